@@ -1,0 +1,94 @@
+/* Small compiler and arithmetic helpers that every part uses. */
+#pragma once
+
+#include <stdint.h>
+#include <stdlib.h>
+#include <sys/param.h>
+#include <unistd.h>
+
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+#define ALWAYS_INLINE static inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))
+#define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
+#define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+
+#define KIB (UINT64_C(1) << 10)
+#define MIB (UINT64_C(1) << 20)
+#define GIB (UINT64_C(1) << 30)
+#define TIB (UINT64_C(1) << 40)
+
+/* One whole access to a field that another thread or process may change at any moment. */
+#define load_relaxed(field) __atomic_load_n(field, __ATOMIC_RELAXED)
+#define load_acquire(field) __atomic_load_n(field, __ATOMIC_ACQUIRE)
+#define store_relaxed(field, value) __atomic_store_n(field, value, __ATOMIC_RELAXED)
+#define store_release(field, value) __atomic_store_n(field, value, __ATOMIC_RELEASE)
+/* Sequentially consistent, like the read-modify-writes below. */
+#define load_ordered(field) __atomic_load_n(field, __ATOMIC_SEQ_CST)
+#define store_ordered(field, value) __atomic_store_n(field, value, __ATOMIC_SEQ_CST)
+#define compare_swap(field, expected, value) \
+	__atomic_compare_exchange_n(field, expected, value, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)
+#define exchange(field, value) __atomic_exchange_n(field, value, __ATOMIC_SEQ_CST)
+#define fetch_or(field, bits) __atomic_fetch_or(field, bits, __ATOMIC_SEQ_CST)
+#define fetch_and(field, bits) __atomic_fetch_and(field, bits, __ATOMIC_SEQ_CST)
+
+static inline uint64_t div_round_up(uint64_t value, uint64_t unit)
+{
+	return value / unit + (value % unit != 0);
+}
+
+static inline uint64_t round_up(uint64_t value, uint64_t unit)
+{
+	return div_round_up(value, unit) * unit;
+}
+
+static inline _Bool is_power_of_two(uint64_t value)
+{
+	return value && !(value & (value - 1));
+}
+
+/* `value` is not 0. */
+static inline uint32_t log2_floor(uint64_t value)
+{
+	return 63 - (uint32_t)__builtin_clzll(value);
+}
+
+static inline uint32_t log2_ceil(uint64_t value)
+{
+	return value <= 1 ? 0 : log2_floor(value - 1) + 1;
+}
+
+/* `bits` is not 0. */
+static inline uint32_t lowest_bit(uint64_t bits)
+{
+	return (uint32_t)__builtin_ctzll(bits);
+}
+
+static inline uint64_t bit64(uint32_t index)
+{
+	return UINT64_C(1) << (index % 64);
+}
+
+static inline void fd_closep(int *fd)
+{
+	if (*fd >= 0)
+		close(*fd);
+	*fd = -1;
+}
+
+/* Leaves -1 behind, so that a cleanup does nothing. */
+static inline int fd_take(int *fd)
+{
+	int taken = *fd;
+
+	*fd = -1;
+	return taken;
+}
+
+static inline void memory_freep(void *pointer)
+{
+	free(*(void **)pointer);
+}
+
+#define AUTO_CLOSE __attribute__((cleanup(fd_closep)))
+#define AUTO_FREE __attribute__((cleanup(memory_freep)))

@@ -1,0 +1,3 @@
+base = declare_dependency(
+  include_directories: root_include,
+  link_with: static_library('base', 'failure.c', 'size.c', include_directories: root_include))

@@ -1,0 +1,180 @@
+/* libslub: one heap in shared memory for cooperating processes, served by slubd.
+ *
+ * Failure. A call that returns a pointer, a ref, an owner or a size fails with NULL or 0 and sets
+ * errno. One that returns int gives 0 or a negative errno. slub_last_error() then has the cause.
+ * Any call may fail with
+ *   EINVAL           a bad argument, or a flag that is unknown or belongs to another call,
+ * and one that needs the daemon with
+ *   ETIMEDOUT        the daemon stayed away for the whole timeout,
+ *   EAGAIN           it would have to wait, but has SLUB_NOWAIT or a timeout of 0,
+ *   ENOTRECOVERABLE  the daemon came back with another heap.
+ * The library never prints, exits or raises a signal.
+ *
+ * Threads. Every call is thread-safe, but a handle must not be in use while it is closed. The
+ * threads of a process share what it owns. No call waits for another process but the daemon.
+ *
+ * Death. When a process exits, is killed or calls exec, the objects that it owns are freed. */
+#ifndef SLUB_H
+#define SLUB_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* A call through the GOT saves the PLT's jump, which shows on a path this short. */
+#if defined(__has_attribute) && defined(__x86_64__)
+#if __has_attribute(noplt)
+#define SLUB_API __attribute__((visibility("default"), noplt))
+#endif
+#endif
+#ifndef SLUB_API
+#define SLUB_API __attribute__((visibility("default")))
+#endif
+
+typedef struct slub_heap slub_heap;
+typedef struct slub_cache slub_cache;
+typedef uint64_t slub_ref;   /* names one object in every process; 0 names none */
+typedef uint32_t slub_owner; /* a connected process, or SLUB_HEAP */
+
+#define SLUB_HEAP ((slub_owner)0xffffffff)
+#define SLUB_ZERO_SIZE_PTR ((void *)16) /* what size 0 yields; faults if used, and may be freed */
+
+enum {
+	/* For allocation. */
+	SLUB_ZERO = 1 << 0,	/* zero all the usable bytes */
+	SLUB_NOWAIT = 1 << 1,	/* EAGAIN, not a wait, while the cache grows; signal-safe */
+	SLUB_PERSIST = 1 << 2,	/* the heap owns it: it outlives the caller; anyone may free it */
+	SLUB_THISNODE = 1 << 3, /* fail rather than use another node */
+	/* For slub_connect(). */
+	SLUB_SAME_ADDRESS = 1 << 8, /* map where the daemon does, or fail with EADDRINUSE */
+	/* For slub_cache_create(). */
+	SLUB_HWCACHE_ALIGN = 1 << 16, /* start each object on a cache line */
+};
+
+/* --- Connecting --- */
+
+/* Maps the heap of the daemon at `socket_path`. NULL means $SLUB_SOCKET, else this user's daemon,
+ * else the system's. Without a daemon it fails at once, with connect()'s errno; a daemon of
+ * another version gives EPROTONOSUPPORT, and one that does not admit this account EACCES.
+ *
+ * The handle outlives a restart of the daemon. It works in a forked child, which owns nothing of
+ * its parent's and asks the daemon for an identity when it first needs one. */
+SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
+
+/* Unmaps the heap, closes the handle's caches and, like the process's death, gives up everything
+ * that the handle owns. NULL is fine. */
+SLUB_API void slub_disconnect(slub_heap *heap);
+
+/* How long a call waits for the daemon: 5,000 ms unless set. 0 never waits, and -1 for ever. */
+SLUB_API int slub_set_timeout(slub_heap *heap, int timeout_ms);
+
+/* One sentence on this thread's last failure: the cause and, where there is one, the remedy.
+ * It is good until the thread's next failure. */
+SLUB_API const char *slub_last_error(void);
+
+/* --- Objects of any size --- */
+
+/* Returns an object that the caller owns until it frees it, hands it on or dies. It is aligned to
+ * 16 bytes (8 for sizes up to 8), and a power of two up to 4,096 is aligned to its size.
+ * Waits for the daemon if the cache must grow. ENOMEM if the heap cannot hold it. */
+SLUB_API void *slub_alloc(slub_heap *heap, size_t size, unsigned flags);
+
+/* Prefers the NUMA node `node`; -1 is the caller's own. */
+SLUB_API void *slub_alloc_node(slub_heap *heap, size_t size, unsigned flags, int node);
+
+/* `align` is a power of two, up to 2 MiB. */
+SLUB_API void *slub_alloc_aligned(slub_heap *heap, size_t size, size_t align, unsigned flags);
+
+SLUB_API void *slub_calloc(slub_heap *heap, size_t count, size_t size, unsigned flags);
+
+/* The result has the old object's owner; if it moved, the old one's ref and names are gone. With
+ * SLUB_ZERO, what lies past the bytes that are kept is zero. NULL allocates, and size 0 frees and
+ * yields SLUB_ZERO_SIZE_PTR. On failure the old object is untouched. */
+SLUB_API void *slub_realloc(slub_heap *heap, void *object, size_t size, unsigned flags);
+
+/* Frees an object of any cache. Never waits, and is safe in a signal handler. NULL is fine.
+ * Changes nothing and returns -EINVAL for what is not the start of an object, -EALREADY for a free
+ * object, -EPERM for another process's. An address may be reused at once: where someone else might
+ * free or take the object too, use slub_free_ref(). */
+SLUB_API int slub_free(slub_heap *heap, void *object);
+
+/* The bytes that an allocated object really has, whoever owns it. */
+SLUB_API size_t slub_usable_size(slub_heap *heap, const void *object);
+
+/* --- Named caches --- */
+
+/* Creates a cache, or opens it if it exists with the same size, alignment and flags; EEXIST if
+ * they differ, and ENOSPC if there are too many. The name has 1 to 127 printable ASCII characters,
+ * no space or '/', and does not start with '#', '.' or "kmalloc-". `align` is 0 for the alignment
+ * of slub_alloc(), or a power of two up to 2 MiB.
+ *
+ * The constructor, if any, runs in the process that allocates, on objects that have not been
+ * constructed yet or whose owner died. Free such objects in their constructed state. */
+SLUB_API slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, size_t align,
+				       unsigned flags, void (*constructor)(void *object));
+
+/* The cache and its objects stay. NULL is fine. */
+SLUB_API void slub_cache_close(slub_cache *cache);
+
+/* Also closes. -EBUSY, and no change, while objects are out. Allocation through other handles of
+ * the cache fails with EINVAL afterwards. */
+SLUB_API int slub_cache_destroy(slub_cache *cache);
+
+/* As slub_alloc() and slub_alloc_node(). SLUB_ZERO is refused with a constructor. */
+SLUB_API void *slub_cache_alloc(slub_cache *cache, unsigned flags);
+SLUB_API void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node);
+
+/* As slub_free(), and -EINVAL for an object of another cache. */
+SLUB_API int slub_cache_free(slub_cache *cache, void *object);
+
+/* All or none. */
+SLUB_API int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects);
+SLUB_API int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects);
+
+/* Empties the cache's CPU lists and releases its empty slabs. Waits for the daemon. */
+SLUB_API int slub_cache_shrink(slub_cache *cache);
+
+/* --- Handing objects on --- */
+
+/* A ref to an object that the caller or the heap owns; the owner stays. It is good until the
+ * object is freed or taken; after that, calls give ESTALE, as they do for a made-up one. */
+SLUB_API slub_ref slub_ref_of(slub_heap *heap, void *object);
+
+/* slub_take() makes the caller the owner. Of any number of racing calls to these two, one wins. */
+SLUB_API void *slub_take(slub_heap *heap, slub_ref ref);
+SLUB_API int slub_free_ref(slub_heap *heap, slub_ref ref);
+
+/* Makes `to` the owner, so that the object outlives the caller. Returns its ref, which stays the
+ * same. EINVAL if `to` is not connected. */
+SLUB_API slub_ref slub_give(slub_heap *heap, void *object, slub_owner to);
+
+/* The identity that this handle has in this process. */
+SLUB_API slub_owner slub_self(slub_heap *heap);
+
+/* The address, with no protection: what you read there was valid if a second peek succeeds
+ * afterwards. */
+SLUB_API void *slub_peek(slub_heap *heap, slub_ref ref);
+
+/* Unchecked links for shared structures; any address in the heap has one. NULL is 0. */
+SLUB_API uint64_t slub_offset_of(slub_heap *heap, const void *address);
+SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
+
+/* Names the object and makes the heap its owner, both or neither; -EEXIST if the name is in use,
+ * and -ENOSPC if there are too many. The name has 1 to 255 bytes and no control character. It goes
+ * when the object is freed or taken. Both calls wait for the daemon. */
+SLUB_API int slub_publish(slub_heap *heap, const char *name, void *object);
+SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
+
+/* --- Statistics --- */
+
+/* The text of the report "slabinfo", "meminfo", "buddyinfo" or "clients", which the caller passes
+ * to free(). Waits for the daemon. */
+SLUB_API char *slub_report(slub_heap *heap, const char *name);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

@@ -1,0 +1,92 @@
+/* The one model of the statistics. Objects are counted by the last sweep; pages are current. */
+#pragma once
+
+#include "shm/limits.h"
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <sys/types.h>
+
+enum {
+	CENSUS_ORDERS = SHM_MAX_ORDER + 1,
+	FINDINGS_KEPT = 100,
+};
+
+enum page_kind {
+	PAGES_SMALL,
+	PAGES_TRANSPARENT,
+	PAGES_HUGETLB,
+};
+
+/* "small", "transparent" or "hugetlb". */
+const char *page_kind_name(enum page_kind kind);
+
+struct census_node {
+	uint32_t node; /* the kernel's number */
+	enum page_kind page_kind;
+	uint64_t total_bytes;
+	uint64_t free_bytes;   /* in no slab */
+	uint64_t backed_bytes; /* held from the kernel */
+	uint64_t huge_bytes;   /* of those, in huge pages */
+	uint64_t active_bytes; /* in objects that someone owns */
+	uint64_t free_blocks[CENSUS_ORDERS];
+};
+
+struct census_cache {
+	char name[SHM_CACHE_NAME_SIZE];
+	bool large;	      /* slabs of one object, each of its own size */
+	uint64_t object_size; /* as asked for */
+	uint64_t stride;      /* as slabinfo's objsize */
+	uint64_t align;
+	uint32_t objects_per_slab;
+	uint32_t pages_per_slab;
+	uint32_t min_partial;
+	uint32_t cpu_partial;
+	uint32_t batch;
+	uint64_t objects;
+	uint64_t active_objects; /* owned by a client or by the heap */
+	uint64_t cpu_objects;	 /* free, on CPU lists */
+	uint64_t active_bytes;
+	uint64_t slab_bytes;
+	uint64_t empty_slabs; /* with none, some and all of their objects active */
+	uint64_t partial_slabs;
+	uint64_t full_slabs;
+};
+
+struct census_client {
+	uint32_t owner;
+	pid_t pid; /* 0 if it is in a namespace that the daemon cannot see */
+	uid_t uid;
+	char command[SHM_COMMAND_SIZE]; /* any bytes that the client chose */
+	bool uses_rseq;
+	uint64_t objects;
+	uint64_t bytes;
+};
+
+struct census {
+	uint64_t age_ms; /* of the count */
+	uint64_t max_bytes;
+	uint64_t persistent_objects;
+	uint64_t persistent_bytes;
+	uint64_t cpu_bytes;	   /* free, on CPU lists */
+	uint64_t metadata_bytes;   /* backed in the control file and the ledger */
+	uint32_t unreachable_cpus; /* whose lists the last drain could not empty */
+	size_t node_count;
+	size_t cache_count;
+	size_t client_count;
+	struct census_node *nodes;
+	struct census_cache *caches;
+	struct census_client *clients;
+};
+
+void census_free(struct census *census);
+
+/* What a check found. */
+struct findings {
+	uint64_t slabs;
+	uint64_t objects;
+	uint64_t problems;
+	char *sentences[FINDINGS_KEPT]; /* the first problems; NULL where there are no more */
+};
+
+void findings_deinit(struct findings *findings);

@@ -1,0 +1,129 @@
+/* The heap, as the rest of the daemon sees it. Everything here runs on the event loop, never
+ * blocks it for long, and checks its arguments, which may come straight from a socket. */
+#pragma once
+
+#include "daemon/heap/census.h"
+#include "daemon/heap/settings.h"
+
+#include <sys/queue.h>
+
+struct event_base;
+struct heap;
+
+/* Opens the heap under `settings->backing_dir` if there is one, else creates it. */
+int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
+	     struct failure *failure);
+/* Accepts NULL. No job may be outstanding. */
+void heap_free(struct heap *heap);
+
+/* Removes the files of the heap under `backing_dir`; -EBUSY while a daemon or client uses them. */
+int heap_destroy(const char *backing_dir, struct failure *failure);
+
+uint64_t heap_id(const struct heap *heap);
+
+/* For the line at the start: the size, what memory it really got, and whether it was recovered. */
+void heap_describe(const struct heap *heap, char *text, size_t size);
+
+struct heap_applicant {
+	pid_t pid;
+	uid_t uid;
+	char command[SHM_COMMAND_SIZE];
+	bool uses_rseq;
+};
+
+struct heap_identity {
+	uint32_t owner;
+	uint32_t program;
+	int lock_fd; /* the caller sends and closes it; the identity ends with its last copy */
+};
+
+int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
+		struct heap_identity *identity, struct failure *failure);
+
+/* Stores the control file's descriptor, then each arena's, and returns their number.
+ * They stay the heap's. */
+size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS]);
+
+/* Bytes that need not end in NUL. */
+struct heap_name {
+	const char *bytes;
+	size_t length;
+};
+
+struct heap_cache_id {
+	uint32_t index;
+	uint32_t serial;
+};
+
+struct heap_cache_spec {
+	struct heap_name name;
+	uint64_t size;
+	uint64_t align;
+	uint32_t flags;
+};
+
+int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
+		    struct failure *failure);
+int heap_publish(struct heap *heap, struct heap_name name, uint64_t ref, uint32_t program,
+		 struct failure *failure);
+int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure);
+int heap_resize(struct heap *heap, uint64_t size, struct failure *failure);
+
+/* The statistics as of the last sweep, for census_free(); NULL without memory. */
+struct census *heap_census(const struct heap *heap);
+
+/* Work that may wait for the kernel or for a sweep. */
+enum heap_job_kind {
+	HEAP_JOB_GROW,
+	HEAP_JOB_COUNT, /* makes heap_census() as fresh as the sweep's budget allows */
+	HEAP_JOB_CHECK,
+	HEAP_JOB_SHRINK,
+	HEAP_JOB_CACHE_DESTROY,
+};
+
+/* The caller zeroes it, fills the first part, and keeps it until `done` or heap_cancel(). */
+struct heap_job {
+	enum heap_job_kind kind;
+	void (*done)(struct heap_job *job);
+	void *context;
+	struct heap_cache_id cache; /* grow, shrink, destroy */
+	struct {
+		uint32_t arena;
+		bool this_arena;
+		uint32_t grants;
+		uint64_t size;
+		uint64_t align;
+		bool wants_list;
+		uint32_t cpu;
+	} grow;
+	struct {
+		bool every_cache;
+		bool release;
+	} shrink;
+
+	/* The result. */
+	int error;
+	struct failure failure;
+	struct {
+		uint32_t arena;
+		uint32_t slab;
+	} grown;
+	struct {
+		uint64_t slabs;		 /* released to the buddy allocator */
+		uint64_t slab_bytes;	 /* their size */
+		uint64_t released_bytes; /* given back to the kernel */
+		uint32_t unreachable_cpus;
+	} shrunk;
+	struct findings findings; /* for the caller's findings_deinit() */
+
+	/* The heap's own. */
+	TAILQ_ENTRY(heap_job) link;
+	struct heap_job_queue *queue;
+	uint32_t stage;
+	uint64_t starved_arenas;
+};
+
+/* `done` is called from the event loop, never from inside this call. */
+void heap_submit(struct heap *heap, struct heap_job *job);
+/* `done` will not be called. Does nothing to a job that is not outstanding. */
+void heap_cancel(struct heap_job *job);

@@ -1,0 +1,43 @@
+/* What the operator can decide about a heap. */
+#pragma once
+
+#include "base/failure.h"
+
+#include <stdbool.h>
+#include <stdint.h>
+
+enum hugepages {
+	HUGEPAGES_AUTO,
+	HUGEPAGES_REQUIRE,
+	HUGEPAGES_OFF,
+};
+
+/* Stored in the ledger. */
+enum size_classes {
+	SIZE_CLASSES_FINE = 1,
+	SIZE_CLASSES_KERNEL = 2,
+};
+
+/* A number that was not given: a stored heap keeps its own, and a new one gets the default. */
+#define SETTING_UNSET UINT64_MAX
+
+struct heap_settings {
+	uint64_t size;	       /* 4 GiB */
+	uint64_t max_size;     /* four times the size */
+	uint64_t size_classes; /* an enum size_classes; fine */
+	uint64_t min_objects;  /* 32 */
+	uint64_t min_order;    /* 3, or max_order if that is less */
+	uint64_t max_order;    /* 8, or min_order if that is more */
+	/* These are not stored, and may differ from one start to the next. */
+	uint64_t min_partial;	   /* empty slabs that a cache keeps on a node; by slab size */
+	uint64_t cpu_partial;	   /* objects of a cache that a CPU may hold; by object size */
+	uint64_t release_delay_ms; /* before idle memory goes back to the kernel; 10,000 */
+	enum hugepages hugepages;
+	const char *backing_dir; /* or NULL */
+};
+
+/* Leaves every number unset. */
+void heap_settings_init(struct heap_settings *settings);
+
+/* Gives the defaults to what is unset, then checks each value and their relations. */
+int heap_settings_complete(struct heap_settings *settings, struct failure *failure);

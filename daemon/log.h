@@ -1,0 +1,9 @@
+/* The daemon's log: one line a call, on standard error, from any thread. Control characters and
+ * invalid UTF-8 are escaped, so arguments may be users' text. */
+#pragma once
+
+#include "base/macros.h"
+
+PRINTF_LIKE(1) void log_info(const char *format, ...);
+PRINTF_LIKE(1) void log_warning(const char *format, ...);
+PRINTF_LIKE(1) void log_error(const char *format, ...);

@@ -1,0 +1,176 @@
+#include "proto/call.h"
+
+#include "base/clock.h"
+#include "proto/socket-path.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <sys/socket.h>
+
+enum {
+	HIGHEST_ERRNO = 4095,
+};
+
+static int fail_timeout(struct failure *failure)
+{
+	return fail(failure, -ETIMEDOUT, "slubd did not answer in time; is it stopped?");
+}
+
+static int fail_socket(struct failure *failure, int error)
+{
+	if (error == -ETIMEDOUT)
+		return fail_timeout(failure);
+	if (error == -ECONNRESET || error == -EPIPE)
+		return fail(failure, -ECONNRESET, "slubd closed the connection");
+	if (error == -EMFILE)
+		return fail(failure, error,
+			    "no descriptors are left to receive the heap; raise ulimit -n");
+	errno = -error;
+	return fail(failure, error, "the connection to slubd failed: %m");
+}
+
+static int socket_wait(int socket, short events, int64_t deadline)
+{
+	for (;;) {
+		struct pollfd wanted = { .fd = socket, .events = events };
+		int64_t now = clock_now();
+		struct timespec left = clock_timespec(deadline > now ? deadline - now : 0);
+		int ready = ppoll(&wanted, 1, deadline == CALL_FOREVER ? NULL : &left, NULL);
+
+		if (ready >= 0)
+			return ready ? 0 : -ETIMEDOUT;
+		if (errno != EINTR)
+			return -errno;
+	}
+}
+
+int call_connect(const struct sockaddr_un *address, int64_t deadline, struct failure *failure)
+{
+	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+
+	if (fd < 0)
+		return fail(failure, -errno, "cannot make a socket to reach slubd: %m");
+	while (connect(fd, (const struct sockaddr *)address, sizeof(*address)) < 0) {
+		if (errno == ENOENT || errno == ECONNREFUSED)
+			return fail(failure, -errno,
+				    "no slubd listens on %s (%m); start one, or set SLUB_SOCKET",
+				    address->sun_path);
+		if (errno != EAGAIN)
+			return fail(failure, -errno, "cannot connect to slubd at %s: %m",
+				    address->sun_path);
+		if (clock_now() >= deadline)
+			return fail_timeout(failure);
+		/* The backlog is full, and a Unix socket cannot be polled for room in it. */
+		poll(NULL, 0, 1);
+	}
+	return fd_take(&fd);
+}
+
+int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
+	      struct failure *failure)
+{
+	const char *chosen = socket_path_chosen(path);
+	int result = chosen ? socket_path_set(address, chosen, failure)
+			    : socket_path_of_user(address, false, failure);
+
+	if (!result)
+		result = call_connect(address, deadline, failure);
+	if (chosen || (result != -ENOENT && result != -ECONNREFUSED && result != -EACCES))
+		return result;
+
+	/* Without a daemon of the system either, the first failure is the one that helps. */
+	struct failure second;
+
+	socket_path_set(address, SOCKET_PATH_SYSTEM, &second);
+
+	int fallback = call_connect(address, deadline, &second);
+
+	if (fallback == -ENOENT)
+		return result;
+	if (fallback < 0)
+		*failure = second;
+	return fallback;
+}
+
+int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
+	       struct failure *failure)
+{
+	Slubd__Hello hello = SLUBD__HELLO__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	hello.protocol_version = PROTOCOL_VERSION;
+	hello.layout_version = layout_version;
+	hello.heap_id = *heap_id;
+	request.body_case = SLUBD__REQUEST__BODY_HELLO;
+	request.hello = &hello;
+
+	int error = call(socket, &request, SLUBD__REPLY__BODY_WELCOME, &reply, deadline, failure);
+
+	if (!error)
+		*heap_id = reply->welcome->heap_id;
+	return error;
+}
+
+int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure)
+{
+	__attribute__((cleanup(frame_deinit))) struct frame frame = { 0 };
+	int error = frame_pack(&frame, &request->base, FRAME_MAX_REQUEST);
+
+	if (error == -EMSGSIZE)
+		return fail(failure, -EINVAL, "the request is above the limit of %d bytes",
+			    FRAME_MAX_REQUEST);
+	while (!error && (error = frame_send(&frame, socket, NULL)) == -EAGAIN)
+		error = socket_wait(socket, POLLOUT, deadline);
+	/* A daemon that refuses a peer at once may have left its reason to be read. */
+	if (!error || error == -EPIPE)
+		return 0;
+	return fail_socket(failure, error);
+}
+
+int call_await(int socket, int64_t deadline, struct failure *failure)
+{
+	int error = socket_wait(socket, POLLIN, deadline);
+
+	return error ? fail_socket(failure, error) : 0;
+}
+
+int call_receive(int socket, Slubd__Reply **reply, struct frame_fds *fds, int64_t deadline,
+		 struct failure *failure)
+{
+	__attribute__((cleanup(frame_deinit))) struct frame frame = { 0 };
+	int error;
+
+	do {
+		error = socket_wait(socket, POLLIN, deadline);
+		if (!error)
+			error = frame_receive(&frame, socket, FRAME_MAX_REPLY, fds);
+	} while (error == -EAGAIN);
+	if (error && error != -EMSGSIZE)
+		return fail_socket(failure, error);
+	*reply = error ? NULL : slubd__reply__unpack(NULL, frame.length, frame.body);
+	if (!*reply)
+		return fail(failure, -EPROTO, "what listens on the socket does not speak as slubd");
+	return 0;
+}
+
+int call_outcome(const Slubd__Reply *reply, Slubd__Reply__BodyCase expected,
+		 struct failure *failure)
+{
+	if (reply->error)
+		return fail(failure, reply->error > HIGHEST_ERRNO ? -EPROTO : -(int)reply->error,
+			    "%s", reply->reason);
+	if (expected != SLUBD__REPLY__BODY__NOT_SET && reply->body_case != expected)
+		return fail(failure, -EPROTO, "slubd's reply does not answer the request");
+	return 0;
+}
+
+int call(int socket, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
+	 Slubd__Reply **reply, int64_t deadline, struct failure *failure)
+{
+	int error = call_send(socket, request, deadline, failure);
+
+	if (!error)
+		error = call_receive(socket, reply, NULL, deadline, failure);
+	return error ? error : call_outcome(*reply, expected, failure);
+}

@@ -1,0 +1,50 @@
+/* The asking end of the control socket, for libslub and slubctl: connecting, the greeting, and one
+ * request with its reply. Each waits until a deadline on clock_now(), then gives -ETIMEDOUT. */
+#pragma once
+
+#include "base/failure.h"
+#include "proto/frame.h"
+#include "proto/slub.pb-c.h"
+
+#include <sys/un.h>
+
+#define CALL_FOREVER INT64_MAX
+
+/* Returns a non-blocking socket, or connect()'s error. */
+int call_connect(const struct sockaddr_un *address, int64_t deadline, struct failure *failure);
+
+/* The same for `path`, or for the default socket if that is NULL; `address` tells which it was. */
+int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
+	      struct failure *failure);
+
+/* Agrees on the versions. `layout_version` and `*heap_id` are as in Hello; the daemon's heap
+ * is stored in `*heap_id`. */
+int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
+	       struct failure *failure);
+
+int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure);
+
+/* Waits until the reply has begun to arrive. */
+int call_await(int socket, int64_t deadline, struct failure *failure);
+
+/* Returns 0 for any reply, also one that refuses. After a failure the socket is of no more use;
+ * -ECONNRESET means that the daemon went away. `fds` may be NULL. */
+int call_receive(int socket, Slubd__Reply **reply, struct frame_fds *fds, int64_t deadline,
+		 struct failure *failure);
+
+/* The error that a reply carries, or -EPROTO if it has none but lacks the body `expected`. */
+int call_outcome(const Slubd__Reply *reply, Slubd__Reply__BodyCase expected,
+		 struct failure *failure);
+
+/* Send, receive and outcome. The caller frees `*reply`, also after a failure. */
+int call(int socket, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
+	 Slubd__Reply **reply, int64_t deadline, struct failure *failure);
+
+static inline void reply_freep(Slubd__Reply **reply)
+{
+	if (*reply)
+		slubd__reply__free_unpacked(*reply, NULL);
+	*reply = NULL;
+}
+
+#define AUTO_REPLY __attribute__((cleanup(reply_freep)))

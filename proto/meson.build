@@ -1,0 +1,14 @@
+protoc_c = find_program('protoc-c')
+proto_generated = custom_target('slub.pb-c',
+  input: 'slub.proto',
+  output: ['slub.pb-c.c', 'slub.pb-c.h'],
+  command: [protoc_c, '--proto_path=@CURRENT_SOURCE_DIR@', '--c_out=@OUTDIR@', '@INPUT@'])
+
+proto_library = static_library('proto', proto_generated, 'call.c', 'frame.c', 'socket-path.c',
+  include_directories: root_include,
+  dependencies: [base, protobuf_c],
+  gnu_symbol_visibility: 'hidden')
+proto = declare_dependency(
+  sources: proto_generated[1],
+  link_with: proto_library,
+  dependencies: [base, protobuf_c])
