@@ -1,0 +1,7 @@
+# Links no libslub, so that a test chooses the shared one, the static one or dlopen().
+support_dependencies = [base, cmocka, dependency('json-c'), threads]
+test_support = declare_dependency(
+  dependencies: support_dependencies,
+  link_with: static_library('support',
+    'child.c', 'command.c', 'runner.c', 'slubd.c', 'system.c', 'temp.c',
+    dependencies: [support_dependencies, proto]))
