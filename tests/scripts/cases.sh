@@ -1,0 +1,77 @@
+# shellcheck shell=bash
+# Runs a test script's cases and reports them in TAP. A case is a function that runs in a subshell
+# under `set -e`, in an empty directory; it fails as soon as one of its commands does.
+
+# shellcheck source=scripts/lib.sh
+source "$SOURCE_DIR/scripts/lib.sh"
+
+case_count=0 case_failures=0
+SCRATCH=$(make_private_dir) || exit
+trap 'rm -rf -- "$SCRATCH"' EXIT
+trap 'exit 143' INT TERM
+
+# run_case NAME COMMAND...
+run_case() {
+	local name=$1 dir=$SCRATCH/$((++case_count))
+	shift
+	mkdir "$dir"
+	(
+		set -eEo pipefail
+		trap 'note "line $LINENO failed: $BASH_COMMAND"' ERR
+		trap stop_private_daemon EXIT
+		cd "$dir"
+		"$@"
+	) &>"$dir.log" </dev/null
+	# Testing the subshell itself would turn `set -e` off inside it.
+	local status=$?
+	if ((status == 0)); then
+		echo "ok $case_count - $name"
+	else
+		echo "not ok $case_count - $name"
+		tail -n 100 "$dir.log" | cat -v | sed 's/^/# /'
+		((++case_failures))
+	fi
+	rm -rf -- "$dir"
+}
+
+finish_cases() {
+	echo "1..$case_count"
+	((case_count > 0 && case_failures == 0))
+}
+
+# Every function named test_* is a case.
+run_test_functions() {
+	local name
+	for name in $(compgen -A function test_); do
+		run_case "${name#test_}" "$name"
+	done
+	finish_cases
+}
+
+# expect_status STATUS COMMAND...: leaves both of the command's outputs in the file "output".
+expect_status() {
+	local wanted=$1 status=0
+	shift
+	"$@" &>output || status=$?
+	cat output
+	((status == wanted)) || die "status $status instead of $wanted from: $*"
+}
+
+# expect_output REGEX
+expect_output() {
+	grep -aqE -- "$1" output || die "no line of the output matches: $1"
+}
+
+# wait_until COMMAND...
+wait_until() {
+	local deadline=$((SECONDS + 60))
+	until "$@"; do
+		((SECONDS < deadline)) || die "timed out waiting for: $*"
+		sleep 0.01
+	done
+}
+
+# A zombie has ended too: an orphan's may linger in a container.
+has_ended() {
+	[[ $(ps -o stat= -p "$1") != [^Z]* ]]
+}
