@@ -1,0 +1,1 @@
+slubctl = executable('slubctl', 'arguments.c', 'main.c', dependencies: [base, proto], install: true)

@@ -1,0 +1,160 @@
+#include "daemon/control/listener.h"
+
+#include "base/clock.h"
+#include "daemon/control/access.h"
+#include "daemon/control/peer.h"
+#include "daemon/log.h"
+
+#include <errno.h>
+#include <event2/event.h>
+#include <sys/eventfd.h>
+
+#define BACK_OFF (50 * MILLISECOND)
+#define WARNING_INTERVAL (60 * SECOND)
+
+enum {
+	ACCEPT_BATCH = 32, /* then the peers get their turn */
+};
+
+struct listener {
+	int socket;
+	int spare_fd; /* given up for a moment, to tell a peer that there are no descriptors */
+	struct event *acceptable;
+	struct event *retry;
+	int64_t next_warning;
+	struct access access;
+	struct peers peers;
+};
+
+/* Peers decide how often this happens, so they must not decide how much is logged. */
+static void listener_warn(struct listener *listener, const struct failure *failure)
+{
+	if (clock_now() < listener->next_warning)
+		return;
+	listener->next_warning = clock_now() + WARNING_INTERVAL;
+	log_warning("refusing connections: %s", failure->text);
+}
+
+static int listener_accept(struct listener *listener)
+{
+	int fd = accept4(listener->socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+
+	return fd < 0 ? -errno : fd;
+}
+
+static void listener_keep_spare(struct listener *listener)
+{
+	if (listener->spare_fd < 0)
+		listener->spare_fd = eventfd(0, EFD_CLOEXEC);
+}
+
+static void listener_admit(struct listener *listener, int fd)
+{
+	struct ucred credentials;
+	struct failure failure;
+	int error = access_check(&listener->access, fd, &credentials, &failure);
+
+	if (!error) {
+		error = peers_add(&listener->peers, fd, &credentials, &failure);
+		if (error)
+			listener_warn(listener, &failure);
+	}
+	if (error)
+		peer_turn_away(fd, error, &failure);
+}
+
+/* Returns 0 if it told one peer, else what accept() says even with the spare descriptor. */
+static int listener_shed(struct listener *listener, int error)
+{
+	fd_closep(&listener->spare_fd);
+
+	int fd = listener_accept(listener);
+
+	if (fd >= 0) {
+		struct failure failure;
+
+		failure_describe(&failure, "slubd has no descriptors left; raise %s",
+				 error == -EMFILE ? "its limit on open files" : "fs.file-max");
+		listener_warn(listener, &failure);
+		peer_turn_away(fd, error, &failure);
+	}
+	listener_keep_spare(listener);
+	return MIN(fd, 0);
+}
+
+/* The connection stays in the backlog and the socket readable, so looking at once would spin. */
+static void listener_back_off(struct listener *listener, int error)
+{
+	struct timeval pause = clock_timeval(BACK_OFF);
+	struct failure failure;
+
+	errno = -error;
+	failure_describe(&failure, "accept() failed: %m");
+	listener_warn(listener, &failure);
+	if (evtimer_add(listener->retry, &pause) == 0)
+		event_del(listener->acceptable);
+}
+
+static void on_acceptable(evutil_socket_t socket, short what, void *context)
+{
+	struct listener *listener = context;
+	int result = 0;
+
+	(void)socket, (void)what;
+	listener_keep_spare(listener);
+	for (int count = 0; count < ACCEPT_BATCH && result >= 0; count++) {
+		result = listener_accept(listener);
+		if (result >= 0)
+			listener_admit(listener, result);
+		else if (result == -EMFILE || result == -ENFILE)
+			result = listener_shed(listener, result);
+	}
+	if (result < 0 && result != -EAGAIN && result != -ECONNABORTED)
+		listener_back_off(listener, result);
+}
+
+static void on_retry(evutil_socket_t none, short what, void *context)
+{
+	struct listener *listener = context;
+
+	(void)none, (void)what;
+	if (event_add(listener->acceptable, NULL) < 0)
+		listener_back_off(listener, -ENOMEM);
+}
+
+int listener_new(struct listener **listenerp, struct event_base *events, int socket,
+		 struct heap *heap, gid_t group, struct failure *failure)
+{
+	struct listener *listener = calloc(1, sizeof(*listener));
+
+	if (!listener)
+		return fail(failure, -ENOMEM, "no memory for the listener");
+	listener->socket = socket;
+	listener->spare_fd = -1;
+	access_init(&listener->access, group);
+	peers_init(&listener->peers, events, heap);
+	listener_keep_spare(listener);
+	listener->acceptable =
+		event_new(events, socket, EV_READ | EV_PERSIST, on_acceptable, listener);
+	listener->retry = evtimer_new(events, on_retry, listener);
+	if (!listener->acceptable || !listener->retry ||
+	    event_add(listener->acceptable, NULL) < 0) {
+		listener_free(listener);
+		return fail(failure, -ENOMEM, "no memory to watch the control socket");
+	}
+	*listenerp = listener;
+	return 0;
+}
+
+void listener_free(struct listener *listener)
+{
+	if (!listener)
+		return;
+	peers_deinit(&listener->peers);
+	if (listener->acceptable)
+		event_free(listener->acceptable);
+	if (listener->retry)
+		event_free(listener->retry);
+	fd_closep(&listener->spare_fd);
+	free(listener);
+}

@@ -1,0 +1,17 @@
+/* Accepts connections on a listening socket, and makes a peer of each one that may stay. */
+#pragma once
+
+#include "base/failure.h"
+
+#include <sys/types.h>
+
+struct event_base;
+struct heap;
+struct listener;
+
+/* `socket` is non-blocking and stays the caller's. `group` may be GROUP_NONE. */
+int listener_new(struct listener **listenerp, struct event_base *events, int socket,
+		 struct heap *heap, gid_t group, struct failure *failure);
+
+/* Closes every peer and cancels their jobs. Accepts NULL. */
+void listener_free(struct listener *listener);

@@ -1,0 +1,41 @@
+/* Requests. Turns the bytes of one into calls on the heap, and the outcome into a framed Reply.
+ * Touches no socket. */
+#pragma once
+
+#include "daemon/heap/heap.h"
+#include "proto/frame.h"
+
+/* A Reply, ready to send. All zeros is none. */
+struct answer {
+	struct frame frame;
+	struct frame_fds fds; /* the first, an identity's lock, is owned; the rest are the heap's */
+	bool last;	      /* the connection ends after it */
+};
+
+void answer_deinit(struct answer *answer);
+
+/* Replaces the answer by a refusal with the negative errno `error`. */
+PRINTF_LIKE(3) void answer_refuse(struct answer *answer, int error, const char *format, ...);
+
+/* One connection's side of the protocol. The caller zeroes it and fills the first part. */
+struct requester {
+	struct heap *heap;
+	pid_t pid;
+	uid_t uid;
+	bool (*may_get_fds)(void *context);
+	void (*answered)(void *context); /* may free the requester */
+	void *context;
+
+	struct answer answer; /* for the caller's answer_deinit(), before the next request */
+
+	bool greeted;
+	bool maps_heap;		 /* its Hello named the layout */
+	struct request_job *job; /* while the heap works on it */
+};
+
+/* Takes the body of a frame, which may be any bytes. Returns true if the answer is ready; if not,
+ * `answered` is called from the event loop once it is. */
+bool request_handle(struct requester *requester, const uint8_t *bytes, size_t length);
+
+/* Drops the job and the answer, if there are any. */
+void request_cancel(struct requester *requester);

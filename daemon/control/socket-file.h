@@ -1,0 +1,22 @@
+/* The control socket's place in the file system: claiming it, its mode, and removing it. */
+#pragma once
+
+#include "base/failure.h"
+
+#include <sys/types.h>
+#include <sys/un.h>
+
+struct socket_file {
+	int fd; /* listening and non-blocking, or -1 */
+	struct sockaddr_un address;
+	dev_t device;
+	ino_t inode;
+};
+
+/* Listens on `path`, or on the default if that is NULL. Replaces a socket that nobody listens on,
+ * and nothing else: -EADDRINUSE or -ENOTSOCK. Call it while the process has one thread. */
+int socket_file_init(struct socket_file *file, const char *path, gid_t group,
+		     struct failure *failure);
+
+/* Removes the file if it is still this socket. Does nothing if `fd` is -1. */
+void socket_file_deinit(struct socket_file *file);

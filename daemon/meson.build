@@ -1,0 +1,24 @@
+libevent = dependency('libevent_core', version: '>= 2.1')
+json_c = dependency('json-c', version: '>= 0.14')
+
+subdir('heap')
+
+# Everything but main(), for tests and fuzzers to link as well.
+daemon_dependencies = [base, heap, json_c, libevent, proto, threads]
+daemon_core = declare_dependency(
+  dependencies: daemon_dependencies,
+  link_with: static_library('daemon',
+    'config.c',
+    'control/access.c',
+    'control/listener.c',
+    'control/peer.c',
+    'control/request.c',
+    'control/socket-file.c',
+    'escape.c',
+    'log.c',
+    'report/json.c',
+    'report/report.c',
+    'report/text.c',
+    dependencies: daemon_dependencies))
+
+slubd = executable('slubd', 'main.c', dependencies: daemon_core, install: true)

@@ -1,0 +1,36 @@
+/* What the daemon says about its heap, in each format. Reads a census or a finished job, and
+ * nothing else. docs/daemon.md describes every field. */
+#pragma once
+
+#include "daemon/heap/heap.h"
+
+enum report_kind {
+	/* Statistics, which are asked for by name. */
+	REPORT_SLABINFO,
+	REPORT_MEMINFO,
+	REPORT_BUDDYINFO,
+	REPORT_CLIENTS,
+	/* The outcomes of commands. */
+	REPORT_CHECK,
+	REPORT_SHRINK,
+	REPORT_RESIZE,
+};
+
+#define REPORT_NAMES "slabinfo, meminfo, buddyinfo or clients"
+
+enum report_format {
+	REPORT_TEXT,
+	REPORT_JSON,
+};
+
+struct report {
+	enum report_kind kind;
+	const struct census *census;
+	const struct heap_job *job; /* for check and shrink */
+};
+
+/* `name` need not end in NUL. */
+bool report_find(const char *name, size_t length, enum report_kind *kind);
+
+/* Lines of valid UTF-8, for free(); NULL without memory. */
+char *report_render(const struct report *report, enum report_format format);
