@@ -31,7 +31,7 @@
 #endif
 
 /* For a system call: fails with errno's text if the result is negative, and else yields it. */
-#define must(call) ((__typeof__(call))runner_must(__FILE__, __LINE__, #call, call))
+#define must(call) ({ (__typeof__(call))runner_must(__FILE__, __LINE__, #call, call); })
 
 #define assert_contains(text, part) runner_assert_contains(__FILE__, __LINE__, text, part)
 

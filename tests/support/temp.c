@@ -51,8 +51,8 @@ static const char *directory_new(struct root *root)
 		assert_non_null(mkdtemp(root->path));
 		root->owner = getpid();
 		root->janitor = janitor_start(tree_remove, root->path);
-		must(chmod(root->path,
-			   0711)); /* a test may open its directory to another account */
+		/* A test may open its directory to another account. */
+		must(chmod(root->path, 0711));
 	}
 
 	char *path = text_format("%s/XXXXXX", root->path);
