@@ -1,0 +1,69 @@
+/* What the workloads need of an allocator. The build names one adapter in ADAPTER_HEADER.
+ *
+ * Each adapter defines
+ *   ADAPTER_SHARED    whether processes share its heap
+ *   ADAPTER_ANY_SIZE  whether it serves sizes other than OBJECT_SIZE
+ *   ADAPTER_GROWS     whether it leaves pages alone until objects are asked for
+ *   adapter_create()  makes the heap, before any worker starts
+ *   adapter_join()    admits a worker
+ *   adapter_alloc(), adapter_free()
+ * and overrides the defaults below where the allocator has calls of its own for the job. */
+#pragma once
+
+#include "base/macros.h"
+
+#include <err.h>
+#include <stdbool.h>
+#include <stddef.h>
+
+enum {
+	OBJECT_SIZE = 64,
+};
+
+#include ADAPTER_HEADER
+
+#ifndef ADAPTER_HAS_LAST_ERROR
+static inline const char *adapter_last_error(void)
+{
+	return "out of memory";
+}
+#endif
+
+/* In the other shared heaps every object outlives its process. */
+#ifndef ADAPTER_HAS_PERSISTENCE
+ALWAYS_INLINE void *adapter_alloc_persistent(size_t size)
+{
+	return adapter_alloc(size);
+}
+#endif
+
+/* What travels between workers. A pointer will do where all have the heap at one address. */
+#ifndef ADAPTER_HAS_TOKENS
+ALWAYS_INLINE uint64_t adapter_send(void *object)
+{
+	return (uintptr_t)object;
+}
+
+ALWAYS_INLINE void *adapter_receive(uint64_t token)
+{
+	return (void *)(uintptr_t)token;
+}
+#endif
+
+#ifndef ADAPTER_HAS_BULK
+ALWAYS_INLINE bool adapter_alloc_bulk(void **objects, unsigned count)
+{
+	for (unsigned i = 0; i < count; i++) {
+		objects[i] = adapter_alloc(OBJECT_SIZE);
+		if (unlikely(!objects[i]))
+			return false;
+	}
+	return true;
+}
+
+ALWAYS_INLINE void adapter_free_bulk(void **objects, unsigned count)
+{
+	for (unsigned i = 0; i < count; i++)
+		adapter_free(objects[i]);
+}
+#endif

@@ -1,0 +1,35 @@
+/* What the two adapters for slubd have in common: a fresh daemon with default settings, and refs.
+ */
+#pragma once
+
+#include "bench/support/daemon.h"
+
+#define ADAPTER_SHARED true
+#define ADAPTER_GROWS true
+#define ADAPTER_HAS_LAST_ERROR
+#define ADAPTER_HAS_PERSISTENCE
+#define ADAPTER_HAS_TOKENS
+
+static struct daemon adapter_daemon = { .size = "4G" };
+static slub_heap *adapter_heap;
+
+static inline void adapter_create(unsigned workers, unsigned live_objects)
+{
+	(void)workers, (void)live_objects;
+	daemon_start(&adapter_daemon);
+}
+
+static inline const char *adapter_last_error(void)
+{
+	return slub_last_error();
+}
+
+ALWAYS_INLINE uint64_t adapter_send(void *object)
+{
+	return slub_ref_of(adapter_heap, object);
+}
+
+ALWAYS_INLINE void *adapter_receive(uint64_t token)
+{
+	return slub_take(adapter_heap, token);
+}
