@@ -18,7 +18,7 @@ enum {
 struct population {
 	const char *row;
 	uint32_t objects;
-	uint32_t caches;
+	uint32_t caches; /* at least one is made */
 	uint32_t clients;
 	struct daemon daemon;
 	struct crew spreader;
@@ -32,7 +32,7 @@ static const struct population *spreader_population;
 static void spreader_loop(struct worker *worker)
 {
 	const uint32_t count = spreader_population->objects;
-	const uint32_t cache_count = spreader_population->caches;
+	const uint32_t cache_count = MAX(spreader_population->caches, 1);
 	void **objects = pages_new(count * sizeof(void *), MAP_PRIVATE);
 	slub_heap *heap = daemon_connect(&spreader_population->daemon);
 	slub_cache *caches[MAX_CACHES];
@@ -125,8 +125,8 @@ void measure_scale(void)
 {
 	static struct population pairs[][2] = {
 		{
-			{ .row = "1M objects", .objects = 1000000, .caches = 1 },
-			{ .row = "10M objects", .objects = 10000000, .caches = 1 },
+			{ .row = "1M objects", .objects = 1000000 },
+			{ .row = "10M objects", .objects = 10000000 },
 		},
 		{
 			{ .row = "100 caches", .objects = 100 * OBJECTS_EACH, .caches = 100 },
