@@ -98,7 +98,12 @@ configure_build() {
 	local dir=$BUILD_ROOT/$1
 	shift
 	local stamp=$dir/configured-with wanted="$SOURCE_DIR ${CC:-} ${CXX:-} $*"
-	[[ -f $dir/build.ninja && -f $stamp && $(<"$stamp") == "$wanted" ]] && return
+	if [[ -f $dir/build.ninja && -f $stamp && $(<"$stamp") == "$wanted" ]]; then
+		# A package that came since may be an optional dependency.
+		[[ /var/lib/dpkg/status -nt $stamp ]] || return 0
+		quietly meson setup --reconfigure "$dir" "$SOURCE_DIR" && touch -- "$stamp"
+		return
+	fi
 	if ! mkdir -p -- "$dir" 2>/dev/null || [[ ! -w $dir ]]; then
 		die "cannot write to $dir; name another place in SLUBD_BUILD_DIR"
 	fi
