@@ -17,7 +17,7 @@ struct mapping {
 
 static void *pid_as_context(pid_t pid)
 {
-	return (void *)(intptr_t)pid; /* NOLINT(performance-no-int-to-ptr) */
+	return (void *)(intptr_t)pid;
 }
 
 static void child_undo(void *context)
@@ -74,6 +74,11 @@ pid_t child_start_self(bool with_rseq, const char *const *arguments)
 			     arguments, STDOUT_FILENO, STDERR_FILENO);
 }
 
+void child_disown(pid_t child)
+{
+	defer_cancel(child_undo, pid_as_context(child));
+}
+
 static int child_reap(pid_t child)
 {
 	int status;
@@ -81,7 +86,7 @@ static int child_reap(pid_t child)
 	do
 		wait_until(must(waitpid(child, &status, WNOHANG)) == child);
 	while (WIFSTOPPED(status)); /* a traced child reports its stops too */
-	defer_cancel(child_undo, pid_as_context(child));
+	child_disown(child);
 	return status;
 }
 

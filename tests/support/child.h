@@ -22,6 +22,9 @@ void child_run(void (*body)(void *context), void *context);
 /* This program again, with or without rseq; main() finds `arguments` after support_init(). */
 pid_t child_start_self(bool with_rseq, const char *const *arguments);
 
+/* The end of the test no longer kills it; the end of the program still does. */
+void child_disown(pid_t child);
+
 /* Waits for the end, and returns the exit code, or 128 plus the signal. */
 int child_wait(pid_t child);
 

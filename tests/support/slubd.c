@@ -8,6 +8,7 @@
 
 #include <fcntl.h>
 #include <stdio.h>
+#include <sys/wait.h>
 
 /* Without a backing directory, the list ends early. */
 #define SLUBD_COMMAND(slubd)                                      \
@@ -26,6 +27,22 @@ static void slubd_free(void *context)
 	free(slubd);
 }
 
+static void slubd_undo(void *context)
+{
+	struct slubd *slubd = context;
+
+	/* One that the test started or awaited by hand is no longer a child by now. */
+	if (!slubd->pid ||
+	    waitid(P_PID, (id_t)slubd->pid, &(siginfo_t){ 0 }, WEXITED | WNOHANG | WNOWAIT))
+		return;
+	if (test_has_passed()) {
+		slubd_stop(slubd);
+	} else {
+		kill(slubd->pid, SIGKILL);
+		waitpid(slubd->pid, NULL, 0);
+	}
+}
+
 struct slubd *slubd_new(void)
 {
 	struct slubd *slubd = calloc(1, sizeof(*slubd));
@@ -36,6 +53,7 @@ struct slubd *slubd_new(void)
 	slubd->log_path = text_format("%s/log", slubd->directory);
 	file_write(slubd->log_path, "%s", "");
 	defer(slubd_free, slubd);
+	defer(slubd_undo, slubd);
 	return slubd;
 }
 
@@ -56,15 +74,6 @@ struct slubd *slubd_start_backed(const char *const *arguments)
 	return slubd;
 }
 
-/* Runs before the undoing of the child itself, which kills it after a failure. */
-static void slubd_undo_spawn(void *context)
-{
-	struct slubd *slubd = context;
-
-	if (test_has_passed() && slubd->pid)
-		slubd_stop(slubd);
-}
-
 static void arguments_keep(struct slubd *slubd, const char *const *arguments)
 {
 	for (size_t i = 0; i < ARRAY_SIZE(slubd->arguments); i++) {
@@ -83,8 +92,8 @@ void slubd_spawn(struct slubd *slubd, const char *const *arguments)
 	assert_int_equal(slubd->pid, 0);
 	slubd->pid = command_start(SLUBD_COMMAND(slubd), arguments, log, log);
 	arguments_keep(slubd, arguments);
-	defer_cancel(slubd_undo_spawn, slubd);
-	defer(slubd_undo_spawn, slubd);
+	/* A restarted daemon too must outlast what the test deferred before the restart. */
+	child_disown(slubd->pid);
 }
 
 static bool slubd_answers(struct slubd *slubd)
