@@ -1,0 +1,6 @@
+example_first = executable('first', 'first.c', dependencies: libslub)
+
+example_demo = executable('slub-demo',
+  'demo/consumer.c', 'demo/input.c', 'demo/main.c', 'demo/producer.c', 'demo/reports.c',
+  include_directories: root_include,
+  dependencies: libslub)
