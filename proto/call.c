@@ -4,8 +4,10 @@
 #include "proto/socket-path.h"
 
 #include <errno.h>
+#include <grp.h>
 #include <poll.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 
 enum {
 	HIGHEST_ERRNO = 4095,
@@ -27,6 +29,26 @@ static int fail_socket(struct failure *failure, int error)
 			    "no descriptors are left to receive the heap; raise ulimit -n");
 	errno = -error;
 	return fail(failure, error, "the connection to slubd failed: %m");
+}
+
+static int fail_access(const char *path, struct failure *failure)
+{
+	struct stat status;
+	struct group group;
+	struct group *found = NULL;
+	char room[4096];
+
+	if (stat(path, &status) < 0)
+		return fail(failure, -EACCES, "this account may not enter the directory of %s",
+			    path);
+	if (!(status.st_mode & S_IWGRP))
+		return fail(failure, -EACCES,
+			    "only the account with uid %u may connect to %s; start slubd with "
+			    "--group to admit others",
+			    status.st_uid, path);
+	getgrgid_r(status.st_gid, &group, room, sizeof(room), &found);
+	return fail(failure, -EACCES, "only members of the group %s (gid %u) may connect to %s",
+		    found ? found->gr_name : "of the socket", status.st_gid, path);
 }
 
 static int socket_wait(int socket, short events, int64_t deadline)
@@ -55,6 +77,8 @@ int call_connect(const struct sockaddr_un *address, int64_t deadline, struct fai
 			return fail(failure, -errno,
 				    "no slubd listens on %s (%m); start one, or set SLUB_SOCKET",
 				    address->sun_path);
+		if (errno == EACCES)
+			return fail_access(address->sun_path, failure);
 		if (errno != EAGAIN)
 			return fail(failure, -errno, "cannot connect to slubd at %s: %m",
 				    address->sun_path);

@@ -29,3 +29,9 @@ enum {
 
 #define SHM_MIN_SIZE MIB
 #define SHM_MAX_SIZE (4 * TIB)
+
+/* The flags of slub_cache_create() that the daemon sees. */
+enum {
+	SHM_CACHE_HWCACHE_ALIGN = 1 << 16,
+	SHM_CACHE_FLAGS = SHM_CACHE_HWCACHE_ALIGN,
+};

@@ -1,0 +1,18 @@
+cmocka = dependency('cmocka')
+test_env = {
+  'SLUBD': slubd.full_path(),
+  'SLUBCTL': slubctl.full_path(),
+  'SOURCE_DIR': meson.project_source_root(),
+}
+test_depends = [slubd, slubctl]
+
+subdir('support')
+subdir('unit')
+subdir('api')
+subdir('control')
+subdir('life')
+subdir('crash')
+subdir('soak')
+subdir('fuzz')
+subdir('model')
+subdir('scripts')

@@ -119,7 +119,8 @@ struct heap_job {
 	/* The heap's own. */
 	TAILQ_ENTRY(heap_job) link;
 	struct heap_job_queue *queue;
-	uint32_t stage;
+	bool swept;	 /* for it, to make room */
+	bool unattended; /* nobody waits for it */
 	uint64_t starved_arenas;
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/failure.h"
+#include "shm/geometry.h"
 
 #include <stdbool.h>
 #include <stdint.h>
@@ -10,12 +11,6 @@ enum hugepages {
 	HUGEPAGES_AUTO,
 	HUGEPAGES_REQUIRE,
 	HUGEPAGES_OFF,
-};
-
-/* Stored in the ledger. */
-enum size_classes {
-	SIZE_CLASSES_FINE = 1,
-	SIZE_CLASSES_KERNEL = 2,
 };
 
 /* A number that was not given: a stored heap keeps its own, and a new one gets the default. */
@@ -27,7 +22,7 @@ struct heap_settings {
 	uint64_t size_classes; /* an enum size_classes; fine */
 	uint64_t min_objects;  /* 32 */
 	uint64_t min_order;    /* 3, or max_order if that is less */
-	uint64_t max_order;    /* 8, or min_order if that is more */
+	uint64_t max_order;    /* 6, or min_order if that is more */
 	/* These are not stored, and may differ from one start to the next. */
 	uint64_t min_partial;	   /* empty slabs that a cache keeps on a node; by slab size */
 	uint64_t cpu_partial;	   /* objects of a cache that a CPU may hold; by object size */

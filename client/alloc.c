@@ -1,0 +1,225 @@
+/* Allocation: the fast paths, and what the flags and constructors add to the slow one. */
+#include "client/error.h"
+#include "client/grow.h"
+#include "client/object.h"
+#include "shm/rseq.h"
+
+#include <string.h>
+
+enum {
+	/* These ask nothing of an object that is already on this CPU's list. */
+	QUIET_FLAGS = SLUB_NOWAIT | SLUB_THISNODE,
+	ALLOC_FLAGS = QUIET_FLAGS | SLUB_ZERO | SLUB_PERSIST,
+};
+
+ALWAYS_INLINE bool pop(const struct slub_heap *heap, const char *lists, const uint32_t *holder,
+		       void **object)
+{
+	uint64_t offset = 0;
+
+	if (unlikely(!rseq_pop(heap->rseq_area, &heap->process.rseq_cpus, lists, heap->view.words,
+			       holder, &offset)))
+		return false;
+	*object = heap->view.base + offset;
+	return true;
+}
+
+static uint32_t cache_of_lists(const struct slub_heap *heap, const char *lists)
+{
+	return (uint32_t)((size_t)(lists - heap->view.cpus) / sizeof(struct shm_list));
+}
+
+ALWAYS_INLINE bool pop_with_flags(const struct slub_heap *heap, const char *lists, unsigned flags,
+				  void **object)
+{
+	const struct heap_process *process = &heap->process;
+
+	if (flags & ~(unsigned)ALLOC_FLAGS ||
+	    !pop(heap, lists, flags & SLUB_PERSIST ? &process->persistent_holder : &process->holder,
+		 object))
+		return false;
+	if (flags & SLUB_ZERO)
+		memset(*object, 0, heap->view.caches[cache_of_lists(heap, lists)].usable_size);
+	return true;
+}
+
+static void *alloc_and_prepare(const struct alloc_request *request, void (*constructor)(void *))
+{
+	struct slub_heap *heap = request->heap;
+	struct shm_object object;
+	int error = object_obtain(request, &object);
+
+	if (error)
+		return null_with(error);
+
+	void *address = heap->view.base + object.offset;
+	uint64_t word = object.word & ~(uint64_t)HOLDER_CONSTRUCTED;
+
+	if (request->flags & SLUB_ZERO)
+		memset(address, 0, object_usable_size(heap, object.index));
+	if (constructor && word == object.word)
+		constructor(address);
+	if (constructor)
+		word |= HOLDER_CONSTRUCTED;
+	if (request->flags & SLUB_PERSIST)
+		word = word_pass(word, heap->process.persistent_holder);
+	if (word != object.word)
+		store_release(&heap->view.words[object.index], word);
+	return address;
+}
+
+/* `size` is not 0. */
+ALWAYS_INLINE const char *lists_of_size(const struct slub_heap *heap, size_t size)
+{
+	if (size <= SMALL_LIMIT)
+		return heap->small_lists[(size - 1) / SMALL_STEP];
+	if (size <= GEOMETRY_MAX_CLASS_SIZE)
+		return heap->big_lists[(size - 1) / BIG_STEP];
+	return (const char *)view_list(&heap->view, SHM_LARGE_CACHE, 0);
+}
+
+/* Slabs start on a page, so a class is as aligned as its size is, up to that. */
+static uint32_t class_of(const struct slub_heap *heap, size_t size, size_t align)
+{
+	uint32_t cache = cache_of_lists(heap, lists_of_size(heap, size));
+
+	if (align > SHM_PAGE_SIZE)
+		return SHM_LARGE_CACHE;
+	while (cache != SHM_LARGE_CACHE && heap->view.caches[cache].stride & (align - 1))
+		cache = cache < heap->view.header->class_count ? cache + 1 : SHM_LARGE_CACHE;
+	return cache;
+}
+
+static NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align,
+				 int node)
+{
+	if (!heap)
+		return null_with(error_no_heap());
+	if (flags & ~(unsigned)ALLOC_FLAGS)
+		return null_with(error_bad_flags());
+	if (!size)
+		return SLUB_ZERO_SIZE_PTR;
+
+	struct alloc_request request = { .heap = heap,
+					 .cache = class_of(heap, size, align),
+					 .size = size,
+					 .align = align,
+					 .flags = flags,
+					 .node = node };
+
+	return alloc_and_prepare(&request, NULL);
+}
+
+static NOINLINE void *alloc_less_usual(slub_heap *heap, size_t size, unsigned flags)
+{
+	void *object;
+
+	if (heap && size && pop_with_flags(heap, lists_of_size(heap, size), flags, &object))
+		return object;
+	return alloc_slow(heap, size, flags, 1, ANY_NODE);
+}
+
+FAST_PATH void *slub_alloc(slub_heap *heap, size_t size, unsigned flags)
+{
+	void *object;
+
+	if (likely(heap && size - 1 < SMALL_LIMIT && !(flags & ~(unsigned)QUIET_FLAGS)) &&
+	    pop(heap, heap->small_lists[(size - 1) / SMALL_STEP], &heap->process.holder, &object))
+		return object;
+	return alloc_less_usual(heap, size, flags);
+}
+
+void *slub_alloc_node(slub_heap *heap, size_t size, unsigned flags, int node)
+{
+	return alloc_slow(heap, size, flags, 1, node);
+}
+
+void *slub_alloc_aligned(slub_heap *heap, size_t size, size_t align, unsigned flags)
+{
+	if (!is_power_of_two(align) || align > SHM_BLOCK_SIZE)
+		return null_with(error_bad_align());
+	return alloc_slow(heap, size, flags, align, ANY_NODE);
+}
+
+void *slub_calloc(slub_heap *heap, size_t count, size_t size, unsigned flags)
+{
+	size_t bytes;
+
+	if (__builtin_mul_overflow(count, size, &bytes))
+		return null_with(error_note(-ENOMEM, "the count times the size overflows"));
+	return alloc_less_usual(heap, bytes, flags | SLUB_ZERO);
+}
+
+static int cache_check_flags(const slub_cache *cache, unsigned flags)
+{
+	if (!cache)
+		return error_no_cache();
+	if (flags & ~(unsigned)ALLOC_FLAGS)
+		return error_bad_flags();
+	if (flags & SLUB_ZERO && cache->constructor)
+		return error_note(-EINVAL, "SLUB_ZERO would undo the cache's constructor");
+	return 0;
+}
+
+NOINLINE void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node)
+{
+	int error = cache_check_flags(cache, flags);
+
+	if (error)
+		return null_with(error);
+
+	struct alloc_request request = { .heap = cache->heap,
+					 .cache = cache->index,
+					 .serial = cache->serial,
+					 .flags = flags,
+					 .node = node };
+
+	return alloc_and_prepare(&request, cache->constructor);
+}
+
+static NOINLINE void *cache_alloc_less_usual(slub_cache *cache, unsigned flags)
+{
+	void *object;
+
+	if (cache && flags &&
+	    pop_with_flags(cache->heap, load_relaxed(&cache->lists), flags, &object))
+		return object;
+	return slub_cache_alloc_node(cache, flags, ANY_NODE);
+}
+
+ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags)
+{
+	void *object;
+
+	if (likely(cache && !(flags & ~(unsigned)QUIET_FLAGS)) &&
+	    pop(cache->heap, cache->lists, &cache->heap->process.holder, &object))
+		return object;
+	return cache_alloc_less_usual(cache, flags);
+}
+
+FAST_PATH void *slub_cache_alloc(slub_cache *cache, unsigned flags)
+{
+	return cache_alloc(cache, flags);
+}
+
+int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects)
+{
+	int error = cache_check_flags(cache, flags);
+
+	if (error)
+		return error;
+	if (count && !objects)
+		return error_no_array();
+	for (size_t got = 0; got < count; got++) {
+		objects[got] = cache_alloc(cache, flags);
+		if (unlikely(!objects[got])) {
+			error = -errno;
+			while (got--) {
+				slub_cache_free(cache, objects[got]);
+				objects[got] = NULL;
+			}
+			return error;
+		}
+	}
+	return 0;
+}

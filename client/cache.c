@@ -1,0 +1,188 @@
+#include "client/cache.h"
+
+#include "client/error.h"
+#include "client/identity.h"
+#include "client/rpc.h"
+#include "shm/name.h"
+
+#include <string.h>
+
+static_assert((int)SLUB_HWCACHE_ALIGN == (int)SHM_CACHE_HWCACHE_ALIGN, "flags go to the daemon");
+
+static uint64_t *open_bits(const struct slub_heap *heap, uint32_t index)
+{
+	return &view_client(&heap->view, heap->process.owner)->open_caches[index / 64];
+}
+
+/* If the cache has been destroyed, the handle leads only to the slow path, which says so. */
+static void cache_pin(struct slub_cache *cache)
+{
+	const struct shm_view *view = &cache->heap->view;
+	const struct shm_cache *shared = &view->caches[cache->index];
+
+	fetch_or(open_bits(cache->heap, cache->index), bit64(cache->index));
+
+	bool exists = load_ordered(&shared->serial) == cache->serial;
+	bool fast = exists && !cache->constructor && shared->kind == SHM_CACHE_SLABS;
+
+	store_relaxed(&cache->lists,
+		      (char *)view_list(view, fast ? cache->index : SHM_LARGE_CACHE, 0));
+	store_relaxed(&cache->list_offset,
+		      exists ? cache->index * (uint32_t)sizeof(struct shm_list) : UINT32_MAX);
+}
+
+void caches_reopen(struct slub_heap *heap)
+{
+	pthread_mutex_lock(&heap->process.caches_mutex);
+	for (struct slub_cache *cache = heap->caches; cache; cache = cache->next)
+		cache_pin(cache);
+	pthread_mutex_unlock(&heap->process.caches_mutex);
+}
+
+void caches_forget(struct slub_heap *heap)
+{
+	while (heap->caches) {
+		struct slub_cache *cache = heap->caches;
+
+		heap->caches = cache->next;
+		free(cache);
+	}
+}
+
+/* Each change to the list is one store, so a child forked at any moment finds it whole. */
+static void cache_link(struct slub_cache *cache)
+{
+	struct slub_heap *heap = cache->heap;
+
+	pthread_mutex_lock(&heap->process.caches_mutex);
+	cache->next = heap->caches;
+	store_release(&heap->caches, cache);
+	cache_pin(cache);
+	pthread_mutex_unlock(&heap->process.caches_mutex);
+}
+
+void slub_cache_close(slub_cache *cache)
+{
+	if (!cache)
+		return;
+
+	struct slub_heap *heap = cache->heap;
+	bool still_open = false;
+
+	pthread_mutex_lock(&heap->process.caches_mutex);
+	for (struct slub_cache **link = &heap->caches; *link;) {
+		if (*link == cache) {
+			store_release(link, cache->next);
+			continue;
+		}
+		still_open |= (*link)->index == cache->index;
+		link = &(*link)->next;
+	}
+	if (!still_open && identity_holder(heap))
+		fetch_and(open_bits(heap, cache->index), ~bit64(cache->index));
+	pthread_mutex_unlock(&heap->process.caches_mutex);
+	free(cache);
+}
+
+static int cache_open(slub_heap *heap, Slubd__CacheOpen *open, void (*constructor)(void *object),
+		      slub_cache **cachep)
+{
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	request.body_case = SLUBD__REQUEST__BODY_CACHE_OPEN;
+	request.cache_open = open;
+
+	int error =
+		rpc_call(heap, &request, SLUBD__REPLY__BODY_CACHE, &reply, rpc_deadline(heap, 0));
+
+	if (error)
+		return error;
+
+	struct slub_cache *cache = malloc(sizeof(*cache));
+
+	if (!cache)
+		return error_note(-ENOMEM, "no memory is left for a cache's handle");
+	*cache = (struct slub_cache){ .heap = heap,
+				      .index = reply->cache->index % SHM_MAX_CACHES,
+				      .serial = reply->cache->serial,
+				      .constructor = constructor };
+	cache_link(cache);
+	*cachep = cache;
+	return 0;
+}
+
+slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, size_t align,
+			      unsigned flags, void (*constructor)(void *object))
+{
+	Slubd__CacheOpen open = SLUBD__CACHE_OPEN__INIT;
+	struct slub_cache *cache = NULL;
+	struct failure failure;
+
+	if (!heap || !name)
+		return null_with(heap ? error_no_name() : error_no_heap());
+	open.name = (ProtobufCBinaryData){ strnlen(name, SHM_CACHE_NAME_SIZE), (uint8_t *)name };
+	open.size = size;
+	open.align = align;
+	open.flags = flags;
+	if (name_check_cache(name, open.name.len, &failure))
+		return null_with(error_copy(-EINVAL, &failure));
+
+	int error = identity_ensure(heap, 0);
+
+	if (!error)
+		error = cache_open(heap, &open, constructor, &cache);
+	return error ? null_with(error) : cache;
+}
+
+static Slubd__CacheId cache_id(const struct slub_cache *cache)
+{
+	Slubd__CacheId id = SLUBD__CACHE_ID__INIT;
+
+	id.index = cache->index;
+	id.serial = cache->serial;
+	return id;
+}
+
+static int cache_ask(const struct slub_cache *cache, const Slubd__Request *request)
+{
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	return rpc_call(cache->heap, request, SLUBD__REPLY__BODY__NOT_SET, &reply,
+			rpc_deadline(cache->heap, 0));
+}
+
+int slub_cache_destroy(slub_cache *cache)
+{
+	if (!cache)
+		return error_no_cache();
+
+	Slubd__CacheId id = cache_id(cache);
+	Slubd__CacheDestroy destroy = SLUBD__CACHE_DESTROY__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+
+	destroy.cache = &id;
+	request.body_case = SLUBD__REQUEST__BODY_CACHE_DESTROY;
+	request.cache_destroy = &destroy;
+
+	int error = cache_ask(cache, &request);
+
+	if (!error)
+		slub_cache_close(cache);
+	return error;
+}
+
+int slub_cache_shrink(slub_cache *cache)
+{
+	if (!cache)
+		return error_no_cache();
+
+	Slubd__CacheId id = cache_id(cache);
+	Slubd__Shrink shrink = SLUBD__SHRINK__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+
+	shrink.cache = &id;
+	request.body_case = SLUBD__REQUEST__BODY_SHRINK;
+	request.shrink = &shrink;
+	return cache_ask(cache, &request);
+}

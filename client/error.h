@@ -1,0 +1,43 @@
+/* The calling thread's last failure. */
+#pragma once
+
+#include "base/failure.h"
+
+#include <errno.h>
+
+/* The first keeps only the pointer, to a literal, and so is safe in a signal handler. */
+__attribute__((cold)) void error_point_at(const char *sentence);
+__attribute__((cold)) void error_store(const struct failure *failure);
+
+/* These return `error`, a negative errno. */
+static inline int error_note(int error, const char *sentence)
+{
+	error_point_at(sentence);
+	return error;
+}
+
+static inline int error_copy(int error, const struct failure *failure)
+{
+	error_store(failure);
+	return error;
+}
+
+/* For calls that fail with NULL or 0. */
+static inline void *null_with(int error)
+{
+	errno = -error;
+	return NULL;
+}
+
+static inline uint32_t zero_with(int error)
+{
+	errno = -error;
+	return 0;
+}
+
+#define error_no_heap() error_note(-EINVAL, "the heap's handle is NULL")
+#define error_no_cache() error_note(-EINVAL, "the cache's handle is NULL")
+#define error_bad_flags() error_note(-EINVAL, "a flag is unknown, or belongs to another call")
+#define error_bad_align() error_note(-EINVAL, "the alignment must be a power of two, up to 2 MiB")
+#define error_no_array() error_note(-EINVAL, "the array of objects is NULL")
+#define error_no_name() error_note(-EINVAL, "the name is NULL")

@@ -1,0 +1,234 @@
+#include "client/grow.h"
+
+#include "base/clock.h"
+#include "client/error.h"
+#include "client/identity.h"
+#include "client/rpc.h"
+#include "shm/doorbell.h"
+#include "shm/slab.h"
+
+#include <sched.h>
+
+enum {
+	LAST_LOOKS = 3,
+};
+
+struct search {
+	struct slub_heap *heap;
+	const struct shm_view *view;
+	const struct shm_cache *cache;
+	struct slab_request slabs;
+	const uint8_t *arenas; /* those allowed, nearest first */
+	uint32_t arena_count;
+	uint32_t cpu;	/* of the heap's, or UINT32_MAX */
+	bool use_lists; /* of this CPU */
+};
+
+static struct shm_pool *search_pool(const struct search *search, uint32_t arena)
+{
+	return view_pool(search->view, search->slabs.lists.cache, arena);
+}
+
+static void search_locate(struct search *search)
+{
+	uint32_t cpu = rseq_cpu(search->heap->rseq_area);
+
+	search->use_lists = cpu < search->view->cpu_count && search->cache->list_objects;
+	if (cpu >= search->view->cpu_count)
+		cpu = (uint32_t)sched_getcpu();
+	search->cpu = cpu < search->view->cpu_count ? cpu : UINT32_MAX;
+}
+
+static uint32_t search_local_arena(const struct search *search)
+{
+	return search->cpu == UINT32_MAX ? 0 : search->view->header->arena_of_cpu[search->cpu];
+}
+
+static int search_choose_arenas(struct search *search, int node, unsigned flags)
+{
+	const struct shm_header *header = search->view->header;
+	uint32_t arena = search_local_arena(search);
+
+	if (node != ANY_NODE) {
+		arena = node >= 0 && node < SHM_MAX_NODES ? header->arena_of_node[node]
+							  : SHM_NO_ARENA;
+		if (arena == SHM_NO_ARENA)
+			return error_note(-EINVAL,
+					  "there is no such NUMA node; -1 is the caller's");
+		if (flags & SLUB_THISNODE && header->arenas[arena].node != (uint32_t)node)
+			return error_note(-ENOMEM, "the heap has no memory on that NUMA node");
+	}
+	search->arenas = header->arenas[arena].nearest;
+	search->arena_count = flags & SLUB_THISNODE ? 1 : search->view->arena_count;
+	return 0;
+}
+
+static int search_init(struct search *search, const struct alloc_request *request)
+{
+	struct slub_heap *heap = request->heap;
+	const struct shm_cache *cache = &heap->view.caches[request->cache];
+
+	*search = (struct search){
+		.heap = heap,
+		.view = &heap->view,
+		.cache = cache,
+		.slabs = { .lists = { &heap->view, heap->rseq_area, request->cache },
+			   .serial = load_acquire(&cache->serial),
+			   .holder = identity_holder(heap) },
+	};
+	if (request->serial && request->serial != search->slabs.serial)
+		return error_note(-EINVAL, "the cache has been destroyed");
+	if (cache->kind == SHM_CACHE_LARGE) {
+		if (request->size > UINT64_C(1) << heap->view.arena_shift)
+			return error_note(-ENOMEM, "the size is more than the heap can ever hold");
+		search->slabs.large_size = round_up(request->size, SHM_PAGE_SIZE);
+		search->slabs.large_align = MAX(request->align, SHM_PAGE_SIZE);
+	} else if (cache->kind != SHM_CACHE_SLABS) {
+		return error_note(-EPROTONOSUPPORT, "the cache is of a kind that only a newer "
+						    "libslub knows");
+	}
+	search_locate(search);
+	return search_choose_arenas(search, request->node, request->flags);
+}
+
+static bool search_list(const struct search *search, uint32_t arena, struct shm_object *object)
+{
+	if (!cpu_list_pop(&search->slabs.lists, search->slabs.holder, object))
+		return false;
+	if (object->offset >> search->view->arena_shift == arena)
+		return true;
+	/* The thread has moved to another node since it looked. */
+	slab_put(search->view, object);
+	return false;
+}
+
+/* `fresh_slab` is tried first, unless it is 0. Without `refill` it takes the one object only. */
+static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_slab, bool refill,
+			 struct shm_object *object)
+{
+	uint32_t cache = search->slabs.lists.cache;
+	uint32_t *active_slab = &fresh_slab;
+
+	search->slabs.arena = arena;
+	search->slabs.batch = 1;
+	if (search->cpu != UINT32_MAX && arena == search_local_arena(search)) {
+		struct shm_list *list = view_list(search->view, cache, search->cpu);
+
+		if (search->use_lists && !load_acquire(&list->end))
+			doorbell_ask_list(search->view, cache, search->cpu);
+		else if (search->use_lists && search_list(search, arena, object))
+			return true;
+		else if (search->use_lists && refill)
+			search->slabs.batch = search->cache->batch;
+		if (fresh_slab)
+			store_release(&list->active_slab, fresh_slab);
+		active_slab = &list->active_slab;
+	}
+	return slab_take_any(&search->slabs, active_slab, object);
+}
+
+/* Goes on to the next arena only where the daemon has failed to grow the cache. Leaves the one
+ * that is worth growing in `*arena`, or the first if none is, and then says so in `*exhausted`. */
+static bool search_nearest(struct search *search, struct shm_object *object, uint32_t *arena,
+			   bool *exhausted)
+{
+	*exhausted = false;
+	for (uint32_t rank = 0; rank < search->arena_count; rank++) {
+		*arena = search->arenas[rank];
+		if (search_arena(search, *arena, 0, true, object))
+			return true;
+		if (!load_relaxed(&search_pool(search, *arena)->exhausted))
+			return false;
+	}
+	*arena = search->arenas[0];
+	*exhausted = true;
+	return false;
+}
+
+/* After a refusal: the daemon has drained the CPU lists meanwhile, and a slab that was frozen
+ * may have thawed. */
+static bool search_last(struct search *search, struct shm_object *object)
+{
+	for (int look = 0; look < LAST_LOOKS; look++) {
+		search_locate(search);
+		for (uint32_t rank = 0; rank < search->arena_count; rank++)
+			if (search_arena(search, search->arenas[rank], 0, false, object))
+				return true;
+		sched_yield();
+	}
+	return false;
+}
+
+static int grow_without_waiting(const struct search *search, uint32_t arena, bool exhausted)
+{
+	/* The verdict is reported once, as it may be old. */
+	for (uint32_t rank = 0; exhausted && rank < search->arena_count; rank++)
+		store_relaxed(&search_pool(search, search->arenas[rank])->exhausted, 0);
+	doorbell_ask_growth(search->view, search->slabs.lists.cache, arena,
+			    MAX(search->slabs.large_size, 1), (uint32_t)search->slabs.large_align);
+	if (exhausted)
+		return error_note(-ENOMEM, "the heap was full when slubd last tried to grow the "
+					   "cache; free objects, or use slubctl resize");
+	return error_note(-EAGAIN, "the cache must grow, and the call may not wait; slubd has "
+				   "been asked, so try again");
+}
+
+/* Returns 0 with an object, or 1 if others were quicker to take the new ones. */
+static int grow_and_take(struct search *search, uint32_t grants, int64_t deadline,
+			 struct shm_object *object)
+{
+	Slubd__CacheId cache = SLUBD__CACHE_ID__INIT;
+	Slubd__Grow grow = SLUBD__GROW__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	cache.index = search->slabs.lists.cache;
+	cache.serial = search->slabs.serial;
+	grow.cache = &cache;
+	grow.arena = search->arenas[0];
+	grow.this_arena = search->arena_count == 1;
+	grow.grants = grants;
+	grow.size = search->slabs.large_size;
+	grow.align = search->slabs.large_align;
+	grow.wants_list = search->use_lists;
+	grow.cpu = search->cpu;
+	request.body_case = SLUBD__REQUEST__BODY_GROW;
+	request.grow = &grow;
+
+	int error = rpc_call(search->heap, &request, SLUBD__REPLY__BODY_GROWN, &reply, deadline);
+
+	if (error)
+		return search_last(search, object) ? 0 : error;
+	search_locate(search);
+	return !search_arena(search, reply->grown->arena, reply->grown->slab, true, object);
+}
+
+int object_obtain(const struct alloc_request *request, struct shm_object *object)
+{
+	struct search search;
+	int64_t deadline = 0;
+	int result = identity_ensure(request->heap, request->flags);
+
+	if (!result)
+		result = search_init(&search, request);
+	if (result)
+		return result;
+	do {
+		uint32_t grants = load_acquire(&search_pool(&search, search.arenas[0])->grants);
+		uint32_t arena;
+		bool exhausted;
+
+		if (search_nearest(&search, object, &arena, &exhausted))
+			return 0;
+		if (!deadline)
+			deadline = rpc_deadline(request->heap, request->flags);
+		else if (clock_now() > deadline)
+			return error_note(-ETIMEDOUT,
+					  "slubd kept growing the cache, but its new "
+					  "objects were never found; run slubctl check");
+		if (!deadline)
+			return grow_without_waiting(&search, arena, exhausted);
+		result = grow_and_take(&search, grants, deadline, object);
+	} while (result > 0);
+	return result;
+}

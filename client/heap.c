@@ -1,0 +1,95 @@
+/* Making and ending a heap's handle. */
+#include "client/heap.h"
+
+#include "client/cache.h"
+#include "client/error.h"
+#include "client/identity.h"
+#include "client/rpc.h"
+#include "shm/rseq.h"
+
+#include <sys/mman.h>
+
+/* What the fast paths write to, and find no CPU in, when libc has registered no area. */
+static __thread __attribute__((tls_model("initial-exec"))) struct rseq absent_rseq = {
+	.cpu_id = UINT32_MAX,
+};
+
+static struct slub_heap *heap_new(void)
+{
+	struct slub_heap *heap = mmap(NULL, sizeof(*heap), PROT_READ | PROT_WRITE,
+				      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+	if (heap == MAP_FAILED)
+		return null_with(error_note(-ENOMEM, "no memory is left for a heap's handle"));
+	if (madvise(&heap->process, sizeof(heap->process), MADV_WIPEONFORK) < 0) {
+		munmap(heap, sizeof(*heap));
+		return null_with(error_note(-ENOSYS, "the kernel refuses MADV_WIPEONFORK, without "
+						     "which a fork would be unsafe"));
+	}
+	heap->uses_rseq = RSEQ_SUPPORTED && __rseq_size;
+	heap->rseq_area = heap->uses_rseq
+				  ? __rseq_offset
+				  : (intptr_t)&absent_rseq - (intptr_t)__builtin_thread_pointer();
+	heap->timeout_ms = RPC_DEFAULT_TIMEOUT_MS;
+	heap->socket = -1;
+	return heap;
+}
+
+/* Sizes above every class get the large cache, whose lists are never made. */
+static void classes_tabulate(const struct shm_view *view, const char **lists, size_t count,
+			     uint64_t step)
+{
+	uint32_t classes = MIN(view->header->class_count, GEOMETRY_MAX_CLASSES);
+	uint32_t cache = 1;
+
+	for (size_t at = 0; at < count; at++) {
+		while (cache <= classes && view->caches[cache].object_size < (at + 1) * step)
+			cache++;
+		lists[at] = (char *)view_list(view, cache <= classes ? cache : SHM_LARGE_CACHE, 0);
+	}
+}
+
+slub_heap *slub_connect(const char *socket_path, unsigned flags)
+{
+	if (flags & ~(unsigned)SLUB_SAME_ADDRESS)
+		return null_with(error_bad_flags());
+
+	struct slub_heap *heap = heap_new();
+
+	if (!heap)
+		return NULL;
+
+	int64_t deadline = rpc_deadline(heap, 0);
+	int error = rpc_open(heap, socket_path, deadline);
+
+	if (!error)
+		error = identity_attach(heap, flags, deadline);
+	if (error) {
+		slub_disconnect(heap);
+		return null_with(error);
+	}
+	classes_tabulate(&heap->view, heap->small_lists, ARRAY_SIZE(heap->small_lists), SMALL_STEP);
+	classes_tabulate(&heap->view, heap->big_lists, ARRAY_SIZE(heap->big_lists), BIG_STEP);
+	return heap;
+}
+
+void slub_disconnect(slub_heap *heap)
+{
+	if (!heap)
+		return;
+	caches_forget(heap);
+	view_deinit(&heap->view);
+	identity_end(heap);
+	rpc_close(heap);
+	munmap(heap, sizeof(*heap));
+}
+
+int slub_set_timeout(slub_heap *heap, int timeout_ms)
+{
+	if (!heap)
+		return error_no_heap();
+	if (timeout_ms < -1)
+		return error_note(-EINVAL, "a timeout is 0 or more milliseconds, or -1 for ever");
+	store_relaxed(&heap->timeout_ms, timeout_ms);
+	return 0;
+}

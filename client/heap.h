@@ -1,0 +1,70 @@
+/* The inside of the library's handles. */
+#pragma once
+
+#include "client/slub.h"
+#include "shm/geometry.h"
+#include "shm/view.h"
+
+#include <pthread.h>
+#include <sys/types.h>
+#include <sys/un.h>
+
+enum {
+	/* Sizes find their class in one of two tables, by steps that divide every class in it. */
+	SMALL_STEP = 8,
+	SMALL_LIMIT = 1024,
+	BIG_STEP = 256,
+	LARGEST_KERNEL_PAGE = 64 << 10,
+};
+
+/* Starting on a cache line keeps a fast path's time from depending on its neighbours' sizes. */
+#define FAST_PATH __attribute__((aligned(64), hot))
+
+/* What is true of one process only. The kernel zeroes it in a forked child, where zero shuts the
+ * fast paths at no cost to them, and is a pair of unlocked mutexes. */
+struct heap_process {
+	uint32_t rseq_cpus; /* the heap's CPUs, if this process has an identity and rseq */
+	uint32_t holder;    /* CLIENT c, or 0 without an identity */
+	uint64_t fast_span; /* with one arena: the offsets known to have a page map */
+	uint32_t persistent_holder;
+	uint32_t owner;
+	void *lock_mapping; /* keeps the identity alive */
+	bool connected;	    /* the handle's socket is this process's, not its parent's */
+	pthread_mutex_t rpc_mutex;
+	pthread_mutex_t caches_mutex;
+};
+
+struct slub_heap {
+	union {
+		struct heap_process process;
+		char wiped_pages[LARGEST_KERNEL_PAGE];
+	};
+	ptrdiff_t rseq_area;
+	struct shm_view view;
+	/* Each class's list on CPU 0. */
+	const char *small_lists[SMALL_LIMIT / SMALL_STEP];
+	const char *big_lists[GEOMETRY_MAX_CLASS_SIZE / BIG_STEP];
+	bool uses_rseq;
+	int timeout_ms;
+	uint64_t id;
+	struct sockaddr_un address;
+	int socket;
+	ino_t socket_inode; /* tells it from a file that took its number */
+	dev_t socket_device;
+	struct slub_cache *caches;
+};
+
+struct slub_cache {
+	const char *lists; /* on CPU 0; a list that is never made shuts the fast path */
+	struct slub_heap *heap;
+	uint32_t list_offset; /* as in the page map; UINT32_MAX if the slot is no longer its own */
+	uint32_t index;
+	uint32_t serial;
+	void (*constructor)(void *object);
+	struct slub_cache *next;
+};
+
+static inline uint64_t heap_offset(const struct slub_heap *heap, const void *address)
+{
+	return (uintptr_t)address - (uintptr_t)heap->view.base;
+}

@@ -1,0 +1,28 @@
+libslub_parts = [shm, proto, threads]
+libslub_both = both_libraries('slub',
+  'alloc.c', 'cache.c', 'error.c', 'free.c', 'grow.c', 'heap.c', 'identity.c', 'name.c',
+  'object.c', 'realloc.c', 'ref.c', 'report.c', 'rpc.c',
+  dependencies: libslub_parts,
+  gnu_symbol_visibility: 'hidden',
+  # The kernel may read a sequence's descriptor after the call has returned, so the library stays.
+  link_args: ['-Wl,-z,nodelete', '-Wl,--version-script=' + meson.current_source_dir() / 'slub.map'],
+  link_depends: 'slub.map',
+  version: meson.project_version(),
+  install: true)
+
+libslub = declare_dependency(
+  include_directories: include_directories('.'),
+  link_with: libslub_both.get_shared_lib())
+libslub_static = declare_dependency(
+  include_directories: include_directories('.'),
+  link_with: libslub_both.get_static_lib())
+meson.override_dependency('slub', libslub)
+
+install_headers('slub.h')
+import('pkgconfig').generate(
+  name: 'slub',
+  description: 'A crash-safe heap in shared memory, served by slubd',
+  libraries: ['-L${libdir}', '-lslub'],
+  libraries_private: ['-lprotobuf-c'])
+
+subdir('ctl')

@@ -1,0 +1,90 @@
+/* Publishing objects under names, and looking them up. daemon/heap/name.h has the protocol. */
+#include "shm/name.h"
+
+#include "base/clock.h"
+#include "client/identity.h"
+#include "client/object.h"
+#include "client/ref.h"
+#include "client/rpc.h"
+
+#include <string.h>
+
+static int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *bytes)
+{
+	struct failure failure;
+
+	if (!heap)
+		return error_no_heap();
+	if (!name)
+		return error_no_name();
+	*bytes = (ProtobufCBinaryData){ strnlen(name, SHM_OBJECT_NAME_SIZE), (uint8_t *)name };
+	return name_check_object(name, bytes->len, &failure) ? error_copy(-EINVAL, &failure) : 0;
+}
+
+/* Takes back the daemon's leave to commit. Returns false if it has used it already. */
+static bool naming_withdraw(slub_heap *heap, const struct shm_object *object)
+{
+	uint64_t *word = &heap->view.words[object->index];
+	uint64_t seen = load_acquire(word);
+
+	while (ref_same_generation(object->word, seen) && seen & HOLDER_NAMING)
+		if (compare_swap(word, &seen, seen & ~(uint64_t)HOLDER_NAMING))
+			return true;
+	return !ref_same_generation(object->word, seen) || !(seen & HOLDER_NAMED);
+}
+
+static int publish_once(slub_heap *heap, Slubd__Publish *publish, void *address, int64_t deadline)
+{
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	struct shm_object object;
+	int error = object_offer(heap, address, HOLDER_NAMING, &object);
+
+	if (error)
+		return error;
+	publish->ref = ref_make(object.index, object.word);
+	publish->program = word_id(heap->process.persistent_holder);
+	request.body_case = SLUBD__REQUEST__BODY_PUBLISH;
+	request.publish = publish;
+	error = rpc_call(heap, &request, SLUBD__REPLY__BODY__NOT_SET, &reply, deadline);
+	if (error == -EINTR)
+		return error;
+
+	bool withdrawn = naming_withdraw(heap, &object);
+
+	/* Without a reply, the word tells what the daemon did. */
+	return reply || withdrawn ? error : 0;
+}
+
+int slub_publish(slub_heap *heap, const char *name, void *object)
+{
+	Slubd__Publish publish = SLUBD__PUBLISH__INIT;
+	int error = name_prepare(heap, name, &publish.name);
+
+	if (!error)
+		error = identity_ensure(heap, 0);
+	if (error)
+		return error;
+
+	int64_t deadline = rpc_deadline(heap, 0);
+
+	do
+		error = publish_once(heap, &publish, object, deadline);
+	while (error == -EINTR && clock_now() < deadline);
+	return error == -EINTR ? -ETIMEDOUT : error;
+}
+
+slub_ref slub_lookup(slub_heap *heap, const char *name)
+{
+	Slubd__Lookup lookup = SLUBD__LOOKUP__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	int error = name_prepare(heap, name, &lookup.name);
+
+	request.body_case = SLUBD__REQUEST__BODY_LOOKUP;
+	request.lookup = &lookup;
+	if (!error)
+		error = rpc_call(heap, &request, SLUBD__REPLY__BODY_FOUND, &reply,
+				 rpc_deadline(heap, 0));
+	return error ? zero_with(error) : reply->found->ref;
+}

@@ -1,0 +1,55 @@
+/* From an address that a program passes in to its object, and whether it may act on that. */
+#pragma once
+
+#include "client/error.h"
+#include "client/heap.h"
+
+/* Says why `address` is no object's. */
+__attribute__((cold)) const char *object_explain_address(const struct slub_heap *heap,
+							 const void *address);
+
+static inline int object_refuse_address(const struct slub_heap *heap, const void *address)
+{
+	return error_note(-EINVAL, object_explain_address(heap, address));
+}
+
+/* Says why an object with this word is not the caller's to act on. */
+static inline int object_refuse_word(uint64_t word)
+{
+	if (word_is_allocated(word))
+		return error_note(-EPERM, "the object belongs to another process; take it by its "
+					  "ref first");
+	return error_note(-EALREADY, "the object is already free");
+}
+
+/* Fills in the offset and the index, and returns the page; NULL if no object starts there. */
+ALWAYS_INLINE const struct shm_page *object_locate(const struct slub_heap *heap,
+						   const void *address, struct shm_object *object)
+{
+	const struct shm_page *page;
+
+	object->offset = heap_offset(heap, address);
+	page = view_page(&heap->view, object->offset);
+	return page && page_find(page, object->offset, &object->index) ? page : NULL;
+}
+
+/* The same for any argument, with the word too. */
+static inline int object_find(const struct slub_heap *heap, const void *address,
+			      struct shm_object *object)
+{
+	if (!heap)
+		return error_no_heap();
+	if (!object_locate(heap, address, object))
+		return object_refuse_address(heap, address);
+	object->word = load_acquire(&heap->view.words[object->index]);
+	return 0;
+}
+
+/* Whether it belongs to the heap, or to `holder`, which is CLIENT c or 0. */
+static inline bool word_is_for(uint64_t word, uint32_t holder)
+{
+	return word_kind(word) == HOLDER_HEAP ||
+	       (holder && word_is_allocated(word) && word_id(word) == word_id(holder));
+}
+
+size_t object_usable_size(const struct slub_heap *heap, uint32_t index);

@@ -1,0 +1,72 @@
+/* Resizing an object, in place where that wastes at most half of it. */
+#include "client/identity.h"
+#include "client/object.h"
+
+#include <string.h>
+
+enum {
+	REALLOC_FLAGS = SLUB_ZERO | SLUB_NOWAIT | SLUB_PERSIST | SLUB_THISNODE,
+	NOT_WORTH_MOVING = 16,
+};
+
+static int realloc_check(const slub_heap *heap, uint64_t word, unsigned flags)
+{
+	if (flags & ~(unsigned)REALLOC_FLAGS)
+		return error_bad_flags();
+	if (!word_is_for(word, identity_holder(heap)))
+		return object_refuse_word(word);
+	if (flags & SLUB_PERSIST && word_kind(word) != HOLDER_HEAP)
+		return error_note(-EINVAL, "the result keeps the object's owner, so SLUB_PERSIST "
+					   "is misplaced; use slub_give()");
+	return 0;
+}
+
+static void *realloc_move(slub_heap *heap, void *address, uint64_t word, void *moved, size_t kept)
+{
+	struct shm_object object;
+
+	memcpy(moved, address, kept);
+	if (word_kind(word) == HOLDER_HEAP && !object_find(heap, moved, &object))
+		store_release(&heap->view.words[object.index],
+			      word_pass(object.word, word_holder(word)));
+
+	/* It fails only if someone else has freed or taken the old one meanwhile. */
+	int error = slub_free(heap, address);
+
+	if (error) {
+		slub_free(heap, moved);
+		return null_with(error);
+	}
+	return moved;
+}
+
+void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
+{
+	struct shm_object object;
+
+	if (!address || address == SLUB_ZERO_SIZE_PTR)
+		return slub_alloc(heap, size, flags);
+
+	int error = object_find(heap, address, &object);
+
+	if (!error)
+		error = realloc_check(heap, object.word, flags);
+	if (!error && !size)
+		error = slub_free(heap, address);
+	if (error || !size)
+		return error ? null_with(error) : SLUB_ZERO_SIZE_PTR;
+
+	size_t usable = object_usable_size(heap, object.index);
+
+	if (size > usable || (size <= usable / 2 && usable > NOT_WORTH_MOVING)) {
+		void *moved = slub_alloc(heap, size, flags & ~(unsigned)SLUB_PERSIST);
+
+		if (moved)
+			return realloc_move(heap, address, object.word, moved, MIN(size, usable));
+		if (size > usable)
+			return NULL;
+	}
+	if (flags & SLUB_ZERO)
+		memset((char *)address + size, 0, usable - size);
+	return address;
+}

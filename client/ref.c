@@ -1,0 +1,181 @@
+/* Refs and offsets. The threads of a process share its identity, so every change here is a CAS. */
+#include "client/ref.h"
+
+#include "client/free.h"
+#include "client/identity.h"
+#include "client/object.h"
+#include "shm/doorbell.h"
+
+/* Keeps 0 for NULL, and an offset as aligned as its address. */
+#define OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
+
+ALWAYS_INLINE int offer(struct slub_heap *heap, const void *address, uint32_t flags,
+			struct shm_object *object)
+{
+	if (unlikely(!heap))
+		return error_no_heap();
+	if (unlikely(!object_locate(heap, address, object)))
+		return object_refuse_address(heap, address);
+
+	uint64_t *word = &heap->view.words[object->index];
+	uint32_t holder = identity_holder(heap);
+	uint64_t seen = word_load_halves(word);
+
+	/* Even a CAS that changes nothing proves that the two halves belong together. */
+	do {
+		if (unlikely(!word_is_for(seen, holder)))
+			return object_refuse_word(seen);
+		object->word = word_is_shared(seen)
+				       ? seen
+				       : word_pass(seen, holder_make(HOLDER_OFFERED, holder));
+		object->word |= flags;
+	} while (unlikely(!compare_swap(word, &seen, object->word)));
+	return 0;
+}
+
+int object_offer(struct slub_heap *heap, const void *address, uint32_t flags,
+		 struct shm_object *object)
+{
+	return offer(heap, address, flags, object);
+}
+
+FAST_PATH slub_ref slub_ref_of(slub_heap *heap, void *address)
+{
+	struct shm_object object = { 0 };
+	int error = offer(heap, address, 0, &object);
+
+	return unlikely(error) ? zero_with(error) : ref_make(object.index, object.word);
+}
+
+static NOINLINE int ref_refuse(const slub_heap *heap, slub_ref ref)
+{
+	if (!heap)
+		return error_no_heap();
+	if (!ref)
+		return error_note(-EINVAL, "ref 0 names no object");
+	return error_note(-ESTALE, "the ref is stale or made up: its object has been freed or "
+				   "taken, or its owner has died");
+}
+
+/* The offset is right if the word still has this generation afterwards. */
+ALWAYS_INLINE bool ref_follow(const slub_heap *heap, slub_ref ref, struct shm_object *object)
+{
+	object->index = ref_index(ref);
+	if (unlikely(!heap || !view_has_word(&heap->view, object->index)))
+		return false;
+	object->word = load_acquire(&heap->view.words[object->index]);
+	if (unlikely(!ref_is_good(ref, object->word)))
+		return false;
+	object->offset = view_offset_of(&heap->view, object->index);
+	return true;
+}
+
+FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
+{
+	struct shm_object object;
+
+	if (!ref_follow(heap, ref, &object))
+		return null_with(ref_refuse(heap, ref));
+
+	int error = identity_ensure(heap, 0);
+
+	if (unlikely(error))
+		return null_with(error);
+	while (unlikely(!compare_swap(&heap->view.words[object.index], &object.word,
+				      word_renew(object.word, heap->process.holder))))
+		if (!ref_is_good(ref, object.word))
+			return null_with(ref_refuse(heap, ref));
+	return heap->view.base + object.offset;
+}
+
+int slub_free_ref(slub_heap *heap, slub_ref ref)
+{
+	struct shm_object object;
+
+	while (ref_follow(heap, ref, &object))
+		if (object_free_shared(
+			    heap, load_relaxed(&view_slab_of(&heap->view, object.index)->cache),
+			    &object))
+			return 0;
+	return ref_refuse(heap, ref);
+}
+
+void *slub_peek(slub_heap *heap, slub_ref ref)
+{
+	struct shm_object object;
+
+	/* The fences keep what the caller read, and then the descriptor, before a look at the word.
+	 */
+	__atomic_thread_fence(__ATOMIC_ACQUIRE);
+	if (ref_follow(heap, ref, &object)) {
+		__atomic_thread_fence(__ATOMIC_ACQUIRE);
+		if (ref_is_good(ref, load_relaxed(&heap->view.words[object.index])))
+			return heap->view.base + object.offset;
+	}
+	return null_with(ref_refuse(heap, ref));
+}
+
+static bool owner_is_connected(const struct shm_view *view, slub_owner owner)
+{
+	return owner && owner % SHM_MAX_CLIENTS < load_acquire(&view->limits->clients) &&
+	       load_ordered(&view_client(view, owner)->owner) == owner;
+}
+
+static int give_check(slub_heap *heap, slub_owner to)
+{
+	if (to == SLUB_HEAP)
+		return identity_ensure(heap, 0);
+	if (!owner_is_connected(&heap->view, to))
+		return error_note(-EINVAL, "no connected process is that owner; it may have died");
+	return 0;
+}
+
+slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
+{
+	struct shm_object object;
+	int error = object_find(heap, address, &object);
+
+	if (!error)
+		error = give_check(heap, to);
+	if (error)
+		return zero_with(error);
+
+	uint32_t receiver =
+		to == SLUB_HEAP ? heap->process.persistent_holder : holder_make(HOLDER_OFFERED, to);
+
+	do {
+		if (!word_is_for(object.word, identity_holder(heap)))
+			return zero_with(object_refuse_word(object.word));
+		/* A persistent object keeps the tag of the program that made it so. */
+		if (to == SLUB_HEAP && word_kind(object.word) == HOLDER_HEAP)
+			break;
+	} while (!compare_swap(&heap->view.words[object.index], &object.word,
+			       word_pass(object.word, receiver) |
+				       (object.word & (HOLDER_NAMING | HOLDER_NAMED))));
+	/* If it died just now, its sweep may have passed this word already. */
+	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
+		doorbell_ask_sweep(&heap->view);
+	return ref_make(object.index, object.word);
+}
+
+uint64_t slub_offset_of(slub_heap *heap, const void *address)
+{
+	if (!address)
+		return 0;
+	if (!heap)
+		return zero_with(error_no_heap());
+	if (heap_offset(heap, address) >= view_span(&heap->view))
+		return zero_with(object_refuse_address(heap, address));
+	return heap_offset(heap, address) + OFFSET_BIAS;
+}
+
+void *slub_at(slub_heap *heap, uint64_t offset)
+{
+	if (!offset)
+		return NULL;
+	if (!heap)
+		return null_with(error_no_heap());
+	if (offset - OFFSET_BIAS >= view_span(&heap->view))
+		return null_with(error_note(-EINVAL, "the offset is not in this heap"));
+	return heap->view.base + (offset - OFFSET_BIAS);
+}

@@ -1,0 +1,240 @@
+#include "client/rpc.h"
+
+#include "base/clock.h"
+#include "client/error.h"
+#include "proto/socket-path.h"
+
+#include <fcntl.h>
+#include <limits.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/stat.h>
+
+#define FIRST_PAUSE (250 * MICROSECOND)
+#define LONGEST_PAUSE (50 * MILLISECOND)
+
+struct exchange {
+	const Slubd__Request *request;
+	Slubd__Reply__BodyCase expected;
+	const struct rpc_attach *attach;
+	int64_t deadline;
+	Slubd__Reply *reply;
+	struct failure failure;
+};
+
+static pthread_mutex_t fork_mutex = PTHREAD_MUTEX_INITIALIZER;
+static pthread_once_t fork_once = PTHREAD_ONCE_INIT;
+
+static void fork_hold(void)
+{
+	pthread_mutex_lock(&fork_mutex);
+}
+
+static void fork_release(void)
+{
+	pthread_mutex_unlock(&fork_mutex);
+}
+
+static void fork_watch(void)
+{
+	pthread_atfork(fork_hold, fork_release, fork_release);
+}
+
+int64_t rpc_deadline(const struct slub_heap *heap, unsigned flags)
+{
+	int timeout_ms = load_relaxed(&heap->timeout_ms);
+
+	if (!timeout_ms || flags & SLUB_NOWAIT)
+		return 0;
+	return timeout_ms < 0 ? CALL_FOREVER : clock_now() + timeout_ms * MILLISECOND;
+}
+
+/* The program may have closed every descriptor, and opened others since. */
+static bool socket_is_ours(const struct slub_heap *heap)
+{
+	struct stat status;
+
+	return heap->socket >= 0 && fstat(heap->socket, &status) == 0 && S_ISSOCK(status.st_mode) &&
+	       status.st_ino == heap->socket_inode && status.st_dev == heap->socket_device;
+}
+
+void rpc_close(struct slub_heap *heap)
+{
+	if (socket_is_ours(heap))
+		close(heap->socket);
+	heap->socket = -1;
+	heap->process.connected = false;
+}
+
+/* Takes over `fd`, the result of connecting. */
+static int rpc_greet(struct slub_heap *heap, int fd, int64_t deadline, struct failure *failure)
+{
+	struct stat status;
+
+	if (fd < 0)
+		return fd;
+	/* A program that has closed its standard output may still print. */
+	if (fd <= STDERR_FILENO) {
+		AUTO_CLOSE int low = fd;
+
+		fd = fcntl(low, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+	}
+	if (fd < 0 || fstat(fd, &status) < 0)
+		return fail(failure, -errno, "cannot keep a socket to slubd: %m");
+	heap->socket_inode = status.st_ino;
+	heap->socket_device = status.st_dev;
+	heap->socket = fd;
+
+	int error = call_hello(fd, SHM_VERSION, &heap->id, deadline, failure);
+
+	heap->process.connected = !error;
+	return error;
+}
+
+/* So that reconnecting survives chdir(). A path that would grow too long stays as it is. */
+static void address_make_absolute(struct sockaddr_un *address)
+{
+	char directory[sizeof(address->sun_path)];
+	char path[2 * sizeof(address->sun_path)];
+	struct failure ignored;
+
+	if (address->sun_path[0] == '/' || !getcwd(directory, sizeof(directory)))
+		return;
+	snprintf(path, sizeof(path), "%s/%s", directory, address->sun_path);
+	socket_path_set(address, path, &ignored);
+}
+
+int rpc_open(struct slub_heap *heap, const char *path, int64_t deadline)
+{
+	struct failure failure;
+	int fd = call_find(path, &heap->address, deadline, &failure);
+
+	if (fd < 0)
+		return error_copy(fd, &failure);
+	pthread_once(&fork_once, fork_watch);
+	address_make_absolute(&heap->address);
+
+	/* A daemon that dies just now is waited for like any other. */
+	int error = rpc_greet(heap, fd, deadline, &failure);
+
+	return error && error != -ECONNRESET ? error_copy(error, &failure) : 0;
+}
+
+static int rpc_receive_identity(struct slub_heap *heap, struct exchange *exchange)
+{
+	struct frame_fds fds = { .count = 0 };
+	sigset_t all, before;
+	int error = call_await(heap->socket, exchange->deadline, &exchange->failure);
+
+	if (error)
+		return error;
+	/* A handler that forked would wait for its own thread. */
+	sigfillset(&all);
+	pthread_sigmask(SIG_SETMASK, &all, &before);
+	fork_hold();
+	error = call_receive(heap->socket, &exchange->reply, &fds, exchange->deadline,
+			     &exchange->failure);
+	if (!error && !call_outcome(exchange->reply, exchange->expected, &exchange->failure))
+		error = exchange->attach->adopt(heap, exchange->reply->attached, &fds,
+						exchange->attach->flags, &exchange->failure);
+	frame_fds_close(&fds);
+	fork_release();
+	pthread_sigmask(SIG_SETMASK, &before, NULL);
+	return error;
+}
+
+/* Returns 0 for any reply. */
+static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
+{
+	struct failure *failure = &exchange->failure;
+	int64_t deadline = exchange->deadline;
+	int error = 0;
+
+	if (!heap->process.connected || !socket_is_ours(heap)) {
+		rpc_close(heap);
+		error = rpc_greet(heap, call_connect(&heap->address, deadline, failure), deadline,
+				  failure);
+	}
+	if (!error)
+		error = call_send(heap->socket, exchange->request, deadline, failure);
+	if (!error && exchange->attach)
+		error = rpc_receive_identity(heap, exchange);
+	else if (!error)
+		error = call_receive(heap->socket, &exchange->reply, NULL, deadline, failure);
+	if (!error && exchange->reply->error == ETIMEDOUT) {
+		reply_freep(&exchange->reply);
+		error = -ETIMEDOUT;
+	}
+	/* The daemon hangs up on a peer that was stopped in mid-request. */
+	if (error == -ETIMEDOUT && clock_now() < deadline)
+		error = -ECONNRESET;
+	/* A reply that came late would be taken for the next request's. */
+	if (error)
+		rpc_close(heap);
+	return error;
+}
+
+static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
+{
+	for (int64_t pause = FIRST_PAUSE;; pause = MIN(2 * pause, LONGEST_PAUSE)) {
+		int error = rpc_try(heap, exchange);
+
+		if (!error)
+			return call_outcome(exchange->reply, exchange->expected,
+					    &exchange->failure);
+		if (error != -ECONNRESET && error != -ECONNREFUSED && error != -ENOENT)
+			return error;
+
+		int64_t left = exchange->deadline - clock_now();
+		struct timespec nap = clock_timespec(MIN(pause, left));
+
+		if (left <= 0)
+			return fail(&exchange->failure, -ETIMEDOUT,
+				    "slubd is not running at %s, and did not come back in time",
+				    heap->address.sun_path);
+		nanosleep(&nap, NULL);
+	}
+}
+
+static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)
+{
+	pthread_mutex_t *mutex = &heap->process.rpc_mutex;
+	struct timespec until = clock_timespec(exchange->deadline);
+	int cancel_state;
+	int error = 0;
+
+	if (!exchange->deadline)
+		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
+	if (pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &until))
+		return error_note(-ETIMEDOUT, "slubd did not answer another thread in time");
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+	if (!exchange->attach || !heap->process.holder)
+		error = rpc_persist(heap, exchange);
+	pthread_setcancelstate(cancel_state, NULL);
+	pthread_mutex_unlock(mutex);
+	return error ? error_copy(error, &exchange->failure) : 0;
+}
+
+int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
+	     Slubd__Reply **reply, int64_t deadline)
+{
+	struct exchange exchange = { .request = request,
+				     .expected = expected,
+				     .deadline = deadline };
+	int error = rpc_exchange(heap, &exchange);
+
+	*reply = exchange.reply;
+	return error;
+}
+
+int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, int64_t deadline)
+{
+	struct exchange exchange = { .request = attach->request,
+				     .expected = SLUBD__REPLY__BODY_ATTACHED,
+				     .attach = attach,
+				     .deadline = deadline };
+	int error = rpc_exchange(heap, &exchange);
+
+	reply_freep(&exchange.reply);
+	return error;
+}

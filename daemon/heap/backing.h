@@ -1,0 +1,44 @@
+/* Getting pages from the kernel and giving them back, without blocking the event loop: through
+ * io_uring, or through a thread where that is forbidden. Every step is a madvise(). */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/queue.h>
+
+struct backing;
+struct event_base;
+
+enum {
+	BACKING_MAX_STEPS = 3,
+	BACKING_MAX_TASKS = 32, /* outstanding at once */
+};
+
+struct backing_step {
+	struct backing_task *task;
+	uint32_t length;
+	int advice;
+	int result; /* 0 or a negative errno */
+};
+
+/* The steps run in order, each whatever became of those before. */
+struct backing_task {
+	char *address;
+	struct backing_step steps[BACKING_MAX_STEPS];
+	uint32_t step_count;
+	void (*done)(struct backing_task *task);
+
+	uint32_t steps_left;
+	STAILQ_ENTRY(backing_task) link;
+};
+
+int backing_new(struct backing **backingp, struct event_base *events);
+/* Accepts NULL. Waits for the tasks that have started, and calls no `done`. */
+void backing_free(struct backing *backing);
+
+bool backing_uses_uring(const struct backing *backing);
+
+/* `done` is called from the event loop. */
+void backing_submit(struct backing *backing, struct backing_task *task);
+/* Runs the steps at once, in this thread, and does not call `done`. */
+void backing_run(struct backing_task *task);

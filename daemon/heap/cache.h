@@ -1,0 +1,37 @@
+/* The table of caches, and the CPU lists that each has been given. */
+#pragma once
+
+#include "daemon/heap/heap.h"
+#include "daemon/heap/ledger.h"
+
+struct cache {
+	const struct ledger_cache *record; /* NULL while the slot has no cache */
+	struct shm_cache shared;	   /* what the control file should say */
+	struct geometry geometry;
+	uint32_t min_partial;
+	uint32_t list_count;
+	uint8_t *list_pages; /* backed for each CPU's hints; they stay with the slot */
+};
+
+struct caches {
+	uint32_t count;	 /* of the slots that were ever used */
+	uint32_t backed; /* of the slots in the control file */
+	uint32_t class_count;
+	struct cache all[SHM_MAX_CACHES];
+};
+
+/* Records the general caches in a new ledger. */
+int caches_create(struct heap *heap);
+int caches_load(struct heap *heap, struct failure *failure);
+int caches_restore(struct heap *heap);
+void caches_deinit(struct caches *caches);
+
+/* NULL if there is no such cache, or no longer. */
+struct cache *cache_find(struct heap *heap, struct heap_cache_id id);
+/* It has no slabs. */
+void cache_destroy(struct heap *heap, uint32_t index);
+
+/* Makes the list if the cache has lists and this is missing. Without memory, it stays missing. */
+void cache_make_list(struct heap *heap, uint32_t index, uint32_t cpu);
+/* What the list's `end` is once it is made. */
+uint32_t cache_list_end(const struct heap *heap, uint32_t index);

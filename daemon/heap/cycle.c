@@ -1,0 +1,348 @@
+#include "base/clock.h"
+#include "daemon/heap/grant.h"
+#include "daemon/heap/grow.h"
+#include "daemon/heap/state.h"
+
+#include <errno.h>
+#include <event2/event.h>
+#include <string.h>
+
+#define BUDGET_CAP (200 * MILLISECOND)
+#define BUDGET_KEPT_FROM_REPORTS (80 * MILLISECOND)
+#define WAKING_COST (50 * MICROSECOND) /* of the thread and the loop, which no clock here sees */
+#define SLICE (2 * MILLISECOND)
+#define ROUTINE_PERIOD SECOND
+#define LONGEST_PERIOD (600 * SECOND)
+#define IDLE_AFTER (5 * SECOND)
+
+enum {
+	/* One part in so many of a CPU: for the budget, and for routine sweeps of a heap that is in
+	 * use and of one that is not. */
+	BUDGET_PART = 30,
+	BUSY_PART = 100,
+	IDLE_PART = 1000,
+	RETIRED_BETWEEN_CLOCKS = 16,
+};
+
+static int64_t budget_now(struct cycle *cycle)
+{
+	int64_t now = clock_now();
+
+	cycle->budget = MIN(cycle->budget + (now - cycle->budget_at) / BUDGET_PART, BUDGET_CAP);
+	cycle->budget_at = now;
+	return cycle->budget;
+}
+
+bool cycle_affords_count(struct heap *heap)
+{
+	return !heap->cycle.counted_at || budget_now(&heap->cycle) > BUDGET_KEPT_FROM_REPORTS;
+}
+
+static bool someone_waits(const struct heap_job_queue *queue, bool reports_too)
+{
+	const struct heap_job *job;
+
+	TAILQ_FOREACH(job, queue, link)
+		if (!job->unattended && (reports_too || job->kind != HEAP_JOB_COUNT))
+			return true;
+	return false;
+}
+
+void cycle_schedule(struct heap *heap)
+{
+	struct cycle *cycle = &heap->cycle;
+	int64_t affordable_in = -budget_now(cycle) * BUDGET_PART;
+
+	if (cycle->phase != CYCLE_IDLE)
+		return;
+	if (someone_waits(&heap->jobs.next_sweep, true))
+		timer_set(cycle->timer, 0);
+	else if (cycle->wanted || !TAILQ_EMPTY(&heap->jobs.next_sweep))
+		timer_set(cycle->timer, affordable_in);
+	else if (cycle->routine_at)
+		timer_set(cycle->timer, MAX(cycle->routine_at - clock_now(), affordable_in));
+}
+
+void cycle_want(struct heap *heap)
+{
+	heap->cycle.wanted = true;
+	cycle_schedule(heap);
+}
+
+void cycle_note_activity(struct heap *heap)
+{
+	struct cycle *cycle = &heap->cycle;
+	int64_t due = clock_now() + MAX(cycle->cost * BUSY_PART, ROUTINE_PERIOD);
+
+	cycle->changed = true;
+	if (cycle->routine_at && cycle->routine_at <= due)
+		return;
+	cycle->routine_at = due;
+	cycle_schedule(heap);
+}
+
+static bool job_empties(const struct heap_job *job, uint32_t cache)
+{
+	if (job->kind == HEAP_JOB_SHRINK || job->kind == HEAP_JOB_CACHE_DESTROY)
+		return job->shrink.every_cache || job->cache.index == cache;
+	return job->kind == HEAP_JOB_GROW;
+}
+
+static void *walk_run(void *context)
+{
+	struct cycle *cycle = context;
+
+	sweep_run(&cycle->sweep);
+	wakeup_post(&cycle->walked);
+	return NULL;
+}
+
+static void walk_plan(struct heap *heap, struct sweep *sweep)
+{
+	const struct heap_job *job;
+
+	sweep->slab_count = heap->runs.count;
+	sweep->cache_count = heap->caches.count;
+	sweep->client_count = heap->limits.clients;
+	sweep->probes = someone_waits(&heap->jobs.this_sweep, true);
+	memset(sweep->attached, 0, sizeof(sweep->attached));
+	memset(sweep->ended, 0, sizeof(sweep->ended));
+	for (uint32_t slot = 0; slot < sweep->client_count; slot++) {
+		const struct client *client = &heap->clients.all[slot];
+
+		/* One that is swept already may leave the ledger, and its slot be reused. */
+		if (client_live(heap, slot))
+			sweep->attached[slot / 64] |= bit64(slot);
+		else if (client->ended && !client->swept)
+			sweep->ended[slot / 64] |= bit64(slot);
+	}
+	memcpy(sweep->drained_caches, heap->cycle.stale_lists, sizeof(sweep->drained_caches));
+	memset(heap->cycle.stale_lists, 0, sizeof(heap->cycle.stale_lists));
+	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
+		for (uint32_t cache = 0; job->kind != HEAP_JOB_COUNT && cache < sweep->cache_count;
+		     cache++)
+			if (job_empties(job, cache))
+				sweep->drained_caches[cache / 64] |= bit64(cache);
+}
+
+static void walk_start(struct heap *heap)
+{
+	struct cycle *cycle = &heap->cycle;
+
+	while (!TAILQ_EMPTY(&heap->jobs.next_sweep))
+		job_move(TAILQ_FIRST(&heap->jobs.next_sweep), &heap->jobs.this_sweep);
+	cycle->phase = CYCLE_WALKING;
+	cycle->wanted = false;
+	cycle->changed = false;
+	cycle->paid_for = someone_waits(&heap->jobs.this_sweep, false);
+	cycle->started_at = clock_now();
+	walk_plan(heap, &cycle->sweep);
+	cycle->has_thread = !thread_start(&cycle->thread, NULL, -1, walk_run, cycle);
+	/* Better a slow answer to the others than memory that never comes back. */
+	if (!cycle->has_thread)
+		walk_run(cycle);
+}
+
+static bool cache_has_objects_out(const struct heap *heap, uint32_t cache)
+{
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		if (heap_pool(heap, cache, arena)->tally.active_objects)
+			return true;
+	return false;
+}
+
+/* A destroy that is going to fail changes nothing. */
+static bool cache_must_empty(const struct heap *heap, uint32_t cache)
+{
+	const struct heap_job *job;
+
+	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
+		if (job_empties(job, cache) &&
+		    (job->kind != HEAP_JOB_CACHE_DESTROY || !cache_has_objects_out(heap, cache)))
+			return true;
+	return false;
+}
+
+static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool tidies)
+{
+	struct cycle *cycle = &heap->cycle;
+	const struct cache *cache = &heap->caches.all[index];
+	struct pool *pool = heap_pool(heap, index, arena);
+	const struct tally *tally = &pool->tally;
+	bool idle = cycle->started_at - pool->changed_at >= IDLE_AFTER;
+	bool empties = tally->free_slabs && cache_must_empty(heap, index);
+	uint64_t kept = cache->min_partial;
+
+	if (index == SHM_LARGE_CACHE)
+		kept = idle || too_many_ready(heap, tally->free_slabs, tally->free_slab_bytes)
+			       ? 0
+			       : tally->free_slabs;
+	pool->tidying = tidies || empties;
+	pool->surplus = tally->free_slabs - (empties ? 0 : MIN(kept, tally->free_slabs));
+
+	/* More than the lists can hold are strays. */
+	if (tally->cpu_objects >
+	    (idle ? 0 : (uint64_t)cache->list_count * cache->shared.list_objects))
+		cycle->stale_lists[index / 64] |= bit64(index);
+	cycle->unsettled |= tally->cpu_objects || pool->surplus ||
+			    (index == SHM_LARGE_CACHE && tally->free_slabs);
+}
+
+static void counts_adopt(struct heap *heap)
+{
+	struct cycle *cycle = &heap->cycle;
+	const struct sweep *sweep = &cycle->sweep;
+
+	for (size_t at = 0; at < (size_t)sweep->cache_count * heap->arenas.count; at++) {
+		struct pool *pool = &heap->pools.all[at];
+
+		if (pool->tally.checksum != sweep->tallies[at].checksum) {
+			pool->changed_at = cycle->started_at;
+			cycle->changed = true;
+		}
+		pool->tally = sweep->tallies[at];
+	}
+	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
+		heap->clients.all[slot].holding = sweep->holdings[slot];
+		if (sweep->ended[slot / 64] & bit64(slot))
+			client_swept(heap, slot);
+	}
+	cycle->persistent = sweep->persistent;
+	cycle->unreachable_cpus = sweep->drain.unreachable_cpus;
+	cycle->counted_at = cycle->started_at;
+}
+
+static void walk_finish(void *context)
+{
+	struct heap *heap = context;
+	struct cycle *cycle = &heap->cycle;
+	/* However often deaths and reports cause a sweep, a busy cache keeps its slabs a while. */
+	bool tidies = cycle->started_at - cycle->tidied_at >= ROUTINE_PERIOD;
+
+	if (cycle->has_thread)
+		pthread_join(cycle->thread, NULL);
+	cycle->has_thread = false;
+	cycle->cost = cycle->sweep.cost + WAKING_COST;
+	cycle->retired_slabs = 0;
+	cycle->retired_bytes = 0;
+	cycle->unsettled = false;
+	if (tidies)
+		cycle->tidied_at = cycle->started_at;
+	counts_adopt(heap);
+	for (uint32_t cache = 0; cache < cycle->sweep.cache_count; cache++)
+		for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+			pool_judge(heap, cache, arena, tidies);
+	cycle->phase = CYCLE_RETIRING;
+	event_active(cycle->timer, 0, 0);
+}
+
+static void candidate_retire(struct heap *heap, struct swept_slab candidate)
+{
+	if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, candidate.id))
+		return;
+
+	const struct ledger_slab *slab = ledger_at(&heap->ledger, LEDGER_SLABS, candidate.id);
+	struct pool *pool = heap_pool(heap, slab->cache, slab_describe(heap, candidate.id).arena);
+	uint64_t bytes = (uint64_t)slab->pages << SHM_PAGE_SHIFT;
+	bool unwanted = candidate.reclaimed ? pool->surplus || slab->cache == SHM_LARGE_CACHE
+					    : pool->surplus && pool->tidying;
+
+	if (!unwanted || !slab_retire(heap, candidate.id))
+		return;
+	pool->surplus -= pool->surplus > 0;
+	heap->cycle.retired_slabs++;
+	heap->cycle.retired_bytes += bytes;
+}
+
+/* From the last to the first, so that the slabs that stay are the early ones. */
+static bool retire_some(struct heap *heap, int64_t deadline)
+{
+	struct swept_slabs *candidates = &heap->cycle.sweep.free_slabs;
+
+	while (candidates->count) {
+		candidate_retire(heap, candidates->all[--candidates->count]);
+		if (candidates->count % RETIRED_BETWEEN_CLOCKS == 0 && clock_now() > deadline)
+			break;
+	}
+	return !candidates->count;
+}
+
+static bool job_waits(const struct heap *heap, enum heap_job_kind kind)
+{
+	const struct heap_job *job;
+
+	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
+		if (job->kind == kind)
+			return true;
+	return false;
+}
+
+static void cycle_finish(struct heap *heap)
+{
+	struct cycle *cycle = &heap->cycle;
+	int64_t period = cycle->cost * (cycle->changed ? BUSY_PART : IDLE_PART);
+	int64_t now = clock_now();
+	int64_t due = now + MIN(MAX(period, ROUTINE_PERIOD), LONGEST_PERIOD);
+
+	if (job_waits(heap, HEAP_JOB_GROW))
+		cycle->pressed_at = now;
+	if (!cycle->paid_for)
+		cycle->budget = budget_now(cycle) - cycle->cost;
+	cycle->routine_at = heap->clients.live || cycle->unsettled ? due : 0;
+	pools_reopen(heap);
+	jobs_swept(heap);
+	findings_deinit(&cycle->check.findings);
+	bell_serve_all(heap);
+	cycle->phase = CYCLE_IDLE;
+	cycle_schedule(heap);
+}
+
+static void cycle_step(int fd, short what, void *context)
+{
+	struct heap *heap = context;
+	struct cycle *cycle = &heap->cycle;
+	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
+	int64_t deadline = clock_now() + SLICE;
+
+	(void)fd, (void)what;
+	if (cycle->phase == CYCLE_IDLE) {
+		walk_start(heap);
+		return;
+	}
+	if (cycle->phase == CYCLE_RETIRING && retire_some(heap, deadline)) {
+		cycle->phase = CYCLE_CHECKING;
+		cycle->check = (struct check){ 0 };
+	}
+	cycle->cost += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
+	if (cycle->phase == CYCLE_CHECKING &&
+	    (!job_waits(heap, HEAP_JOB_CHECK) || check_some(heap, &cycle->check, deadline)))
+		cycle_finish(heap);
+	else
+		timer_set(cycle->timer, 0);
+}
+
+int cycle_init(struct heap *heap)
+{
+	struct cycle *cycle = &heap->cycle;
+
+	cycle->budget = BUDGET_CAP;
+	cycle->budget_at = clock_now();
+	cycle->tidied_at = cycle->budget_at;
+	cycle->pressed_at = INT64_MIN / 2;
+	cycle->timer = evtimer_new(heap->events, cycle_step, heap);
+	if (!cycle->timer)
+		return -ENOMEM;
+	return sweep_init(&cycle->sweep, heap)
+		       ?: wakeup_init(&cycle->walked, heap->events, walk_finish, heap);
+}
+
+void cycle_deinit(struct cycle *cycle)
+{
+	store_relaxed(&cycle->sweep.cancelled, true);
+	if (cycle->has_thread)
+		pthread_join(cycle->thread, NULL);
+	wakeup_deinit(&cycle->walked);
+	timer_free(cycle->timer);
+	sweep_deinit(&cycle->sweep);
+	findings_deinit(&cycle->check.findings);
+}

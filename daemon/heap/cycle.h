@@ -1,0 +1,59 @@
+/* When to sweep, and acting on what a sweep found. A cycle is a walk in the sweep's thread, then on
+ * the event loop, in short slices: retiring empty slabs, the check if one is wanted, and the jobs.
+ *
+ * Cycles that no client waits for are paid from a budget of CPU time, which fills at a fixed rate
+ * up to a cap. Reports leave a part of it untouched, so that polling them cannot delay a reclaim.
+ */
+#pragma once
+
+#include "daemon/heap/check.h"
+#include "daemon/heap/sweep.h"
+#include "daemon/heap/thread.h"
+
+enum cycle_phase {
+	CYCLE_IDLE,
+	CYCLE_WALKING,
+	CYCLE_RETIRING,
+	CYCLE_CHECKING,
+};
+
+struct cycle {
+	enum cycle_phase phase;
+	struct event *timer;
+	struct wakeup walked;
+	pthread_t thread;
+	bool has_thread;
+	struct sweep sweep;
+	struct check check;
+
+	int64_t budget;
+	int64_t budget_at;
+	bool wanted;				   /* as soon as the budget allows */
+	int64_t routine_at;			   /* when the next is due anyway; 0 for never */
+	int64_t tidied_at;			   /* when every pool last gave up its surplus */
+	int64_t pressed_at;			   /* when one last ran for lack of memory */
+	uint64_t stale_lists[SHM_MAX_CACHES / 64]; /* caches for the next walk to drain */
+
+	/* Of the one that is running, or ran last. */
+	int64_t cost;
+	bool paid_for;
+	bool changed;
+	bool unsettled; /* lists or slabs remain that a later one may free */
+	int64_t started_at;
+	int64_t counted_at;
+	struct holding persistent;
+	uint64_t retired_slabs;
+	uint64_t retired_bytes;
+	uint32_t unreachable_cpus;
+};
+
+int cycle_init(struct heap *heap);
+void cycle_deinit(struct cycle *cycle);
+
+/* Something needs reclaiming. */
+void cycle_want(struct heap *heap);
+/* The heap is in use, so routine sweeps should not be rare. */
+void cycle_note_activity(struct heap *heap);
+/* A job has joined `next_sweep`. */
+void cycle_schedule(struct heap *heap);
+bool cycle_affords_count(struct heap *heap);

@@ -1,0 +1,234 @@
+#include "daemon/heap/files.h"
+
+#include "daemon/heap/heap.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <linux/memfd.h>
+#include <poll.h>
+#include <stdio.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+
+#define LEDGER "ledger"
+#define UNFINISHED_LEDGER "ledger.new"
+
+enum {
+	/* A daemon that was killed a moment ago may not have let go yet. */
+	LOCK_TRIES = 100,
+	LOCK_PAUSE_MS = 5,
+};
+
+struct file_name file_name(unsigned file)
+{
+	struct file_name name;
+
+	if (file == FILE_CONTROL || file == FILE_LEDGER)
+		snprintf(name.text, sizeof(name.text), "%s",
+			 file == FILE_CONTROL ? "heap.control" : LEDGER);
+	else
+		snprintf(name.text, sizeof(name.text), "arena.%u", file - FILE_FIRST_ARENA);
+	return name;
+}
+
+void files_init(struct files *files)
+{
+	files->path = NULL;
+	files->directory = -1;
+	for (unsigned file = 0; file < FILE_COUNT; file++)
+		files->fds[file] = -1;
+}
+
+void files_deinit(struct files *files)
+{
+	for (unsigned file = 0; file < FILE_COUNT; file++)
+		fd_closep(&files->fds[file]);
+	fd_closep(&files->directory);
+}
+
+static bool files_have(const struct files *files, const char *name)
+{
+	return faccessat(files->directory, name, F_OK, AT_SYMLINK_NOFOLLOW) == 0;
+}
+
+static int directory_lock(struct files *files, const char *path, struct failure *failure)
+{
+	files->path = path;
+	files->directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	if (files->directory < 0)
+		return fail(failure, -errno, "cannot open the directory %s: %m", path);
+	for (int tries = 1; flock(files->directory, LOCK_EX | LOCK_NB) < 0; tries++) {
+		if (errno != EWOULDBLOCK)
+			return fail(failure, -errno, "cannot lock %s: %m", path);
+		if (tries == LOCK_TRIES)
+			return fail(failure, -EBUSY,
+				    "another slubd is using the heap in %s; stop it, or choose "
+				    "another --backing-dir",
+				    path);
+		poll(NULL, 0, LOCK_PAUSE_MS);
+	}
+	return 0;
+}
+
+void files_discard(struct files *files)
+{
+	if (files->directory < 0 || !files_have(files, UNFINISHED_LEDGER) ||
+	    files_have(files, LEDGER))
+		return;
+	for (unsigned file = 0; file < FILE_LEDGER; file++)
+		unlinkat(files->directory, file_name(file).text, 0);
+	unlinkat(files->directory, UNFINISHED_LEDGER, 0);
+}
+
+int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure)
+{
+	struct statfs system;
+
+	if (mkdir(path, 0700) < 0 && errno != EEXIST)
+		return fail(failure, -errno, "cannot create the directory %s: %m", path);
+
+	int error = directory_lock(files, path, failure);
+
+	if (error)
+		return error;
+	if (fstatfs(files->directory, &system) == 0 && system.f_type == HUGETLBFS_MAGIC)
+		return fail(failure, -EINVAL,
+			    "%s is on hugetlbfs, which cannot hold the small files of a heap; use "
+			    "a tmpfs, such as /dev/shm",
+			    path);
+	files_discard(files);
+	*stored = false;
+	for (unsigned file = 0; file < FILE_COUNT; file++)
+		*stored |= files_have(files, file_name(file).text);
+	return 0;
+}
+
+static int memfd_make(unsigned file, uint64_t size, bool hugetlb)
+{
+	unsigned flags =
+		MFD_CLOEXEC | MFD_ALLOW_SEALING | (hugetlb ? MFD_HUGETLB | MFD_HUGE_2MB : 0);
+	char name[sizeof("slubd-") + sizeof(struct file_name)];
+
+	snprintf(name, sizeof(name), "slubd-%s", file_name(file).text);
+
+	AUTO_CLOSE int fd = memfd_create(name, flags);
+
+	/* It is born with mode 0777, and /proc would let others open it. */
+	if (fd < 0 || fchmod(fd, 0600) < 0 || ftruncate(fd, (off_t)size) < 0 ||
+	    fcntl(fd, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL) < 0)
+		return -errno;
+	return fd_take(&fd);
+}
+
+static int file_make(const struct files *files, unsigned file, uint64_t size)
+{
+	struct file_name name = file_name(file);
+	AUTO_CLOSE int fd =
+		openat(files->directory, file == FILE_LEDGER ? UNFINISHED_LEDGER : name.text,
+		       O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+
+	if (fd < 0 || ftruncate(fd, (off_t)size) < 0)
+		return -errno;
+	return fd_take(&fd);
+}
+
+int files_create(struct files *files, unsigned file, uint64_t size, bool hugetlb,
+		 struct failure *failure)
+{
+	int fd = files->path ? file_make(files, file, size) : memfd_make(file, size, hugetlb);
+
+	if (fd < 0) {
+		errno = -fd;
+		return fail(failure, fd == -EINVAL ? -EIO : fd,
+			    "cannot create the heap's sparse file %s in %s: %m",
+			    file_name(file).text, files->path ?: "memory");
+	}
+	fd_closep(&files->fds[file]);
+	files->fds[file] = fd;
+	return 0;
+}
+
+int files_commit(struct files *files, struct failure *failure)
+{
+	if (files->path &&
+	    renameat(files->directory, UNFINISHED_LEDGER, files->directory, LEDGER) < 0)
+		return fail(failure, -errno, "cannot finish the heap in %s: %m", files->path);
+	return 0;
+}
+
+int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure)
+{
+	struct file_name name = file_name(file);
+	struct stat status;
+	int fd = openat(files->directory, name.text, O_RDWR | O_NOFOLLOW | O_CLOEXEC);
+
+	files->fds[file] = fd;
+	if (fd < 0 && errno == ENOENT)
+		return fail(failure, -EUCLEAN, "it is missing");
+	if (fd < 0 || fstat(fd, &status) < 0)
+		return fail(failure, -errno, "cannot open %s/%s: %m", files->path, name.text);
+	if (!S_ISREG(status.st_mode))
+		return fail(failure, -EUCLEAN, "it is not a regular file");
+	if (status.st_uid != geteuid() && geteuid() != 0)
+		return fail(failure, -EACCES, "%s/%s belongs to another account", files->path,
+			    name.text);
+	if (size && (uint64_t)status.st_size != size)
+		return fail(failure, -EUCLEAN, "it has %ld bytes instead of %lu", status.st_size,
+			    size);
+	return 0;
+}
+
+int files_reopen_control(const struct files *files, int flags)
+{
+	char path[sizeof("/proc/self/fd/") + 12];
+
+	snprintf(path, sizeof(path), "/proc/self/fd/%d", files->fds[FILE_CONTROL]);
+
+	int fd = open(path, flags | O_CLOEXEC);
+
+	return fd < 0 ? -errno : fd;
+}
+
+static bool clients_remain(const struct files *files)
+{
+	AUTO_CLOSE int control = openat(files->directory, file_name(FILE_CONTROL).text,
+					O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+	struct flock lock = { .l_type = F_WRLCK };
+
+	return control >= 0 && fcntl(control, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+}
+
+static int files_destroy(struct files *files, struct failure *failure)
+{
+	bool found = files_have(files, UNFINISHED_LEDGER);
+
+	for (unsigned file = 0; file < FILE_COUNT; file++)
+		found |= files_have(files, file_name(file).text);
+	if (!found)
+		return fail(failure, -ENOENT, "there is no heap in %s", files->path);
+	if (clients_remain(files))
+		return fail(failure, -EBUSY,
+			    "clients are still using the heap in %s; end them first", files->path);
+
+	int result = files_have(files, LEDGER) ? renameat(files->directory, LEDGER,
+							  files->directory, UNFINISHED_LEDGER)
+					       : 0;
+
+	for (unsigned file = 0; !result && file < FILE_LEDGER; file++)
+		if (files_have(files, file_name(file).text))
+			result = unlinkat(files->directory, file_name(file).text, 0);
+	if (!result && files_have(files, UNFINISHED_LEDGER))
+		result = unlinkat(files->directory, UNFINISHED_LEDGER, 0);
+	return result ? fail(failure, -errno, "cannot remove the heap in %s: %m", files->path) : 0;
+}
+
+int heap_destroy(const char *backing_dir, struct failure *failure)
+{
+	__attribute__((cleanup(files_deinit))) struct files files;
+
+	files_init(&files);
+	return directory_lock(&files, backing_dir, failure) ?: files_destroy(&files, failure);
+}

@@ -1,0 +1,49 @@
+/* The files of a heap: sealed memfds, or files in a directory. Knows nothing of their contents.
+ *
+ * In a directory, the ledger is called "ledger.new" until the heap is whole, and again once its
+ * removal has begun. So files without a "ledger" beside them are leftovers only if that is there.
+ */
+#pragma once
+
+#include "base/failure.h"
+#include "shm/limits.h"
+
+#include <stdbool.h>
+
+enum {
+	FILE_CONTROL,
+	FILE_FIRST_ARENA,
+	FILE_LEDGER = FILE_FIRST_ARENA + SHM_MAX_ARENAS,
+	FILE_COUNT,
+};
+
+struct files {
+	const char *path; /* of the directory, or NULL */
+	int directory;	  /* locked against a second daemon */
+	int fds[FILE_COUNT];
+};
+
+struct file_name {
+	char text[24];
+};
+
+struct file_name file_name(unsigned file);
+
+void files_init(struct files *files);
+void files_deinit(struct files *files);
+
+/* Locks the directory, making it if need be, and tells whether it holds a heap. */
+int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure);
+
+/* Makes a sparse file. In a directory the ledger comes first. */
+int files_create(struct files *files, unsigned file, uint64_t size, bool hugetlb,
+		 struct failure *failure);
+/* Declares the heap whole. */
+int files_commit(struct files *files, struct failure *failure);
+/* Removes the files of a heap that is not whole. */
+void files_discard(struct files *files);
+
+/* -EUCLEAN if it is missing or, unless `size` is 0, of another size. */
+int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure);
+/* A new open file description of the control file, for locks. */
+int files_reopen_control(const struct files *files, int flags);

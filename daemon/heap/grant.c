@@ -1,0 +1,210 @@
+#include "daemon/heap/grant.h"
+
+#include "daemon/heap/state.h"
+#include "shm/partial.h"
+#include "shm/slab.h"
+
+#include <errno.h>
+#include <string.h>
+
+static const struct ledger_slab *slab_record(const struct heap *heap, uint32_t id)
+{
+	return ledger_at(&heap->ledger, LEDGER_SLABS, id);
+}
+
+static const struct ledger_run *run_record(const struct heap *heap, uint32_t id)
+{
+	return ledger_at(&heap->ledger, LEDGER_RUNS, id);
+}
+
+struct shm_slab slab_describe(const struct heap *heap, uint32_t id)
+{
+	const struct ledger_slab *slab = slab_record(heap, id);
+	const struct ledger_run *run = run_record(heap, id);
+
+	return (struct shm_slab){
+		.first_word = run->first_word,
+		.objects = slab->objects,
+		.offset = ((uint64_t)run->arena << heap->view.arena_shift) +
+			  ((uint64_t)slab->page << SHM_PAGE_SHIFT),
+		.stride = slab->stride,
+		.serial = heap->caches.all[slab->cache].shared.serial,
+		.cache = slab->cache,
+		.arena = run->arena,
+		.mark = slab->mark,
+	};
+}
+
+static int page_map_back(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
+{
+	struct metadata_table *map = &heap->page_maps[arena];
+	int error = metadata_table_reach(map, (uint64_t)slab->page + slab->pages);
+
+	store_release(&heap->limits.pages[arena], (uint32_t)(map->backed / map->region.stride));
+	return error;
+}
+
+/* The half with the count is stored last when an entry is set, and first when it is cleared. */
+static void page_map_write(struct heap *heap, const struct shm_slab *slab, bool present)
+{
+	uint64_t last = (slab->offset + (slab->objects - 1) * slab->stride) >> SHM_PAGE_SHIFT;
+
+	for (uint64_t page = slab->offset >> SHM_PAGE_SHIFT; page <= last; page++) {
+		typedef uint64_t __attribute__((may_alias)) half;
+		half *shared = (half *)&heap->view.pages[page];
+		struct shm_page entry =
+			present ? page_describe(slab, page) : (struct shm_page){ 0 };
+		const half *halves = (const half *)&entry;
+
+		store_relaxed(&shared[!present], halves[!present]);
+		store_release(&shared[present], halves[present]);
+	}
+}
+
+static uint32_t *mark_child(const struct heap *heap, uint32_t mark)
+{
+	return &heap->view.marks[mark / 64].children[mark % 64];
+}
+
+static void slab_show(struct heap *heap, uint32_t id, bool fresh)
+{
+	struct shm_slab wanted = slab_describe(heap, id);
+	struct shm_slab *slab = &heap->view.slabs[id];
+	uint64_t *words = &heap->view.words[wanted.first_word];
+
+	store_relaxed(&slab->objects, wanted.objects);
+	store_relaxed(&slab->offset, wanted.offset);
+	store_relaxed(&slab->stride, wanted.stride);
+	store_relaxed(&slab->serial, wanted.serial);
+	store_relaxed(&slab->cache, wanted.cache);
+	store_relaxed(&slab->arena, wanted.arena);
+	store_relaxed(&slab->mark, wanted.mark);
+	page_map_write(heap, &wanted, true);
+	store_release(mark_child(heap, wanted.mark), id);
+	if (!fresh && load_acquire(&slab->frozen_by) != SHM_FROZEN_BY_DAEMON)
+		return;
+
+	store_relaxed(&slab->cursor, 0);
+	store_relaxed(&slab->takes, 0);
+	for (uint32_t number = 0; number < wanted.objects; number++) {
+		uint64_t word = load_relaxed(&words[number]);
+
+		if (fresh || word_kind(word) == HOLDER_RETIRED)
+			store_relaxed(&words[number],
+				      (word & WORD_GENERATION_MASK) | holder_make(HOLDER_FREE, 0));
+	}
+	slab_thaw(slab);
+	partial_mark(&heap->view, wanted.mark);
+}
+
+static void slab_account(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
+{
+	arena_take(&heap->arenas.all[arena], slab->page, slab->pages);
+	pool_add(heap, heap_pool(heap, slab->cache, arena), slab);
+}
+
+uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab)
+{
+	slab->mark = pool_find_mark(heap, slab->cache, arena);
+	if (!slab->mark || page_map_back(heap, arena, slab))
+		return 0;
+	heap_raise_limit(heap, pages[arena], heap->limits.pages[arena]);
+
+	uint32_t id = run_take(heap, arena, slab->objects);
+
+	if (!id)
+		return 0;
+	ledger_commit(&heap->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
+	slab_account(heap, arena, slab);
+	slab_show(heap, id, true);
+	return id;
+}
+
+static bool words_are_free(const uint64_t *words, uint32_t count)
+{
+	for (uint32_t number = 0; number < count; number++)
+		if (word_kind(load_acquire(&words[number])) != HOLDER_FREE)
+			return false;
+	return true;
+}
+
+bool slab_retire(struct heap *heap, uint32_t id)
+{
+	if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
+		return false;
+
+	struct ledger_slab record = *slab_record(heap, id);
+	struct shm_slab described = slab_describe(heap, id);
+	struct shm_slab *slab = &heap->view.slabs[id];
+	uint64_t *words = &heap->view.words[described.first_word];
+
+	if (!slab_freeze(slab, SHM_FROZEN_BY_DAEMON))
+		return false;
+	if (!words_are_free(words, record.objects)) {
+		slab_thaw(slab);
+		return false;
+	}
+	for (uint32_t number = 0; number < record.objects; number++)
+		store_relaxed(&words[number],
+			      word_reset(load_relaxed(&words[number]), HOLDER_RETIRED));
+	/* Whoever reads a later descriptor or page map must find the new generations (word.h). */
+	__atomic_thread_fence(__ATOMIC_RELEASE);
+	partial_unmark(&heap->view, record.mark);
+	store_relaxed(mark_child(heap, record.mark), 0);
+	store_relaxed(&slab->serial, 0);
+	page_map_write(heap, &described, false);
+
+	ledger_erase(&heap->ledger, LEDGER_SLABS, id);
+	pool_remove(heap, heap_pool(heap, record.cache, described.arena), &record);
+	arena_give(&heap->arenas.all[described.arena], record.page, record.pages);
+	run_give(heap, id);
+	return true;
+}
+
+static bool record_is_sound(const struct heap *heap, const struct ledger_slab *slab,
+			    const struct ledger_run *run)
+{
+	uint64_t bytes = (uint64_t)slab->pages << SHM_PAGE_SHIFT;
+
+	if (slab->cache >= heap->caches.count || !heap->caches.all[slab->cache].record)
+		return false;
+
+	const struct shm_cache *cache = &heap->caches.all[slab->cache].shared;
+
+	return slab->stride == (cache->kind == SHM_CACHE_LARGE ? bytes : cache->stride) &&
+	       slab->objects && slab->objects <= run->lines * SHM_LINE_WORDS &&
+	       slab->objects * slab->stride <= bytes &&
+	       buddy_is_free(&heap->arenas.all[run->arena].buddy, slab->page, slab->pages) &&
+	       pool_mark_is_free(heap, heap_pool(heap, slab->cache, run->arena), slab->mark);
+}
+
+int slabs_load(struct heap *heap, struct failure *failure)
+{
+	for (uint32_t id = 0; id < ledger_get(&heap->ledger, LEDGER_SLABS); id++) {
+		struct ledger_slab slab;
+		enum ledger_state state = ledger_read(&heap->ledger, LEDGER_SLABS, id, &slab);
+
+		if (state == LEDGER_UNUSED)
+			continue;
+		if (state != LEDGER_LIVE || !id || id >= heap->runs.count ||
+		    !record_is_sound(heap, &slab, run_record(heap, id)))
+			return fail_record(failure, "slab", id);
+		slab_account(heap, run_record(heap, id)->arena, &slab);
+	}
+	return 0;
+}
+
+int slabs_restore(struct heap *heap)
+{
+	for (uint32_t id = 1; id < heap->runs.count; id++)
+		if (ledger_is_used(&heap->ledger, LEDGER_SLABS, id) &&
+		    page_map_back(heap, run_record(heap, id)->arena, slab_record(heap, id)))
+			return -ENOMEM;
+	/* Only now, since a limit that dipped would refuse the frees of running clients. */
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		heap_raise_limit(heap, pages[arena], heap->limits.pages[arena]);
+	for (uint32_t id = 1; id < heap->runs.count; id++)
+		if (ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
+			slab_show(heap, id, false);
+	return 0;
+}

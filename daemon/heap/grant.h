@@ -1,0 +1,26 @@
+/* Granting slabs and retiring them.
+ *
+ * Theory: a descriptor without a slab is frozen by the daemon, and all its words are RETIRED.
+ * Granting:  commit to the ledger; write the descriptor and the page map; set the words FREE; thaw.
+ * Retiring:  freeze; see every word FREE; set them RETIRED; clear the page map; erase from the
+ *            ledger. No word can leave FREE meanwhile, as that takes the freeze.
+ * Crash:     either leaves a slab that is in the ledger and frozen by the daemon. The next daemon
+ *            finishes it as a grant, touching only the words that are RETIRED. */
+#pragma once
+
+#include "daemon/heap/ledger.h"
+
+struct heap;
+
+int slabs_load(struct heap *heap, struct failure *failure);
+int slabs_restore(struct heap *heap);
+
+/* Makes a slab of free, backed pages. `slab` lacks only its mark. Returns its number, or 0 without
+ * memory for the metadata. */
+uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab);
+
+/* Returns false unless slab `id` exists, is empty and can be frozen. */
+bool slab_retire(struct heap *heap, uint32_t id);
+
+/* What the descriptor of slab `id` should hold, apart from what its freezers write. */
+struct shm_slab slab_describe(const struct heap *heap, uint32_t id);

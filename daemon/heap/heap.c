@@ -1,0 +1,180 @@
+/* A heap's life in the daemon: starting, resizing and stopping. */
+#include "base/size.h"
+#include "daemon/heap/state.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+/* Only real pages tell what kind the kernel gives, and whether it gives any. */
+static int arenas_probe(struct heap *heap, struct failure *failure)
+{
+	for (uint32_t index = 0; index < heap->arenas.count; index++) {
+		struct arena *arena = &heap->arenas.all[index];
+		int error = arena_probe(arena);
+
+		if (error == -EINVAL)
+			return fail(failure, -ENOSYS,
+				    "the kernel lacks MADV_POPULATE_WRITE; slubd needs Linux 5.14");
+		if (error)
+			return fail(failure, -ENOMEM,
+				    "cannot get the heap's first 2 MiB on node %u: %s", arena->node,
+				    heap->files.path ? "the file system of --backing-dir is full"
+						     : "memory or a cgroup's limit is used up");
+		heap->ledger.header->page_kinds[index] = (uint8_t)arena->page_kind;
+	}
+	return 0;
+}
+
+static int heap_start(struct heap *heap, struct failure *failure)
+{
+	errno = -(jobs_init(heap) ?: cycle_init(heap) ?: bell_init(heap));
+	if (errno)
+		return fail(failure, -errno, "cannot start the heap's threads: %m");
+	/* The first sweep reclaims, repairs the marks and serves wishes made meanwhile. */
+	if (heap->recovered)
+		cycle_want(heap);
+	for (uint32_t index = 0; heap->recovered && index < heap->arenas.count; index++)
+		arena_find_leftovers(&heap->arenas.all[index]);
+	return clients_watch(heap, failure);
+}
+
+static int heap_init(struct heap *heap, const struct heap_settings *given, struct failure *failure)
+{
+	int error = heap_settings_complete(&heap->settings, failure);
+
+	if (!error && given->backing_dir)
+		error = files_enter(&heap->files, given->backing_dir, &heap->recovered, failure);
+	if (error)
+		return error;
+	topology_read(&heap->topology);
+	error = heap->recovered ? heap_open_stored(heap, given, failure)
+				: heap_create(heap, failure);
+	if (!error)
+		error = heap_recover(heap, failure);
+	if (!error && !heap->recovered)
+		error = arenas_probe(heap, failure) ?: files_commit(&heap->files, failure);
+	if (!error && given->size != SETTING_UNSET && heap->settings.size > heap_size(heap))
+		error = heap_resize(heap, heap->settings.size, failure);
+	return error ?: heap_start(heap, failure);
+}
+
+int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
+	     struct failure *failure)
+{
+	struct heap *heap = calloc(1, sizeof(*heap));
+
+	if (!heap)
+		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
+	heap->events = events;
+	heap->settings = *settings;
+	heap->clients.locks = -1;
+	files_init(&heap->files);
+
+	int error = heap_init(heap, settings, failure);
+
+	if (error) {
+		if (error != -EBUSY && !heap->recovered)
+			files_discard(&heap->files);
+		heap_free(heap);
+		return error;
+	}
+	*heapp = heap;
+	return 0;
+}
+
+void heap_free(struct heap *heap)
+{
+	if (!heap)
+		return;
+	cycle_deinit(&heap->cycle);
+	bell_deinit(heap);
+	clients_deinit(heap);
+	jobs_deinit(&heap->jobs);
+	arenas_deinit(&heap->arenas);
+	names_deinit(&heap->names);
+	runs_deinit(heap);
+	pools_deinit(heap);
+	caches_deinit(&heap->caches);
+	view_deinit(&heap->view);
+	ledger_close(&heap->ledger);
+	files_deinit(&heap->files);
+	free(heap);
+}
+
+uint64_t heap_id(const struct heap *heap)
+{
+	return heap->constants->format.heap_id;
+}
+
+size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS])
+{
+	memcpy(fds, &heap->files.fds[FILE_CONTROL], (1 + heap->arenas.count) * sizeof(*fds));
+	return 1 + heap->arenas.count;
+}
+
+void heap_describe(const struct heap *heap, char *text, size_t size)
+{
+	static const char *const kinds[] = {
+		[PAGES_SMALL] = "small pages",
+		[PAGES_TRANSPARENT] = "transparent huge pages",
+		[PAGES_HUGETLB] = "2 MiB hugetlb pages",
+	};
+	FILE *out = fmemopen(text, size, "w");
+	const char *separator = "";
+
+	text[0] = '\0';
+	if (!out)
+		return;
+	fprintf(out, "%s heap of %s (at most %s) in ", heap->recovered ? "recovered" : "new",
+		size_format(heap_size(heap)).text, size_format(heap->constants->max_size).text);
+	for (size_t kind = ARRAY_SIZE(kinds); kind--;) {
+		uint32_t nodes = 0;
+
+		for (uint32_t index = 0; index < heap->arenas.count; index++)
+			nodes += heap->arenas.all[index].page_kind == kind;
+		if (!nodes)
+			continue;
+		fprintf(out, "%s%s on %u node%s", separator, kinds[kind], nodes,
+			nodes > 1 ? "s" : "");
+		separator = " and ";
+	}
+	fprintf(out, "%s, backed through %s",
+		heap->lacks_hugetlb ? " (too few hugetlb pages are free)" : "",
+		backing_uses_uring(heap->arenas.backing) ? "io_uring" : "a thread");
+	fclose(out);
+	text[size - 1] = '\0';
+}
+
+int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
+{
+	struct arenas *arenas = &heap->arenas;
+	uint64_t pages = div_round_up(size, SHM_PAGE_SIZE);
+
+	if (size > heap->constants->max_size)
+		return fail(failure, -EINVAL, "%s is above the heap's --max-size of %s",
+			    size_format(size).text, size_format(heap->constants->max_size).text);
+	if (pages << SHM_PAGE_SHIFT < heap_size(heap))
+		return fail(failure, -EINVAL,
+			    "%s is below the heap's size of %s, which can only be raised",
+			    size_format(size).text, size_format(heap_size(heap)).text);
+
+	/* All that can fail comes before the commit, and no page is handed out before it. */
+	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++) {
+		uint32_t share = arena_share(pages, arena->index, arenas->count);
+
+		if (arena->page_kind == PAGES_HUGETLB && arena_reserve_huge(arena->fd, share))
+			return fail(failure, -ENOMEM,
+				    "too few hugetlb pages are free to give node %u %s; add some "
+				    "through /proc/sys/vm/nr_hugepages",
+				    arena->node,
+				    size_format((uint64_t)share << SHM_PAGE_SHIFT).text);
+		if (arena_prepare(arena, share))
+			return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
+	}
+	ledger_set(&heap->ledger, LEDGER_SIZE_PAGES, (uint32_t)pages);
+	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
+		buddy_extend(&arena->buddy, arena_share(pages, arena->index, arenas->count));
+	pools_reopen(heap);
+	return 0;
+}

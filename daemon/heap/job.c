@@ -1,0 +1,198 @@
+#include "daemon/heap/grow.h"
+#include "daemon/heap/state.h"
+
+#include <errno.h>
+#include <event2/event.h>
+
+void heap_cancel(struct heap_job *job)
+{
+	if (job->queue)
+		TAILQ_REMOVE(job->queue, job, link);
+	job->queue = NULL;
+}
+
+void job_move(struct heap_job *job, struct heap_job_queue *queue)
+{
+	heap_cancel(job);
+	TAILQ_INSERT_TAIL(queue, job, link);
+	job->queue = queue;
+}
+
+void job_finish(struct heap_job *job, int error)
+{
+	heap_cancel(job);
+	job->error = error;
+	job->done(job);
+}
+
+void job_await_sweep(struct heap *heap, struct heap_job *job)
+{
+	job_move(job, &heap->jobs.next_sweep);
+	cycle_schedule(heap);
+}
+
+/* `step` must move or finish the job. A `done` may cancel or submit any other meanwhile. */
+static void jobs_step(struct heap *heap, struct heap_job_queue *queue,
+		      void (*step)(struct heap *heap, struct heap_job *job))
+{
+	struct heap_job_queue batch = TAILQ_HEAD_INITIALIZER(batch);
+
+	while (!TAILQ_EMPTY(queue))
+		job_move(TAILQ_FIRST(queue), &batch);
+	while (!TAILQ_EMPTY(&batch))
+		step(heap, TAILQ_FIRST(&batch));
+	heap->arenas.wanted = !TAILQ_EMPTY(&heap->jobs.backing);
+}
+
+static void destroy_start(struct heap *heap, struct heap_job *job)
+{
+	/* It may be this very request, repeated, that destroyed it. */
+	if (!cache_find(heap, job->cache))
+		job_finish(job, 0);
+	else if (job->cache.index <= heap->caches.class_count)
+		job_finish(job,
+			   fail(&job->failure, -EINVAL, "a general cache cannot be destroyed"));
+	else
+		job_await_sweep(heap, job);
+}
+
+static void job_start(struct heap *heap, struct heap_job *job)
+{
+	if (job->kind == HEAP_JOB_GROW)
+		grow_start(heap, job);
+	else if (job->kind == HEAP_JOB_CACHE_DESTROY)
+		destroy_start(heap, job);
+	else if (job->kind == HEAP_JOB_COUNT && !cycle_affords_count(heap))
+		job_finish(job, 0);
+	else if (job->kind == HEAP_JOB_SHRINK && !job->shrink.every_cache &&
+		 !cache_find(heap, job->cache))
+		job_finish(job, fail_no_cache(&job->failure));
+	else
+		job_await_sweep(heap, job);
+}
+
+static void jobs_start(int fd, short what, void *context)
+{
+	struct heap *heap = context;
+
+	(void)fd, (void)what;
+	jobs_step(heap, &heap->jobs.fresh, job_start);
+}
+
+void heap_submit(struct heap *heap, struct heap_job *job)
+{
+	job_move(job, &heap->jobs.fresh);
+	event_active(heap->jobs.start, 0, 0);
+}
+
+static void destroy_finish(struct heap *heap, struct heap_job *job)
+{
+	const struct cache *cache = cache_find(heap, job->cache);
+	uint64_t slabs = 0;
+	uint64_t out = 0;
+
+	for (uint32_t arena = 0; cache && arena < heap->arenas.count; arena++) {
+		slabs += heap_pool(heap, job->cache.index, arena)->slabs;
+		out += heap_pool(heap, job->cache.index, arena)->tally.active_objects;
+	}
+	if (!slabs) {
+		if (cache)
+			cache_destroy(heap, job->cache.index);
+		job_finish(job, 0);
+	} else if (out) {
+		job_finish(job, fail(&job->failure, -EBUSY,
+				     "the cache %s still has %lu objects out; free them first",
+				     cache->record->name, out));
+	} else if (!job->swept) {
+		/* A slab may have been granted during the sweep. */
+		job->swept = true;
+		job_await_sweep(heap, job);
+	} else {
+		job_finish(job,
+			   fail(&job->failure, -EBUSY,
+				"the cache %s is in use, or a CPU that slubd cannot reach holds "
+				"its objects",
+				cache->record->name));
+	}
+}
+
+static void shrink_finish(struct heap *heap, struct heap_job *job)
+{
+	if (arenas_releasing(&heap->arenas)) {
+		job_move(job, &heap->jobs.releasing);
+		return;
+	}
+	job->shrunk.released_bytes = heap->arenas.released_bytes - job->shrunk.released_bytes;
+	job_finish(job, 0);
+}
+
+static void shrink_release(struct heap *heap, struct heap_job *job)
+{
+	job->shrunk.slabs = heap->cycle.retired_slabs;
+	job->shrunk.slab_bytes = heap->cycle.retired_bytes;
+	job->shrunk.unreachable_cpus = heap->cycle.unreachable_cpus;
+	if (!job->shrink.every_cache) {
+		job_finish(job, 0);
+		return;
+	}
+	job->shrunk.released_bytes = heap->arenas.released_bytes;
+	arenas_release_now(&heap->arenas, job->shrink.release);
+	shrink_finish(heap, job);
+}
+
+static void job_swept(struct heap *heap, struct heap_job *job)
+{
+	switch (job->kind) {
+	case HEAP_JOB_GROW:
+		job->swept = true;
+		grow_continue(heap, job);
+		break;
+	case HEAP_JOB_CACHE_DESTROY:
+		destroy_finish(heap, job);
+		break;
+	case HEAP_JOB_SHRINK:
+		shrink_release(heap, job);
+		break;
+	case HEAP_JOB_CHECK:
+		findings_copy(&job->findings, &heap->cycle.check.findings);
+		job_finish(job, 0);
+		break;
+	case HEAP_JOB_COUNT:
+		job_finish(job, 0);
+		break;
+	}
+}
+
+void jobs_swept(struct heap *heap)
+{
+	jobs_step(heap, &heap->jobs.this_sweep, job_swept);
+}
+
+void jobs_progressed(void *context, struct arena *failed)
+{
+	struct heap *heap = context;
+	struct heap_job *job;
+
+	TAILQ_FOREACH(job, &heap->jobs.backing, link)
+		job->starved_arenas |= failed ? bit64(failed->index) : 0;
+	jobs_step(heap, &heap->jobs.backing, grow_continue);
+	jobs_step(heap, &heap->jobs.releasing, shrink_finish);
+}
+
+int jobs_init(struct heap *heap)
+{
+	struct jobs *jobs = &heap->jobs;
+
+	TAILQ_INIT(&jobs->fresh);
+	TAILQ_INIT(&jobs->backing);
+	TAILQ_INIT(&jobs->next_sweep);
+	TAILQ_INIT(&jobs->this_sweep);
+	TAILQ_INIT(&jobs->releasing);
+	jobs->start = evtimer_new(heap->events, jobs_start, heap);
+	return jobs->start ? 0 : -ENOMEM;
+}
+
+void jobs_deinit(struct jobs *jobs)
+{
+	timer_free(jobs->start);
+}

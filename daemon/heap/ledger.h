@@ -1,0 +1,188 @@
+/* The ledger: what the daemon has granted, in a file that no client sees. It is a stored format.
+ *
+ * Theory.
+ * Invariant: everything else that the daemon knows, and all that it writes to the control file
+ *            except the words, derives from the ledger.
+ * Writers:   the event loop only. It fills an unused record, then commits by storing its seal, a
+ *            hash of the contents; it erases by storing 0. A counter is one word with its own hash.
+ * Readers:   the sweep copies a record and trusts the copy if the seal fits it.
+ * Crash:     a record without a seal is unused, whatever it holds. A seal that does not fit can
+ * only be damage. */
+#pragma once
+
+#include "daemon/heap/metadata.h"
+#include "shm/geometry.h"
+#include "shm/layout.h"
+
+#define LEDGER_MAGIC UINT64_C(0x47444c4442554c53) /* "SLUBDLDG" */
+
+enum ledger_table {
+	LEDGER_CACHES,
+	LEDGER_CLIENTS,
+	LEDGER_PROGRAMS,
+	LEDGER_NAMES,
+	LEDGER_LEAVES,
+	LEDGER_RUNS,
+	LEDGER_SLABS,
+	LEDGER_TABLES,
+	LEDGER_TABLE_ROOM = 16,
+};
+
+/* The first counters are those of the tables: no record from there on has ever been used. */
+enum ledger_counter {
+	LEDGER_SIZE_PAGES = LEDGER_TABLE_ROOM,
+	LEDGER_CACHE_SERIAL,
+	LEDGER_CLIENT_SERIAL,
+	LEDGER_COUNTERS = 32,
+};
+
+/* The low bits of a seal. */
+enum ledger_state {
+	LEDGER_UNUSED,
+	LEDGER_LIVE,
+	LEDGER_PENDING,
+	LEDGER_DAMAGED,
+};
+
+struct ledger_constants {
+	struct shm_format format;
+	struct geometry_rules rules;
+	uint64_t first_size; /* the --size that it was created with */
+	uint64_t max_size;
+	uint64_t file_size;
+	uint64_t spare[27];
+	uint16_t nodes[SHM_MAX_ARENAS];
+	struct shm_region tables[LEDGER_TABLE_ROOM];
+};
+
+struct ledger_header {
+	uint64_t magic;
+	uint32_t version;
+	uint32_t seal; /* of the constants */
+	struct ledger_constants constants;
+	uint64_t counters[LEDGER_COUNTERS];
+	uint8_t page_kinds[SHM_MAX_ARENAS];
+};
+SHM_PIN(sizeof(struct ledger_header) == 1808);
+
+struct ledger_cache {
+	uint32_t seal;
+	uint32_t serial;
+	uint32_t kind;
+	uint32_t flags;
+	uint64_t object_size;
+	uint64_t align;
+	uint64_t spare[12];
+	char name[SHM_CACHE_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_cache) == 256);
+
+struct ledger_client {
+	uint32_t seal;
+	uint32_t owner;
+	int32_t pid;
+	uint32_t uid;
+	uint32_t program;
+	uint32_t uses_rseq;
+	uint64_t spare[3];
+	char command[SHM_COMMAND_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_client) == 64);
+
+/* Who made a persistent object. Record n has the tag n + 1; 0 says that the table was full. */
+struct ledger_program {
+	uint32_t seal;
+	uint32_t uid;
+	uint64_t spare;
+	char command[SHM_COMMAND_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_program) == 32);
+
+struct ledger_name {
+	uint32_t seal;
+	uint32_t spare;
+	uint64_t ref;
+	char name[SHM_OBJECT_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_name) == 272);
+
+/* Each leaf that was added to a partial set, in order. Replaying them rebuilds the trees. */
+struct ledger_leaf {
+	uint32_t seal;
+	uint16_t cache;
+	uint16_t arena;
+};
+SHM_PIN(sizeof(struct ledger_leaf) == 8);
+
+/* The words of the slab descriptor with the same number. It never changes. */
+struct ledger_run {
+	uint32_t seal;
+	uint32_t first_word;
+	uint16_t lines;
+	uint16_t arena;
+	uint32_t spare;
+};
+SHM_PIN(sizeof(struct ledger_run) == 16);
+
+struct ledger_slab {
+	uint32_t seal;
+	uint16_t cache;
+	uint16_t objects;
+	uint32_t page; /* within its run's arena */
+	uint32_t pages;
+	uint64_t stride;
+	uint32_t mark;
+	uint32_t spare;
+};
+SHM_PIN(sizeof(struct ledger_slab) == 32);
+
+struct ledger {
+	struct ledger_header *header;
+	size_t size;
+	struct metadata_table tables[LEDGER_TABLES];
+};
+
+/* Fills in `tables` and `file_size` from the rest. */
+void ledger_lay_out(struct ledger_constants *constants);
+
+/* `fd` is a file of `constants->file_size` zeros. */
+int ledger_create(struct ledger *ledger, struct metadata *metadata, int fd,
+		  const struct ledger_constants *constants, struct failure *failure);
+/* Checks the header, and writes nothing. Returns -EUCLEAN or -EPROTONOSUPPORT for a bad one. */
+int ledger_open(struct ledger *ledger, struct metadata *metadata, int fd, struct failure *failure);
+void ledger_close(struct ledger *ledger);
+
+static inline uint32_t ledger_get(const struct ledger *ledger, unsigned counter)
+{
+	return (uint32_t)load_acquire(&ledger->header->counters[counter]);
+}
+
+void ledger_set(struct ledger *ledger, unsigned counter, uint32_t value);
+
+static inline void *ledger_at(const struct ledger *ledger, enum ledger_table table, uint32_t index)
+{
+	const struct shm_region *region = &ledger->header->constants.tables[table];
+
+	return (char *)ledger->header + region->offset + index * region->stride;
+}
+
+/* Makes sure that record `index` exists. -ENOSPC at the table's limit, or -ENOMEM. */
+int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t index);
+
+/* Copies `contents` into the record, which is unused or has those contents, and seals it. */
+void ledger_commit(struct ledger *ledger, enum ledger_table table, uint32_t index,
+		   const void *contents, enum ledger_state state);
+void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index);
+
+/* For the event loop, which trusts the records once they are loaded. */
+static inline bool ledger_is_used(const struct ledger *ledger, enum ledger_table table,
+				  uint32_t index)
+{
+	return index < ledger_get(ledger, table) &&
+	       load_acquire((uint32_t *)ledger_at(ledger, table, index));
+}
+
+/* Copies a record and checks its seal. In another thread, damaged means that it has just changed.
+ */
+enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table table, uint32_t index,
+			      void *copy);

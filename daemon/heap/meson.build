@@ -1,0 +1,9 @@
+heap_dependencies = [libevent, dependency('liburing'), shm, threads]
+heap = declare_dependency(
+  dependencies: heap_dependencies,
+  link_with: static_library('heap',
+    'arena.c', 'backing.c', 'bell.c', 'buddy.c', 'cache.c', 'census.c', 'check.c', 'client.c',
+    'create.c', 'cycle.c', 'drain.c', 'files.c', 'grant.c', 'grow.c', 'heap.c', 'job.c', 'ledger.c',
+    'metadata.c', 'name.c', 'pool.c', 'recover.c', 'run.c', 'settings.c', 'sweep.c', 'thread.c',
+    'topology.c',
+    dependencies: heap_dependencies))

@@ -1,0 +1,230 @@
+#include "shm/name.h"
+
+#include "daemon/heap/state.h"
+
+#include <errno.h>
+#include <search.h>
+#include <string.h>
+
+enum {
+	FIRST_COLLECTION = 64,
+};
+
+static int name_compare(const void *left, const void *right)
+{
+	return strcmp(left, right);
+}
+
+static struct ledger_name *name_at(const struct heap *heap, uint32_t index)
+{
+	return ledger_at(&heap->ledger, LEDGER_NAMES, index);
+}
+
+/* RETIRED for a made-up ref. */
+static uint64_t ref_word(const struct heap *heap, uint64_t ref)
+{
+	return view_has_word(&heap->view, ref_index(ref))
+		       ? load_acquire(&heap->view.words[ref_index(ref)])
+		       : 0;
+}
+
+static void name_remove(struct heap *heap, const struct ledger_name *name)
+{
+	uint32_t index = (uint32_t)(name - name_at(heap, 0));
+
+	tdelete(name->name, &heap->names.index, name_compare);
+	ledger_erase(&heap->ledger, LEDGER_NAMES, index);
+	heap->names.unused[heap->names.unused_count++] = index;
+}
+
+static bool name_survives(struct heap *heap, const struct ledger_name *name)
+{
+	if (ref_is_good(name->ref, ref_word(heap, name->ref)))
+		return true;
+	name_remove(heap, name);
+	return false;
+}
+
+static const struct ledger_name *name_find(struct heap *heap, const char *text)
+{
+	char **found = tfind(text, &heap->names.index, name_compare);
+	const struct ledger_name *name =
+		found ? (void *)(*found - offsetof(struct ledger_name, name)) : NULL;
+
+	return name && name_survives(heap, name) ? name : NULL;
+}
+
+static void names_collect(struct heap *heap)
+{
+	struct names *names = &heap->names;
+	uint32_t count = ledger_get(&heap->ledger, LEDGER_NAMES);
+
+	for (uint32_t index = 0; index < count; index++)
+		if (ledger_is_used(&heap->ledger, LEDGER_NAMES, index))
+			name_survives(heap, name_at(heap, index));
+	names->collect_at =
+		MIN(2 * (count - names->unused_count) + FIRST_COLLECTION, SHM_MAX_NAMES);
+}
+
+static int slot_take(struct heap *heap, uint32_t *index, struct failure *failure)
+{
+	struct names *names = &heap->names;
+
+	*index = ledger_get(&heap->ledger, LEDGER_NAMES);
+	if (!names->unused_count && *index >= names->collect_at)
+		names_collect(heap);
+	if (names->unused_count) {
+		*index = names->unused[--names->unused_count];
+		return 0;
+	}
+	if (*index == SHM_MAX_NAMES)
+		return fail(failure, -ENOSPC, "the heap has its limit of %d names", SHM_MAX_NAMES);
+	return ledger_reserve(&heap->ledger, LEDGER_NAMES, *index) ? fail_metadata(failure) : 0;
+}
+
+static int word_allows_naming(uint64_t ref, uint64_t word, struct failure *failure)
+{
+	if (!ref_is_good(ref, word))
+		return fail(failure, -ESTALE,
+			    "the object was freed or taken before it got its name");
+	if (!(word & HOLDER_NAMING))
+		return fail(failure, -EINTR,
+			    "the object is not waiting for a name; offer it again");
+	return 0;
+}
+
+static int name_commit(struct heap *heap, uint64_t ref, uint32_t program, struct failure *failure)
+{
+	uint64_t word = ref_word(heap, ref);
+	int error = word_allows_naming(ref, word, failure);
+
+	if (error)
+		return error;
+
+	uint32_t holder = word_kind(word) == HOLDER_HEAP ? word_holder(word)
+							 : holder_make(HOLDER_HEAP, program);
+
+	/* One try only, so that no client can keep the daemon here. */
+	if (!compare_swap(&heap->view.words[ref_index(ref)], &word,
+			  word_pass(word, holder) | HOLDER_NAMED))
+		return fail(failure, -EINTR, "the object changed hands while it was being named");
+	return 0;
+}
+
+static int name_add(struct heap *heap, const struct ledger_name *record, uint32_t program,
+		    struct failure *failure)
+{
+	uint32_t index;
+	int error = slot_take(heap, &index, failure);
+
+	if (error)
+		return error;
+	ledger_commit(&heap->ledger, LEDGER_NAMES, index, record, LEDGER_PENDING);
+	error = tsearch(name_at(heap, index)->name, &heap->names.index, name_compare)
+			? name_commit(heap, record->ref, program, failure)
+			: fail_metadata(failure);
+	if (error)
+		name_remove(heap, name_at(heap, index));
+	else
+		ledger_commit(&heap->ledger, LEDGER_NAMES, index, record, LEDGER_LIVE);
+	return error;
+}
+
+static int name_read(struct heap_name name, struct ledger_name *record, struct failure *failure)
+{
+	int error = name_check_object(name.bytes, name.length, failure);
+
+	if (!error)
+		memcpy(record->name, name.bytes, name.length);
+	return error;
+}
+
+int heap_publish(struct heap *heap, struct heap_name name, uint64_t ref, uint32_t program,
+		 struct failure *failure)
+{
+	struct ledger_name record = { .ref = ref };
+	int error = name_read(name, &record, failure);
+
+	if (error)
+		return error;
+	if (program > ledger_get(&heap->ledger, LEDGER_PROGRAMS))
+		return fail(failure, -EINVAL, "no program has the tag %u", program);
+
+	const struct ledger_name *existing = name_find(heap, record.name);
+	uint64_t word = ref_word(heap, ref);
+
+	/* A request that is repeated because its reply was lost. */
+	if (existing && existing->ref == ref && !(word & HOLDER_NAMING))
+		return 0;
+	if (existing)
+		return fail(failure, -EEXIST, "the name is in use");
+	return word_allows_naming(ref, word, failure) ?: name_add(heap, &record, program, failure);
+}
+
+int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure)
+{
+	struct ledger_name record = { 0 };
+	int error = name_read(name, &record, failure);
+
+	if (error)
+		return error;
+
+	const struct ledger_name *found = name_find(heap, record.name);
+
+	if (!found)
+		return fail(failure, -ENOENT,
+			    "no object has that name; one that was freed or taken "
+			    "has lost it");
+	*ref = found->ref;
+	return 0;
+}
+
+int names_load(struct heap *heap, struct failure *failure)
+{
+	struct names *names = &heap->names;
+
+	names->unused = sparse_new(SHM_MAX_NAMES * sizeof(*names->unused));
+	if (!names->unused)
+		return fail_metadata(failure);
+	for (uint32_t index = ledger_get(&heap->ledger, LEDGER_NAMES); index--;) {
+		struct ledger_name record;
+		enum ledger_state state = ledger_read(&heap->ledger, LEDGER_NAMES, index, &record);
+
+		if (state == LEDGER_UNUSED) {
+			names->unused[names->unused_count++] = index;
+			continue;
+		}
+		if (state == LEDGER_DAMAGED || record.name[sizeof(record.name) - 1] ||
+		    tfind(record.name, &names->index, name_compare))
+			return fail_record(failure, "name", index);
+		if (!tsearch(name_at(heap, index)->name, &names->index, name_compare))
+			return fail_metadata(failure);
+	}
+	return 0;
+}
+
+void names_restore(struct heap *heap)
+{
+	for (uint32_t index = 0; index < ledger_get(&heap->ledger, LEDGER_NAMES); index++) {
+		struct ledger_name record;
+
+		if (ledger_read(&heap->ledger, LEDGER_NAMES, index, &record) != LEDGER_PENDING)
+			continue;
+		if ((ref_word(heap, record.ref) & (HOLDER_NAMING | HOLDER_NAMED)) == HOLDER_NAMED)
+			ledger_commit(&heap->ledger, LEDGER_NAMES, index, &record, LEDGER_LIVE);
+		else
+			name_remove(heap, name_at(heap, index));
+	}
+	names_collect(heap);
+}
+
+static void name_keep(void *name)
+{
+	(void)name;
+}
+
+void names_deinit(struct names *names)
+{
+	tdestroy(names->index, name_keep);
+	sparse_free(names->unused, SHM_MAX_NAMES * sizeof(*names->unused));
+}

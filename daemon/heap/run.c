@@ -1,0 +1,175 @@
+#include "daemon/heap/state.h"
+
+#include <errno.h>
+
+enum {
+	CHUNK_WORDS = 32768,
+};
+
+static uint64_t unused_bytes(const struct heap *heap)
+{
+	return heap->constants->format.regions[SHM_REGION_SLABS].count * sizeof(uint32_t);
+}
+
+/* Where the arena's next run goes. One that starts at or after `chunk_end` opens a chunk. */
+static uint64_t run_place(const struct runs *runs, uint32_t arena, uint32_t lines)
+{
+	const struct run_supply *supply = &runs->supplies[arena];
+
+	if (supply->next_word + (uint64_t)lines * SHM_LINE_WORDS <= supply->end_word)
+		return supply->next_word;
+	/* Word 0 is unused. */
+	return MAX(runs->chunk_end, SHM_LINE_WORDS);
+}
+
+static void run_account(struct runs *runs, const struct ledger_run *run)
+{
+	struct run_supply *supply = &runs->supplies[run->arena];
+
+	if (run->first_word >= runs->chunk_end) {
+		runs->chunk_end += CHUNK_WORDS;
+		supply->end_word = runs->chunk_end;
+	}
+	supply->next_word = run->first_word + (uint64_t)run->lines * SHM_LINE_WORDS;
+	runs->count++;
+}
+
+static int run_back(struct heap *heap, uint32_t id, const struct ledger_run *run)
+{
+	const struct shm_region *words = &heap->constants->format.regions[SHM_REGION_WORDS];
+	uint64_t end = heap->limits.words + CHUNK_WORDS;
+
+	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], (uint64_t)id + 1))
+		return -ENOMEM;
+	if (run->first_word < heap->limits.words)
+		return 0;
+	if (metadata_table_reach(&heap->regions[SHM_REGION_LINES], end / SHM_LINE_WORDS) ||
+	    metadata_back(&heap->metadata, heap->files.fds[FILE_CONTROL],
+			  words->offset + heap->limits.words * words->stride,
+			  CHUNK_WORDS * words->stride, (int)heap->arenas.all[run->arena].node))
+		return -ENOMEM;
+	store_release(&heap->limits.words, end);
+	return 0;
+}
+
+static void run_show(struct heap *heap, uint32_t id, const struct ledger_run *run)
+{
+	struct shm_slab *slab = &heap->view.slabs[id];
+
+	if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id)) {
+		store_relaxed(&slab->frozen_by, SHM_FROZEN_BY_DAEMON);
+		store_relaxed(&slab->serial, 0);
+	}
+	store_relaxed(&slab->first_word, run->first_word);
+	for (uint32_t line = 0; line < run->lines; line++)
+		store_relaxed(&heap->view.lines[run->first_word / SHM_LINE_WORDS + line], id);
+}
+
+static bool run_fits(const struct heap *heap, uint64_t first_word)
+{
+	return first_word < heap->runs.chunk_end ||
+	       heap->runs.chunk_end + CHUNK_WORDS <=
+		       heap->constants->format.regions[SHM_REGION_WORDS].count;
+}
+
+int runs_load(struct heap *heap, struct failure *failure)
+{
+	struct runs *runs = &heap->runs;
+	uint32_t count = ledger_get(&heap->ledger, LEDGER_RUNS);
+
+	runs->count = 1;
+	runs->next_unused = sparse_new(unused_bytes(heap));
+	if (!runs->next_unused)
+		return fail_metadata(failure);
+	for (uint32_t id = 1; id < count; id++) {
+		struct ledger_run run;
+		enum ledger_state state = ledger_read(&heap->ledger, LEDGER_RUNS, id, &run);
+
+		if (state == LEDGER_UNUSED && id + 1 == count)
+			break;
+		if (state != LEDGER_LIVE || run.arena >= heap->arenas.count || !run.lines ||
+		    run.lines > RUN_MAX_LINES || !run_fits(heap, run.first_word) ||
+		    run.first_word != run_place(runs, run.arena, run.lines) ||
+		    id >= ledger_get(&heap->ledger, LEDGER_SLABS))
+			return fail_record(failure, "run", id);
+		run_account(runs, &run);
+	}
+	for (uint32_t id = runs->count; --id;)
+		if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
+			run_give(heap, id);
+	return 0;
+}
+
+int runs_restore(struct heap *heap)
+{
+	/* Blank hints lead to word 0, and an active slab of 0 to descriptor 0. */
+	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], 1) ||
+	    (heap->runs.count == 1 && metadata_table_reach(&heap->regions[SHM_REGION_WORDS], 1)))
+		return -ENOMEM;
+	for (uint32_t id = 1; id < heap->runs.count; id++) {
+		const struct ledger_run *run = ledger_at(&heap->ledger, LEDGER_RUNS, id);
+
+		if (run_back(heap, id, run))
+			return -ENOMEM;
+		run_show(heap, id, run);
+	}
+	heap_raise_limit(heap, words, heap->limits.words);
+	return 0;
+}
+
+void runs_deinit(struct heap *heap)
+{
+	if (heap->runs.next_unused)
+		sparse_free(heap->runs.next_unused, unused_bytes(heap));
+}
+
+static uint32_t run_new(struct heap *heap, uint32_t arena, uint32_t lines)
+{
+	uint32_t id = heap->runs.count;
+	uint64_t first_word = run_place(&heap->runs, arena, lines);
+	struct ledger_run run = { .first_word = (uint32_t)first_word,
+				  .lines = (uint16_t)lines,
+				  .arena = (uint16_t)arena };
+
+	if (!run_fits(heap, first_word) || run_back(heap, id, &run))
+		return 0;
+	heap_raise_limit(heap, words, heap->limits.words);
+	if (ledger_reserve(&heap->ledger, LEDGER_SLABS, id) ||
+	    ledger_reserve(&heap->ledger, LEDGER_RUNS, id))
+		return 0;
+	ledger_commit(&heap->ledger, LEDGER_RUNS, id, &run, LEDGER_LIVE);
+	run_account(&heap->runs, &run);
+	run_show(heap, id, &run);
+	return id;
+}
+
+static uint32_t run_reuse(struct runs *runs, uint32_t arena, uint32_t lines, uint32_t most_lines)
+{
+	for (; lines <= MIN(most_lines, RUN_MAX_LINES); lines++) {
+		uint32_t *top = &runs->supplies[arena].unused[lines];
+		uint32_t id = *top;
+
+		if (id) {
+			*top = runs->next_unused[id];
+			return id;
+		}
+	}
+	return 0;
+}
+
+uint32_t run_take(struct heap *heap, uint32_t arena, uint32_t objects)
+{
+	uint32_t lines = (uint32_t)div_round_up(objects, SHM_LINE_WORDS);
+
+	return run_reuse(&heap->runs, arena, lines, 2 * lines) ?: run_new(heap, arena, lines)
+		?: run_reuse(&heap->runs, arena, lines, RUN_MAX_LINES);
+}
+
+void run_give(struct heap *heap, uint32_t id)
+{
+	const struct ledger_run *run = ledger_at(&heap->ledger, LEDGER_RUNS, id);
+	uint32_t *top = &heap->runs.supplies[run->arena].unused[run->lines];
+
+	heap->runs.next_unused[id] = *top;
+	*top = id;
+}

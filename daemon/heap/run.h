@@ -1,0 +1,33 @@
+/* Slab descriptors and their runs of words. The two are made together and stay together, so the
+ * map from a word to its slab never changes. Runs are cut from chunks that lie on one node. */
+#pragma once
+
+#include "base/failure.h"
+#include "shm/layout.h"
+
+struct heap;
+
+enum {
+	RUN_MAX_LINES = SHM_MAX_SLAB_OBJECTS / SHM_LINE_WORDS,
+};
+
+struct run_supply {
+	uint64_t next_word; /* in the arena's latest chunk */
+	uint64_t end_word;
+	uint32_t unused[RUN_MAX_LINES + 1]; /* a stack of descriptors for each length */
+};
+
+struct runs {
+	uint32_t count; /* the unused descriptor 0 among them */
+	uint64_t chunk_end;
+	uint32_t *next_unused;
+	struct run_supply supplies[SHM_MAX_ARENAS];
+};
+
+int runs_load(struct heap *heap, struct failure *failure);
+int runs_restore(struct heap *heap);
+void runs_deinit(struct heap *heap);
+
+/* A descriptor that has no slab, and words for `objects`; 0 without memory for one. */
+uint32_t run_take(struct heap *heap, uint32_t arena, uint32_t objects);
+void run_give(struct heap *heap, uint32_t id);

@@ -1,0 +1,231 @@
+#include "base/clock.h"
+#include "daemon/heap/state.h"
+#include "shm/partial.h"
+
+#include <errno.h>
+#include <string.h>
+
+/* One slab, as it is being walked. */
+struct visit {
+	struct ledger_slab slab;
+	uint64_t *words;
+	uint32_t first_word;
+	uint32_t arena;
+	uint32_t free;
+	uint32_t on_cpu;
+	uint32_t active;
+	uint64_t checksum;
+	bool reclaimed;
+};
+
+static bool client_is_dead(const struct sweep *sweep, uint32_t holder)
+{
+	const struct ledger *ledger = &sweep->heap->ledger;
+	uint32_t slot = word_id(holder) % SHM_MAX_CLIENTS;
+
+	if (!ledger_is_used(ledger, LEDGER_CLIENTS, slot) || sweep->ended[slot / 64] & bit64(slot))
+		return true;
+
+	const struct ledger_client *client = ledger_at(ledger, LEDGER_CLIENTS, slot);
+
+	return word_id(load_relaxed(&client->owner)) != word_id(holder);
+}
+
+/* Frees those of the words that still have `holder`, a dead client's. */
+static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder)
+{
+	for (uint64_t *word = words; word < words + count; word++) {
+		uint64_t seen = load_acquire(word);
+
+		if ((uint32_t)seen != holder)
+			continue;
+		if (word_kind(holder) != HOLDER_OFFERED)
+			store_release(word, word_reset(seen, HOLDER_FREE));
+		/* Only a change of flags can leave it the dead client's. */
+		else if (!compare_swap(word, &seen, word_reset(seen, HOLDER_FREE)) &&
+			 word_holder(seen) == word_holder(holder))
+			compare_swap(word, &seen, word_reset(seen, HOLDER_FREE));
+	}
+}
+
+static void holding_add(struct holding *holding, struct visit *visit, uint32_t count)
+{
+	holding->objects += count;
+	holding->bytes += count * visit->slab.stride;
+	visit->active += count;
+}
+
+/* Deals with `count` neighbours that had the same holder. */
+static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t first, uint32_t count,
+			  uint32_t holder)
+{
+	visit->checksum += (uint64_t)holder * (first + 1);
+	if (word_kind(holder) == HOLDER_FREE) {
+		visit->free += count;
+	} else if (word_kind(holder) == HOLDER_CPU) {
+		visit->on_cpu += count;
+	} else if (word_kind(holder) == HOLDER_HEAP) {
+		holding_add(&sweep->persistent, visit, count);
+	} else if (word_names_client(holder) && client_is_dead(sweep, holder)) {
+		words_reclaim(visit->words + first, count, holder);
+		visit->free += count;
+		visit->reclaimed = true;
+	} else if (word_names_client(holder)) {
+		holding_add(&sweep->holdings[word_id(holder) % SHM_MAX_CLIENTS], visit, count);
+	}
+}
+
+static void visit_words(struct sweep *sweep, struct visit *visit)
+{
+	const uint64_t *words = visit->words;
+	uint32_t objects = visit->slab.objects;
+	uint64_t sum = 0;
+
+	for (uint32_t first = 0, end; first < objects; first = end) {
+		uint64_t word = load_acquire(&words[first]);
+		uint32_t holder = (uint32_t)word;
+
+		end = first;
+		do
+			sum += word;
+		while (++end < objects && (uint32_t)(word = load_relaxed(&words[end])) == holder);
+		visit_stretch(sweep, visit, first, end - first, holder);
+	}
+	visit->checksum += sum;
+}
+
+static bool visit_begin(const struct sweep *sweep, uint32_t id, struct visit *visit)
+{
+	const struct heap *heap = sweep->heap;
+	const struct ledger_run *run = ledger_at(&heap->ledger, LEDGER_RUNS, id);
+
+	*visit = (struct visit){ .words = &heap->view.words[run->first_word],
+				 .first_word = run->first_word,
+				 .arena = run->arena };
+	return ledger_read(&heap->ledger, LEDGER_SLABS, id, &visit->slab) == LEDGER_LIVE &&
+	       visit->slab.cache < sweep->cache_count &&
+	       visit->slab.objects <= run->lines * SHM_LINE_WORDS;
+}
+
+static void slab_sweep(struct sweep *sweep, uint32_t id, struct visit *visit)
+{
+	const struct shm_view *view = &sweep->heap->view;
+	struct shm_slab *slab = &view->slabs[id];
+	struct tally *tally = &sweep->tallies[visit->slab.cache * view->arena_count + visit->arena];
+	uint32_t freezer = load_acquire(&slab->frozen_by);
+
+	if (freezer && freezer != SHM_FROZEN_BY_DAEMON && client_is_dead(sweep, freezer))
+		compare_swap(&slab->frozen_by, &freezer, 0);
+	visit_words(sweep, visit);
+	if (visit->reclaimed)
+		partial_mark(view, visit->slab.mark);
+	else if (visit->free)
+		partial_repair(view, visit->slab.mark);
+
+	tally->active_objects += visit->active;
+	tally->active_bytes += visit->active * visit->slab.stride;
+	tally->cpu_objects += visit->on_cpu;
+	tally->checksum += visit->checksum + load_relaxed(&slab->takes);
+	tally->full_slabs += visit->active == visit->slab.objects;
+	tally->partial_slabs += visit->active && visit->active < visit->slab.objects;
+	if (visit->free == visit->slab.objects) {
+		tally->free_slabs++;
+		tally->free_slab_bytes += (uint64_t)visit->slab.pages << SHM_PAGE_SHIFT;
+		sweep->free_slabs.all[sweep->free_slabs.count++] =
+			(struct swept_slab){ id, visit->reclaimed };
+	}
+}
+
+/* Hands the slab's CPU words to the drain, and returns whether it has any. */
+static bool slab_needs_drain(struct sweep *sweep, const struct visit *visit)
+{
+	uint32_t cache = visit->slab.cache;
+	bool found = false;
+
+	if (!(sweep->drained_caches[cache / 64] & bit64(cache)))
+		return false;
+	for (uint32_t number = 0; number < visit->slab.objects; number++) {
+		uint64_t word = load_relaxed(&visit->words[number]);
+
+		if (word_kind(word) == HOLDER_CPU) {
+			drain_add(&sweep->drain, word_id(word), visit->first_word + number,
+				  visit->slab.mark);
+			found = true;
+		}
+	}
+	return found;
+}
+
+static void sweep_reset(struct sweep *sweep)
+{
+	const struct heap *heap = sweep->heap;
+
+	memset(sweep->tallies, 0,
+	       (size_t)sweep->cache_count * heap->view.arena_count * sizeof(*sweep->tallies));
+	/* Clients that come during the walk are counted too, into slots that start as zero. */
+	memset(sweep->holdings, 0,
+	       ledger_get(&heap->ledger, LEDGER_CLIENTS) * sizeof(*sweep->holdings));
+	sweep->persistent = (struct holding){ 0 };
+	sweep->free_slabs.count = 0;
+	sweep->draining.count = 0;
+	for (uint32_t slot = 0; sweep->probes && slot < sweep->client_count; slot++)
+		if (sweep->attached[slot / 64] & bit64(slot) && client_probe(heap, slot))
+			sweep->ended[slot / 64] |= bit64(slot);
+}
+
+void sweep_run(struct sweep *sweep)
+{
+	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
+	struct visit visit;
+
+	sweep_reset(sweep);
+	for (uint32_t id = 1; id < sweep->slab_count && !load_relaxed(&sweep->cancelled); id++) {
+		if (!visit_begin(sweep, id, &visit))
+			continue;
+		if (slab_needs_drain(sweep, &visit))
+			sweep->draining.all[sweep->draining.count++] =
+				(struct swept_slab){ .id = id };
+		else
+			slab_sweep(sweep, id, &visit);
+	}
+	drain_run(&sweep->drain);
+	for (size_t at = 0; at < sweep->draining.count; at++)
+		if (visit_begin(sweep, sweep->draining.all[at].id, &visit))
+			slab_sweep(sweep, sweep->draining.all[at].id, &visit);
+	sweep->cost = clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
+}
+
+static uint64_t slabs_bytes(const struct sweep *sweep)
+{
+	return sweep->heap->constants->format.regions[SHM_REGION_SLABS].count *
+	       sizeof(struct swept_slab);
+}
+
+static uint64_t tallies_bytes(const struct sweep *sweep)
+{
+	return (uint64_t)SHM_MAX_CACHES * sweep->heap->arenas.count * sizeof(struct tally);
+}
+
+int sweep_init(struct sweep *sweep, const struct heap *heap)
+{
+	sweep->heap = heap;
+	sweep->tallies = sparse_new(tallies_bytes(sweep));
+	sweep->holdings = sparse_new(SHM_MAX_CLIENTS * sizeof(*sweep->holdings));
+	sweep->free_slabs.all = sparse_new(slabs_bytes(sweep));
+	sweep->draining.all = sparse_new(slabs_bytes(sweep));
+	sweep->drain =
+		(struct drain){ .view = &heap->view, .possible_cpus = heap->topology.cpu_count };
+	return sweep->tallies && sweep->holdings && sweep->free_slabs.all && sweep->draining.all
+		       ? 0
+		       : -ENOMEM;
+}
+
+void sweep_deinit(struct sweep *sweep)
+{
+	if (!sweep->heap)
+		return;
+	sparse_free(sweep->tallies, tallies_bytes(sweep));
+	sparse_free(sweep->holdings, SHM_MAX_CLIENTS * sizeof(*sweep->holdings));
+	sparse_free(sweep->free_slabs.all, slabs_bytes(sweep));
+	sparse_free(sweep->draining.all, slabs_bytes(sweep));
+}

@@ -1,0 +1,70 @@
+/* The sweep: one walk over the words of every slab, in a thread of its own.
+ *
+ * Theory.
+ * Reclaiming: a word or a freeze is dead if it names a client that had ended when the walk began,
+ * or one that the ledger no longer has. A client leaves the ledger only once it is swept, and is in
+ * it before it has an identity. The verdict comes before the load that it acts on. Staleness:  the
+ * event loop grants and retires meanwhile. That is harmless, since what the walk does to a word
+ * depends on the word alone, a mark is only a hint, and the loop looks again at each slab that the
+ * walk proposes to retire. Trust:      bounds come from the ledger, never from the control file. */
+#pragma once
+
+#include "daemon/heap/drain.h"
+#include "daemon/heap/ledger.h"
+
+struct heap;
+
+/* What a walk found in a pool. */
+struct tally {
+	uint64_t active_objects;
+	uint64_t active_bytes;
+	uint64_t cpu_objects;
+	uint64_t partial_slabs;
+	uint64_t full_slabs;
+	uint64_t free_slabs; /* with every word FREE */
+	uint64_t free_slab_bytes;
+	uint64_t checksum; /* tells whether the pool is in use */
+};
+
+struct holding {
+	uint64_t objects;
+	uint64_t bytes;
+};
+
+struct swept_slab {
+	uint32_t id;
+	bool reclaimed; /* it had objects of a dead client */
+};
+
+struct swept_slabs {
+	struct swept_slab *all; /* with room for every slab */
+	size_t count;
+};
+
+struct sweep {
+	/* What to do. */
+	const struct heap *heap;
+	uint32_t slab_count;
+	uint32_t cache_count;
+	uint32_t client_count;
+	bool probes; /* asks the kernel about each client, rather than wait for its watcher */
+	bool cancelled;
+	uint64_t drained_caches[SHM_MAX_CACHES / 64];
+	uint64_t attached[SHM_MAX_CLIENTS / 64];
+	uint64_t ended[SHM_MAX_CLIENTS / 64];
+
+	/* What it found. */
+	struct tally *tallies;	  /* as the pools */
+	struct holding *holdings; /* by slot */
+	struct holding persistent;
+	struct swept_slabs free_slabs;
+	struct drain drain;
+	int64_t cost; /* CPU time */
+
+	struct swept_slabs draining;
+};
+
+int sweep_init(struct sweep *sweep, const struct heap *heap);
+void sweep_deinit(struct sweep *sweep);
+
+void sweep_run(struct sweep *sweep);

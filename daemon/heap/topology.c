@@ -1,0 +1,129 @@
+#include "daemon/heap/topology.h"
+
+#include <ctype.h>
+#include <limits.h>
+#include <linux/mempolicy.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/syscall.h>
+
+#define NODES "/sys/devices/system/node"
+#define HUGE_POOL "hugepages/hugepages-2048kB"
+
+/* The file's first line, for free(); NULL if there is none. */
+PRINTF_LIKE(1) static char *line_read(const char *format, ...)
+{
+	char path[PATH_MAX];
+	char *line = NULL;
+	size_t room = 0;
+	va_list arguments;
+
+	va_start(arguments, format);
+	vsnprintf(path, sizeof(path), format, arguments);
+	va_end(arguments);
+
+	FILE *file = fopen(path, "re");
+
+	if (!file)
+		return NULL;
+	if (getline(&line, &room, file) < 0) {
+		free(line);
+		line = NULL;
+	}
+	fclose(file);
+	return line;
+}
+
+uint32_t topology_parse_list(const char *list, bool *members, uint32_t room)
+{
+	uint32_t end = 0;
+
+	memset(members, 0, room);
+	while (list && isdigit((unsigned char)*list)) {
+		char *rest;
+		uint64_t first = strtoul(list, &rest, 10);
+		uint64_t last = *rest == '-' ? strtoul(rest + 1, &rest, 10) : first;
+
+		for (uint64_t member = first; member <= last && member < room; member++) {
+			members[member] = true;
+			end = MAX(end, (uint32_t)member + 1);
+		}
+		list = *rest == ',' ? rest + 1 : NULL;
+	}
+	return end;
+}
+
+static void memory_nodes_read(struct topology *topology)
+{
+	AUTO_FREE char *list = line_read(NODES "/has_memory");
+	bool has_memory[SHM_MAX_NODES];
+	uint64_t allowed[SHM_MAX_NODES / 64];
+	uint32_t end = topology_parse_list(list, has_memory, SHM_MAX_NODES);
+
+	if (syscall(SYS_get_mempolicy, NULL, allowed, SHM_MAX_NODES + 1, NULL, MPOL_F_MEMS_ALLOWED))
+		memset(allowed, 0xff, sizeof(allowed));
+	for (uint32_t node = 0; node < end && topology->memory_node_count < SHM_MAX_ARENAS; node++)
+		if (has_memory[node] && allowed[node / 64] & bit64(node))
+			topology->memory_nodes[topology->memory_node_count++] = (uint16_t)node;
+	topology->memory_node_count = MAX(topology->memory_node_count, 1);
+}
+
+void topology_read(struct topology *topology)
+{
+	AUTO_FREE char *possible = line_read("/sys/devices/system/cpu/possible");
+	AUTO_FREE char *online = line_read(NODES "/online");
+	bool cpus[SHM_MAX_CPUS];
+
+	memset(topology, 0, sizeof(*topology));
+	topology->cpu_count = topology_parse_list(possible, cpus, SHM_MAX_CPUS);
+	if (!topology->cpu_count)
+		topology->cpu_count = (uint32_t)MIN(sysconf(_SC_NPROCESSORS_CONF), SHM_MAX_CPUS);
+	topology_parse_list(online ?: "0", topology->online, SHM_MAX_NODES);
+	memory_nodes_read(topology);
+
+	for (uint16_t node = 1; node < SHM_MAX_NODES; node++) {
+		for (uint32_t cpu = 0; topology->online[node] && cpu < topology->cpu_count; cpu++) {
+			char path[sizeof(NODES) + 32];
+
+			/* Unlike the node's cpulist, these links stay while a CPU is offline. */
+			snprintf(path, sizeof(path), NODES "/node%u/cpu%u", node, cpu);
+			if (access(path, F_OK) == 0)
+				topology->node_of_cpu[cpu] = node;
+		}
+	}
+}
+
+void topology_order(const struct topology *topology, uint32_t from, const uint16_t *nodes,
+		    uint32_t count, uint8_t *order)
+{
+	AUTO_FREE char *line = line_read(NODES "/node%u/distance", from);
+	uint64_t distances[SHM_MAX_NODES];
+	char *next = line;
+
+	/* The line has a number for each node that is online. */
+	for (uint32_t node = 0; node < SHM_MAX_NODES; node++)
+		distances[node] =
+			next && topology->online[node] ? strtoul(next, &next, 10) : INT_MAX;
+	distances[from] = 0;
+
+	for (uint32_t index = 0; index < count; index++) {
+		uint32_t at = index;
+
+		for (; at && distances[nodes[order[at - 1]]] > distances[nodes[index]]; at--)
+			order[at] = order[at - 1];
+		order[at] = (uint8_t)index;
+	}
+}
+
+uint64_t topology_free_huge_pages(int node)
+{
+	AUTO_FREE char *pages =
+		node < 0 ? line_read("/sys/kernel/mm/" HUGE_POOL "/free_hugepages")
+			 : line_read(NODES "/node%d/" HUGE_POOL "/free_hugepages", node);
+	AUTO_FREE char *promised =
+		node < 0 ? line_read("/sys/kernel/mm/" HUGE_POOL "/resv_hugepages") : NULL;
+	uint64_t free_pages = pages ? strtoul(pages, NULL, 10) : 0;
+
+	return free_pages - MIN(free_pages, promised ? strtoul(promised, NULL, 10) : 0);
+}

@@ -1,0 +1,27 @@
+/* The machine's CPUs and NUMA nodes, as sysfs tells them. Without sysfs there is one node. */
+#pragma once
+
+#include "shm/layout.h"
+
+#include <stdbool.h>
+
+struct topology {
+	uint32_t cpu_count; /* the highest possible CPU, plus 1 */
+	uint32_t memory_node_count;
+	uint16_t memory_nodes[SHM_MAX_ARENAS]; /* those that this process may use */
+	bool online[SHM_MAX_NODES];
+	uint16_t node_of_cpu[SHM_MAX_CPUS];
+};
+
+void topology_read(struct topology *topology);
+
+/* Sorts the indexes of `nodes` into `order`, by their distance from node `from`. */
+void topology_order(const struct topology *topology, uint32_t from, const uint16_t *nodes,
+		    uint32_t count, uint8_t *order);
+
+/* The 2 MiB hugetlb pages that are free on `node`, or on the machine for a node below 0. */
+uint64_t topology_free_huge_pages(int node);
+
+/* Reads a list such as "0-3,8" into `members`, ignoring what lies beyond `room`. Returns the
+ * highest member plus 1. */
+uint32_t topology_parse_list(const char *list, bool *members, uint32_t room);

@@ -1,0 +1,49 @@
+#include "shm/doorbell.h"
+
+#include <errno.h>
+#include <linux/futex.h>
+#include <sys/syscall.h>
+
+void doorbell_ring(struct shm_doorbell *doorbell)
+{
+	int saved = errno;
+
+	__atomic_add_fetch(&doorbell->rings, 1, __ATOMIC_SEQ_CST);
+	syscall(SYS_futex, &doorbell->rings, FUTEX_WAKE, INT32_MAX, NULL, NULL, 0);
+	errno = saved;
+}
+
+void doorbell_wait(struct shm_doorbell *doorbell, uint32_t rings)
+{
+	syscall(SYS_futex, &doorbell->rings, FUTEX_WAIT, rings, NULL, NULL, 0);
+}
+
+static void doorbell_ring_for(const struct shm_view *view, uint32_t cache)
+{
+	fetch_or(&view->header->doorbell.caches[cache / 64], bit64(cache));
+	doorbell_ring(&view->header->doorbell);
+}
+
+void doorbell_ask_growth(const struct shm_view *view, uint32_t cache, uint32_t arena, uint64_t size,
+			 uint32_t align)
+{
+	struct shm_pool *pool = view_pool(view, cache, arena);
+
+	store_relaxed(&pool->wanted_align, align);
+	store_release(&pool->wanted_size, size);
+	doorbell_ring_for(view, cache);
+}
+
+void doorbell_ask_list(const struct shm_view *view, uint32_t cache, uint32_t cpu)
+{
+	struct shm_list *list = view_list(view, cache, cpu);
+
+	if (!load_relaxed(&list->wanted) && !exchange(&list->wanted, 1))
+		doorbell_ring_for(view, cache);
+}
+
+void doorbell_ask_sweep(const struct shm_view *view)
+{
+	store_ordered(&view->header->doorbell.wants_sweep, 1);
+	doorbell_ring(&view->header->doorbell);
+}

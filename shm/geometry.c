@@ -1,0 +1,68 @@
+#include "shm/geometry.h"
+
+#include <string.h>
+
+uint32_t geometry_classes(enum size_classes classes, uint32_t sizes[static GEOMETRY_MAX_CLASSES])
+{
+	static const uint32_t kernel[] = { 8,	16,  32,   64,	 96,   128, 192,
+					   256, 512, 1024, 2048, 4096, 8192 };
+	uint32_t count = 0;
+
+	if (classes == SIZE_CLASSES_KERNEL) {
+		memcpy(sizes, kernel, sizeof(kernel));
+		return ARRAY_SIZE(kernel);
+	}
+	/* Four classes to each doubling, in steps that keep 16-byte alignment. */
+	sizes[count++] = 8;
+	for (uint32_t size = 16; size <= GEOMETRY_MAX_CLASS_SIZE;
+	     size += MAX(16, (UINT32_C(1) << log2_floor(size)) / 4))
+		sizes[count++] = size;
+	return count;
+}
+
+static uint32_t order_for(uint64_t bytes)
+{
+	return log2_ceil(div_round_up(bytes, SHM_PAGE_SIZE));
+}
+
+static uint64_t order_bytes(uint32_t order)
+{
+	return (uint64_t)SHM_PAGE_SIZE << order;
+}
+
+/* Linux's calculate_order(): the smallest order with room for min_objects that wastes at most a
+ * sixteenth, else an eighth, and so on; above max_order, the smallest that holds one object. */
+static uint32_t order_of(const struct geometry_rules *rules, uint64_t stride)
+{
+	uint64_t objects = MIN(rules->min_objects, MAX(order_bytes(rules->max_order) / stride, 1));
+	uint32_t least = MAX(rules->min_order, order_for(objects * stride));
+
+	for (uint64_t fraction = 16; fraction > 1; fraction /= 2)
+		for (uint32_t order = least; order <= rules->max_order; order++)
+			if (order_bytes(order) % stride <= order_bytes(order) / fraction)
+				return order;
+	return order_for(stride);
+}
+
+struct geometry geometry_of(const struct geometry_rules *rules, uint64_t stride)
+{
+	uint32_t order = order_of(rules, stride);
+
+	while (order_bytes(order) / stride > SHM_MAX_SLAB_OBJECTS)
+		order--;
+
+	uint64_t objects = order_bytes(order) / stride;
+	uint64_t pages = UINT64_C(1) << order;
+
+	/* Unlike Linux's, this buddy allocator can keep the pages that no object reaches. */
+	if (rules->size_classes != SIZE_CLASSES_KERNEL || order > rules->max_order)
+		pages = div_round_up(objects * stride, SHM_PAGE_SIZE);
+	return (struct geometry){ (uint32_t)pages, (uint32_t)objects };
+}
+
+struct geometry geometry_least(uint64_t stride)
+{
+	uint64_t pages = div_round_up(stride, SHM_PAGE_SIZE);
+
+	return (struct geometry){ (uint32_t)pages, (uint32_t)(pages * SHM_PAGE_SIZE / stride) };
+}

@@ -1,0 +1,38 @@
+/* Size classes and the shape of slabs. Pure arithmetic. */
+#pragma once
+
+#include "shm/limits.h"
+
+#include <stdbool.h>
+
+/* Stored in the ledger. */
+enum size_classes {
+	SIZE_CLASSES_FINE = 1,
+	SIZE_CLASSES_KERNEL = 2,
+};
+
+enum {
+	GEOMETRY_MAX_CLASSES = 64,
+	GEOMETRY_MAX_CLASS_SIZE = 256 << 10,
+};
+
+struct geometry_rules {
+	uint32_t size_classes;
+	uint32_t min_objects;
+	uint32_t min_order;
+	uint32_t max_order;
+};
+
+struct geometry {
+	uint32_t pages;
+	uint32_t objects;
+};
+
+/* Stores the sizes of the general caches, ascending, and returns their number. */
+uint32_t geometry_classes(enum size_classes classes, uint32_t sizes[static GEOMETRY_MAX_CLASSES]);
+
+/* The slab that a cache prefers. */
+struct geometry geometry_of(const struct geometry_rules *rules, uint64_t stride);
+
+/* The slab that it settles for when memory is short: the fewest pages that hold an object. */
+struct geometry geometry_least(uint64_t stride);

@@ -1,0 +1,216 @@
+/* The control file: a stored format that the daemon and every client map. Zero is the idle state
+ * of every field, and spare fields are zero. A change that an older reader would misread needs a
+ * bit in `required_features` or a new SHM_VERSION. */
+#pragma once
+
+#include "base/failure.h"
+#include "shm/limits.h"
+
+#include <assert.h>
+#include <stddef.h>
+
+#define SHM_MAGIC UINT64_C(0x4c54434442554c53) /* "SLUBDCTL" */
+#define SHM_PIN(condition) static_assert(condition, "layout changed: raise SHM_VERSION")
+
+SHM_PIN(sizeof(void *) == 8 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
+
+enum shm_region_name {
+	SHM_REGION_CACHES,  /* struct shm_cache */
+	SHM_REGION_POOLS,   /* struct shm_pool, for each cache and arena */
+	SHM_REGION_CLIENTS, /* struct shm_client */
+	SHM_REGION_MARKS,   /* struct shm_mark_node */
+	SHM_REGION_SLABS,   /* struct shm_slab */
+	SHM_REGION_PAGES,   /* struct shm_page, for each page of the arenas */
+	SHM_REGION_LINES,   /* the slab of each cache line of words */
+	SHM_REGION_WORDS,
+	SHM_REGION_SPARE, /* address space for later features, since a sealed file cannot grow */
+	SHM_REGION_CPUS,  /* for each CPU: a struct shm_list for each cache, then their hints */
+	SHM_REGIONS,
+	SHM_REGION_ROOM = 24,
+};
+
+struct shm_region {
+	uint64_t offset;
+	uint64_t stride;
+	uint64_t count;
+};
+
+/* What is fixed when a heap is created. */
+struct shm_format {
+	uint64_t magic;
+	uint32_t version;
+	uint32_t required_features;
+	uint32_t optional_features;
+	uint32_t arena_count;
+	uint32_t arena_shift; /* each arena spans this power of two */
+	uint32_t cpu_count;   /* the highest possible CPU, plus 1 */
+	uint64_t heap_id;
+	uint64_t address; /* where everyone tries to map the arenas */
+	uint64_t file_size;
+	uint64_t spare[9];
+	struct shm_region regions[SHM_REGION_ROOM];
+};
+SHM_PIN(sizeof(struct shm_format) == 704 && offsetof(struct shm_format, version) == 8);
+
+/* How much of each table is backed. These only rise. Reading past them could fault. */
+struct shm_limits {
+	uint64_t words;
+	uint32_t mark_nodes;
+	uint32_t clients;
+	uint32_t spare[12];
+	uint32_t pages[SHM_MAX_ARENAS];
+};
+SHM_PIN(sizeof(struct shm_limits) == 320);
+
+enum {
+	SHM_MAX_NODES = 1024,
+	SHM_NO_ARENA = 0xff,
+};
+
+struct shm_arena {
+	uint32_t node;
+	uint32_t spare[15];
+	uint8_t nearest[SHM_MAX_ARENAS]; /* every arena by distance, this one first */
+};
+SHM_PIN(sizeof(struct shm_arena) == 128);
+
+/* Requests that must not wait (doorbell.h). */
+struct shm_doorbell {
+	uint32_t rings; /* a futex */
+	uint32_t wants_sweep;
+	uint64_t spare[7];
+	uint64_t caches[SHM_MAX_CACHES / 64];
+};
+SHM_PIN(sizeof(struct shm_doorbell) == 576);
+
+struct shm_header {
+	struct shm_format format;
+	struct shm_limits limits;
+	struct shm_doorbell doorbell;
+	uint32_t class_count; /* the general caches, by size, follow SHM_LARGE_CACHE */
+	uint32_t spare[623];
+	struct shm_arena arenas[SHM_MAX_ARENAS];
+	uint8_t arena_of_cpu[SHM_MAX_CPUS];
+	uint8_t arena_of_node[SHM_MAX_NODES]; /* the nearest, for a node without memory */
+};
+SHM_PIN(sizeof(struct shm_header) == 21504 && offsetof(struct shm_header, arenas) == 4096);
+
+enum shm_cache_kind {
+	SHM_CACHE_SLABS = 1, /* objects of one size */
+	SHM_CACHE_LARGE = 2, /* slabs of one object, each of its own size */
+};
+
+enum {
+	SHM_LARGE_CACHE = 0,
+};
+
+struct shm_cache {
+	uint32_t serial; /* tells a slot's successive caches apart; 0 while it has none */
+	uint32_t kind;
+	uint64_t object_size; /* as asked for */
+	uint64_t usable_size;
+	uint64_t stride;
+	uint32_t left_pad;  /* before each object */
+	uint32_t side_size; /* of a record kept beside each word */
+	uint32_t list_objects;
+	uint32_t batch; /* of a refill or a flush */
+	uint64_t spare[10];
+};
+SHM_PIN(sizeof(struct shm_cache) == 128);
+
+/* A cache in one arena: Linux's kmem_cache_node. */
+struct shm_pool {
+	uint32_t root;	    /* of its partial set, or 0 */
+	uint32_t grants;    /* rises with each growth */
+	uint32_t exhausted; /* a hint: growth has failed, so look at other arenas before asking */
+	uint32_t wanted_align;
+	uint64_t wanted_size; /* not 0: a request by doorbell */
+	uint64_t spare[5];
+};
+SHM_PIN(sizeof(struct shm_pool) == 64);
+
+/* An owner is serial:19 | slot:13, and words carry its low 24 bits. */
+struct shm_client {
+	uint32_t owner; /* 0 once the daemon knows that it has ended */
+	uint32_t spare[15];
+	uint64_t open_caches[SHM_MAX_CACHES / 64]; /* the client's to write */
+};
+SHM_PIN(sizeof(struct shm_client) == 576);
+
+enum {
+	SHM_MARK_LEVELS = 4,
+	SHM_MAX_POOL_SLABS = 1 << (6 * SHM_MARK_LEVELS),
+};
+
+/* A node of a partial set (partial.h). A mark is named by node << 6 | bit. */
+struct shm_mark_node {
+	uint64_t marks;
+	uint32_t parent_mark; /* 0 in a root */
+	uint32_t spare[13];
+	uint32_t children[64]; /* nodes, or slabs in a leaf; 0 for none */
+};
+SHM_PIN(sizeof(struct shm_mark_node) == 320);
+
+/* Slab 0 is unused. A descriptor keeps its run of words for ever. */
+struct shm_slab {
+	uint32_t frozen_by; /* 0, a client's holder, or SHM_FROZEN_BY_DAEMON */
+	uint32_t cursor;    /* where its next freezer starts to look */
+	uint32_t first_word;
+	uint32_t objects;
+	uint64_t offset; /* of the first object, from the start of the first arena */
+	uint64_t stride;
+	uint32_t serial; /* of its cache, and so not 0 while it is granted */
+	uint16_t cache;
+	uint16_t arena;
+	uint32_t mark;
+	uint32_t takes; /* since its grant; shows use that leaves the words as they were */
+	uint32_t spare[4];
+};
+SHM_PIN(sizeof(struct shm_slab) == 64);
+
+#define SHM_FROZEN_BY_DAEMON UINT32_MAX
+
+/* The objects that start in one page (view.h). All zeros says that none does. */
+struct shm_page {
+	uint32_t first_word;
+	uint32_t list_offset; /* of their cache's list among a CPU's lists */
+	uint16_t start;	      /* the low bits of the first one's offset */
+	uint16_t inverse;     /* of the stride's odd factor, modulo 2^16 */
+	uint16_t objects;
+	uint8_t shift; /* the stride's factors of two */
+	uint8_t arena;
+} __attribute__((aligned(16)));
+SHM_PIN(sizeof(struct shm_page) == 16);
+
+struct shm_hint {
+	uint64_t ref;
+	uint64_t offset;
+};
+
+/* A cache on one CPU: Linux's kmem_cache_cpu (cpu-list.h). */
+struct shm_list {
+	uint32_t top; /* the top hint lies this many bytes past `blank` */
+	uint32_t end; /* the highest `top`; 0 until the daemon has backed the hints */
+	uint32_t active_slab;
+	uint8_t arena;
+	uint8_t wanted; /* a request by doorbell */
+	uint16_t spare;
+	struct shm_hint blank; /* what a list that was never made shows as its top */
+};
+SHM_PIN(sizeof(struct shm_list) == 32 && offsetof(struct shm_list, blank) == 16);
+
+enum {
+	SHM_LINE_WORDS = SHM_LINE_SIZE / sizeof(uint64_t),
+	SHM_LISTS_SIZE = SHM_MAX_CACHES * sizeof(struct shm_list),
+	/* A page more than the hints need, so that each cache's can start in another cache set. */
+	SHM_HINTS_SIZE = SHM_MAX_LIST_OBJECTS * sizeof(struct shm_hint) + SHM_PAGE_SIZE,
+	SHM_CPU_STRIDE = SHM_LISTS_SIZE + SHM_MAX_CACHES * SHM_HINTS_SIZE,
+};
+
+/* Lays out a heap of `arena_count` arenas that can each grow to `arena_size`. */
+void layout_init(struct shm_format *format, uint32_t arena_count, uint64_t arena_size,
+		 uint32_t cpu_count);
+
+/* Whether this release can use a control file of `file_size` bytes that starts with `format`.
+ * Returns 0, -EPROTONOSUPPORT for another version, or -EUCLEAN. */
+int layout_check(const struct shm_format *format, uint64_t file_size, struct failure *failure);

@@ -1,0 +1,50 @@
+#include "shm/name.h"
+
+#include "shm/limits.h"
+
+#include <errno.h>
+#include <string.h>
+
+enum {
+	DELETE = 0x7f,
+};
+
+static int name_check(const char *name, size_t length, size_t room, struct failure *failure)
+{
+	if (!length)
+		return fail(failure, -EINVAL, "the name is empty");
+	if (length >= room)
+		return fail(failure, -EINVAL, "the name is longer than %zu bytes", room - 1);
+	for (size_t at = 0; at < length; at++)
+		if ((unsigned char)name[at] < ' ' || name[at] == DELETE)
+			return fail(failure, -EINVAL, "byte %zu of the name is a control character",
+				    at + 1);
+	return 0;
+}
+
+/* A cache's name is a column of slabinfo, where '#' starts a comment, and must suit a path. */
+int name_check_cache(const char *name, size_t length, struct failure *failure)
+{
+	size_t prefix = strlen(GENERAL_CACHE_PREFIX);
+	int error = name_check(name, length, SHM_CACHE_NAME_SIZE, failure);
+
+	if (error)
+		return error;
+	for (size_t at = 0; at < length; at++)
+		if (name[at] == ' ' || name[at] == '/' || (unsigned char)name[at] > DELETE)
+			return fail(failure, -EINVAL,
+				    "byte %zu of the cache's name is a space, a '/' or not ASCII",
+				    at + 1);
+	if (name[0] == '#' || name[0] == '.')
+		return fail(failure, -EINVAL, "a cache's name may not start with '%c'", name[0]);
+	if (length >= prefix && memcmp(name, GENERAL_CACHE_PREFIX, prefix) == 0)
+		return fail(failure, -EINVAL,
+			    "names that start with \"%s\" are kept for the general caches",
+			    GENERAL_CACHE_PREFIX);
+	return 0;
+}
+
+int name_check_object(const char *name, size_t length, struct failure *failure)
+{
+	return name_check(name, length, SHM_OBJECT_NAME_SIZE, failure);
+}

@@ -1,0 +1,83 @@
+#include "shm/partial.h"
+
+static struct shm_mark_node *node_of(const struct shm_view *view, uint32_t mark)
+{
+	uint32_t node = mark / 64;
+
+	return node && node < load_acquire(&view->limits->mark_nodes) ? &view->marks[node] : NULL;
+}
+
+void partial_repair(const struct shm_view *view, uint32_t mark)
+{
+	struct shm_mark_node *node;
+
+	for (int level = 0; level < SHM_MARK_LEVELS && (node = node_of(view, mark)); level++) {
+		if (!(load_ordered(&node->marks) & bit64(mark)))
+			fetch_or(&node->marks, bit64(mark));
+		mark = load_relaxed(&node->parent_mark);
+	}
+}
+
+void partial_mark(const struct shm_view *view, uint32_t mark)
+{
+	struct shm_mark_node *leaf = node_of(view, mark);
+
+	if (!leaf)
+		return;
+	fetch_or(&leaf->marks, bit64(mark));
+	partial_repair(view, load_relaxed(&leaf->parent_mark));
+}
+
+void partial_unmark(const struct shm_view *view, uint32_t mark)
+{
+	struct shm_mark_node *node = node_of(view, mark);
+
+	if (node)
+		fetch_and(&node->marks, ~bit64(mark));
+}
+
+static void node_prune(const struct shm_view *view, const struct shm_mark_node *node)
+{
+	uint32_t above = load_relaxed(&node->parent_mark);
+
+	partial_unmark(view, above);
+	if (load_ordered(&node->marks))
+		partial_mark(view, above);
+}
+
+/* Descends toward `*position`. Where that leads nowhere, moves it past the dead end. */
+static uint32_t partial_descend(const struct shm_view *view, uint32_t next, uint32_t *position)
+{
+	for (uint32_t level = SHM_MARK_LEVELS; next && level--;) {
+		const struct shm_mark_node *node = &view->marks[next];
+		uint32_t shift = 6 * level;
+		uint32_t from = *position >> shift;
+		uint64_t marks = load_ordered(&node->marks);
+		uint64_t ahead = marks >> from % 64;
+
+		if (!ahead) {
+			if (!marks)
+				node_prune(view, node);
+			*position = (from / 64 + 1) * 64 << shift;
+			return 0;
+		}
+
+		uint32_t child = from + lowest_bit(ahead);
+
+		next = load_acquire(&node->children[child % 64]);
+		if (!next || !level)
+			*position = (child + 1) << shift;
+		else if (child != from)
+			*position = child << shift;
+	}
+	return next;
+}
+
+uint32_t partial_next(const struct shm_view *view, uint32_t root, uint32_t *position)
+{
+	uint32_t slab = 0;
+
+	while (root && !slab && *position < SHM_MAX_POOL_SLABS)
+		slab = partial_descend(view, root, position);
+	return slab;
+}

@@ -1,0 +1,130 @@
+#include "shm/slab.h"
+
+#include "shm/partial.h"
+
+enum {
+	/* A ready large object may exceed the size asked for by one part in this many. */
+	LARGE_SLACK = 8,
+};
+
+static bool slab_suits(const struct slab_request *request, const struct shm_slab *slab)
+{
+	if (load_relaxed(&slab->serial) != request->serial ||
+	    load_relaxed(&slab->cache) != request->lists.cache ||
+	    load_relaxed(&slab->arena) != request->arena)
+		return false;
+	return !request->large_size ||
+	       (load_relaxed(&slab->stride) - request->large_size <=
+			request->large_size / LARGE_SLACK &&
+		!(load_relaxed(&slab->offset) & (request->large_align - 1)));
+}
+
+static bool word_is_free(const uint64_t *word)
+{
+	return word_kind(load_acquire(word)) == HOLDER_FREE;
+}
+
+static void slab_claim(const struct slab_request *request, struct shm_slab *slab, uint32_t number,
+		       struct shm_object *object)
+{
+	uint32_t index = slab->first_word + number;
+	uint64_t *word = &request->lists.view->words[index];
+
+	*object = (struct shm_object){ slab->offset + number * slab->stride,
+				       word_pass(load_relaxed(word), request->holder), index };
+	store_relaxed(word, object->word);
+	store_relaxed(&slab->takes, slab->takes + 1);
+}
+
+/* Goes round the slab once from its cursor, and lists about `batch` FREE words. A big batch ends
+ * with a cache line of words, so that two CPUs do not work in one. Returns whether more are left.
+ */
+static bool slab_gather(const uint64_t *words, struct shm_slab *slab, uint32_t batch,
+			uint16_t *numbers, uint32_t *count)
+{
+	uint32_t objects = slab->objects;
+	uint32_t number = slab->cursor < objects ? slab->cursor : 0;
+	uint32_t found = 0;
+	uint32_t unseen = objects;
+
+	for (; unseen; unseen--, number = number + 1 < objects ? number + 1 : 0) {
+		if (!word_is_free(&words[number]))
+			continue;
+		if (found >= batch &&
+		    (batch < SHM_LINE_WORDS ||
+		     number / SHM_LINE_WORDS != numbers[found - 1] / SHM_LINE_WORDS))
+			break;
+		numbers[found++] = (uint16_t)number;
+	}
+	slab->cursor = number;
+	*count = found;
+	return unseen;
+}
+
+static bool slab_take_frozen(const struct slab_request *request, struct shm_slab *slab,
+			     struct shm_object *object)
+{
+	const struct shm_view *view = request->lists.view;
+	const uint64_t *words = &view->words[slab->first_word];
+	uint32_t batch = MIN(MAX(request->batch, 1), SLAB_MAX_BATCH);
+	uint16_t numbers[SLAB_MAX_BATCH + SHM_LINE_WORDS];
+	uint32_t count;
+
+	/* The direct path's usual case leaves the mark as it is. */
+	if (batch == 1 && slab->cursor + 1 < slab->objects && word_is_free(&words[slab->cursor])) {
+		slab_claim(request, slab, slab->cursor++, object);
+		return true;
+	}
+
+	partial_unmark(view, slab->mark);
+
+	bool more = slab_gather(words, slab, batch, numbers, &count);
+
+	if (!count)
+		return false;
+	slab_claim(request, slab, numbers[0], object);
+	if (cpu_list_fill(&request->lists, slab, numbers + 1, count - 1) || more)
+		partial_mark(view, slab->mark);
+	return true;
+}
+
+bool slab_take(const struct slab_request *request, uint32_t id, struct shm_object *object)
+{
+	struct shm_slab *slab = &request->lists.view->slabs[id];
+
+	/* The first look only spares others' slabs a freeze; the second one counts. */
+	if (!id || !slab_suits(request, slab) || !slab_freeze(slab, request->holder))
+		return false;
+
+	bool taken = slab_suits(request, slab) && slab_take_frozen(request, slab, object);
+
+	slab_thaw(slab);
+	return taken;
+}
+
+bool slab_take_any(const struct slab_request *request, uint32_t *active_slab,
+		   struct shm_object *object)
+{
+	const struct shm_view *view = request->lists.view;
+	uint32_t root = load_acquire(&view_pool(view, request->lists.cache, request->arena)->root);
+	uint32_t position = 0;
+
+	if (slab_take(request, load_acquire(active_slab), object))
+		return true;
+	for (uint32_t id; (id = partial_next(view, root, &position));) {
+		if (slab_take(request, id, object)) {
+			store_release(active_slab, id);
+			return true;
+		}
+	}
+	return false;
+}
+
+void slab_put(const struct shm_view *view, const struct shm_object *object)
+{
+	uint32_t mark = load_relaxed(&view_slab_of(view, object->index)->mark);
+
+	store_release(&view->words[object->index],
+		      word_pass(object->word, holder_make(HOLDER_FREE, 0)));
+	partial_mark(view, mark);
+}

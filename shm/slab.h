@@ -1,0 +1,50 @@
+/* Slabs: taking FREE objects out of them, and putting objects back.
+ *
+ * Theory: freezing.
+ * Invariant: a slab's FREE words have one writer, the one named in `frozen_by`, and its descriptor
+ *            changes only while the daemon has frozen it.
+ * Writers:   anyone swaps 0 for its own name, and goes elsewhere if that fails. Only the freezer,
+ *            or the daemon after its death, stores 0. A retired descriptor stays frozen.
+ * Order:     the freeze acquires and the thaw releases, so each freezer sees the last one's words.
+ * Crash:     the slab stays frozen until the next sweep; others use other slabs. */
+#pragma once
+
+#include "shm/cpu-list.h"
+
+enum {
+	SLAB_MAX_BATCH = 256,
+};
+
+static inline bool slab_freeze(struct shm_slab *slab, uint32_t by)
+{
+	uint32_t nobody = 0;
+
+	return compare_swap(&slab->frozen_by, &nobody, by);
+}
+
+static inline void slab_thaw(struct shm_slab *slab)
+{
+	store_release(&slab->frozen_by, 0);
+}
+
+struct slab_request {
+	struct cpu_lists lists;
+	uint32_t serial; /* of the cache */
+	uint32_t arena;
+	uint32_t holder;
+	/* About how many objects to move: one to `holder`, and the rest to this CPU's list. */
+	uint32_t batch;
+	/* For a large object, and 0 otherwise. */
+	uint64_t large_size;
+	uint64_t large_align;
+};
+
+/* Takes an object from slab number `id`. False if it is frozen, full or not what is asked for. */
+bool slab_take(const struct slab_request *request, uint32_t id, struct shm_object *object);
+
+/* Tries `*active_slab`, then the pool's partial set, and leaves the slab that served there. */
+bool slab_take_any(const struct slab_request *request, uint32_t *active_slab,
+		   struct shm_object *object);
+
+/* Frees an object whose word only the caller may write, without a CPU list. */
+void slab_put(const struct shm_view *view, const struct shm_object *object);

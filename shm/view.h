@@ -1,0 +1,114 @@
+/* One process's way into a heap: its mappings, and the steps between an object's offset and its
+ * word. An offset counts from the start of the first arena. */
+#pragma once
+
+#include "shm/layout.h"
+#include "shm/word.h"
+
+struct shm_view {
+	char *base;
+	uint64_t *words;
+	struct shm_page *pages;
+	char *cpus;
+	uint32_t *lines;
+	struct shm_slab *slabs;
+	/* The header's for a client; the daemon has a copy that it can trust. */
+	const struct shm_limits *limits;
+	struct shm_header *header;
+	struct shm_cache *caches;
+	struct shm_pool *pools;
+	struct shm_client *clients;
+	struct shm_mark_node *marks;
+	uint64_t control_size;
+	uint32_t arena_count;
+	uint32_t arena_shift;
+	uint32_t cpu_count;
+};
+
+/* An object, with its word as last read or written. */
+struct shm_object {
+	uint64_t offset;
+	uint64_t word;
+	uint32_t index;
+};
+
+/* Maps the control file of a checked `format`, then the arenas: at its address if that is free,
+ * else anywhere, unless `same_address`. `fds` are the control file and each arena. */
+int view_init(struct shm_view *view, const struct shm_format *format, const int *fds,
+	      bool same_address, struct failure *failure);
+/* Accepts a view that is all zeros. */
+void view_deinit(struct shm_view *view);
+
+/* The page map's entry for page number `page` of the arenas, which is part of `slab`. */
+struct shm_page page_describe(const struct shm_slab *slab, uint64_t page);
+
+static inline uint64_t view_span(const struct shm_view *view)
+{
+	return (uint64_t)view->arena_count << view->arena_shift;
+}
+
+static inline struct shm_pool *view_pool(const struct shm_view *view, uint32_t cache,
+					 uint32_t arena)
+{
+	return &view->pools[(size_t)cache * view->arena_count + arena];
+}
+
+static inline struct shm_list *view_list(const struct shm_view *view, uint32_t cache, uint32_t cpu)
+{
+	return (struct shm_list *)(view->cpus + (size_t)cpu * SHM_CPU_STRIDE) + cache;
+}
+
+static inline struct shm_client *view_client(const struct shm_view *view, uint32_t owner)
+{
+	return &view->clients[owner % SHM_MAX_CLIENTS];
+}
+
+/* The page map's entry for `offset`, or NULL where no slab has ever been. */
+ALWAYS_INLINE const struct shm_page *view_page(const struct shm_view *view, uint64_t offset)
+{
+	uint64_t arena = offset >> view->arena_shift;
+
+	if (arena >= view->arena_count || (offset - (arena << view->arena_shift)) >>
+						  SHM_PAGE_SHIFT >=
+						  load_acquire(&view->limits->pages[arena]))
+		return NULL;
+	return &view->pages[offset >> SHM_PAGE_SHIFT];
+}
+
+/* Finds the word of the object that starts at `offset`, if one does. Multiplying by the inverse
+ * and rotating divides exactly when the stride divides the distance, and otherwise gives a number
+ * above any count, so one comparison refuses interior pointers and a slab's unused tail alike. */
+ALWAYS_INLINE bool page_find(const struct shm_page *page, uint64_t offset, uint32_t *index)
+{
+	uint16_t scaled = (uint16_t)(((uint32_t)offset - page->start) * page->inverse);
+	unsigned shift = page->shift & 15;
+	uint16_t number = (uint16_t)(scaled >> shift | scaled << (-shift & 15));
+
+	*index = page->first_word + number;
+	return number < page->objects;
+}
+
+static inline uint32_t page_cache(const struct shm_page *page)
+{
+	return page->list_offset / (uint32_t)sizeof(struct shm_list);
+}
+
+static inline bool view_has_word(const struct shm_view *view, uint32_t index)
+{
+	return index < load_acquire(&view->limits->words);
+}
+
+/* For clients only, as they trust the control file. */
+static inline struct shm_slab *view_slab_of(const struct shm_view *view, uint32_t index)
+{
+	return &view->slabs[load_relaxed(&view->lines[index / SHM_LINE_WORDS])];
+}
+
+/* Right only if the word's generation is the same before and after. */
+static inline uint64_t view_offset_of(const struct shm_view *view, uint32_t index)
+{
+	const struct shm_slab *slab = view_slab_of(view, index);
+
+	return load_relaxed(&slab->offset) +
+	       (index - load_relaxed(&slab->first_word)) * load_relaxed(&slab->stride);
+}

@@ -1,0 +1,150 @@
+/* State words: the one truth about who has each object.
+ *
+ * Theory: a word is generation:32 | holder:32, and a holder is kind:4 | flags:4 | id:24.
+ * Invariant: every change of hands is one store to the word, and at any moment a word has either
+ *            one possible writer, or only writers that use CAS. Lists and marks are hints, which
+ *            may be missing, doubled or stale, and are checked against the word before use.
+ * Writers:   RETIRED    the daemon
+ *            FREE       whoever has frozen the slab (slab.h)
+ *            CPU n      a restartable sequence on CPU n (cpu-list.h)
+ *            CLIENT c   c; the daemon once c is dead
+ *            FREEING c  the one thread of c that won it; the daemon once c is dead
+ *            OFFERED c  anyone, by CAS: c owns it, and a ref is out
+ *            HEAP t     anyone, by CAS: it outlives every process; t tags the program that made it
+ * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation and
+ *            is OFFERED or HEAP. The generation rises whenever a word leaves those two kinds, and
+ *            when its slab is retired. So a word with a given generation has one address, and a
+ *            CAS that succeeds proves that the slab's descriptor, read before it, was the right
+ *            one. The generation is never reset, for words are never used for anything else.
+ * Order:     a store that lets another CPU act (FREE, OFFERED, HEAP) releases the object's
+ *            contents, and whoever acts on it acquires.
+ * Crash:     the word names the last holder. The sweep frees what names a dead client. */
+#pragma once
+
+#include "base/macros.h"
+
+#include <stdbool.h>
+
+enum holder_kind {
+	HOLDER_RETIRED = 0, /* so that fresh memory holds no object */
+	HOLDER_FREE = 1,
+	HOLDER_CPU = 2,
+	HOLDER_CLIENT = 3,
+	HOLDER_OFFERED = 4,
+	HOLDER_FREEING = 5,
+	HOLDER_HEAP = 6,
+	HOLDER_KINDS,
+};
+
+enum {
+	HOLDER_KIND_SHIFT = 28,
+	HOLDER_CONSTRUCTED = 1 << 27, /* the cache's constructor has run on it */
+	HOLDER_NAMING = 1 << 26,      /* the daemon may commit a name for it (daemon/heap/name.h) */
+	HOLDER_NAMED = 1 << 25,	      /* it has done so, in this generation */
+	HOLDER_SPARE_FLAGS = 1 << 24,
+	HOLDER_ID_MASK = (1 << 24) - 1,
+};
+
+#define WORD_GENERATION_ONE (UINT64_C(1) << 32)
+#define WORD_GENERATION_MASK (~(WORD_GENERATION_ONE - 1))
+
+/* The fast paths store only the holder, and a wider load just after that would stall. */
+typedef uint32_t __attribute__((may_alias)) word_half;
+
+static inline uint32_t word_load_holder(const uint64_t *word)
+{
+	return load_acquire((const word_half *)word);
+}
+
+static inline void word_store_holder(uint64_t *word, uint32_t holder)
+{
+	store_relaxed((word_half *)word, holder);
+}
+
+static inline uint32_t word_load_generation(const uint64_t *word)
+{
+	return load_relaxed((const word_half *)word + 1);
+}
+
+/* The halves may be of different moments, so this suits only a word that is the caller's, or the
+ * guess for a CAS. */
+static inline uint64_t word_load_halves(const uint64_t *word)
+{
+	uint32_t holder = word_load_holder(word);
+
+	return (uint64_t)word_load_generation(word) << 32 | holder;
+}
+
+static inline uint32_t holder_make(enum holder_kind kind, uint32_t id)
+{
+	return (uint32_t)kind << HOLDER_KIND_SHIFT | (id & HOLDER_ID_MASK);
+}
+
+static inline enum holder_kind word_kind(uint64_t word)
+{
+	return (enum holder_kind)((uint32_t)word >> HOLDER_KIND_SHIFT);
+}
+
+static inline uint32_t word_id(uint64_t word)
+{
+	return (uint32_t)word & HOLDER_ID_MASK;
+}
+
+/* The kind and the id, without the flags. */
+static inline uint32_t word_holder(uint64_t word)
+{
+	return holder_make(word_kind(word), word_id(word));
+}
+
+/* The same object in other hands. Only its being constructed carries over. */
+static inline uint64_t word_pass(uint64_t word, uint32_t holder)
+{
+	return (word & (WORD_GENERATION_MASK | HOLDER_CONSTRUCTED)) | holder;
+}
+
+/* As word_pass(), and every ref and hint to it goes stale. */
+static inline uint64_t word_renew(uint64_t word, uint32_t holder)
+{
+	return word_pass(word, holder) + WORD_GENERATION_ONE;
+}
+
+/* As word_renew(), for an object whose contents are unknown. */
+static inline uint64_t word_reset(uint64_t word, enum holder_kind kind)
+{
+	return word_renew(word & WORD_GENERATION_MASK, holder_make(kind, 0));
+}
+
+static inline bool word_is_shared(uint64_t word)
+{
+	return word_kind(word) == HOLDER_OFFERED || word_kind(word) == HOLDER_HEAP;
+}
+
+static inline bool word_names_client(uint64_t word)
+{
+	return word_kind(word) >= HOLDER_CLIENT && word_kind(word) <= HOLDER_FREEING;
+}
+
+static inline bool word_is_allocated(uint64_t word)
+{
+	return word_kind(word) == HOLDER_CLIENT || word_is_shared(word);
+}
+
+static inline uint64_t ref_make(uint32_t index, uint64_t word)
+{
+	return (word & WORD_GENERATION_MASK) | index;
+}
+
+static inline uint32_t ref_index(uint64_t ref)
+{
+	return (uint32_t)ref;
+}
+
+static inline bool ref_same_generation(uint64_t ref, uint64_t word)
+{
+	return !((ref ^ word) & WORD_GENERATION_MASK);
+}
+
+static inline bool ref_is_good(uint64_t ref, uint64_t word)
+{
+	return ref_same_generation(ref, word) && word_is_shared(word);
+}
