@@ -1,0 +1,155 @@
+#include "daemon/config.h"
+#include "tests/support/support.h"
+
+static struct config config;
+static struct failure failure;
+
+static int parse(const char *const *arguments)
+{
+	char *argv[32] = { "slubd" };
+	int argc = 1;
+
+	while (arguments && *arguments)
+		argv[argc++] = (char *)*arguments++;
+	config_init(&config);
+	return config_parse_arguments(&config, argc, argv, &failure);
+}
+
+#define assert_refuses(arguments, part)                      \
+	do {                                                 \
+		assert_int_equal(parse(arguments), -EINVAL); \
+		assert_contains(failure.text, part);         \
+	} while (0)
+
+static void test_config_leaves_unset_what_is_not_given(void)
+{
+	assert_int_equal(parse(NULL), 0);
+	assert_int_equal(config.action, ACTION_SERVE);
+	assert_null(config.socket);
+	assert_int_equal(config.group, GROUP_NONE);
+	assert_int_equal(parse(ARGS("--size", "1G")), 0);
+	assert_int_equal(config.heap.max_size, SETTING_UNSET);
+	assert_int_equal(config.heap.size_classes, SETTING_UNSET);
+	assert_int_equal(config.heap.min_order, SETTING_UNSET);
+}
+
+static void test_config_puts_each_option_in_its_field(void)
+{
+	assert_int_equal(parse(ARGS("--socket", "s", "--group", "root", "--size=512M", "--max-size",
+				    "2 GiB", "--backing-dir", "d", "--hugepages", "require",
+				    "--size-classes", "KERNEL", "--min-objects", "20",
+				    "--min-order", "0", "--max-order", "3", "--min-partial", "5",
+				    "--cpu-partial", "30", "--release-delay", "1.001")),
+			 0);
+	assert_string_equal(config.socket, "s");
+	assert_int_equal(config.group, 0);
+	assert_int_equal(config.heap.size, 512 * MIB);
+	assert_int_equal(config.heap.max_size, 2 * GIB);
+	assert_string_equal(config.heap.backing_dir, "d");
+	assert_int_equal(config.heap.hugepages, HUGEPAGES_REQUIRE);
+	assert_int_equal(config.heap.size_classes, SIZE_CLASSES_KERNEL);
+	assert_int_equal(config.heap.min_objects, 20);
+	assert_int_equal(config.heap.min_order, 0);
+	assert_int_equal(config.heap.max_order, 3);
+	assert_int_equal(config.heap.min_partial, 5);
+	assert_int_equal(config.heap.cpu_partial, 30);
+	assert_int_equal(config.heap.release_delay_ms, 1001);
+}
+
+static void test_config_takes_the_last_of_two(void)
+{
+	assert_int_equal(parse(ARGS("--hugepages", "require", "--hugepages", "off")), 0);
+	assert_int_equal(config.heap.hugepages, HUGEPAGES_OFF);
+}
+
+static void test_config_names_the_option_and_its_bad_value(void)
+{
+	static const char *const cases[][2] = {
+		{ "--size", "lots" },
+		{ "--size", "-1" },
+		{ "--max-size", "18446744073709551615" },
+		{ "--socket", "" },
+		{ "--hugepages", "yes" },
+		{ "--size-classes", "coarse" },
+		{ "--min-objects", "" },
+		{ "--min-order", "-1" },
+		{ "--max-order", "3x" },
+		{ "--min-partial", "18446744073709551615" },
+		{ "--release-delay", "nan" },
+		{ "--release-delay", "-1" },
+		{ "--release-delay", "1.2.3" },
+		{ "--release-delay", "99999999999999999999" },
+		{ "--group", "no such group" },
+		{ "--group", "4294967295" },
+	};
+
+	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
+		assert_refuses(ARGS(cases[at][0], cases[at][1]), cases[at][0]);
+		assert_contains(failure.text, text_format("not '%s'", cases[at][1]));
+	}
+}
+
+static void test_config_refuses_what_it_cannot_use(void)
+{
+	assert_refuses(ARGS("--colour"), "unknown option '--colour'");
+	assert_refuses(ARGS("-xy"), "unknown option '-x'");
+	assert_refuses(ARGS("--size"), "--size needs a value");
+	assert_refuses(ARGS("--destroy=yes"), "--destroy takes no value");
+	assert_refuses(ARGS("start", "--size", "1G"), "unexpected argument 'start'");
+	assert_refuses(ARGS("--destroy"), "needs --backing-dir");
+	assert_refuses(ARGS("--group", "0"), "needs --socket");
+}
+
+static void test_config_never_destroys_when_asked_for_help(void)
+{
+	assert_int_equal(parse(ARGS("--destroy", "--backing-dir", "d")), 0);
+	assert_int_equal(config.action, ACTION_DESTROY);
+	assert_int_equal(parse(ARGS("--help", "--destroy", "--backing-dir", "d")), 0);
+	assert_int_equal(config.action, ACTION_HELP);
+}
+
+static void test_config_set_takes_settings_but_no_actions(void)
+{
+	config_init(&config);
+	assert_int_equal(config_set(&config, "group", "12345", &failure), 0);
+	assert_int_equal(config.group, 12345);
+	assert_int_equal(config_set(&config, "destroy", "yes", &failure), -ENOENT);
+	assert_int_equal(config_set(&config, "siz", "1G", &failure), -ENOENT);
+	assert_contains(failure.text, "'siz'");
+}
+
+static void test_config_help_states_the_real_defaults(void)
+{
+	AUTO_FREE char *help = NULL;
+	size_t length;
+	FILE *out = open_memstream(&help, &length);
+
+	config_print_help(out);
+	assert_int_equal(fclose(out), 0);
+	config_init(&config);
+	assert_int_equal(heap_settings_complete(&config.heap, &failure), 0);
+	assert_contains(help, text_format("nodes (%" PRIu64 "G)", config.heap.size / GIB));
+	assert_contains(help, text_format("hold (%" PRIu64 ")", config.heap.min_objects));
+	assert_contains(help, text_format("KiB (%" PRIu64 ")", config.heap.min_order));
+	assert_contains(help, text_format("fits (%" PRIu64 ")", config.heap.max_order));
+	assert_contains(help,
+			text_format("kernel (%" PRIu64 ")", config.heap.release_delay_ms / 1000));
+}
+
+int main(int argc, char **argv)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(test_config_leaves_unset_what_is_not_given),
+		TEST(test_config_puts_each_option_in_its_field),
+		TEST(test_config_takes_the_last_of_two),
+		TEST(test_config_names_the_option_and_its_bad_value),
+		TEST(test_config_refuses_what_it_cannot_use),
+		TEST(test_config_never_destroys_when_asked_for_help),
+		TEST(test_config_set_takes_settings_but_no_actions),
+		TEST(test_config_help_states_the_real_defaults),
+	};
+
+	support_init(&argc, argv);
+	unsetenv("SLUB_SOCKET");
+	return support_run(argv[1], tests);
+}
