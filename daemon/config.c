@@ -11,7 +11,7 @@
 #include <strings.h>
 
 enum {
-	MAX_SECONDS = 365 * 24 * 60 * 60,
+	MAX_SECONDS = 7 * 24 * 60 * 60,
 	FIRST_OPTION = 256, /* getopt's number for the first key, clear of every letter */
 };
 
@@ -51,7 +51,7 @@ static const char *read_seconds_as_ms(const char *text, void *field)
 	double seconds = strtod(text, &end);
 
 	if (!*text || *end || text[strspn(text, "0123456789.")] || seconds > MAX_SECONDS)
-		return "seconds, such as 10 or 0.5, up to a year";
+		return "seconds, such as 10 or 0.5, up to a week";
 	*(uint64_t *)field = (uint64_t)(seconds * 1e6 + 500) / 1000;
 	return NULL;
 }
@@ -127,7 +127,7 @@ static const struct key keys[] = {
 	{ "min-order", VALUE("N", read_count, heap.min_order),
 	  .help = "a slab has at least 2^N pages of 4 KiB (3)" },
 	{ "max-order", VALUE("N", read_count, heap.max_order),
-	  .help = "and at most 2^N, if an object fits (8)" },
+	  .help = "and at most 2^N, if an object fits (6)" },
 	{ "min-partial", VALUE("N", read_count, heap.min_partial),
 	  .help = "empty slabs that a cache keeps on a node (by slab size)" },
 	{ "cpu-partial", VALUE("N", read_count, heap.cpu_partial),
