@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/param.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -29,7 +30,8 @@ static struct text stream_read(int fd, const char *path)
 	size_t size = 0;
 
 	while (size < BUFFER_BYTES) {
-		ssize_t got = read(fd, buffer + size, BUFFER_BYTES - size);
+		/* /proc/sys refuses a larger read. */
+		ssize_t got = read(fd, buffer + size, MIN(BUFFER_BYTES - size, MEBIBYTE));
 
 		if (got < 0)
 			err(1, "cannot read %s", path);
@@ -44,6 +46,9 @@ static struct text stream_read(int fd, const char *path)
 
 struct text input_read(const char *path)
 {
+	if (strcmp(path, "-") == 0)
+		return stream_read(STDIN_FILENO, "standard input");
+
 	int fd = open(path, O_RDONLY | O_NOCTTY);
 	struct stat status;
 
