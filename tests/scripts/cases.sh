@@ -28,7 +28,8 @@ run_case() {
 		echo "ok $case_count - $name"
 	else
 		echo "not ok $case_count - $name"
-		tail -n 100 "$dir.log" | cat -v | sed 's/^/# /'
+		# Of a failed TAP test, meson shows only the standard error.
+		{ echo "--- $name" && tail -n 100 "$dir.log" | cat -v; } >&2
 		((++case_failures))
 	fi
 	rm -rf -- "$dir"
