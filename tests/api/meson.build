@@ -1,0 +1,23 @@
+add_languages('cpp', native: false)
+libslub_shared = libslub_both.get_shared_lib()
+libslub_env = test_env + {'LIBSLUB': libslub_shared.full_path()}
+
+foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'model', 'ref', 'syscalls']
+  exe = executable('test-' + name, 'test-' + name + '.c', name == 'cxx' ? 'user.cpp' : [],
+    cpp_args: ['-std=c++11', '-Wpedantic', '-Wconversion', '-Wshadow'],
+    dependencies: [test_support, libslub])
+  test(name, exe, env: test_env, depends: test_depends, suite: 'api', timeout: 120)
+  test(name + '-no-rseq', exe, args: '--no-rseq',
+    env: test_env, depends: test_depends, suite: 'api', timeout: 120)
+endforeach
+
+# Half of its workers are without rseq.
+test('stress', executable('test-stress', 'test-stress.c', dependencies: [test_support, libslub]),
+  env: test_env, depends: test_depends, suite: 'api', timeout: 120, is_parallel: false)
+
+test('linkage', executable('test-linkage', 'test-linkage.c', dependencies: test_support),
+  env: libslub_env, depends: libslub_shared, suite: 'api')
+
+# Alone, since any other test's daemon could take the pages.
+test('hugetlb', executable('test-hugetlb', 'test-hugetlb.c', dependencies: [test_support, libslub]),
+  env: test_env, depends: test_depends, suite: ['api', 'all'], timeout: 120, is_parallel: false)

@@ -1,0 +1,21 @@
+life_dependencies = [
+  test_support,
+  libslub,
+  declare_dependency(link_with: static_library('churn', 'churn.c', dependencies: test_support)),
+]
+on_both_paths = ['death', 'fork', 'interrupt', 'restart']
+
+foreach name : on_both_paths + ['backing-dir', 'fill', 'memory', 'timeout', 'tmpfs']
+  exe = executable('test-' + name, 'test-' + name + '.c', dependencies: life_dependencies)
+  test(name, exe, env: test_env, depends: test_depends, timeout: 120,
+    suite: name == 'tmpfs' ? ['life', 'all'] : 'life')
+  if name in on_both_paths
+    test(name + '-no-rseq', exe, args: '--no-rseq',
+      env: test_env, depends: test_depends, suite: 'life', timeout: 120)
+  endif
+endforeach
+
+test('dlclose',
+  executable('test-dlclose', 'test-dlclose.c',
+    dependencies: [test_support, dependency('dl')]),
+  env: libslub_env, depends: test_depends + libslub_shared, suite: 'life', timeout: 120)
