@@ -124,7 +124,7 @@ function mean_ratio(ours, peer,    i, value, logs, count) {
 }
 
 function ratio_text(value) {
-	return value == "" ? "n/a" : value < 0.1 ? "1/" sprintf("%.0f", 1 / value) : sprintf("%.2f", value)
+	return value == "" ? "n/a" : value < 0.1 ? "1/" number(1 / value) : number(value)
 }
 
 function print_ratios(    a, w, ours, peer, line, started) {

@@ -15,6 +15,7 @@
 enum {
 	BATCH = 1000,
 	LIVE_OBJECTS = 10000,
+	REPLACE_BATCH = 100, /* 16 workers that fight over a lock must still finish many */
 	MIXED_MIN_SIZE = 16,
 	MIXED_MAX_SIZE = 1024,
 	RING_SLOTS = 1024,
@@ -102,13 +103,13 @@ ALWAYS_INLINE void replace_at_random(struct worker *worker, enum replacement kin
 	for (unsigned i = 0; i < LIVE_OBJECTS; i++)
 		objects[i] = stamped(replacement_alloc(kind, &random), i);
 	do {
-		for (unsigned i = 0; i < BATCH; i++) {
+		for (unsigned i = 0; i < REPLACE_BATCH; i++) {
 			void **slot = &objects[random_below(&random, LIVE_OBJECTS)];
 
 			adapter_free(*slot);
 			*slot = stamped(replacement_alloc(kind, &random), i);
 		}
-	} while (worker_count(worker, BATCH));
+	} while (worker_count(worker, REPLACE_BATCH));
 }
 
 static void loop_random(struct worker *worker)
@@ -179,7 +180,7 @@ ALWAYS_INLINE bool ring_await(struct worker *worker, const uint64_t *position, u
 			      uint64_t wanted)
 {
 	while (*seen < wanted) {
-		if (load_relaxed(&worker->stopping))
+		if (load_relaxed(&worker->order) == WORKER_STOP)
 			return false;
 		*seen = load_acquire(position);
 	}

@@ -29,16 +29,23 @@ static void worker_start(struct worker *worker, enum crew_kind kind)
 	worker->pid = pid;
 }
 
-static bool crew_is_running(const struct crew *crew)
+static void worker_expect_alive(const struct worker *worker)
 {
-	bool running = true;
+	if (worker->pid)
+		process_expect_alive(worker->pid, "a worker");
+}
 
-	for (unsigned i = 0; i < crew->count; i++) {
-		if (crew->workers[i].pid)
-			process_expect_alive(crew->workers[i].pid, "a worker");
-		running &= load_acquire(&crew->workers[i].operations) > 0;
-	}
-	return running;
+bool worker_await_order(struct worker *worker)
+{
+	while (load_relaxed(&worker->order) == WORKER_WAIT)
+		sleep_for(MILLISECOND);
+	return load_relaxed(&worker->order) == WORKER_RUN;
+}
+
+static void crew_order(struct crew *crew, enum worker_order order)
+{
+	for (unsigned i = 0; i < crew->count; i++)
+		store_relaxed(&crew->workers[i].order, order);
 }
 
 void crew_start(struct crew *crew, enum crew_kind kind, unsigned count,
@@ -47,17 +54,21 @@ void crew_start(struct crew *crew, enum crew_kind kind, unsigned count,
 	crew->workers = pages_new(count * sizeof(struct worker), MAP_SHARED);
 	crew->count = count;
 	for (unsigned i = 0; i < count; i++) {
-		crew->workers[i] = (struct worker){ .index = i, .loop = loop };
-		worker_start(&crew->workers[i], kind);
+		struct worker *worker = &crew->workers[i];
+
+		*worker = (struct worker){ .order = WORKER_WAIT, .index = i, .loop = loop };
+		worker_start(worker, kind);
+		while (!load_acquire(&worker->operations)) {
+			worker_expect_alive(worker);
+			sleep_for(MILLISECOND);
+		}
 	}
-	while (!crew_is_running(crew))
-		sleep_for(MILLISECOND);
+	crew_order(crew, WORKER_RUN);
 }
 
 void crew_stop(struct crew *crew)
 {
-	for (unsigned i = 0; i < crew->count; i++)
-		store_relaxed(&crew->workers[i].stopping, true);
+	crew_order(crew, WORKER_STOP);
 	for (unsigned i = 0; i < crew->count; i++) {
 		if (crew->workers[i].pid)
 			process_wait(crew->workers[i].pid, "a worker");
@@ -80,9 +91,12 @@ double crew_time_since(const struct crew *crew, struct crew_sample start)
 {
 	struct crew_sample end = crew_sample(crew);
 
-	if (end.operations == start.operations) {
-		crew_is_running(crew);
-		errx(EXIT_FAILURE, "no batch was finished in the time; try a longer duration");
+	/* A worker that was preempted with a lock can stall all the others for a while. */
+	while (end.operations == start.operations) {
+		for (unsigned i = 0; i < crew->count; i++)
+			worker_expect_alive(&crew->workers[i]);
+		sleep_for(MILLISECOND);
+		end = crew_sample(crew);
 	}
 	return (double)(end.time - start.time) * MIN(crew->count, BENCH_CPUS) /
 	       (double)(end.operations - start.operations);

@@ -11,9 +11,15 @@ enum {
 	FALSE_SHARING_RANGE = 128, /* a cache line and the one that is prefetched with it */
 };
 
+enum worker_order {
+	WORKER_WAIT,
+	WORKER_RUN,
+	WORKER_STOP,
+};
+
 struct worker {
 	_Alignas(FALSE_SHARING_RANGE) uint64_t operations;
-	bool stopping;
+	enum worker_order order;
 	unsigned index;
 	void (*loop)(struct worker *worker);
 	pid_t pid; /* 0 for a thread */
@@ -35,14 +41,17 @@ struct crew_sample {
 	uint64_t operations;
 };
 
+/* Returns whether the worker is to run, once that is decided. */
+bool worker_await_order(struct worker *worker);
+
 /* A loop calls this after each batch, and ends when it returns false. */
 static inline bool worker_count(struct worker *worker, uint64_t operations)
 {
 	store_release(&worker->operations, worker->operations + operations);
-	return !load_relaxed(&worker->stopping);
+	return likely(load_relaxed(&worker->order) == WORKER_RUN) || worker_await_order(worker);
 }
 
-/* Returns once every worker has counted a first batch. */
+/* Each worker in turn gets as far as its first batch, undisturbed; then all run. */
 void crew_start(struct crew *crew, enum crew_kind kind, unsigned count,
 		void (*loop)(struct worker *worker));
 void crew_stop(struct crew *crew);
