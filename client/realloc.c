@@ -6,7 +6,8 @@
 
 enum {
 	REALLOC_FLAGS = SLUB_ZERO | SLUB_NOWAIT | SLUB_PERSIST | SLUB_THISNODE,
-	NOT_WORTH_MOVING = 16,
+	LEAST_ALIGN = 8,
+	USUAL_ALIGN = 16,
 };
 
 static int realloc_check(const slub_heap *heap, uint64_t word, unsigned flags)
@@ -19,6 +20,16 @@ static int realloc_check(const slub_heap *heap, uint64_t word, unsigned flags)
 		return error_note(-EINVAL, "the result keeps the object's owner, so SLUB_PERSIST "
 					   "is misplaced; use slub_give()");
 	return 0;
+}
+
+/* Whether the object could have come from slub_alloc() for this size. */
+static bool object_serves(uint64_t offset, size_t usable, size_t size)
+{
+	size_t align = size <= LEAST_ALIGN ? LEAST_ALIGN : USUAL_ALIGN;
+
+	if (is_power_of_two(size) && size <= SHM_PAGE_SIZE)
+		align = MAX(align, size);
+	return size <= usable && offset % align == 0;
 }
 
 static void *realloc_move(slub_heap *heap, void *address, uint64_t word, void *moved, size_t kept)
@@ -57,13 +68,14 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 		return error ? null_with(error) : SLUB_ZERO_SIZE_PTR;
 
 	size_t usable = object_usable_size(heap, object.index);
+	bool serves = object_serves(object.offset, usable, size);
 
-	if (size > usable || (size <= usable / 2 && usable > NOT_WORTH_MOVING)) {
+	if (!serves || (size <= usable / 2 && usable > USUAL_ALIGN)) {
 		void *moved = slub_alloc(heap, size, flags & ~(unsigned)SLUB_PERSIST);
 
 		if (moved)
 			return realloc_move(heap, address, object.word, moved, MIN(size, usable));
-		if (size > usable)
+		if (!serves)
 			return NULL;
 	}
 	if (flags & SLUB_ZERO)

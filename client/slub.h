@@ -119,8 +119,8 @@ SLUB_API slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t
 /* The cache and its objects stay. NULL is fine. */
 SLUB_API void slub_cache_close(slub_cache *cache);
 
-/* Also closes. -EBUSY, and no change, while objects are out. Allocation through other handles of
- * the cache fails with EINVAL afterwards. */
+/* Also closes. -EBUSY, and no change, while objects are out. Through other handles of
+ * the cache, allocation fails with EINVAL afterwards, and this call just closes. */
 SLUB_API int slub_cache_destroy(slub_cache *cache);
 
 /* As slub_alloc() and slub_alloc_node(). SLUB_ZERO is refused with a constructor. */
