@@ -1,0 +1,88 @@
+#include "tests/unit/rig.h"
+
+static void cache_remove(struct heap *heap, struct heap_cache_id cache)
+{
+	assert_int_equal(
+		rig_run(heap, &(struct heap_job){ .kind = HEAP_JOB_CACHE_DESTROY, .cache = cache }),
+		0);
+}
+
+static void test_a_slot_waits_for_the_live_clients_that_have_it_open(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct heap_cache_id old = rig_cache(heap, "old", 64);
+	struct actor *actor = actor_new(heap);
+
+	view_client(&heap->view, actor->owner)->open_caches[old.index / 64] = bit64(old.index);
+	cache_remove(heap, old);
+	assert_int_not_equal(rig_cache(heap, "second", 64).index, old.index);
+	actor_die(actor);
+	rig_sweep(heap);
+
+	struct heap_cache_id third = rig_cache(heap, "third", 64);
+
+	assert_int_equal(third.index, old.index);
+	assert_null(cache_find(heap, old));
+	cache_remove(heap, old);
+	assert_non_null(cache_find(heap, third));
+}
+
+static void test_the_table_has_its_stated_limit(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct heap_cache_spec spec = { .name = { "more", 4 }, .size = 8 };
+	struct heap_cache_id id;
+	struct failure failure;
+
+	while (heap->caches.count < SHM_MAX_CACHES)
+		id = rig_cache(heap, text_format("cache-%u", heap->caches.count), 8);
+	rig_grow(heap, id);
+	cache_make_list(heap, id.index, heap->view.cpu_count - 1);
+	rig_sweep(heap);
+	assert_int_equal(heap_cache_open(heap, &spec, &id, &failure), -ENOSPC);
+	assert_contains(failure.text, "4096");
+}
+
+static void test_a_cpu_list_is_bounded_in_bytes(void)
+{
+	struct heap_settings settings = rig_settings();
+
+	settings.size = TIB / 4;
+	settings.cpu_partial = SHM_MAX_LIST_OBJECTS;
+
+	struct heap *heap = rig_start(settings);
+
+	assert_int_equal(rig_count(heap, rig_cache(heap, "small", 16)).cpu_partial,
+			 SHM_MAX_LIST_OBJECTS);
+	assert_int_equal(rig_count(heap, rig_cache(heap, "big", 64 * KIB)).cpu_partial, 8);
+	assert_int_equal(rig_count(heap, rig_cache(heap, "vast", MIB)).cpu_partial, 0);
+}
+
+static void test_metadata_is_reused(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	uint64_t after_first = 0;
+
+	for (int round = 0; round < 20; round++) {
+		struct heap_cache_id cache = rig_cache(heap, "things", 8);
+
+		for (int slabs = 0; slabs < 100; slabs++)
+			rig_grow(heap, cache);
+		cache_remove(heap, cache);
+		after_first = after_first ?: heap->metadata.bytes;
+	}
+	assert_int_equal(heap->metadata.bytes, after_first);
+}
+
+int main(int argc, char **argv)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(test_a_slot_waits_for_the_live_clients_that_have_it_open),
+		TEST(test_the_table_has_its_stated_limit),
+		TEST(test_a_cpu_list_is_bounded_in_bytes),
+		TEST(test_metadata_is_reused),
+	};
+
+	support_init(&argc, argv);
+	return support_run(argv[1], tests);
+}

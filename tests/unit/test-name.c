@@ -1,0 +1,108 @@
+#include "tests/unit/rig.h"
+
+struct scene {
+	struct heap *heap;
+	uint64_t *word;
+	uint32_t index;
+	uint32_t offered;
+};
+
+static struct scene scene_new(void)
+{
+	struct scene scene = { .heap = rig_start(rig_settings()) };
+	struct heap_cache_id cache = rig_cache(scene.heap, "things", 64);
+	struct actor *actor = actor_new(scene.heap);
+
+	rig_grow(scene.heap, cache);
+	scene.index = actor_take(actor, cache).index;
+	scene.word = &scene.heap->view.words[scene.index];
+	scene.offered = holder_make(HOLDER_OFFERED, actor->owner);
+	*scene.word = word_pass(*scene.word, scene.offered);
+	return scene;
+}
+
+static int ask(const struct scene *scene, const char *name)
+{
+	struct failure failure;
+
+	return heap_publish(scene->heap, (struct heap_name){ name, strlen(name) },
+			    ref_make(scene->index, *scene->word), 1, &failure);
+}
+
+static int publish(const struct scene *scene, const char *name)
+{
+	*scene->word |= HOLDER_NAMING;
+	return ask(scene, name);
+}
+
+static int publish_numbered(const struct scene *scene, uint32_t number)
+{
+	char name[16];
+
+	snprintf(name, sizeof(name), "%u", number);
+	return publish(scene, name);
+}
+
+static bool exists(const struct scene *scene, const char *name)
+{
+	struct failure failure;
+	uint64_t ref;
+
+	return !heap_lookup(scene->heap, (struct heap_name){ name, strlen(name) }, &ref, &failure);
+}
+
+static void test_a_request_that_was_withdrawn_does_nothing(void)
+{
+	struct scene scene = scene_new();
+
+	assert_int_equal(ask(&scene, "late"), -EINTR);
+	assert_int_equal((uint32_t)*scene.word, scene.offered);
+	assert_false(exists(&scene, "late"));
+}
+
+static void test_a_repeated_request_succeeds_and_a_second_call_does_not(void)
+{
+	struct scene scene = scene_new();
+
+	assert_int_equal(publish(&scene, "table"), 0);
+	assert_int_equal((uint32_t)*scene.word, holder_make(HOLDER_HEAP, 1) | HOLDER_NAMED);
+	assert_int_equal(ask(&scene, "table"), 0);
+	assert_int_equal(publish(&scene, "table"), -EEXIST);
+}
+
+static void test_dead_names_do_not_pile_up(void)
+{
+	struct scene scene = scene_new();
+
+	for (uint32_t number = 0; number < 5000; number++) {
+		assert_int_equal(publish_numbered(&scene, number), 0);
+		*scene.word = word_renew(*scene.word, scene.offered);
+	}
+	assert_false(exists(&scene, "4999"));
+	assert_true(ledger_get(&scene.heap->ledger, LEDGER_NAMES) < 100);
+}
+
+static void test_the_table_has_its_stated_limit(void)
+{
+	struct scene scene = scene_new();
+
+	for (uint32_t number = 0; number < SHM_MAX_NAMES; number++)
+		assert_int_equal(publish_numbered(&scene, number), 0);
+	assert_int_equal(publish(&scene, "more"), -ENOSPC);
+	assert_true(exists(&scene, "65535"));
+	*scene.word = word_renew(*scene.word, scene.offered);
+	assert_int_equal(publish(&scene, "more"), 0);
+}
+
+int main(int argc, char **argv)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(test_a_request_that_was_withdrawn_does_nothing),
+		TEST(test_a_repeated_request_succeeds_and_a_second_call_does_not),
+		TEST(test_dead_names_do_not_pile_up),
+		TEST(test_the_table_has_its_stated_limit),
+	};
+
+	support_init(&argc, argv);
+	return support_run(argv[1], tests);
+}
