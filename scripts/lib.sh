@@ -142,7 +142,9 @@ start_private_daemon() {
 	DAEMON_DIR=$(make_private_dir) || return
 	DAEMON_LOG=$DAEMON_DIR/log
 	export SLUB_SOCKET=$DAEMON_DIR/control
-	"$SLUBD" --socket "$SLUB_SOCKET" "$@" &>"$DAEMON_LOG" &
+	# Out of Ctrl-C's reach, since bash can lose the status of a child that ends just as a trap
+	# fires. It still ends with this shell, even after a SIGKILL.
+	setsid setpriv --pdeathsig TERM "$SLUBD" --socket "$SLUB_SOCKET" "$@" &>"$DAEMON_LOG" &
 	DAEMON_PID=$!
 	local deadline=$((SECONDS + 30))
 	until "$SLUBCTL" buddyinfo &>/dev/null; do

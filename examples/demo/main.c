@@ -6,6 +6,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
@@ -17,7 +18,8 @@ enum {
 	POLL_MICROSECONDS = 1000,
 };
 
-/* Where the workers leave their results: an object in the heap, like any other. */
+/* Where the workers leave their results. An object of ours would not do: if we are killed, it is
+ * reused while they still write to it. */
 struct board {
 	struct tally tallies[PRODUCERS];
 	double finished_at[PRODUCERS];
@@ -234,9 +236,10 @@ int main(int argc, char **argv)
 	if (!demo.heap)
 		errx(1, "%s", slub_last_error());
 	demo.input = argc > 1 ? input_read(argv[1]) : input_generate();
-	demo.board = slub_alloc(demo.heap, sizeof(*demo.board), SLUB_ZERO);
-	if (!demo.board)
-		errx(1, "cannot allocate: %s", slub_last_error());
+	demo.board = mmap(NULL, sizeof(*demo.board), PROT_READ | PROT_WRITE,
+			  MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	if (demo.board == MAP_FAILED)
+		err(1, "cannot map the board");
 
 	printf("1. %d producers put each line of %s (%.1f MiB) in an object of its own size.\n",
 	       PRODUCERS, argc > 1 ? "your file" : "a generated text",
@@ -252,7 +255,6 @@ int main(int argc, char **argv)
 	workers_wait(demo.producers, PRODUCERS);
 	workers_wait(demo.consumers + 1, CONSUMERS - 1);
 	results_print(&demo, started_at, victim.path.text);
-	slub_free(demo.heap, demo.board);
 	empty_heap_wait(demo.heap);
 	printf("   Leaked:   0 kB\n");
 	slub_disconnect(demo.heap);
