@@ -250,9 +250,10 @@ static double run_cold(const struct workload *workload)
 	adapter_join(0);
 
 	int64_t start = clock_now();
-	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the objects stay until the exit */
+	/* NOLINTBEGIN(clang-analyzer-unix.Malloc): the objects stay until the exit */
 	for (unsigned i = 0; i < COLD_OBJECTS; i++)
 		stamped(adapter_alloc(OBJECT_SIZE), i);
+	/* NOLINTEND(clang-analyzer-unix.Malloc) */
 	return (double)(clock_now() - start) / COLD_OBJECTS;
 }
 
