@@ -52,7 +52,7 @@ ALWAYS_INLINE void *stamped(void *object, uint64_t stamp)
 	if (unlikely(!object))
 		allocation_failed();
 	*(uint64_t *)object = stamp;
-	__asm__ volatile("" : "+r"(object) : : "memory");
+	__asm__ volatile("" : : "r"(object) : "memory");
 	return object;
 }
 
@@ -250,10 +250,8 @@ static double run_cold(const struct workload *workload)
 	adapter_join(0);
 
 	int64_t start = clock_now();
-	/* NOLINTBEGIN(clang-analyzer-unix.Malloc): the objects stay until the exit */
 	for (unsigned i = 0; i < COLD_OBJECTS; i++)
 		stamped(adapter_alloc(OBJECT_SIZE), i);
-	/* NOLINTEND(clang-analyzer-unix.Malloc) */
 	return (double)(clock_now() - start) / COLD_OBJECTS;
 }
 
