@@ -1,0 +1,68 @@
+/* What the processes of a soak share beside the heap. It is their own record of who has what, so
+ * every change to it must leave it true if its writer is killed next. */
+#pragma once
+
+#include "tests/support/client.h"
+
+enum {
+	/* A seat has one client after another. Those with even numbers use rseq. */
+	SEATS = 6,
+	SURVIVORS = 2, /* the first seats: their clients are stopped, but never killed */
+	MAX_THREADS = 3,
+	KEEPSAKES = 4,
+	MAILBOXES = 64,
+	CLAIM_BITS = 14,
+};
+
+/* A persistent object, which each client of a seat inherits from the one before. */
+struct keepsake {
+	slub_ref ref;
+	bool certain; /* false while it is being made or freed */
+	bool named;
+};
+
+struct seat {
+	uint32_t life; /* number * SEATS + seat; 0 from just before the client may die */
+	slub_owner owner;
+	struct keepsake keepsakes[MAX_THREADS][KEEPSAKES];
+};
+
+struct board {
+	uint64_t seed;
+	uint64_t kills_wanted; /* by the end of this phase */
+	uint64_t kills_begun;
+	uint64_t kills;
+	uint64_t stops;
+	uint64_t steps;
+	uint64_t takes;
+	uint64_t shortages;
+	uint64_t two_owners;
+	uint64_t failures; /* of any kind */
+	uint32_t lives;
+	bool long_stop; /* one client at a time, so that the others have to get on without it */
+	struct seat seats[SEATS];
+	slub_ref mailboxes[MAILBOXES];
+	/* By a hash of the address: offset / 8 << 32 | life, while a client has the object. */
+	uint64_t claims[1 << CLAIM_BITS];
+};
+
+extern struct board *board;
+
+#define board_add(counter, amount) __atomic_add_fetch(&board->counter, amount, __ATOMIC_SEQ_CST)
+
+/* Counts the failure first, since a kill may come before the message is out. */
+#define expect(condition, ...) \
+	((condition) ? (void)0 : (board_add(failures, 1), fail_msg(__VA_ARGS__)))
+#define expect_call(condition) expect(condition, "not true: %s: %s", #condition, slub_last_error())
+
+static inline bool board_is_done(void)
+{
+	return load_ordered(&board->kills) >= board->kills_wanted || load_ordered(&board->failures);
+}
+
+static inline void nap(int64_t time)
+{
+	struct timespec pause = clock_timespec(time);
+
+	nanosleep(&pause, NULL);
+}
