@@ -220,7 +220,8 @@ void config_print_help(FILE *out)
 {
 	fputs("Usage: slubd [OPTION]...\n"
 	      "Serves one heap in shared memory to the processes that connect with libslub.\n"
-	      "It stays in the foreground until SIGTERM or SIGINT. Defaults are in brackets.\n\n",
+	      "It stays in the foreground until SIGTERM or SIGINT. Defaults are in "
+	      "parentheses.\n\n",
 	      out);
 	for (const struct key *key = keys; key < keys + ARRAY_SIZE(keys); key++) {
 		char usage[32];

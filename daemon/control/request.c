@@ -90,8 +90,7 @@ static int answer_output(struct requester *requester, const struct request_job *
 	struct report report = { .kind = job->report, .census = census, .job = &job->work };
 	AUTO_FREE char *text = census ? report_render(&report, job->format) : NULL;
 
-	if (census)
-		census_free(census);
+	census_free(census);
 	if (!text)
 		return fail(failure, -ENOMEM, "slubd has no memory for the report");
 	output.text = (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
