@@ -136,8 +136,9 @@ static void slubd_end(struct slubd *slubd, int signal, int expected)
 
 	assert_true(pid > 0);
 	slubd->pid = 0;
-	must(kill(pid, signal));
+	/* Not afterwards, when it would cancel the stop that LeakSanitizer waits for at exit. */
 	must(kill(pid, SIGCONT));
+	must(kill(pid, signal));
 
 	int status = child_wait(pid);
 
