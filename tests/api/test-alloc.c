@@ -222,6 +222,14 @@ static void test_nowait_fails_on_a_cold_cache_and_succeeds_soon(void)
 	}
 }
 
+static void test_size_above_the_heap_does_not_make_it_look_full(void)
+{
+	slub_heap *heap = heap_new();
+
+	assert_fails(slub_alloc(heap, 65 * MIB, 0), ENOMEM, "heap");
+	assert_fails(slub_alloc(heap, MIB, SLUB_NOWAIT), EAGAIN, "wait");
+}
+
 static void test_realloc_keeps_the_bytes_between_any_two_sizes(void)
 {
 	struct slubd *slubd = start("64M", "fine");
@@ -382,6 +390,7 @@ int main(int argc, char **argv)
 		TEST(test_every_node_serves_its_own_objects),
 		TEST(test_persistent_objects_outlive_their_maker_and_anyone_frees_them),
 		TEST(test_nowait_fails_on_a_cold_cache_and_succeeds_soon),
+		TEST(test_size_above_the_heap_does_not_make_it_look_full),
 		TEST(test_realloc_keeps_the_bytes_between_any_two_sizes),
 		TEST(test_realloc_keeps_the_alignment_promises),
 		TEST(test_realloc_zeroes_what_lies_past_the_kept_bytes),

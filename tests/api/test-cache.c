@@ -232,6 +232,8 @@ static void test_bulk_free_is_all_or_none(void)
 	assert_refused(slub_cache_free_bulk(cache, 10, objects), EPERM, "another process");
 	objects[9] = objects[3];
 	assert_refused(slub_cache_free_bulk(cache, 10, objects), EALREADY, "free");
+	objects[9] = objects[0]; /* twice, and with a ref out */
+	assert_refused(slub_cache_free_bulk(cache, 10, objects), EALREADY, "free");
 	assert_int_equal(cache_number(slubd, "bulk", "active_objects"), 10);
 	assert_ptr_equal(slub_peek(heap, ref), objects[0]);
 	assert_ok(slub_cache_free_bulk(cache, 9, objects));

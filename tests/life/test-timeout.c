@@ -90,26 +90,52 @@ static void test_publish_that_timed_out_did_both_or_neither(void)
 	assert_ok(slub_free(heap, object));
 }
 
+static void test_publish_that_timed_out_is_not_revived_by_the_next(void)
+{
+	struct slubd *slubd = start();
+	slub_heap *heap = client_new(slubd);
+	void *object = got(slub_alloc(heap, 64, 0));
+	pid_t publisher = getpid();
+	bool *publishing = shared_new(sizeof(*publishing));
+	pid_t waker = child_fork();
+
+	if (!waker) {
+		wait_until(load_acquire(publishing));
+		sleep_await(publisher);
+		daemon_resume(slubd);
+		_exit(0);
+	}
+	assert_ok(slub_set_timeout(heap, SHORT_MS));
+	daemon_suspend(slubd);
+	assert_refused(slub_publish(heap, "withdrawn", object), ETIMEDOUT, "slubd");
+	assert_ok(slub_set_timeout(heap, PATIENT_MS));
+	store_release(publishing, true);
+	assert_ok(slub_publish(heap, "wanted", object));
+	child_join(waker);
+	assert_fails(slub_lookup(heap, "withdrawn"), ENOENT, "name");
+	assert_ok(slub_free_ref(heap, slub_lookup(heap, "wanted")));
+}
+
 enum stage {
 	CONNECTED = 1,
 	DAEMON_STOPPED,
 	CALLING,
 };
 
-static void test_call_without_a_timeout_waits_through_a_restart(void)
+/* Returns a child that waits in an allocation for the daemon, which is stopped. */
+static pid_t caller_start(struct slubd *slubd, int timeout_ms)
 {
-	struct slubd *slubd = start();
 	enum stage *stage = shared_new(sizeof(*stage));
 	pid_t child = child_fork();
 
 	if (!child) {
 		slub_heap *heap = slubd_connect(slubd);
 
-		assert_ok(slub_set_timeout(heap, -1));
+		assert_ok(slub_set_timeout(heap, timeout_ms));
 		store_release(stage, CONNECTED);
 		wait_until(load_acquire(stage) == DAEMON_STOPPED);
 		store_release(stage, CALLING);
-		stamped_new(heap, MIB, 0, 1);
+		stamped_new(heap, 64, 0, 1);
 		_exit(0);
 	}
 	wait_until(load_acquire(stage) == CONNECTED);
@@ -117,8 +143,33 @@ static void test_call_without_a_timeout_waits_through_a_restart(void)
 	store_release(stage, DAEMON_STOPPED);
 	wait_until(load_acquire(stage) == CALLING);
 	sleep_await(child);
+	return child;
+}
+
+static void test_call_without_a_timeout_waits_through_a_restart(void)
+{
+	struct slubd *slubd = start();
+	pid_t caller = caller_start(slubd, -1);
+
 	slubd_restart(slubd);
-	child_join(child);
+	child_join(caller);
+}
+
+/* Its slab is granted and released again while it is stopped, so it has to ask once more. */
+static void test_time_that_the_caller_is_stopped_does_not_count(void)
+{
+	struct slubd *slubd = start();
+	pid_t caller = caller_start(slubd, 1000);
+
+	child_stop(caller);
+
+	int64_t past_its_timeout = clock_now() + SECOND;
+
+	daemon_resume(slubd);
+	wait_until(clock_now() > past_its_timeout);
+	assert_heap_all_free(slubd);
+	child_continue(caller);
+	child_join(caller);
 }
 
 int main(int argc, char **argv)
@@ -127,7 +178,9 @@ int main(int argc, char **argv)
 		TEST(test_calls_give_up_on_a_stopped_daemon),
 		TEST(test_calls_give_up_on_a_dead_daemon),
 		TEST(test_publish_that_timed_out_did_both_or_neither),
+		TEST(test_publish_that_timed_out_is_not_revived_by_the_next),
 		TEST(test_call_without_a_timeout_waits_through_a_restart),
+		TEST(test_time_that_the_caller_is_stopped_does_not_count),
 	};
 
 	support_init(&argc, argv);
