@@ -1,0 +1,19 @@
+if host_machine.cpu_family() != 'x86_64'
+  test('crash', find_program('sh'), suite: 'crash',
+    args: ['-c', 'echo "skipped: the crash points are set with x86-64 instructions"; exit 77'])
+  subdir_done()
+endif
+
+crash_dependencies = [test_support, libslub, proto, dependency('dl')]
+crash_common = static_library('crash', 'admin.c', 'stock.c', 'tracee.c',
+  dependencies: crash_dependencies)
+
+foreach name, sources : {
+  'client': ['calls.c', 'library.c', 'trail.c'],
+}
+  exe = executable('test-' + name, 'test-' + name + '.c', sources,
+    dependencies: crash_dependencies, link_with: crash_common)
+  test('crash-' + name, exe, env: test_env, depends: test_depends, suite: 'crash', timeout: 300)
+  test('crash-' + name + '-exhaustive', exe, args: '--exhaustive',
+    env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 1800)
+endforeach

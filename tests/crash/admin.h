@@ -1,0 +1,14 @@
+/* What slubctl asks of the daemon, without the cost of a process for each question. */
+#pragma once
+
+#include "tests/support/support.h"
+
+/* These connect again and repeat the request while the daemon is away. */
+void admin_assert_check_passes(const struct slubd *slubd);
+void admin_shrink(const struct slubd *slubd);
+
+/* Good until the next report. */
+json_object *admin_report(const struct slubd *slubd, const char *name);
+
+/* Asks once. False if the daemon went away before it answered. */
+bool admin_try_resize(const struct slubd *slubd, uint64_t size);

@@ -1,0 +1,57 @@
+#include "tests/crash/library.h"
+
+#include "tests/support/support.h"
+
+#include <dlfcn.h>
+#include <elf.h>
+
+static const Elf64_Shdr *section_find(const char *file, const char *name)
+{
+	const Elf64_Ehdr *header = (const void *)file;
+	const Elf64_Shdr *sections = (const void *)(file + header->e_shoff);
+	const char *names = file + sections[header->e_shstrndx].sh_offset;
+
+	for (unsigned at = 0; at < header->e_shnum; at++)
+		if (!strcmp(names + sections[at].sh_name, name))
+			return &sections[at];
+	fail_msg("libslub has no section %s", name);
+}
+
+const struct library *library_get(void)
+{
+	static struct library library;
+	Dl_info loaded;
+
+	if (library.base)
+		return &library;
+	assert_true(dladdr(dlsym(RTLD_NEXT, "slub_alloc"), &loaded));
+
+	AUTO_FREE char *file = file_read(loaded.dli_fname);
+	const Elf64_Shdr *code = section_find(file, ".text");
+	const Elf64_Shdr *sequences = section_find(file, "__rseq_cs");
+
+	library.base = (uintptr_t)loaded.dli_fbase;
+	library.code = library.base + code->sh_addr;
+	library.code_size = code->sh_size;
+	library.sequences = (const void *)(library.base + sequences->sh_addr);
+	library.sequence_count = sequences->sh_size / sizeof(struct rseq_cs);
+	return &library;
+}
+
+bool library_has_code(uintptr_t address)
+{
+	return address - library_get()->code < library_get()->code_size;
+}
+
+const struct rseq_cs *library_sequence_at(uintptr_t address)
+{
+	const struct library *library = library_get();
+
+	for (size_t at = 0; at < library->sequence_count; at++) {
+		const struct rseq_cs *sequence = &library->sequences[at];
+
+		if (address - sequence->start_ip < sequence->post_commit_offset)
+			return sequence;
+	}
+	return NULL;
+}
