@@ -93,8 +93,7 @@ static int cache_open(slub_heap *heap, Slubd__CacheOpen *open, void (*constructo
 	request.body_case = SLUBD__REQUEST__BODY_CACHE_OPEN;
 	request.cache_open = open;
 
-	int error =
-		rpc_call(heap, &request, SLUBD__REPLY__BODY_CACHE, &reply, rpc_deadline(heap, 0));
+	int error = rpc_call(heap, &request, SLUBD__REPLY__BODY_CACHE, &reply, NULL);
 
 	if (error)
 		return error;
@@ -148,8 +147,7 @@ static int cache_ask(const struct slub_cache *cache, const Slubd__Request *reque
 {
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 
-	return rpc_call(cache->heap, request, SLUBD__REPLY__BODY__NOT_SET, &reply,
-			rpc_deadline(cache->heap, 0));
+	return rpc_call(cache->heap, request, SLUBD__REPLY__BODY__NOT_SET, &reply, NULL);
 }
 
 int slub_cache_destroy(slub_cache *cache)

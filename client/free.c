@@ -7,15 +7,17 @@
 #include "shm/partial.h"
 #include "shm/slab.h"
 
+#include <string.h>
+
 enum {
 	ONLY_ARENA = -1,
 };
 
-ALWAYS_INLINE bool push(const struct slub_heap *heap, const struct shm_page *page, uint32_t index,
-			uint64_t offset, int arena)
+ALWAYS_INLINE bool push(const struct slub_heap *heap, const struct shm_page *page,
+			const uint32_t *holder, uint32_t index, uint64_t offset, int arena)
 {
 	return rseq_push(heap->rseq_area, &heap->process.rseq_cpus,
-			 heap->view.cpus + page->list_offset, &heap->view.words[index], index,
+			 heap->view.cpus + page->list_offset, heap->view.words, holder, index,
 			 offset, arena);
 }
 
@@ -41,8 +43,9 @@ static void object_release(struct slub_heap *heap, uint32_t cache, const struct 
 	slab_put(view, object);
 }
 
-bool object_free_shared(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
+bool object_free_shared(struct slub_heap *heap, struct shm_object *object)
 {
+	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
 	uint64_t *word = &heap->view.words[object->index];
 	uint32_t holder = identity_holder(heap);
 
@@ -52,12 +55,12 @@ bool object_free_shared(struct slub_heap *heap, uint32_t cache, struct shm_objec
 		if (!compare_swap(word, &object->word, won))
 			return false;
 		object->word = won;
-		object_release(heap, cache, object);
+		object_release(heap, slab->cache, object);
 		return true;
 	}
 
 	/* A forked child would have to wait for an identity, and needs none to skip the list. */
-	uint32_t mark = load_relaxed(&view_slab_of(&heap->view, object->index)->mark);
+	uint32_t mark = load_relaxed(&slab->mark);
 
 	if (!compare_swap(word, &object->word,
 			  word_renew(object->word, holder_make(HOLDER_FREE, 0))))
@@ -75,7 +78,11 @@ static int object_free(struct slub_heap *heap, uint32_t cache, struct shm_object
 			object_release(heap, cache, object);
 			return 0;
 		}
-		if (object_free_shared(heap, cache, object))
+		/* Since the page map was read, another may have freed it, and its word have moved.
+		 */
+		if (view_offset_of(&heap->view, object->index) != object->offset)
+			return object_refuse_word(HOLDER_RETIRED);
+		if (object_free_shared(heap, object))
 			return 0;
 	}
 	return object_refuse_word(object->word);
@@ -126,9 +133,7 @@ static NOINLINE int free_slow(struct slub_heap *heap, void *address, const struc
 		return error;
 	if (heap->view.arena_count == 1)
 		fast_span_refresh(heap);
-	else if (word_kind(object.word) == HOLDER_CLIENT &&
-		 (uint32_t)object.word == identity_holder(heap) &&
-		 push(heap, page, object.index, object.offset, page->arena))
+	else if (push(heap, page, &heap->process.holder, object.index, object.offset, page->arena))
 		return 0;
 	return object_free(heap, page_cache(page), &object);
 }
@@ -146,8 +151,7 @@ ALWAYS_INLINE bool free_fast(const struct slub_heap *heap, const void *address,
 
 	return likely(page_find(page, offset, &index)) &&
 	       likely(!cache || page->list_offset == cache->list_offset) &&
-	       likely(word_load_holder(&heap->view.words[index]) == heap->process.holder) &&
-	       likely(push(heap, page, index, offset, ONLY_ARENA));
+	       likely(push(heap, page, &heap->process.holder, index, offset, ONLY_ARENA));
 }
 
 FAST_PATH int slub_free(slub_heap *heap, void *object)
@@ -166,47 +170,86 @@ FAST_PATH int slub_cache_free(slub_cache *cache, void *object)
 	return free_slow(cache->heap, object, cache);
 }
 
-/* A bulk free first checks each object and sets the process's own ones FREEING, which also finds
- * one that is listed twice. Only then does it free them. */
-ALWAYS_INLINE int bulk_claim(const struct slub_cache *cache, uint32_t holder, const void *address)
+/* A bulk free first checks each object and claims the process's own ones, which also finds one that
+ * is listed twice. Only then does it free them. */
+struct bulk {
+	struct slub_heap *heap;
+	uint32_t holder;
+	uint32_t claimed;
+	size_t shared; /* objects that anyone may write, and so cannot be claimed */
+};
+
+ALWAYS_INLINE int bulk_claim(struct bulk *bulk, const struct slub_cache *cache, const void *address)
 {
 	const struct shm_page *page;
 	struct shm_object object;
-	int error = object_find_in(cache->heap, cache, address, &object, &page);
+	int error = object_find_in(bulk->heap, cache, address, &object, &page);
 
 	if (error)
 		return error;
-	if (!word_is_for(object.word, holder))
+	if (!word_is_for(object.word, bulk->holder))
 		return object_refuse_word(object.word);
-	if (!word_is_shared(object.word))
-		word_store_holder(
-			&cache->heap->view.words[object.index],
-			(uint32_t)word_pass(object.word, holder_make(HOLDER_FREEING, holder)));
+	if (word_is_shared(object.word))
+		bulk->shared++;
+	else
+		word_store_holder(&bulk->heap->view.words[object.index],
+				  (uint32_t)word_pass(object.word, bulk->claimed));
 	return 0;
 }
 
-static void bulk_unclaim(const struct slub_heap *heap, uint32_t holder, const void *address)
+static int address_compare(const void *left, const void *right)
 {
-	struct shm_object object;
+	uintptr_t a = *(const uintptr_t *)left;
+	uintptr_t b = *(const uintptr_t *)right;
 
-	if (!object_find(heap, address, &object) &&
-	    word_holder(object.word) == holder_make(HOLDER_FREEING, holder))
-		store_relaxed(&heap->view.words[object.index], word_pass(object.word, holder));
+	return (a > b) - (a < b);
 }
 
-ALWAYS_INLINE int bulk_release(struct slub_heap *heap, uint32_t holder, const void *address)
+static NOINLINE int bulk_find_repeats(size_t count, void *const *objects)
 {
+	AUTO_FREE void **sorted = calloc(count, sizeof(*sorted));
+
+	if (!sorted)
+		return error_note(-ENOMEM,
+				  "no memory is left to check the objects; free them singly");
+	memcpy(sorted, objects, count * sizeof(*sorted));
+	qsort(sorted, count, sizeof(*sorted), address_compare);
+	for (size_t at = 1; at < count; at++)
+		if (sorted[at] == sorted[at - 1] && !is_nothing(sorted[at]))
+			return object_refuse_word(HOLDER_RETIRED);
+	return 0;
+}
+
+static bool bulk_has_claimed(const struct bulk *bulk, uint64_t word)
+{
+	return ((uint32_t)word & ~(uint32_t)HOLDER_CONSTRUCTED) == bulk->claimed;
+}
+
+static NOINLINE int bulk_undo(const struct bulk *bulk, size_t count, void *const *objects,
+			      int error)
+{
+	for (size_t at = 0; at < count; at++) {
+		struct shm_object object;
+
+		if (!is_nothing(objects[at]) && !object_find(bulk->heap, objects[at], &object) &&
+		    bulk_has_claimed(bulk, object.word))
+			store_relaxed(&bulk->heap->view.words[object.index],
+				      word_pass(object.word, bulk->holder));
+	}
+	return error;
+}
+
+ALWAYS_INLINE int bulk_release(const struct bulk *bulk, const void *address)
+{
+	struct slub_heap *heap = bulk->heap;
 	const struct shm_page *page;
 	struct shm_object object;
-	uint32_t claimed = holder_make(HOLDER_FREEING, holder);
 	int error = object_find_in(heap, NULL, address, &object, &page);
 
-	if (error)
+	if (error ||
+	    likely(push(heap, page, &bulk->claimed, object.index, object.offset, page->arena)))
 		return error;
-	if (likely((uint32_t)object.word == claimed) &&
-	    likely(push(heap, page, object.index, object.offset, page->arena)))
-		return 0;
-	if (word_holder(object.word) != claimed)
+	if (!bulk_has_claimed(bulk, object.word))
 		return object_free(heap, page_cache(page), &object);
 	object_release(heap, page_cache(page), &object);
 	return 0;
@@ -220,19 +263,18 @@ int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects)
 		return error_no_array();
 
 	uint32_t holder = identity_holder(cache->heap);
+	struct bulk bulk = { cache->heap, holder,
+			     holder_make(HOLDER_FREEING, holder) | HOLDER_CLAIMED, 0 };
 	int error = 0;
 
-	for (size_t at = 0; at < count; at++) {
-		error = is_nothing(objects[at]) ? 0 : bulk_claim(cache, holder, objects[at]);
-		if (unlikely(error)) {
-			while (at--)
-				if (!is_nothing(objects[at]))
-					bulk_unclaim(cache->heap, holder, objects[at]);
-			return error;
-		}
-	}
+	for (size_t at = 0; at < count; at++)
+		if (!is_nothing(objects[at]) &&
+		    unlikely(error = bulk_claim(&bulk, cache, objects[at])))
+			return bulk_undo(&bulk, at, objects, error);
+	if (bulk.shared > 1 && (error = bulk_find_repeats(count, objects)))
+		return bulk_undo(&bulk, count, objects, error);
 	for (size_t at = 0; at < count; at++)
 		if (!is_nothing(objects[at]))
-			error = bulk_release(cache->heap, holder, objects[at]) ?: error;
+			error = bulk_release(&bulk, objects[at]) ?: error;
 	return error;
 }

@@ -5,4 +5,4 @@
 
 /* Frees an object that anyone may write, unless its word has changed; `object->word` then has the
  * new value. */
-bool object_free_shared(struct slub_heap *heap, uint32_t cache, struct shm_object *object);
+bool object_free_shared(struct slub_heap *heap, struct shm_object *object);

@@ -1,6 +1,5 @@
 #include "client/grow.h"
 
-#include "base/clock.h"
 #include "client/error.h"
 #include "client/identity.h"
 #include "client/rpc.h"
@@ -174,7 +173,7 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 }
 
 /* Returns 0 with an object, or 1 if others were quicker to take the new ones. */
-static int grow_and_take(struct search *search, uint32_t grants, int64_t deadline,
+static int grow_and_take(struct search *search, uint32_t grants, struct patience *patience,
 			 struct shm_object *object)
 {
 	Slubd__CacheId cache = SLUBD__CACHE_ID__INIT;
@@ -195,7 +194,7 @@ static int grow_and_take(struct search *search, uint32_t grants, int64_t deadlin
 	request.body_case = SLUBD__REQUEST__BODY_GROW;
 	request.grow = &grow;
 
-	int error = rpc_call(search->heap, &request, SLUBD__REPLY__BODY_GROWN, &reply, deadline);
+	int error = rpc_call(search->heap, &request, SLUBD__REPLY__BODY_GROWN, &reply, patience);
 
 	if (error)
 		return search_last(search, object) ? 0 : error;
@@ -203,32 +202,32 @@ static int grow_and_take(struct search *search, uint32_t grants, int64_t deadlin
 	return !search_arena(search, reply->grown->arena, reply->grown->slab, true, object);
 }
 
-int object_obtain(const struct alloc_request *request, struct shm_object *object)
+static int search_by_growing(struct search *search, unsigned flags, struct shm_object *object)
 {
-	struct search search;
-	int64_t deadline = 0;
-	int result = identity_ensure(request->heap, request->flags);
+	struct patience patience = rpc_patience(search->heap, flags);
+	int result;
 
-	if (!result)
-		result = search_init(&search, request);
-	if (result)
-		return result;
 	do {
-		uint32_t grants = load_acquire(&search_pool(&search, search.arenas[0])->grants);
+		uint32_t grants = load_acquire(&search_pool(search, search->arenas[0])->grants);
 		uint32_t arena;
 		bool exhausted;
 
-		if (search_nearest(&search, object, &arena, &exhausted))
+		if (search_nearest(search, object, &arena, &exhausted))
 			return 0;
-		if (!deadline)
-			deadline = rpc_deadline(request->heap, request->flags);
-		else if (clock_now() > deadline)
-			return error_note(-ETIMEDOUT,
-					  "slubd kept growing the cache, but its new "
-					  "objects were never found; run slubctl check");
-		if (!deadline)
-			return grow_without_waiting(&search, arena, exhausted);
-		result = grow_and_take(&search, grants, deadline, object);
-	} while (result > 0);
+		if (!patience.waits)
+			return grow_without_waiting(search, arena, exhausted);
+		result = grow_and_take(search, grants, &patience, object);
+	} while (result > 0 && patience.left > 0);
+	if (result > 0)
+		return error_note(-ETIMEDOUT, "slubd kept growing the cache, but its new objects "
+					      "were never found; run slubctl check");
 	return result;
+}
+
+int object_obtain(const struct alloc_request *request, struct shm_object *object)
+{
+	struct search search;
+
+	return identity_ensure(request->heap, request->flags) ?: search_init(&search, request)
+		?: search_by_growing(&search, request->flags, object);
 }

@@ -59,11 +59,11 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 	if (!heap)
 		return NULL;
 
-	int64_t deadline = rpc_deadline(heap, 0);
-	int error = rpc_open(heap, socket_path, deadline);
+	struct patience patience = rpc_patience(heap, 0);
+	int error = rpc_open(heap, socket_path, &patience);
 
 	if (!error)
-		error = identity_attach(heap, flags, deadline);
+		error = identity_attach(heap, flags, &patience);
 	if (error) {
 		slub_disconnect(heap);
 		return null_with(error);

@@ -69,7 +69,7 @@ static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attache
 	return 0;
 }
 
-int identity_attach(struct slub_heap *heap, unsigned flags, int64_t deadline)
+int identity_attach(struct slub_heap *heap, unsigned flags, struct patience *patience)
 {
 	Slubd__Attach attach = SLUBD__ATTACH__INIT;
 	Slubd__Request request = SLUBD__REQUEST__INIT;
@@ -78,17 +78,17 @@ int identity_attach(struct slub_heap *heap, unsigned flags, int64_t deadline)
 	attach.uses_rseq = heap->uses_rseq;
 	request.body_case = SLUBD__REQUEST__BODY_ATTACH;
 	request.attach = &attach;
-	return rpc_attach(heap, &(struct rpc_attach){ &request, identity_adopt, flags }, deadline);
+	return rpc_attach(heap, &(struct rpc_attach){ &request, identity_adopt, flags }, patience);
 }
 
 int identity_renew(struct slub_heap *heap, unsigned flags)
 {
-	int64_t deadline = rpc_deadline(heap, flags);
+	struct patience patience = rpc_patience(heap, flags);
 
-	if (!deadline)
+	if (!patience.waits)
 		return error_note(-EAGAIN, "a forked child must wait once for an identity of its "
 					   "own; call slub_self() after the fork");
-	return identity_attach(heap, 0, deadline);
+	return identity_attach(heap, 0, &patience);
 }
 
 void identity_end(struct slub_heap *heap)

@@ -9,8 +9,10 @@
 
 #include "client/heap.h"
 
+struct patience;
+
 /* Maps the heap too, the first time. `flags` are those of slub_connect(). */
-int identity_attach(struct slub_heap *heap, unsigned flags, int64_t deadline);
+int identity_attach(struct slub_heap *heap, unsigned flags, struct patience *patience);
 void identity_end(struct slub_heap *heap);
 
 /* For a forked child. `flags` are those of an allocation. */

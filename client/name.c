@@ -1,7 +1,6 @@
 /* Publishing objects under names, and looking them up. daemon/heap/name.h has the protocol. */
 #include "shm/name.h"
 
-#include "base/clock.h"
 #include "client/identity.h"
 #include "client/object.h"
 #include "client/ref.h"
@@ -25,30 +24,38 @@ static int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinary
 static bool naming_withdraw(slub_heap *heap, const struct shm_object *object)
 {
 	uint64_t *word = &heap->view.words[object->index];
-	uint64_t seen = load_acquire(word);
+	uint64_t seen = load_ordered(word);
 
 	while (ref_same_generation(object->word, seen) && seen & HOLDER_NAMING)
-		if (compare_swap(word, &seen, seen & ~(uint64_t)HOLDER_NAMING))
+		if (compare_swap(word, &seen, seen & ~(uint64_t)(HOLDER_NAMING | HOLDER_CLAIMED)))
 			return true;
-	return !ref_same_generation(object->word, seen) || !(seen & HOLDER_NAMED);
+	return !ref_same_generation(object->word, seen) ||
+	       !((seen ^ object->word) & HOLDER_NAME_PARITY);
 }
 
-static int publish_once(slub_heap *heap, Slubd__Publish *publish, void *address, int64_t deadline)
+static int publish_once(slub_heap *heap, Slubd__Publish *publish, void *address,
+			struct patience *patience)
 {
+	uint32_t *withdrawals = &view_client(&heap->view, heap->process.owner)->withdrawals;
 	Slubd__Request request = SLUBD__REQUEST__INIT;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 	struct shm_object object;
+
+	publish->owner = heap->process.owner;
+	publish->withdrawals = load_ordered(withdrawals);
+
 	int error = object_offer(heap, address, HOLDER_NAMING, &object);
 
 	if (error)
 		return error;
 	publish->ref = ref_make(object.index, object.word);
-	publish->program = word_id(heap->process.persistent_holder);
 	request.body_case = SLUBD__REQUEST__BODY_PUBLISH;
 	request.publish = publish;
-	error = rpc_call(heap, &request, SLUBD__REPLY__BODY__NOT_SET, &reply, deadline);
-	if (error == -EINTR)
-		return error;
+	error = rpc_call(heap, &request, SLUBD__REPLY__BODY__NOT_SET, &reply, patience);
+	if (!error)
+		return 0;
+	if (!reply)
+		__atomic_add_fetch(withdrawals, 1, __ATOMIC_SEQ_CST);
 
 	bool withdrawn = naming_withdraw(heap, &object);
 
@@ -66,11 +73,11 @@ int slub_publish(slub_heap *heap, const char *name, void *object)
 	if (error)
 		return error;
 
-	int64_t deadline = rpc_deadline(heap, 0);
+	struct patience patience = rpc_patience(heap, 0);
 
 	do
-		error = publish_once(heap, &publish, object, deadline);
-	while (error == -EINTR && clock_now() < deadline);
+		error = publish_once(heap, &publish, object, &patience);
+	while (error == -EINTR && patience.left > 0);
 	return error == -EINTR ? -ETIMEDOUT : error;
 }
 
@@ -84,7 +91,6 @@ slub_ref slub_lookup(slub_heap *heap, const char *name)
 	request.body_case = SLUBD__REQUEST__BODY_LOOKUP;
 	request.lookup = &lookup;
 	if (!error)
-		error = rpc_call(heap, &request, SLUBD__REPLY__BODY_FOUND, &reply,
-				 rpc_deadline(heap, 0));
+		error = rpc_call(heap, &request, SLUBD__REPLY__BODY_FOUND, &reply, NULL);
 	return error ? zero_with(error) : reply->found->ref;
 }

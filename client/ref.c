@@ -93,9 +93,7 @@ int slub_free_ref(slub_heap *heap, slub_ref ref)
 	struct shm_object object;
 
 	while (ref_follow(heap, ref, &object))
-		if (object_free_shared(
-			    heap, load_relaxed(&view_slab_of(&heap->view, object.index)->cache),
-			    &object))
+		if (object_free_shared(heap, &object))
 			return 0;
 	return ref_refuse(heap, ref);
 }
@@ -151,7 +149,7 @@ slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
 			break;
 	} while (!compare_swap(&heap->view.words[object.index], &object.word,
 			       word_pass(object.word, receiver) |
-				       (object.word & (HOLDER_NAMING | HOLDER_NAMED))));
+				       (object.word & HOLDER_NAME_FLAGS)));
 	/* If it died just now, its sweep may have passed this word already. */
 	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
 		doorbell_ask_sweep(&heap->view);

@@ -16,8 +16,7 @@ char *slub_report(slub_heap *heap, const char *name)
 	request.body_case = SLUBD__REQUEST__BODY_REPORT;
 	request.report = &report;
 
-	int error =
-		rpc_call(heap, &request, SLUBD__REPLY__BODY_OUTPUT, &reply, rpc_deadline(heap, 0));
+	int error = rpc_call(heap, &request, SLUBD__REPLY__BODY_OUTPUT, &reply, NULL);
 
 	if (error)
 		return null_with(error);

@@ -12,12 +12,14 @@
 
 #define FIRST_PAUSE (250 * MICROSECOND)
 #define LONGEST_PAUSE (50 * MILLISECOND)
+#define SLICE (100 * MILLISECOND) /* the most that a stop of this process takes from a timeout */
+#define ENDLESS (INT64_MAX / 2)
 
 struct exchange {
 	const Slubd__Request *request;
 	Slubd__Reply__BodyCase expected;
 	const struct rpc_attach *attach;
-	int64_t deadline;
+	struct patience *patience;
 	Slubd__Reply *reply;
 	struct failure failure;
 };
@@ -40,13 +42,42 @@ static void fork_watch(void)
 	pthread_atfork(fork_hold, fork_release, fork_release);
 }
 
-int64_t rpc_deadline(const struct slub_heap *heap, unsigned flags)
+struct patience rpc_patience(const struct slub_heap *heap, unsigned flags)
 {
-	int timeout_ms = load_relaxed(&heap->timeout_ms);
+	int timeout_ms = flags & SLUB_NOWAIT ? 0 : load_relaxed(&heap->timeout_ms);
 
-	if (!timeout_ms || flags & SLUB_NOWAIT)
-		return 0;
-	return timeout_ms < 0 ? CALL_FOREVER : clock_now() + timeout_ms * MILLISECOND;
+	return (struct patience){ timeout_ms < 0 ? ENDLESS : timeout_ms * MILLISECOND,
+				  timeout_ms != 0 };
+}
+
+/* For the steps that do not wait unless the daemon is swamped. */
+static int64_t patience_deadline(const struct patience *patience)
+{
+	return clock_now() + patience->left;
+}
+
+static int64_t slice_begin(const struct patience *patience, int64_t most, int64_t *start)
+{
+	*start = clock_now();
+	return *start + MIN(patience->left, most);
+}
+
+/* Returns whether any is left. */
+static bool slice_end(struct patience *patience, int64_t start)
+{
+	patience->left = MAX(patience->left - MIN(clock_now() - start, SLICE), 0);
+	return patience->left;
+}
+
+static int reply_await(int socket, struct patience *patience, struct failure *failure)
+{
+	int64_t start;
+	int error;
+
+	do
+		error = call_await(socket, slice_begin(patience, SLICE, &start), failure);
+	while (slice_end(patience, start) && error == -ETIMEDOUT);
+	return error;
 }
 
 /* The program may have closed every descriptor, and opened others since. */
@@ -67,7 +98,8 @@ void rpc_close(struct slub_heap *heap)
 }
 
 /* Takes over `fd`, the result of connecting. */
-static int rpc_greet(struct slub_heap *heap, int fd, int64_t deadline, struct failure *failure)
+static int rpc_greet(struct slub_heap *heap, int fd, struct patience *patience,
+		     struct failure *failure)
 {
 	struct stat status;
 
@@ -85,10 +117,16 @@ static int rpc_greet(struct slub_heap *heap, int fd, int64_t deadline, struct fa
 	heap->socket_device = status.st_dev;
 	heap->socket = fd;
 
-	int error = call_hello(fd, SHM_VERSION, &heap->id, deadline, failure);
+	int error =
+		call_hello_send(fd, SHM_VERSION, heap->id, patience_deadline(patience), failure);
 
+	if (!error)
+		error = reply_await(fd, patience, failure);
+	if (!error)
+		error = call_hello_receive(fd, &heap->id, patience_deadline(patience), failure);
 	heap->process.connected = !error;
-	return error;
+	/* With time left, it was the daemon that gave up, on a peer that had been stopped. */
+	return error == -ETIMEDOUT && patience->left ? -ECONNRESET : error;
 }
 
 /* So that reconnecting survives chdir(). A path that would grow too long stays as it is. */
@@ -104,10 +142,10 @@ static void address_make_absolute(struct sockaddr_un *address)
 	socket_path_set(address, path, &ignored);
 }
 
-int rpc_open(struct slub_heap *heap, const char *path, int64_t deadline)
+int rpc_open(struct slub_heap *heap, const char *path, struct patience *patience)
 {
 	struct failure failure;
-	int fd = call_find(path, &heap->address, deadline, &failure);
+	int fd = call_find(path, &heap->address, patience_deadline(patience), &failure);
 
 	if (fd < 0)
 		return error_copy(fd, &failure);
@@ -115,25 +153,34 @@ int rpc_open(struct slub_heap *heap, const char *path, int64_t deadline)
 	address_make_absolute(&heap->address);
 
 	/* A daemon that dies just now is waited for like any other. */
-	int error = rpc_greet(heap, fd, deadline, &failure);
+	int error = rpc_greet(heap, fd, patience, &failure);
 
 	return error && error != -ECONNRESET ? error_copy(error, &failure) : 0;
+}
+
+static int rpc_receive(struct slub_heap *heap, struct exchange *exchange, struct frame_fds *fds)
+{
+	int error = call_receive(heap->socket, &exchange->reply, fds,
+				 patience_deadline(exchange->patience), &exchange->failure);
+
+	if (error || exchange->reply->error != ETIMEDOUT)
+		return error;
+	reply_freep(&exchange->reply);
+	return -ECONNRESET;
 }
 
 static int rpc_receive_identity(struct slub_heap *heap, struct exchange *exchange)
 {
 	struct frame_fds fds = { .count = 0 };
 	sigset_t all, before;
-	int error = call_await(heap->socket, exchange->deadline, &exchange->failure);
 
-	if (error)
-		return error;
 	/* A handler that forked would wait for its own thread. */
 	sigfillset(&all);
 	pthread_sigmask(SIG_SETMASK, &all, &before);
 	fork_hold();
-	error = call_receive(heap->socket, &exchange->reply, &fds, exchange->deadline,
-			     &exchange->failure);
+
+	int error = rpc_receive(heap, exchange, &fds);
+
 	if (!error && !call_outcome(exchange->reply, exchange->expected, &exchange->failure))
 		error = exchange->attach->adopt(heap, exchange->reply->attached, &fds,
 						exchange->attach->flags, &exchange->failure);
@@ -147,27 +194,23 @@ static int rpc_receive_identity(struct slub_heap *heap, struct exchange *exchang
 static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
 {
 	struct failure *failure = &exchange->failure;
-	int64_t deadline = exchange->deadline;
+	struct patience *patience = exchange->patience;
 	int error = 0;
 
 	if (!heap->process.connected || !socket_is_ours(heap)) {
 		rpc_close(heap);
-		error = rpc_greet(heap, call_connect(&heap->address, deadline, failure), deadline,
-				  failure);
+		error = rpc_greet(
+			heap, call_connect(&heap->address, patience_deadline(patience), failure),
+			patience, failure);
 	}
 	if (!error)
-		error = call_send(heap->socket, exchange->request, deadline, failure);
-	if (!error && exchange->attach)
-		error = rpc_receive_identity(heap, exchange);
-	else if (!error)
-		error = call_receive(heap->socket, &exchange->reply, NULL, deadline, failure);
-	if (!error && exchange->reply->error == ETIMEDOUT) {
-		reply_freep(&exchange->reply);
-		error = -ETIMEDOUT;
-	}
-	/* The daemon hangs up on a peer that was stopped in mid-request. */
-	if (error == -ETIMEDOUT && clock_now() < deadline)
-		error = -ECONNRESET;
+		error = call_send(heap->socket, exchange->request, patience_deadline(patience),
+				  failure);
+	if (!error)
+		error = reply_await(heap->socket, patience, failure);
+	if (!error)
+		error = exchange->attach ? rpc_receive_identity(heap, exchange)
+					 : rpc_receive(heap, exchange, NULL);
 	/* A reply that came late would be taken for the next request's. */
 	if (error)
 		rpc_close(heap);
@@ -185,54 +228,67 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 		if (error != -ECONNRESET && error != -ECONNREFUSED && error != -ENOENT)
 			return error;
 
-		int64_t left = exchange->deadline - clock_now();
-		struct timespec nap = clock_timespec(MIN(pause, left));
+		int64_t start;
+		struct timespec until =
+			clock_timespec(slice_begin(exchange->patience, pause, &start));
 
-		if (left <= 0)
+		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL);
+		if (!slice_end(exchange->patience, start))
 			return fail(&exchange->failure, -ETIMEDOUT,
 				    "slubd is not running at %s, and did not come back in time",
 				    heap->address.sun_path);
-		nanosleep(&nap, NULL);
 	}
+}
+
+static bool rpc_lock(struct slub_heap *heap, struct patience *patience)
+{
+	int64_t start;
+	int error;
+
+	do {
+		struct timespec until = clock_timespec(slice_begin(patience, SLICE, &start));
+
+		error = pthread_mutex_clocklock(&heap->process.rpc_mutex, CLOCK_MONOTONIC, &until);
+	} while (slice_end(patience, start) && error);
+	return !error;
 }
 
 static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)
 {
-	pthread_mutex_t *mutex = &heap->process.rpc_mutex;
-	struct timespec until = clock_timespec(exchange->deadline);
 	int cancel_state;
 	int error = 0;
 
-	if (!exchange->deadline)
+	if (!exchange->patience->waits)
 		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
-	if (pthread_mutex_clocklock(mutex, CLOCK_MONOTONIC, &until))
+	if (!rpc_lock(heap, exchange->patience))
 		return error_note(-ETIMEDOUT, "slubd did not answer another thread in time");
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	if (!exchange->attach || !heap->process.holder)
 		error = rpc_persist(heap, exchange);
+	pthread_mutex_unlock(&heap->process.rpc_mutex);
 	pthread_setcancelstate(cancel_state, NULL);
-	pthread_mutex_unlock(mutex);
 	return error ? error_copy(error, &exchange->failure) : 0;
 }
 
 int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
-	     Slubd__Reply **reply, int64_t deadline)
+	     Slubd__Reply **reply, struct patience *patience)
 {
+	struct patience whole = rpc_patience(heap, 0);
 	struct exchange exchange = { .request = request,
 				     .expected = expected,
-				     .deadline = deadline };
+				     .patience = patience ?: &whole };
 	int error = rpc_exchange(heap, &exchange);
 
 	*reply = exchange.reply;
 	return error;
 }
 
-int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, int64_t deadline)
+int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, struct patience *patience)
 {
 	struct exchange exchange = { .request = attach->request,
 				     .expected = SLUBD__REPLY__BODY_ATTACHED,
 				     .attach = attach,
-				     .deadline = deadline };
+				     .patience = patience };
 	int error = rpc_exchange(heap, &exchange);
 
 	reply_freep(&exchange.reply);

@@ -9,16 +9,23 @@ enum {
 	RPC_DEFAULT_TIMEOUT_MS = 5000,
 };
 
-/* The deadline for a call that starts now; 0 if it may not wait at all. */
-int64_t rpc_deadline(const struct slub_heap *heap, unsigned flags);
+/* What is left of a call's timeout, in ns. Only waiting for the daemon uses it up, so a client that
+ * is stopped for a long time does not take its own delay for the daemon's. */
+struct patience {
+	int64_t left;
+	bool waits;
+};
+
+struct patience rpc_patience(const struct slub_heap *heap, unsigned flags);
 
 /* The first connection, which does not wait for a daemon to appear. */
-int rpc_open(struct slub_heap *heap, const char *path, int64_t deadline);
+int rpc_open(struct slub_heap *heap, const char *path, struct patience *patience);
 void rpc_close(struct slub_heap *heap);
 
-/* These record their failures for slub_last_error(). The caller frees `*reply` in any case. */
+/* These record their failures for slub_last_error(). The caller frees `*reply` in any case.
+ * A `patience` of NULL is the whole timeout. */
 int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
-	     Slubd__Reply **reply, int64_t deadline);
+	     Slubd__Reply **reply, struct patience *patience);
 
 struct rpc_attach {
 	const Slubd__Request *request;
@@ -30,4 +37,4 @@ struct rpc_attach {
 };
 
 /* Does nothing if another thread got the identity first. */
-int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, int64_t deadline);
+int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, struct patience *patience);

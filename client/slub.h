@@ -112,7 +112,8 @@ SLUB_API size_t slub_usable_size(slub_heap *heap, const void *object);
  * of slub_alloc(), or a power of two up to 2 MiB.
  *
  * The constructor, if any, runs in the process that allocates, on objects that have not been
- * constructed yet or whose owner died. Free such objects in their constructed state. */
+ * constructed yet or whose owner died. It must not pass its object to the library.
+ * Free such objects in their constructed state. */
 SLUB_API slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, size_t align,
 				       unsigned flags, void (*constructor)(void *object));
 
@@ -164,7 +165,8 @@ SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
 
 /* Names the object and makes the heap its owner, both or neither; -EEXIST if the name is in use,
  * and -ENOSPC if there are too many. The name has 1 to 255 bytes and no control character. It goes
- * when the object is freed or taken. Both calls wait for the daemon. */
+ * when the object is freed or taken. Both calls wait for the daemon. If two calls publish one
+ * object at once and the daemon does not answer, either may report the other's success. */
 SLUB_API int slub_publish(slub_heap *heap, const char *name, void *object);
 SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
 

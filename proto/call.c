@@ -116,24 +116,37 @@ int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 	return fallback;
 }
 
-int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
-	       struct failure *failure)
+int call_hello_send(int socket, uint32_t layout_version, uint64_t heap_id, int64_t deadline,
+		    struct failure *failure)
 {
 	Slubd__Hello hello = SLUBD__HELLO__INIT;
 	Slubd__Request request = SLUBD__REQUEST__INIT;
-	AUTO_REPLY Slubd__Reply *reply = NULL;
 
 	hello.protocol_version = PROTOCOL_VERSION;
 	hello.layout_version = layout_version;
-	hello.heap_id = *heap_id;
+	hello.heap_id = heap_id;
 	request.body_case = SLUBD__REQUEST__BODY_HELLO;
 	request.hello = &hello;
+	return call_send(socket, &request, deadline, failure);
+}
 
-	int error = call(socket, &request, SLUBD__REPLY__BODY_WELCOME, &reply, deadline, failure);
+int call_hello_receive(int socket, uint64_t *heap_id, int64_t deadline, struct failure *failure)
+{
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	int error = call_receive(socket, &reply, NULL, deadline, failure);
 
+	if (!error)
+		error = call_outcome(reply, SLUBD__REPLY__BODY_WELCOME, failure);
 	if (!error)
 		*heap_id = reply->welcome->heap_id;
 	return error;
+}
+
+int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
+	       struct failure *failure)
+{
+	return call_hello_send(socket, layout_version, *heap_id, deadline, failure)
+		       ?: call_hello_receive(socket, heap_id, deadline, failure);
 }
 
 int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure)

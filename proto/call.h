@@ -22,6 +22,11 @@ int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
 	       struct failure *failure);
 
+/* The same in two steps. */
+int call_hello_send(int socket, uint32_t layout_version, uint64_t heap_id, int64_t deadline,
+		    struct failure *failure);
+int call_hello_receive(int socket, uint64_t *heap_id, int64_t deadline, struct failure *failure);
+
 int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure);
 
 /* Waits until the reply has begun to arrive. */

@@ -129,10 +129,11 @@ struct shm_pool {
 };
 SHM_PIN(sizeof(struct shm_pool) == 64);
 
-/* An owner is serial:19 | slot:13, and words carry its low 24 bits. */
+/* An owner is serial:19 | slot:13, and words carry its low 23 bits. */
 struct shm_client {
-	uint32_t owner; /* 0 once the daemon knows that it has ended */
-	uint32_t spare[15];
+	uint32_t owner;	      /* 0 once the daemon knows that it has ended */
+	uint32_t withdrawals; /* of requests to publish (daemon/heap/name.h) */
+	uint32_t spare[14];
 	uint64_t open_caches[SHM_MAX_CACHES / 64]; /* the client's to write */
 };
 SHM_PIN(sizeof(struct shm_client) == 576);

@@ -92,27 +92,31 @@ failed:
 		RSEQ_BEGIN("%[cpu]")					\
 		RSEQ_FIND_LIST						\
 		check							\
+		"movl %[holder], %k[half]\n"				\
+		"cmpl %k[half], (%[words],%[index],8)\n"		\
+		"jne %l[failed]\n"					\
 		"movl (%[list]), %k[top]\n"				\
 		"addl $16, %k[top]\n"					\
 		"cmpl 4(%[list]), %k[top]\n"				\
 		"ja %l[failed]\n"					\
-		"movl %[index], 16(%[list],%[top])\n"			\
-		"movl %[generation], 20(%[list],%[top])\n"		\
+		"movl 4(%[words],%[index],8), %k[half]\n"		\
+		"movl %k[index], 16(%[list],%[top])\n"			\
+		"movl %k[half], 20(%[list],%[top])\n"			\
 		"movq %[offset], 24(%[list],%[top])\n"			\
 		"movl %k[top], (%[list])\n"				\
-		"movl %k[cpu], (%[word])\n"				\
+		"movl %k[cpu], (%[words],%[index],8)\n"			\
 		RSEQ_END						\
-		: [cpu] "=&r"(cpu), [list] "=&r"(list), [top] "=&r"(top)	\
-		: RSEQ_FIND_LIST_INPUTS, [word] "r"(word), [index] "r"(index),	\
-		  [generation] "r"(generation), [offset] "r"(offset), ##__VA_ARGS__		\
+		: [cpu] "=&r"(cpu), [list] "=&r"(list), [top] "=&r"(top), [half] "=&r"(half)	\
+		: RSEQ_FIND_LIST_INPUTS, [words] "r"(words), [index] "r"((uint64_t)index),	\
+		  [holder] "m"(*holder), [offset] "r"(offset), ##__VA_ARGS__			\
 		: "memory", "cc" : failed)
 
 /* `arena` is the object's, or a constant below 0 on a heap that has only one. */
 ALWAYS_INLINE bool rseq_push(ptrdiff_t area, const uint32_t *cpu_count, const char *lists,
-			     uint64_t *word, uint32_t index, uint64_t offset, int arena)
+			     uint64_t *words, const uint32_t *holder, uint32_t index, uint64_t offset,
+			     int arena)
 {
-	uint32_t generation = word_load_generation(word);
-	uint64_t cpu, list, top;
+	uint64_t cpu, list, top, half;
 
 	if (__builtin_constant_p(arena) && arena < 0)
 		RSEQ_PUSH("");

@@ -5,7 +5,7 @@
  * is the commit. `area` is the offset of the thread's struct rseq from the thread pointer.
  *
  * rseq_pop        takes the top hint of this CPU's list, if its word is exactly CPU n
- * rseq_push       adds a hint to this CPU's list, for a word that only the caller may write
+ * rseq_push       adds a hint to this CPU's list, if its word is exactly `*holder`
  * rseq_list_drop  on `cpu`: if the list's top is still `hint`, drops it and changes a word
  * rseq_list_add   on `cpu`: if the list has room, adds a hint and changes a word
  * rseq_word_swap  on `cpu`: changes a word */

@@ -1,6 +1,6 @@
 /* State words: the one truth about who has each object.
  *
- * Theory: a word is generation:32 | holder:32, and a holder is kind:4 | flags:4 | id:24.
+ * Theory: a word is generation:32 | holder:32, and a holder is kind:4 | flags:5 | id:23.
  * Invariant: every change of hands is one store to the word, and at any moment a word has either
  *            one possible writer, or only writers that use CAS. Lists and marks are hints, which
  *            may be missing, doubled or stale, and are checked against the word before use.
@@ -39,10 +39,13 @@ enum holder_kind {
 enum {
 	HOLDER_KIND_SHIFT = 28,
 	HOLDER_CONSTRUCTED = 1 << 27, /* the cache's constructor has run on it */
-	HOLDER_NAMING = 1 << 26,      /* the daemon may commit a name for it (daemon/heap/name.h) */
-	HOLDER_NAMED = 1 << 25,	      /* it has done so, in this generation */
-	HOLDER_SPARE_FLAGS = 1 << 24,
-	HOLDER_ID_MASK = (1 << 24) - 1,
+	/* For publishing (daemon/heap/name.h). */
+	HOLDER_NAMING = 1 << 26,
+	HOLDER_CLAIMED = 1 << 25, /* with FREEING: by a bulk free that may yet be undone */
+	HOLDER_NAME_PARITY = 1 << 24,
+	HOLDER_NAME_FLAGS = HOLDER_NAMING | HOLDER_CLAIMED | HOLDER_NAME_PARITY,
+	HOLDER_SPARE_FLAGS = 1 << 23,
+	HOLDER_ID_MASK = (1 << 23) - 1,
 };
 
 #define WORD_GENERATION_ONE (UINT64_C(1) << 32)
@@ -63,7 +66,7 @@ static inline void word_store_holder(uint64_t *word, uint32_t holder)
 
 static inline uint32_t word_load_generation(const uint64_t *word)
 {
-	return load_relaxed((const word_half *)word + 1);
+	return load_acquire((const word_half *)word + 1);
 }
 
 /* The halves may be of different moments, so this suits only a word that is the caller's, or the

@@ -334,8 +334,8 @@ static int handle_shrink(struct requester *requester, const Slubd__Shrink *shrin
 static int handle_publish(struct requester *requester, const Slubd__Publish *publish,
 			  struct failure *failure)
 {
-	int error = heap_publish(requester->heap, name_from(publish->name), publish->ref,
-				 publish->program, failure);
+	struct heap_offer offer = { publish->ref, publish->owner, publish->withdrawals };
+	int error = heap_publish(requester->heap, name_from(publish->name), offer, failure);
 
 	if (!error)
 		answer_done(&requester->answer);

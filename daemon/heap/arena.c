@@ -136,6 +136,7 @@ static bool block_start(struct arena *arena, uint32_t index, bool release)
 		owner++;
 	task_plan_backing(&owner->task, arena, index);
 	if (release) {
+		arena->ready_to = 0;
 		owner->task.step_count = 0;
 		task_add(&owner->task, SHM_BLOCK_SIZE, MADV_REMOVE);
 	}
@@ -280,13 +281,22 @@ int arena_probe(struct arena *arena)
 }
 
 /* The first block of the extent that is not ready, or BUDDY_NONE. */
-static uint32_t extent_first_unready(const struct arena *arena, uint32_t page, uint32_t count)
+static uint32_t extent_first_unready(struct arena *arena, uint32_t page, uint32_t count)
 {
-	for (uint32_t index = page / SHM_BLOCK_PAGES; index <= (page + count - 1) / SHM_BLOCK_PAGES;
-	     index++)
-		if (!arena->blocks[index].ready)
-			return index;
-	return BUDDY_NONE;
+	uint32_t first = page / SHM_BLOCK_PAGES;
+	uint32_t last = (page + count - 1) / SHM_BLOCK_PAGES;
+	uint32_t index = first;
+
+	/* A vast extent is asked about after each of its blocks, so the look resumes. */
+	if (first >= arena->ready_from && first < arena->ready_to)
+		index = arena->ready_to;
+	while (index <= last && arena->blocks[index].ready)
+		index++;
+	if (index > last)
+		return BUDDY_NONE;
+	arena->ready_from = first;
+	arena->ready_to = index;
+	return index;
 }
 
 static void blocks_back(struct arena *arena, uint32_t first, uint32_t end)

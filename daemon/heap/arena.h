@@ -21,6 +21,8 @@ struct arena {
 	struct block *blocks;
 	uint32_t block_end;	 /* no block from here on has ever been backed */
 	uint32_t release_cursor; /* the blocks below it are still to be looked at */
+	uint32_t ready_from;	 /* a range of blocks that are known to be ready */
+	uint32_t ready_to;
 	uint32_t backed_blocks;
 	uint32_t huge_blocks;
 	uint32_t tasks_out;

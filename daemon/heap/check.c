@@ -202,7 +202,9 @@ static bool word_is_sound(const struct heap *heap, uint64_t word)
 	uint32_t flags = (uint32_t)word & ~word_holder(word) & ~(uint32_t)HOLDER_CONSTRUCTED;
 
 	if (word_is_shared(word))
-		flags &= ~(uint32_t)(HOLDER_NAMING | HOLDER_NAMED);
+		flags &= ~(uint32_t)HOLDER_NAME_FLAGS;
+	if (word_kind(word) == HOLDER_FREEING)
+		flags &= ~(uint32_t)HOLDER_CLAIMED;
 	if (flags)
 		return false;
 	switch (word_kind(word)) {
@@ -271,7 +273,9 @@ static void slab_check(const struct heap *heap, uint32_t id, struct findings *fi
 	if (load_relaxed(&heap->view.marks[slab.mark / 64].children[slab.mark % 64]) != id)
 		found(findings, "the partial set of cache %s has lost slab %u", name, id);
 	for (uint64_t page = first_page; page < first_page + record->pages; page++) {
-		struct shm_page entry = page_describe(&slab, page);
+		struct shm_page entry = slab.objects == 1 && page > first_page
+						? (struct shm_page){ 0 }
+						: page_describe(&slab, page);
 
 		if (DIFFER(heap->view.pages[page], entry)) {
 			found(findings, "the page map of slab %u of cache %s is damaged", id, name);

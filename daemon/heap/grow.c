@@ -11,6 +11,7 @@ enum {
 	/* A batch doubles with each request, up to these pages and this part of what is free. */
 	BATCH_PAGES = SHM_BLOCK_PAGES,
 	BATCH_PART = 32,
+	TRIMMED_AT_ONCE = 256,
 };
 
 #define RECENT_PRESSURE SECOND
@@ -34,22 +35,25 @@ static uint32_t ready_large_at(const struct heap *heap, uint32_t mark)
 	return slab->mark == mark && load_relaxed(&heap->view.slabs[id].takes) ? id : 0;
 }
 
-/* Counts the pool's ready objects, or retires them. */
+/* Looks at up to TRIMMED_AT_ONCE of the pool's ready objects, and counts or retires them. */
 static struct holding ready_large_visit(struct heap *heap, const struct pool *pool, bool retire)
 {
 	struct holding ready = { 0 };
 
-	for (uint32_t number = 0; number < pool->leaf_count; number++) {
+	for (uint32_t number = 0; number < pool->leaf_count && ready.objects < TRIMMED_AT_ONCE;
+	     number++) {
 		uint32_t leaf = pool->leaves[number];
 
 		for (uint64_t marks = load_relaxed(&heap->view.marks[leaf].marks); marks;
 		     marks &= marks - 1) {
 			uint32_t id = ready_large_at(heap, leaf << 6 | lowest_bit(marks));
 
-			if (!id || (retire && slab_retire(heap, id)))
+			if (!id)
 				continue;
 			ready.objects++;
 			ready.bytes += slab_describe(heap, id).stride;
+			if (retire)
+				slab_retire(heap, id);
 		}
 	}
 	return ready;
@@ -139,8 +143,11 @@ static int grow_in(struct heap *heap, struct heap_job *job, uint32_t arena)
 		store_release(&shared->grants, ++pool->grants);
 		cycle_note_activity(heap);
 	}
-	/* A sweep may yet make room, and whoever may not wait should not be told otherwise. */
-	if (!error || (error != -EAGAIN && (job->swept || !job->unattended)))
+	/* Those who may not wait take this as final. But a sweep may yet make room, and one large
+	 * size says nothing of another. */
+	bool refusal = job->unattended ? job->swept : job->cache.index != SHM_LARGE_CACHE;
+
+	if (!error || (error != -EAGAIN && refusal))
 		store_relaxed(&shared->exhausted, error != 0);
 	return error;
 }
@@ -224,7 +231,9 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 			"to 2 MiB");
 	if (job->grow.size <= largest)
 		return 0;
-	store_relaxed(&view_pool(&heap->view, SHM_LARGE_CACHE, job->grow.arena)->exhausted, 1);
+	if (job->unattended)
+		store_relaxed(&view_pool(&heap->view, SHM_LARGE_CACHE, job->grow.arena)->exhausted,
+			      1);
 	return fail(failure, -ENOMEM,
 		    "a size of %s is more than the %s that the heap has%s; raise it with slubctl "
 		    "resize",

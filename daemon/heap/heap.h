@@ -64,7 +64,13 @@ struct heap_cache_spec {
 
 int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
 		    struct failure *failure);
-int heap_publish(struct heap *heap, struct heap_name name, uint64_t ref, uint32_t program,
+struct heap_offer {
+	uint64_t ref;
+	uint32_t owner;
+	uint32_t withdrawals;
+};
+
+int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer offer,
 		 struct failure *failure);
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure);
 int heap_resize(struct heap *heap, uint64_t size, struct failure *failure);

@@ -100,7 +100,7 @@ SHM_PIN(sizeof(struct ledger_program) == 32);
 
 struct ledger_name {
 	uint32_t seal;
-	uint32_t spare;
+	uint32_t parity; /* of the word, before the name */
 	uint64_t ref;
 	char name[SHM_OBJECT_NAME_SIZE];
 };

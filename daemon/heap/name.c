@@ -82,46 +82,50 @@ static int slot_take(struct heap *heap, uint32_t *index, struct failure *failure
 	return ledger_reserve(&heap->ledger, LEDGER_NAMES, *index) ? fail_metadata(failure) : 0;
 }
 
-static int word_allows_naming(uint64_t ref, uint64_t word, struct failure *failure)
+/* Leaves the word that the commit must find in `*word`. Each CAS here and there is tried only once,
+ * so that no client can keep the daemon. */
+static int offer_claim(struct heap *heap, struct heap_offer offer, uint64_t *word,
+		       struct failure *failure)
 {
-	if (!ref_is_good(ref, word))
+	uint64_t seen = ref_word(heap, offer.ref);
+
+	*word = seen | HOLDER_CLAIMED;
+	if (!ref_is_good(offer.ref, seen))
 		return fail(failure, -ESTALE,
 			    "the object was freed or taken before it got its name");
-	if (!(word & HOLDER_NAMING))
+	if (!(seen & HOLDER_NAMING) ||
+	    !compare_swap(&heap->view.words[ref_index(offer.ref)], &seen, *word) ||
+	    load_ordered(&view_client(&heap->view, offer.owner)->withdrawals) != offer.withdrawals)
 		return fail(failure, -EINTR,
-			    "the object is not waiting for a name; offer it again");
+			    "the object is not waiting for this name; offer it again");
 	return 0;
 }
 
-static int name_commit(struct heap *heap, uint64_t ref, uint32_t program, struct failure *failure)
+static int name_commit(struct heap *heap, uint64_t ref, uint64_t word, uint32_t program,
+		       struct failure *failure)
 {
-	uint64_t word = ref_word(heap, ref);
-	int error = word_allows_naming(ref, word, failure);
-
-	if (error)
-		return error;
-
 	uint32_t holder = word_kind(word) == HOLDER_HEAP ? word_holder(word)
 							 : holder_make(HOLDER_HEAP, program);
 
-	/* One try only, so that no client can keep the daemon here. */
 	if (!compare_swap(&heap->view.words[ref_index(ref)], &word,
-			  word_pass(word, holder) | HOLDER_NAMED))
+			  word_pass(word, holder) | (~word & HOLDER_NAME_PARITY)))
 		return fail(failure, -EINTR, "the object changed hands while it was being named");
 	return 0;
 }
 
-static int name_add(struct heap *heap, const struct ledger_name *record, uint32_t program,
-		    struct failure *failure)
+static int name_add(struct heap *heap, struct ledger_name *record, struct heap_offer offer,
+		    uint32_t program, struct failure *failure)
 {
 	uint32_t index;
-	int error = slot_take(heap, &index, failure);
+	uint64_t word;
+	int error = offer_claim(heap, offer, &word, failure) ?: slot_take(heap, &index, failure);
 
 	if (error)
 		return error;
+	record->parity = word & HOLDER_NAME_PARITY;
 	ledger_commit(&heap->ledger, LEDGER_NAMES, index, record, LEDGER_PENDING);
 	error = tsearch(name_at(heap, index)->name, &heap->names.index, name_compare)
-			? name_commit(heap, record->ref, program, failure)
+			? name_commit(heap, record->ref, word, program, failure)
 			: fail_metadata(failure);
 	if (error)
 		name_remove(heap, name_at(heap, index));
@@ -139,26 +143,26 @@ static int name_read(struct heap_name name, struct ledger_name *record, struct f
 	return error;
 }
 
-int heap_publish(struct heap *heap, struct heap_name name, uint64_t ref, uint32_t program,
+int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer offer,
 		 struct failure *failure)
 {
-	struct ledger_name record = { .ref = ref };
+	const struct ledger_client *client = client_live(heap, offer.owner % SHM_MAX_CLIENTS);
+	struct ledger_name record = { .ref = offer.ref };
 	int error = name_read(name, &record, failure);
 
 	if (error)
 		return error;
-	if (program > ledger_get(&heap->ledger, LEDGER_PROGRAMS))
-		return fail(failure, -EINVAL, "no program has the tag %u", program);
+	if (!client || client->owner != offer.owner)
+		return fail(failure, -EINVAL, "no connected process is the owner %u", offer.owner);
 
 	const struct ledger_name *existing = name_find(heap, record.name);
-	uint64_t word = ref_word(heap, ref);
 
 	/* A request that is repeated because its reply was lost. */
-	if (existing && existing->ref == ref && !(word & HOLDER_NAMING))
+	if (existing && existing->ref == offer.ref && !(ref_word(heap, offer.ref) & HOLDER_NAMING))
 		return 0;
 	if (existing)
 		return fail(failure, -EEXIST, "the name is in use");
-	return word_allows_naming(ref, word, failure) ?: name_add(heap, &record, program, failure);
+	return name_add(heap, &record, offer, client->program, failure);
 }
 
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure)
@@ -210,7 +214,7 @@ void names_restore(struct heap *heap)
 
 		if (ledger_read(&heap->ledger, LEDGER_NAMES, index, &record) != LEDGER_PENDING)
 			continue;
-		if ((ref_word(heap, record.ref) & (HOLDER_NAMING | HOLDER_NAMED)) == HOLDER_NAMED)
+		if ((ref_word(heap, record.ref) & HOLDER_NAME_PARITY) != record.parity)
 			ledger_commit(&heap->ledger, LEDGER_NAMES, index, &record, LEDGER_LIVE);
 		else
 			name_remove(heap, name_at(heap, index));

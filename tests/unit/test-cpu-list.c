@@ -136,7 +136,7 @@ static void test_an_object_of_another_arena_is_not_listed(void)
 	assert_int_equal(cpu_list_push(&scene.lists, &object), CPU_LIST_UNUSABLE);
 	assert_false(rseq_push(
 		__rseq_offset, &cpus, (char *)view_list(&scene.heap->view, scene.cache.index, 0),
-		&scene.heap->view.words[object.index], object.index, object.offset, 0));
+		scene.heap->view.words, &scene.actor->holder, object.index, object.offset, 0));
 }
 
 static void test_a_refill_ends_with_a_cache_line_of_words(void)

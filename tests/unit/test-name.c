@@ -5,6 +5,7 @@ struct scene {
 	uint64_t *word;
 	uint32_t index;
 	uint32_t offered;
+	uint32_t owner;
 };
 
 static struct scene scene_new(void)
@@ -16,6 +17,7 @@ static struct scene scene_new(void)
 	rig_grow(scene.heap, cache);
 	scene.index = actor_take(actor, cache).index;
 	scene.word = &scene.heap->view.words[scene.index];
+	scene.owner = actor->owner;
 	scene.offered = holder_make(HOLDER_OFFERED, actor->owner);
 	*scene.word = word_pass(*scene.word, scene.offered);
 	return scene;
@@ -25,8 +27,10 @@ static int ask(const struct scene *scene, const char *name)
 {
 	struct failure failure;
 
-	return heap_publish(scene->heap, (struct heap_name){ name, strlen(name) },
-			    ref_make(scene->index, *scene->word), 1, &failure);
+	return heap_publish(
+		scene->heap, (struct heap_name){ name, strlen(name) },
+		(struct heap_offer){ ref_make(scene->index, *scene->word), scene->owner, 0 },
+		&failure);
 }
 
 static int publish(const struct scene *scene, const char *name)
@@ -60,12 +64,41 @@ static void test_a_request_that_was_withdrawn_does_nothing(void)
 	assert_false(exists(&scene, "late"));
 }
 
+static void test_a_withdrawn_request_cannot_use_a_later_offer(void)
+{
+	struct scene scene = scene_new();
+
+	view_client(&scene.heap->view, scene.owner)->withdrawals++;
+	assert_int_equal(publish(&scene, "late"), -EINTR);
+	assert_int_equal(word_holder(*scene.word), scene.offered);
+	assert_false(exists(&scene, "late"));
+}
+
+/* The object has a name already, and may have been offered again since the crash. */
+static void test_recovery_settles_a_pending_name_by_the_parity(void)
+{
+	for (uint32_t committed = 0; committed < 2; committed++) {
+		struct scene scene = scene_new();
+		struct ledger *ledger = &scene.heap->ledger;
+		struct ledger_name second;
+
+		assert_int_equal(publish(&scene, "first"), 0);
+		assert_int_equal(publish(&scene, "second"), 0);
+		assert_int_equal(ledger_read(ledger, LEDGER_NAMES, 1, &second), LEDGER_LIVE);
+		ledger_commit(ledger, LEDGER_NAMES, 1, &second, LEDGER_PENDING);
+		*scene.word ^= committed ? HOLDER_NAMING : HOLDER_NAME_PARITY;
+		names_restore(scene.heap);
+		assert_true(exists(&scene, "first"));
+		assert_int_equal(exists(&scene, "second"), committed);
+	}
+}
+
 static void test_a_repeated_request_succeeds_and_a_second_call_does_not(void)
 {
 	struct scene scene = scene_new();
 
 	assert_int_equal(publish(&scene, "table"), 0);
-	assert_int_equal((uint32_t)*scene.word, holder_make(HOLDER_HEAP, 1) | HOLDER_NAMED);
+	assert_int_equal((uint32_t)*scene.word, holder_make(HOLDER_HEAP, 1) | HOLDER_NAME_PARITY);
 	assert_int_equal(ask(&scene, "table"), 0);
 	assert_int_equal(publish(&scene, "table"), -EEXIST);
 }
@@ -98,6 +131,8 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_request_that_was_withdrawn_does_nothing),
+		TEST(test_a_withdrawn_request_cannot_use_a_later_offer),
+		TEST(test_recovery_settles_a_pending_name_by_the_parity),
 		TEST(test_a_repeated_request_succeeds_and_a_second_call_does_not),
 		TEST(test_dead_names_do_not_pile_up),
 		TEST(test_the_table_has_its_stated_limit),
