@@ -7,7 +7,7 @@
 #include <err.h>
 #include <getopt.h>
 
-#define HEAP_SIZE "64M"
+#define HEAP_SIZE "32M"
 #define MAX_KILLS UINT64_C(100000000) /* so that a life's number fits in 32 bits */
 #define LONGEST_DAEMON_STOP (10 * MILLISECOND)
 
@@ -141,7 +141,8 @@ static void leftovers_free(const struct soak *soak)
 static uint64_t lost_bytes_count(const struct soak *soak)
 {
 	assert_check_passes(soak->slubd);
-	slubctl_json(soak->slubd, ARGS("shrink"));
+	/* On a busy machine, a drain may miss its deadline. */
+	wait_until(!json_number(slubctl_json(soak->slubd, ARGS("shrink")), "unreachable_cpus"));
 
 	json_object *meminfo = slubctl_json(soak->slubd, ARGS("meminfo"));
 	json_object *nodes = json_member(meminfo, "nodes");
