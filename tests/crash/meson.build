@@ -10,6 +10,7 @@ crash_common = static_library('crash', 'admin.c', 'stock.c', 'tracee.c',
 
 foreach name, sources : {
   'client': ['calls.c', 'library.c', 'trail.c'],
+  'daemon': ['requests.c', 'watch.c', 'world.c'],
 }
   exe = executable('test-' + name, 'test-' + name + '.c', sources,
     dependencies: crash_dependencies, link_with: crash_common)

@@ -1,7 +1,7 @@
 /* A client is killed, or stopped, at each instruction of a call, while another shares its CPU and
  * its slabs.
  *
- * The usual run takes each instruction of each restartable sequence, and each that follows a change
+ * The usual run takes each instruction of each restartable sequence, and both sides of each change
  * to the control file, which makes every state that a kill can leave. --exhaustive takes the other
  * instructions of libslub too. Of a loop, both take the first, second and last pass, and any that
  * changes the file. */
@@ -208,7 +208,7 @@ static bool step_is_point(const struct stage *stage, size_t at)
 {
 	const struct step *step = &stage->trail.steps[at];
 
-	if (!at || step->after_change)
+	if (!at || step->after_change || (at + 1 < stage->trail.count && step[1].after_change))
 		return true;
 	return (exhaustive || step->sequence) && (step->pass < 2 || step->last_pass);
 }
