@@ -161,11 +161,11 @@ static slub_heap *gift_make(struct victim *victim)
 	return victim->stock.heap;
 }
 
-static slub_heap *gift_make_for(struct victim *victim, slub_owner owner)
+static slub_heap *gift_offer(struct victim *victim)
 {
 	slub_heap *heap = gift_make(victim);
 
-	victim->gift_ref = got(slub_give(heap, victim->gift, owner));
+	victim->gift_ref = got(slub_give(heap, victim->gift, victim->survivor));
 	return heap;
 }
 
@@ -192,7 +192,7 @@ static void call_publish(struct victim *victim)
 
 static void call_take(struct victim *victim)
 {
-	slub_heap *heap = gift_make_for(victim, victim->survivor);
+	slub_heap *heap = gift_offer(victim);
 	void *object = TRACED(slub_take(heap, victim->gift_ref));
 
 	victim->won = object;
@@ -206,7 +206,7 @@ static void call_take(struct victim *victim)
 
 static void call_free_ref(struct victim *victim)
 {
-	slub_heap *heap = gift_make_for(victim, victim->survivor);
+	slub_heap *heap = gift_offer(victim);
 	int error = TRACED(slub_free_ref(heap, victim->gift_ref));
 
 	victim->won = !error;
@@ -215,8 +215,7 @@ static void call_free_ref(struct victim *victim)
 
 static void call_free_persistent(struct victim *victim)
 {
-	slub_heap *heap = gift_make_for(victim, SLUB_HEAP);
-	int error = TRACED(slub_free(heap, victim->gift));
+	int error = TRACED(slub_free(victim->stock.heap, victim->gift));
 
 	victim->won = !error;
 	assert_true(!error || error == -EPERM);
@@ -236,7 +235,8 @@ const struct call calls[] = {
 	{ "cache_free", call_free, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "cache_free_bulk", call_free_bulk, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "flush", call_flush, COMMITS_SEQUENCE },
-	{ "free_persistent", call_free_persistent, COMMITS_SEQUENCE | REMOVES_GIFT },
+	{ "free_persistent", call_free_persistent,
+	  COMMITS_SEQUENCE | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
 	{ "free_ref", call_free_ref, COMMITS_SEQUENCE | REMOVES_GIFT },
 	{ "ref_of", call_ref_of, 0 },
 	{ "take", call_take, REMOVES_GIFT },
@@ -250,5 +250,7 @@ const struct call calls[] = {
 	{ "direct_alloc_from_partial", call_refill_from_partial, WITHOUT_RSEQ | IN_NAMED_CACHE },
 	{ "direct_free", call_free, WITHOUT_RSEQ },
 	{ "direct_free_ref", call_free_ref, WITHOUT_RSEQ | REMOVES_GIFT },
+	{ "direct_free_persistent", call_free_persistent,
+	  WITHOUT_RSEQ | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
 	{ 0 },
 };

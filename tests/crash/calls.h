@@ -27,6 +27,9 @@ enum call_traits {
 	LEAVES_GIFT = 1 << 4,  /* which outlives the victim only once the call has taken effect */
 	REMOVES_GIFT = 1 << 5, /* which outlives the victim only until then */
 	PUBLISHES_GIFT = 1 << 6,
+	/* The survivor makes the gift, and holds the rest of its slab, which is not the active one.
+	 * So only a mark leads there. */
+	GIFT_IN_FULL_SLAB = 1 << 7,
 };
 
 struct call {

@@ -61,6 +61,18 @@ void stock_trim(struct stock *stock, size_t count)
 		assert_ok(slub_free(stock->heap, stock_pop(stock)));
 }
 
+void stock_keep_ends(struct stock *stock, size_t count)
+{
+	size_t end = stock->count;
+
+	assert_true(end >= 2 * count);
+	for (size_t kept = 0; kept < count; kept++)
+		stock_pop(stock);
+	stock_trim(stock, count);
+	for (size_t at = end - count; at < end; at++)
+		stock_add(stock, stock->objects[at]);
+}
+
 uint64_t stock_bytes(const struct stock *stock)
 {
 	uint64_t bytes = 0;

@@ -33,6 +33,9 @@ void *stock_pop(struct stock *stock);
 /* Frees all but the first `count`. */
 void stock_trim(struct stock *stock, size_t count);
 
+/* Frees all but the first `count` and the last `count`. */
+void stock_keep_ends(struct stock *stock, size_t count);
+
 uint64_t stock_bytes(const struct stock *stock);
 void stock_assert_intact(const struct stock *stock);
 

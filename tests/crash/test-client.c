@@ -104,11 +104,17 @@ static void victim_run(void *context)
 static pid_t victim_start(struct stage *stage)
 {
 	struct victim *victim = stage->victim;
+	slub_heap *heap = stage->survivor.heap;
 
 	stock_trim(&stage->survivor, 0);
 	admin_shrink(stage->slubd);
+	if (stage->call->traits & GIFT_IN_FULL_SLAB) {
+		victim->gift = stamped_new(heap, SMALL_SIZE, SLUB_PERSIST, GIFT_STAMP);
+		victim->gift_ref = got(slub_ref_of(heap, victim->gift));
+		stock_grow(&stage->survivor, victim->slab_objects - 1);
+	}
 	stock_grow(&stage->survivor, victim->batch);
-	victim->survivor = slub_self(stage->survivor.heap);
+	victim->survivor = slub_self(heap);
 
 	pid_t pid = child_start(victim_run, stage);
 
@@ -159,8 +165,8 @@ static void fate_kill(struct stage *stage, pid_t pid)
 		stage->gifts_gone++;
 }
 
-/* The survivor takes all that it can, the gift too, and keeps those objects that the victim is most
- * likely to have had its eye on. */
+/* The survivor takes all that it can, the gift too, and keeps those objects that the victim may
+ * have had its eye on: the first, and the last, which only a drain brought back. */
 static void fate_stop(struct stage *stage, pid_t pid)
 {
 	struct stock *survivor = &stage->survivor;
@@ -174,7 +180,7 @@ static void fate_stop(struct stage *stage, pid_t pid)
 	stock_fill(survivor, 0);
 	assert_true(stock_bytes(survivor) + stock_bytes(&victim->stock) + may_withhold >= ROOM);
 	admin_assert_check_passes(stage->slubd);
-	stock_trim(survivor, victim->slab_objects);
+	stock_keep_ends(survivor, victim->slab_objects + 2 * victim->batch);
 
 	tracee_run(pid, PTRACE_CONT); /* to the end of the call */
 	tracee_run(pid, PTRACE_CONT); /* until it has stamped what it got */
