@@ -16,9 +16,9 @@ ALWAYS_INLINE bool pop(const struct slub_heap *heap, const char *lists, const ui
 		       void **object)
 {
 	uint64_t offset = 0;
+	uint32_t index;
 
-	if (unlikely(!rseq_pop(heap->rseq_area, &heap->process.rseq_cpus, lists, heap->view.words,
-			       holder, &offset)))
+	if (unlikely(!rseq_pop(heap_thread(heap, holder), lists, &index, &offset)))
 		return false;
 	*object = heap->view.base + offset;
 	return true;

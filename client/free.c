@@ -9,20 +9,17 @@
 
 #include <string.h>
 
-enum {
-	ONLY_ARENA = -1,
-};
-
-ALWAYS_INLINE bool push(const struct slub_heap *heap, const struct shm_page *page,
-			const uint32_t *holder, uint32_t index, uint64_t offset, int arena)
+/* `arena` is as for rseq_push(). */
+ALWAYS_INLINE bool push(const struct slub_heap *heap, const uint32_t *holder, uint32_t list_offset,
+			uint32_t index, uint64_t offset, const uint8_t *arena)
 {
-	return rseq_push(heap->rseq_area, &heap->process.rseq_cpus,
-			 heap->view.cpus + page->list_offset, heap->view.words, holder, index,
-			 offset, arena);
+	return rseq_push(heap_thread(heap, holder), heap->view.cpus + list_offset, index, offset,
+			 arena);
 }
 
 /* For an object whose word only this thread may write. */
-static void object_release(struct slub_heap *heap, uint32_t cache, const struct shm_object *object)
+static NOINLINE void object_release(struct slub_heap *heap, uint32_t cache,
+				    const struct shm_object *object)
 {
 	const struct shm_view *view = &heap->view;
 	struct cpu_lists lists = { view, heap->rseq_area, cache };
@@ -43,46 +40,57 @@ static void object_release(struct slub_heap *heap, uint32_t cache, const struct 
 	slab_put(view, object);
 }
 
-bool object_free_shared(struct slub_heap *heap, struct shm_object *object)
+/* A forked child would have to wait for an identity, and needs none to skip the list. */
+static NOINLINE bool free_without_identity(struct slub_heap *heap, struct shm_object *object)
 {
-	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
-	uint64_t *word = &heap->view.words[object->index];
-	uint32_t holder = identity_holder(heap);
+	uint32_t mark = load_relaxed(&view_slab_of(&heap->view, object->index)->mark);
 
-	if (likely(holder)) {
-		uint64_t won = word_renew(object->word, holder_make(HOLDER_FREEING, holder));
-
-		if (!compare_swap(word, &object->word, won))
-			return false;
-		object->word = won;
-		object_release(heap, slab->cache, object);
-		return true;
-	}
-
-	/* A forked child would have to wait for an identity, and needs none to skip the list. */
-	uint32_t mark = load_relaxed(&slab->mark);
-
-	if (!compare_swap(word, &object->word,
+	if (!compare_swap(&heap->view.words[object->index], &object->word,
 			  word_renew(object->word, holder_make(HOLDER_FREE, 0))))
 		return false;
 	partial_mark(&heap->view, mark);
 	return true;
 }
 
-static int object_free(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
+ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object)
 {
 	uint32_t holder = identity_holder(heap);
 
-	while (word_is_for(object->word, holder)) {
+	if (unlikely(!holder))
+		return free_without_identity(heap, object);
+
+	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
+	uint32_t freeing = holder_make(HOLDER_FREEING, holder);
+	uint64_t won = word_renew(object->word, freeing);
+
+	if (unlikely(!compare_swap(&heap->view.words[object->index], &object->word, won)))
+		return false;
+
+	uint8_t arena = (uint8_t)slab->arena;
+
+	object->word = won;
+	if (unlikely(!push(heap, &freeing, slab->cache * (uint32_t)sizeof(struct shm_list),
+			   object->index, object->offset, &arena)))
+		object_release(heap, slab->cache, object);
+	return true;
+}
+
+bool object_free_shared(struct slub_heap *heap, struct shm_object *object)
+{
+	return free_shared(heap, object);
+}
+
+ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
+{
+	while (word_is_for(object->word, identity_holder(heap))) {
 		if (!word_is_shared(object->word)) {
 			object_release(heap, cache, object);
 			return 0;
 		}
-		/* Since the page map was read, another may have freed it, and its word have moved.
-		 */
-		if (view_offset_of(&heap->view, object->index) != object->offset)
+		/* Another may have freed it, and its word have moved, since the page was read. */
+		if (unlikely(view_offset_of(&heap->view, object->index) != object->offset))
 			return object_refuse_word(HOLDER_RETIRED);
-		if (object_free_shared(heap, object))
+		if (likely(free_shared(heap, object)))
 			return 0;
 	}
 	return object_refuse_word(object->word);
@@ -112,8 +120,7 @@ static void fast_span_refresh(struct slub_heap *heap)
 {
 	uint64_t span = (uint64_t)load_acquire(&heap->view.limits->pages[0]) << SHM_PAGE_SHIFT;
 
-	if (span != load_relaxed(&heap->process.fast_span) &&
-	    load_acquire(&heap->process.rseq_cpus))
+	if (heap->view.arena_count == 1 && load_acquire(&heap->process.rseq_cpus))
 		store_release(&heap->process.fast_span, span);
 }
 
@@ -122,52 +129,74 @@ static NOINLINE int free_slow(struct slub_heap *heap, void *address, const struc
 	const struct shm_page *page;
 	struct shm_object object;
 
-	if (is_nothing(address))
+	if (unlikely(is_nothing(address)))
 		return 0;
-	if (!heap)
+	if (unlikely(!heap))
 		return error_no_heap();
 
 	int error = object_find_in(heap, cache, address, &object, &page);
 
-	if (error)
+	if (unlikely(error))
 		return error;
-	if (heap->view.arena_count == 1)
+	if (unlikely(object.offset >= load_relaxed(&heap->process.fast_span)))
 		fast_span_refresh(heap);
-	else if (push(heap, page, &heap->process.holder, object.index, object.offset, page->arena))
-		return 0;
 	return object_free(heap, page_cache(page), &object);
 }
 
-ALWAYS_INLINE bool free_fast(const struct slub_heap *heap, const void *address,
-			     const struct slub_cache *cache)
+static NOINLINE int free_by_offset(struct slub_heap *heap, uint64_t offset,
+				   const struct slub_cache *cache)
+{
+	return free_slow(heap, (void *)((uintptr_t)heap->view.base + offset), cache);
+}
+
+/* With several arenas, each has its own part of the page map, and an object must go to its own. */
+static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
+				      const struct slub_cache *cache)
+{
+	const struct shm_page *page =
+		heap->view.arena_count > 1 ? view_page(&heap->view, offset) : NULL;
+	uint32_t index;
+
+	if (likely(page && page_find(page, offset, &index) &&
+		   (!cache || page->list_offset == cache->list_offset) &&
+		   push(heap, &heap->process.holder, page->list_offset, index, offset,
+			&page->arena)))
+		return 0;
+	return free_by_offset(heap, offset, cache);
+}
+
+ALWAYS_INLINE int free_fast(struct slub_heap *heap, const void *address,
+			    const struct slub_cache *cache, bool has_cache)
 {
 	uint64_t offset = heap_offset(heap, address);
 	uint32_t index;
 
 	if (unlikely(offset >= load_acquire(&heap->process.fast_span)))
-		return false;
+		return free_among_arenas(heap, offset, cache);
 
 	const struct shm_page *page = &heap->view.pages[offset >> SHM_PAGE_SHIFT];
+	/* The cache's own copy is known sooner than the page's. */
+	uint32_t list_offset = has_cache ? cache->list_offset : page->list_offset;
 
-	return likely(page_find(page, offset, &index)) &&
-	       likely(!cache || page->list_offset == cache->list_offset) &&
-	       likely(push(heap, page, &heap->process.holder, index, offset, ONLY_ARENA));
+	if (likely(page_find(page, offset, &index)) && likely(page->list_offset == list_offset) &&
+	    likely(push(heap, &heap->process.holder, list_offset, index, offset, NULL)))
+		return 0;
+	return free_by_offset(heap, offset, cache);
 }
 
 FAST_PATH int slub_free(slub_heap *heap, void *object)
 {
-	if (likely(heap) && free_fast(heap, object, NULL))
-		return 0;
-	return free_slow(heap, object, NULL);
+	return likely(heap) ? free_fast(heap, object, NULL, false) : free_slow(NULL, object, NULL);
+}
+
+static NOINLINE int refuse_no_cache(void)
+{
+	return error_no_cache();
 }
 
 FAST_PATH int slub_cache_free(slub_cache *cache, void *object)
 {
-	if (unlikely(!cache))
-		return error_no_cache();
-	if (free_fast(cache->heap, object, cache))
-		return 0;
-	return free_slow(cache->heap, object, cache);
+	return likely(cache) ? free_fast(cache->heap, object, cache, true) : refuse_no_cache();
 }
 
 /* A bulk free first checks each object and claims the process's own ones, which also finds one that
@@ -246,8 +275,8 @@ ALWAYS_INLINE int bulk_release(const struct bulk *bulk, const void *address)
 	struct shm_object object;
 	int error = object_find_in(heap, NULL, address, &object, &page);
 
-	if (error ||
-	    likely(push(heap, page, &bulk->claimed, object.index, object.offset, page->arena)))
+	if (error || likely(push(heap, &bulk->claimed, page->list_offset, object.index,
+				 object.offset, &page->arena)))
 		return error;
 	if (!bulk_has_claimed(bulk, object.word))
 		return object_free(heap, page_cache(page), &object);

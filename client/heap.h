@@ -3,7 +3,7 @@
 
 #include "client/slub.h"
 #include "shm/geometry.h"
-#include "shm/view.h"
+#include "shm/rseq.h"
 
 #include <pthread.h>
 #include <sys/types.h>
@@ -63,6 +63,12 @@ struct slub_cache {
 	void (*constructor)(void *object);
 	struct slub_cache *next;
 };
+
+ALWAYS_INLINE struct rseq_thread heap_thread(const struct slub_heap *heap, const uint32_t *holder)
+{
+	return (struct rseq_thread){ &heap->view, &heap->rseq_area, &heap->process.rseq_cpus,
+				     holder };
+}
 
 static inline uint64_t heap_offset(const struct slub_heap *heap, const void *address)
 {

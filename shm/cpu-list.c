@@ -7,8 +7,7 @@ enum {
 	MAX_ABORTS = 4,
 };
 
-ALWAYS_INLINE bool list_pop(const struct cpu_lists *lists, uint32_t holder,
-			    struct shm_object *object)
+bool cpu_list_pop(const struct cpu_lists *lists, uint32_t holder, struct shm_object *object)
 {
 	for (int aborts = 0; aborts < MAX_ABORTS;) {
 		uint32_t cpu = rseq_cpu(lists->area);
@@ -44,8 +43,7 @@ ALWAYS_INLINE bool list_pop(const struct cpu_lists *lists, uint32_t holder,
 	return false;
 }
 
-ALWAYS_INLINE enum cpu_list_outcome list_push(const struct cpu_lists *lists,
-					      const struct shm_object *object)
+enum cpu_list_outcome cpu_list_push(const struct cpu_lists *lists, const struct shm_object *object)
 {
 	const struct shm_view *view = lists->view;
 	struct shm_hint hint = { ref_make(object->index, object->word), object->offset };
@@ -74,25 +72,32 @@ ALWAYS_INLINE enum cpu_list_outcome list_push(const struct cpu_lists *lists,
 	return CPU_LIST_UNUSABLE;
 }
 
-bool cpu_list_pop(const struct cpu_lists *lists, uint32_t holder, struct shm_object *object)
-{
-	return list_pop(lists, holder, object);
-}
+/* Refills and flushes try the fast sequence first, which serves a word without flags. */
+static const uint32_t free_holder = HOLDER_FREE << HOLDER_KIND_SHIFT;
 
-enum cpu_list_outcome cpu_list_push(const struct cpu_lists *lists, const struct shm_object *object)
+ALWAYS_INLINE struct rseq_thread thread_of(const struct cpu_lists *lists)
 {
-	return list_push(lists, object);
+	return (struct rseq_thread){ lists->view, &lists->area, &lists->view->cpu_count,
+				     &free_holder };
 }
 
 uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *slab,
 		       const uint16_t *numbers, uint32_t count)
 {
+	const char *list = (const char *)view_list(lists->view, lists->cache, 0);
+	const uint8_t arena = (uint8_t)slab->arena;
+
 	for (; count; count--) {
 		uint32_t index = slab->first_word + numbers[count - 1];
-		struct shm_object object = { slab->offset + numbers[count - 1] * slab->stride,
-					     load_relaxed(&lists->view->words[index]), index };
+		uint64_t offset = slab->offset + numbers[count - 1] * slab->stride;
 
-		if (list_push(lists, &object) != CPU_LIST_PUSHED)
+		if (likely(rseq_push(thread_of(lists), list, index, offset, &arena)))
+			continue;
+
+		struct shm_object object = { offset, load_relaxed(&lists->view->words[index]),
+					     index };
+
+		if (cpu_list_push(lists, &object) != CPU_LIST_PUSHED)
 			break;
 	}
 	return count;
@@ -100,11 +105,17 @@ uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *sla
 
 void cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 {
-	struct shm_object object;
+	const char *list = (const char *)view_list(lists->view, lists->cache, 0);
 	uint32_t owed = 0;
 
-	/* Once the word is FREE its slab may be retired, and then the mark is merely stale. */
-	while (count-- && list_pop(lists, holder_make(HOLDER_FREE, 0), &object)) {
+	while (count--) {
+		struct shm_object object;
+
+		if (unlikely(!rseq_pop(thread_of(lists), list, &object.index, &object.offset)) &&
+		    !cpu_list_pop(lists, free_holder, &object))
+			break;
+
+		/* Now that the word is FREE its slab may be retired, and the mark merely stale. */
 		uint32_t mark = load_relaxed(&view_slab_of(lists->view, object.index)->mark);
 
 		if (mark != owed)

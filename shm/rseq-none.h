@@ -3,14 +3,14 @@
 
 #define RSEQ_SUPPORTED 0
 
-static inline bool rseq_unsupported(ptrdiff_t area, ...)
+static inline bool rseq_unsupported(int unused, ...)
 {
-	(void)area;
+	(void)unused;
 	return false;
 }
 
-#define rseq_pop rseq_unsupported
-#define rseq_push rseq_unsupported
-#define rseq_list_drop rseq_unsupported
-#define rseq_list_add rseq_unsupported
-#define rseq_word_swap rseq_unsupported
+#define rseq_pop(...) rseq_unsupported(0, __VA_ARGS__)
+#define rseq_push rseq_pop
+#define rseq_list_drop rseq_pop
+#define rseq_list_add rseq_pop
+#define rseq_word_swap rseq_pop

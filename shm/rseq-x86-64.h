@@ -11,7 +11,7 @@
 
 /* The sequence runs from 1 to 2, and an abort lands on `failed`. The signature that the kernel
  * wants before an abort handler is the operand of an undefined instruction. */
-#define RSEQ_BEGIN(scratch)				\
+#define RSEQ_BEGIN(area, scratch)				\
 	".pushsection __rseq_cs, \"aw\"\n"		\
 	".balign 32\n"					\
 	"3: .long 0, 0\n"				\
@@ -23,23 +23,30 @@
 	"4: jmp %l[failed]\n"				\
 	".popsection\n"					\
 	"leaq 3b(%%rip), " scratch "\n"			\
-	"movq " scratch ", %%fs:8(%[area])\n"		\
+	"movq " scratch ", %%fs:8(" area ")\n"		\
 	"1:\n"
 
 #define RSEQ_END "2:\n"
 
-/* Leaves this CPU's list in %[list] and its holder in %[cpu]. */
-#define RSEQ_FIND_LIST					\
-	"movl %%fs:4(%[area]), %k[cpu]\n"		\
+/* The fast sequences load what they need late and into registers that are spent, so that a call
+ * saves none. This adds this CPU's place to %[list], and leaves its holder in %[cpu]. */
+#define RSEQ_BEGIN_WITH_LIST				\
+	"movq %[area], %[top]\n"			\
+	RSEQ_BEGIN("%[top]", "%[cpu]")			\
+	"movl %%fs:4(%[top]), %k[cpu]\n"		\
 	"cmpl %[cpu_count], %k[cpu]\n"			\
 	"jae %l[failed]\n"				\
-	"imulq %[cpu_stride], %[cpu], %[list]\n"	\
-	"addq %[lists], %[list]\n"			\
-	"orl %[cpu_kind], %k[cpu]\n"
+	"imulq %[cpu_stride], %[cpu], %[top]\n"		\
+	"addq %[top], %[list]\n"			\
+	"orl %[cpu_kind], %k[cpu]\n"			\
+	"movq %[all_words], %[words]\n"
 
-#define RSEQ_FIND_LIST_INPUTS				\
-	[signature] "i"(RSEQ_SIG), [area] "r"(area),	\
-	[cpu_count] "m"(*cpu_count), [lists] "rm"(lists),\
+#define RSEQ_LIST_OUTPUTS				\
+	[list] "+&r"(list), [cpu] "=&r"(cpu), [top] "=&r"(top), [words] "=&r"(words)
+
+#define RSEQ_LIST_INPUTS				\
+	[signature] "i"(RSEQ_SIG), [area] "m"(*thread.area), [cpu_count] "m"(*thread.cpu_count),	\
+	[holder] "m"(*thread.holder), [all_words] "m"(thread.view->words),	\
 	[cpu_stride] "i"(SHM_CPU_STRIDE), [cpu_kind] "i"(HOLDER_CPU << HOLDER_KIND_SHIFT)
 
 #define RSEQ_CHECK_CHANGE				\
@@ -55,15 +62,13 @@
 /* GCC before 13.3 can misplace the outputs of an asm goto that nothing follows. */
 #define RSEQ_KEEP_OUTPUTS() __asm__ volatile("")
 
-/* `lists` is the cache's list on CPU 0. `*holder` is read after `*cpu_count`, which is set last. */
-ALWAYS_INLINE bool rseq_pop(ptrdiff_t area, const uint32_t *cpu_count, const char *lists,
-			    const uint64_t *words, const uint32_t *holder, uint64_t *offset)
+ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *list, uint32_t *popped,
+			    uint64_t *offset)
 {
-	uint64_t cpu, list, top, index;
+	uint64_t cpu, top, words, index;
 
 	__asm__ volatile goto(
-		RSEQ_BEGIN("%[cpu]")
-		RSEQ_FIND_LIST
+		RSEQ_BEGIN_WITH_LIST
 		"movl (%[list]), %k[top]\n"
 		"movl 16(%[list],%[top]), %k[index]\n"
 		"cmpl %k[cpu], (%[words],%[index],8)\n"
@@ -77,10 +82,11 @@ ALWAYS_INLINE bool rseq_pop(ptrdiff_t area, const uint32_t *cpu_count, const cha
 		"movl %[holder], %k[top]\n"
 		"movl %k[top], (%[words],%[index],8)\n"
 		RSEQ_END
-		: [cpu] "=&r"(cpu), [list] "=&r"(list), [top] "=&r"(top), [index] "=&r"(index)
-		: RSEQ_FIND_LIST_INPUTS, [words] "r"(words), [holder] "m"(*holder)
+		: RSEQ_LIST_OUTPUTS, [index] "=&r"(index)
+		: RSEQ_LIST_INPUTS
 		: "memory", "cc" : failed);
 	RSEQ_KEEP_OUTPUTS();
+	*popped = (uint32_t)index;
 	*offset = cpu;
 	return true;
 failed:
@@ -89,39 +95,37 @@ failed:
 
 #define RSEQ_PUSH(check, ...)						\
 	__asm__ volatile goto(						\
-		RSEQ_BEGIN("%[cpu]")					\
-		RSEQ_FIND_LIST						\
+		RSEQ_BEGIN_WITH_LIST					\
 		check							\
-		"movl %[holder], %k[half]\n"				\
-		"cmpl %k[half], (%[words],%[index],8)\n"		\
+		"movl %[holder], %k[top]\n"				\
+		"cmpl %k[top], (%[words],%[index],8)\n"			\
 		"jne %l[failed]\n"					\
 		"movl (%[list]), %k[top]\n"				\
 		"addl $16, %k[top]\n"					\
 		"cmpl 4(%[list]), %k[top]\n"				\
 		"ja %l[failed]\n"					\
-		"movl 4(%[words],%[index],8), %k[half]\n"		\
-		"movl %k[index], 16(%[list],%[top])\n"			\
-		"movl %k[half], 20(%[list],%[top])\n"			\
 		"movq %[offset], 24(%[list],%[top])\n"			\
+		"movl %k[index], 16(%[list],%[top])\n"			\
+		"movl 4(%[words],%[index],8), %k[half]\n"		\
+		"movl %k[half], 20(%[list],%[top])\n"			\
 		"movl %k[top], (%[list])\n"				\
 		"movl %k[cpu], (%[words],%[index],8)\n"			\
 		RSEQ_END						\
-		: [cpu] "=&r"(cpu), [list] "=&r"(list), [top] "=&r"(top), [half] "=&r"(half)	\
-		: RSEQ_FIND_LIST_INPUTS, [words] "r"(words), [index] "r"((uint64_t)index),	\
-		  [holder] "m"(*holder), [offset] "r"(offset), ##__VA_ARGS__			\
+		: RSEQ_LIST_OUTPUTS, [half] "=&r"(half)			\
+		: RSEQ_LIST_INPUTS, [index] "r"((uint64_t)index), [offset] "r"(offset), ##__VA_ARGS__	\
 		: "memory", "cc" : failed)
 
-/* `arena` is the object's, or a constant below 0 on a heap that has only one. */
-ALWAYS_INLINE bool rseq_push(ptrdiff_t area, const uint32_t *cpu_count, const char *lists,
-			     uint64_t *words, const uint32_t *holder, uint32_t index, uint64_t offset,
-			     int arena)
+ALWAYS_INLINE bool rseq_push(struct rseq_thread thread, const char *list, uint32_t index,
+			     uint64_t offset, const uint8_t *arena)
 {
-	uint64_t cpu, list, top, half;
+	uint64_t cpu, top, words, half;
 
-	if (__builtin_constant_p(arena) && arena < 0)
+	if (!arena)
 		RSEQ_PUSH("");
 	else
-		RSEQ_PUSH("cmpb %b[arena], 12(%[list])\n" "jne %l[failed]\n", [arena] "r"(arena));
+		RSEQ_PUSH("movzbl %[arena], %k[top]\n"
+			  "cmpb %b[top], 12(%[list])\n"
+			  "jne %l[failed]\n", [arena] "m"(*arena));
 	return true;
 failed:
 	return false;
@@ -131,7 +135,7 @@ ALWAYS_INLINE bool rseq_list_drop(ptrdiff_t area, uint32_t cpu, struct shm_list 
 				  struct shm_hint hint, struct word_change change)
 {
 	__asm__ volatile goto(
-		RSEQ_BEGIN("%%rax")
+		RSEQ_BEGIN("%[area]", "%%rax")
 		RSEQ_CHECK_CHANGE
 		"cmpl %k[top], (%[list])\n"
 		"jne %l[failed]\n"
@@ -156,7 +160,7 @@ ALWAYS_INLINE bool rseq_list_add(ptrdiff_t area, uint32_t cpu, struct shm_list *
 				 struct shm_hint hint, struct word_change change)
 {
 	__asm__ volatile goto(
-		RSEQ_BEGIN("%%rax")
+		RSEQ_BEGIN("%[area]", "%%rax")
 		RSEQ_CHECK_CHANGE
 		"movl (%[list]), %%eax\n"
 		"addl $16, %%eax\n"
@@ -178,7 +182,7 @@ failed:
 ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_change change)
 {
 	__asm__ volatile goto(
-		RSEQ_BEGIN("%%rax")
+		RSEQ_BEGIN("%[area]", "%%rax")
 		RSEQ_CHECK_CHANGE
 		"movq %[to], (%[word])\n"
 		RSEQ_END

@@ -4,8 +4,9 @@
  * Each returns false if a check fails or the kernel aborts it, and never retries. Its last store
  * is the commit. `area` is the offset of the thread's struct rseq from the thread pointer.
  *
- * rseq_pop        takes the top hint of this CPU's list, if its word is exactly CPU n
- * rseq_push       adds a hint to this CPU's list, if its word is exactly `*holder`
+ * rseq_pop        gives the top hint's word to the thread's holder, if it is exactly CPU n
+ * rseq_push       lists a word that is exactly the thread's holder, if the list is of `*arena`;
+ *                 on a heap of one arena, that may be NULL
  * rseq_list_drop  on `cpu`: if the list's top is still `hint`, drops it and changes a word
  * rseq_list_add   on `cpu`: if the list has room, adds a hint and changes a word
  * rseq_word_swap  on `cpu`: changes a word */
@@ -14,6 +15,15 @@
 #include "shm/view.h"
 
 #include <sys/rseq.h>
+
+/* Where the two fast sequences read who runs them. `*holder` is read after `*cpu_count`, which a
+ * process sets last. They are given the cache's list on CPU 0, and find their own. */
+struct rseq_thread {
+	const struct shm_view *view;
+	const ptrdiff_t *area;
+	const uint32_t *cpu_count;
+	const uint32_t *holder;
+};
 
 /* A word that a sequence is to change, if it still has the value `from`. */
 struct word_change {

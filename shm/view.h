@@ -80,12 +80,28 @@ ALWAYS_INLINE const struct shm_page *view_page(const struct shm_view *view, uint
  * above any count, so one comparison refuses interior pointers and a slab's unused tail alike. */
 ALWAYS_INLINE bool page_find(const struct shm_page *page, uint64_t offset, uint32_t *index)
 {
+#if defined(__x86_64__)
+	/* Compilers widen each step, and then narrow it again. */
+	uint32_t number = (uint16_t)offset;
+	bool found;
+
+	__asm__("subw %[start], %w[number]\n"
+		"imulw %[inverse], %w[number]\n"
+		"rorw %%cl, %w[number]\n"
+		"cmpw %[objects], %w[number]"
+		: [number] "+&r"(number), "=@ccb"(found)
+		: [start] "m"(page->start), [inverse] "m"(page->inverse),
+		  [objects] "m"(page->objects), "c"(page->shift));
+#else
 	uint16_t scaled = (uint16_t)(((uint32_t)offset - page->start) * page->inverse);
 	unsigned shift = page->shift & 15;
 	uint16_t number = (uint16_t)(scaled >> shift | scaled << (-shift & 15));
-
+	bool found = number < page->objects;
+#endif
+	if (unlikely(!found))
+		return false;
 	*index = page->first_word + number;
-	return number < page->objects;
+	return true;
 }
 
 static inline uint32_t page_cache(const struct shm_page *page)

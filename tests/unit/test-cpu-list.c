@@ -44,6 +44,19 @@ static struct shm_object scene_push(struct scene *scene)
 	return object;
 }
 
+static struct rseq_thread scene_thread(const struct scene *scene)
+{
+	const struct shm_view *view = &scene->heap->view;
+
+	return (struct rseq_thread){ view, &__rseq_offset, &view->cpu_count,
+				     &scene->actor->holder };
+}
+
+static const char *scene_lists(const struct scene *scene)
+{
+	return (const char *)view_list(&scene->heap->view, scene->cache.index, 0);
+}
+
 static uint32_t scene_height(const struct scene *scene)
 {
 	return (scene->list->top - cpu_list_bottom(scene->cache.index)) /
@@ -116,13 +129,10 @@ static void test_a_hint_of_another_generation_is_not_followed(void)
 {
 	struct scene scene = scene_new();
 	struct shm_object object = scene_push(&scene);
-	uint32_t cpus = scene.heap->view.cpu_count;
-	uint64_t offset;
 
 	scene.heap->view.words[object.index] += WORD_GENERATION_ONE;
-	assert_false(rseq_pop(__rseq_offset, &cpus,
-			      (char *)view_list(&scene.heap->view, scene.cache.index, 0),
-			      scene.heap->view.words, &scene.actor->holder, &offset));
+	assert_false(
+		rseq_pop(scene_thread(&scene), scene_lists(&scene), &object.index, &object.offset));
 	assert_false(cpu_list_pop(&scene.lists, scene.actor->holder, &object));
 }
 
@@ -130,13 +140,11 @@ static void test_an_object_of_another_arena_is_not_listed(void)
 {
 	struct scene scene = scene_new();
 	struct shm_object object = actor_take(scene.actor, scene.cache);
-	uint32_t cpus = scene.heap->view.cpu_count;
 
 	scene.list->arena = 1;
 	assert_int_equal(cpu_list_push(&scene.lists, &object), CPU_LIST_UNUSABLE);
-	assert_false(rseq_push(
-		__rseq_offset, &cpus, (char *)view_list(&scene.heap->view, scene.cache.index, 0),
-		scene.heap->view.words, &scene.actor->holder, object.index, object.offset, 0));
+	assert_false(rseq_push(scene_thread(&scene), scene_lists(&scene), object.index,
+			       object.offset, &(uint8_t){ 0 }));
 }
 
 static void test_a_refill_ends_with_a_cache_line_of_words(void)

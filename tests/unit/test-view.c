@@ -52,7 +52,7 @@ static void test_offset_and_word_lead_to_each_other(void)
 	for (uint32_t left = heap->caches.all[cache.index].geometry.objects; left; left--) {
 		struct shm_object object = actor_take(actor, cache);
 		const struct shm_page *page = view_page(&heap->view, object.offset);
-		uint32_t index;
+		uint32_t index = 0;
 
 		assert_non_null(page);
 		assert_true(page_find(page, object.offset, &index));
