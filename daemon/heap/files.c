@@ -168,6 +168,8 @@ int files_open(struct files *files, unsigned file, uint64_t size, struct failure
 	files->fds[file] = fd;
 	if (fd < 0 && errno == ENOENT)
 		return fail(failure, -EUCLEAN, "it is missing");
+	if (fd < 0 && (errno == EISDIR || errno == ELOOP || errno == ENXIO))
+		return fail(failure, -EUCLEAN, "it is not a regular file");
 	if (fd < 0 || fstat(fd, &status) < 0)
 		return fail(failure, -errno, "cannot open %s/%s: %m", files->path, name.text);
 	if (!S_ISREG(status.st_mode))
