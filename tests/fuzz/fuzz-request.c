@@ -5,6 +5,7 @@
  * SEPARATORs, which are sent in frames after a Hello, so that a mutation need not mend a length. */
 #include "daemon/control/peer.h"
 #include "proto/call.h"
+#include "tests/fuzz/mutate.h"
 #include "tests/fuzz/rig.h"
 
 #include <arpa/inet.h>
@@ -77,6 +78,13 @@ static void frame_write(struct connection *connection, const uint8_t *body, size
 	connection_write(connection, body, length);
 }
 
+static size_t body_length(const uint8_t *bytes, size_t length)
+{
+	const uint8_t *end = memmem(bytes, length, SEPARATOR, strlen(SEPARATOR));
+
+	return end ? (size_t)(end - bytes) : length;
+}
+
 static void bodies_write(struct connection *connection, const uint8_t *bytes, size_t length)
 {
 	struct failure failure;
@@ -90,8 +98,7 @@ static void bodies_write(struct connection *connection, const uint8_t *bytes, si
 	require(!call_send(connection->socket, &request, CALL_FOREVER, &failure), "%s",
 		failure.text);
 	for (size_t at = 0; at < length;) {
-		const uint8_t *end = memmem(bytes + at, length - at, SEPARATOR, strlen(SEPARATOR));
-		size_t body = (size_t)((end ?: bytes + length) - (bytes + at));
+		size_t body = body_length(bytes + at, length - at);
 
 		frame_write(connection, bytes + at, body);
 		at += body + strlen(SEPARATOR);
@@ -171,4 +178,29 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 	close(identity.lock_fd);
 	rig_deinit(&rig);
 	return 0;
+}
+
+/* Changing bytes seldom leaves a request whole, so mostly one field of one request is changed. */
+size_t LLVMFuzzerCustomMutator(uint8_t *bytes, size_t length, size_t room, unsigned seed)
+{
+	uint64_t random = seed;
+	size_t at = 1;
+
+	if (length < 2 || bytes[0] & MODE_RAW || !random_below(&random, 4))
+		return LLVMFuzzerMutate(bytes, length, room);
+
+	size_t within = 1 + random_below(&random, length - 1);
+	size_t body;
+
+	while (at + (body = body_length(bytes + at, length - at)) + strlen(SEPARATOR) <= within)
+		at += body + strlen(SEPARATOR);
+
+	size_t changed_length;
+	AUTO_FREE uint8_t *changed = request_mutate(bytes + at, body, &changed_length, &random);
+
+	if (!changed || length - body + changed_length > room)
+		return LLVMFuzzerMutate(bytes, length, room);
+	memmove(bytes + at + changed_length, bytes + at + body, length - at - body);
+	memcpy(bytes + at, changed, changed_length);
+	return length - body + changed_length;
 }

@@ -1,6 +1,6 @@
 # Every build compiles the targets. Only the one that `run` sets up can link them.
 instrumented = '-fsanitize=fuzzer-no-link' in get_option('c_args')
-fuzz_rig = static_library('rig', 'image.c', 'rig.c', dependencies: daemon_core)
+fuzz_rig = static_library('rig', 'image.c', 'mutate.c', 'rig.c', dependencies: daemon_core)
 
 foreach name : ['recover', 'request']
   source = 'fuzz-' + name + '.c'
