@@ -11,6 +11,7 @@
 #define BUDGET_KEPT_FROM_REPORTS (80 * MILLISECOND)
 #define WAKING_COST (50 * MICROSECOND) /* of the thread and the loop, which no clock here sees */
 #define SLICE (2 * MILLISECOND)
+#define SHORTEST_PERIOD (40 * MILLISECOND) /* so that deaths in a row share a sweep */
 #define ROUTINE_PERIOD SECOND
 #define LONGEST_PERIOD (600 * SECOND)
 #define IDLE_AFTER (5 * SECOND)
@@ -48,6 +49,16 @@ static bool someone_waits(const struct heap_job_queue *queue, bool reports_too)
 	return false;
 }
 
+static bool job_waits(const struct heap *heap, enum heap_job_kind kind)
+{
+	const struct heap_job *job;
+
+	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
+		if (job->kind == kind)
+			return true;
+	return false;
+}
+
 void cycle_schedule(struct heap *heap)
 {
 	struct cycle *cycle = &heap->cycle;
@@ -58,7 +69,8 @@ void cycle_schedule(struct heap *heap)
 	if (someone_waits(&heap->jobs.next_sweep, true))
 		timer_set(cycle->timer, 0);
 	else if (cycle->wanted || !TAILQ_EMPTY(&heap->jobs.next_sweep))
-		timer_set(cycle->timer, affordable_in);
+		timer_set(cycle->timer,
+			  MAX(cycle->reclaimed_at + SHORTEST_PERIOD - clock_now(), affordable_in));
 	else if (cycle->routine_at)
 		timer_set(cycle->timer, MAX(cycle->routine_at - clock_now(), affordable_in));
 }
@@ -132,10 +144,12 @@ static void walk_start(struct heap *heap)
 	while (!TAILQ_EMPTY(&heap->jobs.next_sweep))
 		job_move(TAILQ_FIRST(&heap->jobs.next_sweep), &heap->jobs.this_sweep);
 	cycle->phase = CYCLE_WALKING;
-	cycle->wanted = false;
 	cycle->changed = false;
 	cycle->paid_for = someone_waits(&heap->jobs.this_sweep, false);
 	cycle->started_at = clock_now();
+	if (cycle->wanted || job_waits(heap, HEAP_JOB_GROW))
+		cycle->reclaimed_at = cycle->started_at;
+	cycle->wanted = false;
 	walk_plan(heap, &cycle->sweep);
 	cycle->has_thread = !thread_start(&cycle->thread, NULL, -1, walk_run, cycle);
 	/* Better a slow answer to the others than memory that never comes back. */
@@ -265,16 +279,6 @@ static bool retire_some(struct heap *heap, int64_t deadline)
 			break;
 	}
 	return !candidates->count;
-}
-
-static bool job_waits(const struct heap *heap, enum heap_job_kind kind)
-{
-	const struct heap_job *job;
-
-	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
-		if (job->kind == kind)
-			return true;
-	return false;
 }
 
 static void cycle_finish(struct heap *heap)

@@ -75,6 +75,23 @@ static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t fir
 	}
 }
 
+/* Whether every word of a cache line has `holder`. Most lines do, and this has no branch. */
+ALWAYS_INLINE bool line_is_uniform(const uint64_t *line, uint32_t holder, uint64_t *sum)
+{
+	uint64_t total = 0;
+	uint32_t differences = 0;
+
+#pragma GCC unroll 8
+	for (unsigned at = 0; at < SHM_LINE_WORDS; at++) {
+		uint64_t word = load_relaxed(&line[at]);
+
+		total += word;
+		differences |= (uint32_t)word ^ holder;
+	}
+	*sum += differences ? 0 : total;
+	return !differences;
+}
+
 static void visit_words(struct sweep *sweep, struct visit *visit)
 {
 	const uint64_t *words = visit->words;
@@ -86,9 +103,13 @@ static void visit_words(struct sweep *sweep, struct visit *visit)
 		uint32_t holder = (uint32_t)word;
 
 		end = first;
-		do
+		do {
 			sum += word;
-		while (++end < objects && (uint32_t)(word = load_relaxed(&words[end])) == holder);
+			end++;
+			while (end % SHM_LINE_WORDS == 0 && end + SHM_LINE_WORDS <= objects &&
+			       line_is_uniform(&words[end], holder, &sum))
+				end += SHM_LINE_WORDS;
+		} while (end < objects && (uint32_t)(word = load_relaxed(&words[end])) == holder);
 		visit_stretch(sweep, visit, first, end - first, holder);
 	}
 	visit->checksum += sum;
