@@ -69,11 +69,12 @@ json_object *admin_report(const struct slubd *slubd, const char *name)
 	report.format = SLUBD__FORMAT__FORMAT_JSON;
 
 	AUTO_REPLY Slubd__Reply *reply = ask(slubd, REQUEST(REPORT, report, &report));
-	AUTO_FREE char *text = strndup((char *)reply->output->text.data, reply->output->text.len);
+	char *text = strndup((char *)reply->output->text.data, reply->output->text.len);
 
 	assert_non_null(text);
 	json_object_put(last);
 	last = json_tokener_parse(text);
+	free(text);
 	assert_non_null(last);
 	return last;
 }

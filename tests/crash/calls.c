@@ -128,6 +128,19 @@ static void call_free_bulk(struct victim *victim)
 	assert_ok(TRACED(slub_cache_free_bulk(victim->stock.cache, count, objects)));
 }
 
+static void call_free_bulk_offered(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	void *objects[2];
+
+	stock_grow(stock, victim->batch);
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++) {
+		objects[at] = stock_pop(stock);
+		got(slub_ref_of(stock->heap, objects[at]));
+	}
+	assert_ok(TRACED(slub_cache_free_bulk(stock->cache, ARRAY_SIZE(objects), objects)));
+}
+
 static void call_large_grow(struct victim *victim)
 {
 	stock_add(&victim->stock, TRACED(slub_alloc(victim->stock.heap, LARGE_SIZE, 0)));
@@ -234,6 +247,7 @@ const struct call calls[] = {
 	{ "free", call_free, COMMITS_SEQUENCE },
 	{ "cache_free", call_free, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "cache_free_bulk", call_free_bulk, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_free_bulk_offered", call_free_bulk_offered, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "flush", call_flush, COMMITS_SEQUENCE },
 	{ "free_persistent", call_free_persistent,
 	  COMMITS_SEQUENCE | REMOVES_GIFT | GIFT_IN_FULL_SLAB },

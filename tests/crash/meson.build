@@ -14,7 +14,10 @@ foreach name, sources : {
 }
   exe = executable('test-' + name, 'test-' + name + '.c', sources,
     dependencies: crash_dependencies, link_with: crash_common)
-  test('crash-' + name, exe, env: test_env, depends: test_depends, suite: 'crash', timeout: 300)
-  test('crash-' + name + '-exhaustive', exe, args: '--exhaustive',
-    env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 1800)
+  test('crash-' + name, exe, env: test_env, depends: test_depends, suite: 'crash', timeout: 600)
+  # The sanitizers make each call five times as long, and add no state that a kill could leave.
+  if get_option('b_sanitize') == 'none'
+    test('crash-' + name + '-exhaustive', exe, args: '--exhaustive',
+      env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 1800)
+  endif
 endforeach

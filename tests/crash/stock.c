@@ -4,6 +4,17 @@ enum {
 	STAMP_SIZE = 16,
 };
 
+void skip_unless_one_node(void)
+{
+	const char *path = "/sys/devices/system/node/has_memory";
+	char *nodes = access(path, R_OK) ? NULL : file_read(path);
+	bool several = nodes && strpbrk(nodes, ",-");
+
+	free(nodes);
+	if (several)
+		skip_because("the heap would be split over several NUMA nodes");
+}
+
 void stock_init(struct stock *stock, slub_heap *heap, slub_cache *cache)
 {
 	static uint16_t stocks;

@@ -18,6 +18,9 @@ struct stock {
 	void *objects[STOCK_MAX_OBJECTS];
 };
 
+/* The tests count on one object being able to take most of the heap. */
+void skip_unless_one_node(void);
+
 void stock_init(struct stock *stock, slub_heap *heap, slub_cache *cache);
 
 /* Stamps and keeps an object of any size. */

@@ -34,7 +34,6 @@ struct stage {
 
 static bool exhaustive;
 static unsigned total_points;
-static size_t arena_count;
 static bool commit_was_hit[MAX_SEQUENCES];
 
 static void stage_tell_place(void *context)
@@ -74,8 +73,6 @@ static struct stage *stage_new(const struct call *call)
 	stage->victim->batch = json_number(cache, "batch");
 	stage->victim->slab_objects = json_number(cache, "objects_per_slab");
 	assert_int_equal(json_number(cache, "cpu_partial"), 2 * stage->victim->batch);
-	arena_count = json_object_array_length(
-		json_member(admin_report(stage->slubd, "meminfo"), "nodes"));
 	return stage;
 }
 
@@ -222,6 +219,7 @@ static bool step_is_point(const struct stage *stage, size_t at)
 static void call_test(const struct call *call)
 {
 	tracing_init();
+	skip_unless_one_node();
 	if (!have_rseq())
 		skip_because("this process has no rseq");
 	cpu_pin(0);
@@ -264,7 +262,7 @@ static void call_test_run(void **state)
 	support_finish();
 }
 
-/* One sequence frees on a heap of several NUMA nodes, where those of one node are not used. */
+/* But for the one that frees on a heap of several NUMA nodes. */
 static void every_sequence_was_hit_before_its_commit(void)
 {
 	const struct library *library = library_get();
@@ -280,7 +278,8 @@ static void every_sequence_was_hit_before_its_commit(void)
 	}
 	printf("%u points in all; %zu of %zu sequences\n", total_points, hit,
 	       library->sequence_count);
-	assert_true(hit + (arena_count > 1 ? 2 : 1) >= library->sequence_count);
+	if (hit + 1 < library->sequence_count)
+		fail_msg("find those with addr2line -i, and add calls that reach them to calls.c");
 }
 
 int main(int argc, char **argv)

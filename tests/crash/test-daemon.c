@@ -331,6 +331,7 @@ static void request_test(void **state)
 	unsigned recoveries = 0, recovery_points = 0;
 
 	tracing_init();
+	skip_unless_one_node();
 
 	struct tally tally = plan_explore(&plan, &plan.first, &changes, false);
 
@@ -352,6 +353,7 @@ static void plan_test(struct plan *plan, struct kill *kill, const char *name)
 	static struct changes changes;
 
 	tracing_init();
+	skip_unless_one_node();
 
 	unsigned points = plan_explore(plan, kill, &changes, false).points;
 

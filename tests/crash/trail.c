@@ -30,7 +30,7 @@ static uint64_t sparse_file_hash(int fd)
 static void passes_count(struct trail *trail)
 {
 	const struct library *library = library_get();
-	AUTO_FREE uint32_t *passes = calloc(library->code_size, sizeof(*passes));
+	uint32_t *passes = calloc(library->code_size, sizeof(*passes));
 	struct step *end = trail->steps + trail->count;
 
 	assert_non_null(passes);
@@ -38,6 +38,7 @@ static void passes_count(struct trail *trail)
 		step->pass = passes[step->address - library->code]++;
 	for (struct step *step = trail->steps; step < end; step++)
 		step->last_pass = step->pass + 1 == passes[step->address - library->code];
+	free(passes);
 }
 
 void trail_record(struct trail *trail, pid_t tracee, const char *control_path)

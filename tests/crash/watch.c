@@ -359,6 +359,7 @@ static _Noreturn void daemon_execute(const struct slubd *slubd, const char *cons
 	closefrom(STDERR_FILENO + 1);
 	/* LeakSanitizer needs ptrace for itself. */
 	setenv("LSAN_OPTIONS", "detect_leaks=0", 1);
+	assert_non_null(words[0]);
 	execv(words[0], (char *const *)words);
 	fail_msg("cannot execute %s: %m", words[0]);
 }
