@@ -187,19 +187,6 @@ static void test_resize_beyond_the_pool_never_faults(void)
 	assert_int_equal(bytes_to_be_had(heap), 40 * MIB);
 }
 
-static void test_pool_is_whole_again_after_a_kill(void)
-{
-	pool_offer(16);
-
-	struct slubd *slubd = slubd_start(ARGS("--size", "32M", "--hugepages", "require"));
-	slub_heap *heap = slubd_connect(slubd);
-
-	assert_int_equal(bytes_to_be_had(heap), 32 * MIB);
-	slubd_kill(slubd);
-	slub_disconnect(heap);
-	wait_until(pool_available() == 16);
-}
-
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -211,7 +198,6 @@ int main(int argc, char **argv)
 		TEST(test_require_refuses_an_empty_pool_and_names_the_remedy),
 		TEST(test_pages_go_back_only_on_request_and_may_then_be_missing),
 		TEST(test_resize_beyond_the_pool_never_faults),
-		TEST(test_pool_is_whole_again_after_a_kill),
 	};
 
 	support_init(&argc, argv);

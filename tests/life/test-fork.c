@@ -207,6 +207,7 @@ static void fork_beside_busy_threads(void *unused)
 		store_relaxed(&churns[i]->stop, true);
 		assert_int_equal(pthread_join(threads[i], NULL), 0);
 	}
+	assert_int_equal(slubd_active_bytes(slubd), 0);
 }
 
 static void test_fork_while_threads_allocate(void)

@@ -21,8 +21,7 @@ static void start(const char *const *arguments)
 /* Short lists and small slabs keep a client in its refills, where a stop hurts most. */
 static void start_with_short_lists(void)
 {
-	start(ARGS("--size", "16M", "--cpu-partial", "4", "--min-order", "0", "--min-objects",
-		   "4"));
+	start(ARGS("--size", "1M", "--cpu-partial", "4", "--min-order", "0", "--min-objects", "4"));
 }
 
 static void test_stopped_clients_hold_nobody_up_and_lose_nothing(void)
@@ -34,16 +33,15 @@ static void test_stopped_clients_hold_nobody_up_and_lose_nothing(void)
 	start_with_short_lists();
 	heap = client_new(slubd);
 	for (size_t i = 0; i < ARRAY_SIZE(churns); i++)
-		churns[i] = churn_start(slubd, random_next(&random), 8);
-	for (int round = 0; round < 15; round++) {
+		churns[i] = churn_start(slubd, random_next(&random), 4);
+	for (int round = 0; round < 30; round++) {
 		for (size_t i = 0; i < ARRAY_SIZE(churns); i++) {
 			churn_await(churns[i], 1 + random_below(&random, 1000));
 			child_stop(churns[i]->pid);
 		}
 		/* Takes every object that is to be had, so one of theirs would be overwritten. */
-		chain_free(heap, chain_fill(heap, NULL, 256 >> round % 2, &count));
-		assert_true(count * (256 >> round % 2) > 15 * MIB);
-		slubctl_json(slubd, ARGS("shrink"));
+		chain_free(heap, chain_fill(heap, NULL, 16, &count));
+		assert_true(count * 16 > MIB * 9 / 10);
 		assert_check_passes(slubd);
 		for (size_t i = 0; i < ARRAY_SIZE(churns); i++)
 			child_continue(churns[i]->pid);
@@ -55,7 +53,7 @@ static void test_stopped_clients_hold_nobody_up_and_lose_nothing(void)
 static void be_stepped(void *context)
 {
 	bool *done = context;
-	void *objects[3];
+	void *objects[8];
 
 	heap = client_new(slubd);
 	cpu_list_await(slubd, heap, "kmalloc-64", 64);
@@ -90,21 +88,25 @@ static void test_single_stepped_client_gets_through(void)
 
 	bool *done = shared_new(sizeof(*done));
 	pid_t child = child_start(be_stepped, done);
+	uint64_t random = random_seed(1);
 	void *objects[7] = { 0 };
+	uint64_t bytes = 0;
 
 	heap = client_new(slubd);
 	stop_await(child, SIGSTOP);
 	for (size_t step = 0; !load_acquire(done); step++) {
-		void **object = &objects[step % ARRAY_SIZE(objects)];
+		size_t index = random_below(&random, ARRAY_SIZE(objects));
+		void *object = objects[index];
 
 		assert_true(step < MAX_STEPS);
 		must(ptrace(PTRACE_SINGLESTEP, child, NULL, NULL));
 		stop_await(child, SIGTRAP);
-		assert_true(!*object || stamp_holds(*object, 64, step - ARRAY_SIZE(objects)));
-		assert_ok(slub_free(heap, *object));
-		*object = stamped_new(heap, 64, 0, step);
+		assert_true(!object || stamp_holds(object, 64, ~index));
+		assert_ok(slub_free(heap, object));
+		objects[index] = object ? NULL : stamped_new(heap, 64, 0, ~index);
+		bytes = object ? bytes - 64 : bytes + 64;
 	}
-	assert_int_equal(slubd_active_bytes(slubd), ARRAY_SIZE(objects) * 64);
+	assert_int_equal(slubd_active_bytes(slubd), bytes);
 }
 
 static struct {

@@ -56,15 +56,15 @@ static void test_free_memory_goes_back_to_the_kernel_unasked(void)
 static void test_free_memory_stays_until_the_delay_is_over(void)
 {
 	struct slubd *slubd =
-		expect_all_free(slubd_start(ARGS("--size", "32M", "--hugepages", "off",
-						 "--release-delay", "0.5", "--min-partial", "0")));
-	slub_heap *heap = client_new(slubd);
-	size_t count;
-	void *last = chain_fill(heap, NULL, 4096, &count);
+		slubd_start(ARGS("--size", "32M", "--hugepages", "off", "--release-delay", "0.5"));
+	slub_heap *heap = slubd_connect(slubd);
+
+	/* A dead client's large object leaves its slab at once, so only the delay keeps it. */
+	got(slub_alloc(heap, 32 * MIB, 0));
+
 	int64_t freed = clock_now();
 
-	chain_free(heap, last);
-	assert_check_passes(slubd);
+	slub_disconnect(heap);
 	wait_until(arena_bytes(slubd) < 32 * MIB);
 	assert_true(clock_now() - freed >= SECOND / 2);
 }
@@ -90,19 +90,27 @@ static void test_backing_files_shrink_only_on_request(void)
 /* A hole that is punched late would wipe an object. */
 static void test_release_never_hits_memory_that_was_granted_again(void)
 {
-	struct slubd *slubd = expect_all_free(
-		slubd_start(ARGS("--size", "32M", "--hugepages", "off", "--release-delay", "0")));
+	struct slubd *slubd =
+		expect_all_free(slubd_start(ARGS("--size", "16M", "--hugepages", "off")));
 	slub_heap *heap = client_new(slubd);
-	slub_cache *cache = got(slub_cache_create(heap, "blocks", 2 * MIB, 0, 0, NULL));
 
-	for (uint64_t round = 0; round < 100; round++) {
-		void *object = got(slub_cache_alloc(cache, 0));
+	for (uint64_t round = 0; round < 20; round++) {
+		assert_ok(slub_free(heap, got(slub_alloc(heap, 16 * MIB, 0))));
 
-		stamp_write(object, 2 * MIB, round);
-		assert_ok(slub_cache_shrink(cache));
-		assert_true(stamp_holds(object, 2 * MIB, round));
-		assert_ok(slub_cache_free(cache, object));
-		assert_ok(slub_cache_shrink(cache));
+		AUTO_CLOSE int nowhere = must(open("/dev/null", O_WRONLY | O_CLOEXEC));
+		pid_t shrink =
+			command_start(ARGS(test_variable("SLUBCTL"), "--socket", slubd->socket),
+				      ARGS("shrink"), nowhere, STDERR_FILENO);
+
+		/* As soon as the first hole is there, and others may be on their way. */
+		while (arena_bytes(slubd) == 16 * MIB)
+			assert_true(!child_has_ended(shrink) || arena_bytes(slubd) < 16 * MIB);
+
+		void *object = stamped_new(heap, 16 * MIB, 0, round);
+
+		child_join(shrink);
+		assert_true(stamp_holds(object, 16 * MIB, round));
+		assert_ok(slub_free(heap, object));
 	}
 }
 

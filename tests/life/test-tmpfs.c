@@ -66,8 +66,16 @@ static void test_heap_larger_than_its_tmpfs_is_enomem(void)
 	slubctl_json(slubd, ARGS("shrink", "--release"));
 	assert_in_range(bytes_to_be_had(heap, MIB), 4 * MIB, 24 * MIB);
 	assert_fails(slub_alloc(heap, 32 * MIB, 0), ENOMEM, "full");
-	must(mount("tmpfs", slubd->backing_dir, "tmpfs", MS_REMOUNT, "size=128M"));
+	must(mount("tmpfs", slubd->backing_dir, "tmpfs", MS_REMOUNT, "size=96M"));
 	assert_int_equal(bytes_to_be_had(heap, 4096), 64 * MIB);
+
+	/* Now the metadata is there, and only pages for objects are missing. */
+	slubctl_json(slubd, ARGS("shrink", "--release"));
+
+	int ballast = ballast_new(slubd, 9 * MIB);
+
+	assert_in_range(bytes_to_be_had(heap, 4096), 6 * MIB, 9 * MIB);
+	close(ballast);
 }
 
 static void assert_works_or_lacks_space(bool worked)
