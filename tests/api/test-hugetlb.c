@@ -2,7 +2,9 @@
  * it wants the daemon to find, and takes them out again at its end. */
 #include "tests/support/client.h"
 
+#include <fcntl.h>
 #include <linux/mman.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 
 #define POOL "/sys/kernel/mm/hugepages/hugepages-2048kB/"
@@ -10,6 +12,7 @@
 
 static struct {
 	uint64_t pages_before;
+	int lock;
 	pid_t janitor;
 	void *hoard;
 	size_t hoard_size;
@@ -48,6 +51,7 @@ static void pool_undo(void *unused)
 	if (pool.hoard_size)
 		munmap(pool.hoard, pool.hoard_size);
 	janitor_finish(pool.janitor);
+	close(pool.lock);
 }
 
 static void pool_offer(uint64_t pages)
@@ -56,6 +60,9 @@ static void pool_offer(uint64_t pages)
 		skip_because("changing the pool of 2 MiB pages needs root and a writable /sys");
 	if (pool_read(POOL "nr_overcommit_hugepages"))
 		skip_because("the pool cannot be emptied while nr_overcommit_hugepages is set");
+	/* Two runs at once would each restore the other's figure. */
+	pool.lock = must(open(POOL "nr_hugepages", O_RDONLY | O_CLOEXEC));
+	must(flock(pool.lock, LOCK_EX));
 	pool.pages_before = pool_read(POOL "nr_hugepages");
 	pool.janitor = janitor_start(pool_restore, NULL);
 	pool.hoard_size = pool_available() * HUGE_PAGE;

@@ -116,8 +116,8 @@ static void test_release_never_hits_memory_that_was_granted_again(void)
 
 static void test_resize_serves_clients_that_are_running(void)
 {
-	struct slubd *slubd =
-		expect_all_free(slubd_start(ARGS("--size", "16M", "--max-size", "100M")));
+	struct slubd *slubd = expect_all_free(
+		slubd_start(ARGS("--size", "16M", "--max-size", "100M", "--hugepages", "off")));
 	struct churn *churn = churn_start(slubd, 1, 10);
 	slub_heap *heap = client_new(slubd);
 
