@@ -214,22 +214,13 @@ int clients_load(struct heap *heap, struct failure *failure)
 	if (heap->clients.locks < 0)
 		return fail(failure, -errno, "cannot reopen the control file through /proc: %m");
 
-	for (uint32_t slot = 0; slot < SHM_MAX_CLIENTS; slot++) {
+	for (uint32_t slot = 0; slot < ledger_get(&heap->ledger, LEDGER_CLIENTS); slot++) {
 		struct ledger_client client;
-		struct flock lock;
-		enum ledger_state state =
-			slot < ledger_get(&heap->ledger, LEDGER_CLIENTS)
-				? ledger_read(&heap->ledger, LEDGER_CLIENTS, slot, &client)
-				: LEDGER_UNUSED;
+		enum ledger_state state = ledger_read(&heap->ledger, LEDGER_CLIENTS, slot, &client);
 
-		if (state == LEDGER_LIVE && client.owner % SHM_MAX_CLIENTS == slot &&
-		    !client.command[sizeof(client.command) - 1])
-			continue;
-		/* A lock without a record is a live client that a sweep would rob. */
-		if (state != LEDGER_UNUSED ||
-		    (slot < ledger_get(&heap->ledger, LEDGER_CLIENTS) &&
-		     slot_lock(heap->clients.locks, F_OFD_GETLK, F_WRLCK, slot, &lock) == 0 &&
-		     lock.l_type != F_UNLCK))
+		if (state != LEDGER_UNUSED &&
+		    (state != LEDGER_LIVE || client.owner % SHM_MAX_CLIENTS != slot ||
+		     client.command[sizeof(client.command) - 1]))
 			return fail_record(failure, "client", slot);
 	}
 	return 0;

@@ -11,6 +11,8 @@ enum {
 	SPARE_ROOM = 256 << 20, /* for later tables, since a sealed file cannot grow */
 };
 
+static_assert((LEDGER_VACANT & STATE_MASK) == LEDGER_UNUSED, "no real seal can be taken for it");
+
 typedef uint32_t __attribute__((may_alias)) record_word;
 
 static const uint64_t strides[LEDGER_TABLES] = {
@@ -178,7 +180,7 @@ int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t inde
 	if (error)
 		return error;
 	for (uint32_t fresh = ledger_get(ledger, table); fresh <= index; fresh++)
-		store_relaxed((record_word *)ledger_at(ledger, table, fresh), 0);
+		store_relaxed((record_word *)ledger_at(ledger, table, fresh), LEDGER_VACANT);
 	ledger_set(ledger, table, index + 1);
 	return 0;
 }
@@ -196,7 +198,7 @@ NOINLINE void ledger_commit(struct ledger *ledger, enum ledger_table table, uint
 
 NOINLINE void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index)
 {
-	store_ordered((record_word *)ledger_at(ledger, table, index), 0);
+	store_ordered((record_word *)ledger_at(ledger, table, index), LEDGER_VACANT);
 }
 
 enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table table, uint32_t index,
@@ -207,7 +209,7 @@ enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table tab
 	uint32_t seal = load_acquire(record);
 	enum ledger_state state = seal & STATE_MASK;
 
-	if (!seal)
+	if (seal == LEDGER_VACANT)
 		return LEDGER_UNUSED;
 	words[0] = seal;
 	for (size_t at = 1; at < strides[table] / sizeof(*record); at++)

@@ -4,10 +4,10 @@
  * Invariant: everything else that the daemon knows, and all that it writes to the control file
  *            except the words, derives from the ledger.
  * Writers:   the event loop only. It fills an unused record, then commits by storing its seal, a
- *            hash of the contents; it erases by storing 0. A counter is one word with its own hash.
- * Readers:   the sweep copies a record and trusts the copy if the seal fits it.
- * Crash:     a record without a seal is unused, whatever it holds. A seal that does not fit can
- * only be damage. */
+ *            hash of the contents; it erases by storing LEDGER_VACANT. A counter is one word with
+ * its own hash. Readers:   the sweep copies a record and trusts the copy if the seal fits it.
+ * Crash:     a vacant record is unused, whatever it holds. Any other seal that does not fit can
+ * only be damage, and that includes the zeros of a page that was lost. */
 #pragma once
 
 #include "daemon/heap/metadata.h"
@@ -15,6 +15,8 @@
 #include "shm/layout.h"
 
 #define LEDGER_MAGIC UINT64_C(0x47444c4442554c53) /* "SLUBDLDG" */
+
+#define LEDGER_VACANT UINT32_C(0x76616374)
 
 enum ledger_table {
 	LEDGER_CACHES,
@@ -179,7 +181,7 @@ static inline bool ledger_is_used(const struct ledger *ledger, enum ledger_table
 				  uint32_t index)
 {
 	return index < ledger_get(ledger, table) &&
-	       load_acquire((uint32_t *)ledger_at(ledger, table, index));
+	       load_acquire((uint32_t *)ledger_at(ledger, table, index)) != LEDGER_VACANT;
 }
 
 /* Copies a record and checks its seal. In another thread, damaged means that it has just changed.

@@ -60,7 +60,7 @@ static bool ledger_has_client(const struct slubd *slubd, slub_owner owner)
 			  owner % SHM_MAX_CLIENTS * sizeof(client);
 
 	assert_int_equal(pread(fd, &client, sizeof(client), (off_t)offset), sizeof(client));
-	return client.seal;
+	return client.seal != LEDGER_VACANT;
 }
 
 /* The check waits for the end of the sweep's cycle. */

@@ -269,13 +269,29 @@ static void test_flipped_bit_in_any_kind_of_record_is_refused(void)
 			record = region->offset + index * region->stride;
 			assert_int_equal(pread(fd, &seal, sizeof(seal), (off_t)record),
 					 sizeof(seal));
-		} while (!seal);
+		} while (seal == LEDGER_VACANT);
 		assert_flip_refused(
 			slubd, LEDGER, record + random_below(&random, region->stride),
 			(uint8_t)(1 << random_below(&random, 8)), DAMAGED,
 			text_format("record of %s %ju ", kinds[table], (uintmax_t)index));
 	}
 	assert_still_whole(slubd);
+}
+
+static void test_lost_page_of_the_ledger_is_refused(void)
+{
+	static const char zeros[SHM_PAGE_SIZE];
+
+	for (unsigned table = 0; table < LEDGER_TABLES; table++) {
+		struct slubd *slubd = stored_new();
+		AUTO_CLOSE int fd = file_open(slubd, LEDGER);
+		struct ledger_header header;
+
+		assert_int_equal(pread(fd, &header, sizeof(header), 0), sizeof(header));
+		must(pwrite(fd, zeros, sizeof(zeros),
+			    (off_t)header.constants.tables[table].offset));
+		assert_start_refused(slubd, LEDGER, DAMAGED, "its record of");
+	}
 }
 
 static void test_options_that_do_not_fit_are_refused(void)
@@ -315,6 +331,7 @@ int main(int argc, char **argv)
 		TEST(test_other_version_is_refused_with_both_named),
 		TEST(test_damaged_header_is_refused),
 		TEST(test_flipped_bit_in_any_kind_of_record_is_refused),
+		TEST(test_lost_page_of_the_ledger_is_refused),
 		TEST(test_options_that_do_not_fit_are_refused),
 		TEST(test_the_remedy_works_on_a_damaged_heap),
 	};

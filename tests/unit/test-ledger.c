@@ -49,6 +49,16 @@ static void test_a_record_in_another_place_is_damage(void)
 	assert_int_equal(ledger_read(ledger, LEDGER_NAMES, 1, &copy), LEDGER_DAMAGED);
 }
 
+static void test_a_zeroed_record_is_damage(void)
+{
+	struct ledger *ledger = ledger_with_sample();
+	struct ledger_name copy;
+
+	assert_int_equal(ledger_read(ledger, LEDGER_NAMES, 1, &copy), LEDGER_UNUSED);
+	memset(ledger_at(ledger, LEDGER_NAMES, 0), 0, sizeof(copy));
+	assert_int_equal(ledger_read(ledger, LEDGER_NAMES, 0, &copy), LEDGER_DAMAGED);
+}
+
 static void test_a_table_ends_at_its_limit(void)
 {
 	struct ledger *ledger = ledger_with_sample();
@@ -64,6 +74,7 @@ int main(int argc, char **argv)
 		TEST(test_the_seal_alone_decides_whether_a_record_exists),
 		TEST(test_any_flipped_bit_of_a_record_is_noticed),
 		TEST(test_a_record_in_another_place_is_damage),
+		TEST(test_a_zeroed_record_is_damage),
 		TEST(test_a_table_ends_at_its_limit),
 	};
 
