@@ -1,0 +1,247 @@
+/* The daemon: its sweep thread, and the event loop's retiring, granting and recovery. */
+
+#ifndef DRAINS
+#define DRAINS 0 /* how many sweeps drain too, and come without being wanted */
+#endif
+#ifndef RETIRES
+#define RETIRES 0 /* how many times the loop tries to retire the slab, at most 2 */
+#endif
+
+byte drains_left = DRAINS, retires_left = RETIRES;
+bool recovering, sweeping;
+
+inline word_drain()
+{
+	do
+	:: atomic {
+		seen = word[at];
+		cpu = ID(seen);
+		if
+#ifdef FAULT_DRAIN_MISSES_STRAYS
+		:: KIND(seen) == CPU && top[cpu] ->
+#else
+		:: KIND(seen) == CPU ->
+#endif
+#ifndef FAULT_DRAIN_FROM_ANY_CPU
+			sequence_begin()
+#else
+			skip
+#endif
+		:: else -> seen = 0; cpu = 0
+		fi
+	};
+		if
+#ifdef FAULT_DRAIN_FROM_ANY_CPU
+		:: atomic { seen;
+#else
+		:: atomic { seen && MAY_COMMIT;
+#endif
+			word_store(at, PASS(seen, MAKE(FREE, 0)));
+			seen = 0; owes_mark = true;
+			sequence_end()
+		}; break
+		:: atomic { seen && !MAY_COMMIT; seen = 0; sequence_end() }
+		:: !seen -> break
+		fi
+	od
+}
+
+#ifdef FAULT_VERDICT_AFTER_LOAD
+#define IS_DEAD(c) (dead & BIT(c))
+#else
+#define IS_DEAD(c) (ended & BIT(c))
+#endif
+
+/* The walk's load and the second one of words_reclaim() are one here, since the verdict is older
+ * than both. Then comes a CAS for an OFFERED word, and a plain store for any other. */
+inline word_visit()
+{
+	atomic {
+		seen = (NAMES_CLIENT(word[at]) -> word[at] : 0);
+		owes_mark = owes_mark || KIND(word[at]) == FREE
+	};
+	atomic {
+		if
+		:: seen && IS_DEAD(ID(seen)) ->
+			if
+#ifndef FAULT_RECLAIM_IS_A_STORE
+			:: KIND(seen) == OFFERED && HOLDER(word[at]) != HOLDER(seen)
+#else
+			:: false
+#endif
+#ifdef FAULT_RECLAIM_KEEPS_GENERATION
+			:: else -> word_store(at, PASS(seen, MAKE(FREE, 0)))
+#else
+			:: else -> word_store(at, RENEW(seen, MAKE(FREE, 0)))
+#endif
+			fi;
+			owes_mark = true
+		:: else
+		fi;
+		seen = 0;
+		at++
+	}
+}
+
+inline slab_sweep()
+{
+	atomic {
+		if
+#ifdef FAULT_NO_THAW
+		:: false
+#else
+		:: frozen_by != DAEMON && IS_DEAD(frozen_by) -> frozen_by = 0
+#endif
+		:: else
+		fi
+	};
+	word_visit();
+#if OBJECTS > 1
+	word_visit();
+#endif
+	atomic {
+#ifndef FAULT_NO_REPAIR
+		marked = marked || owes_mark;
+#endif
+		owes_mark = false; at = 0; ended = 0; sweeping = false
+	}
+}
+
+active proctype sweep() provided (!CLIENT_IS_DYING)
+{
+	bool drains, owes_mark;
+	byte ended, at, cpu;
+	short seen;
+
+end:	do
+	:: atomic {
+		if
+		:: !daemon_down && !recovering && sweep_wanted
+		:: !daemon_down && !recovering && drains_left -> drains_left--; drains = true
+		fi;
+		sweep_wanted = false;
+		sweeping = true;
+		ended = dead
+	};
+		{
+			if
+			:: ledger_place && drains ->
+				word_drain();
+#if OBJECTS > 1
+				at = 1;
+				word_drain();
+#endif
+				atomic {
+					marked = marked || owes_mark;
+					owes_mark = 0; at = 0; drains = 0
+				};
+				slab_sweep()
+			:: ledger_place && !drains -> slab_sweep()
+			:: atomic { !ledger_place; drains = false; ended = 0; sweeping = false }
+			fi
+		} unless {
+			atomic {
+				daemon_down;
+				drains = 0; owes_mark = 0; ended = 0; at = 0; seen = 0;
+				sweeping = false;
+				sequence_end()
+			}
+		}
+	od
+}
+
+inline word_show(number, every_word)
+{
+	atomic {
+		if
+#ifdef FAULT_RECOVERY_FREES_ALL
+		:: true -> word_store(number, PASS(word[number], MAKE(FREE, 0)))
+#else
+		:: every_word || KIND(word[number]) == RETIRED ->
+			word_store(number, PASS(word[number], MAKE(FREE, 0)))
+		:: else
+#endif
+		fi
+	}
+}
+
+inline slab_show(fresh)
+{
+	slab_place = ledger_place;
+	slab_cache = ledger_cache;
+	mapped_place = ledger_place;
+	if
+#ifdef FAULT_RECOVERY_THAWS_CLIENTS
+	:: fresh || frozen_by ->
+#else
+	:: fresh || frozen_by == DAEMON ->
+#endif
+		cursor = 0;
+		word_show(0, fresh);
+#if OBJECTS > 1
+		word_show(1, fresh);
+#endif
+		frozen_by = 0;
+		marked = true
+	:: else
+	fi
+}
+
+inline slab_grant()
+{
+	atomic {
+		!ledger_place;
+		ledger_place = slab_place + 1;
+		if
+		:: ledger_cache = OUR_CACHE
+		:: ledger_cache = OTHER_CACHE
+		fi
+	};
+	slab_show(true)
+}
+
+inline word_retire(number)
+{
+	atomic {
+#ifdef FAULT_RETIRE_KEEPS_GENERATION
+		word_store(number, PASS(word[number], MAKE(RETIRED, 0)))
+#else
+		word_store(number, RENEW(word[number], MAKE(RETIRED, 0)))
+#endif
+	}
+}
+
+/* The sweep's proposal may be of any age, so this may start at any time. No word leaves FREE under
+ * the freeze, so one look at all of them misses nothing. */
+inline slab_retire()
+{
+	atomic {
+#ifdef FAULT_RETIRE_WITHOUT_FREEZE
+		retires_left && ledger_place;
+#else
+		retires_left && ledger_place && !frozen_by;
+#endif
+		retires_left--;
+		frozen_by = DAEMON
+	};
+	if
+	:: KIND(word[0]) == FREE && KIND(word[OBJECTS - 1]) == FREE ->
+		word_retire(0);
+#if OBJECTS > 1
+		word_retire(1);
+#endif
+		marked = false;
+		slab_cache = 0;
+		mapped_place = 0;
+		ledger_place = 0
+	:: else -> frozen_by = 0
+	fi
+}
+
+inline slabs_restore()
+{
+	if
+	:: ledger_place -> slab_show(false)
+	:: else -> frozen_by = DAEMON; slab_cache = 0
+	fi
+}

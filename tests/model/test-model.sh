@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# Searches every state of one configuration of the Spin model, then puts in each fault that it must
+# catch. Usage: SOURCE_DIR=CHECKOUT test-model.sh CONFIGURATION [FAULT:PROPERTY...]
+# shellcheck source=tests/scripts/cases.sh
+source "$SOURCE_DIR/tests/scripts/cases.sh"
+
+# search [SPIN_OPTION...]: leaves the report in the file "output".
+search() {
+	cp "$SOURCE_DIR"/tests/model/*.pml .
+	spin "$@" -a "$configuration.pml"
+	# Optimising takes longer than it saves. Partial order reduction is unsound with `provided`.
+	cc -O0 -w -DSAFETY -DNOFAIR -DNOREDUCE -DMEMLIM=1024 -o pan pan.c
+	./pan -n -m20000 -w22 >output
+	cat output
+}
+
+is_sound() {
+	search
+	expect_output '^Full statespace search'
+	expect_output 'errors: 0$'
+	if grep -E 'Search not completed|max search depth too small|MEMLIM|out of memory' output; then
+		die "the search left states out"
+	fi
+}
+
+# catches FAULT PROPERTY
+catches() {
+	search "-DFAULT_$1"
+	expect_output "assertion violated \\(*($2)\\|\\|"
+}
+
+if ! command -v spin >/dev/null; then
+	echo "1..0 # SKIP spin is not installed; scripts/test --all installs it"
+	exit
+fi
+
+configuration=$1
+shift
+run_case "$configuration is sound" is_sound
+for fault; do
+	run_case "$configuration catches ${fault%:*}" catches "${fault%:*}" "${fault#*:}"
+done
+finish_cases
