@@ -51,6 +51,11 @@ static void pool_undo(void *unused)
 	if (pool.hoard_size)
 		munmap(pool.hoard, pool.hoard_size);
 	janitor_finish(pool.janitor);
+}
+
+static void pool_unlock(void *unused)
+{
+	(void)unused;
 	close(pool.lock);
 }
 
@@ -62,7 +67,10 @@ static void pool_offer(uint64_t pages)
 		skip_because("the pool cannot be emptied while nr_overcommit_hugepages is set");
 	/* Two runs at once would each restore the other's figure. */
 	pool.lock = must(open(POOL "nr_hugepages", O_RDONLY | O_CLOEXEC));
+	defer(pool_unlock, NULL);
 	must(flock(pool.lock, LOCK_EX));
+	/* Pages that were in use when the pool last shrank are still counted, as surplus. */
+	wait_until(!pool_read(POOL "surplus_hugepages"));
 	pool.pages_before = pool_read(POOL "nr_hugepages");
 	pool.janitor = janitor_start(pool_restore, NULL);
 	pool.hoard_size = pool_available() * HUGE_PAGE;
