@@ -68,9 +68,10 @@ static inline struct pool *heap_pool(const struct heap *heap, uint32_t cache, ui
 	return &heap->pools.all[(size_t)cache * heap->arenas.count + arena];
 }
 
-#define fail_metadata(failure) \
-	fail(failure, -ENOMEM, \
-	     "no memory is left for the heap's metadata; is its file system full?")
+#define fail_metadata(failure)                                                                 \
+	fail(failure, -ENOMEM,                                                                 \
+	     "no memory is left for the heap's metadata; if its file system is full, slubctl " \
+	     "shrink --release may make room")
 
 #define fail_record(failure, kind, index) \
 	fail(failure, -EUCLEAN, "its record of %s %u is wrong", kind, index)
