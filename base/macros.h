@@ -69,6 +69,16 @@ static inline uint64_t bit64(uint32_t index)
 	return UINT64_C(1) << (index % 64);
 }
 
+static inline void prefetch_for_writing(const void *address)
+{
+#if defined(__x86_64__)
+	/* Without -march the builtin would only fetch for reading. */
+	__asm__("prefetchw %a0" : : "p"(address));
+#else
+	__builtin_prefetch(address, 1);
+#endif
+}
+
 static inline void fd_closep(int *fd)
 {
 	if (*fd >= 0)

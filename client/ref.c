@@ -77,6 +77,8 @@ FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
 	if (!ref_follow(heap, ref, &object))
 		return null_with(ref_refuse(heap, ref));
 
+	__builtin_prefetch(heap->view.base + object.offset);
+
 	int error = identity_ensure(heap, 0);
 
 	if (unlikely(error))

@@ -91,6 +91,8 @@ uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *sla
 		uint32_t index = slab->first_word + numbers[count - 1];
 		uint64_t offset = slab->offset + numbers[count - 1] * slab->stride;
 
+		/* It may come from another CPU, and a CAS would expose each such miss in full. */
+		prefetch_for_writing(lists->view->base + offset);
 		if (likely(rseq_push(thread_of(lists), list, index, offset, &arena)))
 			continue;
 

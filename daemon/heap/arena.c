@@ -12,10 +12,6 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
-#ifndef MADV_COLLAPSE
-#define MADV_COLLAPSE 25
-#endif
-
 enum {
 	MAX_READ_AHEAD = 8,
 	MAX_RELEASES = BACKING_MAX_TASKS / 2, /* so that growth always finds a task */

@@ -9,6 +9,8 @@
 #define ADDRESS_FIRST (32 * TIB)
 #define ADDRESS_RANGE (32 * TIB)
 
+#define BIG_ARENA (256 * MIB)
+
 static int constants_choose(const struct heap *heap, struct ledger_constants *constants,
 			    struct failure *failure)
 {
@@ -24,6 +26,8 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 			   (uint32_t)settings->min_order, (uint32_t)settings->max_order },
 		.first_size = settings->size,
 		.max_size = settings->max_size,
+		.chunk_words =
+			settings->size / arenas < BIG_ARENA ? RUN_SMALL_CHUNK : RUN_HUGE_CHUNK,
 	};
 	layout_init(&constants->format, arenas, largest << SHM_PAGE_SHIFT,
 		    heap->topology.cpu_count);

@@ -52,7 +52,8 @@ struct ledger_constants {
 	uint64_t first_size; /* the --size that it was created with */
 	uint64_t max_size;
 	uint64_t file_size;
-	uint64_t spare[27];
+	uint64_t chunk_words; /* that an arena takes for its runs at a time */
+	uint64_t spare[26];
 	uint16_t nodes[SHM_MAX_ARENAS];
 	struct shm_region tables[LEDGER_TABLE_ROOM];
 };

@@ -1,5 +1,7 @@
 #include "daemon/heap/metadata.h"
 
+#include "daemon/heap/backing.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/mempolicy.h>
@@ -39,6 +41,16 @@ int metadata_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t l
 		return -ENOMEM;
 	metadata->bytes += round_up(length, SHM_PAGE_SIZE);
 	return 0;
+}
+
+void metadata_try_huge(const struct metadata *metadata, void *address, int node)
+{
+	if (metadata->places)
+		node_prefer(node);
+	if (madvise(address, SHM_PAGE_SIZE, MADV_POPULATE_WRITE) == 0)
+		madvise(address, SHM_BLOCK_SIZE, MADV_COLLAPSE);
+	if (metadata->places)
+		node_prefer(METADATA_ANY_NODE);
 }
 
 void metadata_table_init(struct metadata_table *table, struct metadata *metadata, int fd,

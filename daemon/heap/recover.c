@@ -39,6 +39,8 @@ static bool constants_are_sound(const struct heap *heap)
 			return false;
 	return (rules->size_classes == SIZE_CLASSES_FINE ||
 		rules->size_classes == SIZE_CLASSES_KERNEL) &&
+	       (constants->chunk_words == RUN_SMALL_CHUNK ||
+		constants->chunk_words == RUN_HUGE_CHUNK) &&
 	       rules->min_objects && rules->min_order <= rules->max_order &&
 	       rules->max_order <= SHM_MAX_ORDER && heap_size(heap) >= SHM_MIN_SIZE &&
 	       heap_size(heap) <= constants->max_size &&

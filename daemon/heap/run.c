@@ -2,10 +2,6 @@
 
 #include <errno.h>
 
-enum {
-	CHUNK_WORDS = 32768,
-};
-
 static uint64_t unused_bytes(const struct heap *heap)
 {
 	return heap->constants->format.regions[SHM_REGION_SLABS].count * sizeof(uint32_t);
@@ -27,7 +23,7 @@ static void run_account(struct runs *runs, const struct ledger_run *run)
 	struct run_supply *supply = &runs->supplies[run->arena];
 
 	if (run->first_word >= runs->chunk_end) {
-		runs->chunk_end += CHUNK_WORDS;
+		runs->chunk_end += runs->chunk_words;
 		supply->end_word = runs->chunk_end;
 	}
 	supply->next_word = run->first_word + (uint64_t)run->lines * SHM_LINE_WORDS;
@@ -37,16 +33,22 @@ static void run_account(struct runs *runs, const struct ledger_run *run)
 static int run_back(struct heap *heap, uint32_t id, const struct ledger_run *run)
 {
 	const struct shm_region *words = &heap->constants->format.regions[SHM_REGION_WORDS];
-	uint64_t end = heap->limits.words + CHUNK_WORDS;
+	const struct arena *arena = &heap->arenas.all[run->arena];
+	uint64_t first = heap->limits.words;
+	uint64_t end = first + heap->runs.chunk_words;
+	uint64_t offset = words->offset + first * words->stride;
+	int fd = heap->files.fds[FILE_CONTROL];
 
 	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], (uint64_t)id + 1))
 		return -ENOMEM;
-	if (run->first_word < heap->limits.words)
+	if (run->first_word < first)
 		return 0;
+	if (id == heap->runs.count && heap->runs.chunk_words == RUN_HUGE_CHUNK &&
+	    arena->page_kind != PAGES_SMALL)
+		metadata_try_huge(&heap->metadata, &heap->view.words[first], (int)arena->node);
 	if (metadata_table_reach(&heap->regions[SHM_REGION_LINES], end / SHM_LINE_WORDS) ||
-	    metadata_back(&heap->metadata, heap->files.fds[FILE_CONTROL],
-			  words->offset + heap->limits.words * words->stride,
-			  CHUNK_WORDS * words->stride, (int)heap->arenas.all[run->arena].node))
+	    metadata_back(&heap->metadata, fd, offset, (end - first) * words->stride,
+			  (int)arena->node))
 		return -ENOMEM;
 	store_release(&heap->limits.words, end);
 	return 0;
@@ -68,7 +70,7 @@ static void run_show(struct heap *heap, uint32_t id, const struct ledger_run *ru
 static bool run_fits(const struct heap *heap, uint64_t first_word)
 {
 	return first_word < heap->runs.chunk_end ||
-	       heap->runs.chunk_end + CHUNK_WORDS <=
+	       heap->runs.chunk_end + heap->runs.chunk_words <=
 		       heap->constants->format.regions[SHM_REGION_WORDS].count;
 }
 
@@ -78,6 +80,7 @@ int runs_load(struct heap *heap, struct failure *failure)
 	uint32_t count = ledger_get(&heap->ledger, LEDGER_RUNS);
 
 	runs->count = 1;
+	runs->chunk_words = heap->constants->chunk_words;
 	runs->next_unused = sparse_new(unused_bytes(heap));
 	if (!runs->next_unused)
 		return fail_metadata(failure);

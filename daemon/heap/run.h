@@ -9,6 +9,9 @@ struct heap;
 
 enum {
 	RUN_MAX_LINES = SHM_MAX_SLAB_OBJECTS / SHM_LINE_WORDS,
+	/* Words in a chunk. A big heap's are a huge page, since each free looks one up. */
+	RUN_SMALL_CHUNK = 32768,
+	RUN_HUGE_CHUNK = SHM_BLOCK_SIZE / sizeof(uint64_t),
 };
 
 struct run_supply {
@@ -19,6 +22,7 @@ struct run_supply {
 
 struct runs {
 	uint32_t count; /* the unused descriptor 0 among them */
+	uint64_t chunk_words;
 	uint64_t chunk_end;
 	uint32_t *next_unused;
 	struct run_supply supplies[SHM_MAX_ARENAS];
