@@ -12,15 +12,14 @@ enum {
 	ALLOC_FLAGS = QUIET_FLAGS | SLUB_ZERO | SLUB_PERSIST,
 };
 
-ALWAYS_INLINE bool pop(const struct slub_heap *heap, const char *lists, const uint32_t *holder,
-		       void **object)
+ALWAYS_INLINE bool pop(struct rseq_thread thread, const char *lists, void **object)
 {
 	uint64_t offset = 0;
 	uint32_t index;
 
-	if (unlikely(!rseq_pop(heap_thread(heap, holder), lists, &index, &offset)))
+	if (unlikely(!rseq_pop(thread, lists, &index, &offset)))
 		return false;
-	*object = heap->view.base + offset;
+	*object = thread.view->base + offset;
 	return true;
 }
 
@@ -32,11 +31,10 @@ static uint32_t cache_of_lists(const struct slub_heap *heap, const char *lists)
 ALWAYS_INLINE bool pop_with_flags(const struct slub_heap *heap, const char *lists, unsigned flags,
 				  void **object)
 {
-	const struct heap_process *process = &heap->process;
+	const uint32_t *holder =
+		flags & SLUB_PERSIST ? &heap->process.persistent_holder : &heap->process.holder;
 
-	if (flags & ~(unsigned)ALLOC_FLAGS ||
-	    !pop(heap, lists, flags & SLUB_PERSIST ? &process->persistent_holder : &process->holder,
-		 object))
+	if (flags & ~(unsigned)ALLOC_FLAGS || !pop(heap_thread(heap, holder), lists, object))
 		return false;
 	if (flags & SLUB_ZERO)
 		memset(*object, 0, heap->view.caches[cache_of_lists(heap, lists)].usable_size);
@@ -124,7 +122,8 @@ FAST_PATH void *slub_alloc(slub_heap *heap, size_t size, unsigned flags)
 	void *object;
 
 	if (likely(heap && size - 1 < SMALL_LIMIT && !(flags & ~(unsigned)QUIET_FLAGS)) &&
-	    pop(heap, heap->small_lists[(size - 1) / SMALL_STEP], &heap->process.holder, &object))
+	    pop(heap_thread(heap, &heap->process.holder),
+		heap->small_lists[(size - 1) / SMALL_STEP], &object))
 		return object;
 	return alloc_less_usual(heap, size, flags);
 }
@@ -192,7 +191,7 @@ ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags)
 	void *object;
 
 	if (likely(cache && !(flags & ~(unsigned)QUIET_FLAGS)) &&
-	    pop(cache->heap, cache->lists, &cache->heap->process.holder, &object))
+	    pop(cache_thread(cache), cache->lists, &object))
 		return object;
 	return cache_alloc_less_usual(cache, flags);
 }

@@ -104,6 +104,8 @@ static int cache_open(slub_heap *heap, Slubd__CacheOpen *open, void (*constructo
 		return error_note(-ENOMEM, "no memory is left for a cache's handle");
 	*cache = (struct slub_cache){ .heap = heap,
 				      .index = reply->cache->index % SHM_MAX_CACHES,
+				      .rseq_area = heap->rseq_area,
+				      .view = heap->view,
 				      .serial = reply->cache->serial,
 				      .constructor = constructor };
 	cache_link(cache);

@@ -1,7 +1,49 @@
-/* Freeing, for the calls that find their object by other means than its address. */
+/* The steps of freeing that the calls by address, by ref and in bulk share. */
 #pragma once
 
-#include "client/heap.h"
+#include "client/object.h"
+
+static inline bool is_nothing(const void *address)
+{
+	return !address || address == SLUB_ZERO_SIZE_PTR;
+}
+
+/* `cache` may be NULL for any. */
+ALWAYS_INLINE int object_find_in(const struct slub_heap *heap, const struct slub_cache *cache,
+				 const void *address, struct shm_object *object,
+				 const struct shm_page **page)
+{
+	*page = object_locate(heap, address, object);
+	if (unlikely(!*page))
+		return object_refuse_address(heap, address);
+	if (unlikely(cache && (*page)->list_offset != cache->list_offset))
+		return error_note(-EINVAL, "the object belongs to another cache");
+	object->word = word_load_halves(&heap->view.words[object->index]);
+	return 0;
+}
+
+/* For an offset below the fast span. */
+ALWAYS_INLINE bool cache_find_word(const struct slub_cache *cache, uint64_t offset, uint32_t *index)
+{
+	const struct shm_page *page = &cache->view.pages[offset >> SHM_PAGE_SHIFT];
+
+	return likely(page_find(page, offset, index)) &&
+	       likely(page->list_offset == cache->list_offset);
+}
+
+/* `arena` is as for rseq_push(). */
+ALWAYS_INLINE bool push(const struct slub_heap *heap, const uint32_t *holder, uint32_t list_offset,
+			uint32_t index, uint64_t offset, const uint8_t *arena)
+{
+	return rseq_push(heap_thread(heap, holder), heap->view.cpus + list_offset, index, offset,
+			 arena);
+}
+
+/* Lets the fast path see the part of the page map that has been backed since it last looked. */
+void fast_span_refresh(struct slub_heap *heap);
+
+/* Frees an object whose word only this thread may write. */
+void object_release(struct slub_heap *heap, uint32_t cache, const struct shm_object *object);
 
 /* Frees an object that anyone may write, unless its word has changed; `object->word` then has the
  * new value. */

@@ -59,6 +59,9 @@ struct slub_cache {
 	struct slub_heap *heap;
 	uint32_t list_offset; /* as in the page map; UINT32_MAX if the slot is no longer its own */
 	uint32_t index;
+	/* Copies of the heap's, which spare the fast paths a dependent load. */
+	ptrdiff_t rseq_area;
+	struct shm_view view;
 	uint32_t serial;
 	void (*constructor)(void *object);
 	struct slub_cache *next;
@@ -68,6 +71,14 @@ ALWAYS_INLINE struct rseq_thread heap_thread(const struct slub_heap *heap, const
 {
 	return (struct rseq_thread){ &heap->view, &heap->rseq_area, &heap->process.rseq_cpus,
 				     holder };
+}
+
+ALWAYS_INLINE struct rseq_thread cache_thread(const struct slub_cache *cache)
+{
+	const struct heap_process *process = &cache->heap->process;
+
+	return (struct rseq_thread){ &cache->view, &cache->rseq_area, &process->rseq_cpus,
+				     &process->holder };
 }
 
 static inline uint64_t heap_offset(const struct slub_heap *heap, const void *address)

@@ -1,6 +1,6 @@
 libslub_parts = [shm, proto, threads]
 libslub_both = both_libraries('slub',
-  'alloc.c', 'cache.c', 'error.c', 'free.c', 'grow.c', 'heap.c', 'identity.c', 'name.c',
+  'alloc.c', 'bulk.c', 'cache.c', 'error.c', 'free.c', 'grow.c', 'heap.c', 'identity.c', 'name.c',
   'object.c', 'realloc.c', 'ref.c', 'report.c', 'rpc.c',
   dependencies: libslub_parts,
   gnu_symbol_visibility: 'hidden',

@@ -128,6 +128,14 @@ static void call_free_bulk(struct victim *victim)
 	assert_ok(TRACED(slub_cache_free_bulk(victim->stock.cache, count, objects)));
 }
 
+/* Once a free has opened the fast path. */
+static void call_free_bulk_plain(struct victim *victim)
+{
+	stock_grow(&victim->stock, 1);
+	stock_trim(&victim->stock, 0);
+	call_free_bulk(victim);
+}
+
 static void call_free_bulk_offered(struct victim *victim)
 {
 	struct stock *stock = &victim->stock;
@@ -247,6 +255,7 @@ const struct call calls[] = {
 	{ "free", call_free, COMMITS_SEQUENCE },
 	{ "cache_free", call_free, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "cache_free_bulk", call_free_bulk, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_free_bulk_plain", call_free_bulk_plain, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "cache_free_bulk_offered", call_free_bulk_offered, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "flush", call_flush, COMMITS_SEQUENCE },
 	{ "free_persistent", call_free_persistent,
