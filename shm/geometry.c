@@ -48,7 +48,7 @@ struct geometry geometry_of(const struct geometry_rules *rules, uint64_t stride)
 {
 	uint32_t order = order_of(rules, stride);
 
-	while (order_bytes(order) / stride > SHM_MAX_SLAB_OBJECTS)
+	while (order && order_bytes(order) / stride > SHM_MAX_SLAB_OBJECTS)
 		order--;
 
 	uint64_t objects = order_bytes(order) / stride;

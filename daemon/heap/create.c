@@ -88,7 +88,7 @@ static int arena_create(struct heap *heap, uint32_t arena, struct failure *failu
 int heap_create(struct heap *heap, struct failure *failure)
 {
 	struct files *files = &heap->files;
-	struct ledger_constants constants;
+	struct ledger_constants constants = { 0 };
 	int error = constants_choose(heap, &constants, failure);
 
 	if (!error)

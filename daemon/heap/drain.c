@@ -161,11 +161,12 @@ static void drain_visit(struct drain *drain, struct visitor *visitors)
 
 void drain_run(struct drain *drain)
 {
-	AUTO_FREE struct visitor *visitors =
+	struct visitor *visitors =
 		drain->count ? calloc(drain->possible_cpus, sizeof(*visitors)) : NULL;
 
 	if (visitors)
 		drain_visit(drain, visitors);
+	free(visitors);
 	free(drain->words);
 	drain->words = NULL;
 	drain->count = 0;

@@ -82,14 +82,14 @@ void topology_read(struct topology *topology)
 	topology_parse_list(online ?: "0", topology->online, SHM_MAX_NODES);
 	memory_nodes_read(topology);
 
-	for (uint16_t node = 1; node < SHM_MAX_NODES; node++) {
+	for (uint32_t node = 1; node < SHM_MAX_NODES; node++) {
 		for (uint32_t cpu = 0; topology->online[node] && cpu < topology->cpu_count; cpu++) {
 			char path[sizeof(NODES) + 32];
 
 			/* Unlike the node's cpulist, these links stay while a CPU is offline. */
 			snprintf(path, sizeof(path), NODES "/node%u/cpu%u", node, cpu);
 			if (access(path, F_OK) == 0)
-				topology->node_of_cpu[cpu] = node;
+				topology->node_of_cpu[cpu] = (uint16_t)node;
 		}
 	}
 }

@@ -31,7 +31,7 @@ static void test_the_table_has_its_stated_limit(void)
 {
 	struct heap *heap = rig_start(rig_settings());
 	struct heap_cache_spec spec = { .name = { "more", 4 }, .size = 8 };
-	struct heap_cache_id id;
+	struct heap_cache_id id = { 0 };
 	struct failure failure;
 
 	while (heap->caches.count < SHM_MAX_CACHES)
