@@ -71,9 +71,11 @@ ALWAYS_INLINE const char *lists_of_size(const struct slub_heap *heap, size_t siz
 {
 	if (size <= SMALL_LIMIT)
 		return heap->small_lists[(size - 1) / SMALL_STEP];
-	if (size <= GEOMETRY_MAX_CLASS_SIZE)
-		return heap->big_lists[(size - 1) / BIG_STEP];
-	return (const char *)view_list(&heap->view, SHM_LARGE_CACHE, 0);
+
+	uint32_t cache = size <= GEOMETRY_MAX_CLASS_SIZE ? heap->big_classes[(size - 1) / BIG_STEP]
+							 : SHM_LARGE_CACHE;
+
+	return (const char *)view_list(&heap->view, cache, 0);
 }
 
 /* Slabs start on a page, so a class is as aligned as its size is, up to that. */

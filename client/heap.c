@@ -35,18 +35,26 @@ static struct slub_heap *heap_new(void)
 	return heap;
 }
 
-/* Sizes above every class get the large cache, whose lists are never made. */
-static void classes_tabulate(const struct shm_view *view, const char **lists, size_t count,
-			     uint64_t step)
+/* Moves `*cache` up to the class of `size`. Above every class that is the large cache, whose lists
+ * are never made. */
+static uint32_t class_find(const struct shm_view *view, uint32_t *cache, uint64_t size)
 {
 	uint32_t classes = MIN(view->header->class_count, GEOMETRY_MAX_CLASSES);
-	uint32_t cache = 1;
 
-	for (size_t at = 0; at < count; at++) {
-		while (cache <= classes && view->caches[cache].object_size < (at + 1) * step)
-			cache++;
-		lists[at] = (char *)view_list(view, cache <= classes ? cache : SHM_LARGE_CACHE, 0);
-	}
+	while (*cache <= classes && view->caches[*cache].object_size < size)
+		++*cache;
+	return *cache <= classes ? *cache : SHM_LARGE_CACHE;
+}
+
+static void classes_tabulate(struct slub_heap *heap)
+{
+	const struct shm_view *view = &heap->view;
+
+	for (uint32_t at = 0, cache = 1; at < ARRAY_SIZE(heap->small_lists); at++)
+		heap->small_lists[at] =
+			(char *)view_list(view, class_find(view, &cache, (at + 1) * SMALL_STEP), 0);
+	for (uint32_t at = 0, cache = 1; at < ARRAY_SIZE(heap->big_classes); at++)
+		heap->big_classes[at] = (uint8_t)class_find(view, &cache, (at + 1) * BIG_STEP);
 }
 
 slub_heap *slub_connect(const char *socket_path, unsigned flags)
@@ -68,8 +76,7 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 		slub_disconnect(heap);
 		return null_with(error);
 	}
-	classes_tabulate(&heap->view, heap->small_lists, ARRAY_SIZE(heap->small_lists), SMALL_STEP);
-	classes_tabulate(&heap->view, heap->big_lists, ARRAY_SIZE(heap->big_lists), BIG_STEP);
+	classes_tabulate(heap);
 	return heap;
 }
 

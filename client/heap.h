@@ -41,9 +41,8 @@ struct slub_heap {
 	};
 	ptrdiff_t rseq_area;
 	struct shm_view view;
-	/* Each class's list on CPU 0. */
-	const char *small_lists[SMALL_LIMIT / SMALL_STEP];
-	const char *big_lists[GEOMETRY_MAX_CLASS_SIZE / BIG_STEP];
+	const char *small_lists[SMALL_LIMIT / SMALL_STEP]; /* each class's list on CPU 0 */
+	uint8_t big_classes[GEOMETRY_MAX_CLASS_SIZE / BIG_STEP];
 	bool uses_rseq;
 	int timeout_ms;
 	uint64_t id;

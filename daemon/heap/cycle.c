@@ -11,7 +11,9 @@
 #define BUDGET_KEPT_FROM_REPORTS (80 * MILLISECOND)
 #define WAKING_COST (50 * MICROSECOND) /* of the thread and the loop, which no clock here sees */
 #define SLICE (2 * MILLISECOND)
-#define SHORTEST_PERIOD (40 * MILLISECOND) /* so that deaths in a row share a sweep */
+/* Deaths in a row share a sweep, and more of them do while they keep coming in crowds. */
+#define RECLAIM_PERIOD (40 * MILLISECOND)
+#define CROWDED_RECLAIM_PERIOD (250 * MILLISECOND)
 #define ROUTINE_PERIOD SECOND
 #define LONGEST_PERIOD (600 * SECOND)
 #define IDLE_AFTER (5 * SECOND)
@@ -22,6 +24,7 @@ enum {
 	BUDGET_PART = 30,
 	BUSY_PART = 100,
 	IDLE_PART = 1000,
+	CROWDS_IN_A_ROW = 3,
 	RETIRED_BETWEEN_CLOCKS = 16,
 };
 
@@ -69,8 +72,7 @@ void cycle_schedule(struct heap *heap)
 	if (someone_waits(&heap->jobs.next_sweep, true))
 		timer_set(cycle->timer, 0);
 	else if (cycle->wanted || !TAILQ_EMPTY(&heap->jobs.next_sweep))
-		timer_set(cycle->timer,
-			  MAX(cycle->reclaimed_at + SHORTEST_PERIOD - clock_now(), affordable_in));
+		timer_set(cycle->timer, MAX(cycle->next_reclaim_at - clock_now(), affordable_in));
 	else if (cycle->routine_at)
 		timer_set(cycle->timer, MAX(cycle->routine_at - clock_now(), affordable_in));
 }
@@ -148,7 +150,7 @@ static void walk_start(struct heap *heap)
 	cycle->paid_for = someone_waits(&heap->jobs.this_sweep, false);
 	cycle->started_at = clock_now();
 	if (cycle->wanted || job_waits(heap, HEAP_JOB_GROW))
-		cycle->reclaimed_at = cycle->started_at;
+		cycle->next_reclaim_at = cycle->started_at + RECLAIM_PERIOD;
 	cycle->wanted = false;
 	walk_plan(heap, &cycle->sweep);
 	cycle->has_thread = !thread_start(&cycle->thread, NULL, -1, walk_run, cycle);
@@ -206,6 +208,7 @@ static void counts_adopt(struct heap *heap)
 {
 	struct cycle *cycle = &heap->cycle;
 	const struct sweep *sweep = &cycle->sweep;
+	uint32_t deaths = 0;
 
 	for (size_t at = 0; at < (size_t)sweep->cache_count * heap->arenas.count; at++) {
 		struct pool *pool = &heap->pools.all[at];
@@ -218,9 +221,14 @@ static void counts_adopt(struct heap *heap)
 	}
 	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
 		heap->clients.all[slot].holding = sweep->holdings[slot];
-		if (sweep->ended[slot / 64] & bit64(slot))
+		if (sweep->ended[slot / 64] & bit64(slot)) {
 			client_swept(heap, slot);
+			deaths++;
+		}
 	}
+	cycle->crowds = deaths > 1 ? cycle->crowds + 1 : 0;
+	if (cycle->crowds >= CROWDS_IN_A_ROW)
+		cycle->next_reclaim_at = cycle->started_at + CROWDED_RECLAIM_PERIOD;
 	cycle->persistent = sweep->persistent;
 	cycle->unreachable_cpus = sweep->drain.unreachable_cpus;
 	cycle->counted_at = cycle->started_at;

@@ -28,11 +28,12 @@ struct cycle {
 
 	int64_t budget;
 	int64_t budget_at;
-	bool wanted;	      /* as soon as the budget allows */
-	int64_t routine_at;   /* when the next is due anyway; 0 for never */
-	int64_t reclaimed_at; /* when one last began for a death, or for lack of memory */
-	int64_t tidied_at;    /* when every pool last gave up its surplus */
-	int64_t pressed_at;   /* when one last ran for lack of memory */
+	bool wanted;		 /* as soon as the budget allows */
+	int64_t routine_at;	 /* when the next is due anyway; 0 for never */
+	int64_t next_reclaim_at; /* the earliest start of one that nobody waits for */
+	uint32_t crowds;	 /* the sweeps in a row that each found several deaths */
+	int64_t tidied_at;	 /* when every pool last gave up its surplus */
+	int64_t pressed_at;	 /* when one last ran for lack of memory */
 	uint64_t stale_lists[SHM_MAX_CACHES / 64]; /* caches for the next walk to drain */
 
 	/* Of the one that is running, or ran last. */

@@ -39,6 +39,26 @@ static void test_a_report_over_the_budget_gets_the_last_count(void)
 	assert_int_equal(tally->active_objects, 2);
 }
 
+static int64_t reclaim_pause_after(struct heap *heap, int rounds, int deaths)
+{
+	while (rounds--) {
+		for (int death = 0; death < deaths; death++)
+			actor_die(actor_new(heap));
+		cycle_want(heap);
+		rig_sweep(heap);
+	}
+	return heap->cycle.next_reclaim_at - heap->cycle.started_at;
+}
+
+static void test_only_crowds_of_deaths_slow_the_reclaiming(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+
+	assert_true(reclaim_pause_after(heap, 10, 1) < 50 * MILLISECOND);
+	assert_true(reclaim_pause_after(heap, 10, 3) > 100 * MILLISECOND);
+	assert_true(reclaim_pause_after(heap, 1, 1) < 50 * MILLISECOND);
+}
+
 static void test_a_heap_without_clients_comes_to_rest(void)
 {
 	struct heap *heap = rig_start(rig_settings());
@@ -90,6 +110,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_empty_slabs_beyond_min_partial_are_retired),
 		TEST(test_a_report_over_the_budget_gets_the_last_count),
+		TEST(test_only_crowds_of_deaths_slow_the_reclaiming),
 		TEST(test_a_heap_without_clients_comes_to_rest),
 		TEST(test_growth_takes_other_caches_empty_slabs_before_it_fails),
 		TEST(test_batches_grow_and_a_late_request_grants_nothing),
