@@ -126,6 +126,13 @@ static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_s
 	return slab_take_any(&search->slabs, active_slab, object);
 }
 
+static bool pool_is_exhausted(const struct search *search, uint32_t arena)
+{
+	uint32_t refused = load_relaxed(&search_pool(search, arena)->exhausted);
+
+	return refused && refused <= MAX(search->slabs.large_size >> SHM_PAGE_SHIFT, 1);
+}
+
 /* Goes on to the next arena only where the daemon has failed to grow the cache. Leaves the one
  * that is worth growing in `*arena`, or the first if none is, and then says so in `*exhausted`. */
 static bool search_nearest(struct search *search, struct shm_object *object, uint32_t *arena,
@@ -136,7 +143,7 @@ static bool search_nearest(struct search *search, struct shm_object *object, uin
 		*arena = search->arenas[rank];
 		if (search_arena(search, *arena, 0, true, object))
 			return true;
-		if (!load_relaxed(&search_pool(search, *arena)->exhausted))
+		if (!pool_is_exhausted(search, *arena))
 			return false;
 	}
 	*arena = search->arenas[0];
@@ -172,6 +179,24 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 				   "been asked, so try again");
 }
 
+struct relief {
+	struct search *search;
+	struct shm_object *object;
+	bool found;
+};
+
+/* While the daemon is slow or away, a slab may thaw, or an object be freed. */
+static bool search_meanwhile(void *context)
+{
+	struct relief *relief = context;
+	uint32_t arena;
+	bool exhausted;
+
+	search_locate(relief->search);
+	relief->found = search_nearest(relief->search, relief->object, &arena, &exhausted);
+	return relief->found;
+}
+
 /* Returns 0 with an object, or 1 if others were quicker to take the new ones. */
 static int grow_and_take(struct search *search, uint32_t grants, struct patience *patience,
 			 struct shm_object *object)
@@ -180,6 +205,7 @@ static int grow_and_take(struct search *search, uint32_t grants, struct patience
 	Slubd__Grow grow = SLUBD__GROW__INIT;
 	Slubd__Request request = SLUBD__REQUEST__INIT;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
+	struct relief relief = { search, object, false };
 
 	cache.index = search->slabs.lists.cache;
 	cache.serial = search->slabs.serial;
@@ -193,9 +219,14 @@ static int grow_and_take(struct search *search, uint32_t grants, struct patience
 	grow.cpu = search->cpu;
 	request.body_case = SLUBD__REQUEST__BODY_GROW;
 	request.grow = &grow;
+	patience->relieved = search_meanwhile;
+	patience->context = &relief;
 
 	int error = rpc_call(search->heap, &request, SLUBD__REPLY__BODY_GROWN, &reply, patience);
 
+	patience->context = NULL;
+	if (relief.found)
+		return 0;
 	if (error)
 		return search_last(search, object) ? 0 : error;
 	search_locate(search);

@@ -46,6 +46,9 @@ static int publish_once(slub_heap *heap, Slubd__Publish *publish, void *address,
 
 	int error = object_offer(heap, address, HOLDER_NAMING, &object);
 
+	/* By a second try, the address may be another object's. */
+	if (publish->ref && (error || publish->ref != ref_make(object.index, object.word)))
+		return error_note(-ESTALE, "the object was freed or taken during the call");
 	if (error)
 		return error;
 	publish->ref = ref_make(object.index, object.word);

@@ -13,6 +13,7 @@
 #define FIRST_PAUSE (250 * MICROSECOND)
 #define LONGEST_PAUSE (50 * MILLISECOND)
 #define SLICE (100 * MILLISECOND) /* the most that a stop of this process takes from a timeout */
+#define RELIEF_SLICE (10 * MILLISECOND)
 #define ENDLESS (INT64_MAX / 2)
 
 struct exchange {
@@ -46,8 +47,8 @@ struct patience rpc_patience(const struct slub_heap *heap, unsigned flags)
 {
 	int timeout_ms = flags & SLUB_NOWAIT ? 0 : load_relaxed(&heap->timeout_ms);
 
-	return (struct patience){ timeout_ms < 0 ? ENDLESS : timeout_ms * MILLISECOND,
-				  timeout_ms != 0 };
+	return (struct patience){ .left = timeout_ms < 0 ? ENDLESS : timeout_ms * MILLISECOND,
+				  .waits = timeout_ms != 0 };
 }
 
 /* For the steps that do not wait unless the daemon is swamped. */
@@ -59,14 +60,17 @@ static int64_t patience_deadline(const struct patience *patience)
 static int64_t slice_begin(const struct patience *patience, int64_t most, int64_t *start)
 {
 	*start = clock_now();
-	return *start + MIN(patience->left, most);
+	return *start + MIN(MIN(patience->left, most), patience->relieved ? RELIEF_SLICE : SLICE);
 }
 
-/* Returns whether any is left. */
-static bool slice_end(struct patience *patience, int64_t start)
+/* Returns whether to wait on. `in_vain` says that the slice ended with nothing. */
+static bool slice_end(struct patience *patience, int64_t start, bool in_vain)
 {
 	patience->left = MAX(patience->left - MIN(clock_now() - start, SLICE), 0);
-	return patience->left;
+	if (in_vain && patience->left && patience->relieved &&
+	    patience->relieved(patience->context))
+		patience->left = 0;
+	return in_vain && patience->left;
 }
 
 static int reply_await(int socket, struct patience *patience, struct failure *failure)
@@ -76,7 +80,7 @@ static int reply_await(int socket, struct patience *patience, struct failure *fa
 
 	do
 		error = call_await(socket, slice_begin(patience, SLICE, &start), failure);
-	while (slice_end(patience, start) && error == -ETIMEDOUT);
+	while (slice_end(patience, start, error == -ETIMEDOUT));
 	return error;
 }
 
@@ -233,7 +237,7 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 			clock_timespec(slice_begin(exchange->patience, pause, &start));
 
 		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL);
-		if (!slice_end(exchange->patience, start))
+		if (!slice_end(exchange->patience, start, true))
 			return fail(&exchange->failure, -ETIMEDOUT,
 				    "slubd is not running at %s, and did not come back in time",
 				    heap->address.sun_path);
@@ -249,7 +253,7 @@ static bool rpc_lock(struct slub_heap *heap, struct patience *patience)
 		struct timespec until = clock_timespec(slice_begin(patience, SLICE, &start));
 
 		error = pthread_mutex_clocklock(&heap->process.rpc_mutex, CLOCK_MONOTONIC, &until);
-	} while (slice_end(patience, start) && error);
+	} while (slice_end(patience, start, error));
 	return !error;
 }
 

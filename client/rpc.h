@@ -14,6 +14,9 @@ enum {
 struct patience {
 	int64_t left;
 	bool waits;
+	/* If set, it is asked now and then during a wait, and true ends the call as a timeout. */
+	bool (*relieved)(void *context);
+	void *context;
 };
 
 struct patience rpc_patience(const struct slub_heap *heap, unsigned flags);

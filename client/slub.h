@@ -68,7 +68,8 @@ SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
  * that the handle owns. NULL is fine. */
 SLUB_API void slub_disconnect(slub_heap *heap);
 
-/* How long a call waits for the daemon: 5,000 ms unless set. 0 never waits, and -1 for ever. */
+/* How long a call waits for the daemon: 5,000 ms unless set. 0 never waits, and -1 for ever.
+ * Raise it for objects of many GiB, whose pages the daemon must get first. */
 SLUB_API int slub_set_timeout(slub_heap *heap, int timeout_ms);
 
 /* One sentence on this thread's last failure: the cause and, where there is one, the remedy.
@@ -165,8 +166,9 @@ SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
 
 /* Names the object and makes the heap its owner, both or neither; -EEXIST if the name is in use,
  * and -ENOSPC if there are too many. The name has 1 to 255 bytes and no control character. It goes
- * when the object is freed or taken. Both calls wait for the daemon. If two calls publish one
- * object at once and the daemon does not answer, either may report the other's success. */
+ * when the object is freed or taken; -ESTALE says that this happened during the call, so the object
+ * is not the caller's. Both calls wait for the daemon. If two calls publish one object at once and
+ * the daemon does not answer, either may report the other's success. */
 SLUB_API int slub_publish(slub_heap *heap, const char *name, void *object);
 SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
 

@@ -120,9 +120,10 @@ SHM_PIN(sizeof(struct shm_cache) == 128);
 
 /* A cache in one arena: Linux's kmem_cache_node. */
 struct shm_pool {
-	uint32_t root;	    /* of its partial set, or 0 */
-	uint32_t grants;    /* rises with each growth */
-	uint32_t exhausted; /* a hint: growth has failed, so look at other arenas before asking */
+	uint32_t root;	 /* of its partial set, or 0 */
+	uint32_t grants; /* rises with each growth */
+	/* A hint that growth has failed: 1, or the pages of the large object that did not fit. */
+	uint32_t exhausted;
 	uint32_t wanted_align;
 	uint64_t wanted_size; /* not 0: a request by doorbell */
 	uint64_t spare[5];

@@ -26,6 +26,7 @@ struct block {
 	bool held;  /* some may be */
 	bool huge;
 	bool busy;
+	bool granted; /* it has had a slab since it was backed, so someone may be reading it */
 };
 
 static uint32_t arena_blocks(const struct arena *arena)
@@ -42,6 +43,7 @@ static void block_note(struct arena *arena, uint32_t index, bool held, bool huge
 	arena->block_end = MAX(arena->block_end, index + 1);
 	block->held = held;
 	block->huge = huge;
+	block->granted &= held;
 }
 
 static bool arena_keeps_pages(const struct arena *arena)
@@ -153,15 +155,19 @@ static bool arenas_release_more(struct arenas *arenas)
 	bool later = false;
 
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++) {
-		if (arena_keeps_pages(arena) && !arenas->release_kept)
+		bool only_unused = arena_keeps_pages(arena) && !arenas->release_kept;
+
+		if (only_unused && !(arenas->in_files && arenas->release_unused))
 			continue;
 		for (; arena->release_cursor; arena->release_cursor--) {
 			uint32_t index = arena->release_cursor - 1;
 			const struct block *block = &arena->blocks[index];
 
-			if (!block->held || block->used_pages || block->busy)
+			if (!block->held || block->used_pages || block->busy ||
+			    (only_unused && block->granted))
 				continue;
-			if (arenas->wanted || block->idle_since > arenas->release_before)
+			if ((arenas->wanted && !only_unused) ||
+			    block->idle_since > arenas->release_before)
 				later |= !arena_keeps_pages(arena);
 			else if (!block_start(arena, index, true))
 				return true;
@@ -169,6 +175,7 @@ static bool arenas_release_more(struct arenas *arenas)
 	}
 	arenas->release_before = 0;
 	arenas->release_kept = false;
+	arenas->release_unused = false;
 	return later;
 }
 
@@ -193,6 +200,13 @@ void arenas_release_now(struct arenas *arenas, bool kept_too)
 {
 	arenas->release_kept |= kept_too;
 	release_start(arenas, clock_now());
+}
+
+void arenas_release_unused(struct arenas *arenas)
+{
+	arenas->release_unused = true;
+	if (arenas->in_files)
+		release_start(arenas, clock_now());
 }
 
 bool arenas_releasing(const struct arenas *arenas)
@@ -343,6 +357,7 @@ void arena_take(struct arena *arena, uint32_t page, uint32_t count)
 		if (!block->ready)
 			block_note(arena, index, true, arena->page_kind != PAGES_SMALL);
 		block->ready = true;
+		block->granted = true;
 		block->used_pages += extent_part(page, count, index);
 	}
 }
@@ -380,6 +395,7 @@ void arena_find_leftovers(struct arena *arena)
 		index = (uint32_t)(data / SHM_BLOCK_SIZE);
 		if (!arena->blocks[index].held) {
 			block_note(arena, index, true, false);
+			arena->blocks[index].granted = true;
 			block_set_idle(arena, index);
 		}
 	}

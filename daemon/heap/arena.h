@@ -46,6 +46,7 @@ struct arenas {
 	bool wanted;		/* someone waits for blocks, so none is released */
 	int64_t release_before; /* blocks idle since before this go back now */
 	bool release_kept;	/* and so do those that are normally kept */
+	bool release_unused;	/* or of those, the ones in files that no slab has used */
 	uint64_t released_bytes;
 	/* Called when a task has ended. `failed` is the arena that got no pages, or NULL. */
 	void (*progressed)(void *context, struct arena *failed);
@@ -85,4 +86,6 @@ void arena_find_leftovers(struct arena *arena);
 
 /* Gives back every idle block now; with `kept_too` also hugetlb and --backing-dir ones. */
 void arenas_release_now(struct arenas *arenas, bool kept_too);
+/* Under --backing-dir, gives back the idle blocks that no slab has used. */
+void arenas_release_unused(struct arenas *arenas);
 bool arenas_releasing(const struct arenas *arenas);

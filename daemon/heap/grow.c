@@ -140,16 +140,22 @@ static int grow_in(struct heap *heap, struct heap_job *job, uint32_t arena)
 	}
 	if (!error) {
 		batch_grant(heap, job, arena, &slab);
+		store_relaxed(&shared->exhausted, 0);
 		store_release(&shared->grants, ++pool->grants);
 		cycle_note_activity(heap);
 	}
-	/* Those who may not wait take this as final. But a sweep may yet make room, and one large
-	 * size says nothing of another. */
-	bool refusal = job->unattended ? job->swept : job->cache.index != SHM_LARGE_CACHE;
-
-	if (!error || (error != -EAGAIN && refusal))
-		store_relaxed(&shared->exhausted, error != 0);
 	return error;
+}
+
+/* Clients then look at other arenas first, and those that may not wait take it as final. */
+static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uint32_t arena)
+{
+	uint64_t pages = job->cache.index == SHM_LARGE_CACHE
+				 ? div_round_up(job->grow.size, SHM_PAGE_SIZE)
+				 : 1;
+
+	store_relaxed(&view_pool(&heap->view, job->cache.index, arena)->exhausted,
+		      (uint32_t)MIN(pages, UINT32_MAX));
 }
 
 static int fail_full(const struct heap *heap, struct heap_job *job)
@@ -189,6 +195,7 @@ void grow_continue(struct heap *heap, struct heap_job *job)
 {
 	const uint8_t *nearest = heap->shared_arenas[job->grow.arena].nearest;
 	uint32_t choices = job->grow.this_arena ? 1 : heap->arenas.count;
+	uint32_t tried = 0;
 	int error = -ENOMEM;
 
 	if (!cache_find(heap, job->cache)) {
@@ -197,8 +204,17 @@ void grow_continue(struct heap *heap, struct heap_job *job)
 	}
 	if (grown_meanwhile(heap, job))
 		error = 0;
-	for (uint32_t rank = 0; error && error != -EAGAIN && rank < choices; rank++)
-		error = grow_in(heap, job, nearest[rank]);
+	while (error && error != -EAGAIN && tried < choices)
+		error = grow_in(heap, job, nearest[tried++]);
+
+	/* Not while a sweep may yet make room. */
+	bool settled = !error || (error != -EAGAIN && job->swept);
+
+	for (uint32_t rank = 0; settled && rank + !error < tried; rank++)
+		pool_note_refusal(heap, job, nearest[rank]);
+	/* What was backed for it in vain would keep the file system full. */
+	if (settled && error && job->starved_arenas)
+		arenas_release_unused(&heap->arenas);
 
 	if (error == -EAGAIN)
 		job_move(job, &heap->jobs.backing);
@@ -231,9 +247,7 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 			"to 2 MiB");
 	if (job->grow.size <= largest)
 		return 0;
-	if (job->unattended)
-		store_relaxed(&view_pool(&heap->view, SHM_LARGE_CACHE, job->grow.arena)->exhausted,
-			      1);
+	pool_note_refusal(heap, job, job->grow.arena);
 	return fail(failure, -ENOMEM,
 		    "a size of %s is more than the %s that the heap has%s; raise it with slubctl "
 		    "resize",

@@ -91,8 +91,7 @@ static int offer_claim(struct heap *heap, struct heap_offer offer, uint64_t *wor
 
 	*word = seen | HOLDER_CLAIMED;
 	if (!ref_is_good(offer.ref, seen))
-		return fail(failure, -ESTALE,
-			    "the object was freed or taken before it got its name");
+		return fail(failure, -ESTALE, "the object was freed or taken during the call");
 	if (!(seen & HOLDER_NAMING) ||
 	    !compare_swap(&heap->view.words[ref_index(offer.ref)], &seen, *word) ||
 	    load_ordered(&view_client(&heap->view, offer.owner)->withdrawals) != offer.withdrawals)

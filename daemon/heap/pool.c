@@ -196,13 +196,14 @@ void pool_forget(struct heap *heap, uint32_t cache, uint32_t arena)
 void pools_reopen(struct heap *heap)
 {
 	for (uint32_t cache = 0; cache < heap->caches.count; cache++) {
-		uint32_t pages = heap->caches.all[cache].geometry.pages ?: SHM_BLOCK_PAGES;
+		uint32_t pages = heap->caches.all[cache].geometry.pages;
 
 		for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
 			uint32_t *exhausted = &view_pool(&heap->view, cache, arena)->exhausted;
+			uint32_t refused = load_relaxed(exhausted);
 
-			if (load_relaxed(exhausted) &&
-			    heap->arenas.all[arena].buddy.free_pages >= pages)
+			if (refused &&
+			    heap->arenas.all[arena].buddy.free_pages >= (pages ?: refused))
 				store_relaxed(exhausted, 0);
 		}
 	}

@@ -172,6 +172,33 @@ static void test_time_that_the_caller_is_stopped_does_not_count(void)
 	child_join(caller);
 }
 
+static void test_a_waiting_allocation_takes_what_is_freed_meanwhile(void)
+{
+	void (*const leaves[])(struct slubd *) = { daemon_suspend, slubd_kill };
+
+	for (size_t at = 0; at < ARRAY_SIZE(leaves); at++) {
+		struct slubd *slubd = start();
+		slub_heap *heap = client_new(slubd);
+		slub_ref buffer = got(slub_ref_of(heap, got(slub_alloc(heap, MIB, SLUB_PERSIST))));
+		void *address = got(slub_peek(heap, buffer));
+		pid_t caller = getpid();
+		bool *calling = shared_new(sizeof(*calling));
+		pid_t freer = child_fork();
+
+		if (!freer) {
+			wait_until(load_acquire(calling));
+			sleep_await(caller);
+			_exit(slub_free_ref(heap, buffer));
+		}
+		assert_ok(slub_set_timeout(heap, -1));
+		leaves[at](slubd);
+		store_release(calling, true);
+		assert_ptr_equal(slub_alloc(heap, MIB, 0), address);
+		child_join(freer);
+		slubd_restart(slubd);
+	}
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -180,6 +207,7 @@ int main(int argc, char **argv)
 		TEST(test_publish_that_timed_out_did_both_or_neither),
 		TEST(test_publish_that_timed_out_is_not_revived_by_the_next),
 		TEST(test_call_without_a_timeout_waits_through_a_restart),
+		TEST(test_a_waiting_allocation_takes_what_is_freed_meanwhile),
 		TEST(test_time_that_the_caller_is_stopped_does_not_count),
 	};
 

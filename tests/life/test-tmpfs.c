@@ -78,6 +78,19 @@ static void test_heap_larger_than_its_tmpfs_is_enomem(void)
 	close(ballast);
 }
 
+static void test_a_refused_object_does_not_keep_the_tmpfs_full(void)
+{
+	struct slubd *slubd = slubd_on_tmpfs("24M");
+
+	slubd_launch(slubd, ARGS("--size", "64M"));
+
+	slub_heap *heap = client_new(expect_all_free(slubd));
+
+	assert_fails(slub_alloc(heap, 32 * MIB, 0), ENOMEM, "full");
+	wait_until(slubd_meminfo(slubd, "backed_bytes") == 0);
+	got(slub_alloc(heap, 64, 0));
+}
+
 static void assert_works_or_lacks_space(bool worked)
 {
 	if (!worked && errno != ENOMEM && errno != ENOSPC)
@@ -158,6 +171,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_heap_larger_than_its_tmpfs_is_enomem),
+		TEST(test_a_refused_object_does_not_keep_the_tmpfs_full),
 		TEST(test_full_tmpfs_is_an_error_in_every_call),
 		TEST(test_daemon_that_finds_no_space_says_so_and_starts_once_there_is),
 	};

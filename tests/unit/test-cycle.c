@@ -1,5 +1,7 @@
 #include "tests/unit/rig.h"
 
+#include <event2/event.h>
+
 static void test_empty_slabs_beyond_min_partial_are_retired(void)
 {
 	struct heap_settings settings = rig_settings();
@@ -87,6 +89,29 @@ static void test_growth_takes_other_caches_empty_slabs_before_it_fails(void)
 	assert_int_equal(rig_count(heap, first).objects, 0);
 }
 
+static void job_ignore(struct heap_job *job)
+{
+	(void)job;
+}
+
+static void test_a_pool_is_not_called_exhausted_before_the_sweep(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	uint64_t size = (uint64_t)heap->arenas.all[0].buddy.pages << SHM_PAGE_SHIFT;
+	struct heap_cache_id cache = rig_cache(heap, "things", 64);
+	struct heap_job job = {
+		.kind = HEAP_JOB_GROW, .done = job_ignore, .cache = cache, .grow.this_arena = true
+	};
+
+	rig_grow(heap, rig_cache(heap, "whole", size));
+	heap_submit(heap, &job);
+	while (job.queue) {
+		assert_int_equal(view_pool(&heap->view, cache.index, 0)->exhausted, 0);
+		event_base_loop(heap->events, EVLOOP_ONCE);
+	}
+	assert_int_equal(job.error, 0);
+}
+
 static void test_batches_grow_and_a_late_request_grants_nothing(void)
 {
 	struct heap *heap = rig_start(rig_settings());
@@ -113,6 +138,7 @@ int main(int argc, char **argv)
 		TEST(test_only_crowds_of_deaths_slow_the_reclaiming),
 		TEST(test_a_heap_without_clients_comes_to_rest),
 		TEST(test_growth_takes_other_caches_empty_slabs_before_it_fails),
+		TEST(test_a_pool_is_not_called_exhausted_before_the_sweep),
 		TEST(test_batches_grow_and_a_late_request_grants_nothing),
 	};
 
