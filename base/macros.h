@@ -73,7 +73,7 @@ static inline void prefetch_for_writing(const void *address)
 {
 #if defined(__x86_64__)
 	/* Without -march the builtin would only fetch for reading. */
-	__asm__("prefetchw %a0" : : "p"(address));
+	__asm__("prefetchw (%0)" : : "r"(address));
 #else
 	__builtin_prefetch(address, 1);
 #endif
