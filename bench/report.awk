@@ -13,7 +13,7 @@ END {
 	print_measurement("start", "Start",
 	    "From fork until a first client is connected. Memory is the resident set, libraries " \
 	    "included, and every backed page of the heap's files.")
-	print_measurement("idle", "Idle daemon", "Of one CPU, over 3 s.")
+	print_measurement("idle", "Idle daemon", "Of one CPU, over 20 s, from 3 s after the last allocation.")
 	print_measurement("reclaim", "A killed client's memory",
 	    "A quiet 1 GiB heap is 90% full; rows say what the victim held. An observer peeks at " \
 	    "about 1,000 refs spread over the victim's objects until all are stale, and asks the " \

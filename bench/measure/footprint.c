@@ -67,10 +67,12 @@ void measure_idle(void)
 	slub_heap *heap = daemon_connect(&used);
 	objects_hold(heap, 10 * IDLE_OBJECTS, OBJECT_SIZE);
 	daemon_settle(&used);
+	/* The daemon takes a few sweeps to see that nothing changes. */
+	sleep_for(3 * SECOND);
 
 	int64_t start = clock_now();
 	int64_t empty_time = daemon_cpu_time(&empty), used_time = daemon_cpu_time(&used);
-	sleep_for(3 * SECOND);
+	sleep_for(20 * SECOND);
 	double percent = (double)(clock_now() - start) / 100;
 	result_print("idle", "no client", "CPU, %",
 		     (double)(daemon_cpu_time(&empty) - empty_time) / percent);
