@@ -24,10 +24,15 @@ struct cpu_lists {
 	uint32_t cache;
 };
 
-/* Where a list's lowest, blank hint lies in the pages that its cache has on each CPU. */
+/* Where a list's lowest, blank hint lies in the pages that its cache has on each CPU. It keeps a
+ * quarter of a page from where the list itself lies in its page: an empty or a just refilled list
+ * works there, and a load waits for a store whose address has the same low 12 bits. */
 static inline uint32_t cpu_list_colour(uint32_t cache)
 {
-	return cache * 11 % 63 * SHM_LINE_SIZE;
+	uint32_t lines = SHM_PAGE_SIZE / SHM_LINE_SIZE;
+	uint32_t own_line = cache * (uint32_t)sizeof(struct shm_list) / SHM_LINE_SIZE;
+
+	return (own_line + lines / 4 + cache * 11 % (lines / 2)) % lines * SHM_LINE_SIZE;
 }
 
 /* The `top` of a list that is made and empty. */
