@@ -12,10 +12,10 @@ DAEMON_PID='' DAEMON_DIR=''
 # shellcheck disable=SC2034 # for the scripts that source this file
 {
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
-		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev)
+		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev libsystemd-dev)
 	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq)
 	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
-		qemu-system-x86 busybox-static cpio kmod)
+		qemu-system-x86 busybox-static cpio kmod systemd)
 }
 
 note() {
