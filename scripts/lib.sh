@@ -13,9 +13,9 @@ DAEMON_PID='' DAEMON_DIR=''
 {
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
 		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev libsystemd-dev)
-	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq)
+	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc)
 	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
-		qemu-system-x86 busybox-static cpio kmod systemd)
+		qemu-system-x86 busybox-static cpio kmod cmake git systemd)
 }
 
 note() {
