@@ -3,6 +3,7 @@
 #pragma once
 
 #include "daemon/control/access.h"
+#include "daemon/heap/heap.h"
 #include "daemon/heap/settings.h"
 
 #include <stdio.h>
@@ -10,6 +11,7 @@
 
 enum config_action {
 	ACTION_SERVE,
+	ACTION_CHECK_CONFIG, /* parsing has made every check: only success is left to report */
 	ACTION_DESTROY,
 	ACTION_HELP,
 	ACTION_VERSION,
@@ -17,18 +19,24 @@ enum config_action {
 
 struct config {
 	enum config_action action;
+	const char *file;   /* of --config, or NULL */
 	const char *socket; /* or NULL */
 	gid_t group;	    /* whose members may connect, or GROUP_NONE */
 	struct heap_settings heap;
+	struct heap_cache_spec *caches; /* those that the file declares */
+	size_t cache_count;
+	struct config_text *texts; /* the strings that came from the file */
 };
 
 void config_init(struct config *config);
+/* Frees what the file brought, also after a parse that failed. */
+void config_deinit(struct config *config);
 
-/* `key` is an option that takes a value, without its dashes. `value` must outlive `config`.
- * Returns 0, -ENOENT for an unknown key, or -EINVAL. */
-int config_set(struct config *config, const char *key, const char *value, struct failure *failure);
-
-/* Of an option that is given twice, the last counts. */
+/* Reads the options and the file of --config; options win. Of an option that is given twice, the
+ * last counts. May be called again with the same `argv` and a `config` fresh from config_init(). */
 int config_parse_arguments(struct config *config, int argc, char **argv, struct failure *failure);
+
+/* The first key that differs and that a running daemon cannot apply, or NULL. */
+const char *config_needs_restart(const struct config *running, const struct config *fresh);
 
 void config_print_help(FILE *out);

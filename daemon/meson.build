@@ -1,13 +1,15 @@
 libevent = dependency('libevent_core', version: '>= 2.1')
+inih = dependency('inih')
 json_c = dependency('json-c', version: '>= 0.14')
 
 subdir('heap')
 
 # Everything but main(), for tests and fuzzers to link as well.
-daemon_dependencies = [base, heap, json_c, libevent, proto, threads]
+daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
 daemon_core = declare_dependency(
   dependencies: daemon_dependencies,
   link_with: static_library('daemon',
+    'config-file.c',
     'config.c',
     'control/access.c',
     'control/listener.c',

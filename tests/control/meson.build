@@ -4,6 +4,7 @@ control_wire = static_library('wire', 'wire.c', dependencies: [proto, test_suppo
 control_tests = {
   'access': ['all'],
   'config': [],
+  'config-file': [],
   'escape': [],
   'frame': [],
   'listener': [],

@@ -36,7 +36,7 @@ static void test_config_leaves_unset_what_is_not_given(void)
 static void test_config_puts_each_option_in_its_field(void)
 {
 	assert_int_equal(parse(ARGS("--socket", "s", "--group", "root", "--size=512M", "--max-size",
-				    "2 GiB", "--backing-dir", "d", "--hugepages", "require",
+				    "2 GiB", "--backing-dir", "d", "--hugepages", "off",
 				    "--size-classes", "KERNEL", "--min-objects", "20",
 				    "--min-order", "0", "--max-order", "3", "--min-partial", "5",
 				    "--cpu-partial", "30", "--release-delay", "1.001")),
@@ -46,7 +46,7 @@ static void test_config_puts_each_option_in_its_field(void)
 	assert_int_equal(config.heap.size, 512 * MIB);
 	assert_int_equal(config.heap.max_size, 2 * GIB);
 	assert_string_equal(config.heap.backing_dir, "d");
-	assert_int_equal(config.heap.hugepages, HUGEPAGES_REQUIRE);
+	assert_int_equal(config.heap.hugepages, HUGEPAGES_OFF);
 	assert_int_equal(config.heap.size_classes, SIZE_CLASSES_KERNEL);
 	assert_int_equal(config.heap.min_objects, 20);
 	assert_int_equal(config.heap.min_order, 0);
@@ -58,8 +58,8 @@ static void test_config_puts_each_option_in_its_field(void)
 
 static void test_config_takes_the_last_of_two(void)
 {
-	assert_int_equal(parse(ARGS("--hugepages", "require", "--hugepages", "off")), 0);
-	assert_int_equal(config.heap.hugepages, HUGEPAGES_OFF);
+	assert_int_equal(parse(ARGS("--hugepages", "off", "--hugepages", "require")), 0);
+	assert_int_equal(config.heap.hugepages, HUGEPAGES_REQUIRE);
 }
 
 static void test_config_names_the_option_and_its_bad_value(void)
@@ -98,6 +98,7 @@ static void test_config_refuses_what_it_cannot_use(void)
 	assert_refuses(ARGS("start", "--size", "1G"), "unexpected argument 'start'");
 	assert_refuses(ARGS("--destroy"), "needs --backing-dir");
 	assert_refuses(ARGS("--group", "0"), "needs --socket");
+	assert_refuses(ARGS("--check-config"), "needs --config");
 }
 
 static void test_config_never_destroys_when_asked_for_help(void)
@@ -108,14 +109,10 @@ static void test_config_never_destroys_when_asked_for_help(void)
 	assert_int_equal(config.action, ACTION_HELP);
 }
 
-static void test_config_set_takes_settings_but_no_actions(void)
+static void test_config_takes_a_group_by_number(void)
 {
-	config_init(&config);
-	assert_int_equal(config_set(&config, "group", "12345", &failure), 0);
+	assert_int_equal(parse(ARGS("--socket", "s", "--group", "12345")), 0);
 	assert_int_equal(config.group, 12345);
-	assert_int_equal(config_set(&config, "destroy", "yes", &failure), -ENOENT);
-	assert_int_equal(config_set(&config, "siz", "1G", &failure), -ENOENT);
-	assert_contains(failure.text, "'siz'");
 }
 
 static void test_config_help_states_the_real_defaults(void)
@@ -145,7 +142,7 @@ int main(int argc, char **argv)
 		TEST(test_config_names_the_option_and_its_bad_value),
 		TEST(test_config_refuses_what_it_cannot_use),
 		TEST(test_config_never_destroys_when_asked_for_help),
-		TEST(test_config_set_takes_settings_but_no_actions),
+		TEST(test_config_takes_a_group_by_number),
 		TEST(test_config_help_states_the_real_defaults),
 	};
 
