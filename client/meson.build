@@ -16,7 +16,10 @@ libslub = declare_dependency(
 libslub_static = declare_dependency(
   include_directories: include_directories('.'),
   link_with: libslub_both.get_static_lib())
-meson.override_dependency('slub', libslub)
+# A parent project gets slub.h alone: error.h, beside it, would hide libc's.
+meson.override_dependency('slub', declare_dependency(
+  include_directories: include_directories('include'),
+  link_with: libslub_both.get_shared_lib()))
 
 install_headers('slub.h')
 import('pkgconfig').generate(
