@@ -1,0 +1,22 @@
+install_man('libslub.7', 'slubctl.1', 'slubd.8', 'slubd.conf.5')
+
+# Each page of section 3, and the other calls that it describes.
+foreach page, aliases : {
+  'slub_alloc': ['slub_alloc_aligned', 'slub_alloc_node', 'slub_calloc', 'slub_realloc'],
+  'slub_cache_alloc': [
+    'slub_cache_alloc_bulk', 'slub_cache_alloc_node', 'slub_cache_free', 'slub_cache_free_bulk'],
+  'slub_cache_create': ['slub_cache_close', 'slub_cache_destroy', 'slub_cache_shrink'],
+  'slub_connect': ['slub_disconnect', 'slub_set_timeout'],
+  'slub_free': ['slub_usable_size'],
+  'slub_last_error': [],
+  'slub_offset_of': ['slub_at'],
+  'slub_publish': ['slub_lookup'],
+  'slub_report': [],
+  'slub_take': ['slub_free_ref', 'slub_give', 'slub_peek', 'slub_ref_of', 'slub_self'],
+}
+  install_man(page + '.3')
+  foreach alias : aliases
+    install_symlink(alias + '.3',
+      pointing_to: page + '.3', install_dir: get_option('mandir') / 'man3', install_tag: 'man')
+  endforeach
+endforeach
