@@ -4,11 +4,13 @@
 #include "daemon/control/socket-file.h"
 #include "daemon/heap/heap.h"
 #include "daemon/log.h"
+#include "daemon/service.h"
 
 #include <errno.h>
 #include <event2/event.h>
 #include <fcntl.h>
 #include <signal.h>
+#include <string.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
 
@@ -16,10 +18,19 @@ enum {
 	EXIT_USAGE = 2,
 };
 
+struct arguments {
+	int count;
+	char **words;
+};
+
 struct daemon {
+	struct arguments arguments;
+	const struct config *config; /* as at the start */
+	uint64_t size;		     /* the setting that was applied last */
+	struct service service;
 	struct event_base *events;
-	int stop_fd;
-	struct event *stop;
+	int signal_fd;
+	struct event *signalled;
 	struct socket_file socket;
 	struct heap *heap;
 	struct listener *listener;
@@ -47,10 +58,86 @@ static void on_libevent_message(int severity, const char *message)
 		log_warning("libevent: %s", message);
 }
 
-static void on_stop(evutil_socket_t fd, short what, void *events)
+/* $SLUBD_CONFIG stands for a first option --config whose file counts as empty if it is missing. */
+static int arguments_parse(struct arguments arguments, struct config *config,
+			   struct failure *failure)
 {
-	(void)fd, (void)what;
-	event_base_loopbreak(events);
+	char *file = getenv("SLUBD_CONFIG");
+
+	config_init(config);
+	if (!file || !*file || arguments.count < 1)
+		return config_parse_arguments(config, arguments.count, arguments.words, failure);
+
+	AUTO_FREE char **words = calloc((size_t)arguments.count + 3, sizeof(*words));
+
+	if (!words)
+		return fail(failure, -ENOMEM, "no memory for the arguments");
+	words[0] = arguments.words[0];
+	words[1] = "--config";
+	words[2] = access(file, F_OK) < 0 && errno == ENOENT ? "/dev/null" : file;
+	memcpy(words + 3, arguments.words + 1, (size_t)(arguments.count - 1) * sizeof(*words));
+	return config_parse_arguments(config, arguments.count + 2, words, failure);
+}
+
+static int cache_declare(struct heap *heap, const struct heap_cache_spec *spec,
+			 struct failure *failure)
+{
+	struct heap_cache_id id;
+	struct failure cause;
+	int error = heap_cache_open(heap, spec, &id, &cause);
+
+	if (error)
+		return fail(failure, error, "cannot make the declared cache %.*s: %s",
+			    (int)spec->name.length, spec->name.bytes, cause.text);
+	return 0;
+}
+
+/* What cannot be applied is logged, and does not hold up the rest. */
+static void daemon_apply(struct daemon *daemon, const struct config *fresh)
+{
+	const char *key = config_needs_restart(daemon->config, fresh);
+	struct failure failure;
+
+	if (fresh->heap.size != SETTING_UNSET && fresh->heap.size != daemon->size) {
+		if (heap_resize(daemon->heap, fresh->heap.size, &failure))
+			log_warning("the size stays: %s", failure.text);
+		else
+			daemon->size = fresh->heap.size;
+	}
+	for (size_t at = 0; at < fresh->cache_count; at++)
+		if (cache_declare(daemon->heap, &fresh->caches[at], &failure))
+			log_warning("%s", failure.text);
+	if (key)
+		log_warning("the change of %s needs a restart", key);
+	log_info("reloaded the configuration");
+}
+
+static void daemon_reload(struct daemon *daemon)
+{
+	struct config fresh;
+	struct failure failure;
+
+	service_notify(&daemon->service, "RELOADING=1");
+	if (arguments_parse(daemon->arguments, &fresh, &failure))
+		log_error("%s; nothing was reloaded", failure.text);
+	else
+		daemon_apply(daemon, &fresh);
+	config_deinit(&fresh);
+	service_notify(&daemon->service, "READY=1");
+}
+
+static void on_signal(evutil_socket_t fd, short what, void *context)
+{
+	struct daemon *daemon = context;
+	struct signalfd_siginfo info;
+
+	(void)what;
+	if (read(fd, &info, sizeof(info)) != sizeof(info))
+		return;
+	if (info.ssi_signo == SIGHUP)
+		daemon_reload(daemon);
+	else
+		event_base_loopbreak(daemon->events);
 }
 
 /* The signals are blocked before any thread exists and stay so, so none can cut a start or a stop
@@ -60,36 +147,64 @@ static int daemon_make_loop(struct daemon *daemon, struct failure *failure)
 	sigset_t signals;
 
 	sigemptyset(&signals);
+	sigaddset(&signals, SIGHUP);
 	sigaddset(&signals, SIGINT);
 	sigaddset(&signals, SIGTERM);
 	sigprocmask(SIG_BLOCK, &signals, NULL);
-	daemon->stop_fd = signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
-	if (daemon->stop_fd < 0)
+	daemon->signal_fd = signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
+	if (daemon->signal_fd < 0)
 		return fail(failure, -errno, "cannot watch for signals: %m");
 
 	event_set_log_callback(on_libevent_message);
 	daemon->events = event_base_new();
 	if (daemon->events)
-		daemon->stop = event_new(daemon->events, daemon->stop_fd, EV_READ, on_stop,
-					 daemon->events);
-	if (!daemon->stop || event_add(daemon->stop, NULL) < 0)
+		daemon->signalled = event_new(daemon->events, daemon->signal_fd,
+					      EV_READ | EV_PERSIST, on_signal, daemon);
+	if (!daemon->signalled || event_add(daemon->signalled, NULL) < 0)
 		return fail(failure, -ENOMEM, "cannot make the event loop: %m");
 	return 0;
 }
 
-/* The socket comes before the heap, so that a second daemon leaves without touching it. */
-static int daemon_start(struct daemon *daemon, const struct config *config, struct failure *failure)
+static int daemon_make_socket(struct daemon *daemon, gid_t *group, struct failure *failure)
 {
-	int error = daemon_make_loop(daemon, failure);
+	int passed = fd_take(&daemon->service.socket);
+
+	return passed >= 0
+		       ? socket_file_adopt(&daemon->socket, passed, group, failure)
+		       : socket_file_init(&daemon->socket, daemon->config->socket, *group, failure);
+}
+
+static int daemon_make_heap(struct daemon *daemon, struct failure *failure)
+{
+	const struct config *config = daemon->config;
+	struct heap_settings settings = config->heap;
+
+	settings.store = service_store(&daemon->service);
+	daemon->size = settings.size;
+
+	int error = heap_new(&daemon->heap, daemon->events, &settings, failure);
+
+	for (size_t at = 0; !error && at < config->cache_count; at++)
+		error = cache_declare(daemon->heap, &config->caches[at], failure);
+	return error;
+}
+
+/* The socket comes before the heap, so that a second daemon leaves without touching it. */
+static int daemon_start(struct daemon *daemon, struct failure *failure)
+{
+	gid_t group = daemon->config->group;
+	int error = service_init(&daemon->service, failure);
 
 	if (!error)
-		error = socket_file_init(&daemon->socket, config->socket, config->group, failure);
+		error = daemon_make_loop(daemon, failure);
 	if (!error)
-		error = heap_new(&daemon->heap, daemon->events, &config->heap, failure);
+		error = daemon_make_socket(daemon, &group, failure);
+	if (!error)
+		error = daemon_make_heap(daemon, failure);
 	if (!error)
 		error = listener_new(&daemon->listener, daemon->events, daemon->socket.fd,
-				     daemon->heap, config->group, failure);
-	return error;
+				     daemon->heap, group, failure);
+	return error ?: service_start(&daemon->service, daemon->events, daemon->heap, failure);
 }
 
 static int daemon_run(struct daemon *daemon, struct failure *failure)
@@ -100,6 +215,7 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 	log_info("listening on %s: %s", daemon->socket.address.sun_path, description);
 	if (event_base_dispatch(daemon->events) < 0)
 		return fail(failure, -EIO, "the event loop failed: %m");
+	service_notify(&daemon->service, "STOPPING=1");
 	return 0;
 }
 
@@ -109,18 +225,21 @@ static void daemon_stop(struct daemon *daemon)
 	listener_free(daemon->listener);
 	heap_free(daemon->heap);
 	socket_file_deinit(&daemon->socket);
-	if (daemon->stop)
-		event_free(daemon->stop);
+	service_deinit(&daemon->service);
+	if (daemon->signalled)
+		event_free(daemon->signalled);
 	if (daemon->events)
 		event_base_free(daemon->events);
-	fd_closep(&daemon->stop_fd);
+	fd_closep(&daemon->signal_fd);
 	libevent_global_shutdown();
 }
 
-static int serve(const struct config *config, struct failure *failure)
+static int serve(struct arguments arguments, const struct config *config, struct failure *failure)
 {
-	struct daemon daemon = { .stop_fd = -1, .socket.fd = -1 };
-	int error = daemon_start(&daemon, config, failure);
+	struct daemon daemon = {
+		.arguments = arguments, .config = config, .signal_fd = -1, .socket.fd = -1
+	};
+	int error = daemon_start(&daemon, failure);
 
 	if (!error)
 		error = daemon_run(&daemon, failure);
@@ -128,11 +247,14 @@ static int serve(const struct config *config, struct failure *failure)
 	return error;
 }
 
-static int act(const struct config *config, struct failure *failure)
+static int act(struct arguments arguments, const struct config *config, struct failure *failure)
 {
 	switch (config->action) {
 	case ACTION_SERVE:
-		return serve(config, failure);
+		return serve(arguments, config, failure);
+	case ACTION_CHECK_CONFIG:
+		puts("ok: the configuration is valid");
+		break;
 	case ACTION_DESTROY:
 		return heap_destroy(config->heap.backing_dir, failure);
 	case ACTION_HELP:
@@ -149,17 +271,17 @@ static int act(const struct config *config, struct failure *failure)
 
 int main(int argc, char **argv)
 {
-	struct config config;
+	struct arguments arguments = { argc, argv };
+	__attribute__((cleanup(config_deinit))) struct config config;
 	struct failure failure;
 
 	process_prepare();
-	config_init(&config);
-	if (config_parse_arguments(&config, argc, argv, &failure)) {
+	if (arguments_parse(arguments, &config, &failure)) {
 		log_error("%s; see slubd --help", failure.text);
 		return EXIT_USAGE;
 	}
 
-	int error = act(&config, &failure);
+	int error = act(arguments, &config, &failure);
 
 	if (!error)
 		return EXIT_SUCCESS;

@@ -23,4 +23,5 @@ daemon_core = declare_dependency(
     'report/text.c',
     dependencies: daemon_dependencies))
 
-slubd = executable('slubd', 'main.c', dependencies: daemon_core, install: true)
+slubd = executable('slubd', 'main.c', 'service.c',
+  dependencies: [daemon_core, dependency('libsystemd', version: '>= 246')], install: true)

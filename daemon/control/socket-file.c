@@ -127,6 +127,7 @@ int socket_file_init(struct socket_file *file, const char *path, gid_t group,
 			   : socket_path_of_user(&file->address, true, failure);
 
 	file->fd = -1;
+	file->adopted = false;
 	if (error)
 		return error;
 	snprintf(lock_path, sizeof(lock_path), "%s.lock", file->address.sun_path);
@@ -144,9 +145,28 @@ int socket_file_init(struct socket_file *file, const char *path, gid_t group,
 	return error;
 }
 
+int socket_file_adopt(struct socket_file *file, int fd, gid_t *group, struct failure *failure)
+{
+	socklen_t size = sizeof(file->address) - 1;
+	struct stat status;
+
+	*file = (struct socket_file){ .fd = fd, .adopted = true };
+	if (getsockname(fd, (struct sockaddr *)&file->address, &size) < 0 ||
+	    fcntl(fd, F_SETFL, O_NONBLOCK) < 0)
+		return fail(failure, -errno, "cannot use the socket that systemd passed: %m");
+	if (stat(file->address.sun_path, &status) < 0)
+		return fail(failure, -errno,
+			    "cannot find the file '%s' of the socket that systemd passed: %m",
+			    file->address.sun_path);
+	if (*group == GROUP_NONE && status.st_mode & S_IWGRP)
+		*group = status.st_gid;
+	return 0;
+}
+
 void socket_file_deinit(struct socket_file *file)
 {
-	if (file->fd >= 0 && path_is(file->address.sun_path, file->device, file->inode))
+	if (file->fd >= 0 && !file->adopted &&
+	    path_is(file->address.sun_path, file->device, file->inode))
 		unlink(file->address.sun_path);
 	fd_closep(&file->fd);
 }

@@ -1,7 +1,9 @@
 #include "daemon/heap/files.h"
 
 #include "daemon/heap/heap.h"
+#include "daemon/log.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/magic.h>
@@ -38,6 +40,7 @@ void files_init(struct files *files)
 {
 	files->path = NULL;
 	files->directory = -1;
+	files->store = NULL;
 	for (unsigned file = 0; file < FILE_COUNT; file++)
 		files->fds[file] = -1;
 }
@@ -106,6 +109,35 @@ int files_enter(struct files *files, const char *path, bool *stored, struct fail
 	return 0;
 }
 
+int files_enter_store(struct files *files, struct heap_store *store, bool *stored,
+		      struct failure *failure)
+{
+	files->store = store;
+	for (unsigned file = 0; file < FILE_COUNT; file++)
+		files->fds[file] = store->take(store, file_name(file).text);
+	*stored = files->fds[FILE_LEDGER] >= 0;
+	for (unsigned file = 0; !*stored && file < FILE_LEDGER; file++) {
+		struct file_name name = file_name(file);
+
+		if (files->fds[file] < 0)
+			continue;
+		log_warning("dropping %s of a heap that was never stored whole; is "
+			    "FileDescriptorStoreMax= below %d?",
+			    name.text, FILE_COUNT);
+		fd_closep(&files->fds[file]);
+		errno = -store->drop(name.text);
+		if (errno)
+			return fail(failure, -EIO, "cannot drop %s from %s: %m", name.text,
+				    files_place(files));
+	}
+	return 0;
+}
+
+const char *files_place(const struct files *files)
+{
+	return files->path ?: "systemd's descriptor store";
+}
+
 static int memfd_make(unsigned file, uint64_t size, bool hugetlb)
 {
 	unsigned flags =
@@ -156,6 +188,16 @@ int files_commit(struct files *files, struct failure *failure)
 	if (files->path &&
 	    renameat(files->directory, UNFINISHED_LEDGER, files->directory, LEDGER) < 0)
 		return fail(failure, -errno, "cannot finish the heap in %s: %m", files->path);
+	static_assert(FILE_LEDGER == FILE_COUNT - 1, "the ledger is stored last");
+	for (unsigned file = 0; files->store && file < FILE_COUNT; file++) {
+		if (files->fds[file] < 0)
+			continue;
+		errno = -files->store->put(file_name(file).text, files->fds[file]);
+		if (errno)
+			return fail(failure, -EIO,
+				    "cannot put the heap into %s through $NOTIFY_SOCKET: %m",
+				    files_place(files));
+	}
 	return 0;
 }
 
@@ -163,24 +205,34 @@ int files_open(struct files *files, unsigned file, uint64_t size, struct failure
 {
 	struct file_name name = file_name(file);
 	struct stat status;
-	int fd = openat(files->directory, name.text, O_RDWR | O_NOFOLLOW | O_CLOEXEC);
+	int fd = files->store
+			 ? files->fds[file]
+			 : openat(files->directory, name.text, O_RDWR | O_NOFOLLOW | O_CLOEXEC);
 
 	files->fds[file] = fd;
-	if (fd < 0 && errno == ENOENT)
+	if (fd < 0 && (files->store || errno == ENOENT))
 		return fail(failure, -EUCLEAN, "it is missing");
 	if (fd < 0 && (errno == EISDIR || errno == ELOOP || errno == ENXIO))
 		return fail(failure, -EUCLEAN, "it is not a regular file");
 	if (fd < 0 || fstat(fd, &status) < 0)
-		return fail(failure, -errno, "cannot open %s/%s: %m", files->path, name.text);
+		return fail(failure, -errno, "cannot open %s/%s: %m", files_place(files),
+			    name.text);
 	if (!S_ISREG(status.st_mode))
 		return fail(failure, -EUCLEAN, "it is not a regular file");
 	if (status.st_uid != geteuid() && geteuid() != 0)
-		return fail(failure, -EACCES, "%s/%s belongs to another account", files->path,
-			    name.text);
+		return fail(failure, -EACCES, "%s/%s belongs to another account",
+			    files_place(files), name.text);
 	if (size && (uint64_t)status.st_size != size)
 		return fail(failure, -EUCLEAN, "it has %ld bytes instead of %lu", status.st_size,
 			    size);
 	return 0;
+}
+
+bool files_is_hugetlb(const struct files *files, unsigned file)
+{
+	struct statfs system;
+
+	return fstatfs(files->fds[file], &system) == 0 && system.f_type == HUGETLBFS_MAGIC;
 }
 
 int files_reopen_control(const struct files *files, int flags)

@@ -2,10 +2,11 @@
  *
  * In a directory, the ledger is called "ledger.new" until the heap is whole, and again once its
  * removal has begun. So files without a "ledger" beside them are leftovers only if that is there.
- */
+ * A descriptor store gets the ledger last, so files without it are always leftovers. */
 #pragma once
 
 #include "base/failure.h"
+#include "daemon/heap/settings.h"
 #include "shm/limits.h"
 
 #include <stdbool.h>
@@ -18,8 +19,9 @@ enum {
 };
 
 struct files {
-	const char *path; /* of the directory, or NULL */
-	int directory;	  /* locked against a second daemon */
+	const char *path;	  /* of the directory, or NULL */
+	int directory;		  /* locked against a second daemon */
+	struct heap_store *store; /* or NULL */
 	int fds[FILE_COUNT];
 };
 
@@ -35,6 +37,13 @@ void files_deinit(struct files *files);
 /* Locks the directory, making it if need be, and tells whether it holds a heap. */
 int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure);
 
+/* The same for a descriptor store. Drops the files of a heap that is not whole. */
+int files_enter_store(struct files *files, struct heap_store *store, bool *stored,
+		      struct failure *failure);
+
+/* For messages: the directory, or words for the store. */
+const char *files_place(const struct files *files);
+
 /* Makes a sparse file. In a directory the ledger comes first. */
 int files_create(struct files *files, unsigned file, uint64_t size, bool hugetlb,
 		 struct failure *failure);
@@ -45,5 +54,6 @@ void files_discard(struct files *files);
 
 /* -EUCLEAN if it is missing or, unless `size` is 0, of another size. */
 int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure);
+bool files_is_hugetlb(const struct files *files, unsigned file);
 /* A new open file description of the control file, for locks. */
 int files_reopen_control(const struct files *files, int flags);

@@ -39,12 +39,29 @@ static int heap_start(struct heap *heap, struct failure *failure)
 	return clients_watch(heap, failure);
 }
 
+/* Finds out whether there is a heap to recover. */
+static int heap_find(struct heap *heap, struct failure *failure)
+{
+	const char *directory = heap->settings.backing_dir;
+	struct heap_store *store = heap->settings.store;
+
+	if (!directory)
+		return store ? files_enter_store(&heap->files, store, &heap->recovered, failure)
+			     : 0;
+
+	AUTO_CLOSE int ledger = store ? store->take(store, file_name(FILE_LEDGER).text) : -1;
+
+	if (ledger >= 0)
+		return fail(failure, -EINVAL,
+			    "systemd holds a heap that has no --backing-dir; drop the option, or "
+			    "discard that heap with: systemctl stop");
+	return files_enter(&heap->files, directory, &heap->recovered, failure);
+}
+
 static int heap_init(struct heap *heap, const struct heap_settings *given, struct failure *failure)
 {
-	int error = heap_settings_complete(&heap->settings, failure);
+	int error = heap_settings_complete(&heap->settings, failure) ?: heap_find(heap, failure);
 
-	if (!error && given->backing_dir)
-		error = files_enter(&heap->files, given->backing_dir, &heap->recovered, failure);
 	if (error)
 		return error;
 	topology_read(&heap->topology);

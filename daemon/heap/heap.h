@@ -10,7 +10,7 @@
 struct event_base;
 struct heap;
 
-/* Opens the heap under `settings->backing_dir` if there is one, else creates it. */
+/* Opens the heap under `settings->backing_dir` or in the store if there is one, else creates it. */
 int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
 	     struct failure *failure);
 /* Accepts NULL. No job may be outstanding. */

@@ -10,21 +10,38 @@
 #include <stdio.h>
 #include <string.h>
 
+static struct failure discard_command(const struct heap *heap)
+{
+	struct failure command = { "systemctl stop" };
+
+	if (heap->files.path)
+		failure_describe(&command, "slubd --backing-dir %s --destroy", heap->files.path);
+	return command;
+}
+
 /* Names the file and the remedy in a failure that is the file's fault. */
 static int blame(const struct heap *heap, unsigned file, int error, struct failure *failure)
 {
+	const char *remedy = "Run the release that wrote it, or discard";
 	struct failure cause;
 
 	if (error != -EUCLEAN && error != -EPROTONOSUPPORT)
 		return error;
+	if (error == -EUCLEAN)
+		remedy = heap->files.path ? "Restore the directory, or discard" : "Discard";
 	cause = *failure;
-	return fail(failure, error,
-		    "%s/%s %s: %s; nothing was changed. %s, or discard the heap with: slubd "
-		    "--backing-dir %s --destroy",
-		    heap->files.path, file_name(file).text,
-		    error == -EUCLEAN ? "is damaged" : "is of another version", cause.text,
-		    error == -EUCLEAN ? "Restore the directory" : "Run the release that wrote it",
-		    heap->files.path);
+	return fail(failure, error, "%s%s%s %s: %s; nothing was changed. %s the heap with: %s",
+		    files_place(&heap->files), heap->files.path ? "/" : ": ", file_name(file).text,
+		    error == -EUCLEAN ? "is damaged" : "is of another version", cause.text, remedy,
+		    discard_command(heap).text);
+}
+
+static bool page_kind_is_sound(const struct heap *heap, uint32_t arena)
+{
+	uint8_t kind = heap->ledger.header->page_kinds[arena];
+
+	return kind <= PAGES_TRANSPARENT ||
+	       (kind == PAGES_HUGETLB && files_is_hugetlb(&heap->files, FILE_FIRST_ARENA + arena));
 }
 
 static bool constants_are_sound(const struct heap *heap)
@@ -34,8 +51,7 @@ static bool constants_are_sound(const struct heap *heap)
 	uint64_t span = (uint64_t)constants->format.arena_count << constants->format.arena_shift;
 
 	for (uint32_t arena = 0; arena < constants->format.arena_count; arena++)
-		if (constants->nodes[arena] >= SHM_MAX_NODES ||
-		    heap->ledger.header->page_kinds[arena] > PAGES_TRANSPARENT)
+		if (constants->nodes[arena] >= SHM_MAX_NODES || !page_kind_is_sound(heap, arena))
 			return false;
 	return (rules->size_classes == SIZE_CLASSES_FINE ||
 		rules->size_classes == SIZE_CLASSES_KERNEL) &&
@@ -53,8 +69,8 @@ static int fail_misfit(const struct heap *heap, const char *option, const char *
 	return fail(
 		failure, -EINVAL,
 		"the heap in %s was created with %s %s, which %s does not fit; drop the option, "
-		"or discard the heap with: slubd --backing-dir %s --destroy",
-		heap->files.path, option, stored, given, heap->files.path);
+		"or discard the heap with: %s",
+		files_place(&heap->files), option, stored, given, discard_command(heap).text);
 }
 
 static struct size_text number_format(uint64_t number)

@@ -13,6 +13,15 @@ enum hugepages {
 	HUGEPAGES_OFF,
 };
 
+/* Another process, which holds descriptors by name and hands them to the next daemon. */
+struct heap_store {
+	/* Returns the descriptor that this daemon was handed, once, or -1. */
+	int (*take)(struct heap_store *store, const char *name);
+	/* These return 0 or a negative errno, and take effect in order. `put` waits for that. */
+	int (*put)(const char *name, int fd);
+	int (*drop)(const char *name);
+};
+
 /* A number that was not given: a stored heap keeps its own, and a new one gets the default. */
 #define SETTING_UNSET UINT64_MAX
 
@@ -28,7 +37,8 @@ struct heap_settings {
 	uint64_t cpu_partial;	   /* objects of a cache that a CPU may hold; by object size */
 	uint64_t release_delay_ms; /* before idle memory goes back to the kernel; 10,000 */
 	enum hugepages hugepages;
-	const char *backing_dir; /* or NULL */
+	const char *backing_dir;  /* or NULL */
+	struct heap_store *store; /* or NULL; keeps a heap that has no backing_dir */
 };
 
 /* Leaves every number unset. */
