@@ -11,13 +11,17 @@ script_depends = test_depends + [
 
 # Those in the suite 'all' build a project of their own.
 foreach name, suites : {
+  'completion': 'scripts',
   'demo-script': ['scripts', 'all'],
   'docs': 'scripts',
   'examples': 'scripts',
   'install': 'scripts',
+  'man': 'scripts',
   'packages': 'scripts',
   'runner': ['scripts', 'all'],
 }
   test(name, find_program('test-@0@.sh'.format(name)),
     env: script_env, depends: script_depends, suite: suites, protocol: 'tap', timeout: 300)
 endforeach
+test('install-projects', find_program('test-install.sh'), args: 'projects',
+  env: script_env, depends: script_depends, suite: ['scripts', 'all'], protocol: 'tap', timeout: 300)

@@ -1,7 +1,10 @@
 #!/usr/bin/env bash
 # `meson install` into a temporary root, and a user's program built against that with pkg-config.
+# With the argument "projects", it is built with CMake and with meson instead, as libslub(7) says.
 # shellcheck source=tests/scripts/cases.sh
 source "$SOURCE_DIR/tests/scripts/cases.sh"
+# shellcheck source=tests/scripts/interface.sh
+source "$SOURCE_DIR/tests/scripts/interface.sh"
 
 ROOT=$SCRATCH/root
 quietly meson install -C "$MESON_BUILD_DIR" --no-rebuild --destdir "$ROOT" || exit
@@ -9,6 +12,7 @@ SLUBD=$(find "$ROOT" -type f -name slubd -perm -u+x)
 SLUBCTL=$(find "$ROOT" -type f -name slubctl -perm -u+x)
 PKG_CONFIG_PATH=$(find "$ROOT" -name slub.pc -printf %h)
 export PKG_CONFIG_PATH
+unset LD_LIBRARY_PATH # meson points it at the build directory
 
 module() {
 	pkg-config --define-variable=prefix="$ROOT$PREFIX" "$@" slub
@@ -45,4 +49,72 @@ test_first_links_with_the_static_library() {
 	run_first
 }
 
-run_test_functions
+test_every_page_function_and_reference_is_installed() {
+	local man page name section
+	man=$(find "$ROOT" -type d -name man3 -printf %h)
+	for page in "$SOURCE_DIR"/man/*.[1-8]; do
+		cmp "$page" "$man/man${page##*.}/${page##*/}"
+	done
+	exported_functions >functions
+	while read -r name; do
+		grep -E "^\.Nm $name( |$)" "$man/man3/$name.3" || die "no page for $name"
+	done <functions
+	grep -hoP '\bXr \K\S*slub\S* \d' "$SOURCE_DIR"/man/*.[1-8] | sort -u >references
+	while read -r name section; do
+		[[ -f $man/man$section/$name.$section ]] || die "there is no $name($section)"
+	done <references
+}
+
+test_each_program_has_a_completion_under_its_name() {
+	local dir name
+	dir=$(find "$ROOT" -path '*/bash-completion/completions')
+	for name in slubd slubctl; do
+		bash -ec 'source "$1/$2"; complete -p "$2"' _ "$dir" "$name"
+	done
+}
+
+# write_project TOOL FILE: the program includes a system header that has a namesake in client/.
+write_project() {
+	page_part "$SOURCE_DIR/man/libslub.7" "Building with $1" |
+		awk 'NF { print; seen = 1 } seen && !NF { exit }' >"$2"
+	{ echo '#include <error.h>' && cat "$SOURCE_DIR/examples/first.c"; } >program.c
+}
+
+build_with_cmake() {
+	write_project CMake CMakeLists.txt
+	# The installed module names the prefix, which is not where the temporary root has it.
+	sed -i "s|^prefix=.*|prefix=$ROOT$PREFIX|" "$PKG_CONFIG_PATH/slub.pc"
+	env -u PKG_CONFIG_PATH cmake -G Ninja -B build -DCMAKE_PREFIX_PATH="$ROOT$PREFIX" \
+		-DCMAKE_C_FLAGS="-Werror $SANITIZE"
+	cmake --build build
+	ln -s build/program first
+	expect_status 0 ldd first
+	expect_output "libslub.* => $ROOT/"
+	run_first
+}
+
+build_as_subproject() {
+	write_project meson meson.build
+	mkdir subprojects
+	if [[ -e $SOURCE_DIR/.git ]]; then
+		printf '[wrap-git]\nurl = file://%s\nrevision = HEAD\n' "$SOURCE_DIR" >subprojects/slubd.wrap
+	else
+		mkdir subprojects/slubd
+		# Meson marks its build directories with a meson-private.
+		tar -C "$SOURCE_DIR" --exclude-tag-all=meson-private -c . | tar -C subprojects/slubd -x
+	fi
+	meson setup build --force-fallback-for=slubd --buildtype=plain --werror -Dc_std=gnu99
+	ninja -C build program
+	ln -s build/program first
+	expect_status 0 ldd build/program
+	expect_output 'libslub.* => .*/subprojects/slubd/'
+	run_first
+}
+
+if [[ ${1:-} == projects ]]; then
+	run_case cmake_finds_the_installed_library build_with_cmake
+	run_case meson_builds_it_as_a_subproject build_as_subproject
+	finish_cases
+else
+	run_test_functions
+fi
