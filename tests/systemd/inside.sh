@@ -168,6 +168,7 @@ test_an_incomplete_heap_is_dropped() {
 	override
 	systemctl restart slubd
 	wait_until logged warning 'dropping heap.control'
+	(($(show NFileDescriptorStore) == 2 + $(slubctl --json meminfo | jq '.nodes | length')))
 	[[ $(show StatusText) == 'Serving a new heap'* ]]
 	holder_start holder
 	signal_daemon KILL
