@@ -11,8 +11,9 @@ DAEMON_PID='' DAEMON_DIR=''
 # Debian's names. Each list after the first comes on top of BUILD_PACKAGES.
 # shellcheck disable=SC2034 # for the scripts that source this file
 {
+	# Without dpkg-dev, meson installs to lib64, where Debian looks for no library.
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
-		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev libsystemd-dev)
+		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev libsystemd-dev dpkg-dev)
 	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc)
 	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd)
@@ -42,6 +43,7 @@ has_package() {
 		return
 	fi
 	case $1 in
+	dpkg-dev) ;;
 	ninja-build) has_command ninja ;;
 	protobuf-c-compiler) has_command protoc-c ;;
 	binutils) has_command nm ;;
