@@ -6,12 +6,6 @@
 
 #include <string.h>
 
-enum {
-	/* These ask nothing of an object that is already on this CPU's list. */
-	QUIET_FLAGS = SLUB_NOWAIT | SLUB_THISNODE,
-	ALLOC_FLAGS = QUIET_FLAGS | SLUB_ZERO | SLUB_PERSIST,
-};
-
 ALWAYS_INLINE bool pop(struct rseq_thread thread, const char *lists, void **object)
 {
 	uint64_t offset = 0;

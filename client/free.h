@@ -3,11 +3,6 @@
 
 #include "client/object.h"
 
-static inline bool is_nothing(const void *address)
-{
-	return !address || address == SLUB_ZERO_SIZE_PTR;
-}
-
 /* `cache` may be NULL for any. */
 ALWAYS_INLINE int object_find_in(const struct slub_heap *heap, const struct slub_cache *cache,
 				 const void *address, struct shm_object *object,

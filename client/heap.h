@@ -17,6 +17,12 @@ enum {
 	LARGEST_KERNEL_PAGE = 64 << 10,
 };
 
+enum {
+	/* These ask nothing of an object that is already on this CPU's list. */
+	QUIET_FLAGS = SLUB_NOWAIT | SLUB_THISNODE,
+	ALLOC_FLAGS = QUIET_FLAGS | SLUB_ZERO | SLUB_PERSIST,
+};
+
 /* Starting on a cache line keeps a fast path's time from depending on its neighbours' sizes. */
 #define FAST_PATH __attribute__((aligned(64), hot))
 

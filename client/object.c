@@ -2,7 +2,7 @@
 
 const char *object_explain_address(const struct slub_heap *heap, const void *address)
 {
-	if (!address || address == SLUB_ZERO_SIZE_PTR)
+	if (is_nothing(address))
 		return "NULL and SLUB_ZERO_SIZE_PTR are not objects";
 	if (heap_offset(heap, address) >= view_span(&heap->view))
 		return "the address is not in this heap";

@@ -4,6 +4,11 @@
 #include "client/error.h"
 #include "client/heap.h"
 
+static inline bool is_nothing(const void *address)
+{
+	return !address || address == SLUB_ZERO_SIZE_PTR;
+}
+
 /* Says why `address` is no object's. */
 __attribute__((cold)) const char *object_explain_address(const struct slub_heap *heap,
 							 const void *address);

@@ -4,15 +4,9 @@
 
 #include <string.h>
 
-enum {
-	REALLOC_FLAGS = SLUB_ZERO | SLUB_NOWAIT | SLUB_PERSIST | SLUB_THISNODE,
-	LEAST_ALIGN = 8,
-	USUAL_ALIGN = 16,
-};
-
 static int realloc_check(const slub_heap *heap, uint64_t word, unsigned flags)
 {
-	if (flags & ~(unsigned)REALLOC_FLAGS)
+	if (flags & ~(unsigned)ALLOC_FLAGS)
 		return error_bad_flags();
 	if (!word_is_for(word, identity_holder(heap)))
 		return object_refuse_word(word);
@@ -25,7 +19,7 @@ static int realloc_check(const slub_heap *heap, uint64_t word, unsigned flags)
 /* Whether the object could have come from slub_alloc() for this size. */
 static bool object_serves(uint64_t offset, size_t usable, size_t size)
 {
-	size_t align = size <= LEAST_ALIGN ? LEAST_ALIGN : USUAL_ALIGN;
+	size_t align = geometry_usual_align(size);
 
 	if (is_power_of_two(size) && size <= SHM_PAGE_SIZE)
 		align = MAX(align, size);
@@ -55,7 +49,7 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 {
 	struct shm_object object;
 
-	if (!address || address == SLUB_ZERO_SIZE_PTR)
+	if (is_nothing(address))
 		return slub_alloc(heap, size, flags);
 
 	int error = object_find(heap, address, &object);
@@ -70,7 +64,7 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 	size_t usable = object_usable_size(heap, object.index);
 	bool serves = object_serves(object.offset, usable, size);
 
-	if (!serves || (size <= usable / 2 && usable > USUAL_ALIGN)) {
+	if (!serves || (size <= usable / 2 && usable > GEOMETRY_USUAL_ALIGN)) {
 		void *moved = slub_alloc(heap, size, flags & ~(unsigned)SLUB_PERSIST);
 
 		if (moved)

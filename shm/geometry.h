@@ -14,7 +14,15 @@ enum size_classes {
 enum {
 	GEOMETRY_MAX_CLASSES = 64,
 	GEOMETRY_MAX_CLASS_SIZE = 256 << 10,
+	GEOMETRY_LEAST_ALIGN = 8,
+	GEOMETRY_USUAL_ALIGN = 16,
 };
+
+/* The alignment of an object for which none is asked. */
+static inline uint64_t geometry_usual_align(uint64_t size)
+{
+	return size <= GEOMETRY_LEAST_ALIGN ? GEOMETRY_LEAST_ALIGN : GEOMETRY_USUAL_ALIGN;
+}
 
 struct geometry_rules {
 	uint32_t size_classes;

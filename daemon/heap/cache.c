@@ -8,8 +8,6 @@
 #include <string.h>
 
 enum {
-	LEAST_ALIGN = 8,
-	USUAL_ALIGN = 16,
 	/* A CPU list holds at most these bytes of objects, or this part of the CPU's share. */
 	LIST_BYTES = 512 << 10,
 	LIST_PART = 128,
@@ -18,11 +16,6 @@ enum {
 	LINUX_MIN_PARTIAL = 5,
 	LINUX_MAX_PARTIAL = 10,
 };
-
-static uint64_t usual_align(uint64_t size)
-{
-	return size <= LEAST_ALIGN ? LEAST_ALIGN : USUAL_ALIGN;
-}
 
 static uint32_t list_objects_for(const struct heap *heap, uint64_t stride)
 {
@@ -194,7 +187,7 @@ static bool record_is_sound(const struct heap *heap, uint32_t index,
 		return false;
 	return record->serial && record->kind == (index ? SHM_CACHE_SLABS : SHM_CACHE_LARGE) &&
 	       record->object_size && record->object_size <= SHM_MAX_SIZE &&
-	       is_power_of_two(record->align) && record->align >= LEAST_ALIGN &&
+	       is_power_of_two(record->align) && record->align >= GEOMETRY_LEAST_ALIGN &&
 	       record->align <= SHM_BLOCK_SIZE && memchr(record->name, 0, sizeof(record->name));
 }
 
@@ -315,13 +308,14 @@ int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struc
 	struct ledger_cache record = { .kind = SHM_CACHE_SLABS,
 				       .flags = spec->flags,
 				       .object_size = spec->size,
-				       .align = spec->align ?: usual_align(spec->size) };
+				       .align = spec->align ?: geometry_usual_align(spec->size) };
 	int error = spec_check(heap, spec, failure);
 
 	if (error)
 		return error;
-	record.align = MAX(record.align,
-			   spec->flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : LEAST_ALIGN);
+	record.align =
+		MAX(record.align,
+		    spec->flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : GEOMETRY_LEAST_ALIGN);
 	memcpy(record.name, spec->name.bytes, spec->name.length);
 
 	for (uint32_t index = 0; index < heap->caches.count; index++) {
