@@ -5,6 +5,7 @@
 #include "daemon/control/access.h"
 #include "daemon/heap/heap.h"
 #include "daemon/heap/settings.h"
+#include "daemon/net/settings.h"
 
 #include <stdio.h>
 #include <sys/types.h>
@@ -23,6 +24,8 @@ struct config {
 	const char *socket; /* or NULL */
 	gid_t group;	    /* whose members may connect, or GROUP_NONE */
 	struct heap_settings heap;
+	struct heap_quotas quotas;
+	struct network_settings network;
 	struct heap_cache_spec *caches; /* those that the file declares */
 	size_t cache_count;
 	struct config_text *texts; /* the strings that came from the file */

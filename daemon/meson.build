@@ -4,24 +4,15 @@ json_c = dependency('json-c', version: '>= 0.14')
 
 subdir('heap')
 
-# Everything but main(), for tests and fuzzers to link as well.
+# Everything but main(), for tests and fuzzers to link as well. Each part adds its own.
 daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
+daemon_sources = files('config-file.c', 'config.c', 'escape.c', 'log.c')
+subdir('control')
+subdir('net')
+subdir('report')
 daemon_core = declare_dependency(
   dependencies: daemon_dependencies,
-  link_with: static_library('daemon',
-    'config-file.c',
-    'config.c',
-    'control/access.c',
-    'control/listener.c',
-    'control/peer.c',
-    'control/request.c',
-    'control/socket-file.c',
-    'escape.c',
-    'log.c',
-    'report/json.c',
-    'report/report.c',
-    'report/text.c',
-    dependencies: daemon_dependencies))
+  link_with: static_library('daemon', daemon_sources, dependencies: daemon_dependencies))
 
 slubd = executable('slubd', 'main.c', 'service.c',
   dependencies: [daemon_core, dependency('libsystemd', version: '>= 246')], install: true)

@@ -118,6 +118,17 @@ struct shm_cache {
 };
 SHM_PIN(sizeof(struct shm_cache) == 128);
 
+/* Slow-path events, for the reports alone. */
+struct shm_events {
+	uint64_t refills;
+	uint64_t flushes;
+	uint64_t growths;
+	uint64_t releases;
+	uint64_t failures;
+	uint64_t remote_frees;
+	uint64_t spare[2];
+};
+
 /* A cache in one arena: Linux's kmem_cache_node. */
 struct shm_pool {
 	uint32_t root;	 /* of its partial set, or 0 */
@@ -127,8 +138,9 @@ struct shm_pool {
 	uint32_t wanted_align;
 	uint64_t wanted_size; /* not 0: a request by doorbell */
 	uint64_t spare[5];
+	struct shm_events events; /* in a cache line of their own */
 };
-SHM_PIN(sizeof(struct shm_pool) == 64);
+SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 64);
 
 /* An owner is serial:19 | slot:13, and words carry its low 23 bits. */
 struct shm_client {

@@ -110,6 +110,7 @@ static int answer_job(struct requester *requester, struct request_job *job)
 		answer_with(&requester->answer, GROWN, grown, &grown);
 		return 0;
 	case HEAP_JOB_CACHE_DESTROY:
+	case HEAP_JOB_RECOUNT:
 		answer_done(&requester->answer);
 		return 0;
 	default:
@@ -316,6 +317,19 @@ static int handle_cache_destroy(struct requester *requester, const Slubd__CacheD
 	return error ? error : job_submit(requester, &job, failure);
 }
 
+static int handle_cache_limit(struct requester *requester, const Slubd__CacheLimit *limit,
+			      struct failure *failure)
+{
+	struct heap_cache_id cache;
+	int error = cache_from(limit->cache, &cache, failure);
+
+	if (!error)
+		error = heap_cache_set_limit(requester->heap, cache, limit->objects, failure);
+	if (!error)
+		answer_done(&requester->answer);
+	return error;
+}
+
 static int handle_shrink(struct requester *requester, const Slubd__Shrink *shrink,
 			 struct failure *failure)
 {
@@ -395,7 +409,7 @@ static int handle_resize(struct requester *requester, const Slubd__Resize *resiz
 static bool needs_layout(Slubd__Request__BodyCase body)
 {
 	return body == SLUBD__REQUEST__BODY_ATTACH || body == SLUBD__REQUEST__BODY_GROW ||
-	       body == SLUBD__REQUEST__BODY_PUBLISH;
+	       body == SLUBD__REQUEST__BODY_PUBLISH || body == SLUBD__REQUEST__BODY_RECOUNT;
 }
 
 /* A handler makes the answer, submits a job, or returns an error for the caller to answer with. */
@@ -418,6 +432,11 @@ static int request_dispatch(struct requester *requester, const Slubd__Request *r
 		return handle_cache_open(requester, request->cache_open, failure);
 	case SLUBD__REQUEST__BODY_CACHE_DESTROY:
 		return handle_cache_destroy(requester, request->cache_destroy, failure);
+	case SLUBD__REQUEST__BODY_CACHE_LIMIT:
+		return handle_cache_limit(requester, request->cache_limit, failure);
+	case SLUBD__REQUEST__BODY_RECOUNT:
+		return job_submit(requester, &(struct request_job){ .work.kind = HEAP_JOB_RECOUNT },
+				  failure);
 	case SLUBD__REQUEST__BODY_SHRINK:
 		return handle_shrink(requester, request->shrink, failure);
 	case SLUBD__REQUEST__BODY_PUBLISH:

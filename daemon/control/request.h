@@ -22,6 +22,8 @@ struct requester {
 	struct heap *heap;
 	pid_t pid;
 	uid_t uid;
+	bool remote;	/* over the network: it is never given memory or an identity */
+	bool read_only; /* it may change nothing */
 	bool (*may_get_fds)(void *context);
 	void (*answered)(void *context); /* may free the requester */
 	void *context;

@@ -45,6 +45,7 @@ static void cache_derive(struct heap *heap, uint32_t index)
 	uint64_t stride = round_up(record->object_size, record->align);
 
 	cache->record = record;
+	cache->limit = ledger_tuning(&heap->ledger, index, LEDGER_TUNE_LIMIT, 0);
 	cache->shared = (struct shm_cache){ .serial = record->serial,
 					    .kind = record->kind,
 					    .object_size = record->object_size,
@@ -318,20 +319,49 @@ int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struc
 		    spec->flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : GEOMETRY_LEAST_ALIGN);
 	memcpy(record.name, spec->name.bytes, spec->name.length);
 
-	for (uint32_t index = 0; index < heap->caches.count; index++) {
-		const struct ledger_cache *existing = heap->caches.all[index].record;
+	if (heap_cache_find(heap, spec->name, id, failure))
+		return cache_create(heap, &record, id, failure);
 
-		if (!existing || strcmp(existing->name, record.name) != 0)
-			continue;
-		if (existing->object_size != record.object_size ||
-		    existing->align != record.align || existing->flags != record.flags)
-			return fail(
-				failure, -EEXIST,
-				"the cache %s exists with size %lu, alignment %lu and flags %#x",
-				existing->name, existing->object_size, existing->align,
-				existing->flags);
-		*id = (struct heap_cache_id){ index, existing->serial };
-		return 0;
+	const struct ledger_cache *existing = heap->caches.all[id->index].record;
+
+	if (existing->object_size != record.object_size || existing->align != record.align ||
+	    existing->flags != record.flags)
+		return fail(failure, -EEXIST,
+			    "the cache %s exists with size %lu, alignment %lu and flags %#x",
+			    existing->name, existing->object_size, existing->align,
+			    existing->flags);
+	return 0;
+}
+
+int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
+		    struct failure *failure)
+{
+	for (uint32_t index = 0; index < heap->caches.count; index++) {
+		const struct ledger_cache *record = heap->caches.all[index].record;
+
+		if (record && strlen(record->name) == name.length &&
+		    memcmp(record->name, name.bytes, name.length) == 0) {
+			*id = (struct heap_cache_id){ index, record->serial };
+			return 0;
+		}
 	}
-	return cache_create(heap, &record, id, failure);
+	return fail(failure, -ENOENT, "there is no cache '%.*s'; slubctl slabinfo lists them",
+		    (int)MIN(name.length, SHM_CACHE_NAME_SIZE), name.bytes);
+}
+
+int heap_cache_set_limit(struct heap *heap, struct heap_cache_id id, uint64_t objects,
+			 struct failure *failure)
+{
+	struct cache *cache = cache_find(heap, id);
+
+	if (!cache)
+		return fail_no_cache(failure);
+	if (id.index <= heap->caches.class_count)
+		return fail(failure, -EINVAL, "a general cache cannot be limited; use --quota");
+	/* No heap has more words than this. */
+	objects = MIN(objects, UINT32_MAX);
+	if (ledger_tune(&heap->ledger, id.index, LEDGER_TUNE_LIMIT, (uint32_t)objects))
+		return fail_metadata(failure);
+	cache->limit = (uint32_t)objects;
+	return 0;
 }

@@ -9,6 +9,7 @@ struct cache {
 	struct shm_cache shared;	   /* what the control file should say */
 	struct geometry geometry;
 	uint32_t min_partial;
+	uint32_t limit; /* on its objects, or 0 */
 	uint32_t list_count;
 	uint8_t *list_pages; /* backed for each CPU's hints; they stay with the slot */
 };

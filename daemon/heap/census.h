@@ -24,6 +24,8 @@ const char *page_kind_name(enum page_kind kind);
 struct census_node {
 	uint32_t node; /* the kernel's number */
 	enum page_kind page_kind;
+	uint64_t page_size;
+	bool lacks_hugetlb; /* huge pages were wanted, and other pages serve instead */
 	uint64_t total_bytes;
 	uint64_t free_bytes;   /* in no slab */
 	uint64_t backed_bytes; /* held from the kernel */
@@ -32,11 +34,37 @@ struct census_node {
 	uint64_t free_blocks[CENSUS_ORDERS];
 };
 
+/* Slow-path events since the cache was created. Clients count some, so they may be any numbers. */
+struct census_events {
+	uint64_t refills;      /* of a CPU list, from a slab */
+	uint64_t flushes;      /* of a CPU list, to slabs */
+	uint64_t growths;      /* slabs granted */
+	uint64_t releases;     /* slabs retired */
+	uint64_t failures;     /* allocations refused for any cause but EAGAIN and bad arguments */
+	uint64_t remote_frees; /* of an object, on a CPU of another node */
+};
+
+/* A cache on one node. */
+struct census_pool {
+	uint64_t slabs;
+	uint64_t objects;
+	uint64_t active_objects;
+	uint64_t cpu_objects;
+};
+
 struct census_cache {
 	char name[SHM_CACHE_NAME_SIZE];
-	bool large;	      /* slabs of one object, each of its own size */
-	uint64_t object_size; /* as asked for */
-	uint64_t stride;      /* as slabinfo's objsize */
+	uint32_t index; /* these two make its heap_cache_id */
+	uint32_t serial;
+	uint32_t flags;			 /* of slub_cache_create() */
+	uint64_t limit;			 /* on its objects, or 0 */
+	const struct census_pool *pools; /* as the census's nodes */
+	struct census_events events;
+	uint64_t active_slabs; /* that a CPU refills from; each is also empty, partial or full */
+	uint64_t waste_bytes;  /* in slabs, that no object of the size asked for can use */
+	bool large;	       /* slabs of one object, each of its own size */
+	uint64_t object_size;  /* as asked for */
+	uint64_t stride;       /* as slabinfo's objsize */
 	uint64_t align;
 	uint32_t objects_per_slab;
 	uint32_t pages_per_slab;
@@ -53,14 +81,41 @@ struct census_cache {
 	uint64_t full_slabs;
 };
 
+/* What one owner has in one cache. */
+struct census_holding {
+	const struct census_cache *cache;
+	uint64_t objects;
+	uint64_t bytes;
+};
+
+struct census_holdings {
+	const struct census_holding *all; /* the most bytes first */
+	size_t count;
+};
+
+/* A command and account that has made persistent objects, or still has a client. */
+struct census_program {
+	uint32_t tag; /* 0, with no command, for those that came when the table was full */
+	uid_t uid;
+	char command[SHM_COMMAND_SIZE];
+	uint32_t clients;
+	uint64_t objects;
+	uint64_t bytes;
+	struct census_holdings holdings;
+};
+
 struct census_client {
 	uint32_t owner;
 	pid_t pid; /* 0 if it is in a namespace that the daemon cannot see */
 	uid_t uid;
 	char command[SHM_COMMAND_SIZE]; /* any bytes that the client chose */
 	bool uses_rseq;
+	uint32_t program; /* its tag */
+	uint64_t quota;	  /* on its bytes and its program's together, or 0 */
+	bool over_quota;
 	uint64_t objects;
 	uint64_t bytes;
+	struct census_holdings holdings;
 };
 
 struct census {
@@ -77,6 +132,11 @@ struct census {
 	struct census_node *nodes;
 	struct census_cache *caches;
 	struct census_client *clients;
+	size_t program_count;
+	struct census_program *programs;
+	/* What the caches and the owners point into. */
+	struct census_pool *pools;
+	struct census_holding *holdings;
 };
 
 void census_free(struct census *census);

@@ -10,8 +10,6 @@ enum {
 	READY_LARGE_PART = 8,
 };
 
-#define fail_no_cache(failure) fail(failure, -EINVAL, "the cache has been destroyed")
-
 /* Each finishes the job, or leaves it waiting in a queue. */
 void grow_start(struct heap *heap, struct heap_job *job);
 void grow_continue(struct heap *heap, struct heap_job *job);

@@ -64,6 +64,16 @@ struct heap_cache_spec {
 
 int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
 		    struct failure *failure);
+/* -ENOENT if no cache has that name. */
+int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
+		    struct failure *failure);
+/* The cache stops growing once it has `objects`; 0 lifts the limit. */
+int heap_cache_set_limit(struct heap *heap, struct heap_cache_id id, uint64_t objects,
+			 struct failure *failure);
+
+/* Copies the quotas, and applies them to running clients too. Returns 0 or -ENOMEM. */
+int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas);
+
 struct heap_offer {
 	uint64_t ref;
 	uint32_t owner;
@@ -81,7 +91,8 @@ struct census *heap_census(const struct heap *heap);
 /* Work that may wait for the kernel or for a sweep. */
 enum heap_job_kind {
 	HEAP_JOB_GROW,
-	HEAP_JOB_COUNT, /* makes heap_census() as fresh as the sweep's budget allows */
+	HEAP_JOB_COUNT,	  /* makes heap_census() as fresh as the sweep's budget allows */
+	HEAP_JOB_RECOUNT, /* waits for a fresh count, for a client at its quota */
 	HEAP_JOB_CHECK,
 	HEAP_JOB_SHRINK,
 	HEAP_JOB_CACHE_DESTROY,

@@ -158,6 +158,7 @@ static void job_swept(struct heap *heap, struct heap_job *job)
 		job_finish(job, 0);
 		break;
 	case HEAP_JOB_COUNT:
+	case HEAP_JOB_RECOUNT:
 		job_finish(job, 0);
 		break;
 	}

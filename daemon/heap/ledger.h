@@ -26,6 +26,7 @@ enum ledger_table {
 	LEDGER_LEAVES,
 	LEDGER_RUNS,
 	LEDGER_SLABS,
+	LEDGER_TUNINGS,
 	LEDGER_TABLES,
 	LEDGER_TABLE_ROOM = 16,
 };
@@ -79,6 +80,19 @@ struct ledger_cache {
 	char name[SHM_CACHE_NAME_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_cache) == 256);
+
+enum ledger_tunable {
+	LEDGER_TUNE_LIMIT,
+	LEDGER_TUNABLES = 15,
+};
+
+/* What may change during the life of the cache with the same number. Each value is one word with a
+ * hash that covers the cache's serial, so an earlier cache's values do not count. */
+struct ledger_tuning {
+	uint64_t vacant; /* as the record has no seal */
+	uint64_t values[LEDGER_TUNABLES];
+};
+SHM_PIN(sizeof(struct ledger_tuning) == 128);
 
 struct ledger_client {
 	uint32_t seal;
@@ -168,6 +182,12 @@ static inline void *ledger_at(const struct ledger *ledger, enum ledger_table tab
 
 	return (char *)ledger->header + region->offset + index * region->stride;
 }
+
+/* Of a live cache: what was set last, or `otherwise`. */
+uint32_t ledger_tuning(const struct ledger *ledger, uint32_t cache, enum ledger_tunable tunable,
+		       uint32_t otherwise);
+/* Fails as ledger_reserve() does. */
+int ledger_tune(struct ledger *ledger, uint32_t cache, enum ledger_tunable tunable, uint32_t value);
 
 /* Makes sure that record `index` exists. -ENOSPC at the table's limit, or -ENOMEM. */
 int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t index);

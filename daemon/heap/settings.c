@@ -27,6 +27,7 @@ void heap_settings_init(struct heap_settings *settings)
 		.min_partial = SETTING_UNSET,
 		.cpu_partial = SETTING_UNSET,
 		.release_delay_ms = SETTING_UNSET,
+		.hugepage_size = SETTING_UNSET,
 	};
 }
 

@@ -6,6 +6,7 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#include <sys/types.h>
 
 enum hugepages {
 	HUGEPAGES_AUTO,
@@ -37,8 +38,19 @@ struct heap_settings {
 	uint64_t cpu_partial;	   /* objects of a cache that a CPU may hold; by object size */
 	uint64_t release_delay_ms; /* before idle memory goes back to the kernel; 10,000 */
 	enum hugepages hugepages;
+	uint64_t hugepage_size;	  /* of a new heap's hugetlb pages: 2 MiB, or 1 GiB */
 	const char *backing_dir;  /* or NULL */
 	struct heap_store *store; /* or NULL; keeps a heap that has no backing_dir */
+};
+
+/* The bytes that one client may own; 0 is no limit. */
+struct heap_quotas {
+	uint64_t usual;
+	struct account_quota {
+		uid_t uid;
+		uint64_t bytes;
+	} * accounts; /* of two for one account, the last counts */
+	size_t account_count;
 };
 
 /* Leaves every number unset. */

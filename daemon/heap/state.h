@@ -73,6 +73,8 @@ static inline struct pool *heap_pool(const struct heap *heap, uint32_t cache, ui
 	     "no memory is left for the heap's metadata; if its file system is full, slubctl " \
 	     "shrink --release may make room")
 
+#define fail_no_cache(failure) fail(failure, -EINVAL, "the cache has been destroyed")
+
 #define fail_record(failure, kind, index) \
 	fail(failure, -EUCLEAN, "its record of %s %u is wrong", kind, index)
 

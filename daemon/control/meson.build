@@ -1,0 +1,1 @@
+daemon_sources += files('access.c', 'listener.c', 'peer.c', 'request.c', 'socket-file.c')
