@@ -234,6 +234,12 @@ void arenas_deinit(struct arenas *arenas)
 	}
 }
 
+void arena_use_ordinary_pages(struct arena *arena, bool transparent)
+{
+	arena->page_kind = transparent ? PAGES_TRANSPARENT : PAGES_SMALL;
+	arena->page_size = transparent ? SHM_BLOCK_SIZE : (uint64_t)sysconf(_SC_PAGESIZE);
+}
+
 int arena_prepare(struct arena *arena, uint32_t pages)
 {
 	size_t before = arena_blocks(arena);
@@ -286,7 +292,7 @@ int arena_probe(struct arena *arena)
 
 	/* Other failures may pass, and a later block may be luckier. */
 	if (arena->page_kind == PAGES_TRANSPARENT && task.steps[1].result == -EINVAL)
-		arena->page_kind = PAGES_SMALL;
+		arena_use_ordinary_pages(arena, false);
 	return error;
 }
 

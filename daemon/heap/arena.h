@@ -15,6 +15,8 @@ struct arena {
 	uint32_t index;
 	uint32_t node;
 	enum page_kind page_kind;
+	uint64_t page_size; /* of that kind */
+	bool lacks_hugetlb; /* the settings ask for hugetlb pages, or larger ones than it has */
 	int fd;
 	char *base;
 	struct buddy buddy;
@@ -63,6 +65,8 @@ static inline uint32_t arena_share(uint64_t pages, uint32_t index, uint32_t coun
 	return (uint32_t)(pages / count + (index < pages % count));
 }
 
+/* Sets `page_kind` and `page_size`, for an arena that is not hugetlb. */
+void arena_use_ordinary_pages(struct arena *arena, bool transparent);
 /* Makes room to extend its buddy allocator to `pages`. */
 int arena_prepare(struct arena *arena, uint32_t pages);
 /* Has the kernel set hugetlb pages aside for the first `pages` of the file, without clearing them.

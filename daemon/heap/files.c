@@ -228,11 +228,13 @@ int files_open(struct files *files, unsigned file, uint64_t size, struct failure
 	return 0;
 }
 
-bool files_is_hugetlb(const struct files *files, unsigned file)
+uint64_t files_hugetlb_size(const struct files *files, unsigned file)
 {
 	struct statfs system;
 
-	return fstatfs(files->fds[file], &system) == 0 && system.f_type == HUGETLBFS_MAGIC;
+	if (fstatfs(files->fds[file], &system) < 0 || system.f_type != HUGETLBFS_MAGIC)
+		return 0;
+	return (uint64_t)system.f_bsize;
 }
 
 int files_reopen_control(const struct files *files, int flags)

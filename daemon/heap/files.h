@@ -54,6 +54,7 @@ void files_discard(struct files *files);
 
 /* -EUCLEAN if it is missing or, unless `size` is 0, of another size. */
 int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure);
-bool files_is_hugetlb(const struct files *files, unsigned file);
+/* The size of its hugetlb pages, or 0 if it has ordinary ones. */
+uint64_t files_hugetlb_size(const struct files *files, unsigned file);
 /* A new open file description of the control file, for locks. */
 int files_reopen_control(const struct files *files, int flags);

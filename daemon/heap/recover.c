@@ -41,7 +41,8 @@ static bool page_kind_is_sound(const struct heap *heap, uint32_t arena)
 	uint8_t kind = heap->ledger.header->page_kinds[arena];
 
 	return kind <= PAGES_TRANSPARENT ||
-	       (kind == PAGES_HUGETLB && files_is_hugetlb(&heap->files, FILE_FIRST_ARENA + arena));
+	       (kind == PAGES_HUGETLB &&
+		files_hugetlb_size(&heap->files, FILE_FIRST_ARENA + arena));
 }
 
 static bool constants_are_sound(const struct heap *heap)
@@ -189,6 +190,20 @@ static void nodes_load(struct heap *heap)
 	}
 }
 
+static void arena_learn_pages(const struct heap *heap, struct arena *arena)
+{
+	bool wants_huge = heap->settings.hugepages != HUGEPAGES_OFF;
+	uint64_t hugetlb_size = files_hugetlb_size(&heap->files, FILE_FIRST_ARENA + arena->index);
+
+	if (arena->page_kind == PAGES_HUGETLB)
+		arena->page_size = hugetlb_size;
+	else
+		arena_use_ordinary_pages(arena,
+					 wants_huge && arena->page_kind == PAGES_TRANSPARENT);
+	arena->lacks_hugetlb =
+		wants_huge && !heap->files.path && hugetlb_size < heap->settings.hugepage_size;
+}
+
 static int arenas_load(struct heap *heap)
 {
 	struct arenas *arenas = &heap->arenas;
@@ -215,9 +230,7 @@ static int arenas_load(struct heap *heap)
 			.fd = heap->files.fds[FILE_FIRST_ARENA + index],
 			.base = heap->view.base + ((uint64_t)index << heap->view.arena_shift),
 		};
-		if (heap->settings.hugepages == HUGEPAGES_OFF &&
-		    arena->page_kind == PAGES_TRANSPARENT)
-			arena->page_kind = PAGES_SMALL;
+		arena_learn_pages(heap, arena);
 		arena_advise(arena, UINT64_C(1) << heap->view.arena_shift);
 		metadata_table_init(&heap->page_maps[index], &heap->metadata,
 				    heap->files.fds[FILE_CONTROL], &page_map);

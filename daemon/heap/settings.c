@@ -85,6 +85,7 @@ int heap_settings_complete(struct heap_settings *settings, struct failure *failu
 	setting_default(&settings->min_order, MIN(DEFAULT_MIN_ORDER, settings->max_order));
 	setting_default(&settings->max_order, MAX(DEFAULT_MAX_ORDER, settings->min_order));
 	setting_default(&settings->release_delay_ms, DEFAULT_RELEASE_DELAY_MS);
+	setting_default(&settings->hugepage_size, SHM_BLOCK_SIZE);
 	settings->size = round_up(settings->size, SHM_PAGE_SIZE);
 	settings->max_size = round_up(settings->max_size, SHM_PAGE_SIZE);
 
@@ -94,6 +95,9 @@ int heap_settings_complete(struct heap_settings *settings, struct failure *failu
 	if (settings->min_order > settings->max_order)
 		return fail(failure, -EINVAL, "--min-order %lu is above --max-order %lu",
 			    settings->min_order, settings->max_order);
+	if (settings->hugepage_size != SHM_BLOCK_SIZE && settings->hugepage_size != GIB)
+		return fail(failure, -EINVAL, "--hugepage-size is %s, and must be 2 MiB or 1 GiB",
+			    size_format(settings->hugepage_size).text);
 	if (settings->backing_dir && settings->hugepages == HUGEPAGES_REQUIRE)
 		return fail(failure, -EINVAL,
 			    "--hugepages require needs hugetlb pages, which files under "
