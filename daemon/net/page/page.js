@@ -1,0 +1,1 @@
+document.getElementById("meminfo").textContent = await (await fetch("meminfo")).text();
