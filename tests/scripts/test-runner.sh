@@ -80,6 +80,18 @@ test_a_broken_build_is_a_failure() {
 	expect_output 'cases\.c:1.*error'
 }
 
+test_python_needs_annotations_except_in_tests() {
+	mkdir -p python/{tests/a,tests/b,tools}
+	cp -r "$SOURCE_DIR/scripts" python
+	printf 'def same(x):\n    return x\n' | tee python/tests/{a,b}/same.py
+	PROJECT=python expect_summary 0 '2 passed, 0 failed' python
+	printf '#!/usr/bin/python3\nimport os\n\n\ndef same(x):\n    return x\n' >python/tools/same
+	chmod +x python/tools/same
+	PROJECT=python expect_summary 1 '0 passed, 2 failed' python
+	expect_output '^tools/same:2.* F401'
+	expect_output '^tools/same:5.*annotation'
+}
+
 test_an_unknown_argument_is_refused() {
 	expect_status 1 "$PROJECT/scripts/test" --al
 	expect_output "unknown argument '--al'"
