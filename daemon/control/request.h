@@ -2,7 +2,7 @@
  * Touches no socket. */
 #pragma once
 
-#include "daemon/heap/heap.h"
+#include "daemon/report/query.h"
 #include "proto/frame.h"
 
 /* A Reply, ready to send. All zeros is none. */
@@ -20,6 +20,7 @@ PRINTF_LIKE(3) void answer_refuse(struct answer *answer, int error, const char *
 /* One connection's side of the protocol. The caller zeroes it and fills the first part. */
 struct requester {
 	struct heap *heap;
+	struct reporter *reporter;
 	pid_t pid;
 	uid_t uid;
 	bool remote;	/* over the network: it is never given memory or an identity */

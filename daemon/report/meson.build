@@ -1,1 +1,1 @@
-daemon_sources += files('json.c', 'report.c', 'text.c')
+daemon_sources += files('json.c', 'query.c', 'report.c', 'text.c')

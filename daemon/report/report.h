@@ -2,7 +2,7 @@
  * nothing else. docs/daemon.md describes every field. */
 #pragma once
 
-#include "daemon/heap/heap.h"
+#include "daemon/report/query.h"
 
 enum report_kind {
 	/* Statistics, which are asked for by name. */
@@ -17,11 +17,6 @@ enum report_kind {
 };
 
 #define REPORT_NAMES "slabinfo, meminfo, buddyinfo or clients"
-
-enum report_format {
-	REPORT_TEXT,
-	REPORT_JSON,
-};
 
 struct report {
 	enum report_kind kind;
