@@ -18,7 +18,7 @@ static int fail_timeout(struct failure *failure)
 	return fail(failure, -ETIMEDOUT, "slubd did not answer in time; is it stopped?");
 }
 
-static int fail_socket(struct failure *failure, int error)
+int call_fail(struct failure *failure, int error)
 {
 	if (error == -ETIMEDOUT)
 		return fail_timeout(failure);
@@ -51,7 +51,7 @@ static int fail_access(const char *path, struct failure *failure)
 		    found ? found->gr_name : "of the socket", status.st_gid, path);
 }
 
-static int socket_wait(int socket, short events, int64_t deadline)
+int call_wait(int socket, short events, int64_t deadline)
 {
 	for (;;) {
 		struct pollfd wanted = { .fd = socket, .events = events };
@@ -158,18 +158,18 @@ int call_send(int socket, const Slubd__Request *request, int64_t deadline, struc
 		return fail(failure, -EINVAL, "the request is above the limit of %d bytes",
 			    FRAME_MAX_REQUEST);
 	while (!error && (error = frame_send(&frame, socket, NULL)) == -EAGAIN)
-		error = socket_wait(socket, POLLOUT, deadline);
+		error = call_wait(socket, POLLOUT, deadline);
 	/* A daemon that refuses a peer at once may have left its reason to be read. */
 	if (!error || error == -EPIPE)
 		return 0;
-	return fail_socket(failure, error);
+	return call_fail(failure, error);
 }
 
 int call_await(int socket, int64_t deadline, struct failure *failure)
 {
-	int error = socket_wait(socket, POLLIN, deadline);
+	int error = call_wait(socket, POLLIN, deadline);
 
-	return error ? fail_socket(failure, error) : 0;
+	return error ? call_fail(failure, error) : 0;
 }
 
 int call_receive(int socket, Slubd__Reply **reply, struct frame_fds *fds, int64_t deadline,
@@ -179,12 +179,12 @@ int call_receive(int socket, Slubd__Reply **reply, struct frame_fds *fds, int64_
 	int error;
 
 	do {
-		error = socket_wait(socket, POLLIN, deadline);
+		error = call_wait(socket, POLLIN, deadline);
 		if (!error)
 			error = frame_receive(&frame, socket, FRAME_MAX_REPLY, fds);
 	} while (error == -EAGAIN);
 	if (error && error != -EMSGSIZE)
-		return fail_socket(failure, error);
+		return call_fail(failure, error);
 	*reply = error ? NULL : slubd__reply__unpack(NULL, frame.length, frame.body);
 	if (!*reply)
 		return fail(failure, -EPROTO, "what listens on the socket does not speak as slubd");

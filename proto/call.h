@@ -10,6 +10,12 @@
 
 #define CALL_FOREVER INT64_MAX
 
+/* Waits for poll()'s `events`. */
+int call_wait(int socket, short events, int64_t deadline);
+
+/* Describes the negative errno that a socket or a wait gave, and returns the caller's error. */
+int call_fail(struct failure *failure, int error);
+
 /* Returns a non-blocking socket, or connect()'s error. */
 int call_connect(const struct sockaddr_un *address, int64_t deadline, struct failure *failure);
 

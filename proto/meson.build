@@ -12,3 +12,9 @@ proto = declare_dependency(
   sources: proto_generated[1],
   link_with: proto_library,
   dependencies: [base, protobuf_c])
+
+# For slubd and slubctl only: libslub does without OpenSSL.
+openssl = dependency('openssl', version: '>= 3.0')
+proto_tcp = declare_dependency(
+  link_with: static_library('proto-tcp', 'address.c', 'tls.c', dependencies: [base, openssl]),
+  dependencies: [proto, openssl])
