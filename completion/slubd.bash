@@ -20,17 +20,19 @@ _slubd() {
 	local word option
 	_slub_split "$2" "$3"
 	case $option in
-	--config | --socket) compopt -o default ;;
+	--config | --socket | --tls-cert | --tls-key | --tls-ca) compopt -o default ;;
 	--backing-dir) compopt -o dirnames ;;
 	--group) _slub_offer -g ;;
 	--hugepages) _slub_offer -W 'auto require off' ;;
+	--hugepage-size) _slub_offer -W '2M 1G' ;;
 	--size-classes) _slub_offer -W 'fine kernel' ;;
 	--size | --max-size | --min-objects | --min-order | --max-order | --min-partial | \
-		--cpu-partial | --release-delay) ;;
+		--cpu-partial | --release-delay | --quota | --listen | --http) ;;
 	*)
 		_slub_offer -W '--config --socket --group --size --max-size --backing-dir --hugepages
 			--size-classes --min-objects --min-order --max-order --min-partial --cpu-partial
-			--release-delay --check-config --destroy --help --version'
+			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
+			--allow-plain --check-config --destroy --help --version'
 		;;
 	esac
 }

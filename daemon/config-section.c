@@ -49,6 +49,8 @@ static int daemon_set(struct parser *parser, unsigned line, const char *name, co
 	if (key->read == value_read_path && *value != '/')
 		return fail(failure, -EINVAL, "%s takes an absolute path, not '%s'", key->name,
 			    value);
+	if (key->read == value_read_quota && strchr(value, '='))
+		return fail(failure, -EINVAL, "write '%s' under [quota]", value);
 	if (key_is_text(key))
 		value = config_keep(parser->config, value);
 	if (!value)
@@ -116,6 +118,8 @@ int parser_add_quota(struct parser *parser, unsigned line, const char *account, 
 	const char *expected = value_read_account(account, &quota.uid);
 	size_t at = 0;
 
+	if (expected && line && key_find(&daemon_keys, account))
+		return key_refuse(&daemon_keys, account, failure);
 	if (expected)
 		return fail(failure, -EINVAL, "quota takes %s, not '%.200s'", expected, account);
 	expected = value_read_quota(size, &quota.bytes);

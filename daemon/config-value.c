@@ -141,10 +141,13 @@ const char *value_read_address(const char *text, void *field)
 
 const char *value_read_account(const char *text, void *field)
 {
-	const struct passwd *account = getpwnam(text);
-	uint64_t number = account ? account->pw_uid : (uid_t)-1;
+	uint64_t number = (uid_t)-1;
+	/* A number is not looked up, which could mean a trip over the network. */
+	const struct passwd *account = value_read_count(text, &number) ? getpwnam(text) : NULL;
 
-	if ((!account && value_read_count(text, &number)) || number == (uid_t)-1)
+	if (account)
+		number = account->pw_uid;
+	if (number == (uid_t)-1)
 		return "the name or number of an account of this system";
 	*(uid_t *)field = (uid_t)number;
 	return NULL;

@@ -137,6 +137,62 @@ static void test_config_file_yields_to_options(void)
 	assert_contains(failure.text, ":2: --size 3 GiB is above --max-size 2 GiB");
 }
 
+static void test_config_file_takes_quotas_and_yields_by_account(void)
+{
+	assert_takes("quota = 1G\n[ Quota ]\nroot = 2G\n12345: NONE\n7 = 4 MiB\n",
+		     ARGS("--quota", "0=3M"));
+	assert_int_equal(config.quotas.usual, GIB);
+	assert_int_equal(config.quotas.account_count, 3);
+	assert_int_equal(config.quotas.accounts[0].bytes, 3 * MIB);
+	assert_int_equal(config.quotas.accounts[1].uid, 12345);
+	assert_int_equal(config.quotas.accounts[1].bytes, 0);
+	assert_int_equal(config.quotas.accounts[2].bytes, 4 * MIB);
+	assert_takes("quota = 1G\n", ARGS("--quota", "none"));
+	assert_int_equal(config.quotas.usual, 0);
+	assert_refuses("[quota]\nroot = 1G\n0 = 2G\n", 3, "already set on line 2");
+	assert_refuses("[quota]\nno one = 1G\n", 2, "not 'no one'");
+	assert_refuses("[quota]\nroot = lots\n", 2, "not 'lots'");
+	assert_refuses("[quota]\nsize = 1G\n", 2, "belongs under [slubd]");
+	assert_refuses("quota = root=1G\n", 1, "under [quota]");
+	assert_refuses("[quota root]\n", 1, "unknown section");
+}
+
+static void test_config_file_limits_the_accounts(void)
+{
+	AUTO_FREE char *text = NULL;
+	size_t length;
+	FILE *out = open_memstream(&text, &length);
+
+	for (unsigned at = 0; at < 10000; at++)
+		fprintf(out, "%u = %u\n", at, at);
+	assert_int_equal(fclose(out), 0);
+	assert_refuses(text_format("[quota]\n%s10000 = 1\n", text), 10002, "at most 10000");
+	assert_int_equal(config.quotas.accounts[9999].bytes, 9999);
+}
+
+static void test_config_file_tells_no_limit_from_none_given(void)
+{
+	assert_takes("[cache a]\nlimit = 5000000000\nsize = 8\n[cache b]\nsize = 8\n"
+		     "[cache c]\nsize = 8\nlimit = none\n",
+		     NULL);
+	assert_cache(0, "a", 8, 0, 0);
+	assert_int_equal(config.cache_limits[0], 5000000000);
+	assert_int_equal(config.cache_limits[1], SETTING_UNSET);
+	assert_int_equal(config.cache_limits[2], 0);
+	assert_refuses("[cache a]\nlimit = 1M\n", 2, "number of objects");
+	assert_refuses("[cache a]\nlimit = 18446744073709551615\n", 2, "below 2^63");
+}
+
+static void test_config_file_takes_the_network(void)
+{
+	assert_takes("listen = [::1]:1 # here\nhttp: 127.0.0.1:2\nallow-plain = Yes\n", NULL);
+	assert_string_equal(config.network.listen, "[::1]:1");
+	assert_string_equal(config.network.http, "127.0.0.1:2");
+	assert_true(config.network.allow_plain);
+	assert_refuses("allow-plain = maybe\n", 1, "yes or no");
+	assert_refuses("tls-ca = ca.pem\n", 1, "absolute path");
+}
+
 static void test_config_file_names_the_nearest_key(void)
 {
 	static const char *const cases[][2] = {
@@ -255,6 +311,8 @@ static void test_config_file_says_what_needs_a_restart(void)
 {
 	static const char *const cases[][2] = {
 		{ "socket = /s\nsize = 2G\n[cache a]\nsize = 8\n", "nothing" },
+		{ "socket = /s\nquota = 1G\n[quota]\nroot = 1G\n", "nothing" },
+		{ "socket = /s\nhttp = [::1]:1\n", "http" },
 		{ "socket = /t\n", "socket" },
 		{ "size = 1G\n", "socket" },
 		{ "socket = /s\ngroup = 0\n", "group" },
@@ -329,12 +387,12 @@ static void test_config_file_sample_names_every_key(void)
 		const char *name = at + strlen("\n  --");
 		int length = (int)strcspn(name, " ");
 
-		if (!isupper((unsigned char)name[length + 1]) || strncmp(name, "config ", 7) == 0)
+		if (name[length + 1] == ' ' || strncmp(name, "config ", 7) == 0)
 			continue;
 		assert_contains(sample, text_format("\n#%.*s = ", length, name));
 		keys++;
 	}
-	assert_true(keys >= 13);
+	assert_true(keys >= 20);
 	assert_contains(sample, "\n#align = ");
 	assert_contains(sample, "\n#hwcache-align = ");
 }
@@ -345,6 +403,10 @@ int main(int argc, char **argv)
 		TEST(test_config_file_puts_each_key_in_its_field),
 		TEST(test_config_file_means_the_same_however_it_is_typed),
 		TEST(test_config_file_yields_to_options),
+		TEST(test_config_file_takes_quotas_and_yields_by_account),
+		TEST(test_config_file_limits_the_accounts),
+		TEST(test_config_file_tells_no_limit_from_none_given),
+		TEST(test_config_file_takes_the_network),
 		TEST(test_config_file_names_the_nearest_key),
 		TEST(test_config_file_names_the_line_of_a_bad_value),
 		TEST(test_config_file_refuses_bad_syntax),

@@ -56,6 +56,41 @@ static void test_config_puts_each_option_in_its_field(void)
 	assert_int_equal(config.heap.release_delay_ms, 1001);
 }
 
+static void test_config_takes_the_network_and_huge_pages(void)
+{
+	assert_int_equal(parse(ARGS("--listen", "127.0.0.1:1", "--http=[::1]:2", "--tls-cert", "c",
+				    "--tls-key", "k", "--tls-ca", "a", "--hugepage-size", "1g")),
+			 0);
+	assert_string_equal(config.network.listen, "127.0.0.1:1");
+	assert_string_equal(config.network.http, "[::1]:2");
+	assert_string_equal(config.network.tls_cert, "c");
+	assert_string_equal(config.network.tls_key, "k");
+	assert_string_equal(config.network.tls_ca, "a");
+	assert_int_equal(config.heap.hugepage_size, GIB);
+	assert_false(config.network.allow_plain);
+	assert_int_equal(parse(ARGS("--allow-plain", "--http", "127.0.0.1:2")), 0);
+	assert_true(config.network.allow_plain);
+	assert_refuses(ARGS("--allow-plain=no"), "--allow-plain takes no value");
+}
+
+static void test_config_collects_quotas(void)
+{
+	assert_int_equal(parse(ARGS("--quota", "root=1G", "--quota", "2M", "--quota=12345=None",
+				    "--quota", "0=3k")),
+			 0);
+	assert_int_equal(config.quotas.usual, 2 * MIB);
+	assert_int_equal(config.quotas.account_count, 2);
+	assert_int_equal(config.quotas.accounts[0].uid, 0);
+	assert_int_equal(config.quotas.accounts[0].bytes, 3 * KIB);
+	assert_int_equal(config.quotas.accounts[1].uid, 12345);
+	assert_int_equal(config.quotas.accounts[1].bytes, 0);
+	config_deinit(&config);
+	assert_refuses(ARGS("--quota", "no one=1G"), "account of this system, not 'no one'");
+	assert_refuses(ARGS("--quota", "=1G"), "account of this system, not ''");
+	assert_refuses(ARGS("--quota", "4294967295=1G"), "account of this system");
+	assert_refuses(ARGS("--quota", "root="), "or none, not ''");
+}
+
 static void test_config_takes_the_last_of_two(void)
 {
 	assert_int_equal(parse(ARGS("--hugepages", "off", "--hugepages", "require")), 0);
@@ -79,6 +114,9 @@ static void test_config_names_the_option_and_its_bad_value(void)
 		{ "--release-delay", "-1" },
 		{ "--release-delay", "1.2.3" },
 		{ "--release-delay", "99999999999999999999" },
+		{ "--quota", "root" },
+		{ "--listen", "9379" },
+		{ "--tls-key", "" },
 		{ "--group", "no such group" },
 		{ "--group", "4294967295" },
 	};
@@ -138,6 +176,8 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_config_leaves_unset_what_is_not_given),
 		TEST(test_config_puts_each_option_in_its_field),
+		TEST(test_config_takes_the_network_and_huge_pages),
+		TEST(test_config_collects_quotas),
 		TEST(test_config_takes_the_last_of_two),
 		TEST(test_config_names_the_option_and_its_bad_value),
 		TEST(test_config_refuses_what_it_cannot_use),

@@ -41,7 +41,7 @@ test_slubctl_offers_exactly_the_options_and_commands_of_its_help() {
 test_no_option_is_offered_in_place_of_a_value() {
 	local program option
 	for program in "$SLUBD" "$SLUBCTL"; do
-		"$program" --help | grep -oP '^  \K--[a-z-]+(?= [A-Z])' >options
+		"$program" --help | grep -oP '^  \K--[a-z-]+(?= [A-Z[])' >options
 		while read -r option; do
 			expect_tab "${program##*/} $option --he" "${program##*/} $option --he"
 		done <options
@@ -51,7 +51,7 @@ test_no_option_is_offered_in_place_of_a_value() {
 test_values_follow_a_space_or_an_equals_sign() {
 	expect_tab 'slubd --hugepages r' 'slubd --hugepages require '
 	expect_tab 'slubd --size-classes=k' 'slubd --size-classes=kernel '
-	expect_tab 'slubd --size=1G --hu' 'slubd --size=1G --hugepages '
+	expect_tab 'slubd --size=1G --ba' 'slubd --size=1G --backing-dir '
 	[[ $(type_keys $'slubd --hugepages=\e*') == 'slubd --hugepages=auto off require ' ]]
 	offers 'slubd --group ' | grep -x root
 }

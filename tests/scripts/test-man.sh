@@ -77,7 +77,8 @@ test_slubctl_has_exactly_the_options_and_commands_of_its_help() {
 }
 
 test_the_configuration_has_exactly_the_keys_of_the_sample() {
-	diff <(grep -oP '^#\K[a-z-]+(?= =)' "$SOURCE_DIR/systemd/slubd.conf" | sort) <(items slubd.conf.5 Ic)
+	diff <(sed '/^#\[quota]/,/^$/d' "$SOURCE_DIR/systemd/slubd.conf" |
+		grep -oP '^#\K[a-z-]+(?= =)' | sort) <(items slubd.conf.5 Ic)
 }
 
 test_example_of_the_configuration() {
