@@ -186,3 +186,19 @@ int slub_cache_shrink(slub_cache *cache)
 	request.shrink = &shrink;
 	return cache_ask(cache, &request);
 }
+
+int slub_cache_set_limit(slub_cache *cache, size_t count)
+{
+	if (!cache)
+		return error_no_cache();
+
+	Slubd__CacheId id = cache_id(cache);
+	Slubd__CacheLimit limit = SLUBD__CACHE_LIMIT__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+
+	limit.cache = &id;
+	limit.objects = count;
+	request.body_case = SLUBD__REQUEST__BODY_CACHE_LIMIT;
+	request.cache_limit = &limit;
+	return cache_ask(cache, &request);
+}

@@ -2,29 +2,47 @@
 #include "client/free.h"
 
 #include "client/identity.h"
+#include "client/quota.h"
 #include "shm/doorbell.h"
 #include "shm/partial.h"
 #include "shm/slab.h"
+
+/* Returns false if this CPU's list cannot take it. */
+static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct shm_object *object)
+{
+	const struct shm_view *view = &heap->view;
+	const struct shm_cache *shared = &view->caches[cache];
+	struct cpu_lists lists = { view, heap->rseq_area, cache };
+	uint32_t cpu = rseq_cpu(heap->rseq_area);
+
+	if (cpu >= view->cpu_count || !shared->list_objects ||
+	    load_relaxed(&heap->process.at_quota))
+		return false;
+
+	enum cpu_list_outcome outcome = cpu_list_push(&lists, object);
+
+	if (outcome == CPU_LIST_FULL) {
+		quota_return(heap, cpu_list_flush(&lists, shared->batch) * shared->stride);
+		view_count_event(view, cache, (uint32_t)(object->offset >> view->arena_shift),
+				 flushes);
+		outcome = cpu_list_push(&lists, object);
+	}
+	if (outcome != CPU_LIST_PUSHED && !load_relaxed(&view_list(view, cache, cpu)->end))
+		doorbell_ask_list(view, cache, cpu);
+	return outcome == CPU_LIST_PUSHED;
+}
 
 NOINLINE void object_release(struct slub_heap *heap, uint32_t cache,
 			     const struct shm_object *object)
 {
 	const struct shm_view *view = &heap->view;
-	struct cpu_lists lists = { view, heap->rseq_area, cache };
-	uint32_t cpu = rseq_cpu(heap->rseq_area);
+	uint32_t arena = (uint32_t)(object->offset >> view->arena_shift);
 
-	if (cpu < view->cpu_count && view->caches[cache].list_objects) {
-		enum cpu_list_outcome outcome = cpu_list_push(&lists, object);
-
-		if (outcome == CPU_LIST_FULL) {
-			cpu_list_flush(&lists, view->caches[cache].batch);
-			outcome = cpu_list_push(&lists, object);
-		}
-		if (outcome == CPU_LIST_PUSHED)
-			return;
-		if (!load_relaxed(&view_list(view, cache, cpu)->end))
-			doorbell_ask_list(view, cache, cpu);
-	}
+	if (release_to_list(heap, cache, object))
+		return;
+	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
+		view_count_event(view, cache, arena, remote_frees);
+	quota_return(heap, view_slab_of(view, object->index)->stride);
 	slab_put(view, object);
 }
 
@@ -56,6 +74,8 @@ ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object
 
 	uint8_t arena = (uint8_t)slab->arena;
 
+	if (unlikely(quota_applies(heap)))
+		quota_pass(heap, object->index, object->word, freeing);
 	object->word = won;
 	if (unlikely(!push(heap, &freeing, slab->cache * (uint32_t)sizeof(struct shm_list),
 			   object->index, object->offset, &arena)))

@@ -2,6 +2,7 @@
 
 #include "client/error.h"
 #include "client/identity.h"
+#include "client/quota.h"
 #include "client/rpc.h"
 #include "shm/doorbell.h"
 #include "shm/slab.h"
@@ -21,6 +22,8 @@ struct search {
 	uint32_t arena_count;
 	uint32_t cpu;	/* of the heap's, or UINT32_MAX */
 	bool use_lists; /* of this CPU */
+	bool from_list; /* the object came from one */
+	uint32_t batch; /* of a refill */
 };
 
 static struct shm_pool *search_pool(const struct search *search, uint32_t arena)
@@ -30,17 +33,16 @@ static struct shm_pool *search_pool(const struct search *search, uint32_t arena)
 
 static void search_locate(struct search *search)
 {
-	uint32_t cpu = rseq_cpu(search->heap->rseq_area);
+	const struct slub_heap *heap = search->heap;
 
-	search->use_lists = cpu < search->view->cpu_count && search->cache->list_objects;
-	if (cpu >= search->view->cpu_count)
-		cpu = (uint32_t)sched_getcpu();
-	search->cpu = cpu < search->view->cpu_count ? cpu : UINT32_MAX;
+	search->use_lists = rseq_cpu(heap->rseq_area) < search->view->cpu_count &&
+			    search->cache->list_objects && !load_relaxed(&heap->process.at_quota);
+	search->cpu = heap_cpu(heap);
 }
 
 static uint32_t search_local_arena(const struct search *search)
 {
-	return search->cpu == UINT32_MAX ? 0 : search->view->header->arena_of_cpu[search->cpu];
+	return heap_arena_of(search->heap, search->cpu);
 }
 
 static int search_choose_arenas(struct search *search, int node, unsigned flags)
@@ -71,6 +73,7 @@ static int search_init(struct search *search, const struct alloc_request *reques
 		.heap = heap,
 		.view = &heap->view,
 		.cache = cache,
+		.batch = cache->batch,
 		.slabs = { .lists = { &heap->view, heap->rseq_area, request->cache },
 			   .serial = load_acquire(&cache->serial),
 			   .holder = identity_holder(heap) },
@@ -90,11 +93,12 @@ static int search_init(struct search *search, const struct alloc_request *reques
 	return search_choose_arenas(search, request->node, request->flags);
 }
 
-static bool search_list(const struct search *search, uint32_t arena, struct shm_object *object)
+static bool search_list(struct search *search, uint32_t arena, struct shm_object *object)
 {
 	if (!cpu_list_pop(&search->slabs.lists, search->slabs.holder, object))
 		return false;
-	if (object->offset >> search->view->arena_shift == arena)
+	search->from_list = object->offset >> search->view->arena_shift == arena;
+	if (search->from_list)
 		return true;
 	/* The thread has moved to another node since it looked. */
 	slab_put(search->view, object);
@@ -118,7 +122,7 @@ static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_s
 		else if (search->use_lists && search_list(search, arena, object))
 			return true;
 		else if (search->use_lists && refill)
-			search->slabs.batch = search->cache->batch;
+			search->slabs.batch = search->batch;
 		if (fresh_slab)
 			store_release(&list->active_slab, fresh_slab);
 		active_slab = &list->active_slab;
@@ -172,6 +176,9 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 		store_relaxed(&search_pool(search, search->arenas[rank])->exhausted, 0);
 	doorbell_ask_growth(search->view, search->slabs.lists.cache, arena,
 			    MAX(search->slabs.large_size, 1), (uint32_t)search->slabs.large_align);
+	if (exhausted && load_relaxed(&search_pool(search, arena)->at_limit))
+		return error_note(-EDQUOT, "the cache is at its limit; free objects, or raise it "
+					   "with slub_cache_set_limit()");
 	if (exhausted)
 		return error_note(-ENOMEM, "the heap was full when slubd last tried to grow the "
 					   "cache; free objects, or use slubctl resize");
@@ -233,9 +240,9 @@ static int grow_and_take(struct search *search, uint32_t grants, struct patience
 	return !search_arena(search, reply->grown->arena, reply->grown->slab, true, object);
 }
 
-static int search_by_growing(struct search *search, unsigned flags, struct shm_object *object)
+static int search_by_growing(struct search *search, struct patience *patience,
+			     struct shm_object *object)
 {
-	struct patience patience = rpc_patience(search->heap, flags);
 	int result;
 
 	do {
@@ -245,20 +252,51 @@ static int search_by_growing(struct search *search, unsigned flags, struct shm_o
 
 		if (search_nearest(search, object, &arena, &exhausted))
 			return 0;
-		if (!patience.waits)
+		if (!patience->waits)
 			return grow_without_waiting(search, arena, exhausted);
-		result = grow_and_take(search, grants, &patience, object);
-	} while (result > 0 && patience.left > 0);
+		result = grow_and_take(search, grants, patience, object);
+	} while (result > 0 && patience->left > 0);
 	if (result > 0)
 		return error_note(-ETIMEDOUT, "slubd kept growing the cache, but its new objects "
 					      "were never found; run slubctl check");
 	return result;
 }
 
+static int search_within_quota(struct search *search, struct patience *patience,
+			       struct shm_object *object)
+{
+	struct slub_heap *heap = search->heap;
+	uint64_t bytes = search->slabs.large_size ?: search->cache->stride;
+	uint64_t room;
+	int error = quota_admit(heap, bytes, patience, &room);
+
+	if (error)
+		return error;
+	search_locate(search);
+	/* Half of the room stays for other caches and CPUs. */
+	search->batch = (uint32_t)MIN(search->batch, room / 2 / bytes);
+	error = search_by_growing(search, patience, object);
+	if (error || search->from_list)
+		quota_return(heap, bytes);
+	else
+		quota_draw(heap, view_slab_of(search->view, object->index)->stride *
+						 (1 + search->slabs.listed) -
+					 bytes);
+	return error;
+}
+
 int object_obtain(const struct alloc_request *request, struct shm_object *object)
 {
+	struct slub_heap *heap = request->heap;
+	struct patience patience = rpc_patience(heap, request->flags);
 	struct search search;
+	int error = identity_ensure(heap, request->flags) ?: search_init(&search, request);
 
-	return identity_ensure(request->heap, request->flags) ?: search_init(&search, request)
-		?: search_by_growing(&search, request->flags, object);
+	if (!error && (quota_applies(heap) || load_relaxed(&heap->process.at_quota)))
+		error = search_within_quota(&search, &patience, object);
+	else if (!error)
+		error = search_by_growing(&search, &patience, object);
+	if (error && error != -EAGAIN && error != -EINVAL)
+		view_count_event(&heap->view, request->cache, 0, failures);
+	return error;
 }

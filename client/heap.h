@@ -6,6 +6,7 @@
 #include "shm/rseq.h"
 
 #include <pthread.h>
+#include <sched.h>
 #include <sys/types.h>
 #include <sys/un.h>
 
@@ -35,6 +36,7 @@ struct heap_process {
 	uint32_t persistent_holder;
 	uint32_t owner;
 	void *lock_mapping; /* keeps the identity alive */
+	bool at_quota;	    /* it shuns the CPU lists (quota.h) */
 	bool connected;	    /* the handle's socket is this process's, not its parent's */
 	pthread_mutex_t rpc_mutex;
 	pthread_mutex_t caches_mutex;
@@ -89,4 +91,20 @@ ALWAYS_INLINE struct rseq_thread cache_thread(const struct slub_cache *cache)
 static inline uint64_t heap_offset(const struct slub_heap *heap, const void *address)
 {
 	return (uintptr_t)address - (uintptr_t)heap->view.base;
+}
+
+/* The CPU that this thread runs on, with or without rseq; UINT32_MAX if the heap has no such one.
+ */
+static inline uint32_t heap_cpu(const struct slub_heap *heap)
+{
+	uint32_t cpu = rseq_cpu(heap->rseq_area);
+
+	if (cpu >= heap->view.cpu_count)
+		cpu = (uint32_t)sched_getcpu();
+	return cpu < heap->view.cpu_count ? cpu : UINT32_MAX;
+}
+
+static inline uint32_t heap_arena_of(const struct slub_heap *heap, uint32_t cpu)
+{
+	return cpu == UINT32_MAX ? 0 : heap->view.header->arena_of_cpu[cpu];
 }

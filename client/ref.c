@@ -4,6 +4,7 @@
 #include "client/free.h"
 #include "client/identity.h"
 #include "client/object.h"
+#include "client/quota.h"
 #include "shm/doorbell.h"
 
 /* Keeps 0 for NULL, and an offset as aligned as its address. */
@@ -87,6 +88,8 @@ FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
 				      word_renew(object.word, heap->process.holder))))
 		if (!ref_is_good(ref, object.word))
 			return null_with(ref_refuse(heap, ref));
+	if (unlikely(quota_applies(heap)))
+		quota_pass(heap, object.index, object.word, heap->process.holder);
 	return heap->view.base + object.offset;
 }
 
@@ -148,10 +151,12 @@ slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
 			return zero_with(object_refuse_word(object.word));
 		/* A persistent object keeps the tag of the program that made it so. */
 		if (to == SLUB_HEAP && word_kind(object.word) == HOLDER_HEAP)
-			break;
+			return ref_make(object.index, object.word);
 	} while (!compare_swap(&heap->view.words[object.index], &object.word,
 			       word_pass(object.word, receiver) |
 				       (object.word & HOLDER_NAME_FLAGS)));
+	if (quota_applies(heap))
+		quota_pass(heap, object.index, object.word, receiver);
 	/* If it died just now, its sweep may have passed this word already. */
 	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
 		doorbell_ask_sweep(&heap->view);

@@ -80,7 +80,8 @@ SLUB_API const char *slub_last_error(void);
 
 /* Returns an object that the caller owns until it frees it, hands it on or dies. It is aligned to
  * 16 bytes (8 for sizes up to 8), and a power of two up to 4,096 is aligned to its size.
- * Waits for the daemon if the cache must grow. ENOMEM if the heap cannot hold it. */
+ * Waits for the daemon if the cache must grow. ENOMEM if the heap cannot hold it, and EDQUOT if the
+ * process would exceed the quota that the operator has set. */
 SLUB_API void *slub_alloc(slub_heap *heap, size_t size, unsigned flags);
 
 /* Prefers the NUMA node `node`; -1 is the caller's own. */
@@ -138,6 +139,11 @@ SLUB_API int slub_cache_free_bulk(slub_cache *cache, size_t count, void **object
 
 /* Empties the cache's CPU lists and releases its empty slabs. Waits for the daemon. */
 SLUB_API int slub_cache_shrink(slub_cache *cache);
+
+/* The cache stops growing once it has `count` objects, or at most a page of them more; allocation
+ * then fails with EDQUOT. 0 lifts the limit. It is the cache's, and lasts through restarts. Waits
+ * for the daemon. */
+SLUB_API int slub_cache_set_limit(slub_cache *cache, size_t count);
 
 /* --- Handing objects on --- */
 

@@ -13,10 +13,12 @@ DAEMON_PID='' DAEMON_DIR=''
 {
 	# Without dpkg-dev, meson installs to lib64, where Debian looks for no library.
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
-		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev libsystemd-dev dpkg-dev)
-	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc)
+		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev libsystemd-dev libssl-dev
+		libncurses-dev dpkg-dev)
+	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl)
 	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
-		qemu-system-x86 busybox-static cpio kmod cmake git systemd)
+		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
+		chromium-driver python3-selenium prometheus python3-protobuf protobuf-compiler)
 }
 
 note() {
@@ -46,6 +48,10 @@ has_package() {
 	dpkg-dev) ;;
 	ninja-build) has_command ninja ;;
 	protobuf-c-compiler) has_command protoc-c ;;
+	protobuf-compiler) has_command protoc ;;
+	chromium-driver) has_command chromedriver ;;
+	python3-protobuf) /usr/bin/python3 -c 'import google.protobuf' 2>/dev/null ;;
+	python3-*) /usr/bin/python3 -c "import ${1#python3-}" 2>/dev/null ;;
 	binutils) has_command nm ;;
 	procps) has_command ps ;;
 	libclang-rt-dev) has_command clang ;;

@@ -105,12 +105,13 @@ uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *sla
 	return count;
 }
 
-void cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
+uint32_t cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 {
 	const char *list = (const char *)view_list(lists->view, lists->cache, 0);
 	uint32_t owed = 0;
+	uint32_t flushed = 0;
 
-	while (count--) {
+	for (; flushed < count; flushed++) {
 		struct shm_object object;
 
 		if (unlikely(!rseq_pop(thread_of(lists), list, &object.index, &object.offset)) &&
@@ -125,4 +126,5 @@ void cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 		owed = mark;
 	}
 	partial_mark(lists->view, owed);
+	return flushed;
 }

@@ -80,5 +80,5 @@ enum cpu_list_outcome cpu_list_push(const struct cpu_lists *lists, const struct 
 uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *slab,
 		       const uint16_t *numbers, uint32_t count);
 
-/* Returns up to `count` objects of this CPU's list to their slabs. */
-void cpu_list_flush(const struct cpu_lists *lists, uint32_t count);
+/* Returns up to `count` objects of this CPU's list to their slabs, and says how many. */
+uint32_t cpu_list_flush(const struct cpu_lists *lists, uint32_t count);

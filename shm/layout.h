@@ -88,7 +88,8 @@ struct shm_header {
 	struct shm_limits limits;
 	struct shm_doorbell doorbell;
 	uint32_t class_count; /* the general caches, by size, follow SHM_LARGE_CACHE */
-	uint32_t spare[623];
+	uint32_t has_quotas;  /* some client may have one */
+	uint32_t spare[622];
 	struct shm_arena arenas[SHM_MAX_ARENAS];
 	uint8_t arena_of_cpu[SHM_MAX_CPUS];
 	uint8_t arena_of_node[SHM_MAX_NODES]; /* the nearest, for a node without memory */
@@ -137,7 +138,8 @@ struct shm_pool {
 	uint32_t exhausted;
 	uint32_t wanted_align;
 	uint64_t wanted_size; /* not 0: a request by doorbell */
-	uint64_t spare[5];
+	uint32_t at_limit;    /* with `exhausted`: the cache's limit was the cause */
+	uint32_t spare[9];
 	struct shm_events events; /* in a cache line of their own */
 };
 SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 64);
@@ -146,7 +148,11 @@ SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 6
 struct shm_client {
 	uint32_t owner;	      /* 0 once the daemon knows that it has ended */
 	uint32_t withdrawals; /* of requests to publish (daemon/heap/name.h) */
-	uint32_t spare[14];
+	/* In bytes, and the last two modulo 2^64 (client/quota.h). */
+	uint64_t quota;
+	uint64_t drawn;
+	uint64_t correction;
+	uint32_t spare[8];
 	uint64_t open_caches[SHM_MAX_CACHES / 64]; /* the client's to write */
 };
 SHM_PIN(sizeof(struct shm_client) == 576);

@@ -61,7 +61,7 @@ static bool slab_gather(const uint64_t *words, struct shm_slab *slab, uint32_t b
 	return unseen;
 }
 
-static bool slab_take_frozen(const struct slab_request *request, struct shm_slab *slab,
+static bool slab_take_frozen(struct slab_request *request, struct shm_slab *slab,
 			     struct shm_object *object)
 {
 	const struct shm_view *view = request->lists.view;
@@ -83,12 +83,15 @@ static bool slab_take_frozen(const struct slab_request *request, struct shm_slab
 	if (!count)
 		return false;
 	slab_claim(request, slab, numbers[0], object);
-	if (cpu_list_fill(&request->lists, slab, numbers + 1, count - 1) || more)
+	request->listed = count - 1 - cpu_list_fill(&request->lists, slab, numbers + 1, count - 1);
+	if (request->listed < count - 1 || more)
 		partial_mark(view, slab->mark);
+	if (batch > 1)
+		view_count_event(view, request->lists.cache, request->arena, refills);
 	return true;
 }
 
-bool slab_take(const struct slab_request *request, uint32_t id, struct shm_object *object)
+bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *object)
 {
 	struct shm_slab *slab = &request->lists.view->slabs[id];
 
@@ -102,8 +105,7 @@ bool slab_take(const struct slab_request *request, uint32_t id, struct shm_objec
 	return taken;
 }
 
-bool slab_take_any(const struct slab_request *request, uint32_t *active_slab,
-		   struct shm_object *object)
+bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct shm_object *object)
 {
 	const struct shm_view *view = request->lists.view;
 	uint32_t root = load_acquire(&view_pool(view, request->lists.cache, request->arena)->root);

@@ -37,14 +37,14 @@ struct slab_request {
 	/* For a large object, and 0 otherwise. */
 	uint64_t large_size;
 	uint64_t large_align;
+	uint32_t listed; /* the result: how many went to the list */
 };
 
 /* Takes an object from slab number `id`. False if it is frozen, full or not what is asked for. */
-bool slab_take(const struct slab_request *request, uint32_t id, struct shm_object *object);
+bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *object);
 
 /* Tries `*active_slab`, then the pool's partial set, and leaves the slab that served there. */
-bool slab_take_any(const struct slab_request *request, uint32_t *active_slab,
-		   struct shm_object *object);
+bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct shm_object *object);
 
 /* Frees an object whose word only the caller may write, without a CPU list. */
 void slab_put(const struct shm_view *view, const struct shm_object *object);

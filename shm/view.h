@@ -53,6 +53,9 @@ static inline struct shm_pool *view_pool(const struct shm_view *view, uint32_t c
 	return &view->pools[(size_t)cache * view->arena_count + arena];
 }
 
+#define view_count_event(view, cache, arena, event) \
+	__atomic_add_fetch(&view_pool(view, cache, arena)->events.event, 1, __ATOMIC_RELAXED)
+
 static inline struct shm_list *view_list(const struct shm_view *view, uint32_t cache, uint32_t cpu)
 {
 	return (struct shm_list *)(view->cpus + (size_t)cpu * SHM_CPU_STRIDE) + cache;

@@ -237,6 +237,17 @@ struct cache *cache_find(struct heap *heap, struct heap_cache_id id)
 	return cache && cache->record && cache->record->serial == id.serial ? cache : NULL;
 }
 
+uint64_t cache_room(const struct heap *heap, uint32_t index)
+{
+	uint64_t room = heap->caches.all[index].limit;
+
+	if (!room)
+		return UINT32_MAX;
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		room -= MIN(room, heap_pool(heap, index, arena)->objects);
+	return room;
+}
+
 void cache_destroy(struct heap *heap, uint32_t index)
 {
 	struct cache *cache = &heap->caches.all[index];
@@ -245,8 +256,6 @@ void cache_destroy(struct heap *heap, uint32_t index)
 	cache->record = NULL;
 	cache->shared = (struct shm_cache){ 0 };
 	cache_show(heap, index);
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		pool_forget(heap, index, arena);
 }
 
 /* client/cache.h says why a slot that a client has open must wait. */
@@ -278,7 +287,11 @@ static int cache_create(struct heap *heap, struct ledger_cache *record, struct h
 			    "the heap has its limit of %d caches; a destroyed one counts until "
 			    "every process has closed it",
 			    SHM_MAX_CACHES);
-	if (slots_back(heap, index + 1) || cache_record(heap, index, record))
+	if (slots_back(heap, index + 1))
+		return fail_metadata(failure);
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		pool_forget(heap, index, arena);
+	if (cache_record(heap, index, record))
 		return fail_metadata(failure);
 	heap->caches.count = MAX(heap->caches.count, index + 1);
 	cache_derive(heap, index);
@@ -363,5 +376,6 @@ int heap_cache_set_limit(struct heap *heap, struct heap_cache_id id, uint64_t ob
 	if (ledger_tune(&heap->ledger, id.index, LEDGER_TUNE_LIMIT, (uint32_t)objects))
 		return fail_metadata(failure);
 	cache->limit = (uint32_t)objects;
+	pools_reopen(heap);
 	return 0;
 }

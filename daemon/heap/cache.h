@@ -29,6 +29,8 @@ void caches_deinit(struct caches *caches);
 
 /* NULL if there is no such cache, or no longer. */
 struct cache *cache_find(struct heap *heap, struct heap_cache_id id);
+/* How many more objects its limit allows. */
+uint64_t cache_room(const struct heap *heap, uint32_t index);
 /* It has no slabs. */
 void cache_destroy(struct heap *heap, uint32_t index);
 

@@ -1,4 +1,6 @@
 #include "base/clock.h"
+#include "daemon/heap/grant.h"
+#include "daemon/heap/quota.h"
 #include "daemon/heap/state.h"
 
 #include <string.h>
@@ -14,6 +16,8 @@ static void node_count(const struct arena *arena, struct census_node *node)
 {
 	node->node = arena->node;
 	node->page_kind = arena->page_kind;
+	node->page_size = arena->page_size;
+	node->lacks_hugetlb = arena->lacks_hugetlb;
 	node->total_bytes = (uint64_t)arena->buddy.pages << SHM_PAGE_SHIFT;
 	node->free_bytes = (uint64_t)arena->buddy.free_pages << SHM_PAGE_SHIFT;
 	node->backed_bytes = (uint64_t)arena->backed_blocks * SHM_BLOCK_SIZE;
@@ -22,31 +26,78 @@ static void node_count(const struct arena *arena, struct census_node *node)
 }
 
 /* Slabs may have been retired since the count, and it must not exceed what there is. */
-static void pool_count(const struct pool *pool, struct census_cache *cache,
-		       struct census_node *node)
+static struct census_pool pool_count(const struct pool *pool, struct census_cache *cache,
+				     struct census_node *node)
 {
 	uint64_t bytes = pool->pages << SHM_PAGE_SHIFT;
 	uint64_t active = MIN(pool->tally.active_objects, pool->objects);
+	uint64_t on_cpus = MIN(pool->tally.cpu_objects, pool->objects - active);
 	uint64_t full = MIN(pool->tally.full_slabs, pool->slabs);
 	uint64_t partial = MIN(pool->tally.partial_slabs, pool->slabs - full);
 
 	cache->objects += pool->objects;
 	cache->slab_bytes += bytes;
 	cache->active_objects += active;
-	cache->cpu_objects += MIN(pool->tally.cpu_objects, pool->objects - active);
+	cache->cpu_objects += on_cpus;
 	cache->active_bytes += MIN(pool->tally.active_bytes, bytes);
 	cache->full_slabs += full;
 	cache->partial_slabs += partial;
 	cache->empty_slabs += pool->slabs - full - partial;
 	node->active_bytes += MIN(pool->tally.active_bytes, bytes);
+	return (struct census_pool){ pool->slabs, pool->objects, active, on_cpus };
 }
 
-static void cache_count(const struct heap *heap, uint32_t index, struct census *census)
+static void events_add(struct census_events *sum, const struct shm_events *events)
+{
+	sum->refills += load_relaxed(&events->refills);
+	sum->flushes += load_relaxed(&events->flushes);
+	sum->growths += load_relaxed(&events->growths);
+	sum->releases += load_relaxed(&events->releases);
+	sum->failures += load_relaxed(&events->failures);
+	sum->remote_frees += load_relaxed(&events->remote_frees);
+}
+
+static int id_compare(const void *left, const void *right)
+{
+	uint32_t a = *(const uint32_t *)left;
+	uint32_t b = *(const uint32_t *)right;
+
+	return (a > b) - (a < b);
+}
+
+/* Several CPUs may have the same one, and a list may name a slab that has gone. */
+static uint64_t active_slabs_count(const struct heap *heap, uint32_t index)
+{
+	uint32_t ids[SHM_MAX_CPUS];
+	uint32_t count = 0;
+	uint64_t distinct = 0;
+
+	for (uint32_t cpu = 0; cpu < heap->view.cpu_count; cpu++) {
+		uint32_t id = load_relaxed(&view_list(&heap->view, index, cpu)->active_slab);
+
+		if (id && ledger_is_used(&heap->ledger, LEDGER_SLABS, id) &&
+		    slab_describe(heap, id).cache == index)
+			ids[count++] = id;
+	}
+	qsort(ids, count, sizeof(*ids), id_compare);
+	for (uint32_t at = 0; at < count; at++)
+		distinct += !at || ids[at] != ids[at - 1];
+	return distinct;
+}
+
+static const struct census_cache *cache_count(const struct heap *heap, uint32_t index,
+					      struct census *census)
 {
 	const struct cache *cache = &heap->caches.all[index];
+	struct census_pool *pools = &census->pools[census->cache_count * census->node_count];
 	struct census_cache *counted = &census->caches[census->cache_count++];
 
 	*counted = (struct census_cache){
+		.index = index,
+		.serial = cache->record->serial,
+		.flags = cache->record->flags,
+		.limit = cache->limit,
+		.pools = pools,
 		.large = index == SHM_LARGE_CACHE,
 		.object_size = cache->shared.object_size,
 		.stride = cache->shared.stride,
@@ -58,12 +109,49 @@ static void cache_count(const struct heap *heap, uint32_t index, struct census *
 		.batch = cache->shared.batch,
 	};
 	memcpy(counted->name, cache->record->name, sizeof(counted->name));
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		pool_count(heap_pool(heap, index, arena), counted, &census->nodes[arena]);
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
+		pools[arena] =
+			pool_count(heap_pool(heap, index, arena), counted, &census->nodes[arena]);
+		events_add(&counted->events, &view_pool(&heap->view, index, arena)->events);
+	}
+	if (counted->objects)
+		counted->active_slabs = active_slabs_count(heap, index);
+	if (!counted->large)
+		counted->waste_bytes =
+			counted->slab_bytes - counted->objects * counted->object_size;
 	census->cpu_bytes += counted->cpu_objects * counted->stride;
+	return counted;
 }
 
-static void clients_count(const struct heap *heap, struct census *census)
+/* Goes through the sweep's entries, which are in the order of their owners. */
+struct owners_walk {
+	const struct holdings *holdings;
+	const struct census_cache **caches; /* by index */
+	uint32_t next;
+	struct census_holding *out;
+};
+
+static struct census_holdings holdings_of(struct owners_walk *walk, uint32_t owner)
+{
+	struct census_holdings found = { walk->out, 0 };
+
+	for (; walk->next < walk->holdings->count; walk->next++) {
+		const struct holdings_entry *entry = &walk->holdings->entries[walk->next];
+
+		if (entry->owner > owner)
+			break;
+		if (entry->owner < owner || !walk->caches[entry->cache])
+			continue;
+		*walk->out++ =
+			(struct census_holding){ walk->caches[entry->cache], entry->holding.objects,
+						 entry->holding.bytes };
+		found.count++;
+	}
+	return found;
+}
+
+/* Until programs_count() has run, `census->programs` is indexed by tag. */
+static void clients_count(const struct heap *heap, struct owners_walk *walk, struct census *census)
 {
 	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
 		const struct ledger_client *record = client_live(heap, slot);
@@ -73,36 +161,74 @@ static void clients_count(const struct heap *heap, struct census *census)
 
 		struct census_client *client = &census->clients[census->client_count++];
 
-		*client =
-			(struct census_client){ .owner = record->owner,
-						.pid = record->pid,
-						.uid = record->uid,
-						.uses_rseq = record->uses_rseq,
-						.objects = heap->clients.all[slot].holding.objects,
-						.bytes = heap->clients.all[slot].holding.bytes };
+		*client = (struct census_client){
+			.owner = record->owner,
+			.pid = record->pid,
+			.uid = record->uid,
+			.uses_rseq = record->uses_rseq,
+			.program = record->program,
+			.quota = quota_of(heap, record->uid),
+			.objects = walk->holdings->totals[slot].objects,
+			.bytes = walk->holdings->totals[slot].bytes,
+			.holdings = holdings_of(walk, slot),
+		};
+		client->over_quota = client->quota && quota_used(heap, slot) >= client->quota;
 		memcpy(client->command, record->command, sizeof(client->command));
+		census->programs[record->program].clients++;
+	}
+}
+
+static void programs_count(const struct heap *heap, struct owners_walk *walk, struct census *census)
+{
+	for (uint32_t tag = 0; tag <= ledger_get(&heap->ledger, LEDGER_PROGRAMS); tag++) {
+		struct holding total = walk->holdings->totals[HOLDINGS_PROGRAMS + tag];
+		struct census_program program = {
+			.tag = tag,
+			.clients = census->programs[tag].clients,
+			.objects = total.objects,
+			.bytes = total.bytes,
+			.holdings = holdings_of(walk, HOLDINGS_PROGRAMS + tag),
+		};
+
+		if (tag) {
+			const struct ledger_program *record =
+				ledger_at(&heap->ledger, LEDGER_PROGRAMS, tag - 1);
+
+			program.uid = record->uid;
+			memcpy(program.command, record->command, sizeof(program.command) - 1);
+		}
+		if (program.objects || program.clients)
+			census->programs[census->program_count++] = program;
+		census->persistent_objects += total.objects;
+		census->persistent_bytes += total.bytes;
 	}
 }
 
 struct census *heap_census(const struct heap *heap)
 {
-	struct census *census = malloc(sizeof(*census));
+	/* NOLINTNEXTLINE(bugprone-sizeof-expression): an array of pointers */
+	AUTO_FREE const struct census_cache **caches = calloc(heap->caches.count, sizeof(*caches));
+	struct census *census = caches ? malloc(sizeof(*census)) : NULL;
 
 	if (!census)
 		return NULL;
 	*census = (struct census){
 		.age_ms = (uint64_t)((clock_now() - heap->cycle.counted_at) / MILLISECOND),
 		.max_bytes = heap->constants->max_size,
-		.persistent_objects = heap->cycle.persistent.objects,
-		.persistent_bytes = heap->cycle.persistent.bytes,
 		.metadata_bytes = heap->metadata.bytes,
 		.unreachable_cpus = heap->cycle.unreachable_cpus,
 		.node_count = heap->arenas.count,
 		.nodes = calloc(heap->arenas.count, sizeof(*census->nodes)),
 		.caches = calloc(heap->caches.count, sizeof(*census->caches)),
 		.clients = calloc(heap->limits.clients + 1, sizeof(*census->clients)),
+		.programs = calloc(ledger_get(&heap->ledger, LEDGER_PROGRAMS) + 1,
+				   sizeof(*census->programs)),
+		.pools = calloc((size_t)heap->caches.count * heap->arenas.count,
+				sizeof(*census->pools)),
+		.holdings = calloc(heap->cycle.holdings.count + 1, sizeof(*census->holdings)),
 	};
-	if (!census->nodes || !census->caches || !census->clients) {
+	if (!census->nodes || !census->caches || !census->clients || !census->programs ||
+	    !census->pools || !census->holdings) {
 		census_free(census);
 		return NULL;
 	}
@@ -111,11 +237,15 @@ struct census *heap_census(const struct heap *heap)
 	/* As Linux lists them: the newest first, and the general caches from the largest down. */
 	for (uint32_t index = heap->caches.count - 1; index; index--) {
 		if (index == heap->caches.class_count)
-			cache_count(heap, SHM_LARGE_CACHE, census);
+			caches[SHM_LARGE_CACHE] = cache_count(heap, SHM_LARGE_CACHE, census);
 		if (heap->caches.all[index].record)
-			cache_count(heap, index, census);
+			caches[index] = cache_count(heap, index, census);
 	}
-	clients_count(heap, census);
+
+	struct owners_walk walk = { &heap->cycle.holdings, caches, 0, census->holdings };
+
+	clients_count(heap, &walk, census);
+	programs_count(heap, &walk, census);
 	return census;
 }
 
@@ -126,5 +256,8 @@ void census_free(struct census *census)
 	free(census->nodes);
 	free(census->caches);
 	free(census->clients);
+	free(census->programs);
+	free(census->pools);
+	free(census->holdings);
 	free(census);
 }

@@ -1,3 +1,4 @@
+#include "daemon/heap/quota.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
@@ -167,6 +168,7 @@ static const struct ledger_client *client_record(struct heap *heap, uint32_t slo
 	ledger_set(&heap->ledger, LEDGER_CLIENT_SERIAL, serial);
 	ledger_commit(&heap->ledger, LEDGER_CLIENTS, slot, &record, LEDGER_LIVE);
 	memset(shared->open_caches, 0, sizeof(shared->open_caches));
+	quota_start(heap, slot);
 	store_ordered(&shared->owner, record.owner);
 	return ledger_at(&heap->ledger, LEDGER_CLIENTS, slot);
 }
@@ -220,7 +222,7 @@ int clients_load(struct heap *heap, struct failure *failure)
 
 		if (state != LEDGER_UNUSED &&
 		    (state != LEDGER_LIVE || client.owner % SHM_MAX_CLIENTS != slot ||
-		     client.command[sizeof(client.command) - 1]))
+		     client.program > programs || client.command[sizeof(client.command) - 1]))
 			return fail_record(failure, "client", slot);
 	}
 	return 0;
@@ -266,6 +268,7 @@ void clients_deinit(struct heap *heap)
 			pthread_join(clients->all[slot].watcher, NULL);
 	wakeup_deinit(&clients->wakeup);
 	fd_closep(&clients->locks);
+	free(heap->quotas.accounts);
 }
 
 void clients_open_caches(const struct heap *heap, uint64_t open[static SHM_MAX_CACHES / 64])

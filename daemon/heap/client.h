@@ -17,7 +17,7 @@ struct client {
 	bool gone;    /* the watcher's report */
 	bool ended;
 	bool swept;
-	struct holding holding; /* at the last sweep */
+	uint64_t drawn; /* as the last walk began (quota.h) */
 };
 
 struct clients {

@@ -1,6 +1,7 @@
 #include "base/clock.h"
 #include "daemon/heap/grant.h"
 #include "daemon/heap/grow.h"
+#include "daemon/heap/quota.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
@@ -37,17 +38,40 @@ static int64_t budget_now(struct cycle *cycle)
 	return cycle->budget;
 }
 
-bool cycle_affords_count(struct heap *heap)
+/* A client at a limit gets a sweep before a report does, but cannot delay a reclaim either. */
+bool cycle_affords(struct heap *heap, const struct heap_job *job)
 {
-	return !heap->cycle.counted_at || budget_now(&heap->cycle) > BUDGET_KEPT_FROM_REPORTS;
+	int64_t kept = BUDGET_KEPT_FROM_REPORTS / (job->kind == HEAP_JOB_COUNT ? 1 : 2);
+
+	return !heap->cycle.counted_at || budget_now(&heap->cycle) > kept;
 }
 
-static bool someone_waits(const struct heap_job_queue *queue, bool reports_too)
+static bool job_is_budgeted(const struct heap_job *job)
+{
+	return job->kind == HEAP_JOB_COUNT || job->kind == HEAP_JOB_RECOUNT || job->limited;
+}
+
+static bool job_lacks_memory(const struct heap_job *job)
+{
+	return job->kind == HEAP_JOB_GROW && !job->limited;
+}
+
+static bool someone_waits(const struct heap_job_queue *queue, bool budgeted_too)
 {
 	const struct heap_job *job;
 
 	TAILQ_FOREACH(job, queue, link)
-		if (!job->unattended && (reports_too || job->kind != HEAP_JOB_COUNT))
+		if (!job->unattended && (budgeted_too || !job_is_budgeted(job)))
+			return true;
+	return false;
+}
+
+static bool memory_is_short(const struct heap *heap)
+{
+	const struct heap_job *job;
+
+	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
+		if (job_lacks_memory(job))
 			return true;
 	return false;
 }
@@ -99,7 +123,7 @@ static bool job_empties(const struct heap_job *job, uint32_t cache)
 {
 	if (job->kind == HEAP_JOB_SHRINK || job->kind == HEAP_JOB_CACHE_DESTROY)
 		return job->shrink.every_cache || job->cache.index == cache;
-	return job->kind == HEAP_JOB_GROW;
+	return job_lacks_memory(job);
 }
 
 static void *walk_run(void *context)
@@ -125,17 +149,19 @@ static void walk_plan(struct heap *heap, struct sweep *sweep)
 		const struct client *client = &heap->clients.all[slot];
 
 		/* One that is swept already may leave the ledger, and its slot be reused. */
-		if (client_live(heap, slot))
+		if (client_live(heap, slot)) {
 			sweep->attached[slot / 64] |= bit64(slot);
-		else if (client->ended && !client->swept)
+			quota_note(heap, slot);
+		} else if (client->ended && !client->swept) {
 			sweep->ended[slot / 64] |= bit64(slot);
+		}
 	}
 	memcpy(sweep->drained_caches, heap->cycle.stale_lists, sizeof(sweep->drained_caches));
 	memset(heap->cycle.stale_lists, 0, sizeof(heap->cycle.stale_lists));
 	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
 		for (uint32_t cache = 0; job->kind != HEAP_JOB_COUNT && cache < sweep->cache_count;
 		     cache++)
-			if (job_empties(job, cache))
+			if (job_empties(job, cache) || (job->limited && job->cache.index == cache))
 				sweep->drained_caches[cache / 64] |= bit64(cache);
 }
 
@@ -149,7 +175,7 @@ static void walk_start(struct heap *heap)
 	cycle->changed = false;
 	cycle->paid_for = someone_waits(&heap->jobs.this_sweep, false);
 	cycle->started_at = clock_now();
-	if (cycle->wanted || job_waits(heap, HEAP_JOB_GROW))
+	if (cycle->wanted || memory_is_short(heap))
 		cycle->next_reclaim_at = cycle->started_at + RECLAIM_PERIOD;
 	cycle->wanted = false;
 	walk_plan(heap, &cycle->sweep);
@@ -207,9 +233,12 @@ static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool t
 static void counts_adopt(struct heap *heap)
 {
 	struct cycle *cycle = &heap->cycle;
-	const struct sweep *sweep = &cycle->sweep;
+	struct sweep *sweep = &cycle->sweep;
+	struct holdings earlier = cycle->holdings;
 	uint32_t deaths = 0;
 
+	cycle->holdings = sweep->holdings;
+	sweep->holdings = earlier;
 	for (size_t at = 0; at < (size_t)sweep->cache_count * heap->arenas.count; at++) {
 		struct pool *pool = &heap->pools.all[at];
 
@@ -220,7 +249,8 @@ static void counts_adopt(struct heap *heap)
 		pool->tally = sweep->tallies[at];
 	}
 	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
-		heap->clients.all[slot].holding = sweep->holdings[slot];
+		if (sweep->attached[slot / 64] & bit64(slot) && client_live(heap, slot))
+			quota_correct(heap, slot);
 		if (sweep->ended[slot / 64] & bit64(slot)) {
 			client_swept(heap, slot);
 			deaths++;
@@ -229,7 +259,6 @@ static void counts_adopt(struct heap *heap)
 	cycle->crowds = deaths > 1 ? cycle->crowds + 1 : 0;
 	if (cycle->crowds >= CROWDS_IN_A_ROW)
 		cycle->next_reclaim_at = cycle->started_at + CROWDED_RECLAIM_PERIOD;
-	cycle->persistent = sweep->persistent;
 	cycle->unreachable_cpus = sweep->drain.unreachable_cpus;
 	cycle->counted_at = cycle->started_at;
 }
@@ -296,7 +325,7 @@ static void cycle_finish(struct heap *heap)
 	int64_t now = clock_now();
 	int64_t due = now + MIN(MAX(period, ROUTINE_PERIOD), LONGEST_PERIOD);
 
-	if (job_waits(heap, HEAP_JOB_GROW))
+	if (memory_is_short(heap))
 		cycle->pressed_at = now;
 	if (!cycle->paid_for)
 		cycle->budget = budget_now(cycle) - cycle->cost;
@@ -344,7 +373,7 @@ int cycle_init(struct heap *heap)
 	cycle->timer = evtimer_new(heap->events, cycle_step, heap);
 	if (!cycle->timer)
 		return -ENOMEM;
-	return sweep_init(&cycle->sweep, heap)
+	return holdings_init(&cycle->holdings) ?: sweep_init(&cycle->sweep, heap)
 		       ?: wakeup_init(&cycle->walked, heap->events, walk_finish, heap);
 }
 
@@ -356,5 +385,6 @@ void cycle_deinit(struct cycle *cycle)
 	wakeup_deinit(&cycle->walked);
 	timer_free(cycle->timer);
 	sweep_deinit(&cycle->sweep);
+	holdings_deinit(&cycle->holdings);
 	findings_deinit(&cycle->check.findings);
 }

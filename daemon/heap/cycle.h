@@ -43,7 +43,7 @@ struct cycle {
 	bool unsettled; /* lists or slabs remain that a later one may free */
 	int64_t started_at;
 	int64_t counted_at;
-	struct holding persistent;
+	struct holdings holdings;
 	uint64_t retired_slabs;
 	uint64_t retired_bytes;
 	uint32_t unreachable_cpus;
@@ -58,4 +58,5 @@ void cycle_want(struct heap *heap);
 void cycle_note_activity(struct heap *heap);
 /* A job has joined `next_sweep`. */
 void cycle_schedule(struct heap *heap);
-bool cycle_affords_count(struct heap *heap);
+/* Whether the budget has room for a sweep for this job, which is not one that must have it. */
+bool cycle_affords(struct heap *heap, const struct heap_job *job);

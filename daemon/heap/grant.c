@@ -117,6 +117,7 @@ uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab)
 	ledger_commit(&heap->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
 	slab_account(heap, arena, slab);
 	slab_show(heap, id, true);
+	view_count_event(&heap->view, slab->cache, arena, growths);
 	return id;
 }
 
@@ -158,6 +159,7 @@ bool slab_retire(struct heap *heap, uint32_t id)
 	pool_remove(heap, heap_pool(heap, record.cache, described.arena), &record);
 	arena_give(&heap->arenas.all[described.arena], record.page, record.pages);
 	run_give(heap, id);
+	view_count_event(&heap->view, record.cache, described.arena, releases);
 	return true;
 }
 

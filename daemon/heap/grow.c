@@ -95,7 +95,11 @@ static int first_slab_place(struct heap *heap, const struct heap_job *job, uint3
 	uint32_t least = geometry_least(slab->stride).pages;
 	bool settles = job->swept || clock_now() - heap->cycle.pressed_at < RECENT_PRESSURE;
 
+	uint64_t allowed = cache_room(heap, slab->cache);
+
 	slab->pages = MAX(heap->caches.all[slab->cache].geometry.pages, least);
+	if (allowed < heap->caches.all[slab->cache].geometry.objects)
+		slab->pages = (uint32_t)div_round_up(allowed * slab->stride, SHM_PAGE_SIZE);
 	for (;;) {
 		int error = slab_place(heap, job, arena, slab);
 
@@ -115,7 +119,8 @@ static void batch_grant(struct heap *heap, const struct heap_job *job, uint32_t 
 	uint32_t end = slab->page + slab->pages;
 
 	for (uint32_t granted = 1; granted < batch; granted++) {
-		if (slab_place(heap, job, index, slab) || !slab_grant(heap, index, slab))
+		if (cache_room(heap, slab->cache) < slab->objects ||
+		    slab_place(heap, job, index, slab) || !slab_grant(heap, index, slab))
 			break;
 		end = slab->page + slab->pages;
 	}
@@ -154,8 +159,10 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 				 ? div_round_up(job->grow.size, SHM_PAGE_SIZE)
 				 : 1;
 
-	store_relaxed(&view_pool(&heap->view, job->cache.index, arena)->exhausted,
-		      (uint32_t)MIN(pages, UINT32_MAX));
+	struct shm_pool *pool = view_pool(&heap->view, job->cache.index, arena);
+
+	store_relaxed(&pool->at_limit, job->limited);
+	store_release(&pool->exhausted, (uint32_t)MIN(pages, UINT32_MAX));
 }
 
 static int fail_full(const struct heap *heap, struct heap_job *job)
@@ -191,6 +198,23 @@ static bool grown_meanwhile(struct heap *heap, struct heap_job *job)
 	return true;
 }
 
+/* The cache's CPU lists are drained first, so that the client finds what they held. */
+static void grow_at_limit(struct heap *heap, struct heap_job *job)
+{
+	const struct cache *cache = &heap->caches.all[job->cache.index];
+
+	if (!job->swept && cycle_affords(heap, job)) {
+		job_await_sweep(heap, job);
+		return;
+	}
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		pool_note_refusal(heap, job, arena);
+	job_finish(job, fail(&job->failure, -EDQUOT,
+			     "the cache %s is at its limit of %u objects; free some, or raise it "
+			     "with slub_cache_set_limit()",
+			     cache->record->name, cache->limit));
+}
+
 void grow_continue(struct heap *heap, struct heap_job *job)
 {
 	const uint8_t *nearest = heap->shared_arenas[job->grow.arena].nearest;
@@ -204,6 +228,11 @@ void grow_continue(struct heap *heap, struct heap_job *job)
 	}
 	if (grown_meanwhile(heap, job))
 		error = 0;
+	job->limited = error && !cache_room(heap, job->cache.index);
+	if (job->limited) {
+		grow_at_limit(heap, job);
+		return;
+	}
 	while (error && error != -EAGAIN && tried < choices)
 		error = grow_in(heap, job, nearest[tried++]);
 

@@ -137,6 +137,7 @@ struct heap_job {
 	TAILQ_ENTRY(heap_job) link;
 	struct heap_job_queue *queue;
 	bool swept;	 /* for it, to make room */
+	bool limited;	 /* growth that the cache's limit forbids */
 	bool unattended; /* nobody waits for it */
 	uint64_t starved_arenas;
 };

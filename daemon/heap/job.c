@@ -62,7 +62,8 @@ static void job_start(struct heap *heap, struct heap_job *job)
 		grow_start(heap, job);
 	else if (job->kind == HEAP_JOB_CACHE_DESTROY)
 		destroy_start(heap, job);
-	else if (job->kind == HEAP_JOB_COUNT && !cycle_affords_count(heap))
+	else if ((job->kind == HEAP_JOB_COUNT || job->kind == HEAP_JOB_RECOUNT) &&
+		 !cycle_affords(heap, job))
 		job_finish(job, 0);
 	else if (job->kind == HEAP_JOB_SHRINK && !job->shrink.every_cache &&
 		 !cache_find(heap, job->cache))

@@ -5,9 +5,10 @@
  *            except the words, derives from the ledger.
  * Writers:   the event loop only. It fills an unused record, then commits by storing its seal, a
  *            hash of the contents; it erases by storing LEDGER_VACANT. A counter is one word with
- * its own hash. Readers:   the sweep copies a record and trusts the copy if the seal fits it.
+ *            its own hash.
+ * Readers:   the sweep copies a record and trusts the copy if the seal fits it.
  * Crash:     a vacant record is unused, whatever it holds. Any other seal that does not fit can
- * only be damage, and that includes the zeros of a page that was lost. */
+ *            only be damage, and that includes the zeros of a page that was lost. */
 #pragma once
 
 #include "daemon/heap/metadata.h"

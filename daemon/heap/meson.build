@@ -1,9 +1,10 @@
 heap_dependencies = [libevent, dependency('liburing'), shm, threads]
+heap_sources = files(
+  'arena.c', 'backing.c', 'bell.c', 'buddy.c', 'cache.c', 'census.c', 'check.c', 'client.c',
+  'create.c', 'cycle.c', 'drain.c', 'files.c', 'grant.c', 'grow.c', 'heap.c', 'holdings.c', 'job.c',
+  'ledger.c', 'metadata.c', 'name.c', 'pool.c', 'quota.c', 'recover.c', 'run.c', 'settings.c',
+  'sweep.c', 'thread.c', 'topology.c')
+subdir('listing')
 heap = declare_dependency(
   dependencies: heap_dependencies,
-  link_with: static_library('heap',
-    'arena.c', 'backing.c', 'bell.c', 'buddy.c', 'cache.c', 'census.c', 'check.c', 'client.c',
-    'create.c', 'cycle.c', 'drain.c', 'files.c', 'grant.c', 'grow.c', 'heap.c', 'job.c', 'ledger.c',
-    'metadata.c', 'name.c', 'pool.c', 'recover.c', 'run.c', 'settings.c', 'sweep.c', 'thread.c',
-    'topology.c',
-    dependencies: heap_dependencies))
+  link_with: static_library('heap', heap_sources, dependencies: heap_dependencies))

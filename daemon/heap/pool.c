@@ -191,6 +191,7 @@ void pool_forget(struct heap *heap, uint32_t cache, uint32_t arena)
 	heap_pool(heap, cache, arena)->tally = (struct tally){ 0 };
 	store_relaxed(&view_pool(&heap->view, cache, arena)->exhausted, 0);
 	store_relaxed(&view_pool(&heap->view, cache, arena)->wanted_size, 0);
+	view_pool(&heap->view, cache, arena)->events = (struct shm_events){ 0 };
 }
 
 void pools_reopen(struct heap *heap)
@@ -198,6 +199,8 @@ void pools_reopen(struct heap *heap)
 	for (uint32_t cache = 0; cache < heap->caches.count; cache++) {
 		uint32_t pages = heap->caches.all[cache].geometry.pages;
 
+		if (!cache_room(heap, cache))
+			continue;
 		for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
 			uint32_t *exhausted = &view_pool(&heap->view, cache, arena)->exhausted;
 			uint32_t refused = load_relaxed(exhausted);

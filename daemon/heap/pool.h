@@ -54,7 +54,7 @@ bool pool_mark_is_free(const struct heap *heap, const struct pool *pool, uint32_
 
 void pool_add(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
 void pool_remove(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
-/* Clears what the pool of a destroyed cache remembers of it. */
+/* Clears what the pool remembers of the slot's last cache. */
 void pool_forget(struct heap *heap, uint32_t cache, uint32_t arena);
 /* Lets clients come back to the arenas that have room again. */
 void pools_reopen(struct heap *heap);

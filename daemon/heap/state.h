@@ -23,6 +23,7 @@
 struct heap {
 	struct event_base *events;
 	struct heap_settings settings;
+	struct heap_quotas quotas;
 	struct topology topology;
 	struct files files;
 	struct metadata metadata;

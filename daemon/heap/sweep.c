@@ -48,10 +48,10 @@ static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder)
 	}
 }
 
-static void holding_add(struct holding *holding, struct visit *visit, uint32_t count)
+static void visit_count(struct sweep *sweep, struct visit *visit, uint32_t owner, uint32_t count)
 {
-	holding->objects += count;
-	holding->bytes += count * visit->slab.stride;
+	holdings_add(&sweep->holdings, owner, visit->slab.cache,
+		     (struct holding){ count, count * visit->slab.stride });
 	visit->active += count;
 }
 
@@ -65,13 +65,18 @@ static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t fir
 	} else if (word_kind(holder) == HOLDER_CPU) {
 		visit->on_cpu += count;
 	} else if (word_kind(holder) == HOLDER_HEAP) {
-		holding_add(&sweep->persistent, visit, count);
+		visit_count(sweep, visit,
+			    HOLDINGS_PROGRAMS + (word_id(holder) <= ledger_get(&sweep->heap->ledger,
+									       LEDGER_PROGRAMS)
+							 ? word_id(holder)
+							 : 0),
+			    count);
 	} else if (word_names_client(holder) && client_is_dead(sweep, holder)) {
 		words_reclaim(visit->words + first, count, holder);
 		visit->free += count;
 		visit->reclaimed = true;
 	} else if (word_names_client(holder)) {
-		holding_add(&sweep->holdings[word_id(holder) % SHM_MAX_CLIENTS], visit, count);
+		visit_count(sweep, visit, word_id(holder) % SHM_MAX_CLIENTS, count);
 	}
 }
 
@@ -183,10 +188,7 @@ static void sweep_reset(struct sweep *sweep)
 
 	memset(sweep->tallies, 0,
 	       (size_t)sweep->cache_count * heap->view.arena_count * sizeof(*sweep->tallies));
-	/* Clients that come during the walk are counted too, into slots that start as zero. */
-	memset(sweep->holdings, 0,
-	       ledger_get(&heap->ledger, LEDGER_CLIENTS) * sizeof(*sweep->holdings));
-	sweep->persistent = (struct holding){ 0 };
+	holdings_clear(&sweep->holdings);
 	sweep->free_slabs.count = 0;
 	sweep->draining.count = 0;
 	for (uint32_t slot = 0; sweep->probes && slot < sweep->client_count; slot++)
@@ -213,6 +215,7 @@ void sweep_run(struct sweep *sweep)
 	for (size_t at = 0; at < sweep->draining.count; at++)
 		if (visit_begin(sweep, sweep->draining.all[at].id, &visit))
 			slab_sweep(sweep, sweep->draining.all[at].id, &visit);
+	holdings_finish(&sweep->holdings);
 	sweep->cost = clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
 }
 
@@ -231,13 +234,12 @@ int sweep_init(struct sweep *sweep, const struct heap *heap)
 {
 	sweep->heap = heap;
 	sweep->tallies = sparse_new(tallies_bytes(sweep));
-	sweep->holdings = sparse_new(SHM_MAX_CLIENTS * sizeof(*sweep->holdings));
 	sweep->free_slabs.all = sparse_new(slabs_bytes(sweep));
 	sweep->draining.all = sparse_new(slabs_bytes(sweep));
 	sweep->drain =
 		(struct drain){ .view = &heap->view, .possible_cpus = heap->topology.cpu_count };
-	return sweep->tallies && sweep->holdings && sweep->free_slabs.all && sweep->draining.all
-		       ? 0
+	return sweep->tallies && sweep->free_slabs.all && sweep->draining.all
+		       ? holdings_init(&sweep->holdings)
 		       : -ENOMEM;
 }
 
@@ -246,7 +248,7 @@ void sweep_deinit(struct sweep *sweep)
 	if (!sweep->heap)
 		return;
 	sparse_free(sweep->tallies, tallies_bytes(sweep));
-	sparse_free(sweep->holdings, SHM_MAX_CLIENTS * sizeof(*sweep->holdings));
+	holdings_deinit(&sweep->holdings);
 	sparse_free(sweep->free_slabs.all, slabs_bytes(sweep));
 	sparse_free(sweep->draining.all, slabs_bytes(sweep));
 }

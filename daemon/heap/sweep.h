@@ -2,14 +2,17 @@
  *
  * Theory.
  * Reclaiming: a word or a freeze is dead if it names a client that had ended when the walk began,
- * or one that the ledger no longer has. A client leaves the ledger only once it is swept, and is in
- * it before it has an identity. The verdict comes before the load that it acts on. Staleness:  the
- * event loop grants and retires meanwhile. That is harmless, since what the walk does to a word
- * depends on the word alone, a mark is only a hint, and the loop looks again at each slab that the
- * walk proposes to retire. Trust:      bounds come from the ledger, never from the control file. */
+ *             or one that the ledger no longer has. A client leaves the ledger only once it is
+ *             swept, and is in it before it has an identity. The verdict comes before the load
+ *             that it acts on.
+ * Staleness:  the event loop grants and retires meanwhile. That is harmless, since what the walk
+ *             does to a word depends on the word alone, a mark is only a hint, and the loop looks
+ *             again at each slab that the walk proposes to retire.
+ * Trust:      bounds come from the ledger, never from the control file. */
 #pragma once
 
 #include "daemon/heap/drain.h"
+#include "daemon/heap/holdings.h"
 #include "daemon/heap/ledger.h"
 
 struct heap;
@@ -24,11 +27,6 @@ struct tally {
 	uint64_t free_slabs; /* with every word FREE */
 	uint64_t free_slab_bytes;
 	uint64_t checksum; /* tells whether the pool is in use */
-};
-
-struct holding {
-	uint64_t objects;
-	uint64_t bytes;
 };
 
 struct swept_slab {
@@ -54,9 +52,8 @@ struct sweep {
 	uint64_t ended[SHM_MAX_CLIENTS / 64];
 
 	/* What it found. */
-	struct tally *tallies;	  /* as the pools */
-	struct holding *holdings; /* by slot */
-	struct holding persistent;
+	struct tally *tallies; /* as the pools */
+	struct holdings holdings;
 	struct swept_slabs free_slabs;
 	struct drain drain;
 	int64_t cost; /* CPU time */

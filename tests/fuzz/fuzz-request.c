@@ -166,7 +166,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 	objects_set(&rig, slab, holder_make(HOLDER_HEAP, 0) | HOLDER_NAMING);
 	connection_play(&rig, bytes[0], bytes + 1, length - 1);
 	rig_check(&rig, true);
-	require(rig.heap->cycle.persistent.objects == OBJECTS, "a request freed an object");
+	require(rig.heap->cycle.holdings.totals[HOLDINGS_PROGRAMS].objects == OBJECTS,
+		"a request freed an object");
 
 	objects_set(&rig, slab, holder_make(HOLDER_FREE, 0));
 	rig_run(&rig, &shrink);

@@ -1,0 +1,102 @@
+#include "client/quota.h"
+
+#include "client/error.h"
+#include "client/rpc.h"
+#include "shm/doorbell.h"
+
+enum {
+	/* A process returns to the CPU lists once this part of its quota is free. */
+	RELIEF_PART = 16,
+};
+
+static void client_draw(struct shm_client *client, uint64_t bytes)
+{
+	if (load_relaxed(&client->quota))
+		__atomic_add_fetch(&client->drawn, bytes, __ATOMIC_RELAXED);
+}
+
+void quota_draw(struct slub_heap *heap, uint64_t bytes)
+{
+	if (bytes && quota_applies(heap))
+		client_draw(view_client(&heap->view, heap->process.owner), bytes);
+}
+
+/* Persistent objects count for each client of their program, but only the caller is known here. */
+static void holder_draw(struct slub_heap *heap, uint32_t holder, uint64_t bytes)
+{
+	if (word_names_client(holder))
+		client_draw(view_client(&heap->view, word_id(holder)), bytes);
+	else if (holder == heap->process.persistent_holder)
+		quota_draw(heap, bytes);
+}
+
+void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint32_t to)
+{
+	uint64_t bytes = load_relaxed(&view_slab_of(&heap->view, index)->stride);
+
+	holder_draw(heap, word_holder(from), -bytes);
+	holder_draw(heap, to, bytes);
+}
+
+/* The lists' gate and the flag may disagree after a race, so each call sets both. */
+static void lists_shun(struct slub_heap *heap, bool shuns)
+{
+	uint32_t cpus = heap->uses_rseq && !shuns ? heap->view.cpu_count : 0;
+
+	if (load_relaxed(&heap->process.at_quota) != shuns)
+		store_relaxed(&heap->process.at_quota, shuns);
+	if (load_relaxed(&heap->process.rseq_cpus) != cpus)
+		store_release(&heap->process.rseq_cpus, cpus);
+}
+
+static bool try_draw(struct slub_heap *heap, uint64_t bytes, uint64_t *room)
+{
+	struct shm_client *client = view_client(&heap->view, heap->process.owner);
+	uint64_t quota = load_relaxed(&client->quota);
+
+	*room = UINT64_MAX;
+	if (!quota) {
+		lists_shun(heap, false);
+		return true;
+	}
+
+	uint64_t drawn = load_relaxed(&client->drawn);
+	uint64_t used;
+
+	do {
+		used = (uint64_t)MAX((int64_t)(drawn + load_relaxed(&client->correction)), 0) + bytes;
+		if (used > quota)
+			return false;
+	} while (!compare_swap(&client->drawn, &drawn, drawn + bytes));
+	*room = quota - used;
+	lists_shun(heap, load_relaxed(&heap->process.at_quota) && *room < quota / RELIEF_PART);
+	return true;
+}
+
+/* If the daemon does not answer, the estimate stands. */
+static void recount(struct slub_heap *heap, struct patience *patience)
+{
+	Slubd__Recount body = SLUBD__RECOUNT__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	request.body_case = SLUBD__REQUEST__BODY_RECOUNT;
+	request.recount = &body;
+	if (patience->waits)
+		rpc_call(heap, &request, SLUBD__REPLY__BODY__NOT_SET, &reply, patience);
+	else
+		doorbell_ask_sweep(&heap->view);
+}
+
+int quota_admit(struct slub_heap *heap, uint64_t bytes, struct patience *patience, uint64_t *room)
+{
+	if (try_draw(heap, bytes, room))
+		return 0;
+	if (bytes <= load_relaxed(&view_client(&heap->view, heap->process.owner)->quota)) {
+		recount(heap, patience);
+		if (try_draw(heap, bytes, room))
+			return 0;
+		lists_shun(heap, true);
+	}
+	return error_note(-EDQUOT, "this process would exceed its quota, which also counts its program's persistent objects; free some, or raise slubd's --quota");
+}

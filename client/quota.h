@@ -1,0 +1,36 @@
+/* A process's quota.
+ *
+ * Theory: the fast paths count nothing, so a process keeps an estimate of its use: the daemon's
+ * last count, plus what it has drawn from slabs since, less what it has returned to them.
+ * Invariant: the estimate is too low only by objects that reached the process through a CPU list
+ *            without being drawn, and too high only by those that it left on one.
+ * Writers:   `drawn` is added to by the process, and by whoever takes or gives it an object. After
+ *            each count the daemon sets `correction` to the count less `drawn` at the walk's start.
+ * Refusal:   an allocation that the estimate forbids first asks for a fresh count. If it is still
+ *            forbidden, the process leaves the CPU lists alone until it has room again, so that it
+ *            cannot live on what others leave there.
+ * Crash:     nothing depends on the estimate but the process's own calls. */
+#pragma once
+
+#include "client/heap.h"
+
+struct patience;
+
+/* A process without an identity has no quota yet. */
+static inline bool quota_applies(const struct slub_heap *heap)
+{
+	return load_relaxed(&heap->view.header->has_quotas) && load_acquire(&heap->process.holder);
+}
+
+/* Draws `bytes`, and stores how many more are left; or fails with -EDQUOT. */
+int quota_admit(struct slub_heap *heap, uint64_t bytes, struct patience *patience, uint64_t *room);
+
+void quota_draw(struct slub_heap *heap, uint64_t bytes);
+
+static inline void quota_return(struct slub_heap *heap, uint64_t bytes)
+{
+	quota_draw(heap, -bytes);
+}
+
+/* Object `index` has passed from the holder in `from` to `to`. */
+void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint32_t to);
