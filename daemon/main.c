@@ -4,6 +4,7 @@
 #include "daemon/control/socket-file.h"
 #include "daemon/heap/heap.h"
 #include "daemon/log.h"
+#include "daemon/report/query.h"
 #include "daemon/service.h"
 
 #include <errno.h>
@@ -33,6 +34,7 @@ struct daemon {
 	struct event *signalled;
 	struct socket_file socket;
 	struct heap *heap;
+	struct reporter *reporter;
 	struct listener *listener;
 };
 
@@ -79,13 +81,16 @@ static int arguments_parse(struct arguments arguments, struct config *config,
 	return config_parse_arguments(config, arguments.count + 2, words, failure);
 }
 
-static int cache_declare(struct heap *heap, const struct heap_cache_spec *spec,
+static int cache_declare(struct heap *heap, const struct config *config, size_t at,
 			 struct failure *failure)
 {
+	const struct heap_cache_spec *spec = &config->caches[at];
 	struct heap_cache_id id;
 	struct failure cause;
 	int error = heap_cache_open(heap, spec, &id, &cause);
 
+	if (!error && config->cache_limits[at] != SETTING_UNSET)
+		error = heap_cache_set_limit(heap, id, config->cache_limits[at], &cause);
 	if (error)
 		return fail(failure, error, "cannot make the declared cache %.*s: %s",
 			    (int)spec->name.length, spec->name.bytes, cause.text);
@@ -105,7 +110,7 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 			daemon->size = fresh->heap.size;
 	}
 	for (size_t at = 0; at < fresh->cache_count; at++)
-		if (cache_declare(daemon->heap, &fresh->caches[at], &failure))
+		if (cache_declare(daemon->heap, fresh, at, &failure))
 			log_warning("%s", failure.text);
 	if (key)
 		log_warning("the change of %s needs a restart", key);
@@ -185,7 +190,7 @@ static int daemon_make_heap(struct daemon *daemon, struct failure *failure)
 	int error = heap_new(&daemon->heap, daemon->events, &settings, failure);
 
 	for (size_t at = 0; !error && at < config->cache_count; at++)
-		error = cache_declare(daemon->heap, &config->caches[at], failure);
+		error = cache_declare(daemon->heap, config, at, failure);
 	return error;
 }
 
@@ -202,8 +207,10 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 	if (!error)
 		error = daemon_make_heap(daemon, failure);
 	if (!error)
+		error = reporter_new(&daemon->reporter, daemon->events, daemon->heap, failure);
+	if (!error)
 		error = listener_new(&daemon->listener, daemon->events, daemon->socket.fd,
-				     daemon->heap, group, failure);
+				     daemon->heap, daemon->reporter, group, failure);
 	return error ?: service_start(&daemon->service, daemon->events, daemon->heap, failure);
 }
 
@@ -223,6 +230,7 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 static void daemon_stop(struct daemon *daemon)
 {
 	listener_free(daemon->listener);
+	reporter_free(daemon->reporter);
 	heap_free(daemon->heap);
 	socket_file_deinit(&daemon->socket);
 	service_deinit(&daemon->service);

@@ -123,7 +123,7 @@ static void on_retry(evutil_socket_t none, short what, void *context)
 }
 
 int listener_new(struct listener **listenerp, struct event_base *events, int socket,
-		 struct heap *heap, gid_t group, struct failure *failure)
+		 struct heap *heap, struct reporter *reporter, gid_t group, struct failure *failure)
 {
 	struct listener *listener = calloc(1, sizeof(*listener));
 
@@ -133,6 +133,7 @@ int listener_new(struct listener **listenerp, struct event_base *events, int soc
 	listener->spare_fd = -1;
 	access_init(&listener->access, group);
 	peers_init(&listener->peers, events, heap);
+	listener->peers.reporter = reporter;
 	listener_keep_spare(listener);
 	listener->acceptable =
 		event_new(events, socket, EV_READ | EV_PERSIST, on_acceptable, listener);

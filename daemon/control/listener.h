@@ -8,10 +8,12 @@
 struct event_base;
 struct heap;
 struct listener;
+struct reporter;
 
 /* `socket` is non-blocking and stays the caller's. `group` may be GROUP_NONE. */
 int listener_new(struct listener **listenerp, struct event_base *events, int socket,
-		 struct heap *heap, gid_t group, struct failure *failure);
+		 struct heap *heap, struct reporter *reporter, gid_t group,
+		 struct failure *failure);
 
 /* Closes every peer and cancels their jobs. Accepts NULL. */
 void listener_free(struct listener *listener);

@@ -300,6 +300,7 @@ int peers_add(struct peers *peers, int fd, const struct ucred *credentials, stru
 		.writable = event_new(peers->events, fd, EV_WRITE | EV_PERSIST, on_event, peer),
 		.timer = evtimer_new(peers->events, on_event, peer),
 		.requester = { .heap = peers->heap,
+			       .reporter = peers->reporter,
 			       .pid = credentials->pid,
 			       .uid = credentials->uid,
 			       .may_get_fds = peer_may_get_fds,

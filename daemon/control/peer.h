@@ -9,6 +9,7 @@
 
 struct event_base;
 struct heap;
+struct reporter;
 
 struct peer_limits {
 	size_t connections;
@@ -20,6 +21,7 @@ struct peer_limits {
 struct peers {
 	struct event_base *events;
 	struct heap *heap;
+	struct reporter *reporter; /* the caller's, who sets it */
 	struct peer_limits limits;
 	LIST_HEAD(, peer) all;
 	LIST_HEAD(, peer) carriers; /* whose sockets may hold descriptors */

@@ -1,7 +1,7 @@
 /* Peers on a real heap in this process, where a test can lower the limits and turn the loop. The
  * heap has a loop of its own, so that a job waits until the test lets it finish. */
 #include "daemon/control/peer.h"
-#include "daemon/heap/heap.h"
+#include "daemon/report/query.h"
 #include "tests/control/wire.h"
 
 #include <event2/event.h>
@@ -14,6 +14,7 @@ static void peers_stop(void *context)
 {
 	(void)context;
 	peers_deinit(&peers);
+	reporter_free(peers.reporter);
 	heap_free(peers.heap);
 	event_base_free(peers.events);
 	event_base_free(heap_events);
@@ -32,6 +33,8 @@ static void peers_start(void)
 	if (heap_new(&heap, heap_events, &settings, &failure))
 		fail_msg("%s", failure.text);
 	peers_init(&peers, event_base_new(), heap);
+	if (reporter_new(&peers.reporter, heap_events, heap, &failure))
+		fail_msg("%s", failure.text);
 	peers.limits.patience = 2 * PATIENCE;
 	defer(peers_stop, NULL);
 }
