@@ -16,10 +16,22 @@ root_include = include_directories('.')
 threads = dependency('threads')
 protobuf_c = dependency('libprotobuf-c')
 
+with_daemon = get_option('daemon') == 'auto' ? not meson.is_subproject() : get_option('daemon') == 'true'
+foreach option : ['bench', 'tests']
+  if get_option(option) and not with_daemon
+    error('-D@0@=true needs the daemon: add -Ddaemon=true'.format(option))
+  endif
+endforeach
+
 subdir('base')
 subdir('shm')
 subdir('proto')
 subdir('client')
+if not with_daemon
+  subdir_done()
+endif
+
+subdir('client/ctl')
 subdir('daemon')
 subdir('systemd')
 subdir('examples')

@@ -17,9 +17,13 @@ libslub_static = declare_dependency(
   include_directories: include_directories('.'),
   link_with: libslub_both.get_static_lib())
 # A parent project gets slub.h alone: error.h, beside it, would hide libc's.
-meson.override_dependency('slub', declare_dependency(
-  include_directories: include_directories('include'),
-  link_with: libslub_both.get_shared_lib()))
+foreach static : [false, true]
+  meson.override_dependency('slub',
+    declare_dependency(
+      include_directories: include_directories('include'),
+      link_with: static ? libslub_both.get_static_lib() : libslub_both.get_shared_lib()),
+    static: static)
+endforeach
 
 install_headers('slub.h')
 import('pkgconfig').generate(
@@ -27,5 +31,3 @@ import('pkgconfig').generate(
   description: 'A crash-safe heap in shared memory, served by slubd',
   libraries: ['-L${libdir}', '-lslub'],
   libraries_private: ['-lprotobuf-c'])
-
-subdir('ctl')

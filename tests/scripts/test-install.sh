@@ -5,6 +5,8 @@
 source "$SOURCE_DIR/tests/scripts/cases.sh"
 # shellcheck source=tests/scripts/interface.sh
 source "$SOURCE_DIR/tests/scripts/interface.sh"
+# shellcheck source=tests/packages/source.sh
+source "$SOURCE_DIR/tests/packages/source.sh"
 
 ROOT=$SCRATCH/root
 quietly meson install -C "$MESON_BUILD_DIR" --no-rebuild --destdir "$ROOT" || exit
@@ -73,6 +75,26 @@ test_each_program_has_a_completion_under_its_name() {
 	done
 }
 
+test_the_sample_is_installed_where_the_unit_looks() {
+	local config
+	config=$(find "$ROOT" -name slubd.service -exec grep -oP 'SLUBD_CONFIG=\K.*' {} +)
+	cmp "$SOURCE_DIR/systemd/slubd.conf" "$ROOT$config"
+	[[ $(stat -c %a "$ROOT$config") == 644 ]]
+}
+
+test_an_operators_configuration_is_kept() {
+	local config install=(meson install -C "$MESON_BUILD_DIR" --no-rebuild --destdir "$PWD/root")
+	cp -a "$ROOT" root
+	config=$(find root -path '*/etc/slubd/slubd.conf')
+	echo 'size = 1G' >"$config"
+	expect_status 0 "${install[@]}"
+	expect_output 'Keeping .*/slubd.conf'
+	[[ $(<"$config") == 'size = 1G' ]]
+	ln -sf not-mounted-yet "$config"
+	"${install[@]}"
+	[[ -L $config && ! -e $config ]]
+}
+
 # write_project TOOL FILE: the program includes a system header that has a namesake in client/.
 write_project() {
 	page_part "$SOURCE_DIR/man/libslub.7" "Building with $1" |
@@ -96,15 +118,12 @@ build_with_cmake() {
 build_as_subproject() {
 	write_project meson meson.build
 	mkdir subprojects
-	if [[ -e $SOURCE_DIR/.git ]]; then
-		printf '[wrap-git]\nurl = file://%s\nrevision = HEAD\n' "$SOURCE_DIR" >subprojects/slubd.wrap
-	else
-		mkdir subprojects/slubd
-		# Meson marks its build directories with a meson-private.
-		tar -C "$SOURCE_DIR" --exclude-tag-all=meson-private -c . | tar -C subprojects/slubd -x
-	fi
+	commit_source origin
+	printf '[wrap-git]\nurl = file://%s\nrevision = HEAD\n' "$PWD/origin" >subprojects/slubd.wrap
+	hide_daemon_dependencies
 	meson setup build --force-fallback-for=slubd --buildtype=plain --werror -Dc_std=gnu99
-	ninja -C build program
+	ninja -C build
+	[[ -z $(find build -type f -name 'slub[dc]*' -perm -u+x) ]]
 	ln -s build/program first
 	expect_status 0 ldd build/program
 	expect_output 'libslub.* => .*/subprojects/slubd/'
