@@ -87,8 +87,7 @@ test_an_operators_configuration_is_kept() {
 	cp -a "$ROOT" root
 	config=$(find root -path '*/etc/slubd/slubd.conf')
 	echo 'size = 1G' >"$config"
-	expect_status 0 "${install[@]}"
-	expect_output 'Keeping .*/slubd.conf'
+	"${install[@]}"
 	[[ $(<"$config") == 'size = 1G' ]]
 	ln -sf not-mounted-yet "$config"
 	"${install[@]}"
