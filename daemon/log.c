@@ -1,11 +1,11 @@
 #include "daemon/log.h"
 
+#include "base/clock.h"
 #include "daemon/escape.h"
 
 #include <errno.h>
 #include <limits.h>
 #include <stdarg.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -44,6 +44,14 @@ __attribute__((format(printf, 3, 0))) static void log_line(int priority, const c
 	while (write(STDERR_FILENO, line, length) < 0 && errno == EINTR)
 		continue;
 	errno = saved_errno;
+}
+
+bool log_is_due(int64_t *next)
+{
+	if (clock_now() < *next)
+		return false;
+	*next = clock_now() + 60 * SECOND;
+	return true;
 }
 
 void log_info(const char *format, ...)

@@ -4,6 +4,7 @@
 #include "daemon/control/socket-file.h"
 #include "daemon/heap/heap.h"
 #include "daemon/log.h"
+#include "daemon/net/network.h"
 #include "daemon/report/query.h"
 #include "daemon/service.h"
 
@@ -36,6 +37,7 @@ struct daemon {
 	struct heap *heap;
 	struct reporter *reporter;
 	struct listener *listener;
+	struct network *network;
 };
 
 static void process_prepare(void)
@@ -112,6 +114,10 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 	for (size_t at = 0; at < fresh->cache_count; at++)
 		if (cache_declare(daemon->heap, fresh, at, &failure))
 			log_warning("%s", failure.text);
+	if (heap_set_quotas(daemon->heap, &fresh->quotas))
+		log_warning("the quotas stay: no memory for the new ones");
+	if (network_reload(daemon->network, &failure))
+		log_warning("the certificates stay: %s", failure.text);
 	if (key)
 		log_warning("the change of %s needs a restart", key);
 	log_info("reloaded the configuration");
@@ -189,12 +195,14 @@ static int daemon_make_heap(struct daemon *daemon, struct failure *failure)
 
 	int error = heap_new(&daemon->heap, daemon->events, &settings, failure);
 
+	if (!error && heap_set_quotas(daemon->heap, &config->quotas))
+		error = fail(failure, -ENOMEM, "no memory for the quotas");
 	for (size_t at = 0; !error && at < config->cache_count; at++)
 		error = cache_declare(daemon->heap, config, at, failure);
 	return error;
 }
 
-/* The socket comes before the heap, so that a second daemon leaves without touching it. */
+/* The sockets come before the heap, so that a second daemon leaves without touching it. */
 static int daemon_start(struct daemon *daemon, struct failure *failure)
 {
 	gid_t group = daemon->config->group;
@@ -205,12 +213,19 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 	if (!error)
 		error = daemon_make_socket(daemon, &group, failure);
 	if (!error)
+		error = network_new(&daemon->network, &daemon->config->network,
+				    daemon->service.tcp_sockets, daemon->service.tcp_count,
+				    failure);
+	if (!error)
 		error = daemon_make_heap(daemon, failure);
 	if (!error)
 		error = reporter_new(&daemon->reporter, daemon->events, daemon->heap, failure);
 	if (!error)
 		error = listener_new(&daemon->listener, daemon->events, daemon->socket.fd,
 				     daemon->heap, daemon->reporter, group, failure);
+	if (!error)
+		error = network_start(daemon->network, daemon->events, daemon->heap,
+				      daemon->reporter, failure);
 	return error ?: service_start(&daemon->service, daemon->events, daemon->heap, failure);
 }
 
@@ -229,6 +244,7 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 /* The socket goes after the heap, so that a successor that gets the one finds the other free. */
 static void daemon_stop(struct daemon *daemon)
 {
+	network_free(daemon->network);
 	listener_free(daemon->listener);
 	reporter_free(daemon->reporter);
 	heap_free(daemon->heap);
@@ -261,6 +277,8 @@ static int act(struct arguments arguments, const struct config *config, struct f
 	case ACTION_SERVE:
 		return serve(arguments, config, failure);
 	case ACTION_CHECK_CONFIG:
+		if (network_check(&config->network, failure))
+			return -EINVAL;
 		puts("ok: the configuration is valid");
 		break;
 	case ACTION_DESTROY:

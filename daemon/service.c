@@ -65,11 +65,15 @@ int service_init(struct service *service, struct failure *failure)
 
 		if (sd_is_socket(fd, AF_UNSPEC, 0, -1) <= 0)
 			continue;
-		if (service->socket >= 0 || sd_is_socket(fd, AF_UNIX, SOCK_STREAM, true) <= 0)
+		if (service->socket < 0 && sd_is_socket(fd, AF_UNIX, SOCK_STREAM, true) > 0)
+			service->socket = fd;
+		else if (service->tcp_count < ARRAY_SIZE(service->tcp_sockets) &&
+			 sd_is_socket_inet(fd, AF_UNSPEC, SOCK_STREAM, true, 0) > 0)
+			service->tcp_sockets[service->tcp_count++] = fd;
+		else
 			return fail(failure, -EPROTOTYPE,
 				    "the socket unit must have one ListenStream=, with a path, and "
-				    "Accept=no");
-		service->socket = fd;
+				    "Accept=no; listen and http may have one more each");
 		service->passed_names[at][0] = '\0';
 	}
 	return 0;
@@ -83,6 +87,8 @@ void service_deinit(struct service *service)
 		free(service->passed_names[at]);
 	free(service->passed_names);
 	fd_closep(&service->socket);
+	for (size_t at = 0; at < service->tcp_count; at++)
+		fd_closep(&service->tcp_sockets[at]);
 }
 
 struct heap_store *service_store(struct service *service)

@@ -1,5 +1,5 @@
-/* Running under systemd: the socket and the heap that it hands over, readiness, the status line and
- * the watchdog. Without systemd's variables in the environment, all of this does nothing. */
+/* Running under systemd: the sockets and the heap that it hands over, readiness, the status line
+ * and the watchdog. Without systemd's variables in the environment, all of this does nothing. */
 #pragma once
 
 #include "daemon/heap/settings.h"
@@ -11,6 +11,8 @@ struct heap;
 struct service {
 	struct heap_store store; /* first: its functions find the rest from it */
 	int socket;		 /* listening, or -1; for the caller to take */
+	int tcp_sockets[2];	 /* the same */
+	size_t tcp_count;
 	int passed_count;
 	char **passed_names; /* that of a descriptor that was taken is empty */
 	struct event *watchdog;

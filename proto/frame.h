@@ -13,6 +13,8 @@ enum {
 	FRAME_MAX_REQUEST = 4096,
 	FRAME_MAX_REPLY = 64 << 20,
 	FRAME_MAX_FDS = 66, /* a lock, the control file and 64 arenas */
+	TCP_IDLE_SECONDS =
+		10, /* from a reply to the end of the next request; then slubd hangs up */
 };
 
 /* A frame on its way in or out. All zeros is an empty one. */

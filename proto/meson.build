@@ -14,7 +14,10 @@ proto = declare_dependency(
   dependencies: [base, protobuf_c])
 
 # For slubd and slubctl only: libslub does without OpenSSL.
-openssl = dependency('openssl', version: '>= 3.0')
-proto_tcp = declare_dependency(
-  link_with: static_library('proto-tcp', 'address.c', 'tls.c', dependencies: [base, openssl]),
-  dependencies: [proto, openssl])
+if with_daemon
+  openssl = dependency('openssl', version: '>= 3.0')
+  proto_tcp = declare_dependency(
+    link_with: static_library('proto-tcp', 'address.c', 'tls.c', dependencies: [base, openssl]),
+    dependencies: [proto, openssl])
+  install_data('slub.proto', install_dir: get_option('datadir') / 'slubd')
+endif

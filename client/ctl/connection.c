@@ -1,5 +1,6 @@
 #include "client/ctl/connection.h"
 
+#include "base/clock.h"
 #include "proto/address.h"
 #include "proto/tls.h"
 
@@ -17,6 +18,7 @@ struct connection {
 	int fd;
 	SSL_CTX *tls;
 	SSL *session;
+	int64_t stale_at; /* from when the daemon may be about to hang up */
 };
 
 static int tcp_connect_one(const struct addrinfo *target, int64_t deadline)
@@ -172,10 +174,11 @@ static int session_receive(const struct connection *connection, Slubd__Reply **r
 	return fail(failure, -EPROTO, "what listens on the socket does not speak as slubd");
 }
 
-static int connection_exchange(const struct connection *connection, const Slubd__Request *request,
+static int connection_exchange(struct connection *connection, const Slubd__Request *request,
 			       Slubd__Reply__BodyCase expected, Slubd__Reply **reply,
 			       int64_t deadline, struct failure *failure)
 {
+	connection->stale_at = clock_now() + TCP_IDLE_SECONDS * SECOND / 2;
 	if (!connection->tls)
 		return call(connection->fd, request, expected, reply, deadline, failure);
 
@@ -185,7 +188,7 @@ static int connection_exchange(const struct connection *connection, const Slubd_
 	return error ?: call_outcome(*reply, expected, failure);
 }
 
-static int connection_greet(const struct connection *connection, int64_t deadline,
+static int connection_greet(struct connection *connection, int64_t deadline,
 			    struct failure *failure)
 {
 	Slubd__Hello hello = SLUBD__HELLO__INIT;
@@ -272,7 +275,8 @@ int connection_call(struct connection *connection, const Slubd__Request *request
 	struct pollfd closed = { .fd = connection->fd, .events = POLLRDHUP };
 	int error = 0;
 
-	if (connection->host && (connection->fd < 0 || poll(&closed, 1, 0) > 0))
+	if (connection->host &&
+	    (connection->fd < 0 || clock_now() > connection->stale_at || poll(&closed, 1, 0) > 0))
 		error = connection_dial(connection, deadline, failure);
 	return error
 		       ?: connection_exchange(connection, request, expected, reply, deadline,

@@ -19,8 +19,8 @@ struct connection;
 int connection_open(struct connection **connectionp, const struct connection_options *options,
 		    int64_t deadline, struct failure *failure);
 
-/* As call(): the caller frees `*reply`, also after a failure. If the daemon has closed an idle TCP
- * connection since the last call, this opens another. */
+/* As call(): the caller frees `*reply`, also after a failure. A TCP connection that has been idle
+ * or closed is replaced first. */
 int connection_call(struct connection *connection, const Slubd__Request *request,
 		    Slubd__Reply__BodyCase expected, Slubd__Reply **reply, int64_t deadline,
 		    struct failure *failure);

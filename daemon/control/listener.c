@@ -10,7 +10,6 @@
 #include <sys/eventfd.h>
 
 #define BACK_OFF (50 * MILLISECOND)
-#define WARNING_INTERVAL (60 * SECOND)
 
 enum {
 	ACCEPT_BATCH = 32, /* then the peers get their turn */
@@ -26,13 +25,10 @@ struct listener {
 	struct peers peers;
 };
 
-/* Peers decide how often this happens, so they must not decide how much is logged. */
 static void listener_warn(struct listener *listener, const struct failure *failure)
 {
-	if (clock_now() < listener->next_warning)
-		return;
-	listener->next_warning = clock_now() + WARNING_INTERVAL;
-	log_warning("refusing connections: %s", failure->text);
+	if (log_is_due(&listener->next_warning))
+		log_warning("refusing connections: %s", failure->text);
 }
 
 static int listener_accept(struct listener *listener)

@@ -1,0 +1,37 @@
+#include "daemon/net/settings.h"
+
+#include "daemon/net/endpoint.h"
+
+#include <errno.h>
+
+static int address_check(const struct network_settings *settings, const char *key, const char *text,
+			 struct failure *failure)
+{
+	struct endpoint endpoint;
+
+	if (!text)
+		return 0;
+
+	int error = endpoint_parse(&endpoint, text, failure);
+
+	if (error || settings->tls_cert || settings->allow_plain || endpoint_is_loopback(&endpoint))
+		return error;
+	return fail(failure, -EINVAL,
+		    "the %s address %s is not loopback; give tls-cert, tls-key and tls-ca, or "
+		    "allow-plain to show the statistics to anyone",
+		    key, text);
+}
+
+int network_settings_check(const struct network_settings *settings, struct failure *failure)
+{
+	const char *missing = !settings->tls_cert  ? "tls-cert"
+			      : !settings->tls_key ? "tls-key"
+			      : !settings->tls_ca  ? "tls-ca"
+						   : NULL;
+
+	if (missing && (settings->tls_cert || settings->tls_key || settings->tls_ca))
+		return fail(failure, -EINVAL,
+			    "TLS needs tls-cert, tls-key and tls-ca, but %s is missing", missing);
+	return address_check(settings, "listen", settings->listen, failure)
+		       ?: address_check(settings, "http", settings->http, failure);
+}
