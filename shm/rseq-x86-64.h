@@ -93,16 +93,18 @@ failed:
 	return false;
 }
 
+/* `end` is read before the rest of the list, as the daemon stores it last when it makes one. */
 #define RSEQ_PUSH(check, ...)						\
 	__asm__ volatile goto(						\
 		RSEQ_BEGIN_WITH_LIST					\
+		"movl 4(%[list]), %k[half]\n"				\
 		check							\
 		"movl %[holder], %k[top]\n"				\
 		"cmpl %k[top], (%[words],%[index],8)\n"			\
 		"jne %l[failed]\n"					\
 		"movl (%[list]), %k[top]\n"				\
 		"addl $16, %k[top]\n"					\
-		"cmpl 4(%[list]), %k[top]\n"				\
+		"cmpl %k[half], %k[top]\n"				\
 		"ja %l[failed]\n"					\
 		"movq %[offset], 24(%[list],%[top])\n"			\
 		"movl %k[index], 16(%[list],%[top])\n"			\
