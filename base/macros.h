@@ -13,6 +13,16 @@
 #define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 
+#if defined(__powerpc64__) && !defined(__clang__)
+/* GCC 12 lacks this builtin here. */
+#define __builtin_thread_pointer()                     \
+	({                                             \
+		void *pointer_;                        \
+		__asm__("mr %0, 13" : "=r"(pointer_)); \
+		pointer_;                              \
+	})
+#endif
+
 #define KIB (UINT64_C(1) << 10)
 #define MIB (UINT64_C(1) << 20)
 #define GIB (UINT64_C(1) << 30)
@@ -26,11 +36,22 @@
 /* Sequentially consistent, like the read-modify-writes below. */
 #define load_ordered(field) __atomic_load_n(field, __ATOMIC_SEQ_CST)
 #define store_ordered(field, value) __atomic_store_n(field, value, __ATOMIC_SEQ_CST)
-#define compare_swap(field, expected, value) \
-	__atomic_compare_exchange_n(field, expected, value, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)
+/* Later plain stores stay after it too, which aarch64's exclusive stores do not see to: a reader
+ * that finds an object rewritten must also find its word's new generation (slub_peek()). */
+#define compare_swap(field, expected, value)                                      \
+	fence_later_stores(__atomic_compare_exchange_n(field, expected, value, 0, \
+						       __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST))
 #define exchange(field, value) __atomic_exchange_n(field, value, __ATOMIC_SEQ_CST)
 #define fetch_or(field, bits) __atomic_fetch_or(field, bits, __ATOMIC_SEQ_CST)
 #define fetch_and(field, bits) __atomic_fetch_and(field, bits, __ATOMIC_SEQ_CST)
+
+ALWAYS_INLINE _Bool fence_later_stores(_Bool result)
+{
+#if !defined(__x86_64__)
+	__atomic_thread_fence(__ATOMIC_RELEASE);
+#endif
+	return result;
+}
 
 static inline uint64_t div_round_up(uint64_t value, uint64_t unit)
 {

@@ -3,14 +3,37 @@
 
 #define RSEQ_SUPPORTED 0
 
-static inline bool rseq_unsupported(int unused, ...)
+/* Typed and inlined, so that the compiler drops the code that would follow a success. */
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+
+ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *list, uint32_t *popped,
+			    uint64_t *offset)
 {
-	(void)unused;
 	return false;
 }
 
-#define rseq_pop(...) rseq_unsupported(0, __VA_ARGS__)
-#define rseq_push rseq_pop
-#define rseq_list_drop rseq_pop
-#define rseq_list_add rseq_pop
-#define rseq_word_swap rseq_pop
+ALWAYS_INLINE bool rseq_push(struct rseq_thread thread, const char *list, uint32_t index,
+			     uint64_t offset, const uint8_t *arena)
+{
+	return false;
+}
+
+ALWAYS_INLINE bool rseq_list_drop(ptrdiff_t area, uint32_t cpu, struct shm_list *list, uint64_t top,
+				  struct shm_hint hint, struct word_change change)
+{
+	return false;
+}
+
+ALWAYS_INLINE bool rseq_list_add(ptrdiff_t area, uint32_t cpu, struct shm_list *list,
+				 struct shm_hint hint, struct word_change change)
+{
+	return false;
+}
+
+ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_change change)
+{
+	return false;
+}
+
+#pragma GCC diagnostic pop

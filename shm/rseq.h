@@ -32,14 +32,21 @@ struct word_change {
 	uint64_t to;
 };
 
+static inline struct rseq *rseq_area(ptrdiff_t area)
+{
+	return (struct rseq *)((char *)__builtin_thread_pointer() + area);
+}
+
 /* The CPU that this thread runs on, or a number above every CPU if it has no rseq. */
 static inline uint32_t rseq_cpu(ptrdiff_t area)
 {
-	return load_relaxed(&((struct rseq *)((char *)__builtin_thread_pointer() + area))->cpu_id);
+	return load_relaxed(&rseq_area(area)->cpu_id);
 }
 
 #if defined(__x86_64__)
 #include "shm/rseq-x86-64.h"
+#elif defined(__aarch64__)
+#include "shm/rseq-aarch64.h"
 #else
 #include "shm/rseq-none.h"
 #endif
