@@ -1,6 +1,6 @@
-if host_machine.cpu_family() != 'x86_64'
+if host_machine.cpu_family() not in ['x86_64', 'aarch64']
   test('crash', find_program('sh'), suite: 'crash',
-    args: ['-c', 'echo "skipped: the crash points are set with x86-64 instructions"; exit 77'])
+    args: ['-c', 'echo "skipped: the crash points are set with x86-64 or aarch64 instructions"; exit 77'])
   subdir_done()
 endif
 
@@ -12,6 +12,11 @@ foreach name, sources : {
   'client': ['calls.c', 'library.c', 'trail.c'],
   'daemon': ['requests.c', 'watch.c', 'world.c'],
 }
+  if name == 'daemon' and host_machine.cpu_family() != 'x86_64'
+    test('crash-daemon', find_program('sh'), suite: 'crash',
+      args: ['-c', 'echo "skipped: the daemon is watched with x86-64 instructions"; exit 77'])
+    continue
+  endif
   exe = executable('test-' + name, 'test-' + name + '.c', sources,
     dependencies: crash_dependencies, link_with: crash_common)
   test('crash-' + name, exe, env: test_env, depends: test_depends, suite: 'crash', timeout: 600)

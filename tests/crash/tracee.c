@@ -2,7 +2,11 @@
 
 #include "tests/support/support.h"
 
+#include <elf.h>
+#include <sys/uio.h>
 #include <sys/wait.h>
+
+#define BREAKPOINT_MASK ((UINT64_C(1) << 8 * BREAKPOINT_SIZE) - 1)
 
 static sigset_t child_signal(void)
 {
@@ -39,6 +43,25 @@ void tracer_wake(pid_t tracer)
 	must(kill(tracer, SIGCHLD));
 }
 
+/* x86-64 does this by itself. */
+static void breakpoint_pass(pid_t thread)
+{
+#if defined(__aarch64__)
+	siginfo_t signal;
+
+	must(ptrace(PTRACE_GETSIGINFO, thread, NULL, &signal));
+	if (signal.si_code != TRAP_BRKPT)
+		return;
+
+	struct user_regs_struct registers = tracee_registers(thread);
+
+	registers.pc += BREAKPOINT_SIZE;
+	tracee_set_registers(thread, &registers);
+#else
+	(void)thread;
+#endif
+}
+
 int tracee_wait(pid_t thread)
 {
 	int status;
@@ -47,6 +70,8 @@ int tracee_wait(pid_t thread)
 		tracer_sleep();
 	if (!WIFSTOPPED(status))
 		fail_msg("the traced thread %d ended with status %#x", thread, status);
+	if (WSTOPSIG(status) == SIGTRAP)
+		breakpoint_pass(thread);
 	return status;
 }
 
@@ -62,34 +87,43 @@ void tracee_run(pid_t thread, enum __ptrace_request how)
 
 bool tracee_run_to(pid_t thread, uintptr_t address)
 {
-	if (tracee_registers(thread).rip == address)
+	if (tracee_registers(thread).PROGRAM_COUNTER == address)
 		tracee_run(thread, PTRACE_SINGLESTEP);
 
 	uint64_t code = tracee_peek(thread, address);
 
-	tracee_poke(thread, address, (code & ~UINT64_C(0xff)) | BREAKPOINT_BYTE);
+	tracee_poke(thread, address, (code & ~BREAKPOINT_MASK) | BREAKPOINT_CODE);
 	tracee_run(thread, PTRACE_CONT);
 	tracee_poke(thread, address, code);
 
 	struct user_regs_struct registers = tracee_registers(thread);
 
-	if (--registers.rip != address)
+	registers.PROGRAM_COUNTER -= BREAKPOINT_SIZE;
+	if (registers.PROGRAM_COUNTER != address)
 		return false;
 	tracee_set_registers(thread, &registers);
 	return true;
 }
 
+bool tracee_has_breakpoint(pid_t thread, uintptr_t address)
+{
+	return (tracee_peek(thread, address) & BREAKPOINT_MASK) == BREAKPOINT_CODE;
+}
+
 struct user_regs_struct tracee_registers(pid_t thread)
 {
 	struct user_regs_struct registers = { 0 };
+	struct iovec room = { &registers, sizeof(registers) };
 
-	must(ptrace(PTRACE_GETREGS, thread, NULL, &registers));
+	must(ptrace(PTRACE_GETREGSET, thread, (uintptr_t)NT_PRSTATUS, &room));
 	return registers;
 }
 
 void tracee_set_registers(pid_t thread, const struct user_regs_struct *registers)
 {
-	must(ptrace(PTRACE_SETREGS, thread, NULL, registers));
+	struct iovec contents = { (void *)registers, sizeof(*registers) };
+
+	must(ptrace(PTRACE_SETREGSET, thread, (uintptr_t)NT_PRSTATUS, &contents));
 }
 
 uint64_t tracee_peek(pid_t thread, uintptr_t address)

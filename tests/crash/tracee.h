@@ -1,4 +1,5 @@
-/* ptrace on x86-64: waiting for a traced thread, stepping it, and running it to a breakpoint. */
+/* ptrace on x86-64 and aarch64: waiting for a traced thread, stepping it, and running it to a
+ * breakpoint. */
 #pragma once
 
 #include <stdbool.h>
@@ -7,10 +8,21 @@
 #include <sys/types.h>
 #include <sys/user.h>
 
+#if defined(__x86_64__)
 #define BREAKPOINT_BYTE 0xcc
+#define BREAKPOINT_CODE BREAKPOINT_BYTE
+#define BREAKPOINT_SIZE 1
+#define BREAKPOINT_TEXT "int3"
+#define PROGRAM_COUNTER rip
+#else
+#define BREAKPOINT_CODE 0xd4200000
+#define BREAKPOINT_SIZE 4
+#define BREAKPOINT_TEXT "brk #0"
+#define PROGRAM_COUNTER pc
+#endif
 
 /* In the tracee: stops it with a SIGTRAP. */
-#define tracee_pause() __asm__ volatile("int3" ::: "memory")
+#define tracee_pause() __asm__ volatile(BREAKPOINT_TEXT ::: "memory")
 
 /* First in each test, which it skips if ptrace is forbidden. */
 void tracing_init(void);
@@ -19,7 +31,8 @@ void tracing_init(void);
 void tracer_sleep(void);
 void tracer_wake(pid_t tracer);
 
-/* Returns the status of the thread's next stop, and fails if it ends instead. */
+/* Returns the status of the thread's next stop, and fails if it ends instead. A thread that has met
+ * a breakpoint is left just after it. */
 int tracee_wait(pid_t thread);
 
 /* `how` is PTRACE_CONT or PTRACE_SINGLESTEP. Fails unless the next stop is a SIGTRAP. */
@@ -27,6 +40,8 @@ void tracee_run(pid_t thread, enum __ptrace_request how);
 
 /* Runs a single-threaded tracee to just before `address`. False if it pauses first. */
 bool tracee_run_to(pid_t thread, uintptr_t address);
+
+bool tracee_has_breakpoint(pid_t thread, uintptr_t address);
 
 struct user_regs_struct tracee_registers(pid_t thread);
 void tracee_set_registers(pid_t thread, const struct user_regs_struct *registers);

@@ -45,14 +45,14 @@ void trail_record(struct trail *trail, pid_t tracee, const char *control_path)
 {
 	AUTO_CLOSE int control = must(open(control_path, O_RDONLY | O_CLOEXEC));
 	uint64_t hash = sparse_file_hash(control);
-	uintptr_t address = tracee_registers(tracee).rip;
+	uintptr_t address = tracee_registers(tracee).PROGRAM_COUNTER;
 
 	trail->count = 0;
 	while (!library_has_code(address)) {
 		tracee_run(tracee, PTRACE_SINGLESTEP);
-		address = tracee_registers(tracee).rip;
+		address = tracee_registers(tracee).PROGRAM_COUNTER;
 	}
-	while ((uint8_t)tracee_peek(tracee, address) != BREAKPOINT_BYTE) {
+	while (!tracee_has_breakpoint(tracee, address)) {
 		struct step step = { .address = address, .sequence = library_sequence_at(address) };
 
 		if (step.sequence)
@@ -64,7 +64,7 @@ void trail_record(struct trail *trail, pid_t tracee, const char *control_path)
 			step.after_change = hash != before;
 		}
 		tracee_run(tracee, PTRACE_SINGLESTEP);
-		address = tracee_registers(tracee).rip;
+		address = tracee_registers(tracee).PROGRAM_COUNTER;
 		step.commits =
 			step.sequence &&
 			address == step.sequence->start_ip + step.sequence->post_commit_offset;
