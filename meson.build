@@ -33,6 +33,7 @@ endif
 
 subdir('client/ctl')
 subdir('daemon')
+subdir('monitoring')
 subdir('systemd')
 subdir('examples')
 subdir('man')

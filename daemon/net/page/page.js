@@ -1,1 +1,95 @@
-document.getElementById("meminfo").textContent = await (await fetch("meminfo")).text();
+// Polls the daemon, says whether it answers, and hands the figures to the views.
+import { Chart } from "./chart.js";
+import { fetchStatistics } from "./daemon.js";
+import { byId, fill } from "./dom.js";
+import { dayAndClock, duration } from "./format.js";
+import { SlabMap } from "./map.js";
+import { Model } from "./model.js";
+import { showSummary, suspectOf } from "./summary.js";
+import { Tables } from "./tables.js";
+
+const HIDDEN_INTERVAL_MS = 10000;
+const LONGEST_REST_MS = 30000;
+const REST_FACTOR = 5; // times what an answer took, so that a large heap is asked less often
+const OLD_COUNT_MS = 5000;
+
+const model = new Model();
+const chart = new Chart(model.history);
+const tables = new Tables(redraw);
+const map = new SlabMap();
+
+let heap = null, answeredAt = null, failure = null, timer = null, polling = false;
+let suggestedCache = null;
+
+const interval = () => Number(byId("interval").value);
+
+// Until the user chooses, the map shows the first suspect's cache.
+function chosenCache() {
+	suggestedCache ??= suspectOf(heap)?.cache;
+	return new URLSearchParams(location.hash.slice(1)).get("cache") ?? suggestedCache;
+}
+
+function redraw() {
+	if (!heap)
+		return;
+	document.querySelector("main").hidden = false;
+	showSummary(heap);
+	chart.show(heap.coloured);
+	tables.show(heap, chosenCache());
+	map.show(heap, chosenCache());
+	showState();
+}
+
+function showState() {
+	const age = heap?.age_ms >= OLD_COUNT_MS && `, counted ${duration(heap.age_ms / 1000)} ago`;
+	fill(byId("state"), failure ? "Away" : interval() ? ["Live", age] : "Paused");
+	byId("state").className = failure ? "bad" : interval() ? "live" : "";
+	byId("away").hidden = !failure;
+	if (!failure)
+		return;
+	document.title = `Away · slubd ${location.host}`;
+	fill(byId("away"), `The daemon is away (${failure}).`,
+		answeredAt && ` These figures are from ${dayAndClock(answeredAt)}.`,
+		interval() > 0 && " The page keeps trying.");
+}
+
+async function poll() {
+	clearTimeout(timer);
+	if (polling || !interval())
+		return;
+	polling = true;
+	const started = performance.now();
+	try {
+		const statistics = await fetchStatistics();
+		if (interval()) {
+			heap = model.update(statistics);
+			answeredAt = Date.now();
+			failure = null;
+			redraw();
+		}
+	} catch (error) {
+		failure = error.message;
+		model.interrupt();
+	}
+	showState();
+	polling = false;
+	const rest = failure ? 0 : Math.min(LONGEST_REST_MS, REST_FACTOR * (performance.now() - started));
+	timer = setTimeout(poll, Math.max(interval(), rest, document.hidden ? HIDDEN_INTERVAL_MS : 0));
+}
+
+byId("interval").onchange = () => {
+	if (!interval())
+		model.interrupt();
+	showState();
+	poll();
+};
+document.onvisibilitychange = () => document.hidden || poll();
+window.onhashchange = () => {
+	redraw();
+	byId("cache-title").focus({ preventScroll: true });
+	byId("cache").scrollIntoView({ block: "nearest" });
+};
+window.onresize = matchMedia("(prefers-color-scheme: dark)").onchange = redraw;
+
+fill(byId("host"), location.host);
+poll();

@@ -1,0 +1,152 @@
+// The columns of the owners, the caches and the nodes.
+import { byId, cacheLink, element, fill, gauge, styled, swatch, userText } from "./dom.js";
+import { bytes, count, percent, rate } from "./format.js";
+import { GROWTH_WINDOW } from "./history.js";
+import { Table } from "./table.js";
+
+const CACHES_IN_A_ROW = 2;
+
+const figure = (title, field, format, more) =>
+	({ title, value: item => item[field], cell: item => format(item[field]), ...more });
+
+const growthColumn = {
+	title: "Growth",
+	hint: `Of the bytes owned, over the last ${GROWTH_WINDOW / 1000} s`,
+	value: item => item.growth,
+	cell: item => styled(item.growth >= 1 ? "warn" : "quiet", rate(item.growth ?? 0)),
+};
+
+const ownerButton = (owner, label) => element("button",
+	{ className: "link", value: owner.key, title: "Show its caches" }, label);
+
+function holdingsCell(owner) {
+	const more = owner.caches.length - CACHES_IN_A_ROW;
+	return [
+		owner.caches.slice(0, CACHES_IN_A_ROW).map((holding, at) =>
+			[at > 0 && ", ", cacheLink(holding.cache), " ", styled("quiet", bytes(holding.bytes))]),
+		more > 0 && [", ", ownerButton(owner, `${count(more)} more`)],
+	];
+}
+
+const quotaCell = owner => !owner.quota ? styled("quiet", "–") : styled(owner.over_quota ? "bad" : "",
+	`${percent(owner.charged, owner.quota)} of ${bytes(owner.quota)}`);
+
+const kindOf = owner => !owner.persistent ? `client, ${owner.path}`
+	: `persistent, ${owner.clients ? `${count(owner.clients)} running` : "none running"}`;
+
+const ownerColumns = [
+	{
+		title: "Command", text: true, value: owner => owner.name,
+		cell: owner => [swatch(owner.colour), ownerButton(owner, userText(owner.name))],
+	},
+	figure("PID", "pid", pid => pid ? String(pid) : styled("quiet", "–")),
+	{
+		title: "Holds", value: owner => owner.bytes,
+		cell: owner => [bytes(owner.bytes), gauge(owner.colour, owner.share)],
+	},
+	growthColumn,
+	figure("Objects", "objects", count, { minor: true }),
+	{
+		title: "Quota", hint: "On a client's bytes and its program's persistent ones together",
+		value: owner => owner.quota ? owner.charged / owner.quota : -1, cell: quotaCell,
+	},
+	figure("Account", "account", userText, { text: true, minor: true }),
+	{
+		title: "Kind", text: true, minor: true, value: kindOf,
+		hint: "A client and its path, or the objects that a program has left to the heap",
+		cell: owner => styled("quiet", kindOf(owner)),
+	},
+	{ title: "Caches", text: true, value: owner => owner.caches[0]?.cache ?? "", cell: holdingsCell },
+];
+
+const cacheColumns = [
+	figure("Name", "name", cacheLink, { text: true }),
+	figure("Size", "object_size", bytes, { hint: "Of an object", minor: true }),
+	{
+		title: "Objects", hint: "That are owned, and the cache's limit", minor: true,
+		value: cache => cache.active_objects,
+		cell: cache => [count(cache.active_objects),
+			cache.limit > 0 && styled("quiet", ` of ${count(cache.limit)}`)],
+	},
+	figure("Owned", "active_bytes", bytes),
+	growthColumn,
+	figure("Slabs", "slab_bytes", bytes),
+	{
+		title: "Use", hint: "How much of its slabs is owned", minor: true,
+		value: cache => cache.used, cell: cache => `${Math.floor(100 * cache.used)}%`,
+	},
+	{
+		title: "Failures", hint: "Allocations refused", value: cache => cache.failures,
+		cell: cache => styled(cache.failing ? "bad" : "quiet", count(cache.failures)),
+	},
+];
+
+const nodeColumns = [
+	figure("Node", "node", String, { text: true }),
+	{
+		title: "Pages", text: true, value: node => node.page_kind,
+		cell: node => [`${node.page_kind}, ${bytes(node.page_size)}`,
+			node.lacks_hugetlb && styled("warn", " instead of hugetlb")],
+	},
+	figure("Size", "total_bytes", bytes),
+	{
+		title: "In slabs", value: node => node.slab_bytes,
+		cell: node => [bytes(node.slab_bytes), gauge("others", node.slab_bytes / node.total_bytes)],
+	},
+	figure("Owned", "active_bytes", bytes, { minor: true }),
+	figure("Free", "free_bytes", bytes, { minor: true }),
+	figure("Backed", "backed_bytes", bytes, { hint: "Held from the kernel" }),
+	figure("In huge pages", "huge_bytes", bytes),
+];
+
+// A cache's row with one owner's part of it for the figures that can be told apart.
+function narrowTo(owner, caches) {
+	const holdings = new Map(owner.caches.map(holding => [holding.cache, holding]));
+	return caches.filter(cache => holdings.has(cache.name)).map(cache => {
+		const { objects, bytes, growth } = holdings.get(cache.name);
+		return { ...cache, active_objects: objects, active_bytes: bytes, growth };
+	});
+}
+
+export class Tables {
+	#owners = new Table(byId("owners"), {
+		columns: ownerColumns, sortBy: "Holds", pageSize: 10, empty: "No client is connected.",
+		searchText: owner => `${owner.name} ${owner.pid ?? ""} ${owner.account}`,
+	});
+	#caches = new Table(byId("caches"), {
+		columns: cacheColumns, sortBy: "Owned", pageSize: 15, empty: "No cache is in use.",
+		searchText: cache => cache.name,
+	});
+	#nodes = new Table(byId("nodes"), { columns: nodeColumns, sortBy: "Node", pageSize: 16 });
+	#ownerKey = null;
+
+	constructor(redraw) {
+		const chooseOwner = key => {
+			this.#ownerKey = key === this.#ownerKey ? null : key;
+			redraw();
+			this.#caches.rewind();
+		};
+		byId("owners").onclick = ({ target }) => {
+			const key = target.closest("td button")?.value;
+			if (key) {
+				chooseOwner(key);
+				byId("held-by").scrollIntoView({ block: "nearest" });
+			}
+		};
+		byId("held-by").onclick = () => chooseOwner(null);
+		byId("with-unused").onchange = redraw;
+	}
+
+	show(heap, cacheName) {
+		const owner = heap.owners.find(({ key }) => key === this.#ownerKey);
+		byId("held-by").hidden = !owner;
+		fill(byId("held-by"), owner && ["The part of ", userText(owner.name), `, ${owner.detail} ✕`]);
+
+		const caches = owner ? narrowTo(owner, heap.caches)
+			: heap.caches.filter(cache => byId("with-unused").checked || cache.slab_bytes ||
+						      cache.failing);
+		this.#owners.show(heap.owners, owner?.key);
+		this.#caches.show(caches, cacheName);
+		this.#nodes.show(heap.nodes.map(node => ({ ...node, key: node.node })));
+	}
+}

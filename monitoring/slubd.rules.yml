@@ -1,0 +1,77 @@
+# Prometheus alerts for slubd.
+groups:
+  - name: slubd
+    rules:
+      - alert: SlubdDown
+        expr: up{job=~"slubd.*"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "slubd on {{ $labels.instance }} does not answer"
+          description: "Its clients go on, but caches cannot grow and the dead are not cleaned up."
+
+      - alert: SlubdHeapNearlyFull
+        expr: 1 - slubd_heap_free_bytes / slubd_heap_size_bytes > 0.9
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The heap on {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
+          description: "slubctl top shows who holds it; slubctl shrink and resize make room."
+
+      - alert: SlubdAllocationsFailing
+        expr: increase(slubd_allocation_failures_total[5m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "Allocations are failing on {{ $labels.instance }}"
+          description: "The heap is full, or a quota or a cache's limit has been reached."
+
+      # Use rises and falls with load, so a leak shows in the lows. The low must have risen in each
+      # quarter of the last hour, and by 1% of the heap in all.
+      - alert: SlubdClientOnlyGrows
+        expr: |
+          (min_over_time(slubd_client_bytes[15m]) - min_over_time(slubd_client_bytes[15m] offset 45m)
+            > on (job, instance) group_left 0.01 * slubd_heap_size_bytes)
+          and min_over_time(slubd_client_bytes[15m])
+            > min_over_time(slubd_client_bytes[15m] offset 15m)
+          and min_over_time(slubd_client_bytes[15m] offset 15m)
+            > min_over_time(slubd_client_bytes[15m] offset 30m)
+          and min_over_time(slubd_client_bytes[15m] offset 30m)
+            > min_over_time(slubd_client_bytes[15m] offset 45m)
+          and slubd_client_bytes
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.command }} (PID {{ $labels.pid }}) on {{ $labels.instance }} only grows"
+          description: "It gained {{ $value | humanize1024 }}B in 45 minutes."
+
+      # The same for persistent objects, which ending the process does not free.
+      - alert: SlubdProgramOnlyGrows
+        expr: |
+          (min_over_time(slubd_program_bytes[15m]) - min_over_time(slubd_program_bytes[15m] offset 45m)
+            > on (job, instance) group_left 0.01 * slubd_heap_size_bytes)
+          and min_over_time(slubd_program_bytes[15m])
+            > min_over_time(slubd_program_bytes[15m] offset 15m)
+          and min_over_time(slubd_program_bytes[15m] offset 15m)
+            > min_over_time(slubd_program_bytes[15m] offset 30m)
+          and min_over_time(slubd_program_bytes[15m] offset 30m)
+            > min_over_time(slubd_program_bytes[15m] offset 45m)
+          and slubd_program_bytes
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The persistent objects of {{ $labels.command }} on {{ $labels.instance }} only grow"
+          description: "They gained {{ $value | humanize1024 }}B in 45 minutes."
+
+      - alert: SlubdHugePagesFallback
+        expr: slubd_node_hugetlb_fallback == 1
+        for: 5m
+        labels:
+          severity: info
+        annotations:
+          summary: "Node {{ $labels.node }} on {{ $labels.instance }} got no hugetlb pages"
+          description: "Reserve some before the heap is next created, or set hugepages = off."
