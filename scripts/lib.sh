@@ -18,7 +18,9 @@ DAEMON_PID='' DAEMON_DIR=''
 	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl)
 	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
-		chromium-driver python3-selenium prometheus python3-protobuf protobuf-compiler)
+		chromium-driver python3-selenium prometheus python3-protobuf protobuf-compiler debhelper lintian
+		abigail-tools build-essential qemu-system-arm gcc-aarch64-linux-gnu g++-aarch64-linux-gnu
+		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross)
 }
 
 note() {

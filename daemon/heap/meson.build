@@ -1,7 +1,8 @@
 heap_dependencies = [libevent, dependency('liburing'), shm, threads]
 heap_sources = files(
   'arena.c', 'backing.c', 'bell.c', 'buddy.c', 'cache.c', 'census.c', 'check.c', 'client.c',
-  'create.c', 'cycle.c', 'drain.c', 'files.c', 'grant.c', 'grow.c', 'heap.c', 'holdings.c', 'job.c',
+  'create.c', 'cycle.c', 'drain.c', 'files.c', 'grant.c', 'grow.c', 'heap.c', 'holdings.c',
+  'hugetlb.c', 'job.c',
   'ledger.c', 'metadata.c', 'name.c', 'pool.c', 'quota.c', 'recover.c', 'run.c', 'settings.c',
   'sweep.c', 'thread.c', 'topology.c')
 subdir('listing')
