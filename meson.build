@@ -33,6 +33,7 @@ endif
 
 subdir('client/ctl')
 subdir('daemon')
+subdir('tools')
 subdir('monitoring')
 subdir('systemd')
 subdir('examples')
