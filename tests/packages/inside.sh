@@ -9,6 +9,7 @@ source "$SOURCE_DIR/tests/packages/manual.sh"
 
 CONFIG=/etc/slubd/slubd.conf
 MEDIA=/run/slubd-media/control
+declare -A questions answers
 
 # Gives dpkg a /usr to write to, in memory, and takes away what a container's image has to keep
 # packages from starting services or installing manuals.
@@ -37,25 +38,21 @@ repack() {
 	done
 }
 
-# holder_start NAME SOCKET
+# holder_start NAME SOCKET: a client that runs until the case ends.
 holder_start() {
-	local questions answers
+	local to from
 	mkfifo "$1".{questions,answers}
 	SLUB_SOCKET=$2 holder <"$1.questions" >"$1.answers" &
-	# shellcheck disable=SC2034 # they keep the pipes open until the case ends
-	exec {questions}>"$1.questions" {answers}<"$1.answers"
+	exec {to}>"$1.questions" {from}<"$1.answers"
+	questions[$1]=$to answers[$1]=$from
 	holder_is_well "$1"
 }
 
 holder_is_well() {
 	local answer
-	echo 1<>"$1.questions"
-	read -r -t 40 answer <>"$1.answers"
+	echo >&"${questions[$1]}"
+	read -r -t 40 -u "${answers[$1]}" answer
 	[[ $answer == ok ]]
-}
-
-has_no_clients() {
-	[[ $(slubctl --json clients | jq '.clients | length') == 0 ]]
 }
 
 has_size() {
@@ -130,16 +127,13 @@ an_upgrade_keeps_every_object_and_socket() {
 	[[ $(show InvocationID slubd{,@media,@idle}.socket) == "$sockets" ]]
 	[[ $(show ActiveState slubd@idle.service) == inactive ]]
 	cmp edited "$CONFIG"
-}
 
-an_upgrade_whose_daemon_cannot_start_keeps_the_heap() {
-	wait_until has_no_clients
-	holder_start other /run/slubd/control
+	# Nor is anything lost if the new daemon cannot start at first.
 	echo 'no-such-key = 1' >>"$CONFIG"
 	expect_status 0 dpkg -i /rig/packages/slubd_*.deb
 	expect_output 'A daemon did not restart; its heap is kept'
 	sed -i /no-such-key/d "$CONFIG"
-	holder_is_well other
+	holder_is_well main
 	slubctl check
 }
 
@@ -175,7 +169,7 @@ a_subproject_gives_both_libraries() {
 a_clone_installs_from_source() {
 	git clone -q file:///rig/origin slubd
 	cd slubd
-	# The packages were optimised; this build need not be.
+	# To save time: the packages have shown that an optimised build works.
 	CFLAGS='-O0 -g0' follow_manual install 'From source'
 	cmp systemd/slubd.conf "$CONFIG"
 	systemd-sysusers
@@ -195,8 +189,8 @@ done
 for tool in pkg-config cmake meson; do
 	run_case "${tool}_builds_with_the_packages" programs_run "$tool" '(/usr)?/lib/[^/]+'
 done
-for name in an_upgrade_keeps_every_object_and_socket an_upgrade_whose_daemon_cannot_start_keeps_the_heap \
-	the_guide_resizes_inspects_and_stops removal_stops_every_unit_and_a_purge_takes_the_configuration \
+for name in an_upgrade_keeps_every_object_and_socket the_guide_resizes_inspects_and_stops \
+	removal_stops_every_unit_and_a_purge_takes_the_configuration \
 	a_subproject_gives_both_libraries a_clone_installs_from_source; do
 	run_case "$name" "$name"
 done
