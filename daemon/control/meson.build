@@ -1,1 +1,3 @@
-daemon_sources += files('access.c', 'listener.c', 'peer.c', 'request.c', 'socket-file.c')
+daemon_sources += files(
+  'access.c', 'listener.c', 'peer.c', 'request-answer.c', 'request-client.c', 'request-manage.c',
+  'request-report.c', 'request.c', 'socket-file.c')

@@ -34,11 +34,12 @@ struct requester {
 	bool greeted;
 	bool maps_heap;		 /* its Hello named the layout */
 	struct request_job *job; /* while the heap works on it */
+	struct query *query;	 /* or while a report is made */
 };
 
 /* Takes the body of a frame, which may be any bytes. Returns true if the answer is ready; if not,
  * `answered` is called from the event loop once it is. */
 bool request_handle(struct requester *requester, const uint8_t *bytes, size_t length);
 
-/* Drops the job and the answer, if there are any. */
+/* Drops the job, the query and the answer, if there are any. */
 void request_cancel(struct requester *requester);

@@ -1,1 +1,3 @@
-daemon_sources += files('json.c', 'query.c', 'report.c', 'text.c')
+daemon_sources += files(
+  'account.c', 'cache.c', 'clients.c', 'json.c', 'memory.c', 'metrics.c', 'model.c', 'objects.c',
+  'outcome.c', 'query.c', 'report.c', 'slab-map.c', 'statistics.c', 'text.c')

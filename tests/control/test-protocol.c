@@ -153,8 +153,8 @@ static void test_protocol_goes_on_after_a_bad_request(void)
 		const char *reason;
 	} cases[] = {
 		{ &(Slubd__Request)SLUBD__REQUEST__INIT, EOPNOTSUPP, "empty" },
-		{ REPORT(""), EINVAL, "no report ''" },
-		{ REPORT("slabinfo\0\x1b\xff"), EINVAL, "'slabinfo\\x00\\x1b\\xff'" },
+		{ REPORT(""), ENOENT, "no report ''" },
+		{ REPORT("slabinfo\0\x1b\xff"), ENOENT, "'slabinfo\\x00\\x1b\\xff'" },
 		{ REPORT("meminfo", .format = 7), EINVAL, "no format 7" },
 		{ CHECK(.format = 7), EINVAL, "no format 7" },
 		{ REQUEST(SHRINK, shrink, Shrink, .format = 7), EINVAL, "no format 7" },

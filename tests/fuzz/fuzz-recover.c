@@ -193,17 +193,29 @@ static void files_damage(const struct edit *edits, size_t count)
 		length_edit(&edits[at]);
 }
 
-static void reports_render(const struct heap *heap)
+static void reports_render(struct heap *heap)
 {
-	static const enum report_kind kinds[] = { REPORT_SLABINFO, REPORT_MEMINFO, REPORT_BUDDYINFO,
-						  REPORT_CLIENTS };
-	struct census *census = heap_census(heap);
+	static const char *const paths[] = {
+		"statistics", "buddyinfo",	 "objects",
+		"names",      "slab/kmalloc-64", "slab/kmalloc-64/map"
+	};
 
-	require(census, "%m");
-	for (size_t at = 0; at < ARRAY_SIZE(kinds); at++)
-		free(report_render(&(struct report){ .kind = kinds[at], .census = census },
-				   REPORT_TEXT));
-	census_free(census);
+	for (size_t at = 0; at < ARRAY_SIZE(paths); at++) {
+		struct query_request request = { .path = { paths[at], strlen(paths[at]) } };
+		struct query_result result = { 0 };
+		struct report report;
+		int error;
+
+		require(!report_init(&report, &request, &result.failure), "%s",
+			result.failure.text);
+		do
+			error = report.kind->gather(&report, heap, 0, &result.failure);
+		while (error == -EINPROGRESS);
+		if (!error)
+			report_render(&report, &result);
+		free(result.text);
+		report_deinit(&report);
+	}
 }
 
 static void heap_exercise(struct rig *rig, bool undamaged)

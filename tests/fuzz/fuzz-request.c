@@ -4,6 +4,7 @@
  * The input's first byte is a mode. The rest is sent as it is, or else is request bodies between
  * SEPARATORs, which are sent in frames after a Hello, so that a mutation need not mend a length. */
 #include "daemon/control/peer.h"
+#include "daemon/report/query.h"
 #include "proto/call.h"
 #include "tests/fuzz/mutate.h"
 #include "tests/fuzz/rig.h"
@@ -22,6 +23,8 @@ enum {
 	TRICKLE_BYTES = 3,
 	FIRST_GENERAL_CACHE = SHM_LARGE_CACHE + 1,
 	OBJECTS = 4,
+	/* The first byte of that field, however it is encoded. */
+	FREE_OBJECT_TAG = (SLUBD__REQUEST__BODY_FREE_OBJECT << 3 | 2 | 0x80) & 0xff,
 };
 
 struct connection {
@@ -114,6 +117,8 @@ static void connection_play(struct rig *rig, uint8_t mode, const uint8_t *bytes,
 
 	require(!socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends), "%m");
 	peers_init(&peers, rig->events, rig->heap);
+	require(!reporter_new(&peers.reporter, rig->events, rig->heap, &failure), "%s",
+		failure.text);
 	require(!peers_add(&peers, ends[0], &credentials, &failure), "%s", failure.text);
 
 	struct connection connection = { .rig = rig, .mode = mode, .socket = ends[1] };
@@ -130,6 +135,7 @@ static void connection_play(struct rig *rig, uint8_t mode, const uint8_t *bytes,
 	close(connection.socket);
 	event_base_loop(rig->events, EVLOOP_NONBLOCK);
 	peers_deinit(&peers);
+	reporter_free(peers.reporter);
 	frame_fds_close(&connection.fds);
 	frame_deinit(&connection.reply);
 }
@@ -166,7 +172,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 	objects_set(&rig, slab, holder_make(HOLDER_HEAP, 0) | HOLDER_NAMING);
 	connection_play(&rig, bytes[0], bytes + 1, length - 1);
 	rig_check(&rig, true);
-	require(rig.heap->cycle.holdings.totals[HOLDINGS_PROGRAMS].objects == OBJECTS,
+
+	uint64_t left = rig.heap->cycle.holdings.totals[HOLDINGS_PROGRAMS].objects;
+
+	require(left == OBJECTS || (left < OBJECTS && memchr(bytes, FREE_OBJECT_TAG, length)),
 		"a request freed an object");
 
 	objects_set(&rig, slab, holder_make(HOLDER_FREE, 0));

@@ -45,9 +45,20 @@ static void name_mutate(ProtobufCBinaryData *name, uint64_t *random)
 static ProtobufCMessage *field_mutate(ProtobufCMessage *message, uint64_t *random)
 {
 	const ProtobufCMessageDescriptor *type = message->descriptor;
+
+	if (!type->n_fields)
+		return NULL;
+
 	const ProtobufCFieldDescriptor *field = &type->fields[random_below(random, type->n_fields)];
 	void *member = (char *)message + field->offset;
 
+	if (field->label == PROTOBUF_C_LABEL_REPEATED) {
+		size_t count = *(size_t *)((char *)message + field->quantifier_offset);
+
+		require(field->type == PROTOBUF_C_TYPE_MESSAGE, "%s is a new kind of list",
+			field->name);
+		return count ? (*(ProtobufCMessage ***)member)[random_below(random, count)] : NULL;
+	}
 	switch (field->type) {
 	case PROTOBUF_C_TYPE_MESSAGE:
 		return *(ProtobufCMessage **)member;

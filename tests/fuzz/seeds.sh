@@ -53,6 +53,17 @@ seeds_request() {
 		'publish { name: "n" ref: 9 owner: 8192 }' \
 		'publish { name: "m" ref: 10 owner: 8192 withdrawals: 1 }' \
 		'lookup { name: "n" }' 'lookup { name: "\303\251" }'
+	bodies statistics 'census {}' 'report { name: "metrics" }' 'cache_limit { cache {} objects: 9 }' \
+		'cache_find { name: "kmalloc-8" }' 'report { name: "slab/kmalloc-8" }' \
+		'report { name: "slab/kmalloc-8/objects" format: FORMAT_JSON }' 'recount {}'
+	bodies listing 'publish { name: "n" ref: 8 owner: 8192 }' 'report { name: "names" }' \
+		'report { name: "objects" arguments { key: "limit" value: "2" }
+			arguments { key: "cursor" value: "4097" } arguments { key: "program" value: "0" } }' \
+		'report { name: "objects" format: FORMAT_JSON arguments { key: "owner" value: "8192" }
+			arguments { key: "cache" value: "kmalloc-8" } }' \
+		'map_slabs { cache: "kmalloc-8" cursor: 1 limit: 1 }' 'report { name: "slab/kmalloc-8/map" }'
+	bodies free 'publish { name: "n" ref: 8 owner: 8192 }' 'free_object { name: "n" }' \
+		'free_object { ref: 9 format: FORMAT_JSON }' 'free_object { ref: 9 }'
 	bodies manage 'resize { size: 8388608 }' 'check { format: FORMAT_JSON }' \
 		'shrink { release: true }' 'report { name: "meminfo" }'
 	{

@@ -1,0 +1,151 @@
+/* The greeting, and the requests of a process that maps the heap. */
+#include "daemon/control/request-handlers.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+static_assert(FRAME_MAX_FDS >= 2 + SHM_MAX_ARENAS, "a lock, the control file and the arenas");
+
+static int hello_check(const struct requester *requester, const Slubd__Hello *hello,
+		       struct failure *failure)
+{
+	uint64_t id = heap_id(requester->heap);
+
+	if (requester->greeted)
+		return fail(failure, -EPROTO, "a connection has only one Hello");
+	if (hello->protocol_version != PROTOCOL_VERSION)
+		return fail(failure, -EPROTONOSUPPORT,
+			    "the client speaks protocol version %u, and slubd " SLUBD_VERSION
+			    " version %d; use both from one release",
+			    hello->protocol_version, PROTOCOL_VERSION);
+	if (hello->layout_version && hello->layout_version != SHM_VERSION)
+		return fail(failure, -EPROTONOSUPPORT,
+			    "the client knows heap layout version %u, and slubd " SLUBD_VERSION
+			    " version %d; use both from one release",
+			    hello->layout_version, SHM_VERSION);
+	if (hello->heap_id && hello->heap_id != id)
+		return fail(failure, -ENOTRECOVERABLE,
+			    "slubd now serves another heap (%016" PRIx64 ", not %016" PRIx64
+			    "); connect anew, and use --backing-dir to keep a heap over restarts",
+			    id, hello->heap_id);
+	return 0;
+}
+
+int handle_hello(struct requester *requester, const Slubd__Request *request,
+		 struct failure *failure)
+{
+	const Slubd__Hello *hello = request->hello;
+	Slubd__Welcome welcome = SLUBD__WELCOME__INIT;
+	Slubd__Reply reply = SLUBD__REPLY__INIT;
+	int error = hello_check(requester, hello, failure);
+
+	welcome.protocol_version = PROTOCOL_VERSION;
+	welcome.layout_version = SHM_VERSION;
+	welcome.heap_id = heap_id(requester->heap);
+	welcome.daemon_version = SLUBD_VERSION;
+	reply.body_case = SLUBD__REPLY__BODY_WELCOME;
+	reply.welcome = &welcome;
+	if (error) {
+		answer_pack_error(&requester->answer, reply, error, failure);
+		requester->answer.last = true;
+		return 0;
+	}
+	requester->greeted = true;
+	requester->maps_heap = hello->layout_version != 0;
+	answer_pack(&requester->answer, &reply);
+	return 0;
+}
+
+/* Leaves `command` alone if the process cannot be seen. */
+static void command_read(pid_t pid, char command[static SHM_COMMAND_SIZE])
+{
+	char path[32];
+
+	snprintf(path, sizeof(path), "/proc/%d/comm", pid);
+
+	AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
+	ssize_t length = fd < 0 ? 0 : read(fd, command, SHM_COMMAND_SIZE);
+
+	if (length > 0)
+		command[length - 1] = '\0'; /* the kernel's line end */
+}
+
+int handle_attach(struct requester *requester, const Slubd__Request *request,
+		  struct failure *failure)
+{
+	const Slubd__Attach *attach = request->attach;
+	struct heap_applicant applicant = { .pid = requester->pid,
+					    .uid = requester->uid,
+					    .uses_rseq = attach->uses_rseq };
+	struct frame_fds *fds = &requester->answer.fds;
+	Slubd__Attached attached = SLUBD__ATTACHED__INIT;
+	struct heap_identity identity;
+
+	if (!requester->may_get_fds(requester->context))
+		return fail(failure, -ETOOMANYREFS,
+			    "this process has left too many descriptors from slubd unread");
+	command_read(requester->pid, applicant.command);
+
+	int error = heap_attach(requester->heap, &applicant, &identity, failure);
+
+	if (error)
+		return error;
+	fds->fds[0] = identity.lock_fd;
+	fds->count = 1 + (attach->want_memory ? heap_memory_fds(requester->heap, fds->fds + 1) : 0);
+	attached.owner = identity.owner;
+	attached.program = identity.program;
+	answer_with(&requester->answer, ATTACHED, attached, &attached);
+	return 0;
+}
+
+static int answer_grown(struct requester *requester, struct request_job *job)
+{
+	Slubd__Grown grown = SLUBD__GROWN__INIT;
+
+	grown.arena = job->work.grown.arena;
+	grown.slab = job->work.grown.slab;
+	answer_with(&requester->answer, GROWN, grown, &grown);
+	return 0;
+}
+
+int handle_grow(struct requester *requester, const Slubd__Request *request, struct failure *failure)
+{
+	const Slubd__Grow *grow = request->grow;
+	struct request_job job = {
+		.work.kind = HEAP_JOB_GROW,
+		.work.grow = { .arena = grow->arena,
+			       .this_arena = grow->this_arena,
+			       .grants = grow->grants,
+			       .size = grow->size,
+			       .align = grow->align,
+			       .wants_list = grow->wants_list,
+			       .cpu = grow->cpu },
+		.answer = answer_grown,
+	};
+	int error = cache_from(grow->cache, &job.work.cache, failure);
+
+	return error ? error : request_submit(requester, &job, failure);
+}
+
+int handle_recount(struct requester *requester, const Slubd__Request *request,
+		   struct failure *failure)
+{
+	(void)request;
+	return request_submit(requester, &(struct request_job){ .work.kind = HEAP_JOB_RECOUNT },
+			      failure);
+}
+
+int handle_publish(struct requester *requester, const Slubd__Request *request,
+		   struct failure *failure)
+{
+	const Slubd__Publish *publish = request->publish;
+	struct heap_offer offer = { publish->ref, publish->owner, publish->withdrawals };
+	int error = heap_publish(requester->heap, name_from(publish->name), offer, failure);
+
+	if (!error)
+		answer_done(&requester->answer);
+	return error;
+}

@@ -1,0 +1,52 @@
+/* The handlers of requests, and what they share. A handler makes the answer, starts a job or a
+ * query that will, or returns an error for request.c to answer with. */
+#pragma once
+
+#include "daemon/control/request.h"
+#include "proto/slub.pb-c.h"
+
+typedef int request_handler(struct requester *requester, const Slubd__Request *request,
+			    struct failure *failure);
+
+/* request-client.c: the greeting, and what only a process that maps the heap asks for. */
+request_handler handle_hello, handle_attach, handle_grow, handle_recount, handle_publish;
+/* request-manage.c */
+request_handler handle_cache_open, handle_cache_find, handle_cache_destroy, handle_cache_limit,
+	handle_shrink, handle_check, handle_resize, handle_lookup, handle_free_object;
+/* request-report.c */
+request_handler handle_report, handle_census, handle_map_slabs;
+
+struct request_job {
+	struct heap_job work;
+	enum report_format format;
+	/* Makes the answer once the work has succeeded; NULL for an empty one. */
+	int (*answer)(struct requester *requester, struct request_job *job);
+};
+
+/* Copies `wanted`. */
+int request_submit(struct requester *requester, const struct request_job *wanted,
+		   struct failure *failure);
+
+struct heap_name name_from(ProtobufCBinaryData name);
+int format_from(Slubd__Format wanted, enum report_format *format, struct failure *failure);
+int cache_from(const Slubd__CacheId *wanted, struct heap_cache_id *cache, struct failure *failure);
+
+/* request-answer.c */
+void answer_pack(struct answer *answer, const Slubd__Reply *reply);
+void answer_pack_error(struct answer *answer, Slubd__Reply reply, int error,
+		       const struct failure *failure);
+void answer_done(struct answer *answer);
+/* `text` is NULL if there was no memory for it. */
+int answer_output(struct answer *answer, const char *text, uint64_t problems,
+		  struct failure *failure);
+/* Takes over a Reply that is packed already. */
+void answer_adopt(struct answer *answer, char **bytes, size_t length);
+
+/* Answers with a body, named as in the enum and as in the union. */
+#define answer_with(answer, CASE, member, body)              \
+	do {                                                 \
+		Slubd__Reply reply = SLUBD__REPLY__INIT;     \
+		reply.body_case = SLUBD__REPLY__BODY_##CASE; \
+		reply.member = (body);                       \
+		answer_pack(answer, &reply);                 \
+	} while (0)

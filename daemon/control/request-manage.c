@@ -1,0 +1,160 @@
+/* Requests about caches, names and the heap as a whole, which need no mapping of it. */
+#include "daemon/control/request-handlers.h"
+#include "daemon/report/outcome.h"
+
+#include <errno.h>
+#include <string.h>
+
+static void answer_cache(struct answer *answer, struct heap_cache_id id)
+{
+	Slubd__CacheId cache = SLUBD__CACHE_ID__INIT;
+
+	cache.index = id.index;
+	cache.serial = id.serial;
+	answer_with(answer, CACHE, cache, &cache);
+}
+
+int handle_cache_open(struct requester *requester, const Slubd__Request *request,
+		      struct failure *failure)
+{
+	const Slubd__CacheOpen *wanted = request->cache_open;
+	struct heap_cache_spec spec = { name_from(wanted->name), wanted->size, wanted->align,
+					wanted->flags };
+	struct heap_cache_id id;
+	int error = heap_cache_open(requester->heap, &spec, &id, failure);
+
+	if (!error)
+		answer_cache(&requester->answer, id);
+	return error;
+}
+
+int handle_cache_find(struct requester *requester, const Slubd__Request *request,
+		      struct failure *failure)
+{
+	struct heap_cache_id id;
+	int error = heap_cache_find(requester->heap, name_from(request->cache_find->name), &id,
+				    failure);
+
+	if (!error)
+		answer_cache(&requester->answer, id);
+	return error;
+}
+
+int handle_cache_destroy(struct requester *requester, const Slubd__Request *request,
+			 struct failure *failure)
+{
+	const Slubd__CacheDestroy *destroy = request->cache_destroy;
+	struct request_job job = { .work.kind = HEAP_JOB_CACHE_DESTROY };
+	int error = cache_from(destroy->cache, &job.work.cache, failure);
+
+	return error ? error : request_submit(requester, &job, failure);
+}
+
+int handle_cache_limit(struct requester *requester, const Slubd__Request *request,
+		       struct failure *failure)
+{
+	const Slubd__CacheLimit *limit = request->cache_limit;
+	struct heap_cache_id cache;
+	int error = cache_from(limit->cache, &cache, failure);
+
+	if (!error)
+		error = heap_cache_set_limit(requester->heap, cache, limit->objects, failure);
+	if (!error)
+		answer_done(&requester->answer);
+	return error;
+}
+
+static int answer_shrunk(struct requester *requester, struct request_job *job)
+{
+	AUTO_FREE char *text = outcome_of_shrink(&job->work, job->format);
+
+	return answer_output(&requester->answer, text, 0, &job->work.failure);
+}
+
+int handle_shrink(struct requester *requester, const Slubd__Request *request,
+		  struct failure *failure)
+{
+	const Slubd__Shrink *shrink = request->shrink;
+	struct request_job job = {
+		.work.kind = HEAP_JOB_SHRINK,
+		.work.shrink = { .every_cache = !shrink->cache, .release = shrink->release },
+		.answer = answer_shrunk,
+	};
+	int error = format_from(shrink->format, &job.format, failure);
+
+	if (!error && shrink->cache)
+		error = cache_from(shrink->cache, &job.work.cache, failure);
+	return error ? error : request_submit(requester, &job, failure);
+}
+
+static int answer_checked(struct requester *requester, struct request_job *job)
+{
+	AUTO_FREE char *text = outcome_of_check(&job->work.findings, job->format);
+
+	return answer_output(&requester->answer, text, job->work.findings.problems,
+			     &job->work.failure);
+}
+
+int handle_check(struct requester *requester, const Slubd__Request *request,
+		 struct failure *failure)
+{
+	const Slubd__Check *check = request->check;
+	struct request_job job = { .work.kind = HEAP_JOB_CHECK, .answer = answer_checked };
+	int error = format_from(check->format, &job.format, failure);
+
+	return error ? error : request_submit(requester, &job, failure);
+}
+
+int handle_resize(struct requester *requester, const Slubd__Request *request,
+		  struct failure *failure)
+{
+	enum report_format format;
+	int error = format_from(request->resize->format, &format, failure);
+
+	if (!error)
+		error = heap_resize(requester->heap, request->resize->size, failure);
+	if (error)
+		return error;
+
+	struct census *census = heap_census(requester->heap);
+	AUTO_FREE char *text = census ? outcome_of_resize(census, format) : NULL;
+
+	census_free(census);
+	return answer_output(&requester->answer, text, 0, failure);
+}
+
+int handle_lookup(struct requester *requester, const Slubd__Request *request,
+		  struct failure *failure)
+{
+	const Slubd__Lookup *lookup = request->lookup;
+	Slubd__Found found = SLUBD__FOUND__INIT;
+	int error = heap_lookup(requester->heap, name_from(lookup->name), &found.ref, failure);
+
+	if (!error)
+		answer_with(&requester->answer, FOUND, found, &found);
+	return error;
+}
+
+int handle_free_object(struct requester *requester, const Slubd__Request *request,
+		       struct failure *failure)
+{
+	struct heap_name name = name_from(request->free_object->name);
+	uint64_t ref = request->free_object->ref;
+	struct listed_object freed;
+	enum report_format format;
+	int error = format_from(request->free_object->format, &format, failure);
+
+	if (!error && !ref == !name.length)
+		error = fail(failure, -EINVAL, "name the object by a ref or a name, and not both");
+	if (!error && name.length)
+		error = heap_lookup(requester->heap, name, &ref, failure);
+	if (!error)
+		error = heap_free_object(requester->heap, ref, &freed, failure);
+	if (error)
+		return error;
+	memcpy(freed.name, name.bytes, name.length);
+
+	AUTO_FREE char *text = outcome_of_free(&freed, format);
+
+	return answer_output(&requester->answer, text, 0, failure);
+}

@@ -1,0 +1,39 @@
+/* An operator's free. It is a client's free of a HEAP word, without a CPU list (shm/word.h). */
+#include "daemon/heap/listing/place.h"
+#include "shm/partial.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+/* Nobody has put the object back into its constructed state, so that flag goes. The CAS is tried
+ * only once, so that no client can keep the daemon. */
+static bool word_free(uint64_t *word, uint64_t seen)
+{
+	return compare_swap(word, &seen, word_reset(seen, HOLDER_FREE));
+}
+
+int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
+		     struct failure *failure)
+{
+	struct place place;
+	uint32_t number;
+	uint64_t word = place_of_word(heap, ref_index(ref), &place, &number)
+				? load_acquire(&place.words[number])
+				: 0;
+
+	if (!ref_is_good(ref, word))
+		return fail(failure, -ESTALE,
+			    "no object has the ref 0x%016" PRIx64
+			    "; one that was freed or taken has lost it",
+			    ref);
+	object_describe(heap, &place, number, word, freed);
+	if (word_kind(word) != HOLDER_HEAP)
+		return fail(failure, -EPERM,
+			    "the object is not persistent; it goes when its owner, PID %d, ends",
+			    freed->holder.pid);
+	if (!word_free(&place.words[number], word))
+		return fail(failure, -EAGAIN, "a client changed the object just now; look again");
+	partial_mark(&heap->view, place.slab->mark);
+	cycle_note_activity(heap);
+	return 0;
+}

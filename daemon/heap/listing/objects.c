@@ -1,0 +1,143 @@
+/* Listings of objects: by slab, with the cursor slab * SHM_MAX_SLAB_OBJECTS + number, and by name,
+ * with the name's record as the cursor. */
+#include "base/clock.h"
+#include "daemon/heap/listing/place.h"
+#include "daemon/heap/listing/progress.h"
+
+#include <string.h>
+
+enum {
+	NAMES_AT_ONCE = 1024,
+};
+
+static bool holder_is_wanted(const struct heap *heap, const struct listing_request *request,
+			     uint64_t word)
+{
+	bool of_client = request->pid || request->owner;
+
+	if (of_client ? !word_names_client(word) : word_kind(word) != HOLDER_HEAP)
+		return false;
+
+	struct listed_holder holder = holder_describe(heap, word);
+
+	if (of_client)
+		return (!request->pid || (uint32_t)holder.pid == request->pid) &&
+		       (!request->owner || holder.id == request->owner);
+	return (!request->one_program || holder.id == request->program) &&
+	       (!request->command || strcmp(holder.command, request->command) == 0);
+}
+
+/* NULL if the page is full, which ends it. */
+static struct listed_object *object_add(struct listing *listing)
+{
+	if (listing->object_count < listing->request.limit)
+		return &listing->objects[listing->object_count++];
+	listing_cut(listing);
+	return NULL;
+}
+
+uint32_t objects_visit_slab(struct listing *listing, const struct heap *heap)
+{
+	uint64_t *position = &listing->progress->position;
+	uint64_t id = *position / SHM_MAX_SLAB_OBJECTS;
+	uint32_t unwanted = holder_make(HOLDER_FREE, 0);
+	struct place place;
+	uint32_t objects =
+		place_of_slab(heap, id, &place) && place_is_wanted(heap, &place, &listing->request)
+			? place.slab->objects
+			: 0;
+
+	for (uint32_t number = *position % SHM_MAX_SLAB_OBJECTS; number < objects; number++) {
+		uint64_t word = load_relaxed(&place.words[number]);
+
+		if ((uint32_t)word == unwanted)
+			continue;
+		if (!holder_is_wanted(heap, &listing->request, word)) {
+			unwanted = (uint32_t)word;
+			continue;
+		}
+		*position = id * SHM_MAX_SLAB_OBJECTS + number;
+
+		struct listed_object *object = object_add(listing);
+
+		if (!object)
+			return number;
+		object_describe(heap, &place, number, word, object);
+	}
+	*position = (id + 1) * SHM_MAX_SLAB_OBJECTS;
+	return objects;
+}
+
+/* NULL for an unused record. */
+static const struct ledger_name *name_record(const struct heap *heap, uint32_t index)
+{
+	return ledger_is_used(&heap->ledger, LEDGER_NAMES, index)
+		       ? ledger_at(&heap->ledger, LEDGER_NAMES, index)
+		       : NULL;
+}
+
+static void name_add(struct listing *listing, const struct heap *heap,
+		     const struct ledger_name *name)
+{
+	struct place place;
+	uint32_t number;
+
+	if (!place_of_word(heap, ref_index(name->ref), &place, &number) ||
+	    !place_is_wanted(heap, &place, &listing->request))
+		return;
+
+	uint64_t word = load_relaxed(&place.words[number]);
+
+	if (!ref_is_good(name->ref, word) || !holder_is_wanted(heap, &listing->request, word))
+		return;
+
+	struct listed_object *object = object_add(listing);
+
+	if (object) {
+		object_describe(heap, &place, number, word, object);
+		memcpy(object->name, name->name, sizeof(object->name) - 1);
+	}
+}
+
+uint32_t objects_visit_name(struct listing *listing, const struct heap *heap)
+{
+	const struct ledger_name *name = name_record(heap, (uint32_t)listing->progress->position);
+
+	if (name)
+		name_add(listing, heap, name);
+	listing->progress->position++;
+	return 1;
+}
+
+static int ref_compare(const void *left, const void *right)
+{
+	const struct named_ref *one = left, *other = right;
+
+	return (one->ref > other->ref) - (one->ref < other->ref);
+}
+
+bool objects_name(struct listing *listing, const struct heap *heap, int64_t deadline)
+{
+	struct listing_progress *progress = listing->progress;
+	size_t count = listing->object_count;
+
+	if (!progress->next_name) {
+		for (size_t at = 0; at < count; at++)
+			progress->refs[at] = (struct named_ref){ listing->objects[at].ref,
+								 &listing->objects[at] };
+		qsort(progress->refs, count, sizeof(*progress->refs), ref_compare);
+	}
+	while (count && progress->next_name < ledger_get(&heap->ledger, LEDGER_NAMES)) {
+		const struct ledger_name *name = name_record(heap, progress->next_name++);
+		const struct named_ref *found =
+			name ? bsearch(&(struct named_ref){ .ref = name->ref }, progress->refs,
+				       count, sizeof(*found), ref_compare)
+			     : NULL;
+
+		if (found && !*found->object->name)
+			memcpy(found->object->name, name->name, sizeof(name->name) - 1);
+		if (progress->next_name % NAMES_AT_ONCE == 0 && clock_now() >= deadline)
+			return false;
+	}
+	return true;
+}

@@ -1,0 +1,198 @@
+/* The reports on caches: Linux's /proc/slabinfo, and the tree of its /sys/kernel/slab. */
+#include "daemon/report/json.h"
+#include "daemon/report/report.h"
+#include "daemon/report/text.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+
+static uint64_t cache_slabs(const Slubd__Cache *cache)
+{
+	return cache->empty_slabs + cache->partial_slabs + cache->full_slabs;
+}
+
+void slabinfo_write_text(FILE *out, const Slubd__Statistics *statistics)
+{
+	fputs("slabinfo - version: 2.1\n"
+	      "# name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab>"
+	      " : tunables <limit> <batchcount> <sharedfactor>"
+	      " : slabdata <active_slabs> <num_slabs> <sharedavail>\n",
+	      out);
+	for (size_t at = 0; at < statistics->n_caches; at++) {
+		const Slubd__Cache *cache = statistics->caches[at];
+
+		fprintf(out, "%-17s %6" PRIu64 " %6" PRIu64 " %6" PRIu64 " %4u %4u",
+			column_of(cache->name).text, cache->active_objects, cache->objects,
+			cache->stride, cache->objects_per_slab, cache->pages_per_slab);
+		fprintf(out,
+			" : tunables    0    0    0 : slabdata %6" PRIu64 " %6" PRIu64 "      0\n",
+			cache->partial_slabs + cache->full_slabs, cache_slabs(cache));
+	}
+}
+
+static void caches_write(struct report *report, FILE *out)
+{
+	static const char *const fields[] = { "age_ms", "caches", NULL };
+	Slubd__Statistics statistics = model_memory(&report->model, report->census);
+
+	model_add_caches(&report->model, report->census, &statistics);
+	if (report->format == REPORT_JSON)
+		report_write_json(report, out, &statistics.base, fields);
+	else if (report->kind == &report_slabinfo)
+		slabinfo_write_text(out, &statistics);
+	else
+		for (size_t at = 0; at < statistics.n_caches; at++)
+			fprintf(out, "%s\n", column_of(statistics.caches[at]->name).text);
+}
+
+const struct report_kind report_slabinfo = {
+	.path = "slabinfo",
+	.formats = REPORT_TEXT_AND_JSON,
+	.counts = true,
+	.gather = report_gather_census,
+	.write = caches_write,
+};
+
+const struct report_kind report_slab = {
+	.path = "slab",
+	.formats = REPORT_TEXT_AND_JSON,
+	.counts = true,
+	.gather = report_gather_census,
+	.write = caches_write,
+};
+
+static uint64_t cache_order(const Slubd__Cache *cache)
+{
+	return log2_ceil(cache->pages_per_slab);
+}
+
+static uint64_t cache_hwcache_align(const Slubd__Cache *cache)
+{
+	return (cache->flags & SHM_CACHE_HWCACHE_ALIGN) != 0;
+}
+
+static const struct attribute {
+	const char *name;
+	const char *field; /* of Cache; or else it is derived */
+	uint64_t (*derive)(const Slubd__Cache *cache);
+	const char *pool_field; /* for one that is also given by node */
+} attributes[] = {
+	{ "object_size", .field = "object_size" },
+	{ "slab_size", .field = "stride" },
+	{ "align", .field = "align" },
+	{ "hwcache_align", .derive = cache_hwcache_align },
+	{ "objs_per_slab", .field = "objects_per_slab" },
+	{ "order", .derive = cache_order },
+	{ "min_partial", .field = "min_partial" },
+	{ "cpu_partial", .field = "cpu_partial" },
+	{ "batchcount", .field = "batch" },
+	{ "limit", .field = "limit" },
+	{ "objects", .field = "active_objects", .pool_field = "active_objects" },
+	{ "total_objects", .field = "objects", .pool_field = "objects" },
+	{ "cpu_objects", .field = "cpu_objects", .pool_field = "cpu_objects" },
+	{ "slabs", .derive = cache_slabs, .pool_field = "slabs" },
+	{ "cpu_slabs", .field = "active_slabs" },
+	{ "partial", .field = "partial_slabs" },
+	{ "full", .field = "full_slabs" },
+	{ "empty", .field = "empty_slabs" },
+	{ "active_bytes", .field = "active_bytes" },
+	{ "slab_bytes", .field = "slab_bytes" },
+	{ "waste_bytes", .field = "waste_bytes" },
+	{ "alloc_refill", .field = "refills" },
+	{ "cpuslab_flush", .field = "flushes" },
+	{ "alloc_slab", .field = "growths" },
+	{ "free_slab", .field = "releases" },
+	{ "alloc_failed", .field = "failures" },
+	{ "free_remote", .field = "remote_frees" },
+};
+
+static const struct attribute *attribute_find(const char *name)
+{
+	for (size_t at = 0; at < ARRAY_SIZE(attributes); at++)
+		if (strcmp(attributes[at].name, name) == 0)
+			return &attributes[at];
+	return NULL;
+}
+
+static uint64_t attribute_value(const struct attribute *attribute, const Slubd__Cache *cache)
+{
+	return attribute->field ? message_number(&cache->base, attribute->field)
+				: attribute->derive(cache);
+}
+
+static void attribute_write_text(FILE *out, const struct attribute *attribute,
+				 const Slubd__Cache *cache)
+{
+	fprintf(out, "%" PRIu64, attribute_value(attribute, cache));
+	for (size_t at = 0; attribute->pool_field && at < cache->n_nodes; at++)
+		fprintf(out, " N%u=%" PRIu64, cache->nodes[at]->node,
+			message_number(&cache->nodes[at]->base, attribute->pool_field));
+	fputc('\n', out);
+}
+
+static int cache_gather(struct report *report, struct heap *heap, int64_t deadline,
+			struct failure *failure)
+{
+	const char *name = report->wildcards[0];
+	struct heap_cache_id id;
+	int error = heap_cache_find(heap, (struct heap_name){ name, strlen(name) }, &id, failure);
+
+	if (!error)
+		error = report_gather_census(report, heap, deadline, failure);
+	for (size_t at = 0; !error && at < report->census->cache_count; at++)
+		if (strcmp(report->census->caches[at].name, name) == 0)
+			report->cache = &report->census->caches[at];
+	return error;
+}
+
+static void cache_write(struct report *report, FILE *out)
+{
+	Slubd__Cache cache = model_cache(&report->model, report->census, report->cache);
+
+	if (report->format == REPORT_JSON) {
+		report_write_json(report, out, &cache.base, NULL);
+		return;
+	}
+	for (size_t at = 0; at < ARRAY_SIZE(attributes); at++) {
+		fprintf(out, "%-14s ", attributes[at].name);
+		attribute_write_text(out, &attributes[at], &cache);
+	}
+}
+
+const struct report_kind report_cache = {
+	.path = "slab/*",
+	.formats = REPORT_TEXT_AND_JSON,
+	.counts = true,
+	.gather = cache_gather,
+	.write = cache_write,
+};
+
+static int attribute_gather(struct report *report, struct heap *heap, int64_t deadline,
+			    struct failure *failure)
+{
+	if (!attribute_find(report->wildcards[1]))
+		return fail(failure, -ENOENT, "a cache has no attribute '%s'; slab/%s lists them",
+			    report->wildcards[1], report->wildcards[0]);
+	return cache_gather(report, heap, deadline, failure);
+}
+
+static void attribute_write(struct report *report, FILE *out)
+{
+	const struct attribute *attribute = attribute_find(report->wildcards[1]);
+	Slubd__Cache cache = model_cache(&report->model, report->census, report->cache);
+
+	if (report->format == REPORT_JSON)
+		fprintf(out, "{\"%s\":%" PRIu64 "}\n", attribute->name,
+			attribute_value(attribute, &cache));
+	else
+		attribute_write_text(out, attribute, &cache);
+}
+
+const struct report_kind report_attribute = {
+	.path = "slab/*/*",
+	.formats = REPORT_TEXT_AND_JSON,
+	.counts = true,
+	.gather = attribute_gather,
+	.write = attribute_write,
+};

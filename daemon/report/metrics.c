@@ -1,0 +1,215 @@
+/* The report for Prometheus, in its text format. */
+#include "daemon/report/json.h"
+#include "daemon/report/report.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+enum {
+	MAX_CACHES = 256,
+	MAX_OWNERS = 100,
+};
+
+/* One whose name ends in _total is a counter. A list of them ends with an empty one. */
+struct metric {
+	const char *name;
+	const char *field;
+	const char *help;
+};
+
+static const struct metric heap_metrics[] = {
+	{ "heap_size_bytes", "total_bytes", "The limit on the bytes for objects." },
+	{ "heap_free_bytes", "free_bytes", "Bytes in no slab." },
+	{ "heap_active_bytes", "active_bytes", "Bytes in objects that have an owner." },
+	{ "heap_max_bytes", "max_bytes", "How far the limit can be raised." },
+	{ "persistent_bytes", "persistent_bytes", "Bytes in objects that outlive every process." },
+	{ "persistent_objects", "persistent_objects", "Objects that outlive every process." },
+	{ "cpu_list_bytes", "cpu_bytes", "Bytes in free objects on CPU lists." },
+	{ "metadata_bytes", "metadata_bytes", "Bytes backed in the control file and the ledger." },
+	{ "unreachable_cpus", "unreachable_cpus", "CPUs whose lists could not be emptied." },
+	{ 0 },
+};
+
+static const struct metric node_metrics[] = {
+	{ "node_size_bytes", "total_bytes", "The node's share of the heap." },
+	{ "node_free_bytes", "free_bytes", "Bytes in no slab." },
+	{ "node_active_bytes", "active_bytes", "Bytes in objects that have an owner." },
+	{ "node_backed_bytes", "backed_bytes", "Bytes held from the kernel." },
+	{ "node_huge_bytes", "huge_bytes", "Bytes held from the kernel in huge pages." },
+	{ "node_page_size_bytes", "page_size", "The size of the pages that back the node." },
+	{ "node_hugetlb_fallback", "lacks_hugetlb",
+	  "1 if huge pages were wanted and others serve." },
+	{ 0 },
+};
+
+static const struct metric cache_metrics[] = {
+	{ "cache_objects", "objects", "Objects in the cache's slabs, used or free." },
+	{ "cache_active_objects", "active_objects", "Objects that have an owner." },
+	{ "cache_cpu_objects", "cpu_objects", "Free objects on CPU lists." },
+	{ "cache_limit_objects", "limit", "The limit on the cache's objects, or 0." },
+	{ "cache_active_bytes", "active_bytes", "Bytes in objects that have an owner." },
+	{ "cache_slab_bytes", "slab_bytes", "Bytes in the cache's slabs." },
+	{ "cache_waste_bytes", "waste_bytes", "Bytes in slabs that no object can use." },
+	{ "cache_refills_total", "refills", "Refills of a CPU list." },
+	{ "cache_flushes_total", "flushes", "Flushes of a CPU list." },
+	{ "cache_growths_total", "growths", "Slabs granted." },
+	{ "cache_releases_total", "releases", "Slabs retired." },
+	{ "cache_failures_total", "failures", "Allocations refused." },
+	{ "cache_remote_frees_total", "remote_frees", "Frees on a CPU of another node." },
+	{ 0 },
+};
+
+static const struct metric client_metrics[] = {
+	{ "client_bytes", "bytes", "Bytes that the process owns." },
+	{ "client_objects", "objects", "Objects that the process owns." },
+	{ "client_quota_bytes", "quota", "The process's quota, or 0." },
+	{ "client_over_quota", "over_quota", "1 if the process has reached its quota." },
+	{ 0 },
+};
+
+static const struct metric program_metrics[] = {
+	{ "program_bytes", "bytes", "Bytes in persistent objects that the program made." },
+	{ "program_objects", "objects", "Persistent objects that the program made." },
+	{ 0 },
+};
+
+static void family_begin(FILE *out, const char *name, const char *help)
+{
+	const char *suffix = strrchr(name, '_');
+
+	fprintf(out, "# HELP slubd_%s %s\n# TYPE slubd_%s %s\n", name, help, name,
+		suffix && strcmp(suffix, "_total") == 0 ? "counter" : "gauge");
+}
+
+static void single_write(FILE *out, const char *name, const char *help, uint64_t value)
+{
+	family_begin(out, name, help);
+	fprintf(out, "slubd_%s %" PRIu64 "\n", name, value);
+}
+
+/* The model's strings have no line ends. */
+static void label_write(FILE *out, const char *name, const char *value)
+{
+	fprintf(out, "%s=\"", name);
+	for (; *value; value++) {
+		if (*value == '"' || *value == '\\')
+			fputc('\\', out);
+		fputc(*value, out);
+	}
+	fputc('"', out);
+}
+
+static void node_label(FILE *out, const void *row)
+{
+	fprintf(out, "node=\"%u\"", ((const Slubd__Node *)row)->node);
+}
+
+static void cache_label(FILE *out, const void *row)
+{
+	label_write(out, "cache", ((const Slubd__Cache *)row)->name);
+}
+
+static void client_label(FILE *out, const void *row)
+{
+	const Slubd__Client *client = row;
+
+	fprintf(out, "owner=\"%u\",pid=\"%d\"", client->owner, client->pid);
+	label_write(out, ",command", client->command);
+	label_write(out, ",account", client->account);
+}
+
+static void program_label(FILE *out, const void *row)
+{
+	const Slubd__Program *program = row;
+
+	fprintf(out, "program=\"%u\"", program->program);
+	label_write(out, ",command", program->command);
+	label_write(out, ",account", program->account);
+}
+
+/* `rows` is a repeated message field. */
+static void families_write(FILE *out, const struct metric *metrics, const void *rows, size_t count,
+			   void (*label)(FILE *out, const void *row))
+{
+	for (const struct metric *metric = metrics; metric->name; metric++) {
+		family_begin(out, metric->name, metric->help);
+		for (size_t at = 0; at < count; at++) {
+			const ProtobufCMessage *row = ((void *const *)rows)[at];
+
+			fprintf(out, "slubd_%s{", metric->name);
+			label(out, row);
+			fprintf(out, "} %" PRIu64 "\n", message_number(row, metric->field));
+		}
+	}
+}
+
+static uint64_t refusals_add(struct refusals *refusals, const Slubd__Statistics *statistics)
+{
+	for (size_t at = 0; at < statistics->n_caches; at++) {
+		const Slubd__Cache *cache = statistics->caches[at];
+		uint64_t *seen = &refusals->caches[cache->index].seen;
+
+		if (refusals->caches[cache->index].serial != cache->serial)
+			*seen = 0;
+		refusals->caches[cache->index].serial = cache->serial;
+		refusals->total += cache->failures - MIN(*seen, cache->failures);
+		*seen = cache->failures;
+	}
+	return refusals->total;
+}
+
+static int cache_compare(const void *left, const void *right)
+{
+	const Slubd__Cache *one = *(Slubd__Cache *const *)left;
+	const Slubd__Cache *other = *(Slubd__Cache *const *)right;
+
+	if (one->slab_bytes != other->slab_bytes)
+		return one->slab_bytes > other->slab_bytes ? -1 : 1;
+	return (one->index > other->index) - (one->index < other->index);
+}
+
+static void heap_write(FILE *out, const Slubd__Statistics *statistics, struct refusals *refusals)
+{
+	family_begin(out, "build_info", "The daemon's version, as a label.");
+	fputs("slubd_build_info{version=\"" SLUBD_VERSION "\"} 1\n", out);
+	for (const struct metric *metric = heap_metrics; metric->name; metric++)
+		single_write(out, metric->name, metric->help,
+			     message_number(&statistics->base, metric->field));
+	family_begin(out, "count_age_seconds", "The age of the count of objects.");
+	fprintf(out, "slubd_count_age_seconds %" PRIu64 ".%03" PRIu64 "\n",
+		statistics->age_ms / 1000, statistics->age_ms % 1000);
+	single_write(out, "caches", "Caches, the general ones among them.", statistics->n_caches);
+	single_write(out, "clients", "Connected processes.", statistics->n_clients);
+	single_write(out, "programs", "Programs with clients or persistent objects.",
+		     statistics->n_programs);
+	single_write(out, "allocation_failures_total", "Allocations refused, in all caches.",
+		     refusals_add(refusals, statistics));
+}
+
+static void metrics_write(struct report *report, FILE *out)
+{
+	Slubd__Statistics statistics = model_memory(&report->model, report->census);
+
+	model_add_caches(&report->model, report->census, &statistics);
+	model_add_owners(&report->model, report->census, &statistics);
+	if (report->model.starved)
+		return;
+	qsort(statistics.caches, statistics.n_caches, sizeof(void *), cache_compare);
+	heap_write(out, &statistics, report->refusals);
+	families_write(out, node_metrics, statistics.nodes, statistics.n_nodes, node_label);
+	families_write(out, cache_metrics, statistics.caches, MIN(statistics.n_caches, MAX_CACHES),
+		       cache_label);
+	families_write(out, client_metrics, statistics.clients,
+		       MIN(statistics.n_clients, MAX_OWNERS), client_label);
+	families_write(out, program_metrics, statistics.programs,
+		       MIN(statistics.n_programs, MAX_OWNERS), program_label);
+}
+
+const struct report_kind report_metrics = {
+	.path = "metrics",
+	.formats = REPORT_FORMAT(REPORT_TEXT),
+	.media_type = "text/plain; version=0.0.4; charset=utf-8",
+	.counts = true,
+	.gather = report_gather_census,
+	.write = metrics_write,
+};
