@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "daemon/heap/thread.h"
+#include "daemon/heap/topology.h"
 #include "daemon/log.h"
 #include "shm/layout.h"
 
@@ -10,7 +11,7 @@
 #include <linux/mempolicy.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/syscall.h>
+#include <sys/stat.h>
 
 enum {
 	MAX_READ_AHEAD = 8,
@@ -21,7 +22,7 @@ enum {
 
 struct block {
 	int64_t idle_since;
-	uint16_t used_pages;
+	uint32_t used_pages;
 	bool ready; /* every page is there */
 	bool held;  /* some may be */
 	bool huge;
@@ -29,17 +30,53 @@ struct block {
 	bool granted; /* it has had a slab since it was backed, so someone may be reading it */
 };
 
+static uint32_t block_size(const struct arena *arena)
+{
+	return arena->page_kind == PAGES_HUGETLB ? (uint32_t)arena->page_size : SHM_BLOCK_SIZE;
+}
+
+static uint32_t block_pages(const struct arena *arena)
+{
+	return block_size(arena) >> SHM_PAGE_SHIFT;
+}
+
 static uint32_t arena_blocks(const struct arena *arena)
 {
-	return (uint32_t)div_round_up(arena->buddy.pages, SHM_BLOCK_PAGES);
+	return (uint32_t)div_round_up(arena->buddy.pages, block_pages(arena));
+}
+
+static uint64_t arena_file_bytes(const struct arena *arena)
+{
+	struct stat status;
+
+	return fstat(arena->fd, &status) == 0 ? (uint64_t)status.st_blocks * S_BLKSIZE : 0;
+}
+
+/* hugetlbfs tells how many pages a file has, but not which. So after a restart every idle block
+ * counts as `held`, and the totals are the kernel's. */
+static void arena_recount(struct arena *arena)
+{
+	if (arena->page_kind != PAGES_HUGETLB)
+		return;
+
+	uint32_t blocks = (uint32_t)(arena_file_bytes(arena) / SHM_BLOCK_SIZE);
+
+	if (blocks < arena->backed_blocks)
+		arena->set->released_bytes +=
+			(uint64_t)(arena->backed_blocks - blocks) * SHM_BLOCK_SIZE;
+	arena->backed_blocks = blocks;
+	arena->huge_blocks = blocks;
 }
 
 static void block_note(struct arena *arena, uint32_t index, bool held, bool huge)
 {
 	struct block *block = &arena->blocks[index];
 
-	arena->backed_blocks += (uint32_t)held - block->held;
-	arena->huge_blocks += (uint32_t)huge - block->huge;
+	if (arena->page_kind != PAGES_HUGETLB) {
+		arena->backed_blocks += (uint32_t)held - block->held;
+		arena->huge_blocks += (uint32_t)huge - block->huge;
+		arena->set->released_bytes += block->held && !held ? SHM_BLOCK_SIZE : 0;
+	}
 	arena->block_end = MAX(arena->block_end, index + 1);
 	block->held = held;
 	block->huge = huge;
@@ -74,12 +111,12 @@ static void task_add(struct backing_task *task, uint32_t length, int advice)
 /* Collapsing needs one page to be there, and fills in the rest of a huge one without copying. */
 static void task_plan_backing(struct backing_task *task, const struct arena *arena, uint32_t index)
 {
-	*task = (struct backing_task){ .address = arena->base + (size_t)index * SHM_BLOCK_SIZE };
+	*task = (struct backing_task){ .address = arena->base + (size_t)index * block_size(arena) };
 	if (arena->page_kind == PAGES_TRANSPARENT) {
 		task_add(task, SHM_PAGE_SIZE, MADV_POPULATE_WRITE);
 		task_add(task, SHM_BLOCK_SIZE, MADV_COLLAPSE);
 	}
-	task_add(task, SHM_BLOCK_SIZE, MADV_POPULATE_WRITE);
+	task_add(task, block_size(arena), MADV_POPULATE_WRITE);
 }
 
 static int block_finish_backing(struct arena *arena, uint32_t index,
@@ -91,6 +128,7 @@ static int block_finish_backing(struct arena *arena, uint32_t index,
 			    : arena->page_kind == PAGES_HUGETLB && !error;
 
 	block_note(arena, index, !error || arena->page_kind != PAGES_HUGETLB, huge);
+	arena_recount(arena);
 	arena->blocks[index].ready = !error;
 	block_set_idle(arena, index);
 	return error;
@@ -113,7 +151,7 @@ static void task_done(struct backing_task *task)
 		error = block_finish_backing(arena, owner->block, task);
 	} else if (!task->steps[0].result) {
 		block_note(arena, owner->block, false, false);
-		arenas->released_bytes += SHM_BLOCK_SIZE;
+		arena_recount(arena);
 	} else {
 		block_set_idle(arena, owner->block);
 	}
@@ -136,7 +174,7 @@ static bool block_start(struct arena *arena, uint32_t index, bool release)
 	if (release) {
 		arena->ready_to = 0;
 		owner->task.step_count = 0;
-		task_add(&owner->task, SHM_BLOCK_SIZE, MADV_REMOVE);
+		task_add(&owner->task, block_size(arena), MADV_REMOVE);
 	}
 	owner->task.done = task_done;
 	owner->arena = arena;
@@ -243,7 +281,7 @@ void arena_use_ordinary_pages(struct arena *arena, bool transparent)
 int arena_prepare(struct arena *arena, uint32_t pages)
 {
 	size_t before = arena_blocks(arena);
-	size_t after = MAX(div_round_up(pages, SHM_BLOCK_PAGES), before);
+	size_t after = MAX(div_round_up(pages, block_pages(arena)), before);
 	struct block *blocks = reallocarray(arena->blocks, after, sizeof(*blocks));
 
 	if (!blocks)
@@ -253,27 +291,32 @@ int arena_prepare(struct arena *arena, uint32_t pages)
 	return buddy_prepare(&arena->buddy, pages);
 }
 
-int arena_reserve_huge(int fd, uint32_t pages)
+struct hugetlb_need arena_need_to_grow(const struct arena *arena, uint32_t pages)
 {
-	/* The reservation of a shared mapping stays with the file. */
-	size_t size = round_up((uint64_t)pages << SHM_PAGE_SHIFT, SHM_BLOCK_SIZE);
-	void *mapping = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+	uint64_t blocks = div_round_up(pages, block_pages(arena));
 
-	if (mapping == MAP_FAILED)
-		return -errno;
-	munmap(mapping, size);
-	return 0;
+	if (arena->page_kind != PAGES_HUGETLB)
+		return (struct hugetlb_need){ 0 };
+	return (struct hugetlb_need){
+		.node = arena->node,
+		.page_size = arena->page_size,
+		.unbacked = blocks - MIN(blocks, arena_file_bytes(arena) / arena->page_size),
+		.unreserved = blocks - arena_blocks(arena),
+	};
+}
+
+int arena_reserve(const struct arena *arena, const struct hugetlb_need *need,
+		  struct failure *failure)
+{
+	return hugetlb_reserve(arena->fd, need, arena_blocks(arena), failure);
 }
 
 void arena_advise(struct arena *arena, uint64_t span)
 {
 	/* Binding ordinary pages to a node that has run out would wake the OOM killer. */
 	int policy = arena->page_kind == PAGES_HUGETLB ? MPOL_BIND : MPOL_PREFERRED;
-	uint64_t nodes[SHM_MAX_NODES / 64] = { 0 };
 
-	nodes[arena->node / 64] = bit64(arena->node);
-	if (arena->set->count > 1 &&
-	    syscall(SYS_mbind, arena->base, span, policy, nodes, SHM_MAX_NODES + 1, 0) < 0)
+	if (arena->set->count > 1 && topology_bind(arena->base, span, policy, arena->node) < 0)
 		log_warning("cannot place pages on node %u (mbind: %m), so they may lie on any",
 			    arena->node);
 	if (arena->page_kind != PAGES_HUGETLB)
@@ -299,8 +342,8 @@ int arena_probe(struct arena *arena)
 /* The first block of the extent that is not ready, or BUDDY_NONE. */
 static uint32_t extent_first_unready(struct arena *arena, uint32_t page, uint32_t count)
 {
-	uint32_t first = page / SHM_BLOCK_PAGES;
-	uint32_t last = (page + count - 1) / SHM_BLOCK_PAGES;
+	uint32_t first = page / block_pages(arena);
+	uint32_t last = (page + count - 1) / block_pages(arena);
 	uint32_t index = first;
 
 	/* A vast extent is asked about after each of its blocks, so the look resumes. */
@@ -337,26 +380,27 @@ int arena_find(struct arena *arena, uint32_t count, uint32_t align, bool starved
 		if (unready == BUDDY_NONE)
 			return 0;
 		if (!starved) {
-			blocks_back(arena, unready, (*page + count - 1) / SHM_BLOCK_PAGES + 1);
+			blocks_back(arena, unready, (*page + count - 1) / block_pages(arena) + 1);
 			return -EAGAIN;
 		}
 		*page = buddy_find_run(&arena->buddy, count, align,
-				       (unready + 1) * SHM_BLOCK_PAGES);
+				       (unready + 1) * block_pages(arena));
 	}
 	return starved && arena->tasks_out ? -EAGAIN : -ENOMEM;
 }
 
 /* How many pages of the extent lie in the block. */
-static uint16_t extent_part(uint32_t page, uint32_t count, uint32_t index)
+static uint32_t extent_part(const struct arena *arena, uint32_t page, uint32_t count,
+			    uint32_t index)
 {
-	return (uint16_t)(MIN(page + count, (index + 1) * SHM_BLOCK_PAGES) -
-			  MAX(page, index * SHM_BLOCK_PAGES));
+	return MIN(page + count, (index + 1) * block_pages(arena)) -
+	       MAX(page, index * block_pages(arena));
 }
 
 void arena_take(struct arena *arena, uint32_t page, uint32_t count)
 {
 	buddy_take(&arena->buddy, page, count);
-	for (uint32_t index = page / SHM_BLOCK_PAGES; index * SHM_BLOCK_PAGES < page + count;
+	for (uint32_t index = page / block_pages(arena); index * block_pages(arena) < page + count;
 	     index++) {
 		struct block *block = &arena->blocks[index];
 
@@ -364,16 +408,16 @@ void arena_take(struct arena *arena, uint32_t page, uint32_t count)
 			block_note(arena, index, true, arena->page_kind != PAGES_SMALL);
 		block->ready = true;
 		block->granted = true;
-		block->used_pages += extent_part(page, count, index);
+		block->used_pages += extent_part(arena, page, count, index);
 	}
 }
 
 void arena_give(struct arena *arena, uint32_t page, uint32_t count)
 {
 	buddy_give(&arena->buddy, page, count);
-	for (uint32_t index = page / SHM_BLOCK_PAGES; index * SHM_BLOCK_PAGES < page + count;
+	for (uint32_t index = page / block_pages(arena); index * block_pages(arena) < page + count;
 	     index++) {
-		arena->blocks[index].used_pages -= extent_part(page, count, index);
+		arena->blocks[index].used_pages -= extent_part(arena, page, count, index);
 		if (!arena->blocks[index].used_pages)
 			block_set_idle(arena, index);
 	}
@@ -381,24 +425,36 @@ void arena_give(struct arena *arena, uint32_t page, uint32_t count)
 
 void arena_read_ahead(struct arena *arena, uint32_t page)
 {
-	uint32_t used_blocks = (arena->buddy.pages - arena->buddy.free_pages) / SHM_BLOCK_PAGES;
-	uint32_t first = (uint32_t)div_round_up(page, SHM_BLOCK_PAGES);
+	uint32_t used_blocks = (arena->buddy.pages - arena->buddy.free_pages) / block_pages(arena);
+	uint32_t first = (uint32_t)div_round_up(page, block_pages(arena));
 
 	blocks_back(arena, first,
 		    MIN(first + MIN(used_blocks / 2, MAX_READ_AHEAD), arena_blocks(arena)));
 }
 
+/* The first block from `index` on that may have pages, or one beyond the arena. */
+static uint64_t arena_next_data(const struct arena *arena, uint32_t index)
+{
+	if (arena->page_kind == PAGES_HUGETLB)
+		return index;
+
+	off_t data = lseek(arena->fd, (off_t)index * SHM_BLOCK_SIZE, SEEK_DATA);
+
+	return data < 0 ? UINT64_MAX : (uint64_t)data / SHM_BLOCK_SIZE;
+}
+
 void arena_find_leftovers(struct arena *arena)
 {
+	arena_recount(arena);
 	for (uint32_t index = 0; index < arena_blocks(arena); index++) {
 		if (arena->blocks[index].held)
 			continue;
 
-		off_t data = lseek(arena->fd, (off_t)index * SHM_BLOCK_SIZE, SEEK_DATA);
+		uint64_t next = arena_next_data(arena, index);
 
-		if (data < 0 || data / SHM_BLOCK_SIZE >= arena_blocks(arena))
+		if (next >= arena_blocks(arena))
 			break;
-		index = (uint32_t)(data / SHM_BLOCK_SIZE);
+		index = (uint32_t)next;
 		if (!arena->blocks[index].held) {
 			block_note(arena, index, true, false);
 			arena->blocks[index].granted = true;

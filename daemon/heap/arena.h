@@ -1,4 +1,5 @@
-/* The arenas: which pages of each are in slabs, and which 2 MiB blocks are backed.
+/* The arenas: which pages of each are in slabs, and which blocks are backed. A block is 2 MiB, or
+ * one hugetlb page.
  *
  * Pages are handed out only from blocks that are ready. A block is never ready while a task is
  * out for it, so a hole that is being punched cannot wipe a slab. The kernel ends a dead daemon's
@@ -9,6 +10,7 @@
 #include "daemon/heap/backing.h"
 #include "daemon/heap/buddy.h"
 #include "daemon/heap/census.h"
+#include "daemon/heap/hugetlb.h"
 
 struct arena {
 	struct arenas *set;
@@ -25,7 +27,7 @@ struct arena {
 	uint32_t release_cursor; /* the blocks below it are still to be looked at */
 	uint32_t ready_from;	 /* a range of blocks that are known to be ready */
 	uint32_t ready_to;
-	uint32_t backed_blocks;
+	uint32_t backed_blocks; /* these two count 2 MiB, whatever the size of a block */
 	uint32_t huge_blocks;
 	uint32_t tasks_out;
 };
@@ -69,9 +71,10 @@ static inline uint32_t arena_share(uint64_t pages, uint32_t index, uint32_t coun
 void arena_use_ordinary_pages(struct arena *arena, bool transparent);
 /* Makes room to extend its buddy allocator to `pages`. */
 int arena_prepare(struct arena *arena, uint32_t pages);
-/* Has the kernel set hugetlb pages aside for the first `pages` of the file, without clearing them.
- */
-int arena_reserve_huge(int fd, uint32_t pages);
+/* The hugetlb pages that it takes to extend it to `pages`; none for another kind of arena. */
+struct hugetlb_need arena_need_to_grow(const struct arena *arena, uint32_t pages);
+int arena_reserve(const struct arena *arena, const struct hugetlb_need *need,
+		  struct failure *failure);
 /* Asks for pages on the arena's node, and of its kind. */
 void arena_advise(struct arena *arena, uint64_t span);
 /* Backs the first block at once, and corrects `page_kind` by what the kernel gave. */

@@ -1,5 +1,7 @@
 /* Making the files and the ledger of a new heap. */
+#include "daemon/heap/hugetlb.h"
 #include "daemon/heap/state.h"
+#include "daemon/log.h"
 
 #include <errno.h>
 #include <sys/random.h>
@@ -11,12 +13,18 @@
 
 #define BIG_ARENA (256 * MIB)
 
+static bool wants_hugetlb(const struct heap *heap)
+{
+	return heap->settings.hugepages != HUGEPAGES_OFF && !heap->files.path;
+}
+
 static int constants_choose(const struct heap *heap, struct ledger_constants *constants,
 			    struct failure *failure)
 {
 	const struct heap_settings *settings = &heap->settings;
 	uint32_t arenas = heap->topology.memory_node_count;
 	uint64_t largest = arena_share(settings->max_size >> SHM_PAGE_SHIFT, 0, arenas);
+	uint64_t least_span = wants_hugetlb(heap) ? settings->hugepage_size : 0;
 	uint64_t random[2];
 
 	if (getrandom(random, sizeof(random), 0) != sizeof(random))
@@ -29,7 +37,7 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 		.chunk_words =
 			settings->size / arenas < BIG_ARENA ? RUN_SMALL_CHUNK : RUN_HUGE_CHUNK,
 	};
-	layout_init(&constants->format, arenas, largest << SHM_PAGE_SHIFT,
+	layout_init(&constants->format, arenas, MAX(largest << SHM_PAGE_SHIFT, least_span),
 		    heap->topology.cpu_count);
 	constants->format.heap_id = random[0] | 1;
 	constants->format.address = ADDRESS_FIRST + random[1] % (ADDRESS_RANGE / GIB) * GIB;
@@ -39,50 +47,107 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 	return 0;
 }
 
-/* Returns 0 if the arena has its hugetlb pages. */
-static int arena_try_hugetlb(struct heap *heap, uint32_t arena, struct failure *failure)
+static struct hugetlb_need arena_need(const struct heap *heap, uint32_t arena, uint64_t page_size)
 {
-	const struct shm_format *format = &heap->constants->format;
-	uint32_t node = heap->constants->nodes[arena];
-	uint32_t pages =
-		arena_share(heap->settings.size >> SHM_PAGE_SHIFT, arena, format->arena_count);
-	uint64_t needed = div_round_up(pages, SHM_BLOCK_PAGES);
-	uint64_t available = topology_free_huge_pages(-1);
+	uint64_t share = arena_share(heap->settings.size >> SHM_PAGE_SHIFT, arena,
+				     heap->constants->format.arena_count);
+	uint64_t pages = div_round_up(share << SHM_PAGE_SHIFT, page_size);
 
-	if (format->arena_count > 1)
-		available = MIN(available, topology_free_huge_pages((int)node));
-	if (available < needed)
-		return fail(
-			failure, -ENOMEM,
-			"node %u has %lu free hugetlb pages of 2 MiB and lacks %lu; add them to "
-			"/sys/devices/system/node/node%u/hugepages/hugepages-2048kB/nr_hugepages",
-			node, available, needed - available, node);
+	return (struct hugetlb_need){ heap->constants->nodes[arena], page_size, pages, pages };
+}
 
-	int error = files_create(&heap->files, FILE_FIRST_ARENA + arena,
-				 UINT64_C(1) << format->arena_shift, true, failure);
+static int arena_make_file(struct heap *heap, uint32_t arena, uint64_t hugetlb_size,
+			   struct failure *failure)
+{
+	uint8_t ordinary =
+		heap->settings.hugepages == HUGEPAGES_OFF ? PAGES_SMALL : PAGES_TRANSPARENT;
 
-	if (!error && arena_reserve_huge(heap->files.fds[FILE_FIRST_ARENA + arena], pages))
-		error = fail(failure, -ENOMEM, "cannot reserve %lu hugetlb pages for node %u: %m",
-			     needed, node);
+	heap->ledger.header->page_kinds[arena] = hugetlb_size ? PAGES_HUGETLB : ordinary;
+	return files_create(&heap->files, FILE_FIRST_ARENA + arena,
+			    UINT64_C(1) << heap->constants->format.arena_shift, hugetlb_size,
+			    failure);
+}
+
+/* `needs` has what the arenas before this one will still take, and gets this one's. */
+static int arena_try_hugetlb(struct heap *heap, uint32_t arena, uint64_t page_size,
+			     struct hugetlb_need *needs, struct failure *failure)
+{
+	struct hugetlb_need *need = &needs[arena];
+	int *fd = &heap->files.fds[FILE_FIRST_ARENA + arena];
+
+	*need = arena_need(heap, arena, page_size);
+
+	int error = hugetlb_check(needs, arena + 1, failure)
+			    ?: arena_make_file(heap, arena, page_size, failure);
+
+	if (!error)
+		error = hugetlb_reserve(*fd, need, 0, failure)
+				?: hugetlb_try_page(*fd, need, failure);
+	if (error)
+		fd_closep(fd);
+	need->unbacked = error ? 0 : need->unbacked - 1;
+	need->unreserved = 0;
 	return error;
 }
 
-static int arena_create(struct heap *heap, uint32_t arena, struct failure *failure)
+/* Looks at all nodes at once, so that one command mends them all. */
+static int arenas_check_hugetlb(const struct heap *heap, struct failure *failure)
 {
-	enum hugepages wish = heap->settings.hugepages;
-	uint8_t *kind = &heap->ledger.header->page_kinds[arena];
+	struct hugetlb_need needs[SHM_MAX_ARENAS];
+	uint32_t count = heap->constants->format.arena_count;
 
-	if (wish != HUGEPAGES_OFF && !heap->files.path) {
-		int error = arena_try_hugetlb(heap, arena, failure);
+	for (uint32_t arena = 0; arena < count; arena++)
+		needs[arena] = arena_need(heap, arena, heap->settings.hugepage_size);
+	return hugetlb_check(needs, count, failure);
+}
 
-		*kind = PAGES_HUGETLB;
-		if (!error || wish == HUGEPAGES_REQUIRE)
-			return error;
-		heap->lacks_hugetlb = true;
+static int arenas_create_required(struct heap *heap, struct failure *failure)
+{
+	struct hugetlb_need needs[SHM_MAX_ARENAS];
+	int error = arenas_check_hugetlb(heap, failure);
+
+	for (uint32_t arena = 0; !error && arena < heap->constants->format.arena_count; arena++)
+		error = arena_try_hugetlb(heap, arena, heap->settings.hugepage_size, needs,
+					  failure);
+	return error;
+}
+
+/* Each arena takes the best pages that its node has: the size asked for, 2 MiB, or ordinary ones.
+ */
+static int arenas_create_with_fallback(struct heap *heap, struct failure *failure)
+{
+	uint64_t size = heap->settings.hugepage_size;
+	struct hugetlb_need needs[SHM_MAX_ARENAS];
+	struct failure cause, other;
+	bool lacks = arenas_check_hugetlb(heap, &cause);
+	int error = 0;
+
+	for (uint32_t arena = 0; !error && arena < heap->constants->format.arena_count; arena++) {
+		if (!arena_try_hugetlb(heap, arena, size, needs, lacks ? &other : &cause))
+			continue;
+		lacks = true;
+		if (size == SHM_BLOCK_SIZE ||
+		    arena_try_hugetlb(heap, arena, SHM_BLOCK_SIZE, needs, &other))
+			error = arena_make_file(heap, arena, 0, failure);
 	}
-	*kind = wish == HUGEPAGES_OFF ? PAGES_SMALL : PAGES_TRANSPARENT;
-	return files_create(&heap->files, FILE_FIRST_ARENA + arena,
-			    UINT64_C(1) << heap->constants->format.arena_shift, false, failure);
+	if (lacks)
+		log_warning("falling back to other pages, since %s", cause.text);
+	return error;
+}
+
+static int arenas_create(struct heap *heap, struct failure *failure)
+{
+	uint64_t size = heap->settings.hugepage_size;
+	int error = 0;
+
+	if (heap->settings.hugepages == HUGEPAGES_REQUIRE)
+		return arenas_create_required(heap, failure);
+	/* Most machines have no pool, which is worth no warning. */
+	if (wants_hugetlb(heap) && (size != SHM_BLOCK_SIZE || hugetlb_pool_exists(size)))
+		return arenas_create_with_fallback(heap, failure);
+	for (uint32_t arena = 0; !error && arena < heap->constants->format.arena_count; arena++)
+		error = arena_make_file(heap, arena, 0, failure);
+	return error;
 }
 
 int heap_create(struct heap *heap, struct failure *failure)
@@ -92,7 +157,7 @@ int heap_create(struct heap *heap, struct failure *failure)
 	int error = constants_choose(heap, &constants, failure);
 
 	if (!error)
-		error = files_create(files, FILE_LEDGER, constants.file_size, false, failure);
+		error = files_create(files, FILE_LEDGER, constants.file_size, 0, failure);
 	if (!error)
 		error = ledger_create(&heap->ledger, &heap->metadata, files->fds[FILE_LEDGER],
 				      &constants, failure);
@@ -102,12 +167,10 @@ int heap_create(struct heap *heap, struct failure *failure)
 	ledger_set(&heap->ledger, LEDGER_SIZE_PAGES,
 		   (uint32_t)(heap->settings.size >> SHM_PAGE_SHIFT));
 
-	error = files_create(files, FILE_CONTROL, constants.format.file_size, false, failure);
+	error = files_create(files, FILE_CONTROL, constants.format.file_size, 0, failure);
 	if (!error && (pwrite(files->fds[FILE_CONTROL], &constants.format, sizeof(constants.format),
 			      0) != sizeof(constants.format) ||
 		       caches_create(heap)))
 		error = fail_metadata(failure);
-	for (uint32_t arena = 0; !error && arena < constants.format.arena_count; arena++)
-		error = arena_create(heap, arena, failure);
-	return error;
+	return error ?: arenas_create(heap, failure);
 }

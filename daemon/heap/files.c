@@ -138,15 +138,14 @@ const char *files_place(const struct files *files)
 	return files->path ?: "systemd's descriptor store";
 }
 
-static int memfd_make(unsigned file, uint64_t size, bool hugetlb)
+static int memfd_make(unsigned file, uint64_t size, uint64_t hugetlb_size)
 {
-	unsigned flags =
-		MFD_CLOEXEC | MFD_ALLOW_SEALING | (hugetlb ? MFD_HUGETLB | MFD_HUGE_2MB : 0);
+	unsigned huge = hugetlb_size ? MFD_HUGETLB | log2_floor(hugetlb_size) << MFD_HUGE_SHIFT : 0;
 	char name[sizeof("slubd-") + sizeof(struct file_name)];
 
 	snprintf(name, sizeof(name), "slubd-%s", file_name(file).text);
 
-	AUTO_CLOSE int fd = memfd_create(name, flags);
+	AUTO_CLOSE int fd = memfd_create(name, MFD_CLOEXEC | MFD_ALLOW_SEALING | huge);
 
 	/* It is born with mode 0777, and /proc would let others open it. */
 	if (fd < 0 || fchmod(fd, 0600) < 0 || ftruncate(fd, (off_t)size) < 0 ||
@@ -167,10 +166,10 @@ static int file_make(const struct files *files, unsigned file, uint64_t size)
 	return fd_take(&fd);
 }
 
-int files_create(struct files *files, unsigned file, uint64_t size, bool hugetlb,
+int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hugetlb_size,
 		 struct failure *failure)
 {
-	int fd = files->path ? file_make(files, file, size) : memfd_make(file, size, hugetlb);
+	int fd = files->path ? file_make(files, file, size) : memfd_make(file, size, hugetlb_size);
 
 	if (fd < 0) {
 		errno = -fd;

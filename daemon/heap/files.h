@@ -44,8 +44,9 @@ int files_enter_store(struct files *files, struct heap_store *store, bool *store
 /* For messages: the directory, or words for the store. */
 const char *files_place(const struct files *files);
 
-/* Makes a sparse file. In a directory the ledger comes first. */
-int files_create(struct files *files, unsigned file, uint64_t size, bool hugetlb,
+/* Makes a sparse file, of ordinary pages if `hugetlb_size` is 0. In a directory the ledger comes
+ * first. */
+int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hugetlb_size,
 		 struct failure *failure);
 /* Declares the heap whole. */
 int files_commit(struct files *files, struct failure *failure);

@@ -130,37 +130,65 @@ size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENA
 	return 1 + heap->arenas.count;
 }
 
+static const char *arena_describe_pages(const struct arena *arena)
+{
+	if (arena->page_kind == PAGES_HUGETLB)
+		return arena->page_size == GIB ? "1 GiB hugetlb pages" : "2 MiB hugetlb pages";
+	return arena->page_kind == PAGES_TRANSPARENT ? "transparent huge pages" : "small pages";
+}
+
 void heap_describe(const struct heap *heap, char *text, size_t size)
 {
-	static const char *const kinds[] = {
-		[PAGES_SMALL] = "small pages",
-		[PAGES_TRANSPARENT] = "transparent huge pages",
-		[PAGES_HUGETLB] = "2 MiB hugetlb pages",
-	};
+	const struct arenas *arenas = &heap->arenas;
 	FILE *out = fmemopen(text, size, "w");
-	const char *separator = "";
+	uint64_t described = 0;
+	bool lacks_hugetlb = false;
 
 	text[0] = '\0';
 	if (!out)
 		return;
 	fprintf(out, "%s heap of %s (at most %s) in ", heap->recovered ? "recovered" : "new",
 		size_format(heap_size(heap)).text, size_format(heap->constants->max_size).text);
-	for (size_t kind = ARRAY_SIZE(kinds); kind--;) {
+	for (uint32_t first = 0; first < arenas->count; first++) {
+		const char *pages = arena_describe_pages(&arenas->all[first]);
 		uint32_t nodes = 0;
 
-		for (uint32_t index = 0; index < heap->arenas.count; index++)
-			nodes += heap->arenas.all[index].page_kind == kind;
-		if (!nodes)
+		lacks_hugetlb |= arenas->all[first].lacks_hugetlb;
+		if (described & bit64(first))
 			continue;
-		fprintf(out, "%s%s on %u node%s", separator, kinds[kind], nodes,
+		for (uint32_t index = first; index < arenas->count; index++) {
+			if (strcmp(arena_describe_pages(&arenas->all[index]), pages) != 0)
+				continue;
+			described |= bit64(index);
+			nodes++;
+		}
+		fprintf(out, "%s%s on %u node%s", first ? " and " : "", pages, nodes,
 			nodes > 1 ? "s" : "");
-		separator = " and ";
 	}
 	fprintf(out, "%s, backed through %s",
-		heap->lacks_hugetlb ? " (too few hugetlb pages are free)" : "",
-		backing_uses_uring(heap->arenas.backing) ? "io_uring" : "a thread");
+		lacks_hugetlb ? " (too few hugetlb pages were free)" : "",
+		backing_uses_uring(arenas->backing) ? "io_uring" : "a thread");
 	fclose(out);
 	text[size - 1] = '\0';
+}
+
+/* Every node is checked first, since a reservation cannot be taken back. */
+static int arenas_reserve(const struct arenas *arenas, uint64_t pages, struct failure *failure)
+{
+	struct hugetlb_need needs[SHM_MAX_ARENAS];
+	bool grows = false;
+
+	for (uint32_t index = 0; index < arenas->count; index++) {
+		needs[index] = arena_need_to_grow(&arenas->all[index],
+						  arena_share(pages, index, arenas->count));
+		grows |= needs[index].unreserved != 0;
+	}
+
+	int error = grows ? hugetlb_check(needs, arenas->count, failure) : 0;
+
+	for (uint32_t index = 0; !error && index < arenas->count; index++)
+		error = arena_reserve(&arenas->all[index], &needs[index], failure);
+	return error;
 }
 
 int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
@@ -177,18 +205,13 @@ int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
 			    size_format(size).text, size_format(heap_size(heap)).text);
 
 	/* All that can fail comes before the commit, and no page is handed out before it. */
-	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++) {
-		uint32_t share = arena_share(pages, arena->index, arenas->count);
+	int error = arenas_reserve(arenas, pages, failure);
 
-		if (arena->page_kind == PAGES_HUGETLB && arena_reserve_huge(arena->fd, share))
-			return fail(failure, -ENOMEM,
-				    "too few hugetlb pages are free to give node %u %s; add some "
-				    "through /proc/sys/vm/nr_hugepages",
-				    arena->node,
-				    size_format((uint64_t)share << SHM_PAGE_SHIFT).text);
-		if (arena_prepare(arena, share))
+	if (error)
+		return error;
+	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
+		if (arena_prepare(arena, arena_share(pages, arena->index, arenas->count)))
 			return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
-	}
 	ledger_set(&heap->ledger, LEDGER_SIZE_PAGES, (uint32_t)pages);
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
 		buddy_extend(&arena->buddy, arena_share(pages, arena->index, arenas->count));

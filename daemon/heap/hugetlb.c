@@ -132,7 +132,8 @@ static int pools_check(const struct hugetlb_need *needs, uint32_t count, struct 
 		lacks[at] = (struct hugetlb_lack){
 			.node = node,
 			.page_size = size,
-			.pages = excess(needs[at].unbacked, pool_read(node, size, "free_hugepages")),
+			.pages =
+				excess(needs[at].unbacked, pool_read(node, size, "free_hugepages")),
 			.pool = pool_read(node, size, "nr_hugepages"),
 		};
 		wanted += needs[at].unreserved;
@@ -200,7 +201,7 @@ int hugetlb_check(const struct hugetlb_need *needs, uint32_t count, struct failu
 		uint32_t found = 0;
 
 		for (uint32_t at = 0; at < count; at++)
-			if (needs[at].page_size == sizes[size] && needs[at].unreserved)
+			if (needs[at].page_size == sizes[size] && needs[at].unbacked)
 				alike[found++] = needs[at];
 		if (found)
 			error = pools_check(alike, found, failure)

@@ -39,10 +39,10 @@ static int blame(const struct heap *heap, unsigned file, int error, struct failu
 static bool page_kind_is_sound(const struct heap *heap, uint32_t arena)
 {
 	uint8_t kind = heap->ledger.header->page_kinds[arena];
+	uint64_t size = files_hugetlb_size(&heap->files, FILE_FIRST_ARENA + arena);
 
-	return kind <= PAGES_TRANSPARENT ||
-	       (kind == PAGES_HUGETLB &&
-		files_hugetlb_size(&heap->files, FILE_FIRST_ARENA + arena));
+	return kind == PAGES_HUGETLB ? size == SHM_BLOCK_SIZE || size == GIB
+				     : kind <= PAGES_TRANSPARENT && !size;
 }
 
 static bool constants_are_sound(const struct heap *heap)

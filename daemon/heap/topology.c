@@ -2,20 +2,17 @@
 
 #include <ctype.h>
 #include <limits.h>
-#include <linux/mempolicy.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/syscall.h>
 
 #define NODES "/sys/devices/system/node"
-#define HUGE_POOL "hugepages/hugepages-2048kB"
 
-/* The file's first line, for free(); NULL if there is none. */
-PRINTF_LIKE(1) static char *line_read(const char *format, ...)
+char *topology_read_line(const char *prefix, const char *format, ...)
 {
 	char path[PATH_MAX];
-	char *line = NULL;
+	AUTO_FREE char *line = NULL;
 	size_t room = 0;
 	va_list arguments;
 
@@ -27,12 +24,15 @@ PRINTF_LIKE(1) static char *line_read(const char *format, ...)
 
 	if (!file)
 		return NULL;
-	if (getline(&line, &room, file) < 0) {
-		free(line);
-		line = NULL;
-	}
+
+	size_t skipped = strlen(prefix);
+	char *rest = NULL;
+
+	while (!rest && getline(&line, &room, file) >= 0)
+		if (strncmp(line, prefix, skipped) == 0)
+			rest = strndup(line + skipped, strcspn(line + skipped, "\n"));
 	fclose(file);
-	return line;
+	return rest;
 }
 
 uint32_t topology_parse_list(const char *list, bool *members, uint32_t room)
@@ -56,23 +56,24 @@ uint32_t topology_parse_list(const char *list, bool *members, uint32_t room)
 
 static void memory_nodes_read(struct topology *topology)
 {
-	AUTO_FREE char *list = line_read(NODES "/has_memory");
+	AUTO_FREE char *list = topology_read_line("", NODES "/has_memory");
+	/* Containers often forbid get_mempolicy(), which would tell the same. */
+	AUTO_FREE char *cpuset = topology_read_line("Mems_allowed_list:\t", "/proc/self/status");
 	bool has_memory[SHM_MAX_NODES];
-	uint64_t allowed[SHM_MAX_NODES / 64];
+	bool allowed[SHM_MAX_NODES];
 	uint32_t end = topology_parse_list(list, has_memory, SHM_MAX_NODES);
 
-	if (syscall(SYS_get_mempolicy, NULL, allowed, SHM_MAX_NODES + 1, NULL, MPOL_F_MEMS_ALLOWED))
-		memset(allowed, 0xff, sizeof(allowed));
+	topology_parse_list(cpuset ?: list, allowed, SHM_MAX_NODES);
 	for (uint32_t node = 0; node < end && topology->memory_node_count < SHM_MAX_ARENAS; node++)
-		if (has_memory[node] && allowed[node / 64] & bit64(node))
+		if (has_memory[node] && allowed[node])
 			topology->memory_nodes[topology->memory_node_count++] = (uint16_t)node;
 	topology->memory_node_count = MAX(topology->memory_node_count, 1);
 }
 
 void topology_read(struct topology *topology)
 {
-	AUTO_FREE char *possible = line_read("/sys/devices/system/cpu/possible");
-	AUTO_FREE char *online = line_read(NODES "/online");
+	AUTO_FREE char *possible = topology_read_line("", "/sys/devices/system/cpu/possible");
+	AUTO_FREE char *online = topology_read_line("", NODES "/online");
 	bool cpus[SHM_MAX_CPUS];
 
 	memset(topology, 0, sizeof(*topology));
@@ -97,7 +98,7 @@ void topology_read(struct topology *topology)
 void topology_order(const struct topology *topology, uint32_t from, const uint16_t *nodes,
 		    uint32_t count, uint8_t *order)
 {
-	AUTO_FREE char *line = line_read(NODES "/node%u/distance", from);
+	AUTO_FREE char *line = topology_read_line("", NODES "/node%u/distance", from);
 	uint64_t distances[SHM_MAX_NODES];
 	char *next = line;
 
@@ -116,14 +117,10 @@ void topology_order(const struct topology *topology, uint32_t from, const uint16
 	}
 }
 
-uint64_t topology_free_huge_pages(int node)
+int topology_bind(void *address, uint64_t size, int policy, uint32_t node)
 {
-	AUTO_FREE char *pages =
-		node < 0 ? line_read("/sys/kernel/mm/" HUGE_POOL "/free_hugepages")
-			 : line_read(NODES "/node%d/" HUGE_POOL "/free_hugepages", node);
-	AUTO_FREE char *promised =
-		node < 0 ? line_read("/sys/kernel/mm/" HUGE_POOL "/resv_hugepages") : NULL;
-	uint64_t free_pages = pages ? strtoul(pages, NULL, 10) : 0;
+	uint64_t nodes[SHM_MAX_NODES / 64] = { 0 };
 
-	return free_pages - MIN(free_pages, promised ? strtoul(promised, NULL, 10) : 0);
+	nodes[node / 64] = bit64(node);
+	return (int)syscall(SYS_mbind, address, size, policy, nodes, SHM_MAX_NODES + 1, 0);
 }

@@ -19,8 +19,11 @@ void topology_read(struct topology *topology);
 void topology_order(const struct topology *topology, uint32_t from, const uint16_t *nodes,
 		    uint32_t count, uint8_t *order);
 
-/* The 2 MiB hugetlb pages that are free on `node`, or on the machine for a node below 0. */
-uint64_t topology_free_huge_pages(int node);
+/* mbind() for one node. Returns 0, or -1 with errno. */
+int topology_bind(void *address, uint64_t size, int policy, uint32_t node);
+
+/* What follows `prefix` in the file's first line that has it, for free(); NULL if there is none. */
+PRINTF_LIKE(2) char *topology_read_line(const char *prefix, const char *format, ...);
 
 /* Reads a list such as "0-3,8" into `members`, ignoring what lies beyond `room`. Returns the
  * highest member plus 1. */
