@@ -111,7 +111,11 @@ static void task_add(struct backing_task *task, uint32_t length, int advice)
 /* Collapsing needs one page to be there, and fills in the rest of a huge one without copying. */
 static void task_plan_backing(struct backing_task *task, const struct arena *arena, uint32_t index)
 {
-	*task = (struct backing_task){ .address = arena->base + (size_t)index * block_size(arena) };
+	*task = (struct backing_task){
+		.address = arena->base + (size_t)index * block_size(arena),
+		.visits = arena->unbound,
+		.node = arena->node,
+	};
 	if (arena->page_kind == PAGES_TRANSPARENT) {
 		task_add(task, SHM_PAGE_SIZE, MADV_POPULATE_WRITE);
 		task_add(task, SHM_BLOCK_SIZE, MADV_COLLAPSE);
@@ -258,8 +262,12 @@ bool arenas_releasing(const struct arenas *arenas)
 
 int arenas_init(struct arenas *arenas, struct event_base *events)
 {
+	bool visits = false;
+
+	for (uint32_t index = 0; index < arenas->count; index++)
+		visits |= arenas->all[index].unbound;
 	arenas->release_timer = evtimer_new(events, release_tick, arenas);
-	return arenas->release_timer ? backing_new(&arenas->backing, events) : -ENOMEM;
+	return arenas->release_timer ? backing_new(&arenas->backing, events, visits) : -ENOMEM;
 }
 
 void arenas_deinit(struct arenas *arenas)
@@ -316,8 +324,11 @@ void arena_advise(struct arena *arena, uint64_t span)
 	/* Binding ordinary pages to a node that has run out would wake the OOM killer. */
 	int policy = arena->page_kind == PAGES_HUGETLB ? MPOL_BIND : MPOL_PREFERRED;
 
-	if (arena->set->count > 1 && topology_bind(arena->base, span, policy, arena->node) < 0)
-		log_warning("cannot place pages on node %u (mbind: %m), so they may lie on any",
+	arena->unbound =
+		arena->set->count > 1 && topology_bind(arena->base, span, policy, arena->node) < 0;
+	if (arena->unbound)
+		log_warning("cannot bind pages to node %u (mbind: %m); they lie there only if "
+			    "slubd may use its CPUs and its memory",
 			    arena->node);
 	if (arena->page_kind != PAGES_HUGETLB)
 		madvise(arena->base, span,

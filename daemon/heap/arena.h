@@ -19,6 +19,7 @@ struct arena {
 	enum page_kind page_kind;
 	uint64_t page_size; /* of that kind */
 	bool lacks_hugetlb; /* the settings ask for hugetlb pages, or larger ones than it has */
+	bool unbound;	    /* mbind() failed */
 	int fd;
 	char *base;
 	struct buddy buddy;

@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/macros.h"
 #include "daemon/heap/thread.h"
+#include "daemon/heap/topology.h"
 
 #include <errno.h>
 #include <event2/event.h>
@@ -30,8 +31,13 @@ struct backing {
 
 void backing_run(struct backing_task *task)
 {
+	struct node_visit visit = { 0 };
+
+	if (task->visits)
+		topology_visit(&visit, task->node);
 	for (struct backing_step *step = task->steps; step < task->steps + task->step_count; step++)
 		step->result = madvise(task->address, step->length, step->advice) < 0 ? -errno : 0;
+	topology_leave(&visit);
 }
 
 static void *worker_run(void *context)
@@ -119,7 +125,7 @@ static bool ring_open(struct backing *backing)
 	return false;
 }
 
-int backing_new(struct backing **backingp, struct event_base *events)
+int backing_new(struct backing **backingp, struct event_base *events, bool needs_thread)
 {
 	struct backing *backing = calloc(1, sizeof(*backing));
 
@@ -135,7 +141,7 @@ int backing_new(struct backing **backingp, struct event_base *events)
 			    ? wakeup_init(&backing->wakeup, events, backing_collect, backing)
 			    : -ENOMEM;
 
-	backing->uses_uring = !error && ring_open(backing);
+	backing->uses_uring = !error && !needs_thread && ring_open(backing);
 	if (!error && !backing->uses_uring) {
 		error = thread_start(&backing->thread, "slubd-backing", -1, worker_run, backing);
 		backing->has_thread = !error;

@@ -31,13 +31,15 @@ struct backing_task {
 	char *address;
 	struct backing_step steps[BACKING_MAX_STEPS];
 	uint32_t step_count;
+	bool visits; /* it runs on a CPU of `node`, which takes the thread */
+	uint32_t node;
 	void (*done)(struct backing_task *task);
 
 	uint32_t steps_left;
 	STAILQ_ENTRY(backing_task) link;
 };
 
-int backing_new(struct backing **backingp, struct event_base *events);
+int backing_new(struct backing **backingp, struct event_base *events, bool needs_thread);
 /* Accepts NULL. Waits for the tasks that have started, and calls no `done`. */
 void backing_free(struct backing *backing);
 

@@ -1,56 +1,61 @@
 #include "daemon/heap/metadata.h"
 
 #include "daemon/heap/backing.h"
+#include "daemon/heap/topology.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/mempolicy.h>
 #include <sys/mman.h>
-#include <sys/syscall.h>
 
 enum {
 	LONGEST_STEP = 256 << 10,
 };
 
-/* The thread's policy places the pages; mbind() would split the mapping at every call. */
-static void node_prefer(int node)
+/* The policy stays with the file, where it also keeps NUMA balancing from moving the pages after
+ * whoever touched them last. Setting it through the daemon's own mapping would split that. */
+static bool range_prefer(int fd, uint64_t offset, uint64_t length, uint32_t node)
 {
-	uint64_t nodes[SHM_MAX_NODES / 64] = { 0 };
-	int saved = errno;
+	uint64_t lead = offset % (uint64_t)sysconf(_SC_PAGESIZE);
+	void *range = mmap(NULL, lead + length, PROT_NONE, MAP_SHARED, fd, (off_t)(offset - lead));
 
-	if (node >= 0)
-		nodes[node / 64] = bit64((uint32_t)node);
-	syscall(SYS_set_mempolicy, node >= 0 ? MPOL_PREFERRED : MPOL_DEFAULT, nodes,
-		SHM_MAX_NODES + 1);
-	errno = saved;
+	if (range == MAP_FAILED)
+		return false;
+
+	int result = topology_bind(range, lead + length, MPOL_PREFERRED, node);
+
+	munmap(range, lead + length);
+	return result == 0;
 }
 
 int metadata_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node)
 {
-	bool place = metadata->places && node != METADATA_ANY_NODE;
+	struct node_visit visit = { 0 };
 	int result;
 
-	if (place)
-		node_prefer(node);
+	if (metadata->places && node != METADATA_ANY_NODE &&
+	    !range_prefer(fd, offset, length, (uint32_t)node))
+		topology_visit(&visit, (uint32_t)node);
 	do
 		result = fallocate(fd, FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length);
 	while (result < 0 && errno == EINTR);
-	if (place)
-		node_prefer(METADATA_ANY_NODE);
+	topology_leave(&visit);
 	if (result < 0)
 		return -ENOMEM;
 	metadata->bytes += round_up(length, SHM_PAGE_SIZE);
 	return 0;
 }
 
-void metadata_try_huge(const struct metadata *metadata, void *address, int node)
+void metadata_try_huge(const struct metadata *metadata, int fd, uint64_t offset, void *address,
+		       uint32_t node)
 {
-	if (metadata->places)
-		node_prefer(node);
+	struct node_visit visit = { 0 };
+
+	if (metadata->places && !range_prefer(fd, offset, SHM_BLOCK_SIZE, node))
+		topology_visit(&visit, node);
 	if (madvise(address, SHM_PAGE_SIZE, MADV_POPULATE_WRITE) == 0)
 		madvise(address, SHM_BLOCK_SIZE, MADV_COLLAPSE);
-	if (metadata->places)
-		node_prefer(METADATA_ANY_NODE);
+	topology_leave(&visit);
 }
 
 void metadata_table_init(struct metadata_table *table, struct metadata *metadata, int fd,

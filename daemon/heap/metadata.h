@@ -18,8 +18,9 @@ struct metadata {
 /* Returns 0, or -ENOMEM with the cause in errno. */
 int metadata_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node);
 
-/* Before that: asks for the 2 MiB at `address` to be one huge page. */
-void metadata_try_huge(const struct metadata *metadata, void *address, int node);
+/* Before that: asks for the 2 MiB at `offset`, mapped at `address`, to be one huge page. */
+void metadata_try_huge(const struct metadata *metadata, int fd, uint64_t offset, void *address,
+		       uint32_t node);
 
 /* An array that is backed from its start. */
 struct metadata_table {

@@ -30,28 +30,44 @@ static void run_account(struct runs *runs, const struct ledger_run *run)
 	runs->count++;
 }
 
-static int run_back(struct heap *heap, uint32_t id, const struct ledger_run *run)
+/* Backs the next chunk of words. One that is `fresh` has no pages yet. */
+static int chunk_back(struct heap *heap, const struct arena *arena, bool fresh)
 {
 	const struct shm_region *words = &heap->constants->format.regions[SHM_REGION_WORDS];
-	const struct arena *arena = &heap->arenas.all[run->arena];
 	uint64_t first = heap->limits.words;
 	uint64_t end = first + heap->runs.chunk_words;
 	uint64_t offset = words->offset + first * words->stride;
 	int fd = heap->files.fds[FILE_CONTROL];
 
-	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], (uint64_t)id + 1))
-		return -ENOMEM;
-	if (run->first_word < first)
-		return 0;
-	if (id == heap->runs.count && heap->runs.chunk_words == RUN_HUGE_CHUNK &&
-	    arena->page_kind != PAGES_SMALL)
-		metadata_try_huge(&heap->metadata, &heap->view.words[first], (int)arena->node);
+	if (fresh && heap->runs.chunk_words == RUN_HUGE_CHUNK && arena->page_kind != PAGES_SMALL)
+		metadata_try_huge(&heap->metadata, fd, offset, &heap->view.words[first],
+				  arena->node);
 	if (metadata_table_reach(&heap->regions[SHM_REGION_LINES], end / SHM_LINE_WORDS) ||
 	    metadata_back(&heap->metadata, fd, offset, (end - first) * words->stride,
 			  (int)arena->node))
 		return -ENOMEM;
 	store_release(&heap->limits.words, end);
 	return 0;
+}
+
+static int run_back(struct heap *heap, uint32_t id, const struct ledger_run *run)
+{
+	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], (uint64_t)id + 1))
+		return -ENOMEM;
+	if (run->first_word < heap->limits.words)
+		return 0;
+	return chunk_back(heap, &heap->arenas.all[run->arena], id == heap->runs.count);
+}
+
+/* Word 0 is backed from the start, and so on some node. Where there are several, its chunk is the
+ * first arena's, whichever grows first. */
+static int word_0_back(struct heap *heap)
+{
+	bool fresh = heap->runs.count == 1;
+
+	if (heap->arenas.count > 1)
+		return chunk_back(heap, &heap->arenas.all[0], fresh);
+	return fresh ? metadata_table_reach(&heap->regions[SHM_REGION_WORDS], 1) : 0;
 }
 
 static void run_show(struct heap *heap, uint32_t id, const struct ledger_run *run)
@@ -81,6 +97,11 @@ int runs_load(struct heap *heap, struct failure *failure)
 
 	runs->count = 1;
 	runs->chunk_words = heap->constants->chunk_words;
+	if (heap->arenas.count > 1) {
+		runs->chunk_end = runs->chunk_words;
+		runs->supplies[0].next_word = SHM_LINE_WORDS;
+		runs->supplies[0].end_word = runs->chunk_end;
+	}
 	runs->next_unused = sparse_new(unused_bytes(heap));
 	if (!runs->next_unused)
 		return fail_metadata(failure);
@@ -106,8 +127,7 @@ int runs_load(struct heap *heap, struct failure *failure)
 int runs_restore(struct heap *heap)
 {
 	/* Blank hints lead to word 0, and an active slab of 0 to descriptor 0. */
-	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], 1) ||
-	    (heap->runs.count == 1 && metadata_table_reach(&heap->regions[SHM_REGION_WORDS], 1)))
+	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], 1) || word_0_back(heap))
 		return -ENOMEM;
 	for (uint32_t id = 1; id < heap->runs.count; id++) {
 		const struct ledger_run *run = ledger_at(&heap->ledger, LEDGER_RUNS, id);

@@ -1,6 +1,7 @@
 #include "daemon/heap/topology.h"
 
 #include <ctype.h>
+#include <errno.h>
 #include <limits.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -123,4 +124,29 @@ int topology_bind(void *address, uint64_t size, int policy, uint32_t node)
 
 	nodes[node / 64] = bit64(node);
 	return (int)syscall(SYS_mbind, address, size, policy, nodes, SHM_MAX_NODES + 1, 0);
+}
+
+void topology_visit(struct node_visit *visit, uint32_t node)
+{
+	AUTO_FREE char *list = topology_read_line("", NODES "/node%u/cpulist", node);
+	cpu_set_t there[ARRAY_SIZE(visit->home)] = { 0 };
+	bool cpus[SHM_MAX_CPUS];
+	uint32_t end = topology_parse_list(list, cpus, SHM_MAX_CPUS);
+
+	visit->moved = false;
+	if (sched_getaffinity(0, sizeof(visit->home), visit->home) < 0)
+		return;
+	for (uint32_t cpu = 0; cpu < end; cpu++)
+		if (cpus[cpu] && CPU_ISSET_S(cpu, sizeof(visit->home), visit->home))
+			CPU_SET_S(cpu, sizeof(there), there);
+	visit->moved = sched_setaffinity(0, sizeof(there), there) == 0;
+}
+
+void topology_leave(const struct node_visit *visit)
+{
+	int saved = errno;
+
+	if (visit->moved)
+		sched_setaffinity(0, sizeof(visit->home), visit->home);
+	errno = saved;
 }

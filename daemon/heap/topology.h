@@ -3,6 +3,7 @@
 
 #include "shm/layout.h"
 
+#include <sched.h>
 #include <stdbool.h>
 
 struct topology {
@@ -21,6 +22,17 @@ void topology_order(const struct topology *topology, uint32_t from, const uint16
 
 /* mbind() for one node. Returns 0, or -1 with errno. */
 int topology_bind(void *address, uint64_t size, int policy, uint32_t node);
+
+/* Where memory policies are forbidden, a page still lands on the node of the CPU that first touches
+ * it. A visit moves the calling thread to those of its CPUs that are on the node, if it has any. */
+struct node_visit {
+	bool moved;
+	cpu_set_t home[SHM_MAX_CPUS / CPU_SETSIZE];
+};
+
+void topology_visit(struct node_visit *visit, uint32_t node);
+/* Keeps errno. */
+void topology_leave(const struct node_visit *visit);
 
 /* What follows `prefix` in the file's first line that has it, for free(); NULL if there is none. */
 PRINTF_LIKE(2) char *topology_read_line(const char *prefix, const char *format, ...);
