@@ -1,6 +1,19 @@
-test_numa = executable('test-numa', 'test-numa.c', dependencies: [test_support, libslub])
+test('hugetlb-shortage',
+  executable('test-shortage', 'test-shortage.c', dependencies: [daemon_core, test_support]),
+  suite: 'unit')
+
+guest_tests = []
+guest_paths = []
+foreach name : ['test-numa', 'test-huge-pages']
+  program = executable(name, name + '.c', 'guest.c', dependencies: [test_support, libslub])
+  guest_tests += program
+  guest_paths += program.full_path()
+endforeach
+
+# One boot serves all of them.
 test('numa', find_program('../rigs/numa-guest'),
   args: [meson.project_build_root(), 'env', 'SLUBD=' + slubd.full_path(),
-    'SLUBCTL=' + slubctl.full_path(), test_numa.full_path()],
-  env: {'MEMORYLESS': '1', 'HUGEPAGES': '16', 'TIMEOUT': '400'},
-  depends: [test_depends, test_numa], suite: ['numa', 'all'], timeout: 600, is_parallel: false)
+    'SLUBCTL=' + slubctl.full_path(),
+    'sh', '-c', 'for test; do "$test" || status=1; done; exit "${status:-0}"', 'sh', guest_paths],
+  env: {'TIMEOUT': '500'},
+  depends: [test_depends, guest_tests], suite: ['numa', 'all'], timeout: 700, is_parallel: false)

@@ -51,6 +51,9 @@ static void test_a_value_out_of_range_is_named(void)
 	settings = unset();
 	settings.max_order = 11;
 	assert_refused(settings, "--max-order is 11");
+	settings = unset();
+	settings.hugepage_size = 4 * MIB;
+	assert_refused(settings, "--hugepage-size is 4 MiB, and must be 2 MiB or 1 GiB");
 }
 
 static void test_values_that_contradict_each_other_are_named(void)
