@@ -38,6 +38,14 @@ int node_of(const void *address)
 	return node;
 }
 
+const uint64_t *word_of(slub_heap *heap, const void *address)
+{
+	struct shm_object object = { 0 };
+
+	assert_non_null(object_locate(heap, address, &object));
+	return &heap->view.words[object.index];
+}
+
 void assert_placed(slub_heap *heap, unsigned cpu, int node)
 {
 	assert_int_equal(cpu_pin(cpu), cpu);
@@ -52,7 +60,7 @@ void assert_placed(slub_heap *heap, unsigned cpu, int node)
 	struct shm_list *list = view_list(&heap->view, page_cache(page), cpu);
 
 	assert_int_equal(node_of(small), node);
-	assert_int_equal(node_of(&heap->view.words[object.index]), node);
+	assert_int_equal(node_of(word_of(heap, small)), node);
 	assert_true(list->end);
 	assert_int_equal(node_of(list), node);
 	assert_int_equal(node_of(cpu_list_hint(list, list->end)), node);
@@ -66,15 +74,13 @@ void assert_local_placement(struct slubd *slubd)
 
 	for (size_t at = 0; at < ARRAY_SIZE(memory_nodes); at++) {
 		int other = memory_nodes[(at + 1) % ARRAY_SIZE(memory_nodes)];
-		struct shm_object object;
 
 		assert_placed(heap, cpu_of_node(memory_nodes[at]), memory_nodes[at]);
 
 		void *remote = got(slub_alloc_node(heap, 200, 0, other));
 
 		assert_int_equal(node_of(remote), other);
-		assert_non_null(object_locate(heap, remote, &object));
-		assert_int_equal(node_of(&heap->view.words[object.index]), other);
+		assert_int_equal(node_of(word_of(heap, remote)), other);
 	}
 }
 

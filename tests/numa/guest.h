@@ -8,6 +8,8 @@ unsigned cpu_of_node(int node);
 /* The kernel's answer. */
 int node_of(const void *address);
 
+const uint64_t *word_of(slub_heap *heap, const void *address);
+
 /* Moves to `cpu`, and asserts that small and large objects, a word and the list lie on `node`. */
 void assert_placed(slub_heap *heap, unsigned cpu, int node);
 

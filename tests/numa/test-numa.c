@@ -33,11 +33,9 @@ static void test_numa_balancing_has_no_say(void)
 {
 	slub_heap *heap = client_new(start());
 	void *address = got(slub_alloc_node(heap, 64, 0, 1));
-	struct shm_object object;
 
-	assert_non_null(object_locate(heap, address, &object));
 	assert_int_equal(policy_of(address), MPOL_PREFERRED);
-	assert_int_equal(policy_of(&heap->view.words[object.index]), MPOL_PREFERRED);
+	assert_int_equal(policy_of(word_of(heap, address)), MPOL_PREFERRED);
 	assert_int_equal(policy_of(view_list(&heap->view, 1, 2)), MPOL_PREFERRED);
 }
 
