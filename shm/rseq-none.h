@@ -3,13 +3,14 @@
 
 #define RSEQ_SUPPORTED 0
 
-/* Typed and inlined, so that the compiler drops the code that would follow a success. */
 #pragma GCC diagnostic push
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 
 ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *list, uint32_t *popped,
 			    uint64_t *offset)
 {
+	*popped = 0;
+	*offset = 0;
 	return false;
 }
 

@@ -20,4 +20,4 @@ part crash-alloc tests/crash/test-client alloc
 part crash-free tests/crash/test-client free
 part soak tests/soak/slub-soak --client-kills 200 --daemon-kills 5
 part clang-sequences /clang/tests/arm/test-sequences
-part clang-ref /clang/tests/api/test-ref
+part clang-crash /clang/tests/crash/test-client alloc
