@@ -280,8 +280,19 @@ void arenas_deinit(struct arenas *arenas)
 	}
 }
 
+/* With kernel pages of 16 or 64 KiB, one touch could back far more than a block. */
+static bool transparent_pages_are_blocks(void)
+{
+	AUTO_FREE char *size =
+		topology_read_line("", "/sys/kernel/mm/transparent_hugepage/hpage_pmd_size");
+
+	return size ? strtoul(size, NULL, 10) == SHM_BLOCK_SIZE
+		    : sysconf(_SC_PAGESIZE) == SHM_PAGE_SIZE;
+}
+
 void arena_use_ordinary_pages(struct arena *arena, bool transparent)
 {
+	transparent = transparent && transparent_pages_are_blocks();
 	arena->page_kind = transparent ? PAGES_TRANSPARENT : PAGES_SMALL;
 	arena->page_size = transparent ? SHM_BLOCK_SIZE : (uint64_t)sysconf(_SC_PAGESIZE);
 }
