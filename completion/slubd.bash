@@ -37,32 +37,62 @@ _slubd() {
 	esac
 }
 
-# Prints the command among the words before the cursor.
-_slubctl_command() {
-	local at
+# Prints the words before the cursor that are neither options nor their values.
+_slubctl_operands() {
+	local at operands=()
 	for ((at = 1; at < COMP_CWORD; at++)); do
-		case ${COMP_WORDS[at]} in
-		--socket | --timeout)
+		if _slubctl_takes_value "${COMP_WORDS[at]}"; then
 			[[ ${COMP_WORDS[++at]} != = ]] || ((++at))
-			;;
-		slabinfo | meminfo | buddyinfo | clients | check | shrink | resize)
-			echo "${COMP_WORDS[at]}"
-			return
-			;;
-		esac
+			# Bash splits HOST:PORT too.
+			while [[ ${COMP_WORDS[at + 1]-} == :* ]]; do ((at += 2)); done
+		elif [[ ${COMP_WORDS[at]} != -* ]]; then
+			operands+=("${COMP_WORDS[at]}")
+		fi
 	done
+	echo "${operands[*]}"
+}
+
+_slubctl_takes_value() {
+	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|align))$ ]]
+}
+
+# Prints the options of the command in these words, or of every command for none.
+_slubctl_options() {
+	local filters='--cache --client --program --limit'
+	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align'
+	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
+	case $1 in
+	'') echo "$top $create --from --full --name --release" ;;
+	top) echo "$top" ;;
+	map*) echo --from --limit --full --color ;;
+	names) echo --limit ;;
+	objects) echo "$filters" ;;
+	free*) echo --name ;;
+	shrink | 'cache shrink'*) echo --release ;;
+	'cache create'*) echo "$create" ;;
+	esac
 }
 
 _slubctl() {
-	local word option options='--socket --json --timeout --help --version'
+	local word option operands
 	_slub_split "$2" "$3"
-	case $option,$(_slubctl_command),$word in
-	--socket,*) compopt -o default ;;
-	--timeout,*) ;;
-	*,,-* | *,shrink,*) _slub_offer -W "$options --release" ;;
-	*,,*) _slub_offer -W 'slabinfo meminfo buddyinfo clients check shrink resize' ;;
-	*,resize,) ;;
-	*) _slub_offer -W "$options" ;;
+	case $option in
+	--socket | --tls-*) compopt -o default ;;
+	--by) _slub_offer -W 'client cache' ;;
+	--sort) _slub_offer -W 'bytes growth change objects name' ;;
+	--color) _slub_offer -W 'auto always never' ;;
+	esac
+	if _slubctl_takes_value "$option" || [[ $option == : || $word == : ]]; then
+		return
+	fi
+	operands=$(_slubctl_operands)
+	case $operands,$word in
+	*,-*) _slub_offer -W "$(_slubctl_options "$operands")" ;;
+	,*)
+		_slub_offer -W 'top map slabinfo meminfo buddyinfo clients metrics names objects free check
+			shrink resize cache'
+		;;
+	cache,*) _slub_offer -W 'create destroy shrink show limit' ;;
 	esac
 }
 

@@ -9,9 +9,13 @@
 int config_check(const struct config *config, struct failure *failure)
 {
 	struct heap_settings heap = config->heap;
+	struct network_settings addresses = { .listen = config->network.listen,
+					      .http = config->network.http,
+					      .allow_plain = true };
 	struct sockaddr_un address;
 	int error = config->socket ? socket_path_set(&address, config->socket, failure) : 0;
 
+	error = error ?: network_settings_check(&addresses, failure);
 	return error ?: heap_settings_complete(&heap, failure);
 }
 
@@ -20,7 +24,7 @@ static int config_check_whole(const struct config *config, struct failure *failu
 	if (config->group != GROUP_NONE && !socket_path_chosen(config->socket))
 		return fail(failure, -EINVAL,
 			    "--group needs --socket: the default is in a private directory");
-	return config_check(config, failure);
+	return config_check(config, failure) ?: network_settings_check(&config->network, failure);
 }
 
 /* The last line of the file without which the settings would fit each other, or 0. */

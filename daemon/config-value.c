@@ -133,7 +133,7 @@ const char *value_read_hwcache_align(const char *text, void *field)
 
 const char *value_read_address(const char *text, void *field)
 {
-	if (!strchr(text, ':'))
+	if (!*text)
 		return "HOST:PORT, such as 127.0.0.1:9380 or [::1]:9380";
 	*(const char **)field = text;
 	return NULL;

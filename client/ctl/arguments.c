@@ -2,179 +2,317 @@
 
 #include "base/clock.h"
 #include "base/size.h"
-#include "proto/socket-path.h"
+#include "client/ctl/command.h"
 
 #include <errno.h>
 #include <getopt.h>
+#include <inttypes.h>
 #include <string.h>
 
 enum {
-	DEFAULT_SECONDS = 30,
 	MAX_SECONDS = 365 * 24 * 60 * 60,
+	OPERAND = 1,	    /* getopt's number for what is not an option */
+	FIRST_OPTION = 256, /* and for the first option, clear of every letter */
+	FIRST_SPECIAL = OPTION_VERSION + 1,
+	MAX_WORDS = 2 + MAX_OPERANDS + 1, /* a command, its operands, and one to complain of */
 };
 
-static const struct command {
+static const struct option_spec {
 	const char *name;
-	enum action action;
-	const char *operands;
+	const char *placeholder; /* NULL if it takes no value */
 	const char *help;
-} commands[] = {
-	{ "slabinfo", ACTION_REPORT, "", "the caches, as in /proc/slabinfo" },
-	{ "meminfo", ACTION_REPORT, "", "the heap's memory, in all and by node" },
-	{ "buddyinfo", ACTION_REPORT, "", "free blocks by order, as in /proc/buddyinfo" },
-	{ "clients", ACTION_REPORT, "", "each client and what it owns" },
-	{ "check", ACTION_CHECK, "", "walk the whole heap and say what is damaged" },
-	{ "shrink", ACTION_SHRINK, "[--release]", "empty the CPU lists and release empty slabs" },
-	{ "resize", ACTION_RESIZE, "SIZE", "raise the heap's size, for example to 8G" },
+	char letter;
+} specs[OPTION_END] = {
+	[OPTION_SOCKET] = { "socket", "PATH",
+			    .help = "the daemon ($SLUB_SOCKET, else this user's, else the "
+				    "system's)" },
+	[OPTION_HOST] = { "host", "HOST:PORT",
+			  .help = "a daemon on the network, at its --listen address" },
+	[OPTION_TLS_CERT] = { "tls-cert", "FILE",
+			      .help = "with --host: this client's certificate" },
+	[OPTION_TLS_KEY] = { "tls-key", "FILE", .help = "its private key" },
+	[OPTION_TLS_CA] = { "tls-ca", "FILE",
+			    .help = "the authority that signed the daemon's certificate" },
+	[OPTION_JSON] = { "json", .help = "print one JSON object" },
+	[OPTION_TIMEOUT] = { "timeout", "SECONDS",
+			     .help = "how long to wait for each answer; 0 is for ever (30)" },
+	[OPTION_HELP] = { "help", .help = "show this text and exit" },
+	[OPTION_VERSION] = { "version", .help = "show the version and exit" },
+	[OPTION_CACHE] = { "cache", "NAME", .help = "only what is in this cache" },
+	[OPTION_CLIENT] = { "client", "PID", .help = "only what this process owns" },
+	[OPTION_PROGRAM] = { "program", "COMMAND", .help = "only what it made persistent" },
+	[OPTION_LIMIT] = { "limit", "N", .help = "at most N rows or slabs" },
+	[OPTION_BY] = { "by", "VIEW", .help = "client or cache (client)" },
+	[OPTION_SORT] = { "sort", "KEY", .help = "bytes, growth, change, objects or name (bytes)" },
+	[OPTION_DELAY] = { "delay", "SECONDS", "between refreshes (1)", 'd' },
+	[OPTION_COUNT] = { "count", "N", "print N tables as plain text; 0 is for ever", 'n' },
+	[OPTION_ONCE] = { "once", .help = "the same as --count 1" },
+	[OPTION_FROM] = { "from", "N", .help = "skip the first N slabs" },
+	[OPTION_FULL] = { "full", .help = "draw each object, however many there are" },
+	[OPTION_COLOR] = { "color", "WHEN", .help = "auto, always or never (auto)" },
+	[OPTION_NAME] = { "name", .help = "it is a name, even if it looks like a ref" },
+	[OPTION_ALIGN] = { "align", "SIZE", .help = "of each object; a power of two" },
+	[OPTION_HWCACHE_ALIGN] = { "hwcache-align", .help = "align objects to cache lines" },
+	[OPTION_RELEASE] = { "release", .help = "give hugetlb and --backing-dir pages back too" },
 };
 
-enum {
-	OPERAND = 1, /* getopt's number for what is not an option */
-	FIRST_OPTION = 256,
-	OPTION_SOCKET = FIRST_OPTION,
-	OPTION_TIMEOUT,
-	OPTION_JSON,
-	OPTION_RELEASE,
-	OPTION_HELP,
-	OPTION_VERSION,
+struct words {
+	const char *all[MAX_WORDS + 1];
+	size_t count;
 };
 
-/* In the order of their numbers. */
-static const struct option options[] = {
-	{ "socket", required_argument, NULL, OPTION_SOCKET },
-	{ "timeout", required_argument, NULL, OPTION_TIMEOUT },
-	{ "json", no_argument, NULL, OPTION_JSON },
-	{ "release", no_argument, NULL, OPTION_RELEASE },
-	{ "help", no_argument, NULL, OPTION_HELP },
-	{ "version", no_argument, NULL, OPTION_VERSION },
-	{ 0 },
+struct list {
+	char text[160];
 };
 
-struct parser {
-	struct arguments *arguments;
-	bool given[ARRAY_SIZE(options)];
-	bool has_size;
-};
-
-static int timeout_parse(const char *text, int64_t *timeout, struct failure *failure)
+static void list_add(struct list *list, const char *word)
 {
+	size_t length = strlen(list->text);
+
+	snprintf(list->text + length, sizeof(list->text) - length, "%s%s", length ? ", " : "",
+		 word);
+}
+
+static struct list option_takers(enum option_id id)
+{
+	struct list takers = { "" };
+
+	for (const struct command *command = commands; command->name; command++)
+		if (command->options & bit64(id))
+			list_add(&takers, command->name);
+	return takers;
+}
+
+int argument_number(const char *taker, const char *text, uint64_t least, uint64_t *number,
+		    struct failure *failure)
+{
+	uint64_t value = strtoull(text, NULL, 10);
+
+	if (!*text || text[strspn(text, "0123456789")] || value < least || value > INT64_MAX)
+		return fail_usage(failure,
+				  "%s takes a whole number from %" PRIu64
+				  " and below 2^63, not '%.200s'",
+				  taker, least, text);
+	*number = value;
+	return 0;
+}
+
+int argument_size(const char *taker, const char *text, uint64_t *bytes, struct failure *failure)
+{
+	int error = size_parse(text, bytes);
+
+	if (error)
+		return fail_usage(failure, "%s takes a size %s, not '%.200s'", taker,
+				  error == -ERANGE ? "below 2^63 bytes" : "such as 192, 512M or 4G",
+				  text);
+	return 0;
+}
+
+int option_number(const struct arguments *arguments, enum option_id id, uint64_t least,
+		  uint64_t *number, struct failure *failure)
+{
+	const char *text = arguments->options[id];
+	char taker[32];
+
+	snprintf(taker, sizeof(taker), "--%s", specs[id].name);
+	return text ? argument_number(taker, text, least, number, failure) : 0;
+}
+
+int option_seconds(const struct arguments *arguments, enum option_id id, int64_t *nanoseconds,
+		   struct failure *failure)
+{
+	const char *text = arguments->options[id];
 	char *end;
+
+	if (!text)
+		return 0;
+
 	double seconds = strtod(text, &end);
 
 	if (!*text || *end || text[strspn(text, "0123456789.")] || seconds > MAX_SECONDS)
-		return fail(
-			failure, -EINVAL,
-			"--timeout takes seconds, such as 10 or 0.5, up to a year, not '%.200s'",
-			text);
-	*timeout = seconds > 0 ? MAX((int64_t)(seconds * SECOND), 1) : 0;
+		return fail_usage(
+			failure,
+			"--%s takes seconds, such as 10 or 0.5, up to a year, not '%.200s'",
+			specs[id].name, text);
+	*nanoseconds = seconds > 0 ? MAX((int64_t)(seconds * SECOND), 1) : 0;
 	return 0;
 }
 
-static int parser_take_command(struct parser *parser, const char *name, struct failure *failure)
+int option_choice(const struct arguments *arguments, enum option_id id, const char *const *choices,
+		  unsigned *choice, struct failure *failure)
 {
-	for (size_t at = 0; at < ARRAY_SIZE(commands); at++) {
-		if (strcmp(commands[at].name, name) == 0) {
-			parser->arguments->command = commands[at].name;
-			parser->arguments->action = commands[at].action;
+	const char *text = arguments->options[id];
+	struct list known = { "" };
+
+	if (!text)
+		return 0;
+	for (unsigned at = 0; choices[at]; at++) {
+		if (strcmp(choices[at], text) == 0) {
+			*choice = at;
 			return 0;
 		}
+		list_add(&known, choices[at]);
 	}
-	return fail(failure, -EINVAL, "unknown command '%.200s'", name);
+	return fail_usage(failure, "--%s takes one of %s, not '%.200s'", specs[id].name, known.text,
+			  text);
 }
 
-static int parser_take_operand(struct parser *parser, const char *text, struct failure *failure)
+int options_exclude(const struct arguments *arguments, uint64_t set, struct failure *failure)
 {
-	struct arguments *arguments = parser->arguments;
+	const char *first = NULL;
 
-	if (!arguments->command)
-		return parser_take_command(parser, text, failure);
-	if (arguments->action != ACTION_RESIZE || parser->has_size)
-		return fail(failure, -EINVAL, "unexpected argument '%.200s' after %s", text,
-			    arguments->command);
-	parser->has_size = true;
+	for (enum option_id id = 0; id < OPTION_END; id++) {
+		if (!(set & bit64(id)) || !arguments->options[id])
+			continue;
+		if (first)
+			return fail_usage(failure, "--%s does not go with --%s", specs[id].name,
+					  first);
+		first = specs[id].name;
+	}
+	return 0;
+}
 
-	int error = size_parse(text, &arguments->size);
+/* Finds the command in the first one or two words, and stores how many those are. */
+static int command_find(const struct words *words, const struct command **found, size_t *taken,
+			struct failure *failure)
+{
+	const char *first = words->all[0], *second = words->all[1];
+	struct list seconds = { "" };
+
+	if (!first)
+		return fail_usage(failure, "a command is needed");
+	for (const struct command *command = commands; command->name; command++) {
+		size_t length = strcspn(command->name, " ");
+		const char *rest = command->name + length;
+
+		if (strlen(first) != length || strncmp(command->name, first, length) != 0)
+			continue;
+		if (!*rest || (second && strcmp(rest + 1, second) == 0)) {
+			*found = command;
+			*taken = *rest ? 2 : 1;
+			return 0;
+		}
+		list_add(&seconds, rest + 1);
+	}
+	if (!*seconds.text)
+		return fail_usage(failure, "unknown command '%.200s'", first);
+	if (!second)
+		return fail_usage(failure, "%s needs one of %s", first, seconds.text);
+	return fail_usage(failure, "%s takes one of %s, not '%.200s'", first, seconds.text, second);
+}
+
+static int operands_take(struct arguments *arguments, const char *const *words,
+			 struct failure *failure)
+{
+	const struct command *command = arguments->command;
+	const char *wanted = command->operands;
+
+	for (size_t at = 0; *wanted && *words; at++) {
+		arguments->operands[at] = *words++;
+		wanted += strcspn(wanted, " ");
+		wanted += strspn(wanted, " ");
+	}
+	if (*words)
+		return fail_usage(failure, "unexpected argument '%.200s' after %s", *words,
+				  command->name);
+	if (*wanted && *wanted != '[')
+		return fail_usage(failure, "%s needs %s", command->name, command->operands);
+	return 0;
+}
+
+static int arguments_finish(struct arguments *arguments, const struct words *words,
+			    struct failure *failure)
+{
+	size_t taken = 0;
+	int error = command_find(words, &arguments->command, &taken, failure);
 
 	if (error)
-		return fail(failure, error, "resize takes a size %s, not '%.200s'",
-			    error == -ERANGE ? "below 2^63 bytes" : "such as 512M or 4G", text);
-	return 0;
+		return error;
+	for (enum option_id id = (enum option_id)FIRST_SPECIAL; id < OPTION_END; id++)
+		if (arguments->options[id] && !(arguments->command->options & bit64(id)))
+			return fail_usage(failure, "--%s belongs to %s, not to %s", specs[id].name,
+					  option_takers(id).text, arguments->command->name);
+	return operands_take(arguments, words->all + taken, failure);
 }
 
-static int parser_take_option(struct parser *parser, int option, struct failure *failure)
+/* What getopt's number stands for, or OPTION_END. */
+static enum option_id option_identify(int number)
 {
-	struct arguments *arguments = parser->arguments;
-	int index = option - FIRST_OPTION;
-	struct sockaddr_un address;
+	enum option_id id = 0;
 
-	if (parser->given[index])
-		return fail(failure, -EINVAL, "--%s is given twice", options[index].name);
-	parser->given[index] = true;
-	switch (option) {
-	case OPTION_SOCKET:
-		arguments->socket = optarg;
-		return socket_path_set(&address, optarg, failure);
-	case OPTION_TIMEOUT:
-		return timeout_parse(optarg, &arguments->timeout, failure);
-	case OPTION_JSON:
-		arguments->json = true;
-		return 0;
-	default:
-		arguments->release = true;
-		return 0;
-	}
-}
-
-static int parser_finish(const struct parser *parser, struct failure *failure)
-{
-	const struct arguments *arguments = parser->arguments;
-
-	if (!arguments->command)
-		return fail(failure, -EINVAL, "a command is needed");
-	if (arguments->action == ACTION_RESIZE && !parser->has_size)
-		return fail(failure, -EINVAL, "resize needs a size");
-	if (arguments->release && arguments->action != ACTION_SHRINK)
-		return fail(failure, -EINVAL, "--release belongs to shrink, not to %s",
-			    arguments->command);
-	return 0;
+	while (id < OPTION_END && number != FIRST_OPTION + (int)id &&
+	       (!number || number != specs[id].letter))
+		id++;
+	return id;
 }
 
 static int fail_option(struct failure *failure, const char *argument)
 {
-	if (optopt >= FIRST_OPTION) {
-		const struct option *option = &options[optopt - FIRST_OPTION];
+	enum option_id id = option_identify(optopt);
 
-		return fail(failure, -EINVAL, "--%s %s", option->name,
-			    option->has_arg ? "needs a value" : "takes no value");
-	}
+	if (id != OPTION_END)
+		return fail_usage(failure, "--%s %s", specs[id].name,
+				  specs[id].placeholder ? "needs a value" : "takes no value");
 	if (optopt)
-		return fail(failure, -EINVAL, "unknown option '-%c'", optopt);
-	return fail(failure, -EINVAL, "unknown option '%.200s'", argument);
+		return fail_usage(failure, "unknown option '-%c'", optopt);
+	return fail_usage(failure, "unknown option '%.200s'", argument);
+}
+
+static void words_add(struct words *words, const char *word)
+{
+	if (words->count < MAX_WORDS)
+		words->all[words->count++] = word;
 }
 
 int arguments_parse(struct arguments *arguments, int argc, char **argv, struct failure *failure)
 {
-	struct parser parser = { .arguments = arguments };
-	int error = 0;
-	int option;
-
-	*arguments = (struct arguments){ .timeout = DEFAULT_SECONDS * SECOND };
+	struct option options[OPTION_END + 1] = { 0 };
 	/* With "-", options may follow the command even under POSIXLY_CORRECT. */
-	while (!error && (option = getopt_long(argc, argv, "-:", options, NULL)) >= 0) {
-		if (option == OPTION_HELP || option == OPTION_VERSION) {
-			arguments->action = option == OPTION_HELP ? ACTION_HELP : ACTION_VERSION;
-			return 0;
-		}
-		if (option == OPERAND)
-			error = parser_take_operand(&parser, optarg, failure);
-		else if (option >= FIRST_OPTION)
-			error = parser_take_option(&parser, option, failure);
-		else
-			error = fail_option(failure, argv[optind - 1]);
+	char letters[3 + 2 * OPTION_END] = "-:";
+	struct words words = { 0 };
+	int number;
+
+	*arguments = (struct arguments){ 0 };
+	for (int id = 0; id < OPTION_END; id++) {
+		const struct option_spec *spec = &specs[id];
+
+		options[id] = (struct option){ spec->name,
+					       spec->placeholder ? required_argument : no_argument,
+					       NULL, FIRST_OPTION + id };
+		if (spec->letter)
+			snprintf(strchr(letters, '\0'), 3, "%c%s", spec->letter,
+				 spec->placeholder ? ":" : "");
 	}
-	while (!error && optind < argc)
-		error = parser_take_operand(&parser, argv[optind++], failure);
-	return error ? error : parser_finish(&parser, failure);
+	while ((number = getopt_long(argc, argv, letters, options, NULL)) >= 0) {
+		enum option_id id = option_identify(number);
+
+		if (number == OPERAND) {
+			words_add(&words, optarg);
+			continue;
+		}
+		if (id == OPTION_END)
+			return fail_option(failure, argv[optind - 1]);
+		if (arguments->options[id])
+			return fail_usage(failure, "--%s is given twice", specs[id].name);
+		arguments->options[id] = optarg ?: "";
+		if (id == OPTION_HELP || id == OPTION_VERSION)
+			return 0;
+	}
+	while (optind < argc)
+		words_add(&words, argv[optind++]);
+	return arguments_finish(arguments, &words, failure);
+}
+
+static void option_print_help(FILE *out, enum option_id id)
+{
+	const struct option_spec *spec = &specs[id];
+	char usage[40];
+	int length = snprintf(usage, sizeof(usage), "--%s %s", spec->name, spec->placeholder ?: "");
+
+	if (spec->letter)
+		snprintf(usage + length, sizeof(usage) - (size_t)length, ", -%c", spec->letter);
+	fprintf(out, "  %-20s %s%s%s\n", usage, option_takers(id).text,
+		(int)id < FIRST_SPECIAL ? "" : ": ", spec->help);
 }
 
 void arguments_print_help(FILE *out)
@@ -182,23 +320,18 @@ void arguments_print_help(FILE *out)
 	fputs("Usage: slubctl [OPTION]... COMMAND\n"
 	      "Inspects and manages the heap of a running slubd.\n\nCommands:\n",
 	      out);
-	for (size_t at = 0; at < ARRAY_SIZE(commands); at++) {
-		char usage[32];
+	for (const struct command *command = commands; command->name; command++) {
+		char usage[48];
 
-		snprintf(usage, sizeof(usage), "%s %s", commands[at].name, commands[at].operands);
-		fprintf(out, "  %-19s %s\n", usage, commands[at].help);
+		snprintf(usage, sizeof(usage), "%s %s", command->name, command->operands);
+		fprintf(out, "  %-28s %s\n", usage, command->help);
 	}
-	fprintf(out,
-		"\nOptions, before or after the command:\n"
-		"  --socket PATH       the daemon ($SLUB_SOCKET, else this user's, else the "
-		"system's)\n"
-		"  --json              print one JSON object\n"
-		"  --timeout SECONDS   how long to wait for the daemon; 0 is for ever (%d)\n"
-		"  --release           give hugetlb and --backing-dir pages back to the kernel "
-		"too\n"
-		"  --help              show this text and exit\n"
-		"  --version           show the version and exit\n"
-		"\nExit status: 0 for success, 1 for a failure or a damaged heap, 2 for bad "
-		"usage.\n",
-		DEFAULT_SECONDS);
+	fputs("\nOptions, before or after the command:\n", out);
+	for (enum option_id id = 0; id < OPTION_END; id++) {
+		if ((int)id == FIRST_SPECIAL)
+			fputs("\nOptions of some commands:\n", out);
+		option_print_help(out, id);
+	}
+	fputs("\nExit status: 0 for success, 1 for a failure or a damaged heap, 2 for bad usage.\n",
+	      out);
 }

@@ -6,24 +6,69 @@
 #include <stdbool.h>
 #include <stdio.h>
 
-enum action {
-	ACTION_REPORT,
-	ACTION_CHECK,
-	ACTION_SHRINK,
-	ACTION_RESIZE,
-	ACTION_HELP,
-	ACTION_VERSION,
+enum {
+	EXIT_USAGE = 2,
+	MAX_OPERANDS = 4,
+};
+
+/* Bad usage travels as this positive status, where other failures are a negative errno. */
+#define fail_usage(failure, ...) fail(failure, EXIT_USAGE, __VA_ARGS__)
+
+/* In the order of the help. */
+enum option_id {
+	OPTION_SOCKET,
+	OPTION_HOST,
+	OPTION_TLS_CERT,
+	OPTION_TLS_KEY,
+	OPTION_TLS_CA,
+	OPTION_JSON,
+	OPTION_TIMEOUT,
+	OPTION_HELP,
+	OPTION_VERSION,
+	/* The rest are only for the commands that list them. */
+	OPTION_CACHE,
+	OPTION_CLIENT,
+	OPTION_PROGRAM,
+	OPTION_LIMIT,
+	OPTION_BY,
+	OPTION_SORT,
+	OPTION_DELAY,
+	OPTION_COUNT,
+	OPTION_ONCE,
+	OPTION_FROM,
+	OPTION_FULL,
+	OPTION_COLOR,
+	OPTION_NAME,
+	OPTION_ALIGN,
+	OPTION_HWCACHE_ALIGN,
+	OPTION_RELEASE,
+	OPTION_END,
 };
 
 struct arguments {
-	enum action action;
-	const char *command;
-	const char *socket; /* or NULL */
-	int64_t timeout;    /* in nanoseconds; 0 for none */
-	uint64_t size;
-	bool json;
-	bool release;
+	const struct command *command;		/* NULL with --help or --version */
+	const char *operands[MAX_OPERANDS + 1]; /* NULL after the last */
+	const char *options[OPTION_END];	/* NULL if not given, "" if it takes no value */
 };
 
+/* Each of these returns 0 or EXIT_USAGE. */
 int arguments_parse(struct arguments *arguments, int argc, char **argv, struct failure *failure);
+
+/* These leave the result alone if the option was not given. `choices` ends with NULL. */
+int option_number(const struct arguments *arguments, enum option_id id, uint64_t least,
+		  uint64_t *number, struct failure *failure);
+int option_seconds(const struct arguments *arguments, enum option_id id, int64_t *nanoseconds,
+		   struct failure *failure);
+int option_choice(const struct arguments *arguments, enum option_id id, const char *const *choices,
+		  unsigned *choice, struct failure *failure);
+/* Refuses more than one of the options whose bits are set. */
+int options_exclude(const struct arguments *arguments, uint64_t set, struct failure *failure);
+
+/* `taker` is the command or option that the error names. */
+int argument_number(const char *taker, const char *text, uint64_t least, uint64_t *number,
+		    struct failure *failure);
+int argument_size(const char *taker, const char *text, uint64_t *bytes, struct failure *failure);
+
 void arguments_print_help(FILE *out);
+
+#define OPTION(name) (UINT64_C(1) << OPTION_##name)

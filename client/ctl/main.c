@@ -1,122 +1,59 @@
-/* slubctl: sends one request to the daemon and prints its output. It never maps the heap, so it
- * works on one that is full or damaged, and is not among its clients. */
-#include "base/clock.h"
-#include "client/ctl/arguments.h"
-#include "proto/call.h"
+/* slubctl: prepares the process and runs one command. It never maps the heap, so it works on one
+ * that is full or damaged, and is not among its clients. */
+#include "client/ctl/command.h"
+#include "client/ctl/text.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <locale.h>
 #include <signal.h>
-#include <string.h>
 
-enum {
-	EXIT_USAGE = 2,
-};
-
-/* A request, and room for whichever body it has. */
-struct question {
-	Slubd__Request request;
-	union {
-		Slubd__Report report;
-		Slubd__Check check;
-		Slubd__Shrink shrink;
-		Slubd__Resize resize;
-	};
-};
-
-static void question_init(struct question *question, const struct arguments *arguments)
+static void process_prepare(void)
 {
-	Slubd__Format format =
-		arguments->json ? SLUBD__FORMAT__FORMAT_JSON : SLUBD__FORMAT__FORMAT_TEXT;
-	Slubd__Request *request = &question->request;
-
-	slubd__request__init(request);
-	switch (arguments->action) {
-	case ACTION_CHECK:
-		slubd__check__init(&question->check);
-		question->check.format = format;
-		request->body_case = SLUBD__REQUEST__BODY_CHECK;
-		request->check = &question->check;
-		break;
-	case ACTION_SHRINK:
-		slubd__shrink__init(&question->shrink);
-		question->shrink.format = format;
-		question->shrink.release = arguments->release;
-		request->body_case = SLUBD__REQUEST__BODY_SHRINK;
-		request->shrink = &question->shrink;
-		break;
-	case ACTION_RESIZE:
-		slubd__resize__init(&question->resize);
-		question->resize.format = format;
-		question->resize.size = arguments->size;
-		request->body_case = SLUBD__REQUEST__BODY_RESIZE;
-		request->resize = &question->resize;
-		break;
-	default:
-		slubd__report__init(&question->report);
-		question->report.format = format;
-		question->report.name.data = (uint8_t *)arguments->command;
-		question->report.name.len = strlen(arguments->command);
-		request->body_case = SLUBD__REQUEST__BODY_REPORT;
-		request->report = &question->report;
-		break;
-	}
+	/* Were one of these closed, the socket could take its number and get the output. */
+	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+		if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
+			_exit(EXIT_FAILURE);
+	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
+	setvbuf(stderr, NULL, _IOLBF, 0);
+	setlocale(LC_CTYPE, "");
 }
 
-/* Returns an exit status, or a negative errno. */
-static int ask(const struct arguments *arguments, struct failure *failure)
+static int act(struct session *session, struct failure *failure)
 {
-	int64_t deadline = arguments->timeout ? clock_now() + arguments->timeout : CALL_FOREVER;
-	struct sockaddr_un address;
-	AUTO_CLOSE int socket = call_find(arguments->socket, &address, deadline, failure);
-	AUTO_REPLY Slubd__Reply *reply = NULL;
-	struct question question;
-	uint64_t any_heap = 0;
-	int error = socket < 0 ? socket : call_hello(socket, 0, &any_heap, deadline, failure);
+	const struct arguments *arguments = &session->arguments;
 
-	question_init(&question, arguments);
-	if (!error)
-		error = call(socket, &question.request, SLUBD__REPLY__BODY_OUTPUT, &reply, deadline,
-			     failure);
-	if (error)
-		return error;
-	/* Were standard output closed, the socket would have its number. */
-	fd_closep(&socket);
-	if (reply->output->text.len)
-		fwrite(reply->output->text.data, 1, reply->output->text.len, stdout);
-	return reply->output->problems ? EXIT_FAILURE : EXIT_SUCCESS;
-}
-
-/* The sentence may quote an argument or a path, which must not steer the terminal. */
-static void complain(const struct failure *failure, const char *advice)
-{
-	fputs("slubctl: ", stderr);
-	for (const unsigned char *byte = (const unsigned char *)failure->text; *byte; byte++)
-		fprintf(stderr, *byte >= ' ' && *byte <= '~' ? "%c" : "\\x%02x", *byte);
-	fprintf(stderr, "%s\n", advice);
+	if (arguments->command)
+		return session_configure(session, failure)
+			       ?: arguments->command->run(session, failure);
+	if (arguments->options[OPTION_HELP])
+		arguments_print_help(stdout);
+	else
+		puts("slubctl " SLUBD_VERSION);
+	return 0;
 }
 
 int main(int argc, char **argv)
 {
-	struct arguments arguments;
+	struct session session = { 0 };
 	struct failure failure;
-	int result = EXIT_SUCCESS;
 
-	signal(SIGPIPE, SIG_IGN);
-	signal(SIGXFSZ, SIG_IGN);
-	setvbuf(stderr, NULL, _IOLBF, 0);
-	if (arguments_parse(&arguments, argc, argv, &failure)) {
-		complain(&failure, "; see slubctl --help");
-		return EXIT_USAGE;
+	process_prepare();
+
+	int result = arguments_parse(&session.arguments, argc, argv, &failure)
+			     ?: act(&session, &failure);
+
+	if (result == EXIT_USAGE) {
+		text_complain(&failure, "; see slubctl --help");
+	} else if (result < 0) {
+		text_complain(&failure, "");
+	} else if (fflush(stdout) || ferror(stdout) || fclose(stdout)) {
+		result = fail(&failure, -errno ?: -EIO, "cannot write to standard output: %m");
+		/* A reader such as head has had enough. */
+		if (result != -EPIPE)
+			text_complain(&failure, "");
 	}
-	if (arguments.action == ACTION_HELP)
-		arguments_print_help(stdout);
-	else if (arguments.action == ACTION_VERSION)
-		puts("slubctl " SLUBD_VERSION);
-	else
-		result = ask(&arguments, &failure);
-	if (result >= 0 && (ferror(stdout) || fclose(stdout)))
-		result = fail(&failure, -EIO, "cannot write to standard output: %m");
-	if (result < 0)
-		complain(&failure, "");
+	session_hang_up(&session);
 	return result < 0 ? EXIT_FAILURE : result;
 }

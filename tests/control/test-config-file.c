@@ -189,6 +189,9 @@ static void test_config_file_takes_the_network(void)
 	assert_string_equal(config.network.listen, "[::1]:1");
 	assert_string_equal(config.network.http, "127.0.0.1:2");
 	assert_true(config.network.allow_plain);
+	assert_refuses("size = 1G\nhttp = 127.0.0.1:99999\n", 2, "99999");
+	assert_refuses("size = 1G\nhttp = 0.0.0.0:1\n", 2, "allow-plain");
+	assert_refuses("tls-ca = /ca\nsize = 1G\n", 1, "tls-key");
 	assert_refuses("allow-plain = maybe\n", 1, "yes or no");
 	assert_refuses("tls-ca = ca.pem\n", 1, "absolute path");
 }

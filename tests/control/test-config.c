@@ -115,7 +115,7 @@ static void test_config_names_the_option_and_its_bad_value(void)
 		{ "--release-delay", "1.2.3" },
 		{ "--release-delay", "99999999999999999999" },
 		{ "--quota", "root" },
-		{ "--listen", "9379" },
+		{ "--listen", "" },
 		{ "--tls-key", "" },
 		{ "--group", "no such group" },
 		{ "--group", "4294967295" },

@@ -35,7 +35,7 @@ test_slubd_offers_exactly_the_options_of_its_help() {
 
 test_slubctl_offers_exactly_the_options_and_commands_of_its_help() {
 	diff <(help_options "$SLUBCTL") <(offers 'slubctl -')
-	diff <(help_commands) <(offers 'slubctl ')
+	diff <(help_commands | uniq) <(offers 'slubctl ')
 }
 
 test_no_option_is_offered_in_place_of_a_value() {
@@ -75,7 +75,17 @@ test_a_socket_named_like_a_command_is_not_one() {
 	expect_tab 'slubctl --socket=check sl' 'slubctl --socket=check slabinfo '
 }
 
+test_cache_offers_exactly_its_second_words() {
+	diff <("$SLUBCTL" --help | grep -oP '^  cache \K\w+' | sort) <(offers 'slubctl cache ')
+}
+
+test_an_address_is_one_value() {
+	expect_tab 'slubctl --host localhost:1 sl' 'slubctl --host localhost:1 slabinfo '
+	expect_tab 'slubctl --host=[::1]:1 top --sort g' 'slubctl --host=[::1]:1 top --sort growth '
+}
+
 test_release_belongs_to_shrink() {
+	expect_tab 'slubctl cache shrink a --r' 'slubctl cache shrink a --release '
 	expect_tab 'slubctl shrink --r' 'slubctl shrink --release '
 	expect_tab 'slubctl check --r' 'slubctl check --r'
 }

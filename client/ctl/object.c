@@ -1,0 +1,161 @@
+/* The commands for single objects. A list comes in pages, and is printed as one. */
+#include "client/ctl/command.h"
+#include "client/ctl/text.h"
+
+#include <errno.h>
+#include <inttypes.h>
+
+#define MORE "more: cursor="
+
+enum {
+	PAGE_OBJECTS = 10000, /* the most that the daemon gives */
+	MAX_ARGUMENTS = 5,
+	MAX_REF_DIGITS = 16,
+};
+
+struct listing {
+	uint64_t wanted, printed; /* objects */
+	uint64_t cursor;	  /* 0 before the first page and after the last */
+	bool has_heading;
+};
+
+struct query {
+	Slubd__Report report;
+	Slubd__Argument arguments[MAX_ARGUMENTS], *pointers[MAX_ARGUMENTS];
+};
+
+/* Does nothing if `value` is NULL. */
+static void query_add(struct query *query, const char *key, const char *value)
+{
+	if (!value)
+		return;
+
+	size_t at = query->report.n_arguments++;
+
+	slubd__argument__init(&query->arguments[at]);
+	query->arguments[at].key = bytes_of(key);
+	query->arguments[at].value = bytes_of(value);
+	query->pointers[at] = &query->arguments[at];
+	query->report.arguments = query->pointers;
+}
+
+static int page_fetch(struct session *session, const struct listing *listing, Slubd__Reply **reply,
+		      struct failure *failure)
+{
+	const char *const *options = session->arguments.options;
+	struct query query = { .report = SLUBD__REPORT__INIT };
+	char limit[24], cursor[24];
+
+	snprintf(limit, sizeof(limit), "%" PRIu64,
+		 MIN(listing->wanted - listing->printed, (uint64_t)PAGE_OBJECTS));
+	snprintf(cursor, sizeof(cursor), "%" PRIu64, listing->cursor);
+	query.report.name = bytes_of(session->arguments.command->name);
+	query.report.format = session_format(session);
+	query_add(&query, "cache", options[OPTION_CACHE]);
+	query_add(&query, "client", options[OPTION_CLIENT]);
+	query_add(&query, "program", options[OPTION_PROGRAM]);
+	query_add(&query, "limit", limit);
+	query_add(&query, "cursor", listing->cursor ? cursor : NULL);
+	return session_call(session, REQUEST(REPORT, report, &query.report),
+			    SLUBD__REPLY__BODY_OUTPUT, reply, failure);
+}
+
+/* A page is a heading, a line for each object, and a last line MORE if it was cut. */
+static void page_print_text(struct listing *listing, const char *page)
+{
+	listing->cursor = 0;
+	for (const char *line = page, *next; *line; line = next) {
+		next = strchrnul(line, '\n');
+		next += *next == '\n';
+		if (!*next && strncmp(line, MORE, strlen(MORE)) == 0) {
+			listing->cursor = strtoull(line + strlen(MORE), NULL, 10);
+		} else if (line != page || !listing->has_heading) {
+			text_print_lines(stdout, line, (size_t)(next - line));
+			listing->printed += line != page;
+		}
+	}
+}
+
+static int page_print_json(struct listing *listing, const char *text, struct failure *failure)
+{
+	json_object *page = json_tokener_parse(text);
+	json_object *objects = json_object_object_get(page, "objects");
+
+	if (!json_object_is_type(objects, json_type_array)) {
+		json_object_put(page);
+		return fail(failure, -EPROTO, "the daemon's list of objects is malformed");
+	}
+	if (!listing->has_heading)
+		fputs("{\"objects\":[", stdout);
+	for (size_t at = 0; at < json_object_array_length(objects); at++) {
+		if (listing->printed++)
+			putchar(',');
+		text_print_json(stdout, json_object_array_get_idx(objects, at));
+	}
+	listing->cursor = json_object_get_uint64(json_object_object_get(page, "next"));
+	json_object_put(page);
+	return 0;
+}
+
+static int listing_advance(struct session *session, struct listing *listing,
+			   struct failure *failure)
+{
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	uint64_t cursor = listing->cursor;
+	int error = page_fetch(session, listing, &reply, failure);
+
+	if (error)
+		return error;
+
+	ProtobufCBinaryData bytes = reply->output->text;
+	AUTO_FREE char *page = strndup(bytes.len ? (const char *)bytes.data : "", bytes.len);
+
+	if (!page)
+		return fail(failure, -ENOMEM, "no memory for the list");
+	if (session->json)
+		error = page_print_json(listing, page, failure);
+	else
+		page_print_text(listing, page);
+	listing->has_heading = true;
+	if (!error && cursor && listing->cursor == cursor)
+		return fail(failure, -EPROTO, "the daemon sends the same page again");
+	return error;
+}
+
+int object_list_run(struct session *session, struct failure *failure)
+{
+	struct listing listing = { .wanted = UINT64_MAX };
+	uint64_t pid;
+	int error = option_number(&session->arguments, OPTION_LIMIT, 1, &listing.wanted, failure)
+			    ?: option_number(&session->arguments, OPTION_CLIENT, 0, &pid, failure);
+
+	while (!error) {
+		error = listing_advance(session, &listing, failure);
+		if (!listing.cursor || listing.printed >= listing.wanted || ferror(stdout))
+			break;
+	}
+	if (!error && session->json)
+		printf("],\"next\":%" PRIu64 "}\n", listing.cursor);
+	return error;
+}
+
+static bool is_ref(const char *text)
+{
+	size_t digits =
+		strncmp(text, "0x", 2) == 0 ? strspn(text + 2, "0123456789abcdefABCDEF") : 0;
+
+	return digits && digits <= MAX_REF_DIGITS && !text[2 + digits];
+}
+
+int object_free_run(struct session *session, struct failure *failure)
+{
+	const char *which = session->arguments.operands[0];
+	Slubd__FreeObject object = SLUBD__FREE_OBJECT__INIT;
+
+	object.format = session_format(session);
+	if (is_ref(which) && !session->arguments.options[OPTION_NAME])
+		object.ref = strtoull(which, NULL, 16);
+	else
+		object.name = bytes_of(which);
+	return session_print(session, REQUEST(FREE_OBJECT, free_object, &object), failure);
+}
