@@ -17,7 +17,7 @@ static int cache_find(struct session *session, Slubd__Reply **found, struct fail
 	Slubd__CacheFind find = SLUBD__CACHE_FIND__INIT;
 
 	find.name = bytes_of(cache_name(session));
-	return session_call(session, REQUEST(CACHE_FIND, cache_find, &find),
+	return session_call(session, REQUEST_OF(CACHE_FIND, cache_find, &find),
 			    SLUBD__REPLY__BODY_CACHE, found, failure);
 }
 
@@ -45,7 +45,7 @@ int cache_create_run(struct session *session, struct failure *failure)
 	if (!error && align)
 		error = argument_size("--align", align, &open.align, failure);
 	if (!error)
-		error = session_call(session, REQUEST(CACHE_OPEN, cache_open, &open),
+		error = session_call(session, REQUEST_OF(CACHE_OPEN, cache_open, &open),
 				     SLUBD__REPLY__BODY_CACHE, &reply, failure);
 	if (error)
 		return error;
@@ -67,7 +67,7 @@ int cache_destroy_run(struct session *session, struct failure *failure)
 	if (error)
 		return error;
 	destroy.cache = found->cache;
-	error = session_call(session, REQUEST(CACHE_DESTROY, cache_destroy, &destroy),
+	error = session_call(session, REQUEST_OF(CACHE_DESTROY, cache_destroy, &destroy),
 			     SLUBD__REPLY__BODY__NOT_SET, &reply, failure);
 	if (error)
 		return error;
@@ -87,7 +87,7 @@ int cache_shrink_run(struct session *session, struct failure *failure)
 	shrink.cache = found->cache;
 	shrink.format = session_format(session);
 	shrink.release = session->arguments.options[OPTION_RELEASE] != NULL;
-	return session_print(session, REQUEST(SHRINK, shrink, &shrink), failure);
+	return session_print(session, REQUEST_OF(SHRINK, shrink, &shrink), failure);
 }
 
 int cache_show_run(struct session *session, struct failure *failure)
@@ -114,7 +114,7 @@ int cache_limit_run(struct session *session, struct failure *failure)
 	if (error)
 		return error;
 	limit.cache = found->cache;
-	error = session_call(session, REQUEST(CACHE_LIMIT, cache_limit, &limit),
+	error = session_call(session, REQUEST_OF(CACHE_LIMIT, cache_limit, &limit),
 			     SLUBD__REPLY__BODY__NOT_SET, &reply, failure);
 	if (error)
 		return error;

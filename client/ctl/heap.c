@@ -6,7 +6,7 @@ int heap_check_run(struct session *session, struct failure *failure)
 	Slubd__Check check = SLUBD__CHECK__INIT;
 
 	check.format = session_format(session);
-	return session_print(session, REQUEST(CHECK, check, &check), failure);
+	return session_print(session, REQUEST_OF(CHECK, check, &check), failure);
 }
 
 int heap_shrink_run(struct session *session, struct failure *failure)
@@ -15,7 +15,7 @@ int heap_shrink_run(struct session *session, struct failure *failure)
 
 	shrink.format = session_format(session);
 	shrink.release = session->arguments.options[OPTION_RELEASE] != NULL;
-	return session_print(session, REQUEST(SHRINK, shrink, &shrink), failure);
+	return session_print(session, REQUEST_OF(SHRINK, shrink, &shrink), failure);
 }
 
 int heap_resize_run(struct session *session, struct failure *failure)
@@ -24,5 +24,5 @@ int heap_resize_run(struct session *session, struct failure *failure)
 
 	resize.format = session_format(session);
 	return argument_size("resize", session->arguments.operands[0], &resize.size, failure)
-		       ?: session_print(session, REQUEST(RESIZE, resize, &resize), failure);
+		       ?: session_print(session, REQUEST_OF(RESIZE, resize, &resize), failure);
 }

@@ -56,7 +56,7 @@ static int page_fetch(struct session *session, const struct listing *listing, Sl
 	query_add(&query, "program", options[OPTION_PROGRAM]);
 	query_add(&query, "limit", limit);
 	query_add(&query, "cursor", listing->cursor ? cursor : NULL);
-	return session_call(session, REQUEST(REPORT, report, &query.report),
+	return session_call(session, REQUEST_OF(REPORT, report, &query.report),
 			    SLUBD__REPLY__BODY_OUTPUT, reply, failure);
 }
 
@@ -157,5 +157,5 @@ int object_free_run(struct session *session, struct failure *failure)
 		object.ref = strtoull(which, NULL, 16);
 	else
 		object.name = bytes_of(which);
-	return session_print(session, REQUEST(FREE_OBJECT, free_object, &object), failure);
+	return session_print(session, REQUEST_OF(FREE_OBJECT, free_object, &object), failure);
 }

@@ -8,7 +8,7 @@ int report_print(struct session *session, const char *path, struct failure *fail
 
 	report.name = bytes_of(path);
 	report.format = session_format(session);
-	return session_print(session, REQUEST(REPORT, report, &report), failure);
+	return session_print(session, REQUEST_OF(REPORT, report, &report), failure);
 }
 
 int report_run(struct session *session, struct failure *failure)

@@ -35,8 +35,8 @@ static inline ProtobufCBinaryData bytes_of(const char *text)
 	return (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
 }
 
-/* As in REQUEST(CHECK, check, &check). */
-#define REQUEST(kind, field, body)                                                \
+/* As in REQUEST_OF(CHECK, check, &check). */
+#define REQUEST_OF(kind, field, body)                                             \
 	(&(Slubd__Request){ PROTOBUF_C_MESSAGE_INIT(&slubd__request__descriptor), \
 			    .body_case = SLUBD__REQUEST__BODY_##kind, .field = (body) })
 

@@ -124,7 +124,7 @@ static void overview_draw(struct pen *pen, const struct survey *survey)
 {
 	size_t group = div_round_up(survey->slab_count, pen->cells * OVERVIEW_LINES);
 
-	printf("A character is %zu slab%s, with the letter of the main owner: small if under half "
+	printf("A character is %zu slab%s, lettered by its main owner; small if under half "
 	       "full.\nFor single objects, add --from N --limit N, or --full.\n\n",
 	       group, group == 1 ? "" : "s");
 	for (size_t at = 0; at < survey->slab_count;) {

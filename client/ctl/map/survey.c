@@ -178,7 +178,7 @@ int survey_take(struct survey *survey, struct session *session, const char *cach
 	survey->detailed = true;
 	do {
 		AUTO_REPLY Slubd__Reply *reply = NULL;
-		int error = session_call(session, REQUEST(MAP_SLABS, map_slabs, &question),
+		int error = session_call(session, REQUEST_OF(MAP_SLABS, map_slabs, &question),
 					 SLUBD__REPLY__BODY_SLAB_MAP, &reply, failure)
 				    ?: survey_add_page(survey, reply->slab_map, &passed, failure);
 

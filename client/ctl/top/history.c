@@ -11,7 +11,7 @@ int sample_fetch(struct session *session, Slubd__Reply **reply, struct failure *
 {
 	Slubd__Census census = SLUBD__CENSUS__INIT;
 
-	return session_call(session, REQUEST(CENSUS, census, &census),
+	return session_call(session, REQUEST_OF(CENSUS, census, &census),
 			    SLUBD__REPLY__BODY_STATISTICS, reply, failure);
 }
 
