@@ -160,16 +160,15 @@ static int session_receive(const struct connection *connection, Slubd__Reply **r
 	if (error)
 		return error;
 	if (length <= FRAME_MAX_REPLY) {
-		AUTO_FREE uint8_t *body = malloc(length + 1);
+		uint8_t *body = malloc(length + 1);
 
 		if (!body)
 			return fail(failure, -ENOMEM, "no memory for the reply");
 		error = session_move(connection, false, body, length, deadline, failure);
-		if (error)
+		*reply = error ? NULL : slubd__reply__unpack(NULL, length, body);
+		free(body);
+		if (error || *reply)
 			return error;
-		*reply = slubd__reply__unpack(NULL, length, body);
-		if (*reply)
-			return 0;
 	}
 	return fail(failure, -EPROTO, "what listens on the socket does not speak as slubd");
 }

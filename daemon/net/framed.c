@@ -107,7 +107,7 @@ static void on_readable(struct bufferevent *stream, void *context)
 	evbuffer_drain(input, sizeof(header));
 	evbuffer_remove(input, caller->request, caller->length);
 	bufferevent_disable(stream, EV_READ);
-	link_submit(link);
+	link_submit(link, false);
 }
 
 static void on_written(struct bufferevent *stream, void *context)

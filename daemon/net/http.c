@@ -195,7 +195,7 @@ static void visitor_route(struct visitor *visitor)
 		visitor_serve(visitor, route->file->bytes, route->file->length, NULL,
 			      page_media_type(route->file));
 	else
-		link_submit(&visitor->link);
+		link_submit(&visitor->link, route->kind == ROUTE_HEALTH);
 }
 
 static struct visitor *http_find(const struct http *http, struct evhttp_request *request)

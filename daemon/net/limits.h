@@ -5,6 +5,7 @@ enum {
 	NET_MAX_CONNECTIONS = 256,
 	NET_SHARE_OF_FILES = 8, /* at most one in so many descriptors; the rest are for local use */
 	NET_REQUEST_SECONDS = 5,   /* for the handshake and the first request, together */
+	NET_QUEUE_SECONDS = 10,	   /* that a request waits for its turn */
 	NET_REPLY_SECONDS = 10,	   /* to read a reply, and one more for each MiB of it */
 	NET_MAX_HEADERS = 8 << 10, /* with the request line */
 	NET_MAX_BODY = 1 << 10,

@@ -163,20 +163,30 @@ static void link_admit(struct link *link)
 static void on_timer(evutil_socket_t none, short what, void *context)
 {
 	struct link *link = context;
+	bool overdue = what & EV_TIMEOUT; /* or else there is too much input */
 
 	(void)none;
 	if (link->state == LINK_ARRIVING) {
 		link_admit(link);
 		return;
 	}
-	if (link->state == LINK_NEW && (what & EV_TIMEOUT))
+	if (link->state == LINK_NEW && overdue) {
 		link->protocol->excuse(link, -ETIMEDOUT, "no request arrived in time");
+	} else if (link->state == LINK_WORKING && overdue) {
+		/* Work that has begun takes as long as it takes. */
+		if (!relay_withdraw(&link->links->relay, &link->errand))
+			return;
+		link->state = LINK_IDLE;
+		link->protocol->excuse(link, -EBUSY,
+				       "slubd is busy with other requests; try again");
+	}
 	link_close(link);
 }
 
-void link_submit(struct link *link)
+void link_submit(struct link *link, bool instant)
 {
-	evtimer_del(link->timer);
+	timer_set(link->timer, NET_QUEUE_SECONDS * SECOND);
+	link->errand.instant = instant;
 	link->state = LINK_WORKING;
 	relay_submit(&link->links->relay, &link->errand);
 }

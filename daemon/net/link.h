@@ -85,7 +85,8 @@ void link_lose(struct link *link);
 /* Whether a request may be served: under TLS, the peer's certificate must hold even now. */
 bool link_is_trusted(struct link *link);
 
-void link_submit(struct link *link);
+/* `instant` is as in struct errand. */
+void link_submit(struct link *link, bool instant);
 /* On the event loop. */
 void link_finish(struct link *link);
 

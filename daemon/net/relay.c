@@ -10,12 +10,14 @@ static void on_submitted(void *context)
 {
 	struct relay *relay = context;
 
-	if (relay->running_count >= NET_MAX_RUNNING || evtimer_pending(relay->pause, NULL))
+	if (evtimer_pending(relay->pause, NULL))
 		return;
 	pthread_mutex_lock(&relay->mutex);
 
 	struct errand *errand = TAILQ_FIRST(&relay->waiting);
 
+	while (errand && !errand->instant && relay->running_count >= NET_MAX_RUNNING)
+		errand = TAILQ_NEXT(errand, link);
 	if (errand) {
 		TAILQ_REMOVE(&relay->waiting, errand, link);
 		errand->waiting = false;

@@ -18,6 +18,7 @@ struct errand {
 	void (*cancel)(void *context); /* on the loop, when it stops before that */
 	void (*done)(void *context);   /* on the network's thread */
 	void *context;
+	bool instant; /* it ends within `start`, so it need not wait for room */
 
 	TAILQ_ENTRY(errand) link;
 	bool waiting;
