@@ -149,7 +149,7 @@ static void test_peer_is_not_read_or_watched_while_its_job_runs(void)
 			 watched - 1);
 	turn_until(wire_has_ended(socket));
 	assert_int_equal(wire_receive(socket)->body_case, SLUBD__REPLY__BODY_OUTPUT);
-	assert_refused(socket, EINVAL, "none");
+	assert_refused(socket, ENOENT, "none");
 }
 
 static void test_peer_gets_a_reply_larger_than_its_socket(void)
