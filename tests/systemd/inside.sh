@@ -6,6 +6,7 @@ source "$SOURCE_DIR/tests/scripts/cases.sh"
 
 CONFIG=/etc/slubd/slubd.conf
 DROP_INS=/run/systemd/system/slubd.service.d
+SOCKET_DROP_INS=/etc/systemd/system/slubd.socket.d
 
 show() {
 	systemctl show --value -p "$1" slubd.service
@@ -136,7 +137,8 @@ test_hugetlb_arenas_are_recovered() {
 	signal_daemon KILL
 	holder_is_well
 	[[ $(show StatusText) == *recovered*'hugetlb pages on'* ]]
-	slubctl --json meminfo | jq -e '.backed_bytes == .total_bytes'
+	slubctl --json meminfo | jq -e '.backed_bytes > 0 and .backed_bytes < .total_bytes and
+		.huge_bytes == .backed_bytes'
 	slubctl shrink --release
 	slubctl --json meminfo | jq -e '.backed_bytes < .total_bytes'
 	holder_is_well
@@ -240,6 +242,41 @@ test_an_instance_has_its_own_heap() {
 	holder_is_well
 }
 
+# append_documented FILE: adds the block of the manual that starts with that path.
+append_documented() {
+	sed -n "\|^# $1\$|,/^\`/p" /rig/docs/network.md | grep -v '^`' >>"$1"
+}
+
+# The rig has a network namespace of its own, with loopback alone.
+test_the_socket_unit_brings_the_network_into_the_sandbox() {
+	holder_start holder
+	slubd-certs tls ca
+	slubd-certs tls server node1 127.0.0.1
+	slubd-certs tls client operator
+	cp -p tls/{ca.crt,node1.*} /etc/slubd
+	append_documented "$CONFIG"
+	mkdir "$SOCKET_DROP_INS"
+	append_documented "$SOCKET_DROP_INS/network.conf"
+	sed -n '/^\$ sudo/ { s/^\$//; s/sudo //g; p }' /rig/docs/network.md | bash -e
+	holder_is_well
+	local remote=(slubctl --host 127.0.0.1:9471 --tls-cert tls/operator.crt
+		--tls-key tls/operator.key --tls-ca tls/ca.crt)
+	"${remote[@]}" resize 128M
+	has_size 128
+	systemctl reload slubd
+	signal_daemon KILL
+	"${remote[@]}" check
+	curl -f --noproxy '*' --cert tls/operator.crt --key tls/operator.key --cacert tls/ca.crt \
+		https://127.0.0.1:9470/healthz
+	systemd-analyze security --threshold=20 slubd.service
+
+	sed -i 's/:9470/:9472/' "$CONFIG"
+	expect_status 1 systemctl restart slubd
+	wait_until logged err 'cannot listen on 127.0.0.1:9472: .* add it to the socket unit'
+	sed -i '/:9472/d' "$CONFIG"
+	wait_until logged err 'listens on 127.0.0.1:9470, which is the address of neither'
+}
+
 # Its root has the program, its libraries and the socket: no /proc, /sys, /dev or /etc.
 # shellcheck disable=SC2016 # the inner shell expands it
 test_a_container_needs_only_the_socket() {
@@ -264,7 +301,10 @@ afresh() {
 	rm -rf /etc/slubd /dev/shm/heap
 	mkdir /etc/slubd
 	configure
-	[[ ! -d $DROP_INS ]] || { rm -r "$DROP_INS" && systemctl daemon-reload; }
+	if [[ -d $DROP_INS || -d $SOCKET_DROP_INS ]]; then
+		rm -rf "$DROP_INS" "$SOCKET_DROP_INS"
+		systemctl daemon-reload
+	fi
 	BEGAN=$EPOCHREALTIME
 	systemctl start slubd.socket
 	trap 'journalctl -q -n 20 --since "@$BEGAN"' EXIT

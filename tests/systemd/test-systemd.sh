@@ -18,8 +18,9 @@ trap 'exit 143' INT TERM
 echo $((pages + 16)) >"$POOL"
 
 chmod 755 "$rig"
-install -D -t "$rig/bin" "$SLUBD" "$SLUBCTL" "$HOLDER"
-for file in scripts/lib.sh tests/scripts/cases.sh tests/systemd/inside.sh systemd/slubd.sysusers; do
+install -D -t "$rig/bin" "$SLUBD" "$SLUBCTL" "$HOLDER" "$SOURCE_DIR/tools/slubd-certs"
+for file in scripts/lib.sh tests/scripts/cases.sh tests/systemd/inside.sh systemd/slubd.sysusers \
+	docs/network.md; do
 	install -D "$SOURCE_DIR/$file" "$rig/$file"
 done
 for unit; do

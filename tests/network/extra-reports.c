@@ -1,0 +1,51 @@
+/* Two more reports for a slubd that is linked with --wrap=query_start. Real ones that are as long
+ * or as slow would make a test depend on the machine's speed. zeros/N   N MiB of that digit never     does not
+ * end; for HTTP only */
+#include "daemon/report/query.h"
+
+#include <stdio.h>
+#include <string.h>
+
+/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names */
+__typeof__(query_start) __real_query_start, __wrap_query_start;
+
+struct padding {
+	struct query_request request;
+	size_t length;
+};
+
+static void on_done(void *context, struct query_result *result)
+{
+	const struct padding *padding = context;
+
+	free(result->text);
+	result->text = calloc(1, padding->length + 1);
+	if (!result->text)
+		abort();
+	memset(result->text, '0', padding->length);
+	result->length = padding->length;
+	padding->request.done(padding->request.context, result);
+}
+
+int __wrap_query_start(struct query **queryp, struct reporter *reporter,
+		       const struct query_request *request, struct failure *failure)
+{
+	static struct padding paddings[64];
+	static size_t count;
+	char path[16];
+
+	snprintf(path, sizeof(path), "%.*s", (int)request->path.length, request->path.bytes);
+	if (strcmp(path, "never") == 0)
+		return 0;
+	if (strncmp(path, "zeros/", 6) != 0)
+		return __real_query_start(queryp, reporter, request, failure);
+
+	struct padding *padding = &paddings[count++ % ARRAY_SIZE(paddings)];
+	struct query_request cheap = { .path = { "buddyinfo", 9 },
+				       .done = on_done,
+				       .context = padding };
+
+	*padding = (struct padding){ *request, strtoul(path + 6, NULL, 10) * MIB };
+	return __real_query_start(queryp, reporter, &cheap, failure);
+}
+/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */

@@ -1,0 +1,163 @@
+"""Mutual TLS, on both addresses and in slubctl."""
+import errno
+import json
+import os
+import shutil
+import ssl
+import tempfile
+import unittest
+import warnings
+from pathlib import Path
+
+import rig
+from rig import Daemon, authority, call, get, greet, main, receive, run, tls_context, tls_options
+
+OURS, THEIRS = authority("ours"), authority("theirs")
+
+
+def openssl(*words):
+    run("openssl", *words).check_returncode()
+
+
+for role in "client", "server":
+    shutil.copy(OURS / f"{role}.key", OURS / f"expired-{role}.key")
+    openssl("req", "-new", "-key", OURS / f"{role}.key", "-subj", "/CN=old", "-out", OURS / "csr")
+    openssl("x509", "-req", "-in", OURS / "csr", "-CA", OURS / "ca.crt", "-CAkey", OURS / "ca.key",
+            "-days", "-1", "-out", OURS / f"expired-{role}.crt")
+
+
+def answers(daemon, tls):
+    """What each address says to a valid request."""
+    said = []
+    for port, sent in ((daemon.listen, rig.frame(rig.HELLO, {1: 1})),
+                       (daemon.http, rig.request("/healthz"))):
+        try:
+            peer = daemon.connect(port, tls)
+            peer.sendall(sent)
+            said.append(receive(peer, 8))
+        except (ConnectionError, ssl.SSLError):
+            said.append(b"")
+    return said
+
+
+class Tls(unittest.TestCase):
+    def start(self, directory=OURS, **options):
+        return Daemon(self, *tls_options(directory, "server"), **options)
+
+    def slubctl(self, host, options, *words):
+        return run(os.environ["SLUBCTL"], "--host", host, *options, *words)
+
+    def test_a_client_administers_but_gets_no_memory(self):
+        daemon = self.start()
+        tls = tls_context(OURS, OURS / "client")
+        self.slubctl(f":{daemon.listen}", tls_options(OURS, "client"), "resize",
+                     "64M").check_returncode()
+        self.assertRegex(get(daemon.connect(daemon.http, tls), "/meminfo",
+                             headers="Host: any.example.org\r\n").body, rb"HeapTotal: +65536 kB")
+        layout = rig.decode(call(daemon.connect(daemon.listen, tls), rig.HELLO, {1: 1})[1][3])[2]
+        peer = daemon.connect(daemon.listen, tls)
+        if call(peer, rig.HELLO, {1: 1, 2: layout})[0]:
+            peer = greet(daemon.connect(daemon.listen, tls))
+        for kind in rig.ATTACH, rig.GROW, rig.PUBLISH, rig.RECOUNT:
+            self.assertEqual(call(peer, kind, {})[0], errno.EPERM, kind)
+        self.assertEqual(json.loads(daemon.slubctl("--json", "clients"))["clients"], [])
+
+    def test_a_long_reply_arrives_whole(self):
+        daemon = self.start(config="".join(f"[cache c{at}]\nsize = 8\n" for at in range(1000)))
+        remote = self.slubctl(f":{daemon.listen}", tls_options(OURS, "client"), "--json",
+                              "slabinfo")
+        peer = daemon.connect(daemon.http, tls_context(OURS, OURS / "client"))
+        wanted = json.loads(daemon.slubctl("--json", "slabinfo"))["caches"]
+        for text in remote.stdout, get(peer, "/slabinfo.json").body, get(peer, "/slab.json").body:
+            self.assertTrue(json.loads(text)["caches"] == wanted)
+
+    def test_a_wrong_expired_or_missing_certificate_gets_nothing(self):
+        daemon = self.start()
+        for version in ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3:
+            for pair in (THEIRS / "client", OURS / "expired-client", OURS / "server", None,
+                         OURS / "client"):
+                tls = tls_context(OURS, pair)
+                tls.maximum_version = version
+                self.assertEqual([len(answer) for answer in answers(daemon, tls)],
+                                 [8, 8] if pair == OURS / "client" else [0, 0], (pair, version))
+        self.assertEqual(daemon.log().count("refused a peer's certificate"), 1)
+
+    def test_plain_text_gets_at_most_an_alert(self):
+        for answer in answers(self.start(), None):
+            self.assertIn(answer[:1], (b"", b"\x15"))
+
+    def test_tls_before_1_2_is_refused(self):
+        tls = tls_context(OURS, OURS / "client")
+        tls.set_ciphers("ALL:@SECLEVEL=0")
+        with warnings.catch_warnings(action="ignore"):
+            tls.minimum_version = tls.maximum_version = ssl.TLSVersion.TLSv1_1
+        daemon = self.start()
+        with self.assertRaisesRegex(ssl.SSLError, "ALERT_PROTOCOL_VERSION"):
+            daemon.connect(daemon.http, tls)
+
+    def test_slubctl_checks_the_daemon_and_says_what_is_wrong(self):
+        secure, plain = self.start(), Daemon(self)
+        for host, options, complaint in (
+            (f"localhost:{secure.listen}", tls_options(OURS, "client"), "hostname mismatch"),
+            (f"127.0.0.2:{self.start(address='127.0.0.2:0').listen}", tls_options(OURS, "client"),
+             "IP address mismatch"),
+            (f":{secure.listen}", tls_options(OURS, "client", THEIRS), "is not trusted"),
+            (f":{secure.listen}", tls_options(THEIRS, "client", OURS), "refused this client"),
+            (f":{secure.listen}", tls_options(OURS, "expired-client"), "has expired"),
+            (f":{secure.listen}", tls_options(OURS, "client")[:4], "tls-ca"),
+            (f":{secure.listen}", [], "does it need --tls-cert"),
+            (f":{plain.listen}", tls_options(OURS, "client"), "does it have a tls-cert"),
+        ):
+            result = self.slubctl(host, options, "meminfo")
+            self.assertIn(complaint, result.stderr)
+            self.assertEqual((bool(result.returncode), result.stdout), (True, ""))
+
+    def test_a_broken_set_up_does_not_start(self):
+        os.mkfifo(OURS / "pipe")
+        openssl("pkey", "-in", OURS / "server.key", "-aes128", "-passout", "pass:word", "-out",
+                OURS / "locked.key")
+        good = tls_options(OURS, "server")
+        for options, complaint in (
+            (good[2:], "tls-cert is missing"),
+            (good[:4], "tls-ca is missing"),
+            (good + ["--tls-ca", OURS / "absent"], "No such file"),
+            (good + ["--tls-ca", OURS / "pipe"], "not a regular file"),
+            (good + ["--tls-ca", OURS / "ca.key"], "as tls-ca"),
+            (good + ["--tls-cert", OURS / "ca.key"], "as tls-cert"),
+            (good + ["--tls-key", OURS / "ca.crt"], "as tls-key"),
+            (good + ["--tls-key", OURS / "locked.key"], "passphrase"),
+            (good + ["--tls-key", THEIRS / "server.key"], "does not belong"),
+            (tls_options(OURS, "expired-server"), "has expired"),
+            (tls_options(OURS, "client"), "is not for a server"),
+        ):
+            for action in ["--check-config"], ["--socket", OURS / "control"]:
+                result = run(os.environ["SLUBD"], "--config", os.devnull, "--http", ":0",
+                             "--allow-plain", *options, *action)
+                self.assertIn(complaint, result.stderr)
+                self.assertEqual(result.returncode, 2)
+
+    def test_reload_takes_good_certificates_only_and_judges_open_connections(self):
+        live = Path(tempfile.mkdtemp(dir=rig.SCRATCH.name))
+
+        def install(source, *names):
+            for name in names:
+                shutil.copy(source / name, live)
+
+        install(OURS, "ca.crt", "server.crt", "server.key")
+        daemon = self.start(live)
+        old = tls_context(OURS, OURS / "client")
+        install(THEIRS, "ca.crt", "server.crt")
+        daemon.reload()
+        self.assertIn("the certificates stay", daemon.log())
+        framed, web = greet(daemon.connect(daemon.listen, old)), daemon.connect(daemon.http, old)
+        self.assertEqual(get(web, "/healthz").status, 200)
+
+        install(THEIRS, "server.key")
+        daemon.reload()
+        self.assertEqual(call(framed, rig.CENSUS, {})[0], errno.EACCES)
+        self.assertEqual(get(web, "/healthz").status, 403)
+        self.assertEqual(answers(daemon, tls_context(THEIRS, OURS / "client")), [b"", b""])
+        self.assertTrue(all(answers(daemon, tls_context(THEIRS, THEIRS / "client"))))
+
+
+main(Tls)
