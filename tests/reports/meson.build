@@ -1,0 +1,24 @@
+reports_ask = static_library('ask', 'ask.c',
+  link_with: control_wire, dependencies: [proto, test_support])
+
+# Each name, and the suites that it belongs to besides this directory's.
+reports_tests = {
+  'account': [],
+  'admission': [],
+  'figures': [],
+  'listing': [],
+  'odd-names': [],
+  'promtool': ['all'],
+  'query': [],
+}
+
+foreach name, suites : reports_tests
+  test(name,
+    executable('test-' + name, 'test-@0@.c'.format(name),
+      link_with: [reports_ask, control_wire],
+      dependencies: [daemon_core, libslub, test_support]),
+    env: test_env,
+    depends: test_depends,
+    suite: ['reports'] + suites,
+    timeout: 120)
+endforeach

@@ -87,8 +87,10 @@ static void name_add(struct listing *listing, const struct heap *heap,
 		return;
 
 	uint64_t word = load_relaxed(&place.words[number]);
+	bool filtered = listing->request.one_program || listing->request.command;
 
-	if (!ref_is_good(name->ref, word) || !holder_is_wanted(heap, &listing->request, word))
+	if (!ref_is_good(name->ref, word) ||
+	    (filtered && !holder_is_wanted(heap, &listing->request, word)))
 		return;
 
 	struct listed_object *object = object_add(listing);
