@@ -16,7 +16,7 @@
 #include <string.h>
 
 #define SLICE (2 * MILLISECOND)
-#define BUDGET_CAP SECOND
+#define BUDGET_CAP (500 * MILLISECOND)
 
 enum {
 	BUDGET_SHARE = 10, /* a tenth of one CPU */

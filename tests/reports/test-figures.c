@@ -91,6 +91,19 @@ static void test_figures_in_protobuf(void)
 	assert_int_equal(program->caches[0]->objects, PERSISTENT);
 }
 
+static void test_the_frames_of_the_manual_get_statistics(void)
+{
+	struct slubd *slubd = slubd_start(ARGS(SMALL_HEAP));
+	AUTO_CLOSE int socket = wire_connect(slubd->socket);
+
+	wire_write(socket, "\0\0\0\x04\x0a\x02\x08\x01", 8);
+
+	uint64_t id = wire_receive(socket)->welcome->heap_id;
+
+	wire_write(socket, "\0\0\0\x02\x72\0", 6);
+	assert_int_equal(wire_receive(socket)->statistics->heap_id, id);
+}
+
 static void test_figures_in_json(void)
 {
 	scene_start();
@@ -229,6 +242,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_figures_in_protobuf),
+		TEST(test_the_frames_of_the_manual_get_statistics),
 		TEST(test_figures_in_json),
 		TEST(test_figures_in_text),
 		TEST(test_figures_in_metrics),

@@ -2,6 +2,9 @@
 
 #include <string.h>
 
+/* What slub_offset_of() adds, so that no object has the offset 0. */
+#define OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
+
 bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place)
 {
 	if (id >= heap->runs.count || !ledger_is_used(&heap->ledger, LEDGER_SLABS, (uint32_t)id))
@@ -9,7 +12,7 @@ bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place)
 	place->slab = ledger_at(&heap->ledger, LEDGER_SLABS, (uint32_t)id);
 	place->run = ledger_at(&heap->ledger, LEDGER_RUNS, (uint32_t)id);
 	place->words = &heap->view.words[place->run->first_word];
-	place->offset = ((uint64_t)place->run->arena << heap->view.arena_shift) +
+	place->offset = OFFSET_BIAS + ((uint64_t)place->run->arena << heap->view.arena_shift) +
 			((uint64_t)place->slab->page << SHM_PAGE_SHIFT);
 	return true;
 }

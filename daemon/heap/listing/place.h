@@ -9,7 +9,7 @@ struct place {
 	const struct ledger_slab *slab;
 	const struct ledger_run *run;
 	uint64_t *words;
-	uint64_t offset;
+	uint64_t offset; /* as from slub_offset_of() */
 };
 
 bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place);
