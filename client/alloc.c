@@ -1,6 +1,10 @@
 /* Allocation: the fast paths, and what the flags and constructors add to the slow one. */
+#include "base/probe.h"
+#include "client/checker.h"
+#include "client/debug.h"
 #include "client/error.h"
 #include "client/grow.h"
+#include "client/identity.h"
 #include "client/object.h"
 #include "shm/rseq.h"
 
@@ -14,6 +18,7 @@ ALWAYS_INLINE bool pop(struct rseq_thread thread, const char *lists, void **obje
 	if (unlikely(!rseq_pop(thread, lists, &index, &offset)))
 		return false;
 	*object = thread.view->base + offset;
+	PROBE(libslub, alloc, offset);
 	return true;
 }
 
@@ -35,11 +40,31 @@ ALWAYS_INLINE bool pop_with_flags(const struct slub_heap *heap, const char *list
 	return true;
 }
 
+static NOINLINE int obtain_with_care(const struct alloc_request *request, struct shm_object *object)
+{
+	struct slub_heap *heap = request->heap;
+	int error = identity_ensure(heap, request->flags);
+
+	if (!error && cache_debug(heap, request->cache) & SHM_DEBUG_FAIL &&
+	    debug_inject(heap, request->cache, request->asked)) {
+		view_count_event(&heap->view, request->cache, 0, failures);
+		return -ENOMEM;
+	}
+	do {
+		error = error ?: object_obtain(request, object);
+		if (!error && heap->is_checked)
+			checker_allow(heap, object);
+	} while (!error && !debug_acquire(heap, object, request->asked));
+	return error;
+}
+
 static void *alloc_and_prepare(const struct alloc_request *request, void (*constructor)(void *))
 {
 	struct slub_heap *heap = request->heap;
 	struct shm_object object;
-	int error = object_obtain(request, &object);
+	int error = unlikely(cache_debug(heap, request->cache) || heap->is_checked)
+			    ? obtain_with_care(request, &object)
+			    : object_obtain(request, &object);
 
 	if (error)
 		return null_with(error);
@@ -48,15 +73,19 @@ static void *alloc_and_prepare(const struct alloc_request *request, void (*const
 	uint64_t word = object.word & ~(uint64_t)HOLDER_CONSTRUCTED;
 
 	if (request->flags & SLUB_ZERO)
-		memset(address, 0, object_usable_size(heap, object.index));
+		memset(address, 0, object_usable_size(heap, &object));
 	if (constructor && word == object.word)
 		constructor(address);
 	if (constructor)
 		word |= HOLDER_CONSTRUCTED;
 	if (request->flags & SLUB_PERSIST)
 		word = word_pass(word, heap->process.persistent_holder);
+	if (unlikely(heap->is_checked))
+		checker_note_alloc(heap, &(struct shm_object){ object.offset, word, object.index },
+				   request->asked);
 	if (word != object.word)
 		store_release(&heap->view.words[object.index], word);
+	PROBE(libslub, alloc, object.offset);
 	return address;
 }
 
@@ -72,14 +101,13 @@ ALWAYS_INLINE const char *lists_of_size(const struct slub_heap *heap, size_t siz
 	return (const char *)view_list(&heap->view, cache, 0);
 }
 
-/* Slabs start on a page, so a class is as aligned as its size is, up to that. */
 static uint32_t class_of(const struct slub_heap *heap, size_t size, size_t align)
 {
 	uint32_t cache = cache_of_lists(heap, lists_of_size(heap, size));
 
 	if (align > SHM_PAGE_SIZE)
 		return SHM_LARGE_CACHE;
-	while (cache != SHM_LARGE_CACHE && heap->view.caches[cache].stride & (align - 1))
+	while (cache != SHM_LARGE_CACHE && heap->view.caches[cache].align < align)
 		cache = cache < heap->view.header->class_count ? cache + 1 : SHM_LARGE_CACHE;
 	return cache;
 }
@@ -95,12 +123,20 @@ static NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, s
 		return SLUB_ZERO_SIZE_PTR;
 
 	struct alloc_request request = { .heap = heap,
-					 .cache = class_of(heap, size, align),
+					 .asked = size,
 					 .size = size,
 					 .align = align,
 					 .flags = flags,
 					 .node = node };
 
+	request.cache = class_of(heap, size, align);
+	/* A checker needs room after the object, unless the cache has that anyway. */
+	if (unlikely(heap->is_checked) && size <= SHM_MAX_SIZE &&
+	    !cache_debug(heap, request.cache)) {
+		request.size += CHECKER_RED_ZONE;
+		request.cache =
+			class_of(heap, request.size, MAX(align, geometry_natural_align(size)));
+	}
 	return alloc_and_prepare(&request, NULL);
 }
 

@@ -1,5 +1,6 @@
 /* Freeing many objects, all or none. It first checks each and claims the process's own ones, which
  * also finds one that is listed twice. Only then does it free them. */
+#include "client/debug.h"
 #include "client/free.h"
 #include "client/identity.h"
 
@@ -118,7 +119,7 @@ ALWAYS_INLINE bool bulk_free_plain(const struct slub_cache *cache, const struct 
 	for (size_t at = 0; at < count; at++) {
 		uint64_t offset = (uintptr_t)objects[at] - base;
 
-		if (unlikely(!rseq_push(thread, cache->lists, indexes[at], offset, NULL)))
+		if (unlikely(!push_onto(thread, cache->lists, indexes[at], offset, NULL)))
 			object_release(bulk->heap, cache->index,
 				       &(struct shm_object){ offset,
 							     load_relaxed(&words[indexes[at]]),
@@ -145,7 +146,8 @@ int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects)
 	for (size_t at = 0; at < count; at++)
 		if (!is_nothing(objects[at]) &&
 		    unlikely(error = bulk_claim(&bulk, cache, objects[at])))
-			return bulk_undo(&bulk, at, objects, error);
+			return bulk_undo(&bulk, at, objects,
+					 debug_refuse_free(cache->heap, objects[at], error));
 	if (bulk.shared > 1 && (error = bulk_find_repeats(count, objects)))
 		return bulk_undo(&bulk, count, objects, error);
 	for (size_t at = 0; at < count; at++)

@@ -3,11 +3,22 @@
 #include "client/error.h"
 #include "client/identity.h"
 #include "client/rpc.h"
+#include "client/track.h"
 #include "shm/name.h"
 
 #include <string.h>
 
-static_assert((int)SLUB_HWCACHE_ALIGN == (int)SHM_CACHE_HWCACHE_ALIGN, "flags go to the daemon");
+#define SAME_FLAG(public, stored) \
+	static_assert((int)(public) == (int)(stored), "it goes to the daemon")
+
+SAME_FLAG(SLUB_HWCACHE_ALIGN, SHM_CACHE_HWCACHE_ALIGN);
+SAME_FLAG(SLUB_CONSISTENCY_CHECKS, SHM_DEBUG_CHECKS);
+SAME_FLAG(SLUB_RED_ZONE, SHM_DEBUG_RED_ZONE);
+SAME_FLAG(SLUB_POISON, SHM_DEBUG_POISON);
+SAME_FLAG(SLUB_STORE_USER, SHM_DEBUG_USERS);
+SAME_FLAG(SLUB_TRACE, SHM_DEBUG_TRACE);
+SAME_FLAG(SLUB_FAILSLAB, SHM_DEBUG_FAIL);
+SAME_FLAG(SLUB_ZERO_ON_FREE, SHM_DEBUG_ZERO);
 
 static uint64_t *open_bits(const struct slub_heap *heap, uint32_t index)
 {
@@ -109,6 +120,8 @@ static int cache_open(slub_heap *heap, Slubd__CacheOpen *open, void (*constructo
 				      .serial = reply->cache->serial,
 				      .constructor = constructor };
 	cache_link(cache);
+	if (view_has_debug(&heap->view))
+		track_prepare();
 	*cachep = cache;
 	return 0;
 }
@@ -125,7 +138,9 @@ slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, si
 	open.name = (ProtobufCBinaryData){ strnlen(name, SHM_CACHE_NAME_SIZE), (uint8_t *)name };
 	open.size = size;
 	open.align = align;
-	open.flags = flags;
+	open.flags = flags | (heap->is_checked ? SHM_WANTS_RED_ZONE : 0);
+	if (flags & SHM_CACHE_WISHES)
+		return null_with(error_bad_flags());
 	if (name_check_cache(name, open.name.len, &failure))
 		return null_with(error_copy(-EINVAL, &failure));
 

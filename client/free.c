@@ -1,6 +1,8 @@
 /* Freeing by address. Nothing here waits, and all of it is safe in a signal handler. */
 #include "client/free.h"
 
+#include "client/checker.h"
+#include "client/debug.h"
 #include "client/identity.h"
 #include "client/quota.h"
 #include "shm/doorbell.h"
@@ -32,12 +34,28 @@ static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct
 	return outcome == CPU_LIST_PUSHED;
 }
 
-NOINLINE void object_release(struct slub_heap *heap, uint32_t cache,
-			     const struct shm_object *object)
+/* Returns false if the object has been set aside. */
+static NOINLINE bool release_with_care(struct slub_heap *heap, struct shm_object *object)
+{
+	if (heap->is_checked)
+		checker_allow(heap, object);
+
+	bool whole = debug_release(heap, object);
+
+	if (heap->is_checked)
+		checker_note_free(heap, object);
+	return whole;
+}
+
+NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
 {
 	const struct shm_view *view = &heap->view;
 	uint32_t arena = (uint32_t)(object->offset >> view->arena_shift);
 
+	PROBE(libslub, free, object->offset);
+	if (unlikely(cache_debug(heap, cache) || heap->is_checked) &&
+	    !release_with_care(heap, object))
+		return;
 	if (release_to_list(heap, cache, object))
 		return;
 	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
@@ -49,13 +67,10 @@ NOINLINE void object_release(struct slub_heap *heap, uint32_t cache,
 /* A forked child would have to wait for an identity, and needs none to skip the list. */
 static NOINLINE bool free_without_identity(struct slub_heap *heap, struct shm_object *object)
 {
-	uint32_t mark = load_relaxed(&view_slab_of(&heap->view, object->index)->mark);
+	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
 
-	if (!compare_swap(&heap->view.words[object->index], &object->word,
-			  word_renew(object->word, holder_make(HOLDER_FREE, 0))))
-		return false;
-	partial_mark(&heap->view, mark);
-	return true;
+	return slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)),
+			       load_relaxed(&slab->mark), object);
 }
 
 ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object)
@@ -91,7 +106,8 @@ bool object_free_shared(struct slub_heap *heap, struct shm_object *object)
 ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
 {
 	while (word_is_for(object->word, identity_holder(heap))) {
-		if (!word_is_shared(object->word)) {
+		/* With debugging, of two racing frees only one may win. */
+		if (!word_is_shared(object->word) && likely(!cache_debug(heap, cache))) {
 			object_release(heap, cache, object);
 			return 0;
 		}
@@ -125,11 +141,12 @@ static NOINLINE int free_slow(struct slub_heap *heap, void *address, const struc
 
 	int error = object_find_in(heap, cache, address, &object, &page);
 
-	if (unlikely(error))
-		return error;
-	if (unlikely(object.offset >= load_relaxed(&heap->process.fast_span)))
-		fast_span_refresh(heap);
-	return object_free(heap, page_cache(page), &object);
+	if (likely(!error)) {
+		if (unlikely(object.offset >= load_relaxed(&heap->process.fast_span)))
+			fast_span_refresh(heap);
+		error = object_free(heap, page_cache(page), &object);
+	}
+	return unlikely(error) ? debug_refuse_free(heap, address, error) : 0;
 }
 
 static NOINLINE int free_by_offset(struct slub_heap *heap, uint64_t offset,
@@ -189,7 +206,7 @@ FAST_PATH int slub_cache_free(slub_cache *cache, void *object)
 	if (unlikely(offset >= load_acquire(&cache->heap->process.fast_span)))
 		return free_among_arenas(cache->heap, offset, cache);
 	if (cache_find_word(cache, offset, &index) &&
-	    likely(rseq_push(cache_thread(cache), cache->lists, index, offset, NULL)))
+	    likely(push_onto(cache_thread(cache), cache->lists, index, offset, NULL)))
 		return 0;
 	return free_by_offset(cache->heap, offset, cache);
 }

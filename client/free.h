@@ -1,6 +1,7 @@
 /* The steps of freeing that the calls by address, by ref and in bulk share. */
 #pragma once
 
+#include "base/probe.h"
 #include "client/object.h"
 
 /* `cache` may be NULL for any. */
@@ -26,11 +27,20 @@ ALWAYS_INLINE bool cache_find_word(const struct slub_cache *cache, uint64_t offs
 	       likely(page->list_offset == cache->list_offset);
 }
 
-/* `arena` is as for rseq_push(). */
+/* As rseq_push(). */
+ALWAYS_INLINE bool push_onto(struct rseq_thread thread, const char *lists, uint32_t index,
+			     uint64_t offset, const uint8_t *arena)
+{
+	if (unlikely(!rseq_push(thread, lists, index, offset, arena)))
+		return false;
+	PROBE(libslub, free, offset);
+	return true;
+}
+
 ALWAYS_INLINE bool push(const struct slub_heap *heap, const uint32_t *holder, uint32_t list_offset,
 			uint32_t index, uint64_t offset, const uint8_t *arena)
 {
-	return rseq_push(heap_thread(heap, holder), heap->view.cpus + list_offset, index, offset,
+	return push_onto(heap_thread(heap, holder), heap->view.cpus + list_offset, index, offset,
 			 arena);
 }
 
@@ -38,7 +48,7 @@ ALWAYS_INLINE bool push(const struct slub_heap *heap, const uint32_t *holder, ui
 void fast_span_refresh(struct slub_heap *heap);
 
 /* Frees an object whose word only this thread may write. */
-void object_release(struct slub_heap *heap, uint32_t cache, const struct shm_object *object);
+void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object);
 
 /* Frees an object that anyone may write, unless its word has changed; `object->word` then has the
  * new value. */

@@ -83,7 +83,8 @@ static int search_init(struct search *search, const struct alloc_request *reques
 	if (cache->kind == SHM_CACHE_LARGE) {
 		if (request->size > UINT64_C(1) << heap->view.arena_shift)
 			return error_note(-ENOMEM, "the size is more than the heap can ever hold");
-		search->slabs.large_size = round_up(request->size, SHM_PAGE_SIZE);
+		search->slabs.large_size =
+			round_up(request->size + cache->right_pad, SHM_PAGE_SIZE);
 		search->slabs.large_align = MAX(request->align, SHM_PAGE_SIZE);
 	} else if (cache->kind != SHM_CACHE_SLABS) {
 		return error_note(-EPROTONOSUPPORT, "the cache is of a kind that only a newer "
@@ -276,12 +277,11 @@ static int search_within_quota(struct search *search, struct patience *patience,
 	/* Half of the room stays for other caches and CPUs. */
 	search->batch = (uint32_t)MIN(search->batch, room / 2 / bytes);
 	error = search_by_growing(search, patience, object);
-	if (error || search->from_list)
-		quota_return(heap, bytes);
-	else
-		quota_draw(heap, view_slab_of(search->view, object->index)->stride *
-						 (1 + search->slabs.listed) -
-					 bytes);
+	quota_settle(heap, bytes,
+		     error || search->from_list
+			     ? 0
+			     : view_slab_of(search->view, object->index)->stride *
+				       (1 + search->slabs.listed));
 	return error;
 }
 

@@ -2,9 +2,12 @@
 #include "client/heap.h"
 
 #include "client/cache.h"
+#include "client/checker.h"
+#include "client/debug.h"
 #include "client/error.h"
 #include "client/identity.h"
 #include "client/rpc.h"
+#include "client/track.h"
 #include "shm/rseq.h"
 
 #include <sys/mman.h>
@@ -26,7 +29,8 @@ static struct slub_heap *heap_new(void)
 		return null_with(error_note(-ENOSYS, "the kernel refuses MADV_WIPEONFORK, without "
 						     "which a fork would be unsafe"));
 	}
-	heap->uses_rseq = RSEQ_SUPPORTED && __rseq_size;
+	heap->is_checked = checker_is_present();
+	heap->uses_rseq = RSEQ_SUPPORTED && __rseq_size && !heap->is_checked;
 	heap->rseq_area = heap->uses_rseq
 				  ? __rseq_offset
 				  : (intptr_t)&absent_rseq - (intptr_t)__builtin_thread_pointer();
@@ -77,6 +81,9 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 		return null_with(error);
 	}
 	classes_tabulate(heap);
+	checker_start(heap);
+	if (view_has_debug(&heap->view))
+		track_prepare();
 	return heap;
 }
 
@@ -84,6 +91,8 @@ void slub_disconnect(slub_heap *heap)
 {
 	if (!heap)
 		return;
+	debug_forget_failure(heap);
+	checker_stop(heap);
 	caches_forget(heap);
 	view_deinit(&heap->view);
 	identity_end(heap);

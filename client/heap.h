@@ -35,6 +35,9 @@ struct heap_process {
 	uint64_t fast_span; /* with one arena: the offsets known to have a page map */
 	uint32_t persistent_holder;
 	uint32_t owner;
+	uint64_t admitted; /* bytes of allocations that are under way (quota.h) */
+	uint64_t injection_calls;
+	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */
 	bool at_quota;	    /* it shuns the CPU lists (quota.h) */
 	bool connected;	    /* the handle's socket is this process's, not its parent's */
@@ -52,6 +55,7 @@ struct slub_heap {
 	const char *small_lists[SMALL_LIMIT / SMALL_STEP]; /* each class's list on CPU 0 */
 	uint8_t big_classes[GEOMETRY_MAX_CLASS_SIZE / BIG_STEP];
 	bool uses_rseq;
+	bool is_checked; /* by AddressSanitizer or valgrind (checker.h) */
 	int timeout_ms;
 	uint64_t id;
 	struct sockaddr_un address;
@@ -59,6 +63,8 @@ struct slub_heap {
 	ino_t socket_inode; /* tells it from a file that took its number */
 	dev_t socket_device;
 	struct slub_cache *caches;
+	uint64_t *checked_blocks; /* a bit for each address that memcheck knows as a block */
+	uint64_t modules[256];	  /* those that have been interned (track.c) */
 };
 
 struct slub_cache {

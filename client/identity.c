@@ -1,6 +1,7 @@
 #include "client/identity.h"
 
 #include "client/cache.h"
+#include "client/checker.h"
 #include "client/error.h"
 #include "client/rpc.h"
 
@@ -53,7 +54,9 @@ static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attache
 	struct heap_process *process = &heap->process;
 	int error = fds->count ? 0 : fail_descriptors(failure);
 
-	if (!error && !heap->view.header)
+	if (!error && heap->view.header)
+		checker_forget(heap);
+	else if (!error)
 		error = memory_adopt(heap, fds, flags, failure);
 	if (!error)
 		error = lock_adopt(process, fds->fds[0], failure);

@@ -1,7 +1,8 @@
 libslub_parts = [shm, proto, threads]
 libslub_both = both_libraries('slub',
-  'alloc.c', 'bulk.c', 'cache.c', 'error.c', 'free.c', 'grow.c', 'heap.c', 'identity.c', 'name.c',
-  'object.c', 'quota.c', 'realloc.c', 'ref.c', 'report.c', 'rpc.c',
+  'alloc.c', 'bulk.c', 'cache.c', 'checker.c', 'debug.c', 'error.c', 'free.c', 'grow.c', 'heap.c',
+  'identity.c', 'name.c', 'object.c', 'quota.c', 'realloc.c', 'ref.c', 'report.c', 'rpc.c',
+  'track.c',
   dependencies: libslub_parts,
   gnu_symbol_visibility: 'hidden',
   # The kernel may read a sequence's descriptor after the call has returned, so the library stays.

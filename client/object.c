@@ -1,5 +1,8 @@
 #include "client/object.h"
 
+#include "client/checker.h"
+#include "client/debug.h"
+
 const char *object_explain_address(const struct slub_heap *heap, const void *address)
 {
 	if (is_nothing(address))
@@ -10,13 +13,41 @@ const char *object_explain_address(const struct slub_heap *heap, const void *add
 	       "has been released";
 }
 
-size_t object_usable_size(const struct slub_heap *heap, uint32_t index)
+bool object_around(const struct slub_heap *heap, const void *address, struct shm_object *object)
 {
-	const struct shm_slab *slab = view_slab_of(&heap->view, index);
-	uint16_t cache = load_relaxed(&slab->cache);
+	const struct shm_view *view = &heap->view;
+	uint64_t offset = heap_offset(heap, address);
+	const struct shm_page *page = view_page(view, offset);
+	uint64_t earlier_pages =
+		(offset & ((UINT64_C(1) << view->arena_shift) - 1)) >> SHM_PAGE_SHIFT;
 
-	return cache == SHM_LARGE_CACHE ? load_relaxed(&slab->stride)
-					: heap->view.caches[cache].usable_size;
+	/* Only the page in which an object starts has an entry. */
+	for (; page && earlier_pages && !load_relaxed(&page->first_word); earlier_pages--)
+		page--;
+
+	uint32_t first_word = page ? load_acquire(&page->first_word) : 0;
+
+	if (!first_word)
+		return false;
+
+	const struct shm_slab *slab = view_slab_of(view, first_word);
+	uint64_t stride = load_relaxed(&slab->stride);
+	uint64_t start = load_relaxed(&slab->offset);
+	uint64_t number = (offset - start) / stride;
+
+	if (number >= load_relaxed(&slab->objects))
+		return false;
+	object->offset = start + number * stride;
+	object->index = slab->first_word + (uint32_t)number;
+	object->word = load_acquire(&view->words[object->index]);
+	return word_kind(object->word) != HOLDER_RETIRED;
+}
+
+size_t object_usable_size(const struct slub_heap *heap, const struct shm_object *object)
+{
+	struct guarded guarded = debug_describe(heap, object);
+
+	return guarded.debug & SHM_DEBUG_RED_ZONE ? guard_size(&guarded) : guarded.usable;
 }
 
 size_t slub_usable_size(slub_heap *heap, const void *address)
@@ -24,7 +55,11 @@ size_t slub_usable_size(slub_heap *heap, const void *address)
 	struct shm_object object;
 	int error = object_find(heap, address, &object);
 
-	if (!error && !word_is_allocated(object.word))
+	if (!error && !word_is_in_use(object.word))
 		error = object_refuse_word(object.word);
-	return error ? zero_with(error) : object_usable_size(heap, object.index);
+	if (error)
+		return zero_with(error);
+	if (heap->is_checked && !(debug_describe(heap, &object).debug & SHM_DEBUG_RED_ZONE))
+		checker_allow(heap, &object);
+	return object_usable_size(heap, &object);
 }

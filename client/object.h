@@ -57,4 +57,8 @@ static inline bool word_is_for(uint64_t word, uint32_t holder)
 	       (holder && word_is_allocated(word) && word_id(word) == word_id(holder));
 }
 
-size_t object_usable_size(const struct slub_heap *heap, uint32_t index);
+/* Finds the object that `address` points into. It may look at a page for each page of the object.
+ */
+bool object_around(const struct slub_heap *heap, const void *address, struct shm_object *object);
+
+size_t object_usable_size(const struct slub_heap *heap, const struct shm_object *object);

@@ -49,28 +49,28 @@ static void lists_shun(struct slub_heap *heap, bool shuns)
 		store_release(&heap->process.rseq_cpus, cpus);
 }
 
-static bool try_draw(struct slub_heap *heap, uint64_t bytes, uint64_t *room)
+static bool try_admit(struct slub_heap *heap, uint64_t bytes, uint64_t *room)
 {
-	struct shm_client *client = view_client(&heap->view, heap->process.owner);
-	uint64_t quota = load_relaxed(&client->quota);
+	const struct shm_client *client = view_client(&heap->view, heap->process.owner);
+	uint64_t quota = load_relaxed(&client->quota) ?: UINT64_MAX;
+	uint64_t admitted = __atomic_add_fetch(&heap->process.admitted, bytes, __ATOMIC_ACQ_REL);
+	int64_t estimate =
+		(int64_t)(load_relaxed(&client->drawn) + load_relaxed(&client->correction));
+	uint64_t used = (uint64_t)MAX(estimate, 0) + admitted;
 
-	*room = UINT64_MAX;
-	if (!quota) {
-		lists_shun(heap, false);
-		return true;
+	if (used > quota) {
+		quota_settle(heap, bytes, 0);
+		return false;
 	}
-
-	uint64_t drawn = load_relaxed(&client->drawn);
-	uint64_t used;
-
-	do {
-		used = (uint64_t)MAX((int64_t)(drawn + load_relaxed(&client->correction)), 0) + bytes;
-		if (used > quota)
-			return false;
-	} while (!compare_swap(&client->drawn, &drawn, drawn + bytes));
 	*room = quota - used;
 	lists_shun(heap, load_relaxed(&heap->process.at_quota) && *room < quota / RELIEF_PART);
 	return true;
+}
+
+void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t drawn)
+{
+	quota_draw(heap, drawn);
+	__atomic_sub_fetch(&heap->process.admitted, admitted, __ATOMIC_RELEASE);
 }
 
 /* If the daemon does not answer, the estimate stands. */
@@ -90,13 +90,15 @@ static void recount(struct slub_heap *heap, struct patience *patience)
 
 int quota_admit(struct slub_heap *heap, uint64_t bytes, struct patience *patience, uint64_t *room)
 {
-	if (try_draw(heap, bytes, room))
+	if (try_admit(heap, bytes, room))
 		return 0;
 	if (bytes <= load_relaxed(&view_client(&heap->view, heap->process.owner)->quota)) {
 		recount(heap, patience);
-		if (try_draw(heap, bytes, room))
+		if (try_admit(heap, bytes, room))
 			return 0;
 		lists_shun(heap, true);
 	}
-	return error_note(-EDQUOT, "this process would exceed its quota, which also counts its program's persistent objects; free some, or raise slubd's --quota");
+	return error_note(-EDQUOT,
+			  "this process would exceed its quota, which also counts its program's "
+			  "persistent objects; free some, or raise slubd's --quota");
 }

@@ -2,10 +2,11 @@
  *
  * Theory: the fast paths count nothing, so a process keeps an estimate of its use: the daemon's
  * last count, plus what it has drawn from slabs since, less what it has returned to them.
- * Invariant: the estimate is too low only by objects that reached the process through a CPU list
- *            without being drawn, and too high only by those that it left on one.
+ * Invariant: the estimate is wrong only by objects that the process took from a CPU list without
+ *            drawing them, or left on one, or that it freed or allocated during the last count.
  * Writers:   `drawn` is added to by the process, and by whoever takes or gives it an object. After
- *            each count the daemon sets `correction` to the count less `drawn` at the walk's start.
+ *            each count the daemon sets `correction` to the count less `drawn`, as that was at the
+ *            walk's start or end, whichever is less.
  * Refusal:   an allocation that the estimate forbids first asks for a fresh count. If it is still
  *            forbidden, the process leaves the CPU lists alone until it has room again, so that it
  *            cannot live on what others leave there.
@@ -22,8 +23,10 @@ static inline bool quota_applies(const struct slub_heap *heap)
 	return load_relaxed(&heap->view.header->has_quotas) && load_acquire(&heap->process.holder);
 }
 
-/* Draws `bytes`, and stores how many more are left; or fails with -EDQUOT. */
+/* Sets `bytes` aside, and stores how many more are left; or fails with -EDQUOT. They are drawn only
+ * once the object is there for a count to find. */
 int quota_admit(struct slub_heap *heap, uint64_t bytes, struct patience *patience, uint64_t *room);
+void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t drawn);
 
 void quota_draw(struct slub_heap *heap, uint64_t bytes);
 

@@ -1,4 +1,6 @@
 /* Resizing an object, in place where that wastes at most half of it. */
+#include "client/checker.h"
+#include "client/debug.h"
 #include "client/identity.h"
 #include "client/object.h"
 
@@ -19,21 +21,22 @@ static int realloc_check(const slub_heap *heap, uint64_t word, unsigned flags)
 /* Whether the object could have come from slub_alloc() for this size. */
 static bool object_serves(uint64_t offset, size_t usable, size_t size)
 {
-	size_t align = geometry_usual_align(size);
-
-	if (is_power_of_two(size) && size <= SHM_PAGE_SIZE)
-		align = MAX(align, size);
-	return size <= usable && offset % align == 0;
+	return size <= usable && offset % geometry_natural_align(size) == 0;
 }
 
-static void *realloc_move(slub_heap *heap, void *address, uint64_t word, void *moved, size_t kept)
+static void *realloc_move(slub_heap *heap, const struct shm_object *old, void *moved, size_t kept)
 {
+	void *address = heap->view.base + old->offset;
 	struct shm_object object;
 
+	if (heap->is_checked)
+		checker_allow(heap, old);
 	memcpy(moved, address, kept);
-	if (word_kind(word) == HOLDER_HEAP && !object_find(heap, moved, &object))
+	if (word_kind(old->word) == HOLDER_HEAP && !object_find(heap, moved, &object)) {
+		checker_note_offer(heap, &object);
 		store_release(&heap->view.words[object.index],
-			      word_pass(object.word, word_holder(word)));
+			      word_pass(object.word, word_holder(old->word)));
+	}
 
 	/* It fails only if someone else has freed or taken the old one meanwhile. */
 	int error = slub_free(heap, address);
@@ -61,14 +64,16 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 	if (error || !size)
 		return error ? null_with(error) : SLUB_ZERO_SIZE_PTR;
 
-	size_t usable = object_usable_size(heap, object.index);
-	bool serves = object_serves(object.offset, usable, size);
+	size_t usable = object_usable_size(heap, &object);
+	/* Moving it shows up the pointers that are kept, and puts the red zone where it belongs. */
+	bool watched = heap->is_checked || debug_describe(heap, &object).side;
+	bool serves = !watched && object_serves(object.offset, usable, size);
 
 	if (!serves || (size <= usable / 2 && usable > GEOMETRY_USUAL_ALIGN)) {
 		void *moved = slub_alloc(heap, size, flags & ~(unsigned)SLUB_PERSIST);
 
 		if (moved)
-			return realloc_move(heap, address, object.word, moved, MIN(size, usable));
+			return realloc_move(heap, &object, moved, MIN(size, usable));
 		if (!serves)
 			return NULL;
 	}

@@ -1,6 +1,7 @@
 /* Refs and offsets. The threads of a process share its identity, so every change here is a CAS. */
 #include "client/ref.h"
 
+#include "client/checker.h"
 #include "client/free.h"
 #include "client/identity.h"
 #include "client/object.h"
@@ -21,6 +22,9 @@ ALWAYS_INLINE int offer(struct slub_heap *heap, const void *address, uint32_t fl
 	uint64_t *word = &heap->view.words[object->index];
 	uint32_t holder = identity_holder(heap);
 	uint64_t seen = word_load_halves(word);
+
+	if (unlikely(heap->is_checked))
+		checker_note_offer(heap, object);
 
 	/* Even a CAS that changes nothing proves that the two halves belong together. */
 	do {
@@ -90,6 +94,8 @@ FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
 			return null_with(ref_refuse(heap, ref));
 	if (unlikely(quota_applies(heap)))
 		quota_pass(heap, object.index, object.word, heap->process.holder);
+	if (unlikely(heap->is_checked))
+		checker_allow(heap, &object);
 	return heap->view.base + object.offset;
 }
 
@@ -113,7 +119,7 @@ void *slub_peek(slub_heap *heap, slub_ref ref)
 	if (ref_follow(heap, ref, &object)) {
 		__atomic_thread_fence(__ATOMIC_ACQUIRE);
 		if (ref_is_good(ref, load_relaxed(&heap->view.words[object.index])))
-			return heap->view.base + object.offset;
+			return arrived(heap, heap->view.base + object.offset);
 	}
 	return null_with(ref_refuse(heap, ref));
 }
@@ -146,6 +152,7 @@ slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
 	uint32_t receiver =
 		to == SLUB_HEAP ? heap->process.persistent_holder : holder_make(HOLDER_OFFERED, to);
 
+	checker_note_offer(heap, &object);
 	do {
 		if (!word_is_for(object.word, identity_holder(heap)))
 			return zero_with(object_refuse_word(object.word));
@@ -182,5 +189,5 @@ void *slub_at(slub_heap *heap, uint64_t offset)
 		return null_with(error_no_heap());
 	if (offset - OFFSET_BIAS >= view_span(&heap->view))
 		return null_with(error_note(-EINVAL, "the offset is not in this heap"));
-	return heap->view.base + (offset - OFFSET_BIAS);
+	return arrived(heap, heap->view.base + (offset - OFFSET_BIAS));
 }

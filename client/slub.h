@@ -52,6 +52,14 @@ enum {
 	SLUB_SAME_ADDRESS = 1 << 8, /* map where the daemon does, or fail with EADDRINUSE */
 	/* For slub_cache_create(). */
 	SLUB_HWCACHE_ALIGN = 1 << 16, /* start each object on a cache line */
+	/* The same, for debugging; the letters are those of slubd --debug. */
+	SLUB_CONSISTENCY_CHECKS = 1 << 24, /* F: report each free that is refused */
+	SLUB_RED_ZONE = 1 << 25,	   /* Z: find writes before and after an object */
+	SLUB_POISON = 1 << 26,		   /* P: find writes to a free object */
+	SLUB_STORE_USER = 1 << 27,   /* U: keep the last allocation's and free's call stacks */
+	SLUB_TRACE = 1 << 28,	     /* T: record each allocation and free */
+	SLUB_FAILSLAB = 1 << 29,     /* A: fail allocations as the daemon's settings say */
+	SLUB_ZERO_ON_FREE = 1 << 30, /* zero each object that is freed or reclaimed */
 };
 
 /* --- Connecting --- */

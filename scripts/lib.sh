@@ -14,13 +14,14 @@ DAEMON_PID='' DAEMON_DIR=''
 	# Without dpkg-dev, meson installs to lib64, where Debian looks for no library.
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
 		protobuf-c-compiler liburing-dev libjson-c-dev libinih-dev libsystemd-dev libssl-dev
-		libncurses-dev dpkg-dev)
-	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl)
+		libncurses-dev libdw-dev systemtap-sdt-dev valgrind dpkg-dev)
+	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl python3)
 	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
-		chromium-driver python3-selenium prometheus python3-protobuf protobuf-compiler debhelper lintian
+		chromium-driver python3-selenium python3-protobuf protobuf-compiler debhelper lintian
 		abigail-tools build-essential qemu-system-arm gcc-aarch64-linux-gnu g++-aarch64-linux-gnu
-		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross)
+		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross curl
+		gdb)
 }
 
 note() {
@@ -54,6 +55,7 @@ has_package() {
 	chromium-driver) has_command chromedriver ;;
 	python3-protobuf) /usr/bin/python3 -c 'import google.protobuf' 2>/dev/null ;;
 	python3-*) /usr/bin/python3 -c "import ${1#python3-}" 2>/dev/null ;;
+	systemtap-sdt-dev) gcc -E -include sys/sdt.h -x c /dev/null &>/dev/null ;;
 	binutils) has_command nm ;;
 	procps) has_command ps ;;
 	libclang-rt-dev) has_command clang ;;

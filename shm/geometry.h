@@ -24,6 +24,13 @@ static inline uint64_t geometry_usual_align(uint64_t size)
 	return size <= GEOMETRY_LEAST_ALIGN ? GEOMETRY_LEAST_ALIGN : GEOMETRY_USUAL_ALIGN;
 }
 
+/* What slub_alloc() promises. */
+static inline uint64_t geometry_natural_align(uint64_t size)
+{
+	return MAX(geometry_usual_align(size),
+		   is_power_of_two(size) && size <= SHM_PAGE_SIZE ? size : 0);
+}
+
 struct geometry_rules {
 	uint32_t size_classes;
 	uint32_t min_objects;

@@ -11,6 +11,8 @@ static const uint64_t strides[SHM_REGIONS] = {
 	[SHM_REGION_PAGES] = sizeof(struct shm_page),
 	[SHM_REGION_LINES] = sizeof(uint32_t),
 	[SHM_REGION_WORDS] = sizeof(uint64_t),
+	[SHM_REGION_SIDES] = SHM_SIDE_UNIT,
+	[SHM_REGION_DEBUG] = sizeof(struct shm_debug),
 	[SHM_REGION_SPARE] = 1,
 	[SHM_REGION_CPUS] = SHM_CPU_STRIDE,
 };
@@ -32,7 +34,9 @@ static void regions_count(const struct shm_format *format, uint64_t counts[SHM_R
 	counts[SHM_REGION_PAGES] = pages;
 	counts[SHM_REGION_LINES] = words / SHM_LINE_WORDS;
 	counts[SHM_REGION_WORDS] = words;
-	counts[SHM_REGION_SPARE] = span / 2 + GIB;
+	counts[SHM_REGION_SIDES] = MIN((span / 3 + 256 * MIB) / SHM_SIDE_UNIT, UINT32_MAX);
+	counts[SHM_REGION_DEBUG] = 1;
+	counts[SHM_REGION_SPARE] = span / 8 + GIB;
 	counts[SHM_REGION_CPUS] = format->cpu_count;
 }
 

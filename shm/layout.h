@@ -4,15 +4,15 @@
 #pragma once
 
 #include "base/failure.h"
+#include "shm/debug-layout.h"
 #include "shm/limits.h"
 
-#include <assert.h>
 #include <stddef.h>
 
 #define SHM_MAGIC UINT64_C(0x4c54434442554c53) /* "SLUBDCTL" */
-#define SHM_PIN(condition) static_assert(condition, "layout changed: raise SHM_VERSION")
 
-SHM_PIN(sizeof(void *) == 8 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
+static_assert(sizeof(void *) == 8 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
+	      "slubd needs a 64-bit, little-endian machine");
 
 enum shm_region_name {
 	SHM_REGION_CACHES,  /* struct shm_cache */
@@ -23,6 +23,8 @@ enum shm_region_name {
 	SHM_REGION_PAGES,   /* struct shm_page, for each page of the arenas */
 	SHM_REGION_LINES,   /* the slab of each cache line of words */
 	SHM_REGION_WORDS,
+	SHM_REGION_SIDES, /* side records, in units of SHM_SIDE_UNIT */
+	SHM_REGION_DEBUG, /* one struct shm_debug */
 	SHM_REGION_SPARE, /* address space for later features, since a sealed file cannot grow */
 	SHM_REGION_CPUS,  /* for each CPU: a struct shm_list for each cache, then their hints */
 	SHM_REGIONS,
@@ -57,7 +59,8 @@ struct shm_limits {
 	uint64_t words;
 	uint32_t mark_nodes;
 	uint32_t clients;
-	uint32_t spare[12];
+	uint32_t debug;
+	uint32_t spare[11];
 	uint32_t pages[SHM_MAX_ARENAS];
 };
 SHM_PIN(sizeof(struct shm_limits) == 320);
@@ -89,7 +92,8 @@ struct shm_header {
 	struct shm_doorbell doorbell;
 	uint32_t class_count; /* the general caches, by size, follow SHM_LARGE_CACHE */
 	uint32_t has_quotas;  /* some client may have one */
-	uint32_t spare[622];
+	struct shm_injection injection;
+	uint32_t spare[616];
 	struct shm_arena arenas[SHM_MAX_ARENAS];
 	uint8_t arena_of_cpu[SHM_MAX_CPUS];
 	uint8_t arena_of_node[SHM_MAX_NODES]; /* the nearest, for a node without memory */
@@ -103,6 +107,7 @@ enum shm_cache_kind {
 
 enum {
 	SHM_LARGE_CACHE = 0,
+	SHM_SIDE_UNIT = 32,
 };
 
 struct shm_cache {
@@ -114,8 +119,11 @@ struct shm_cache {
 	uint32_t left_pad;  /* before each object */
 	uint32_t side_size; /* of a record kept beside each word */
 	uint32_t list_objects;
-	uint32_t batch; /* of a refill or a flush */
-	uint64_t spare[10];
+	uint32_t batch;	    /* of a refill or a flush */
+	uint32_t right_pad; /* after its usable bytes */
+	uint32_t align;
+	uint32_t debug; /* SHM_DEBUG_FLAGS */
+	uint32_t spare[17];
 };
 SHM_PIN(sizeof(struct shm_cache) == 128);
 
@@ -152,10 +160,18 @@ struct shm_client {
 	uint64_t quota;
 	uint64_t drawn;
 	uint64_t correction;
-	uint32_t spare[8];
-	uint64_t open_caches[SHM_MAX_CACHES / 64]; /* the client's to write */
+	uint32_t pid; /* as the daemon sees it, or 0 */
+	uint32_t spare[15];
+	/* The rest is the client's to write. */
+	struct {
+		uint32_t serial; /* 0 once the client has gone on */
+		uint32_t cache;
+		uint64_t size;
+		struct shm_track track;
+	} failure; /* the last injected one */
+	uint64_t open_caches[SHM_MAX_CACHES / 64];
 };
-SHM_PIN(sizeof(struct shm_client) == 576);
+SHM_PIN(sizeof(struct shm_client) == 640);
 
 enum {
 	SHM_MARK_LEVELS = 4,
@@ -184,7 +200,8 @@ struct shm_slab {
 	uint16_t arena;
 	uint32_t mark;
 	uint32_t takes; /* since its grant; shows use that leaves the words as they were */
-	uint32_t spare[4];
+	uint32_t sides; /* where its side records start, if its cache has them */
+	uint32_t spare[3];
 };
 SHM_PIN(sizeof(struct shm_slab) == 64);
 

@@ -3,6 +3,10 @@
 
 #include "base/macros.h"
 
+#include <assert.h>
+
+#define SHM_PIN(condition) static_assert(condition, "layout changed: raise SHM_VERSION")
+
 enum {
 	SHM_VERSION = 1,
 
@@ -33,5 +37,19 @@ enum {
 /* The flags of slub_cache_create() that the daemon sees. */
 enum {
 	SHM_CACHE_HWCACHE_ALIGN = 1 << 16,
-	SHM_CACHE_FLAGS = SHM_CACHE_HWCACHE_ALIGN,
+	/* Not a user's flag, but the library's wish in case the cache has to be created. */
+	SHM_WANTS_RED_ZONE = 1 << 23,
+	SHM_CACHE_WISHES = SHM_WANTS_RED_ZONE,
+	SHM_DEBUG_CHECKS = 1 << 24,
+	SHM_DEBUG_RED_ZONE = 1 << 25,
+	SHM_DEBUG_POISON = 1 << 26,
+	SHM_DEBUG_USERS = 1 << 27,
+	SHM_DEBUG_TRACE = 1 << 28,
+	SHM_DEBUG_FAIL = 1 << 29,
+	SHM_DEBUG_ZERO = 1 << 30,
+	/* These need side records, and so are fixed when a cache is created. */
+	SHM_DEBUG_STORED = SHM_DEBUG_RED_ZONE | SHM_DEBUG_POISON | SHM_DEBUG_USERS,
+	SHM_DEBUG_FLAGS = SHM_DEBUG_STORED | SHM_DEBUG_CHECKS | SHM_DEBUG_TRACE | SHM_DEBUG_FAIL |
+			  SHM_DEBUG_ZERO,
+	SHM_CACHE_FLAGS = SHM_CACHE_HWCACHE_ALIGN | SHM_DEBUG_FLAGS,
 };

@@ -1,5 +1,7 @@
 #include "shm/slab.h"
 
+#include "base/probe.h"
+#include "shm/doorbell.h"
 #include "shm/partial.h"
 
 enum {
@@ -86,8 +88,10 @@ static bool slab_take_frozen(struct slab_request *request, struct shm_slab *slab
 	request->listed = count - 1 - cpu_list_fill(&request->lists, slab, numbers + 1, count - 1);
 	if (request->listed < count - 1 || more)
 		partial_mark(view, slab->mark);
-	if (batch > 1)
+	if (batch > 1) {
 		view_count_event(view, request->lists.cache, request->arena, refills);
+		PROBE(libslub, refill, request->lists.cache, request->listed + 1);
+	}
 	return true;
 }
 
@@ -129,4 +133,19 @@ void slab_put(const struct shm_view *view, const struct shm_object *object)
 	store_release(&view->words[object->index],
 		      word_pass(object->word, holder_make(HOLDER_FREE, 0)));
 	partial_mark(view, mark);
+}
+
+bool slab_put_shared(const struct shm_view *view, uint32_t debug, uint32_t mark,
+		     struct shm_object *object)
+{
+	/* An operator cannot put the object back into its constructed state. */
+	uint64_t freed = word_reset(object->word, debug ? HOLDER_DYING : HOLDER_FREE);
+
+	if (!compare_swap(&view->words[object->index], &object->word, freed))
+		return false;
+	if (debug)
+		doorbell_ask_sweep(view);
+	else
+		partial_mark(view, mark);
+	return true;
 }

@@ -48,3 +48,8 @@ bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct s
 
 /* Frees an object whose word only the caller may write, without a CPU list. */
 void slab_put(const struct shm_view *view, const struct shm_object *object);
+
+/* Frees an object that anyone may write, for a caller without an identity, unless its word has
+ * changed; `object->word` then has the new value. `debug` is its cache's, and `mark` its slab's. */
+bool slab_put_shared(const struct shm_view *view, uint32_t debug, uint32_t mark,
+		     struct shm_object *object);

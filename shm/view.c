@@ -58,6 +58,8 @@ static void view_find_regions(struct shm_view *view, const struct shm_region *re
 	view->pages = (void *)(control + regions[SHM_REGION_PAGES].offset);
 	view->lines = (void *)(control + regions[SHM_REGION_LINES].offset);
 	view->words = (void *)(control + regions[SHM_REGION_WORDS].offset);
+	view->sides = control + regions[SHM_REGION_SIDES].offset;
+	view->debug = (void *)(control + regions[SHM_REGION_DEBUG].offset);
 	view->cpus = control + regions[SHM_REGION_CPUS].offset;
 	view->limits = &view->header->limits;
 }
@@ -128,7 +130,7 @@ struct shm_page page_describe(const struct shm_slab *slab, uint64_t page)
 	/* With one object in the page, any stride will do. */
 	uint32_t stride = (uint32_t)MIN(slab->stride, SHM_PAGE_SIZE);
 
-	if (first >= end)
+	if (from + SHM_PAGE_SIZE <= slab->offset || first >= end)
 		return (struct shm_page){ 0 };
 	return (struct shm_page){
 		.first_word = slab->first_word + (uint32_t)first,

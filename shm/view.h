@@ -19,6 +19,8 @@ struct shm_view {
 	struct shm_pool *pools;
 	struct shm_client *clients;
 	struct shm_mark_node *marks;
+	char *sides;
+	struct shm_debug *debug;
 	uint64_t control_size;
 	uint32_t arena_count;
 	uint32_t arena_shift;
@@ -64,6 +66,16 @@ static inline struct shm_list *view_list(const struct shm_view *view, uint32_t c
 static inline struct shm_client *view_client(const struct shm_view *view, uint32_t owner)
 {
 	return &view->clients[owner % SHM_MAX_CLIENTS];
+}
+
+static inline void *view_sides(const struct shm_view *view, const struct shm_slab *slab)
+{
+	return view->sides + (size_t)slab->sides * SHM_SIDE_UNIT;
+}
+
+static inline bool view_has_debug(const struct shm_view *view)
+{
+	return load_acquire(&view->limits->debug);
 }
 
 /* The page map's entry for `offset`, or NULL where no slab has ever been. */

@@ -11,6 +11,8 @@
  *            FREEING c  the one thread of c that won it; the daemon once c is dead
  *            OFFERED c  anyone, by CAS: c owns it, and a ref is out
  *            HEAP t     anyone, by CAS: it outlives every process; t tags the program that made it
+ *            DYING      the daemon: it has been freed, and the sweep is to finish that
+ *            DAMAGED    the daemon: debugging has set it aside
  * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation and
  *            is OFFERED or HEAP. The generation rises whenever a word leaves those two kinds, and
  *            when its slab is retired. So a word with a given generation has one address, and a
@@ -33,6 +35,8 @@ enum holder_kind {
 	HOLDER_OFFERED = 4,
 	HOLDER_FREEING = 5,
 	HOLDER_HEAP = 6,
+	HOLDER_DYING = 7,
+	HOLDER_DAMAGED = 8,
 	HOLDER_KINDS,
 };
 
@@ -130,6 +134,12 @@ static inline bool word_names_client(uint64_t word)
 static inline bool word_is_allocated(uint64_t word)
 {
 	return word_kind(word) == HOLDER_CLIENT || word_is_shared(word);
+}
+
+/* Whether some process may rightly be using the object's bytes. */
+static inline bool word_is_in_use(uint64_t word)
+{
+	return word_is_allocated(word);
 }
 
 static inline uint64_t ref_make(uint32_t index, uint64_t word)

@@ -70,6 +70,7 @@ static void bell_answer(void *context)
 		for (uint64_t bits = exchange(&doorbell->caches[at], 0); bits; bits &= bits - 1)
 			cache_serve(heap, at * 64 + lowest_bit(bits));
 	}
+	heap_collect_faults(heap);
 	if (exchange(&doorbell->wants_sweep, 0))
 		cycle_want(heap);
 }

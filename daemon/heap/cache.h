@@ -9,7 +9,8 @@ struct cache {
 	struct shm_cache shared;	   /* what the control file should say */
 	struct geometry geometry;
 	uint32_t min_partial;
-	uint32_t limit; /* on its objects, or 0 */
+	struct ledger_tuning tuning;
+	bool traced; /* for the moment */
 	uint32_t list_count;
 	uint8_t *list_pages; /* backed for each CPU's hints; they stay with the slot */
 };
@@ -26,6 +27,24 @@ int caches_create(struct heap *heap);
 int caches_load(struct heap *heap, struct failure *failure);
 int caches_restore(struct heap *heap);
 void caches_deinit(struct caches *caches);
+
+/* Fills in `record->serial`, and adds the settings' flags to `record->debug`. */
+int cache_create(struct heap *heap, struct ledger_cache *record, struct heap_cache_id *id,
+		 struct failure *failure);
+/* Sets up the slot's `struct cache` from the ledger, and shows it in the control file. */
+void cache_derive(struct heap *heap, uint32_t index);
+void cache_show(struct heap *heap, uint32_t index);
+/* Does both for running clients, and drains the lists if they are now too long. */
+void cache_reshape(struct heap *heap, uint32_t index);
+
+int tunings_load(struct heap *heap, struct failure *failure);
+struct ledger_tuning tuning_find(const struct heap *heap, uint32_t index, uint32_t serial);
+/* `tuning` is a changed copy of the cache's. */
+int tuning_change(struct heap *heap, uint32_t index, struct ledger_tuning tuning,
+		  struct failure *failure);
+
+/* The debug flags that it would be created with now. */
+uint32_t cache_debug_for(const struct heap *heap, const struct ledger_cache *record);
 
 /* NULL if there is no such cache, or no longer. */
 struct cache *cache_find(struct heap *heap, struct heap_cache_id id);

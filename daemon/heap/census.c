@@ -40,6 +40,8 @@ static struct census_pool pool_count(const struct pool *pool, struct census_cach
 	cache->active_objects += active;
 	cache->cpu_objects += on_cpus;
 	cache->active_bytes += MIN(pool->tally.active_bytes, bytes);
+	cache->damaged_objects +=
+		MIN(pool->tally.damaged_objects, pool->objects - active - on_cpus);
 	cache->full_slabs += full;
 	cache->partial_slabs += partial;
 	cache->empty_slabs += pool->slabs - full - partial;
@@ -96,7 +98,8 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 		.index = index,
 		.serial = cache->record->serial,
 		.flags = cache->record->flags,
-		.limit = cache->limit,
+		.debug = cache->shared.debug,
+		.limit = cache->tuning.limit,
 		.pools = pools,
 		.large = index == SHM_LARGE_CACHE,
 		.object_size = cache->shared.object_size,

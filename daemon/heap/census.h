@@ -57,6 +57,8 @@ struct census_cache {
 	uint32_t index; /* these two make its heap_cache_id */
 	uint32_t serial;
 	uint32_t flags;			 /* of slub_cache_create() */
+	uint32_t debug;			 /* SHM_DEBUG_FLAGS, from those or from the settings */
+	uint64_t damaged_objects;	 /* set aside */
 	uint64_t limit;			 /* on its objects, or 0 */
 	const struct census_pool *pools; /* as the census's nodes */
 	struct census_events events;

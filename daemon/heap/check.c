@@ -10,6 +10,7 @@
 enum {
 	/* A hint is written in parts, so one that looks wrong is read again this often. */
 	HINT_LOOKS = 64,
+	HINT_SETTLING_US = 100,
 	PAGES_AT_ONCE = 4096,
 };
 
@@ -85,6 +86,10 @@ static bool header_step(const struct heap *heap, uint64_t number, struct finding
 	(void)number;
 	header_check(heap, findings);
 	totals_check(heap, findings);
+	if (heap->cycle.sweep.damage)
+		found(findings,
+		      "the red zones or the poison of %lu objects are damaged; see slubctl errors",
+		      heap->cycle.sweep.damage);
 	return false;
 }
 
@@ -144,7 +149,9 @@ static bool list_is_sound(const struct heap *heap, uint32_t index, uint32_t cpu)
 		int looks = 0;
 
 		while (looks < HINT_LOOKS && hint_is_wrong(heap, index, cpu, height))
-			looks++;
+			/* Without x86's order, a push's `top` may show a moment before its hint. */
+			if (++looks == HINT_LOOKS - 1)
+				usleep(HINT_SETTLING_US);
 		if (looks == HINT_LOOKS)
 			return false;
 	}
@@ -209,6 +216,8 @@ static bool word_is_sound(const struct heap *heap, uint64_t word)
 		return false;
 	switch (word_kind(word)) {
 	case HOLDER_FREE:
+	case HOLDER_DYING:
+	case HOLDER_DAMAGED:
 		return !word_id(word);
 	case HOLDER_CPU:
 		return word_id(word) < heap->view.cpu_count;
@@ -264,7 +273,7 @@ static void slab_check(const struct heap *heap, uint32_t id, struct findings *fi
 	const struct ledger_slab *record = ledger_at(&heap->ledger, LEDGER_SLABS, id);
 	struct shm_slab slab = slab_describe(heap, id);
 	const char *name = cache_name(heap, slab.cache);
-	uint64_t first_page = slab.offset >> SHM_PAGE_SHIFT;
+	uint64_t first_page = (slab.offset - record->lead) >> SHM_PAGE_SHIFT;
 
 	findings->slabs++;
 	findings->objects += slab.objects;
@@ -273,7 +282,7 @@ static void slab_check(const struct heap *heap, uint32_t id, struct findings *fi
 	if (load_relaxed(&heap->view.marks[slab.mark / 64].children[slab.mark % 64]) != id)
 		found(findings, "the partial set of cache %s has lost slab %u", name, id);
 	for (uint64_t page = first_page; page < first_page + record->pages; page++) {
-		struct shm_page entry = slab.objects == 1 && page > first_page
+		struct shm_page entry = slab.objects == 1 && page != slab.offset >> SHM_PAGE_SHIFT
 						? (struct shm_page){ 0 }
 						: page_describe(&slab, page);
 

@@ -90,6 +90,7 @@ void client_swept(struct heap *heap, uint32_t slot)
 	if (!ledger_is_used(&heap->ledger, LEDGER_CLIENTS, slot))
 		return;
 	client_end(heap, slot);
+	faults_note_end(heap, slot);
 	heap->clients.all[slot].swept = true;
 	client_forget_if_done(heap, slot);
 }
@@ -168,6 +169,8 @@ static const struct ledger_client *client_record(struct heap *heap, uint32_t slo
 	ledger_set(&heap->ledger, LEDGER_CLIENT_SERIAL, serial);
 	ledger_commit(&heap->ledger, LEDGER_CLIENTS, slot, &record, LEDGER_LIVE);
 	memset(shared->open_caches, 0, sizeof(shared->open_caches));
+	store_relaxed(&shared->pid, (uint32_t)record.pid);
+	store_relaxed(&shared->failure.serial, 0);
 	quota_start(heap, slot);
 	store_ordered(&shared->owner, record.owner);
 	return ledger_at(&heap->ledger, LEDGER_CLIENTS, slot);

@@ -107,6 +107,12 @@ void cycle_want(struct heap *heap)
 	cycle_schedule(heap);
 }
 
+void cycle_want_drain(struct heap *heap, uint32_t cache)
+{
+	heap->cycle.stale_lists[cache / 64] |= bit64(cache);
+	cycle_want(heap);
+}
+
 void cycle_note_activity(struct heap *heap)
 {
 	struct cycle *cycle = &heap->cycle;
@@ -143,6 +149,8 @@ static void walk_plan(struct heap *heap, struct sweep *sweep)
 	sweep->cache_count = heap->caches.count;
 	sweep->client_count = heap->limits.clients;
 	sweep->probes = someone_waits(&heap->jobs.this_sweep, true);
+	sweep->audits = job_waits(heap, HEAP_JOB_CHECK);
+	memset(sweep->pardoned_caches, 0, sizeof(sweep->pardoned_caches));
 	memset(sweep->attached, 0, sizeof(sweep->attached));
 	memset(sweep->ended, 0, sizeof(sweep->ended));
 	for (uint32_t slot = 0; slot < sweep->client_count; slot++) {
@@ -158,6 +166,9 @@ static void walk_plan(struct heap *heap, struct sweep *sweep)
 	}
 	memcpy(sweep->drained_caches, heap->cycle.stale_lists, sizeof(sweep->drained_caches));
 	memset(heap->cycle.stale_lists, 0, sizeof(heap->cycle.stale_lists));
+	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
+		if (job->kind == HEAP_JOB_CACHE_DESTROY && job->swept)
+			sweep->pardoned_caches[job->cache.index / 64] |= bit64(job->cache.index);
 	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
 		for (uint32_t cache = 0; job->kind != HEAP_JOB_COUNT && cache < sweep->cache_count;
 		     cache++)
@@ -331,6 +342,7 @@ static void cycle_finish(struct heap *heap)
 		cycle->budget = budget_now(cycle) - cycle->cost;
 	cycle->routine_at = heap->clients.live || cycle->unsettled ? due : 0;
 	pools_reopen(heap);
+	heap_collect_faults(heap);
 	jobs_swept(heap);
 	findings_deinit(&cycle->check.findings);
 	bell_serve_all(heap);

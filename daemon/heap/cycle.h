@@ -54,6 +54,8 @@ void cycle_deinit(struct cycle *cycle);
 
 /* Something needs reclaiming. */
 void cycle_want(struct heap *heap);
+/* So do the CPU lists of a cache. */
+void cycle_want_drain(struct heap *heap, uint32_t cache);
 /* The heap is in use, so routine sweeps should not be rare. */
 void cycle_note_activity(struct heap *heap);
 /* A job has joined `next_sweep`. */

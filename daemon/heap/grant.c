@@ -1,5 +1,6 @@
 #include "daemon/heap/grant.h"
 
+#include "base/probe.h"
 #include "daemon/heap/state.h"
 #include "shm/partial.h"
 #include "shm/slab.h"
@@ -17,22 +18,28 @@ static const struct ledger_run *run_record(const struct heap *heap, uint32_t id)
 	return ledger_at(&heap->ledger, LEDGER_RUNS, id);
 }
 
-struct shm_slab slab_describe(const struct heap *heap, uint32_t id)
+struct shm_slab slab_describe_record(const struct heap *heap, uint32_t id,
+				     const struct ledger_slab *slab)
 {
-	const struct ledger_slab *slab = slab_record(heap, id);
 	const struct ledger_run *run = run_record(heap, id);
 
 	return (struct shm_slab){
 		.first_word = run->first_word,
 		.objects = slab->objects,
 		.offset = ((uint64_t)run->arena << heap->view.arena_shift) +
-			  ((uint64_t)slab->page << SHM_PAGE_SHIFT),
+			  ((uint64_t)slab->page << SHM_PAGE_SHIFT) + slab->lead,
 		.stride = slab->stride,
 		.serial = heap->caches.all[slab->cache].shared.serial,
 		.cache = slab->cache,
 		.arena = run->arena,
 		.mark = slab->mark,
+		.sides = heap->sides.of_slab[id].start,
 	};
+}
+
+struct shm_slab slab_describe(const struct heap *heap, uint32_t id)
+{
+	return slab_describe_record(heap, id, slab_record(heap, id));
 }
 
 static int page_map_back(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
@@ -71,6 +78,7 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 	struct shm_slab wanted = slab_describe(heap, id);
 	struct shm_slab *slab = &heap->view.slabs[id];
 	uint64_t *words = &heap->view.words[wanted.first_word];
+	size_t side_size = heap->caches.all[wanted.cache].shared.side_size;
 
 	store_relaxed(&slab->objects, wanted.objects);
 	store_relaxed(&slab->offset, wanted.offset);
@@ -79,6 +87,7 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 	store_relaxed(&slab->cache, wanted.cache);
 	store_relaxed(&slab->arena, wanted.arena);
 	store_relaxed(&slab->mark, wanted.mark);
+	store_relaxed(&slab->sides, wanted.sides);
 	page_map_write(heap, &wanted, true);
 	store_release(mark_child(heap, wanted.mark), id);
 	if (!fresh && load_acquire(&slab->frozen_by) != SHM_FROZEN_BY_DAEMON)
@@ -89,9 +98,13 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 	for (uint32_t number = 0; number < wanted.objects; number++) {
 		uint64_t word = load_relaxed(&words[number]);
 
-		if (fresh || word_kind(word) == HOLDER_RETIRED)
-			store_relaxed(&words[number],
-				      (word & WORD_GENERATION_MASK) | holder_make(HOLDER_FREE, 0));
+		if (!fresh && word_kind(word) != HOLDER_RETIRED)
+			continue;
+		if (side_size)
+			memset((char *)view_sides(&heap->view, &wanted) + number * side_size, 0,
+			       side_size);
+		store_relaxed(&words[number],
+			      (word & WORD_GENERATION_MASK) | holder_make(HOLDER_FREE, 0));
 	}
 	slab_thaw(slab);
 	partial_mark(&heap->view, wanted.mark);
@@ -114,10 +127,15 @@ uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab)
 
 	if (!id)
 		return 0;
+	if (sides_provide(heap, id, heap->caches.all[slab->cache].shared.side_size)) {
+		run_give(heap, id);
+		return 0;
+	}
 	ledger_commit(&heap->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
 	slab_account(heap, arena, slab);
 	slab_show(heap, id, true);
 	view_count_event(&heap->view, slab->cache, arena, growths);
+	PROBE(slubd, grow, slab->cache, slab->objects, slab->pages);
 	return id;
 }
 
@@ -163,9 +181,9 @@ bool slab_retire(struct heap *heap, uint32_t id)
 	return true;
 }
 
-static bool record_is_sound(const struct heap *heap, const struct ledger_slab *slab,
-			    const struct ledger_run *run)
+static bool record_is_sound(const struct heap *heap, uint32_t id, const struct ledger_slab *slab)
 {
+	const struct ledger_run *run = run_record(heap, id);
 	uint64_t bytes = (uint64_t)slab->pages << SHM_PAGE_SHIFT;
 
 	if (slab->cache >= heap->caches.count || !heap->caches.all[slab->cache].record)
@@ -173,9 +191,13 @@ static bool record_is_sound(const struct heap *heap, const struct ledger_slab *s
 
 	const struct shm_cache *cache = &heap->caches.all[slab->cache].shared;
 
-	return slab->stride == (cache->kind == SHM_CACHE_LARGE ? bytes : cache->stride) &&
+	if (slab->lead < cache->left_pad || slab->lead >= bytes ||
+	    cache->side_size > heap->sides.of_slab[id].record_size)
+		return false;
+	return slab->stride ==
+		       (cache->kind == SHM_CACHE_LARGE ? bytes - slab->lead : cache->stride) &&
 	       slab->objects && slab->objects <= run->lines * SHM_LINE_WORDS &&
-	       slab->objects * slab->stride <= bytes &&
+	       slab->objects * slab->stride <= bytes - slab->lead + cache->left_pad &&
 	       buddy_is_free(&heap->arenas.all[run->arena].buddy, slab->page, slab->pages) &&
 	       pool_mark_is_free(heap, heap_pool(heap, slab->cache, run->arena), slab->mark);
 }
@@ -189,7 +211,7 @@ int slabs_load(struct heap *heap, struct failure *failure)
 		if (state == LEDGER_UNUSED)
 			continue;
 		if (state != LEDGER_LIVE || !id || id >= heap->runs.count ||
-		    !record_is_sound(heap, &slab, run_record(heap, id)))
+		    !record_is_sound(heap, id, &slab))
 			return fail_record(failure, "slab", id);
 		slab_account(heap, run_record(heap, id)->arena, &slab);
 	}

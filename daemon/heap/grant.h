@@ -24,3 +24,6 @@ bool slab_retire(struct heap *heap, uint32_t id);
 
 /* What the descriptor of slab `id` should hold, apart from what its freezers write. */
 struct shm_slab slab_describe(const struct heap *heap, uint32_t id);
+/* The same from a copy of its record, for another thread. */
+struct shm_slab slab_describe_record(const struct heap *heap, uint32_t id,
+				     const struct ledger_slab *slab);

@@ -64,7 +64,12 @@ static void ready_large_trim(struct heap *heap, const struct pool *pool)
 {
 	struct holding ready = ready_large_visit(heap, pool, false);
 
-	if (too_many_ready(heap, ready.objects, ready.bytes))
+	if (!too_many_ready(heap, ready.objects, ready.bytes))
+		return;
+	/* Only the sweep looks for damage first. */
+	if (heap->caches.all[SHM_LARGE_CACHE].record->debug)
+		cycle_want(heap);
+	else
 		ready_large_visit(heap, pool, true);
 }
 
@@ -75,6 +80,15 @@ static uint64_t job_stride(const struct heap *heap, const struct heap_job *job)
 	return heap->caches.all[job->cache.index].shared.stride;
 }
 
+/* A stride includes the pad before its object, unless the object is large. */
+static uint32_t job_lead(const struct heap *heap, const struct heap_job *job)
+{
+	uint32_t pad = heap->caches.all[job->cache.index].shared.left_pad;
+
+	return pad && job->cache.index == SHM_LARGE_CACHE ? MAX(pad, (uint32_t)job->grow.align)
+							  : pad;
+}
+
 static int slab_place(struct heap *heap, const struct heap_job *job, uint32_t arena,
 		      struct ledger_slab *slab)
 {
@@ -82,7 +96,10 @@ static int slab_place(struct heap *heap, const struct heap_job *job, uint32_t ar
 				 ? job->grow.align
 				 : heap->caches.all[slab->cache].record->align;
 
-	slab->objects = (uint16_t)(((uint64_t)slab->pages << SHM_PAGE_SHIFT) / slab->stride);
+	slab->objects =
+		slab->cache == SHM_LARGE_CACHE
+			? 1
+			: (uint16_t)(((uint64_t)slab->pages << SHM_PAGE_SHIFT) / slab->stride);
 	return arena_find(&heap->arenas.all[arena], slab->pages,
 			  (uint32_t)MAX(align >> SHM_PAGE_SHIFT, 1),
 			  job->starved_arenas & bit64(arena), &slab->page);
@@ -92,7 +109,9 @@ static int slab_place(struct heap *heap, const struct heap_job *job, uint32_t ar
 static int first_slab_place(struct heap *heap, const struct heap_job *job, uint32_t arena,
 			    struct ledger_slab *slab)
 {
-	uint32_t least = geometry_least(slab->stride).pages;
+	uint32_t least =
+		geometry_least(slab->stride + (slab->cache == SHM_LARGE_CACHE ? slab->lead : 0))
+			.pages;
 	bool settles = job->swept || clock_now() - heap->cycle.pressed_at < RECENT_PRESSURE;
 
 	uint64_t allowed = cache_room(heap, slab->cache);
@@ -135,7 +154,8 @@ static int grow_in(struct heap *heap, struct heap_job *job, uint32_t arena)
 	struct pool *pool = heap_pool(heap, job->cache.index, arena);
 	struct shm_pool *shared = view_pool(&heap->view, job->cache.index, arena);
 	struct ledger_slab slab = { .cache = (uint16_t)job->cache.index,
-				    .stride = job_stride(heap, job) };
+				    .stride = job_stride(heap, job),
+				    .lead = job_lead(heap, job) };
 	int error = first_slab_place(heap, job, arena, &slab);
 
 	if (!error) {
@@ -212,7 +232,7 @@ static void grow_at_limit(struct heap *heap, struct heap_job *job)
 	job_finish(job, fail(&job->failure, -EDQUOT,
 			     "the cache %s is at its limit of %u objects; free some, or raise it "
 			     "with slub_cache_set_limit()",
-			     cache->record->name, cache->limit));
+			     cache->record->name, cache->tuning.limit));
 }
 
 void grow_continue(struct heap *heap, struct heap_job *job)

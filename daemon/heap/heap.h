@@ -85,6 +85,24 @@ int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer off
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure);
 int heap_resize(struct heap *heap, uint64_t size, struct failure *failure);
 
+struct heap_fault {
+	struct shm_fault posted; /* its kind and its count of bytes are in range, and no more */
+	char cache_name[SHM_CACHE_NAME_SIZE]; /* empty if the cache has gone */
+};
+
+/* `heard` is called once for each fault. Until this call, faults wait in the control file. */
+void heap_watch_faults(struct heap *heap,
+		       void (*heard)(void *context, const struct heap_fault *fault), void *context);
+/* Hears those that wait, and returns how many have ever been lost for lack of room. */
+uint64_t heap_collect_faults(struct heap *heap);
+
+/* Has clients trace a cache as if it had the debug flag T, or no longer. Objects that are on its
+ * CPU lists go untraced until the sweep that this starts. */
+int heap_cache_trace(struct heap *heap, struct heap_cache_id id, bool traces,
+		     struct failure *failure);
+/* How many caches were created with other stored debug flags than the settings now ask for. */
+uint32_t heap_debug_misfits(const struct heap *heap);
+
 /* The statistics as of the last sweep, for census_free(); NULL without memory. */
 struct census *heap_census(const struct heap *heap);
 

@@ -105,7 +105,7 @@ static void destroy_finish(struct heap *heap, struct heap_job *job)
 				     "the cache %s still has %lu objects out; free them first",
 				     cache->record->name, out));
 	} else if (!job->swept) {
-		/* A slab may have been granted during the sweep. */
+		/* A slab may have been granted during the sweep, or hold a damaged object. */
 		job->swept = true;
 		job_await_sweep(heap, job);
 	} else {

@@ -24,6 +24,7 @@ static const uint64_t strides[LEDGER_TABLES] = {
 	[LEDGER_RUNS] = sizeof(struct ledger_run),
 	[LEDGER_SLABS] = sizeof(struct ledger_slab),
 	[LEDGER_TUNINGS] = sizeof(struct ledger_tuning),
+	[LEDGER_SIDES] = sizeof(struct ledger_side),
 };
 
 static uint32_t hash(uint64_t seed, const record_word *words, size_t count)
@@ -67,7 +68,8 @@ void ledger_lay_out(struct ledger_constants *constants)
 		[LEDGER_LEAVES] = regions[SHM_REGION_MARKS].count,
 		[LEDGER_RUNS] = regions[SHM_REGION_SLABS].count,
 		[LEDGER_SLABS] = regions[SHM_REGION_SLABS].count,
-		[LEDGER_TUNINGS] = SHM_MAX_CACHES,
+		[LEDGER_TUNINGS] = UINT64_C(2) * SHM_MAX_CACHES,
+		[LEDGER_SIDES] = regions[SHM_REGION_SLABS].count,
 	};
 	uint64_t end = TABLE_ALIGN;
 
@@ -170,38 +172,6 @@ void ledger_close(struct ledger *ledger)
 NOINLINE void ledger_set(struct ledger *ledger, unsigned counter, uint32_t value)
 {
 	store_release(&ledger->header->counters[counter], counter_word(counter, value));
-}
-
-static uint64_t tuning_word(const struct ledger *ledger, uint32_t cache,
-			    enum ledger_tunable tunable, uint32_t value)
-{
-	const struct ledger_cache *record = ledger_at(ledger, LEDGER_CACHES, cache);
-
-	return (uint64_t)(hash((uint64_t)record->serial << 32 | tunable, &value, 1) | 1) << 32 |
-	       value;
-}
-
-uint32_t ledger_tuning(const struct ledger *ledger, uint32_t cache, enum ledger_tunable tunable,
-		       uint32_t otherwise)
-{
-	if (cache >= ledger_get(ledger, LEDGER_TUNINGS))
-		return otherwise;
-
-	const struct ledger_tuning *tuning = ledger_at(ledger, LEDGER_TUNINGS, cache);
-	uint64_t word = tuning->values[tunable];
-
-	return word == tuning_word(ledger, cache, tunable, (uint32_t)word) ? (uint32_t)word
-									   : otherwise;
-}
-
-int ledger_tune(struct ledger *ledger, uint32_t cache, enum ledger_tunable tunable, uint32_t value)
-{
-	struct ledger_tuning *tuning = ledger_at(ledger, LEDGER_TUNINGS, cache);
-	int error = ledger_reserve(ledger, LEDGER_TUNINGS, cache);
-
-	if (!error)
-		store_release(&tuning->values[tunable], tuning_word(ledger, cache, tunable, value));
-	return error;
 }
 
 int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t index)

@@ -28,6 +28,7 @@ enum ledger_table {
 	LEDGER_RUNS,
 	LEDGER_SLABS,
 	LEDGER_TUNINGS,
+	LEDGER_SIDES,
 	LEDGER_TABLES,
 	LEDGER_TABLE_ROOM = 16,
 };
@@ -37,6 +38,7 @@ enum ledger_counter {
 	LEDGER_SIZE_PAGES = LEDGER_TABLE_ROOM,
 	LEDGER_CACHE_SERIAL,
 	LEDGER_CLIENT_SERIAL,
+	LEDGER_HAS_DEBUG, /* the control file's tables for debugging are backed */
 	LEDGER_COUNTERS = 32,
 };
 
@@ -77,23 +79,29 @@ struct ledger_cache {
 	uint32_t flags;
 	uint64_t object_size;
 	uint64_t align;
-	uint64_t spare[12];
+	uint32_t debug; /* of SHM_DEBUG_STORED, from the flags or from the daemon's settings */
+	uint32_t spare[23];
 	char name[SHM_CACHE_NAME_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_cache) == 256);
 
-enum ledger_tunable {
-	LEDGER_TUNE_LIMIT,
-	LEDGER_TUNABLES = 15,
-};
+#define LEDGER_UNTUNED UINT32_MAX
 
-/* What may change during the life of the cache with the same number. Each value is one word with a
- * hash that covers the cache's serial, so an earlier cache's values do not count. */
+/* What may change during a cache's life. Cache n has records 2n and 2n + 1, which are written in
+ * turn; of those with its serial, the later counts. */
 struct ledger_tuning {
-	uint64_t vacant; /* as the record has no seal */
-	uint64_t values[LEDGER_TUNABLES];
+	uint32_t seal;
+	uint32_t serial;
+	uint64_t version;
+	uint32_t limit; /* on its objects, or 0 */
+	uint32_t reserve;
+	/* Each of these may be LEDGER_UNTUNED. */
+	uint32_t list_objects;
+	uint32_t batch;
+	uint32_t min_partial;
+	uint32_t spare[7];
 };
-SHM_PIN(sizeof(struct ledger_tuning) == 128);
+SHM_PIN(sizeof(struct ledger_tuning) == 64);
 
 struct ledger_client {
 	uint32_t seal;
@@ -150,9 +158,19 @@ struct ledger_slab {
 	uint32_t pages;
 	uint64_t stride;
 	uint32_t mark;
+	uint32_t lead; /* the bytes before the first object */
+	uint32_t spare[2];
+};
+SHM_PIN(sizeof(struct ledger_slab) == 40);
+
+/* Each room for side records that was cut, in order (side.h). */
+struct ledger_side {
+	uint32_t seal;
+	uint32_t slab;
+	uint32_t record_size;
 	uint32_t spare;
 };
-SHM_PIN(sizeof(struct ledger_slab) == 32);
+SHM_PIN(sizeof(struct ledger_side) == 16);
 
 struct ledger {
 	struct ledger_header *header;
@@ -183,12 +201,6 @@ static inline void *ledger_at(const struct ledger *ledger, enum ledger_table tab
 
 	return (char *)ledger->header + region->offset + index * region->stride;
 }
-
-/* Of a live cache: what was set last, or `otherwise`. */
-uint32_t ledger_tuning(const struct ledger *ledger, uint32_t cache, enum ledger_tunable tunable,
-		       uint32_t otherwise);
-/* Fails as ledger_reserve() does. */
-int ledger_tune(struct ledger *ledger, uint32_t cache, enum ledger_tunable tunable, uint32_t value);
 
 /* Makes sure that record `index` exists. -ENOSPC at the table's limit, or -ENOMEM. */
 int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t index);

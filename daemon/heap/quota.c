@@ -22,7 +22,8 @@ uint64_t quota_used(const struct heap *heap, uint32_t slot)
 
 static void quota_show(struct heap *heap, uint32_t slot)
 {
-	store_relaxed(&heap->view.clients[slot].quota, MIN(quota_of(heap, client_live(heap, slot)->uid), INT64_MAX));
+	store_relaxed(&heap->view.clients[slot].quota,
+		      MIN(quota_of(heap, client_live(heap, slot)->uid), INT64_MAX));
 }
 
 void quota_start(struct heap *heap, uint32_t slot)
@@ -39,7 +40,13 @@ void quota_note(struct heap *heap, uint32_t slot)
 
 void quota_correct(struct heap *heap, uint32_t slot)
 {
-	store_relaxed(&heap->view.clients[slot].correction, quota_used(heap, slot) - heap->clients.all[slot].drawn);
+	struct shm_client *client = &heap->view.clients[slot];
+	uint64_t before = heap->clients.all[slot].drawn;
+	uint64_t after = load_relaxed(&client->drawn);
+
+	/* What was returned during the walk may be missing from the count already. */
+	store_relaxed(&client->correction,
+		      quota_used(heap, slot) - ((int64_t)(after - before) < 0 ? after : before));
 }
 
 int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas)

@@ -260,7 +260,8 @@ static int heap_load(struct heap *heap, struct failure *failure)
 	nodes_load(heap);
 
 	int (*const loads[])(struct heap *, struct failure *) = {
-		caches_load, pools_load, runs_load, slabs_load, clients_load, names_load,
+		tunings_load, caches_load, pools_load,	 runs_load,
+		sides_load,   slabs_load,  clients_load, names_load,
 	};
 
 	for (size_t at = 0; !error && at < ARRAY_SIZE(loads); at++)
@@ -284,8 +285,8 @@ static int header_restore(struct heap *heap)
 int heap_recover(struct heap *heap, struct failure *failure)
 {
 	int (*const restores[])(struct heap *) = {
-		header_restore, caches_restore, pools_restore,
-		runs_restore,	slabs_restore,	clients_restore,
+		header_restore, faults_restore, caches_restore, pools_restore,
+		runs_restore,	sides_restore,	slabs_restore,	clients_restore,
 	};
 	int error = heap_load(heap, failure);
 

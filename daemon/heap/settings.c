@@ -74,7 +74,8 @@ static int ranges_check(const struct heap_settings *settings, struct failure *fa
 
 int heap_settings_complete(struct heap_settings *settings, struct failure *failure)
 {
-	int error = ranges_check(settings, failure);
+	int error =
+		ranges_check(settings, failure) ?: debug_settings_check(&settings->debug, failure);
 
 	if (error)
 		return error;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/failure.h"
+#include "daemon/heap/debug-rules.h"
 #include "shm/geometry.h"
 
 #include <stdbool.h>
@@ -38,7 +39,8 @@ struct heap_settings {
 	uint64_t cpu_partial;	   /* objects of a cache that a CPU may hold; by object size */
 	uint64_t release_delay_ms; /* before idle memory goes back to the kernel; 10,000 */
 	enum hugepages hugepages;
-	uint64_t hugepage_size;	  /* of a new heap's hugetlb pages: 2 MiB, or 1 GiB */
+	uint64_t hugepage_size; /* of a new heap's hugetlb pages: 2 MiB, or 1 GiB */
+	struct debug_settings debug;
 	const char *backing_dir;  /* or NULL */
 	struct heap_store *store; /* or NULL; keeps a heap that has no backing_dir */
 };

@@ -11,12 +11,14 @@
 #include "daemon/heap/cache.h"
 #include "daemon/heap/client.h"
 #include "daemon/heap/cycle.h"
+#include "daemon/heap/fault.h"
 #include "daemon/heap/files.h"
 #include "daemon/heap/job.h"
 #include "daemon/heap/ledger.h"
 #include "daemon/heap/name.h"
 #include "daemon/heap/pool.h"
 #include "daemon/heap/run.h"
+#include "daemon/heap/side.h"
 #include "daemon/heap/topology.h"
 #include "shm/view.h"
 
@@ -45,11 +47,13 @@ struct heap {
 	struct caches caches;
 	struct pools pools;
 	struct runs runs;
+	struct sides sides;
 	struct clients clients;
 	struct names names;
 	struct jobs jobs;
 	struct cycle cycle;
 	struct bell bell;
+	struct faults faults;
 };
 
 /* Raises one of the limits, first in the copy that the daemon trusts. */

@@ -1,4 +1,6 @@
 #include "base/clock.h"
+#include "base/probe.h"
+#include "daemon/heap/reclaim.h"
 #include "daemon/heap/state.h"
 #include "shm/partial.h"
 
@@ -9,11 +11,14 @@
 struct visit {
 	struct ledger_slab slab;
 	uint64_t *words;
+	uint32_t id;
+	uint32_t debug; /* of its cache */
 	uint32_t first_word;
 	uint32_t arena;
 	uint32_t free;
 	uint32_t on_cpu;
 	uint32_t active;
+	uint32_t damaged;
 	uint64_t checksum;
 	bool reclaimed;
 };
@@ -31,7 +36,7 @@ static bool client_is_dead(const struct sweep *sweep, uint32_t holder)
 	return word_id(load_relaxed(&client->owner)) != word_id(holder);
 }
 
-/* Frees those of the words that still have `holder`, a dead client's. */
+/* Frees those of the words that still have `holder`, which will not write to them. */
 static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder)
 {
 	for (uint64_t *word = words; word < words + count; word++) {
@@ -55,6 +60,37 @@ static void visit_count(struct sweep *sweep, struct visit *visit, uint32_t owner
 	visit->active += count;
 }
 
+static void stretch_reclaim(const struct sweep *sweep, struct visit *visit, uint32_t first,
+			    uint32_t count, uint32_t holder)
+{
+	PROBE(slubd, reclaim, visit->slab.cache, word_id(holder), count);
+	visit->reclaimed = true;
+	if (!visit->debug) {
+		words_reclaim(visit->words + first, count, holder);
+		visit->free += count;
+		return;
+	}
+	for (uint32_t number = first; number < first + count; number++) {
+		enum holder_kind kind = reclaim_with_care(sweep->heap, visit->id,
+							  visit->first_word + number, holder);
+
+		visit->free += kind == HOLDER_FREE;
+		visit->damaged += kind == HOLDER_DAMAGED;
+	}
+}
+
+/* Damaged objects would keep their cache from being destroyed. */
+static void stretch_pardon(const struct sweep *sweep, struct visit *visit, uint32_t first,
+			   uint32_t count, uint32_t holder)
+{
+	if (!(sweep->pardoned_caches[visit->slab.cache / 64] & bit64(visit->slab.cache))) {
+		visit->damaged += count;
+		return;
+	}
+	words_reclaim(visit->words + first, count, holder);
+	visit->free += count;
+}
+
 /* Deals with `count` neighbours that had the same holder. */
 static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t first, uint32_t count,
 			  uint32_t holder)
@@ -71,10 +107,11 @@ static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t fir
 							 ? word_id(holder)
 							 : 0),
 			    count);
-	} else if (word_names_client(holder) && client_is_dead(sweep, holder)) {
-		words_reclaim(visit->words + first, count, holder);
-		visit->free += count;
-		visit->reclaimed = true;
+	} else if (word_kind(holder) == HOLDER_DAMAGED) {
+		stretch_pardon(sweep, visit, first, count, holder);
+	} else if (word_kind(holder) == HOLDER_DYING ||
+		   (word_names_client(holder) && client_is_dead(sweep, holder))) {
+		stretch_reclaim(sweep, visit, first, count, holder);
 	} else if (word_names_client(holder)) {
 		visit_count(sweep, visit, word_id(holder) % SHM_MAX_CLIENTS, count);
 	}
@@ -126,6 +163,7 @@ static bool visit_begin(const struct sweep *sweep, uint32_t id, struct visit *vi
 	const struct ledger_run *run = ledger_at(&heap->ledger, LEDGER_RUNS, id);
 
 	*visit = (struct visit){ .words = &heap->view.words[run->first_word],
+				 .id = id,
 				 .first_word = run->first_word,
 				 .arena = run->arena };
 	return ledger_read(&heap->ledger, LEDGER_SLABS, id, &visit->slab) == LEDGER_LIVE &&
@@ -142,7 +180,13 @@ static void slab_sweep(struct sweep *sweep, uint32_t id, struct visit *visit)
 
 	if (freezer && freezer != SHM_FROZEN_BY_DAEMON && client_is_dead(sweep, freezer))
 		compare_swap(&slab->frozen_by, &freezer, 0);
+	visit->debug = load_relaxed(&sweep->heap->caches.all[visit->slab.cache].shared.debug);
 	visit_words(sweep, visit);
+	/* An empty slab may be retired next, and with it any trace of a write after free. */
+	if (visit->debug & SHM_DEBUG_STORED &&
+	    !(sweep->pardoned_caches[visit->slab.cache / 64] & bit64(visit->slab.cache)) &&
+	    (sweep->audits || visit->free == visit->slab.objects))
+		sweep->damage += slab_audit(sweep->heap, id);
 	if (visit->reclaimed)
 		partial_mark(view, visit->slab.mark);
 	else if (visit->free)
@@ -151,6 +195,7 @@ static void slab_sweep(struct sweep *sweep, uint32_t id, struct visit *visit)
 	tally->active_objects += visit->active;
 	tally->active_bytes += visit->active * visit->slab.stride;
 	tally->cpu_objects += visit->on_cpu;
+	tally->damaged_objects += visit->damaged;
 	tally->checksum += visit->checksum + load_relaxed(&slab->takes);
 	tally->full_slabs += visit->active == visit->slab.objects;
 	tally->partial_slabs += visit->active && visit->active < visit->slab.objects;
@@ -189,6 +234,7 @@ static void sweep_reset(struct sweep *sweep)
 	memset(sweep->tallies, 0,
 	       (size_t)sweep->cache_count * heap->view.arena_count * sizeof(*sweep->tallies));
 	holdings_clear(&sweep->holdings);
+	sweep->damage = 0;
 	sweep->free_slabs.count = 0;
 	sweep->draining.count = 0;
 	for (uint32_t slot = 0; sweep->probes && slot < sweep->client_count; slot++)

@@ -22,6 +22,7 @@ struct tally {
 	uint64_t active_objects;
 	uint64_t active_bytes;
 	uint64_t cpu_objects;
+	uint64_t damaged_objects;
 	uint64_t partial_slabs;
 	uint64_t full_slabs;
 	uint64_t free_slabs; /* with every word FREE */
@@ -46,7 +47,9 @@ struct sweep {
 	uint32_t cache_count;
 	uint32_t client_count;
 	bool probes; /* asks the kernel about each client, rather than wait for its watcher */
+	bool audits; /* the red zones and poison of every slab, and not only of the empty ones */
 	bool cancelled;
+	uint64_t pardoned_caches[SHM_MAX_CACHES / 64]; /* whose damaged objects are freed */
 	uint64_t drained_caches[SHM_MAX_CACHES / 64];
 	uint64_t attached[SHM_MAX_CLIENTS / 64];
 	uint64_t ended[SHM_MAX_CLIENTS / 64];
@@ -56,7 +59,8 @@ struct sweep {
 	struct holdings holdings;
 	struct swept_slabs free_slabs;
 	struct drain drain;
-	int64_t cost; /* CPU time */
+	uint64_t damage; /* the objects that failed their audit */
+	int64_t cost;	 /* CPU time */
 
 	struct swept_slabs draining;
 };

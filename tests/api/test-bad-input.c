@@ -1,6 +1,8 @@
 /* Bad input gets its errno and a sentence that names the cause, and leaves the heap unchanged. */
 #include "tests/support/client.h"
 
+#include "shm/limits.h"
+
 #include <limits.h>
 
 #define ALLOCATION_FLAGS (SLUB_ZERO | SLUB_NOWAIT | SLUB_PERSIST | SLUB_THISNODE)
@@ -21,6 +23,14 @@ static const char *summarize(void)
 	assert_check_passes(scene.slubd);
 
 	json_object *caches = json_member(slubctl_json(scene.slubd, ARGS("slabinfo")), "caches");
+
+	/* These count what was tried, and not what there is. */
+	for (size_t at = 0; at < json_object_array_length(caches); at++)
+		for (const char *const *key =
+			     ARGS("refills", "flushes", "growths", "releases", "failures");
+		     *key; key++)
+			json_object_object_del(json_object_array_get_idx(caches, at), *key);
+
 	const char *of_caches = text_format("%s", json_object_to_json_string(caches));
 	json_object *clients = json_member(slubctl_json(scene.slubd, ARGS("clients")), "clients");
 
@@ -150,7 +160,7 @@ static void test_unknown_and_misplaced_flags(void)
 			assert_no_allocation_takes(heap, flag);
 		if (flag != SLUB_SAME_ADDRESS)
 			assert_fails(slub_connect(scene.slubd->socket, flag), EINVAL, "flag");
-		if (flag != SLUB_HWCACHE_ALIGN)
+		if (!(flag & SHM_CACHE_FLAGS))
 			assert_fails(slub_cache_create(heap, "bad", 8, 0, flag, NULL), EINVAL,
 				     "flag");
 	}

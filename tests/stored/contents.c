@@ -11,6 +11,7 @@ enum {
 	NAMED_EVERY = 3,
 	ORPHANS = 40,
 	EMPTY_CACHE_SIZE = 100,
+	EMPTY_CACHE_LIMIT = 77,
 };
 
 /* Published as ROOT_NAME. */
@@ -40,6 +41,7 @@ static const struct kind {
 	{ "plain", 24, 0, NULL },
 	{ "aligned", 130, SLUB_HWCACHE_ALIGN, NULL },
 	{ "constructed", 320, 0, construct },
+	{ "debugged", 50, SLUB_RED_ZONE | SLUB_POISON, NULL },
 };
 
 static const struct kind large = { NULL, 700 * KIB + 1, 0, NULL };
@@ -105,7 +107,9 @@ static void contents_write(const struct slubd *slubd)
 	assert_ok(slub_publish(heap, "freed", freed));
 	root->freed = got(slub_ref_of(heap, freed));
 	assert_ok(slub_free(heap, freed));
-	got(slub_cache_create(heap, "empty", EMPTY_CACHE_SIZE, 0, 0, NULL));
+	assert_ok(slub_cache_set_limit(
+		got(slub_cache_create(heap, "empty", EMPTY_CACHE_SIZE, 0, 0, NULL)),
+		EMPTY_CACHE_LIMIT));
 
 	slub_cache *destroyed = got(slub_cache_create(heap, "destroyed", 48, 0, 0, NULL));
 
@@ -180,6 +184,7 @@ static void caches_verify(const struct slubd *slubd, slub_heap *heap)
 				kind->size);
 	assert_fails(slub_cache_create(heap, "empty", EMPTY_CACHE_SIZE + 1, 0, 0, NULL), EEXIST,
 		     "empty");
+	assert_int_equal(json_number(slubd_cache(slubd, "empty"), "limit"), EMPTY_CACHE_LIMIT);
 	assert_null(slubd_cache(slubd, "destroyed"));
 }
 

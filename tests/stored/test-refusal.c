@@ -250,7 +250,8 @@ static void test_flipped_bit_in_any_kind_of_record_is_refused(void)
 		[LEDGER_CACHES] = "cache",     [LEDGER_CLIENTS] = "client",
 		[LEDGER_PROGRAMS] = "program", [LEDGER_NAMES] = "name",
 		[LEDGER_LEAVES] = "leaf",      [LEDGER_RUNS] = "run",
-		[LEDGER_SLABS] = "slab",
+		[LEDGER_SLABS] = "slab",       [LEDGER_TUNINGS] = "tuning",
+		[LEDGER_SIDES] = "side room",
 	};
 	struct slubd *slubd = stored_new();
 	AUTO_CLOSE int fd = file_open(slubd, LEDGER);

@@ -1,16 +1,9 @@
 /* An operator's free. It is a client's free of a HEAP word, without a CPU list (shm/word.h). */
 #include "daemon/heap/listing/place.h"
-#include "shm/partial.h"
+#include "shm/slab.h"
 
 #include <errno.h>
 #include <inttypes.h>
-
-/* Nobody has put the object back into its constructed state, so that flag goes. The CAS is tried
- * only once, so that no client can keep the daemon. */
-static bool word_free(uint64_t *word, uint64_t seen)
-{
-	return compare_swap(word, &seen, word_reset(seen, HOLDER_FREE));
-}
 
 int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
 		     struct failure *failure)
@@ -31,9 +24,13 @@ int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *free
 		return fail(failure, -EPERM,
 			    "the object is not persistent; it goes when its owner, PID %d, ends",
 			    freed->holder.pid);
-	if (!word_free(&place.words[number], word))
+
+	struct shm_object object = { .word = word, .index = ref_index(ref) };
+
+	/* Only once, so that no client can keep the daemon. */
+	if (!slab_put_shared(&heap->view, heap->caches.all[place.slab->cache].shared.debug,
+			     place.slab->mark, &object))
 		return fail(failure, -EAGAIN, "a client changed the object just now; look again");
-	partial_mark(&heap->view, place.slab->mark);
 	cycle_note_activity(heap);
 	return 0;
 }

@@ -13,7 +13,7 @@ bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place)
 	place->run = ledger_at(&heap->ledger, LEDGER_RUNS, (uint32_t)id);
 	place->words = &heap->view.words[place->run->first_word];
 	place->offset = OFFSET_BIAS + ((uint64_t)place->run->arena << heap->view.arena_shift) +
-			((uint64_t)place->slab->page << SHM_PAGE_SHIFT);
+			((uint64_t)place->slab->page << SHM_PAGE_SHIFT) + place->slab->lead;
 	return true;
 }
 

@@ -1,0 +1,10 @@
+/* Recording who makes a call: the process, the thread, the time and the call stack. */
+#pragma once
+
+#include "client/heap.h"
+
+/* Loads the unwinder, which cannot be done in a signal handler. */
+void track_prepare(void);
+
+/* The process has an identity, and the heap its tables for debugging. Keeps errno. */
+struct shm_track track_now(struct slub_heap *heap, bool with_stack);

@@ -1,0 +1,110 @@
+/* What follows from a cache's record, its tunings and the settings. */
+#include "daemon/heap/state.h"
+#include "shm/slab.h"
+
+enum {
+	/* A CPU list holds at most these bytes of objects, or this part of the CPU's share. */
+	LIST_BYTES = 512 << 10,
+	LIST_PART = 128,
+	/* The empty slabs that a pool keeps: as many as Linux would, within these bytes. */
+	KEPT_BYTES = 512 << 10,
+	LINUX_MIN_PARTIAL = 5,
+	LINUX_MAX_PARTIAL = 10,
+	LEAST_RED_ZONE = 16,
+};
+
+static uint32_t list_objects_for(const struct heap *heap, uint64_t stride)
+{
+	uint64_t bytes = MIN(LIST_BYTES, heap_size(heap) / heap->view.cpu_count / LIST_PART);
+	uint64_t objects = MIN(bytes / stride, SHM_MAX_LIST_OBJECTS);
+
+	if (heap->settings.cpu_partial != SETTING_UNSET)
+		return (uint32_t)MIN(heap->settings.cpu_partial, objects);
+	return objects < 2 ? 0 : (uint32_t)objects;
+}
+
+static uint32_t min_partial_for(const struct heap *heap, const struct cache *cache)
+{
+	uint32_t like_linux = log2_floor(cache->shared.stride) / 2;
+	uint32_t by_bytes = KEPT_BYTES / SHM_PAGE_SIZE / cache->geometry.pages;
+
+	if (heap->settings.min_partial != SETTING_UNSET)
+		return (uint32_t)heap->settings.min_partial;
+	like_linux = MIN(MAX(like_linux, LINUX_MIN_PARTIAL), LINUX_MAX_PARTIAL);
+	return MAX(MIN(like_linux, by_bytes), 1);
+}
+
+/* Where the bytes of one object and its red zones lie. A large object's slab has the rest. */
+static struct shm_cache slot_of(const struct ledger_cache *record)
+{
+	uint64_t stride = round_up(record->object_size, record->align);
+	struct shm_cache slot = { .serial = record->serial,
+				  .kind = record->kind,
+				  .object_size = record->object_size,
+				  .usable_size = stride,
+				  .stride = stride,
+				  .side_size = record->debug ? sizeof(struct shm_side) : 0,
+				  .align = (uint32_t)record->align };
+
+	if (!(record->debug & SHM_DEBUG_RED_ZONE))
+		return slot;
+	slot.left_pad = MAX(slot.align, LEAST_RED_ZONE);
+	slot.right_pad = LEAST_RED_ZONE;
+	if (record->kind == SHM_CACHE_SLABS) {
+		slot.usable_size = record->object_size;
+		slot.stride =
+			slot.left_pad + round_up(slot.usable_size + LEAST_RED_ZONE, record->align);
+		slot.right_pad = (uint32_t)(slot.stride - slot.left_pad - slot.usable_size);
+	}
+	return slot;
+}
+
+uint32_t cache_debug_for(const struct heap *heap, const struct ledger_cache *record)
+{
+	return (record->flags & SHM_DEBUG_FLAGS) |
+	       debug_flags_for(&heap->settings.debug, record->name);
+}
+
+void cache_derive(struct heap *heap, uint32_t index)
+{
+	struct cache *cache = &heap->caches.all[index];
+	const struct ledger_cache *record = ledger_at(&heap->ledger, LEDGER_CACHES, index);
+	struct shm_cache shared = slot_of(record);
+
+	shared.debug = record->debug |
+		       (cache_debug_for(heap, record) & ~(uint32_t)SHM_DEBUG_STORED) |
+		       (cache->traced ? SHM_DEBUG_TRACE : 0);
+	if (record->kind == SHM_CACHE_SLABS) {
+		shared.list_objects = shared.debug ? 0 : list_objects_for(heap, shared.stride);
+		shared.batch = MIN(MAX(shared.list_objects / 2, 1), SLAB_MAX_BATCH);
+		cache->geometry = geometry_of(&heap->constants->rules, shared.stride);
+	}
+	cache->record = record;
+	cache->shared = shared;
+	cache->tuning = tuning_find(heap, index, record->serial);
+	cache->min_partial = record->kind == SHM_CACHE_LARGE ? 0 : min_partial_for(heap, cache);
+}
+
+void cache_reshape(struct heap *heap, uint32_t index)
+{
+	uint32_t list_objects = heap->caches.all[index].shared.list_objects;
+
+	cache_derive(heap, index);
+	cache_show(heap, index);
+	if (heap->caches.all[index].shared.list_objects < list_objects)
+		cycle_want_drain(heap, index);
+	pools_reopen(heap);
+}
+
+uint32_t heap_debug_misfits(const struct heap *heap)
+{
+	uint32_t count = 0;
+
+	for (uint32_t index = 0; index < heap->caches.count; index++) {
+		const struct ledger_cache *record = heap->caches.all[index].record;
+
+		count += record &&
+			 record->debug != (cache_debug_for(heap, record) & SHM_DEBUG_STORED);
+	}
+	return count;
+}

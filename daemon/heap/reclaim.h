@@ -1,0 +1,19 @@
+/* The parts of the sweep that touch objects, and not only their words. They run in its thread.
+ *
+ * The event loop may retire a slab at any moment, and give its pages to another. So these first
+ * make sure that the slab must stay, by a word that is not FREE or by a freeze, and only then
+ * believe the ledger about where its objects are. */
+#pragma once
+
+#include "shm/word.h"
+
+struct heap;
+
+/* Frees word `index` of slab `id` if it still has `holder`, which is a dead client's or DYING.
+ * Returns the kind that the word has afterwards. */
+enum holder_kind reclaim_with_care(const struct heap *heap, uint32_t id, uint32_t index,
+				   uint32_t holder);
+
+/* Checks the red zones and the poison of a slab, sets damaged FREE objects aside, and returns how
+ * many objects it found damaged. A slab that stays frozen is left out. */
+uint32_t slab_audit(const struct heap *heap, uint32_t id);

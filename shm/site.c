@@ -1,0 +1,93 @@
+#include "shm/site.h"
+
+#include "base/mix.h"
+
+#include <string.h>
+
+enum {
+	MAX_PROBES = 64,
+};
+
+struct table {
+	char *entries;
+	size_t stride;
+	uint32_t count;
+};
+
+#define TABLE(array) ((struct table){ (char *)(array), sizeof((array)[0]), ARRAY_SIZE(array) })
+
+static struct shm_entry *table_at(struct table table, uint32_t number)
+{
+	return (struct shm_entry *)(table.entries + number * table.stride);
+}
+
+static uint64_t contents_hash(const struct shm_entry *entry, size_t size)
+{
+	uint64_t hash = 0;
+
+	for (size_t at = sizeof(*entry); at < size; at += sizeof(hash)) {
+		uint64_t part;
+
+		memcpy(&part, (const char *)entry + at, sizeof(part));
+		hash = mix64(hash ^ part);
+	}
+	return hash | 1;
+}
+
+static uint32_t table_intern(struct table table, const struct shm_entry *wanted)
+{
+	uint64_t hash = contents_hash(wanted, table.stride);
+
+	for (uint32_t probe = 0; probe < MAX_PROBES; probe++) {
+		uint32_t number = (uint32_t)(((hash >> 32) + probe) % (table.count - 1)) + 1;
+		struct shm_entry *entry = table_at(table, number);
+		uint64_t seen = load_relaxed(&entry->hash);
+
+		if (seen != hash &&
+		    (seen || (!compare_swap(&entry->hash, &seen, hash) && seen != hash)))
+			continue;
+		if (!load_acquire(&entry->ready)) {
+			memcpy(entry + 1, wanted + 1, table.stride - sizeof(*entry));
+			store_release(&entry->ready, 1);
+		}
+		return number;
+	}
+	return 0;
+}
+
+static bool table_read(struct table table, uint32_t number, struct shm_entry *copy)
+{
+	if (!number || number >= table.count || !load_acquire(&table_at(table, number)->ready))
+		return false;
+	memcpy(copy, table_at(table, number), table.stride);
+	return true;
+}
+
+uint32_t site_intern(const struct shm_view *view, const struct shm_site *site)
+{
+	return table_intern(TABLE(view->debug->sites), (const struct shm_entry *)site);
+}
+
+uint32_t module_intern(const struct shm_view *view, const struct shm_module *module)
+{
+	return table_intern(TABLE(view->debug->modules), (const struct shm_entry *)module);
+}
+
+bool site_read(const struct shm_view *view, uint32_t number, struct shm_site *site)
+{
+	if (!view_has_debug(view) ||
+	    !table_read(TABLE(view->debug->sites), number, (struct shm_entry *)site))
+		return false;
+	site->depth = MIN(site->depth, SHM_SITE_FRAMES);
+	return true;
+}
+
+bool module_read(const struct shm_view *view, uint32_t number, struct shm_module *module)
+{
+	if (!view_has_debug(view) ||
+	    !table_read(TABLE(view->debug->modules), number, (struct shm_entry *)module))
+		return false;
+	module->build_id_size = MIN(module->build_id_size, sizeof(module->build_id));
+	module->path[sizeof(module->path) - 1] = '\0';
+	return true;
+}
