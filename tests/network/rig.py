@@ -185,6 +185,7 @@ class Daemon:
 
     def connect(self, port, tls=None, host="127.0.0.1"):
         peer = socket.create_connection((host, port), PATIENCE)
+        peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.case.addCleanup(peer.close)
         if tls:
             peer = tls.wrap_socket(peer, server_hostname=host)

@@ -46,7 +46,6 @@ class Listen(unittest.TestCase):
     def test_frames_may_trickle_or_come_together(self):
         daemon = Daemon(self)
         peer = daemon.connect(daemon.listen)
-        peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for byte in frame(rig.HELLO, {1: 1}):
             peer.send(bytes([byte]))
             daemon.get("/healthz")

@@ -82,6 +82,21 @@ class Tls(unittest.TestCase):
                                  [8, 8] if pair == OURS / "client" else [0, 0], (pair, version))
         self.assertEqual(daemon.log().count("refused a peer's certificate"), 1)
 
+    def test_an_intermediate_authority_is_trusted_alone_or_through_its_root(self):
+        root, middle = (Path(tempfile.mkdtemp(dir=rig.SCRATCH.name)) for _ in range(2))
+        signer = ["-CA", root / "ca.crt", "-CAkey", root / "ca.key"]
+        for directory, options in (root, []), (middle, signer):
+            openssl("req", "-x509", "-newkey", "ed25519", "-noenc", "-subj",
+                    f"/CN={directory.name}", "-addext", "basicConstraints=critical,CA:TRUE",
+                    "-keyout", directory / "ca.key", "-out", directory / "ca.crt", *options)
+        run(rig.SOURCE_DIR / "tools/slubd-certs", middle, "client", "client").check_returncode()
+        with open(middle / "client.crt", "a") as chain:
+            chain.write((middle / "ca.crt").read_text())
+        for trusted in root, middle:
+            daemon = Daemon(self, *tls_options(OURS, "server", trusted))
+            peer = daemon.connect(daemon.http, tls_context(OURS, middle / "client"))
+            self.assertEqual(get(peer, "/healthz").status, 200)
+
     def test_plain_text_gets_at_most_an_alert(self):
         for answer in answers(self.start(), None):
             self.assertIn(answer[:1], (b"", b"\x15"))
