@@ -10,7 +10,7 @@ slubd_extra = executable('slubd-extra', 'extra-reports.c',
   dependencies: [daemon_core, dependency('libsystemd')],
   link_args: '-Wl,--wrap=query_start')
 test('network-stalls', python, args: ['-B', files('test-stalls.py')],
-  env: test_env + {'SLUBD': slubd_extra.full_path()}, depends: slubd_extra,
+  env: test_env + {'SLUBD': slubd_extra.full_path()}, depends: [slubctl, slubd_extra],
   suite: ['network', 'all'], protocol: 'tap', timeout: 180)
 
 test('certs', find_program('test-certs.sh'), env: test_env, suite: 'network', protocol: 'tap')

@@ -1,4 +1,5 @@
 """--http: routes, headers and bad requests."""
+import contextlib
 import json
 import socket
 import unittest
@@ -92,9 +93,9 @@ class Http(unittest.TestCase):
         daemon = Daemon(self)
         peer = daemon.connect(daemon.http)
         peer.sendall(request("/", headers="Transfer-Encoding: chunked\r\n"))
-        with self.assertRaises(ConnectionError):
-            for _ in range(64):
-                peer.sendall(b"0" * (1 << 20))
+        with contextlib.suppress(ConnectionError):
+            peer.sendall(b"0" * (65 << 10))
+        self.assertEqual(receive(peer), b"")  # at the deadline it would be 408
 
     def test_pipelined_and_half_closed_requests_are_answered(self):
         daemon = Daemon(self)

@@ -1,9 +1,11 @@
 """Peers that stall, for as long as the daemon's deadlines really take. The daemon has the
 reports of extra-reports.c."""
 import errno
+import os
 import select
 import socket
 import unittest
+from concurrent.futures import ThreadPoolExecutor
 
 import rig
 from rig import Daemon, call, get, greet, main, receive, reply, wait_until
@@ -15,6 +17,9 @@ class Stalls(unittest.TestCase):
         secure = Daemon(self, *rig.tls_options(ours, "server"))
         plain = Daemon(self)
         before = plain.descriptors()
+        pool = self.enterContext(ThreadPoolExecutor())
+        top = pool.submit(rig.run, os.environ["SLUBCTL"], "--host", str(secure.listen),
+                          *rig.tls_options(ours, "client"), "top", "--count", "2", "--delay", "11")
         handshakes = [secure.connect(port) for port in (secure.listen, secure.http) * 2]
         for peer in handshakes[:2]:
             peer.sendall(b"\x16\x03\x01\x02\x00")
@@ -45,6 +50,7 @@ class Stalls(unittest.TestCase):
         refused = select.select(endless, [], [], rig.PATIENCE)[0]
         self.assertRegex(receive(refused[0]), b"(?s)HTTP/1.1 503 .*busy")
         wait_until(lambda: plain.descriptors() == before + 8)
+        self.assertEqual((top.result().returncode, top.result().stderr), (0, ""))
 
     def test_unread_replies_are_bounded_and_hold_nobody_up(self):
         daemon = Daemon(self)
