@@ -1,6 +1,6 @@
-/* Two more reports for a slubd that is linked with --wrap=query_start. Real ones that are as long
- * or as slow would make a test depend on the machine's speed. zeros/N   N MiB of that digit never     does not
- * end; for HTTP only */
+/* Two more reports, for a slubd that is linked with --wrap=query_start: "zeros/N" is N MiB of that
+ * digit, and "never", for HTTP only, does not end. Real ones that are as long or as slow would make
+ * a test depend on the machine's speed. */
 #include "daemon/report/query.h"
 
 #include <stdio.h>
