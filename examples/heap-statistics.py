@@ -9,6 +9,7 @@ import contextlib
 import socket
 import struct
 import sys
+from operator import attrgetter
 from typing import Any
 
 import slub_pb2
@@ -60,7 +61,7 @@ def call(connection: socket.socket, **body: Any) -> Any:
 
 def show(heap: Any) -> None:
     print(f"heap: {heap.active_bytes} of {heap.total_bytes} bytes owned")
-    for cache in heap.caches:
+    for cache in sorted(heap.caches, key=attrgetter("active_bytes"), reverse=True):
         if cache.active_objects:
             print(f"cache {cache.name}: {cache.active_objects} objects, {cache.active_bytes} bytes")
     for client in heap.clients:

@@ -8,10 +8,10 @@ rule_files:
 
 # The alert SlubdDown knows a daemon by a job name that starts with "slubd".
 scrape_configs:
-  # slubd --http 127.0.0.1:9470, on the host of Prometheus.
+  # slubd --http 127.0.0.1:9380, on the host of Prometheus.
   - job_name: slubd
     static_configs:
-      - targets: ["127.0.0.1:9470"]
+      - targets: ["127.0.0.1:9380"]
 
   # Other hosts, through mutual TLS, with the files that slubd-certs makes.
   - job_name: slubd-tls
@@ -21,4 +21,4 @@ scrape_configs:
       cert_file: certs/prometheus.crt
       key_file: certs/prometheus.key
     static_configs:
-      - targets: ["host1.example:9470"]
+      - targets: ["host1.example:9380"]

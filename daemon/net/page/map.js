@@ -6,7 +6,7 @@ import { OWNER_COLOURS, clientIdentity, programIdentity } from "./model.js";
 import { Palette } from "./palette.js";
 
 const MOST_SLABS = 1024, MOST_OBJECTS = 32768; // on a page
-const WANTED_HEIGHT = 300, LARGEST_CELL = 14, TILE_GAP = 3;
+const WANTED_HEIGHT = 260, LARGEST_CELL = 14, TILE_GAP = 5;
 const OWN_COLOURS = 4; // for those who matter in this cache, but not in the heap
 const HOLDERS_OF_A_SLAB = 5;
 
@@ -222,9 +222,9 @@ export class SlabMap {
 			if (at === this.#pointed) {
 				context.strokeStyle = paint("text");
 				context.lineWidth = 2;
-				context.strokeRect(left + 1, top + 1, tileWidth - 1, tileHeight - 1);
+				context.strokeRect(left + 1, top + 1, tileWidth - 2, tileHeight - 2);
 			}
-			drawSlab(context, slab, paints, layout, left + 2, top + 2);
+			drawSlab(context, slab, paints, layout, left + 3, top + 3);
 		});
 	}
 

@@ -4,6 +4,7 @@ import { bytes, count, duration, percent, plural, rate } from "./format.js";
 
 const NEARLY_FULL = 0.9;
 const SOON_SECONDS = 3600;
+const FORESEEN_SECONDS = 30 * 86400;
 const WARNINGS_OF_A_KIND = 2;
 
 function gaugeOf(heap) {
@@ -15,22 +16,25 @@ function gaugeOf(heap) {
 	].map(([colour, size]) => segment(colour, size / heap.total_bytes));
 }
 
+const isSteady = heap => Math.abs(heap.ownedGrowth) * FORESEEN_SECONDS < heap.total_bytes;
+
 // By what is owned, which rises smoothly where slabs come in batches.
-function outlookOf({ ownedGrowth: growth, free_bytes: free }) {
+function outlookOf(heap) {
+	const { ownedGrowth: growth, free_bytes: free } = heap;
 	if (growth === null)
 		return ["quiet", "Measuring growth…"];
-	if (Math.abs(growth) < 1)
+	if (isSteady(heap))
 		return ["", `Steady, with ${bytes(free)} free.`];
 	if (growth < 0)
-		return ["", `Shrinking at ${rate(growth)}, with ${bytes(free)} free.`];
+		return ["", `Shrinking by ${bytes(-growth)}/s, with ${bytes(free)} free.`];
 	const seconds = free / growth;
 	const end = free ? `full in about ${duration(seconds)}` : "no room for another slab";
-	return [seconds < SOON_SECONDS ? "warn" : "", `Growing at ${rate(growth)}: ${end}.`];
+	return [seconds < SOON_SECONDS ? "warn" : "", `Growing by ${bytes(growth)}/s: ${end}.`];
 }
 
 // The owner to look at first, and the cache in which to look.
 export function suspectOf(heap) {
-	const growing = heap.ownedGrowth >= 1 && heap.growing.length > 0;
+	const growing = !isSteady(heap) && heap.ownedGrowth > 0 && heap.growing.length > 0;
 	const owner = growing ? heap.growing[0] : heap.owners[0];
 	if (!owner?.bytes || !owner.caches.length)
 		return null;
@@ -45,7 +49,7 @@ function describeSuspect({ owner, growing, cache }, heap) {
 		growing ? [element("strong", {}, rate(owner.growth)), ", most of it in "]
 			: "The largest part is in ",
 		cacheLink(cache),
-		`. It has ${bytes(owner.bytes)}, ${percent(owner.bytes, heap.total_bytes)} of the heap.`,
+		`. It has ${bytes(owner.bytes)} (${percent(owner.bytes, heap.total_bytes)}).`,
 	];
 }
 
@@ -59,8 +63,6 @@ function warningsOf(heap) {
 			cache => ["Allocations are failing in ", cacheLink(cache.name), "."]),
 		...some(heap.owners.filter(owner => owner.over_quota),
 			owner => [ownerLabel(owner), ` has reached its quota of ${bytes(owner.quota)}.`]),
-		...some(heap.nodes.filter(node => node.lacks_hugetlb),
-			node => `Node ${node.node} got no hugetlb pages, and uses ${node.page_kind} ones.`),
 		heap.unreachable_cpus > 0 &&
 			`The daemon could not drain the lists of ${plural(heap.unreachable_cpus, "CPU")}.`,
 	].filter(warning => warning);

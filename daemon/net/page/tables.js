@@ -13,7 +13,7 @@ const growthColumn = {
 	title: "Growth",
 	hint: `Of the bytes owned, over the last ${GROWTH_WINDOW / 1000} s`,
 	value: item => item.growth,
-	cell: item => styled(item.growth >= 1 ? "warn" : "quiet", rate(item.growth ?? 0)),
+	cell: item => styled(item.growth >= 1 ? "rate warn" : "rate quiet", rate(item.growth ?? 0)),
 };
 
 const ownerButton = (owner, label) => element("button",
@@ -31,15 +31,20 @@ function holdingsCell(owner) {
 const quotaCell = owner => !owner.quota ? styled("quiet", "–") : styled(owner.over_quota ? "bad" : "",
 	`${percent(owner.charged, owner.quota)} of ${bytes(owner.quota)}`);
 
-const kindOf = owner => !owner.persistent ? `client, ${owner.path}`
-	: `persistent, ${owner.clients ? `${count(owner.clients)} running` : "none running"}`;
+const stateOf = owner => !owner.persistent ? `${owner.path} path`
+	: owner.clients ? `${count(owner.clients)} running` : "has ended";
 
 const ownerColumns = [
 	{
 		title: "Command", text: true, value: owner => owner.name,
 		cell: owner => [swatch(owner.colour), ownerButton(owner, userText(owner.name))],
 	},
-	figure("PID", "pid", pid => pid ? String(pid) : styled("quiet", "–")),
+	{
+		title: "PID", value: owner => owner.pid,
+		hint: "Persistent objects are those that a program has left to the heap",
+		cell: owner => owner.pid ? String(owner.pid)
+			: styled("quiet", owner.persistent ? "persistent" : "–"),
+	},
 	{
 		title: "Holds", value: owner => owner.bytes,
 		cell: owner => [bytes(owner.bytes), gauge(owner.colour, owner.share)],
@@ -52,9 +57,9 @@ const ownerColumns = [
 	},
 	figure("Account", "account", userText, { text: true, minor: true }),
 	{
-		title: "Kind", text: true, minor: true, value: kindOf,
-		hint: "A client and its path, or the objects that a program has left to the heap",
-		cell: owner => styled("quiet", kindOf(owner)),
+		title: "State", text: true, minor: true, value: stateOf,
+		hint: "How a client allocates, or how many clients a program has",
+		cell: owner => styled("quiet", stateOf(owner)),
 	},
 	{ title: "Caches", text: true, value: owner => owner.caches[0]?.cache ?? "", cell: holdingsCell },
 ];
@@ -86,13 +91,10 @@ const nodeColumns = [
 	{
 		title: "Pages", text: true, value: node => node.page_kind,
 		cell: node => [`${node.page_kind}, ${bytes(node.page_size)}`,
-			node.lacks_hugetlb && styled("warn", " instead of hugetlb")],
+			node.lacks_hugetlb && element("div", { className: "warn" }, "hugetlb was wanted")],
 	},
 	figure("Size", "total_bytes", bytes),
-	{
-		title: "In slabs", value: node => node.slab_bytes,
-		cell: node => [bytes(node.slab_bytes), gauge("others", node.slab_bytes / node.total_bytes)],
-	},
+	figure("In slabs", "slab_bytes", bytes),
 	figure("Owned", "active_bytes", bytes, { minor: true }),
 	figure("Free", "free_bytes", bytes, { minor: true }),
 	figure("Backed", "backed_bytes", bytes, { hint: "Held from the kernel" }),

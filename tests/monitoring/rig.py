@@ -1,0 +1,183 @@
+"""Real daemons and real clients for the tests here, and a runner that reports in TAP."""
+
+import contextlib
+import ctypes
+import multiprocessing
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+SOURCE_DIR = Path(os.environ["SOURCE_DIR"])
+PATIENCE_SECONDS = 60
+PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15
+SLUB_PERSIST = 4
+KIB, MIB = 1 << 10, 1 << 20
+
+libc = ctypes.CDLL(None)
+
+
+def wait_for(probe, wanted=None):
+    """Returns the first result of `probe` that is `wanted`, or without that the first true one."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while True:
+        result = probe()
+        if result if wanted is None else result == wanted:
+            return result
+        assert time.monotonic() < deadline, f"still {result!r}, and not {wanted or 'true'!r}"
+        time.sleep(0.02)
+
+
+def expect(result, wanted):
+    assert result == wanted, f"{result!r} instead of {wanted!r}"
+
+
+def run(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert result.returncode == 0, f"{command} failed:\n{result.stdout}{result.stderr}"
+    return result.stdout
+
+
+class World(contextlib.ExitStack):
+    """What one case has started, and its directory. All of it goes at the end of the case."""
+
+    def __init__(self):
+        super().__init__()
+        self.dir = Path(self.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
+
+    def new_dir(self):
+        return Path(tempfile.mkdtemp(dir=self.dir))
+
+    def start(self, command, log, **options):
+        with open(log, "w") as out:
+            process = subprocess.Popen(["setpriv", "--pdeathsig", "KILL", *command],
+                                       stdin=subprocess.DEVNULL, stdout=out, stderr=out, **options)
+        self.callback(process.wait)
+        self.callback(process.kill)
+        return process
+
+
+def wait_for_line(process, log, pattern):
+    def search():
+        assert process.poll() is None, f"{process.args} has ended:\n{log.read_text()}"
+        return re.search(pattern, log.read_text())
+    return wait_for(search)
+
+
+class Daemon:
+    def __init__(self, world, *options):
+        self.world, self.options, self.dir = world, options, world.new_dir()
+        self.socket = self.dir / "control"
+        self.address = "127.0.0.1:0"
+        self.start()
+
+    def start(self):
+        """A later start has the first one's address."""
+        log = self.dir / "log"
+        self.process = self.world.start(
+            [os.environ["SLUBD"], "--socket", self.socket, "--http", self.address,
+             "--size", "64M", "--hugepages", "off", *self.options], log)
+        self.log = wait_for_line(self.process, log, "listening on").string
+        self.url, self.address = re.findall(r"HTTP at (https?://(.*)/)", self.log)[0]
+
+    def count_afresh(self):
+        """A report may have an old count, but a check never does."""
+        run(os.environ["SLUBCTL"], "--socket", self.socket, "check")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+class Library:
+    """The calls that a Client can be asked to make, in its own process."""
+
+    def __init__(self, socket):
+        self.slub, self.socket = ctypes.CDLL(os.environ["LIBSLUB"]), bytes(socket)
+        pointer, size, flags = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_uint
+        for call, arguments in [
+            (self.slub.slub_connect, [pointer, flags]),
+            (self.slub.slub_cache_create, [pointer, pointer, size, size, flags, pointer]),
+            (self.slub.slub_cache_alloc, [pointer, flags]),
+        ]:
+            call.restype, call.argtypes = pointer, arguments
+        self.caches = {}
+
+    def connect(self):
+        self.heap, self.caches = self.slub.slub_connect(self.socket, 0), {}
+        assert self.heap
+
+    def allocate(self, cache, size, count, flags=0):
+        """Returns how many objects it got."""
+        if cache not in self.caches:
+            self.caches[cache] = self.slub.slub_cache_create(self.heap, cache.encode(), size, 0, 0,
+                                                             None)
+            assert self.caches[cache]
+        for got in range(count):
+            if not self.slub.slub_cache_alloc(self.caches[cache], flags):
+                return got
+        return count
+
+
+def serve(pipe, socket, command):
+    libc.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    libc.prctl(PR_SET_NAME, command)
+    library = Library(socket)
+    while True:
+        name, arguments = pipe.recv()
+        pipe.send(getattr(library, name)(*arguments))
+
+
+class Client:
+    """A process called `command`. Each further connect() makes it another client as well."""
+
+    def __init__(self, daemon, command):
+        self.pipe, far_end = multiprocessing.Pipe()
+        self.process = multiprocessing.get_context("fork").Process(
+            target=serve, args=(far_end, daemon.socket, os.fsencode(command)))
+        self.process.start()
+        far_end.close()
+        self.pid = self.process.pid
+        daemon.world.callback(self.kill)
+        self.connect()
+
+    def call(self, name, *arguments):
+        self.pipe.send((name, arguments))
+        return self.pipe.recv()
+
+    def connect(self):
+        self.call("connect")
+
+    def allocate(self, cache, size, count, flags=0):
+        expect(self.call("allocate", cache, size, count, flags), count)
+
+    def allocate_until_refused(self, cache, size):
+        return self.call("allocate", cache, size, sys.maxsize)
+
+    def kill(self):
+        self.process.kill()
+        self.process.join()
+
+
+def run_cases(names, *fixtures):
+    """Calls each function test_* with a new World. Arguments choose cases by a part of the name."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    cases = [(name.removeprefix("test_"), case) for name, case in names.items()
+             if name.startswith("test_") and all(part in name for part in sys.argv[1:])]
+    failed = not cases
+    for number, (name, case) in enumerate(cases, 1):
+        try:
+            with World() as world:
+                case(world, *fixtures)
+            print(f"ok {number} - {name}", flush=True)
+        except Exception:
+            traceback.print_exc()
+            print(f"not ok {number} - {name}", flush=True)
+            failed = True
+    print(f"1..{len(cases)}")
+    sys.exit(failed)
