@@ -134,7 +134,7 @@ const char *value_read_hwcache_align(const char *text, void *field)
 const char *value_read_address(const char *text, void *field)
 {
 	if (!*text)
-		return "HOST:PORT, such as 127.0.0.1:9380 or [::1]:9380";
+		return "HOST:PORT, such as 127.0.0.1:9470 or [::1]:9470";
 	*(const char **)field = text;
 	return NULL;
 }

@@ -124,7 +124,7 @@ static void test_slubctl_clients_shows_any_command_as_text(void)
 	const char *text = text_of(ARGS("clients"));
 	const char *path = have_rseq() ? "rseq" : "direct";
 
-	assert_int_equal(line_count(text), 2);
+	assert_int_equal(line_count(text), 3);
 	assert_int_equal(number_after(text, "\n", 0), slub_self(heap));
 	assert_contains(text, " a\\x20\"b\"\\x0a\\x1b[2J\\xff-end ");
 	assert_int_equal(number_after(text, path, 0), OBJECTS);

@@ -14,11 +14,11 @@ clean_up() {
 	stop_private_daemon
 }
 
-# hoard COMMAND CACHE COUNT [persistent]: sets `hoarder`.
+# hoard COMMAND CACHE COUNT [persistent]: sets `latest` to its PID.
 hoard() {
 	: >hoarded
 	"$HOARDER" "$@" >hoarded &
-	hoarder=$!
+	latest=$!
 	wait_until grep -q allocated hoarded
 }
 
@@ -46,7 +46,7 @@ open_shell() {
 	trap clean_up EXIT
 	start_private_daemon --size 64M --hugepages off
 	hoard big pages 8192
-	big=$hoarder
+	big=$latest
 	hoard small request 100
 	PATH=${SLUBCTL%/*}:$PATH terminal new-session -d -x 100 -y 24 \
 		'env -u NO_COLOR HISTFILE= PS1="ready " bash --norc --noediting'
@@ -56,7 +56,8 @@ open_shell() {
 
 # Runs top between two looks at the terminal's settings.
 start_top() {
-	type_line "stty -g >before; slubctl top -d 0.1 $*; echo status \$?; stty -g >after"
+	"$SLUBCTL" check # so that top's first count is not an old one
+	type_line "stty -g >before; slubctl top -d 0.1; echo status \$?; stty -g >after"
 	wait_until shows 'Heap .*big'
 }
 
@@ -75,13 +76,13 @@ expect_restored() {
 
 test_the_biggest_comes_first_and_the_fastest_is_named() {
 	open_shell
-	local small=$hoarder
+	local small=$latest
 	hoard gone request 2048 persistent
 	start_top
 	wait_until shows "$big +big .* 8\.0M .*pages\|persistent +gone .* 2\.0M .*request\| *$small +small "
 	kill -USR1 "$small"
 	wait_until shows "fastest: small \(pid $small\) \+"
-	press g "by growth\|[^|]*\| *$small +small .* \+100\.0K "
+	press c "by change\|[^|]*\| *$small +small .* \+100\.0K "
 	press r 'reversed.* big .* small '
 	press n 'by name\|.* big .* gone .* small '
 	terminal send-keys q
@@ -92,7 +93,7 @@ test_keys_lead_from_owners_to_caches_and_back() {
 	open_shell
 	start_top
 	terminal send-keys Down
-	press Enter "Caches of small \(pid $hoarder\).*\|request +100\.0K "
+	press Enter "Caches of small \(pid $latest\).*\|request +100\.0K "
 	hides pages
 	press Left 'Owners, by'
 	press Enter 'Caches of small'

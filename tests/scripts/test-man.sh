@@ -27,6 +27,7 @@ test_lint_is_clean() {
 			ln -s "$page" "$name.${page##*.}"
 		done
 	done
+	ln -s "$SOURCE_DIR/tools/slubd-certs.1" .
 	mandoc -T lint "$MAN"/*.[1-8]
 }
 
