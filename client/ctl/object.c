@@ -157,5 +157,8 @@ int object_free_run(struct session *session, struct failure *failure)
 		object.ref = strtoull(which, NULL, 16);
 	else
 		object.name = bytes_of(which);
+	if (!object.ref && !object.name.len)
+		return fail_usage(failure, "free takes a ref other than 0 or a name, not '%s'",
+				  which);
 	return session_print(session, REQUEST_OF(FREE_OBJECT, free_object, &object), failure);
 }
