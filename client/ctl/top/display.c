@@ -3,6 +3,7 @@
 #include <curses.h>
 #include <errno.h>
 #include <sys/ioctl.h>
+#include <term.h>
 
 #define KEYS "q quit  Tab owners/caches  Enter open  Left back  sort: b g c o n  r reverse"
 
@@ -36,11 +37,25 @@ static struct layout layout_for(const struct display *display)
 	return layout;
 }
 
+/* Asked before newterm(), which writes to any terminal that it knows. */
+static bool terminal_moves_cursor(void)
+{
+	int verdict;
+
+	if (setupterm(NULL, STDOUT_FILENO, &verdict) != OK)
+		return false;
+
+	bool moves = tigetstr("cup") != NULL;
+
+	del_curterm(cur_term);
+	return moves;
+}
+
 int display_init(struct display *display, struct top *top, struct failure *failure)
 {
 	*display = (struct display){ .top = top };
-	display->screen = newterm(NULL, stdout, stdin);
-	if (!display->screen || !tigetstr("cup"))
+	display->screen = terminal_moves_cursor() ? newterm(NULL, stdout, stdin) : NULL;
+	if (!display->screen)
 		return fail(failure, -ENOTTY, "the terminal cannot move its cursor");
 	cbreak();
 	noecho();
