@@ -84,8 +84,8 @@ class Tls(unittest.TestCase):
 
     def test_an_intermediate_authority_is_trusted_alone_or_through_its_root(self):
         root, middle = (Path(tempfile.mkdtemp(dir=rig.SCRATCH.name)) for _ in range(2))
-        signer = ["-CA", root / "ca.crt", "-CAkey", root / "ca.key"]
-        for directory, options in {root: [], middle: signer}.items():
+        signer = ["-CA", f"{root}/ca.crt", "-CAkey", f"{root}/ca.key"]
+        for directory, options in (root, signer[:0]), (middle, signer):
             openssl("req", "-x509", "-newkey", "ed25519", "-noenc", "-subj",
                     f"/CN={directory.name}", "-addext", "basicConstraints=critical,CA:TRUE",
                     "-keyout", directory / "ca.key", "-out", directory / "ca.crt", *options)
