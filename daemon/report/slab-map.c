@@ -92,7 +92,7 @@ static void slab_write(FILE *out, const Slubd__Slab *slab, const char *symbols)
 
 static void map_write_text(struct report *report, FILE *out, const Slubd__SlabMap *map)
 {
-	AUTO_FREE char *symbols = calloc(map->n_holders + 1, 1);
+	char *symbols = calloc(map->n_holders + 1, 1);
 
 	if (!symbols) {
 		report->model.starved = true;
@@ -102,6 +102,7 @@ static void map_write_text(struct report *report, FILE *out, const Slubd__SlabMa
 	for (size_t at = 0; at < map->n_slabs; at++)
 		slab_write(out, map->slabs[at], symbols);
 	cursor_write(out, map->next);
+	free(symbols);
 }
 
 static void map_write(struct report *report, FILE *out)
