@@ -27,12 +27,13 @@ _slubd() {
 	--hugepage-size) _slub_offer -W '2M 1G' ;;
 	--size-classes) _slub_offer -W 'fine kernel' ;;
 	--size | --max-size | --min-objects | --min-order | --max-order | --min-partial | \
-		--cpu-partial | --release-delay | --quota | --listen | --http) ;;
+		--cpu-partial | --release-delay | --quota | --listen | --http | --debug | --fail-*) ;;
 	*)
 		_slub_offer -W '--config --socket --group --size --max-size --backing-dir --hugepages
 			--size-classes --min-objects --min-order --max-order --min-partial --cpu-partial
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
-			--allow-plain --check-config --destroy --help --version'
+			--allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
+			--fail-seed --check-config --destroy --help --version'
 		;;
 	esac
 }
@@ -53,13 +54,13 @@ _slubctl_operands() {
 }
 
 _slubctl_takes_value() {
-	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|align))$ ]]
+	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|debug|align))$ ]]
 }
 
 # Prints the options of the command in these words, or of every command for none.
 _slubctl_options() {
 	local filters='--cache --client --program --limit'
-	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align'
+	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align --debug'
 	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
 	case $1 in
 	'') echo "$top $create --from --full --name --release" ;;

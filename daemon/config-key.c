@@ -60,6 +60,18 @@ static const struct key daemon_rows[] = {
 	  .help = "admit the peers whose certificates this one signed" },
 	{ "allow-plain", FIELD(struct config, value_read_switch, network.allow_plain),
 	  .help = "without TLS, allow an address other than loopback" },
+	{ "debug", VALUE("RULES", value_read_debug_rules, heap.debug.rules),
+	  .help = "LETTERS[,CACHE...] of FZPUTA; may be repeated" },
+	{ "zero-on-free", FIELD(struct config, value_read_switch, heap.debug.zero_on_free),
+	  .help = "zero each object when it is freed" },
+	{ "fail-probability", VALUE("PERCENT", value_read_probability, heap.debug.fail_probability),
+	  .help = "of an allocation failing, in caches with the letter A" },
+	{ "fail-interval", VALUE("N", value_read_count, heap.debug.fail_interval),
+	  .help = "only every Nth of those allocations may fail" },
+	{ "fail-count", VALUE("N", value_read_count, heap.debug.fail_count),
+	  .help = "stop after N failures; 0 is never (0)" },
+	{ "fail-seed", VALUE("N", value_read_count, heap.debug.fail_seed),
+	  .help = "for the choice of the allocations that fail (0)" },
 	{ "check-config", .action = ACTION_CHECK_CONFIG,
 	  .help = "check the file of --config and the options, and exit" },
 	{ "destroy", .action = ACTION_DESTROY,
@@ -72,6 +84,7 @@ static const struct key cache_rows[] = {
 	{ "size", FIELD(struct cache_record, value_read_object_size, spec.size) },
 	{ "align", FIELD(struct cache_record, value_read_align, spec.align) },
 	{ "hwcache-align", FIELD(struct cache_record, value_read_hwcache_align, spec.flags) },
+	{ "debug", FIELD(struct cache_record, value_read_debug_letters, spec.flags) },
 	{ "limit", FIELD(struct cache_record, value_read_limit, limit) },
 };
 
@@ -83,7 +96,8 @@ const struct key_table cache_keys = { cache_rows, ARRAY_SIZE(cache_rows) };
 
 bool key_is_text(const struct key *key)
 {
-	return key->read == value_read_path || key->read == value_read_address;
+	return key->read == value_read_path || key->read == value_read_address ||
+	       key->read == value_read_debug_rules;
 }
 
 int key_read(const struct key *key, const char *value, void *record, struct failure *failure)

@@ -26,6 +26,9 @@ int parser_read_file(struct parser *parser, struct failure *failure);
 int parser_add_quota(struct parser *parser, unsigned line, const char *account, const char *size,
 		     struct failure *failure);
 
+/* Adds to the rules for debugging, of which there may be several lines or options. */
+int config_add_debug(struct config *config, const char *rules, struct failure *failure);
+
 /* Whether the values are in range and fit each other. Asks for none that is missing. */
 int config_check(const struct config *config, struct failure *failure);
 /* Checks the whole, and blames the line of the file that is at fault. */

@@ -29,7 +29,7 @@ static const struct key *key_claim(const struct key_table *table, unsigned *line
 
 	unsigned *first = &lines[key - table->keys];
 
-	if (*first) {
+	if (*first && key->read != value_read_debug_rules) {
 		failure_describe(failure, "%s is already set on line %u", key->name, *first);
 		return NULL;
 	}
@@ -59,9 +59,12 @@ static int daemon_set(struct parser *parser, unsigned line, const char *name, co
 
 	int error = key_read(key, value, &alone, failure) ?: config_check(&alone, failure);
 
-	if (!error && !parser->is_option[key - daemon_keys.keys])
-		key_copy(key, parser->config, &alone);
-	return error;
+	if (error || parser->is_option[key - daemon_keys.keys])
+		return error;
+	if (key->read == value_read_debug_rules)
+		return config_add_debug(parser->config, value, failure);
+	key_copy(key, parser->config, &alone);
+	return 0;
 }
 
 static int cache_begin(struct parser *parser, unsigned line, const char *name,

@@ -170,3 +170,36 @@ const char *value_read_limit(const char *text, void *field)
 	*(uint64_t *)field = objects;
 	return NULL;
 }
+
+const char *value_read_debug_rules(const char *text, void *field)
+{
+	if (!*text)
+		return "letters and caches, such as FZPU,inode*";
+	*(const char **)field = text;
+	return NULL;
+}
+
+const char *value_read_debug_letters(const char *text, void *field)
+{
+	struct debug_settings settings = { .rules = text };
+	struct failure ignored;
+
+	if (!*text || strpbrk(text, ",;") || debug_settings_check(&settings, &ignored))
+		return "some of the letters FZPUTA";
+	*(uint32_t *)field |= debug_flags_for(&settings, "");
+	return NULL;
+}
+
+const char *value_read_probability(const char *text, void *field)
+{
+	char *end;
+	double percent = strtod(text, &end);
+	const char *unit = end + strspn(end, " ");
+	double parts = percent * DEBUG_CERTAIN / 100;
+
+	if (end == text || end != text + strspn(text, "0123456789.") ||
+	    (*unit && strcmp(unit, "%") != 0) || percent > 100 || (parts > 0 && parts < 0.999))
+		return "a percentage: 0, or from 0.0001 to 100";
+	*(uint64_t *)field = (uint64_t)(parts * 2 + 1) / 2;
+	return NULL;
+}

@@ -5,6 +5,8 @@
 
 #include <errno.h>
 #include <getopt.h>
+#include <limits.h>
+#include <stddef.h>
 #include <string.h>
 
 enum {
@@ -48,6 +50,20 @@ const char *config_keep(struct config *config, const char *text)
 	return memcpy(kept->text, text, size);
 }
 
+int config_add_debug(struct config *config, const char *rules, struct failure *failure)
+{
+	const char *earlier = config->heap.debug.rules;
+	char joined[DEBUG_RULES_LENGTH + 1];
+
+	if (snprintf(joined, sizeof(joined), "%s%s%s", earlier ?: "", earlier ? ";" : "", rules) >
+	    DEBUG_RULES_LENGTH)
+		return fail(failure, -EINVAL, "debug takes at most %d bytes in all",
+			    DEBUG_RULES_LENGTH);
+	config->heap.debug.rules = config_keep(config, joined);
+	return config->heap.debug.rules ? 0
+					: fail(failure, -ENOMEM, "debug: no memory for the rules");
+}
+
 static int fail_option(struct failure *failure, const char *argument)
 {
 	if (optopt >= FIRST_OPTION) {
@@ -68,13 +84,14 @@ static int option_read(struct parser *parser, const struct key *key, const char 
 
 	if (!equals) {
 		parser->is_option[key - daemon_keys.keys] = true;
+		if (key->read == value_read_debug_rules && *value)
+			return config_add_debug(parser->config, value, failure);
 		return key_read(key, value, parser->config, failure);
 	}
 
-	AUTO_FREE char *account = strndup(value, (size_t)(equals - value));
+	char account[LOGIN_NAME_MAX + 1];
 
-	if (!account)
-		return fail(failure, -ENOMEM, "quota: no memory for the account's name");
+	snprintf(account, sizeof(account), "%.*s", (int)(equals - value), value);
 	return parser_add_quota(parser, 0, account, equals + 1, failure);
 }
 
@@ -111,6 +128,10 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 
 	int error = config->file ? parser_read_file(&parser, failure) : 0;
 
+	ptrdiff_t probability = key_find(&daemon_keys, "fail-probability") - keys;
+
+	config->heap.debug.has_probability =
+		parser.is_option[probability] || parser.lines[probability];
 	return error ?: parser_check(&parser, failure);
 }
 
@@ -122,6 +143,8 @@ const char *config_needs_restart(const struct config *running, const struct conf
 		if (key_suits_file(key) && !key->live && key_differs(key, running, fresh))
 			return key->name;
 	}
+	if (running->heap.debug.has_probability != fresh->heap.debug.has_probability)
+		return "fail-probability";
 	return NULL;
 }
 
@@ -137,7 +160,7 @@ void config_print_help(FILE *out)
 		char usage[32];
 
 		snprintf(usage, sizeof(usage), "%s %s", key->name, key->placeholder ?: "");
-		fprintf(out, "  --%-22s %s\n", usage, key->help);
+		fprintf(out, "  --%-24s %s\n", usage, key->help);
 	}
 	fputs("\nA SIZE is a number of bytes, or has a unit in powers of 1,024: 512M, 1.5G, "
 	      "4GiB.\n",

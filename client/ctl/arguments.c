@@ -53,6 +53,7 @@ static const struct option_spec {
 	[OPTION_NAME] = { "name", .help = "it is a name, even if it looks like a ref" },
 	[OPTION_ALIGN] = { "align", "SIZE", .help = "of each object; a power of two" },
 	[OPTION_HWCACHE_ALIGN] = { "hwcache-align", .help = "align objects to cache lines" },
+	[OPTION_DEBUG] = { "debug", "LETTERS", .help = "some of FZPUTA, as for slubd --debug" },
 	[OPTION_RELEASE] = { "release", .help = "give hugetlb and --backing-dir pages back too" },
 };
 

@@ -4,6 +4,7 @@
 #include "client/ctl/text.h"
 #include "client/slub.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <inttypes.h>
 
@@ -32,6 +33,20 @@ static void cache_print_subject(const struct session *session)
 	}
 }
 
+static int debug_parse(const char *text, uint32_t *flags, struct failure *failure)
+{
+	static const char letters[] = "FZPUTA"; /* in the order of their flags */
+	const char *at = text;
+
+	for (const char *letter; *at && (letter = strchr(letters, toupper((unsigned char)*at)));
+	     at++)
+		*flags |= (uint32_t)SLUB_CONSISTENCY_CHECKS << (letter - letters);
+	if (*at || !*text)
+		return fail_usage(failure, "--debug takes some of the letters %s, not '%.200s'",
+				  letters, text);
+	return 0;
+}
+
 int cache_create_run(struct session *session, struct failure *failure)
 {
 	const struct arguments *arguments = &session->arguments;
@@ -42,6 +57,8 @@ int cache_create_run(struct session *session, struct failure *failure)
 
 	open.name = bytes_of(cache_name(session));
 	open.flags = arguments->options[OPTION_HWCACHE_ALIGN] ? SLUB_HWCACHE_ALIGN : 0;
+	if (!error && arguments->options[OPTION_DEBUG])
+		error = debug_parse(arguments->options[OPTION_DEBUG], &open.flags, failure);
 	if (!error && align)
 		error = argument_size("--align", align, &open.align, failure);
 	if (!error)

@@ -108,7 +108,7 @@ static int listing_advance(struct session *session, struct listing *listing,
 		return error;
 
 	ProtobufCBinaryData bytes = reply->output->text;
-	AUTO_FREE char *page = strndup(bytes.len ? (const char *)bytes.data : "", bytes.len);
+	char *page = strndup(bytes.len ? (const char *)bytes.data : "", bytes.len);
 
 	if (!page)
 		return fail(failure, -ENOMEM, "no memory for the list");
@@ -116,6 +116,7 @@ static int listing_advance(struct session *session, struct listing *listing,
 		error = page_print_json(listing, page, failure);
 	else
 		page_print_text(listing, page);
+	free(page);
 	listing->has_heading = true;
 	if (!error && cursor && listing->cursor == cursor)
 		return fail(failure, -EPROTO, "the daemon sends the same page again");

@@ -196,6 +196,29 @@ static void test_config_file_takes_the_network(void)
 	assert_refuses("tls-ca = ca.pem\n", 1, "absolute path");
 }
 
+static void test_config_file_takes_debugging(void)
+{
+	const struct debug_settings *debug = &config.heap.debug;
+
+	assert_takes(
+		"debug = FZ,a*;P\ndebug = T,b ; c\nzero-on-free = yes\nfail-probability = 0.07 %\n"
+		"fail-interval = 2\nfail-count = 3\nfail-seed = 4\n[cache a]\nsize = 8\ndebug = "
+		"zU\n",
+		NULL);
+	assert_string_equal(debug->rules, "FZ,a*;P;T,b");
+	assert_true(debug->zero_on_free && debug->has_probability);
+	assert_int_equal(debug->fail_probability, 700);
+	assert_true(debug->fail_interval == 2 && debug->fail_count == 3 && debug->fail_seed == 4);
+	assert_cache(0, "a", 8, 0, SHM_DEBUG_RED_ZONE | SHM_DEBUG_USERS);
+	assert_takes("debug = F\n", ARGS("--debug", "Z", "--debug=P,a"));
+	assert_string_equal(debug->rules, "Z;P,a");
+	assert_false(debug->has_probability);
+	assert_refuses("debug = X\ndebug = F\n", 1, "unknown letter 'X'");
+	assert_refuses("[cache a]\ndebug = F,a\n", 2, "letters FZPUTA");
+	for (const char *const *bad = ARGS("101", "0.00001", "1e1", "%", "0,5"); *bad; bad++)
+		assert_refuses(text_format("fail-probability = %s\n", *bad), 1, "a percentage");
+}
+
 static void test_config_file_names_the_nearest_key(void)
 {
 	static const char *const cases[][2] = {
@@ -377,7 +400,7 @@ static void test_config_file_sample_parses_with_and_without_its_comments(void)
 			at[1] = ' ';
 	assert_takes(sample, NULL);
 	assert_int_equal(config.heap.size, 4 * GIB);
-	assert_cache(0, "request", 192, 16, 0);
+	assert_cache(0, "request", 192, 16, SHM_DEBUG_CHECKS);
 }
 
 static void test_config_file_sample_names_every_key(void)
@@ -410,6 +433,7 @@ int main(int argc, char **argv)
 		TEST(test_config_file_limits_the_accounts),
 		TEST(test_config_file_tells_no_limit_from_none_given),
 		TEST(test_config_file_takes_the_network),
+		TEST(test_config_file_takes_debugging),
 		TEST(test_config_file_names_the_nearest_key),
 		TEST(test_config_file_names_the_line_of_a_bad_value),
 		TEST(test_config_file_refuses_bad_syntax),

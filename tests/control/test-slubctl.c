@@ -255,6 +255,7 @@ static void test_slubctl_ignores_nothing(void)
 		{ ARGS("check", "--host", "127.0.0.1:1"), "does not go with --socket" },
 		{ ARGS("check", "--tls-ca", "a"), "TLS needs all of" },
 		{ ARGS("free", "0x00"), "a ref other than 0" },
+		{ ARGS("cache", "create", "a", "8", "--debug", "FX"), "not 'FX'" },
 		{ ARGS("resize"), "resize needs SIZE" },
 		{ ARGS("resize", "lots"), "not 'lots'" },
 		{ ARGS("resize", "4", "G"), "unexpected argument 'G'" },

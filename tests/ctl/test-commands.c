@@ -103,6 +103,13 @@ static void test_cache_from_creation_to_destruction(void)
 	assert_null(slubd_cache(slubd, "a\"b"));
 }
 
+static void test_cache_takes_letters_for_debugging(void)
+{
+	client_start(64);
+	text_of(ARGS("cache", "create", "watched", "64", "--debug", "z"));
+	assert_true(json_number(slubd_cache(slubd, "watched"), "stride") > 64);
+}
+
 static void test_a_missing_cache_is_named(void)
 {
 	client_start(64);
@@ -224,6 +231,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_cache_from_creation_to_destruction),
+		TEST(test_cache_takes_letters_for_debugging),
 		TEST(test_a_missing_cache_is_named),
 		TEST(test_objects_follows_the_pages),
 		TEST(test_free_takes_a_ref_or_a_name),

@@ -90,23 +90,20 @@ static bool slab_is_sound(const Slubd__Slab *slab, const Slubd__SlabMap *page)
 	return objects == slab->objects;
 }
 
-static void slab_count(struct slab *slab)
+static void slab_count(struct slab *slab, struct run run)
 {
-	for (const struct run *run = slab->runs; run < slab->runs + slab->run_count; run++) {
-		struct holder *holder = run->holder;
+	struct holder *holder = run.holder;
 
-		holder->objects += run->objects;
-		holder->bytes += run->objects * slab->stride;
-		slab->on_cpus += holder->kind == HOLDER_CPU ? run->objects : 0;
-		if (!holder_is_owner(holder))
-			continue;
-		slab->used += run->objects;
-		holder->tally += run->objects;
-		if (holder->tally > slab->main.objects)
-			slab->main = (struct run){ holder, (uint32_t)holder->tally };
-	}
-	for (size_t at = 0; at < slab->run_count; at++)
-		slab->runs[at].holder->tally = 0;
+	holder->objects += run.objects;
+	holder->bytes += run.objects * slab->stride;
+	slab->on_cpus += holder->kind == HOLDER_CPU ? run.objects : 0;
+	if (!holder_is_owner(holder))
+		return;
+	slab->used += run.objects;
+	holder->tally = run.objects + (holder->tallied_slab == slab->position ? holder->tally : 0);
+	holder->tallied_slab = slab->position;
+	if (holder->tally > slab->main.objects)
+		slab->main = (struct run){ holder, (uint32_t)holder->tally };
 }
 
 static void survey_drop_runs(struct survey *survey, size_t first)
@@ -128,7 +125,8 @@ static bool survey_add(struct survey *survey, const Slubd__Slab *sent, const Slu
 
 	struct slab *slab = &slabs[survey->slab_count++];
 
-	*slab = (struct slab){ .number = sent->slab,
+	*slab = (struct slab){ .position = survey->slab_count - 1,
+			       .number = sent->slab,
 			       .node = sent->node,
 			       .offset = sent->offset,
 			       .stride = sent->stride,
@@ -138,12 +136,13 @@ static bool survey_add(struct survey *survey, const Slubd__Slab *sent, const Slu
 	if (!slab->runs)
 		return false;
 	for (size_t at = 0; at < slab->run_count; at++) {
-		slab->runs[at].holder = survey_intern(survey, page->holders[sent->runs[2 * at]]);
-		slab->runs[at].objects = sent->runs[2 * at + 1];
-		if (!slab->runs[at].holder)
+		struct holder *holder = survey_intern(survey, page->holders[sent->runs[2 * at]]);
+
+		if (!holder)
 			return false;
+		slab->runs[at] = (struct run){ holder, sent->runs[2 * at + 1] };
+		slab_count(slab, slab->runs[at]);
 	}
-	slab_count(slab);
 	survey->objects += slab->objects;
 	if (survey->objects > survey->detail_limit)
 		survey_drop_runs(survey, survey->detailed ? 0 : survey->slab_count - 1);
@@ -192,8 +191,10 @@ int survey_take(struct survey *survey, struct session *session, const char *cach
 	if (survey->holder_count)
 		qsort(survey->holders, survey->holder_count, sizeof(struct holder *),
 		      holder_compare_weight);
-	for (size_t at = 0; at < survey->holder_count; at++)
+	for (size_t at = 0; at < survey->holder_count; at++) {
 		survey->holders[at]->rank = at;
+		survey->holders[at]->tally = 0;
+	}
 	return 0;
 }
 

@@ -20,7 +20,8 @@ struct holder {
 	char *command;
 	uint64_t objects, bytes;
 	size_t rank;	/* its place in the survey's holders */
-	uint64_t tally; /* scratch, 0 between uses */
+	uint64_t tally; /* scratch; 0 once the survey is taken */
+	size_t tallied_slab;
 };
 
 struct run {
@@ -29,6 +30,7 @@ struct run {
 };
 
 struct slab {
+	size_t position; /* in the survey */
 	uint32_t number, node;
 	uint64_t offset, stride;
 	uint32_t objects, used, on_cpus;
