@@ -103,8 +103,8 @@ def test_the_culprit_is_who_grows_and_not_who_is_largest(world, page):
     wait_for(lambda: page.text("#outlook").startswith("Steady"))
     page.script("arguments[0].focus()", page.control("#owners td button", "small"))
     small.allocate("leaked", 1024, 20)
-    wait_for(lambda: re.match(rf"Growing fastest: small PID {small.pid} \+.*/s, most of it in "
-                              r"leaked\. It has 45 KiB", page.text("#culprit")))
+    wait_for(lambda: re.match(rf"Growing fastest: small PID {small.pid} 45 KiB, 0% of the "
+                              r"heap; \+.*/s, chiefly in leaked$", page.text("#culprit")))
     assert re.match(r"Growing by .*/s: full in about", page.text("#outlook"))
 
     small.allocate("leaked", 1024, 8000)

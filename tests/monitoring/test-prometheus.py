@@ -12,6 +12,7 @@ from rig import (KIB, MIB, SLUB_PERSIST, SOURCE_DIR, Client, Daemon, expect, run
 
 RULES = SOURCE_DIR / "monitoring/slubd.rules.yml"
 CASES = SOURCE_DIR / "tests/monitoring/rules.yml"
+WITH_PROMETHEUS = SOURCE_DIR / "tests/rigs/with-prometheus"
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -39,7 +40,7 @@ class Prometheus:
         (world.dir / "prometheus.yml").write_text(sample.replace("15s", "500ms"))
         shutil.copy(RULES, world.dir)
         log = world.dir / "prometheus.log"
-        process = world.start(["prometheus", "--config.file=prometheus.yml",
+        process = world.start([WITH_PROMETHEUS, "prometheus", "--config.file=prometheus.yml",
                                "--storage.tsdb.path=data", "--web.listen-address=127.0.0.1:0"],
                               log, cwd=world.dir)
         self.address = wait_for_line(
@@ -53,7 +54,7 @@ class Prometheus:
 
 
 def test_each_rule_fires_and_stays_quiet_as_it_should(world):
-    run("promtool", "test", "rules", CASES)
+    run(WITH_PROMETHEUS, "promtool", "test", "rules", CASES)
     expect(alerts_in(CASES, "alertname"), alerts_in(RULES, "alert"))
 
 

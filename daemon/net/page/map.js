@@ -6,7 +6,7 @@ import { OWNER_COLOURS, clientIdentity, programIdentity } from "./model.js";
 import { Palette } from "./palette.js";
 
 const MOST_SLABS = 1024, MOST_OBJECTS = 32768; // on a page
-const WANTED_HEIGHT = 260, LARGEST_CELL = 14, TILE_GAP = 5;
+const WANTED_HEIGHT = 260, LARGEST_CELL = 14, SMALL_CELL = 3, TILE_GAP = 5;
 const OWN_COLOURS = 4; // for those who matter in this cache, but not in the heap
 const HOLDERS_OF_A_SLAB = 5;
 
@@ -45,13 +45,14 @@ function layOut(slabs, width) {
 		const tileWidth = columns * cell + TILE_GAP, tileHeight = rows * cell + TILE_GAP;
 		const across = Math.max(1, Math.floor(width / tileWidth));
 		const height = Math.ceil(slabs.length / across) * tileHeight + TILE_GAP;
-		if ((height <= WANTED_HEIGHT && tileWidth <= width) || cell === 1)
+		const room = cell > SMALL_CELL ? WANTED_HEIGHT : 2 * WANTED_HEIGHT;
+		if ((height <= room && tileWidth <= width) || cell === 1)
 			return { cell, columns, tileWidth, tileHeight, across, height };
 	}
 }
 
 function drawSlab(context, slab, paints, { cell, columns }, left, top) {
-	const side = cell > 3 ? cell - 1 : cell;
+	const side = cell > SMALL_CELL ? cell - 1 : cell;
 	let at = 0;
 	for (const [holder, objects] of runsOf(slab)) {
 		context.fillStyle = paints[holder];

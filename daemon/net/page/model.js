@@ -55,16 +55,21 @@ function figuresOf(statistics, owners) {
 
 export class Model {
 	history = new History();
+	#heapId;
 	#growth = new Growth();
 	#palette = new Palette(0, OWNER_COLOURS);
 
-	// The next statistics may be much later, or another heap's.
+	// The next statistics do not continue the last ones.
 	interrupt() {
 		this.history.interrupt();
 		this.#growth.forget();
 	}
 
 	update(statistics) {
+		if (statistics.heap_id !== this.#heapId)
+			this.interrupt();
+		this.#heapId = statistics.heap_id;
+
 		const owners = ownersOf(statistics);
 		const rateOf = this.#growth.measure(performance.now() - statistics.age_ms,
 			figuresOf(statistics, owners));

@@ -46,10 +46,9 @@ function describeSuspect({ owner, growing, cache }, heap) {
 	return [
 		growing ? "Growing fastest: " : "Holding most: ",
 		swatch(owner.colour), ownerLabel(owner), element("br"),
-		growing ? [element("strong", {}, rate(owner.growth)), ", most of it in "]
-			: "The largest part is in ",
+		`${bytes(owner.bytes)}, ${percent(owner.bytes, heap.total_bytes)} of the heap; `,
+		growing ? [element("strong", {}, rate(owner.growth)), ", chiefly in "] : "chiefly in ",
 		cacheLink(cache),
-		`. It has ${bytes(owner.bytes)} (${percent(owner.bytes, heap.total_bytes)}).`,
 	];
 }
 
