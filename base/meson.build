@@ -1,3 +1,4 @@
 base = declare_dependency(
   include_directories: root_include,
-  link_with: static_library('base', 'failure.c', 'size.c', include_directories: root_include))
+  link_with: static_library('base', 'escape.c', 'failure.c', 'size.c',
+    include_directories: root_include))

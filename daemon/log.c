@@ -1,7 +1,7 @@
 #include "daemon/log.h"
 
 #include "base/clock.h"
-#include "daemon/escape.h"
+#include "base/escape.h"
 
 #include <errno.h>
 #include <limits.h>

@@ -1,6 +1,6 @@
 #include "client/ctl/text.h"
 
-#include "daemon/escape.h"
+#include "base/escape.h"
 
 #include <string.h>
 #include <wchar.h>

@@ -1,6 +1,6 @@
 /* Replies, framed. */
+#include "base/escape.h"
 #include "daemon/control/request-handlers.h"
-#include "daemon/escape.h"
 
 #include <endian.h>
 #include <errno.h>

@@ -1,7 +1,7 @@
 /* The model's memory, and its messages for listings. statistics.c has those for a census. */
 #include "daemon/report/model.h"
 
-#include "daemon/escape.h"
+#include "base/escape.h"
 
 #include <string.h>
 

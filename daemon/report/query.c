@@ -7,7 +7,7 @@
 #include "daemon/report/query.h"
 
 #include "base/clock.h"
-#include "daemon/escape.h"
+#include "base/escape.h"
 #include "daemon/heap/thread.h"
 #include "daemon/report/report.h"
 

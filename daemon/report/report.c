@@ -1,6 +1,6 @@
 #include "daemon/report/report.h"
 
-#include "daemon/escape.h"
+#include "base/escape.h"
 #include "daemon/report/json.h"
 
 #include <errno.h>

@@ -1,7 +1,7 @@
 /* What the text forms share. */
 #pragma once
 
-#include "daemon/escape.h"
+#include "base/escape.h"
 #include "shm/limits.h"
 
 #include <stdio.h>

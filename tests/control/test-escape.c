@@ -1,4 +1,4 @@
-#include "daemon/escape.h"
+#include "base/escape.h"
 #include "tests/support/support.h"
 
 #include <iconv.h>

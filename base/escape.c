@@ -1,4 +1,4 @@
-#include "daemon/escape.h"
+#include "base/escape.h"
 
 #include <stdbool.h>
 #include <stdint.h>
