@@ -132,7 +132,7 @@ static NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, s
 	request.cache = class_of(heap, size, align);
 	/* A checker needs room after the object, unless the cache has that anyway. */
 	if (unlikely(heap->is_checked) && size <= SHM_MAX_SIZE &&
-	    !cache_debug(heap, request.cache)) {
+	    !(cache_debug(heap, request.cache) & SHM_DEBUG_RED_ZONE)) {
 		request.size += CHECKER_RED_ZONE;
 		request.cache =
 			class_of(heap, request.size, MAX(align, geometry_natural_align(size)));

@@ -12,6 +12,9 @@
 	static_assert((int)(public) == (int)(stored), "it goes to the daemon")
 
 SAME_FLAG(SLUB_HWCACHE_ALIGN, SHM_CACHE_HWCACHE_ALIGN);
+SAME_FLAG(SLUB_MERGE, SHM_CACHE_MERGE);
+SAME_FLAG(SLUB_DMA, SHM_CACHE_DMA);
+SAME_FLAG(SLUB_NO_MERGE, SHM_NEVER_MERGE);
 SAME_FLAG(SLUB_CONSISTENCY_CHECKS, SHM_DEBUG_CHECKS);
 SAME_FLAG(SLUB_RED_ZONE, SHM_DEBUG_RED_ZONE);
 SAME_FLAG(SLUB_POISON, SHM_DEBUG_POISON);
@@ -118,6 +121,7 @@ static int cache_open(slub_heap *heap, Slubd__CacheOpen *open, void (*constructo
 				      .rseq_area = heap->rseq_area,
 				      .view = heap->view,
 				      .serial = reply->cache->serial,
+				      .alias = reply->cache->alias,
 				      .constructor = constructor };
 	cache_link(cache);
 	if (view_has_debug(&heap->view))
@@ -138,8 +142,9 @@ slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, si
 	open.name = (ProtobufCBinaryData){ strnlen(name, SHM_CACHE_NAME_SIZE), (uint8_t *)name };
 	open.size = size;
 	open.align = align;
-	open.flags = flags | (heap->is_checked ? SHM_WANTS_RED_ZONE : 0);
-	if (flags & SHM_CACHE_WISHES)
+	open.flags = flags | (heap->is_checked ? SHM_WANTS_RED_ZONE : 0) |
+		     (constructor ? SHM_NEVER_MERGE : 0);
+	if (flags & SHM_WANTS_RED_ZONE)
 		return null_with(error_bad_flags());
 	if (name_check_cache(name, open.name.len, &failure))
 		return null_with(error_copy(-EINVAL, &failure));
@@ -151,16 +156,17 @@ slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, si
 	return error ? null_with(error) : cache;
 }
 
-static Slubd__CacheId cache_id(const struct slub_cache *cache)
+Slubd__CacheId cache_id(const struct slub_cache *cache)
 {
 	Slubd__CacheId id = SLUBD__CACHE_ID__INIT;
 
 	id.index = cache->index;
 	id.serial = cache->serial;
+	id.alias = cache->alias;
 	return id;
 }
 
-static int cache_ask(const struct slub_cache *cache, const Slubd__Request *request)
+int cache_ask(const struct slub_cache *cache, const Slubd__Request *request)
 {
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 

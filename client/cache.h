@@ -8,6 +8,11 @@
 #pragma once
 
 #include "client/heap.h"
+#include "proto/slub.pb-c.h"
+
+Slubd__CacheId cache_id(const struct slub_cache *cache);
+/* A request whose reply has no body. */
+int cache_ask(const struct slub_cache *cache, const Slubd__Request *request);
 
 /* For a new identity. */
 void caches_reopen(struct slub_heap *heap);

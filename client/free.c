@@ -60,7 +60,7 @@ NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_
 		return;
 	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
 		view_count_event(view, cache, arena, remote_frees);
-	quota_return(heap, view_slab_of(view, object->index)->stride);
+	quota_return(heap, view_extent_of(view, object->index).size);
 	slab_put(view, object);
 }
 

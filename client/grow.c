@@ -3,9 +3,10 @@
 #include "client/error.h"
 #include "client/identity.h"
 #include "client/quota.h"
+#include "client/reserve.h"
 #include "client/rpc.h"
 #include "shm/doorbell.h"
-#include "shm/slab.h"
+#include "shm/packed.h"
 
 #include <sched.h>
 
@@ -79,13 +80,15 @@ static int search_init(struct search *search, const struct alloc_request *reques
 			   .holder = identity_holder(heap) },
 	};
 	if (request->serial && request->serial != search->slabs.serial)
-		return error_note(-EINVAL, "the cache has been destroyed");
+		return error_destroyed_cache();
 	if (cache->kind == SHM_CACHE_LARGE) {
 		if (request->size > UINT64_C(1) << heap->view.arena_shift)
 			return error_note(-ENOMEM, "the size is more than the heap can ever hold");
-		search->slabs.large_size =
-			round_up(request->size + cache->right_pad, SHM_PAGE_SIZE);
-		search->slabs.large_align = MAX(request->align, SHM_PAGE_SIZE);
+		search->slabs.size = round_up(request->size + cache->right_pad, SHM_PAGE_SIZE);
+		search->slabs.align = MAX(request->align, SHM_PAGE_SIZE);
+	} else if (cache->kind == SHM_CACHE_PACKED) {
+		search->slabs.size = round_up(request->size, SHM_GRANULE);
+		search->slabs.align = MAX(request->align, geometry_natural_align(request->asked));
 	} else if (cache->kind != SHM_CACHE_SLABS) {
 		return error_note(-EPROTONOSUPPORT, "the cache is of a kind that only a newer "
 						    "libslub knows");
@@ -115,6 +118,8 @@ static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_s
 
 	search->slabs.arena = arena;
 	search->slabs.batch = 1;
+	if (search->cache->kind == SHM_CACHE_PACKED)
+		return packed_take_any(&search->slabs, object);
 	if (search->cpu != UINT32_MAX && arena == search_local_arena(search)) {
 		struct shm_list *list = view_list(search->view, cache, search->cpu);
 
@@ -135,7 +140,7 @@ static bool pool_is_exhausted(const struct search *search, uint32_t arena)
 {
 	uint32_t refused = load_relaxed(&search_pool(search, arena)->exhausted);
 
-	return refused && refused <= MAX(search->slabs.large_size >> SHM_PAGE_SHIFT, 1);
+	return refused && refused <= MAX(search->slabs.size >> SHM_PAGE_SHIFT, 1);
 }
 
 /* Goes on to the next arena only where the daemon has failed to grow the cache. Leaves the one
@@ -176,7 +181,7 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 	for (uint32_t rank = 0; exhausted && rank < search->arena_count; rank++)
 		store_relaxed(&search_pool(search, search->arenas[rank])->exhausted, 0);
 	doorbell_ask_growth(search->view, search->slabs.lists.cache, arena,
-			    MAX(search->slabs.large_size, 1), (uint32_t)search->slabs.large_align);
+			    MAX(search->slabs.size, 1), (uint32_t)search->slabs.align);
 	if (exhausted && load_relaxed(&search_pool(search, arena)->at_limit))
 		return error_note(-EDQUOT, "the cache is at its limit; free objects, or raise it "
 					   "with slub_cache_set_limit()");
@@ -221,8 +226,8 @@ static int grow_and_take(struct search *search, uint32_t grants, struct patience
 	grow.arena = search->arenas[0];
 	grow.this_arena = search->arena_count == 1;
 	grow.grants = grants;
-	grow.size = search->slabs.large_size;
-	grow.align = search->slabs.large_align;
+	grow.size = search->slabs.size;
+	grow.align = search->slabs.align;
 	grow.wants_list = search->use_lists;
 	grow.cpu = search->cpu;
 	request.body_case = SLUBD__REQUEST__BODY_GROW;
@@ -253,6 +258,9 @@ static int search_by_growing(struct search *search, struct patience *patience,
 
 		if (search_nearest(search, object, &arena, &exhausted))
 			return 0;
+		if (load_relaxed(&search->cache->reserve) &&
+		    reserve_take(&search->slabs, search->arenas, search->arena_count, object))
+			return 0;
 		if (!patience->waits)
 			return grow_without_waiting(search, arena, exhausted);
 		result = grow_and_take(search, grants, patience, object);
@@ -267,7 +275,7 @@ static int search_within_quota(struct search *search, struct patience *patience,
 			       struct shm_object *object)
 {
 	struct slub_heap *heap = search->heap;
-	uint64_t bytes = search->slabs.large_size ?: search->cache->stride;
+	uint64_t bytes = search->slabs.size ?: search->cache->stride;
 	uint64_t room;
 	int error = quota_admit(heap, bytes, patience, &room);
 
@@ -278,10 +286,9 @@ static int search_within_quota(struct search *search, struct patience *patience,
 	search->batch = (uint32_t)MIN(search->batch, room / 2 / bytes);
 	error = search_by_growing(search, patience, object);
 	quota_settle(heap, bytes,
-		     error || search->from_list
-			     ? 0
-			     : view_slab_of(search->view, object->index)->stride *
-				       (1 + search->slabs.listed));
+		     error || search->from_list ? 0
+						: view_extent_of(search->view, object->index).size *
+							  (1 + search->slabs.listed));
 	return error;
 }
 

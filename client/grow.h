@@ -13,7 +13,7 @@ struct alloc_request {
 	uint32_t cache;
 	uint32_t serial; /* 0 for a general cache, which is never destroyed */
 	uint64_t asked;	 /* the bytes that the caller wants; 0 for a named cache */
-	uint64_t size;	 /* these two matter only for a large object */
+	uint64_t size;	 /* these two matter only for a large or a packed object */
 	uint64_t align;
 	unsigned flags;
 	int node;

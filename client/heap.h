@@ -76,6 +76,7 @@ struct slub_cache {
 	ptrdiff_t rseq_area;
 	struct shm_view view;
 	uint32_t serial;
+	uint32_t alias;
 	void (*constructor)(void *object);
 	struct slub_cache *next;
 };

@@ -1,12 +1,14 @@
 libslub_parts = [shm, proto, threads]
 libslub_both = both_libraries('slub',
   'alloc.c', 'bulk.c', 'cache.c', 'checker.c', 'debug.c', 'error.c', 'free.c', 'grow.c', 'heap.c',
-  'identity.c', 'name.c', 'object.c', 'quota.c', 'realloc.c', 'ref.c', 'report.c', 'rpc.c',
-  'track.c',
+  'identity.c', 'name.c', 'object.c', 'quota.c', 'realloc.c', 'ref.c', 'regions.c', 'report.c',
+  'reserve.c', 'rpc.c', 'track.c',
   dependencies: libslub_parts,
   gnu_symbol_visibility: 'hidden',
   # The kernel may read a sequence's descriptor after the call has returned, so the library stays.
-  link_args: ['-Wl,-z,nodelete', '-Wl,--version-script=' + meson.current_source_dir() / 'slub.map'],
+  # Binding at load time keeps the loader out of a real-time thread's first call.
+  link_args: ['-Wl,-z,nodelete', '-Wl,-z,now',
+    '-Wl,--version-script=' + meson.current_source_dir() / 'slub.map'],
   link_depends: 'slub.map',
   version: meson.project_version(),
   install: true)

@@ -2,6 +2,7 @@
 
 #include "client/checker.h"
 #include "client/debug.h"
+#include "shm/packed.h"
 
 const char *object_explain_address(const struct slub_heap *heap, const void *address)
 {
@@ -11,6 +12,16 @@ const char *object_explain_address(const struct slub_heap *heap, const void *add
 		return "the address is not in this heap";
 	return "the address is not the start of an object: it points inside one, or at memory that "
 	       "has been released";
+}
+
+bool object_locate_packed(const struct slub_heap *heap, const struct shm_page *page,
+			  struct shm_object *object)
+{
+	uint32_t first_word = load_acquire(&page->first_word);
+
+	return first_word && !load_relaxed(&page->objects) &&
+	       packed_find(&heap->view, view_slab_of(&heap->view, first_word), object->offset,
+			   false, &object->index);
 }
 
 bool object_around(const struct slub_heap *heap, const void *address, struct shm_object *object)
@@ -31,14 +42,14 @@ bool object_around(const struct slub_heap *heap, const void *address, struct shm
 		return false;
 
 	const struct shm_slab *slab = view_slab_of(view, first_word);
-	uint64_t stride = load_relaxed(&slab->stride);
-	uint64_t start = load_relaxed(&slab->offset);
-	uint64_t number = (offset - start) / stride;
+	uint64_t number = (offset - load_relaxed(&slab->offset)) / load_relaxed(&slab->stride);
 
-	if (number >= load_relaxed(&slab->objects))
-		return false;
-	object->offset = start + number * stride;
 	object->index = slab->first_word + (uint32_t)number;
+	if (load_relaxed(&slab->packed_granules)
+		    ? !packed_find(view, slab, offset, true, &object->index)
+		    : number >= load_relaxed(&slab->objects))
+		return false;
+	object->offset = view_offset_of(view, object->index);
 	object->word = load_acquire(&view->words[object->index]);
 	return word_kind(object->word) != HOLDER_RETIRED;
 }

@@ -27,6 +27,9 @@ static inline int object_refuse_word(uint64_t word)
 	return error_note(-EALREADY, "the object is already free");
 }
 
+bool object_locate_packed(const struct slub_heap *heap, const struct shm_page *page,
+			  struct shm_object *object);
+
 /* Fills in the offset and the index, and returns the page; NULL if no object starts there. */
 ALWAYS_INLINE const struct shm_page *object_locate(const struct slub_heap *heap,
 						   const void *address, struct shm_object *object)
@@ -35,7 +38,10 @@ ALWAYS_INLINE const struct shm_page *object_locate(const struct slub_heap *heap,
 
 	object->offset = heap_offset(heap, address);
 	page = view_page(&heap->view, object->offset);
-	return page && page_find(page, object->offset, &object->index) ? page : NULL;
+	return page && (likely(page_find(page, object->offset, &object->index)) ||
+			object_locate_packed(heap, page, object))
+		       ? page
+		       : NULL;
 }
 
 /* The same for any argument, with the word too. */

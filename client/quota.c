@@ -32,7 +32,7 @@ static void holder_draw(struct slub_heap *heap, uint32_t holder, uint64_t bytes)
 
 void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint32_t to)
 {
-	uint64_t bytes = load_relaxed(&view_slab_of(&heap->view, index)->stride);
+	uint64_t bytes = view_extent_of(&heap->view, index).size;
 
 	holder_draw(heap, word_holder(from), -bytes);
 	holder_draw(heap, to, bytes);

@@ -8,9 +8,6 @@
 #include "client/quota.h"
 #include "shm/doorbell.h"
 
-/* Keeps 0 for NULL, and an offset as aligned as its address. */
-#define OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
-
 ALWAYS_INLINE int offer(struct slub_heap *heap, const void *address, uint32_t flags,
 			struct shm_object *object)
 {
@@ -178,7 +175,7 @@ uint64_t slub_offset_of(slub_heap *heap, const void *address)
 		return zero_with(error_no_heap());
 	if (heap_offset(heap, address) >= view_span(&heap->view))
 		return zero_with(object_refuse_address(heap, address));
-	return heap_offset(heap, address) + OFFSET_BIAS;
+	return heap_offset(heap, address) + SHM_OFFSET_BIAS;
 }
 
 void *slub_at(slub_heap *heap, uint64_t offset)
@@ -187,7 +184,7 @@ void *slub_at(slub_heap *heap, uint64_t offset)
 		return NULL;
 	if (!heap)
 		return null_with(error_no_heap());
-	if (offset - OFFSET_BIAS >= view_span(&heap->view))
+	if (offset - SHM_OFFSET_BIAS >= view_span(&heap->view))
 		return null_with(error_note(-EINVAL, "the offset is not in this heap"));
-	return arrived(heap, heap->view.base + (offset - OFFSET_BIAS));
+	return arrived(heap, heap->view.base + (offset - SHM_OFFSET_BIAS));
 }

@@ -19,6 +19,7 @@
 
 #include <stddef.h>
 #include <stdint.h>
+#include <sys/uio.h>
 
 #ifdef __cplusplus
 extern "C" {
@@ -52,6 +53,9 @@ enum {
 	SLUB_SAME_ADDRESS = 1 << 8, /* map where the daemon does, or fail with EADDRINUSE */
 	/* For slub_cache_create(). */
 	SLUB_HWCACHE_ALIGN = 1 << 16, /* start each object on a cache line */
+	SLUB_MERGE = 1 << 17,	      /* may share slabs with caches of the same stride */
+	SLUB_DMA = 1 << 18,	 /* pages are locked and never released; see slub_cache_regions() */
+	SLUB_NO_MERGE = 1 << 19, /* has slabs of its own, even if the daemon merges all it can */
 	/* The same, for debugging; the letters are those of slubd --debug. */
 	SLUB_CONSISTENCY_CHECKS = 1 << 24, /* F: report each free that is refused */
 	SLUB_RED_ZONE = 1 << 25,	   /* Z: find writes before and after an object */
@@ -118,12 +122,15 @@ SLUB_API size_t slub_usable_size(slub_heap *heap, const void *object);
 
 /* Creates a cache, or opens it if it exists with the same size, alignment and flags; EEXIST if
  * they differ, and ENOSPC if there are too many. The name has 1 to 127 printable ASCII characters,
- * no space or '/', and does not start with '#', '.' or "kmalloc-". `align` is 0 for the alignment
- * of slub_alloc(), or a power of two up to 2 MiB.
+ * no space or '/', and does not start with '#', '.', ':' or "kmalloc-". `align` is 0 for the
+ * alignment of slub_alloc(), or a power of two up to 2 MiB.
  *
  * The constructor, if any, runs in the process that allocates, on objects that have not been
  * constructed yet or whose owner died. It must not pass its object to the library.
- * Free such objects in their constructed state. */
+ * Free such objects in their constructed state.
+ *
+ * A cache with a constructor, SLUB_DMA or debugging is never merged. One that is merged cannot get
+ * a constructor (EEXIST), a limit or a reserve (EINVAL) later. */
 SLUB_API slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, size_t align,
 				       unsigned flags, void (*constructor)(void *object));
 
@@ -131,7 +138,8 @@ SLUB_API slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t
 SLUB_API void slub_cache_close(slub_cache *cache);
 
 /* Also closes. -EBUSY, and no change, while objects are out. Through other handles of
- * the cache, allocation fails with EINVAL afterwards, and this call just closes. */
+ * the cache, allocation fails with EINVAL afterwards, and this call just closes.
+ * A merged cache that shares its slabs just loses its name: objects and other handles stay good. */
 SLUB_API int slub_cache_destroy(slub_cache *cache);
 
 /* As slub_alloc() and slub_alloc_node(). SLUB_ZERO is refused with a constructor. */
@@ -147,6 +155,24 @@ SLUB_API int slub_cache_free_bulk(slub_cache *cache, size_t count, void **object
 
 /* Empties the cache's CPU lists and releases its empty slabs. Waits for the daemon. */
 SLUB_API int slub_cache_shrink(slub_cache *cache);
+
+/* For the cache's life, up to `count` objects in all can be out without waiting: from any CPU, with
+ * the daemon stopped, and with up to 8 threads stopped or preempted inside calls on this cache.
+ * The cache keeps extra objects for that, and has no CPU lists. A lower count changes nothing.
+ *
+ * It also maps the reserve into this process, whose SLUB_NOWAIT allocations and frees then make no
+ * system call and cause no page fault. So each process that needs that calls it, also after a fork.
+ * Waits for the daemon. ENOMEM if the heap has no room, and EDQUOT above the cache's limit. */
+SLUB_API int slub_cache_reserve(slub_cache *cache, size_t count);
+
+/* The ranges of a SLUB_DMA cache, ascending, for registration with io_uring, RDMA or a device. They
+ * stay until the cache is destroyed, and growth adds more; to prevent that, set a reserve and a
+ * limit.
+ * `*count` is the room on entry and the number on return; -ERANGE if the room is too small.
+ *
+ * I/O can outlive the process that started it, so a dead owner's objects of such a cache are not
+ * reused until the daemon's quarantine has passed. No other objects have this protection. */
+SLUB_API int slub_cache_regions(slub_cache *cache, struct iovec *regions, size_t *count);
 
 /* The cache stops growing once it has `count` objects, or at most a page of them more; allocation
  * then fails with EDQUOT. 0 lifts the limit. It is the cache's, and lasts through restarts. Waits
@@ -188,8 +214,8 @@ SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
 
 /* --- Statistics --- */
 
-/* The text of the report "slabinfo", "meminfo", "buddyinfo" or "clients", which the caller passes
- * to free(). Waits for the daemon. */
+/* The text of a report, such as "slabinfo", "clients" or "objects cache=jobs limit=10", which the
+ * caller passes to free(); EINVAL if there is none such. Waits for the daemon. */
 SLUB_API char *slub_report(slub_heap *heap, const char *name);
 
 #ifdef __cplusplus

@@ -7,6 +7,7 @@ foreach page, aliases : {
     'slub_cache_alloc_bulk', 'slub_cache_alloc_node', 'slub_cache_free', 'slub_cache_free_bulk'],
   'slub_cache_create': ['slub_cache_close', 'slub_cache_destroy', 'slub_cache_set_limit',
     'slub_cache_shrink'],
+  'slub_cache_reserve': ['slub_cache_regions'],
   'slub_connect': ['slub_disconnect', 'slub_set_timeout'],
   'slub_free': ['slub_usable_size'],
   'slub_last_error': [],

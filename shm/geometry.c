@@ -2,6 +2,26 @@
 
 #include <string.h>
 
+/* As in SLOB, small objects have slabs of their own. Here that is because they need more words. */
+static const struct {
+	uint32_t size;
+	struct geometry geometry;
+} packed[] = {
+	{ 128, { 1, GEOMETRY_MAX_PACKED_OBJECTS } },
+	{ 512, { 2, 48 } },
+	{ 2048, { 4, 24 } },
+	{ 16384, { 16, 24 } },
+};
+
+struct geometry geometry_packed(uint64_t size)
+{
+	size_t at = 0;
+
+	while (at + 1 < ARRAY_SIZE(packed) && packed[at].size < size)
+		at++;
+	return packed[at].geometry;
+}
+
 uint32_t geometry_classes(enum size_classes classes, uint32_t sizes[static GEOMETRY_MAX_CLASSES])
 {
 	static const uint32_t kernel[] = { 8,	16,  32,   64,	 96,   128, 192,
@@ -11,6 +31,11 @@ uint32_t geometry_classes(enum size_classes classes, uint32_t sizes[static GEOME
 	if (classes == SIZE_CLASSES_KERNEL) {
 		memcpy(sizes, kernel, sizeof(kernel));
 		return ARRAY_SIZE(kernel);
+	}
+	if (classes == SIZE_CLASSES_PACKED) {
+		for (; count < ARRAY_SIZE(packed); count++)
+			sizes[count] = packed[count].size;
+		return count;
 	}
 	/* Four classes to each doubling, in steps that keep 16-byte alignment. */
 	sizes[count++] = 8;

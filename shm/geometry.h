@@ -9,11 +9,13 @@
 enum size_classes {
 	SIZE_CLASSES_FINE = 1,
 	SIZE_CLASSES_KERNEL = 2,
+	SIZE_CLASSES_PACKED = 3,
 };
 
 enum {
 	GEOMETRY_MAX_CLASSES = 64,
 	GEOMETRY_MAX_CLASS_SIZE = 256 << 10,
+	GEOMETRY_MAX_PACKED_OBJECTS = 128, /* in a slab */
 	GEOMETRY_LEAST_ALIGN = 8,
 	GEOMETRY_USUAL_ALIGN = 16,
 };
@@ -48,6 +50,9 @@ uint32_t geometry_classes(enum size_classes classes, uint32_t sizes[static GEOME
 
 /* The slab that a cache prefers. */
 struct geometry geometry_of(const struct geometry_rules *rules, uint64_t stride);
+
+/* The only slab of the packed class of `size`. */
+struct geometry geometry_packed(uint64_t size);
 
 /* The slab that it settles for when memory is short: the fewest pages that hold an object. */
 struct geometry geometry_least(uint64_t stride);

@@ -31,6 +31,8 @@ struct guarded guard_describe(const struct shm_view *view, const struct shm_cach
 		.usable = large ? slab->stride - cache->right_pad : cache->usable_size,
 	};
 
+	if (slab->packed_granules)
+		guarded.usable = slab_extent(view, slab, number).size;
 	guarded.end = guarded.usable;
 	if (cache->debug & SHM_DEBUG_RED_ZONE) {
 		guarded.left = MIN(cache->left_pad, LONGEST_RED_ZONE);

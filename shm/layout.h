@@ -103,11 +103,16 @@ SHM_PIN(sizeof(struct shm_header) == 21504 && offsetof(struct shm_header, arenas
 enum shm_cache_kind {
 	SHM_CACHE_SLABS = 1, /* objects of one size */
 	SHM_CACHE_LARGE = 2, /* slabs of one object, each of its own size */
+	SHM_CACHE_PACKED =
+		3, /* objects of many sizes, up to `object_size`, in each slab (packed.h) */
 };
 
 enum {
 	SHM_LARGE_CACHE = 0,
 	SHM_SIDE_UNIT = 32,
+	/* A packed object's side record is start:16 | length:16, in granules. */
+	SHM_GRANULE = 16,
+	SHM_EXTENT_SHIFT = 16,
 };
 
 struct shm_cache {
@@ -122,8 +127,10 @@ struct shm_cache {
 	uint32_t batch;	    /* of a refill or a flush */
 	uint32_t right_pad; /* after its usable bytes */
 	uint32_t align;
-	uint32_t debug; /* SHM_DEBUG_FLAGS */
-	uint32_t spare[17];
+	uint32_t debug;	  /* SHM_DEBUG_FLAGS */
+	uint32_t flags;	  /* as asked for */
+	uint32_t reserve; /* in objects */
+	uint32_t spare[15];
 };
 SHM_PIN(sizeof(struct shm_cache) == 128);
 
@@ -201,13 +208,16 @@ struct shm_slab {
 	uint32_t mark;
 	uint32_t takes; /* since its grant; shows use that leaves the words as they were */
 	uint32_t sides; /* where its side records start, if its cache has them */
-	uint32_t spare[3];
+	uint32_t packed_granules; /* its size if it is packed, else 0 */
+	uint32_t gap;		  /* (packed.h) */
+	uint32_t spare;
 };
 SHM_PIN(sizeof(struct shm_slab) == 64);
 
 #define SHM_FROZEN_BY_DAEMON UINT32_MAX
 
-/* The objects that start in one page (view.h). All zeros says that none does. */
+/* The objects that start in one page (view.h). All zeros says that none does. A packed slab's pages
+ * have its first word, and count no objects. */
 struct shm_page {
 	uint32_t first_word;
 	uint32_t list_offset; /* of their cache's list among a CPU's lists */

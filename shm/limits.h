@@ -19,17 +19,22 @@ enum {
 	SHM_MAX_ARENAS = 64,
 	SHM_MAX_CPUS = 8192,
 	SHM_MAX_CACHES = 4096, /* the general ones among them */
+	SHM_MAX_ALIASES = 16384,
 	SHM_MAX_CLIENTS = 8192,
 	SHM_MAX_PROGRAMS = 4096,
 	SHM_MAX_NAMES = 65536,
 	SHM_MAX_ORDER = 10,
 	SHM_MAX_SLAB_OBJECTS = 4096,
 	SHM_MAX_LIST_OBJECTS = 2048,
+	SHM_RESERVE_STOPPED = 8, /* threads that a reserve allows for, beside one on each CPU */
 
 	SHM_CACHE_NAME_SIZE = 128, /* each with its NUL */
 	SHM_OBJECT_NAME_SIZE = 256,
 	SHM_COMMAND_SIZE = 16,
 };
+
+/* What users see as an offset has this added. It keeps 0 for NULL, and keeps alignment. */
+#define SHM_OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
 
 #define SHM_MIN_SIZE MIB
 #define SHM_MAX_SIZE (4 * TIB)
@@ -37,9 +42,12 @@ enum {
 /* The flags of slub_cache_create() that the daemon sees. */
 enum {
 	SHM_CACHE_HWCACHE_ALIGN = 1 << 16,
-	/* Not a user's flag, but the library's wish in case the cache has to be created. */
-	SHM_WANTS_RED_ZONE = 1 << 23,
-	SHM_CACHE_WISHES = SHM_WANTS_RED_ZONE,
+	SHM_CACHE_MERGE = 1 << 17,
+	SHM_CACHE_DMA = 1 << 18,
+	/* These matter only if the cache has to be created, and are not kept. */
+	SHM_NEVER_MERGE = 1 << 19,
+	SHM_WANTS_RED_ZONE = 1 << 23, /* the library's own */
+	SHM_CACHE_WISHES = SHM_NEVER_MERGE | SHM_WANTS_RED_ZONE,
 	SHM_DEBUG_CHECKS = 1 << 24,
 	SHM_DEBUG_RED_ZONE = 1 << 25,
 	SHM_DEBUG_POISON = 1 << 26,
@@ -51,5 +59,6 @@ enum {
 	SHM_DEBUG_STORED = SHM_DEBUG_RED_ZONE | SHM_DEBUG_POISON | SHM_DEBUG_USERS,
 	SHM_DEBUG_FLAGS = SHM_DEBUG_STORED | SHM_DEBUG_CHECKS | SHM_DEBUG_TRACE | SHM_DEBUG_FAIL |
 			  SHM_DEBUG_ZERO,
-	SHM_CACHE_FLAGS = SHM_CACHE_HWCACHE_ALIGN | SHM_DEBUG_FLAGS,
+	SHM_CACHE_FLAGS =
+		SHM_CACHE_HWCACHE_ALIGN | SHM_CACHE_MERGE | SHM_CACHE_DMA | SHM_DEBUG_FLAGS,
 };

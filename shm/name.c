@@ -3,6 +3,7 @@
 #include "shm/limits.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <string.h>
 
 enum {
@@ -35,7 +36,7 @@ int name_check_cache(const char *name, size_t length, struct failure *failure)
 			return fail(failure, -EINVAL,
 				    "byte %zu of the cache's name is a space, a '/' or not ASCII",
 				    at + 1);
-	if (name[0] == '#' || name[0] == '.')
+	if (name[0] == '#' || name[0] == '.' || name[0] == MERGED_CACHE_PREFIX)
 		return fail(failure, -EINVAL, "a cache's name may not start with '%c'", name[0]);
 	if (length >= prefix && memcmp(name, GENERAL_CACHE_PREFIX, prefix) == 0)
 		return fail(failure, -EINVAL,
@@ -47,4 +48,14 @@ int name_check_cache(const char *name, size_t length, struct failure *failure)
 int name_check_object(const char *name, size_t length, struct failure *failure)
 {
 	return name_check(name, length, SHM_OBJECT_NAME_SIZE, failure);
+}
+
+struct cache_name name_of_class(enum size_classes classes, uint32_t size)
+{
+	struct cache_name name = { "" };
+
+	snprintf(name.text, sizeof(name.text), GENERAL_CACHE_PREFIX "%s%u%s",
+		 classes == SIZE_CLASSES_PACKED ? "packed-" : "", size % 1024 ? size : size / 1024,
+		 size % 1024 ? "" : "k");
+	return name;
 }

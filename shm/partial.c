@@ -81,3 +81,32 @@ uint32_t partial_next(const struct shm_view *view, uint32_t root, uint32_t *posi
 		slab = partial_descend(view, root, position);
 	return slab;
 }
+
+struct pool_walk pool_walk_start(const struct shm_view *view, uint32_t cache, uint32_t arena)
+{
+	return (struct pool_walk){ .view = view,
+				   .root = load_acquire(&view_pool(view, cache, arena)->root) };
+}
+
+static const struct shm_mark_node *leaf_at(const struct shm_view *view, uint32_t node,
+					   uint32_t position)
+{
+	for (uint32_t level = SHM_MARK_LEVELS - 1; node && level; level--)
+		node = load_acquire(&view->marks[node].children[(position >> 6 * level) % 64]);
+	return node ? &view->marks[node] : NULL;
+}
+
+/* Leaves are added in order, so the first that is missing ends the walk. */
+uint32_t pool_walk_next(struct pool_walk *walk)
+{
+	uint32_t slab = 0;
+
+	while (!slab && walk->position < SHM_MAX_POOL_SLABS) {
+		if (walk->position % 64 == 0)
+			walk->leaf = leaf_at(walk->view, walk->root, walk->position);
+		if (!walk->leaf)
+			break;
+		slab = load_acquire(&walk->leaf->children[walk->position++ % 64]);
+	}
+	return slab;
+}

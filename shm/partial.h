@@ -21,3 +21,15 @@ void partial_repair(const struct shm_view *view, uint32_t mark);
 /* The first marked slab at or after `*position`, which moves past it; 0 if there is none. Filling
  * slabs from the front lets those at the back drain and be released. For clients only. */
 uint32_t partial_next(const struct shm_view *view, uint32_t root, uint32_t *position);
+
+/* Goes through all the slabs of a pool, marked or not. For clients only. */
+struct pool_walk {
+	const struct shm_view *view;
+	const struct shm_mark_node *leaf;
+	uint32_t root;
+	uint32_t position;
+};
+
+struct pool_walk pool_walk_start(const struct shm_view *view, uint32_t cache, uint32_t arena);
+/* 0 after the last. */
+uint32_t pool_walk_next(struct pool_walk *walk);

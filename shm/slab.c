@@ -11,14 +11,11 @@ enum {
 
 static bool slab_suits(const struct slab_request *request, const struct shm_slab *slab)
 {
-	if (load_relaxed(&slab->serial) != request->serial ||
-	    load_relaxed(&slab->cache) != request->lists.cache ||
-	    load_relaxed(&slab->arena) != request->arena)
+	if (!slab_is_of(request, slab))
 		return false;
-	return !request->large_size ||
-	       (load_relaxed(&slab->stride) - request->large_size <=
-			request->large_size / LARGE_SLACK &&
-		!(load_relaxed(&slab->offset) & (request->large_align - 1)));
+	return !request->size ||
+	       (load_relaxed(&slab->stride) - request->size <= request->size / LARGE_SLACK &&
+		!(load_relaxed(&slab->offset) & (request->align - 1)));
 }
 
 static bool word_is_free(const uint64_t *word)
@@ -128,10 +125,14 @@ bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct s
 
 void slab_put(const struct shm_view *view, const struct shm_object *object)
 {
-	uint32_t mark = load_relaxed(&view_slab_of(view, object->index)->mark);
+	struct shm_slab *slab = view_slab_of(view, object->index);
+	uint32_t mark = load_relaxed(&slab->mark);
+	bool packed = load_relaxed(&slab->packed_granules);
 
 	store_release(&view->words[object->index],
 		      word_pass(object->word, holder_make(HOLDER_FREE, 0)));
+	if (packed)
+		store_ordered(&slab->gap, 0);
 	partial_mark(view, mark);
 }
 

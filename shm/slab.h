@@ -34,11 +34,19 @@ struct slab_request {
 	uint32_t holder;
 	/* About how many objects to move: one to `holder`, and the rest to this CPU's list. */
 	uint32_t batch;
-	/* For a large object, and 0 otherwise. */
-	uint64_t large_size;
-	uint64_t large_align;
+	/* For a large or a packed object, and 0 otherwise. */
+	uint64_t size;
+	uint64_t align;
 	uint32_t listed; /* the result: how many went to the list */
 };
+
+/* Whether the slab belongs to the pool that is asked for. That can change unless it is frozen. */
+static inline bool slab_is_of(const struct slab_request *request, const struct shm_slab *slab)
+{
+	return load_relaxed(&slab->serial) == request->serial &&
+	       load_relaxed(&slab->cache) == request->lists.cache &&
+	       load_relaxed(&slab->arena) == request->arena;
+}
 
 /* Takes an object from slab number `id`. False if it is frozen, full or not what is asked for. */
 bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *object);

@@ -123,6 +123,13 @@ static uint16_t odd_inverse(uint32_t odd)
 
 struct shm_page page_describe(const struct shm_slab *slab, uint64_t page)
 {
+	uint32_t list_offset = slab->cache * (uint32_t)sizeof(struct shm_list);
+
+	if (slab->packed_granules)
+		return (struct shm_page){ .first_word = slab->first_word,
+					  .list_offset = list_offset,
+					  .arena = (uint8_t)slab->arena };
+
 	uint64_t from = page << SHM_PAGE_SHIFT;
 	uint64_t first = from > slab->offset ? div_round_up(from - slab->offset, slab->stride) : 0;
 	uint64_t end =
@@ -134,7 +141,7 @@ struct shm_page page_describe(const struct shm_slab *slab, uint64_t page)
 		return (struct shm_page){ 0 };
 	return (struct shm_page){
 		.first_word = slab->first_word + (uint32_t)first,
-		.list_offset = slab->cache * (uint32_t)sizeof(struct shm_list),
+		.list_offset = list_offset,
 		.start = (uint16_t)(slab->offset + first * slab->stride),
 		.inverse = odd_inverse(stride >> lowest_bit(stride)),
 		.objects = (uint16_t)(end - first),

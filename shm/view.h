@@ -135,11 +135,38 @@ static inline struct shm_slab *view_slab_of(const struct shm_view *view, uint32_
 	return &view->slabs[load_relaxed(&view->lines[index / SHM_LINE_WORDS])];
 }
 
+struct shm_extent {
+	uint64_t offset;
+	uint64_t size; /* what it takes in its slab */
+};
+
+/* Where a slab's object lies. That is within the slab, whatever a side record says. */
+ALWAYS_INLINE struct shm_extent slab_extent(const struct shm_view *view,
+					    const struct shm_slab *slab, uint32_t number)
+{
+	uint64_t offset = load_relaxed(&slab->offset);
+	uint64_t stride = load_relaxed(&slab->stride);
+	uint32_t granules = load_relaxed(&slab->packed_granules);
+
+	if (likely(!granules))
+		return (struct shm_extent){ offset + number * stride, stride };
+
+	uint32_t extent = load_acquire((const uint32_t *)view_sides(view, slab) + number);
+	uint64_t start = MIN(extent >> SHM_EXTENT_SHIFT, granules);
+
+	return (struct shm_extent){ offset + start * SHM_GRANULE,
+				    MIN((uint16_t)extent, granules - start) * SHM_GRANULE };
+}
+
 /* Right only if the word's generation is the same before and after. */
-static inline uint64_t view_offset_of(const struct shm_view *view, uint32_t index)
+ALWAYS_INLINE struct shm_extent view_extent_of(const struct shm_view *view, uint32_t index)
 {
 	const struct shm_slab *slab = view_slab_of(view, index);
 
-	return load_relaxed(&slab->offset) +
-	       (index - load_relaxed(&slab->first_word)) * load_relaxed(&slab->stride);
+	return slab_extent(view, slab, index - load_relaxed(&slab->first_word));
+}
+
+ALWAYS_INLINE uint64_t view_offset_of(const struct shm_view *view, uint32_t index)
+{
+	return view_extent_of(view, index).offset;
 }

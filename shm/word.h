@@ -13,6 +13,7 @@
  *            HEAP t     anyone, by CAS: it outlives every process; t tags the program that made it
  *            DYING      the daemon: it has been freed, and the sweep is to finish that
  *            DAMAGED    the daemon: debugging has set it aside
+ *            QUARANTINED t  the daemon: a DMA object whose owner was found dead at time t
  * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation and
  *            is OFFERED or HEAP. The generation rises whenever a word leaves those two kinds, and
  *            when its slab is retired. So a word with a given generation has one address, and a
@@ -37,6 +38,7 @@ enum holder_kind {
 	HOLDER_HEAP = 6,
 	HOLDER_DYING = 7,
 	HOLDER_DAMAGED = 8,
+	HOLDER_QUARANTINED = 9,
 	HOLDER_KINDS,
 };
 

@@ -12,7 +12,8 @@ typedef int request_handler(struct requester *requester, const Slubd__Request *r
 request_handler handle_hello, handle_attach, handle_grow, handle_recount, handle_publish;
 /* request-manage.c */
 request_handler handle_cache_open, handle_cache_find, handle_cache_destroy, handle_cache_limit,
-	handle_shrink, handle_check, handle_resize, handle_lookup, handle_free_object;
+	handle_cache_reserve, handle_cache_tune, handle_shrink, handle_check, handle_resize,
+	handle_lookup, handle_free_object;
 /* request-report.c */
 request_handler handle_report, handle_census, handle_map_slabs;
 

@@ -11,6 +11,7 @@ static void answer_cache(struct answer *answer, struct heap_cache_id id)
 
 	cache.index = id.index;
 	cache.serial = id.serial;
+	cache.alias = id.alias;
 	answer_with(answer, CACHE, cache, &cache);
 }
 
@@ -59,6 +60,41 @@ int handle_cache_limit(struct requester *requester, const Slubd__Request *reques
 
 	if (!error)
 		error = heap_cache_set_limit(requester->heap, cache, limit->objects, failure);
+	if (!error)
+		answer_done(&requester->answer);
+	return error;
+}
+
+int handle_cache_reserve(struct requester *requester, const Slubd__Request *request,
+			 struct failure *failure)
+{
+	const Slubd__CacheReserve *reserve = request->cache_reserve;
+	struct request_job job = { .work.kind = HEAP_JOB_GROW,
+				   .work.grow.arena = reserve->arena,
+				   .work.reserve = { .wanted = true,
+						     .objects = reserve->objects } };
+	int error = cache_from(reserve->cache, &job.work.cache, failure);
+
+	return error ? error : request_submit(requester, &job, failure);
+}
+
+static uint64_t tunable_from(const Slubd__CacheTune__Value *value)
+{
+	if (!value)
+		return TUNABLE_KEPT;
+	return value->automatic ? TUNABLE_AUTOMATIC : value->number;
+}
+
+int handle_cache_tune(struct requester *requester, const Slubd__Request *request,
+		      struct failure *failure)
+{
+	const Slubd__CacheTune *tune = request->cache_tune;
+	struct heap_tunables tunables = { tunable_from(tune->limit), tunable_from(tune->batchcount),
+					  tunable_from(tune->min_partial) };
+	struct heap_cache_id cache;
+	int error = cache_from(tune->cache, &cache, failure)
+			    ?: heap_cache_tune(requester->heap, cache, &tunables, failure);
+
 	if (!error)
 		answer_done(&requester->answer);
 	return error;

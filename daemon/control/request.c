@@ -22,6 +22,8 @@ static const struct request_kind {
 	[SLUBD__REQUEST__BODY_CACHE_OPEN] = { handle_cache_open, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CACHE_DESTROY] = { handle_cache_destroy, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CACHE_LIMIT] = { handle_cache_limit, FOR_OPERATORS },
+	[SLUBD__REQUEST__BODY_CACHE_RESERVE] = { handle_cache_reserve, FOR_OPERATORS },
+	[SLUBD__REQUEST__BODY_CACHE_TUNE] = { handle_cache_tune, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_SHRINK] = { handle_shrink, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CHECK] = { handle_check, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_RESIZE] = { handle_resize, FOR_OPERATORS },
@@ -50,7 +52,7 @@ int cache_from(const Slubd__CacheId *wanted, struct heap_cache_id *cache, struct
 {
 	if (!wanted)
 		return fail(failure, -EINVAL, "the request names no cache");
-	*cache = (struct heap_cache_id){ wanted->index, wanted->serial };
+	*cache = (struct heap_cache_id){ wanted->index, wanted->serial, wanted->alias };
 	return 0;
 }
 

@@ -30,7 +30,7 @@ static void growth_serve(struct heap *heap, uint32_t cache, uint32_t arena)
 		.kind = HEAP_JOB_GROW,
 		.done = growth_done,
 		.context = heap,
-		.cache = { cache, heap->caches.all[cache].shared.serial },
+		.cache = { .index = cache, .serial = heap->caches.all[cache].shared.serial },
 		.grow = { .arena = arena,
 			  .this_arena = true,
 			  .grants = pool->grants,

@@ -18,12 +18,12 @@ static int list_back(struct heap *heap, uint32_t index, uint32_t cpu, uint32_t t
 			 (uint64_t)index * SHM_HINTS_SIZE;
 	uint32_t pages = cpu_list_pages(index, top);
 
-	if (!cache->list_pages)
-		cache->list_pages = calloc(heap->view.cpu_count, 1);
-	if (!cache->list_pages)
+	if (!cache->lists)
+		store_release(&cache->lists, calloc(heap->view.cpu_count, sizeof(*cache->lists)));
+	if (!cache->lists)
 		return -ENOMEM;
 
-	uint32_t backed = cache->list_pages[cpu];
+	uint32_t backed = cache->lists[cpu].pages;
 
 	if (pages <= backed)
 		return 0;
@@ -33,7 +33,7 @@ static int list_back(struct heap *heap, uint32_t index, uint32_t cpu, uint32_t t
 			  (int)heap->arenas.all[heap->arena_of_cpu[cpu]].node))
 		return -ENOMEM;
 	cache->list_count += !backed;
-	cache->list_pages[cpu] = (uint8_t)pages;
+	cache->lists[cpu].pages = (uint8_t)pages;
 	return 0;
 }
 
@@ -52,4 +52,25 @@ void cache_make_list(struct heap *heap, uint32_t index, uint32_t cpu)
 		store_release(&list->top, cpu_list_bottom(index));
 	store_release(&list->end, heap->caches.all[index].shared.list_objects ? end : 0);
 	store_release(&list->wanted, 0);
+}
+
+/* A busy list may look the same each time. Draining that one too costs it a refill, once. */
+bool cache_find_idle_lists(struct heap *heap, uint32_t index, int64_t now, int64_t before)
+{
+	struct cache_list *lists = heap->caches.all[index].lists;
+	bool found = false;
+
+	for (uint32_t cpu = 0; lists && cpu < heap->view.cpu_count; cpu++) {
+		struct cache_list *list = &lists[cpu];
+		uint32_t top = load_relaxed(&view_list(&heap->view, index, cpu)->top);
+
+		if (top != list->top)
+			list->moved_at = now;
+		list->top = top;
+		list->idle = top > cpu_list_bottom(index) && list->moved_at <= before;
+		if (list->idle)
+			list->moved_at = INT64_MAX;
+		found |= list->idle;
+	}
+	return found;
 }

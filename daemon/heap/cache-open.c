@@ -1,5 +1,6 @@
 /* Finding a cache by its name, or creating it as a client asks. */
 #include "base/size.h"
+#include "daemon/heap/alias.h"
 #include "daemon/heap/state.h"
 #include "shm/name.h"
 
@@ -22,6 +23,40 @@ static int spec_check(const struct heap *heap, const struct heap_cache_spec *spe
 	return name_check_cache(spec->name.bytes, spec->name.length, failure);
 }
 
+static bool name_is(const char *stored, struct heap_name name)
+{
+	return strlen(stored) == name.length && memcmp(stored, name.bytes, name.length) == 0;
+}
+
+/* Stores in `asked` what the cache or the alias was created with. */
+static bool name_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
+		      struct ledger_alias *asked)
+{
+	for (uint32_t index = 0; index < heap->caches.count; index++) {
+		const struct ledger_cache *record = heap->caches.all[index].record;
+
+		if (record && name_is(record->name, name)) {
+			*id = (struct heap_cache_id){ .index = index, .serial = record->serial };
+			*asked = (struct ledger_alias){ .flags = record->flags,
+							.object_size = record->object_size,
+							.align = record->align };
+			return true;
+		}
+	}
+	for (uint32_t slot = 0; slot < ledger_get(&heap->ledger, LEDGER_ALIASES); slot++) {
+		const struct ledger_alias *alias = alias_at(heap, slot);
+
+		if (alias && name_is(alias->name, name)) {
+			*id = (struct heap_cache_id){ alias->cache,
+						      heap->caches.all[alias->cache].record->serial,
+						      alias->serial };
+			*asked = *alias;
+			return true;
+		}
+	}
+	return false;
+}
+
 int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
 		    struct failure *failure)
 {
@@ -41,32 +76,32 @@ int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struc
 		    spec->flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : GEOMETRY_LEAST_ALIGN);
 	memcpy(record.name, spec->name.bytes, spec->name.length);
 
-	if (heap_cache_find(heap, spec->name, id, failure))
-		return cache_create(heap, &record, id, failure);
+	struct ledger_alias existing;
 
-	const struct ledger_cache *existing = heap->caches.all[id->index].record;
-
-	if (existing->object_size != record.object_size || existing->align != record.align ||
-	    existing->flags != record.flags)
+	if (!name_find(heap, spec->name, id, &existing))
+		return alias_suits(heap, &record, spec->flags)
+			       ? alias_create(heap, &record, id, failure)
+			       : cache_create(heap, &record, id, failure);
+	if (existing.object_size != record.object_size || existing.align != record.align ||
+	    existing.flags != record.flags)
 		return fail(failure, -EEXIST,
 			    "the cache %s exists with size %lu, alignment %lu and flags %#x",
-			    existing->name, existing->object_size, existing->align,
-			    existing->flags);
+			    record.name, existing.object_size, existing.align, existing.flags);
+	if (id->alias && spec->flags & SHM_NEVER_MERGE)
+		return fail(failure, -EEXIST,
+			    "the cache %s exists and is merged, so it cannot have a constructor or "
+			    "SLUB_NO_MERGE",
+			    record.name);
 	return 0;
 }
 
 int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
 		    struct failure *failure)
 {
-	for (uint32_t index = 0; index < heap->caches.count; index++) {
-		const struct ledger_cache *record = heap->caches.all[index].record;
+	struct ledger_alias found;
 
-		if (record && strlen(record->name) == name.length &&
-		    memcmp(record->name, name.bytes, name.length) == 0) {
-			*id = (struct heap_cache_id){ index, record->serial };
-			return 0;
-		}
-	}
+	if (name_find(heap, name, id, &found))
+		return 0;
 	return fail(failure, -ENOENT, "there is no cache '%.*s'; slubctl slabinfo lists them",
 		    (int)MIN(name.length, SHM_CACHE_NAME_SIZE), name.bytes);
 }

@@ -23,13 +23,30 @@ static uint32_t list_objects_for(const struct heap *heap, uint64_t stride)
 	return objects < 2 ? 0 : (uint32_t)objects;
 }
 
+static void lists_shape(const struct heap *heap, const struct ledger_tuning *tuning,
+			struct shm_cache *shared)
+{
+	uint32_t objects = tuning->list_objects == LEDGER_UNTUNED
+				   ? list_objects_for(heap, shared->stride)
+				   : MIN(tuning->list_objects, SHM_MAX_LIST_OBJECTS);
+	uint32_t batch =
+		tuning->batch == LEDGER_UNTUNED ? objects / 2 : MIN(tuning->batch, objects);
+
+	shared->list_objects = shared->debug || shared->reserve ? 0 : objects;
+	shared->batch = shared->list_objects ? MIN(MAX(batch, 1), SLAB_MAX_BATCH) : 1;
+}
+
 static uint32_t min_partial_for(const struct heap *heap, const struct cache *cache)
 {
 	uint32_t like_linux = log2_floor(cache->shared.stride) / 2;
 	uint32_t by_bytes = KEPT_BYTES / SHM_PAGE_SIZE / cache->geometry.pages;
 
+	if (cache->tuning.min_partial != LEDGER_UNTUNED)
+		return cache->tuning.min_partial;
 	if (heap->settings.min_partial != SETTING_UNSET)
 		return (uint32_t)heap->settings.min_partial;
+	if (cache->shared.kind == SHM_CACHE_PACKED)
+		return 0;
 	like_linux = MIN(MAX(like_linux, LINUX_MIN_PARTIAL), LINUX_MAX_PARTIAL);
 	return MAX(MIN(like_linux, by_bytes), 1);
 }
@@ -44,8 +61,14 @@ static struct shm_cache slot_of(const struct ledger_cache *record)
 				  .usable_size = stride,
 				  .stride = stride,
 				  .side_size = record->debug ? sizeof(struct shm_side) : 0,
-				  .align = (uint32_t)record->align };
+				  .align = (uint32_t)record->align,
+				  .flags = record->flags };
 
+	if (record->kind == SHM_CACHE_PACKED) {
+		slot.usable_size = record->object_size;
+		slot.stride = SHM_GRANULE;
+		slot.side_size = sizeof(uint32_t);
+	}
 	if (!(record->debug & SHM_DEBUG_RED_ZONE))
 		return slot;
 	slot.left_pad = MAX(slot.align, LEAST_RED_ZONE);
@@ -74,14 +97,16 @@ void cache_derive(struct heap *heap, uint32_t index)
 	shared.debug = record->debug |
 		       (cache_debug_for(heap, record) & ~(uint32_t)SHM_DEBUG_STORED) |
 		       (cache->traced ? SHM_DEBUG_TRACE : 0);
+	cache->tuning = tuning_find(heap, index, record->serial);
+	shared.reserve = cache->tuning.reserve;
 	if (record->kind == SHM_CACHE_SLABS) {
-		shared.list_objects = shared.debug ? 0 : list_objects_for(heap, shared.stride);
-		shared.batch = MIN(MAX(shared.list_objects / 2, 1), SLAB_MAX_BATCH);
+		lists_shape(heap, &cache->tuning, &shared);
 		cache->geometry = geometry_of(&heap->constants->rules, shared.stride);
+	} else if (record->kind == SHM_CACHE_PACKED) {
+		cache->geometry = geometry_packed(record->object_size);
 	}
 	cache->record = record;
 	cache->shared = shared;
-	cache->tuning = tuning_find(heap, index, record->serial);
 	cache->min_partial = record->kind == SHM_CACHE_LARGE ? 0 : min_partial_for(heap, cache);
 }
 
@@ -103,7 +128,7 @@ uint32_t heap_debug_misfits(const struct heap *heap)
 	for (uint32_t index = 0; index < heap->caches.count; index++) {
 		const struct ledger_cache *record = heap->caches.all[index].record;
 
-		count += record &&
+		count += record && record->kind != SHM_CACHE_PACKED &&
 			 record->debug != (cache_debug_for(heap, record) & SHM_DEBUG_STORED);
 	}
 	return count;

@@ -3,7 +3,6 @@
 #include "shm/slab.h"
 
 #include <errno.h>
-#include <stdio.h>
 #include <string.h>
 
 /* Backs what the slots below `count` have in the control file. */
@@ -49,11 +48,20 @@ static int cache_record(struct heap *heap, uint32_t index, struct ledger_cache *
 
 	if (error)
 		return error;
-	record->debug |= cache_debug_for(heap, record) & SHM_DEBUG_STORED;
-	record->serial = MAX(ledger_get(&heap->ledger, LEDGER_CACHE_SERIAL) + 1, 1);
-	ledger_set(&heap->ledger, LEDGER_CACHE_SERIAL, record->serial);
+	if (record->kind != SHM_CACHE_PACKED)
+		record->debug |= cache_debug_for(heap, record) & SHM_DEBUG_STORED;
+	record->serial = ledger_next_serial(&heap->ledger);
 	ledger_commit(&heap->ledger, LEDGER_CACHES, index, record, LEDGER_LIVE);
 	return 0;
+}
+
+static uint32_t kind_at(const struct heap *heap, uint32_t index, uint32_t class_count)
+{
+	if (index == SHM_LARGE_CACHE)
+		return SHM_CACHE_LARGE;
+	return index <= class_count && heap->constants->rules.size_classes == SIZE_CLASSES_PACKED
+		       ? SHM_CACHE_PACKED
+		       : SHM_CACHE_SLABS;
 }
 
 int caches_create(struct heap *heap)
@@ -68,12 +76,15 @@ int caches_create(struct heap *heap)
 
 	for (uint32_t at = 0; !error && at < count; at++) {
 		uint32_t size = sizes[at];
-		struct ledger_cache record = { .kind = SHM_CACHE_SLABS,
+		struct ledger_cache record = { .kind = kind_at(heap, at + 1, count),
 					       .object_size = size,
 					       .align = MIN(size & -size, SHM_PAGE_SIZE) };
 
-		snprintf(record.name, sizeof(record.name), GENERAL_CACHE_PREFIX "%u%s",
-			 size % 1024 ? size : size / 1024, size % 1024 ? "" : "k");
+		/* A packed object can be placed at any alignment that its slab has. */
+		if (record.kind == SHM_CACHE_PACKED)
+			record.align = SHM_PAGE_SIZE;
+		memcpy(record.name, name_of_class(heap->constants->rules.size_classes, size).text,
+		       sizeof(record.name));
 		error = cache_record(heap, at + 1, &record);
 	}
 	return error;
@@ -84,10 +95,11 @@ static bool record_is_sound(const struct heap *heap, uint32_t index,
 {
 	if (index && index <= heap->caches.class_count && record->object_size != sizes[index - 1])
 		return false;
-	return record->serial && record->kind == (index ? SHM_CACHE_SLABS : SHM_CACHE_LARGE) &&
-	       record->object_size && record->object_size <= SHM_MAX_SIZE &&
-	       is_power_of_two(record->align) && record->align >= GEOMETRY_LEAST_ALIGN &&
-	       record->align <= SHM_BLOCK_SIZE && !(record->debug & ~(uint32_t)SHM_DEBUG_STORED) &&
+	return record->serial && record->kind == kind_at(heap, index, heap->caches.class_count) &&
+	       !(record->kind == SHM_CACHE_PACKED && record->debug) && record->object_size &&
+	       record->object_size <= SHM_MAX_SIZE && is_power_of_two(record->align) &&
+	       record->align >= GEOMETRY_LEAST_ALIGN && record->align <= SHM_BLOCK_SIZE &&
+	       !(record->debug & ~(uint32_t)SHM_DEBUG_STORED) &&
 	       memchr(record->name, 0, sizeof(record->name));
 }
 
@@ -131,7 +143,7 @@ int caches_restore(struct heap *heap)
 void caches_deinit(struct caches *caches)
 {
 	for (uint32_t index = 0; index < caches->count; index++)
-		free(caches->all[index].list_pages);
+		free(caches->all[index].lists);
 }
 
 struct cache *cache_find(struct heap *heap, struct heap_cache_id id)
@@ -202,6 +214,6 @@ int cache_create(struct heap *heap, struct ledger_cache *record, struct heap_cac
 	heap->caches.count = MAX(heap->caches.count, index + 1);
 	cache_derive(heap, index);
 	cache_show(heap, index);
-	*id = (struct heap_cache_id){ index, record->serial };
+	*id = (struct heap_cache_id){ .index = index, .serial = record->serial };
 	return 0;
 }

@@ -4,6 +4,14 @@
 #include "daemon/heap/heap.h"
 #include "daemon/heap/ledger.h"
 
+/* What the daemon knows of a cache's list on one CPU. */
+struct cache_list {
+	uint8_t pages; /* backed for its hints */
+	bool idle;     /* the next walk is to drain it */
+	uint32_t top;  /* at the last look */
+	int64_t moved_at;
+};
+
 struct cache {
 	const struct ledger_cache *record; /* NULL while the slot has no cache */
 	struct shm_cache shared;	   /* what the control file should say */
@@ -12,7 +20,7 @@ struct cache {
 	struct ledger_tuning tuning;
 	bool traced; /* for the moment */
 	uint32_t list_count;
-	uint8_t *list_pages; /* backed for each CPU's hints; they stay with the slot */
+	struct cache_list *lists; /* by CPU, or NULL before the first; they stay with the slot */
 };
 
 struct caches {
@@ -48,6 +56,9 @@ uint32_t cache_debug_for(const struct heap *heap, const struct ledger_cache *rec
 
 /* NULL if there is no such cache, or no longer. */
 struct cache *cache_find(struct heap *heap, struct heap_cache_id id);
+/* -EINVAL, naming `what`, unless it is a cache that a user made and that shares no slabs. */
+int cache_check_own(struct heap *heap, struct heap_cache_id id, const char *what,
+		    struct failure *failure);
 /* How many more objects its limit allows. */
 uint64_t cache_room(const struct heap *heap, uint32_t index);
 /* It has no slabs. */
@@ -55,5 +66,7 @@ void cache_destroy(struct heap *heap, uint32_t index);
 
 /* Makes the list if the cache has lists and this is missing. Without memory, it stays missing. */
 void cache_make_list(struct heap *heap, uint32_t index, uint32_t cpu);
+/* Marks the lists whose top has not moved since `before`, once each; returns whether any is. */
+bool cache_find_idle_lists(struct heap *heap, uint32_t index, int64_t now, int64_t before);
 /* What the list's `end` is once it is made. */
 uint32_t cache_list_end(const struct heap *heap, uint32_t index);

@@ -1,4 +1,5 @@
 #include "base/clock.h"
+#include "daemon/heap/alias.h"
 #include "daemon/heap/grant.h"
 #include "daemon/heap/quota.h"
 #include "daemon/heap/state.h"
@@ -42,6 +43,7 @@ static struct census_pool pool_count(const struct pool *pool, struct census_cach
 	cache->active_bytes += MIN(pool->tally.active_bytes, bytes);
 	cache->damaged_objects +=
 		MIN(pool->tally.damaged_objects, pool->objects - active - on_cpus);
+	cache->quarantined_objects += MIN(pool->tally.quarantined_objects, pool->objects - active);
 	cache->full_slabs += full;
 	cache->partial_slabs += partial;
 	cache->empty_slabs += pool->slabs - full - partial;
@@ -98,6 +100,8 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 		.index = index,
 		.serial = cache->record->serial,
 		.flags = cache->record->flags,
+		.packed = cache->shared.kind == SHM_CACHE_PACKED,
+		.reserve = cache->tuning.reserve,
 		.debug = cache->shared.debug,
 		.limit = cache->tuning.limit,
 		.pools = pools,
@@ -119,7 +123,10 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 	}
 	if (counted->objects)
 		counted->active_slabs = active_slabs_count(heap, index);
-	if (!counted->large)
+	if (counted->packed)
+		counted->stride = (uint64_t)counted->pages_per_slab * SHM_PAGE_SIZE /
+				  counted->objects_per_slab;
+	else if (!counted->large)
 		counted->waste_bytes =
 			counted->slab_bytes - counted->objects * counted->object_size;
 	census->cpu_bytes += counted->cpu_objects * counted->stride;
@@ -207,6 +214,24 @@ static void programs_count(const struct heap *heap, struct owners_walk *walk, st
 	}
 }
 
+static void aliases_count(const struct heap *heap, const struct census_cache **caches,
+			  struct census *census)
+{
+	for (uint32_t slot = 0; slot < ledger_get(&heap->ledger, LEDGER_ALIASES); slot++) {
+		const struct ledger_alias *record = alias_at(heap, slot);
+
+		if (!record)
+			continue;
+
+		struct census_alias *alias = &census->aliases[census->alias_count++];
+
+		*alias = (struct census_alias){ .cache = caches[record->cache],
+						.object_size = record->object_size };
+		memcpy(alias->name, record->name, sizeof(alias->name));
+		census->caches[alias->cache - census->caches].aliases++;
+	}
+}
+
 struct census *heap_census(const struct heap *heap)
 {
 	/* NOLINTNEXTLINE(bugprone-sizeof-expression): an array of pointers */
@@ -224,6 +249,8 @@ struct census *heap_census(const struct heap *heap)
 		.nodes = calloc(heap->arenas.count, sizeof(*census->nodes)),
 		.caches = calloc(heap->caches.count, sizeof(*census->caches)),
 		.clients = calloc(heap->limits.clients + 1, sizeof(*census->clients)),
+		.aliases = calloc(ledger_get(&heap->ledger, LEDGER_ALIASES) + 1,
+				  sizeof(*census->aliases)),
 		.programs = calloc(ledger_get(&heap->ledger, LEDGER_PROGRAMS) + 1,
 				   sizeof(*census->programs)),
 		.pools = calloc((size_t)heap->caches.count * heap->arenas.count,
@@ -231,7 +258,7 @@ struct census *heap_census(const struct heap *heap)
 		.holdings = calloc(heap->cycle.holdings.count + 1, sizeof(*census->holdings)),
 	};
 	if (!census->nodes || !census->caches || !census->clients || !census->programs ||
-	    !census->pools || !census->holdings) {
+	    !census->aliases || !census->pools || !census->holdings) {
 		census_free(census);
 		return NULL;
 	}
@@ -247,6 +274,7 @@ struct census *heap_census(const struct heap *heap)
 
 	struct owners_walk walk = { &heap->cycle.holdings, caches, 0, census->holdings };
 
+	aliases_count(heap, caches, census);
 	clients_count(heap, &walk, census);
 	programs_count(heap, &walk, census);
 	return census;
@@ -259,6 +287,7 @@ void census_free(struct census *census)
 	free(census->nodes);
 	free(census->caches);
 	free(census->clients);
+	free(census->aliases);
 	free(census->programs);
 	free(census->pools);
 	free(census->holdings);

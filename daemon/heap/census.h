@@ -56,8 +56,12 @@ struct census_cache {
 	char name[SHM_CACHE_NAME_SIZE];
 	uint32_t index; /* these two make its heap_cache_id */
 	uint32_t serial;
-	uint32_t flags;			 /* of slub_cache_create() */
-	uint32_t debug;			 /* SHM_DEBUG_FLAGS, from those or from the settings */
+	uint32_t flags; /* of slub_cache_create() */
+	uint32_t debug; /* SHM_DEBUG_FLAGS, from those or from the settings */
+	bool packed; /* `object_size` is the largest, and `stride` a slab's bytes for each word */
+	uint32_t aliases;
+	uint64_t reserve; /* in objects */
+	uint64_t quarantined_objects;
 	uint64_t damaged_objects;	 /* set aside */
 	uint64_t limit;			 /* on its objects, or 0 */
 	const struct census_pool *pools; /* as the census's nodes */
@@ -81,6 +85,13 @@ struct census_cache {
 	uint64_t empty_slabs; /* with none, some and all of their objects active */
 	uint64_t partial_slabs;
 	uint64_t full_slabs;
+};
+
+/* A merged cache, as it was asked for. */
+struct census_alias {
+	char name[SHM_CACHE_NAME_SIZE];
+	const struct census_cache *cache;
+	uint64_t object_size;
 };
 
 /* What one owner has in one cache. */
@@ -134,6 +145,8 @@ struct census {
 	struct census_node *nodes;
 	struct census_cache *caches;
 	struct census_client *clients;
+	size_t alias_count;
+	struct census_alias *aliases;
 	size_t program_count;
 	struct census_program *programs;
 	/* What the caches and the owners point into. */

@@ -1,7 +1,7 @@
 #include "base/clock.h"
 #include "daemon/heap/grant.h"
 #include "daemon/heap/state.h"
-#include "shm/cpu-list.h"
+#include "shm/packed.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -132,7 +132,7 @@ static bool list_is_sound(const struct heap *heap, uint32_t index, uint32_t cpu)
 	const struct cache *cache = &heap->caches.all[index];
 	struct shm_list *list = view_list(&heap->view, index, cpu);
 	uint32_t bottom = cpu_list_bottom(index);
-	uint32_t pages = cache->list_pages ? cache->list_pages[cpu] : 0;
+	uint32_t pages = cache->lists ? cache->lists[cpu].pages : 0;
 	uint32_t top = load_relaxed(&list->top);
 	uint32_t end = load_relaxed(&list->end);
 
@@ -219,6 +219,8 @@ static bool word_is_sound(const struct heap *heap, uint64_t word)
 	case HOLDER_DYING:
 	case HOLDER_DAMAGED:
 		return !word_id(word);
+	case HOLDER_QUARANTINED:
+		return true;
 	case HOLDER_CPU:
 		return word_id(word) < heap->view.cpu_count;
 	case HOLDER_HEAP:
@@ -265,7 +267,20 @@ static bool descriptor_is_sound(const struct shm_slab *shared, struct shm_slab w
 	wanted.frozen_by = word_kind(seen.frozen_by) == HOLDER_CLIENT ? seen.frozen_by : 0;
 	wanted.cursor = seen.cursor;
 	wanted.takes = seen.takes;
+	wanted.gap = seen.gap;
 	return !DIFFER(seen, wanted);
+}
+
+/* Without the freeze, a freed object and the one that has taken its place could both be seen. */
+static bool extents_are_sound(const struct heap *heap, uint32_t id, const struct shm_slab *slab)
+{
+	if (!slab->packed_granules || !slab_freeze(&heap->view.slabs[id], SHM_FROZEN_BY_DAEMON))
+		return true;
+
+	bool sound = packed_is_sound(&heap->view, slab);
+
+	slab_thaw(&heap->view.slabs[id]);
+	return sound;
 }
 
 static void slab_check(const struct heap *heap, uint32_t id, struct findings *findings)
@@ -291,6 +306,8 @@ static void slab_check(const struct heap *heap, uint32_t id, struct findings *fi
 			break;
 		}
 	}
+	if (!extents_are_sound(heap, id, &slab))
+		found(findings, "objects overlap in slab %u of cache %s", id, name);
 	run_check(heap, id, slab.objects, name, findings);
 }
 

@@ -1,7 +1,9 @@
 #include "base/clock.h"
+#include "daemon/heap/destroy.h"
 #include "daemon/heap/grant.h"
-#include "daemon/heap/grow.h"
+#include "daemon/heap/large.h"
 #include "daemon/heap/quota.h"
+#include "daemon/heap/reserve.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
@@ -166,6 +168,11 @@ static void walk_plan(struct heap *heap, struct sweep *sweep)
 	}
 	memcpy(sweep->drained_caches, heap->cycle.stale_lists, sizeof(sweep->drained_caches));
 	memset(heap->cycle.stale_lists, 0, sizeof(heap->cycle.stale_lists));
+	memset(sweep->reaped_caches, 0, sizeof(sweep->reaped_caches));
+	for (uint32_t cache = 0; cache < sweep->cache_count; cache++)
+		if (cache_find_idle_lists(heap, cache, heap->cycle.started_at,
+					  heap->cycle.started_at - IDLE_AFTER))
+			sweep->reaped_caches[cache / 64] |= bit64(cache);
 	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
 		if (job->kind == HEAP_JOB_CACHE_DESTROY && job->swept)
 			sweep->pardoned_caches[job->cache.index / 64] |= bit64(job->cache.index);
@@ -196,24 +203,24 @@ static void walk_start(struct heap *heap)
 		walk_run(cycle);
 }
 
-static bool cache_has_objects_out(const struct heap *heap, uint32_t cache)
-{
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		if (heap_pool(heap, cache, arena)->tally.active_objects)
-			return true;
-	return false;
-}
-
 /* A destroy that is going to fail changes nothing. */
-static bool cache_must_empty(const struct heap *heap, uint32_t cache)
+static bool cache_must_empty(const struct heap *heap, uint32_t cache, bool destroys_only)
 {
 	const struct heap_job *job;
 
 	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
 		if (job_empties(job, cache) &&
-		    (job->kind != HEAP_JOB_CACHE_DESTROY || !cache_has_objects_out(heap, cache)))
+		    (job->kind == HEAP_JOB_CACHE_DESTROY ? !cache_objects_out(heap, cache)
+							 : !destroys_only))
 			return true;
 	return false;
+}
+
+static bool slab_must_stay(const struct heap *heap, const struct ledger_slab *slab)
+{
+	return (heap->caches.all[slab->cache].shared.flags & SHM_CACHE_DMA ||
+		(slab->kept && reserve_surplus(heap, slab->cache) < slab->objects)) &&
+	       !cache_must_empty(heap, slab->cache, true);
 }
 
 static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool tidies)
@@ -223,7 +230,7 @@ static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool t
 	struct pool *pool = heap_pool(heap, index, arena);
 	const struct tally *tally = &pool->tally;
 	bool idle = cycle->started_at - pool->changed_at >= IDLE_AFTER;
-	bool empties = tally->free_slabs && cache_must_empty(heap, index);
+	bool empties = tally->free_slabs && cache_must_empty(heap, index, false);
 	uint64_t kept = cache->min_partial;
 
 	if (index == SHM_LARGE_CACHE)
@@ -237,7 +244,9 @@ static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool t
 	if (tally->cpu_objects >
 	    (idle ? 0 : (uint64_t)cache->list_count * cache->shared.list_objects))
 		cycle->stale_lists[index / 64] |= bit64(index);
-	cycle->unsettled |= tally->cpu_objects || pool->surplus ||
+	cycle->unsettled |= tally->cpu_objects || tally->quarantined_objects ||
+			    (pool->surplus && !cache->shared.reserve &&
+			     !(cache->shared.flags & SHM_CACHE_DMA)) ||
 			    (index == SHM_LARGE_CACHE && tally->free_slabs);
 }
 
@@ -309,7 +318,7 @@ static void candidate_retire(struct heap *heap, struct swept_slab candidate)
 	bool unwanted = candidate.reclaimed ? pool->surplus || slab->cache == SHM_LARGE_CACHE
 					    : pool->surplus && pool->tidying;
 
-	if (!unwanted || !slab_retire(heap, candidate.id))
+	if (!unwanted || slab_must_stay(heap, slab) || !slab_retire(heap, candidate.id))
 		return;
 	pool->surplus -= pool->surplus > 0;
 	heap->cycle.retired_slabs++;

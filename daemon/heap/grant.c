@@ -34,6 +34,9 @@ struct shm_slab slab_describe_record(const struct heap *heap, uint32_t id,
 		.arena = run->arena,
 		.mark = slab->mark,
 		.sides = heap->sides.of_slab[id].start,
+		.packed_granules = heap->caches.all[slab->cache].shared.kind == SHM_CACHE_PACKED
+					   ? slab->pages * (SHM_PAGE_SIZE / SHM_GRANULE)
+					   : 0,
 	};
 }
 
@@ -54,7 +57,9 @@ static int page_map_back(struct heap *heap, uint32_t arena, const struct ledger_
 /* The half with the count is stored last when an entry is set, and first when it is cleared. */
 static void page_map_write(struct heap *heap, const struct shm_slab *slab, bool present)
 {
-	uint64_t last = (slab->offset + (slab->objects - 1) * slab->stride) >> SHM_PAGE_SHIFT;
+	uint64_t last =
+		(slab->offset + ((slab->packed_granules ?: slab->objects) - 1) * slab->stride) >>
+		SHM_PAGE_SHIFT;
 
 	for (uint64_t page = slab->offset >> SHM_PAGE_SHIFT; page <= last; page++) {
 		typedef uint64_t __attribute__((may_alias)) half;
@@ -88,6 +93,7 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 	store_relaxed(&slab->arena, wanted.arena);
 	store_relaxed(&slab->mark, wanted.mark);
 	store_relaxed(&slab->sides, wanted.sides);
+	store_relaxed(&slab->packed_granules, wanted.packed_granules);
 	page_map_write(heap, &wanted, true);
 	store_release(mark_child(heap, wanted.mark), id);
 	if (!fresh && load_acquire(&slab->frozen_by) != SHM_FROZEN_BY_DAEMON)
@@ -95,6 +101,7 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 
 	store_relaxed(&slab->cursor, 0);
 	store_relaxed(&slab->takes, 0);
+	store_relaxed(&slab->gap, 0);
 	for (uint32_t number = 0; number < wanted.objects; number++) {
 		uint64_t word = load_relaxed(&words[number]);
 
@@ -175,6 +182,7 @@ bool slab_retire(struct heap *heap, uint32_t id)
 
 	ledger_erase(&heap->ledger, LEDGER_SLABS, id);
 	pool_remove(heap, heap_pool(heap, record.cache, described.arena), &record);
+	slab_unlock(heap, described.arena, &record);
 	arena_give(&heap->arenas.all[described.arena], record.page, record.pages);
 	run_give(heap, id);
 	view_count_event(&heap->view, record.cache, described.arena, releases);
@@ -191,6 +199,11 @@ static bool record_is_sound(const struct heap *heap, uint32_t id, const struct l
 
 	const struct shm_cache *cache = &heap->caches.all[slab->cache].shared;
 
+	struct geometry packed = geometry_packed(cache->object_size);
+
+	if (cache->kind == SHM_CACHE_PACKED &&
+	    (slab->lead || slab->pages != packed.pages || slab->objects != packed.objects))
+		return false;
 	if (slab->lead < cache->left_pad || slab->lead >= bytes ||
 	    cache->side_size > heap->sides.of_slab[id].record_size)
 		return false;
@@ -227,8 +240,12 @@ int slabs_restore(struct heap *heap)
 	/* Only now, since a limit that dipped would refuse the frees of running clients. */
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
 		heap_raise_limit(heap, pages[arena], heap->limits.pages[arena]);
-	for (uint32_t id = 1; id < heap->runs.count; id++)
-		if (ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
-			slab_show(heap, id, false);
+	for (uint32_t id = 1; id < heap->runs.count; id++) {
+		if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
+			continue;
+		slab_show(heap, id, false);
+		heap->locks.unlocked_slabs +=
+			!slab_lock(heap, run_record(heap, id)->arena, slab_record(heap, id));
+	}
 	return 0;
 }

@@ -1,176 +1,12 @@
 #include "daemon/heap/grow.h"
 
-#include "base/clock.h"
 #include "base/size.h"
-#include "daemon/heap/grant.h"
+#include "daemon/heap/batch.h"
+#include "daemon/heap/large.h"
+#include "daemon/heap/reserve.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
-
-enum {
-	/* A batch doubles with each request, up to these pages and this part of what is free. */
-	BATCH_PAGES = SHM_BLOCK_PAGES,
-	BATCH_PART = 32,
-	TRIMMED_AT_ONCE = 256,
-};
-
-#define RECENT_PRESSURE SECOND
-
-bool too_many_ready(const struct heap *heap, uint64_t objects, uint64_t bytes)
-{
-	return objects > READY_LARGE_OBJECTS ||
-	       (objects > 1 && bytes > heap_size(heap) / READY_LARGE_PART);
-}
-
-/* The freed large object with this mark, or 0. One that was never taken is still wanted. */
-static uint32_t ready_large_at(const struct heap *heap, uint32_t mark)
-{
-	uint32_t id = load_relaxed(&heap->view.marks[mark / 64].children[mark % 64]);
-
-	if (id >= heap->runs.count || !ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
-		return 0;
-
-	const struct ledger_slab *slab = ledger_at(&heap->ledger, LEDGER_SLABS, id);
-
-	return slab->mark == mark && load_relaxed(&heap->view.slabs[id].takes) ? id : 0;
-}
-
-/* Looks at up to TRIMMED_AT_ONCE of the pool's ready objects, and counts or retires them. */
-static struct holding ready_large_visit(struct heap *heap, const struct pool *pool, bool retire)
-{
-	struct holding ready = { 0 };
-
-	for (uint32_t number = 0; number < pool->leaf_count && ready.objects < TRIMMED_AT_ONCE;
-	     number++) {
-		uint32_t leaf = pool->leaves[number];
-
-		for (uint64_t marks = load_relaxed(&heap->view.marks[leaf].marks); marks;
-		     marks &= marks - 1) {
-			uint32_t id = ready_large_at(heap, leaf << 6 | lowest_bit(marks));
-
-			if (!id)
-				continue;
-			ready.objects++;
-			ready.bytes += slab_describe(heap, id).stride;
-			if (retire)
-				slab_retire(heap, id);
-		}
-	}
-	return ready;
-}
-
-/* All go at once, so that sizes that are no longer wanted cannot keep the places for ever. */
-static void ready_large_trim(struct heap *heap, const struct pool *pool)
-{
-	struct holding ready = ready_large_visit(heap, pool, false);
-
-	if (!too_many_ready(heap, ready.objects, ready.bytes))
-		return;
-	/* Only the sweep looks for damage first. */
-	if (heap->caches.all[SHM_LARGE_CACHE].record->debug)
-		cycle_want(heap);
-	else
-		ready_large_visit(heap, pool, true);
-}
-
-static uint64_t job_stride(const struct heap *heap, const struct heap_job *job)
-{
-	if (job->cache.index == SHM_LARGE_CACHE)
-		return round_up(job->grow.size, SHM_PAGE_SIZE);
-	return heap->caches.all[job->cache.index].shared.stride;
-}
-
-/* A stride includes the pad before its object, unless the object is large. */
-static uint32_t job_lead(const struct heap *heap, const struct heap_job *job)
-{
-	uint32_t pad = heap->caches.all[job->cache.index].shared.left_pad;
-
-	return pad && job->cache.index == SHM_LARGE_CACHE ? MAX(pad, (uint32_t)job->grow.align)
-							  : pad;
-}
-
-static int slab_place(struct heap *heap, const struct heap_job *job, uint32_t arena,
-		      struct ledger_slab *slab)
-{
-	uint64_t align = slab->cache == SHM_LARGE_CACHE
-				 ? job->grow.align
-				 : heap->caches.all[slab->cache].record->align;
-
-	slab->objects =
-		slab->cache == SHM_LARGE_CACHE
-			? 1
-			: (uint16_t)(((uint64_t)slab->pages << SHM_PAGE_SHIFT) / slab->stride);
-	return arena_find(&heap->arenas.all[arena], slab->pages,
-			  (uint32_t)MAX(align >> SHM_PAGE_SHIFT, 1),
-			  job->starved_arenas & bit64(arena), &slab->page);
-}
-
-/* Smaller slabs waste more, so they are for a heap in which a sweep has just found no more room. */
-static int first_slab_place(struct heap *heap, const struct heap_job *job, uint32_t arena,
-			    struct ledger_slab *slab)
-{
-	uint32_t least =
-		geometry_least(slab->stride + (slab->cache == SHM_LARGE_CACHE ? slab->lead : 0))
-			.pages;
-	bool settles = job->swept || clock_now() - heap->cycle.pressed_at < RECENT_PRESSURE;
-
-	uint64_t allowed = cache_room(heap, slab->cache);
-
-	slab->pages = MAX(heap->caches.all[slab->cache].geometry.pages, least);
-	if (allowed < heap->caches.all[slab->cache].geometry.objects)
-		slab->pages = (uint32_t)div_round_up(allowed * slab->stride, SHM_PAGE_SIZE);
-	for (;;) {
-		int error = slab_place(heap, job, arena, slab);
-
-		if (error != -ENOMEM || !settles || slab->pages == least)
-			return error;
-		slab->pages = MAX(slab->pages / 2, least);
-	}
-}
-
-static void batch_grant(struct heap *heap, const struct heap_job *job, uint32_t index,
-			struct ledger_slab *slab)
-{
-	struct arena *arena = &heap->arenas.all[index];
-	struct pool *pool = heap_pool(heap, slab->cache, index);
-	uint32_t most = MIN(BATCH_PAGES, arena->buddy.free_pages / BATCH_PART) / slab->pages;
-	uint32_t batch = slab->cache == SHM_LARGE_CACHE ? 1 : MIN(pool->next_batch, most);
-	uint32_t end = slab->page + slab->pages;
-
-	for (uint32_t granted = 1; granted < batch; granted++) {
-		if (cache_room(heap, slab->cache) < slab->objects ||
-		    slab_place(heap, job, index, slab) || !slab_grant(heap, index, slab))
-			break;
-		end = slab->page + slab->pages;
-	}
-	pool->next_batch = 2 * MAX(batch, 1);
-	if (!(job->starved_arenas & bit64(index)))
-		arena_read_ahead(arena, end);
-}
-
-/* Returns 0, -EAGAIN while pages are being backed, -ENOMEM, or -ENOSPC for lack of metadata. */
-static int grow_in(struct heap *heap, struct heap_job *job, uint32_t arena)
-{
-	struct pool *pool = heap_pool(heap, job->cache.index, arena);
-	struct shm_pool *shared = view_pool(&heap->view, job->cache.index, arena);
-	struct ledger_slab slab = { .cache = (uint16_t)job->cache.index,
-				    .stride = job_stride(heap, job),
-				    .lead = job_lead(heap, job) };
-	int error = first_slab_place(heap, job, arena, &slab);
-
-	if (!error) {
-		job->grown.arena = arena;
-		job->grown.slab = slab_grant(heap, arena, &slab);
-		error = job->grown.slab ? 0 : -ENOSPC;
-	}
-	if (!error) {
-		batch_grant(heap, job, arena, &slab);
-		store_relaxed(&shared->exhausted, 0);
-		store_release(&shared->grants, ++pool->grants);
-		cycle_note_activity(heap);
-	}
-	return error;
-}
 
 /* Clients then look at other arenas first, and those that may not wait take it as final. */
 static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uint32_t arena)
@@ -185,22 +21,44 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 	store_release(&pool->exhausted, (uint32_t)MIN(pages, UINT32_MAX));
 }
 
-static int fail_full(const struct heap *heap, struct heap_job *job)
+static uint64_t bytes_free(const struct heap *heap)
 {
-	uint64_t free_pages = 0;
+	uint64_t pages = 0;
 
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		pages += heap->arenas.all[arena].buddy.free_pages;
+	return pages << SHM_PAGE_SHIFT;
+}
+
+static uint64_t bytes_wanted(const struct heap *heap, const struct heap_job *job)
+{
+	const struct cache *cache = &heap->caches.all[job->cache.index];
+
+	if (job->reserve.wanted)
+		return (uint64_t)MAX(-reserve_surplus(heap, job->cache.index), 0) *
+		       cache->shared.stride;
+	return cache->shared.kind == SHM_CACHE_PACKED
+		       ? (uint64_t)cache->geometry.pages << SHM_PAGE_SHIFT
+		       : batch_stride(heap, job);
+}
+
+static int fail_growth(const struct heap *heap, struct heap_job *job, int cause)
+{
+	if (cause == -ENOSPC)
+		return fail_metadata(&job->failure);
+	if (cause == -EPERM)
+		return fail(&job->failure, -ENOMEM,
+			    "slubd cannot lock more memory for a DMA cache; raise its limit "
+			    "(ulimit -l, or LimitMEMLOCK= in its unit)");
 	if (job->starved_arenas)
 		return fail(&job->failure, -ENOMEM, "the kernel has no more pages for the heap: %s",
 			    heap->files.path ? "the file system of --backing-dir is full"
 					     : "the huge page pool or a cgroup's limit is used up");
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		free_pages += heap->arenas.all[arena].buddy.free_pages;
 	return fail(&job->failure, -ENOMEM,
 		    "the heap is full%s: no room for %s, with %s of %s free; free objects, or "
 		    "raise the size with slubctl resize",
 		    job->grow.this_arena && heap->arenas.count > 1 ? " on that node" : "",
-		    size_format(job_stride(heap, job)).text,
-		    size_format(free_pages << SHM_PAGE_SHIFT).text,
+		    size_format(bytes_wanted(heap, job)).text, size_format(bytes_free(heap)).text,
 		    size_format(heap_size(heap)).text);
 }
 
@@ -223,6 +81,7 @@ static void grow_at_limit(struct heap *heap, struct heap_job *job)
 {
 	const struct cache *cache = &heap->caches.all[job->cache.index];
 
+	job->limited = true;
 	if (!job->swept && cycle_affords(heap, job)) {
 		job_await_sweep(heap, job);
 		return;
@@ -235,44 +94,89 @@ static void grow_at_limit(struct heap *heap, struct heap_job *job)
 			     cache->record->name, cache->tuning.limit));
 }
 
-void grow_continue(struct heap *heap, struct heap_job *job)
+/* Returns as batch_grant() does, and stores how many arenas refused. */
+static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refusals)
 {
 	const uint8_t *nearest = heap->shared_arenas[job->grow.arena].nearest;
 	uint32_t choices = job->grow.this_arena ? 1 : heap->arenas.count;
-	uint32_t tried = 0;
 	int error = -ENOMEM;
 
-	if (!cache_find(heap, job->cache)) {
-		job_finish(job, fail_no_cache(&job->failure));
-		return;
+	for (*refusals = 0; *refusals < choices; ++*refusals) {
+		error = batch_grant(heap, job, nearest[*refusals]);
+		if (!error || error == -EAGAIN)
+			break;
 	}
-	if (grown_meanwhile(heap, job))
-		error = 0;
-	job->limited = error && !cache_room(heap, job->cache.index);
-	if (job->limited) {
-		grow_at_limit(heap, job);
-		return;
-	}
-	while (error && error != -EAGAIN && tried < choices)
-		error = grow_in(heap, job, nearest[tried++]);
+	return error;
+}
 
-	/* Not while a sweep may yet make room. */
-	bool settled = !error || (error != -EAGAIN && job->swept);
-
-	for (uint32_t rank = 0; settled && rank + !error < tried; rank++)
-		pool_note_refusal(heap, job, nearest[rank]);
-	/* What was backed for it in vain would keep the file system full. */
-	if (settled && error && job->starved_arenas)
-		arenas_release_unused(&heap->arenas);
-
+/* Leaves the job waiting if pages are being backed, or a sweep may yet make room. */
+static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
+{
 	if (error == -EAGAIN)
 		job_move(job, &heap->jobs.backing);
-	else if (error && !job->swept)
+	else if (error && error != -EPERM && !job->swept)
 		job_await_sweep(heap, job);
-	else if (error == -ENOSPC)
-		job_finish(job, fail_metadata(&job->failure));
 	else
-		job_finish(job, error ? fail_full(heap, job) : 0);
+		return false;
+	return true;
+}
+
+static int grow_give_up(struct heap *heap, struct heap_job *job, int cause)
+{
+	/* What was backed for it in vain would keep the file system full. */
+	if (job->starved_arenas)
+		arenas_release_unused(&heap->arenas);
+	return fail_growth(heap, job, cause);
+}
+
+static void grow_on_demand(struct heap *heap, struct heap_job *job)
+{
+	uint32_t refusals;
+	int error = grow_nearest(heap, job, &refusals);
+
+	if (grow_waits(heap, job, error))
+		return;
+	for (uint32_t rank = 0; rank < refusals; rank++)
+		pool_note_refusal(heap, job, heap->shared_arenas[job->grow.arena].nearest[rank]);
+	job_finish(job, error ? grow_give_up(heap, job, error) : 0);
+}
+
+/* One batch at a time, so that others are served in between. A reserve that cannot fit is not
+ * begun, since a DMA cache would keep the part that did. */
+static void grow_reserve(struct heap *heap, struct heap_job *job)
+{
+	uint64_t bytes = bytes_wanted(heap, job);
+	uint32_t refusals;
+
+	if (!bytes) {
+		job_finish(job, 0);
+		return;
+	}
+
+	int error = bytes > bytes_free(heap) ? -ENOMEM : grow_nearest(heap, job, &refusals);
+
+	if (!error) {
+		heap_submit(heap, job);
+	} else if (!grow_waits(heap, job, error)) {
+		error = grow_give_up(heap, job, error);
+		reserve_undo(heap, job);
+		job_finish(job, error);
+	}
+}
+
+void grow_continue(struct heap *heap, struct heap_job *job)
+{
+	job->limited = false;
+	if (!cache_find(heap, job->cache))
+		job_finish(job, fail_no_cache(&job->failure));
+	else if (job->reserve.wanted)
+		grow_reserve(heap, job);
+	else if (grown_meanwhile(heap, job))
+		job_finish(job, 0);
+	else if (!cache_room(heap, job->cache.index))
+		grow_at_limit(heap, job);
+	else
+		grow_on_demand(heap, job);
 }
 
 static int grow_check(struct heap *heap, struct heap_job *job)
@@ -286,6 +190,8 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 		return fail(failure, -EINVAL, "the heap has no arena %u", job->grow.arena);
 	if (job->grow.wants_list && job->grow.cpu >= heap->view.cpu_count)
 		return fail(failure, -EINVAL, "the heap has no CPU %u", job->grow.cpu);
+	if (job->reserve.wanted)
+		return reserve_begin(heap, job);
 	if (job->cache.index != SHM_LARGE_CACHE)
 		return 0;
 	if (!job->grow.size || !is_power_of_two(job->grow.align) ||

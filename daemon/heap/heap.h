@@ -53,6 +53,7 @@ struct heap_name {
 struct heap_cache_id {
 	uint32_t index;
 	uint32_t serial;
+	uint32_t alias; /* its serial, for a merged cache; else 0 */
 };
 
 struct heap_cache_spec {
@@ -70,6 +71,21 @@ int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_
 /* The cache stops growing once it has `objects`; 0 lifts the limit. */
 int heap_cache_set_limit(struct heap *heap, struct heap_cache_id id, uint64_t objects,
 			 struct failure *failure);
+
+#define TUNABLE_KEPT UINT64_MAX
+#define TUNABLE_AUTOMATIC (UINT64_MAX - 1)
+
+struct heap_tunables {
+	uint64_t list_objects;
+	uint64_t batch;
+	uint64_t min_partial;
+};
+
+int heap_cache_tune(struct heap *heap, struct heap_cache_id id,
+		    const struct heap_tunables *tunables, struct failure *failure);
+
+/* How many slabs of DMA caches in a stored heap this daemon could not lock in memory again. */
+uint32_t heap_unlocked_slabs(const struct heap *heap);
 
 /* Copies the quotas, and applies them to running clients too. Returns 0 or -ENOMEM. */
 int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas);
@@ -131,6 +147,12 @@ struct heap_job {
 		bool wants_list;
 		uint32_t cpu;
 	} grow;
+	struct {
+		bool wanted; /* the growth is to make a reserve */
+		uint64_t objects;
+		bool begun; /* these two are the heap's own */
+		uint32_t earlier;
+	} reserve;
 	struct {
 		bool every_cache;
 		bool release;

@@ -1,3 +1,4 @@
+#include "daemon/heap/destroy.h"
 #include "daemon/heap/grow.h"
 #include "daemon/heap/state.h"
 
@@ -44,18 +45,6 @@ static void jobs_step(struct heap *heap, struct heap_job_queue *queue,
 	heap->arenas.wanted = !TAILQ_EMPTY(&heap->jobs.backing);
 }
 
-static void destroy_start(struct heap *heap, struct heap_job *job)
-{
-	/* It may be this very request, repeated, that destroyed it. */
-	if (!cache_find(heap, job->cache))
-		job_finish(job, 0);
-	else if (job->cache.index <= heap->caches.class_count)
-		job_finish(job,
-			   fail(&job->failure, -EINVAL, "a general cache cannot be destroyed"));
-	else
-		job_await_sweep(heap, job);
-}
-
 static void job_start(struct heap *heap, struct heap_job *job)
 {
 	if (job->kind == HEAP_JOB_GROW)
@@ -84,37 +73,6 @@ void heap_submit(struct heap *heap, struct heap_job *job)
 {
 	job_move(job, &heap->jobs.fresh);
 	event_active(heap->jobs.start, 0, 0);
-}
-
-static void destroy_finish(struct heap *heap, struct heap_job *job)
-{
-	const struct cache *cache = cache_find(heap, job->cache);
-	uint64_t slabs = 0;
-	uint64_t out = 0;
-
-	for (uint32_t arena = 0; cache && arena < heap->arenas.count; arena++) {
-		slabs += heap_pool(heap, job->cache.index, arena)->slabs;
-		out += heap_pool(heap, job->cache.index, arena)->tally.active_objects;
-	}
-	if (!slabs) {
-		if (cache)
-			cache_destroy(heap, job->cache.index);
-		job_finish(job, 0);
-	} else if (out) {
-		job_finish(job, fail(&job->failure, -EBUSY,
-				     "the cache %s still has %lu objects out; free them first",
-				     cache->record->name, out));
-	} else if (!job->swept) {
-		/* A slab may have been granted during the sweep, or hold a damaged object. */
-		job->swept = true;
-		job_await_sweep(heap, job);
-	} else {
-		job_finish(job,
-			   fail(&job->failure, -EBUSY,
-				"the cache %s is in use, or a CPU that slubd cannot reach holds "
-				"its objects",
-				cache->record->name));
-	}
 }
 
 static void shrink_finish(struct heap *heap, struct heap_job *job)
@@ -149,7 +107,7 @@ static void job_swept(struct heap *heap, struct heap_job *job)
 		grow_continue(heap, job);
 		break;
 	case HEAP_JOB_CACHE_DESTROY:
-		destroy_finish(heap, job);
+		destroy_continue(heap, job);
 		break;
 	case HEAP_JOB_SHRINK:
 		shrink_release(heap, job);

@@ -25,6 +25,7 @@ static const uint64_t strides[LEDGER_TABLES] = {
 	[LEDGER_SLABS] = sizeof(struct ledger_slab),
 	[LEDGER_TUNINGS] = sizeof(struct ledger_tuning),
 	[LEDGER_SIDES] = sizeof(struct ledger_side),
+	[LEDGER_ALIASES] = sizeof(struct ledger_alias),
 };
 
 static uint32_t hash(uint64_t seed, const record_word *words, size_t count)
@@ -70,6 +71,7 @@ void ledger_lay_out(struct ledger_constants *constants)
 		[LEDGER_SLABS] = regions[SHM_REGION_SLABS].count,
 		[LEDGER_TUNINGS] = UINT64_C(2) * SHM_MAX_CACHES,
 		[LEDGER_SIDES] = regions[SHM_REGION_SLABS].count,
+		[LEDGER_ALIASES] = SHM_MAX_ALIASES,
 	};
 	uint64_t end = TABLE_ALIGN;
 
@@ -172,6 +174,14 @@ void ledger_close(struct ledger *ledger)
 NOINLINE void ledger_set(struct ledger *ledger, unsigned counter, uint32_t value)
 {
 	store_release(&ledger->header->counters[counter], counter_word(counter, value));
+}
+
+uint32_t ledger_next_serial(struct ledger *ledger)
+{
+	uint32_t serial = MAX(ledger_get(ledger, LEDGER_CACHE_SERIAL) + 1, 1);
+
+	ledger_set(ledger, LEDGER_CACHE_SERIAL, serial);
+	return serial;
 }
 
 int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t index)

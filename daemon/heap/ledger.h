@@ -29,6 +29,7 @@ enum ledger_table {
 	LEDGER_SLABS,
 	LEDGER_TUNINGS,
 	LEDGER_SIDES,
+	LEDGER_ALIASES,
 	LEDGER_TABLES,
 	LEDGER_TABLE_ROOM = 16,
 };
@@ -84,6 +85,19 @@ struct ledger_cache {
 	char name[SHM_CACHE_NAME_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_cache) == 256);
+
+/* A merged cache, as it was asked for (alias.h). */
+struct ledger_alias {
+	uint32_t seal;
+	uint32_t serial;
+	uint32_t cache;
+	uint32_t flags;
+	uint64_t object_size;
+	uint64_t align;
+	uint64_t spare[4];
+	char name[SHM_CACHE_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_alias) == 192);
 
 #define LEDGER_UNTUNED UINT32_MAX
 
@@ -159,7 +173,8 @@ struct ledger_slab {
 	uint64_t stride;
 	uint32_t mark;
 	uint32_t lead; /* the bytes before the first object */
-	uint32_t spare[2];
+	uint32_t kept; /* for its cache's reserve */
+	uint32_t spare;
 };
 SHM_PIN(sizeof(struct ledger_slab) == 40);
 
@@ -194,6 +209,8 @@ static inline uint32_t ledger_get(const struct ledger *ledger, unsigned counter)
 }
 
 void ledger_set(struct ledger *ledger, unsigned counter, uint32_t value);
+/* For a cache, an alias or a channel; never 0. */
+uint32_t ledger_next_serial(struct ledger *ledger);
 
 static inline void *ledger_at(const struct ledger *ledger, enum ledger_table table, uint32_t index)
 {

@@ -171,6 +171,7 @@ void pool_add(struct heap *heap, struct pool *pool, const struct ledger_slab *sl
 	heap->pools.nodes[slab->mark / 64].children |= bit64(slab->mark);
 	pool->slabs++;
 	pool->objects += slab->objects;
+	pool->kept_objects += slab->kept ? slab->objects : 0;
 	pool->pages += slab->pages;
 }
 
@@ -182,6 +183,7 @@ void pool_remove(struct heap *heap, struct pool *pool, const struct ledger_slab 
 	pool->first_open_leaf = MIN(pool->first_open_leaf, leaf->leaf_number - 1);
 	pool->slabs--;
 	pool->objects -= slab->objects;
+	pool->kept_objects -= slab->kept ? slab->objects : 0;
 	pool->pages -= slab->pages;
 	pool->next_batch /= 2;
 }

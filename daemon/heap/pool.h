@@ -12,7 +12,9 @@ struct pool {
 
 	uint64_t slabs;
 	uint64_t objects;
+	uint64_t kept_objects; /* in slabs for the reserve */
 	uint64_t pages;
+	uint32_t colour; /* of the next slab, modulo their number */
 	uint32_t grants;
 	uint32_t next_batch; /* of slabs */
 	struct heap_job *unattended_job;

@@ -12,7 +12,21 @@
 
 enum {
 	FREEZE_TRIES = 64,
+	QUARANTINE_TICK_MS = 100,
 };
+
+static uint32_t quarantine_now(void)
+{
+	return (uint32_t)(clock_now() / MILLISECOND / QUARANTINE_TICK_MS);
+}
+
+/* The time in a word wraps after nine days, and may be another boot's. Either only repeats the
+ * wait. */
+bool quarantine_is_over(const struct heap *heap, uint32_t holder)
+{
+	return ((quarantine_now() - word_id(holder)) & HOLDER_ID_MASK) >
+	       div_round_up(heap->settings.dma_quarantine_ms, QUARANTINE_TICK_MS);
+}
 
 static struct shm_track daemon_track(void)
 {
@@ -39,24 +53,30 @@ static struct guarded object_describe(const struct heap *heap, const struct shm_
 				      const struct shm_slab *slab, uint32_t number)
 {
 	uint32_t index = slab->first_word + number;
-	struct shm_object object = { slab->offset + number * slab->stride,
+	struct shm_object object = { slab_extent(&heap->view, slab, number).offset,
 				     load_acquire(&heap->view.words[index]), index };
 
 	return guard_describe(&heap->view, cache, slab, &object);
 }
 
 enum holder_kind reclaim_with_care(const struct heap *heap, uint32_t id, uint32_t index,
-				   uint32_t holder)
+				   uint32_t holder, bool for_dma)
 {
 	uint64_t *word = &heap->view.words[index];
 	uint64_t seen = load_acquire(word);
 	struct shm_slab slab;
 	struct shm_cache cache;
+	uint32_t next = holder_make(HOLDER_DYING, 0);
 
+	/* Its owner was not freeing it, so a device may still be writing to it. */
+	if (for_dma && heap->settings.dma_quarantine_ms && word_is_allocated(holder))
+		next = holder_make(HOLDER_QUARANTINED, quarantine_now());
 	do {
 		if (word_holder(seen) != word_holder(holder))
 			return word_kind(seen);
-	} while (!compare_swap(word, &seen, word_reset(seen, HOLDER_DYING)));
+	} while (!compare_swap(word, &seen, word_renew(seen & WORD_GENERATION_MASK, next)));
+	if (word_kind(next) == HOLDER_QUARANTINED)
+		return HOLDER_QUARANTINED;
 	if (!slab_pinned(heap, id, &slab, &cache) || index - slab.first_word >= slab.objects)
 		return HOLDER_DYING;
 

@@ -9,10 +9,13 @@
 
 struct heap;
 
-/* Frees word `index` of slab `id` if it still has `holder`, which is a dead client's or DYING.
+/* Frees word `index` of slab `id` if it still has `holder`, which is a dead client's, DYING, or
+ * past its quarantine.
  * Returns the kind that the word has afterwards. */
 enum holder_kind reclaim_with_care(const struct heap *heap, uint32_t id, uint32_t index,
-				   uint32_t holder);
+				   uint32_t holder, bool for_dma);
+
+bool quarantine_is_over(const struct heap *heap, uint32_t holder);
 
 /* Checks the red zones and the poison of a slab, sets damaged FREE objects aside, and returns how
  * many objects it found damaged. A slab that stays frozen is left out. */

@@ -3,6 +3,7 @@
  * daemon had not frozen. */
 #include "base/clock.h"
 #include "base/size.h"
+#include "daemon/heap/alias.h"
 #include "daemon/heap/grant.h"
 #include "daemon/heap/state.h"
 
@@ -54,8 +55,8 @@ static bool constants_are_sound(const struct heap *heap)
 	for (uint32_t arena = 0; arena < constants->format.arena_count; arena++)
 		if (constants->nodes[arena] >= SHM_MAX_NODES || !page_kind_is_sound(heap, arena))
 			return false;
-	return (rules->size_classes == SIZE_CLASSES_FINE ||
-		rules->size_classes == SIZE_CLASSES_KERNEL) &&
+	return rules->size_classes >= SIZE_CLASSES_FINE &&
+	       rules->size_classes <= SIZE_CLASSES_PACKED &&
 	       (constants->chunk_words == RUN_SMALL_CHUNK ||
 		constants->chunk_words == RUN_HUGE_CHUNK) &&
 	       rules->min_objects && rules->min_order <= rules->max_order &&
@@ -84,8 +85,11 @@ static struct size_text number_format(uint64_t number)
 
 static struct size_text classes_format(uint64_t classes)
 {
-	return classes == SIZE_CLASSES_FINE ? (struct size_text){ "fine" }
-					    : (struct size_text){ "kernel" };
+	static const struct size_text names[] = { [SIZE_CLASSES_FINE] = { "fine" },
+						  [SIZE_CLASSES_KERNEL] = { "kernel" },
+						  [SIZE_CLASSES_PACKED] = { "packed" } };
+
+	return names[classes];
 }
 
 /* A --size below the present one is fine after a resize, which a restart keeps. */
@@ -260,7 +264,7 @@ static int heap_load(struct heap *heap, struct failure *failure)
 	nodes_load(heap);
 
 	int (*const loads[])(struct heap *, struct failure *) = {
-		tunings_load, caches_load, pools_load,	 runs_load,
+		tunings_load, caches_load, aliases_load, pools_load, runs_load,
 		sides_load,   slabs_load,  clients_load, names_load,
 	};
 

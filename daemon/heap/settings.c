@@ -1,6 +1,7 @@
 #include "daemon/heap/settings.h"
 
 #include "base/size.h"
+#include "shm/name.h"
 
 #include <errno.h>
 
@@ -11,7 +12,8 @@ enum {
 	DEFAULT_MIN_ORDER = 3,
 	DEFAULT_MAX_ORDER = 6,
 	DEFAULT_RELEASE_DELAY_MS = 10000,
-	MAX_MIN_PARTIAL = 1 << 20,
+	DEFAULT_QUARANTINE_MS = 30000, /* the time that Linux gives a disk for a request */
+	MAX_QUARANTINE_MS = 24 * 3600 * 1000,
 	MAX_RELEASE_DELAY_MS = 7 * 24 * 3600 * 1000,
 };
 
@@ -27,6 +29,7 @@ void heap_settings_init(struct heap_settings *settings)
 		.min_partial = SETTING_UNSET,
 		.cpu_partial = SETTING_UNSET,
 		.release_delay_ms = SETTING_UNSET,
+		.dma_quarantine_ms = SETTING_UNSET,
 		.hugepage_size = SETTING_UNSET,
 	};
 }
@@ -53,13 +56,14 @@ static int ranges_check(const struct heap_settings *settings, struct failure *fa
 		uint64_t value, least, most;
 	} ranges[] = {
 		{ "--size-classes", settings->size_classes, SIZE_CLASSES_FINE,
-		  SIZE_CLASSES_KERNEL },
+		  SIZE_CLASSES_PACKED },
 		{ "--min-objects", settings->min_objects, 1, SHM_MAX_SLAB_OBJECTS },
 		{ "--min-order", settings->min_order, 0, SHM_MAX_ORDER },
 		{ "--max-order", settings->max_order, 0, SHM_MAX_ORDER },
 		{ "--min-partial", settings->min_partial, 0, MAX_MIN_PARTIAL },
 		{ "--cpu-partial", settings->cpu_partial, 0, SHM_MAX_LIST_OBJECTS },
 		{ "--release-delay, in ms,", settings->release_delay_ms, 0, MAX_RELEASE_DELAY_MS },
+		{ "--dma-quarantine, in ms,", settings->dma_quarantine_ms, 0, MAX_QUARANTINE_MS },
 	};
 
 	for (size_t at = 0; at < ARRAY_SIZE(ranges); at++)
@@ -70,6 +74,18 @@ static int ranges_check(const struct heap_settings *settings, struct failure *fa
 				    ranges[at].most);
 	return size_check("--size", settings->size, failure)
 		       ?: size_check("--max-size", settings->max_size, failure);
+}
+
+static bool packed_are_debugged(const struct heap_settings *settings)
+{
+	uint32_t sizes[GEOMETRY_MAX_CLASSES];
+
+	for (uint32_t at = geometry_classes(SIZE_CLASSES_PACKED, sizes); at--;)
+		if (debug_flags_for(&settings->debug,
+				    name_of_class(SIZE_CLASSES_PACKED, sizes[at]).text) &
+		    SHM_DEBUG_STORED)
+			return true;
+	return false;
 }
 
 int heap_settings_complete(struct heap_settings *settings, struct failure *failure)
@@ -86,6 +102,7 @@ int heap_settings_complete(struct heap_settings *settings, struct failure *failu
 	setting_default(&settings->min_order, MIN(DEFAULT_MIN_ORDER, settings->max_order));
 	setting_default(&settings->max_order, MAX(DEFAULT_MAX_ORDER, settings->min_order));
 	setting_default(&settings->release_delay_ms, DEFAULT_RELEASE_DELAY_MS);
+	setting_default(&settings->dma_quarantine_ms, DEFAULT_QUARANTINE_MS);
 	setting_default(&settings->hugepage_size, SHM_BLOCK_SIZE);
 	settings->size = round_up(settings->size, SHM_PAGE_SIZE);
 	settings->max_size = round_up(settings->max_size, SHM_PAGE_SIZE);
@@ -99,6 +116,10 @@ int heap_settings_complete(struct heap_settings *settings, struct failure *failu
 	if (settings->hugepage_size != SHM_BLOCK_SIZE && settings->hugepage_size != GIB)
 		return fail(failure, -EINVAL, "--hugepage-size is %s, and must be 2 MiB or 1 GiB",
 			    size_format(settings->hugepage_size).text);
+	if (settings->size_classes == SIZE_CLASSES_PACKED && packed_are_debugged(settings))
+		return fail(failure, -EINVAL,
+			    "packed objects have no room for --debug Z, P or U; debug with "
+			    "--size-classes fine, or name only your own caches");
 	if (settings->backing_dir && settings->hugepages == HUGEPAGES_REQUIRE)
 		return fail(failure, -EINVAL,
 			    "--hugepages require needs hugetlb pages, which files under "

@@ -24,6 +24,10 @@ struct heap_store {
 	int (*drop)(const char *name);
 };
 
+enum {
+	MAX_MIN_PARTIAL = 1 << 20,
+};
+
 /* A number that was not given: a stored heap keeps its own, and a new one gets the default. */
 #define SETTING_UNSET UINT64_MAX
 
@@ -35,9 +39,12 @@ struct heap_settings {
 	uint64_t min_order;    /* 3, or max_order if that is less */
 	uint64_t max_order;    /* 6, or min_order if that is more */
 	/* These are not stored, and may differ from one start to the next. */
-	uint64_t min_partial;	   /* empty slabs that a cache keeps on a node; by slab size */
-	uint64_t cpu_partial;	   /* objects of a cache that a CPU may hold; by object size */
-	uint64_t release_delay_ms; /* before idle memory goes back to the kernel; 10,000 */
+	uint64_t min_partial;	    /* empty slabs that a cache keeps on a node; by slab size */
+	uint64_t cpu_partial;	    /* objects of a cache that a CPU may hold; by object size */
+	uint64_t release_delay_ms;  /* before idle memory goes back to the kernel; 10,000 */
+	uint64_t dma_quarantine_ms; /* before a dead client's DMA objects are reused; 30,000 */
+	bool merge;		    /* new caches, as if each had SLUB_MERGE */
+	bool no_colour;		    /* new slabs all start at their first byte */
 	enum hugepages hugepages;
 	uint64_t hugepage_size; /* of a new heap's hugetlb pages: 2 MiB, or 1 GiB */
 	struct debug_settings debug;

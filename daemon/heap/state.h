@@ -15,6 +15,7 @@
 #include "daemon/heap/files.h"
 #include "daemon/heap/job.h"
 #include "daemon/heap/ledger.h"
+#include "daemon/heap/lock.h"
 #include "daemon/heap/name.h"
 #include "daemon/heap/pool.h"
 #include "daemon/heap/run.h"
@@ -32,7 +33,6 @@ struct heap {
 	struct ledger ledger;
 	const struct ledger_constants *constants;
 	bool recovered;
-	bool lacks_hugetlb;
 
 	struct shm_view view;
 	struct shm_limits limits;
@@ -48,6 +48,7 @@ struct heap {
 	struct pools pools;
 	struct runs runs;
 	struct sides sides;
+	struct locks locks;
 	struct clients clients;
 	struct names names;
 	struct jobs jobs;

@@ -1,5 +1,6 @@
 #include "base/clock.h"
 #include "base/probe.h"
+#include "daemon/heap/grant.h"
 #include "daemon/heap/reclaim.h"
 #include "daemon/heap/state.h"
 #include "shm/partial.h"
@@ -13,12 +14,16 @@ struct visit {
 	uint64_t *words;
 	uint32_t id;
 	uint32_t debug; /* of its cache */
+	bool for_dma;
+	struct shm_slab described;
+	uint64_t active_bytes;
 	uint32_t first_word;
 	uint32_t arena;
 	uint32_t free;
 	uint32_t on_cpu;
 	uint32_t active;
 	uint32_t damaged;
+	uint32_t quarantined;
 	uint64_t checksum;
 	bool reclaimed;
 };
@@ -53,11 +58,23 @@ static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder)
 	}
 }
 
-static void visit_count(struct sweep *sweep, struct visit *visit, uint32_t owner, uint32_t count)
+static void stretch_count(struct sweep *sweep, struct visit *visit, uint32_t first, uint32_t count,
+			  uint32_t owner)
 {
-	holdings_add(&sweep->holdings, owner, visit->slab.cache,
-		     (struct holding){ count, count * visit->slab.stride });
+	uint64_t bytes = visit->described.packed_granules ? 0 : count * visit->slab.stride;
+
+	for (uint32_t number = first; visit->described.packed_granules && number < first + count;
+	     number++)
+		bytes += slab_extent(&sweep->heap->view, &visit->described, number).size;
+	holdings_add(&sweep->holdings, owner, visit->slab.cache, (struct holding){ count, bytes });
 	visit->active += count;
+	visit->active_bytes += bytes;
+}
+
+static uint32_t program_owner(const struct sweep *sweep, uint32_t tag)
+{
+	return HOLDINGS_PROGRAMS +
+	       (tag <= ledger_get(&sweep->heap->ledger, LEDGER_PROGRAMS) ? tag : 0);
 }
 
 static void stretch_reclaim(const struct sweep *sweep, struct visit *visit, uint32_t first,
@@ -65,17 +82,18 @@ static void stretch_reclaim(const struct sweep *sweep, struct visit *visit, uint
 {
 	PROBE(slubd, reclaim, visit->slab.cache, word_id(holder), count);
 	visit->reclaimed = true;
-	if (!visit->debug) {
+	if (!visit->debug && !visit->for_dma) {
 		words_reclaim(visit->words + first, count, holder);
 		visit->free += count;
 		return;
 	}
 	for (uint32_t number = first; number < first + count; number++) {
-		enum holder_kind kind = reclaim_with_care(sweep->heap, visit->id,
-							  visit->first_word + number, holder);
+		enum holder_kind kind = reclaim_with_care(
+			sweep->heap, visit->id, visit->first_word + number, holder, visit->for_dma);
 
 		visit->free += kind == HOLDER_FREE;
 		visit->damaged += kind == HOLDER_DAMAGED;
+		visit->quarantined += kind == HOLDER_QUARANTINED;
 	}
 }
 
@@ -101,19 +119,17 @@ static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t fir
 	} else if (word_kind(holder) == HOLDER_CPU) {
 		visit->on_cpu += count;
 	} else if (word_kind(holder) == HOLDER_HEAP) {
-		visit_count(sweep, visit,
-			    HOLDINGS_PROGRAMS + (word_id(holder) <= ledger_get(&sweep->heap->ledger,
-									       LEDGER_PROGRAMS)
-							 ? word_id(holder)
-							 : 0),
-			    count);
+		stretch_count(sweep, visit, first, count, program_owner(sweep, word_id(holder)));
 	} else if (word_kind(holder) == HOLDER_DAMAGED) {
 		stretch_pardon(sweep, visit, first, count, holder);
-	} else if (word_kind(holder) == HOLDER_DYING ||
+	} else if (word_kind(holder) == HOLDER_QUARANTINED &&
+		   !quarantine_is_over(sweep->heap, holder)) {
+		visit->quarantined += count;
+	} else if (word_kind(holder) == HOLDER_DYING || word_kind(holder) == HOLDER_QUARANTINED ||
 		   (word_names_client(holder) && client_is_dead(sweep, holder))) {
 		stretch_reclaim(sweep, visit, first, count, holder);
 	} else if (word_names_client(holder)) {
-		visit_count(sweep, visit, word_id(holder) % SHM_MAX_CLIENTS, count);
+		stretch_count(sweep, visit, first, count, word_id(holder) % SHM_MAX_CLIENTS);
 	}
 }
 
@@ -181,7 +197,12 @@ static void slab_sweep(struct sweep *sweep, uint32_t id, struct visit *visit)
 	if (freezer && freezer != SHM_FROZEN_BY_DAEMON && client_is_dead(sweep, freezer))
 		compare_swap(&slab->frozen_by, &freezer, 0);
 	visit->debug = load_relaxed(&sweep->heap->caches.all[visit->slab.cache].shared.debug);
+	visit->for_dma = load_relaxed(&sweep->heap->caches.all[visit->slab.cache].shared.flags) &
+			 SHM_CACHE_DMA;
+	visit->described = slab_describe_record(sweep->heap, id, &visit->slab);
 	visit_words(sweep, visit);
+	if (visit->described.packed_granules && visit->free)
+		store_ordered(&slab->gap, 0);
 	/* An empty slab may be retired next, and with it any trace of a write after free. */
 	if (visit->debug & SHM_DEBUG_STORED &&
 	    !(sweep->pardoned_caches[visit->slab.cache / 64] & bit64(visit->slab.cache)) &&
@@ -193,7 +214,8 @@ static void slab_sweep(struct sweep *sweep, uint32_t id, struct visit *visit)
 		partial_repair(view, visit->slab.mark);
 
 	tally->active_objects += visit->active;
-	tally->active_bytes += visit->active * visit->slab.stride;
+	tally->active_bytes += visit->active_bytes;
+	tally->quarantined_objects += visit->quarantined;
 	tally->cpu_objects += visit->on_cpu;
 	tally->damaged_objects += visit->damaged;
 	tally->checksum += visit->checksum + load_relaxed(&slab->takes);
@@ -211,14 +233,17 @@ static void slab_sweep(struct sweep *sweep, uint32_t id, struct visit *visit)
 static bool slab_needs_drain(struct sweep *sweep, const struct visit *visit)
 {
 	uint32_t cache = visit->slab.cache;
+	bool all = sweep->drained_caches[cache / 64] & bit64(cache);
 	bool found = false;
 
-	if (!(sweep->drained_caches[cache / 64] & bit64(cache)))
+	if (!all && !(sweep->reaped_caches[cache / 64] & bit64(cache)))
 		return false;
 	for (uint32_t number = 0; number < visit->slab.objects; number++) {
 		uint64_t word = load_relaxed(&visit->words[number]);
 
-		if (word_kind(word) == HOLDER_CPU) {
+		if (word_kind(word) == HOLDER_CPU &&
+		    (all || (word_id(word) < sweep->heap->view.cpu_count &&
+			     sweep->heap->caches.all[cache].lists[word_id(word)].idle))) {
 			drain_add(&sweep->drain, word_id(word), visit->first_word + number,
 				  visit->slab.mark);
 			found = true;

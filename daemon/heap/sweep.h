@@ -23,6 +23,7 @@ struct tally {
 	uint64_t active_bytes;
 	uint64_t cpu_objects;
 	uint64_t damaged_objects;
+	uint64_t quarantined_objects;
 	uint64_t partial_slabs;
 	uint64_t full_slabs;
 	uint64_t free_slabs; /* with every word FREE */
@@ -51,6 +52,7 @@ struct sweep {
 	bool cancelled;
 	uint64_t pardoned_caches[SHM_MAX_CACHES / 64]; /* whose damaged objects are freed */
 	uint64_t drained_caches[SHM_MAX_CACHES / 64];
+	uint64_t reaped_caches[SHM_MAX_CACHES / 64]; /* whose idle lists are drained */
 	uint64_t attached[SHM_MAX_CLIENTS / 64];
 	uint64_t ended[SHM_MAX_CLIENTS / 64];
 

@@ -33,7 +33,7 @@ uint32_t rig_grow(struct rig *rig, uint32_t index)
 {
 	struct heap_job job = {
 		.kind = HEAP_JOB_GROW,
-		.cache = { index, rig->heap->caches.all[index].shared.serial },
+		.cache = { .index = index, .serial = rig->heap->caches.all[index].shared.serial },
 		.grow = { .grants = heap_pool(rig->heap, index, 0)->grants,
 			  .size = 300 * KIB,
 			  .wants_list = true },

@@ -42,7 +42,8 @@ const uint64_t *word_of(slub_heap *heap, const void *address)
 {
 	struct shm_object object = { 0 };
 
-	assert_non_null(object_locate(heap, address, &object));
+	object.offset = heap_offset(heap, address);
+	assert_true(page_find(view_page(&heap->view, object.offset), object.offset, &object.index));
 	return &heap->view.words[object.index];
 }
 
@@ -52,8 +53,7 @@ void assert_placed(slub_heap *heap, unsigned cpu, int node)
 
 	void *small = got(slub_alloc(heap, 64, 0));
 	char *large = got(slub_alloc(heap, 3 * MIB, 0));
-	struct shm_object object;
-	const struct shm_page *page = object_locate(heap, small, &object);
+	const struct shm_page *page = view_page(&heap->view, heap_offset(heap, small));
 
 	assert_non_null(page);
 

@@ -5,7 +5,9 @@
 #include <event2/event.h>
 
 #define READING " report census map_slabs cache_find lookup "
-#define MANAGING " cache_open cache_destroy cache_limit shrink check resize free_object "
+#define MANAGING                                                                              \
+	" cache_open cache_destroy cache_limit cache_reserve cache_tune shrink check resize " \
+	"free_object "
 
 static void on_answered(void *done)
 {

@@ -9,8 +9,11 @@ static void test_promtool_accepts_the_metrics(void)
 
 	file_write(path, "%s", ask_text("metrics"));
 
-	const struct output *output =
-		command_run(ARGS("sh", "-c", "promtool check metrics <\"$0\"", path), NULL);
+	const struct output *output = command_run(
+		ARGS("sh", "-c",
+		     "\"$SOURCE_DIR/tests/rigs/with-prometheus\" promtool check metrics <\"$0\"",
+		     path),
+		NULL);
 
 	assert_string_equal(output->err, "");
 	assert_int_equal(output->status, 0);

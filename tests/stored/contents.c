@@ -111,6 +111,8 @@ static void contents_write(const struct slubd *slubd)
 		got(slub_cache_create(heap, "empty", EMPTY_CACHE_SIZE, 0, 0, NULL)),
 		EMPTY_CACHE_LIMIT));
 
+	got(slub_cache_create(heap, "merged", 330, 0, SLUB_MERGE, NULL));
+
 	slub_cache *destroyed = got(slub_cache_create(heap, "destroyed", 48, 0, 0, NULL));
 
 	assert_ok(slub_free(heap, got(slub_cache_alloc(destroyed, 0))));
@@ -185,6 +187,7 @@ static void caches_verify(const struct slubd *slubd, slub_heap *heap)
 	assert_fails(slub_cache_create(heap, "empty", EMPTY_CACHE_SIZE + 1, 0, 0, NULL), EEXIST,
 		     "empty");
 	assert_int_equal(json_number(slubd_cache(slubd, "empty"), "limit"), EMPTY_CACHE_LIMIT);
+	assert_fails(slub_cache_create(heap, "merged", 330, 0, 0, NULL), EEXIST, "merged");
 	assert_null(slubd_cache(slubd, "destroyed"));
 }
 

@@ -251,7 +251,7 @@ static void test_flipped_bit_in_any_kind_of_record_is_refused(void)
 		[LEDGER_PROGRAMS] = "program", [LEDGER_NAMES] = "name",
 		[LEDGER_LEAVES] = "leaf",      [LEDGER_RUNS] = "run",
 		[LEDGER_SLABS] = "slab",       [LEDGER_TUNINGS] = "tuning",
-		[LEDGER_SIDES] = "side room",
+		[LEDGER_SIDES] = "side room",  [LEDGER_ALIASES] = "alias",
 	};
 	struct slubd *slubd = stored_new();
 	AUTO_CLOSE int fd = file_open(slubd, LEDGER);

@@ -1,9 +1,8 @@
 #include "daemon/heap/listing/place.h"
 
-#include <string.h>
+#include "daemon/heap/grant.h"
 
-/* What slub_offset_of() adds, so that no object has the offset 0. */
-#define OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
+#include <string.h>
 
 bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place)
 {
@@ -12,7 +11,7 @@ bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place)
 	place->slab = ledger_at(&heap->ledger, LEDGER_SLABS, (uint32_t)id);
 	place->run = ledger_at(&heap->ledger, LEDGER_RUNS, (uint32_t)id);
 	place->words = &heap->view.words[place->run->first_word];
-	place->offset = OFFSET_BIAS + ((uint64_t)place->run->arena << heap->view.arena_shift) +
+	place->offset = SHM_OFFSET_BIAS + ((uint64_t)place->run->arena << heap->view.arena_shift) +
 			((uint64_t)place->slab->page << SHM_PAGE_SHIFT) + place->slab->lead;
 	return true;
 }
@@ -82,10 +81,15 @@ struct listed_holder holder_describe(const struct heap *heap, uint64_t word)
 void object_describe(const struct heap *heap, const struct place *place, uint32_t number,
 		     uint64_t word, struct listed_object *object)
 {
+	struct shm_slab slab = slab_describe(
+		heap, (uint32_t)(place->slab - (const struct ledger_slab *)ledger_at(
+						       &heap->ledger, LEDGER_SLABS, 0)));
+	struct shm_extent extent = slab_extent(&heap->view, &slab, number);
+
 	*object = (struct listed_object){
 		.ref = word_is_shared(word) ? ref_make(place->run->first_word + number, word) : 0,
-		.offset = place->offset + number * place->slab->stride,
-		.size = place->slab->stride,
+		.offset = SHM_OFFSET_BIAS + extent.offset,
+		.size = extent.size,
 		.holder = holder_describe(heap, word),
 	};
 	memcpy(object->cache, heap->caches.all[place->slab->cache].record->name,
