@@ -2,6 +2,7 @@
 #include "daemon/config.h"
 #include "daemon/control/listener.h"
 #include "daemon/control/socket-file.h"
+#include "daemon/debug/reader.h"
 #include "daemon/heap/heap.h"
 #include "daemon/log.h"
 #include "daemon/net/network.h"
@@ -301,6 +302,7 @@ int main(int argc, char **argv)
 	__attribute__((cleanup(config_deinit))) struct config config;
 	struct failure failure;
 
+	reader_enter(argc, argv);
 	process_prepare();
 	if (arguments_parse(arguments, &config, &failure)) {
 		log_error("%s; see slubd --help", failure.text);

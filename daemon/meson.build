@@ -9,6 +9,7 @@ daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
 daemon_sources = files('config-check.c', 'config-file.c', 'config-key.c', 'config-section.c',
   'config-value.c', 'config.c', 'log.c')
 subdir('control')
+subdir('debug')
 subdir('net')
 subdir('report')
 daemon_core = declare_dependency(
