@@ -25,15 +25,17 @@ _slubd() {
 	--group) _slub_offer -g ;;
 	--hugepages) _slub_offer -W 'auto require off' ;;
 	--hugepage-size) _slub_offer -W '2M 1G' ;;
-	--size-classes) _slub_offer -W 'fine kernel' ;;
+	--size-classes) _slub_offer -W 'fine kernel packed' ;;
+	--colour) _slub_offer -W 'on off' ;;
 	--size | --max-size | --min-objects | --min-order | --max-order | --min-partial | \
-		--cpu-partial | --release-delay | --quota | --listen | --http | --debug | --fail-*) ;;
+		--cpu-partial | --release-delay | --dma-quarantine | --quota | --listen | --http | \
+		--debug | --fail-*) ;;
 	*)
 		_slub_offer -W '--config --socket --group --size --max-size --backing-dir --hugepages
 			--size-classes --min-objects --min-order --max-order --min-partial --cpu-partial
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
 			--allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
-			--fail-seed --check-config --destroy --help --version'
+			--fail-seed --merge --colour --dma-quarantine --check-config --destroy --help --version'
 		;;
 	esac
 }

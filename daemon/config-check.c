@@ -64,6 +64,11 @@ static int parser_check_caches(const struct parser *parser, struct failure *fail
 				     "the cache %s has objects of %s, and the heap at most %s",
 				     cache->name.bytes, size_format(cache->size).text,
 				     size_format(heap.max_size).text);
+		else if (max_is_known && config->cache_reserves[at] > heap.max_size / cache->size)
+			error = fail(
+				failure, -EINVAL,
+				"the reserve of the cache %s does not fit a heap of at most %s",
+				cache->name.bytes, size_format(heap.max_size).text);
 		if (error)
 			config_file_blame(config->file, parser->cache_headings[at], error, failure);
 	}

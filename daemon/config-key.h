@@ -29,6 +29,7 @@ struct key_table {
 struct cache_record {
 	struct heap_cache_spec spec;
 	uint64_t limit;
+	uint64_t reserve;
 };
 
 extern const struct key_table daemon_keys; /* whose record is a struct config */

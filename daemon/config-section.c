@@ -88,13 +88,38 @@ static int cache_begin(struct parser *parser, unsigned line, const char *name,
 		config->caches = calloc(MAX_CACHES, sizeof(*config->caches));
 	if (!config->cache_limits)
 		config->cache_limits = calloc(MAX_CACHES, sizeof(*config->cache_limits));
+	if (!config->cache_reserves)
+		config->cache_reserves = calloc(MAX_CACHES, sizeof(*config->cache_reserves));
 	name = config_keep(config, name);
-	if (!config->caches || !config->cache_limits || !name)
+	if (!config->caches || !config->cache_limits || !config->cache_reserves || !name)
 		return fail(failure, -ENOMEM, "no memory for the cache");
 	config->caches[config->cache_count++].name = (struct heap_name){ name, strlen(name) };
 	config->cache_limits[count] = SETTING_UNSET;
 	parser->cache_headings[count] = line;
 	memset(parser->cache_lines, 0, sizeof(parser->cache_lines));
+	return 0;
+}
+
+/* Judges the keys so far, so that the line to be blamed is the later of two that conflict. */
+static int cache_settle(struct cache_record *record, struct failure *failure)
+{
+	uint32_t *flags = &record->spec.flags;
+	bool limited = record->limit && record->limit != SETTING_UNSET;
+	const char *apart = NULL;
+
+	if (limited || record->reserve) {
+		*flags |= SHM_NEVER_MERGE;
+		apart = limited ? "limit" : "reserve";
+	} else if (*flags & (SHM_CACHE_DMA | SHM_DEBUG_FLAGS)) {
+		apart = *flags & SHM_CACHE_DMA ? "dma" : "debug";
+	}
+	if (apart && *flags & SHM_CACHE_MERGE)
+		return fail(failure, -EINVAL,
+			    "a cache with '%s' needs slabs of its own; drop that or 'merge'",
+			    apart);
+	if (limited && record->reserve > record->limit)
+		return fail(failure, -EINVAL, "the reserve of %lu is above the limit of %lu",
+			    record->reserve, record->limit);
 	return 0;
 }
 
@@ -104,12 +129,14 @@ static int cache_set(struct parser *parser, unsigned line, const char *name, con
 	const struct key *key = key_claim(&cache_keys, parser->cache_lines, line, name, failure);
 	struct config *config = parser->config;
 	size_t last = config->cache_count - 1;
-	struct cache_record record = { config->caches[last], config->cache_limits[last] };
+	struct cache_record record = { config->caches[last], config->cache_limits[last],
+				       config->cache_reserves[last] };
 
-	if (!key || key_read(key, value, &record, failure))
+	if (!key || key_read(key, value, &record, failure) || cache_settle(&record, failure))
 		return -EINVAL;
 	config->caches[last] = record.spec;
 	config->cache_limits[last] = record.limit;
+	config->cache_reserves[last] = record.reserve;
 	return 0;
 }
 

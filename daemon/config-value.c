@@ -75,8 +75,10 @@ const char *value_read_size_classes(const char *text, void *field)
 		*classes = SIZE_CLASSES_FINE;
 	else if (strcasecmp(text, "kernel") == 0)
 		*classes = SIZE_CLASSES_KERNEL;
+	else if (strcasecmp(text, "packed") == 0)
+		*classes = SIZE_CLASSES_PACKED;
 	else
-		return "fine or kernel";
+		return "fine, kernel or packed";
 	return NULL;
 }
 
@@ -122,13 +124,38 @@ const char *value_read_switch(const char *text, void *field)
 	return "yes or no";
 }
 
-const char *value_read_hwcache_align(const char *text, void *field)
+const char *value_read_opposite(const char *text, void *field)
+{
+	bool wanted;
+
+	if (value_read_switch(text, &wanted))
+		return "on or off";
+	*(bool *)field = !wanted;
+	return NULL;
+}
+
+static const char *flag_read(const char *text, uint32_t *flags, uint32_t for_yes, uint32_t for_no)
 {
 	bool wanted = false;
 	const char *expected = value_read_switch(text, &wanted);
 
-	*(uint32_t *)field |= wanted ? SHM_CACHE_HWCACHE_ALIGN : 0;
+	*flags |= wanted ? for_yes : for_no;
 	return expected;
+}
+
+const char *value_read_hwcache_align(const char *text, void *field)
+{
+	return flag_read(text, field, SHM_CACHE_HWCACHE_ALIGN, 0);
+}
+
+const char *value_read_merge(const char *text, void *field)
+{
+	return flag_read(text, field, SHM_CACHE_MERGE, SHM_NEVER_MERGE);
+}
+
+const char *value_read_dma(const char *text, void *field)
+{
+	return flag_read(text, field, SHM_CACHE_DMA, 0);
 }
 
 const char *value_read_address(const char *text, void *field)
@@ -168,6 +195,13 @@ const char *value_read_limit(const char *text, void *field)
 	    (!*text || text[strspn(text, "0123456789")] || objects > INT64_MAX))
 		return "a number of objects below 2^63, or none";
 	*(uint64_t *)field = objects;
+	return NULL;
+}
+
+const char *value_read_reserve(const char *text, void *field)
+{
+	if (value_read_count(strcasecmp(text, "none") == 0 ? "0" : text, field))
+		return "a number of objects below 2^32, or none";
 	return NULL;
 }
 

@@ -34,6 +34,7 @@ void config_deinit(struct config *config)
 	}
 	free(config->caches);
 	free(config->cache_limits);
+	free(config->cache_reserves);
 	free(config->quotas.accounts);
 	config_init(config);
 }

@@ -27,7 +27,8 @@ struct config {
 	struct heap_quotas quotas;
 	struct network_settings network;
 	struct heap_cache_spec *caches; /* those that the file declares */
-	uint64_t *cache_limits; /* of each: objects, 0 to lift it, or SETTING_UNSET to leave it */
+	uint64_t *cache_limits;	  /* of each: objects, 0 to lift it, or SETTING_UNSET to leave it */
+	uint64_t *cache_reserves; /* of each: objects, or 0 */
 	size_t cache_count;
 	struct config_text *texts; /* the strings that came from the file */
 };

@@ -6,8 +6,8 @@ subdir('heap')
 
 # Everything but main(), for tests and fuzzers to link as well. Each part adds its own.
 daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
-daemon_sources = files('config-check.c', 'config-file.c', 'config-key.c', 'config-section.c',
-  'config-value.c', 'config.c', 'log.c')
+daemon_sources = files('config-cache.c', 'config-check.c', 'config-file.c', 'config-key.c',
+  'config-section.c', 'config-value.c', 'config.c', 'log.c')
 subdir('control')
 subdir('debug')
 subdir('net')

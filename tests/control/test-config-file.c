@@ -175,12 +175,35 @@ static void test_config_file_tells_no_limit_from_none_given(void)
 	assert_takes("[cache a]\nlimit = 5000000000\nsize = 8\n[cache b]\nsize = 8\n"
 		     "[cache c]\nsize = 8\nlimit = none\n",
 		     NULL);
-	assert_cache(0, "a", 8, 0, 0);
+	assert_cache(0, "a", 8, 0, SHM_NEVER_MERGE);
+	assert_cache(2, "c", 8, 0, 0);
 	assert_int_equal(config.cache_limits[0], 5000000000);
 	assert_int_equal(config.cache_limits[1], SETTING_UNSET);
 	assert_int_equal(config.cache_limits[2], 0);
 	assert_refuses("[cache a]\nlimit = 1M\n", 2, "number of objects");
 	assert_refuses("[cache a]\nlimit = 18446744073709551615\n", 2, "below 2^63");
+}
+
+static void test_config_file_takes_merging_dma_and_reserves(void)
+{
+	assert_takes(
+		"merge = yes\n[cache a]\nsize = 8\nmerge = yes\n[cache b]\nsize = 8\nmerge = no\n"
+		"[cache c]\nsize = 8\ndma = yes\nreserve = 7\n",
+		NULL);
+	assert_true(config.heap.merge);
+	assert_cache(0, "a", 8, 0, SHM_CACHE_MERGE);
+	assert_cache(1, "b", 8, 0, SHM_NEVER_MERGE);
+	assert_cache(2, "c", 8, 0, SHM_CACHE_DMA | SHM_NEVER_MERGE);
+	assert_int_equal(config.cache_reserves[1], 0);
+	assert_int_equal(config.cache_reserves[2], 7);
+	for (const char *const *key = ARGS("limit = 1", "reserve = 1", "dma = on", "debug = F");
+	     *key; key++) {
+		assert_refuses(text_format("[cache a]\nmerge = yes\n%s\n", *key), 3, "of its own");
+		assert_refuses(text_format("[cache a]\n%s\nmerge = yes\n", *key), 3, "of its own");
+	}
+	assert_refuses("[cache a]\nreserve = 3\nlimit = 2\n", 3, "above the limit of 2");
+	assert_refuses("[cache a]\nreserve = 1k\n", 2, "number of objects");
+	assert_refuses("size = 1M\n[cache a]\nsize = 1M\nreserve = 5\n", 2, "at most 4 MiB");
 }
 
 static void test_config_file_takes_the_network(void)
@@ -400,7 +423,7 @@ static void test_config_file_sample_parses_with_and_without_its_comments(void)
 			at[1] = ' ';
 	assert_takes(sample, NULL);
 	assert_int_equal(config.heap.size, 4 * GIB);
-	assert_cache(0, "request", 192, 16, SHM_DEBUG_CHECKS);
+	assert_cache(0, "request", 192, 16, SHM_DEBUG_CHECKS | SHM_NEVER_MERGE);
 }
 
 static void test_config_file_sample_names_every_key(void)
@@ -432,6 +455,7 @@ int main(int argc, char **argv)
 		TEST(test_config_file_takes_quotas_and_yields_by_account),
 		TEST(test_config_file_limits_the_accounts),
 		TEST(test_config_file_tells_no_limit_from_none_given),
+		TEST(test_config_file_takes_merging_dma_and_reserves),
 		TEST(test_config_file_takes_the_network),
 		TEST(test_config_file_takes_debugging),
 		TEST(test_config_file_names_the_nearest_key),

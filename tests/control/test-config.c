@@ -73,6 +73,19 @@ static void test_config_takes_the_network_and_huge_pages(void)
 	assert_refuses(ARGS("--allow-plain=no"), "--allow-plain takes no value");
 }
 
+static void test_config_takes_the_slab_family(void)
+{
+	assert_int_equal(parse(ARGS("--colour", "on")), 0);
+	assert_false(config.heap.merge || config.heap.no_colour);
+	assert_int_equal(parse(ARGS("--merge", "--colour=off", "--dma-quarantine", "0.25",
+				    "--size-classes", "packed")),
+			 0);
+	assert_true(config.heap.merge && config.heap.no_colour);
+	assert_int_equal(config.heap.dma_quarantine_ms, 250);
+	assert_int_equal(config.heap.size_classes, SIZE_CLASSES_PACKED);
+	assert_refuses(ARGS("--dma-quarantine", "86401"), "--dma-quarantine");
+}
+
 static void test_config_collects_quotas(void)
 {
 	assert_int_equal(parse(ARGS("--quota", "root=1G", "--quota", "2M", "--quota=12345=None",
@@ -114,6 +127,8 @@ static void test_config_names_the_option_and_its_bad_value(void)
 		{ "--release-delay", "-1" },
 		{ "--release-delay", "1.2.3" },
 		{ "--release-delay", "99999999999999999999" },
+		{ "--colour", "red" },
+		{ "--dma-quarantine", "soon" },
 		{ "--quota", "root" },
 		{ "--listen", "" },
 		{ "--tls-key", "" },
@@ -129,7 +144,7 @@ static void test_config_names_the_option_and_its_bad_value(void)
 
 static void test_config_refuses_what_it_cannot_use(void)
 {
-	assert_refuses(ARGS("--colour"), "unknown option '--colour'");
+	assert_refuses(ARGS("--flavour"), "unknown option '--flavour'");
 	assert_refuses(ARGS("-xy"), "unknown option '-x'");
 	assert_refuses(ARGS("--size"), "--size needs a value");
 	assert_refuses(ARGS("--destroy=yes"), "--destroy takes no value");
@@ -169,6 +184,8 @@ static void test_config_help_states_the_real_defaults(void)
 	assert_contains(help, text_format("fits (%" PRIu64 ")", config.heap.max_order));
 	assert_contains(help,
 			text_format("kernel (%" PRIu64 ")", config.heap.release_delay_ms / 1000));
+	assert_contains(help,
+			text_format("reused (%" PRIu64 ")", config.heap.dma_quarantine_ms / 1000));
 }
 
 int main(int argc, char **argv)
@@ -177,6 +194,7 @@ int main(int argc, char **argv)
 		TEST(test_config_leaves_unset_what_is_not_given),
 		TEST(test_config_puts_each_option_in_its_field),
 		TEST(test_config_takes_the_network_and_huge_pages),
+		TEST(test_config_takes_the_slab_family),
 		TEST(test_config_collects_quotas),
 		TEST(test_config_takes_the_last_of_two),
 		TEST(test_config_names_the_option_and_its_bad_value),
