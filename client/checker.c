@@ -1,5 +1,6 @@
 #include "client/checker.h"
 
+#include "base/memcheck.h"
 #include "client/debug.h"
 #include "client/identity.h"
 #include "client/object.h"
@@ -7,26 +8,24 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#if __has_include(<valgrind/memcheck.h>)
-#include <valgrind/memcheck.h>
-#else
-#define RUNNING_ON_VALGRIND 0
-#define VALGRIND_MAKE_MEM_DEFINED(address, size) ((void)0)
-#define VALGRIND_MAKE_MEM_NOACCESS(address, size) ((void)0)
-#define VALGRIND_MALLOCLIKE_BLOCK(address, size, red_zone, is_zeroed) ((void)(size))
-#define VALGRIND_FREELIKE_BLOCK(address, red_zone) ((void)0)
-#endif
-
 /* A program that is built with AddressSanitizer has these. */
 #define FROM_ASAN __attribute__((weak, visibility("default")))
 /* NOLINTBEGIN(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp) */
 FROM_ASAN void __asan_poison_memory_region(const volatile void *address, size_t size);
 FROM_ASAN void __asan_unpoison_memory_region(const volatile void *address, size_t size);
+FROM_ASAN void __lsan_register_root_region(const void *address, size_t size);
+FROM_ASAN void __lsan_unregister_root_region(const void *address, size_t size);
 /* NOLINTEND(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp) */
 
 enum {
 	BYTES_A_BIT = GEOMETRY_LEAST_ALIGN,
+	ZONE_SIZE = SHM_BLOCK_SIZE,
+	ZONE_WORDS = ZONE_SIZE / BYTES_A_BIT / 64,
+	/* More than valgrind has address space for. */
+	MAX_HEAPS_AT_EXIT = 64,
 };
+
+static struct slub_heap *heaps_at_exit[MAX_HEAPS_AT_EXIT];
 
 bool checker_is_present(void)
 {
@@ -50,76 +49,154 @@ static void bytes_forbid(const char *bytes, uint64_t size)
 	(void)VALGRIND_MAKE_MEM_NOACCESS(bytes, size);
 }
 
-static uint64_t blocks_size(const struct slub_heap *heap)
+/* `checked_blocks` is two bitmaps: the zones of the arenas that the checker has been told about,
+ * and, for memcheck, the offsets at which a block starts. */
+static uint64_t zone_words(const struct slub_heap *heap)
 {
-	return view_span(&heap->view) / BYTES_A_BIT / 8;
+	return div_round_up(view_span(&heap->view) / ZONE_SIZE, 64);
 }
 
-void checker_start(struct slub_heap *heap)
+static uint64_t bitmaps_size(const struct slub_heap *heap)
 {
-	if (!heap->is_checked || !RUNNING_ON_VALGRIND)
-		return;
+	return zone_words(heap) * sizeof(uint64_t) +
+	       (RUNNING_ON_VALGRIND ? view_span(&heap->view) / BYTES_A_BIT / 8 : 0);
+}
 
-	void *blocks = mmap(NULL, blocks_size(heap), PROT_READ | PROT_WRITE,
-			    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+static uint64_t *block_word(const struct slub_heap *heap, uint64_t offset)
+{
+	return heap->checked_blocks + zone_words(heap) + offset / BYTES_A_BIT / 64;
+}
 
-	heap->checked_blocks = blocks == MAP_FAILED ? NULL : blocks;
-	heap->is_checked = heap->checked_blocks;
+static uint64_t block_bit(uint64_t offset)
+{
+	return bit64((uint32_t)(offset / BYTES_A_BIT % 64));
+}
+
+static void block_end(struct slub_heap *heap, uint64_t offset)
+{
+	if (fetch_and(block_word(heap, offset), ~block_bit(offset)) & block_bit(offset))
+		VALGRIND_FREELIKE_BLOCK(heap->view.base + offset, 0);
 }
 
 static void block_begin(struct slub_heap *heap, uint64_t offset, uint64_t size)
 {
-	uint64_t bit = offset / BYTES_A_BIT;
-
-	fetch_or(&heap->checked_blocks[bit / 64], bit64((uint32_t)bit));
+	/* The operator may have freed the last one here. */
+	block_end(heap, offset);
+	fetch_or(block_word(heap, offset), block_bit(offset));
 	/* Its bytes count as defined, since another process may be the one to write them. */
 	VALGRIND_MALLOCLIKE_BLOCK(heap->view.base + offset, size, 0, true);
 }
 
 static bool block_exists(const struct slub_heap *heap, uint64_t offset)
 {
-	uint64_t bit = offset / BYTES_A_BIT;
-
-	return heap->checked_blocks &&
-	       load_relaxed(&heap->checked_blocks[bit / 64]) & bit64((uint32_t)bit);
+	return heap->checked_blocks && RUNNING_ON_VALGRIND &&
+	       load_relaxed(block_word(heap, offset)) & block_bit(offset);
 }
 
-static void block_end(struct slub_heap *heap, uint64_t offset)
+static void zones_enter(const struct slub_heap *heap, uint64_t offset, uint64_t size)
 {
-	uint64_t bit = offset / BYTES_A_BIT;
+	for (uint64_t zone = offset / ZONE_SIZE; zone * ZONE_SIZE < offset + size; zone++) {
+		uint64_t *word = &heap->checked_blocks[zone / 64];
+		uint64_t bit = bit64((uint32_t)(zone % 64));
 
-	if (fetch_and(&heap->checked_blocks[bit / 64], ~bit64((uint32_t)bit)) &
-	    bit64((uint32_t)bit))
-		VALGRIND_FREELIKE_BLOCK(heap->view.base + offset, 0);
+		if (load_relaxed(word) & bit || fetch_or(word, bit) & bit || !RUNNING_ON_VALGRIND)
+			continue;
+		/* Direct I/O needs it readable, and so does the search for what objects point to.
+		 */
+		mprotect(heap->view.base + zone * ZONE_SIZE, ZONE_SIZE, PROT_READ | PROT_WRITE);
+	}
+}
+
+static void zone_end_blocks(struct slub_heap *heap, uint64_t start)
+{
+	const uint64_t *words = block_word(heap, start);
+
+	for (uint64_t at = 0; at < ZONE_WORDS; at++)
+		for (uint64_t bits = load_relaxed(&words[at]); bits; bits &= bits - 1)
+			block_end(heap, start + (at * 64 + lowest_bit(bits)) * BYTES_A_BIT);
+}
+
+static void zone_allow(struct slub_heap *heap, uint64_t start)
+{
+	bytes_allow(heap->view.base + start, ZONE_SIZE);
+}
+
+static void zones_visit(struct slub_heap *heap, void (*visit)(struct slub_heap *, uint64_t start))
+{
+	for (uint64_t at = 0; at < zone_words(heap); at++)
+		for (uint64_t bits = load_relaxed(&heap->checked_blocks[at]); bits;
+		     bits &= bits - 1)
+			visit(heap, (at * 64 + lowest_bit(bits)) * ZONE_SIZE);
 }
 
 void checker_forget(struct slub_heap *heap)
 {
-	for (uint32_t arena = 0; heap->is_checked && arena < heap->view.arena_count; arena++) {
-		uint64_t start = (uint64_t)arena << heap->view.arena_shift;
-		uint64_t end =
-			start + ((uint64_t)heap->view.limits->pages[arena] << SHM_PAGE_SHIFT);
+	if (!heap->checked_blocks)
+		return;
+	if (RUNNING_ON_VALGRIND)
+		zones_visit(heap, zone_end_blocks);
+	zones_visit(heap, zone_allow);
+}
 
-		for (uint64_t at = start / BYTES_A_BIT / 64;
-		     heap->checked_blocks && at < end / BYTES_A_BIT / 64; at++)
-			for (uint64_t bits = heap->checked_blocks[at]; bits; bits &= bits - 1)
-				block_end(heap, (at * 64 + lowest_bit(bits)) * BYTES_A_BIT);
-		bytes_allow(heap->view.base + start, end - start);
+static void heaps_at_exit_replace(struct slub_heap *old, struct slub_heap *new)
+{
+	for (size_t at = 0; at < ARRAY_SIZE(heaps_at_exit); at++) {
+		struct slub_heap *expected = old;
+
+		if (compare_swap(&heaps_at_exit[at], &expected, new))
+			return;
 	}
+}
+
+/* The exit frees what the process owns, and memcheck could not follow links that are offsets. Other
+ * threads may still be using those objects. */
+__attribute__((destructor)) static void process_exits(void)
+{
+	for (size_t at = 0; at < ARRAY_SIZE(heaps_at_exit); at++) {
+		struct slub_heap *heap = load_ordered(&heaps_at_exit[at]);
+
+		if (heap)
+			checker_forget(heap);
+	}
+}
+
+void checker_start(struct slub_heap *heap)
+{
+	if (!heap->is_checked)
+		return;
+
+	void *bitmaps = mmap(NULL, bitmaps_size(heap), sparse_protection(),
+			     MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+
+	heap->is_checked = bitmaps != MAP_FAILED;
+	if (!heap->is_checked)
+		return;
+	heap->checked_blocks = bitmaps;
+	/* The handle is a mapping, in which LeakSanitizer would not look for pointers. */
+	if (__lsan_register_root_region)
+		__lsan_register_root_region(heap, sizeof(*heap));
+	if (RUNNING_ON_VALGRIND)
+		heaps_at_exit_replace(NULL, heap);
 }
 
 void checker_stop(struct slub_heap *heap)
 {
+	if (!heap->checked_blocks)
+		return;
+	heaps_at_exit_replace(heap, NULL);
 	checker_forget(heap);
-	if (heap->checked_blocks)
-		munmap(heap->checked_blocks, blocks_size(heap));
+	if (__lsan_unregister_root_region)
+		__lsan_unregister_root_region(heap, sizeof(*heap));
+	munmap(heap->checked_blocks, bitmaps_size(heap));
 }
 
 void checker_allow(const struct slub_heap *heap, const struct shm_object *object)
 {
 	struct guarded guarded = debug_describe(heap, object);
+	uint64_t start = object->offset - guarded.left;
 
-	bytes_allow(heap->view.base + object->offset - guarded.left, guarded.left + guarded.end);
+	zones_enter(heap, start, guarded.left + guarded.end);
+	bytes_allow(heap->view.base + start, guarded.left + guarded.end);
 }
 
 void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object, uint64_t size)
@@ -130,8 +207,25 @@ void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object,
 	size = size ?: guarded.usable;
 	bytes_forbid(bytes - guarded.left, guarded.left);
 	bytes_forbid(bytes + size, guarded.end - size);
-	if (heap->checked_blocks && !word_is_shared(object->word))
+	if (RUNNING_ON_VALGRIND && !word_is_shared(object->word))
 		block_begin(heap, object->offset, size);
+}
+
+/* It forbids nothing, since another thread may be freeing the object and checking its red zones. */
+static void object_allow_use(const struct slub_heap *heap, const struct shm_object *object)
+{
+	uint64_t size = object_usable_size(heap, object);
+
+	zones_enter(heap, object->offset, size);
+	bytes_allow(heap->view.base + object->offset, size);
+}
+
+void checker_note_take(struct slub_heap *heap, const struct shm_object *object)
+{
+	struct shm_object owned = { object->offset, identity_holder(heap), object->index };
+
+	checker_allow(heap, object);
+	checker_note_alloc(heap, &owned, object_usable_size(heap, object));
 }
 
 void checker_note_offer(struct slub_heap *heap, const struct shm_object *object)
@@ -139,7 +233,7 @@ void checker_note_offer(struct slub_heap *heap, const struct shm_object *object)
 	if (!block_exists(heap, object->offset))
 		return;
 	block_end(heap, object->offset);
-	checker_allow(heap, object);
+	object_allow_use(heap, object);
 }
 
 void checker_note_free(struct slub_heap *heap, const struct shm_object *object)
@@ -147,9 +241,9 @@ void checker_note_free(struct slub_heap *heap, const struct shm_object *object)
 	struct guarded guarded = debug_describe(heap, object);
 
 	/* Only a block gets the call stack of its free into a report. */
-	if (heap->checked_blocks && !block_exists(heap, object->offset))
+	if (RUNNING_ON_VALGRIND && !block_exists(heap, object->offset))
 		block_begin(heap, object->offset, guard_size(&guarded));
-	if (heap->checked_blocks)
+	if (RUNNING_ON_VALGRIND)
 		block_end(heap, object->offset);
 	bytes_forbid(heap->view.base + object->offset, guarded.end);
 }
@@ -160,6 +254,6 @@ void *checker_note_arrival(const struct slub_heap *heap, void *address)
 
 	if (object_around(heap, address, &object) && word_is_in_use(object.word) &&
 	    word_holder(object.word) != identity_holder(heap))
-		checker_allow(heap, &object);
+		object_allow_use(heap, &object);
 	return address;
 }

@@ -14,7 +14,7 @@ enum {
 
 bool checker_is_present(void);
 
-/* Without memory for what memcheck needs, objects are not checked. */
+/* Without memory for its bitmaps, objects are not checked. */
 void checker_start(struct slub_heap *heap);
 /* The process no longer owns anything that it did, after a fork or a disconnection. */
 void checker_forget(struct slub_heap *heap);
@@ -24,6 +24,8 @@ void checker_stop(struct slub_heap *heap);
 void checker_allow(const struct slub_heap *heap, const struct shm_object *object);
 /* The caller has allocated it, and asked for `size` bytes; 0 is all of them. */
 void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
+/* The caller has become its only owner. */
+void checker_note_take(struct slub_heap *heap, const struct shm_object *object);
 /* Others may act on it from now on. This one suits any handle. */
 void checker_note_offer(struct slub_heap *heap, const struct shm_object *object);
 /* Before the word lets anyone allocate it. */

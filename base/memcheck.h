@@ -1,0 +1,21 @@
+/* Requests to valgrind's memcheck. Without valgrind each is a few instructions that do nothing. */
+#pragma once
+
+#include <sys/mman.h>
+
+#if __has_include(<valgrind/memcheck.h>)
+#include <valgrind/memcheck.h>
+#else
+#define RUNNING_ON_VALGRIND 0
+#define VALGRIND_MAKE_MEM_DEFINED(address, size) ((void)0)
+#define VALGRIND_MAKE_MEM_NOACCESS(address, size) ((void)0)
+#define VALGRIND_MALLOCLIKE_BLOCK(address, size, red_zone, is_zeroed) ((void)(size))
+#define VALGRIND_FREELIKE_BLOCK(address, red_zone) ((void)0)
+#endif
+
+/* For mapping a sparse file. Memcheck's search for leaks reads each mapping that is both readable
+ * and writable, which would fill the file with pages. The CPU can read what is only writable. */
+static inline int sparse_protection(void)
+{
+	return RUNNING_ON_VALGRIND ? PROT_WRITE : PROT_READ | PROT_WRITE;
+}
