@@ -71,6 +71,23 @@ static int slab_map(const struct shm_view *view, const struct shm_cache *cache,
 		?: shared_map(view_sides(view, slab), (uint64_t)slab->objects * cache->side_size);
 }
 
+/* A list from before the reserve takes no more objects, but its hints are still followed. */
+static int list_map(const struct shm_view *view, uint32_t cache, uint32_t cpu)
+{
+	struct shm_list *list = view_list(view, cache, cpu);
+	uint32_t top = load_acquire(&list->top);
+	int error = shared_map(list, sizeof(*list));
+	uint32_t active = load_acquire(&list->active_slab);
+
+	if (active)
+		(void)load_relaxed(&view->slabs[active].serial);
+	for (uint32_t at = cpu_list_bottom(cache); at <= top;
+	     at += (uint32_t)sizeof(struct shm_hint))
+		(void)load_relaxed(
+			&view->words[ref_index(load_relaxed(&cpu_list_hint(list, at)->ref))]);
+	return error;
+}
+
 /* NOLINTBEGIN(performance-no-int-to-ptr): the loader gives addresses as numbers */
 static int code_map(struct dl_phdr_info *module, size_t size, void *own_code)
 {
@@ -103,9 +120,7 @@ static int cache_map(const struct slub_cache *cache)
 		?: shared_map(view->marks, load_acquire(&view->limits->mark_nodes) * sizeof(*view->marks));
 
 	for (uint32_t cpu = 0; !error && cpu < view->cpu_count; cpu++)
-		error = shared_map(view_list(view, cache->index, cpu), sizeof(struct shm_list))
-				?: shared_map(view_list(view, SHM_LARGE_CACHE, cpu),
-					      sizeof(struct shm_list));
+		error = list_map(view, cache->index, cpu) ?: list_map(view, SHM_LARGE_CACHE, cpu);
 	error = error ?: shared_map(view->words, sizeof(*view->words));
 	for (uint32_t arena = 0; !error && arena < view->arena_count; arena++) {
 		struct pool_walk walk = pool_walk_start(view, cache->index, arena);

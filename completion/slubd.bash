@@ -56,18 +56,20 @@ _slubctl_operands() {
 }
 
 _slubctl_takes_value() {
-	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|debug|align))$ ]]
+	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|debug|align|batchcount|min-partial))$ ]]
 }
 
 # Prints the options of the command in these words, or of every command for none.
 _slubctl_options() {
 	local filters='--cache --client --program --limit'
 	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align --debug'
+	create+=' --merge --no-merge --dma'
 	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
 	case $1 in
-	'') echo "$top $create --from --full --name --release" ;;
+	'') echo "$top $create --from --full --name --release --batchcount --min-partial" ;;
 	top) echo "$top" ;;
 	map*) echo --from --limit --full --color ;;
+	tune*) echo --limit --batchcount --min-partial ;;
 	names) echo --limit ;;
 	objects) echo "$filters" ;;
 	free*) echo --name ;;
@@ -93,7 +95,7 @@ _slubctl() {
 	*,-*) _slub_offer -W "$(_slubctl_options "$operands")" ;;
 	,*)
 		_slub_offer -W 'top map slabinfo meminfo buddyinfo clients metrics names objects free check
-			shrink resize cache'
+			aliases tune shrink resize cache'
 		;;
 	cache,*) _slub_offer -W 'create destroy shrink show limit' ;;
 	esac

@@ -13,13 +13,25 @@ static const struct {
 	{ 16384, { 16, 24 } },
 };
 
-struct geometry geometry_packed(uint64_t size)
+static size_t packed_class(uint64_t size)
 {
 	size_t at = 0;
 
 	while (at + 1 < ARRAY_SIZE(packed) && packed[at].size < size)
 		at++;
-	return packed[at].geometry;
+	return at;
+}
+
+struct geometry geometry_packed(uint64_t size)
+{
+	return packed[packed_class(size)].geometry;
+}
+
+uint64_t geometry_packed_least(uint64_t size)
+{
+	size_t at = packed_class(size);
+
+	return at ? packed[at - 1].size + 1 : 1;
 }
 
 uint32_t geometry_classes(enum size_classes classes, uint32_t sizes[static GEOMETRY_MAX_CLASSES])

@@ -53,6 +53,8 @@ struct geometry geometry_of(const struct geometry_rules *rules, uint64_t stride)
 
 /* The only slab of the packed class of `size`. */
 struct geometry geometry_packed(uint64_t size);
+/* The smallest size that goes to that class. */
+uint64_t geometry_packed_least(uint64_t size);
 
 /* The slab that it settles for when memory is short: the fewest pages that hold an object. */
 struct geometry geometry_least(uint64_t stride);

@@ -117,8 +117,9 @@ static bool packed_take_frozen(const struct slab_request *request, struct shm_sl
 	}
 
 	uint32_t gap = survey_gap(&survey);
+	uint64_t least = geometry_packed_least(view->caches[request->lists.cache].object_size);
 
-	if (compare_swap(&slab->gap, &measuring, gap + 1) && !gap)
+	if (compare_swap(&slab->gap, &measuring, gap + 1) && (uint64_t)gap * SHM_GRANULE < least)
 		slab_shelve(view, slab);
 	return extent;
 }
@@ -135,7 +136,11 @@ bool packed_take_any(const struct slab_request *request, struct shm_object *obje
 		struct shm_slab *slab = &view->slabs[id];
 		uint32_t gap = load_relaxed(&slab->gap);
 
-		if ((!gap || gap > length) && slab_freeze(slab, request->holder)) {
+		if (!gap || gap > length) {
+			/* One that is busy keeps its mark, as it may have plenty of room. */
+			if (!slab_freeze(slab, request->holder))
+				continue;
+
 			bool taken = slab_is_of(request, slab) &&
 				     packed_take_frozen(request, slab, length, object);
 

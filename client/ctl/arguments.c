@@ -41,7 +41,8 @@ static const struct option_spec {
 	[OPTION_CACHE] = { "cache", "NAME", .help = "only what is in this cache" },
 	[OPTION_CLIENT] = { "client", "PID", .help = "only what this process owns" },
 	[OPTION_PROGRAM] = { "program", "COMMAND", .help = "only what it made persistent" },
-	[OPTION_LIMIT] = { "limit", "N", .help = "at most N rows or slabs" },
+	[OPTION_LIMIT] = { "limit", "N",
+			   .help = "at most N rows, slabs, or objects on a CPU's list" },
 	[OPTION_BY] = { "by", "VIEW", .help = "client or cache (client)" },
 	[OPTION_SORT] = { "sort", "KEY", .help = "bytes, growth, change, objects or name (bytes)" },
 	[OPTION_DELAY] = { "delay", "SECONDS", "between refreshes (1)", 'd' },
@@ -53,8 +54,13 @@ static const struct option_spec {
 	[OPTION_NAME] = { "name", .help = "it is a name, even if it looks like a ref" },
 	[OPTION_ALIGN] = { "align", "SIZE", .help = "of each object; a power of two" },
 	[OPTION_HWCACHE_ALIGN] = { "hwcache-align", .help = "align objects to cache lines" },
+	[OPTION_MERGE] = { "merge", .help = "it may share slabs with other caches" },
+	[OPTION_NO_MERGE] = { "no-merge", .help = "it may not, even if the daemon merges all" },
+	[OPTION_DMA] = { "dma", .help = "its pages are locked, and never released" },
 	[OPTION_DEBUG] = { "debug", "LETTERS", .help = "some of FZPUTA, as for slubd --debug" },
 	[OPTION_RELEASE] = { "release", .help = "give hugetlb and --backing-dir pages back too" },
+	[OPTION_BATCHCOUNT] = { "batchcount", "N", .help = "objects in a refill or a flush" },
+	[OPTION_MIN_PARTIAL] = { "min-partial", "N", .help = "empty slabs that each node keeps" },
 };
 
 struct words {

@@ -1,4 +1,6 @@
 /* The commands for one cache, whose name is their first operand. */
+#include "client/ctl/cache.h"
+
 #include "client/ctl/command.h"
 #include "client/ctl/report.h"
 #include "client/ctl/text.h"
@@ -13,7 +15,7 @@ static const char *cache_name(const struct session *session)
 	return session->arguments.operands[0];
 }
 
-static int cache_find(struct session *session, Slubd__Reply **found, struct failure *failure)
+int cache_look_up(struct session *session, Slubd__Reply **found, struct failure *failure)
 {
 	Slubd__CacheFind find = SLUBD__CACHE_FIND__INIT;
 
@@ -22,8 +24,7 @@ static int cache_find(struct session *session, Slubd__Reply **found, struct fail
 			    SLUBD__REPLY__BODY_CACHE, found, failure);
 }
 
-/* Starts the sentence or the JSON object that says what was done. */
-static void cache_print_subject(const struct session *session)
+void cache_print_subject(const struct session *session)
 {
 	if (session->json) {
 		fputs("{\"cache\":", stdout);
@@ -56,7 +57,12 @@ int cache_create_run(struct session *session, struct failure *failure)
 	int error = argument_size("cache create", arguments->operands[1], &open.size, failure);
 
 	open.name = bytes_of(cache_name(session));
-	open.flags = arguments->options[OPTION_HWCACHE_ALIGN] ? SLUB_HWCACHE_ALIGN : 0;
+	open.flags = (arguments->options[OPTION_HWCACHE_ALIGN] ? SLUB_HWCACHE_ALIGN : 0) |
+		     (arguments->options[OPTION_MERGE] ? SLUB_MERGE : 0) |
+		     (arguments->options[OPTION_NO_MERGE] ? SLUB_NO_MERGE : 0) |
+		     (arguments->options[OPTION_DMA] ? SLUB_DMA : 0);
+	if (!error)
+		error = options_exclude(arguments, OPTION(MERGE) | OPTION(NO_MERGE), failure);
 	if (!error && arguments->options[OPTION_DEBUG])
 		error = debug_parse(arguments->options[OPTION_DEBUG], &open.flags, failure);
 	if (!error && align)
@@ -79,7 +85,7 @@ int cache_destroy_run(struct session *session, struct failure *failure)
 	Slubd__CacheDestroy destroy = SLUBD__CACHE_DESTROY__INIT;
 	AUTO_REPLY Slubd__Reply *found = NULL;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-	int error = cache_find(session, &found, failure);
+	int error = cache_look_up(session, &found, failure);
 
 	if (error)
 		return error;
@@ -97,7 +103,7 @@ int cache_shrink_run(struct session *session, struct failure *failure)
 {
 	Slubd__Shrink shrink = SLUBD__SHRINK__INIT;
 	AUTO_REPLY Slubd__Reply *found = NULL;
-	int error = cache_find(session, &found, failure);
+	int error = cache_look_up(session, &found, failure);
 
 	if (error)
 		return error;
@@ -126,7 +132,7 @@ int cache_limit_run(struct session *session, struct failure *failure)
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 	int error = argument_number("cache limit", strcmp(objects, "none") == 0 ? "0" : objects, 0,
 				    &limit.objects, failure)
-			    ?: cache_find(session, &found, failure);
+			    ?: cache_look_up(session, &found, failure);
 
 	if (error)
 		return error;

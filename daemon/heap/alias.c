@@ -7,6 +7,22 @@
 #include <stdio.h>
 #include <string.h>
 
+static bool cache_is_shared(const struct heap *heap, uint32_t index)
+{
+	const struct ledger_cache *record = heap->caches.all[index].record;
+
+	return record && record->kind == SHM_CACHE_SLABS &&
+	       (index <= heap->caches.class_count || record->name[0] == MERGED_CACHE_PREFIX);
+}
+
+static bool alias_fits(const struct heap *heap, const struct ledger_alias *alias)
+{
+	const struct ledger_cache *record = heap->caches.all[alias->cache].record;
+
+	return cache_is_shared(heap, alias->cache) && alias->object_size <= record->object_size &&
+	       alias->align <= record->align;
+}
+
 int aliases_load(struct heap *heap, struct failure *failure)
 {
 	for (uint32_t slot = 0; slot < ledger_get(&heap->ledger, LEDGER_ALIASES); slot++) {
@@ -15,7 +31,7 @@ int aliases_load(struct heap *heap, struct failure *failure)
 
 		if (state != LEDGER_UNUSED &&
 		    (state != LEDGER_LIVE || !alias.serial || alias.name[sizeof(alias.name) - 1] ||
-		     alias.cache >= heap->caches.count || !heap->caches.all[alias.cache].record))
+		     alias.cache >= heap->caches.count || !alias_fits(heap, &alias)))
 			return fail_record(failure, "alias", slot);
 	}
 	return 0;
@@ -59,14 +75,6 @@ bool alias_suits(const struct heap *heap, const struct ledger_cache *wanted, uin
 	       !cache_debug_for(heap, &shared);
 }
 
-static bool cache_is_shared(const struct heap *heap, uint32_t index)
-{
-	const struct ledger_cache *record = heap->caches.all[index].record;
-
-	return record &&
-	       (index <= heap->caches.class_count || record->name[0] == MERGED_CACHE_PREFIX);
-}
-
 static int target_find(struct heap *heap, const struct ledger_cache *wanted,
 		       struct heap_cache_id *id, struct failure *failure)
 {
@@ -75,8 +83,7 @@ static int target_find(struct heap *heap, const struct ledger_cache *wanted,
 	for (uint32_t index = 0; index < heap->caches.count; index++) {
 		const struct shm_cache *shared = &heap->caches.all[index].shared;
 
-		if (cache_is_shared(heap, index) && shared->kind == SHM_CACHE_SLABS &&
-		    shared->object_size == record.object_size &&
+		if (cache_is_shared(heap, index) && shared->object_size == record.object_size &&
 		    (index > heap->caches.class_count || !shared->debug)) {
 			*id = (struct heap_cache_id){ .index = index, .serial = shared->serial };
 			return 0;

@@ -42,14 +42,10 @@ static uint32_t large_lead(const struct batch *batch)
 }
 
 /* As in SLAB, successive slabs use their slack to start at different cache lines. */
-static uint32_t colour_next(const struct batch *batch, uint64_t slack)
+static uint32_t colour_next(const struct batch *batch)
 {
-	const struct shm_cache *cache = &batch->cache->shared;
-	uint32_t step = MAX(cache->align, SHM_LINE_SIZE);
-
-	if (batch->heap->settings.no_colour || cache->flags & SHM_CACHE_DMA)
-		return 0;
-	return (uint32_t)(batch->pool->colour % (slack / step + 1)) * step;
+	return batch->pool->colour % cache_colours(batch->heap, batch->cache, batch->slab.pages) *
+	       cache_colour_step(batch->cache);
 }
 
 /* Fills in the rest of a slab that has its number of pages. */
@@ -68,7 +64,7 @@ static int slab_place(struct batch *batch)
 		slab->objects = (uint16_t)batch->cache->geometry.objects;
 	} else {
 		slab->objects = (uint16_t)(bytes / slab->stride);
-		slab->lead = cache->left_pad + colour_next(batch, bytes % slab->stride);
+		slab->lead = cache->left_pad + colour_next(batch);
 	}
 	return arena_find(batch->arena, slab->pages, (uint32_t)MAX(align >> SHM_PAGE_SHIFT, 1),
 			  batch->job->starved_arenas & bit64(batch->arena->index), &slab->page);

@@ -121,6 +121,22 @@ void cache_reshape(struct heap *heap, uint32_t index)
 	pools_reopen(heap);
 }
 
+uint32_t cache_colour_step(const struct cache *cache)
+{
+	return MAX(cache->shared.align, SHM_LINE_SIZE);
+}
+
+/* A DMA slab starts with its first object, as the regions do. */
+uint32_t cache_colours(const struct heap *heap, const struct cache *cache, uint32_t pages)
+{
+	uint64_t slack = ((uint64_t)pages << SHM_PAGE_SHIFT) % cache->shared.stride;
+
+	if (heap->settings.no_colour || cache->shared.kind != SHM_CACHE_SLABS ||
+	    cache->shared.flags & SHM_CACHE_DMA)
+		return 1;
+	return (uint32_t)(slack / cache_colour_step(cache)) + 1;
+}
+
 uint32_t heap_debug_misfits(const struct heap *heap)
 {
 	uint32_t count = 0;

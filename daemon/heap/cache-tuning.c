@@ -73,6 +73,11 @@ int cache_check_own(struct heap *heap, struct heap_cache_id id, const char *what
 int heap_cache_set_limit(struct heap *heap, struct heap_cache_id id, uint64_t objects,
 			 struct failure *failure)
 {
+	const struct cache *cache = cache_find(heap, id);
+
+	if (cache && id.alias && !objects)
+		return 0;
+
 	int error = cache_check_own(heap, id, "a limit", failure);
 
 	if (error)
@@ -125,6 +130,8 @@ int heap_cache_tune(struct heap *heap, struct heap_cache_id id,
 		return fail(failure, -EINVAL,
 			    "a cache that is packed, debugged or has a reserve has no CPU lists; "
 			    "only min_partial applies");
+	/* For the empty slabs that a lower min_partial lets go. */
+	cycle_want(heap);
 	return tunable_set(&tuning.list_objects, "limit", tunables->list_objects, 0, longest, failure)
 		?: tunable_set(&tuning.batch, "batchcount", tunables->batch, 1, MIN(MAX(length, 1), SLAB_MAX_BATCH), failure)
 		?: tunable_set(&tuning.min_partial, "min_partial", tunables->min_partial, 0, MAX_MIN_PARTIAL, failure)

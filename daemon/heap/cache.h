@@ -20,6 +20,7 @@ struct cache {
 	struct ledger_tuning tuning;
 	bool traced; /* for the moment */
 	uint32_t list_count;
+	uint32_t unlocked_slabs;  /* for DMA, that this daemon found and could not lock again */
 	struct cache_list *lists; /* by CPU, or NULL before the first; they stay with the slot */
 };
 
@@ -44,6 +45,10 @@ void cache_derive(struct heap *heap, uint32_t index);
 void cache_show(struct heap *heap, uint32_t index);
 /* Does both for running clients, and drains the lists if they are now too long. */
 void cache_reshape(struct heap *heap, uint32_t index);
+
+/* Colours: the bytes between two, and how many a slab of `pages` has room for. */
+uint32_t cache_colour_step(const struct cache *cache);
+uint32_t cache_colours(const struct heap *heap, const struct cache *cache, uint32_t pages);
 
 int tunings_load(struct heap *heap, struct failure *failure);
 struct ledger_tuning tuning_find(const struct heap *heap, uint32_t index, uint32_t serial);

@@ -102,6 +102,8 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 		.flags = cache->record->flags,
 		.packed = cache->shared.kind == SHM_CACHE_PACKED,
 		.reserve = cache->tuning.reserve,
+		.colours = cache_colours(heap, cache, cache->geometry.pages),
+		.unlocked_slabs = cache->unlocked_slabs,
 		.debug = cache->shared.debug,
 		.limit = cache->tuning.limit,
 		.pools = pools,
@@ -113,7 +115,7 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 		.pages_per_slab = cache->geometry.pages ?: 1,
 		.min_partial = cache->min_partial,
 		.cpu_partial = cache->shared.list_objects,
-		.batch = cache->shared.batch,
+		.batch = cache->shared.list_objects ? cache->shared.batch : 0,
 	};
 	memcpy(counted->name, cache->record->name, sizeof(counted->name));
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {

@@ -60,7 +60,9 @@ struct census_cache {
 	uint32_t debug; /* SHM_DEBUG_FLAGS, from those or from the settings */
 	bool packed; /* `object_size` is the largest, and `stride` a slab's bytes for each word */
 	uint32_t aliases;
-	uint64_t reserve; /* in objects */
+	uint32_t colours;
+	uint32_t unlocked_slabs; /* of a DMA cache */
+	uint64_t reserve;	 /* in objects */
 	uint64_t quarantined_objects;
 	uint64_t damaged_objects;	 /* set aside */
 	uint64_t limit;			 /* on its objects, or 0 */

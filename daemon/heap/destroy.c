@@ -1,6 +1,7 @@
 #include "daemon/heap/destroy.h"
 
 #include "daemon/heap/alias.h"
+#include "daemon/heap/grant.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
@@ -56,7 +57,8 @@ void destroy_continue(struct heap *heap, struct heap_job *job)
 
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
 		slabs += heap_pool(heap, job->cache.index, arena)->slabs;
-	if (!slabs) {
+	/* The sweep spares a reserve and DMA slabs, which a destroy that fails must not cost. */
+	if (!slabs || (!out && slabs_retire_all(heap, job->cache.index))) {
 		alias_destroy(heap, job->cache);
 		cache_destroy(heap, job->cache.index);
 		job_finish(job, 0);

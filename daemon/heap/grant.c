@@ -154,22 +154,26 @@ static bool words_are_free(const uint64_t *words, uint32_t count)
 	return true;
 }
 
-bool slab_retire(struct heap *heap, uint32_t id)
+static bool slab_freeze_empty(struct heap *heap, uint32_t id)
 {
-	if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
-		return false;
+	struct shm_slab *slab = &heap->view.slabs[id];
 
+	if (!slab_freeze(slab, SHM_FROZEN_BY_DAEMON))
+		return false;
+	if (words_are_free(&heap->view.words[run_record(heap, id)->first_word],
+			   slab_record(heap, id)->objects))
+		return true;
+	slab_thaw(slab);
+	return false;
+}
+
+static void frozen_slab_retire(struct heap *heap, uint32_t id)
+{
 	struct ledger_slab record = *slab_record(heap, id);
 	struct shm_slab described = slab_describe(heap, id);
 	struct shm_slab *slab = &heap->view.slabs[id];
 	uint64_t *words = &heap->view.words[described.first_word];
 
-	if (!slab_freeze(slab, SHM_FROZEN_BY_DAEMON))
-		return false;
-	if (!words_are_free(words, record.objects)) {
-		slab_thaw(slab);
-		return false;
-	}
 	for (uint32_t number = 0; number < record.objects; number++)
 		store_relaxed(&words[number],
 			      word_reset(load_relaxed(&words[number]), HOLDER_RETIRED));
@@ -186,7 +190,41 @@ bool slab_retire(struct heap *heap, uint32_t id)
 	arena_give(&heap->arenas.all[described.arena], record.page, record.pages);
 	run_give(heap, id);
 	view_count_event(&heap->view, record.cache, described.arena, releases);
+}
+
+bool slab_retire(struct heap *heap, uint32_t id)
+{
+	if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id) || !slab_freeze_empty(heap, id))
+		return false;
+	frozen_slab_retire(heap, id);
 	return true;
+}
+
+static bool slab_belongs(const struct heap *heap, uint32_t id, uint32_t cache)
+{
+	return ledger_is_used(&heap->ledger, LEDGER_SLABS, id) &&
+	       slab_record(heap, id)->cache == cache;
+}
+
+bool slabs_retire_all(struct heap *heap, uint32_t cache)
+{
+	uint32_t end = 1;
+
+	while (end < heap->runs.count &&
+	       (!slab_belongs(heap, end, cache) || slab_freeze_empty(heap, end)))
+		end++;
+
+	bool all = end >= heap->runs.count;
+
+	for (uint32_t id = 1; id < end; id++) {
+		if (!slab_belongs(heap, id, cache))
+			continue;
+		if (all)
+			frozen_slab_retire(heap, id);
+		else
+			slab_thaw(&heap->view.slabs[id]);
+	}
+	return all;
 }
 
 static bool record_is_sound(const struct heap *heap, uint32_t id, const struct ledger_slab *slab)
@@ -244,7 +282,7 @@ int slabs_restore(struct heap *heap)
 		if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
 			continue;
 		slab_show(heap, id, false);
-		heap->locks.unlocked_slabs +=
+		heap->caches.all[slab_record(heap, id)->cache].unlocked_slabs +=
 			!slab_lock(heap, run_record(heap, id)->arena, slab_record(heap, id));
 	}
 	return 0;

@@ -21,6 +21,8 @@ uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab)
 
 /* Returns false unless slab `id` exists, is empty and can be frozen. */
 bool slab_retire(struct heap *heap, uint32_t id);
+/* Retires every slab of the cache, or none and returns false. */
+bool slabs_retire_all(struct heap *heap, uint32_t cache);
 
 /* What the descriptor of slab `id` should hold, apart from what its freezers write. */
 struct shm_slab slab_describe(const struct heap *heap, uint32_t id);

@@ -37,14 +37,20 @@ static long slab_call(long call, const struct arena *arena, const struct ledger_
 		       (uint64_t)slab->pages << SHM_PAGE_SHIFT);
 }
 
+/* hugetlb pages never leave memory. */
+bool slab_lacks_lock(const struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
+{
+	return heap->caches.all[slab->cache].shared.flags & SHM_CACHE_DMA &&
+	       heap->arenas.all[arena].page_kind != PAGES_HUGETLB &&
+	       !(heap->locks.pages && bit_is_set(&heap->locks, first_bit(heap, arena, slab)));
+}
+
 bool slab_lock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
 {
 	struct locks *locks = &heap->locks;
 	uint64_t first = first_bit(heap, arena, slab);
 
-	/* hugetlb pages never leave memory. */
-	if (!(heap->caches.all[slab->cache].shared.flags & SHM_CACHE_DMA) ||
-	    heap->arenas.all[arena].page_kind == PAGES_HUGETLB)
+	if (!slab_lacks_lock(heap, arena, slab))
 		return true;
 	if (!locks->pages)
 		locks->pages = sparse_new(bitmap_bytes(heap));
@@ -79,5 +85,9 @@ void locks_deinit(struct heap *heap)
 
 uint32_t heap_unlocked_slabs(const struct heap *heap)
 {
-	return heap->locks.unlocked_slabs;
+	uint32_t count = 0;
+
+	for (uint32_t index = 0; index < heap->caches.count; index++)
+		count += heap->caches.all[index].unlocked_slabs;
+	return count;
 }

@@ -14,10 +14,11 @@ enum {
 struct locks {
 	uint64_t *pages; /* a bit for each; NULL until the first lock */
 	uint32_t ranges;
-	uint32_t unlocked_slabs; /* of a stored heap, which this daemon could not lock again */
 };
 
 /* Does nothing for a slab of any other cache. Returns false if the pages cannot be locked. */
 bool slab_lock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab);
 void slab_unlock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab);
+/* Whether it is a DMA cache's, and not locked. */
+bool slab_lacks_lock(const struct heap *heap, uint32_t arena, const struct ledger_slab *slab);
 void locks_deinit(struct heap *heap);

@@ -4,7 +4,8 @@ heap_sources = files(
   'cache-open.c', 'cache-shape.c', 'cache-tuning.c', 'cache.c', 'census.c', 'check.c', 'client.c',
   'create.c', 'cycle.c', 'debug-rules.c', 'destroy.c', 'drain.c', 'fault.c', 'files.c', 'grant.c',
   'grow.c', 'heap.c', 'holdings.c', 'hugetlb.c', 'job.c', 'large.c', 'ledger.c', 'lock.c',
-  'metadata.c', 'name.c', 'pool.c', 'quota.c', 'reclaim.c', 'recover.c', 'reserve.c', 'run.c',
+  'metadata.c', 'name.c', 'pool.c', 'promise.c',
+  'quota.c', 'reclaim.c', 'recover.c', 'reserve.c', 'run.c',
   'settings.c', 'side.c', 'sweep.c', 'thread.c', 'topology.c')
 subdir('listing')
 heap = declare_dependency(

@@ -25,8 +25,10 @@ void slabinfo_write_text(FILE *out, const Slubd__Statistics *statistics)
 		fprintf(out, "%-17s %6" PRIu64 " %6" PRIu64 " %6" PRIu64 " %4u %4u",
 			column_of(cache->name).text, cache->active_objects, cache->objects,
 			cache->stride, cache->objects_per_slab, cache->pages_per_slab);
-		fprintf(out,
-			" : tunables    0    0    0 : slabdata %6" PRIu64 " %6" PRIu64 "      0\n",
+		/* SLAB's third tunable sized what a node keeps, and so does min_partial. */
+		fprintf(out, " : tunables %4u %4u %4u", cache->cpu_partial, cache->batch,
+			cache->min_partial);
+		fprintf(out, " : slabdata %6" PRIu64 " %6" PRIu64 "      0\n",
 			cache->partial_slabs + cache->full_slabs, cache_slabs(cache));
 	}
 }
@@ -72,6 +74,11 @@ static uint64_t cache_hwcache_align(const Slubd__Cache *cache)
 	return (cache->flags & SHM_CACHE_HWCACHE_ALIGN) != 0;
 }
 
+static uint64_t cache_dma(const Slubd__Cache *cache)
+{
+	return (cache->flags & SHM_CACHE_DMA) != 0;
+}
+
 static const struct attribute {
 	const char *name;
 	const char *field; /* of Cache; or else it is derived */
@@ -88,6 +95,13 @@ static const struct attribute {
 	{ "cpu_partial", .field = "cpu_partial" },
 	{ "batchcount", .field = "batch" },
 	{ "limit", .field = "limit" },
+	{ "reserve", .field = "reserve" },
+	{ "aliases", .field = "aliases" },
+	{ "colours", .field = "colours" },
+	{ "packed", .field = "packed" },
+	{ "cache_dma", .derive = cache_dma },
+	{ "unlocked_slabs", .field = "unlocked_slabs" },
+	{ "quarantined", .field = "quarantined_objects" },
 	{ "objects", .field = "active_objects", .pool_field = "active_objects" },
 	{ "total_objects", .field = "objects", .pool_field = "objects" },
 	{ "cpu_objects", .field = "cpu_objects", .pool_field = "cpu_objects" },
@@ -141,7 +155,7 @@ static int cache_gather(struct report *report, struct heap *heap, int64_t deadli
 	if (!error)
 		error = report_gather_census(report, heap, deadline, failure);
 	for (size_t at = 0; !error && at < report->census->cache_count; at++)
-		if (strcmp(report->census->caches[at].name, name) == 0)
+		if (report->census->caches[at].index == id.index)
 			report->cache = &report->census->caches[at];
 	return error;
 }

@@ -168,6 +168,15 @@ static int cache_compare(const void *left, const void *right)
 	return (one->index > other->index) - (one->index < other->index);
 }
 
+static uint64_t caches_sum(const Slubd__Statistics *statistics, const char *field)
+{
+	uint64_t sum = 0;
+
+	for (size_t at = 0; at < statistics->n_caches; at++)
+		sum += message_number(&statistics->caches[at]->base, field);
+	return sum;
+}
+
 static void heap_write(FILE *out, const Slubd__Statistics *statistics, struct refusals *refusals)
 {
 	family_begin(out, "build_info", "The daemon's version, as a label.");
@@ -179,6 +188,13 @@ static void heap_write(FILE *out, const Slubd__Statistics *statistics, struct re
 	fprintf(out, "slubd_count_age_seconds %" PRIu64 ".%03" PRIu64 "\n",
 		statistics->age_ms / 1000, statistics->age_ms % 1000);
 	single_write(out, "caches", "Caches, the general ones among them.", statistics->n_caches);
+	single_write(out, "aliases", "Merged caches.", caches_sum(statistics, "aliases"));
+	single_write(out, "reserved_objects", "Objects that the caches' reserves promise.",
+		     caches_sum(statistics, "reserve"));
+	single_write(out, "quarantined_objects", "DMA objects whose owner died a short while ago.",
+		     caches_sum(statistics, "quarantined_objects"));
+	single_write(out, "unlocked_slabs", "DMA slabs that are not locked in memory.",
+		     caches_sum(statistics, "unlocked_slabs"));
 	single_write(out, "clients", "Connected processes.", statistics->n_clients);
 	single_write(out, "programs", "Programs with clients or persistent objects.",
 		     statistics->n_programs);

@@ -10,9 +10,9 @@
 
 /* The first whose path matches is meant. */
 static const struct report_kind *const kinds[] = {
-	&report_slabinfo,   &report_meminfo, &report_buddyinfo, &report_clients,
-	&report_statistics, &report_objects, &report_names,	&report_metrics,
-	&report_slab,	    &report_cache,   &report_map,	&report_attribute,
+	&report_slabinfo, &report_meminfo,   &report_buddyinfo, &report_clients, &report_statistics,
+	&report_objects,  &report_names,     &report_metrics,	&report_slab,	 &report_cache,
+	&report_map,	  &report_attribute, &report_aliases,
 };
 
 struct quoted {

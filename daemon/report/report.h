@@ -66,9 +66,9 @@ void report_render(struct report *report, struct query_result *result);
 
 /* For the kinds. */
 
-extern const struct report_kind report_attribute, report_buddyinfo, report_cache, report_clients,
-	report_map, report_meminfo, report_metrics, report_names, report_objects, report_slab,
-	report_slabinfo, report_statistics;
+extern const struct report_kind report_aliases, report_attribute, report_buddyinfo, report_cache,
+	report_clients, report_map, report_meminfo, report_metrics, report_names, report_objects,
+	report_slab, report_slabinfo, report_statistics;
 
 #define fail_report_memory(failure) fail(failure, -ENOMEM, "slubd has no memory for the report")
 

@@ -100,6 +100,12 @@ Slubd__Cache model_cache(struct model *model, const struct census *census,
 	COPY(cache, counted, flags);
 	COPY(cache, counted, index);
 	COPY(cache, counted, serial);
+	COPY(cache, counted, packed);
+	COPY(cache, counted, aliases);
+	COPY(cache, counted, colours);
+	COPY(cache, counted, reserve);
+	COPY(cache, counted, quarantined_objects);
+	COPY(cache, counted, unlocked_slabs);
 	COPY(cache, &counted->events, refills);
 	COPY(cache, &counted->events, flushes);
 	COPY(cache, &counted->events, growths);

@@ -31,6 +31,11 @@ static struct census_cache caches[] = {
 	  .serial = 61,
 	  .flags = SLUB_HWCACHE_ALIGN,
 	  .limit = 5000,
+	  .aliases = 21,
+	  .colours = 22,
+	  .reserve = 23,
+	  .quarantined_objects = 24,
+	  .unlocked_slabs = 25,
 	  .pools = pools,
 	  .events = { 11, 12, 13, 14, 15, 16 },
 	  .active_slabs = 3,
@@ -166,7 +171,7 @@ static void test_report_slabinfo_is_linux_format_2_1(void)
 		": tunables <limit> <batchcount> <sharedfactor> "
 		": slabdata <active_slabs> <num_slabs> <sharedavail>\n"
 		"inode               1200   2044    112  292    8 "
-		": tunables    0    0    0 : slabdata      6      7      0\n"
+		": tunables  120   60    5 : slabdata      6      7      0\n"
 		"kmalloc-large          2      2 1572864    1  384 "
 		": tunables    0    0    0 : slabdata      2      2      0\n"
 		"kmalloc-large          0      0   4096    1    1 "
@@ -186,7 +191,9 @@ static void test_report_slabinfo_as_json(void)
 		"'index':60,'serial':61,'refills':11,'flushes':12,'growths':13,'releases':14,"
 		"'failures':15,'remote_frees':16,'nodes':["
 		"{'node':0,'slabs':5,'objects':1460,'active_objects':1000,'cpu_objects':30},"
-		"{'node':2,'slabs':2,'objects':584,'active_objects':200,'cpu_objects':3}]},"
+		"{'node':2,'slabs':2,'objects':584,'active_objects':200,'cpu_objects':3}],"
+		"'packed':false,'aliases':21,'colours':22,'reserve':23,'quarantined_objects':24,"
+		"'unlocked_slabs':25},"
 		"{'name':'kmalloc-large','large':true,'object_size':1572864,"
 		"'stride':1572864,");
 
@@ -270,6 +277,13 @@ static void test_report_cache_has_linux_attributes(void)
 			    "cpu_partial    120\n"
 			    "batchcount     60\n"
 			    "limit          5000\n"
+			    "reserve        23\n"
+			    "aliases        21\n"
+			    "colours        22\n"
+			    "packed         0\n"
+			    "cache_dma      0\n"
+			    "unlocked_slabs 25\n"
+			    "quarantined    24\n"
 			    "objects        1200 N0=1000 N2=200\n"
 			    "total_objects  2044 N0=1460 N2=584\n"
 			    "cpu_objects    33 N0=30 N2=3\n"
