@@ -4,6 +4,7 @@
  * The input is a list of struct edit. $FUZZ_HEAP is a directory that holds a sound heap; its files
  * are overwritten. */
 #include "daemon/report/report.h"
+#include "shm/guard.h"
 #include "tests/fuzz/image.h"
 #include "tests/fuzz/rig.h"
 
@@ -54,6 +55,25 @@ static struct file *const ledger_file = &files[0];
 static struct file *const control_file = &files[1];
 static struct heap_settings settings;
 
+static bool page_has_zone(const struct image_page *page, uint8_t pattern)
+{
+	uint64_t zone = UINT64_MAX / UINT8_MAX * pattern;
+
+	return memmem(page->bytes, sizeof(page->bytes), &zone, sizeof(zone));
+}
+
+/* The daemon reads only objects that have red zones. Writing the others would slow every run. */
+static void arena_thin(struct image *arena)
+{
+	size_t kept = 0;
+
+	for (const struct image_page *page = arena->pages; page < arena->pages + arena->count;
+	     page++)
+		if (page_has_zone(page, RED_ZONE_FREE) || page_has_zone(page, RED_ZONE_LIVE))
+			arena->pages[kept++] = *page;
+	arena->count = kept;
+}
+
 static void files_load(void)
 {
 	heap_settings_init(&settings);
@@ -66,9 +86,8 @@ static void files_load(void)
 		file->fd = openat(directory, file_name(file->number).text, O_RDWR);
 		require(file->fd >= 0, "%m");
 		image_init(&file->sound, file->fd);
-		/* Recovery reads no object. */
 		if (file->number == FILE_FIRST_ARENA)
-			file->sound.count = 0;
+			arena_thin(&file->sound);
 	}
 }
 
