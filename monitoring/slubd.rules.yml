@@ -67,8 +67,12 @@ groups:
           summary: "The persistent objects of {{ $labels.command }} on {{ $labels.instance }} only grow"
           description: "They gained {{ $value | humanize1024 }}B in 45 minutes."
 
+      # Most hosts have no hugetlb pool, and transparent huge pages serve them well.
       - alert: SlubdHugePagesFallback
-        expr: slubd_node_hugetlb_fallback == 1
+        expr: |
+          slubd_node_hugetlb_fallback == 1
+            and (slubd_node_page_size_bytes < 2097152
+              or min_over_time(slubd_node_hugetlb_fallback[7d]) == 0)
         for: 5m
         labels:
           severity: info

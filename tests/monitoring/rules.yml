@@ -112,6 +112,12 @@ tests:
     input_series:
       - { series: 'slubd_node_hugetlb_fallback{instance="a", node="0"}', values: 0x10 }
       - { series: 'slubd_node_hugetlb_fallback{instance="a", node="1"}', values: 1x10 }
+      - { series: 'slubd_node_page_size_bytes{instance="a", node="1"}', values: 4096x10 }
+      # Transparent huge pages: node 2 has never had others, and node 3 has lost its pool.
+      - { series: 'slubd_node_hugetlb_fallback{instance="a", node="2"}', values: 1x10 }
+      - { series: 'slubd_node_page_size_bytes{instance="a", node="2"}', values: 2097152x10 }
+      - { series: 'slubd_node_hugetlb_fallback{instance="a", node="3"}', values: 0 1x9 }
+      - { series: 'slubd_node_page_size_bytes{instance="a", node="3"}', values: 2097152x10 }
     alert_rule_test:
       - { alertname: SlubdHugePagesFallback, eval_time: 4m }
       - alertname: SlubdHugePagesFallback
@@ -120,4 +126,8 @@ tests:
           - exp_labels: { severity: info, instance: a, node: "1" }
             exp_annotations:
               summary: Node 1 on a got no hugetlb pages
+              description: Reserve some before the heap is next created, or set hugepages = off.
+          - exp_labels: { severity: info, instance: a, node: "3" }
+            exp_annotations:
+              summary: Node 3 on a got no hugetlb pages
               description: Reserve some before the heap is next created, or set hugepages = off.
