@@ -75,7 +75,9 @@ static uint32_t entry_find(struct holdings *holdings, uint32_t owner, uint32_t c
 	if (!found)
 		return 0;
 	if ((uintptr_t)*found == key)
-		holdings->entries[holdings->count++] = (struct holdings_entry){ .owner = (uint16_t)owner, .cache = (uint16_t)cache };
+		holdings->entries[holdings->count++] =
+			(struct holdings_entry){ .owner = (uint16_t)owner,
+						 .cache = (uint16_t)cache };
 	return (uint32_t)(uintptr_t)*found + 1;
 }
 
@@ -113,5 +115,6 @@ void holdings_finish(struct holdings *holdings)
 {
 	index_drop(holdings);
 	if (holdings->count)
-		qsort(holdings->entries, holdings->count, sizeof(*holdings->entries), entry_compare);
+		qsort(holdings->entries, holdings->count, sizeof(*holdings->entries),
+		      entry_compare);
 }
