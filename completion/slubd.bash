@@ -66,10 +66,12 @@ _slubctl_options() {
 	create+=' --merge --no-merge --dma'
 	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
 	case $1 in
-	'') echo "$top $create --from --full --name --release --batchcount --min-partial" ;;
+	'') echo "$top $create --from --full --name --release --stacks --batchcount --min-partial" ;;
 	top) echo "$top" ;;
 	map*) echo --from --limit --full --color ;;
 	tune*) echo --limit --batchcount --min-partial ;;
+	errors) echo --cache --limit ;;
+	trace*) echo --limit --stacks ;;
 	names) echo --limit ;;
 	objects) echo "$filters" ;;
 	free*) echo --name ;;
@@ -95,7 +97,7 @@ _slubctl() {
 	*,-*) _slub_offer -W "$(_slubctl_options "$operands")" ;;
 	,*)
 		_slub_offer -W 'top map slabinfo meminfo buddyinfo clients metrics names objects free check
-			aliases tune shrink resize cache'
+			aliases tune shrink resize cache errors trace'
 		;;
 	cache,*) _slub_offer -W 'create destroy shrink show limit' ;;
 	esac

@@ -1,4 +1,5 @@
 /* slubd: prepares the process, then starts and stops the parts in order. */
+#include "daemon/config-cache.h"
 #include "daemon/config.h"
 #include "daemon/control/listener.h"
 #include "daemon/control/socket-file.h"
@@ -36,6 +37,7 @@ struct daemon {
 	struct event *signalled;
 	struct socket_file socket;
 	struct heap *heap;
+	struct declared_caches declared;
 	struct reporter *reporter;
 	struct listener *listener;
 	struct network *network;
@@ -84,22 +86,6 @@ static int arguments_parse(struct arguments arguments, struct config *config,
 	return config_parse_arguments(config, arguments.count + 2, words, failure);
 }
 
-static int cache_declare(struct heap *heap, const struct config *config, size_t at,
-			 struct failure *failure)
-{
-	const struct heap_cache_spec *spec = &config->caches[at];
-	struct heap_cache_id id;
-	struct failure cause;
-	int error = heap_cache_open(heap, spec, &id, &cause);
-
-	if (!error && config->cache_limits[at] != SETTING_UNSET)
-		error = heap_cache_set_limit(heap, id, config->cache_limits[at], &cause);
-	if (error)
-		return fail(failure, error, "cannot make the declared cache %.*s: %s",
-			    (int)spec->name.length, spec->name.bytes, cause.text);
-	return 0;
-}
-
 /* What cannot be applied is logged, and does not hold up the rest. */
 static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 {
@@ -112,9 +98,7 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 		else
 			daemon->size = fresh->heap.size;
 	}
-	for (size_t at = 0; at < fresh->cache_count; at++)
-		if (cache_declare(daemon->heap, fresh, at, &failure))
-			log_warning("%s", failure.text);
+	declared_caches_reload(&daemon->declared, daemon->heap, fresh);
 	if (heap_set_quotas(daemon->heap, &fresh->quotas))
 		log_warning("the quotas stay: no memory for the new ones");
 	if (network_reload(daemon->network, &failure))
@@ -172,7 +156,7 @@ static int daemon_make_loop(struct daemon *daemon, struct failure *failure)
 	if (daemon->events)
 		daemon->signalled = event_new(daemon->events, daemon->signal_fd,
 					      EV_READ | EV_PERSIST, on_signal, daemon);
-	if (!daemon->signalled || event_add(daemon->signalled, NULL) < 0)
+	if (!daemon->signalled)
 		return fail(failure, -ENOMEM, "cannot make the event loop: %m");
 	return 0;
 }
@@ -198,9 +182,9 @@ static int daemon_make_heap(struct daemon *daemon, struct failure *failure)
 
 	if (!error && heap_set_quotas(daemon->heap, &config->quotas))
 		error = fail(failure, -ENOMEM, "no memory for the quotas");
-	for (size_t at = 0; !error && at < config->cache_count; at++)
-		error = cache_declare(daemon->heap, config, at, failure);
-	return error;
+	return error
+		       ?: declared_caches_start(&daemon->declared, daemon->events, daemon->heap,
+						config, failure);
 }
 
 /* The sockets come before the heap, so that a second daemon leaves without touching it. */
@@ -230,13 +214,32 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 	return error ?: service_start(&daemon->service, daemon->events, daemon->heap, failure);
 }
 
+static void daemon_warn(const struct daemon *daemon)
+{
+	uint32_t misfits = heap_debug_misfits(daemon->heap);
+	uint32_t unlocked = heap_unlocked_slabs(daemon->heap);
+
+	if (misfits)
+		log_warning(
+			"%u caches of the stored heap keep the debug flags Z, P and U that they "
+			"were created with, which --debug does not match; to change those, "
+			"create the cache or the heap anew",
+			misfits);
+	if (unlocked)
+		log_warning("%u slabs of DMA caches could not be locked in memory again; raise "
+			    "RLIMIT_MEMLOCK (LimitMEMLOCK= under systemd) and restart",
+			    unlocked);
+}
+
 static int daemon_run(struct daemon *daemon, struct failure *failure)
 {
 	char description[1024];
 
 	heap_describe(daemon->heap, description, sizeof(description));
 	log_info("listening on %s: %s", daemon->socket.address.sun_path, description);
-	if (event_base_dispatch(daemon->events) < 0)
+	daemon_warn(daemon);
+	/* Only now, since the loop also runs while reserves are made. */
+	if (event_add(daemon->signalled, NULL) < 0 || event_base_dispatch(daemon->events) < 0)
 		return fail(failure, -EIO, "the event loop failed: %m");
 	service_notify(&daemon->service, "STOPPING=1");
 	return 0;
@@ -248,6 +251,7 @@ static void daemon_stop(struct daemon *daemon)
 	network_free(daemon->network);
 	listener_free(daemon->listener);
 	reporter_free(daemon->reporter);
+	declared_caches_deinit(&daemon->declared);
 	heap_free(daemon->heap);
 	socket_file_deinit(&daemon->socket);
 	service_deinit(&daemon->service);

@@ -4,3 +4,5 @@ example_demo = executable('slub-demo',
   'demo/consumer.c', 'demo/input.c', 'demo/main.c', 'demo/producer.c', 'demo/reports.c',
   include_directories: root_include,
   dependencies: libslub)
+
+subdir('bugs')

@@ -61,6 +61,7 @@ static const struct option_spec {
 	[OPTION_RELEASE] = { "release", .help = "give hugetlb and --backing-dir pages back too" },
 	[OPTION_BATCHCOUNT] = { "batchcount", "N", .help = "objects in a refill or a flush" },
 	[OPTION_MIN_PARTIAL] = { "min-partial", "N", .help = "empty slabs that each node keeps" },
+	[OPTION_STACKS] = { "stacks", .help = "whole call stacks, not only the caller" },
 };
 
 struct words {

@@ -23,7 +23,9 @@ command_function report_run, metrics_run;			   /* report.c */
 command_function heap_check_run, heap_shrink_run, heap_resize_run; /* heap.c */
 command_function object_list_run, object_free_run;		   /* object.c */
 command_function cache_create_run, cache_destroy_run, cache_shrink_run, cache_show_run,
-	cache_limit_run;   /* cache.c */
-command_function map_run;  /* map/ */
-command_function top_run;  /* top/ */
-command_function tune_run; /* tune.c */
+	cache_limit_run;     /* cache.c */
+command_function errors_run; /* errors.c */
+command_function trace_run;  /* trace.c */
+command_function map_run;    /* map/ */
+command_function top_run;    /* top/ */
+command_function tune_run;   /* tune.c */

@@ -42,6 +42,7 @@ static void fault_tell(struct heap *heap, const struct shm_fault *posted)
 	fault.posted.byte_count = MIN(posted->byte_count, SHM_FAULT_BYTES);
 	if (cache)
 		memcpy(fault.cache_name, cache->record->name, sizeof(fault.cache_name));
+	heap->faults.totals.of_kind[posted->kind]++;
 	heap->faults.heard(heap->faults.context, &fault);
 }
 
@@ -66,8 +67,30 @@ uint64_t heap_collect_faults(struct heap *heap)
 void heap_watch_faults(struct heap *heap,
 		       void (*heard)(void *context, const struct heap_fault *fault), void *context)
 {
-	heap->faults = (struct faults){ heard, context };
+	heap->faults.heard = heard;
+	heap->faults.context = context;
 	heap_collect_faults(heap);
+}
+
+struct fault_totals faults_total(struct heap *heap)
+{
+	heap->faults.totals.lost = heap_collect_faults(heap);
+	return heap->faults.totals;
+}
+
+void faults_find_command(const struct heap *heap, uint32_t pid,
+			 char command[static SHM_COMMAND_SIZE])
+{
+	memset(command, 0, SHM_COMMAND_SIZE);
+	for (uint32_t slot = 0; pid && slot < ledger_get(&heap->ledger, LEDGER_CLIENTS); slot++) {
+		const struct ledger_client *record = ledger_at(&heap->ledger, LEDGER_CLIENTS, slot);
+
+		if ((uint32_t)record->pid == pid &&
+		    ledger_is_used(&heap->ledger, LEDGER_CLIENTS, slot)) {
+			memcpy(command, record->command, SHM_COMMAND_SIZE - 1);
+			return;
+		}
+	}
 }
 
 void faults_note_end(struct heap *heap, uint32_t slot)

@@ -1,4 +1,5 @@
 /* The report for Prometheus, in its text format. */
+#include "daemon/debug/incident.h"
 #include "daemon/report/json.h"
 #include "daemon/report/report.h"
 
@@ -202,6 +203,26 @@ static void heap_write(FILE *out, const Slubd__Statistics *statistics, struct re
 		     refusals_add(refusals, statistics));
 }
 
+static void faults_write(FILE *out, const struct fault_totals *totals)
+{
+	family_begin(out, "faults_total", "Faults that debugging has found.");
+	for (enum shm_fault_kind kind = FAULT_OVERFLOW; kind < FAULT_KINDS; kind++)
+		if (kind != FAULT_END_AFTER_FAILURE)
+			fprintf(out, "slubd_faults_total{kind=\"%s\"} %" PRIu64 "\n",
+				fault_kind_name(kind), totals->of_kind[kind]);
+	single_write(out, "faults_lost_total", "Faults that came faster than they were taken in.",
+		     totals->lost);
+	single_write(out, "suspects_total", "Abrupt ends of a client after an injected failure.",
+		     totals->of_kind[FAULT_END_AFTER_FAILURE]);
+}
+
+static int metrics_gather(struct report *report, struct heap *heap, int64_t deadline,
+			  struct failure *failure)
+{
+	report->faults = faults_total(heap);
+	return report_gather_census(report, heap, deadline, failure);
+}
+
 static void metrics_write(struct report *report, FILE *out)
 {
 	Slubd__Statistics statistics = model_memory(&report->model, report->census);
@@ -212,6 +233,7 @@ static void metrics_write(struct report *report, FILE *out)
 		return;
 	qsort(statistics.caches, statistics.n_caches, sizeof(void *), cache_compare);
 	heap_write(out, &statistics, report->refusals);
+	faults_write(out, &report->faults);
 	families_write(out, node_metrics, statistics.nodes, statistics.n_nodes, node_label);
 	families_write(out, cache_metrics, statistics.caches, MIN(statistics.n_caches, MAX_CACHES),
 		       cache_label);
@@ -226,6 +248,6 @@ const struct report_kind report_metrics = {
 	.formats = REPORT_FORMAT(REPORT_TEXT),
 	.media_type = "text/plain; version=0.0.4; charset=utf-8",
 	.counts = true,
-	.gather = report_gather_census,
+	.gather = metrics_gather,
 	.write = metrics_write,
 };

@@ -8,6 +8,8 @@
 
 #include "base/clock.h"
 #include "base/escape.h"
+#include "daemon/debug/journal.h"
+#include "daemon/debug/tracer.h"
 #include "daemon/heap/thread.h"
 #include "daemon/report/report.h"
 
@@ -51,6 +53,8 @@ struct reporter {
 	pthread_t thread;
 	struct wakeup written;
 	struct refusals refusals;
+	struct journal *journal;
+	struct tracer *tracer;
 };
 
 /* How long until the line's first query may start; INT64_MAX if it has none. */
@@ -200,6 +204,8 @@ int query_start(struct query **queryp, struct reporter *reporter,
 		return error;
 	}
 	query->report.refusals = &reporter->refusals;
+	query->report.journal = reporter->journal;
+	query->report.tracer = reporter->tracer;
 	if (query->report.kind->counts)
 		heap_submit(reporter->heap, &query->count);
 	else
@@ -238,9 +244,12 @@ int reporter_new(struct reporter **reporterp, struct event_base *events, struct 
 		line_init(&reporter->local);
 		line_init(&reporter->remote);
 		reporter->timer = evtimer_new(events, on_timer, reporter);
+		reporter->tracer = tracer_new(events, heap);
 	}
-	if (reporter && reporter->timer)
+	if (reporter && reporter->timer && reporter->tracer)
 		error = wakeup_init(&reporter->written, events, on_written, reporter);
+	if (!error)
+		error = journal_new(&reporter->journal, events, heap);
 	if (error) {
 		reporter_free(reporter);
 		return fail(failure, error, "cannot set up the reports: %s", strerror(-error));
@@ -257,6 +266,8 @@ void reporter_free(struct reporter *reporter)
 		pthread_join(reporter->thread, NULL);
 	if (reporter->current)
 		query_free(reporter->current);
+	journal_free(reporter->journal);
+	tracer_free(reporter->tracer);
 	wakeup_deinit(&reporter->written);
 	timer_free(reporter->timer);
 	free(reporter);

@@ -42,7 +42,8 @@ struct query_request {
 	const struct query_argument *arguments;
 	size_t argument_count;
 	enum report_format format;
-	bool remote; /* it waits behind the local ones */
+	bool remote; /* it waits behind the local ones, and is shown none of the heap's contents */
+	bool may_change; /* it may start a trace */
 	void (*done)(void *context, struct query_result *result);
 	void *context;
 };

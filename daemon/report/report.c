@@ -12,7 +12,7 @@
 static const struct report_kind *const kinds[] = {
 	&report_slabinfo, &report_meminfo,   &report_buddyinfo, &report_clients, &report_statistics,
 	&report_objects,  &report_names,     &report_metrics,	&report_slab,	 &report_cache,
-	&report_map,	  &report_attribute, &report_aliases,
+	&report_map,	  &report_attribute, &report_errors,	&report_trace,	 &report_aliases,
 };
 
 struct quoted {
@@ -110,7 +110,9 @@ static int argument_take(struct report *report, const struct query_argument *arg
 
 int report_init(struct report *report, const struct query_request *request, struct failure *failure)
 {
-	*report = (struct report){ .format = request->format };
+	*report = (struct report){ .format = request->format,
+				   .remote = request->remote,
+				   .may_change = request->may_change };
 
 	int error = kind_find(report, request->path, failure);
 
@@ -128,6 +130,8 @@ void report_deinit(struct report *report)
 	model_deinit(&report->model);
 	census_free(report->census);
 	listing_free(report->listing);
+	free(report->flat);
+	report->flat = NULL;
 	report->census = NULL;
 	report->listing = NULL;
 }

@@ -4,6 +4,7 @@
  * A new report is a `struct report_kind` in a file of its own, and a line in report.c's table. */
 #pragma once
 
+#include "daemon/heap/fault.h"
 #include "daemon/report/model.h"
 #include "daemon/report/query.h"
 
@@ -47,12 +48,18 @@ struct report {
 	char wildcards[REPORT_WILDCARDS][REPORT_VALUE_SIZE];
 	char values[REPORT_KEYS][REPORT_VALUE_SIZE]; /* as the keys; empty if not given */
 	struct refusals *refusals;		     /* kept from one report to the next */
+	struct journal *journal;
+	struct tracer *tracer;
+	bool remote;
+	bool may_change;
 
 	/* What was gathered. */
 	uint64_t heap_id;
 	struct census *census;
 	const struct census_cache *cache; /* in the census */
 	struct listing *listing;
+	struct fault_totals faults;
+	void *flat; /* the kind's own, for free() */
 
 	struct model model;
 };
@@ -67,8 +74,8 @@ void report_render(struct report *report, struct query_result *result);
 /* For the kinds. */
 
 extern const struct report_kind report_aliases, report_attribute, report_buddyinfo, report_cache,
-	report_clients, report_map, report_meminfo, report_metrics, report_names, report_objects,
-	report_slab, report_slabinfo, report_statistics;
+	report_clients, report_errors, report_map, report_meminfo, report_metrics, report_names,
+	report_objects, report_slab, report_slabinfo, report_statistics, report_trace;
 
 #define fail_report_memory(failure) fail(failure, -ENOMEM, "slubd has no memory for the report")
 

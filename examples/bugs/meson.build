@@ -1,0 +1,7 @@
+# With lines for the reports, and without sanitizers, which would stop them before slubd sees it.
+example_bugs = []
+foreach name : [
+  'double-free', 'leak', 'overflow', 'unchecked-failure', 'underflow', 'write-after-free']
+  example_bugs += executable(name, name + '.c',
+    c_args: ['-g', '-fno-sanitize=all', '-fno-builtin'], dependencies: libslub)
+endforeach
