@@ -73,11 +73,14 @@ struct word reports_meminfo(slub_heap *heap, const char *label)
 	return value;
 }
 
+/* Without the lines for each client's caches. */
 void reports_print_clients(slub_heap *heap)
 {
 	char *report = report_fetch(heap, "clients");
 
-	fputs(report, stdout);
+	for (char *rest = report, *line; (line = strsep(&rest, "\n")) && rest;)
+		if (strcmp(word_at(line, 0).text, "in") != 0)
+			puts(line);
 	free(report);
 }
 
