@@ -46,11 +46,12 @@ the_library_keeps_the_stored_interface() {
 the_baseline_has_no_path_or_private_type() {
 	"$COPY/abi/baseline" update
 	local file name
+	cc -E -P "$SOURCE_DIR/client/slub.h" | tr -s ' \n' ' ' >public
 	for file in {"$SOURCE_DIR","$COPY"}/abi/libslub.abi; do
 		expect_status 1 grep -E "='[^']*/" "$file"
 		grep -v is-declaration-only "$file" | sed -nE "s/.*<(class|union)-decl name='(\w+)'.*/\2/p" |
 			while read -r name; do
-				grep -E "(struct|union) $name \{" "$SOURCE_DIR/client/slub.h"
+				grep -qE "(struct|union) $name \{" public || die "$name is private"
 			done
 	done
 }
