@@ -15,6 +15,8 @@ struct deferred {
 	struct deferred *earlier;
 };
 
+int64_t runner_patience = PATIENCE;
+
 static struct deferred *latest;
 static bool passed;
 
@@ -162,5 +164,5 @@ bool runner_pause(int64_t start)
 		clock_timespec(MIN(20 * MICROSECOND + waited / 8, 20 * MILLISECOND));
 
 	nanosleep(&pause, NULL);
-	return waited < PATIENCE;
+	return waited < runner_patience;
 }

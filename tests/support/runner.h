@@ -38,6 +38,10 @@
 /* Long enough for a sanitized build on a busy machine. Only a failing test waits it out. */
 #define PATIENCE (30 * SECOND)
 
+/* What wait_until() and the daemon's clients allow: PATIENCE, unless a test on an emulator has
+ * raised it. */
+extern int64_t runner_patience;
+
 #define wait_until(condition)                                           \
 	do {                                                            \
 		int64_t wait_start = clock_now();                       \

@@ -98,7 +98,7 @@ void slubd_spawn(struct slubd *slubd, const char *const *arguments)
 
 static bool slubd_answers(struct slubd *slubd)
 {
-	int64_t deadline = clock_now() + PATIENCE;
+	int64_t deadline = clock_now() + runner_patience;
 	struct sockaddr_un address;
 	struct failure failure;
 	uint64_t heap_id = 0;

@@ -73,12 +73,12 @@ json_object *slubd_client(const struct slubd *slubd, slub_owner owner);
 void slubd_assert_check_passes(const char *file, int line, const struct slubd *slubd);
 void slubd_assert_all_free(const char *file, int line, const struct slubd *slubd);
 
-/* For slub_disconnect(). Its timeout is PATIENCE. Inline, so that the harness needs no libslub. */
+/* For slub_disconnect(). It is patient. Inline, so that the harness needs no libslub. */
 static inline slub_heap *slubd_connect(const struct slubd *slubd)
 {
 	slub_heap *heap = slub_connect(slubd->socket, 0);
 
-	if (!heap || slub_set_timeout(heap, PATIENCE / MILLISECOND))
+	if (!heap || slub_set_timeout(heap, (int)(runner_patience / MILLISECOND)))
 		fail_msg("cannot connect: %s", slub_last_error());
 	return heap;
 }
