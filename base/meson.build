@@ -1,4 +1,5 @@
+base_library = static_library('base', 'escape.c', 'failure.c', 'size.c',
+  include_directories: root_include)
 base = declare_dependency(
   include_directories: root_include,
-  link_with: static_library('base', 'escape.c', 'failure.c', 'size.c',
-    include_directories: root_include))
+  link_with: base_library)

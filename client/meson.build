@@ -1,10 +1,14 @@
 libslub_parts = [shm, proto, threads]
-libslub_both = both_libraries('slub',
+client_library = static_library('client',
   'alloc.c', 'bulk.c', 'cache.c', 'checker.c', 'debug.c', 'error.c', 'free.c', 'grow.c', 'heap.c',
   'identity.c', 'name.c', 'object.c', 'quota.c', 'realloc.c', 'ref.c', 'regions.c', 'report.c',
   'reserve.c', 'rpc.c', 'track.c',
   dependencies: libslub_parts,
-  gnu_symbol_visibility: 'hidden',
+  gnu_symbol_visibility: 'hidden')
+
+libslub_shared = shared_library('slub',
+  objects: client_library.extract_all_objects(recursive: false),
+  dependencies: libslub_parts,
   # The kernel may read a sequence's descriptor after the call has returned, so the library stays.
   # Binding at load time keeps the loader out of a real-time thread's first call.
   link_args: ['-Wl,-z,nodelete', '-Wl,-z,now',
@@ -13,18 +17,37 @@ libslub_both = both_libraries('slub',
   version: meson.project_version(),
   install: true)
 
+# libslub.a is one object, in which only the public names are global: the others could clash with a
+# program's. With link-time optimisation, that object must already be machine code.
+libslub_joined = custom_target('libslub-joined.o',
+  input: [client_library, proto_library, shm_library, base_library],
+  output: 'libslub-joined.o',
+  command: [cc.cmd_array(), get_option('b_lto') ? '-flto' : [],
+    cc.get_id() == 'gcc' ? '-flinker-output=nolto-rel' : [],
+    '-r', '-nostdlib', '-o', '@OUTPUT@',
+    '-Wl,--whole-archive', '@INPUT0@', '-Wl,--no-whole-archive', '@INPUT1@', '@INPUT2@', '@INPUT3@'])
+libslub_object = custom_target('libslub.o',
+  input: libslub_joined,
+  output: 'libslub.o',
+  # slub__* is protobuf-c's. DW.ref.* comes with -fexceptions, and the linker merges it by name.
+  command: [find_program('objcopy'), '--wildcard', '-G', '!slub__*', '-G', 'slub_*', '-G', 'DW.ref.*',
+    '@INPUT@', '@OUTPUT@'])
+libslub_archive = static_library('slub', libslub_object,
+  dependencies: [protobuf_c, threads],
+  install: true)
+
 libslub = declare_dependency(
   include_directories: include_directories('.'),
-  link_with: libslub_both.get_shared_lib())
+  link_with: libslub_shared)
 libslub_static = declare_dependency(
   include_directories: include_directories('.'),
-  link_with: libslub_both.get_static_lib())
+  link_with: libslub_archive)
 # A parent project gets slub.h alone: error.h, beside it, would hide libc's.
 foreach static : [false, true]
   meson.override_dependency('slub',
     declare_dependency(
       include_directories: include_directories('include'),
-      link_with: static ? libslub_both.get_static_lib() : libslub_both.get_shared_lib()),
+      link_with: static ? libslub_archive : libslub_shared),
     static: static)
 endforeach
 

@@ -1,7 +1,8 @@
+shm_library = static_library('shm',
+  'cpu-list.c', 'doorbell.c', 'fault.c', 'geometry.c', 'guard.c', 'layout.c', 'name.c',
+  'packed.c', 'partial.c', 'site.c', 'slab.c', 'trace.c', 'view.c',
+  dependencies: base,
+  gnu_symbol_visibility: 'hidden')
 shm = declare_dependency(
-  link_with: static_library('shm',
-    'cpu-list.c', 'doorbell.c', 'fault.c', 'geometry.c', 'guard.c', 'layout.c', 'name.c',
-    'packed.c', 'partial.c', 'site.c', 'slab.c', 'trace.c', 'view.c',
-    dependencies: base,
-    gnu_symbol_visibility: 'hidden'),
+  link_with: shm_library,
   dependencies: base)

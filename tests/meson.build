@@ -6,6 +6,11 @@ test_env = {
 }
 test_depends = [slubd, slubctl]
 
+# The order that keeps every CPU busy: long tests first, and last those that must run alone.
+longest = {'priority': 2}
+long = {'priority': 1}
+alone = {'priority': -1, 'is_parallel': false}
+
 subdir('support')
 subdir('unit')
 subdir('api')

@@ -1,5 +1,4 @@
 add_languages('cpp', native: false)
-libslub_shared = libslub_both.get_shared_lib()
 libslub_env = test_env + {'LIBSLUB': libslub_shared.full_path()}
 
 foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'model', 'quota', 'ref',
@@ -14,11 +13,12 @@ endforeach
 
 # Half of its workers are without rseq.
 test('stress', executable('test-stress', 'test-stress.c', dependencies: [test_support, libslub]),
-  env: test_env, depends: test_depends, suite: 'api', timeout: 120, is_parallel: false)
+  env: test_env, depends: test_depends, suite: 'api', timeout: 120, kwargs: alone)
 
 test('linkage', executable('test-linkage', 'test-linkage.c', dependencies: test_support),
-  env: libslub_env, depends: libslub_shared, suite: 'api')
+  env: libslub_env + {'LIBSLUB_ARCHIVE': libslub_archive.full_path()},
+  depends: [libslub_shared, libslub_archive], suite: 'api')
 
 # Alone, since any other test's daemon could take the pages.
 test('hugetlb', executable('test-hugetlb', 'test-hugetlb.c', dependencies: [test_support, libslub]),
-  env: test_env, depends: test_depends, suite: ['api', 'all'], timeout: 120, is_parallel: false)
+  env: test_env, depends: test_depends, suite: ['api', 'all'], timeout: 120, kwargs: alone)

@@ -1,13 +1,18 @@
-/* What libslub.so exports and needs, as binutils tell it. */
+/* What libslub exports and needs, as binutils tell it. */
 #include "tests/support/support.h"
 
-static char *inspect(const char *const *command)
+static char *inspect_file(const char *variable, const char *const *command)
 {
-	const struct output *output = command_run(command, ARGS(test_variable("LIBSLUB")));
+	const struct output *output = command_run(command, ARGS(test_variable(variable)));
 
 	assert_string_equal(output->err, "");
 	assert_int_equal(output->status, 0);
 	return output->out;
+}
+
+static char *inspect(const char *const *command)
+{
+	return inspect_file("LIBSLUB", command);
 }
 
 static bool starts_with(const char *text, const char *start)
@@ -15,15 +20,15 @@ static bool starts_with(const char *text, const char *start)
 	return !strncmp(text, start, strlen(start));
 }
 
-static void test_exports_are_the_calls_of_the_header(void)
+static void assert_are_the_calls_of_the_header(char *symbols)
 {
 	AUTO_FREE char *header =
 		file_read(text_format("%s/client/slub.h", test_variable("SOURCE_DIR")));
-	char *symbols = inspect(ARGS("nm", "--dynamic", "--defined-only", "--format=posix"));
 	unsigned exported = 0, declared = 0;
 
 	for (char *line; (line = strsep(&symbols, "\n")) && *line;) {
-		if (strstr(line, " A ")) /* the name of a symbol version */
+		/* The name of a symbol version, or of an archive's member. */
+		if (strstr(line, " A ") || strstr(line, "]:"))
 			continue;
 		if (!starts_with(line, "slub_"))
 			fail_msg("it exports %s", line);
@@ -34,6 +39,19 @@ static void test_exports_are_the_calls_of_the_header(void)
 		declared++;
 	assert_true(declared > 0);
 	assert_int_equal(exported, declared);
+}
+
+static void test_exports_are_the_calls_of_the_header(void)
+{
+	assert_are_the_calls_of_the_header(
+		inspect(ARGS("nm", "--dynamic", "--defined-only", "--format=posix")));
+}
+
+static void test_the_archive_has_no_other_name_to_clash_with_a_program_s(void)
+{
+	assert_are_the_calls_of_the_header(
+		inspect_file("LIBSLUB_ARCHIVE",
+			     ARGS("nm", "--extern-only", "--defined-only", "--format=posix")));
 }
 
 static void test_needs_only_libc_and_protobuf_c(void)
@@ -64,6 +82,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_exports_are_the_calls_of_the_header),
+		TEST(test_the_archive_has_no_other_name_to_clash_with_a_program_s),
 		TEST(test_needs_only_libc_and_protobuf_c),
 		TEST(test_is_never_unloaded),
 	};

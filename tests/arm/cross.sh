@@ -29,6 +29,7 @@ cross_configure() {
 		c = [$c, '--sysroot=$root']
 		cpp = ['$triplet-g++', '--sysroot=$root']
 		ar = '$triplet-ar'
+		objcopy = '$triplet-objcopy'
 		strip = '$triplet-strip'
 		pkgconfig = 'pkg-config'
 

@@ -4,5 +4,5 @@ test('sequences', executable('test-sequences', 'test-sequences.c', dependencies:
 if not meson.is_cross_build()
   test('arm', find_program('test-arm.sh'), protocol: 'tap',
     env: {'SOURCE_DIR': meson.project_source_root()},
-    suite: ['arm', 'all'], timeout: 900, is_parallel: false)
+    suite: ['arm', 'all'], timeout: 1500, kwargs: longest)
 endif

@@ -19,10 +19,11 @@ foreach name, sources : {
   endif
   exe = executable('test-' + name, 'test-' + name + '.c', sources,
     dependencies: crash_dependencies, link_with: crash_common)
-  test('crash-' + name, exe, env: test_env, depends: test_depends, suite: 'crash', timeout: 600)
+  test('crash-' + name, exe, env: test_env, depends: test_depends,
+    suite: ['crash', 'sample'], timeout: 600, kwargs: long)
   # The sanitizers make each call five times as long, and add no state that a kill could leave.
   if get_option('b_sanitize') == 'none'
     test('crash-' + name + '-exhaustive', exe, args: '--exhaustive',
-      env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 1800)
+      env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 1800, kwargs: longest)
   endif
 endforeach

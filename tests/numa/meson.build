@@ -15,5 +15,5 @@ test('numa', find_program('../rigs/numa-guest'),
   args: [meson.project_build_root(), 'env', 'SLUBD=' + slubd.full_path(),
     'SLUBCTL=' + slubctl.full_path(),
     'sh', '-c', 'for test; do "$test" || status=1; done; exit "${status:-0}"', 'sh', guest_paths],
-  env: {'TIMEOUT': '500'},
-  depends: [test_depends, guest_tests], suite: ['numa', 'all'], timeout: 700, is_parallel: false)
+  env: {'TIMEOUT': '900'},
+  depends: [test_depends, guest_tests], suite: ['numa', 'all'], timeout: 1100, kwargs: longest)

@@ -1,7 +1,7 @@
 test('debian-control', find_program('test-control.sh'),
   env: test_env + {'VERSION': meson.project_version()}, suite: 'packages', protocol: 'tap')
 test('abi', find_program('test-abi.sh'),
-  env: test_env, suite: ['packages', 'all'], protocol: 'tap', timeout: 600)
+  env: test_env, suite: ['packages', 'all'], protocol: 'tap', timeout: 600, kwargs: long)
 test('debian', find_program('test-debian.sh'),
   env: test_env + {'HOLDER': holder.full_path()}, depends: holder,
-  suite: ['packages', 'all'], protocol: 'tap', timeout: 900)
+  suite: ['packages', 'all'], protocol: 'tap', timeout: 900, kwargs: long)
