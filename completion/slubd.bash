@@ -56,17 +56,20 @@ _slubctl_operands() {
 }
 
 _slubctl_takes_value() {
-	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|debug|align|batchcount|min-partial))$ ]]
+	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|debug|align|older|since|batchcount|min-partial))$ ]]
 }
 
 # Prints the options of the command in these words, or of every command for none.
 _slubctl_options() {
 	local filters='--cache --client --program --limit'
 	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align --debug'
+	local leaks='--older --unreachable --since'
 	create+=' --merge --no-merge --dma'
 	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
 	case $1 in
-	'') echo "$top $create --from --full --name --release --stacks --batchcount --min-partial" ;;
+	'') echo "$top $create $leaks --offset --ref --from --full --name --release --stacks --batchcount --min-partial" ;;
+	leaks) echo "$leaks --delay $filters" ;;
+	whatis*) echo --offset --ref ;;
 	top) echo "$top" ;;
 	map*) echo --from --limit --full --color ;;
 	tune*) echo --limit --batchcount --min-partial ;;
@@ -84,7 +87,7 @@ _slubctl() {
 	local word option operands
 	_slub_split "$2" "$3"
 	case $option in
-	--socket | --tls-*) compopt -o default ;;
+	--socket | --tls-* | --since) compopt -o default ;;
 	--by) _slub_offer -W 'client cache' ;;
 	--sort) _slub_offer -W 'bytes growth change objects name' ;;
 	--color) _slub_offer -W 'auto always never' ;;
@@ -97,7 +100,7 @@ _slubctl() {
 	*,-*) _slub_offer -W "$(_slubctl_options "$operands")" ;;
 	,*)
 		_slub_offer -W 'top map slabinfo meminfo buddyinfo clients metrics names objects free check
-			aliases tune shrink resize cache errors trace'
+			aliases tune shrink resize cache errors trace leaks whatis'
 		;;
 	cache,*) _slub_offer -W 'create destroy shrink show limit' ;;
 	esac

@@ -45,7 +45,8 @@ static const struct option_spec {
 			   .help = "at most N rows, slabs, or objects on a CPU's list" },
 	[OPTION_BY] = { "by", "VIEW", .help = "client or cache (client)" },
 	[OPTION_SORT] = { "sort", "KEY", .help = "bytes, growth, change, objects or name (bytes)" },
-	[OPTION_DELAY] = { "delay", "SECONDS", "between refreshes (1)", 'd' },
+	[OPTION_DELAY] = { "delay", "SECONDS", "between refreshes (1), or two moments to compare",
+			   'd' },
 	[OPTION_COUNT] = { "count", "N", "print N tables as plain text; 0 is for ever", 'n' },
 	[OPTION_ONCE] = { "once", .help = "the same as --count 1" },
 	[OPTION_FROM] = { "from", "N", .help = "skip the first N slabs" },
@@ -62,6 +63,12 @@ static const struct option_spec {
 	[OPTION_BATCHCOUNT] = { "batchcount", "N", .help = "objects in a refill or a flush" },
 	[OPTION_MIN_PARTIAL] = { "min-partial", "N", .help = "empty slabs that each node keeps" },
 	[OPTION_STACKS] = { "stacks", .help = "whole call stacks, not only the caller" },
+	[OPTION_OLDER] = { "older", "SECONDS", .help = "only objects of at least this age" },
+	[OPTION_UNREACHABLE] = { "unreachable",
+				 .help = "only persistent ones that no name leads to" },
+	[OPTION_SINCE] = { "since", "FILE", .help = "the growth since leaks --json wrote it" },
+	[OPTION_OFFSET] = { "offset", .help = "it is an offset or an address, even after 0x" },
+	[OPTION_REF] = { "ref", .help = "it is a ref, even in decimal" },
 };
 
 struct words {

@@ -26,6 +26,8 @@ command_function cache_create_run, cache_destroy_run, cache_shrink_run, cache_sh
 	cache_limit_run;     /* cache.c */
 command_function errors_run; /* errors.c */
 command_function trace_run;  /* trace.c */
+command_function leaks_run;  /* leaks.c */
+command_function whatis_run; /* whatis.c */
 command_function map_run;    /* map/ */
 command_function top_run;    /* top/ */
 command_function tune_run;   /* tune.c */

@@ -7,7 +7,7 @@ ctl_core = declare_dependency(
   link_with: static_library('ctl',
     'arguments.c', 'command.c', 'connection.c', 'session.c', 'text.c',
     'cache.c', 'errors.c', 'heap.c', 'object.c', 'report.c', 'tune.c',
-    'trace.c',
+    'leaks.c', 'leaks-growth.c', 'trace.c', 'whatis.c',
     'map/draw.c', 'map/map.c', 'map/survey.c',
     'top/batch.c', 'top/columns.c', 'top/display.c', 'top/feed.c', 'top/history.c', 'top/page.c',
     'top/screen.c', 'top/table.c', 'top/top.c',

@@ -1,4 +1,6 @@
 /* The commands for single objects. A list comes in pages, and is printed as one. */
+#include "client/ctl/object.h"
+
 #include "client/ctl/command.h"
 #include "client/ctl/text.h"
 
@@ -9,7 +11,6 @@
 
 enum {
 	PAGE_OBJECTS = 10000, /* the most that the daemon gives */
-	MAX_ARGUMENTS = 5,
 	MAX_REF_DIGITS = 16,
 };
 
@@ -19,13 +20,14 @@ struct listing {
 	bool has_heading;
 };
 
-struct query {
-	Slubd__Report report;
-	Slubd__Argument arguments[MAX_ARGUMENTS], *pointers[MAX_ARGUMENTS];
-};
+void query_init(struct query *query, const char *path, Slubd__Format format)
+{
+	slubd__report__init(&query->report);
+	query->report.name = bytes_of(path);
+	query->report.format = format;
+}
 
-/* Does nothing if `value` is NULL. */
-static void query_add(struct query *query, const char *key, const char *value)
+void query_add(struct query *query, const char *key, const char *value)
 {
 	if (!value)
 		return;
@@ -39,21 +41,24 @@ static void query_add(struct query *query, const char *key, const char *value)
 	query->report.arguments = query->pointers;
 }
 
+void query_add_filters(struct query *query, const struct arguments *arguments)
+{
+	query_add(query, "cache", arguments->options[OPTION_CACHE]);
+	query_add(query, "client", arguments->options[OPTION_CLIENT]);
+	query_add(query, "program", arguments->options[OPTION_PROGRAM]);
+}
+
 static int page_fetch(struct session *session, const struct listing *listing, Slubd__Reply **reply,
 		      struct failure *failure)
 {
-	const char *const *options = session->arguments.options;
-	struct query query = { .report = SLUBD__REPORT__INIT };
+	struct query query;
 	char limit[24], cursor[24];
 
 	snprintf(limit, sizeof(limit), "%" PRIu64,
 		 MIN(listing->wanted - listing->printed, (uint64_t)PAGE_OBJECTS));
 	snprintf(cursor, sizeof(cursor), "%" PRIu64, listing->cursor);
-	query.report.name = bytes_of(session->arguments.command->name);
-	query.report.format = session_format(session);
-	query_add(&query, "cache", options[OPTION_CACHE]);
-	query_add(&query, "client", options[OPTION_CLIENT]);
-	query_add(&query, "program", options[OPTION_PROGRAM]);
+	query_init(&query, session->arguments.command->name, session_format(session));
+	query_add_filters(&query, &session->arguments);
 	query_add(&query, "limit", limit);
 	query_add(&query, "cursor", listing->cursor ? cursor : NULL);
 	return session_call(session, REQUEST_OF(REPORT, report, &query.report),

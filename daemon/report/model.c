@@ -65,14 +65,9 @@ void *model_rows(struct model *model, size_t *count, size_t size)
 
 static Slubd__Holder model_holder(struct model *model, const struct listed_holder *listed)
 {
-	static char *const kinds[] = {
-		[LISTED_FREE] = "free",	      [LISTED_CPU] = "cpu",
-		[LISTED_CLIENT] = "client",   [LISTED_PERSISTENT] = "persistent",
-		[LISTED_UNKNOWN] = "unknown",
-	};
 	Slubd__Holder holder = SLUBD__HOLDER__INIT;
 
-	holder.kind = kinds[listed->kind];
+	holder.kind = (char *)listed_kind_name(listed->kind);
 	holder.id = listed->id;
 	holder.pid = listed->pid;
 	holder.command = model_text(model, listed->command, sizeof(listed->command));

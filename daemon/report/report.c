@@ -1,6 +1,7 @@
 #include "daemon/report/report.h"
 
 #include "base/escape.h"
+#include "daemon/heap/listing/leaks.h"
 #include "daemon/report/json.h"
 
 #include <errno.h>
@@ -12,7 +13,8 @@
 static const struct report_kind *const kinds[] = {
 	&report_slabinfo, &report_meminfo,   &report_buddyinfo, &report_clients, &report_statistics,
 	&report_objects,  &report_names,     &report_metrics,	&report_slab,	 &report_cache,
-	&report_map,	  &report_attribute, &report_errors,	&report_trace,	 &report_aliases,
+	&report_map,	  &report_attribute, &report_leaks,	&report_sites,	 &report_whatis,
+	&report_errors,	  &report_trace,     &report_aliases,
 };
 
 struct quoted {
@@ -130,6 +132,8 @@ void report_deinit(struct report *report)
 	model_deinit(&report->model);
 	census_free(report->census);
 	listing_free(report->listing);
+	leaks_free(report->leaks);
+	report->leaks = NULL;
 	free(report->flat);
 	report->flat = NULL;
 	report->census = NULL;
@@ -158,6 +162,28 @@ int report_number(const struct report *report, const char *key, uint64_t least, 
 			    "%s must be a number from %" PRIu64 " to %" PRIu64 ", not '%s'", key,
 			    least, most, text);
 	return 0;
+}
+
+int report_owner_filter(const struct report *report, struct listing_request *request,
+			struct failure *failure)
+{
+	const char *program = report_argument(report, "program");
+	uint64_t tag = 0, pid = 0, owner = 0;
+	int error = report_number(report, "client", 1, INT32_MAX, &pid, failure);
+
+	if (!error)
+		error = report_number(report, "owner", 1, UINT32_MAX, &owner, failure);
+	if (!error && program && (pid || owner))
+		error = fail(failure, -EINVAL,
+			     "an object is a program's or a client's; ask for one of them");
+	request->one_program = program && !program[strspn(program, "0123456789")];
+	if (!error && request->one_program)
+		error = report_number(report, "program", 0, SHM_MAX_PROGRAMS, &tag, failure);
+	request->command = request->one_program ? NULL : program;
+	request->program = (uint32_t)tag;
+	request->pid = (uint32_t)pid;
+	request->owner = (uint32_t)owner;
+	return error;
 }
 
 int report_gather_census(struct report *report, struct heap *heap, int64_t deadline,

@@ -58,6 +58,7 @@ struct report {
 	struct census *census;
 	const struct census_cache *cache; /* in the census */
 	struct listing *listing;
+	struct leaks *leaks;
 	struct fault_totals faults;
 	void *flat; /* the kind's own, for free() */
 
@@ -74,8 +75,9 @@ void report_render(struct report *report, struct query_result *result);
 /* For the kinds. */
 
 extern const struct report_kind report_aliases, report_attribute, report_buddyinfo, report_cache,
-	report_clients, report_errors, report_map, report_meminfo, report_metrics, report_names,
-	report_objects, report_slab, report_slabinfo, report_statistics, report_trace;
+	report_clients, report_errors, report_leaks, report_map, report_meminfo, report_metrics,
+	report_names, report_objects, report_sites, report_slab, report_slabinfo, report_statistics,
+	report_trace, report_whatis;
 
 #define fail_report_memory(failure) fail(failure, -ENOMEM, "slubd has no memory for the report")
 
@@ -84,6 +86,9 @@ const char *report_argument(const struct report *report, const char *key);
 /* Leaves `*number` alone if it was not given. */
 int report_number(const struct report *report, const char *key, uint64_t least, uint64_t most,
 		  uint64_t *number, struct failure *failure);
+/* Reads the arguments program, client and owner. */
+int report_owner_filter(const struct report *report, struct listing_request *request,
+			struct failure *failure);
 
 int report_gather_census(struct report *report, struct heap *heap, int64_t deadline,
 			 struct failure *failure);

@@ -21,6 +21,8 @@ enum listed_kind {
 	LISTED_UNKNOWN, /* a dead client's that is not yet swept, or damaged */
 };
 
+const char *listed_kind_name(enum listed_kind kind);
+
 struct listed_holder {
 	enum listed_kind kind;
 	uint32_t id; /* the CPU, the client's owner or the program's tag */

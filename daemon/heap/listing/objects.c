@@ -10,23 +10,6 @@ enum {
 	NAMES_AT_ONCE = 1024,
 };
 
-static bool holder_is_wanted(const struct heap *heap, const struct listing_request *request,
-			     uint64_t word)
-{
-	bool of_client = request->pid || request->owner;
-
-	if (of_client ? !word_names_client(word) : word_kind(word) != HOLDER_HEAP)
-		return false;
-
-	struct listed_holder holder = holder_describe(heap, word);
-
-	if (of_client)
-		return (!request->pid || (uint32_t)holder.pid == request->pid) &&
-		       (!request->owner || holder.id == request->owner);
-	return (!request->one_program || holder.id == request->program) &&
-	       (!request->command || strcmp(holder.command, request->command) == 0);
-}
-
 /* NULL if the page is full, which ends it. */
 static struct listed_object *object_add(struct listing *listing)
 {

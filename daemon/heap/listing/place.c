@@ -1,6 +1,7 @@
 #include "daemon/heap/listing/place.h"
 
 #include "daemon/heap/grant.h"
+#include "shm/packed.h"
 
 #include <string.h>
 
@@ -8,6 +9,7 @@ bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place)
 {
 	if (id >= heap->runs.count || !ledger_is_used(&heap->ledger, LEDGER_SLABS, (uint32_t)id))
 		return false;
+	place->id = (uint32_t)id;
 	place->slab = ledger_at(&heap->ledger, LEDGER_SLABS, (uint32_t)id);
 	place->run = ledger_at(&heap->ledger, LEDGER_RUNS, (uint32_t)id);
 	place->words = &heap->view.words[place->run->first_word];
@@ -26,6 +28,52 @@ bool place_of_word(const struct heap *heap, uint32_t index, struct place *place,
 	return *number < place->slab->objects;
 }
 
+static const struct shm_cache *place_cache(const struct heap *heap, const struct place *place)
+{
+	return &heap->caches.all[place->slab->cache].shared;
+}
+
+bool place_find(const struct heap *heap, const struct place *place, uint64_t offset,
+		uint32_t *number)
+{
+	const struct shm_cache *cache = place_cache(heap, place);
+	uint64_t first = place->offset - cache->left_pad;
+
+	if (!place_covers(place, offset) || offset < first)
+		return false;
+	if (cache->kind != SHM_CACHE_PACKED) {
+		*number = cache->kind == SHM_CACHE_LARGE
+				  ? 0
+				  : (uint32_t)((offset - first) / place->slab->stride);
+		return *number < place->slab->objects;
+	}
+
+	struct shm_slab slab = slab_describe(heap, place->id);
+	uint32_t index;
+
+	if (!packed_find(&heap->view, &slab, offset - SHM_OFFSET_BIAS, true, &index))
+		return false;
+	*number = index - slab.first_word;
+	/* The extent of a free word is a leftover. */
+	return word_kind(load_relaxed(&place->words[*number])) != HOLDER_FREE;
+}
+
+struct guarded place_object(const struct heap *heap, const struct place *place, uint32_t number)
+{
+	struct shm_slab slab = slab_describe(heap, place->id);
+	struct shm_object object = { .word = load_acquire(&place->words[number]),
+				     .index = slab.first_word + number };
+
+	object.offset = slab_extent(&heap->view, &slab, number).offset;
+	return guard_describe(&heap->view, place_cache(heap, place), &slab, &object);
+}
+
+const struct shm_side *place_tracks(const struct heap *heap, const struct place *place)
+{
+	return place_cache(heap, place)->debug & SHM_DEBUG_USERS ? place_object(heap, place, 0).side
+								 : NULL;
+}
+
 bool place_is_wanted(const struct heap *heap, const struct place *place,
 		     const struct listing_request *request)
 {
@@ -34,6 +82,37 @@ bool place_is_wanted(const struct heap *heap, const struct place *place,
 	return !request->one_cache ||
 	       (cache == request->cache.index &&
 		heap->caches.all[cache].record->serial == request->cache.serial);
+}
+
+struct state_names state_describe(uint64_t word)
+{
+	static const struct state_names states[1 << (32 - HOLDER_KIND_SHIFT)] = {
+		[HOLDER_RETIRED] = { "retired", "in no slab" },
+		[HOLDER_FREE] = { "free", "free in its slab" },
+		[HOLDER_CPU] = { "cpu", "free, on a CPU's list" },
+		[HOLDER_CLIENT] = { "owned", "a client has it" },
+		[HOLDER_OFFERED] = { "offered", "a client has it, and a ref to it is out" },
+		[HOLDER_FREEING] = { "freeing", "a client is freeing it" },
+		[HOLDER_HEAP] = { "persistent", "it outlives every process" },
+		[HOLDER_DYING] = { "dying", "freed, and not yet ready for reuse" },
+		[HOLDER_DAMAGED] = { "damaged", "set aside after a fault; see slubctl errors" },
+		[HOLDER_QUARANTINED] = { "quarantined",
+					 "its owner has died, and DMA may still reach it" },
+	};
+	struct state_names names = states[word_kind(word)];
+
+	return names.name ? names : (struct state_names){ "invalid", "its state word is damaged" };
+}
+
+const char *listed_kind_name(enum listed_kind kind)
+{
+	static const char *const names[] = {
+		[LISTED_FREE] = "free",	      [LISTED_CPU] = "cpu",
+		[LISTED_CLIENT] = "client",   [LISTED_PERSISTENT] = "persistent",
+		[LISTED_UNKNOWN] = "unknown",
+	};
+
+	return names[kind];
 }
 
 static struct listed_holder client_describe(const struct heap *heap, uint32_t id)
@@ -78,12 +157,26 @@ struct listed_holder holder_describe(const struct heap *heap, uint64_t word)
 	return (struct listed_holder){ .kind = LISTED_UNKNOWN };
 }
 
+bool holder_is_wanted(const struct heap *heap, const struct listing_request *request, uint64_t word)
+{
+	bool of_client = request->pid || request->owner;
+
+	if (of_client ? !word_names_client(word) : word_kind(word) != HOLDER_HEAP)
+		return false;
+
+	struct listed_holder holder = holder_describe(heap, word);
+
+	if (of_client)
+		return (!request->pid || (uint32_t)holder.pid == request->pid) &&
+		       (!request->owner || holder.id == request->owner);
+	return (!request->one_program || holder.id == request->program) &&
+	       (!request->command || strcmp(holder.command, request->command) == 0);
+}
+
 void object_describe(const struct heap *heap, const struct place *place, uint32_t number,
 		     uint64_t word, struct listed_object *object)
 {
-	struct shm_slab slab = slab_describe(
-		heap, (uint32_t)(place->slab - (const struct ledger_slab *)ledger_at(
-						       &heap->ledger, LEDGER_SLABS, 0)));
+	struct shm_slab slab = slab_describe(heap, place->id);
 	struct shm_extent extent = slab_extent(&heap->view, &slab, number);
 
 	*object = (struct listed_object){
