@@ -1,8 +1,8 @@
 add_languages('cpp', native: false)
 libslub_env = test_env + {'LIBSLUB': libslub_shared.full_path()}
 
-foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'model', 'quota', 'ref',
-  'syscalls']
+foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'debug', 'model', 'quota',
+  'ref', 'syscalls']
   exe = executable('test-' + name, 'test-' + name + '.c', name == 'cxx' ? 'user.cpp' : [],
     cpp_args: ['-std=c++11', '-Wpedantic', '-Wconversion', '-Wshadow'],
     dependencies: [test_support, libslub])
