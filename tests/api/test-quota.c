@@ -145,6 +145,57 @@ static void test_objects_count_for_whoever_has_them_now(void)
 	child_continue(slubd->pid);
 }
 
+static void test_a_free_makes_room_without_a_count(void)
+{
+	struct slubd *slubd = start_with_quota();
+	slub_heap *heap = client_new(slubd);
+	void *objects[3 * KIB];
+
+	cpu_pin(0);
+	assert_ok(slub_free(heap, got(slub_alloc(heap, 3 * MIB, 0))));
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		objects[at] = got(slub_alloc(heap, KIB, 0));
+	child_stop(slubd->pid);
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		assert_ok(slub_free(heap, objects[at]));
+	for (int round = 0; round < 2; round++)
+		assert_ok(slub_free(heap,
+				    got(slub_alloc(heap, 3 * MIB, SLUB_NOWAIT | SLUB_PERSIST))));
+	child_continue(slubd->pid);
+}
+
+static void test_a_client_inherits_nothing_with_its_slot(void)
+{
+	struct slubd *slubd = start_with_quota();
+	slub_heap *first = slubd_connect(slubd);
+	slub_heap *other = client_new(slubd);
+
+	got(slub_alloc(first, 3 * MIB, 0));
+	slub_disconnect(first);
+	assert_heap_all_free(slubd);
+	assert_ok(slub_free(other, got(slub_alloc(other, 3 * MIB, 0))));
+
+	slub_heap *second = client_new(slubd);
+
+	child_stop(slubd->pid);
+	got(slub_alloc(second, 3 * MIB, SLUB_NOWAIT));
+	child_continue(slubd->pid);
+}
+
+static void test_a_client_with_room_again_returns_to_the_cpu_lists(void)
+{
+	struct slubd *slubd = start_with_quota();
+	struct fill fill = { .heap = client_new(slubd), .size = 1024 };
+
+	cpu_pin(0);
+	fill_up(&fill);
+	chain_free(fill.heap, fill.last);
+	assert_ok(slub_free(fill.heap, got(slub_alloc(fill.heap, 64, 0))));
+	assert_check_passes(slubd);
+	assert_int_equal(json_number(slubd_cache(slubd, "kmalloc-64"), "cpu_objects") > 0,
+			 have_rseq());
+}
+
 static void test_persistent_objects_count_for_their_program(void)
 {
 	struct slubd *slubd = start_with_quota();
@@ -258,6 +309,9 @@ int main(int argc, char **argv)
 		TEST(test_freeing_makes_room_at_once),
 		TEST(test_threads_overshoot_by_at_most_a_list_each),
 		TEST(test_objects_count_for_whoever_has_them_now),
+		TEST(test_a_free_makes_room_without_a_count),
+		TEST(test_a_client_inherits_nothing_with_its_slot),
+		TEST(test_a_client_with_room_again_returns_to_the_cpu_lists),
 		TEST(test_persistent_objects_count_for_their_program),
 		TEST(test_an_account_overrides_the_usual_quota_and_reloads),
 		TEST(test_a_cache_stops_within_a_page_of_its_limit),
