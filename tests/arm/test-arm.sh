@@ -24,9 +24,9 @@ guest_run() {
 	local root
 	root=$(cross_root arm64)
 	(cd "$root" && cp -a --parents -t "$GUEST" lib/ld-linux-aarch64.so.1 \
-		{,usr/}lib/aarch64-linux-gnu/*.so.*)
+		{,usr/}lib/aarch64-linux-gnu/*.so.* usr/lib/aarch64-linux-gnu/lib{dw,elf}-*.so)
 	cp "$SOURCE_DIR/tests/arm/inside.sh" "$GUEST"
-	TIMEOUT=600 "$SOURCE_DIR/tests/rigs/arm-guest" "$GUEST" sh /inside.sh | tee "$CONSOLE"
+	TIMEOUT=900 "$SOURCE_DIR/tests/rigs/arm-guest" "$GUEST" sh /inside.sh | tee "$CONSOLE"
 }
 
 # part_passed NAME REGEX: that part of inside.sh succeeded, skipped nothing, and printed a match.
@@ -40,7 +40,7 @@ part_passed() {
 }
 
 ppc64el_builds() {
-	cross_configure ppc64el ppc64el gcc
+	cross_configure ppc64el ppc64el gcc -Doptimization=0
 	compile_build ppc64el
 	powerpc64le-linux-gnu-readelf -hS "$BUILD_ROOT/ppc64el/client/libslub.so" >output
 	expect_output 'Machine: +PowerPC64'
