@@ -8,7 +8,7 @@ export SLUBD_SKIP_PACKAGES=1
 PROJECT=$SCRATCH/project
 mkdir "$PROJECT"
 cp -r "$SOURCE_DIR/scripts" "$PROJECT"
-echo "option('tests', type: 'boolean')" >"$PROJECT/meson_options.txt"
+printf "option('%s', type: 'boolean')\n" tests bench >"$PROJECT/meson_options.txt"
 cat >"$PROJECT/meson.build" <<'END'
 project('sample', 'c')
 test('cmocka', executable('cases', 'cases.c', dependencies: dependency('cmocka')))
@@ -90,6 +90,22 @@ test_python_needs_annotations_except_in_tests() {
 	PROJECT=python expect_summary 1 '0 passed, 2 failed' python
 	expect_output '^tools/same:2.* F401'
 	expect_output '^tools/same:5.*annotation'
+}
+
+test_tidy_tells_a_leak_from_a_variable_that_frees_itself() {
+	mkdir tidy
+	cp -r "$PROJECT"/{scripts,meson_options.txt} "$SOURCE_DIR/.clang-tidy" tidy
+	printf "project('sample', 'c')\nexecutable('main', 'main.c')\n" >tidy/meson.build
+	cat >tidy/main.c <<-'END'
+		#include <stdlib.h>
+		#define AUTO_FREE __attribute__((cleanup(release)))
+		void release(char **pointer) { free(*pointer); }
+		int main(void) { AUTO_FREE char *text = malloc(1); return !text; }
+	END
+	PROJECT=tidy expect_summary 0 '1 passed, 0 failed' tidy
+	echo 'int leak(void) { char *other = malloc(1); return !other; }' >>tidy/main.c
+	PROJECT=tidy expect_summary 1 '0 passed, 1 failed' tidy
+	expect_output "leak of memory pointed to by 'other'"
 }
 
 test_an_unknown_argument_is_refused() {
