@@ -10,28 +10,6 @@ enum {
 	DEFAULT_OBJECTS = 1000,
 };
 
-static int owner_filter_read(const struct report *report, struct listing_request *request,
-			     struct failure *failure)
-{
-	const char *program = report_argument(report, "program");
-	uint64_t tag = 0, pid = 0, owner = 0;
-	int error = report_number(report, "client", 1, INT32_MAX, &pid, failure);
-
-	if (!error)
-		error = report_number(report, "owner", 1, UINT32_MAX, &owner, failure);
-	if (!error && program && (pid || owner))
-		error = fail(failure, -EINVAL,
-			     "an object is a program's or a client's; ask for one of them");
-	request->one_program = program && !program[strspn(program, "0123456789")];
-	if (!error && request->one_program)
-		error = report_number(report, "program", 0, SHM_MAX_PROGRAMS, &tag, failure);
-	request->command = request->one_program ? NULL : program;
-	request->program = (uint32_t)tag;
-	request->pid = (uint32_t)pid;
-	request->owner = (uint32_t)owner;
-	return error;
-}
-
 static int objects_begin(struct report *report, const struct heap *heap, struct failure *failure)
 {
 	const char *cache = report_argument(report, "cache");
@@ -45,7 +23,7 @@ static int objects_begin(struct report *report, const struct heap *heap, struct 
 	if (!error)
 		error = report_number(report, "cursor", 0, UINT64_MAX, &request.cursor, failure);
 	if (!error)
-		error = owner_filter_read(report, &request, failure);
+		error = report_owner_filter(report, &request, failure);
 	if (!error && cache)
 		error = heap_cache_find(heap, (struct heap_name){ cache, strlen(cache) },
 					&request.cache, failure);
