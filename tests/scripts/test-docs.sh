@@ -87,7 +87,37 @@ run_page() {
 	((start == 0)) || run_case "${page#"$SOURCE_DIR/"}:$start" die "the block never ends"
 }
 
+# anchors PAGE: those that a renderer of Markdown makes of its headings.
+anchors() {
+	sed -nE 's/^#+ //; T; s/[^[:alnum:] _-]//g; s/ /-/g; s/.*/\L&/p' "$1"
+}
+
+links_lead_somewhere() {
+	local page link target
+	for page in "$SOURCE_DIR"/{,docs/}*.md; do
+		while read -r link; do
+			target=${page%/*}/${link%%#*}
+			[[ $link != '#'* ]] || target=$page
+			if [[ ! -e $target ]] ||
+				{ [[ $link == *'#'* ]] && ! grep -qxF -- "${link#*#}" <(anchors "$target"); }; then
+				echo "${page#"$SOURCE_DIR/"}: $link leads nowhere"
+			fi
+		done < <(grep -oP '\]\(\K(?!https?:)[^) ]+(?=\))' "$page" || true)
+	done | tee output
+	[[ ! -s output ]]
+}
+
+the_readme_lists_every_page() {
+	local page
+	for page in "$SOURCE_DIR"/docs/*.md; do
+		grep -qE "^\| \[.*\]\(docs/${page##*/}\)" "$SOURCE_DIR/README.md" ||
+			die "the table in README.md lacks docs/${page##*/}"
+	done
+}
+
 shopt -s nullglob
+run_case links_lead_somewhere links_lead_somewhere
+run_case the_readme_lists_every_page the_readme_lists_every_page
 for page in "$SOURCE_DIR"/{,docs/}*.md; do
 	run_page "$page"
 done
