@@ -21,7 +21,7 @@ _slubd() {
 	_slub_split "$2" "$3"
 	case $option in
 	--config | --socket | --tls-cert | --tls-key | --tls-ca) compopt -o default ;;
-	--backing-dir) compopt -o dirnames ;;
+	--backing-dir | --inspect) compopt -o dirnames ;;
 	--group) _slub_offer -g ;;
 	--hugepages) _slub_offer -W 'auto require off' ;;
 	--hugepage-size) _slub_offer -W '2M 1G' ;;
@@ -35,7 +35,7 @@ _slubd() {
 			--size-classes --min-objects --min-order --max-order --min-partial --cpu-partial
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
 			--allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
-			--fail-seed --merge --colour --dma-quarantine --check-config --destroy --help --version'
+			--fail-seed --merge --colour --dma-quarantine --check-config --inspect --destroy --help --version'
 		;;
 	esac
 }

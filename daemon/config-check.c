@@ -79,6 +79,8 @@ int parser_check(const struct parser *parser, struct failure *failure)
 {
 	const struct config *config = parser->config;
 
+	if (config->action == ACTION_INSPECT)
+		return 0;
 	if (config->action == ACTION_DESTROY)
 		return config->heap.backing_dir
 			       ? 0

@@ -80,6 +80,8 @@ static const struct key daemon_rows[] = {
 	  .help = "for the choice of the allocations that fail (0)" },
 	{ "check-config", .action = ACTION_CHECK_CONFIG,
 	  .help = "check the file of --config and the options, and exit" },
+	{ "inspect", VALUE("DIR", value_read_path, inspected), .action = ACTION_INSPECT,
+	  .only_option = true, .help = "check and list the heap stored there, and exit" },
 	{ "destroy", .action = ACTION_DESTROY,
 	  .help = "remove the heap in --backing-dir and exit" },
 	{ "help", .action = ACTION_HELP, .help = "show this text and exit" },

@@ -12,7 +12,7 @@ enum {
 struct key {
 	const char *name;
 	const char *placeholder; /* NULL if the option takes no value, and then stands for "yes" */
-	value_reader *read;	 /* NULL for an action */
+	value_reader *read;	 /* NULL for an action that takes no value */
 	size_t offset, size;
 	enum config_action action;
 	bool only_option; /* not in the file, like every action */

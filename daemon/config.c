@@ -119,7 +119,8 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 		if (key->read && option_read(&parser, key, optarg ?: "yes", &cause))
 			return fail(failure, -EINVAL, "--%s", cause.text);
 		/* Nothing may turn a question into a deed. */
-		if (!key->read && (key->action != ACTION_DESTROY || config->action == ACTION_SERVE))
+		if (key->action != ACTION_SERVE &&
+		    (key->action != ACTION_DESTROY || config->action == ACTION_SERVE))
 			config->action = key->action;
 		if (config->action == ACTION_HELP || config->action == ACTION_VERSION)
 			return 0;

@@ -13,6 +13,7 @@
 enum config_action {
 	ACTION_SERVE,
 	ACTION_CHECK_CONFIG, /* parsing has made every check: only success is left to report */
+	ACTION_INSPECT,
 	ACTION_DESTROY,
 	ACTION_HELP,
 	ACTION_VERSION,
@@ -20,9 +21,10 @@ enum config_action {
 
 struct config {
 	enum config_action action;
-	const char *file;   /* of --config, or NULL */
-	const char *socket; /* or NULL */
-	gid_t group;	    /* whose members may connect, or GROUP_NONE */
+	const char *file;      /* of --config, or NULL */
+	const char *inspected; /* the directory of --inspect, or NULL */
+	const char *socket;    /* or NULL */
+	gid_t group;	       /* whose members may connect, or GROUP_NONE */
 	struct heap_settings heap;
 	struct heap_quotas quotas;
 	struct network_settings network;

@@ -10,6 +10,7 @@ daemon_sources = files('config-cache.c', 'config-check.c', 'config-file.c', 'con
   'config-section.c', 'config-value.c', 'config.c', 'log.c')
 subdir('control')
 subdir('debug')
+subdir('inspect')
 subdir('net')
 subdir('report')
 daemon_core = declare_dependency(

@@ -40,6 +40,7 @@ void files_init(struct files *files)
 {
 	files->path = NULL;
 	files->directory = -1;
+	files->read_only = false;
 	files->store = NULL;
 	for (unsigned file = 0; file < FILE_COUNT; file++)
 		files->fds[file] = -1;
@@ -63,9 +64,17 @@ static int directory_lock(struct files *files, const char *path, struct failure 
 	files->directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	if (files->directory < 0)
 		return fail(failure, -errno, "cannot open the directory %s: %m", path);
-	for (int tries = 1; flock(files->directory, LOCK_EX | LOCK_NB) < 0; tries++) {
+	for (int tries = 1;
+	     flock(files->directory, (files->read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) < 0;
+	     tries++) {
 		if (errno != EWOULDBLOCK)
 			return fail(failure, -errno, "cannot lock %s: %m", path);
+		if (tries == LOCK_TRIES && files->read_only)
+			return fail(failure, -EBUSY,
+				    "a running slubd is using the heap in %s; ask it with slubctl "
+				    "check "
+				    "and slubctl leaks, or stop it first",
+				    path);
 		if (tries == LOCK_TRIES)
 			return fail(failure, -EBUSY,
 				    "another slubd is using the heap in %s; stop it, or choose "
@@ -86,6 +95,29 @@ void files_discard(struct files *files)
 	unlinkat(files->directory, UNFINISHED_LEDGER, 0);
 }
 
+static bool files_have_any(const struct files *files)
+{
+	for (unsigned file = 0; file < FILE_COUNT; file++)
+		if (files_have(files, file_name(file).text))
+			return true;
+	return false;
+}
+
+int files_enter_to_read(struct files *files, const char *path, struct failure *failure)
+{
+	files->read_only = true;
+
+	int error = directory_lock(files, path, failure);
+
+	if (error)
+		return error;
+	if (files_have(files, UNFINISHED_LEDGER) && !files_have(files, LEDGER))
+		return fail(failure, -ENOENT,
+			    "%s has only the leftovers of a heap that was being made or removed",
+			    path);
+	return files_have_any(files) ? 0 : fail(failure, -ENOENT, "there is no heap in %s", path);
+}
+
 int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure)
 {
 	struct statfs system;
@@ -103,9 +135,7 @@ int files_enter(struct files *files, const char *path, bool *stored, struct fail
 			    "a tmpfs, such as /dev/shm",
 			    path);
 	files_discard(files);
-	*stored = false;
-	for (unsigned file = 0; file < FILE_COUNT; file++)
-		*stored |= files_have(files, file_name(file).text);
+	*stored = files_have_any(files);
 	return 0;
 }
 
@@ -204,21 +234,25 @@ int files_open(struct files *files, unsigned file, uint64_t size, struct failure
 {
 	struct file_name name = file_name(file);
 	struct stat status;
-	int fd = files->store
-			 ? files->fds[file]
-			 : openat(files->directory, name.text, O_RDWR | O_NOFOLLOW | O_CLOEXEC);
+	bool in_memory = files->directory < 0;
+	/* Opening a FIFO to read would wait for a writer. */
+	int mode = files->read_only ? O_RDONLY | O_NONBLOCK : O_RDWR;
+	int fd = in_memory ? files->fds[file]
+			   : openat(files->directory, name.text, mode | O_NOFOLLOW | O_CLOEXEC);
 
 	files->fds[file] = fd;
-	if (fd < 0 && (files->store || errno == ENOENT))
+	if (fd < 0 && (in_memory || errno == ENOENT))
 		return fail(failure, -EUCLEAN, "it is missing");
 	if (fd < 0 && (errno == EISDIR || errno == ELOOP || errno == ENXIO))
 		return fail(failure, -EUCLEAN, "it is not a regular file");
 	if (fd < 0 || fstat(fd, &status) < 0)
 		return fail(failure, -errno, "cannot open %s/%s: %m", files_place(files),
 			    name.text);
-	if (!S_ISREG(status.st_mode))
+	if (!S_ISREG(status.st_mode)) {
+		fd_closep(&files->fds[file]);
 		return fail(failure, -EUCLEAN, "it is not a regular file");
-	if (status.st_uid != geteuid() && geteuid() != 0)
+	}
+	if (!files->read_only && status.st_uid != geteuid() && geteuid() != 0)
 		return fail(failure, -EACCES, "%s/%s belongs to another account",
 			    files_place(files), name.text);
 	if (size && (uint64_t)status.st_size != size)
@@ -258,11 +292,7 @@ static bool clients_remain(const struct files *files)
 
 static int files_destroy(struct files *files, struct failure *failure)
 {
-	bool found = files_have(files, UNFINISHED_LEDGER);
-
-	for (unsigned file = 0; file < FILE_COUNT; file++)
-		found |= files_have(files, file_name(file).text);
-	if (!found)
+	if (!files_have(files, UNFINISHED_LEDGER) && !files_have_any(files))
 		return fail(failure, -ENOENT, "there is no heap in %s", files->path);
 	if (clients_remain(files))
 		return fail(failure, -EBUSY,

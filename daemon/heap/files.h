@@ -19,8 +19,9 @@ enum {
 };
 
 struct files {
-	const char *path;	  /* of the directory, or NULL */
-	int directory;		  /* locked against a second daemon */
+	const char *path; /* of the directory, or NULL */
+	int directory;	  /* locked against a second daemon */
+	bool read_only;
 	struct heap_store *store; /* or NULL */
 	int fds[FILE_COUNT];
 };
@@ -37,7 +38,11 @@ void files_deinit(struct files *files);
 /* Locks the directory, making it if need be, and tells whether it holds a heap. */
 int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure);
 
-/* The same for a descriptor store. Drops the files of a heap that is not whole. */
+/* Keeps daemons out of the directory, and has files_open() open for reading only. Changes nothing.
+ * -ENOENT if it holds no heap, and -EBUSY if a daemon has it. */
+int files_enter_to_read(struct files *files, const char *path, struct failure *failure);
+
+/* As files_enter(), for a descriptor store. Drops the files of a heap that is not whole. */
 int files_enter_store(struct files *files, struct heap_store *store, bool *stored,
 		      struct failure *failure);
 
@@ -53,7 +58,8 @@ int files_commit(struct files *files, struct failure *failure);
 /* Removes the files of a heap that is not whole. */
 void files_discard(struct files *files);
 
-/* -EUCLEAN if it is missing or, unless `size` is 0, of another size. */
+/* -EUCLEAN if it is missing or, unless `size` is 0, of another size. A file in memory
+ * must be in `fds` already. */
 int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure);
 /* The size of its hugetlb pages, or 0 if it has ordinary ones. */
 uint64_t files_hugetlb_size(const struct files *files, unsigned file);

@@ -92,8 +92,7 @@ static void unreachable_write(FILE *out, const struct leaks *leaks)
 			column_of(object->holder.command).text);
 	}
 	if (leaks->total.objects > leaks->object_count)
-		fprintf(out, "and %" PRIu64 " more; raise the limit to see them\n",
-			leaks->total.objects - leaks->object_count);
+		fprintf(out, "and %" PRIu64 " more\n", leaks->total.objects - leaks->object_count);
 }
 
 static void summary_write(FILE *out, const struct leaks *leaks, const struct leaks_shown *shown)

@@ -436,7 +436,8 @@ static void test_config_file_sample_names_every_key(void)
 		const char *name = at + strlen("\n  --");
 		int length = (int)strcspn(name, " ");
 
-		if (name[length + 1] == ' ' || strncmp(name, "config ", 7) == 0)
+		if (name[length + 1] == ' ' || strncmp(name, "config ", 7) == 0 ||
+		    strncmp(name, "inspect ", 8) == 0)
 			continue;
 		assert_contains(sample, text_format("\n#%.*s = ", length, name));
 		keys++;

@@ -160,6 +160,10 @@ static void test_config_never_destroys_when_asked_for_help(void)
 	assert_int_equal(config.action, ACTION_DESTROY);
 	assert_int_equal(parse(ARGS("--help", "--destroy", "--backing-dir", "d")), 0);
 	assert_int_equal(config.action, ACTION_HELP);
+	assert_int_equal(parse(ARGS("--inspect", "d", "--destroy", "--backing-dir", "d")), 0);
+	assert_int_equal(config.action, ACTION_INSPECT);
+	assert_int_equal(parse(ARGS("--destroy", "--backing-dir", "d", "--inspect", "d")), 0);
+	assert_int_equal(config.action, ACTION_INSPECT);
 }
 
 static void test_config_takes_a_group_by_number(void)

@@ -1,0 +1,179 @@
+#include "daemon/inspect/inspect.h"
+
+#include "daemon/debug/incident.h"
+#include "daemon/heap/listing/place.h"
+#include "daemon/heap/reclaim.h"
+#include "daemon/inspect/specimen.h"
+#include "daemon/report/outcome.h"
+#include "daemon/report/report.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define LITERAL(text) ((struct heap_name){ text, sizeof(text) - 1 })
+
+#define fail_memory(failure) fail(failure, -ENOMEM, "no memory to inspect the heap")
+
+enum {
+	MAX_INCIDENTS = 20,
+};
+
+struct audit {
+	const struct heap *heap;
+	uint64_t heard;
+	struct incident incidents[MAX_INCIDENTS];
+};
+
+static void on_fault(void *context, const struct heap_fault *fault)
+{
+	struct audit *audit = context;
+	struct incident incident = incident_of(audit->heap, fault);
+
+	if (!incident_is_proven(&incident))
+		return;
+	incident.number = ++audit->heard;
+	if (incident.number <= MAX_INCIDENTS)
+		audit->incidents[incident.number - 1] = incident;
+}
+
+/* Hears the faults that were posted while no daemon ran, then those that `looks` finds. */
+static int faults_write(struct specimen *specimen, bool looks, FILE *out)
+{
+	struct heap *heap = specimen->heap;
+	struct audit audit = { .heap = heap };
+	struct place place;
+	uint64_t damaged = 0;
+
+	heap_watch_faults(heap, on_fault, &audit);
+	if (audit.heard)
+		specimen_note(specimen, "clients found faults that no daemon has heard of: %lu",
+			      audit.heard);
+	for (uint32_t id = 1; looks && id < heap->runs.count; id++) {
+		uint32_t found = place_of_slab(heap, id, &place) ? slab_audit(heap, id) : 0;
+
+		if (found)
+			heap_collect_faults(heap);
+		damaged += found;
+	}
+	heap_watch_faults(heap, NULL, NULL);
+	if (damaged)
+		specimen_note(specimen, "objects whose red zones or poison are damaged: %lu",
+			      damaged);
+
+	size_t count = MIN(audit.heard, MAX_INCIDENTS);
+	struct stack *stacks = incidents_resolve(heap, audit.incidents, count);
+
+	for (size_t at = 0; stacks && at < count; at++) {
+		fputc('\n', out);
+		incident_write(out, &audit.incidents[at], stacks + at * ROLES, true);
+	}
+
+	int error = stacks ? 0 : -ENOMEM;
+
+	stacks_free(stacks, count * ROLES);
+	return error;
+}
+
+static int leaks_write(struct heap *heap, bool unreachable, FILE *out, struct failure *failure)
+{
+	struct query_argument argument = { LITERAL("unreachable"), LITERAL("1") };
+	struct query_request request = { .path = LITERAL("leaks"),
+					 .arguments = &argument,
+					 .argument_count = unreachable };
+	__attribute__((cleanup(report_deinit))) struct report report;
+	int error = report_init(&report, &request, failure)
+			    ?: report.kind->gather(&report, heap, INT64_MAX, failure);
+
+	if (error)
+		return error;
+	fputs(unreachable ? "\nPersistent objects that no name leads to:\n" : "\nObjects in use:\n",
+	      out);
+	report.kind->write(&report, out);
+	return report.model.starved ? fail_memory(failure) : 0;
+}
+
+/* Recovery has found every client gone from the copy. Their objects are to be listed under their
+ * names all the same, and what they had frozen is to be checked. Returns whether any still runs. */
+static bool clients_recall(struct specimen *specimen)
+{
+	struct heap *heap = specimen->heap;
+	bool any_runs = false;
+
+	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
+		heap->clients.all[slot].ended = false;
+
+		const struct ledger_client *client = client_live(heap, slot);
+
+		heap->view.clients[slot].owner = client ? client->owner : 0;
+		any_runs |= client && specimen_client_runs(specimen, slot);
+	}
+	for (uint32_t id = 1; id < heap->runs.count; id++)
+		if (word_kind(heap->view.slabs[id].frozen_by) == HOLDER_CLIENT)
+			heap->view.slabs[id].frozen_by = 0;
+	return any_runs;
+}
+
+static int objects_examine(struct specimen *specimen, FILE *out, struct failure *failure)
+{
+	bool moving = clients_recall(specimen);
+	bool reads_contents = specimen->has_contents && !moving;
+
+	check_some(specimen->heap, &specimen->check, INT64_MAX);
+
+	int error = leaks_write(specimen->heap, false, out, failure);
+
+	if (!error && reads_contents)
+		error = leaks_write(specimen->heap, true, out, failure);
+	if (!error && faults_write(specimen, reads_contents, out))
+		error = fail_memory(failure);
+	if (!reads_contents)
+		fprintf(out, "\n%s, so red zones, poison and links were not looked at.\n",
+			moving ? "Clients still run and may have changed what was being read"
+			       : "An arena is damaged");
+	return error;
+}
+
+static int specimen_examine(struct specimen *specimen, FILE *out, struct failure *failure)
+{
+	if (specimen->ledger.header && specimen_list(specimen, out))
+		return fail_memory(failure);
+
+	int error = specimen->loaded ? objects_examine(specimen, out, failure) : 0;
+
+	if (error)
+		return error;
+
+	AUTO_FREE char *verdict = outcome_of_check(&specimen->check.findings, REPORT_TEXT);
+
+	if (!verdict)
+		return fail_memory(failure);
+	fprintf(out, "%s%s", specimen->ledger.header ? "\n" : "", verdict);
+	if (specimen->check.findings.problems)
+		return fail(failure, -EUCLEAN, "the heap in %s is damaged", specimen->stored.path);
+	return 0;
+}
+
+int inspect_run(const char *directory, FILE *out, struct failure *failure)
+{
+	/* No daemon can start until the end, so a slow reader must not hold that up. */
+	AUTO_FREE char *text = NULL;
+	size_t length = 0;
+	FILE *buffer = open_memstream(&text, &length);
+	struct specimen specimen;
+
+	if (!buffer)
+		return fail_memory(failure);
+
+	int error = specimen_init(&specimen, directory, failure)
+			    ?: specimen_examine(&specimen, buffer, failure);
+
+	specimen_deinit(&specimen);
+
+	bool whole = !ferror(buffer);
+
+	if (fclose(buffer) || !whole)
+		return fail_memory(failure);
+	if (fwrite(text, 1, length, out) != length || fflush(out))
+		return fail(failure, -EIO, "cannot write to standard output: %m");
+	return error;
+}

@@ -1,0 +1,73 @@
+/* Cuts damaged records out of the ledger's copy, so that the rest can be loaded. Records whose
+ * order decides where others lie stay, and the load then fails. */
+#include "daemon/inspect/specimen.h"
+
+#include <assert.h>
+
+enum {
+	LARGEST_RECORD = 1024,
+};
+
+static const struct table {
+	const char *record;
+	bool dispensable;
+} tables[LEDGER_TABLES] = {
+	[LEDGER_CACHES] = { "cache", true },	  [LEDGER_CLIENTS] = { "client", true },
+	[LEDGER_PROGRAMS] = { "program", false }, [LEDGER_NAMES] = { "name", true },
+	[LEDGER_LEAVES] = { "leaf", false },	  [LEDGER_RUNS] = { "run", false },
+	[LEDGER_SLABS] = { "slab", true },	  [LEDGER_TUNINGS] = { "tuning", true },
+	[LEDGER_SIDES] = { "side room", false },  [LEDGER_ALIASES] = { "alias", true },
+};
+
+static void table_salvage(struct specimen *specimen, enum ledger_table table)
+{
+	struct ledger *ledger = &specimen->ledger;
+	uint64_t record[LARGEST_RECORD / sizeof(uint64_t)];
+
+	assert(ledger->header->constants.tables[table].stride <= sizeof(record));
+	for (uint32_t index = 0; index < ledger_get(ledger, table); index++) {
+		if (ledger_read(ledger, table, index, record) != LEDGER_DAMAGED)
+			continue;
+		specimen_note(specimen, "the ledger's record of %s %u is damaged%s",
+			      tables[table].record ?: "item", index,
+			      tables[table].dispensable ? ", and is left out" : "");
+		if (tables[table].dispensable)
+			ledger_erase(ledger, table, index);
+		else if (table == LEDGER_PROGRAMS)
+			ledger_commit(ledger, table, index,
+				      &(struct ledger_program){ .command = "?" }, LEDGER_LIVE);
+	}
+}
+
+static void orphans_drop(struct specimen *specimen)
+{
+	struct ledger *ledger = &specimen->ledger;
+	struct ledger_slab slab;
+	struct ledger_alias alias;
+	uint32_t dropped = 0;
+
+	for (uint32_t id = 0; id < ledger_get(ledger, LEDGER_SLABS); id++) {
+		if (ledger_read(ledger, LEDGER_SLABS, id, &slab) != LEDGER_LIVE ||
+		    ledger_is_used(ledger, LEDGER_CACHES, slab.cache))
+			continue;
+		ledger_erase(ledger, LEDGER_SLABS, id);
+		dropped++;
+	}
+	for (uint32_t slot = 0; slot < ledger_get(ledger, LEDGER_ALIASES); slot++) {
+		if (ledger_read(ledger, LEDGER_ALIASES, slot, &alias) != LEDGER_LIVE ||
+		    ledger_is_used(ledger, LEDGER_CACHES, alias.cache))
+			continue;
+		ledger_erase(ledger, LEDGER_ALIASES, slot);
+		dropped++;
+	}
+	if (dropped)
+		specimen_note(specimen, "slabs and aliases without a cache are left out: %u",
+			      dropped);
+}
+
+void specimen_salvage(struct specimen *specimen)
+{
+	for (enum ledger_table table = 0; table < LEDGER_TABLES; table++)
+		table_salvage(specimen, table);
+	orphans_drop(specimen);
+}

@@ -1,0 +1,38 @@
+/* A stored heap, brought up as a daemon would bring it up, but in private.
+ *
+ * Theory: the directory's files are only ever opened for reading. The ledger and the control file
+ * are copied to memory, and the arenas are mapped copy-on-write, so the daemon's own recovery and
+ * checks can run unchanged and write what they like. Damage that would stop a daemon is noted and,
+ * in the copy, cut out where the rest can do without it. No sweep runs, so what ended clients owned
+ * is still theirs. */
+#pragma once
+
+#include "daemon/heap/state.h"
+
+#include <stdio.h>
+
+struct specimen {
+	struct files stored;
+	struct metadata metadata;
+	struct ledger ledger; /* the copy; without a header if it cannot be read */
+	struct event_base *events;
+	struct heap *heap;
+	bool loaded; /* else only the ledger can be read, and each record needs checking */
+	bool has_contents;
+	struct check check;
+};
+
+/* Damage is no error here, but a finding. Needs specimen_deinit(), also after a failure. */
+int specimen_init(struct specimen *specimen, const char *directory, struct failure *failure);
+void specimen_deinit(struct specimen *specimen);
+
+PRINTF_LIKE(2) void specimen_note(struct specimen *specimen, const char *format, ...);
+
+/* Whether a process still has the identity in that slot. */
+bool specimen_client_runs(const struct specimen *specimen, uint32_t slot);
+
+/* Notes each damaged record of the ledger, and drops it if that can be done (salvage.c). */
+void specimen_salvage(struct specimen *specimen);
+
+/* The clients, the caches and the names (contents.c). */
+int specimen_list(const struct specimen *specimen, FILE *out);
