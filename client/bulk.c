@@ -2,6 +2,7 @@
  * also finds one that is listed twice. Only then does it free them. */
 #include "client/debug.h"
 #include "client/free.h"
+#include "client/hold.h"
 #include "client/identity.h"
 
 #include <string.h>
@@ -14,7 +15,7 @@ struct bulk {
 	struct slub_heap *heap;
 	uint32_t holder;
 	uint32_t claimed;
-	size_t shared; /* objects that anyone may write, and so cannot be claimed */
+	size_t shared; /* objects that others may write or hold, and so cannot be claimed */
 };
 
 static int bulk_claim(struct bulk *bulk, const struct slub_cache *cache, const void *address)
@@ -25,9 +26,9 @@ static int bulk_claim(struct bulk *bulk, const struct slub_cache *cache, const v
 
 	if (error)
 		return error;
-	if (!word_is_for(object.word, bulk->holder))
+	if (!word_is_for(object.word, bulk->holder) && !share_is_held(bulk->heap, &object))
 		return object_refuse_word(object.word);
-	if (word_is_shared(object.word))
+	if (!word_is_private(object.word))
 		bulk->shared++;
 	else
 		word_store_holder(&bulk->heap->view.words[object.index],

@@ -42,3 +42,7 @@ static inline uint32_t zero_with(int error)
 #define error_destroyed_cache() error_note(-EINVAL, "the cache has been destroyed")
 #define error_no_array() error_note(-EINVAL, "the array of objects is NULL")
 #define error_no_name() error_note(-EINVAL, "the name is NULL")
+#define error_no_channel() error_note(-EINVAL, "the channel's handle is NULL")
+#define error_bad_timeout() \
+	error_note(-EINVAL, "a timeout is 0 or more milliseconds, or -1 for ever")
+#define error_lost_object() error_note(-ESTALE, "the object was freed or taken during the call")

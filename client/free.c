@@ -3,6 +3,7 @@
 
 #include "client/checker.h"
 #include "client/debug.h"
+#include "client/hold.h"
 #include "client/identity.h"
 #include "client/quota.h"
 #include "shm/doorbell.h"
@@ -79,6 +80,8 @@ ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object
 
 	if (unlikely(!holder))
 		return free_without_identity(heap, object);
+	if (unlikely(object->word & HOLDER_HELD))
+		return object_lend(heap, object);
 
 	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
 	uint32_t freeing = holder_make(HOLDER_FREEING, holder);
@@ -107,7 +110,7 @@ ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm
 {
 	while (word_is_for(object->word, identity_holder(heap))) {
 		/* With debugging, of two racing frees only one may win. */
-		if (!word_is_shared(object->word) && likely(!cache_debug(heap, cache))) {
+		if (word_is_private(object->word) && likely(!cache_debug(heap, cache))) {
 			object_release(heap, cache, object);
 			return 0;
 		}
@@ -117,6 +120,8 @@ ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm
 		if (likely(free_shared(heap, object)))
 			return 0;
 	}
+	if (share_is_held(heap, object) && hold_drop(heap, share_key(object->index), NULL))
+		return 0;
 	return object_refuse_word(object->word);
 }
 

@@ -2,6 +2,7 @@
 #include "client/heap.h"
 
 #include "client/cache.h"
+#include "client/channel.h"
 #include "client/checker.h"
 #include "client/debug.h"
 #include "client/error.h"
@@ -94,6 +95,7 @@ void slub_disconnect(slub_heap *heap)
 	debug_forget_failure(heap);
 	checker_stop(heap);
 	caches_forget(heap);
+	channels_forget(heap);
 	view_deinit(&heap->view);
 	identity_end(heap);
 	rpc_close(heap);
@@ -105,7 +107,7 @@ int slub_set_timeout(slub_heap *heap, int timeout_ms)
 	if (!heap)
 		return error_no_heap();
 	if (timeout_ms < -1)
-		return error_note(-EINVAL, "a timeout is 0 or more milliseconds, or -1 for ever");
+		return error_bad_timeout();
 	store_relaxed(&heap->timeout_ms, timeout_ms);
 	return 0;
 }

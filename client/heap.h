@@ -28,7 +28,7 @@ enum {
 #define FAST_PATH __attribute__((aligned(64), hot))
 
 /* What is true of one process only. The kernel zeroes it in a forked child, where zero shuts the
- * fast paths at no cost to them, and is a pair of unlocked mutexes. */
+ * fast paths at no cost to them, and is an unlocked mutex. */
 struct heap_process {
 	uint32_t rseq_cpus; /* the heap's CPUs, if this process has an identity and rseq */
 	uint32_t holder;    /* CLIENT c, or 0 without an identity */
@@ -43,6 +43,8 @@ struct heap_process {
 	bool connected;	    /* the handle's socket is this process's, not its parent's */
 	pthread_mutex_t rpc_mutex;
 	pthread_mutex_t caches_mutex;
+	pthread_mutex_t channels_mutex;
+	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
 };
 
 struct slub_heap {
@@ -63,6 +65,7 @@ struct slub_heap {
 	ino_t socket_inode; /* tells it from a file that took its number */
 	dev_t socket_device;
 	struct slub_cache *caches;
+	struct slub_channel *channels;
 	uint64_t *checked_blocks; /* a bit for each address that memcheck knows as a block */
 	uint64_t modules[256];	  /* those that have been interned (track.c) */
 };

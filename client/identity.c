@@ -1,6 +1,7 @@
 #include "client/identity.h"
 
 #include "client/cache.h"
+#include "client/channel.h"
 #include "client/checker.h"
 #include "client/error.h"
 #include "client/rpc.h"
@@ -66,6 +67,7 @@ static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attache
 	process->owner = attached->owner;
 	process->persistent_holder = holder_make(HOLDER_HEAP, attached->program);
 	caches_reopen(heap);
+	channels_reopen(heap);
 	/* These open the slow paths, then the fast ones, to other threads. */
 	store_release(&process->holder, holder_make(HOLDER_CLIENT, attached->owner));
 	store_release(&process->rseq_cpus, heap->uses_rseq ? heap->view.cpu_count : 0);

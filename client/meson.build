@@ -1,8 +1,9 @@
 libslub_parts = [shm, proto, threads]
 client_library = static_library('client',
-  'alloc.c', 'bulk.c', 'cache.c', 'checker.c', 'debug.c', 'error.c', 'free.c', 'grow.c', 'heap.c',
-  'identity.c', 'name.c', 'object.c', 'quota.c', 'realloc.c', 'ref.c', 'regions.c', 'report.c',
-  'reserve.c', 'rpc.c', 'track.c',
+  'alloc.c', 'broadcast.c', 'bulk.c', 'cache.c', 'channel-watch.c', 'channel.c', 'checker.c',
+  'debug.c', 'error.c', 'free.c', 'grow.c', 'heap.c', 'hold-table.c', 'hold.c', 'identity.c',
+  'name.c', 'object.c', 'quota.c', 'realloc.c', 'receive.c', 'ref.c', 'regions.c', 'report.c',
+  'reserve.c', 'rpc.c', 'send.c', 'track.c', 'waiter.c',
   dependencies: libslub_parts,
   gnu_symbol_visibility: 'hidden')
 

@@ -48,7 +48,7 @@ static int publish_once(slub_heap *heap, Slubd__Publish *publish, void *address,
 
 	/* By a second try, the address may be another object's. */
 	if (publish->ref && (error || publish->ref != ref_make(object.index, object.word)))
-		return error_note(-ESTALE, "the object was freed or taken during the call");
+		return error_lost_object();
 	if (error)
 		return error;
 	publish->ref = ref_make(object.index, object.word);

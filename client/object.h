@@ -21,6 +21,12 @@ static inline int object_refuse_address(const struct slub_heap *heap, const void
 /* Says why an object with this word is not the caller's to act on. */
 static inline int object_refuse_word(uint64_t word)
 {
+	if (word_is_queued(word))
+		return error_note(-EPERM, "the object belongs to a channel since it was sent");
+	if (word_kind(word) == HOLDER_LENT)
+		return error_note(
+			-EALREADY,
+			"the object has been freed or broadcast, and only its readers have it");
 	if (word_is_allocated(word))
 		return error_note(-EPERM, "the object belongs to another process; take it by its "
 					  "ref first");
@@ -60,7 +66,8 @@ static inline int object_find(const struct slub_heap *heap, const void *address,
 static inline bool word_is_for(uint64_t word, uint32_t holder)
 {
 	return word_kind(word) == HOLDER_HEAP ||
-	       (holder && word_is_allocated(word) && word_id(word) == word_id(holder));
+	       (holder && (word_kind(word) == HOLDER_CLIENT || word_kind(word) == HOLDER_OFFERED) &&
+		word_id(word) == word_id(holder));
 }
 
 /* Finds the object that `address` points into. It may look at a page for each page of the object.

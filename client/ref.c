@@ -49,27 +49,14 @@ FAST_PATH slub_ref slub_ref_of(slub_heap *heap, void *address)
 	return unlikely(error) ? zero_with(error) : ref_make(object.index, object.word);
 }
 
-static NOINLINE int ref_refuse(const slub_heap *heap, slub_ref ref)
+NOINLINE int ref_refuse(const slub_heap *heap, slub_ref ref)
 {
 	if (!heap)
 		return error_no_heap();
 	if (!ref)
 		return error_note(-EINVAL, "ref 0 names no object");
-	return error_note(-ESTALE, "the ref is stale or made up: its object has been freed or "
-				   "taken, or its owner has died");
-}
-
-/* The offset is right if the word still has this generation afterwards. */
-ALWAYS_INLINE bool ref_follow(const slub_heap *heap, slub_ref ref, struct shm_object *object)
-{
-	object->index = ref_index(ref);
-	if (unlikely(!heap || !view_has_word(&heap->view, object->index)))
-		return false;
-	object->word = load_acquire(&heap->view.words[object->index]);
-	if (unlikely(!ref_is_good(ref, object->word)))
-		return false;
-	object->offset = view_offset_of(&heap->view, object->index);
-	return true;
+	return error_note(-ESTALE, "the ref is stale or made up: its object has been freed, "
+				   "taken or received, or its owner has died");
 }
 
 FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
@@ -85,14 +72,8 @@ FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
 
 	if (unlikely(error))
 		return null_with(error);
-	while (unlikely(!compare_swap(&heap->view.words[object.index], &object.word,
-				      word_renew(object.word, heap->process.holder))))
-		if (!ref_is_good(ref, object.word))
-			return null_with(ref_refuse(heap, ref));
-	if (unlikely(quota_applies(heap)))
-		quota_pass(heap, object.index, object.word, heap->process.holder);
-	if (unlikely(heap->is_checked))
-		checker_allow(heap, &object);
+	if (unlikely(!object_take(heap, ref, &object)))
+		return null_with(ref_refuse(heap, ref));
 	return heap->view.base + object.offset;
 }
 
@@ -157,8 +138,7 @@ slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
 		if (to == SLUB_HEAP && word_kind(object.word) == HOLDER_HEAP)
 			return ref_make(object.index, object.word);
 	} while (!compare_swap(&heap->view.words[object.index], &object.word,
-			       word_pass(object.word, receiver) |
-				       (object.word & HOLDER_NAME_FLAGS)));
+			       word_share(object.word, receiver)));
 	if (quota_applies(heap))
 		quota_pass(heap, object.index, object.word, receiver);
 	/* If it died just now, its sweep may have passed this word already. */

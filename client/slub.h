@@ -11,9 +11,11 @@
  * The library never prints, exits or raises a signal.
  *
  * Threads. Every call is thread-safe, but a handle must not be in use while it is closed. The
- * threads of a process share what it owns. No call waits for another process but the daemon.
+ * threads of a process share what it owns. No call waits for another process but the daemon,
+ * and for a message or for room in a channel if it is told to.
  *
- * Death. When a process exits, is killed or calls exec, the objects that it owns are freed. */
+ * Death. When a process exits, is killed or calls exec, the objects that it owns are freed, and
+ * its holds end. */
 #ifndef SLUB_H
 #define SLUB_H
 
@@ -37,6 +39,7 @@ extern "C" {
 
 typedef struct slub_heap slub_heap;
 typedef struct slub_cache slub_cache;
+typedef struct slub_channel slub_channel;
 typedef uint64_t slub_ref;   /* names one object in every process; 0 names none */
 typedef uint32_t slub_owner; /* a connected process, or SLUB_HEAP */
 
@@ -76,8 +79,8 @@ enum {
  * its parent's and asks the daemon for an identity when it first needs one. */
 SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
 
-/* Unmaps the heap, closes the handle's caches and, like the process's death, gives up everything
- * that the handle owns. NULL is fine. */
+/* Unmaps the heap, closes the handle's caches and channels and, like the process's death, gives up
+ * everything that the handle owns or holds. NULL is fine. */
 SLUB_API void slub_disconnect(slub_heap *heap);
 
 /* How long a call waits for the daemon: 5,000 ms unless set. 0 never waits, and -1 for ever.
@@ -182,7 +185,8 @@ SLUB_API int slub_cache_set_limit(slub_cache *cache, size_t count);
 /* --- Handing objects on --- */
 
 /* A ref to an object that the caller or the heap owns; the owner stays. It is good until the
- * object is freed or taken; after that, calls give ESTALE, as they do for a made-up one. */
+ * object is freed, taken, received or broadcast; after that, calls give ESTALE, as they do for a
+ * made-up one. */
 SLUB_API slub_ref slub_ref_of(slub_heap *heap, void *object);
 
 /* slub_take() makes the caller the owner. Of any number of racing calls to these two, one wins. */
@@ -200,6 +204,14 @@ SLUB_API slub_owner slub_self(slub_heap *heap);
  * afterwards. */
 SLUB_API void *slub_peek(slub_heap *heap, slub_ref ref);
 
+/* The address, whose memory is not reused before the release or the caller's death, whoever frees
+ * the object meanwhile. Each hold needs a release of its own, and a forked child inherits none.
+ * ENOBUFS if the process holds 16,384 objects, counting the broadcast ones that it has received. */
+SLUB_API void *slub_hold(slub_heap *heap, slub_ref ref);
+
+/* Works though the ref has gone stale; -EINVAL if the process has no hold on it. Never waits. */
+SLUB_API int slub_release(slub_heap *heap, slub_ref ref);
+
 /* Unchecked links for shared structures; any address in the heap has one. NULL is 0. */
 SLUB_API uint64_t slub_offset_of(slub_heap *heap, const void *address);
 SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
@@ -211,6 +223,57 @@ SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
  * the daemon does not answer, either may report the other's success. */
 SLUB_API int slub_publish(slub_heap *heap, const char *name, void *object);
 SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
+
+/* --- Channels: bounded first-in first-out queues of objects, for any number of processes ---
+ *
+ * Only opening and destroying need the daemon. A `timeout_ms` of 0 never waits (EAGAIN), -1 waits
+ * for ever, and any other ends with ETIMEDOUT; a signal does not end a wait. */
+
+/* Creates a channel for up to `capacity` objects, at most 1,048,576, or opens it if it exists with
+ * that capacity; EEXIST if it has another, and ENOSPC if there are too many. A capacity of 0 only
+ * opens (ENOENT). The name has 1 to 255 bytes and no control character. */
+SLUB_API slub_channel *slub_channel_open(slub_heap *heap, const char *name, size_t capacity);
+
+/* The channel and what it has queued stay. NULL is fine. */
+SLUB_API void slub_channel_close(slub_channel *channel);
+
+/* Ends the stream for good: senders get EPIPE, and so do receivers once the channel is empty. */
+SLUB_API int slub_channel_shutdown(slub_channel *channel);
+
+/* Also closes. Frees what is queued, and the name. Calls through other handles give EPIPE. */
+SLUB_API int slub_channel_destroy(slub_channel *channel);
+
+/* A descriptor for poll() or epoll, or a negative errno. It is readable when a receive may succeed
+ * or give EPIPE, and stays so until a receive through this handle leaves the channel empty. It is
+ * the handle's: do not read or close it. The first call starts a thread, so a forked child calls
+ * again, and gets a descriptor of its own. */
+SLUB_API int slub_channel_fd(slub_channel *channel);
+
+/* Queues an object that the caller or the heap owns, or that the caller has received. `length` is
+ * for the receiver, and at most the object's usable size. After 0 the channel owns the object, even
+ * if the sender dies. After a failure the caller still does, unless -ESTALE says that another used
+ * its ref meanwhile. A ref stays good while the object is queued, and taking or freeing by it
+ * withdraws the message. */
+SLUB_API int slub_send(slub_channel *channel, void *object, size_t length, int timeout_ms);
+
+/* The oldest object, which the caller frees or sends on. `length` may be NULL. The caller owns the
+ * object, unless it was broadcast: then others read it too, and it has no ref and cannot be given,
+ * published or resized (EALREADY). ENOBUFS as for slub_hold(), and the message stays. */
+SLUB_API void *slub_receive(slub_channel *channel, size_t *length, int timeout_ms);
+
+/* One of the channels of a broadcast. */
+struct slub_delivery {
+	slub_channel *channel;
+	int timeout_ms; /* how long to wait if it is full; with 0 it just misses the object */
+	int result;	/* set to what slub_send() would have returned */
+};
+
+/* Queues one object in each channel, with no copy. It is freed when the last of its receivers has
+ * freed it or died, or at once if no channel took it. Channels with room get it before any wait for
+ * the others. After 0 the object is no longer the caller's, whatever the results; after a failure
+ * it still is, as with slub_send(), and no channel has it. */
+SLUB_API int slub_broadcast(slub_heap *heap, void *object, size_t length,
+			    struct slub_delivery *deliveries, size_t count);
 
 /* --- Statistics --- */
 

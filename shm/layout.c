@@ -13,6 +13,9 @@ static const uint64_t strides[SHM_REGIONS] = {
 	[SHM_REGION_WORDS] = sizeof(uint64_t),
 	[SHM_REGION_SIDES] = SHM_SIDE_UNIT,
 	[SHM_REGION_DEBUG] = sizeof(struct shm_debug),
+	[SHM_REGION_HOLDS] = sizeof(struct shm_holds),
+	[SHM_REGION_CHANNELS] = sizeof(struct shm_channel),
+	[SHM_REGION_RINGS] = SHM_PAGE_SIZE,
 	[SHM_REGION_SPARE] = 1,
 	[SHM_REGION_CPUS] = SHM_CPU_STRIDE,
 };
@@ -36,7 +39,10 @@ static void regions_count(const struct shm_format *format, uint64_t counts[SHM_R
 	counts[SHM_REGION_WORDS] = words;
 	counts[SHM_REGION_SIDES] = MIN((span / 3 + 256 * MIB) / SHM_SIDE_UNIT, UINT32_MAX);
 	counts[SHM_REGION_DEBUG] = 1;
-	counts[SHM_REGION_SPARE] = span / 8 + GIB;
+	counts[SHM_REGION_HOLDS] = SHM_MAX_CLIENTS;
+	counts[SHM_REGION_CHANNELS] = SHM_MAX_CHANNELS;
+	counts[SHM_REGION_RINGS] = SHM_RINGS_SIZE / SHM_PAGE_SIZE;
+	counts[SHM_REGION_SPARE] = span / 32 + GIB / 2;
 	counts[SHM_REGION_CPUS] = format->cpu_count;
 }
 

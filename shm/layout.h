@@ -23,10 +23,13 @@ enum shm_region_name {
 	SHM_REGION_PAGES,   /* struct shm_page, for each page of the arenas */
 	SHM_REGION_LINES,   /* the slab of each cache line of words */
 	SHM_REGION_WORDS,
-	SHM_REGION_SIDES, /* side records, in units of SHM_SIDE_UNIT */
-	SHM_REGION_DEBUG, /* one struct shm_debug */
-	SHM_REGION_SPARE, /* address space for later features, since a sealed file cannot grow */
-	SHM_REGION_CPUS,  /* for each CPU: a struct shm_list for each cache, then their hints */
+	SHM_REGION_SIDES,    /* side records, in units of SHM_SIDE_UNIT */
+	SHM_REGION_DEBUG,    /* one struct shm_debug */
+	SHM_REGION_HOLDS,    /* struct shm_holds, for each client */
+	SHM_REGION_CHANNELS, /* struct shm_channel */
+	SHM_REGION_RINGS,    /* pages of struct shm_slot */
+	SHM_REGION_SPARE,    /* address space for later features, since a sealed file cannot grow */
+	SHM_REGION_CPUS,     /* for each CPU: a struct shm_list for each cache, then their hints */
 	SHM_REGIONS,
 	SHM_REGION_ROOM = 24,
 };
@@ -93,7 +96,10 @@ struct shm_header {
 	uint32_t class_count; /* the general caches, by size, follow SHM_LARGE_CACHE */
 	uint32_t has_quotas;  /* some client may have one */
 	struct shm_injection injection;
-	uint32_t spare[616];
+	uint32_t spare[232];
+	/* Clients set these (hold.h). */
+	uint64_t holders[SHM_MAX_CLIENTS / 64];
+	uint64_t broadcast_caches[SHM_MAX_CACHES / 64];
 	struct shm_arena arenas[SHM_MAX_ARENAS];
 	uint8_t arena_of_cpu[SHM_MAX_CPUS];
 	uint8_t arena_of_node[SHM_MAX_NODES]; /* the nearest, for a node without memory */
@@ -168,8 +174,10 @@ struct shm_client {
 	uint64_t drawn;
 	uint64_t correction;
 	uint32_t pid; /* as the daemon sees it, or 0 */
-	uint32_t spare[15];
+	uint32_t spare[13];
 	/* The rest is the client's to write. */
+	uint32_t hold_pages; /* of its table (hold.h) */
+	uint32_t holds_spilled;
 	struct {
 		uint32_t serial; /* 0 once the client has gone on */
 		uint32_t cache;
@@ -177,8 +185,42 @@ struct shm_client {
 		struct shm_track track;
 	} failure; /* the last injected one */
 	uint64_t open_caches[SHM_MAX_CACHES / 64];
+	uint64_t open_channels[SHM_MAX_CHANNELS / 64];
 };
-SHM_PIN(sizeof(struct shm_client) == 640);
+SHM_PIN(sizeof(struct shm_client) == 1152);
+
+enum {
+	SHM_HOLD_WAYS = SHM_LINE_SIZE / sizeof(uint64_t),
+	SHM_HOLD_SETS = SHM_PAGE_SIZE / SHM_LINE_SIZE,
+	SHM_HOLD_PAGES = SHM_MAX_HOLDS / (SHM_HOLD_SETS * SHM_HOLD_WAYS),
+};
+
+/* What one client holds (hold.h). */
+struct shm_holds {
+	uint64_t entries[SHM_HOLD_PAGES][SHM_HOLD_SETS][SHM_HOLD_WAYS];
+};
+SHM_PIN(sizeof(struct shm_holds) == 128 * KIB);
+
+/* A channel (ring.h). Each end has a pair of cache lines, since CPUs fetch those together. */
+struct shm_channel {
+	uint32_t serial; /* 0 while there is none, or it has been destroyed */
+	uint32_t capacity;
+	uint32_t page;	   /* of its slots, among those of all rings */
+	uint32_t arrivals; /* these two are alarms (alarm.h) */
+	uint32_t departures;
+	uint32_t spare[27];
+	uint64_t tail;
+	uint64_t spare_of_senders[15];
+	uint64_t head;
+	uint64_t spare_of_receivers[15];
+};
+SHM_PIN(sizeof(struct shm_channel) == 384);
+
+struct shm_slot {
+	uint64_t ref;	/* 0 ends the stream */
+	uint64_t stamp; /* length:43 | lap:21 */
+} __attribute__((aligned(16)));
+SHM_PIN(sizeof(struct shm_slot) == 16);
 
 enum {
 	SHM_MARK_LEVELS = 4,

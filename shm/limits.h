@@ -23,6 +23,9 @@ enum {
 	SHM_MAX_CLIENTS = 8192,
 	SHM_MAX_PROGRAMS = 4096,
 	SHM_MAX_NAMES = 65536,
+	SHM_MAX_CHANNELS = 4096,
+	SHM_MAX_CHANNEL_CAPACITY = 1 << 20,
+	SHM_MAX_HOLDS = 16384, /* objects, for each client */
 	SHM_MAX_ORDER = 10,
 	SHM_MAX_SLAB_OBJECTS = 4096,
 	SHM_MAX_LIST_OBJECTS = 2048,
@@ -35,6 +38,8 @@ enum {
 
 /* What users see as an offset has this added. It keeps 0 for NULL, and keeps alignment. */
 #define SHM_OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
+
+#define SHM_RINGS_SIZE GIB /* for the slots of all channels */
 
 #define SHM_MIN_SIZE MIB
 #define SHM_MAX_SIZE (4 * TIB)

@@ -1,5 +1,5 @@
 shm_library = static_library('shm',
-  'cpu-list.c', 'doorbell.c', 'fault.c', 'geometry.c', 'guard.c', 'layout.c', 'name.c',
+  'alarm.c', 'cpu-list.c', 'doorbell.c', 'fault.c', 'geometry.c', 'guard.c', 'layout.c', 'name.c',
   'packed.c', 'partial.c', 'site.c', 'slab.c', 'trace.c', 'view.c',
   dependencies: base,
   gnu_symbol_visibility: 'hidden')

@@ -139,12 +139,17 @@ void slab_put(const struct shm_view *view, const struct shm_object *object)
 bool slab_put_shared(const struct shm_view *view, uint32_t debug, uint32_t mark,
 		     struct shm_object *object)
 {
+	bool held = object->word & HOLDER_HELD;
 	/* An operator cannot put the object back into its constructed state. */
-	uint64_t freed = word_reset(object->word, debug ? HOLDER_DYING : HOLDER_FREE);
+	uint64_t freed = word_reset(object->word, held	  ? HOLDER_LENT
+						  : debug ? HOLDER_DYING
+							  : HOLDER_FREE);
 
 	if (!compare_swap(&view->words[object->index], &object->word, freed))
 		return false;
-	if (debug)
+	if (!held)
+		PROBE(libslub, free, object->offset);
+	if (held || debug)
 		doorbell_ask_sweep(view);
 	else
 		partial_mark(view, mark);

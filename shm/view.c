@@ -1,5 +1,6 @@
 #include "shm/view.h"
 
+#include "base/memcheck.h"
 #include "base/size.h"
 
 #include <errno.h>
@@ -38,7 +39,7 @@ static void *reserve_aligned(uint64_t size, uint64_t align)
 
 static bool map_over(char *at, uint64_t size, int fd)
 {
-	if (mmap(at, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd, 0) ==
+	if (mmap(at, size, sparse_protection(), MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd, 0) ==
 	    MAP_FAILED)
 		return false;
 	/* A core dump would otherwise fault in all of the sparse file. */
@@ -60,6 +61,9 @@ static void view_find_regions(struct shm_view *view, const struct shm_region *re
 	view->words = (void *)(control + regions[SHM_REGION_WORDS].offset);
 	view->sides = control + regions[SHM_REGION_SIDES].offset;
 	view->debug = (void *)(control + regions[SHM_REGION_DEBUG].offset);
+	view->holds = (void *)(control + regions[SHM_REGION_HOLDS].offset);
+	view->channels = (void *)(control + regions[SHM_REGION_CHANNELS].offset);
+	view->rings = control + regions[SHM_REGION_RINGS].offset;
 	view->cpus = control + regions[SHM_REGION_CPUS].offset;
 	view->limits = &view->header->limits;
 }

@@ -21,6 +21,9 @@ struct shm_view {
 	struct shm_mark_node *marks;
 	char *sides;
 	struct shm_debug *debug;
+	struct shm_holds *holds;
+	struct shm_channel *channels;
+	char *rings;
 	uint64_t control_size;
 	uint32_t arena_count;
 	uint32_t arena_shift;

@@ -11,15 +11,19 @@
  *            FREEING c  the one thread of c that won it; the daemon once c is dead
  *            OFFERED c  anyone, by CAS: c owns it, and a ref is out
  *            HEAP t     anyone, by CAS: it outlives every process; t tags the program that made it
+ *            SENT c     anyone, by CAS: c has queued it in a channel, or is about to (ring.h)
+ *            CHANNEL k  anyone, by CAS: it is queued in channel k
+ *            LENT n     anyone, by CAS: it has no owner, but may have readers, and n channels may
+ *                       have it queued for more (hold.h)
  *            DYING      the daemon: it has been freed, and the sweep is to finish that
  *            DAMAGED    the daemon: debugging has set it aside
  *            QUARANTINED t  the daemon: a DMA object whose owner was found dead at time t
  * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation and
- *            is OFFERED or HEAP. The generation rises whenever a word leaves those two kinds, and
- *            when its slab is retired. So a word with a given generation has one address, and a
- *            CAS that succeeds proves that the slab's descriptor, read before it, was the right
- *            one. The generation is never reset, for words are never used for anything else.
- * Order:     a store that lets another CPU act (FREE, OFFERED, HEAP) releases the object's
+ *            is shared: OFFERED, HEAP, SENT or CHANNEL. The generation rises whenever a word leaves
+ *            those kinds, and when its slab is retired. So a word with a given generation has one
+ *            address, and a CAS that succeeds proves that the slab's descriptor, read before it,
+ *            was the right one. The generation is never reset, for words have no other use.
+ * Order:     a store that lets another CPU act (FREE, or a shared kind) releases the object's
  *            contents, and whoever acts on it acquires.
  * Crash:     the word names the last holder. The sweep frees what names a dead client. */
 #pragma once
@@ -39,6 +43,9 @@ enum holder_kind {
 	HOLDER_DYING = 7,
 	HOLDER_DAMAGED = 8,
 	HOLDER_QUARANTINED = 9,
+	HOLDER_SENT = 10,
+	HOLDER_CHANNEL = 11,
+	HOLDER_LENT = 12,
 	HOLDER_KINDS,
 };
 
@@ -50,7 +57,8 @@ enum {
 	HOLDER_CLAIMED = 1 << 25, /* with FREEING: by a bulk free that may yet be undone */
 	HOLDER_NAME_PARITY = 1 << 24,
 	HOLDER_NAME_FLAGS = HOLDER_NAMING | HOLDER_CLAIMED | HOLDER_NAME_PARITY,
-	HOLDER_SPARE_FLAGS = 1 << 23,
+	HOLDER_SUSPECT = 1 << 26, /* with LENT (hold.h) */
+	HOLDER_HELD = 1 << 23,	  /* someone has held it since it was allocated */
 	HOLDER_ID_MASK = (1 << 23) - 1,
 };
 
@@ -105,10 +113,10 @@ static inline uint32_t word_holder(uint64_t word)
 	return holder_make(word_kind(word), word_id(word));
 }
 
-/* The same object in other hands. Only its being constructed carries over. */
+/* The same object in other hands. Only its being constructed or held carries over. */
 static inline uint64_t word_pass(uint64_t word, uint32_t holder)
 {
-	return (word & (WORD_GENERATION_MASK | HOLDER_CONSTRUCTED)) | holder;
+	return (word & (WORD_GENERATION_MASK | HOLDER_CONSTRUCTED | HOLDER_HELD)) | holder;
 }
 
 /* As word_pass(), and every ref and hint to it goes stale. */
@@ -125,7 +133,33 @@ static inline uint64_t word_reset(uint64_t word, enum holder_kind kind)
 
 static inline bool word_is_shared(uint64_t word)
 {
-	return word_kind(word) == HOLDER_OFFERED || word_kind(word) == HOLDER_HEAP;
+	const uint32_t kinds =
+		1 << HOLDER_OFFERED | 1 << HOLDER_HEAP | 1 << HOLDER_SENT | 1 << HOLDER_CHANNEL;
+
+	return kinds >> word_kind(word) & 1;
+}
+
+static inline bool word_is_queued(uint64_t word)
+{
+	return word_kind(word) == HOLDER_SENT || word_kind(word) == HOLDER_CHANNEL;
+}
+
+/* Whether its owner can free it with no regard to other processes. */
+static inline bool word_is_private(uint64_t word)
+{
+	return word_kind(word) == HOLDER_CLIENT && !(word & HOLDER_HELD);
+}
+
+/* The object has lost its owner, and no channel has it queued. */
+static inline uint64_t word_lend(uint64_t word)
+{
+	return word_renew(word & ~(uint64_t)HOLDER_HELD, holder_make(HOLDER_LENT, 0));
+}
+
+/* As word_pass(), from one shared kind to another, which a call to publish it may be watching. */
+static inline uint64_t word_share(uint64_t word, uint32_t holder)
+{
+	return word_pass(word, holder) | (word & HOLDER_NAME_FLAGS);
 }
 
 static inline bool word_names_client(uint64_t word)
@@ -141,7 +175,7 @@ static inline bool word_is_allocated(uint64_t word)
 /* Whether some process may rightly be using the object's bytes. */
 static inline bool word_is_in_use(uint64_t word)
 {
-	return word_is_allocated(word);
+	return word_is_allocated(word) || word_kind(word) == HOLDER_LENT;
 }
 
 static inline uint64_t ref_make(uint32_t index, uint64_t word)

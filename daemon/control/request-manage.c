@@ -194,3 +194,33 @@ int handle_free_object(struct requester *requester, const Slubd__Request *reques
 
 	return answer_output(&requester->answer, text, 0, failure);
 }
+
+int handle_channel_open(struct requester *requester, const Slubd__Request *request,
+			struct failure *failure)
+{
+	const Slubd__ChannelOpen *wanted = request->channel_open;
+	Slubd__ChannelId channel = SLUBD__CHANNEL_ID__INIT;
+	struct heap_channel_id id;
+	int error = heap_channel_open(requester->heap, name_from(wanted->name), wanted->capacity,
+				      &id, failure);
+
+	if (error)
+		return error;
+	channel.index = id.index;
+	channel.serial = id.serial;
+	answer_with(&requester->answer, CHANNEL, channel, &channel);
+	return 0;
+}
+
+int handle_channel_destroy(struct requester *requester, const Slubd__Request *request,
+			   struct failure *failure)
+{
+	const Slubd__ChannelId *channel = request->channel_destroy->channel;
+
+	if (!channel)
+		return fail(failure, -EINVAL, "the request names no channel");
+	heap_channel_destroy(requester->heap,
+			     (struct heap_channel_id){ channel->index, channel->serial });
+	answer_done(&requester->answer);
+	return 0;
+}

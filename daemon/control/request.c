@@ -24,6 +24,8 @@ static const struct request_kind {
 	[SLUBD__REQUEST__BODY_CACHE_LIMIT] = { handle_cache_limit, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CACHE_RESERVE] = { handle_cache_reserve, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CACHE_TUNE] = { handle_cache_tune, FOR_OPERATORS },
+	[SLUBD__REQUEST__BODY_CHANNEL_OPEN] = { handle_channel_open, FOR_OPERATORS },
+	[SLUBD__REQUEST__BODY_CHANNEL_DESTROY] = { handle_channel_destroy, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_SHRINK] = { handle_shrink, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CHECK] = { handle_check, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_RESIZE] = { handle_resize, FOR_OPERATORS },

@@ -1,7 +1,9 @@
 #include "base/clock.h"
 #include "daemon/heap/grant.h"
+#include "daemon/heap/promise.h"
 #include "daemon/heap/state.h"
 #include "shm/packed.h"
+#include "shm/ring.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -204,12 +206,45 @@ static bool node_step(const struct heap *heap, uint64_t number, struct findings 
 	return number + 1 < heap->pools.node_count;
 }
 
+/* Clients move both ends meanwhile, so each is compared with a later look at the other. */
+static bool ring_is_sound(const struct ring *ring)
+{
+	uint64_t head = load_ordered(&ring->shared->head);
+	uint64_t tail = load_ordered(&ring->shared->tail);
+
+	return head <= tail + 1 && tail <= load_ordered(&ring->shared->head) + ring->capacity;
+}
+
+static bool channel_step(const struct heap *heap, uint64_t number, struct findings *findings)
+{
+	const struct channel *channel = &heap->channels.all[number];
+	const struct ledger_channel *record = channel->destroyed ? NULL : channel->record;
+
+	if (number >= heap->channels.count)
+		return false;
+
+	const struct shm_channel *shared = &heap->view.channels[number];
+	struct ring ring =
+		record ? ring_at(&heap->view, (uint32_t)number, record->page, record->capacity)
+		       : (struct ring){ 0 };
+
+	if (load_relaxed(&shared->serial) != (record ? record->serial : 0) ||
+	    (record && (load_relaxed(&shared->capacity) != record->capacity ||
+			load_relaxed(&shared->page) != record->page || !ring_is_sound(&ring))))
+		found(findings, "the descriptor of channel %lu is damaged", number);
+	return number + 1 < heap->channels.count;
+}
+
 static bool word_is_sound(const struct heap *heap, uint64_t word)
 {
 	uint32_t flags = (uint32_t)word & ~word_holder(word) & ~(uint32_t)HOLDER_CONSTRUCTED;
 
 	if (word_is_shared(word))
 		flags &= ~(uint32_t)HOLDER_NAME_FLAGS;
+	if (word_is_allocated(word) || word_kind(word) == HOLDER_QUARANTINED)
+		flags &= ~(uint32_t)HOLDER_HELD;
+	if (word_kind(word) == HOLDER_LENT && word_id(word))
+		flags &= ~(uint32_t)HOLDER_SUSPECT;
 	if (word_kind(word) == HOLDER_FREEING)
 		flags &= ~(uint32_t)HOLDER_CLAIMED;
 	if (flags)
@@ -220,7 +255,11 @@ static bool word_is_sound(const struct heap *heap, uint64_t word)
 	case HOLDER_DAMAGED:
 		return !word_id(word);
 	case HOLDER_QUARANTINED:
+	case HOLDER_SENT:
+	case HOLDER_LENT:
 		return true;
+	case HOLDER_CHANNEL:
+		return ledger_is_used(&heap->ledger, LEDGER_CHANNELS, word_id(word));
 	case HOLDER_CPU:
 		return word_id(word) < heap->view.cpu_count;
 	case HOLDER_HEAP:
@@ -308,6 +347,11 @@ static void slab_check(const struct heap *heap, uint32_t id, struct findings *fi
 	}
 	if (!extents_are_sound(heap, id, &slab))
 		found(findings, "objects overlap in slab %u of cache %s", id, name);
+
+	const char *broken = slab_broken_promise(heap, id);
+
+	if (broken)
+		found(findings, "slab %u of cache %s %s", id, name, broken);
 	run_check(heap, id, slab.objects, name, findings);
 }
 
@@ -355,7 +399,7 @@ bool check_some(const struct heap *heap, struct check *check, int64_t deadline)
 {
 	/* Each checks one numbered item, and returns whether there are more. */
 	static bool (*const parts[])(const struct heap *, uint64_t, struct findings *) = {
-		header_step, cache_step, node_step, slab_step, free_pages_step,
+		header_step, cache_step, node_step, channel_step, slab_step, free_pages_step,
 	};
 
 	while (check->part < ARRAY_SIZE(parts)) {

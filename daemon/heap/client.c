@@ -169,6 +169,7 @@ static const struct ledger_client *client_record(struct heap *heap, uint32_t slo
 	ledger_set(&heap->ledger, LEDGER_CLIENT_SERIAL, serial);
 	ledger_commit(&heap->ledger, LEDGER_CLIENTS, slot, &record, LEDGER_LIVE);
 	memset(shared->open_caches, 0, sizeof(shared->open_caches));
+	memset(shared->open_channels, 0, sizeof(shared->open_channels));
 	store_relaxed(&shared->pid, (uint32_t)record.pid);
 	store_relaxed(&shared->failure.serial, 0);
 	quota_start(heap, slot);

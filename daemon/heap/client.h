@@ -17,6 +17,7 @@ struct client {
 	bool gone;    /* the watcher's report */
 	bool ended;
 	bool swept;
+	uint32_t holds; /* the objects in its table, at the last sweep */
 	uint64_t drawn; /* as the last walk began (quota.h) */
 };
 

@@ -166,6 +166,7 @@ static void walk_plan(struct heap *heap, struct sweep *sweep)
 			sweep->ended[slot / 64] |= bit64(slot);
 		}
 	}
+	channels_plan(heap, &sweep->queues);
 	memcpy(sweep->drained_caches, heap->cycle.stale_lists, sizeof(sweep->drained_caches));
 	memset(heap->cycle.stale_lists, 0, sizeof(heap->cycle.stale_lists));
 	memset(sweep->reaped_caches, 0, sizeof(sweep->reaped_caches));
@@ -204,23 +205,22 @@ static void walk_start(struct heap *heap)
 }
 
 /* A destroy that is going to fail changes nothing. */
-static bool cache_must_empty(const struct heap *heap, uint32_t cache, bool destroys_only)
+static bool cache_must_empty(const struct heap *heap, uint32_t cache)
 {
 	const struct heap_job *job;
 
 	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
 		if (job_empties(job, cache) &&
-		    (job->kind == HEAP_JOB_CACHE_DESTROY ? !cache_objects_out(heap, cache)
-							 : !destroys_only))
+		    (job->kind != HEAP_JOB_CACHE_DESTROY || !cache_objects_out(heap, cache)))
 			return true;
 	return false;
 }
 
+/* A destroy retires these by itself, all or none. */
 static bool slab_must_stay(const struct heap *heap, const struct ledger_slab *slab)
 {
-	return (heap->caches.all[slab->cache].shared.flags & SHM_CACHE_DMA ||
-		(slab->kept && reserve_surplus(heap, slab->cache) < slab->objects)) &&
-	       !cache_must_empty(heap, slab->cache, true);
+	return heap->caches.all[slab->cache].shared.flags & SHM_CACHE_DMA ||
+	       (slab->kept && reserve_surplus(heap, slab->cache) < slab->objects);
 }
 
 static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool tidies)
@@ -230,7 +230,7 @@ static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool t
 	struct pool *pool = heap_pool(heap, index, arena);
 	const struct tally *tally = &pool->tally;
 	bool idle = cycle->started_at - pool->changed_at >= IDLE_AFTER;
-	bool empties = tally->free_slabs && cache_must_empty(heap, index, false);
+	bool empties = tally->free_slabs && cache_must_empty(heap, index);
 	uint64_t kept = cache->min_partial;
 
 	if (index == SHM_LARGE_CACHE)
@@ -269,8 +269,10 @@ static void counts_adopt(struct heap *heap)
 		pool->tally = sweep->tallies[at];
 	}
 	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
-		if (sweep->attached[slot / 64] & bit64(slot) && client_live(heap, slot))
+		if (sweep->attached[slot / 64] & bit64(slot) && client_live(heap, slot)) {
 			quota_correct(heap, slot);
+			heap->clients.all[slot].holds = sweep->holds[slot];
+		}
 		if (sweep->ended[slot / 64] & bit64(slot)) {
 			client_swept(heap, slot);
 			deaths++;
@@ -296,7 +298,7 @@ static void walk_finish(void *context)
 	cycle->cost = cycle->sweep.cost + WAKING_COST;
 	cycle->retired_slabs = 0;
 	cycle->retired_bytes = 0;
-	cycle->unsettled = false;
+	cycle->unsettled = channels_swept(heap, &cycle->sweep.queues);
 	if (tidies)
 		cycle->tidied_at = cycle->started_at;
 	counts_adopt(heap);

@@ -110,6 +110,7 @@ void heap_free(struct heap *heap)
 	jobs_deinit(&heap->jobs);
 	arenas_deinit(&heap->arenas);
 	names_deinit(&heap->names);
+	channels_deinit(&heap->channels);
 	locks_deinit(heap);
 	sides_deinit(heap);
 	runs_deinit(heap);

@@ -99,6 +99,18 @@ struct heap_offer {
 int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer offer,
 		 struct failure *failure);
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure);
+
+struct heap_channel_id {
+	uint32_t index;
+	uint32_t serial;
+};
+
+/* A `capacity` of 0 only opens. */
+int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
+		      struct heap_channel_id *id, struct failure *failure);
+/* Does nothing if the channel has gone already. */
+void heap_channel_destroy(struct heap *heap, struct heap_channel_id id);
+
 int heap_resize(struct heap *heap, uint64_t size, struct failure *failure);
 
 struct heap_fault {

@@ -1,5 +1,5 @@
-/* Who has how much in which cache, as one walk counted it. An owner here is a client's slot, or a
- * program with its persistent objects. */
+/* Who has how much in which cache, as one walk counted it. An owner here is a client's slot, a
+ * program with its persistent objects, or one of two for objects that have neither. */
 #pragma once
 
 #include "shm/limits.h"
@@ -7,8 +7,10 @@
 #include <stddef.h>
 
 enum {
-	HOLDINGS_PROGRAMS = SHM_MAX_CLIENTS, /* plus a tag */
-	HOLDINGS_OWNERS = HOLDINGS_PROGRAMS + SHM_MAX_PROGRAMS + 1,
+	HOLDINGS_PROGRAMS = SHM_MAX_CLIENTS,			    /* plus a tag */
+	HOLDINGS_QUEUED = HOLDINGS_PROGRAMS + SHM_MAX_PROGRAMS + 1, /* in one channel */
+	HOLDINGS_LENT, /* broadcast, or freed and still held */
+	HOLDINGS_OWNERS,
 };
 
 struct holding {

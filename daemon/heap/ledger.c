@@ -26,6 +26,7 @@ static const uint64_t strides[LEDGER_TABLES] = {
 	[LEDGER_TUNINGS] = sizeof(struct ledger_tuning),
 	[LEDGER_SIDES] = sizeof(struct ledger_side),
 	[LEDGER_ALIASES] = sizeof(struct ledger_alias),
+	[LEDGER_CHANNELS] = sizeof(struct ledger_channel),
 };
 
 static uint32_t hash(uint64_t seed, const record_word *words, size_t count)
@@ -72,6 +73,7 @@ void ledger_lay_out(struct ledger_constants *constants)
 		[LEDGER_TUNINGS] = UINT64_C(2) * SHM_MAX_CACHES,
 		[LEDGER_SIDES] = regions[SHM_REGION_SLABS].count,
 		[LEDGER_ALIASES] = SHM_MAX_ALIASES,
+		[LEDGER_CHANNELS] = SHM_MAX_CHANNELS,
 	};
 	uint64_t end = TABLE_ALIGN;
 

@@ -30,6 +30,7 @@ enum ledger_table {
 	LEDGER_TUNINGS,
 	LEDGER_SIDES,
 	LEDGER_ALIASES,
+	LEDGER_CHANNELS,
 	LEDGER_TABLES,
 	LEDGER_TABLE_ROOM = 16,
 };
@@ -98,6 +99,17 @@ struct ledger_alias {
 	char name[SHM_CACHE_NAME_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_alias) == 192);
+
+/* It is pending once it has been destroyed (channel.h). */
+struct ledger_channel {
+	uint32_t seal;
+	uint32_t serial;
+	uint32_t capacity;
+	uint32_t page; /* of its ring */
+	uint32_t spare[12];
+	char name[SHM_OBJECT_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_channel) == 320);
 
 #define LEDGER_UNTUNED UINT32_MAX
 

@@ -12,6 +12,7 @@
 
 enum {
 	FREEZE_TRIES = 64,
+	SEIZE_TRIES = 64,
 	QUARANTINE_TICK_MS = 100,
 };
 
@@ -59,24 +60,13 @@ static struct guarded object_describe(const struct heap *heap, const struct shm_
 	return guard_describe(&heap->view, cache, slab, &object);
 }
 
-enum holder_kind reclaim_with_care(const struct heap *heap, uint32_t id, uint32_t index,
-				   uint32_t holder, bool for_dma)
+/* For a DYING word. */
+static enum holder_kind object_finish(const struct heap *heap, uint32_t id, uint32_t index)
 {
 	uint64_t *word = &heap->view.words[index];
-	uint64_t seen = load_acquire(word);
 	struct shm_slab slab;
 	struct shm_cache cache;
-	uint32_t next = holder_make(HOLDER_DYING, 0);
 
-	/* Its owner was not freeing it, so a device may still be writing to it. */
-	if (for_dma && heap->settings.dma_quarantine_ms && word_is_allocated(holder))
-		next = holder_make(HOLDER_QUARANTINED, quarantine_now());
-	do {
-		if (word_holder(seen) != word_holder(holder))
-			return word_kind(seen);
-	} while (!compare_swap(word, &seen, word_renew(seen & WORD_GENERATION_MASK, next)));
-	if (word_kind(next) == HOLDER_QUARANTINED)
-		return HOLDER_QUARANTINED;
 	if (!slab_pinned(heap, id, &slab, &cache) || index - slab.first_word >= slab.objects)
 		return HOLDER_DYING;
 
@@ -95,6 +85,49 @@ enum holder_kind reclaim_with_care(const struct heap *heap, uint32_t id, uint32_
 
 	store_release(word, word_pass(guarded.object.word, holder_make(kind, 0)));
 	return kind;
+}
+
+/* What a word whose holder is gone becomes. */
+static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
+{
+	/* Its owner was not freeing it, so a device may still be writing to it. */
+	if (reclaim->for_dma && reclaim->heap->settings.dma_quarantine_ms &&
+	    word_is_allocated(word) && word_kind(word) != HOLDER_CHANNEL)
+		return word_renew(word & ~(uint64_t)HOLDER_CONSTRUCTED,
+				  holder_make(HOLDER_QUARANTINED, quarantine_now()));
+	if (word & HOLDER_HELD)
+		return word_reset(word, HOLDER_LENT);
+	return word_reset(word, reclaim->debugged ? HOLDER_DYING : HOLDER_FREE);
+}
+
+/* Leaves the word's value in `*seen`, and returns whether that is this call's doing. */
+static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
+		       uint64_t *seen)
+{
+	for (int tries = 0; tries < SEIZE_TRIES && word_holder(*seen) == word_holder(holder);
+	     tries++) {
+		uint64_t next = word_successor(reclaim, *seen);
+
+		if (word_kind(holder) == HOLDER_LENT && held_by_anyone(reclaim->held, index))
+			return false;
+		if (compare_swap(&reclaim->heap->view.words[index], seen, next)) {
+			*seen = next;
+			return true;
+		}
+	}
+	return false;
+}
+
+enum holder_kind reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
+{
+	uint64_t seen = load_ordered(&reclaim->heap->view.words[index]);
+	bool seized = word_seize(reclaim, index, holder, &seen);
+
+	if (seized && word_kind(seen) == HOLDER_LENT)
+		seized = word_seize(reclaim, index, word_holder(seen), &seen);
+	return seized && word_kind(seen) == HOLDER_DYING
+		       ? object_finish(reclaim->heap, reclaim->id, index)
+		       : word_kind(seen);
 }
 
 static uint32_t frozen_slab_audit(const struct heap *heap, uint32_t id)

@@ -1,4 +1,4 @@
-/* The parts of the sweep that touch objects, and not only their words. They run in its thread.
+/* The parts of the sweep that go word by word, or touch objects too. They run in its thread.
  *
  * The event loop may retire a slab at any moment, and give its pages to another. So these first
  * make sure that the slab must stay, by a word that is not FREE or by a freeze, and only then
@@ -8,12 +8,20 @@
 #include "shm/word.h"
 
 struct heap;
+struct held;
 
-/* Frees word `index` of slab `id` if it still has `holder`, which is a dead client's, DYING, or
- * past its quarantine.
+/* A slab that has words to reclaim. */
+struct reclaim {
+	const struct heap *heap;
+	struct held *held;
+	uint32_t id;
+	bool debugged;
+	bool for_dma;
+};
+
+/* Frees word `index` if it still has `holder`, who is gone, and nobody holds the object.
  * Returns the kind that the word has afterwards. */
-enum holder_kind reclaim_with_care(const struct heap *heap, uint32_t id, uint32_t index,
-				   uint32_t holder, bool for_dma);
+enum holder_kind reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder);
 
 bool quarantine_is_over(const struct heap *heap, uint32_t holder);
 

@@ -265,7 +265,7 @@ static int heap_load(struct heap *heap, struct failure *failure)
 
 	int (*const loads[])(struct heap *, struct failure *) = {
 		tunings_load, caches_load, aliases_load, pools_load, runs_load,
-		sides_load,   slabs_load,  clients_load, names_load,
+		sides_load,   slabs_load,  clients_load, names_load, channels_load,
 	};
 
 	for (size_t at = 0; !error && at < ARRAY_SIZE(loads); at++)
@@ -289,8 +289,8 @@ static int header_restore(struct heap *heap)
 int heap_recover(struct heap *heap, struct failure *failure)
 {
 	int (*const restores[])(struct heap *) = {
-		header_restore, faults_restore, caches_restore, pools_restore,
-		runs_restore,	sides_restore,	slabs_restore,	clients_restore,
+		header_restore, faults_restore, caches_restore,	 pools_restore,	   runs_restore,
+		sides_restore,	slabs_restore,	clients_restore, channels_restore,
 	};
 	int error = heap_load(heap, failure);
 

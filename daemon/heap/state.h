@@ -9,6 +9,7 @@
 #include "daemon/heap/arena.h"
 #include "daemon/heap/bell.h"
 #include "daemon/heap/cache.h"
+#include "daemon/heap/channel.h"
 #include "daemon/heap/client.h"
 #include "daemon/heap/cycle.h"
 #include "daemon/heap/fault.h"
@@ -51,6 +52,7 @@ struct heap {
 	struct locks locks;
 	struct clients clients;
 	struct names names;
+	struct channels channels;
 	struct jobs jobs;
 	struct cycle cycle;
 	struct bell bell;

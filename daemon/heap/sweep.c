@@ -41,20 +41,14 @@ static bool client_is_dead(const struct sweep *sweep, uint32_t holder)
 	return word_id(load_relaxed(&client->owner)) != word_id(holder);
 }
 
-/* Frees those of the words that still have `holder`, which will not write to them. */
+/* Frees those of the words that still have `holder`, which nobody else may write. */
 static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder)
 {
 	for (uint64_t *word = words; word < words + count; word++) {
 		uint64_t seen = load_acquire(word);
 
-		if ((uint32_t)seen != holder)
-			continue;
-		if (word_kind(holder) != HOLDER_OFFERED)
+		if ((uint32_t)seen == holder)
 			store_release(word, word_reset(seen, HOLDER_FREE));
-		/* Only a change of flags can leave it the dead client's. */
-		else if (!compare_swap(word, &seen, word_reset(seen, HOLDER_FREE)) &&
-			 word_holder(seen) == word_holder(holder))
-			compare_swap(word, &seen, word_reset(seen, HOLDER_FREE));
 	}
 }
 
@@ -77,23 +71,55 @@ static uint32_t program_owner(const struct sweep *sweep, uint32_t tag)
 	       (tag <= ledger_get(&sweep->heap->ledger, LEDGER_PROGRAMS) ? tag : 0);
 }
 
-static void stretch_reclaim(const struct sweep *sweep, struct visit *visit, uint32_t first,
+static void object_reclaim(struct sweep *sweep, struct visit *visit, uint32_t number,
+			   uint32_t holder)
+{
+	struct reclaim reclaim = { sweep->heap, &sweep->held, visit->id, visit->debug,
+				   visit->for_dma };
+	enum holder_kind kind = reclaim_word(&reclaim, visit->first_word + number, holder);
+
+	visit->reclaimed |= kind != HOLDER_LENT;
+	visit->free += kind == HOLDER_FREE;
+	visit->damaged += kind == HOLDER_DAMAGED;
+	visit->quarantined += kind == HOLDER_QUARANTINED;
+	if (kind == HOLDER_LENT)
+		stretch_count(sweep, visit, number, 1, HOLDINGS_LENT);
+}
+
+static void stretch_reclaim(struct sweep *sweep, struct visit *visit, uint32_t first,
 			    uint32_t count, uint32_t holder)
 {
-	PROBE(slubd, reclaim, visit->slab.cache, word_id(holder), count);
-	visit->reclaimed = true;
-	if (!visit->debug && !visit->for_dma) {
-		words_reclaim(visit->words + first, count, holder);
-		visit->free += count;
+	bool lent = word_kind(holder) == HOLDER_LENT;
+
+	if (!lent)
+		PROBE(slubd, reclaim, visit->slab.cache,
+		      word_names_client(holder) ? word_id(holder) : 0, count);
+	if (visit->debug || visit->for_dma || lent || holder & HOLDER_HELD ||
+	    word_is_shared(holder)) {
+		for (uint32_t number = first; number < first + count; number++)
+			object_reclaim(sweep, visit, number, holder);
 		return;
 	}
-	for (uint32_t number = first; number < first + count; number++) {
-		enum holder_kind kind = reclaim_with_care(
-			sweep->heap, visit->id, visit->first_word + number, holder, visit->for_dma);
+	words_reclaim(visit->words + first, count, holder);
+	visit->reclaimed = true;
+	visit->free += count;
+}
 
-		visit->free += kind == HOLDER_FREE;
-		visit->damaged += kind == HOLDER_DAMAGED;
-		visit->quarantined += kind == HOLDER_QUARANTINED;
+/* Whether the walk is to free words with this holder, once nobody holds them. */
+static bool holder_is_gone(const struct sweep *sweep, uint32_t holder)
+{
+	switch (word_kind(holder)) {
+	case HOLDER_DYING:
+		return true;
+	case HOLDER_LENT:
+		return !word_id(holder);
+	case HOLDER_QUARANTINED:
+		return quarantine_is_over(sweep->heap, holder);
+	case HOLDER_CHANNEL:
+		return queue_is_destroyed(&sweep->queues, word_id(holder));
+	default:
+		return (word_names_client(holder) || word_kind(holder) == HOLDER_SENT) &&
+		       client_is_dead(sweep, holder);
 	}
 }
 
@@ -122,12 +148,14 @@ static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t fir
 		stretch_count(sweep, visit, first, count, program_owner(sweep, word_id(holder)));
 	} else if (word_kind(holder) == HOLDER_DAMAGED) {
 		stretch_pardon(sweep, visit, first, count, holder);
-	} else if (word_kind(holder) == HOLDER_QUARANTINED &&
-		   !quarantine_is_over(sweep->heap, holder)) {
-		visit->quarantined += count;
-	} else if (word_kind(holder) == HOLDER_DYING || word_kind(holder) == HOLDER_QUARANTINED ||
-		   (word_names_client(holder) && client_is_dead(sweep, holder))) {
+	} else if (holder_is_gone(sweep, holder)) {
 		stretch_reclaim(sweep, visit, first, count, holder);
+	} else if (word_kind(holder) == HOLDER_QUARANTINED) {
+		visit->quarantined += count;
+	} else if (word_is_queued(holder)) {
+		stretch_count(sweep, visit, first, count, HOLDINGS_QUEUED);
+	} else if (word_kind(holder) == HOLDER_LENT) {
+		stretch_count(sweep, visit, first, count, HOLDINGS_LENT);
 	} else if (word_names_client(holder)) {
 		stretch_count(sweep, visit, first, count, word_id(holder) % SHM_MAX_CLIENTS);
 	}
@@ -267,12 +295,41 @@ static void sweep_reset(struct sweep *sweep)
 			sweep->ended[slot / 64] |= bit64(slot);
 }
 
+static void broadcasts_suspect(struct sweep *sweep)
+{
+	const uint64_t *shared = sweep->heap->view.header->broadcast_caches;
+	uint64_t caches[SHM_MAX_CACHES / 64];
+	uint64_t any = 0;
+	struct visit visit;
+
+	for (size_t at = 0; at < ARRAY_SIZE(caches); at++)
+		any |= caches[at] = load_ordered(&shared[at]);
+	for (uint32_t id = 1; any && id < sweep->slab_count; id++)
+		if (visit_begin(sweep, id, &visit) &&
+		    caches[visit.slab.cache / 64] & bit64(visit.slab.cache))
+			held_suspect(&sweep->held, visit.first_word, visit.slab.objects);
+}
+
+/* Brings the words into line with the tables of holds and the rings, for the walk to act on. */
+static void sweep_prepare(struct sweep *sweep)
+{
+	for (uint32_t slot = 0; slot < sweep->client_count; slot++) {
+		if (sweep->ended[slot / 64] & bit64(slot))
+			held_forget(&sweep->held, slot);
+		sweep->holds[slot] = (uint16_t)held_count(&sweep->held, slot);
+	}
+	broadcasts_suspect(sweep);
+	queues_survey(sweep->heap, &sweep->queues);
+	held_convict(&sweep->held);
+}
+
 void sweep_run(struct sweep *sweep)
 {
 	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
 	struct visit visit;
 
 	sweep_reset(sweep);
+	sweep_prepare(sweep);
 	for (uint32_t id = 1; id < sweep->slab_count && !load_relaxed(&sweep->cancelled); id++) {
 		if (!visit_begin(sweep, id, &visit))
 			continue;
@@ -304,6 +361,7 @@ static uint64_t tallies_bytes(const struct sweep *sweep)
 int sweep_init(struct sweep *sweep, const struct heap *heap)
 {
 	sweep->heap = heap;
+	sweep->held.heap = heap;
 	sweep->tallies = sparse_new(tallies_bytes(sweep));
 	sweep->free_slabs.all = sparse_new(slabs_bytes(sweep));
 	sweep->draining.all = sparse_new(slabs_bytes(sweep));
@@ -320,6 +378,7 @@ void sweep_deinit(struct sweep *sweep)
 		return;
 	sparse_free(sweep->tallies, tallies_bytes(sweep));
 	holdings_deinit(&sweep->holdings);
+	held_deinit(&sweep->held);
 	sparse_free(sweep->free_slabs.all, slabs_bytes(sweep));
 	sparse_free(sweep->draining.all, slabs_bytes(sweep));
 }

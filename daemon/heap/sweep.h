@@ -12,8 +12,10 @@
 #pragma once
 
 #include "daemon/heap/drain.h"
+#include "daemon/heap/held.h"
 #include "daemon/heap/holdings.h"
 #include "daemon/heap/ledger.h"
+#include "daemon/heap/queued.h"
 
 struct heap;
 
@@ -59,12 +61,15 @@ struct sweep {
 	/* What it found. */
 	struct tally *tallies; /* as the pools */
 	struct holdings holdings;
+	struct queue_survey queues;
+	uint16_t holds[SHM_MAX_CLIENTS]; /* of each attached client */
 	struct swept_slabs free_slabs;
 	struct drain drain;
 	uint64_t damage; /* the objects that failed their audit */
 	int64_t cost;	 /* CPU time */
 
 	struct swept_slabs draining;
+	struct held held;
 };
 
 int sweep_init(struct sweep *sweep, const struct heap *heap);

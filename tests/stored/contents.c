@@ -10,6 +10,7 @@ enum {
 	ITEMS = 120,
 	NAMED_EVERY = 3,
 	ORPHANS = 40,
+	CAPACITY = 5,
 	EMPTY_CACHE_SIZE = 100,
 	EMPTY_CACHE_LIMIT = 77,
 };
@@ -88,6 +89,26 @@ static void item_write(slub_heap *heap, struct root *root, unsigned item)
 		assert_ok(slub_publish(heap, item_name(item), object));
 }
 
+/* The writer dies with a hold on a freed object, a share, and a destroyed channel open. */
+static void channels_write(slub_heap *heap)
+{
+	struct slub_delivery both[] = {
+		{ .channel = got(slub_channel_open(heap, "left", CAPACITY)) },
+		{ .channel = got(slub_channel_open(heap, "right", CAPACITY)) }
+	};
+	slub_channel *destroyed = got(slub_channel_open(heap, "destroyed", 1));
+	void *held = got(slub_alloc(heap, 64, 0));
+
+	got(slub_hold(heap, got(slub_ref_of(heap, held))));
+	assert_ok(slub_free(heap, held));
+	assert_ok(slub_broadcast(heap, stamped_new(heap, 64, 0, 1), 64, both, 2));
+	got(slub_receive(both[0].channel, NULL, 0));
+	assert_ok(slub_send(both[1].channel, stamped_new(heap, 200, 0, 2), 150, 0));
+	assert_ok(slub_channel_shutdown(both[1].channel));
+	got(slub_channel_open(heap, "destroyed", 0));
+	assert_ok(slub_channel_destroy(destroyed));
+}
+
 static void contents_write(const struct slubd *slubd)
 {
 	slub_heap *heap = slubd_connect(slubd);
@@ -118,6 +139,7 @@ static void contents_write(const struct slubd *slubd)
 	assert_ok(slub_free(heap, got(slub_cache_alloc(destroyed, 0))));
 	assert_ok(slub_cache_destroy(destroyed));
 	assert_ok(slub_publish(heap, ROOT_NAME, root));
+	channels_write(heap);
 	for (unsigned nth = 0; nth < 2; nth++) {
 		cpu_pin(nth);
 		cpu_list_await(slubd, heap, "kmalloc-64", 64);
@@ -191,9 +213,32 @@ static void caches_verify(const struct slubd *slubd, slub_heap *heap)
 	assert_null(slubd_cache(slubd, "destroyed"));
 }
 
+static void channels_consume(slub_heap *heap)
+{
+	slub_channel *right = got(slub_channel_open(heap, "right", CAPACITY));
+	const size_t lengths[] = { 64, 150 };
+
+	for (size_t at = 0; at < ARRAY_SIZE(lengths); at++) {
+		size_t length;
+		void *object = got(slub_receive(right, &length, 0));
+
+		assert_int_equal(length, lengths[at]);
+		assert_true(stamp_holds(object, length, at + 1));
+		assert_ok(slub_free(heap, object));
+	}
+	assert_fails(slub_receive(right, NULL, 0), EPIPE, "shut down");
+	assert_fails(slub_receive(got(slub_channel_open(heap, "left", 0)), NULL, 0), EAGAIN,
+		     "empty");
+	assert_fails(slub_channel_open(heap, "destroyed", 0), ENOENT, "no channel");
+}
+
 void contents_consume(const struct slubd *slubd)
 {
 	slub_heap *heap = slubd_connect(slubd);
+
+	assert_check_passes(slubd);
+	channels_consume(heap);
+
 	uint64_t active = slubd_active_bytes(slubd);
 	struct root *root = got(slub_peek(heap, got(slub_lookup(heap, ROOT_NAME))));
 

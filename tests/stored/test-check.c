@@ -122,7 +122,8 @@ static void test_damaged_word_is_found(void)
 		holder_make(HOLDER_FREE, 1),
 		holder_make(HOLDER_CPU, SHM_MAX_CPUS),
 		holder_make(HOLDER_HEAP, HOLDER_ID_MASK),
-		(uint32_t)*word | HOLDER_SPARE_FLAGS,
+		holder_make(HOLDER_FREE, 0) | HOLDER_HELD,
+		holder_make(HOLDER_CHANNEL, SHM_MAX_CHANNELS - 1),
 	};
 	const char *finding = text_format("slab %u of cache " CACHE
 					  " has 1 damaged state words, the first that of object %u",

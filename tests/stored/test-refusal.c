@@ -252,6 +252,7 @@ static void test_flipped_bit_in_any_kind_of_record_is_refused(void)
 		[LEDGER_LEAVES] = "leaf",      [LEDGER_RUNS] = "run",
 		[LEDGER_SLABS] = "slab",       [LEDGER_TUNINGS] = "tuning",
 		[LEDGER_SIDES] = "side room",  [LEDGER_ALIASES] = "alias",
+		[LEDGER_CHANNELS] = "channel",
 	};
 	struct slubd *slubd = stored_new();
 	AUTO_CLOSE int fd = file_open(slubd, LEDGER);

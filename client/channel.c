@@ -1,0 +1,165 @@
+/* Opening and ending channels. */
+#include "client/channel.h"
+
+#include "client/channel-watch.h"
+#include "client/rpc.h"
+#include "shm/name.h"
+
+#include <string.h>
+
+static uint64_t *open_bits(const struct slub_heap *heap, uint32_t index)
+{
+	return &view_client(&heap->view, heap->process.owner)->open_channels[index / 64];
+}
+
+static void channel_pin(const struct slub_channel *channel)
+{
+	fetch_or(open_bits(channel->heap, channel->index), bit64(channel->index));
+}
+
+void channels_reopen(struct slub_heap *heap)
+{
+	pthread_mutex_lock(&heap->process.channels_mutex);
+	for (const struct slub_channel *channel = heap->channels; channel; channel = channel->next)
+		if (channel_exists(channel))
+			channel_pin(channel);
+	pthread_mutex_unlock(&heap->process.channels_mutex);
+}
+
+void channels_forget(struct slub_heap *heap)
+{
+	while (heap->channels) {
+		struct slub_channel *channel = heap->channels;
+
+		heap->channels = channel->next;
+		channel_watch_stop(channel);
+		free(channel);
+	}
+}
+
+/* Each change to the list is one store, so a child forked at any moment finds it whole. */
+static void channel_link(struct slub_channel *channel)
+{
+	struct slub_heap *heap = channel->heap;
+	const struct shm_channel *shared = &heap->view.channels[channel->index];
+
+	pthread_mutex_lock(&heap->process.channels_mutex);
+	channel_pin(channel);
+	channel->ring = ring_at(&heap->view, channel->index, load_ordered(&shared->page),
+				load_ordered(&shared->capacity));
+	channel->next = heap->channels;
+	store_release(&heap->channels, channel);
+	pthread_mutex_unlock(&heap->process.channels_mutex);
+}
+
+void slub_channel_close(slub_channel *channel)
+{
+	if (!channel)
+		return;
+
+	struct slub_heap *heap = channel->heap;
+	bool still_open = false;
+
+	channel_watch_stop(channel);
+	pthread_mutex_lock(&heap->process.channels_mutex);
+	for (struct slub_channel **link = &heap->channels; *link;) {
+		if (*link == channel) {
+			store_release(link, channel->next);
+			continue;
+		}
+		still_open |= (*link)->index == channel->index;
+		link = &(*link)->next;
+	}
+	if (!still_open && identity_holder(heap))
+		fetch_and(open_bits(heap, channel->index), ~bit64(channel->index));
+	pthread_mutex_unlock(&heap->process.channels_mutex);
+	free(channel);
+}
+
+static int channel_open(slub_heap *heap, Slubd__ChannelOpen *open, slub_channel **channelp)
+{
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	request.body_case = SLUBD__REQUEST__BODY_CHANNEL_OPEN;
+	request.channel_open = open;
+
+	int error = rpc_call(heap, &request, SLUBD__REPLY__BODY_CHANNEL, &reply, NULL);
+
+	if (error)
+		return error;
+
+	struct slub_channel *channel = malloc(sizeof(*channel));
+
+	if (!channel)
+		return error_note(-ENOMEM, "no memory is left for a channel's handle");
+	*channel = (struct slub_channel){ .heap = heap,
+					  .index = reply->channel->index % SHM_MAX_CHANNELS,
+					  .serial = reply->channel->serial };
+	channel_link(channel);
+	*channelp = channel;
+	return 0;
+}
+
+slub_channel *slub_channel_open(slub_heap *heap, const char *name, size_t capacity)
+{
+	Slubd__ChannelOpen open = SLUBD__CHANNEL_OPEN__INIT;
+	struct slub_channel *channel = NULL;
+	struct failure failure;
+
+	if (!heap || !name)
+		return null_with(heap ? error_no_name() : error_no_heap());
+	if (!RING_SUPPORTED)
+		return null_with(error_note(-ENOSYS, "channels need a compare-and-swap of 16 "
+						     "bytes, which this architecture lacks"));
+	open.name = (ProtobufCBinaryData){ strnlen(name, SHM_OBJECT_NAME_SIZE), (uint8_t *)name };
+	open.capacity = capacity;
+	if (name_check_object(name, open.name.len, &failure))
+		return null_with(error_copy(-EINVAL, &failure));
+
+	int error = identity_ensure(heap, 0) ?: channel_open(heap, &open, &channel);
+
+	return error ? null_with(error) : channel;
+}
+
+int slub_channel_shutdown(slub_channel *channel)
+{
+	struct ring_vacancy vacancy;
+	int error = channel_enter(channel, 0);
+
+	if (error)
+		return error;
+	while (channel_exists(channel) && ring_back(&channel->ring, &vacancy))
+		ring_fill(&channel->ring, &vacancy, 0, 0);
+	/* Also for a caller that died between these two steps. */
+	alarm_ring(&channel->ring.shared->arrivals);
+	alarm_ring(&channel->ring.shared->departures);
+	return 0;
+}
+
+int slub_channel_destroy(slub_channel *channel)
+{
+	Slubd__ChannelId id = SLUBD__CHANNEL_ID__INIT;
+	Slubd__ChannelDestroy destroy = SLUBD__CHANNEL_DESTROY__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	int error = channel_enter(channel, 0);
+
+	if (error)
+		return error;
+
+	bool existed = channel_exists(channel);
+
+	id.index = channel->index;
+	id.serial = channel->serial;
+	destroy.channel = &id;
+	request.body_case = SLUBD__REQUEST__BODY_CHANNEL_DESTROY;
+	request.channel_destroy = &destroy;
+	error = rpc_call(channel->heap, &request, SLUBD__REPLY__BODY__NOT_SET, &reply, NULL);
+	if (error)
+		return error;
+	if (existed)
+		channel_drain(channel);
+	slub_channel_close(channel);
+	return 0;
+}

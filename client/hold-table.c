@@ -1,0 +1,111 @@
+#include "client/hold-table.h"
+
+#include "client/error.h"
+
+#include <sys/mman.h>
+
+#define KEY_MASK (~(uint64_t)HOLD_COUNT_MASK)
+
+static uint32_t own_slot(const struct slub_heap *heap)
+{
+	return heap->process.owner % SHM_MAX_CLIENTS;
+}
+
+/* A hold must not wait for the daemon, so the client backs these pages itself. The call makes a
+ * shortage an error, and not SIGBUS; a kernel that lacks it says EINVAL. */
+static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
+{
+	const struct shm_view *view = &heap->view;
+	uint32_t slot = own_slot(heap);
+	struct shm_client *client = &view->clients[slot];
+
+	if (pages == SHM_HOLD_PAGES) {
+		store_ordered(&client->holds_spilled, 1);
+		return 0;
+	}
+
+	int saved = errno;
+	bool backed = madvise(&view->holds[slot], (size_t)(pages + 1) * SHM_PAGE_SIZE,
+			      MADV_POPULATE_WRITE) == 0 ||
+		      errno == EINVAL;
+
+	errno = saved;
+	if (!backed)
+		return error_note(-ENOMEM, "no memory is left for this process's table of holds");
+	fetch_or(&view->header->holders[slot / 64], bit64(slot));
+	compare_swap(&client->hold_pages, &pages, pages + 1);
+	return 0;
+}
+
+/* An entry with `key` that can count one more, else an unused one. */
+static uint64_t *entry_choose(struct hold_search search, uint64_t key)
+{
+	uint64_t *entry = hold_find(search, KEY_MASK, key);
+
+	return entry && load_relaxed(entry) != (key | HOLD_COUNT_MASK)
+		       ? entry
+		       : hold_find(search, UINT64_MAX, 0);
+}
+
+int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry)
+{
+	for (;;) {
+		struct hold_search search =
+			hold_search(&heap->view, own_slot(heap), hold_index(key));
+
+		*entry = entry_choose(search, key);
+		if (likely(*entry)) {
+			uint64_t seen = load_relaxed(*entry);
+
+			if ((!seen ||
+			     ((seen & KEY_MASK) == key && seen != (key | HOLD_COUNT_MASK))) &&
+			    compare_swap(*entry, &seen, (seen | key) + 1))
+				return 0;
+			continue;
+		}
+		if (search.pages == SHM_HOLD_PAGES && search.end_set - search.first_set > 1)
+			return error_note(
+				-ENOBUFS,
+				"this process holds its limit of 16,384 objects; release some");
+
+		int error = table_grow(heap, search.pages);
+
+		if (error)
+			return error;
+	}
+}
+
+/* Threads that add one key at once may get an entry each, and remove each other's. A search can
+ * then miss the key, but only if a removal began during it. */
+static uint64_t *entry_find(struct slub_heap *heap, uint64_t key)
+{
+	for (;;) {
+		uint64_t removals = load_ordered(&heap->process.hold_removals);
+		uint64_t *entry = hold_find(
+			hold_search(&heap->view, own_slot(heap), hold_index(key)), KEY_MASK, key);
+
+		if (likely(entry) || load_ordered(&heap->process.hold_removals) == removals)
+			return entry;
+	}
+}
+
+bool hold_table_remove(struct slub_heap *heap, uint64_t key, uint64_t *entry)
+{
+	while (entry || (entry = entry_find(heap, key))) {
+		uint64_t seen = load_ordered(entry);
+
+		if ((seen & KEY_MASK) != key) {
+			entry = NULL;
+			continue;
+		}
+		__atomic_add_fetch(&heap->process.hold_removals, 1, __ATOMIC_SEQ_CST);
+		if (compare_swap(entry, &seen, seen == key + 1 ? 0 : seen - 1))
+			return true;
+	}
+	return false;
+}
+
+bool hold_table_has(struct slub_heap *heap, uint64_t key)
+{
+	return entry_find(heap, key);
+}

@@ -1,0 +1,110 @@
+#include "daemon/heap/state.h"
+#include "shm/hold.h"
+
+#include <string.h>
+
+enum {
+	FIRST_SUSPECT_ROOM = 256,
+};
+
+/* Returns how many of the first `pages` of the slot's table are safe to touch. */
+static uint32_t table_back(struct held *held, uint32_t slot, uint32_t pages)
+{
+	const struct metadata_table *tables = &held->heap->regions[SHM_REGION_HOLDS];
+	uint32_t backed = held->backed_pages[slot];
+
+	pages = MIN(pages, SHM_HOLD_PAGES);
+	if (pages > backed &&
+	    !metadata_back(&held->metadata, tables->fd,
+			   tables->region.offset + slot * tables->region.stride +
+				   (uint64_t)backed * SHM_PAGE_SIZE,
+			   (uint64_t)(pages - backed) * SHM_PAGE_SIZE, METADATA_ANY_NODE))
+		held->backed_pages[slot] = (uint8_t)pages;
+	return MIN(pages, held->backed_pages[slot]);
+}
+
+static uint32_t table_pages(struct held *held, uint32_t slot)
+{
+	return table_back(held, slot, load_ordered(&held->heap->view.clients[slot].hold_pages));
+}
+
+/* The count of pages goes last, so that the next daemon can do it all again. */
+void held_forget(struct held *held, uint32_t slot)
+{
+	const struct shm_view *view = &held->heap->view;
+
+	if (load_ordered(&view->header->holders[slot / 64]) & bit64(slot))
+		fetch_and(&view->header->holders[slot / 64], ~bit64(slot));
+	memset(&view->holds[slot], 0, (size_t)table_pages(held, slot) * SHM_PAGE_SIZE);
+	store_ordered(&view->clients[slot].holds_spilled, 0);
+	store_ordered(&view->clients[slot].hold_pages, 0);
+}
+
+uint32_t held_count(struct held *held, uint32_t slot)
+{
+	const uint64_t *entries = held->heap->view.holds[slot].entries[0][0];
+	uint32_t count = 0;
+
+	for (size_t at = table_pages(held, slot) * (SHM_PAGE_SIZE / sizeof(*entries)); at--;)
+		count += load_relaxed(&entries[at]) != 0;
+	return count;
+}
+
+bool held_by_anyone(struct held *held, uint32_t index)
+{
+	const struct shm_view *view = &held->heap->view;
+
+	for (uint32_t slot = holder_next(view, 0); slot < SHM_MAX_CLIENTS;
+	     slot = holder_next(view, slot + 1)) {
+		struct hold_search search = hold_search(view, slot, index);
+
+		if (table_back(held, slot, search.pages) < search.pages ||
+		    hold_names(search, index))
+			return true;
+	}
+	return false;
+}
+
+/* Without memory, a later sweep gets to it. */
+static void suspect_add(struct held *held, uint32_t index)
+{
+	if (held->suspect_count == held->suspect_room) {
+		size_t room = MAX(2 * held->suspect_room, FIRST_SUSPECT_ROOM);
+		uint32_t *suspects = reallocarray(held->suspects, room, sizeof(*suspects));
+
+		if (!suspects)
+			return;
+		held->suspects = suspects;
+		held->suspect_room = room;
+	}
+	held->suspects[held->suspect_count++] = index;
+}
+
+void held_suspect(struct held *held, uint32_t first, uint32_t count)
+{
+	for (uint32_t index = first; index < first + count; index++) {
+		uint64_t *word = &held->heap->view.words[index];
+		uint64_t seen = load_relaxed(word);
+
+		if (word_kind(seen) == HOLDER_LENT && word_id(seen) &&
+		    compare_swap(word, &seen, seen | HOLDER_SUSPECT) &&
+		    !held_by_anyone(held, index))
+			suspect_add(held, index);
+	}
+}
+
+void held_convict(struct held *held)
+{
+	while (held->suspect_count) {
+		uint64_t *word = &held->heap->view.words[held->suspects[--held->suspect_count]];
+		uint64_t seen = load_ordered(word);
+
+		if (word_kind(seen) == HOLDER_LENT && seen & HOLDER_SUSPECT)
+			compare_swap(word, &seen, word_lend(seen));
+	}
+}
+
+void held_deinit(struct held *held)
+{
+	free(held->suspects);
+}

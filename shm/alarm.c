@@ -1,0 +1,23 @@
+#include "shm/alarm.h"
+
+#include <errno.h>
+#include <linux/futex.h>
+#include <sys/syscall.h>
+
+void alarm_sleep(uint32_t *alarm, uint32_t set, int64_t longest)
+{
+	struct timespec timeout = clock_timespec(MIN(longest, ALARM_LONGEST_SLEEP));
+	int saved = errno;
+
+	syscall(SYS_futex, alarm, FUTEX_WAIT, set, &timeout, NULL, 0);
+	errno = saved;
+}
+
+void alarm_wake(uint32_t *alarm, uint32_t seen)
+{
+	int saved = errno;
+
+	if (compare_swap(alarm, &seen, seen + 1))
+		syscall(SYS_futex, alarm, FUTEX_WAKE, INT32_MAX, NULL, NULL, 0);
+	errno = saved;
+}

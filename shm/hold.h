@@ -1,0 +1,100 @@
+/* Holds: each client's table of the objects that it reads, but need not own.
+ *
+ * Theory: they are hazard pointers.
+ * Invariant: a word leaves LENT 0 only by a CAS from a value that was read before a search of every
+ *            live table failed to find its index. Each way into LENT 0 raises the generation.
+ * Holding:   add an entry; then see that the ref is good, with HELD set or by the CAS that sets it.
+ * Freeing:   HELD stays with the object, and turns its free into a CAS to LENT 0. Whoever does
+ *            that, or removes an entry, then searches, and frees the object if nobody is found.
+ * Broadcast: the sender adds an entry, called a share, and makes the word LENT 0. For each channel
+ *            it adds 1 to the word, then queues the ref. A receiver adds a share, sees that the
+ *            word still has the generation, wins the message by moving the ring's head, and only
+ *            then subtracts 1.
+ * Order:     every access to a table, and to the word after one, is sequentially consistent. So of
+ *            a holder and a freer, or of two who let go, at least one sees the other.
+ * Crash:     the sweep empties a dead client's table, then searches for each LENT 0 word. A death
+ *            can leave the n of LENT n too high, never too low. So the sweep sets SUSPECT, which
+ *            each change of n clears; sees that no table has the index, which rules out a sender in
+ *            mid-call; and clears the flag of each word that a ring names. A word that still has
+ *            it becomes LENT 0.
+ *
+ * An entry is index:32 | tag:17 | count:15, and 0 when unused. It never moves, and lies in the same
+ * set of any page in use, unless the table has spilled for lack of room there. */
+#pragma once
+
+#include "shm/view.h"
+
+enum {
+	HOLD_COUNT_MASK = (1 << 15) - 1,
+	HOLD_SHARE = 1 << 15,
+	HOLD_GENERATION_SHIFT = 16,
+};
+
+/* A key is an entry without its count. Part of the generation tells most wrong refs apart. */
+static inline uint64_t hold_key(uint64_t ref)
+{
+	return (uint64_t)ref_index(ref) << 32 | (uint32_t)(ref >> 32) << HOLD_GENERATION_SHIFT;
+}
+
+static inline uint64_t share_key(uint32_t index)
+{
+	return (uint64_t)index << 32 | HOLD_SHARE;
+}
+
+static inline uint32_t hold_index(uint64_t key)
+{
+	return (uint32_t)(key >> 32);
+}
+
+/* The part of a table in which a word's entries can be. */
+struct hold_search {
+	struct shm_holds *table;
+	uint32_t pages;
+	uint32_t first_set;
+	uint32_t end_set;
+};
+
+static inline struct hold_search hold_search(const struct shm_view *view, uint32_t slot,
+					     uint32_t index)
+{
+	const struct shm_client *client = &view->clients[slot];
+	uint32_t pages = load_ordered(&client->hold_pages);
+	uint32_t set = index * UINT32_C(0x9e3779b1) / (UINT32_MAX / SHM_HOLD_SETS + 1);
+	bool spilled = load_ordered(&client->holds_spilled);
+
+	return (struct hold_search){ &view->holds[slot], MIN(pages, SHM_HOLD_PAGES),
+				     spilled ? 0 : set, spilled ? SHM_HOLD_SETS : set + 1 };
+}
+
+/* The first entry whose bits under `mask` are `wanted`, or NULL. */
+static inline uint64_t *hold_find(struct hold_search search, uint64_t mask, uint64_t wanted)
+{
+	for (uint32_t page = 0; page < search.pages; page++) {
+		uint64_t *entry = search.table->entries[page][search.first_set];
+		size_t count = (size_t)(search.end_set - search.first_set) * SHM_HOLD_WAYS;
+
+		for (; count; count--, entry++)
+			if ((load_ordered(entry) & mask) == wanted)
+				return entry;
+	}
+	return NULL;
+}
+
+static inline bool hold_names(struct hold_search search, uint32_t index)
+{
+	return hold_find(search, ~(uint64_t)UINT32_MAX, (uint64_t)index << 32);
+}
+
+/* The first slot from `slot` on whose client has a table, or SHM_MAX_CLIENTS. */
+static inline uint32_t holder_next(const struct shm_view *view, uint32_t slot)
+{
+	for (uint32_t end = load_ordered(&view->limits->clients); slot < end;
+	     slot = (slot | 63) + 1) {
+		uint64_t bits = load_ordered(&view->header->holders[slot / 64]) >> slot % 64;
+
+		if (bits)
+			return slot + lowest_bit(bits) < end ? slot + lowest_bit(bits)
+							     : SHM_MAX_CLIENTS;
+	}
+	return SHM_MAX_CLIENTS;
+}

@@ -1,0 +1,196 @@
+/* A channel's ring of refs.
+ *
+ * Theory: positions count up for ever, and position p uses slot p modulo their number, in the lap
+ * that follows from it. A slot is a hint; the object's word says whether it is still queued.
+ * Invariant: every position below `tail` is filled, and at most one more. Every message below
+ *            `head` has been received or has gone stale.
+ * Sending:   make the word SENT c; fill the slot at `tail` with one CAS of 16 bytes, which is the
+ *            commit; move `tail`. A persistent object stays HEAP until after the commit.
+ * Receiving: read the slot at `head`; take the object by a CAS on its word, which is the commit;
+ *            move `head`. Receivers never write a slot. Broadcasts differ (hold.h).
+ * Helping:   whoever finds the slot at `tail` filled, or the one at `head` stale, moves the index.
+ *            So nothing is ever half done, and nobody waits for anybody.
+ * Ending:    a ref of 0 ends the stream, and neither index passes it. There is a slot to spare.
+ * Order:     all accesses are sequentially consistent. A slot that was read between two equal
+ *            reads of an index is of that index's lap or the one before, and was not being reused.
+ *            A sender that was stopped for laps fails its CAS, as the slot would have to have the
+ *            same lap again, and the same ref with the same generation.
+ * Crash:     before its walk, the sweep makes each word that a ring names CHANNEL k. One that is
+ *            still a dead client's SENT word after that was never queued, and is freed. */
+#pragma once
+
+#include "shm/alarm.h"
+#include "shm/view.h"
+
+#if defined(__x86_64__) || defined(__GCC_HAVE_SYNC_COMPARE_AND_SWAP_16)
+#define RING_SUPPORTED 1
+#else
+#define RING_SUPPORTED 0
+#endif
+
+enum {
+	RING_LAP_BITS = 21,
+	RING_LAP_MASK = (1 << RING_LAP_BITS) - 1,
+};
+
+static_assert(SHM_MAX_SIZE >> (64 - RING_LAP_BITS) == 0, "a stamp has room for any length");
+
+struct ring {
+	struct shm_channel *shared;
+	struct shm_slot *slots;
+	uint32_t capacity;
+	uint32_t shift; /* the slots number this power of two */
+};
+
+struct ring_message {
+	uint64_t position;
+	uint64_t ref;
+	uint64_t length;
+};
+
+struct ring_vacancy {
+	uint64_t position;
+	struct shm_slot seen;
+};
+
+enum ring_state {
+	RING_READY,
+	RING_EMPTY,
+	RING_ENDED,
+};
+
+static inline uint32_t ring_shift(uint32_t capacity)
+{
+	return log2_ceil((uint64_t)capacity + 1);
+}
+
+static inline uint32_t ring_pages(uint32_t capacity)
+{
+	return (uint32_t)div_round_up(sizeof(struct shm_slot) << ring_shift(capacity),
+				      SHM_PAGE_SIZE);
+}
+
+static inline struct ring ring_at(const struct shm_view *view, uint32_t index, uint32_t page,
+				  uint32_t capacity)
+{
+	return (struct ring){ &view->channels[index],
+			      (void *)(view->rings + (size_t)page * SHM_PAGE_SIZE), capacity,
+			      ring_shift(capacity) };
+}
+
+ALWAYS_INLINE struct shm_slot *ring_slot(const struct ring *ring, uint64_t position)
+{
+	return &ring->slots[position & ((UINT64_C(1) << ring->shift) - 1)];
+}
+
+/* The first is 1, so that zeros are an empty ring. */
+ALWAYS_INLINE uint64_t ring_lap(const struct ring *ring, uint64_t position)
+{
+	return ((position >> ring->shift) + 1) & RING_LAP_MASK;
+}
+
+/* False unless `position` is filled. If `head` has passed it, the ref may be a later one. */
+ALWAYS_INLINE bool ring_read(const struct ring *ring, uint64_t position,
+			     struct ring_message *message)
+{
+	const struct shm_slot *slot = ring_slot(ring, position);
+	uint64_t stamp = load_ordered(&slot->stamp);
+
+	*message =
+		(struct ring_message){ position, load_ordered(&slot->ref), stamp >> RING_LAP_BITS };
+	return (stamp & RING_LAP_MASK) == ring_lap(ring, position);
+}
+
+ALWAYS_INLINE enum ring_state ring_front(const struct ring *ring, struct ring_message *message)
+{
+	for (;;) {
+		uint64_t head = load_ordered(&ring->shared->head);
+		bool filled = ring_read(ring, head, message);
+
+		if (likely(load_ordered(&ring->shared->head) == head))
+			return !filled ? RING_EMPTY : message->ref ? RING_READY : RING_ENDED;
+	}
+}
+
+/* Moves `head` past `position`, unless another has. */
+ALWAYS_INLINE bool ring_pass(const struct ring *ring, uint64_t position)
+{
+	bool moved = compare_swap(&ring->shared->head, &position, position + 1);
+
+	alarm_ring(&ring->shared->departures);
+	return moved;
+}
+
+ALWAYS_INLINE void ring_move_tail(const struct ring *ring, uint64_t position)
+{
+	compare_swap(&ring->shared->tail, &position, position + 1);
+}
+
+/* Finds the first position that is not filled, without regard to the capacity; false at the end. */
+ALWAYS_INLINE bool ring_back(const struct ring *ring, struct ring_vacancy *vacancy)
+{
+	for (;;) {
+		uint64_t tail = load_ordered(&ring->shared->tail);
+		const struct shm_slot *slot = ring_slot(ring, tail);
+
+		vacancy->position = tail;
+		vacancy->seen.stamp = load_ordered(&slot->stamp);
+		vacancy->seen.ref = load_ordered(&slot->ref);
+		if (unlikely(load_ordered(&ring->shared->tail) != tail))
+			continue;
+		if (likely((vacancy->seen.stamp & RING_LAP_MASK) != ring_lap(ring, tail)))
+			return true;
+		if (!vacancy->seen.ref)
+			return false;
+		ring_move_tail(ring, tail);
+	}
+}
+
+ALWAYS_INLINE bool slot_swap(struct shm_slot *slot, struct shm_slot seen, struct shm_slot value)
+{
+#if defined(__x86_64__)
+	bool swapped;
+
+	/* Compilers emit this only with -mcx16. */
+	__asm__ volatile("lock cmpxchg16b %[slot]"
+			 : [slot] "+m"(*slot), "+a"(seen.ref), "+d"(seen.stamp), "=@ccz"(swapped)
+			 : "b"(value.ref), "c"(value.stamp)
+			 : "memory");
+	return swapped;
+#elif RING_SUPPORTED
+	return __sync_bool_compare_and_swap((__uint128_t *)slot,
+					    (__uint128_t)seen.stamp << 64 | seen.ref,
+					    (__uint128_t)value.stamp << 64 | value.ref);
+#else
+	(void)slot, (void)seen, (void)value;
+	return false;
+#endif
+}
+
+/* False if another sender was first. */
+ALWAYS_INLINE bool ring_fill(const struct ring *ring, const struct ring_vacancy *vacancy,
+			     uint64_t ref, uint64_t length)
+{
+	struct shm_slot value = { ref,
+				  length << RING_LAP_BITS | ring_lap(ring, vacancy->position) };
+
+	if (unlikely(!slot_swap(ring_slot(ring, vacancy->position), vacancy->seen, value)))
+		return false;
+	if (likely(ref))
+		ring_move_tail(ring, vacancy->position);
+	alarm_ring(&ring->shared->arrivals);
+	return true;
+}
+
+/* Whether a ring's `ref` still stands for an object with this word. */
+static inline bool ref_is_queued(uint64_t ref, uint64_t word)
+{
+	return ref_same_generation(ref, word) &&
+	       (word_is_shared(word) || word_kind(word) == HOLDER_LENT);
+}
+
+/* Gives channel `index` an object that its ring names, if the word is still `*seen`. */
+static inline bool word_adopt(uint64_t *word, uint64_t *seen, uint32_t index)
+{
+	return compare_swap(word, seen, word_share(*seen, holder_make(HOLDER_CHANNEL, index)));
+}
