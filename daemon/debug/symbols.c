@@ -161,7 +161,7 @@ static bool stack_fill(struct stack *stack, const struct heap *heap, const struc
 
 struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, size_t count)
 {
-	AUTO_FREE struct shm_site *copies = calloc(count + 1, sizeof(*copies));
+	struct shm_site *copies = calloc(count + 1, sizeof(*copies));
 
 	if (!copies)
 		return NULL;
@@ -179,9 +179,10 @@ struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, siz
 		stacks_free(stacks, count);
 		stacks = NULL;
 	}
-	for (size_t at = 0; at < lookups.count; at++)
+	for (size_t at = 0; lookups.all && at < lookups.count; at++)
 		free(lookups.all[at].source);
 	free(lookups.all);
+	free(copies);
 	return stacks;
 }
 

@@ -79,6 +79,14 @@ json_object *admin_report(const struct slubd *slubd, const char *name)
 	return last;
 }
 
+void admin_assert_no_faults(const struct slubd *slubd)
+{
+	json_object *errors = admin_report(slubd, "errors");
+
+	if (json_number(errors, "fault_count"))
+		fail_msg("a fault is reported: %s", json_object_to_json_string(errors));
+}
+
 bool admin_try_resize(const struct slubd *slubd, uint64_t size)
 {
 	Slubd__Resize resize = SLUBD__RESIZE__INIT;

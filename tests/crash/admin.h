@@ -5,6 +5,7 @@
 
 /* These connect again and repeat the request while the daemon is away. */
 void admin_assert_check_passes(const struct slubd *slubd);
+void admin_assert_no_faults(const struct slubd *slubd);
 void admin_shrink(const struct slubd *slubd);
 
 /* Good until the next report. */

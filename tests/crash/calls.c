@@ -275,5 +275,9 @@ const struct call calls[] = {
 	{ "direct_free_ref", call_free_ref, WITHOUT_RSEQ | REMOVES_GIFT },
 	{ "direct_free_persistent", call_free_persistent,
 	  WITHOUT_RSEQ | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
+	{ "debugged_alloc", call_alloc_zero, DEBUGGED },
+	{ "debugged_free", call_free, DEBUGGED },
+	{ "debugged_free_ref", call_free_ref, DEBUGGED | REMOVES_GIFT },
+	{ "debugged_large_reuse", call_large_reuse, DEBUGGED },
 	{ 0 },
 };

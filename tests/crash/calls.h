@@ -30,6 +30,7 @@ enum call_traits {
 	/* The survivor makes the gift, and holds the rest of its slab, which is not the active one.
 	 * So only a mark leads there. */
 	GIFT_IN_FULL_SLAB = 1 << 7,
+	DEBUGGED = 1 << 8, /* under --debug FZPU, which must report nothing */
 };
 
 struct call {

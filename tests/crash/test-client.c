@@ -4,7 +4,7 @@
  * The usual run takes each instruction of each restartable sequence, and both sides of each change
  * to the control file, which makes every state that a kill can leave. --exhaustive takes the other
  * instructions of libslub too. Of a loop, both take the first, second and last pass, and any that
- * changes the file. */
+ * changes the file. Calls on debugged caches are long, and have only the changes. */
 #include "tests/crash/admin.h"
 #include "tests/crash/calls.h"
 #include "tests/crash/tracee.h"
@@ -59,7 +59,8 @@ static struct stage *stage_new(const struct call *call)
 	stage->victim = shared_new(sizeof(*stage->victim));
 	stage->slubd = expect_all_free(slubd_start_backed(
 		ARGS("--size", text_format("%ju", (uintmax_t)size), "--size-classes", "kernel",
-		     "--min-order", "2", "--max-order", "2", "--cpu-partial", "8")));
+		     "--min-order", "2", "--max-order", "2", "--cpu-partial", "8", "--debug",
+		     call->traits & DEBUGGED ? "FZPU" : "-")));
 
 	slub_heap *heap = client_new(stage->slubd);
 	bool named = call->traits & IN_NAMED_CACHE;
@@ -72,7 +73,8 @@ static struct stage *stage_new(const struct call *call)
 
 	stage->victim->batch = json_number(cache, "batch");
 	stage->victim->slab_objects = json_number(cache, "objects_per_slab");
-	assert_int_equal(json_number(cache, "cpu_partial"), 2 * stage->victim->batch);
+	if (!(call->traits & DEBUGGED))
+		assert_int_equal(json_number(cache, "cpu_partial"), 2 * stage->victim->batch);
 	return stage;
 }
 
@@ -144,7 +146,15 @@ static bool aftermath_check(struct stage *stage)
 
 	bool gift_left = gift_collect(stage);
 
-	stock_assert_room(&stage->survivor, ROOM - stock_bytes(&stage->survivor));
+	if (!(stage->call->traits & DEBUGGED)) {
+		stock_assert_room(&stage->survivor, ROOM - stock_bytes(&stage->survivor));
+		return gift_left;
+	}
+
+	/* Red zones make the room uneven, so a loss shows only at the end. */
+	stock_grow(&stage->survivor, stage->victim->slab_objects);
+	stock_trim(&stage->survivor, 0);
+	admin_assert_no_faults(stage->slubd);
 	return gift_left;
 }
 
@@ -175,7 +185,8 @@ static void fate_stop(struct stage *stage, pid_t pid)
 	if (taken)
 		stock_add(survivor, taken);
 	stock_fill(survivor, 0);
-	assert_true(stock_bytes(survivor) + stock_bytes(&victim->stock) + may_withhold >= ROOM);
+	assert_true(stage->call->traits & DEBUGGED ||
+		    stock_bytes(survivor) + stock_bytes(&victim->stock) + may_withhold >= ROOM);
 	admin_assert_check_passes(stage->slubd);
 	stock_keep_ends(survivor, victim->slab_objects + 2 * victim->batch);
 
@@ -213,6 +224,8 @@ static bool step_is_point(const struct stage *stage, size_t at)
 
 	if (!at || step->after_change || (at + 1 < stage->trail.count && step[1].after_change))
 		return true;
+	if (stage->call->traits & DEBUGGED)
+		return false;
 	return (exhaustive || step->sequence) && (step->pass < 2 || step->last_pass);
 }
 
@@ -291,6 +304,8 @@ int main(int argc, char **argv)
 	exhaustive = argc > 1 && !strcmp(argv[1], "--exhaustive");
 	assert_true(library_get()->sequence_count <= MAX_SEQUENCES);
 	for (const struct call *call = calls; call->name; call++) {
+		if (exhaustive && call->traits & DEBUGGED)
+			continue;
 		assert_true(count < MAX_CALLS);
 		tests[count++] = (struct CMUnitTest){ call->name, call_test_run, NULL,
 						      runner_teardown, (void *)call };

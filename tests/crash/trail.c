@@ -1,8 +1,10 @@
 #include "tests/crash/trail.h"
 
+#include "shm/layout.h"
 #include "tests/crash/tracee.h"
 #include "tests/support/support.h"
 
+#include <execinfo.h>
 #include <fcntl.h>
 
 /* The tracer's address for it is also its fork's. */
@@ -12,12 +14,23 @@ static uintptr_t active_sequence_address(void)
 	       offsetof(struct rseq, rseq_cs);
 }
 
-static uint64_t sparse_file_hash(int fd)
+/* Without the tables for debugging, which are large and decide nothing. */
+static uint64_t control_hash(int fd)
 {
+	struct shm_format format;
+
+	assert_int_equal(pread(fd, &format, sizeof(format), offsetof(struct shm_header, format)),
+			 sizeof(format));
+
+	off_t tables = (off_t)format.regions[SHM_REGION_DEBUG].offset;
 	uint64_t page[512];
 	uint64_t hash = 0;
 
 	for (off_t at = 0; (at = lseek(fd, at, SEEK_DATA)) >= 0; at += (off_t)sizeof(page)) {
+		if (at == tables) {
+			at += (off_t)(sizeof(struct shm_debug) / sizeof(page) * sizeof(page));
+			continue;
+		}
 		assert_int_equal(pread(fd, page, sizeof(page), at), sizeof(page));
 		for (size_t word = 0; word < ARRAY_SIZE(page); word++)
 			if (page[word])
@@ -41,10 +54,22 @@ static void passes_count(struct trail *trail)
 	free(passes);
 }
 
+/* Stepping through the unwinder would take seconds. The tracee is at a function's entry. */
+static void function_skip(pid_t tracee)
+{
+#if defined(__aarch64__)
+	uintptr_t caller = tracee_registers(tracee).regs[30];
+#else
+	uintptr_t caller = tracee_peek(tracee, tracee_registers(tracee).rsp);
+#endif
+
+	assert_true(tracee_run_to(tracee, caller));
+}
+
 void trail_record(struct trail *trail, pid_t tracee, const char *control_path)
 {
 	AUTO_CLOSE int control = must(open(control_path, O_RDONLY | O_CLOEXEC));
-	uint64_t hash = sparse_file_hash(control);
+	uint64_t hash = control_hash(control);
 	uintptr_t address = tracee_registers(tracee).PROGRAM_COUNTER;
 
 	trail->count = 0;
@@ -60,10 +85,13 @@ void trail_record(struct trail *trail, pid_t tracee, const char *control_path)
 		if (library_has_code(address)) {
 			uint64_t before = hash;
 
-			hash = sparse_file_hash(control);
+			hash = control_hash(control);
 			step.after_change = hash != before;
 		}
-		tracee_run(tracee, PTRACE_SINGLESTEP);
+		if (address == (uintptr_t)backtrace)
+			function_skip(tracee);
+		else
+			tracee_run(tracee, PTRACE_SINGLESTEP);
 		address = tracee_registers(tracee).PROGRAM_COUNTER;
 		step.commits =
 			step.sequence &&
