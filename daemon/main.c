@@ -4,6 +4,7 @@
 #include "daemon/control/listener.h"
 #include "daemon/control/socket-file.h"
 #include "daemon/debug/reader.h"
+#include "daemon/heap/fault.h"
 #include "daemon/heap/heap.h"
 #include "daemon/log.h"
 #include "daemon/net/network.h"
@@ -217,6 +218,7 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 static void daemon_warn(const struct daemon *daemon)
 {
 	uint32_t misfits = heap_debug_misfits(daemon->heap);
+	uint32_t unguarded = faults_unguarded_caches(daemon->heap);
 	uint32_t unlocked = heap_unlocked_slabs(daemon->heap);
 
 	if (misfits)
@@ -225,6 +227,10 @@ static void daemon_warn(const struct daemon *daemon)
 			"were created with, which --debug does not match; to change those, "
 			"create the cache or the heap anew",
 			misfits);
+	if (unguarded)
+		log_warning("%u packed caches go without the debug flags Z, P and U; to have "
+			    "those, choose other --size-classes",
+			    unguarded);
 	if (unlocked)
 		log_warning("%u slabs of DMA caches could not be locked in memory again; raise "
 			    "RLIMIT_MEMLOCK (LimitMEMLOCK= under systemd) and restart",

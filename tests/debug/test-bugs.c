@@ -118,6 +118,36 @@ static void test_double_free(void)
 	assert_heap_all_free(slubd);
 }
 
+static void test_leak(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "U");
+
+	assert_int_equal(bug_run(slubd, "leak"), 0);
+
+	json_object *groups =
+		json_member(slubctl_json(slubd, ARGS("leaks", "--unreachable")), "groups");
+	json_object *group = json_object_array_get_idx(groups, 0);
+
+	assert_int_equal(json_object_array_length(groups), 1);
+	assert_int_equal(json_number(group, "objects"), 100);
+	assert_string_equal(json_text(group, "command"), "leak");
+	assert_frame(actor_frame(group, 0), "handle_request", "slub_alloc(");
+}
+
+static void test_a_static_library_is_left_out_of_stacks(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "FU");
+
+	assert_int_equal(bug_run(slubd, "double-free-static"), 0);
+	program = "double-free";
+
+	json_object *fault = only_fault(slubd, "double_free");
+
+	assert_did(fault, "allocated", "main", "slub_alloc(");
+	assert_did(fault, "freed", "request_parse", "slub_free(");
+	assert_did(fault, "found", "main", "\tslub_free(");
+}
+
 static void test_unchecked_failure(void)
 {
 	struct slubd *slubd = DEBUGGED("--debug", "A", "--fail-interval", "2");
@@ -139,8 +169,13 @@ static void test_unchecked_failure(void)
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
-		TEST(test_overflow),	TEST(test_underflow),	      TEST(test_write_after_free),
-		TEST(test_double_free), TEST(test_unchecked_failure),
+		TEST(test_overflow),
+		TEST(test_underflow),
+		TEST(test_write_after_free),
+		TEST(test_double_free),
+		TEST(test_leak),
+		TEST(test_unchecked_failure),
+		TEST(test_a_static_library_is_left_out_of_stacks),
 	};
 
 	support_init(&argc, argv);
