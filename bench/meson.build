@@ -67,6 +67,7 @@ foreach name, driver : bench_drivers
 endforeach
 
 executable('bench-measure',
+  'measure/debug.c',
   'measure/disturbance.c', 'measure/footprint.c', 'measure/latency.c', 'measure/load.c',
   'measure/main.c', 'measure/overhead.c', 'measure/reclaim.c', 'measure/recovery.c',
   'measure/scale.c', 'measure/syscalls.c',
