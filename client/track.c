@@ -12,7 +12,7 @@
 #include <sys/auxv.h>
 
 enum {
-	OWN_FRAMES = 8, /* at most, on top of the caller's */
+	OWN_FRAMES = 10, /* at most, on top of the caller's */
 	MODULE_BITS = 16,
 };
 
@@ -104,13 +104,15 @@ static uint64_t module_number(struct slub_heap *heap, const struct dl_find_objec
 }
 
 /* The frames of the shared library are left out. Those of the static one cannot be told apart. */
-static uint32_t site_capture(struct slub_heap *heap)
+static NOINLINE uint32_t site_capture(struct slub_heap *heap)
 {
 	struct shm_site site = { .program = word_id(heap->process.persistent_holder) };
 	void *addresses[OWN_FRAMES + SHM_SITE_FRAMES];
 	int count = backtrace(addresses, ARRAY_SIZE(addresses));
+	/* A sanitizer wraps backtrace(), which adds a frame before this function's. */
+	int first = count > 2 && addresses[2] == __builtin_return_address(0);
 
-	for (int at = 0; at < count && site.depth < SHM_SITE_FRAMES; at++) {
+	for (int at = first; at < count && site.depth < SHM_SITE_FRAMES; at++) {
 		struct dl_find_object found;
 
 		if (_dl_find_object((char *)addresses[at] - 1, &found) || !found.dlfo_link_map)

@@ -4,8 +4,8 @@
 #include "daemon/control/listener.h"
 #include "daemon/control/socket-file.h"
 #include "daemon/debug/reader.h"
-#include "daemon/heap/fault.h"
 #include "daemon/heap/heap.h"
+#include "daemon/inspect/inspect.h"
 #include "daemon/log.h"
 #include "daemon/net/network.h"
 #include "daemon/report/query.h"
@@ -218,7 +218,6 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 static void daemon_warn(const struct daemon *daemon)
 {
 	uint32_t misfits = heap_debug_misfits(daemon->heap);
-	uint32_t unguarded = faults_unguarded_caches(daemon->heap);
 	uint32_t unlocked = heap_unlocked_slabs(daemon->heap);
 
 	if (misfits)
@@ -227,10 +226,6 @@ static void daemon_warn(const struct daemon *daemon)
 			"were created with, which --debug does not match; to change those, "
 			"create the cache or the heap anew",
 			misfits);
-	if (unguarded)
-		log_warning("%u packed caches go without the debug flags Z, P and U; to have "
-			    "those, choose other --size-classes",
-			    unguarded);
 	if (unlocked)
 		log_warning("%u slabs of DMA caches could not be locked in memory again; raise "
 			    "RLIMIT_MEMLOCK (LimitMEMLOCK= under systemd) and restart",
@@ -292,6 +287,8 @@ static int act(struct arguments arguments, const struct config *config, struct f
 			return -EINVAL;
 		puts("ok: the configuration is valid");
 		break;
+	case ACTION_INSPECT:
+		return inspect_run(config->inspected, stdout, failure);
 	case ACTION_DESTROY:
 		return heap_destroy(config->heap.backing_dir, failure);
 	case ACTION_HELP:

@@ -16,19 +16,6 @@ int faults_prepare(struct heap *heap)
 	return 0;
 }
 
-uint32_t faults_unguarded_caches(const struct heap *heap)
-{
-	uint32_t count = 0;
-
-	for (uint32_t index = 0; index < heap->caches.count; index++) {
-		const struct ledger_cache *record = heap->caches.all[index].record;
-
-		count += record && record->kind == SHM_CACHE_PACKED &&
-			 cache_debug_for(heap, record) & SHM_DEBUG_STORED;
-	}
-	return count;
-}
-
 int faults_restore(struct heap *heap)
 {
 	struct shm_injection injection = debug_injection(&heap->settings.debug);

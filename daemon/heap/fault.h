@@ -22,9 +22,6 @@ struct fault_totals faults_total(struct heap *heap);
 void faults_find_command(const struct heap *heap, uint32_t pid,
 			 char command[static SHM_COMMAND_SIZE]);
 
-/* How many packed caches the settings ask to have flags that such a cache cannot have. */
-uint32_t faults_unguarded_caches(const struct heap *heap);
-
 /* Backs the tables if that has not been done. Returns 0 or -ENOMEM. */
 int faults_prepare(struct heap *heap);
 /* The same for a heap that had them, and clears what the last daemon left half done. */

@@ -125,15 +125,6 @@ static void test_a_fault_waits_for_the_next_daemon(void)
 	assert_int_equal(occurrences(slubd_log(slubd), "overflow in cache"), 1);
 }
 
-static void test_packed_caches_that_cannot_be_guarded_are_a_warning(void)
-{
-	const char *warning = "packed caches go without";
-
-	assert_contains(slubd_log(DEBUGGED("--size-classes", "packed", "--debug", "Z")), warning);
-	assert_null(
-		strstr(slubd_log(DEBUGGED("--size-classes", "packed", "--debug", "F")), warning));
-}
-
 static void test_a_flood_is_counted_and_bounded(void)
 {
 	struct slubd *slubd = DEBUGGED("--debug", "F");
@@ -291,7 +282,6 @@ int main(int argc, char **argv)
 		TEST(test_refused_frees_are_reported),
 		TEST(test_a_dead_owners_damage_is_found_and_its_name_stays_text),
 		TEST(test_a_fault_waits_for_the_next_daemon),
-		TEST(test_packed_caches_that_cannot_be_guarded_are_a_warning),
 		TEST(test_a_flood_is_counted_and_bounded),
 		TEST(test_a_replaced_program_gives_offsets_and_no_wrong_names),
 		TEST(test_a_correct_workload_with_everything_on_reports_nothing),
