@@ -234,11 +234,10 @@ static void aliases_count(const struct heap *heap, const struct census_cache **c
 	}
 }
 
-struct census *heap_census(const struct heap *heap)
+/* `caches` is room for a pointer to each slot's. */
+static struct census *census_take(const struct heap *heap, const struct census_cache **caches)
 {
-	/* NOLINTNEXTLINE(bugprone-sizeof-expression): an array of pointers */
-	AUTO_FREE const struct census_cache **caches = calloc(heap->caches.count, sizeof(*caches));
-	struct census *census = caches ? malloc(sizeof(*census)) : NULL;
+	struct census *census = malloc(sizeof(*census));
 
 	if (!census)
 		return NULL;
@@ -279,6 +278,16 @@ struct census *heap_census(const struct heap *heap)
 	aliases_count(heap, caches, census);
 	clients_count(heap, &walk, census);
 	programs_count(heap, &walk, census);
+	return census;
+}
+
+struct census *heap_census(const struct heap *heap)
+{
+	/* NOLINTNEXTLINE(bugprone-sizeof-expression): an array of pointers */
+	const struct census_cache **caches = calloc(heap->caches.count, sizeof(*caches));
+	struct census *census = caches ? census_take(heap, caches) : NULL;
+
+	free(caches);
 	return census;
 }
 

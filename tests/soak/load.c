@@ -5,7 +5,8 @@
 enum {
 	CONSTRUCTED_SIZE = 24,
 	MAX_BULK = 96,
-	BRIEF_CACHES = 4,
+	RESERVED_CACHE = 6,
+	MAX_RESERVE = 1000,
 };
 
 static void construct(void *object)
@@ -13,16 +14,33 @@ static void construct(void *object)
 	stamp_write(object, CONSTRUCTED_SIZE, CONSTRUCTED);
 }
 
-static const struct {
+struct cache_kind {
 	const char *name;
 	size_t size;
 	unsigned flags;
 	void (*constructor)(void *object);
-} lasting[LASTING_CACHES] = {
+};
+
+static const struct cache_kind brief[] = {
+	{ "brief-24", 24, 0, NULL },
+	{ "brief-192", 192, 0, NULL },
+	{ "brief-1536", 1536, 0, NULL },
+	{ "brief-12k", 12288, 0, NULL },
+	/* These two share a cache that goes with the last of them. */
+	{ "brief-merged-260", 260, SLUB_MERGE, NULL },
+	{ "brief-merged-272", 272, SLUB_MERGE, NULL },
+	{ "brief-dma", 1000, SLUB_DMA, NULL },
+};
+
+static const struct cache_kind lasting[LASTING_CACHES] = {
 	{ "plain-40", 40, 0, NULL },
 	{ "plain-3000", 3000, SLUB_HWCACHE_ALIGN, NULL },
 	{ "built-24", CONSTRUCTED_SIZE, 0, construct },
 	{ "built-700", 700, 0, construct },
+	{ "merged-36", 36, SLUB_MERGE, NULL },
+	{ "merged-48", 48, SLUB_MERGE, NULL },
+	[RESERVED_CACHE] = { "reserved-200", 200, 0, NULL },
+	{ "dma-512", 512, SLUB_DMA, NULL },
 };
 
 static unsigned roll(struct load *load, unsigned limit)
@@ -124,13 +142,19 @@ static size_t size_choose(struct load *load)
 	return random_size(&load->random, roll(load, 16) ? 10 : 16);
 }
 
+static slub_cache *cache_open(slub_heap *heap, const struct cache_kind *kind)
+{
+	slub_cache *cache =
+		slub_cache_create(heap, kind->name, kind->size, 0, kind->flags, kind->constructor);
+
+	expect_call(cache);
+	return cache;
+}
+
 static slub_cache *cache_get(struct load *load, unsigned index)
 {
 	if (!load->caches[index])
-		load->caches[index] =
-			slub_cache_create(load->heap, lasting[index].name, lasting[index].size, 0,
-					  lasting[index].flags, lasting[index].constructor);
-	expect_call(load->caches[index]);
+		load->caches[index] = cache_open(load->heap, &lasting[index]);
 	return load->caches[index];
 }
 
@@ -217,22 +241,23 @@ static void step_bulk(struct load *load, struct hand *hand)
 		shortage_accept(-error, 0);
 }
 
+static void step_reserve(struct load *load, struct hand *hand)
+{
+	int error = slub_cache_reserve(cache_get(load, RESERVED_CACHE), roll(load, MAX_RESERVE));
+
+	(void)hand;
+	if (error)
+		shortage_accept(-error, 0);
+}
+
 /* All threads use the same few names, so a cache may be destroyed under this one, or be busy. */
 static void step_brief_cache(struct load *load, struct hand *hand)
 {
-	unsigned number = roll(load, BRIEF_CACHES);
-	size_t size = (size_t)24 << (3 * number);
-	char name[16];
+	const struct cache_kind *kind = &brief[roll(load, ARRAY_SIZE(brief))];
+	slub_cache *cache = cache_open(load->heap, kind);
+	int error = bulk_cycle(load, cache, kind->size, 0);
 
 	(void)hand;
-	snprintf(name, sizeof(name), "brief-%u", number);
-
-	slub_cache *cache = slub_cache_create(load->heap, name, size, 0, 0, NULL);
-
-	expect_call(cache);
-
-	int error = bulk_cycle(load, cache, size, 0);
-
 	if (error && error != -EINVAL)
 		shortage_accept(-error, 0);
 	if (!roll(load, 4)) {
@@ -375,6 +400,7 @@ void load_step(struct load *load)
 		{ 800, step_alloc },	   { 200, hand_free },	  { 100, step_realloc },
 		{ 400, step_cache_alloc }, { 20, step_bulk },	  { 300, step_hand_on },
 		{ 200, step_take },	   { 10, step_keepsake }, { 1, step_brief_cache },
+		{ 1, step_reserve },
 	};
 	unsigned total = 0;
 	size_t at = 0;
@@ -401,4 +427,24 @@ void load_drop_keepsakes(struct load *load)
 		keepsake_drop(load, load->hands, keepsake, name.text);
 	}
 	load_finish(load);
+}
+
+/* It is busy while the dead's objects are in quarantine. */
+static void cache_drop(slub_heap *heap, const struct cache_kind *kind)
+{
+	slub_cache *cache = cache_open(heap, kind);
+	int error;
+
+	wait_until((error = slub_cache_destroy(cache)) != -EBUSY);
+	expect_call(!error);
+}
+
+void load_drop_pinned_caches(slub_heap *heap)
+{
+	for (size_t at = 0; at < LASTING_CACHES; at++)
+		if (at == RESERVED_CACHE || lasting[at].flags & SLUB_DMA)
+			cache_drop(heap, &lasting[at]);
+	for (size_t at = 0; at < ARRAY_SIZE(brief); at++)
+		if (brief[at].flags & SLUB_DMA)
+			cache_drop(heap, &brief[at]);
 }

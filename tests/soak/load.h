@@ -5,7 +5,7 @@
 
 enum {
 	HANDS = 48,
-	LASTING_CACHES = 4,
+	LASTING_CACHES = 8,
 };
 
 struct hand {
@@ -35,3 +35,6 @@ void load_finish(struct load *load);
 
 /* Verifies and frees the keepsakes of `load`'s seat and thread. */
 void load_drop_keepsakes(struct load *load);
+
+/* Destroys the caches whose slabs no shrink releases. No client may be at work. */
+void load_drop_pinned_caches(slub_heap *heap);

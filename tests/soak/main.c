@@ -8,6 +8,7 @@
 #include <getopt.h>
 
 #define HEAP_SIZE "32M"
+#define QUARANTINE "--dma-quarantine=0.1"
 #define MAX_KILLS UINT64_C(100000000) /* so that a life's number fits in 32 bits */
 #define LONGEST_DAEMON_STOP (10 * MILLISECOND)
 
@@ -23,6 +24,7 @@ struct soak {
 	uint64_t seed;
 	uint64_t client_kills;
 	uint64_t daemon_kills;
+	const char *size_classes;
 
 	struct slubd *slubd;
 	const char *board_path;
@@ -78,6 +80,26 @@ static void daemon_stop_briefly(struct soak *soak)
 	soak->daemon_stops++;
 }
 
+static void cache_tune(struct soak *soak)
+{
+	uint64_t limit = random_size(&soak->random, 11) - 1;
+	uint64_t batch = 1 + random_below(&soak->random, MIN(MAX(limit, 1), 256));
+	const char *name = random_below(&soak->random, 2) ? "plain-40" : "merged-48";
+	char words[3][24];
+
+	snprintf(words[0], sizeof(words[0]), "%ju", (uintmax_t)limit);
+	snprintf(words[1], sizeof(words[1]), "%ju", (uintmax_t)batch);
+	snprintf(words[2], sizeof(words[2]), "%ju", (uintmax_t)random_below(&soak->random, 8));
+
+	const struct output *output =
+		slubctl_run(soak->slubd, ARGS("tune", name, "--limit", words[0], "--batchcount",
+					      words[1], "--min-partial", words[2]));
+
+	/* No client may have made it yet, and many CPUs allow only shorter lists. */
+	if (output->status && !strstr(output->err, "there is no cache"))
+		assert_contains(output->err, "limit is");
+}
+
 /* Some kills find the daemon stopped, and some its successor in recovery. */
 static void daemon_kill(struct soak *soak)
 {
@@ -87,14 +109,14 @@ static void daemon_kill(struct soak *soak)
 		daemon_stop_briefly(soak);
 	slubd_kill(slubd);
 	while (++soak->daemon_kills_done < soak->daemon_kills && !random_below(&soak->random, 5)) {
-		slubd_spawn(slubd, NULL);
+		slubd_spawn(slubd, ARGS(QUARANTINE));
 		nap_up_to(soak, soak->start_time);
 		slubd_kill(slubd);
 	}
 
 	int64_t start = clock_now();
 
-	slubd_launch(slubd, NULL);
+	slubd_launch(slubd, ARGS(QUARANTINE));
 	soak->start_time = clock_now() - start;
 }
 
@@ -117,6 +139,7 @@ static void daemon_harass(struct soak *soak, bool with_kills)
 			daemon_stop_briefly(soak);
 			child_continue(soak->slubd->pid);
 		}
+		cache_tune(soak);
 		if (!random_below(&soak->random, 4))
 			assert_check_passes(soak->slubd);
 	}
@@ -134,6 +157,7 @@ static void leftovers_free(const struct soak *soak)
 						    .thread = at % MAX_THREADS });
 	for (size_t at = 0; at < MAILBOXES; at++)
 		slub_free_ref(heap, exchange(&board->mailboxes[at], 0));
+	load_drop_pinned_caches(heap);
 	slub_disconnect(heap);
 }
 
@@ -201,7 +225,8 @@ static bool soak_run(struct soak *soak)
 	int64_t start = clock_now();
 
 	soak->random = soak->seed;
-	soak->slubd = slubd_start_backed(ARGS("--size", HEAP_SIZE));
+	soak->slubd = slubd_start_backed(
+		ARGS("--size", HEAP_SIZE, "--size-classes", soak->size_classes, QUARANTINE));
 	soak->start_time = clock_now() - start;
 	soak->board_path = text_format("%s/board", temp_memory_dir());
 	board = shared_open(soak->board_path, sizeof(*board));
@@ -249,6 +274,7 @@ static void options_parse(struct soak *soak, int argc, char **argv)
 		{ "seed", required_argument, NULL, 0 },
 		{ "client-kills", required_argument, NULL, 0 },
 		{ "daemon-kills", required_argument, NULL, 0 },
+		{ "size-classes", required_argument, NULL, 0 },
 		{ 0 },
 	};
 	uint64_t *values[] = { &soak->seed, &soak->client_kills, &soak->daemon_kills };
@@ -256,15 +282,21 @@ static void options_parse(struct soak *soak, int argc, char **argv)
 	int index;
 
 	while (!(result = getopt_long(argc, argv, "", options, &index)))
-		*values[index] =
-			number_parse(options[index].name, optarg, index ? MAX_KILLS : UINT64_MAX);
+		if (index == ARRAY_SIZE(values))
+			soak->size_classes = optarg;
+		else
+			*values[index] = number_parse(options[index].name, optarg,
+						      index ? MAX_KILLS : UINT64_MAX);
 	if (result != -1 || optind < argc)
-		errx(EXIT_USAGE, "the options are --seed N, --client-kills N and --daemon-kills N");
+		errx(EXIT_USAGE, "the options are --seed N, --client-kills N, --daemon-kills N and "
+				 "--size-classes NAME");
 }
 
 int main(int argc, char **argv)
 {
-	struct soak soak = { .seed = 1, .client_kills = 10000, .daemon_kills = 100 };
+	struct soak soak = {
+		.seed = 1, .client_kills = 10000, .daemon_kills = 100, .size_classes = "fine"
+	};
 
 	support_init(&argc, argv);
 	if (argc == 5 && !strcmp(argv[1], "seat")) {

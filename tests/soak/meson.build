@@ -1,5 +1,7 @@
-test('soak',
-  executable('slub-soak', 'footprint.c', 'load.c', 'main.c', 'seat.c',
-    dependencies: [test_support, libslub]),
-  args: ['--client-kills', '1000', '--daemon-kills', '20'],
+soak = executable('slub-soak', 'footprint.c', 'load.c', 'main.c', 'seat.c',
+  dependencies: [test_support, libslub])
+test('soak', soak, args: ['--client-kills', '1000', '--daemon-kills', '20'],
+  env: test_env, depends: test_depends, suite: 'soak', timeout: 180)
+test('soak-packed', soak,
+  args: ['--client-kills', '300', '--daemon-kills', '6', '--size-classes', 'packed'],
   env: test_env, depends: test_depends, suite: 'soak', timeout: 180)
