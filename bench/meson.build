@@ -30,6 +30,11 @@ bench_drivers = {
   'glibc': {'adapter': 'malloc', 'args': '-DMALLOC_LIBRARY="libc.so"'},
 }
 
+foreach classes : ['kernel', 'packed']
+  bench_drivers += {'slubd-' + classes: {'adapter': 'slubd', 'needs': [bench_daemon, libslub],
+    'args': '-DSLUBD_OPTION="--size-classes=@0@"'.format(classes)}}
+endforeach
+
 foreach name, library : {
   'tcmalloc': 'tcmalloc_minimal', 'mimalloc': 'mimalloc', 'jemalloc': 'jemalloc'}
   peer = cc.find_library(library, required: false)
@@ -70,7 +75,7 @@ executable('bench-measure',
   'measure/debug.c',
   'measure/disturbance.c', 'measure/footprint.c', 'measure/latency.c', 'measure/load.c',
   'measure/main.c', 'measure/overhead.c', 'measure/reclaim.c', 'measure/recovery.c',
-  'measure/scale.c', 'measure/syscalls.c',
+  'measure/family.c', 'measure/scale.c', 'measure/syscalls.c',
   c_args: bench_args,
   dependencies: [bench_daemon, bench_support, libslub, cc.find_library('m')])
 

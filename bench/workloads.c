@@ -18,6 +18,10 @@ enum {
 	REPLACE_BATCH = 100, /* 16 workers that fight over a lock must still finish many */
 	MIXED_MIN_SIZE = 16,
 	MIXED_MAX_SIZE = 1024,
+	SMALL_OBJECTS = 1024, /* which makes 1 MiB */
+	SMALL_MIN_SIZE = 8,
+	SMALL_MAX_SIZE = 2048,
+	MEMORY_LOOKS = 10,
 	RING_SLOTS = 1024,
 	RING_BATCH = 64,
 	BULK_OBJECTS = 32,
@@ -27,6 +31,8 @@ enum {
 	LARGE_BATCH = 16,
 	MAX_DURATION_MS = 600000,
 };
+
+#define MEMORY_OF "memory-"
 
 struct workload {
 	const char *name;
@@ -81,17 +87,29 @@ static void loop_thousand(struct worker *worker)
 enum replacement {
 	REPLACE_PLAIN,
 	REPLACE_MIXED,
+	REPLACE_SMALL,
 	REPLACE_PERSISTENT,
 };
 
-ALWAYS_INLINE void *replacement_alloc(enum replacement kind, uint64_t *random)
+ALWAYS_INLINE unsigned replacement_count(enum replacement kind)
+{
+	return kind == REPLACE_SMALL ? SMALL_OBJECTS : LIVE_OBJECTS;
+}
+
+ALWAYS_INLINE size_t replacement_size(enum replacement kind, uint64_t *random)
 {
 	if (kind == REPLACE_MIXED)
-		return adapter_alloc(MIXED_MIN_SIZE +
-				     random_below(random, MIXED_MAX_SIZE - MIXED_MIN_SIZE + 1));
+		return MIXED_MIN_SIZE + random_below(random, MIXED_MAX_SIZE - MIXED_MIN_SIZE + 1);
+	if (kind == REPLACE_SMALL)
+		return SMALL_MIN_SIZE + random_below(random, SMALL_MAX_SIZE - SMALL_MIN_SIZE + 1);
+	return OBJECT_SIZE;
+}
+
+ALWAYS_INLINE void *replacement_alloc(enum replacement kind, uint64_t *random)
+{
 	if (kind == REPLACE_PERSISTENT)
 		return adapter_alloc_persistent(OBJECT_SIZE);
-	return adapter_alloc(OBJECT_SIZE);
+	return adapter_alloc(replacement_size(kind, random));
 }
 
 ALWAYS_INLINE void replace_at_random(struct worker *worker, enum replacement kind)
@@ -100,11 +118,11 @@ ALWAYS_INLINE void replace_at_random(struct worker *worker, enum replacement kin
 	uint64_t random = worker->index;
 
 	adapter_join(worker->index);
-	for (unsigned i = 0; i < LIVE_OBJECTS; i++)
+	for (unsigned i = 0; i < replacement_count(kind); i++)
 		objects[i] = stamped(replacement_alloc(kind, &random), i);
 	do {
 		for (unsigned i = 0; i < REPLACE_BATCH; i++) {
-			void **slot = &objects[random_below(&random, LIVE_OBJECTS)];
+			void **slot = &objects[random_below(&random, replacement_count(kind))];
 
 			adapter_free(*slot);
 			*slot = stamped(replacement_alloc(kind, &random), i);
@@ -120,6 +138,64 @@ static void loop_random(struct worker *worker)
 static void loop_mixed(struct worker *worker)
 {
 	replace_at_random(worker, REPLACE_MIXED);
+}
+
+static void loop_small(struct worker *worker)
+{
+	replace_at_random(worker, REPLACE_SMALL);
+}
+
+struct sized_object {
+	char *address;
+	size_t size;
+};
+
+static double memory_ratio(const struct sized_object *objects, unsigned count, uint64_t when_empty)
+{
+	uintptr_t first = UINTPTR_MAX, last = 0;
+	uint64_t live = 0;
+
+	for (const struct sized_object *object = objects; object < objects + count; object++) {
+		first = MIN(first, (uintptr_t)object->address);
+		last = MAX(last, (uintptr_t)object->address + object->size);
+		live += object->size;
+	}
+	return (double)(adapter_usage(last - first) - when_empty) / (double)live;
+}
+
+/* The same replacements, which yield the most that was used for each live byte. */
+static double memory_measure(enum replacement kind)
+{
+	static struct sized_object objects[LIVE_OBJECTS];
+	unsigned count = replacement_count(kind);
+	uint64_t random = 0;
+	double most = 0;
+
+	adapter_join(0);
+
+	uint64_t when_empty = adapter_usage(0);
+
+	for (unsigned step = 0; step < (1 + 2 * MEMORY_LOOKS) * count; step++) {
+		struct sized_object *object =
+			&objects[step < count ? step : random_below(&random, count)];
+
+		if (object->address)
+			adapter_free(object->address);
+		object->size = replacement_size(kind, &random);
+		object->address = stamped(adapter_alloc(object->size), step);
+		if (step > count && (step + 1) % (2 * count) == count) {
+			double ratio = memory_ratio(objects, count, when_empty);
+
+			most = MAX(most, ratio);
+		}
+	}
+	return most;
+}
+
+static double run_memory(const struct workload *workload)
+{
+	cpus_pin(0);
+	return memory_measure(workload->loop == loop_small ? REPLACE_SMALL : REPLACE_MIXED);
 }
 
 static void loop_persistent(struct worker *worker)
@@ -342,6 +418,9 @@ static const struct workload workloads[] = {
 	{ "cold", ADAPTER_GROWS, 1, COLD_OBJECTS, NULL, run_cold },
 	{ "large", ADAPTER_ANY_SIZE, 1, 0, loop_large, run_processes },
 	{ "trace", ADAPTER_ANY_SIZE, 1, 0, NULL, run_trace },
+	{ "small", ADAPTER_ANY_SIZE, 1, 0, loop_small, run_processes },
+	{ MEMORY_OF "small", ADAPTER_ANY_SIZE &&ADAPTER_SHARED, 1, 0, loop_small, run_memory },
+	{ MEMORY_OF "mixed", ADAPTER_ANY_SIZE &&ADAPTER_SHARED, 1, 0, loop_mixed, run_memory },
 };
 
 static _Noreturn void usage(int status)
@@ -405,7 +484,15 @@ int main(int argc, char **argv)
 
 	const struct workload *workload = workload_find(argv[optind]);
 	cpus_claim();
+	if (workload->loop == loop_small)
+		adapter_ask_small_heap();
 	adapter_create(workload->workers, workload->live_objects);
-	result_print("speed", ADAPTER_NAME, workload->name, workload->run(workload));
+
+	double figure = workload->run(workload);
+
+	if (workload->run == run_memory)
+		result_print("memory", ADAPTER_NAME, workload->name + strlen(MEMORY_OF), figure);
+	else
+		result_print("speed", ADAPTER_NAME, workload->name, figure);
 	return EXIT_SUCCESS;
 }

@@ -29,6 +29,19 @@ static inline const char *adapter_last_error(void)
 }
 #endif
 
+/* A heap with its metadata between the objects uses the `span` from the first to the last, however
+ * big it is. */
+#ifndef ADAPTER_HAS_USAGE
+static inline void adapter_ask_small_heap(void)
+{
+}
+
+static inline uint64_t adapter_usage(uint64_t span)
+{
+	return span;
+}
+#endif
+
 /* In the other shared heaps every object outlives its process. */
 #ifndef ADAPTER_HAS_PERSISTENCE
 ALWAYS_INLINE void *adapter_alloc_persistent(size_t size)

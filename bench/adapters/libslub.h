@@ -2,21 +2,37 @@
  */
 #pragma once
 
-#include "bench/support/daemon.h"
+#include "bench/support/meminfo.h"
 
 #define ADAPTER_SHARED true
 #define ADAPTER_GROWS true
 #define ADAPTER_HAS_LAST_ERROR
 #define ADAPTER_HAS_PERSISTENCE
 #define ADAPTER_HAS_TOKENS
+#define ADAPTER_HAS_USAGE
 
-static struct daemon adapter_daemon = { .size = "4G" };
+#ifndef SLUBD_OPTION
+#define SLUBD_OPTION NULL
+#endif
+
+static struct daemon adapter_daemon = { .size = "4G", .option = SLUBD_OPTION };
 static slub_heap *adapter_heap;
 
 static inline void adapter_create(unsigned workers, unsigned live_objects)
 {
 	(void)workers, (void)live_objects;
 	daemon_start(&adapter_daemon);
+}
+
+static inline void adapter_ask_small_heap(void)
+{
+	adapter_daemon.size = "16M";
+}
+
+static inline uint64_t adapter_usage(uint64_t span)
+{
+	(void)span;
+	return meminfo_used(adapter_heap);
 }
 
 static inline const char *adapter_last_error(void)

@@ -7,11 +7,12 @@ static const struct {
 	const char *name;
 	void (*run)(void);
 } measurements[] = {
-	{ "syscalls", measure_syscalls }, { "start", measure_start },
-	{ "idle", measure_idle },	  { "reclaim", measure_reclaim },
-	{ "recovery", measure_recovery }, { "overhead", measure_overhead },
-	{ "scale", measure_scale },	  { "disturbance", measure_disturbance },
-	{ "latency", measure_latency },
+	{ "syscalls", measure_syscalls },   { "start", measure_start },
+	{ "idle", measure_idle },	    { "reclaim", measure_reclaim },
+	{ "recovery", measure_recovery },   { "overhead", measure_overhead },
+	{ "scale", measure_scale },	    { "disturbance", measure_disturbance },
+	{ "latency", measure_latency },	    { "merging", measure_merging },
+	{ "colouring", measure_colouring },
 };
 
 int main(int argc, char **argv)

@@ -15,6 +15,8 @@ void measure_overhead(void);
 void measure_scale(void);
 void measure_disturbance(void);
 void measure_latency(void);
+void measure_merging(void);
+void measure_colouring(void);
 
 static inline double milliseconds(int64_t time)
 {

@@ -1,8 +1,8 @@
 /* The memory that slabs and metadata take while objects of very different sizes churn. */
 #include "bench/measure/measure.h"
+#include "bench/support/meminfo.h"
 
 #include <math.h>
-#include <string.h>
 
 #define LIVE_BYTES GIB
 
@@ -43,26 +43,6 @@ static void churn_step(void)
 	churn.live_bytes += size;
 }
 
-static uint64_t meminfo_bytes(const char *meminfo, const char *key)
-{
-	const char *line = strstr(meminfo, key);
-
-	if (!line)
-		errx(EXIT_FAILURE, "meminfo has no line '%s'", key);
-	return strtoull(line + strlen(key), NULL, 10) * KIB;
-}
-
-static double churn_overhead(void)
-{
-	AUTO_FREE char *meminfo = slub_report(churn.heap, "meminfo");
-
-	if (!meminfo)
-		library_failed("slub_report");
-	uint64_t used = meminfo_bytes(meminfo, "HeapTotal:") - meminfo_bytes(meminfo, "HeapFree:") +
-			meminfo_bytes(meminfo, "Metadata:");
-	return (double)used / (double)churn.live_bytes;
-}
-
 /* Few samples, since a report may start a sweep, which retires slabs and improves the figure. */
 void measure_overhead(void)
 {
@@ -75,7 +55,8 @@ void measure_overhead(void)
 	for (unsigned stage = 0; stage < STAGES; stage++) {
 		for (unsigned i = 0; i < ALLOCATIONS_PER_STAGE; i++)
 			churn_step();
-		result_print("overhead", rows[stage], "used / live", churn_overhead());
+		result_print("overhead", rows[stage], "used / live",
+			     (double)meminfo_used(churn.heap) / (double)churn.live_bytes);
 	}
 	slub_disconnect(churn.heap);
 	daemon_kill(&daemon);

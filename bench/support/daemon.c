@@ -28,9 +28,16 @@ int64_t daemon_start(struct daemon *daemon)
 	if (!daemon->socket[0])
 		snprintf(daemon->socket, sizeof(daemon->socket), "%s/control", scratch_new(NULL));
 
-	const char *backing_option = daemon->backing_dir ? "--backing-dir" : NULL;
-	const char *argv[] = { BENCH_SLUBD,  "--socket",     daemon->socket,	  "--size",
-			       daemon->size, backing_option, daemon->backing_dir, NULL };
+	const char *argv[9] = { BENCH_SLUBD, "--socket", daemon->socket, "--size", daemon->size };
+	const char **next = argv + 5;
+
+	if (daemon->option)
+		*next++ = daemon->option;
+	if (daemon->backing_dir) {
+		*next++ = "--backing-dir";
+		*next = daemon->backing_dir;
+	}
+
 	int64_t start = clock_now();
 	slub_heap *heap;
 

@@ -9,6 +9,7 @@
 struct daemon {
 	const char *size;	 /* for --size */
 	const char *backing_dir; /* or NULL */
+	const char *option;	 /* one more word, or NULL */
 	pid_t pid;
 	char socket[PATH_MAX];
 };
