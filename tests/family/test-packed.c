@@ -4,7 +4,7 @@
 
 enum {
 	GRANULE = 16,
-	SLAB_BYTES = 16384, /* of kmalloc-2k */
+	SLAB_BYTES = 16384, /* of kmalloc-packed-2k */
 	SLAB_WORDS = 24,
 };
 
@@ -28,9 +28,10 @@ static void test_objects_lie_first_fit_and_free_neighbours_join(void)
 		if (i)
 			assert_ptr_equal(at[i], at[i - 1] + round_up(sizes[i - 1], GRANULE));
 	}
-	assert_int_equal(attribute(slubd, "kmalloc-2k", "active_bytes"), at[5] + 544 - at[0]);
-	assert_contains(slubctl_run(slubd, ARGS("cache", "show", "kmalloc-2k", "packed"))->out,
-			"1");
+	assert_int_equal(attribute(slubd, "kmalloc-packed-2k", "active_bytes"),
+			 at[5] + 544 - at[0]);
+	assert_contains(
+		slubctl_run(slubd, ARGS("cache", "show", "kmalloc-packed-2k", "packed"))->out, "1");
 
 	/* The first gap that fits, although the second fits better. */
 	assert_ok(slub_free(heap, at[1]));
@@ -47,7 +48,7 @@ static void test_objects_lie_first_fit_and_free_neighbours_join(void)
 	assert_ptr_equal(take(heap, 2000), at[1]);
 	assert_refused(slub_free(heap, at[1] + GRANULE), EINVAL, "not the start");
 	assert_true(slub_free(heap, at[2]) < 0);
-	assert_int_equal(attribute(slubd, "kmalloc-2k", "active_objects"), 5);
+	assert_int_equal(attribute(slubd, "kmalloc-packed-2k", "active_objects"), 5);
 }
 
 static void test_empty_slabs_go_back_and_serve_any_size(void)

@@ -295,7 +295,8 @@ static uint64_t locked_bytes(const struct slubd *slubd)
 
 static void test_dma_slabs_are_locked_and_stay_until_the_cache_goes(void)
 {
-	struct slubd *slubd = expect_all_free(slubd_start_backed(ARGS("--size", "16M")));
+	struct slubd *slubd =
+		expect_all_free(slubd_start_backed(ARGS("--size", "16M", "--max-order", "3")));
 	slub_heap *heap = client_new(slubd);
 	slub_cache *cache = blocks_open(heap);
 	void *blocks[BLOCKS];
