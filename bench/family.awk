@@ -9,9 +9,10 @@ END {
 	    "8 B to 2 KiB, which makes 1 MiB, in a heap of 16 MiB. The other workloads are those of\n" \
 	    "[Performance](performance.md), and `slubd` has the `fine` classes.")
 	print_table("memory", "Memory",
-	    "The bytes used over the bytes asked for, at the highest of 10 looks while each object is\n" \
-	    "replaced 20 times. For slubd that is its slabs, and the metadata that came on top of an empty\n" \
-	    "heap's. For the others it is the span from the first live byte to the last.")
+	    "The bytes used over the bytes asked for, with 1 MiB (`small`) and 5 MiB (`mixed`) live. It is\n" \
+	    "the highest of 10 looks while 20 times that much is allocated and random objects are freed. For\n" \
+	    "slubd it counts the slabs, and the metadata beyond an empty heap's. For the others it counts the\n" \
+	    "span from the first live byte to the last.")
 	value = median("memory", "slubd-packed", "small")
 	if (value != "")
 		print "\nThe target for `packed` on `small` is at most 1.3: " (value <= 1.3 ? "met." : "MISSED.")

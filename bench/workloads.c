@@ -150,41 +150,46 @@ struct sized_object {
 	size_t size;
 };
 
-static double memory_ratio(const struct sized_object *objects, unsigned count, uint64_t when_empty)
+static uint64_t span_of(const struct sized_object *objects, unsigned count)
 {
 	uintptr_t first = UINTPTR_MAX, last = 0;
-	uint64_t live = 0;
 
 	for (const struct sized_object *object = objects; object < objects + count; object++) {
 		first = MIN(first, (uintptr_t)object->address);
 		last = MAX(last, (uintptr_t)object->address + object->size);
-		live += object->size;
 	}
-	return (double)(adapter_usage(last - first) - when_empty) / (double)live;
+	return last - first;
 }
 
-/* The same replacements, which yield the most that was used for each live byte. */
-static double memory_measure(enum replacement kind)
+/* Yields the most that was used for each live byte. Random objects make room for each new one. */
+static double memory_measure(enum replacement kind, uint64_t live_bytes)
 {
-	static struct sized_object objects[LIVE_OBJECTS];
-	unsigned count = replacement_count(kind);
-	uint64_t random = 0;
+	static struct sized_object objects[2 * LIVE_OBJECTS];
+	unsigned period = 2 * replacement_count(kind), count = 0;
+	uint64_t random = 0, live = 0;
 	double most = 0;
 
 	adapter_join(0);
 
 	uint64_t when_empty = adapter_usage(0);
 
-	for (unsigned step = 0; step < (1 + 2 * MEMORY_LOOKS) * count; step++) {
-		struct sized_object *object =
-			&objects[step < count ? step : random_below(&random, count)];
+	for (unsigned step = 1; step <= MEMORY_LOOKS * period; step++) {
+		size_t size = replacement_size(kind, &random);
 
-		if (object->address)
+		while (live + size > live_bytes || count == ARRAY_SIZE(objects)) {
+			struct sized_object *object = &objects[random_below(&random, count)];
+
 			adapter_free(object->address);
-		object->size = replacement_size(kind, &random);
-		object->address = stamped(adapter_alloc(object->size), step);
-		if (step > count && (step + 1) % (2 * count) == count) {
-			double ratio = memory_ratio(objects, count, when_empty);
+			live -= object->size;
+			*object = objects[--count];
+		}
+		objects[count++] =
+			(struct sized_object){ stamped(adapter_alloc(size), step), size };
+		live += size;
+		if (step % period == 0) {
+			double ratio =
+				(double)(adapter_usage(span_of(objects, count)) - when_empty) /
+				(double)live;
 
 			most = MAX(most, ratio);
 		}
@@ -195,7 +200,8 @@ static double memory_measure(enum replacement kind)
 static double run_memory(const struct workload *workload)
 {
 	cpus_pin(0);
-	return memory_measure(workload->loop == loop_small ? REPLACE_SMALL : REPLACE_MIXED);
+	return workload->loop == loop_small ? memory_measure(REPLACE_SMALL, MIB)
+					    : memory_measure(REPLACE_MIXED, 5 * MIB);
 }
 
 static void loop_persistent(struct worker *worker)
