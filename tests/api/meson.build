@@ -1,11 +1,13 @@
 add_languages('cpp', native: false)
 libslub_env = test_env + {'LIBSLUB': libslub_shared.full_path()}
 
+api_tests = {}
 foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'debug', 'model', 'quota',
   'ref', 'syscalls']
   exe = executable('test-' + name, 'test-' + name + '.c', name == 'cxx' ? 'user.cpp' : [],
     cpp_args: ['-std=c++11', '-Wpedantic', '-Wconversion', '-Wshadow'],
     dependencies: [test_support, libslub])
+  api_tests += {name: exe}
   test(name, exe, env: test_env, depends: test_depends, suite: 'api', timeout: 120)
   test(name + '-no-rseq', exe, args: '--no-rseq',
     env: test_env, depends: test_depends, suite: 'api', timeout: 120)
