@@ -3,17 +3,22 @@ install_man('libslub.7', 'slubctl.1', 'slubd.8', 'slubd.conf.5')
 # Each page of section 3, and the other calls that it describes.
 foreach page, aliases : {
   'slub_alloc': ['slub_alloc_aligned', 'slub_alloc_node', 'slub_calloc', 'slub_realloc'],
+  'slub_broadcast': [],
   'slub_cache_alloc': [
     'slub_cache_alloc_bulk', 'slub_cache_alloc_node', 'slub_cache_free', 'slub_cache_free_bulk'],
   'slub_cache_create': ['slub_cache_close', 'slub_cache_destroy', 'slub_cache_set_limit',
     'slub_cache_shrink'],
   'slub_cache_reserve': ['slub_cache_regions'],
+  'slub_channel_open': ['slub_channel_close', 'slub_channel_destroy', 'slub_channel_fd',
+    'slub_channel_shutdown'],
   'slub_connect': ['slub_disconnect', 'slub_set_timeout'],
   'slub_free': ['slub_usable_size'],
+  'slub_hold': ['slub_release'],
   'slub_last_error': [],
   'slub_offset_of': ['slub_at'],
   'slub_publish': ['slub_lookup'],
   'slub_report': [],
+  'slub_send': ['slub_receive'],
   'slub_take': ['slub_free_ref', 'slub_give', 'slub_peek', 'slub_ref_of', 'slub_self'],
 }
   install_man(page + '.3')
