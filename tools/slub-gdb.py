@@ -9,7 +9,7 @@ import subprocess
 from types import SimpleNamespace
 from typing import Iterator, Optional
 
-import gdb
+import gdb  # type: ignore[import]
 
 # These three tables repeat the headers, and a test compiles them against those.
 CONSTANTS = SimpleNamespace(
@@ -27,7 +27,7 @@ STRUCTS = {
         'format.arena_shift': (24, 'I'), 'format.heap_id': (32, 'Q'),
         'format.regions': (128, '576s'), 'limits.pages': (768, '256s')},
     'shm_region': {'offset': (0, 'Q'), 'stride': (8, 'Q'), 'count': (16, 'Q')},
-    'shm_cache': {'object_size': (8, 'Q'), 'left_pad': (32, 'I')},
+    'shm_cache': {'object_size': (8, 'Q'), 'left_pad': (32, 'I'), 'right_pad': (48, 'I')},
     'shm_client': {'owner': (0, 'I'), 'pid': (32, 'I')},
     'shm_slab': {
         'first_word': (8, 'I'), 'objects': (12, 'I'), 'offset': (16, 'Q'), 'stride': (24, 'Q'),
@@ -47,8 +47,11 @@ KINDS = [
     ('DYING', 'freed, and not yet reusable', ''),
     ('DAMAGED', 'damaged, and set aside', ''),
     ('QUARANTINED', 'in quarantine, since its owner died', ''),
+    ('SENT', 'sent to a channel', 'client'),
+    ('CHANNEL', 'queued in a channel', 'channel'),
+    ('LENT', 'without an owner, and kept for its readers', 'queues'),
 ]
-KINDS_WITH_REFS = ('OFFERED', 'HEAP')
+KINDS_WITH_REFS = ('OFFERED', 'HEAP', 'SENT', 'CHANNEL')
 
 C = CONSTANTS
 SLUBCTL_PATIENCE_S = 3
@@ -77,7 +80,7 @@ def read_struct(name: str, address: int) -> SimpleNamespace:
 
 
 def kind_of(word: int) -> tuple[str, str, str]:
-    number = (word & 0xffffffff) >> C.HOLDER_KIND_SHIFT
+    number: int = (word & 0xffffffff) >> C.HOLDER_KIND_SHIFT
     return KINDS[number] if number < len(KINDS) else ('', f'of the unknown kind {number}', '')
 
 
@@ -118,9 +121,11 @@ class Heap:
     def extents(self, slab: SimpleNamespace, left_pad: int) -> Iterator[tuple[int, range]]:
         """Each word of the slab, and the offsets of its object with the padding."""
         if not slab.packed_granules:
+            # A large object's stride leaves out what comes before it.
+            reach = slab.stride - (0 if slab.cache == C.SHM_LARGE_CACHE else left_pad)
             for number in range(slab.objects):
                 start = slab.offset + number * slab.stride - left_pad
-                yield slab.first_word + number, range(start, start + slab.stride)
+                yield slab.first_word + number, range(start, start + left_pad + reach)
             return
         sides = read(self.entry(C.SHM_REGION_SIDES, slab.sides), 4 * slab.objects)
         for number, (extent,) in enumerate(struct.iter_unpack('I', sides)):
@@ -156,29 +161,37 @@ class Heap:
                 yield f'owner:  client {holder}, which has ended'
         elif role == 'heap':
             yield 'owner:  the heap'
-        elif role:
-            yield f'{role + ":":7} {holder}'
+        elif role == 'channel':
+            yield f'owner:  channel {holder}'
+        elif role == 'queues':
+            yield f'queued: in at most {holder} channels'
+        elif role == 'cpu':
+            yield f'cpu:    {holder}'
         if name in KINDS_WITH_REFS:
             yield f'ref:    {word >> 32 << 32 | index:#018x}'
 
     def describe(self, address: int) -> Iterator[str]:
         offset = address - self.base
         yield f'offset: {offset + C.SHM_OFFSET_BIAS:#x}'
-        slab = self.slab_before(offset)
-        if not slab:
-            yield 'state:  in no object'
-            return
+        # A red zone may lie in the page before its slab's first object.
+        for nearby in offset, min(offset + (1 << C.SHM_PAGE_SHIFT), self.span - 1):
+            slab = self.slab_before(nearby)
+            if slab and (lines := list(self.describe_in(slab, offset))):
+                yield from lines
+                return
+        yield 'state:  in no object'
+
+    def describe_in(self, slab: SimpleNamespace, offset: int) -> Iterator[str]:
         cache = read_struct('shm_cache', self.entry(C.SHM_REGION_CACHES, slab.cache))
         found = [(index, self.word(index), extent)
                  for index, extent in self.extents(slab, cache.left_pad) if offset in extent]
         if not found:
-            yield 'state:  in no object'
             return
         # In a packed slab, a free word's extent may lie under another's.
         index, word, extent = min(found, key=lambda each: kind_of(each[1])[0] == 'FREE')
         start = extent.start + cache.left_pad
         has_own_size = slab.packed_granules or slab.cache == C.SHM_LARGE_CACHE
-        size = extent.stop - start if has_own_size else cache.object_size
+        size = extent.stop - start - cache.right_pad if has_own_size else cache.object_size
         if offset < start:
             place = f'{start - offset} bytes before it'
         elif offset >= start + size:

@@ -10,9 +10,9 @@ if get_option('b_sanitize') == 'none'
     'LIBSLUB_STATIC': checker_libraries[1].full_path(),
     'SCENE': scene.full_path(),
   }
-  foreach name : ['gdb']
+  foreach name : ['checkers', 'gdb', 'probes']
     test(name, find_program('test-@0@.sh'.format(name)), env: checker_env,
       depends: [test_depends, checker_libraries, scene], suite: ['checkers', 'all'],
-      protocol: 'tap', timeout: 300)
+      protocol: 'tap', timeout: 900, kwargs: long)
   endforeach
 endif

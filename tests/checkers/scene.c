@@ -25,7 +25,7 @@ enum {
 };
 
 static slub_heap *heap;
-char *owned, *offered, *persistent, *freed, *named, *large, *foreign, *elsewhere;
+char *owned, *offered, *persistent, *freed, *named, *large, *foreign, *elsewhere, *sent, *lent;
 
 __attribute__((noinline)) void scene_is_set(void);
 
@@ -55,6 +55,15 @@ static char *object_of_child(void)
 	return got(slub_at(heap, offset));
 }
 
+static slub_ref free_while_held(void *object)
+{
+	slub_ref ref = got(slub_ref_of(heap, object));
+
+	got(slub_hold(heap, ref));
+	got(!slub_free(heap, object));
+	return ref;
+}
+
 static void objects_make(const char *other_socket)
 {
 	foreign = object_of_child();
@@ -64,6 +73,10 @@ static void objects_make(const char *other_socket)
 	large = got(slub_alloc(heap, 1 << 20, 0));
 	named = got(
 		slub_cache_alloc(slub_cache_create(heap, "jobs", 200, 0, SLUB_RED_ZONE, NULL), 0));
+	sent = got(slub_alloc(heap, 64, SLUB_PERSIST));
+	got(!slub_send(slub_channel_open(heap, "scene", 4), sent, 0, 0));
+	lent = got(slub_alloc(heap, 64, 0));
+	free_while_held(lent);
 	freed = got(slub_alloc(heap, 64, 0));
 	got(!slub_free(heap, freed));
 	if (other_socket)
@@ -92,6 +105,8 @@ static void every_path_take(slub_cache *cache)
 	got(!slub_cache_free(cache, expect("free", expect("alloc", slub_cache_alloc(cache, 0)))));
 	object = expect("alloc", slub_cache_alloc(cache, SLUB_PERSIST));
 	got(!slub_free_ref(heap, slub_ref_of(heap, expect("free", object))));
+	object = expect("alloc", slub_cache_alloc(cache, 0));
+	got(!slub_release(heap, free_while_held(expect("free", object))));
 	got(!slub_cache_alloc_bulk(cache, 0, 4, objects));
 	for (int at = 0; at < 4; at++)
 		expect("free", expect("alloc", objects[at]));

@@ -24,6 +24,7 @@ enum {
 };
 
 static slub_heap *heap;
+static slub_channel *channel;
 
 static slub_cache *cache_open(size_t size)
 {
@@ -33,6 +34,20 @@ static slub_cache *cache_open(size_t size)
 	return got(slub_cache_create(heap, name, size, 0, 0, NULL));
 }
 
+static void connect_anew(void)
+{
+	slub_disconnect(heap);
+	heap = got(slub_connect(NULL, 0));
+	channel = got(slub_channel_open(heap, "subject", ROUNDS * BATCH));
+}
+
+static void broadcast(void *object)
+{
+	struct slub_delivery delivery = { .channel = channel };
+
+	got(!slub_broadcast(heap, object, 0, &delivery, 1) && !delivery.result);
+}
+
 static char *object_new(const char *kind, size_t size)
 {
 	void *objects[2];
@@ -40,6 +55,14 @@ static char *object_new(const char *kind, size_t size)
 	if (!strcmp(kind, "bulk")) {
 		got(!slub_cache_alloc_bulk(cache_open(size), 0, 2, objects));
 		return objects[0];
+	}
+	if (!strcmp(kind, "received")) {
+		got(!slub_send(channel, slub_cache_alloc(cache_open(size), 0), size, 0));
+		return got(slub_receive(channel, NULL, 0));
+	}
+	if (!strcmp(kind, "broadcast")) {
+		broadcast(slub_cache_alloc(cache_open(size), 0));
+		return got(slub_receive(channel, NULL, 0));
 	}
 	if (!strcmp(kind, "taken"))
 		return got(
@@ -59,6 +82,15 @@ static __attribute__((noinline)) void culprit(volatile char *byte)
 	*byte = 1;
 }
 
+static slub_ref free_while_held(void *object)
+{
+	slub_ref ref = got(slub_ref_of(heap, object));
+
+	got(slub_hold(heap, ref));
+	got(!slub_free(heap, object));
+	return ref;
+}
+
 static void commit_fault(const char *fault, const char *kind, size_t size)
 {
 	char *object = object_new(kind, size);
@@ -69,6 +101,8 @@ static void commit_fault(const char *fault, const char *kind, size_t size)
 		got(!(strcmp(kind, "bulk")
 			      ? slub_free(heap, object)
 			      : slub_cache_free_bulk(cache_open(size), 1, (void *[]){ object })));
+	if (!strcmp(fault, "use-after-release"))
+		got(!slub_release(heap, free_while_held(object)));
 	if (!strcmp(fault, "use-after-realloc"))
 		got(slub_realloc(heap, object, size + 1, 0));
 	culprit(!strcmp(fault, "overflow")    ? object + size
@@ -104,6 +138,9 @@ enum way {
 	AT_END,
 	LOOKUP,
 	GIVE,
+	HOLD,
+	RECEIVE,
+	BROADCAST,
 	WAYS
 };
 
@@ -120,6 +157,10 @@ static void parcel_send(int fd, enum way way, slub_owner receiver, size_t size)
 		got(!slub_publish(heap, name, object));
 	if (way == GIVE)
 		parcel.ref = got(slub_give(heap, object, receiver));
+	if (way == RECEIVE)
+		got(!slub_send(channel, object, size, 0));
+	if (way == BROADCAST)
+		broadcast(object);
 	got(write(fd, &parcel, sizeof(parcel)) == sizeof(parcel));
 }
 
@@ -131,6 +172,11 @@ static char *parcel_open(struct parcel parcel, enum way way, size_t size)
 	switch (way) {
 	case PEEK:
 		return got(slub_peek(heap, parcel.ref));
+	case HOLD:
+		return got(slub_hold(heap, parcel.ref));
+	case RECEIVE:
+	case BROADCAST:
+		return got(slub_receive(channel, NULL, 0));
 	case AT_START:
 		return got(slub_at(heap, parcel.offset));
 	case AT_END:
@@ -173,6 +219,10 @@ static void receive_what_was_freed(enum way way, size_t size, int count)
 		for (int at = 0; at < count; at++)
 			reused += object == freed[at];
 		got(!slub_free(heap, object));
+		if (way == HOLD) {
+			use(object, size);
+			got(!slub_release(heap, parcel.ref));
+		}
 	}
 	close(pipe_fds[0]);
 	got(reused);
@@ -218,7 +268,7 @@ static void leave_a_list(void)
 
 int main(int argc, char **argv)
 {
-	heap = got(slub_connect(NULL, 0));
+	connect_anew();
 	if (argc == 4) {
 		commit_fault(argv[1], argv[2], strtoul(argv[3], NULL, 0));
 		return 0;
@@ -227,8 +277,7 @@ int main(int argc, char **argv)
 		receive_what_was_freed(way, SMALL, BATCH);
 	receive_what_was_freed(AT_END, LARGE, 2);
 	use_every_call();
-	slub_disconnect(heap);
-	heap = got(slub_connect(NULL, 0));
+	connect_anew();
 	receive_what_was_freed(TAKE, SMALL, BATCH);
 	leave_a_list();
 	return 0;

@@ -47,7 +47,7 @@ test_tables_match_the_headers() {
 test_objects_in_each_state() {
 	start_private_daemon --size 64M --hugepages off
 	whatis owned offered persistent foreign freed named+199 named+200 named-1 large+900000 \
-		'owned+(200<<20)' '&owned' nonsense ''
+		sent lent 'owned+(200<<20)' '&owned' nonsense ''
 	expect_output "^owned offset: $(told offset)$"
 	expect_output '^owned object: .* of 64 bytes; the address is 0 bytes inside it'
 	expect_output '^owned cache:  kmalloc-64, index'
@@ -58,6 +58,8 @@ test_objects_in_each_state() {
 	expect_output "^offered ref:    $(told ref)$"
 	expect_output '^persistent owner:  the heap'
 	expect_output "^foreign owner:  client [0-9]+, pid $(told child)$"
+	expect_output '^sent owner:  channel [0-9]+$'
+	expect_output '^lent state:  without an owner'
 	expect_output '^freed state:  free'
 	expect_output '^named\+199 cache:  jobs,'
 	expect_output '^named\+199 object: .* of 200 bytes; the address is 199 bytes inside it'
@@ -83,10 +85,11 @@ test_packed_objects_and_a_second_heap() {
 	expect_output '^elsewhere cache:  kmalloc-512,'
 }
 
-test_without_slubctl() {
-	start_private_daemon --size 64M --hugepages off
+test_red_zones_without_slubctl() {
+	start_private_daemon --size 64M --hugepages off --debug Z
 	ln -s /bin/false slubctl
-	PATH=$PWD:$PATH whatis named
+	PATH=$PWD:$PATH whatis named large-1
+	expect_output '^large-1 object: .* 1 bytes before it'
 	expect_output '^named cache:  \(slubctl could not tell its name\), index [0-9]+'
 	expect_output '^named state:  allocated$'
 }

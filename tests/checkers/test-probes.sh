@@ -15,7 +15,7 @@ if [[ ${1:-} != --in-guest ]] && { [[ ${1:-} == --use-guest ]] ||
 	echo "# bpftrace runs in a guest"
 	(cd "$SOURCE_DIR" && cp -r --parents scripts/lib.sh tests/scripts/cases.sh \
 		tests/checkers/test-probes.sh tools "$SCRATCH")
-	TIMEOUT=280 "$SOURCE_DIR/tests/rigs/numa-guest" "$SCRATCH" env SOURCE_DIR="$SCRATCH" \
+	TIMEOUT=880 "$SOURCE_DIR/tests/rigs/numa-guest" "$SCRATCH" env SOURCE_DIR="$SCRATCH" \
 		LIBSLUB="$LIBRARY" SLUBD="$SLUBD" SLUBCTL="$SLUBCTL" SCENE="$SCENE" \
 		bash tests/checkers/test-probes.sh --in-guest
 	exit
@@ -25,12 +25,16 @@ fi
 trace() {
 	setpriv --pdeathsig TERM bpftrace -B none "${@:2}" >"$1" 3>&- &
 	tracers+=($!)
-	wait_until grep -q ^Tracing "$1"
+	# It can take minutes to start in the guest.
+	until grep -q ^Tracing "$1"; do
+		kill -0 $!
+		sleep 0.1
+	done
 }
 
 # cache NAME FIELD
 cache() {
-	jq ".caches[] | select(.name == \"$1\") | .$2" slabinfo
+	jq ".caches[] | select(.name == \"$1\") | .$2" caches
 }
 
 # total FIELD PATTERN: the sum of FIELD=N over the daemon's lines that match.
@@ -60,7 +64,7 @@ scene_trace() {
 	exec 3>&-
 	wait "$client"
 	"$SLUBCTL" check
-	"$SLUBCTL" --json slabinfo >slabinfo
+	"$SLUBCTL" --json slabinfo >caches
 	jobs=$(cache jobs index) owner=$(sed -n 's/^child=//p' expected)
 	wait_until has_reclaimed " reclaim cache=$jobs " 10
 	# Each tracer ends by itself, since bpftrace can miss a signal.
