@@ -401,6 +401,41 @@ static void test_config_file_check_starts_and_destroys_nothing(void)
 	assert_contains(output->err, text_format("%s:2: ", path));
 }
 
+static uint64_t cache_figure(const struct slubd *slubd, const char *name, const char *key)
+{
+	json_object *caches = json_member(slubctl_json(slubd, ARGS("slabinfo")), "caches");
+	json_object *cache = json_find(caches, "name", name);
+
+	return cache ? json_number(cache, key) : 0;
+}
+
+static void test_config_file_caches_get_their_reserves_and_are_merged(void)
+{
+	const char *text = "size = 8M\nhugepages = off\nmerge = yes\n[cache alike]\nsize = 64\n"
+			   "limit = none\n[cache limited]\nsize = 64\nlimit = 9\n"
+			   "[cache ready]\nsize = 64\nreserve = ";
+
+	file_write(config_path(), "%s5000\n", text);
+
+	struct slubd *slubd = slubd_start(ARGS("--config", path));
+
+	assert_true(cache_figure(slubd, "ready", "objects") >= 5000);
+	assert_int_equal(cache_figure(slubd, "limited", "limit"), 9);
+	assert_contains(slubctl_run(slubd, ARGS("aliases"))->out, "alike");
+	file_write(path, "%s20000\n", text);
+	must(kill(slubd->pid, SIGHUP));
+	wait_until(cache_figure(slubd, "ready", "objects") >= 20000);
+	file_write(path, "%s200000\n", text);
+	must(kill(slubd->pid, SIGHUP));
+	wait_until(strstr(slubd_log(slubd), "declared cache ready: a reserve of 200000"));
+	slubd_stop(slubd);
+
+	const struct output *output = slubd_run(slubd, ARGS("--config", path));
+
+	assert_int_equal(output->status, 1);
+	assert_contains(output->err, "declared cache ready: a reserve of 200000");
+}
+
 static char *source_read(const char *name)
 {
 	AUTO_FREE char *text = file_read(text_format("%s/%s", test_variable("SOURCE_DIR"), name));
@@ -468,6 +503,7 @@ int main(int argc, char **argv)
 		TEST(test_config_file_must_be_a_text_file),
 		TEST(test_config_file_says_what_needs_a_restart),
 		TEST(test_config_file_check_starts_and_destroys_nothing),
+		TEST(test_config_file_caches_get_their_reserves_and_are_merged),
 		TEST(test_config_file_sample_parses_with_and_without_its_comments),
 		TEST(test_config_file_sample_names_every_key),
 	};

@@ -1,0 +1,398 @@
+/* slubctl leaks and whatis, against a real daemon. */
+#include "tests/support/client.h"
+
+#include <unistd.h>
+
+#define START(...) slubd_start(ARGS("--size", "64M", "--hugepages", "off", __VA_ARGS__))
+#define NUMBER(number) text_format("%" PRIu64, (uint64_t)(number))
+#define HEX(number) text_format("%#" PRIx64, (uint64_t)(number))
+
+static NOINLINE void *make_session(slub_heap *heap, unsigned flags)
+{
+	return got(slub_alloc(heap, 64, flags));
+}
+
+static NOINLINE void *make_ticket(slub_heap *heap)
+{
+	return got(slub_alloc(heap, 60, 0));
+}
+
+/* A loop that was unrolled would have several call sites. */
+static NOINLINE void make_many(slub_heap *heap, volatile int sessions, volatile int tickets)
+{
+	while (sessions-- > 0)
+		make_session(heap, 0);
+	while (tickets-- > 0)
+		make_ticket(heap);
+}
+
+static json_object *row(json_object *report, const char *list, size_t at)
+{
+	json_object *found = json_object_array_get_idx(json_member(report, list), at);
+
+	assert_non_null(found);
+	return found;
+}
+
+static size_t rows(json_object *report, const char *list)
+{
+	return json_object_array_length(json_member(report, list));
+}
+
+static int64_t json_signed(json_object *object, const char *key)
+{
+	return json_object_get_int64(json_member(object, key));
+}
+
+#define assert_caller(tree, name) \
+	assert_contains(json_text(row(tree, "stack", 0), "function"), name)
+
+static void assert_refusal(const struct output *output, int status, const char *cause)
+{
+	assert_contains(output->err, cause);
+	assert_int_equal(output->status, status);
+}
+
+static void leave_sessions(void *context)
+{
+	slub_heap *heap = slubd_connect(context);
+
+	for (volatile int left = 7; left; left--)
+		make_session(heap, SLUB_PERSIST);
+}
+
+static void test_leaks_are_grouped_by_site_and_owner(void)
+{
+	struct slubd *slubd = START("--debug", "U");
+
+	child_run(leave_sessions, slubd);
+
+	slub_heap *heap = client_new(slubd);
+
+	make_many(heap, 2000, 3);
+	assert_ok(slub_free(heap, make_ticket(heap)));
+
+	json_object *report = slubctl_json(slubd, ARGS("leaks"));
+
+	assert_int_equal(rows(report, "groups"), 3);
+	assert_int_equal(json_number(report, "bytes"), 2010 * 64);
+	assert_int_equal(json_number(row(report, "groups", 0), "objects"), 2000);
+	assert_int_equal(json_number(row(report, "groups", 0), "pid"), getpid());
+	assert_int_equal(json_object_get_int(row(row(report, "groups", 0), "ages", 0)) +
+				 json_object_get_int(row(row(report, "groups", 0), "ages", 1)),
+			 2000);
+	assert_caller(row(report, "groups", 0), "make_session");
+	assert_string_equal(json_text(row(report, "groups", 1), "kind"), "persistent");
+	assert_caller(row(report, "groups", 1), "make_session");
+	assert_caller(row(report, "groups", 2), "make_ticket");
+	report = slubctl_json(slubd, ARGS("leaks", "--client", NUMBER(getpid())));
+	assert_int_equal(json_number(report, "objects"), 2003);
+	report = slubctl_json(slubd, ARGS("leaks", "--program", "test-leaks"));
+	assert_int_equal(json_number(report, "objects"), 7);
+	report = slubctl_json(slubd, ARGS("leaks", "--cache", "kmalloc-32"));
+	assert_int_equal(json_number(report, "objects"), 0);
+	report = slubctl_json(slubd, ARGS("leaks", "--older", "3600"));
+	assert_int_equal(json_number(report, "objects"), 0);
+	wait_until(json_number(slubctl_json(slubd, ARGS("leaks", "--older", "0.05")), "objects") ==
+		   2010);
+
+	const char *text = slubctl_run(slubd, ARGS("leaks", "--limit", "1"))->out;
+
+	assert_contains(text,
+			text_format("125 KiB in 2000 objects of kmalloc-64, test-leaks (pid %d)",
+				    getpid()));
+	assert_contains(text, "test-leaks.c:");
+	assert_contains(text, "3 groups (1 shown)\n");
+	assert_null(strstr(text, "--debug U"));
+}
+
+static void test_leaks_without_debugging_name_cache_and_owner(void)
+{
+	struct slubd *slubd = START("--size-classes", "packed");
+	slub_heap *heap = client_new(slubd);
+	slub_cache *cache = got(slub_cache_create(heap, "a\"b", 48, 0, 0, NULL));
+
+	got(slub_cache_alloc(cache, 0));
+	got(slub_ref_of(heap, got(slub_cache_alloc(cache, 0))));
+	got(slub_alloc(heap, 160, 0));
+	got(slub_alloc(heap, 16, 0));
+
+	json_object *report = slubctl_json(slubd, ARGS("leaks"));
+
+	assert_int_equal(json_number(report, "bytes"), 2 * 48 + 160 + 16);
+	assert_int_equal(
+		json_number(json_find(json_member(report, "groups"), "cache", "a\"b"), "objects"),
+		2);
+	assert_contains(slubctl_run(slubd, ARGS("leaks"))->out, "known of 4 objects; to record");
+	assert_contains(slubctl_run(slubd, ARGS("leaks", "--older", "1"))->out, "left out");
+}
+
+static void test_growth_is_the_difference_of_two_moments(void)
+{
+	struct slubd *slubd = START("--debug", "U");
+	slub_heap *heap = client_new(slubd);
+	const char *path = text_format("%s/before.json", slubd->directory);
+	void *passing = got(slub_alloc(heap, 1024, 0));
+
+	for (volatile int round = 0; round < 2; round++) {
+		make_many(heap, round ? 0 : 500, 5);
+		if (!round)
+			file_write(path, "%s", slubctl_run(slubd, ARGS("leaks", "--json"))->out);
+	}
+	assert_ok(slub_free(heap, passing));
+
+	json_object *growth = slubctl_json(slubd, ARGS("leaks", "--since", path));
+
+	assert_int_equal(rows(growth, "changes"), 2);
+	assert_caller(row(growth, "changes", 0), "make_ticket");
+	assert_int_equal(json_signed(row(growth, "changes", 0), "objects_change"), 5);
+	assert_int_equal(json_signed(row(growth, "changes", 0), "objects"), 10);
+	assert_int_equal(json_signed(row(growth, "changes", 1), "bytes_change"), -1024);
+	assert_int_equal(json_signed(growth, "bytes_change"), 5 * 64 - 1024);
+	assert_contains(slubctl_run(slubd, ARGS("leaks", "--since", path))->out,
+			"; now 640 B in 10\n    make_ticket");
+	growth = slubctl_json(slubd, ARGS("leaks", "-d", "0.02"));
+	assert_int_equal(rows(growth, "changes"), 0);
+	assert_true(json_signed(growth, "interval_ms") >= 19);
+
+	assert_refusal(slubctl_run(slubd, ARGS("leaks", "--since", path, "--older", "1")), 2,
+		       "give the same");
+	assert_refusal(slubctl_run(START("--merge"), ARGS("leaks", "--since", path)), 1,
+		       "another heap");
+	file_write(path, "%s", slubctl_run(slubd, ARGS("leaks", "--json", "--limit", "1"))->out);
+	assert_refusal(slubctl_run(slubd, ARGS("leaks", "--since", path)), 1, "lacks some groups");
+	for (const char *const *bad = ARGS(
+		     "", "[1]", "{\"groups\":[1],\"complete\":true,\"heap_id\":\"x\"}", "in use");
+	     *bad; bad++) {
+		file_write(path, "%s", *bad);
+		assert_refusal(slubctl_run(slubd, ARGS("leaks", "--since", path)), 1,
+			       "is not what");
+	}
+	assert_refusal(slubctl_run(slubd, ARGS("leaks", "--since", "/dev/zero")), 1, "limit of 64");
+}
+
+enum {
+	NODES = 400,
+	LINKS = 2,
+	ROOTS = 12,
+};
+
+struct node {
+	uint64_t *bytes;
+	size_t words;
+	bool persistent, reached;
+	int links[LINKS]; /* or -1 */
+};
+
+static uint64_t link_to(slub_heap *heap, const struct node *node, uint64_t *random)
+{
+	char *inside = (char *)node->bytes + random_below(random, node->words * 8);
+
+	switch (random_below(random, 3)) {
+	case 0:
+		return (uintptr_t)inside;
+	case 1:
+		return slub_offset_of(heap, inside);
+	default:
+		return got(slub_ref_of(heap, node->bytes));
+	}
+}
+
+static void graph_make(slub_heap *heap, struct node *nodes, uint64_t *random)
+{
+	for (int at = 0; at < NODES; at++) {
+		struct node *node = &nodes[at];
+
+		node->words = at % 100 == 1 ? 40000 : LINKS + random_size(random, 8);
+		node->persistent = at < ROOTS || random_below(random, 8);
+		node->reached = at < ROOTS;
+		node->bytes =
+			got(slub_alloc(heap, node->words * 8, node->persistent ? SLUB_PERSIST : 0));
+		memset(node->bytes, 0, slub_usable_size(heap, node->bytes));
+	}
+	for (int at = 0; at < NODES; at++) {
+		struct node *node = &nodes[at];
+
+		for (size_t link = 0; link < LINKS; link++) {
+			int to = random_below(random, 4) ? (int)random_below(random, NODES) : -1;
+
+			node->links[link] = to;
+			if (to >= 0)
+				node->bytes[link ? node->words - 1 : 0] =
+					link_to(heap, &nodes[to], random);
+		}
+		if (at < ROOTS)
+			assert_ok(slub_publish(heap, NUMBER(at), node->bytes));
+	}
+	for (int round = 0; round < NODES; round++)
+		for (int at = 0; at < NODES; at++)
+			for (int link = 0; nodes[at].reached && link < LINKS; link++)
+				if (nodes[at].links[link] >= 0)
+					nodes[nodes[at].links[link]].reached = true;
+}
+
+static void test_unreachable_objects_are_those_that_a_model_finds(void)
+{
+	uint64_t random = random_seed(1);
+	const char *const *options =
+		ARGS("--size-classes=fine", "--size-classes=packed", "--debug=ZPU");
+
+	for (; *options; options++) {
+		struct slubd *slubd = START(*options);
+		slub_heap *heap = got(slub_connect(slubd->socket, SLUB_SAME_ADDRESS));
+		struct node nodes[NODES];
+		uint64_t lost = 0;
+
+		graph_make(heap, nodes, &random);
+
+		json_object *report = slubctl_json(slubd, ARGS("leaks", "--unreachable"));
+
+		for (const struct node *node = nodes; node < nodes + NODES; node++) {
+			bool listed = json_find(json_member(report, "unreachable"), "offset",
+						NUMBER(slub_offset_of(heap, node->bytes)));
+
+			assert_int_equal(listed, node->persistent && !node->reached);
+			lost += listed;
+		}
+		assert_in_range(lost, 10, NODES - 50);
+		assert_int_equal(json_number(report, "objects"), lost);
+		assert_int_equal(json_number(report, "names"), ROOTS);
+		slub_disconnect(heap);
+	}
+}
+
+static void test_a_stale_ref_is_no_link_and_the_network_gets_no_scan(void)
+{
+	struct slubd *slubd = START("--listen", "127.0.0.1:0");
+	slub_heap *heap = client_new(slubd);
+	slub_ref *root = got(slub_alloc(heap, 8, SLUB_PERSIST));
+	void *object = got(slub_alloc(heap, 64, SLUB_PERSIST | SLUB_ZERO));
+
+	*root = got(slub_ref_of(heap, object));
+	assert_ok(slub_publish(heap, "root", root));
+	assert_contains(slubctl_run(slubd, ARGS("leaks", "--unreachable"))->out,
+			"unreachable: 0 B in 0 objects, 0 groups; scanned from 1 name\n");
+
+	slub_ref renewed = got(slub_give(heap, got(slub_take(heap, *root)), SLUB_HEAP));
+
+	assert_contains(slubctl_run(slubd, ARGS("leaks", "--unreachable"))->out,
+			text_format("\n0x%016" PRIx64 " ", renewed));
+
+	const char *port = strstr(slubd_log(slubd), "127.0.0.1:");
+
+	assert_non_null(port);
+
+	const char *const *remote =
+		ARGS(test_variable("SLUBCTL"), "--host",
+		     text_format("%.*s", (int)strspn(port, "0123456789.:"), port));
+
+	assert_contains(command_run(remote, ARGS("leaks"))->out, "in use: 72 B in 2 objects");
+	assert_refusal(command_run(remote, ARGS("leaks", "--unreachable")), 1, "over the network");
+	assert_null(slub_report(heap, "leaks unreachable=1 client=1"));
+	assert_null(slub_report(heap, "sites/1,,2"));
+}
+
+static json_object *whatis(const struct slubd *slubd, uint64_t offset, const char *place)
+{
+	json_object *report = slubctl_json(slubd, ARGS("whatis", NUMBER(offset)));
+
+	assert_string_equal(json_text(report, "place"), place);
+	return report;
+}
+
+static json_object *object_at(const struct slubd *slubd, uint64_t offset)
+{
+	return json_member(whatis(slubd, offset, "object"), "object");
+}
+
+static void test_whatis_explains_offsets(void)
+{
+	struct slubd *slubd = START("--debug", "ZU,kmalloc-64");
+	slub_heap *heap = got(slub_connect(slubd->socket, SLUB_SAME_ADDRESS));
+	char *ticket = make_ticket(heap), *large = got(slub_alloc(heap, 1 << 20, 0));
+	slub_cache *odd = got(slub_cache_create(heap, "odd", 1008, 0, 0, NULL));
+	uint64_t offset = slub_offset_of(heap, ticket);
+	json_object *object = object_at(slubd, offset + 59);
+
+	assert_int_equal(json_number(object, "offset"), offset);
+	assert_int_equal(json_number(object, "size"), 60);
+	assert_int_equal(json_number(object, "pid"), getpid());
+	assert_string_equal(json_text(object, "state"), "owned");
+	assert_caller(json_member(object, "allocated"), "make_ticket");
+	assert_string_equal(json_text(whatis(slubd, offset + 60, "padding"), "cache"),
+			    "kmalloc-64");
+	assert_contains(slubctl_run(slubd, ARGS("whatis", NUMBER(offset - 2)))->out,
+			"2 bytes before an object");
+	assert_contains(
+		slubctl_run(slubd, ARGS("whatis", "--offset", HEX((uintptr_t)ticket + 5)))->out,
+		text_format("offset %" PRIu64 " is 5 bytes into an object", offset + 5));
+	assert_ok(slub_free(heap, ticket));
+	object = object_at(slubd, offset);
+	assert_string_equal(json_text(object, "state"), "free");
+	assert_caller(json_member(object, "freed"), "test_whatis_explains_offsets");
+
+	offset = slub_offset_of(heap, large);
+	assert_int_equal(json_number(object_at(slubd, offset + (1 << 20) - 1), "offset"), offset);
+
+	json_object *slab =
+		whatis(slubd, slub_offset_of(heap, got(slub_cache_alloc(odd, 0))), "object");
+
+	whatis(slubd, json_number(slab, "slab_offset") + json_number(slab, "slab_size") - 1,
+	       "slab");
+	slub_disconnect(heap);
+	assert_heap_all_free(slubd);
+	whatis(slubd, offset, "free_page");
+	assert_refusal(slubctl_run(slubd, ARGS("whatis", "5")), 1, "outside the heap");
+	assert_refusal(slubctl_run(slubd, ARGS("whatis", "18446744073709551615")), 1, "outside");
+	for (const char *const *bad = ARGS("0", "0x", "12k", "+5", "0x0x5", "18446744073709551616");
+	     *bad; bad++)
+		assert_refusal(slubctl_run(slubd, ARGS("whatis", *bad)), 2, "whatis takes");
+}
+
+static void test_whatis_explains_refs(void)
+{
+	struct slubd *slubd = START("--size-classes", "packed");
+	slub_heap *heap = client_new(slubd);
+	char *neighbour = got(slub_alloc(heap, 48, 0));
+	char *object = got(slub_alloc(heap, 80, 0));
+	uint64_t offset = slub_offset_of(heap, object);
+
+	assert_ok(slub_publish(heap, "a name", object));
+
+	slub_ref ref = got(slub_lookup(heap, "a name"));
+	const char *text = slubctl_run(slubd, ARGS("whatis", HEX(ref)))->out;
+
+	assert_contains(text, " is good\n");
+	assert_contains(text, text_format("80 bytes at offset %" PRIu64 "\n", offset));
+	assert_contains(text, "owner:     test-leaks (persistent)\n");
+	assert_contains(text, "name:      a\\x20name\n");
+	assert_string_equal(json_text(object_at(slubd, offset + 79), "name"), "a name");
+	got(slub_take(heap, ref));
+	text = slubctl_run(slubd, ARGS("whatis", "--ref", NUMBER(ref)))->out;
+	assert_contains(text, " is stale; ");
+	assert_contains(text, text_format("(pid %d)\n", getpid()));
+	assert_ok(slub_free(heap, object));
+	whatis(slubd, offset, "slab");
+	assert_ok(slub_free(heap, neighbour));
+	assert_heap_all_free(slubd);
+	assert_contains(slubctl_run(slubd, ARGS("whatis", HEX(ref)))->out, "has been released");
+	assert_refusal(slubctl_run(slubd, ARGS("whatis", HEX(ref + (UINT64_C(99) << 32)))), 1,
+		       "never a ref");
+	assert_refusal(slubctl_run(slubd, ARGS("whatis", "0xffffffff")), 1, "never a ref");
+}
+
+int main(int argc, char **argv)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(test_leaks_are_grouped_by_site_and_owner),
+		TEST(test_leaks_without_debugging_name_cache_and_owner),
+		TEST(test_growth_is_the_difference_of_two_moments),
+		TEST(test_unreachable_objects_are_those_that_a_model_finds),
+		TEST(test_a_stale_ref_is_no_link_and_the_network_gets_no_scan),
+		TEST(test_whatis_explains_offsets),
+		TEST(test_whatis_explains_refs),
+	};
+
+	support_init(&argc, argv);
+	return support_run(argv[1], tests);
+}
