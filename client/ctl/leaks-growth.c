@@ -172,9 +172,10 @@ static void difference_print(int64_t bytes, int64_t objects)
 static void change_print_text(const struct change *change)
 {
 	json_object *group = change->group;
+	const char *owner = string_of(group, *string_of(group, "channel") ? "channel" : "command");
 
 	difference_print(change->bytes, change->objects);
-	printf(" of %s, %s ", TEXT(string_of(group, "cache")), TEXT(string_of(group, "command")));
+	printf(" of %s, %s%s", TEXT(string_of(group, "cache")), TEXT(owner), *owner ? " " : "");
 	if (strcmp(string_of(group, "kind"), "client") == 0)
 		printf("(pid %" PRId64 ")", number_of(group, "pid"));
 	else
@@ -189,7 +190,8 @@ static void change_print_text(const struct change *change)
 static void change_print_json(const struct change *change)
 {
 	putchar('{');
-	for (const char *const *key = (const char *const[]){ "cache", "kind", "command", NULL };
+	for (const char *const *key =
+		     (const char *const[]){ "cache", "kind", "command", "channel", NULL };
 	     *key; key++) {
 		printf("\"%s\":", *key);
 		text_print_quoted(stdout, string_of(change->group, *key));

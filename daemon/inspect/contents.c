@@ -105,6 +105,20 @@ static void names_list(const struct ledger *ledger, FILE *out)
 	}
 }
 
+static void channels_list(const struct ledger *ledger, FILE *out)
+{
+	struct ledger_channel channel;
+	uint32_t listed = 0;
+
+	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CHANNELS); index++) {
+		if (ledger_read(ledger, LEDGER_CHANNELS, index, &channel) != LEDGER_LIVE)
+			continue;
+		if (!listed++)
+			fprintf(out, "\n%10s %s\n", "CAPACITY", "CHANNEL");
+		fprintf(out, "%10u %s\n", channel.capacity, COLUMN(channel.name));
+	}
+}
+
 int specimen_list(const struct specimen *specimen, FILE *out)
 {
 	const struct ledger *ledger = &specimen->ledger;
@@ -122,5 +136,6 @@ int specimen_list(const struct specimen *specimen, FILE *out)
 	slabs_count(specimen, caches);
 	caches_list(specimen, caches, out);
 	names_list(ledger, out);
+	channels_list(ledger, out);
 	return 0;
 }

@@ -16,7 +16,8 @@ static const struct table {
 	[LEDGER_PROGRAMS] = { "program", false }, [LEDGER_NAMES] = { "name", true },
 	[LEDGER_LEAVES] = { "leaf", false },	  [LEDGER_RUNS] = { "run", false },
 	[LEDGER_SLABS] = { "slab", true },	  [LEDGER_TUNINGS] = { "tuning", true },
-	[LEDGER_SIDES] = { "side room", false },  [LEDGER_ALIASES] = { "alias", true },
+	[LEDGER_SIDES] = { "side room", false },  [LEDGER_CHANNELS] = { "channel", true },
+	[LEDGER_ALIASES] = { "alias", true },
 };
 
 static void table_salvage(struct specimen *specimen, enum ledger_table table)

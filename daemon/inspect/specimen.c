@@ -175,6 +175,10 @@ static int specimen_load(struct specimen *specimen, struct failure *failure)
 		return 0;
 	}
 	specimen->loaded = !error;
+	/* Whether this process may lock DMA slabs says nothing of the heap, and pages of this kind
+	 * need no lock. */
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		heap->arenas.all[arena].page_kind = PAGES_HUGETLB;
 	return error ?: arenas_map(specimen, failure);
 }
 

@@ -34,5 +34,5 @@ bool specimen_client_runs(const struct specimen *specimen, uint32_t slot);
 /* Notes each damaged record of the ledger, and drops it if that can be done (salvage.c). */
 void specimen_salvage(struct specimen *specimen);
 
-/* The clients, the caches and the names (contents.c). */
+/* The clients, caches, names and channels (contents.c). */
 int specimen_list(const struct specimen *specimen, FILE *out);

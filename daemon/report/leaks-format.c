@@ -14,6 +14,12 @@ void holder_write(FILE *out, const struct listed_holder *holder)
 		fprintf(out, "%s (pid %d)", column_of(holder->command).text, holder->pid);
 	else if (holder->kind == LISTED_CPU)
 		fprintf(out, "CPU %u", holder->id);
+	else if (*holder->channel)
+		fprintf(out, "queued in %s", column_of(holder->channel).text);
+	else if (holder->kind == LISTED_QUEUED)
+		fprintf(out, "queued by %s (pid %d)", column_of(holder->command).text, holder->pid);
+	else if (holder->kind == LISTED_HELD)
+		fputs("held by readers", out);
 	else
 		fprintf(out, "%s (%s)", column_of(holder->command).text,
 			listed_kind_name(holder->kind));
@@ -25,6 +31,8 @@ void holder_set(struct json_object **tree, const struct listed_holder *holder)
 	tree_set_number(tree, "id", holder->id);
 	tree_set_number(tree, "pid", (uint32_t)holder->pid);
 	tree_set_text(tree, "command", holder->command);
+	if (*holder->channel)
+		tree_set_text(tree, "channel", holder->channel);
 }
 
 static void age_write(FILE *out, uint64_t age)

@@ -18,7 +18,7 @@ struct json_object *leaks_json(const struct report *report, const struct leaks_s
 
 /* As in "worker (pid 12)" or "loader (persistent)". */
 void holder_write(FILE *out, const struct listed_holder *holder);
-/* Adds the members kind, id, pid and command, as tree_set() does. */
+/* Adds the members kind, id, pid, command and any channel, as tree_set() does. */
 void holder_set(struct json_object **tree, const struct listed_holder *holder);
 /* As a string, since many readers round 64-bit numbers. */
 void tree_set_hex(struct json_object **tree, const char *key, uint64_t number);

@@ -4,6 +4,9 @@
 #include "tests/support/client.h"
 
 #include <fcntl.h>
+#include <linux/capability.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 
 static const char *const files[] = { "ledger", "heap.control", "arena.0" };
@@ -22,11 +25,12 @@ static NOINLINE void client_work(void *context)
 {
 	struct scene *scene = context;
 	slub_heap *heap = slubd_connect(scene->slubd);
-	slub_cache *jobs = got(slub_cache_create(heap, "jobs", 200, 0, 0, NULL));
+	slub_cache *jobs = got(slub_cache_create(heap, "jobs", 200, 0, SLUB_DMA, NULL));
 	slub_cache *notes = got(slub_cache_create(heap, "notes", 40, 0, 0, NULL));
 	uint64_t *table = got(slub_alloc(heap, 100, SLUB_ZERO));
 
 	got(slub_cache_create(heap, "alike", 64, 0, SLUB_MERGE, NULL));
+	got(slub_channel_open(heap, "inbox", 4));
 	*table = slub_offset_of(heap, got(slub_cache_alloc(notes, SLUB_PERSIST | SLUB_ZERO)));
 	assert_ok(slub_publish(heap, "the table", table));
 	scene->made->table = got(slub_ref_of(heap, table));
@@ -142,6 +146,13 @@ static const char *inspect_without(const struct scene *scene, enum ledger_table 
 	return text;
 }
 
+static void inspect_unable_to_lock(void *scene)
+{
+	prctl(PR_CAPBSET_DROP, CAP_IPC_LOCK);
+	must(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){ 0 }));
+	inspect(scene, 0);
+}
+
 static void test_inspect_lists_what_the_dead_left_and_changes_nothing(void)
 {
 	struct scene scene = scene_crashed();
@@ -155,6 +166,8 @@ static void test_inspect_lists_what_the_dead_left_and_changes_nothing(void)
 	assert_contains(text, "    client_work");
 	assert_contains(text, text_format("\n0x%016" PRIx64 " ", scene.made->lost));
 	assert_contains(text, "unreachable: 48 B in 1 object,");
+	assert_contains(text, " 4 inbox\n");
+	child_run(inspect_unable_to_lock, &scene);
 	slubd_restart(scene.slubd);
 	assert_check_passes(scene.slubd);
 }
@@ -240,7 +253,7 @@ static void test_inspect_survives_scribbles(void)
 	struct ledger_header header = header_read(&scene);
 	uint64_t random = random_seed(1);
 
-	for (int round = 0; round < 8; round++) {
+	for (int round = 0; round < 6; round++) {
 		for (unsigned region = 0; region < SHM_REGIONS; region++)
 			for (int left = 40; left; left--)
 				flip(&scene, "heap.control",

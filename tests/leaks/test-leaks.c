@@ -292,6 +292,37 @@ static void test_a_stale_ref_is_no_link_and_the_network_gets_no_scan(void)
 	assert_null(slub_report(heap, "sites/1,,2"));
 }
 
+static void test_queued_and_held_objects_are_named_and_lead_on(void)
+{
+	struct slubd *slubd = START("--merge");
+	slub_heap *heap = client_new(slubd), *sender = slubd_connect(slubd);
+	slub_channel *channel = got(slub_channel_open(sender, "inbox", 4));
+	uint64_t *message = got(slub_alloc(sender, 8, 0)), *read = got(slub_alloc(heap, 8, 0));
+	slub_ref ref = got(slub_ref_of(heap, read));
+
+	*message = slub_offset_of(heap, got(slub_alloc(heap, 64, SLUB_PERSIST)));
+	*read = slub_offset_of(heap, got(slub_alloc(heap, 64, SLUB_PERSIST)));
+	assert_int_equal(
+		json_number(slubctl_json(slubd, ARGS("leaks", "--unreachable")), "objects"), 2);
+	assert_ok(slub_send(channel, message, 8, 0));
+	got(slub_hold(heap, ref));
+	assert_ok(slub_free_ref(sender, ref));
+	assert_contains(slubctl_run(slubd, ARGS("leaks"))->out, "kmalloc-8, queued ");
+	slub_channel_close(channel);
+	slub_disconnect(sender);
+	wait_until(strstr(slubctl_run(slubd, ARGS("leaks"))->out, "kmalloc-8, queued in inbox;"));
+	assert_contains(slubctl_run(slubd, ARGS("whatis", HEX(ref)))->out, "held by readers");
+	assert_int_equal(
+		json_number(slubctl_json(slubd, ARGS("leaks", "--unreachable")), "objects"), 0);
+
+	char *map = got(slub_report(heap, "slab/kmalloc-8/map"));
+
+	assert_contains(map, " 1 queued\n");
+	assert_contains(map, " 1 held\n");
+	free(map);
+	assert_ok(slub_release(heap, ref));
+}
+
 static json_object *whatis(const struct slubd *slubd, uint64_t offset, const char *place)
 {
 	json_object *report = slubctl_json(slubd, ARGS("whatis", NUMBER(offset)));
@@ -389,6 +420,7 @@ int main(int argc, char **argv)
 		TEST(test_growth_is_the_difference_of_two_moments),
 		TEST(test_unreachable_objects_are_those_that_a_model_finds),
 		TEST(test_a_stale_ref_is_no_link_and_the_network_gets_no_scan),
+		TEST(test_queued_and_held_objects_are_named_and_lead_on),
 		TEST(test_whatis_explains_offsets),
 		TEST(test_whatis_explains_refs),
 	};

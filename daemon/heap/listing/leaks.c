@@ -69,9 +69,11 @@ void leaks_free(struct leaks *leaks)
 	free(leaks);
 }
 
-/* A client is one owner, whether or not it has made refs. */
+/* A client is one owner, whether or not it has made refs, and so are all readers. */
 static uint32_t owner_of(uint64_t word)
 {
+	if (word_kind(word) == HOLDER_LENT)
+		return holder_make(HOLDER_LENT, 0);
 	return word_names_client(word) ? holder_make(HOLDER_CLIENT, word_id(word))
 				       : word_holder(word);
 }

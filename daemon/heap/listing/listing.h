@@ -18,17 +18,22 @@ enum listed_kind {
 	LISTED_CPU,
 	LISTED_CLIENT,
 	LISTED_PERSISTENT,
+	LISTED_QUEUED,	/* in a channel */
+	LISTED_HELD,	/* by readers, with no owner */
 	LISTED_UNKNOWN, /* a dead client's that is not yet swept, or damaged */
+	LISTED_KINDS,
 };
 
 const char *listed_kind_name(enum listed_kind kind);
 
 struct listed_holder {
 	enum listed_kind kind;
-	uint32_t id; /* the CPU, the client's owner or the program's tag */
+	uint32_t
+		id; /* the CPU, the client's or sender's owner, the program's tag, or the channel */
 	pid_t pid;
 	char command[SHM_COMMAND_SIZE];
-	uint64_t objects; /* on a map's page */
+	char channel[SHM_OBJECT_NAME_SIZE]; /* known once a sweep has seen it there */
+	uint64_t objects;		    /* on a map's page */
 };
 
 struct listed_object {

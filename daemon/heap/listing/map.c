@@ -5,22 +5,22 @@
 static uint32_t holder_key(const struct listed_holder *holder)
 {
 	switch (holder->kind) {
-	case LISTED_FREE:
-		return 0;
 	case LISTED_CPU:
-		return 2 + holder->id;
+		return LISTED_KINDS + holder->id;
 	case LISTED_CLIENT:
-		return 2 + SHM_MAX_CPUS + holder->id % SHM_MAX_CLIENTS;
+		return LISTED_KINDS + SHM_MAX_CPUS + holder->id % SHM_MAX_CLIENTS;
 	case LISTED_PERSISTENT:
-		return 2 + SHM_MAX_CPUS + SHM_MAX_CLIENTS + holder->id;
+		return LISTED_KINDS + SHM_MAX_CPUS + SHM_MAX_CLIENTS + holder->id;
 	default:
-		return 1;
+		return holder->kind;
 	}
 }
 
 static uint32_t holder_index(struct listing *listing, const struct heap *heap, uint64_t word)
 {
-	struct listed_holder holder = holder_describe(heap, word);
+	struct listed_holder holder = word_is_queued(word)
+					      ? (struct listed_holder){ .kind = LISTED_QUEUED }
+					      : holder_describe(heap, word);
 	uint32_t *number = &listing->progress->holder_numbers[holder_key(&holder)];
 
 	/* A client's slot can pass to another between two steps. */

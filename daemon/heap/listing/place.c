@@ -98,6 +98,9 @@ struct state_names state_describe(uint64_t word)
 		[HOLDER_DAMAGED] = { "damaged", "set aside after a fault; see slubctl errors" },
 		[HOLDER_QUARANTINED] = { "quarantined",
 					 "its owner has died, and DMA may still reach it" },
+		[HOLDER_SENT] = { "sent", "its sender has put it in a channel" },
+		[HOLDER_CHANNEL] = { "queued", "it waits in a channel" },
+		[HOLDER_LENT] = { "held", "it has no owner, but may still have readers" },
 	};
 	struct state_names names = states[word_kind(word)];
 
@@ -109,6 +112,7 @@ const char *listed_kind_name(enum listed_kind kind)
 	static const char *const names[] = {
 		[LISTED_FREE] = "free",	      [LISTED_CPU] = "cpu",
 		[LISTED_CLIENT] = "client",   [LISTED_PERSISTENT] = "persistent",
+		[LISTED_QUEUED] = "queued",   [LISTED_HELD] = "held",
 		[LISTED_UNKNOWN] = "unknown",
 	};
 
@@ -144,6 +148,22 @@ static struct listed_holder program_describe(const struct heap *heap, uint32_t t
 	return holder;
 }
 
+static struct listed_holder queue_describe(const struct heap *heap, uint64_t word)
+{
+	uint32_t id = word_id(word);
+	struct listed_holder holder = { 0 };
+
+	if (word_kind(word) == HOLDER_SENT) {
+		holder = client_describe(heap, id);
+	} else if (id < heap->channels.count && heap->channels.all[id].record) {
+		holder.id = id + 1;
+		memcpy(holder.channel, heap->channels.all[id].record->name,
+		       sizeof(holder.channel) - 1);
+	}
+	holder.kind = LISTED_QUEUED;
+	return holder;
+}
+
 struct listed_holder holder_describe(const struct heap *heap, uint64_t word)
 {
 	if (word_kind(word) == HOLDER_FREE)
@@ -152,6 +172,10 @@ struct listed_holder holder_describe(const struct heap *heap, uint64_t word)
 		return (struct listed_holder){ .kind = LISTED_CPU, .id = word_id(word) };
 	if (word_kind(word) == HOLDER_HEAP)
 		return program_describe(heap, word_id(word));
+	if (word_is_queued(word))
+		return queue_describe(heap, word);
+	if (word_kind(word) == HOLDER_LENT)
+		return (struct listed_holder){ .kind = LISTED_HELD };
 	if (word_names_client(word))
 		return client_describe(heap, word_id(word));
 	return (struct listed_holder){ .kind = LISTED_UNKNOWN };

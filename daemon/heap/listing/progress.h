@@ -5,7 +5,7 @@
 
 enum {
 	/* Every holder has a key below this. */
-	HOLDER_KEYS = 2 + SHM_MAX_CPUS + SHM_MAX_CLIENTS + 1 + SHM_MAX_PROGRAMS,
+	HOLDER_KEYS = LISTED_KINDS + SHM_MAX_CPUS + SHM_MAX_CLIENTS + 1 + SHM_MAX_PROGRAMS,
 };
 
 struct named_ref {

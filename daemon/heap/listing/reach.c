@@ -100,8 +100,7 @@ static bool ref_follow(struct reach *reach, uint64_t ref)
 
 	uint64_t word = load_acquire(&place.words[number]);
 
-	if (!ref_same_generation(ref, word) || !word_is_in_use(word) ||
-	    word_kind(word) == HOLDER_CLIENT)
+	if (!ref_is_good(ref, word))
 		return false;
 	word_reach(reach, ref_index(ref));
 	return true;
@@ -144,7 +143,7 @@ static uint64_t slabs_step(struct reach *reach)
 
 	for (uint32_t page = 0; page < place.slab->pages; page++)
 		pages[page] = place.id;
-	/* What is in use without being a client's or persistent is on its way to someone. */
+	/* What is in use without being a client's or persistent is queued or has readers. */
 	for (uint32_t number = 0; number < place.slab->objects; number++) {
 		uint64_t word = load_relaxed(&place.words[number]);
 

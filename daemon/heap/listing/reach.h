@@ -1,5 +1,5 @@
-/* Which objects can be reached from the published names, found in steps on the event loop. It reads
- * the objects' contents, and gives none of them out.
+/* Which objects can be reached from the published names and the channels, found in steps on the
+ * event loop. It reads the objects' contents, and gives none of them out.
  *
  * Theory: any aligned 8 bytes that are a good ref, or an offset or address inside an object in use,
  * count as a link, so a number can hide a leak but not invent one. Clients run meanwhile, and a
