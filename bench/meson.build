@@ -80,3 +80,5 @@ executable('bench-measure',
   dependencies: [bench_daemon, bench_support, libslub, cc.find_library('m')])
 
 shared_module('recorder', 'recorder.c', name_prefix: '', include_directories: root_include)
+
+subdir('messages')
