@@ -152,14 +152,17 @@ static int watch_new(struct slub_channel *channel)
 int slub_channel_fd(slub_channel *channel)
 {
 	int error = channel_enter(channel, 0);
+	int cancel_state;
 
 	if (error)
 		return error;
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	pthread_mutex_lock(&channel->heap->process.channels_mutex);
 
 	const struct channel_watch *watch = own_watch(channel);
 	int fd = watch ? watch->fd : watch_new(channel);
 
 	pthread_mutex_unlock(&channel->heap->process.channels_mutex);
+	pthread_setcancelstate(cancel_state, NULL);
 	return fd;
 }

@@ -18,12 +18,6 @@ static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
 	const struct shm_view *view = &heap->view;
 	uint32_t slot = own_slot(heap);
 	struct shm_client *client = &view->clients[slot];
-
-	if (pages == SHM_HOLD_PAGES) {
-		store_ordered(&client->holds_spilled, 1);
-		return 0;
-	}
-
 	int saved = errno;
 	bool backed = madvise(&view->holds[slot], (size_t)(pages + 1) * SHM_PAGE_SIZE,
 			      MADV_POPULATE_WRITE) == 0 ||
@@ -37,42 +31,73 @@ static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
 	return 0;
 }
 
-/* An entry with `key` that can count one more, else an unused one. */
-static uint64_t *entry_choose(struct hold_search search, uint64_t key)
+static uint32_t *spilled_count(const struct slub_heap *heap)
 {
-	uint64_t *entry = hold_find(search, KEY_MASK, key);
+	return &heap->view.clients[own_slot(heap)].holds_spilled;
+}
 
-	return entry && load_relaxed(entry) != (key | HOLD_COUNT_MASK)
-		       ? entry
-		       : hold_find(search, UINT64_MAX, 0);
+static bool entry_has_spilled(const uint64_t *entry, uint64_t key)
+{
+	return (uintptr_t)entry % SHM_PAGE_SIZE / SHM_LINE_SIZE != hold_set(hold_index(key));
+}
+
+/* False if another thread was first. */
+static bool entry_begin(struct slub_heap *heap, uint64_t *entry, uint64_t key)
+{
+	bool spills = entry_has_spilled(entry, key);
+	uint64_t unused = 0;
+
+	if (unlikely(spills))
+		__atomic_add_fetch(spilled_count(heap), 1, __ATOMIC_SEQ_CST);
+	if (likely(compare_swap(entry, &unused, key + 1)))
+		return true;
+	if (spills)
+		__atomic_sub_fetch(spilled_count(heap), 1, __ATOMIC_SEQ_CST);
+	return false;
+}
+
+/* One of the key's own set, or of any once the table can grow no more. */
+static uint64_t *entry_find_unused(struct hold_search search, uint64_t key)
+{
+	search.first_set = hold_set(hold_index(key));
+	search.end_set = search.first_set + 1;
+
+	uint64_t *entry = hold_find(search, UINT64_MAX, 0);
+
+	if (entry || search.pages < SHM_HOLD_PAGES)
+		return entry;
+	return hold_find((struct hold_search){ search.table, search.pages, 0, SHM_HOLD_SETS },
+			 UINT64_MAX, 0);
 }
 
 int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 {
-	for (;;) {
+	int error = 0;
+
+	while (!error) {
 		struct hold_search search =
 			hold_search(&heap->view, own_slot(heap), hold_index(key));
 
-		*entry = entry_choose(search, key);
-		if (likely(*entry)) {
+		if ((*entry = hold_find(search, KEY_MASK, key))) {
 			uint64_t seen = load_relaxed(*entry);
 
-			if ((!seen ||
-			     ((seen & KEY_MASK) == key && seen != (key | HOLD_COUNT_MASK))) &&
-			    compare_swap(*entry, &seen, (seen | key) + 1))
+			if (seen == (key | HOLD_COUNT_MASK))
+				return error_note(-EOVERFLOW, "this process has its limit of "
+							      "32,767 holds on that object");
+			if ((seen & KEY_MASK) == key && compare_swap(*entry, &seen, seen + 1))
 				return 0;
-			continue;
-		}
-		if (search.pages == SHM_HOLD_PAGES && search.end_set - search.first_set > 1)
-			return error_note(
+		} else if ((*entry = entry_find_unused(search, key))) {
+			if (entry_begin(heap, *entry, key))
+				return 0;
+		} else if (search.pages < SHM_HOLD_PAGES) {
+			error = table_grow(heap, search.pages);
+		} else {
+			error = error_note(
 				-ENOBUFS,
 				"this process holds its limit of 16,384 objects; release some");
-
-		int error = table_grow(heap, search.pages);
-
-		if (error)
-			return error;
+		}
 	}
+	return error;
 }
 
 /* Threads that add one key at once may get an entry each, and remove each other's. A search can
@@ -99,8 +124,11 @@ bool hold_table_remove(struct slub_heap *heap, uint64_t key, uint64_t *entry)
 			continue;
 		}
 		__atomic_add_fetch(&heap->process.hold_removals, 1, __ATOMIC_SEQ_CST);
-		if (compare_swap(entry, &seen, seen == key + 1 ? 0 : seen - 1))
-			return true;
+		if (!compare_swap(entry, &seen, seen == key + 1 ? 0 : seen - 1))
+			continue;
+		if (unlikely(seen == key + 1 && entry_has_spilled(entry, key)))
+			__atomic_sub_fetch(spilled_count(heap), 1, __ATOMIC_SEQ_CST);
+		return true;
 	}
 	return false;
 }

@@ -5,7 +5,7 @@
 #include "client/heap.h"
 #include "shm/hold.h"
 
-/* Stores where it put the hold. Fails with -ENOBUFS at the limit, or -ENOMEM. */
+/* Stores where it put the hold. Fails with -ENOBUFS or -EOVERFLOW at the limits, or -ENOMEM. */
 int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry);
 
 /* False if there is no such hold. One that has protected nothing yet must name the `entry` that it

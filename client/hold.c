@@ -5,7 +5,6 @@
 #include "client/identity.h"
 #include "client/quota.h"
 #include "client/ref.h"
-#include "shm/doorbell.h"
 
 static bool anyone_holds(const struct shm_view *view, uint32_t index)
 {
@@ -23,11 +22,7 @@ static void lent_settle(struct slub_heap *heap, uint32_t index)
 	uint32_t freeing = holder_make(HOLDER_FREEING, heap->process.holder);
 	uint64_t won = word_renew(word, freeing);
 
-	if (word_kind(word) != HOLDER_LENT)
-		return;
-	if (word & HOLDER_SUSPECT)
-		doorbell_ask_sweep(view);
-	if (word_id(word) || anyone_holds(view, index) ||
+	if (word_holder(word) != holder_make(HOLDER_LENT, 0) || anyone_holds(view, index) ||
 	    !compare_swap(&view->words[index], &word, won))
 		return;
 	if (unlikely(quota_applies(heap)))

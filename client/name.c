@@ -97,3 +97,46 @@ slub_ref slub_lookup(slub_heap *heap, const char *name)
 		error = rpc_call(heap, &request, SLUBD__REPLY__BODY_FOUND, &reply, NULL);
 	return error ? zero_with(error) : reply->found->ref;
 }
+
+/* Returns -ESTALE if the object went during the call. */
+static int object_open(slub_heap *heap, const char *name, size_t size, void **object)
+{
+	slub_ref ref = slub_lookup(heap, name);
+
+	*object = ref ? slub_peek(heap, ref) : NULL;
+	if (!*object)
+		return -errno;
+
+	size_t usable = slub_usable_size(heap, *object);
+
+	if (!slub_peek(heap, ref))
+		return -ESTALE;
+	return usable < size ? error_note(-EEXIST, "a smaller object has that name") : 0;
+}
+
+/* Returns -ESTALE if another was first. */
+static int object_create(slub_heap *heap, const char *name, size_t size, void **object)
+{
+	*object = slub_alloc(heap, size, SLUB_ZERO);
+	if (!*object)
+		return -errno;
+
+	int error = slub_publish(heap, name, *object);
+
+	if (error && error != -ESTALE)
+		slub_free(heap, *object);
+	return error == -EEXIST ? -ESTALE : error;
+}
+
+void *slub_object_open(slub_heap *heap, const char *name, size_t size)
+{
+	void *object;
+	int error;
+
+	do {
+		error = object_open(heap, name, size, &object);
+		if (error == -ENOENT && size)
+			error = object_create(heap, name, size, &object);
+	} while (error == -ESTALE);
+	return error ? null_with(error) : object;
+}

@@ -4,6 +4,10 @@
 #include "client/ref.h"
 #include "client/waiter.h"
 
+enum {
+	FETCH_AHEAD = 6,
+};
+
 /* Returns -ESTALE if the message is not this caller's. */
 static NOINLINE int share_receive(struct slub_channel *channel, const struct ring_message *message,
 				  struct shm_object *object)
@@ -26,6 +30,33 @@ static NOINLINE int share_receive(struct slub_channel *channel, const struct rin
 	return 0;
 }
 
+/* The word and the contents are in the sender's cache, and can come side by side. */
+ALWAYS_INLINE uint64_t object_fetch(const struct shm_view *view, uint32_t index)
+{
+	prefetch_for_writing(&view->words[index]);
+
+	uint64_t offset = view_offset_of(view, index);
+
+	__builtin_prefetch(view->base + offset);
+	return offset;
+}
+
+/* A CAS waits for the loads before it, so only a prefetch lets one message's misses overlap with
+ * the next ones'. */
+ALWAYS_INLINE void messages_fetch(struct slub_channel *channel, uint64_t position)
+{
+	const struct shm_view *view = &channel->heap->view;
+	struct ring_message ahead;
+
+	for (uint64_t at = MAX(position + 1, load_relaxed(&channel->fetched));
+	     at <= position + FETCH_AHEAD && ring_read(&channel->ring, at, &ahead) &&
+	     view_has_word(view, ref_index(ahead.ref));
+	     at++) {
+		object_fetch(view, ref_index(ahead.ref));
+		store_relaxed(&channel->fetched, at + 1);
+	}
+}
+
 ALWAYS_INLINE int message_receive(struct slub_channel *channel, const struct ring_message *message,
 				  struct shm_object *object)
 {
@@ -35,11 +66,8 @@ ALWAYS_INLINE int message_receive(struct slub_channel *channel, const struct rin
 
 	object->index = ref_index(message->ref);
 	if (likely(view_has_word(view, object->index))) {
-		/* The word and the contents are in the sender's cache, and can come side by side.
-		 */
-		prefetch_for_writing(&view->words[object->index]);
-		object->offset = view_offset_of(view, object->index);
-		__builtin_prefetch(view->base + object->offset);
+		object->offset = object_fetch(view, object->index);
+		messages_fetch(channel, message->position);
 		object->word = load_acquire(&view->words[object->index]);
 		if (likely(ref_is_good(message->ref, object->word)))
 			taken = object_take(heap, message->ref, object);
@@ -92,7 +120,31 @@ static NOINLINE void *receive_refuse(const struct slub_channel *channel, int err
 	return null_with(error);
 }
 
-FAST_PATH void *slub_receive(slub_channel *channel, size_t *length, int timeout_ms)
+/* As receive_next(), but the message stays. */
+static int peek_next(struct slub_channel *channel, struct ring_message *message,
+		     struct shm_object *object)
+{
+	const struct shm_view *view = &channel->heap->view;
+	enum ring_state state;
+
+	while ((state = ring_front(&channel->ring, message)) == RING_READY) {
+		object->index = ref_index(message->ref);
+		if (view_has_word(view, object->index)) {
+			object->offset = view_offset_of(view, object->index);
+			__atomic_thread_fence(__ATOMIC_ACQUIRE);
+			if (ref_is_queued(message->ref,
+					  load_ordered(&view->words[object->index]))) {
+				arrived(channel->heap, view->base + object->offset);
+				return 0;
+			}
+		}
+		ring_pass(&channel->ring, message->position);
+	}
+	return state == RING_EMPTY ? -EAGAIN : -EPIPE;
+}
+
+ALWAYS_INLINE void *channel_await(struct slub_channel *channel, size_t *length, int timeout_ms,
+				  bool takes)
 {
 	struct waiter waiter = { 0 };
 	struct ring_message message;
@@ -102,7 +154,11 @@ FAST_PATH void *slub_receive(slub_channel *channel, size_t *length, int timeout_
 	if (unlikely(error))
 		return null_with(error);
 	do {
-		error = channel_exists(channel) ? receive_next(channel, &message, &object) : -EPIPE;
+		if (unlikely(!channel_exists(channel)))
+			error = -EPIPE;
+		else
+			error = takes ? receive_next(channel, &message, &object)
+				      : peek_next(channel, &message, &object);
 		if (unlikely(load_relaxed(&channel->watch)))
 			watch_follow(channel, error);
 	} while (error == -EAGAIN && timeout_ms &&
@@ -112,4 +168,14 @@ FAST_PATH void *slub_receive(slub_channel *channel, size_t *length, int timeout_
 	if (length)
 		*length = message.length;
 	return channel->heap->view.base + object.offset;
+}
+
+FAST_PATH void *slub_receive(slub_channel *channel, size_t *length, int timeout_ms)
+{
+	return channel_await(channel, length, timeout_ms, true);
+}
+
+void *slub_channel_peek(slub_channel *channel, size_t *length, int timeout_ms)
+{
+	return channel_await(channel, length, timeout_ms, false);
 }

@@ -117,6 +117,27 @@ static int give_check(slub_heap *heap, slub_owner to)
 	return 0;
 }
 
+/* False if the word has changed; `object->word` then has the new value. */
+static bool object_give(slub_heap *heap, struct shm_object *object, slub_owner to)
+{
+	uint32_t receiver =
+		to == SLUB_HEAP ? heap->process.persistent_holder : holder_make(HOLDER_OFFERED, to);
+
+	/* A persistent object keeps the tag of the program that made it so. */
+	if (to == SLUB_HEAP && word_kind(object->word) == HOLDER_HEAP)
+		return true;
+	checker_note_offer(heap, object);
+	if (!compare_swap(&heap->view.words[object->index], &object->word,
+			  word_share(object->word, receiver)))
+		return false;
+	if (quota_applies(heap))
+		quota_pass(heap, object->index, object->word, receiver);
+	/* If it died just now, its sweep may have passed this word already. */
+	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
+		doorbell_ask_sweep(&heap->view);
+	return true;
+}
+
 slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
 {
 	struct shm_object object;
@@ -126,25 +147,26 @@ slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
 		error = give_check(heap, to);
 	if (error)
 		return zero_with(error);
-
-	uint32_t receiver =
-		to == SLUB_HEAP ? heap->process.persistent_holder : holder_make(HOLDER_OFFERED, to);
-
-	checker_note_offer(heap, &object);
-	do {
-		if (!word_is_for(object.word, identity_holder(heap)))
-			return zero_with(object_refuse_word(object.word));
-		/* A persistent object keeps the tag of the program that made it so. */
-		if (to == SLUB_HEAP && word_kind(object.word) == HOLDER_HEAP)
+	while (word_is_for(object.word, identity_holder(heap)))
+		if (object_give(heap, &object, to))
 			return ref_make(object.index, object.word);
-	} while (!compare_swap(&heap->view.words[object.index], &object.word,
-			       word_share(object.word, receiver)));
-	if (quota_applies(heap))
-		quota_pass(heap, object.index, object.word, receiver);
-	/* If it died just now, its sweep may have passed this word already. */
-	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
-		doorbell_ask_sweep(&heap->view);
-	return ref_make(object.index, object.word);
+	return zero_with(object_refuse_word(object.word));
+}
+
+int slub_give_ref(slub_heap *heap, slub_ref ref, slub_owner to)
+{
+	struct shm_object object;
+	int error = heap ? give_check(heap, to) : error_no_heap();
+
+	if (error)
+		return error;
+	while (ref_follow(heap, ref, &object)) {
+		if (word_is_queued(object.word))
+			return object_refuse_word(object.word);
+		if (object_give(heap, &object, to))
+			return 0;
+	}
+	return ref_refuse(heap, ref);
 }
 
 uint64_t slub_offset_of(slub_heap *heap, const void *address)

@@ -45,19 +45,22 @@ ALWAYS_INLINE bool length_plainly_fits(const struct slub_heap *heap, const struc
 	       !load_relaxed(&cache->debug);
 }
 
-/* A persistent object stays as it is, so that it outlives a sender that dies before the commit. */
 ALWAYS_INLINE bool send_begin(struct slub_heap *heap, struct shm_object *object)
 {
 	uint64_t ref = ref_make(object->index, object->word);
-	uint32_t sent = holder_make(HOLDER_SENT, heap->process.holder);
 
-	while (word_kind(object->word) != HOLDER_HEAP &&
-	       unlikely(!compare_swap(&heap->view.words[object->index], &object->word,
-				      word_share(object->word, sent))))
-		if (!ref_same_generation(ref, object->word) ||
-		    !word_is_for(object->word, heap->process.holder))
-			return false;
-	return true;
+	do {
+		enum holder_kind kind = word_kind(object->word) == HOLDER_HEAP
+						? HOLDER_SENT_PERSISTENT
+						: HOLDER_SENT;
+
+		if (likely(compare_swap(
+			    &heap->view.words[object->index], &object->word,
+			    word_share(object->word, holder_make(kind, heap->process.holder)))))
+			return true;
+	} while (ref_same_generation(ref, object->word) &&
+		 word_is_for(object->word, heap->process.holder));
+	return false;
 }
 
 /* Returns false if someone has used the object's ref meanwhile. */
@@ -67,30 +70,16 @@ static NOINLINE bool send_undo(struct slub_heap *heap, struct shm_object *object
 	uint64_t seen = load_ordered(word);
 	uint32_t holder = word_holder(object->word);
 
-	while (ref_same_generation(object->word, seen)) {
+	while (ref_same_generation(object->word, seen) && word_is_sent(seen)) {
 		uint64_t restored = word_is_shared(holder) ? word_share(seen, holder)
 							   : word_renew(seen, holder);
 
-		if (word_kind(holder) == HOLDER_HEAP || word_kind(seen) != HOLDER_SENT) {
-			object->word = seen;
-			return word_is_for(seen, heap->process.holder);
-		}
 		if (compare_swap(word, &seen, restored)) {
 			object->word = restored;
 			return true;
 		}
 	}
 	return false;
-}
-
-static NOINLINE void persistent_adopt(struct slub_channel *channel, const struct shm_object *object)
-{
-	uint64_t *word = &channel->heap->view.words[object->index];
-	uint64_t seen = load_ordered(word);
-
-	while (ref_same_generation(object->word, seen) && word_kind(seen) == HOLDER_HEAP &&
-	       !word_adopt(word, &seen, channel->index))
-		;
 }
 
 /* The word changes only when there is room, so a sender that waits still owns the object. */
@@ -112,8 +101,6 @@ ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *obje
 		if (error)
 			return send_undo(heap, object) ? error : error_lost_object();
 	}
-	if (unlikely(word_kind(object->word) == HOLDER_HEAP))
-		persistent_adopt(channel, object);
 	if (unlikely(quota_applies(heap)))
 		quota_pass(heap, object->index, object->word,
 			   holder_make(HOLDER_CHANNEL, channel->index));

@@ -197,6 +197,10 @@ SLUB_API int slub_free_ref(slub_heap *heap, slub_ref ref);
  * same. EINVAL if `to` is not connected. */
 SLUB_API slub_ref slub_give(slub_heap *heap, void *object, slub_owner to);
 
+/* The same by a ref, whoever owns the object: for one that others may free meanwhile. -EPERM while
+ * a channel has it. */
+SLUB_API int slub_give_ref(slub_heap *heap, slub_ref ref, slub_owner to);
+
 /* The identity that this handle has in this process. */
 SLUB_API slub_owner slub_self(slub_heap *heap);
 
@@ -206,7 +210,8 @@ SLUB_API void *slub_peek(slub_heap *heap, slub_ref ref);
 
 /* The address, whose memory is not reused before the release or the caller's death, whoever frees
  * the object meanwhile. Each hold needs a release of its own, and a forked child inherits none.
- * ENOBUFS if the process holds 16,384 objects, counting the broadcast ones that it has received. */
+ * ENOBUFS if the process holds 16,384 objects, counting the broadcast ones that it has received,
+ * and EOVERFLOW after 32,767 holds on one ref. */
 SLUB_API void *slub_hold(slub_heap *heap, slub_ref ref);
 
 /* Works though the ref has gone stale; -EINVAL if the process has no hold on it. Never waits. */
@@ -223,6 +228,11 @@ SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
  * the daemon does not answer, either may report the other's success. */
 SLUB_API int slub_publish(slub_heap *heap, const char *name, void *object);
 SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
+
+/* The object that has this name. If none has, it first publishes `size` zeroed bytes, and of racing
+ * callers all get the same object. EEXIST if the one that is there is smaller; a size of 0 only
+ * opens (ENOENT). The address has no protection, as with slub_peek(). Waits for the daemon. */
+SLUB_API void *slub_object_open(slub_heap *heap, const char *name, size_t size);
 
 /* --- Channels: bounded first-in first-out queues of objects, for any number of processes ---
  *
@@ -253,13 +263,18 @@ SLUB_API int slub_channel_fd(slub_channel *channel);
  * for the receiver, and at most the object's usable size. After 0 the channel owns the object, even
  * if the sender dies. After a failure the caller still does, unless -ESTALE says that another used
  * its ref meanwhile. A ref stays good while the object is queued, and taking or freeing by it
- * withdraws the message. */
+ * withdraws the message, whose room comes back once it is the oldest. */
 SLUB_API int slub_send(slub_channel *channel, void *object, size_t length, int timeout_ms);
 
 /* The oldest object, which the caller frees or sends on. `length` may be NULL. The caller owns the
  * object, unless it was broadcast: then others read it too, and it has no ref and cannot be given,
  * published or resized (EALREADY). ENOBUFS as for slub_hold(), and the message stays. */
 SLUB_API void *slub_receive(slub_channel *channel, size_t *length, int timeout_ms);
+
+/* As slub_receive(), but the object stays queued, and its address is good only until it is received
+ * or withdrawn. A channel's only receiver can so finish its work before it receives and frees the
+ * object, and a successor finds the message again if it dies meanwhile. */
+SLUB_API void *slub_channel_peek(slub_channel *channel, size_t *length, int timeout_ms);
 
 /* One of the channels of a broadcast. */
 struct slub_delivery {
@@ -271,7 +286,8 @@ struct slub_delivery {
 /* Queues one object in each channel, with no copy. It is freed when the last of its receivers has
  * freed it or died, or at once if no channel took it. Channels with room get it before any wait for
  * the others. After 0 the object is no longer the caller's, whatever the results; after a failure
- * it still is, as with slub_send(), and no channel has it. */
+ * it still is, as with slub_send(), and no channel has it. A caller that dies in the call has
+ * reached some of the channels or none. */
 SLUB_API int slub_broadcast(slub_heap *heap, void *object, size_t length,
 			    struct slub_delivery *deliveries, size_t count);
 

@@ -19,7 +19,7 @@
  *            it becomes LENT 0.
  *
  * An entry is index:32 | tag:17 | count:15, and 0 when unused. It never moves, and lies in the same
- * set of any page in use, unless the table has spilled for lack of room there. */
+ * set of any page in use, unless it has spilled for lack of room there. */
 #pragma once
 
 #include "shm/view.h"
@@ -54,16 +54,21 @@ struct hold_search {
 	uint32_t end_set;
 };
 
+static inline uint32_t hold_set(uint32_t index)
+{
+	return index * UINT32_C(0x9e3779b1) / (UINT32_MAX / SHM_HOLD_SETS + 1);
+}
+
 static inline struct hold_search hold_search(const struct shm_view *view, uint32_t slot,
 					     uint32_t index)
 {
 	const struct shm_client *client = &view->clients[slot];
 	uint32_t pages = load_ordered(&client->hold_pages);
-	uint32_t set = index * UINT32_C(0x9e3779b1) / (UINT32_MAX / SHM_HOLD_SETS + 1);
 	bool spilled = load_ordered(&client->holds_spilled);
 
 	return (struct hold_search){ &view->holds[slot], MIN(pages, SHM_HOLD_PAGES),
-				     spilled ? 0 : set, spilled ? SHM_HOLD_SETS : set + 1 };
+				     spilled ? 0 : hold_set(index),
+				     spilled ? SHM_HOLD_SETS : hold_set(index) + 1 };
 }
 
 /* The first entry whose bits under `mask` are `wanted`, or NULL. */

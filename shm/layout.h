@@ -176,8 +176,8 @@ struct shm_client {
 	uint32_t pid; /* as the daemon sees it, or 0 */
 	uint32_t spare[13];
 	/* The rest is the client's to write. */
-	uint32_t hold_pages; /* of its table (hold.h) */
-	uint32_t holds_spilled;
+	uint32_t hold_pages;	/* of its table (hold.h) */
+	uint32_t holds_spilled; /* no fewer than its entries outside their sets */
 	struct {
 		uint32_t serial; /* 0 once the client has gone on */
 		uint32_t cache;

@@ -5,7 +5,7 @@
  * Invariant: every position below `tail` is filled, and at most one more. Every message below
  *            `head` has been received or has gone stale.
  * Sending:   make the word SENT c; fill the slot at `tail` with one CAS of 16 bytes, which is the
- *            commit; move `tail`. A persistent object stays HEAP until after the commit.
+ *            commit; move `tail`.
  * Receiving: read the slot at `head`; take the object by a CAS on its word, which is the commit;
  *            move `head`. Receivers never write a slot. Broadcasts differ (hold.h).
  * Helping:   whoever finds the slot at `tail` filled, or the one at `head` stale, moves the index.
@@ -16,7 +16,8 @@
  *            A sender that was stopped for laps fails its CAS, as the slot would have to have the
  *            same lap again, and the same ref with the same generation.
  * Crash:     before its walk, the sweep makes each word that a ring names CHANNEL k. One that is
- *            still a dead client's SENT word after that was never queued, and is freed. */
+ *            still a dead client's after that was never queued. It is freed, or is the heap's again
+ *            if it was persistent. */
 #pragma once
 
 #include "shm/alarm.h"
@@ -187,10 +188,4 @@ static inline bool ref_is_queued(uint64_t ref, uint64_t word)
 {
 	return ref_same_generation(ref, word) &&
 	       (word_is_shared(word) || word_kind(word) == HOLDER_LENT);
-}
-
-/* Gives channel `index` an object that its ring names, if the word is still `*seen`. */
-static inline bool word_adopt(uint64_t *word, uint64_t *seen, uint32_t index)
-{
-	return compare_swap(word, seen, word_share(*seen, holder_make(HOLDER_CHANNEL, index)));
 }

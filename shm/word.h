@@ -12,6 +12,7 @@
  *            OFFERED c  anyone, by CAS: c owns it, and a ref is out
  *            HEAP t     anyone, by CAS: it outlives every process; t tags the program that made it
  *            SENT c     anyone, by CAS: c has queued it in a channel, or is about to (ring.h)
+ *            SENT_PERSISTENT c  the same, for an object that was the heap's
  *            CHANNEL k  anyone, by CAS: it is queued in channel k
  *            LENT n     anyone, by CAS: it has no owner, but may have readers, and n channels may
  *                       have it queued for more (hold.h)
@@ -19,8 +20,8 @@
  *            DAMAGED    the daemon: debugging has set it aside
  *            QUARANTINED t  the daemon: a DMA object whose owner was found dead at time t
  * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation and
- *            is shared: OFFERED, HEAP, SENT or CHANNEL. The generation rises whenever a word leaves
- *            those kinds, and when its slab is retired. So a word with a given generation has one
+ *            is shared: OFFERED, HEAP, or one that is queued. The generation rises whenever a word
+ * leaves those kinds, and when its slab is retired. So a word with a given generation has one
  *            address, and a CAS that succeeds proves that the slab's descriptor, read before it,
  *            was the right one. The generation is never reset, for words have no other use.
  * Order:     a store that lets another CPU act (FREE, or a shared kind) releases the object's
@@ -46,6 +47,7 @@ enum holder_kind {
 	HOLDER_SENT = 10,
 	HOLDER_CHANNEL = 11,
 	HOLDER_LENT = 12,
+	HOLDER_SENT_PERSISTENT = 13,
 	HOLDER_KINDS,
 };
 
@@ -131,17 +133,25 @@ static inline uint64_t word_reset(uint64_t word, enum holder_kind kind)
 	return word_renew(word & WORD_GENERATION_MASK, holder_make(kind, 0));
 }
 
-static inline bool word_is_shared(uint64_t word)
-{
-	const uint32_t kinds =
-		1 << HOLDER_OFFERED | 1 << HOLDER_HEAP | 1 << HOLDER_SENT | 1 << HOLDER_CHANNEL;
+enum {
+	SENT_KINDS = 1 << HOLDER_SENT | 1 << HOLDER_SENT_PERSISTENT,
+	QUEUED_KINDS = SENT_KINDS | 1 << HOLDER_CHANNEL,
+	SHARED_KINDS = QUEUED_KINDS | 1 << HOLDER_OFFERED | 1 << HOLDER_HEAP,
+};
 
-	return kinds >> word_kind(word) & 1;
+static inline bool word_is_sent(uint64_t word)
+{
+	return SENT_KINDS >> word_kind(word) & 1;
 }
 
 static inline bool word_is_queued(uint64_t word)
 {
-	return word_kind(word) == HOLDER_SENT || word_kind(word) == HOLDER_CHANNEL;
+	return QUEUED_KINDS >> word_kind(word) & 1;
+}
+
+static inline bool word_is_shared(uint64_t word)
+{
+	return SHARED_KINDS >> word_kind(word) & 1;
 }
 
 /* Whether its owner can free it with no regard to other processes. */
@@ -175,7 +185,8 @@ static inline bool word_is_allocated(uint64_t word)
 /* Whether some process may rightly be using the object's bytes. */
 static inline bool word_is_in_use(uint64_t word)
 {
-	return word_is_allocated(word) || word_kind(word) == HOLDER_LENT;
+	return word_is_allocated(word) || word_kind(word) == HOLDER_LENT ||
+	       (word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_HELD);
 }
 
 static inline uint64_t ref_make(uint32_t index, uint64_t word)

@@ -51,11 +51,7 @@ ALWAYS_INLINE void message_send(void *message, size_t size)
 	struct slub_delivery to = { .channel = outbox, .timeout_ms = -1 };
 	int error = slub_broadcast(heap, message, size, &to, 1) ?: to.result;
 #else
-	int error;
-
-	do
-		error = slub_send(outbox, message, size, 0);
-	while (error == -EAGAIN);
+	int error = slub_send(outbox, message, size, -1);
 #endif
 	if (unlikely(error))
 		library_failed("sending");

@@ -256,6 +256,7 @@ static bool word_is_sound(const struct heap *heap, uint64_t word)
 		return !word_id(word);
 	case HOLDER_QUARANTINED:
 	case HOLDER_SENT:
+	case HOLDER_SENT_PERSISTENT:
 	case HOLDER_LENT:
 		return true;
 	case HOLDER_CHANNEL:

@@ -92,7 +92,7 @@ static int offer_claim(struct heap *heap, struct heap_offer offer, uint64_t *wor
 	*word = seen | HOLDER_CLAIMED;
 	if (!ref_is_good(offer.ref, seen))
 		return fail(failure, -ESTALE, "the object was freed or taken during the call");
-	if (!(seen & HOLDER_NAMING) ||
+	if (!(seen & HOLDER_NAMING) || word_is_queued(seen) ||
 	    !compare_swap(&heap->view.words[ref_index(offer.ref)], &seen, *word) ||
 	    load_ordered(&view_client(&heap->view, offer.owner)->withdrawals) != offer.withdrawals)
 		return fail(failure, -EINTR,

@@ -1,11 +1,7 @@
 #include "daemon/heap/grant.h"
+#include "daemon/heap/reclaim.h"
 #include "daemon/heap/state.h"
 #include "shm/ring.h"
-
-enum {
-	/* Clients that keep the rules change a queued word's flags a few times at most. */
-	ADOPTION_TRIES = 64,
-};
 
 /* The slab of the last object, which the next is likely to share. */
 struct measure {
@@ -40,11 +36,12 @@ static bool message_confirm(const struct heap *heap, uint32_t channel, bool dest
 	uint64_t *word = &heap->view.words[ref_index(ref)];
 	uint64_t seen = load_ordered(word);
 
-	for (int tries = 0; tries < ADOPTION_TRIES && ref_is_queued(ref, seen); tries++) {
+	for (int tries = 0; tries < WORD_TRIES && ref_is_queued(ref, seen); tries++) {
 		if (word_kind(seen) == HOLDER_CHANNEL)
 			return true;
 		if (word_kind(seen) != HOLDER_LENT) {
-			if (word_adopt(word, &seen, channel))
+			if (compare_swap(word, &seen,
+					 word_share(seen, holder_make(HOLDER_CHANNEL, channel))))
 				return true;
 		} else if (destroyed || !(seen & HOLDER_SUSPECT) ||
 			   compare_swap(word, &seen, seen & ~(uint64_t)HOLDER_SUSPECT)) {

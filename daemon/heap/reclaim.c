@@ -12,7 +12,6 @@
 
 enum {
 	FREEZE_TRIES = 64,
-	SEIZE_TRIES = 64,
 	QUARANTINE_TICK_MS = 100,
 };
 
@@ -104,7 +103,7 @@ static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
 static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
 		       uint64_t *seen)
 {
-	for (int tries = 0; tries < SEIZE_TRIES && word_holder(*seen) == word_holder(holder);
+	for (int tries = 0; tries < WORD_TRIES && word_holder(*seen) == word_holder(holder);
 	     tries++) {
 		uint64_t next = word_successor(reclaim, *seen);
 

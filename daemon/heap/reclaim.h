@@ -7,6 +7,12 @@
 
 #include "shm/word.h"
 
+enum {
+	/* For a CAS that must not be repeated for ever. Clients that keep the rules change only the
+	 * flags of a word that the sweep is after, and those a few times at most. */
+	WORD_TRIES = 64,
+};
+
 struct heap;
 struct held;
 

@@ -105,6 +105,31 @@ static void stretch_reclaim(struct sweep *sweep, struct visit *visit, uint32_t f
 	visit->free += count;
 }
 
+/* For persistent objects whose sender died before it had queued them. They become its program's. */
+static void stretch_restore(struct sweep *sweep, struct visit *visit, uint32_t first,
+			    uint32_t count, uint32_t holder)
+{
+	const struct ledger *ledger = &sweep->heap->ledger;
+	uint32_t slot = word_id(holder) % SHM_MAX_CLIENTS;
+	struct ledger_client client;
+	uint32_t tag =
+		ledger_is_used(ledger, LEDGER_CLIENTS, slot) &&
+				ledger_read(ledger, LEDGER_CLIENTS, slot, &client) == LEDGER_LIVE
+			? client.program
+			: 0;
+
+	for (uint64_t *word = visit->words + first; word < visit->words + first + count; word++) {
+		uint64_t seen = load_acquire(word);
+
+		for (int tries = 0; tries < WORD_TRIES && word_holder(seen) == word_holder(holder);
+		     tries++)
+			if (compare_swap(word, &seen,
+					 word_share(seen, holder_make(HOLDER_HEAP, tag))))
+				break;
+	}
+	stretch_count(sweep, visit, first, count, program_owner(sweep, tag));
+}
+
 /* Whether the walk is to free words with this holder, once nobody holds them. */
 static bool holder_is_gone(const struct sweep *sweep, uint32_t holder)
 {
@@ -148,6 +173,8 @@ static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t fir
 		stretch_count(sweep, visit, first, count, program_owner(sweep, word_id(holder)));
 	} else if (word_kind(holder) == HOLDER_DAMAGED) {
 		stretch_pardon(sweep, visit, first, count, holder);
+	} else if (word_kind(holder) == HOLDER_SENT_PERSISTENT && client_is_dead(sweep, holder)) {
+		stretch_restore(sweep, visit, first, count, holder);
 	} else if (holder_is_gone(sweep, holder)) {
 		stretch_reclaim(sweep, visit, first, count, holder);
 	} else if (word_kind(holder) == HOLDER_QUARANTINED) {
@@ -304,7 +331,8 @@ static void broadcasts_suspect(struct sweep *sweep)
 
 	for (size_t at = 0; at < ARRAY_SIZE(caches); at++)
 		any |= caches[at] = load_ordered(&shared[at]);
-	for (uint32_t id = 1; any && id < sweep->slab_count; id++)
+	for (uint32_t id = 1; any && id < sweep->slab_count && !load_relaxed(&sweep->cancelled);
+	     id++)
 		if (visit_begin(sweep, id, &visit) &&
 		    caches[visit.slab.cache / 64] & bit64(visit.slab.cache))
 			held_suspect(&sweep->held, visit.first_word, visit.slab.objects);

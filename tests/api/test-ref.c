@@ -298,6 +298,55 @@ static void test_racing_threads_of_the_owner_have_one_winner(void)
 	child_run(race_with_threads, race_new());
 }
 
+static void test_give_ref_gives_only_the_object_of_the_ref(void)
+{
+	struct slubd *slubd = expect_all_free(slubd_start(ARGS("--size", "8M")));
+	slub_heap *heap = client_new(slubd);
+	slub_heap *maker = slubd_connect(slubd);
+	slub_ref kept = got(slub_ref_of(maker, stamped_new(maker, 64, 0, 1)));
+	slub_ref freed = got(slub_ref_of(maker, got(slub_alloc(maker, 64, 0))));
+
+	assert_ok(slub_free_ref(heap, freed));
+	got(slub_alloc(maker, 64, 0));
+	assert_refused(slub_give_ref(maker, freed, SLUB_HEAP), ESTALE, "stale");
+	assert_refused(slub_give_ref(heap, kept, 0), EINVAL, "no connected process");
+	assert_ok(slub_give_ref(heap, kept, SLUB_HEAP));
+	slub_disconnect(maker);
+	assert_int_equal(slubd_active_bytes(slubd), 64);
+	assert_true(stamp_holds(got(slub_peek(heap, kept)), 64, 1));
+	assert_ok(slub_give_ref(heap, kept, got(slub_self(heap))));
+}
+
+static void root_count(void *heap)
+{
+	for (int round = 0; round < 20; round++)
+		__atomic_add_fetch(
+			(uint64_t *)got(slub_object_open(heap, text_format("root %d", round), 64)),
+			1, __ATOMIC_RELAXED);
+}
+
+static void test_racing_opens_get_one_zeroed_object(void)
+{
+	struct slubd *slubd = expect_all_free(slubd_start(ARGS("--size", "8M")));
+	slub_heap *heap = client_new(slubd);
+	pid_t racers[4];
+
+	assert_fails(slub_object_open(heap, "root 0", 0), ENOENT, "no object");
+	assert_fails(slub_object_open(heap, "", 8), EINVAL, "name");
+	assert_fails(slub_object_open(heap, "root 0", GIB), ENOMEM, "heap");
+	for (size_t at = 0; at < ARRAY_SIZE(racers); at++)
+		racers[at] = child_start(root_count, heap);
+	for (size_t at = 0; at < ARRAY_SIZE(racers); at++)
+		child_join(racers[at]);
+	assert_fails(slub_object_open(heap, "root 0", 65), EEXIST, "smaller");
+	for (int round = 0; round < 20; round++) {
+		uint64_t *root = got(slub_object_open(heap, text_format("root %d", round), 0));
+
+		assert_int_equal(*root, ARRAY_SIZE(racers));
+		assert_ok(slub_free(heap, root));
+	}
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -311,6 +360,8 @@ int main(int argc, char **argv)
 		TEST(test_too_many_names_is_enospc_until_their_object_goes),
 		TEST(test_racing_processes_have_one_winner),
 		TEST(test_racing_threads_of_the_owner_have_one_winner),
+		TEST(test_give_ref_gives_only_the_object_of_the_ref),
+		TEST(test_racing_opens_get_one_zeroed_object),
 	};
 
 	support_init(&argc, argv);

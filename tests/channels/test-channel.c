@@ -133,6 +133,62 @@ static void test_queue_outlives_its_sender_and_the_daemon(void)
 		assert_ok(slub_free(scene.heap, receive_stamped(channel, SIZE, stamp)));
 }
 
+static void test_peek_leaves_the_message_for_a_successor(void)
+{
+	struct scene scene = scene_new();
+	struct slub_delivery to = { .channel = channel_new(scene.heap, "jobs", 3) };
+	void *withdrawn = got(slub_alloc(scene.heap, SIZE, 0));
+	slub_ref ref = got(slub_ref_of(scene.heap, withdrawn));
+	size_t length;
+
+	assert_fails(slub_channel_peek(to.channel, NULL, 1), ETIMEDOUT, "empty");
+	assert_ok(slub_send(to.channel, withdrawn, 0, 0));
+	assert_refused(slub_give_ref(scene.heap, ref, SLUB_HEAP), EPERM, "channel");
+	send_stamped(scene.heap, to.channel, SIZE, 1);
+	assert_ok(slub_broadcast(scene.heap, stamped_new(scene.heap, SIZE, 0, 2), SIZE, &to, 1));
+	assert_ok(slub_channel_shutdown(to.channel));
+	assert_ok(slub_free_ref(scene.heap, ref));
+	for (uint64_t stamp = 1; stamp <= 2; stamp++) {
+		pid_t reader = child_fork();
+
+		if (!reader)
+			_exit(!stamp_holds(got(slub_channel_peek(to.channel, NULL, 0)), SIZE,
+					   stamp));
+		child_join(reader);
+		assert_check_passes(scene.slubd);
+
+		void *object = got(slub_channel_peek(to.channel, &length, 0));
+
+		assert_int_equal(length, SIZE);
+		assert_ptr_equal(receive_stamped(to.channel, SIZE, stamp), object);
+		assert_ok(slub_free(scene.heap, object));
+	}
+	assert_fails(slub_channel_peek(to.channel, NULL, -1), EPIPE, "shut down");
+}
+
+static void test_persistent_object_is_sent_only_once(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *full = channel_new(scene.heap, "full", 1);
+	slub_channel *empty = channel_new(scene.heap, "empty", 1);
+	void *object = got(slub_alloc(scene.heap, SIZE, SLUB_PERSIST));
+	bool *ready = shared_new(sizeof(*ready));
+
+	send_stamped(scene.heap, full, SIZE, 1);
+
+	pid_t sender = child_fork();
+
+	if (!sender) {
+		store_release(ready, slub_self(scene.heap));
+		_exit(-slub_send(full, object, 0, -1));
+	}
+	wait_until(load_acquire(ready) && process_is_asleep(sender));
+	assert_ok(slub_send(empty, object, 0, 0));
+	assert_ok(slub_free(scene.heap, receive_stamped(full, SIZE, 1)));
+	assert_int_equal(child_wait(sender), ESTALE);
+	assert_fails(slub_receive(full, NULL, 0), EAGAIN, "empty");
+}
+
 static pid_t sleeper_start(slub_heap *heap, slub_channel *channel, bool sends)
 {
 	bool *ready = shared_new(sizeof(*ready));
@@ -414,6 +470,8 @@ int main(int argc, char **argv)
 		TEST(test_bad_sends_change_nothing),
 		TEST(test_ref_lasts_until_the_object_is_received),
 		TEST(test_queue_outlives_its_sender_and_the_daemon),
+		TEST(test_peek_leaves_the_message_for_a_successor),
+		TEST(test_persistent_object_is_sent_only_once),
 		TEST(test_shutdown_ends_the_stream_after_its_last_message),
 		TEST(test_destroy_frees_the_queue_and_the_name),
 		TEST(test_ring_of_a_destroyed_channel_goes_when_nobody_has_it_open),

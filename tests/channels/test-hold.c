@@ -225,6 +225,22 @@ static void test_limit_of_holds_is_exact(void)
 	assert_int_equal(slubd_active_bytes(scene.slubd), (HOLD_LIMIT - 200) * 8);
 }
 
+static void test_holds_on_one_ref_have_a_limit(void)
+{
+	struct scene scene = scene_new();
+	slub_ref ref = got(slub_ref_of(scene.heap, got(slub_alloc(scene.heap, 8, 0))));
+
+	for (int count = 0; count < INT16_MAX; count++)
+		got(slub_hold(scene.heap, ref));
+	assert_fails(slub_hold(scene.heap, ref), EOVERFLOW, "32,767");
+	assert_ok(slub_free_ref(scene.heap, ref));
+	for (int count = 1; count < INT16_MAX; count++)
+		assert_ok(slub_release(scene.heap, ref));
+	assert_int_equal(slubd_active_bytes(scene.slubd), 8);
+	assert_ok(slub_release(scene.heap, ref));
+	assert_int_equal(slubd_active_bytes(scene.slubd), 0);
+}
+
 struct race {
 	slub_heap *heap;
 	slub_ref current;
@@ -429,6 +445,7 @@ int main(int argc, char **argv)
 		TEST(test_last_release_frees_without_the_daemon),
 		TEST(test_hold_outlives_the_owner_and_the_daemon_but_not_the_reader),
 		TEST(test_limit_of_holds_is_exact),
+		TEST(test_holds_on_one_ref_have_a_limit),
 		TEST(test_readers_never_see_a_reused_object),
 		TEST(test_broadcast_is_freed_after_its_last_reader),
 		TEST(test_broadcast_can_be_sent_on),
