@@ -10,7 +10,7 @@ mkdir "$PROJECT"
 cp -r "$SOURCE_DIR/scripts" "$PROJECT"
 printf "option('%s', type: 'boolean')\n" tests bench >"$PROJECT/meson_options.txt"
 cat >"$PROJECT/meson.build" <<'END'
-project('sample', 'c')
+project('trial', 'c')
 test('cmocka', executable('cases', 'cases.c', dependencies: dependency('cmocka')))
 test('tap', find_program('printf'), args: 'ok 1 - a\nok 2 - b\n1..2\n', protocol: 'tap')
 test('plain', find_program('true'))
@@ -95,7 +95,7 @@ test_python_needs_annotations_except_in_tests() {
 test_tidy_tells_a_leak_from_a_variable_that_frees_itself() {
 	mkdir tidy
 	cp -r "$PROJECT"/{scripts,meson_options.txt} "$SOURCE_DIR/.clang-tidy" tidy
-	printf "project('sample', 'c')\nexecutable('main', 'main.c')\n" >tidy/meson.build
+	printf "project('trial', 'c')\nexecutable('main', 'main.c')\n" >tidy/meson.build
 	cat >tidy/main.c <<-'END'
 		#include <stdlib.h>
 		#define AUTO_FREE __attribute__((cleanup(release)))
