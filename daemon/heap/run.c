@@ -50,10 +50,22 @@ static int chunk_back(struct heap *heap, const struct arena *arena, bool fresh)
 	return 0;
 }
 
+/* Where no chunk has a node or a huge page of its own, a small heap backs only what it uses. */
+static int words_back(struct heap *heap, uint64_t end)
+{
+	if (metadata_table_reach(&heap->regions[SHM_REGION_LINES], end / SHM_LINE_WORDS) ||
+	    metadata_table_reach(&heap->regions[SHM_REGION_WORDS], end))
+		return -ENOMEM;
+	store_release(&heap->limits.words, MAX(heap->limits.words, end));
+	return 0;
+}
+
 static int run_back(struct heap *heap, uint32_t id, const struct ledger_run *run)
 {
 	if (metadata_table_reach(&heap->regions[SHM_REGION_SLABS], (uint64_t)id + 1))
 		return -ENOMEM;
+	if (heap->arenas.count == 1 && heap->runs.chunk_words == RUN_SMALL_CHUNK)
+		return words_back(heap, run->first_word + (uint64_t)run->lines * SHM_LINE_WORDS);
 	if (run->first_word < heap->limits.words)
 		return 0;
 	return chunk_back(heap, &heap->arenas.all[run->arena], id == heap->runs.count);
