@@ -12,7 +12,7 @@ static const struct {
 	{ "recovery", measure_recovery },   { "overhead", measure_overhead },
 	{ "scale", measure_scale },	    { "disturbance", measure_disturbance },
 	{ "latency", measure_latency },	    { "merging", measure_merging },
-	{ "colouring", measure_colouring },
+	{ "colouring", measure_colouring }, { "debug", measure_debug },
 };
 
 int main(int argc, char **argv)

@@ -17,6 +17,7 @@ void measure_disturbance(void);
 void measure_latency(void);
 void measure_merging(void);
 void measure_colouring(void);
+void measure_debug(void);
 
 static inline double milliseconds(int64_t time)
 {

@@ -27,7 +27,11 @@ static Slubd__Reply *ask_once(const struct slubd *slubd, Slubd__Request request)
 	int error = fd < 0 ? fd : call_hello(fd, 0, &heap_id, deadline, &failure);
 
 	if (!error)
-		error = call(fd, &request, SLUBD__REPLY__BODY_OUTPUT, &reply, deadline, &failure);
+		error = call(fd, &request,
+			     request.body_case == SLUBD__REQUEST__BODY_CACHE_TUNE
+				     ? SLUBD__REPLY__BODY__NOT_SET
+				     : SLUBD__REPLY__BODY_OUTPUT,
+			     &reply, deadline, &failure);
 	if (error &&
 	    (reply || (error != -ECONNRESET && error != -ECONNREFUSED && error != -ENOENT)))
 		fail_msg("request %d failed: %s", request.body_case, failure.text);
@@ -94,6 +98,24 @@ bool admin_try_resize(const struct slubd *slubd, uint64_t size)
 	resize.size = size;
 
 	AUTO_REPLY Slubd__Reply *reply = ask_once(slubd, REQUEST(RESIZE, resize, &resize));
+
+	return reply;
+}
+
+bool admin_try_tune(const struct slubd *slubd, uint32_t index, uint32_t serial,
+		    uint32_t limit_and_min_partial)
+{
+	Slubd__CacheId cache = SLUBD__CACHE_ID__INIT;
+	Slubd__CacheTune__Value value = SLUBD__CACHE_TUNE__VALUE__INIT;
+	Slubd__CacheTune tune = SLUBD__CACHE_TUNE__INIT;
+
+	cache.index = index;
+	cache.serial = serial;
+	value.number = limit_and_min_partial;
+	tune.cache = &cache;
+	tune.limit = tune.min_partial = &value;
+
+	AUTO_REPLY Slubd__Reply *reply = ask_once(slubd, REQUEST(CACHE_TUNE, cache_tune, &tune));
 
 	return reply;
 }

@@ -11,5 +11,7 @@ void admin_shrink(const struct slubd *slubd);
 /* Good until the next report. */
 json_object *admin_report(const struct slubd *slubd, const char *name);
 
-/* Asks once. False if the daemon went away before it answered. */
+/* These ask once. False if the daemon went away before it answered. */
+bool admin_try_tune(const struct slubd *slubd, uint32_t index, uint32_t serial,
+		    uint32_t limit_and_min_partial);
 bool admin_try_resize(const struct slubd *slubd, uint64_t size);

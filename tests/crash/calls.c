@@ -45,6 +45,23 @@ static void call_alloc_zero(struct victim *victim)
 	alloc_traced(victim, SLUB_ZERO);
 }
 
+static void call_alloc_nowait(struct victim *victim)
+{
+	alloc_traced(victim, SLUB_NOWAIT);
+}
+
+/* Into the second half of a freed object, so that words and extents are in different orders. */
+static void call_alloc_in_gap(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	void *first = got(slub_alloc(stock->heap, 2 * SMALL_SIZE, 0));
+
+	stock_grow(stock, 1);
+	assert_ok(slub_free(stock->heap, first));
+	stock_grow(stock, 1);
+	alloc_traced(victim, 0);
+}
+
 static void construct(void *object)
 {
 	((char *)object)[SMALL_SIZE - 1] = 'c';
@@ -279,5 +296,11 @@ const struct call calls[] = {
 	{ "debugged_free", call_free, DEBUGGED },
 	{ "debugged_free_ref", call_free_ref, DEBUGGED | REMOVES_GIFT },
 	{ "debugged_large_reuse", call_large_reuse, DEBUGGED },
+	{ "packed_alloc", call_alloc_in_gap, PACKED },
+	{ "packed_free", call_free, PACKED },
+	{ "packed_free_ref", call_free_ref, PACKED | REMOVES_GIFT },
+	{ "merged_free", call_free, MERGED | IN_NAMED_CACHE | COMMITS_SEQUENCE },
+	{ "reserved_alloc", call_alloc_nowait, RESERVED_FOR_DMA | IN_NAMED_CACHE },
+	{ "reserved_free", call_free, RESERVED_FOR_DMA | IN_NAMED_CACHE },
 	{ 0 },
 };

@@ -31,6 +31,10 @@ enum call_traits {
 	 * So only a mark leads there. */
 	GIFT_IN_FULL_SLAB = 1 << 7,
 	DEBUGGED = 1 << 8, /* under --debug FZPU, which must report nothing */
+	PACKED = 1 << 9,
+	/* These two go with IN_NAMED_CACHE. */
+	MERGED = 1 << 10,
+	RESERVED_FOR_DMA = 1 << 11,
 };
 
 struct call {

@@ -5,11 +5,19 @@
 
 #include <fcntl.h>
 #include <sys/prctl.h>
+#include <sys/sysinfo.h>
 
 #define NEW_NAME "new"
 #define NEW_STAMP UINT64_C(0x6e6577)
 #define NEW_SIZE (WORLD_SIZE + 64 * KIB)
 #define COMMITS(what) (UINT32_C(1) << LEDGER_##what)
+
+enum {
+	BIG_SIZE = 2000, /* few to a slab, which keeps the daemon's loops short */
+	RESERVE = 4,
+	OLD_TUNING = 8,
+	NEW_TUNING = 2,
+};
 
 /* Each request has a process of its own. */
 static slub_heap *other;
@@ -209,23 +217,164 @@ static void resize_conclude(struct world *world)
 	assert_true(world->size == NEW_SIZE || (world->size == WORLD_SIZE && !succeeded));
 }
 
+static json_object *cache_report(const struct world *world)
+{
+	return admin_report(world->slubd, "slab/" NEW_NAME);
+}
+
+static size_t alias_count(const struct world *world)
+{
+	return json_object_array_length(
+		json_member(admin_report(world->slubd, "aliases"), "aliases"));
+}
+
+/* No general cache has its stride, so it takes two records. */
+static void alias_create(struct world *world)
+{
+	cache = got(slub_cache_create(world->heap, NEW_NAME, BIG_SIZE, 0, SLUB_MERGE, NULL));
+}
+
+static void alias_create_conclude(struct world *world)
+{
+	assert_int_equal(alias_count(world), 1);
+	assert_ok(slub_cache_free(cache, got(slub_cache_alloc(cache, 0))));
+}
+
+static void alias_destroy_conclude(struct world *world)
+{
+	assert_int_equal(alias_count(world), 0);
+	alias_create(world);
+	alias_create_conclude(world);
+}
+
+static bool tune_try(const struct world *world, uint32_t value)
+{
+	json_object *report = cache_report(world);
+
+	return admin_try_tune(world->slubd, (uint32_t)json_number(report, "index"),
+			      (uint32_t)json_number(report, "serial"), value);
+}
+
+/* Twice, so that both of its records are in use. */
+static void tune_prepare(struct world *world)
+{
+	retire_prepare(world);
+	assert_true(tune_try(world, 7) && tune_try(world, OLD_TUNING));
+}
+
+static void tune_make(struct world *world)
+{
+	succeeded = tune_try(world, NEW_TUNING);
+}
+
+static void tune_conclude(struct world *world)
+{
+	json_object *report = cache_report(world);
+	uint64_t value = json_number(report, "cpu_partial");
+
+	assert_true(value == NEW_TUNING || (value == OLD_TUNING && !succeeded));
+	assert_int_equal(json_number(report, "min_partial"), value);
+}
+
+static void dma_create(struct world *world)
+{
+	cache = got(slub_cache_create(world->heap, NEW_NAME, BIG_SIZE, 0, SLUB_DMA, NULL));
+}
+
+static void reserve_make(struct world *world)
+{
+	(void)world;
+	assert_ok(slub_cache_reserve(cache, RESERVE));
+}
+
+/* The slabs are those that one undisturbed request would have made. */
+static void reserve_conclude(struct world *world)
+{
+	json_object *report = cache_report(world);
+	uint64_t each = json_number(report, "objects_per_slab");
+
+	assert_int_equal(json_number(report, "reserve"), RESERVE);
+	assert_int_equal(json_number(report, "objects"),
+			 round_up(RESERVE, each) +
+				 each * ((uint64_t)get_nprocs_conf() + SHM_RESERVE_STOPPED));
+	admin_assert_check_passes(world->slubd);
+	cache_destroy(world);
+}
+
+static void reserve_destroy_prepare(struct world *world)
+{
+	dma_create(world);
+	reserve_make(world);
+	ref = got(slub_ref_of(world->heap, got(slub_cache_alloc(cache, 0))));
+	assert_ok(slub_free_ref(world->heap, ref));
+}
+
+static void quarantine_prepare(struct world *world)
+{
+	dma_create(world);
+	other = slubd_connect(world->slubd);
+
+	slub_cache *same = got(slub_cache_create(other, NEW_NAME, BIG_SIZE, 0, SLUB_DMA, NULL));
+
+	got(slub_cache_alloc(same, 0));
+	ref = got(slub_ref_of(other, got(slub_cache_alloc(same, 0))));
+}
+
+static void quarantine_conclude(struct world *world)
+{
+	admin_assert_check_passes(world->slubd);
+	assert_int_equal(json_number(cache_report(world), "quarantined_objects"), 2);
+	ref_conclude_stale(world);
+	world->pinned = WORLD_SLAB;
+}
+
+static void packed_prepare(struct world *world)
+{
+	admin_assert_check_passes(world->slubd);
+
+	uint64_t taken = json_number(admin_report(world->slubd, "slab/kmalloc-packed-512"),
+				     "active_objects");
+
+	stock_grow(&world->general, WORLD_SLAB / SMALL_SIZE - taken);
+}
+
+static void packed_make(struct world *world)
+{
+	stock_grow(&world->general, 1);
+	stock_trim(&world->general, world->general.count - 1);
+	admin_shrink(world->slubd);
+}
+
 const struct request requests[] = {
 	{ "attach", nothing, attach_make, attach_conclude, COMMITS(PROGRAMS) | COMMITS(CLIENTS),
-	  false },
+	  0 },
 	{ "client_removal", removal_prepare, removal_make, ref_conclude_stale,
-	  COMMITS(CLIENTS) | COMMITS(SLABS), false },
-	{ "cache_create", nothing, cache_create, cache_create_conclude, COMMITS(CACHES), false },
+	  COMMITS(CLIENTS) | COMMITS(SLABS), 0 },
+	{ "cache_create", nothing, cache_create, cache_create_conclude, COMMITS(CACHES), 0 },
 	{ "cache_destroy", cache_use, cache_destroy, cache_destroy_conclude,
-	  COMMITS(SLABS) | COMMITS(CACHES), false },
+	  COMMITS(SLABS) | COMMITS(CACHES), 0 },
 	{ "first_grant", first_grant_prepare, grant_make, grant_conclude,
-	  COMMITS(LEAVES) | COMMITS(RUNS) | COMMITS(SLABS), false },
-	{ "regrant", regrant_prepare, grant_make, grant_conclude, COMMITS(SLABS), false },
-	{ "large_grant", nothing, large_grant_make, nothing, COMMITS(SLABS), false },
-	{ "retire", retire_prepare, retire_make, ref_conclude_stale, COMMITS(SLABS), false },
-	{ "publish", publish_prepare, publish_make, publish_conclude, COMMITS(NAMES), false },
+	  COMMITS(LEAVES) | COMMITS(RUNS) | COMMITS(SLABS), 0 },
+	{ "regrant", regrant_prepare, grant_make, grant_conclude, COMMITS(SLABS), 0 },
+	{ "large_grant", nothing, large_grant_make, nothing, COMMITS(SLABS), 0 },
+	{ "retire", retire_prepare, retire_make, ref_conclude_stale, COMMITS(SLABS), 0 },
+	{ "publish", publish_prepare, publish_make, publish_conclude, COMMITS(NAMES), 0 },
 	{ "publish_giving_up", publish_prepare, publish_try, publish_conclude, COMMITS(NAMES),
-	  true },
-	{ "name_removal", unname_prepare, unname_make, unname_conclude, COMMITS(NAMES), false },
-	{ "resize", nothing, resize_make, resize_conclude, COMMITS(SIZE_PAGES), false },
+	  GIVES_UP },
+	{ "name_removal", unname_prepare, unname_make, unname_conclude, COMMITS(NAMES), 0 },
+	{ "resize", nothing, resize_make, resize_conclude, COMMITS(SIZE_PAGES), 0 },
+	{ "alias_create", nothing, alias_create, alias_create_conclude,
+	  COMMITS(CACHES) | COMMITS(ALIASES), SAMPLED },
+	{ "alias_destroy", alias_create, cache_destroy, alias_destroy_conclude,
+	  COMMITS(CACHES) | COMMITS(ALIASES), 0 },
+	{ "tune", tune_prepare, tune_make, tune_conclude, COMMITS(TUNINGS), SAMPLED },
+	{ "dma_reserve", dma_create, reserve_make, reserve_conclude,
+	  COMMITS(TUNINGS) | COMMITS(SLABS), NEEDS_RESERVE | SAMPLED },
+	{ "dma_reserve_destroy", reserve_destroy_prepare, cache_destroy, cache_destroy_conclude,
+	  COMMITS(SLABS) | COMMITS(CACHES), NEEDS_RESERVE | SAMPLED },
+	{ "dma_quarantine", quarantine_prepare, removal_make, quarantine_conclude, COMMITS(CLIENTS),
+	  0 },
+	{ "packed_grant_and_retire", packed_prepare, packed_make, nothing,
+	  COMMITS(SIDES) | COMMITS(SLABS), ON_PACKED_HEAP | SAMPLED },
 	{ 0 },
 };

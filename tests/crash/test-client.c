@@ -4,7 +4,9 @@
  * The usual run takes each instruction of each restartable sequence, and both sides of each change
  * to the control file, which makes every state that a kill can leave. --exhaustive takes the other
  * instructions of libslub too. Of a loop, both take the first, second and last pass, and any that
- * changes the file. Calls on debugged caches are long, and have only the changes. */
+ * changes the file. Calls on debugged caches are long, and have only the changes; so do
+ * those on merged and reserved caches, whose instructions other calls cover. */
+#include "shm/limits.h"
 #include "tests/crash/admin.h"
 #include "tests/crash/calls.h"
 #include "tests/crash/tracee.h"
@@ -25,6 +27,7 @@ struct stage {
 	const struct call *call;
 	struct slubd *slubd;
 	struct victim *victim;
+	uint64_t room;
 	struct stock survivor;
 	struct trail trail;
 	const struct step *step; /* being tried */
@@ -45,11 +48,37 @@ static void stage_tell_place(void *context)
 			stage->step->pass + 1, stage->step->address - library_get()->base);
 }
 
+static void cache_undo(void *cache)
+{
+	if (test_has_passed())
+		assert_ok(slub_cache_destroy(cache));
+}
+
+static slub_cache *cache_new(slub_heap *heap, unsigned traits)
+{
+	unsigned flags =
+		(traits & MERGED ? SLUB_MERGE : 0) | (traits & RESERVED_FOR_DMA ? SLUB_DMA : 0);
+
+	if (!(traits & IN_NAMED_CACHE))
+		return NULL;
+
+	slub_cache *cache = got(slub_cache_create(heap, CACHE_NAME, SMALL_SIZE, 0, flags, NULL));
+
+	if (traits & RESERVED_FOR_DMA) {
+		assert_ok(slub_cache_reserve(cache, 1));
+		defer(cache_undo, cache);
+	}
+	return cache;
+}
+
 /* A CPU list's room depends on the heap's size for each CPU, and filling a heap takes time. So the
  * heap is as large as the lists need, and one object takes most of it. */
 static struct stage *stage_new(const struct call *call)
 {
-	uint64_t size = MAX((uint64_t)get_nprocs_conf(), 2) * 512 * KIB;
+	uint64_t cpus = (uint64_t)get_nprocs_conf();
+	uint64_t size = MAX(cpus, 2) * 512 * KIB;
+	bool reserved = call->traits & RESERVED_FOR_DMA;
+	const char *order = reserved ? "0" : "2";
 	struct stage *stage = calloc(1, sizeof(*stage));
 
 	assert_non_null(stage);
@@ -57,23 +86,25 @@ static struct stage *stage_new(const struct call *call)
 	defer(stage_tell_place, stage);
 	stage->call = call;
 	stage->victim = shared_new(sizeof(*stage->victim));
+	stage->room = reserved ? (cpus + 2 * SHM_RESERVE_STOPPED) * SHM_PAGE_SIZE : ROOM;
 	stage->slubd = expect_all_free(slubd_start_backed(
-		ARGS("--size", text_format("%ju", (uintmax_t)size), "--size-classes", "kernel",
-		     "--min-order", "2", "--max-order", "2", "--cpu-partial", "8", "--debug",
+		ARGS("--size", text_format("%ju", (uintmax_t)size), "--size-classes",
+		     call->traits & PACKED ? "packed" : "kernel", "--min-order", order,
+		     "--max-order", order, "--cpu-partial", "8", "--dma-quarantine", "0", "--debug",
 		     call->traits & DEBUGGED ? "FZPU" : "-")));
 
 	slub_heap *heap = client_new(stage->slubd);
-	bool named = call->traits & IN_NAMED_CACHE;
 
-	got(slub_alloc(heap, size - ROOM, 0));
-	stock_init(&stage->survivor, heap,
-		   named ? got(slub_cache_create(heap, CACHE_NAME, SMALL_SIZE, 0, 0, NULL)) : NULL);
+	got(slub_alloc(heap, size - stage->room, 0));
+	stock_init(&stage->survivor, heap, cache_new(heap, call->traits));
 
-	json_object *cache = slubd_cache(stage->slubd, named ? CACHE_NAME : "kmalloc-256");
+	const char *name = call->traits & PACKED ? "kmalloc-packed-512" : "kmalloc-256";
+	json_object *cache = admin_report(
+		stage->slubd, text_format("slab/%s", stage->survivor.cache ? CACHE_NAME : name));
 
-	stage->victim->batch = json_number(cache, "batch");
+	stage->victim->batch = MAX(json_number(cache, "batch"), 1);
 	stage->victim->slab_objects = json_number(cache, "objects_per_slab");
-	if (!(call->traits & DEBUGGED))
+	if (!(call->traits & (DEBUGGED | PACKED | RESERVED_FOR_DMA)))
 		assert_int_equal(json_number(cache, "cpu_partial"), 2 * stage->victim->batch);
 	return stage;
 }
@@ -147,7 +178,7 @@ static bool aftermath_check(struct stage *stage)
 	bool gift_left = gift_collect(stage);
 
 	if (!(stage->call->traits & DEBUGGED)) {
-		stock_assert_room(&stage->survivor, ROOM - stock_bytes(&stage->survivor));
+		stock_assert_room(&stage->survivor, stage->room - stock_bytes(&stage->survivor));
 		return gift_left;
 	}
 
@@ -186,7 +217,8 @@ static void fate_stop(struct stage *stage, pid_t pid)
 		stock_add(survivor, taken);
 	stock_fill(survivor, 0);
 	assert_true(stage->call->traits & DEBUGGED ||
-		    stock_bytes(survivor) + stock_bytes(&victim->stock) + may_withhold >= ROOM);
+		    stock_bytes(survivor) + stock_bytes(&victim->stock) + may_withhold >=
+			    stage->room);
 	admin_assert_check_passes(stage->slubd);
 	stock_keep_ends(survivor, victim->slab_objects + 2 * victim->batch);
 
@@ -224,7 +256,7 @@ static bool step_is_point(const struct stage *stage, size_t at)
 
 	if (!at || step->after_change || (at + 1 < stage->trail.count && step[1].after_change))
 		return true;
-	if (stage->call->traits & DEBUGGED)
+	if (stage->call->traits & (DEBUGGED | MERGED | RESERVED_FOR_DMA))
 		return false;
 	return (exhaustive || step->sequence) && (step->pass < 2 || step->last_pass);
 }
@@ -259,6 +291,7 @@ static void call_test(const struct call *call)
 			commit_was_hit[step->sequence - library_get()->sequences] = true;
 	}
 	stage->step = NULL;
+	stock_trim(&stage->survivor, 0);
 	printf("%s: %zu instructions; killed and stopped at %u points, %u in sequences, %u before "
 	       "a commit; %u not met again\n",
 	       call->name, stage->trail.count, points, in_sequences, commits, missed);

@@ -14,11 +14,13 @@
 #include <pthread.h>
 #include <semaphore.h>
 #include <sys/syscall.h>
+#include <sys/sysinfo.h>
 
 enum {
 	MAX_TRIES = 5,
 	MAX_REQUESTS = 32,
 	LONG_LOOP = 8,
+	MAX_CPUS_FOR_RESERVE = 8,
 };
 
 /* Where one daemon is killed: at `target`, or else at the end, after listing its changes. */
@@ -135,8 +137,10 @@ static bool start_and_kill(const struct slubd *slubd, const char *const *argumen
 
 static bool trial_request(const struct plan *plan)
 {
+	const char *const *arguments =
+		WORLD_WITH(plan->request->traits & ON_PACKED_HEAP ? "packed" : "kernel");
 	struct slubd *slubd = trial_begin(plan);
-	struct watch *watch = watch_spawn(slubd, WORLD_ARGUMENTS);
+	struct watch *watch = watch_spawn(slubd, arguments);
 	struct cues *cues = shared_new(sizeof(*cues));
 
 	*cues = (struct cues){ .slubd = slubd, .request = plan->request };
@@ -154,7 +158,7 @@ static bool trial_request(const struct plan *plan)
 	watch_kill(watch);
 	must(sem_post(&cues->killed));
 	wait_until(load_acquire(&cues->went_on) || child_has_ended(client));
-	if (plan->request->gives_up) {
+	if (plan->request->traits & GIVES_UP) {
 		/* A loop in the path ends the call as its timeout would, but without the wait. */
 		must(unlink(slubd->socket));
 		must(symlink(slubd->socket, slubd->socket));
@@ -162,8 +166,8 @@ static bool trial_request(const struct plan *plan)
 		must(unlink(slubd->socket));
 	}
 	if (plan->in_recovery.changes || plan->in_recovery.target)
-		met &= start_and_kill(slubd, WORLD_ARGUMENTS, &plan->in_recovery);
-	slubd_launch(slubd, WORLD_ARGUMENTS);
+		met &= start_and_kill(slubd, arguments, &plan->in_recovery);
+	slubd_launch(slubd, arguments);
 	must(sem_post(&cues->armed));
 	child_join(client);
 	slubd_kill(slubd);
@@ -267,12 +271,12 @@ static bool same_instruction(const struct changes *changes, size_t one, size_t o
 
 /* Of the stretches of changes that one instruction makes, the first, second and last are taken; and
  * of each of those, its ends. */
-static bool change_is_point(const struct changes *changes, size_t at)
+static bool change_is_point(const struct changes *changes, size_t at, bool all)
 {
 	const struct change *change = &changes->all[at];
 	unsigned stretches_before = 0, stretches_after = 0;
 
-	if (exhaustive || (change->kind == CHANGE_SYSCALL && change->place != SYS_fallocate))
+	if (all || (change->kind == CHANGE_SYSCALL && change->place != SYS_fallocate))
 		return true;
 	if (same_instruction(changes, at, at - 1) && same_instruction(changes, at, at + 1))
 		return false;
@@ -283,6 +287,11 @@ static bool change_is_point(const struct changes *changes, size_t at)
 		stretches_after += other > at && !same_instruction(changes, at, other - 1);
 	}
 	return stretches_before < 2 || !stretches_after;
+}
+
+static bool plan_is_sampled(const struct plan *plan)
+{
+	return plan->request && plan->request->traits & SAMPLED;
 }
 
 struct tally {
@@ -301,7 +310,7 @@ static struct tally plan_explore(struct plan *plan, struct kill *kill, struct ch
 	for (size_t at = 0; at < changes->count; at++) {
 		const struct change *change = &changes->all[at];
 
-		if (!change_is_point(changes, at) ||
+		if (!change_is_point(changes, at, exhaustive && !plan_is_sampled(plan)) ||
 		    (stores_only && change->kind == CHANGE_SYSCALL))
 			continue;
 		*kill = (struct kill){ .target = change };
@@ -332,12 +341,14 @@ static void request_test(void **state)
 
 	tracing_init();
 	skip_unless_one_node();
+	if (plan.request->traits & NEEDS_RESERVE && get_nprocs_conf() > MAX_CPUS_FOR_RESERVE)
+		skip_because("a reserve for this many CPUs does not fit the small heap");
 
 	struct tally tally = plan_explore(&plan, &plan.first, &changes, false);
 
 	assert_int_equal(tally.commits & plan.request->commits, plan.request->commits);
 	for (size_t at = 0; at < changes.count; at++) {
-		if (!change_leaves_work(&changes, at))
+		if (plan_is_sampled(&plan) || !change_leaves_work(&changes, at))
 			continue;
 		plan.first = (struct kill){ .target = &changes.all[at] };
 		recovery_points +=

@@ -21,6 +21,7 @@ void world_init(struct world *world, const struct slubd *slubd)
 	world->heap = heap;
 	world->owner = got(slub_self(heap));
 	world->size = WORLD_SIZE;
+	world->pinned = 0;
 	stock_init(&world->general, heap, NULL);
 	stock_init(&world->meanwhile, heap, NULL);
 	stock_init(&world->cached, heap,
@@ -84,7 +85,8 @@ void world_verify(struct world *world)
 	stock_trim(&world->cached, 0);
 	stock_trim(&world->meanwhile, 0);
 	assert_ok(slub_free_ref(world->heap, world->published));
-	stock_assert_room(&world->general, world->size - stock_bytes(&world->general));
+	stock_assert_room(&world->general,
+			  world->size - world->pinned - stock_bytes(&world->general));
 	admin_assert_check_passes(world->slubd);
 	slub_disconnect(world->heap);
 }

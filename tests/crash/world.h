@@ -5,14 +5,18 @@
 
 #define WORLD_SIZE MIB
 /* Small slabs keep the daemon's loops short. */
-#define WORLD_ARGUMENTS \
-	ARGS("--size", "1M", "--size-classes", "kernel", "--min-order", "1", "--max-order", "1")
+#define WORLD_WITH(classes)                                                                     \
+	ARGS("--size", "1M", "--size-classes", classes, "--min-order", "1", "--max-order", "1", \
+	     "--dma-quarantine", "600")
+#define WORLD_ARGUMENTS WORLD_WITH("kernel")
+#define WORLD_SLAB (8 * KIB)
 
 struct world {
 	const struct slubd *slubd;
 	slub_heap *heap;
 	slub_owner owner;
 	uint64_t size;
+	uint64_t pinned; /* in slabs that a request has left, and that serve no other cache */
 	struct stock general;
 	struct stock cached;	/* in a named cache */
 	struct stock meanwhile; /* allocated while the daemon is away */
