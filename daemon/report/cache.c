@@ -69,26 +69,17 @@ static uint64_t cache_order(const Slubd__Cache *cache)
 	return log2_ceil(cache->pages_per_slab);
 }
 
-static uint64_t cache_hwcache_align(const Slubd__Cache *cache)
-{
-	return (cache->flags & SHM_CACHE_HWCACHE_ALIGN) != 0;
-}
-
-static uint64_t cache_dma(const Slubd__Cache *cache)
-{
-	return (cache->flags & SHM_CACHE_DMA) != 0;
-}
-
 static const struct attribute {
 	const char *name;
 	const char *field; /* of Cache; or else it is derived */
 	uint64_t (*derive)(const Slubd__Cache *cache);
 	const char *pool_field; /* for one that is also given by node */
+	uint32_t bit;		/* for one that says whether the field has this */
 } attributes[] = {
 	{ "object_size", .field = "object_size" },
 	{ "slab_size", .field = "stride" },
 	{ "align", .field = "align" },
-	{ "hwcache_align", .derive = cache_hwcache_align },
+	{ "hwcache_align", .field = "flags", .bit = SHM_CACHE_HWCACHE_ALIGN },
 	{ "objs_per_slab", .field = "objects_per_slab" },
 	{ "order", .derive = cache_order },
 	{ "min_partial", .field = "min_partial" },
@@ -99,9 +90,15 @@ static const struct attribute {
 	{ "aliases", .field = "aliases" },
 	{ "colours", .field = "colours" },
 	{ "packed", .field = "packed" },
-	{ "cache_dma", .derive = cache_dma },
+	{ "cache_dma", .field = "flags", .bit = SHM_CACHE_DMA },
 	{ "unlocked_slabs", .field = "unlocked_slabs" },
 	{ "quarantined", .field = "quarantined_objects" },
+	{ "sanity_checks", .field = "debug", .bit = SHM_DEBUG_CHECKS },
+	{ "red_zone", .field = "debug", .bit = SHM_DEBUG_RED_ZONE },
+	{ "poison", .field = "debug", .bit = SHM_DEBUG_POISON },
+	{ "store_user", .field = "debug", .bit = SHM_DEBUG_USERS },
+	{ "trace", .field = "debug", .bit = SHM_DEBUG_TRACE },
+	{ "failslab", .field = "debug", .bit = SHM_DEBUG_FAIL },
 	{ "objects", .field = "active_objects", .pool_field = "active_objects" },
 	{ "total_objects", .field = "objects", .pool_field = "objects" },
 	{ "cpu_objects", .field = "cpu_objects", .pool_field = "cpu_objects" },
@@ -131,6 +128,8 @@ static const struct attribute *attribute_find(const char *name)
 
 static uint64_t attribute_value(const struct attribute *attribute, const Slubd__Cache *cache)
 {
+	if (attribute->bit)
+		return (message_number(&cache->base, attribute->field) & attribute->bit) != 0;
 	return attribute->field ? message_number(&cache->base, attribute->field)
 				: attribute->derive(cache);
 }

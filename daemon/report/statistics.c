@@ -106,6 +106,7 @@ Slubd__Cache model_cache(struct model *model, const struct census *census,
 	COPY(cache, counted, reserve);
 	COPY(cache, counted, quarantined_objects);
 	COPY(cache, counted, unlocked_slabs);
+	COPY(cache, counted, debug);
 	COPY(cache, &counted->events, refills);
 	COPY(cache, &counted->events, flushes);
 	COPY(cache, &counted->events, growths);

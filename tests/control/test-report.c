@@ -36,6 +36,7 @@ static struct census_cache caches[] = {
 	  .reserve = 23,
 	  .quarantined_objects = 24,
 	  .unlocked_slabs = 25,
+	  .debug = SLUB_RED_ZONE | SLUB_TRACE,
 	  .pools = pools,
 	  .events = { 11, 12, 13, 14, 15, 16 },
 	  .active_slabs = 3,
@@ -193,7 +194,7 @@ static void test_report_slabinfo_as_json(void)
 		"{'node':0,'slabs':5,'objects':1460,'active_objects':1000,'cpu_objects':30},"
 		"{'node':2,'slabs':2,'objects':584,'active_objects':200,'cpu_objects':3}],"
 		"'packed':false,'aliases':21,'colours':22,'reserve':23,'quarantined_objects':24,"
-		"'unlocked_slabs':25},"
+		"'unlocked_slabs':25,'debug':301989888},"
 		"{'name':'kmalloc-large','large':true,'object_size':1572864,"
 		"'stride':1572864,");
 
@@ -284,6 +285,12 @@ static void test_report_cache_has_linux_attributes(void)
 			    "cache_dma      0\n"
 			    "unlocked_slabs 25\n"
 			    "quarantined    24\n"
+			    "sanity_checks  0\n"
+			    "red_zone       1\n"
+			    "poison         0\n"
+			    "store_user     0\n"
+			    "trace          1\n"
+			    "failslab       0\n"
 			    "objects        1200 N0=1000 N2=200\n"
 			    "total_objects  2044 N0=1460 N2=584\n"
 			    "cpu_objects    33 N0=30 N2=3\n"
