@@ -15,7 +15,7 @@
 /* NULL if the daemon is away. */
 static Slubd__Reply *ask_once(const struct slubd *slubd, Slubd__Request request)
 {
-	int64_t deadline = clock_now() + PATIENCE;
+	int64_t deadline = clock_now() + runner_patience;
 	struct sockaddr_un address;
 	struct failure failure;
 	Slubd__Reply *reply = NULL;

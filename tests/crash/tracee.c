@@ -32,7 +32,7 @@ void tracing_init(void)
 void tracer_sleep(void)
 {
 	sigset_t signals = child_signal();
-	struct timespec patience = clock_timespec(PATIENCE);
+	struct timespec patience = clock_timespec(runner_patience);
 
 	if (sigtimedwait(&signals, NULL, &patience) < 0 && errno != EINTR)
 		fail_msg("the traced process never got there");

@@ -27,7 +27,7 @@
 /* First in each test, which it skips if ptrace is forbidden. */
 void tracing_init(void);
 
-/* Waits for any child to stop or end, or for tracer_wake(). Fails after PATIENCE. */
+/* Waits for any child to stop or end, or for tracer_wake(). Fails after runner_patience. */
 void tracer_sleep(void);
 void tracer_wake(pid_t tracer);
 

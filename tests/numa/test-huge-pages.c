@@ -321,6 +321,5 @@ int main(int argc, char **argv)
 	};
 
 	support_init(&argc, argv);
-	runner_patience = 8 * PATIENCE; /* an emulated CPU takes many seconds to clear 1 GiB */
 	return support_run(argv[1], tests);
 }

@@ -91,7 +91,7 @@ static slub_heap *heap_connect(const char *socket)
 	while (!(heap = slub_connect(socket, 0)))
 		expect_call((errno == ECONNREFUSED || errno == ENOENT || errno == ETIMEDOUT) &&
 			    runner_pause(start));
-	expect_call(!slub_set_timeout(heap, PATIENCE / MILLISECOND));
+	expect_call(!slub_set_timeout(heap, (int)(runner_patience / MILLISECOND)));
 	return heap;
 }
 

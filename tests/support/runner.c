@@ -46,6 +46,8 @@ void support_init(int *argc, char **argv)
 		--*argc;
 		memmove(&argv[1], &argv[2], (size_t)*argc * sizeof(*argv));
 	}
+	if (getenv("TEST_EMULATED"))
+		runner_patience = 8 * PATIENCE;
 	setenv("UBSAN_OPTIONS", UBSAN_OPTIONS, 0);
 	setenv("CMOCKA_TEST_ABORT", "1", 1);
 	setvbuf(stdout, NULL, _IOLBF, 0);

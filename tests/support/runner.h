@@ -38,8 +38,8 @@
 /* Long enough for a sanitized build on a busy machine. Only a failing test waits it out. */
 #define PATIENCE (30 * SECOND)
 
-/* What wait_until() and the daemon's clients allow: PATIENCE, unless a test on an emulator has
- * raised it. */
+/* What wait_until() and the daemon's clients allow: PATIENCE, or several times that if
+ * $TEST_EMULATED is set. */
 extern int64_t runner_patience;
 
 #define wait_until(condition)                                           \
