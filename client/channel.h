@@ -19,7 +19,6 @@ struct slub_channel {
 	/* No more than `head`. It spares senders the receivers' cache line until the ring seems
 	 * full. */
 	uint64_t known_head;
-	uint64_t fetched; /* the messages before this position have been prefetched */
 };
 
 /* For a new identity, and at the end of the heap's handle. */

@@ -4,10 +4,6 @@
 #include "client/ref.h"
 #include "client/waiter.h"
 
-enum {
-	FETCH_AHEAD = 6,
-};
-
 /* Returns -ESTALE if the message is not this caller's. */
 static NOINLINE int share_receive(struct slub_channel *channel, const struct ring_message *message,
 				  struct shm_object *object)
@@ -30,33 +26,6 @@ static NOINLINE int share_receive(struct slub_channel *channel, const struct rin
 	return 0;
 }
 
-/* The word and the contents are in the sender's cache, and can come side by side. */
-ALWAYS_INLINE uint64_t object_fetch(const struct shm_view *view, uint32_t index)
-{
-	prefetch_for_writing(&view->words[index]);
-
-	uint64_t offset = view_offset_of(view, index);
-
-	__builtin_prefetch(view->base + offset);
-	return offset;
-}
-
-/* A CAS waits for the loads before it, so only a prefetch lets one message's misses overlap with
- * the next ones'. */
-ALWAYS_INLINE void messages_fetch(struct slub_channel *channel, uint64_t position)
-{
-	const struct shm_view *view = &channel->heap->view;
-	struct ring_message ahead;
-
-	for (uint64_t at = MAX(position + 1, load_relaxed(&channel->fetched));
-	     at <= position + FETCH_AHEAD && ring_read(&channel->ring, at, &ahead) &&
-	     view_has_word(view, ref_index(ahead.ref));
-	     at++) {
-		object_fetch(view, ref_index(ahead.ref));
-		store_relaxed(&channel->fetched, at + 1);
-	}
-}
-
 ALWAYS_INLINE int message_receive(struct slub_channel *channel, const struct ring_message *message,
 				  struct shm_object *object)
 {
@@ -66,8 +35,11 @@ ALWAYS_INLINE int message_receive(struct slub_channel *channel, const struct rin
 
 	object->index = ref_index(message->ref);
 	if (likely(view_has_word(view, object->index))) {
-		object->offset = object_fetch(view, object->index);
-		messages_fetch(channel, message->position);
+		/* The word and the contents are in the sender's cache, and can come side by side.
+		 */
+		prefetch_for_writing(&view->words[object->index]);
+		object->offset = view_offset_of(view, object->index);
+		__builtin_prefetch(view->base + object->offset);
 		object->word = load_acquire(&view->words[object->index]);
 		if (likely(ref_is_good(message->ref, object->word)))
 			taken = object_take(heap, message->ref, object);

@@ -118,7 +118,6 @@ static NOINLINE int send_unowned(struct slub_channel *channel, const struct shm_
 
 FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int timeout_ms)
 {
-	struct waiter waiter = { 0 };
 	struct shm_object object;
 	int error = channel_enter(channel, timeout_ms);
 
@@ -130,6 +129,9 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 
 	if (unlikely(!page))
 		return object_refuse_address(heap, address);
+	/* Each CAS would otherwise wait for its line in turn. */
+	prefetch_for_writing(&heap->view.words[object.index]);
+	prefetch_for_writing(ring_slot(&channel->ring, load_relaxed(&channel->ring.shared->tail)));
 	object.word = word_load_halves(&heap->view.words[object.index]);
 	if (unlikely(word_kind(object.word) != HOLDER_CLIENT))
 		object.word = load_acquire(&heap->view.words[object.index]);
@@ -138,6 +140,9 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 	if (unlikely(!length_plainly_fits(heap, page, length)) &&
 	    (error = length_check(heap, &object, length)))
 		return error;
+
+	struct waiter waiter = { 0 };
+
 	do
 		error = send_now(channel, &object, length);
 	while (unlikely(error == -EAGAIN) && timeout_ms &&

@@ -36,18 +36,18 @@ static double lead(const struct run *run, int64_t duration)
 {
 	uint64_t batch = run->size > MIB ? 16 : 256;
 	int64_t start = clock_now();
-	uint64_t sent = 0;
+	uint64_t count = 0;
 
 	do {
-		for (uint64_t end = sent + batch; sent < end; sent++) {
-			number_send(run->size, sent);
+		for (uint64_t end = count + batch; count < end; count++) {
+			number_send(run->size, count);
 			if (run->echoes)
-				number_receive(run->size, sent);
+				number_receive(run->size, count);
 		}
 	} while (clock_now() - start < duration);
 	number_send(run->size, LAST);
 	number_receive(run->size, LAST);
-	return (double)(clock_now() - start) / (double)(run->echoes ? 2 * sent + 2 : sent + 2);
+	return (double)(clock_now() - start) / (double)(run->echoes ? 2 * count + 2 : count + 2);
 }
 
 static void follow(const struct run *run)
@@ -69,7 +69,8 @@ static _Noreturn void side_run(struct run run, unsigned side, const char *label)
 			follow(&run);
 			continue;
 		}
-		lead(&run, run.duration / 2);
+		/* The first use of many large buffers takes long. */
+		lead(&run, run.size > MIB ? 4 * run.duration : run.duration / 2);
 		result_print(echoes ? "latency" : "stream", TRANSPORT_NAME, label,
 			     lead(&run, run.duration));
 	}
