@@ -282,6 +282,7 @@ static void counts_adopt(struct heap *heap)
 	if (cycle->crowds >= CROWDS_IN_A_ROW)
 		cycle->next_reclaim_at = cycle->started_at + CROWDED_RECLAIM_PERIOD;
 	cycle->unreachable_cpus = sweep->drain.unreachable_cpus;
+	cycle->hold_table_bytes = sweep->held.metadata.bytes;
 	cycle->counted_at = cycle->started_at;
 }
 

@@ -44,6 +44,7 @@ struct cycle {
 	int64_t started_at;
 	int64_t counted_at;
 	struct holdings holdings;
+	uint64_t hold_table_bytes; /* backed, which the sweep's thread counts apart from the rest */
 	uint64_t retired_slabs;
 	uint64_t retired_bytes;
 	uint32_t unreachable_cpus;

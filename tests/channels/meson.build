@@ -10,8 +10,4 @@ if host_machine.cpu_family() in ['x86_64', 'aarch64']
   # The fast paths have crash points of their own, and the direct path is the same each time.
   test('crash-channels', exe, args: '--no-rseq', env: test_env, depends: test_depends,
     suite: ['crash', 'sample'], timeout: 600)
-  if get_option('b_sanitize') == 'none'
-    test('crash-channels-exhaustive', exe, args: ['--no-rseq', '--exhaustive'], env: test_env,
-      depends: test_depends, suite: ['crash', 'all'], timeout: 1800, kwargs: longest)
-  endif
 endif

@@ -12,6 +12,7 @@ enum {
 	KEEPSAKES = 4,
 	MAILBOXES = 64,
 	CLAIM_BITS = 14,
+	NOTICES = 8,
 };
 
 /* A persistent object, which each client of a seat inherits from the one before. */
@@ -35,6 +36,8 @@ struct board {
 	uint64_t stops;
 	uint64_t steps;
 	uint64_t takes;
+	uint64_t letters;
+	uint64_t deliveries;
 	uint64_t shortages;
 	uint64_t two_owners;
 	uint64_t failures; /* of any kind */
@@ -44,6 +47,9 @@ struct board {
 	slub_ref mailboxes[MAILBOXES];
 	/* By a hash of the address: offset / 8 << 32 | life, while a client has the object. */
 	uint64_t claims[1 << CLAIM_BITS];
+	/* (post.c) */
+	slub_ref notices[NOTICES];
+	uint64_t records[1 << 19];
 };
 
 extern struct board *board;

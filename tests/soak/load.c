@@ -389,6 +389,12 @@ static void step_keepsake(struct load *load, struct hand *hand)
 	store_ordered(&keepsake->certain, true);
 }
 
+static void step_post(struct load *load, struct hand *hand)
+{
+	(void)hand;
+	post_step(load);
+}
+
 void load_step(struct load *load)
 {
 	/* Steps that always wait for the daemon are rare, or most kills would find a client idle.
@@ -400,7 +406,7 @@ void load_step(struct load *load)
 		{ 800, step_alloc },	   { 200, hand_free },	  { 100, step_realloc },
 		{ 400, step_cache_alloc }, { 20, step_bulk },	  { 300, step_hand_on },
 		{ 200, step_take },	   { 10, step_keepsake }, { 1, step_brief_cache },
-		{ 1, step_reserve },
+		{ 1, step_reserve },	   { 900, step_post },
 	};
 	unsigned total = 0;
 	size_t at = 0;
@@ -416,6 +422,7 @@ void load_finish(struct load *load)
 {
 	for (size_t at = 0; at < HANDS; at++)
 		hand_free(load, &load->hands[at]);
+	post_finish(load);
 }
 
 void load_drop_keepsakes(struct load *load)

@@ -1,7 +1,7 @@
 /* One thread's mixed load. Every object is claimed on the board and stamped while it is held. */
 #pragma once
 
-#include "tests/soak/board.h"
+#include "tests/soak/post.h"
 
 enum {
 	HANDS = 48,
@@ -26,6 +26,7 @@ struct load {
 
 	slub_cache *caches[LASTING_CACHES];
 	struct hand hands[HANDS];
+	struct reading readings[READINGS];
 };
 
 void load_step(struct load *load);

@@ -157,6 +157,7 @@ static void leftovers_free(const struct soak *soak)
 						    .thread = at % MAX_THREADS });
 	for (size_t at = 0; at < MAILBOXES; at++)
 		slub_free_ref(heap, exchange(&board->mailboxes[at], 0));
+	post_audit(heap);
 	load_drop_pinned_caches(heap);
 	slub_disconnect(heap);
 }
@@ -246,8 +247,10 @@ static bool soak_run(struct soak *soak)
 	printf("\n%.1f s, %.0f client kills a second; %ju client stops, %ju daemon stops\n",
 	       seconds, (double)board->kills / seconds, (uintmax_t)board->stops,
 	       (uintmax_t)soak->daemon_stops);
-	printf("%ju operations, %ju objects taken by ref, %ju times ENOMEM\n",
-	       (uintmax_t)board->steps, (uintmax_t)board->takes, (uintmax_t)board->shortages);
+	printf("%ju operations, %ju objects taken by ref, %ju messages received, %ju times "
+	       "ENOMEM\n",
+	       (uintmax_t)board->steps, (uintmax_t)board->takes, (uintmax_t)board->deliveries,
+	       (uintmax_t)board->shortages);
 	printf("%s: %ju objects with two owners, %ju bytes lost, the daemon %s\n",
 	       passed ? "ok" : "FAILED", (uintmax_t)board->two_owners, (uintmax_t)soak->lost_bytes,
 	       soak->grew ? "grew" : "did not grow");
