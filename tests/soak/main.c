@@ -9,6 +9,7 @@
 
 #define HEAP_SIZE "32M"
 #define QUARANTINE "--dma-quarantine=0.1"
+#define LARGE_RED_ZONES (4 * KIB + 16)
 #define MAX_KILLS UINT64_C(100000000) /* so that a life's number fits in 32 bits */
 #define LONGEST_DAEMON_STOP (10 * MILLISECOND)
 
@@ -25,6 +26,7 @@ struct soak {
 	uint64_t client_kills;
 	uint64_t daemon_kills;
 	const char *size_classes;
+	const char *debug;
 
 	struct slubd *slubd;
 	const char *board_path;
@@ -95,9 +97,20 @@ static void cache_tune(struct soak *soak)
 		slubctl_run(soak->slubd, ARGS("tune", name, "--limit", words[0], "--batchcount",
 					      words[1], "--min-partial", words[2]));
 
-	/* No client may have made it yet, and many CPUs allow only shorter lists. */
-	if (output->status && !strstr(output->err, "there is no cache"))
+	/* No client may have made it yet, a debugged one has no lists, and many CPUs allow only
+	 * shorter ones. */
+	if (output->status && !strstr(output->err, "there is no cache") &&
+	    !strstr(output->err, "debugged"))
 		assert_contains(output->err, "limit is");
+}
+
+/* A daemon's successor does not know its faults. */
+static void faults_assert_none(const struct soak *soak)
+{
+	const char *errors = slubctl_run(soak->slubd, ARGS("errors"))->out;
+
+	if (strcmp(errors, "0 faults since slubd started\n") != 0)
+		fail_msg("FAILED with --seed %ju:\n%s", (uintmax_t)soak->seed, errors);
 }
 
 /* Some kills find the daemon stopped, and some its successor in recovery. */
@@ -105,18 +118,19 @@ static void daemon_kill(struct soak *soak)
 {
 	struct slubd *slubd = soak->slubd;
 
+	faults_assert_none(soak);
 	if (!random_below(&soak->random, 8))
 		daemon_stop_briefly(soak);
 	slubd_kill(slubd);
 	while (++soak->daemon_kills_done < soak->daemon_kills && !random_below(&soak->random, 5)) {
-		slubd_spawn(slubd, ARGS(QUARANTINE));
+		slubd_spawn(slubd, ARGS(QUARANTINE, "--debug", soak->debug));
 		nap_up_to(soak, soak->start_time);
 		slubd_kill(slubd);
 	}
 
 	int64_t start = clock_now();
 
-	slubd_launch(slubd, ARGS(QUARANTINE));
+	slubd_launch(slubd, ARGS(QUARANTINE, "--debug", soak->debug));
 	soak->start_time = clock_now() - start;
 }
 
@@ -173,12 +187,13 @@ static uint64_t lost_bytes_count(const struct soak *soak)
 	json_object *nodes = json_member(meminfo, "nodes");
 	uint64_t lost = json_number(meminfo, "slab_bytes");
 	slub_heap *heap = slubd_connect(soak->slubd);
+	size_t size = strcmp(soak->debug, "-") == 0 ? MIB : MIB - LARGE_RED_ZONES;
 	size_t possible = 0;
 	size_t count;
 
 	for (size_t at = 0; at < json_object_array_length(nodes); at++)
 		possible += json_number(json_object_array_get_idx(nodes, at), "total_bytes") / MIB;
-	chain_free(heap, chain_fill(heap, NULL, MIB, &count));
+	chain_free(heap, chain_fill(heap, NULL, size, &count));
 	slub_disconnect(heap);
 	slubctl_json(soak->slubd, ARGS("shrink"));
 	return lost ?: (possible - count) * MIB;
@@ -191,6 +206,9 @@ static void phase_audit(struct soak *soak, const char *name)
 	leftovers_free(soak);
 
 	uint64_t lost = lost_bytes_count(soak);
+
+	faults_assert_none(soak);
+
 	uint64_t metadata = slubd_meminfo(soak->slubd, "metadata_bytes");
 	struct footprint now = footprint_measure(soak->slubd->pid, first ? NULL : &soak->early);
 
@@ -226,8 +244,9 @@ static bool soak_run(struct soak *soak)
 	int64_t start = clock_now();
 
 	soak->random = soak->seed;
-	soak->slubd = slubd_start_backed(
-		ARGS("--size", HEAP_SIZE, "--size-classes", soak->size_classes, QUARANTINE));
+	soak->slubd =
+		slubd_start_backed(ARGS("--size", HEAP_SIZE, "--size-classes", soak->size_classes,
+					QUARANTINE, "--debug", soak->debug));
 	soak->start_time = clock_now() - start;
 	soak->board_path = text_format("%s/board", temp_memory_dir());
 	board = shared_open(soak->board_path, sizeof(*board));
@@ -278,28 +297,32 @@ static void options_parse(struct soak *soak, int argc, char **argv)
 		{ "client-kills", required_argument, NULL, 0 },
 		{ "daemon-kills", required_argument, NULL, 0 },
 		{ "size-classes", required_argument, NULL, 0 },
+		{ "debug", required_argument, NULL, 0 },
 		{ 0 },
 	};
+	const char **texts[] = { &soak->size_classes, &soak->debug };
 	uint64_t *values[] = { &soak->seed, &soak->client_kills, &soak->daemon_kills };
 	int result;
 	int index;
 
 	while (!(result = getopt_long(argc, argv, "", options, &index)))
-		if (index == ARRAY_SIZE(values))
-			soak->size_classes = optarg;
+		if ((size_t)index >= ARRAY_SIZE(values))
+			*texts[(size_t)index - ARRAY_SIZE(values)] = optarg;
 		else
 			*values[index] = number_parse(options[index].name, optarg,
 						      index ? MAX_KILLS : UINT64_MAX);
 	if (result != -1 || optind < argc)
-		errx(EXIT_USAGE, "the options are --seed N, --client-kills N, --daemon-kills N and "
-				 "--size-classes NAME");
+		errx(EXIT_USAGE, "the options are --seed N, --client-kills N, --daemon-kills N, "
+				 "--size-classes NAME and --debug RULES");
 }
 
 int main(int argc, char **argv)
 {
-	struct soak soak = {
-		.seed = 1, .client_kills = 10000, .daemon_kills = 100, .size_classes = "fine"
-	};
+	struct soak soak = { .seed = 1,
+			     .client_kills = 10000,
+			     .daemon_kills = 100,
+			     .size_classes = "fine",
+			     .debug = "-" };
 
 	support_init(&argc, argv);
 	if (argc == 5 && !strcmp(argv[1], "seat")) {
