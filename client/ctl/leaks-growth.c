@@ -135,7 +135,7 @@ static int stacks_fetch(struct session *session, struct change *changes, size_t 
 		length += (size_t)snprintf(path + length, sizeof(path) - length, "%c%u",
 					   at ? ',' : '/',
 					   (uint32_t)number_of(changes[at].group, "site"));
-	query_init(&query, path, SLUBD__FORMAT__FORMAT_JSON);
+	query_init(&query, session, path);
 
 	int error = query_fetch_json(session, &query, &reply, failure);
 	json_object *sites = json_object_object_get(reply, "sites");

@@ -19,13 +19,15 @@ struct leaks_query {
 	char older[24], limit[24];
 };
 
-static void leaks_query_init(struct leaks_query *leaks, const struct arguments *arguments,
-			     Slubd__Format format, int64_t older, uint64_t limit)
+static void leaks_query_init(struct leaks_query *leaks, const struct session *session,
+			     int64_t older, uint64_t limit)
 {
+	const struct arguments *arguments = &session->arguments;
+
 	snprintf(leaks->older, sizeof(leaks->older), "%" PRIu64,
 		 div_round_up((uint64_t)older, MILLISECOND));
 	snprintf(leaks->limit, sizeof(leaks->limit), "%" PRIu64, MIN(limit, MAX_GROUPS));
-	query_init(&leaks->query, "leaks", format);
+	query_init(&leaks->query, session, "leaks");
 	query_add_filters(&leaks->query, arguments);
 	query_add(&leaks->query, "older_ms", older ? leaks->older : NULL);
 	query_add(&leaks->query, "unreachable",
@@ -37,8 +39,11 @@ int query_fetch_json(struct session *session, struct query *query, json_object *
 		     struct failure *failure)
 {
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-	int error = session_call(session, REQUEST_OF(REPORT, report, &query->report),
-				 SLUBD__REPLY__BODY_OUTPUT, &reply, failure);
+
+	query->report.format = SLUBD__FORMAT__FORMAT_JSON;
+
+	int error = session_call(session, QUERY_REQUEST(query), SLUBD__REPLY__BODY_OUTPUT, &reply,
+				 failure);
 
 	if (error)
 		return error;
@@ -116,10 +121,7 @@ int leaks_run(struct session *session, struct failure *failure)
 	    options_exclude(arguments, OPTION(CLIENT) | OPTION(PROGRAM), failure) ||
 	    options_exclude(arguments, OPTION(CLIENT) | OPTION(UNREACHABLE), failure))
 		return EXIT_USAGE;
-	if (compares) {
-		leaks_query_init(&leaks, arguments, SLUBD__FORMAT__FORMAT_JSON, older, MAX_GROUPS);
-		return growth_run(session, &leaks.query, delay, rows, failure);
-	}
-	leaks_query_init(&leaks, arguments, session_format(session), older, rows);
-	return session_print(session, REQUEST_OF(REPORT, report, &leaks.query.report), failure);
+	leaks_query_init(&leaks, session, older, compares ? MAX_GROUPS : rows);
+	return compares ? growth_run(session, &leaks.query, delay, rows, failure)
+			: session_print(session, QUERY_REQUEST(&leaks.query), failure);
 }

@@ -12,7 +12,7 @@ static inline void json_putp(json_object **tree)
 
 #define AUTO_JSON __attribute__((cleanup(json_putp)))
 
-/* Asks for a report whose format is JSON. */
+/* Asks for the report as JSON, whatever the format of the session. */
 int query_fetch_json(struct session *session, struct query *query, json_object **tree,
 		     struct failure *failure);
 

@@ -20,27 +20,6 @@ struct listing {
 	bool has_heading;
 };
 
-void query_init(struct query *query, const char *path, Slubd__Format format)
-{
-	slubd__report__init(&query->report);
-	query->report.name = bytes_of(path);
-	query->report.format = format;
-}
-
-void query_add(struct query *query, const char *key, const char *value)
-{
-	if (!value)
-		return;
-
-	size_t at = query->report.n_arguments++;
-
-	slubd__argument__init(&query->arguments[at]);
-	query->arguments[at].key = bytes_of(key);
-	query->arguments[at].value = bytes_of(value);
-	query->pointers[at] = &query->arguments[at];
-	query->report.arguments = query->pointers;
-}
-
 void query_add_filters(struct query *query, const struct arguments *arguments)
 {
 	query_add(query, "cache", arguments->options[OPTION_CACHE]);
@@ -57,12 +36,12 @@ static int page_fetch(struct session *session, const struct listing *listing, Sl
 	snprintf(limit, sizeof(limit), "%" PRIu64,
 		 MIN(listing->wanted - listing->printed, (uint64_t)PAGE_OBJECTS));
 	snprintf(cursor, sizeof(cursor), "%" PRIu64, listing->cursor);
-	query_init(&query, session->arguments.command->name, session_format(session));
+	query_init(&query, session, session->arguments.command->name);
 	query_add_filters(&query, &session->arguments);
 	query_add(&query, "limit", limit);
 	query_add(&query, "cursor", listing->cursor ? cursor : NULL);
-	return session_call(session, REQUEST_OF(REPORT, report, &query.report),
-			    SLUBD__REPLY__BODY_OUTPUT, reply, failure);
+	return session_call(session, QUERY_REQUEST(&query), SLUBD__REPLY__BODY_OUTPUT, reply,
+			    failure);
 }
 
 /* A page is a heading, a line for each object, and a last line MORE if it was cut. */

@@ -1,5 +1,5 @@
 #include "client/ctl/command.h"
-#include "client/ctl/object.h"
+#include "client/ctl/query.h"
 
 #include <errno.h>
 #include <strings.h>
@@ -26,7 +26,7 @@ int whatis_run(struct session *session, struct failure *failure)
 	bool is_ref =
 		arguments->options[OPTION_REF] || (is_hex && !arguments->options[OPTION_OFFSET]);
 
-	query_init(&query, "whatis", session_format(session));
+	query_init(&query, session, "whatis");
 	query_add(&query, is_ref ? "ref" : "offset", number);
-	return session_print(session, REQUEST_OF(REPORT, report, &query.report), failure);
+	return session_print(session, QUERY_REQUEST(&query), failure);
 }

@@ -1,6 +1,7 @@
 /* slubctl leaks and whatis, against a real daemon. */
 #include "tests/support/client.h"
 
+#include <sched.h>
 #include <unistd.h>
 
 #define START(...) slubd_start(ARGS("--size", "64M", "--hugepages", "off", __VA_ARGS__))
@@ -292,6 +293,44 @@ static void test_a_stale_ref_is_no_link_and_the_network_gets_no_scan(void)
 	assert_null(slub_report(heap, "sites/1,,2"));
 }
 
+/* Points the root at large objects that come and go, and so do their slabs. */
+static void churn(void *context)
+{
+	slub_heap *heap = slubd_connect(context);
+	uint64_t *root = got(slub_peek(heap, got(slub_lookup(heap, "root"))));
+
+	for (uint64_t random = 1;;) {
+		void *object =
+			got(slub_alloc(heap, (1 << 20) + random_size(&random, 22), SLUB_ZERO));
+
+		store_release(&root[1], slub_offset_of(heap, object));
+		sched_yield();
+		assert_ok(slub_free(heap, object));
+	}
+}
+
+static void test_a_scan_beside_a_busy_client_finds_only_the_leak(void)
+{
+	struct slubd *slubd = START("--release-delay", "0");
+	slub_heap *heap = client_new(slubd);
+	uint64_t *link = NULL;
+
+	for (int left = 20000; left; left--) {
+		uint64_t next = slub_offset_of(heap, link);
+
+		link = got(slub_alloc(heap, 16, SLUB_PERSIST | SLUB_ZERO));
+		*link = next;
+	}
+	assert_ok(slub_publish(heap, "root", link));
+	got(slub_alloc(heap, 48, SLUB_PERSIST));
+	child_start(churn, slubd);
+	wait_until(load_acquire(&link[1]));
+	for (int left = 5; left; left--)
+		assert_int_equal(
+			json_number(slubctl_json(slubd, ARGS("leaks", "--unreachable")), "bytes"),
+			48);
+}
+
 static void test_queued_and_held_objects_are_named_and_lead_on(void)
 {
 	struct slubd *slubd = START("--merge");
@@ -420,6 +459,7 @@ int main(int argc, char **argv)
 		TEST(test_growth_is_the_difference_of_two_moments),
 		TEST(test_unreachable_objects_are_those_that_a_model_finds),
 		TEST(test_a_stale_ref_is_no_link_and_the_network_gets_no_scan),
+		TEST(test_a_scan_beside_a_busy_client_finds_only_the_leak),
 		TEST(test_queued_and_held_objects_are_named_and_lead_on),
 		TEST(test_whatis_explains_offsets),
 		TEST(test_whatis_explains_refs),
