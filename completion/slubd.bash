@@ -100,9 +100,10 @@ _slubctl() {
 	*,-*) _slub_offer -W "$(_slubctl_options "$operands")" ;;
 	,*)
 		_slub_offer -W 'top map slabinfo meminfo buddyinfo clients metrics names objects free check
-			aliases tune shrink resize cache errors trace leaks whatis'
+			aliases tune shrink resize cache errors trace leaks whatis channels channel'
 		;;
 	cache,*) _slub_offer -W 'create destroy shrink show limit' ;;
+	channel,*) _slub_offer -W destroy ;;
 	esac
 }
 

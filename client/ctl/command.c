@@ -14,6 +14,7 @@ const struct command commands[] = {
 	{ "meminfo", "", report_run, 0, "the heap's memory, in all and by node" },
 	{ "buddyinfo", "", report_run, 0, "free blocks by order, as in /proc/buddyinfo" },
 	{ "clients", "", report_run, 0, "each client and what it owns" },
+	{ "channels", "", report_run, 0, "each channel, what it has queued and who has it open" },
 	{ "metrics", "", metrics_run, 0, "the figures for Prometheus" },
 	{ "names", "", object_list_run, OPTION(LIMIT), "the published objects" },
 	{ "objects", "", object_list_run, FILTERS, "the persistent objects, or a client's" },
@@ -44,5 +45,7 @@ const struct command commands[] = {
 	  "its figures, as in /sys/kernel/slab" },
 	{ "cache limit", "NAME OBJECTS", cache_limit_run, 0,
 	  "stop its growth there; none lifts the limit" },
+	{ "channel destroy", "NAME", channel_destroy_run, 0,
+	  "remove a channel, and free what it has queued" },
 	{ 0 },
 };

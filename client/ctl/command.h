@@ -31,3 +31,5 @@ command_function whatis_run; /* whatis.c */
 command_function map_run;    /* map/ */
 command_function top_run;    /* top/ */
 command_function tune_run;   /* tune.c */
+
+command_function channel_destroy_run; /* channel.c */

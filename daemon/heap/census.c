@@ -1,5 +1,6 @@
 #include "base/clock.h"
 #include "daemon/heap/alias.h"
+#include "daemon/heap/census-channels.h"
 #include "daemon/heap/grant.h"
 #include "daemon/heap/quota.h"
 #include "daemon/heap/state.h"
@@ -183,6 +184,7 @@ static void clients_count(const struct heap *heap, struct owners_walk *walk, str
 			.objects = walk->holdings->totals[slot].objects,
 			.bytes = walk->holdings->totals[slot].bytes,
 			.holdings = holdings_of(walk, slot),
+			.holds = heap->clients.all[slot].holds,
 		};
 		client->over_quota = client->quota && quota_used(heap, slot) >= client->quota;
 		memcpy(client->command, record->command, sizeof(client->command));
@@ -278,6 +280,10 @@ static struct census *census_take(const struct heap *heap, const struct census_c
 	aliases_count(heap, caches, census);
 	clients_count(heap, &walk, census);
 	programs_count(heap, &walk, census);
+	if (!census_add_channels(heap, census)) {
+		census_free(census);
+		return NULL;
+	}
 	return census;
 }
 
@@ -302,5 +308,7 @@ void census_free(struct census *census)
 	free(census->programs);
 	free(census->pools);
 	free(census->holdings);
+	free(census->channels);
+	free(census->open_channels);
 	free(census);
 }

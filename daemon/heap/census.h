@@ -131,6 +131,20 @@ struct census_client {
 	uint64_t objects;
 	uint64_t bytes;
 	struct census_holdings holdings;
+	uint32_t holds;		       /* the objects that it holds, or has from a broadcast */
+	const uint64_t *open_channels; /* a bit for each channel's index */
+};
+
+struct census_channel {
+	char name[SHM_OBJECT_NAME_SIZE]; /* any bytes that a client chose */
+	uint32_t index;
+	bool shut_down;
+	bool destroyed;
+	uint64_t capacity;
+	uint64_t depth;
+	uint64_t bytes;	 /* the sum of the lengths */
+	uint64_t memory; /* what the objects take in their slabs */
+	uint64_t sent;
 };
 
 struct census {
@@ -138,6 +152,10 @@ struct census {
 	uint64_t max_bytes;
 	uint64_t persistent_objects;
 	uint64_t persistent_bytes;
+	uint64_t queued_objects; /* each in one channel */
+	uint64_t queued_bytes;
+	uint64_t lent_objects; /* broadcast, or freed and still held */
+	uint64_t lent_bytes;
 	uint64_t cpu_bytes;	   /* free, on CPU lists */
 	uint64_t metadata_bytes;   /* backed in the control file and the ledger */
 	uint32_t unreachable_cpus; /* whose lists the last drain could not empty */
@@ -151,9 +169,12 @@ struct census {
 	struct census_alias *aliases;
 	size_t program_count;
 	struct census_program *programs;
+	size_t channel_count;
+	struct census_channel *channels;
 	/* What the caches and the owners point into. */
 	struct census_pool *pools;
 	struct census_holding *holdings;
+	uint64_t *open_channels;
 };
 
 void census_free(struct census *census);

@@ -5,7 +5,8 @@ heap_sources = files(
   'create.c', 'cycle.c', 'debug-rules.c', 'destroy.c', 'drain.c', 'fault.c', 'files.c', 'grant.c',
   'grow.c', 'heap.c', 'held.c', 'holdings.c', 'hugetlb.c', 'job.c', 'large.c', 'ledger.c', 'lock.c',
   'metadata.c', 'name.c', 'pool.c', 'promise.c', 'queued.c', 'quota.c', 'reclaim.c', 'recover.c',
-  'reserve.c', 'run.c', 'settings.c', 'side.c', 'sweep.c', 'thread.c', 'topology.c')
+  'reserve.c', 'run.c', 'settings.c', 'side.c', 'sweep.c', 'thread.c', 'topology.c',
+  'census-channels.c')
 subdir('listing')
 heap = declare_dependency(
   dependencies: heap_dependencies,

@@ -14,9 +14,9 @@ static void holdings_write(FILE *out, Slubd__Holding *const *holdings, size_t co
 
 static void client_write(FILE *out, const Slubd__Client *client)
 {
-	fprintf(out, "%10u %8d %-10s %-16s %-6s %10" PRIu64 " %14" PRIu64, client->owner,
+	fprintf(out, "%10u %8d %-10s %-16s %-6s %10" PRIu64 " %14" PRIu64 " %6u", client->owner,
 		client->pid, column_of(client->account).text, column_of(client->command).text,
-		client->path, client->objects, client->bytes);
+		client->path, client->objects, client->bytes, client->holds);
 	if (client->quota)
 		fprintf(out, " %14" PRIu64 "%s\n", client->quota,
 			client->over_quota ? " over" : "");
@@ -36,8 +36,8 @@ static void program_write(FILE *out, const Slubd__Program *program)
 
 void clients_write_text(FILE *out, const Slubd__Statistics *statistics)
 {
-	fprintf(out, "%10s %8s %-10s %-16s %-6s %10s %14s %14s\n", "OWNER", "PID", "ACCOUNT",
-		"COMMAND", "PATH", "OBJECTS", "BYTES", "QUOTA");
+	fprintf(out, "%10s %8s %-10s %-16s %-6s %10s %14s %6s %14s\n", "OWNER", "PID", "ACCOUNT",
+		"COMMAND", "PATH", "OBJECTS", "BYTES", "HOLDS", "QUOTA");
 	for (size_t at = 0; at < statistics->n_clients; at++)
 		client_write(out, statistics->clients[at]);
 	/* Those without persistent objects come last. */

@@ -27,6 +27,8 @@ void meminfo_write_text(FILE *out, const Slubd__Statistics *statistics)
 {
 	memory_write(out, "", statistics);
 	kilobytes_write(out, "", "Persistent:", statistics->persistent_bytes);
+	kilobytes_write(out, "", "Queued:", statistics->queued_bytes);
+	kilobytes_write(out, "", "Lent:", statistics->lent_bytes);
 	kilobytes_write(out, "", "CpuLists:", statistics->cpu_bytes);
 	kilobytes_write(out, "", "Metadata:", statistics->metadata_bytes);
 	kilobytes_write(out, "", "HeapMax:", statistics->max_bytes);
@@ -62,6 +64,10 @@ static void meminfo_write(struct report *report, FILE *out)
 		"unreachable_cpus",
 		"nodes",
 		"heap_id",
+		"queued_bytes",
+		"queued_objects",
+		"lent_bytes",
+		"lent_objects",
 		NULL,
 	};
 	Slubd__Statistics statistics = model_memory(&report->model, report->census);
@@ -119,6 +125,7 @@ static void statistics_write(struct report *report, FILE *out)
 	statistics.heap_id = report->heap_id;
 	model_add_caches(&report->model, report->census, &statistics);
 	model_add_owners(&report->model, report->census, &statistics);
+	model_add_channels(&report->model, report->census, &statistics);
 	if (report->format == REPORT_PROTOBUF) {
 		reply.body_case = SLUBD__REPLY__BODY_STATISTICS;
 		reply.statistics = &statistics;
@@ -131,6 +138,8 @@ static void statistics_write(struct report *report, FILE *out)
 		slabinfo_write_text(out, &statistics);
 		fputc('\n', out);
 		clients_write_text(out, &statistics);
+		fputc('\n', out);
+		channels_write_text(out, &statistics);
 	}
 }
 

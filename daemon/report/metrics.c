@@ -8,6 +8,7 @@
 
 enum {
 	MAX_CACHES = 256,
+	MAX_CHANNELS = 256,
 	MAX_OWNERS = 100,
 };
 
@@ -25,6 +26,10 @@ static const struct metric heap_metrics[] = {
 	{ "heap_max_bytes", "max_bytes", "How far the limit can be raised." },
 	{ "persistent_bytes", "persistent_bytes", "Bytes in objects that outlive every process." },
 	{ "persistent_objects", "persistent_objects", "Objects that outlive every process." },
+	{ "queued_bytes", "queued_bytes", "Bytes in objects that are queued in one channel." },
+	{ "queued_objects", "queued_objects", "Objects that are queued in one channel." },
+	{ "lent_bytes", "lent_bytes", "Bytes in objects that are broadcast, or freed but held." },
+	{ "lent_objects", "lent_objects", "Objects that are broadcast, or freed but held." },
 	{ "cpu_list_bytes", "cpu_bytes", "Bytes in free objects on CPU lists." },
 	{ "metadata_bytes", "metadata_bytes", "Bytes backed in the control file and the ledger." },
 	{ "unreachable_cpus", "unreachable_cpus", "CPUs whose lists could not be emptied." },
@@ -63,6 +68,7 @@ static const struct metric cache_metrics[] = {
 static const struct metric client_metrics[] = {
 	{ "client_bytes", "bytes", "Bytes that the process owns." },
 	{ "client_objects", "objects", "Objects that the process owns." },
+	{ "client_holds", "holds", "Objects that the process holds or has from a broadcast." },
 	{ "client_quota_bytes", "quota", "The process's quota, or 0." },
 	{ "client_over_quota", "over_quota", "1 if the process has reached its quota." },
 	{ 0 },
@@ -71,6 +77,17 @@ static const struct metric client_metrics[] = {
 static const struct metric program_metrics[] = {
 	{ "program_bytes", "bytes", "Bytes in persistent objects that the program made." },
 	{ "program_objects", "objects", "Persistent objects that the program made." },
+	{ 0 },
+};
+
+static const struct metric channel_metrics[] = {
+	{ "channel_capacity_objects", "capacity", "Objects that the channel can queue." },
+	{ "channel_depth_objects", "depth", "Objects that are queued." },
+	{ "channel_length_bytes", "bytes", "The sum of the lengths of the queued objects." },
+	{ "channel_memory_bytes", "memory", "Bytes that the queued objects take in their slabs." },
+	{ "channel_sent_total", "sent", "Objects sent." },
+	{ "channel_clients", "clients", "Clients that have the channel open." },
+	{ "channel_shut_down", "ended", "1 if the stream has been ended." },
 	{ 0 },
 };
 
@@ -126,6 +143,11 @@ static void program_label(FILE *out, const void *row)
 	fprintf(out, "program=\"%u\"", program->program);
 	label_write(out, ",command", program->command);
 	label_write(out, ",account", program->account);
+}
+
+static void channel_label(FILE *out, const void *row)
+{
+	label_write(out, "channel", ((const Slubd__Channel *)row)->name);
 }
 
 /* `rows` is a repeated message field. */
@@ -216,6 +238,18 @@ static void faults_write(FILE *out, const struct fault_totals *totals)
 		     totals->of_kind[FAULT_END_AFTER_FAILURE]);
 }
 
+/* A destroyed one has no series, since a new one may have its name. */
+static void channels_write(FILE *out, const Slubd__Statistics *statistics)
+{
+	size_t count = statistics->n_channels;
+
+	while (count && channel_is_destroyed(statistics->channels[count - 1]))
+		count--;
+	single_write(out, "channels", "Channels that have not been destroyed.", count);
+	families_write(out, channel_metrics, statistics->channels, MIN(count, MAX_CHANNELS),
+		       channel_label);
+}
+
 static int metrics_gather(struct report *report, struct heap *heap, int64_t deadline,
 			  struct failure *failure)
 {
@@ -229,6 +263,7 @@ static void metrics_write(struct report *report, FILE *out)
 
 	model_add_caches(&report->model, report->census, &statistics);
 	model_add_owners(&report->model, report->census, &statistics);
+	model_add_channels(&report->model, report->census, &statistics);
 	if (report->model.starved)
 		return;
 	qsort(statistics.caches, statistics.n_caches, sizeof(void *), cache_compare);
@@ -241,6 +276,7 @@ static void metrics_write(struct report *report, FILE *out)
 		       MIN(statistics.n_clients, MAX_OWNERS), client_label);
 	families_write(out, program_metrics, statistics.programs,
 		       MIN(statistics.n_programs, MAX_OWNERS), program_label);
+	channels_write(out, &statistics);
 }
 
 const struct report_kind report_metrics = {

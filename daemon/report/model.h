@@ -34,6 +34,10 @@ void model_add_caches(struct model *model, const struct census *census,
 /* The clients and the programs, each with the most bytes first. */
 void model_add_owners(struct model *model, const struct census *census,
 		      Slubd__Statistics *statistics);
+/* The fullest first, and so the destroyed ones last. */
+void model_add_channels(struct model *model, const struct census *census,
+			Slubd__Statistics *statistics);
+bool channel_is_destroyed(const Slubd__Channel *channel);
 
 char *model_text(struct model *model, const char *text, size_t size);
 

@@ -11,10 +11,11 @@
 
 /* The first whose path matches is meant. */
 static const struct report_kind *const kinds[] = {
-	&report_slabinfo, &report_meminfo,   &report_buddyinfo, &report_clients, &report_statistics,
-	&report_objects,  &report_names,     &report_metrics,	&report_slab,	 &report_cache,
-	&report_map,	  &report_attribute, &report_leaks,	&report_sites,	 &report_whatis,
-	&report_errors,	  &report_trace,     &report_aliases,
+	&report_slabinfo,   &report_meminfo, &report_buddyinfo, &report_clients,
+	&report_statistics, &report_objects, &report_names,	&report_metrics,
+	&report_slab,	    &report_cache,   &report_map,	&report_attribute,
+	&report_leaks,	    &report_sites,   &report_whatis,	&report_errors,
+	&report_trace,	    &report_aliases, &report_channels,
 };
 
 struct quoted {

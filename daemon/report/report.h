@@ -75,9 +75,9 @@ void report_render(struct report *report, struct query_result *result);
 /* For the kinds. */
 
 extern const struct report_kind report_aliases, report_attribute, report_buddyinfo, report_cache,
-	report_clients, report_errors, report_leaks, report_map, report_meminfo, report_metrics,
-	report_names, report_objects, report_sites, report_slab, report_slabinfo, report_statistics,
-	report_trace, report_whatis;
+	report_channels, report_clients, report_errors, report_leaks, report_map, report_meminfo,
+	report_metrics, report_names, report_objects, report_sites, report_slab, report_slabinfo,
+	report_statistics, report_trace, report_whatis;
 
 #define fail_report_memory(failure) fail(failure, -ENOMEM, "slubd has no memory for the report")
 
@@ -99,4 +99,5 @@ void report_write_reply(FILE *out, const Slubd__Reply *reply);
 
 void meminfo_write_text(FILE *out, const Slubd__Statistics *statistics);
 void slabinfo_write_text(FILE *out, const Slubd__Statistics *statistics);
+void channels_write_text(FILE *out, const Slubd__Statistics *statistics);
 void clients_write_text(FILE *out, const Slubd__Statistics *statistics);

@@ -31,6 +31,10 @@ Slubd__Statistics model_memory(struct model *model, const struct census *census)
 	COPY(statistics, census, age_ms);
 	COPY(statistics, census, persistent_bytes);
 	COPY(statistics, census, persistent_objects);
+	COPY(statistics, census, queued_bytes);
+	COPY(statistics, census, queued_objects);
+	COPY(statistics, census, lent_bytes);
+	COPY(statistics, census, lent_objects);
 	COPY(statistics, census, cpu_bytes);
 	COPY(statistics, census, metadata_bytes);
 	COPY(statistics, census, max_bytes);
@@ -176,6 +180,7 @@ static Slubd__Client owner_client(const struct owners *owners, const struct cens
 	COPY(client, counted, over_quota);
 	COPY(client, counted, objects);
 	COPY(client, counted, bytes);
+	COPY(client, counted, holds);
 	client.account = owner_account(owners, counted->uid);
 	client.command = model_text(owners->model, counted->command, sizeof(counted->command));
 	client.path = counted->uses_rseq ? "rseq" : "direct";

@@ -1,4 +1,4 @@
-foreach name : ['channel', 'hold']
+foreach name : ['channel', 'hold', 'reports']
   test(name,
     executable('test-' + name, 'test-' + name + '.c', dependencies: [test_support, libslub]),
     env: test_env, depends: test_depends, suite: 'channels', timeout: 120)

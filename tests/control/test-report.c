@@ -73,7 +73,19 @@ static const struct census_holding holdings[] = { { &caches[0], 12, 5 * GIB },
 
 static struct census_client clients[] = {
 	{ .owner = 8, .command = "a \"b\"\n\x1b\xff" },
-	{ 7, 4242, NO_ACCOUNT, "worker", true, 2, 4 * GIB, true, 12, 5 * GIB, { &holdings[0], 1 } },
+	{ 7,
+	  4242,
+	  NO_ACCOUNT,
+	  "worker",
+	  true,
+	  2,
+	  4 * GIB,
+	  true,
+	  12,
+	  5 * GIB,
+	  { &holdings[0], 1 },
+	  17,
+	  NULL },
 	{ .owner = 9, .pid = 1 },
 };
 
@@ -87,6 +99,10 @@ static struct census census = {
 	.max_bytes = 32 * GIB,
 	.persistent_objects = 9,
 	.persistent_bytes = 10 * KIB,
+	.queued_objects = 4,
+	.queued_bytes = 5 * KIB,
+	.lent_objects = 6,
+	.lent_bytes = 7 * KIB,
 	.cpu_bytes = 20 * KIB,
 	.metadata_bytes = 300 * KIB,
 	.unreachable_cpus = 3,
@@ -221,6 +237,8 @@ static void test_report_meminfo_sums_the_nodes(void)
 			    "Backed:                 8192 kB\n"
 			    "HugePages:              4096 kB\n"
 			    "Persistent:               10 kB\n"
+			    "Queued:                    5 kB\n"
+			    "Lent:                      7 kB\n"
 			    "CpuLists:                 20 kB\n"
 			    "Metadata:                300 kB\n"
 			    "HeapMax:            33554432 kB\n"
@@ -251,7 +269,8 @@ static void test_report_meminfo_sums_the_nodes(void)
 		     "'huge_bytes':4194304,'persistent_bytes':10240,'persistent_objects':9,"
 		     "'cpu_bytes':20480,'metadata_bytes':307200,'max_bytes':34359738368,"
 		     "'unreachable_cpus':3,'nodes':" NODES_JSON
-		     ",'heap_id':'0x0000000000000abc'}"));
+		     ",'heap_id':'0x0000000000000abc','queued_bytes':5120,"
+		     "'queued_objects':4,'lent_bytes':7168,'lent_objects':6}"));
 }
 
 static void test_report_buddyinfo_is_as_linux(void)
@@ -318,14 +337,14 @@ static void test_report_clients_puts_the_largest_first(void)
 	assert_string_equal(
 		render("clients", REPORT_TEXT),
 		"     OWNER      PID ACCOUNT    COMMAND          PATH      OBJECTS          BYTES"
-		"          QUOTA\n"
+		"  HOLDS          QUOTA\n"
 		"         7     4242 3999999999 worker           rseq           12     5368709120"
-		"     4294967296 over\n"
+		"     17     4294967296 over\n"
 		"                    in inode                                   12     5368709120\n"
 		"         8        0 root       a\\x20\"b\"\\x0a\\x1b\\xff direct          0"
-		"              0              -\n"
+		"              0      0              -\n"
 		"         9        1 root       -                direct          0              0"
-		"              -\n\n"
+		"      0              -\n\n"
 		"   PROGRAM    STATE ACCOUNT    COMMAND         CLIENTS    OBJECTS          BYTES\n"
 		"         3     gone root       loader                0          9          10240\n"
 		"                    in inode                                    9          "
@@ -337,7 +356,8 @@ static void test_report_clients_puts_the_largest_first(void)
 		text, quoted("{'age_ms':25,'clients':[{'owner':7,'pid':4242,'uid':3999999999,"
 			     "'account':'3999999999','command':'worker','path':'rseq','program':2,"
 			     "'quota':4294967296,'over_quota':true,'objects':12,'bytes':5368709120,"
-			     "'caches':[{'cache':'inode','objects':12,'bytes':5368709120}]},"));
+			     "'caches':[{'cache':'inode','objects':12,'bytes':5368709120}],"
+			     "'holds':17},"));
 	assert_contains(text, quoted("'command':'a \\'b\\'\\\\x0a\\\\x1b\\\\xff','path':'direct'"));
 	assert_contains(
 		text,
