@@ -28,7 +28,7 @@ static uint64_t control_hash(int fd)
 
 	for (off_t at = 0; (at = lseek(fd, at, SEEK_DATA)) >= 0; at += (off_t)sizeof(page)) {
 		if (at == tables) {
-			at += (off_t)(sizeof(struct shm_debug) / sizeof(page) * sizeof(page));
+			at += (off_t)(sizeof(struct shm_debug) & ~(sizeof(page) - 1));
 			continue;
 		}
 		assert_int_equal(pread(fd, page, sizeof(page), at), sizeof(page));
