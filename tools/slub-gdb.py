@@ -50,8 +50,9 @@ KINDS = [
     ('SENT', 'sent to a channel', 'client'),
     ('CHANNEL', 'queued in a channel', 'channel'),
     ('LENT', 'without an owner, and kept for its readers', 'queues'),
+    ('SENT_PERSISTENT', 'persistent, and sent to a channel', 'client'),
 ]
-KINDS_WITH_REFS = ('OFFERED', 'HEAP', 'SENT', 'CHANNEL')
+KINDS_WITH_REFS = ('OFFERED', 'HEAP', 'SENT', 'CHANNEL', 'SENT_PERSISTENT')
 
 C = CONSTANTS
 SLUBCTL_PATIENCE_S = 3

@@ -58,7 +58,7 @@ test_objects_in_each_state() {
 	expect_output "^offered ref:    $(told ref)$"
 	expect_output '^persistent owner:  the heap'
 	expect_output "^foreign owner:  client [0-9]+, pid $(told child)$"
-	expect_output '^sent owner:  channel [0-9]+$'
+	expect_output '^sent state:  (persistent, and sent to|queued in) a channel'
 	expect_output '^lent state:  without an owner'
 	expect_output '^freed state:  free'
 	expect_output '^named\+199 cache:  jobs,'
