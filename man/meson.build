@@ -16,10 +16,11 @@ foreach page, aliases : {
   'slub_hold': ['slub_release'],
   'slub_last_error': [],
   'slub_offset_of': ['slub_at'],
-  'slub_publish': ['slub_lookup'],
+  'slub_publish': ['slub_lookup', 'slub_object_open'],
   'slub_report': [],
-  'slub_send': ['slub_receive'],
-  'slub_take': ['slub_free_ref', 'slub_give', 'slub_peek', 'slub_ref_of', 'slub_self'],
+  'slub_send': ['slub_channel_peek', 'slub_receive'],
+  'slub_take': ['slub_free_ref', 'slub_give', 'slub_give_ref', 'slub_peek', 'slub_ref_of',
+    'slub_self'],
 }
   install_man(page + '.3')
   foreach alias : aliases
