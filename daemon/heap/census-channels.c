@@ -44,6 +44,7 @@ bool census_add_channels(const struct heap *heap, struct census *census)
 	const struct channels *channels = &heap->channels;
 	size_t words = div_round_up(channels->count, 64);
 
+	census->metadata_bytes += heap->cycle.hold_table_bytes;
 	census->queued_objects = totals[HOLDINGS_QUEUED].objects;
 	census->queued_bytes = totals[HOLDINGS_QUEUED].bytes;
 	census->lent_objects = totals[HOLDINGS_LENT].objects;

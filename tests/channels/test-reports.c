@@ -130,10 +130,15 @@ static void test_holds_show_with_their_client(void)
 	slub_heap *reader = client_new(scene.slubd);
 	slub_ref refs[3];
 
-	for (size_t at = 0; at < ARRAY_SIZE(refs); at++) {
+	for (size_t at = 0; at < ARRAY_SIZE(refs); at++)
 		refs[at] = got(slub_ref_of(scene.heap, got(slub_alloc(scene.heap, 2048, 0))));
+
+	uint64_t metadata = json_number(report_json(scene.slubd, "meminfo"), "metadata_bytes");
+
+	for (size_t at = 0; at < ARRAY_SIZE(refs); at++)
 		got(slub_hold(reader, refs[at]));
-	}
+	assert_int_equal(json_number(report_json(scene.slubd, "meminfo"), "metadata_bytes"),
+			 metadata + 4096);
 	assert_ok(slub_free_ref(scene.heap, refs[0]));
 	assert_int_equal(json_number(slubd_client(scene.slubd, slub_self(reader)), "holds"), 3);
 	assert_int_equal(json_number(slubd_client(scene.slubd, slub_self(scene.heap)), "holds"), 0);
