@@ -13,6 +13,8 @@ const HOLDERS_OF_A_SLAB = 5;
 const NOBODY = {
 	free: { key: "free", name: "free", colour: "free" },
 	cpu: { key: "cpu", name: "free, on a CPU's list", colour: "cpu" },
+	queued: { key: "queued", name: "queued in a channel" },
+	held: { key: "held", name: "broadcast, or freed and held" },
 	others: { key: "others", name: "others", colour: "others" },
 };
 

@@ -91,6 +91,12 @@ export class Model {
 		return {
 			...statistics, owners, growing, coloured,
 			ownedGrowth: rateOf("owned"),
+			// Destroyed channels may share a name.
+			channels: statistics.channels.map((channel, at) => ({
+				...channel,
+				key: channel.state === "destroyed" ? at : channel.name,
+				fullness: channel.depth / channel.capacity,
+			})),
 			caches: statistics.caches.map(cache => ({
 				...cache,
 				key: cache.name,

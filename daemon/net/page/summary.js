@@ -87,11 +87,13 @@ export function showSummary(heap) {
 	fill(byId("totals"), definitions([
 		["Owned", bytes(heap.active_bytes)],
 		["Of it persistent", bytes(heap.persistent_bytes)],
+		heap.channels.length > 0 && ["Of it queued", bytes(heap.queued_bytes)],
+		(heap.channels.length > 0 || heap.lent_bytes > 0) && ["Of it lent", bytes(heap.lent_bytes)],
 		["On CPU lists", bytes(heap.cpu_bytes)],
 		["Clients", count(heap.clients.length)],
 		["Backed", bytes(heap.backed_bytes)],
 		["In huge pages", bytes(heap.huge_bytes)],
 		["Metadata", bytes(heap.metadata_bytes)],
 		["Can be raised to", bytes(heap.max_bytes)],
-	]));
+	].filter(pair => pair)));
 }

@@ -1,10 +1,11 @@
-// The columns of the owners, the caches and the nodes.
+// The columns of the owners, the channels, the caches and the nodes.
 import { byId, cacheLink, element, fill, gauge, styled, swatch, userText } from "./dom.js";
-import { bytes, count, percent, rate } from "./format.js";
+import { bytes, count, percent, plural, rate } from "./format.js";
 import { GROWTH_WINDOW } from "./history.js";
+import { clientIdentity } from "./model.js";
 import { Table } from "./table.js";
 
-const CACHES_IN_A_ROW = 2;
+const CACHES_IN_A_ROW = 2, OPENERS_IN_A_ROW = 2;
 
 const figure = (title, field, format, more) =>
 	({ title, value: item => item[field], cell: item => format(item[field]), ...more });
@@ -31,7 +32,8 @@ function holdingsCell(owner) {
 const quotaCell = owner => !owner.quota ? styled("quiet", "–") : styled(owner.over_quota ? "bad" : "",
 	`${percent(owner.charged, owner.quota)} of ${bytes(owner.quota)}`);
 
-const stateOf = owner => !owner.persistent ? `${owner.path} path`
+const stateOf = owner => !owner.persistent
+	? `${owner.path} path${owner.holds ? `, ${plural(owner.holds, "hold")}` : ""}`
 	: owner.clients ? `${count(owner.clients)} running` : "has ended";
 
 const ownerColumns = [
@@ -62,6 +64,37 @@ const ownerColumns = [
 		cell: owner => styled("quiet", stateOf(owner)),
 	},
 	{ title: "Caches", text: true, value: owner => owner.caches[0]?.cache ?? "", cell: holdingsCell },
+];
+
+function openersCell({ openers, clients }) {
+	const more = clients - OPENERS_IN_A_ROW;
+	return [
+		clients === 0 && styled("warn", "nobody"),
+		openers.slice(0, OPENERS_IN_A_ROW).map(({ owner, pid, command }, at) => {
+			const { name, detail } = clientIdentity(owner, pid, command);
+			return [at > 0 && ", ", userText(name), " ", styled("quiet", detail)];
+		}),
+		more > 0 && `, ${count(more)} more`,
+	];
+}
+
+const channelColumns = [
+	figure("Name", "name", name => element("bdi", { title: name }, name), { text: true }),
+	{
+		title: "Queued", hint: "Objects, and the channel's capacity",
+		value: channel => channel.fullness,
+		cell: channel => [styled(channel.fullness === 1 ? "warn" : "", count(channel.depth)),
+			styled("quiet", ` of ${count(channel.capacity)}`),
+			gauge(channel.fullness === 1 ? "warn" : "others", channel.fullness)],
+	},
+	figure("Lengths", "bytes", bytes, { hint: "That the objects were sent with", minor: true }),
+	figure("Memory", "memory", bytes, { hint: "A broadcast object counts in each channel" }),
+	figure("Sent", "sent", count, { hint: "Since the channel was created", minor: true }),
+	figure("State", "state", state => styled("quiet", state), { text: true }),
+	{
+		title: "Open in", text: true, minor: true, cell: openersCell,
+		value: channel => channel.openers[0]?.command ?? "",
+	},
 ];
 
 const cacheColumns = [
@@ -115,6 +148,11 @@ export class Tables {
 		columns: ownerColumns, sortBy: "Holds", pageSize: 10, empty: "No client is connected.",
 		searchText: owner => `${owner.name} ${owner.pid ?? ""} ${owner.account}`,
 	});
+	#channels = new Table(byId("channels"), {
+		columns: channelColumns, sortBy: "Queued", pageSize: 10,
+		searchText: ({ name, openers }) =>
+			[name, ...openers.map(({ command, pid }) => `${command} ${pid}`)].join(" "),
+	});
 	#caches = new Table(byId("caches"), {
 		columns: cacheColumns, sortBy: "Owned", pageSize: 15, empty: "No cache is in use.",
 		searchText: cache => cache.name,
@@ -148,6 +186,8 @@ export class Tables {
 			: heap.caches.filter(cache => byId("with-unused").checked || cache.slab_bytes ||
 						      cache.failing);
 		this.#owners.show(heap.owners, owner?.key);
+		byId("channels").hidden = !heap.channels.length;
+		this.#channels.show(heap.channels);
 		this.#caches.show(caches, cacheName);
 		this.#nodes.show(heap.nodes.map(node => ({ ...node, key: node.node })));
 	}
