@@ -293,6 +293,8 @@ static void test_readers_never_see_a_reused_object(void)
 		ref = exchange(&race->current, ref);
 		if (ref)
 			assert_ok(slub_free_ref(scene.heap, ref));
+		assert_false(round % 1024 == 0 &&
+			     (child_has_ended(readers[0]) || child_has_ended(readers[1])));
 	}
 	store_release(&race->over, true);
 	child_join(readers[0]);

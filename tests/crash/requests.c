@@ -22,6 +22,7 @@ enum {
 /* Each request has a process of its own. */
 static slub_heap *other;
 static slub_cache *cache;
+static slub_channel *channel;
 static void *object;
 static slub_ref ref;
 static bool succeeded;
@@ -345,6 +346,64 @@ static void packed_make(struct world *world)
 	admin_shrink(world->slubd);
 }
 
+static void channel_create(struct world *world)
+{
+	channel = got(slub_channel_open(world->heap, NEW_NAME, 2));
+}
+
+static void message_expect(struct world *world, slub_channel *from)
+{
+	object = got(slub_receive(from, NULL, 0));
+	assert_true(stamp_holds(object, SMALL_SIZE, NEW_STAMP));
+	assert_ok(slub_free(world->heap, object));
+}
+
+static void channel_create_conclude(struct world *world)
+{
+	assert_ok(slub_send(channel, stamped_new(world->heap, SMALL_SIZE, 0, NEW_STAMP), 0, 0));
+	message_expect(world, got(slub_channel_open(world->heap, NEW_NAME, 0)));
+}
+
+/* Another client has sent one object and broadcast one, and holds one that it has freed. */
+static void sender_prepare(struct world *world)
+{
+	channel_create(world);
+	other = slubd_connect(world->slubd);
+
+	struct slub_delivery to = { .channel = got(slub_channel_open(other, NEW_NAME, 0)) };
+
+	assert_ok(slub_send(to.channel, stamped_new(other, SMALL_SIZE, 0, NEW_STAMP), 0, 0));
+	assert_ok(slub_broadcast(other, stamped_new(other, SMALL_SIZE, 0, NEW_STAMP), 0, &to, 1));
+	ref = got(slub_ref_of(other, got(slub_alloc(other, SMALL_SIZE, 0))));
+	assert_ok(slub_free(other, got(slub_hold(other, ref))));
+}
+
+static void sender_removal_conclude(struct world *world)
+{
+	admin_assert_check_passes(world->slubd);
+	message_expect(world, channel);
+	message_expect(world, channel);
+}
+
+static void channel_destroy_prepare(struct world *world)
+{
+	sender_prepare(world);
+	removal_make(world);
+}
+
+static void channel_destroy_make(struct world *world)
+{
+	assert_ok(slub_channel_destroy(channel));
+	admin_assert_check_passes(world->slubd);
+}
+
+static void channel_destroy_conclude(struct world *world)
+{
+	assert_fails(slub_channel_open(world->heap, NEW_NAME, 0), ENOENT, "no channel");
+	channel_create(world);
+	channel_create_conclude(world);
+}
+
 const struct request requests[] = {
 	{ "attach", nothing, attach_make, attach_conclude, COMMITS(PROGRAMS) | COMMITS(CLIENTS),
 	  0 },
@@ -376,5 +435,11 @@ const struct request requests[] = {
 	  0 },
 	{ "packed_grant_and_retire", packed_prepare, packed_make, nothing,
 	  COMMITS(SIDES) | COMMITS(SLABS), ON_PACKED_HEAP | SAMPLED },
+	{ "channel_create", nothing, channel_create, channel_create_conclude, COMMITS(CHANNELS),
+	  SAMPLED },
+	{ "sender_removal", sender_prepare, removal_make, sender_removal_conclude, COMMITS(CLIENTS),
+	  SAMPLED },
+	{ "channel_destroy", channel_destroy_prepare, channel_destroy_make,
+	  channel_destroy_conclude, COMMITS(CHANNELS), 0 },
 	{ 0 },
 };
