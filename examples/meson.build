@@ -5,4 +5,10 @@ example_demo = executable('slub-demo',
   include_directories: root_include,
   dependencies: libslub)
 
+example_programs = {
+  'cache': executable('cache', 'cache.c', dependencies: libslub),
+  'copy': executable('copy', 'copy.c', dependencies: [libslub, dependency('liburing')]),
+  'video': executable('video', 'video.c', dependencies: libslub),
+}
+
 subdir('bugs')
