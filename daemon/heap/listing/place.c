@@ -99,6 +99,7 @@ struct state_names state_describe(uint64_t word)
 		[HOLDER_QUARANTINED] = { "quarantined",
 					 "its owner has died, and DMA may still reach it" },
 		[HOLDER_SENT] = { "sent", "its sender has put it in a channel" },
+		[HOLDER_SENT_PERSISTENT] = { "sent", "its sender has put it in a channel" },
 		[HOLDER_CHANNEL] = { "queued", "it waits in a channel" },
 		[HOLDER_LENT] = { "held", "it has no owner, but may still have readers" },
 	};
@@ -153,7 +154,7 @@ static struct listed_holder queue_describe(const struct heap *heap, uint64_t wor
 	uint32_t id = word_id(word);
 	struct listed_holder holder = { 0 };
 
-	if (word_kind(word) == HOLDER_SENT) {
+	if (word_is_sent(word)) {
 		holder = client_describe(heap, id);
 	} else if (id < heap->channels.count && heap->channels.all[id].record) {
 		holder.id = id + 1;
