@@ -23,7 +23,8 @@
 #include "shm/alarm.h"
 #include "shm/view.h"
 
-#if defined(__x86_64__) || defined(__GCC_HAVE_SYNC_COMPARE_AND_SWAP_16)
+/* clang has the instruction on aarch64 without saying so. */
+#if defined(__x86_64__) || defined(__aarch64__) || defined(__GCC_HAVE_SYNC_COMPARE_AND_SWAP_16)
 #define RING_SUPPORTED 1
 #else
 #define RING_SUPPORTED 0

@@ -20,4 +20,5 @@ part crash-alloc tests/crash/test-client alloc
 part crash-free tests/crash/test-client free
 part soak tests/soak/slub-soak --client-kills 200 --daemon-kills 5
 part clang-sequences /clang/tests/arm/test-sequences
+part clang-channel /clang/tests/channels/test-channel 'test_capacity*'
 part clang-crash /clang/tests/crash/test-client alloc

@@ -52,10 +52,11 @@ ppc64el_builds() {
 run_case "gcc builds for arm64" build_for_guest gcc daemon/slubd client/ctl/slubctl \
 	tests/{arm/test-sequences,unit/test-cpu-list,unit/test-slab} \
 	tests/{soak/slub-soak,crash/test-client}
-run_case "clang builds for arm64" build_for_guest clang tests/{arm/test-sequences,crash/test-client}
+run_case "clang builds for arm64" build_for_guest clang \
+	tests/{arm/test-sequences,channels/test-channel,crash/test-client}
 run_case "the arm64 guest runs" guest_run
 run_case "the guest is aarch64" part_passed machine '^aarch64$'
-for part in sequences cpu-list slab clang-sequences clang-crash; do
+for part in sequences cpu-list slab clang-sequences clang-channel clang-crash; do
 	run_case "$part on arm64" part_passed "$part" 'PASSED +\] [1-9]'
 done
 # These stop a real client at each instruction of the sequence, so they show that it is in use.
