@@ -91,17 +91,27 @@ static void module_look_up(const struct shm_module *module, struct lookup *looku
 	reader_stop(&reader);
 }
 
+/* The modules whose innermost frame is at `depth`. */
+static void modules_look_up(const struct shm_view *view, struct lookup *lookups, size_t count,
+			    uint32_t depth, int64_t deadline)
+{
+	for (size_t first = 0, end = 0; first < count; first = end) {
+		uint32_t number = frame_module(lookups[first].frame);
+		uint32_t innermost = UINT32_MAX;
+		struct shm_module module;
+
+		for (; end < count && frame_module(lookups[end].frame) == number; end++)
+			innermost = MIN(innermost, lookups[end].depth);
+		if (innermost == depth && module_read(view, number, &module))
+			module_look_up(&module, lookups + first, end - first, deadline);
+	}
+}
+
+/* From the inside out: libc's large debug file must not use up the time of the caller's own. */
 void lookups_run(const struct shm_view *view, struct lookup *lookups, size_t count)
 {
 	int64_t deadline = clock_now() + PATIENCE;
 
-	for (size_t first = 0, end = 0; first < count; first = end) {
-		uint32_t number = frame_module(lookups[first].frame);
-		struct shm_module module;
-
-		while (end < count && frame_module(lookups[end].frame) == number)
-			end++;
-		if (module_read(view, number, &module))
-			module_look_up(&module, lookups + first, end - first, deadline);
-	}
+	for (uint32_t depth = 0; depth < SHM_SITE_FRAMES; depth++)
+		modules_look_up(view, lookups, count, depth, deadline);
 }

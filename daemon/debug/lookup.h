@@ -7,6 +7,7 @@
 struct lookup {
 	uint64_t frame;	       /* as in a site */
 	struct source *source; /* of source_size() bytes, for free(); NULL if unknown */
+	uint32_t depth;	       /* the least that it has in any site */
 };
 
 static inline uint32_t frame_module(uint64_t frame)

@@ -34,11 +34,17 @@ static struct lookups lookups_list(const struct shm_site *sites, size_t count)
 		return lookups;
 	for (const struct shm_site *site = sites; site < sites + count; site++)
 		for (uint32_t at = 0; at < site->depth; at++)
-			lookups.all[total++].frame = site->frames[at];
+			lookups.all[total++] =
+				(struct lookup){ .frame = site->frames[at], .depth = at };
 	qsort(lookups.all, total, sizeof(*lookups.all), lookup_compare);
-	for (size_t at = 0; at < total; at++)
+	for (size_t at = 0; at < total; at++) {
 		if (!at || lookups.all[at].frame != lookups.all[lookups.count - 1].frame)
 			lookups.all[lookups.count++] = lookups.all[at];
+
+		struct lookup *kept = &lookups.all[lookups.count - 1];
+
+		kept->depth = MIN(kept->depth, lookups.all[at].depth);
+	}
 	return lookups;
 }
 

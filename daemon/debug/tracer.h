@@ -8,7 +8,8 @@
 #include "daemon/debug/actor.h"
 #include "daemon/heap/heap.h"
 
-#define TRACE_LEASE (3 * SECOND)
+/* Longer than the stacks of one poll may take to resolve. */
+#define TRACE_LEASE (5 * SECOND)
 
 struct tracer;
 

@@ -165,7 +165,14 @@ static void test_a_replaced_program_gives_offsets_and_no_wrong_names(void)
 		struct slubd *slubd = DEBUGGED("--debug", "PU");
 
 		assert_int_equal(command_run(ARGS("cp", BUGS "/leak", path), NULL)->status, 0);
-		command_run(ARGS("env", text_format("SLUB_SOCKET=%s", slubd->socket), path), NULL);
+
+		const char *socket = text_format("SLUB_SOCKET=%s", slubd->socket);
+
+		assert_int_equal(command_run(ARGS("env", socket,
+						  "LD_LIBRARY_PATH=" BUGS "/../../client", path),
+					     NULL)
+					 ->status,
+				 0);
 		must(unlink(path));
 		must(as_fifo ? mkfifo(path, 0600) : symlink(BUGS "/overflow", path));
 
