@@ -5,7 +5,7 @@
  * to the control file, which makes every state that a kill can leave. --exhaustive takes the other
  * instructions of libslub too. Of a loop, both take the first, second and last pass, and any that
  * changes the file. Calls on debugged caches are long, and have only the changes; so do
- * those on merged and reserved caches, whose instructions other calls cover. */
+ * those on packed, merged and reserved caches. */
 #include "shm/limits.h"
 #include "tests/crash/admin.h"
 #include "tests/crash/calls.h"
@@ -256,7 +256,7 @@ static bool step_is_point(const struct stage *stage, size_t at)
 
 	if (!at || step->after_change || (at + 1 < stage->trail.count && step[1].after_change))
 		return true;
-	if (stage->call->traits & (DEBUGGED | MERGED | RESERVED_FOR_DMA))
+	if (stage->call->traits & (DEBUGGED | PACKED | MERGED | RESERVED_FOR_DMA))
 		return false;
 	return (exhaustive || step->sequence) && (step->pass < 2 || step->last_pass);
 }
