@@ -295,11 +295,18 @@ static int search_within_quota(struct search *search, struct patience *patience,
 int object_obtain(const struct alloc_request *request, struct shm_object *object)
 {
 	struct slub_heap *heap = request->heap;
-	struct patience patience = rpc_patience(heap, request->flags);
 	struct search search;
 	int error = identity_ensure(heap, request->flags) ?: search_init(&search, request);
+	bool has_quota = quota_applies(heap) || load_relaxed(&heap->process.at_quota);
 
-	if (!error && (quota_applies(heap) || load_relaxed(&heap->process.at_quota)))
+	/* Most calls end here, and need no plan for waiting. */
+	if (likely(!error && !has_quota) &&
+	    search_arena(&search, search.arenas[0], 0, true, object))
+		return 0;
+
+	struct patience patience = rpc_patience(heap, request->flags);
+
+	if (!error && has_quota)
 		error = search_within_quota(&search, &patience, object);
 	else if (!error)
 		error = search_by_growing(&search, &patience, object);
