@@ -17,8 +17,8 @@ ALWAYS_INLINE bool pop(struct rseq_thread thread, const char *lists, void **obje
 
 	if (unlikely(!rseq_pop(thread, lists, &index, &offset)))
 		return false;
-	*object = thread.view->base + offset;
 	PROBE(libslub, alloc, offset);
+	*object = thread.view->base + offset;
 	return true;
 }
 
