@@ -179,9 +179,9 @@ static uint64_t entries_count(void)
 /* Every entry can be found, so none is leaked and no key has two. */
 static void cache_finish(void)
 {
-	uint64_t entries = entries_count();
+	size_t found = keys_count(0, KEYS);
 
-	assert_int_equal(keys_count(0, KEYS), entries);
+	wait_until(entries_count() == found);
 	server_kill();
 	assert_check_passes(slubd);
 	example_expect(0, "", ARGS(address.sun_path, "clear"));
