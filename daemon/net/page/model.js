@@ -41,8 +41,11 @@ const holdingKey = (owner, holding) => `${owner.key}/${holding.cache}`;
 // Only of an owner's largest holdings, to bound what is kept for thousands of them.
 const followedHoldings = owner => owner.caches.slice(0, 8);
 
+// What is queued, broadcast, or freed and still held has none of those owners.
+const inTransit = statistics => statistics.queued_bytes + statistics.lent_bytes;
+
 function figuresOf(statistics, owners) {
-	const figures = new Map([["owned", statistics.active_bytes]]);
+	const figures = new Map([["owned", statistics.active_bytes], ["transit", inTransit(statistics)]]);
 	for (const cache of statistics.caches)
 		figures.set(cacheKey(cache), cache.active_bytes).set(failuresKey(cache), cache.failures);
 	for (const owner of owners) {
@@ -91,6 +94,7 @@ export class Model {
 		return {
 			...statistics, owners, growing, coloured,
 			ownedGrowth: rateOf("owned"),
+			transit: { bytes: inTransit(statistics), growth: rateOf("transit") },
 			// Destroyed channels may share a name.
 			channels: statistics.channels.map((channel, at) => ({
 				...channel,

@@ -1,5 +1,7 @@
 // The heap at a glance: how full it is, where that is heading, who is behind it, and what is wrong.
-import { byId, cacheLink, definitions, element, fill, ownerLabel, segment, swatch } from "./dom.js";
+import {
+	byId, cacheLink, definitions, element, fill, ownerLabel, segment, swatch, userText,
+} from "./dom.js";
 import { bytes, count, duration, percent, plural, rate } from "./format.js";
 
 const NEARLY_FULL = 0.9;
@@ -52,6 +54,22 @@ function describeSuspect({ owner, growing, cache }, heap) {
 	];
 }
 
+// Null unless channels and holds come before every owner.
+function describeTransit(heap) {
+	const { bytes: size, growth } = heap.transit;
+	const growing = !isSteady(heap) && heap.ownedGrowth > 0;
+	if (growing ? growth <= (heap.growing[0]?.growth ?? 0) : size <= (heap.owners[0]?.bytes ?? 0))
+		return null;
+	const largest = heap.channels.reduce((a, b) => b.memory > a.memory ? b : a, { memory: 0 });
+	return [
+		growing ? "Growing fastest: " : "Holding most: ",
+		element("strong", {}, "channels and holds"), element("br"),
+		`${bytes(size)}, ${percent(size, heap.total_bytes)} of the heap`,
+		growing && ["; ", element("strong", {}, rate(growth))],
+		largest.name && ["; the largest channel is ", userText(largest.name)],
+	];
+}
+
 function warningsOf(heap) {
 	const some = (items, describe) => items.slice(0, WARNINGS_OF_A_KIND).map((item, at) => {
 		const more = at === WARNINGS_OF_A_KIND - 1 && items.length - WARNINGS_OF_A_KIND;
@@ -80,7 +98,7 @@ export function showSummary(heap) {
 	byId("outlook").className = tone;
 
 	const suspect = suspectOf(heap);
-	fill(byId("culprit"), suspect && describeSuspect(suspect, heap));
+	fill(byId("culprit"), describeTransit(heap) ?? (suspect && describeSuspect(suspect, heap)));
 	byId("culprit").className = suspect?.growing && tone ? "growing" : "";
 
 	fill(byId("warnings"), warningsOf(heap).map(warning => element("li", {}, warning)));
