@@ -49,9 +49,10 @@ int query_fetch_json(struct session *session, struct query *query, json_object *
 		return error;
 
 	ProtobufCBinaryData bytes = reply->output->text;
-	AUTO_FREE char *text = strndup(bytes.len ? (const char *)bytes.data : "", bytes.len);
+	char *text = strndup(bytes.len ? (const char *)bytes.data : "", bytes.len);
 
 	*tree = text ? json_tokener_parse(text) : NULL;
+	free(text);
 	return *tree ? 0 : fail(failure, -EPROTO, "the daemon's report is malformed");
 }
 

@@ -123,7 +123,7 @@ int specimen_list(const struct specimen *specimen, FILE *out)
 {
 	const struct ledger *ledger = &specimen->ledger;
 	const struct ledger_constants *constants = &ledger->header->constants;
-	AUTO_FREE struct cache_figures *caches = calloc(SHM_MAX_CACHES, sizeof(*caches));
+	struct cache_figures *caches = calloc(SHM_MAX_CACHES, sizeof(*caches));
 
 	if (!caches)
 		return -ENOMEM;
@@ -135,6 +135,7 @@ int specimen_list(const struct specimen *specimen, FILE *out)
 	clients_list(specimen, out);
 	slabs_count(specimen, caches);
 	caches_list(specimen, caches, out);
+	free(caches);
 	names_list(ledger, out);
 	channels_list(ledger, out);
 	return 0;
