@@ -2,6 +2,11 @@
  * outcome in `ok`, and the thread's object in `index` and `place`. Private variables go back to 0
  * after their last use, which keeps the states few. */
 
+hidden byte FAULT_HINT_IGNORES_CPU, FAULT_FLUSH_FORGETS_MARK, FAULT_UNMARK_AFTER_LOOKING;
+hidden byte FAULT_FREEZE_IS_A_STORE, FAULT_NO_SECOND_LOOK, FAULT_MARK_BEFORE_FREE;
+hidden byte FAULT_FREE_TRUSTS_PAGE_MAP, FAULT_GIVE_LOOKS_ONCE, FAULT_TAKE_IS_A_STORE;
+hidden byte FAULT_TAKE_KEEPS_GENERATION, FAULT_PEEK_LOOKS_ONCE;
+
 #define THREAD_VARIABLES \
 	bool ok; byte index, place, cpu, hint, height, found, at; short seen, mine
 
@@ -19,11 +24,8 @@ inline object_gain()
 	ok = true
 }
 
-#ifdef FAULT_HINT_IGNORES_CPU
-#define HINT_IS_GOOD(h, w) (KIND(w) == CPU && GENERATION(w) == HINT_GENERATION(h))
-#else
-#define HINT_IS_GOOD(h, w) (HOLDER(w) == MAKE(CPU, cpu) && GENERATION(w) == HINT_GENERATION(h))
-#endif
+#define IS_THIS_CPUS(w) (KIND(w) == CPU && (ID(w) == cpu || FAULT_HINT_IGNORES_CPU))
+#define HINT_IS_GOOD(h, w) (IS_THIS_CPUS(w) && GENERATION(w) == HINT_GENERATION(h))
 
 inline hint_drop()
 {
@@ -144,9 +146,7 @@ inline cpu_list_flush()
 {
 	list_pop(true);
 	atomic {
-#ifndef FAULT_FLUSH_FORGETS_MARK
-		marked = marked || ok;
-#endif
+		marked = marked || (ok && !FAULT_FLUSH_FORGETS_MARK);
 		ok = false
 	}
 }
@@ -170,19 +170,15 @@ inline slab_take_frozen(batch)
 		cursor++
 	}
 	:: !(batch == 1 && cursor + 1 < OBJECTS && KIND(word[cursor]) == FREE) ->
-#ifndef FAULT_UNMARK_AFTER_LOOKING
-		marked = false;
-#endif
+		marked = marked && FAULT_UNMARK_AFTER_LOOKING;
 		atomic { found = (KIND(word[cursor]) == FREE -> BIT(cursor) : 0) };
 #if OBJECTS > 1
 		atomic { found = found | (KIND(word[1 - cursor]) == FREE -> BIT(1 - cursor) : 0) };
 #endif
-#ifdef FAULT_UNMARK_AFTER_LOOKING
-		marked = false;
-#endif
 		if
 		:: atomic {
 			found;
+			marked = marked && !FAULT_UNMARK_AFTER_LOOKING;
 			at = (found & BIT(cursor) -> cursor : 1 - cursor);
 			slab_claim(at);
 			found = (found == 3);
@@ -198,7 +194,7 @@ inline slab_take_frozen(batch)
 			:: !found
 			fi
 #endif
-		:: !found
+		:: atomic { !found; marked = marked && !FAULT_UNMARK_AFTER_LOOKING }
 		fi
 	fi
 }
@@ -209,19 +205,11 @@ inline slab_take(wanted)
 	if
 	:: slab_cache == OUR_CACHE ->
 		if
-#ifdef FAULT_FREEZE_IS_A_STORE
-		:: frozen_by = me;
-#else
-		:: atomic { !frozen_by; frozen_by = me };
-#endif
-#ifdef FAULT_NO_SECOND_LOOK
-			slab_take_frozen(wanted);
-#else
+		:: atomic { !frozen_by || FAULT_FREEZE_IS_A_STORE; frozen_by = me };
 			if
-			:: slab_cache == OUR_CACHE -> slab_take_frozen(wanted)
+			:: slab_cache == OUR_CACHE || FAULT_NO_SECOND_LOOK -> slab_take_frozen(wanted)
 			:: else
 			fi;
-#endif
 			frozen_by = 0
 		:: frozen_by
 		fi
@@ -244,15 +232,19 @@ inline alloc()
 	fi
 }
 
+inline word_put()
+{
+	word_store(index, PASS(mine, MAKE(FREE, 0)));
+	thread_forget();
+	mine = 0
+}
+
 inline slab_put()
 {
-#ifdef FAULT_MARK_BEFORE_FREE
-	marked = true;
-	atomic { word_store(index, PASS(mine, MAKE(FREE, 0))); thread_forget(); mine = 0 }
-#else
-	atomic { word_store(index, PASS(mine, MAKE(FREE, 0))); thread_forget(); mine = 0 };
-	marked = true
-#endif
+	if
+	:: atomic { FAULT_MARK_BEFORE_FREE; marked = true }; atomic { word_put() }
+	:: atomic { !FAULT_MARK_BEFORE_FREE; word_put() }; marked = true
+	fi
 }
 
 /* For a word that only this thread may write, and that it knows as `mine`. */
@@ -301,11 +293,7 @@ inline rseq_push()
 	fi
 }
 
-#ifdef FAULT_FREE_TRUSTS_PAGE_MAP
-#define HAS_MOVED false
-#else
-#define HAS_MOVED (slab_place != place)
-#endif
+#define HAS_MOVED (slab_place != place && !FAULT_FREE_TRUSTS_PAGE_MAP)
 
 /* `place` goes to 0 if the page map has no object there. */
 inline object_locate()
@@ -405,9 +393,7 @@ inline give(to)
 			:: else
 			fi
 		};
-#ifndef FAULT_GIVE_LOOKS_ONCE
-		sweep_wanted = sweep_wanted || dead & BIT(to)
-#endif
+		sweep_wanted = sweep_wanted || (dead & BIT(to) && !FAULT_GIVE_LOOKS_ONCE)
 	fi
 }
 
@@ -431,19 +417,12 @@ inline take()
 	ref_follow();
 	atomic {
 		if
-#ifdef FAULT_TAKE_IS_A_STORE
-		:: seen ->
-#else
-		:: seen && REF_IS_GOOD(word[index]) ->
-#endif
+		:: seen && (REF_IS_GOOD(word[index]) || FAULT_TAKE_IS_A_STORE) ->
 			ref_win();
 			owner[index] = 0;
 			object_gain();
-#ifdef FAULT_TAKE_KEEPS_GENERATION
-			word_store(index, PASS(seen, MAKE(CLIENT, me)));
-#else
-			word_store(index, RENEW(seen, MAKE(CLIENT, me)));
-#endif
+			word_store(index, RENEW_UNLESS(FAULT_TAKE_KEEPS_GENERATION, seen,
+						       MAKE(CLIENT, me)));
 			seen = 0
 		:: else -> thread_forget()
 		fi
@@ -487,11 +466,8 @@ inline peek()
 {
 	ref_follow();
 	atomic {
-#ifdef FAULT_PEEK_LOOKS_ONCE
-		require(right_address, !seen || place == ref_place);
-#else
-		require(right_address, !seen || !REF_IS_GOOD(word[index]) || place == ref_place);
-#endif
+		require(right_address, !seen || place == ref_place ||
+			(!REF_IS_GOOD(word[index]) && !FAULT_PEEK_LOOKS_ONCE));
 		thread_forget()
 	}
 }

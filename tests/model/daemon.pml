@@ -7,6 +7,11 @@
 #define RETIRES 0 /* how many times the loop tries to retire the slab, at most 2 */
 #endif
 
+hidden byte FAULT_DRAIN_MISSES_STRAYS, FAULT_DRAIN_FROM_ANY_CPU, FAULT_VERDICT_AFTER_LOAD;
+hidden byte FAULT_RECLAIM_IS_A_STORE, FAULT_RECLAIM_KEEPS_GENERATION, FAULT_NO_THAW;
+hidden byte FAULT_NO_REPAIR, FAULT_RECOVERY_FREES_ALL, FAULT_RECOVERY_THAWS_CLIENTS;
+hidden byte FAULT_RETIRE_KEEPS_GENERATION, FAULT_RETIRE_WITHOUT_FREEZE;
+
 byte drains_left = DRAINS, retires_left = RETIRES;
 bool recovering, sweeping;
 
@@ -17,25 +22,16 @@ inline word_drain()
 		seen = word[at];
 		cpu = ID(seen);
 		if
-#ifdef FAULT_DRAIN_MISSES_STRAYS
-		:: KIND(seen) == CPU && top[cpu] ->
-#else
-		:: KIND(seen) == CPU ->
-#endif
-#ifndef FAULT_DRAIN_FROM_ANY_CPU
-			sequence_begin()
-#else
-			skip
-#endif
+		:: KIND(seen) == CPU && (!FAULT_DRAIN_MISSES_STRAYS || top[cpu]) ->
+			if
+			:: FAULT_DRAIN_FROM_ANY_CPU
+			:: else -> sequence_begin()
+			fi
 		:: else -> seen = 0; cpu = 0
 		fi
 	};
 		if
-#ifdef FAULT_DRAIN_FROM_ANY_CPU
-		:: atomic { seen;
-#else
-		:: atomic { seen && MAY_COMMIT;
-#endif
+		:: atomic { seen && (MAY_COMMIT || FAULT_DRAIN_FROM_ANY_CPU);
 			word_store(at, PASS(seen, MAKE(FREE, 0)));
 			seen = 0; owes_mark = true;
 			sequence_end()
@@ -46,11 +42,7 @@ inline word_drain()
 	od
 }
 
-#ifdef FAULT_VERDICT_AFTER_LOAD
-#define IS_DEAD(c) (dead & BIT(c))
-#else
-#define IS_DEAD(c) (ended & BIT(c))
-#endif
+#define IS_DEAD(c) ((FAULT_VERDICT_AFTER_LOAD -> dead : ended) & BIT(c))
 
 /* The walk's load and the second one of words_reclaim() are one here, since the verdict is older
  * than both. Then comes a CAS for an OFFERED word, and a plain store for any other. */
@@ -64,16 +56,11 @@ inline word_visit()
 		if
 		:: seen && IS_DEAD(ID(seen)) ->
 			if
-#ifndef FAULT_RECLAIM_IS_A_STORE
-			:: KIND(seen) == OFFERED && HOLDER(word[at]) != HOLDER(seen)
-#else
-			:: false
-#endif
-#ifdef FAULT_RECLAIM_KEEPS_GENERATION
-			:: else -> word_store(at, PASS(seen, MAKE(FREE, 0)))
-#else
-			:: else -> word_store(at, RENEW(seen, MAKE(FREE, 0)))
-#endif
+			:: KIND(seen) == OFFERED && HOLDER(word[at]) != HOLDER(seen) &&
+			   !FAULT_RECLAIM_IS_A_STORE
+			:: else ->
+				word_store(at, RENEW_UNLESS(FAULT_RECLAIM_KEEPS_GENERATION, seen,
+							    MAKE(FREE, 0)))
 			fi;
 			owes_mark = true
 		:: else
@@ -87,11 +74,7 @@ inline slab_sweep()
 {
 	atomic {
 		if
-#ifdef FAULT_NO_THAW
-		:: false
-#else
-		:: frozen_by != DAEMON && IS_DEAD(frozen_by) -> frozen_by = 0
-#endif
+		:: frozen_by != DAEMON && IS_DEAD(frozen_by) && !FAULT_NO_THAW -> frozen_by = 0
 		:: else
 		fi
 	};
@@ -100,9 +83,7 @@ inline slab_sweep()
 	word_visit();
 #endif
 	atomic {
-#ifndef FAULT_NO_REPAIR
-		marked = marked || owes_mark;
-#endif
+		marked = marked || (owes_mark && !FAULT_NO_REPAIR);
 		owes_mark = false; at = 0; ended = 0; sweeping = false
 	}
 }
@@ -154,13 +135,9 @@ inline word_show(number, every_word)
 {
 	atomic {
 		if
-#ifdef FAULT_RECOVERY_FREES_ALL
-		:: true -> word_store(number, PASS(word[number], MAKE(FREE, 0)))
-#else
-		:: every_word || KIND(word[number]) == RETIRED ->
+		:: every_word || KIND(word[number]) == RETIRED || FAULT_RECOVERY_FREES_ALL ->
 			word_store(number, PASS(word[number], MAKE(FREE, 0)))
 		:: else
-#endif
 		fi
 	}
 }
@@ -171,11 +148,7 @@ inline slab_show(fresh)
 	slab_cache = ledger_cache;
 	mapped_place = ledger_place;
 	if
-#ifdef FAULT_RECOVERY_THAWS_CLIENTS
-	:: fresh || frozen_by ->
-#else
-	:: fresh || frozen_by == DAEMON ->
-#endif
+	:: fresh || frozen_by == DAEMON || (frozen_by && FAULT_RECOVERY_THAWS_CLIENTS) ->
 		cursor = 0;
 		word_show(0, fresh);
 #if OBJECTS > 1
@@ -203,11 +176,8 @@ inline slab_grant()
 inline word_retire(number)
 {
 	atomic {
-#ifdef FAULT_RETIRE_KEEPS_GENERATION
-		word_store(number, PASS(word[number], MAKE(RETIRED, 0)))
-#else
-		word_store(number, RENEW(word[number], MAKE(RETIRED, 0)))
-#endif
+		word_store(number, RENEW_UNLESS(FAULT_RETIRE_KEEPS_GENERATION, word[number],
+						MAKE(RETIRED, 0)))
 	}
 }
 
@@ -216,11 +186,7 @@ inline word_retire(number)
 inline slab_retire()
 {
 	atomic {
-#ifdef FAULT_RETIRE_WITHOUT_FREEZE
-		retires_left && ledger_place;
-#else
-		retires_left && ledger_place && !frozen_by;
-#endif
+		retires_left && ledger_place && (!frozen_by || FAULT_RETIRE_WITHOUT_FREEZE);
 		retires_left--;
 		frozen_by = DAEMON
 	};

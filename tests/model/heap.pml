@@ -3,8 +3,8 @@
  *
  * Each statement or atomic block in these files is one access to memory that another CPU can see,
  * with the private work around it. Memory is sequentially consistent. An inline that has the name
- * of a C function follows that function, and changes with it. Each FAULT_ macro puts in one bug
- * that the search must find.
+ * of a C function follows that function, and changes with it. Each FAULT_ variable puts in one
+ * bug that the search must find.
  *
  * Left out: constructors, bulk calls, several arenas, the reuse of a client's slot, and the wrap of
  * a generation. */
@@ -43,6 +43,7 @@
 #define MAKE(kind, id) ((kind) << 2 | (id))
 #define PASS(w, holder) ((w) & ~(GENERATION_ONE - 1) | (holder))
 #define RENEW(w, holder) (PASS(w, holder) + GENERATION_ONE)
+#define RENEW_UNLESS(fault, w, holder) (fault -> PASS(w, holder) : RENEW(w, holder))
 #define IS_SHARED(w) (KIND(w) == OFFERED || KIND(w) == HEAP)
 #define NAMES_CLIENT(w) (KIND(w) >= CLIENT && KIND(w) <= FREEING)
 #define IS_OWNED_BY(w, c) ((KIND(w) == CLIENT || KIND(w) == OFFERED) && ID(w) == (c))
@@ -95,6 +96,8 @@ byte ref_state, ref_place;
 hidden byte one_owner, right_address, right_cache, owner_keeps_object, one_winner;
 hidden byte dead_are_reclaimed, nothing_lost, free_is_findable, both_or_neither;
 
+hidden byte FAULT_NO_ABORT;
+
 #define word_store(i, value) word[i] = value; word_check(i)
 
 inline word_check(which)
@@ -127,11 +130,7 @@ inline sequence_begin()
 	in_sequence[cpu] = _pid + 1
 }
 
-#ifdef FAULT_NO_ABORT
-#define MAY_COMMIT true
-#else
-#define MAY_COMMIT (in_sequence[cpu] == _pid + 1)
-#endif
+#define MAY_COMMIT (in_sequence[cpu] == _pid + 1 || FAULT_NO_ABORT)
 
 inline sequence_end()
 {

@@ -40,7 +40,53 @@ foreach configuration, faults : {
     'WITHDRAWAL_NOT_COUNTED:both_or_neither',
     'RECOVERY_IGNORES_PARITY:both_or_neither',
   ],
+  'channels/holds': [
+    'FREE_IGNORES_HELD:reader_keeps_object',
+    'TAKE_DROPS_HELD:reader_keeps_object',
+    'RECLAIM_IGNORES_HELD:reader_keeps_object',
+    'HOLD_LOOKS_ONCE:reader_keeps_object',
+    'RELEASE_FREES_NOTHING:last_reader_frees',
+    'DEAD_KEEP_HOLDS:last_reader_frees',
+  ],
+  'channels/crowd': [
+    'FILL_IS_A_STORE:message_is_kept',
+    'SURVEY_STOPS_AT_TAIL:message_is_kept',
+    'ONE_TOO_MANY:within_capacity',
+  ],
+  'channels/laps': [
+    'FRONT_READS_HEAD_ONCE:message_is_kept',
+    'BACK_READS_TAIL_ONCE:message_is_kept',
+    'BACK_PASSES_END:ends_for_good',
+    'PASS_IS_A_STORE:within_capacity',
+  ],
+  'channels/withdrawal': [
+    'VERDICT_AFTER_SURVEY:message_is_kept',
+  ],
+  'channels/persistent': [
+    'PERSISTENT_IS_NOT_CLAIMED:message_is_kept',
+    'PERSISTENT_DIES_WITH_SENDER:owner_keeps_object',
+  ],
+  'channels/broadcast': [
+    'LAST_COUNT_KEEPS_GENERATION:reader_keeps_object',
+    'COUNT_KEEPS_SUSPECT:message_is_kept',
+    'SUSPECTS_THE_HELD:message_is_kept',
+    'RING_NEVER_ACQUITS:message_is_kept',
+    'NO_CONVICTION:nothing_lost',
+  ],
+  'channels/destroyed': [
+    'LOSER_KEEPS_SHARE:no_duplicate',
+    'SHARE_LOOKS_ONCE:reader_keeps_object',
+    'DESTROYED_RING_ACQUITS:nothing_lost',
+  ],
+  'channels/alarm': [
+    'SLEEPS_WITHOUT_LOOKING:nobody_oversleeps',
+    'WAKES_ONE:nobody_oversleeps',
+    'WAKE_REUSES_VALUE:nobody_oversleeps',
+    'SHUTDOWN_FORGETS_SENDERS:nobody_oversleeps',
+    'SLEEPS_FOR_EVER:nobody_oversleeps',
+  ],
 }
-  test('model-' + configuration, find_program('test-model.sh'), args: [configuration] + faults,
-    env: test_env, suite: ['model', 'all'], protocol: 'tap', timeout: 600)
+  test('model-' + configuration.replace('/', '-'), find_program('test-model.sh'),
+    args: [configuration] + faults, env: test_env,
+    suite: ['model', 'all'], protocol: 'tap', timeout: 600)
 endforeach

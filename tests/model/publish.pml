@@ -7,6 +7,9 @@
 #include "client.pml"
 #include "daemon.pml"
 
+hidden byte FAULT_WITHDRAWAL_LEAVES_CLAIM, FAULT_WITHDRAWAL_NOT_COUNTED;
+hidden byte FAULT_RECOVERY_IGNORES_PARITY;
+
 #define NAMES 2
 
 /* The ledger's records. */
@@ -31,11 +34,7 @@ inline naming_withdraw(name)
 		if
 		:: GENERATION(word[0]) != GENERATION(seen) -> outcome[name] = REFUSED
 		:: GENERATION(word[0]) == GENERATION(seen) && word[0] & NAMING ->
-#ifdef FAULT_WITHDRAWAL_LEAVES_CLAIM
-			word_store(0, word[0] & ~NAMING);
-#else
-			word_store(0, word[0] & ~(NAMING | CLAIMED));
-#endif
+			word_store(0, word[0] & ~(NAMING | !FAULT_WITHDRAWAL_LEAVES_CLAIM * CLAIMED));
 			outcome[name] = REFUSED
 		:: else ->
 			outcome[name] = (!reply && (word[0] ^ seen) & NAME_PARITY -> DONE : REFUSED)
@@ -53,9 +52,7 @@ inline publish_once(n)
 		:: atomic { reply == DONE; outcome[n] = DONE; awaited = 0; reply = 0; seen = 0 }
 		:: atomic { reply == REFUSED; awaited = 0 }; naming_withdraw(n)
 		:: atomic { awaited = 0; reply = 0 };
-#ifndef FAULT_WITHDRAWAL_NOT_COUNTED
-			withdrawals++;
-#endif
+			withdrawals = withdrawals + !FAULT_WITHDRAWAL_NOT_COUNTED;
 			naming_withdraw(n)
 		fi
 	:: else
@@ -147,11 +144,9 @@ inline heap_publish()
 
 #define REQUESTS :: heap_publish()
 
-#ifdef FAULT_RECOVERY_IGNORES_PARITY
-#define WAS_COMMITTED (KIND(word[0]) == HEAP)
-#else
-#define WAS_COMMITTED ((word[0] & NAME_PARITY) != record_parity)
-#endif
+#define WAS_COMMITTED                                            \
+	(FAULT_RECOVERY_IGNORES_PARITY -> KIND(word[0]) == HEAP : \
+					  (word[0] & NAME_PARITY) != record_parity)
 
 inline names_restore()
 {

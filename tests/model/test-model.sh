@@ -4,17 +4,23 @@
 # shellcheck source=tests/scripts/cases.sh
 source "$SOURCE_DIR/tests/scripts/cases.sh"
 
-# search [SPIN_OPTION...]: leaves the report in the file "output".
-search() {
-	cp "$SOURCE_DIR"/tests/model/*.pml .
-	spin "$@" -a "$configuration.pml"
+# A fault is a variable, which the verifier is made to take from its environment. So one serves for
+# all of them, and compiling takes longer than most searches.
+verifier_build() {
+	spin -a "$SOURCE_DIR/tests/model/$configuration.pml"
+	sed -i -E 's/^\s*(FAULT_\w+) = 0;/\1 = !!getenv("\1");/' pan.c
 	# Optimising takes longer than it saves. Partial order reduction is unsound with `provided`.
-	cc -O0 -w -DSAFETY -DNOFAIR -DNOREDUCE -DMEMLIM=1024 -o pan pan.c
-	./pan -n -m20000 -w22 >output
+	cc -O0 -w -DSAFETY -DNOFAIR -DNOREDUCE -DMEMLIM=1024 -o "$SCRATCH/pan" pan.c
+}
+
+# search [VARIABLE=VALUE]: leaves the report in the file "output".
+search() {
+	env -i "$@" "$SCRATCH/pan" -n -m20000 -w22 >output
 	cat output
 }
 
 is_sound() {
+	verifier_build
 	search
 	expect_output '^Full statespace search'
 	expect_output 'errors: 0$'
@@ -25,7 +31,7 @@ is_sound() {
 
 # catches FAULT PROPERTY
 catches() {
-	search "-DFAULT_$1"
+	search "FAULT_$1=1"
 	expect_output "assertion violated \\(*($2)\\|\\|"
 }
 
