@@ -207,7 +207,8 @@ inline slab_take(wanted)
 		if
 		:: atomic { !frozen_by || FAULT_FREEZE_IS_A_STORE; frozen_by = me };
 			if
-			:: slab_cache == OUR_CACHE || FAULT_NO_SECOND_LOOK -> slab_take_frozen(wanted)
+			:: slab_cache == OUR_CACHE || FAULT_NO_SECOND_LOOK ->
+				slab_take_frozen(wanted)
 			:: else
 			fi;
 			frozen_by = 0

@@ -48,6 +48,11 @@ foreach configuration, faults : {
     'RELEASE_FREES_NOTHING:last_reader_frees',
     'DEAD_KEEP_HOLDS:last_reader_frees',
   ],
+  'channels/table': [
+    'DROPS_ANY_ENTRY:reader_keeps_object',
+    'SEARCHES_ONCE:release_finds_hold',
+    'SPILL_IS_NOT_COUNTED:reader_keeps_object',
+  ],
   'channels/crowd': [
     'FILL_IS_A_STORE:message_is_kept',
     'SURVEY_STOPS_AT_TAIL:message_is_kept',
@@ -65,6 +70,7 @@ foreach configuration, faults : {
   'channels/persistent': [
     'PERSISTENT_IS_NOT_CLAIMED:message_is_kept',
     'PERSISTENT_DIES_WITH_SENDER:owner_keeps_object',
+    'GIVE_TAKES_QUEUED:nothing_lost',
   ],
   'channels/broadcast': [
     'LAST_COUNT_KEEPS_GENERATION:reader_keeps_object',

@@ -28,13 +28,15 @@ byte awaited; /* 1 + the name whose connection is open */
 /* What each call told its program; 0 if it has not returned. */
 byte outcome[NAMES];
 
+#define WITHDRAWN_FLAGS (FAULT_WITHDRAWAL_LEAVES_CLAIM -> NAMING : NAMING | CLAIMED)
+
 inline naming_withdraw(name)
 {
 	atomic {
 		if
 		:: GENERATION(word[0]) != GENERATION(seen) -> outcome[name] = REFUSED
 		:: GENERATION(word[0]) == GENERATION(seen) && word[0] & NAMING ->
-			word_store(0, word[0] & ~(NAMING | !FAULT_WITHDRAWAL_LEAVES_CLAIM * CLAIMED));
+			word_store(0, word[0] & ~WITHDRAWN_FLAGS);
 			outcome[name] = REFUSED
 		:: else ->
 			outcome[name] = (!reply && (word[0] ^ seen) & NAME_PARITY -> DONE : REFUSED)

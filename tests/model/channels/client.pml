@@ -6,6 +6,7 @@ hidden byte FAULT_RELEASE_FREES_NOTHING, FAULT_FREE_IGNORES_HELD, FAULT_TAKE_DRO
 hidden byte FAULT_HOLD_LOOKS_ONCE, FAULT_ONE_TOO_MANY, FAULT_PERSISTENT_IS_NOT_CLAIMED;
 hidden byte FAULT_SHUTDOWN_FORGETS_SENDERS, FAULT_LAST_COUNT_KEEPS_GENERATION;
 hidden byte FAULT_COUNT_KEEPS_SUSPECT, FAULT_SHARE_LOOKS_ONCE, FAULT_LOSER_KEEPS_SHARE;
+hidden byte FAULT_GIVE_TAKES_QUEUED;
 
 inline alloc(number)
 {
@@ -111,6 +112,21 @@ inline take()
 		if
 		:: IS_GOOD(known_ref) -> message_withdraw(); object_take()
 		:: else -> result = STALE
+		fi
+	}
+}
+
+/* slub_give_ref(), to the caller. */
+inline give_ref()
+{
+	atomic {
+		known_ref;
+		if
+		:: IS_GOOD(known_ref) &&
+		   (IS_ONE_OF(word[0], BIT(OFFERED) | BIT(HEAP)) || FAULT_GIVE_TAKES_QUEUED) ->
+			owner[0] = me;
+			word_store(0, PASS(word[0], MAKE(OFFERED, me)))
+		:: else
 		fi
 	}
 }

@@ -159,7 +159,11 @@ end:	do
 #endif
 			atomic { sweep_forget() }
 		} unless {
-			atomic { daemon_down; sweep_forget(); daemon_down = false; sweep_wanted = true }
+			atomic {
+				daemon_down;
+				sweep_forget();
+				daemon_down = false; sweep_wanted = true
+			}
 		}
 	od
 }

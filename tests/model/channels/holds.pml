@@ -1,4 +1,4 @@
-/* Two readers hold and release an object while it is taken, freed, or left by an owner that dies. */
+/* Two readers hold and release an object while it is taken, freed, or left by a dead owner. */
 #define CLIENTS (BIT(1) | BIT(2) | BIT(3))
 #define VICTIMS CLIENTS
 #define DEATHS 2

@@ -1,5 +1,5 @@
-/* Two clients send one persistent object, each to its own channel, and one of those is shut down
- * or destroyed. */
+/* Two clients send one persistent object, each to its own channel, or one gives it to itself. A
+ * channel is shut down or destroyed meanwhile. */
 #define CLIENTS (BIT(1) | BIT(2) | BIT(3))
 #define VICTIMS (BIT(1) | BIT(2))
 #define CHANNELS 2
@@ -15,8 +15,10 @@ THREAD(first_sender, 1)
 THREAD_END
 
 THREAD(second_sender, 2)
-	known_ref;
-	send_now(1)
+	if
+	:: give_ref()
+	:: known_ref -> send_now(1)
+	fi
 THREAD_END
 
 THREAD(receiver, 3)

@@ -2,9 +2,11 @@
  *
  * The rules are those of ../heap.pml. An allocation and the release of a FREEING word are one step
  * here, since the other configurations cover them, and so is a loop that repeats a CAS on one word.
+ * An option that begins with a call needs a guard if the call begins with an `else`, which would
+ * otherwise yield to the other options.
  *
- * Left out: lengths, publishing, debugging, the quarantine, the reuse of a ring, a sender's copy of
- * `head`, which is only ever lower, and the wrap of a lap. */
+ * Left out: lengths, peeking, publishing, debugging, the quarantine, the reuse of a ring, a
+ * sender's copy of `head`, which is only ever lower, and the wrap of a lap. */
 
 #define require(property, condition) assert(property || (condition))
 #define BIT(n) (1 << (n))

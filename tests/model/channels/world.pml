@@ -19,6 +19,7 @@ inline kill(clients)
 #define NAMES_NO_DEAD(i) (!NAMES_CLIENT(word[i]) || !(dead & BIT(ID(word[i]))))
 #define IS_AT_REST(i) (KIND(word[i]) == FREE || owner[i] == THE_HEAP || EACH_SLOT(||, OWES, i))
 #define MAY_KILL(c) (!CLIENT_IS_DYING && deaths_left && VICTIMS & ~dead & BIT(c))
+#define MAY_CRASH (!CLIENT_IS_DYING && crashes_left && sweeping)
 
 /* `timeout` means that nothing else can move. In the end everyone dies, and one sweep must free
  * whatever is neither persistent nor owed to a receiver. */
@@ -31,7 +32,7 @@ active proctype fate()
 	:: atomic { MAY_KILL(2); deaths_left--; kill(BIT(2)) }
 	:: atomic { MAY_KILL(3); deaths_left--; kill(BIT(3)) }
 	:: atomic { MAY_KILL(4); deaths_left--; kill(BIT(4)) }
-	:: atomic { crashes_left && sweeping && !CLIENT_IS_DYING; crashes_left--; daemon_down = true }
+	:: atomic { MAY_CRASH; crashes_left--; daemon_down = true }
 	:: atomic {
 		timeout;
 		require(dead_are_reclaimed, EVERY_WORD(NAMES_NO_DEAD));
