@@ -90,7 +90,7 @@ static bool header_step(const struct heap *heap, uint64_t number, struct finding
 	totals_check(heap, findings);
 	if (heap->cycle.sweep.damage)
 		found(findings,
-		      "the red zones or the poison of %lu objects are damaged; see slubctl errors",
+		      "objects whose red zones or poison are damaged: %lu; see slubctl errors",
 		      heap->cycle.sweep.damage);
 	return false;
 }
