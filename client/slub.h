@@ -268,12 +268,14 @@ SLUB_API int slub_send(slub_channel *channel, void *object, size_t length, int t
 
 /* The oldest object, which the caller frees or sends on. `length` may be NULL. The caller owns the
  * object, unless it was broadcast: then others read it too, and it has no ref and cannot be given,
- * published or resized (EALREADY). ENOBUFS as for slub_hold(), and the message stays. */
+ * published or resized (EALREADY). ENOBUFS or EOVERFLOW as for slub_hold(), and the message stays.
+ */
 SLUB_API void *slub_receive(slub_channel *channel, size_t *length, int timeout_ms);
 
-/* As slub_receive(), but the object stays queued, and its address is good only until it is received
- * or withdrawn. A channel's only receiver can so finish its work before it receives and frees the
- * object, and a successor finds the message again if it dies meanwhile. */
+/* As slub_receive(), but the object stays queued. Its address is good until it is received or
+ * withdrawn, or the channel is destroyed. A channel's only receiver can so finish its work before
+ * it receives and frees the object, and a successor finds the message again if it dies meanwhile.
+ */
 SLUB_API void *slub_channel_peek(slub_channel *channel, size_t *length, int timeout_ms);
 
 /* One of the channels of a broadcast. */

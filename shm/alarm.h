@@ -1,10 +1,10 @@
 /* Alarms: futexes that cost no system call unless someone sleeps.
  *
- * A sleeper sets the lowest bit, looks again at what it waits for, and sleeps unless the value has
- * changed. Whoever has brought that about then looks at the bit; if it is set, it adds 1 and wakes
- * all. It wakes all because one could be stopped. It may itself die or stop first, and a message
- * that is withdrawn rings nothing, so no
- * sleep is longer than ALARM_LONGEST_SLEEP. A sleeper's death costs one needless wake-up. */
+ * A sleeper sets the lowest bit, looks again at what it waits for, and sleeps unless the value
+ * has changed. Whoever has brought that about then looks at the bit; if it is set, it adds 1 and
+ * wakes all, because one could be stopped. It may itself die or stop first, and a message that
+ * is withdrawn rings nothing, so no sleep is longer than ALARM_LONGEST_SLEEP. A sleeper's death
+ * costs one needless wake-up. */
 #pragma once
 
 #include "base/clock.h"

@@ -19,11 +19,12 @@
  *            DYING      the daemon: it has been freed, and the sweep is to finish that
  *            DAMAGED    the daemon: debugging has set it aside
  *            QUARANTINED t  the daemon: a DMA object whose owner was found dead at time t
- * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation and
- *            is shared: OFFERED, HEAP, or one that is queued. The generation rises whenever a word
- * leaves those kinds, and when its slab is retired. So a word with a given generation has one
- *            address, and a CAS that succeeds proves that the slab's descriptor, read before it,
- *            was the right one. The generation is never reset, for words have no other use.
+ * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation
+ *            and is shared: OFFERED, HEAP, or one that is queued. The generation rises whenever
+ *            a word leaves those kinds, and when its slab is retired. So a word with a given
+ *            generation has one address, and a CAS that succeeds proves that the slab's
+ *            descriptor, read before it, was the right one. The generation is never reset, for
+ *            words have no other use.
  * Order:     a store that lets another CPU act (FREE, or a shared kind) releases the object's
  *            contents, and whoever acts on it acquires.
  * Crash:     the word names the last holder. The sweep frees what names a dead client. */

@@ -2,9 +2,9 @@
  *
  * Creating:   back and clear the ring; commit to the ledger; publish the serial.
  * Destroying: make the record pending, which frees the name; clear the serial. Each sweep then
- * frees what is queued. The record and the ring go after one that began when no live client had the
- * channel open, since a stopped one may be anywhere in a call. Crash:      the next daemon sets or
- * clears the serial as the record says. */
+ *             frees what is queued. The record and the ring go after one that began when no live
+ *             client had the channel open, since a stopped one may be anywhere in a call.
+ * Crash:      the next daemon sets or clears the serial as the record says. */
 #pragma once
 
 #include "daemon/heap/buddy.h"
