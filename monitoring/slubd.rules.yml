@@ -79,3 +79,12 @@ groups:
         annotations:
           summary: "Node {{ $labels.node }} on {{ $labels.instance }} got no hugetlb pages"
           description: "Reserve some before the heap is next created, or set hugepages = off."
+
+      - alert: SlubdChannelStaysFull
+        expr: slubd_channel_depth_objects >= slubd_channel_capacity_objects
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The channel {{ $labels.channel }} on {{ $labels.instance }} stays full"
+          description: "Its receivers are gone, stuck or too slow; slubctl channels shows who has it open."

@@ -59,6 +59,10 @@ static void legend_write(FILE *out, const Slubd__SlabMap *map, const struct list
 			symbols[at] = letter_take('A', &programs);
 		else if (kind == LISTED_CPU)
 			symbols[at] = '+';
+		else if (kind == LISTED_QUEUED)
+			symbols[at] = '>';
+		else if (kind == LISTED_HELD)
+			symbols[at] = '=';
 		else
 			symbols[at] = kind == LISTED_FREE ? '.' : '?';
 		fprintf(out, "%c %8" PRIu64 " %s", symbols[at], holder->objects, holder->kind);

@@ -150,6 +150,27 @@ static void test_holds_show_with_their_client(void)
 	assert_int_equal(slubd_meminfo(scene.slubd, "lent_bytes"), 0);
 }
 
+static void test_maps_tell_queued_from_held(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *channel = channel_new(scene.heap, "jobs", 8);
+
+	for (int sent = 0; sent < 3; sent++)
+		send_part(scene.heap, channel, 4096, 1);
+	broadcast_new(scene.heap, 4096, channel, channel);
+
+	const char *drawn = slubctl_run(scene.slubd, ARGS("map", "kmalloc-4k"))->out;
+
+	assert_contains(drawn, "  queued in a channel\n      B          1 ");
+	assert_contains(drawn, "  broadcast, or freed and held\n");
+
+	char *text = got(slub_report(scene.heap, "slab/kmalloc-4k/map"));
+
+	defer(free, text);
+	assert_contains(text, ">        3 queued\n");
+	assert_contains(text, "=        1 held\n");
+}
+
 static void test_only_live_clients_have_a_channel_open(void)
 {
 	struct scene scene = scene_new();
@@ -314,6 +335,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_figures_are_what_was_sent),
 		TEST(test_holds_show_with_their_client),
+		TEST(test_maps_tell_queued_from_held),
 		TEST(test_only_live_clients_have_a_channel_open),
 		TEST(test_odd_names_stay_text_and_stay_apart),
 		TEST(test_metrics_keep_to_the_fullest_channels),

@@ -104,8 +104,11 @@ class Library:
             (self.slub.slub_connect, [pointer, flags]),
             (self.slub.slub_cache_create, [pointer, pointer, size, size, flags, pointer]),
             (self.slub.slub_cache_alloc, [pointer, flags]),
+            (self.slub.slub_alloc, [pointer, size, flags]),
+            (self.slub.slub_channel_open, [pointer, pointer, size]),
         ]:
             call.restype, call.argtypes = pointer, arguments
+        self.slub.slub_send.argtypes = [pointer, pointer, size, ctypes.c_int]
         self.caches = {}
 
     def connect(self):
@@ -122,6 +125,13 @@ class Library:
             if not self.slub.slub_cache_alloc(self.caches[cache], flags):
                 return got
         return count
+
+    def send(self, name, capacity, length, count):
+        channel = self.slub.slub_channel_open(self.heap, os.fsencode(name), capacity)
+        assert channel
+        for _ in range(count):
+            message = self.slub.slub_alloc(self.heap, length, 0)
+            expect(self.slub.slub_send(channel, message, length, 0), 0)
 
 
 def serve(pipe, socket, command):
@@ -155,6 +165,9 @@ class Client:
 
     def allocate(self, cache, size, count, flags=0):
         expect(self.call("allocate", cache, size, count, flags), count)
+
+    def send(self, channel, capacity, length, count):
+        self.call("send", channel, capacity, length, count)
 
     def allocate_until_refused(self, cache, size):
         return self.call("allocate", cache, size, sys.maxsize)

@@ -131,3 +131,23 @@ tests:
             exp_annotations:
               summary: Node 3 on a got no hugetlb pages
               description: Reserve some before the heap is next created, or set hugepages = off.
+
+  - name: a channel stays full
+    interval: 1m
+    input_series:
+      - { series: 'slubd_channel_capacity_objects{instance="a", channel="stuck"}', values: 8x14 }
+      - { series: 'slubd_channel_depth_objects{instance="a", channel="stuck"}', values: 0 8x13 }
+      - { series: 'slubd_channel_capacity_objects{instance="a", channel="bursts"}', values: 8x14 }
+      - { series: 'slubd_channel_depth_objects{instance="a", channel="bursts"}', values: 8x6 0 8x6 }
+      - { series: 'slubd_channel_capacity_objects{instance="a", channel="roomy"}', values: 64x14 }
+      - { series: 'slubd_channel_depth_objects{instance="a", channel="roomy"}', values: 63x14 }
+    alert_rule_test:
+      - { alertname: SlubdChannelStaysFull, eval_time: 10m }
+      - alertname: SlubdChannelStaysFull
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, channel: stuck }
+            exp_annotations:
+              summary: The channel stuck on a stays full
+              description: >-
+                Its receivers are gone, stuck or too slow; slubctl channels shows who has it open.

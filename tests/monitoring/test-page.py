@@ -50,6 +50,28 @@ def test_figures_are_what_was_allocated(world, page):
     expect(page.errors(), [])
 
 
+def test_channels_show_the_fullest_first(world, page):
+    daemon = Daemon(world)
+    visit(page, daemon)
+    wait_for(lambda: page.text("#extent"))
+    assert not page.find("#channels").is_displayed()
+
+    camera, gone = Client(daemon, "camera"), Client(daemon, "gone")
+    camera.send("<img src=x>\udcff", 100, 1000, 3)
+    gone.send("stuck", 2, 64, 2)
+    gone.kill()
+    wait_for(lambda: page.rows("channels", "Name", "Queued", "Lengths", "Memory", "Open in"), [
+        ("stuck", "2 of 2", "128 B", "128 B", "nobody"),
+        ("<img src=x>\\xff", "3 of 100", "2.93 KiB", "3 KiB", f"camera PID {camera.pid}")])
+    wait_for(lambda: re.search(r": channels and holds 3.13 KiB, .* channel is <img src=x>\\xff$",
+                               page.text("#culprit")))
+    page.find("#channels input").send_keys("camera")
+    expect(page.rows("channels", "Sent"), [("3",)])
+    page.control("#caches a", "kmalloc-1k").click()
+    wait_for(lambda: "queued in a channel 3" in page.text("#map-legend"))
+    expect(page.errors(), [])
+
+
 def test_tables_sort_and_filter(world, page):
     daemon, _, _ = populate(world)
     visit(page, daemon)

@@ -72,12 +72,16 @@ def test_prometheus_scrapes_two_daemons(world):
     first.allocate("orders", 256, 1000)
     second.allocate("orders", 256, 77)
     second.allocate('quote"d', KIB, 5, SLUB_PERSIST)
+    second.send("a\udcff", 4, 64, 3)
+    second.send("a\\xff", 4, 64, 1)
     plain.count_afresh()
     secure.count_afresh()
     query = Prometheus(world, plain, secure).query
 
     wait_for(lambda: query('slubd_cache_active_objects > 0', "job", "cache"), {
-        ("slubd", "orders"): 1000, ("slubd-tls", "orders"): 77, ("slubd-tls", 'quote"d'): 5})
+        ("slubd", "orders"): 1000, ("slubd-tls", "orders"): 77, ("slubd-tls", 'quote"d'): 5,
+        ("slubd-tls", "kmalloc-64"): 4})
+    expect(query("slubd_channel_depth_objects", "channel"), {("a\\xff",): 3, ("a\\x5cxff",): 1})
     expect(query("slubd_client_bytes", "pid", "command"), {
         (str(first.pid), "first"): 256000, (str(second.pid), 'a"b\\c\\x0a'): 77 * 256})
     expect(query("sum(slubd_program_bytes)"), {(): 5 * KIB})

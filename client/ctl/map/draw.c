@@ -170,6 +170,10 @@ static void legend_draw(struct pen *pen, const struct survey *survey)
 			printf("%s, pid %d\n", TEXT(holder->command), holder->pid);
 		else if (holder->kind == HOLDER_PERSISTENT)
 			printf("%s, persistent\n", TEXT(holder->command));
+		else if (holder->kind == HOLDER_QUEUED)
+			puts("queued in a channel");
+		else if (holder->kind == HOLDER_HELD)
+			puts("broadcast, or freed and held");
 		else
 			puts("an unknown owner");
 	}

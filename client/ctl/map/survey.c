@@ -9,7 +9,8 @@ enum {
 	PAGE_SLABS = 1024,
 };
 
-const char *const holder_kinds[] = { "free", "cpu", "client", "persistent", "unknown" };
+const char *const holder_kinds[] = { "free",   "cpu",  "client", "persistent",
+				     "queued", "held", "unknown" };
 
 static int holder_compare_identity(const void *left, const void *right)
 {
