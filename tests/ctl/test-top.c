@@ -123,9 +123,23 @@ static void test_long_lines_keep_their_characters_whole(void)
 	}
 }
 
+static void test_summary_has_what_channels_and_holds_keep(void)
+{
+	sample_add(0, 0, 0);
+	first_row(SORT_BYTES, 200);
+	assert_contains(page_summary(&page, SUMMARY_USE).bytes, "persistent; 1 client;");
+
+	Slubd__Statistics *statistics = history_latest(&history)->reply->statistics;
+
+	statistics->queued_bytes = MIB;
+	statistics->lent_bytes = 2 * MIB;
+	assert_contains(page_summary(&page, SUMMARY_USE).bytes, "persistent, 3.0M queued or held;");
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
+		TEST(test_summary_has_what_channels_and_holds_keep),
 		TEST(test_growth_is_over_the_window_and_change_since_the_start),
 		TEST(test_growth_goes_by_the_time_of_the_count),
 		TEST(test_every_width_keeps_the_name_and_the_sorted_figure),

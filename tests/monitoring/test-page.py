@@ -36,7 +36,7 @@ def names(page, section="caches", title="Name"):
 def test_figures_are_what_was_allocated(world, page):
     daemon, big, small = populate(world)
     visit(page, daemon)
-    wait_for(lambda: page.rows("owners", "Command", "PID", "Holds", "Objects", "Caches"), [
+    wait_for(lambda: page.rows("owners", "Command", "PID", "Memory", "Objects", "Caches"), [
         ("big", str(big.pid), "4.07 MiB", "1,324", "pages 4 MiB, shared 75 KiB"),
         ("small", str(small.pid), "25 KiB", "100", "shared 25 KiB"),
         ("gone", "persistent", "1 KiB", "16", "a-index 1 KiB")])

@@ -145,11 +145,14 @@ static void summary_use(struct line *line, const struct page *page)
 
 	for (size_t at = 0; at < heap->n_caches; at++)
 		failures += heap->caches[at]->failures;
-	line_add(line,
-		 "Owned  %s, %s of it persistent; %zu client%s; %" PRIu64 " allocation%s refused",
-		 figure_size(heap->active_bytes).text, figure_size(heap->persistent_bytes).text,
-		 heap->n_clients, heap->n_clients == 1 ? "" : "s", failures,
-		 failures == 1 ? "" : "s");
+	line_add(line, "Owned  %s, %s of it persistent", figure_size(heap->active_bytes).text,
+		 figure_size(heap->persistent_bytes).text);
+	/* No row has these. */
+	if (heap->queued_bytes || heap->lent_bytes)
+		line_add(line, ", %s queued or held",
+			 figure_size(heap->queued_bytes + heap->lent_bytes).text);
+	line_add(line, "; %zu client%s; %" PRIu64 " allocation%s refused", heap->n_clients,
+		 heap->n_clients == 1 ? "" : "s", failures, failures == 1 ? "" : "s");
 }
 
 static void summary_view(struct line *line, const struct page *page)

@@ -48,7 +48,7 @@ const ownerColumns = [
 			: styled("quiet", owner.persistent ? "persistent" : "–"),
 	},
 	{
-		title: "Holds", value: owner => owner.bytes,
+		title: "Memory", value: owner => owner.bytes,
 		cell: owner => [bytes(owner.bytes), gauge(owner.colour, owner.share)],
 	},
 	growthColumn,
@@ -145,7 +145,7 @@ function narrowTo(owner, caches) {
 
 export class Tables {
 	#owners = new Table(byId("owners"), {
-		columns: ownerColumns, sortBy: "Holds", pageSize: 10, empty: "No client is connected.",
+		columns: ownerColumns, sortBy: "Memory", pageSize: 10, empty: "No client is connected.",
 		searchText: owner => `${owner.name} ${owner.pid ?? ""} ${owner.account}`,
 	});
 	#channels = new Table(byId("channels"), {
