@@ -514,8 +514,13 @@ static void locking_run(void *unused)
 
 	uint64_t slabs = cache_slabs(slubd, "blocks");
 
+	slubd_restart(slubd);
+	assert_null(strstr(slubd_log(slubd), "could not be locked"));
 	locking_limit(128 * KIB);
 	slubd_restart(slubd);
+	assert_contains(slubd_log(slubd),
+			text_format("warning: %" PRIu64 " slabs of DMA caches could not be locked",
+				    slabs / 2));
 	assert_int_equal(
 		json_number(slubctl_json(slubd, ARGS("cache", "show", "blocks")), "unlocked_slabs"),
 		slabs / 2);
