@@ -5,5 +5,6 @@ foreach name : [
   example_bugs += executable(name, name + '.c',
     c_args: ['-g', '-fno-sanitize=all', '-fno-builtin'], dependencies: libslub)
 endforeach
-example_bugs += executable('double-free-static', 'double-free.c',
+double_free_static = executable('double-free-static', 'double-free.c',
   c_args: ['-g', '-fno-sanitize=all'], dependencies: libslub_static, build_by_default: false)
+example_bugs += double_free_static

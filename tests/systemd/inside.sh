@@ -108,6 +108,24 @@ test_the_sandbox_leaves_what_the_daemon_needs() {
 	done
 }
 
+test_a_fault_is_reported_with_functions_and_lines() {
+	configure 'size = 64M' 'debug = FU'
+	cp -r /rig/installed /run
+	mount -t overlay -o lowerdir=/run/installed:/usr/bin installed /usr/bin
+	/usr/bin/double-free
+	local frame='^ +request_parse at .*/double-free\.c:[0-9]+'
+	wait_until logged err "${frame/^/^error:}"
+	expect_status 0 slubctl errors
+	expect_output "$frame"
+	umount -l /usr/bin
+
+	# The service has a /tmp of its own.
+	cp /rig/installed/double-free .
+	./double-free
+	expect_status 0 slubctl errors --limit 1
+	expect_output "^ +in $PWD/double-free\+0x[0-9a-f]+ \(build id "
+}
+
 test_restart_kill_and_upgrade_keep_every_object() {
 	holder_start holder
 	local stored

@@ -1,4 +1,5 @@
 holder = executable('holder', 'holder.c', dependencies: [base, libslub_static])
 test('systemd', find_program('test-systemd.sh'), args: systemd_units,
-  env: test_env + {'HOLDER': holder.full_path()}, depends: [test_depends, holder],
+  env: test_env + {'HOLDER': holder.full_path(), 'BUG': double_free_static.full_path()},
+  depends: [test_depends, holder, double_free_static],
   suite: ['systemd', 'all'], protocol: 'tap', timeout: 300, kwargs: alone)
