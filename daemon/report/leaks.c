@@ -54,6 +54,13 @@ static int leaks_begin(struct report *report, const struct heap *heap, struct fa
 	return report->leaks ? 0 : fail_report_memory(failure);
 }
 
+static bool leaks_scans(const struct report *report)
+{
+	const char *unreachable = report_argument(report, "unreachable");
+
+	return !report->remote && unreachable && strtoull(unreachable, NULL, 10);
+}
+
 static int leaks_gather(struct report *report, struct heap *heap, int64_t deadline,
 			struct failure *failure)
 {
@@ -90,6 +97,7 @@ const struct report_kind report_leaks = {
 	.path = "leaks",
 	.keys = { "cache", "program", "client", "owner", "older_ms", "unreachable", "limit" },
 	.formats = REPORT_TEXT_AND_JSON,
+	.scans = leaks_scans,
 	.gather = leaks_gather,
 	.write = leaks_write,
 };

@@ -3,7 +3,9 @@
  * slices, and written by a thread that touches nothing else. So the loop never waits for a long
  * report, and memory is that of one report however many are asked for.
  * The local and the remote line each pay from a budget of CPU time, as sweeps do (heap/cycle.h), so
- * that polling is cheap and the network cannot keep a local operator waiting. */
+ * that polling is cheap and the network cannot keep a local operator waiting.
+ * A scan reads the heap's contents, which may take minutes. Scans have a desk of their own, so that
+ * they hold up only each other. Like a check, they are an operator's order, and pay nothing. */
 #include "daemon/report/query.h"
 
 #include "base/clock.h"
@@ -31,9 +33,10 @@ struct query_line {
 };
 
 struct query {
-	struct reporter *reporter;
+	struct desk *desk;
 	struct query_line *line;
 	bool in_line;
+	bool is_scan;
 	TAILQ_ENTRY(query) link;
 	struct heap_job count;
 	void (*done)(void *context, struct query_result *result); /* NULL once cancelled */
@@ -43,7 +46,8 @@ struct query {
 	int64_t cost;
 };
 
-struct reporter {
+/* Serves one query at a time. */
+struct desk {
 	struct heap *heap;
 	struct query_line local;
 	struct query_line remote;
@@ -52,6 +56,11 @@ struct reporter {
 	bool writing; /* the thread has the current query's report, result and cost */
 	pthread_t thread;
 	struct wakeup written;
+};
+
+struct reporter {
+	struct desk reports;
+	struct desk scans;
 	struct refusals refusals;
 	struct journal *journal;
 	struct tracer *tracer;
@@ -81,14 +90,15 @@ static void query_free(struct query *query)
 	free(query);
 }
 
-static void current_finish(struct reporter *reporter)
+static void current_finish(struct desk *desk)
 {
-	struct query *query = reporter->current;
+	struct query *query = desk->current;
 	struct failure raw = query->result.failure;
 
-	reporter->current = NULL;
-	query->line->budget -= query->cost;
-	timer_set(reporter->timer, 0);
+	desk->current = NULL;
+	if (!query->is_scan)
+		query->line->budget -= query->cost;
+	timer_set(desk->timer, 0);
 	escape(query->result.failure.text, sizeof(raw.text), raw.text, strlen(raw.text), "");
 	if (query->done)
 		query->done(query->context, &query->result);
@@ -97,41 +107,41 @@ static void current_finish(struct reporter *reporter)
 
 static void *current_write(void *context)
 {
-	struct reporter *reporter = context;
-	struct query *query = reporter->current;
+	struct desk *desk = context;
+	struct query *query = desk->current;
 
 	report_render(&query->report, &query->result);
 	report_deinit(&query->report);
 	query->cost += clock_read(CLOCK_THREAD_CPUTIME_ID);
-	wakeup_post(&reporter->written);
+	wakeup_post(&desk->written);
 	return NULL;
 }
 
 static void on_written(void *context)
 {
-	struct reporter *reporter = context;
+	struct desk *desk = context;
 
-	pthread_join(reporter->thread, NULL);
-	reporter->writing = false;
-	current_finish(reporter);
+	pthread_join(desk->thread, NULL);
+	desk->writing = false;
+	current_finish(desk);
 }
 
-static void current_gather(struct reporter *reporter)
+static void current_gather(struct desk *desk)
 {
-	struct query *query = reporter->current;
+	struct query *query = desk->current;
 	struct query_result *result = &query->result;
 	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
-	int error = query->done ? query->report.kind->gather(&query->report, reporter->heap,
+	int error = query->done ? query->report.kind->gather(&query->report, desk->heap,
 							     clock_now() + SLICE, &result->failure)
 				: -ECANCELED;
 
 	query->cost += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
 	if (error == -EINPROGRESS) {
-		timer_set(reporter->timer, 0);
+		timer_set(desk->timer, 0);
 		return;
 	}
-	if (!error && thread_start(&reporter->thread, NULL, -1, current_write, reporter) == 0) {
-		reporter->writing = true;
+	if (!error && thread_start(&desk->thread, NULL, -1, current_write, desk) == 0) {
+		desk->writing = true;
 		return;
 	}
 	/* With no thread to be had, an operator needs the report more than ever. */
@@ -142,39 +152,38 @@ static void current_gather(struct reporter *reporter)
 	} else {
 		result->error = error;
 	}
-	current_finish(reporter);
+	current_finish(desk);
 }
 
-static void current_choose(struct reporter *reporter)
+static void current_choose(struct desk *desk)
 {
-	int64_t local = line_wait(&reporter->local);
-	int64_t remote = line_wait(&reporter->remote);
+	int64_t local = line_wait(&desk->local);
+	int64_t remote = line_wait(&desk->remote);
 
 	if (!local || !remote) {
-		reporter->current =
-			TAILQ_FIRST(local ? &reporter->remote.waiting : &reporter->local.waiting);
-		query_leave_line(reporter->current);
+		desk->current = TAILQ_FIRST(local ? &desk->remote.waiting : &desk->local.waiting);
+		query_leave_line(desk->current);
 	} else if (MIN(local, remote) != INT64_MAX) {
-		timer_set(reporter->timer, MIN(local, remote));
+		timer_set(desk->timer, MIN(local, remote));
 	}
 }
 
 static void on_timer(int fd, short what, void *context)
 {
-	struct reporter *reporter = context;
+	struct desk *desk = context;
 
 	(void)fd, (void)what;
-	if (!reporter->current)
-		current_choose(reporter);
-	if (reporter->current && !reporter->writing)
-		current_gather(reporter);
+	if (!desk->current)
+		current_choose(desk);
+	if (desk->current && !desk->writing)
+		current_gather(desk);
 }
 
 static void query_join_line(struct query *query)
 {
 	TAILQ_INSERT_TAIL(&query->line->waiting, query, link);
 	query->in_line = true;
-	timer_set(query->reporter->timer, 0);
+	timer_set(query->desk->timer, 0);
 }
 
 static void on_counted(struct heap_job *job)
@@ -190,8 +199,6 @@ int query_start(struct query **queryp, struct reporter *reporter,
 	if (!query)
 		return fail_report_memory(failure);
 	*query = (struct query){
-		.reporter = reporter,
-		.line = request->remote ? &reporter->remote : &reporter->local,
 		.count = { .kind = HEAP_JOB_COUNT, .done = on_counted, .context = query },
 		.done = request->done,
 		.context = request->context,
@@ -203,11 +210,14 @@ int query_start(struct query **queryp, struct reporter *reporter,
 		query_free(query);
 		return error;
 	}
+	query->is_scan = query->report.kind->scans && query->report.kind->scans(&query->report);
+	query->desk = query->is_scan ? &reporter->scans : &reporter->reports;
+	query->line = request->remote ? &query->desk->remote : &query->desk->local;
 	query->report.refusals = &reporter->refusals;
 	query->report.journal = reporter->journal;
 	query->report.tracer = reporter->tracer;
 	if (query->report.kind->counts)
-		heap_submit(reporter->heap, &query->count);
+		heap_submit(query->desk->heap, &query->count);
 	else
 		query_join_line(query);
 	*queryp = query;
@@ -219,7 +229,7 @@ void query_cancel(struct query *query)
 	if (!query)
 		return;
 	query->done = NULL;
-	if (query == query->reporter->current)
+	if (query == query->desk->current)
 		return;
 	heap_cancel(&query->count);
 	query_leave_line(query);
@@ -233,21 +243,37 @@ static void line_init(struct query_line *line)
 	line->budget_at = clock_now();
 }
 
+static int desk_init(struct desk *desk, struct event_base *events, struct heap *heap)
+{
+	desk->heap = heap;
+	line_init(&desk->local);
+	line_init(&desk->remote);
+	desk->timer = evtimer_new(events, on_timer, desk);
+	return desk->timer ? wakeup_init(&desk->written, events, on_written, desk) : -ENOMEM;
+}
+
+/* Accepts one that is all zeros. */
+static void desk_deinit(struct desk *desk)
+{
+	if (desk->writing)
+		pthread_join(desk->thread, NULL);
+	if (desk->current)
+		query_free(desk->current);
+	wakeup_deinit(&desk->written);
+	timer_free(desk->timer);
+}
+
 int reporter_new(struct reporter **reporterp, struct event_base *events, struct heap *heap,
 		 struct failure *failure)
 {
 	struct reporter *reporter = calloc(1, sizeof(*reporter));
 	int error = -ENOMEM;
 
-	if (reporter) {
-		reporter->heap = heap;
-		line_init(&reporter->local);
-		line_init(&reporter->remote);
-		reporter->timer = evtimer_new(events, on_timer, reporter);
+	if (reporter)
 		reporter->tracer = tracer_new(events, heap);
-	}
-	if (reporter && reporter->timer && reporter->tracer)
-		error = wakeup_init(&reporter->written, events, on_written, reporter);
+	if (reporter && reporter->tracer)
+		error = desk_init(&reporter->reports, events, heap)
+				?: desk_init(&reporter->scans, events, heap);
 	if (!error)
 		error = journal_new(&reporter->journal, events, heap);
 	if (error) {
@@ -262,13 +288,9 @@ void reporter_free(struct reporter *reporter)
 {
 	if (!reporter)
 		return;
-	if (reporter->writing)
-		pthread_join(reporter->thread, NULL);
-	if (reporter->current)
-		query_free(reporter->current);
+	desk_deinit(&reporter->reports);
+	desk_deinit(&reporter->scans);
 	journal_free(reporter->journal);
 	tracer_free(reporter->tracer);
-	wakeup_deinit(&reporter->written);
-	timer_free(reporter->timer);
 	free(reporter);
 }

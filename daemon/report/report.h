@@ -27,6 +27,8 @@ struct report_kind {
 	unsigned formats;
 	const char *media_type; /* of its text, or NULL for plain */
 	bool counts;		/* it wants a census that is as fresh as can be afforded */
+	/* Whether it will read the heap's contents, for however long that takes. May be NULL. */
+	bool (*scans)(const struct report *report);
 	/* Works until about `deadline`. Returns -EINPROGRESS to be called again. */
 	int (*gather)(struct report *report, struct heap *heap, int64_t deadline,
 		      struct failure *failure);

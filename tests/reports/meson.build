@@ -16,6 +16,7 @@ foreach name, suites : reports_tests
   test(name,
     executable('test-' + name, 'test-@0@.c'.format(name),
       link_with: [reports_ask, control_wire],
+      link_args: name == 'query' ? '-Wl,--wrap=leaks_step' : [],
       dependencies: [daemon_core, libslub, test_support]),
     env: test_env,
     depends: test_depends,

@@ -1,4 +1,5 @@
 /* The order of queries, and cancelling one at each moment of its life. */
+#include "daemon/heap/listing/leaks.h"
 #include "tests/reports/ask.h"
 
 #include <event2/event.h>
@@ -10,6 +11,20 @@ struct asking {
 
 static unsigned finished;
 
+/* While this lies ahead, a scan goes on, as in a very large heap. */
+static int64_t scan_ends;
+static unsigned scan_steps;
+
+/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names */
+__typeof__(leaks_step) __real_leaks_step, __wrap_leaks_step;
+
+bool __wrap_leaks_step(struct leaks *leaks, int64_t deadline)
+{
+	scan_steps++;
+	return clock_now() >= scan_ends && __real_leaks_step(leaks, deadline);
+}
+/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+
 static void on_done(void *context, struct query_result *result)
 {
 	struct asking *asking = context;
@@ -20,15 +35,33 @@ static void on_done(void *context, struct query_result *result)
 	*asking = (struct asking){ .place = ++finished };
 }
 
-static void asking_start(struct asking *asking, struct local *local, const char *path, bool remote)
+static void asking_submit(struct asking *asking, struct local *local, const char *path,
+			  struct query_request request)
 {
-	struct query_request request = {
-		.path = { path, strlen(path) }, .remote = remote, .done = on_done, .context = asking
-	};
 	struct failure failure;
 
+	request.path = (struct heap_name){ path, strlen(path) };
+	request.done = on_done;
+	request.context = asking;
 	*asking = (struct asking){ 0 };
 	assert_int_equal(query_start(&asking->query, local->reporter, &request, &failure), 0);
+}
+
+static void asking_start(struct asking *asking, struct local *local, const char *path, bool remote)
+{
+	asking_submit(asking, local, path, (struct query_request){ .remote = remote });
+}
+
+static void asking_scan(struct asking *asking, struct local *local)
+{
+	struct query_argument argument = { { "unreachable", 11 }, { "1", 1 } };
+
+	scan_steps = 0;
+	scan_ends = clock_now() + runner_patience;
+	asking_submit(asking, local, "leaks",
+		      (struct query_request){ .arguments = &argument, .argument_count = 1 });
+	while (!scan_steps)
+		event_base_loop(local->events, EVLOOP_ONCE);
 }
 
 static void asking_await(struct asking *asking, struct local *local)
@@ -50,6 +83,25 @@ static void test_a_local_query_passes_the_remote_ones(void)
 	assert_int_equal(near.place, 1);
 	for (size_t at = 0; at < ARRAY_SIZE(remote); at++)
 		assert_int_equal(remote[at].place, at + 2);
+}
+
+static void test_a_scan_holds_up_no_other_report(void)
+{
+	struct local *local = local_start();
+	struct asking scan, near, remote;
+
+	asking_scan(&scan, local);
+	asking_start(&near, local, "meminfo", false);
+	asking_start(&remote, local, "metrics", true);
+	asking_await(&near, local);
+	asking_await(&remote, local);
+	assert_int_equal(scan.place, 0);
+	scan_ends = 0;
+	asking_await(&scan, local);
+
+	/* The reporter ends in the middle of one. */
+	asking_scan(&scan, local);
+	query_cancel(scan.query);
 }
 
 static void test_a_cancelled_query_is_never_answered(void)
@@ -81,6 +133,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_local_query_passes_the_remote_ones),
+		TEST(test_a_scan_holds_up_no_other_report),
 		TEST(test_a_cancelled_query_is_never_answered),
 	};
 
