@@ -149,7 +149,7 @@ void site_command(const struct heap *heap, uint32_t site, char command[static SH
 }
 
 static bool stack_fill(struct stack *stack, const struct heap *heap, const struct shm_site *site,
-		       struct lookups lookups)
+		       struct lookups lookups, size_t most)
 {
 	struct call calls[MAX_EXPANDED];
 	size_t count = site_expand(site, lookups, calls);
@@ -158,14 +158,15 @@ static bool stack_fill(struct stack *stack, const struct heap *heap, const struc
 	program_command(heap, site->program, stack->command);
 	if (first >= count)
 		return true;
-	stack->count = MIN(count - first, STACK_MAX_FRAMES);
+	stack->count = MIN(count - first, most);
 	stack->frames = calloc(stack->count, sizeof(*stack->frames));
 	for (size_t at = 0; stack->frames && at < stack->count; at++)
 		frame_fill(&stack->frames[at], &heap->view, &calls[first + at]);
 	return stack->frames;
 }
 
-struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, size_t count)
+struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, size_t count,
+			     size_t most)
 {
 	struct shm_site *copies = calloc(count + 1, sizeof(*copies));
 
@@ -180,7 +181,7 @@ struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, siz
 	if (stacks)
 		lookups_run(&heap->view, lookups.all, lookups.count);
 	for (size_t at = 0; stacks && at < count; at++) {
-		if (stack_fill(&stacks[at], heap, &copies[at], lookups))
+		if (stack_fill(&stacks[at], heap, &copies[at], lookups, most))
 			continue;
 		stacks_free(stacks, count);
 		stacks = NULL;

@@ -31,10 +31,11 @@ struct stack {
 	struct stack_frame *frames;	/* the innermost first */
 };
 
-/* Returns a stack for each of `sites`, which may be any numbers, or NULL without memory. It reads
- * files for up to 3 s, so it is for any thread but the event loop's, and one call for many sites is
- * much cheaper than many calls. The heap must outlive the call. */
-struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, size_t count);
+/* Returns a stack of up to `most` frames for each of `sites`, which may be any numbers, or NULL
+ * without memory. It reads files for up to 3 s, so it is for any thread but the event loop's, and
+ * one call for many sites is much cheaper than many calls. The heap must outlive the call. */
+struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, size_t count,
+			     size_t most);
 /* Accepts NULL. */
 void stacks_free(struct stack *stacks, size_t count);
 

@@ -65,8 +65,8 @@ static int site_compare(const void *left, const void *right)
 	return (one > other) - (one < other);
 }
 
-/* `stacks` is NULL without memory. */
-static struct sites sites_resolve(const struct trace_batch *batch)
+/* Whole stacks, or only the callers. `stacks` is NULL without memory. */
+static struct sites sites_resolve(const struct trace_batch *batch, bool whole)
 {
 	struct sites sites = { .numbers = calloc(batch->count + 1, sizeof(*sites.numbers)) };
 
@@ -78,21 +78,18 @@ static struct sites sites_resolve(const struct trace_batch *batch)
 	for (size_t at = 0; at < batch->count; at++)
 		if (!at || sites.numbers[at] != sites.numbers[sites.count - 1])
 			sites.numbers[sites.count++] = sites.numbers[at];
-	sites.stacks = stacks_resolve(batch->heap, sites.numbers, sites.count);
+	sites.stacks = stacks_resolve(batch->heap, sites.numbers, sites.count,
+				      whole ? STACK_MAX_FRAMES : 1);
 	return sites;
 }
 
-/* All of it, or only the caller. */
-static struct stack event_stack(const struct trace_event *event, struct sites sites, bool whole)
+static struct stack event_stack(const struct trace_event *event, struct sites sites)
 {
 	uint32_t site = track_site(event->actor.track);
 	const uint32_t *found =
 		bsearch(&site, sites.numbers, sites.count, sizeof(site), site_compare);
-	struct stack stack = sites.stacks[found - sites.numbers];
 
-	if (!whole)
-		stack.count = MIN(stack.count, 1);
-	return stack;
+	return sites.stacks[found - sites.numbers];
 }
 
 static void batch_write_text(FILE *out, const struct trace_batch *batch, struct sites sites,
@@ -100,7 +97,7 @@ static void batch_write_text(FILE *out, const struct trace_batch *batch, struct 
 {
 	for (const struct trace_event *event = batch->events; event < batch->events + batch->count;
 	     event++) {
-		struct stack stack = event_stack(event, sites, whole);
+		struct stack stack = event_stack(event, sites);
 
 		actor_write_time(out, &event->actor);
 		fprintf(out, " %-7s %12" PRIu64 " %7" PRIu64 " ", event_names[event->kind],
@@ -114,15 +111,14 @@ static void batch_write_text(FILE *out, const struct trace_batch *batch, struct 
 		batch->missed, batch->interrupted);
 }
 
-static struct json_object *batch_json(const struct trace_batch *batch, struct sites sites,
-				      bool whole)
+static struct json_object *batch_json(const struct trace_batch *batch, struct sites sites)
 {
 	struct json_object *tree = json_object_new_object();
 	struct json_object *events = json_object_new_array();
 
 	for (const struct trace_event *event = batch->events; event < batch->events + batch->count;
 	     event++) {
-		struct stack stack = event_stack(event, sites, whole);
+		struct stack stack = event_stack(event, sites);
 		struct json_object *row = actor_json(&event->actor, &stack);
 
 		tree_set_text(&row, "event", event_names[event->kind]);
@@ -140,13 +136,13 @@ static struct json_object *batch_json(const struct trace_batch *batch, struct si
 static void trace_write(struct report *report, FILE *out)
 {
 	const struct trace_batch *batch = report->flat;
-	struct sites sites = sites_resolve(batch);
 	bool whole = wants_stacks(report);
+	struct sites sites = sites_resolve(batch, whole);
 
 	if (!sites.stacks)
 		report->model.starved = true;
 	else if (report->format == REPORT_JSON)
-		report->model.starved |= !tree_write(out, batch_json(batch, sites, whole));
+		report->model.starved |= !tree_write(out, batch_json(batch, sites));
 	else
 		batch_write_text(out, batch, sites, whole);
 	stacks_free(sites.stacks, sites.count);

@@ -20,13 +20,12 @@ struct tracer {
 	struct lease leases[SHM_MAX_CACHES];
 };
 
-static void on_timer(int fd, short what, void *context)
+/* Ends the leases that last no longer than `now`. Returns when the next does, or INT64_MAX. */
+static int64_t leases_expire(struct tracer *tracer, int64_t now)
 {
-	struct tracer *tracer = context;
-	int64_t now = clock_now(), soonest = INT64_MAX;
+	int64_t soonest = INT64_MAX;
 	struct failure ignored; /* the cache may have gone */
 
-	(void)fd, (void)what;
 	for (uint32_t index = 0; index < SHM_MAX_CACHES; index++) {
 		struct lease *lease = &tracer->leases[index];
 		struct heap_cache_id id = { .index = index, .serial = lease->serial };
@@ -40,6 +39,15 @@ static void on_timer(int fd, short what, void *context)
 		heap_cache_trace(tracer->heap, id, false, &ignored);
 		lease->serial = 0;
 	}
+	return soonest;
+}
+
+static void on_timer(int fd, short what, void *context)
+{
+	struct tracer *tracer = context;
+	int64_t now = clock_now(), soonest = leases_expire(tracer, now);
+
+	(void)fd, (void)what;
 	if (soonest != INT64_MAX)
 		timer_set(tracer->timer, soonest - now);
 }
@@ -58,10 +66,13 @@ struct tracer *tracer_new(struct event_base *events, struct heap *heap)
 	return NULL;
 }
 
+/* Clients outlive the daemon, and would go on paying for a trace that nobody reads. */
 void tracer_free(struct tracer *tracer)
 {
-	if (tracer)
-		timer_free(tracer->timer);
+	if (!tracer)
+		return;
+	leases_expire(tracer, INT64_MAX);
+	timer_free(tracer->timer);
 	free(tracer);
 }
 

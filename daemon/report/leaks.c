@@ -81,7 +81,8 @@ static void leaks_write(struct report *report, FILE *out)
 	for (size_t at = 0; at < shown.stack_count; at++)
 		sites[at] = leaks->groups[at].site;
 
-	struct stack *stacks = stacks_resolve(leaks->heap, sites, shown.stack_count);
+	struct stack *stacks =
+		stacks_resolve(leaks->heap, sites, shown.stack_count, STACK_MAX_FRAMES);
 
 	shown.stacks = stacks;
 	if (!stacks)
@@ -151,7 +152,8 @@ static struct json_object *sites_json(const struct sites *sites, const struct st
 static void sites_write(struct report *report, FILE *out)
 {
 	const struct sites *sites = report->flat;
-	struct stack *stacks = stacks_resolve(sites->heap, sites->all, sites->count);
+	struct stack *stacks =
+		stacks_resolve(sites->heap, sites->all, sites->count, STACK_MAX_FRAMES);
 
 	report->model.starved |= !stacks;
 	if (stacks && report->format == REPORT_JSON)

@@ -212,7 +212,7 @@ static void whatis_write(struct report *report, FILE *out)
 	const struct explanation *explanation = report->flat;
 	const uint32_t sites[USERS] = { track_site(explanation->whatis.allocated),
 					track_site(explanation->whatis.freed) };
-	struct stack *stacks = stacks_resolve(explanation->heap, sites, USERS);
+	struct stack *stacks = stacks_resolve(explanation->heap, sites, USERS, STACK_MAX_FRAMES);
 
 	if (!stacks)
 		report->model.starved = true;

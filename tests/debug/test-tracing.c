@@ -76,6 +76,22 @@ static void test_a_busy_cache_is_traced_live_and_only_meanwhile(void)
 	wait_until(list_room(slubd));
 }
 
+static void test_a_trace_ends_with_the_daemon(void)
+{
+	struct slubd *slubd = slubd_start_backed(ARGS("--size", "16M"));
+	slub_heap *heap = client_new(slubd);
+
+	got(slub_alloc(heap, 64, 0));
+	free(got(slub_report(heap, "trace/kmalloc-64")));
+	slubd_stop(slubd);
+	got(slub_alloc(heap, 64, 0));
+	slubd_launch(slubd, ARGS("--size", "16M", "--debug", "T"));
+
+	AUTO_FREE char *history = got(slub_report(heap, "trace/kmalloc-64"));
+
+	assert_string_equal(history, "more: cursor=1 missed=0 interrupted=0\n");
+}
+
 static void test_a_cache_with_the_flag_has_a_history(void)
 {
 	struct slubd *slubd = DEBUGGED("--debug", "TA", "--fail-interval", "2");
@@ -116,6 +132,40 @@ static void test_a_slow_reader_is_told_what_it_missed(void)
 	assert_contains(text, "\nmore: cursor=20 missed=16 interrupted=0\n");
 }
 
+/* Each path through it is another call stack. */
+/* NOLINTNEXTLINE(misc-no-recursion) */
+__attribute__((noinline)) static void tree_allocate(slub_heap *heap, unsigned depth)
+{
+	if (depth) {
+		tree_allocate(heap, depth - 1);
+		tree_allocate(heap, depth - 1);
+	} else {
+		got(slub_alloc(heap, 64, 0));
+	}
+	__asm__ volatile(""); /* no tail calls */
+}
+
+static uint64_t peak_bytes(pid_t pid)
+{
+	AUTO_FREE char *status = file_read(text_format("/proc/%d/status", pid));
+
+	return strtoull(got(strstr(status, "VmHWM:")) + strlen("VmHWM:"), NULL, 10) * KIB;
+}
+
+static void test_a_trace_of_callers_keeps_no_whole_stacks(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "T");
+	slub_heap *heap = client_new(slubd);
+
+	tree_allocate(heap, 12);
+
+	uint64_t before = peak_bytes(slubd->pid);
+	AUTO_FREE char *text = got(slub_report(heap, "trace/kmalloc-64"));
+
+	assert_int_equal(occurrences(text, ") tree_allocate at "), 1 << 12);
+	assert_in_range(peak_bytes(slubd->pid), 0, before + 32 * MIB);
+}
+
 static const struct output *remote_run(struct slubd *slubd, const char *const *arguments)
 {
 	const char *label = "serving the protocol at ";
@@ -145,8 +195,10 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_busy_cache_is_traced_live_and_only_meanwhile),
+		TEST(test_a_trace_ends_with_the_daemon),
 		TEST(test_a_cache_with_the_flag_has_a_history),
 		TEST(test_a_slow_reader_is_told_what_it_missed),
+		TEST(test_a_trace_of_callers_keeps_no_whole_stacks),
 		TEST(test_the_network_gets_no_contents_and_starts_no_trace),
 	};
 
