@@ -179,6 +179,8 @@ static uint64_t entries_count(void)
 /* Every entry can be found, so none is leaked and no key has two. */
 static void cache_finish(void)
 {
+	assert_check_passes(slubd); /* until this sweep, a dead worker's own entry can be found */
+
 	size_t found = keys_count(0, KEYS);
 
 	wait_until(entries_count() == found);
@@ -286,7 +288,7 @@ static void test_a_store_that_is_cut_short_anywhere_leaks_nothing(void)
 {
 	enum {
 		MOST_KILLS = 100,
-		ALL_STEPS = 40000
+		ALL_STEPS = 30000
 	}; /* a step takes two context switches */
 	uint64_t random = random_seed(1);
 
@@ -295,7 +297,7 @@ static void test_a_store_that_is_cut_short_anywhere_leaks_nothing(void)
 
 	uint64_t steps = set_cut_short(1, UINT64_MAX);
 
-	assert_in_range(steps, 100, ALL_STEPS);
+	assert_true(steps > 100 && steps < ALL_STEPS);
 
 	size_t kills = MIN(2 * ALL_STEPS / steps, MOST_KILLS);
 
