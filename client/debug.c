@@ -9,10 +9,12 @@
 
 enum {
 	MILLION = 1000000,
+	/* Further handles get their failures, but cannot become suspects. */
+	MAX_FAILED_HEAPS = 64,
 };
 
-/* The handle of the process's last injected failure, for exit(). */
-static struct slub_heap *failed_heap;
+/* The handles that have had an injected failure, for exit(). One may be listed twice. */
+static struct slub_heap *failed_heaps[MAX_FAILED_HEAPS];
 
 struct guarded debug_describe(const struct slub_heap *heap, const struct shm_object *object)
 {
@@ -33,14 +35,31 @@ static void trace_note(const struct guarded *guarded, enum shm_event_kind kind,
 						     .track = track });
 }
 
-void debug_forget_failure(struct slub_heap *heap)
+static bool failed_heaps_add(struct slub_heap *heap)
 {
-	struct slub_heap *expected = heap;
+	for (size_t at = 0; at < ARRAY_SIZE(failed_heaps); at++) {
+		struct slub_heap *seen = NULL;
 
-	if (!load_relaxed(&failed_heap) || !compare_swap(&failed_heap, &expected, NULL))
-		return;
+		if (compare_swap(&failed_heaps[at], &seen, heap) || seen == heap)
+			return true;
+	}
+	return false;
+}
+
+static void failure_clear(struct slub_heap *heap)
+{
 	if (identity_holder(heap))
 		store_release(&view_client(&heap->view, heap->process.owner)->failure.serial, 0);
+}
+
+void debug_forget_failure(struct slub_heap *heap)
+{
+	for (size_t at = 0; at < ARRAY_SIZE(failed_heaps); at++) {
+		if (load_ordered(&failed_heaps[at]) != heap)
+			continue;
+		failure_clear(heap);
+		store_ordered(&failed_heaps[at], NULL);
+	}
 }
 
 static bool injection_strikes(struct slub_heap *heap)
@@ -60,7 +79,7 @@ int debug_inject(struct slub_heap *heap, uint32_t cache, uint64_t size)
 	const struct shm_cache *shared = &heap->view.caches[cache];
 	struct shm_client *client = view_client(&heap->view, heap->process.owner);
 
-	debug_forget_failure(heap);
+	failure_clear(heap);
 	if (!injection_strikes(heap))
 		return 0;
 
@@ -74,17 +93,19 @@ int debug_inject(struct slub_heap *heap, uint32_t cache, uint64_t size)
 	client->failure.cache = cache;
 	client->failure.size = event.size;
 	client->failure.track = event.track;
-	store_release(&client->failure.serial, event.serial);
-	store_ordered(&failed_heap, heap);
+	if (failed_heaps_add(heap))
+		store_release(&client->failure.serial, event.serial);
 	return error_note(-ENOMEM, "this failure was injected: the cache has the debug flag A");
 }
 
 __attribute__((destructor)) static void process_exits(void)
 {
-	struct slub_heap *heap = load_ordered(&failed_heap);
+	for (size_t at = 0; at < ARRAY_SIZE(failed_heaps); at++) {
+		struct slub_heap *heap = load_ordered(&failed_heaps[at]);
 
-	if (heap)
-		debug_forget_failure(heap);
+		if (heap)
+			failure_clear(heap);
+	}
 }
 
 static struct shm_track track_for(struct slub_heap *heap, uint32_t debug)

@@ -14,7 +14,7 @@ struct guarded debug_describe(const struct slub_heap *heap, const struct shm_obj
 
 /* Returns -ENOMEM if this allocation is to fail on purpose. */
 int debug_inject(struct slub_heap *heap, uint32_t cache, uint64_t size);
-/* The process goes on, or ends in an orderly way. */
+/* The handle ends in an orderly way. */
 void debug_forget_failure(struct slub_heap *heap);
 
 /* For an object that has just been obtained for `size` bytes, or for all of it if that is 0; and

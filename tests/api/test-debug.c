@@ -219,6 +219,34 @@ static void test_failures_follow_the_probability_and_the_seed(void)
 	assert_string_not_equal(first, other);
 }
 
+/* Each handle has a failure. Two are then disconnected, and two are left to exit(). */
+static void failures_survive(void *context)
+{
+	slub_heap *heaps[3];
+
+	for (size_t at = 0; at < ARRAY_SIZE(heaps); at++) {
+		heaps[at] = slubd_connect(context);
+		assert_fails(slub_alloc(heaps[at], SIZE, 0), ENOMEM, "injected");
+	}
+	got(slub_alloc(heaps[0], SIZE, 0));
+	slub_disconnect(heaps[1]);
+	slub_disconnect(heaps[0]);
+	heaps[0] = slubd_connect(context);
+	assert_fails(slub_alloc(heaps[0], SIZE, 0), ENOMEM, "injected");
+	exit(0);
+}
+
+static void test_an_orderly_end_is_no_suspect_with_several_handles(void)
+{
+	struct slubd *slubd =
+		DEBUGGED("--debug", "A", "--fail-probability", "100", "--fail-count", "1");
+
+	fflush(NULL);
+	child_run(failures_survive, slubd);
+	assert_check_passes(slubd);
+	assert_int_equal(errors_count(slubd, "suspect_count"), 0);
+}
+
 static void test_an_injected_failure_leaves_bulk_and_realloc_undone(void)
 {
 	struct slubd *slubd = expect_all_free(DEBUGGED("--debug", "A", "--fail-interval", "2"));
@@ -317,6 +345,7 @@ int main(int argc, char **argv)
 		TEST(test_users_are_the_last_to_allocate_and_to_free),
 		TEST(test_failures_follow_the_interval_and_the_count),
 		TEST(test_failures_follow_the_probability_and_the_seed),
+		TEST(test_an_orderly_end_is_no_suspect_with_several_handles),
 		TEST(test_an_injected_failure_leaves_bulk_and_realloc_undone),
 		TEST(test_zeroing_covers_every_free_and_a_death),
 		TEST(test_patterns_choose_the_caches),
