@@ -131,8 +131,11 @@ static uint32_t alias_slot(const struct heap *heap, struct heap_cache_id id)
 
 bool alias_is_last(const struct heap *heap, struct heap_cache_id id)
 {
-	return id.index > heap->caches.class_count && alias_at(heap, alias_slot(heap, id)) &&
-	       aliases_of(heap, id.index) == 1;
+	/* It may be gone already, if the daemon was killed before it had destroyed the cache too.
+	 */
+	uint32_t own = alias_at(heap, alias_slot(heap, id)) != NULL;
+
+	return id.index > heap->caches.class_count && aliases_of(heap, id.index) == own;
 }
 
 void alias_destroy(struct heap *heap, struct heap_cache_id id)

@@ -16,7 +16,7 @@ bool alias_suits(const struct heap *heap, const struct ledger_cache *wanted, uin
 int alias_create(struct heap *heap, const struct ledger_cache *wanted, struct heap_cache_id *id,
 		 struct failure *failure);
 
-/* Whether `id` is the only alias of a cache that goes with it. */
+/* Whether `id` is, or was, the only alias of a cache that goes with it. */
 bool alias_is_last(const struct heap *heap, struct heap_cache_id id);
 /* Accepts one that has gone, and an `id` that is no alias. */
 void alias_destroy(struct heap *heap, struct heap_cache_id id);
