@@ -83,7 +83,7 @@ static uint32_t least_pages(const struct batch *batch)
 static uint64_t objects_wanted(const struct batch *batch)
 {
 	if (batch->slab.kept)
-		return (uint64_t)MAX(-reserve_surplus(batch->heap, batch->slab.cache), 0);
+		return reserve_shortfall(batch->heap, batch->job);
 	return cache_room(batch->heap, batch->slab.cache);
 }
 

@@ -23,16 +23,17 @@ static uint32_t list_objects_for(const struct heap *heap, uint64_t stride)
 	return objects < 2 ? 0 : (uint32_t)objects;
 }
 
-static void lists_shape(const struct heap *heap, const struct ledger_tuning *tuning,
+static void lists_shape(const struct heap *heap, const struct cache *cache,
 			struct shm_cache *shared)
 {
+	const struct ledger_tuning *tuning = &cache->tuning;
 	uint32_t objects = tuning->list_objects == LEDGER_UNTUNED
 				   ? list_objects_for(heap, shared->stride)
 				   : MIN(tuning->list_objects, SHM_MAX_LIST_OBJECTS);
 	uint32_t batch =
 		tuning->batch == LEDGER_UNTUNED ? objects / 2 : MIN(tuning->batch, objects);
 
-	shared->list_objects = shared->debug || shared->reserve ? 0 : objects;
+	shared->list_objects = shared->debug || shared->reserve || cache->reserving ? 0 : objects;
 	shared->batch = shared->list_objects ? MIN(MAX(batch, 1), SLAB_MAX_BATCH) : 1;
 }
 
@@ -100,7 +101,7 @@ void cache_derive(struct heap *heap, uint32_t index)
 	cache->tuning = tuning_find(heap, index, record->serial);
 	shared.reserve = cache->tuning.reserve;
 	if (record->kind == SHM_CACHE_SLABS) {
-		lists_shape(heap, &cache->tuning, &shared);
+		lists_shape(heap, cache, &shared);
 		cache->geometry = geometry_of(&heap->constants->rules, shared.stride);
 	} else if (record->kind == SHM_CACHE_PACKED) {
 		cache->geometry = geometry_packed(record->object_size);

@@ -171,6 +171,7 @@ void cache_destroy(struct heap *heap, uint32_t index)
 	ledger_erase(&heap->ledger, LEDGER_CACHES, index);
 	cache->record = NULL;
 	cache->traced = false;
+	cache->reserving = false;
 	cache->unlocked_slabs = 0;
 	cache->shared = (struct shm_cache){ 0 };
 	cache_show(heap, index);

@@ -18,7 +18,8 @@ struct cache {
 	struct geometry geometry;
 	uint32_t min_partial;
 	struct ledger_tuning tuning;
-	bool traced; /* for the moment */
+	bool traced;	/* for the moment */
+	bool reserving; /* a higher reserve is being made */
 	uint32_t list_count;
 	uint32_t unlocked_slabs;  /* for DMA, that this daemon found and could not lock again */
 	struct cache_list *lists; /* by CPU, or NULL before the first; they stay with the slot */

@@ -35,8 +35,7 @@ static uint64_t bytes_wanted(const struct heap *heap, const struct heap_job *job
 	const struct cache *cache = &heap->caches.all[job->cache.index];
 
 	if (job->reserve.wanted)
-		return (uint64_t)MAX(-reserve_surplus(heap, job->cache.index), 0) *
-		       cache->shared.stride;
+		return reserve_shortfall(heap, job) * cache->shared.stride;
 	return cache->shared.kind == SHM_CACHE_PACKED
 		       ? (uint64_t)cache->geometry.pages << SHM_PAGE_SHIFT
 		       : batch_stride(heap, job);
@@ -141,27 +140,33 @@ static void grow_on_demand(struct heap *heap, struct heap_job *job)
 	job_finish(job, error ? grow_give_up(heap, job, error) : 0);
 }
 
+static void grow_reserve_finish(struct heap *heap, struct heap_job *job, int error)
+{
+	heap_cancel(job);
+	reserve_settle(heap, job->cache.index);
+	/* For the slabs that it got in vain. */
+	if (error)
+		cycle_want(heap);
+	job_finish(job, error);
+}
+
 /* One batch at a time, so that others are served in between. A reserve that cannot fit is not
  * begun, since a DMA cache would keep the part that did. */
 static void grow_reserve(struct heap *heap, struct heap_job *job)
 {
-	uint64_t bytes = bytes_wanted(heap, job);
+	int error = reserve_begin(heap, job);
+	uint64_t bytes = error ? 0 : bytes_wanted(heap, job);
 	uint32_t refusals;
 
 	if (!bytes) {
-		job_finish(job, 0);
+		grow_reserve_finish(heap, job, error ?: reserve_commit(heap, job));
 		return;
 	}
-
-	int error = bytes > bytes_free(heap) ? -ENOMEM : grow_nearest(heap, job, &refusals);
-
-	if (!error) {
+	error = bytes > bytes_free(heap) ? -ENOMEM : grow_nearest(heap, job, &refusals);
+	if (!error)
 		heap_submit(heap, job);
-	} else if (!grow_waits(heap, job, error)) {
-		error = grow_give_up(heap, job, error);
-		reserve_undo(heap, job);
-		job_finish(job, error);
-	}
+	else if (!grow_waits(heap, job, error))
+		grow_reserve_finish(heap, job, grow_give_up(heap, job, error));
 }
 
 void grow_continue(struct heap *heap, struct heap_job *job)
@@ -191,7 +196,7 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 	if (job->grow.wants_list && job->grow.cpu >= heap->view.cpu_count)
 		return fail(failure, -EINVAL, "the heap has no CPU %u", job->grow.cpu);
 	if (job->reserve.wanted)
-		return reserve_begin(heap, job);
+		return cache_check_own(heap, job->cache, "a reserve", failure);
 	if (job->cache.index != SHM_LARGE_CACHE)
 		return 0;
 	if (!job->grow.size || !is_power_of_two(job->grow.align) ||

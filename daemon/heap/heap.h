@@ -162,8 +162,6 @@ struct heap_job {
 	struct {
 		bool wanted; /* the growth is to make a reserve */
 		uint64_t objects;
-		bool begun; /* these two are the heap's own */
-		uint32_t earlier;
 	} reserve;
 	struct {
 		bool every_cache;
