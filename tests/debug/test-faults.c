@@ -28,7 +28,7 @@ static void test_check_finds_damage_to_live_and_free_objects_once(void)
 	const struct output *output = slubctl_run(slubd, ARGS("check"));
 
 	assert_int_equal(output->status, 1);
-	assert_contains(output->out, "poison of 3 objects");
+	assert_contains(output->out, "poison are damaged: 3;");
 	slubctl_run(slubd, ARGS("check"));
 	assert_ok(slub_free(heap, live));
 	assert_ok(slub_free(heap, large));
