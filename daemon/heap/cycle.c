@@ -353,6 +353,8 @@ static void cycle_finish(struct heap *heap)
 	if (!cycle->paid_for)
 		cycle->budget = budget_now(cycle) - cycle->cost;
 	cycle->routine_at = heap->clients.live || cycle->unsettled ? due : 0;
+	for (uint32_t cache = 0; cache < heap->caches.count; cache++)
+		reserve_settle(heap, cache);
 	pools_reopen(heap);
 	heap_collect_faults(heap);
 	jobs_swept(heap);

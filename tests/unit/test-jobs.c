@@ -81,6 +81,7 @@ static void test_a_reserve_that_is_given_up_leaves_nothing(void)
 	assert_non_null(job.done);
 	heap_cancel(&job);
 	assert_reserve_is(heap, cache, 0);
+	assert_true(heap->view.caches[cache.index].list_objects > 0);
 
 	job = reserve_job(cache, FEW);
 	assert_int_equal(rig_run(heap, &job), 0);
