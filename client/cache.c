@@ -3,7 +3,6 @@
 #include "client/error.h"
 #include "client/identity.h"
 #include "client/rpc.h"
-#include "client/track.h"
 #include "shm/name.h"
 
 #include <string.h>
@@ -124,8 +123,6 @@ static int cache_open(slub_heap *heap, Slubd__CacheOpen *open, void (*constructo
 				      .alias = reply->cache->alias,
 				      .constructor = constructor };
 	cache_link(cache);
-	if (view_has_debug(&heap->view))
-		track_prepare();
 	*cachep = cache;
 	return 0;
 }

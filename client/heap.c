@@ -83,8 +83,7 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 	}
 	classes_tabulate(heap);
 	checker_start(heap);
-	if (view_has_debug(&heap->view))
-		track_prepare();
+	track_prepare();
 	return heap;
 }
 

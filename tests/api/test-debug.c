@@ -2,6 +2,8 @@
 #include "shm/guard.h"
 #include "tests/debug/errors.h"
 
+#include <malloc.h>
+
 enum {
 	SIZE = 40,
 	CALLS = 2000,
@@ -30,6 +32,25 @@ static void assert_set_aside(const struct slubd *slubd, slub_cache *cache, const
 	for (int count = 0; count < MANY; count++)
 		assert_ptr_not_equal(got(slub_cache_alloc(cache, 0)), damaged);
 	assert_check_passes(slubd);
+}
+
+/* It must be the first test, as the unwinder stays loaded. A free is safe in a signal handler. */
+static void test_a_trace_that_starts_later_makes_no_free_call_malloc(void)
+{
+	struct slubd *slubd = plain_start();
+	slub_heap *heap = client_new(slubd);
+	void *object = got(slub_alloc(heap, 64, 0));
+
+	free(got(slub_report(heap, "trace/kmalloc-64")));
+
+	size_t before = mallinfo2().uordblks;
+
+	assert_ok(slub_free(heap, object));
+	assert_int_equal(mallinfo2().uordblks, before);
+
+	AUTO_FREE char *text = got(slub_report(heap, "trace/kmalloc-64 cursor=1"));
+
+	assert_contains(text, " free ");
 }
 
 static void test_checks_report_a_refused_free_only_where_asked(void)
@@ -336,6 +357,7 @@ static void test_patterns_choose_the_caches(void)
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
+		TEST(test_a_trace_that_starts_later_makes_no_free_call_malloc),
 		TEST(test_checks_report_a_refused_free_only_where_asked),
 		TEST(test_red_zones_fit_each_size_and_keep_alignment),
 		TEST(test_an_overflow_is_set_aside),
