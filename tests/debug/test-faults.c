@@ -167,11 +167,9 @@ static void test_a_replaced_program_gives_offsets_and_no_wrong_names(void)
 		assert_int_equal(command_run(ARGS("cp", BUGS "/leak", path), NULL)->status, 0);
 
 		const char *socket = text_format("SLUB_SOCKET=%s", slubd->socket);
+		const char *libraries = "LD_LIBRARY_PATH=" BUGS "/../../client";
 
-		assert_int_equal(command_run(ARGS("env", socket,
-						  "LD_LIBRARY_PATH=" BUGS "/../../client", path),
-					     NULL)
-					 ->status,
+		assert_int_equal(command_run(ARGS("env", socket, libraries, path), NULL)->status,
 				 0);
 		must(unlink(path));
 		must(as_fifo ? mkfifo(path, 0600) : symlink(BUGS "/overflow", path));

@@ -297,7 +297,8 @@ static void test_a_store_that_is_cut_short_anywhere_leaks_nothing(void)
 
 	uint64_t steps = set_cut_short(1, UINT64_MAX);
 
-	assert_true(steps > 100 && steps < ALL_STEPS);
+	assert_true(steps > 100);
+	assert_true(steps < ALL_STEPS);
 
 	size_t kills = MIN(2 * ALL_STEPS / steps, MOST_KILLS);
 
