@@ -1,20 +1,15 @@
+#include "daemon/heap/name-index.h"
 #include "daemon/heap/state.h"
 #include "shm/name.h"
 #include "shm/ring.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <search.h>
 #include <string.h>
 
 enum {
 	RING_PAGES = SHM_RINGS_SIZE / SHM_PAGE_SIZE,
 };
-
-static int name_compare(const void *left, const void *right)
-{
-	return strcmp(left, right);
-}
 
 static const struct ledger_channel *record_at(const struct heap *heap, uint32_t index)
 {
@@ -68,7 +63,7 @@ static int channel_enlist(struct heap *heap, uint32_t index, bool destroyed)
 	struct channels *channels = &heap->channels;
 	const struct ledger_channel *record = record_at(heap, index);
 
-	if (!destroyed && !tsearch(record->name, &channels->index, name_compare))
+	if (!destroyed && !name_index_add(&channels->index, record->name))
 		return -ENOMEM;
 	buddy_take(&channels->pages, record->page, ring_pages(record->capacity));
 	channels->all[index] = (struct channel){ .record = record, .destroyed = destroyed };
@@ -152,9 +147,9 @@ int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacit
 			    SHM_MAX_CHANNEL_CAPACITY);
 	memcpy(wanted.name, name.bytes, name.length);
 
-	char **found = tfind(wanted.name, &heap->channels.index, name_compare);
-	const struct ledger_channel *record =
-		found ? (void *)(*found - offsetof(struct ledger_channel, name)) : &wanted;
+	const struct ledger_channel *found = name_index_find(&heap->channels.index, wanted.name,
+							     offsetof(struct ledger_channel, name));
+	const struct ledger_channel *record = found ?: &wanted;
 
 	if (!found && !capacity)
 		return fail(failure, -ENOENT, "no channel has that name");
@@ -178,7 +173,7 @@ void heap_channel_destroy(struct heap *heap, struct heap_channel_id id)
 	    channel->record->serial != id.serial)
 		return;
 	ledger_commit(&heap->ledger, LEDGER_CHANNELS, id.index, channel->record, LEDGER_PENDING);
-	tdelete(channel->record->name, &heap->channels.index, name_compare);
+	name_index_remove(&heap->channels.index, channel->record->name);
 	channel->destroyed = true;
 	channel_publish(heap, id.index);
 	cycle_want(heap);
@@ -237,7 +232,7 @@ static bool record_is_sound(const struct channels *channels, const struct ledger
 	       record->capacity <= SHM_MAX_CHANNEL_CAPACITY && record->page < RING_PAGES &&
 	       buddy_is_free(&channels->pages, record->page, ring_pages(record->capacity)) &&
 	       !record->name[sizeof(record->name) - 1] &&
-	       (state == LEDGER_PENDING || !tfind(record->name, &channels->index, name_compare));
+	       (state == LEDGER_PENDING || !name_index_find(&channels->index, record->name, 0));
 }
 
 int channels_load(struct heap *heap, struct failure *failure)
@@ -276,13 +271,8 @@ int channels_restore(struct heap *heap)
 	return 0;
 }
 
-static void name_keep(void *name)
-{
-	(void)name;
-}
-
 void channels_deinit(struct channels *channels)
 {
-	tdestroy(channels->index, name_keep);
+	name_index_free(channels->index);
 	buddy_deinit(&channels->pages);
 }

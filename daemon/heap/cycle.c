@@ -1,10 +1,8 @@
 #include "base/clock.h"
-#include "daemon/heap/destroy.h"
-#include "daemon/heap/grant.h"
-#include "daemon/heap/large.h"
 #include "daemon/heap/quota.h"
 #include "daemon/heap/reserve.h"
 #include "daemon/heap/state.h"
+#include "daemon/heap/surplus.h"
 
 #include <errno.h>
 #include <event2/event.h>
@@ -19,7 +17,6 @@
 #define CROWDED_RECLAIM_PERIOD (250 * MILLISECOND)
 #define ROUTINE_PERIOD SECOND
 #define LONGEST_PERIOD (600 * SECOND)
-#define IDLE_AFTER (5 * SECOND)
 
 enum {
 	/* One part in so many of a CPU: for the budget, and for routine sweeps of a heap that is in
@@ -28,7 +25,6 @@ enum {
 	BUSY_PART = 100,
 	IDLE_PART = 1000,
 	CROWDS_IN_A_ROW = 3,
-	RETIRED_BETWEEN_CLOCKS = 16,
 };
 
 static int64_t budget_now(struct cycle *cycle)
@@ -127,7 +123,7 @@ void cycle_note_activity(struct heap *heap)
 	cycle_schedule(heap);
 }
 
-static bool job_empties(const struct heap_job *job, uint32_t cache)
+bool job_empties(const struct heap_job *job, uint32_t cache)
 {
 	if (job->kind == HEAP_JOB_SHRINK || job->kind == HEAP_JOB_CACHE_DESTROY)
 		return job->shrink.every_cache || job->cache.index == cache;
@@ -172,7 +168,7 @@ static void walk_plan(struct heap *heap, struct sweep *sweep)
 	memset(sweep->reaped_caches, 0, sizeof(sweep->reaped_caches));
 	for (uint32_t cache = 0; cache < sweep->cache_count; cache++)
 		if (cache_find_idle_lists(heap, cache, heap->cycle.started_at,
-					  heap->cycle.started_at - IDLE_AFTER))
+					  heap->cycle.started_at - CYCLE_IDLE_AFTER))
 			sweep->reaped_caches[cache / 64] |= bit64(cache);
 	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
 		if (job->kind == HEAP_JOB_CACHE_DESTROY && job->swept)
@@ -202,52 +198,6 @@ static void walk_start(struct heap *heap)
 	/* Better a slow answer to the others than memory that never comes back. */
 	if (!cycle->has_thread)
 		walk_run(cycle);
-}
-
-/* A destroy that is going to fail changes nothing. */
-static bool cache_must_empty(const struct heap *heap, uint32_t cache)
-{
-	const struct heap_job *job;
-
-	TAILQ_FOREACH(job, &heap->jobs.this_sweep, link)
-		if (job_empties(job, cache) &&
-		    (job->kind != HEAP_JOB_CACHE_DESTROY || !cache_objects_out(heap, cache)))
-			return true;
-	return false;
-}
-
-/* A destroy retires these by itself, all or none. */
-static bool slab_must_stay(const struct heap *heap, const struct ledger_slab *slab)
-{
-	return heap->caches.all[slab->cache].shared.flags & SHM_CACHE_DMA ||
-	       (slab->kept && reserve_surplus(heap, slab->cache) < slab->objects);
-}
-
-static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool tidies)
-{
-	struct cycle *cycle = &heap->cycle;
-	const struct cache *cache = &heap->caches.all[index];
-	struct pool *pool = heap_pool(heap, index, arena);
-	const struct tally *tally = &pool->tally;
-	bool idle = cycle->started_at - pool->changed_at >= IDLE_AFTER;
-	bool empties = tally->free_slabs && cache_must_empty(heap, index);
-	uint64_t kept = cache->min_partial;
-
-	if (index == SHM_LARGE_CACHE)
-		kept = idle || too_many_ready(heap, tally->free_slabs, tally->free_slab_bytes)
-			       ? 0
-			       : tally->free_slabs;
-	pool->tidying = tidies || empties;
-	pool->surplus = tally->free_slabs - (empties ? 0 : MIN(kept, tally->free_slabs));
-
-	/* More than the lists can hold are strays. */
-	if (tally->cpu_objects >
-	    (idle ? 0 : (uint64_t)cache->list_count * cache->shared.list_objects))
-		cycle->stale_lists[index / 64] |= bit64(index);
-	cycle->unsettled |= tally->cpu_objects || tally->quarantined_objects ||
-			    (pool->surplus && !cache->shared.reserve &&
-			     !(cache->shared.flags & SHM_CACHE_DMA)) ||
-			    (index == SHM_LARGE_CACHE && tally->free_slabs);
 }
 
 static void counts_adopt(struct heap *heap)
@@ -303,42 +253,9 @@ static void walk_finish(void *context)
 	if (tidies)
 		cycle->tidied_at = cycle->started_at;
 	counts_adopt(heap);
-	for (uint32_t cache = 0; cache < cycle->sweep.cache_count; cache++)
-		for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-			pool_judge(heap, cache, arena, tidies);
+	surplus_judge(heap, tidies);
 	cycle->phase = CYCLE_RETIRING;
 	event_active(cycle->timer, 0, 0);
-}
-
-static void candidate_retire(struct heap *heap, struct swept_slab candidate)
-{
-	if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, candidate.id))
-		return;
-
-	const struct ledger_slab *slab = ledger_at(&heap->ledger, LEDGER_SLABS, candidate.id);
-	struct pool *pool = heap_pool(heap, slab->cache, slab_describe(heap, candidate.id).arena);
-	uint64_t bytes = (uint64_t)slab->pages << SHM_PAGE_SHIFT;
-	bool unwanted = candidate.reclaimed ? pool->surplus || slab->cache == SHM_LARGE_CACHE
-					    : pool->surplus && pool->tidying;
-
-	if (!unwanted || slab_must_stay(heap, slab) || !slab_retire(heap, candidate.id))
-		return;
-	pool->surplus -= pool->surplus > 0;
-	heap->cycle.retired_slabs++;
-	heap->cycle.retired_bytes += bytes;
-}
-
-/* From the last to the first, so that the slabs that stay are the early ones. */
-static bool retire_some(struct heap *heap, int64_t deadline)
-{
-	struct swept_slabs *candidates = &heap->cycle.sweep.free_slabs;
-
-	while (candidates->count) {
-		candidate_retire(heap, candidates->all[--candidates->count]);
-		if (candidates->count % RETIRED_BETWEEN_CLOCKS == 0 && clock_now() > deadline)
-			break;
-	}
-	return !candidates->count;
 }
 
 static void cycle_finish(struct heap *heap)
@@ -376,7 +293,7 @@ static void cycle_step(int fd, short what, void *context)
 		walk_start(heap);
 		return;
 	}
-	if (cycle->phase == CYCLE_RETIRING && retire_some(heap, deadline)) {
+	if (cycle->phase == CYCLE_RETIRING && surplus_retire_some(heap, deadline)) {
 		cycle->phase = CYCLE_CHECKING;
 		cycle->check = (struct check){ 0 };
 	}

@@ -6,9 +6,13 @@
  */
 #pragma once
 
+#include "base/clock.h"
 #include "daemon/heap/check.h"
 #include "daemon/heap/sweep.h"
 #include "daemon/heap/thread.h"
+
+/* A pool or a list that has not changed for this long gives up what it keeps. */
+#define CYCLE_IDLE_AFTER (5 * SECOND)
 
 enum cycle_phase {
 	CYCLE_IDLE,
@@ -63,3 +67,5 @@ void cycle_note_activity(struct heap *heap);
 void cycle_schedule(struct heap *heap);
 /* Whether the budget has room for a sweep for this job, which is not one that must have it. */
 bool cycle_affords(struct heap *heap, const struct heap_job *job);
+/* Whether the job needs the cache's lists drained and its empty slabs retired. */
+bool job_empties(const struct heap_job *job, uint32_t cache);

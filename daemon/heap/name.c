@@ -1,19 +1,14 @@
 #include "shm/name.h"
 
+#include "daemon/heap/name-index.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
-#include <search.h>
 #include <string.h>
 
 enum {
 	FIRST_COLLECTION = 64,
 };
-
-static int name_compare(const void *left, const void *right)
-{
-	return strcmp(left, right);
-}
 
 static struct ledger_name *name_at(const struct heap *heap, uint32_t index)
 {
@@ -32,7 +27,7 @@ static void name_remove(struct heap *heap, const struct ledger_name *name)
 {
 	uint32_t index = (uint32_t)(name - name_at(heap, 0));
 
-	tdelete(name->name, &heap->names.index, name_compare);
+	name_index_remove(&heap->names.index, name->name);
 	ledger_erase(&heap->ledger, LEDGER_NAMES, index);
 	heap->names.unused[heap->names.unused_count++] = index;
 }
@@ -47,9 +42,8 @@ static bool name_survives(struct heap *heap, const struct ledger_name *name)
 
 static const struct ledger_name *name_find(struct heap *heap, const char *text)
 {
-	char **found = tfind(text, &heap->names.index, name_compare);
 	const struct ledger_name *name =
-		found ? (void *)(*found - offsetof(struct ledger_name, name)) : NULL;
+		name_index_find(&heap->names.index, text, offsetof(struct ledger_name, name));
 
 	return name && name_survives(heap, name) ? name : NULL;
 }
@@ -123,7 +117,7 @@ static int name_add(struct heap *heap, struct ledger_name *record, struct heap_o
 		return error;
 	record->parity = word & HOLDER_NAME_PARITY;
 	ledger_commit(&heap->ledger, LEDGER_NAMES, index, record, LEDGER_PENDING);
-	error = tsearch(name_at(heap, index)->name, &heap->names.index, name_compare)
+	error = name_index_add(&heap->names.index, name_at(heap, index)->name)
 			? name_commit(heap, record->ref, word, program, failure)
 			: fail_metadata(failure);
 	if (error)
@@ -198,9 +192,9 @@ int names_load(struct heap *heap, struct failure *failure)
 			continue;
 		}
 		if (state == LEDGER_DAMAGED || record.name[sizeof(record.name) - 1] ||
-		    tfind(record.name, &names->index, name_compare))
+		    name_index_find(&names->index, record.name, 0))
 			return fail_record(failure, "name", index);
-		if (!tsearch(name_at(heap, index)->name, &names->index, name_compare))
+		if (!name_index_add(&names->index, name_at(heap, index)->name))
 			return fail_metadata(failure);
 	}
 	return 0;
@@ -221,13 +215,8 @@ void names_restore(struct heap *heap)
 	names_collect(heap);
 }
 
-static void name_keep(void *name)
-{
-	(void)name;
-}
-
 void names_deinit(struct names *names)
 {
-	tdestroy(names->index, name_keep);
+	name_index_free(names->index);
 	sparse_free(names->unused, SHM_MAX_NAMES * sizeof(*names->unused));
 }
