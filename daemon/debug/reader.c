@@ -31,8 +31,9 @@ static bool limit_set(int resource, rlim_t most)
 	return setrlimit((__rlimit_resource_t)resource, &(struct rlimit){ most, most }) == 0;
 }
 
-/* AddressSanitizer's shadow memory would count against the limit. */
+/* A sanitizer's shadow memory would count against the limit. */
 extern void __asan_init(void) __attribute__((weak)); /* NOLINT: its name is reserved */
+extern void __tsan_init(void) __attribute__((weak)); /* NOLINT: its name is reserved */
 
 static void reader_serve(int socket)
 {
@@ -42,7 +43,7 @@ static void reader_serve(int socket)
 	prctl(PR_SET_NAME, READER_NAME);
 	limit_set(RLIMIT_CORE, 0);
 	limit_set(RLIMIT_CPU, READER_CPU_SECONDS);
-	if (!__asan_init)
+	if (!__asan_init && !__tsan_init)
 		limit_set(RLIMIT_DATA, READER_MEMORY);
 	if (recv(socket, &module, sizeof(module), 0) != sizeof(module))
 		return;
