@@ -58,3 +58,12 @@ struct evconnlistener *acceptor_new(struct event_base *events, int socket,
 		evconnlistener_set_error_cb(listener, on_error);
 	return listener;
 }
+
+/* Without a callback, enabling does nothing. */
+void acceptor_stop(struct evconnlistener *listener)
+{
+	if (!listener)
+		return;
+	evconnlistener_disable(listener);
+	evconnlistener_set_cb(listener, NULL, NULL);
+}

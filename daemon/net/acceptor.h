@@ -10,3 +10,6 @@ struct evconnlistener *acceptor_new(struct event_base *events, int socket,
 /* Accepts no more in this turn of the loop. libevent would empty the backlog, and take a
  * descriptor for each connection in it before any was closed. */
 void acceptor_yield(struct evconnlistener *listener);
+
+/* For good, whatever pause is running. Connections stay in the backlog. Accepts NULL. */
+void acceptor_stop(struct evconnlistener *listener);

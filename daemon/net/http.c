@@ -339,6 +339,12 @@ struct http *http_new(struct links *links, int socket)
 	return http;
 }
 
+void http_stop(struct http *http)
+{
+	if (http)
+		acceptor_stop(http->listener);
+}
+
 void http_free(struct http *http)
 {
 	if (http && http->server)

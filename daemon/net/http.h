@@ -8,3 +8,5 @@ struct links;
 struct http *http_new(struct links *links, int socket);
 /* After links_deinit(). Accepts NULL. */
 void http_free(struct http *http);
+/* Takes no more connections. Accepts NULL. */
+void http_stop(struct http *http);

@@ -1,6 +1,7 @@
 #include "daemon/net/network.h"
 
 #include "daemon/log.h"
+#include "daemon/net/acceptor.h"
 #include "daemon/net/endpoint.h"
 #include "daemon/net/framed.h"
 #include "daemon/net/http.h"
@@ -197,7 +198,11 @@ void network_free(struct network *network)
 		pthread_join(network->thread, NULL);
 	}
 	if (network->links.events) {
+		http_stop(network->http);
+		acceptor_stop(network->framed);
 		links_deinit(&network->links);
+		/* A callback that libevent has deferred holds its TLS stream until it has run. */
+		event_base_loop(network->links.events, EVLOOP_NONBLOCK);
 		http_free(network->http);
 		if (network->framed)
 			evconnlistener_free(network->framed);

@@ -2,7 +2,9 @@
 import errno
 import json
 import os
+import select
 import shutil
+import signal
 import ssl
 import tempfile
 import unittest
@@ -173,6 +175,18 @@ class Tls(unittest.TestCase):
         self.assertEqual(get(web, "/healthz").status, 403)
         self.assertEqual(answers(daemon, tls_context(THEIRS, OURS / "client")), [b"", b""])
         self.assertTrue(all(answers(daemon, tls_context(THEIRS, THEIRS / "client"))))
+
+    def test_a_stop_amid_replies_is_clean(self):
+        """Under the sanitizers, a stream that is left behind makes the exit status 1."""
+        daemon = Daemon(self, *tls_options(OURS, "server"))
+        tls = tls_context(OURS, OURS / "client")
+        peers = [daemon.connect(daemon.http, tls) for _ in range(50)]
+        daemon.process.send_signal(signal.SIGSTOP)
+        for peer in peers:
+            peer.sendall(rig.request("/", "HEAD") * 100)
+        daemon.process.send_signal(signal.SIGCONT)
+        rig.wait_until(lambda: len(select.select(peers, [], [], 0)[0]) > len(peers) / 2)
+        daemon.stop()
 
 
 main(Tls)
