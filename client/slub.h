@@ -109,7 +109,8 @@ SLUB_API void *slub_calloc(slub_heap *heap, size_t count, size_t size, unsigned 
 
 /* The result has the old object's owner; if it moved, the old one's ref and names are gone. With
  * SLUB_ZERO, what lies past the bytes that are kept is zero. NULL allocates, and size 0 frees and
- * yields SLUB_ZERO_SIZE_PTR. On failure the old object is untouched. */
+ * yields SLUB_ZERO_SIZE_PTR. On failure the old object is untouched. An object that moves leaves
+ * its named cache, and so DMA memory too. */
 SLUB_API void *slub_realloc(slub_heap *heap, void *object, size_t size, unsigned flags);
 
 /* Frees an object of any cache. Never waits, and is safe in a signal handler. NULL is fine.
