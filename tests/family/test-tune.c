@@ -198,12 +198,17 @@ static void test_an_idle_list_is_reaped_while_another_cpu_is_busy(void)
 
 	unsigned busy = cpu_pin(1);
 
-	for (; listed_on(slubd, idle); usleep(250000)) {
+	/* Stocked for the whole wait, since a list that has just run out looks reaped. */
+	wait_until((burst(cache, 100), listed_on(slubd, busy) >= 100));
+
+	uint64_t stock = listed_on(slubd, busy);
+
+	for (; listed_on(slubd, idle); usleep(250000), stock--) {
 		assert_true(clock_now() - start < PATIENCE);
 		got(slub_cache_alloc(cache, 0));
 	}
 	assert_true(clock_now() - start >= 5 * SECOND);
-	assert_true(listed_on(slubd, busy) > 0);
+	assert_int_equal(listed_on(slubd, busy), stock);
 }
 
 /* Returns a bit for each cache line of a page at which one of the cache's slabs starts. */

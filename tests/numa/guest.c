@@ -61,7 +61,8 @@ void assert_placed(slub_heap *heap, unsigned cpu, int node)
 
 	assert_int_equal(node_of(small), node);
 	assert_int_equal(node_of(word_of(heap, small)), node);
-	assert_true(list->end);
+	/* If the slab was there already, the daemon makes the list only now. */
+	wait_until(load_acquire(&list->end));
 	assert_int_equal(node_of(list), node);
 	assert_int_equal(node_of(cpu_list_hint(list, list->end)), node);
 	assert_int_equal(node_of(large), node);

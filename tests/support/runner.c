@@ -68,6 +68,10 @@ void runner_enter_child(void)
 	for (size_t i = 0; i < ARRAY_SIZE(caught); i++)
 		signal(caught[i], SIG_DFL);
 	setenv("CMOCKA_TEST_ABORT", "1", 1);
+	/* It stays reachable for LeakSanitizer, in case the child calls exit(). */
+	static void *volatile inherited __attribute__((used));
+
+	inherited = latest;
 	latest = NULL;
 }
 
