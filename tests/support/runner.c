@@ -61,6 +61,9 @@ void runner_prepare(const char *pattern)
 }
 
 /* A child must not jump back into its copy of CMocka's loop, nor undo what its parent made. */
+/* The parent's list stays reachable for LeakSanitizer, in case the child calls exit(). */
+static void *volatile inherited;
+
 void runner_enter_child(void)
 {
 	static const int caught[] = { SIGFPE, SIGILL, SIGSEGV, SIGBUS, SIGSYS };
@@ -68,9 +71,6 @@ void runner_enter_child(void)
 	for (size_t i = 0; i < ARRAY_SIZE(caught); i++)
 		signal(caught[i], SIG_DFL);
 	setenv("CMOCKA_TEST_ABORT", "1", 1);
-	/* It stays reachable for LeakSanitizer, in case the child calls exit(). */
-	static void *volatile inherited __attribute__((used));
-
 	inherited = latest;
 	latest = NULL;
 }
