@@ -81,7 +81,7 @@ ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object
 	if (unlikely(!holder))
 		return free_without_identity(heap, object);
 	if (unlikely(object->word & HOLDER_HELD))
-		return object_lend(heap, object);
+		return object_free_held(heap, object);
 
 	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
 	uint32_t freeing = holder_make(HOLDER_FREEING, holder);

@@ -40,6 +40,13 @@ bool object_lend(struct slub_heap *heap, struct shm_object *object)
 		return false;
 	if (unlikely(quota_applies(heap)))
 		quota_pass(heap, object->index, object->word, word_holder(lent));
+	return true;
+}
+
+bool object_free_held(struct slub_heap *heap, struct shm_object *object)
+{
+	if (!object_lend(heap, object))
+		return false;
 	lent_settle(heap, object->index);
 	return true;
 }

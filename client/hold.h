@@ -3,9 +3,11 @@
 
 #include "client/hold-table.h"
 
-/* Frees a held object as far as its owner can, unless its word has changed; `object->word` then has
- * the new value. The process has an identity. */
+/* Takes an object from its owner, unless its word has changed; `object->word` then has the new
+ * value. The process has an identity. The first is for a caller with a share, which keeps the
+ * object; the second frees it if nobody holds it. */
 bool object_lend(struct slub_heap *heap, struct shm_object *object);
+bool object_free_held(struct slub_heap *heap, struct shm_object *object);
 
 /* As hold_table_remove(), and frees the object if this was all that kept it. */
 bool hold_drop(struct slub_heap *heap, uint64_t key, uint64_t *entry);
