@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Runs a test script's cases and reports them in TAP. A case is a function that runs in a subshell
-# under `set -e`, in an empty directory; it fails as soon as one of its commands does.
+# under `set -e`, in an empty directory; it fails as soon as one of its commands does. What it leaves
+# running is ended before the next case begins.
 
 # shellcheck source=scripts/lib.sh
 source "$SOURCE_DIR/scripts/lib.sh"
@@ -9,6 +10,16 @@ case_count=0 case_failures=0
 SCRATCH=$(make_private_dir) || exit
 trap 'rm -rf -- "$SCRATCH"' EXIT
 trap 'exit 143' INT TERM
+
+# end_leftovers DIR: the programs that the case of DIR started. They are known by their
+# environment, since some have left their parent, their process group and their session.
+end_leftovers() {
+	local pids
+	while pids=$(grep -slzxF "TEST_CASE=$1" /proc/[0-9]*/environ | cut -d/ -f3); [[ $pids ]]; do
+		xargs kill -KILL <<<"$pids" 2>/dev/null
+		sleep 0.01
+	done
+}
 
 # run_case NAME COMMAND...
 run_case() {
@@ -19,11 +30,13 @@ run_case() {
 		set -eEo pipefail
 		trap 'note "line $LINENO failed: $BASH_COMMAND"' ERR
 		trap stop_private_daemon EXIT
+		export TEST_CASE=$dir
 		cd "$dir"
 		"$@"
 	) &>"$dir.log" </dev/null
 	# Testing the subshell itself would turn `set -e` off inside it.
 	local status=$?
+	end_leftovers "$dir"
 	if ((status == 0)); then
 		echo "ok $case_count - $name"
 	else

@@ -207,6 +207,7 @@ test_a_backing_dir_needs_no_store_and_outlives_stop() {
 test_the_watchdog_replaces_only_a_daemon_that_hangs() {
 	override WatchdogSec=2s WatchdogSignal=KILL
 	holder_start holder
+	[[ $(show WatchdogUSec) == 2s ]]
 	local pid began
 	pid=$(show MainPID) began=$(show ActiveEnterTimestampMonotonic)
 	wait_until pinged_after $((began + 2000000))
