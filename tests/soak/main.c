@@ -7,7 +7,6 @@
 #include <err.h>
 #include <getopt.h>
 
-#define HEAP_SIZE "32M"
 #define QUARANTINE "--dma-quarantine=0.1"
 #define LARGE_RED_ZONES (4 * KIB + 16)
 #define MAX_KILLS UINT64_C(100000000) /* so that a life's number fits in 32 bits */
@@ -25,6 +24,7 @@ struct soak {
 	uint64_t seed;
 	uint64_t client_kills;
 	uint64_t daemon_kills;
+	const char *size;
 	const char *size_classes;
 	const char *debug;
 
@@ -245,7 +245,7 @@ static bool soak_run(struct soak *soak)
 
 	soak->random = soak->seed;
 	soak->slubd =
-		slubd_start_backed(ARGS("--size", HEAP_SIZE, "--size-classes", soak->size_classes,
+		slubd_start_backed(ARGS("--size", soak->size, "--size-classes", soak->size_classes,
 					QUARANTINE, "--debug", soak->debug));
 	soak->start_time = clock_now() - start;
 	soak->board_path = text_format("%s/board", temp_memory_dir());
@@ -296,11 +296,12 @@ static void options_parse(struct soak *soak, int argc, char **argv)
 		{ "seed", required_argument, NULL, 0 },
 		{ "client-kills", required_argument, NULL, 0 },
 		{ "daemon-kills", required_argument, NULL, 0 },
+		{ "size", required_argument, NULL, 0 },
 		{ "size-classes", required_argument, NULL, 0 },
 		{ "debug", required_argument, NULL, 0 },
 		{ 0 },
 	};
-	const char **texts[] = { &soak->size_classes, &soak->debug };
+	const char **texts[] = { &soak->size, &soak->size_classes, &soak->debug };
 	uint64_t *values[] = { &soak->seed, &soak->client_kills, &soak->daemon_kills };
 	int result;
 	int index;
@@ -313,7 +314,7 @@ static void options_parse(struct soak *soak, int argc, char **argv)
 						      index ? MAX_KILLS : UINT64_MAX);
 	if (result != -1 || optind < argc)
 		errx(EXIT_USAGE, "the options are --seed N, --client-kills N, --daemon-kills N, "
-				 "--size-classes NAME and --debug RULES");
+				 "--size SIZE, --size-classes NAME and --debug RULES");
 }
 
 int main(int argc, char **argv)
@@ -321,6 +322,7 @@ int main(int argc, char **argv)
 	struct soak soak = { .seed = 1,
 			     .client_kills = 10000,
 			     .daemon_kills = 100,
+			     .size = "32M",
 			     .size_classes = "fine",
 			     .debug = "-" };
 

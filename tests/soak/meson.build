@@ -8,3 +8,5 @@ test('soak-packed', soak,
 test('soak-debugged', soak,
   args: ['--client-kills', '200', '--daemon-kills', '4', '--debug', 'FZPU'],
   env: test_env, depends: test_depends, suite: 'soak', timeout: 180)
+test('soak-full', soak, args: ['--client-kills', '200', '--daemon-kills', '4', '--size', '2M'],
+  env: test_env, depends: test_depends, suite: 'soak', timeout: 180)
