@@ -4,10 +4,15 @@
 
 #include <errno.h>
 
-uint32_t cache_list_end(const struct heap *heap, uint32_t index)
+/* A list is no longer than its cache could fill, rounded up to the end of a page. */
+static uint32_t list_end(const struct cache *cache, uint32_t index)
 {
+	uint64_t colour = cpu_list_colour(index);
+	uint64_t bytes = colour + ((uint64_t)cache->most_objects + 1) * sizeof(struct shm_hint);
+	uint64_t room = (round_up(bytes, SHM_PAGE_SIZE) - colour) / sizeof(struct shm_hint) - 1;
+
 	return cpu_list_bottom(index) +
-	       heap->caches.all[index].shared.list_objects * (uint32_t)sizeof(struct shm_hint);
+	       (uint32_t)(MIN(room, cache->shared.list_objects) * sizeof(struct shm_hint));
 }
 
 static int list_back(struct heap *heap, uint32_t index, uint32_t cpu, uint32_t top)
@@ -37,21 +42,56 @@ static int list_back(struct heap *heap, uint32_t index, uint32_t cpu, uint32_t t
 	return 0;
 }
 
+/* How far clients may already reach in a list with a sound `top`; they go by an earlier daemon's
+ * `end` until this one has stored its own. */
+static uint32_t list_reach(const struct shm_list *list, uint32_t index, uint32_t top)
+{
+	uint32_t end = load_relaxed(&list->end);
+
+	return cpu_list_top_is_sound(index, end) ? MAX(top, end) : top;
+}
+
 void cache_make_list(struct heap *heap, uint32_t index, uint32_t cpu)
 {
+	struct cache *cache = &heap->caches.all[index];
 	struct shm_list *list = view_list(&heap->view, index, cpu);
 	uint32_t top = load_relaxed(&list->top);
-	uint32_t end = cache_list_end(heap, index);
 	bool made = cpu_list_top_is_sound(index, top);
+	uint32_t reach = made ? list_reach(list, index, top) : 0;
+	uint32_t end = list_end(cache, index);
 
-	/* After a failure `wanted` stays set, and the next sweep tries again. */
-	if (list_back(heap, index, cpu, made ? MAX(top, end) : end))
+	if (made && list_back(heap, index, cpu, reach))
 		return;
+
+	/* Without memory it stays as it is, and `wanted` makes the next sweep try again. */
+	bool is_short = list_back(heap, index, cpu, end);
+
+	if (is_short && !made)
+		return;
+	cache->lists[cpu].end = !cache->shared.list_objects ? 0 : is_short ? reach : end;
 	store_relaxed(&list->arena, heap->arena_of_cpu[cpu]);
 	if (!made)
 		store_release(&list->top, cpu_list_bottom(index));
-	store_release(&list->end, heap->caches.all[index].shared.list_objects ? end : 0);
-	store_release(&list->wanted, 0);
+	store_release(&list->end, cache->lists[cpu].end);
+	store_release(&list->wanted, is_short);
+}
+
+void cache_remake_lists(struct heap *heap, uint32_t index)
+{
+	for (uint32_t cpu = 0; cpu < heap->view.cpu_count; cpu++)
+		if (load_relaxed(&view_list(&heap->view, index, cpu)->top))
+			cache_make_list(heap, index, cpu);
+}
+
+bool cache_note_growth(struct heap *heap, uint32_t index)
+{
+	struct cache *cache = &heap->caches.all[index];
+	uint32_t end = list_end(cache, index);
+
+	if (cache->most_objects < SHM_MAX_LIST_OBJECTS)
+		cache->most_objects = (uint32_t)MAX(
+			cache->most_objects, MIN(cache_objects(heap, index), SHM_MAX_LIST_OBJECTS));
+	return list_end(cache, index) != end;
 }
 
 /* A busy list may look the same each time. Draining that one too costs it a refill, once. */

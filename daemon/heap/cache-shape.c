@@ -107,7 +107,7 @@ void cache_derive(struct heap *heap, uint32_t index)
 		cache->geometry = geometry_packed(record->object_size);
 	}
 	cache->record = record;
-	cache->shared = shared;
+	shape_copy(&cache->shared, &shared);
 	cache->min_partial = record->kind == SHM_CACHE_LARGE ? 0 : min_partial_for(heap, cache);
 }
 

@@ -37,9 +37,7 @@ void cache_show(struct heap *heap, uint32_t index)
 		memcpy((char *)shared + skipped, (const char *)wanted + skipped,
 		       sizeof(*shared) - skipped);
 	store_ordered(&shared->serial, wanted->serial);
-	for (uint32_t cpu = 0; cpu < heap->view.cpu_count; cpu++)
-		if (load_relaxed(&view_list(&heap->view, index, cpu)->top))
-			cache_make_list(heap, index, cpu);
+	cache_remake_lists(heap, index);
 }
 
 static int cache_record(struct heap *heap, uint32_t index, struct ledger_cache *record)
@@ -153,15 +151,20 @@ struct cache *cache_find(struct heap *heap, struct heap_cache_id id)
 	return cache && cache->record && cache->record->serial == id.serial ? cache : NULL;
 }
 
+uint64_t cache_objects(const struct heap *heap, uint32_t index)
+{
+	uint64_t objects = 0;
+
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		objects += heap_pool(heap, index, arena)->objects;
+	return objects;
+}
+
 uint64_t cache_room(const struct heap *heap, uint32_t index)
 {
-	uint64_t room = heap->caches.all[index].tuning.limit;
+	uint64_t limit = heap->caches.all[index].tuning.limit;
 
-	if (!room)
-		return UINT32_MAX;
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		room -= MIN(room, heap_pool(heap, index, arena)->objects);
-	return room;
+	return limit ? limit - MIN(limit, cache_objects(heap, index)) : UINT32_MAX;
 }
 
 void cache_destroy(struct heap *heap, uint32_t index)
@@ -173,7 +176,8 @@ void cache_destroy(struct heap *heap, uint32_t index)
 	cache->traced = false;
 	cache->reserving = false;
 	cache->unlocked_slabs = 0;
-	cache->shared = (struct shm_cache){ 0 };
+	cache->most_objects = 0;
+	shape_copy(&cache->shared, &(struct shm_cache){ 0 });
 	cache_show(heap, index);
 }
 

@@ -8,6 +8,7 @@
 struct cache_list {
 	uint8_t pages; /* backed for its hints */
 	bool idle;     /* the next walk is to drain it */
+	uint32_t end;  /* as shown */
 	uint32_t top;  /* at the last look */
 	int64_t moved_at;
 };
@@ -21,6 +22,7 @@ struct cache {
 	bool traced;	/* for the moment */
 	bool reserving; /* a higher reserve is being made */
 	uint32_t list_count;
+	uint32_t most_objects;	  /* that its slabs have had, up to the longest list */
 	uint32_t unlocked_slabs;  /* for DMA, that this daemon found and could not lock again */
 	struct cache_list *lists; /* by CPU, or NULL before the first; they stay with the slot */
 };
@@ -31,6 +33,15 @@ struct caches {
 	uint32_t class_count;
 	struct cache all[SHM_MAX_CACHES];
 };
+
+/* The sweep's thread reads `shared` while the loop may be changing it, and checks what it got. */
+static inline void shape_copy(struct shm_cache *to, const struct shm_cache *from)
+{
+	typedef uint32_t __attribute__((may_alias)) part;
+
+	for (size_t at = 0; at < sizeof(*to) / sizeof(part); at++)
+		store_relaxed((part *)to + at, load_relaxed((const part *)from + at));
+}
 
 /* Records the general caches in a new ledger. */
 int caches_create(struct heap *heap);
@@ -65,14 +76,18 @@ struct cache *cache_find(struct heap *heap, struct heap_cache_id id);
 /* -EINVAL, naming `what`, unless it is a cache that a user made and that shares no slabs. */
 int cache_check_own(struct heap *heap, struct heap_cache_id id, const char *what,
 		    struct failure *failure);
+/* In its slabs, free or not. */
+uint64_t cache_objects(const struct heap *heap, uint32_t index);
 /* How many more objects its limit allows. */
 uint64_t cache_room(const struct heap *heap, uint32_t index);
 /* It has no slabs. */
 void cache_destroy(struct heap *heap, uint32_t index);
 
-/* Makes the list if the cache has lists and this is missing. Without memory, it stays missing. */
+/* Makes the list, or brings it to the length that it should have now. */
 void cache_make_list(struct heap *heap, uint32_t index, uint32_t cpu);
+/* Does so for those that have been made. */
+void cache_remake_lists(struct heap *heap, uint32_t index);
+/* The cache has gained a slab. Returns whether its lists should be longer. */
+bool cache_note_growth(struct heap *heap, uint32_t index);
 /* Marks the lists whose top has not moved since `before`, once each; returns whether any is. */
 bool cache_find_idle_lists(struct heap *heap, uint32_t index, int64_t now, int64_t before);
-/* What the list's `end` is once it is made. */
-uint32_t cache_list_end(const struct heap *heap, uint32_t index);

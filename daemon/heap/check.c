@@ -142,8 +142,7 @@ static bool list_is_sound(const struct heap *heap, uint32_t index, uint32_t cpu)
 		return false;
 	if (!pages)
 		return !top && !end;
-	if (end != (cache->shared.list_objects ? cache_list_end(heap, index) : 0) ||
-	    load_relaxed(&list->arena) != heap->arena_of_cpu[cpu] ||
+	if (end != cache->lists[cpu].end || load_relaxed(&list->arena) != heap->arena_of_cpu[cpu] ||
 	    !cpu_list_top_is_sound(index, top) || cpu_list_pages(index, top) > pages ||
 	    load_relaxed(&cpu_list_hint(list, bottom)->ref))
 		return false;

@@ -22,6 +22,7 @@ struct shm_slab slab_describe_record(const struct heap *heap, uint32_t id,
 				     const struct ledger_slab *slab)
 {
 	const struct ledger_run *run = run_record(heap, id);
+	const struct shm_cache *cache = &heap->caches.all[slab->cache].shared;
 
 	return (struct shm_slab){
 		.first_word = run->first_word,
@@ -29,12 +30,12 @@ struct shm_slab slab_describe_record(const struct heap *heap, uint32_t id,
 		.offset = ((uint64_t)run->arena << heap->view.arena_shift) +
 			  ((uint64_t)slab->page << SHM_PAGE_SHIFT) + slab->lead,
 		.stride = slab->stride,
-		.serial = heap->caches.all[slab->cache].shared.serial,
+		.serial = load_relaxed(&cache->serial),
 		.cache = slab->cache,
 		.arena = run->arena,
 		.mark = slab->mark,
 		.sides = heap->sides.of_slab[id].start,
-		.packed_granules = heap->caches.all[slab->cache].shared.kind == SHM_CACHE_PACKED
+		.packed_granules = load_relaxed(&cache->kind) == SHM_CACHE_PACKED
 					   ? slab->pages * (SHM_PAGE_SIZE / SHM_GRANULE)
 					   : 0,
 	};
@@ -140,6 +141,8 @@ uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab)
 	}
 	ledger_commit(&heap->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
 	slab_account(heap, arena, slab);
+	if (cache_note_growth(heap, slab->cache))
+		cache_remake_lists(heap, slab->cache);
 	slab_show(heap, id, true);
 	view_count_event(&heap->view, slab->cache, arena, growths);
 	PROBE(slubd, grow, slab->cache, slab->objects, slab->pages);
@@ -265,6 +268,7 @@ int slabs_load(struct heap *heap, struct failure *failure)
 		    !record_is_sound(heap, id, &slab))
 			return fail_record(failure, "slab", id);
 		slab_account(heap, run_record(heap, id)->arena, &slab);
+		cache_note_growth(heap, slab.cache);
 	}
 	return 0;
 }

@@ -43,7 +43,7 @@ static bool slab_pinned(const struct heap *heap, uint32_t id, struct shm_slab *s
 	if (ledger_read(&heap->ledger, LEDGER_SLABS, id, &record) != LEDGER_LIVE)
 		return false;
 	*slab = slab_describe_record(heap, id, &record);
-	*cache = heap->caches.all[record.cache].shared;
+	shape_copy(cache, &heap->caches.all[record.cache].shared);
 	return cache->serial && (cache->kind == SHM_CACHE_LARGE || cache->stride == slab->stride) &&
 	       cache->left_pad <= record.lead &&
 	       cache->side_size <= heap->sides.of_slab[id].record_size;

@@ -86,6 +86,27 @@ static void test_tunables_take_effect_and_outlast_the_daemon(void)
 	assert_int_equal(json_number(slubctl_json(slubd, ARGS("tune", "jobs")), "min_partial"), 5);
 }
 
+static bool list_takes_a_burst(const struct slubd *slubd, slub_cache *cache)
+{
+	burst(cache, BURST);
+	return attribute(slubd, "jobs", "cpu_objects") >= BURST;
+}
+
+static void test_a_list_is_as_long_as_its_cache_needs_under_each_daemon(void)
+{
+	rseq_require();
+
+	struct slubd *slubd = expect_all_free(slubd_start_backed(ARGS("--size", "1G")));
+	slub_cache *cache = jobs_open(client_new(slubd));
+
+	cpu_pin(0);
+	assert_ok(slubctl_run(slubd, ARGS("tune", "jobs", "--limit", "1000"))->status);
+	burst(cache, 1);
+	wait_until(list_takes_a_burst(slubd, cache));
+	slubd_restart(slubd);
+	wait_until(list_takes_a_burst(slubd, cache));
+}
+
 static void test_bad_tunables_change_nothing(void)
 {
 	static const struct {
@@ -261,6 +282,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_tunables_take_effect_and_outlast_the_daemon),
+		TEST(test_a_list_is_as_long_as_its_cache_needs_under_each_daemon),
 		TEST(test_bad_tunables_change_nothing),
 		TEST(test_tuning_while_clients_run),
 		TEST(test_an_idle_list_is_reaped_while_another_cpu_is_busy),

@@ -43,6 +43,41 @@ static void test_the_table_has_its_stated_limit(void)
 	assert_contains(failure.text, "4096");
 }
 
+static uint32_t list_length(const struct heap *heap, struct heap_cache_id id)
+{
+	return (view_list(&heap->view, id.index, 0)->end - cpu_list_bottom(id.index)) /
+	       (uint32_t)sizeof(struct shm_hint);
+}
+
+static void assert_list_fits_its_cache(const struct heap *heap, struct heap_cache_id id)
+{
+	uint64_t objects = MIN(cache_objects(heap, id.index), SHM_MAX_LIST_OBJECTS);
+	uint32_t end = view_list(&heap->view, id.index, 0)->end;
+
+	assert_in_range(
+		list_length(heap, id), objects,
+		MIN(objects + SHM_PAGE_SIZE / sizeof(struct shm_hint), SHM_MAX_LIST_OBJECTS));
+	assert_int_equal(heap->caches.all[id.index].lists[0].pages, cpu_list_pages(id.index, end));
+}
+
+static void test_a_cpu_list_grows_with_its_cache(void)
+{
+	struct heap_settings settings = rig_settings();
+
+	settings.size = TIB / 4;
+
+	struct heap *heap = rig_start(settings);
+	struct heap_cache_id id = rig_cache(heap, "things", 256);
+
+	cache_make_list(heap, id.index, 0);
+	assert_int_equal(heap->caches.all[id.index].lists[0].pages, 1);
+	while (cache_objects(heap, id.index) <= SHM_MAX_LIST_OBJECTS) {
+		rig_grow(heap, id);
+		assert_list_fits_its_cache(heap, id);
+	}
+	assert_int_equal(list_length(heap, id), rig_count(heap, id).cpu_partial);
+}
+
 static void test_a_cpu_list_is_bounded_in_bytes(void)
 {
 	struct heap_settings settings = rig_settings();
@@ -79,6 +114,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_slot_waits_for_the_live_clients_that_have_it_open),
 		TEST(test_the_table_has_its_stated_limit),
+		TEST(test_a_cpu_list_grows_with_its_cache),
 		TEST(test_a_cpu_list_is_bounded_in_bytes),
 		TEST(test_metadata_is_reused),
 	};
