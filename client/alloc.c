@@ -200,8 +200,8 @@ NOINLINE void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node
 		return null_with(error);
 
 	struct alloc_request request = { .heap = cache->heap,
-					 .cache = cache->index,
-					 .serial = cache->serial,
+					 .cache = cache->handle.index,
+					 .serial = cache->handle.serial,
 					 .flags = flags,
 					 .node = node };
 

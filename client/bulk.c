@@ -121,7 +121,7 @@ ALWAYS_INLINE bool bulk_free_plain(const struct slub_cache *cache, const struct 
 		uint64_t offset = (uintptr_t)objects[at] - base;
 
 		if (unlikely(!push_onto(thread, cache->lists, indexes[at], offset, NULL)))
-			object_release(bulk->heap, cache->index,
+			object_release(bulk->heap, cache->handle.index,
 				       &(struct shm_object){ offset,
 							     load_relaxed(&words[indexes[at]]),
 							     indexes[at] });

@@ -31,45 +31,44 @@ static uint64_t *open_bits(const struct slub_heap *heap, uint32_t index)
 static void cache_pin(struct slub_cache *cache)
 {
 	const struct shm_view *view = &cache->heap->view;
-	const struct shm_cache *shared = &view->caches[cache->index];
+	const struct shm_cache *shared = &view->caches[cache->handle.index];
 
-	fetch_or(open_bits(cache->heap, cache->index), bit64(cache->index));
+	fetch_or(open_bits(cache->heap, cache->handle.index), bit64(cache->handle.index));
 
-	bool exists = load_ordered(&shared->serial) == cache->serial;
+	bool exists = load_ordered(&shared->serial) == cache->handle.serial;
 	bool fast = exists && !cache->constructor && shared->kind == SHM_CACHE_SLABS;
 
 	store_relaxed(&cache->lists,
-		      (char *)view_list(view, fast ? cache->index : SHM_LARGE_CACHE, 0));
+		      (char *)view_list(view, fast ? cache->handle.index : SHM_LARGE_CACHE, 0));
 	store_relaxed(&cache->list_offset,
-		      exists ? cache->index * (uint32_t)sizeof(struct shm_list) : UINT32_MAX);
+		      exists ? cache->handle.index * (uint32_t)sizeof(struct shm_list)
+			     : UINT32_MAX);
 }
 
 void caches_reopen(struct slub_heap *heap)
 {
 	pthread_mutex_lock(&heap->process.caches_mutex);
-	for (struct slub_cache *cache = heap->caches; cache; cache = cache->next)
-		cache_pin(cache);
+	for (struct handle *handle = heap->caches; handle; handle = handle->next)
+		cache_pin(handle_owner(struct slub_cache, handle));
 	pthread_mutex_unlock(&heap->process.caches_mutex);
 }
 
 void caches_forget(struct slub_heap *heap)
 {
 	while (heap->caches) {
-		struct slub_cache *cache = heap->caches;
+		struct slub_cache *cache = handle_owner(struct slub_cache, heap->caches);
 
-		heap->caches = cache->next;
+		heap->caches = cache->handle.next;
 		free(cache);
 	}
 }
 
-/* Each change to the list is one store, so a child forked at any moment finds it whole. */
 static void cache_link(struct slub_cache *cache)
 {
 	struct slub_heap *heap = cache->heap;
 
 	pthread_mutex_lock(&heap->process.caches_mutex);
-	cache->next = heap->caches;
-	store_release(&heap->caches, cache);
+	handle_link(&heap->caches, &cache->handle);
 	cache_pin(cache);
 	pthread_mutex_unlock(&heap->process.caches_mutex);
 }
@@ -80,19 +79,11 @@ void slub_cache_close(slub_cache *cache)
 		return;
 
 	struct slub_heap *heap = cache->heap;
-	bool still_open = false;
+	uint32_t index = cache->handle.index;
 
 	pthread_mutex_lock(&heap->process.caches_mutex);
-	for (struct slub_cache **link = &heap->caches; *link;) {
-		if (*link == cache) {
-			store_release(link, cache->next);
-			continue;
-		}
-		still_open |= (*link)->index == cache->index;
-		link = &(*link)->next;
-	}
-	if (!still_open && identity_holder(heap))
-		fetch_and(open_bits(heap, cache->index), ~bit64(cache->index));
+	if (handle_unlink(&heap->caches, &cache->handle) && identity_holder(heap))
+		fetch_and(open_bits(heap, index), ~bit64(index));
 	pthread_mutex_unlock(&heap->process.caches_mutex);
 	free(cache);
 }
@@ -116,10 +107,10 @@ static int cache_open(slub_heap *heap, Slubd__CacheOpen *open, void (*constructo
 	if (!cache)
 		return error_note(-ENOMEM, "no memory is left for a cache's handle");
 	*cache = (struct slub_cache){ .heap = heap,
-				      .index = reply->cache->index % SHM_MAX_CACHES,
+				      .handle.index = reply->cache->index % SHM_MAX_CACHES,
+				      .handle.serial = reply->cache->serial,
 				      .rseq_area = heap->rseq_area,
 				      .view = heap->view,
-				      .serial = reply->cache->serial,
 				      .alias = reply->cache->alias,
 				      .constructor = constructor };
 	cache_link(cache);
@@ -157,8 +148,8 @@ Slubd__CacheId cache_id(const struct slub_cache *cache)
 {
 	Slubd__CacheId id = SLUBD__CACHE_ID__INIT;
 
-	id.index = cache->index;
-	id.serial = cache->serial;
+	id.index = cache->handle.index;
+	id.serial = cache->handle.serial;
 	id.alias = cache->alias;
 	return id;
 }

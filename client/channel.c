@@ -2,10 +2,8 @@
 #include "client/channel.h"
 
 #include "client/channel-watch.h"
+#include "client/name.h"
 #include "client/rpc.h"
-#include "shm/name.h"
-
-#include <string.h>
 
 static uint64_t *open_bits(const struct slub_heap *heap, uint32_t index)
 {
@@ -14,41 +12,39 @@ static uint64_t *open_bits(const struct slub_heap *heap, uint32_t index)
 
 static void channel_pin(const struct slub_channel *channel)
 {
-	fetch_or(open_bits(channel->heap, channel->index), bit64(channel->index));
+	fetch_or(open_bits(channel->heap, channel->handle.index), bit64(channel->handle.index));
 }
 
 void channels_reopen(struct slub_heap *heap)
 {
 	pthread_mutex_lock(&heap->process.channels_mutex);
-	for (const struct slub_channel *channel = heap->channels; channel; channel = channel->next)
-		if (channel_exists(channel))
-			channel_pin(channel);
+	for (struct handle *handle = heap->channels; handle; handle = handle->next)
+		if (channel_exists(handle_owner(struct slub_channel, handle)))
+			channel_pin(handle_owner(struct slub_channel, handle));
 	pthread_mutex_unlock(&heap->process.channels_mutex);
 }
 
 void channels_forget(struct slub_heap *heap)
 {
 	while (heap->channels) {
-		struct slub_channel *channel = heap->channels;
+		struct slub_channel *channel = handle_owner(struct slub_channel, heap->channels);
 
-		heap->channels = channel->next;
+		heap->channels = channel->handle.next;
 		channel_watch_stop(channel);
 		free(channel);
 	}
 }
 
-/* Each change to the list is one store, so a child forked at any moment finds it whole. */
 static void channel_link(struct slub_channel *channel)
 {
 	struct slub_heap *heap = channel->heap;
-	const struct shm_channel *shared = &heap->view.channels[channel->index];
+	const struct shm_channel *shared = &heap->view.channels[channel->handle.index];
 
 	pthread_mutex_lock(&heap->process.channels_mutex);
 	channel_pin(channel);
-	channel->ring = ring_at(&heap->view, channel->index, load_ordered(&shared->page),
+	channel->ring = ring_at(&heap->view, channel->handle.index, load_ordered(&shared->page),
 				load_ordered(&shared->capacity));
-	channel->next = heap->channels;
-	store_release(&heap->channels, channel);
+	handle_link(&heap->channels, &channel->handle);
 	pthread_mutex_unlock(&heap->process.channels_mutex);
 }
 
@@ -58,20 +54,12 @@ void slub_channel_close(slub_channel *channel)
 		return;
 
 	struct slub_heap *heap = channel->heap;
-	bool still_open = false;
+	uint32_t index = channel->handle.index;
 
 	channel_watch_stop(channel);
 	pthread_mutex_lock(&heap->process.channels_mutex);
-	for (struct slub_channel **link = &heap->channels; *link;) {
-		if (*link == channel) {
-			store_release(link, channel->next);
-			continue;
-		}
-		still_open |= (*link)->index == channel->index;
-		link = &(*link)->next;
-	}
-	if (!still_open && identity_holder(heap))
-		fetch_and(open_bits(heap, channel->index), ~bit64(channel->index));
+	if (handle_unlink(&heap->channels, &channel->handle) && identity_holder(heap))
+		fetch_and(open_bits(heap, index), ~bit64(index));
 	pthread_mutex_unlock(&heap->process.channels_mutex);
 	free(channel);
 }
@@ -94,8 +82,8 @@ static int channel_open(slub_heap *heap, Slubd__ChannelOpen *open, slub_channel 
 	if (!channel)
 		return error_note(-ENOMEM, "no memory is left for a channel's handle");
 	*channel = (struct slub_channel){ .heap = heap,
-					  .index = reply->channel->index % SHM_MAX_CHANNELS,
-					  .serial = reply->channel->serial };
+					  .handle.index = reply->channel->index % SHM_MAX_CHANNELS,
+					  .handle.serial = reply->channel->serial };
 	channel_link(channel);
 	*channelp = channel;
 	return 0;
@@ -105,20 +93,14 @@ slub_channel *slub_channel_open(slub_heap *heap, const char *name, size_t capaci
 {
 	Slubd__ChannelOpen open = SLUBD__CHANNEL_OPEN__INIT;
 	struct slub_channel *channel = NULL;
-	struct failure failure;
+	int error = name_prepare(heap, name, &open.name);
 
-	if (!heap || !name)
-		return null_with(heap ? error_no_name() : error_no_heap());
-	if (!RING_SUPPORTED)
-		return null_with(error_note(-ENOSYS, "channels need a compare-and-swap of 16 "
-						     "bytes, which this architecture lacks"));
-	open.name = (ProtobufCBinaryData){ strnlen(name, SHM_OBJECT_NAME_SIZE), (uint8_t *)name };
+	if (!error && !RING_SUPPORTED)
+		error = error_note(-ENOSYS,
+				   "channels need a compare-and-swap of 16 bytes, which this "
+				   "architecture lacks");
 	open.capacity = capacity;
-	if (name_check_object(name, open.name.len, &failure))
-		return null_with(error_copy(-EINVAL, &failure));
-
-	int error = identity_ensure(heap, 0) ?: channel_open(heap, &open, &channel);
-
+	error = error ?: identity_ensure(heap, 0) ?: channel_open(heap, &open, &channel);
 	return error ? null_with(error) : channel;
 }
 
@@ -150,8 +132,8 @@ int slub_channel_destroy(slub_channel *channel)
 
 	bool existed = channel_exists(channel);
 
-	id.index = channel->index;
-	id.serial = channel->serial;
+	id.index = channel->handle.index;
+	id.serial = channel->handle.serial;
 	destroy.channel = &id;
 	request.body_case = SLUBD__REQUEST__BODY_CHANNEL_DESTROY;
 	request.channel_destroy = &destroy;

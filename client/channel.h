@@ -12,10 +12,8 @@
 struct slub_channel {
 	struct slub_heap *heap;
 	struct ring ring;
-	uint32_t index;
-	uint32_t serial;
+	struct handle handle;
 	struct channel_watch *watch;
-	struct slub_channel *next;
 	/* No more than `head`. It spares senders the receivers' cache line until the ring seems
 	 * full. */
 	uint64_t known_head;
@@ -37,7 +35,7 @@ ALWAYS_INLINE int channel_enter(struct slub_channel *channel, int timeout_ms)
 
 ALWAYS_INLINE bool channel_exists(const struct slub_channel *channel)
 {
-	return likely(load_ordered(&channel->ring.shared->serial) == channel->serial);
+	return likely(load_ordered(&channel->ring.shared->serial) == channel->handle.serial);
 }
 
 /* For a channel that has ended. */

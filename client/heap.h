@@ -1,6 +1,7 @@
 /* The inside of the library's handles. */
 #pragma once
 
+#include "client/handle.h"
 #include "client/slub.h"
 #include "shm/geometry.h"
 #include "shm/rseq.h"
@@ -64,8 +65,8 @@ struct slub_heap {
 	int socket;
 	ino_t socket_inode; /* tells it from a file that took its number */
 	dev_t socket_device;
-	struct slub_cache *caches;
-	struct slub_channel *channels;
+	struct handle *caches;
+	struct handle *channels;
 	uint64_t *checked_blocks; /* a bit for each address that memcheck knows as a block */
 	uint64_t modules[256];	  /* those that have been interned (track.c) */
 };
@@ -74,14 +75,12 @@ struct slub_cache {
 	const char *lists; /* on CPU 0; a list that is never made shuts the fast path */
 	struct slub_heap *heap;
 	uint32_t list_offset; /* as in the page map; UINT32_MAX if the slot is no longer its own */
-	uint32_t index;
+	uint32_t alias;
 	/* Copies of the heap's, which spare the fast paths a dependent load. */
 	ptrdiff_t rseq_area;
 	struct shm_view view;
-	uint32_t serial;
-	uint32_t alias;
+	struct handle handle;
 	void (*constructor)(void *object);
-	struct slub_cache *next;
 };
 
 ALWAYS_INLINE struct rseq_thread heap_thread(const struct slub_heap *heap, const uint32_t *holder)

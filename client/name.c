@@ -1,14 +1,15 @@
 /* Publishing objects under names, and looking them up. daemon/heap/name.h has the protocol. */
-#include "shm/name.h"
+#include "client/name.h"
 
 #include "client/identity.h"
 #include "client/object.h"
 #include "client/ref.h"
 #include "client/rpc.h"
+#include "shm/name.h"
 
 #include <string.h>
 
-static int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *bytes)
+int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *bytes)
 {
 	struct failure failure;
 

@@ -11,11 +11,11 @@ static size_t slabs_gather(const struct slub_cache *cache, struct iovec *slabs, 
 	size_t count = 0;
 
 	for (uint32_t arena = 0; arena < view->arena_count; arena++) {
-		struct pool_walk walk = pool_walk_start(view, cache->index, arena);
+		struct pool_walk walk = pool_walk_start(view, cache->handle.index, arena);
 
 		for (uint32_t id; (id = pool_walk_next(&walk)); count++) {
 			const struct shm_slab *slab = &view->slabs[id];
-			uint64_t start = slab->offset - view->caches[cache->index].left_pad;
+			uint64_t start = slab->offset - view->caches[cache->handle.index].left_pad;
 
 			if (count < room)
 				slabs[count] =
@@ -54,9 +54,9 @@ int slub_cache_regions(slub_cache *cache, struct iovec *regions, size_t *count)
 	if (!count || (*count && !regions))
 		return error_note(-EINVAL, "the array of regions or its count is NULL");
 
-	const struct shm_cache *shared = &cache->heap->view.caches[cache->index];
+	const struct shm_cache *shared = &cache->heap->view.caches[cache->handle.index];
 
-	if (load_acquire(&shared->serial) != cache->serial)
+	if (load_acquire(&shared->serial) != cache->handle.serial)
 		return error_destroyed_cache();
 	if (!(shared->flags & SHM_CACHE_DMA))
 		return error_note(-EINVAL, "only a cache with SLUB_DMA has regions");

@@ -112,21 +112,22 @@ static int cache_map(const struct slub_cache *cache)
 {
 	struct slub_heap *heap = cache->heap;
 	const struct shm_view *view = &heap->view;
-	const struct shm_cache *shared = &view->caches[cache->index];
+	const struct shm_cache *shared = &view->caches[cache->handle.index];
 	int error = shared_map(view->header, sizeof(*view->header))
 		?: shared_map(shared, sizeof(*shared))
-		?: shared_map(view_pool(view, cache->index, 0), view->arena_count * sizeof(*view->pools))
+		?: shared_map(view_pool(view, cache->handle.index, 0), view->arena_count * sizeof(*view->pools))
 		?: shared_map(view_client(view, heap->process.owner), sizeof(*view->clients))
 		?: shared_map(view->marks, load_acquire(&view->limits->mark_nodes) * sizeof(*view->marks));
 
 	for (uint32_t cpu = 0; !error && cpu < view->cpu_count; cpu++)
-		error = list_map(view, cache->index, cpu) ?: list_map(view, SHM_LARGE_CACHE, cpu);
+		error = list_map(view, cache->handle.index, cpu)
+				?: list_map(view, SHM_LARGE_CACHE, cpu);
 	error = error ?: shared_map(view->words, sizeof(*view->words));
 	for (uint32_t arena = 0; !error && arena < view->arena_count; arena++) {
-		struct pool_walk walk = pool_walk_start(view, cache->index, arena);
+		struct pool_walk walk = pool_walk_start(view, cache->handle.index, arena);
 
 		for (uint32_t id; !error && (id = pool_walk_next(&walk));)
-			if (load_relaxed(&view->slabs[id].serial) == cache->serial)
+			if (load_relaxed(&view->slabs[id].serial) == cache->handle.serial)
 				error = slab_map(view, shared, &view->slabs[id]);
 	}
 	dl_iterate_phdr(code_map, (void *)cache_map);

@@ -103,7 +103,7 @@ ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *obje
 	}
 	if (unlikely(quota_applies(heap)))
 		quota_pass(heap, object->index, object->word,
-			   holder_make(HOLDER_CHANNEL, channel->index));
+			   holder_make(HOLDER_CHANNEL, channel->handle.index));
 	return 0;
 }
 

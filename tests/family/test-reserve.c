@@ -175,7 +175,8 @@ static void test_reserve_holds_among_racing_and_stopped_threads(void)
 	slubd_kill(slubd);
 
 	const struct shm_view *view = &heap->view;
-	uint32_t leaf = view_pool(view, cache->index, heap_arena_of(heap, heap_cpu(heap)))->root;
+	uint32_t leaf =
+		view_pool(view, cache->handle.index, heap_arena_of(heap, heap_cpu(heap)))->root;
 
 	cpu_unpin();
 	for (int level = 1; level < SHM_MARK_LEVELS; level++)
