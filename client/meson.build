@@ -7,12 +7,16 @@ client_library = static_library('client',
   dependencies: libslub_parts,
   gnu_symbol_visibility: 'hidden')
 
+# The unwinder is linked in, as loading libgcc_s takes as long as connecting. With -fexceptions the
+# cleanups need the program's own.
+unwinder = cc.get_define('__EXCEPTIONS') == '' ? ['-static-libgcc'] : []
+
 libslub_shared = shared_library('slub',
   objects: client_library.extract_all_objects(recursive: false),
   dependencies: libslub_parts,
   # The kernel may read a sequence's descriptor after the call has returned, so the library stays.
   # Binding at load time keeps the loader out of a real-time thread's first call.
-  link_args: ['-Wl,-z,nodelete', '-Wl,-z,now',
+  link_args: ['-Wl,-z,nodelete', '-Wl,-z,now', unwinder,
     '-Wl,--version-script=' + meson.current_source_dir() / 'slub.map'],
   link_depends: 'slub.map',
   version: meson.project_version(),

@@ -6,21 +6,36 @@
 
 #include <dlfcn.h>
 #include <errno.h>
-#include <execinfo.h>
 #include <link.h>
 #include <string.h>
 #include <sys/auxv.h>
+#include <unwind.h>
 
 enum {
 	OWN_FRAMES = 10, /* at most, on top of the caller's */
 	MODULE_BITS = 16,
 };
 
+struct stack {
+	uintptr_t addresses[OWN_FRAMES + SHM_SITE_FRAMES];
+	size_t count;
+	size_t wanted;
+};
+
+/* libc's backtrace() would load the unwinder: too slow for every connection, and unsafe later. */
+static _Unwind_Reason_Code stack_add(struct _Unwind_Context *frame, void *context)
+{
+	struct stack *stack = context;
+	uintptr_t address = _Unwind_GetIP(frame);
+
+	if (address)
+		stack->addresses[stack->count++] = address;
+	return address && stack->count < stack->wanted ? _URC_NO_REASON : _URC_END_OF_STACK;
+}
+
 void track_prepare(void)
 {
-	void *frame;
-
-	backtrace(&frame, 1);
+	_Unwind_Backtrace(stack_add, &(struct stack){ .wanted = 1 });
 }
 
 static void notes_find_build_id(const char *notes, size_t size, struct shm_module *module)
@@ -107,24 +122,25 @@ static uint64_t module_number(struct slub_heap *heap, const struct dl_find_objec
 static NOINLINE uint32_t site_capture(struct slub_heap *heap)
 {
 	struct shm_site site = { .program = word_id(heap->process.persistent_holder) };
-	void *addresses[OWN_FRAMES + SHM_SITE_FRAMES];
-	int count = backtrace(addresses, ARRAY_SIZE(addresses));
-	/* A sanitizer wraps backtrace(), which adds a frame before this function's. */
-	int first = count > 2 && addresses[2] == __builtin_return_address(0);
+	struct stack stack = { .wanted = ARRAY_SIZE(stack.addresses) };
 
-	for (int at = first; at < count && site.depth < SHM_SITE_FRAMES; at++) {
+	_Unwind_Backtrace(stack_add, &stack);
+	for (size_t at = 0; at < stack.count && site.depth < SHM_SITE_FRAMES; at++) {
 		struct dl_find_object found;
 
-		if (_dl_find_object((char *)addresses[at] - 1, &found) || !found.dlfo_link_map)
+		/* NOLINTNEXTLINE(performance-no-int-to-ptr): the unwinder gives addresses as
+		 * numbers */
+		if (_dl_find_object((void *)(stack.addresses[at] - 1), &found) ||
+		    !found.dlfo_link_map)
 			continue;
 
 		const struct link_map *map = found.dlfo_link_map;
 
 		if (!site.depth && strstr(map->l_name, "libslub.so"))
 			continue;
-		site.frames[site.depth++] = module_number(heap, &found) << SHM_FRAME_MODULE_SHIFT |
-					    (((uintptr_t)addresses[at] - map->l_addr) &
-					     (bit64(SHM_FRAME_MODULE_SHIFT) - 1));
+		site.frames[site.depth++] =
+			module_number(heap, &found) << SHM_FRAME_MODULE_SHIFT |
+			((stack.addresses[at] - map->l_addr) & (bit64(SHM_FRAME_MODULE_SHIFT) - 1));
 	}
 	return site_intern(&heap->view, &site);
 }

@@ -3,8 +3,8 @@
 
 #include "client/heap.h"
 
-/* Loads the unwinder, which cannot be done in a signal handler. Every client needs it, since a
- * trace or a debugged cache may come at any time. */
+/* The unwinder's first use is not safe in a signal handler. Every client needs this, since a trace
+ * or a debugged cache may come at any time. */
 void track_prepare(void);
 
 /* The process has an identity, and the heap its tables for debugging. Keeps errno. */

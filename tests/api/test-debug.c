@@ -2,6 +2,7 @@
 #include "shm/guard.h"
 #include "tests/debug/errors.h"
 
+#include <link.h>
 #include <malloc.h>
 
 enum {
@@ -34,10 +35,17 @@ static void assert_set_aside(const struct slubd *slubd, slub_cache *cache, const
 	assert_check_passes(slubd);
 }
 
-/* It must be the first test, as the unwinder stays loaded. A free is safe in a signal handler. */
-static void test_a_trace_that_starts_later_makes_no_free_call_malloc(void)
+static int loads_count(struct dl_phdr_info *first, size_t size, void *unused)
+{
+	(void)size, (void)unused;
+	return (int)first->dlpi_adds;
+}
+
+/* It must be the first test, to see the first call stack. A free is safe in a signal handler. */
+static void test_a_trace_that_starts_later_needs_no_malloc_and_no_library(void)
 {
 	struct slubd *slubd = plain_start();
+	int loads = dl_iterate_phdr(loads_count, NULL);
 	slub_heap *heap = client_new(slubd);
 	void *object = got(slub_alloc(heap, 64, 0));
 
@@ -47,6 +55,7 @@ static void test_a_trace_that_starts_later_makes_no_free_call_malloc(void)
 
 	assert_ok(slub_free(heap, object));
 	assert_int_equal(mallinfo2().uordblks, before);
+	assert_int_equal(dl_iterate_phdr(loads_count, NULL), loads);
 
 	AUTO_FREE char *text = got(slub_report(heap, "trace/kmalloc-64 cursor=1"));
 
@@ -357,7 +366,7 @@ static void test_patterns_choose_the_caches(void)
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
-		TEST(test_a_trace_that_starts_later_makes_no_free_call_malloc),
+		TEST(test_a_trace_that_starts_later_needs_no_malloc_and_no_library),
 		TEST(test_checks_report_a_refused_free_only_where_asked),
 		TEST(test_red_zones_fit_each_size_and_keep_alignment),
 		TEST(test_an_overflow_is_set_aside),

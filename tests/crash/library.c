@@ -17,6 +17,20 @@ static const Elf64_Shdr *section_find(const char *file, const char *name)
 	fail_msg("libslub has no section %s", name);
 }
 
+/* Linked in, or else the program's. */
+static uintptr_t unwinder_find(const char *file, uintptr_t base)
+{
+	const Elf64_Shdr *table = section_find(file, ".symtab");
+	const Elf64_Sym *symbols = (const void *)(file + table->sh_offset);
+	const char *names = file + section_find(file, ".strtab")->sh_offset;
+
+	for (size_t at = 0; at < table->sh_size / sizeof(*symbols); at++)
+		if (symbols[at].st_value &&
+		    !strcmp(names + symbols[at].st_name, "_Unwind_Backtrace"))
+			return base + symbols[at].st_value;
+	return (uintptr_t)dlsym(RTLD_DEFAULT, "_Unwind_Backtrace");
+}
+
 const struct library *library_get(void)
 {
 	static struct library library;
@@ -32,6 +46,7 @@ const struct library *library_get(void)
 
 	library.base = (uintptr_t)loaded.dli_fbase;
 	library.code = library.base + code->sh_addr;
+	library.unwinder = unwinder_find(file, library.base);
 	library.code_size = code->sh_size;
 	library.sequences = (const void *)(library.base + sequences->sh_addr);
 	library.sequence_count = sequences->sh_size / sizeof(struct rseq_cs);

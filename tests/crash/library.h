@@ -10,6 +10,7 @@ struct library {
 	uintptr_t base; /* an address minus this is what objdump and addr2line use */
 	uintptr_t code;
 	size_t code_size;
+	uintptr_t unwinder; /* the entry of _Unwind_Backtrace() */
 	const struct rseq_cs *sequences;
 	size_t sequence_count;
 };

@@ -4,7 +4,6 @@
 #include "tests/crash/tracee.h"
 #include "tests/support/support.h"
 
-#include <execinfo.h>
 #include <fcntl.h>
 
 /* The tracer's address for it is also its fork's. */
@@ -88,7 +87,7 @@ void trail_record(struct trail *trail, pid_t tracee, const char *control_path)
 			hash = control_hash(control);
 			step.after_change = hash != before;
 		}
-		if (address == (uintptr_t)backtrace)
+		if (address == library_get()->unwinder)
 			function_skip(tracee);
 		else
 			tracee_run(tracee, PTRACE_SINGLESTEP);
