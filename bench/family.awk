@@ -13,7 +13,7 @@ END {
 	    "the highest of 10 looks while 20 times that much is allocated and random objects are freed. For\n" \
 	    "slubd it counts the slabs, and the metadata beyond an empty heap's. For the others it counts the\n" \
 	    "span from the first live byte to the last. `mixed` has a heap of 4 GiB, whose state words come\n" \
-	    "2 MiB at a time: that is 0.4 of each of slubd's figures there.")
+	    "2 MiB at a time unless it is `packed`: that is 0.4 of the other two figures of slubd there.")
 	value = median("memory", "slubd-packed", "small")
 	if (value != "")
 		print "\nThe target for `packed` on `small` is at most 1.3: " (value <= 1.3 ? "met." : "MISSED.")

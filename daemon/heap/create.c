@@ -25,6 +25,9 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 	uint32_t arenas = heap->topology.memory_node_count;
 	uint64_t largest = arena_share(settings->max_size >> SHM_PAGE_SHIFT, 0, arenas);
 	uint64_t least_span = wants_hugetlb(heap) ? settings->hugepage_size : 0;
+	/* Whoever packs objects cares more for memory than for a TLB entry. */
+	bool huge_chunks = settings->size / arenas >= BIG_ARENA &&
+			   settings->size_classes != SIZE_CLASSES_PACKED;
 	uint64_t random[2];
 
 	if (getrandom(random, sizeof(random), 0) != sizeof(random))
@@ -34,8 +37,7 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 			   (uint32_t)settings->min_order, (uint32_t)settings->max_order },
 		.first_size = settings->size,
 		.max_size = settings->max_size,
-		.chunk_words =
-			settings->size / arenas < BIG_ARENA ? RUN_SMALL_CHUNK : RUN_HUGE_CHUNK,
+		.chunk_words = huge_chunks ? RUN_HUGE_CHUNK : RUN_SMALL_CHUNK,
 	};
 	layout_init(&constants->format, arenas, MAX(largest << SHM_PAGE_SHIFT, least_span),
 		    heap->topology.cpu_count);

@@ -129,10 +129,11 @@ static void test_placement_follows_a_model(void)
 	assert_true(misfits > 100);
 }
 
-static void test_churn_stays_dense(void)
+static void test_churn_stays_dense_even_in_a_big_heap(void)
 {
-	struct slubd *slubd = expect_all_free(slubd_start(PACKED("16M")));
+	struct slubd *slubd = expect_all_free(slubd_start(PACKED("4G")));
 	slub_heap *heap = client_new(slubd);
+	uint64_t metadata = slubd_meminfo(slubd, "metadata_bytes");
 	uint64_t random = random_seed(2);
 	struct placed all[1024] = { 0 };
 	uint64_t live = 0, usable = 0;
@@ -149,6 +150,7 @@ static void test_churn_stays_dense(void)
 	}
 	assert_int_equal(slubd_active_bytes(slubd), usable);
 	assert_true(slubd_meminfo(slubd, "slab_bytes") < live * 14 / 10);
+	assert_true(slubd_meminfo(slubd, "metadata_bytes") - metadata < live / 2);
 }
 
 static void test_a_frozen_slab_is_passed_by_and_not_forgotten(void)
@@ -245,7 +247,7 @@ int main(int argc, char **argv)
 		TEST(test_objects_lie_first_fit_and_free_neighbours_join),
 		TEST(test_empty_slabs_go_back_and_serve_any_size),
 		TEST(test_placement_follows_a_model),
-		TEST(test_churn_stays_dense),
+		TEST(test_churn_stays_dense_even_in_a_big_heap),
 		TEST(test_a_frozen_slab_is_passed_by_and_not_forgotten),
 		TEST(test_a_stopped_client_blocks_nobody),
 		TEST(test_the_check_finds_objects_that_overlap),
