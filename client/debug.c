@@ -80,7 +80,8 @@ int debug_inject(struct slub_heap *heap, uint32_t cache, uint64_t size)
 	struct shm_client *client = view_client(&heap->view, heap->process.owner);
 
 	failure_clear(heap);
-	if (!injection_strikes(heap))
+	/* A reserve is a promise, on which a correct program need not check its allocations. */
+	if (load_relaxed(&shared->reserve) || !injection_strikes(heap))
 		return 0;
 
 	struct shm_trace_event event = { .kind = EVENT_INJECTED_FAILURE,
@@ -158,8 +159,7 @@ int debug_refuse_free(struct slub_heap *heap, const void *address, int error)
 {
 	struct shm_object object;
 
-	if (!view_has_debug(&heap->view) || !identity_holder(heap) ||
-	    !object_around(heap, address, &object))
+	if (!view_has_debug(&heap->view) || !object_around(heap, address, &object))
 		return error;
 
 	struct guarded guarded = debug_describe(heap, &object);
@@ -173,6 +173,8 @@ int debug_refuse_free(struct slub_heap *heap, const void *address, int error)
 
 	fault.first = inside;
 	fault.last = inside;
-	fault_post(&heap->view, identity_holder(heap), &fault);
+	/* A forked child cannot wait for an identity here. If it dies in the post, the slot is lost
+	 * until the daemon's next start. */
+	fault_post(&heap->view, identity_holder(heap) ?: FAULT_BY_DAEMON, &fault);
 	return error;
 }

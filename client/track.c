@@ -150,7 +150,7 @@ static uint32_t thread_id(uint32_t owner)
 {
 	static __thread __attribute__((tls_model("initial-exec"))) uint64_t known;
 
-	if (known >> 32 != owner)
+	if (!owner || known >> 32 != owner)
 		known = (uint64_t)owner << 32 | (uint32_t)gettid();
 	return (uint32_t)known;
 }
@@ -159,7 +159,7 @@ struct shm_track track_now(struct slub_heap *heap, bool with_stack)
 {
 	int saved = errno;
 	uint32_t owner = heap->process.owner;
-	uint32_t pid = load_relaxed(&view_client(&heap->view, owner)->pid);
+	uint32_t pid = owner ? load_relaxed(&view_client(&heap->view, owner)->pid) : 0;
 	uint32_t site = with_stack ? site_capture(heap) : 0;
 
 	errno = saved;

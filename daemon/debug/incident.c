@@ -2,6 +2,7 @@
 
 #include "base/escape.h"
 #include "daemon/debug/tree.h"
+#include "daemon/report/leaks.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -37,12 +38,17 @@ const char *fault_kind_name(enum shm_fault_kind kind)
 
 struct incident incident_of(const struct heap *heap, const struct heap_fault *fault)
 {
-	return (struct incident){
-		.fault = *fault,
-		.actors = { [ROLE_FINDER] = actor_of(heap, fault->posted.finder),
-			    [ROLE_ALLOCATOR] = actor_of(heap, fault->posted.allocated),
-			    [ROLE_FREER] = actor_of(heap, fault->posted.freed) }
-	};
+	struct origin origin = kinds[fault->posted.kind].zone ? fault_origin(heap, &fault->posted)
+							      : (struct origin){ 0 };
+
+	return (struct incident){ .fault = *fault,
+				  .owner = fault_owner(heap, &fault->posted),
+				  .origin_offset = origin.offset,
+				  .actors = { [ROLE_FINDER] = actor_of(heap, fault->posted.finder),
+					      [ROLE_ALLOCATOR] =
+						      actor_of(heap, fault->posted.allocated),
+					      [ROLE_FREER] = actor_of(heap, fault->posted.freed),
+					      [ROLE_ORIGIN] = actor_of(heap, origin.allocated) } };
 }
 
 struct stack *incidents_resolve(const struct heap *heap, const struct incident *incidents,
@@ -91,6 +97,15 @@ static void role_write(FILE *out, const char *did, const struct actor *actor,
 	stack_write(out, stack, 4);
 }
 
+static void owner_write(FILE *out, const struct listed_holder *owner)
+{
+	if (owner->kind == LISTED_UNKNOWN)
+		return;
+	fputs(owner->kind == LISTED_CLIENT ? "  owned by " : "  ", out);
+	holder_write(out, owner);
+	fputc('\n', out);
+}
+
 /* The free that is on record for a live object ended its previous life. */
 static const char *freer_did(const struct shm_fault *fault)
 {
@@ -119,18 +134,27 @@ void incident_write(FILE *out, const struct incident *incident, const struct sta
 		damage_write(out, fault, with_bytes);
 	if (fault->kind == FAULT_INVALID_FREE)
 		fprintf(out, "  the address points to byte %" PRId64 "\n", fault->first);
+	if (incident->origin_offset)
+		fprintf(out,
+			"  the damage runs on from the object at offset %" PRIu64
+			", which may have overflowed\n",
+			incident->origin_offset);
+	owner_write(out, &incident->owner);
 	role_write(out, "allocated", &incident->actors[ROLE_ALLOCATOR], &stacks[ROLE_ALLOCATOR]);
 	role_write(out, freer_did(fault), &incident->actors[ROLE_FREER], &stacks[ROLE_FREER]);
 	role_write(out, kinds[fault->kind].finder_did, &incident->actors[ROLE_FINDER],
 		   &stacks[ROLE_FINDER]);
+	role_write(out, "the earlier object was allocated", &incident->actors[ROLE_ORIGIN],
+		   &stacks[ROLE_ORIGIN]);
 }
 
 struct json_object *incident_json(const struct incident *incident, const struct stack *stacks,
 				  bool with_bytes)
 {
-	static const char *const keys[ROLES] = {
-		[ROLE_FINDER] = "found", [ROLE_ALLOCATOR] = "allocated", [ROLE_FREER] = "freed"
-	};
+	static const char *const keys[ROLES] = { [ROLE_FINDER] = "found",
+						 [ROLE_ALLOCATOR] = "allocated",
+						 [ROLE_FREER] = "freed",
+						 [ROLE_ORIGIN] = "origin_allocated" };
 	const struct shm_fault *fault = &incident->fault.posted;
 	struct json_object *tree = json_object_new_object();
 	char bytes[2 * SHM_FAULT_BYTES + 1] = "";
@@ -146,6 +170,14 @@ struct json_object *incident_json(const struct incident *incident, const struct 
 	tree_set(&tree, "last", json_object_new_int64(fault->last));
 	tree_set_number(&tree, "expected", fault->expected);
 	tree_set_text(&tree, "bytes", bytes);
+	if (incident->origin_offset)
+		tree_set_number(&tree, "origin_offset", incident->origin_offset);
+	if (incident->owner.kind != LISTED_UNKNOWN) {
+		struct json_object *owner = json_object_new_object();
+
+		holder_set(&owner, &incident->owner);
+		tree_set(&tree, "owner", owner);
+	}
 	for (size_t role = 0; role < ROLES; role++)
 		if (actor_is_known(&incident->actors[role]))
 			tree_set(&tree, keys[role],

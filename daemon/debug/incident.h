@@ -2,12 +2,14 @@
 #pragma once
 
 #include "daemon/debug/actor.h"
+#include "daemon/debug/context.h"
 #include "daemon/heap/heap.h"
 
 enum role {
 	ROLE_FINDER,
 	ROLE_ALLOCATOR,
 	ROLE_FREER,
+	ROLE_ORIGIN, /* allocated the object from which the damage runs on */
 	ROLES,
 };
 
@@ -15,6 +17,8 @@ struct incident {
 	uint64_t number; /* from 1, among the proven or the unproven ones */
 	struct heap_fault fault;
 	struct actor actors[ROLES];
+	struct listed_holder owner;
+	uint64_t origin_offset;
 };
 
 /* On the event loop. */

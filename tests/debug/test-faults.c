@@ -85,6 +85,116 @@ static void test_refused_frees_are_reported(void)
 	assert_int_equal(slubctl_run(slubd, ARGS("errors", "--limit", "0"))->status, 2);
 }
 
+static json_object *fault_at(const struct slubd *slubd, size_t at)
+{
+	json_object *fault = json_object_array_get_idx(
+		json_member(slubctl_json(slubd, ARGS("errors")), "faults"), at);
+
+	assert_non_null(fault);
+	return fault;
+}
+
+static void test_a_forked_childs_first_call_is_reported_with_the_owner(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "F");
+	slub_heap *heap = client_new(slubd);
+	void *object = got(slub_alloc(heap, SIZE, 0));
+	pid_t child = child_fork();
+
+	if (!child)
+		_exit(slub_free(heap, object) != -EPERM);
+	child_join(child);
+
+	json_object *fault = only_fault(slubd, "foreign_free");
+	json_object *finder = json_member(fault, "found");
+
+	assert_int_equal(json_number(finder, "pid"), child);
+	assert_int_equal(json_number(finder, "thread"), child);
+	assert_string_equal(json_text(actor_frame(finder, 0), "function"), __func__);
+	assert_int_equal(json_number(json_member(fault, "owner"), "pid"), getpid());
+	assert_contains(slubctl_run(slubd, ARGS("errors"))->out,
+			text_format("\n  owned by test-faults (pid %d)\n", getpid()));
+
+	assert_ok(slub_send(got(slub_channel_open(heap, "jobs", 1)), object, SIZE, 0));
+	assert_int_equal(slub_free(heap, object), -EPERM);
+	assert_string_equal(json_text(json_member(fault_at(slubd, 1), "owner"), "kind"), "queued");
+}
+
+/* The child takes the object from this process, overflows it, and stops. */
+static pid_t taker_start(slub_heap *heap)
+{
+	slub_ref ref = got(slub_ref_of(heap, got(slub_alloc(heap, SIZE, 0))));
+	bool *done = shared_new(sizeof(*done));
+	pid_t child = child_fork();
+
+	if (!child) {
+		prctl(PR_SET_NAME, "taker");
+		((char *)got(slub_take(heap, ref)))[SIZE] = 0;
+		store_release(done, true);
+		child_idle();
+	}
+	wait_until(load_acquire(done));
+	return child;
+}
+
+static void test_damage_names_the_process_that_took_the_object(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "Z");
+	pid_t taker = taker_start(client_new(slubd));
+
+	slubctl_run(slubd, ARGS("check"));
+
+	json_object *fault = only_fault(slubd, "overflow");
+
+	assert_int_equal(json_number(json_member(fault, "allocated"), "pid"), getpid());
+	assert_int_equal(json_number(json_member(fault, "owner"), "pid"), taker);
+	assert_string_equal(json_text(json_member(fault, "owner"), "command"), "taker");
+}
+
+static NOINLINE char *culprit_new(slub_heap *heap)
+{
+	return got(slub_alloc(heap, SIZE, 0));
+}
+
+static void test_a_long_overflow_is_traced_from_its_victim(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "ZPU");
+	slub_heap *heap = client_new(slubd);
+	char *before = got(slub_alloc(heap, SIZE, 0));
+	char *culprit = culprit_new(heap);
+	char *between = got(slub_alloc(heap, SIZE, 0));
+	char *victim = got(slub_alloc(heap, SIZE, 0));
+
+	assert_true(before < culprit && culprit < between && between < victim);
+	before[SIZE] = 1;
+	memset(culprit, 1, (size_t)(victim - culprit) + 1);
+	assert_ok(slub_free(heap, victim));
+
+	json_object *fault = only_fault(slubd, "underflow");
+
+	assert_int_equal(json_number(fault, "origin_offset"), slub_offset_of(heap, culprit));
+	assert_string_equal(
+		json_text(actor_frame(json_member(fault, "origin_allocated"), 0), "function"),
+		"culprit_new");
+	assert_contains(slubctl_run(slubd, ARGS("errors"))->out,
+			text_format("runs on from the object at offset %" PRIu64 ",",
+				    slub_offset_of(heap, culprit)));
+	assert_ok(slub_free(heap, culprit));
+	assert_null(json_object_object_get(fault_at(slubd, 1), "origin_offset"));
+	assert_null(json_object_object_get(fault_at(slubd, 1), "owner"));
+}
+
+static void test_no_failure_is_injected_into_a_reserve(void)
+{
+	slub_heap *heap = client_new(DEBUGGED("--debug", "A", "--fail-probability", "100"));
+	slub_cache *cache = got(slub_cache_create(heap, "frames", SIZE, 0, 0, NULL));
+
+	assert_fails(slub_cache_alloc(cache, 0), ENOMEM, "injected");
+	assert_ok(slub_cache_reserve(cache, SLOTS));
+	for (int count = 0; count < SLOTS; count++)
+		got(slub_cache_alloc(cache, SLUB_NOWAIT));
+}
+
 static void overflow_and_die(void *context)
 {
 	prctl(PR_SET_NAME, "a\033[2J\n\"b");
@@ -285,6 +395,10 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_check_finds_damage_to_live_and_free_objects_once),
 		TEST(test_refused_frees_are_reported),
+		TEST(test_a_forked_childs_first_call_is_reported_with_the_owner),
+		TEST(test_damage_names_the_process_that_took_the_object),
+		TEST(test_a_long_overflow_is_traced_from_its_victim),
+		TEST(test_no_failure_is_injected_into_a_reserve),
 		TEST(test_a_dead_owners_damage_is_found_and_its_name_stays_text),
 		TEST(test_a_fault_waits_for_the_next_daemon),
 		TEST(test_a_flood_is_counted_and_bounded),

@@ -120,9 +120,13 @@ const char *listed_kind_name(enum listed_kind kind)
 	return names[kind];
 }
 
-static struct listed_holder client_describe(const struct heap *heap, uint32_t id)
+struct listed_holder client_recall(const struct heap *heap, uint32_t id)
 {
-	const struct ledger_client *client = client_live(heap, id % SHM_MAX_CLIENTS);
+	uint32_t slot = id % SHM_MAX_CLIENTS;
+	const struct ledger_client *client =
+		ledger_is_used(&heap->ledger, LEDGER_CLIENTS, slot)
+			? ledger_at(&heap->ledger, LEDGER_CLIENTS, slot)
+			: NULL;
 
 	if (!client || word_id(client->owner) != id)
 		return (struct listed_holder){ .kind = LISTED_UNKNOWN };
@@ -133,6 +137,13 @@ static struct listed_holder client_describe(const struct heap *heap, uint32_t id
 
 	memcpy(holder.command, client->command, sizeof(holder.command) - 1);
 	return holder;
+}
+
+static struct listed_holder client_describe(const struct heap *heap, uint32_t id)
+{
+	return client_live(heap, id % SHM_MAX_CLIENTS)
+		       ? client_recall(heap, id)
+		       : (struct listed_holder){ .kind = LISTED_UNKNOWN };
 }
 
 static struct listed_holder program_describe(const struct heap *heap, uint32_t tag)

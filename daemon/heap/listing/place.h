@@ -52,6 +52,8 @@ struct state_names {
 struct state_names state_describe(uint64_t word);
 
 struct listed_holder holder_describe(const struct heap *heap, uint64_t word);
+/* The client with that id, also between its end and its sweep. */
+struct listed_holder client_recall(const struct heap *heap, uint32_t id);
 /* Whether it is the client that was asked for, or else a program that suits the request. */
 bool holder_is_wanted(const struct heap *heap, const struct listing_request *request,
 		      uint64_t word);
