@@ -137,17 +137,29 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 	return error ?: parser_check(&parser, failure);
 }
 
-const char *config_needs_restart(const struct config *running, const struct config *fresh)
+static void names_add(struct key_names *names, const char *name)
 {
+	size_t used = strlen(names->text);
+
+	snprintf(names->text + used, sizeof(names->text) - used, "%s%s", used ? ", " : "", name);
+}
+
+struct key_names config_needs_restart(const struct config *running, const struct config *fresh)
+{
+	struct key_names names = { "" };
+
 	for (size_t at = 0; at < daemon_keys.count; at++) {
 		const struct key *key = &daemon_keys.keys[at];
 
 		if (key_suits_file(key) && !key->live && key_differs(key, running, fresh))
-			return key->name;
+			names_add(&names, key->name);
 	}
-	if (running->heap.debug.has_probability != fresh->heap.debug.has_probability)
-		return "fail-probability";
-	return NULL;
+	if (running->heap.debug.has_probability != fresh->heap.debug.has_probability &&
+	    running->heap.debug.fail_probability == fresh->heap.debug.fail_probability)
+		names_add(&names, "fail-probability");
+	if (!running->network.tls_cert != !fresh->network.tls_cert)
+		names_add(&names, "tls-cert");
+	return names;
 }
 
 void config_print_help(FILE *out)

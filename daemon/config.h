@@ -43,7 +43,11 @@ void config_deinit(struct config *config);
  * last counts. May be called again with the same `argv` and a `config` fresh from config_init(). */
 int config_parse_arguments(struct config *config, int argc, char **argv, struct failure *failure);
 
-/* The first key that differs and that a running daemon cannot apply, or NULL. */
-const char *config_needs_restart(const struct config *running, const struct config *fresh);
+struct key_names {
+	char text[512];
+};
+
+/* The keys that differ and that a running daemon cannot apply, with commas between them. */
+struct key_names config_needs_restart(const struct config *running, const struct config *fresh);
 
 void config_print_help(FILE *out);

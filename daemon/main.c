@@ -90,7 +90,7 @@ static int arguments_parse(struct arguments arguments, struct config *config,
 /* What cannot be applied is logged, and does not hold up the rest. */
 static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 {
-	const char *key = config_needs_restart(daemon->config, fresh);
+	struct key_names fixed = config_needs_restart(daemon->config, fresh);
 	struct failure failure;
 
 	if (fresh->heap.size != SETTING_UNSET && fresh->heap.size != daemon->size) {
@@ -102,10 +102,10 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 	declared_caches_reload(&daemon->declared, daemon->heap, fresh);
 	if (heap_set_quotas(daemon->heap, &fresh->quotas))
 		log_warning("the quotas stay: no memory for the new ones");
-	if (network_reload(daemon->network, &failure))
+	if (network_reload(daemon->network, &fresh->network, &failure))
 		log_warning("the certificates stay: %s", failure.text);
-	if (key)
-		log_warning("the change of %s needs a restart", key);
+	if (*fixed.text)
+		log_warning("the change of %s needs a restart", fixed.text);
 	log_info("reloaded the configuration");
 }
 

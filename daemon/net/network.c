@@ -18,7 +18,6 @@ enum {
 };
 
 struct network {
-	const struct network_settings *settings;
 	int framed_socket;
 	int http_socket;
 	SSL_CTX *tls; /* until the links take it */
@@ -76,7 +75,7 @@ int network_new(struct network **networkp, const struct network_settings *settin
 
 	if (!network)
 		return fail(failure, -ENOMEM, "no memory for the network");
-	*network = (struct network){ .settings = settings, .framed_socket = -1, .http_socket = -1 };
+	*network = (struct network){ .framed_socket = -1, .http_socket = -1 };
 
 	int error = network_settings_check(settings, failure);
 
@@ -175,14 +174,15 @@ int network_start(struct network *network, struct event_base *loop, struct heap 
 	return 0;
 }
 
-int network_reload(struct network *network, struct failure *failure)
+int network_reload(struct network *network, const struct network_settings *settings,
+		   struct failure *failure)
 {
 	SSL_CTX *tls;
 
-	if (!network->links.secure)
+	if (!network->links.secure || !settings->tls_cert)
 		return 0;
 
-	int error = tls_load(network->settings, &tls, failure);
+	int error = tls_load(settings, &tls, failure);
 
 	if (!error)
 		links_set_tls(&network->links, tls);

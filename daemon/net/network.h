@@ -14,9 +14,8 @@ struct reporter;
 /* All that network_new() checks, short of binding. */
 int network_check(const struct network_settings *settings, struct failure *failure);
 
-/* Reads the certificates and binds; `settings` must outlive the network. An address at which one
- * of the `passed` sockets listens takes that one, and leaves -1; each must be taken. Call
- * network_free() also after a failure. */
+/* Reads the certificates and binds. An address at which one of the `passed` sockets listens takes
+ * that one, and leaves -1; each must be taken. Call network_free() also after a failure. */
 int network_new(struct network **networkp, const struct network_settings *settings, int *passed,
 		size_t passed_count, struct failure *failure);
 
@@ -24,8 +23,10 @@ int network_new(struct network **networkp, const struct network_settings *settin
 int network_start(struct network *network, struct event_base *loop, struct heap *heap,
 		  struct reporter *reporter, struct failure *failure);
 
-/* Reads the certificates again. After a failure the old ones stay in use. */
-int network_reload(struct network *network, struct failure *failure);
+/* Reads the TLS files that `settings` names now; it turns TLS neither on nor off. After a failure
+ * the old ones stay in use. */
+int network_reload(struct network *network, const struct network_settings *settings,
+		   struct failure *failure);
 
 /* Closes every connection and cancels their work. Accepts NULL. */
 void network_free(struct network *network);

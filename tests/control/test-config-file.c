@@ -366,7 +366,10 @@ static void test_config_file_says_what_needs_a_restart(void)
 		{ "size = 1G\n", "socket" },
 		{ "socket = /s\ngroup = 0\n", "group" },
 		{ "socket = /s\nbacking-dir = /d\n", "backing-dir" },
-		{ "socket = /s\nhugepages = off\nmin-order = 1\n", "hugepages" },
+		{ "socket = /s\nhugepages = off\nmin-order = 1\n", "hugepages, min-order" },
+		{ "socket = /s\nfail-probability = 0\n", "fail-probability" },
+		{ "socket = /s\nfail-probability = 1\n", "fail-probability" },
+		{ "socket = /s\ntls-cert = /c\ntls-key = /k\ntls-ca = /a\n", "tls-cert" },
 		{ "socket = /s\nrelease-delay = 1\n", "release-delay" },
 	};
 
@@ -377,8 +380,10 @@ static void test_config_file_says_what_needs_a_restart(void)
 	config_init(&config);
 	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
 		assert_takes(cases[at][0], NULL);
-		assert_string_equal(config_needs_restart(&running, &config) ?: "nothing",
-				    cases[at][1]);
+
+		struct key_names names = config_needs_restart(&running, &config);
+
+		assert_string_equal(*names.text ? names.text : "nothing", cases[at][1]);
 	}
 	config_deinit(&running);
 }
@@ -450,7 +455,7 @@ static void test_config_file_sample_parses_with_and_without_its_comments(void)
 
 	config_init(&defaults);
 	assert_takes(sample, NULL);
-	assert_null(config_needs_restart(&defaults, &config));
+	assert_int_equal(config_needs_restart(&defaults, &config).text[0], 0);
 	assert_int_equal(config.heap.size, SETTING_UNSET);
 	assert_int_equal(config.cache_count, 0);
 	for (char *at = sample; (at = strstr(at, "\n#")); at++)

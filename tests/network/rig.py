@@ -178,7 +178,9 @@ class Daemon:
         finally:
             self.process.kill()
 
-    def reload(self):
+    def reload(self, config=None):
+        if config is not None:
+            (self.directory / "config").write_text(config)
         count = self.log().count("reloaded the")
         self.process.send_signal(signal.SIGHUP)
         self.await_log("reloaded the", count + 1)

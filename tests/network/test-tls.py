@@ -28,6 +28,11 @@ for role in "client", "server":
             "-days", "-1", "-out", OURS / f"expired-{role}.crt")
 
 
+def tls_config(directory, trusted=None):
+    words = tls_options(directory, "server", trusted)
+    return "".join(f"{key[2:]} = {path}\n" for key, path in zip(words[::2], words[1::2]))
+
+
 def answers(daemon, tls):
     """What each address says to a valid request."""
     said = []
@@ -175,6 +180,20 @@ class Tls(unittest.TestCase):
         self.assertEqual(get(web, "/healthz").status, 403)
         self.assertEqual(answers(daemon, tls_context(THEIRS, OURS / "client")), [b"", b""])
         self.assertTrue(all(answers(daemon, tls_context(THEIRS, THEIRS / "client"))))
+
+    def test_reload_follows_the_file_to_other_certificates(self):
+        daemon = Daemon(self, config=tls_config(OURS))
+        daemon.reload(tls_config(OURS, THEIRS))
+        self.assertEqual(answers(daemon, tls_context(OURS, OURS / "client")), [b"", b""])
+        self.assertTrue(all(answers(daemon, tls_context(OURS, THEIRS / "client"))))
+
+    def test_reload_says_that_tls_cannot_be_turned_on_or_off(self):
+        plain, secure = Daemon(self), Daemon(self, config=tls_config(OURS))
+        plain.reload(tls_config(OURS))
+        secure.reload("")
+        for daemon in plain, secure:
+            self.assertIn("warning: the change of tls-cert needs a restart", daemon.log())
+        self.assertTrue(all(answers(secure, tls_context(OURS, OURS / "client"))))
 
     def test_a_stop_amid_replies_is_clean(self):
         """Under the sanitizers, a stream that is left behind makes the exit status 1."""
