@@ -20,7 +20,7 @@ _slubd() {
 	local word option
 	_slub_split "$2" "$3"
 	case $option in
-	--config | --socket | --tls-cert | --tls-key | --tls-ca) compopt -o default ;;
+	--config | --socket | --tls-cert | --tls-key | --tls-ca | --tls-crl) compopt -o default ;;
 	--backing-dir | --inspect) compopt -o dirnames ;;
 	--group) _slub_offer -g ;;
 	--hugepages) _slub_offer -W 'auto require off' ;;
@@ -34,7 +34,7 @@ _slubd() {
 		_slub_offer -W '--config --socket --group --size --max-size --backing-dir --hugepages
 			--size-classes --min-objects --min-order --max-order --min-partial --cpu-partial
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
-			--allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
+			--tls-crl --allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
 			--fail-seed --merge --colour --dma-quarantine --check-config --inspect --destroy --help --version'
 		;;
 	esac

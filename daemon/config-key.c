@@ -64,6 +64,8 @@ static const struct key daemon_rows[] = {
 	  .help = "its private key" },
 	{ "tls-ca", VALUE("FILE", value_read_path, network.tls_ca), .live = true,
 	  .help = "admit the peers whose certificates this one signed" },
+	{ "tls-crl", VALUE("FILE", value_read_path, network.tls_crl), .live = true,
+	  .help = "but for those that these lists revoke" },
 	{ "allow-plain", FIELD(struct config, value_read_switch, network.allow_plain),
 	  .help = "without TLS, allow an address other than loopback" },
 	{ "debug", VALUE("RULES", value_read_debug_rules, heap.debug.rules),

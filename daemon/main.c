@@ -102,8 +102,7 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 	declared_caches_reload(&daemon->declared, daemon->heap, fresh);
 	if (heap_set_quotas(daemon->heap, &fresh->quotas))
 		log_warning("the quotas stay: no memory for the new ones");
-	if (network_reload(daemon->network, &fresh->network, &failure))
-		log_warning("the certificates stay: %s", failure.text);
+	network_reload(daemon->network, &fresh->network);
 	if (*fixed.text)
 		log_warning("the change of %s needs a restart", fixed.text);
 	log_info("reloaded the configuration");

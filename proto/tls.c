@@ -19,10 +19,16 @@ const char *tls_reason(unsigned long code)
 	return ERR_reason_error_string(code) ?: "an unknown error of OpenSSL";
 }
 
-static int fail_file(struct failure *failure, const char *key, const char *path)
+/* For a file of the wrong kind, OpenSSL says little more than "unsupported". */
+static int fail_file(struct failure *failure, const char *key, const char *path, const char *kind)
 {
-	return fail(failure, -EINVAL, "cannot use %s as %s: %s", path, key,
-		    tls_reason(ERR_peek_error()));
+	unsigned long code = ERR_peek_error();
+
+	if (ERR_SYSTEM_ERROR(code) || ERR_GET_LIB(code) == ERR_LIB_SSL)
+		return fail(failure, -EINVAL, "cannot use %s as %s: %s", path, key,
+			    tls_reason(code));
+	return fail(failure, -EINVAL, "cannot use %s as %s: it is not %s in PEM (%s)", path, key,
+		    kind, tls_reason(code));
 }
 
 /* Opening a pipe could wait for ever. */
@@ -64,7 +70,7 @@ static int key_load(SSL_CTX *context, const struct tls_files *files, struct fail
 	if (encrypted)
 		return fail(failure, -EINVAL, "cannot use %s as tls-key: it needs a passphrase",
 			    files->key);
-	return loaded == 1 ? 0 : fail_file(failure, "tls-key", files->key);
+	return loaded == 1 ? 0 : fail_file(failure, "tls-key", files->key, "a private key");
 }
 
 /* No peer would accept it, and the reason is easier to see at this end. */
@@ -92,13 +98,81 @@ static int context_load(SSL_CTX *context, const struct tls_files *files, enum tl
 	if (error)
 		return error;
 	if (SSL_CTX_use_certificate_chain_file(context, files->cert) != 1)
-		return fail_file(failure, "tls-cert", files->cert);
+		return fail_file(failure, "tls-cert", files->cert, "a certificate");
 	if (SSL_CTX_check_private_key(context) != 1)
 		return fail(failure, -EINVAL, "the key %s does not belong to the certificate %s",
 			    files->key, files->cert);
 	if (SSL_CTX_load_verify_file(context, files->ca) != 1)
-		return fail_file(failure, "tls-ca", files->ca);
+		return fail_file(failure, "tls-ca", files->ca, "a certificate");
 	return certificate_check(SSL_CTX_get0_certificate(context), files->cert, role, failure);
+}
+
+static bool list_is_from(X509_CRL *list, X509 *authority)
+{
+	return list && authority &&
+	       X509_NAME_cmp(X509_get_subject_name(authority), X509_CRL_get_issuer(list)) == 0 &&
+	       X509_CRL_verify(list, X509_get0_pubkey(authority)) == 1;
+}
+
+/* What is wrong with a revocation list, given the other lists and the authorities, or NULL. */
+static const char *list_fault(X509_CRL *list, X509_STORE *store)
+{
+	const STACK_OF(X509_OBJECT) *loaded = X509_STORE_get0_objects(store);
+	const ASN1_TIME *end = X509_CRL_get0_nextUpdate(list);
+	X509 *signer = NULL;
+
+	for (int at = 0; !signer && at < sk_X509_OBJECT_num(loaded); at++) {
+		X509 *authority = X509_OBJECT_get0_X509(sk_X509_OBJECT_value(loaded, at));
+
+		signer = list_is_from(list, authority) ? authority : NULL;
+	}
+	if (!signer)
+		return "is not signed by an authority of tls-ca";
+	if (!(X509_get_key_usage(signer) & KU_CRL_SIGN))
+		return "is from an authority whose key usage lacks cRLSign";
+	for (int at = 0; at < sk_X509_OBJECT_num(loaded); at++) {
+		X509_CRL *other = X509_OBJECT_get0_X509_CRL(sk_X509_OBJECT_value(loaded, at));
+
+		/* OpenSSL would heed only one of them. */
+		if (other != list && list_is_from(other, signer))
+			return "is there in two versions";
+	}
+	return end && X509_cmp_current_time(end) <= 0 ? "has expired" : NULL;
+}
+
+/* OpenSSL takes lists from tls-ca too, and ignores them all unless it is told to check. */
+static int lists_load(X509_STORE *store, const struct tls_files *files, struct failure *failure)
+{
+	if (files->crl) {
+		X509_LOOKUP *lookup = X509_STORE_add_lookup(store, X509_LOOKUP_file());
+
+		if (!lookup || X509_load_crl_file(lookup, files->crl, X509_FILETYPE_PEM) < 1)
+			return fail_file(failure, "tls-crl", files->crl, "a revocation list");
+		X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK);
+	}
+
+	const STACK_OF(X509_OBJECT) *loaded = X509_STORE_get0_objects(store);
+
+	for (int at = 0; at < sk_X509_OBJECT_num(loaded); at++) {
+		X509_CRL *list = X509_OBJECT_get0_X509_CRL(sk_X509_OBJECT_value(loaded, at));
+		char issuer[128];
+
+		if (list && !files->crl)
+			return fail(failure, -EINVAL,
+				    "%s holds a revocation list, which counts only as tls-crl",
+				    files->ca);
+
+		const char *fault = list ? list_fault(list, store) : NULL;
+
+		if (fault)
+			return fail(
+				failure, -EINVAL, "cannot use %s as tls-crl: the list of %s %s",
+				files->crl,
+				X509_NAME_oneline(X509_CRL_get_issuer(list), issuer, sizeof(issuer))
+					?: "?",
+				fault);
+	}
+	return 0;
 }
 
 /* Without resumption, every connection shows its certificate. */
@@ -123,13 +197,15 @@ int tls_context_new(SSL_CTX **contextp, const struct tls_files *files, enum tls_
 		    struct failure *failure)
 {
 	*contextp = NULL;
-	if (!files->cert && !files->key && !files->ca)
+	if (!files->cert && !files->key && !files->ca && !files->crl)
 		return 0;
 
 	int error = file_check("tls-cert", files->cert, failure);
 
 	error = error ?: file_check("tls-key", files->key, failure);
 	error = error ?: file_check("tls-ca", files->ca, failure);
+	if (!error && files->crl)
+		error = file_check("tls-crl", files->crl, failure);
 	if (error)
 		return error;
 
@@ -140,6 +216,8 @@ int tls_context_new(SSL_CTX **contextp, const struct tls_files *files, enum tls_
 		error = context_load(context, files, role, failure);
 	else
 		error = fail(failure, -EIO, "cannot set up TLS: %s", tls_reason(ERR_peek_error()));
+	if (!error && role == TLS_SERVER)
+		error = lists_load(SSL_CTX_get_cert_store(context), files, failure);
 	ERR_clear_error();
 	if (error)
 		SSL_CTX_free(context);
@@ -148,7 +226,7 @@ int tls_context_new(SSL_CTX **contextp, const struct tls_files *files, enum tls_
 	return error;
 }
 
-bool tls_client_is_trusted(SSL_CTX *context, const SSL *session)
+const char *tls_client_fault(SSL_CTX *context, const SSL *session)
 {
 	X509 *certificate = SSL_get0_peer_certificate(session);
 	X509_STORE_CTX *check = X509_STORE_CTX_new();
@@ -157,8 +235,9 @@ bool tls_client_is_trusted(SSL_CTX *context, const SSL *session)
 					   SSL_get_peer_cert_chain(session)) &&
 		       X509_STORE_CTX_set_default(check, "ssl_client") &&
 		       X509_verify_cert(check) == 1;
+	int verdict = check ? X509_STORE_CTX_get_error(check) : X509_V_ERR_OUT_OF_MEM;
 
 	X509_STORE_CTX_free(check);
 	ERR_clear_error();
-	return trusted;
+	return trusted ? NULL : X509_verify_cert_error_string(verdict ?: X509_V_ERR_UNSPECIFIED);
 }

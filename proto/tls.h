@@ -1,4 +1,4 @@
-/* Mutual TLS, for slubd and slubctl: loading the three files, and judging a peer. */
+/* Mutual TLS, for slubd and slubctl: loading the files, and judging a peer. */
 #pragma once
 
 #include "base/failure.h"
@@ -11,6 +11,7 @@ struct tls_files {
 	const char *cert;
 	const char *key;
 	const char *ca;
+	const char *crl; /* optional, and for a server: the lists of revoked clients */
 };
 
 enum tls_role {
@@ -18,13 +19,14 @@ enum tls_role {
 	TLS_SERVER,
 };
 
-/* Stores NULL if no file is named, and fails if only some are. Only `files->ca` is trusted. */
+/* Stores NULL if no file is named, and fails if one that is needed is not. Only `files->ca` is
+ * trusted. */
 int tls_context_new(SSL_CTX **contextp, const struct tls_files *files, enum tls_role role,
 		    struct failure *failure);
 
-/* Whether `context` would admit the client of `session` now, which may be long after the
- * handshake. */
-bool tls_client_is_trusted(SSL_CTX *context, const SSL *session);
+/* Why `context` would refuse the client of `session` now, which may be long after the handshake, or
+ * NULL. */
+const char *tls_client_fault(SSL_CTX *context, const SSL *session);
 
 /* One of OpenSSL's error codes, in words. */
 const char *tls_reason(unsigned long code);

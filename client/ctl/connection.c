@@ -233,7 +233,7 @@ static int connection_dial(struct connection *connection, int64_t deadline, stru
 static int connection_start(struct connection *connection, const struct connection_options *options,
 			    int64_t deadline, struct failure *failure)
 {
-	struct tls_files files = { options->tls_cert, options->tls_key, options->tls_ca };
+	struct tls_files files = { options->tls_cert, options->tls_key, options->tls_ca, NULL };
 	struct sockaddr_un path;
 
 	if (options->host) {

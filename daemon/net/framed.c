@@ -99,8 +99,8 @@ static void on_readable(struct bufferevent *stream, void *context)
 	}
 	if (evbuffer_get_length(input) < sizeof(header) + caller->length)
 		return;
-	if (!link_is_trusted(link)) {
-		caller_excuse(link, -EACCES, "the certificate is no longer trusted");
+	if (link_check_trust(link, &failure)) {
+		caller_excuse(link, -EACCES, failure.text);
 		link_close(link);
 		return;
 	}

@@ -216,6 +216,7 @@ static void on_request(struct evhttp_request *request, void *context)
 	struct evkeyvalq *headers = evhttp_request_get_output_headers(request);
 	enum evhttp_cmd_type method = evhttp_request_get_command(request);
 	const char *host = evhttp_request_get_host(request);
+	struct failure failure;
 
 	/* When there was no memory for a link, evhttp has made a stream itself, without TLS. */
 	if (!visitor) {
@@ -223,9 +224,9 @@ static void on_request(struct evhttp_request *request, void *context)
 		return;
 	}
 	visitor->request = request;
-	if (!link_is_trusted(&visitor->link)) {
+	if (link_check_trust(&visitor->link, &failure)) {
 		evhttp_add_header(headers, "Connection", "close");
-		visitor_say(visitor, STATUS_FORBIDDEN, "the certificate is no longer trusted");
+		visitor_say(visitor, STATUS_FORBIDDEN, failure.text);
 	} else if (http->checks_host && host && !route_host_is_literal(host)) {
 		visitor_say(visitor, STATUS_FORBIDDEN,
 			    "without TLS, the Host must be localhost or an IP address");

@@ -42,16 +42,20 @@ static SSL *link_session(const struct link *link)
 	return link->links->secure ? bufferevent_openssl_get_ssl(link->stream) : NULL;
 }
 
-bool link_is_trusted(struct link *link)
+int link_check_trust(struct link *link, struct failure *failure)
 {
 	if (!link->links->secure)
-		return true;
+		return 0;
+	if (link->links->barred)
+		return fail(failure, -EACCES,
+			    "slubd could not reload its TLS files, and trusts nobody; see its log");
 
 	SSL_CTX *tls = links_get_tls(link->links);
-	bool trusted = tls_client_is_trusted(tls, link_session(link));
+	const char *fault = tls_client_fault(tls, link_session(link));
 
 	SSL_CTX_free(tls);
-	return trusted;
+	return fault ? fail(failure, -EACCES, "the certificate is no longer trusted: %s", fault)
+		     : 0;
 }
 
 static void link_set_unsent(struct link *link, size_t bytes)

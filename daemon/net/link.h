@@ -58,6 +58,7 @@ struct links {
 	struct relay relay;
 	pthread_mutex_t tls_mutex;
 	SSL_CTX *tls;
+	_Atomic bool barred;	/* set by the event loop: no request is served */
 	TAILQ_HEAD(, link) all; /* the oldest first */
 	size_t count;
 	size_t max_count;
@@ -82,8 +83,8 @@ struct link *link_new(struct links *links, const struct link_protocol *protocol,
 void link_close(struct link *link);
 void link_lose(struct link *link);
 
-/* Whether a request may be served: under TLS, the peer's certificate must hold even now. */
-bool link_is_trusted(struct link *link);
+/* Returns -EACCES unless a request may be served: under TLS, the certificate must hold even now. */
+int link_check_trust(struct link *link, struct failure *failure);
 
 /* `instant` is as in struct errand. */
 void link_submit(struct link *link, bool instant);

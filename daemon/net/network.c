@@ -31,7 +31,8 @@ struct network {
 
 static int tls_load(const struct network_settings *settings, SSL_CTX **tls, struct failure *failure)
 {
-	struct tls_files files = { settings->tls_cert, settings->tls_key, settings->tls_ca };
+	struct tls_files files = { settings->tls_cert, settings->tls_key, settings->tls_ca,
+				   settings->tls_crl };
 
 	return tls_context_new(tls, &files, TLS_SERVER, failure);
 }
@@ -174,19 +175,24 @@ int network_start(struct network *network, struct event_base *loop, struct heap 
 	return 0;
 }
 
-int network_reload(struct network *network, const struct network_settings *settings,
-		   struct failure *failure)
+void network_reload(struct network *network, const struct network_settings *settings)
 {
+	struct links *links = &network->links;
+	struct failure failure;
 	SSL_CTX *tls;
 
-	if (!network->links.secure || !settings->tls_cert)
-		return 0;
-
-	int error = tls_load(settings, &tls, failure);
-
-	if (!error)
-		links_set_tls(&network->links, tls);
-	return error;
+	if (!links->secure || !settings->tls_cert)
+		return;
+	if (tls_load(settings, &tls, &failure) == 0) {
+		links_set_tls(links, tls);
+		links->barred = false;
+	} else if (settings->tls_crl || links->barred) {
+		/* The old lists would admit whoever has just been revoked. */
+		links->barred = true;
+		log_error("the network serves nobody until a reload succeeds: %s", failure.text);
+	} else {
+		log_warning("the certificates stay: %s", failure.text);
+	}
 }
 
 void network_free(struct network *network)

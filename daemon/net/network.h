@@ -23,10 +23,9 @@ int network_new(struct network **networkp, const struct network_settings *settin
 int network_start(struct network *network, struct event_base *loop, struct heap *heap,
 		  struct reporter *reporter, struct failure *failure);
 
-/* Reads the TLS files that `settings` names now; it turns TLS neither on nor off. After a failure
- * the old ones stay in use. */
-int network_reload(struct network *network, const struct network_settings *settings,
-		   struct failure *failure);
+/* Reads the TLS files that `settings` names now; it turns TLS neither on nor off. A failure is
+ * logged, and leaves the old ones in use or, with revocation lists, every peer refused. */
+void network_reload(struct network *network, const struct network_settings *settings);
 
 /* Closes every connection and cancels their work. Accepts NULL. */
 void network_free(struct network *network);

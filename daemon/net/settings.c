@@ -29,7 +29,8 @@ int network_settings_check(const struct network_settings *settings, struct failu
 			      : !settings->tls_ca  ? "tls-ca"
 						   : NULL;
 
-	if (missing && (settings->tls_cert || settings->tls_key || settings->tls_ca))
+	if (missing &&
+	    (settings->tls_cert || settings->tls_key || settings->tls_ca || settings->tls_crl))
 		return fail(failure, -EINVAL,
 			    "TLS needs tls-cert, tls-key and tls-ca, but %s is missing", missing);
 	return address_check(settings, "listen", settings->listen, failure)

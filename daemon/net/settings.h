@@ -11,8 +11,9 @@ struct network_settings {
 	const char *http;
 	const char *tls_cert; /* all three or none */
 	const char *tls_key;
-	const char *tls_ca; /* signs the certificates of the peers that are let in */
-	bool allow_plain;   /* without TLS, an address may be other than loopback */
+	const char *tls_ca;  /* signs the certificates of the peers that are let in */
+	const char *tls_crl; /* lists those that are no longer; optional */
+	bool allow_plain;    /* without TLS, an address may be other than loopback */
 };
 
 /* What can be told without a file or a socket. Returns 0 or -EINVAL. */

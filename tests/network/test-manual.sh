@@ -45,4 +45,12 @@ test_tls() {
 	[[ -s operator.p12 ]]
 }
 
+test_revoking() {
+	run_section '## Revoking a client'
+	wait_until grep -q 'reloaded the' log
+	expect_status 1 slubctl --host "$(port_of 'the protocol')" --tls-cert fleet/laptop.crt \
+		--tls-key fleet/laptop.key --tls-ca fleet/ca.crt meminfo
+	expect_output 'certificate revoked'
+}
+
 run_test_functions

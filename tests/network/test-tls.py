@@ -28,6 +28,32 @@ for role in "client", "server":
             "-days", "-1", "-out", OURS / f"expired-{role}.crt")
 
 
+def certs(*words):
+    run(rig.SOURCE_DIR / "tools/slubd-certs", *words).check_returncode()
+
+
+def scratch(source=None):
+    directory = Path(tempfile.mkdtemp(dir=rig.SCRATCH.name))
+    for name in ("ca.crt", "ca.key", "ca.crl", "client.crt", "client.key") if source else ():
+        shutil.copy(source / name, directory)
+    return directory
+
+
+def joined(*paths):
+    whole = scratch() / "joined"
+    whole.write_text("".join(path.read_text() for path in paths))
+    return whole
+
+
+def empty_list(signer, *options):
+    """One that slubd-certs would not make."""
+    directory = scratch()
+    (directory / "config").write_text("database = /dev/null\ndefault_md = default\n")
+    openssl("ca", "-config", directory / "config", "-name", "default", "-gencrl", "-cert",
+            signer / "ca.crt", "-keyfile", signer / "ca.key", "-out", directory / "crl", *options)
+    return directory / "crl"
+
+
 def tls_config(directory, trusted=None):
     words = tls_options(directory, "server", trusted)
     return "".join(f"{key[2:]} = {path}\n" for key, path in zip(words[::2], words[1::2]))
@@ -90,19 +116,24 @@ class Tls(unittest.TestCase):
         self.assertEqual(daemon.log().count("refused a peer's certificate"), 1)
 
     def test_an_intermediate_authority_is_trusted_alone_or_through_its_root(self):
-        root, middle = (Path(tempfile.mkdtemp(dir=rig.SCRATCH.name)) for _ in range(2))
+        root, middle = scratch(), scratch()
         signer = ["-CA", f"{root}/ca.crt", "-CAkey", f"{root}/ca.key"]
         for directory, options in (root, signer[:0]), (middle, signer):
             openssl("req", "-x509", "-newkey", "ed25519", "-noenc", "-subj",
                     f"/CN={directory.name}", "-addext", "basicConstraints=critical,CA:TRUE",
                     "-keyout", directory / "ca.key", "-out", directory / "ca.crt", *options)
-        run(rig.SOURCE_DIR / "tools/slubd-certs", middle, "client", "client").check_returncode()
+        certs(middle, "client", "client")
         with open(middle / "client.crt", "a") as chain:
             chain.write((middle / "ca.crt").read_text())
         for trusted in root, middle:
             daemon = Daemon(self, *tls_options(OURS, "server", trusted))
             peer = daemon.connect(daemon.http, tls_context(OURS, middle / "client"))
             self.assertEqual(get(peer, "/healthz").status, 200)
+        certs(middle, "client", "other")
+        certs(middle, "revoke", "client")
+        daemon = Daemon(self, *tls_options(OURS, "server", middle), "--tls-crl", middle / "ca.crl")
+        self.assertFalse(any(answers(daemon, tls_context(OURS, middle / "client"))))
+        self.assertTrue(all(answers(daemon, tls_context(OURS, middle / "other"))))
 
     def test_plain_text_gets_at_most_an_alert(self):
         for answer in answers(self.start(), None):
@@ -139,18 +170,36 @@ class Tls(unittest.TestCase):
         openssl("pkey", "-in", OURS / "server.key", "-aes128", "-passout", "pass:word", "-out",
                 OURS / "locked.key")
         good = tls_options(OURS, "server")
+        cut, unfit = joined(OURS / "ca.crl", OURS / "ca.crl"), scratch()
+        os.truncate(cut, cut.stat().st_size - 50)
+        openssl("req", "-x509", "-newkey", "ed25519", "-noenc", "-subj", "/CN=unfit", "-addext",
+                "keyUsage=keyCertSign", "-keyout", unfit / "ca.key", "-out", unfit / "ca.crt")
+        old = empty_list(OURS, "-crl_lastupdate", "200101000000Z", "-crl_nextupdate",
+                         "200102000000Z")
+        second = empty_list(OURS, "-crldays", "1")
         for options, complaint in (
             (good[2:], "tls-cert is missing"),
             (good[:4], "tls-ca is missing"),
             (good + ["--tls-ca", OURS / "absent"], "No such file"),
             (good + ["--tls-ca", OURS / "pipe"], "not a regular file"),
-            (good + ["--tls-ca", OURS / "ca.key"], "as tls-ca"),
-            (good + ["--tls-cert", OURS / "ca.key"], "as tls-cert"),
-            (good + ["--tls-key", OURS / "ca.crt"], "as tls-key"),
+            (good + ["--tls-ca", OURS / "ca.key"], "as tls-ca: it is not a certificate"),
+            (good + ["--tls-cert", OURS / "ca.key"], "as tls-cert: it is not a certificate"),
+            (good + ["--tls-key", OURS / "ca.crt"], "as tls-key: it is not a private key"),
             (good + ["--tls-key", OURS / "locked.key"], "passphrase"),
             (good + ["--tls-key", THEIRS / "server.key"], "does not belong"),
             (tls_options(OURS, "expired-server"), "has expired"),
             (tls_options(OURS, "client"), "is not for a server"),
+            (["--tls-crl", OURS / "ca.crl"], "tls-cert is missing"),
+            (good + ["--tls-crl", OURS / "absent"], "as tls-crl: No such file"),
+            (good + ["--tls-crl", OURS / "ca.crt"], "it is not a revocation list"),
+            (good + ["--tls-crl", joined()], "it is not a revocation list"),
+            (good + ["--tls-crl", cut], "it is not a revocation list"),
+            (good + ["--tls-crl", THEIRS / "ca.crl"], "is not signed by an authority of tls-ca"),
+            (good + ["--tls-crl", old], "has expired"),
+            (good + ["--tls-crl", joined(OURS / "ca.crl", second)], "in two versions"),
+            (good + ["--tls-ca", unfit / "ca.crt", "--tls-crl", empty_list(unfit, "-crldays", "1")],
+             "lacks cRLSign"),
+            (good + ["--tls-ca", joined(OURS / "ca.crt", OURS / "ca.crl")], "only as tls-crl"),
         ):
             for action in ["--check-config"], ["--socket", OURS / "control"]:
                 result = run(os.environ["SLUBD"], "--config", os.devnull, "--http", ":0",
@@ -159,7 +208,7 @@ class Tls(unittest.TestCase):
                 self.assertEqual(result.returncode, 2)
 
     def test_reload_takes_good_certificates_only_and_judges_open_connections(self):
-        live = Path(tempfile.mkdtemp(dir=rig.SCRATCH.name))
+        live = scratch()
 
         def install(source, *names):
             for name in names:
@@ -194,6 +243,40 @@ class Tls(unittest.TestCase):
         for daemon in plain, secure:
             self.assertIn("warning: the change of tls-cert needs a restart", daemon.log())
         self.assertTrue(all(answers(secure, tls_context(OURS, OURS / "client"))))
+
+    def test_a_revoked_client_is_shut_out_from_the_next_reload(self):
+        ca = scratch(OURS)
+        certs(ca, "client", "other")
+        daemon = Daemon(self, *tls_options(OURS, "server"), "--tls-crl", ca / "ca.crl")
+        lost = tls_context(OURS, ca / "client")
+        certs(ca, "revoke", "client")
+        framed, web = greet(daemon.connect(daemon.listen, lost)), daemon.connect(daemon.http, lost)
+        self.assertEqual(get(web, "/healthz").status, 200)
+        daemon.reload()
+        self.assertEqual(call(framed, rig.CENSUS, {})[0], errno.EACCES)
+        self.assertIn(b"certificate revoked", get(web, "/healthz").body)
+        for lost.maximum_version in ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3:
+            self.assertEqual(answers(daemon, lost), [b"", b""])
+        daemon.await_log("refused a peer's certificate: certificate revoked")
+        self.slubctl(f":{daemon.listen}", tls_options(ca, "other"), "shrink").check_returncode()
+
+    def test_without_a_good_list_nobody_is_served(self):
+        ca = scratch(OURS)
+        daemon = Daemon(self, *tls_options(OURS, "server"), "--tls-crl", ca / "ca.crl", "--tls-ca",
+                        joined(OURS / "ca.crt", THEIRS / "ca.crt"))
+        tls = tls_context(OURS, OURS / "client")
+        self.assertEqual(answers(daemon, tls_context(OURS, THEIRS / "client")), [b"", b""])
+        (ca / "ca.crl").write_text("")
+        daemon.reload()
+        self.assertIn("error: the network serves nobody until a reload succeeds", daemon.log())
+        self.assertEqual(get(daemon.connect(daemon.http, tls), "/healthz").status, 403)
+        refused = self.slubctl(f":{daemon.listen}", tls_options(OURS, "client"), "check")
+        self.assertIn("could not reload its TLS files", refused.stderr)
+        joined(OURS / "ca.crl", THEIRS / "ca.crl").rename(ca / "ca.crl")
+        daemon.reload()
+        for directory in OURS, THEIRS:
+            peer = daemon.connect(daemon.http, tls_context(OURS, directory / "client"))
+            self.assertEqual(get(peer, "/healthz").status, 200)
 
     def test_a_stop_amid_replies_is_clean(self):
         """Under the sanitizers, a stream that is left behind makes the exit status 1."""
