@@ -14,10 +14,13 @@ trap 'exit 143' INT TERM
 # end_leftovers DIR: the programs that the case of DIR started. They are known by their
 # environment, since some have left their parent, their process group and their session.
 end_leftovers() {
-	local pids
+	local pids pid
 	while pids=$(grep -slzxF "TEST_CASE=$1" /proc/[0-9]*/environ | cut -d/ -f3); [[ $pids ]]; do
 		xargs kill -KILL <<<"$pids" 2>/dev/null
-		sleep 0.01
+		# A dying process loses its environment first, and its locks and sockets last.
+		for pid in $pids; do
+			wait_until has_ended "$pid"
+		done
 	done
 }
 

@@ -25,6 +25,20 @@ they_have_ended() {
 	done <"$SCRATCH/left"
 }
 
+# Giving its memory back takes a while.
+leave_a_large_program_with_a_lock() {
+	python3 -c 'import fcntl, mmap, signal, sys
+fcntl.flock(sys.stdout, fcntl.LOCK_EX)
+memory = mmap.mmap(-1, 256 << 20, flags=mmap.MAP_SHARED | mmap.MAP_POPULATE)
+print(flush=True)
+signal.pause()' >"$SCRATCH/lock" &
+	wait_until test -s "$SCRATCH/lock"
+}
+
+its_lock_is_free() {
+	flock --nonblock "$SCRATCH/lock" true
+}
+
 a_program_from_outside_the_cases_runs_on() {
 	is_sleep "$bystander"
 }
@@ -32,7 +46,8 @@ a_program_from_outside_the_cases_runs_on() {
 setpriv --pdeathsig KILL sleep 600 &>/dev/null &
 bystander=$!
 wait_until is_sleep "$bystander"
-for name in leave_programs_running they_have_ended a_program_from_outside_the_cases_runs_on; do
+for name in leave_programs_running they_have_ended leave_a_large_program_with_a_lock \
+	its_lock_is_free a_program_from_outside_the_cases_runs_on; do
 	run_case "$name" "$name"
 done
 finish_cases
