@@ -78,26 +78,29 @@ def test_prometheus_scrapes_two_daemons(world):
     secure.count_afresh()
     query = Prometheus(world, plain, secure).query
 
+    # Each figure is waited for: a scrape that takes longer than the interval ends all of its
+    # target's series until the next one.
     wait_for(lambda: query('slubd_cache_active_objects > 0', "job", "cache"), {
         ("slubd", "orders"): 1000, ("slubd-tls", "orders"): 77, ("slubd-tls", 'quote"d'): 5,
         ("slubd-tls", "kmalloc-64"): 4})
-    expect(query("slubd_channel_depth_objects", "channel"), {("a\\xff",): 3, ("a\\x5cxff",): 1})
-    expect(query("slubd_client_bytes", "pid", "command"), {
+    wait_for(lambda: query("slubd_channel_depth_objects", "channel"),
+             {("a\\xff",): 3, ("a\\x5cxff",): 1})
+    wait_for(lambda: query("slubd_client_bytes", "pid", "command"), {
         (str(first.pid), "first"): 256000, (str(second.pid), 'a"b\\c\\x0a'): 77 * 256})
-    expect(query("sum(slubd_program_bytes)"), {(): 5 * KIB})
-    expect(query("sum(slubd_heap_size_bytes)"), {(): 72 * MIB})
+    wait_for(lambda: query("sum(slubd_program_bytes)"), {(): 5 * KIB})
+    wait_for(lambda: query("sum(slubd_heap_size_bytes)"), {(): 72 * MIB})
 
     rules = RULES.read_text()
     for metric in set(re.findall(r"\bslubd_\w+", rules)):
-        assert query(metric), f"no daemon has {metric}"
+        wait_for(lambda: {metric: bool(query(metric))}, {metric: True})
     for rule in rules.split("- alert:")[1:]:
         metric = re.findall(r"\b(slubd_\w+|up\b)", rule)[0]
-        assert query(metric, *re.findall(r"\$labels\.(\w+)", rule))
+        wait_for(lambda: query(metric, *re.findall(r"\$labels\.(\w+)", rule)))
     page = (SOURCE_DIR / "docs/monitoring.md").read_text()
     for expression in re.findall(r"(?s)```promql\n(.*?)```", page)[0].splitlines():
         wait_for(lambda: expression.startswith("#") or query(expression))
 
-    expect(query("ALERTS", "alertname"), {})
+    wait_for(lambda: query("ALERTS", "alertname"), {})
     first.allocate_until_refused("orders", 256)
     secure.kill()
     wait_for(lambda: set(query("ALERTS", "alertname", "job")), {
