@@ -12,9 +12,11 @@ show() {
 	systemctl show --value -p "$1" slubd.service
 }
 
-# configure [SETTING...]: a small heap, unless a setting says otherwise.
+# configure [SETTING...]: a small heap, unless a setting says otherwise. A daemon that keeps failing
+# to start may read the file at any moment, and would accept an empty one.
 configure() {
-	printf '%s\n' "${@:-size = 64M}" >"$CONFIG"
+	printf '%s\n' "${@:-size = 64M}" >"$CONFIG.new"
+	mv "$CONFIG.new" "$CONFIG"
 }
 
 override() {
