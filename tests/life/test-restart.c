@@ -87,6 +87,8 @@ static void test_clients_work_while_the_daemon_is_away(void)
 	slub_heap *other = client_new(slubd);
 	void *objects[200];
 
+	/* The only slab could end up on one CPU's list, and it takes the daemon to drain that. */
+	cpu_pin(0);
 	assert_ok(slub_free(heap, got(slub_alloc(heap, 64, 0))));
 	slubd_kill(slubd);
 	for (unsigned round = 0; round < 100; round++) {
