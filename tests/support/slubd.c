@@ -7,6 +7,7 @@
 #include "tests/support/temp.h"
 
 #include <fcntl.h>
+#include <pwd.h>
 #include <stdio.h>
 #include <sys/wait.h>
 
@@ -213,6 +214,19 @@ json_object *slubd_client(const struct slubd *slubd, slub_owner owner)
 			 number);
 }
 
+void slubd_await_account(const struct slubd *slubd, slub_owner owner)
+{
+	const struct passwd *entry = getpwuid(geteuid());
+	const char *name = entry ? text_format("%s", entry->pw_name) : NULL;
+
+	wait_until(!name || !strcmp(json_text(slubd_client(slubd, owner), "account"), name));
+}
+
+void slubd_shrink(const struct slubd *slubd)
+{
+	wait_until(!json_number(slubctl_json(slubd, ARGS("shrink")), "unreachable_cpus"));
+}
+
 void slubd_assert_check_passes(const char *file, int line, const struct slubd *slubd)
 {
 	const struct output *output = slubctl_run(slubd, ARGS("check"));
@@ -225,7 +239,7 @@ void slubd_assert_check_passes(const char *file, int line, const struct slubd *s
 void slubd_assert_all_free(const char *file, int line, const struct slubd *slubd)
 {
 	slubd_assert_check_passes(file, line, slubd);
-	slubctl_json(slubd, ARGS("shrink"));
+	slubd_shrink(slubd);
 
 	json_object *meminfo = slubctl_json(slubd, ARGS("meminfo"));
 	uint64_t kept = json_number(meminfo, "total_bytes") - json_number(meminfo, "free_bytes");

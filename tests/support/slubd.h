@@ -65,6 +65,11 @@ uint64_t slubd_active_bytes(const struct slubd *slubd);
 json_object *slubd_cache(const struct slubd *slubd, const char *name);
 json_object *slubd_client(const struct slubd *slubd, slub_owner owner);
 
+/* Reports have the number of an account until its name is found. `owner` is of this process. */
+void slubd_await_account(const struct slubd *slubd, slub_owner owner);
+/* Shrinks until every CPU's lists were reached: a drain gives up on a CPU that is busy for 1 s. */
+void slubd_shrink(const struct slubd *slubd);
+
 #define assert_check_passes(slubd) slubd_assert_check_passes(__FILE__, __LINE__, slubd)
 
 /* The check passes, and after shrink the heap is as free as at the start: no page is in a slab. */
