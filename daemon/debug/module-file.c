@@ -1,6 +1,7 @@
 #include "daemon/debug/module-file.h"
 
 #include "base/macros.h"
+#include "daemon/debug/scope.h"
 
 #include <dwarf.h>
 #include <elfutils/libdwelf.h>
@@ -17,7 +18,6 @@
 enum {
 	MIN_BUILD_ID = 8, /* a shorter one could be guessed */
 	MAX_BUILD_ID = 64,
-	MAX_SCOPES = 256,
 };
 
 struct build_id {
@@ -138,34 +138,6 @@ static bool unit_find(Dwarf *dwarf, uint64_t address, Dwarf_Die *unit)
 	return false;
 }
 
-/* The functions around an address, the outermost first. */
-struct nest {
-	size_t count;
-	Dwarf_Die functions[MAX_SCOPES];
-};
-
-/* NOLINTNEXTLINE(misc-no-recursion): at most MAX_SCOPES deep */
-static bool nest_descend(struct nest *nest, Dwarf_Die *parent, uint64_t address, size_t depth)
-{
-	Dwarf_Die scope;
-
-	if (depth == MAX_SCOPES || dwarf_child(parent, &scope))
-		return false;
-	do {
-		int tag = dwarf_tag(&scope);
-
-		if (tag == DW_TAG_namespace && nest_descend(nest, &scope, address, depth + 1))
-			return true;
-		if (dwarf_haspc(&scope, address) <= 0)
-			continue;
-		if (tag == DW_TAG_subprogram || tag == DW_TAG_inlined_subroutine)
-			nest->functions[nest->count++] = scope;
-		nest_descend(nest, &scope, address, depth + 1);
-		return true;
-	} while (dwarf_siblingof(&scope, &scope) == 0);
-	return false;
-}
-
 static Dwarf_Word attribute_number(Dwarf_Die *die, unsigned name)
 {
 	Dwarf_Attribute attribute;
@@ -194,21 +166,21 @@ static void function_set(struct source_line *line, const char *name)
 static void unit_describe(Dwarf_Die *unit, uint64_t address, struct source *source)
 {
 	Dwarf_Line *row = dwarf_getsrc_die(unit, address);
-	struct nest nest = { 0 };
+	struct nest nest;
 	Dwarf_Files *files = NULL;
 	int number;
 
 	if (row && dwarf_lineno(row, &number) == 0)
 		line_set(source->lines, dwarf_linesrc(row, NULL, NULL), (unsigned)number);
 	dwarf_getsrcfiles(unit, &files, NULL);
-	nest_descend(&nest, unit, address, 0);
+	nest_find(&nest, unit, address);
 
 	/* Of too deep a nest, the last line is overwritten until it has the outermost function. */
 	for (size_t at = nest.count; at-- > 0;) {
 		struct source_line *line = &source->lines[MIN(source->depth, SOURCE_MAX_DEPTH - 1)];
 
 		source->depth = (uint32_t)(line - source->lines) + 1;
-		function_set(line, dwarf_diename(&nest.functions[at]));
+		function_name(&nest.functions[at], line->function, sizeof(line->function));
 		if (at + 1 == nest.count)
 			continue;
 

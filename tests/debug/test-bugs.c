@@ -148,6 +148,20 @@ static void test_a_static_library_is_left_out_of_stacks(void)
 	assert_did(fault, "found", "main", "\tslub_free(");
 }
 
+static void test_cxx_functions_are_named_with_their_scopes(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "ZU");
+	const char *socket = text_format("SLUB_SOCKET=%s", slubd->socket);
+
+	assert_int_equal(command_run(ARGS("env", socket, test_variable("CXX_BUG")), NULL)->status,
+			 0);
+
+	json_object *allocator = json_member(only_fault(slubd, "overflow"), "allocated");
+
+	assert_string_equal(json_text(actor_frame(allocator, 0), "function"), "app::pool::get");
+	assert_string_equal(json_text(actor_frame(allocator, 1), "function"), "main::operator()");
+}
+
 static void test_unchecked_failure(void)
 {
 	struct slubd *slubd = DEBUGGED("--debug", "A", "--fail-interval", "2");
@@ -175,6 +189,7 @@ int main(int argc, char **argv)
 		TEST(test_double_free),
 		TEST(test_leak),
 		TEST(test_unchecked_failure),
+		TEST(test_cxx_functions_are_named_with_their_scopes),
 		TEST(test_a_static_library_is_left_out_of_stacks),
 	};
 
