@@ -2,6 +2,7 @@
 
 #include "proto/address.h"
 
+#include <arpa/inet.h>
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
@@ -16,8 +17,12 @@ int endpoint_parse(struct endpoint *endpoint, const char *text, struct failure *
 
 	if (error)
 		return error;
-	if (getaddrinfo(strcmp(address.host, "localhost") == 0 ? "127.0.0.1" : address.host,
-			address.port, &wanted, &found))
+
+	const char *host = strcasecmp(address.host, "localhost") == 0 ? "127.0.0.1" : address.host;
+
+	/* getaddrinfo() alone would take "*" for loopback, and "010.1" for 8.0.0.1. */
+	if ((!strchr(host, ':') && inet_pton(AF_INET, host, &(struct in_addr){ 0 }) != 1) ||
+	    getaddrinfo(host, address.port, &wanted, &found))
 		return fail(failure, -EINVAL,
 			    "cannot listen on '%s': give an IP address, localhost, or [::] for all",
 			    address.host);
@@ -50,6 +55,36 @@ struct endpoint endpoint_of(int socket)
 bool endpoint_equals(const struct endpoint *one, const struct endpoint *other)
 {
 	return strcmp(endpoint_format(one).text, endpoint_format(other).text) == 0;
+}
+
+/* An IPv4 address becomes its mapped form, which names the same sockets. */
+static struct sockaddr_in6 endpoint_as_v6(const struct endpoint *endpoint)
+{
+	if (endpoint->any.sa_family == AF_INET6)
+		return endpoint->v6;
+
+	struct sockaddr_in6 mapped = { .sin6_port = endpoint->v4.sin_port };
+
+	mapped.sin6_addr.s6_addr16[5] = UINT16_MAX;
+	mapped.sin6_addr.s6_addr32[3] = endpoint->v4.sin_addr.s_addr;
+	return mapped;
+}
+
+static bool address_covers(const struct in6_addr *wide, const struct in6_addr *other)
+{
+	return IN6_IS_ADDR_UNSPECIFIED(wide) ||
+	       (IN6_IS_ADDR_V4MAPPED(wide) && !wide->s6_addr32[3] && IN6_IS_ADDR_V4MAPPED(other));
+}
+
+bool endpoints_clash(const struct endpoint *one, const struct endpoint *other)
+{
+	struct sockaddr_in6 first = endpoint_as_v6(one), second = endpoint_as_v6(other);
+
+	return first.sin6_port && first.sin6_port == second.sin6_port &&
+	       (address_covers(&first.sin6_addr, &second.sin6_addr) ||
+		address_covers(&second.sin6_addr, &first.sin6_addr) ||
+		(IN6_ARE_ADDR_EQUAL(&first.sin6_addr, &second.sin6_addr) &&
+		 first.sin6_scope_id == second.sin6_scope_id));
 }
 
 bool endpoint_is_loopback(const struct endpoint *endpoint)

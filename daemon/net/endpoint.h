@@ -27,6 +27,8 @@ struct endpoint_text endpoint_format(const struct endpoint *endpoint);
 struct endpoint endpoint_of(int socket);
 
 bool endpoint_equals(const struct endpoint *one, const struct endpoint *other);
+/* Whether listening on one makes the other "in use". */
+bool endpoints_clash(const struct endpoint *one, const struct endpoint *other);
 bool endpoint_is_loopback(const struct endpoint *endpoint);
 
 /* Returns a listening socket. [::] takes IPv4 as well. */

@@ -227,6 +227,9 @@ static void on_request(struct evhttp_request *request, void *context)
 	if (link_check_trust(&visitor->link, &failure)) {
 		evhttp_add_header(headers, "Connection", "close");
 		visitor_say(visitor, STATUS_FORBIDDEN, failure.text);
+	} else if (strncmp(evhttp_request_get_uri(request), "//", 2) == 0) {
+		/* evhttp has taken the first part of such a path for the host. */
+		visitor_say(visitor, HTTP_BADREQUEST, "the path must start with one /, not two");
 	} else if (http->checks_host && host && !route_host_is_literal(host)) {
 		visitor_say(visitor, STATUS_FORBIDDEN,
 			    "without TLS, the Host must be localhost or an IP address");

@@ -52,6 +52,8 @@ static int route_read_query(struct route *route, const char *path, const char *p
 	if (!format && suffix && strcmp(suffix, JSON_SUFFIX) == 0) {
 		format = "json";
 		length -= strlen(JSON_SUFFIX);
+	} else if (*path && path[strlen(path) - 1] == '/') {
+		length--;
 	}
 	route->query.path = (struct heap_name){ route->path, length };
 	route->query.arguments = route->arguments;
@@ -70,7 +72,7 @@ int route_init(struct route *route, const struct evhttp_uri *uri, struct failure
 	route->file = page_find(*path ? path : "index.html");
 	if (route->file)
 		route->kind = ROUTE_FILE;
-	else if (strcmp(path, "healthz") == 0)
+	else if (strcmp(path, "healthz") == 0 || strcmp(path, "healthz/") == 0)
 		route->kind = ROUTE_HEALTH;
 	else
 		return route_read_query(route, path, evhttp_uri_get_query(uri) ?: "", failure);

@@ -5,16 +5,14 @@
 #include <errno.h>
 
 static int address_check(const struct network_settings *settings, const char *key, const char *text,
-			 struct failure *failure)
+			 struct endpoint *endpoint, struct failure *failure)
 {
-	struct endpoint endpoint;
-
 	if (!text)
 		return 0;
 
-	int error = endpoint_parse(&endpoint, text, failure);
+	int error = endpoint_parse(endpoint, text, failure);
 
-	if (error || settings->tls_cert || settings->allow_plain || endpoint_is_loopback(&endpoint))
+	if (error || settings->tls_cert || settings->allow_plain || endpoint_is_loopback(endpoint))
 		return error;
 	return fail(failure, -EINVAL,
 		    "the %s address %s is not loopback; give tls-cert, tls-key and tls-ca, or "
@@ -33,6 +31,14 @@ int network_settings_check(const struct network_settings *settings, struct failu
 	    (settings->tls_cert || settings->tls_key || settings->tls_ca || settings->tls_crl))
 		return fail(failure, -EINVAL,
 			    "TLS needs tls-cert, tls-key and tls-ca, but %s is missing", missing);
-	return address_check(settings, "listen", settings->listen, failure)
-		       ?: address_check(settings, "http", settings->http, failure);
+
+	struct endpoint framed = { 0 }, http = { 0 };
+	int error = address_check(settings, "listen", settings->listen, &framed, failure)
+			    ?: address_check(settings, "http", settings->http, &http, failure);
+
+	if (!error && endpoints_clash(&framed, &http))
+		return fail(failure, -EINVAL,
+			    "listen and http need a port each, but have %s and %s",
+			    settings->listen, settings->http);
+	return error;
 }

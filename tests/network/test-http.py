@@ -43,11 +43,12 @@ class Http(unittest.TestCase):
         daemon = Daemon(self)
         peer = daemon.connect(daemon.http)
         for status, paths in {
-            200: ["/", "/meminfo", "/healthz", "/slab/kmalloc-64/map?limit=1"],
+            200: ["/", "/meminfo", "/healthz", "/slab/kmalloc-64/map?limit=1", "/slab/",
+                  "/slab/kmalloc-64/", "/healthz/"],
             400: ["/meminfo?format=xml", "/meminfo?alone", "/meminfo?format=json%00x",
                   "/slab/kmalloc-64/map?limit=many", "/meminfo?" + "a=1&" * 9, "meminfo"],
             404: ["/absent", "/slab/absent", "/../meminfo", "/meminfo%00", "/.json",
-                  "/meson.build", "/%3Cb%3E%1b%ff%0d%0aX:1", "/slab/%1b%ff%0a"],
+                  "/meson.build", "/index.html/", "/%3Cb%3E%1b%ff%0d%0aX:1", "/slab/%1b%ff%0a"],
         }.items():
             for path in paths:
                 response = get(peer, path)
@@ -58,6 +59,12 @@ class Http(unittest.TestCase):
                 if status != 200:
                     self.assertIn("text/plain", response.getheader("Content-Type"))
                     self.assertRegex(response.body, rb"\A[ -~]+\n\Z")
+
+    def test_a_second_slash_does_not_make_the_path_a_host(self):
+        daemon = Daemon(self)
+        for path in "//meminfo", "//localhost/meminfo":
+            self.assertEqual(daemon.get(path).body, b"the path must start with one /, not two\n")
+        self.assertEqual(daemon.get("http://localhost/meminfo").status, 200)
 
     def test_only_get_and_head(self):
         daemon = Daemon(self)
