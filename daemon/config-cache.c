@@ -20,7 +20,10 @@ static void declared_refuse(struct declared_caches *declared, const char *name, 
 	declared->error = fail(&declared->failure, error, "cannot make the declared cache %s: %s",
 			       name, cause->text);
 	if (!declared->starting)
-		log_warning("%s", declared->failure.text);
+		log_warning("%s%s", declared->failure.text,
+			    error == -EEXIST ? "; destroy it and reload, or undo the change, since "
+					       "a stored heap will not start like this"
+					     : "");
 }
 
 static void on_reserved(struct heap_job *job)

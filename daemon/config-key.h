@@ -17,6 +17,7 @@ struct key {
 	enum config_action action;
 	bool only_option; /* not in the file, like every action */
 	bool live;	  /* a reload can change it */
+	bool of_heap;	  /* a stored heap keeps it, and refuses another value */
 	const char *help;
 };
 

@@ -144,16 +144,30 @@ static void names_add(struct key_names *names, const char *name)
 	snprintf(names->text + used, sizeof(names->text) - used, "%s%s", used ? ", " : "", name);
 }
 
-struct key_names config_needs_restart(const struct config *running, const struct config *fresh)
+static struct key_names keys_changed(const struct config *running, const struct config *fresh,
+				     bool of_heap)
 {
 	struct key_names names = { "" };
 
 	for (size_t at = 0; at < daemon_keys.count; at++) {
 		const struct key *key = &daemon_keys.keys[at];
 
-		if (key_suits_file(key) && !key->live && key_differs(key, running, fresh))
+		if (key_suits_file(key) && !key->live && key->of_heap == of_heap &&
+		    key_differs(key, running, fresh))
 			names_add(&names, key->name);
 	}
+	return names;
+}
+
+struct key_names config_needs_new_heap(const struct config *running, const struct config *fresh)
+{
+	return keys_changed(running, fresh, true);
+}
+
+struct key_names config_needs_restart(const struct config *running, const struct config *fresh)
+{
+	struct key_names names = keys_changed(running, fresh, false);
+
 	if (running->heap.debug.has_probability != fresh->heap.debug.has_probability &&
 	    running->heap.debug.fail_probability == fresh->heap.debug.fail_probability)
 		names_add(&names, "fail-probability");

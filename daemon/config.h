@@ -47,7 +47,9 @@ struct key_names {
 	char text[512];
 };
 
-/* The keys that differ and that a running daemon cannot apply, with commas between them. */
+/* The keys that differ and that a running daemon cannot apply, with commas between them: those
+ * that the next daemon can apply to the same heap, and the others. */
 struct key_names config_needs_restart(const struct config *running, const struct config *fresh);
+struct key_names config_needs_new_heap(const struct config *running, const struct config *fresh);
 
 void config_print_help(FILE *out);

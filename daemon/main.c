@@ -90,7 +90,8 @@ static int arguments_parse(struct arguments arguments, struct config *config,
 /* What cannot be applied is logged, and does not hold up the rest. */
 static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 {
-	struct key_names fixed = config_needs_restart(daemon->config, fresh);
+	struct key_names for_restart = config_needs_restart(daemon->config, fresh);
+	struct key_names for_new_heap = config_needs_new_heap(daemon->config, fresh);
 	struct failure failure;
 
 	if (fresh->heap.size != SETTING_UNSET && fresh->heap.size != daemon->size) {
@@ -103,8 +104,12 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 	if (heap_set_quotas(daemon->heap, &fresh->quotas))
 		log_warning("the quotas stay: no memory for the new ones");
 	network_reload(daemon->network, &fresh->network);
-	if (*fixed.text)
-		log_warning("the change of %s needs a restart", fixed.text);
+	if (*for_restart.text)
+		log_warning("the change of %s needs a restart", for_restart.text);
+	if (*for_new_heap.text)
+		log_warning("the change of %s needs a new heap; a stored heap will not start with "
+			    "another value",
+			    for_new_heap.text);
 	log_info("reloaded the configuration");
 }
 

@@ -75,7 +75,7 @@ class Listen(unittest.TestCase):
         self.assertEqual(get(daemon.connect(daemon.http, host="::1"), "/healthz").status, 200)
 
     def test_a_port_alone_is_loopback(self):
-        for address in "0", ":0", "localhost:0":
+        for address in "0", ":0", "LocalHost:0":
             self.assertEqual(Daemon(self, address=address).log().count("127.0.0.1:"), 2)
 
     def test_addresses_are_checked(self):
@@ -90,6 +90,22 @@ class Listen(unittest.TestCase):
             self.assertEqual(check("--http", address).returncode, 0, address)
         for address in ":", ":65536", ":-1", ":1x", "::1:1", "[::1]", "[]:1", "name.invalid:1":
             self.assertEqual(check("--http", address).returncode, 2, address)
+        for address in "*:1", "9470:9470", "010.0.0.1:1", "10.1:1":
+            self.assertIn("give an IP address", check("--http", address, "--allow-plain").stderr)
+        for listen, http, clashes in (("1", "localhost:1", True), ("[::]:1", "1", True),
+                                      ("1", "0.0.0.0:1", True), ("[::ffff:127.0.0.1]:1", "1", True),
+                                      ("0.0.0.0:1", "[::1]:1", False), ("1", "127.0.0.2:1", False),
+                                      ("[::]:1", "[::]:2", False), ("0", "0", False)):
+            result = check("--listen", listen, "--http", http, "--allow-plain")
+            self.assertEqual((result.returncode, "a port each" in result.stderr),
+                             (2 * clashes, clashes), (listen, http))
+
+    def test_a_reload_tells_a_restart_from_a_new_heap(self):
+        daemon = Daemon(self, config="[cache a]\nsize = 8\n")
+        daemon.reload("max-size = 1G\ncolour = off\nmin-order = 2\n[cache a]\nsize = 16\n")
+        self.assertIn("the change of colour needs a restart\n", daemon.log())
+        self.assertIn("the change of max-size, min-order needs a new heap", daemon.log())
+        self.assertRegex(daemon.log(), "cache a exists with size 8.*a stored heap will not start")
 
     def test_a_port_in_use_stops_the_start(self):
         first = Daemon(self)
