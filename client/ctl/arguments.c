@@ -123,6 +123,26 @@ int argument_size(const char *taker, const char *text, uint64_t *bytes, struct f
 	return 0;
 }
 
+bool argument_unescape(char *text)
+{
+	bool changed = false;
+
+	for (char *at = text; (at = strstr(at, "\\x")); at++) {
+		if (strspn(at + 2, "0123456789abcdef") < 2)
+			continue;
+
+		unsigned long byte = strtoul((char[]){ at[2], at[3], '\0' }, NULL, 16);
+
+		/* No output writes these so: such a sequence is part of the name. */
+		if (!byte || (byte > ' ' && byte <= '~' && byte != '\\'))
+			continue;
+		*at = (char)byte;
+		memmove(at + 1, at + 4, strlen(at + 4) + 1);
+		changed = true;
+	}
+	return changed;
+}
+
 int option_number(const struct arguments *arguments, enum option_id id, uint64_t least,
 		  uint64_t *number, struct failure *failure)
 {
@@ -162,7 +182,7 @@ int option_choice(const struct arguments *arguments, enum option_id id, const ch
 	if (!text)
 		return 0;
 	for (unsigned at = 0; choices[at]; at++) {
-		if (strcmp(choices[at], text) == 0) {
+		if (strcasecmp(choices[at], text) == 0) {
 			*choice = at;
 			return 0;
 		}
@@ -309,6 +329,8 @@ int arguments_parse(struct arguments *arguments, int argc, char **argv, struct f
 			return fail_option(failure, argv[optind - 1]);
 		if (arguments->options[id])
 			return fail_usage(failure, "--%s is given twice", specs[id].name);
+		if (id == OPTION_PROGRAM && optarg)
+			argument_unescape(optarg);
 		arguments->options[id] = optarg ?: "";
 		if (id == OPTION_HELP || id == OPTION_VERSION)
 			return 0;

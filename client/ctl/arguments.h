@@ -81,6 +81,9 @@ int argument_number(const char *taker, const char *text, uint64_t least, uint64_
 		    struct failure *failure);
 int argument_size(const char *taker, const char *text, uint64_t *bytes, struct failure *failure);
 
+/* Turns a name as it is printed, with \xNN, into its bytes. Returns whether the two differ. */
+bool argument_unescape(char *text);
+
 void arguments_print_help(FILE *out);
 
 #define OPTION(name) (UINT64_C(1) << OPTION_##name)

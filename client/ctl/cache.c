@@ -15,13 +15,23 @@ static const char *cache_name(const struct session *session)
 	return session->arguments.operands[0];
 }
 
-int cache_look_up(struct session *session, Slubd__Reply **found, struct failure *failure)
+int cache_look_up(struct session *session, const char *name, Slubd__Reply **found,
+		  struct failure *failure)
 {
 	Slubd__CacheFind find = SLUBD__CACHE_FIND__INIT;
 
-	find.name = bytes_of(cache_name(session));
+	find.name = bytes_of(name);
 	return session_call(session, REQUEST_OF(CACHE_FIND, cache_find, &find),
 			    SLUBD__REPLY__BODY_CACHE, found, failure);
+}
+
+const Slubd__Cache *cache_among(const Slubd__Statistics *statistics, const Slubd__CacheId *id)
+{
+	for (size_t at = 0; at < statistics->n_caches; at++)
+		if (statistics->caches[at]->index == id->index &&
+		    statistics->caches[at]->serial == id->serial)
+			return statistics->caches[at];
+	return NULL;
 }
 
 void cache_print_subject(const struct session *session)
@@ -85,7 +95,7 @@ int cache_destroy_run(struct session *session, struct failure *failure)
 	Slubd__CacheDestroy destroy = SLUBD__CACHE_DESTROY__INIT;
 	AUTO_REPLY Slubd__Reply *found = NULL;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-	int error = cache_look_up(session, &found, failure);
+	int error = cache_look_up(session, cache_name(session), &found, failure);
 
 	if (error)
 		return error;
@@ -103,7 +113,7 @@ int cache_shrink_run(struct session *session, struct failure *failure)
 {
 	Slubd__Shrink shrink = SLUBD__SHRINK__INIT;
 	AUTO_REPLY Slubd__Reply *found = NULL;
-	int error = cache_look_up(session, &found, failure);
+	int error = cache_look_up(session, cache_name(session), &found, failure);
 
 	if (error)
 		return error;
@@ -130,13 +140,14 @@ int cache_limit_run(struct session *session, struct failure *failure)
 	Slubd__CacheLimit limit = SLUBD__CACHE_LIMIT__INIT;
 	AUTO_REPLY Slubd__Reply *found = NULL;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-	int error = argument_number("cache limit", strcmp(objects, "none") == 0 ? "0" : objects, 0,
-				    &limit.objects, failure)
-			    ?: cache_look_up(session, &found, failure);
+	int error = argument_number("cache limit", strcasecmp(objects, "none") == 0 ? "0" : objects,
+				    0, &limit.objects, failure)
+			    ?: cache_look_up(session, cache_name(session), &found, failure);
 
 	if (error)
 		return error;
 	limit.cache = found->cache;
+	limit.objects = MIN(limit.objects, (uint64_t)UINT32_MAX); /* as the daemon keeps it */
 	error = session_call(session, REQUEST_OF(CACHE_LIMIT, cache_limit, &limit),
 			     SLUBD__REPLY__BODY__NOT_SET, &reply, failure);
 	if (error)

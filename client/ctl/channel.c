@@ -2,9 +2,8 @@
 #include "client/ctl/command.h"
 #include "client/ctl/text.h"
 
-int channel_destroy_run(struct session *session, struct failure *failure)
+static int channel_destroy(struct session *session, const char *name, struct failure *failure)
 {
-	const char *name = session->arguments.operands[0];
 	Slubd__ChannelOpen find = SLUBD__CHANNEL_OPEN__INIT; /* with no capacity, it creates none */
 	Slubd__ChannelDestroy destroy = SLUBD__CHANNEL_DESTROY__INIT;
 	AUTO_REPLY Slubd__Reply *found = NULL;
@@ -30,4 +29,9 @@ int channel_destroy_run(struct session *session, struct failure *failure)
 		printf("the channel %s is destroyed\n", TEXT(name));
 	}
 	return 0;
+}
+
+int channel_destroy_run(struct session *session, struct failure *failure)
+{
+	return session_for_name(session, session->arguments.operands[0], channel_destroy, failure);
 }

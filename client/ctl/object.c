@@ -112,7 +112,7 @@ int object_list_run(struct session *session, struct failure *failure)
 	struct listing listing = { .wanted = UINT64_MAX };
 	uint64_t pid;
 	int error = option_number(&session->arguments, OPTION_LIMIT, 1, &listing.wanted, failure)
-			    ?: option_number(&session->arguments, OPTION_CLIENT, 0, &pid, failure);
+			    ?: option_number(&session->arguments, OPTION_CLIENT, 1, &pid, failure);
 
 	while (!error) {
 		error = listing_advance(session, &listing, failure);
@@ -127,23 +127,35 @@ int object_list_run(struct session *session, struct failure *failure)
 static bool is_ref(const char *text)
 {
 	size_t digits =
-		strncmp(text, "0x", 2) == 0 ? strspn(text + 2, "0123456789abcdefABCDEF") : 0;
+		strncasecmp(text, "0x", 2) == 0 ? strspn(text + 2, "0123456789abcdefABCDEF") : 0;
 
 	return digits && digits <= MAX_REF_DIGITS && !text[2 + digits];
+}
+
+static int object_free(struct session *session, Slubd__FreeObject *object, struct failure *failure)
+{
+	object->format = session_format(session);
+	return session_print(session, REQUEST_OF(FREE_OBJECT, free_object, object), failure);
+}
+
+static int name_free(struct session *session, const char *name, struct failure *failure)
+{
+	Slubd__FreeObject object = SLUBD__FREE_OBJECT__INIT;
+
+	object.name = bytes_of(name);
+	return object_free(session, &object, failure);
 }
 
 int object_free_run(struct session *session, struct failure *failure)
 {
 	const char *which = session->arguments.operands[0];
+	bool by_ref = is_ref(which) && !session->arguments.options[OPTION_NAME];
 	Slubd__FreeObject object = SLUBD__FREE_OBJECT__INIT;
 
-	object.format = session_format(session);
-	if (is_ref(which) && !session->arguments.options[OPTION_NAME])
-		object.ref = strtoull(which, NULL, 16);
-	else
-		object.name = bytes_of(which);
-	if (!object.ref && !object.name.len)
+	object.ref = by_ref ? strtoull(which, NULL, 16) : 0;
+	if (by_ref ? !object.ref : !*which)
 		return fail_usage(failure, "free takes a ref other than 0 or a name, not '%s'",
 				  which);
-	return session_print(session, REQUEST_OF(FREE_OBJECT, free_object, &object), failure);
+	return by_ref ? object_free(session, &object, failure)
+		      : session_for_name(session, which, name_free, failure);
 }

@@ -5,6 +5,8 @@
 #include "proto/address.h"
 #include "proto/socket-path.h"
 
+#include <errno.h>
+
 #define DEFAULT_TIMEOUT (30 * SECOND)
 
 static int place_check(const struct arguments *arguments, struct failure *failure)
@@ -61,6 +63,20 @@ int session_call(struct session *session, const Slubd__Request *request,
 	if (error && !*reply)
 		session_hang_up(session);
 	return error;
+}
+
+int session_for_name(struct session *session, const char *name,
+		     int (*act)(struct session *session, const char *name, struct failure *failure),
+		     struct failure *failure)
+{
+	AUTO_FREE char *bytes = strdup(name);
+
+	if (!bytes)
+		return fail(failure, -ENOMEM, "no memory for the name");
+
+	int result = argument_unescape(bytes) ? act(session, bytes, failure) : -ENOENT;
+
+	return result == -ENOENT ? act(session, name, failure) : result;
 }
 
 int session_print(struct session *session, const Slubd__Request *request, struct failure *failure)

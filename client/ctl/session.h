@@ -25,6 +25,11 @@ int session_call(struct session *session, const Slubd__Request *request,
 /* Prints the Output that answers `request`. Returns EXIT_FAILURE if that reports problems. */
 int session_print(struct session *session, const Slubd__Request *request, struct failure *failure);
 
+/* Acts on what is printed as `name` or, if that gives -ENOENT, on what has just those bytes. */
+int session_for_name(struct session *session, const char *name,
+		     int (*act)(struct session *session, const char *name, struct failure *failure),
+		     struct failure *failure);
+
 static inline Slubd__Format session_format(const struct session *session)
 {
 	return session->json ? SLUBD__FORMAT__FORMAT_JSON : SLUBD__FORMAT__FORMAT_TEXT;

@@ -20,7 +20,7 @@ static int tunable_read(const struct arguments *arguments, struct tunable *tunab
 	if (!text)
 		return 0;
 	slubd__cache_tune__value__init(&tunable->value);
-	tunable->value.automatic = strcmp(text, "auto") == 0;
+	tunable->value.automatic = strcasecmp(text, "auto") == 0;
 	if (!tunable->value.automatic &&
 	    (argument_number(tunable->name, text, 0, &number, failure) || number > UINT32_MAX))
 		return fail_usage(failure,
@@ -38,19 +38,15 @@ static int tunables_print(struct session *session, const Slubd__CacheId *id,
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 	int error = session_call(session, REQUEST_OF(CENSUS, census, &census),
 				 SLUBD__REPLY__BODY_STATISTICS, &reply, failure);
+	const Slubd__Cache *cache = error ? NULL : cache_among(reply->statistics, id);
 
-	for (size_t at = 0; !error && at < reply->statistics->n_caches; at++) {
-		const Slubd__Cache *cache = reply->statistics->caches[at];
-
-		if (cache->index != id->index || cache->serial != id->serial)
-			continue;
-		cache_print_subject(session);
-		printf(session->json ? ",\"limit\":%u,\"batchcount\":%u,\"min_partial\":%u}\n"
-				     : " has limit %u, batchcount %u and min_partial %u\n",
-		       cache->cpu_partial, cache->batch, cache->min_partial);
-		return 0;
-	}
-	return error ?: fail(failure, -ENOENT, "the cache has just been destroyed");
+	if (!cache)
+		return error ?: fail(failure, -ENOENT, "the cache has just been destroyed");
+	cache_print_subject(session);
+	printf(session->json ? ",\"limit\":%u,\"batchcount\":%u,\"min_partial\":%u}\n"
+			     : " has limit %u, batchcount %u and min_partial %u\n",
+	       cache->cpu_partial, cache->batch, cache->min_partial);
+	return 0;
 }
 
 int tune_run(struct session *session, struct failure *failure)
@@ -68,7 +64,7 @@ int tune_run(struct session *session, struct failure *failure)
 	for (size_t at = 0; !error && at < ARRAY_SIZE(tunables); at++)
 		error = tunable_read(&session->arguments, &tunables[at], failure);
 	if (!error)
-		error = cache_look_up(session, &found, failure);
+		error = cache_look_up(session, session->arguments.operands[0], &found, failure);
 	if (error)
 		return error;
 	tune.cache = found->cache;

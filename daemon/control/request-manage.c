@@ -184,6 +184,11 @@ int handle_free_object(struct requester *requester, const Slubd__Request *reques
 		error = fail(failure, -EINVAL, "name the object by a ref or a name, and not both");
 	if (!error && name.length)
 		error = heap_lookup(requester->heap, name, &ref, failure);
+	/* Of many that a script frees, the operator needs to know which. */
+	if (error == -ENOENT)
+		return fail(failure, error,
+			    "no object has the name '%.*s'; slubctl names lists them",
+			    (int)name.length, name.bytes);
 	if (!error)
 		error = heap_free_object(requester->heap, ref, &freed, failure);
 	if (error)

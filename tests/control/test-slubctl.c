@@ -252,6 +252,7 @@ static void test_slubctl_ignores_nothing(void)
 		{ ARGS("map", "a", "--color", "yes"), "auto, always, never" },
 		{ ARGS("names", "--cache", "a"), "belongs to top, objects" },
 		{ ARGS("objects", "--client", "me"), "not 'me'" },
+		{ ARGS("objects", "--client", "0"), "from 1" },
 		{ ARGS("check", "--host", "127.0.0.1:1"), "does not go with --socket" },
 		{ ARGS("check", "--tls-ca", "a"), "TLS needs all of" },
 		{ ARGS("free", "0x00"), "a ref other than 0" },

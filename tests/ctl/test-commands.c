@@ -162,6 +162,66 @@ static void test_free_takes_a_ref_or_a_name(void)
 	assert_int_equal(slubd_active_bytes(slubd), 0);
 }
 
+static void test_names_can_be_given_as_they_are_printed(void)
+{
+	client_start(1024);
+	must(prctl(PR_SET_NAME, "my t\\x2d\xff"));
+
+	slub_heap *odd = slubd_connect(slubd);
+	const char *command = "my\\x20t\\x2d\\xff";
+
+	assert_int_equal(slub_publish(odd, "a b", slub_alloc(odd, 8, 0)), 0);
+	assert_int_equal(slub_publish(odd, "c\\x20d", slub_alloc(odd, 8, 0)), 0);
+	slub_channel_close(slub_channel_open(odd, "e \\f", 1));
+	slub_disconnect(odd);
+	assert_check_passes(slubd);
+	assert_contains(text_of(ARGS("names")), text_format(" %s  a\\x20b\n", command));
+	assert_int_equal(occurrences(text_of(ARGS("objects", "--program", command)), command), 2);
+	assert_contains(text_of(ARGS("leaks", "--program", command)), "kmalloc-8");
+	assert_contains(text_of(ARGS("top", "--program", command)), "\nkmalloc-8 ");
+	text_of(ARGS("free", "a\\x20b"));
+	text_of(ARGS("free", "c\\x20d"));
+	assert_int_equal(slubd_active_bytes(slubd), 0);
+	assert_fails(ARGS("free", "a\\x20b"), "'a\\x20b'");
+	assert_contains(text_of(ARGS("channels")), "\ne\\x20\\x5cf ");
+	text_of(ARGS("channel", "destroy", "e\\x20\\x5cf"));
+	assert_null(strstr(text_of(ARGS("channels")), "x5cf"));
+}
+
+static void test_words_are_read_in_any_case(void)
+{
+	client_start(64);
+	text_of(ARGS("top", "--sort", "Growth", "--by", "CACHE"));
+	text_of(ARGS("tune", "job", "--limit", "AUTO"));
+	assert_contains(text_of(ARGS("cache", "limit", "job", "None")), "has no limit");
+	text_of(ARGS("free",
+		     text_format("0X%" PRIX64, slub_ref_of(heap, allocate(1, SLUB_PERSIST)))));
+}
+
+static void test_a_limit_is_confirmed_as_it_is_kept(void)
+{
+	client_start(64);
+
+	uint64_t said = json_number(
+		slubctl_json(slubd, ARGS("cache", "limit", "job", "99999999999")), "limit");
+
+	assert_int_equal(said, json_number(slubd_cache(slubd, "job"), "limit"));
+}
+
+static void test_top_opens_a_merged_cache(void)
+{
+	client_start(64);
+
+	slub_cache *merged = slub_cache_create(heap, "merged", 1024, 0, SLUB_MERGE, NULL);
+
+	assert_non_null(slub_cache_alloc(merged, 0));
+	assert_check_passes(slubd);
+	assert_int_equal(json_number(json_find(list_of(ARGS("top", "--cache", "merged"), "rows"),
+					       "kind", "client"),
+				     "bytes"),
+			 1024);
+}
+
 static void test_metrics_in_both_formats(void)
 {
 	client_start(64);
@@ -235,6 +295,10 @@ int main(int argc, char **argv)
 		TEST(test_a_missing_cache_is_named),
 		TEST(test_objects_follows_the_pages),
 		TEST(test_free_takes_a_ref_or_a_name),
+		TEST(test_names_can_be_given_as_they_are_printed),
+		TEST(test_words_are_read_in_any_case),
+		TEST(test_a_limit_is_confirmed_as_it_is_kept),
+		TEST(test_top_opens_a_merged_cache),
 		TEST(test_metrics_in_both_formats),
 		TEST(test_map_has_a_mark_for_each_object),
 		TEST(test_top_prints_tables_without_a_terminal),

@@ -2,6 +2,8 @@
 #include "client/ctl/top/top.h"
 
 #include "base/clock.h"
+#include "base/escape.h"
+#include "client/ctl/cache.h"
 #include "client/ctl/command.h"
 
 #include <errno.h>
@@ -32,19 +34,20 @@ static int top_configure(struct top *top, uint64_t *pid, struct failure *failure
 	return error;
 }
 
+/* The daemon knows which cache a merged one's name stands for. */
 static int top_focus_cache(struct top *top, const char *name, struct failure *failure)
 {
 	const Slubd__Statistics *statistics = history_latest(&top->history)->reply->statistics;
+	AUTO_REPLY Slubd__Reply *found = NULL;
+	int error = cache_look_up(top->session, name, &found, failure);
+	const Slubd__Cache *cache = error ? NULL : cache_among(statistics, found->cache);
 
-	for (size_t at = 0; at < statistics->n_caches; at++) {
-		if (strcmp(statistics->caches[at]->name, name) == 0) {
-			top->view.kind = VIEW_CACHE;
-			top->view.focus.kind = ROW_CACHE;
-			snprintf(top->view.focus.name, sizeof(top->view.focus.name), "%s", name);
-			return 0;
-		}
-	}
-	return fail(failure, -ENOENT, "no cache is named '%.200s'", name);
+	if (!cache)
+		return error ?: fail(failure, -ENOENT, "the cache is only just being created");
+	top->view.kind = VIEW_CACHE;
+	top->view.focus.kind = ROW_CACHE;
+	snprintf(top->view.focus.name, sizeof(top->view.focus.name), "%s", cache->name);
+	return 0;
 }
 
 /* Goes by `program` unless that is NULL. Of several that match, the one with the most bytes. */
@@ -54,13 +57,15 @@ static int top_focus_owner(struct top *top, const char *program, uint64_t pid,
 	__attribute__((cleanup(table_deinit))) struct table owners = { 0 };
 	int error =
 		table_fill(&owners, &top->history, &(struct view){ .kind = VIEW_OWNERS }, failure);
+	char command[sizeof(owners.rows->subject.name)]; /* as the statistics have it */
 
+	escape(command, sizeof(command), program ?: "", strlen(program ?: ""), "");
 	for (size_t at = 0; !error && at < owners.count; at++) {
 		const struct subject *owner = &owners.rows[at].subject;
 		char tag[16];
 
 		snprintf(tag, sizeof(tag), "%u", owner->id);
-		if (program ? owner->kind == ROW_PROGRAM && (strcmp(owner->name, program) == 0 ||
+		if (program ? owner->kind == ROW_PROGRAM && (strcmp(owner->name, command) == 0 ||
 							     strcmp(tag, program) == 0)
 			    : owner->kind == ROW_CLIENT && (uint64_t)owner->pid == pid) {
 			top->view.kind = VIEW_OWNER;
