@@ -6,6 +6,7 @@
 
 static struct history history;
 static struct page page;
+static uint64_t heap_id;
 
 static void forget(void *context)
 {
@@ -28,6 +29,7 @@ static void sample_add(int64_t now, uint64_t age_ms, uint64_t leaked)
 	leaky.command = "leaky-with-a-rather-long-name";
 	leaky.pid = 2;
 	leaky.bytes = leaked;
+	statistics.heap_id = heap_id;
 	statistics.age_ms = age_ms;
 	statistics.total_bytes = GIB;
 	statistics.slab_bytes = statistics.active_bytes = steady.bytes + leaked;
@@ -78,6 +80,18 @@ static void test_growth_goes_by_the_time_of_the_count(void)
 	assert_contains(page_summary(&page, SUMMARY_VIEW).bytes, "counted 3 s ago");
 	sample_add(18 * SECOND, 4000, 5 * MIB);
 	assert_int_equal((uint64_t)first_row(SORT_GROWTH, 200)->growth, MIB);
+}
+
+/* Over TCP, slubctl connects again without a word, so no failure marks a restart. */
+static void test_another_heap_is_not_compared_with_the_last(void)
+{
+	sample_add(0, 0, 50 * MIB);
+	heap_id++;
+	sample_add(SECOND, 0, MIB);
+	first_row(SORT_GROWTH, 200);
+	assert_false(page.table.has_growth);
+	sample_add(2 * SECOND, 0, 3 * MIB);
+	assert_int_equal((int64_t)first_row(SORT_GROWTH, 200)->change, 2 * MIB);
 }
 
 static void test_every_width_keeps_the_name_and_the_sorted_figure(void)
@@ -142,6 +156,7 @@ int main(int argc, char **argv)
 		TEST(test_summary_has_what_channels_and_holds_keep),
 		TEST(test_growth_is_over_the_window_and_change_since_the_start),
 		TEST(test_growth_goes_by_the_time_of_the_count),
+		TEST(test_another_heap_is_not_compared_with_the_last),
 		TEST(test_every_width_keeps_the_name_and_the_sorted_figure),
 		TEST(test_text_is_cut_by_columns),
 		TEST(test_long_lines_keep_their_characters_whole),

@@ -38,6 +38,11 @@ void history_add(struct history *history, Slubd__Reply **reply, int64_t now)
 {
 	struct sample *samples = history->samples;
 	int64_t age = (int64_t)MIN((*reply)->statistics->age_ms, MAX_AGE_MS) * MILLISECOND;
+
+	if (history->count &&
+	    history_latest(history)->reply->statistics->heap_id != (*reply)->statistics->heap_id)
+		history_clear(history);
+
 	size_t count = history->count;
 
 	if (count >= 2 && samples[count - 1].counted - samples[count - 2].counted < SECOND)
