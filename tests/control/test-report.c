@@ -1,4 +1,5 @@
 /* The exact form of each report, from a census that is made up. */
+#include "daemon/report/account.h"
 #include "daemon/report/outcome.h"
 #include "daemon/report/report.h"
 #include "tests/control/wire.h"
@@ -497,5 +498,7 @@ int main(int argc, char **argv)
 	};
 
 	support_init(&argc, argv);
+	/* A report waits only briefly for the name of an account. */
+	wait_until(!strcmp(account_name(0, clock_now()).text, "root"));
 	return support_run(argv[1], tests);
 }
