@@ -35,7 +35,7 @@ _slubd() {
 			--size-classes --min-objects --min-order --max-order --min-partial --cpu-partial
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
 			--tls-crl --allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
-			--fail-seed --merge --colour --dma-quarantine --check-config --inspect --destroy --help --version'
+			--fail-seed --merge --colour --dma-quarantine --check-config --inspect --json --destroy --help --version'
 		;;
 	esac
 }

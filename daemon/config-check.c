@@ -81,6 +81,8 @@ int parser_check(const struct parser *parser, struct failure *failure)
 
 	if (config->action == ACTION_INSPECT)
 		return 0;
+	if (config->json)
+		return fail(failure, -EINVAL, "--json needs --inspect DIR");
 	if (config->action == ACTION_DESTROY)
 		return config->heap.backing_dir
 			       ? 0

@@ -84,6 +84,8 @@ static const struct key daemon_rows[] = {
 	  .help = "check the file of --config and the options, and exit" },
 	{ "inspect", VALUE("DIR", value_read_path, inspected), .action = ACTION_INSPECT,
 	  .only_option = true, .help = "check and list the heap stored there, and exit" },
+	{ "json", FIELD(struct config, value_read_switch, json), .only_option = true,
+	  .help = "with --inspect, print one JSON object" },
 	{ "destroy", .action = ACTION_DESTROY,
 	  .help = "remove the heap in --backing-dir and exit" },
 	{ "help", .action = ACTION_HELP, .help = "show this text and exit" },

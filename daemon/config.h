@@ -23,6 +23,7 @@ struct config {
 	enum config_action action;
 	const char *file;      /* of --config, or NULL */
 	const char *inspected; /* the directory of --inspect, or NULL */
+	bool json;	       /* for --inspect */
 	const char *socket;    /* or NULL */
 	gid_t group;	       /* whose members may connect, or GROUP_NONE */
 	struct heap_settings heap;

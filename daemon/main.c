@@ -292,7 +292,7 @@ static int act(struct arguments arguments, const struct config *config, struct f
 		puts("ok: the configuration is valid");
 		break;
 	case ACTION_INSPECT:
-		return inspect_run(config->inspected, stdout, failure);
+		return inspect_run(config->inspected, config->json, stdout, failure);
 	case ACTION_DESTROY:
 		return heap_destroy(config->heap.backing_dir, failure);
 	case ACTION_HELP:

@@ -1,6 +1,7 @@
 #include "daemon/inspect/inspect.h"
 
 #include "daemon/debug/incident.h"
+#include "daemon/debug/tree.h"
 #include "daemon/heap/listing/place.h"
 #include "daemon/heap/reclaim.h"
 #include "daemon/inspect/specimen.h"
@@ -36,8 +37,34 @@ static void on_fault(void *context, const struct heap_fault *fault)
 		audit->incidents[incident.number - 1] = incident;
 }
 
+static int audit_write(const struct audit *audit, struct sheet *sheet)
+{
+	size_t count = MIN(audit->heard, MAX_INCIDENTS);
+	struct stack *stacks = incidents_resolve(audit->heap, audit->incidents, count);
+
+	if (!stacks)
+		return -ENOMEM;
+	if (sheet->out) {
+		for (size_t at = 0; at < count; at++) {
+			fputc('\n', sheet->out);
+			incident_write(sheet->out, &audit->incidents[at], stacks + at * ROLES,
+				       true);
+		}
+	} else {
+		struct json_object *faults = json_object_new_array();
+
+		for (size_t at = 0; at < count; at++)
+			tree_append(&faults, incident_json(&audit->incidents[at],
+							   stacks + at * ROLES, true));
+		tree_set_number(&sheet->tree, "fault_count", audit->heard);
+		tree_set(&sheet->tree, "faults", faults);
+	}
+	stacks_free(stacks, count * ROLES);
+	return 0;
+}
+
 /* Hears the faults that were posted while no daemon ran, then those that `looks` finds. */
-static int faults_write(struct specimen *specimen, bool looks, FILE *out)
+static int faults_write(struct specimen *specimen, bool looks, struct sheet *sheet)
 {
 	struct heap *heap = specimen->heap;
 	struct audit audit = { .heap = heap };
@@ -59,36 +86,49 @@ static int faults_write(struct specimen *specimen, bool looks, FILE *out)
 	if (damaged)
 		specimen_note(specimen, "objects whose red zones or poison are damaged: %lu",
 			      damaged);
-
-	size_t count = MIN(audit.heard, MAX_INCIDENTS);
-	struct stack *stacks = incidents_resolve(heap, audit.incidents, count);
-
-	for (size_t at = 0; stacks && at < count; at++) {
-		fputc('\n', out);
-		incident_write(out, &audit.incidents[at], stacks + at * ROLES, true);
-	}
-
-	int error = stacks ? 0 : -ENOMEM;
-
-	stacks_free(stacks, count * ROLES);
-	return error;
+	return audit_write(&audit, sheet);
 }
 
-static int leaks_write(struct heap *heap, bool unreachable, FILE *out, struct failure *failure)
+static enum report_format sheet_format(const struct sheet *sheet)
+{
+	return sheet->out ? REPORT_TEXT : REPORT_JSON;
+}
+
+/* NULL without memory. */
+static struct json_object *report_tree(struct report *report)
+{
+	AUTO_FREE char *text = NULL;
+	size_t length;
+	FILE *out = open_memstream(&text, &length);
+
+	if (!out)
+		return NULL;
+	report->kind->write(report, out);
+	return fclose(out) || !text ? NULL : json_tokener_parse(text);
+}
+
+static int leaks_write(struct heap *heap, bool unreachable, struct sheet *sheet,
+		       struct failure *failure)
 {
 	struct query_argument argument = { LITERAL("unreachable"), LITERAL("1") };
 	struct query_request request = { .path = LITERAL("leaks"),
 					 .arguments = &argument,
-					 .argument_count = unreachable };
+					 .argument_count = unreachable,
+					 .format = sheet_format(sheet) };
 	__attribute__((cleanup(report_deinit))) struct report report;
 	int error = report_init(&report, &request, failure)
 			    ?: report.kind->gather(&report, heap, INT64_MAX, failure);
 
 	if (error)
 		return error;
-	fputs(unreachable ? "\nPersistent objects that no name leads to:\n" : "\nObjects in use:\n",
-	      out);
-	report.kind->write(&report, out);
+	if (!sheet->out) {
+		tree_set(&sheet->tree, unreachable ? "unreachable" : "leaks", report_tree(&report));
+	} else {
+		fputs(unreachable ? "\nPersistent objects that no name leads to:\n"
+				  : "\nObjects in use:\n",
+		      sheet->out);
+		report.kind->write(&report, sheet->out);
+	}
 	return report.model.starved ? fail_memory(failure) : 0;
 }
 
@@ -113,47 +153,52 @@ static bool clients_recall(struct specimen *specimen)
 	return any_runs;
 }
 
-static int objects_examine(struct specimen *specimen, FILE *out, struct failure *failure)
+static int objects_examine(struct specimen *specimen, struct sheet *sheet, struct failure *failure)
 {
 	bool moving = clients_recall(specimen);
 	bool reads_contents = specimen->has_contents && !moving;
 
 	check_some(specimen->heap, &specimen->check, INT64_MAX);
 
-	int error = leaks_write(specimen->heap, false, out, failure);
+	int error = leaks_write(specimen->heap, false, sheet, failure);
 
 	if (!error && reads_contents)
-		error = leaks_write(specimen->heap, true, out, failure);
-	if (!error && faults_write(specimen, reads_contents, out))
+		error = leaks_write(specimen->heap, true, sheet, failure);
+	if (!error && faults_write(specimen, reads_contents, sheet))
 		error = fail_memory(failure);
-	if (!reads_contents)
-		fprintf(out, "\n%s, so red zones, poison and links were not looked at.\n",
+	if (!sheet->out)
+		tree_set(&sheet->tree, "contents_read", json_object_new_boolean(reads_contents));
+	else if (!reads_contents)
+		fprintf(sheet->out, "\n%s, so red zones, poison and links were not looked at.\n",
 			moving ? "Clients still run and may have changed what was being read"
 			       : "An arena is damaged");
 	return error;
 }
 
-static int specimen_examine(struct specimen *specimen, FILE *out, struct failure *failure)
+static int specimen_examine(struct specimen *specimen, struct sheet *sheet, struct failure *failure)
 {
-	if (specimen->ledger.header && specimen_list(specimen, out))
+	if (specimen->ledger.header && specimen_list(specimen, sheet))
 		return fail_memory(failure);
 
-	int error = specimen->loaded ? objects_examine(specimen, out, failure) : 0;
+	int error = specimen->loaded ? objects_examine(specimen, sheet, failure) : 0;
 
 	if (error)
 		return error;
 
-	AUTO_FREE char *verdict = outcome_of_check(&specimen->check.findings, REPORT_TEXT);
+	AUTO_FREE char *verdict = outcome_of_check(&specimen->check.findings, sheet_format(sheet));
 
 	if (!verdict)
 		return fail_memory(failure);
-	fprintf(out, "%s%s", specimen->ledger.header ? "\n" : "", verdict);
+	if (sheet->out)
+		fprintf(sheet->out, "%s%s", specimen->ledger.header ? "\n" : "", verdict);
+	else
+		tree_set(&sheet->tree, "check", json_tokener_parse(verdict));
 	if (specimen->check.findings.problems)
 		return fail(failure, -EUCLEAN, "the heap in %s is damaged", specimen->stored.path);
 	return 0;
 }
 
-int inspect_run(const char *directory, FILE *out, struct failure *failure)
+int inspect_run(const char *directory, bool as_json, FILE *out, struct failure *failure)
 {
 	/* No daemon can start until the end, so a slow reader must not hold that up. */
 	AUTO_FREE char *text = NULL;
@@ -164,12 +209,18 @@ int inspect_run(const char *directory, FILE *out, struct failure *failure)
 	if (!buffer)
 		return fail_memory(failure);
 
+	struct sheet sheet = { as_json ? NULL : buffer, as_json ? json_object_new_object() : NULL };
 	int error = specimen_init(&specimen, directory, failure)
-			    ?: specimen_examine(&specimen, buffer, failure);
+			    ?: specimen_examine(&specimen, &sheet, failure);
 
 	specimen_deinit(&specimen);
 
-	bool whole = !ferror(buffer);
+	/* Part of an object would pass for all of it. */
+	bool whole = !as_json || (error && error != -EUCLEAN) ||
+		     tree_write(buffer, json_object_get(sheet.tree));
+
+	json_object_put(sheet.tree);
+	whole &= !ferror(buffer);
 
 	if (fclose(buffer) || !whole)
 		return fail_memory(failure);

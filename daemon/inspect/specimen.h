@@ -34,5 +34,11 @@ bool specimen_client_runs(const struct specimen *specimen, uint32_t slot);
 /* Notes each damaged record of the ledger, and drops it if that can be done (salvage.c). */
 void specimen_salvage(struct specimen *specimen);
 
+/* Where an inspection goes: to `out` as text, or else into `tree`, which is NULL without memory. */
+struct sheet {
+	FILE *out;
+	struct json_object *tree;
+};
+
 /* The clients, caches, names and channels (contents.c). */
-int specimen_list(const struct specimen *specimen, FILE *out);
+int specimen_list(const struct specimen *specimen, struct sheet *sheet);

@@ -152,6 +152,7 @@ static void test_config_refuses_what_it_cannot_use(void)
 	assert_refuses(ARGS("--destroy"), "needs --backing-dir");
 	assert_refuses(ARGS("--group", "0"), "needs --socket");
 	assert_refuses(ARGS("--check-config"), "needs --config");
+	assert_refuses(ARGS("--json"), "needs --inspect");
 }
 
 static void test_config_never_destroys_when_asked_for_help(void)

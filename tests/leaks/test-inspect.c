@@ -172,6 +172,54 @@ static void test_inspect_lists_what_the_dead_left_and_changes_nothing(void)
 	assert_check_passes(scene.slubd);
 }
 
+static json_object *inspect_json(const struct scene *scene, int status)
+{
+	assert_int_equal(command_run(ARGS(test_variable("SLUBD"), "--json", "--inspect",
+					  scene->slubd->backing_dir),
+				     NULL)
+				 ->status,
+			 status);
+	return command_json();
+}
+
+static json_object *row_named(json_object *tree, const char *table, const char *name)
+{
+	json_object *row = json_find(json_member(tree, table), "name", name);
+
+	assert_non_null(row);
+	return row;
+}
+
+static void test_inspect_prints_json_as_far_as_the_damage_allows(void)
+{
+	struct scene scene = scene_crashed();
+	json_object *tree = inspect_json(&scene, 0);
+	json_object *client = json_object_array_get_idx(json_member(tree, "clients"), 0);
+
+	assert_int_equal(json_number(tree, "size"), 8 * MIB);
+	assert_int_equal(json_number(client, "pid"), scene.client);
+	assert_false(json_object_get_boolean(json_member(client, "running")));
+	assert_int_equal(json_number(row_named(tree, "caches", "notes"), "in_use"), 2);
+	assert_string_equal(json_text(row_named(tree, "aliases", "alike"), "cache"), "kmalloc-64");
+	assert_string_equal(json_text(row_named(tree, "names", "the table"), "ref"),
+			    text_format("0x%016" PRIx64, scene.made->table));
+	assert_int_equal(json_number(row_named(tree, "channels", "inbox"), "capacity"), 4);
+	assert_int_equal(json_number(json_member(tree, "leaks"), "objects"), 4);
+	assert_int_equal(json_number(json_member(tree, "unreachable"), "objects"), 1);
+	assert_int_equal(json_number(tree, "fault_count"), 0);
+
+	flip(&scene, "arena.0", scene.made->job - SHM_OFFSET_BIAS + 200, 1);
+	tree = inspect_json(&scene, 1);
+	assert_int_equal(
+		json_number(json_find(json_member(tree, "faults"), "kind", "overflow"), "offset"),
+		scene.made->job);
+
+	flip(&scene, "ledger", 0, 1);
+	tree = inspect_json(&scene, 1);
+	assert_int_equal(json_object_object_length(tree), 1);
+	assert_int_equal(json_number(json_member(tree, "check"), "problems"), 1);
+}
+
 static void test_inspect_says_who_is_using_the_heap(void)
 {
 	struct scene scene = scene_start();
@@ -268,6 +316,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_inspect_lists_what_the_dead_left_and_changes_nothing),
+		TEST(test_inspect_prints_json_as_far_as_the_damage_allows),
 		TEST(test_inspect_says_who_is_using_the_heap),
 		TEST(test_inspect_finds_damaged_objects_and_words),
 		TEST(test_inspect_goes_on_past_damaged_records),
