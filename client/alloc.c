@@ -45,7 +45,7 @@ static NOINLINE int obtain_with_care(const struct alloc_request *request, struct
 	struct slub_heap *heap = request->heap;
 	int error = identity_ensure(heap, request->flags);
 
-	if (!error && cache_debug(heap, request->cache) & SHM_DEBUG_FAIL &&
+	if (!error && cache_debug(heap, request->cache) & SHM_DEBUG_FAIL && !request->continues &&
 	    debug_inject(heap, request->cache, request->asked)) {
 		view_count_event(&heap->view, request->cache, 0, failures);
 		return -ENOMEM;
@@ -192,7 +192,7 @@ static int cache_check_flags(const slub_cache *cache, unsigned flags)
 	return 0;
 }
 
-NOINLINE void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node)
+static NOINLINE void *cache_alloc_slow(slub_cache *cache, unsigned flags, int node, bool continues)
 {
 	int error = cache_check_flags(cache, flags);
 
@@ -203,34 +203,40 @@ NOINLINE void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node
 					 .cache = cache->handle.index,
 					 .serial = cache->handle.serial,
 					 .flags = flags,
-					 .node = node };
+					 .node = node,
+					 .continues = continues };
 
 	return alloc_and_prepare(&request, cache->constructor);
 }
 
-static NOINLINE void *cache_alloc_less_usual(slub_cache *cache, unsigned flags)
+void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node)
+{
+	return cache_alloc_slow(cache, flags, node, false);
+}
+
+static NOINLINE void *cache_alloc_less_usual(slub_cache *cache, unsigned flags, bool continues)
 {
 	void *object;
 
 	if (cache && flags &&
 	    pop_with_flags(cache->heap, load_relaxed(&cache->lists), flags, &object))
 		return object;
-	return slub_cache_alloc_node(cache, flags, ANY_NODE);
+	return cache_alloc_slow(cache, flags, ANY_NODE, continues);
 }
 
-ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags)
+ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags, bool continues)
 {
 	void *object;
 
 	if (likely(cache && !(flags & ~(unsigned)QUIET_FLAGS)) &&
 	    pop(cache_thread(cache), cache->lists, &object))
 		return object;
-	return cache_alloc_less_usual(cache, flags);
+	return cache_alloc_less_usual(cache, flags, continues);
 }
 
 FAST_PATH void *slub_cache_alloc(slub_cache *cache, unsigned flags)
 {
-	return cache_alloc(cache, flags);
+	return cache_alloc(cache, flags, false);
 }
 
 int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects)
@@ -242,7 +248,7 @@ int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void 
 	if (count && !objects)
 		return error_no_array();
 	for (size_t got = 0; got < count; got++) {
-		objects[got] = cache_alloc(cache, flags);
+		objects[got] = cache_alloc(cache, flags, got > 0);
 		if (unlikely(!objects[got])) {
 			error = -errno;
 			while (got--) {

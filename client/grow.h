@@ -17,6 +17,7 @@ struct alloc_request {
 	uint64_t align;
 	unsigned flags;
 	int node;
+	bool continues; /* a bulk call, which has had its chance of an injected failure */
 };
 
 /* The process then owns the object. */

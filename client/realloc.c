@@ -1,17 +1,29 @@
 /* Resizing an object, in place where that wastes at most half of it. */
 #include "client/checker.h"
 #include "client/debug.h"
+#include "client/hold.h"
 #include "client/identity.h"
 #include "client/object.h"
 
 #include <string.h>
 
-static int realloc_check(const slub_heap *heap, uint64_t word, unsigned flags)
+/* To resize an object is to free it, so debugging hears of it. A reader may free its share. */
+static int realloc_refuse(slub_heap *heap, const struct shm_object *object)
 {
+	bool may_free = share_is_held(heap, object);
+	int error = object_refuse_word(object->word);
+
+	return may_free ? error : debug_refuse_free(heap, heap->view.base + object->offset, error);
+}
+
+static int realloc_check(slub_heap *heap, const struct shm_object *object, unsigned flags)
+{
+	uint64_t word = object->word;
+
 	if (flags & ~(unsigned)ALLOC_FLAGS)
 		return error_bad_flags();
 	if (!word_is_for(word, identity_holder(heap)))
-		return object_refuse_word(word);
+		return realloc_refuse(heap, object);
 	if (flags & SLUB_PERSIST && word_kind(word) != HOLDER_HEAP)
 		return error_note(-EINVAL, "the result keeps the object's owner, so SLUB_PERSIST "
 					   "is misplaced; use slub_give()");
@@ -58,7 +70,9 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 	int error = object_find(heap, address, &object);
 
 	if (!error)
-		error = realloc_check(heap, object.word, flags);
+		error = realloc_check(heap, &object, flags);
+	else if (heap)
+		debug_refuse_free(heap, address, error);
 	if (!error && !size)
 		error = slub_free(heap, address);
 	if (error || !size)

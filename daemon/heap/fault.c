@@ -113,4 +113,6 @@ void faults_note_end(struct heap *heap, uint32_t slot)
 
 	if (fault.serial && heap->limits.debug)
 		fault_post(&heap->view, FAULT_BY_DAEMON, &fault);
+	/* While its record still has its name. */
+	heap_collect_faults(heap);
 }

@@ -59,8 +59,9 @@ static struct guarded object_describe(const struct heap *heap, const struct shm_
 	return guard_describe(&heap->view, cache, slab, &object);
 }
 
-/* For a DYING word. */
-static enum holder_kind object_finish(const struct heap *heap, uint32_t id, uint32_t index)
+/* For a DYING word, which was `holder`'s. */
+static enum holder_kind object_finish(const struct heap *heap, uint32_t id, uint32_t index,
+				      uint32_t holder)
 {
 	uint64_t *word = &heap->view.words[index];
 	struct shm_slab slab;
@@ -72,6 +73,8 @@ static enum holder_kind object_finish(const struct heap *heap, uint32_t id, uint
 	struct guarded guarded = object_describe(heap, &cache, &slab, index - slab.first_word);
 	struct shm_track track = daemon_track();
 
+	/* So that a report names the owner. */
+	guarded.object.word = word_pass(guarded.object.word, word_holder(holder));
 	if (cache.debug & SHM_DEBUG_TRACE)
 		trace_add(&heap->view, &(struct shm_trace_event){ .kind = EVENT_RECLAIM,
 								  .serial = cache.serial,
@@ -125,7 +128,7 @@ enum holder_kind reclaim_word(const struct reclaim *reclaim, uint32_t index, uin
 	if (seized && word_kind(seen) == HOLDER_LENT)
 		seized = word_seize(reclaim, index, word_holder(seen), &seen);
 	return seized && word_kind(seen) == HOLDER_DYING
-		       ? object_finish(reclaim->heap, reclaim->id, index)
+		       ? object_finish(reclaim->heap, reclaim->id, index, holder)
 		       : word_kind(seen);
 }
 

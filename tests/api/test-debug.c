@@ -287,8 +287,13 @@ static void test_an_injected_failure_leaves_bulk_and_realloc_undone(void)
 	assert_fails(slub_realloc(heap, object, 5000, 0), ENOMEM, "injected");
 	assert_true(stamp_holds(object, SIZE, 7));
 	assert_ok(slub_free(heap, object));
-	assert_refused(slub_cache_alloc_bulk(cache_new(heap, "bulk", 0), 0, 2, objects), ENOMEM,
-		       "injected");
+
+	slub_cache *cache = cache_new(heap, "bulk", 0);
+
+	/* A bulk call counts once, or one of two objects could never succeed here. */
+	assert_ok(slub_cache_alloc_bulk(cache, 0, 2, objects));
+	assert_ok(slub_cache_free_bulk(cache, 2, objects));
+	assert_refused(slub_cache_alloc_bulk(cache, 0, 2, objects), ENOMEM, "injected");
 	assert_int_equal(slubd_active_bytes(slubd), 0);
 }
 

@@ -151,6 +151,37 @@ static void test_damage_names_the_process_that_took_the_object(void)
 	assert_string_equal(json_text(json_member(fault, "owner"), "command"), "taker");
 }
 
+static void test_damage_names_the_process_that_died_with_the_object(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "Z");
+	pid_t taker = taker_start(client_new(slubd));
+
+	child_kill(taker);
+	wait_until(errors_count(slubd, "fault_count"));
+	assert_contains(slubctl_run(slubd, ARGS("errors"))->out,
+			text_format("\n  owned by taker (pid %d)\n", taker));
+}
+
+static void test_a_refused_resize_is_reported_as_a_free(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "F");
+	slub_heap *heap = client_new(slubd);
+	struct slub_delivery to = { .channel = got(slub_channel_open(heap, "jobs", 1)) };
+
+	assert_ok(slub_broadcast(heap, got(slub_alloc(heap, SIZE, 0)), SIZE, &to, 1));
+
+	char *object = got(slub_receive(to.channel, NULL, 0));
+
+	assert_fails(slub_realloc(heap, object, MIB, 0), EALREADY, "broadcast");
+	assert_ok(slub_free(heap, object));
+	assert_int_equal(errors_count(slubd, "fault_count"), 0);
+	assert_fails(slub_realloc(heap, object, MIB, 0), EALREADY, "");
+	only_fault(slubd, "double_free");
+	assert_fails(slub_realloc(heap, (char *)got(slub_alloc(heap, SIZE, 0)) + 8, MIB, 0), EINVAL,
+		     "");
+	assert_string_equal(json_text(fault_at(slubd, 1), "kind"), "invalid_free");
+}
+
 static NOINLINE char *culprit_new(slub_heap *heap)
 {
 	return got(slub_alloc(heap, SIZE, 0));
@@ -397,6 +428,8 @@ int main(int argc, char **argv)
 		TEST(test_refused_frees_are_reported),
 		TEST(test_a_forked_childs_first_call_is_reported_with_the_owner),
 		TEST(test_damage_names_the_process_that_took_the_object),
+		TEST(test_damage_names_the_process_that_died_with_the_object),
+		TEST(test_a_refused_resize_is_reported_as_a_free),
 		TEST(test_a_long_overflow_is_traced_from_its_victim),
 		TEST(test_no_failure_is_injected_into_a_reserve),
 		TEST(test_a_dead_owners_damage_is_found_and_its_name_stays_text),
