@@ -65,6 +65,7 @@ static slub_heap *scene_new(void)
 	scene.small_ref = got(slub_ref_of(heap, scene.small));
 	scene.large = stamped_new(heap, MIB, 0, 2);
 	scene.foreign = slub_at(heap, slub_offset_of(other, stamped_new(other, 96, 0, 3)));
+	slubd_await_account(scene.slubd, slub_self(heap));
 	scene.summary = summarize();
 	defer(scene_assert_unchanged, NULL);
 	return heap;
