@@ -113,7 +113,7 @@ static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
 {
 	if (error == -EAGAIN)
 		job_move(job, &heap->jobs.backing);
-	else if (error && error != -EPERM && !job->swept)
+	else if (error && !job->swept)
 		job_await_sweep(heap, job);
 	else
 		return false;

@@ -506,8 +506,12 @@ static void locking_run(void *unused)
 
 	struct slubd *slubd = slubd_start_backed(ARGS("--size", "16M"));
 	slub_cache *cache = blocks_open(client_new(slubd));
-	size_t count = 0;
+	size_t count = 1;
 
+	/* What the first CPU's list holds must come back before the refusal. */
+	cpu_pin(0);
+	got(slub_cache_alloc(cache, 0));
+	cpu_pin(1);
 	while (slub_cache_alloc(cache, 0))
 		count++;
 	assert_fails(slub_cache_alloc(cache, 0), ENOMEM, "cannot lock more memory");
