@@ -14,9 +14,9 @@ static int unit_shift(const char *unit)
 		return 0;
 
 	const char *known = strchr(units, toupper((unsigned char)*unit));
-	const char *rest = unit + 1;
+	const char *rest = unit + (tolower((unsigned char)unit[1]) == 'i' ? 2 : 1);
 
-	if (!known || (*rest && strcasecmp(rest, "b") != 0 && strcasecmp(rest, "ib") != 0))
+	if (!known || (*rest && strcasecmp(rest, "b") != 0))
 		return -EINVAL;
 	return 10 * (int)(known - units + 1);
 }

@@ -20,6 +20,7 @@ static void test_size_parse_reads_units_as_people_write_them(void)
 	assert_int_equal(parsed("512M"), 512 * MIB);
 	assert_int_equal(parsed("4 GiB"), 4 * GIB);
 	assert_int_equal(parsed("4g"), 4 * GIB);
+	assert_int_equal(parsed("512Mi"), 512 * MIB);
 	assert_int_equal(parsed("1.5G"), 1536 * MIB);
 	assert_int_equal(parsed("0.25t"), 256 * GIB);
 	assert_int_equal(parsed("9223372036854775807"), INT64_MAX);
@@ -29,7 +30,7 @@ static void test_size_parse_refuses_the_rest(void)
 {
 	const char *const *bad =
 		ARGS("", "G", "-1", "+1", " 1", "1.", "1.G", ".5G", "1.5", "1.024K", "1,5G", "0x10",
-		     "1e3", "4X", "4GG", "4 GiBs", "4G 4G");
+		     "1e3", "4X", "4GG", "4i", "4Gii", "4 GiBs", "4G 4G");
 	const char *const *huge = ARGS("9223372036854775808", "18446744073709551616", "8192P",
 				       "340282366920938463463374607431768211457");
 	uint64_t bytes = 7;
