@@ -63,11 +63,11 @@ void destroy_continue(struct heap *heap, struct heap_job *job)
 		cache_destroy(heap, job->cache.index);
 		job_finish(job, 0);
 	} else if (out) {
-		job_finish(job,
-			   fail(&job->failure, -EBUSY,
-				"the cache %s still has %lu objects out%s; free them first",
-				cache->record->name, out,
-				cache->shared.flags & SHM_CACHE_DMA ? " or in quarantine" : ""));
+		job_finish(job, fail(&job->failure, -EBUSY,
+				     "the cache %s still has %lu object%s out: allocated, queued%s",
+				     cache->record->name, out, out == 1 ? "" : "s",
+				     cache->shared.flags & SHM_CACHE_DMA ? ", held or in quarantine"
+									 : " or held"));
 	} else if (!job->swept) {
 		/* A slab may have been granted during the sweep, or hold a damaged object. */
 		job->swept = true;

@@ -233,7 +233,7 @@ static void test_reserve_is_whole_after_a_destroy_that_fails(void)
 	void *object = got(slub_cache_alloc(cache, 0));
 	struct shm_slab *slab = slab_of(heap, object);
 
-	assert_refused(slub_cache_destroy(cache), EBUSY, "1 objects out");
+	assert_refused(slub_cache_destroy(cache), EBUSY, "1 object out");
 	assert_ok(slub_cache_free(cache, object));
 	slab_withhold(heap, slab);
 	assert_refused(slub_cache_destroy(cache), EBUSY, "in use");
