@@ -44,7 +44,7 @@ static int address_compare(const void *left, const void *right)
 	return (a > b) - (a < b);
 }
 
-static NOINLINE int bulk_find_repeats(size_t count, void *const *objects)
+static NOINLINE int bulk_find_repeats(struct slub_heap *heap, size_t count, void *const *objects)
 {
 	AUTO_FREE void **sorted = calloc(count, sizeof(*sorted));
 
@@ -55,7 +55,8 @@ static NOINLINE int bulk_find_repeats(size_t count, void *const *objects)
 	qsort(sorted, count, sizeof(*sorted), address_compare);
 	for (size_t at = 1; at < count; at++)
 		if (sorted[at] == sorted[at - 1] && !is_nothing(sorted[at]))
-			return object_refuse_word(HOLDER_RETIRED);
+			return debug_refuse_free(heap, sorted[at],
+						 object_refuse_word(HOLDER_RETIRED));
 	return 0;
 }
 
@@ -149,7 +150,7 @@ int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects)
 		    unlikely(error = bulk_claim(&bulk, cache, objects[at])))
 			return bulk_undo(&bulk, at, objects,
 					 debug_refuse_free(cache->heap, objects[at], error));
-	if (bulk.shared > 1 && (error = bulk_find_repeats(count, objects)))
+	if (bulk.shared > 1 && (error = bulk_find_repeats(cache->heap, count, objects)))
 		return bulk_undo(&bulk, count, objects, error);
 	for (size_t at = 0; at < count; at++)
 		if (!is_nothing(objects[at]))

@@ -182,6 +182,17 @@ static void test_a_refused_resize_is_reported_as_a_free(void)
 	assert_string_equal(json_text(fault_at(slubd, 1), "kind"), "invalid_free");
 }
 
+static void test_a_persistent_object_twice_in_a_bulk_is_reported(void)
+{
+	struct slubd *slubd = DEBUGGED("--debug", "F");
+	slub_cache *cache = got(slub_cache_create(client_new(slubd), "named", SIZE, 0, 0, NULL));
+	void *object = got(slub_cache_alloc(cache, SLUB_PERSIST));
+	void *objects[] = { object, object };
+
+	assert_int_equal(slub_cache_free_bulk(cache, 2, objects), -EALREADY);
+	only_fault(slubd, "double_free");
+}
+
 static NOINLINE char *culprit_new(slub_heap *heap)
 {
 	return got(slub_alloc(heap, SIZE, 0));
@@ -430,6 +441,7 @@ int main(int argc, char **argv)
 		TEST(test_damage_names_the_process_that_took_the_object),
 		TEST(test_damage_names_the_process_that_died_with_the_object),
 		TEST(test_a_refused_resize_is_reported_as_a_free),
+		TEST(test_a_persistent_object_twice_in_a_bulk_is_reported),
 		TEST(test_a_long_overflow_is_traced_from_its_victim),
 		TEST(test_no_failure_is_injected_into_a_reserve),
 		TEST(test_a_dead_owners_damage_is_found_and_its_name_stays_text),
