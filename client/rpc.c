@@ -244,15 +244,18 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 	}
 }
 
+/* By the wall clock, since ThreadSanitizer does not know pthread_mutex_clocklock(). If that clock
+ * is set back, the wait still ends with the other thread's. */
 static bool rpc_lock(struct slub_heap *heap, struct patience *patience)
 {
 	int64_t start;
 	int error;
 
 	do {
-		struct timespec until = clock_timespec(slice_begin(patience, SLICE, &start));
+		int64_t end = slice_begin(patience, SLICE, &start);
+		struct timespec until = clock_timespec(clock_read(CLOCK_REALTIME) + (end - start));
 
-		error = pthread_mutex_clocklock(&heap->process.rpc_mutex, CLOCK_MONOTONIC, &until);
+		error = pthread_mutex_timedlock(&heap->process.rpc_mutex, &until);
 	} while (slice_end(patience, start, error));
 	return !error;
 }
