@@ -1,10 +1,12 @@
 #!/usr/bin/env bash
 # `meson install` into a temporary root, and a user's program built against that with pkg-config.
-# With the argument "projects", it is built with CMake and with meson instead, as libslub(7) says.
+# With the argument "projects", it is built with CMake and with meson instead, as the manual says.
 # shellcheck source=tests/scripts/cases.sh
 source "$SOURCE_DIR/tests/scripts/cases.sh"
 # shellcheck source=tests/scripts/interface.sh
 source "$SOURCE_DIR/tests/scripts/interface.sh"
+# shellcheck source=tests/packages/manual.sh
+source "$SOURCE_DIR/tests/packages/manual.sh"
 # shellcheck source=tests/packages/source.sh
 source "$SOURCE_DIR/tests/packages/source.sh"
 
@@ -96,19 +98,18 @@ test_an_operators_configuration_is_kept() {
 
 # write_project TOOL FILE: the program includes a system header that has a namesake in client/.
 write_project() {
-	page_part "$SOURCE_DIR/man/libslub.7" "Building with $1" |
-		awk 'NF { print; seen = 1 } seen && !NF { exit }' >"$2"
+	manual_block install 'Building a program' "$1" >"$2"
 	{ echo '#include <error.h>' && cat "$SOURCE_DIR/examples/first.c"; } >program.c
 }
 
 build_with_cmake() {
-	write_project CMake CMakeLists.txt
+	write_project cmake CMakeLists.txt
 	# The installed module names the prefix, which is not where the temporary root has it.
 	sed -i "s|^prefix=.*|prefix=$ROOT$PREFIX|" "$PKG_CONFIG_PATH/slub.pc"
 	env -u PKG_CONFIG_PATH cmake -G Ninja -B build -DCMAKE_PREFIX_PATH="$ROOT$PREFIX" \
 		-DCMAKE_C_FLAGS="-Werror $SANITIZE"
 	cmake --build build
-	ln -s build/program first
+	ln -s build/shared first
 	expect_status 0 ldd first
 	expect_output "libslub.* => $ROOT/"
 	run_first
@@ -123,8 +124,8 @@ build_as_subproject() {
 	meson setup build --force-fallback-for=slubd --buildtype=plain --werror -Dc_std=gnu99
 	ninja -C build
 	[[ -z $(find build -type f -name 'slub[dc]*' -perm -u+x) ]]
-	ln -s build/program first
-	expect_status 0 ldd build/program
+	ln -s build/shared first
+	expect_status 0 ldd build/shared
 	expect_output 'libslub.* => .*/subprojects/slubd/'
 	run_first
 }
