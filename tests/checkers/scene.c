@@ -1,5 +1,7 @@
 /* A client for a debugger or a tracer to watch. It prints what they should find, and calls
  * scene_is_set() when it is ready: `scene objects [SOCKET]` or `scene events`. */
+#include "got.h"
+
 #include <err.h>
 #include <inttypes.h>
 #include <sched.h>
@@ -9,14 +11,6 @@
 #include <string.h>
 #include <sys/wait.h>
 #include <unistd.h>
-
-#define got(call)                                                    \
-	({                                                           \
-		__typeof__(call) result = (call);                    \
-		if (!result)                                         \
-			errx(2, "%s: %s", #call, slub_last_error()); \
-		result;                                              \
-	})
 
 enum {
 	OFFSET_BIAS = 2 << 20, /* as docs/tracing.md has it */

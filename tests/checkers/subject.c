@@ -1,4 +1,6 @@
 /* A program for a checker to watch: `subject FAULT KIND SIZE`, or `subject correct`. */
+#include "got.h"
+
 #include <err.h>
 #include <inttypes.h>
 #include <slub.h>
@@ -7,14 +9,6 @@
 #include <string.h>
 #include <sys/wait.h>
 #include <unistd.h>
-
-#define got(call)                                                    \
-	({                                                           \
-		__typeof__(call) result = (call);                    \
-		if (!result)                                         \
-			errx(2, "%s: %s", #call, slub_last_error()); \
-		result;                                              \
-	})
 
 enum {
 	BATCH = 64,
