@@ -10,9 +10,9 @@
 #include "shm/ring.h"
 
 struct slub_channel {
+	struct handle handle;
 	struct slub_heap *heap;
 	struct ring ring;
-	struct handle handle;
 	struct channel_watch *watch;
 	/* No more than `head`. It spares senders the receivers' cache line until the ring seems
 	 * full. */

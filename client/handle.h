@@ -4,6 +4,7 @@
 
 #include "base/macros.h"
 
+#include <assert.h>
 #include <stdbool.h>
 
 struct handle {
@@ -12,7 +13,12 @@ struct handle {
 	uint32_t serial;
 };
 
-#define handle_owner(type, link) ((type *)((char *)(link)-offsetof(type, handle)))
+/* It comes first in its owner: to valgrind, a block with only inner pointers to it may be lost. */
+#define handle_owner(type, link)                                                      \
+	({                                                                            \
+		static_assert(!offsetof(type, handle), "the handle must come first"); \
+		(type *)(link);                                                       \
+	})
 
 static inline void handle_link(struct handle **list, struct handle *handle)
 {

@@ -72,6 +72,7 @@ struct slub_heap {
 };
 
 struct slub_cache {
+	struct handle handle;
 	const char *lists; /* on CPU 0; a list that is never made shuts the fast path */
 	struct slub_heap *heap;
 	uint32_t list_offset; /* as in the page map; UINT32_MAX if the slot is no longer its own */
@@ -79,7 +80,6 @@ struct slub_cache {
 	/* Copies of the heap's, which spare the fast paths a dependent load. */
 	ptrdiff_t rseq_area;
 	struct shm_view view;
-	struct handle handle;
 	void (*constructor)(void *object);
 };
 
