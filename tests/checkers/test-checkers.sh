@@ -45,6 +45,15 @@ asan_passes_correct_use() {
 	"$SLUBCTL" check
 }
 
+# gcc's runtime cannot bear every random layout of addresses.
+tsan_passes_correct_use() {
+	start_private_daemon --size 64M --hugepages off
+	gcc -fsanitize=thread -I"$SOURCE_DIR/client/include" -o subject \
+		"$SOURCE_DIR/tests/checkers/subject.c" "$LIBSLUB" "-Wl,-rpath,${LIBSLUB%/*}"
+	expect_status 0 setarch -R ./subject correct
+	[[ ! -s output ]]
+}
+
 # memcheck STATUS ARGUMENT...
 memcheck() {
 	expect_status "$1" valgrind -q --error-exitcode=9 --leak-check=full --read-inline-info=no \
@@ -83,6 +92,8 @@ for option in --debug=FZPU --size-classes=packed; do
 	run_case "ASan finds faults, $option" asan_finds_faults gcc-shared "$option"
 	run_case "ASan passes correct use, $option" asan_passes_correct_use gcc-shared "$option"
 done
+
+run_case 'TSan passes correct use' tsan_passes_correct_use
 
 run_case 'build for valgrind' build gcc shared
 run_case 'valgrind finds an overflow' valgrind_finds 'overflow general 64' \
