@@ -20,8 +20,9 @@ groups:
           summary: "The heap on {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
           description: "slubctl top shows who holds it; slubctl shrink and resize make room."
 
+      # A restart forgets the failures of destroyed caches, and increase() would take the rest for new.
       - alert: SlubdAllocationsFailing
-        expr: increase(slubd_allocation_failures_total[5m]) > 0
+        expr: slubd_allocation_failures_total > min_over_time(slubd_allocation_failures_total[5m])
         labels:
           severity: critical
         annotations:

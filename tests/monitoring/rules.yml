@@ -45,6 +45,7 @@ tests:
       - { series: 'slubd_allocation_failures_total{instance="now"}', values: 0x5 1x10 }
       - { series: 'slubd_allocation_failures_total{instance="long ago"}', values: 40x16 }
       - { series: 'slubd_allocation_failures_total{instance="new heap"}', values: 40x5 0x10 }
+      - { series: 'slubd_allocation_failures_total{instance="restarted"}', values: 40x5 25x10 }
     alert_rule_test:
       - { alertname: SlubdAllocationsFailing, eval_time: 5m }
       - alertname: SlubdAllocationsFailing
