@@ -45,12 +45,13 @@ asan_passes_correct_use() {
 	"$SLUBCTL" check
 }
 
-# gcc's runtime cannot bear every random layout of addresses.
+# gcc's runtime cannot bear every random layout of addresses. The subject wants what it frees to
+# reach its child, so there are no CPU lists, as under the other checkers.
 tsan_passes_correct_use() {
 	start_private_daemon --size 64M --hugepages off
 	gcc -fsanitize=thread -I"$SOURCE_DIR/client/include" -o subject \
 		"$SOURCE_DIR/tests/checkers/subject.c" "$LIBSLUB" "-Wl,-rpath,${LIBSLUB%/*}"
-	expect_status 0 setarch -R ./subject correct
+	GLIBC_TUNABLES=glibc.pthread.rseq=0 expect_status 0 setarch -R ./subject correct
 	[[ ! -s output ]]
 }
 
