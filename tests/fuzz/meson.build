@@ -9,7 +9,7 @@ foreach name : ['recover', 'request']
       link_with: fuzz_rig, dependencies: daemon_core, link_args: '-fsanitize=fuzzer')
   else
     static_library('fuzz-' + name, source, dependencies: daemon_core)
-    test('fuzz-' + name, find_program('run'), args: ['--seconds', '15', name],
+    test('fuzz-' + name, find_program('run'), args: ['--seconds', '15', '--seed', '1', name],
       env: {'SLUBD_BUILD_DIR': meson.project_build_root(), 'SLUBD_SKIP_PACKAGES': '1'},
       suite: ['fuzz', 'all'], timeout: 600)
   endif
