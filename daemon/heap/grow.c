@@ -9,7 +9,8 @@
 #include <errno.h>
 
 /* Clients then look at other arenas first, and those that may not wait take it as final. */
-static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uint32_t arena)
+static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uint32_t arena,
+			      bool at_limit)
 {
 	uint64_t pages = job->cache.index == SHM_LARGE_CACHE
 				 ? div_round_up(job->grow.size, SHM_PAGE_SIZE)
@@ -17,7 +18,7 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 
 	struct shm_pool *pool = view_pool(&heap->view, job->cache.index, arena);
 
-	store_relaxed(&pool->at_limit, job->limited);
+	store_relaxed(&pool->at_limit, at_limit);
 	store_release(&pool->exhausted, (uint32_t)MIN(pages, UINT32_MAX));
 }
 
@@ -75,18 +76,25 @@ static bool grown_meanwhile(struct heap *heap, struct heap_job *job)
 	return true;
 }
 
-/* The cache's CPU lists are drained first, so that the client finds what they held. */
+/* At a limit the heap is not short, so only the cache's own CPU lists are drained, and only within
+ * the budget: a client may well retry without end. */
+static bool grow_awaits_sweep(struct heap *heap, struct heap_job *job, bool limited)
+{
+	job->limited = limited;
+	if (job->swept || (limited && !cycle_affords(heap, job)))
+		return false;
+	job_await_sweep(heap, job);
+	return true;
+}
+
 static void grow_at_limit(struct heap *heap, struct heap_job *job)
 {
 	const struct cache *cache = &heap->caches.all[job->cache.index];
 
-	job->limited = true;
-	if (!job->swept && cycle_affords(heap, job)) {
-		job_await_sweep(heap, job);
+	if (grow_awaits_sweep(heap, job, true))
 		return;
-	}
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		pool_note_refusal(heap, job, arena);
+		pool_note_refusal(heap, job, arena, true);
 	job_finish(job, fail(&job->failure, -EDQUOT,
 			     "the cache %s is at its limit of %u objects; free some, or raise it "
 			     "with slub_cache_set_limit()",
@@ -111,12 +119,9 @@ static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refus
 /* Leaves the job waiting if pages are being backed, or a sweep may yet make room. */
 static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
 {
-	if (error == -EAGAIN)
-		job_move(job, &heap->jobs.backing);
-	else if (error && !job->swept)
-		job_await_sweep(heap, job);
-	else
-		return false;
+	if (error != -EAGAIN)
+		return error && grow_awaits_sweep(heap, job, error == -EPERM);
+	job_move(job, &heap->jobs.backing);
 	return true;
 }
 
@@ -136,7 +141,8 @@ static void grow_on_demand(struct heap *heap, struct heap_job *job)
 	if (grow_waits(heap, job, error))
 		return;
 	for (uint32_t rank = 0; rank < refusals; rank++)
-		pool_note_refusal(heap, job, heap->shared_arenas[job->grow.arena].nearest[rank]);
+		pool_note_refusal(heap, job, heap->shared_arenas[job->grow.arena].nearest[rank],
+				  false);
 	job_finish(job, error ? grow_give_up(heap, job, error) : 0);
 }
 
@@ -207,7 +213,7 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 			"to 2 MiB");
 	if (job->grow.size <= largest)
 		return 0;
-	pool_note_refusal(heap, job, job->grow.arena);
+	pool_note_refusal(heap, job, job->grow.arena, false);
 	return fail(failure, -ENOMEM,
 		    "a size of %s is more than the %s that the heap has%s; raise it with slubctl "
 		    "resize",

@@ -187,7 +187,7 @@ struct heap_job {
 	TAILQ_ENTRY(heap_job) link;
 	struct heap_job_queue *queue;
 	bool swept;	 /* for it, to make room */
-	bool limited;	 /* growth that the cache's limit forbids */
+	bool limited;	 /* growth that the cache's limit forbids, or that of locked memory */
 	bool unattended; /* nobody waits for it */
 	uint64_t starved_arenas;
 };

@@ -505,9 +505,12 @@ static void locking_run(void *unused)
 	locking_limit(256 * KIB);
 
 	struct slubd *slubd = slubd_start_backed(ARGS("--size", "16M"));
-	slub_cache *cache = blocks_open(client_new(slubd));
+	slub_heap *heap = client_new(slubd);
+	slub_cache *cache = blocks_open(heap);
+	slub_cache *other = got(slub_cache_create(heap, "other", 64, 0, 0, NULL));
 	size_t count = 1;
 
+	assert_ok(slub_cache_free(other, got(slub_cache_alloc(other, 0))));
 	/* What the first CPU's list holds must come back before the refusal. */
 	cpu_pin(0);
 	got(slub_cache_alloc(cache, 0));
@@ -515,7 +518,10 @@ static void locking_run(void *unused)
 	while (slub_cache_alloc(cache, 0))
 		count++;
 	assert_fails(slub_cache_alloc(cache, 0), ENOMEM, "cannot lock more memory");
+	assert_fails(slub_cache_alloc(cache, SLUB_NOWAIT), ENOMEM, "");
 	assert_int_equal(count * BLOCK, 256 * KIB);
+	/* The heap is not short of memory, so other caches keep their empty slabs. */
+	assert_int_not_equal(cache_slabs(slubd, "other"), 0);
 
 	uint64_t slabs = cache_slabs(slubd, "blocks");
 
