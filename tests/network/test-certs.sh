@@ -50,6 +50,19 @@ test_revocations_add_up_and_keep_their_dates() {
 	expect_output 'CRL has expired'
 }
 
+test_a_lost_list_is_begun_anew_only_on_request() {
+	slubd-certs tls ca
+	slubd-certs tls client one
+	rm tls/ca.crl
+	expect_status 1 slubd-certs tls revoke one
+	expect_output 'ca.crl is missing'
+	[[ ! -e tls/ca.crl ]]
+	expect_status 0 slubd-certs tls revoke
+	expect_output 'admits whoever was revoked before'
+	slubd-certs tls revoke one
+	[[ $(entries_of tls/ca.crl | wc -l) == 1 ]]
+}
+
 test_bad_input_leaves_everything_as_it_was() {
 	expect_status 1 slubd-certs 'a b' client early
 	expect_output 'make them with'
