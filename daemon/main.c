@@ -119,10 +119,12 @@ static void daemon_reload(struct daemon *daemon)
 	struct failure failure;
 
 	service_notify(&daemon->service, "RELOADING=1");
-	if (arguments_parse(daemon->arguments, &fresh, &failure))
+	if (arguments_parse(daemon->arguments, &fresh, &failure)) {
+		network_miss_reload(daemon->network, "the revocation lists were not read again");
 		log_error("%s; nothing was reloaded", failure.text);
-	else
+	} else {
 		daemon_apply(daemon, &fresh);
+	}
 	config_deinit(&fresh);
 	service_notify(&daemon->service, "READY=1");
 }

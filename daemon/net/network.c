@@ -21,6 +21,7 @@ struct network {
 	int framed_socket;
 	int http_socket;
 	SSL_CTX *tls; /* until the links take it */
+	bool revokes; /* it has, or should have, revocation lists */
 	struct links links;
 	struct evconnlistener *framed;
 	struct http *http;
@@ -76,7 +77,9 @@ int network_new(struct network **networkp, const struct network_settings *settin
 
 	if (!network)
 		return fail(failure, -ENOMEM, "no memory for the network");
-	*network = (struct network){ .framed_socket = -1, .http_socket = -1 };
+	*network = (struct network){ .framed_socket = -1,
+				     .http_socket = -1,
+				     .revokes = settings->tls_crl != NULL };
 
 	int error = network_settings_check(settings, failure);
 
@@ -175,21 +178,30 @@ int network_start(struct network *network, struct event_base *loop, struct heap 
 	return 0;
 }
 
+/* The old lists would admit whoever has just been revoked. */
+void network_miss_reload(struct network *network, const char *cause)
+{
+	if (!network->links.secure || !network->revokes)
+		return;
+	network->links.barred = true;
+	log_error("the network serves nobody until a reload succeeds: %s", cause);
+}
+
 void network_reload(struct network *network, const struct network_settings *settings)
 {
 	struct links *links = &network->links;
 	struct failure failure;
 	SSL_CTX *tls;
 
-	if (!links->secure || !settings->tls_cert)
-		return;
-	if (tls_load(settings, &tls, &failure) == 0) {
+	if (!links->secure || !settings->tls_cert) {
+		network_miss_reload(network, "the configuration names no TLS files");
+	} else if (tls_load(settings, &tls, &failure) == 0) {
 		links_set_tls(links, tls);
 		links->barred = false;
-	} else if (settings->tls_crl || links->barred) {
-		/* The old lists would admit whoever has just been revoked. */
-		links->barred = true;
-		log_error("the network serves nobody until a reload succeeds: %s", failure.text);
+		network->revokes = settings->tls_crl != NULL;
+	} else if (settings->tls_crl || network->revokes) {
+		network->revokes = true;
+		network_miss_reload(network, failure.text);
 	} else {
 		log_warning("the certificates stay: %s", failure.text);
 	}

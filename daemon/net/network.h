@@ -27,5 +27,9 @@ int network_start(struct network *network, struct event_base *loop, struct heap 
  * logged, and leaves the old ones in use or, with revocation lists, every peer refused. */
 void network_reload(struct network *network, const struct network_settings *settings);
 
+/* For a reload that failed before it came to the TLS files. With revocation lists, every peer is
+ * refused until one succeeds. */
+void network_miss_reload(struct network *network, const char *cause);
+
 /* Closes every connection and cancels their work. Accepts NULL. */
 void network_free(struct network *network);

@@ -178,12 +178,12 @@ class Daemon:
         finally:
             self.process.kill()
 
-    def reload(self, config=None):
+    def reload(self, config=None, end="reloaded the"):
         if config is not None:
             (self.directory / "config").write_text(config)
-        count = self.log().count("reloaded the")
+        count = self.log().count(end)
         self.process.send_signal(signal.SIGHUP)
-        self.await_log("reloaded the", count + 1)
+        self.await_log(end, count + 1)
 
     def connect(self, port, tls=None, host="127.0.0.1"):
         peer = socket.create_connection((host, port), PATIENCE)

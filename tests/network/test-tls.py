@@ -130,6 +130,7 @@ class Tls(unittest.TestCase):
             peer = daemon.connect(daemon.http, tls_context(OURS, middle / "client"))
             self.assertEqual(get(peer, "/healthz").status, 200)
         certs(middle, "client", "other")
+        certs(middle, "revoke")
         certs(middle, "revoke", "client")
         daemon = Daemon(self, *tls_options(OURS, "server", middle), "--tls-crl", middle / "ca.crl")
         self.assertFalse(any(answers(daemon, tls_context(OURS, middle / "client"))))
@@ -277,6 +278,17 @@ class Tls(unittest.TestCase):
         for directory in OURS, THEIRS:
             peer = daemon.connect(daemon.http, tls_context(OURS, directory / "client"))
             self.assertEqual(get(peer, "/healthz").status, 200)
+
+    def test_a_reload_that_never_reaches_the_lists_shuts_everyone_out(self):
+        tls = tls_context(OURS, OURS / "client")
+        for lists, status in (f"tls-crl = {OURS}/ca.crl\n", 403), ("", 200):
+            good = tls_config(OURS) + lists
+            daemon = Daemon(self, config=good)
+            for bad, end in (good + "typo = 1\n", "nothing was reloaded"), ("", "reloaded the"):
+                daemon.reload(bad, end)
+                self.assertEqual(get(daemon.connect(daemon.http, tls), "/healthz").status, status)
+                daemon.reload(good)
+                self.assertEqual(get(daemon.connect(daemon.http, tls), "/healthz").status, 200)
 
     def test_a_stop_amid_replies_is_clean(self):
         """Under the sanitizers, a stream that is left behind makes the exit status 1."""
