@@ -36,10 +36,12 @@ const char *fault_kind_name(enum shm_fault_kind kind)
 	return kinds[kind].name;
 }
 
-struct incident incident_of(const struct heap *heap, const struct heap_fault *fault)
+struct incident incident_of(const struct heap *heap, const struct heap_fault *fault,
+			    bool reads_contents)
 {
-	struct origin origin = kinds[fault->posted.kind].zone ? fault_origin(heap, &fault->posted)
-							      : (struct origin){ 0 };
+	struct origin origin = reads_contents && kinds[fault->posted.kind].zone
+				       ? fault_origin(heap, &fault->posted)
+				       : (struct origin){ 0 };
 
 	return (struct incident){ .fault = *fault,
 				  .owner = fault_owner(heap, &fault->posted),

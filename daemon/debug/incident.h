@@ -21,8 +21,9 @@ struct incident {
 	uint64_t origin_offset;
 };
 
-/* On the event loop. */
-struct incident incident_of(const struct heap *heap, const struct heap_fault *fault);
+/* On the event loop. Without `reads_contents`, damage is not followed back to its origin. */
+struct incident incident_of(const struct heap *heap, const struct heap_fault *fault,
+			    bool reads_contents);
 
 /* An end after an injected failure may be innocent. */
 static inline bool incident_is_proven(const struct incident *incident)

@@ -144,7 +144,7 @@ static void on_period_end(int fd, short what, void *context)
 static void on_fault(void *context, const struct heap_fault *fault)
 {
 	struct journal *journal = context;
-	struct incident incident = incident_of(journal->heap, fault);
+	struct incident incident = incident_of(journal->heap, fault, true);
 	struct shelf *shelf = incident_is_proven(&incident) ? &journal->proven : &journal->unproven;
 
 	incident.number = shelf->count + 1;

@@ -21,6 +21,7 @@ enum {
 
 struct audit {
 	const struct heap *heap;
+	bool looks; /* at the contents of objects */
 	uint64_t heard;
 	struct incident incidents[MAX_INCIDENTS];
 };
@@ -28,7 +29,7 @@ struct audit {
 static void on_fault(void *context, const struct heap_fault *fault)
 {
 	struct audit *audit = context;
-	struct incident incident = incident_of(audit->heap, fault);
+	struct incident incident = incident_of(audit->heap, fault, audit->looks);
 
 	if (!incident_is_proven(&incident))
 		return;
@@ -67,7 +68,7 @@ static int audit_write(const struct audit *audit, struct sheet *sheet)
 static int faults_write(struct specimen *specimen, bool looks, struct sheet *sheet)
 {
 	struct heap *heap = specimen->heap;
-	struct audit audit = { .heap = heap };
+	struct audit audit = { .heap = heap, .looks = looks };
 	struct place place;
 	uint64_t damaged = 0;
 

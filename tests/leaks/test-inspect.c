@@ -295,6 +295,39 @@ static void test_inspect_goes_on_past_damaged_files(void)
 	assert_contains(inspect(&scene, 1), "ledger is damaged: its header's checksum");
 }
 
+static void overflow_unheard(void *context)
+{
+	struct scene *scene = context;
+	slub_heap *heap = slubd_connect(scene->slubd);
+	char *last = NULL;
+
+	for (int left = 6; left; left--)
+		last = got(slub_alloc(heap, 64, 0));
+	store_release(&scene->made->ready, true);
+	wait_until(!load_acquire(&scene->made->ready));
+	last[64] = 1;
+	slub_free(heap, last);
+}
+
+static void test_inspect_blames_no_neighbour_for_a_lost_arena(void)
+{
+	struct scene scene = { .slubd = slubd_start_backed(ARGS("--size", "8M", "--hugepages",
+								"off", "--debug", "FZPU")) };
+
+	scene.made = shared_new(sizeof(*scene.made));
+	scene.client = child_start(overflow_unheard, &scene);
+	wait_until(load_acquire(&scene.made->ready));
+	slubd_kill(scene.slubd);
+	store_release(&scene.made->ready, false);
+	child_join(scene.client);
+	must(truncate(path_of(&scene, "arena.0"), 0));
+
+	const char *text = inspect(&scene, 1);
+
+	assert_contains(text, "overflow");
+	assert_null(strstr(text, "runs on from"));
+}
+
 static void test_inspect_survives_scribbles(void)
 {
 	struct scene scene = scene_crashed();
@@ -321,6 +354,7 @@ int main(int argc, char **argv)
 		TEST(test_inspect_finds_damaged_objects_and_words),
 		TEST(test_inspect_goes_on_past_damaged_records),
 		TEST(test_inspect_goes_on_past_damaged_files),
+		TEST(test_inspect_blames_no_neighbour_for_a_lost_arena),
 		TEST(test_inspect_survives_scribbles),
 	};
 
