@@ -35,7 +35,11 @@ void holder_set(struct json_object **tree, const struct listed_holder *holder)
 		tree_set_text(tree, "channel", holder->channel);
 }
 
-static void age_write(FILE *out, uint64_t age)
+struct age_text {
+	char text[32];
+};
+
+static struct age_text age_format(uint64_t age)
 {
 	static const struct {
 		const char *name;
@@ -45,11 +49,23 @@ static void age_write(FILE *out, uint64_t age)
 		{ "min", 60 * SECOND },	    { "s", SECOND },
 		{ "ms", MILLISECOND },
 	};
+	struct age_text result;
 	size_t at = 0;
 
 	while (at + 1 < ARRAY_SIZE(units) && age < 2 * units[at].length)
 		at++;
-	fprintf(out, "%" PRIu64 " %s", age / units[at].length, units[at].name);
+	snprintf(result.text, sizeof(result.text), "%" PRIu64 " %s", age / units[at].length,
+		 units[at].name);
+	return result;
+}
+
+static void ages_write(FILE *out, const struct leak_group *group)
+{
+	struct age_text newest = age_format(group->newest), oldest = age_format(group->oldest);
+
+	fprintf(out, "  aged %s", newest.text);
+	if (strcmp(newest.text, oldest.text) != 0)
+		fprintf(out, " to %s", oldest.text);
 }
 
 static void sum_write(FILE *out, struct leak_sum sum)
@@ -69,10 +85,7 @@ static void group_write(FILE *out, const struct leak_group *group, const struct 
 		group->example);
 	if (!group->dated)
 		return;
-	fputs("  aged ", out);
-	age_write(out, group->newest);
-	fputs(" to ", out);
-	age_write(out, group->oldest);
+	ages_write(out, group);
 	for (size_t at = 0; at < LEAK_AGES; at++) {
 		if (!group->of_age[at])
 			continue;

@@ -107,6 +107,26 @@ static void test_leaks_are_grouped_by_site_and_owner(void)
 	assert_null(strstr(text, "--debug U"));
 }
 
+static const char *ages_of(const struct slubd *slubd)
+{
+	const char *line = got(strstr(slubctl_run(slubd, ARGS("leaks"))->out, "  aged "));
+
+	return text_format("%.*s", (int)strcspn(line, ":"), line);
+}
+
+static void test_ages_are_a_range_only_if_they_differ(void)
+{
+	struct slubd *slubd = START("--debug", "U");
+	slub_heap *heap = client_new(slubd);
+
+	for (volatile int round = 0; round < 2; round++) {
+		make_many(heap, 1, 0);
+		assert_int_equal(strstr(ages_of(slubd), " to ") != NULL, round);
+		wait_until(json_number(slubctl_json(slubd, ARGS("leaks", "--older", "1.1")),
+				       "objects"));
+	}
+}
+
 static void test_leaks_without_debugging_name_cache_and_owner(void)
 {
 	struct slubd *slubd = START("--size-classes", "packed");
@@ -455,6 +475,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_leaks_are_grouped_by_site_and_owner),
+		TEST(test_ages_are_a_range_only_if_they_differ),
 		TEST(test_leaks_without_debugging_name_cache_and_owner),
 		TEST(test_growth_is_the_difference_of_two_moments),
 		TEST(test_unreachable_objects_are_those_that_a_model_finds),
