@@ -8,6 +8,7 @@ CHECKOUT="$SCRATCH/a checkout"
 mkdir "$CHECKOUT"
 tar -C "$SOURCE_DIR" --exclude=./.git --exclude='./build*' -c . | tar -C "$CHECKOUT" -x
 unset SLUBD_BUILD_DIR
+export CFLAGS='-O0 -g0' # to save time: other tests run the optimised programs
 export TMPDIR=$SCRATCH/tmp
 mkdir "$TMPDIR"
 chmod -R a+rX "$SCRATCH"
