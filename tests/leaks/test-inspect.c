@@ -40,15 +40,20 @@ static NOINLINE void client_work(void *context)
 	child_idle();
 }
 
-static struct scene scene_start(void)
+static struct scene scene_with(const char *debug, void (*work)(void *scene))
 {
 	struct scene scene = { .slubd = slubd_start_backed(ARGS("--size", "8M", "--hugepages",
-								"off", "--debug", "ZPU,jobs")) };
+								"off", "--debug", debug)) };
 
 	scene.made = shared_new(sizeof(*scene.made));
-	scene.client = child_start(client_work, &scene);
+	scene.client = child_start(work, &scene);
 	wait_until(load_acquire(&scene.made->ready));
 	return scene;
+}
+
+static struct scene scene_start(void)
+{
+	return scene_with("ZPU,jobs", client_work);
 }
 
 static struct scene scene_crashed(void)
@@ -311,12 +316,8 @@ static void overflow_unheard(void *context)
 
 static void test_inspect_blames_no_neighbour_for_a_lost_arena(void)
 {
-	struct scene scene = { .slubd = slubd_start_backed(ARGS("--size", "8M", "--hugepages",
-								"off", "--debug", "FZPU")) };
+	struct scene scene = scene_with("FZPU", overflow_unheard);
 
-	scene.made = shared_new(sizeof(*scene.made));
-	scene.client = child_start(overflow_unheard, &scene);
-	wait_until(load_acquire(&scene.made->ready));
 	slubd_kill(scene.slubd);
 	store_release(&scene.made->ready, false);
 	child_join(scene.client);
