@@ -95,6 +95,8 @@ void slub_disconnect(slub_heap *heap)
 	checker_stop(heap);
 	caches_forget(heap);
 	channels_forget(heap);
+	if (identity_holder(heap))
+		store_release(&view_client(&heap->view, heap->process.owner)->disconnected, 1);
 	view_deinit(&heap->view);
 	identity_end(heap);
 	rpc_close(heap);

@@ -28,14 +28,15 @@ _slubd() {
 	--size-classes) _slub_offer -W 'fine kernel packed' ;;
 	--colour) _slub_offer -W 'on off' ;;
 	--size | --max-size | --min-objects | --min-order | --max-order | --min-partial | \
-		--cpu-partial | --release-delay | --dma-quarantine | --quota | --listen | --http | \
-		--debug | --fail-*) ;;
+		--cpu-partial | --release-delay | --quarantine | --dma-quarantine | --quota | \
+		--listen | --http | --debug | --fail-*) ;;
 	*)
 		_slub_offer -W '--config --socket --group --size --max-size --backing-dir --hugepages
 			--size-classes --min-objects --min-order --max-order --min-partial --cpu-partial
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
 			--tls-crl --allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
-			--fail-seed --merge --colour --dma-quarantine --check-config --inspect --json --destroy --help --version'
+			--fail-seed --merge --colour --quarantine --dma-quarantine --check-config --inspect
+			--json --destroy --help --version'
 		;;
 	esac
 }

@@ -50,6 +50,8 @@ static const struct key daemon_rows[] = {
 	  .help = "objects of a cache that a CPU may hold (by object size)" },
 	{ "release-delay", VALUE("SECONDS", value_read_seconds_as_ms, heap.release_delay_ms),
 	  .help = "before idle memory goes back to the kernel (10)" },
+	{ "quarantine", VALUE("SECONDS", value_read_seconds_as_ms, heap.quarantine_ms),
+	  .help = "before a dead client's objects are reused (1)" },
 	{ "dma-quarantine", VALUE("SECONDS", value_read_seconds_as_ms, heap.dma_quarantine_ms),
 	  .help = "before a dead client's DMA objects are reused (30)" },
 	{ "quota", VALUE("[ACCOUNT=]SIZE", value_read_quota, quotas.usual), .live = true,

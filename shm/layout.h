@@ -96,7 +96,8 @@ struct shm_header {
 	uint32_t class_count; /* the general caches, by size, follow SHM_LARGE_CACHE */
 	uint32_t has_quotas;  /* some client may have one */
 	struct shm_injection injection;
-	uint32_t spare[232];
+	uint32_t progress; /* rises while the daemon works on a request that takes long */
+	uint32_t spare[231];
 	/* Clients set these (hold.h). */
 	uint64_t holders[SHM_MAX_CLIENTS / 64];
 	uint64_t broadcast_caches[SHM_MAX_CACHES / 64];
@@ -174,8 +175,10 @@ struct shm_client {
 	uint64_t drawn;
 	uint64_t correction;
 	uint32_t pid; /* as the daemon sees it, or 0 */
-	uint32_t spare[13];
+	uint32_t spare[11];
 	/* The rest is the client's to write. */
+	uint32_t disconnected;	/* it ended by slub_disconnect(), so it has no read in flight */
+	uint32_t opening;	/* its threads that are making an object for slub_object_open() */
 	uint32_t hold_pages;	/* of its table (hold.h) */
 	uint32_t holds_spilled; /* no fewer than its entries outside their sets */
 	struct {

@@ -61,6 +61,12 @@ static inline struct shm_pool *view_pool(const struct shm_view *view, uint32_t c
 #define view_count_event(view, cache, arena, event) \
 	__atomic_add_fetch(&view_pool(view, cache, arena)->events.event, 1, __ATOMIC_RELAXED)
 
+/* Restarts the timeout of each client that waits for a reply, since the daemon is at work. */
+static inline void view_note_progress(const struct shm_view *view)
+{
+	__atomic_add_fetch(&view->header->progress, 1, __ATOMIC_RELAXED);
+}
+
 static inline struct shm_list *view_list(const struct shm_view *view, uint32_t cache, uint32_t cpu)
 {
 	return (struct shm_list *)(view->cpus + (size_t)cpu * SHM_CPU_STRIDE) + cache;

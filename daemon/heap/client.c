@@ -172,6 +172,8 @@ static const struct ledger_client *client_record(struct heap *heap, uint32_t slo
 	memset(shared->open_channels, 0, sizeof(shared->open_channels));
 	store_relaxed(&shared->pid, (uint32_t)record.pid);
 	store_relaxed(&shared->failure.serial, 0);
+	store_relaxed(&shared->disconnected, 0);
+	store_relaxed(&shared->opening, 0);
 	quota_start(heap, slot);
 	store_ordered(&shared->owner, record.owner);
 	return ledger_at(&heap->ledger, LEDGER_CLIENTS, slot);

@@ -3,6 +3,7 @@
 #include "base/size.h"
 #include "daemon/heap/batch.h"
 #include "daemon/heap/large.h"
+#include "daemon/heap/refusal.h"
 #include "daemon/heap/reserve.h"
 #include "daemon/heap/state.h"
 
@@ -20,46 +21,6 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 
 	store_relaxed(&pool->at_limit, at_limit);
 	store_release(&pool->exhausted, (uint32_t)MIN(pages, UINT32_MAX));
-}
-
-static uint64_t bytes_free(const struct heap *heap)
-{
-	uint64_t pages = 0;
-
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		pages += heap->arenas.all[arena].buddy.free_pages;
-	return pages << SHM_PAGE_SHIFT;
-}
-
-static uint64_t bytes_wanted(const struct heap *heap, const struct heap_job *job)
-{
-	const struct cache *cache = &heap->caches.all[job->cache.index];
-
-	if (job->reserve.wanted)
-		return reserve_shortfall(heap, job) * cache->shared.stride;
-	return cache->shared.kind == SHM_CACHE_PACKED
-		       ? (uint64_t)cache->geometry.pages << SHM_PAGE_SHIFT
-		       : batch_stride(heap, job);
-}
-
-static int fail_growth(const struct heap *heap, struct heap_job *job, int cause)
-{
-	if (cause == -ENOSPC)
-		return fail_metadata(&job->failure);
-	if (cause == -EPERM)
-		return fail(&job->failure, -ENOMEM,
-			    "slubd cannot lock more memory for a DMA cache; raise its limit "
-			    "(ulimit -l, or LimitMEMLOCK= in its unit)");
-	if (job->starved_arenas)
-		return fail(&job->failure, -ENOMEM, "the kernel has no more pages for the heap: %s",
-			    heap->files.path ? "the file system of --backing-dir is full"
-					     : "the huge page pool or a cgroup's limit is used up");
-	return fail(&job->failure, -ENOMEM,
-		    "the heap is full%s: no room for %s, with %s of %s free; free objects, or "
-		    "raise the size with slubctl resize",
-		    job->grow.this_arena && heap->arenas.count > 1 ? " on that node" : "",
-		    size_format(bytes_wanted(heap, job)).text, size_format(bytes_free(heap)).text,
-		    size_format(heap_size(heap)).text);
 }
 
 /* Whether the pool has grown since the client searched it. */
@@ -125,14 +86,6 @@ static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
 	return true;
 }
 
-static int grow_give_up(struct heap *heap, struct heap_job *job, int cause)
-{
-	/* What was backed for it in vain would keep the file system full. */
-	if (job->starved_arenas)
-		arenas_release_unused(&heap->arenas);
-	return fail_growth(heap, job, cause);
-}
-
 static void grow_on_demand(struct heap *heap, struct heap_job *job)
 {
 	uint32_t refusals;
@@ -143,7 +96,7 @@ static void grow_on_demand(struct heap *heap, struct heap_job *job)
 	for (uint32_t rank = 0; rank < refusals; rank++)
 		pool_note_refusal(heap, job, heap->shared_arenas[job->grow.arena].nearest[rank],
 				  false);
-	job_finish(job, error ? grow_give_up(heap, job, error) : 0);
+	job_finish(job, error ? growth_refuse(heap, job, error) : 0);
 }
 
 static void grow_reserve_finish(struct heap *heap, struct heap_job *job, int error)
@@ -161,18 +114,18 @@ static void grow_reserve_finish(struct heap *heap, struct heap_job *job, int err
 static void grow_reserve(struct heap *heap, struct heap_job *job)
 {
 	int error = reserve_begin(heap, job);
-	uint64_t bytes = error ? 0 : bytes_wanted(heap, job);
+	uint64_t bytes = error ? 0 : growth_bytes(heap, job);
 	uint32_t refusals;
 
 	if (!bytes) {
 		grow_reserve_finish(heap, job, error ?: reserve_commit(heap, job));
 		return;
 	}
-	error = bytes > bytes_free(heap) ? -ENOMEM : grow_nearest(heap, job, &refusals);
+	error = bytes > heap_free_bytes(heap) ? -ENOMEM : grow_nearest(heap, job, &refusals);
 	if (!error)
 		heap_submit(heap, job);
 	else if (!grow_waits(heap, job, error))
-		grow_reserve_finish(heap, job, grow_give_up(heap, job, error));
+		grow_reserve_finish(heap, job, growth_refuse(heap, job, error));
 }
 
 void grow_continue(struct heap *heap, struct heap_job *job)

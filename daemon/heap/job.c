@@ -133,6 +133,8 @@ void jobs_progressed(void *context, struct arena *failed)
 	struct heap *heap = context;
 	struct heap_job *job;
 
+	if (!TAILQ_EMPTY(&heap->jobs.backing) || !TAILQ_EMPTY(&heap->jobs.releasing))
+		view_note_progress(&heap->view);
 	TAILQ_FOREACH(job, &heap->jobs.backing, link)
 		job->starved_arenas |= failed ? bit64(failed->index) : 0;
 	jobs_step(heap, &heap->jobs.backing, grow_continue);

@@ -12,7 +12,8 @@ enum {
 	DEFAULT_MIN_ORDER = 3,
 	DEFAULT_MAX_ORDER = 6,
 	DEFAULT_RELEASE_DELAY_MS = 10000,
-	DEFAULT_QUARANTINE_MS = 30000, /* the time that Linux gives a disk for a request */
+	DEFAULT_QUARANTINE_MS = 1000,
+	DEFAULT_DMA_QUARANTINE_MS = 30000, /* the time that Linux gives a disk for a request */
 	MAX_QUARANTINE_MS = 24 * 3600 * 1000,
 	MAX_RELEASE_DELAY_MS = 7 * 24 * 3600 * 1000,
 };
@@ -29,6 +30,7 @@ void heap_settings_init(struct heap_settings *settings)
 		.min_partial = SETTING_UNSET,
 		.cpu_partial = SETTING_UNSET,
 		.release_delay_ms = SETTING_UNSET,
+		.quarantine_ms = SETTING_UNSET,
 		.dma_quarantine_ms = SETTING_UNSET,
 		.hugepage_size = SETTING_UNSET,
 	};
@@ -63,6 +65,7 @@ static int ranges_check(const struct heap_settings *settings, struct failure *fa
 		{ "--min-partial", settings->min_partial, 0, MAX_MIN_PARTIAL },
 		{ "--cpu-partial", settings->cpu_partial, 0, SHM_MAX_LIST_OBJECTS },
 		{ "--release-delay, in ms,", settings->release_delay_ms, 0, MAX_RELEASE_DELAY_MS },
+		{ "--quarantine, in ms,", settings->quarantine_ms, 0, MAX_QUARANTINE_MS },
 		{ "--dma-quarantine, in ms,", settings->dma_quarantine_ms, 0, MAX_QUARANTINE_MS },
 	};
 
@@ -102,7 +105,8 @@ int heap_settings_complete(struct heap_settings *settings, struct failure *failu
 	setting_default(&settings->min_order, MIN(DEFAULT_MIN_ORDER, settings->max_order));
 	setting_default(&settings->max_order, MAX(DEFAULT_MAX_ORDER, settings->min_order));
 	setting_default(&settings->release_delay_ms, DEFAULT_RELEASE_DELAY_MS);
-	setting_default(&settings->dma_quarantine_ms, DEFAULT_QUARANTINE_MS);
+	setting_default(&settings->quarantine_ms, DEFAULT_QUARANTINE_MS);
+	setting_default(&settings->dma_quarantine_ms, DEFAULT_DMA_QUARANTINE_MS);
 	setting_default(&settings->hugepage_size, SHM_BLOCK_SIZE);
 	settings->size = round_up(settings->size, SHM_PAGE_SIZE);
 	settings->max_size = round_up(settings->max_size, SHM_PAGE_SIZE);

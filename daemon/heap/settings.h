@@ -42,7 +42,8 @@ struct heap_settings {
 	uint64_t min_partial;	    /* empty slabs that a cache keeps on a node; by slab size */
 	uint64_t cpu_partial;	    /* objects of a cache that a CPU may hold; by object size */
 	uint64_t release_delay_ms;  /* before idle memory goes back to the kernel; 10,000 */
-	uint64_t dma_quarantine_ms; /* before a dead client's DMA objects are reused; 30,000 */
+	uint64_t quarantine_ms;	    /* before a dead client's objects are reused; 1,000 */
+	uint64_t dma_quarantine_ms; /* the same for DMA objects; 30,000 */
 	bool merge;		    /* new caches, as if each had SLUB_MERGE */
 	bool no_colour;		    /* new slabs all start at their first byte */
 	enum hugepages hugepages;

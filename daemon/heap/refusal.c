@@ -1,0 +1,56 @@
+#include "daemon/heap/refusal.h"
+
+#include "base/size.h"
+#include "daemon/heap/batch.h"
+#include "daemon/heap/reserve.h"
+#include "daemon/heap/state.h"
+
+#include <errno.h>
+
+uint64_t heap_free_bytes(const struct heap *heap)
+{
+	uint64_t pages = 0;
+
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		pages += heap->arenas.all[arena].buddy.free_pages;
+	return pages << SHM_PAGE_SHIFT;
+}
+
+uint64_t growth_bytes(const struct heap *heap, const struct heap_job *job)
+{
+	const struct cache *cache = &heap->caches.all[job->cache.index];
+
+	if (job->reserve.wanted)
+		return reserve_shortfall(heap, job) * cache->shared.stride;
+	return cache->shared.kind == SHM_CACHE_PACKED
+		       ? (uint64_t)cache->geometry.pages << SHM_PAGE_SHIFT
+		       : batch_stride(heap, job);
+}
+
+static int fail_growth(const struct heap *heap, struct heap_job *job, int cause)
+{
+	if (cause == -ENOSPC)
+		return fail_metadata(&job->failure);
+	if (cause == -EPERM)
+		return fail(&job->failure, -ENOMEM,
+			    "slubd cannot lock more memory for a DMA cache; raise its limit "
+			    "(ulimit -l, or LimitMEMLOCK= in its unit)");
+	if (job->starved_arenas)
+		return fail(&job->failure, -ENOMEM, "the kernel has no more pages for the heap: %s",
+			    heap->files.path ? "the file system of --backing-dir is full"
+					     : "the huge page pool or a cgroup's limit is used up");
+	return fail(&job->failure, -ENOMEM,
+		    "the heap is full%s: no room for %s, with %s of %s free; free objects, or "
+		    "raise the size with slubctl resize",
+		    job->grow.this_arena && heap->arenas.count > 1 ? " on that node" : "",
+		    size_format(growth_bytes(heap, job)).text, size_format(heap_free_bytes(heap)).text,
+		    size_format(heap_size(heap)).text);
+}
+
+int growth_refuse(struct heap *heap, struct heap_job *job, int cause)
+{
+	/* What was backed for it in vain would keep the file system full. */
+	if (job->starved_arenas)
+		arenas_release_unused(&heap->arenas);
+	return fail_growth(heap, job, cause);
+}
