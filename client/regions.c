@@ -13,8 +13,12 @@ static size_t slabs_gather(const struct slub_cache *cache, struct iovec *slabs, 
 	for (uint32_t arena = 0; arena < view->arena_count; arena++) {
 		struct pool_walk walk = pool_walk_start(view, cache->handle.index, arena);
 
-		for (uint32_t id; (id = pool_walk_next(&walk)); count++) {
+		for (uint32_t id; (id = pool_walk_next(&walk));) {
 			const struct shm_slab *slab = &view->slabs[id];
+
+			if (load_acquire(&slab->serial) != cache->handle.serial)
+				continue;
+
 			uint64_t start = slab->offset - view->caches[cache->handle.index].left_pad;
 
 			if (count < room)
@@ -22,6 +26,7 @@ static size_t slabs_gather(const struct slub_cache *cache, struct iovec *slabs, 
 					(struct iovec){ view->base + start,
 							round_up(slab->objects * slab->stride,
 								 SHM_PAGE_SIZE) };
+			count++;
 		}
 	}
 	return count;
@@ -38,6 +43,9 @@ static int range_compare(const void *left, const void *right)
 /* A range stays within one arena, as each is a mapping of its own. */
 static bool ranges_join(const struct slub_heap *heap, struct iovec *range, const struct iovec *next)
 {
+	/* The walk has met this slab twice. */
+	if ((char *)range->iov_base + range->iov_len > (char *)next->iov_base)
+		return true;
 	if ((char *)range->iov_base + range->iov_len != next->iov_base ||
 	    range->iov_len + next->iov_len > LONGEST_REGION ||
 	    (heap_offset(heap, range->iov_base) ^ heap_offset(heap, next->iov_base)) >>

@@ -36,12 +36,17 @@ void partial_unmark(const struct shm_view *view, uint32_t mark)
 		fetch_and(&node->marks, ~bit64(mark));
 }
 
+/* Another leaf may have taken this one's place, so the second look is at the one that is there. */
 static void node_prune(const struct shm_view *view, const struct shm_mark_node *node)
 {
 	uint32_t above = load_relaxed(&node->parent_mark);
+	const struct shm_mark_node *parent = node_of(view, above);
 
+	if (!parent)
+		return;
 	partial_unmark(view, above);
-	if (load_ordered(&node->marks))
+	node = node_of(view, load_ordered(&parent->children[above % 64]) << 6);
+	if (node && load_ordered(&node->marks))
 		partial_mark(view, above);
 }
 
@@ -88,22 +93,39 @@ struct pool_walk pool_walk_start(const struct shm_view *view, uint32_t cache, ui
 				   .root = load_acquire(&view_pool(view, cache, arena)->root) };
 }
 
-static const struct shm_mark_node *leaf_at(const struct shm_view *view, uint32_t node,
-					   uint32_t position)
+static const struct shm_mark_node *branch_at(const struct shm_view *view, uint32_t node,
+					     uint32_t position)
 {
-	for (uint32_t level = SHM_MARK_LEVELS - 1; node && level; level--)
+	for (uint32_t level = SHM_MARK_LEVELS - 1; node && level > 1; level--)
 		node = load_acquire(&view->marks[node].children[(position >> 6 * level) % 64]);
 	return node ? &view->marks[node] : NULL;
 }
 
-/* Leaves are added in order, so the first that is missing ends the walk. */
+/* Finds the next leaf. Branches may have gaps, but the first one that is missing ends the walk. */
+static const struct shm_mark_node *walk_find_leaf(struct pool_walk *walk)
+{
+	const struct shm_mark_node *branch;
+
+	while (walk->position < SHM_MAX_POOL_SLABS &&
+	       (branch = branch_at(walk->view, walk->root, walk->position))) {
+		do {
+			uint32_t leaf = load_acquire(&branch->children[walk->position / 64 % 64]);
+
+			if (leaf)
+				return &walk->view->marks[leaf];
+			walk->position += 64;
+		} while (walk->position % (64 * 64));
+	}
+	return NULL;
+}
+
 uint32_t pool_walk_next(struct pool_walk *walk)
 {
 	uint32_t slab = 0;
 
-	while (!slab && walk->position < SHM_MAX_POOL_SLABS) {
+	while (!slab) {
 		if (walk->position % 64 == 0)
-			walk->leaf = leaf_at(walk->view, walk->root, walk->position);
+			walk->leaf = walk_find_leaf(walk);
 		if (!walk->leaf)
 			break;
 		slab = load_acquire(&walk->leaf->children[walk->position++ % 64]);

@@ -1,6 +1,7 @@
 /* Partial sets: the marks that say which slabs of a pool may have FREE words.
  *
  * Theory: a set is a 64-way tree of bitmaps, SHM_MARK_LEVELS deep, that only the daemon extends.
+ *            It also moves leaves without slabs from one tree to another (daemon/heap/pool.h).
  * Invariant: none is needed for safety. A mark is a hint, and the sweep restores those that a
  *            stopped or dead client owes.
  * Writers:   anyone sets a slab's mark after storing FREE. Only the slab's freezer clears it, and
@@ -22,7 +23,8 @@ void partial_repair(const struct shm_view *view, uint32_t mark);
  * slabs from the front lets those at the back drain and be released. For clients only. */
 uint32_t partial_next(const struct shm_view *view, uint32_t root, uint32_t *position);
 
-/* Goes through all the slabs of a pool, marked or not. For clients only. */
+/* Goes through all the slabs of a pool, marked or not. For clients only. While a leaf moves, the
+ * walk may also yield slabs of another pool, or one slab twice. */
 struct pool_walk {
 	const struct shm_view *view;
 	const struct shm_mark_node *leaf;

@@ -1,6 +1,7 @@
 #include "daemon/heap/arena.h"
 
 #include "base/clock.h"
+#include "daemon/heap/shortage.h"
 #include "daemon/heap/thread.h"
 #include "daemon/heap/topology.h"
 #include "daemon/log.h"
@@ -154,9 +155,11 @@ static void task_done(struct backing_task *task)
 	if (task->steps[0].advice != MADV_REMOVE) {
 		error = block_finish_backing(arena, owner->block, task);
 	} else if (!task->steps[0].result) {
+		arena->cannot_release = false;
 		block_note(arena, owner->block, false, false);
 		arena_recount(arena);
 	} else {
+		arena->cannot_release = true;
 		block_set_idle(arena, owner->block);
 	}
 	if (arenas->release_before)
@@ -191,6 +194,11 @@ static bool block_start(struct arena *arena, uint32_t index, bool release)
 	return true;
 }
 
+static bool block_is_idle(const struct block *block)
+{
+	return block->held && !block->used_pages && !block->busy;
+}
+
 /* Goes on releasing, from the top down. Returns whether idle blocks remain that are not due. */
 static bool arenas_release_more(struct arenas *arenas)
 {
@@ -205,8 +213,7 @@ static bool arenas_release_more(struct arenas *arenas)
 			uint32_t index = arena->release_cursor - 1;
 			const struct block *block = &arena->blocks[index];
 
-			if (!block->held || block->used_pages || block->busy ||
-			    (only_unused && block->granted))
+			if (!block_is_idle(block) || (only_unused && block->granted))
 				continue;
 			if ((arenas->wanted && !only_unused) ||
 			    block->idle_since > arenas->release_before)
@@ -258,6 +265,36 @@ bool arenas_releasing(const struct arenas *arenas)
 		    arenas->tasks[at].task.steps[0].advice == MADV_REMOVE)
 			return true;
 	return arenas->release_before;
+}
+
+static bool block_release_at_once(struct arena *arena, uint32_t index)
+{
+	if (madvise(arena->base + (size_t)index * SHM_BLOCK_SIZE, SHM_BLOCK_SIZE, MADV_REMOVE) < 0)
+		return false;
+	arena->ready_to = 0;
+	arena->blocks[index].ready = false;
+	block_note(arena, index, false, false);
+	return true;
+}
+
+/* From the top down, where the blocks are that no slab has used yet. */
+bool arenas_release_one(struct arenas *arenas)
+{
+	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
+		for (uint32_t index = arena->block_end;
+		     arena->page_kind != PAGES_HUGETLB && index--;)
+			if (block_is_idle(&arena->blocks[index]))
+				return block_release_at_once(arena, index);
+	return false;
+}
+
+uint64_t arenas_backed_bytes(const struct arenas *arenas)
+{
+	uint64_t blocks = 0;
+
+	for (const struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
+		blocks += arena->page_kind == PAGES_HUGETLB ? 0 : arena->backed_blocks;
+	return blocks * SHM_BLOCK_SIZE;
 }
 
 int arenas_init(struct arenas *arenas, struct event_base *events)
@@ -380,35 +417,127 @@ static uint32_t extent_first_unready(struct arena *arena, uint32_t page, uint32_
 	return index;
 }
 
-static void blocks_back(struct arena *arena, uint32_t first, uint32_t end)
+/* An earlier daemon's block has its pages, though this one has not made sure of that yet. */
+static bool block_is_leftover(const struct block *block)
 {
-	for (uint32_t index = first; index < end; index++)
-		if (!arena->blocks[index].ready && !arena->blocks[index].busy &&
-		    !block_start(arena, index, false))
+	return block->granted && !block->ready && !block->busy;
+}
+
+/* Starts on as many as it can. Returns the shortage that stopped it, or 0. */
+static int blocks_back(struct arena *arena, uint32_t first, uint32_t end)
+{
+	struct arenas *arenas = arena->set;
+
+	for (uint32_t index = first; index < end && arenas->tasks_out < BACKING_MAX_TASKS;
+	     index++) {
+		const struct block *block = &arena->blocks[index];
+
+		if (block->ready || block->busy)
+			continue;
+
+		int error = arena->page_kind == PAGES_HUGETLB || block_is_leftover(block)
+				    ? 0
+				    : arenas->admit(arenas->context, SHM_BLOCK_SIZE, true);
+
+		if (error)
+			return error;
+		block_start(arena, index, false);
+	}
+	return 0;
+}
+
+/* Refuses at the outset an extent that would not fit even with all free pages given back. */
+static int extent_admit(const struct arena *arena, uint32_t count)
+{
+	const struct arenas *arenas = arena->set;
+	uint64_t have = arenas_backed_bytes(arenas) + (uint64_t)arenas->tasks_out * SHM_BLOCK_SIZE;
+	uint64_t need = (uint64_t)count << SHM_PAGE_SHIFT;
+
+	if (arena->page_kind == PAGES_HUGETLB || count <= SHM_BLOCK_PAGES)
+		return 0;
+	for (const struct arena *each = arenas->all; each < arenas->all + arenas->count; each++)
+		if (each->page_kind != PAGES_HUGETLB)
+			need += (uint64_t)(each->buddy.pages - each->buddy.free_pages)
+				<< SHM_PAGE_SHIFT;
+	return need > have ? arenas->admit(arenas->context, need - have, false) : 0;
+}
+
+/* Finds an extent that needs no more memory. Returns as arena_find() does. */
+static int extent_find_backed(struct arena *arena, uint32_t count, uint32_t align, bool starved,
+			      uint32_t *page)
+{
+	for (uint32_t from = 0; from < arena->block_end;) {
+		*page = buddy_find_run(&arena->buddy, count, align, from * block_pages(arena));
+		if (*page == BUDDY_NONE)
 			break;
+
+		uint32_t unready = extent_first_unready(arena, *page, count);
+
+		if (unready == BUDDY_NONE)
+			return 0;
+		if (!starved && block_is_leftover(&arena->blocks[unready])) {
+			blocks_back(arena, unready, unready + 1);
+			break;
+		}
+		from = unready + 1;
+	}
+	return arena->set->tasks_out ? -EAGAIN : -ENOMEM;
+}
+
+/* Starts to give back idle blocks that lie elsewhere, to make room for those from `first` to `end`.
+ * In a full file system a hole is SIGBUS to a stale reader, so there only unused blocks go. */
+static void blocks_make_room(struct arena *wanting, uint32_t first, uint32_t end, int shortage)
+{
+	struct arenas *arenas = wanting->set;
+
+	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++) {
+		if (arena->page_kind == PAGES_HUGETLB || arena->cannot_release)
+			continue;
+		for (uint32_t index = arena->block_end; index--;) {
+			const struct block *block = &arena->blocks[index];
+
+			if (!block_is_idle(block) ||
+			    (shortage == -SHORT_OF_SPACE && block->granted) ||
+			    (arena == wanting && index >= first && index < end))
+				continue;
+			if (!block_start(arena, index, true) || arenas->tasks_out >= end - first)
+				return;
+		}
+	}
 }
 
 int arena_find(struct arena *arena, uint32_t count, uint32_t align, bool starved, uint32_t *page)
 {
 	bool is_block = is_power_of_two(count) && count >= align && count <= SHM_BLOCK_PAGES;
 
-	*page = is_block && !starved ? buddy_find_block(&arena->buddy, log2_floor(count))
-				     : BUDDY_NONE;
+	if (starved)
+		return extent_find_backed(arena, count, align, true, page);
+	*page = is_block ? buddy_find_block(&arena->buddy, log2_floor(count)) : BUDDY_NONE;
 	if (*page == BUDDY_NONE)
 		*page = buddy_find_run(&arena->buddy, count, align, 0);
-	while (*page != BUDDY_NONE) {
-		uint32_t unready = extent_first_unready(arena, *page, count);
+	if (*page == BUDDY_NONE)
+		return -ENOMEM;
 
-		if (unready == BUDDY_NONE)
-			return 0;
-		if (!starved) {
-			blocks_back(arena, unready, (*page + count - 1) / block_pages(arena) + 1);
-			return -EAGAIN;
-		}
-		*page = buddy_find_run(&arena->buddy, count, align,
-				       (unready + 1) * block_pages(arena));
-	}
-	return starved && arena->tasks_out ? -EAGAIN : -ENOMEM;
+	uint32_t first = *page / block_pages(arena);
+	uint32_t end = (*page + count - 1) / block_pages(arena) + 1;
+	uint32_t unready = extent_first_unready(arena, *page, count);
+
+	if (unready == BUDDY_NONE)
+		return 0;
+
+	int too_large = extent_admit(arena, count);
+	int shortage = too_large ?: blocks_back(arena, unready, end);
+
+	if (!shortage)
+		return -EAGAIN;
+
+	int error = extent_find_backed(arena, count, align, false, page);
+
+	if (error != -ENOMEM)
+		return error;
+	if (!too_large)
+		blocks_make_room(arena, first, end, shortage);
+	return arena->set->tasks_out ? -EAGAIN : shortage;
 }
 
 /* How many pages of the extent lie in the block. */

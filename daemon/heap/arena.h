@@ -17,9 +17,10 @@ struct arena {
 	uint32_t index;
 	uint32_t node;
 	enum page_kind page_kind;
-	uint64_t page_size; /* of that kind */
-	bool lacks_hugetlb; /* the settings ask for hugetlb pages, or larger ones than it has */
-	bool unbound;	    /* mbind() failed */
+	uint64_t page_size;  /* of that kind */
+	bool lacks_hugetlb;  /* the settings ask for hugetlb pages, or larger ones than it has */
+	bool unbound;	     /* mbind() failed */
+	bool cannot_release; /* the last hole could not be punched */
 	int fd;
 	char *base;
 	struct buddy buddy;
@@ -55,6 +56,9 @@ struct arenas {
 	uint64_t released_bytes;
 	/* Called when a task has ended. `failed` is the arena that got no pages, or NULL. */
 	void (*progressed)(void *context, struct arena *failed);
+	/* Whether that many more bytes may be backed, as in admission.h. `takes` says that they
+	 * will. */
+	int (*admit)(void *context, uint64_t bytes, bool takes);
 	void *context;
 };
 
@@ -82,7 +86,8 @@ void arena_advise(struct arena *arena, uint64_t span);
 int arena_probe(struct arena *arena);
 
 /* Finds `count` free pages that are backed. Returns -EAGAIN after starting to back some, or
- * -ENOMEM. An arena that is `starved` backs no more. */
+ * -ENOMEM if the arena has no such extent. Where it has one that may not be backed, returns
+ * -SHORT_OF_MEMORY or -SHORT_OF_SPACE. An arena that is `starved` backs no more. */
 int arena_find(struct arena *arena, uint32_t count, uint32_t align, bool starved, uint32_t *page);
 /* The pages must be free. They count as backed, since a slab's are. */
 void arena_take(struct arena *arena, uint32_t page, uint32_t count);
@@ -97,3 +102,8 @@ void arenas_release_now(struct arenas *arenas, bool kept_too);
 /* Under --backing-dir, gives back the idle blocks that no slab has used. */
 void arenas_release_unused(struct arenas *arenas);
 bool arenas_releasing(const struct arenas *arenas);
+/* Gives back one idle block before it returns, or returns false. Not for hugetlb pages. */
+bool arenas_release_one(struct arenas *arenas);
+
+/* Without hugetlb pages. */
+uint64_t arenas_backed_bytes(const struct arenas *arenas);

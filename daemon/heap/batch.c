@@ -88,7 +88,7 @@ static uint64_t objects_wanted(const struct batch *batch)
 }
 
 /* Smaller slabs waste more, so they are for a heap in which a sweep has just found no more room. */
-static int first_slab_place(struct batch *batch)
+static int first_slab_place(struct batch *batch, struct failure *failure)
 {
 	struct ledger_slab *slab = &batch->slab;
 	uint32_t least = least_pages(batch);
@@ -102,20 +102,24 @@ static int first_slab_place(struct batch *batch)
 	for (;;) {
 		int error = slab_place(batch);
 
-		if (error != -ENOMEM || !settles || slab->pages == least)
+		if (!error || error == -EAGAIN)
 			return error;
+		if (!settles || slab->pages == least)
+			return error == -ENOMEM
+				       ? error
+				       : shortage_fail(failure, -ENOSPC, -error, "more objects");
 		slab->pages = MAX(slab->pages / 2, least);
 	}
 }
 
-static int slab_make(struct batch *batch, uint32_t *id)
+static int slab_make(struct batch *batch, uint32_t *id, struct failure *failure)
 {
-	if (!slab_lock(batch->heap, batch->arena->index, &batch->slab))
+	if (slab_lock(batch->heap, batch->arena->index, &batch->slab, failure))
 		return -EPERM;
-	*id = slab_grant(batch->heap, batch->arena->index, &batch->slab);
-	if (!*id) {
+	if (slab_grant(batch->heap, batch->arena->index, &batch->slab, id, failure)) {
 		slab_unlock(batch->heap, batch->arena->index, &batch->slab);
-		return -ENOSPC;
+		/* Blocks in flight can neither be counted exactly nor be given back. */
+		return batch->heap->arenas.tasks_out ? -EAGAIN : -ENOSPC;
 	}
 	batch->pool->colour++;
 	return 0;
@@ -141,11 +145,12 @@ static void more_slabs_make(struct batch *batch)
 	struct ledger_slab *slab = &batch->slab;
 	uint32_t count = slabs_wanted(batch);
 	uint32_t end = slab->page + slab->pages;
+	struct failure ignored;
 	uint32_t id;
 
 	for (uint32_t made = 1; made < count; made++) {
 		if (objects_wanted(batch) < slab->objects || slab_place(batch) ||
-		    slab_make(batch, &id))
+		    slab_make(batch, &id, &ignored))
 			break;
 		end = slab->page + slab->pages;
 	}
@@ -167,7 +172,13 @@ int batch_grant(struct heap *heap, struct heap_job *job, uint32_t arena)
 			  .stride = batch_stride(heap, job),
 			  .kept = job->reserve.wanted },
 	};
-	int error = first_slab_place(&batch) ?: slab_make(&batch, &job->grown.slab);
+
+	/* Each attempt starts with this arena. */
+	if (arena == job->grow.arena)
+		job->failure.text[0] = '\0';
+
+	int error = first_slab_place(&batch, &job->failure)
+			    ?: slab_make(&batch, &job->grown.slab, &job->failure);
 
 	if (error)
 		return error;

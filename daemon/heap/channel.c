@@ -96,7 +96,7 @@ static int channel_place(struct heap *heap, struct ledger_channel *record, uint3
 	if (*index == SHM_MAX_CHANNELS)
 		return fail(failure, -ENOSPC,
 			    "the heap has its limit of %d channels, counting destroyed ones that "
-			    "are still open",
+			    "are still open; destroy or close some",
 			    SHM_MAX_CHANNELS);
 	if (pages_prepare(channels) ||
 	    metadata_table_reach(&heap->regions[SHM_REGION_CHANNELS], *index + 1) ||
@@ -105,9 +105,9 @@ static int channel_place(struct heap *heap, struct ledger_channel *record, uint3
 	channels->count = ledger_get(&heap->ledger, LEDGER_CHANNELS);
 	record->page = buddy_find_run(&channels->pages, ring_pages(record->capacity), 1, 0);
 	if (record->page == BUDDY_NONE)
-		return fail(
-			failure, -ENOSPC,
-			"the 1 GiB for the rings of all channels has no room for this capacity");
+		return fail(failure, -ENOSPC,
+			    "the 1 GiB for the rings of all channels has no room for this "
+			    "capacity; ask for less, or destroy a channel");
 	return ring_back_pages(heap, record) ? fail_metadata(failure) : 0;
 }
 

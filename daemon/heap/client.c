@@ -8,6 +8,9 @@
 enum {
 	/* Neither 0 nor all ones, so that no owner is 0 or SLUB_HEAP. */
 	SERIALS = (1 << 19) - 2,
+	/* What a client costs in memory that is not metadata: its watcher's stacks, and a socket.
+	 */
+	CLIENT_BYTES = 64 << 10,
 };
 
 static int slot_lock(int fd, int command, short type, uint32_t slot, struct flock *lock)
@@ -145,6 +148,11 @@ static int slot_prepare(struct heap *heap, uint32_t *slotp, struct failure *fail
 			failure, -EUSERS,
 			"the heap has its limit of %d clients, counting those that have just ended",
 			SHM_MAX_CLIENTS);
+
+	int error = admission_take(heap, CLIENT_BYTES);
+
+	if (error)
+		return shortage_fail(failure, -ENOMEM, -error, "another client");
 	if (metadata_table_reach(&heap->regions[SHM_REGION_CLIENTS], *slot + 1) ||
 	    ledger_reserve(&heap->ledger, LEDGER_CLIENTS, *slot))
 		return fail_metadata(failure);
@@ -192,12 +200,12 @@ int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
 	AUTO_CLOSE int fd = files_reopen_control(&heap->files, O_RDONLY);
 
 	if (fd < 0 || slot_lock(fd, F_OFD_SETLK, F_RDLCK, slot, &lock) < 0)
-		return fail(failure, -errno, "slubd cannot make a lock for another client: %m");
-	errno = -client_watch(&heap->clients, slot);
-	if (errno)
-		return fail(failure, -EUSERS,
-			    "slubd cannot start a thread to watch another client (%m); raise its "
-			    "limit on tasks");
+		return shortage_fail_start(failure, -errno, "another client's lock");
+	error = client_watch(&heap->clients, slot);
+	if (error) {
+		shortage_fail_start(failure, error, "another client");
+		return -EUSERS;
+	}
 
 	const struct ledger_client *record = client_record(heap, slot, applicant);
 
@@ -220,7 +228,7 @@ int clients_load(struct heap *heap, struct failure *failure)
 	}
 	heap->clients.locks = files_reopen_control(&heap->files, O_RDWR);
 	if (heap->clients.locks < 0)
-		return fail(failure, -errno, "cannot reopen the control file through /proc: %m");
+		return shortage_fail_start(failure, -errno, "the clients' locks, through /proc");
 
 	for (uint32_t slot = 0; slot < ledger_get(&heap->ledger, LEDGER_CLIENTS); slot++) {
 		struct ledger_client client;
@@ -258,8 +266,7 @@ int clients_watch(struct heap *heap, struct failure *failure)
 	for (uint32_t slot = 0; !error && slot < ledger_get(&heap->ledger, LEDGER_CLIENTS); slot++)
 		if (client_live(heap, slot))
 			error = client_watch(&heap->clients, slot);
-	errno = -error;
-	return error ? fail(failure, error, "cannot watch the heap's clients: %m") : 0;
+	return error ? shortage_fail_start(failure, error, "the heap's clients") : 0;
 }
 
 void clients_deinit(struct heap *heap)

@@ -1,10 +1,12 @@
 /* Making the files and the ledger of a new heap. */
+#include "base/size.h"
 #include "daemon/heap/hugetlb.h"
 #include "daemon/heap/state.h"
 #include "daemon/log.h"
 
 #include <errno.h>
 #include <sys/random.h>
+#include <sys/resource.h>
 
 /* Far from where Linux and the sanitizers put things. Each heap gets a random place in this range,
  * so that one process can map several at their own addresses. */
@@ -52,10 +54,10 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 static struct hugetlb_need arena_need(const struct heap *heap, uint32_t arena, uint64_t page_size)
 {
 	uint64_t share = arena_share(heap->settings.size >> SHM_PAGE_SHIFT, arena,
-				     heap->constants->format.arena_count);
+				     heap->topology.memory_node_count);
 	uint64_t pages = div_round_up(share << SHM_PAGE_SHIFT, page_size);
 
-	return (struct hugetlb_need){ heap->constants->nodes[arena], page_size, pages, pages };
+	return (struct hugetlb_need){ heap->topology.memory_nodes[arena], page_size, pages, pages };
 }
 
 static int arena_make_file(struct heap *heap, uint32_t arena, uint64_t hugetlb_size,
@@ -96,7 +98,7 @@ static int arena_try_hugetlb(struct heap *heap, uint32_t arena, uint64_t page_si
 static int arenas_check_hugetlb(const struct heap *heap, struct failure *failure)
 {
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
-	uint32_t count = heap->constants->format.arena_count;
+	uint32_t count = heap->topology.memory_node_count;
 
 	for (uint32_t arena = 0; arena < count; arena++)
 		needs[arena] = arena_need(heap, arena, heap->settings.hugepage_size);
@@ -152,11 +154,49 @@ static int arenas_create(struct heap *heap, struct failure *failure)
 	return error;
 }
 
-int heap_create(struct heap *heap, struct failure *failure)
+/* A default size leaves a quarter of the memory for metadata and for the clients themselves.
+ * hugetlb pages are set aside already, and those of a disk can be written out. */
+static void size_fit(struct heap *heap)
+{
+	struct failure ignored;
+	struct gauge gauge;
+
+	if (heap->settings.hugepages == HUGEPAGES_REQUIRE ||
+	    (wants_hugetlb(heap) && !arenas_check_hugetlb(heap, &ignored)) ||
+	    (heap->files.path && !file_is_in_memory(heap->files.directory)))
+		return;
+	gauge_init(&gauge, "");
+	gauge_measure(&gauge);
+	heap->settings.size =
+		MIN(heap->settings.size,
+		    MAX(gauge.lowest_limit / 4 * 3 / SHM_BLOCK_SIZE, 1) * SHM_BLOCK_SIZE);
+}
+
+/* The limit applies to the length of a sparse file, and to a memfd's too. */
+static int file_limit_check(const struct ledger_constants *constants, struct failure *failure)
+{
+	uint64_t longest = MAX(MAX(constants->file_size, constants->format.file_size),
+			       UINT64_C(1) << constants->format.arena_shift);
+	struct rlimit limit;
+
+	if (getrlimit(RLIMIT_FSIZE, &limit) < 0 || longest <= limit.rlim_cur)
+		return 0;
+	return fail(failure, -EFBIG,
+		    "slubd's file size is limited to %s, and the heap needs a sparse file; raise "
+		    "RLIMIT_FSIZE (ulimit -f, or LimitFSIZE= in its unit) to %s",
+		    size_format(limit.rlim_cur).text, size_format(round_up(longest, GIB)).text);
+}
+
+int heap_create(struct heap *heap, const struct heap_settings *given, struct failure *failure)
 {
 	struct files *files = &heap->files;
 	struct ledger_constants constants = { 0 };
-	int error = constants_choose(heap, &constants, failure);
+
+	if (given->size == SETTING_UNSET)
+		size_fit(heap);
+
+	int error = constants_choose(heap, &constants, failure)
+			    ?: file_limit_check(&constants, failure);
 
 	if (!error)
 		error = files_create(files, FILE_LEDGER, constants.file_size, 0, failure);

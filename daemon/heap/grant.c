@@ -118,35 +118,50 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 	partial_mark(&heap->view, wanted.mark);
 }
 
-static void slab_account(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
+/* Gets all the metadata that the slab needs. */
+static int slab_provide(struct heap *heap, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
+			struct failure *failure)
 {
-	arena_take(&heap->arenas.all[arena], slab->page, slab->pages);
-	pool_add(heap, heap_pool(heap, slab->cache, arena), slab);
+	uint32_t side_size = heap->caches.all[slab->cache].shared.side_size;
+	int error = pool_find_mark(heap, arena, slab, failure);
+
+	if (error)
+		return error;
+	if (page_map_back(heap, arena, slab))
+		return fail_metadata(failure);
+	heap_raise_limit(heap, pages[arena], heap->limits.pages[arena]);
+	error = run_take(heap, arena, slab->objects, side_size, id, failure);
+	if (error)
+		return error;
+	error = sides_provide(heap, *id, side_size, failure);
+	if (error)
+		run_give(heap, *id);
+	return error;
 }
 
-uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab)
+int slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab, uint32_t *idp,
+	       struct failure *failure)
 {
-	slab->mark = pool_find_mark(heap, slab->cache, arena);
-	if (!slab->mark || page_map_back(heap, arena, slab))
-		return 0;
-	heap_raise_limit(heap, pages[arena], heap->limits.pages[arena]);
+	uint32_t id = 0;
 
-	uint32_t id = run_take(heap, arena, slab->objects);
+	/* The pages are taken first, since idle blocks may be given back to get the metadata. */
+	arena_take(&heap->arenas.all[arena], slab->page, slab->pages);
 
-	if (!id)
-		return 0;
-	if (sides_provide(heap, id, heap->caches.all[slab->cache].shared.side_size)) {
-		run_give(heap, id);
-		return 0;
+	int error = slab_provide(heap, arena, slab, &id, failure);
+
+	if (error) {
+		arena_give(&heap->arenas.all[arena], slab->page, slab->pages);
+		return error;
 	}
 	ledger_commit(&heap->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
-	slab_account(heap, arena, slab);
+	pool_add(heap, heap_pool(heap, slab->cache, arena), slab);
 	if (cache_note_growth(heap, slab->cache))
 		cache_remake_lists(heap, slab->cache);
 	slab_show(heap, id, true);
 	view_count_event(&heap->view, slab->cache, arena, growths);
 	PROBE(slubd, grow, slab->cache, slab->objects, slab->pages);
-	return id;
+	*idp = id;
+	return 0;
 }
 
 static bool words_are_free(const uint64_t *words, uint32_t count)
@@ -252,8 +267,7 @@ static bool record_is_sound(const struct heap *heap, uint32_t id, const struct l
 		       (cache->kind == SHM_CACHE_LARGE ? bytes - slab->lead : cache->stride) &&
 	       slab->objects && slab->objects <= run->lines * SHM_LINE_WORDS &&
 	       slab->objects * slab->stride <= bytes - slab->lead + cache->left_pad &&
-	       buddy_is_free(&heap->arenas.all[run->arena].buddy, slab->page, slab->pages) &&
-	       pool_mark_is_free(heap, heap_pool(heap, slab->cache, run->arena), slab->mark);
+	       buddy_is_free(&heap->arenas.all[run->arena].buddy, slab->page, slab->pages);
 }
 
 int slabs_load(struct heap *heap, struct failure *failure)
@@ -267,7 +281,12 @@ int slabs_load(struct heap *heap, struct failure *failure)
 		if (state != LEDGER_LIVE || !id || id >= heap->runs.count ||
 		    !record_is_sound(heap, id, &slab))
 			return fail_record(failure, "slab", id);
-		slab_account(heap, run_record(heap, id)->arena, &slab);
+
+		uint32_t arena = run_record(heap, id)->arena;
+
+		if (!pool_load_slab(heap, heap_pool(heap, slab.cache, arena), &slab))
+			return fail_record(failure, "slab", id);
+		arena_take(&heap->arenas.all[arena], slab.page, slab.pages);
 		cache_note_growth(heap, slab.cache);
 	}
 	return 0;
@@ -275,6 +294,8 @@ int slabs_load(struct heap *heap, struct failure *failure)
 
 int slabs_restore(struct heap *heap)
 {
+	struct failure ignored;
+
 	for (uint32_t id = 1; id < heap->runs.count; id++)
 		if (ledger_is_used(&heap->ledger, LEDGER_SLABS, id) &&
 		    page_map_back(heap, run_record(heap, id)->arena, slab_record(heap, id)))
@@ -287,7 +308,8 @@ int slabs_restore(struct heap *heap)
 			continue;
 		slab_show(heap, id, false);
 		heap->caches.all[slab_record(heap, id)->cache].unlocked_slabs +=
-			!slab_lock(heap, run_record(heap, id)->arena, slab_record(heap, id));
+			slab_lock(heap, run_record(heap, id)->arena, slab_record(heap, id),
+				  &ignored) != 0;
 	}
 	return 0;
 }

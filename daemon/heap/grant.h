@@ -15,9 +15,10 @@ struct heap;
 int slabs_load(struct heap *heap, struct failure *failure);
 int slabs_restore(struct heap *heap);
 
-/* Makes a slab of free, backed pages. `slab` lacks only its mark. Returns its number, or 0 without
- * memory for the metadata. */
-uint32_t slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab);
+/* Makes a slab of free, backed pages, and stores its number. `slab` lacks only its place in the
+ * partial set. Returns 0 or -ENOMEM. */
+int slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
+	       struct failure *failure);
 
 /* Returns false unless slab `id` exists, is empty and can be frozen. */
 bool slab_retire(struct heap *heap, uint32_t id);

@@ -17,10 +17,9 @@ static int arenas_probe(struct heap *heap, struct failure *failure)
 			return fail(failure, -ENOSYS,
 				    "the kernel lacks MADV_POPULATE_WRITE; slubd needs Linux 5.14");
 		if (error)
-			return fail(failure, -ENOMEM,
-				    "cannot get the heap's first 2 MiB on node %u: %s", arena->node,
-				    heap->files.path ? "the file system of --backing-dir is full"
-						     : "memory or a cgroup's limit is used up");
+			return shortage_fail(failure, -ENOMEM,
+					     heap->files.path ? SHORT_OF_SPACE : SHORT_OF_MEMORY,
+					     "the heap's first 2 MiB");
 		heap->ledger.header->page_kinds[index] = (uint8_t)arena->page_kind;
 	}
 	return 0;
@@ -30,7 +29,7 @@ static int heap_start(struct heap *heap, struct failure *failure)
 {
 	errno = -(jobs_init(heap) ?: cycle_init(heap) ?: bell_init(heap));
 	if (errno)
-		return fail(failure, -errno, "cannot start the heap's threads: %m");
+		return shortage_fail_start(failure, -errno, "the heap's sweep and doorbell");
 	/* The first sweep reclaims, repairs the marks and serves wishes made meanwhile. */
 	if (heap->recovered)
 		cycle_want(heap);
@@ -66,7 +65,7 @@ static int heap_init(struct heap *heap, const struct heap_settings *given, struc
 		return error;
 	topology_read(&heap->topology);
 	error = heap->recovered ? heap_open_stored(heap, given, failure)
-				: heap_create(heap, failure);
+				: heap_create(heap, given, failure);
 	if (!error)
 		error = heap_recover(heap, failure);
 	if (!error && !heap->recovered)
@@ -82,7 +81,7 @@ int heap_new(struct heap **heapp, struct event_base *events, const struct heap_s
 	struct heap *heap = calloc(1, sizeof(*heap));
 
 	if (!heap)
-		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
+		return fail_metadata(failure);
 	heap->events = events;
 	heap->settings = *settings;
 	heap->clients.locks = -1;
@@ -214,7 +213,7 @@ int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
 		return error;
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
 		if (arena_prepare(arena, arena_share(pages, arena->index, arenas->count)))
-			return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
+			return fail_metadata(failure);
 	ledger_set(&heap->ledger, LEDGER_SIZE_PAGES, (uint32_t)pages);
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
 		buddy_extend(&arena->buddy, arena_share(pages, arena->index, arenas->count));

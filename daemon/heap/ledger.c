@@ -1,5 +1,7 @@
 #include "daemon/heap/ledger.h"
 
+#include "daemon/heap/shortage.h"
+
 #include <errno.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -92,7 +94,7 @@ static int ledger_map(struct ledger *ledger, struct metadata *metadata, int fd,
 			     MAP_SHARED | MAP_NORESERVE, fd, 0);
 
 	if (mapping == MAP_FAILED)
-		return fail(failure, -errno, "cannot map the ledger: %m");
+		return shortage_fail(failure, -errno, errno, "mapping the ledger");
 	madvise(mapping, constants->file_size, MADV_DONTDUMP);
 	ledger->header = mapping;
 	ledger->size = constants->file_size;
@@ -100,7 +102,7 @@ static int ledger_map(struct ledger *ledger, struct metadata *metadata, int fd,
 		metadata_table_init(&ledger->tables[table], metadata, fd,
 				    &constants->tables[table]);
 	if (metadata_back(metadata, fd, 0, sizeof(*ledger->header), METADATA_ANY_NODE))
-		return fail(failure, -ENOMEM, "no room for the ledger: %m");
+		return shortage_fail(failure, -ENOMEM, errno, "the ledger");
 	return 0;
 }
 
@@ -162,7 +164,7 @@ int ledger_open(struct ledger *ledger, struct metadata *metadata, int fd, struct
 		error = ledger_map(ledger, metadata, fd, &header.constants, failure);
 	for (unsigned table = 0; !error && table < LEDGER_TABLES; table++)
 		if (metadata_table_reach(&ledger->tables[table], ledger_get(ledger, table)))
-			error = fail(failure, -ENOMEM, "no room to read the ledger: %m");
+			error = shortage_fail(failure, -ENOMEM, errno, "the ledger");
 	return error;
 }
 

@@ -158,11 +158,12 @@ struct ledger_name {
 };
 SHM_PIN(sizeof(struct ledger_name) == 272);
 
-/* Each leaf that was added to a partial set, in order. Replaying them rebuilds the trees. */
+/* Each extension of a partial set, in order. Replaying them numbers the nodes (pool.h). */
 struct ledger_leaf {
 	uint32_t seal;
 	uint16_t cache;
-	uint16_t arena;
+	uint8_t arena;
+	uint8_t only_branch; /* it made no leaf, only the nodes above 64 more */
 };
 SHM_PIN(sizeof(struct ledger_leaf) == 8);
 
@@ -184,9 +185,9 @@ struct ledger_slab {
 	uint32_t pages;
 	uint64_t stride;
 	uint32_t mark;
-	uint32_t lead; /* the bytes before the first object */
-	uint32_t kept; /* for its cache's reserve */
-	uint32_t spare;
+	uint32_t lead;		/* the bytes before the first object */
+	uint32_t kept;		/* for its cache's reserve */
+	uint32_t leaf_position; /* in the pool, plus 1; or 0 where the leaf was made */
 };
 SHM_PIN(sizeof(struct ledger_slab) == 40);
 

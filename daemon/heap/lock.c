@@ -1,6 +1,8 @@
+#include "base/size.h"
 #include "daemon/heap/state.h"
 
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 
 /* With a spare bit at each end, so that every slab has two neighbours. */
@@ -45,25 +47,47 @@ bool slab_lacks_lock(const struct heap *heap, uint32_t arena, const struct ledge
 	       !(heap->locks.pages && bit_is_set(&heap->locks, first_bit(heap, arena, slab)));
 }
 
-bool slab_lock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
+static int fail_lock(struct failure *failure)
+{
+	struct rlimit limit = { 0 };
+
+	if (errno == EAGAIN)
+		return shortage_fail(failure, -ENOMEM, SHORT_OF_MEMORY, "a DMA cache");
+	if (shortage_of_map_count())
+		return shortage_fail(failure, -ENOMEM, SHORT_OF_MAPPINGS, "a DMA cache");
+	getrlimit(RLIMIT_MEMLOCK, &limit);
+	return fail(failure, -ENOMEM,
+		    "slubd cannot lock more memory for a DMA cache than its limit of %s; raise "
+		    "RLIMIT_MEMLOCK (ulimit -l, or LimitMEMLOCK= in its unit)",
+		    size_format(limit.rlim_cur).text);
+}
+
+int slab_lock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab,
+	      struct failure *failure)
 {
 	struct locks *locks = &heap->locks;
 	uint64_t first = first_bit(heap, arena, slab);
 
 	if (!slab_lacks_lock(heap, arena, slab))
-		return true;
+		return 0;
 	if (!locks->pages)
 		locks->pages = sparse_new(bitmap_bytes(heap));
 	if (!locks->pages)
-		return false;
+		return fail_metadata(failure);
 
 	uint32_t ranges = locks->ranges + 1 - locked_neighbours(locks, first, slab->pages);
 
-	if (ranges > MAX_LOCKED_RANGES || slab_call(SYS_mlock, &heap->arenas.all[arena], slab) < 0)
-		return false;
+	if (ranges > MAX_LOCKED_RANGES)
+		return fail(failure, -ENOMEM,
+			    "the slabs of DMA caches lie in %d separate ranges, which is slubd's "
+			    "limit; destroy a DMA cache, or give each a reserve, which keeps its "
+			    "slabs together",
+			    MAX_LOCKED_RANGES);
+	if (slab_call(SYS_mlock, &heap->arenas.all[arena], slab) < 0)
+		return fail_lock(failure);
 	locks->ranges = ranges;
 	bits_flip(locks, first, slab->pages);
-	return true;
+	return 0;
 }
 
 void slab_unlock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)

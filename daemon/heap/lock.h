@@ -16,8 +16,9 @@ struct locks {
 	uint32_t ranges;
 };
 
-/* Does nothing for a slab of any other cache. Returns false if the pages cannot be locked. */
-bool slab_lock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab);
+/* Does nothing for a slab of any other cache. Returns 0 or -ENOMEM. */
+int slab_lock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab,
+	      struct failure *failure);
 void slab_unlock(struct heap *heap, uint32_t arena, const struct ledger_slab *slab);
 /* Whether it is a DMA cache's, and not locked. */
 bool slab_lacks_lock(const struct heap *heap, uint32_t arena, const struct ledger_slab *slab);

@@ -1,5 +1,6 @@
 heap_dependencies = [libevent, dependency('liburing'), shm, threads]
 heap_sources = files(
+  'admission.c', 'cgroup.c', 'gauge.c', 'shortage.c',
   'alias.c', 'arena.c', 'backing.c', 'batch.c', 'bell.c', 'buddy.c', 'cache-list.c', 'cache-open.c',
   'cache-shape.c', 'cache-tuning.c', 'cache.c', 'census-channels.c', 'census.c', 'channel.c',
   'check.c', 'client.c', 'create.c', 'cycle.c', 'debug-rules.c', 'destroy.c', 'drain.c', 'fault.c',

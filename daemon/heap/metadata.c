@@ -1,6 +1,7 @@
 #include "daemon/heap/metadata.h"
 
 #include "daemon/heap/backing.h"
+#include "daemon/heap/shortage.h"
 #include "daemon/heap/topology.h"
 
 #include <errno.h>
@@ -28,34 +29,60 @@ static bool range_prefer(int fd, uint64_t offset, uint64_t length, uint32_t node
 	return result == 0;
 }
 
-int metadata_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node)
+static bool range_is_admitted(const struct metadata *metadata, uint64_t length)
+{
+	errno = metadata->admit ? -metadata->admit(metadata->context, length) : 0;
+	return !errno;
+}
+
+/* Returns 0, or the cause of the shortage. */
+static int range_allocate(const struct metadata *metadata, int fd, uint64_t offset, uint64_t length)
+{
+	int released = 0;
+
+	while (fallocate(fd, FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length) < 0) {
+		int cause = errno == ENOMEM ? SHORT_OF_MEMORY : errno;
+
+		if (cause == EINTR)
+			continue;
+		if ((cause != SHORT_OF_SPACE && cause != EDQUOT) || !metadata->make_space ||
+		    released++ == METADATA_MOST_RELEASES ||
+		    !metadata->make_space(metadata->context))
+			return cause;
+	}
+	return 0;
+}
+
+/* Collapsing needs one page to be there. */
+static int range_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node,
+		      void *huge_page)
 {
 	struct node_visit visit = { 0 };
-	int result;
 
+	if (!range_is_admitted(metadata, length))
+		return -ENOMEM;
 	if (metadata->places && node != METADATA_ANY_NODE &&
 	    !range_prefer(fd, offset, length, (uint32_t)node))
 		topology_visit(&visit, (uint32_t)node);
-	do
-		result = fallocate(fd, FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length);
-	while (result < 0 && errno == EINTR);
+	if (huge_page && madvise(huge_page, SHM_PAGE_SIZE, MADV_POPULATE_WRITE) == 0)
+		madvise(huge_page, length, MADV_COLLAPSE);
+	errno = range_allocate(metadata, fd, offset, length);
 	topology_leave(&visit);
-	if (result < 0)
+	if (errno)
 		return -ENOMEM;
 	metadata->bytes += round_up(length, SHM_PAGE_SIZE);
 	return 0;
 }
 
-void metadata_try_huge(const struct metadata *metadata, int fd, uint64_t offset, void *address,
+int metadata_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node)
+{
+	return range_back(metadata, fd, offset, length, node, NULL);
+}
+
+int metadata_back_huge(struct metadata *metadata, int fd, uint64_t offset, void *address,
 		       uint32_t node)
 {
-	struct node_visit visit = { 0 };
-
-	if (metadata->places && !range_prefer(fd, offset, SHM_BLOCK_SIZE, node))
-		topology_visit(&visit, node);
-	if (madvise(address, SHM_PAGE_SIZE, MADV_POPULATE_WRITE) == 0)
-		madvise(address, SHM_BLOCK_SIZE, MADV_COLLAPSE);
-	topology_leave(&visit);
+	return range_back(metadata, fd, offset, SHM_BLOCK_SIZE, (int)node, address);
 }
 
 void metadata_table_init(struct metadata_table *table, struct metadata *metadata, int fd,

@@ -8,18 +8,23 @@
 
 enum {
 	METADATA_ANY_NODE = -1,
+	METADATA_MOST_RELEASES = 64, /* of idle blocks, to make room for one step */
 };
 
 struct metadata {
 	uint64_t bytes;
 	bool places; /* there are several nodes to choose from */
+	/* These may be NULL (admission.c). The second returns whether it has freed any space. */
+	int (*admit)(void *context, uint64_t bytes);
+	bool (*make_space)(void *context);
+	void *context;
 };
 
-/* Returns 0, or -ENOMEM with the cause in errno. */
+/* Returns 0, or -ENOMEM with the cause in errno (shortage.h). */
 int metadata_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node);
 
-/* Before that: asks for the 2 MiB at `offset`, mapped at `address`, to be one huge page. */
-void metadata_try_huge(const struct metadata *metadata, int fd, uint64_t offset, void *address,
+/* The same for the 2 MiB at `offset`, mapped at `address`, as one huge page if it can. */
+int metadata_back_huge(struct metadata *metadata, int fd, uint64_t offset, void *address,
 		       uint32_t node);
 
 /* An array that is backed from its start. */

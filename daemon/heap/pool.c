@@ -1,6 +1,16 @@
 #include "daemon/heap/state.h"
+#include "shm/partial.h"
 
 #include <errno.h>
+#include <string.h>
+
+static_assert(SHM_MARK_LEVELS == 4, "a tree has a root, upper nodes, branches and leaves");
+
+enum {
+	MAX_LEAVES = SHM_MAX_POOL_SLABS / 64,
+	/* Leaves move only while more are idle than this number and those in use together. */
+	IDLE_LEAVES_KEPT = 1024,
+};
 
 static uint64_t pools_bytes(const struct heap *heap)
 {
@@ -12,60 +22,142 @@ static uint64_t node_limit(const struct heap *heap)
 	return heap->constants->format.regions[SHM_REGION_MARKS].count;
 }
 
-/* Makes sure that leaf_add() cannot fail. */
-static int leaf_prepare(struct heap *heap, struct pool *pool)
+static bool extension_branches(const struct pool *pool, bool only_branch)
 {
-	if (pool->leaf_count == SHM_MAX_POOL_SLABS / 64 ||
-	    heap->pools.node_count + SHM_MARK_LEVELS > node_limit(heap))
+	return only_branch || pool->leaves_made / 64 == pool->branch_count;
+}
+
+/* Makes sure that extension_apply() cannot fail. */
+static int extension_prepare(struct heap *heap, struct pool *pool, bool only_branch)
+{
+	size_t count = pool->branch_count;
+
+	if (heap->pools.node_count + SHM_MARK_LEVELS > node_limit(heap))
 		return -ENOSPC;
-	if (pool->leaf_count & (pool->leaf_count - 1))
+	if (!extension_branches(pool, only_branch))
+		return 0;
+	if (count == MAX_LEAVES / 64)
+		return -ENOSPC;
+	if (count & (count - 1))
 		return 0;
 
-	uint32_t *leaves =
-		reallocarray(pool->leaves, MAX(2 * pool->leaf_count, 1), sizeof(*leaves));
+	size_t room = MAX(2 * count, 1);
+	uint32_t *branches = reallocarray(pool->branches, room, sizeof(*branches));
+
+	if (!branches)
+		return -ENOMEM;
+	pool->branches = branches;
+
+	uint32_t *leaves = reallocarray(pool->leaves, 64 * room, sizeof(*leaves));
 
 	if (!leaves)
 		return -ENOMEM;
+	memset(leaves + 64 * count, 0, 64 * (room - count) * sizeof(*leaves));
 	pool->leaves = leaves;
 	return 0;
 }
 
-/* Nodes are numbered in the order of their making, which the ledger's leaves fix. */
-static void leaf_add(struct pools *pools, struct pool *pool)
+/* Nodes are numbered in the order of their making, which the ledger's extensions fix. */
+static uint32_t node_add(struct pools *pools, const struct pool *pool, uint32_t parent,
+			 uint32_t place)
 {
-	uint32_t number = pool->leaf_count++;
+	pools->nodes[pools->node_count] = (struct mark_node){
+		.parent_mark = parent << 6 | place,
+		.pool = (uint32_t)(pool - pools->all),
+	};
+	pools->nodes[parent].children |= bit64(place);
+	return pools->node_count++;
+}
 
-	for (uint32_t level = SHM_MARK_LEVELS; level--;) {
-		if (number % (UINT32_C(1) << 6 * level))
-			continue;
+static void leaf_list(struct pools *pools, uint32_t index)
+{
+	struct mark_node *leaf = &pools->nodes[index];
 
-		uint32_t parent = level + 1 < SHM_MARK_LEVELS ? pool->newest[level + 1] : 0;
-		uint32_t place = parent ? (number >> 6 * level) % 64 : 0;
+	if (leaf->is_listed)
+		return;
+	leaf->is_listed = true;
+	leaf->next_idle = pools->idle;
+	pools->idle = index;
+}
 
-		pool->newest[level] = pools->node_count++;
-		pools->nodes[pool->newest[level]] = (struct mark_node){
-			.parent_mark = parent << 6 | place,
-			.pool = (uint32_t)(pool - pools->all),
-			.leaf_number = level ? 0 : number + 1,
-		};
-		pools->nodes[parent].children |= bit64(place);
+/* A leaf without slabs, or 0. It stays listed, since the grant may yet fail. */
+static uint32_t leaf_find_idle(struct pools *pools)
+{
+	while (pools->idle && pools->nodes[pools->idle].children) {
+		pools->nodes[pools->idle].is_listed = false;
+		pools->idle = pools->nodes[pools->idle].next_idle;
 	}
-	pool->leaves[number] = pool->newest[0];
+	return pools->idle;
+}
+
+/* A new leaf is in no tree yet. */
+static void extension_apply(struct pools *pools, struct pool *pool, bool only_branch)
+{
+	pools->extensions++;
+	if (extension_branches(pool, only_branch)) {
+		uint32_t number = pool->branch_count++;
+
+		if (!number)
+			pool->root = node_add(pools, pool, 0, 0);
+		if (number % 64 == 0)
+			pool->newest_upper = node_add(pools, pool, pool->root, number / 64);
+		pool->branches[number] = node_add(pools, pool, pool->newest_upper, number % 64);
+	}
+	if (only_branch)
+		return;
+
+	uint32_t index = node_add(pools, pool, 0, 0);
+
+	pools->nodes[index].is_leaf = true;
+	pools->nodes[index].position = pool->leaves_made++;
 	pools->leaf_count++;
+	leaf_list(pools, index);
+}
+
+static void leaf_attach(struct pools *pools, uint32_t index, struct pool *pool, uint32_t position)
+{
+	struct mark_node *leaf = &pools->nodes[index];
+	uint32_t branch = pool->branches[position / 64];
+
+	leaf->parent_mark = branch << 6 | position % 64;
+	leaf->pool = (uint32_t)(pool - pools->all);
+	leaf->position = position;
+	pools->nodes[branch].children |= bit64(position);
+	pool->leaves[position] = index;
+	pool->leaf_count = MAX(pool->leaf_count, position + 1);
+}
+
+static void leaf_detach(struct heap *heap, uint32_t index)
+{
+	struct mark_node *leaf = &heap->pools.nodes[index];
+	uint32_t above = leaf->parent_mark;
+
+	if (!above)
+		return;
+	store_release(&heap->view.marks[above / 64].children[above % 64], 0);
+	partial_unmark(&heap->view, above);
+	heap->pools.nodes[above / 64].children &= ~bit64(above);
+	heap->pools.all[leaf->pool].leaves[leaf->position] = 0;
+	leaf->parent_mark = 0;
+}
+
+static void node_show(struct heap *heap, uint32_t index)
+{
+	const struct mark_node *node = &heap->pools.nodes[index];
+	uint32_t above = node->parent_mark;
+
+	store_relaxed(&heap->view.marks[index].parent_mark, above);
+	if (above)
+		store_release(&heap->view.marks[above / 64].children[above % 64], index);
+	else if (!node->is_leaf)
+		store_release(&heap->view.pools[node->pool].root, index);
 }
 
 static void nodes_show(struct heap *heap, uint32_t first)
 {
 	heap_raise_limit(heap, mark_nodes, heap->pools.node_count);
-	for (uint32_t index = first; index < heap->pools.node_count; index++) {
-		const struct mark_node *node = &heap->pools.nodes[index];
-		uint32_t above = node->parent_mark;
-
-		store_relaxed(&heap->view.marks[index].parent_mark, above);
-		store_release(above ? &heap->view.marks[above / 64].children[above % 64]
-				    : &heap->view.pools[node->pool].root,
-			      index);
-	}
+	for (uint32_t index = first; index < heap->pools.node_count; index++)
+		node_show(heap, index);
 }
 
 int pools_load(struct heap *heap, struct failure *failure)
@@ -89,23 +181,66 @@ int pools_load(struct heap *heap, struct failure *failure)
 			return fail_record(failure, "leaf", index);
 
 		struct pool *pool = heap_pool(heap, leaf.cache, leaf.arena);
-		int error = leaf_prepare(heap, pool);
+		int error = extension_prepare(heap, pool, leaf.only_branch);
 
 		if (error)
 			return error == -ENOMEM ? fail_metadata(failure)
 						: fail_record(failure, "leaf", index);
-		leaf_add(pools, pool);
+		extension_apply(pools, pool, leaf.only_branch);
 	}
 	return 0;
 }
 
+bool pool_load_slab(struct heap *heap, struct pool *pool, const struct ledger_slab *slab)
+{
+	struct pools *pools = &heap->pools;
+	uint32_t index = slab->mark / 64;
+
+	if (index >= pools->node_count || !pools->nodes[index].is_leaf)
+		return false;
+
+	const struct mark_node *leaf = &pools->nodes[index];
+	uint32_t position = slab->leaf_position ? slab->leaf_position - 1 : leaf->position;
+
+	if (position / 64 >= pool->branch_count)
+		return false;
+	if (!leaf->parent_mark && !pool->leaves[position] &&
+	    (slab->leaf_position || leaf->pool == pool - pools->all))
+		leaf_attach(pools, index, pool, position);
+	if (pool->leaves[position] != index || leaf->children & bit64(slab->mark))
+		return false;
+	pool_add(heap, pool, slab);
+	return true;
+}
+
+/* The last daemon may have left idle leaves at other places. */
+static void branches_clear_gaps(struct heap *heap, const struct pool *pool)
+{
+	for (uint32_t position = 0; position < 64 * pool->branch_count; position++)
+		if (!pool->leaves[position])
+			store_relaxed(&heap->view.marks[pool->branches[position / 64]]
+					       .children[position % 64],
+				      0);
+}
+
 int pools_restore(struct heap *heap)
 {
-	int error = metadata_table_reach(&heap->regions[SHM_REGION_MARKS], heap->pools.node_count);
+	struct pools *pools = &heap->pools;
+	int error = metadata_table_reach(&heap->regions[SHM_REGION_MARKS], pools->node_count);
 
-	if (!error)
-		nodes_show(heap, 1);
-	return error;
+	if (error)
+		return error;
+	for (uint32_t index = 1; index < pools->node_count; index++) {
+		const struct mark_node *node = &pools->nodes[index];
+		struct pool *pool = &pools->all[node->pool];
+
+		if (node->is_leaf && !node->parent_mark && !pool->leaves[node->position])
+			leaf_attach(pools, index, pool, node->position);
+	}
+	for (size_t at = 0; at < (size_t)heap->caches.count * heap->arenas.count; at++)
+		branches_clear_gaps(heap, &pools->all[at]);
+	nodes_show(heap, 1);
+	return 0;
 }
 
 void pools_deinit(struct heap *heap)
@@ -114,6 +249,7 @@ void pools_deinit(struct heap *heap)
 
 	for (size_t at = 0; pools->all && at < (size_t)heap->caches.count * heap->arenas.count;
 	     at++) {
+		free(pools->all[at].branches);
 		free(pools->all[at].leaves);
 		free(pools->all[at].unattended_job);
 	}
@@ -122,53 +258,85 @@ void pools_deinit(struct heap *heap)
 		sparse_free(pools->nodes, node_limit(heap) * sizeof(*pools->nodes));
 }
 
-static int pool_extend(struct heap *heap, uint32_t cache, uint32_t arena)
+static int pool_extend(struct heap *heap, struct pool *pool, bool only_branch,
+		       struct failure *failure)
 {
 	struct pools *pools = &heap->pools;
-	struct pool *pool = heap_pool(heap, cache, arena);
-	struct ledger_leaf leaf = { .cache = (uint16_t)cache, .arena = (uint16_t)arena };
+	uint32_t number = (uint32_t)(pool - pools->all);
+	struct ledger_leaf record = { .cache = (uint16_t)(number / heap->arenas.count),
+				      .arena = (uint8_t)(number % heap->arenas.count),
+				      .only_branch = only_branch };
 	uint32_t first = pools->node_count;
+	int error = extension_prepare(heap, pool, only_branch)
+		?: metadata_table_reach(&heap->regions[SHM_REGION_MARKS], first + SHM_MARK_LEVELS)
+		?: ledger_reserve(&heap->ledger, LEDGER_LEAVES, pools->extensions);
 
-	if (leaf_prepare(heap, pool) ||
-	    metadata_table_reach(&heap->regions[SHM_REGION_MARKS], first + SHM_MARK_LEVELS) ||
-	    ledger_reserve(&heap->ledger, LEDGER_LEAVES, pools->leaf_count))
-		return -ENOMEM;
-	ledger_commit(&heap->ledger, LEDGER_LEAVES, pools->leaf_count, &leaf, LEDGER_LIVE);
-	leaf_add(pools, pool);
+	if (error)
+		return error == -ENOSPC ? shortage_fail_table(failure, -ENOMEM, "partial sets")
+					: fail_metadata(failure);
+	ledger_commit(&heap->ledger, LEDGER_LEAVES, pools->extensions, &record, LEDGER_LIVE);
+	extension_apply(pools, pool, only_branch);
 	nodes_show(heap, first);
 	return 0;
 }
 
-uint32_t pool_find_mark(struct heap *heap, uint32_t cache, uint32_t arena)
+/* Puts a leaf at the position: a new one, or an idle one where those abound or no new one is had.
+ */
+static int pool_fill_gap(struct heap *heap, struct pool *pool, uint32_t position,
+			 struct failure *failure)
 {
-	struct pool *pool = heap_pool(heap, cache, arena);
+	struct pools *pools = &heap->pools;
+	bool reuses = pools->leaf_count > 2 * pools->used_leaves + IDLE_LEAVES_KEPT;
+	int error = 0;
 
-	for (;; pool->first_open_leaf++) {
-		if (pool->first_open_leaf == pool->leaf_count && pool_extend(heap, cache, arena))
-			return 0;
+	/* A leaf that is made for this very position brings its branch with it. */
+	if (position / 64 == pool->branch_count && (reuses || pool->leaves_made != position))
+		error = pool_extend(heap, pool, true, failure);
+	if (!error && !reuses)
+		error = pool_extend(heap, pool, false, failure);
 
-		uint32_t leaf = pool->leaves[pool->first_open_leaf];
-		uint64_t open = ~heap->pools.nodes[leaf].children;
+	uint32_t index = leaf_find_idle(pools);
 
-		if (open)
-			return leaf << 6 | lowest_bit(open);
-	}
+	if (!index || position / 64 == pool->branch_count)
+		return error;
+	leaf_detach(heap, index);
+	leaf_attach(pools, index, pool, position);
+	node_show(heap, index);
+	return 0;
 }
 
-bool pool_mark_is_free(const struct heap *heap, const struct pool *pool, uint32_t mark)
+int pool_find_mark(struct heap *heap, uint32_t arena, struct ledger_slab *slab,
+		   struct failure *failure)
 {
-	if (mark / 64 >= heap->pools.node_count)
-		return false;
+	struct pool *pool = heap_pool(heap, slab->cache, arena);
 
-	const struct mark_node *node = &heap->pools.nodes[mark / 64];
+	for (; pool->first_open_leaf < MAX_LEAVES; pool->first_open_leaf++) {
+		uint32_t position = pool->first_open_leaf;
 
-	return node->leaf_number && node->pool == pool - heap->pools.all &&
-	       !(node->children & bit64(mark));
+		if ((position == pool->leaf_count || !pool->leaves[position]) &&
+		    pool_fill_gap(heap, pool, position, failure))
+			return -ENOMEM;
+
+		uint64_t open = ~heap->pools.nodes[pool->leaves[position]].children;
+
+		if (open) {
+			slab->mark = pool->leaves[position] << 6 | lowest_bit(open);
+			slab->leaf_position = position + 1;
+			return 0;
+		}
+	}
+	return fail(failure, -ENOMEM,
+		    "the cache has its limit of %d slabs on a node; use a second cache, or make a "
+		    "new heap with a larger --min-order",
+		    SHM_MAX_POOL_SLABS);
 }
 
 void pool_add(struct heap *heap, struct pool *pool, const struct ledger_slab *slab)
 {
-	heap->pools.nodes[slab->mark / 64].children |= bit64(slab->mark);
+	struct mark_node *leaf = &heap->pools.nodes[slab->mark / 64];
+
+	heap->pools.used_leaves += !leaf->children;
+	leaf->children |= bit64(slab->mark);
 	pool->slabs++;
 	pool->objects += slab->objects;
 	pool->kept_objects += slab->kept ? slab->objects : 0;
@@ -180,7 +348,11 @@ void pool_remove(struct heap *heap, struct pool *pool, const struct ledger_slab 
 	struct mark_node *leaf = &heap->pools.nodes[slab->mark / 64];
 
 	leaf->children &= ~bit64(slab->mark);
-	pool->first_open_leaf = MIN(pool->first_open_leaf, leaf->leaf_number - 1);
+	if (!leaf->children) {
+		heap->pools.used_leaves--;
+		leaf_list(&heap->pools, slab->mark / 64);
+	}
+	pool->first_open_leaf = MIN(pool->first_open_leaf, leaf->position);
 	pool->slabs--;
 	pool->objects -= slab->objects;
 	pool->kept_objects -= slab->kept ? slab->objects : 0;

@@ -260,7 +260,7 @@ static int heap_load(struct heap *heap, struct failure *failure)
 				    heap->files.fds[FILE_CONTROL], &format->regions[region]);
 	errno = -arenas_load(heap);
 	if (errno)
-		return fail(failure, -errno, "cannot set up the heap's arenas: %m");
+		return shortage_fail_start(failure, -errno, "the heap's arenas");
 	nodes_load(heap);
 
 	int (*const loads[])(struct heap *, struct failure *) = {
@@ -297,7 +297,9 @@ int heap_recover(struct heap *heap, struct failure *failure)
 	for (size_t at = 0; !error && at < ARRAY_SIZE(restores); at++)
 		if (restores[at](heap))
 			error = fail_metadata(failure);
-	if (!error)
-		names_restore(heap);
-	return error;
+	if (error)
+		return error;
+	names_restore(heap);
+	admission_start(heap);
+	return 0;
 }

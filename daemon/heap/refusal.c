@@ -27,30 +27,37 @@ uint64_t growth_bytes(const struct heap *heap, const struct heap_job *job)
 		       : batch_stride(heap, job);
 }
 
-static int fail_growth(const struct heap *heap, struct heap_job *job, int cause)
+/* The kernel itself has refused a block. */
+static int fail_starved(const struct heap *heap, struct heap_job *job)
 {
-	if (cause == -ENOSPC)
-		return fail_metadata(&job->failure);
-	if (cause == -EPERM)
-		return fail(&job->failure, -ENOMEM,
-			    "slubd cannot lock more memory for a DMA cache; raise its limit "
-			    "(ulimit -l, or LimitMEMLOCK= in its unit)");
-	if (job->starved_arenas)
-		return fail(&job->failure, -ENOMEM, "the kernel has no more pages for the heap: %s",
-			    heap->files.path ? "the file system of --backing-dir is full"
-					     : "the huge page pool or a cgroup's limit is used up");
+	if (heap->arenas.all[lowest_bit(job->starved_arenas)].page_kind != PAGES_HUGETLB)
+		return shortage_fail(&job->failure, -ENOMEM,
+				     heap->files.path ? SHORT_OF_SPACE : SHORT_OF_MEMORY,
+				     "more objects");
+	return fail(&job->failure, -ENOMEM,
+		    "the kernel has no more pages for the heap: the huge page pool or a cgroup's "
+		    "limit is used up; raise vm.nr_hugepages, or the cgroup's limit on hugetlb");
+}
+
+static int fail_full(const struct heap *heap, struct heap_job *job)
+{
 	return fail(&job->failure, -ENOMEM,
 		    "the heap is full%s: no room for %s, with %s of %s free; free objects, or "
 		    "raise the size with slubctl resize",
 		    job->grow.this_arena && heap->arenas.count > 1 ? " on that node" : "",
-		    size_format(growth_bytes(heap, job)).text, size_format(heap_free_bytes(heap)).text,
-		    size_format(heap_size(heap)).text);
+		    size_format(growth_bytes(heap, job)).text,
+		    size_format(heap_free_bytes(heap)).text, size_format(heap_size(heap)).text);
 }
 
 int growth_refuse(struct heap *heap, struct heap_job *job, int cause)
 {
+	/* The last arena may be full, where a nearer one has met a limit. */
+	bool described = cause != -ENOMEM ||
+			 (job->failure.text[0] && growth_bytes(heap, job) <= heap_free_bytes(heap));
+
+	if (!described && !job->starved_arenas)
+		return fail_full(heap, job);
 	/* What was backed for it in vain would keep the file system full. */
-	if (job->starved_arenas)
-		arenas_release_unused(&heap->arenas);
-	return fail_growth(heap, job, cause);
+	arenas_release_unused(&heap->arenas);
+	return described ? -ENOMEM : fail_starved(heap, job);
 }

@@ -38,13 +38,14 @@ static int chunk_back(struct heap *heap, const struct arena *arena, bool fresh)
 	uint64_t end = first + heap->runs.chunk_words;
 	uint64_t offset = words->offset + first * words->stride;
 	int fd = heap->files.fds[FILE_CONTROL];
+	bool huge = fresh && heap->runs.chunk_words == RUN_HUGE_CHUNK &&
+		    arena->page_kind != PAGES_SMALL;
 
-	if (fresh && heap->runs.chunk_words == RUN_HUGE_CHUNK && arena->page_kind != PAGES_SMALL)
-		metadata_try_huge(&heap->metadata, fd, offset, &heap->view.words[first],
-				  arena->node);
 	if (metadata_table_reach(&heap->regions[SHM_REGION_LINES], end / SHM_LINE_WORDS) ||
-	    metadata_back(&heap->metadata, fd, offset, (end - first) * words->stride,
-			  (int)arena->node))
+	    (huge ? metadata_back_huge(&heap->metadata, fd, offset, &heap->view.words[first],
+				       arena->node)
+		  : metadata_back(&heap->metadata, fd, offset, (end - first) * words->stride,
+				  (int)arena->node)))
 		return -ENOMEM;
 	store_release(&heap->limits.words, end);
 	return 0;
@@ -158,7 +159,8 @@ void runs_deinit(struct heap *heap)
 		sparse_free(heap->runs.next_unused, unused_bytes(heap));
 }
 
-static uint32_t run_new(struct heap *heap, uint32_t arena, uint32_t lines)
+static int run_new(struct heap *heap, uint32_t arena, uint32_t lines, uint32_t *idp,
+		   struct failure *failure)
 {
 	uint32_t id = heap->runs.count;
 	uint64_t first_word = run_place(&heap->runs, arena, lines);
@@ -166,16 +168,21 @@ static uint32_t run_new(struct heap *heap, uint32_t arena, uint32_t lines)
 				  .lines = (uint16_t)lines,
 				  .arena = (uint16_t)arena };
 
-	if (!run_fits(heap, first_word) || run_back(heap, id, &run))
-		return 0;
+	if (!run_fits(heap, first_word))
+		return shortage_fail_table(failure, -ENOMEM, "state words");
+	if (id == heap->regions[SHM_REGION_SLABS].region.count)
+		return shortage_fail_table(failure, -ENOMEM, "slab descriptors");
+	if (run_back(heap, id, &run))
+		return fail_metadata(failure);
 	heap_raise_limit(heap, words, heap->limits.words);
 	if (ledger_reserve(&heap->ledger, LEDGER_SLABS, id) ||
 	    ledger_reserve(&heap->ledger, LEDGER_RUNS, id))
-		return 0;
+		return fail_metadata(failure);
 	ledger_commit(&heap->ledger, LEDGER_RUNS, id, &run, LEDGER_LIVE);
 	run_account(&heap->runs, &run);
 	run_show(heap, id, &run);
-	return id;
+	*idp = id;
+	return 0;
 }
 
 static uint32_t run_reuse(struct runs *runs, uint32_t arena, uint32_t lines, uint32_t most_lines)
@@ -186,18 +193,42 @@ static uint32_t run_reuse(struct runs *runs, uint32_t arena, uint32_t lines, uin
 
 		if (id) {
 			*top = runs->next_unused[id];
+			runs->unused_lines -= lines;
 			return id;
 		}
 	}
 	return 0;
 }
 
-uint32_t run_take(struct heap *heap, uint32_t arena, uint32_t objects)
+/* Whether a table is filling up, or more words lie unused than 64-byte objects would need in all
+ * the blocks that the arena has ever had. */
+static bool runs_pile_up(const struct heap *heap, uint32_t arena)
+{
+	const struct runs *runs = &heap->runs;
+	uint64_t peak =
+		(uint64_t)heap->arenas.all[arena].block_end * heap->arenas.count * SHM_BLOCK_SIZE;
+
+	return runs->count > heap->regions[SHM_REGION_SLABS].region.count / 4 ||
+	       runs->chunk_end > heap->regions[SHM_REGION_WORDS].region.count / 4 ||
+	       runs->unused_lines * SHM_LINE_WORDS > peak / 64;
+}
+
+/* A run keeps its length for ever, so slabs of ever more objects would each leave a heap's worth of
+ * runs behind. Once runs pile up, new ones come in only ten lengths, and any longer one is used
+ * first, unless each of its words would need a side record. */
+int run_take(struct heap *heap, uint32_t arena, uint32_t objects, bool has_sides, uint32_t *id,
+	     struct failure *failure)
 {
 	uint32_t lines = (uint32_t)div_round_up(objects, SHM_LINE_WORDS);
+	bool thrifty = runs_pile_up(heap, arena);
 
-	return run_reuse(&heap->runs, arena, lines, 2 * lines) ?: run_new(heap, arena, lines)
-		?: run_reuse(&heap->runs, arena, lines, RUN_MAX_LINES);
+	*id = run_reuse(&heap->runs, arena, lines,
+			thrifty && !has_sides ? RUN_MAX_LINES : 2 * lines);
+	if (*id ||
+	    !run_new(heap, arena, thrifty ? UINT32_C(1) << log2_ceil(lines) : lines, id, failure))
+		return 0;
+	*id = run_reuse(&heap->runs, arena, lines, RUN_MAX_LINES);
+	return *id ? 0 : -ENOMEM;
 }
 
 void run_give(struct heap *heap, uint32_t id)
@@ -207,4 +238,5 @@ void run_give(struct heap *heap, uint32_t id)
 
 	heap->runs.next_unused[id] = *top;
 	*top = id;
+	heap->runs.unused_lines += run->lines;
 }

@@ -5,6 +5,8 @@
 #include "base/failure.h"
 #include "shm/layout.h"
 
+#include <stdbool.h>
+
 struct heap;
 
 enum {
@@ -24,6 +26,7 @@ struct runs {
 	uint32_t count; /* the unused descriptor 0 among them */
 	uint64_t chunk_words;
 	uint64_t chunk_end;
+	uint64_t unused_lines;
 	uint32_t *next_unused;
 	struct run_supply supplies[SHM_MAX_ARENAS];
 };
@@ -32,6 +35,7 @@ int runs_load(struct heap *heap, struct failure *failure);
 int runs_restore(struct heap *heap);
 void runs_deinit(struct heap *heap);
 
-/* A descriptor that has no slab, and words for `objects`; 0 without memory for one. */
-uint32_t run_take(struct heap *heap, uint32_t arena, uint32_t objects);
+/* Stores a descriptor that has no slab, and words for `objects`. Returns 0 or -ENOMEM. */
+int run_take(struct heap *heap, uint32_t arena, uint32_t objects, bool has_sides, uint32_t *id,
+	     struct failure *failure);
 void run_give(struct heap *heap, uint32_t id);

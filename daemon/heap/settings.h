@@ -32,7 +32,7 @@ enum {
 #define SETTING_UNSET UINT64_MAX
 
 struct heap_settings {
-	uint64_t size;	       /* 4 GiB */
+	uint64_t size;	       /* 4 GiB, or what the memory allows a new heap (create.c) */
 	uint64_t max_size;     /* four times the size */
 	uint64_t size_classes; /* an enum size_classes; fine */
 	uint64_t min_objects;  /* 32 */

@@ -57,15 +57,21 @@ void sides_deinit(struct heap *heap)
 		sparse_free(heap->sides.of_slab, rooms_bytes(heap));
 }
 
-int sides_provide(struct heap *heap, uint32_t id, uint32_t record_size)
+int sides_provide(struct heap *heap, uint32_t id, uint32_t record_size, struct failure *failure)
 {
 	struct ledger_side side = { .slab = id, .record_size = record_size };
 
 	if (heap->sides.of_slab[id].record_size >= record_size)
 		return 0;
-	if (metadata_table_reach(&heap->regions[SHM_REGION_SIDES], end_after(heap, &side)) ||
-	    ledger_reserve(&heap->ledger, LEDGER_SIDES, heap->sides.count))
-		return -ENOMEM;
+
+	int error = metadata_table_reach(&heap->regions[SHM_REGION_SIDES], end_after(heap, &side))
+			    ?: ledger_reserve(&heap->ledger, LEDGER_SIDES, heap->sides.count);
+
+	if (error == -ENOSPC)
+		return shortage_fail_table(failure, -ENOMEM,
+					   "side records, which debugged and packed objects need,");
+	if (error)
+		return fail_metadata(failure);
 	ledger_commit(&heap->ledger, LEDGER_SIDES, heap->sides.count, &side, LEDGER_LIVE);
 	room_cut(heap, &side);
 	return 0;

@@ -23,4 +23,4 @@ int sides_restore(struct heap *heap);
 void sides_deinit(struct heap *heap);
 
 /* Makes sure that descriptor `id` has `record_size` bytes for each of its words; or -ENOMEM. */
-int sides_provide(struct heap *heap, uint32_t id, uint32_t record_size);
+int sides_provide(struct heap *heap, uint32_t id, uint32_t record_size, struct failure *failure);

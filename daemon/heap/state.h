@@ -6,6 +6,7 @@
  * already. */
 #pragma once
 
+#include "daemon/heap/admission.h"
 #include "daemon/heap/arena.h"
 #include "daemon/heap/bell.h"
 #include "daemon/heap/cache.h"
@@ -20,6 +21,7 @@
 #include "daemon/heap/name.h"
 #include "daemon/heap/pool.h"
 #include "daemon/heap/run.h"
+#include "daemon/heap/shortage.h"
 #include "daemon/heap/side.h"
 #include "daemon/heap/topology.h"
 #include "shm/view.h"
@@ -44,6 +46,7 @@ struct heap {
 	uint8_t arena_of_cpu[SHM_MAX_CPUS];
 	uint8_t arena_of_node[SHM_MAX_NODES];
 
+	struct admission admission;
 	struct arenas arenas;
 	struct caches caches;
 	struct pools pools;
@@ -76,10 +79,8 @@ static inline struct pool *heap_pool(const struct heap *heap, uint32_t cache, ui
 	return &heap->pools.all[(size_t)cache * heap->arenas.count + arena];
 }
 
-#define fail_metadata(failure)                                                                 \
-	fail(failure, -ENOMEM,                                                                 \
-	     "no memory is left for the heap's metadata; if its file system is full, slubctl " \
-	     "shrink --release may make room")
+/* The cause is in errno, from metadata_back(), malloc() or mmap(). */
+#define fail_metadata(failure) shortage_fail(failure, -ENOMEM, errno, "the heap's metadata")
 
 #define fail_no_cache(failure) fail(failure, -EINVAL, "the cache has been destroyed")
 
@@ -87,7 +88,7 @@ static inline struct pool *heap_pool(const struct heap *heap, uint32_t cache, ui
 	fail(failure, -EUCLEAN, "its record of %s %u is wrong", kind, index)
 
 /* Makes the files and the ledger of a new heap (create.c). */
-int heap_create(struct heap *heap, struct failure *failure);
+int heap_create(struct heap *heap, const struct heap_settings *given, struct failure *failure);
 /* Opens those of a stored one, and checks them against the settings (recover.c). */
 int heap_open_stored(struct heap *heap, const struct heap_settings *given, struct failure *failure);
 /* For either: loads every part, then restores it (recover.c). */

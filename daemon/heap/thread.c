@@ -9,10 +9,6 @@
 #include <signal.h>
 #include <sys/eventfd.h>
 
-enum {
-	STACK_SIZE = 256 << 10,
-};
-
 int thread_start(pthread_t *thread, const char *name, int cpu, void *(*run)(void *), void *context)
 {
 	cpu_set_t cpus[SHM_MAX_CPUS / CPU_SETSIZE] = { 0 };
@@ -21,7 +17,7 @@ int thread_start(pthread_t *thread, const char *name, int cpu, void *(*run)(void
 
 	sigfillset(&all);
 	pthread_attr_init(&attributes);
-	pthread_attr_setstacksize(&attributes, STACK_SIZE);
+	pthread_attr_setstacksize(&attributes, THREAD_STACK_SIZE);
 
 	int error = pthread_attr_setsigmask_np(&attributes, &all);
 

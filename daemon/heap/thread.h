@@ -7,6 +7,10 @@
 struct event;
 struct event_base;
 
+enum {
+	THREAD_STACK_SIZE = 256 << 10,
+};
+
 /* The thread has a small stack and takes no signals. With `cpu` not below 0 it runs only there. */
 int thread_start(pthread_t *thread, const char *name, int cpu, void *(*run)(void *), void *context);
 

@@ -58,12 +58,9 @@ static void test_heap_larger_than_its_tmpfs_is_enomem(void)
 
 	slub_heap *heap = client_new(expect_all_free(slubd));
 
-	/* Small objects need as much again for their words. A cache's first slab needs metadata,
-	 * for which only a release makes room. */
+	/* Small objects need as much again for their words. */
 	assert_in_range(bytes_to_be_had(heap, 8), 4 * MIB, 12 * MIB);
-	slubctl_json(slubd, ARGS("shrink", "--release"));
 	assert_in_range(bytes_to_be_had(heap, 4096), 4 * MIB, 24 * MIB);
-	slubctl_json(slubd, ARGS("shrink", "--release"));
 	assert_in_range(bytes_to_be_had(heap, MIB), 4 * MIB, 24 * MIB);
 	assert_fails(slub_alloc(heap, 32 * MIB, 0), ENOMEM, "full");
 	must(mount("tmpfs", slubd->backing_dir, "tmpfs", MS_REMOUNT, "size=96M"));
@@ -89,6 +86,38 @@ static void test_a_refused_object_does_not_keep_the_tmpfs_full(void)
 	assert_fails(slub_alloc(heap, 32 * MIB, 0), ENOMEM, "full");
 	wait_until(slubd_meminfo(slubd, "backed_bytes") == 0);
 	got(slub_alloc(heap, 64, 0));
+}
+
+static void test_an_emptied_heap_serves_small_objects_without_a_hole(void)
+{
+	struct slubd *slubd = slubd_on_tmpfs("64M");
+
+	slubd_launch(slubd, NULL);
+
+	slub_heap *heap = client_new(expect_all_free(slubd));
+	uint64_t bytes = bytes_to_be_had(heap, MIB);
+
+	assert_in_range(bytes, 52 * MIB, 64 * MIB);
+	assert_int_equal(bytes_to_be_had(heap, 64), bytes);
+	assert_int_equal(slubd_meminfo(slubd, "backed_bytes"), bytes);
+}
+
+static void test_idle_blocks_make_way_for_metadata(void)
+{
+	struct slubd *slubd = slubd_on_tmpfs("32M");
+
+	slubd_launch(slubd, ARGS("--size", "64M"));
+
+	slub_heap *heap = client_new(expect_all_free(slubd));
+
+	bytes_to_be_had(heap, MIB);
+	slubd_shrink(slubd);
+
+	AUTO_CLOSE int ballast = ballast_new(slubd, 0);
+	slub_channel *channel = got(slub_channel_open(heap, "wide", 1 << 18));
+
+	assert_in_range(bytes_to_be_had(heap, 16), 10 * MIB, 20 * MIB);
+	slub_channel_close(channel);
 }
 
 static void assert_works_or_lacks_space(bool worked)
@@ -172,6 +201,8 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_heap_larger_than_its_tmpfs_is_enomem),
 		TEST(test_a_refused_object_does_not_keep_the_tmpfs_full),
+		TEST(test_an_emptied_heap_serves_small_objects_without_a_hole),
+		TEST(test_idle_blocks_make_way_for_metadata),
 		TEST(test_full_tmpfs_is_an_error_in_every_call),
 		TEST(test_daemon_that_finds_no_space_says_so_and_starts_once_there_is),
 	};

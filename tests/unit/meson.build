@@ -3,8 +3,8 @@ unit_rig = declare_dependency(
   link_with: static_library('rig', 'rig.c', dependencies: [daemon_core, test_support]))
 
 foreach module : [
-  'arena', 'buddy', 'cache', 'cpu-list', 'cycle', 'debugging', 'geometry', 'jobs', 'layout',
-  'ledger', 'name', 'partial', 'settings', 'slab', 'sweep', 'topology', 'view',
+  'arena', 'buddy', 'cache', 'cpu-list', 'cycle', 'debugging', 'gauge', 'geometry', 'jobs',
+  'layout', 'ledger', 'name', 'partial', 'settings', 'slab', 'sweep', 'topology', 'view',
 ]
   test(module, executable('test-' + module, 'test-' + module + '.c', dependencies: unit_rig),
     suite: 'unit', timeout: 120)

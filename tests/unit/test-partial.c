@@ -1,3 +1,4 @@
+#include "daemon/heap/grant.h"
 #include "shm/partial.h"
 #include "tests/unit/rig.h"
 
@@ -84,6 +85,43 @@ static void test_marking_ends_on_a_damaged_tree(void)
 	assert_int_equal(heap->view.marks[mark / 64].marks, 3);
 }
 
+static uint32_t slabs_walk(const struct heap *heap, struct heap_cache_id cache)
+{
+	struct pool_walk walk = pool_walk_start(&heap->view, cache.index, 0);
+	uint32_t count = 0;
+
+	for (uint32_t id; (id = pool_walk_next(&walk)); count++)
+		assert_int_equal(heap->view.slabs[id].serial, cache.serial);
+	return count;
+}
+
+/* Counts leaves that do not exist, so that the idle ones seem to abound. */
+static void leaves_make_movable(struct heap *heap)
+{
+	heap->pools.leaf_count += 1 << 20;
+}
+
+static void test_walks_and_searches_go_past_the_gaps_that_leaves_left(void)
+{
+	uint32_t root;
+	struct heap *heap = heap_with_slabs(SLABS, &root);
+	struct heap_cache_id other = rig_cache(heap, "others", 128);
+
+	for (uint32_t at = 0; at < SLABS - 1; at++)
+		assert_true(slab_retire(heap, slabs[at]));
+	leaves_make_movable(heap);
+
+	uint32_t leaves = heap->pools.leaf_count;
+
+	for (uint32_t at = 0; at < SLABS / 64 * 64; at++)
+		rig_grow(heap, other);
+	assert_int_equal(heap->pools.leaf_count, leaves);
+	assert_int_equal(slabs_walk(heap, other), SLABS / 64 * 64);
+	assert_int_equal(slabs_walk(heap, rig_cache(heap, "things", 128)), 1);
+	assert_int_equal(partial_next(&heap->view, root, &(uint32_t){ 0 }), slabs[SLABS - 1]);
+	rig_sweep(heap);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -91,6 +129,7 @@ int main(int argc, char **argv)
 		TEST(test_searches_prune_empty_nodes_and_a_mark_restores_them),
 		TEST(test_a_neighbour_finishes_the_marking_of_a_stopped_client),
 		TEST(test_marking_ends_on_a_damaged_tree),
+		TEST(test_walks_and_searches_go_past_the_gaps_that_leaves_left),
 	};
 
 	support_init(&argc, argv);

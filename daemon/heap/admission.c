@@ -1,0 +1,128 @@
+#include "base/clock.h"
+#include "daemon/heap/state.h"
+
+#include <linux/magic.h>
+#include <sys/vfs.h>
+
+/* A measurement serves for this long, and for this many bytes or this part of the room. */
+#define MEASUREMENT_LIFE (10 * MILLISECOND)
+#define MEASUREMENT_BYTES (16 * MIB)
+#define SMALL_CHARGE (64 * KIB)
+/* What blocks leave of a file system for the tables of clients, caches and names. */
+#define SPACE_FOR_RECORDS (512 * KIB)
+
+enum {
+	MEASUREMENT_PART = 8,
+	/* A 64-byte object has a word of 8 bytes, and about one more byte in other tables. */
+	WORDS_PART = 8,
+	OTHER_TABLES_PART = 56,
+};
+
+static uint64_t bytes_in_flight(const struct heap *heap)
+{
+	return (uint64_t)heap->arenas.tasks_out * SHM_BLOCK_SIZE;
+}
+
+/* A block in flight may be in the kernel's count already, so it must not keep a client out. */
+static bool measurement_admits(const struct admission *admission, enum charge_kind kind,
+			       uint64_t bytes)
+{
+	bytes += admission->charged + (kind == CHARGE_SMALL ? 0 : admission->in_flight);
+	return (int64_t)bytes <= admission->gauge.room[kind];
+}
+
+/* Only a new measurement refuses. */
+static bool memory_admits(struct heap *heap, enum charge_kind kind, uint64_t bytes)
+{
+	struct admission *admission = &heap->admission;
+	int64_t now = clock_now();
+
+	if (now - admission->measured_at < MEASUREMENT_LIFE &&
+	    admission->charged < MEASUREMENT_BYTES &&
+	    (int64_t)admission->charged < admission->gauge.room[kind] / MEASUREMENT_PART &&
+	    measurement_admits(admission, kind, bytes))
+		return true;
+	if (gauge_measure(&admission->gauge)) {
+		admission->measured_at = now;
+		admission->in_flight = bytes_in_flight(heap);
+		admission->charged = 0;
+	}
+	return measurement_admits(admission, kind, bytes);
+}
+
+/* Blocks leave space for the metadata that would cut them all into 64-byte objects. Otherwise an
+ * emptied heap could serve those only by punching holes, which a stale reader may fault on. */
+static bool space_admits(const struct heap *heap, uint64_t bytes)
+{
+	struct statfs system;
+
+	if (!heap->files.path || fstatfs(heap->files.fds[FILE_CONTROL], &system) < 0 ||
+	    !system.f_blocks)
+		return true;
+	bytes += bytes_in_flight(heap);
+
+	uint64_t blocks = arenas_backed_bytes(&heap->arenas) + bytes;
+	uint64_t words = round_up(blocks / WORDS_PART, heap->runs.chunk_words * sizeof(uint64_t));
+
+	words -= MIN(words, heap->limits.words * sizeof(uint64_t));
+	return bytes + words + blocks / OTHER_TABLES_PART + SPACE_FOR_RECORDS <=
+	       system.f_bavail * (uint64_t)system.f_frsize;
+}
+
+static int blocks_admit(void *context, uint64_t bytes, bool takes)
+{
+	struct heap *heap = context;
+
+	if (!space_admits(heap, bytes))
+		return -SHORT_OF_SPACE;
+	if (!heap->admission.in_memory)
+		return 0;
+	if (!memory_admits(heap, CHARGE_BLOCKS, bytes))
+		return -SHORT_OF_MEMORY;
+	heap->admission.charged += takes ? bytes : 0;
+	return 0;
+}
+
+int admission_take(struct heap *heap, uint64_t bytes)
+{
+	enum charge_kind kind = bytes <= SMALL_CHARGE ? CHARGE_SMALL : CHARGE_TABLES;
+
+	for (int released = 0; !memory_admits(heap, kind, bytes); released++)
+		if (released == METADATA_MOST_RELEASES || !heap->admission.in_memory ||
+		    !arenas_release_one(&heap->arenas))
+			return -SHORT_OF_MEMORY;
+	heap->admission.charged += bytes;
+	return 0;
+}
+
+static int metadata_admit(void *context, uint64_t bytes)
+{
+	struct heap *heap = context;
+
+	return heap->admission.in_memory ? admission_take(heap, bytes) : 0;
+}
+
+static bool metadata_make_space(void *context)
+{
+	struct heap *heap = context;
+
+	return arenas_release_one(&heap->arenas);
+}
+
+bool file_is_in_memory(int fd)
+{
+	struct statfs system;
+
+	return fstatfs(fd, &system) == 0 &&
+	       (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC);
+}
+
+void admission_start(struct heap *heap)
+{
+	gauge_init(&heap->admission.gauge, "");
+	heap->admission.in_memory = file_is_in_memory(heap->files.fds[FILE_CONTROL]);
+	heap->arenas.admit = blocks_admit;
+	heap->metadata.admit = metadata_admit;
+	heap->metadata.make_space = metadata_make_space;
+	heap->metadata.context = heap;
+}
