@@ -30,11 +30,12 @@ static int share_send_now(struct slub_channel *channel, uint32_t index, size_t l
 	return error;
 }
 
-/* Every channel is tried before any is waited for. */
-static void share_deliver(uint32_t index, size_t length, struct slub_delivery *deliveries,
-			  size_t count)
+/* Every channel is tried before any is waited for. The timeouts count from `began`, or from the
+ * first wait if that is 0. Returns 0, or -EINTR if that is any channel's result. */
+static int share_deliver(const struct slub_heap *heap, uint32_t index, size_t length,
+			 struct slub_delivery *deliveries, size_t count, int64_t began)
 {
-	struct waiter waiter = { 0 };
+	struct waiter waiter = { .began = began };
 
 	for (size_t at = 0; at < count; at++)
 		deliveries[at].result = PENDING;
@@ -57,16 +58,21 @@ static void share_deliver(uint32_t index, size_t length, struct slub_delivery *d
 				alarm = &to->channel->ring.shared->departures;
 		}
 		if (!alarm)
-			return;
-		waiter_pause(&waiter, alarm, nap);
+			return 0;
+		if (waiter_pause(&waiter, heap, alarm, nap))
+			break;
 	}
+	for (struct slub_delivery *to = deliveries; to < deliveries + count; to++)
+		if (to->result == PENDING)
+			to->result = -EINTR;
+	return -EINTR;
 }
 
 int share_send(struct slub_channel *channel, uint32_t index, size_t length, int timeout_ms)
 {
 	struct slub_delivery delivery = { .channel = channel, .timeout_ms = timeout_ms };
 
-	share_deliver(index, length, &delivery, 1);
+	share_deliver(channel->heap, index, length, &delivery, 1, 0);
 	if (!delivery.result)
 		hold_drop(channel->heap, share_key(index), NULL);
 	return delivery.result;
@@ -109,7 +115,7 @@ static int deliveries_check(const slub_heap *heap, const struct slub_delivery *d
 	if (count && !deliveries)
 		return error_note(-EINVAL, "the array of deliveries is NULL");
 	for (size_t at = 0; at < count; at++) {
-		int error = channel_enter(deliveries[at].channel, deliveries[at].timeout_ms);
+		int error = channel_check_call(deliveries[at].channel, deliveries[at].timeout_ms);
 
 		if (error)
 			return error;
@@ -117,17 +123,31 @@ static int deliveries_check(const slub_heap *heap, const struct slub_delivery *d
 			return error_note(-EINVAL,
 					  "a channel was opened through another heap's handle");
 	}
-	return 0;
+	return channel_check_heap(heap);
+}
+
+/* A forked child waits for its identity for as long as it would for the most patient channel. */
+static int deliveries_await_identity(slub_heap *heap, const struct slub_delivery *deliveries,
+				     size_t count, int64_t *began)
+{
+	unsigned longest = 0; /* as which -1 is above any other */
+
+	if (likely(identity_holder(heap)))
+		return 0;
+	for (size_t at = 0; at < count; at++)
+		longest = MAX(longest, (unsigned)deliveries[at].timeout_ms);
+	*began = clock_now();
+	return channel_await_identity(heap, &(int){ (int)longest });
 }
 
 int slub_broadcast(slub_heap *heap, void *address, size_t length, struct slub_delivery *deliveries,
 		   size_t count)
 {
 	struct shm_object object;
-	int error = object_find(heap, address, &object);
+	int64_t began = 0;
+	int error = object_find(heap, address, &object) ?: deliveries_check(heap, deliveries, count)
+			    ?: deliveries_await_identity(heap, deliveries, count, &began);
 
-	if (!error)
-		error = deliveries_check(heap, deliveries, count) ?: identity_ensure(heap, 0);
 	if (error)
 		return error;
 
@@ -138,10 +158,9 @@ int slub_broadcast(slub_heap *heap, void *address, size_t length, struct slub_de
 	error = length_check(heap, &object, length);
 	if (!error && owns)
 		error = share_begin(heap, &object);
-	if (error)
-		return error;
-	if (count)
-		share_deliver(object.index, length, deliveries, count);
-	hold_drop(heap, share_key(object.index), NULL);
-	return 0;
+	if (!error && count)
+		error = share_deliver(heap, object.index, length, deliveries, count, began);
+	if (!error)
+		hold_drop(heap, share_key(object.index), NULL);
+	return error;
 }

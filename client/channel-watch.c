@@ -1,6 +1,5 @@
 #include "client/channel-watch.h"
 
-#include <signal.h>
 #include <sys/eventfd.h>
 
 struct channel_watch {
@@ -104,29 +103,17 @@ void channel_watch_stop(struct slub_channel *channel)
 	free(channel->watch);
 }
 
-/* The program's signals are not the thread's to take. */
-static int watch_start(struct channel_watch *watch)
-{
-	sigset_t all, before;
-
-	sigfillset(&all);
-	pthread_sigmask(SIG_SETMASK, &all, &before);
-
-	int error = pthread_create(&watch->thread, NULL, watch_run, watch);
-
-	pthread_sigmask(SIG_SETMASK, &before, NULL);
-	if (!error)
-		pthread_setname_np(watch->thread, "slub-channel");
-	return -error;
-}
-
-/* A parent's watch is left alone, since another thread may be reading its owner. */
+/* A parent's watch is left alone, since another thread may be reading its owner. This runs inside a
+ * guard, from which the thread inherits a mask that blocks the program's signals. */
 static int watch_new(struct slub_channel *channel)
 {
-	AUTO_CLOSE int fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	int made = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	AUTO_CLOSE int fd = fd_above_stdio(made < 0 ? -errno : made);
 
+	if (fd == -EMFILE)
+		return error_note(fd, "no descriptor is left for the channel; raise ulimit -n");
 	if (fd < 0)
-		return error_note(-errno, "cannot make a descriptor for the channel");
+		return error_note(fd, "cannot make a descriptor for the channel");
 
 	struct channel_watch *watch = malloc(sizeof(*watch));
 
@@ -139,30 +126,37 @@ static int watch_new(struct slub_channel *channel)
 					 .changed = PTHREAD_COND_INITIALIZER };
 	watch_update(watch);
 
-	int error = watch_start(watch);
+	int error = -pthread_create(&watch->thread, NULL, watch_run, watch);
 
 	if (error) {
 		free(watch);
-		return error_note(error, "cannot start the thread that watches the channel");
+		return error_note(
+			error,
+			"cannot start the thread that watches the channel; raise the "
+			"limit on tasks (ulimit -u, or pids.max) or on address space (ulimit -v)");
 	}
+	pthread_setname_np(watch->thread, "slub-channel");
 	store_release(&channel->watch, watch);
 	return fd_take(&fd);
 }
 
+static int watch_ensure(struct slub_channel *channel)
+{
+	FORK_LOCK_SUSPENDED;
+	FD_GUARDED;
+	const struct channel_watch *watch = own_watch(channel);
+
+	return watch ? watch->fd : watch_new(channel);
+}
+
 int slub_channel_fd(slub_channel *channel)
 {
-	int error = channel_enter(channel, 0);
-	int cancel_state;
+	int error = channel_enter_untimed(channel);
 
 	if (error)
 		return error;
-	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-	pthread_mutex_lock(&channel->heap->process.channels_mutex);
 
 	const struct channel_watch *watch = own_watch(channel);
-	int fd = watch ? watch->fd : watch_new(channel);
 
-	pthread_mutex_unlock(&channel->heap->process.channels_mutex);
-	pthread_setcancelstate(cancel_state, NULL);
-	return fd;
+	return watch ? watch->fd : watch_ensure(channel);
 }

@@ -1,6 +1,7 @@
 /* Opening and ending channels. */
 #include "client/channel.h"
 
+#include "base/clock.h"
 #include "client/channel-watch.h"
 #include "client/name.h"
 #include "client/rpc.h"
@@ -33,6 +34,20 @@ void channels_forget(struct slub_heap *heap)
 		channel_watch_stop(channel);
 		free(channel);
 	}
+}
+
+int channel_await_identity(struct slub_heap *heap, int *timeout_ms)
+{
+	struct patience patience = channel_patience(heap, *timeout_ms);
+	int64_t start = clock_now();
+	int error = channel_check_heap(heap) ?: identity_attach(heap, 0, &patience);
+
+	if (*timeout_ms > 0)
+		*timeout_ms = (int)MAX(*timeout_ms - (clock_now() - start) / MILLISECOND, 1);
+	if (error == -ETIMEDOUT && !*timeout_ms)
+		return error_note(-EAGAIN, "this forked child needs an identity from slubd, which "
+					   "has not answered yet");
+	return error;
 }
 
 static void channel_link(struct slub_channel *channel)
@@ -107,7 +122,7 @@ slub_channel *slub_channel_open(slub_heap *heap, const char *name, size_t capaci
 int slub_channel_shutdown(slub_channel *channel)
 {
 	struct ring_vacancy vacancy;
-	int error = channel_enter(channel, 0);
+	int error = channel_enter_untimed(channel) ?: channel_check_heap(channel->heap);
 
 	if (error)
 		return error;
@@ -125,7 +140,7 @@ int slub_channel_destroy(slub_channel *channel)
 	Slubd__ChannelDestroy destroy = SLUBD__CHANNEL_DESTROY__INIT;
 	Slubd__Request request = SLUBD__REQUEST__INIT;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-	int error = channel_enter(channel, 0);
+	int error = channel_enter_untimed(channel);
 
 	if (error)
 		return error;

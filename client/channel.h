@@ -23,26 +23,63 @@ struct slub_channel {
 void channels_reopen(struct slub_heap *heap);
 void channels_forget(struct slub_heap *heap);
 
-/* What every call on an open channel begins with. */
-ALWAYS_INLINE int channel_enter(struct slub_channel *channel, int timeout_ms)
+/* Gets a forked child its identity within a call's own timeout. Returns what is left of that in
+ * `*timeout_ms`. */
+int channel_await_identity(struct slub_heap *heap, int *timeout_ms);
+
+static inline int channel_check_call(const struct slub_channel *channel, int timeout_ms)
 {
 	if (unlikely(!channel))
 		return error_no_channel();
-	if (unlikely(timeout_ms < -1))
-		return error_bad_timeout();
-	return identity_ensure(channel->heap, 0);
+	return unlikely(timeout_ms < -1) ? error_bad_timeout() : 0;
 }
 
+/* What every call with a timeout of its own begins with. */
+ALWAYS_INLINE int channel_enter(struct slub_channel *channel, int *timeout_ms)
+{
+	int error = channel_check_call(channel, *timeout_ms);
+
+	if (unlikely(error) || likely(identity_holder(channel->heap)))
+		return error;
+
+	/* A copy, so that the caller's can stay in a register. */
+	int left = *timeout_ms;
+
+	error = channel_await_identity(channel->heap, &left);
+	*timeout_ms = left;
+	return error;
+}
+
+/* The same for a call that has only the heap's timeout. */
+static inline int channel_enter_untimed(struct slub_channel *channel)
+{
+	return channel ? identity_ensure(channel->heap, 0) : error_no_channel();
+}
+
+static inline int channel_check_heap(const struct slub_heap *heap)
+{
+	if (likely(!load_relaxed(&heap->is_lost)))
+		return 0;
+	return error_note(
+		-ENOTRECOVERABLE,
+		"slubd now serves another heap, so no new process can reach this channel; "
+		"connect anew");
+}
+
+/* A channel ends with its heap, although that stays mapped. */
 ALWAYS_INLINE bool channel_exists(const struct slub_channel *channel)
 {
-	return likely(load_ordered(&channel->ring.shared->serial) == channel->handle.serial);
+	return likely(load_ordered(&channel->ring.shared->serial) == channel->handle.serial &&
+		      !load_relaxed(&channel->heap->is_lost));
 }
 
 /* For a channel that has ended. */
 static inline int channel_refuse(const struct slub_channel *channel)
 {
-	return error_note(-EPIPE, channel_exists(channel) ? "the channel has been shut down"
-							  : "the channel has been destroyed");
+	return channel_check_heap(channel->heap)
+		       ?: error_note(-EPIPE, channel_exists(channel)
+						     ? "the channel has been shut down"
+						     : "the channel has been destroyed");
 }
 
 /* Frees what a destroyed channel has queued, sooner than the sweep would (receive.c). */

@@ -35,8 +35,9 @@ static struct slub_heap *heap_new(void)
 	heap->rseq_area = heap->uses_rseq
 				  ? __rseq_offset
 				  : (intptr_t)&absent_rseq - (intptr_t)__builtin_thread_pointer();
-	heap->timeout_ms = RPC_DEFAULT_TIMEOUT_MS;
-	heap->socket = -1;
+	heap->timeout_ms = DEFAULT_TIMEOUT_MS;
+	heap->socket.fd = -1;
+	heap->door.fd = -1;
 	return heap;
 }
 
@@ -64,16 +65,17 @@ static void classes_tabulate(struct slub_heap *heap)
 
 slub_heap *slub_connect(const char *socket_path, unsigned flags)
 {
-	if (flags & ~(unsigned)SLUB_SAME_ADDRESS)
+	if (flags & ~(unsigned)(SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE))
 		return null_with(error_bad_flags());
 
 	struct slub_heap *heap = heap_new();
 
 	if (!heap)
 		return NULL;
+	heap->interruptible = flags & SLUB_INTERRUPTIBLE;
 
 	struct patience patience = rpc_patience(heap, 0);
-	int error = rpc_open(heap, socket_path, &patience);
+	int error = rpc_open(heap, socket_path);
 
 	if (!error)
 		error = identity_attach(heap, flags, &patience);

@@ -1,6 +1,7 @@
 /* The inside of the library's handles. */
 #pragma once
 
+#include "client/descriptor.h"
 #include "client/handle.h"
 #include "client/slub.h"
 #include "shm/geometry.h"
@@ -28,6 +29,13 @@ enum {
 /* Starting on a cache line keeps a fast path's time from depending on its neighbours' sizes. */
 #define FAST_PATH __attribute__((aligned(64), hot))
 
+enum connection_state {
+	CONNECTION_NONE,     /* if the handle has a socket, it is the parent's */
+	CONNECTION_GREETING, /* the Hello is out */
+	CONNECTION_READY,
+	CONNECTION_ATTACHING, /* the request for an identity is out */
+};
+
 /* What is true of one process only. The kernel zeroes it in a forked child, where zero shuts the
  * fast paths at no cost to them, and is an unlocked mutex. */
 struct heap_process {
@@ -41,8 +49,9 @@ struct heap_process {
 	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */
 	bool at_quota;	    /* it shuns the CPU lists (quota.h) */
-	bool connected;	    /* the handle's socket is this process's, not its parent's */
+	enum connection_state connection;
 	pthread_mutex_t rpc_mutex;
+	uint32_t rpc_unlocks; /* a futex for those who wait for that mutex */
 	pthread_mutex_t caches_mutex;
 	pthread_mutex_t channels_mutex;
 	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
@@ -59,12 +68,13 @@ struct slub_heap {
 	uint8_t big_classes[GEOMETRY_MAX_CLASS_SIZE / BIG_STEP];
 	bool uses_rseq;
 	bool is_checked; /* by AddressSanitizer or valgrind (checker.h) */
+	bool is_lost;	 /* the daemon serves another heap */
+	bool interruptible;
 	int timeout_ms;
 	uint64_t id;
 	struct sockaddr_un address;
-	int socket;
-	ino_t socket_inode; /* tells it from a file that took its number */
-	dev_t socket_device;
+	struct kept_socket socket;
+	struct kept_socket door;
 	struct handle *caches;
 	struct handle *channels;
 	uint64_t *checked_blocks; /* a bit for each address that memcheck knows as a block */

@@ -121,7 +121,7 @@ ALWAYS_INLINE void *channel_await(struct slub_channel *channel, size_t *length, 
 	struct waiter waiter = { 0 };
 	struct ring_message message;
 	struct shm_object object;
-	int error = channel_enter(channel, timeout_ms);
+	int error = channel_enter(channel, &timeout_ms);
 
 	if (unlikely(error))
 		return null_with(error);
@@ -134,7 +134,8 @@ ALWAYS_INLINE void *channel_await(struct slub_channel *channel, size_t *length, 
 		if (unlikely(load_relaxed(&channel->watch)))
 			watch_follow(channel, error);
 	} while (error == -EAGAIN && timeout_ms &&
-		 !(error = waiter_wait(&waiter, &channel->ring.shared->arrivals, timeout_ms)));
+		 !(error = waiter_wait(&waiter, channel->heap, &channel->ring.shared->arrivals,
+				       timeout_ms)));
 	if (error)
 		return receive_refuse(channel, error);
 	if (length)

@@ -1,20 +1,15 @@
 #include "client/rpc.h"
 
 #include "base/clock.h"
+#include "client/connection.h"
 #include "client/error.h"
-#include "proto/socket-path.h"
+#include "shm/alarm.h"
 
-#include <fcntl.h>
-#include <limits.h>
-#include <signal.h>
-#include <stdio.h>
-#include <sys/stat.h>
+#include <linux/futex.h>
+#include <sys/syscall.h>
 
 #define FIRST_PAUSE (250 * MICROSECOND)
 #define LONGEST_PAUSE (50 * MILLISECOND)
-#define SLICE (100 * MILLISECOND) /* the most that a stop of this process takes from a timeout */
-#define RELIEF_SLICE (10 * MILLISECOND)
-#define ENDLESS (INT64_MAX / 2)
 
 struct exchange {
 	const Slubd__Request *request;
@@ -25,204 +20,82 @@ struct exchange {
 	struct failure failure;
 };
 
-static pthread_mutex_t fork_mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_once_t fork_once = PTHREAD_ONCE_INIT;
-
-static void fork_hold(void)
+int rpc_open(struct slub_heap *heap, const char *path)
 {
-	pthread_mutex_lock(&fork_mutex);
-}
+	FORK_LOCK_SUSPENDED;
+	struct failure failure;
+	int error = connection_open(heap, path, &failure);
 
-static void fork_release(void)
-{
-	pthread_mutex_unlock(&fork_mutex);
-}
-
-static void fork_watch(void)
-{
-	pthread_atfork(fork_hold, fork_release, fork_release);
-}
-
-struct patience rpc_patience(const struct slub_heap *heap, unsigned flags)
-{
-	int timeout_ms = flags & SLUB_NOWAIT ? 0 : load_relaxed(&heap->timeout_ms);
-
-	return (struct patience){ .left = timeout_ms < 0 ? ENDLESS : timeout_ms * MILLISECOND,
-				  .waits = timeout_ms != 0 };
-}
-
-/* For the steps that do not wait unless the daemon is swamped. */
-static int64_t patience_deadline(const struct patience *patience)
-{
-	return clock_now() + patience->left;
-}
-
-static int64_t slice_begin(const struct patience *patience, int64_t most, int64_t *start)
-{
-	*start = clock_now();
-	return *start + MIN(MIN(patience->left, most), patience->relieved ? RELIEF_SLICE : SLICE);
-}
-
-/* Returns whether to wait on. `in_vain` says that the slice ended with nothing. */
-static bool slice_end(struct patience *patience, int64_t start, bool in_vain)
-{
-	patience->left = MAX(patience->left - MIN(clock_now() - start, SLICE), 0);
-	if (in_vain && patience->left && patience->relieved &&
-	    patience->relieved(patience->context))
-		patience->left = 0;
-	return in_vain && patience->left;
-}
-
-static int reply_await(int socket, struct patience *patience, struct failure *failure)
-{
-	int64_t start;
-	int error;
-
-	do
-		error = call_await(socket, slice_begin(patience, SLICE, &start), failure);
-	while (slice_end(patience, start, error == -ETIMEDOUT));
-	return error;
-}
-
-/* The program may have closed every descriptor, and opened others since. */
-static bool socket_is_ours(const struct slub_heap *heap)
-{
-	struct stat status;
-
-	return heap->socket >= 0 && fstat(heap->socket, &status) == 0 && S_ISSOCK(status.st_mode) &&
-	       status.st_ino == heap->socket_inode && status.st_dev == heap->socket_device;
+	return error ? error_copy(error, &failure) : 0;
 }
 
 void rpc_close(struct slub_heap *heap)
 {
-	if (socket_is_ours(heap))
-		close(heap->socket);
-	heap->socket = -1;
-	heap->process.connected = false;
+	connection_close(heap);
+	kept_socket_close(&heap->door);
 }
 
-/* Takes over `fd`, the result of connecting. */
-static int rpc_greet(struct slub_heap *heap, int fd, struct patience *patience,
-		     struct failure *failure)
+static int identity_receive(struct slub_heap *heap, struct exchange *exchange)
 {
-	struct stat status;
+	FD_GUARDED;
+	__attribute__((cleanup(frame_fds_close))) struct frame_fds fds = { .count = 0 };
+	struct failure *failure = &exchange->failure;
+	int error = connection_receive(heap, &exchange->reply, &fds, exchange->patience, failure);
 
-	if (fd < 0)
-		return fd;
-	/* A program that has closed its standard output may still print. */
-	if (fd <= STDERR_FILENO) {
-		AUTO_CLOSE int low = fd;
-
-		fd = fcntl(low, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
-	}
-	if (fd < 0 || fstat(fd, &status) < 0)
-		return fail(failure, -errno, "cannot keep a socket to slubd: %m");
-	heap->socket_inode = status.st_ino;
-	heap->socket_device = status.st_dev;
-	heap->socket = fd;
-
-	int error =
-		call_hello_send(fd, SHM_VERSION, heap->id, patience_deadline(patience), failure);
-
-	if (!error)
-		error = reply_await(fd, patience, failure);
-	if (!error)
-		error = call_hello_receive(fd, &heap->id, patience_deadline(patience), failure);
-	heap->process.connected = !error;
-	/* With time left, it was the daemon that gave up, on a peer that had been stopped. */
-	return error == -ETIMEDOUT && patience->left ? -ECONNRESET : error;
-}
-
-/* So that reconnecting survives chdir(). A path that would grow too long stays as it is. */
-static void address_make_absolute(struct sockaddr_un *address)
-{
-	char directory[sizeof(address->sun_path)];
-	char path[2 * sizeof(address->sun_path)];
-	struct failure ignored;
-
-	if (address->sun_path[0] == '/' || !getcwd(directory, sizeof(directory)))
-		return;
-	snprintf(path, sizeof(path), "%s/%s", directory, address->sun_path);
-	socket_path_set(address, path, &ignored);
-}
-
-int rpc_open(struct slub_heap *heap, const char *path, struct patience *patience)
-{
-	struct failure failure;
-	int fd = call_find(path, &heap->address, patience_deadline(patience), &failure);
-
-	if (fd < 0)
-		return error_copy(fd, &failure);
-	pthread_once(&fork_once, fork_watch);
-	address_make_absolute(&heap->address);
-
-	/* A daemon that dies just now is waited for like any other. */
-	int error = rpc_greet(heap, fd, patience, &failure);
-
-	return error && error != -ECONNRESET ? error_copy(error, &failure) : 0;
-}
-
-static int rpc_receive(struct slub_heap *heap, struct exchange *exchange, struct frame_fds *fds)
-{
-	int error = call_receive(heap->socket, &exchange->reply, fds,
-				 patience_deadline(exchange->patience), &exchange->failure);
-
-	if (error || exchange->reply->error != ETIMEDOUT)
+	if (error || call_outcome(exchange->reply, exchange->expected, failure))
 		return error;
-	reply_freep(&exchange->reply);
-	return -ECONNRESET;
+	return exchange->attach->adopt(heap, exchange->reply->attached, &fds,
+				       exchange->attach->flags, failure);
 }
 
-static int rpc_receive_identity(struct slub_heap *heap, struct exchange *exchange)
+static int request_send(struct slub_heap *heap, struct exchange *exchange)
 {
-	struct frame_fds fds = { .count = 0 };
-	sigset_t all, before;
+	struct heap_process *process = &heap->process;
+	struct patience *patience = exchange->patience;
 
-	/* A handler that forked would wait for its own thread. */
-	sigfillset(&all);
-	pthread_sigmask(SIG_SETMASK, &all, &before);
-	fork_hold();
+	if (process->connection == CONNECTION_ATTACHING && !exchange->attach)
+		connection_close(heap);
 
-	int error = rpc_receive(heap, exchange, &fds);
+	int error = connection_ensure(heap, patience, &exchange->failure);
 
-	if (!error && !call_outcome(exchange->reply, exchange->expected, &exchange->failure))
-		error = exchange->attach->adopt(heap, exchange->reply->attached, &fds,
-						exchange->attach->flags, &exchange->failure);
-	frame_fds_close(&fds);
-	fork_release();
-	pthread_sigmask(SIG_SETMASK, &before, NULL);
+	if (error || process->connection == CONNECTION_ATTACHING)
+		return error;
+	patience_note_request(patience);
+	error = call_send(heap->socket.fd, exchange->request, clock_now() + patience->left,
+			  &exchange->failure);
+	if (error)
+		connection_close(heap);
+	else if (exchange->attach)
+		process->connection = CONNECTION_ATTACHING;
 	return error;
 }
 
 /* Returns 0 for any reply. */
 static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
 {
-	struct failure *failure = &exchange->failure;
-	struct patience *patience = exchange->patience;
-	int error = 0;
+	int error = request_send(heap, exchange);
 
-	if (!heap->process.connected || !socket_is_ours(heap)) {
-		rpc_close(heap);
-		error = rpc_greet(
-			heap, call_connect(&heap->address, patience_deadline(patience), failure),
-			patience, failure);
-	}
+	if (error)
+		return error;
+	error = connection_await(heap, exchange->patience, &exchange->failure);
+	if (error && exchange->attach)
+		return error;
 	if (!error)
-		error = call_send(heap->socket, exchange->request, patience_deadline(patience),
-				  failure);
-	if (!error)
-		error = reply_await(heap->socket, patience, failure);
-	if (!error)
-		error = exchange->attach ? rpc_receive_identity(heap, exchange)
-					 : rpc_receive(heap, exchange, NULL);
+		error = exchange->attach
+				? identity_receive(heap, exchange)
+				: connection_receive(heap, &exchange->reply, NULL,
+						     exchange->patience, &exchange->failure);
+	heap->process.connection = CONNECTION_READY;
 	/* A reply that came late would be taken for the next request's. */
 	if (error)
-		rpc_close(heap);
+		connection_close(heap);
 	return error;
 }
 
 static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 {
+	struct patience *patience = exchange->patience;
+
 	for (int64_t pause = FIRST_PAUSE;; pause = MIN(2 * pause, LONGEST_PAUSE)) {
 		int error = rpc_try(heap, exchange);
 
@@ -232,47 +105,65 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 		if (error != -ECONNRESET && error != -ECONNREFUSED && error != -ENOENT)
 			return error;
 
-		int64_t start;
-		struct timespec until =
-			clock_timespec(slice_begin(exchange->patience, pause, &start));
+		struct slice slice = slice_begin(patience, pause);
+		struct timespec length = clock_timespec(slice.length);
 
-		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL);
-		if (!slice_end(exchange->patience, start, true))
+		if (clock_nanosleep(CLOCK_MONOTONIC, 0, &length, NULL) && patience->interruptible)
+			return fail(&exchange->failure, -EINTR,
+				    "a signal ended the wait for slubd");
+		if (!slice_end(patience, slice, true))
 			return fail(&exchange->failure, -ETIMEDOUT,
 				    "slubd is not running at %s, and did not come back in time",
 				    heap->address.sun_path);
 	}
 }
 
-/* By the wall clock, since ThreadSanitizer does not know pthread_mutex_clocklock(). If that clock
- * is set back, the wait still ends with the other thread's. */
-static bool rpc_lock(struct slub_heap *heap, struct patience *patience)
+/* It sleeps on a futex of its own, since pthread_mutex_timedlock() follows the wall clock, and
+ * ThreadSanitizer does not know pthread_mutex_clocklock(). */
+static int rpc_lock(struct heap_process *process, struct patience *patience)
 {
-	int64_t start;
-	int error;
+	for (bool waits = true;;) {
+		uint32_t unlocks = load_ordered(&process->rpc_unlocks);
 
-	do {
-		int64_t end = slice_begin(patience, SLICE, &start);
-		struct timespec until = clock_timespec(clock_read(CLOCK_REALTIME) + (end - start));
+		if (!pthread_mutex_trylock(&process->rpc_mutex))
+			return 0;
+		if (!waits)
+			return error_note(-ETIMEDOUT,
+					  "slubd did not answer another thread in time");
 
-		error = pthread_mutex_timedlock(&heap->process.rpc_mutex, &until);
-	} while (slice_end(patience, start, error));
-	return !error;
+		struct slice slice = slice_begin(patience, INT64_MAX);
+
+		if (alarm_sleep(&process->rpc_unlocks, unlocks, slice.length) &&
+		    patience->interruptible)
+			return error_note(-EINTR, "a signal ended the wait for slubd");
+		waits = slice_end(patience, slice, true);
+	}
+}
+
+static void rpc_unlock(struct heap_process *process)
+{
+	pthread_mutex_unlock(&process->rpc_mutex);
+	__atomic_add_fetch(&process->rpc_unlocks, 1, __ATOMIC_SEQ_CST);
+	syscall(SYS_futex, &process->rpc_unlocks, FUTEX_WAKE, 1, NULL, NULL, 0);
 }
 
 static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)
 {
+	FORK_LOCK_SUSPENDED;
+	struct heap_process *process = &heap->process;
 	int cancel_state;
-	int error = 0;
 
 	if (!exchange->patience->waits)
 		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
-	if (!rpc_lock(heap, exchange->patience))
-		return error_note(-ETIMEDOUT, "slubd did not answer another thread in time");
+
+	int error = rpc_lock(process, exchange->patience);
+
+	if (error)
+		return error;
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-	if (!exchange->attach || !heap->process.holder)
+	if (!exchange->attach || !process->holder)
 		error = rpc_persist(heap, exchange);
-	pthread_mutex_unlock(&heap->process.rpc_mutex);
+	rpc_unlock(process);
 	pthread_setcancelstate(cancel_state, NULL);
 	return error ? error_copy(error, &exchange->failure) : 0;
 }

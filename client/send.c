@@ -119,7 +119,7 @@ static NOINLINE int send_unowned(struct slub_channel *channel, const struct shm_
 FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int timeout_ms)
 {
 	struct shm_object object;
-	int error = channel_enter(channel, timeout_ms);
+	int error = channel_enter(channel, &timeout_ms);
 
 	if (unlikely(error))
 		return error;
@@ -146,6 +146,7 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 	do
 		error = send_now(channel, &object, length);
 	while (unlikely(error == -EAGAIN) && timeout_ms &&
-	       !(error = waiter_wait(&waiter, &channel->ring.shared->departures, timeout_ms)));
+	       !(error = waiter_wait(&waiter, heap, &channel->ring.shared->departures,
+				     timeout_ms)));
 	return unlikely(error) ? send_refuse(channel, error) : 0;
 }

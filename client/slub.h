@@ -53,7 +53,8 @@ enum {
 	SLUB_PERSIST = 1 << 2,	/* the heap owns it: it outlives the caller; anyone may free it */
 	SLUB_THISNODE = 1 << 3, /* fail rather than use another node */
 	/* For slub_connect(). */
-	SLUB_SAME_ADDRESS = 1 << 8, /* map where the daemon does, or fail with EADDRINUSE */
+	SLUB_SAME_ADDRESS = 1 << 8,  /* map where the daemon does, or fail with EADDRINUSE */
+	SLUB_INTERRUPTIBLE = 1 << 9, /* a caught signal ends a wait on a channel with EINTR */
 	/* For slub_cache_create(). */
 	SLUB_HWCACHE_ALIGN = 1 << 16, /* start each object on a cache line */
 	SLUB_MERGE = 1 << 17,	      /* may share slabs with caches of the same stride */
@@ -76,15 +77,16 @@ enum {
  * another version gives EPROTONOSUPPORT, and one that does not admit this account EACCES.
  *
  * The handle outlives a restart of the daemon. It works in a forked child, which owns nothing of
- * its parent's and asks the daemon for an identity when it first needs one. */
+ * its parent's and asks the daemon for an identity when it first needs one. It keeps two
+ * descriptors, and with them goes on working after setuid(), chroot() or chdir(). */
 SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
 
 /* Unmaps the heap, closes the handle's caches and channels and, like the process's death, gives up
  * everything that the handle owns or holds. NULL is fine. */
 SLUB_API void slub_disconnect(slub_heap *heap);
 
-/* How long a call waits for the daemon: 5,000 ms unless set. 0 never waits, and -1 for ever.
- * Raise it for objects of many GiB, whose pages the daemon must get first. */
+/* How long a call waits for a daemon that is away or shows no progress: 5,000 ms unless set.
+ * 0 never waits, and -1 for ever. */
 SLUB_API int slub_set_timeout(slub_heap *heap, int timeout_ms);
 
 /* One sentence on this thread's last failure: the cause and, where there is one, the remedy.
@@ -238,7 +240,10 @@ SLUB_API void *slub_object_open(slub_heap *heap, const char *name, size_t size);
 /* --- Channels: bounded first-in first-out queues of objects, for any number of processes ---
  *
  * Only opening and destroying need the daemon. A `timeout_ms` of 0 never waits (EAGAIN), -1 waits
- * for ever, and any other ends with ETIMEDOUT; a signal does not end a wait. */
+ * for ever, and any other ends with ETIMEDOUT. That holds too while a forked child has yet to get
+ * its identity, except that the call which asks for it may wait 250 ms. A signal does not end a
+ * wait, unless the heap was connected with SLUB_INTERRUPTIBLE. Once a call through the heap's
+ * handle has given ENOTRECOVERABLE, so do its channels. */
 
 /* Creates a channel for up to `capacity` objects, at most 1,048,576, or opens it if it exists with
  * that capacity; EEXIST if it has another, and ENOSPC if there are too many. A capacity of 0 only
@@ -290,7 +295,10 @@ struct slub_delivery {
  * freed it or died, or at once if no channel took it. Channels with room get it before any wait for
  * the others. After 0 the object is no longer the caller's, whatever the results; after a failure
  * it still is, as with slub_send(), and no channel has it. A caller that dies in the call has
- * reached some of the channels or none. */
+ * reached some of the channels or none.
+ *
+ * After -EINTR the channels whose result is 0 have the object, and the caller has it as a receiver
+ * would: it broadcasts it again to those whose result is -EINTR, or frees it. */
 SLUB_API int slub_broadcast(slub_heap *heap, void *object, size_t length,
 			    struct slub_delivery *deliveries, size_t count);
 

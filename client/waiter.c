@@ -1,6 +1,6 @@
 #include "client/waiter.h"
 
-#include <errno.h>
+#include "client/error.h"
 
 /* About what going to sleep and being woken costs the two sides. */
 #define SPIN (5 * MICROSECOND)
@@ -25,25 +25,25 @@ int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap)
 	return 0;
 }
 
-void waiter_pause(struct waiter *waiter, uint32_t *alarm, int64_t nap)
+int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm, int64_t nap)
 {
 	if (waiter->waited < SPIN)
-		return;
+		return 0;
 	if (waiter->alarm != alarm) {
 		waiter->alarm = alarm;
 		waiter->set = alarm_set(alarm);
-		return;
+		return 0;
 	}
-	alarm_sleep(alarm, waiter->set, nap);
 	waiter->alarm = NULL;
+	if (alarm_sleep(alarm, waiter->set, nap) && heap->interruptible)
+		return error_note(-EINTR, "a signal ended the wait");
+	return 0;
 }
 
-int waiter_wait(struct waiter *waiter, uint32_t *alarm, int timeout_ms)
+int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm,
+		int timeout_ms)
 {
 	int64_t nap = ALARM_LONGEST_SLEEP;
-	int error = waiter_check(waiter, timeout_ms, &nap);
 
-	if (!error)
-		waiter_pause(waiter, alarm, nap);
-	return error;
+	return waiter_check(waiter, timeout_ms, &nap) ?: waiter_pause(waiter, heap, alarm, nap);
 }

@@ -1,4 +1,5 @@
 /* slubd: prepares the process, then starts and stops the parts in order. */
+#include "base/stdio-fill.h"
 #include "daemon/config-cache.h"
 #include "daemon/config.h"
 #include "daemon/control/listener.h"
@@ -6,6 +7,7 @@
 #include "daemon/debug/reader.h"
 #include "daemon/heap/heap.h"
 #include "daemon/inspect/inspect.h"
+#include "daemon/keeper.h"
 #include "daemon/log.h"
 #include "daemon/net/network.h"
 #include "daemon/report/query.h"
@@ -13,7 +15,6 @@
 
 #include <errno.h>
 #include <event2/event.h>
-#include <fcntl.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/resource.h>
@@ -37,7 +38,10 @@ struct daemon {
 	int signal_fd;
 	struct event *signalled;
 	struct socket_file socket;
+	struct keeper *keeper; /* NULL under systemd, which does its work */
+	struct heap_store *store;
 	struct heap *heap;
+	struct door door;
 	struct declared_caches declared;
 	struct reporter *reporter;
 	struct listener *listener;
@@ -48,12 +52,11 @@ static void process_prepare(void)
 {
 	struct rlimit files;
 
-	/* Were one of these closed, a file of the heap could take its number and get the log. */
-	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
-		if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
-			_exit(EXIT_FAILURE);
+	stdio_fill();
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
+	/* Were it ignored, a child's number could be reused before the daemon has waited for it. */
+	signal(SIGCHLD, SIG_DFL);
 	if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
 		files.rlim_cur = files.rlim_max;
 		setrlimit(RLIMIT_NOFILE, &files);
@@ -177,12 +180,25 @@ static int daemon_make_socket(struct daemon *daemon, gid_t *group, struct failur
 		       : socket_file_init(&daemon->socket, daemon->config->socket, *group, failure);
 }
 
+static int daemon_find_store(struct daemon *daemon, struct failure *failure)
+{
+	daemon->store = service_store(&daemon->service);
+	if (daemon->store)
+		return 0;
+
+	int error = keeper_new(&daemon->keeper, daemon->socket.address.sun_path, failure);
+
+	if (!error)
+		daemon->store = keeper_store(daemon->keeper);
+	return error;
+}
+
 static int daemon_make_heap(struct daemon *daemon, struct failure *failure)
 {
 	const struct config *config = daemon->config;
 	struct heap_settings settings = config->heap;
 
-	settings.store = service_store(&daemon->service);
+	settings.store = daemon->store;
 	daemon->size = settings.size;
 
 	int error = heap_new(&daemon->heap, daemon->events, &settings, failure);
@@ -209,16 +225,23 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 				    daemon->service.tcp_sockets, daemon->service.tcp_count,
 				    failure);
 	if (!error)
-		error = daemon_make_heap(daemon, failure);
+		error = daemon_find_store(daemon, failure) ?: daemon_make_heap(daemon, failure);
+	if (!error)
+		error = door_init(&daemon->door, daemon->store, heap_id(daemon->heap), failure);
 	if (!error)
 		error = reporter_new(&daemon->reporter, daemon->events, daemon->heap, failure);
 	if (!error)
 		error = listener_new(&daemon->listener, daemon->events, daemon->socket.fd,
-				     daemon->heap, daemon->reporter, group, failure);
+				     &daemon->door, daemon->heap, daemon->reporter, group, failure);
 	if (!error)
 		error = network_start(daemon->network, daemon->events, daemon->heap,
 				      daemon->reporter, failure);
-	return error ?: service_start(&daemon->service, daemon->events, daemon->heap, failure);
+	if (!error)
+		error = service_start(&daemon->service, daemon->events, daemon->heap, failure);
+	if (!error && daemon->keeper)
+		error = keeper_start(daemon->keeper, daemon->events, heap_control_fd(daemon->heap),
+				     failure);
+	return error;
 }
 
 static void daemon_warn(const struct daemon *daemon)
@@ -256,7 +279,9 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 static void daemon_stop(struct daemon *daemon)
 {
 	network_free(daemon->network);
+	keeper_free(daemon->keeper);
 	listener_free(daemon->listener);
+	door_deinit(&daemon->door);
 	reporter_free(daemon->reporter);
 	declared_caches_deinit(&daemon->declared);
 	heap_free(daemon->heap);
@@ -273,7 +298,11 @@ static void daemon_stop(struct daemon *daemon)
 static int serve(struct arguments arguments, const struct config *config, struct failure *failure)
 {
 	struct daemon daemon = {
-		.arguments = arguments, .config = config, .signal_fd = -1, .socket.fd = -1
+		.arguments = arguments,
+		.config = config,
+		.signal_fd = -1,
+		.socket.fd = -1,
+		.door = { -1, -1 },
 	};
 	int error = daemon_start(&daemon, failure);
 
@@ -316,6 +345,7 @@ int main(int argc, char **argv)
 	struct failure failure;
 
 	reader_enter(argc, argv);
+	keeper_enter(argc, argv);
 	process_prepare();
 	if (arguments_parse(arguments, &config, &failure)) {
 		log_error("%s; see slubd --help", failure.text);

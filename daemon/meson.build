@@ -17,5 +17,5 @@ daemon_core = declare_dependency(
   dependencies: daemon_dependencies,
   link_with: static_library('daemon', daemon_sources, dependencies: daemon_dependencies))
 
-slubd = executable('slubd', 'main.c', 'service.c',
+slubd = executable('slubd', 'keeper-process.c', 'keeper-set.c', 'keeper.c', 'main.c', 'service.c',
   dependencies: [daemon_core, dependency('libsystemd', version: '>= 246')], install: true)

@@ -1,6 +1,7 @@
 #include "daemon/service.h"
 
 #include "base/clock.h"
+#include "daemon/control/door.h"
 #include "daemon/heap/heap.h"
 
 #include <errno.h>
@@ -29,10 +30,11 @@ static int store_take(struct heap_store *store, const char *name)
 	return -1;
 }
 
-static int store_put(const char *name, int fd)
+static int store_put(struct heap_store *store, const char *name, int fd)
 {
 	char message[128];
 
+	(void)store;
 	snprintf(message, sizeof(message), "FDSTORE=1\nFDPOLL=0\nFDNAME=%s", name);
 
 	int result = sd_pid_notify_with_fds(0, false, message, &fd, 1);
@@ -42,8 +44,10 @@ static int store_put(const char *name, int fd)
 	return MIN(result, 0);
 }
 
-static int store_drop(const char *name)
+static int store_drop(struct heap_store *store, const char *name)
 {
+	(void)store;
+
 	int result = sd_notifyf(false, "FDSTOREREMOVE=1\nFDNAME=%s", name);
 
 	return MIN(result, 0);
@@ -51,7 +55,9 @@ static int store_drop(const char *name)
 
 int service_init(struct service *service, struct failure *failure)
 {
-	*service = (struct service){ .store = { store_take, store_put, store_drop }, .socket = -1 };
+	*service = (struct service){ .store = { store_take, store_put, store_drop,
+						"systemd's descriptor store", "systemctl stop" },
+				     .socket = -1 };
 
 	int count = sd_listen_fds_with_names(false, &service->passed_names);
 
@@ -63,7 +69,8 @@ int service_init(struct service *service, struct failure *failure)
 	for (int at = 0; at < count; at++) {
 		int fd = SD_LISTEN_FDS_START + at;
 
-		if (sd_is_socket(fd, AF_UNSPEC, 0, -1) <= 0)
+		if (sd_is_socket(fd, AF_UNSPEC, 0, -1) <= 0 ||
+		    strncmp(service->passed_names[at], DOOR_NAME, strlen(DOOR_NAME)) == 0)
 			continue;
 		if (service->socket < 0 && sd_is_socket(fd, AF_UNIX, SOCK_STREAM, true) > 0)
 			service->socket = fd;
@@ -112,12 +119,24 @@ static void on_watchdog(evutil_socket_t none, short what, void *service)
 	service_notify(service, "WATCHDOG=1");
 }
 
+/* The door of a heap that has gone must close, or its clients would knock there for ever. */
+static void leftovers_drop(struct service *service)
+{
+	for (int at = 0; at < service->passed_count; at++) {
+		if (!*service->passed_names[at])
+			continue;
+		store_drop(&service->store, service->passed_names[at]);
+		close(SD_LISTEN_FDS_START + at);
+	}
+}
+
 int service_start(struct service *service, struct event_base *events, const struct heap *heap,
 		  struct failure *failure)
 {
 	uint64_t period_us;
 
 	service->heap = heap;
+	leftovers_drop(service);
 	if (sd_watchdog_enabled(false, &period_us) > 0) {
 		uint64_t pause_us = MIN(period_us / PINGS_PER_PERIOD, INT32_MAX);
 		struct timeval pause = clock_timeval((int64_t)pause_us * MICROSECOND);

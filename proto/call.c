@@ -24,9 +24,13 @@ int call_fail(struct failure *failure, int error)
 		return fail_timeout(failure);
 	if (error == -ECONNRESET || error == -EPIPE)
 		return fail(failure, -ECONNRESET, "slubd closed the connection");
-	if (error == -EMFILE)
+	if (error == -EMFILE || error == -ETOOMANYREFS)
 		return fail(failure, error,
-			    "no descriptors are left to receive the heap; raise ulimit -n");
+			    "no descriptors are left to reach slubd and receive the heap; raise "
+			    "ulimit -n");
+	if (error == -ENFILE)
+		return fail(failure, error,
+			    "the system has no descriptors left; raise fs.file-max");
 	errno = -error;
 	return fail(failure, error, "the connection to slubd failed: %m");
 }
@@ -71,7 +75,7 @@ int call_connect(const struct sockaddr_un *address, int64_t deadline, struct fai
 	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
 
 	if (fd < 0)
-		return fail(failure, -errno, "cannot make a socket to reach slubd: %m");
+		return call_fail(failure, -errno);
 	while (connect(fd, (const struct sockaddr *)address, sizeof(*address)) < 0) {
 		if (errno == ENOENT || errno == ECONNREFUSED)
 			return fail(failure, -errno,
@@ -116,37 +120,24 @@ int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 	return fallback;
 }
 
-int call_hello_send(int socket, uint32_t layout_version, uint64_t heap_id, int64_t deadline,
-		    struct failure *failure)
-{
-	Slubd__Hello hello = SLUBD__HELLO__INIT;
-	Slubd__Request request = SLUBD__REQUEST__INIT;
-
-	hello.protocol_version = PROTOCOL_VERSION;
-	hello.layout_version = layout_version;
-	hello.heap_id = heap_id;
-	request.body_case = SLUBD__REQUEST__BODY_HELLO;
-	request.hello = &hello;
-	return call_send(socket, &request, deadline, failure);
-}
-
-int call_hello_receive(int socket, uint64_t *heap_id, int64_t deadline, struct failure *failure)
-{
-	AUTO_REPLY Slubd__Reply *reply = NULL;
-	int error = call_receive(socket, &reply, NULL, deadline, failure);
-
-	if (!error)
-		error = call_outcome(reply, SLUBD__REPLY__BODY_WELCOME, failure);
-	if (!error)
-		*heap_id = reply->welcome->heap_id;
-	return error;
-}
-
 int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
 	       struct failure *failure)
 {
-	return call_hello_send(socket, layout_version, *heap_id, deadline, failure)
-		       ?: call_hello_receive(socket, heap_id, deadline, failure);
+	Slubd__Hello hello = SLUBD__HELLO__INIT;
+	Slubd__Request request = SLUBD__REQUEST__INIT;
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	hello.protocol_version = PROTOCOL_VERSION;
+	hello.layout_version = layout_version;
+	hello.heap_id = *heap_id;
+	request.body_case = SLUBD__REQUEST__BODY_HELLO;
+	request.hello = &hello;
+
+	int error = call(socket, &request, SLUBD__REPLY__BODY_WELCOME, &reply, deadline, failure);
+
+	if (!error)
+		*heap_id = reply->welcome->heap_id;
+	return error;
 }
 
 int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure)
@@ -163,13 +154,6 @@ int call_send(int socket, const Slubd__Request *request, int64_t deadline, struc
 	if (!error || error == -EPIPE)
 		return 0;
 	return call_fail(failure, error);
-}
-
-int call_await(int socket, int64_t deadline, struct failure *failure)
-{
-	int error = call_wait(socket, POLLIN, deadline);
-
-	return error ? call_fail(failure, error) : 0;
 }
 
 int call_receive(int socket, Slubd__Reply **reply, struct frame_fds *fds, int64_t deadline,

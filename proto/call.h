@@ -28,15 +28,7 @@ int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
 	       struct failure *failure);
 
-/* The same in two steps. */
-int call_hello_send(int socket, uint32_t layout_version, uint64_t heap_id, int64_t deadline,
-		    struct failure *failure);
-int call_hello_receive(int socket, uint64_t *heap_id, int64_t deadline, struct failure *failure);
-
 int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure);
-
-/* Waits until the reply has begun to arrive. */
-int call_await(int socket, int64_t deadline, struct failure *failure);
 
 /* Returns 0 for any reply, also one that refuses. After a failure the socket is of no more use;
  * -ECONNRESET means that the daemon went away. `fds` may be NULL. */

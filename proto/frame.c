@@ -12,17 +12,24 @@ union fd_space {
 	char bytes[CMSG_SPACE(sizeof(int) * FRAME_MAX_FDS)];
 };
 
+struct frame frame_of(uint8_t *body, size_t length)
+{
+	struct frame frame = { .body = body, .length = length };
+	uint32_t header = htobe32((uint32_t)length);
+
+	memcpy(frame.header, &header, sizeof(header));
+	return frame;
+}
+
 int frame_pack(struct frame *frame, const ProtobufCMessage *message, size_t limit)
 {
 	size_t length = protobuf_c_message_get_packed_size(message);
-	uint32_t header = htobe32((uint32_t)length);
 
 	if (length > limit)
 		return -EMSGSIZE;
-	*frame = (struct frame){ .body = malloc(length + 1), .length = length };
+	*frame = frame_of(malloc(length + 1), length);
 	if (!frame->body)
 		return -ENOMEM;
-	memcpy(frame->header, &header, sizeof(header));
 	protobuf_c_message_pack(message, frame->body);
 	return 0;
 }
@@ -136,11 +143,14 @@ int frame_receive(struct frame *frame, int socket, size_t limit, struct frame_fd
 
 		ssize_t got = recvmsg(socket, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
 
-		if (got <= 0)
-			return got ? -errno : -ECONNRESET;
+		if (got < 0)
+			return -errno;
 		frame->moved += (size_t)got;
+		/* Even an empty datagram can carry descriptors. */
 		if (fds && fds_collect(&message, fds))
 			return -EMFILE;
+		if (!got)
+			return -ECONNRESET;
 	}
 }
 

@@ -12,7 +12,7 @@ enum {
 	FRAME_HEADER_SIZE = 4,
 	FRAME_MAX_REQUEST = 4096,
 	FRAME_MAX_REPLY = 64 << 20,
-	FRAME_MAX_FDS = 66, /* a lock, the control file and 64 arenas */
+	FRAME_MAX_FDS = 72, /* 64 arenas, and the few others that go with them */
 	TCP_IDLE_SECONDS =
 		10, /* from a reply to the end of the next request; then slubd hangs up */
 };
@@ -31,6 +31,8 @@ struct frame_fds {
 	size_t count;
 };
 
+/* A frame to send, whose body is the `length` bytes at `body`. */
+struct frame frame_of(uint8_t *body, size_t length);
 /* Returns 0, -EMSGSIZE above `limit`, or -ENOMEM. */
 int frame_pack(struct frame *frame, const ProtobufCMessage *message, size_t limit);
 void frame_deinit(struct frame *frame);

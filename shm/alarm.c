@@ -4,13 +4,15 @@
 #include <linux/futex.h>
 #include <sys/syscall.h>
 
-void alarm_sleep(uint32_t *alarm, uint32_t set, int64_t longest)
+bool alarm_sleep(uint32_t *alarm, uint32_t set, int64_t longest)
 {
 	struct timespec timeout = clock_timespec(MIN(longest, ALARM_LONGEST_SLEEP));
 	int saved = errno;
+	bool interrupted =
+		syscall(SYS_futex, alarm, FUTEX_WAIT, set, &timeout, NULL, 0) < 0 && errno == EINTR;
 
-	syscall(SYS_futex, alarm, FUTEX_WAIT, set, &timeout, NULL, 0);
 	errno = saved;
+	return interrupted;
 }
 
 void alarm_wake(uint32_t *alarm, uint32_t seen)

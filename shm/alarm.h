@@ -10,6 +10,8 @@
 #include "base/clock.h"
 #include "base/macros.h"
 
+#include <stdbool.h>
+
 #define ALARM_LONGEST_SLEEP (100 * MILLISECOND)
 
 /* Returns the value for alarm_sleep(). */
@@ -18,8 +20,8 @@ static inline uint32_t alarm_set(uint32_t *alarm)
 	return fetch_or(alarm, 1) | 1;
 }
 
-/* These keep errno. The sleep may end early. */
-void alarm_sleep(uint32_t *alarm, uint32_t set, int64_t longest);
+/* These keep errno. The sleep may end early, and returns whether a signal's handler ended it. */
+bool alarm_sleep(uint32_t *alarm, uint32_t set, int64_t longest);
 void alarm_wake(uint32_t *alarm, uint32_t seen);
 
 ALWAYS_INLINE void alarm_ring(uint32_t *alarm)

@@ -1,19 +1,16 @@
 /* slubctl: prepares the process and runs one command. It never maps the heap, so it works on one
  * that is full or damaged, and is not among its clients. */
+#include "base/stdio-fill.h"
 #include "client/ctl/command.h"
 #include "client/ctl/text.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <locale.h>
 #include <signal.h>
 
 static void process_prepare(void)
 {
-	/* Were one of these closed, the socket could take its number and get the output. */
-	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
-		if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
-			_exit(EXIT_FAILURE);
+	stdio_fill();
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
 	setvbuf(stderr, NULL, _IOLBF, 0);

@@ -56,13 +56,18 @@ static bool has_supplementary_group(int socket, gid_t group)
 	return false;
 }
 
-int access_check(const struct access *access, int socket, struct ucred *credentials,
-		 struct failure *failure)
+int access_identify(int socket, struct ucred *credentials, struct failure *failure)
 {
 	socklen_t size = sizeof(*credentials);
 
 	if (getsockopt(socket, SOL_SOCKET, SO_PEERCRED, credentials, &size) < 0)
 		return fail(failure, -EACCES, "slubd cannot tell who connected: %m");
+	return 0;
+}
+
+int access_check(const struct access *access, int socket, const struct ucred *credentials,
+		 struct failure *failure)
+{
 	if (credentials->uid == 0 || credentials->uid == access->account)
 		return 0;
 	if (access->group != GROUP_NONE &&

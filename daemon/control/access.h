@@ -17,6 +17,8 @@ struct access {
 
 void access_init(struct access *access, gid_t group);
 
-/* Stores who connected `socket`. Returns -EACCES if they are not admitted. */
-int access_check(const struct access *access, int socket, struct ucred *credentials,
+/* Stores who connected `socket`. */
+int access_identify(int socket, struct ucred *credentials, struct failure *failure);
+/* Returns -EACCES if they are not admitted. */
+int access_check(const struct access *access, int socket, const struct ucred *credentials,
 		 struct failure *failure);

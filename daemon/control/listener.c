@@ -17,8 +17,10 @@ enum {
 
 struct listener {
 	int socket;
+	const struct door *door;
 	int spare_fd; /* given up for a moment, to tell a peer that there are no descriptors */
 	struct event *acceptable;
+	struct event *knocked;
 	struct event *retry;
 	int64_t next_warning;
 	struct access access;
@@ -44,12 +46,15 @@ static void listener_keep_spare(struct listener *listener)
 		listener->spare_fd = eventfd(0, EFD_CLOEXEC);
 }
 
-static void listener_admit(struct listener *listener, int fd)
+/* Whoever has the door was admitted when they got it. */
+static void listener_admit(struct listener *listener, int fd, bool at_door)
 {
 	struct ucred credentials;
 	struct failure failure;
-	int error = access_check(&listener->access, fd, &credentials, &failure);
+	int error = access_identify(fd, &credentials, &failure);
 
+	if (!error && !at_door)
+		error = access_check(&listener->access, fd, &credentials, &failure);
 	if (!error) {
 		error = peers_add(&listener->peers, fd, &credentials, &failure);
 		if (error)
@@ -59,6 +64,16 @@ static void listener_admit(struct listener *listener, int fd)
 		peer_turn_away(fd, error, &failure);
 }
 
+static void listener_refuse_for_fds(struct listener *listener, int fd, int error)
+{
+	struct failure failure;
+
+	failure_describe(&failure, "slubd has no descriptors left; raise %s",
+			 error == -ENFILE ? "fs.file-max" : "its limit on open files");
+	listener_warn(listener, &failure);
+	peer_turn_away(fd, error, &failure);
+}
+
 /* Returns 0 if it told one peer, else what accept() says even with the spare descriptor. */
 static int listener_shed(struct listener *listener, int error)
 {
@@ -66,16 +81,28 @@ static int listener_shed(struct listener *listener, int error)
 
 	int fd = listener_accept(listener);
 
-	if (fd >= 0) {
-		struct failure failure;
-
-		failure_describe(&failure, "slubd has no descriptors left; raise %s",
-				 error == -EMFILE ? "its limit on open files" : "fs.file-max");
-		listener_warn(listener, &failure);
-		peer_turn_away(fd, error, &failure);
-	}
+	if (fd >= 0)
+		listener_refuse_for_fds(listener, fd, error);
 	listener_keep_spare(listener);
 	return MIN(fd, 0);
+}
+
+/* The kernel drops a descriptor that it has no number for, so the spare one makes room first. */
+static void on_knock(evutil_socket_t door, short what, void *context)
+{
+	struct listener *listener = context;
+
+	(void)door, (void)what;
+	fd_closep(&listener->spare_fd);
+
+	int fd = door_accept(listener->door);
+
+	listener_keep_spare(listener);
+	if (fd >= 0 && listener->spare_fd < 0)
+		listener_refuse_for_fds(listener, fd, -EMFILE);
+	else if (fd >= 0)
+		listener_admit(listener, fd, true);
+	listener_keep_spare(listener);
 }
 
 /* The connection stays in the backlog and the socket readable, so looking at once would spin. */
@@ -101,7 +128,7 @@ static void on_acceptable(evutil_socket_t socket, short what, void *context)
 	for (int count = 0; count < ACCEPT_BATCH && result >= 0; count++) {
 		result = listener_accept(listener);
 		if (result >= 0)
-			listener_admit(listener, result);
+			listener_admit(listener, result, false);
 		else if (result == -EMFILE || result == -ENFILE)
 			result = listener_shed(listener, result);
 	}
@@ -119,23 +146,28 @@ static void on_retry(evutil_socket_t none, short what, void *context)
 }
 
 int listener_new(struct listener **listenerp, struct event_base *events, int socket,
-		 struct heap *heap, struct reporter *reporter, gid_t group, struct failure *failure)
+		 const struct door *door, struct heap *heap, struct reporter *reporter, gid_t group,
+		 struct failure *failure)
 {
 	struct listener *listener = calloc(1, sizeof(*listener));
 
 	if (!listener)
 		return fail(failure, -ENOMEM, "no memory for the listener");
 	listener->socket = socket;
+	listener->door = door;
 	listener->spare_fd = -1;
 	access_init(&listener->access, group);
 	peers_init(&listener->peers, events, heap);
 	listener->peers.reporter = reporter;
+	listener->peers.door = door;
 	listener_keep_spare(listener);
 	listener->acceptable =
 		event_new(events, socket, EV_READ | EV_PERSIST, on_acceptable, listener);
+	listener->knocked =
+		event_new(events, door->inside, EV_READ | EV_PERSIST, on_knock, listener);
 	listener->retry = evtimer_new(events, on_retry, listener);
-	if (!listener->acceptable || !listener->retry ||
-	    event_add(listener->acceptable, NULL) < 0) {
+	if (!listener->acceptable || !listener->knocked || !listener->retry ||
+	    event_add(listener->acceptable, NULL) < 0 || event_add(listener->knocked, NULL) < 0) {
 		listener_free(listener);
 		return fail(failure, -ENOMEM, "no memory to watch the control socket");
 	}
@@ -150,6 +182,8 @@ void listener_free(struct listener *listener)
 	peers_deinit(&listener->peers);
 	if (listener->acceptable)
 		event_free(listener->acceptable);
+	if (listener->knocked)
+		event_free(listener->knocked);
 	if (listener->retry)
 		event_free(listener->retry);
 	fd_closep(&listener->spare_fd);

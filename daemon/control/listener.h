@@ -1,7 +1,8 @@
-/* Accepts connections on a listening socket, and makes a peer of each one that may stay. */
+/* Accepts connections on a listening socket and at the door, and makes a peer of each one that may
+ * stay. */
 #pragma once
 
-#include "base/failure.h"
+#include "daemon/control/door.h"
 
 #include <sys/types.h>
 
@@ -10,9 +11,9 @@ struct heap;
 struct listener;
 struct reporter;
 
-/* `socket` is non-blocking and stays the caller's. `group` may be GROUP_NONE. */
+/* `socket` is non-blocking. It and the door stay the caller's. `group` may be GROUP_NONE. */
 int listener_new(struct listener **listenerp, struct event_base *events, int socket,
-		 struct heap *heap, struct reporter *reporter, gid_t group,
+		 const struct door *door, struct heap *heap, struct reporter *reporter, gid_t group,
 		 struct failure *failure);
 
 /* Closes every peer and cancels their jobs. Accepts NULL. */

@@ -301,6 +301,7 @@ int peers_add(struct peers *peers, int fd, const struct ucred *credentials, stru
 		.timer = evtimer_new(peers->events, on_event, peer),
 		.requester = { .heap = peers->heap,
 			       .reporter = peers->reporter,
+			       .door = peers->door,
 			       .pid = credentials->pid,
 			       .uid = credentials->uid,
 			       .may_get_fds = peer_may_get_fds,

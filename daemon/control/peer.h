@@ -7,6 +7,7 @@
 #include <sys/queue.h>
 #include <sys/socket.h>
 
+struct door;
 struct event_base;
 struct heap;
 struct reporter;
@@ -21,7 +22,9 @@ struct peer_limits {
 struct peers {
 	struct event_base *events;
 	struct heap *heap;
-	struct reporter *reporter; /* the caller's, who sets it */
+	/* These two are the caller's, who sets them. The door may be NULL. */
+	struct reporter *reporter;
+	const struct door *door;
 	struct peer_limits limits;
 	LIST_HEAD(, peer) all;
 	LIST_HEAD(, peer) carriers; /* whose sockets may hold descriptors */

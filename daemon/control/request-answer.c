@@ -2,7 +2,6 @@
 #include "base/escape.h"
 #include "daemon/control/request-handlers.h"
 
-#include <endian.h>
 #include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -73,9 +72,6 @@ int answer_output(struct answer *answer, const char *text, uint64_t problems,
 
 void answer_adopt(struct answer *answer, char **bytes, size_t length)
 {
-	uint32_t header = htobe32((uint32_t)length);
-
-	answer->frame = (struct frame){ .body = (uint8_t *)*bytes, .length = length };
-	memcpy(answer->frame.header, &header, sizeof(header));
+	answer->frame = frame_of((uint8_t *)*bytes, length);
 	*bytes = NULL;
 }

@@ -1,4 +1,5 @@
 /* The greeting, and the requests of a process that maps the heap. */
+#include "daemon/control/door.h"
 #include "daemon/control/request-handlers.h"
 
 #include <assert.h>
@@ -34,6 +35,30 @@ static int hello_check(const struct requester *requester, const Slubd__Hello *he
 	return 0;
 }
 
+static int fds_check_allowance(const struct requester *requester, struct failure *failure)
+{
+	if (requester->may_get_fds(requester->context))
+		return 0;
+	return fail(failure, -ETOOMANYREFS,
+		    "this process has left too many descriptors from slubd unread");
+}
+
+static int door_attach(struct requester *requester, struct failure *failure)
+{
+	int error = fds_check_allowance(requester, failure);
+
+	if (error)
+		return error;
+
+	int fd = fcntl(requester->door->outside, F_DUPFD_CLOEXEC, 0);
+
+	if (fd < 0)
+		return fail(failure, -errno,
+			    "slubd has no descriptors left; raise its limit on open files");
+	requester->answer.fds = (struct frame_fds){ { fd }, 1 };
+	return 0;
+}
+
 int handle_hello(struct requester *requester, const Slubd__Request *request,
 		 struct failure *failure)
 {
@@ -42,6 +67,8 @@ int handle_hello(struct requester *requester, const Slubd__Request *request,
 	Slubd__Reply reply = SLUBD__REPLY__INIT;
 	int error = hello_check(requester, hello, failure);
 
+	if (!error && hello->wants_door && hello->layout_version && requester->door)
+		error = door_attach(requester, failure);
 	welcome.protocol_version = PROTOCOL_VERSION;
 	welcome.layout_version = SHM_VERSION;
 	welcome.heap_id = heap_id(requester->heap);
@@ -84,12 +111,10 @@ int handle_attach(struct requester *requester, const Slubd__Request *request,
 	Slubd__Attached attached = SLUBD__ATTACHED__INIT;
 	struct heap_identity identity;
 
-	if (!requester->may_get_fds(requester->context))
-		return fail(failure, -ETOOMANYREFS,
-			    "this process has left too many descriptors from slubd unread");
 	command_read(requester->pid, applicant.command);
 
-	int error = heap_attach(requester->heap, &applicant, &identity, failure);
+	int error = fds_check_allowance(requester, failure)
+			    ?: heap_attach(requester->heap, &applicant, &identity, failure);
 
 	if (error)
 		return error;

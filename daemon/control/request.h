@@ -8,7 +8,7 @@
 /* A Reply, ready to send. All zeros is none. */
 struct answer {
 	struct frame frame;
-	struct frame_fds fds; /* the first, an identity's lock, is owned; the rest are the heap's */
+	struct frame_fds fds; /* the first, a lock or the door, is owned; the rest are the heap's */
 	bool last;	      /* the connection ends after it */
 };
 
@@ -21,6 +21,7 @@ PRINTF_LIKE(3) void answer_refuse(struct answer *answer, int error, const char *
 struct requester {
 	struct heap *heap;
 	struct reporter *reporter;
+	const struct door *door; /* or NULL */
 	pid_t pid;
 	uid_t uid;
 	bool remote;	/* over the network: it is never given memory or an identity */

@@ -1,16 +1,19 @@
 #include "daemon/heap/files.h"
 
+#include "daemon/heap/directory.h"
 #include "daemon/heap/heap.h"
 #include "daemon/log.h"
 
 #include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
 #include <linux/memfd.h>
 #include <poll.h>
 #include <stdio.h>
 #include <sys/file.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
@@ -42,12 +45,51 @@ void files_init(struct files *files)
 	files->directory = -1;
 	files->read_only = false;
 	files->store = NULL;
+	files->shared_control = -1;
+	files->marked = false;
 	for (unsigned file = 0; file < FILE_COUNT; file++)
 		files->fds[file] = -1;
 }
 
+bool control_is_in_use(int control)
+{
+	struct flock lock = { .l_type = F_WRLCK };
+
+	return fcntl(control, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+}
+
+static bool clients_remain(const struct files *files)
+{
+	AUTO_CLOSE int control = openat(files->directory, file_name(FILE_CONTROL).text,
+					O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+
+	return control_is_in_use(control);
+}
+
+static void files_close_cleanly(const struct files *files)
+{
+	if (control_is_in_use(files->fds[FILE_CONTROL])) {
+		log_warning("clients still use the heap in %s, so it will not open after a reboot; "
+			    "for that, start and stop slubd once they have ended",
+			    files->path);
+		return;
+	}
+	for (unsigned file = 0; file < FILE_COUNT; file++) {
+		if (files->fds[file] >= 0 && fsync(files->fds[file]) < 0) {
+			log_error(
+				"cannot sync %s/%s (%m), so the heap will not open after a reboot",
+				files->path, file_name(file).text);
+			return;
+		}
+	}
+	directory_unmark(files->directory);
+}
+
 void files_deinit(struct files *files)
 {
+	fd_closep(&files->shared_control);
+	if (files->marked)
+		files_close_cleanly(files);
 	for (unsigned file = 0; file < FILE_COUNT; file++)
 		fd_closep(&files->fds[file]);
 	fd_closep(&files->directory);
@@ -120,23 +162,21 @@ int files_enter_to_read(struct files *files, const char *path, struct failure *f
 
 int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure)
 {
-	struct statfs system;
-
 	if (mkdir(path, 0700) < 0 && errno != EEXIST)
-		return fail(failure, -errno, "cannot create the directory %s: %m", path);
+		return fail(failure, -errno, "cannot create the directory %s: %m%s", path,
+			    errno == EROFS ? "; under systemd, name it in ReadWritePaths=" : "");
 
-	int error = directory_lock(files, path, failure);
+	int error = directory_lock(files, path, failure)
+			    ?: directory_check(files->directory, path, failure);
 
 	if (error)
 		return error;
-	if (fstatfs(files->directory, &system) == 0 && system.f_type == HUGETLBFS_MAGIC)
-		return fail(failure, -EINVAL,
-			    "%s is on hugetlbfs, which cannot hold the small files of a heap; use "
-			    "a tmpfs, such as /dev/shm",
-			    path);
 	files_discard(files);
 	*stored = files_have_any(files);
-	return 0;
+	/* A live client proves that the machine has not gone down. */
+	return *stored && !clients_remain(files)
+		       ? directory_check_clean(files->directory, path, failure)
+		       : 0;
 }
 
 int files_enter_store(struct files *files, struct heap_store *store, bool *stored,
@@ -155,7 +195,7 @@ int files_enter_store(struct files *files, struct heap_store *store, bool *store
 			    "FileDescriptorStoreMax= below %d?",
 			    name.text, FILE_COUNT);
 		fd_closep(&files->fds[file]);
-		errno = -store->drop(name.text);
+		errno = -store->drop(store, name.text);
 		if (errno)
 			return fail(failure, -EIO, "cannot drop %s from %s: %m", name.text,
 				    files_place(files));
@@ -165,7 +205,7 @@ int files_enter_store(struct files *files, struct heap_store *store, bool *store
 
 const char *files_place(const struct files *files)
 {
-	return files->path ?: "systemd's descriptor store";
+	return files->path ?: files->store->place;
 }
 
 static int memfd_make(unsigned file, uint64_t size, uint64_t hugetlb_size)
@@ -190,7 +230,11 @@ static int file_make(const struct files *files, unsigned file, uint64_t size)
 	AUTO_CLOSE int fd =
 		openat(files->directory, file == FILE_LEDGER ? UNFINISHED_LEDGER : name.text,
 		       O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+	int attributes;
 
+	/* Where a write goes to a new block, as on btrfs, a full disk would be SIGBUS. */
+	if (fd >= 0 && ioctl(fd, FS_IOC_GETFLAGS, &attributes) == 0)
+		ioctl(fd, FS_IOC_SETFLAGS, &(int){ attributes | FS_NOCOW_FL });
 	if (fd < 0 || ftruncate(fd, (off_t)size) < 0)
 		return -errno;
 	return fd_take(&fd);
@@ -203,13 +247,25 @@ int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hug
 
 	if (fd < 0) {
 		errno = -fd;
-		return fail(failure, fd == -EINVAL ? -EIO : fd,
-			    "cannot create the heap's sparse file %s in %s: %m",
-			    file_name(file).text, files->path ?: "memory");
+		return fail_file_creation(failure, files->path ?: "memory", file_name(file).text,
+					  size);
 	}
 	fd_closep(&files->fds[file]);
 	files->fds[file] = fd;
 	return 0;
+}
+
+int files_share(struct files *files, struct failure *failure)
+{
+	/* The bytes below this one are the identities'. */
+	struct flock lock = { .l_type = F_RDLCK, .l_start = SHM_MAX_CLIENTS, .l_len = 1 };
+
+	files->shared_control = files_reopen_control(files, O_RDWR);
+	if (files->shared_control < 0 || fcntl(files->shared_control, F_OFD_SETLK, &lock) < 0)
+		return fail(failure, -errno, "cannot reopen the control file through /proc: %m");
+	if (!files->path)
+		return 0;
+	return directory_mark_in_use(files->directory, files->path, &files->marked, failure);
 }
 
 int files_commit(struct files *files, struct failure *failure)
@@ -221,7 +277,7 @@ int files_commit(struct files *files, struct failure *failure)
 	for (unsigned file = 0; files->store && file < FILE_COUNT; file++) {
 		if (files->fds[file] < 0)
 			continue;
-		errno = -files->store->put(file_name(file).text, files->fds[file]);
+		errno = -files->store->put(files->store, file_name(file).text, files->fds[file]);
 		if (errno)
 			return fail(failure, -EIO,
 				    "cannot put the heap into %s through $NOTIFY_SOCKET: %m",
@@ -272,22 +328,7 @@ uint64_t files_hugetlb_size(const struct files *files, unsigned file)
 
 int files_reopen_control(const struct files *files, int flags)
 {
-	char path[sizeof("/proc/self/fd/") + 12];
-
-	snprintf(path, sizeof(path), "/proc/self/fd/%d", files->fds[FILE_CONTROL]);
-
-	int fd = open(path, flags | O_CLOEXEC);
-
-	return fd < 0 ? -errno : fd;
-}
-
-static bool clients_remain(const struct files *files)
-{
-	AUTO_CLOSE int control = openat(files->directory, file_name(FILE_CONTROL).text,
-					O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
-	struct flock lock = { .l_type = F_WRLCK };
-
-	return control >= 0 && fcntl(control, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+	return fd_reopen(files->fds[FILE_CONTROL], flags);
 }
 
 static int files_destroy(struct files *files, struct failure *failure)
@@ -307,7 +348,10 @@ static int files_destroy(struct files *files, struct failure *failure)
 			result = unlinkat(files->directory, file_name(file).text, 0);
 	if (!result && files_have(files, UNFINISHED_LEDGER))
 		result = unlinkat(files->directory, UNFINISHED_LEDGER, 0);
-	return result ? fail(failure, -errno, "cannot remove the heap in %s: %m", files->path) : 0;
+	if (result)
+		return fail(failure, -errno, "cannot remove the heap in %s: %m", files->path);
+	directory_unmark(files->directory);
+	return 0;
 }
 
 int heap_destroy(const char *backing_dir, struct failure *failure)

@@ -2,7 +2,10 @@
  *
  * In a directory, the ledger is called "ledger.new" until the heap is whole, and again once its
  * removal has begun. So files without a "ledger" beside them are leftovers only if that is there.
- * A descriptor store gets the ledger last, so files without it are always leftovers. */
+ * A descriptor store gets the ledger last, so files without it are always leftovers.
+ *
+ * Clients map the control file through a description that has a lock, which so lasts until the
+ * daemon and every such mapping have gone. Unlike an identity's, it counts forked children too. */
 #pragma once
 
 #include "base/failure.h"
@@ -24,6 +27,8 @@ struct files {
 	bool read_only;
 	struct heap_store *store; /* or NULL */
 	int fds[FILE_COUNT];
+	int shared_control; /* the description for clients */
+	bool marked;	    /* as in use (directory.h) */
 };
 
 struct file_name {
@@ -33,6 +38,7 @@ struct file_name {
 struct file_name file_name(unsigned file);
 
 void files_init(struct files *files);
+/* Closes a heap on a disk cleanly, if no client is left. Nothing may have it mapped here. */
 void files_deinit(struct files *files);
 
 /* Locks the directory, making it if need be, and tells whether it holds a heap. */
@@ -53,6 +59,10 @@ const char *files_place(const struct files *files);
  * first. */
 int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hugetlb_size,
 		 struct failure *failure);
+/* Comes before the first write to a stored heap, and before the first client of any. */
+int files_share(struct files *files, struct failure *failure);
+/* Whether a daemon or a client has the heap. `control` is a description without a lock. */
+bool control_is_in_use(int control);
 /* Declares the heap whole. */
 int files_commit(struct files *files, struct failure *failure);
 /* Removes the files of a heap that is not whole. */

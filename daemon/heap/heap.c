@@ -52,8 +52,9 @@ static int heap_find(struct heap *heap, struct failure *failure)
 
 	if (ledger >= 0)
 		return fail(failure, -EINVAL,
-			    "systemd holds a heap that has no --backing-dir; drop the option, or "
-			    "discard that heap with: systemctl stop");
+			    "%s holds a heap that has no --backing-dir; drop the option, or "
+			    "discard that heap with: %s",
+			    store->place, store->discard_command);
 	return files_enter(&heap->files, directory, &heap->recovered, failure);
 }
 
@@ -67,7 +68,7 @@ static int heap_init(struct heap *heap, const struct heap_settings *given, struc
 	error = heap->recovered ? heap_open_stored(heap, given, failure)
 				: heap_create(heap, given, failure);
 	if (!error)
-		error = heap_recover(heap, failure);
+		error = files_share(&heap->files, failure) ?: heap_recover(heap, failure);
 	if (!error && !heap->recovered)
 		error = arenas_probe(heap, failure) ?: files_commit(&heap->files, failure);
 	if (!error && given->size != SETTING_UNSET && heap->settings.size > heap_size(heap))
@@ -128,8 +129,14 @@ uint64_t heap_id(const struct heap *heap)
 
 size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS])
 {
-	memcpy(fds, &heap->files.fds[FILE_CONTROL], (1 + heap->arenas.count) * sizeof(*fds));
+	fds[0] = heap->files.shared_control;
+	memcpy(fds + 1, &heap->files.fds[FILE_FIRST_ARENA], heap->arenas.count * sizeof(*fds));
 	return 1 + heap->arenas.count;
+}
+
+int heap_control_fd(const struct heap *heap)
+{
+	return heap->files.fds[FILE_CONTROL];
 }
 
 static const char *arena_describe_pages(const struct arena *arena)

@@ -43,6 +43,8 @@ int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
 /* Stores the control file's descriptor, then each arena's, and returns their number.
  * They stay the heap's. */
 size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS]);
+/* The daemon's own description of the control file, which has no lock (files.h). */
+int heap_control_fd(const struct heap *heap);
 
 /* Bytes that need not end in NUL. */
 struct heap_name {

@@ -3,7 +3,7 @@ heap_sources = files(
   'admission.c', 'cgroup.c', 'gauge.c', 'shortage.c',
   'alias.c', 'arena.c', 'backing.c', 'batch.c', 'bell.c', 'buddy.c', 'cache-list.c', 'cache-open.c',
   'cache-shape.c', 'cache-tuning.c', 'cache.c', 'census-channels.c', 'census.c', 'channel.c',
-  'check.c', 'client.c', 'create.c', 'cycle.c', 'debug-rules.c', 'destroy.c', 'drain.c', 'fault.c',
+  'check.c', 'client.c', 'create.c', 'cycle.c', 'debug-rules.c', 'destroy.c', 'directory.c', 'drain.c', 'fault.c',
   'files.c', 'grant.c', 'grow.c', 'heap.c', 'held.c', 'holdings.c', 'hugetlb.c', 'job.c', 'large.c',
   'ledger.c', 'lock.c', 'metadata.c', 'name.c', 'pool.c', 'promise.c', 'queued.c', 'quota.c',
   'reclaim.c', 'recover.c', 'refusal.c', 'reserve.c', 'run.c', 'settings.c', 'side.c', 'surplus.c', 'sweep.c',

@@ -13,10 +13,12 @@
 
 static struct failure discard_command(const struct heap *heap)
 {
-	struct failure command = { "systemctl stop" };
+	struct failure command;
 
 	if (heap->files.path)
 		failure_describe(&command, "slubd --backing-dir %s --destroy", heap->files.path);
+	else
+		failure_describe(&command, "%s", heap->files.store->discard_command);
 	return command;
 }
 

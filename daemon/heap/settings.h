@@ -20,8 +20,11 @@ struct heap_store {
 	/* Returns the descriptor that this daemon was handed, once, or -1. */
 	int (*take)(struct heap_store *store, const char *name);
 	/* These return 0 or a negative errno, and take effect in order. `put` waits for that. */
-	int (*put)(const char *name, int fd);
-	int (*drop)(const char *name);
+	int (*put)(struct heap_store *store, const char *name, int fd);
+	int (*drop)(struct heap_store *store, const char *name);
+	/* For messages: where the descriptors are, and the command that discards them. */
+	const char *place;
+	const char *discard_command;
 };
 
 enum {

@@ -1,4 +1,5 @@
 #include "daemon/inspect/inspect.h"
+#include "daemon/heap/directory.h"
 
 #include "daemon/debug/incident.h"
 #include "daemon/debug/tree.h"
@@ -212,7 +213,8 @@ int inspect_run(const char *directory, bool as_json, FILE *out, struct failure *
 
 	struct sheet sheet = { as_json ? NULL : buffer, as_json ? json_object_new_object() : NULL };
 	int error = specimen_init(&specimen, directory, failure)
-			    ?: specimen_examine(&specimen, &sheet, failure);
+			    ?: specimen_examine(&specimen, &sheet, failure)
+			    ?: directory_check_clean(specimen.stored.directory, directory, failure);
 
 	specimen_deinit(&specimen);
 

@@ -70,6 +70,7 @@ static void test_listener_leaves_the_socket_of_a_successor(void)
 	struct slubd *second = slubd_new();
 
 	must(unlink(first->socket));
+	must(unlink(text_format("%s.keeper", first->socket)));
 	second->socket = first->socket;
 	slubd_launch(second, ARGS(SMALL_HEAP));
 	slubd_stop(first);
@@ -161,7 +162,7 @@ static void test_listener_says_when_descriptors_run_out(void)
 	int sockets[256];
 	size_t count = 0;
 
-	wait_until(process_socket_count(slubd->pid) == 1);
+	wait_until(process_socket_count(slubd->pid) == IDLE_SOCKETS);
 	sockets[count++] = wire_greet(slubd->socket);
 	limit_files(slubd, ARRAY_SIZE(sockets));
 	do
@@ -180,7 +181,7 @@ static void test_listener_says_when_descriptors_run_out(void)
 
 	while (count)
 		close(sockets[--count]);
-	wait_until(process_socket_count(slubd->pid) == 1);
+	wait_until(process_socket_count(slubd->pid) == IDLE_SOCKETS);
 	slub_disconnect(slubd_connect(slubd));
 }
 
@@ -221,7 +222,7 @@ static void test_listener_holds_a_connection_for_every_possible_client(void)
 	assert_check_passes(slubd);
 	for (size_t at = 0; at < ARRAY_SIZE(sockets); at++)
 		close(sockets[at]);
-	wait_until(process_socket_count(slubd->pid) == 1);
+	wait_until(process_socket_count(slubd->pid) == IDLE_SOCKETS);
 }
 
 int main(int argc, char **argv)

@@ -258,7 +258,7 @@ static void test_protocol_forgets_peers_that_leave_in_mid_request(void)
 
 		wire_send(socket, requests[round % ARRAY_SIZE(requests)]);
 	}
-	wait_until(process_socket_count(slubd->pid) == 1);
+	wait_until(process_socket_count(slubd->pid) == IDLE_SOCKETS);
 	assert_heap_all_free(slubd);
 }
 

@@ -51,6 +51,10 @@ const Slubd__Reply *wire_call(int socket, const Slubd__Request *request);
 /* Whether the other end is closed, whatever is left to read. */
 bool wire_has_ended(int socket);
 
+enum {
+	IDLE_SOCKETS = 4, /* of a daemon: its listener, both ends of the door, and the keeper's */
+};
+
 /* How many of the process's descriptors are sockets. */
 size_t process_socket_count(pid_t pid);
 

@@ -4,11 +4,12 @@ life_dependencies = [
   declare_dependency(link_with: static_library('churn', 'churn.c', dependencies: test_support)),
 ]
 on_both_paths = ['death', 'fork', 'interrupt', 'restart']
+as_root = ['directory', 'privileges', 'tmpfs']
 
-foreach name : on_both_paths + ['backing-dir', 'fill', 'memory', 'timeout', 'tmpfs']
+foreach name : on_both_paths + as_root + ['backing-dir', 'fill', 'host', 'keeper', 'memory', 'timeout', 'waits']
   exe = executable('test-' + name, 'test-' + name + '.c', dependencies: life_dependencies)
   test(name, exe, env: test_env, depends: test_depends, timeout: 120,
-    suite: name == 'tmpfs' ? ['life', 'all'] : 'life')
+    suite: name in as_root ? ['life', 'all'] : 'life')
   if name in on_both_paths
     test(name + '-no-rseq', exe, args: '--no-rseq',
       env: test_env, depends: test_depends, suite: 'life', timeout: 120)

@@ -204,7 +204,7 @@ static void attach_without_descriptors(void *heap)
 	closefrom(STDERR_FILENO + 1);
 	descriptors_allow(0);
 	got(slub_alloc(heap, 64, 0));
-	assert_fails(slub_alloc(heap, MIB, 0), EMFILE, "open files");
+	assert_fails(slub_alloc(heap, MIB, 0), EMFILE, "ulimit -n");
 	descriptors_allow(1);
 	got(slub_alloc(heap, MIB, 0));
 }

@@ -212,6 +212,7 @@ static void test_another_heap_is_not_recoverable(void)
 	slub_heap *heap = client_new(slubd);
 	void *object = stamped_new(heap, 64, 0, 1);
 
+	slubd_stop(slubd);
 	slubd_restart(slubd);
 	assert_fails(slub_alloc(heap, MIB, 0), ENOTRECOVERABLE, "heap");
 	assert_fails(slub_lookup(heap, "root"), ENOTRECOVERABLE, "heap");

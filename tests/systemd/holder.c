@@ -1,6 +1,7 @@
 /* A client that holds objects and keeps the daemon busy. For each line on standard input it checks
  * all that it holds, allocates more and prints "ok". With an argument, seccomp first takes io_uring
- * and the NUMA calls away from it. */
+ * and the NUMA calls away from it. Once connected, it makes $HOLDER_ROOT its root, if that is set.
+ */
 #include "base/macros.h"
 
 #include <err.h>
@@ -80,6 +81,7 @@ int main(int argc, char **argv)
 	slub_heap *heap = slub_connect(NULL, 0);
 
 	MUST(heap && !slub_set_timeout(heap, TIMEOUT_MS));
+	MUST(!getenv("HOLDER_ROOT") || !chroot(getenv("HOLDER_ROOT")));
 
 	void *named = slub_alloc(heap, 64, 0);
 	slub_ref ref = slub_ref_of(heap, named);

@@ -179,7 +179,7 @@ test_a_start_that_fails_keeps_the_heap() {
 	expect_status 1 systemctl restart slubd
 	wait_until logged err 'descriptor store was created with --max-size .*: systemctl stop$'
 	configure 'backing-dir = /dev/shm/heap'
-	wait_until logged err 'systemd holds a heap that has no --backing-dir'
+	wait_until logged err 'descriptor store holds a heap that has no --backing-dir'
 	configure
 	holder_is_well
 }
@@ -190,20 +190,54 @@ test_an_incomplete_heap_is_dropped() {
 	override
 	systemctl restart slubd
 	wait_until logged warning 'dropping heap.control'
-	(($(show NFileDescriptorStore) == 2 + $(slubctl --json meminfo | jq '.nodes | length')))
+	(($(show NFileDescriptorStore) == 4 + $(slubctl --json meminfo | jq '.nodes | length')))
 	[[ $(show StatusText) == 'Serving a new heap'* ]]
 	holder_start holder
 	signal_daemon KILL
 	holder_is_well
 }
 
-test_a_backing_dir_needs_no_store_and_outlives_stop() {
+test_a_backing_dir_stores_only_the_door_and_outlives_stop() {
 	configure 'size = 64M' 'backing-dir = /dev/shm/heap'
 	holder_start holder
-	[[ $(show NFileDescriptorStore) == 0 ]]
+	[[ $(show NFileDescriptorStore) == 2 ]]
 	systemctl stop slubd.{socket,service}
 	systemctl start slubd
 	holder_is_well
+}
+
+test_the_door_of_a_heap_that_has_gone_is_closed() {
+	configure 'size = 64M' 'backing-dir = /dev/shm/heap'
+	holder_start holder 2>errors
+	configure
+	systemctl restart slubd
+	wait_until grep -q 'another heap' errors
+	(($(show NFileDescriptorStore) == 4 + $(slubctl --json meminfo | jq '.nodes | length')))
+}
+
+test_a_backing_dir_that_a_restart_would_empty_is_refused() {
+	local dir
+	for dir in /tmp/heap /var/tmp/heap; do
+		configure 'size = 64M' "backing-dir = $dir"
+		expect_status 1 systemctl restart slubd
+		wait_until logged err "^error: $dir is in the service's private /tmp"
+	done
+}
+
+test_a_client_in_a_chroot_outlives_restarts() {
+	mkdir empty
+	HOLDER_ROOT=empty holder_start holder
+	systemctl restart slubd
+	holder_is_well
+	signal_daemon KILL
+	holder_is_well
+}
+
+test_reload_needs_no_kill_program() {
+	override 'InaccessiblePaths=-/usr/bin/kill -/bin/kill'
+	systemctl start slubd
+	systemctl reload slubd
+	wait_until logged info 'reloaded the configuration'
 }
 
 test_the_watchdog_replaces_only_a_daemon_that_hangs() {

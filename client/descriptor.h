@@ -1,0 +1,46 @@
+/* The library's descriptors, in a program that may fork at any moment, may have closed its standard
+ * streams, and may close every descriptor and reuse the numbers. */
+#pragma once
+
+#include <signal.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+/* Descriptors are made and received only inside a guard. There no thread can fork, so no child gets
+ * one that is closed again before the guard ends, and the numbers 0 to 2 are all taken. Signals
+ * and cancellation wait, so nothing inside may wait for the daemon. */
+struct fd_guard {
+	sigset_t signals;
+	int cancel_state;
+	unsigned filled;
+};
+
+struct fd_guard fd_guard_enter(void);
+void fd_guard_leave(const struct fd_guard *guard);
+
+#define FD_GUARDED \
+	__attribute__((cleanup(fd_guard_leave), unused)) struct fd_guard fd_guard = fd_guard_enter()
+
+/* A thread inside fork() has the lock that guards take, and the program's own fork handlers may run
+ * meanwhile. A call gives that lock up for the rest of its scope, before it takes any other. */
+bool fork_lock_suspend(void);
+void fork_lock_resume(const bool *suspended);
+
+#define FORK_LOCK_SUSPENDED \
+	__attribute__((cleanup(fork_lock_resume), unused)) bool fork_lock = fork_lock_suspend()
+
+/* Takes over `fd`, which may be a negative errno. Returns it, under another number if a thread
+ * closed a standard stream during the guard, or a negative errno. */
+int fd_above_stdio(int fd);
+
+/* A socket that stays open between calls. Its inode tells it from a file that took its number. */
+struct kept_socket {
+	int fd; /* or -1 */
+	ino_t inode;
+	dev_t device;
+};
+
+/* Takes over `fd`. Returns 0 or a negative errno. */
+int kept_socket_set(struct kept_socket *kept, int fd);
+bool kept_socket_is_open(const struct kept_socket *kept);
+void kept_socket_close(struct kept_socket *kept);
