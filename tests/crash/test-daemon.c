@@ -159,7 +159,9 @@ static bool trial_request(const struct plan *plan)
 	must(sem_post(&cues->killed));
 	wait_until(load_acquire(&cues->went_on) || child_has_ended(client));
 	if (plan->request->traits & GIVES_UP) {
-		/* A loop in the path ends the call as its timeout would, but without the wait. */
+		/* Once the door has closed with the keeper, a loop in the path ends the call as its
+		 * timeout would, but without the wait. */
+		must(unlink(text_format("%s.keeper", slubd->socket)));
 		must(unlink(slubd->socket));
 		must(symlink(slubd->socket, slubd->socket));
 		wait_until(load_acquire(&cues->answered) || child_has_ended(client));
