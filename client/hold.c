@@ -22,6 +22,10 @@ static void lent_settle(struct slub_heap *heap, uint32_t index)
 	uint32_t freeing = holder_make(HOLDER_FREEING, heap->process.holder);
 	uint64_t won = word_renew(word, freeing);
 
+	if (unlikely(word_is_held_in_quarantine(word)) && !anyone_holds(view, index)) {
+		compare_swap(&view->words[index], &word, word & ~(uint64_t)HOLDER_HELD);
+		return;
+	}
 	if (word_holder(word) != holder_make(HOLDER_LENT, 0) || anyone_holds(view, index) ||
 	    !compare_swap(&view->words[index], &word, won))
 		return;

@@ -53,5 +53,5 @@ bool guard_acquire(const struct guarded *guarded, uint64_t size, struct shm_trac
 		   uint32_t reporter);
 bool guard_release(struct guarded *guarded, struct shm_track by, uint32_t reporter);
 
-/* For the daemon, while it has frozen the slab. Returns false if the object is damaged. */
+/* For the daemon, while the slab cannot be retired. Returns false if the object is damaged. */
 bool guard_audit(const struct guarded *guarded, struct shm_track by);

@@ -6,6 +6,7 @@
  * Holding:   add an entry; then see that the ref is good, with HELD set or by the CAS that sets it.
  * Freeing:   HELD stays with the object, and turns its free into a CAS to LENT 0. Whoever does
  *            that, or removes an entry, then searches, and frees the object if nobody is found.
+ *            A QUARANTINED word is not freed then, but loses HELD, after the same search.
  * Broadcast: the sender adds an entry, called a share, and makes the word LENT 0. For each channel
  *            it adds 1 to the word, then queues the ref. A receiver adds a share, sees that the
  *            word still has the generation, wins the message by moving the ring's head, and only

@@ -18,7 +18,8 @@
  *                       have it queued for more (hold.h)
  *            DYING      the daemon: it has been freed, and the sweep is to finish that
  *            DAMAGED    the daemon: debugging has set it aside
- *            QUARANTINED t  the daemon: a DMA object whose owner was found dead at time t
+ *            QUARANTINED t  the daemon: its owner was found dead at time t, and I/O may still
+ *                       land in it (daemon/heap/quarantine.h)
  * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation
  *            and is shared: OFFERED, HEAP, or one that is queued. The generation rises whenever
  *            a word leaves those kinds, and when its slab is retired. So a word with a given
@@ -62,6 +63,9 @@ enum {
 	HOLDER_NAME_FLAGS = HOLDER_NAMING | HOLDER_CLAIMED | HOLDER_NAME_PARITY,
 	HOLDER_SUSPECT = 1 << 26, /* with LENT (hold.h) */
 	HOLDER_HELD = 1 << 23,	  /* someone has held it since it was allocated */
+	/* With QUARANTINED (daemon/heap/quarantine.h). */
+	HOLDER_KILLED = 1 << 26,
+	HOLDER_DEFERRED = 1 << 25,
 	HOLDER_ID_MASK = (1 << 23) - 1,
 };
 
@@ -183,11 +187,30 @@ static inline bool word_is_allocated(uint64_t word)
 	return word_kind(word) == HOLDER_CLIENT || word_is_shared(word);
 }
 
+/* Whether it counts as freed, and only its reuse has to wait. */
+static inline bool word_is_deferred(uint64_t word)
+{
+	return word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_DEFERRED;
+}
+
+/* The kind that reports show. */
+static inline enum holder_kind word_reported_kind(uint64_t word)
+{
+	if (word_is_deferred(word))
+		return word & HOLDER_HELD ? HOLDER_LENT : HOLDER_FREE;
+	return word_kind(word);
+}
+
+static inline bool word_is_held_in_quarantine(uint64_t word)
+{
+	return word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_HELD;
+}
+
 /* Whether some process may rightly be using the object's bytes. */
 static inline bool word_is_in_use(uint64_t word)
 {
 	return word_is_allocated(word) || word_kind(word) == HOLDER_LENT ||
-	       (word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_HELD);
+	       word_is_held_in_quarantine(word);
 }
 
 static inline uint64_t ref_make(uint32_t index, uint64_t word)

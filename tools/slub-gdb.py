@@ -16,6 +16,7 @@ CONSTANTS = SimpleNamespace(
     SHM_MAGIC=0x4c54434442554c53, SHM_VERSION=1, SHM_PAGE_SHIFT=12, SHM_LINE_WORDS=8,
     SHM_MAX_CLIENTS=8192, SHM_OFFSET_BIAS=2 << 20, SHM_GRANULE=16,
     SHM_EXTENT_SHIFT=16, SHM_LARGE_CACHE=0, HOLDER_KIND_SHIFT=28, HOLDER_ID_MASK=(1 << 23) - 1,
+    HOLDER_DEFERRED=1 << 25, HOLDER_HELD=1 << 23,
     LARGEST_KERNEL_PAGE=64 << 10, SHM_REGION_CACHES=0, SHM_REGION_CLIENTS=2, SHM_REGION_SLABS=4,
     SHM_REGION_PAGES=5, SHM_REGION_LINES=6, SHM_REGION_WORDS=7, SHM_REGION_SIDES=8)
 
@@ -151,6 +152,9 @@ class Heap:
 
     def describe_holder(self, index: int, word: int) -> Iterator[str]:
         name, state, role = kind_of(word)
+        if name == 'QUARANTINED' and word & C.HOLDER_DEFERRED:
+            shown = 'LENT' if word & C.HOLDER_HELD else 'FREE'
+            state = next(kind[1] for kind in KINDS if kind[0] == shown)
         holder = word & C.HOLDER_ID_MASK
         yield f'state:  {state}'
         if role == 'client':

@@ -242,6 +242,8 @@ static bool word_is_sound(const struct heap *heap, uint64_t word)
 		flags &= ~(uint32_t)HOLDER_NAME_FLAGS;
 	if (word_is_allocated(word) || word_kind(word) == HOLDER_QUARANTINED)
 		flags &= ~(uint32_t)HOLDER_HELD;
+	if (word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_KILLED)
+		flags &= ~(uint32_t)(HOLDER_KILLED | HOLDER_DEFERRED);
 	if (word_kind(word) == HOLDER_LENT && word_id(word))
 		flags &= ~(uint32_t)HOLDER_SUSPECT;
 	if (word_kind(word) == HOLDER_FREEING)
@@ -322,6 +324,14 @@ static bool extents_are_sound(const struct heap *heap, uint32_t id, const struct
 	return sound;
 }
 
+static bool slab_has_deferred(const struct heap *heap, const struct shm_slab *slab)
+{
+	for (uint32_t number = 0; number < slab->objects; number++)
+		if (word_is_deferred(load_relaxed(&heap->view.words[slab->first_word + number])))
+			return true;
+	return false;
+}
+
 static void slab_check(const struct heap *heap, uint32_t id, struct findings *findings)
 {
 	const struct ledger_slab *record = ledger_at(&heap->ledger, LEDGER_SLABS, id);
@@ -350,7 +360,7 @@ static void slab_check(const struct heap *heap, uint32_t id, struct findings *fi
 
 	const char *broken = slab_broken_promise(heap, id);
 
-	if (broken)
+	if (broken && !slab_has_deferred(heap, &slab))
 		found(findings, "slab %u of cache %s %s", id, name, broken);
 	run_check(heap, id, slab.objects, name, findings);
 }

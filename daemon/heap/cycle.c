@@ -17,6 +17,8 @@
 #define CROWDED_RECLAIM_PERIOD (250 * MILLISECOND)
 #define ROUTINE_PERIOD SECOND
 #define LONGEST_PERIOD (600 * SECOND)
+/* The loop's timers follow the coarse clock, so they can fire this early. */
+#define TIMER_SLACK (4 * MILLISECOND)
 
 enum {
 	/* One part in so many of a CPU: for the budget, and for routine sweeps of a heap that is in
@@ -87,16 +89,22 @@ static bool job_waits(const struct heap *heap, enum heap_job_kind kind)
 void cycle_schedule(struct heap *heap)
 {
 	struct cycle *cycle = &heap->cycle;
-	int64_t affordable_in = -budget_now(cycle) * BUDGET_PART;
+	int64_t affordable_at = clock_now() - budget_now(cycle) * BUDGET_PART;
+	int64_t due = INT64_MAX;
 
 	if (cycle->phase != CYCLE_IDLE)
 		return;
 	if (someone_waits(&heap->jobs.next_sweep, true))
-		timer_set(cycle->timer, 0);
+		due = 0;
 	else if (cycle->wanted || !TAILQ_EMPTY(&heap->jobs.next_sweep))
-		timer_set(cycle->timer, MAX(cycle->next_reclaim_at - clock_now(), affordable_in));
+		due = MAX(cycle->next_reclaim_at, affordable_at);
 	else if (cycle->routine_at)
-		timer_set(cycle->timer, MAX(cycle->routine_at - clock_now(), affordable_in));
+		due = MAX(cycle->routine_at, affordable_at);
+	if (cycle->quarantine_at)
+		due = MIN(due, MAX(cycle->quarantine_at + TIMER_SLACK,
+				   TAILQ_EMPTY(&heap->jobs.quarantine) ? affordable_at : 0));
+	if (due != INT64_MAX)
+		timer_set(cycle->timer, due - clock_now());
 }
 
 void cycle_want(struct heap *heap)
@@ -189,6 +197,8 @@ static void walk_start(struct heap *heap)
 	cycle->phase = CYCLE_WALKING;
 	cycle->changed = false;
 	cycle->paid_for = someone_waits(&heap->jobs.this_sweep, false);
+	while (!TAILQ_EMPTY(&heap->jobs.quarantine))
+		job_move(TAILQ_FIRST(&heap->jobs.quarantine), &heap->jobs.this_sweep);
 	cycle->started_at = clock_now();
 	if (cycle->wanted || memory_is_short(heap))
 		cycle->next_reclaim_at = cycle->started_at + RECLAIM_PERIOD;
@@ -234,6 +244,7 @@ static void counts_adopt(struct heap *heap)
 	cycle->unreachable_cpus = sweep->drain.unreachable_cpus;
 	cycle->hold_table_bytes = sweep->held.metadata.bytes;
 	cycle->counted_at = cycle->started_at;
+	cycle->quarantine_at = sweep->quarantine_ends_at;
 }
 
 static void walk_finish(void *context)

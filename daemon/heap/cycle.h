@@ -34,6 +34,7 @@ struct cycle {
 	int64_t budget_at;
 	bool wanted;		 /* as soon as the budget allows */
 	int64_t routine_at;	 /* when the next is due anyway; 0 for never */
+	int64_t quarantine_at;	 /* when the next quarantine ends; 0 for none */
 	int64_t next_reclaim_at; /* the earliest start of one that nobody waits for */
 	uint32_t crowds;	 /* the sweeps in a row that each found several deaths */
 	int64_t tidied_at;	 /* when every pool last gave up its surplus */
@@ -63,7 +64,7 @@ void cycle_want(struct heap *heap);
 void cycle_want_drain(struct heap *heap, uint32_t cache);
 /* The heap is in use, so routine sweeps should not be rare. */
 void cycle_note_activity(struct heap *heap);
-/* A job has joined `next_sweep`. */
+/* A job has joined `next_sweep` or `quarantine`. */
 void cycle_schedule(struct heap *heap);
 /* Whether the budget has room for a sweep for this job, which is not one that must have it. */
 bool cycle_affords(struct heap *heap, const struct heap_job *job);

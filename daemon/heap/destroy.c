@@ -2,6 +2,7 @@
 
 #include "daemon/heap/alias.h"
 #include "daemon/heap/grant.h"
+#include "daemon/heap/quarantine.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
@@ -57,6 +58,9 @@ void destroy_continue(struct heap *heap, struct heap_job *job)
 
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
 		slabs += heap_pool(heap, job->cache.index, arena)->slabs;
+	if (!out && cache_deferred_objects(heap, job->cache.index) &&
+	    job_await_quarantine(heap, job, QUARANTINE_ROUNDS))
+		return;
 	/* The sweep spares a reserve and DMA slabs, which a destroy that fails must not cost. */
 	if (!slabs || (!out && slabs_retire_all(heap, job->cache.index))) {
 		alias_destroy(heap, job->cache);

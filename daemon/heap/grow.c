@@ -3,6 +3,7 @@
 #include "base/size.h"
 #include "daemon/heap/batch.h"
 #include "daemon/heap/large.h"
+#include "daemon/heap/quarantine.h"
 #include "daemon/heap/refusal.h"
 #include "daemon/heap/reserve.h"
 #include "daemon/heap/state.h"
@@ -37,29 +38,85 @@ static bool grown_meanwhile(struct heap *heap, struct heap_job *job)
 	return true;
 }
 
-/* At a limit the heap is not short, so only the cache's own CPU lists are drained, and only within
- * the budget: a client may well retry without end. */
+static bool deaths_await_sweep(const struct heap *heap)
+{
+	for (uint32_t slot = 0; slot < heap->limits.clients; slot++)
+		if (heap->clients.all[slot].ended && !heap->clients.all[slot].swept)
+			return true;
+	return false;
+}
+
+/* At a limit the heap is not short, so only the cache's own CPU lists are drained. Unless the dead
+ * have something to give back, that is done within the budget: a client may retry without end. */
 static bool grow_awaits_sweep(struct heap *heap, struct heap_job *job, bool limited)
 {
 	job->limited = limited;
-	if (job->swept || (limited && !cycle_affords(heap, job)))
+	if (job->swept || (limited && !cycle_affords(heap, job) && !deaths_await_sweep(heap) &&
+			   !quarantine_may_relieve(heap, job)))
 		return false;
 	job_await_sweep(heap, job);
 	return true;
+}
+
+/* Whether the last sweep left free objects that would suit the client, and if so in which arena. */
+static bool free_objects_find(const struct heap *heap, struct heap_job *job)
+{
+	const uint8_t *nearest = heap->shared_arenas[job->grow.arena].nearest;
+
+	if (job->reserve.wanted ||
+	    heap->caches.all[job->cache.index].shared.kind != SHM_CACHE_SLABS)
+		return false;
+	for (uint32_t rank = 0; rank < (job->grow.this_arena ? 1 : heap->arenas.count); rank++) {
+		if (heap_pool(heap, job->cache.index, nearest[rank])->tally.has_free_objects) {
+			job->grown.arena = nearest[rank];
+			job->grown.slab = 0;
+			return true;
+		}
+	}
+	return false;
+}
+
+/* The last resort before a refusal. A call that may not wait gets EAGAIN for as long as no refusal
+ * is noted, and asks again by itself. */
+static bool grow_awaits_quarantine(struct heap *heap, struct heap_job *job)
+{
+	if (!quarantine_may_relieve(heap, job))
+		return false;
+	if (!job->unattended && !free_objects_find(heap, job))
+		return job_await_quarantine(heap, job, QUARANTINE_ROUNDS);
+	job_finish(job, 0);
+	return true;
+}
+
+/* Nobody waits out the quarantine of DMA objects, so a refusal that it may have caused names it. */
+static void grow_fail(struct heap *heap, struct heap_job *job, int error)
+{
+	struct failure cause = job->failure;
+	uint64_t objects = 0;
+
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		objects += heap_pool(heap, job->cache.index, arena)->tally.quarantined_objects;
+	if (objects)
+		failure_describe(&job->failure,
+				 "the cache has %lu object%s of dead clients in quarantine, until "
+				 "slubd's --dma-quarantine has passed, and %s",
+				 objects, objects == 1 ? "" : "s", cause.text);
+	job_finish(job, error);
 }
 
 static void grow_at_limit(struct heap *heap, struct heap_job *job)
 {
 	const struct cache *cache = &heap->caches.all[job->cache.index];
 
-	if (grow_awaits_sweep(heap, job, true))
+	if (grow_awaits_sweep(heap, job, true) || grow_awaits_quarantine(heap, job))
 		return;
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
 		pool_note_refusal(heap, job, arena, true);
-	job_finish(job, fail(&job->failure, -EDQUOT,
-			     "the cache %s is at its limit of %u objects; free some, or raise it "
-			     "with slub_cache_set_limit()",
-			     cache->record->name, cache->tuning.limit));
+	grow_fail(heap, job,
+		  fail(&job->failure, -EDQUOT,
+		       "the cache %s is at its limit of %u objects; free some, or raise it "
+		       "with slub_cache_set_limit()",
+		       cache->record->name, cache->tuning.limit));
 }
 
 /* Returns as batch_grant() does, and stores how many arenas refused. */
@@ -77,11 +134,13 @@ static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refus
 	return error;
 }
 
-/* Leaves the job waiting if pages are being backed, or a sweep may yet make room. */
+/* Leaves the job waiting if pages are being backed, or a sweep may yet make room. Returns
+ * false if the job is still the caller's to finish. */
 static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
 {
 	if (error != -EAGAIN)
-		return error && grow_awaits_sweep(heap, job, error == -EPERM);
+		return error && (grow_awaits_sweep(heap, job, error == -EPERM) ||
+				 grow_awaits_quarantine(heap, job));
 	job_move(job, &heap->jobs.backing);
 	return true;
 }
@@ -96,7 +155,10 @@ static void grow_on_demand(struct heap *heap, struct heap_job *job)
 	for (uint32_t rank = 0; rank < refusals; rank++)
 		pool_note_refusal(heap, job, heap->shared_arenas[job->grow.arena].nearest[rank],
 				  false);
-	job_finish(job, error ? growth_refuse(heap, job, error) : 0);
+	if (error)
+		grow_fail(heap, job, growth_refuse(heap, job, error));
+	else
+		job_finish(job, 0);
 }
 
 static void grow_reserve_finish(struct heap *heap, struct heap_job *job, int error)

@@ -192,6 +192,7 @@ struct heap_job {
 	bool limited;	 /* growth that the cache's limit forbids, or that of locked memory */
 	bool unattended; /* nobody waits for it */
 	uint64_t starved_arenas;
+	int64_t gives_up_at; /* on waiting for quarantines; 0 until it first does */
 };
 
 /* `done` is called from the event loop, never from inside this call. */

@@ -1,9 +1,18 @@
 #include "daemon/heap/destroy.h"
 #include "daemon/heap/grow.h"
+#include "daemon/heap/quarantine.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
 #include <event2/event.h>
+
+#define HEARTBEAT_PERIOD (5 * MILLISECOND)
+
+enum {
+	/* A shrink does not wait for a longer quarantine, which slubctl's timeout might not allow.
+	 */
+	LONGEST_SHRINK_WAIT_MS = 10000,
+};
 
 void heap_cancel(struct heap_job *job)
 {
@@ -26,10 +35,31 @@ void job_finish(struct heap_job *job, int error)
 	job->done(job);
 }
 
+/* Keeps clients from timing out while their jobs wait for a sweep, however long that takes. */
+static void heartbeat(int fd, short what, void *context)
+{
+	struct heap *heap = context;
+	const struct jobs *jobs = &heap->jobs;
+
+	(void)fd, (void)what;
+	if (TAILQ_EMPTY(&jobs->next_sweep) && TAILQ_EMPTY(&jobs->this_sweep) &&
+	    TAILQ_EMPTY(&jobs->quarantine))
+		return;
+	view_note_progress(&heap->view);
+	timer_set(jobs->heartbeat, HEARTBEAT_PERIOD);
+}
+
+void job_await(struct heap *heap, struct heap_job *job, struct heap_job_queue *queue)
+{
+	job_move(job, queue);
+	if (!job->unattended && !evtimer_pending(heap->jobs.heartbeat, NULL))
+		timer_set(heap->jobs.heartbeat, HEARTBEAT_PERIOD);
+	cycle_schedule(heap);
+}
+
 void job_await_sweep(struct heap *heap, struct heap_job *job)
 {
-	job_move(job, &heap->jobs.next_sweep);
-	cycle_schedule(heap);
+	job_await(heap, job, &heap->jobs.next_sweep);
 }
 
 /* `step` must move or finish the job. A `done` may cancel or submit any other meanwhile. */
@@ -85,11 +115,24 @@ static void shrink_finish(struct heap *heap, struct heap_job *job)
 	job_finish(job, 0);
 }
 
+/* Reports call deferred objects free, so users expect a shrink to give their memory back. */
+static bool shrink_awaits_quarantine(struct heap *heap, struct heap_job *job)
+{
+	if (heap->settings.quarantine_ms > LONGEST_SHRINK_WAIT_MS)
+		return false;
+	for (uint32_t cache = 0; cache < heap->caches.count; cache++)
+		if (job_empties(job, cache) && cache_deferred_objects(heap, cache))
+			return job_await_quarantine(heap, job, 1);
+	return false;
+}
+
 static void shrink_release(struct heap *heap, struct heap_job *job)
 {
-	job->shrunk.slabs = heap->cycle.retired_slabs;
-	job->shrunk.slab_bytes = heap->cycle.retired_bytes;
+	job->shrunk.slabs += heap->cycle.retired_slabs;
+	job->shrunk.slab_bytes += heap->cycle.retired_bytes;
 	job->shrunk.unreachable_cpus = heap->cycle.unreachable_cpus;
+	if (shrink_awaits_quarantine(heap, job))
+		return;
 	if (!job->shrink.every_cache) {
 		job_finish(job, 0);
 		return;
@@ -149,12 +192,15 @@ int jobs_init(struct heap *heap)
 	TAILQ_INIT(&jobs->backing);
 	TAILQ_INIT(&jobs->next_sweep);
 	TAILQ_INIT(&jobs->this_sweep);
+	TAILQ_INIT(&jobs->quarantine);
 	TAILQ_INIT(&jobs->releasing);
 	jobs->start = evtimer_new(heap->events, jobs_start, heap);
-	return jobs->start ? 0 : -ENOMEM;
+	jobs->heartbeat = evtimer_new(heap->events, heartbeat, heap);
+	return jobs->start && jobs->heartbeat ? 0 : -ENOMEM;
 }
 
 void jobs_deinit(struct jobs *jobs)
 {
 	timer_free(jobs->start);
+	timer_free(jobs->heartbeat);
 }

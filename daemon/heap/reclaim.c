@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "daemon/heap/grant.h"
+#include "daemon/heap/quarantine.h"
 #include "daemon/heap/state.h"
 #include "shm/fault.h"
 #include "shm/guard.h"
@@ -9,24 +10,11 @@
 #include "shm/trace.h"
 
 #include <sched.h>
+#include <string.h>
 
 enum {
 	FREEZE_TRIES = 64,
-	QUARANTINE_TICK_MS = 100,
 };
-
-static uint32_t quarantine_now(void)
-{
-	return (uint32_t)(clock_now() / MILLISECOND / QUARANTINE_TICK_MS);
-}
-
-/* The time in a word wraps after nine days, and may be another boot's. Either only repeats the
- * wait. */
-bool quarantine_is_over(const struct heap *heap, uint32_t holder)
-{
-	return ((quarantine_now() - word_id(holder)) & HOLDER_ID_MASK) >
-	       div_round_up(heap->settings.dma_quarantine_ms, QUARANTINE_TICK_MS);
-}
 
 static struct shm_track daemon_track(void)
 {
@@ -59,44 +47,88 @@ static struct guarded object_describe(const struct heap *heap, const struct shm_
 	return guard_describe(&heap->view, cache, slab, &object);
 }
 
-/* For a DYING word, which was `holder`'s. */
-static enum holder_kind object_finish(const struct heap *heap, uint32_t id, uint32_t index,
-				      uint32_t holder)
+/* For a word that the sweep has taken from `holder`. The copy names that, so that a report does. */
+static bool seized_describe(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
+			    struct guarded *guarded)
 {
-	uint64_t *word = &heap->view.words[index];
 	struct shm_slab slab;
 	struct shm_cache cache;
 
-	if (!slab_pinned(heap, id, &slab, &cache) || index - slab.first_word >= slab.objects)
-		return HOLDER_DYING;
+	if (!slab_pinned(reclaim->heap, reclaim->id, &slab, &cache) ||
+	    index - slab.first_word >= slab.objects)
+		return false;
+	*guarded = object_describe(reclaim->heap, &cache, &slab, index - slab.first_word);
+	guarded->object.word = word_pass(guarded->object.word, word_holder(holder));
+	return true;
+}
 
-	struct guarded guarded = object_describe(heap, &cache, &slab, index - slab.first_word);
+static void object_trace(const struct guarded *guarded, struct shm_track track)
+{
+	if (guarded->debug & SHM_DEBUG_TRACE)
+		trace_add(guarded->view,
+			  &(struct shm_trace_event){ .kind = EVENT_RECLAIM,
+						     .serial = guarded->serial,
+						     .offset = guarded->object.offset,
+						     .size = guard_size(guarded),
+						     .track = track });
+}
+
+/* For a DYING word, which was `holder`'s. Returns its new holder. */
+static uint32_t object_finish(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
+{
 	struct shm_track track = daemon_track();
+	struct guarded guarded;
 
-	/* So that a report names the owner. */
-	guarded.object.word = word_pass(guarded.object.word, word_holder(holder));
-	if (cache.debug & SHM_DEBUG_TRACE)
-		trace_add(&heap->view, &(struct shm_trace_event){ .kind = EVENT_RECLAIM,
-								  .serial = cache.serial,
-								  .offset = guarded.object.offset,
-								  .size = guard_size(&guarded),
-								  .track = track });
+	if (!seized_describe(reclaim, index, holder, &guarded))
+		return holder_make(HOLDER_DYING, 0);
+	if (!word_is_deferred(holder))
+		object_trace(&guarded, track);
 
-	enum holder_kind kind =
-		guard_release(&guarded, track, FAULT_BY_DAEMON) ? HOLDER_FREE : HOLDER_DAMAGED;
+	uint32_t next = holder_make(
+		guard_release(&guarded, track, FAULT_BY_DAEMON) ? HOLDER_FREE : HOLDER_DAMAGED, 0);
 
-	store_release(word, word_pass(guarded.object.word, holder_make(kind, 0)));
-	return kind;
+	store_release(&reclaim->heap->view.words[index], word_pass(guarded.object.word, next));
+	return next;
+}
+
+/* Does the part of a free that users can see, while the owner is still known. The contents are
+ * dealt with again by object_finish(), once no read can change them. */
+static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t holder, bool held)
+{
+	struct shm_track track = daemon_track();
+	struct guarded guarded;
+
+	if (!seized_describe(reclaim, index, holder, &guarded))
+		return;
+	object_trace(&guarded, track);
+	if (guarded.side && !guard_audit(&guarded, track))
+		return;
+	if (guarded.side)
+		guarded.side->freed = track;
+	if (guarded.debug & SHM_DEBUG_ZERO && !held)
+		memset(guarded.view->base + guarded.object.offset, 0, guard_size(&guarded));
+}
+
+/* Returns the word in a quarantine that starts now, or 0 if the object needs none. */
+static uint64_t word_quarantine(const struct reclaim *reclaim, uint64_t word)
+{
+	uint32_t holder = quarantine_holder(reclaim->heap, reclaim->now, reclaim->for_dma,
+					    reclaim->killed && reclaim->takes_reads);
+
+	return holder ? word_renew(word & ~(uint64_t)HOLDER_CONSTRUCTED, holder) : 0;
 }
 
 /* What a word whose holder is gone becomes. */
 static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
 {
-	/* Its owner was not freeing it, so a device may still be writing to it. */
-	if (reclaim->for_dma && reclaim->heap->settings.dma_quarantine_ms &&
-	    word_is_allocated(word) && word_kind(word) != HOLDER_CHANNEL)
-		return word_renew(word & ~(uint64_t)HOLDER_CONSTRUCTED,
-				  holder_make(HOLDER_QUARANTINED, quarantine_now()));
+	/* An owner that was freeing the object had no I/O on it, and a channel has none. */
+	bool was_in_use = word_kind(word) == HOLDER_LENT
+				  ? reclaim->killed
+				  : word_is_allocated(word) && word_kind(word) != HOLDER_CHANNEL;
+	uint64_t quarantined = was_in_use ? word_quarantine(reclaim, word) : 0;
+
+	if (quarantined)
+		return quarantined;
 	if (word & HOLDER_HELD)
 		return word_reset(word, HOLDER_LENT);
 	return word_reset(word, reclaim->debugged ? HOLDER_DYING : HOLDER_FREE);
@@ -120,16 +152,38 @@ static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t h
 	return false;
 }
 
-enum holder_kind reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
+uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index)
+{
+	uint64_t *word = &reclaim->heap->view.words[index];
+	uint64_t seen = load_ordered(word);
+
+	if (!word_is_held_in_quarantine(seen) || held_by_anyone(reclaim->held, index))
+		return (uint32_t)seen;
+
+	uint64_t next = seen & ~(uint64_t)HOLDER_HELD;
+
+	/* The last reader may be the one that was killed, and then the time starts again. */
+	if (reclaim->killed)
+		next = word_quarantine(reclaim, next) ?: next;
+	return (uint32_t)(compare_swap(word, &seen, next) ? next : seen);
+}
+
+uint32_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
 {
 	uint64_t seen = load_ordered(&reclaim->heap->view.words[index]);
 	bool seized = word_seize(reclaim, index, holder, &seen);
 
 	if (seized && word_kind(seen) == HOLDER_LENT)
 		seized = word_seize(reclaim, index, word_holder(seen), &seen);
-	return seized && word_kind(seen) == HOLDER_DYING
-		       ? object_finish(reclaim->heap, reclaim->id, index, holder)
-		       : word_kind(seen);
+	if (!seized)
+		return (uint32_t)seen;
+	if (word_kind(seen) == HOLDER_DYING)
+		return object_finish(reclaim, index, holder);
+	if (word_is_held_in_quarantine(seen))
+		seen = reclaim_holds(reclaim, index);
+	if (word_is_deferred(seen) && reclaim->debugged && !word_is_deferred(holder))
+		object_defer(reclaim, index, holder, seen & HOLDER_HELD);
+	return (uint32_t)seen;
 }
 
 static uint32_t frozen_slab_audit(const struct heap *heap, uint32_t id)

@@ -16,20 +16,23 @@ enum {
 struct heap;
 struct held;
 
-/* A slab that has words to reclaim. */
+/* An object that is to be reclaimed, and its slab. */
 struct reclaim {
 	const struct heap *heap;
 	struct held *held;
 	uint32_t id;
+	int64_t now; /* later than every death that the sweep acts on */
 	bool debugged;
 	bool for_dma;
+	bool killed;	  /* its owner, or without one a reader, ended without slub_disconnect() */
+	bool takes_reads; /* it is large enough for direct I/O */
 };
 
-/* Frees word `index` if it still has `holder`, who is gone, and nobody holds the object.
- * Returns the kind that the word has afterwards. */
-enum holder_kind reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder);
-
-bool quarantine_is_over(const struct heap *heap, uint32_t holder);
+/* Frees or quarantines word `index` if it still has `holder`, who is gone, and nobody holds the
+ * object. Returns the holder that the word has afterwards, with its flags. */
+uint32_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder);
+/* Clears HELD in a QUARANTINED word whose readers have all gone. Returns as reclaim_word(). */
+uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index);
 
 /* Checks the red zones and the poison of a slab, sets damaged FREE objects aside, and returns how
  * many objects it found damaged. A slab that stays frozen is left out. */

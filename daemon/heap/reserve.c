@@ -27,7 +27,7 @@ static uint64_t objects_awaited(const struct heap *heap, uint32_t index)
 {
 	const struct jobs *jobs = &heap->jobs;
 	const struct heap_job_queue *queues[] = { &jobs->fresh, &jobs->backing, &jobs->next_sweep,
-						  &jobs->this_sweep };
+						  &jobs->this_sweep, &jobs->quarantine };
 	const struct heap_job *job;
 	uint64_t most = 0;
 

@@ -50,7 +50,7 @@ static void pool_judge(struct heap *heap, uint32_t index, uint32_t arena, bool t
 	if (tally->cpu_objects >
 	    (idle ? 0 : (uint64_t)cache->list_count * cache->shared.list_objects))
 		cycle->stale_lists[index / 64] |= bit64(index);
-	cycle->unsettled |= tally->cpu_objects || tally->quarantined_objects ||
+	cycle->unsettled |= tally->cpu_objects ||
 			    (pool->surplus && !cache->shared.reserve &&
 			     !(cache->shared.flags & SHM_CACHE_DMA)) ||
 			    (index == SHM_LARGE_CACHE && tally->free_slabs);

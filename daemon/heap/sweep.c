@@ -36,11 +36,39 @@ static void sweep_reset(struct sweep *sweep)
 	       (size_t)sweep->cache_count * heap->view.arena_count * sizeof(*sweep->tallies));
 	holdings_clear(&sweep->holdings);
 	sweep->damage = 0;
+	sweep->quarantine_ends_at = 0;
 	sweep->free_slabs.count = 0;
 	sweep->draining.count = 0;
 	for (uint32_t slot = 0; sweep->probes && slot < sweep->client_count; slot++)
 		if (sweep->attached[slot / 64] & bit64(slot) && client_probe(heap, slot))
 			sweep->ended[slot / 64] |= bit64(slot);
+}
+
+/* Calls that may not wait take a refusal as final, but a quarantine's end will bring memory. */
+static void refusals_withdraw(const struct sweep *sweep)
+{
+	const struct shm_view *view = &sweep->heap->view;
+
+	for (size_t at = 0; at < (size_t)sweep->cache_count * view->arena_count; at++)
+		if (load_relaxed(&view->pools[at].exhausted))
+			store_relaxed(&view->pools[at].exhausted, 0);
+}
+
+static void deaths_classify(struct sweep *sweep)
+{
+	sweep->now = clock_now();
+	sweep->found_killed = false;
+	memset(sweep->disconnected, 0, sizeof(sweep->disconnected));
+	for (uint32_t slot = 0; slot < sweep->client_count; slot++) {
+		if (!(sweep->ended[slot / 64] & bit64(slot)))
+			continue;
+		if (load_acquire(&sweep->heap->view.clients[slot].disconnected))
+			sweep->disconnected[slot / 64] |= bit64(slot);
+		else
+			sweep->found_killed = true;
+	}
+	if (sweep->found_killed)
+		refusals_withdraw(sweep);
 }
 
 static void broadcasts_suspect(struct sweep *sweep)
@@ -78,6 +106,7 @@ void sweep_run(struct sweep *sweep)
 	struct visit visit;
 
 	sweep_reset(sweep);
+	deaths_classify(sweep);
 	sweep_prepare(sweep);
 	for (uint32_t id = 1; id < sweep->slab_count && !load_relaxed(&sweep->cancelled); id++) {
 		if (!visit_begin(sweep, id, &visit))

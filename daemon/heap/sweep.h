@@ -25,12 +25,15 @@ struct tally {
 	uint64_t active_bytes;
 	uint64_t cpu_objects;
 	uint64_t damaged_objects;
-	uint64_t quarantined_objects;
+	uint64_t quarantined_objects; /* for DMA */
+	uint64_t deferred_objects;    /* in quarantine, and reported as free */
+	uint64_t deferred_slab_bytes; /* of the slabs that only those keep from being empty */
 	uint64_t partial_slabs;
 	uint64_t full_slabs;
 	uint64_t free_slabs; /* with every word FREE */
 	uint64_t free_slab_bytes;
-	uint64_t checksum; /* tells whether the pool is in use */
+	uint64_t checksum;     /* tells whether the pool is in use */
+	bool has_free_objects; /* in a slab that is not frozen */
 };
 
 struct swept_slab {
@@ -65,9 +68,13 @@ struct sweep {
 	uint16_t holds[SHM_MAX_CLIENTS]; /* of each attached client */
 	struct swept_slabs free_slabs;
 	struct drain drain;
-	uint64_t damage; /* the objects that failed their audit */
-	int64_t cost;	 /* CPU time */
+	uint64_t damage;	    /* the objects that failed their audit */
+	int64_t cost;		    /* CPU time */
+	int64_t quarantine_ends_at; /* the first that does, or 0 */
 
+	int64_t now;				     /* later than every death that it acts on */
+	uint64_t disconnected[SHM_MAX_CLIENTS / 64]; /* of the ended, by slub_disconnect() */
+	bool found_killed;			     /* some other client has ended */
 	struct swept_slabs draining;
 	struct held held;
 };

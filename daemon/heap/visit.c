@@ -2,6 +2,7 @@
 
 #include "base/probe.h"
 #include "daemon/heap/grant.h"
+#include "daemon/heap/quarantine.h"
 #include "daemon/heap/reclaim.h"
 #include "daemon/heap/state.h"
 #include "shm/partial.h"
@@ -19,14 +20,34 @@ static bool client_is_dead(const struct sweep *sweep, uint32_t holder)
 	return word_id(load_relaxed(&client->owner)) != word_id(holder);
 }
 
-/* Frees those of the words that still have `holder`, which nobody else may write. */
-static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder)
+/* Whether a holder that is gone may have left I/O in flight. Nothing records whose hold was the
+ * last on an object without an owner, so any client that this sweep finds killed counts for that.
+ */
+static bool holder_was_killed(const struct sweep *sweep, uint32_t holder)
+{
+	const struct ledger *ledger = &sweep->heap->ledger;
+	uint32_t slot = word_id(holder) % SHM_MAX_CLIENTS;
+
+	if (word_kind(holder) == HOLDER_LENT || word_is_held_in_quarantine(holder))
+		return sweep->found_killed;
+	if (!word_is_allocated(holder) || word_kind(holder) == HOLDER_CHANNEL)
+		return false;
+	if (!(sweep->disconnected[slot / 64] & bit64(slot)))
+		return true;
+
+	const struct ledger_client *client = ledger_at(ledger, LEDGER_CLIENTS, slot);
+
+	return word_id(load_relaxed(&client->owner)) != word_id(holder);
+}
+
+/* Gives `next` those of the words that still have `holder`, which nobody else may write. */
+static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder, uint32_t next)
 {
 	for (uint64_t *word = words; word < words + count; word++) {
 		uint64_t seen = load_acquire(word);
 
 		if ((uint32_t)seen == holder)
-			store_release(word, word_reset(seen, HOLDER_FREE));
+			store_release(word, word_renew(seen & WORD_GENERATION_MASK, next));
 	}
 }
 
@@ -49,19 +70,50 @@ static uint32_t program_owner(const struct sweep *sweep, uint32_t tag)
 	       (tag <= ledger_get(&sweep->heap->ledger, LEDGER_PROGRAMS) ? tag : 0);
 }
 
-static void object_reclaim(struct sweep *sweep, struct visit *visit, uint32_t number,
-			   uint32_t holder)
+static void stretch_count_quarantined(struct sweep *sweep, struct visit *visit, uint32_t first,
+				      uint32_t count, uint32_t holder)
 {
-	struct reclaim reclaim = { sweep->heap, &sweep->held, visit->id, visit->debug,
-				   visit->for_dma };
-	enum holder_kind kind = reclaim_word(&reclaim, visit->first_word + number, holder);
+	int64_t end = quarantine_end(sweep->heap, sweep->now, holder);
 
-	visit->reclaimed |= kind != HOLDER_LENT;
-	visit->free += kind == HOLDER_FREE;
-	visit->damaged += kind == HOLDER_DAMAGED;
-	visit->quarantined += kind == HOLDER_QUARANTINED;
-	if (kind == HOLDER_LENT)
-		stretch_count(sweep, visit, number, 1, HOLDINGS_LENT);
+	sweep->quarantine_ends_at = MIN(sweep->quarantine_ends_at ?: end, end);
+	if (!word_is_deferred(holder))
+		visit->quarantined += count;
+	else if (holder & HOLDER_HELD)
+		stretch_count(sweep, visit, first, count, HOLDINGS_LENT);
+	else
+		visit->deferred += count;
+}
+
+/* Counts objects by the holder that reclaiming has left them with. */
+static void stretch_count_reclaimed(struct sweep *sweep, struct visit *visit, uint32_t first,
+				    uint32_t count, uint32_t holder)
+{
+	if (word_kind(holder) == HOLDER_QUARANTINED) {
+		stretch_count_quarantined(sweep, visit, first, count, holder);
+	} else if (word_kind(holder) == HOLDER_LENT) {
+		stretch_count(sweep, visit, first, count, HOLDINGS_LENT);
+	} else {
+		visit->reclaimed = true;
+		visit->free += word_kind(holder) == HOLDER_FREE ? count : 0;
+		visit->damaged += word_kind(holder) == HOLDER_DAMAGED ? count : 0;
+	}
+}
+
+static struct reclaim reclaim_describe(struct sweep *sweep, const struct visit *visit,
+				       uint32_t number, uint32_t holder)
+{
+	uint64_t room = slab_extent(&sweep->heap->view, &visit->described, number).size;
+
+	return (struct reclaim){
+		.heap = sweep->heap,
+		.held = &sweep->held,
+		.id = visit->id,
+		.now = sweep->now,
+		.debugged = visit->debug,
+		.for_dma = visit->for_dma,
+		.killed = holder_was_killed(sweep, holder),
+		.takes_reads = visit->takes_reads && room >= SMALLEST_DIRECT_READ,
+	};
 }
 
 static void stretch_reclaim(struct sweep *sweep, struct visit *visit, uint32_t first,
@@ -69,18 +121,38 @@ static void stretch_reclaim(struct sweep *sweep, struct visit *visit, uint32_t f
 {
 	bool lent = word_kind(holder) == HOLDER_LENT;
 
-	if (!lent)
+	if (!lent && !word_is_deferred(holder))
 		PROBE(slubd, reclaim, visit->slab.cache,
 		      word_names_client(holder) ? word_id(holder) : 0, count);
-	if (visit->debug || visit->for_dma || lent || holder & HOLDER_HELD ||
-	    word_is_shared(holder)) {
-		for (uint32_t number = first; number < first + count; number++)
-			object_reclaim(sweep, visit, number, holder);
+	if (visit->debug || visit->for_dma || visit->described.packed_granules || lent ||
+	    holder & HOLDER_HELD || word_is_shared(holder)) {
+		for (uint32_t number = first; number < first + count; number++) {
+			struct reclaim reclaim = reclaim_describe(sweep, visit, number, holder);
+
+			stretch_count_reclaimed(
+				sweep, visit, number, 1,
+				reclaim_word(&reclaim, visit->first_word + number, holder));
+		}
 		return;
 	}
-	words_reclaim(visit->words + first, count, holder);
-	visit->reclaimed = true;
-	visit->free += count;
+
+	uint32_t next = quarantine_holder(sweep->heap, sweep->now, false,
+					  visit->takes_reads && holder_was_killed(sweep, holder))
+				?: holder_make(HOLDER_FREE, 0);
+
+	words_reclaim(visit->words + first, count, holder, next);
+	stretch_count_reclaimed(sweep, visit, first, count, next);
+}
+
+static void stretch_reclaim_holds(struct sweep *sweep, struct visit *visit, uint32_t first,
+				  uint32_t count, uint32_t holder)
+{
+	for (uint32_t number = first; number < first + count; number++) {
+		struct reclaim reclaim = reclaim_describe(sweep, visit, number, holder);
+
+		stretch_count_reclaimed(sweep, visit, number, 1,
+					reclaim_holds(&reclaim, visit->first_word + number));
+	}
 }
 
 /* For persistent objects whose sender died before it had queued them. They become its program's. */
@@ -117,7 +189,7 @@ static bool holder_is_gone(const struct sweep *sweep, uint32_t holder)
 	case HOLDER_LENT:
 		return !word_id(holder);
 	case HOLDER_QUARANTINED:
-		return quarantine_is_over(sweep->heap, holder);
+		return quarantine_end(sweep->heap, sweep->now, holder) == sweep->now;
 	case HOLDER_CHANNEL:
 		return queue_is_destroyed(&sweep->queues, word_id(holder));
 	default:
@@ -134,7 +206,7 @@ static void stretch_pardon(const struct sweep *sweep, struct visit *visit, uint3
 		visit->damaged += count;
 		return;
 	}
-	words_reclaim(visit->words + first, count, holder);
+	words_reclaim(visit->words + first, count, holder, holder_make(HOLDER_FREE, 0));
 	visit->free += count;
 }
 
@@ -155,8 +227,10 @@ static void visit_stretch(struct sweep *sweep, struct visit *visit, uint32_t fir
 		stretch_restore(sweep, visit, first, count, holder);
 	} else if (holder_is_gone(sweep, holder)) {
 		stretch_reclaim(sweep, visit, first, count, holder);
+	} else if (word_is_held_in_quarantine(holder)) {
+		stretch_reclaim_holds(sweep, visit, first, count, holder);
 	} else if (word_kind(holder) == HOLDER_QUARANTINED) {
-		visit->quarantined += count;
+		stretch_count_quarantined(sweep, visit, first, count, holder);
 	} else if (word_is_queued(holder)) {
 		stretch_count(sweep, visit, first, count, HOLDINGS_QUEUED);
 	} else if (word_kind(holder) == HOLDER_LENT) {
@@ -224,15 +298,17 @@ void visit_run(struct sweep *sweep, struct visit *visit)
 {
 	uint32_t id = visit->id;
 	const struct shm_view *view = &sweep->heap->view;
+	const struct shm_cache *cache = &sweep->heap->caches.all[visit->slab.cache].shared;
 	struct shm_slab *slab = &view->slabs[id];
 	struct tally *tally = &sweep->tallies[visit->slab.cache * view->arena_count + visit->arena];
 	uint32_t freezer = load_acquire(&slab->frozen_by);
 
 	if (freezer && freezer != SHM_FROZEN_BY_DAEMON && client_is_dead(sweep, freezer))
 		compare_swap(&slab->frozen_by, &freezer, 0);
-	visit->debug = load_relaxed(&sweep->heap->caches.all[visit->slab.cache].shared.debug);
-	visit->for_dma = load_relaxed(&sweep->heap->caches.all[visit->slab.cache].shared.flags) &
-			 SHM_CACHE_DMA;
+	visit->debug = load_relaxed(&cache->debug);
+	visit->for_dma = load_relaxed(&cache->flags) & SHM_CACHE_DMA;
+	visit->takes_reads = load_relaxed(&cache->kind) != SHM_CACHE_SLABS ||
+			     load_relaxed(&cache->usable_size) >= SMALLEST_DIRECT_READ;
 	visit->described = slab_describe_record(sweep->heap, id, &visit->slab);
 	visit_words(sweep, visit);
 	if (visit->described.packed_granules && visit->free)
@@ -250,6 +326,10 @@ void visit_run(struct sweep *sweep, struct visit *visit)
 	tally->active_objects += visit->active;
 	tally->active_bytes += visit->active_bytes;
 	tally->quarantined_objects += visit->quarantined;
+	tally->deferred_objects += visit->deferred;
+	if (visit->deferred && !visit->active && !visit->for_dma)
+		tally->deferred_slab_bytes += (uint64_t)visit->slab.pages << SHM_PAGE_SHIFT;
+	tally->has_free_objects |= visit->free && !load_relaxed(&slab->frozen_by);
 	tally->cpu_objects += visit->on_cpu;
 	tally->damaged_objects += visit->damaged;
 	tally->checksum += visit->checksum + load_relaxed(&slab->takes);

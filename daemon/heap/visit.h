@@ -9,6 +9,7 @@ struct visit {
 	uint32_t id;
 	uint32_t debug; /* of its cache */
 	bool for_dma;
+	bool takes_reads; /* some of its objects may be large enough for direct I/O */
 	struct shm_slab described;
 	uint64_t active_bytes;
 	uint32_t first_word;
@@ -18,6 +19,7 @@ struct visit {
 	uint32_t active;
 	uint32_t damaged;
 	uint32_t quarantined;
+	uint32_t deferred;
 	uint64_t checksum;
 	bool reclaimed;
 };

@@ -72,7 +72,7 @@ void leaks_free(struct leaks *leaks)
 /* A client is one owner, whether or not it has made refs, and so are all readers. */
 static uint32_t owner_of(uint64_t word)
 {
-	if (word_kind(word) == HOLDER_LENT)
+	if (word_reported_kind(word) == HOLDER_LENT)
 		return holder_make(HOLDER_LENT, 0);
 	return word_names_client(word) ? holder_make(HOLDER_CLIENT, word_id(word))
 				       : word_holder(word);

@@ -103,8 +103,10 @@ struct state_names state_describe(uint64_t word)
 		[HOLDER_CHANNEL] = { "queued", "it waits in a channel" },
 		[HOLDER_LENT] = { "held", "it has no owner, but may still have readers" },
 	};
-	struct state_names names = states[word_kind(word)];
+	struct state_names names = states[word_reported_kind(word)];
 
+	if (word_is_deferred(word) && !(word & HOLDER_HELD))
+		names.meaning = "free; its owner has just died, so its reuse waits a moment";
 	return names.name ? names : (struct state_names){ "invalid", "its state word is damaged" };
 }
 
@@ -178,7 +180,7 @@ static struct listed_holder queue_describe(const struct heap *heap, uint64_t wor
 
 struct listed_holder holder_describe(const struct heap *heap, uint64_t word)
 {
-	if (word_kind(word) == HOLDER_FREE)
+	if (word_reported_kind(word) == HOLDER_FREE)
 		return (struct listed_holder){ .kind = LISTED_FREE };
 	if (word_kind(word) == HOLDER_CPU && word_id(word) < heap->view.cpu_count)
 		return (struct listed_holder){ .kind = LISTED_CPU, .id = word_id(word) };
@@ -186,7 +188,7 @@ struct listed_holder holder_describe(const struct heap *heap, uint64_t word)
 		return program_describe(heap, word_id(word));
 	if (word_is_queued(word))
 		return queue_describe(heap, word);
-	if (word_kind(word) == HOLDER_LENT)
+	if (word_reported_kind(word) == HOLDER_LENT)
 		return (struct listed_holder){ .kind = LISTED_HELD };
 	if (word_names_client(word))
 		return client_describe(heap, word_id(word));
