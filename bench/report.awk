@@ -17,7 +17,8 @@ END {
 	print_measurement("reclaim", "A killed client's memory",
 	    "A quiet 1 GiB heap is 90% full; rows say what the victim held. An observer peeks at " \
 	    "about 1,000 refs spread over the victim's objects until all are stale, and asks the " \
-	    "daemon nothing. Until the exit, the kernel is tearing the victim down.")
+	    "daemon nothing. Until the exit, the kernel is tearing the victim down. Objects of 512 B " \
+	    "or more can be reused only once the quarantine has passed too, which takes 1 s.")
 	print_measurement("recovery", "Recovery",
 	    "A heap in /dev/shm, filled until ENOMEM by a client that stays. From the new daemon's " \
 	    "fork until a new client is connected; `slubctl check` passes afterwards.")
@@ -236,7 +237,7 @@ function print_targets(    value) {
 	target("System calls in reusing 6 MiB", median("syscalls", "6 MiB", "system calls"), "at most", 0)
 	target("Start with 4 GiB, ms", highest("start", "start, ms"), "under", 100)
 	target("Memory of that daemon, MiB", highest("start", "memory, MiB"), "under", 16)
-	target("A killed client's memory is back, slowest case, ms",
+	target("A killed client's objects are freed, slowest case, ms",
 	    highest("reclaim", "kill to free, ms"), "at most", 100)
 	target("Recovery of 4 GiB, ms", highest("recovery", "restart, ms"), "under", 1000)
 	target("Slabs and metadata over live bytes, highest sample",

@@ -1,6 +1,6 @@
 /* The time from a client's SIGKILL until its objects are free. The victim leaves refs to a sample
  * of them, and the observer peeks at those: it only reads shared memory, and asks the daemon
- * nothing. */
+ * nothing. Large objects are then free, but their reuse still waits for --quarantine. */
 #include "bench/measure/measure.h"
 
 #include <errno.h>

@@ -87,6 +87,39 @@ static void ref_conclude_stale(struct world *world)
 	assert_fails(slub_peek(world->heap, ref), ESTALE, "stale");
 }
 
+static struct {
+	pid_t pid;
+	slub_owner owner;
+	int64_t killed_at;
+} victim;
+
+static void kill_prepare(struct world *world)
+{
+	slub_ref *offered = shared_new(sizeof(*offered));
+	slub_owner *owner = shared_new(sizeof(*owner));
+
+	victim.pid = child_fork();
+	if (!victim.pid) {
+		*owner = got(slub_self(world->heap));
+		store_release(
+			offered,
+			got(slub_ref_of(world->heap, got(slub_alloc(world->heap, LARGE_SIZE, 0)))));
+		child_idle();
+	}
+	wait_until(ref = load_acquire(offered));
+	victim.owner = *owner;
+}
+
+/* The shrink waits for the end of the quarantine, so the daemon is also killed during that. */
+static void kill_make(struct world *world)
+{
+	victim.killed_at = clock_now();
+	child_kill(victim.pid);
+	wait_until(!ledger_has_client(world->slubd, victim.owner));
+	admin_shrink(world->slubd);
+	assert_true(clock_now() - victim.killed_at >= WORLD_QUARANTINE);
+}
+
 static void cache_create(struct world *world)
 {
 	cache = got(slub_cache_create(world->heap, NEW_NAME, SMALL_SIZE, 0, 0, NULL));
@@ -409,6 +442,8 @@ const struct request requests[] = {
 	  0 },
 	{ "client_removal", removal_prepare, removal_make, ref_conclude_stale,
 	  COMMITS(CLIENTS) | COMMITS(SLABS), 0 },
+	{ "client_kill", kill_prepare, kill_make, ref_conclude_stale,
+	  COMMITS(CLIENTS) | COMMITS(SLABS), SAMPLED },
 	{ "cache_create", nothing, cache_create, cache_create_conclude, COMMITS(CACHES), 0 },
 	{ "cache_destroy", cache_use, cache_destroy, cache_destroy_conclude,
 	  COMMITS(SLABS) | COMMITS(CACHES), 0 },

@@ -90,8 +90,8 @@ static struct stage *stage_new(const struct call *call)
 	stage->slubd = expect_all_free(slubd_start_backed(
 		ARGS("--size", text_format("%ju", (uintmax_t)size), "--size-classes",
 		     call->traits & PACKED ? "packed" : "kernel", "--min-order", order,
-		     "--max-order", order, "--cpu-partial", "8", "--dma-quarantine", "0", "--debug",
-		     call->traits & DEBUGGED ? "FZPU" : "-")));
+		     "--max-order", order, "--cpu-partial", "8", "--quarantine", "0",
+		     "--dma-quarantine", "0", "--debug", call->traits & DEBUGGED ? "FZPU" : "-")));
 
 	slub_heap *heap = client_new(stage->slubd);
 

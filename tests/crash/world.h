@@ -7,8 +7,9 @@
 /* Small slabs keep the daemon's loops short. */
 #define WORLD_WITH(classes)                                                                     \
 	ARGS("--size", "1M", "--size-classes", classes, "--min-order", "1", "--max-order", "1", \
-	     "--dma-quarantine", "600")
+	     "--quarantine", "0.1", "--dma-quarantine", "600")
 #define WORLD_ARGUMENTS WORLD_WITH("kernel")
+#define WORLD_QUARANTINE (100 * MILLISECOND)
 #define WORLD_SLAB (8 * KIB)
 
 struct world {

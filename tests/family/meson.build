@@ -1,4 +1,4 @@
-foreach name : ['merge', 'packed', 'reserve', 'tune']
+foreach name : ['merge', 'packed', 'quarantine', 'reserve', 'tune']
   exe = executable('test-' + name, 'test-' + name + '.c',
     dependencies: [test_support, libslub, dependency('liburing')])
   test(name, exe, env: test_env, depends: test_depends, suite: 'family', timeout: 120)

@@ -30,7 +30,8 @@ static void *subject_object;
 
 static void subject_start(void (*act)(slub_heap *heap))
 {
-	struct slubd *slubd = expect_all_free(slubd_start(ARGS("--size", "32M")));
+	struct slubd *slubd =
+		expect_all_free(slubd_start(ARGS("--size", "32M", "--quarantine", "0.1")));
 
 	subject = shared_new(sizeof(*subject));
 	subject->slubd = slubd;

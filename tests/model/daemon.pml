@@ -11,6 +11,7 @@ hidden byte FAULT_DRAIN_MISSES_STRAYS, FAULT_DRAIN_FROM_ANY_CPU, FAULT_VERDICT_A
 hidden byte FAULT_RECLAIM_IS_A_STORE, FAULT_RECLAIM_KEEPS_GENERATION, FAULT_NO_THAW;
 hidden byte FAULT_NO_REPAIR, FAULT_RECOVERY_FREES_ALL, FAULT_RECOVERY_THAWS_CLIENTS;
 hidden byte FAULT_RETIRE_KEEPS_GENERATION, FAULT_RETIRE_WITHOUT_FREEZE;
+hidden byte FAULT_OFFERED_SKIPS_QUARANTINE, FAULT_QUARANTINE_ENDS_EARLY, FAULT_OLD_QUARANTINE_SETS_NO_TIMER;
 
 byte drains_left = DRAINS, retires_left = RETIRES;
 bool recovering, sweeping;
@@ -48,6 +49,18 @@ inline word_drain()
  * than both. Then comes a CAS for an OFFERED word, and a plain store for any other. */
 inline word_visit()
 {
+#ifdef QUARANTINES
+	atomic {
+		if
+		:: KIND(word[at]) == QUARANTINED && (time_is_up[at] || FAULT_QUARANTINE_ENDS_EARLY) ->
+			word_store(at, RENEW(word[at], MAKE(FREE, 0)));
+			time_is_up[at] = false
+		:: else ->
+			timer_is_set = timer_is_set || (KIND(word[at]) == QUARANTINED &&
+							!FAULT_OLD_QUARANTINE_SETS_NO_TIMER)
+		fi
+	};
+#endif
 	atomic {
 		seen = (NAMES_CLIENT(word[at]) -> word[at] : 0);
 		owes_mark = owes_mark || KIND(word[at]) == FREE
@@ -58,6 +71,12 @@ inline word_visit()
 			if
 			:: KIND(seen) == OFFERED && HOLDER(word[at]) != HOLDER(seen) &&
 			   !FAULT_RECLAIM_IS_A_STORE
+#ifdef QUARANTINES
+			:: HOLDER(word[at]) == HOLDER(seen) && KIND(seen) != FREEING &&
+			   !(KIND(seen) == OFFERED && FAULT_OFFERED_SKIPS_QUARANTINE) ->
+				word_store(at, RENEW(seen, MAKE(QUARANTINED, 0)));
+				timer_is_set = true
+#endif
 			:: else ->
 				word_store(at, RENEW_UNLESS(FAULT_RECLAIM_KEEPS_GENERATION, seen,
 							    MAKE(FREE, 0)))

@@ -30,6 +30,7 @@
 #define OFFERED 4
 #define FREEING 5
 #define HEAP 6
+#define QUARANTINED 7
 #define NAMING 32
 #define CLAIMED 64
 #define NAME_PARITY 128
@@ -91,10 +92,16 @@ byte ref_index, ref_generation;
 byte owner[OBJECTS];
 byte ref_state, ref_place;
 
+/* With QUARANTINES, objects are large enough for direct reads, which outlive their owner. */
+#ifdef QUARANTINES
+bool read_in_flight[OBJECTS], time_is_up[OBJECTS];
+#endif
+bool timer_is_set;
+
 /* The properties' names are variables that stay 0, so that a report says which one broke. */
 #define require(property, condition) assert(property || (condition))
 hidden byte one_owner, right_address, right_cache, owner_keeps_object, one_winner;
-hidden byte dead_are_reclaimed, nothing_lost, free_is_findable, both_or_neither;
+hidden byte dead_are_reclaimed, nothing_lost, free_is_findable, both_or_neither, no_late_read;
 
 hidden byte FAULT_NO_ABORT;
 
@@ -105,6 +112,9 @@ inline word_check(which)
 	require(owner_keeps_object,
 		!owner[which] || (owner[which] == DAEMON && KIND(word[which]) == HEAP) ||
 			IS_OWNED_BY(word[which], owner[which]));
+#ifdef QUARANTINES
+	require(no_late_read, !read_in_flight[which] || KIND(word[which]) == QUARANTINED);
+#endif
 	if
 	:: ref_state == REF_GOOD && ref_index == which && !IS_SHARED(word[which]) ->
 		ref_state = REF_SPENT

@@ -35,6 +35,11 @@ foreach configuration, faults : {
     'NO_REPAIR:free_is_findable',
     'MARK_BEFORE_FREE:free_is_findable',
   ],
+  'quarantine': [
+    'OFFERED_SKIPS_QUARANTINE:no_late_read',
+    'QUARANTINE_ENDS_EARLY:no_late_read',
+    'OLD_QUARANTINE_SETS_NO_TIMER:nothing_lost',
+  ],
   'publish': [
     'WITHDRAWAL_LEAVES_CLAIM:both_or_neither',
     'WITHDRAWAL_NOT_COUNTED:both_or_neither',

@@ -31,7 +31,10 @@ end:		do
 		od
 	} unless { daemon_down };
 		/* The next daemon starts once every thread of this one has gone. */
-		atomic { !sweeping; loop_forget(); daemon_down = false; recovering = true }
+		atomic {
+			!sweeping;
+			loop_forget(); timer_is_set = false; daemon_down = false; recovering = true
+		}
 	od
 }
 
@@ -40,6 +43,10 @@ end:		do
 inline kill(clients)
 {
 	dead = dead | clients;
+#ifdef QUARANTINES
+	read_in_flight[0] = read_in_flight[0] || dead & BIT(owner[0]);
+	read_in_flight[1] = read_in_flight[1] || dead & BIT(owner[1]);
+#endif
 	owner[0] = (dead & BIT(owner[0]) -> 0 : owner[0]);
 	owner[OBJECTS - 1] = (dead & BIT(owner[OBJECTS - 1]) -> 0 : owner[OBJECTS - 1]);
 	sweep_wanted = true
@@ -60,7 +67,7 @@ inline quiet_check()
 
 #define IS_QUIET                                                                        \
 	(threads_done[1] && threads_done[2] == THREADS_OF_2 && !sweep_wanted && !sweeping && \
-	 !recovering && event_loop@end && ledger_place)
+	 !timer_is_set && !recovering && event_loop@end && ledger_place)
 #define MAY_STRIKE (!daemon_down && !CLIENT_IS_DYING)
 
 /* Sweeps come only when they are wanted, so a wish that nobody made shows as memory that stays with

@@ -7,7 +7,7 @@
 #include <err.h>
 #include <getopt.h>
 
-#define QUARANTINE "--dma-quarantine=0.1"
+#define QUARANTINE "--quarantine=0.1", "--dma-quarantine=0.2"
 #define LARGE_RED_ZONES (4 * KIB + 16)
 #define MAX_KILLS UINT64_C(100000000) /* so that a life's number fits in 32 bits */
 #define LONGEST_DAEMON_STOP (10 * MILLISECOND)

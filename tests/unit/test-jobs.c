@@ -120,6 +120,31 @@ static void test_a_repeated_destroy_removes_the_cache_of_the_last_alias(void)
 	assert_null(cache_find(heap, job.cache));
 }
 
+static void test_a_job_that_waits_for_a_quarantine_shows_progress(void)
+{
+	struct heap_settings settings = rig_settings();
+
+	settings.quarantine_ms = 600000;
+
+	struct heap *heap = rig_start(settings);
+	struct actor *victim = actor_new(heap);
+	struct heap_job job = { .kind = HEAP_JOB_CACHE_DESTROY,
+				.done = job_done,
+				.cache = rig_cache(heap, "frames", SIZE) };
+
+	rig_grow(heap, job.cache);
+	actor_take(victim, job.cache);
+	actor_die(victim);
+	heap_submit(heap, &job);
+	wait_until(rig_turn(heap) && job.queue == &heap->jobs.quarantine);
+
+	uint32_t progress = heap->view.header->progress;
+
+	wait_until(rig_turn(heap) && heap->view.header->progress - progress > 10);
+	assert_non_null(job.done);
+	heap_cancel(&job);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -128,6 +153,7 @@ int main(int argc, char **argv)
 		TEST(test_a_reserve_that_is_given_up_leaves_nothing),
 		TEST(test_a_reserve_keeps_its_slabs_while_it_grows),
 		TEST(test_a_repeated_destroy_removes_the_cache_of_the_last_alias),
+		TEST(test_a_job_that_waits_for_a_quarantine_shows_progress),
 	};
 
 	support_init(&argc, argv);
