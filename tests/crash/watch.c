@@ -215,6 +215,9 @@ static bool fault_handle(struct watch *watch, pid_t thread)
 	if (!memcmp(before, after, size))
 		return false;
 	change.place = address - mapping->start;
+	/* The count of progress follows the clock, so its changes cannot be met again. */
+	if (change.kind == CHANGE_CONTROL && change.place == offsetof(struct shm_header, progress))
+		return false;
 	if (change.kind == CHANGE_LEDGER)
 		change.commits = ledger_commits(watch, thread, change.place);
 	return change_note(watch, change);

@@ -273,7 +273,8 @@ static void test_clients_killed_at_work_leave_nothing_behind(void)
 
 static void test_memory_of_the_dead_is_tried_before_enomem(void)
 {
-	struct slubd *slubd = expect_all_free(slubd_start(ARGS("--size", "8M")));
+	struct slubd *slubd =
+		expect_all_free(slubd_start(ARGS("--size", "8M", "--quarantine", "0.1")));
 	slub_heap *heap = client_new(slubd);
 	size_t count;
 
