@@ -25,7 +25,9 @@ static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
 
 	errno = saved;
 	if (!backed)
-		return error_note(-ENOMEM, "no memory is left for this process's table of holds");
+		return error_note(-ENOMEM,
+				  "no page is left for this process's table of holds: its memory "
+				  "limit is reached, or the file system of --backing-dir is full");
 	fetch_or(&view->header->holders[slot / 64], bit64(slot));
 	compare_swap(&client->hold_pages, &pages, pages + 1);
 	return 0;

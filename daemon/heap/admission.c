@@ -120,6 +120,8 @@ bool file_is_in_memory(int fd)
 void admission_start(struct heap *heap)
 {
 	gauge_init(&heap->admission.gauge, "");
+	/* Clients may take every descriptor before the first growth. */
+	gauge_measure(&heap->admission.gauge);
 	heap->admission.in_memory = file_is_in_memory(heap->files.fds[FILE_CONTROL]);
 	heap->arenas.admit = blocks_admit;
 	heap->metadata.admit = metadata_admit;
