@@ -113,11 +113,12 @@ static void test_idle_blocks_make_way_for_metadata(void)
 	bytes_to_be_had(heap, MIB);
 	slubd_shrink(slubd);
 
-	AUTO_CLOSE int ballast = ballast_new(slubd, 0);
+	int ballast = ballast_new(slubd, 0);
 	slub_channel *channel = got(slub_channel_open(heap, "wide", 1 << 18));
 
 	assert_in_range(bytes_to_be_had(heap, 16), 10 * MIB, 20 * MIB);
 	slub_channel_close(channel);
+	close(ballast);
 }
 
 static void assert_works_or_lacks_space(bool worked)
