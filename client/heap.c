@@ -9,6 +9,7 @@
 #include "client/identity.h"
 #include "client/rpc.h"
 #include "client/track.h"
+#include "shm/rseq-kernel.h"
 #include "shm/rseq.h"
 
 #include <sys/mman.h>
@@ -31,7 +32,8 @@ static struct slub_heap *heap_new(void)
 						     "which a fork would be unsafe"));
 	}
 	heap->is_checked = checker_is_present();
-	heap->uses_rseq = RSEQ_SUPPORTED && __rseq_size && !heap->is_checked;
+	heap->uses_rseq =
+		RSEQ_SUPPORTED && __rseq_size && !heap->is_checked && !rseq_kernel_fault();
 	heap->rseq_area = heap->uses_rseq
 				  ? __rseq_offset
 				  : (intptr_t)&absent_rseq - (intptr_t)__builtin_thread_pointer();

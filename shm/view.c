@@ -1,50 +1,99 @@
 #include "shm/view.h"
 
-#include "base/memcheck.h"
-#include "base/size.h"
+#include "shm/space.h"
 
 #include <errno.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 
 enum {
-	RESERVATION = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE,
+	/* The header has the control file's first block to itself, and uses little of it. */
+	CONTROL_UNUSED = 64 << 10,
+	MAX_HOMES = 64,
 };
+static_assert(sizeof(struct shm_header) <= CONTROL_UNUSED, "the guard page is in the header");
 
-static void *reserve_at(uint64_t address, uint64_t size)
+/* The views in this process that lie at their heaps' own addresses. Only a message depends on it.
+ */
+static struct {
+	char *base;
+	uint64_t heap_id;
+} homes[MAX_HOMES];
+
+static void homes_replace(char *from, char *to, uint64_t heap_id)
 {
-	void *wanted = (void *)address; /* NOLINT(performance-no-int-to-ptr) */
-	void *got = address ? mmap(wanted, size, PROT_NONE, RESERVATION, -1, 0) : MAP_FAILED;
+	for (size_t at = 0; at < MAX_HOMES; at++) {
+		char *seen = from;
 
-	if (got == wanted)
-		return got;
-	if (got != MAP_FAILED)
-		munmap(got, size);
-	return NULL;
+		if (!compare_swap(&homes[at].base, &seen, to))
+			continue;
+		if (to)
+			store_relaxed(&homes[at].heap_id, heap_id);
+		return;
+	}
 }
 
-static void *reserve_aligned(uint64_t size, uint64_t align)
+static int refuse_address(const struct shm_format *format, uint64_t span, struct failure *failure)
 {
-	char *room = mmap(NULL, size + align, PROT_NONE, RESERVATION, -1, 0);
-
-	if (room == MAP_FAILED)
-		return NULL;
-
-	uint64_t lead = -(uintptr_t)room % align;
-
-	if (lead)
-		munmap(room, lead);
-	munmap(room + lead + size, align - lead);
-	return room + lead;
+	for (size_t at = 0; at < MAX_HOMES; at++)
+		if (load_relaxed(&homes[at].base) &&
+		    load_relaxed(&homes[at].heap_id) == format->heap_id)
+			return fail(failure, -EADDRINUSE,
+				    "the heap's address %#lx is in use by this process's other "
+				    "handle of the same heap; share that handle, disconnect it "
+				    "first, or use offsets without SLUB_SAME_ADDRESS",
+				    format->address);
+	return space_refuse_address(format->address, span, failure);
 }
 
-static bool map_over(char *at, uint64_t size, int fd)
+/* The address space that mapping a heap takes at its peak. */
+static uint64_t space_needed(const struct shm_format *format)
 {
-	if (mmap(at, size, sparse_protection(), MAP_SHARED | MAP_FIXED | MAP_NORESERVE, fd, 0) ==
-	    MAP_FAILED)
-		return false;
-	/* A core dump would otherwise fault in all of the sparse file. */
-	madvise(at, size, MADV_DONTDUMP);
-	return true;
+	return ((uint64_t)format->arena_count << format->arena_shift) + format->file_size +
+	       SHM_BLOCK_SIZE;
+}
+
+static int refuse_size(const struct shm_format *format, int error, struct failure *failure)
+{
+	struct shm_format smallest;
+
+	layout_init(&smallest, format->arena_count, SHM_MIN_SIZE, format->cpu_count);
+	return space_refuse_size(error, space_needed(format), space_needed(&smallest), failure);
+}
+
+/* Only hugetlbfs, whose block size is that of its pages, can need more than a block. */
+static uint64_t arenas_align(const struct shm_view *view, const int *fds)
+{
+	uint64_t align = SHM_BLOCK_SIZE;
+	struct stat status;
+
+	for (uint32_t arena = 0; arena < view->arena_count; arena++)
+		if (fstat(fds[arena], &status) == 0 && is_power_of_two((uint64_t)status.st_blksize))
+			align = MAX(align, (uint64_t)status.st_blksize);
+	return align;
+}
+
+/* Returns -EADDRINUSE only with `same_address`. */
+static int view_map(struct shm_view *view, const struct shm_format *format, const int *fds,
+		    bool same_address)
+{
+	uint64_t arena_span = UINT64_C(1) << view->arena_shift;
+
+	view->base = space_reserve_at(format->address, view_span(view));
+	if (view->base)
+		homes_replace(NULL, view->base, format->heap_id);
+	else if (errno == EADDRINUSE && !same_address)
+		view->base = space_reserve(view_span(view), arenas_align(view, fds + 1));
+	if (view->base)
+		view->header = space_reserve(view->control_size, SHM_BLOCK_SIZE);
+	if (!view->header)
+		return -errno;
+
+	int error = space_map((char *)view->header, view->control_size, fds[0], CONTROL_UNUSED);
+
+	for (uint32_t arena = 0; !error && arena < view->arena_count; arena++)
+		error = space_map(view->base + arena * arena_span, arena_span, fds[1 + arena], 0);
+	return error;
 }
 
 static void view_find_regions(struct shm_view *view, const struct shm_region *regions)
@@ -71,36 +120,21 @@ static void view_find_regions(struct shm_view *view, const struct shm_region *re
 int view_init(struct shm_view *view, const struct shm_format *format, const int *fds,
 	      bool same_address, struct failure *failure)
 {
-	uint64_t arena_span = UINT64_C(1) << format->arena_shift;
-
 	*view = (struct shm_view){
 		.control_size = format->file_size,
 		.arena_count = format->arena_count,
 		.arena_shift = format->arena_shift,
 		.cpu_count = format->cpu_count,
 	};
-	view->base = reserve_at(format->address, view_span(view));
-	if (!view->base && same_address)
-		return fail(failure, -EADDRINUSE,
-			    "the heap's address %#lx is in use in this process; connect only once, "
-			    "or use offsets without SLUB_SAME_ADDRESS",
-			    format->address);
-	if (!view->base)
-		view->base = reserve_aligned(view_span(view), MIN(arena_span, GIB));
-	if (view->base)
-		view->header = reserve_aligned(view->control_size, SHM_BLOCK_SIZE);
 
-	bool mapped = view->header && map_over((char *)view->header, view->control_size, fds[0]);
+	int error = view_map(view, format, fds, same_address);
 
-	for (uint32_t arena = 0; mapped && arena < view->arena_count; arena++)
-		mapped = map_over(view->base + arena * arena_span, arena_span, fds[1 + arena]);
-	if (!mapped) {
-		int error = fail(failure, -errno,
-				 "cannot map the heap, which needs %s of address space: %m",
-				 size_format(view_span(view) + view->control_size).text);
+	if (error) {
+		uint64_t span = view_span(view);
 
 		view_deinit(view);
-		return error;
+		return error == -EADDRINUSE ? refuse_address(format, span, failure)
+					    : refuse_size(format, error, failure);
 	}
 	view_find_regions(view, format->regions);
 	return 0;
@@ -108,8 +142,10 @@ int view_init(struct shm_view *view, const struct shm_format *format, const int 
 
 void view_deinit(struct shm_view *view)
 {
-	if (view->base)
+	if (view->base) {
+		homes_replace(view->base, NULL, 0);
 		munmap(view->base, view_span(view));
+	}
 	if (view->header)
 		munmap(view->header, view->control_size);
 	*view = (struct shm_view){ 0 };
