@@ -5,7 +5,8 @@
 
 #include <errno.h>
 
-/* The first keeps only the pointer, to a literal, and so is safe in a signal handler. */
+/* The first keeps only the pointer, to a literal, and so is safe in a signal handler. The second
+ * may call malloc(), so no free and no call with SLUB_NOWAIT may reach it. */
 __attribute__((cold)) void error_point_at(const char *sentence);
 __attribute__((cold)) void error_store(const struct failure *failure);
 

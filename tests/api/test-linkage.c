@@ -78,6 +78,18 @@ static void test_is_never_unloaded(void)
 	assert_contains(inspect(ARGS("readelf", "--dynamic")), "NODELETE");
 }
 
+/* A library that is loaded late gets its static TLS from a reserve of about 1.6 KiB for all. */
+static void test_needs_little_static_tls(void)
+{
+	char *field = strstr(inspect(ARGS("readelf", "--segments", "--wide")), " TLS ") + 4;
+	uint64_t size = 0;
+
+	/* The size in memory follows the offset, two addresses and the size in the file. */
+	for (int column = 0; column < 5; column++)
+		size = strtoull(field, &field, 16);
+	assert_in_range(size, 1, 64);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -85,6 +97,7 @@ int main(int argc, char **argv)
 		TEST(test_the_archive_has_no_other_name_to_clash_with_a_program_s),
 		TEST(test_needs_only_libc_and_protobuf_c),
 		TEST(test_is_never_unloaded),
+		TEST(test_needs_little_static_tls),
 	};
 
 	support_init(&argc, argv);
