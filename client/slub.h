@@ -12,7 +12,7 @@
  *
  * Threads. Every call is thread-safe, but a handle must not be in use while it is closed. The
  * threads of a process share what it owns. No call waits for another process but the daemon,
- * and for a message or for room in a channel if it is told to.
+ * for a message or for room in a channel if it is told to, and in slub_object_open() for room.
  *
  * Death. When a process exits, is killed or calls exec, the objects that it owns are freed, and
  * its holds end. */
@@ -227,14 +227,15 @@ SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
 /* Names the object and makes the heap its owner, both or neither; -EEXIST if the name is in use,
  * and -ENOSPC if there are too many. The name has 1 to 255 bytes and no control character. It goes
  * when the object is freed or taken; -ESTALE says that this happened during the call, so the object
- * is not the caller's. Both calls wait for the daemon. If two calls publish one object at once and
- * the daemon does not answer, either may report the other's success. */
+ * is not the caller's. Both calls wait for the daemon. After any other failure, a timeout too,
+ * this call has not made the name and never will. */
 SLUB_API int slub_publish(slub_heap *heap, const char *name, void *object);
 SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
 
 /* The object that has this name. If none has, it first publishes `size` zeroed bytes, and of racing
  * callers all get the same object. EEXIST if the one that is there is smaller; a size of 0 only
- * opens (ENOENT). The address has no protection, as with slub_peek(). Waits for the daemon. */
+ * opens (ENOENT). The address has no protection, as with slub_peek(). Waits for the daemon.
+ * Without room for a copy of its own, it also waits up to the timeout for racing callers. */
 SLUB_API void *slub_object_open(slub_heap *heap, const char *name, size_t size);
 
 /* --- Channels: bounded first-in first-out queues of objects, for any number of processes ---

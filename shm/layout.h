@@ -71,6 +71,7 @@ SHM_PIN(sizeof(struct shm_limits) == 320);
 enum {
 	SHM_MAX_NODES = 1024,
 	SHM_NO_ARENA = 0xff,
+	SHM_EVEN_NAME_BITS = 4096,
 };
 
 struct shm_arena {
@@ -97,7 +98,8 @@ struct shm_header {
 	uint32_t has_quotas;  /* some client may have one */
 	struct shm_injection injection;
 	uint32_t progress; /* rises while the daemon works on a request that takes long */
-	uint32_t spare[231];
+	uint32_t spare[103];
+	uint64_t even_names[SHM_EVEN_NAME_BITS / 64]; /* (daemon/heap/name.h) */
 	/* Clients set these (hold.h). */
 	uint64_t holders[SHM_MAX_CLIENTS / 64];
 	uint64_t broadcast_caches[SHM_MAX_CACHES / 64];
@@ -169,16 +171,19 @@ SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 6
 /* An owner is serial:19 | slot:13, and words carry its low 23 bits. */
 struct shm_client {
 	uint32_t owner;	      /* 0 once the daemon knows that it has ended */
-	uint32_t withdrawals; /* of requests to publish (daemon/heap/name.h) */
+	uint32_t withdrawals; /* numbers its requests to publish (daemon/heap/name.h) */
 	/* In bytes, and the last two modulo 2^64 (client/quota.h). */
 	uint64_t quota;
 	uint64_t drawn;
 	uint64_t correction;
 	uint32_t pid; /* as the daemon sees it, or 0 */
-	uint32_t spare[11];
+	uint32_t spare[7];
+	uint64_t receipt; /* for its last request to publish */
 	/* The rest is the client's to write. */
+	uint32_t publisher; /* its owner while a thread is publishing: a lock */
+	uint32_t spare_of_client;
 	uint32_t disconnected;	/* it ended by slub_disconnect(), so it has no read in flight */
-	uint32_t opening;	/* its threads that are making an object for slub_object_open() */
+	uint32_t opening;	/* progress:16 | threads:16, for slub_object_open() (name.c) */
 	uint32_t hold_pages;	/* of its table (hold.h) */
 	uint32_t holds_spilled; /* no fewer than its entries outside their sets */
 	struct {
@@ -190,7 +195,19 @@ struct shm_client {
 	uint64_t open_caches[SHM_MAX_CACHES / 64];
 	uint64_t open_channels[SHM_MAX_CHANNELS / 64];
 };
-SHM_PIN(sizeof(struct shm_client) == 1152);
+SHM_PIN(sizeof(struct shm_client) == 1152 && offsetof(struct shm_client, disconnected) == 80);
+
+/* A receipt is request:32 | state:32 (daemon/heap/name.h), and 0 is none. A pending one also has
+ * the HOLDER_NAME_PARITY that the word had before the commit. */
+enum {
+	RECEIPT_PENDING = 1,
+	RECEIPT_MADE = 2,
+};
+
+static inline uint64_t receipt_make(uint32_t request, uint32_t state)
+{
+	return (uint64_t)request << 32 | state;
+}
 
 enum {
 	SHM_HOLD_WAYS = SHM_LINE_SIZE / sizeof(uint64_t),

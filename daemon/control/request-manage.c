@@ -1,5 +1,6 @@
 /* Requests about caches, names and the heap as a whole, which need no mapping of it. */
 #include "daemon/control/request-handlers.h"
+#include "daemon/heap/name.h"
 #include "daemon/report/outcome.h"
 
 #include <errno.h>
@@ -164,8 +165,13 @@ int handle_lookup(struct requester *requester, const Slubd__Request *request,
 {
 	const Slubd__Lookup *lookup = request->lookup;
 	Slubd__Found found = SLUBD__FOUND__INIT;
-	int error = heap_lookup(requester->heap, name_from(lookup->name), &found.ref, failure);
+	int error;
 
+	found.ref = lookup->ref;
+	if (lookup->ref && !lookup->name.len)
+		error = heap_lookup_ref(requester->heap, lookup->ref, failure);
+	else
+		error = heap_lookup(requester->heap, name_from(lookup->name), &found.ref, failure);
 	if (!error)
 		answer_with(&requester->answer, FOUND, found, &found);
 	return error;

@@ -48,14 +48,26 @@ static const struct ledger_name *name_find(struct heap *heap, const char *text)
 	return name && name_survives(heap, name) ? name : NULL;
 }
 
+static void even_names_add(uint64_t *even_names, uint64_t ref)
+{
+	fetch_or(&even_names[ref_index(ref) % SHM_EVEN_NAME_BITS / 64], bit64(ref_index(ref)));
+}
+
 static void names_collect(struct heap *heap)
 {
 	struct names *names = &heap->names;
 	uint32_t count = ledger_get(&heap->ledger, LEDGER_NAMES);
+	uint64_t even_names[SHM_EVEN_NAME_BITS / 64] = { 0 };
 
-	for (uint32_t index = 0; index < count; index++)
-		if (ledger_is_used(&heap->ledger, LEDGER_NAMES, index))
-			name_survives(heap, name_at(heap, index));
+	for (uint32_t index = 0; index < count; index++) {
+		const struct ledger_name *name = name_at(heap, index);
+
+		if (ledger_is_used(&heap->ledger, LEDGER_NAMES, index) &&
+		    name_survives(heap, name) && !(ref_word(heap, name->ref) & HOLDER_NAME_PARITY))
+			even_names_add(even_names, name->ref);
+	}
+	for (size_t at = 0; at < ARRAY_SIZE(even_names); at++)
+		store_ordered(&heap->view.header->even_names[at], even_names[at]);
 	names->collect_at =
 		MIN(2 * (count - names->unused_count) + FIRST_COLLECTION, SHM_MAX_NAMES);
 }
@@ -100,6 +112,8 @@ static int name_commit(struct heap *heap, uint64_t ref, uint64_t word, uint32_t 
 	uint32_t holder = word_kind(word) == HOLDER_HEAP ? word_holder(word)
 							 : holder_make(HOLDER_HEAP, program);
 
+	if (word & HOLDER_NAME_PARITY)
+		even_names_add(heap->view.header->even_names, ref);
 	if (!compare_swap(&heap->view.words[ref_index(ref)], &word,
 			  word_pass(word, holder) | (~word & HOLDER_NAME_PARITY)))
 		return fail(failure, -EINTR, "the object changed hands while it was being named");
@@ -109,6 +123,7 @@ static int name_commit(struct heap *heap, uint64_t ref, uint64_t word, uint32_t 
 static int name_add(struct heap *heap, struct ledger_name *record, struct heap_offer offer,
 		    uint32_t program, struct failure *failure)
 {
+	uint64_t *receipt = &view_client(&heap->view, offer.owner)->receipt;
 	uint32_t index;
 	uint64_t word;
 	int error = offer_claim(heap, offer, &word, failure) ?: slot_take(heap, &index, failure);
@@ -117,9 +132,11 @@ static int name_add(struct heap *heap, struct ledger_name *record, struct heap_o
 		return error;
 	record->parity = word & HOLDER_NAME_PARITY;
 	ledger_commit(&heap->ledger, LEDGER_NAMES, index, record, LEDGER_PENDING);
+	store_ordered(receipt, receipt_make(offer.withdrawals, RECEIPT_PENDING | record->parity));
 	error = name_index_add(&heap->names.index, name_at(heap, index)->name)
 			? name_commit(heap, record->ref, word, program, failure)
 			: fail_metadata(failure);
+	store_ordered(receipt, error ? 0 : receipt_make(offer.withdrawals, RECEIPT_MADE));
 	if (error)
 		name_remove(heap, name_at(heap, index));
 	else
@@ -151,7 +168,10 @@ int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer off
 	const struct ledger_name *existing = name_find(heap, record.name);
 
 	/* A request that is repeated because its reply was lost. */
-	if (existing && existing->ref == offer.ref && !(ref_word(heap, offer.ref) & HOLDER_NAMING))
+	if (existing && existing->ref == offer.ref &&
+	    !(ref_word(heap, offer.ref) & HOLDER_NAMING) &&
+	    load_ordered(&view_client(&heap->view, offer.owner)->receipt) ==
+		    receipt_make(offer.withdrawals, RECEIPT_MADE))
 		return 0;
 	if (existing)
 		return fail(failure, -EEXIST, "the name is in use");
@@ -174,6 +194,16 @@ int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct 
 			    "has lost it");
 	*ref = found->ref;
 	return 0;
+}
+
+int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure)
+{
+	names_collect(heap);
+	for (uint32_t index = 0; index < ledger_get(&heap->ledger, LEDGER_NAMES); index++)
+		if (ledger_is_used(&heap->ledger, LEDGER_NAMES, index) &&
+		    name_at(heap, index)->ref == ref)
+			return 0;
+	return fail(failure, -ENOENT, "the object has no name");
 }
 
 int names_load(struct heap *heap, struct failure *failure)
@@ -200,6 +230,20 @@ int names_load(struct heap *heap, struct failure *failure)
 	return 0;
 }
 
+/* Only the client of the one pending name can have a pending receipt. */
+static void receipts_settle(struct heap *heap, bool made)
+{
+	for (uint32_t slot = 0; slot < ledger_get(&heap->ledger, LEDGER_CLIENTS); slot++) {
+		uint64_t *receipt = &heap->view.clients[slot].receipt;
+		uint64_t seen = client_live(heap, slot) ? load_ordered(receipt) : 0;
+
+		if (seen & RECEIPT_PENDING)
+			store_ordered(receipt,
+				      made ? receipt_make((uint32_t)(seen >> 32), RECEIPT_MADE)
+					   : 0);
+	}
+}
+
 void names_restore(struct heap *heap)
 {
 	for (uint32_t index = 0; index < ledger_get(&heap->ledger, LEDGER_NAMES); index++) {
@@ -207,7 +251,13 @@ void names_restore(struct heap *heap)
 
 		if (ledger_read(&heap->ledger, LEDGER_NAMES, index, &record) != LEDGER_PENDING)
 			continue;
-		if ((ref_word(heap, record.ref) & HOLDER_NAME_PARITY) != record.parity)
+
+		uint64_t word = ref_word(heap, record.ref);
+		bool made = ref_is_good(record.ref, word) &&
+			    (word & HOLDER_NAME_PARITY) != record.parity;
+
+		receipts_settle(heap, made);
+		if (made)
 			ledger_commit(&heap->ledger, LEDGER_NAMES, index, &record, LEDGER_LIVE);
 		else
 			name_remove(heap, name_at(heap, index));

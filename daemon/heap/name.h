@@ -2,16 +2,24 @@
  *
  * Theory: a name is a record of a ref, and exists for as long as that ref is good. So freeing or
  * taking the object removes it, with no word to the daemon.
- * Publishing: the client sets NAMING in the word and asks. The daemon adds CLAIMED by CAS, sees
- *             that the client has not given up, and records the name as pending. It commits with
- *             a CAS that makes the word HEAP, clears both flags and flips NAME_PARITY. Then it
- *             records the name as live.
- * Giving up:  a client that gets no reply raises its count of withdrawals, then clears both
- *             flags by CAS. Either that or the commit wins, so the client knows the outcome. A
- *             request that comes late has an old count; one that the daemon was in the middle of
- *             has lost CLAIMED, even if the object has been offered again since.
+ * Publishing: a client makes one request at a time, and numbers it by raising its count of
+ *             withdrawals. It sets NAMING in the word and asks. The daemon adds CLAIMED by CAS,
+ *             sees that the count is still the request's, and records the name as pending, first
+ *             in the ledger and then in the client's receipt. It commits with a CAS that makes
+ *             the word HEAP, clears both flags and flips NAME_PARITY. Then it settles the receipt,
+ *             and last the record.
+ * Giving up:  a client that fails raises its count again, then clears both flags by CAS. Either
+ *             that or the commit wins. A request that comes late has an old count; one that the
+ *             daemon was in the middle of has lost CLAIMED, even if the object has been offered
+ *             again since. Another client's request may lose its flags so, and is then repeated.
+ * Outcome:    the word is shared by all who publish the object, so only the receipt says whose
+ *             name was made. The client reads the word, then the receipt. If that is pending, the
+ *             daemon has committed nothing else since its claim, and the parity tells.
  * Crash:      a pending name records the parity before its commit, so the next daemon can tell
- *             from the word whether that happened. */
+ *             from the word whether that happened. It settles the receipt before any request.
+ * Has a name: an object with odd parity has one. Before a commit makes the parity even again, the
+ *             daemon sets the bit for the word's index in the header's `even_names`. Indexes share
+ *             those bits, so a client that finds one set asks the daemon. */
 #pragma once
 
 #include "base/failure.h"
@@ -24,6 +32,9 @@ struct names {
 	uint32_t unused_count;
 	uint32_t collect_at; /* the table's length at which dead names are looked for */
 };
+
+/* Returns 0 if the object has a name, or else -ENOENT. */
+int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure);
 
 int names_load(struct heap *heap, struct failure *failure);
 void names_restore(struct heap *heap);

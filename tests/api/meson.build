@@ -13,6 +13,11 @@ foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'debug', 'model
     env: test_env, depends: test_depends, suite: 'api', timeout: 120)
 endforeach
 
+foreach name : ['names', 'space']
+  test(name, executable('test-' + name, 'test-' + name + '.c', dependencies: [test_support, libslub]),
+    env: test_env, depends: test_depends, suite: 'api', timeout: 120)
+endforeach
+
 # Half of its workers are without rseq.
 test('stress', executable('test-stress', 'test-stress.c', dependencies: [test_support, libslub]),
   env: test_env, depends: test_depends, suite: 'api', timeout: 120, kwargs: alone)
