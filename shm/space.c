@@ -189,6 +189,8 @@ int space_refuse_size(int error, uint64_t size, uint64_t least, struct failure *
 			"this process's limit of %s on locked memory (RLIMIT_MEMLOCK); lift that "
 			"with 'ulimit -l unlimited' or LimitMEMLOCK=infinity",
 			size_format(size).text, size_format(limit_of(RLIMIT_MEMLOCK)).text);
+	if (error == -EINVAL && RUNNING_ON_VALGRIND)
+		error = -ENOMEM;
 	if (error != -ENOMEM)
 		return fail(failure, error, "cannot map the heap: %s", strerror(-error));
 	if (!(is_limited && limit < size) && mappings_are_scarce())
