@@ -1,10 +1,18 @@
 /* The daemon's log: one line a call, on standard error, from any thread. Control characters and
- * invalid UTF-8 are escaped, so arguments may be users' text. */
+ * invalid UTF-8 are escaped, so arguments may be users' text. After log_start(), no reader can
+ * hold up a caller: lines that the log does not take are dropped and counted. */
 #pragma once
 
 #include "base/macros.h"
 
 #include <stdbool.h>
+#include <stdint.h>
+
+/* Starts the thread that writes the lines. exit() gives it a moment to finish. */
+void log_start(void);
+
+/* The lines that were lost so far, because the log was stalled or could not be written. */
+uint64_t log_dropped(void);
 
 /* True once a minute, for what peers can cause: they must not decide how much is logged.
  * `*next` starts as 0. */

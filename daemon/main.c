@@ -347,6 +347,7 @@ int main(int argc, char **argv)
 	reader_enter(argc, argv);
 	keeper_enter(argc, argv);
 	process_prepare();
+	log_start();
 	if (arguments_parse(arguments, &config, &failure)) {
 		log_error("%s; see slubd --help", failure.text);
 		return EXIT_USAGE;
