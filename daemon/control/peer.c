@@ -18,12 +18,16 @@
 enum {
 	MAX_CONNECTIONS = 2 * SHM_MAX_CLIENTS,
 	MAX_UNREAD_FDS = 1024,
+	MAX_DEFERRED_INPUT = 1024,
 	SMALL_REPLY = 4096, /* never refused, so that unread reports cannot stop allocation */
+	PIPELINED_SHARE =
+		4, /* peers that pipeline get one part in so many of the room for replies */
 };
 
 enum peer_state {
 	PEER_READING,
-	PEER_WORKING, /* the heap has its job */
+	PEER_DEFERRED, /* its costly request waits until it has read the earlier replies */
+	PEER_WORKING,  /* the heap has its job */
 	PEER_WRITING,
 	PEER_LINGERING, /* closed but for its unread descriptors */
 };
@@ -41,7 +45,9 @@ struct peer {
 	struct requester requester;
 	size_t reply_bytes;
 	size_t unread_fds;
-	int64_t linger_interval;
+	int64_t poll_interval;
+	int64_t deferred_at;
+	bool pipelines; /* it sent more while its present request was being served */
 };
 
 static void peer_note_fds(struct peer *peer, size_t count)
@@ -60,11 +66,17 @@ static void peer_forget_fds(struct peer *peer)
 	peer->unread_fds = 0;
 }
 
-static size_t peer_count_fds(struct peer *peer)
+/* `queue` is SIOCINQ for what the peer has sent, or SIOCOUTQ for what it has not read. */
+static int peer_queued_bytes(const struct peer *peer, unsigned long queue)
 {
 	int queued;
 
-	if (peer->unread_fds && (ioctl(peer->fd, SIOCOUTQ, &queued) < 0 || !queued))
+	return ioctl(peer->fd, queue, &queued) < 0 ? 0 : queued;
+}
+
+static size_t peer_count_fds(struct peer *peer)
+{
+	if (peer->unread_fds && !peer_queued_bytes(peer, SIOCOUTQ))
 		peer_forget_fds(peer);
 	return peer->unread_fds;
 }
@@ -121,10 +133,15 @@ static bool peer_set_timer(struct peer *peer, int64_t delay)
 }
 
 /* No event tells that a socket has been read empty. */
+static bool peer_poll_later(struct peer *peer)
+{
+	peer->poll_interval = MIN(2 * peer->poll_interval + MILLISECOND, SECOND);
+	return peer_set_timer(peer, peer->poll_interval);
+}
+
 static void peer_linger(struct peer *peer)
 {
-	peer->linger_interval = MIN(2 * peer->linger_interval + MILLISECOND, SECOND);
-	if (!peer_count_fds(peer) || !peer_set_timer(peer, peer->linger_interval))
+	if (!peer_count_fds(peer) || !peer_poll_later(peer))
 		peer_free(peer);
 }
 
@@ -192,9 +209,11 @@ static void peer_answer(void *context)
 	struct peer *peer = context;
 	struct answer *answer = &peer->requester.answer;
 	const struct peers *peers = peer->peers;
+	size_t room = peers->limits.reply_bytes /
+		      (peer->pipelines && peers->reply_bytes ? PIPELINED_SHARE : 1);
 
-	if (answer->frame.length > SMALL_REPLY &&
-	    peers->reply_bytes + answer->frame.length > peers->limits.reply_bytes)
+	peer->pipelines = false;
+	if (answer->frame.length > SMALL_REPLY && peers->reply_bytes + answer->frame.length > room)
 		answer_refuse(answer, -ENOBUFS,
 			      "slubd holds too many replies that nobody has read; try again");
 	peer_write(peer, false);
@@ -224,6 +243,47 @@ static bool peer_refuse_frame(struct peer *peer, int error)
 	return true;
 }
 
+/* A peer that is merely slow to read may wait for ever, but not one that goes on asking. */
+static void peer_defer(struct peer *peer)
+{
+	if (peer->state != PEER_DEFERRED)
+		peer->deferred_at = clock_now();
+	peer->state = PEER_DEFERRED;
+	event_del(peer->readable);
+	if ((clock_now() - peer->deferred_at >= peer->peers->limits.patience &&
+	     peer_queued_bytes(peer, SIOCINQ) > MAX_DEFERRED_INPUT) ||
+	    !peer_poll_later(peer))
+		peer_close(peer);
+}
+
+/* Whether it asks faster than it reads. A short unread reply before its last request is no sign. */
+static bool peer_is_behind(const struct peer *peer)
+{
+	int unread = peer_queued_bytes(peer, SIOCOUTQ);
+
+	return unread > SMALL_REPLY || (unread && peer_queued_bytes(peer, SIOCINQ));
+}
+
+/* A peer that never reads gets one costly reply or a few short ones, however many it asks for. */
+static void peer_serve(struct peer *peer)
+{
+	struct frame *frame = &peer->request;
+
+	if (peer_is_behind(peer) && request_is_costly(frame->body, frame->length)) {
+		peer_defer(peer);
+		return;
+	}
+	peer->poll_interval = 0;
+
+	bool answered = request_handle(&peer->requester, frame->body, frame->length);
+
+	frame_deinit(frame);
+	if (answered)
+		peer_answer(peer);
+	else
+		peer_wait(peer, PEER_WORKING, false);
+}
+
 /* One request a turn: if another is waiting, the socket is still readable in the next. */
 static void peer_read(struct peer *peer, bool overdue)
 {
@@ -235,29 +295,30 @@ static void peer_read(struct peer *peer, bool overdue)
 		return;
 	}
 	evtimer_del(peer->timer);
-	if (error && !peer_refuse_frame(peer, error)) {
-		peer_close(peer);
-		return;
-	}
-
-	bool answered = error || request_handle(&peer->requester, frame->body, frame->length);
-
-	frame_deinit(frame);
-	if (answered)
+	if (!error)
+		peer_serve(peer);
+	else if (peer_refuse_frame(peer, error))
 		peer_answer(peer);
 	else
-		peer->state = PEER_WORKING;
+		peer_close(peer);
+}
+
+static bool peer_has_hung_up(const struct peer *peer)
+{
+	return poll(&(struct pollfd){ .fd = peer->fd }, 1, 0) > 0;
 }
 
 /* A peer that has only sent more, or shut down its own direction, still wants its reply. */
-static void peer_check_hangup(struct peer *peer)
+static void peer_note_input(struct peer *peer)
 {
-	struct pollfd status = { .fd = peer->fd };
-
-	if (poll(&status, 1, 0) > 0)
+	if (peer_has_hung_up(peer)) {
 		peer_close(peer);
-	else
-		event_del(peer->readable);
+		return;
+	}
+	event_del(peer->readable);
+	peer->pipelines = peer_queued_bytes(peer, SIOCINQ) > 0;
+	if (peer->pipelines)
+		query_demote(peer->requester.query);
 }
 
 /* At a deadline the socket is tried once more: it may be the daemon that was held up. */
@@ -271,8 +332,14 @@ static void on_event(evutil_socket_t fd, short what, void *context)
 	case PEER_READING:
 		peer_read(peer, overdue);
 		break;
+	case PEER_DEFERRED:
+		if (peer_has_hung_up(peer))
+			peer_close(peer);
+		else
+			peer_serve(peer);
+		break;
 	case PEER_WORKING:
-		peer_check_hangup(peer);
+		peer_note_input(peer);
 		break;
 	case PEER_WRITING:
 		peer_write(peer, overdue);

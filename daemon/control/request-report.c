@@ -47,6 +47,7 @@ static int query_submit(struct requester *requester, struct query_request *query
 			struct failure *failure)
 {
 	query->remote = requester->remote;
+	query->pid = requester->pid;
 	query->may_change = !requester->read_only;
 	query->done = query->format == REPORT_PROTOBUF ? on_reply : on_text;
 	query->context = requester;

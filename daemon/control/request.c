@@ -12,27 +12,30 @@ enum audience {
 static const struct request_kind {
 	request_handler *handle;
 	enum audience audience;
+	bool costly; /* it may take a sweep, a census or a long reply */
 } kinds[] = {
 	[SLUBD__REQUEST__BODY_HELLO] = { handle_hello, FOR_ANYONE },
-	[SLUBD__REQUEST__BODY_REPORT] = { handle_report, FOR_ANYONE },
-	[SLUBD__REQUEST__BODY_CENSUS] = { handle_census, FOR_ANYONE },
-	[SLUBD__REQUEST__BODY_MAP_SLABS] = { handle_map_slabs, FOR_ANYONE },
+	[SLUBD__REQUEST__BODY_REPORT] = { handle_report, FOR_ANYONE, .costly = true },
+	[SLUBD__REQUEST__BODY_CENSUS] = { handle_census, FOR_ANYONE, .costly = true },
+	[SLUBD__REQUEST__BODY_MAP_SLABS] = { handle_map_slabs, FOR_ANYONE, .costly = true },
 	[SLUBD__REQUEST__BODY_CACHE_FIND] = { handle_cache_find, FOR_ANYONE },
 	[SLUBD__REQUEST__BODY_LOOKUP] = { handle_lookup, FOR_ANYONE },
 	[SLUBD__REQUEST__BODY_CACHE_OPEN] = { handle_cache_open, FOR_OPERATORS },
-	[SLUBD__REQUEST__BODY_CACHE_DESTROY] = { handle_cache_destroy, FOR_OPERATORS },
+	[SLUBD__REQUEST__BODY_CACHE_DESTROY] = { handle_cache_destroy, FOR_OPERATORS,
+						 .costly = true },
 	[SLUBD__REQUEST__BODY_CACHE_LIMIT] = { handle_cache_limit, FOR_OPERATORS },
-	[SLUBD__REQUEST__BODY_CACHE_RESERVE] = { handle_cache_reserve, FOR_OPERATORS },
+	[SLUBD__REQUEST__BODY_CACHE_RESERVE] = { handle_cache_reserve, FOR_OPERATORS,
+						 .costly = true },
 	[SLUBD__REQUEST__BODY_CACHE_TUNE] = { handle_cache_tune, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CHANNEL_OPEN] = { handle_channel_open, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_CHANNEL_DESTROY] = { handle_channel_destroy, FOR_OPERATORS },
-	[SLUBD__REQUEST__BODY_SHRINK] = { handle_shrink, FOR_OPERATORS },
-	[SLUBD__REQUEST__BODY_CHECK] = { handle_check, FOR_OPERATORS },
-	[SLUBD__REQUEST__BODY_RESIZE] = { handle_resize, FOR_OPERATORS },
+	[SLUBD__REQUEST__BODY_SHRINK] = { handle_shrink, FOR_OPERATORS, .costly = true },
+	[SLUBD__REQUEST__BODY_CHECK] = { handle_check, FOR_OPERATORS, .costly = true },
+	[SLUBD__REQUEST__BODY_RESIZE] = { handle_resize, FOR_OPERATORS, .costly = true },
 	[SLUBD__REQUEST__BODY_FREE_OBJECT] = { handle_free_object, FOR_OPERATORS },
 	[SLUBD__REQUEST__BODY_ATTACH] = { handle_attach, FOR_CLIENTS },
-	[SLUBD__REQUEST__BODY_GROW] = { handle_grow, FOR_CLIENTS },
-	[SLUBD__REQUEST__BODY_RECOUNT] = { handle_recount, FOR_CLIENTS },
+	[SLUBD__REQUEST__BODY_GROW] = { handle_grow, FOR_CLIENTS, .costly = true },
+	[SLUBD__REQUEST__BODY_RECOUNT] = { handle_recount, FOR_CLIENTS, .costly = true },
 	[SLUBD__REQUEST__BODY_PUBLISH] = { handle_publish, FOR_CLIENTS },
 };
 
@@ -137,6 +140,19 @@ static int request_dispatch(struct requester *requester, const Slubd__Request *r
 	int error = request_admit(requester, kinds[body].audience, failure);
 
 	return error ? error : kinds[body].handle(requester, request, failure);
+}
+
+bool request_is_costly(const uint8_t *bytes, size_t length)
+{
+	Slubd__Request *request = slubd__request__unpack(NULL, length, bytes);
+
+	if (!request)
+		return false;
+
+	size_t body = request->body_case;
+
+	slubd__request__free_unpacked(request, NULL);
+	return body < ARRAY_SIZE(kinds) && kinds[body].costly;
 }
 
 bool request_handle(struct requester *requester, const uint8_t *bytes, size_t length)

@@ -42,5 +42,8 @@ struct requester {
  * `answered` is called from the event loop once it is. */
 bool request_handle(struct requester *requester, const uint8_t *bytes, size_t length);
 
+/* Whether the request in these bytes may cost far more to serve than to send. */
+bool request_is_costly(const uint8_t *bytes, size_t length);
+
 /* Drops the job, the query and the answer, if there are any. */
 void request_cancel(struct requester *requester);

@@ -2,10 +2,12 @@
  * A query waits for its count, then in line. One at a time is gathered on the event loop, in
  * slices, and written by a thread that touches nothing else. So the loop never waits for a long
  * report, and memory is that of one report however many are asked for.
- * The local and the remote line each pay from a budget of CPU time, as sweeps do (heap/cycle.h), so
- * that polling is cheap and the network cannot keep a local operator waiting.
- * A scan reads the heap's contents, which may take minutes. Scans have a desk of their own, so that
- * they hold up only each other. Like a check, they are an operator's order, and pay nothing. */
+ * Each line pays from its own budget of CPU time, as sweeps do (heap/cycle.h), so that polling is
+ * cheap, and neither the network nor peers that pipeline requests can keep a local operator
+ * waiting. A line is served in rounds. A process gets one report of each kind in a round, however
+ * many connections it has. A scan reads the heap's contents, which may take minutes. Scans have a
+ * desk of their own, so that they hold up only each other. Like a check, they are an operator's
+ * order, and pay nothing. */
 #include "daemon/report/query.h"
 
 #include "base/clock.h"
@@ -26,8 +28,17 @@ enum {
 	BUDGET_SHARE = 10, /* a tenth of one CPU */
 };
 
+/* In the order of their precedence. */
+enum {
+	LINE_LOCAL,
+	LINE_REMOTE,
+	LINE_PIPELINED,
+	LINES,
+};
+
 struct query_line {
-	TAILQ_HEAD(, query) waiting;
+	TAILQ_HEAD(query_list, query) waiting; /* sorted by round */
+	uint64_t round;			       /* of the query that was started last */
 	int64_t budget;
 	int64_t budget_at;
 };
@@ -37,6 +48,8 @@ struct query {
 	struct query_line *line;
 	bool in_line;
 	bool is_scan;
+	pid_t pid;
+	uint64_t round;
 	TAILQ_ENTRY(query) link;
 	struct heap_job count;
 	void (*done)(void *context, struct query_result *result); /* NULL once cancelled */
@@ -49,8 +62,7 @@ struct query {
 /* Serves one query at a time. */
 struct desk {
 	struct heap *heap;
-	struct query_line local;
-	struct query_line remote;
+	struct query_line lines[LINES];
 	struct event *timer;
 	struct query *current;
 	bool writing; /* the thread has the current query's report, result and cost */
@@ -157,15 +169,21 @@ static void current_gather(struct desk *desk)
 
 static void current_choose(struct desk *desk)
 {
-	int64_t local = line_wait(&desk->local);
-	int64_t remote = line_wait(&desk->remote);
+	int64_t shortest = INT64_MAX;
 
-	if (!local || !remote) {
-		desk->current = TAILQ_FIRST(local ? &desk->remote.waiting : &desk->local.waiting);
-		query_leave_line(desk->current);
-	} else if (MIN(local, remote) != INT64_MAX) {
-		timer_set(desk->timer, MIN(local, remote));
+	for (struct query_line *line = desk->lines; line < desk->lines + LINES; line++) {
+		int64_t wait = line_wait(line);
+
+		if (!wait) {
+			desk->current = TAILQ_FIRST(&line->waiting);
+			line->round = desk->current->round;
+			query_leave_line(desk->current);
+			return;
+		}
+		shortest = MIN(shortest, wait);
 	}
+	if (shortest != INT64_MAX)
+		timer_set(desk->timer, shortest);
 }
 
 static void on_timer(int fd, short what, void *context)
@@ -179,9 +197,28 @@ static void on_timer(int fd, short what, void *context)
 		current_gather(desk);
 }
 
+static uint64_t query_first_free_round(const struct query *query)
+{
+	const struct query *other;
+
+	TAILQ_FOREACH_REVERSE(other, &query->line->waiting, query_list, link)
+	if (other->pid == query->pid && other->report.kind == query->report.kind)
+		return other->round + 1;
+	return query->line->round + 1;
+}
+
 static void query_join_line(struct query *query)
 {
-	TAILQ_INSERT_TAIL(&query->line->waiting, query, link);
+	struct query_list *waiting = &query->line->waiting;
+	struct query *before = TAILQ_LAST(waiting, query_list);
+
+	query->round = query_first_free_round(query);
+	while (before && before->round > query->round)
+		before = TAILQ_PREV(before, query_list, link);
+	if (before)
+		TAILQ_INSERT_AFTER(waiting, before, query, link);
+	else
+		TAILQ_INSERT_HEAD(waiting, query, link);
 	query->in_line = true;
 	timer_set(query->desk->timer, 0);
 }
@@ -200,6 +237,7 @@ int query_start(struct query **queryp, struct reporter *reporter,
 		return fail_report_memory(failure);
 	*query = (struct query){
 		.count = { .kind = HEAP_JOB_COUNT, .done = on_counted, .context = query },
+		.pid = request->pid,
 		.done = request->done,
 		.context = request->context,
 	};
@@ -212,7 +250,7 @@ int query_start(struct query **queryp, struct reporter *reporter,
 	}
 	query->is_scan = query->report.kind->scans && query->report.kind->scans(&query->report);
 	query->desk = query->is_scan ? &reporter->scans : &reporter->reports;
-	query->line = request->remote ? &query->desk->remote : &query->desk->local;
+	query->line = &query->desk->lines[request->remote ? LINE_REMOTE : LINE_LOCAL];
 	query->report.refusals = &reporter->refusals;
 	query->report.journal = reporter->journal;
 	query->report.tracer = reporter->tracer;
@@ -222,6 +260,19 @@ int query_start(struct query **queryp, struct reporter *reporter,
 		query_join_line(query);
 	*queryp = query;
 	return 0;
+}
+
+void query_demote(struct query *query)
+{
+	if (!query)
+		return;
+
+	bool was_in_line = query->in_line;
+
+	query_leave_line(query);
+	query->line = &query->desk->lines[LINE_PIPELINED];
+	if (was_in_line)
+		query_join_line(query);
 }
 
 void query_cancel(struct query *query)
@@ -246,8 +297,8 @@ static void line_init(struct query_line *line)
 static int desk_init(struct desk *desk, struct event_base *events, struct heap *heap)
 {
 	desk->heap = heap;
-	line_init(&desk->local);
-	line_init(&desk->remote);
+	for (size_t at = 0; at < LINES; at++)
+		line_init(&desk->lines[at]);
 	desk->timer = evtimer_new(events, on_timer, desk);
 	return desk->timer ? wakeup_init(&desk->written, events, on_written, desk) : -ENOMEM;
 }

@@ -44,6 +44,7 @@ struct query_request {
 	enum report_format format;
 	bool remote; /* it waits behind the local ones, and is shown none of the heap's contents */
 	bool may_change; /* it may start a trace */
+	pid_t pid;	 /* of the asker, or 0; processes take turns */
 	void (*done)(void *context, struct query_result *result);
 	void *context;
 };
@@ -53,6 +54,10 @@ struct query_request {
  * or the format does not suit it. */
 int query_start(struct query **queryp, struct reporter *reporter,
 		const struct query_request *request, struct failure *failure);
+
+/* Its asker has sent more requests without waiting, so it gives way to the queries of those who do
+ * wait. Accepts NULL. */
+void query_demote(struct query *query);
 
 /* `done` will not be called. Accepts NULL. */
 void query_cancel(struct query *query);
