@@ -1,5 +1,6 @@
 /* One reading of the configuration, shared by config.c, which reads the options,
- * config-section.c, which reads the file, and config-check.c, which judges the result. */
+ * config-section.c, which reads the file, and config-check.c and config-start.c, which judge the
+ * result. */
 #pragma once
 
 #include "daemon/config-key.h"
@@ -33,6 +34,9 @@ int config_add_debug(struct config *config, const char *rules, struct failure *f
 int config_check(const struct config *config, struct failure *failure);
 /* Checks the whole, and blames the line of the file that is at fault. */
 int parser_check(const struct parser *parser, struct failure *failure);
+
+/* Returns -EINVAL if a start would fail, unless a running daemon would take it as a reload. */
+int parser_check_start(const struct parser *parser, struct failure *failure);
 
 /* Returns a copy that lasts until config_deinit(), or NULL. */
 const char *config_keep(struct config *config, const char *text);

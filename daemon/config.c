@@ -1,6 +1,7 @@
 /* The life of a struct config, and the command line. */
 #include "daemon/config.h"
 
+#include "base/option.h"
 #include "daemon/config-parser.h"
 
 #include <errno.h>
@@ -116,6 +117,9 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 		const struct key *key = &keys[option - FIRST_OPTION];
 		struct failure cause;
 
+		if (option_swallowed_another(argv))
+			return fail(failure, -EINVAL, OPTION_SWALLOWED, key->name, optarg,
+				    key->name);
 		if (key->read && option_read(&parser, key, optarg ?: "yes", &cause))
 			return fail(failure, -EINVAL, "--%s", cause.text);
 		/* Nothing may turn a question into a deed. */
@@ -134,7 +138,10 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 
 	config->heap.debug.has_probability =
 		parser.is_option[probability] || parser.lines[probability];
-	return error ?: parser_check(&parser, failure);
+	error = error ?: parser_check(&parser, failure);
+	if (!error && config->action == ACTION_CHECK_CONFIG)
+		error = parser_check_start(&parser, failure);
+	return error;
 }
 
 static void names_add(struct key_names *names, const char *name)

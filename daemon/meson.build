@@ -7,7 +7,7 @@ subdir('heap')
 # Everything but main(), for tests and fuzzers to link as well. Each part adds its own.
 daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
 daemon_sources = files('config-cache.c', 'config-check.c', 'config-file.c', 'config-key.c',
-  'config-section.c', 'config-value.c', 'config.c', 'log.c')
+  'config-section.c', 'config-start.c', 'config-value.c', 'config.c', 'log.c')
 subdir('control')
 subdir('debug')
 subdir('inspect')

@@ -1,6 +1,7 @@
 #include "client/ctl/arguments.h"
 
 #include "base/clock.h"
+#include "base/option.h"
 #include "base/size.h"
 #include "client/ctl/command.h"
 
@@ -243,6 +244,9 @@ static int operands_take(struct arguments *arguments, const char *const *words,
 	const char *wanted = command->operands;
 
 	for (size_t at = 0; *wanted && *words; at++) {
+		if (!**words)
+			return fail_usage(failure, "%s takes %s, not an empty argument",
+					  command->name, command->operands);
 		arguments->operands[at] = *words++;
 		wanted += strcspn(wanted, " ");
 		wanted += strspn(wanted, " ");
@@ -327,6 +331,12 @@ int arguments_parse(struct arguments *arguments, int argc, char **argv, struct f
 		}
 		if (id == OPTION_END)
 			return fail_option(failure, argv[optind - 1]);
+		if (option_swallowed_another(argv))
+			return fail_usage(failure, OPTION_SWALLOWED, specs[id].name, optarg,
+					  specs[id].name);
+		if (optarg && !*optarg)
+			return fail_usage(failure, "--%s needs a value, not an empty one",
+					  specs[id].name);
 		if (arguments->options[id])
 			return fail_usage(failure, "--%s is given twice", specs[id].name);
 		if (id == OPTION_PROGRAM && optarg)
