@@ -12,8 +12,12 @@
 #include <poll.h>
 #include <string.h>
 
+enum {
+	KEEPALIVE_SECONDS = 30,
+};
+
 struct connection {
-	const char *host; /* NULL for the Unix socket */
+	struct connection_options options;
 	struct address address;
 	int fd;
 	SSL_CTX *tls;
@@ -36,6 +40,9 @@ static int tcp_connect_one(const struct addrinfo *target, int64_t deadline)
 		return error;
 	getsockopt(fd, SOL_SOCKET, SO_ERROR, &error, &size);
 	setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
+	/* A long wait for an answer must end if the daemon's machine has restarted meanwhile. */
+	setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){ 1 }, sizeof(int));
+	setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &(int){ KEEPALIVE_SECONDS }, sizeof(int));
 	return error ? -error : fd_take(&fd);
 }
 
@@ -53,7 +60,7 @@ static int tcp_connect(struct connection *connection, int64_t deadline, struct f
 			return 0;
 		}
 	}
-	return fail(failure, result, "cannot connect to slubd at %s: %s", connection->host,
+	return fail(failure, result, "cannot connect to slubd at %s: %s", connection->options.host,
 		    strerror(-result));
 }
 
@@ -66,14 +73,14 @@ static int session_explain(const struct connection *connection, struct failure *
 	ERR_clear_error();
 	if (verdict != X509_V_OK)
 		return fail(failure, -EACCES, "the certificate of %s is not trusted: %s",
-			    connection->host, X509_verify_cert_error_string(verdict));
+			    connection->options.host, X509_verify_cert_error_string(verdict));
 	if (!code || ERR_SYSTEM_ERROR(code) || reason == SSL_R_UNEXPECTED_EOF_WHILE_READING)
 		return fail(failure, -ECONNRESET, "slubd closed the connection");
 	if (reason >= SSL_AD_REASON_OFFSET)
-		return fail(failure, -EACCES, "%s refused this client: %s", connection->host,
-			    tls_reason(code));
+		return fail(failure, -EACCES, "%s refused this client: %s",
+			    connection->options.host, tls_reason(code));
 	return fail(failure, -EPROTO, "TLS with %s failed (%s); does it have a tls-cert?",
-		    connection->host, tls_reason(code));
+		    connection->options.host, tls_reason(code));
 }
 
 /* After a call of OpenSSL that gave `result`: returns 0 when it is time to repeat the call. */
@@ -102,7 +109,8 @@ static int session_start(struct connection *connection, int64_t deadline, struct
 	SSL_set_hostflags(session, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS |
 					   X509_CHECK_FLAG_NEVER_CHECK_SUBJECT);
 	if (!X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(session), host) &&
-	    (!SSL_set1_host(session, host) || !SSL_set_tlsext_host_name(session, host)))
+	    (!X509_VERIFY_PARAM_set1_host(SSL_get0_param(session), host, 0) ||
+	     !SSL_set_tlsext_host_name(session, host)))
 		return fail(failure, -EINVAL, "no certificate can name the host %s", host);
 	ERR_clear_error();
 	for (int result; !error && (result = SSL_connect(session)) != 1;)
@@ -173,17 +181,20 @@ static int session_receive(const struct connection *connection, Slubd__Reply **r
 	return fail(failure, -EPROTO, "what listens on the socket does not speak as slubd");
 }
 
-static int connection_exchange(struct connection *connection, const Slubd__Request *request,
-			       Slubd__Reply__BodyCase expected, Slubd__Reply **reply,
-			       int64_t deadline, struct failure *failure)
+static int connection_send(struct connection *connection, const Slubd__Request *request,
+			   int64_t deadline, struct failure *failure)
 {
 	connection->stale_at = clock_now() + TCP_IDLE_SECONDS * SECOND / 2;
-	if (!connection->tls)
-		return call(connection->fd, request, expected, reply, deadline, failure);
+	return connection->tls ? session_send(connection, request, deadline, failure)
+			       : call_send(connection->fd, request, deadline, failure);
+}
 
-	int error = session_send(connection, request, deadline, failure);
+static int connection_receive(const struct connection *connection, Slubd__Reply__BodyCase expected,
+			      Slubd__Reply **reply, int64_t deadline, struct failure *failure)
+{
+	int error = connection->tls ? session_receive(connection, reply, deadline, failure)
+				    : call_receive(connection->fd, reply, NULL, deadline, failure);
 
-	error = error ?: session_receive(connection, reply, deadline, failure);
 	return error ?: call_outcome(*reply, expected, failure);
 }
 
@@ -198,12 +209,13 @@ static int connection_greet(struct connection *connection, int64_t deadline,
 	request.body_case = SLUBD__REQUEST__BODY_HELLO;
 	request.hello = &hello;
 
-	int error = connection_exchange(connection, &request, SLUBD__REPLY__BODY_WELCOME, &reply,
-					deadline, failure);
+	int error = connection_send(connection, &request, deadline, failure)
+			    ?: connection_receive(connection, SLUBD__REPLY__BODY_WELCOME, &reply,
+						  deadline, failure);
 
-	if (connection->host && !reply && (error == -ECONNRESET || error == -EPROTO))
+	if (connection->options.host && !reply && (error == -ECONNRESET || error == -EPROTO))
 		return fail(failure, error, "%s did not answer the greeting; is it slubd's %s",
-			    connection->host,
+			    connection->options.host,
 			    connection->tls ? "--listen address?"
 					    : "--listen address, and does it need --tls-cert?");
 	return error;
@@ -256,7 +268,7 @@ int connection_open(struct connection **connectionp, const struct connection_opt
 
 	if (!connection)
 		return fail(failure, -ENOMEM, "no memory for the connection");
-	*connection = (struct connection){ .host = options->host, .fd = -1 };
+	*connection = (struct connection){ .options = *options, .fd = -1 };
 
 	int error = connection_start(connection, options, deadline, failure);
 
@@ -267,19 +279,38 @@ int connection_open(struct connection **connectionp, const struct connection_opt
 	return error;
 }
 
+/* Waits for the reply to begin, and returns the deadline as it then stands. The protocol has no
+ * word for "still working", so the sign of life is a greeting on a second connection. */
+static int64_t connection_await(const struct connection *connection, int64_t deadline,
+				int64_t renewal)
+{
+	while (call_wait(connection->fd, POLLIN, deadline - renewal / 2) == -ETIMEDOUT) {
+		AUTO_CONNECTION struct connection *probe = NULL;
+		struct failure ignored;
+		int error = connection_open(&probe, &connection->options, deadline, &ignored);
+
+		/* A daemon that is at its limit of connections has answered too. */
+		if (error && error != -EUSERS)
+			break;
+		deadline = clock_now() + renewal;
+	}
+	return deadline;
+}
+
 int connection_call(struct connection *connection, const Slubd__Request *request,
 		    Slubd__Reply__BodyCase expected, Slubd__Reply **reply, int64_t deadline,
-		    struct failure *failure)
+		    int64_t renewal, struct failure *failure)
 {
 	struct pollfd closed = { .fd = connection->fd, .events = POLLRDHUP };
 	int error = 0;
 
-	if (connection->host &&
+	if (connection->options.host &&
 	    (connection->fd < 0 || clock_now() > connection->stale_at || poll(&closed, 1, 0) > 0))
 		error = connection_dial(connection, deadline, failure);
-	return error
-		       ?: connection_exchange(connection, request, expected, reply, deadline,
-					      failure);
+	error = error ?: connection_send(connection, request, deadline, failure);
+	if (!error && renewal)
+		deadline = connection_await(connection, deadline, renewal);
+	return error ?: connection_receive(connection, expected, reply, deadline, failure);
 }
 
 void connection_close(struct connection *connection)

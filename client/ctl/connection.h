@@ -20,10 +20,11 @@ int connection_open(struct connection **connectionp, const struct connection_opt
 		    int64_t deadline, struct failure *failure);
 
 /* As call(): the caller frees `*reply`, also after a failure. A TCP connection that has been idle
- * or closed is replaced first. */
+ * or closed is replaced first. Unless `renewal` is 0, the deadline moves that far ahead each time
+ * the daemon shows that it is running. */
 int connection_call(struct connection *connection, const Slubd__Request *request,
 		    Slubd__Reply__BodyCase expected, Slubd__Reply **reply, int64_t deadline,
-		    struct failure *failure);
+		    int64_t renewal, struct failure *failure);
 
 /* Accepts NULL. */
 void connection_close(struct connection *connection);

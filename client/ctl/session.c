@@ -41,6 +41,25 @@ void session_hang_up(struct session *session)
 	connection_closep(&session->connection);
 }
 
+/* Whether its time grows with the heap, so that no timeout would suit every heap. */
+static bool request_is_long(const Slubd__Request *request)
+{
+	static const char scan[] = "leaks";
+
+	switch (request->body_case) {
+	case SLUBD__REQUEST__BODY_CACHE_DESTROY:
+	case SLUBD__REQUEST__BODY_CACHE_RESERVE:
+	case SLUBD__REQUEST__BODY_CHECK:
+	case SLUBD__REQUEST__BODY_SHRINK:
+		return true;
+	case SLUBD__REQUEST__BODY_REPORT:
+		return request->report->name.len == strlen(scan) &&
+		       memcmp(request->report->name.data, scan, strlen(scan)) == 0;
+	default:
+		return false;
+	}
+}
+
 int session_call(struct session *session, const Slubd__Request *request,
 		 Slubd__Reply__BodyCase expected, Slubd__Reply **reply, struct failure *failure)
 {
@@ -53,13 +72,14 @@ int session_call(struct session *session, const Slubd__Request *request,
 		.tls_ca = options[OPTION_TLS_CA],
 	};
 	int64_t deadline = session->timeout ? clock_now() + session->timeout : CALL_FOREVER;
+	bool renews = !options[OPTION_TIMEOUT] || request_is_long(request);
 	int error = session->connection
 			    ? 0
 			    : connection_open(&session->connection, &place, deadline, failure);
 
 	if (!error)
 		error = connection_call(session->connection, request, expected, reply, deadline,
-					failure);
+					renews ? session->timeout : 0, failure);
 	if (error && !*reply)
 		session_hang_up(session);
 	return error;

@@ -29,3 +29,10 @@ foreach name, suites : control_tests
     suite: ['control'] + suites,
     timeout: 120)
 endforeach
+
+foreach name : ['check-config', 'waiting']
+  test(name, find_program('/usr/bin/python3', 'python3'),
+    args: ['-B', files('test-@0@.py'.format(name))],
+    env: test_env + {'PYTHONPATH': meson.current_source_dir() / '../network'},
+    depends: test_depends, suite: 'control', protocol: 'tap', timeout: 180)
+endforeach
