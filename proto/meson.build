@@ -1,4 +1,12 @@
-protoc_c = find_program('protoc-c')
+# protobuf-c 1.5 may have only the plugin, and Debian's package of 1.4 comes without protoc.
+protoc_gen_c = find_program('protoc-gen-c', required: false)
+protoc = find_program('protoc', required: false)
+if protoc_gen_c.found() and protoc.found()
+  protoc_c = [protoc, '--plugin=protoc-gen-c=' + protoc_gen_c.full_path()]
+else
+  protoc_c = find_program('protoc-c', required: false)
+  assert(protoc_c.found(), 'the build needs protoc and protoc-gen-c, or else protoc-c')
+endif
 proto_generated = custom_target('slub.pb-c',
   input: 'slub.proto',
   output: ['slub.pb-c.c', 'slub.pb-c.h'],

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <openssl/err.h>
+#include <openssl/pem.h>
 #include <openssl/x509v3.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -73,6 +74,11 @@ static int key_load(SSL_CTX *context, const struct tls_files *files, struct fail
 	return loaded == 1 ? 0 : fail_file(failure, "tls-key", files->key, "a private key");
 }
 
+static bool time_has_come(const ASN1_TIME *moment)
+{
+	return ASN1_TIME_cmp_time_t(moment, time(NULL)) <= 0;
+}
+
 /* No peer would accept it, and the reason is easier to see at this end. */
 static int certificate_check(X509 *certificate, const char *path, enum tls_role role,
 			     struct failure *failure)
@@ -80,9 +86,9 @@ static int certificate_check(X509 *certificate, const char *path, enum tls_role 
 	uint32_t use = role == TLS_SERVER ? XKU_SSL_SERVER : XKU_SSL_CLIENT;
 	const char *fault = NULL;
 
-	if (X509_cmp_current_time(X509_get0_notAfter(certificate)) <= 0)
+	if (time_has_come(X509_get0_notAfter(certificate)))
 		fault = "has expired";
-	else if (X509_cmp_current_time(X509_get0_notBefore(certificate)) >= 0)
+	else if (!time_has_come(X509_get0_notBefore(certificate)))
 		fault = "is not valid yet";
 	else if (!(X509_get_extended_key_usage(certificate) & use))
 		fault = role == TLS_SERVER ? "is not for a server" : "is not for a client";
@@ -109,60 +115,108 @@ static int context_load(SSL_CTX *context, const struct tls_files *files, enum tl
 
 static bool list_is_from(X509_CRL *list, X509 *authority)
 {
-	return list && authority &&
-	       X509_NAME_cmp(X509_get_subject_name(authority), X509_CRL_get_issuer(list)) == 0 &&
+	return X509_NAME_cmp(X509_get_subject_name(authority), X509_CRL_get_issuer(list)) == 0 &&
 	       X509_CRL_verify(list, X509_get0_pubkey(authority)) == 1;
 }
 
-/* What is wrong with a revocation list, given the other lists and the authorities, or NULL. */
-static const char *list_fault(X509_CRL *list, X509_STORE *store)
+static bool list_has_expired(const X509_CRL *list)
 {
-	const STACK_OF(X509_OBJECT) *loaded = X509_STORE_get0_objects(store);
 	const ASN1_TIME *end = X509_CRL_get0_nextUpdate(list);
+
+	return end && time_has_come(end);
+}
+
+/* Why OpenSSL would not take the list as the whole truth about its authority's clients, or NULL. */
+static const char *list_scope_fault(const X509_CRL *list)
+{
+	ISSUING_DIST_POINT *point =
+		X509_CRL_get_ext_d2i(list, NID_issuing_distribution_point, NULL, NULL);
+	const char *fault = NULL;
+
+	if (point && (point->onlyCA > 0 || point->onlyattr > 0))
+		fault = "is not for the certificates of clients";
+	else if (point && point->onlysomereasons)
+		fault = "covers only some reasons for revocation";
+	else if (point && point->indirectCRL > 0)
+		fault = "is an indirect one, which slubd cannot use";
+	else if (X509_CRL_get_ext_by_NID(list, NID_delta_crl, -1) >= 0)
+		fault = "is a delta; give the complete one";
+	ISSUING_DIST_POINT_free(point);
+	return fault;
+}
+
+static bool list_has_unknown_extension(X509_CRL *list)
+{
+	const STACK_OF(X509_REVOKED) *entries = X509_CRL_get_REVOKED(list);
+
+	for (int at = -1; (at = X509_CRL_get_ext_by_critical(list, 1, at)) >= 0;)
+		if (at != X509_CRL_get_ext_by_NID(list, NID_issuing_distribution_point, -1) &&
+		    at != X509_CRL_get_ext_by_NID(list, NID_authority_key_identifier, -1))
+			return true;
+	for (int at = 0; at < sk_X509_REVOKED_num(entries); at++)
+		if (X509_REVOKED_get_ext_by_critical(sk_X509_REVOKED_value(entries, at), 1, -1) >=
+		    0)
+			return true;
+	return false;
+}
+
+/* What is wrong with a revocation list, given the other lists and the authorities, or NULL. */
+static const char *list_fault(X509_CRL *list, const STACK_OF(X509_CRL) * lists,
+			      const STACK_OF(X509) * authorities)
+{
 	X509 *signer = NULL;
 
-	for (int at = 0; !signer && at < sk_X509_OBJECT_num(loaded); at++) {
-		X509 *authority = X509_OBJECT_get0_X509(sk_X509_OBJECT_value(loaded, at));
-
-		signer = list_is_from(list, authority) ? authority : NULL;
-	}
+	for (int at = 0; !signer && at < sk_X509_num(authorities); at++)
+		if (list_is_from(list, sk_X509_value(authorities, at)))
+			signer = sk_X509_value(authorities, at);
 	if (!signer)
 		return "is not signed by an authority of tls-ca";
 	if (!(X509_get_key_usage(signer) & KU_CRL_SIGN))
 		return "is from an authority whose key usage lacks cRLSign";
-	for (int at = 0; at < sk_X509_OBJECT_num(loaded); at++) {
-		X509_CRL *other = X509_OBJECT_get0_X509_CRL(sk_X509_OBJECT_value(loaded, at));
+	for (int at = 0; at < sk_X509_CRL_num(lists); at++) {
+		X509_CRL *other = sk_X509_CRL_value(lists, at);
 
 		/* OpenSSL would heed only one of them. */
-		if (other != list && list_is_from(other, signer))
+		if (X509_CRL_match(other, list) && list_is_from(other, signer))
 			return "is there in two versions";
 	}
-	return end && X509_cmp_current_time(end) <= 0 ? "has expired" : NULL;
+	if (list_has_expired(list))
+		return "has expired";
+	return list_scope_fault(list)
+		       ?: (list_has_unknown_extension(list) ? "has an unknown critical extension"
+							    : NULL);
 }
 
-/* OpenSSL takes lists from tls-ca too, and ignores them all unless it is told to check. */
-static int lists_load(X509_STORE *store, const struct tls_files *files, struct failure *failure)
+/* Adds the file's lists to `lists`. Returns their number, or -1. */
+static int lists_read(STACK_OF(X509_CRL) * lists, const char *path)
 {
-	if (files->crl) {
-		X509_LOOKUP *lookup = X509_STORE_add_lookup(store, X509_LOOKUP_file());
+	BIO *file = BIO_new_file(path, "r");
+	int count = 0;
 
-		if (!lookup || X509_load_crl_file(lookup, files->crl, X509_FILETYPE_PEM) < 1)
-			return fail_file(failure, "tls-crl", files->crl, "a revocation list");
-		X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK);
-	}
+	for (X509_CRL *list; file && (list = PEM_read_bio_X509_CRL(file, NULL, NULL, "")); count++)
+		if (!sk_X509_CRL_push(lists, list)) {
+			X509_CRL_free(list);
+			break;
+		}
+	BIO_free(file);
+	return ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE ? count : -1;
+}
 
-	const STACK_OF(X509_OBJECT) *loaded = X509_STORE_get0_objects(store);
-
-	for (int at = 0; at < sk_X509_OBJECT_num(loaded); at++) {
-		X509_CRL *list = X509_OBJECT_get0_X509_CRL(sk_X509_OBJECT_value(loaded, at));
+static int lists_add(X509_STORE *store, STACK_OF(X509_CRL) * lists,
+		     const STACK_OF(X509) * authorities, const struct tls_files *files,
+		     struct failure *failure)
+{
+	/* OpenSSL takes lists from tls-ca too, and ignores them all unless it is told to check. */
+	if (lists_read(lists, files->ca) > 0 && !files->crl)
+		return fail(failure, -EINVAL,
+			    "%s holds a revocation list, which counts only as tls-crl", files->ca);
+	ERR_clear_error();
+	if (files->crl && lists_read(lists, files->crl) < 1)
+		return fail_file(failure, "tls-crl", files->crl, "a revocation list");
+	for (int at = 0; at < sk_X509_CRL_num(lists); at++) {
+		X509_CRL *list = sk_X509_CRL_value(lists, at);
+		const char *fault = list_fault(list, lists, authorities);
 		char issuer[128];
-
-		if (list && !files->crl)
-			return fail(failure, -EINVAL,
-				    "%s holds a revocation list, which counts only as tls-crl",
-				    files->ca);
-
-		const char *fault = list ? list_fault(list, store) : NULL;
 
 		if (fault)
 			return fail(
@@ -171,8 +225,65 @@ static int lists_load(X509_STORE *store, const struct tls_files *files, struct f
 				X509_NAME_oneline(X509_CRL_get_issuer(list), issuer, sizeof(issuer))
 					?: "?",
 				fault);
+		if (!X509_STORE_add_crl(store, list))
+			return fail(failure, -ENOMEM, "no memory for the revocation lists");
 	}
 	return 0;
+}
+
+/* OpenSSL applies a list that names a distribution point only to certificates that name the same.
+ * An authority has just one list here, so it also judges the certificates that name none. */
+static int on_verdict(int trusted, X509_STORE_CTX *check)
+{
+	int verdict = X509_STORE_CTX_get_error(check);
+	const STACK_OF(X509) *chain = X509_STORE_CTX_get0_chain(check);
+	X509 *certificate = X509_STORE_CTX_get0_cert(check);
+
+	if (trusted ||
+	    (verdict != X509_V_ERR_DIFFERENT_CRL_SCOPE &&
+	     verdict != X509_V_ERR_UNABLE_TO_GET_CRL) ||
+	    sk_X509_num(chain) < 2 ||
+	    X509_get_ext_by_NID(certificate, NID_crl_distribution_points, -1) >= 0)
+		return trusted;
+
+	STACK_OF(X509_CRL) *lists =
+		X509_STORE_CTX_get1_crls(check, X509_get_issuer_name(certificate));
+
+	for (int at = 0; at < sk_X509_CRL_num(lists); at++) {
+		X509_CRL *list = sk_X509_CRL_value(lists, at);
+		X509_REVOKED *entry;
+
+		if (!list_is_from(list, sk_X509_value(chain, 1)))
+			continue;
+		if (X509_CRL_get0_by_cert(list, &entry, certificate) == 1)
+			verdict = X509_V_ERR_CERT_REVOKED;
+		else if (list_has_expired(list))
+			verdict = X509_V_ERR_CRL_HAS_EXPIRED;
+		else if (!time_has_come(X509_CRL_get0_lastUpdate(list)))
+			verdict = X509_V_ERR_CRL_NOT_YET_VALID;
+		else
+			verdict = X509_V_OK;
+	}
+	sk_X509_CRL_pop_free(lists, X509_CRL_free);
+	X509_STORE_CTX_set_error(check, verdict);
+	return verdict == X509_V_OK;
+}
+
+static int lists_load(X509_STORE *store, const struct tls_files *files, struct failure *failure)
+{
+	STACK_OF(X509_CRL) *lists = sk_X509_CRL_new_null();
+	STACK_OF(X509) *authorities = X509_STORE_get1_all_certs(store);
+	int error = lists && authorities
+			    ? lists_add(store, lists, authorities, files, failure)
+			    : fail(failure, -ENOMEM, "no memory for the revocation lists");
+
+	sk_X509_CRL_pop_free(lists, X509_CRL_free);
+	sk_X509_pop_free(authorities, X509_free);
+	if (files->crl) {
+		X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK);
+		X509_STORE_set_verify_cb(store, on_verdict);
+	}
+	return error;
 }
 
 /* Without resumption, every connection shows its certificate. */

@@ -50,7 +50,7 @@ has_package() {
 	case $1 in
 	dpkg-dev) ;;
 	ninja-build) has_command ninja ;;
-	protobuf-c-compiler) has_command protoc-c ;;
+	protobuf-c-compiler) has_command protoc-c || { has_command protoc && has_command protoc-gen-c; } ;;
 	protobuf-compiler) has_command protoc ;;
 	chromium-driver) has_command chromedriver ;;
 	python3-protobuf) /usr/bin/python3 -c 'import google.protobuf' 2>/dev/null ;;
