@@ -76,6 +76,13 @@ static void on_sent(struct evhttp_request *request, void *link)
 	link_end_reply(link);
 }
 
+/* evhttp would take a half-close for the client's end, and drop the reply. It starts to read again
+ * when a reply begins, and when that is out. */
+static void visitor_stop_reading(struct visitor *visitor)
+{
+	bufferevent_disable(visitor->link.stream, EV_READ);
+}
+
 /* Sends what is in the request's output buffer. */
 static void visitor_send(struct visitor *visitor, int status, const char *media_type)
 {
@@ -102,6 +109,7 @@ static void visitor_send(struct visitor *visitor, int status, const char *media_
 	} else {
 		evhttp_send_reply(request, status, NULL, NULL);
 	}
+	visitor_stop_reading(visitor);
 }
 
 static void visitor_say(struct visitor *visitor, int status, const char *line)
@@ -224,6 +232,7 @@ static void on_request(struct evhttp_request *request, void *context)
 		return;
 	}
 	visitor->request = request;
+	visitor_stop_reading(visitor);
 	if (link_check_trust(&visitor->link, &failure)) {
 		evhttp_add_header(headers, "Connection", "close");
 		visitor_say(visitor, STATUS_FORBIDDEN, failure.text);

@@ -1,10 +1,23 @@
 #include "daemon/net/relay.h"
 
 #include "base/clock.h"
+#include "base/macros.h"
 #include "daemon/net/limits.h"
 
 #include <errno.h>
 #include <event2/event.h>
+
+/* Timers fire on the kernel's tick, which may be 10 ms. The errands that follow a late one make up
+ * for this much of the delay, still one in each turn of the loop. */
+#define MAX_CATCH_UP (20 * MILLISECOND)
+
+static void relay_pause(struct relay *relay)
+{
+	int64_t now = clock_now();
+
+	relay->next_start = MAX(relay->next_start, now - MAX_CATCH_UP) + SECOND / NET_MAX_RATE;
+	timer_set(relay->pause, relay->next_start - now);
+}
 
 static void on_submitted(void *context)
 {
@@ -28,7 +41,7 @@ static void on_submitted(void *context)
 	TAILQ_INSERT_TAIL(&relay->running, errand, link);
 	relay->running_count++;
 	errand->start(errand->context);
-	timer_set(relay->pause, SECOND / NET_MAX_RATE);
+	relay_pause(relay);
 }
 
 static void on_pause_over(evutil_socket_t none, short what, void *relay)

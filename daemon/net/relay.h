@@ -31,6 +31,7 @@ struct relay {
 	struct wakeup loop_wakeup;
 	struct wakeup network_wakeup;
 	struct event *pause;
+	int64_t next_start; /* when the rate allows another errand */
 };
 
 /* The network's thread does not run during these two. Call the second also after a failure. */

@@ -86,6 +86,8 @@ test_bad_input_leaves_everything_as_it_was() {
 		# shellcheck disable=SC2086 # several arguments
 		expect_status 2 slubd-certs 'a b' $words
 	done
+	expect_status 2 slubd-certs 'a b' server one ''
+	expect_status 2 slubd-certs --days --help 'a b' client one
 	expect_status 2 slubd-certs --days 0 'a b' client one
 	diff -r before 'a b'
 }

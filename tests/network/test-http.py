@@ -114,5 +114,14 @@ class Http(unittest.TestCase):
         peer.shutdown(socket.SHUT_WR)
         self.assertIn(b"HeapTotal:", receive(peer))
 
+    def test_a_half_close_cuts_no_long_reply_short(self):
+        daemon = Daemon(self, config="".join(f"[cache c{at}]\nsize = 8\n" for at in range(500)))
+        whole = daemon.get("/slabinfo").body
+        for count in 1, 3:
+            peer = daemon.connect(daemon.http)
+            peer.sendall(request("/slabinfo") * count)
+            peer.shutdown(socket.SHUT_WR)
+            self.assertEqual(receive(peer).count(whole), count)
+
 
 main(Http)

@@ -5,6 +5,7 @@ import os
 import select
 import shutil
 import signal
+import socket
 import ssl
 import tempfile
 import unittest
@@ -45,13 +46,22 @@ def joined(*paths):
     return whole
 
 
-def empty_list(signer, *options):
+def custom_list(signer, *options, extensions="", revoked=None):
     """One that slubd-certs would not make."""
     directory = scratch()
-    (directory / "config").write_text("database = /dev/null\ndefault_md = default\n")
+    serial = revoked and run("openssl", "x509", "-in", revoked, "-noout", "-serial").stdout[7:-1]
+    (directory / "index").write_text(
+        f"R\t99991231235959Z\t200101000000Z\t{serial}\tunknown\t/CN=-\n" if serial else "")
+    (directory / "config").write_text(f"database = {directory}/index\ndefault_md = default\n"
+                                      f"crl_extensions = list\n[list]\n{extensions}\n")
     openssl("ca", "-config", directory / "config", "-name", "default", "-gencrl", "-cert",
             signer / "ca.crt", "-keyfile", signer / "ca.key", "-out", directory / "crl", *options)
     return directory / "crl"
+
+
+def scoped_list(scope, signer=OURS, **options):
+    return custom_list(signer, "-crldays", "1", **options,
+                       extensions=f"issuingDistributionPoint = critical,@point\n[point]\n{scope}")
 
 
 def tls_config(directory, trusted=None):
@@ -175,9 +185,9 @@ class Tls(unittest.TestCase):
         os.truncate(cut, cut.stat().st_size - 50)
         openssl("req", "-x509", "-newkey", "ed25519", "-noenc", "-subj", "/CN=unfit", "-addext",
                 "keyUsage=keyCertSign", "-keyout", unfit / "ca.key", "-out", unfit / "ca.crt")
-        old = empty_list(OURS, "-crl_lastupdate", "200101000000Z", "-crl_nextupdate",
-                         "200102000000Z")
-        second = empty_list(OURS, "-crldays", "1")
+        old = custom_list(OURS, "-crl_lastupdate", "200101000000Z", "-crl_nextupdate",
+                          "200102000000Z")
+        second = custom_list(OURS, "-crldays", "1")
         for options, complaint in (
             (good[2:], "tls-cert is missing"),
             (good[:4], "tls-ca is missing"),
@@ -198,9 +208,15 @@ class Tls(unittest.TestCase):
             (good + ["--tls-crl", THEIRS / "ca.crl"], "is not signed by an authority of tls-ca"),
             (good + ["--tls-crl", old], "has expired"),
             (good + ["--tls-crl", joined(OURS / "ca.crl", second)], "in two versions"),
-            (good + ["--tls-ca", unfit / "ca.crt", "--tls-crl", empty_list(unfit, "-crldays", "1")],
-             "lacks cRLSign"),
+            (good + ["--tls-ca", unfit / "ca.crt", "--tls-crl",
+                     custom_list(unfit, "-crldays", "1")], "lacks cRLSign"),
             (good + ["--tls-ca", joined(OURS / "ca.crt", OURS / "ca.crl")], "only as tls-crl"),
+            (good + ["--tls-crl", scoped_list("onlyCA = TRUE")], "not for the certificates of"),
+            (good + ["--tls-crl", scoped_list("onlysomereasons = superseded")], "only some"),
+            (good + ["--tls-crl", scoped_list("indirectCRL = TRUE")], "an indirect one"),
+            *((good + ["--tls-crl", custom_list(OURS, "-crldays", "1", extensions=line)], complaint)
+              for line, complaint in (("2.5.29.27 = critical,DER:02:01:01", "is a delta"),
+                                      ("1.2.3.4 = critical,DER:05:00", "unknown critical"))),
         ):
             for action in ["--check-config"], ["--socket", OURS / "control"]:
                 result = run(os.environ["SLUBD"], "--config", os.devnull, "--http", ":0",
@@ -260,6 +276,35 @@ class Tls(unittest.TestCase):
             self.assertEqual(answers(daemon, lost), [b"", b""])
         daemon.await_log("refused a peer's certificate: certificate revoked")
         self.slubctl(f":{daemon.listen}", tls_options(ca, "other"), "shrink").check_returncode()
+
+    def test_a_list_with_a_distribution_point_judges_certificates_that_name_none(self):
+        ca = scratch(OURS)
+        certs(ca, "client", "lost")
+        for name in "here", "elsewhere":
+            openssl("req", "-config", os.devnull, "-x509", "-newkey", "ed25519", "-noenc", "-subj",
+                    f"/CN={name}", "-CA", ca / "ca.crt", "-CAkey", ca / "ca.key", "-addext",
+                    f"crlDistributionPoints=URI:urn:{name}", "-keyout", ca / f"{name}.key", "-out",
+                    ca / f"{name}.crt")
+        daemon = Daemon(self, *tls_options(OURS, "server"), "--tls-crl",
+                        scoped_list("fullname = URI:urn:here", revoked=ca / "lost.crt"))
+        for name, status in ("client", 0), ("here", 0), ("lost", 1), ("elsewhere", 1):
+            result = self.slubctl(f":{daemon.listen}", tls_options(ca, name), "meminfo")
+            self.assertEqual(result.returncode, status, name)
+        daemon.await_log("certificate revoked")
+
+    def test_the_certificates_pass_strict_checks(self):
+        tls = tls_context(OURS, OURS / "client")
+        tls.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_CRL_CHECK_LEAF
+        tls.load_verify_locations(OURS / "ca.crl")
+        self.assertTrue(all(answers(self.start(), tls)))
+
+    def test_a_half_close_cuts_no_reply_short(self):
+        daemon = self.start()
+        peer = daemon.connect(daemon.http, tls_context(OURS, OURS / "client"))
+        peer.sendall(rig.request("/metrics"))
+        socket.socket.shutdown(peer, socket.SHUT_WR)
+        head, _, body = receive(peer).partition(b"\r\n\r\n")
+        self.assertIn(b"Content-Length: %d\r" % len(body), head)
 
     def test_without_a_good_list_nobody_is_served(self):
         ca = scratch(OURS)
