@@ -4,9 +4,12 @@
 #include "base/size.h"
 #include "daemon/config-file.h"
 #include "daemon/config-parser.h"
+#include "daemon/heap/admission.h"
 #include "daemon/heap/arena.h"
 #include "daemon/heap/files.h"
+#include "daemon/heap/gauge.h"
 #include "daemon/heap/hugetlb.h"
+#include "daemon/heap/ledger.h"
 #include "daemon/heap/topology.h"
 #include "daemon/log.h"
 #include "daemon/net/endpoint.h"
@@ -36,7 +39,11 @@ struct plan {
 	struct heap_settings heap; /* complete */
 	struct topology topology;
 	bool is_stored;
-	uint64_t disk_bytes; /* that are free for a new heap in a backing directory */
+	bool is_on_disk;
+	/* What the reserves must fit besides the heap. */
+	uint64_t disk_bytes;
+	uint64_t memory_bytes;
+	uint64_t lockable_bytes; /* for those of DMA caches */
 };
 
 static int plan_blame(const struct plan *plan, const char *key, int error, struct failure *failure)
@@ -135,6 +142,10 @@ static int backing_check(struct plan *plan, struct failure *failure)
 		return fail(failure, -EINVAL,
 			    "%s is on hugetlbfs, which cannot hold the small files of a heap",
 			    path);
+
+	AUTO_CLOSE int directory = open(existing, O_PATH | O_CLOEXEC);
+
+	plan->is_on_disk = !file_is_in_memory(directory);
 	/* A tmpfs without a limit reports no blocks. */
 	if (!plan->is_stored && system.f_blocks)
 		plan->disk_bytes =
@@ -214,8 +225,7 @@ static int reserves_fit(const char *name, uint64_t own, uint64_t total, uint64_t
 		    name, size_format(total).text, limit, size_format(room).text);
 }
 
-/* `lockable` bounds the reserves of DMA caches. */
-static int caches_check(const struct plan *plan, uint64_t lockable, struct failure *failure)
+static int caches_check(const struct plan *plan, struct failure *failure)
 {
 	const struct config *config = plan->parser->config;
 	uint64_t largest = plan_arena_bytes(plan, 0), total = 0, locked = 0;
@@ -242,8 +252,11 @@ static int caches_check(const struct plan *plan, uint64_t lockable, struct failu
 					     "the free space for backing-dir", failure);
 		if (!error)
 			error = reserves_fit(
-				name, dma_bytes, locked, lockable,
+				name, dma_bytes, locked, plan->lockable_bytes,
 				"the limit on locked memory (ulimit -l, LimitMEMLOCK=)", failure);
+		if (!error)
+			error = reserves_fit(name, bytes, total, plan->memory_bytes,
+					     "the memory of the machine or the cgroup", failure);
 		if (error)
 			return config_file_blame(config->file, plan->parser->cache_headings[at],
 						 error, failure);
@@ -251,17 +264,50 @@ static int caches_check(const struct plan *plan, uint64_t lockable, struct failu
 	return 0;
 }
 
-/* hugetlb pages need no lock. */
-static uint64_t plan_lockable_bytes(const struct plan *plan)
+/* hugetlb pages are set aside already, and need no lock. Those of a disk can be written out. */
+static void plan_measure(struct plan *plan)
 {
+	struct heap_settings *heap = &plan->heap;
 	struct failure ignored;
 	struct rlimit limit;
+	struct gauge gauge;
 
-	if (process_is_capable(CAP_IPC_LOCK) || getrlimit(RLIMIT_MEMLOCK, &limit) < 0 ||
-	    (plan->heap.hugepages != HUGEPAGES_OFF && !plan->heap.backing_dir &&
-	     !hugepages_check(plan, &ignored)))
-		return UINT64_MAX;
-	return limit.rlim_cur;
+	if (heap->hugepages != HUGEPAGES_OFF && !heap->backing_dir &&
+	    !hugepages_check(plan, &ignored))
+		return;
+	if (!process_is_capable(CAP_IPC_LOCK) && getrlimit(RLIMIT_MEMLOCK, &limit) == 0)
+		plan->lockable_bytes = limit.rlim_cur;
+	if (plan->is_on_disk)
+		return;
+	gauge_init(&gauge, "");
+	gauge_measure(&gauge);
+	plan->memory_bytes = gauge.lowest_limit;
+	/* As heap/create.c fits the default size. */
+	if (plan->parser->config->heap.size == SETTING_UNSET)
+		heap->size = MIN(heap->size, MAX(gauge.lowest_limit / 4 * 3 / SHM_BLOCK_SIZE, 1) *
+						     SHM_BLOCK_SIZE);
+}
+
+/* The limit applies to the length of a sparse file, and to a memfd's too. */
+static int files_check(const struct plan *plan, struct failure *failure)
+{
+	uint32_t arenas = plan->topology.memory_node_count;
+	uint64_t pages = arena_share(plan->heap.max_size >> SHM_PAGE_SHIFT, 0, arenas);
+	struct ledger_constants constants = { .max_size = plan->heap.max_size };
+	struct rlimit limit;
+
+	layout_init(&constants.format, arenas, pages << SHM_PAGE_SHIFT, plan->topology.cpu_count);
+	ledger_lay_out(&constants);
+
+	uint64_t longest = MAX(MAX(constants.file_size, constants.format.file_size),
+			       UINT64_C(1) << constants.format.arena_shift);
+
+	if (getrlimit(RLIMIT_FSIZE, &limit) < 0 || longest <= limit.rlim_cur)
+		return 0;
+	return fail(failure, -EFBIG,
+		    "the heap needs a sparse file of %s, but the limit on file size (ulimit -f, "
+		    "LimitFSIZE=) is %s",
+		    size_format(longest).text, size_format(limit.rlim_cur).text);
 }
 
 static int start_check(struct plan *plan, struct failure *failure)
@@ -284,7 +330,8 @@ static int start_check(struct plan *plan, struct failure *failure)
 	/* A stored heap has a size and slabs of its own. */
 	if (error || plan->is_stored)
 		return error;
-	return caches_check(plan, plan_lockable_bytes(plan), failure);
+	plan_measure(plan);
+	return files_check(plan, failure) ?: caches_check(plan, failure);
 }
 
 /* The size of the heap of the daemon that a reload would reach, or 0 if none answers. */
@@ -318,13 +365,14 @@ static int reload_check(struct plan *plan, struct failure *failure)
 		return getenv("MAINPID") ? 0 : -ESRCH;
 	if (config->heap.size == SETTING_UNSET || running_size > plan->heap.size)
 		plan->heap.size = running_size;
-	plan->disk_bytes = UINT64_MAX;
-	return caches_check(plan, UINT64_MAX, failure);
+	plan->disk_bytes = plan->memory_bytes = plan->lockable_bytes = UINT64_MAX;
+	return caches_check(plan, failure);
 }
 
 int parser_check_start(const struct parser *parser, struct failure *failure)
 {
-	struct plan plan = { parser, parser->config->heap, .disk_bytes = UINT64_MAX };
+	struct plan plan = { parser, parser->config->heap, .disk_bytes = UINT64_MAX,
+			     .memory_bytes = UINT64_MAX, .lockable_bytes = UINT64_MAX };
 
 	topology_read(&plan.topology);
 	if (heap_settings_complete(&plan.heap, failure))

@@ -85,6 +85,13 @@ class CheckConfig(unittest.TestCase):
         self.assert_both_refuse("No such file", "", "--socket", self.directory / "absent/control")
         self.assert_both_refuse("Not a directory", "", "--socket", file / "control")
         self.assert_both_refuse("pages", "", "--hugepages", "require", "--size", "2048G")
+        self.prefix = ["prlimit", "--fsize=1000000"]
+        self.assert_both_refuse("ulimit -f", "")
+
+    def test_a_reserve_must_fit_the_memory(self):
+        objects = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20
+        self.assertIn("the memory of the machine",
+                      self.check(cache("a", "1M", objects), "--size", "4096G").stderr)
 
     def test_no_option_takes_another_or_nothing_for_its_value(self):
         usage = rig.run(os.environ["SLUBD"], "--help").stdout

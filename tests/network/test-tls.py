@@ -26,7 +26,7 @@ for role in "client", "server":
     shutil.copy(OURS / f"{role}.key", OURS / f"expired-{role}.key")
     openssl("req", "-new", "-key", OURS / f"{role}.key", "-subj", "/CN=old", "-out", OURS / "csr")
     openssl("x509", "-req", "-in", OURS / "csr", "-CA", OURS / "ca.crt", "-CAkey", OURS / "ca.key",
-            "-days", "-1", "-out", OURS / f"expired-{role}.crt")
+            "-days", "0", "-out", OURS / f"expired-{role}.crt")
 
 
 def certs(*words):
