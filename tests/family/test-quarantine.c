@@ -193,8 +193,9 @@ static void assert_back_at_once(const char *classes, struct estate wanted)
 
 static void test_small_objects_and_those_of_a_disconnected_client_are_back_at_once(void)
 {
-	assert_back_at_once("fine", (struct estate){ .size = 448, .offers = true });
-	assert_back_at_once("packed", (struct estate){ .size = SECTOR - 16 });
+	assert_back_at_once("fine",
+			    (struct estate){ .size = SECTOR - 16, .cache = "c", .offers = true });
+	assert_back_at_once("packed", (struct estate){ .size = 300 });
 	assert_back_at_once(
 		"fine",
 		(struct estate){ .size = SECTOR - 8, .cache = "z", .flags = SLUB_RED_ZONE });
@@ -245,19 +246,19 @@ static void test_a_held_object_outlasts_its_last_reader(void)
 {
 	struct slubd *slubd = expect_all_free(slubd_start_backed(ARGS("--size", "32M", ENDLESS)));
 	slub_heap *heap = client_new(slubd);
-	struct estate *estate =
-		owner_start(slubd, (struct estate){ .size = BLOCK, .count = 2, .offers = true });
+	struct estate *estate = owner_start(
+		slubd, (struct estate){ .size = BLOCK, .count = 2, .cache = "c", .offers = true });
 
 	got(slub_hold(heap, estate->refs[0]));
 
 	void *kept = got(slub_hold(heap, estate->refs[1]));
 
 	owner_kill(estate);
-	assert_int_equal(slubd_active_bytes(slubd), 2 * BLOCK);
+	assert_int_equal(attribute(slubd, "c", "active_objects"), 2);
 	assert_string_equal(state_at(slubd, estate->offsets[0]), "held");
 	assert_ok(slub_release(heap, estate->refs[0]));
 	assert_string_equal(state_at(slubd, estate->offsets[0]), "free");
-	assert_int_equal(slubd_active_bytes(slubd), BLOCK);
+	assert_int_equal(attribute(slubd, "c", "active_objects"), 1);
 	assert_int_equal(estate_count_reusable(estate, heap), 0);
 
 	quarantines_end(slubd);
@@ -348,12 +349,29 @@ static void test_a_full_heap_waits_for_the_whole_time(void)
 	for (size_t at = 0; at < ARRAY_SIZE(sizes); at++) {
 		struct slubd *slubd = slubd_start(ARGS("--size", "4M", BRIEF));
 		slub_heap *heap = client_new(slubd);
-		int64_t killed_at = owner_kill(
-			owner_start(slubd, (struct estate){ .size = sizes[at][0], .fills = true }));
+		struct estate *estate =
+			owner_start(slubd, (struct estate){ .size = sizes[at][0], .fills = true });
+
+		while (slub_alloc(heap, 64, 0))
+			;
+
+		int64_t killed_at = owner_kill(estate);
 
 		got(slub_alloc(heap, sizes[at][1], 0));
 		assert_true(clock_now() - killed_at >= BRIEF_TIME);
 	}
+}
+
+static void test_the_wait_outlasts_the_clients_timeout(void)
+{
+	struct slubd *slubd = slubd_start(ARGS("--size", "4M"));
+	slub_heap *heap = client_new(slubd);
+	int64_t killed_at =
+		owner_kill(owner_start(slubd, (struct estate){ .size = MIB, .fills = true }));
+
+	assert_ok(slub_set_timeout(heap, 600));
+	got(slub_alloc(heap, MIB, 0));
+	assert_true(clock_now() - killed_at >= SECOND);
 }
 
 static void test_a_cache_at_its_limit_waits_and_so_does_its_reserve(void)
@@ -484,7 +502,7 @@ static void reader_run(void *context)
 	raise(SIGKILL);
 }
 
-/* The heap has room for the reader's objects only, so the next owner gets the very same ones. */
+/* The heap has little room beside the reader's objects, so the next owner gets those. */
 static void test_direct_reads_in_flight_reach_no_next_owner(void)
 {
 	AUTO_CLOSE int file = open(".", O_TMPFILE | O_RDWR | O_DIRECT | O_CLOEXEC, 0600);
@@ -497,7 +515,7 @@ static void test_direct_reads_in_flight_reach_no_next_owner(void)
 		skip_because("io_uring is not allowed");
 	io_uring_queue_exit(&ring);
 
-	struct reader reader = { slubd_start(ARGS("--size", "64M")), file };
+	struct reader reader = { slubd_start(ARGS("--size", "68M")), file };
 	slub_heap *heap = client_new(reader.slubd);
 	char *data = memset(shared_new(READ_SIZE), 'r', READ_SIZE);
 
@@ -528,6 +546,7 @@ int main(int argc, char **argv)
 		TEST(test_dma_objects_get_the_longer_time),
 		TEST(test_a_refusal_names_the_dma_quarantine),
 		TEST(test_a_full_heap_waits_for_the_whole_time),
+		TEST(test_the_wait_outlasts_the_clients_timeout),
 		TEST(test_a_cache_at_its_limit_waits_and_so_does_its_reserve),
 		TEST(test_a_call_that_may_not_wait_gets_eagain),
 		TEST(test_what_the_quarantine_cannot_give_is_refused_at_once),
