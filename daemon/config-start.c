@@ -1,11 +1,12 @@
 /* What --check-config adds to reading the configuration: whether a start with it would fail on this
- * machine, for this account. Creates nothing, and opens no heap. */
+ * machine, for this account. Leaves nothing behind, and opens no heap. */
 #include "base/clock.h"
 #include "base/size.h"
 #include "daemon/config-file.h"
 #include "daemon/config-parser.h"
 #include "daemon/heap/admission.h"
 #include "daemon/heap/arena.h"
+#include "daemon/heap/directory.h"
 #include "daemon/heap/files.h"
 #include "daemon/heap/gauge.h"
 #include "daemon/heap/hugetlb.h"
@@ -21,7 +22,6 @@
 #include <libgen.h>
 #include <limits.h>
 #include <linux/capability.h>
-#include <linux/magic.h>
 #include <string.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
@@ -119,6 +119,23 @@ static int address_check(const char *address, struct failure *failure)
 	return 0;
 }
 
+/* The trial has a directory of its own, since a daemon may be using the one of the heap. */
+static int file_system_try(const char *place, const char *path, struct failure *failure)
+{
+	char scratch[PATH_MAX + sizeof("/.slubd-check.XXXXXX")];
+
+	snprintf(scratch, sizeof(scratch), "%.*s/.slubd-check.XXXXXX", PATH_MAX, place);
+	if (!mkdtemp(scratch))
+		return fail(failure, -errno, "cannot use the directory %s: %m", path);
+
+	AUTO_CLOSE int directory = open(scratch, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	int error = directory < 0 ? fail(failure, -errno, "cannot use the directory %s: %m", path)
+				  : directory_check(directory, path, failure);
+
+	rmdir(scratch);
+	return error;
+}
+
 static int backing_check(struct plan *plan, struct failure *failure)
 {
 	const char *path = plan->heap.backing_dir;
@@ -138,13 +155,14 @@ static int backing_check(struct plan *plan, struct failure *failure)
 	if (directory_try(existing, is_new ? 0 : R_OK) < 0 || statfs(existing, &system) < 0)
 		return fail(failure, -errno, "cannot %s the directory %s: %m",
 			    is_new ? "create" : "use", path);
-	if (system.f_type == HUGETLBFS_MAGIC)
-		return fail(failure, -EINVAL,
-			    "%s is on hugetlbfs, which cannot hold the small files of a heap",
-			    path);
 
 	AUTO_CLOSE int directory = open(existing, O_PATH | O_CLOEXEC);
+	int error = file_system_try(existing, path, failure);
 
+	if (!error && plan->is_stored)
+		error = directory_check_clean(directory, path, failure);
+	if (error)
+		return error;
 	plan->is_on_disk = !file_is_in_memory(directory);
 	/* A tmpfs without a limit reports no blocks. */
 	if (!plan->is_stored && system.f_blocks)

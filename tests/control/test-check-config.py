@@ -104,7 +104,7 @@ class CheckConfig(unittest.TestCase):
         self.prefix = ["env", "-C", self.directory]
         self.check("", "--backing-dir=-heap", "--socket", "./-control").check_returncode()
 
-    def test_it_creates_nothing(self):
+    def test_it_leaves_nothing_behind(self):
         self.check("", "--backing-dir", self.directory / "heap").check_returncode()
         self.assertEqual(os.listdir(self.directory), ["config"])
 
