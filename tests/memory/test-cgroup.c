@@ -148,7 +148,7 @@ static void test_an_emptied_heap_at_its_limit_serves_every_need(void)
 
 	slub_heap *heap = client_new(slubd);
 
-	assert_fails(slub_alloc(heap, 512 * MIB, 0), ENOMEM, "memory limit of 96 MiB");
+	assert_fails(slub_alloc(heap, 256 * MIB, 0), ENOMEM, "memory limit of 96 MiB");
 	assert_true(slubd_meminfo(slubd, "backed_bytes") <= 2 * MIB);
 
 	uint64_t bytes = fill_to_limit(heap, MIB, cgroup, &last);
