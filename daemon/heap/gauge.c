@@ -84,11 +84,16 @@ static void machine_measure(struct gauge *gauge)
 		   meminfo_bytes(&meminfo, "MemAvailable:") +
 			   meminfo_bytes(&meminfo, "SwapFree:") / 2);
 
-	int64_t commit_limit = meminfo_bytes(&meminfo, "CommitLimit:");
+	if (kernel_number(gauge->root, "proc/sys/vm/overcommit_memory") != 2)
+		return;
 
-	if (kernel_number(gauge->root, "proc/sys/vm/overcommit_memory") == 2)
-		limit_note(gauge, LIMIT_COMMIT, (uint64_t)commit_limit,
-			   commit_limit - meminfo_bytes(&meminfo, "Committed_AS:"));
+	/* The kernel keeps both reserves from a process with a large address space. */
+	int64_t limit = meminfo_bytes(&meminfo, "CommitLimit:");
+	int64_t reserves = or_zero(kernel_number(gauge->root, "proc/sys/vm/user_reserve_kbytes")) +
+			   or_zero(kernel_number(gauge->root, "proc/sys/vm/admin_reserve_kbytes"));
+
+	limit_note(gauge, LIMIT_COMMIT, (uint64_t)limit,
+		   limit - reserves * (int64_t)KIB - meminfo_bytes(&meminfo, "Committed_AS:"));
 }
 
 /* What the cgroup uses, less the cache that the kernel would drop to make room. */

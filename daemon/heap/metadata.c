@@ -8,6 +8,7 @@
 #include <fcntl.h>
 #include <linux/mempolicy.h>
 #include <sys/mman.h>
+#include <sys/vfs.h>
 
 enum {
 	LONGEST_STEP = 256 << 10,
@@ -35,13 +36,23 @@ static bool range_is_admitted(const struct metadata *metadata, uint64_t length)
 	return !errno;
 }
 
+/* A memfd has no file system to fill, and says ENOSPC at the machine's commit limit. */
+static int allocation_cause(int fd, int error)
+{
+	struct statfs system;
+
+	if (error == ENOMEM || (error == ENOSPC && fstatfs(fd, &system) == 0 && !system.f_blocks))
+		return SHORT_OF_MEMORY;
+	return error;
+}
+
 /* Returns 0, or the cause of the shortage. */
 static int range_allocate(const struct metadata *metadata, int fd, uint64_t offset, uint64_t length)
 {
 	int released = 0;
 
 	while (fallocate(fd, FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length) < 0) {
-		int cause = errno == ENOMEM ? SHORT_OF_MEMORY : errno;
+		int cause = allocation_cause(fd, errno);
 
 		if (cause == EINTR)
 			continue;

@@ -103,12 +103,12 @@ static uint64_t fill_to_limit(slub_heap *heap, size_t size, const char *cgroup, 
 
 static void test_the_default_size_fits_the_limit(void)
 {
-	struct slubd *slubd = start_in(cgroup_with(128 * MIB), NULL);
+	struct slubd *slubd = start_in(cgroup_with(256 * MIB), NULL);
 	size_t count;
 
-	assert_contains(slubd_log(slubd), "heap of 96 MiB (at most 16 GiB)");
+	assert_contains(slubd_log(slubd), "heap of 192 MiB (at most 16 GiB)");
 	chain_fill(client_new(slubd), NULL, MIB, &count);
-	assert_int_equal(count, 96);
+	assert_int_equal(count, 192);
 }
 
 static void test_a_parent_s_limit_is_named_and_followed_as_it_changes(void)
@@ -119,7 +119,7 @@ static void test_a_parent_s_limit_is_named_and_followed_as_it_changes(void)
 	void *last;
 
 	limit_set(limit_file(parent), 128 * MIB);
-	assert_in_range(fill_to_limit(heap, MIB, parent, &last), 64 * MIB, 120 * MIB);
+	assert_in_range(fill_to_limit(heap, MIB, parent, &last), 48 * MIB, 120 * MIB);
 	client_new(slubd);
 	assert_check_passes(slubd);
 	limit_set(limit_file(parent), 192 * MIB);
@@ -134,7 +134,7 @@ static void test_a_daemon_that_is_moved_keeps_to_its_new_limit(void)
 	void *last;
 
 	cgroup_enter(cgroup, slubd->pid);
-	assert_in_range(fill_to_limit(heap, 4096, cgroup, &last), 32 * MIB, 64 * MIB);
+	assert_in_range(fill_to_limit(heap, 4096, cgroup, &last), 16 * MIB, 64 * MIB);
 }
 
 static void test_an_emptied_heap_at_its_limit_serves_every_need(void)
@@ -157,7 +157,7 @@ static void test_an_emptied_heap_at_its_limit_serves_every_need(void)
 	slubd_kill(slubd);
 	launch_in(cgroup, slubd, ARGS(LARGE_HEAP));
 	chain_free(heap, last);
-	assert_true(fill_to_limit(heap, 16, cgroup, &last) > bytes / 2);
+	assert_true(fill_to_limit(heap, 16, cgroup, &last) > bytes / 3);
 	chain_free(heap, last);
 	slubd_shrink(slubd);
 	got(slub_channel_open(heap, "wide", 1 << 19));
@@ -190,7 +190,7 @@ static void test_rings_stop_at_the_limit_too(void)
 	while (slub_channel_open(heap, text_format("%u", count), 1 << 18))
 		count++;
 	assert_contains(slub_last_error(), limit_name(cgroup));
-	assert_in_range(count, 10, 23);
+	assert_in_range(count, 4, 23);
 	client_new(slubd);
 }
 

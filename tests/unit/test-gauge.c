@@ -58,7 +58,8 @@ static void test_the_commit_limit_counts_only_where_it_is_enforced(void)
 	assert_int_equal(room_mib(), 8192 - 256);
 	assert_int_equal(gauge.lowest_limit, 16 * GIB);
 	put("proc/sys/vm/overcommit_memory", "2");
-	assert_int_equal(room_mib(), 512 - 40);
+	put("proc/sys/vm/user_reserve_kbytes", "131072");
+	assert_int_equal(room_mib(), 512 - 128 - 40);
 	assert_int_equal(gauge.nearest.kind, LIMIT_COMMIT);
 }
 
