@@ -12,7 +12,6 @@
 #include <string.h>
 #include <sys/syscall.h>
 
-#define LOCK_SLICE (100 * MILLISECOND)
 #define RIVAL_POLL (2 * MILLISECOND)
 #define FIRST_RETRY (50 * MILLISECOND)
 #define LONGEST_RETRY (2 * SECOND)
@@ -39,28 +38,20 @@ int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *b
 	return name_check_object(name, bytes->len, &failure) ? error_copy(-EINVAL, &failure) : 0;
 }
 
-/* Sleeps for at most `most` while `*word` is `value`. Time beyond that is this process's own delay,
- * and costs no patience. */
+/* Sleeps for a slice of at most `most`, while `*word` is `value`. */
 static void patience_sleep(struct patience *patience, const uint32_t *word, uint32_t value,
 			   int64_t most)
 {
-	int64_t start = clock_now();
-	struct timespec length = clock_timespec(MIN(most, patience->left));
+	struct slice slice = slice_begin(patience, most);
+	struct timespec length = clock_timespec(slice.length);
 
 	syscall(SYS_futex, word, FUTEX_WAIT_PRIVATE, value, &length);
-	patience->left = MAX(patience->left - MIN(clock_now() - start, 2 * most), 0);
+	slice_end(patience, slice, true);
 }
 
 static struct shm_client *own_client(const slub_heap *heap)
 {
 	return view_client(&heap->view, heap->process.owner);
-}
-
-/* It changes while the daemon serves this process's other threads, or works on a long request. */
-static uint64_t daemon_activity(const slub_heap *heap)
-{
-	return load_relaxed(&own_client(heap)->receipt) +
-	       load_relaxed(&heap->view.header->progress);
 }
 
 /* A process has one receipt, so its threads take turns. The lock holds the owner's number, so one
@@ -69,19 +60,19 @@ static int publishing_lock(slub_heap *heap, struct patience *patience)
 {
 	uint32_t *lock = &own_client(heap)->publisher;
 	uint32_t owner = heap->process.owner;
-	int64_t whole = patience->left;
 
 	while (exchange(lock, owner) == owner) {
-		uint64_t activity = daemon_activity(heap);
+		uint64_t receipt = load_relaxed(&own_client(heap)->receipt);
 
 		if (!patience->waits)
 			return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
 		if (!patience->left)
 			return error_note(-ETIMEDOUT,
 					  "slubd did not answer another thread in time");
-		patience_sleep(patience, lock, owner, LOCK_SLICE);
-		if (daemon_activity(heap) != activity)
-			patience->left = whole;
+		patience_sleep(patience, lock, owner, INT64_MAX);
+		/* The lock is not fair, and losing it to threads that are served is no timeout. */
+		if (load_relaxed(&own_client(heap)->receipt) != receipt)
+			patience->left = patience->whole;
 	}
 	return 0;
 }
@@ -267,7 +258,7 @@ static bool rivals_exist(const slub_heap *heap, uint32_t *progress)
 {
 	bool exist = false;
 
-	*progress = load_relaxed(&heap->view.header->progress);
+	*progress = 0;
 	for (uint32_t slot = 0; slot < load_acquire(&heap->view.limits->clients); slot++) {
 		const struct shm_client *client = &heap->view.clients[slot];
 		uint32_t opening = load_ordered(&client->opening);
@@ -292,7 +283,6 @@ struct retry {
 static bool retry_await(const slub_heap *heap, struct retry *retry)
 {
 	static const uint32_t never_woken;
-	int64_t whole = rpc_patience(heap, 0).left;
 	int64_t end = clock_now() + retry->interval;
 	uint32_t progress, earlier;
 
@@ -303,7 +293,7 @@ static bool retry_await(const slub_heap *heap, struct retry *retry)
 		return retry->blind_rounds++ < MAX_BLIND_ROUNDS;
 	for (; rivals_exist(heap, &progress); earlier = progress) {
 		if (progress != earlier)
-			retry->patience.left = whole;
+			retry->patience.left = retry->patience.whole;
 		if (!retry->patience.left || clock_now() >= end) {
 			retry->interval = MIN(2 * retry->interval, LONGEST_RETRY);
 			return true;
