@@ -114,13 +114,22 @@ static void open_until_stopped(void *context)
 	child_idle();
 }
 
+static bool has_begun_to_zero(const char *status_path)
+{
+	AUTO_FREE char *status = file_read(status_path);
+
+	return strtoull(strstr(status, "RssShmem:") + strlen("RssShmem:"), NULL, 10) > 8 * KIB;
+}
+
 /* Returns a process that is stopped while it has a copy of the table that is not published. */
 static pid_t rival_stop(const struct slubd *slubd, struct race *race)
 {
 	for (;;) {
 		pid_t rival = child_start(open_until_stopped, race);
+		const char *status_path = text_format("/proc/%d/status", rival);
 
-		wait_until(slubd_active_bytes(slubd) >= race->size);
+		while (!has_begun_to_zero(status_path))
+			;
 		child_stop(rival);
 		assert_check_passes(slubd);
 

@@ -139,10 +139,12 @@ static void connect_with_few_mappings(void *context)
 
 static void test_the_limit_on_mappings_is_named(void)
 {
-	AUTO_FREE char *limit = file_read("/proc/sys/vm/max_map_count");
+	char *text = file_read("/proc/sys/vm/max_map_count");
+	uint64_t limit = strtoull(text, NULL, 10);
 
+	free(text);
 	skip_if_sanitized();
-	if (strtoull(limit, NULL, 10) > 2 * MIB)
+	if (limit > 2 * MIB)
 		skip_because("vm.max_map_count is too high to reach");
 	child_run(connect_with_few_mappings, start());
 }
