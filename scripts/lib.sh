@@ -21,7 +21,7 @@ DAEMON_PID='' DAEMON_DIR=''
 		chromium-driver python3-selenium python3-protobuf protobuf-compiler debhelper lintian
 		abigail-tools build-essential qemu-system-arm gcc-aarch64-linux-gnu g++-aarch64-linux-gnu
 		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross curl
-		gdb bpftrace)
+		gdb bpftrace e2fsprogs mount)
 }
 
 note() {

@@ -1,35 +1,13 @@
-/* What --backing-dir must be, and a heap on a disk over a crash of the machine. Each test has a
- * mount namespace of its own. */
+/* What --backing-dir must be, and a heap on a disk over a crash of the machine. */
 #include "tests/support/client.h"
+#include "tests/support/mount.h"
 
 #include <glob.h>
-#include <sched.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
 
 #define SMALL "--size", "8M"
 #define BOOT_ID "/proc/sys/kernel/random/boot_id"
-
-static void mount_undo(void *path)
-{
-	umount2(path, MNT_DETACH);
-}
-
-static void namespace_enter(void)
-{
-	if (unshare(CLONE_NEWNS) < 0)
-		skip_because("a mount namespace needs CAP_SYS_ADMIN");
-	must(mount("none", "/", NULL, MS_REC | MS_PRIVATE, NULL));
-}
-
-static const char *mount_new(const char *type, const char *options)
-{
-	const char *path = temp_dir();
-
-	must(mount("none", path, type, 0, options));
-	defer(mount_undo, (void *)path);
-	return path;
-}
 
 static void assert_place_refused(const char *path, const char *cause)
 {
@@ -47,36 +25,21 @@ static void assert_place_refused(const char *path, const char *cause)
 
 static void test_overlayfs_is_refused(void)
 {
-	namespace_enter();
-
-	const char *layers = mount_new("tmpfs", NULL);
-
-	must(mkdir(text_format("%s/lower", layers), 0700));
-	must(mkdir(text_format("%s/upper", layers), 0700));
-	must(mkdir(text_format("%s/work", layers), 0700));
-	assert_place_refused(
-		mount_new("overlay",
-			  text_format("lowerdir=%s/lower,upperdir=%s/upper,workdir=%s/work", layers,
-				      layers, layers)),
-		"overlayfs");
+	assert_place_refused(mount_overlay(), "overlayfs");
 }
 
 static void test_file_system_that_cannot_reserve_space_is_refused(void)
 {
-	namespace_enter();
 	assert_place_refused(mount_new("ramfs", NULL), "fallocate");
 }
 
 static void test_private_tmp_of_any_unit_is_refused(void)
 {
-	namespace_enter();
-
 	const char *source = text_format("%s/systemd-private-0123-own.service-x", temp_dir());
 	const char *path = temp_dir();
 
 	must(mkdir(source, 0700));
-	must(mount(source, path, NULL, MS_BIND, NULL));
-	defer(mount_undo, (void *)path);
+	mount_at(source, path, NULL, MS_BIND, NULL);
 	assert_place_refused(path, "PrivateTmp");
 }
 
@@ -86,21 +49,10 @@ static void reboot_pretend(void)
 	const char *id = text_format("%s/id", temp_dir());
 
 	file_write(id, "%036u\n", ++boots);
-	must(mount(id, BOOT_ID, NULL, MS_BIND, NULL));
-	defer(mount_undo, BOOT_ID);
+	mount_at(id, BOOT_ID, NULL, MS_BIND, NULL);
 }
 
 static const char *image;
-
-/* Returns the place for a heap on it. */
-static const char *image_mount(void)
-{
-	const char *path = temp_dir();
-
-	assert_string_equal(command_run(ARGS("mount", "-o", "loop", image, path), NULL)->err, "");
-	defer(mount_undo, (void *)path);
-	return text_format("%s/heap", path);
-}
 
 /* A copy of the disk lacks whatever was only in the page cache. */
 static void power_cut(struct slubd *slubd)
@@ -109,19 +61,20 @@ static void power_cut(struct slubd *slubd)
 
 	assert_int_equal(command_run(ARGS("cp", image, copy), NULL)->status, 0);
 	image = copy;
-	slubd->backing_dir = image_mount();
+	slubd->backing_dir = text_format("%s/heap", mount_image(image));
 	reboot_pretend();
 }
 
 /* With one named object and no client, on a small ext4. */
 static struct slubd *slubd_on_disk(void)
 {
-	namespace_enter();
+	if (geteuid())
+		skip_because("a loop device needs root");
 	image = text_format("%s/image", temp_dir());
 	assert_int_equal(
 		command_run(ARGS("mkfs.ext4", "-q", "-b", "4096", image, "64M"), NULL)->status, 0);
 
-	const char *place = image_mount();
+	const char *place = text_format("%s/heap", mount_image(image));
 	struct slubd *slubd = slubd_new();
 
 	slubd->backing_dir = place;

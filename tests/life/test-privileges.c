@@ -5,6 +5,7 @@
 
 #include <fcntl.h>
 #include <grp.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
@@ -22,6 +23,8 @@ static void root_give_up(void)
 	must(setgroups(0, NULL));
 	must(setgid(NOBODY));
 	must(setuid(NOBODY));
+	/* The change of account has cleared this. */
+	must(prctl(PR_SET_PDEATHSIG, SIGKILL));
 }
 
 static void chroot_enter(void)

@@ -1,25 +1,13 @@
 /* A --backing-dir that runs out of space, on a tmpfs in a mount namespace of the test's own. */
 #include "tests/support/client.h"
+#include "tests/support/mount.h"
 
 #include <fcntl.h>
-#include <sched.h>
 #include <sys/mount.h>
-
-static void tmpfs_undo(void *path)
-{
-	umount2(path, MNT_DETACH);
-}
 
 static struct slubd *slubd_on_tmpfs(const char *size)
 {
-	const char *path = temp_dir();
-
-	if (unshare(CLONE_NEWNS) < 0)
-		skip_because("a mount namespace needs CAP_SYS_ADMIN");
-	must(mount("none", "/", NULL, MS_REC | MS_PRIVATE, NULL));
-	must(mount("tmpfs", path, "tmpfs", 0, text_format("size=%s,mode=0700", size)));
-	defer(tmpfs_undo, (void *)path);
-
+	const char *path = mount_new("tmpfs", text_format("size=%s,mode=0700", size));
 	struct slubd *slubd = slubd_new();
 
 	slubd->backing_dir = path;

@@ -1,74 +1,12 @@
 /* The daemon under the limits of real cgroups, which the test makes below its own. */
+#include "tests/support/cgroup.h"
 #include "tests/support/client.h"
 
 #include <sys/stat.h>
 
-static bool has_v1(const char *controller)
-{
-	return access(text_format("/sys/fs/cgroup/%s/tasks", controller), F_OK) == 0;
-}
-
-static const char *cgroup_own(const char *controller)
-{
-	const char *hierarchy = has_v1(controller) ? controller : "";
-	AUTO_FREE char *membership = file_read("/proc/self/cgroup");
-	const char *line = strstr(membership, text_format(":%s:", hierarchy));
-
-	assert_non_null(line);
-	line += strlen(hierarchy) + 2;
-	return text_format("/sys/fs/cgroup/%s%.*s", hierarchy, (int)strcspn(line, "\n"), line);
-}
-
-/* In v2 only the root may have both processes and children with limits. */
-static const char *cgroup_home(const char *controller)
-{
-	return has_v1(controller) ? cgroup_own(controller) : "/sys/fs/cgroup";
-}
-
-static void cgroup_remove(void *path)
-{
-	wait_until(rmdir(path) == 0);
-}
-
-static const char *cgroup_new(const char *parent)
-{
-	static unsigned count;
-	char *path = text_format("%s/slubd-test-%d-%u", parent, getpid(), count++);
-
-	if (mkdir(path, 0755) < 0)
-		skip_because("making a cgroup needs root");
-	defer(cgroup_remove, path);
-	return path;
-}
-
-static const char *limit_file(const char *cgroup)
-{
-	return text_format("%s/memory.%s", cgroup, has_v1("memory") ? "limit_in_bytes" : "max");
-}
-
 static const char *limit_name(const char *cgroup)
 {
-	return limit_file(strrchr(cgroup, '/'));
-}
-
-static void limit_set(const char *file, uint64_t value)
-{
-	if (access(file, W_OK) < 0)
-		skip_because("the controller is not enabled for new cgroups");
-	file_write(file, "%lu", value);
-}
-
-static const char *cgroup_with(uint64_t limit)
-{
-	const char *cgroup = cgroup_new(cgroup_home("memory"));
-
-	limit_set(limit_file(cgroup), limit);
-	return cgroup;
-}
-
-static void cgroup_enter(const char *cgroup, pid_t pid)
-{
-	file_write(text_format("%s/cgroup.procs", cgroup), "%d", pid);
+	return cgroup_memory_limit_file(strrchr(cgroup, '/'));
 }
 
 static void launch_in(const char *cgroup, struct slubd *slubd, const char *const *arguments)
@@ -103,7 +41,7 @@ static uint64_t fill_to_limit(slub_heap *heap, size_t size, const char *cgroup, 
 
 static void test_the_default_size_fits_the_limit(void)
 {
-	struct slubd *slubd = start_in(cgroup_with(256 * MIB), NULL);
+	struct slubd *slubd = start_in(cgroup_with_memory(256 * MIB), NULL);
 	size_t count;
 
 	assert_contains(slubd_log(slubd), "heap of 192 MiB (at most 16 GiB)");
@@ -113,22 +51,22 @@ static void test_the_default_size_fits_the_limit(void)
 
 static void test_a_parent_s_limit_is_named_and_followed_as_it_changes(void)
 {
-	const char *parent = cgroup_with(512 * MIB);
+	const char *parent = cgroup_with_memory(512 * MIB);
 	struct slubd *slubd = start_in(cgroup_new(parent), ARGS(LARGE_HEAP));
 	slub_heap *heap = client_new(slubd);
 	void *last;
 
-	limit_set(limit_file(parent), 128 * MIB);
+	cgroup_limit_set(cgroup_memory_limit_file(parent), 128 * MIB);
 	assert_in_range(fill_to_limit(heap, MIB, parent, &last), 48 * MIB, 120 * MIB);
 	client_new(slubd);
 	assert_check_passes(slubd);
-	limit_set(limit_file(parent), 192 * MIB);
+	cgroup_limit_set(cgroup_memory_limit_file(parent), 192 * MIB);
 	assert_in_range(fill_to_limit(heap, MIB, parent, &last), 48 * MIB, 72 * MIB);
 }
 
 static void test_a_daemon_that_is_moved_keeps_to_its_new_limit(void)
 {
-	const char *cgroup = cgroup_with(64 * MIB);
+	const char *cgroup = cgroup_with_memory(64 * MIB);
 	struct slubd *slubd = slubd_start(ARGS(LARGE_HEAP));
 	slub_heap *heap = client_new(slubd);
 	void *last;
@@ -139,7 +77,7 @@ static void test_a_daemon_that_is_moved_keeps_to_its_new_limit(void)
 
 static void test_an_emptied_heap_at_its_limit_serves_every_need(void)
 {
-	const char *cgroup = cgroup_with(96 * MIB);
+	const char *cgroup = cgroup_with_memory(96 * MIB);
 	struct slubd *slubd = slubd_new();
 	void *last;
 
@@ -166,7 +104,7 @@ static void test_an_emptied_heap_at_its_limit_serves_every_need(void)
 
 static void test_idle_blocks_make_way_for_an_object_that_fits_between_none(void)
 {
-	const char *cgroup = cgroup_with(128 * MIB);
+	const char *cgroup = cgroup_with_memory(128 * MIB);
 	struct slubd *slubd = start_in(cgroup, ARGS(LARGE_HEAP, "--release-delay", "3600"));
 	slub_heap *heap = client_new(slubd);
 	void *objects[64];
@@ -182,7 +120,7 @@ static void test_idle_blocks_make_way_for_an_object_that_fits_between_none(void)
 
 static void test_rings_stop_at_the_limit_too(void)
 {
-	const char *cgroup = cgroup_with(96 * MIB);
+	const char *cgroup = cgroup_with_memory(96 * MIB);
 	struct slubd *slubd = start_in(cgroup, ARGS(LARGE_HEAP));
 	slub_heap *heap = client_new(slubd);
 	unsigned count = 0;
@@ -199,14 +137,14 @@ static void test_the_limit_on_tasks_is_named(void)
 	const char *cgroup = cgroup_new(cgroup_home("pids"));
 	const char *file = text_format("%s/pids.max", cgroup);
 
-	limit_set(file, 1);
+	cgroup_limit_set(file, 1);
 
 	struct slubd *slubd = slubd_start(ARGS("--size", "8M"));
 
 	cgroup_enter(cgroup, slubd->pid);
 	assert_fails(slub_connect(slubd->socket, 0), EUSERS,
 		     text_format("%s/pids.max", strrchr(cgroup, '/')));
-	limit_set(file, 100);
+	cgroup_limit_set(file, 100);
 	client_new(slubd);
 }
 

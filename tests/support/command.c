@@ -23,7 +23,8 @@ static size_t words_append(const char **words, size_t count, const char *const *
 	return count;
 }
 
-pid_t command_start(const char *const *command, const char *const *arguments, int out, int err)
+pid_t command_start_prepared(const char *const *command, const char *const *arguments, int out,
+			     int err, void (*prepare)(void))
 {
 	const char *words[MAX_WORDS + 1] = { 0 };
 
@@ -38,8 +39,15 @@ pid_t command_start(const char *const *command, const char *const *arguments, in
 	must(dup2(out, STDOUT_FILENO));
 	must(dup2(err, STDERR_FILENO));
 	closefrom(STDERR_FILENO + 1);
+	if (prepare)
+		prepare();
 	execvp(words[0], (char *const *)words);
 	fail_msg("cannot execute %s: %m", words[0]);
+}
+
+pid_t command_start(const char *const *command, const char *const *arguments, int out, int err)
+{
+	return command_start_prepared(command, arguments, out, err, NULL);
 }
 
 const struct output *command_run(const char *const *command, const char *const *arguments)

@@ -17,6 +17,9 @@ const struct output *command_run(const char *const *command, const char *const *
 
 /* The same as a child, which writes to the descriptors `out` and `err`. */
 pid_t command_start(const char *const *command, const char *const *arguments, int out, int err);
+/* The child calls `prepare`, unless that is NULL, just before it executes the command. */
+pid_t command_start_prepared(const char *const *command, const char *const *arguments, int out,
+			     int err, void (*prepare)(void));
 
 /* The last command's standard output, which must be one strictly valid JSON value. */
 json_object *command_json(void);

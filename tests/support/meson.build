@@ -3,5 +3,6 @@ support_dependencies = [base, cmocka, dependency('json-c'), threads]
 test_support = declare_dependency(
   dependencies: support_dependencies,
   link_with: static_library('support',
-    'child.c', 'client.c', 'command.c', 'runner.c', 'slubd.c', 'system.c', 'temp.c',
+    'cgroup.c', 'child.c', 'client.c', 'command.c', 'mount.c', 'runner.c', 'slubd.c', 'system.c',
+    'temp.c',
     dependencies: [support_dependencies, proto]))

@@ -91,7 +91,8 @@ void slubd_spawn(struct slubd *slubd, const char *const *arguments)
 	AUTO_CLOSE int log = must(open(slubd->log_path, O_WRONLY | O_APPEND | O_CLOEXEC));
 
 	assert_int_equal(slubd->pid, 0);
-	slubd->pid = command_start(SLUBD_COMMAND(slubd), arguments, log, log);
+	slubd->pid =
+		command_start_prepared(SLUBD_COMMAND(slubd), arguments, log, log, slubd->prepare);
 	arguments_keep(slubd, arguments);
 	/* A restarted daemon too must outlast what the test deferred before the restart. */
 	child_disown(slubd->pid);

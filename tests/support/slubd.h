@@ -11,6 +11,7 @@ struct slubd {
 	const char *socket;	 /* always passed as --socket */
 	const char *log_path;	 /* standard output and error of every start */
 	const char *backing_dir; /* passed as --backing-dir unless NULL */
+	void (*prepare)(void);	 /* unless NULL, runs in its process just before each start */
 	char *arguments[32];	 /* of the last launch */
 	char *log;
 };
