@@ -127,7 +127,7 @@ static int deliveries_check(const slub_heap *heap, const struct slub_delivery *d
 }
 
 /* A forked child waits for its identity for as long as it would for the most patient channel. */
-static int deliveries_await_identity(slub_heap *heap, const struct slub_delivery *deliveries,
+static int deliveries_await_identity(slub_heap *heap, struct slub_delivery *deliveries,
 				     size_t count, int64_t *began)
 {
 	unsigned longest = 0; /* as which -1 is above any other */
@@ -137,7 +137,13 @@ static int deliveries_await_identity(slub_heap *heap, const struct slub_delivery
 	for (size_t at = 0; at < count; at++)
 		longest = MAX(longest, (unsigned)deliveries[at].timeout_ms);
 	*began = clock_now();
-	return channel_await_identity(heap, &(int){ (int)longest });
+
+	int error = channel_await_identity(heap, &(int){ (int)longest });
+
+	/* After -EINTR the caller goes by the results. */
+	for (size_t at = 0; at < count; at++)
+		deliveries[at].result = error;
+	return error;
 }
 
 int slub_broadcast(slub_heap *heap, void *address, size_t length, struct slub_delivery *deliveries,

@@ -142,7 +142,6 @@ static int watch_new(struct slub_channel *channel)
 
 static int watch_ensure(struct slub_channel *channel)
 {
-	FORK_LOCK_SUSPENDED;
 	FD_GUARDED;
 	const struct channel_watch *watch = own_watch(channel);
 

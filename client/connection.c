@@ -99,8 +99,8 @@ static int greeting_finish(struct slub_heap *heap, const struct patience *patien
 	int error = connection_receive(heap, &reply, &fds, patience, failure)
 			    ?: call_outcome(reply, SLUBD__REPLY__BODY_WELCOME, failure);
 
-	if (!error || error == -ENOTRECOVERABLE)
-		store_ordered(&heap->is_lost, error != 0);
+	if (error == -ENOTRECOVERABLE)
+		store_ordered(&heap->is_lost, true);
 	if (error)
 		return error;
 	heap->id = reply->welcome->heap_id;

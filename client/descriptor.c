@@ -1,48 +1,80 @@
 #include "client/descriptor.h"
 
-#include "base/macros.h"
 #include "base/stdio-fill.h"
+#include "shm/alarm.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
 #include <sys/stat.h>
 
-static pthread_mutex_t fork_mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_once_t fork_once = PTHREAD_ONCE_INIT;
-/* The thread that has the mutex because it is inside fork(), or 0. It is the same in the child. */
-static pthread_t forker;
+/* Theory: guards and forks.
+ * Exclusion: one thread of a process has the guard's lock. A fork takes it only to count itself as
+ *            under way, and a guard that has it waits until no fork is.
+ * Bounds:    other fork handlers run while a fork is under way, and one may wait for a lock that
+ * the guard's thread holds. So neither side waits for ever, and by the time that it stops, the
+ * other is stuck and does no harm by being passed. Children:  the lock names a process, so a child
+ * knows that an inherited one is nobody's. */
+#define PAUSE (100 * MICROSECOND)
 
-static void fork_lock(void)
+enum {
+	PAUSES_FOR_FORK = 2000,
+	PAUSES_FOR_GUARD = 4 * PAUSES_FOR_FORK,
+};
+
+static uint32_t guard_lock;
+static uint32_t forks_under_way;
+static pthread_t last_forker;
+
+static bool lock_take(uint64_t pauses)
 {
-	pthread_mutex_lock(&fork_mutex);
-	store_relaxed(&forker, pthread_self());
+	for (uint32_t self = (uint32_t)getpid();; pauses--) {
+		uint32_t seen = load_ordered(&guard_lock);
+
+		if (seen != self && compare_swap(&guard_lock, &seen, self))
+			return true;
+		if (!pauses)
+			return false;
+		alarm_sleep(&guard_lock, self, PAUSE);
+	}
 }
 
-static void fork_unlock(void)
+static void fork_prepare(void)
 {
-	store_relaxed(&forker, 0);
-	pthread_mutex_unlock(&fork_mutex);
+	bool locked = lock_take(PAUSES_FOR_GUARD);
+
+	__atomic_add_fetch(&forks_under_way, 1, __ATOMIC_SEQ_CST);
+	store_relaxed(&last_forker, pthread_self());
+	if (locked)
+		store_ordered(&guard_lock, 0);
 }
 
-static void fork_watch(void)
+static void fork_finish_in_parent(void)
 {
-	pthread_atfork(fork_lock, fork_unlock, fork_unlock);
+	store_relaxed(&last_forker, 0);
+	__atomic_sub_fetch(&forks_under_way, 1, __ATOMIC_SEQ_CST);
 }
 
-bool fork_lock_suspend(void)
+static void fork_finish_in_child(void)
 {
-	bool is_forking = load_relaxed(&forker) == pthread_self();
-
-	if (is_forking)
-		fork_unlock();
-	return is_forking;
+	store_relaxed(&last_forker, 0);
+	store_relaxed(&forks_under_way, 0);
+	store_relaxed(&guard_lock, 0);
 }
 
-void fork_lock_resume(const bool *suspended)
+/* Handlers that are registered first run nearest to the fork, and so have fewest others inside. */
+__attribute__((constructor)) static void fork_watch(void)
 {
-	if (*suspended)
-		fork_lock();
+	pthread_atfork(fork_prepare, fork_finish_in_parent, fork_finish_in_child);
+}
+
+static void forks_await(void)
+{
+	uint32_t count;
+
+	for (int pauses = PAUSES_FOR_FORK; pauses && (count = load_ordered(&forks_under_way));
+	     pauses--)
+		alarm_sleep(&forks_under_way, count, PAUSE);
 }
 
 struct fd_guard fd_guard_enter(void)
@@ -50,12 +82,15 @@ struct fd_guard fd_guard_enter(void)
 	struct fd_guard guard;
 	sigset_t all;
 
-	pthread_once(&fork_once, fork_watch);
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &guard.cancel_state);
-	/* A signal handler that forked would wait for its own thread. */
+	/* A signal's handler could fork. */
 	sigfillset(&all);
 	pthread_sigmask(SIG_SETMASK, &all, &guard.signals);
-	pthread_mutex_lock(&fork_mutex);
+	/* A fork cannot go on while one of its handlers is in here. */
+	guard.in_fork = load_relaxed(&last_forker) == pthread_self();
+	__atomic_sub_fetch(&forks_under_way, guard.in_fork, __ATOMIC_SEQ_CST);
+	lock_take(UINT64_MAX);
+	forks_await();
 	guard.filled = stdio_fill();
 	return guard;
 }
@@ -63,7 +98,8 @@ struct fd_guard fd_guard_enter(void)
 void fd_guard_leave(const struct fd_guard *guard)
 {
 	stdio_unfill(guard->filled);
-	pthread_mutex_unlock(&fork_mutex);
+	__atomic_add_fetch(&forks_under_way, guard->in_fork, __ATOMIC_SEQ_CST);
+	store_ordered(&guard_lock, 0);
 	pthread_sigmask(SIG_SETMASK, &guard->signals, NULL);
 	pthread_setcancelstate(guard->cancel_state, NULL);
 }

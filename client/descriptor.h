@@ -13,6 +13,7 @@ struct fd_guard {
 	sigset_t signals;
 	int cancel_state;
 	unsigned filled;
+	bool in_fork;
 };
 
 struct fd_guard fd_guard_enter(void);
@@ -20,14 +21,6 @@ void fd_guard_leave(const struct fd_guard *guard);
 
 #define FD_GUARDED \
 	__attribute__((cleanup(fd_guard_leave), unused)) struct fd_guard fd_guard = fd_guard_enter()
-
-/* A thread inside fork() has the lock that guards take, and the program's own fork handlers may run
- * meanwhile. A call gives that lock up for the rest of its scope, before it takes any other. */
-bool fork_lock_suspend(void);
-void fork_lock_resume(const bool *suspended);
-
-#define FORK_LOCK_SUSPENDED \
-	__attribute__((cleanup(fork_lock_resume), unused)) bool fork_lock = fork_lock_suspend()
 
 /* Takes over `fd`, which may be a negative errno. Returns it, under another number if a thread
  * closed a standard stream during the guard, or a negative errno. */

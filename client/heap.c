@@ -14,10 +14,13 @@
 
 #include <sys/mman.h>
 
-/* What the fast paths write to, and find no CPU in, when libc has registered no area. */
-static __thread __attribute__((tls_model("initial-exec"))) struct rseq absent_rseq = {
-	.cpu_id = UINT32_MAX,
-};
+/* What the fast paths write to, and find no CPU in, when they are not to use rseq. It has only the
+ * fields up to `rseq_cs`, as a library that is loaded late has little static TLS to draw on. */
+static __thread __attribute__((tls_model("initial-exec"))) struct {
+	uint32_t cpu_id_start;
+	uint32_t cpu_id;
+	uint64_t rseq_cs;
+} absent_rseq = { .cpu_id = UINT32_MAX };
 
 static struct slub_heap *heap_new(void)
 {

@@ -22,7 +22,6 @@ struct exchange {
 
 int rpc_open(struct slub_heap *heap, const char *path)
 {
-	FORK_LOCK_SUSPENDED;
 	struct failure failure;
 	int error = connection_open(heap, path, &failure);
 
@@ -149,7 +148,6 @@ static void rpc_unlock(struct heap_process *process)
 
 static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)
 {
-	FORK_LOCK_SUSPENDED;
 	struct heap_process *process = &heap->process;
 	int cancel_state;
 

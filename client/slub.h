@@ -177,7 +177,7 @@ SLUB_API int slub_cache_reserve(slub_cache *cache, size_t count);
  * `*count` is the room on entry and the number on return; -ERANGE if the room is too small.
  *
  * I/O can outlive the process that started it, so a dead owner's objects of such a cache are not
- * reused until the daemon's quarantine has passed. No other objects have this protection. */
+ * reused for the daemon's --dma-quarantine, 30 s. Others of 512 bytes or more rest for 1 s. */
 SLUB_API int slub_cache_regions(slub_cache *cache, struct iovec *regions, size_t *count);
 
 /* The cache stops growing once it has `count` objects, or at most a page of them more; allocation

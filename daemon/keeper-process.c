@@ -1,6 +1,7 @@
 /* The keeper's own process (keeper.h). It is started with its daemon's connection as standard
  * input, and the name of its socket's file as its one argument. */
 #include "base/stdio-fill.h"
+#include "daemon/control/door.h"
 #include "daemon/heap/files.h"
 #include "daemon/keeper-set.h"
 #include "daemon/keeper.h"
@@ -22,6 +23,19 @@ static bool kept_file_is_current(const struct named_fds *set, const char *file)
 			     file);
 }
 
+/* Each knock at the door has a descriptor in flight, and enough of those would use up what this
+ * account may send. Their clients see a reset, and knock again. */
+static int set_hand_over(const struct named_fds *set, int daemon)
+{
+	if (!named_fds_send(set, daemon))
+		return 0;
+	for (size_t at = 0; at < set->fds.count; at++)
+		while (strncmp(set->names[at], DOOR_NAME, strlen(DOOR_NAME)) == 0 &&
+		       recv(set->fds.fds[at], NULL, 0, MSG_DONTWAIT) >= 0)
+			continue;
+	return named_fds_send(set, daemon);
+}
+
 /* Returns the connection of the next daemon, which has been sent the set, or -1 if it is time to
  * end. */
 static int successor_await(const struct named_fds *set, const char *file)
@@ -35,7 +49,7 @@ static int successor_await(const struct named_fds *set, const char *file)
 		AUTO_CLOSE int fd =
 			poll(&listener, 1, pause) > 0 ? accept(listener.fd, NULL, NULL) : -1;
 
-		if (fd >= 0 && peer_is_own_account(fd, &pid) && !named_fds_send(set, fd))
+		if (fd >= 0 && peer_is_own_account(fd, &pid) && !set_hand_over(set, fd))
 			return fd_take(&fd);
 	}
 	return -1;

@@ -2,6 +2,7 @@
 #include "daemon/keeper.h"
 
 #include "base/clock.h"
+#include "base/mix.h"
 #include "daemon/heap/files.h"
 #include "daemon/heap/thread.h"
 #include "daemon/keeper-set.h"
@@ -24,6 +25,10 @@
 #define HANDOVER_TIMEOUT (5 * SECOND)
 #define RESPAWN_PERIOD (20 * MILLISECOND) /* the least between replacements of killed keepers */
 #define RETRY_PERIOD SECOND
+
+enum {
+	HANDOVER_TRIES = 5,
+};
 
 struct keeper {
 	struct heap_store store; /* first, so that its functions can find the rest */
@@ -127,13 +132,33 @@ static int predecessor_ask(struct keeper *keeper, struct failure *failure)
 			    "the keeper at %s (pid %d) does not hand over its heap; it is stopped, "
 			    "or its slubd still runs",
 			    keeper->path, pid);
-	/* A keeper that has no client left ends, and resets the connection. */
-	if (errno && errno != ECONNRESET)
+	/* A keeper that has no client left resets the connection as it ends. One that still listens
+	 * has failed to send a heap that is in use. */
+	if (errno == ECONNRESET) {
+		fd_closep(&keeper->predecessor);
+		return -ECONNRESET;
+	}
+	if (errno)
 		return fail(failure, -errno, "cannot take the heap from its keeper at %s: %m%s",
 			    keeper->path, errno == EMFILE ? "; raise ulimit -n" : "");
 	if (!control_is_in_use(named_fds_find(&keeper->handed, KEPT_CONTROL)))
 		frame_fds_close(&keeper->handed.fds);
 	return 0;
+}
+
+static int predecessor_take_over(struct keeper *keeper, struct failure *failure)
+{
+	for (int tries = 0; tries < HANDOVER_TRIES; tries++) {
+		int error = predecessor_ask(keeper, failure);
+
+		if (error != -ECONNRESET)
+			return error;
+	}
+	return fail(failure, -EBUSY,
+		    "the keeper at %s cannot send its heap; has this account more descriptors in "
+		    "flight "
+		    "than ulimit -n allows? Try again, or discard the heap with: %s",
+		    keeper->path, keeper->remedy.text);
 }
 
 int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure *failure)
@@ -155,7 +180,7 @@ int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure 
 
 	int error = keeper->directory < 0 ? fail(failure, -errno,
 						 "cannot open the directory of %s: %m", socket_path)
-					  : predecessor_ask(keeper, failure);
+					  : predecessor_take_over(keeper, failure);
 
 	if (error)
 		keeper_free(keeper);
@@ -219,7 +244,8 @@ static int process_end(struct keeper *keeper)
 	return status;
 }
 
-/* The set is in the connection before the process exists, so it is safe once that does. */
+/* The set is in the connection before the process exists, so the daemon need not wait for that to
+ * run: the set is safe from the rename on. */
 static int keeper_spawn_at(struct keeper *keeper, const char *name)
 {
 	struct named_fds set = keeper->set;
@@ -274,8 +300,13 @@ static void keeper_await(struct keeper *keeper, int64_t delay)
 static void keeper_spawn(struct keeper *keeper)
 {
 	char name[32];
+	uint64_t hash = 0;
 
-	snprintf(name, sizeof(name), ".keeper-%lx", clock_now());
+	/* The name is short, and always the same, so that a killed daemon's file does not stay. */
+	for (const char *at = keeper->file; *at; at++)
+		hash = mix64(hash + (uint8_t)*at);
+	snprintf(name, sizeof(name), ".keeper-%lx", hash);
+	unlinkat(keeper->directory, name, 0);
 
 	int error = keeper_spawn_at(keeper, name);
 

@@ -32,15 +32,15 @@ struct word_change {
 	uint64_t to;
 };
 
-static inline struct rseq *rseq_area(ptrdiff_t area)
+static inline void *rseq_area(ptrdiff_t area)
 {
-	return (struct rseq *)((char *)__builtin_thread_pointer() + area);
+	return (char *)__builtin_thread_pointer() + area;
 }
 
 /* The CPU that this thread runs on, or a number above every CPU if it has no rseq. */
 static inline uint32_t rseq_cpu(ptrdiff_t area)
 {
-	return load_relaxed(&rseq_area(area)->cpu_id);
+	return load_relaxed((uint32_t *)((char *)rseq_area(area) + offsetof(struct rseq, cpu_id)));
 }
 
 #if defined(__x86_64__)

@@ -324,14 +324,6 @@ static bool extents_are_sound(const struct heap *heap, uint32_t id, const struct
 	return sound;
 }
 
-static bool slab_has_deferred(const struct heap *heap, const struct shm_slab *slab)
-{
-	for (uint32_t number = 0; number < slab->objects; number++)
-		if (word_is_deferred(load_relaxed(&heap->view.words[slab->first_word + number])))
-			return true;
-	return false;
-}
-
 static void slab_check(const struct heap *heap, uint32_t id, struct findings *findings)
 {
 	const struct ledger_slab *record = ledger_at(&heap->ledger, LEDGER_SLABS, id);
@@ -360,7 +352,7 @@ static void slab_check(const struct heap *heap, uint32_t id, struct findings *fi
 
 	const char *broken = slab_broken_promise(heap, id);
 
-	if (broken && !slab_has_deferred(heap, &slab))
+	if (broken)
 		found(findings, "slab %u of cache %s %s", id, name, broken);
 	run_check(heap, id, slab.objects, name, findings);
 }

@@ -229,14 +229,17 @@ bool slabs_retire_all(struct heap *heap, uint32_t cache)
 	uint32_t end = 1;
 
 	while (end < heap->runs.count &&
-	       (!slab_belongs(heap, end, cache) || slab_freeze_empty(heap, end)))
+	       (!slab_belongs(heap, end, cache) || slab_freeze_empty(heap, end))) {
+		view_note_progress(&heap->view);
 		end++;
+	}
 
 	bool all = end >= heap->runs.count;
 
 	for (uint32_t id = 1; id < end; id++) {
 		if (!slab_belongs(heap, id, cache))
 			continue;
+		view_note_progress(&heap->view);
 		if (all)
 			frozen_slab_retire(heap, id);
 		else

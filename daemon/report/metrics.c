@@ -1,5 +1,6 @@
 /* The report for Prometheus, in its text format. */
 #include "daemon/debug/incident.h"
+#include "daemon/log.h"
 #include "daemon/report/json.h"
 #include "daemon/report/report.h"
 
@@ -221,6 +222,8 @@ static void heap_write(FILE *out, const Slubd__Statistics *statistics, struct re
 	single_write(out, "clients", "Connected processes.", statistics->n_clients);
 	single_write(out, "programs", "Programs with clients or persistent objects.",
 		     statistics->n_programs);
+	single_write(out, "log_dropped_lines_total", "Lines that the log did not take.",
+		     log_dropped());
 	single_write(out, "allocation_failures_total", "Allocations refused, in all caches.",
 		     refusals_add(refusals, statistics));
 }

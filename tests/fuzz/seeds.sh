@@ -11,7 +11,7 @@ little_endian() {
 
 # request TEXT: a Request, from protobuf's text format.
 request() {
-	protoc-c --proto_path="$SOURCE_DIR/proto" --encode=slubd.Request slub.proto <<<"$1"
+	protoc --proto_path="$SOURCE_DIR/proto" --encode=slubd.Request slub.proto <<<"$1"
 }
 
 # bodies NAME REQUEST...: the same conversation at once, trickled, and cut off.

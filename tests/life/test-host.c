@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <pthread.h>
+#include <sys/wait.h>
 
 static struct slubd *slubd;
 static slub_heap *heap;
@@ -73,6 +74,7 @@ static void test_no_descriptor_takes_the_number_of_a_closed_stream(void)
 }
 
 static bool handlers_call;
+static bool raises_in_fork;
 static unsigned handler_calls;
 
 /* It needs an identity in a child, and new descriptors in any process. */
@@ -115,15 +117,99 @@ static void test_fork_handlers_that_came_first_may_call_the_library(void)
 	child_run(fork_with_handlers, NULL);
 }
 
+static pthread_mutex_t program_mutex = PTHREAD_MUTEX_INITIALIZER;
+static bool fork_waits;
+
+static void program_lock(void)
+{
+	store_release(&fork_waits, true);
+	pthread_mutex_lock(&program_mutex);
+}
+
+static void program_unlock(void)
+{
+	pthread_mutex_unlock(&program_mutex);
+}
+
+static void *fork_once(void *unused)
+{
+	pid_t child = fork();
+
+	if (!child)
+		_exit(0);
+	waitpid(child, NULL, 0);
+	return unused;
+}
+
+static void connect_under_a_lock_that_a_fork_wants(void *unused)
+{
+	pthread_t thread;
+
+	(void)unused;
+	pthread_mutex_lock(&program_mutex);
+	store_release(&fork_waits, false);
+	pthread_create(&thread, NULL, fork_once, NULL);
+	wait_until(load_acquire(&fork_waits));
+	slub_disconnect(slubd_connect(slubd));
+	pthread_mutex_unlock(&program_mutex);
+	pthread_join(thread, NULL);
+}
+
+static void test_call_does_not_wait_for_a_fork_that_waits_for_it(void)
+{
+	start();
+	child_run(connect_under_a_lock_that_a_fork_wants, NULL);
+}
+
+static void on_signal(int number)
+{
+	(void)number;
+	fork_once(NULL);
+	handler_calls++;
+}
+
+static void fork_with_a_handler_that_forks(void *unused)
+{
+	(void)unused;
+	must(sigaction(SIGUSR1, &(struct sigaction){ .sa_handler = on_signal }, NULL));
+	raises_in_fork = true;
+	fork_once(NULL);
+	assert_int_equal(handler_calls, 1);
+}
+
+static void test_signal_handler_may_fork_during_a_fork(void)
+{
+	start();
+	child_run(fork_with_a_handler_that_forks, NULL);
+}
+
+static void signal_raise_once(void)
+{
+	if (exchange(&raises_in_fork, false))
+		raise(SIGUSR1);
+}
+
+/* As in a program that loads libslub late, these come before the library's handlers, and so run
+ * inside them. */
+static void handlers_register(void)
+{
+	pthread_atfork(program_lock, program_unlock, program_unlock);
+	pthread_atfork(handler, handler, handler);
+	pthread_atfork(NULL, signal_raise_once, NULL);
+}
+
+__attribute__((section(".preinit_array"),
+	       used)) static void (*const early)(void) = handlers_register;
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_no_descriptor_takes_the_number_of_a_closed_stream),
 		TEST(test_fork_handlers_that_came_first_may_call_the_library),
+		TEST(test_call_does_not_wait_for_a_fork_that_waits_for_it),
+		TEST(test_signal_handler_may_fork_during_a_fork),
 	};
 
-	/* Before any connection, so that each of these runs inside the library's own handlers. */
-	pthread_atfork(handler, handler, handler);
 	support_init(&argc, argv);
 	return support_run(argv[1], tests);
 }

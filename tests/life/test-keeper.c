@@ -2,8 +2,11 @@
 #include "tests/life/churn.h"
 
 #include <fcntl.h>
+#include <linux/capability.h>
 #include <poll.h>
 #include <stdio.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -227,6 +230,37 @@ static void test_heap_never_gets_a_second_daemon(void)
 	slub_disconnect(heap);
 }
 
+/* Root is exempt from the limit on descriptors in flight only by its capabilities. */
+static void descriptors_limit(void)
+{
+	prctl(PR_CAPBSET_DROP, CAP_SYS_ADMIN);
+	prctl(PR_CAPBSET_DROP, CAP_SYS_RESOURCE);
+	must(setrlimit(RLIMIT_NOFILE, &(struct rlimit){ 128, 128 }));
+}
+
+static void knock(void *heap)
+{
+	assert_ok(slub_set_timeout(heap, 1));
+	assert_fails(slub_self(heap), ETIMEDOUT, "slubd");
+}
+
+static void test_knocks_at_the_door_do_not_cost_the_heap(void)
+{
+	struct slubd *slubd = slubd_new();
+
+	slubd->prepare = descriptors_limit;
+	slubd_launch(slubd, ARGS(SMALL));
+
+	slub_heap *heap = note_write(slubd);
+
+	slubd_kill(slubd);
+	for (int round = 0; round < 140; round++)
+		child_run(knock, heap);
+	slubd_restart(slubd);
+	assert_true(note_stands(slubd));
+	slub_disconnect(heap);
+}
+
 static void test_longest_socket_path_has_a_keeper(void)
 {
 	struct slubd *slubd = slubd_new();
@@ -268,6 +302,7 @@ int main(int argc, char **argv)
 		TEST(test_keeper_shares_no_group_or_stream_with_the_daemon),
 		TEST(test_options_that_do_not_fit_leave_the_kept_heap),
 		TEST(test_heap_never_gets_a_second_daemon),
+		TEST(test_knocks_at_the_door_do_not_cost_the_heap),
 		TEST(test_longest_socket_path_has_a_keeper),
 		TEST(test_file_in_the_keepers_place_is_left_alone),
 	};

@@ -141,17 +141,22 @@ static void test_signal_ends_no_wait_by_default(void)
 	assert_int_equal(call_finish(&call), 0);
 }
 
-static void wait_for_an_identity_until_a_signal(void *unused)
+static void wait_for_an_identity_until_a_signal(void *persistent)
 {
-	(void)unused;
 	assert_int_equal(call_interrupt(receive_for_ever, NULL), -EINTR);
+	deliveries[0] = deliveries[1] = (struct slub_delivery){ channel, -1, 0 };
+	assert_int_equal(call_interrupt(broadcast_for_ever, persistent), -EINTR);
+	assert_int_equal(deliveries[1].result, -EINTR);
 }
 
 static void test_signal_ends_a_forked_childs_wait_for_the_daemon(void)
 {
 	start(SLUB_INTERRUPTIBLE);
+
+	void *persistent = got(slub_alloc(heap, 64, SLUB_PERSIST));
+
 	child_stop(slubd->pid);
-	child_run(wait_for_an_identity_until_a_signal, NULL);
+	child_run(wait_for_an_identity_until_a_signal, persistent);
 	child_continue(slubd->pid);
 }
 

@@ -148,8 +148,8 @@ static void contents_write(const struct slubd *slubd)
 
 struct slubd *contents_start(pid_t *writer)
 {
-	struct slubd *slubd = slubd_start_backed(
-		ARGS("--size", FIRST_SIZE, "--max-size", MAX_SIZE, "--hugepages", "off"));
+	struct slubd *slubd = slubd_start_backed(ARGS("--size", FIRST_SIZE, "--max-size", MAX_SIZE,
+						      "--hugepages", "off", "--quarantine", "0"));
 	bool *written = shared_new(sizeof(*written));
 
 	*writer = child_fork();
