@@ -1,4 +1,6 @@
 /* Allocation: the fast paths, and what the flags and constructors add to the slow one. */
+#include "client/alloc.h"
+
 #include "base/probe.h"
 #include "client/checker.h"
 #include "client/debug.h"
@@ -78,6 +80,8 @@ static void *alloc_and_prepare(const struct alloc_request *request, void (*const
 		constructor(address);
 	if (constructor)
 		word |= HOLDER_CONSTRUCTED;
+	if (request->align > GEOMETRY_USUAL_ALIGN)
+		word |= HOLDER_ALIGNED;
 	if (request->flags & SLUB_PERSIST)
 		word = word_pass(word, heap->process.persistent_holder);
 	if (unlikely(heap->is_checked))
@@ -112,8 +116,7 @@ static uint32_t class_of(const struct slub_heap *heap, size_t size, size_t align
 	return cache;
 }
 
-static NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align,
-				 int node)
+NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align, int node)
 {
 	if (!heap)
 		return null_with(error_no_heap());

@@ -1,6 +1,7 @@
 #include "client/debug.h"
 
 #include "base/mix.h"
+#include "client/alloc.h"
 #include "client/identity.h"
 #include "client/object.h"
 #include "client/track.h"
@@ -139,6 +140,9 @@ bool debug_release(struct slub_heap *heap, struct shm_object *object)
 	struct guarded guarded = debug_describe(heap, object);
 	struct shm_track track = track_for(heap, guarded.debug);
 
+	/* It would be taken for a constructed object, which is not poisoned. */
+	if (cache_is_general(heap, view_slab_of(&heap->view, object->index)->cache))
+		guarded.object.word &= ~(uint64_t)HOLDER_ALIGNED;
 	trace_note(&guarded, EVENT_FREE, track);
 	if (!guard_release(&guarded, track, identity_holder(heap)))
 		return set_aside(&guarded);

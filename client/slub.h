@@ -109,10 +109,12 @@ SLUB_API void *slub_alloc_aligned(slub_heap *heap, size_t size, size_t align, un
 
 SLUB_API void *slub_calloc(slub_heap *heap, size_t count, size_t size, unsigned flags);
 
-/* The result has the old object's owner; if it moved, the old one's ref and names are gone. With
- * SLUB_ZERO, what lies past the bytes that are kept is zero. NULL allocates, and size 0 frees and
- * yields SLUB_ZERO_SIZE_PTR. On failure the old object is untouched. An object that moves leaves
- * its named cache, and so DMA memory too. */
+/* The result has the old object's owner and any alignment that was asked for, and prefers its NUMA
+ * node. If it moved, the old one's ref is stale, and it has left its named cache. An object that is
+ * published, or of a cache with SLUB_DMA or SLUB_ZERO_ON_FREE, cannot grow beyond its usable size:
+ * EBUSY. Shrinking never fails. With SLUB_ZERO, what lies past the bytes that are kept is zero.
+ * NULL allocates, and size 0 frees and yields SLUB_ZERO_SIZE_PTR. On failure the old object is
+ * untouched. */
 SLUB_API void *slub_realloc(slub_heap *heap, void *object, size_t size, unsigned flags);
 
 /* Frees an object of any cache. Never waits, and is safe in a signal handler. NULL is fine.

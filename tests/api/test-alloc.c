@@ -300,29 +300,26 @@ static void test_realloc_allocates_from_nothing_and_frees_to_nothing(void)
 	assert_int_equal(slubd_active_bytes(slubd), 0);
 }
 
-static void test_realloc_keeps_the_owner_and_drops_ref_and_name_if_it_moves(void)
+static void test_realloc_keeps_the_owner_and_drops_the_ref_if_it_moves(void)
 {
 	struct slubd *slubd = start("64M", "fine");
 	slub_heap *heap = client_new(slubd);
 	void *mine = got(slub_alloc(heap, 60, 0));
-	void *named = got(slub_alloc(heap, 60, 0));
+	void *lasting = got(slub_alloc(heap, 60, SLUB_PERSIST));
 	slub_ref ref = got(slub_ref_of(heap, mine));
 
-	assert_ok(slub_publish(heap, "named", named));
 	assert_ptr_equal(slub_realloc(heap, mine, 64, 0), mine);
-	assert_ptr_equal(slub_realloc(heap, named, 64, 0), named);
+	assert_ptr_equal(slub_realloc(heap, lasting, 64, 0), lasting);
 	assert_ptr_equal(slub_peek(heap, ref), mine);
-	assert_ptr_equal(slub_peek(heap, slub_lookup(heap, "named")), named);
 
 	assert_fails(slub_realloc(heap, mine, 1024, SLUB_PERSIST), EINVAL, "SLUB_PERSIST");
 	got(slub_realloc(heap, mine, 1024, 0));
-	named = got(slub_realloc(heap, named, 2048, 0));
-	named = got(slub_realloc(heap, named, 4096, SLUB_PERSIST));
+	lasting = got(slub_realloc(heap, lasting, 2048, 0));
+	lasting = got(slub_realloc(heap, lasting, 4096, SLUB_PERSIST));
 	assert_fails(slub_peek(heap, ref), ESTALE, "ref");
-	assert_fails(slub_lookup(heap, "named"), ENOENT, "name");
 	assert_int_equal(json_number(slubd_client(slubd, slub_self(heap)), "bytes"), 1024);
 	assert_int_equal(slubd_meminfo(slubd, "persistent_bytes"), 4096);
-	assert_ok(slub_free(heap, named));
+	assert_ok(slub_free(heap, lasting));
 }
 
 static void test_large_objects_are_whole_pages_not_powers_of_two(void)
@@ -395,7 +392,7 @@ int main(int argc, char **argv)
 		TEST(test_realloc_keeps_the_alignment_promises),
 		TEST(test_realloc_zeroes_what_lies_past_the_kept_bytes),
 		TEST(test_realloc_allocates_from_nothing_and_frees_to_nothing),
-		TEST(test_realloc_keeps_the_owner_and_drops_ref_and_name_if_it_moves),
+		TEST(test_realloc_keeps_the_owner_and_drops_the_ref_if_it_moves),
 		TEST(test_large_objects_are_whole_pages_not_powers_of_two),
 		TEST(test_full_heap_is_enomem_and_works_again_after_a_free),
 		TEST(test_objects_freed_on_one_cpu_serve_another_before_enomem),

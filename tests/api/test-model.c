@@ -167,8 +167,14 @@ static void do_realloc(struct slot *slot, unsigned actor)
 		return;
 	}
 
+	if (slot->named && size > slot->usable) {
+		assert_fails(slub_realloc(model.heaps[actor], old, size, 0), EBUSY, "published");
+		return;
+	}
+
 	void *object = got(slub_realloc(model.heaps[actor], old, size, 0));
 
+	assert_true(object == old || !slot->named);
 	assert_true(stamp_holds(object, MIN(size, slot->usable), slot->stamp));
 	if (object != old) {
 		ref_end(slot);

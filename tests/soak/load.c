@@ -191,7 +191,9 @@ static void step_realloc(struct load *load, struct hand *hand)
 	void *moved = slub_realloc(load->heap, hand->object, size, 0);
 
 	if (!moved) {
-		shortage_accept(errno, 0);
+		/* One that came by its ref may be of a cache that it must not leave. */
+		if (errno != EBUSY)
+			shortage_accept(errno, 0);
 		return;
 	}
 	stamp_verify(moved, MIN(size, hand->size), hand->stamp);
