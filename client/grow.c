@@ -186,8 +186,9 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 		return error_note(-EDQUOT, "the cache is at its limit; free objects, or raise it "
 					   "with slub_cache_set_limit()");
 	if (exhausted)
-		return error_note(-ENOMEM, "the heap was full when slubd last tried to grow the "
-					   "cache; free objects, or use slubctl resize");
+		return error_note(
+			-ENOMEM, "slubd could not grow the cache when it last tried; free objects, "
+				 "or ask again without SLUB_NOWAIT to learn which limit it met");
 	return error_note(-EAGAIN, "the cache must grow, and the call may not wait; slubd has "
 				   "been asked, so try again");
 }

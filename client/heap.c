@@ -11,6 +11,7 @@
 #include "client/track.h"
 #include "shm/rseq-kernel.h"
 #include "shm/rseq.h"
+#include "shm/space.h"
 
 #include <sys/mman.h>
 
@@ -26,13 +27,21 @@ static struct slub_heap *heap_new(void)
 {
 	struct slub_heap *heap = mmap(NULL, sizeof(*heap), PROT_READ | PROT_WRITE,
 				      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	int error = heap == MAP_FAILED ? -errno : 0;
 
-	if (heap == MAP_FAILED)
-		return null_with(error_note(-ENOMEM, "no memory is left for a heap's handle"));
-	if (madvise(&heap->process, sizeof(heap->process), MADV_WIPEONFORK) < 0) {
+	/* The advice splits the mapping, which fails with EAGAIN at vm.max_map_count. */
+	if (!error && madvise(&heap->process, sizeof(heap->process), MADV_WIPEONFORK) < 0) {
+		error = errno == EAGAIN || errno == ENOMEM ? -ENOMEM : -ENOSYS;
 		munmap(heap, sizeof(*heap));
-		return null_with(error_note(-ENOSYS, "the kernel refuses MADV_WIPEONFORK, without "
-						     "which a fork would be unsafe"));
+	}
+	if (error == -ENOSYS)
+		return null_with(error_note(error, "the kernel refuses MADV_WIPEONFORK, without "
+						   "which a fork would be unsafe"));
+	if (error) {
+		struct failure failure;
+
+		error = space_refuse_size(error, sizeof(*heap), sizeof(*heap), &failure);
+		return null_with(error_copy(error, &failure));
 	}
 	heap->is_checked = checker_is_present();
 	heap->uses_rseq =

@@ -5,6 +5,7 @@
 #include "client/checker.h"
 #include "client/error.h"
 #include "client/rpc.h"
+#include "shm/space.h"
 
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -38,7 +39,7 @@ static int lock_adopt(struct heap_process *process, int fd, struct failure *fail
 	void *mapping = mmap(NULL, 1, PROT_NONE, MAP_SHARED, fd, 0);
 
 	if (mapping == MAP_FAILED)
-		return fail(failure, -errno, "cannot map this process's lock: %m");
+		return space_refuse_size(-errno, SHM_PAGE_SIZE, SHM_PAGE_SIZE, failure);
 	if (madvise(mapping, 1, MADV_DONTFORK) < 0) {
 		int error = fail(failure, -errno, "cannot keep the lock from forked children: %m");
 

@@ -23,7 +23,7 @@ static const struct key daemon_rows[] = {
 	{ "group", VALUE("NAME", value_read_group, group),
 	  .help = "also admit the members of this group" },
 	{ "size", VALUE("SIZE", value_read_size, heap.size), .live = true,
-	  .help = "bytes for objects, over all nodes (4G)" },
+	  .help = "bytes for objects, over all nodes (4G, or 3/4 of memory)" },
 	{ "max-size", VALUE("SIZE", value_read_size, heap.max_size), .of_heap = true,
 	  .help = "how far slubctl resize can go (four times the size)" },
 	{ "backing-dir", VALUE("DIR", value_read_path, heap.backing_dir),

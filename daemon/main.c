@@ -12,6 +12,7 @@
 #include "daemon/net/network.h"
 #include "daemon/report/query.h"
 #include "daemon/service.h"
+#include "shm/rseq-kernel.h"
 
 #include <errno.h>
 #include <event2/event.h>
@@ -249,6 +250,8 @@ static void daemon_warn(const struct daemon *daemon)
 	uint32_t misfits = heap_debug_misfits(daemon->heap);
 	uint32_t unlocked = heap_unlocked_slabs(daemon->heap);
 
+	if (rseq_kernel_fault())
+		log_warning("clients take the direct path, since %s", rseq_kernel_fault());
 	if (misfits)
 		log_warning(
 			"%u caches of the stored heap keep the debug flags Z, P and U that they "

@@ -3,15 +3,11 @@
 #include "daemon/heap/hugetlb.h"
 #include "daemon/heap/state.h"
 #include "daemon/log.h"
+#include "shm/space.h"
 
 #include <errno.h>
 #include <sys/random.h>
 #include <sys/resource.h>
-
-/* Far from where Linux and the sanitizers put things. Each heap gets a random place in this range,
- * so that one process can map several at their own addresses. */
-#define ADDRESS_FIRST (32 * TIB)
-#define ADDRESS_RANGE (32 * TIB)
 
 #define BIG_ARENA (256 * MIB)
 
@@ -44,7 +40,8 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 	layout_init(&constants->format, arenas, MAX(largest << SHM_PAGE_SHIFT, least_span),
 		    heap->topology.cpu_count);
 	constants->format.heap_id = random[0] | 1;
-	constants->format.address = ADDRESS_FIRST + random[1] % (ADDRESS_RANGE / GIB) * GIB;
+	constants->format.address = space_choose_address(
+		(uint64_t)arenas << constants->format.arena_shift, space_size(), random[1]);
 	for (uint32_t arena = 0; arena < arenas; arena++)
 		constants->nodes[arena] = heap->topology.memory_nodes[arena];
 	ledger_lay_out(constants);

@@ -1,6 +1,7 @@
 /* The report on who holds the memory: clients, and the programs that made persistent objects. */
 #include "daemon/report/report.h"
 #include "daemon/report/text.h"
+#include "shm/rseq-kernel.h"
 
 #include <inttypes.h>
 
@@ -48,6 +49,8 @@ void clients_write_text(FILE *out, const Slubd__Statistics *statistics)
 				"ACCOUNT", "COMMAND", "CLIENTS", "OBJECTS", "BYTES");
 		program_write(out, statistics->programs[at]);
 	}
+	if (rseq_kernel_fault())
+		fprintf(out, "\nClients take the direct path, since %s.\n", rseq_kernel_fault());
 }
 
 static void clients_write(struct report *report, FILE *out)

@@ -44,6 +44,9 @@ foreach configuration, faults : {
     'WITHDRAWAL_LEAVES_CLAIM:both_or_neither',
     'WITHDRAWAL_NOT_COUNTED:both_or_neither',
     'RECOVERY_IGNORES_PARITY:both_or_neither',
+    'OUTCOME_FROM_WORD:both_or_neither',
+    'REPEAT_IGNORES_RECEIPT:both_or_neither',
+    'RECOVERY_SKIPS_RECEIPT:both_or_neither',
   ],
   'channels/holds': [
     'FREE_IGNORES_HELD:reader_keeps_object',
