@@ -31,14 +31,12 @@ if not with_daemon
   subdir_done()
 endif
 
-subdir('client/ctl')
+subdir('ctl')
 subdir('daemon')
 subdir('tools')
-subdir('monitoring')
 subdir('systemd')
 subdir('examples')
-subdir('man')
-subdir('completion')
+subdir('docs/man')
 if get_option('bench')
   subdir('bench')
 endif

@@ -1,6 +1,6 @@
 #include "client/error.h"
 
-#include "client/slub.h"
+#include "client/include/slub.h"
 
 #include <pthread.h>
 #include <stdbool.h>

@@ -3,7 +3,7 @@
 
 #include "client/descriptor.h"
 #include "client/handle.h"
-#include "client/slub.h"
+#include "client/include/slub.h"
 #include "shm/geometry.h"
 #include "shm/rseq.h"
 

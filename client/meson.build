@@ -43,12 +43,11 @@ libslub_archive = static_library('slub', libslub_object,
   install: true)
 
 libslub = declare_dependency(
-  include_directories: include_directories('.'),
+  include_directories: include_directories('include'),
   link_with: libslub_shared)
 libslub_static = declare_dependency(
-  include_directories: include_directories('.'),
+  include_directories: include_directories('include'),
   link_with: libslub_archive)
-# A parent project gets slub.h alone: error.h, beside it, would hide libc's.
 foreach static : [false, true]
   meson.override_dependency('slub',
     declare_dependency(
@@ -57,7 +56,7 @@ foreach static : [false, true]
     static: static)
 endforeach
 
-install_headers('slub.h')
+install_headers('include/slub.h')
 import('pkgconfig').generate(
   name: 'slub',
   description: 'A crash-safe heap in shared memory, served by slubd',

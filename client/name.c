@@ -1,4 +1,5 @@
-/* Publishing objects under names, and looking them up. daemon/heap/name.h has the protocol. */
+/* Publishing objects under names, and looking them up. daemon/heap/registry/name.h has the
+ * protocol. */
 #include "client/name.h"
 
 #include "base/clock.h"

@@ -1,17 +1,17 @@
 /* slubd: prepares the process, then starts and stops the parts in order. */
 #include "base/stdio-fill.h"
-#include "daemon/config-cache.h"
-#include "daemon/config.h"
+#include "daemon/config/cache.h"
+#include "daemon/config/config.h"
 #include "daemon/control/listener.h"
 #include "daemon/control/socket-file.h"
 #include "daemon/debug/reader.h"
+#include "daemon/gateway/network.h"
 #include "daemon/heap/heap.h"
 #include "daemon/inspect/inspect.h"
-#include "daemon/keeper.h"
-#include "daemon/log.h"
-#include "daemon/net/network.h"
+#include "daemon/keeper/keeper.h"
 #include "daemon/report/query.h"
 #include "daemon/service.h"
+#include "daemon/util/log.h"
 #include "shm/rseq-kernel.h"
 
 #include <errno.h>

@@ -2,20 +2,22 @@ libevent = dependency('libevent_core', version: '>= 2.1')
 inih = dependency('inih')
 json_c = dependency('json-c', version: '>= 0.14')
 
+subdir('util')
 subdir('heap')
 
 # Everything but main(), for tests and fuzzers to link as well. Each part adds its own.
 daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
-daemon_sources = files('config-cache.c', 'config-check.c', 'config-file.c', 'config-key.c',
-  'config-section.c', 'config-start.c', 'config-value.c', 'config.c', 'log.c')
+daemon_sources = []
+subdir('config')
 subdir('control')
 subdir('debug')
+subdir('gateway')
 subdir('inspect')
-subdir('net')
+subdir('keeper')
 subdir('report')
 daemon_core = declare_dependency(
   dependencies: daemon_dependencies,
   link_with: static_library('daemon', daemon_sources, dependencies: daemon_dependencies))
 
-slubd = executable('slubd', 'keeper-process.c', 'keeper-set.c', 'keeper.c', 'main.c', 'service.c',
+slubd = executable('slubd', 'main.c', 'service.c',
   dependencies: [daemon_core, dependency('libsystemd', version: '>= 246')], install: true)

@@ -2,7 +2,7 @@
  * and the watchdog. Without systemd's variables in the environment, all of this does nothing. */
 #pragma once
 
-#include "daemon/heap/settings.h"
+#include "daemon/heap/store/settings.h"
 
 struct event;
 struct event_base;

@@ -99,7 +99,7 @@ struct shm_header {
 	struct shm_injection injection;
 	uint32_t progress; /* rises while the daemon works on a request that takes long */
 	uint32_t spare[103];
-	uint64_t even_names[SHM_EVEN_NAME_BITS / 64]; /* (daemon/heap/name.h) */
+	uint64_t even_names[SHM_EVEN_NAME_BITS / 64]; /* (daemon/heap/registry/name.h) */
 	/* Clients set these (hold.h). */
 	uint64_t holders[SHM_MAX_CLIENTS / 64];
 	uint64_t broadcast_caches[SHM_MAX_CACHES / 64];
@@ -171,7 +171,7 @@ SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 6
 /* An owner is serial:19 | slot:13, and words carry its low 23 bits. */
 struct shm_client {
 	uint32_t owner;	      /* 0 once the daemon knows that it has ended */
-	uint32_t withdrawals; /* numbers its requests to publish (daemon/heap/name.h) */
+	uint32_t withdrawals; /* numbers its requests to publish (daemon/heap/registry/name.h) */
 	/* In bytes, and the last two modulo 2^64 (client/quota.h). */
 	uint64_t quota;
 	uint64_t drawn;
@@ -197,8 +197,8 @@ struct shm_client {
 };
 SHM_PIN(sizeof(struct shm_client) == 1152 && offsetof(struct shm_client, disconnected) == 80);
 
-/* A receipt is request:32 | state:32 (daemon/heap/name.h), and 0 is none. A pending one also has
- * the HOLDER_NAME_PARITY that the word had before the commit. */
+/* A receipt is request:32 | state:32 (daemon/heap/registry/name.h), and 0 is none. A pending one
+ * also has the HOLDER_NAME_PARITY that the word had before the commit. */
 enum {
 	RECEIPT_PENDING = 1,
 	RECEIPT_MADE = 2,

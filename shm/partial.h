@@ -1,7 +1,7 @@
 /* Partial sets: the marks that say which slabs of a pool may have FREE words.
  *
  * Theory: a set is a 64-way tree of bitmaps, SHM_MARK_LEVELS deep, that only the daemon extends.
- *            It also moves leaves without slabs from one tree to another (daemon/heap/pool.h).
+ *            It also moves leaves without slabs from one tree to another (daemon/heap/slab/pool.h).
  * Invariant: none is needed for safety. A mark is a hint, and the sweep restores those that a
  *            stopped or dead client owes.
  * Writers:   anyone sets a slab's mark after storing FREE. Only the slab's freezer clears it, and

@@ -19,7 +19,7 @@
  *            DYING      the daemon: it has been freed, and the sweep is to finish that
  *            DAMAGED    the daemon: debugging has set it aside
  *            QUARANTINED t  the daemon: its owner was found dead at time t, and I/O may still
- *                       land in it (daemon/heap/quarantine.h)
+ *                       land in it (daemon/heap/sweep/quarantine.h)
  * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation
  *            and is shared: OFFERED, HEAP, or one that is queued. The generation rises whenever
  *            a word leaves those kinds, and when its slab is retired. So a word with a given
@@ -56,14 +56,14 @@ enum holder_kind {
 enum {
 	HOLDER_KIND_SHIFT = 28,
 	HOLDER_CONSTRUCTED = 1 << 27, /* the cache's constructor has run on it */
-	/* For publishing (daemon/heap/name.h). */
+	/* For publishing (daemon/heap/registry/name.h). */
 	HOLDER_NAMING = 1 << 26,
 	HOLDER_CLAIMED = 1 << 25, /* with FREEING: by a bulk free that may yet be undone */
 	HOLDER_NAME_PARITY = 1 << 24,
 	HOLDER_NAME_FLAGS = HOLDER_NAMING | HOLDER_CLAIMED | HOLDER_NAME_PARITY,
 	HOLDER_SUSPECT = 1 << 26, /* with LENT (hold.h) */
 	HOLDER_HELD = 1 << 23,	  /* someone has held it since it was allocated */
-	/* With QUARANTINED (daemon/heap/quarantine.h). */
+	/* With QUARANTINED (daemon/heap/sweep/quarantine.h). */
 	HOLDER_KILLED = 1 << 26,
 	HOLDER_DEFERRED = 1 << 25,
 	HOLDER_ID_MASK = (1 << 23) - 1,

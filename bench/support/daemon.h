@@ -2,7 +2,7 @@
 #pragma once
 
 #include "bench/support/process.h"
-#include "client/slub.h"
+#include "client/include/slub.h"
 
 #include <limits.h>
 

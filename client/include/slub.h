@@ -1,1 +1,317 @@
-../slub.h
+/* libslub: one heap in shared memory for cooperating processes, served by slubd.
+ *
+ * Failure. A call that returns a pointer, a ref, an owner or a size fails with NULL or 0 and sets
+ * errno. One that returns int gives 0 or a negative errno. slub_last_error() then has the cause.
+ * Any call may fail with
+ *   EINVAL           a bad argument, or a flag that is unknown or belongs to another call,
+ * and one that needs the daemon with
+ *   ETIMEDOUT        the daemon stayed away for the whole timeout,
+ *   EAGAIN           it would have to wait, but has SLUB_NOWAIT or a timeout of 0,
+ *   ENOTRECOVERABLE  the daemon came back with another heap.
+ * The library never prints, exits or raises a signal.
+ *
+ * Threads. Every call is thread-safe, but a handle must not be in use while it is closed. The
+ * threads of a process share what it owns. No call waits for another process but the daemon,
+ * for a message or for room in a channel if it is told to, and in slub_object_open() for room.
+ *
+ * Death. When a process exits, is killed or calls exec, the objects that it owns are freed, and
+ * its holds end. */
+#ifndef SLUB_H
+#define SLUB_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/uio.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* A call through the GOT saves the PLT's jump, which shows on a path this short. */
+#if defined(__has_attribute) && defined(__x86_64__)
+#if __has_attribute(noplt)
+#define SLUB_API __attribute__((visibility("default"), noplt))
+#endif
+#endif
+#ifndef SLUB_API
+#define SLUB_API __attribute__((visibility("default")))
+#endif
+
+typedef struct slub_heap slub_heap;
+typedef struct slub_cache slub_cache;
+typedef struct slub_channel slub_channel;
+typedef uint64_t slub_ref;   /* names one object in every process; 0 names none */
+typedef uint32_t slub_owner; /* a connected process, or SLUB_HEAP */
+
+#define SLUB_HEAP ((slub_owner)0xffffffff)
+#define SLUB_ZERO_SIZE_PTR ((void *)16) /* what size 0 yields; faults if used, and may be freed */
+
+enum {
+	/* For allocation. */
+	SLUB_ZERO = 1 << 0,	/* zero all the usable bytes */
+	SLUB_NOWAIT = 1 << 1,	/* EAGAIN, not a wait, while the cache grows; signal-safe */
+	SLUB_PERSIST = 1 << 2,	/* the heap owns it: it outlives the caller; anyone may free it */
+	SLUB_THISNODE = 1 << 3, /* fail rather than use another node */
+	/* For slub_connect(). */
+	SLUB_SAME_ADDRESS = 1 << 8,  /* map where the daemon does, or fail with EADDRINUSE */
+	SLUB_INTERRUPTIBLE = 1 << 9, /* a caught signal ends a wait on a channel with EINTR */
+	/* For slub_cache_create(). */
+	SLUB_HWCACHE_ALIGN = 1 << 16, /* start each object on a cache line */
+	SLUB_MERGE = 1 << 17,	      /* may share slabs with caches of the same stride */
+	SLUB_DMA = 1 << 18,	 /* pages are locked and never released; see slub_cache_regions() */
+	SLUB_NO_MERGE = 1 << 19, /* has slabs of its own, even if the daemon merges all it can */
+	/* The same, for debugging; the letters are those of slubd --debug. */
+	SLUB_CONSISTENCY_CHECKS = 1 << 24, /* F: report each free that is refused */
+	SLUB_RED_ZONE = 1 << 25,	   /* Z: find writes before and after an object */
+	SLUB_POISON = 1 << 26,		   /* P: find writes to a free object */
+	SLUB_STORE_USER = 1 << 27,   /* U: keep the last allocation's and free's call stacks */
+	SLUB_TRACE = 1 << 28,	     /* T: record each allocation and free */
+	SLUB_FAILSLAB = 1 << 29,     /* A: fail allocations as the daemon's settings say */
+	SLUB_ZERO_ON_FREE = 1 << 30, /* zero each object that is freed or reclaimed */
+};
+
+/* --- Connecting --- */
+
+/* Maps the heap of the daemon at `socket_path`. NULL means $SLUB_SOCKET, else this user's daemon,
+ * else the system's. Without a daemon it fails at once, with connect()'s errno; a daemon of
+ * another version gives EPROTONOSUPPORT, and one that does not admit this account EACCES.
+ *
+ * The handle outlives a restart of the daemon. It works in a forked child, which owns nothing of
+ * its parent's and asks the daemon for an identity when it first needs one. It keeps two
+ * descriptors, and with them goes on working after setuid(), chroot() or chdir(). */
+SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
+
+/* Unmaps the heap, closes the handle's caches and channels and, like the process's death, gives up
+ * everything that the handle owns or holds. NULL is fine. */
+SLUB_API void slub_disconnect(slub_heap *heap);
+
+/* How long a call waits for a daemon that is away or shows no progress: 5,000 ms unless set.
+ * 0 never waits, and -1 for ever. */
+SLUB_API int slub_set_timeout(slub_heap *heap, int timeout_ms);
+
+/* One sentence on this thread's last failure: the cause and, where there is one, the remedy.
+ * It is good until the thread's next failure. */
+SLUB_API const char *slub_last_error(void);
+
+/* --- Objects of any size --- */
+
+/* Returns an object that the caller owns until it frees it, hands it on or dies. It is aligned to
+ * 16 bytes (8 for sizes up to 8), and a power of two up to 4,096 is aligned to its size.
+ * Waits for the daemon if the cache must grow. ENOMEM if the heap cannot hold it, and EDQUOT if the
+ * process would exceed the quota that the operator has set. */
+SLUB_API void *slub_alloc(slub_heap *heap, size_t size, unsigned flags);
+
+/* Prefers the NUMA node `node`; -1 is the caller's own. */
+SLUB_API void *slub_alloc_node(slub_heap *heap, size_t size, unsigned flags, int node);
+
+/* `align` is a power of two, up to 2 MiB. */
+SLUB_API void *slub_alloc_aligned(slub_heap *heap, size_t size, size_t align, unsigned flags);
+
+SLUB_API void *slub_calloc(slub_heap *heap, size_t count, size_t size, unsigned flags);
+
+/* The result has the old object's owner and any alignment that was asked for, and prefers its NUMA
+ * node. If it moved, the old one's ref is stale, and it has left its named cache. An object that is
+ * published, or of a cache with SLUB_DMA or SLUB_ZERO_ON_FREE, cannot grow beyond its usable size:
+ * EBUSY. Shrinking never fails. With SLUB_ZERO, what lies past the bytes that are kept is zero.
+ * NULL allocates, and size 0 frees and yields SLUB_ZERO_SIZE_PTR. On failure the old object is
+ * untouched. */
+SLUB_API void *slub_realloc(slub_heap *heap, void *object, size_t size, unsigned flags);
+
+/* Frees an object of any cache. Never waits, and is safe in a signal handler. NULL is fine.
+ * Changes nothing and returns -EINVAL for what is not the start of an object, -EALREADY for a free
+ * object, -EPERM for another process's. An address may be reused at once: where someone else might
+ * free or take the object too, use slub_free_ref(). */
+SLUB_API int slub_free(slub_heap *heap, void *object);
+
+/* The bytes that an allocated object really has, whoever owns it. */
+SLUB_API size_t slub_usable_size(slub_heap *heap, const void *object);
+
+/* --- Named caches --- */
+
+/* Creates a cache, or opens it if it exists with the same size, alignment and flags; EEXIST if
+ * they differ, and ENOSPC if there are too many. The name has 1 to 127 printable ASCII characters,
+ * no space or '/', and does not start with '#', '.', ':' or "kmalloc-". `align` is 0 for the
+ * alignment of slub_alloc(), or a power of two up to 2 MiB.
+ *
+ * The constructor, if any, runs in the process that allocates, on objects that have not been
+ * constructed yet or whose owner died. It must not pass its object to the library.
+ * Free such objects in their constructed state.
+ *
+ * A cache with a constructor, SLUB_DMA or debugging is never merged. One that is merged cannot get
+ * a constructor (EEXIST), a limit or a reserve (EINVAL) later. */
+SLUB_API slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, size_t align,
+				       unsigned flags, void (*constructor)(void *object));
+
+/* The cache and its objects stay. NULL is fine. */
+SLUB_API void slub_cache_close(slub_cache *cache);
+
+/* Also closes. -EBUSY, and no change, while objects are out. Through other handles of
+ * the cache, allocation fails with EINVAL afterwards, and this call just closes.
+ * A merged cache that shares its slabs just loses its name: objects and other handles stay good. */
+SLUB_API int slub_cache_destroy(slub_cache *cache);
+
+/* As slub_alloc() and slub_alloc_node(). SLUB_ZERO is refused with a constructor. */
+SLUB_API void *slub_cache_alloc(slub_cache *cache, unsigned flags);
+SLUB_API void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node);
+
+/* As slub_free(), and -EINVAL for an object of another cache. */
+SLUB_API int slub_cache_free(slub_cache *cache, void *object);
+
+/* All or none. */
+SLUB_API int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects);
+SLUB_API int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects);
+
+/* Empties the cache's CPU lists and releases its empty slabs. Waits for the daemon. */
+SLUB_API int slub_cache_shrink(slub_cache *cache);
+
+/* For the cache's life, up to `count` objects in all can be out without waiting: from any CPU, with
+ * the daemon stopped, and with up to 8 threads stopped or preempted inside calls on this cache.
+ * The cache keeps extra objects for that, and has no CPU lists. A lower count changes nothing.
+ *
+ * It also maps the reserve into this process, whose SLUB_NOWAIT allocations and frees then make no
+ * system call and cause no page fault. So each process that needs that calls it, also after a fork.
+ * Waits for the daemon. ENOMEM if the heap has no room, and EDQUOT above the cache's limit. */
+SLUB_API int slub_cache_reserve(slub_cache *cache, size_t count);
+
+/* The ranges of a SLUB_DMA cache, ascending, for registration with io_uring, RDMA or a device. They
+ * stay until the cache is destroyed, and growth adds more; to prevent that, set a reserve and a
+ * limit.
+ * `*count` is the room on entry and the number on return; -ERANGE if the room is too small.
+ *
+ * I/O can outlive the process that started it, so a dead owner's objects of such a cache are not
+ * reused for the daemon's --dma-quarantine, 30 s. Others of 512 bytes or more rest for 1 s. */
+SLUB_API int slub_cache_regions(slub_cache *cache, struct iovec *regions, size_t *count);
+
+/* The cache stops growing once it has `count` objects, or at most a page of them more; allocation
+ * then fails with EDQUOT. 0 lifts the limit. It is the cache's, and lasts through restarts. Waits
+ * for the daemon. */
+SLUB_API int slub_cache_set_limit(slub_cache *cache, size_t count);
+
+/* --- Handing objects on --- */
+
+/* A ref to an object that the caller or the heap owns; the owner stays. It is good until the
+ * object is freed, taken, received or broadcast; after that, calls give ESTALE, as they do for a
+ * made-up one. */
+SLUB_API slub_ref slub_ref_of(slub_heap *heap, void *object);
+
+/* slub_take() makes the caller the owner. Of any number of racing calls to these two, one wins. */
+SLUB_API void *slub_take(slub_heap *heap, slub_ref ref);
+SLUB_API int slub_free_ref(slub_heap *heap, slub_ref ref);
+
+/* Makes `to` the owner, so that the object outlives the caller. Returns its ref, which stays the
+ * same. EINVAL if `to` is not connected. */
+SLUB_API slub_ref slub_give(slub_heap *heap, void *object, slub_owner to);
+
+/* The same by a ref, whoever owns the object: for one that others may free meanwhile. -EPERM while
+ * a channel has it. */
+SLUB_API int slub_give_ref(slub_heap *heap, slub_ref ref, slub_owner to);
+
+/* The identity that this handle has in this process. */
+SLUB_API slub_owner slub_self(slub_heap *heap);
+
+/* The address, with no protection: what you read there was valid if a second peek succeeds
+ * afterwards. */
+SLUB_API void *slub_peek(slub_heap *heap, slub_ref ref);
+
+/* The address, whose memory is not reused before the release or the caller's death, whoever frees
+ * the object meanwhile. Each hold needs a release of its own, and a forked child inherits none.
+ * ENOBUFS if the process holds 16,384 objects, counting the broadcast ones that it has received,
+ * and EOVERFLOW after 32,767 holds on one ref. */
+SLUB_API void *slub_hold(slub_heap *heap, slub_ref ref);
+
+/* Works though the ref has gone stale; -EINVAL if the process has no hold on it. Never waits. */
+SLUB_API int slub_release(slub_heap *heap, slub_ref ref);
+
+/* Unchecked links for shared structures; any address in the heap has one. NULL is 0. */
+SLUB_API uint64_t slub_offset_of(slub_heap *heap, const void *address);
+SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
+
+/* Names the object and makes the heap its owner, both or neither; -EEXIST if the name is in use,
+ * and -ENOSPC if there are too many. The name has 1 to 255 bytes and no control character. It goes
+ * when the object is freed or taken; -ESTALE says that this happened during the call, so the object
+ * is not the caller's. Both calls wait for the daemon. After any other failure, a timeout too,
+ * this call has not made the name and never will. */
+SLUB_API int slub_publish(slub_heap *heap, const char *name, void *object);
+SLUB_API slub_ref slub_lookup(slub_heap *heap, const char *name); /* ENOENT */
+
+/* The object that has this name. If none has, it first publishes `size` zeroed bytes, and of racing
+ * callers all get the same object. EEXIST if the one that is there is smaller; a size of 0 only
+ * opens (ENOENT). The address has no protection, as with slub_peek(). Waits for the daemon.
+ * Without room for a copy of its own, it also waits up to the timeout for racing callers. */
+SLUB_API void *slub_object_open(slub_heap *heap, const char *name, size_t size);
+
+/* --- Channels: bounded first-in first-out queues of objects, for any number of processes ---
+ *
+ * Only opening and destroying need the daemon. A `timeout_ms` of 0 never waits (EAGAIN), -1 waits
+ * for ever, and any other ends with ETIMEDOUT. That holds too while a forked child has yet to get
+ * its identity, except that the call which asks for it may wait 250 ms. A signal does not end a
+ * wait, unless the heap was connected with SLUB_INTERRUPTIBLE. Once a call through the heap's
+ * handle has given ENOTRECOVERABLE, so do its channels. */
+
+/* Creates a channel for up to `capacity` objects, at most 1,048,576, or opens it if it exists with
+ * that capacity; EEXIST if it has another, and ENOSPC if there are too many. A capacity of 0 only
+ * opens (ENOENT). The name has 1 to 255 bytes and no control character. */
+SLUB_API slub_channel *slub_channel_open(slub_heap *heap, const char *name, size_t capacity);
+
+/* The channel and what it has queued stay. NULL is fine. */
+SLUB_API void slub_channel_close(slub_channel *channel);
+
+/* Ends the stream for good: senders get EPIPE, and so do receivers once the channel is empty. */
+SLUB_API int slub_channel_shutdown(slub_channel *channel);
+
+/* Also closes. Frees what is queued, and the name. Calls through other handles give EPIPE. */
+SLUB_API int slub_channel_destroy(slub_channel *channel);
+
+/* A descriptor for poll() or epoll, or a negative errno. It is readable when a receive may succeed
+ * or give EPIPE, and stays so until a receive through this handle leaves the channel empty. It is
+ * the handle's: do not read or close it. The first call starts a thread, so a forked child calls
+ * again, and gets a descriptor of its own. */
+SLUB_API int slub_channel_fd(slub_channel *channel);
+
+/* Queues an object that the caller or the heap owns, or that the caller has received. `length` is
+ * for the receiver, and at most the object's usable size. After 0 the channel owns the object, even
+ * if the sender dies. After a failure the caller still does, unless -ESTALE says that another used
+ * its ref meanwhile. A ref stays good while the object is queued, and taking or freeing by it
+ * withdraws the message, whose room comes back once it is the oldest. */
+SLUB_API int slub_send(slub_channel *channel, void *object, size_t length, int timeout_ms);
+
+/* The oldest object, which the caller frees or sends on. `length` may be NULL. The caller owns the
+ * object, unless it was broadcast: then others read it too, and it has no ref and cannot be given,
+ * published or resized (EALREADY). ENOBUFS or EOVERFLOW as for slub_hold(), and the message stays.
+ */
+SLUB_API void *slub_receive(slub_channel *channel, size_t *length, int timeout_ms);
+
+/* As slub_receive(), but the object stays queued. Its address is good until it is received or
+ * withdrawn, or the channel is destroyed. A channel's only receiver can so finish its work before
+ * it receives and frees the object, and a successor finds the message again if it dies meanwhile.
+ */
+SLUB_API void *slub_channel_peek(slub_channel *channel, size_t *length, int timeout_ms);
+
+/* One of the channels of a broadcast. */
+struct slub_delivery {
+	slub_channel *channel;
+	int timeout_ms; /* how long to wait if it is full; with 0 it just misses the object */
+	int result;	/* set to what slub_send() would have returned */
+};
+
+/* Queues one object in each channel, with no copy. It is freed when the last of its receivers has
+ * freed it or died, or at once if no channel took it. Channels with room get it before any wait for
+ * the others. After 0 the object is no longer the caller's, whatever the results; after a failure
+ * it still is, as with slub_send(), and no channel has it. A caller that dies in the call has
+ * reached some of the channels or none.
+ *
+ * After -EINTR the channels whose result is 0 have the object, and the caller has it as a receiver
+ * would: it broadcasts it again to those whose result is -EINTR, or frees it. */
+SLUB_API int slub_broadcast(slub_heap *heap, void *object, size_t length,
+			    struct slub_delivery *deliveries, size_t count);
+
+/* --- Statistics --- */
+
+/* The text of a report, such as "slabinfo", "clients" or "objects cache=jobs limit=10", which the
+ * caller passes to free(); EINVAL if there is none such. Waits for the daemon. */
+SLUB_API char *slub_report(slub_heap *heap, const char *name);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

@@ -8,7 +8,7 @@
  * the descriptor store, so that it stays open while a killed daemon is replaced. */
 #pragma once
 
-#include "daemon/heap/settings.h"
+#include "daemon/heap/store/settings.h"
 
 /* The names of both ends in the store begin with this. */
 #define DOOR_NAME "door."

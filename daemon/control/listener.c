@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "daemon/control/access.h"
 #include "daemon/control/peer.h"
-#include "daemon/log.h"
+#include "daemon/util/log.h"
 
 #include <errno.h>
 #include <event2/event.h>

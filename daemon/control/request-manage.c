@@ -1,6 +1,6 @@
 /* Requests about caches, names and the heap as a whole, which need no mapping of it. */
 #include "daemon/control/request-handlers.h"
-#include "daemon/heap/name.h"
+#include "daemon/heap/registry/name.h"
 #include "daemon/report/outcome.h"
 
 #include <errno.h>

@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "base/escape.h"
 #include "daemon/debug/tree.h"
-#include "daemon/heap/fault.h"
+#include "daemon/heap/registry/fault.h"
 
 #include <string.h>
 

@@ -1,8 +1,8 @@
 #include "daemon/debug/journal.h"
 
 #include "base/clock.h"
-#include "daemon/heap/thread.h"
-#include "daemon/log.h"
+#include "daemon/util/log.h"
+#include "daemon/util/thread.h"
 
 #include <errno.h>
 #include <event2/event.h>

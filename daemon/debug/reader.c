@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "base/macros.h"
 #include "daemon/debug/module-file.h"
-#include "daemon/heap/thread.h"
+#include "daemon/util/thread.h"
 
 #include <fcntl.h>
 #include <poll.h>

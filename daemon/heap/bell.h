@@ -2,7 +2,7 @@
  * event loop, which reads the wishes. */
 #pragma once
 
-#include "daemon/heap/thread.h"
+#include "daemon/util/thread.h"
 
 #include <stdbool.h>
 

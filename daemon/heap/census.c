@@ -1,8 +1,8 @@
 #include "base/clock.h"
-#include "daemon/heap/alias.h"
 #include "daemon/heap/census-channels.h"
-#include "daemon/heap/grant.h"
-#include "daemon/heap/quota.h"
+#include "daemon/heap/registry/quota.h"
+#include "daemon/heap/slab/alias.h"
+#include "daemon/heap/slab/grant.h"
 #include "daemon/heap/state.h"
 
 #include <string.h>

@@ -1,8 +1,8 @@
 /* Making the files and the ledger of a new heap. */
 #include "base/size.h"
-#include "daemon/heap/hugetlb.h"
+#include "daemon/heap/memory/hugetlb.h"
 #include "daemon/heap/state.h"
-#include "daemon/log.h"
+#include "daemon/util/log.h"
 #include "shm/space.h"
 
 #include <errno.h>

@@ -1,6 +1,6 @@
 #include "base/clock.h"
-#include "daemon/heap/quota.h"
-#include "daemon/heap/reserve.h"
+#include "daemon/heap/registry/quota.h"
+#include "daemon/heap/slab/reserve.h"
 #include "daemon/heap/state.h"
 #include "daemon/heap/surplus.h"
 

@@ -7,9 +7,9 @@
 #pragma once
 
 #include "base/clock.h"
-#include "daemon/heap/check.h"
-#include "daemon/heap/sweep.h"
-#include "daemon/heap/thread.h"
+#include "daemon/heap/sweep/check.h"
+#include "daemon/heap/sweep/sweep.h"
+#include "daemon/util/thread.h"
 
 /* A pool or a list that has not changed for this long gives up what it keeps. */
 #define CYCLE_IDLE_AFTER (5 * SECOND)

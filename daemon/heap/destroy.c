@@ -1,9 +1,9 @@
 #include "daemon/heap/destroy.h"
 
-#include "daemon/heap/alias.h"
-#include "daemon/heap/grant.h"
-#include "daemon/heap/quarantine.h"
+#include "daemon/heap/slab/alias.h"
+#include "daemon/heap/slab/grant.h"
 #include "daemon/heap/state.h"
+#include "daemon/heap/sweep/quarantine.h"
 
 #include <errno.h>
 

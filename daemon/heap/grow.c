@@ -1,12 +1,12 @@
 #include "daemon/heap/grow.h"
 
 #include "base/size.h"
-#include "daemon/heap/batch.h"
-#include "daemon/heap/large.h"
-#include "daemon/heap/quarantine.h"
 #include "daemon/heap/refusal.h"
-#include "daemon/heap/reserve.h"
+#include "daemon/heap/slab/batch.h"
+#include "daemon/heap/slab/large.h"
+#include "daemon/heap/slab/reserve.h"
 #include "daemon/heap/state.h"
+#include "daemon/heap/sweep/quarantine.h"
 
 #include <errno.h>
 

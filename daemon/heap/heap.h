@@ -3,7 +3,7 @@
 #pragma once
 
 #include "daemon/heap/census.h"
-#include "daemon/heap/settings.h"
+#include "daemon/heap/store/settings.h"
 
 #include <sys/queue.h>
 

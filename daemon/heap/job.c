@@ -1,7 +1,7 @@
 #include "daemon/heap/destroy.h"
 #include "daemon/heap/grow.h"
-#include "daemon/heap/quarantine.h"
 #include "daemon/heap/state.h"
+#include "daemon/heap/sweep/quarantine.h"
 
 #include <errno.h>
 #include <event2/event.h>

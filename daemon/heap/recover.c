@@ -3,8 +3,8 @@
  * daemon had not frozen. */
 #include "base/clock.h"
 #include "base/size.h"
-#include "daemon/heap/alias.h"
-#include "daemon/heap/grant.h"
+#include "daemon/heap/slab/alias.h"
+#include "daemon/heap/slab/grant.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>

@@ -1,8 +1,8 @@
 #include "daemon/heap/refusal.h"
 
 #include "base/size.h"
-#include "daemon/heap/batch.h"
-#include "daemon/heap/reserve.h"
+#include "daemon/heap/slab/batch.h"
+#include "daemon/heap/slab/reserve.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>

@@ -1,9 +1,9 @@
 #include "daemon/heap/surplus.h"
 
 #include "daemon/heap/destroy.h"
-#include "daemon/heap/grant.h"
-#include "daemon/heap/large.h"
-#include "daemon/heap/reserve.h"
+#include "daemon/heap/slab/grant.h"
+#include "daemon/heap/slab/large.h"
+#include "daemon/heap/slab/reserve.h"
 #include "daemon/heap/state.h"
 
 enum {

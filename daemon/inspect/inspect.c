@@ -1,10 +1,10 @@
 #include "daemon/inspect/inspect.h"
-#include "daemon/heap/directory.h"
+#include "daemon/heap/store/directory.h"
 
 #include "daemon/debug/incident.h"
 #include "daemon/debug/tree.h"
 #include "daemon/heap/listing/place.h"
-#include "daemon/heap/reclaim.h"
+#include "daemon/heap/sweep/reclaim.h"
 #include "daemon/inspect/specimen.h"
 #include "daemon/report/outcome.h"
 #include "daemon/report/report.h"

@@ -1,7 +1,7 @@
 #include "daemon/report/account.h"
 
 #include "base/macros.h"
-#include "daemon/heap/thread.h"
+#include "daemon/util/thread.h"
 
 #include <pwd.h>
 #include <stdbool.h>

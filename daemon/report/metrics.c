@@ -1,8 +1,8 @@
 /* The report for Prometheus, in its text format. */
 #include "daemon/debug/incident.h"
-#include "daemon/log.h"
 #include "daemon/report/json.h"
 #include "daemon/report/report.h"
+#include "daemon/util/log.h"
 
 #include <inttypes.h>
 #include <string.h>

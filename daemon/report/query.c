@@ -14,8 +14,8 @@
 #include "base/escape.h"
 #include "daemon/debug/journal.h"
 #include "daemon/debug/tracer.h"
-#include "daemon/heap/thread.h"
 #include "daemon/report/report.h"
+#include "daemon/util/thread.h"
 
 #include <errno.h>
 #include <event2/event.h>

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Searches every state of one configuration of the Spin model, then puts in each fault that it must
 # catch. Usage: SOURCE_DIR=CHECKOUT test-model.sh CONFIGURATION [FAULT:PROPERTY...]
-# shellcheck source=tests/scripts/cases.sh
-source "$SOURCE_DIR/tests/scripts/cases.sh"
+# shellcheck source=tests/project/scripts/cases.sh
+source "$SOURCE_DIR/tests/project/scripts/cases.sh"
 
 # A fault is a variable, which the verifier is made to take from its environment. So one serves for
 # all of them, and compiling takes longer than most searches.

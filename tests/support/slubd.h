@@ -1,7 +1,7 @@
 /* A private daemon, and what slubctl says about it. */
 #pragma once
 
-#include "client/slub.h"
+#include "client/include/slub.h"
 #include "tests/support/command.h"
 #include "tests/support/runner.h"
 

@@ -1,6 +1,6 @@
 #include "tests/unit/rig.h"
 
-#include "daemon/heap/grant.h"
+#include "daemon/heap/slab/grant.h"
 
 #include <event2/event.h>
 

@@ -1,4 +1,4 @@
-#include "daemon/heap/buddy.h"
+#include "daemon/heap/memory/buddy.h"
 #include "tests/support/support.h"
 
 enum {

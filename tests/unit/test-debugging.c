@@ -1,5 +1,5 @@
 /* The parts of debugging, each by itself: guard, site, trace and debug-rules. */
-#include "daemon/heap/debug-rules.h"
+#include "daemon/heap/store/debug-rules.h"
 #include "shm/fault.h"
 #include "shm/guard.h"
 #include "shm/site.h"

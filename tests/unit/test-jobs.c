@@ -1,5 +1,5 @@
 /* Requests that overlap, are given up, or are repeated after a crash. */
-#include "daemon/heap/alias.h"
+#include "daemon/heap/slab/alias.h"
 #include "tests/unit/rig.h"
 
 enum {

@@ -1,4 +1,4 @@
-#include "daemon/heap/grant.h"
+#include "daemon/heap/slab/grant.h"
 #include "shm/partial.h"
 #include "tests/unit/rig.h"
 

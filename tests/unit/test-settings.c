@@ -1,4 +1,4 @@
-#include "daemon/heap/settings.h"
+#include "daemon/heap/store/settings.h"
 #include "tests/support/support.h"
 
 static struct heap_settings unset(void)

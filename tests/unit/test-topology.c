@@ -1,4 +1,4 @@
-#include "daemon/heap/topology.h"
+#include "daemon/util/topology.h"
 #include "tests/support/support.h"
 
 #include <sched.h>

@@ -2,9 +2,9 @@
 
 #include "base/clock.h"
 #include "base/mix.h"
-#include "daemon/heap/grant.h"
 #include "daemon/heap/listing/place.h"
 #include "daemon/heap/listing/reach.h"
+#include "daemon/heap/slab/grant.h"
 
 #include <string.h>
 

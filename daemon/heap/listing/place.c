@@ -1,6 +1,6 @@
 #include "daemon/heap/listing/place.h"
 
-#include "daemon/heap/grant.h"
+#include "daemon/heap/slab/grant.h"
 #include "shm/packed.h"
 
 #include <string.h>

@@ -1,4 +1,4 @@
-/* The sweep: daemon/heap/sweep.c, visit.c, held.c, queued.c and reclaim.c. */
+/* The sweep: daemon/heap/sweep/sweep.c, visit.c, held.c, queued.c and reclaim.c. */
 
 #ifndef ROUTINE_SWEEPS
 #define ROUTINE_SWEEPS 0 /* which come at any time, without being wanted */

@@ -1,0 +1,384 @@
+#include "ctl/arguments.h"
+
+#include "base/clock.h"
+#include "base/option.h"
+#include "base/size.h"
+#include "ctl/command.h"
+
+#include <errno.h>
+#include <getopt.h>
+#include <inttypes.h>
+#include <string.h>
+
+enum {
+	MAX_SECONDS = 365 * 24 * 60 * 60,
+	OPERAND = 1,	    /* getopt's number for what is not an option */
+	FIRST_OPTION = 256, /* and for the first option, clear of every letter */
+	FIRST_SPECIAL = OPTION_VERSION + 1,
+	MAX_WORDS = 2 + MAX_OPERANDS + 1, /* a command, its operands, and one to complain of */
+};
+
+static const struct option_spec {
+	const char *name;
+	const char *placeholder; /* NULL if it takes no value */
+	const char *help;
+	char letter;
+} specs[OPTION_END] = {
+	[OPTION_SOCKET] = { "socket", "PATH",
+			    .help = "the daemon ($SLUB_SOCKET, else this user's, else the "
+				    "system's)" },
+	[OPTION_HOST] = { "host", "HOST:PORT",
+			  .help = "a daemon on the network, at its --listen address" },
+	[OPTION_TLS_CERT] = { "tls-cert", "FILE",
+			      .help = "with --host: this client's certificate" },
+	[OPTION_TLS_KEY] = { "tls-key", "FILE", .help = "its private key" },
+	[OPTION_TLS_CA] = { "tls-ca", "FILE",
+			    .help = "the authority that signed the daemon's certificate" },
+	[OPTION_JSON] = { "json", .help = "print one JSON object" },
+	[OPTION_TIMEOUT] = { "timeout", "SECONDS",
+			     .help = "how long to wait for each answer; 0 is for ever (30)" },
+	[OPTION_HELP] = { "help", .help = "show this text and exit" },
+	[OPTION_VERSION] = { "version", .help = "show the version and exit" },
+	[OPTION_CACHE] = { "cache", "NAME", .help = "only what is in this cache" },
+	[OPTION_CLIENT] = { "client", "PID", .help = "only what this process owns" },
+	[OPTION_PROGRAM] = { "program", "COMMAND", .help = "only what it made persistent" },
+	[OPTION_LIMIT] = { "limit", "N",
+			   .help = "at most N rows, slabs, or objects on a CPU's list" },
+	[OPTION_BY] = { "by", "VIEW", .help = "client or cache (client)" },
+	[OPTION_SORT] = { "sort", "KEY", .help = "bytes, growth, change, objects or name (bytes)" },
+	[OPTION_DELAY] = { "delay", "SECONDS", "between refreshes (1), or two moments to compare",
+			   'd' },
+	[OPTION_COUNT] = { "count", "N", "print N tables as plain text; 0 is for ever", 'n' },
+	[OPTION_ONCE] = { "once", .help = "the same as --count 1" },
+	[OPTION_FROM] = { "from", "N", .help = "skip the first N slabs" },
+	[OPTION_FULL] = { "full", .help = "draw each object, however many there are" },
+	[OPTION_COLOR] = { "color", "WHEN", .help = "auto, always or never (auto)" },
+	[OPTION_NAME] = { "name", .help = "it is a name, even if it looks like a ref" },
+	[OPTION_ALIGN] = { "align", "SIZE", .help = "of each object; a power of two" },
+	[OPTION_HWCACHE_ALIGN] = { "hwcache-align", .help = "align objects to cache lines" },
+	[OPTION_MERGE] = { "merge", .help = "it may share slabs with other caches" },
+	[OPTION_NO_MERGE] = { "no-merge", .help = "it may not, even if the daemon merges all" },
+	[OPTION_DMA] = { "dma", .help = "its pages are locked, and never released" },
+	[OPTION_DEBUG] = { "debug", "LETTERS", .help = "some of FZPUTA, as for slubd --debug" },
+	[OPTION_RELEASE] = { "release", .help = "give hugetlb and --backing-dir pages back too" },
+	[OPTION_BATCHCOUNT] = { "batchcount", "N", .help = "objects in a refill or a flush" },
+	[OPTION_MIN_PARTIAL] = { "min-partial", "N", .help = "empty slabs that each node keeps" },
+	[OPTION_STACKS] = { "stacks", .help = "whole call stacks, not only the caller" },
+	[OPTION_OLDER] = { "older", "SECONDS", .help = "only objects of at least this age" },
+	[OPTION_UNREACHABLE] = { "unreachable",
+				 .help = "only persistent ones that no name leads to" },
+	[OPTION_SINCE] = { "since", "FILE", .help = "the growth since leaks --json wrote it" },
+	[OPTION_OFFSET] = { "offset", .help = "it is an offset or an address, even after 0x" },
+	[OPTION_REF] = { "ref", .help = "it is a ref, even in decimal" },
+};
+
+struct words {
+	const char *all[MAX_WORDS + 1];
+	size_t count;
+};
+
+struct list {
+	char text[160];
+};
+
+static void list_add(struct list *list, const char *word)
+{
+	size_t length = strlen(list->text);
+
+	snprintf(list->text + length, sizeof(list->text) - length, "%s%s", length ? ", " : "",
+		 word);
+}
+
+static struct list option_takers(enum option_id id)
+{
+	struct list takers = { "" };
+
+	for (const struct command *command = commands; command->name; command++)
+		if (command->options & bit64(id))
+			list_add(&takers, command->name);
+	return takers;
+}
+
+int argument_number(const char *taker, const char *text, uint64_t least, uint64_t *number,
+		    struct failure *failure)
+{
+	uint64_t value = strtoull(text, NULL, 10);
+
+	if (!*text || text[strspn(text, "0123456789")] || value < least || value > INT64_MAX)
+		return fail_usage(failure,
+				  "%s takes a whole number from %" PRIu64
+				  " and below 2^63, not '%.200s'",
+				  taker, least, text);
+	*number = value;
+	return 0;
+}
+
+int argument_size(const char *taker, const char *text, uint64_t *bytes, struct failure *failure)
+{
+	int error = size_parse(text, bytes);
+
+	if (error)
+		return fail_usage(failure, "%s takes a size %s, not '%.200s'", taker,
+				  error == -ERANGE ? "below 2^63 bytes" : "such as 192, 512M or 4G",
+				  text);
+	return 0;
+}
+
+bool argument_unescape(char *text)
+{
+	bool changed = false;
+
+	for (char *at = text; (at = strstr(at, "\\x")); at++) {
+		if (strspn(at + 2, "0123456789abcdef") < 2)
+			continue;
+
+		unsigned long byte = strtoul((char[]){ at[2], at[3], '\0' }, NULL, 16);
+
+		/* No output writes these so: such a sequence is part of the name. */
+		if (!byte || (byte > ' ' && byte <= '~' && byte != '\\'))
+			continue;
+		*at = (char)byte;
+		memmove(at + 1, at + 4, strlen(at + 4) + 1);
+		changed = true;
+	}
+	return changed;
+}
+
+int option_number(const struct arguments *arguments, enum option_id id, uint64_t least,
+		  uint64_t *number, struct failure *failure)
+{
+	const char *text = arguments->options[id];
+	char taker[32];
+
+	snprintf(taker, sizeof(taker), "--%s", specs[id].name);
+	return text ? argument_number(taker, text, least, number, failure) : 0;
+}
+
+int option_seconds(const struct arguments *arguments, enum option_id id, int64_t *nanoseconds,
+		   struct failure *failure)
+{
+	const char *text = arguments->options[id];
+	char *end;
+
+	if (!text)
+		return 0;
+
+	double seconds = strtod(text, &end);
+
+	if (!*text || *end || text[strspn(text, "0123456789.")] || seconds > MAX_SECONDS)
+		return fail_usage(
+			failure,
+			"--%s takes seconds, such as 10 or 0.5, up to a year, not '%.200s'",
+			specs[id].name, text);
+	*nanoseconds = seconds > 0 ? MAX((int64_t)(seconds * SECOND), 1) : 0;
+	return 0;
+}
+
+int option_choice(const struct arguments *arguments, enum option_id id, const char *const *choices,
+		  unsigned *choice, struct failure *failure)
+{
+	const char *text = arguments->options[id];
+	struct list known = { "" };
+
+	if (!text)
+		return 0;
+	for (unsigned at = 0; choices[at]; at++) {
+		if (strcasecmp(choices[at], text) == 0) {
+			*choice = at;
+			return 0;
+		}
+		list_add(&known, choices[at]);
+	}
+	return fail_usage(failure, "--%s takes one of %s, not '%.200s'", specs[id].name, known.text,
+			  text);
+}
+
+int options_exclude(const struct arguments *arguments, uint64_t set, struct failure *failure)
+{
+	const char *first = NULL;
+
+	for (enum option_id id = 0; id < OPTION_END; id++) {
+		if (!(set & bit64(id)) || !arguments->options[id])
+			continue;
+		if (first)
+			return fail_usage(failure, "--%s does not go with --%s", specs[id].name,
+					  first);
+		first = specs[id].name;
+	}
+	return 0;
+}
+
+/* Finds the command in the first one or two words, and stores how many those are. */
+static int command_find(const struct words *words, const struct command **found, size_t *taken,
+			struct failure *failure)
+{
+	const char *first = words->all[0], *second = words->all[1];
+	struct list seconds = { "" };
+
+	if (!first)
+		return fail_usage(failure, "a command is needed");
+	for (const struct command *command = commands; command->name; command++) {
+		size_t length = strcspn(command->name, " ");
+		const char *rest = command->name + length;
+
+		if (strlen(first) != length || strncmp(command->name, first, length) != 0)
+			continue;
+		if (!*rest || (second && strcmp(rest + 1, second) == 0)) {
+			*found = command;
+			*taken = *rest ? 2 : 1;
+			return 0;
+		}
+		list_add(&seconds, rest + 1);
+	}
+	if (!*seconds.text)
+		return fail_usage(failure, "unknown command '%.200s'", first);
+	if (!second)
+		return fail_usage(failure, "%s needs one of %s", first, seconds.text);
+	return fail_usage(failure, "%s takes one of %s, not '%.200s'", first, seconds.text, second);
+}
+
+static int operands_take(struct arguments *arguments, const char *const *words,
+			 struct failure *failure)
+{
+	const struct command *command = arguments->command;
+	const char *wanted = command->operands;
+
+	for (size_t at = 0; *wanted && *words; at++) {
+		if (!**words)
+			return fail_usage(failure, "%s takes %s, not an empty argument",
+					  command->name, command->operands);
+		arguments->operands[at] = *words++;
+		wanted += strcspn(wanted, " ");
+		wanted += strspn(wanted, " ");
+	}
+	if (*words)
+		return fail_usage(failure, "unexpected argument '%.200s' after %s", *words,
+				  command->name);
+	if (*wanted && *wanted != '[')
+		return fail_usage(failure, "%s needs %s", command->name, command->operands);
+	return 0;
+}
+
+static int arguments_finish(struct arguments *arguments, const struct words *words,
+			    struct failure *failure)
+{
+	size_t taken = 0;
+	int error = command_find(words, &arguments->command, &taken, failure);
+
+	if (error)
+		return error;
+	for (enum option_id id = (enum option_id)FIRST_SPECIAL; id < OPTION_END; id++)
+		if (arguments->options[id] && !(arguments->command->options & bit64(id)))
+			return fail_usage(failure, "--%s belongs to %s, not to %s", specs[id].name,
+					  option_takers(id).text, arguments->command->name);
+	return operands_take(arguments, words->all + taken, failure);
+}
+
+/* What getopt's number stands for, or OPTION_END. */
+static enum option_id option_identify(int number)
+{
+	enum option_id id = 0;
+
+	while (id < OPTION_END && number != FIRST_OPTION + (int)id &&
+	       (!number || number != specs[id].letter))
+		id++;
+	return id;
+}
+
+static int fail_option(struct failure *failure, const char *argument)
+{
+	enum option_id id = option_identify(optopt);
+
+	if (id != OPTION_END)
+		return fail_usage(failure, "--%s %s", specs[id].name,
+				  specs[id].placeholder ? "needs a value" : "takes no value");
+	if (optopt)
+		return fail_usage(failure, "unknown option '-%c'", optopt);
+	return fail_usage(failure, "unknown option '%.200s'", argument);
+}
+
+static void words_add(struct words *words, const char *word)
+{
+	if (words->count < MAX_WORDS)
+		words->all[words->count++] = word;
+}
+
+int arguments_parse(struct arguments *arguments, int argc, char **argv, struct failure *failure)
+{
+	struct option options[OPTION_END + 1] = { 0 };
+	/* With "-", options may follow the command even under POSIXLY_CORRECT. */
+	char letters[3 + 2 * OPTION_END] = "-:";
+	struct words words = { 0 };
+	int number;
+
+	*arguments = (struct arguments){ 0 };
+	for (int id = 0; id < OPTION_END; id++) {
+		const struct option_spec *spec = &specs[id];
+
+		options[id] = (struct option){ spec->name,
+					       spec->placeholder ? required_argument : no_argument,
+					       NULL, FIRST_OPTION + id };
+		if (spec->letter)
+			snprintf(strchr(letters, '\0'), 3, "%c%s", spec->letter,
+				 spec->placeholder ? ":" : "");
+	}
+	while ((number = getopt_long(argc, argv, letters, options, NULL)) >= 0) {
+		enum option_id id = option_identify(number);
+
+		if (number == OPERAND) {
+			words_add(&words, optarg);
+			continue;
+		}
+		if (id == OPTION_END)
+			return fail_option(failure, argv[optind - 1]);
+		if (option_swallowed_another(argv))
+			return fail_usage(failure, OPTION_SWALLOWED, specs[id].name, optarg,
+					  specs[id].name);
+		if (optarg && !*optarg)
+			return fail_usage(failure, "--%s needs a value, not an empty one",
+					  specs[id].name);
+		if (arguments->options[id])
+			return fail_usage(failure, "--%s is given twice", specs[id].name);
+		if (id == OPTION_PROGRAM && optarg)
+			argument_unescape(optarg);
+		arguments->options[id] = optarg ?: "";
+		if (id == OPTION_HELP || id == OPTION_VERSION)
+			return 0;
+	}
+	while (optind < argc)
+		words_add(&words, argv[optind++]);
+	return arguments_finish(arguments, &words, failure);
+}
+
+static void option_print_help(FILE *out, enum option_id id)
+{
+	const struct option_spec *spec = &specs[id];
+	char usage[40];
+	int length = snprintf(usage, sizeof(usage), "--%s %s", spec->name, spec->placeholder ?: "");
+
+	if (spec->letter)
+		snprintf(usage + length, sizeof(usage) - (size_t)length, ", -%c", spec->letter);
+	fprintf(out, "  %-20s %s%s%s\n", usage, option_takers(id).text,
+		(int)id < FIRST_SPECIAL ? "" : ": ", spec->help);
+}
+
+void arguments_print_help(FILE *out)
+{
+	fputs("Usage: slubctl [OPTION]... COMMAND\n"
+	      "Inspects and manages the heap of a running slubd.\n\nCommands:\n",
+	      out);
+	for (const struct command *command = commands; command->name; command++) {
+		char usage[48];
+
+		snprintf(usage, sizeof(usage), "%s %s", command->name, command->operands);
+		fprintf(out, "  %-28s %s\n", usage, command->help);
+	}
+	fputs("\nOptions, before or after the command:\n", out);
+	for (enum option_id id = 0; id < OPTION_END; id++) {
+		if ((int)id == FIRST_SPECIAL)
+			fputs("\nOptions of some commands:\n", out);
+		option_print_help(out, id);
+	}
+	fputs("\nExit status: 0 for success, 1 for a failure or a damaged heap, 2 for bad usage.\n",
+	      out);
+}

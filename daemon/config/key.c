@@ -1,0 +1,204 @@
+#include "daemon/config/key.h"
+
+#include <assert.h>
+#include <ctype.h>
+#include <errno.h>
+#include <stddef.h>
+#include <string.h>
+#include <strings.h>
+
+enum {
+	MAX_KEY_SIZE = 32,
+};
+
+#define FIELD(type, reader, field) \
+	.read = (reader), .offset = offsetof(type, field), .size = sizeof(((type *)0)->field)
+#define VALUE(text, reader, field) .placeholder = (text), FIELD(struct config, reader, field)
+
+static const struct key daemon_rows[] = {
+	{ "config", VALUE("FILE", value_read_path, file), .only_option = true,
+	  .help = "read settings and caches there; options win" },
+	{ "socket", VALUE("PATH", value_read_path, socket),
+	  .help = "the control socket ($SLUB_SOCKET, else this user's own)" },
+	{ "group", VALUE("NAME", value_read_group, group),
+	  .help = "also admit the members of this group" },
+	{ "size", VALUE("SIZE", value_read_size, heap.size), .live = true,
+	  .help = "bytes for objects, over all nodes (4G, or 3/4 of memory)" },
+	{ "max-size", VALUE("SIZE", value_read_size, heap.max_size), .of_heap = true,
+	  .help = "how far slubctl resize can go (four times the size)" },
+	{ "backing-dir", VALUE("DIR", value_read_path, heap.backing_dir),
+	  .help = "keep the heap in files there, to outlive the daemon" },
+	{ "hugepages", VALUE("MODE", value_read_hugepages, heap.hugepages),
+	  .help = "auto, require or off (auto)" },
+	{ "hugepage-size", VALUE("SIZE", value_read_size, heap.hugepage_size),
+	  .help = "of a new heap's hugetlb pages: 2M or 1G (2M)" },
+	{ "size-classes", VALUE("KIND", value_read_size_classes, heap.size_classes),
+	  .of_heap = true, .help = "fine, kernel or packed (fine)" },
+	{ "merge", FIELD(struct config, value_read_switch, heap.merge),
+	  .help = "let all new caches that are alike share slabs" },
+	{ "colour", VALUE("on|off", value_read_opposite, heap.no_colour),
+	  .help = "start successive slabs at different cache lines (on)" },
+	{ "min-objects", VALUE("N", value_read_count, heap.min_objects), .of_heap = true,
+	  .help = "objects that a slab should hold (32)" },
+	{ "min-order", VALUE("N", value_read_count, heap.min_order), .of_heap = true,
+	  .help = "a slab has at least 2^N pages of 4 KiB (3)" },
+	{ "max-order", VALUE("N", value_read_count, heap.max_order), .of_heap = true,
+	  .help = "and at most 2^N, if an object fits (6)" },
+	{ "min-partial", VALUE("N", value_read_count, heap.min_partial),
+	  .help = "empty slabs that a cache keeps on a node (by slab size)" },
+	{ "cpu-partial", VALUE("N", value_read_count, heap.cpu_partial),
+	  .help = "objects of a cache that a CPU may hold (by object size)" },
+	{ "release-delay", VALUE("SECONDS", value_read_seconds_as_ms, heap.release_delay_ms),
+	  .help = "before idle memory goes back to the kernel (10)" },
+	{ "quarantine", VALUE("SECONDS", value_read_seconds_as_ms, heap.quarantine_ms),
+	  .help = "before a dead client's objects are reused (1)" },
+	{ "dma-quarantine", VALUE("SECONDS", value_read_seconds_as_ms, heap.dma_quarantine_ms),
+	  .help = "before a dead client's DMA objects are reused (30)" },
+	{ "quota", VALUE("[ACCOUNT=]SIZE", value_read_quota, quotas.usual), .live = true,
+	  .help = "what one client may own; may be repeated (none)" },
+	{ "listen", VALUE("HOST:PORT", value_read_address, network.listen),
+	  .help = "serve slubctl --host there" },
+	{ "http", VALUE("HOST:PORT", value_read_address, network.http),
+	  .help = "serve the reports, /metrics and a live page there" },
+	{ "tls-cert", VALUE("FILE", value_read_path, network.tls_cert), .live = true,
+	  .help = "the daemon's certificate, for both addresses" },
+	{ "tls-key", VALUE("FILE", value_read_path, network.tls_key), .live = true,
+	  .help = "its private key" },
+	{ "tls-ca", VALUE("FILE", value_read_path, network.tls_ca), .live = true,
+	  .help = "admit the peers whose certificates this one signed" },
+	{ "tls-crl", VALUE("FILE", value_read_path, network.tls_crl), .live = true,
+	  .help = "but for those that these lists revoke" },
+	{ "allow-plain", FIELD(struct config, value_read_switch, network.allow_plain),
+	  .help = "without TLS, allow an address other than loopback" },
+	{ "debug", VALUE("RULES", value_read_debug_rules, heap.debug.rules),
+	  .help = "LETTERS[,CACHE...] of FZPUTA; may be repeated" },
+	{ "zero-on-free", FIELD(struct config, value_read_switch, heap.debug.zero_on_free),
+	  .help = "zero each object when it is freed" },
+	{ "fail-probability", VALUE("PERCENT", value_read_probability, heap.debug.fail_probability),
+	  .help = "of an allocation failing, in caches with the letter A" },
+	{ "fail-interval", VALUE("N", value_read_count, heap.debug.fail_interval),
+	  .help = "only every Nth of those allocations may fail" },
+	{ "fail-count", VALUE("N", value_read_count, heap.debug.fail_count),
+	  .help = "stop after N failures; 0 is never (0)" },
+	{ "fail-seed", VALUE("N", value_read_count, heap.debug.fail_seed),
+	  .help = "for the choice of the allocations that fail (0)" },
+	{ "check-config", .action = ACTION_CHECK_CONFIG,
+	  .help = "check the file of --config and the options, and exit" },
+	{ "inspect", VALUE("DIR", value_read_path, inspected), .action = ACTION_INSPECT,
+	  .only_option = true, .help = "check and list the heap stored there, and exit" },
+	{ "json", FIELD(struct config, value_read_switch, json), .only_option = true,
+	  .help = "with --inspect, print one JSON object" },
+	{ "destroy", .action = ACTION_DESTROY,
+	  .help = "remove the heap in --backing-dir and exit" },
+	{ "help", .action = ACTION_HELP, .help = "show this text and exit" },
+	{ "version", .action = ACTION_VERSION, .help = "show the version and exit" },
+};
+
+static const struct key cache_rows[] = {
+	{ "size", FIELD(struct cache_record, value_read_object_size, spec.size) },
+	{ "align", FIELD(struct cache_record, value_read_align, spec.align) },
+	{ "hwcache-align", FIELD(struct cache_record, value_read_hwcache_align, spec.flags) },
+	{ "debug", FIELD(struct cache_record, value_read_debug_letters, spec.flags) },
+	{ "limit", FIELD(struct cache_record, value_read_limit, limit) },
+	{ "reserve", FIELD(struct cache_record, value_read_reserve, reserve) },
+	{ "merge", FIELD(struct cache_record, value_read_merge, spec.flags) },
+	{ "dma", FIELD(struct cache_record, value_read_dma, spec.flags) },
+};
+
+static_assert(ARRAY_SIZE(daemon_rows) <= MAX_KEYS && ARRAY_SIZE(cache_rows) <= MAX_KEYS,
+	      "raise MAX_KEYS");
+
+const struct key_table daemon_keys = { daemon_rows, ARRAY_SIZE(daemon_rows) };
+const struct key_table cache_keys = { cache_rows, ARRAY_SIZE(cache_rows) };
+
+bool key_is_text(const struct key *key)
+{
+	return key->read == value_read_path || key->read == value_read_address ||
+	       key->read == value_read_debug_rules;
+}
+
+int key_read(const struct key *key, const char *value, void *record, struct failure *failure)
+{
+	const char *expected = key->read(value, (char *)record + key->offset);
+
+	if (expected)
+		return fail(failure, -EINVAL, "%s takes %s, not '%.200s'", key->name, expected,
+			    value);
+	return 0;
+}
+
+void key_copy(const struct key *key, struct config *to, const struct config *from)
+{
+	memcpy((char *)to + key->offset, (const char *)from + key->offset, key->size);
+}
+
+bool key_differs(const struct key *key, const struct config *one, const struct config *other)
+{
+	const void *field = (const char *)one + key->offset;
+	const void *other_field = (const char *)other + key->offset;
+
+	if (!key_is_text(key))
+		return memcmp(field, other_field, key->size) != 0;
+	return strcmp(*(const char *const *)field ?: "", *(const char *const *)other_field ?: "");
+}
+
+bool key_suits_file(const struct key *key)
+{
+	return key->read && !key->only_option;
+}
+
+/* Levenshtein's distance, without regard to case. */
+static size_t key_distance(const struct key *key, const char *typed)
+{
+	size_t length = strnlen(key->name, MAX_KEY_SIZE - 1);
+	size_t row[MAX_KEY_SIZE];
+
+	for (size_t at = 0; at < MAX_KEY_SIZE; at++)
+		row[at] = at;
+	for (; *typed; typed++) {
+		size_t diagonal = row[0]++;
+
+		for (size_t at = 1; at <= length; at++) {
+			size_t replaced =
+				diagonal + (tolower((unsigned char)*typed) != key->name[at - 1]);
+
+			diagonal = row[at];
+			row[at] = MIN(replaced, MIN(row[at], row[at - 1]) + 1);
+		}
+	}
+	return row[length];
+}
+
+const struct key *key_find(const struct key_table *table, const char *name)
+{
+	for (size_t at = 0; at < table->count; at++)
+		if (strcasecmp(table->keys[at].name, name) == 0)
+			return &table->keys[at];
+	return NULL;
+}
+
+int key_refuse(const struct key_table *table, const char *name, struct failure *failure)
+{
+	const struct key *of_daemon = key_find(&daemon_keys, name);
+	const char *nearest = "";
+	size_t least = SIZE_MAX;
+
+	if (of_daemon && !key_suits_file(of_daemon))
+		return fail(failure, -EINVAL, "--%s is for the command line only", of_daemon->name);
+	if (of_daemon || key_find(&cache_keys, name))
+		return fail(failure, -EINVAL, "the key '%s' belongs under %s", name,
+			    of_daemon ? "[slubd]" : "[cache NAME]");
+	for (const struct key *key = table->keys; key < table->keys + table->count; key++) {
+		size_t length = strlen(key->name);
+		/* A name that was cut short, or goes on, is nearer than its distance says. */
+		bool same_start = strncasecmp(key->name, name, MIN(length, strlen(name))) == 0;
+		size_t distance = key_distance(key, name) + (same_start ? 0 : MAX_KEY_SIZE);
+
+		if (key_suits_file(key) && distance < least) {
+			least = distance;
+			nearest = key->name;
+		}
+	}
+	return fail(failure, -EINVAL, "unknown key '%s'; the nearest valid key is '%s'", name,
+		    nearest);
+}

@@ -1,0 +1,2 @@
+daemon_sources += files(
+  'cache.c', 'check.c', 'config.c', 'file.c', 'key.c', 'section.c', 'start.c', 'value.c')

@@ -1,0 +1,14 @@
+#!/bin/sh
+# Usage: embed.sh FILE...
+# Prints the C source of page.h's page_files.
+set -eu
+
+echo '#include "daemon/gateway/page.h"'
+echo 'const struct page_file page_files[] = {'
+for file; do
+	bytes=$(od -An -v -tu1 -- "$file")
+	echo "{ \"${file##*/}\", (const unsigned char[]){"
+	echo "$bytes" | sed 's/[0-9][0-9]*/&,/g'
+	echo "0 }, $(wc -c <"$file") },"
+done
+echo '{ 0 } };'

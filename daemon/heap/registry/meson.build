@@ -1,0 +1,2 @@
+heap_sources += files(
+  'channel.c', 'client.c', 'fault.c', 'name.c', 'quota.c')

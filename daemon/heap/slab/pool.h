@@ -1,0 +1,83 @@
+/* Pools: a cache in one arena. Owns the shape of the partial sets, and which slab has which mark.
+ *
+ * Theory: a branch is a node just above the leaves.
+ * Invariant: a node never changes its level, and only leaves without slabs move, so clients can
+ *            walk a tree at any time. One that is inside a leaf as it moves meets the slabs of
+ *            another pool, which it tells by their descriptors.
+ * Ledger:    its extensions say how many branches each pool has, and where each leaf was made. The
+ *            record of a slab says where its leaf is now.
+ * Crash:     a move is committed by the first slab in the leaf. The next daemon puts each leaf
+ *            without slabs back where it was made or, if that place is taken, in no tree. */
+#pragma once
+
+#include "daemon/heap/sweep/sweep.h"
+
+struct pool {
+	uint32_t root;
+	uint32_t newest_upper; /* the last node between the root and the branches */
+	uint32_t *branches;
+	uint32_t branch_count;
+	uint32_t *leaves;     /* by position; 0 where there is none */
+	uint32_t leaf_count;  /* no position from here on has had a leaf */
+	uint32_t leaves_made; /* for this pool, wherever they are now */
+	uint32_t first_open_leaf;
+
+	uint64_t slabs;
+	uint64_t objects;
+	uint64_t kept_objects; /* in slabs for the reserve */
+	uint64_t pages;
+	uint32_t colour; /* of the next slab, modulo their number */
+	uint32_t grants;
+	uint32_t next_batch; /* of slabs */
+	struct heap_job *unattended_job;
+
+	struct tally tally; /* of the last sweep */
+	int64_t changed_at;
+	uint64_t surplus; /* empty slabs that are yet to be retired */
+	bool tidying;	  /* and not only those that a death emptied */
+};
+
+/* The daemon's own copy of a node's place in its tree. */
+struct mark_node {
+	uint64_t children;
+	uint32_t parent_mark;
+	uint32_t pool;
+	/* The rest is for leaves. One that is in no tree has the place where it was made. */
+	uint32_t position;
+	uint32_t next_idle;
+	bool is_leaf;
+	bool is_listed;
+};
+
+struct pools {
+	struct pool *all;
+	struct mark_node *nodes;
+	uint32_t node_count;
+	uint32_t extensions;
+	uint32_t leaf_count;
+	uint32_t used_leaves;
+	uint32_t
+		idle; /* a stack of all leaves without slabs, and of some that have got one since */
+};
+
+int pools_load(struct heap *heap, struct failure *failure);
+int pools_restore(struct heap *heap);
+void pools_deinit(struct heap *heap);
+
+static inline uint32_t pool_root(const struct pool *pool)
+{
+	return pool->root;
+}
+
+/* Gives the slab its pool's first mark that no slab has. Returns 0 or -ENOMEM. */
+int pool_find_mark(struct heap *heap, uint32_t arena, struct ledger_slab *slab,
+		   struct failure *failure);
+/* Adds a stored slab, and puts its leaf in place. False if the mark contradicts other records. */
+bool pool_load_slab(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
+
+void pool_add(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
+void pool_remove(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
+/* Clears what the pool remembers of the slot's last cache. */
+void pool_forget(struct heap *heap, uint32_t cache, uint32_t arena);
+/* Lets clients come back to the arenas that have room again. */
+void pools_reopen(struct heap *heap);

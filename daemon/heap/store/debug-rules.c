@@ -1,0 +1,129 @@
+#include "daemon/heap/store/debug-rules.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <fnmatch.h>
+#include <string.h>
+
+/* In the order of their flags. */
+static const char letters[] = "FZPUTA";
+
+static uint32_t letter_flag(size_t number)
+{
+	return (uint32_t)SHM_DEBUG_CHECKS << number;
+}
+
+static_assert(SHM_DEBUG_CHECKS << (sizeof(letters) - 2) == SHM_DEBUG_FAIL, "the letters' order");
+
+struct debug_letters debug_letters(uint32_t flags)
+{
+	struct debug_letters out = { "" };
+	size_t length = 0;
+
+	for (size_t at = 0; letters[at]; at++)
+		if (flags & letter_flag(at))
+			out.text[length++] = letters[at];
+	return out;
+}
+
+/* As in Linux, no letter means the four that find faults, and '-' means none. */
+static int letters_read(const char *text, uint32_t *flags, struct failure *failure)
+{
+	*flags = *text ? 0 : SHM_DEBUG_CHECKS | SHM_DEBUG_STORED;
+	if (strcmp(text, "-") == 0)
+		return 0;
+	for (; *text; text++) {
+		const char *letter = strchr(letters, toupper((unsigned char)*text));
+
+		if (!letter)
+			return fail(failure, -EINVAL,
+				    "--debug has the unknown letter '%c'; write some of %s first, "
+				    "then a comma and the caches",
+				    *text, letters);
+		*flags |= letter_flag((size_t)(letter - letters));
+	}
+	return 0;
+}
+
+static char *field_next(char **rest, const char *separator)
+{
+	char *field = strsep(rest, separator);
+
+	if (!field)
+		return NULL;
+	field += strspn(field, " \t");
+	for (size_t length = strlen(field); length && isblank((unsigned char)field[length - 1]);)
+		field[--length] = '\0';
+	return field;
+}
+
+static int rules_apply(const char *rules, const char *name, uint32_t *flags,
+		       struct failure *failure)
+{
+	char copy[DEBUG_RULES_LENGTH + 1];
+	char *rest = copy;
+	bool matched = false;
+
+	*flags = 0;
+	if (!rules || !*rules)
+		return 0;
+	if (!memccpy(copy, rules, 0, sizeof(copy)))
+		return fail(failure, -EINVAL, "--debug is longer than %d bytes",
+			    DEBUG_RULES_LENGTH);
+	for (char *block; (block = field_next(&rest, ";"));) {
+		uint32_t wanted;
+
+		if (!*block)
+			continue;
+
+		int error = letters_read(field_next(&block, ","), &wanted, failure);
+
+		if (error)
+			return error;
+		if (!block && !matched)
+			*flags = wanted;
+		for (const char *pattern; (pattern = field_next(&block, ","));) {
+			if (!*pattern)
+				return fail(failure, -EINVAL,
+					    "--debug has a comma with no cache after it");
+			if (!matched && fnmatch(pattern, name, 0) == 0) {
+				*flags = wanted;
+				matched = true;
+			}
+		}
+	}
+	return 0;
+}
+
+int debug_settings_check(const struct debug_settings *settings, struct failure *failure)
+{
+	uint32_t flags;
+
+	if (settings->fail_probability > DEBUG_CERTAIN)
+		return fail(failure, -EINVAL, "--fail-probability must be from 0 to 100");
+	if (settings->fail_interval > UINT32_MAX)
+		return fail(failure, -EINVAL, "--fail-interval must be at most %u", UINT32_MAX);
+	return rules_apply(settings->rules, "", &flags, failure);
+}
+
+uint32_t debug_flags_for(const struct debug_settings *settings, const char *cache_name)
+{
+	struct failure failure;
+	uint32_t flags;
+
+	rules_apply(settings->rules, cache_name, &flags, &failure);
+	return flags | (settings->zero_on_free ? SHM_DEBUG_ZERO : 0);
+}
+
+struct shm_injection debug_injection(const struct debug_settings *settings)
+{
+	uint32_t otherwise = settings->fail_interval ? DEBUG_CERTAIN : 0;
+
+	return (struct shm_injection){
+		.per_million = settings->has_probability ? (uint32_t)settings->fail_probability
+							 : otherwise,
+		.interval = (uint32_t)settings->fail_interval,
+		.count = settings->fail_count ?: UINT64_MAX,
+		.seed = settings->fail_seed,
+	};
+}

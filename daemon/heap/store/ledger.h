@@ -1,0 +1,254 @@
+/* The ledger: what the daemon has granted, in a file that no client sees. It is a stored format.
+ *
+ * Theory.
+ * Invariant: everything else that the daemon knows, and all that it writes to the control file
+ *            except the words, derives from the ledger.
+ * Writers:   the event loop only. It fills an unused record, then commits by storing its seal, a
+ *            hash of the contents; it erases by storing LEDGER_VACANT. A counter is one word with
+ *            its own hash.
+ * Readers:   the sweep copies a record and trusts the copy if the seal fits it.
+ * Crash:     a vacant record is unused, whatever it holds. Any other seal that does not fit can
+ *            only be damage, and that includes the zeros of a page that was lost. */
+#pragma once
+
+#include "daemon/heap/store/metadata.h"
+#include "shm/geometry.h"
+#include "shm/layout.h"
+
+#define LEDGER_MAGIC UINT64_C(0x47444c4442554c53) /* "SLUBDLDG" */
+
+#define LEDGER_VACANT UINT32_C(0x76616374)
+
+enum ledger_table {
+	LEDGER_CACHES,
+	LEDGER_CLIENTS,
+	LEDGER_PROGRAMS,
+	LEDGER_NAMES,
+	LEDGER_LEAVES,
+	LEDGER_RUNS,
+	LEDGER_SLABS,
+	LEDGER_TUNINGS,
+	LEDGER_SIDES,
+	LEDGER_ALIASES,
+	LEDGER_CHANNELS,
+	LEDGER_TABLES,
+	LEDGER_TABLE_ROOM = 16,
+};
+
+/* The first counters are those of the tables: no record from there on has ever been used. */
+enum ledger_counter {
+	LEDGER_SIZE_PAGES = LEDGER_TABLE_ROOM,
+	LEDGER_CACHE_SERIAL,
+	LEDGER_CLIENT_SERIAL,
+	LEDGER_HAS_DEBUG, /* the control file's tables for debugging are backed */
+	LEDGER_COUNTERS = 32,
+};
+
+/* The low bits of a seal. */
+enum ledger_state {
+	LEDGER_UNUSED,
+	LEDGER_LIVE,
+	LEDGER_PENDING,
+	LEDGER_DAMAGED,
+};
+
+struct ledger_constants {
+	struct shm_format format;
+	struct geometry_rules rules;
+	uint64_t first_size; /* the --size that it was created with */
+	uint64_t max_size;
+	uint64_t file_size;
+	uint64_t chunk_words; /* that an arena takes for its runs at a time */
+	uint64_t spare[26];
+	uint16_t nodes[SHM_MAX_ARENAS];
+	struct shm_region tables[LEDGER_TABLE_ROOM];
+};
+
+struct ledger_header {
+	uint64_t magic;
+	uint32_t version;
+	uint32_t seal; /* of the constants */
+	struct ledger_constants constants;
+	uint64_t counters[LEDGER_COUNTERS];
+	uint8_t page_kinds[SHM_MAX_ARENAS];
+};
+SHM_PIN(sizeof(struct ledger_header) == 1808);
+
+struct ledger_cache {
+	uint32_t seal;
+	uint32_t serial;
+	uint32_t kind;
+	uint32_t flags;
+	uint64_t object_size;
+	uint64_t align;
+	uint32_t debug; /* of SHM_DEBUG_STORED, from the flags or from the daemon's settings */
+	uint32_t spare[23];
+	char name[SHM_CACHE_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_cache) == 256);
+
+/* A merged cache, as it was asked for (alias.h). */
+struct ledger_alias {
+	uint32_t seal;
+	uint32_t serial;
+	uint32_t cache;
+	uint32_t flags;
+	uint64_t object_size;
+	uint64_t align;
+	uint64_t spare[4];
+	char name[SHM_CACHE_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_alias) == 192);
+
+/* It is pending once it has been destroyed (channel.h). */
+struct ledger_channel {
+	uint32_t seal;
+	uint32_t serial;
+	uint32_t capacity;
+	uint32_t page; /* of its ring */
+	uint32_t spare[12];
+	char name[SHM_OBJECT_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_channel) == 320);
+
+#define LEDGER_UNTUNED UINT32_MAX
+
+/* What may change during a cache's life. Cache n has records 2n and 2n + 1, which are written in
+ * turn; of those with its serial, the later counts. */
+struct ledger_tuning {
+	uint32_t seal;
+	uint32_t serial;
+	uint64_t version;
+	uint32_t limit; /* on its objects, or 0 */
+	uint32_t reserve;
+	/* Each of these may be LEDGER_UNTUNED. */
+	uint32_t list_objects;
+	uint32_t batch;
+	uint32_t min_partial;
+	uint32_t spare[7];
+};
+SHM_PIN(sizeof(struct ledger_tuning) == 64);
+
+struct ledger_client {
+	uint32_t seal;
+	uint32_t owner;
+	int32_t pid;
+	uint32_t uid;
+	uint32_t program;
+	uint32_t uses_rseq;
+	uint64_t spare[3];
+	char command[SHM_COMMAND_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_client) == 64);
+
+/* Who made a persistent object. Record n has the tag n + 1; 0 says that the table was full. */
+struct ledger_program {
+	uint32_t seal;
+	uint32_t uid;
+	uint64_t spare;
+	char command[SHM_COMMAND_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_program) == 32);
+
+struct ledger_name {
+	uint32_t seal;
+	uint32_t parity; /* of the word, before the name */
+	uint64_t ref;
+	char name[SHM_OBJECT_NAME_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_name) == 272);
+
+/* Each extension of a partial set, in order. Replaying them numbers the nodes (pool.h). */
+struct ledger_leaf {
+	uint32_t seal;
+	uint16_t cache;
+	uint8_t arena;
+	uint8_t only_branch; /* it made no leaf, only the nodes above 64 more */
+};
+SHM_PIN(sizeof(struct ledger_leaf) == 8);
+
+/* The words of the slab descriptor with the same number. It never changes. */
+struct ledger_run {
+	uint32_t seal;
+	uint32_t first_word;
+	uint16_t lines;
+	uint16_t arena;
+	uint32_t spare;
+};
+SHM_PIN(sizeof(struct ledger_run) == 16);
+
+struct ledger_slab {
+	uint32_t seal;
+	uint16_t cache;
+	uint16_t objects;
+	uint32_t page; /* within its run's arena */
+	uint32_t pages;
+	uint64_t stride;
+	uint32_t mark;
+	uint32_t lead;		/* the bytes before the first object */
+	uint32_t kept;		/* for its cache's reserve */
+	uint32_t leaf_position; /* in the pool, plus 1; or 0 where the leaf was made */
+};
+SHM_PIN(sizeof(struct ledger_slab) == 40);
+
+/* Each room for side records that was cut, in order (side.h). */
+struct ledger_side {
+	uint32_t seal;
+	uint32_t slab;
+	uint32_t record_size;
+	uint32_t spare;
+};
+SHM_PIN(sizeof(struct ledger_side) == 16);
+
+struct ledger {
+	struct ledger_header *header;
+	size_t size;
+	struct metadata_table tables[LEDGER_TABLES];
+};
+
+/* Fills in `tables` and `file_size` from the rest. */
+void ledger_lay_out(struct ledger_constants *constants);
+
+/* `fd` is a file of `constants->file_size` zeros. */
+int ledger_create(struct ledger *ledger, struct metadata *metadata, int fd,
+		  const struct ledger_constants *constants, struct failure *failure);
+/* Checks the header, and writes nothing. Returns -EUCLEAN or -EPROTONOSUPPORT for a bad one. */
+int ledger_open(struct ledger *ledger, struct metadata *metadata, int fd, struct failure *failure);
+void ledger_close(struct ledger *ledger);
+
+static inline uint32_t ledger_get(const struct ledger *ledger, unsigned counter)
+{
+	return (uint32_t)load_acquire(&ledger->header->counters[counter]);
+}
+
+void ledger_set(struct ledger *ledger, unsigned counter, uint32_t value);
+/* For a cache, an alias or a channel; never 0. */
+uint32_t ledger_next_serial(struct ledger *ledger);
+
+static inline void *ledger_at(const struct ledger *ledger, enum ledger_table table, uint32_t index)
+{
+	const struct shm_region *region = &ledger->header->constants.tables[table];
+
+	return (char *)ledger->header + region->offset + index * region->stride;
+}
+
+/* Makes sure that record `index` exists. -ENOSPC at the table's limit, or -ENOMEM. */
+int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t index);
+
+/* Copies `contents` into the record, which is unused or has those contents, and seals it. */
+void ledger_commit(struct ledger *ledger, enum ledger_table table, uint32_t index,
+		   const void *contents, enum ledger_state state);
+void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index);
+
+/* For the event loop, which trusts the records once they are loaded. */
+static inline bool ledger_is_used(const struct ledger *ledger, enum ledger_table table,
+				  uint32_t index)
+{
+	return index < ledger_get(ledger, table) &&
+	       load_acquire((uint32_t *)ledger_at(ledger, table, index)) != LEDGER_VACANT;
+}
+
+/* Copies a record and checks its seal. In another thread, damaged means that it has just changed.
+ */
+enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table table, uint32_t index,
+			      void *copy);

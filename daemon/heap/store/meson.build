@@ -1,0 +1,2 @@
+heap_sources += files(
+  'debug-rules.c', 'directory.c', 'files.c', 'ledger.c', 'metadata.c', 'settings.c')

@@ -1,0 +1,174 @@
+#include "daemon/heap/sweep/drain.h"
+
+#include "base/clock.h"
+#include "daemon/util/thread.h"
+#include "shm/partial.h"
+#include "shm/rseq.h"
+
+#include <sched.h>
+#include <sys/syscall.h>
+
+#define DEADLINE SECOND
+
+enum {
+	MAX_WORDS = 1 << 25,
+	FIRST_ROOM = 1024,
+	MAX_ABORTS = 16,
+};
+
+struct drain_word {
+	uint32_t cpu;
+	uint32_t index;
+	uint32_t mark;
+};
+
+/* One CPU's part. */
+struct visitor {
+	const struct shm_view *view;
+	const struct drain_word *first;
+	const struct drain_word *end;
+	pthread_t thread;
+	bool started;
+	bool finished;
+};
+
+void drain_add(struct drain *drain, uint32_t cpu, uint32_t index, uint32_t mark)
+{
+	if (drain->count == drain->room) {
+		size_t room = MAX(2 * drain->room, FIRST_ROOM);
+		struct drain_word *words =
+			room <= MAX_WORDS ? reallocarray(drain->words, room, sizeof(*words)) : NULL;
+
+		if (!words)
+			return;
+		drain->words = words;
+		drain->room = room;
+	}
+	drain->words[drain->count++] = (struct drain_word){ cpu, index, mark };
+}
+
+/* Returns false if the thread is not, or no longer, on the word's CPU. */
+static bool word_drain(const struct shm_view *view, ptrdiff_t area, const struct drain_word *entry)
+{
+	uint64_t *word = &view->words[entry->index];
+
+	for (int aborts = 0; aborts < MAX_ABORTS && rseq_cpu(area) == entry->cpu; aborts++) {
+		uint64_t seen = load_relaxed(word);
+		struct word_change change = { word, seen,
+					      word_pass(seen, holder_make(HOLDER_FREE, 0)) };
+
+		if (word_holder(seen) != holder_make(HOLDER_CPU, entry->cpu) ||
+		    rseq_word_swap(area, entry->cpu, change))
+			return true;
+	}
+	return false;
+}
+
+/* Clients may have rseq though libc has been told to leave it off in the daemon. */
+static ptrdiff_t area_find(void)
+{
+	static __thread struct rseq own = { .cpu_id = UINT32_MAX };
+
+	if (__rseq_size)
+		return __rseq_offset;
+#if RSEQ_SUPPORTED
+	syscall(SYS_rseq, &own, sizeof(own), 0, RSEQ_SIG);
+#endif
+	return (intptr_t)&own - (intptr_t)__builtin_thread_pointer();
+}
+
+static void *visitor_run(void *context)
+{
+	struct visitor *visitor = context;
+	const struct drain_word *entry = visitor->first;
+	ptrdiff_t area = area_find();
+	uint32_t owed = 0;
+
+	for (; entry < visitor->end && word_drain(visitor->view, area, entry); entry++) {
+		if (entry->mark != owed)
+			partial_mark(visitor->view, owed);
+		owed = entry->mark;
+	}
+	partial_mark(visitor->view, owed);
+	visitor->finished = entry == visitor->end;
+	return NULL;
+}
+
+static bool visitor_finish(struct visitor *visitor, const struct timespec *deadline)
+{
+	cpu_set_t others[SHM_MAX_CPUS / CPU_SETSIZE];
+
+	if (!visitor->started)
+		return false;
+	if (pthread_clockjoin_np(visitor->thread, NULL, CLOCK_MONOTONIC, deadline) == 0)
+		return visitor->finished;
+	/* Something hogs its CPU. Anywhere else it can run, finds its sequences refused, and ends.
+	 */
+	sched_getaffinity(0, sizeof(others), others);
+	CPU_CLR_S(visitor->first->cpu, sizeof(others), others);
+	pthread_setaffinity_np(visitor->thread, sizeof(others), others);
+	pthread_join(visitor->thread, NULL);
+	return visitor->finished;
+}
+
+/* A heap from a bigger machine may name a CPU on which no sequence can run here. */
+static void orphan_free(const struct shm_view *view, const struct drain_word *entry)
+{
+	uint64_t seen = load_relaxed(&view->words[entry->index]);
+
+	if (word_holder(seen) == holder_make(HOLDER_CPU, entry->cpu) &&
+	    compare_swap(&view->words[entry->index], &seen, word_reset(seen, HOLDER_FREE)))
+		partial_mark(view, entry->mark);
+}
+
+static int word_compare(const void *left, const void *right)
+{
+	const struct drain_word *a = left;
+	const struct drain_word *b = right;
+
+	if (a->cpu != b->cpu)
+		return a->cpu < b->cpu ? -1 : 1;
+	return (a->index > b->index) - (a->index < b->index);
+}
+
+static void drain_visit(struct drain *drain, struct visitor *visitors)
+{
+	qsort(drain->words, drain->count, sizeof(*drain->words), word_compare);
+	for (struct drain_word *entry = drain->words; entry < drain->words + drain->count;
+	     entry++) {
+		if (entry->cpu >= drain->possible_cpus) {
+			orphan_free(drain->view, entry);
+			continue;
+		}
+		visitors[entry->cpu].first = visitors[entry->cpu].first ?: entry;
+		visitors[entry->cpu].end = entry + 1;
+	}
+	for (uint32_t cpu = 0; cpu < drain->possible_cpus; cpu++) {
+		struct visitor *visitor = &visitors[cpu];
+
+		visitor->view = drain->view;
+		visitor->started = visitor->first && !thread_start(&visitor->thread, NULL, (int)cpu,
+								   visitor_run, visitor);
+	}
+
+	struct timespec deadline = clock_timespec(clock_now() + DEADLINE);
+
+	drain->unreachable_cpus = 0;
+	for (uint32_t cpu = 0; cpu < drain->possible_cpus; cpu++)
+		if (visitors[cpu].first && !visitor_finish(&visitors[cpu], &deadline))
+			drain->unreachable_cpus++;
+}
+
+void drain_run(struct drain *drain)
+{
+	struct visitor *visitors =
+		drain->count ? calloc(drain->possible_cpus, sizeof(*visitors)) : NULL;
+
+	if (visitors)
+		drain_visit(drain, visitors);
+	free(visitors);
+	free(drain->words);
+	drain->words = NULL;
+	drain->count = 0;
+	drain->room = 0;
+}

@@ -1,0 +1,226 @@
+#include "daemon/heap/sweep/reclaim.h"
+
+#include "base/clock.h"
+#include "daemon/heap/slab/grant.h"
+#include "daemon/heap/state.h"
+#include "daemon/heap/sweep/quarantine.h"
+#include "shm/fault.h"
+#include "shm/guard.h"
+#include "shm/slab.h"
+#include "shm/trace.h"
+
+#include <sched.h>
+#include <string.h>
+
+enum {
+	FREEZE_TRIES = 64,
+};
+
+static struct shm_track daemon_track(void)
+{
+	return (struct shm_track){ .time = (uint64_t)clock_read(CLOCK_REALTIME) };
+}
+
+/* A client may have written anything to the word or the freeze that is to keep the slab, so the
+ * bounds must hold even if it does not stay. */
+static bool slab_pinned(const struct heap *heap, uint32_t id, struct shm_slab *slab,
+			struct shm_cache *cache)
+{
+	struct ledger_slab record;
+
+	if (ledger_read(&heap->ledger, LEDGER_SLABS, id, &record) != LEDGER_LIVE)
+		return false;
+	*slab = slab_describe_record(heap, id, &record);
+	shape_copy(cache, &heap->caches.all[record.cache].shared);
+	return cache->serial && (cache->kind == SHM_CACHE_LARGE || cache->stride == slab->stride) &&
+	       cache->left_pad <= record.lead &&
+	       cache->side_size <= heap->sides.of_slab[id].record_size;
+}
+
+static struct guarded object_describe(const struct heap *heap, const struct shm_cache *cache,
+				      const struct shm_slab *slab, uint32_t number)
+{
+	uint32_t index = slab->first_word + number;
+	struct shm_object object = { slab_extent(&heap->view, slab, number).offset,
+				     load_acquire(&heap->view.words[index]), index };
+
+	return guard_describe(&heap->view, cache, slab, &object);
+}
+
+/* For a word that the sweep has taken from `holder`. The copy names that, so that a report does. */
+static bool seized_describe(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
+			    struct guarded *guarded)
+{
+	struct shm_slab slab;
+	struct shm_cache cache;
+
+	if (!slab_pinned(reclaim->heap, reclaim->id, &slab, &cache) ||
+	    index - slab.first_word >= slab.objects)
+		return false;
+	*guarded = object_describe(reclaim->heap, &cache, &slab, index - slab.first_word);
+	guarded->object.word = word_pass(guarded->object.word, word_holder(holder));
+	return true;
+}
+
+static void object_trace(const struct guarded *guarded, struct shm_track track)
+{
+	if (guarded->debug & SHM_DEBUG_TRACE)
+		trace_add(guarded->view,
+			  &(struct shm_trace_event){ .kind = EVENT_RECLAIM,
+						     .serial = guarded->serial,
+						     .offset = guarded->object.offset,
+						     .size = guard_size(guarded),
+						     .track = track });
+}
+
+/* For a DYING word, which was `holder`'s. Returns its new holder. */
+static uint32_t object_finish(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
+{
+	struct shm_track track = daemon_track();
+	struct guarded guarded;
+
+	if (!seized_describe(reclaim, index, holder, &guarded))
+		return holder_make(HOLDER_DYING, 0);
+	if (!word_is_deferred(holder))
+		object_trace(&guarded, track);
+
+	uint32_t next = holder_make(
+		guard_release(&guarded, track, FAULT_BY_DAEMON) ? HOLDER_FREE : HOLDER_DAMAGED, 0);
+
+	store_release(&reclaim->heap->view.words[index], word_pass(guarded.object.word, next));
+	return next;
+}
+
+/* Does the part of a free that users can see, while the owner is still known. The contents are
+ * dealt with again by object_finish(), once no read can change them. */
+static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t holder, bool held)
+{
+	struct shm_track track = daemon_track();
+	struct guarded guarded;
+
+	if (!seized_describe(reclaim, index, holder, &guarded))
+		return;
+	object_trace(&guarded, track);
+	if (guarded.side && !guard_audit(&guarded, track))
+		return;
+	if (guarded.side)
+		guarded.side->freed = track;
+	if (guarded.debug & SHM_DEBUG_ZERO && !held)
+		memset(guarded.view->base + guarded.object.offset, 0, guard_size(&guarded));
+}
+
+/* Returns the word in a quarantine that starts now, or 0 if the object needs none. */
+static uint64_t word_quarantine(const struct reclaim *reclaim, uint64_t word)
+{
+	uint32_t holder = quarantine_holder(reclaim->heap, reclaim->now, reclaim->for_dma,
+					    reclaim->killed && reclaim->takes_reads);
+
+	return holder ? word_renew(word & ~(uint64_t)HOLDER_CONSTRUCTED, holder) : 0;
+}
+
+/* What a word whose holder is gone becomes. */
+static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
+{
+	/* An owner that was freeing the object had no I/O on it, and a channel has none. */
+	bool was_in_use = word_kind(word) == HOLDER_LENT
+				  ? reclaim->killed
+				  : word_is_allocated(word) && word_kind(word) != HOLDER_CHANNEL;
+	uint64_t quarantined = was_in_use ? word_quarantine(reclaim, word) : 0;
+
+	if (quarantined)
+		return quarantined;
+	if (word & HOLDER_HELD)
+		return word_reset(word, HOLDER_LENT);
+	return word_reset(word, reclaim->debugged ? HOLDER_DYING : HOLDER_FREE);
+}
+
+/* Leaves the word's value in `*seen`, and returns whether that is this call's doing. */
+static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
+		       uint64_t *seen)
+{
+	for (int tries = 0; tries < WORD_TRIES && word_holder(*seen) == word_holder(holder);
+	     tries++) {
+		uint64_t next = word_successor(reclaim, *seen);
+
+		if (word_kind(holder) == HOLDER_LENT && held_by_anyone(reclaim->held, index))
+			return false;
+		if (compare_swap(&reclaim->heap->view.words[index], seen, next)) {
+			*seen = next;
+			return true;
+		}
+	}
+	return false;
+}
+
+uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index)
+{
+	uint64_t *word = &reclaim->heap->view.words[index];
+	uint64_t seen = load_ordered(word);
+
+	if (!word_is_held_in_quarantine(seen) || held_by_anyone(reclaim->held, index))
+		return (uint32_t)seen;
+
+	uint64_t next = seen & ~(uint64_t)HOLDER_HELD;
+
+	/* The last reader may be the one that was killed, and then the time starts again. */
+	if (reclaim->killed)
+		next = word_quarantine(reclaim, next) ?: next;
+	return (uint32_t)(compare_swap(word, &seen, next) ? next : seen);
+}
+
+uint32_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
+{
+	uint64_t seen = load_ordered(&reclaim->heap->view.words[index]);
+	bool seized = word_seize(reclaim, index, holder, &seen);
+
+	if (seized && word_kind(seen) == HOLDER_LENT)
+		seized = word_seize(reclaim, index, word_holder(seen), &seen);
+	if (!seized)
+		return (uint32_t)seen;
+	if (word_kind(seen) == HOLDER_DYING)
+		return object_finish(reclaim, index, holder);
+	if (word_is_held_in_quarantine(seen))
+		seen = reclaim_holds(reclaim, index);
+	if (word_is_deferred(seen) && reclaim->debugged && !word_is_deferred(holder))
+		object_defer(reclaim, index, holder, seen & HOLDER_HELD);
+	return (uint32_t)seen;
+}
+
+static uint32_t frozen_slab_audit(const struct heap *heap, uint32_t id)
+{
+	struct shm_track track = daemon_track();
+	struct shm_slab slab;
+	struct shm_cache cache;
+	uint32_t damaged = 0;
+
+	if (!slab_pinned(heap, id, &slab, &cache) || !(cache.debug & SHM_DEBUG_STORED))
+		return 0;
+	for (uint32_t number = 0; number < slab.objects; number++) {
+		struct guarded guarded = object_describe(heap, &cache, &slab, number);
+
+		if (word_kind(guarded.object.word) == HOLDER_DAMAGED ||
+		    guard_audit(&guarded, track))
+			continue;
+		damaged++;
+		if (word_kind(guarded.object.word) == HOLDER_FREE)
+			store_release(&heap->view.words[guarded.object.index],
+				      word_reset(guarded.object.word, HOLDER_DAMAGED));
+	}
+	return damaged;
+}
+
+uint32_t slab_audit(const struct heap *heap, uint32_t id)
+{
+	struct shm_slab *slab = &heap->view.slabs[id];
+
+	for (int tries = 0; !slab_freeze(slab, SHM_FROZEN_BY_DAEMON); tries++) {
+		if (tries == FREEZE_TRIES)
+			return 0;
+		sched_yield();
+	}
+
+	uint32_t damaged = frozen_slab_audit(heap, id);
+
+	slab_thaw(slab);
+	return damaged;
+}

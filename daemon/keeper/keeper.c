@@ -1,0 +1,370 @@
+/* The daemon's side of the keeper: taking over from an earlier one, and starting its own. */
+#include "daemon/keeper/keeper.h"
+
+#include "base/clock.h"
+#include "base/mix.h"
+#include "daemon/heap/store/files.h"
+#include "daemon/keeper/set.h"
+#include "daemon/util/log.h"
+#include "daemon/util/thread.h"
+#include "proto/call.h"
+
+#include <errno.h>
+#include <event2/event.h>
+#include <fcntl.h>
+#include <libgen.h>
+#include <poll.h>
+#include <signal.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+#define HANDOVER_TIMEOUT (5 * SECOND)
+#define RESPAWN_PERIOD (20 * MILLISECOND) /* the least between replacements of killed keepers */
+#define RETRY_PERIOD SECOND
+
+enum {
+	HANDOVER_TRIES = 5,
+};
+
+struct keeper {
+	struct heap_store store; /* first, so that its functions can find the rest */
+	char path[sizeof(struct sockaddr_un) + sizeof(".keeper")];
+	const char *file; /* the last part of `path` */
+	int directory;
+	struct failure remedy;
+
+	int predecessor;	 /* the connection to the earlier daemon's keeper, or -1 */
+	struct named_fds handed; /* by that keeper, and not yet taken */
+	struct named_fds set;	 /* for the next keeper; these belong to those who use them */
+
+	pid_t pid; /* of this daemon's keeper, or 0 */
+	int connection;
+	int socket_file;
+	struct event_base *events;
+	struct event *event; /* for the keeper's death, or for the next try */
+	int64_t respawned_at;
+	int64_t next_warning;
+};
+
+static int store_put(struct heap_store *store, const char *name, int fd)
+{
+	named_fds_add(&((struct keeper *)store)->set, name, fd);
+	return 0;
+}
+
+static int store_take(struct heap_store *store, const char *name)
+{
+	int fd = named_fds_take(&((struct keeper *)store)->handed, name);
+
+	if (fd >= 0)
+		store_put(store, name, fd);
+	return fd;
+}
+
+static int store_drop(struct heap_store *store, const char *name)
+{
+	named_fds_take(&((struct keeper *)store)->set, name);
+	return 0;
+}
+
+struct heap_store *keeper_store(struct keeper *keeper)
+{
+	return &keeper->store;
+}
+
+/* The file's real path may be too long for an address, so it is reached through a descriptor. */
+static struct sockaddr_un address_through(int fd, const char *rest)
+{
+	struct sockaddr_un address = { .sun_family = AF_UNIX };
+
+	snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d%s", fd, rest);
+	return address;
+}
+
+/* Leaves `predecessor` at -1 if no keeper of this account listens. */
+static int predecessor_connect(struct keeper *keeper, pid_t *pid, struct failure *failure)
+{
+	AUTO_CLOSE int file =
+		openat(keeper->directory, keeper->file, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+	struct sockaddr_un address = address_through(file, "");
+	struct stat status;
+
+	if (file < 0 && errno == ENOENT)
+		return 0;
+	if (file < 0 || fstat(file, &status) < 0)
+		return fail(failure, -errno, "cannot look for a kept heap at %s: %m", keeper->path);
+	if (!S_ISSOCK(status.st_mode))
+		return fail(failure, -ENOTSOCK,
+			    "%s exists and is not a socket; move it, or name another with --socket",
+			    keeper->path);
+
+	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+
+	if (fd < 0 || connect(fd, (const struct sockaddr *)&address, sizeof(address)) < 0)
+		return errno == ECONNREFUSED
+			       ? 0
+			       : fail(failure, -errno, "cannot reach the heap's keeper at %s: %m",
+				      keeper->path);
+	if (!peer_is_own_account(fd, pid))
+		return fail(failure, -EACCES,
+			    "another account keeps a heap at %s; start slubd as that account, or "
+			    "name another socket with --socket",
+			    keeper->path);
+	keeper->predecessor = fd_take(&fd);
+	return 0;
+}
+
+static int predecessor_ask(struct keeper *keeper, struct failure *failure)
+{
+	pid_t pid = 0;
+	int error = predecessor_connect(keeper, &pid, failure);
+
+	if (error || keeper->predecessor < 0)
+		return error;
+	errno = -(call_wait(keeper->predecessor, POLLIN, clock_now() + HANDOVER_TIMEOUT)
+			  ?: named_fds_receive(&keeper->handed, keeper->predecessor));
+	if (errno == ETIMEDOUT)
+		return fail(failure, -EBUSY,
+			    "the keeper at %s (pid %d) does not hand over its heap; it is stopped, "
+			    "or its slubd still runs",
+			    keeper->path, pid);
+	/* A keeper that has no client left resets the connection as it ends. One that still listens
+	 * has failed to send a heap that is in use. */
+	if (errno == ECONNRESET) {
+		fd_closep(&keeper->predecessor);
+		return -ECONNRESET;
+	}
+	if (errno)
+		return fail(failure, -errno, "cannot take the heap from its keeper at %s: %m%s",
+			    keeper->path, errno == EMFILE ? "; raise ulimit -n" : "");
+	if (!control_is_in_use(named_fds_find(&keeper->handed, KEPT_CONTROL)))
+		frame_fds_close(&keeper->handed.fds);
+	return 0;
+}
+
+static int predecessor_take_over(struct keeper *keeper, struct failure *failure)
+{
+	for (int tries = 0; tries < HANDOVER_TRIES; tries++) {
+		int error = predecessor_ask(keeper, failure);
+
+		if (error != -ECONNRESET)
+			return error;
+	}
+	return fail(failure, -EBUSY,
+		    "the keeper at %s cannot send its heap; has this account more descriptors in "
+		    "flight "
+		    "than ulimit -n allows? Try again, or discard the heap with: %s",
+		    keeper->path, keeper->remedy.text);
+}
+
+int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure *failure)
+{
+	struct keeper *keeper = calloc(1, sizeof(*keeper));
+	AUTO_FREE char *copy = strdup(socket_path);
+
+	if (!keeper || !copy) {
+		free(keeper);
+		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
+	}
+	keeper->store = (struct heap_store){ store_take, store_put, store_drop, keeper->path,
+					     keeper->remedy.text };
+	snprintf(keeper->path, sizeof(keeper->path), "%s.keeper", socket_path);
+	failure_describe(&keeper->remedy, "rm %s", keeper->path);
+	keeper->file = strrchr(keeper->path, '/') ? strrchr(keeper->path, '/') + 1 : keeper->path;
+	keeper->predecessor = keeper->connection = keeper->socket_file = -1;
+	keeper->directory = open(dirname(copy), O_PATH | O_DIRECTORY | O_CLOEXEC);
+
+	int error = keeper->directory < 0 ? fail(failure, -errno,
+						 "cannot open the directory of %s: %m", socket_path)
+					  : predecessor_take_over(keeper, failure);
+
+	if (error)
+		keeper_free(keeper);
+	else
+		*keeperp = keeper;
+	return error;
+}
+
+/* Returns a socket that listens on the file `name`, which only this account may use. */
+static int listener_open(int directory, const char *name)
+{
+	char rest[64];
+	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+
+	snprintf(rest, sizeof(rest), "/%s", name);
+
+	struct sockaddr_un address = address_through(directory, rest);
+
+	/* The file gets the mode that the socket has. */
+	if (fd < 0 || fchmod(fd, 0600) < 0 ||
+	    bind(fd, (const struct sockaddr *)&address, sizeof(address)) < 0 ||
+	    listen(fd, SOMAXCONN) < 0)
+		return -errno;
+	return fd_take(&fd);
+}
+
+/* In a session of its own and with no stream of the daemon's, the keeper is not killed with the
+ * daemon's process group, and keeps nobody waiting for the end of the daemon's output. */
+static int process_spawn(pid_t *pid, int connection, const char *file)
+{
+	char *words[] = { KEEPER_NAME, (char *)file, NULL };
+	posix_spawn_file_actions_t actions;
+	posix_spawnattr_t attributes;
+	sigset_t none;
+
+	sigemptyset(&none);
+	posix_spawnattr_init(&attributes);
+	posix_spawnattr_setsigmask(&attributes, &none);
+	posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGMASK);
+	posix_spawn_file_actions_init(&actions);
+
+	int error = posix_spawn_file_actions_adddup2(&actions, connection, STDIN_FILENO)
+			    ?: posix_spawn_file_actions_addclosefrom_np(&actions, STDOUT_FILENO)
+			    ?: posix_spawn_file_actions_addchdir_np(&actions, "/")
+			    ?: posix_spawn(pid, "/proc/self/exe", &actions, &attributes, words, environ);
+
+	posix_spawn_file_actions_destroy(&actions);
+	posix_spawnattr_destroy(&attributes);
+	return -error;
+}
+
+/* Returns its wait status. */
+static int process_end(struct keeper *keeper)
+{
+	int status = 0;
+
+	if (keeper->pid && kill(keeper->pid, SIGKILL) == 0)
+		waitpid(keeper->pid, &status, 0);
+	keeper->pid = 0;
+	fd_closep(&keeper->connection);
+	return status;
+}
+
+/* The set is in the connection before the process exists, so the daemon need not wait for that to
+ * run: the set is safe from the rename on. */
+static int keeper_spawn_at(struct keeper *keeper, const char *name)
+{
+	struct named_fds set = keeper->set;
+	AUTO_CLOSE int listener = listener_open(keeper->directory, name);
+	int ends[2];
+
+	if (listener < 0)
+		return listener;
+
+	AUTO_CLOSE int file = openat(keeper->directory, name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+
+	if (file < 0 || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0)
+		return -errno;
+
+	AUTO_CLOSE int its_end = ends[1];
+
+	keeper->connection = ends[0];
+	named_fds_add(&set, KEPT_LISTENER, listener);
+	named_fds_add(&set, KEPT_FILE, file);
+	named_fds_add(&set, KEPT_DIRECTORY, keeper->directory);
+
+	int error = named_fds_send(&set, keeper->connection)
+			    ?: process_spawn(&keeper->pid, its_end, keeper->file);
+
+	if (error)
+		return error;
+	if (renameat(keeper->directory, name, keeper->directory, keeper->file) < 0)
+		return -errno;
+	fd_closep(&keeper->socket_file);
+	keeper->socket_file = fd_take(&file);
+	return 0;
+}
+
+static void on_event(evutil_socket_t fd, short what, void *context);
+
+static void keeper_warn(struct keeper *keeper, const char *cause)
+{
+	if (log_is_due(&keeper->next_warning))
+		log_warning(
+			"no keeper runs at %s, so a kill of slubd would cut its clients off: %s",
+			keeper->path, cause);
+}
+
+static void keeper_await(struct keeper *keeper, int64_t delay)
+{
+	struct timeval time = clock_timeval(delay);
+
+	event_assign(keeper->event, keeper->events, keeper->connection, EV_READ, on_event, keeper);
+	event_add(keeper->event, keeper->pid ? NULL : &time);
+}
+
+static void keeper_spawn(struct keeper *keeper)
+{
+	char name[32];
+	uint64_t hash = 0;
+
+	/* The name is short, and always the same, so that a killed daemon's file does not stay. */
+	for (const char *at = keeper->file; *at; at++)
+		hash = mix64(hash + (uint8_t)*at);
+	snprintf(name, sizeof(name), ".keeper-%lx", hash);
+	unlinkat(keeper->directory, name, 0);
+
+	int error = keeper_spawn_at(keeper, name);
+
+	if (error) {
+		unlinkat(keeper->directory, name, 0);
+		process_end(keeper);
+		keeper_warn(keeper, error == -EAGAIN
+					    ? "raise the limit on tasks (ulimit -u, or pids.max)"
+					    : strerror(-error));
+	} else {
+		fd_closep(&keeper->predecessor);
+	}
+	keeper_await(keeper, RETRY_PERIOD);
+}
+
+static void on_event(evutil_socket_t fd, short what, void *context)
+{
+	struct keeper *keeper = context;
+	int64_t now = clock_now();
+
+	(void)fd, (void)what;
+	if (keeper->pid && WIFEXITED(process_end(keeper))) {
+		keeper_warn(keeper, "it ends as soon as it is started from /proc/self/exe");
+		keeper_await(keeper, RETRY_PERIOD);
+	} else if (now < keeper->respawned_at + RESPAWN_PERIOD) {
+		keeper_await(keeper, keeper->respawned_at + RESPAWN_PERIOD - now);
+	} else {
+		keeper->respawned_at = now;
+		keeper_spawn(keeper);
+	}
+}
+
+int keeper_start(struct keeper *keeper, struct event_base *events, int control_fd,
+		 struct failure *failure)
+{
+	keeper->events = events;
+	keeper->event = event_new(events, -1, 0, on_event, keeper);
+	if (!keeper->event)
+		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
+	frame_fds_close(&keeper->handed.fds);
+	named_fds_add(&keeper->set, KEPT_CONTROL, control_fd);
+	keeper_spawn(keeper);
+	return 0;
+}
+
+void keeper_free(struct keeper *keeper)
+{
+	if (!keeper)
+		return;
+	/* Removing the file also ends an earlier keeper that this daemon could not replace. */
+	if (keeper->event && (keeper->predecessor >= 0 ||
+			      file_has_name(keeper->socket_file, keeper->directory, keeper->file)))
+		unlinkat(keeper->directory, keeper->file, 0);
+	timer_free(keeper->event);
+	process_end(keeper);
+	frame_fds_close(&keeper->handed.fds);
+	fd_closep(&keeper->predecessor);
+	fd_closep(&keeper->socket_file);
+	fd_closep(&keeper->directory);
+	free(keeper);
+}

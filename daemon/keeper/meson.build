@@ -1,0 +1,2 @@
+daemon_sources += files(
+  'keeper.c', 'process.c', 'set.c')

@@ -1,0 +1,306 @@
+#include "tests/fault/crash/calls.h"
+
+#include "tests/fault/crash/tracee.h"
+
+#define TRACED(call)                         \
+	({                                   \
+		tracee_pause();              \
+		__auto_type result = (call); \
+		tracee_pause();              \
+		result;                      \
+	})
+
+enum {
+	MAX_BULK = 64,
+};
+
+static void alloc_traced(struct victim *victim, unsigned flags)
+{
+	struct stock *stock = &victim->stock;
+	void *object = got(TRACED(stock->cache ? slub_cache_alloc(stock->cache, flags)
+					       : slub_alloc(stock->heap, SMALL_SIZE, flags)));
+
+	assert_true(!(flags & SLUB_ZERO) || bytes_are(object, SMALL_SIZE, 0));
+	stock_add(stock, object);
+}
+
+static void free_traced(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	void *object = stock_pop(stock);
+
+	assert_ok(TRACED(stock->cache ? slub_cache_free(stock->cache, object)
+				      : slub_free(stock->heap, object)));
+}
+
+static void call_alloc(struct victim *victim)
+{
+	stock_grow(&victim->stock, 1);
+	alloc_traced(victim, 0);
+}
+
+static void call_alloc_zero(struct victim *victim)
+{
+	stock_grow(&victim->stock, 1);
+	alloc_traced(victim, SLUB_ZERO);
+}
+
+static void call_alloc_nowait(struct victim *victim)
+{
+	alloc_traced(victim, SLUB_NOWAIT);
+}
+
+/* Into the second half of a freed object, so that words and extents are in different orders. */
+static void call_alloc_in_gap(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	void *first = got(slub_alloc(stock->heap, 2 * SMALL_SIZE, 0));
+
+	stock_grow(stock, 1);
+	assert_ok(slub_free(stock->heap, first));
+	stock_grow(stock, 1);
+	alloc_traced(victim, 0);
+}
+
+static void construct(void *object)
+{
+	((char *)object)[SMALL_SIZE - 1] = 'c';
+}
+
+static void call_alloc_constructed(struct victim *victim)
+{
+	slub_cache *cache =
+		got(slub_cache_create(victim->stock.heap, CACHE_NAME, SMALL_SIZE, 0, 0, construct));
+
+	stock_grow(&victim->stock, 1);
+
+	char *object = stock_add(&victim->stock, TRACED(slub_cache_alloc(cache, 0)));
+
+	assert_int_equal(object[SMALL_SIZE - 1], 'c');
+}
+
+static void call_alloc_bulk(struct victim *victim)
+{
+	void *objects[3];
+
+	stock_grow(&victim->stock, 1);
+	assert_ok(TRACED(
+		slub_cache_alloc_bulk(victim->stock.cache, 0, ARRAY_SIZE(objects), objects)));
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		stock_add(&victim->stock, objects[at]);
+}
+
+static void call_refill(struct victim *victim)
+{
+	stock_grow(&victim->stock, victim->batch);
+	alloc_traced(victim, 0);
+}
+
+/* The list has only stale hints, the active slab is full, and the one before it is not. */
+static void call_refill_from_partial(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	void *early[3];
+
+	stock_grow(stock, ARRAY_SIZE(early));
+	for (size_t at = 0; at < ARRAY_SIZE(early); at++)
+		early[at] = stock_pop(stock);
+	stock_grow(stock, 2 * victim->slab_objects - victim->batch - ARRAY_SIZE(early));
+	assert_ok(slub_cache_free_bulk(stock->cache, ARRAY_SIZE(early), early));
+	assert_ok(slub_cache_shrink(stock->cache));
+	alloc_traced(victim, 0);
+}
+
+static void call_grow(struct victim *victim)
+{
+	stock_grow(&victim->stock, victim->slab_objects - victim->batch);
+	alloc_traced(victim, 0);
+}
+
+/* A process's first free takes the slow path. */
+static void call_free(struct victim *victim)
+{
+	stock_grow(&victim->stock, 3);
+	stock_trim(&victim->stock, 2);
+	free_traced(victim);
+}
+
+static void call_flush(struct victim *victim)
+{
+	stock_grow(&victim->stock, 3 * victim->batch);
+	stock_trim(&victim->stock, victim->batch);
+	free_traced(victim);
+}
+
+/* One more than the list has room for. */
+static void call_free_bulk(struct victim *victim)
+{
+	size_t count = 2 * victim->batch + 1;
+	void *objects[MAX_BULK];
+
+	assert_true(count <= MAX_BULK);
+	stock_grow(&victim->stock, 3 * victim->batch);
+	for (size_t at = 0; at < count; at++)
+		objects[at] = stock_pop(&victim->stock);
+	assert_ok(TRACED(slub_cache_free_bulk(victim->stock.cache, count, objects)));
+}
+
+/* Once a free has opened the fast path. */
+static void call_free_bulk_plain(struct victim *victim)
+{
+	stock_grow(&victim->stock, 1);
+	stock_trim(&victim->stock, 0);
+	call_free_bulk(victim);
+}
+
+static void call_free_bulk_offered(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	void *objects[2];
+
+	stock_grow(stock, victim->batch);
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++) {
+		objects[at] = stock_pop(stock);
+		got(slub_ref_of(stock->heap, objects[at]));
+	}
+	assert_ok(TRACED(slub_cache_free_bulk(stock->cache, ARRAY_SIZE(objects), objects)));
+}
+
+static void call_large_grow(struct victim *victim)
+{
+	stock_add(&victim->stock, TRACED(slub_alloc(victim->stock.heap, LARGE_SIZE, 0)));
+}
+
+static void call_large_reuse(struct victim *victim)
+{
+	stock_add(&victim->stock, slub_alloc(victim->stock.heap, LARGE_SIZE, 0));
+	stock_trim(&victim->stock, 0);
+	call_large_grow(victim);
+}
+
+static void call_large_free(struct victim *victim)
+{
+	stock_add(&victim->stock, slub_alloc(victim->stock.heap, LARGE_SIZE, 0));
+	free_traced(victim);
+}
+
+static void call_ref_of(struct victim *victim)
+{
+	slub_heap *heap = victim->stock.heap;
+	void *object = stock_add(&victim->stock, slub_alloc(heap, SMALL_SIZE, 0));
+	slub_ref ref = got(TRACED(slub_ref_of(heap, object)));
+
+	assert_ptr_equal(slub_peek(heap, ref), object);
+}
+
+static slub_heap *gift_make(struct victim *victim)
+{
+	victim->gift = stamped_new(victim->stock.heap, SMALL_SIZE, 0, GIFT_STAMP);
+	return victim->stock.heap;
+}
+
+static slub_heap *gift_offer(struct victim *victim)
+{
+	slub_heap *heap = gift_make(victim);
+
+	victim->gift_ref = got(slub_give(heap, victim->gift, victim->survivor));
+	return heap;
+}
+
+static void call_give(struct victim *victim)
+{
+	slub_heap *heap = gift_make(victim);
+	slub_ref ref = got(TRACED(slub_give(heap, victim->gift, victim->survivor)));
+
+	assert_ptr_equal(slub_peek(heap, ref), victim->gift);
+}
+
+static void call_give_to_heap(struct victim *victim)
+{
+	victim->survivor = SLUB_HEAP;
+	call_give(victim);
+}
+
+static void call_publish(struct victim *victim)
+{
+	slub_heap *heap = gift_make(victim);
+
+	assert_ok(TRACED(slub_publish(heap, GIFT_NAME, victim->gift)));
+}
+
+static void call_take(struct victim *victim)
+{
+	slub_heap *heap = gift_offer(victim);
+	void *object = TRACED(slub_take(heap, victim->gift_ref));
+
+	victim->won = object;
+	if (!object) {
+		assert_int_equal(errno, ESTALE);
+		return;
+	}
+	assert_true(stamp_holds(object, SMALL_SIZE, GIFT_STAMP));
+	stock_add(&victim->stock, object);
+}
+
+static void call_free_ref(struct victim *victim)
+{
+	slub_heap *heap = gift_offer(victim);
+	int error = TRACED(slub_free_ref(heap, victim->gift_ref));
+
+	victim->won = !error;
+	assert_true(!error || error == -ESTALE);
+}
+
+static void call_free_persistent(struct victim *victim)
+{
+	int error = TRACED(slub_free(victim->stock.heap, victim->gift));
+
+	victim->won = !error;
+	assert_true(!error || error == -EPERM);
+}
+
+const struct call calls[] = {
+	{ "alloc", call_alloc, COMMITS_SEQUENCE },
+	{ "alloc_zero", call_alloc_zero, COMMITS_SEQUENCE },
+	{ "cache_alloc", call_alloc, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_alloc_zero", call_alloc_zero, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_alloc_constructed", call_alloc_constructed, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_alloc_bulk", call_alloc_bulk, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "refill", call_refill, COMMITS_SEQUENCE },
+	{ "refill_from_partial", call_refill_from_partial, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "grow", call_grow, COMMITS_SEQUENCE | ASKS_DAEMON },
+	{ "free", call_free, COMMITS_SEQUENCE },
+	{ "cache_free", call_free, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_free_bulk", call_free_bulk, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_free_bulk_plain", call_free_bulk_plain, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_free_bulk_offered", call_free_bulk_offered, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "flush", call_flush, COMMITS_SEQUENCE },
+	{ "free_persistent", call_free_persistent,
+	  COMMITS_SEQUENCE | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
+	{ "free_ref", call_free_ref, COMMITS_SEQUENCE | REMOVES_GIFT },
+	{ "ref_of", call_ref_of, 0 },
+	{ "take", call_take, REMOVES_GIFT },
+	{ "give", call_give, LEAVES_GIFT },
+	{ "give_to_heap", call_give_to_heap, LEAVES_GIFT },
+	{ "publish", call_publish, LEAVES_GIFT | PUBLISHES_GIFT | ASKS_DAEMON },
+	{ "large_grow", call_large_grow, ASKS_DAEMON },
+	{ "large_reuse", call_large_reuse, 0 },
+	{ "large_free", call_large_free, 0 },
+	{ "direct_alloc", call_alloc, WITHOUT_RSEQ },
+	{ "direct_alloc_from_partial", call_refill_from_partial, WITHOUT_RSEQ | IN_NAMED_CACHE },
+	{ "direct_free", call_free, WITHOUT_RSEQ },
+	{ "direct_free_ref", call_free_ref, WITHOUT_RSEQ | REMOVES_GIFT },
+	{ "direct_free_persistent", call_free_persistent,
+	  WITHOUT_RSEQ | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
+	{ "debugged_alloc", call_alloc_zero, DEBUGGED },
+	{ "debugged_free", call_free, DEBUGGED },
+	{ "debugged_free_ref", call_free_ref, DEBUGGED | REMOVES_GIFT },
+	{ "debugged_large_reuse", call_large_reuse, DEBUGGED },
+	{ "packed_alloc", call_alloc_in_gap, PACKED },
+	{ "packed_free", call_free, PACKED },
+	{ "packed_free_ref", call_free_ref, PACKED | REMOVES_GIFT },
+	{ "merged_free", call_free, MERGED | IN_NAMED_CACHE | COMMITS_SEQUENCE },
+	{ "reserved_alloc", call_alloc_nowait, RESERVED_FOR_DMA | IN_NAMED_CACHE },
+	{ "reserved_free", call_free, RESERVED_FOR_DMA | IN_NAMED_CACHE },
+	{ 0 },
+};

@@ -1,0 +1,4 @@
+subdir('crash')
+subdir('stored')
+subdir('soak')
+subdir('fuzz')

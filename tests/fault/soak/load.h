@@ -1,0 +1,41 @@
+/* One thread's mixed load. Every object is claimed on the board and stamped while it is held. */
+#pragma once
+
+#include "tests/fault/soak/post.h"
+
+enum {
+	HANDS = 48,
+	LASTING_CACHES = 8,
+};
+
+struct hand {
+	void *object;
+	size_t size;
+	uint64_t stamp;
+	unsigned cache; /* 1 + its index in `caches`, or 0 */
+};
+
+/* The caller zeroes it and fills the first part. */
+struct load {
+	slub_heap *heap;
+	uint32_t life;
+	unsigned seat;
+	unsigned thread;
+	uint64_t random;
+	bool immortal;
+
+	slub_cache *caches[LASTING_CACHES];
+	struct hand hands[HANDS];
+	struct reading readings[READINGS];
+};
+
+void load_step(struct load *load);
+
+/* Verifies and frees what the thread holds. */
+void load_finish(struct load *load);
+
+/* Verifies and frees the keepsakes of `load`'s seat and thread. */
+void load_drop_keepsakes(struct load *load);
+
+/* Destroys the caches whose slabs no shrink releases. No client may be at work. */
+void load_drop_pinned_caches(slub_heap *heap);

@@ -1,0 +1,242 @@
+#include "tests/fault/soak/load.h"
+
+enum {
+	/* Only survivors receive from the last lane, so whatever was sent there must arrive. */
+	SURE_LANE = 2,
+	LANES,
+	CAPACITY = 12,
+	/* A record is number:56 | these. */
+	PROMISED = 1 << LANES,
+	RECORD_SHIFT = 8,
+};
+
+struct letter {
+	uint64_t number;
+	uint32_t size;
+	uint32_t lanes; /* a bit for each that its writer tried */
+	char text[];
+};
+
+/* Of the process. Two threads that race open a lane twice. */
+static slub_channel *lanes[LANES];
+
+static unsigned roll(struct load *load, unsigned limit)
+{
+	return (unsigned)random_below(&load->random, limit);
+}
+
+static slub_channel *lane_open(slub_heap *heap, unsigned lane)
+{
+	slub_channel *channel =
+		slub_channel_open(heap, (char[]){ (char)('a' + lane), 0 }, CAPACITY);
+
+	expect_call(channel);
+	return channel;
+}
+
+static slub_channel *lane_get(const struct load *load, unsigned lane)
+{
+	if (!load_acquire(&lanes[lane]))
+		store_release(&lanes[lane], lane_open(load->heap, lane));
+	return load_acquire(&lanes[lane]);
+}
+
+static void record_verify(uint64_t record)
+{
+	expect(!(record & PROMISED) || record & 1 << SURE_LANE, "letter %ju is lost",
+	       (uintmax_t)record >> RECORD_SHIFT);
+}
+
+/* Returns the earlier flags, or 0 if a later letter has the record. */
+static uint64_t record_mark(uint64_t number, uint64_t flag)
+{
+	uint64_t *record = &board->records[number % ARRAY_SIZE(board->records)];
+	uint64_t seen = load_ordered(record);
+
+	while (seen >> RECORD_SHIFT == number)
+		if (compare_swap(record, &seen, seen | flag))
+			return seen;
+	return 0;
+}
+
+static struct letter *letter_new(struct load *load, uint32_t lanes_tried)
+{
+	uint32_t size = (uint32_t)(roll(load, 200) ? 1 + roll(load, 2000) : 300 * KIB);
+	struct letter *letter = slub_alloc(load->heap, sizeof(*letter) + size,
+					   load->immortal && !roll(load, 4) ? SLUB_PERSIST : 0);
+
+	if (!letter) {
+		expect_call(errno == ENOMEM);
+		return NULL;
+	}
+	*letter = (struct letter){ board_add(letters, 1), size, lanes_tried };
+	stamp_write(letter->text, size, letter->number);
+	record_verify(exchange(&board->records[letter->number % ARRAY_SIZE(board->records)],
+			       letter->number << RECORD_SHIFT));
+	return letter;
+}
+
+static void letter_verify(const struct letter *letter, uint64_t number)
+{
+	bool whole = letter->number == number && stamp_holds(letter->text, letter->size, number);
+
+	if (!whole)
+		board_add(two_owners, 1);
+	expect(whole, "letter %ju was reused while it was being read", (uintmax_t)number);
+}
+
+static void letter_send(struct load *load, struct letter *letter, unsigned lane)
+{
+	uint64_t number = letter->number;
+	int error = slub_send(lane_get(load, lane), letter, letter->size, 0);
+
+	expect_call(!error || (error == -EAGAIN && !slub_free(load->heap, letter)));
+	if (!error && lane == SURE_LANE)
+		record_mark(number, PROMISED);
+}
+
+static struct letter *letter_receive(slub_channel *channel, unsigned lane)
+{
+	size_t length;
+	struct letter *letter = slub_receive(channel, &length, 0);
+
+	if (!letter) {
+		expect_call(errno == EAGAIN);
+		return NULL;
+	}
+	expect(length == letter->size, "a letter of %u bytes came as one of %zu", letter->size,
+	       length);
+	letter_verify(letter, letter->number);
+	expect(!(record_mark(letter->number, 1U << lane) & 1U << lane), "letter %ju arrived twice",
+	       (uintmax_t)letter->number);
+	board_add(deliveries, 1);
+	return letter;
+}
+
+static void reading_end(struct load *load, struct reading *reading)
+{
+	if (!reading->letter)
+		return;
+	letter_verify(reading->letter, reading->number);
+	expect_call(!(reading->ref ? slub_release(load->heap, reading->ref)
+				   : slub_free(load->heap, reading->letter)));
+	reading->letter = NULL;
+}
+
+static void reading_begin(struct load *load, struct letter *letter, slub_ref ref)
+{
+	struct reading *reading = &load->readings[roll(load, READINGS)];
+
+	reading_end(load, reading);
+	*reading = (struct reading){ letter, letter->number, ref };
+}
+
+static void step_send(struct load *load)
+{
+	unsigned lane = roll(load, LANES);
+	struct letter *letter = letter_new(load, 1U << lane);
+
+	if (letter)
+		letter_send(load, letter, lane);
+}
+
+static void step_broadcast(struct load *load)
+{
+	struct slub_delivery to[LANES];
+	unsigned count = 1 + roll(load, LANES);
+	struct letter *letter = letter_new(load, (1U << count) - 1);
+
+	if (!letter)
+		return;
+
+	uint64_t number = letter->number;
+
+	for (unsigned lane = 0; lane < count; lane++)
+		to[lane] = (struct slub_delivery){ .channel = lane_get(load, lane) };
+	expect_call(!slub_broadcast(load->heap, letter, letter->size, to, count));
+	if (count > SURE_LANE && !to[SURE_LANE].result)
+		record_mark(number, PROMISED);
+}
+
+/* Only the first lane's receiver sends on, so that no letter enters a lane twice. */
+static void step_receive(struct load *load)
+{
+	unsigned lane = load->immortal ? SURE_LANE : roll(load, SURE_LANE);
+	unsigned onward = 1 + roll(load, LANES - 1);
+	struct letter *letter = letter_receive(lane_get(load, lane), lane);
+
+	if (letter && !lane && !(letter->lanes & 1U << onward))
+		letter_send(load, letter, onward);
+	else if (letter)
+		reading_begin(load, letter, 0);
+}
+
+/* A notice is a letter that anyone may hold, and that goes with its writer or its replacement. */
+static void step_post_notice(struct load *load)
+{
+	struct letter *letter = load->immortal ? NULL : letter_new(load, 0);
+	slub_ref old = letter ? exchange(&board->notices[roll(load, NOTICES)],
+					 slub_ref_of(load->heap, letter))
+			      : 0;
+	int error = old ? slub_free_ref(load->heap, old) : 0;
+
+	expect_call(!error || error == -ESTALE);
+}
+
+static void step_hold(struct load *load)
+{
+	slub_ref ref = load_ordered(&board->notices[roll(load, NOTICES)]);
+	struct letter *letter = ref ? slub_hold(load->heap, ref) : NULL;
+
+	expect_call(letter || !ref || errno == ESTALE);
+	if (letter)
+		reading_begin(load, letter, ref);
+}
+
+/* A channel that is destroyed while others use it. */
+static void step_brief_channel(struct load *load)
+{
+	struct slub_delivery to = { .channel = lane_open(load->heap, LANES) };
+	struct letter *letter = letter_new(load, 0);
+
+	expect_call(!letter || !slub_broadcast(load->heap, letter, 0, &to, 1));
+	letter = letter_new(load, 0);
+	expect_call(!letter || !slub_send(to.channel, letter, 0, 0) ||
+		    !slub_free(load->heap, letter));
+	if (roll(load, 2))
+		expect_call(!slub_channel_destroy(to.channel));
+	else
+		slub_channel_close(to.channel);
+}
+
+void post_step(struct load *load)
+{
+	static void (*const steps[])(struct load * load) = {
+		step_send,    step_broadcast,	step_receive, step_receive,
+		step_receive, step_post_notice, step_hold,
+	};
+
+	if (roll(load, 400))
+		steps[roll(load, ARRAY_SIZE(steps))](load);
+	else
+		step_brief_channel(load);
+}
+
+void post_finish(struct load *load)
+{
+	for (size_t at = 0; at < READINGS; at++)
+		reading_end(load, &load->readings[at]);
+}
+
+void post_audit(slub_heap *heap)
+{
+	for (unsigned lane = 0; lane < LANES; lane++) {
+		slub_channel *channel = lane_open(heap, lane);
+
+		for (struct letter *letter; (letter = letter_receive(channel, lane));)
+			expect_call(!slub_free(heap, letter));
+	}
+	expect_call(!slub_channel_destroy(lane_open(heap, LANES)));
+	for (size_t at = 0; at < ARRAY_SIZE(board->records); at++)
+		record_verify(board->records[at]);
+}

@@ -1,0 +1,5 @@
+foreach name : ['channel', 'hold', 'reports']
+  test(name,
+    executable('test-' + name, 'test-' + name + '.c', dependencies: [test_support, libslub]),
+    env: test_env, depends: test_depends, suite: 'channels', timeout: 120)
+endforeach

@@ -1,0 +1,4 @@
+subdir('numa')
+subdir('systemd')
+subdir('arm')
+subdir('surroundings')

@@ -1,0 +1,2 @@
+subdir('packages')
+subdir('scripts')
