@@ -8,13 +8,13 @@ subdir('heap')
 # Everything but main(), for tests and fuzzers to link as well. Each part adds its own.
 daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
 daemon_sources = []
-subdir('config')
-subdir('control')
 subdir('debug')
-subdir('gateway')
-subdir('inspect')
-subdir('keeper')
 subdir('report')
+subdir('control')
+subdir('inspect')
+subdir('config')
+subdir('keeper')
+subdir('gateway')
 daemon_core = declare_dependency(
   dependencies: daemon_dependencies,
   link_with: static_library('daemon', daemon_sources, dependencies: daemon_dependencies))

@@ -1,5 +1,5 @@
 util_sources = files(
-  'log.c', 'thread.c', 'topology.c')
+  'log.c', 'thread.c', 'topology.c', 'worker.c')
 util_dependencies = [base, libevent, threads]
 util = declare_dependency(
   dependencies: util_dependencies,
