@@ -3,7 +3,6 @@
 #include "base/clock.h"
 #include "base/option.h"
 #include "base/size.h"
-#include "ctl/command.h"
 
 #include <errno.h>
 #include <getopt.h>
@@ -89,7 +88,7 @@ static void list_add(struct list *list, const char *word)
 		 word);
 }
 
-static struct list option_takers(enum option_id id)
+static struct list option_takers(const struct command *commands, enum option_id id)
 {
 	struct list takers = { "" };
 
@@ -209,8 +208,8 @@ int options_exclude(const struct arguments *arguments, uint64_t set, struct fail
 }
 
 /* Finds the command in the first one or two words, and stores how many those are. */
-static int command_find(const struct words *words, const struct command **found, size_t *taken,
-			struct failure *failure)
+static int command_find(const struct command *commands, const struct words *words,
+			const struct command **found, size_t *taken, struct failure *failure)
 {
 	const char *first = words->all[0], *second = words->all[1];
 	struct list seconds = { "" };
@@ -259,18 +258,19 @@ static int operands_take(struct arguments *arguments, const char *const *words,
 	return 0;
 }
 
-static int arguments_finish(struct arguments *arguments, const struct words *words,
-			    struct failure *failure)
+static int arguments_finish(struct arguments *arguments, const struct command *commands,
+			    const struct words *words, struct failure *failure)
 {
 	size_t taken = 0;
-	int error = command_find(words, &arguments->command, &taken, failure);
+	int error = command_find(commands, words, &arguments->command, &taken, failure);
 
 	if (error)
 		return error;
 	for (enum option_id id = (enum option_id)FIRST_SPECIAL; id < OPTION_END; id++)
 		if (arguments->options[id] && !(arguments->command->options & bit64(id)))
 			return fail_usage(failure, "--%s belongs to %s, not to %s", specs[id].name,
-					  option_takers(id).text, arguments->command->name);
+					  option_takers(commands, id).text,
+					  arguments->command->name);
 	return operands_take(arguments, words->all + taken, failure);
 }
 
@@ -303,7 +303,8 @@ static void words_add(struct words *words, const char *word)
 		words->all[words->count++] = word;
 }
 
-int arguments_parse(struct arguments *arguments, int argc, char **argv, struct failure *failure)
+int arguments_parse(struct arguments *arguments, const struct command *commands, int argc,
+		    char **argv, struct failure *failure)
 {
 	struct option options[OPTION_END + 1] = { 0 };
 	/* With "-", options may follow the command even under POSIXLY_CORRECT. */
@@ -347,10 +348,10 @@ int arguments_parse(struct arguments *arguments, int argc, char **argv, struct f
 	}
 	while (optind < argc)
 		words_add(&words, argv[optind++]);
-	return arguments_finish(arguments, &words, failure);
+	return arguments_finish(arguments, commands, &words, failure);
 }
 
-static void option_print_help(FILE *out, enum option_id id)
+static void option_print_help(const struct command *commands, enum option_id id)
 {
 	const struct option_spec *spec = &specs[id];
 	char usage[40];
@@ -358,27 +359,27 @@ static void option_print_help(FILE *out, enum option_id id)
 
 	if (spec->letter)
 		snprintf(usage + length, sizeof(usage) - (size_t)length, ", -%c", spec->letter);
-	fprintf(out, "  %-20s %s%s%s\n", usage, option_takers(id).text,
-		(int)id < FIRST_SPECIAL ? "" : ": ", spec->help);
+	printf("  %-20s %s%s%s\n", usage, option_takers(commands, id).text,
+	       (int)id < FIRST_SPECIAL ? "" : ": ", spec->help);
 }
 
-void arguments_print_help(FILE *out)
+void arguments_print_help(const struct command *commands)
 {
 	fputs("Usage: slubctl [OPTION]... COMMAND\n"
 	      "Inspects and manages the heap of a running slubd.\n\nCommands:\n",
-	      out);
+	      stdout);
 	for (const struct command *command = commands; command->name; command++) {
 		char usage[48];
 
 		snprintf(usage, sizeof(usage), "%s %s", command->name, command->operands);
-		fprintf(out, "  %-28s %s\n", usage, command->help);
+		printf("  %-28s %s\n", usage, command->help);
 	}
-	fputs("\nOptions, before or after the command:\n", out);
+	fputs("\nOptions, before or after the command:\n", stdout);
 	for (enum option_id id = 0; id < OPTION_END; id++) {
 		if ((int)id == FIRST_SPECIAL)
-			fputs("\nOptions of some commands:\n", out);
-		option_print_help(out, id);
+			fputs("\nOptions of some commands:\n", stdout);
+		option_print_help(commands, id);
 	}
 	fputs("\nExit status: 0 for success, 1 for a failure or a damaged heap, 2 for bad usage.\n",
-	      out);
+	      stdout);
 }

@@ -57,14 +57,29 @@ enum option_id {
 	OPTION_END,
 };
 
+struct session;
+
+/* Returns 0, EXIT_FAILURE if the output says why, or with `failure` described, EXIT_USAGE or a
+ * negative errno. It reads all its arguments before it asks the daemon anything. */
+typedef int command_function(struct session *session, struct failure *failure);
+
+struct command {
+	const char *name;     /* one word or two */
+	const char *operands; /* a word for each, in brackets if it may be left out */
+	command_function *run;
+	uint64_t options; /* the OPTION() bits of those it takes besides the common ones */
+	const char *help;
+};
+
 struct arguments {
 	const struct command *command;		/* NULL with --help or --version */
 	const char *operands[MAX_OPERANDS + 1]; /* NULL after the last */
 	const char *options[OPTION_END];	/* NULL if not given, "" if it takes no value */
 };
 
-/* Each of these returns 0 or EXIT_USAGE. */
-int arguments_parse(struct arguments *arguments, int argc, char **argv, struct failure *failure);
+/* Each of these returns 0 or EXIT_USAGE. `commands` ends with a row that has no name. */
+int arguments_parse(struct arguments *arguments, const struct command *commands, int argc,
+		    char **argv, struct failure *failure);
 
 /* These leave the result alone if the option was not given. `choices` ends with NULL. */
 int option_number(const struct arguments *arguments, enum option_id id, uint64_t least,
@@ -84,6 +99,6 @@ int argument_size(const char *taker, const char *text, uint64_t *bytes, struct f
 /* Turns a name as it is printed, with \xNN, into its bytes. Returns whether the two differ. */
 bool argument_unescape(char *text);
 
-void arguments_print_help(FILE *out);
+void arguments_print_help(const struct command *commands);
 
 #define OPTION(name) (UINT64_C(1) << OPTION_##name)

@@ -8,6 +8,56 @@
 #include <locale.h>
 #include <signal.h>
 
+#define FILTERS (OPTION(CACHE) | OPTION(CLIENT) | OPTION(PROGRAM) | OPTION(LIMIT))
+
+static const struct command commands[] = {
+	{ "top", "", top_run,
+	  FILTERS | OPTION(BY) | OPTION(SORT) | OPTION(DELAY) | OPTION(COUNT) | OPTION(ONCE) |
+		  OPTION(COLOR),
+	  "who holds the memory and who is growing, live" },
+	{ "map", "CACHE", map_run, OPTION(FROM) | OPTION(LIMIT) | OPTION(FULL) | OPTION(COLOR),
+	  "who has each object of a cache's slabs" },
+	{ "slabinfo", "", report_run, 0, "the caches, as in /proc/slabinfo" },
+	{ "aliases", "", report_run, 0, "the merged caches, as by slabinfo -a" },
+	{ "meminfo", "", report_run, 0, "the heap's memory, in all and by node" },
+	{ "buddyinfo", "", report_run, 0, "free blocks by order, as in /proc/buddyinfo" },
+	{ "clients", "", report_run, 0, "each client and what it owns" },
+	{ "channels", "", report_run, 0, "each channel, what it has queued and who has it open" },
+	{ "metrics", "", metrics_run, 0, "the figures for Prometheus" },
+	{ "names", "", object_list_run, OPTION(LIMIT), "the published objects" },
+	{ "objects", "", object_list_run, FILTERS, "the persistent objects, or a client's" },
+	{ "free", "REF|NAME", object_free_run, OPTION(NAME), "free a persistent object" },
+	{ "leaks", "", leaks_run,
+	  FILTERS | OPTION(OLDER) | OPTION(UNREACHABLE) | OPTION(SINCE) | OPTION(DELAY),
+	  "the objects in use by call site, owner and age" },
+	{ "whatis", "OFFSET|REF", whatis_run, OPTION(OFFSET) | OPTION(REF),
+	  "its cache, slab, state and owner" },
+	{ "check", "", heap_check_run, 0, "walk the whole heap and say what is damaged" },
+	{ "errors", "", errors_run, OPTION(CACHE) | OPTION(LIMIT),
+	  "the faults that debugging has found, and who did what" },
+	{ "trace", "CACHE", trace_run, OPTION(LIMIT) | OPTION(STACKS),
+	  "each allocation and free in a cache, live" },
+	{ "shrink", "", heap_shrink_run, OPTION(RELEASE),
+	  "empty the CPU lists and release empty slabs" },
+	{ "resize", "SIZE", heap_resize_run, 0, "raise the heap's size, for example to 8G" },
+	{ "tune", "CACHE", tune_run, OPTION(LIMIT) | OPTION(BATCHCOUNT) | OPTION(MIN_PARTIAL),
+	  "show its tunables, or set each to a number or auto" },
+	{ "cache create", "NAME SIZE", cache_create_run,
+	  OPTION(ALIGN) | OPTION(HWCACHE_ALIGN) | OPTION(MERGE) | OPTION(NO_MERGE) | OPTION(DMA) |
+		  OPTION(DEBUG),
+	  "make a cache for objects of that size" },
+	{ "cache destroy", "NAME", cache_destroy_run, 0,
+	  "remove a cache that has no objects in use" },
+	{ "cache shrink", "NAME", cache_shrink_run, OPTION(RELEASE), "shrink one cache" },
+	{ "cache show", "NAME [ATTRIBUTE]", cache_show_run, 0,
+	  "its figures, as in /sys/kernel/slab" },
+	{ "cache limit", "NAME OBJECTS", cache_limit_run, 0,
+	  "stop its growth there; none lifts the limit" },
+	{ "channel destroy", "NAME", channel_destroy_run, 0,
+	  "remove a channel, and free what it has queued" },
+	{ 0 },
+};
+
 static void process_prepare(void)
 {
 	stdio_fill();
@@ -25,7 +75,7 @@ static int act(struct session *session, struct failure *failure)
 		return session_configure(session, failure)
 			       ?: arguments->command->run(session, failure);
 	if (arguments->options[OPTION_HELP])
-		arguments_print_help(stdout);
+		arguments_print_help(commands);
 	else
 		puts("slubctl " SLUBD_VERSION);
 	return 0;
@@ -38,7 +88,7 @@ int main(int argc, char **argv)
 
 	process_prepare();
 
-	int result = arguments_parse(&session.arguments, argc, argv, &failure)
+	int result = arguments_parse(&session.arguments, commands, argc, argv, &failure)
 			     ?: act(&session, &failure);
 
 	if (result == EXIT_USAGE) {

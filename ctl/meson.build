@@ -5,12 +5,10 @@ ctl_dependencies = [
 ctl_core = declare_dependency(
   dependencies: ctl_dependencies,
   link_with: static_library('ctl',
-    'arguments.c', 'command.c', 'connection.c', 'session.c', 'text.c',
+    'arguments.c', 'connection.c', 'session.c', 'text.c',
     'cache.c', 'channel.c', 'errors.c', 'heap.c', 'object.c', 'report.c', 'tune.c',
     'leaks.c', 'leaks-growth.c', 'trace.c', 'whatis.c',
-    'map/draw.c', 'map/map.c', 'map/survey.c',
-    'top/batch.c', 'top/columns.c', 'top/display.c', 'top/feed.c', 'top/history.c', 'top/page.c',
-    'top/screen.c', 'top/table.c', 'top/top.c',
+    'map.c', 'top.c', 'top-display.c', 'top-page.c', 'top-screen.c', 'top-table.c',
     dependencies: ctl_dependencies))
 
 slubctl = executable('slubctl', 'main.c', dependencies: ctl_core, install: true)

@@ -1,5 +1,5 @@
 /* top's arithmetic and layout, on samples with chosen times. */
-#include "ctl/top/page.h"
+#include "ctl/top-page.h"
 #include "tests/support/support.h"
 
 #include <locale.h>

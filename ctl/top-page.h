@@ -1,8 +1,8 @@
-/* What top shows at one moment, as lines of text for the screen and for batch mode alike. */
+/* top's text. Turns a table into lines that fit a width, for the screen and batch mode alike. */
 #pragma once
 
 #include "ctl/text.h"
-#include "ctl/top/table.h"
+#include "ctl/top-table.h"
 
 enum {
 	PAGE_MAX_COLUMNS = 16,

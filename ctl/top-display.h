@@ -1,7 +1,7 @@
-/* top on a terminal: what is drawn, and what the keys do. The only user of ncurses. */
+/* top on a terminal. Owns what is drawn and what the keys do, and is the only user of ncurses. */
 #pragma once
 
-#include "ctl/top/top.h"
+#include "ctl/top.h"
 
 struct display {
 	struct top *top;

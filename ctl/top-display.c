@@ -1,4 +1,4 @@
-#include "ctl/top/display.h"
+#include "ctl/top-display.h"
 
 #include <curses.h>
 #include <errno.h>

@@ -1,7 +1,7 @@
-/* What top's two modes share. */
+/* The state that top's batch mode and its screen share. */
 #pragma once
 
-#include "ctl/top/page.h"
+#include "ctl/top-page.h"
 
 struct top {
 	struct session *session;
@@ -13,6 +13,5 @@ struct top {
 	bool color;
 };
 
-int top_batch(struct top *top, struct failure *failure);
 /* Returns -ENOTTY, and has shown nothing, if the terminal cannot do it. */
 int top_screen(struct top *top, struct failure *failure);
