@@ -3,9 +3,9 @@
 #pragma once
 
 #include "daemon/control/access.h"
-#include "daemon/gateway/settings.h"
 #include "daemon/heap/heap.h"
 #include "daemon/heap/store/settings.h"
+#include "daemon/network/settings.h"
 
 #include <stdio.h>
 #include <sys/types.h>

@@ -4,10 +4,10 @@
 #include "daemon/gateway/http.h"
 
 #include "daemon/gateway/acceptor.h"
-#include "daemon/gateway/endpoint.h"
 #include "daemon/gateway/limits.h"
 #include "daemon/gateway/link.h"
 #include "daemon/gateway/route.h"
+#include "daemon/network/endpoint.h"
 
 #include <errno.h>
 #include <event2/buffer.h>

@@ -4,8 +4,8 @@ daemon_dependencies += [
   dependency('libevent_openssl'),
   proto_tcp,
 ]
-daemon_sources += files('acceptor.c', 'endpoint.c', 'framed.c', 'http.c', 'link.c', 'network.c',
-  'page.c', 'relay.c', 'route.c', 'settings.c')
+daemon_sources += files('acceptor.c', 'framed.c', 'http.c', 'link.c', 'network.c',
+  'page.c', 'relay.c', 'route.c')
 daemon_sources += custom_target('page-files',
   input: page_files,
   output: 'page-files.c',

@@ -1,10 +1,10 @@
 #include "daemon/gateway/network.h"
 
 #include "daemon/gateway/acceptor.h"
-#include "daemon/gateway/endpoint.h"
 #include "daemon/gateway/framed.h"
 #include "daemon/gateway/http.h"
 #include "daemon/gateway/link.h"
+#include "daemon/network/endpoint.h"
 #include "daemon/util/log.h"
 #include "proto/tls.h"
 

@@ -2,7 +2,7 @@
  * relay.h says how that thread and the event loop share the work. Call these from the loop. */
 #pragma once
 
-#include "daemon/gateway/settings.h"
+#include "daemon/network/settings.h"
 
 #include <stddef.h>
 

@@ -1,6 +1,6 @@
-#include "daemon/gateway/settings.h"
+#include "daemon/network/settings.h"
 
-#include "daemon/gateway/endpoint.h"
+#include "daemon/network/endpoint.h"
 
 #include <errno.h>
 

@@ -1,4 +1,4 @@
-#include "daemon/gateway/endpoint.h"
+#include "daemon/network/endpoint.h"
 
 #include "proto/address.h"
 
