@@ -128,13 +128,13 @@ static void test_slubd_help_lists_only_documented_options(void)
 {
 	struct slubd *slubd = slubd_new();
 	AUTO_FREE char *manual =
-		file_read(text_format("%s/docs/daemon.md", test_variable("SOURCE_DIR")));
+		file_read(text_format("%s/docs/man/slubd.8", test_variable("SOURCE_DIR")));
 	const struct output *output = slubd_run(slubd, ARGS("--help"));
 
 	assert_int_equal(output->status, 0);
 	assert_contains(output->out, "--release-delay SECONDS");
 	for (const char *at = output->out; (at = strstr(at, "\n  --")); at++)
-		assert_contains(manual, text_format("`%.*s", (int)strcspn(at + 3, " "), at + 3));
+		assert_contains(manual, text_format("Fl %.*s", (int)strcspn(at + 4, " "), at + 4));
 	assert_string_equal(slubd_run(slubd, ARGS("--version"))->out, "slubd " SLUBD_VERSION "\n");
 }
 

@@ -31,7 +31,7 @@ wrap_fragment() {
 run_c_block() {
 	if grep -q '\bmain(' "$1"; then cat "$1"; else wrap_fragment "$1"; fi >example.c
 	# shellcheck disable=SC2086 # SANITIZE is empty or one flag
-	cc -Wall -Wextra -Werror $SANITIZE -I "$SOURCE_DIR/client" example.c "$LIBSLUB" \
+	cc -Wall -Wextra -Werror $SANITIZE -I "$SOURCE_DIR/client/include" example.c "$LIBSLUB" \
 		-Wl,-rpath,"${LIBSLUB%/*}" -o example
 	start_private_daemon --size 64M --hugepages off
 	timeout 30 ./example

@@ -11,7 +11,7 @@ MAN=$SOURCE_DIR/docs/man
 # compile ARGUMENT...
 compile() {
 	# shellcheck disable=SC2086 # SANITIZE is empty or one flag
-	cc -Wall -Wextra -Werror $SANITIZE -I "$SOURCE_DIR/client" "$@"
+	cc -Wall -Wextra -Werror $SANITIZE -I "$SOURCE_DIR/client/include" "$@"
 }
 
 # items PAGE MACRO: the first word of each list item that starts with that macro.
@@ -77,9 +77,16 @@ test_slubctl_has_exactly_the_options_and_commands_of_its_help() {
 	diff <(help_commands) <(items slubctl.1 Cm)
 }
 
-test_the_configuration_has_exactly_the_keys_of_the_sample() {
-	diff <(sed '/^#\[quota]/,/^$/d' "$SOURCE_DIR/systemd/slubd.conf" |
-		grep -oP '^#\K[a-z-]+(?= =)' | sort) <(items slubd.conf.5 Ic)
+# sample_keys SED_SCRIPT: the keys in that part of the sample configuration.
+sample_keys() {
+	sed -n "$1" "$SOURCE_DIR/systemd/slubd.conf" | grep -oP '^#\K[a-z-]+(?= =)' | sort
+}
+
+# slubd.conf(5) says that each option is a key, and names the exceptions.
+test_the_options_and_the_configuration_have_exactly_the_keys_of_the_sample() {
+	sed -n '/^except for$/,/^These keys/p' "$MAN/slubd.conf.5" | grep -oP ' \K-[a-z-]+' >exceptions
+	diff <(sample_keys '1,/^#\[quota]/p') <(items slubd.8 Fl | grep -vxFf exceptions | cut -c2- | sort)
+	diff <(sample_keys '/^#\[cache /,/^$/p') <(items slubd.conf.5 Ic)
 }
 
 test_example_of_the_configuration() {
