@@ -1,10 +1,11 @@
 libslub_parts = [shm, proto, threads]
-client_library = static_library('client',
-  'alloc.c', 'broadcast.c', 'bulk.c', 'cache.c', 'channel-watch.c', 'channel.c', 'checker.c',
-  'connection.c', 'debug.c', 'descriptor.c', 'error.c',
-  'free.c', 'grow.c', 'heap.c', 'hold-table.c', 'hold.c', 'identity.c',
-  'name.c', 'object.c', 'quota.c', 'realloc.c', 'receive.c', 'ref.c', 'regions.c', 'report.c',
-  'reserve.c', 'rpc.c', 'send.c', 'timeout.c', 'track.c', 'waiter.c',
+client_sources = files('connect.c')
+subdir('handle')
+subdir('debug')
+subdir('connection')
+subdir('alloc')
+subdir('channel')
+client_library = static_library('client', client_sources,
   dependencies: libslub_parts,
   gnu_symbol_visibility: 'hidden')
 

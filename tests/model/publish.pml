@@ -1,4 +1,4 @@
-/* One object is published by three calls (client/name.c, daemon/heap/registry/name.c). Client 1 asks for two
+/* One object is published by three calls (client/alloc/name.c, daemon/heap/registry/name.c). Client 1 asks for two
  * names in turn, and client 2 races with it for the second name, or takes the object. Each call may
  * time out at any step, its request may be served late or twice, and the daemon may be killed. */
 #define CRASHES 1

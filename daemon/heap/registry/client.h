@@ -1,6 +1,6 @@
 /* Clients: giving out identities, and learning when they end.
  *
- * An identity is a lock on the byte of the control file at its slot (client/identity.h). The kernel
+ * An identity is a lock on the byte of the control file at its slot (client/connection/identity.h). The kernel
  * has one way to tell at once that a lock has gone, whether by death, exec or disconnection: it
  * wakes whoever waits for it. So each client has a thread here that does nothing else.
  *

@@ -1,5 +1,5 @@
 /* The daemon's side of quotas: it tells each client its quota, and corrects the client's estimate
- * of its use after each count. client/quota.h has the protocol. */
+ * of its use after each count. client/alloc/quota.h has the protocol. */
 #pragma once
 
 #include "daemon/heap/store/settings.h"

@@ -181,7 +181,7 @@ void cache_destroy(struct heap *heap, uint32_t index)
 	cache_show(heap, index);
 }
 
-/* client/cache.h says why a slot that a client has open must wait. */
+/* client/handle/handle.c says why a slot that a client has open must wait. */
 static uint32_t slot_choose(const struct heap *heap)
 {
 	uint64_t open[SHM_MAX_CACHES / 64];

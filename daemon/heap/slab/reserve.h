@@ -1,4 +1,4 @@
-/* The daemon's side of reserves (client/reserve.h). A request gets slabs that are marked as kept
+/* The daemon's side of reserves (client/alloc/reserve.c). A request gets slabs that are marked as kept
  * until they meet its count, and only then is the count recorded. So one that fails, is given up or
  * is cut short by a crash changes nothing for the others, and a sweep takes its slabs back. */
 #pragma once

@@ -52,7 +52,7 @@ int fail_file_creation(struct failure *failure, const char *place, const char *n
 		    size_format(size).text, place, strerror(error), remedy);
 }
 
-/* Does what a client does (client/identity.h). On overlayfs the mapping holds another file than the
+/* Does what a client does (client/connection/identity.h). On overlayfs the mapping holds another file than the
  * descriptor, so the lock goes at close(), and every client would be taken for dead. */
 static bool mapping_keeps_lock(int fd, int other)
 {

@@ -26,7 +26,7 @@ told() {
 
 test_tables_match_the_headers() {
 	cat >asserts.py <<-'END'
-		print('#include "client/heap.h"')
+		print('#include "client/handle/heap.h"')
 		checks = [f'{name} == {value}u' for name, value in vars(CONSTANTS).items()]
 		checks += [f'HOLDER_{kind[0]} == {number}' for number, kind in enumerate(KINDS)]
 		checks += [f'HOLDER_KINDS == {len(KINDS)}',

@@ -1,7 +1,7 @@
 /* Reaching behind a handle, to stand in for a thread that is stopped inside a call. */
 #pragma once
 
-#include "client/heap.h"
+#include "client/handle/heap.h"
 #include "shm/slab.h"
 #include "tests/support/client.h"
 

@@ -1,5 +1,5 @@
 /* A handle in a process that has given up root, entered a chroot or changed its directory. */
-#include "client/heap.h"
+#include "client/handle/heap.h"
 #include "proto/frame.h"
 #include "tests/integration/life/churn.h"
 

@@ -1,6 +1,6 @@
 /* What ends a wait, and what does not: a channel's timeout in a forked child, a signal, the end of
  * the heap, a daemon that is slow but at work, and the wall clock. */
-#include "client/heap.h"
+#include "client/handle/heap.h"
 #include "tests/integration/life/churn.h"
 
 #include <linux/filter.h>

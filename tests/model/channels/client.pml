@@ -1,4 +1,4 @@
-/* What a thread of client `me` does: client/hold.c, send.c, receive.c, broadcast.c and channel.c.
+/* What a thread of client `me` does: client/alloc/ref.c and free.c, and client/channel/.
  * The object that it owns or reads is `index`. Only object 0 is ever held or broadcast. */
 #include "ring.pml"
 

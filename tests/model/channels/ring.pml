@@ -1,4 +1,4 @@
-/* shm/ring.h, shm/alarm.h and client/waiter.c, for a thread. Each leaves its outcome in `result`.
+/* shm/ring.h, shm/alarm.h and client/channel/waiter.c, for a thread. Each leaves its outcome in `result`.
  *
  * With WHOLE_READS, a slot is read in one step with its index. The configurations without it show
  * that the second read of the index makes it so. Alarms exist only with SLEEPS. */

@@ -1,4 +1,4 @@
-/* Two threads of one process hold and release one ref (client/hold-table.c), while another frees
+/* Two threads of one process hold and release one ref (client/alloc/hold-table.c), while another frees
  * the object and searches their table. That has one entry in the key's own set, and one to spill
  * to, before or after it. The other configurations take a table for one count, as this allows. */
 #include "state.pml"

@@ -1,6 +1,6 @@
 #include "tests/platform/numa/guest.h"
 
-#include "client/object.h"
+#include "client/handle/object.h"
 #include "shm/cpu-list.h"
 
 #include <fcntl.h>

@@ -1,5 +1,5 @@
 /* Placement, as the kernel reports it. */
-#include "client/object.h"
+#include "client/handle/object.h"
 #include "tests/platform/numa/guest.h"
 
 #include <linux/mempolicy.h>

@@ -28,7 +28,7 @@ change() {
 
 with_fresh_source() {
 	local file
-	for file in "$SOURCE_DIR"/client/*.{c,h,map} "$SOURCE_DIR"/client/{abi,include}/*; do
+	for file in "$SOURCE_DIR"/client/*.{c,map} "$SOURCE_DIR"/client/*/*; do
 		cmp -s "$file" "$COPY${file#"$SOURCE_DIR"}" || cp "$file" "$COPY${file#"$SOURCE_DIR"}"
 	done
 	"$@"
@@ -80,13 +80,13 @@ a_changed_function_or_flag_fails() {
 
 additions_and_private_changes_pass_and_are_guarded_once_stored() {
 	change 's/^\tSLUB_ZERO = .*/&\nSLUB_ADDED = 1 << 30,/; s/^SLUB_API void slub_disconnect.*/&\nSLUB_API int slub_added(void);/' include/slub.h
-	printf '#include "client/include/slub.h"\nint slub_added(void) { return 1; }\n' >>"$COPY/client/error.c"
+	printf '#include "client/include/slub.h"\nint slub_added(void) { return 1; }\n' >>"$COPY/client/handle/error.c"
 	echo 'SLUB_9 { global: slub_added; };' >>"$COPY/client/slub.map"
-	change 's/^struct slub_heap \{/&\nchar added[64];/' heap.h
+	change 's/^struct slub_heap \{/&\nchar added[64];/' handle/heap.h
 	expect_check 0
 	"$COPY/client/abi/baseline" update
 	grep -x 'SLUB_ADDED 0x40000000' "$COPY/client/abi/constants"
-	change '/slub_added/d' error.c slub.map
+	change '/slub_added/d' handle/error.c slub.map
 	expect_check 1
 	expect_output '\[D\].*slub_added@@SLUB_9'
 }

@@ -1,0 +1,274 @@
+/* Allocation: the fast paths, and what the flags and constructors add to the slow one. */
+#include "client/alloc/alloc.h"
+
+#include "base/probe.h"
+#include "client/debug/checker.h"
+#include "client/debug/debug.h"
+
+#include <string.h>
+
+ALWAYS_INLINE bool pop(struct rseq_thread thread, const char *lists, void **object)
+{
+	uint64_t offset = 0;
+	uint32_t index;
+
+	if (unlikely(!rseq_pop(thread, lists, &index, &offset)))
+		return false;
+	PROBE(libslub, alloc, offset);
+	*object = thread.view->base + offset;
+	return true;
+}
+
+static uint32_t cache_of_lists(const struct slub_heap *heap, const char *lists)
+{
+	return (uint32_t)((size_t)(lists - heap->view.cpus) / sizeof(struct shm_list));
+}
+
+ALWAYS_INLINE bool pop_with_flags(const struct slub_heap *heap, const char *lists, unsigned flags,
+				  void **object)
+{
+	const uint32_t *holder =
+		flags & SLUB_PERSIST ? &heap->process.persistent_holder : &heap->process.holder;
+
+	if (flags & ~(unsigned)ALLOC_FLAGS || !pop(heap_thread(heap, holder), lists, object))
+		return false;
+	if (flags & SLUB_ZERO)
+		memset(*object, 0, heap->view.caches[cache_of_lists(heap, lists)].usable_size);
+	return true;
+}
+
+static NOINLINE int obtain_debugged(const struct alloc_request *request, struct shm_object *object)
+{
+	struct slub_heap *heap = request->heap;
+	int error = identity_ensure(heap, request->flags);
+
+	if (!error && cache_debug(heap, request->cache) & SHM_DEBUG_FAIL && !request->continues &&
+	    debug_inject(heap, request->cache, request->asked)) {
+		view_count_event(&heap->view, request->cache, 0, failures);
+		return -ENOMEM;
+	}
+	do {
+		error = error ?: object_obtain(request, object);
+		if (!error && heap->is_checked)
+			checker_allow(heap, object);
+	} while (!error && !debug_acquire(heap, object, request->asked));
+	return error;
+}
+
+static void *alloc_and_prepare(const struct alloc_request *request, void (*constructor)(void *))
+{
+	struct slub_heap *heap = request->heap;
+	struct shm_object object;
+	int error = unlikely(cache_debug(heap, request->cache) || heap->is_checked)
+			    ? obtain_debugged(request, &object)
+			    : object_obtain(request, &object);
+
+	if (error)
+		return null_with(error);
+
+	void *address = heap->view.base + object.offset;
+	uint64_t word = object.word & ~(uint64_t)HOLDER_CONSTRUCTED;
+
+	if (request->flags & SLUB_ZERO)
+		memset(address, 0, object_usable_size(heap, &object));
+	if (constructor && word == object.word)
+		constructor(address);
+	if (constructor)
+		word |= HOLDER_CONSTRUCTED;
+	if (request->align > GEOMETRY_USUAL_ALIGN)
+		word |= HOLDER_ALIGNED;
+	if (request->flags & SLUB_PERSIST)
+		word = word_pass(word, heap->process.persistent_holder);
+	if (unlikely(heap->is_checked))
+		checker_note_alloc(heap, &(struct shm_object){ object.offset, word, object.index },
+				   request->asked);
+	if (word != object.word)
+		store_release(&heap->view.words[object.index], word);
+	PROBE(libslub, alloc, object.offset);
+	return address;
+}
+
+/* `size` is not 0. */
+ALWAYS_INLINE const char *lists_of_size(const struct slub_heap *heap, size_t size)
+{
+	if (size <= SMALL_LIMIT)
+		return heap->small_lists[(size - 1) / SMALL_STEP];
+
+	uint32_t cache = size <= GEOMETRY_MAX_CLASS_SIZE ? heap->big_classes[(size - 1) / BIG_STEP]
+							 : SHM_LARGE_CACHE;
+
+	return (const char *)view_list(&heap->view, cache, 0);
+}
+
+static uint32_t class_of(const struct slub_heap *heap, size_t size, size_t align)
+{
+	uint32_t cache = cache_of_lists(heap, lists_of_size(heap, size));
+
+	if (align > SHM_PAGE_SIZE)
+		return SHM_LARGE_CACHE;
+	while (cache != SHM_LARGE_CACHE && heap->view.caches[cache].align < align)
+		cache = cache < heap->view.header->class_count ? cache + 1 : SHM_LARGE_CACHE;
+	return cache;
+}
+
+NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align, int node)
+{
+	if (!heap)
+		return null_with(error_no_heap());
+	if (flags & ~(unsigned)ALLOC_FLAGS)
+		return null_with(error_bad_flags());
+	if (!size)
+		return SLUB_ZERO_SIZE_PTR;
+
+	struct alloc_request request = { .heap = heap,
+					 .asked = size,
+					 .size = size,
+					 .align = align,
+					 .flags = flags,
+					 .node = node };
+
+	request.cache = class_of(heap, size, align);
+	/* A checker needs room after the object, unless the cache has that anyway. */
+	if (unlikely(heap->is_checked) && size <= SHM_MAX_SIZE &&
+	    !(cache_debug(heap, request.cache) & SHM_DEBUG_RED_ZONE)) {
+		request.size += CHECKER_RED_ZONE;
+		request.cache =
+			class_of(heap, request.size, MAX(align, geometry_natural_align(size)));
+	}
+	return alloc_and_prepare(&request, NULL);
+}
+
+static NOINLINE void *alloc_with_flags(slub_heap *heap, size_t size, unsigned flags)
+{
+	void *object;
+
+	if (heap && size && pop_with_flags(heap, lists_of_size(heap, size), flags, &object))
+		return object;
+	return alloc_slow(heap, size, flags, 1, ANY_NODE);
+}
+
+FAST_PATH void *slub_alloc(slub_heap *heap, size_t size, unsigned flags)
+{
+	void *object;
+
+	if (likely(heap && size - 1 < SMALL_LIMIT && !(flags & ~(unsigned)QUIET_FLAGS)) &&
+	    pop(heap_thread(heap, &heap->process.holder),
+		heap->small_lists[(size - 1) / SMALL_STEP], &object))
+		return object;
+	return alloc_with_flags(heap, size, flags);
+}
+
+void *slub_alloc_node(slub_heap *heap, size_t size, unsigned flags, int node)
+{
+	return alloc_slow(heap, size, flags, 1, node);
+}
+
+void *slub_alloc_aligned(slub_heap *heap, size_t size, size_t align, unsigned flags)
+{
+	if (!is_power_of_two(align) || align > SHM_BLOCK_SIZE)
+		return null_with(error_bad_align());
+	return alloc_slow(heap, size, flags, align, ANY_NODE);
+}
+
+void *slub_calloc(slub_heap *heap, size_t count, size_t size, unsigned flags)
+{
+	size_t bytes;
+
+	if (__builtin_mul_overflow(count, size, &bytes))
+		return null_with(error_note(-ENOMEM, "the count times the size overflows"));
+	return alloc_with_flags(heap, bytes, flags | SLUB_ZERO);
+}
+
+static int cache_check_flags(const slub_cache *cache, unsigned flags)
+{
+	if (!cache)
+		return error_no_cache();
+	if (flags & ~(unsigned)ALLOC_FLAGS)
+		return error_bad_flags();
+	if (flags & SLUB_ZERO && cache->constructor)
+		return error_note(-EINVAL, "SLUB_ZERO would undo the cache's constructor");
+	return 0;
+}
+
+static NOINLINE void *cache_alloc_slow(slub_cache *cache, unsigned flags, int node, bool continues)
+{
+	int error = cache_check_flags(cache, flags);
+
+	if (error)
+		return null_with(error);
+
+	struct alloc_request request = { .heap = cache->heap,
+					 .cache = cache->handle.index,
+					 .serial = cache->handle.serial,
+					 .flags = flags,
+					 .node = node,
+					 .continues = continues };
+
+	return alloc_and_prepare(&request, cache->constructor);
+}
+
+void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node)
+{
+	return cache_alloc_slow(cache, flags, node, false);
+}
+
+static NOINLINE void *cache_alloc_with_flags(slub_cache *cache, unsigned flags, bool continues)
+{
+	void *object;
+
+	if (cache && flags &&
+	    pop_with_flags(cache->heap, load_relaxed(&cache->lists), flags, &object))
+		return object;
+	return cache_alloc_slow(cache, flags, ANY_NODE, continues);
+}
+
+ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags, bool continues)
+{
+	void *object;
+
+	if (likely(cache && !(flags & ~(unsigned)QUIET_FLAGS)) &&
+	    pop(cache_thread(cache), cache->lists, &object))
+		return object;
+	return cache_alloc_with_flags(cache, flags, continues);
+}
+
+FAST_PATH void *slub_cache_alloc(slub_cache *cache, unsigned flags)
+{
+	return cache_alloc(cache, flags, false);
+}
+
+int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects)
+{
+	int error = cache_check_flags(cache, flags);
+
+	if (error)
+		return error;
+	if (count && !objects)
+		return error_no_array();
+	for (size_t got = 0; got < count; got++) {
+		objects[got] = cache_alloc(cache, flags, got > 0);
+		if (unlikely(!objects[got])) {
+			error = -errno;
+			while (got--) {
+				slub_cache_free(cache, objects[got]);
+				objects[got] = NULL;
+			}
+			return error;
+		}
+	}
+	return 0;
+}
+
+size_t slub_usable_size(slub_heap *heap, const void *address)
+{
+	struct shm_object object;
+	int error = object_find(heap, address, &object);
+
+	if (!error && !word_is_in_use(object.word))
+		error = object_refuse_word(object.word);
+	if (error)
+		return zero_with(error);
+	if (heap->is_checked && !(object_describe(heap, &object).debug & SHM_DEBUG_RED_ZONE))
+		checker_allow(heap, &object);
+	return object_usable_size(heap, &object);
+}

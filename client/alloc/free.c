@@ -1,0 +1,279 @@
+/* Freeing by address. Nothing here waits, and all of it is safe in a signal handler. */
+#include "client/alloc/free.h"
+
+#include "client/alloc/quota.h"
+#include "client/debug/checker.h"
+#include "client/debug/debug.h"
+#include "shm/doorbell.h"
+#include "shm/partial.h"
+#include "shm/slab.h"
+
+/* Returns false if this CPU's list cannot take it. */
+static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct shm_object *object)
+{
+	const struct shm_view *view = &heap->view;
+	const struct shm_cache *shared = &view->caches[cache];
+	struct cpu_lists lists = { view, heap->rseq_area, cache };
+	uint32_t cpu = rseq_cpu(heap->rseq_area);
+
+	if (cpu >= view->cpu_count || !shared->list_objects ||
+	    load_relaxed(&heap->process.at_quota))
+		return false;
+
+	enum cpu_list_outcome outcome = cpu_list_push(&lists, object);
+
+	if (outcome == CPU_LIST_FULL) {
+		quota_return(heap, cpu_list_flush(&lists, shared->batch) * shared->stride);
+		view_count_event(view, cache, (uint32_t)(object->offset >> view->arena_shift),
+				 flushes);
+		outcome = cpu_list_push(&lists, object);
+	}
+	if (outcome != CPU_LIST_PUSHED && !load_relaxed(&view_list(view, cache, cpu)->end))
+		doorbell_ask_list(view, cache, cpu);
+	return outcome == CPU_LIST_PUSHED;
+}
+
+/* Returns false if the object has been set aside. */
+static NOINLINE bool release_debugged(struct slub_heap *heap, struct shm_object *object)
+{
+	if (heap->is_checked)
+		checker_allow(heap, object);
+
+	bool whole = debug_release(heap, object);
+
+	if (heap->is_checked)
+		checker_note_free(heap, object);
+	return whole;
+}
+
+NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
+{
+	const struct shm_view *view = &heap->view;
+	uint32_t arena = (uint32_t)(object->offset >> view->arena_shift);
+
+	PROBE(libslub, free, object->offset);
+	if (unlikely(cache_debug(heap, cache) || heap->is_checked) &&
+	    !release_debugged(heap, object))
+		return;
+	if (release_to_list(heap, cache, object))
+		return;
+	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
+		view_count_event(view, cache, arena, remote_frees);
+	quota_return(heap, view_extent_of(view, object->index).size);
+	slab_put(view, object);
+}
+
+static bool anyone_holds(const struct shm_view *view, uint32_t index)
+{
+	for (uint32_t slot = holder_next(view, 0); slot < SHM_MAX_CLIENTS;
+	     slot = holder_next(view, slot + 1))
+		if (hold_names(hold_search(view, slot, index), index))
+			return true;
+	return false;
+}
+
+/* Frees a LENT 0 object, or clears HELD on a quarantined one, if no client holds it. */
+static void lent_settle(struct slub_heap *heap, uint32_t index)
+{
+	const struct shm_view *view = &heap->view;
+	uint64_t word = load_ordered(&view->words[index]);
+	uint32_t freeing = holder_make(HOLDER_FREEING, heap->process.holder);
+	uint64_t won = word_renew(word, freeing);
+
+	if (unlikely(word_is_held_in_quarantine(word)) && !anyone_holds(view, index)) {
+		compare_swap(&view->words[index], &word, word & ~(uint64_t)HOLDER_HELD);
+		return;
+	}
+	if (word_holder(word) != holder_make(HOLDER_LENT, 0) || anyone_holds(view, index) ||
+	    !compare_swap(&view->words[index], &word, won))
+		return;
+	if (unlikely(quota_applies(heap)))
+		quota_pass(heap, index, word, freeing);
+	object_release(heap, view_slab_of(view, index)->cache,
+		       &(struct shm_object){ view_offset_of(view, index), won, index });
+}
+
+bool object_lend(struct slub_heap *heap, struct shm_object *object)
+{
+	uint64_t lent = word_lend(object->word);
+
+	checker_note_offer(heap, object);
+	if (!compare_swap(&heap->view.words[object->index], &object->word, lent))
+		return false;
+	if (unlikely(quota_applies(heap)))
+		quota_pass(heap, object->index, object->word, word_holder(lent));
+	return true;
+}
+
+bool hold_drop(struct slub_heap *heap, uint64_t key, uint64_t *entry)
+{
+	if (!hold_table_remove(heap, key, entry))
+		return false;
+	lent_settle(heap, hold_index(key));
+	return true;
+}
+
+bool share_is_held(struct slub_heap *heap, const struct shm_object *object)
+{
+	return word_kind(object->word) == HOLDER_LENT && identity_holder(heap) &&
+	       hold_table_find(heap, share_key(object->index));
+}
+
+static NOINLINE bool free_held(struct slub_heap *heap, struct shm_object *object)
+{
+	if (!object_lend(heap, object))
+		return false;
+	lent_settle(heap, object->index);
+	return true;
+}
+
+/* A forked child would have to wait for an identity, and needs none to skip the list. */
+static NOINLINE bool free_without_identity(struct slub_heap *heap, struct shm_object *object)
+{
+	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
+
+	return slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)),
+			       load_relaxed(&slab->mark), object);
+}
+
+ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object)
+{
+	uint32_t holder = identity_holder(heap);
+
+	if (unlikely(!holder))
+		return free_without_identity(heap, object);
+	if (unlikely(object->word & HOLDER_HELD))
+		return free_held(heap, object);
+
+	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
+	uint32_t freeing = holder_make(HOLDER_FREEING, holder);
+	uint64_t won = word_renew(object->word, freeing);
+
+	if (unlikely(!compare_swap(&heap->view.words[object->index], &object->word, won)))
+		return false;
+
+	uint8_t arena = (uint8_t)slab->arena;
+
+	if (unlikely(quota_applies(heap)))
+		quota_pass(heap, object->index, object->word, freeing);
+	object->word = won;
+	if (unlikely(!push(heap, &freeing, slab->cache * (uint32_t)sizeof(struct shm_list),
+			   object->index, object->offset, &arena)))
+		object_release(heap, slab->cache, object);
+	return true;
+}
+
+bool object_free_shared(struct slub_heap *heap, struct shm_object *object)
+{
+	return free_shared(heap, object);
+}
+
+ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
+{
+	while (word_is_for(object->word, identity_holder(heap))) {
+		/* With debugging, of two racing frees only one may win. */
+		if (word_is_private(object->word) && likely(!cache_debug(heap, cache))) {
+			object_release(heap, cache, object);
+			return 0;
+		}
+		/* Another may have freed it, and its word have moved, since the page was read. */
+		if (unlikely(view_offset_of(&heap->view, object->index) != object->offset))
+			return object_refuse_word(HOLDER_RETIRED);
+		if (likely(free_shared(heap, object)))
+			return 0;
+	}
+	if (share_is_held(heap, object) && hold_drop(heap, share_key(object->index), NULL))
+		return 0;
+	return object_refuse_word(object->word);
+}
+
+void fast_span_refresh(struct slub_heap *heap)
+{
+	uint64_t span = (uint64_t)load_acquire(&heap->view.limits->pages[0]) << SHM_PAGE_SHIFT;
+
+	if (heap->view.arena_count == 1 && span != load_relaxed(&heap->process.fast_span) &&
+	    load_acquire(&heap->process.rseq_cpus))
+		store_release(&heap->process.fast_span, span);
+}
+
+static NOINLINE int free_slow(struct slub_heap *heap, void *address, const struct slub_cache *cache)
+{
+	const struct shm_page *page;
+	struct shm_object object;
+
+	if (unlikely(is_nothing(address)))
+		return 0;
+	if (unlikely(!heap))
+		return error_no_heap();
+
+	int error = object_find_in(heap, cache, address, &object, &page);
+
+	if (likely(!error)) {
+		if (unlikely(object.offset >= load_relaxed(&heap->process.fast_span)))
+			fast_span_refresh(heap);
+		error = object_free(heap, page_cache(page), &object);
+	}
+	return unlikely(error) ? debug_refuse_free(heap, address, error) : 0;
+}
+
+static NOINLINE int free_by_offset(struct slub_heap *heap, uint64_t offset,
+				   const struct slub_cache *cache)
+{
+	return free_slow(heap, (void *)((uintptr_t)heap->view.base + offset), cache);
+}
+
+/* With several arenas, each has its own part of the page map, and an object must go to its own. */
+static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
+				      const struct slub_cache *cache)
+{
+	const struct shm_page *page =
+		heap->view.arena_count > 1 ? view_page(&heap->view, offset) : NULL;
+	uint32_t index;
+
+	if (likely(page && page_find(page, offset, &index) &&
+		   (!cache || page->list_offset == cache->list_offset) &&
+		   push(heap, &heap->process.holder, page->list_offset, index, offset,
+			&page->arena)))
+		return 0;
+	return free_by_offset(heap, offset, cache);
+}
+
+FAST_PATH int slub_free(slub_heap *heap, void *object)
+{
+	if (unlikely(!heap))
+		return free_slow(NULL, object, NULL);
+
+	uint64_t offset = heap_offset(heap, object);
+	uint32_t index;
+
+	if (unlikely(offset >= load_acquire(&heap->process.fast_span)))
+		return free_among_arenas(heap, offset, NULL);
+
+	const struct shm_page *page = &heap->view.pages[offset >> SHM_PAGE_SHIFT];
+
+	if (likely(page_find(page, offset, &index)) &&
+	    likely(push(heap, &heap->process.holder, page->list_offset, index, offset, NULL)))
+		return 0;
+	return free_by_offset(heap, offset, NULL);
+}
+
+static NOINLINE int refuse_no_cache(void)
+{
+	return error_no_cache();
+}
+
+FAST_PATH int slub_cache_free(slub_cache *cache, void *object)
+{
+	if (unlikely(!cache))
+		return refuse_no_cache();
+
+	uint64_t offset = (uintptr_t)object - (uintptr_t)cache->view.base;
+	uint32_t index;
+
+	if (unlikely(offset >= load_acquire(&cache->heap->process.fast_span)))
+		return free_among_arenas(cache->heap, offset, cache);
+	if (cache_find_word(cache, offset, &index) &&
+	    likely(push_onto(cache_thread(cache), cache->lists, index, offset, NULL)))
+		return 0;
+	return free_by_offset(cache->heap, offset, cache);
+}

@@ -1,0 +1,303 @@
+#include "client/alloc/alloc.h"
+#include "client/alloc/quota.h"
+#include "shm/doorbell.h"
+#include "shm/packed.h"
+
+enum {
+	LAST_LOOKS = 3,
+};
+
+struct search {
+	struct slub_heap *heap;
+	const struct shm_view *view;
+	const struct shm_cache *cache;
+	struct slab_request slabs;
+	const uint8_t *arenas; /* those allowed, nearest first */
+	uint32_t arena_count;
+	uint32_t cpu;	/* of the heap's, or UINT32_MAX */
+	bool use_lists; /* of this CPU */
+	bool from_list; /* the object came from one */
+	uint32_t batch; /* of a refill */
+};
+
+static struct shm_pool *search_pool(const struct search *search, uint32_t arena)
+{
+	return view_pool(search->view, search->slabs.lists.cache, arena);
+}
+
+static void search_locate(struct search *search)
+{
+	const struct slub_heap *heap = search->heap;
+
+	search->use_lists = rseq_cpu(heap->rseq_area) < search->view->cpu_count &&
+			    search->cache->list_objects && !load_relaxed(&heap->process.at_quota);
+	search->cpu = heap_cpu(heap);
+}
+
+static uint32_t search_local_arena(const struct search *search)
+{
+	return heap_arena_of(search->heap, search->cpu);
+}
+
+static int search_choose_arenas(struct search *search, int node, unsigned flags)
+{
+	const struct shm_header *header = search->view->header;
+	uint32_t arena = search_local_arena(search);
+
+	if (node != ANY_NODE) {
+		arena = node >= 0 && node < SHM_MAX_NODES ? header->arena_of_node[node]
+							  : SHM_NO_ARENA;
+		if (arena == SHM_NO_ARENA)
+			return error_note(-EINVAL,
+					  "there is no such NUMA node; -1 is the caller's");
+		if (flags & SLUB_THISNODE && header->arenas[arena].node != (uint32_t)node)
+			return error_note(-ENOMEM, "the heap has no memory on that NUMA node");
+	}
+	search->arenas = header->arenas[arena].nearest;
+	search->arena_count = flags & SLUB_THISNODE ? 1 : search->view->arena_count;
+	return 0;
+}
+
+static int search_init(struct search *search, const struct alloc_request *request)
+{
+	struct slub_heap *heap = request->heap;
+	const struct shm_cache *cache = &heap->view.caches[request->cache];
+
+	*search = (struct search){
+		.heap = heap,
+		.view = &heap->view,
+		.cache = cache,
+		.batch = cache->batch,
+		.slabs = { .lists = { &heap->view, heap->rseq_area, request->cache },
+			   .serial = load_acquire(&cache->serial),
+			   .holder = identity_holder(heap) },
+	};
+	if (request->serial && request->serial != search->slabs.serial)
+		return error_destroyed_cache();
+	if (cache->kind == SHM_CACHE_LARGE) {
+		if (request->size > UINT64_C(1) << heap->view.arena_shift)
+			return error_note(-ENOMEM, "the size is more than the heap can ever hold");
+		search->slabs.size = round_up(request->size + cache->right_pad, SHM_PAGE_SIZE);
+		search->slabs.align = MAX(request->align, SHM_PAGE_SIZE);
+	} else if (cache->kind == SHM_CACHE_PACKED) {
+		search->slabs.size = round_up(request->size, SHM_GRANULE);
+		search->slabs.align = MAX(request->align, geometry_natural_align(request->asked));
+	} else if (cache->kind != SHM_CACHE_SLABS) {
+		return error_note(-EPROTONOSUPPORT, "the cache is of a kind that only a newer "
+						    "libslub knows");
+	}
+	search_locate(search);
+	return search_choose_arenas(search, request->node, request->flags);
+}
+
+static bool search_list(struct search *search, uint32_t arena, struct shm_object *object)
+{
+	if (!cpu_list_pop(&search->slabs.lists, search->slabs.holder, object))
+		return false;
+	search->from_list = object->offset >> search->view->arena_shift == arena;
+	if (search->from_list)
+		return true;
+	/* The thread has moved to another node since it looked. */
+	slab_put(search->view, object);
+	return false;
+}
+
+/* `fresh_slab` is tried first, unless it is 0. Without `refill` it takes the one object only. */
+static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_slab, bool refill,
+			 struct shm_object *object)
+{
+	uint32_t cache = search->slabs.lists.cache;
+	uint32_t *active_slab = &fresh_slab;
+
+	search->slabs.arena = arena;
+	search->slabs.batch = 1;
+	if (search->cache->kind == SHM_CACHE_PACKED)
+		return packed_take_any(&search->slabs, object);
+	if (search->cpu != UINT32_MAX && arena == search_local_arena(search)) {
+		struct shm_list *list = view_list(search->view, cache, search->cpu);
+
+		if (search->use_lists && !load_acquire(&list->end))
+			doorbell_ask_list(search->view, cache, search->cpu);
+		else if (search->use_lists && search_list(search, arena, object))
+			return true;
+		else if (search->use_lists && refill)
+			search->slabs.batch = search->batch;
+		if (fresh_slab)
+			store_release(&list->active_slab, fresh_slab);
+		active_slab = &list->active_slab;
+	}
+	return slab_take_any(&search->slabs, active_slab, object);
+}
+
+static bool pool_is_exhausted(const struct search *search, uint32_t arena)
+{
+	uint32_t refused = load_relaxed(&search_pool(search, arena)->exhausted);
+
+	return refused && refused <= MAX(search->slabs.size >> SHM_PAGE_SHIFT, 1);
+}
+
+/* Goes on to the next arena only where the daemon has failed to grow the cache. Leaves the one
+ * that is worth growing in `*arena`, or the first if none is, and then says so in `*exhausted`. */
+static bool search_nearest(struct search *search, struct shm_object *object, uint32_t *arena,
+			   bool *exhausted)
+{
+	*exhausted = false;
+	for (uint32_t rank = 0; rank < search->arena_count; rank++) {
+		*arena = search->arenas[rank];
+		if (search_arena(search, *arena, 0, true, object))
+			return true;
+		if (!pool_is_exhausted(search, *arena))
+			return false;
+	}
+	*arena = search->arenas[0];
+	*exhausted = true;
+	return false;
+}
+
+/* After a refusal: the daemon has drained the CPU lists meanwhile, and a slab that was frozen
+ * may have thawed. */
+static bool search_last(struct search *search, struct shm_object *object)
+{
+	for (int look = 0; look < LAST_LOOKS; look++) {
+		search_locate(search);
+		for (uint32_t rank = 0; rank < search->arena_count; rank++)
+			if (search_arena(search, search->arenas[rank], 0, false, object))
+				return true;
+		sched_yield();
+	}
+	return false;
+}
+
+static int grow_without_waiting(const struct search *search, uint32_t arena, bool exhausted)
+{
+	/* The verdict is reported once, as it may be old. */
+	for (uint32_t rank = 0; exhausted && rank < search->arena_count; rank++)
+		store_relaxed(&search_pool(search, search->arenas[rank])->exhausted, 0);
+	doorbell_ask_growth(search->view, search->slabs.lists.cache, arena,
+			    MAX(search->slabs.size, 1), (uint32_t)search->slabs.align);
+	if (exhausted && load_relaxed(&search_pool(search, arena)->at_limit))
+		return error_note(-EDQUOT, "the cache is at its limit; free objects, or raise it "
+					   "with slub_cache_set_limit()");
+	if (exhausted)
+		return error_note(
+			-ENOMEM, "slubd could not grow the cache when it last tried; free objects, "
+				 "or ask again without SLUB_NOWAIT to learn which limit it met");
+	return error_note(-EAGAIN, "the cache must grow, and the call may not wait; slubd has "
+				   "been asked, so try again");
+}
+
+struct search_poll {
+	struct search *search;
+	struct shm_object *object;
+	bool found;
+};
+
+/* While the daemon is slow or away, a slab may thaw, or an object be freed. */
+static bool search_meanwhile(void *context)
+{
+	struct search_poll *poll = context;
+	uint32_t arena;
+	bool exhausted;
+
+	search_locate(poll->search);
+	poll->found = search_nearest(poll->search, poll->object, &arena, &exhausted);
+	return poll->found;
+}
+
+/* Returns 0 with an object, or 1 if others were quicker to take the new ones. */
+static int grow_and_take(struct search *search, uint32_t grants, struct timeout *timeout,
+			 struct shm_object *object)
+{
+	Slubd__CacheId *cache =
+		MESSAGE(Slubd__CacheId, cache_id, .index = search->slabs.lists.cache,
+			.serial = search->slabs.serial);
+	const Slubd__Request *request =
+		REQUEST(GROW, grow, .cache = cache, .arena = search->arenas[0],
+			.this_arena = search->arena_count == 1, .grants = grants,
+			.size = search->slabs.size, .align = search->slabs.align,
+			.wants_list = search->use_lists, .cpu = search->cpu);
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	struct search_poll poll = { search, object, false };
+
+	timeout->is_done = search_meanwhile;
+	timeout->context = &poll;
+
+	int error = rpc_call(search->heap, request, SLUBD__REPLY__BODY_GROWN, &reply, timeout);
+
+	timeout->context = NULL;
+	if (poll.found)
+		return 0;
+	if (error)
+		return search_last(search, object) ? 0 : error;
+	search_locate(search);
+	return !search_arena(search, reply->grown->arena, reply->grown->slab, true, object);
+}
+
+static int search_by_growing(struct search *search, struct timeout *timeout,
+			     struct shm_object *object)
+{
+	int result;
+
+	do {
+		uint32_t grants = load_acquire(&search_pool(search, search->arenas[0])->grants);
+		uint32_t arena;
+		bool exhausted;
+
+		if (search_nearest(search, object, &arena, &exhausted))
+			return 0;
+		if (load_relaxed(&search->cache->reserve) &&
+		    reserve_take(&search->slabs, search->arenas, search->arena_count, object))
+			return 0;
+		if (!timeout->waits)
+			return grow_without_waiting(search, arena, exhausted);
+		result = grow_and_take(search, grants, timeout, object);
+	} while (result > 0 && timeout->left > 0);
+	if (result > 0)
+		return error_note(-ETIMEDOUT, "slubd kept growing the cache, but its new objects "
+					      "were never found; run slubctl check");
+	return result;
+}
+
+static int search_within_quota(struct search *search, struct timeout *timeout,
+			       struct shm_object *object)
+{
+	struct slub_heap *heap = search->heap;
+	uint64_t bytes = search->slabs.size ?: search->cache->stride;
+	uint64_t room;
+	int error = quota_admit(heap, bytes, timeout, &room);
+
+	if (error)
+		return error;
+	search_locate(search);
+	/* Half of the room stays for other caches and CPUs. */
+	search->batch = (uint32_t)MIN(search->batch, room / 2 / bytes);
+	error = search_by_growing(search, timeout, object);
+	quota_settle(heap, bytes,
+		     error || search->from_list ? 0
+						: view_extent_of(search->view, object->index).size *
+							  (1 + search->slabs.listed));
+	return error;
+}
+
+int object_obtain(const struct alloc_request *request, struct shm_object *object)
+{
+	struct slub_heap *heap = request->heap;
+	struct search search;
+	int error = identity_ensure(heap, request->flags) ?: search_init(&search, request);
+	bool has_quota = quota_applies(heap) || load_relaxed(&heap->process.at_quota);
+
+	/* Most calls end here, and need no plan for waiting. */
+	if (likely(!error && !has_quota) &&
+	    search_arena(&search, search.arenas[0], 0, true, object))
+		return 0;
+
+	struct timeout timeout = timeout_for_call(heap, request->flags);
+
+	if (!error && has_quota)
+		error = search_within_quota(&search, &timeout, object);
+	else if (!error)
+		error = search_by_growing(&search, &timeout, object);
+	if (error && error != -EAGAIN && error != -EINVAL)
+		view_count_event(&heap->view, request->cache, 0, failures);
+	return error;
+}

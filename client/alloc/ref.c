@@ -1,0 +1,228 @@
+/* Refs and offsets. The threads of a process share its identity, so every change here is a CAS. */
+#include "client/alloc/ref.h"
+
+#include "client/alloc/free.h"
+#include "client/connection/identity.h"
+#include "shm/doorbell.h"
+
+ALWAYS_INLINE int offer(struct slub_heap *heap, const void *address, uint32_t flags,
+			struct shm_object *object)
+{
+	if (unlikely(!heap))
+		return error_no_heap();
+	if (unlikely(!object_locate(heap, address, object)))
+		return object_refuse_address(heap, address);
+
+	uint64_t *word = &heap->view.words[object->index];
+	uint32_t holder = identity_holder(heap);
+	uint64_t seen = word_load_halves(word);
+
+	if (unlikely(heap->is_checked))
+		checker_note_offer(heap, object);
+
+	/* Even a CAS that changes nothing proves that the two halves belong together. */
+	do {
+		if (unlikely(!word_is_for(seen, holder)))
+			return object_refuse_word(seen);
+		object->word = word_is_shared(seen)
+				       ? seen
+				       : word_pass(seen, holder_make(HOLDER_OFFERED, holder));
+		object->word |= flags;
+	} while (unlikely(!compare_swap(word, &seen, object->word)));
+	return 0;
+}
+
+int object_offer(struct slub_heap *heap, const void *address, uint32_t flags,
+		 struct shm_object *object)
+{
+	return offer(heap, address, flags, object);
+}
+
+FAST_PATH slub_ref slub_ref_of(slub_heap *heap, void *address)
+{
+	struct shm_object object = { 0 };
+	int error = offer(heap, address, 0, &object);
+
+	return unlikely(error) ? zero_with(error) : ref_make(object.index, object.word);
+}
+
+NOINLINE int ref_refuse(const slub_heap *heap, slub_ref ref)
+{
+	if (!heap)
+		return error_no_heap();
+	if (!ref)
+		return error_note(-EINVAL, "ref 0 names no object");
+	return error_note(-ESTALE, "the ref is stale or made up: its object has been freed, "
+				   "taken or received, or its owner has died");
+}
+
+FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
+{
+	struct shm_object object;
+
+	if (!ref_follow(heap, ref, &object))
+		return null_with(ref_refuse(heap, ref));
+
+	__builtin_prefetch(heap->view.base + object.offset);
+
+	int error = identity_ensure(heap, 0);
+
+	if (unlikely(error))
+		return null_with(error);
+	if (unlikely(!object_take(heap, ref, &object)))
+		return null_with(ref_refuse(heap, ref));
+	return heap->view.base + object.offset;
+}
+
+int slub_free_ref(slub_heap *heap, slub_ref ref)
+{
+	struct shm_object object;
+
+	while (ref_follow(heap, ref, &object))
+		if (object_free_shared(heap, &object))
+			return 0;
+	return ref_refuse(heap, ref);
+}
+
+void *slub_peek(slub_heap *heap, slub_ref ref)
+{
+	struct shm_object object;
+
+	/* The fences keep what the caller read, and then the descriptor, before a look at the word.
+	 */
+	__atomic_thread_fence(__ATOMIC_ACQUIRE);
+	if (ref_follow(heap, ref, &object)) {
+		__atomic_thread_fence(__ATOMIC_ACQUIRE);
+		if (ref_is_good(ref, load_relaxed(&heap->view.words[object.index])))
+			return checker_admit(heap, heap->view.base + object.offset);
+	}
+	return null_with(ref_refuse(heap, ref));
+}
+
+static bool owner_is_connected(const struct shm_view *view, slub_owner owner)
+{
+	return owner && owner % SHM_MAX_CLIENTS < load_acquire(&view->limits->clients) &&
+	       load_ordered(&view_client(view, owner)->owner) == owner;
+}
+
+static int give_check(slub_heap *heap, slub_owner to)
+{
+	if (to == SLUB_HEAP)
+		return identity_ensure(heap, 0);
+	if (!owner_is_connected(&heap->view, to))
+		return error_note(-EINVAL, "no connected process is that owner; it may have died");
+	return 0;
+}
+
+/* False if the word has changed; `object->word` then has the new value. */
+static bool object_give(slub_heap *heap, struct shm_object *object, slub_owner to)
+{
+	uint32_t receiver =
+		to == SLUB_HEAP ? heap->process.persistent_holder : holder_make(HOLDER_OFFERED, to);
+
+	/* A persistent object keeps the tag of the program that made it so. */
+	if (to == SLUB_HEAP && word_kind(object->word) == HOLDER_HEAP)
+		return true;
+	checker_note_offer(heap, object);
+	if (!compare_swap(&heap->view.words[object->index], &object->word,
+			  word_share(object->word, receiver)))
+		return false;
+	if (quota_applies(heap))
+		quota_pass(heap, object->index, object->word, receiver);
+	/* If it died just now, its sweep may have passed this word already. */
+	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
+		doorbell_ask_sweep(&heap->view);
+	return true;
+}
+
+slub_ref slub_give(slub_heap *heap, void *address, slub_owner to)
+{
+	struct shm_object object;
+	int error = object_find(heap, address, &object);
+
+	if (!error)
+		error = give_check(heap, to);
+	if (error)
+		return zero_with(error);
+	while (word_is_for(object.word, identity_holder(heap)))
+		if (object_give(heap, &object, to))
+			return ref_make(object.index, object.word);
+	return zero_with(object_refuse_word(object.word));
+}
+
+int slub_give_ref(slub_heap *heap, slub_ref ref, slub_owner to)
+{
+	struct shm_object object;
+	int error = heap ? give_check(heap, to) : error_no_heap();
+
+	if (error)
+		return error;
+	while (ref_follow(heap, ref, &object)) {
+		if (word_is_queued(object.word))
+			return object_refuse_word(object.word);
+		if (object_give(heap, &object, to))
+			return 0;
+	}
+	return ref_refuse(heap, ref);
+}
+
+uint64_t slub_offset_of(slub_heap *heap, const void *address)
+{
+	if (!address)
+		return 0;
+	if (!heap)
+		return zero_with(error_no_heap());
+	if (heap_offset(heap, address) >= view_span(&heap->view))
+		return zero_with(object_refuse_address(heap, address));
+	return heap_offset(heap, address) + SHM_OFFSET_BIAS;
+}
+
+void *slub_at(slub_heap *heap, uint64_t offset)
+{
+	if (!offset)
+		return NULL;
+	if (!heap)
+		return null_with(error_no_heap());
+	if (offset - SHM_OFFSET_BIAS >= view_span(&heap->view))
+		return null_with(error_note(-EINVAL, "the offset is not in this heap"));
+	return checker_admit(heap, heap->view.base + (offset - SHM_OFFSET_BIAS));
+}
+
+/* With the entry in place, the object can be freed but not reused. */
+static bool word_mark_held(uint64_t *word, slub_ref ref)
+{
+	uint64_t seen = load_ordered(word);
+
+	while (ref_is_good(ref, seen))
+		if (seen & HOLDER_HELD || compare_swap(word, &seen, seen | HOLDER_HELD))
+			return true;
+	return false;
+}
+
+void *slub_hold(slub_heap *heap, slub_ref ref)
+{
+	struct shm_object object;
+	uint64_t *entry;
+
+	if (!ref_follow(heap, ref, &object))
+		return null_with(ref_refuse(heap, ref));
+
+	int error = identity_ensure(heap, 0) ?: hold_table_add(heap, hold_key(ref), &entry);
+
+	if (error)
+		return null_with(error);
+	if (!word_mark_held(&heap->view.words[object.index], ref)) {
+		hold_drop(heap, hold_key(ref), entry);
+		return null_with(ref_refuse(heap, ref));
+	}
+	return checker_admit(heap, heap->view.base + object.offset);
+}
+
+int slub_release(slub_heap *heap, slub_ref ref)
+{
+	if (!heap || !ref)
+		return ref_refuse(heap, ref);
+	if (!ref_index(ref) || !identity_holder(heap) || !hold_drop(heap, hold_key(ref), NULL))
+		return error_note(-EINVAL, "this process has no hold on that ref");
+	return 0;
+}

@@ -1,0 +1,152 @@
+/* Allocating from a cache that has a reserve.
+ *
+ * Theory: such a cache has no CPU lists, so a free object is FREE in a slab, and only a freeze can
+ * withhold it. A thread freezes one slab at a time, and the daemon keeps a slab's worth of extra
+ * objects for each CPU and for SHM_RESERVE_STOPPED more threads. So within the reserve some slab
+ * that is not frozen has a free object. A stopped thread may owe marks, so the search for it does
+ * not go by them. */
+#include "client/alloc/alloc.h"
+#include "shm/partial.h"
+
+#include <link.h>
+#include <sys/mman.h>
+
+enum {
+	MAX_PASSES = 1024,
+};
+
+/* A free object may come and go behind the search. That takes someone else's allocation, so a pass
+ * that finds the counts of those unchanged is final. */
+bool reserve_take(struct slab_request *request, const uint8_t *arenas, uint32_t arena_count,
+		  struct shm_object *object)
+{
+	const struct shm_view *view = request->lists.view;
+	uint64_t earlier = UINT64_MAX;
+
+	request->batch = 1;
+	for (int pass = 0; pass < MAX_PASSES; pass++) {
+		uint64_t takes = 0;
+
+		for (uint32_t rank = 0; rank < arena_count; rank++) {
+			struct pool_walk walk =
+				pool_walk_start(view, request->lists.cache, arenas[rank]);
+
+			request->arena = arenas[rank];
+			for (uint32_t id; (id = pool_walk_next(&walk));) {
+				takes += load_relaxed(&view->slabs[id].takes);
+				if (slab_take(request, id, object))
+					return true;
+			}
+		}
+		if (takes == earlier)
+			break;
+		earlier = takes;
+	}
+	return false;
+}
+
+static int pages_map(const void *address, uint64_t size, int advice)
+{
+	uintptr_t lead = (uintptr_t)address % (uintptr_t)getpagesize();
+
+	return madvise((char *)address - lead, size + lead, advice) < 0 ? -errno : 0;
+}
+
+static int shared_map(const void *address, uint64_t size)
+{
+	return pages_map(address, size, MADV_POPULATE_WRITE);
+}
+
+static int slab_map(const struct shm_view *view, const struct shm_cache *cache,
+		    const struct shm_slab *slab)
+{
+	uint64_t start = slab->offset - cache->left_pad;
+	uint64_t bytes = slab->objects * slab->stride;
+	uint64_t first_page = slab->offset >> SHM_PAGE_SHIFT;
+	uint64_t pages = ((start + bytes - 1) >> SHM_PAGE_SHIFT) - first_page + 1;
+
+	return shared_map(view->base + start, bytes)
+		?: shared_map(slab, sizeof(*slab))
+		?: shared_map(&view->words[slab->first_word], slab->objects * sizeof(*view->words))
+		?: shared_map(&view->lines[slab->first_word / SHM_LINE_WORDS], div_round_up(slab->objects, SHM_LINE_WORDS) * sizeof(*view->lines))
+		?: shared_map(&view->pages[first_page], pages * sizeof(*view->pages))
+		?: shared_map(view_sides(view, slab), (uint64_t)slab->objects * cache->side_size);
+}
+
+/* A list from before the reserve takes no more objects, but its hints are still followed. */
+static int list_map(const struct shm_view *view, uint32_t cache, uint32_t cpu)
+{
+	struct shm_list *list = view_list(view, cache, cpu);
+	uint32_t top = load_acquire(&list->top);
+	int error = shared_map(list, sizeof(*list));
+	uint32_t active = load_acquire(&list->active_slab);
+
+	if (active)
+		(void)load_relaxed(&view->slabs[active].serial);
+	for (uint32_t at = cpu_list_bottom(cache); at <= top;
+	     at += (uint32_t)sizeof(struct shm_hint))
+		(void)load_relaxed(
+			&view->words[ref_index(load_relaxed(&cpu_list_hint(list, at)->ref))]);
+	return error;
+}
+
+/* NOLINTBEGIN(performance-no-int-to-ptr): the loader gives addresses as numbers */
+static int code_map(struct dl_phdr_info *module, size_t size, void *own_code)
+{
+	const ElfW(Phdr) *end = module->dlpi_phdr + module->dlpi_phnum;
+	bool is_own = false;
+
+	(void)size;
+	for (const ElfW(Phdr) *segment = module->dlpi_phdr; segment < end; segment++)
+		is_own |= segment->p_type == PT_LOAD &&
+			  (uintptr_t)own_code - (module->dlpi_addr + segment->p_vaddr) <
+				  segment->p_memsz;
+	for (const ElfW(Phdr) *segment = module->dlpi_phdr; is_own && segment < end; segment++)
+		if (segment->p_type == PT_LOAD)
+			pages_map((void *)(module->dlpi_addr + segment->p_vaddr), segment->p_filesz,
+				  MADV_POPULATE_READ);
+	return is_own;
+}
+/* NOLINTEND(performance-no-int-to-ptr) */
+
+/* Gives this process's page tables all that an allocation or a free in the cache can touch. */
+static int cache_map(const struct slub_cache *cache)
+{
+	struct slub_heap *heap = cache->heap;
+	const struct shm_view *view = &heap->view;
+	const struct shm_cache *shared = &view->caches[cache->handle.index];
+	int error = shared_map(view->header, sizeof(*view->header))
+		?: shared_map(shared, sizeof(*shared))
+		?: shared_map(view_pool(view, cache->handle.index, 0), view->arena_count * sizeof(*view->pools))
+		?: shared_map(heap_client(heap), sizeof(*view->clients))
+		?: shared_map(view->marks, load_acquire(&view->limits->mark_nodes) * sizeof(*view->marks));
+
+	for (uint32_t cpu = 0; !error && cpu < view->cpu_count; cpu++)
+		error = list_map(view, cache->handle.index, cpu)
+				?: list_map(view, SHM_LARGE_CACHE, cpu);
+	error = error ?: shared_map(view->words, sizeof(*view->words));
+	for (uint32_t arena = 0; !error && arena < view->arena_count; arena++) {
+		struct pool_walk walk = pool_walk_start(view, cache->handle.index, arena);
+
+		for (uint32_t id; !error && (id = pool_walk_next(&walk));)
+			if (load_relaxed(&view->slabs[id].serial) == cache->handle.serial)
+				error = slab_map(view, shared, &view->slabs[id]);
+	}
+	dl_iterate_phdr(code_map, (void *)cache_map);
+	return error ? error_note(-ENOMEM, "the reserve is there, but the kernel would not map it "
+					   "into this process")
+		     : 0;
+}
+
+int slub_cache_reserve(slub_cache *cache, size_t count)
+{
+	if (!cache)
+		return error_no_cache();
+
+	struct slub_heap *heap = cache->heap;
+	const Slubd__Request *request =
+		REQUEST(CACHE_RESERVE, cache_reserve, .cache = CACHE_ID(cache), .objects = count,
+			.arena = heap_arena_of(heap, heap_cpu(heap)));
+
+	return identity_ensure(heap, 0) ?: rpc_command(heap, request, NULL) ?: cache_map(cache);
+}

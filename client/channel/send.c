@@ -1,0 +1,369 @@
+/* Sending to one channel. shm/ring.h has the protocol. */
+#include "base/bitmap.h"
+#include "client/alloc/free.h"
+#include "client/alloc/quota.h"
+#include "client/channel/channel.h"
+#include "client/debug/checker.h"
+
+/* A futex is one channel's, so a wait for several looks at the others this often. */
+#define POLL_INTERVAL MILLISECOND
+
+enum {
+	PENDING = 1,
+};
+
+/* Skips the message at the front if it has gone stale, and returns whether that made room. */
+static NOINLINE bool channel_skip_stale(struct slub_channel *channel)
+{
+	const struct shm_view *view = &channel->heap->view;
+	struct ring_message message;
+
+	if (ring_front(&channel->ring, &message) != RING_READY)
+		return false;
+	if (view_has_word(view, ref_index(message.ref)) &&
+	    ref_is_queued(message.ref, load_ordered(&view->words[ref_index(message.ref)])))
+		return false;
+	ring_pass(&channel->ring, message.position);
+	return true;
+}
+
+/* Returns 0, -EAGAIN if the channel is full, or -EPIPE, and records no cause. */
+ALWAYS_INLINE int channel_find_room(struct slub_channel *channel, struct ring_vacancy *vacancy)
+{
+	const struct ring *ring = &channel->ring;
+
+	do {
+		if (unlikely(!channel_exists(channel) || !ring_back(ring, vacancy)))
+			return -EPIPE;
+		/* Signed, as `head` may have overtaken a position that was read earlier. */
+		if (likely((int64_t)(vacancy->position - load_acquire(&channel->known_head)) <
+			   ring->capacity))
+			return 0;
+
+		uint64_t head = load_ordered(&ring->shared->head);
+
+		store_release(&channel->known_head, head);
+		if ((int64_t)(vacancy->position - head) < ring->capacity)
+			return 0;
+	} while (channel_skip_stale(channel));
+	return -EAGAIN;
+}
+
+/* Records the cause of an error from channel_find_room() or from a wait for room. */
+static NOINLINE int send_refuse(const struct slub_channel *channel, int error)
+{
+	if (error == -EPIPE)
+		return channel_refuse(channel);
+	return error == -EAGAIN || error == -ETIMEDOUT ? error_note(error, "the channel is full")
+						       : error;
+}
+
+static NOINLINE int length_check(const struct slub_heap *heap, const struct shm_object *object,
+				 size_t length)
+{
+	return length <= object_usable_size(heap, object)
+		       ? 0
+		       : error_note(-EINVAL, "the length is more than the object's size");
+}
+
+ALWAYS_INLINE bool length_plainly_fits(const struct slub_heap *heap, const struct shm_page *page,
+				       size_t length)
+{
+	const struct shm_cache *cache = &heap->view.caches[page_cache(page)];
+
+	return cache->kind == SHM_CACHE_SLABS && length <= cache->usable_size &&
+	       !load_relaxed(&cache->debug);
+}
+
+ALWAYS_INLINE bool send_begin(struct slub_heap *heap, struct shm_object *object)
+{
+	uint64_t ref = ref_make(object->index, object->word);
+
+	do {
+		enum holder_kind kind = word_kind(object->word) == HOLDER_HEAP
+						? HOLDER_SENT_PERSISTENT
+						: HOLDER_SENT;
+
+		if (likely(compare_swap(
+			    &heap->view.words[object->index], &object->word,
+			    word_share(object->word, holder_make(kind, heap->process.holder)))))
+			return true;
+	} while (ref_same_generation(ref, object->word) &&
+		 word_is_for(object->word, heap->process.holder));
+	return false;
+}
+
+/* Returns false if someone has used the object's ref meanwhile. */
+static NOINLINE bool send_undo(struct slub_heap *heap, struct shm_object *object)
+{
+	uint64_t *word = &heap->view.words[object->index];
+	uint64_t seen = load_ordered(word);
+	uint32_t holder = word_holder(object->word);
+
+	while (ref_same_generation(object->word, seen) && word_is_sent(seen)) {
+		uint64_t restored = word_is_shared(holder) ? word_share(seen, holder)
+							   : word_renew(seen, holder);
+
+		if (compare_swap(word, &seen, restored)) {
+			object->word = restored;
+			return true;
+		}
+	}
+	return false;
+}
+
+/* The word changes only when there is room, so a sender that waits still owns the object. */
+ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *object, size_t length)
+{
+	struct slub_heap *heap = channel->heap;
+	struct ring_vacancy vacancy;
+	int error = channel_find_room(channel, &vacancy);
+
+	if (unlikely(error))
+		return error;
+	if (unlikely(heap->is_checked))
+		checker_note_offer(heap, object);
+	if (unlikely(!send_begin(heap, object)))
+		return error_lost_object();
+	while (unlikely(!ring_fill(&channel->ring, &vacancy, ref_make(object->index, object->word),
+				   length))) {
+		error = channel_find_room(channel, &vacancy);
+		if (error)
+			return send_undo(heap, object) ? error : error_lost_object();
+	}
+	if (unlikely(quota_applies(heap)))
+		quota_pass(heap, object->index, object->word,
+			   holder_make(HOLDER_CHANNEL, channel->handle.index));
+	return 0;
+}
+
+/* Counts one more ring that has the object, of which the caller has a share. Returns the ref to
+ * queue there, or 0 if the count is at its limit. */
+static uint64_t share_count_up(struct slub_heap *heap, uint32_t index)
+{
+	uint64_t *word = &heap->view.words[index];
+	uint64_t seen = load_ordered(word);
+
+	do {
+		if (word_kind(seen) != HOLDER_LENT || word_id(seen) == HOLDER_ID_MASK)
+			return 0;
+	} while (!compare_swap(word, &seen, word_pass(seen, word_holder(seen) + 1)));
+	return ref_make(index, seen);
+}
+
+void share_count_down(struct slub_heap *heap, uint64_t ref)
+{
+	uint64_t *word = &heap->view.words[ref_index(ref)];
+	uint64_t seen = load_ordered(word);
+
+	while (ref_same_generation(ref, seen) && word_kind(seen) == HOLDER_LENT &&
+	       !compare_swap(word, &seen,
+			     word_id(seen) > 1 ? word_pass(seen, word_holder(seen) - 1)
+					       : word_lend(seen)))
+		;
+}
+
+static int share_send_now(struct slub_channel *channel, uint32_t index, size_t length)
+{
+	struct ring_vacancy vacancy;
+	int error = channel_find_room(channel, &vacancy);
+
+	if (error)
+		return error;
+
+	uint64_t ref = share_count_up(channel->heap, index);
+
+	if (!ref)
+		return error_note(-EOVERFLOW,
+				  "the object is queued 8,388,607 times, which is the limit");
+	while (!error && !ring_fill(&channel->ring, &vacancy, ref, length))
+		error = channel_find_room(channel, &vacancy);
+	if (error)
+		share_count_down(channel->heap, ref);
+	return error;
+}
+
+/* Every channel is tried before any is waited for. The timeouts count from `began`, or from the
+ * first wait if that is 0. Returns 0, or -EINTR if that is any channel's result. */
+static int share_deliver(const struct slub_heap *heap, uint32_t index, size_t length,
+			 struct slub_delivery *deliveries, size_t count, int64_t began)
+{
+	struct waiter waiter = { .began = began };
+
+	for (size_t at = 0; at < count; at++)
+		deliveries[at].result = PENDING;
+	for (;;) {
+		int64_t nap = ALARM_LONGEST_SLEEP;
+		uint32_t *alarm = NULL;
+
+		for (struct slub_delivery *to = deliveries; to < deliveries + count; to++) {
+			if (to->result != PENDING)
+				continue;
+
+			int error = share_send_now(to->channel, index, length);
+
+			if (error == -EAGAIN)
+				error = waiter_check(&waiter, to->timeout_ms, &nap) ?: PENDING;
+			to->result = error < 0 ? send_refuse(to->channel, error) : error;
+			if (error == PENDING && alarm)
+				nap = MIN(nap, POLL_INTERVAL);
+			else if (error == PENDING)
+				alarm = &to->channel->ring.shared->departures;
+		}
+		if (!alarm)
+			return 0;
+		if (waiter_pause(&waiter, heap, alarm, nap))
+			break;
+	}
+	for (struct slub_delivery *to = deliveries; to < deliveries + count; to++)
+		if (to->result == PENDING)
+			to->result = -EINTR;
+	return -EINTR;
+}
+
+/* Does slub_send() for an object of which the process has a share. */
+static int share_send(struct slub_channel *channel, uint32_t index, size_t length, int timeout_ms)
+{
+	struct slub_delivery delivery = { .channel = channel, .timeout_ms = timeout_ms };
+
+	share_deliver(channel->heap, index, length, &delivery, 1, 0);
+	if (!delivery.result)
+		hold_drop(channel->heap, share_key(index), NULL);
+	return delivery.result;
+}
+
+static NOINLINE int send_unowned(struct slub_channel *channel, const struct shm_object *object,
+				 size_t length, int timeout_ms)
+{
+	if (!share_is_held(channel->heap, object))
+		return object_refuse_word(object->word);
+	return length_check(channel->heap, object, length)
+		       ?: share_send(channel, object->index, length, timeout_ms);
+}
+
+FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int timeout_ms)
+{
+	struct shm_object object;
+	int error = channel_enter(channel, &timeout_ms);
+
+	if (unlikely(error))
+		return error;
+
+	struct slub_heap *heap = channel->heap;
+	const struct shm_page *page = object_locate(heap, address, &object);
+
+	if (unlikely(!page))
+		return object_refuse_address(heap, address);
+	/* Each CAS would otherwise wait for its line in turn. */
+	prefetch_for_writing(&heap->view.words[object.index]);
+	prefetch_for_writing(ring_slot(&channel->ring, load_relaxed(&channel->ring.shared->tail)));
+	object.word = word_load_halves(&heap->view.words[object.index]);
+	if (unlikely(word_kind(object.word) != HOLDER_CLIENT))
+		object.word = load_acquire(&heap->view.words[object.index]);
+	if (unlikely(!word_is_for(object.word, heap->process.holder)))
+		return send_unowned(channel, &object, length, timeout_ms);
+	if (unlikely(!length_plainly_fits(heap, page, length)) &&
+	    (error = length_check(heap, &object, length)))
+		return error;
+
+	struct waiter waiter = { 0 };
+
+	do
+		error = send_now(channel, &object, length);
+	while (unlikely(error == -EAGAIN) && timeout_ms &&
+	       !(error = waiter_wait(&waiter, heap, &channel->ring.shared->departures,
+				     timeout_ms)));
+	return unlikely(error) ? send_refuse(channel, error) : 0;
+}
+
+/* Tells the sweep to look in this cache for counts that a death has left too high. */
+static void cache_note_broadcast(const struct shm_view *view, uint32_t index)
+{
+	uint32_t cache = load_relaxed(&view_slab_of(view, index)->cache) % SHM_MAX_CACHES;
+
+	if (!bitmap_test_atomic(view->header->broadcast_caches, cache))
+		bitmap_set_atomic(view->header->broadcast_caches, cache);
+}
+
+/* Trades the ownership of an object for a share of it. */
+static int share_begin(struct slub_heap *heap, struct shm_object *object)
+{
+	uint64_t ref = ref_make(object->index, object->word);
+	uint64_t key = share_key(object->index);
+	uint64_t *entry;
+	int error = hold_table_add(heap, key, &entry);
+
+	if (error)
+		return error;
+	cache_note_broadcast(&heap->view, object->index);
+	while (!object_lend(heap, object)) {
+		if (!ref_same_generation(ref, object->word) ||
+		    !word_is_for(object->word, heap->process.holder)) {
+			hold_drop(heap, key, entry);
+			return error_lost_object();
+		}
+	}
+	return 0;
+}
+
+static int deliveries_check(const slub_heap *heap, const struct slub_delivery *deliveries,
+			    size_t count)
+{
+	if (count && !deliveries)
+		return error_note(-EINVAL, "the array of deliveries is NULL");
+	for (size_t at = 0; at < count; at++) {
+		int error = channel_check_call(deliveries[at].channel, deliveries[at].timeout_ms);
+
+		if (error)
+			return error;
+		if (deliveries[at].channel->heap != heap)
+			return error_note(-EINVAL,
+					  "a channel was opened through another heap's handle");
+	}
+	return channel_check_heap(heap);
+}
+
+/* A forked child waits for its identity for as long as it would for the most patient channel. */
+static int deliveries_await_identity(slub_heap *heap, struct slub_delivery *deliveries,
+				     size_t count, int64_t *began)
+{
+	unsigned longest = 0; /* as which -1 is above any other */
+
+	if (likely(identity_holder(heap)))
+		return 0;
+	for (size_t at = 0; at < count; at++)
+		longest = MAX(longest, (unsigned)deliveries[at].timeout_ms);
+	*began = clock_now();
+
+	int error = channel_await_identity(heap, &(int){ (int)longest });
+
+	/* After -EINTR the caller goes by the results. */
+	for (size_t at = 0; at < count; at++)
+		deliveries[at].result = error;
+	return error;
+}
+
+int slub_broadcast(slub_heap *heap, void *address, size_t length, struct slub_delivery *deliveries,
+		   size_t count)
+{
+	struct shm_object object;
+	int64_t began = 0;
+	int error = object_find(heap, address, &object) ?: deliveries_check(heap, deliveries, count)
+			    ?: deliveries_await_identity(heap, deliveries, count, &began);
+
+	if (error)
+		return error;
+
+	bool owns = word_is_for(object.word, heap->process.holder);
+
+	if (!owns && !share_is_held(heap, &object))
+		return object_refuse_word(object.word);
+	error = length_check(heap, &object, length);
+	if (!error && owns)
+		error = share_begin(heap, &object);
+	if (!error && count)
+		error = share_deliver(heap, object.index, length, deliveries, count, began);
+	if (!error)
+		hold_drop(heap, share_key(object.index), NULL);
+	return error;
+}

@@ -1,0 +1,61 @@
+#include "client/channel/channel.h"
+
+/* About what going to sleep and being woken costs the two sides. */
+#define SPIN (5 * MICROSECOND)
+
+int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap)
+{
+	if (!timeout_ms)
+		return -EAGAIN;
+
+	int64_t now = clock_now();
+
+	waiter->began = waiter->began ?: now;
+	waiter->waited = now - waiter->began;
+	if (timeout_ms < 0)
+		return 0;
+
+	int64_t left = timeout_ms * MILLISECOND - waiter->waited;
+
+	if (left <= 0)
+		return -ETIMEDOUT;
+	*nap = MIN(*nap, left);
+	return 0;
+}
+
+int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm, int64_t nap)
+{
+	if (waiter->waited < SPIN)
+		return 0;
+	if (waiter->alarm != alarm) {
+		waiter->alarm = alarm;
+		waiter->set = alarm_set(alarm);
+		return 0;
+	}
+	waiter->alarm = NULL;
+	if (alarm_sleep(alarm, waiter->set, nap) && heap->interruptible)
+		return error_note(-EINTR, "a signal ended the wait");
+	return 0;
+}
+
+int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm,
+		int timeout_ms)
+{
+	int64_t nap = ALARM_LONGEST_SLEEP;
+
+	return waiter_check(waiter, timeout_ms, &nap) ?: waiter_pause(waiter, heap, alarm, nap);
+}
+
+int channel_await_identity(struct slub_heap *heap, int *timeout_ms)
+{
+	struct timeout timeout = timeout_for_channel(heap, *timeout_ms);
+	int64_t start = clock_now();
+	int error = channel_check_heap(heap) ?: identity_attach(heap, 0, &timeout);
+
+	if (*timeout_ms > 0)
+		*timeout_ms = (int)MAX(*timeout_ms - (clock_now() - start) / MILLISECOND, 1);
+	if (error == -ETIMEDOUT && !*timeout_ms)
+		return error_note(-EAGAIN, "this forked child needs an identity from slubd, which "
+					   "has not answered yet");
+	return error;
+}

@@ -1,0 +1,152 @@
+/* Making and ending a heap's handle. */
+#include "client/channel/channel.h"
+#include "client/connection/identity.h"
+#include "client/debug/checker.h"
+#include "client/debug/debug.h"
+#include "shm/rseq-kernel.h"
+#include "shm/rseq.h"
+#include "shm/space.h"
+
+#include <sys/mman.h>
+
+/* What the fast paths write to, and find no CPU in, when they are not to use rseq. It has only the
+ * fields up to `rseq_cs`, as a library that is loaded late has little static TLS to draw on. */
+static __thread __attribute__((tls_model("initial-exec"))) struct {
+	uint32_t cpu_id_start;
+	uint32_t cpu_id;
+	uint64_t rseq_cs;
+} absent_rseq = { .cpu_id = UINT32_MAX };
+
+static struct slub_heap *heap_new(void)
+{
+	struct slub_heap *heap = mmap(NULL, sizeof(*heap), PROT_READ | PROT_WRITE,
+				      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	int error = heap == MAP_FAILED ? -errno : 0;
+
+	/* The advice splits the mapping, which fails with EAGAIN at vm.max_map_count. */
+	if (!error && madvise(&heap->process, sizeof(heap->process), MADV_WIPEONFORK) < 0) {
+		error = errno == EAGAIN || errno == ENOMEM ? -ENOMEM : -ENOSYS;
+		munmap(heap, sizeof(*heap));
+	}
+	if (error == -ENOSYS)
+		return null_with(error_note(error, "the kernel refuses MADV_WIPEONFORK, without "
+						   "which a fork would be unsafe"));
+	if (error) {
+		struct failure failure;
+
+		error = space_refuse_size(error, sizeof(*heap), sizeof(*heap), &failure);
+		return null_with(error_copy(error, &failure));
+	}
+	heap->is_checked = checker_is_present();
+	heap->uses_rseq =
+		RSEQ_SUPPORTED && __rseq_size && !heap->is_checked && !rseq_kernel_fault();
+	heap->rseq_area = heap->uses_rseq
+				  ? __rseq_offset
+				  : (intptr_t)&absent_rseq - (intptr_t)__builtin_thread_pointer();
+	heap->timeout_ms = DEFAULT_TIMEOUT_MS;
+	heap->socket.fd = -1;
+	heap->door.fd = -1;
+	return heap;
+}
+
+/* Moves `*cache` up to the class of `size`. Above every class that is the large cache, whose lists
+ * are never made. */
+static uint32_t class_find(const struct shm_view *view, uint32_t *cache, uint64_t size)
+{
+	uint32_t classes = MIN(view->header->class_count, GEOMETRY_MAX_CLASSES);
+
+	while (*cache <= classes && view->caches[*cache].object_size < size)
+		++*cache;
+	return *cache <= classes ? *cache : SHM_LARGE_CACHE;
+}
+
+static void classes_tabulate(struct slub_heap *heap)
+{
+	const struct shm_view *view = &heap->view;
+
+	for (uint32_t at = 0, cache = 1; at < ARRAY_SIZE(heap->small_lists); at++)
+		heap->small_lists[at] =
+			(char *)view_list(view, class_find(view, &cache, (at + 1) * SMALL_STEP), 0);
+	for (uint32_t at = 0, cache = 1; at < ARRAY_SIZE(heap->big_classes); at++)
+		heap->big_classes[at] = (uint8_t)class_find(view, &cache, (at + 1) * BIG_STEP);
+}
+
+slub_heap *slub_connect(const char *socket_path, unsigned flags)
+{
+	if (flags & ~(unsigned)(SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE))
+		return null_with(error_bad_flags());
+
+	struct slub_heap *heap = heap_new();
+
+	if (!heap)
+		return NULL;
+	heap->interruptible = flags & SLUB_INTERRUPTIBLE;
+
+	struct timeout timeout = timeout_for_call(heap, 0);
+	int error = rpc_open(heap, socket_path);
+
+	if (!error)
+		error = identity_attach(heap, flags, &timeout);
+	if (error) {
+		slub_disconnect(heap);
+		return null_with(error);
+	}
+	classes_tabulate(heap);
+	checker_start(heap);
+	track_prepare();
+	return heap;
+}
+
+static void handles_free(struct handle *handle)
+{
+	for (struct handle *next; handle; handle = next) {
+		next = handle->next;
+		free(handle);
+	}
+}
+
+void slub_disconnect(slub_heap *heap)
+{
+	if (!heap)
+		return;
+	debug_clear_failure(heap);
+	for (size_t at = 0; at < ARRAY_SIZE(heaps_at_exit); at++)
+		compare_swap(&heaps_at_exit[at], &(struct slub_heap *){ heap }, NULL);
+	checker_stop(heap);
+	for (struct handle *handle = heap->channels; handle; handle = handle->next)
+		channel_watch_stop((struct slub_channel *)handle);
+	handles_free(heap->caches);
+	handles_free(heap->channels);
+	if (identity_holder(heap))
+		store_release(&heap_client(heap)->disconnected, 1);
+	view_deinit(&heap->view);
+	if (heap->process.lock_mapping)
+		munmap(heap->process.lock_mapping, 1);
+	rpc_close(heap);
+	munmap(heap, sizeof(*heap));
+}
+
+/* An exit is an orderly end, so no injected failure is to blame for it. It also frees what the
+ * process owns, which memcheck would report as leaks, since it cannot follow offsets. The heap
+ * stays mapped, because other threads may still be using it. */
+__attribute__((destructor)) static void process_exits(void)
+{
+	for (size_t at = 0; at < ARRAY_SIZE(heaps_at_exit); at++) {
+		struct slub_heap *heap = load_ordered(&heaps_at_exit[at]);
+
+		if (heap) {
+			debug_clear_failure(heap);
+			checker_forget(heap);
+		}
+	}
+}
+
+int slub_set_timeout(slub_heap *heap, int timeout_ms)
+{
+	if (!heap)
+		return error_no_heap();
+	if (timeout_ms < -1)
+		return error_bad_timeout();
+	store_relaxed(&heap->timeout_ms, timeout_ms);
+	return 0;
+}

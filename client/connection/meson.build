@@ -1,0 +1,2 @@
+client_sources += files(
+  'identity.c', 'report.c', 'rpc.c', 'timeout.c')

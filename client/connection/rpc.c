@@ -1,0 +1,374 @@
+#include "client/connection/rpc.h"
+
+#include "proto/socket-path.h"
+
+#include <fcntl.h>
+#include <linux/futex.h>
+#include <poll.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+
+#define FIRST_PAUSE (250 * MICROSECOND)
+#define LONGEST_PAUSE (50 * MILLISECOND)
+
+static void connection_close(struct slub_heap *heap)
+{
+	kept_socket_close(&heap->socket);
+	heap->process.connection = CONNECTION_NONE;
+}
+
+/* Reads a reply that has begun to arrive, and returns 0 even if it is a refusal. `fds` is NULL
+ * outside a guard. A reply is written at once, so its rest is late only if the daemon is stopped in
+ * between. */
+static int connection_receive(struct slub_heap *heap, Slubd__Reply **reply, struct frame_fds *fds,
+			      const struct timeout *timeout, struct failure *failure)
+{
+	int error = call_receive(heap->socket.fd, reply, fds, clock_now() + timeout->left, failure);
+
+	if (error || (*reply)->error != ETIMEDOUT)
+		return error;
+	/* The daemon gave up on this process, which had been stopped. */
+	reply_freep(reply);
+	return -ECONNRESET;
+}
+
+/* Waits until a reply has begun to arrive. */
+static int connection_await(struct slub_heap *heap, struct timeout *timeout,
+			    struct failure *failure)
+{
+	struct slice slice;
+	int ready;
+
+	do {
+		struct pollfd socket = { .fd = heap->socket.fd, .events = POLLIN };
+
+		slice = slice_begin(timeout, INT64_MAX);
+
+		struct timespec length = clock_timespec(slice.length);
+
+		ready = ppoll(&socket, 1, &length, NULL);
+		if (ready < 0 && errno != EINTR)
+			return call_fail(failure, -errno);
+		if (ready < 0 && timeout->interruptible)
+			return fail(failure, -EINTR, "a signal ended the wait for slubd");
+	} while (slice_end(timeout, slice, ready <= 0));
+	if (ready > 0)
+		return 0;
+	if (heap->process.connection == CONNECTION_GREETING)
+		return fail(failure, -ETIMEDOUT,
+			    "slubd is stopped or not running at %s, and did not answer in time",
+			    heap->address.sun_path);
+	return call_fail(failure, -ETIMEDOUT);
+}
+
+static bool descriptor_is_left(int any)
+{
+	AUTO_CLOSE int copy = fcntl(any, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+
+	return copy >= 0;
+}
+
+/* Takes over `fd`, the result of connecting, and sends the Hello. */
+static int greeting_begin(struct slub_heap *heap, int fd, struct failure *failure)
+{
+	/* The backlog is full, which is to be waited out like a restart. */
+	if (fd == -ETIMEDOUT)
+		return -ECONNRESET;
+	if (fd < 0)
+		return fd;
+
+	int error = kept_socket_set(&heap->socket, fd);
+
+	if (error)
+		return call_fail(failure, error);
+
+	bool wants_door = heap->door.fd < 0 && descriptor_is_left(heap->socket.fd);
+	const Slubd__Request *hello = REQUEST(HELLO, hello, .protocol_version = PROTOCOL_VERSION,
+					      .layout_version = SHM_VERSION, .heap_id = heap->id,
+					      .wants_door = wants_door);
+
+	error = call_send(heap->socket.fd, hello, clock_now(), failure);
+	heap->process.connection = error ? CONNECTION_NONE : CONNECTION_GREETING;
+	return error;
+}
+
+static int greeting_finish(struct slub_heap *heap, const struct timeout *timeout,
+			   struct failure *failure)
+{
+	FD_GUARDED;
+	__attribute__((cleanup(frame_fds_close))) struct frame_fds fds = { .count = 0 };
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	int error = connection_receive(heap, &reply, &fds, timeout, failure)
+			    ?: call_outcome(reply, SLUBD__REPLY__BODY_WELCOME, failure);
+
+	if (error == -ENOTRECOVERABLE)
+		store_ordered(&heap->is_lost, true);
+	if (error)
+		return error;
+	heap->id = reply->welcome->heap_id;
+	error = fds.count ? kept_socket_set(&heap->door, fd_take(&fds.fds[0])) : 0;
+	if (error)
+		return call_fail(failure, error);
+	heap->process.connection = CONNECTION_READY;
+	return 0;
+}
+
+/* Returns this process's end of a new connection. */
+static int door_knock(int door)
+{
+	int ends[2];
+
+	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, ends) < 0)
+		return -errno;
+
+	AUTO_CLOSE int own = ends[0];
+	AUTO_CLOSE int daemons = ends[1];
+
+	return frame_send(&(struct frame){ 0 }, door, &(struct frame_fds){ { daemons }, 1 })
+		       ?: fd_take(&own);
+}
+
+/* The door comes first, since the path may now be closed to this process, or lead elsewhere. */
+static int connection_renew(struct slub_heap *heap, struct failure *failure)
+{
+	FD_GUARDED;
+
+	connection_close(heap);
+
+	int fd = kept_socket_is_open(&heap->door) ? door_knock(heap->door.fd) : -ENOTCONN;
+
+	/* Others have knocked, and the daemon has yet to answer them. */
+	if (fd == -EAGAIN)
+		return -ECONNRESET;
+	if (fd == -ENOTCONN || fd == -ECONNREFUSED || fd == -ECONNRESET || fd == -EPIPE)
+		kept_socket_close(&heap->door);
+	if (fd < 0) {
+		int knock_error = fd;
+
+		fd = call_connect(&heap->address, clock_now(), failure);
+		if (fd < 0 && heap->door.fd >= 0)
+			return call_fail(failure, knock_error);
+	}
+	return greeting_begin(heap, fd, failure);
+}
+
+/* Connects anew if the connection has gone or is the parent's, and finishes the greeting. After
+ * -ETIMEDOUT or -EINTR, the next call goes on waiting where this one stopped. */
+static int connection_ensure(struct slub_heap *heap, struct timeout *timeout,
+			     struct failure *failure)
+{
+	int error = 0;
+
+	if (heap->process.connection == CONNECTION_NONE || !kept_socket_is_open(&heap->socket)) {
+		error = connection_renew(heap, failure);
+		if (error)
+			return error;
+		timeout_note_request(timeout);
+	}
+	if (heap->process.connection != CONNECTION_GREETING)
+		return 0;
+	error = connection_await(heap, timeout, failure);
+	if (error)
+		return error;
+	error = greeting_finish(heap, timeout, failure);
+	if (error)
+		connection_close(heap);
+	return error;
+}
+
+/* The path should still serve after chdir(). One that would grow too long stays as it is. */
+static void address_make_absolute(struct sockaddr_un *address)
+{
+	char directory[sizeof(address->sun_path)];
+	char path[2 * sizeof(address->sun_path)];
+	struct failure ignored;
+
+	if (address->sun_path[0] == '/' || !getcwd(directory, sizeof(directory)))
+		return;
+	snprintf(path, sizeof(path), "%s/%s", directory, address->sun_path);
+	socket_path_set(address, path, &ignored);
+}
+
+int rpc_open(struct slub_heap *heap, const char *path)
+{
+	FD_GUARDED;
+	struct failure failure;
+	int error = greeting_begin(heap, call_find(path, &heap->address, clock_now(), &failure),
+				   &failure);
+
+	if (error && error != -ECONNRESET)
+		return error_copy(error, &failure);
+	address_make_absolute(&heap->address);
+	return 0;
+}
+
+void rpc_close(struct slub_heap *heap)
+{
+	connection_close(heap);
+	kept_socket_close(&heap->door);
+}
+
+struct exchange {
+	const Slubd__Request *request;
+	Slubd__Reply__BodyCase expected;
+	const struct rpc_attach *attach;
+	struct timeout *timeout;
+	Slubd__Reply *reply;
+	struct failure failure;
+};
+
+static int identity_receive(struct slub_heap *heap, struct exchange *exchange)
+{
+	FD_GUARDED;
+	__attribute__((cleanup(frame_fds_close))) struct frame_fds fds = { .count = 0 };
+	struct failure *failure = &exchange->failure;
+	int error = connection_receive(heap, &exchange->reply, &fds, exchange->timeout, failure);
+
+	if (error || call_outcome(exchange->reply, exchange->expected, failure))
+		return error;
+	return exchange->attach->adopt(heap, exchange->reply->attached, &fds,
+				       exchange->attach->flags, failure);
+}
+
+static int request_send(struct slub_heap *heap, struct exchange *exchange)
+{
+	struct heap_process *process = &heap->process;
+	struct timeout *timeout = exchange->timeout;
+
+	if (process->connection == CONNECTION_ATTACHING && !exchange->attach)
+		connection_close(heap);
+
+	int error = connection_ensure(heap, timeout, &exchange->failure);
+
+	if (error || process->connection == CONNECTION_ATTACHING)
+		return error;
+	timeout_note_request(timeout);
+	error = call_send(heap->socket.fd, exchange->request, clock_now() + timeout->left,
+			  &exchange->failure);
+	if (error)
+		connection_close(heap);
+	else if (exchange->attach)
+		process->connection = CONNECTION_ATTACHING;
+	return error;
+}
+
+/* Returns 0 for any reply. */
+static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
+{
+	int error = request_send(heap, exchange);
+
+	if (error)
+		return error;
+	error = connection_await(heap, exchange->timeout, &exchange->failure);
+	if (error && exchange->attach)
+		return error;
+	if (!error)
+		error = exchange->attach
+				? identity_receive(heap, exchange)
+				: connection_receive(heap, &exchange->reply, NULL,
+						     exchange->timeout, &exchange->failure);
+	heap->process.connection = CONNECTION_READY;
+	/* A reply that came late would be taken for the next request's. */
+	if (error)
+		connection_close(heap);
+	return error;
+}
+
+static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
+{
+	struct timeout *timeout = exchange->timeout;
+
+	for (int64_t pause = FIRST_PAUSE;; pause = MIN(2 * pause, LONGEST_PAUSE)) {
+		int error = rpc_try(heap, exchange);
+
+		if (!error)
+			return call_outcome(exchange->reply, exchange->expected,
+					    &exchange->failure);
+		if (error != -ECONNRESET && error != -ECONNREFUSED && error != -ENOENT)
+			return error;
+		error = timeout_sleep(timeout, &(uint32_t){ 0 }, 0, pause);
+		if (error == -EINTR)
+			return fail(&exchange->failure, error, "a signal ended the wait for slubd");
+		if (error)
+			return fail(&exchange->failure, -ETIMEDOUT,
+				    "slubd is not running at %s, and did not come back in time",
+				    heap->address.sun_path);
+	}
+}
+
+/* It sleeps on a futex of its own, since pthread_mutex_timedlock() follows the wall clock, and
+ * ThreadSanitizer does not know pthread_mutex_clocklock(). */
+static int rpc_lock(struct heap_process *process, struct timeout *timeout)
+{
+	for (int error = 0;;) {
+		uint32_t unlocks = load_ordered(&process->rpc_unlocks);
+
+		if (!pthread_mutex_trylock(&process->rpc_mutex))
+			return 0;
+		if (error)
+			return error_note(error, "slubd did not answer another thread in time");
+		error = timeout_sleep(timeout, &process->rpc_unlocks, unlocks, INT64_MAX);
+		if (error == -EINTR)
+			return error_note(error, "a signal ended the wait for slubd");
+	}
+}
+
+static void rpc_unlock(struct heap_process *process)
+{
+	pthread_mutex_unlock(&process->rpc_mutex);
+	__atomic_add_fetch(&process->rpc_unlocks, 1, __ATOMIC_SEQ_CST);
+	syscall(SYS_futex, &process->rpc_unlocks, FUTEX_WAKE, 1, NULL, NULL, 0);
+}
+
+static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)
+{
+	struct heap_process *process = &heap->process;
+	int cancel_state;
+
+	if (!exchange->timeout->waits)
+		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
+
+	int error = rpc_lock(process, exchange->timeout);
+
+	if (error)
+		return error;
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+	if (!exchange->attach || !process->holder)
+		error = rpc_persist(heap, exchange);
+	rpc_unlock(process);
+	pthread_setcancelstate(cancel_state, NULL);
+	return error ? error_copy(error, &exchange->failure) : 0;
+}
+
+int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
+	     Slubd__Reply **reply, struct timeout *timeout)
+{
+	struct timeout whole = timeout_for_call(heap, 0);
+	struct exchange exchange = { .request = request,
+				     .expected = expected,
+				     .timeout = timeout ?: &whole };
+	int error = rpc_exchange(heap, &exchange);
+
+	*reply = exchange.reply;
+	return error;
+}
+
+int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct timeout *timeout)
+{
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	return rpc_call(heap, request, SLUBD__REPLY__BODY__NOT_SET, &reply, timeout);
+}
+
+int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, struct timeout *timeout)
+{
+	struct exchange exchange = { .request = attach->request,
+				     .expected = SLUBD__REPLY__BODY_ATTACHED,
+				     .attach = attach,
+				     .timeout = timeout };
+	int error = rpc_exchange(heap, &exchange);
+
+	reply_freep(&exchange.reply);
+	return error;
+}

@@ -1,0 +1,43 @@
+/* Requests to the daemon, one at a time for each handle. The connection is made again whenever it
+ * is found to be gone, and a request that got no reply is repeated, so every request is harmless to
+ * repeat. */
+#pragma once
+
+#include "client/connection/timeout.h"
+#include "proto/call.h"
+
+/* A pointer to a protobuf message, which lasts until the end of the block. The remaining arguments
+ * are designated initializers. */
+#define MESSAGE(type, name, ...) \
+	(&(type){ .base = PROTOBUF_C_MESSAGE_INIT(&slubd__##name##__descriptor), __VA_ARGS__ })
+
+/* The same for a request and its body, as in REQUEST(LOOKUP, lookup, .ref = ref). */
+#define REQUEST(CASE, body, ...)                                                   \
+	MESSAGE(Slubd__Request, request, .body_case = SLUBD__REQUEST__BODY_##CASE, \
+		.body = MESSAGE(typeof(*(Slubd__Request){ 0 }.body), body, __VA_ARGS__))
+
+#define CACHE_ID(cache)                                                   \
+	MESSAGE(Slubd__CacheId, cache_id, .index = (cache)->handle.index, \
+		.serial = (cache)->handle.serial, .alias = (cache)->alias)
+
+/* The first connection, which does not wait for a daemon to appear. */
+int rpc_open(struct slub_heap *heap, const char *path);
+void rpc_close(struct slub_heap *heap);
+
+/* The caller frees `*reply` in any case. A `timeout` of NULL is the whole timeout. */
+int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
+	     Slubd__Reply **reply, struct timeout *timeout);
+/* As rpc_call(), for a request whose reply has no body. */
+int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct timeout *timeout);
+
+struct rpc_attach {
+	const Slubd__Request *request;
+	/* Runs inside a guard (descriptor.h). The descriptors are closed afterwards. */
+	int (*adopt)(struct slub_heap *heap, const Slubd__Attached *attached,
+		     const struct frame_fds *fds, unsigned flags, struct failure *failure);
+	unsigned flags;
+};
+
+/* Does nothing if another thread got the identity first. A request that has timed out stays out,
+ * and the next call takes its reply. */
+int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, struct timeout *timeout);

@@ -1,0 +1,224 @@
+#include "client/debug/checker.h"
+
+#include "base/memcheck.h"
+#include "client/handle/object.h"
+
+#include <string.h>
+#include <sys/mman.h>
+
+/* A program that is built with AddressSanitizer has these. */
+#define FROM_ASAN __attribute__((weak, visibility("default")))
+/* NOLINTBEGIN(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp) */
+FROM_ASAN void __asan_poison_memory_region(const volatile void *address, size_t size);
+FROM_ASAN void __asan_unpoison_memory_region(const volatile void *address, size_t size);
+FROM_ASAN void __lsan_register_root_region(const void *address, size_t size);
+FROM_ASAN void __lsan_unregister_root_region(const void *address, size_t size);
+/* NOLINTEND(bugprone-reserved-identifier, cert-dcl37-c, cert-dcl51-cpp) */
+
+enum {
+	BYTES_A_BIT = GEOMETRY_LEAST_ALIGN,
+	ZONE_SIZE = SHM_BLOCK_SIZE,
+	ZONE_WORDS = ZONE_SIZE / BYTES_A_BIT / 64,
+};
+
+bool checker_is_present(void)
+{
+	const char *wanted = getenv("SLUB_CHECKER");
+
+	return (!wanted || strcmp(wanted, "0") != 0) &&
+	       (__asan_poison_memory_region || RUNNING_ON_VALGRIND);
+}
+
+static void bytes_allow(const char *bytes, uint64_t size)
+{
+	if (__asan_unpoison_memory_region)
+		__asan_unpoison_memory_region(bytes, size);
+	(void)VALGRIND_MAKE_MEM_DEFINED(bytes, size);
+}
+
+static void bytes_forbid(const char *bytes, uint64_t size)
+{
+	if (__asan_poison_memory_region)
+		__asan_poison_memory_region(bytes, size);
+	(void)VALGRIND_MAKE_MEM_NOACCESS(bytes, size);
+}
+
+/* `checked_blocks` is two bitmaps: the zones of the arenas that the checker has been told about,
+ * and, for memcheck, the offsets at which a block starts. */
+static uint64_t zone_words(const struct slub_heap *heap)
+{
+	return div_round_up(view_span(&heap->view) / ZONE_SIZE, 64);
+}
+
+static uint64_t bitmaps_size(const struct slub_heap *heap)
+{
+	return zone_words(heap) * sizeof(uint64_t) +
+	       (RUNNING_ON_VALGRIND ? view_span(&heap->view) / BYTES_A_BIT / 8 : 0);
+}
+
+static uint64_t *block_word(const struct slub_heap *heap, uint64_t offset)
+{
+	return heap->checked_blocks + zone_words(heap) + offset / BYTES_A_BIT / 64;
+}
+
+static uint64_t block_bit(uint64_t offset)
+{
+	return bit64((uint32_t)(offset / BYTES_A_BIT % 64));
+}
+
+static void block_end(struct slub_heap *heap, uint64_t offset)
+{
+	if (fetch_and(block_word(heap, offset), ~block_bit(offset)) & block_bit(offset))
+		VALGRIND_FREELIKE_BLOCK(heap->view.base + offset, 0);
+}
+
+static void block_begin(struct slub_heap *heap, uint64_t offset, uint64_t size)
+{
+	/* The operator may have freed the last one here. */
+	block_end(heap, offset);
+	fetch_or(block_word(heap, offset), block_bit(offset));
+	/* Its bytes count as defined, since another process may be the one to write them. */
+	VALGRIND_MALLOCLIKE_BLOCK(heap->view.base + offset, size, 0, true);
+}
+
+static bool block_exists(const struct slub_heap *heap, uint64_t offset)
+{
+	return heap->checked_blocks && RUNNING_ON_VALGRIND &&
+	       load_relaxed(block_word(heap, offset)) & block_bit(offset);
+}
+
+static void zones_enter(const struct slub_heap *heap, uint64_t offset, uint64_t size)
+{
+	for (uint64_t zone = offset / ZONE_SIZE; zone * ZONE_SIZE < offset + size; zone++) {
+		uint64_t *word = &heap->checked_blocks[zone / 64];
+		uint64_t bit = bit64((uint32_t)(zone % 64));
+
+		if (load_relaxed(word) & bit || fetch_or(word, bit) & bit || !RUNNING_ON_VALGRIND)
+			continue;
+		/* Direct I/O needs it readable, and so does the search for what objects point to.
+		 */
+		mprotect(heap->view.base + zone * ZONE_SIZE, ZONE_SIZE, PROT_READ | PROT_WRITE);
+	}
+}
+
+static void zone_end_blocks(struct slub_heap *heap, uint64_t start)
+{
+	const uint64_t *words = block_word(heap, start);
+
+	for (uint64_t at = 0; at < ZONE_WORDS; at++)
+		for (uint64_t bits = load_relaxed(&words[at]); bits; bits &= bits - 1)
+			block_end(heap, start + (at * 64 + lowest_bit(bits)) * BYTES_A_BIT);
+}
+
+void checker_forget(struct slub_heap *heap)
+{
+	for (uint64_t at = 0; heap->checked_blocks && at < zone_words(heap); at++) {
+		for (uint64_t bits = load_relaxed(&heap->checked_blocks[at]); bits;
+		     bits &= bits - 1) {
+			uint64_t start = (at * 64 + lowest_bit(bits)) * ZONE_SIZE;
+
+			/* Ending a block forbids its bytes, which may reach into later zones only.
+			 */
+			if (RUNNING_ON_VALGRIND)
+				zone_end_blocks(heap, start);
+			bytes_allow(heap->view.base + start, ZONE_SIZE);
+		}
+	}
+}
+
+void checker_start(struct slub_heap *heap)
+{
+	if (!heap->is_checked)
+		return;
+
+	void *bitmaps = mmap(NULL, bitmaps_size(heap), sparse_protection(),
+			     MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+
+	heap->is_checked = bitmaps != MAP_FAILED;
+	if (!heap->is_checked)
+		return;
+	heap->checked_blocks = bitmaps;
+	/* The handle is a mapping, in which LeakSanitizer would not look for pointers. */
+	if (__lsan_register_root_region)
+		__lsan_register_root_region(heap, sizeof(*heap));
+	if (RUNNING_ON_VALGRIND)
+		heaps_at_exit_add(heap);
+}
+
+void checker_stop(struct slub_heap *heap)
+{
+	if (!heap->checked_blocks)
+		return;
+	checker_forget(heap);
+	if (__lsan_unregister_root_region)
+		__lsan_unregister_root_region(heap, sizeof(*heap));
+	munmap(heap->checked_blocks, bitmaps_size(heap));
+}
+
+void checker_allow(const struct slub_heap *heap, const struct shm_object *object)
+{
+	struct guarded guarded = object_describe(heap, object);
+	uint64_t start = object->offset - guarded.left;
+
+	zones_enter(heap, start, guarded.left + guarded.end);
+	bytes_allow(heap->view.base + start, guarded.left + guarded.end);
+}
+
+void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object, uint64_t size)
+{
+	struct guarded guarded = object_describe(heap, object);
+	const char *bytes = heap->view.base + object->offset;
+
+	size = size ?: guarded.usable;
+	bytes_forbid(bytes - guarded.left, guarded.left);
+	bytes_forbid(bytes + size, guarded.end - size);
+	if (RUNNING_ON_VALGRIND && !word_is_shared(object->word))
+		block_begin(heap, object->offset, size);
+}
+
+/* It forbids nothing, since another thread may be freeing the object and checking its red zones. */
+static void object_allow_use(const struct slub_heap *heap, const struct shm_object *object)
+{
+	uint64_t size = object_usable_size(heap, object);
+
+	zones_enter(heap, object->offset, size);
+	bytes_allow(heap->view.base + object->offset, size);
+}
+
+void checker_note_take(struct slub_heap *heap, const struct shm_object *object)
+{
+	struct shm_object owned = { object->offset, identity_holder(heap), object->index };
+
+	checker_allow(heap, object);
+	checker_note_alloc(heap, &owned, object_usable_size(heap, object));
+}
+
+void checker_note_offer(struct slub_heap *heap, const struct shm_object *object)
+{
+	if (!block_exists(heap, object->offset))
+		return;
+	block_end(heap, object->offset);
+	object_allow_use(heap, object);
+}
+
+void checker_note_free(struct slub_heap *heap, const struct shm_object *object)
+{
+	struct guarded guarded = object_describe(heap, object);
+
+	/* Only a block gets the call stack of its free into a report. */
+	if (RUNNING_ON_VALGRIND && !block_exists(heap, object->offset))
+		block_begin(heap, object->offset, guard_size(&guarded));
+	if (RUNNING_ON_VALGRIND)
+		block_end(heap, object->offset);
+	bytes_forbid(heap->view.base + object->offset, guarded.end);
+}
+
+void *checker_note_arrival(const struct slub_heap *heap, void *address)
+{
+	struct shm_object object;
+
+	if (object_around(heap, address, &object) && word_is_in_use(object.word) &&
+	    word_holder(object.word) != identity_holder(heap))
+		object_allow_use(heap, &object);
+	return address;
+}

@@ -1,0 +1,144 @@
+#include "client/handle/descriptor.h"
+
+#include "base/stdio-fill.h"
+#include "shm/alarm.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <sys/stat.h>
+
+/* Theory: guards and forks.
+ * Exclusion: one thread of a process has the guard's lock. A fork takes it only to count itself as
+ *            under way, and a guard that has it waits until no fork is.
+ * Bounds:    other fork handlers run while a fork is under way, and one may wait for a lock that
+ * the guard's thread holds. So neither side waits for ever, and by the time that it stops, the
+ * other is stuck and does no harm by being passed. Children:  the lock names a process, so a child
+ * knows that an inherited one is nobody's. */
+#define PAUSE (100 * MICROSECOND)
+
+enum {
+	PAUSES_FOR_FORK = 2000,
+	PAUSES_FOR_GUARD = 4 * PAUSES_FOR_FORK,
+};
+
+static uint32_t guard_lock;
+static uint32_t forks_under_way;
+static pthread_t last_forker;
+
+static bool lock_take(uint64_t pauses)
+{
+	for (uint32_t self = (uint32_t)getpid();; pauses--) {
+		uint32_t seen = load_ordered(&guard_lock);
+
+		if (seen != self && compare_swap(&guard_lock, &seen, self))
+			return true;
+		if (!pauses)
+			return false;
+		alarm_sleep(&guard_lock, self, PAUSE);
+	}
+}
+
+static void fork_prepare(void)
+{
+	bool locked = lock_take(PAUSES_FOR_GUARD);
+
+	__atomic_add_fetch(&forks_under_way, 1, __ATOMIC_SEQ_CST);
+	store_relaxed(&last_forker, pthread_self());
+	if (locked)
+		store_ordered(&guard_lock, 0);
+}
+
+static void fork_finish_in_parent(void)
+{
+	store_relaxed(&last_forker, 0);
+	__atomic_sub_fetch(&forks_under_way, 1, __ATOMIC_SEQ_CST);
+}
+
+static void fork_finish_in_child(void)
+{
+	store_relaxed(&last_forker, 0);
+	store_relaxed(&forks_under_way, 0);
+	store_relaxed(&guard_lock, 0);
+}
+
+/* Handlers that are registered first run nearest to the fork, and so have fewest others inside. */
+__attribute__((constructor)) static void fork_watch(void)
+{
+	pthread_atfork(fork_prepare, fork_finish_in_parent, fork_finish_in_child);
+}
+
+static void forks_await(void)
+{
+	uint32_t count;
+
+	for (int pauses = PAUSES_FOR_FORK; pauses && (count = load_ordered(&forks_under_way));
+	     pauses--)
+		alarm_sleep(&forks_under_way, count, PAUSE);
+}
+
+struct fd_guard fd_guard_enter(void)
+{
+	struct fd_guard guard;
+	sigset_t all;
+
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &guard.cancel_state);
+	/* A signal's handler could fork. */
+	sigfillset(&all);
+	pthread_sigmask(SIG_SETMASK, &all, &guard.signals);
+	/* A fork cannot go on while one of its handlers is in here. */
+	guard.in_fork = load_relaxed(&last_forker) == pthread_self();
+	__atomic_sub_fetch(&forks_under_way, guard.in_fork, __ATOMIC_SEQ_CST);
+	lock_take(UINT64_MAX);
+	forks_await();
+	guard.filled = stdio_fill();
+	return guard;
+}
+
+void fd_guard_leave(const struct fd_guard *guard)
+{
+	stdio_unfill(guard->filled);
+	__atomic_add_fetch(&forks_under_way, guard->in_fork, __ATOMIC_SEQ_CST);
+	store_ordered(&guard_lock, 0);
+	pthread_sigmask(SIG_SETMASK, &guard->signals, NULL);
+	pthread_setcancelstate(guard->cancel_state, NULL);
+}
+
+int fd_above_stdio(int fd)
+{
+	if (fd < 0 || fd > STDERR_FILENO)
+		return fd;
+
+	AUTO_CLOSE int low = fd;
+
+	fd = fcntl(low, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+	return fd < 0 ? -errno : fd;
+}
+
+int kept_socket_set(struct kept_socket *kept, int fd)
+{
+	AUTO_CLOSE int raised = fd_above_stdio(fd);
+	struct stat status;
+
+	if (raised < 0)
+		return raised;
+	if (fstat(raised, &status) < 0)
+		return -errno;
+	*kept = (struct kept_socket){ fd_take(&raised), status.st_ino, status.st_dev };
+	return 0;
+}
+
+bool kept_socket_is_open(const struct kept_socket *kept)
+{
+	struct stat status;
+
+	return kept->fd >= 0 && fstat(kept->fd, &status) == 0 && S_ISSOCK(status.st_mode) &&
+	       status.st_ino == kept->inode && status.st_dev == kept->device;
+}
+
+void kept_socket_close(struct kept_socket *kept)
+{
+	if (kept_socket_is_open(kept))
+		close(kept->fd);
+	kept->fd = -1;
+}

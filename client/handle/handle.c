@@ -1,0 +1,98 @@
+/* The lists of a process's open caches and channels, and the pins on their slots.
+ *
+ * Theory: the fast paths know a cache or a channel only by its slot, so the daemon must not reuse
+ * the slot, or a ring's memory, while a handle could still reach it.
+ * Pinning:   A client sets the slot's bit in its own record, then checks the slot's serial. The
+ *            daemon clears the serial, and later reads the bits of the live clients.
+ * Order:     All four accesses are sequentially consistent, so one side sees the other.
+ * Forks:     Each change to a list is one store, so a child forked at any moment finds the list
+ *            whole. The child pins every inherited handle before its fast paths open. */
+#include "base/bitmap.h"
+#include "client/handle/heap.h"
+
+struct slub_heap *heaps_at_exit[MAX_HEAPS_AT_EXIT];
+
+bool heaps_at_exit_add(struct slub_heap *heap)
+{
+	for (size_t at = 0; at < ARRAY_SIZE(heaps_at_exit); at++) {
+		struct slub_heap *seen = NULL;
+
+		if (compare_swap(&heaps_at_exit[at], &seen, heap) || seen == heap)
+			return true;
+	}
+	return false;
+}
+
+/* If the cache has been destroyed, the handle leads only to the slow path, which says so. */
+static void cache_pin(struct slub_cache *cache)
+{
+	const struct shm_view *view = &cache->heap->view;
+	const struct shm_cache *shared = &view->caches[cache->handle.index];
+
+	bitmap_set_atomic(heap_client(cache->heap)->open_caches, cache->handle.index);
+
+	bool exists = load_ordered(&shared->serial) == cache->handle.serial;
+	bool fast = exists && !cache->constructor && shared->kind == SHM_CACHE_SLABS;
+
+	store_relaxed(&cache->lists,
+		      (char *)view_list(view, fast ? cache->handle.index : SHM_LARGE_CACHE, 0));
+	store_relaxed(&cache->list_offset,
+		      exists ? cache->handle.index * (uint32_t)sizeof(struct shm_list)
+			     : UINT32_MAX);
+}
+
+void cache_link(struct slub_cache *cache)
+{
+	struct slub_heap *heap = cache->heap;
+
+	pthread_mutex_lock(&heap->process.handles_mutex);
+	cache->handle.next = heap->caches;
+	store_release(&heap->caches, &cache->handle);
+	cache_pin(cache);
+	pthread_mutex_unlock(&heap->process.handles_mutex);
+}
+
+void channel_link(struct slub_channel *channel)
+{
+	struct slub_heap *heap = channel->heap;
+	const struct shm_channel *shared = &heap->view.channels[channel->handle.index];
+
+	pthread_mutex_lock(&heap->process.handles_mutex);
+	bitmap_set_atomic(heap_client(heap)->open_channels, channel->handle.index);
+	channel->ring = ring_at(&heap->view, channel->handle.index, load_ordered(&shared->page),
+				load_ordered(&shared->capacity));
+	channel->handle.next = heap->channels;
+	store_release(&heap->channels, &channel->handle);
+	pthread_mutex_unlock(&heap->process.handles_mutex);
+}
+
+void handles_pin_again(struct slub_heap *heap)
+{
+	pthread_mutex_lock(&heap->process.handles_mutex);
+	for (struct handle *handle = heap->caches; handle; handle = handle->next)
+		cache_pin((struct slub_cache *)handle);
+	for (struct handle *handle = heap->channels; handle; handle = handle->next)
+		if (channel_exists((struct slub_channel *)handle))
+			bitmap_set_atomic(heap_client(heap)->open_channels, handle->index);
+	pthread_mutex_unlock(&heap->process.handles_mutex);
+}
+
+void handle_unlink(struct slub_heap *heap, struct handle **list, const struct handle *handle)
+{
+	bool was_last = true;
+
+	pthread_mutex_lock(&heap->process.handles_mutex);
+	for (struct handle **link = list; *link;) {
+		if (*link == handle) {
+			store_release(link, handle->next);
+			continue;
+		}
+		was_last &= (*link)->index != handle->index;
+		link = &(*link)->next;
+	}
+	if (was_last && identity_holder(heap))
+		bitmap_clear_atomic(list == &heap->caches ? heap_client(heap)->open_caches
+							  : heap_client(heap)->open_channels,
+				    handle->index);
+	pthread_mutex_unlock(&heap->process.handles_mutex);
+}

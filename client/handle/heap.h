@@ -1,0 +1,196 @@
+/* The inside of the library's handles. */
+#pragma once
+
+#include "client/handle/descriptor.h"
+#include "client/handle/error.h"
+#include "client/include/slub.h"
+#include "shm/geometry.h"
+#include "shm/ring.h"
+#include "shm/rseq.h"
+
+#include <pthread.h>
+#include <sched.h>
+#include <sys/types.h>
+#include <sys/un.h>
+
+enum {
+	/* Sizes find their class in one of two tables, by steps that divide every class in it. */
+	SMALL_STEP = 8,
+	SMALL_LIMIT = 1024,
+	BIG_STEP = 256,
+	LARGEST_KERNEL_PAGE = 64 << 10,
+	MAX_HEAPS_AT_EXIT = 64,
+};
+
+enum {
+	/* These ask nothing of an object that is already on this CPU's list. */
+	QUIET_FLAGS = SLUB_NOWAIT | SLUB_THISNODE,
+	ALLOC_FLAGS = QUIET_FLAGS | SLUB_ZERO | SLUB_PERSIST,
+};
+
+/* Starting on a cache line keeps a fast path's time from depending on its neighbours' sizes. */
+#define FAST_PATH __attribute__((aligned(64), hot))
+
+enum connection_state {
+	CONNECTION_NONE,     /* if the handle has a socket, it is the parent's */
+	CONNECTION_GREETING, /* the Hello is out */
+	CONNECTION_READY,
+	CONNECTION_ATTACHING, /* the request for an identity is out */
+};
+
+/* What is true of one process only. The kernel zeroes it in a forked child, where zero shuts the
+ * fast paths at no cost to them, and is an unlocked mutex. */
+struct heap_process {
+	uint32_t rseq_cpus; /* the heap's CPUs, if this process has an identity and rseq */
+	uint32_t holder;    /* CLIENT c, or 0 without an identity */
+	uint64_t fast_span; /* with one arena: the offsets known to have a page map */
+	uint32_t persistent_holder;
+	uint32_t owner;
+	uint64_t admitted; /* bytes of allocations that are under way (quota.h) */
+	uint64_t injection_calls;
+	uint64_t injected;
+	void *lock_mapping; /* keeps the identity alive */
+	bool at_quota;	    /* it bypasses the CPU lists (quota.h) */
+	enum connection_state connection;
+	pthread_mutex_t rpc_mutex;
+	uint32_t rpc_unlocks; /* a futex for those who wait for that mutex */
+	pthread_mutex_t handles_mutex;
+	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
+};
+
+struct slub_heap {
+	union {
+		struct heap_process process;
+		char wiped_pages[LARGEST_KERNEL_PAGE];
+	};
+	ptrdiff_t rseq_area;
+	struct shm_view view;
+	const char *small_lists[SMALL_LIMIT / SMALL_STEP]; /* each class's list on CPU 0 */
+	uint8_t big_classes[GEOMETRY_MAX_CLASS_SIZE / BIG_STEP];
+	bool uses_rseq;
+	bool is_checked; /* by AddressSanitizer or valgrind (checker.h) */
+	bool is_lost;	 /* the daemon serves another heap */
+	bool interruptible;
+	int timeout_ms;
+	uint64_t id;
+	struct sockaddr_un address;
+	struct kept_socket socket;
+	struct kept_socket door;
+	struct handle *caches;
+	struct handle *channels;
+	uint64_t *checked_blocks; /* a bit for each address that memcheck knows as a block */
+	uint64_t modules[256];	  /* those that have been interned (track.c) */
+};
+
+/* The first member of a cache's or a channel's handle (handle.c). It comes first because valgrind
+ * may report a block as lost if all pointers lead to its inside. */
+struct handle {
+	struct handle *next;
+	uint32_t index; /* of its slot */
+	uint32_t serial;
+};
+
+struct slub_cache {
+	struct handle handle;
+	const char *lists; /* on CPU 0; a list that is never made shuts the fast path */
+	struct slub_heap *heap;
+	uint32_t list_offset; /* as in the page map; UINT32_MAX if the slot is no longer its own */
+	uint32_t alias;
+	/* Copies of the heap's, which spare the fast paths a dependent load. */
+	ptrdiff_t rseq_area;
+	struct shm_view view;
+	void (*constructor)(void *object);
+};
+
+struct slub_channel {
+	struct handle handle;
+	struct slub_heap *heap;
+	struct ring ring;
+	struct channel_watch *watch;
+	/* No more than `head`. It spares senders the receivers' cache line until the ring seems
+	 * full. */
+	uint64_t known_head;
+};
+
+/* These add a new handle to the heap's list, and pin its slot. The process has an identity. */
+void cache_link(struct slub_cache *cache);
+void channel_link(struct slub_channel *channel);
+/* Takes a handle off `list`, and unpins its slot unless another handle has the same one. */
+void handle_unlink(struct slub_heap *heap, struct handle **list, const struct handle *handle);
+/* Pins the slots of the handles that a forked child has inherited, under its new identity. */
+void handles_pin_again(struct slub_heap *heap);
+
+/* The heaps whose debugging state must be cleaned up at exit(). One may be listed twice. */
+extern struct slub_heap *heaps_at_exit[MAX_HEAPS_AT_EXIT];
+/* Returns false if the table is full. */
+bool heaps_at_exit_add(struct slub_heap *heap);
+
+/* CLIENT c, or 0 in a forked child that has none yet. */
+static inline uint32_t identity_holder(const struct slub_heap *heap)
+{
+	return load_acquire(&heap->process.holder);
+}
+
+/* Returns this process's record in the control file. */
+static inline struct shm_client *heap_client(const struct slub_heap *heap)
+{
+	return view_client(&heap->view, heap->process.owner);
+}
+
+static inline uint32_t cache_debug(const struct slub_heap *heap, uint32_t cache)
+{
+	return load_acquire(&heap->view.caches[cache].debug);
+}
+
+enum {
+	/* A general cache has no constructor. There this flag says that the object was asked for
+	 * with an alignment, which slub_realloc() must keep. */
+	HOLDER_ALIGNED = HOLDER_CONSTRUCTED,
+};
+
+static inline bool cache_is_general(const struct slub_heap *heap, uint32_t cache)
+{
+	return cache <= heap->view.header->class_count;
+}
+
+/* A channel ends with its heap, although that stays mapped. */
+ALWAYS_INLINE bool channel_exists(const struct slub_channel *channel)
+{
+	return likely(load_ordered(&channel->ring.shared->serial) == channel->handle.serial &&
+		      !load_relaxed(&channel->heap->is_lost));
+}
+
+ALWAYS_INLINE struct rseq_thread heap_thread(const struct slub_heap *heap, const uint32_t *holder)
+{
+	return (struct rseq_thread){ &heap->view, &heap->rseq_area, &heap->process.rseq_cpus,
+				     holder };
+}
+
+ALWAYS_INLINE struct rseq_thread cache_thread(const struct slub_cache *cache)
+{
+	const struct heap_process *process = &cache->heap->process;
+
+	return (struct rseq_thread){ &cache->view, &cache->rseq_area, &process->rseq_cpus,
+				     &process->holder };
+}
+
+static inline uint64_t heap_offset(const struct slub_heap *heap, const void *address)
+{
+	return (uintptr_t)address - (uintptr_t)heap->view.base;
+}
+
+/* The CPU that this thread runs on, with or without rseq; UINT32_MAX if the heap has no such one.
+ */
+static inline uint32_t heap_cpu(const struct slub_heap *heap)
+{
+	uint32_t cpu = rseq_cpu(heap->rseq_area);
+
+	if (cpu >= heap->view.cpu_count)
+		cpu = (uint32_t)sched_getcpu();
+	return cpu < heap->view.cpu_count ? cpu : UINT32_MAX;
+}
+
+static inline uint32_t heap_arena_of(const struct slub_heap *heap, uint32_t cpu)
+{
+	return cpu == UINT32_MAX ? 0 : heap->view.header->arena_of_cpu[cpu];
+}

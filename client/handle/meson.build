@@ -1,0 +1,2 @@
+client_sources += files(
+  'descriptor.c', 'error.c', 'handle.c', 'object.c')

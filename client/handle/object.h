@@ -1,0 +1,78 @@
+/* From an address that a program passes in to its object, and whether it may act on that. */
+#pragma once
+
+#include "client/handle/heap.h"
+#include "shm/guard.h"
+
+static inline bool is_nothing(const void *address)
+{
+	return !address || address == SLUB_ZERO_SIZE_PTR;
+}
+
+/* Says why `address` is no object's. */
+__attribute__((cold)) const char *object_explain_address(const struct slub_heap *heap,
+							 const void *address);
+
+static inline int object_refuse_address(const struct slub_heap *heap, const void *address)
+{
+	return error_note(-EINVAL, object_explain_address(heap, address));
+}
+
+/* Says why an object with this word is not the caller's to act on. */
+static inline int object_refuse_word(uint64_t word)
+{
+	if (word_is_queued(word))
+		return error_note(-EPERM, "the object belongs to a channel since it was sent");
+	if (word_kind(word) == HOLDER_LENT)
+		return error_note(
+			-EALREADY,
+			"the object has been freed or broadcast, and only its readers have it");
+	if (word_is_allocated(word))
+		return error_note(-EPERM, "the object belongs to another process; take it by its "
+					  "ref first");
+	return error_note(-EALREADY, "the object is already free");
+}
+
+bool object_locate_packed(const struct slub_heap *heap, const struct shm_page *page,
+			  struct shm_object *object);
+
+/* Fills in the offset and the index, and returns the page; NULL if no object starts there. */
+ALWAYS_INLINE const struct shm_page *object_locate(const struct slub_heap *heap,
+						   const void *address, struct shm_object *object)
+{
+	const struct shm_page *page;
+
+	object->offset = heap_offset(heap, address);
+	page = view_page(&heap->view, object->offset);
+	return page && (likely(page_find(page, object->offset, &object->index)) ||
+			object_locate_packed(heap, page, object))
+		       ? page
+		       : NULL;
+}
+
+/* The same for any argument, with the word too. */
+static inline int object_find(const struct slub_heap *heap, const void *address,
+			      struct shm_object *object)
+{
+	if (!heap)
+		return error_no_heap();
+	if (!object_locate(heap, address, object))
+		return object_refuse_address(heap, address);
+	object->word = load_acquire(&heap->view.words[object->index]);
+	return 0;
+}
+
+/* Whether it belongs to the heap, or to `holder`, which is CLIENT c or 0. */
+static inline bool word_is_for(uint64_t word, uint32_t holder)
+{
+	return word_kind(word) == HOLDER_HEAP ||
+	       (holder && (word_kind(word) == HOLDER_CLIENT || word_kind(word) == HOLDER_OFFERED) &&
+		word_id(word) == word_id(holder));
+}
+
+/* Finds the object that `address` points into. It may look at a page for each page of the object.
+ */
+bool object_around(const struct slub_heap *heap, const void *address, struct shm_object *object);
+
+struct guarded object_describe(const struct slub_heap *heap, const struct shm_object *object);
+size_t object_usable_size(const struct slub_heap *heap, const struct shm_object *object);
