@@ -1,20 +1,17 @@
-/* What slubd and slubctl add to getopt_long(). */
+/* Reads the options of slubd and slubctl, and owns the messages for those that are malformed. */
 #pragma once
 
-#include <ctype.h>
+#include "base/failure.h"
+
 #include <getopt.h>
-#include <stdbool.h>
 
-/* A format for the name of an option, the word that it swallowed, and the name again. */
-#define OPTION_SWALLOWED                                                                    \
-	"--%s needs a value, but '%.200s' looks like an option; if it is the value, write " \
-	"--%s=VALUE"
+enum {
+	OPTION_OPERAND = 1, /* getopt_long() returns this for a word that is no option. */
+	OPTION_FIRST = 256, /* This number and those above it are not letters. */
+};
 
-/* Whether getopt_long() has just taken another option as a value, as it does in "--dir $UNSET
- * --size=1G". A value after '=' is always meant. Words such as "-", "-1" and the debug rule
- * "-,name" are no options. */
-static inline bool option_swallowed_another(char *const *argv)
-{
-	return optarg && optarg == argv[optind - 1] && optarg[0] == '-' &&
-	       (optarg[1] == '-' || isalpha((unsigned char)optarg[1]));
-}
+/* Calls getopt_long(), whose `letters` must start with ":" or "-:". Each option needs a `val` of
+ * its own. Returns OPTION_FIRST plus the option's index, OPTION_OPERAND, 0 at the end, or -EINVAL.
+ */
+int option_next(int argc, char **argv, const char *letters, const struct option *options,
+		struct failure *failure);

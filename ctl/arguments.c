@@ -1,20 +1,20 @@
 #include "ctl/arguments.h"
 
 #include "base/clock.h"
+#include "base/line.h"
+#include "base/number.h"
 #include "base/option.h"
 #include "base/size.h"
 
 #include <errno.h>
-#include <getopt.h>
 #include <inttypes.h>
 #include <string.h>
 
+#define MAX_DURATION (SECOND * 365 * 24 * 60 * 60)
+
 enum {
-	MAX_SECONDS = 365 * 24 * 60 * 60,
-	OPERAND = 1,	    /* getopt's number for what is not an option */
-	FIRST_OPTION = 256, /* and for the first option, clear of every letter */
-	FIRST_SPECIAL = OPTION_VERSION + 1,
-	MAX_WORDS = 2 + MAX_OPERANDS + 1, /* a command, its operands, and one to complain of */
+	FIRST_SPECIAL = OPTION_VERSION + 1, /* the first option that only some commands take */
+	MAX_WORDS = 2 + MAX_OPERANDS + 1,   /* a command, its operands, and one too many */
 };
 
 static const struct option_spec {
@@ -71,44 +71,25 @@ static const struct option_spec {
 	[OPTION_REF] = { "ref", .help = "it is a ref, even in decimal" },
 };
 
-struct words {
-	const char *all[MAX_WORDS + 1];
-	size_t count;
-};
-
-struct list {
-	char text[160];
-};
-
-static void list_add(struct list *list, const char *word)
+/* Lists the commands that take the option. */
+static struct line option_takers(const struct command *commands, enum option_id id)
 {
-	size_t length = strlen(list->text);
-
-	snprintf(list->text + length, sizeof(list->text) - length, "%s%s", length ? ", " : "",
-		 word);
-}
-
-static struct list option_takers(const struct command *commands, enum option_id id)
-{
-	struct list takers = { "" };
+	struct line takers = { "" };
 
 	for (const struct command *command = commands; command->name; command++)
 		if (command->options & bit64(id))
-			list_add(&takers, command->name);
+			line_add_item(&takers, command->name);
 	return takers;
 }
 
 int argument_number(const char *taker, const char *text, uint64_t least, uint64_t *number,
 		    struct failure *failure)
 {
-	uint64_t value = strtoull(text, NULL, 10);
-
-	if (!*text || text[strspn(text, "0123456789")] || value < least || value > INT64_MAX)
+	if (number_parse(text, INT64_MAX, number) || *number < least)
 		return fail_usage(failure,
 				  "%s takes a whole number from %" PRIu64
 				  " and below 2^63, not '%.200s'",
 				  taker, least, text);
-	*number = value;
 	return 0;
 }
 
@@ -133,7 +114,7 @@ bool argument_unescape(char *text)
 
 		unsigned long byte = strtoul((char[]){ at[2], at[3], '\0' }, NULL, 16);
 
-		/* No output writes these so: such a sequence is part of the name. */
+		/* No output escapes these bytes, so the sequence is a literal part of the name. */
 		if (!byte || (byte > ' ' && byte <= '~' && byte != '\\'))
 			continue;
 		*at = (char)byte;
@@ -157,19 +138,12 @@ int option_seconds(const struct arguments *arguments, enum option_id id, int64_t
 		   struct failure *failure)
 {
 	const char *text = arguments->options[id];
-	char *end;
 
-	if (!text)
-		return 0;
-
-	double seconds = strtod(text, &end);
-
-	if (!*text || *end || text[strspn(text, "0123456789.")] || seconds > MAX_SECONDS)
+	if (text && duration_parse(text, MAX_DURATION, nanoseconds))
 		return fail_usage(
 			failure,
 			"--%s takes seconds, such as 10 or 0.5, up to a year, not '%.200s'",
 			specs[id].name, text);
-	*nanoseconds = seconds > 0 ? MAX((int64_t)(seconds * SECOND), 1) : 0;
 	return 0;
 }
 
@@ -177,17 +151,16 @@ int option_choice(const struct arguments *arguments, enum option_id id, const ch
 		  unsigned *choice, struct failure *failure)
 {
 	const char *text = arguments->options[id];
-	struct list known = { "" };
+	struct line known = { "" };
 
 	if (!text)
 		return 0;
-	for (unsigned at = 0; choices[at]; at++) {
-		if (strcasecmp(choices[at], text) == 0) {
-			*choice = at;
-			return 0;
-		}
-		list_add(&known, choices[at]);
+	if (choice_find(text, choices) >= 0) {
+		*choice = (unsigned)choice_find(text, choices);
+		return 0;
 	}
+	while (*choices)
+		line_add_item(&known, *choices++);
 	return fail_usage(failure, "--%s takes one of %s, not '%.200s'", specs[id].name, known.text,
 			  text);
 }
@@ -207,12 +180,12 @@ int options_exclude(const struct arguments *arguments, uint64_t set, struct fail
 	return 0;
 }
 
-/* Finds the command in the first one or two words, and stores how many those are. */
-static int command_find(const struct command *commands, const struct words *words,
-			const struct command **found, size_t *taken, struct failure *failure)
+/* Finds the command that the first one or two words name. */
+static int command_find(const struct command *commands, const char *const *words,
+			const struct command **found, struct failure *failure)
 {
-	const char *first = words->all[0], *second = words->all[1];
-	struct list seconds = { "" };
+	const char *first = words[0], *second = words[1];
+	struct line seconds = { "" };
 
 	if (!first)
 		return fail_usage(failure, "a command is needed");
@@ -224,10 +197,9 @@ static int command_find(const struct command *commands, const struct words *word
 			continue;
 		if (!*rest || (second && strcmp(rest + 1, second) == 0)) {
 			*found = command;
-			*taken = *rest ? 2 : 1;
 			return 0;
 		}
-		list_add(&seconds, rest + 1);
+		line_add_item(&seconds, rest + 1);
 	}
 	if (!*seconds.text)
 		return fail_usage(failure, "unknown command '%.200s'", first);
@@ -259,10 +231,9 @@ static int operands_take(struct arguments *arguments, const char *const *words,
 }
 
 static int arguments_finish(struct arguments *arguments, const struct command *commands,
-			    const struct words *words, struct failure *failure)
+			    const char *const *words, struct failure *failure)
 {
-	size_t taken = 0;
-	int error = command_find(commands, words, &arguments->command, &taken, failure);
+	int error = command_find(commands, words, &arguments->command, failure);
 
 	if (error)
 		return error;
@@ -271,36 +242,8 @@ static int arguments_finish(struct arguments *arguments, const struct command *c
 			return fail_usage(failure, "--%s belongs to %s, not to %s", specs[id].name,
 					  option_takers(commands, id).text,
 					  arguments->command->name);
-	return operands_take(arguments, words->all + taken, failure);
-}
-
-/* What getopt's number stands for, or OPTION_END. */
-static enum option_id option_identify(int number)
-{
-	enum option_id id = 0;
-
-	while (id < OPTION_END && number != FIRST_OPTION + (int)id &&
-	       (!number || number != specs[id].letter))
-		id++;
-	return id;
-}
-
-static int fail_option(struct failure *failure, const char *argument)
-{
-	enum option_id id = option_identify(optopt);
-
-	if (id != OPTION_END)
-		return fail_usage(failure, "--%s %s", specs[id].name,
-				  specs[id].placeholder ? "needs a value" : "takes no value");
-	if (optopt)
-		return fail_usage(failure, "unknown option '-%c'", optopt);
-	return fail_usage(failure, "unknown option '%.200s'", argument);
-}
-
-static void words_add(struct words *words, const char *word)
-{
-	if (words->count < MAX_WORDS)
-		words->all[words->count++] = word;
+	return operands_take(arguments, words + (strchr(arguments->command->name, ' ') ? 2 : 1),
+			     failure);
 }
 
 int arguments_parse(struct arguments *arguments, const struct command *commands, int argc,
@@ -308,33 +251,29 @@ int arguments_parse(struct arguments *arguments, const struct command *commands,
 {
 	struct option options[OPTION_END + 1] = { 0 };
 	/* With "-", options may follow the command even under POSIXLY_CORRECT. */
-	char letters[3 + 2 * OPTION_END] = "-:";
-	struct words words = { 0 };
-	int number;
+	struct line letters = { "-:" };
+	const char *words[MAX_WORDS + 1] = { 0 };
+	size_t count = 0;
 
-	*arguments = (struct arguments){ 0 };
 	for (int id = 0; id < OPTION_END; id++) {
 		const struct option_spec *spec = &specs[id];
 
-		options[id] = (struct option){ spec->name,
-					       spec->placeholder ? required_argument : no_argument,
-					       NULL, FIRST_OPTION + id };
+		options[id] = (struct option){ spec->name, spec->placeholder != NULL, NULL,
+					       spec->letter ?: OPTION_FIRST + id };
 		if (spec->letter)
-			snprintf(strchr(letters, '\0'), 3, "%c%s", spec->letter,
-				 spec->placeholder ? ":" : "");
+			line_add(&letters, "%c%s", spec->letter, spec->placeholder ? ":" : "");
 	}
-	while ((number = getopt_long(argc, argv, letters, options, NULL)) >= 0) {
-		enum option_id id = option_identify(number);
+	*arguments = (struct arguments){ 0 };
+	for (int option; (option = option_next(argc, argv, letters.text, options, failure));) {
+		int id = option - OPTION_FIRST;
 
-		if (number == OPERAND) {
-			words_add(&words, optarg);
+		if (option < 0)
+			return EXIT_USAGE;
+		if (option == OPTION_OPERAND) {
+			if (count < MAX_WORDS)
+				words[count++] = optarg;
 			continue;
 		}
-		if (id == OPTION_END)
-			return fail_option(failure, argv[optind - 1]);
-		if (option_swallowed_another(argv))
-			return fail_usage(failure, OPTION_SWALLOWED, specs[id].name, optarg,
-					  specs[id].name);
 		if (optarg && !*optarg)
 			return fail_usage(failure, "--%s needs a value, not an empty one",
 					  specs[id].name);
@@ -346,20 +285,20 @@ int arguments_parse(struct arguments *arguments, const struct command *commands,
 		if (id == OPTION_HELP || id == OPTION_VERSION)
 			return 0;
 	}
-	while (optind < argc)
-		words_add(&words, argv[optind++]);
-	return arguments_finish(arguments, commands, &words, failure);
+	while (optind < argc && count < MAX_WORDS)
+		words[count++] = argv[optind++];
+	return arguments_finish(arguments, commands, words, failure);
 }
 
 static void option_print_help(const struct command *commands, enum option_id id)
 {
 	const struct option_spec *spec = &specs[id];
-	char usage[40];
-	int length = snprintf(usage, sizeof(usage), "--%s %s", spec->name, spec->placeholder ?: "");
+	struct line usage = { "" };
 
+	line_add(&usage, "--%s %s", spec->name, spec->placeholder ?: "");
 	if (spec->letter)
-		snprintf(usage + length, sizeof(usage) - (size_t)length, ", -%c", spec->letter);
-	printf("  %-20s %s%s%s\n", usage, option_takers(commands, id).text,
+		line_add(&usage, ", -%c", spec->letter);
+	printf("  %-20s %s%s%s\n", usage.text, option_takers(commands, id).text,
 	       (int)id < FIRST_SPECIAL ? "" : ": ", spec->help);
 }
 

@@ -94,8 +94,8 @@ static int arguments_parse(struct arguments arguments, struct config *config,
 /* What cannot be applied is logged, and does not hold up the rest. */
 static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 {
-	struct key_names for_restart = config_needs_restart(daemon->config, fresh);
-	struct key_names for_new_heap = config_needs_new_heap(daemon->config, fresh);
+	struct line for_restart = config_needs_restart(daemon->config, fresh);
+	struct line for_new_heap = config_needs_new_heap(daemon->config, fresh);
 	struct failure failure;
 
 	if (fresh->heap.size != SETTING_UNSET && fresh->heap.size != daemon->size) {

@@ -1,12 +1,11 @@
 libevent = dependency('libevent_core', version: '>= 2.1')
-inih = dependency('inih')
 json_c = dependency('json-c', version: '>= 0.14')
 
 subdir('util')
 subdir('heap')
 
 # Everything but main(), for tests and fuzzers to link as well. Each part adds its own.
-daemon_dependencies = [base, heap, inih, json_c, libevent, proto, threads]
+daemon_dependencies = [base, heap, json_c, libevent, proto, threads]
 daemon_sources = []
 subdir('debug')
 subdir('report')

@@ -59,10 +59,10 @@ static int reserve_submit(struct declared_caches *declared, struct heap *heap, c
 }
 
 static void cache_declare(struct declared_caches *declared, struct heap *heap,
-			  const struct config *config, size_t at)
+			  const struct config_cache *cache)
 {
-	const struct heap_cache_spec *spec = &config->caches[at];
-	uint64_t limit = config->cache_limits[at], reserve = config->cache_reserves[at];
+	const struct heap_cache_spec *spec = &cache->spec;
+	uint64_t limit = cache->limit, reserve = cache->reserve;
 	struct heap_cache_id id;
 	struct failure cause;
 	int error = heap_cache_open(heap, spec, &id, &cause);
@@ -81,7 +81,7 @@ int declared_caches_start(struct declared_caches *declared, struct event_base *e
 {
 	declared->starting = true;
 	for (size_t at = 0; !declared->error && at < config->cache_count; at++)
-		cache_declare(declared, heap, config, at);
+		cache_declare(declared, heap, &config->caches[at]);
 	while (!declared->error && !LIST_EMPTY(&declared->growing))
 		if (event_base_loop(events, EVLOOP_ONCE))
 			return fail(failure, -EIO, "the event loop failed: %m");
@@ -95,7 +95,7 @@ void declared_caches_reload(struct declared_caches *declared, struct heap *heap,
 			    const struct config *config)
 {
 	for (size_t at = 0; at < config->cache_count; at++)
-		cache_declare(declared, heap, config, at);
+		cache_declare(declared, heap, &config->caches[at]);
 }
 
 void declared_caches_deinit(struct declared_caches *declared)

@@ -3,19 +3,19 @@
 
 #include "daemon/config/config.h"
 
-/* The reserves that are still growing. Zero is a valid start. */
+/* This tracks the reserves that are still being filled. It starts as all zeros. */
 struct declared_caches {
 	LIST_HEAD(, declared_reserve) growing;
-	bool starting; /* a failure is kept for the caller, not logged */
+	bool starting; /* While this is set, a failure is kept for the caller and not logged. */
 	int error;
 	struct failure failure;
 };
 
-/* Runs `events` until every reserve is there, and fails if any cache cannot be as declared. */
+/* Runs `events` until every reserve is filled. Fails if any cache cannot be made as declared. */
 int declared_caches_start(struct declared_caches *declared, struct event_base *events,
 			  struct heap *heap, const struct config *config, struct failure *failure);
-/* Does not wait. What cannot be done is logged, and does not hold up the rest. */
+/* Does not wait for the reserves. A cache that fails is logged, and the others are still made. */
 void declared_caches_reload(struct declared_caches *declared, struct heap *heap,
 			    const struct config *config);
-/* Must come before heap_free(). */
+/* Call this before heap_free(), because it cancels jobs of the heap. */
 void declared_caches_deinit(struct declared_caches *declared);

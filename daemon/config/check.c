@@ -1,4 +1,4 @@
-/* Whether the settings fit each other, and which line of the file is to blame if not. */
+/* Checks that the settings fit each other, and finds the line of the file that is at fault. */
 #include "base/size.h"
 #include "daemon/config/file.h"
 #include "daemon/config/parser.h"
@@ -27,7 +27,7 @@ static int config_check_whole(const struct config *config, struct failure *failu
 	return config_check(config, failure) ?: network_settings_check(&config->network, failure);
 }
 
-/* The last line of the file without which the settings would fit each other, or 0. */
+/* Returns the last line of the file without which the settings would fit each other, or 0. */
 static unsigned parser_find_conflict(const struct parser *parser)
 {
 	struct config defaults;
@@ -45,16 +45,15 @@ static unsigned parser_find_conflict(const struct parser *parser)
 	return line;
 }
 
-static int parser_check_caches(const struct parser *parser, struct failure *failure)
+static int config_check_caches(const struct config *config, struct failure *failure)
 {
-	const struct config *config = parser->config;
 	struct heap_settings heap = config->heap;
 	/* A stored heap has a maximum of its own. */
 	bool max_is_known = !heap.backing_dir || heap.max_size != SETTING_UNSET;
 	int error = heap_settings_complete(&heap, failure);
 
 	for (size_t at = 0; !error && at < config->cache_count; at++) {
-		const struct heap_cache_spec *cache = &config->caches[at];
+		const struct heap_cache_spec *cache = &config->caches[at].spec;
 
 		if (!cache->size)
 			error = fail(failure, -EINVAL, "the cache %s needs a size",
@@ -64,13 +63,12 @@ static int parser_check_caches(const struct parser *parser, struct failure *fail
 				     "the cache %s has objects of %s, and the heap at most %s",
 				     cache->name.bytes, size_format(cache->size).text,
 				     size_format(heap.max_size).text);
-		else if (max_is_known && config->cache_reserves[at] > heap.max_size / cache->size)
+		else if (max_is_known && config->caches[at].reserve > heap.max_size / cache->size)
 			error = fail(
 				failure, -EINVAL,
 				"the reserve of the cache %s does not fit a heap of at most %s",
 				cache->name.bytes, size_format(heap.max_size).text);
-		if (error)
-			config_file_blame(config->file, parser->cache_headings[at], error, failure);
+		config_file_blame(config->file, config->caches[at].line, error, failure);
 	}
 	return error;
 }
@@ -92,10 +90,6 @@ int parser_check(const struct parser *parser, struct failure *failure)
 
 	int error = config_check_whole(config, failure);
 
-	if (!error)
-		return parser_check_caches(parser, failure);
-
-	unsigned line = parser_find_conflict(parser);
-
-	return line ? config_file_blame(config->file, line, error, failure) : error;
+	return error ? config_file_blame(config->file, parser_find_conflict(parser), error, failure)
+		     : config_check_caches(config, failure);
 }

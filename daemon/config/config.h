@@ -1,7 +1,8 @@
-/* What the operator asks of the daemon. One table names every key, reads its value and gives its
- * help. Whether the heap's numbers are in range and fit each other is for the heap to say. */
+/* The daemon's configuration, from its options and its file. This folder reads each value; the heap
+ * decides whether its own settings are in range and fit each other. */
 #pragma once
 
+#include "base/line.h"
 #include "daemon/control/access.h"
 #include "daemon/heap/heap.h"
 #include "daemon/heap/store/settings.h"
@@ -12,11 +13,19 @@
 
 enum config_action {
 	ACTION_SERVE,
-	ACTION_CHECK_CONFIG, /* parsing has made every check: only success is left to report */
+	ACTION_CHECK_CONFIG, /* Parsing makes the checks, so the caller only reports success. */
 	ACTION_INSPECT,
 	ACTION_DESTROY,
 	ACTION_HELP,
 	ACTION_VERSION,
+};
+
+/* A [cache NAME] section of the file. */
+struct config_cache {
+	struct heap_cache_spec spec;
+	uint64_t limit;	  /* in objects; 0 lifts the limit, and SETTING_UNSET leaves it */
+	uint64_t reserve; /* in objects, or 0 */
+	unsigned line;	  /* of the heading */
 };
 
 struct config {
@@ -29,28 +38,23 @@ struct config {
 	struct heap_settings heap;
 	struct heap_quotas quotas;
 	struct network_settings network;
-	struct heap_cache_spec *caches; /* those that the file declares */
-	uint64_t *cache_limits;	  /* of each: objects, 0 to lift it, or SETTING_UNSET to leave it */
-	uint64_t *cache_reserves; /* of each: objects, or 0 */
+	struct config_cache *caches;
 	size_t cache_count;
-	struct config_text *texts; /* the strings that came from the file */
+	char *text;	   /* the file's content, which the strings above may point into */
+	char *debug_rules; /* the memory of heap.debug.rules */
 };
 
 void config_init(struct config *config);
-/* Frees what the file brought, also after a parse that failed. */
+/* Frees what parsing allocated. It is needed after a failure too. */
 void config_deinit(struct config *config);
 
-/* Reads the options and the file of --config; options win. Of an option that is given twice, the
- * last counts. May be called again with the same `argv` and a `config` fresh from config_init(). */
+/* Reads the options and the file of --config into a `config` that is fresh from config_init(). An
+ * option overrides the file and an earlier option. A reload calls this with the same `argv`. */
 int config_parse_arguments(struct config *config, int argc, char **argv, struct failure *failure);
 
-struct key_names {
-	char text[512];
-};
-
-/* The keys that differ and that a running daemon cannot apply, with commas between them: those
- * that the next daemon can apply to the same heap, and the others. */
-struct key_names config_needs_restart(const struct config *running, const struct config *fresh);
-struct key_names config_needs_new_heap(const struct config *running, const struct config *fresh);
+/* These list the keys that differ and that a running daemon cannot apply. The first lists those
+ * that a restart applies to the same heap, and the second those that need a new heap. */
+struct line config_needs_restart(const struct config *running, const struct config *fresh);
+struct line config_needs_new_heap(const struct config *running, const struct config *fresh);
 
 void config_print_help(FILE *out);

@@ -1,23 +1,27 @@
-/* The syntax of the configuration file. It knows no section or key by name. */
+/* Owns the syntax of the configuration file. It knows no section or key by name. */
 #pragma once
 
 #include "base/failure.h"
 
 enum {
 	CONFIG_FILE_MAX_SIZE = 1 << 20,
-	CONFIG_FILE_MAX_LINE = 197, /* inih's limit; indentation and comments do not count */
+	CONFIG_FILE_MAX_LINE = 197, /* Indentation and comments do not count. */
 };
 
-/* The strings last for the call only. An error ends the reading, and gets the file's name and the
- * line put before its text. */
-struct config_file_handler {
-	int (*heading)(void *context, unsigned line, const char *text, struct failure *failure);
-	int (*setting)(void *context, unsigned line, const char *key, const char *value,
-		       struct failure *failure);
+/* A position in the text, and the heading or the setting that was last read there. Reading cuts the
+ * text into pieces, and the strings point into it. */
+struct config_file {
+	char *next, *end;
+	unsigned line;
+	const char *heading; /* without its brackets, or NULL for a setting */
+	const char *key, *value;
 };
 
-int config_file_read(const char *path, const struct config_file_handler *handler, void *context,
+/* Loads the whole file into `*textp`, which the caller frees, also after a failure. */
+int config_file_open(struct config_file *file, const char *path, char **textp,
 		     struct failure *failure);
+/* Returns 1 for a heading or a setting, 0 at the end, or -EINVAL if `file->line` is malformed. */
+int config_file_next(struct config_file *file, struct failure *failure);
 
-/* Puts "PATH:LINE: " before the failure's text, and returns `error`. */
+/* Puts "PATH:LINE: " before the failure's text, unless `line` or `error` is 0. Returns `error`. */
 int config_file_blame(const char *path, unsigned line, int error, struct failure *failure);

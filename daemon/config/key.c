@@ -11,82 +11,84 @@ enum {
 	MAX_KEY_SIZE = 32,
 };
 
-#define FIELD(type, reader, field) \
-	.read = (reader), .offset = offsetof(type, field), .size = sizeof(((type *)0)->field)
-#define VALUE(text, reader, field) .placeholder = (text), FIELD(struct config, reader, field)
+#define FIELD(record, value_type, field)                         \
+	.type = (value_type), .offset = offsetof(record, field), \
+	.size = sizeof(((record *)0)->field)
+#define TAKES(text, value_type, field) \
+	.placeholder = (text), FIELD(struct config, value_type, field)
 
 static const struct key daemon_rows[] = {
-	{ "config", VALUE("FILE", value_read_path, file), .only_option = true,
+	{ "config", TAKES("FILE", VALUE_PATH, file), .only_option = true,
 	  .help = "read settings and caches there; options win" },
-	{ "socket", VALUE("PATH", value_read_path, socket),
+	{ "socket", TAKES("PATH", VALUE_PATH, socket),
 	  .help = "the control socket ($SLUB_SOCKET, else this user's own)" },
-	{ "group", VALUE("NAME", value_read_group, group),
+	{ "group", TAKES("NAME", VALUE_GROUP, group),
 	  .help = "also admit the members of this group" },
-	{ "size", VALUE("SIZE", value_read_size, heap.size), .live = true,
+	{ "size", TAKES("SIZE", VALUE_SIZE, heap.size), .live = true,
 	  .help = "bytes for objects, over all nodes (4G, or 3/4 of memory)" },
-	{ "max-size", VALUE("SIZE", value_read_size, heap.max_size), .of_heap = true,
+	{ "max-size", TAKES("SIZE", VALUE_SIZE, heap.max_size), .of_heap = true,
 	  .help = "how far slubctl resize can go (four times the size)" },
-	{ "backing-dir", VALUE("DIR", value_read_path, heap.backing_dir),
+	{ "backing-dir", TAKES("DIR", VALUE_PATH, heap.backing_dir),
 	  .help = "keep the heap in files there, to outlive the daemon" },
-	{ "hugepages", VALUE("MODE", value_read_hugepages, heap.hugepages),
+	{ "hugepages", TAKES("MODE", VALUE_HUGEPAGES, heap.hugepages),
 	  .help = "auto, require or off (auto)" },
-	{ "hugepage-size", VALUE("SIZE", value_read_size, heap.hugepage_size),
+	{ "hugepage-size", TAKES("SIZE", VALUE_SIZE, heap.hugepage_size),
 	  .help = "of a new heap's hugetlb pages: 2M or 1G (2M)" },
-	{ "size-classes", VALUE("KIND", value_read_size_classes, heap.size_classes),
-	  .of_heap = true, .help = "fine, kernel or packed (fine)" },
-	{ "merge", FIELD(struct config, value_read_switch, heap.merge),
+	{ "size-classes", TAKES("KIND", VALUE_SIZE_CLASSES, heap.size_classes), .of_heap = true,
+	  .help = "fine, kernel or packed (fine)" },
+	{ "merge", FIELD(struct config, VALUE_SWITCH, heap.merge),
 	  .help = "let all new caches that are alike share slabs" },
-	{ "colour", VALUE("on|off", value_read_opposite, heap.no_colour),
+	{ "colour", TAKES("on|off", VALUE_NEGATED_SWITCH, heap.no_colour),
 	  .help = "start successive slabs at different cache lines (on)" },
-	{ "min-objects", VALUE("N", value_read_count, heap.min_objects), .of_heap = true,
+	{ "min-objects", TAKES("N", VALUE_COUNT, heap.min_objects), .of_heap = true,
 	  .help = "objects that a slab should hold (32)" },
-	{ "min-order", VALUE("N", value_read_count, heap.min_order), .of_heap = true,
+	{ "min-order", TAKES("N", VALUE_COUNT, heap.min_order), .of_heap = true,
 	  .help = "a slab has at least 2^N pages of 4 KiB (3)" },
-	{ "max-order", VALUE("N", value_read_count, heap.max_order), .of_heap = true,
+	{ "max-order", TAKES("N", VALUE_COUNT, heap.max_order), .of_heap = true,
 	  .help = "and at most 2^N, if an object fits (6)" },
-	{ "min-partial", VALUE("N", value_read_count, heap.min_partial),
+	{ "min-partial", TAKES("N", VALUE_COUNT, heap.min_partial),
 	  .help = "empty slabs that a cache keeps on a node (by slab size)" },
-	{ "cpu-partial", VALUE("N", value_read_count, heap.cpu_partial),
+	{ "cpu-partial", TAKES("N", VALUE_COUNT, heap.cpu_partial),
 	  .help = "objects of a cache that a CPU may hold (by object size)" },
-	{ "release-delay", VALUE("SECONDS", value_read_seconds_as_ms, heap.release_delay_ms),
+	{ "release-delay", TAKES("SECONDS", VALUE_SECONDS, heap.release_delay_ms),
 	  .help = "before idle memory goes back to the kernel (10)" },
-	{ "quarantine", VALUE("SECONDS", value_read_seconds_as_ms, heap.quarantine_ms),
+	{ "quarantine", TAKES("SECONDS", VALUE_SECONDS, heap.quarantine_ms),
 	  .help = "before a dead client's objects are reused (1)" },
-	{ "dma-quarantine", VALUE("SECONDS", value_read_seconds_as_ms, heap.dma_quarantine_ms),
+	{ "dma-quarantine", TAKES("SECONDS", VALUE_SECONDS, heap.dma_quarantine_ms),
 	  .help = "before a dead client's DMA objects are reused (30)" },
-	{ "quota", VALUE("[ACCOUNT=]SIZE", value_read_quota, quotas.usual), .live = true,
+	{ "quota", TAKES("[ACCOUNT=]SIZE", VALUE_QUOTA, quotas.usual), .live = true,
 	  .help = "what one client may own; may be repeated (none)" },
-	{ "listen", VALUE("HOST:PORT", value_read_address, network.listen),
+	{ "listen", TAKES("HOST:PORT", VALUE_ADDRESS, network.listen),
 	  .help = "serve slubctl --host there" },
-	{ "http", VALUE("HOST:PORT", value_read_address, network.http),
+	{ "http", TAKES("HOST:PORT", VALUE_ADDRESS, network.http),
 	  .help = "serve the reports, /metrics and a live page there" },
-	{ "tls-cert", VALUE("FILE", value_read_path, network.tls_cert), .live = true,
+	{ "tls-cert", TAKES("FILE", VALUE_PATH, network.tls_cert), .live = true,
 	  .help = "the daemon's certificate, for both addresses" },
-	{ "tls-key", VALUE("FILE", value_read_path, network.tls_key), .live = true,
+	{ "tls-key", TAKES("FILE", VALUE_PATH, network.tls_key), .live = true,
 	  .help = "its private key" },
-	{ "tls-ca", VALUE("FILE", value_read_path, network.tls_ca), .live = true,
+	{ "tls-ca", TAKES("FILE", VALUE_PATH, network.tls_ca), .live = true,
 	  .help = "admit the peers whose certificates this one signed" },
-	{ "tls-crl", VALUE("FILE", value_read_path, network.tls_crl), .live = true,
+	{ "tls-crl", TAKES("FILE", VALUE_PATH, network.tls_crl), .live = true,
 	  .help = "but for those that these lists revoke" },
-	{ "allow-plain", FIELD(struct config, value_read_switch, network.allow_plain),
+	{ "allow-plain", FIELD(struct config, VALUE_SWITCH, network.allow_plain),
 	  .help = "without TLS, allow an address other than loopback" },
-	{ "debug", VALUE("RULES", value_read_debug_rules, heap.debug.rules),
+	{ "debug", TAKES("RULES", VALUE_DEBUG_RULES, heap.debug.rules),
 	  .help = "LETTERS[,CACHE...] of FZPUTA; may be repeated" },
-	{ "zero-on-free", FIELD(struct config, value_read_switch, heap.debug.zero_on_free),
+	{ "zero-on-free", FIELD(struct config, VALUE_SWITCH, heap.debug.zero_on_free),
 	  .help = "zero each object when it is freed" },
-	{ "fail-probability", VALUE("PERCENT", value_read_probability, heap.debug.fail_probability),
+	{ "fail-probability", TAKES("PERCENT", VALUE_PROBABILITY, heap.debug.fail_probability),
 	  .help = "of an allocation failing, in caches with the letter A" },
-	{ "fail-interval", VALUE("N", value_read_count, heap.debug.fail_interval),
+	{ "fail-interval", TAKES("N", VALUE_COUNT, heap.debug.fail_interval),
 	  .help = "only every Nth of those allocations may fail" },
-	{ "fail-count", VALUE("N", value_read_count, heap.debug.fail_count),
+	{ "fail-count", TAKES("N", VALUE_COUNT, heap.debug.fail_count),
 	  .help = "stop after N failures; 0 is never (0)" },
-	{ "fail-seed", VALUE("N", value_read_count, heap.debug.fail_seed),
+	{ "fail-seed", TAKES("N", VALUE_COUNT, heap.debug.fail_seed),
 	  .help = "for the choice of the allocations that fail (0)" },
 	{ "check-config", .action = ACTION_CHECK_CONFIG,
 	  .help = "check the file of --config and the options, and exit" },
-	{ "inspect", VALUE("DIR", value_read_path, inspected), .action = ACTION_INSPECT,
+	{ "inspect", TAKES("DIR", VALUE_PATH, inspected), .action = ACTION_INSPECT,
 	  .only_option = true, .help = "check and list the heap stored there, and exit" },
-	{ "json", FIELD(struct config, value_read_switch, json), .only_option = true,
+	{ "json", FIELD(struct config, VALUE_SWITCH, json), .only_option = true,
 	  .help = "with --inspect, print one JSON object" },
 	{ "destroy", .action = ACTION_DESTROY,
 	  .help = "remove the heap in --backing-dir and exit" },
@@ -95,14 +97,14 @@ static const struct key daemon_rows[] = {
 };
 
 static const struct key cache_rows[] = {
-	{ "size", FIELD(struct cache_record, value_read_object_size, spec.size) },
-	{ "align", FIELD(struct cache_record, value_read_align, spec.align) },
-	{ "hwcache-align", FIELD(struct cache_record, value_read_hwcache_align, spec.flags) },
-	{ "debug", FIELD(struct cache_record, value_read_debug_letters, spec.flags) },
-	{ "limit", FIELD(struct cache_record, value_read_limit, limit) },
-	{ "reserve", FIELD(struct cache_record, value_read_reserve, reserve) },
-	{ "merge", FIELD(struct cache_record, value_read_merge, spec.flags) },
-	{ "dma", FIELD(struct cache_record, value_read_dma, spec.flags) },
+	{ "size", FIELD(struct config_cache, VALUE_OBJECT_SIZE, spec.size) },
+	{ "align", FIELD(struct config_cache, VALUE_ALIGN, spec.align) },
+	{ "hwcache-align", FIELD(struct config_cache, VALUE_HWCACHE_ALIGN, spec.flags) },
+	{ "debug", FIELD(struct config_cache, VALUE_DEBUG_LETTERS, spec.flags) },
+	{ "limit", FIELD(struct config_cache, VALUE_LIMIT, limit) },
+	{ "reserve", FIELD(struct config_cache, VALUE_RESERVE, reserve) },
+	{ "merge", FIELD(struct config_cache, VALUE_MERGE, spec.flags) },
+	{ "dma", FIELD(struct config_cache, VALUE_DMA, spec.flags) },
 };
 
 static_assert(ARRAY_SIZE(daemon_rows) <= MAX_KEYS && ARRAY_SIZE(cache_rows) <= MAX_KEYS,
@@ -111,15 +113,9 @@ static_assert(ARRAY_SIZE(daemon_rows) <= MAX_KEYS && ARRAY_SIZE(cache_rows) <= M
 const struct key_table daemon_keys = { daemon_rows, ARRAY_SIZE(daemon_rows) };
 const struct key_table cache_keys = { cache_rows, ARRAY_SIZE(cache_rows) };
 
-bool key_is_text(const struct key *key)
-{
-	return key->read == value_read_path || key->read == value_read_address ||
-	       key->read == value_read_debug_rules;
-}
-
 int key_read(const struct key *key, const char *value, void *record, struct failure *failure)
 {
-	const char *expected = key->read(value, (char *)record + key->offset);
+	const char *expected = value_read(key->type, value, (char *)record + key->offset);
 
 	if (expected)
 		return fail(failure, -EINVAL, "%s takes %s, not '%.200s'", key->name, expected,
@@ -137,17 +133,17 @@ bool key_differs(const struct key *key, const struct config *one, const struct c
 	const void *field = (const char *)one + key->offset;
 	const void *other_field = (const char *)other + key->offset;
 
-	if (!key_is_text(key))
+	if (key->type != VALUE_PATH && key->type != VALUE_ADDRESS && key->type != VALUE_DEBUG_RULES)
 		return memcmp(field, other_field, key->size) != 0;
 	return strcmp(*(const char *const *)field ?: "", *(const char *const *)other_field ?: "");
 }
 
 bool key_suits_file(const struct key *key)
 {
-	return key->read && !key->only_option;
+	return key->type != VALUE_NONE && !key->only_option;
 }
 
-/* Levenshtein's distance, without regard to case. */
+/* Returns the Levenshtein distance, ignoring case. */
 static size_t key_distance(const struct key *key, const char *typed)
 {
 	size_t length = strnlen(key->name, MAX_KEY_SIZE - 1);
@@ -190,7 +186,7 @@ int key_refuse(const struct key_table *table, const char *name, struct failure *
 			    of_daemon ? "[slubd]" : "[cache NAME]");
 	for (const struct key *key = table->keys; key < table->keys + table->count; key++) {
 		size_t length = strlen(key->name);
-		/* A name that was cut short, or goes on, is nearer than its distance says. */
+		/* If one name is a prefix of the other, that key is preferred to all others. */
 		bool same_start = strncasecmp(key->name, name, MIN(length, strlen(name))) == 0;
 		size_t distance = key_distance(key, name) + (same_start ? 0 : MAX_KEY_SIZE);
 

@@ -1,5 +1,5 @@
-/* The keys of the configuration, which are also the daemon's options. A new one is a field of
- * struct config and a row of a table in config-key.c. */
+/* The tables of the configuration's keys, which are also the daemon's options. To add a key, add a
+ * field to struct config and a row to a table in key.c. */
 #pragma once
 
 #include "daemon/config/config.h"
@@ -11,13 +11,13 @@ enum {
 
 struct key {
 	const char *name;
-	const char *placeholder; /* NULL if the option takes no value, and then stands for "yes" */
-	value_reader *read;	 /* NULL for an action that takes no value */
-	size_t offset, size;
+	const char *placeholder; /* NULL if the option takes no value, and then means "yes" */
+	enum value_type type;	 /* VALUE_NONE for an action that takes no value */
+	size_t offset, size;	 /* of the field in the table's record */
 	enum config_action action;
-	bool only_option; /* not in the file, like every action */
-	bool live;	  /* a reload can change it */
-	bool of_heap;	  /* a stored heap keeps it, and refuses another value */
+	bool only_option; /* The file may not set it. */
+	bool live;	  /* A reload can change it. */
+	bool of_heap;	  /* A stored heap keeps it, and refuses another value. */
 	const char *help;
 };
 
@@ -26,23 +26,14 @@ struct key_table {
 	size_t count;
 };
 
-/* What a [cache NAME] section says. */
-struct cache_record {
-	struct heap_cache_spec spec;
-	uint64_t limit;
-	uint64_t reserve;
-};
-
-extern const struct key_table daemon_keys; /* whose record is a struct config */
-extern const struct key_table cache_keys;  /* a struct cache_record */
+extern const struct key_table daemon_keys; /* Its record is a struct config. */
+extern const struct key_table cache_keys;  /* Its record is a struct config_cache. */
 
 const struct key *key_find(const struct key_table *table, const char *name);
-/* Says why the table's section cannot have `name`, and what was probably meant. */
+/* Returns -EINVAL, and says where the key `name` belongs or which key was probably meant. */
 int key_refuse(const struct key_table *table, const char *name, struct failure *failure);
 
 int key_read(const struct key *key, const char *value, void *record, struct failure *failure);
 void key_copy(const struct key *key, struct config *to, const struct config *from);
 bool key_differs(const struct key *key, const struct config *one, const struct config *other);
 bool key_suits_file(const struct key *key);
-/* Whether its field points to the text of the value. */
-bool key_is_text(const struct key *key);

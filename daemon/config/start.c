@@ -51,7 +51,7 @@ static int plan_blame(const struct plan *plan, const char *key, int error, struc
 	const struct parser *parser = plan->parser;
 	ptrdiff_t at = key_find(&daemon_keys, key) - daemon_keys.keys;
 
-	if (!error || parser->is_option[at] || !parser->lines[at])
+	if (parser->is_option[at])
 		return error;
 	return config_file_blame(parser->config->file, parser->lines[at], error, failure);
 }
@@ -215,9 +215,9 @@ static uint64_t plan_reserve_bytes(const struct plan *plan, size_t cache)
 	const struct heap_settings *heap = &plan->heap;
 	struct geometry_rules rules = { (uint32_t)heap->size_classes, (uint32_t)heap->min_objects,
 					(uint32_t)heap->min_order, (uint32_t)heap->max_order };
-	uint64_t stride = plan_stride(plan, &config->caches[cache]);
+	uint64_t stride = plan_stride(plan, &config->caches[cache].spec);
 	struct geometry slab = geometry_of(&rules, stride);
-	uint64_t reserve = MIN(config->cache_reserves[cache], SHM_MAX_SIZE / stride + 1);
+	uint64_t reserve = MIN(config->caches[cache].reserve, SHM_MAX_SIZE / stride + 1);
 
 	if (!reserve)
 		return 0;
@@ -249,7 +249,7 @@ static int caches_check(const struct plan *plan, struct failure *failure)
 	uint64_t largest = plan_arena_bytes(plan, 0), total = 0, locked = 0;
 
 	for (size_t at = 0; at < config->cache_count; at++) {
-		const struct heap_cache_spec *spec = &config->caches[at];
+		const struct heap_cache_spec *spec = &config->caches[at].spec;
 		const char *name = spec->name.bytes;
 		uint64_t bytes = plan_reserve_bytes(plan, at);
 		uint64_t dma_bytes = spec->flags & SHM_CACHE_DMA ? bytes : 0;
@@ -276,8 +276,8 @@ static int caches_check(const struct plan *plan, struct failure *failure)
 			error = reserves_fit(name, bytes, total, plan->memory_bytes,
 					     "the memory of the machine or the cgroup", failure);
 		if (error)
-			return config_file_blame(config->file, plan->parser->cache_headings[at],
-						 error, failure);
+			return config_file_blame(config->file, config->caches[at].line, error,
+						 failure);
 	}
 	return 0;
 }

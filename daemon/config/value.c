@@ -1,5 +1,7 @@
 #include "daemon/config/value.h"
 
+#include "base/clock.h"
+#include "base/number.h"
 #include "base/size.h"
 #include "daemon/control/access.h"
 #include "daemon/heap/store/settings.h"
@@ -10,230 +12,135 @@
 #include <string.h>
 #include <strings.h>
 
-enum {
-	MAX_SECONDS = 7 * 24 * 60 * 60,
-};
+#define MAX_DURATION (SECOND * 7 * 24 * 60 * 60)
 
-const char *value_read_path(const char *text, void *field)
+/* Returns 1 for yes, 0 for no, and -1 for any other word. */
+static int switch_parse(const char *text)
 {
-	if (!*text)
-		return "a path";
-	*(const char **)field = text;
-	return NULL;
-}
-
-const char *value_read_size(const char *text, void *field)
-{
-	int error = size_parse(text, field);
-
-	if (error == -ERANGE)
-		return "a size below 2^63 bytes";
-	return error ? "a size such as 512M or 4G" : NULL;
-}
-
-const char *value_read_count(const char *text, void *field)
-{
-	uint64_t count = strtoull(text, NULL, 10);
-
-	if (!*text || text[strspn(text, "0123456789")] || count > UINT32_MAX)
-		return "a whole number below 2^32";
-	*(uint64_t *)field = count;
-	return NULL;
-}
-
-const char *value_read_seconds_as_ms(const char *text, void *field)
-{
-	char *end;
-	double seconds = strtod(text, &end);
-
-	if (!*text || *end || text[strspn(text, "0123456789.")] || seconds > MAX_SECONDS)
-		return "seconds, such as 10 or 0.5, up to a week";
-	*(uint64_t *)field = (uint64_t)(seconds * 1e6 + 500) / 1000;
-	return NULL;
-}
-
-const char *value_read_hugepages(const char *text, void *field)
-{
-	enum hugepages *hugepages = field;
-
-	if (strcasecmp(text, "auto") == 0)
-		*hugepages = HUGEPAGES_AUTO;
-	else if (strcasecmp(text, "require") == 0)
-		*hugepages = HUGEPAGES_REQUIRE;
-	else if (strcasecmp(text, "off") == 0)
-		*hugepages = HUGEPAGES_OFF;
-	else
-		return "auto, require or off";
-	return NULL;
-}
-
-const char *value_read_size_classes(const char *text, void *field)
-{
-	uint64_t *classes = field;
-
-	if (strcasecmp(text, "fine") == 0)
-		*classes = SIZE_CLASSES_FINE;
-	else if (strcasecmp(text, "kernel") == 0)
-		*classes = SIZE_CLASSES_KERNEL;
-	else if (strcasecmp(text, "packed") == 0)
-		*classes = SIZE_CLASSES_PACKED;
-	else
-		return "fine, kernel or packed";
-	return NULL;
-}
-
-const char *value_read_group(const char *text, void *field)
-{
-	const struct group *group = getgrnam(text);
-	uint64_t number = group ? group->gr_gid : GROUP_NONE;
-
-	if ((!group && value_read_count(text, &number)) || number == GROUP_NONE)
-		return "the name or number of a group of this system";
-	*(gid_t *)field = (gid_t)number;
-	return NULL;
-}
-
-const char *value_read_object_size(const char *text, void *field)
-{
-	const uint64_t *size = field;
-
-	if (size_parse(text, field) || !*size || *size > SHM_MAX_SIZE)
-		return "a size such as 192 or 4K, from 1 B to 4 TiB";
-	return NULL;
-}
-
-const char *value_read_align(const char *text, void *field)
-{
-	const uint64_t *align = field;
-
-	if (size_parse(text, field) || (*align && !is_power_of_two(*align)) ||
-	    *align > SHM_BLOCK_SIZE)
-		return "0 or a power of two up to 2M";
-	return NULL;
-}
-
-const char *value_read_switch(const char *text, void *field)
-{
-	static const char *const words[] = { "no", "yes", "false", "true", "off", "on", "0", "1" };
-
-	for (size_t at = 0; at < ARRAY_SIZE(words); at++)
-		if (strcasecmp(text, words[at]) == 0) {
-			*(bool *)field = at % 2;
-			return NULL;
-		}
-	return "yes or no";
-}
-
-const char *value_read_opposite(const char *text, void *field)
-{
-	bool wanted;
-
-	if (value_read_switch(text, &wanted))
-		return "on or off";
-	*(bool *)field = !wanted;
-	return NULL;
+	return choice_find(text, CHOICES("no", "yes", "false", "true", "off", "on", "0", "1")) % 2;
 }
 
 static const char *flag_read(const char *text, uint32_t *flags, uint32_t for_yes, uint32_t for_no)
 {
-	bool wanted = false;
-	const char *expected = value_read_switch(text, &wanted);
-
-	*flags |= wanted ? for_yes : for_no;
-	return expected;
+	*flags |= switch_parse(text) == 1 ? for_yes : for_no;
+	return switch_parse(text) < 0 ? "yes or no" : NULL;
 }
 
-const char *value_read_hwcache_align(const char *text, void *field)
-{
-	return flag_read(text, field, SHM_CACHE_HWCACHE_ALIGN, 0);
-}
-
-const char *value_read_merge(const char *text, void *field)
-{
-	return flag_read(text, field, SHM_CACHE_MERGE, SHM_NEVER_MERGE);
-}
-
-const char *value_read_dma(const char *text, void *field)
-{
-	return flag_read(text, field, SHM_CACHE_DMA, 0);
-}
-
-const char *value_read_address(const char *text, void *field)
-{
-	if (!*text)
-		return "HOST:PORT, such as 127.0.0.1:9470 or [::1]:9470";
-	*(const char **)field = text;
-	return NULL;
-}
-
-const char *value_read_account(const char *text, void *field)
-{
-	uint64_t number = (uid_t)-1;
-	/* A number is not looked up, which could mean a trip over the network. */
-	const struct passwd *account = value_read_count(text, &number) ? getpwnam(text) : NULL;
-
-	if (account)
-		number = account->pw_uid;
-	if (number == (uid_t)-1)
-		return "the name or number of an account of this system";
-	*(uid_t *)field = (uid_t)number;
-	return NULL;
-}
-
-const char *value_read_quota(const char *text, void *field)
-{
-	if (value_read_size(strcasecmp(text, "none") == 0 ? "0" : text, field))
-		return "a size such as 512M or 4G, or none";
-	return NULL;
-}
-
-const char *value_read_limit(const char *text, void *field)
-{
-	uint64_t objects = strtoull(text, NULL, 10);
-
-	if (strcasecmp(text, "none") != 0 &&
-	    (!*text || text[strspn(text, "0123456789")] || objects > INT64_MAX))
-		return "a number of objects below 2^63, or none";
-	*(uint64_t *)field = objects;
-	return NULL;
-}
-
-const char *value_read_reserve(const char *text, void *field)
-{
-	if (value_read_count(strcasecmp(text, "none") == 0 ? "0" : text, field))
-		return "a number of objects below 2^32, or none";
-	return NULL;
-}
-
-const char *value_read_debug_rules(const char *text, void *field)
-{
-	if (!*text)
-		return "letters and caches, such as FZPU,inode*";
-	*(const char **)field = text;
-	return NULL;
-}
-
-const char *value_read_debug_letters(const char *text, void *field)
+static const char *debug_letters_read(const char *text, uint32_t *flags)
 {
 	struct debug_settings settings = { .rules = text };
 	struct failure ignored;
 
 	if (!*text || strpbrk(text, ",;") || debug_settings_check(&settings, &ignored))
 		return "some of the letters FZPUTA";
-	*(uint32_t *)field |= debug_flags_for(&settings, "");
+	*flags |= debug_flags_for(&settings, "");
 	return NULL;
 }
 
-const char *value_read_probability(const char *text, void *field)
+static const char *group_read(const char *text, gid_t *gid)
 {
-	char *end;
-	double percent = strtod(text, &end);
-	const char *unit = end + strspn(end, " ");
-	double parts = percent * DEBUG_CERTAIN / 100;
+	const struct group *group = getgrnam(text);
+	uint64_t number = GROUP_NONE;
 
-	if (end == text || end != text + strspn(text, "0123456789.") ||
-	    (*unit && strcmp(unit, "%") != 0) || percent > 100 || (parts > 0 && parts < 0.999))
-		return "a percentage: 0, or from 0.0001 to 100";
-	*(uint64_t *)field = (uint64_t)(parts * 2 + 1) / 2;
+	number_parse(text, UINT32_MAX, &number);
+	*gid = group ? group->gr_gid : (gid_t)number;
+	return *gid == GROUP_NONE ? "the name or number of a group of this system" : NULL;
+}
+
+static const char *account_read(const char *text, uid_t *uid)
+{
+	uint64_t number = (uid_t)-1;
+	/* A number is not looked up, because a lookup may have to wait for the network. */
+	const struct passwd *account =
+		number_parse(text, UINT32_MAX, &number) ? getpwnam(text) : NULL;
+
+	*uid = account ? account->pw_uid : (uid_t)number;
+	return *uid == (uid_t)-1 ? "the name or number of an account of this system" : NULL;
+}
+
+const char *value_read(enum value_type type, const char *text, void *field)
+{
+	const char *text_or_zero = strcasecmp(text, "none") == 0 ? "0" : text;
+	uint64_t *number = field;
+	int64_t duration;
+	int result;
+
+	switch (type) {
+	case VALUE_NONE:
+		break;
+	case VALUE_PATH:
+		*(const char **)field = text;
+		return *text ? NULL : "a path";
+	case VALUE_ADDRESS:
+		*(const char **)field = text;
+		return *text ? NULL : "HOST:PORT, such as 127.0.0.1:9470 or [::1]:9470";
+	case VALUE_DEBUG_RULES:
+		*(const char **)field = text;
+		return *text ? NULL : "letters and caches, such as FZPU,inode*";
+	case VALUE_SIZE:
+		result = size_parse(text, number);
+		if (result == -ERANGE)
+			return "a size below 2^63 bytes";
+		return result ? "a size such as 512M or 4G" : NULL;
+	case VALUE_OBJECT_SIZE:
+		if (size_parse(text, number) || !*number || *number > SHM_MAX_SIZE)
+			return "a size such as 192 or 4K, from 1 B to 4 TiB";
+		break;
+	case VALUE_ALIGN:
+		if (size_parse(text, number) || (*number && !is_power_of_two(*number)) ||
+		    *number > SHM_BLOCK_SIZE)
+			return "0 or a power of two up to 2M";
+		break;
+	case VALUE_QUOTA:
+		return size_parse(text_or_zero, number) ? "a size such as 512M or 4G, or none"
+							: NULL;
+	case VALUE_COUNT:
+		return number_parse(text, UINT32_MAX, number) ? "a whole number below 2^32" : NULL;
+	case VALUE_LIMIT:
+		if (number_parse(text_or_zero, INT64_MAX, number))
+			return "a number of objects below 2^63, or none";
+		break;
+	case VALUE_RESERVE:
+		if (number_parse(text_or_zero, UINT32_MAX, number))
+			return "a number of objects below 2^32, or none";
+		break;
+	case VALUE_SECONDS:
+		if (duration_parse(text, MAX_DURATION, &duration))
+			return "seconds, such as 10 or 0.5, up to a week";
+		*number = (uint64_t)((duration + MILLISECOND / 2) / MILLISECOND);
+		break;
+	case VALUE_PROBABILITY:
+		if (percentage_parse(text, DEBUG_CERTAIN, number))
+			return "a percentage: 0, or from 0.0001 to 100";
+		break;
+	case VALUE_SIZE_CLASSES:
+		result = choice_find(text, CHOICES("fine", "kernel", "packed"));
+		*number = SIZE_CLASSES_FINE + (uint64_t)result;
+		return result < 0 ? "fine, kernel or packed" : NULL;
+	case VALUE_HWCACHE_ALIGN:
+		return flag_read(text, field, SHM_CACHE_HWCACHE_ALIGN, 0);
+	case VALUE_MERGE:
+		return flag_read(text, field, SHM_CACHE_MERGE, SHM_NEVER_MERGE);
+	case VALUE_DMA:
+		return flag_read(text, field, SHM_CACHE_DMA, 0);
+	case VALUE_DEBUG_LETTERS:
+		return debug_letters_read(text, field);
+	case VALUE_SWITCH:
+		*(bool *)field = switch_parse(text) == 1;
+		return switch_parse(text) < 0 ? "yes or no" : NULL;
+	case VALUE_NEGATED_SWITCH:
+		*(bool *)field = switch_parse(text) == 0;
+		return switch_parse(text) < 0 ? "on or off" : NULL;
+	case VALUE_HUGEPAGES:
+		result = choice_find(
+			text, CHOICES([HUGEPAGES_AUTO] = "auto", [HUGEPAGES_REQUIRE] = "require",
+				      [HUGEPAGES_OFF] = "off"));
+		*(enum hugepages *)field = (enum hugepages)result;
+		return result < 0 ? "auto, require or off" : NULL;
+	case VALUE_GROUP:
+		return group_read(text, field);
+	case VALUE_ACCOUNT:
+		return account_read(text, field);
+	}
 	return NULL;
 }

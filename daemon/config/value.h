@@ -1,23 +1,35 @@
-/* The kinds of value that a key can take. Knows no key by name. */
+/* Reads each type of value that a key can take. It knows no key by name. */
 #pragma once
 
-/* A reader stores the value in `field` and returns NULL, or returns what it expected. */
-typedef const char *value_reader(const char *text, void *field);
+enum value_type {
+	VALUE_NONE,
+	/* The field points to the text itself. */
+	VALUE_PATH,
+	VALUE_ADDRESS,
+	VALUE_DEBUG_RULES,
+	/* The field is a uint64_t. For a quota, a limit and a reserve, "none" is 0. */
+	VALUE_SIZE,
+	VALUE_OBJECT_SIZE,
+	VALUE_ALIGN,
+	VALUE_QUOTA,
+	VALUE_COUNT,
+	VALUE_LIMIT,
+	VALUE_RESERVE,
+	VALUE_SECONDS,	   /* in milliseconds */
+	VALUE_PROBABILITY, /* in millionths */
+	VALUE_SIZE_CLASSES,
+	/* The field holds a cache's flags, and the value adds to them. */
+	VALUE_HWCACHE_ALIGN,
+	VALUE_MERGE,
+	VALUE_DMA,
+	VALUE_DEBUG_LETTERS,
+	/* Each of these has a field of its own type. */
+	VALUE_SWITCH,	      /* bool */
+	VALUE_NEGATED_SWITCH, /* bool, true for "off" */
+	VALUE_HUGEPAGES,      /* enum hugepages */
+	VALUE_GROUP,	      /* gid_t */
+	VALUE_ACCOUNT,	      /* uid_t */
+};
 
-/* These store `text` itself. */
-value_reader value_read_path, value_read_address, value_read_debug_rules;
-
-/* These store a uint64_t. For a quota, a limit and a reserve, "none" is 0. */
-value_reader value_read_size, value_read_count, value_read_seconds_as_ms, value_read_size_classes;
-value_reader value_read_object_size, value_read_align, value_read_quota, value_read_limit;
-value_reader value_read_reserve;
-value_reader value_read_probability; /* in millionths */
-
-value_reader value_read_switch;	   /* bool */
-value_reader value_read_opposite;  /* bool, true for "no" */
-value_reader value_read_hugepages; /* enum hugepages */
-value_reader value_read_group;	   /* gid_t */
-value_reader value_read_account;   /* uid_t */
-
-/* These add to a cache's flags. */
-value_reader value_read_hwcache_align, value_read_merge, value_read_dma, value_read_debug_letters;
+/* Stores the value in `field` and returns NULL, or returns a description of what it expected. */
+const char *value_read(enum value_type type, const char *text, void *field);

@@ -62,11 +62,11 @@ static void assert_refuses(const char *text, unsigned line, const char *cause)
 static void assert_cache(size_t at, const char *name, uint64_t size, uint64_t align, uint32_t flags)
 {
 	assert_true(at < config.cache_count);
-	assert_int_equal(config.caches[at].name.length, strlen(name));
-	assert_memory_equal(config.caches[at].name.bytes, name, strlen(name));
-	assert_int_equal(config.caches[at].size, size);
-	assert_int_equal(config.caches[at].align, align);
-	assert_int_equal(config.caches[at].flags, flags);
+	assert_int_equal(config.caches[at].spec.name.length, strlen(name));
+	assert_memory_equal(config.caches[at].spec.name.bytes, name, strlen(name));
+	assert_int_equal(config.caches[at].spec.size, size);
+	assert_int_equal(config.caches[at].spec.align, align);
+	assert_int_equal(config.caches[at].spec.flags, flags);
 }
 
 static void test_config_file_puts_each_key_in_its_field(void)
@@ -177,9 +177,9 @@ static void test_config_file_tells_no_limit_from_none_given(void)
 		     NULL);
 	assert_cache(0, "a", 8, 0, SHM_NEVER_MERGE);
 	assert_cache(2, "c", 8, 0, 0);
-	assert_int_equal(config.cache_limits[0], 5000000000);
-	assert_int_equal(config.cache_limits[1], SETTING_UNSET);
-	assert_int_equal(config.cache_limits[2], 0);
+	assert_int_equal(config.caches[0].limit, 5000000000);
+	assert_int_equal(config.caches[1].limit, SETTING_UNSET);
+	assert_int_equal(config.caches[2].limit, 0);
 	assert_refuses("[cache a]\nlimit = 1M\n", 2, "number of objects");
 	assert_refuses("[cache a]\nlimit = 18446744073709551615\n", 2, "below 2^63");
 }
@@ -194,8 +194,8 @@ static void test_config_file_takes_merging_dma_and_reserves(void)
 	assert_cache(0, "a", 8, 0, SHM_CACHE_MERGE);
 	assert_cache(1, "b", 8, 0, SHM_NEVER_MERGE);
 	assert_cache(2, "c", 8, 0, SHM_CACHE_DMA | SHM_NEVER_MERGE);
-	assert_int_equal(config.cache_reserves[1], 0);
-	assert_int_equal(config.cache_reserves[2], 7);
+	assert_int_equal(config.caches[1].reserve, 0);
+	assert_int_equal(config.caches[2].reserve, 7);
 	for (const char *const *key = ARGS("limit = 1", "reserve = 1", "dma = on", "debug = F");
 	     *key; key++) {
 		assert_refuses(text_format("[cache a]\nmerge = yes\n%s\n", *key), 3, "of its own");
@@ -382,7 +382,7 @@ static void test_config_file_says_what_needs_a_restart(void)
 	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
 		assert_takes(cases[at][0], NULL);
 
-		struct key_names names = config_needs_restart(&running, &config);
+		struct line names = config_needs_restart(&running, &config);
 
 		assert_string_equal(*names.text ? names.text : "nothing", cases[at][1]);
 	}
