@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <string.h>
 
-/* The bytes of the character that `bytes` starts with, or 0 if that is not valid UTF-8. */
+/* Returns the length of the first character, or 0 if it is not valid UTF-8. */
 static size_t utf8_decode(const unsigned char *bytes, size_t length, uint32_t *code)
 {
 	static const uint32_t lowest[] = { [2] = 0x80, [3] = 0x800, [4] = 0x10000 };
@@ -29,12 +29,14 @@ static size_t utf8_decode(const unsigned char *bytes, size_t length, uint32_t *c
 	return *code < lowest[width] || *code > 0x10ffff || surrogate ? 0 : width;
 }
 
-static bool is_plain(uint32_t code, const char *also)
+size_t escape_plain_length(const char *bytes, size_t length, const char *also)
 {
+	uint32_t code;
+	size_t width = utf8_decode((const unsigned char *)bytes, length, &code);
 	bool control = code < 0x20 || (code >= 0x7f && code <= 0x9f);
 	bool moves_text = (code >= 0x2028 && code <= 0x202e) || (code >= 0x2066 && code <= 0x2069);
 
-	return !control && !moves_text && (code > 0x7f || !strchr(also, (int)code));
+	return control || moves_text || (code <= 0x7f && strchr(also, (int)code)) ? 0 : width;
 }
 
 size_t escape(char *out, size_t size, const char *bytes, size_t length, const char *also)
@@ -43,13 +45,11 @@ size_t escape(char *out, size_t size, const char *bytes, size_t length, const ch
 	size_t used = 0;
 
 	for (size_t at = 0; at < length;) {
-		uint32_t code;
-		size_t width = utf8_decode(in + at, length - at, &code);
-		bool plain = width && is_plain(code, also);
+		size_t width = escape_plain_length(bytes + at, length - at, also);
 
-		if (used + (plain ? width : strlen("\\xNN")) >= size)
+		if (used + (width ?: strlen("\\xNN")) >= size)
 			break;
-		if (plain) {
+		if (width) {
 			memcpy(out + used, in + at, width);
 			used += width;
 			at += width;

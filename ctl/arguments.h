@@ -1,4 +1,5 @@
-/* slubctl's command line. Whatever it cannot use is an error. */
+/* Parses slubctl's command line, and owns the table of options. Any word it cannot use is an error.
+ */
 #pragma once
 
 #include "base/failure.h"
@@ -11,10 +12,10 @@ enum {
 	MAX_OPERANDS = 4,
 };
 
-/* Bad usage travels as this positive status, where other failures are a negative errno. */
+/* Bad usage is returned as this positive status, and every other failure as a negative errno. */
 #define fail_usage(failure, ...) fail(failure, EXIT_USAGE, __VA_ARGS__)
 
-/* In the order of the help. */
+/* The help lists the options in this order. */
 enum option_id {
 	OPTION_SOCKET,
 	OPTION_HOST,
@@ -59,8 +60,9 @@ enum option_id {
 
 struct session;
 
-/* Returns 0, EXIT_FAILURE if the output says why, or with `failure` described, EXIT_USAGE or a
- * negative errno. It reads all its arguments before it asks the daemon anything. */
+/* A command checks all its arguments before it asks the daemon anything. It returns 0, or
+ * EXIT_FAILURE if its output says what is wrong. Otherwise it describes `failure`, and returns
+ * EXIT_USAGE or a negative errno. */
 typedef int command_function(struct session *session, struct failure *failure);
 
 struct command {
@@ -91,7 +93,7 @@ int option_choice(const struct arguments *arguments, enum option_id id, const ch
 /* Refuses more than one of the options whose bits are set. */
 int options_exclude(const struct arguments *arguments, uint64_t set, struct failure *failure);
 
-/* `taker` is the command or option that the error names. */
+/* `taker` is the command or the option that takes the value, for the error message. */
 int argument_number(const char *taker, const char *text, uint64_t least, uint64_t *number,
 		    struct failure *failure);
 int argument_size(const char *taker, const char *text, uint64_t *bytes, struct failure *failure);

@@ -1,7 +1,7 @@
 #include "ctl/connection.h"
 
 #include "base/clock.h"
-#include "proto/address.h"
+#include "proto/socket-path.h"
 #include "proto/tls.h"
 
 #include <endian.h>
@@ -14,15 +14,6 @@
 
 enum {
 	KEEPALIVE_SECONDS = 30,
-};
-
-struct connection {
-	struct connection_options options;
-	struct address address;
-	int fd;
-	SSL_CTX *tls;
-	SSL *session;
-	int64_t stale_at; /* from when the daemon may be about to hang up */
 };
 
 static int tcp_connect_one(const struct addrinfo *target, int64_t deadline)
@@ -46,7 +37,9 @@ static int tcp_connect_one(const struct addrinfo *target, int64_t deadline)
 	return error ? -error : fd_take(&fd);
 }
 
-static int tcp_connect(struct connection *connection, int64_t deadline, struct failure *failure)
+/* Returns a socket or a negative errno. */
+static int tcp_connect(const struct connection *connection, int64_t deadline,
+		       struct failure *failure)
 {
 	AUTO_ADDRINFO struct addrinfo *found = NULL;
 	int result = address_resolve(&connection->address, &found, failure);
@@ -55,42 +48,41 @@ static int tcp_connect(struct connection *connection, int64_t deadline, struct f
 		return result;
 	for (const struct addrinfo *target = found; target; target = target->ai_next) {
 		result = tcp_connect_one(target, deadline);
-		if (result >= 0) {
-			connection->fd = result;
-			return 0;
-		}
+		if (result >= 0)
+			return result;
 	}
-	return fail(failure, result, "cannot connect to slubd at %s: %s", connection->options.host,
-		    strerror(-result));
+	return fail(failure, result, "cannot connect to slubd at %s: %s",
+		    connection->options[OPTION_HOST], strerror(-result));
 }
 
-static int session_explain(const struct connection *connection, struct failure *failure)
+static int tls_explain(const struct connection *connection, struct failure *failure)
 {
-	long verdict = SSL_get_verify_result(connection->session);
+	long verdict = SSL_get_verify_result(connection->ssl);
 	unsigned long code = ERR_get_error();
 	int reason = ERR_GET_REASON(code);
 
 	ERR_clear_error();
 	if (verdict != X509_V_OK)
 		return fail(failure, -EACCES, "the certificate of %s is not trusted: %s",
-			    connection->options.host, X509_verify_cert_error_string(verdict));
+			    connection->options[OPTION_HOST],
+			    X509_verify_cert_error_string(verdict));
 	if (!code || ERR_SYSTEM_ERROR(code) || reason == SSL_R_UNEXPECTED_EOF_WHILE_READING)
 		return fail(failure, -ECONNRESET, "slubd closed the connection");
 	if (reason >= SSL_AD_REASON_OFFSET)
 		return fail(failure, -EACCES, "%s refused this client: %s",
-			    connection->options.host, tls_reason(code));
+			    connection->options[OPTION_HOST], tls_reason(code));
 	return fail(failure, -EPROTO, "TLS with %s failed (%s); does it have a tls-cert?",
-		    connection->options.host, tls_reason(code));
+		    connection->options[OPTION_HOST], tls_reason(code));
 }
 
-/* After a call of OpenSSL that gave `result`: returns 0 when it is time to repeat the call. */
-static int session_wait(const struct connection *connection, int result, int64_t deadline,
-			struct failure *failure)
+/* Handles a call of OpenSSL that gave `result`. Returns 0 when it is time to repeat that call. */
+static int tls_wait(const struct connection *connection, int result, int64_t deadline,
+		    struct failure *failure)
 {
-	int need = SSL_get_error(connection->session, result);
+	int need = SSL_get_error(connection->ssl, result);
 
 	if (need != SSL_ERROR_WANT_READ && need != SSL_ERROR_WANT_WRITE)
-		return session_explain(connection, failure);
+		return tls_explain(connection, failure);
 
 	int error =
 		call_wait(connection->fd, need == SSL_ERROR_WANT_READ ? POLLIN : POLLOUT, deadline);
@@ -98,47 +90,47 @@ static int session_wait(const struct connection *connection, int result, int64_t
 	return error ? call_fail(failure, error) : 0;
 }
 
-static int session_start(struct connection *connection, int64_t deadline, struct failure *failure)
+static int tls_start(struct connection *connection, int64_t deadline, struct failure *failure)
 {
-	SSL *session = connection->session = SSL_new(connection->tls);
+	SSL *ssl = connection->ssl = SSL_new(connection->tls);
 	char *host = connection->address.host;
 	int error = 0;
 
-	if (!session || !SSL_set_fd(session, connection->fd))
+	if (!ssl || !SSL_set_fd(ssl, connection->fd))
 		return fail(failure, -ENOMEM, "no memory for TLS");
-	SSL_set_hostflags(session, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS |
-					   X509_CHECK_FLAG_NEVER_CHECK_SUBJECT);
-	if (!X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(session), host) &&
-	    (!X509_VERIFY_PARAM_set1_host(SSL_get0_param(session), host, 0) ||
-	     !SSL_set_tlsext_host_name(session, host)))
+	SSL_set_hostflags(ssl, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS |
+				       X509_CHECK_FLAG_NEVER_CHECK_SUBJECT);
+	if (!X509_VERIFY_PARAM_set1_ip_asc(SSL_get0_param(ssl), host) &&
+	    (!X509_VERIFY_PARAM_set1_host(SSL_get0_param(ssl), host, 0) ||
+	     !SSL_set_tlsext_host_name(ssl, host)))
 		return fail(failure, -EINVAL, "no certificate can name the host %s", host);
 	ERR_clear_error();
-	for (int result; !error && (result = SSL_connect(session)) != 1;)
-		error = session_wait(connection, result, deadline, failure);
+	for (int result; !error && (result = SSL_connect(ssl)) != 1;)
+		error = tls_wait(connection, result, deadline, failure);
 	return error;
 }
 
-static int session_move(const struct connection *connection, bool sending, uint8_t *bytes,
+static int tls_transfer(const struct connection *connection, bool sending, uint8_t *bytes,
 			size_t length, int64_t deadline, struct failure *failure)
 {
 	int error = 0;
 
 	while (length && !error) {
-		int result = sending ? SSL_write(connection->session, bytes, (int)length)
-				     : SSL_read(connection->session, bytes, (int)length);
+		int result = sending ? SSL_write(connection->ssl, bytes, (int)length)
+				     : SSL_read(connection->ssl, bytes, (int)length);
 
 		if (result > 0) {
 			bytes += result;
 			length -= (size_t)result;
 		} else {
-			error = session_wait(connection, result, deadline, failure);
+			error = tls_wait(connection, result, deadline, failure);
 		}
 	}
 	return error;
 }
 
-static int session_send(const struct connection *connection, const Slubd__Request *request,
-			int64_t deadline, struct failure *failure)
+static int tls_send(const struct connection *connection, const Slubd__Request *request,
+		    int64_t deadline, struct failure *failure)
 {
 	uint8_t bytes[FRAME_HEADER_SIZE + FRAME_MAX_REQUEST];
 	size_t length = slubd__request__get_packed_size(request);
@@ -151,17 +143,17 @@ static int session_send(const struct connection *connection, const Slubd__Reques
 	slubd__request__pack(request, bytes + sizeof(header));
 
 	int error =
-		session_move(connection, true, bytes, sizeof(header) + length, deadline, failure);
+		tls_transfer(connection, true, bytes, sizeof(header) + length, deadline, failure);
 
-	/* A daemon that refuses the certificate has left its reason to be read. */
+	/* A daemon that refuses the certificate sends its reason before it closes, so read on. */
 	return error == -ECONNRESET ? 0 : error;
 }
 
-static int session_receive(const struct connection *connection, Slubd__Reply **reply,
-			   int64_t deadline, struct failure *failure)
+static int tls_receive(const struct connection *connection, Slubd__Reply **reply, int64_t deadline,
+		       struct failure *failure)
 {
 	uint32_t header = 0;
-	int error = session_move(connection, false, (uint8_t *)&header, sizeof(header), deadline,
+	int error = tls_transfer(connection, false, (uint8_t *)&header, sizeof(header), deadline,
 				 failure);
 	size_t length = be32toh(header);
 
@@ -172,7 +164,7 @@ static int session_receive(const struct connection *connection, Slubd__Reply **r
 
 		if (!body)
 			return fail(failure, -ENOMEM, "no memory for the reply");
-		error = session_move(connection, false, body, length, deadline, failure);
+		error = tls_transfer(connection, false, body, length, deadline, failure);
 		*reply = error ? NULL : slubd__reply__unpack(NULL, length, body);
 		free(body);
 		if (error || *reply)
@@ -185,14 +177,14 @@ static int connection_send(struct connection *connection, const Slubd__Request *
 			   int64_t deadline, struct failure *failure)
 {
 	connection->stale_at = clock_now() + TCP_IDLE_SECONDS * SECOND / 2;
-	return connection->tls ? session_send(connection, request, deadline, failure)
+	return connection->tls ? tls_send(connection, request, deadline, failure)
 			       : call_send(connection->fd, request, deadline, failure);
 }
 
 static int connection_receive(const struct connection *connection, Slubd__Reply__BodyCase expected,
 			      Slubd__Reply **reply, int64_t deadline, struct failure *failure)
 {
-	int error = connection->tls ? session_receive(connection, reply, deadline, failure)
+	int error = connection->tls ? tls_receive(connection, reply, deadline, failure)
 				    : call_receive(connection->fd, reply, NULL, deadline, failure);
 
 	return error ?: call_outcome(*reply, expected, failure);
@@ -201,95 +193,61 @@ static int connection_receive(const struct connection *connection, Slubd__Reply_
 static int connection_greet(struct connection *connection, int64_t deadline,
 			    struct failure *failure)
 {
-	Slubd__Hello hello = SLUBD__HELLO__INIT;
-	Slubd__Request request = SLUBD__REQUEST__INIT;
+	const char *host = connection->options[OPTION_HOST];
+	const Slubd__Request *hello = REQUEST(HELLO, hello, .protocol_version = PROTOCOL_VERSION);
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-
-	hello.protocol_version = PROTOCOL_VERSION;
-	request.body_case = SLUBD__REQUEST__BODY_HELLO;
-	request.hello = &hello;
-
-	int error = connection_send(connection, &request, deadline, failure)
+	int error = connection_send(connection, hello, deadline, failure)
 			    ?: connection_receive(connection, SLUBD__REPLY__BODY_WELCOME, &reply,
 						  deadline, failure);
 
-	if (connection->options.host && !reply && (error == -ECONNRESET || error == -EPROTO))
-		return fail(failure, error, "%s did not answer the greeting; is it slubd's %s",
-			    connection->options.host,
-			    connection->tls ? "--listen address?"
-					    : "--listen address, and does it need --tls-cert?");
+	if (host && !reply && (error == -ECONNRESET || error == -EPROTO))
+		return fail(failure, error,
+			    "%s did not answer the greeting; is it slubd's --listen address%s?",
+			    host, connection->tls ? "" : ", and does it need --tls-cert");
 	return error;
 }
 
 static void connection_hang_up(struct connection *connection)
 {
-	SSL_free(connection->session);
-	connection->session = NULL;
+	SSL_free(connection->ssl);
+	connection->ssl = NULL;
 	fd_closep(&connection->fd);
 }
 
-static int connection_dial(struct connection *connection, int64_t deadline, struct failure *failure)
+static int connection_open(struct connection *connection, int64_t deadline, struct failure *failure)
 {
-	connection_hang_up(connection);
-
-	int error = tcp_connect(connection, deadline, failure);
-
-	if (!error && connection->tls)
-		error = session_start(connection, deadline, failure);
-	error = error ?: connection_greet(connection, deadline, failure);
-	if (error)
-		connection_hang_up(connection);
-	return error;
-}
-
-static int connection_start(struct connection *connection, const struct connection_options *options,
-			    int64_t deadline, struct failure *failure)
-{
-	struct tls_files files = { options->tls_cert, options->tls_key, options->tls_ca, NULL };
+	const char *const *options = connection->options;
+	struct tls_files files = { options[OPTION_TLS_CERT], options[OPTION_TLS_KEY],
+				   options[OPTION_TLS_CA], NULL };
 	struct sockaddr_un path;
+	int result = connection->tls
+			     ? 0
+			     : tls_context_new(&connection->tls, &files, TLS_CLIENT, failure);
 
-	if (options->host) {
-		int error = address_parse(&connection->address, options->host, failure);
-
-		error = error ?: tls_context_new(&connection->tls, &files, TLS_CLIENT, failure);
-		return error ?: connection_dial(connection, deadline, failure);
-	}
-	if (files.cert || files.key || files.ca)
-		return fail(failure, -EINVAL, "TLS is for --host only");
-	connection->fd = call_find(options->socket, &path, deadline, failure);
-	return connection->fd < 0 ? connection->fd
-				  : connection_greet(connection, deadline, failure);
-}
-
-int connection_open(struct connection **connectionp, const struct connection_options *options,
-		    int64_t deadline, struct failure *failure)
-{
-	struct connection *connection = malloc(sizeof(*connection));
-
-	if (!connection)
-		return fail(failure, -ENOMEM, "no memory for the connection");
-	*connection = (struct connection){ .options = *options, .fd = -1 };
-
-	int error = connection_start(connection, options, deadline, failure);
-
-	if (error)
-		connection_close(connection);
-	else
-		*connectionp = connection;
-	return error;
+	if (result)
+		return result;
+	connection_hang_up(connection);
+	result = options[OPTION_HOST] ? tcp_connect(connection, deadline, failure)
+				      : call_find(options[OPTION_SOCKET], &path, deadline, failure);
+	if (result < 0)
+		return result;
+	connection->fd = result;
+	result = connection->tls ? tls_start(connection, deadline, failure) : 0;
+	return result ?: connection_greet(connection, deadline, failure);
 }
 
 /* Waits for the reply to begin, and returns the deadline as it then stands. The protocol has no
- * word for "still working", so the sign of life is a greeting on a second connection. */
+ * message for "still working", so the sign of life is a greeting on a second connection. */
 static int64_t connection_await(const struct connection *connection, int64_t deadline,
 				int64_t renewal)
 {
 	while (call_wait(connection->fd, POLLIN, deadline - renewal / 2) == -ETIMEDOUT) {
-		AUTO_CONNECTION struct connection *probe = NULL;
+		struct connection probe = { connection->options, connection->address, .fd = -1 };
 		struct failure ignored;
-		int error = connection_open(&probe, &connection->options, deadline, &ignored);
+		int error = connection_open(&probe, deadline, &ignored);
 
-		/* A daemon that is at its limit of connections has answered too. */
+		connection_close(&probe);
+		/* A daemon that refuses because of its limit on connections is running too. */
 		if (error && error != -EUSERS)
 			break;
 		deadline = clock_now() + renewal;
@@ -304,20 +262,42 @@ int connection_call(struct connection *connection, const Slubd__Request *request
 	struct pollfd closed = { .fd = connection->fd, .events = POLLRDHUP };
 	int error = 0;
 
-	if (connection->options.host &&
-	    (connection->fd < 0 || clock_now() > connection->stale_at || poll(&closed, 1, 0) > 0))
-		error = connection_dial(connection, deadline, failure);
+	/* The daemon closes a TCP connection that is idle, so such a one is replaced first. */
+	if (connection->fd < 0 || (connection->options[OPTION_HOST] &&
+				   (clock_now() > connection->stale_at || poll(&closed, 1, 0) > 0)))
+		error = connection_open(connection, deadline, failure);
 	error = error ?: connection_send(connection, request, deadline, failure);
 	if (!error && renewal)
 		deadline = connection_await(connection, deadline, renewal);
-	return error ?: connection_receive(connection, expected, reply, deadline, failure);
+	error = error ?: connection_receive(connection, expected, reply, deadline, failure);
+	if (error && !*reply)
+		connection_close(connection);
+	return error;
+}
+
+int connection_init(struct connection *connection, const struct arguments *arguments,
+		    struct failure *failure)
+{
+	const char *const *options = arguments->options;
+	bool cert = options[OPTION_TLS_CERT], key = options[OPTION_TLS_KEY],
+	     ca = options[OPTION_TLS_CA];
+	struct sockaddr_un path;
+
+	*connection = (struct connection){ .options = options, .fd = -1 };
+	if (options[OPTION_SOCKET] && socket_path_set(&path, options[OPTION_SOCKET], failure))
+		return EXIT_USAGE;
+	if (options[OPTION_HOST] &&
+	    address_parse(&connection->address, options[OPTION_HOST], failure))
+		return EXIT_USAGE;
+	if ((cert || key || ca) && !(cert && key && ca && options[OPTION_HOST]))
+		return fail_usage(failure,
+				  "TLS needs all of --host, --tls-cert, --tls-key and --tls-ca");
+	return options_exclude(arguments, OPTION(SOCKET) | OPTION(HOST), failure);
 }
 
 void connection_close(struct connection *connection)
 {
-	if (!connection)
-		return;
 	connection_hang_up(connection);
 	SSL_CTX_free(connection->tls);
-	free(connection);
+	connection->tls = NULL;
 }

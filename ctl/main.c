@@ -1,5 +1,5 @@
-/* slubctl: prepares the process and runs one command. It never maps the heap, so it works on one
- * that is full or damaged, and is not among its clients. */
+/* Owns slubctl's table of commands, and runs one of them. slubctl never maps the heap, so it works
+ * on one that is full or damaged, and is not among its clients. */
 #include "base/stdio-fill.h"
 #include "ctl/command.h"
 #include "ctl/text.h"
@@ -58,15 +58,6 @@ static const struct command commands[] = {
 	{ 0 },
 };
 
-static void process_prepare(void)
-{
-	stdio_fill();
-	signal(SIGPIPE, SIG_IGN);
-	signal(SIGXFSZ, SIG_IGN);
-	setvbuf(stderr, NULL, _IOLBF, 0);
-	setlocale(LC_CTYPE, "");
-}
-
 static int act(struct session *session, struct failure *failure)
 {
 	const struct arguments *arguments = &session->arguments;
@@ -83,10 +74,14 @@ static int act(struct session *session, struct failure *failure)
 
 int main(int argc, char **argv)
 {
-	struct session session = { 0 };
+	struct session session = { .connection.fd = -1 };
 	struct failure failure;
 
-	process_prepare();
+	stdio_fill();
+	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
+	setvbuf(stderr, NULL, _IOLBF, 0);
+	setlocale(LC_CTYPE, "");
 
 	int result = arguments_parse(&session.arguments, commands, argc, argv, &failure)
 			     ?: act(&session, &failure);
@@ -97,7 +92,7 @@ int main(int argc, char **argv)
 		text_complain(&failure, "");
 	} else if (fflush(stdout) || ferror(stdout) || fclose(stdout)) {
 		result = fail(&failure, -errno ?: -EIO, "cannot write to standard output: %m");
-		/* A reader such as head has had enough. */
+		/* A reader such as head may close the pipe early, which needs no message. */
 		if (result != -EPIPE)
 			text_complain(&failure, "");
 	}

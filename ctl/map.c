@@ -1,7 +1,6 @@
 /* slubctl map. Gathers the slabs of a cache from the daemon, and prints who has each object. */
 #include "base/size.h"
 #include "ctl/command.h"
-#include "ctl/session.h"
 #include "ctl/text.h"
 #include "shm/limits.h"
 
@@ -10,6 +9,19 @@
 #include <inttypes.h>
 #include <search.h>
 #include <sys/ioctl.h>
+
+enum {
+	PAGE_SLABS = 1024,
+	/* Beyond either of these, a picture of each object would fill more than a few screens. */
+	MAX_DRAWN_OBJECTS = 8192,
+	MAX_DRAWN_SLABS = 128,
+	LETTERS = 26,
+	MARGIN = 8, /* for a slab's position */
+	OVERVIEW_LINES = 32,
+	DEFAULT_CELLS = 64,
+	MIN_CELLS = 8,
+	MAX_CELLS = 128,
+};
 
 enum holder_kind {
 	HOLDER_FREE,
@@ -21,40 +33,47 @@ enum holder_kind {
 	HOLDER_UNKNOWN,
 };
 
+static const char *const holder_kinds[] = { "free",   "cpu",  "client", "persistent",
+					    "queued", "held", "unknown" };
+
+/* The map's output calls whoever has an object its holder: an owner, a CPU's list, or the slab. */
 struct holder {
 	enum holder_kind kind;
 	uint32_t id;
 	int32_t pid;
-	char *command;
 	uint64_t objects, bytes;
-	size_t rank;	/* its place in the survey's holders */
-	uint64_t tally; /* scratch; 0 once the survey is taken */
-	size_t tallied_slab;
+	size_t rank;		  /* its index in the map's holders */
+	uint64_t counted_objects; /* scratch space for usage_count() */
+	size_t counted_in;
+	char command[];
 };
 
+/* These are neighbouring objects that have the same holder. */
 struct run {
 	struct holder *holder;
-	uint32_t objects;
+	uint64_t objects;
+};
+
+/* This sums up one slab, or several that are drawn as one character. */
+struct usage {
+	size_t id; /* unique, and not 0 */
+	uint64_t objects, used, on_cpus;
+	struct run main; /* the owner with the most objects, or none */
 };
 
 struct slab {
-	size_t position; /* in the survey */
 	uint32_t number, node;
 	uint64_t offset, stride;
-	uint32_t objects, used, on_cpus;
-	struct run main;  /* the owner with the most objects here, or none */
-	struct run *runs; /* NULL once the survey is not `detailed` */
+	struct usage usage;
+	struct run *runs; /* only while the map is detailed */
 	size_t run_count;
 };
 
-struct survey {
-	/* The caller sets these. */
-	uint64_t from, limit;  /* in slabs */
-	uint64_t detail_limit; /* in objects */
-
-	bool detailed;
-	bool cut; /* slabs may follow the last */
-	uint64_t objects;
+struct map {
+	uint64_t from, limit; /* in slabs */
+	bool full;	      /* Each object is shown, however many there are. */
+	bool cut;	      /* More slabs follow the last one. */
+	uint64_t objects, used;
 	struct slab *slabs;
 	size_t slab_count;
 	struct holder **holders; /* the owners by their bytes, then the rest */
@@ -62,17 +81,16 @@ struct survey {
 	void *holder_tree;
 };
 
-static inline bool holder_is_owner(const struct holder *holder)
+static bool holder_is_owner(const struct holder *holder)
 {
 	return holder->kind != HOLDER_FREE && holder->kind != HOLDER_CPU;
 }
 
-enum {
-	PAGE_SLABS = 1024,
-};
-
-static const char *const holder_kinds[] = { "free",   "cpu",  "client", "persistent",
-					    "queued", "held", "unknown" };
+static bool map_is_detailed(const struct map *map)
+{
+	return map->full ||
+	       (map->objects <= MAX_DRAWN_OBJECTS && map->slab_count <= MAX_DRAWN_SLABS);
+}
 
 static int holder_compare_identity(const void *left, const void *right)
 {
@@ -90,55 +108,47 @@ static int holder_compare_weight(const void *left, const void *right)
 		       ?: COMPARE(other->bytes, one->bytes) ?: holder_compare_identity(one, other);
 }
 
-static void holder_free(void *node)
-{
-	struct holder *holder = node;
-
-	free(holder->command);
-	free(holder);
-}
-
-/* Makes room for one more in an array that doubles. Returns NULL and leaves it alone on failure. */
+/* Makes room for one more element by doubling. On failure, returns NULL and keeps the array. */
 static void *array_extend(void *array, size_t count, size_t size)
 {
 	return !count || is_power_of_two(count) ? reallocarray(array, MAX(2 * count, 1), size)
 						: array;
 }
 
-static struct holder *survey_intern(struct survey *survey, const Slubd__Holder *sent)
+static struct holder *map_intern(struct map *map, const Slubd__Holder *sent)
 {
 	struct holder wanted = { .id = sent->id, .pid = sent->pid };
 
 	while (wanted.kind < HOLDER_UNKNOWN && strcmp(holder_kinds[wanted.kind], sent->kind) != 0)
 		wanted.kind++;
 
-	struct holder **known = tfind(&wanted, &survey->holder_tree, holder_compare_identity);
+	struct holder **known = tfind(&wanted, &map->holder_tree, holder_compare_identity);
 
 	if (known)
 		return *known;
 
 	struct holder **holders =
-		array_extend(survey->holders, survey->holder_count, sizeof(struct holder *));
+		array_extend(map->holders, map->holder_count, sizeof(struct holder *));
 
 	if (!holders)
 		return NULL;
-	survey->holders = holders;
+	map->holders = holders;
 
-	struct holder *holder = malloc(sizeof(*holder));
+	struct holder *holder = malloc(sizeof(*holder) + strlen(sent->command) + 1);
 
-	if (!holder)
-		return NULL;
-	*holder = wanted;
-	holder->command = strdup(sent->command);
-	if (!holder->command || !tsearch(holder, &survey->holder_tree, holder_compare_identity)) {
-		holder_free(holder);
+	if (holder) {
+		*holder = wanted;
+		memcpy(holder->command, sent->command, strlen(sent->command) + 1);
+	}
+	if (!holder || !tsearch(holder, &map->holder_tree, holder_compare_identity)) {
+		free(holder);
 		return NULL;
 	}
-	holders[survey->holder_count++] = holder;
+	holders[map->holder_count++] = holder;
 	return holder;
 }
 
-static bool slab_is_sound(const Slubd__Slab *slab, const Slubd__SlabMap *page)
+static bool slab_is_valid(const Slubd__Slab *slab, const Slubd__SlabMap *page)
 {
 	uint64_t objects = 0;
 
@@ -153,131 +163,114 @@ static bool slab_is_sound(const Slubd__Slab *slab, const Slubd__SlabMap *page)
 	return objects == slab->objects;
 }
 
-static void slab_count(struct slab *slab, struct run run)
+/* Counts an owner's run towards choosing the main owner. Each holder keeps its own sum, and that
+ * starts again with each usage, so the runs of one usage must be counted together. */
+static void usage_count(struct usage *usage, struct run run)
 {
 	struct holder *holder = run.holder;
 
-	holder->objects += run.objects;
-	holder->bytes += run.objects * slab->stride;
-	slab->on_cpus += holder->kind == HOLDER_CPU ? run.objects : 0;
-	if (!holder_is_owner(holder))
-		return;
-	slab->used += run.objects;
-	holder->tally = run.objects + (holder->tallied_slab == slab->position ? holder->tally : 0);
-	holder->tallied_slab = slab->position;
-	if (holder->tally > slab->main.objects)
-		slab->main = (struct run){ holder, (uint32_t)holder->tally };
+	if (holder->counted_in != usage->id)
+		holder->counted_objects = 0;
+	holder->counted_in = usage->id;
+	holder->counted_objects += run.objects;
+	if (holder->counted_objects > usage->main.objects)
+		usage->main = (struct run){ holder, holder->counted_objects };
 }
 
-static void survey_drop_runs(struct survey *survey, size_t first)
+static bool map_add(struct map *map, const Slubd__Slab *sent, const Slubd__SlabMap *page)
 {
-	for (size_t at = first; at < survey->slab_count; at++) {
-		free(survey->slabs[at].runs);
-		survey->slabs[at].runs = NULL;
-	}
-	survey->detailed = false;
-}
-
-static bool survey_add(struct survey *survey, const Slubd__Slab *sent, const Slubd__SlabMap *page)
-{
-	struct slab *slabs = array_extend(survey->slabs, survey->slab_count, sizeof(*slabs));
+	struct slab *slabs = array_extend(map->slabs, map->slab_count, sizeof(*slabs));
 
 	if (!slabs)
 		return false;
-	survey->slabs = slabs;
+	map->slabs = slabs;
 
-	struct slab *slab = &slabs[survey->slab_count++];
+	struct slab *slab = &slabs[map->slab_count++];
 
-	*slab = (struct slab){ .position = survey->slab_count - 1,
-			       .number = sent->slab,
-			       .node = sent->node,
-			       .offset = sent->offset,
-			       .stride = sent->stride,
-			       .objects = sent->objects,
-			       .run_count = sent->n_runs / 2 };
-	slab->runs = calloc(slab->run_count, sizeof(*slab->runs));
-	if (!slab->runs)
-		return false;
-	for (size_t at = 0; at < slab->run_count; at++) {
-		struct holder *holder = survey_intern(survey, page->holders[sent->runs[2 * at]]);
-
-		if (!holder)
+	*slab = (struct slab){ sent->slab, sent->node, sent->offset, sent->stride,
+			       .usage = { .id = map->slab_count, .objects = sent->objects } };
+	map->objects += sent->objects;
+	if (map_is_detailed(map)) {
+		slab->runs = calloc(sent->n_runs / 2, sizeof(*slab->runs));
+		if (!slab->runs)
 			return false;
-		slab->runs[at] = (struct run){ holder, sent->runs[2 * at + 1] };
-		slab_count(slab, slab->runs[at]);
 	}
-	survey->objects += slab->objects;
-	if (survey->objects > survey->detail_limit)
-		survey_drop_runs(survey, survey->detailed ? 0 : survey->slab_count - 1);
+	for (size_t at = 0; at < sent->n_runs; at += 2) {
+		struct run run = { map_intern(map, page->holders[sent->runs[at]]),
+				   sent->runs[at + 1] };
+
+		if (!run.holder)
+			return false;
+		if (slab->runs)
+			slab->runs[slab->run_count++] = run;
+		run.holder->objects += run.objects;
+		run.holder->bytes += run.objects * slab->stride;
+		slab->usage.on_cpus += run.holder->kind == HOLDER_CPU ? run.objects : 0;
+		if (holder_is_owner(run.holder)) {
+			slab->usage.used += run.objects;
+			usage_count(&slab->usage, run);
+		}
+	}
+	map->used += slab->usage.used;
 	return true;
 }
 
 /* `*passed` counts the slabs of the pages so far. */
-static int survey_add_page(struct survey *survey, const Slubd__SlabMap *page, uint64_t *passed,
-			   struct failure *failure)
+static int map_add_page(struct map *map, const Slubd__SlabMap *page, uint64_t *passed,
+			struct failure *failure)
 {
 	for (size_t at = 0; at < page->n_slabs; at++) {
-		if (!slab_is_sound(page->slabs[at], page))
+		if (!slab_is_valid(page->slabs[at], page))
 			return fail(failure, -EPROTO, "the daemon's map is malformed");
-		if ((*passed)++ < survey->from)
+		if ((*passed)++ < map->from)
 			continue;
-		if (survey->slab_count == survey->limit)
-			survey->cut = true;
-		else if (!survey_add(survey, page->slabs[at], page))
+		if (map->slab_count == map->limit)
+			map->cut = true;
+		else if (!map_add(map, page->slabs[at], page))
 			return fail(failure, -ENOMEM, "no memory for the map");
 	}
 	return 0;
 }
 
-static int survey_take(struct survey *survey, struct session *session, const char *cache,
-		       struct failure *failure)
+static int map_fetch(struct map *map, struct session *session, const char *cache,
+		     struct failure *failure)
 {
 	Slubd__MapSlabs question = SLUBD__MAP_SLABS__INIT;
 	uint64_t passed = 0;
 
 	question.cache = bytes_of(cache);
 	question.limit = PAGE_SLABS;
-	survey->detailed = true;
 	do {
 		AUTO_REPLY Slubd__Reply *reply = NULL;
 		int error = session_call(session, REQUEST_OF(MAP_SLABS, map_slabs, &question),
 					 SLUBD__REPLY__BODY_SLAB_MAP, &reply, failure)
-				    ?: survey_add_page(survey, reply->slab_map, &passed, failure);
+				    ?: map_add_page(map, reply->slab_map, &passed, failure);
 
 		if (error)
 			return error;
 		if (question.cursor && reply->slab_map->next == question.cursor)
 			return fail(failure, -EPROTO, "the daemon sends the same page again");
 		question.cursor = reply->slab_map->next;
-	} while (question.cursor && !survey->cut);
+	} while (question.cursor && !map->cut);
 
-	if (survey->holder_count)
-		qsort(survey->holders, survey->holder_count, sizeof(struct holder *),
+	if (map->holder_count)
+		qsort(map->holders, map->holder_count, sizeof(struct holder *),
 		      holder_compare_weight);
-	for (size_t at = 0; at < survey->holder_count; at++) {
-		survey->holders[at]->rank = at;
-		survey->holders[at]->tally = 0;
-	}
+	for (size_t at = 0; at < map->holder_count; at++)
+		map->holders[at]->rank = at;
 	return 0;
 }
 
-static void survey_deinit(struct survey *survey)
+static void map_deinit(struct map *map)
 {
-	survey_drop_runs(survey, 0);
-	free(survey->slabs);
-	free(survey->holders);
-	tdestroy(survey->holder_tree, holder_free);
+	for (size_t at = 0; at < map->slab_count; at++)
+		free(map->slabs[at].runs);
+	free(map->slabs);
+	free(map->holders);
+	tdestroy(map->holder_tree, free);
 }
 
-enum {
-	LETTERS = 26,
-	MARGIN = 8, /* for a slab's position */
-	OVERVIEW_LINES = 32,
-	USUAL_CELLS = 64,
-	LEAST_CELLS = 8,
-	MOST_CELLS = 128,
-};
-
+/* A mark is one character of the picture. Its colour only repeats what the character says. */
 struct mark {
 	char symbol;
 	const char *style; /* the parameters of an SGR sequence */
@@ -305,14 +298,14 @@ static struct mark holder_mark(const struct holder *holder)
 			      styles[holder->rank % ARRAY_SIZE(styles)] };
 }
 
-/* A power of two, so that the objects of a slab line up. */
+/* Returns a power of two, so that the objects of a slab line up. */
 static size_t cells_that_fit(void)
 {
 	struct winsize size;
 
 	if (ioctl(STDOUT_FILENO, TIOCGWINSZ, &size) < 0 || !size.ws_col)
-		return USUAL_CELLS;
-	return bit64(log2_floor((uint64_t)MIN(MAX(size.ws_col - MARGIN, LEAST_CELLS), MOST_CELLS)));
+		return DEFAULT_CELLS;
+	return bit64(log2_floor((uint64_t)MIN(MAX(size.ws_col - MARGIN, MIN_CELLS), MAX_CELLS)));
 }
 
 static void pen_put(struct pen *pen, struct mark mark)
@@ -353,70 +346,64 @@ static void slab_draw(struct pen *pen, const struct slab *slab, uint64_t positio
 	pen_end_line(pen);
 }
 
-/* One mark for `count` slabs: that of the owner who leads in them. */
-static struct mark group_mark(const struct slab *slabs, size_t count)
+/* Returns one mark for `count` slabs, which is that of their main owner. */
+static struct mark group_mark(const struct map *map, size_t first, size_t count)
 {
-	const struct holder *leader = NULL;
-	uint64_t objects = 0, used = 0, on_cpus = 0;
+	struct usage sum = { .id = map->slab_count + 1 + first };
 
-	for (const struct slab *slab = slabs; slab < slabs + count; slab++) {
-		objects += slab->objects;
-		used += slab->used;
-		on_cpus += slab->on_cpus;
-		if (!slab->main.holder)
-			continue;
-		slab->main.holder->tally += slab->main.objects;
-		if (!leader || slab->main.holder->tally > leader->tally)
-			leader = slab->main.holder;
+	for (size_t at = first; at < MIN(first + count, map->slab_count); at++) {
+		const struct usage *usage = &map->slabs[at].usage;
+
+		sum.objects += usage->objects;
+		sum.used += usage->used;
+		sum.on_cpus += usage->on_cpus;
+		if (usage->main.holder)
+			usage_count(&sum, usage->main);
 	}
-	for (size_t at = 0; at < count; at++)
-		if (slabs[at].main.holder)
-			slabs[at].main.holder->tally = 0;
-	if (!leader)
-		return on_cpus ? cpu_mark : free_mark;
+	if (!sum.main.holder)
+		return sum.on_cpus ? cpu_mark : free_mark;
 
-	struct mark mark = holder_mark(leader);
+	struct mark mark = holder_mark(sum.main.holder);
 
-	if (2 * used < objects)
+	if (2 * sum.used < sum.objects)
 		mark.symbol = (char)tolower(mark.symbol);
 	return mark;
 }
 
-static void overview_draw(struct pen *pen, const struct survey *survey)
+static void overview_draw(struct pen *pen, const struct map *map)
 {
-	size_t group = div_round_up(survey->slab_count, pen->cells * OVERVIEW_LINES);
+	size_t group = div_round_up(map->slab_count, pen->cells * OVERVIEW_LINES);
 
 	printf("A character is %zu slab%s, lettered by its main owner; small if under half "
 	       "full.\nFor single objects, add --from N --limit N, or --full.\n\n",
 	       group, group == 1 ? "" : "s");
-	for (size_t at = 0; at < survey->slab_count;) {
-		printf("%*" PRIu64 " ", MARGIN - 1, survey->from + at);
-		for (size_t cell = 0; cell < pen->cells && at < survey->slab_count;
+	for (size_t at = 0; at < map->slab_count;) {
+		printf("%*" PRIu64 " ", MARGIN - 1, map->from + at);
+		for (size_t cell = 0; cell < pen->cells && at < map->slab_count;
 		     cell++, at += group)
-			pen_put(pen, group_mark(&survey->slabs[at],
-						MIN(group, survey->slab_count - at)));
+			pen_put(pen, group_mark(map, at, group));
 		pen_end_line(pen);
 	}
 }
 
 static void legend_begin_line(struct pen *pen, struct mark mark, const struct holder *sum,
-			      const struct survey *survey)
+			      const struct map *map)
 {
 	printf("%*s", MARGIN - 2, "");
 	pen_put(pen, mark);
 	pen_lift(pen);
 	printf(" %10" PRIu64 " %11s %5.1f%%  ", sum->objects, size_format(sum->bytes).text,
-	       100.0 * (double)sum->objects / (double)survey->objects);
+	       100.0 * (double)sum->objects / (double)map->objects);
 }
 
-static void legend_draw(struct pen *pen, const struct survey *survey)
+static void legend_draw(struct pen *pen, const struct map *map)
 {
 	struct holder unused = { 0 }, on_cpus = { 0 }, others = { 0 };
 	size_t other_count = 0;
 
 	printf("\n%*s%10s %11s %6s  %s\n", MARGIN, "", "OBJECTS", "BYTES", "SHARE", "HOLDER");
-	for (size_t at = 0; at < survey->holder_count; at++) {
-		const struct holder *holder = survey->holders[at];
+	for (size_t at = 0; at < map->holder_count; at++) {
+		const struct holder *holder = map->holders[at];
 
 		if (!holder_is_owner(holder) || at >= LETTERS) {
 			struct holder *unowned = holder->kind == HOLDER_CPU ? &on_cpus : &unused;
@@ -427,7 +414,7 @@ static void legend_draw(struct pen *pen, const struct survey *survey)
 			other_count += sum == &others;
 			continue;
 		}
-		legend_begin_line(pen, holder_mark(holder), holder, survey);
+		legend_begin_line(pen, holder_mark(holder), holder, map);
 		if (holder->kind == HOLDER_CLIENT)
 			printf("%s, pid %d\n", TEXT(holder->command), holder->pid);
 		else if (holder->kind == HOLDER_PERSISTENT)
@@ -440,53 +427,43 @@ static void legend_draw(struct pen *pen, const struct survey *survey)
 			puts("an unknown owner");
 	}
 	if (other_count) {
-		legend_begin_line(pen, others_mark, &others, survey);
+		legend_begin_line(pen, others_mark, &others, map);
 		printf("%zu more owner%s\n", other_count, other_count == 1 ? "" : "s");
 	}
-	legend_begin_line(pen, cpu_mark, &on_cpus, survey);
+	legend_begin_line(pen, cpu_mark, &on_cpus, map);
 	puts("free, on a CPU's list");
-	legend_begin_line(pen, free_mark, &unused, survey);
+	legend_begin_line(pen, free_mark, &unused, map);
 	puts("free");
 }
 
-static void map_draw(const struct survey *survey, const char *cache, bool color)
+static void map_draw(const struct map *map, const char *cache, bool color)
 {
 	struct pen pen = { .color = color, .cells = cells_that_fit() };
-	uint64_t used = 0;
 
-	for (size_t at = 0; at < survey->slab_count; at++)
-		used += survey->slabs[at].used;
-	printf("%s: %zu slab%s", TEXT(cache), survey->slab_count,
-	       survey->slab_count == 1 ? "" : "s");
-	if (survey->from)
-		printf(" from %" PRIu64 " on", survey->from);
-	printf(", %" PRIu64 " of %" PRIu64 " objects in use%s\n", used, survey->objects,
-	       survey->cut ? "; more slabs follow" : "");
-	if (!survey->slab_count)
+	printf("%s: %zu slab%s", TEXT(cache), map->slab_count, map->slab_count == 1 ? "" : "s");
+	if (map->from)
+		printf(" from %" PRIu64 " on", map->from);
+	printf(", %" PRIu64 " of %" PRIu64 " objects in use%s\n", map->used, map->objects,
+	       map->cut ? "; more slabs follow" : "");
+	if (!map->slab_count)
 		return;
-	if (survey->detailed) {
+	if (map_is_detailed(map)) {
 		putchar('\n');
-		for (size_t at = 0; at < survey->slab_count && !ferror(stdout); at++)
-			slab_draw(&pen, &survey->slabs[at], survey->from + at);
+		for (size_t at = 0; at < map->slab_count && !ferror(stdout); at++)
+			slab_draw(&pen, &map->slabs[at], map->from + at);
 	} else {
-		overview_draw(&pen, survey);
+		overview_draw(&pen, map);
 	}
-	legend_draw(&pen, survey);
+	legend_draw(&pen, map);
 }
 
-enum {
-	/* Beyond either, the picture of each object is more than a few screens. */
-	MOST_DRAWN_OBJECTS = 8192,
-	MOST_DRAWN_SLABS = 128,
-};
-
-static void map_print_json(const struct survey *survey, const char *cache)
+static void map_print_json(const struct map *map, const char *cache)
 {
 	fputs("{\"cache\":", stdout);
 	text_print_quoted(stdout, cache);
 	fputs(",\"holders\":[", stdout);
-	for (size_t at = 0; at < survey->holder_count; at++) {
-		const struct holder *holder = survey->holders[at];
+	for (size_t at = 0; at < map->holder_count; at++) {
+		const struct holder *holder = map->holders[at];
 
 		printf("%s{\"kind\":\"%s\",\"id\":%u,\"pid\":%d,\"command\":", at ? "," : "",
 		       holder_kinds[holder->kind], holder->id, holder->pid);
@@ -494,43 +471,43 @@ static void map_print_json(const struct survey *survey, const char *cache)
 		printf(",\"objects\":%" PRIu64 "}", holder->objects);
 	}
 	fputs("],\"slabs\":[", stdout);
-	for (size_t at = 0; at < survey->slab_count; at++) {
-		const struct slab *slab = &survey->slabs[at];
+	for (size_t at = 0; at < map->slab_count; at++) {
+		const struct slab *slab = &map->slabs[at];
 
 		printf("%s{\"slab\":%u,\"node\":%u,\"offset\":%" PRIu64 ",\"stride\":%" PRIu64
-		       ",\"objects\":%u,\"runs\":[",
+		       ",\"objects\":%" PRIu64 ",\"runs\":[",
 		       at ? "," : "", slab->number, slab->node, slab->offset, slab->stride,
-		       slab->objects);
+		       slab->usage.objects);
 		for (size_t run = 0; run < slab->run_count; run++)
-			printf("%s%zu,%u", run ? "," : "", slab->runs[run].holder->rank,
+			printf("%s%zu,%" PRIu64, run ? "," : "", slab->runs[run].holder->rank,
 			       slab->runs[run].objects);
 		fputs("]}", stdout);
 	}
-	printf("],\"more\":%s}\n", survey->cut ? "true" : "false");
+	printf("],\"more\":%s}\n", map->cut ? "true" : "false");
 }
 
 int map_run(struct session *session, struct failure *failure)
 {
 	const struct arguments *arguments = &session->arguments;
 	const char *cache = arguments->operands[0];
-	bool full = arguments->options[OPTION_FULL] || session->json;
 	bool color;
-	__attribute__((cleanup(survey_deinit))) struct survey survey = {
+	__attribute__((cleanup(map_deinit))) struct map map = {
 		.limit = UINT64_MAX,
-		.detail_limit = full ? UINT64_MAX : MOST_DRAWN_OBJECTS,
+		.full = arguments->options[OPTION_FULL] || session->json,
 	};
-	int error = text_wants_color(arguments, &color, failure);
 
-	error = error ?: option_number(arguments, OPTION_FROM, 0, &survey.from, failure);
-	error = error ?: option_number(arguments, OPTION_LIMIT, 1, &survey.limit, failure);
-	error = error ?: survey_take(&survey, session, cache, failure);
+	if (text_wants_color(arguments, &color, failure) ||
+	    option_number(arguments, OPTION_FROM, 0, &map.from, failure) ||
+	    option_number(arguments, OPTION_LIMIT, 1, &map.limit, failure))
+		return EXIT_USAGE;
+
+	int error = map_fetch(&map, session, cache, failure);
+
 	if (error)
 		return error;
-	if (!full && survey.slab_count > MOST_DRAWN_SLABS)
-		survey.detailed = false;
 	if (session->json)
-		map_print_json(&survey, cache);
+		map_print_json(&map, cache);
 	else
-		map_draw(&survey, cache, color);
+		map_draw(&map, cache, color);
 	return 0;
 }

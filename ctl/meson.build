@@ -6,9 +6,9 @@ ctl_core = declare_dependency(
   dependencies: ctl_dependencies,
   link_with: static_library('ctl',
     'arguments.c', 'connection.c', 'session.c', 'text.c',
-    'cache.c', 'channel.c', 'errors.c', 'heap.c', 'object.c', 'report.c', 'tune.c',
+    'cache.c', 'errors.c', 'heap.c', 'object.c', 'report.c',
     'leaks.c', 'leaks-growth.c', 'trace.c', 'whatis.c',
-    'map.c', 'top.c', 'top-display.c', 'top-page.c', 'top-screen.c', 'top-table.c',
+    'map.c', 'top.c', 'top-display.c', 'top-page.c', 'top-table.c',
     dependencies: ctl_dependencies))
 
 slubctl = executable('slubctl', 'main.c', dependencies: ctl_core, install: true)

@@ -2,46 +2,26 @@
 
 #include "base/clock.h"
 #include "ctl/text.h"
-#include "proto/address.h"
-#include "proto/socket-path.h"
 
 #include <errno.h>
 
 #define DEFAULT_TIMEOUT (30 * SECOND)
 
-static int place_check(const struct arguments *arguments, struct failure *failure)
-{
-	const char *const *options = arguments->options;
-	bool cert = options[OPTION_TLS_CERT], key = options[OPTION_TLS_KEY],
-	     ca = options[OPTION_TLS_CA];
-	struct sockaddr_un path;
-	struct address address;
-
-	if (options[OPTION_SOCKET] && socket_path_set(&path, options[OPTION_SOCKET], failure))
-		return EXIT_USAGE;
-	if (options[OPTION_HOST] && address_parse(&address, options[OPTION_HOST], failure))
-		return EXIT_USAGE;
-	if ((cert || key || ca) && !(cert && key && ca && options[OPTION_HOST]))
-		return fail_usage(failure,
-				  "TLS needs all of --host, --tls-cert, --tls-key and --tls-ca");
-	return options_exclude(arguments, OPTION(SOCKET) | OPTION(HOST), failure);
-}
-
 int session_configure(struct session *session, struct failure *failure)
 {
 	session->json = session->arguments.options[OPTION_JSON];
 	session->timeout = DEFAULT_TIMEOUT;
-	return place_check(&session->arguments, failure)
+	return connection_init(&session->connection, &session->arguments, failure)
 		       ?: option_seconds(&session->arguments, OPTION_TIMEOUT, &session->timeout,
 					 failure);
 }
 
 void session_hang_up(struct session *session)
 {
-	connection_closep(&session->connection);
+	connection_close(&session->connection);
 }
 
-/* Whether its time grows with the heap, so that no timeout would suit every heap. */
+/* A long request takes time in proportion to the heap, so no fixed timeout suits it. */
 static bool request_is_long(const Slubd__Request *request)
 {
 	static const char scan[] = "leaks";
@@ -63,26 +43,26 @@ static bool request_is_long(const Slubd__Request *request)
 int session_call(struct session *session, const Slubd__Request *request,
 		 Slubd__Reply__BodyCase expected, Slubd__Reply **reply, struct failure *failure)
 {
-	const char *const *options = session->arguments.options;
-	struct connection_options place = {
-		.socket = options[OPTION_SOCKET],
-		.host = options[OPTION_HOST],
-		.tls_cert = options[OPTION_TLS_CERT],
-		.tls_key = options[OPTION_TLS_KEY],
-		.tls_ca = options[OPTION_TLS_CA],
-	};
 	int64_t deadline = session->timeout ? clock_now() + session->timeout : CALL_FOREVER;
-	bool renews = !options[OPTION_TIMEOUT] || request_is_long(request);
-	int error = session->connection
-			    ? 0
-			    : connection_open(&session->connection, &place, deadline, failure);
+	bool renews = !session->arguments.options[OPTION_TIMEOUT] || request_is_long(request);
 
-	if (!error)
-		error = connection_call(session->connection, request, expected, reply, deadline,
-					renews ? session->timeout : 0, failure);
-	if (error && !*reply)
-		session_hang_up(session);
-	return error;
+	return connection_call(&session->connection, request, expected, reply, deadline,
+			       renews ? session->timeout : 0, failure);
+}
+
+int session_send(struct session *session, const Slubd__Request *request, struct failure *failure)
+{
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	return session_call(session, request, SLUBD__REPLY__BODY__NOT_SET, &reply, failure);
+}
+
+int session_statistics(struct session *session, Slubd__Reply **reply, struct failure *failure)
+{
+	Slubd__Census census = SLUBD__CENSUS__INIT;
+
+	return session_call(session, REQUEST_OF(CENSUS, census, &census),
+			    SLUBD__REPLY__BODY_STATISTICS, reply, failure);
 }
 
 int session_for_name(struct session *session, const char *name,

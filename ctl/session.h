@@ -1,4 +1,5 @@
-/* What a command works with: its arguments, and a daemon that is reached at the first request. */
+/* Owns what a command works with: its arguments, and the connection, which its first request opens.
+ */
 #pragma once
 
 #include "ctl/arguments.h"
@@ -9,23 +10,26 @@
 struct session {
 	struct arguments arguments;
 	bool json;
-	int64_t timeout;	       /* for each answer, in nanoseconds; 0 for none */
-	struct connection *connection; /* or NULL */
+	int64_t timeout; /* for each answer, in nanoseconds; 0 for none */
+	struct connection connection;
 };
 
 /* Reads the common options. Returns 0 or EXIT_USAGE. */
 int session_configure(struct session *session, struct failure *failure);
 void session_hang_up(struct session *session);
 
-/* The caller frees `*reply`, also after a failure. If no reply came, the next call connects anew.
- */
+/* The caller frees `*reply`, also after a failure. If no reply came, the next call reconnects. */
 int session_call(struct session *session, const Slubd__Request *request,
 		 Slubd__Reply__BodyCase expected, Slubd__Reply **reply, struct failure *failure);
-
+/* Sends a request whose reply has no body, and waits for that reply. */
+int session_send(struct session *session, const Slubd__Request *request, struct failure *failure);
+/* Asks for the statistics. The caller frees `*reply`, also after a failure. */
+int session_statistics(struct session *session, Slubd__Reply **reply, struct failure *failure);
 /* Prints the Output that answers `request`. Returns EXIT_FAILURE if that reports problems. */
 int session_print(struct session *session, const Slubd__Request *request, struct failure *failure);
 
-/* Acts on what is printed as `name` or, if that gives -ENOENT, on what has just those bytes. */
+/* Calls `act` with the \xNN escapes in `name` decoded, since reports print names in that way. If
+ * that gives -ENOENT, calls it again with `name` as it was typed. */
 int session_for_name(struct session *session, const char *name,
 		     int (*act)(struct session *session, const char *name, struct failure *failure),
 		     struct failure *failure);
@@ -40,10 +44,5 @@ static inline ProtobufCBinaryData bytes_of(const char *text)
 	return (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
 }
 
-/* As in REQUEST_OF(CHECK, check, &check). */
-#define REQUEST_OF(kind, field, body)                                             \
-	(&(Slubd__Request){ PROTOBUF_C_MESSAGE_INIT(&slubd__request__descriptor), \
-			    .body_case = SLUBD__REQUEST__BODY_##kind, .field = (body) })
-
-/* For qsort(), without the overflow of a subtraction. */
+/* Compares two numbers for qsort(). A subtraction could overflow. */
 #define COMPARE(one, other) (((one) > (other)) - ((one) < (other)))

@@ -1,12 +1,12 @@
 #include "ctl/text.h"
 
 #include "base/escape.h"
+#include "base/number.h"
 
 #include <string.h>
 #include <wchar.h>
 
 enum {
-	CHUNK_SIZE = 1024,
 	MAX_CHARACTER_SIZE = 4,
 };
 
@@ -20,7 +20,7 @@ static void text_add(struct text *text, size_t *length, const char *bytes, size_
 
 struct text text_fit(const char *untrusted, int width)
 {
-	/* What does not fit here is wider than any width. */
+	/* Text that overflows this buffer is wider than TEXT_MAX_WIDTH, and is cut anyway. */
 	char safe[MAX_CHARACTER_SIZE * (TEXT_MAX_WIDTH + 2)];
 	size_t size = escape(safe, sizeof(safe), untrusted, strnlen(untrusted, sizeof(safe)), "");
 	struct text text;
@@ -56,30 +56,32 @@ struct text text_fit(const char *untrusted, int width)
 	return text;
 }
 
-/* How many bytes to escape at once, so that no character is split. */
-static size_t chunk_length(const char *bytes, size_t length)
+static void escaped_print(FILE *out, const char *bytes, size_t length, bool in_json_string)
 {
-	size_t chunk = MIN(length, CHUNK_SIZE);
+	for (size_t at = 0; at < length;) {
+		size_t plain = escape_plain_length(bytes + at, length - at, "");
 
-	while (chunk < length && chunk > CHUNK_SIZE - MAX_CHARACTER_SIZE &&
-	       (bytes[chunk] & 0xc0) == 0x80)
-		chunk--;
-	return chunk;
+		if (in_json_string && (!plain || bytes[at] == '"' || bytes[at] == '\\'))
+			putc_unlocked('\\', out);
+		if (!in_json_string && bytes[at] == '\n')
+			plain = 1;
+		if (!plain)
+			fprintf(out, "\\x%02x", (unsigned char)bytes[at++]);
+		while (plain--)
+			putc_unlocked(bytes[at++], out);
+	}
 }
 
 void text_print_lines(FILE *out, const char *bytes, size_t length)
 {
-	while (length) {
-		char safe[ESCAPED_SIZE(CHUNK_SIZE)];
-		size_t chunk = chunk_length(bytes, length);
-		const char *end = memchr(bytes, '\n', chunk);
+	escaped_print(out, bytes, length, false);
+}
 
-		escape(safe, sizeof(safe), bytes, end ? (size_t)(end - bytes) : chunk, "");
-		fprintf(out, "%s%s", safe, end ? "\n" : "");
-		chunk = end ? (size_t)(end - bytes) + 1 : chunk;
-		bytes += chunk;
-		length -= chunk;
-	}
+void text_print_quoted(FILE *out, const char *untrusted)
+{
+	fputc('"', out);
+	escaped_print(out, untrusted, strlen(untrusted), true);
+	fputc('"', out);
 }
 
 void text_complain(const struct failure *failure, const char *advice)
@@ -88,22 +90,6 @@ void text_complain(const struct failure *failure, const char *advice)
 
 	escape(safe, sizeof(safe), failure->text, strlen(failure->text), "");
 	fprintf(stderr, "slubctl: %s%s\n", safe, advice);
-}
-
-void text_print_quoted(FILE *out, const char *untrusted)
-{
-	fputc('"', out);
-	for (size_t length = strlen(untrusted); length;) {
-		char safe[ESCAPED_SIZE(CHUNK_SIZE)];
-		size_t chunk = chunk_length(untrusted, length);
-
-		escape(safe, sizeof(safe), untrusted, chunk, "");
-		for (const char *at = safe; *at; at++)
-			fprintf(out, "%s%c", *at == '"' || *at == '\\' ? "\\" : "", *at);
-		untrusted += chunk;
-		length -= chunk;
-	}
-	fputc('"', out);
 }
 
 void text_print_json(FILE *out, json_object *value)
@@ -117,17 +103,13 @@ void text_print_json(FILE *out, json_object *value)
 
 int text_wants_color(const struct arguments *arguments, bool *color, struct failure *failure)
 {
-	enum {
-		AUTO,
-		ALWAYS
-	};
-	static const char *const choices[] = { "auto", "always", "never", NULL };
 	const char *refusal = getenv("NO_COLOR"), *terminal = getenv("TERM");
-	unsigned when = AUTO;
-	int error = option_choice(arguments, OPTION_COLOR, choices, &when, failure);
+	bool automatic = isatty(STDOUT_FILENO) && !(refusal && *refusal) && terminal &&
+			 strcmp(terminal, "dumb") != 0;
+	unsigned when = 0;
+	int error = option_choice(arguments, OPTION_COLOR, CHOICES("auto", "always", "never"),
+				  &when, failure);
 
-	*color = when == ALWAYS ||
-		 (when == AUTO && isatty(STDOUT_FILENO) && !(refusal && *refusal) && terminal &&
-		  strcmp(terminal, "dumb") != 0);
+	*color = (bool[]){ automatic, true, false }[when];
 	return error;
 }

@@ -8,15 +8,15 @@
 #define KEYS "q quit  Tab owners/caches  Enter open  Left back  sort: b g c o n  r reverse"
 
 enum {
-	ALARM_PAIR = 1,
+	WARNING_PAIR = 1,
 	GROWING_PAIR,
 	ESCAPE = 27,
 	ESCAPE_DELAY_MS = 50,
 	FORM_FEED = 12,
-	ROWS_BEFORE_TRIMMINGS = 3,
+	MIN_ROWS = 3,
 };
 
-/* A low terminal gives up the summary, the heading and the keys before its last rows. */
+/* On a low terminal, the keys, the summary and the heading are left out to keep MIN_ROWS rows. */
 struct layout {
 	int summary_lines;
 	bool has_heading, has_keys;
@@ -25,8 +25,8 @@ struct layout {
 
 static struct layout layout_for(const struct display *display)
 {
-	int room = LINES - (*display->notice != '\0');
-	int spare = room - MIN(ROWS_BEFORE_TRIMMINGS, (room + 1) / 2);
+	int room = LINES - (*display->notice.text != '\0');
+	int spare = room - MIN(MIN_ROWS, (room + 1) / 2);
 	struct layout layout = {
 		.summary_lines = MIN(spare - (spare > 1), (int)SUMMARY_LINES),
 		.has_heading = spare > 1,
@@ -37,7 +37,7 @@ static struct layout layout_for(const struct display *display)
 	return layout;
 }
 
-/* Asked before newterm(), which writes to any terminal that it knows. */
+/* This check comes before newterm(), because that writes to any terminal that it knows. */
 static bool terminal_moves_cursor(void)
 {
 	int verdict;
@@ -51,9 +51,8 @@ static bool terminal_moves_cursor(void)
 	return moves;
 }
 
-int display_init(struct display *display, struct top *top, struct failure *failure)
+int display_init(struct display *display, struct failure *failure)
 {
-	*display = (struct display){ .top = top };
 	display->screen = terminal_moves_cursor() ? newterm(NULL, stdout, stdin) : NULL;
 	if (!display->screen)
 		return fail(failure, -ENOTTY, "the terminal cannot move its cursor");
@@ -63,11 +62,11 @@ int display_init(struct display *display, struct top *top, struct failure *failu
 	keypad(stdscr, TRUE);
 	set_escdelay(ESCAPE_DELAY_MS);
 	curs_set(0);
-	if (top->color && start_color() == OK && use_default_colors() == OK) {
-		init_pair(ALARM_PAIR, COLOR_RED, -1);
+	if (display->color && start_color() == OK && use_default_colors() == OK) {
+		init_pair(WARNING_PAIR, COLOR_RED, -1);
 		init_pair(GROWING_PAIR, COLOR_YELLOW, -1);
 	} else {
-		top->color = false;
+		display->color = false;
 	}
 	return 0;
 }
@@ -93,12 +92,12 @@ static void line_draw(const struct display *display, int y, struct text text, at
 		      short pair)
 {
 	mvaddstr(y, 0, text.bytes);
-	mvchgat(y, 0, -1, attributes, display->top->color ? pair : 0, NULL);
+	mvchgat(y, 0, -1, attributes, display->color ? pair : 0, NULL);
 }
 
 static size_t display_row_count(const struct display *display)
 {
-	return MIN(display->page.table.count, display->top->limit);
+	return MIN(display->page.table.count, display->limit);
 }
 
 static void display_place_cursor(struct display *display, size_t visible)
@@ -124,13 +123,12 @@ static void row_draw(const struct display *display, int y, size_t at)
 
 	line_draw(display, y, page_row(&display->page, row),
 		  at == display->cursor ? A_REVERSE : A_NORMAL,
-		  row->over_quota ? ALARM_PAIR : pair);
+		  row->over_quota ? WARNING_PAIR : pair);
 }
 
 static int display_refill(struct display *display, struct failure *failure)
 {
-	int error = page_fill(&display->page, &display->top->history, &display->top->view, COLS,
-			      failure);
+	int error = page_fill(&display->page, display->history, &display->view, COLS, failure);
 
 	if (!error)
 		display_place_cursor(display, layout_for(display).rows);
@@ -147,14 +145,14 @@ int display_draw(struct display *display, struct failure *failure)
 	if (error)
 		return error;
 	erase();
-	if (*display->notice)
-		line_draw(display, y++, text_fit(display->notice, COLS), A_BOLD | A_REVERSE,
-			  ALARM_PAIR);
+	if (*display->notice.text)
+		line_draw(display, y++, text_fit(display->notice.text, COLS), A_BOLD | A_REVERSE,
+			  WARNING_PAIR);
 	for (enum summary_line line = 0; (int)line < layout.summary_lines; line++) {
-		bool alarm = line == SUMMARY_HEAP && page_is_nearly_full(page);
+		bool warns = line == SUMMARY_HEAP && page_is_nearly_full(page);
 
-		line_draw(display, y++, page_summary(page, line), alarm ? A_BOLD : A_NORMAL,
-			  alarm ? ALARM_PAIR : 0);
+		line_draw(display, y++, page_summary(page, line), warns ? A_BOLD : A_NORMAL,
+			  warns ? WARNING_PAIR : 0);
 	}
 	if (layout.has_heading)
 		line_draw(display, y++, page_row(page, NULL), A_BOLD | A_UNDERLINE, 0);
@@ -180,7 +178,7 @@ static void display_move(struct display *display, ssize_t rows)
 
 static void display_open(struct display *display)
 {
-	struct view *view = &display->top->view;
+	struct view *view = &display->view;
 
 	if (!display_row_count(display))
 		return;
@@ -191,7 +189,7 @@ static void display_open(struct display *display)
 
 static void display_go_back(struct display *display)
 {
-	struct view *view = &display->top->view;
+	struct view *view = &display->view;
 
 	if (view->kind != VIEW_OWNER && view->kind != VIEW_CACHE)
 		return;
@@ -200,13 +198,13 @@ static void display_go_back(struct display *display)
 	display->chosen = true;
 }
 
-/* Each sort key has its initial. */
+/* The first letter of a sort key selects it. */
 static void display_sort(struct display *display, int key)
 {
 	for (enum sort_key sort = 0; sort_keys[sort]; sort++) {
 		if (key == sort_keys[sort][0]) {
-			display->top->view.sort = sort;
-			display->top->view.reversed = false;
+			display->view.sort = sort;
+			display->view.reversed = false;
 			display->chosen = false;
 		}
 	}
@@ -214,7 +212,7 @@ static void display_sort(struct display *display, int key)
 
 static void display_press(struct display *display, int key)
 {
-	struct view *view = &display->top->view;
+	struct view *view = &display->view;
 	ssize_t screenful = (ssize_t)layout_for(display).rows;
 
 	switch (key) {

@@ -1,93 +1,68 @@
 #include "ctl/top-page.h"
 
 #include "base/clock.h"
+#include "base/line.h"
+#include "base/size.h"
 
 #include <assert.h>
 #include <inttypes.h>
 
 enum {
-	MOST_BAR_CELLS = 30,
-	BESIDE_THE_BAR = 50,
+	NEARLY_FULL_PERCENT = 90,
+	MAX_BAR_CELLS = 30,
+	BESIDE_THE_BAR = 50, /* the columns that the rest of the bar's line needs */
 	STALE_MS = 2000,
+	MAX_NAME_WIDTH = 128,
+	FAIR_NAME_WIDTH = 20, /* Names are cut to this width before a column is left out. */
+	GAP = 2,
+	/* These are the sets of views that show a column. */
+	OWNERS = 1 << VIEW_OWNERS | 1 << VIEW_CACHE,
+	CACHES = 1 << VIEW_CACHES | 1 << VIEW_OWNER,
+	ALL = OWNERS | CACHES,
 };
 
-struct line {
-	char text[1024];
-};
-
-#define line_add(line, ...)                                                               \
-	snprintf(strchr((line)->text, '\0'), sizeof((line)->text) - strlen((line)->text), \
-		 __VA_ARGS__)
-
-struct figure figure_size(uint64_t bytes)
+/* Unlike size_format(), this needs at most six columns. */
+static struct size_text size_short(uint64_t bytes)
 {
 	static const char units[] = "BKMGTPE";
-	struct figure figure;
+	struct size_text size;
 	double value = (double)bytes;
 	size_t unit = 0;
 
 	for (; value >= 1000; unit++)
 		value /= 1024;
-	snprintf(figure.text, sizeof(figure.text), "%.*f%c", unit ? 1 : 0, value, units[unit]);
-	return figure;
+	snprintf(size.text, sizeof(size.text), "%.*f%c", unit ? 1 : 0, value, units[unit]);
+	return size;
 }
 
-struct figure figure_gain(double bytes, const char *unit)
+static void line_add_gain(struct line *line, double bytes, const char *unit)
 {
 	double size = MIN(bytes < 0 ? -bytes : bytes, 0x1p63);
-	struct figure figure = { "0" };
 
 	if (size >= 1)
-		snprintf(figure.text, sizeof(figure.text), "%c%.8s%s", bytes < 0 ? '-' : '+',
-			 figure_size((uint64_t)size).text, unit);
-	return figure;
+		line_add(line, "%c%s%s", bytes < 0 ? '-' : '+', size_short((uint64_t)size).text,
+			 unit);
+	else
+		line_add(line, "0");
 }
 
-double figure_percent(uint64_t part, uint64_t whole)
+static double percent_of(uint64_t part, uint64_t whole)
 {
 	return whole ? 100 * (double)MIN(part, whole) / (double)whole : 0;
 }
 
-int page_fill(struct page *page, const struct history *history, const struct view *view, int width,
-	      struct failure *failure)
-{
-	const struct sample *latest = history_latest(history), *base = history_base(history);
-	const struct view by_growth = { .kind = VIEW_OWNERS, .sort = SORT_GROWTH };
-	int error = table_fill(&page->table, history, view, failure)
-			    ?: table_fill(&page->owners, history, &by_growth, failure);
-
-	if (error)
-		return error;
-	page->statistics = latest->reply->statistics;
-	page->view = *view;
-	page->width = MIN(width, TEXT_MAX_WIDTH);
-	page->growth = 0;
-	if (base)
-		page->growth = ((double)page->statistics->active_bytes -
-				(double)base->reply->statistics->active_bytes) *
-			       SECOND / (double)(latest->counted - base->counted);
-	columns_arrange(page);
-	return 0;
-}
-
-void page_deinit(struct page *page)
-{
-	table_deinit(&page->table);
-	table_deinit(&page->owners);
-}
-
 bool page_is_nearly_full(const struct page *page)
 {
-	return figure_percent(page->statistics->slab_bytes, page->statistics->total_bytes) >=
-	       PAGE_NEARLY_FULL_PERCENT;
+	return percent_of(page->statistics->slab_bytes, page->statistics->total_bytes) >=
+	       NEARLY_FULL_PERCENT;
 }
 
 static void summary_heap(struct line *line, const struct page *page)
 {
 	const Slubd__Statistics *heap = page->statistics;
-	double active = figure_percent(heap->active_bytes, heap->total_bytes);
-	double in_slabs = figure_percent(heap->slab_bytes, heap->total_bytes);
-	int cells = MIN(page->width - BESIDE_THE_BAR, MOST_BAR_CELLS);
+	double active = percent_of(heap->active_bytes, heap->total_bytes);
+	double in_slabs = percent_of(heap->slab_bytes, heap->total_bytes);
+	int cells = MIN(page->width - BESIDE_THE_BAR, MAX_BAR_CELLS);
 
 	line_add(line, "Heap   ");
 	for (int cell = 0; cell < cells; cell++) {
@@ -98,7 +73,7 @@ static void summary_heap(struct line *line, const struct page *page)
 			 cell == cells - 1 ? "] " : "");
 	}
 	line_add(line, "%d%% of %s in slabs, %s free", (int)in_slabs,
-		 figure_size(heap->total_bytes).text, figure_size(heap->free_bytes).text);
+		 size_short(heap->total_bytes).text, size_short(heap->free_bytes).text);
 }
 
 static void line_add_owner(struct line *line, const struct subject *owner)
@@ -128,13 +103,14 @@ static void summary_trend(struct line *line, const struct page *page)
 		line_add(line, "is known after a second count");
 		return;
 	}
-	line_add(line, "%s", figure_gain(page->growth, "/s").text);
+	line_add_gain(line, page->growth, "/s");
 	if (page->growth >= 1)
 		line_add_time_left(line, (double)page->statistics->free_bytes / page->growth);
 	if (page->owners.count && fastest->growth >= 1) {
 		line_add(line, "; fastest: ");
 		line_add_owner(line, &fastest->subject);
-		line_add(line, " %s", figure_gain(fastest->growth, "/s").text);
+		line_add(line, " ");
+		line_add_gain(line, fastest->growth, "/s");
 	}
 }
 
@@ -145,12 +121,12 @@ static void summary_use(struct line *line, const struct page *page)
 
 	for (size_t at = 0; at < heap->n_caches; at++)
 		failures += heap->caches[at]->failures;
-	line_add(line, "Owned  %s, %s of it persistent", figure_size(heap->active_bytes).text,
-		 figure_size(heap->persistent_bytes).text);
-	/* No row has these. */
+	line_add(line, "Owned  %s, %s of it persistent", size_short(heap->active_bytes).text,
+		 size_short(heap->persistent_bytes).text);
+	/* Queued and held objects have no owner, so no row counts them. */
 	if (heap->queued_bytes || heap->lent_bytes)
 		line_add(line, ", %s queued or held",
-			 figure_size(heap->queued_bytes + heap->lent_bytes).text);
+			 size_short(heap->queued_bytes + heap->lent_bytes).text);
 	line_add(line, "; %zu client%s; %" PRIu64 " allocation%s refused", heap->n_clients,
 		 heap->n_clients == 1 ? "" : "s", failures, failures == 1 ? "" : "s");
 }
@@ -186,16 +162,7 @@ struct text page_summary(const struct page *page, enum summary_line which)
 	return text_fit(line.text, page->width);
 }
 
-enum {
-	MOST_NAME_WIDTH = 128,
-	FAIR_NAME_WIDTH = 20, /* names are cut to this before a column is left out */
-	GAP = 2,
-	OWNERS = 1 << VIEW_OWNERS | 1 << VIEW_CACHE,
-	CACHES = 1 << VIEW_CACHES | 1 << VIEW_OWNER,
-	ALL = OWNERS | CACHES,
-};
-
-/* In the order in which they are shown. */
+/* The columns are shown in this order. */
 enum column {
 	COLUMN_PID,
 	COLUMN_COMMAND,
@@ -220,8 +187,8 @@ static_assert((int)COLUMN_END <= PAGE_MAX_COLUMNS, "raise PAGE_MAX_COLUMNS");
 static const struct column_spec {
 	const char *heading;
 	unsigned views;
-	int worth;	 /* the least is left out first */
-	int least_width; /* so that a growing figure does not move the others */
+	int priority;  /* The column with the lowest is left out first. */
+	int min_width; /* This keeps a growing figure from moving the other columns. */
 	bool is_name;
 } specs[COLUMN_END] = {
 	[COLUMN_PID] = { "PID", OWNERS, 8, 0, false },
@@ -241,77 +208,49 @@ static const struct column_spec {
 	[COLUMN_REFUSED] = { "REFUSED", 1 << VIEW_CACHES, 5, 0, false },
 };
 
-/* Gives a name, or writes a figure and gives that. A column with only "" is left out. */
-static const char *cell_content(const struct page *page, const struct row *row, enum column column,
-				struct figure *figure)
-{
-	char *text = figure->text;
-	size_t size = sizeof(figure->text);
-
-	*text = '\0';
-	switch (column) {
-	case COLUMN_PID:
-		if (row->subject.kind == ROW_PROGRAM)
-			return "persistent";
-		snprintf(text, size, "%d", row->subject.pid);
-		break;
-	case COLUMN_COMMAND:
-	case COLUMN_CACHE:
-		return *row->subject.name ? row->subject.name : "-";
-	case COLUMN_ACCOUNT:
-		return row->account;
-	case COLUMN_MAIN_CACHE:
-		return row->main_cache;
-	case COLUMN_BYTES:
-		*figure = figure_size(row->bytes);
-		break;
-	case COLUMN_SHARE:
-		snprintf(text, size, "%.1f",
-			 figure_percent(row->bytes, page->statistics->total_bytes));
-		break;
-	case COLUMN_GROWTH:
-		*figure = figure_gain(row->growth, "/s");
-		return page->table.has_growth ? text : "-";
-	case COLUMN_CHANGE:
-		*figure = figure_gain(row->change, "");
-		return page->table.has_growth ? text : "-";
-	case COLUMN_OBJECTS:
-		snprintf(text, size, "%" PRIu64, row->objects);
-		break;
-	case COLUMN_QUOTA:
-		if (row->quota)
-			snprintf(text, size, "%s%.8s", row->over_quota ? "at " : "",
-				 figure_size(row->quota).text);
-		break;
-	case COLUMN_SIZE:
-		*figure = figure_size(row->cache->object_size);
-		break;
-	case COLUMN_SLABS:
-		*figure = figure_size(row->cache->slab_bytes);
-		break;
-	case COLUMN_LIMIT:
-		if (row->cache->limit)
-			snprintf(text, size, "%" PRIu64, row->cache->limit);
-		break;
-	case COLUMN_REFUSED:
-		if (row->cache->failures)
-			snprintf(text, size, "%" PRIu64, row->cache->failures);
-		break;
-	case COLUMN_END:
-		break;
-	}
-	return text;
-}
-
 static struct text cell_text(const struct page *page, const struct row *row, enum column column,
 			     int width)
 {
-	struct figure figure;
+	struct line cell = { "" };
 
-	return text_fit(row ? cell_content(page, row, column, &figure) : specs[column].heading,
-			width);
+	if (!row)
+		line_add(&cell, "%s", specs[column].heading);
+	else if (column == COLUMN_PID && row->subject.kind == ROW_PROGRAM)
+		line_add(&cell, "persistent");
+	else if (column == COLUMN_PID)
+		line_add(&cell, "%d", row->subject.pid);
+	else if (column == COLUMN_COMMAND || column == COLUMN_CACHE)
+		line_add(&cell, "%s", *row->subject.name ? row->subject.name : "-");
+	else if (column == COLUMN_ACCOUNT)
+		line_add(&cell, "%s", row->account);
+	else if (column == COLUMN_BYTES)
+		line_add(&cell, "%s", size_short(row->bytes).text);
+	else if (column == COLUMN_SHARE)
+		line_add(&cell, "%.1f", percent_of(row->bytes, page->statistics->total_bytes));
+	else if ((column == COLUMN_GROWTH || column == COLUMN_CHANGE) && !page->table.has_growth)
+		line_add(&cell, "-");
+	else if (column == COLUMN_GROWTH)
+		line_add_gain(&cell, row->growth, "/s");
+	else if (column == COLUMN_CHANGE)
+		line_add_gain(&cell, row->change, "");
+	else if (column == COLUMN_OBJECTS)
+		line_add(&cell, "%" PRIu64, row->objects);
+	else if (column == COLUMN_QUOTA && row->quota)
+		line_add(&cell, "%s%s", row->over_quota ? "at " : "", size_short(row->quota).text);
+	else if (column == COLUMN_MAIN_CACHE)
+		line_add(&cell, "%s", row->main_cache);
+	else if (column == COLUMN_SIZE)
+		line_add(&cell, "%s", size_short(row->cache->object_size).text);
+	else if (column == COLUMN_SLABS)
+		line_add(&cell, "%s", size_short(row->cache->slab_bytes).text);
+	else if (column == COLUMN_LIMIT && row->cache->limit)
+		line_add(&cell, "%" PRIu64, row->cache->limit);
+	else if (column == COLUMN_REFUSED && row->cache->failures)
+		line_add(&cell, "%" PRIu64, row->cache->failures);
+	return text_fit(cell.text, width);
 }
 
+/* Returns 0 for a column that the view does not have, or whose cells are all empty. */
 static int column_measure(const struct page *page, enum column column)
 {
 	int width = 0;
@@ -319,13 +258,13 @@ static int column_measure(const struct page *page, enum column column)
 	if (!(specs[column].views & 1U << page->view.kind))
 		return 0;
 	for (size_t at = 0; at < page->table.count; at++) {
-		int needed = cell_text(page, &page->table.rows[at], column, MOST_NAME_WIDTH).width;
+		int needed = cell_text(page, &page->table.rows[at], column, MAX_NAME_WIDTH).width;
 
 		width = MAX(width, needed);
 	}
 	if (!width && page->table.count)
 		return 0;
-	return MAX(MAX(width, specs[column].least_width), (int)strlen(specs[column].heading));
+	return MAX(MAX(width, specs[column].min_width), (int)strlen(specs[column].heading));
 }
 
 static int columns_excess(const struct page *page)
@@ -348,7 +287,7 @@ static void columns_cut_names(struct page *page, int least)
 	}
 }
 
-void columns_arrange(struct page *page)
+static void columns_arrange(struct page *page)
 {
 	static const enum column sorted[] = {
 		[SORT_BYTES] = COLUMN_BYTES,   [SORT_GROWTH] = COLUMN_GROWTH,
@@ -359,19 +298,19 @@ void columns_arrange(struct page *page)
 	for (enum column column = 0; column < COLUMN_END; column++)
 		page->widths[column] = column_measure(page, column);
 	columns_cut_names(page, FAIR_NAME_WIDTH);
-	for (int worth = 0; worth < specs[COLUMN_COMMAND].worth; worth++)
+	for (int priority = 0; priority < specs[COLUMN_COMMAND].priority; priority++)
 		for (enum column column = 0; column < COLUMN_END; column++)
-			if (specs[column].worth == worth && column != sorted[page->view.sort] &&
-			    columns_excess(page) > 0)
+			if (specs[column].priority == priority &&
+			    column != sorted[page->view.sort] && columns_excess(page) > 0)
 				page->widths[column] = 0;
 	columns_cut_names(page, 1);
 }
 
 struct text page_row(const struct page *page, const struct row *row)
 {
-	char line[COLUMN_END * (4 * MOST_NAME_WIDTH + GAP) + 1] = "";
+	char line[COLUMN_END * (4 * MAX_NAME_WIDTH + GAP) + 1] = "";
 	size_t length = 0;
-	int blanks = 0; /* owed before the next text, so that no line ends in some */
+	int blanks = 0; /* Blanks are written before the next cell, so that no line ends in them. */
 
 	for (enum column column = 0; column < COLUMN_END; column++) {
 		if (!page->widths[column])
@@ -389,4 +328,77 @@ struct text page_row(const struct page *page, const struct row *row)
 		blanks += GAP + (specs[column].is_name ? spare : 0);
 	}
 	return text_fit(line, page->width);
+}
+
+int page_fill(struct page *page, const struct history *history, const struct view *view, int width,
+	      struct failure *failure)
+{
+	const struct sample *latest = history_latest(history), *base = history_base(history);
+	const struct view by_growth = { .kind = VIEW_OWNERS, .sort = SORT_GROWTH };
+	int error = table_fill(&page->table, history, view, failure)
+			    ?: table_fill(&page->owners, history, &by_growth, failure);
+
+	if (error)
+		return error;
+	page->statistics = latest->reply->statistics;
+	page->view = *view;
+	page->width = MIN(width, TEXT_MAX_WIDTH);
+	page->growth = 0;
+	if (base)
+		page->growth = ((double)page->statistics->active_bytes -
+				(double)base->reply->statistics->active_bytes) *
+			       SECOND / (double)(latest->counted - base->counted);
+	columns_arrange(page);
+	return 0;
+}
+
+void page_deinit(struct page *page)
+{
+	table_deinit(&page->table);
+	table_deinit(&page->owners);
+}
+
+static void gain_print_json(const struct page *page, const char *key, double bytes)
+{
+	if (page->table.has_growth)
+		printf(",\"%s\":%.0f", key, bytes);
+	else
+		printf(",\"%s\":null", key);
+}
+
+static void page_print_json(const struct page *page, size_t rows)
+{
+	static const char *const kinds[] = { "client", "persistent", "cache" };
+	const Slubd__Statistics *heap = page->statistics;
+
+	printf("{\"age_ms\":%" PRIu64 ",\"total_bytes\":%" PRIu64 ",\"free_bytes\":%" PRIu64
+	       ",\"active_bytes\":%" PRIu64,
+	       heap->age_ms, heap->total_bytes, heap->free_bytes, heap->active_bytes);
+	gain_print_json(page, "growth", page->growth);
+	fputs(",\"rows\":[", stdout);
+	for (size_t at = 0; at < rows; at++) {
+		const struct row *row = &page->table.rows[at];
+
+		printf("%s{\"kind\":\"%s\",\"id\":%u,\"pid\":%d,\"name\":", at ? "," : "",
+		       kinds[row->subject.kind], row->subject.id, row->subject.pid);
+		text_print_quoted(stdout, row->subject.name);
+		printf(",\"objects\":%" PRIu64 ",\"bytes\":%" PRIu64, row->objects, row->bytes);
+		gain_print_json(page, "growth", row->growth);
+		gain_print_json(page, "change", row->change);
+		putchar('}');
+	}
+	puts("]}");
+}
+
+void page_print(const struct page *page, size_t rows, bool json)
+{
+	if (json) {
+		page_print_json(page, rows);
+		return;
+	}
+	for (enum summary_line line = 0; line < SUMMARY_LINES; line++)
+		puts(page_summary(page, line).bytes);
+	puts(page_row(page, NULL).bytes);
+	for (size_t at = 0; at < rows; at++)
+		puts(page_row(page, &page->table.rows[at]).bytes);
 }

@@ -1,4 +1,4 @@
-/* top's text. Turns a table into lines that fit a width, for the screen and batch mode alike. */
+/* Owns top's output: the summary and the table as lines that fit a width, or as JSON. */
 #pragma once
 
 #include "ctl/text.h"
@@ -6,10 +6,9 @@
 
 enum {
 	PAGE_MAX_COLUMNS = 16,
-	PAGE_NEARLY_FULL_PERCENT = 90,
 };
 
-/* From the most important to the least. */
+/* A low terminal leaves out the last of these first. */
 enum summary_line {
 	SUMMARY_HEAP,
 	SUMMARY_TREND,
@@ -18,13 +17,13 @@ enum summary_line {
 	SUMMARY_LINES,
 };
 
-/* Good until the history changes. */
+/* A page points into the history, and is valid until that changes. */
 struct page {
 	const Slubd__Statistics *statistics;
 	struct view view;
 	struct table table;
 	struct table owners; /* by growth, whatever the view */
-	double growth;	     /* of the active bytes, a second */
+	double growth;	     /* in active bytes a second */
 	int width;
 	int widths[PAGE_MAX_COLUMNS]; /* 0 for a column that is left out */
 };
@@ -35,17 +34,9 @@ int page_fill(struct page *page, const struct history *history, const struct vie
 void page_deinit(struct page *page);
 
 struct text page_summary(const struct page *page, enum summary_line line);
-/* The heading for NULL. */
+/* Returns the heading if `row` is NULL. */
 struct text page_row(const struct page *page, const struct row *row);
 bool page_is_nearly_full(const struct page *page);
 
-/* For the files that make the page. */
-void columns_arrange(struct page *page);
-
-struct figure {
-	char text[32];
-};
-
-struct figure figure_size(uint64_t bytes);
-struct figure figure_gain(double bytes, const char *unit);
-double figure_percent(uint64_t part, uint64_t whole);
+/* Prints the summary and the first `rows` rows, for batch mode. */
+void page_print(const struct page *page, size_t rows, bool json);

@@ -5,18 +5,10 @@
 
 #include <errno.h>
 
-/* A daemon that is short of time gives one count again, and its time then differs by jitter only.
- */
-#define LEAST_SPAN (50 * MILLISECOND)
+/* A busy daemon may answer twice with the same count. The times of those two samples then differ
+ * only by jitter, so a rate needs samples that are at least this far apart. */
+#define MIN_SPAN (50 * MILLISECOND)
 #define MAX_AGE_MS UINT64_C(86400000)
-
-int sample_fetch(struct session *session, Slubd__Reply **reply, struct failure *failure)
-{
-	Slubd__Census census = SLUBD__CENSUS__INIT;
-
-	return session_call(session, REQUEST_OF(CENSUS, census, &census),
-			    SLUBD__REPLY__BODY_STATISTICS, reply, failure);
-}
 
 static void history_drop(struct history *history, size_t at)
 {
@@ -26,7 +18,7 @@ static void history_drop(struct history *history, size_t at)
 		(history->count - at) * sizeof(struct sample));
 }
 
-/* The last sample before the latest that is at least a window old, or else the first. */
+/* Finds the newest sample that is at least one window older than the latest, or else the first. */
 static size_t history_find_base(const struct history *history)
 {
 	int64_t start = history_latest(history)->counted - HISTORY_WINDOW_SECONDS * SECOND;
@@ -73,7 +65,7 @@ const struct sample *history_base(const struct history *history)
 {
 	const struct sample *base = &history->samples[history_find_base(history)];
 
-	return history_latest(history)->counted - base->counted >= LEAST_SPAN ? base : NULL;
+	return history_latest(history)->counted - base->counted >= MIN_SPAN ? base : NULL;
 }
 
 const char *const sort_keys[] = { "bytes", "growth", "change", "objects", "name", NULL };
@@ -93,7 +85,6 @@ static struct subject subject_of(enum row_kind kind, uint32_t id, int32_t pid, c
 	return subject;
 }
 
-/* Only counts while the table has no room. */
 static void table_add(struct table *table, const struct row *row)
 {
 	if (table->rows)
@@ -123,9 +114,31 @@ static void table_add_owner(struct table *table, const struct view *view, struct
 	}
 }
 
-static void table_add_owners(struct table *table, const Slubd__Statistics *statistics,
-			     const struct view *view)
+static void table_add_caches(struct table *table, const Slubd__Statistics *statistics)
 {
+	for (size_t at = 0; at < statistics->n_caches; at++) {
+		const Slubd__Cache *cache = statistics->caches[at];
+		struct row row = {
+			.subject = subject_of(ROW_CACHE, 0, 0, cache->name),
+			.cache = cache,
+			.objects = cache->active_objects,
+			.bytes = cache->active_bytes,
+		};
+
+		/* The general caches always exist, and most are never used. */
+		if (cache->slab_bytes || cache->failures ||
+		    strncmp(cache->name, GENERAL_CACHE_PREFIX, strlen(GENERAL_CACHE_PREFIX)) != 0)
+			table_add(table, &row);
+	}
+}
+
+static void table_add_all(struct table *table, const Slubd__Statistics *statistics,
+			  const struct view *view)
+{
+	if (view->kind == VIEW_CACHES) {
+		table_add_caches(table, statistics);
+		return;
+	}
 	for (size_t at = 0; at < statistics->n_clients; at++) {
 		const Slubd__Client *client = statistics->clients[at];
 		struct row row = {
@@ -154,44 +167,23 @@ static void table_add_owners(struct table *table, const Slubd__Statistics *stati
 	}
 }
 
-static void table_add_caches(struct table *table, const Slubd__Statistics *statistics,
-			     const struct view *view)
-{
-	(void)view;
-	for (size_t at = 0; at < statistics->n_caches; at++) {
-		const Slubd__Cache *cache = statistics->caches[at];
-		struct row row = {
-			.subject = subject_of(ROW_CACHE, 0, 0, cache->name),
-			.cache = cache,
-			.objects = cache->active_objects,
-			.bytes = cache->active_bytes,
-		};
-
-		/* The general caches always exist, and most are never used. */
-		if (cache->slab_bytes || cache->failures ||
-		    strncmp(cache->name, GENERAL_CACHE_PREFIX, strlen(GENERAL_CACHE_PREFIX)) != 0)
-			table_add(table, &row);
-	}
-}
-
 static int row_compare_subject(const void *one, const void *other)
 {
 	return subject_compare(&((const struct row *)one)->subject,
 			       &((const struct row *)other)->subject);
 }
 
-/* Leaves the rows in the order of their subjects. */
+/* Collects the rows of one sample, in the order of their subjects. */
 static bool table_collect(struct table *table, const struct sample *sample, const struct view *view)
 {
-	__auto_type add = view->kind == VIEW_CACHES ? table_add_caches : table_add_owners;
-
 	table_deinit(table);
-	add(table, sample->reply->statistics, view);
+	/* The first pass only counts the rows. */
+	table_add_all(table, sample->reply->statistics, view);
 	table->rows = calloc(table->count + 1, sizeof(*table->rows));
 	table->count = 0;
 	if (!table->rows)
 		return false;
-	add(table, sample->reply->statistics, view);
+	table_add_all(table, sample->reply->statistics, view);
 	qsort(table->rows, table->count, sizeof(*table->rows), row_compare_subject);
 	return true;
 }

@@ -1,35 +1,33 @@
-/* top's figures. Owns the recent samples of the statistics, and makes sorted rows from them. */
+/* Owns top's recent samples of the statistics, and makes sorted rows with growth rates from them.
+ */
 #pragma once
 
 #include "ctl/session.h"
 #include "shm/limits.h"
 
 enum {
-	HISTORY_WINDOW_SECONDS = 10, /* that a rate is the average over */
+	HISTORY_WINDOW_SECONDS = 10, /* A rate is the average over this time. */
 	HISTORY_SIZE = HISTORY_WINDOW_SECONDS + 4,
 };
 
 struct sample {
-	Slubd__Reply *reply; /* has statistics */
+	Slubd__Reply *reply; /* Its body is the statistics. */
 	int64_t counted;     /* when the daemon counted, on clock_now() */
 };
 
-/* The first sample, then those of the window about a second apart, and last the latest. */
+/* The history keeps the first sample, one for about each second of the window, and the latest. */
 struct history {
 	struct sample samples[HISTORY_SIZE];
 	size_t count;
 };
 
-/* Asks the daemon. The caller frees `*reply`, also after a failure. */
-int sample_fetch(struct session *session, Slubd__Reply **reply, struct failure *failure);
-
 /* Takes `*reply`, which arrived at `now`, and leaves NULL. */
 void history_add(struct history *history, Slubd__Reply **reply, int64_t now);
 void history_clear(struct history *history);
 
-/* These need a sample. */
+/* These two need a history that is not empty. */
 const struct sample *history_latest(const struct history *history);
-/* Where the window starts, or NULL if there has been only one count. */
+/* Returns the sample at the start of the window, or NULL if the daemon has counted only once. */
 const struct sample *history_base(const struct history *history);
 
 enum row_kind {
@@ -38,7 +36,7 @@ enum row_kind {
 	ROW_CACHE,
 };
 
-/* Which row, in any sample. A cache goes by its name alone, and the others by the numbers. */
+/* A subject identifies a row across samples: a cache by its name, and an owner by its numbers. */
 struct subject {
 	enum row_kind kind;
 	uint32_t id;
@@ -70,7 +68,7 @@ struct view {
 	bool reversed;
 };
 
-/* The pointers are into the latest sample. */
+/* The pointers in a row point into the latest sample. */
 struct row {
 	struct subject subject;
 	const char *account;

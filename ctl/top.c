@@ -1,120 +1,66 @@
-/* slubctl top. Reads the options, takes the first sample, and prints tables in batch mode. */
-#include "ctl/top.h"
-
+/* slubctl top. Reads its options, and owns the two loops that take samples: one that prints tables,
+ * and one for a terminal.
+ *
+ * On a terminal, a child process asks the daemon. The screen then answers keys while the daemon,
+ * the network or the resolver is slow, and top can end that wait at any moment by killing the
+ * child. */
 #include "base/clock.h"
 #include "base/escape.h"
-#include "ctl/cache.h"
+#include "base/number.h"
 #include "ctl/command.h"
+#include "ctl/top-display.h"
 
 #include <errno.h>
 #include <inttypes.h>
+#include <poll.h>
+#include <signal.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+#include <sys/wait.h>
 
-static void page_print_text(const struct page *page, size_t rows)
-{
-	for (enum summary_line line = 0; line < SUMMARY_LINES; line++)
-		puts(page_summary(page, line).bytes);
-	puts(page_row(page, NULL).bytes);
-	for (size_t at = 0; at < rows; at++)
-		puts(page_row(page, &page->table.rows[at]).bytes);
-}
+#define MIN_DELAY (100 * MILLISECOND)
+/* If an answer takes longer than this, the screen says that its figures are old. */
+#define ANSWER_TIMEOUT (2 * SECOND)
 
-static void gain_print_json(const struct page *page, const char *key, double bytes)
-{
-	if (page->table.has_growth)
-		printf(",\"%s\":%.0f", key, bytes);
-	else
-		printf(",\"%s\":null", key);
-}
+struct top {
+	struct session *session;
+	struct history history; /* It has a sample when either loop starts. */
+	struct display display; /* Batch mode uses only its view and its limit. */
+	int64_t delay;
+	uint64_t count; /* of tables in batch mode; 0 is for ever */
 
-static void page_print_json(const struct page *page, size_t rows)
-{
-	static const char *const kinds[] = { "client", "persistent", "cache" };
-	const Slubd__Statistics *heap = page->statistics;
-
-	printf("{\"age_ms\":%" PRIu64 ",\"total_bytes\":%" PRIu64 ",\"free_bytes\":%" PRIu64
-	       ",\"active_bytes\":%" PRIu64,
-	       heap->age_ms, heap->total_bytes, heap->free_bytes, heap->active_bytes);
-	gain_print_json(page, "growth", page->growth);
-	fputs(",\"rows\":[", stdout);
-	for (size_t at = 0; at < rows; at++) {
-		const struct row *row = &page->table.rows[at];
-
-		printf("%s{\"kind\":\"%s\",\"id\":%u,\"pid\":%d,\"name\":", at ? "," : "",
-		       kinds[row->subject.kind], row->subject.id, row->subject.pid);
-		text_print_quoted(stdout, row->subject.name);
-		printf(",\"objects\":%" PRIu64 ",\"bytes\":%" PRIu64, row->objects, row->bytes);
-		gain_print_json(page, "growth", row->growth);
-		gain_print_json(page, "change", row->change);
-		putchar('}');
-	}
-	puts("]}");
-}
-
-static int batch_print(const struct top *top, struct failure *failure)
-{
-	__attribute__((cleanup(page_deinit))) struct page page = { 0 };
-	int error = page_fill(&page, &top->history, &top->view, TEXT_MAX_WIDTH, failure);
-
-	if (error)
-		return error;
-	(top->session->json ? page_print_json : page_print_text)(&page,
-								 MIN(page.table.count, top->limit));
-	return 0;
-}
-
-/* A daemon that is away costs its tables and the exit status, but does not end the run. */
-static int top_batch(struct top *top, struct failure *failure)
-{
-	int status = EXIT_SUCCESS;
-	int error = batch_print(top, failure);
-
-	for (uint64_t done = 1; !error && done != top->count && !fflush(stdout); done++) {
-		struct timespec delay = clock_timespec(top->delay);
-		AUTO_REPLY Slubd__Reply *reply = NULL;
-
-		while (nanosleep(&delay, &delay) < 0 && errno == EINTR)
-			continue;
-		if (sample_fetch(top->session, &reply, failure)) {
-			text_complain(failure, "");
-			history_clear(&top->history);
-			status = EXIT_FAILURE;
-			continue;
-		}
-		history_add(&top->history, &reply, clock_now());
-		if (!top->session->json)
-			putchar('\n');
-		error = batch_print(top, failure);
-	}
-	return error ?: status;
-}
-
-#define LEAST_DELAY (100 * MILLISECOND)
+	/* The rest is for the loop on a terminal. */
+	pid_t child;
+	int child_fd, signal_fd;
+	struct frame answer; /* as much of it as has arrived */
+	bool asking;
+	bool lost;   /* The daemon failed to answer, and the next one may have another heap. */
+	int64_t due; /* when to ask next, or when the answer is late */
+};
 
 static int top_configure(struct top *top, uint64_t *pid, struct failure *failure)
 {
-	static const char *const views[] = {
-		[VIEW_OWNERS] = "client", [VIEW_CACHES] = "cache", NULL
-	};
 	const struct arguments *arguments = &top->session->arguments;
+	const char *const *views = CHOICES([VIEW_OWNERS] = "client", [VIEW_CACHES] = "cache");
+	uint64_t view_options = OPTION(BY) | OPTION(CACHE) | OPTION(CLIENT) | OPTION(PROGRAM);
 	unsigned kind = VIEW_OWNERS, sort = SORT_BYTES;
-	int error = options_exclude(
-		arguments, OPTION(BY) | OPTION(CACHE) | OPTION(CLIENT) | OPTION(PROGRAM), failure);
 
-	error = error ?: options_exclude(arguments, OPTION(COUNT) | OPTION(ONCE), failure);
-	error = error ?: option_choice(arguments, OPTION_BY, views, &kind, failure);
-	error = error ?: option_choice(arguments, OPTION_SORT, sort_keys, &sort, failure);
-	error = error ?: option_number(arguments, OPTION_CLIENT, 0, pid, failure);
-	error = error ?: option_number(arguments, OPTION_COUNT, 0, &top->count, failure);
-	error = error ?: option_number(arguments, OPTION_LIMIT, 1, &top->limit, failure);
-	error = error ?: option_seconds(arguments, OPTION_DELAY, &top->delay, failure);
-	error = error ?: text_wants_color(arguments, &top->color, failure);
-	top->view = (struct view){ .kind = kind, .sort = sort };
-	if (!error && top->delay < LEAST_DELAY)
-		return fail_usage(failure, "--delay takes at least 0.1 seconds");
-	return error;
+	if (options_exclude(arguments, view_options, failure) ||
+	    options_exclude(arguments, OPTION(COUNT) | OPTION(ONCE), failure) ||
+	    option_choice(arguments, OPTION_BY, views, &kind, failure) ||
+	    option_choice(arguments, OPTION_SORT, sort_keys, &sort, failure) ||
+	    option_number(arguments, OPTION_CLIENT, 0, pid, failure) ||
+	    option_number(arguments, OPTION_COUNT, 0, &top->count, failure) ||
+	    option_number(arguments, OPTION_LIMIT, 1, &top->display.limit, failure) ||
+	    option_seconds(arguments, OPTION_DELAY, &top->delay, failure) ||
+	    text_wants_color(arguments, &top->display.color, failure))
+		return EXIT_USAGE;
+	top->display.view = (struct view){ .kind = kind, .sort = sort };
+	return top->delay < MIN_DELAY ? fail_usage(failure, "--delay takes at least 0.1 seconds")
+				      : 0;
 }
 
-/* The daemon knows which cache a merged one's name stands for. */
+/* This asks the daemon, because the name may be an alias of a merged cache. */
 static int top_focus_cache(struct top *top, const char *name, struct failure *failure)
 {
 	const Slubd__Statistics *statistics = history_latest(&top->history)->reply->statistics;
@@ -124,13 +70,14 @@ static int top_focus_cache(struct top *top, const char *name, struct failure *fa
 
 	if (!cache)
 		return error ?: fail(failure, -ENOENT, "the cache is only just being created");
-	top->view.kind = VIEW_CACHE;
-	top->view.focus.kind = ROW_CACHE;
-	snprintf(top->view.focus.name, sizeof(top->view.focus.name), "%s", cache->name);
+	top->display.view.kind = VIEW_CACHE;
+	top->display.view.focus.kind = ROW_CACHE;
+	snprintf(top->display.view.focus.name, sizeof(top->display.view.focus.name), "%s",
+		 cache->name);
 	return 0;
 }
 
-/* Goes by `program` unless that is NULL. Of several that match, the one with the most bytes. */
+/* Finds the owner by `program`, or by `pid` if that is NULL. The largest that matches is taken. */
 static int top_focus_owner(struct top *top, const char *program, uint64_t pid,
 			   struct failure *failure)
 {
@@ -148,17 +95,16 @@ static int top_focus_owner(struct top *top, const char *program, uint64_t pid,
 		if (program ? owner->kind == ROW_PROGRAM && (strcmp(owner->name, command) == 0 ||
 							     strcmp(tag, program) == 0)
 			    : owner->kind == ROW_CLIENT && (uint64_t)owner->pid == pid) {
-			top->view.kind = VIEW_OWNER;
-			top->view.focus = *owner;
+			top->display.view.kind = VIEW_OWNER;
+			top->display.view.focus = *owner;
 			return 0;
 		}
 	}
-	if (!error && program)
-		return fail(failure, -ENOENT, "no program '%.200s' has persistent objects",
-			    program);
-	return error
-		       ?: fail(failure, -ENOENT, "no client has the PID %llu",
-			       (unsigned long long)pid);
+	if (error)
+		return error;
+	return program ? fail(failure, -ENOENT, "no program '%.200s' has persistent objects",
+			      program)
+		       : fail(failure, -ENOENT, "no client has the PID %" PRIu64, pid);
 }
 
 static int top_start(struct top *top, struct failure *failure)
@@ -166,8 +112,8 @@ static int top_start(struct top *top, struct failure *failure)
 	const char *const *options = top->session->arguments.options;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 	uint64_t pid = 0;
-	int error =
-		top_configure(top, &pid, failure) ?: sample_fetch(top->session, &reply, failure);
+	int error = top_configure(top, &pid, failure)
+			    ?: session_statistics(top->session, &reply, failure);
 
 	if (error)
 		return error;
@@ -179,18 +125,211 @@ static int top_start(struct top *top, struct failure *failure)
 	return 0;
 }
 
+static int batch_print(const struct top *top, struct failure *failure)
+{
+	__attribute__((cleanup(page_deinit))) struct page page = { 0 };
+	int error = page_fill(&page, &top->history, &top->display.view, TEXT_MAX_WIDTH, failure);
+
+	if (!error)
+		page_print(&page, MIN(page.table.count, top->display.limit), top->session->json);
+	return error;
+}
+
+/* While the daemon is away, tables are skipped and the exit status becomes 1, but the run goes on.
+ */
+static int batch_run(struct top *top, struct failure *failure)
+{
+	int status = EXIT_SUCCESS;
+	int error = batch_print(top, failure);
+
+	for (uint64_t done = 1; !error && done != top->count && !fflush(stdout); done++) {
+		struct timespec delay = clock_timespec(top->delay);
+		AUTO_REPLY Slubd__Reply *reply = NULL;
+
+		while (nanosleep(&delay, &delay) < 0 && errno == EINTR)
+			continue;
+		if (session_statistics(top->session, &reply, failure)) {
+			text_complain(failure, "");
+			history_clear(&top->history);
+			status = EXIT_FAILURE;
+			continue;
+		}
+		history_add(&top->history, &reply, clock_now());
+		if (!top->session->json)
+			putchar('\n');
+		error = batch_print(top, failure);
+	}
+	return error ?: status;
+}
+
+/* Answers each byte from the parent with a reply that has either the statistics or an error. */
+static _Noreturn void child_serve(struct session *session, int fd)
+{
+	int error = 0;
+
+	prctl(PR_SET_PDEATHSIG, SIGKILL);
+	while (!error && !call_wait(fd, POLLIN, CALL_FOREVER) && read(fd, &(char){ 0 }, 1) == 1) {
+		AUTO_REPLY Slubd__Reply *reply = NULL;
+		Slubd__Reply refusal = SLUBD__REPLY__INIT;
+		struct frame frame = { 0 };
+		struct failure failure;
+
+		refusal.error = (uint32_t)-session_statistics(session, &reply, &failure);
+		refusal.reason = failure.text;
+		error = frame_pack(&frame, refusal.error ? &refusal.base : &reply->base,
+				   FRAME_MAX_REPLY);
+		while (!error && (error = frame_send(&frame, fd, NULL)) == -EAGAIN)
+			error = call_wait(fd, POLLOUT, CALL_FOREVER);
+		frame_deinit(&frame);
+	}
+	_exit(EXIT_FAILURE);
+}
+
+/* The session's connection passes to the child. */
+static int child_start(struct top *top, struct failure *failure)
+{
+	int fds[2];
+
+	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, fds) < 0)
+		return fail(failure, -errno, "cannot make a socket: %m");
+
+	AUTO_CLOSE int far_end = fds[1];
+
+	top->child_fd = fds[0];
+	top->child = fork();
+	if (top->child < 0)
+		return fail(failure, -errno, "cannot start a process: %m");
+	if (!top->child) {
+		close(top->child_fd);
+		child_serve(top->session, far_end);
+	}
+	session_hang_up(top->session);
+	return 0;
+}
+
+static void screen_on_timeout(struct top *top)
+{
+	if (!top->asking) {
+		/* This fails only if the child has gone, which screen_on_answer() reports. */
+		send(top->child_fd, "", 1, MSG_NOSIGNAL);
+		top->asking = true;
+		top->due = clock_now() + ANSWER_TIMEOUT;
+		return;
+	}
+	if (!*top->display.notice.text)
+		line_add(&top->display.notice, "Old figures: waiting for slubd");
+	top->due = CALL_FOREVER;
+}
+
+static int screen_on_answer(struct top *top, struct failure *failure)
+{
+	int error = frame_receive(&top->answer, top->child_fd, FRAME_MAX_REPLY, NULL);
+
+	if (error == -EAGAIN)
+		return 0;
+	if (error)
+		return fail(failure, error, "lost the process that asks the daemon");
+
+	AUTO_REPLY Slubd__Reply *reply =
+		slubd__reply__unpack(NULL, top->answer.length, top->answer.body);
+
+	frame_deinit(&top->answer);
+	if (!reply)
+		return fail(failure, -ENOMEM, "no memory for the statistics");
+	top->asking = false;
+	top->due = clock_now() + (reply->error ? MIN(top->delay, SECOND) : top->delay);
+	*top->display.notice.text = '\0';
+	if (reply->error) {
+		line_add(&top->display.notice, "Old figures, retrying: %s", reply->reason);
+		top->lost = true;
+		return 0;
+	}
+	if (top->lost)
+		history_clear(&top->history);
+	history_add(&top->history, &reply, clock_now());
+	top->lost = false;
+	return 0;
+}
+
+/* Draws the screen, then waits for a key, a signal, an answer or the timeout, and handles it. */
+static int screen_step(struct top *top, struct failure *failure)
+{
+	struct pollfd fds[] = {
+		{ .fd = STDIN_FILENO, .events = POLLIN },
+		{ .fd = top->signal_fd, .events = POLLIN },
+		{ .fd = top->child_fd, .events = POLLIN },
+	};
+	const struct pollfd *keys = &fds[0], *answer = &fds[2];
+	struct signalfd_siginfo signal;
+	int error = display_draw(&top->display, failure);
+	int64_t left = top->due - clock_now();
+	struct timespec wait = clock_timespec(MAX(left, 0));
+
+	if (error)
+		return error;
+	if (ppoll(fds, ARRAY_SIZE(fds), &wait, NULL) < 0 && errno != EINTR)
+		return fail(failure, -errno, "cannot wait for the terminal: %m");
+	if (keys->revents & ~POLLIN)
+		top->display.finished = true;
+	if (read(top->signal_fd, &signal, sizeof(signal)) == sizeof(signal)) {
+		if (signal.ssi_signo == SIGWINCH || signal.ssi_signo == SIGCONT)
+			display_resize();
+		else
+			top->display.finished = true;
+	}
+	error = display_read_keys(&top->display, failure);
+	if (!error && answer->revents && !top->display.finished)
+		error = screen_on_answer(top, failure);
+	if (clock_now() >= top->due)
+		screen_on_timeout(top);
+	return error;
+}
+
+/* Returns -ENOTTY, and has shown nothing, if the terminal cannot show the screen. */
+static int screen_run(struct top *top, struct failure *failure)
+{
+	static const int watched[] = { SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGWINCH, SIGCONT };
+	sigset_t signals, before;
+
+	sigemptyset(&signals);
+	for (size_t at = 0; at < ARRAY_SIZE(watched); at++)
+		sigaddset(&signals, watched[at]);
+	top->signal_fd = signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
+	if (top->signal_fd < 0)
+		return fail(failure, -errno, "cannot watch for signals: %m");
+	sigprocmask(SIG_BLOCK, &signals, &before);
+	top->due = clock_now() + MIN(top->delay, SECOND);
+
+	/* The child starts first, so that it inherits none of ncurses' signal handlers. */
+	int error = child_start(top, failure) ?: display_init(&top->display, failure);
+
+	while (!error && !top->display.finished)
+		error = screen_step(top, failure);
+	display_deinit(&top->display);
+	if (top->child > 0) {
+		kill(top->child, SIGKILL);
+		waitpid(top->child, NULL, 0);
+	}
+	frame_deinit(&top->answer);
+	fd_closep(&top->child_fd);
+	fd_closep(&top->signal_fd);
+	sigprocmask(SIG_SETMASK, &before, NULL);
+	return error;
+}
+
 int top_run(struct session *session, struct failure *failure)
 {
 	const char *const *options = session->arguments.options;
-	struct top top = { .session = session, .delay = SECOND, .count = 1, .limit = UINT64_MAX };
+	struct top top = { session, .display = { &top.history, .limit = UINT64_MAX },
+			   .delay = SECOND, .count = 1, .child_fd = -1 };
 	bool live = !session->json && !options[OPTION_COUNT] && !options[OPTION_ONCE] &&
 		    isatty(STDIN_FILENO) && isatty(STDOUT_FILENO);
 	int error = top_start(&top, failure);
 
 	if (!error) {
-		error = live ? top_screen(&top, failure) : -ENOTTY;
+		error = live ? screen_run(&top, failure) : -ENOTTY;
 		if (error == -ENOTTY)
-			error = top_batch(&top, failure);
+			error = batch_run(&top, failure);
 	}
 	history_clear(&top.history);
 	return error;
