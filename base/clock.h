@@ -1,4 +1,4 @@
-/* Time in nanoseconds. */
+/* Reads the clocks. Every time and every duration is an int64_t of nanoseconds. */
 #pragma once
 
 #include <stdint.h>

@@ -1,4 +1,4 @@
-/* The sentence that travels with a negative errno: the cause and, if there is one, the remedy. */
+/* A failure is the message that goes with a negative errno. It gives the cause and any remedy. */
 #pragma once
 
 #include "base/macros.h"

@@ -1,4 +1,4 @@
-/* Sizes as people write and read them. */
+/* Reads and formats sizes in the way that people write them. */
 #pragma once
 
 #include <stdint.h>
@@ -11,5 +11,5 @@ struct size_text {
  * Returns -EINVAL for anything else and -ERANGE above 2^63. */
 int size_parse(const char *text, uint64_t *bytes);
 
-/* "4 GiB", "1.5 MiB" or "100 B", rounded down. */
+/* Returns text such as "4 GiB", "1.5 MiB" or "100 B", rounded down. */
 struct size_text size_format(uint64_t bytes);

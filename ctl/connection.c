@@ -31,7 +31,7 @@ static int tcp_connect_one(const struct addrinfo *target, int64_t deadline)
 		return error;
 	getsockopt(fd, SOL_SOCKET, SO_ERROR, &error, &size);
 	setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
-	/* A long wait for an answer must end if the daemon's machine has restarted meanwhile. */
+	/* Keepalives end a long wait for an answer if the daemon's machine has restarted. */
 	setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){ 1 }, sizeof(int));
 	setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &(int){ KEEPALIVE_SECONDS }, sizeof(int));
 	return error ? -error : fd_take(&fd);

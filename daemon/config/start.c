@@ -1,5 +1,5 @@
-/* What --check-config adds to reading the configuration: whether a start with it would fail on this
- * machine, for this account. Leaves nothing behind, and opens no heap. */
+/* Predicts, for --check-config, whether a start with this configuration would fail on this machine
+ * and for this account. It opens no heap and leaves no file behind. */
 #include "base/clock.h"
 #include "base/size.h"
 #include "daemon/config/file.h"
@@ -36,16 +36,17 @@ enum {
 
 struct plan {
 	const struct parser *parser;
-	struct heap_settings heap; /* complete */
+	struct heap_settings heap; /* with the defaults filled in */
 	struct topology topology;
 	bool is_stored;
 	bool is_on_disk;
-	/* What the reserves must fit besides the heap. */
+	/* The reserves must fit each of these, as well as the heap. */
 	uint64_t disk_bytes;
 	uint64_t memory_bytes;
 	uint64_t lockable_bytes; /* for those of DMA caches */
 };
 
+/* Puts the file and the line of `key` before the failure's text, if the file set that key. */
 static int plan_blame(const struct plan *plan, const char *key, int error, struct failure *failure)
 {
 	const struct parser *parser = plan->parser;
@@ -56,7 +57,7 @@ static int plan_blame(const struct plan *plan, const char *key, int error, struc
 	return config_file_blame(parser->config->file, parser->lines[at], error, failure);
 }
 
-/* Returns -1 with errno unless files can be made in it. */
+/* Returns -1 with errno unless this account can create files in the directory. */
 static int directory_try(const char *path, int mode)
 {
 	AUTO_CLOSE int fd = open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
@@ -102,7 +103,7 @@ static int group_check(gid_t group, struct failure *failure)
 		    group);
 }
 
-/* A port that is in use may be held by systemd, for this very daemon. */
+/* Tries the address but not its port, because systemd may hold that port for this very daemon. */
 static int address_check(const char *address, struct failure *failure)
 {
 	struct endpoint endpoint;
@@ -119,7 +120,7 @@ static int address_check(const char *address, struct failure *failure)
 	return 0;
 }
 
-/* The trial has a directory of its own, since a daemon may be using the one of the heap. */
+/* Tests the file system in a scratch directory, since a daemon may be using the heap's. */
 static int file_system_try(const char *place, const char *path, struct failure *failure)
 {
 	char scratch[PATH_MAX + sizeof("/.slubd-check.XXXXXX")];
@@ -228,6 +229,7 @@ static uint64_t plan_reserve_bytes(const struct plan *plan, size_t cache)
 	       round_up(reserve % slab.objects * stride, SHM_PAGE_SIZE);
 }
 
+/* Checks one cache's reserve of `own` bytes, and `total` with those before it, against a limit. */
 static int reserves_fit(const char *name, uint64_t own, uint64_t total, uint64_t room,
 			const char *limit, struct failure *failure)
 {
@@ -262,19 +264,20 @@ static int caches_check(const struct plan *plan, struct failure *failure)
 				     "the cache %s has objects of %s, but the heap's size is %s%s",
 				     name, size_format(spec->size).text, size_format(largest).text,
 				     plan->topology.memory_node_count > 1 ? " on one node" : "");
-		if (!error)
-			error = reserves_fit(name, bytes, total, plan->heap.size, "the heap's size",
-					     failure);
-		if (!error)
-			error = reserves_fit(name, bytes, total, plan->disk_bytes,
-					     "the free space for backing-dir", failure);
-		if (!error)
-			error = reserves_fit(
-				name, dma_bytes, locked, plan->lockable_bytes,
-				"the limit on locked memory (ulimit -l, LimitMEMLOCK=)", failure);
-		if (!error)
-			error = reserves_fit(name, bytes, total, plan->memory_bytes,
-					     "the memory of the machine or the cgroup", failure);
+		error = error
+				?: reserves_fit(name, bytes, total, plan->heap.size,
+						"the heap's size", failure);
+		error = error
+				?: reserves_fit(name, bytes, total, plan->disk_bytes,
+						"the free space for backing-dir", failure);
+		error = error
+				?: reserves_fit(
+					   name, dma_bytes, locked, plan->lockable_bytes,
+					   "the limit on locked memory (ulimit -l, LimitMEMLOCK=)",
+					   failure);
+		error = error
+				?: reserves_fit(name, bytes, total, plan->memory_bytes,
+						"the memory of the machine or the cgroup", failure);
 		if (error)
 			return config_file_blame(config->file, config->caches[at].line, error,
 						 failure);
@@ -282,7 +285,8 @@ static int caches_check(const struct plan *plan, struct failure *failure)
 	return 0;
 }
 
-/* hugetlb pages are set aside already, and need no lock. Those of a disk can be written out. */
+/* Finds the limits on memory. None applies to hugetlb pages, which are set aside already. Only the
+ * limit on locked memory applies to a heap on a disk, since its other pages can be written out. */
 static void plan_measure(struct plan *plan)
 {
 	struct heap_settings *heap = &plan->heap;
@@ -331,7 +335,7 @@ static int files_check(const struct plan *plan, struct failure *failure)
 static int start_check(struct plan *plan, struct failure *failure)
 {
 	const struct config *config = plan->parser->config;
-	/* Without a socket of its own it may be a unit's, whose addresses systemd binds. */
+	/* A configuration that names no socket may be a unit's, whose addresses systemd binds. */
 	bool binds = socket_path_chosen(config->socket);
 	int error = plan_blame(plan, "socket", socket_check(config, failure), failure);
 
@@ -352,7 +356,7 @@ static int start_check(struct plan *plan, struct failure *failure)
 	return files_check(plan, failure) ?: caches_check(plan, failure);
 }
 
-/* The size of the heap of the daemon that a reload would reach, or 0 if none answers. */
+/* Returns the heap's size in the daemon that a reload would reach, or 0 if none answers. */
 static uint64_t running_heap_size(const struct config *config)
 {
 	int64_t deadline = clock_now() + DAEMON_TIMEOUT;
@@ -372,13 +376,14 @@ static uint64_t running_heap_size(const struct config *config)
 	return reply->statistics->total_bytes;
 }
 
-/* A reload leaves sockets and files alone, and meets a heap that may have been resized. */
+/* A reload leaves sockets and files alone, so this only checks the caches against the running heap.
+ */
 static int reload_check(struct plan *plan, struct failure *failure)
 {
 	const struct config *config = plan->parser->config;
 	uint64_t running_size = running_heap_size(config);
 
-	/* systemd sets this for ExecReload=, and does not tell the socket. */
+	/* Under ExecReload=, systemd sets MAINPID but does not say where the socket is. */
 	if (!running_size)
 		return getenv("MAINPID") ? 0 : -ESRCH;
 	if (config->heap.size == SETTING_UNSET || running_size > plan->heap.size)

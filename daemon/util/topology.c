@@ -58,7 +58,7 @@ uint32_t topology_parse_list(const char *list, bool *members, uint32_t room)
 static void memory_nodes_read(struct topology *topology)
 {
 	AUTO_FREE char *list = topology_read_line("", NODES "/has_memory");
-	/* Containers often forbid get_mempolicy(), which would tell the same. */
+	/* Containers often forbid get_mempolicy(), so the allowed nodes come from /proc. */
 	AUTO_FREE char *cpuset = topology_read_line("Mems_allowed_list:\t", "/proc/self/status");
 	bool has_memory[SHM_MAX_NODES];
 	bool allowed[SHM_MAX_NODES];

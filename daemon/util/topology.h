@@ -1,4 +1,5 @@
-/* The machine's CPUs and NUMA nodes, as sysfs tells them. Without sysfs there is one node. */
+/* Reads the machine's CPUs and NUMA nodes from sysfs, and places memory on a node. Without sysfs
+ * there is one node. */
 #pragma once
 
 #include "shm/layout.h"
@@ -20,7 +21,7 @@ void topology_read(struct topology *topology);
 void topology_order(const struct topology *topology, uint32_t from, const uint16_t *nodes,
 		    uint32_t count, uint8_t *order);
 
-/* mbind() for one node. Returns 0, or -1 with errno. */
+/* Calls mbind() for one node. Returns 0, or -1 with errno. */
 int topology_bind(void *address, uint64_t size, int policy, uint32_t node);
 
 /* Where memory policies are forbidden, a page still lands on the node of the CPU that first touches
@@ -31,10 +32,11 @@ struct node_visit {
 };
 
 void topology_visit(struct node_visit *visit, uint32_t node);
-/* Keeps errno. */
+/* Restores the thread's affinity, and preserves errno. */
 void topology_leave(const struct node_visit *visit);
 
-/* What follows `prefix` in the file's first line that has it, for free(); NULL if there is none. */
+/* Returns the rest of the file's first line that starts with `prefix`, or NULL. The caller frees
+ * it. The format gives the file's path. */
 PRINTF_LIKE(2) char *topology_read_line(const char *prefix, const char *format, ...);
 
 /* Reads a list such as "0-3,8" into `members`, ignoring what lies beyond `room`. Returns the

@@ -9,6 +9,7 @@ control_tests = {
   'frame': [],
   'listener': [],
   'log': [],
+  'number': [],
   'peer': [],
   'procps': ['all'],
   'protocol': [],
