@@ -17,7 +17,7 @@ static const char *cache_name(const struct session *session)
 int cache_look_up(struct session *session, const char *name, Slubd__Reply **found,
 		  struct failure *failure)
 {
-	return session_call(session, REQUEST(CACHE_FIND, cache_find, .name = bytes_of(name)),
+	return session_call(session, REQUEST_WITH(CACHE_FIND, cache_find, .name = bytes_of(name)),
 			    SLUBD__REPLY__BODY_CACHE, found, failure);
 }
 
@@ -107,7 +107,7 @@ int cache_destroy_run(struct session *session, struct failure *failure)
 	if (error)
 		return error;
 	return subject_destroy(session, "cache", cache_name(session),
-			       REQUEST(CACHE_DESTROY, cache_destroy, .cache = found->cache),
+			       REQUEST_WITH(CACHE_DESTROY, cache_destroy, .cache = found->cache),
 			       failure);
 }
 
@@ -115,15 +115,15 @@ static int channel_destroy(struct session *session, const char *name, struct fai
 {
 	AUTO_REPLY Slubd__Reply *found = NULL;
 	/* The request gives no capacity, so it only finds a channel and never creates one. */
-	int error =
-		session_call(session, REQUEST(CHANNEL_OPEN, channel_open, .name = bytes_of(name)),
-			     SLUBD__REPLY__BODY_CHANNEL, &found, failure);
+	int error = session_call(session,
+				 REQUEST_WITH(CHANNEL_OPEN, channel_open, .name = bytes_of(name)),
+				 SLUBD__REPLY__BODY_CHANNEL, &found, failure);
 
 	if (error)
 		return error;
-	return subject_destroy(session, "channel", name,
-			       REQUEST(CHANNEL_DESTROY, channel_destroy, .channel = found->channel),
-			       failure);
+	return subject_destroy(
+		session, "channel", name,
+		REQUEST_WITH(CHANNEL_DESTROY, channel_destroy, .channel = found->channel), failure);
 }
 
 int channel_destroy_run(struct session *session, struct failure *failure)

@@ -194,7 +194,8 @@ static int connection_greet(struct connection *connection, int64_t deadline,
 			    struct failure *failure)
 {
 	const char *host = connection->options[OPTION_HOST];
-	const Slubd__Request *hello = REQUEST(HELLO, hello, .protocol_version = PROTOCOL_VERSION);
+	const Slubd__Request *hello =
+		REQUEST_WITH(HELLO, hello, .protocol_version = PROTOCOL_VERSION);
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 	int error = connection_send(connection, hello, deadline, failure)
 			    ?: connection_receive(connection, SLUBD__REPLY__BODY_WELCOME, &reply,

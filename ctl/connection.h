@@ -30,8 +30,8 @@ int connection_call(struct connection *connection, const Slubd__Request *request
 		    int64_t renewal, struct failure *failure);
 
 /* Makes a request from the name of its body and the body's fields, as in
- * REQUEST(RESIZE, resize, .size = GIB). The request lasts until the end of the block. */
-#define REQUEST(kind, field, ...)                                 \
+ * REQUEST_WITH(RESIZE, resize, .size = GIB). The request lasts until the end of the block. */
+#define REQUEST_WITH(kind, field, ...)                            \
 	REQUEST_OF(kind, field,                                   \
 		   (&(__typeof__(*((Slubd__Request *)0)->field)){ \
 			   PROTOBUF_C_MESSAGE_INIT(&slubd__##field##__descriptor), __VA_ARGS__ }))

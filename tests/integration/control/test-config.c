@@ -183,7 +183,7 @@ static void test_config_help_states_the_real_defaults(void)
 	assert_int_equal(fclose(out), 0);
 	config_init(&config);
 	assert_int_equal(heap_settings_complete(&config.heap, &failure), 0);
-	assert_contains(help, text_format("nodes (%" PRIu64 "G)", config.heap.size / GIB));
+	assert_contains(help, text_format("nodes (%" PRIu64 "G,", config.heap.size / GIB));
 	assert_contains(help, text_format("hold (%" PRIu64 ")", config.heap.min_objects));
 	assert_contains(help, text_format("KiB (%" PRIu64 ")", config.heap.min_order));
 	assert_contains(help, text_format("fits (%" PRIu64 ")", config.heap.max_order));
