@@ -218,12 +218,14 @@ static void connection_hang_up(struct connection *connection)
 static int connection_open(struct connection *connection, int64_t deadline, struct failure *failure)
 {
 	const char *const *options = connection->options;
-	struct tls_files files = { options[OPTION_TLS_CERT], options[OPTION_TLS_KEY],
-				   options[OPTION_TLS_CA], NULL };
+	__attribute__((cleanup(tls_files_deinit))) struct tls_files files = {
+		.paths = { options[OPTION_TLS_CERT], options[OPTION_TLS_KEY],
+			   options[OPTION_TLS_CA] }
+	};
 	struct sockaddr_un path;
 	int result = connection->tls
 			     ? 0
-			     : tls_context_new(&connection->tls, &files, TLS_CLIENT, failure);
+			     : tls_files_read(&files, failure) ?: tls_context_new(&connection->tls, &files, TLS_CLIENT, failure);
 
 	if (result)
 		return result;

@@ -1,6 +1,7 @@
 #include "daemon/service.h"
 
 #include "base/clock.h"
+#include "daemon/build-options.h"
 #include "daemon/control/door.h"
 #include "daemon/heap/heap.h"
 
@@ -9,6 +10,8 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/socket.h>
+
+#if WITH_SYSTEMD
 #include <systemd/sd-daemon.h>
 
 #define STORE_TIMEOUT (30 * SECOND)
@@ -148,3 +151,41 @@ int service_start(struct service *service, struct event_base *events, const stru
 	service_notify(service, "READY=1");
 	return 0;
 }
+
+#else
+
+int service_init(struct service *service, struct failure *failure)
+{
+	*service = (struct service){ .socket = -1 };
+	if (strtol(getenv("LISTEN_PID") ?: "", NULL, 10) != getpid())
+		return 0;
+	return fail(
+		failure, -ENOTSUP,
+		"this slubd was built without libsystemd, and cannot use a socket unit; build it "
+		"with -Dsystemd=true");
+}
+
+void service_deinit(struct service *service)
+{
+	(void)service;
+}
+
+struct heap_store *service_store(struct service *service)
+{
+	(void)service;
+	return NULL;
+}
+
+int service_start(struct service *service, struct event_base *events, const struct heap *heap,
+		  struct failure *failure)
+{
+	(void)service, (void)events, (void)heap, (void)failure;
+	return 0;
+}
+
+void service_notify(const struct service *service, const char *state)
+{
+	(void)service, (void)state;
+}
+
+#endif

@@ -140,6 +140,25 @@ int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t d
 	return error;
 }
 
+int call_send_frame(int socket, struct frame *frame, int64_t deadline)
+{
+	int error = 0;
+
+	while (!error && (error = frame_send(frame, socket, NULL)) == -EAGAIN)
+		error = call_wait(socket, POLLOUT, deadline);
+	return error;
+}
+
+int call_receive_frame(int socket, struct frame *frame, struct frame_fds *fds, int64_t deadline)
+{
+	int error = -EAGAIN;
+
+	while (error == -EAGAIN)
+		error = call_wait(socket, POLLIN, deadline)
+				?: frame_receive(frame, socket, FRAME_MAX_REPLY, fds);
+	return error;
+}
+
 int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure)
 {
 	__attribute__((cleanup(frame_deinit))) struct frame frame = { 0 };
@@ -148,8 +167,7 @@ int call_send(int socket, const Slubd__Request *request, int64_t deadline, struc
 	if (error == -EMSGSIZE)
 		return fail(failure, -EINVAL, "the request is above the limit of %d bytes",
 			    FRAME_MAX_REQUEST);
-	while (!error && (error = frame_send(&frame, socket, NULL)) == -EAGAIN)
-		error = call_wait(socket, POLLOUT, deadline);
+	error = error ?: call_send_frame(socket, &frame, deadline);
 	/* A daemon that refuses a peer at once may have left its reason to be read. */
 	if (!error || error == -EPIPE)
 		return 0;
@@ -160,13 +178,8 @@ int call_receive(int socket, Slubd__Reply **reply, struct frame_fds *fds, int64_
 		 struct failure *failure)
 {
 	__attribute__((cleanup(frame_deinit))) struct frame frame = { 0 };
-	int error;
+	int error = call_receive_frame(socket, &frame, fds, deadline);
 
-	do {
-		error = call_wait(socket, POLLIN, deadline);
-		if (!error)
-			error = frame_receive(&frame, socket, FRAME_MAX_REPLY, fds);
-	} while (error == -EAGAIN);
 	if (error && error != -EMSGSIZE)
 		return call_fail(failure, error);
 	*reply = error ? NULL : slubd__reply__unpack(NULL, frame.length, frame.body);

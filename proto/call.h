@@ -28,6 +28,10 @@ int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
 	       struct failure *failure);
 
+/* These move a whole frame, and return the errors of frame.h. `fds` may be NULL. */
+int call_send_frame(int socket, struct frame *frame, int64_t deadline);
+int call_receive_frame(int socket, struct frame *frame, struct frame_fds *fds, int64_t deadline);
+
 int call_send(int socket, const Slubd__Request *request, int64_t deadline, struct failure *failure);
 
 /* Returns 0 for any reply, also one that refuses. After a failure the socket is of no more use;

@@ -21,11 +21,23 @@ proto = declare_dependency(
   link_with: proto_library,
   dependencies: [base, protobuf_c])
 
-# For slubd and slubctl only: libslub does without OpenSSL.
-if with_daemon
-  openssl = dependency('openssl', version: '>= 3.0')
-  proto_tcp = declare_dependency(
-    link_with: static_library('proto-tcp', 'address.c', 'tls.c', dependencies: [base, openssl]),
-    dependencies: [proto, openssl])
-  install_data('slub.proto', install_dir: get_option('datadir') / 'slubd')
+if not with_daemon
+  subdir_done()
 endif
+
+gateway_generated = custom_target('gateway.pb-c',
+  input: 'gateway.proto',
+  output: ['gateway.pb-c.c', 'gateway.pb-c.h'],
+  command: [protoc_c, '--proto_path=@CURRENT_SOURCE_DIR@', '--c_out=@OUTDIR@', '@INPUT@'])
+proto_network = declare_dependency(
+  sources: gateway_generated[1],
+  link_with: static_library('proto-network', gateway_generated, 'address.c', 'tls-files.c',
+    dependencies: proto),
+  dependencies: proto)
+
+# For the gateway and slubctl only: libslub and slubd do without OpenSSL.
+openssl = dependency('openssl', version: '>= 3.0')
+proto_tcp = declare_dependency(
+  link_with: static_library('proto-tcp', 'tls.c', dependencies: [proto_network, openssl]),
+  dependencies: [proto_network, openssl])
+install_data('slub.proto', install_dir: get_option('datadir') / 'slubd')

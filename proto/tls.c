@@ -5,10 +5,8 @@
 #include <openssl/pem.h>
 #include <openssl/x509v3.h>
 #include <string.h>
-#include <sys/stat.h>
 
 enum {
-	MAX_FILE_SIZE = 4 << 20,
 	MAX_PEER_CHAIN_SIZE = 32 << 10,
 	SECURITY_LEVEL = 2, /* 112 bits: RSA keys from 2,048 bits, and no SHA-1 */
 };
@@ -21,32 +19,26 @@ const char *tls_reason(unsigned long code)
 }
 
 /* For a file of the wrong kind, OpenSSL says little more than "unsupported". */
-static int fail_file(struct failure *failure, const char *key, const char *path, const char *kind)
+static int fail_file(struct failure *failure, const struct tls_files *files, enum tls_file which)
 {
+	static const char *const kinds[] = { "a certificate", "a private key", "a certificate",
+					     "a revocation list" };
 	unsigned long code = ERR_peek_error();
 
-	if (ERR_SYSTEM_ERROR(code) || ERR_GET_LIB(code) == ERR_LIB_SSL)
-		return fail(failure, -EINVAL, "cannot use %s as %s: %s", path, key,
-			    tls_reason(code));
-	return fail(failure, -EINVAL, "cannot use %s as %s: it is not %s in PEM (%s)", path, key,
-		    kind, tls_reason(code));
+	if (ERR_GET_LIB(code) == ERR_LIB_SSL)
+		return fail(failure, -EINVAL, "cannot use %s as %s: %s", files->paths[which],
+			    tls_keys[which], tls_reason(code));
+	return fail(failure, -EINVAL, "cannot use %s as %s: it is not %s in PEM (%s)",
+		    files->paths[which], tls_keys[which], kinds[which],
+		    code ? tls_reason(code) : "no start line");
 }
 
-/* Opening a pipe could wait for ever. */
-static int file_check(const char *key, const char *path, struct failure *failure)
+static BIO *text_open(const struct tls_files *files, enum tls_file which)
 {
-	struct stat status;
+	const ProtobufCBinaryData *text = &files->texts[which];
 
-	if (!path)
-		return fail(failure, -EINVAL,
-			    "TLS needs tls-cert, tls-key and tls-ca, but %s is missing", key);
-	if (stat(path, &status) < 0)
-		return fail(failure, -EINVAL, "cannot use %s as %s: %m", path, key);
-	if (!S_ISREG(status.st_mode) || status.st_size > MAX_FILE_SIZE)
-		return fail(failure, -EINVAL,
-			    "cannot use %s as %s: it is not a regular file of at most %d MiB", path,
-			    key, MAX_FILE_SIZE >> 20);
-	return 0;
+	ERR_clear_error();
+	return BIO_new_mem_buf(text->len ? (const void *)text->data : "", (int)text->len);
 }
 
 /* NOLINTNEXTLINE(readability-non-const-parameter): the type is OpenSSL's */
@@ -60,18 +52,44 @@ static int on_passphrase(char *room, int size, int writing, void *asked)
 static int key_load(SSL_CTX *context, const struct tls_files *files, struct failure *failure)
 {
 	bool encrypted = false;
+	BIO *text = text_open(files, TLS_KEY);
+	EVP_PKEY *key =
+		text ? PEM_read_bio_PrivateKey(text, NULL, on_passphrase, &encrypted) : NULL;
+	bool loaded = key && SSL_CTX_use_PrivateKey(context, key) == 1;
 
-	SSL_CTX_set_default_passwd_cb(context, on_passphrase);
-	SSL_CTX_set_default_passwd_cb_userdata(context, &encrypted);
-
-	int loaded = SSL_CTX_use_PrivateKey_file(context, files->key, SSL_FILETYPE_PEM);
-
-	SSL_CTX_set_default_passwd_cb(context, NULL);
-	SSL_CTX_set_default_passwd_cb_userdata(context, NULL);
+	EVP_PKEY_free(key);
+	BIO_free(text);
 	if (encrypted)
 		return fail(failure, -EINVAL, "cannot use %s as tls-key: it needs a passphrase",
-			    files->key);
-	return loaded == 1 ? 0 : fail_file(failure, "tls-key", files->key, "a private key");
+			    files->paths[TLS_KEY]);
+	return loaded ? 0 : fail_file(failure, files, TLS_KEY);
+}
+
+/* Loads TLS_CA, or TLS_CERT, in which the own certificate comes before its chain. */
+static int certificates_load(SSL_CTX *context, const struct tls_files *files, enum tls_file which,
+			     struct failure *failure)
+{
+	BIO *text = text_open(files, which);
+	STACK_OF(X509_INFO) *items = text ? PEM_X509_INFO_read_bio(text, NULL, NULL, "") : NULL;
+	bool loaded = false;
+
+	for (int at = 0; at < sk_X509_INFO_num(items); at++) {
+		X509 *certificate = sk_X509_INFO_value(items, at)->x509;
+
+		if (!certificate)
+			continue;
+		if (which == TLS_CA)
+			loaded = X509_STORE_add_cert(SSL_CTX_get_cert_store(context), certificate);
+		else if (!loaded)
+			loaded = SSL_CTX_use_certificate(context, certificate);
+		else
+			loaded = SSL_CTX_add1_chain_cert(context, certificate);
+		if (!loaded)
+			break;
+	}
+	sk_X509_INFO_pop_free(items, X509_INFO_free);
+	BIO_free(text);
+	return loaded ? 0 : fail_file(failure, files, which);
 }
 
 static bool time_has_come(const ASN1_TIME *moment)
@@ -79,7 +97,7 @@ static bool time_has_come(const ASN1_TIME *moment)
 	return ASN1_TIME_cmp_time_t(moment, time(NULL)) <= 0;
 }
 
-/* No peer would accept it, and the reason is easier to see at this end. */
+/* No peer would accept a certificate that fails here, and this end can name the reason. */
 static int certificate_check(X509 *certificate, const char *path, enum tls_role role,
 			     struct failure *failure)
 {
@@ -99,18 +117,16 @@ static int context_load(SSL_CTX *context, const struct tls_files *files, enum tl
 			struct failure *failure)
 {
 	/* The key comes first, so that a mismatch shows in one place whatever the keys' types. */
-	int error = key_load(context, files, failure);
+	int error = key_load(context, files, failure)
+			    ?: certificates_load(context, files, TLS_CERT, failure);
 
-	if (error)
-		return error;
-	if (SSL_CTX_use_certificate_chain_file(context, files->cert) != 1)
-		return fail_file(failure, "tls-cert", files->cert, "a certificate");
-	if (SSL_CTX_check_private_key(context) != 1)
+	if (!error && SSL_CTX_check_private_key(context) != 1)
 		return fail(failure, -EINVAL, "the key %s does not belong to the certificate %s",
-			    files->key, files->cert);
-	if (SSL_CTX_load_verify_file(context, files->ca) != 1)
-		return fail_file(failure, "tls-ca", files->ca, "a certificate");
-	return certificate_check(SSL_CTX_get0_certificate(context), files->cert, role, failure);
+			    files->paths[TLS_KEY], files->paths[TLS_CERT]);
+	error = error ?: certificates_load(context, files, TLS_CA, failure);
+	return error
+		       ?: certificate_check(SSL_CTX_get0_certificate(context),
+					    files->paths[TLS_CERT], role, failure);
 }
 
 static bool list_is_from(X509_CRL *list, X509 *authority)
@@ -126,7 +142,7 @@ static bool list_has_expired(const X509_CRL *list)
 	return end && time_has_come(end);
 }
 
-/* Why OpenSSL would not take the list as the whole truth about its authority's clients, or NULL. */
+/* Returns why OpenSSL would not apply the list to all clients of its authority, or NULL. */
 static const char *list_scope_fault(const X509_CRL *list)
 {
 	ISSUING_DIST_POINT *point =
@@ -160,7 +176,7 @@ static bool list_has_unknown_extension(X509_CRL *list)
 	return false;
 }
 
-/* What is wrong with a revocation list, given the other lists and the authorities, or NULL. */
+/* Returns what is wrong with a revocation list, given the others and the authorities, or NULL. */
 static const char *list_fault(X509_CRL *list, const STACK_OF(X509_CRL) * lists,
 			      const STACK_OF(X509) * authorities)
 {
@@ -188,17 +204,18 @@ static const char *list_fault(X509_CRL *list, const STACK_OF(X509_CRL) * lists,
 }
 
 /* Adds the file's lists to `lists`. Returns their number, or -1. */
-static int lists_read(STACK_OF(X509_CRL) * lists, const char *path)
+static int lists_read(STACK_OF(X509_CRL) * lists, const struct tls_files *files,
+		      enum tls_file which)
 {
-	BIO *file = BIO_new_file(path, "r");
+	BIO *text = text_open(files, which);
 	int count = 0;
 
-	for (X509_CRL *list; file && (list = PEM_read_bio_X509_CRL(file, NULL, NULL, "")); count++)
+	for (X509_CRL *list; text && (list = PEM_read_bio_X509_CRL(text, NULL, NULL, "")); count++)
 		if (!sk_X509_CRL_push(lists, list)) {
 			X509_CRL_free(list);
 			break;
 		}
-	BIO_free(file);
+	BIO_free(text);
 	return ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE ? count : -1;
 }
 
@@ -206,13 +223,13 @@ static int lists_add(X509_STORE *store, STACK_OF(X509_CRL) * lists,
 		     const STACK_OF(X509) * authorities, const struct tls_files *files,
 		     struct failure *failure)
 {
-	/* OpenSSL takes lists from tls-ca too, and ignores them all unless it is told to check. */
-	if (lists_read(lists, files->ca) > 0 && !files->crl)
+	/* Without tls-crl nothing is checked, so a list in tls-ca would be ignored in silence. */
+	if (lists_read(lists, files, TLS_CA) > 0 && !files->paths[TLS_CRL])
 		return fail(failure, -EINVAL,
-			    "%s holds a revocation list, which counts only as tls-crl", files->ca);
-	ERR_clear_error();
-	if (files->crl && lists_read(lists, files->crl) < 1)
-		return fail_file(failure, "tls-crl", files->crl, "a revocation list");
+			    "%s holds a revocation list, which counts only as tls-crl",
+			    files->paths[TLS_CA]);
+	if (files->paths[TLS_CRL] && lists_read(lists, files, TLS_CRL) < 1)
+		return fail_file(failure, files, TLS_CRL);
 	for (int at = 0; at < sk_X509_CRL_num(lists); at++) {
 		X509_CRL *list = sk_X509_CRL_value(lists, at);
 		const char *fault = list_fault(list, lists, authorities);
@@ -221,7 +238,7 @@ static int lists_add(X509_STORE *store, STACK_OF(X509_CRL) * lists,
 		if (fault)
 			return fail(
 				failure, -EINVAL, "cannot use %s as tls-crl: the list of %s %s",
-				files->crl,
+				files->paths[TLS_CRL],
 				X509_NAME_oneline(X509_CRL_get_issuer(list), issuer, sizeof(issuer))
 					?: "?",
 				fault);
@@ -279,7 +296,7 @@ static int lists_load(X509_STORE *store, const struct tls_files *files, struct f
 
 	sk_X509_CRL_pop_free(lists, X509_CRL_free);
 	sk_X509_pop_free(authorities, X509_free);
-	if (files->crl) {
+	if (files->paths[TLS_CRL]) {
 		X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK);
 		X509_STORE_set_verify_cb(store, on_verdict);
 	}
@@ -308,20 +325,12 @@ int tls_context_new(SSL_CTX **contextp, const struct tls_files *files, enum tls_
 		    struct failure *failure)
 {
 	*contextp = NULL;
-	if (!files->cert && !files->key && !files->ca && !files->crl)
+	if (!files->count)
 		return 0;
-
-	int error = file_check("tls-cert", files->cert, failure);
-
-	error = error ?: file_check("tls-key", files->key, failure);
-	error = error ?: file_check("tls-ca", files->ca, failure);
-	if (!error && files->crl)
-		error = file_check("tls-crl", files->crl, failure);
-	if (error)
-		return error;
 
 	SSL_CTX *context =
 		SSL_CTX_new(role == TLS_SERVER ? TLS_server_method() : TLS_client_method());
+	int error;
 
 	if (context && context_restrict(context))
 		error = context_load(context, files, role, failure);

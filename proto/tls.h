@@ -1,32 +1,23 @@
-/* Mutual TLS, for slubd and slubctl: loading the files, and judging a peer. */
+/* Mutual TLS, for the gateway and slubctl: loading the files' texts, and judging a peer. */
 #pragma once
 
-#include "base/failure.h"
+#include "proto/tls-files.h"
 
 #include <openssl/ssl.h>
 #include <stdbool.h>
-
-/* In PEM. */
-struct tls_files {
-	const char *cert;
-	const char *key;
-	const char *ca;
-	const char *crl; /* optional, and for a server: the lists of revoked clients */
-};
 
 enum tls_role {
 	TLS_CLIENT,
 	TLS_SERVER,
 };
 
-/* Stores NULL if no file is named, and fails if one that is needed is not. Only `files->ca` is
- * trusted. */
+/* `files` have been read. Stores NULL if there are none. Only TLS_CA is trusted. */
 int tls_context_new(SSL_CTX **contextp, const struct tls_files *files, enum tls_role role,
 		    struct failure *failure);
 
-/* Why `context` would refuse the client of `session` now, which may be long after the handshake, or
- * NULL. */
+/* Returns why `context` would now refuse the client of `session`, or NULL. This may be long after
+ * the handshake. */
 const char *tls_client_fault(SSL_CTX *context, const SSL *session);
 
-/* One of OpenSSL's error codes, in words. */
+/* Describes one of OpenSSL's error codes. */
 const char *tls_reason(unsigned long code);

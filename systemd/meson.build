@@ -4,6 +4,10 @@ config_dir = (config_dir == '/usr/local/etc' ? '/etc' : config_dir) / 'slubd'
 meson.add_install_script('install-config', files('slubd.conf'), config_dir)
 
 systemd_units = []
+if not get_option('systemd')
+  subdir_done()
+endif
+
 foreach stem, names : {
   'slubd': {'unit': 'slubd', 'label': '', 'config': 'slubd', 'directory': 'slubd'},
   'slubd@': {'unit': 'slubd@%i', 'label': ' %i', 'config': '%i', 'directory': 'slubd-%i'},

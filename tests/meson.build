@@ -4,7 +4,7 @@ test_env = {
   'SLUBCTL': slubctl.full_path(),
   'SOURCE_DIR': meson.project_source_root(),
 }
-test_depends = [slubd, slubctl]
+test_depends = [slubd, slubctl, gateway]
 
 # The order that keeps every CPU busy: long tests first, and last those that must run alone.
 longest = {'priority': 2}

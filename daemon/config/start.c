@@ -11,7 +11,7 @@
 #include "daemon/heap/store/directory.h"
 #include "daemon/heap/store/files.h"
 #include "daemon/heap/store/ledger.h"
-#include "daemon/network/endpoint.h"
+#include "daemon/network/settings.h"
 #include "daemon/util/log.h"
 #include "daemon/util/topology.h"
 #include "proto/call.h"

@@ -12,8 +12,7 @@ void answer_deinit(struct answer *answer)
 	frame_deinit(&answer->frame);
 	if (answer->fds.count)
 		close(answer->fds.fds[0]);
-	answer->fds.count = 0;
-	answer->last = false;
+	*answer = (struct answer){ 0 };
 }
 
 /* Without memory for the frame, all that is left is to end the connection: nothing is sent, as an

@@ -31,6 +31,7 @@ static void on_text(void *context, struct query_result *result)
 
 	if (query_ended(requester, result))
 		answer_output(&requester->answer, result->text, 0, &result->failure);
+	requester->answer.media_type = result->media_type;
 	requester->answered(requester->context);
 }
 

@@ -10,6 +10,7 @@ struct answer {
 	struct frame frame;
 	struct frame_fds fds; /* the first, a lock or the door, is owned; the rest are the heap's */
 	bool last;	      /* the connection ends after it */
+	const char *media_type; /* of a report, or NULL */
 };
 
 void answer_deinit(struct answer *answer);

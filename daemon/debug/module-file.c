@@ -1,6 +1,9 @@
 #include "daemon/debug/module-file.h"
 
 #include "base/macros.h"
+#include "daemon/build-options.h"
+
+#if WITH_LIBDW
 #include "daemon/debug/scope.h"
 
 #include <dwarf.h>
@@ -208,3 +211,19 @@ void module_file_find(const struct module_file *file, uint64_t address, struct s
 	if (!source->depth && (*outermost->function || *outermost->file))
 		source->depth = 1;
 }
+
+#else
+
+/* Every address is unknown, so a stack shows modules and offsets. */
+struct module_file module_file_open(const struct shm_module *module)
+{
+	(void)module;
+	return (struct module_file){ 0 };
+}
+
+void module_file_find(const struct module_file *file, uint64_t address, struct source *source)
+{
+	(void)file, (void)address, (void)source;
+}
+
+#endif

@@ -4,13 +4,11 @@
 
 #include "daemon/debug/source.h"
 
-#include <elfutils/libdw.h>
-
 /* Each is NULL if it was not found. They last as long as the process. */
 struct module_file {
-	Elf *program;
-	Elf *separate; /* its debug file */
-	Dwarf *dwarf;
+	struct Elf *program;
+	struct Elf *separate; /* its debug file */
+	struct Dwarf *dwarf;
 };
 
 /* Uses only regular files that have the build id which they are expected to have. */

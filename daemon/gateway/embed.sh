@@ -1,9 +1,9 @@
 #!/bin/sh
 # Usage: embed.sh FILE...
-# Prints the C source of page.h's page_files.
+# Prints the C source of route.h's page_files.
 set -eu
 
-echo '#include "daemon/gateway/page.h"'
+echo '#include "daemon/gateway/route.h"'
 echo 'const struct page_file page_files[] = {'
 for file; do
 	bytes=$(od -An -v -tu1 -- "$file")

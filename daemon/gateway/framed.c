@@ -1,128 +1,100 @@
-#include "daemon/gateway/framed.h"
-
-#include "daemon/control/request.h"
-#include "daemon/gateway/acceptor.h"
+/* --listen: passes the frames of the control protocol between links and slubd, unparsed. */
 #include "daemon/gateway/link.h"
+#include "proto/slub.pb-c.h"
 
-#include <endian.h>
 #include <errno.h>
 #include <event2/buffer.h>
 #include <event2/bufferevent.h>
 
-struct caller {
+struct framed_link {
 	struct link link;
-	struct requester requester;
-	bool last; /* the reply that is being sent */
-	size_t length;
-	uint8_t request[FRAME_MAX_REQUEST];
+	bool greeted;
+	bool last; /* the link ends after the reply that is being sent */
 };
 
-static void on_answered(void *link)
+static struct frame refusal_pack(int error, const char *reason)
 {
-	link_finish(link);
+	Slubd__Reply reply = SLUBD__REPLY__INIT;
+	struct frame frame;
+
+	reply.error = (uint32_t)-error;
+	reply.reason = (char *)reason;
+	must(!frame_pack(&frame, &reply.base, SIZE_MAX));
+	return frame;
 }
 
-static void caller_start(void *context)
+static void framed_refuse(struct link *link, int error, const char *reason)
 {
-	struct caller *caller = context;
+	struct frame frame = refusal_pack(error, reason);
 
-	if (request_handle(&caller->requester, caller->request, caller->length))
-		link_finish(&caller->link);
+	link_send_last(link, frame.header, FRAME_HEADER_SIZE);
+	link_send_last(link, frame.body, frame.length);
+	frame_deinit(&frame);
 }
 
-static void caller_cancel(void *context)
+static void on_answered(void *context, const Gateway__Answer *answer)
 {
-	struct caller *caller = context;
+	struct framed_link *framed = context;
+	struct link *link = &framed->link;
+	struct frame frame = frame_of(answer->reply.data, answer->reply.len);
+	__attribute__((cleanup(frame_deinit))) struct frame refusal = { 0 };
 
-	request_cancel(&caller->requester);
-}
-
-static void on_body_sent(const void *body, size_t length, void *memory)
-{
-	(void)body, (void)length;
-	free(memory);
-}
-
-static void caller_reply(struct link *link)
-{
-	struct caller *caller = (struct caller *)link;
-	struct answer *answer = &caller->requester.answer;
-	struct frame *frame = &answer->frame;
-	struct evbuffer *output = bufferevent_get_output(link->stream);
-
-	if (!link_begin_reply(link, frame->length))
-		answer_refuse(answer, -ENOBUFS,
-			      "slubd holds too many replies that nobody has read; try again");
-	if (!frame->body || evbuffer_add(output, frame->header, FRAME_HEADER_SIZE) ||
-	    (frame->length && evbuffer_add_reference(output, frame->body, frame->length,
-						     on_body_sent, frame->body))) {
+	framed->greeted = answer->greeted;
+	framed->last = answer->last;
+	if (!link_begin_reply(link, frame.length))
+		frame = refusal = refusal_pack(-ENOBUFS, NO_ROOM_FOR_REPLY);
+	if ((answer->last && !frame.length) ||
+	    bufferevent_write(link->stream, frame.header, FRAME_HEADER_SIZE) ||
+	    (frame.length && bufferevent_write(link->stream, frame.body, frame.length)))
 		link_close(link);
-		return;
-	}
-	if (frame->length)
-		frame->body = NULL;
-	caller->last = answer->last;
-	answer_deinit(answer);
-}
-
-static void caller_excuse(struct link *link, int error, const char *reason)
-{
-	struct answer answer = { 0 };
-
-	answer_refuse(&answer, error, "%s", reason);
-	if (answer.frame.body) {
-		link_send_last(link, answer.frame.header, FRAME_HEADER_SIZE);
-		link_send_last(link, answer.frame.body, answer.frame.length);
-	}
-	answer_deinit(&answer);
 }
 
 /* Nothing more is read until the reply has left. */
 static void on_readable(struct bufferevent *stream, void *context)
 {
-	struct caller *caller = context;
-	struct link *link = &caller->link;
+	struct framed_link *framed = context;
+	struct link *link = &framed->link;
 	struct evbuffer *input = bufferevent_get_input(stream);
+	ssize_t length = buffer_frame_length(input);
+	Gateway__Call call = GATEWAY__CALL__INIT;
+	uint8_t request[FRAME_MAX_REQUEST];
 	struct failure failure;
-	uint32_t header;
 
-	if ((link->state != LINK_NEW && link->state != LINK_IDLE) ||
-	    evbuffer_copyout(input, &header, sizeof(header)) != sizeof(header))
+	if ((link->state != LINK_NEW && link->state != LINK_IDLE) || length < 0)
 		return;
-	caller->length = be32toh(header);
-	if (caller->length > FRAME_MAX_REQUEST) {
-		failure_describe(&failure, "a request of %zu bytes is above the limit of %d",
-				 caller->length, FRAME_MAX_REQUEST);
-		caller_excuse(link, -EMSGSIZE, failure.text);
-		link_close(link);
+	if (length > FRAME_MAX_REQUEST) {
+		failure_describe(&failure, "a request of %zd bytes is above the limit of %d",
+				 length, FRAME_MAX_REQUEST);
+		link_refuse(link, -EMSGSIZE, failure.text);
 		return;
 	}
-	if (evbuffer_get_length(input) < sizeof(header) + caller->length)
+	if (evbuffer_get_length(input) < FRAME_HEADER_SIZE + (size_t)length)
 		return;
 	if (link_check_trust(link, &failure)) {
-		caller_excuse(link, -EACCES, failure.text);
-		link_close(link);
+		link_refuse(link, -EACCES, failure.text);
 		return;
 	}
-	evbuffer_drain(input, sizeof(header));
-	evbuffer_remove(input, caller->request, caller->length);
+	call.request = (ProtobufCBinaryData){ (size_t)length, request };
+	call.greeted = framed->greeted;
+	evbuffer_drain(input, FRAME_HEADER_SIZE);
+	evbuffer_remove(input, request, call.request.len);
 	bufferevent_disable(stream, EV_READ);
-	link_submit(link, false);
+	link_submit(link, &call);
 }
 
 static void on_written(struct bufferevent *stream, void *context)
 {
-	struct caller *caller = context;
+	struct framed_link *framed = context;
 
-	if (caller->link.state != LINK_REPLYING ||
+	if (framed->link.state != LINK_REPLYING ||
 	    evbuffer_get_length(bufferevent_get_output(stream)))
 		return;
-	if (caller->last || bufferevent_enable(stream, EV_READ)) {
-		link_close(&caller->link);
+	if (framed->last || bufferevent_enable(stream, EV_READ)) {
+		link_close(&framed->link);
 		return;
 	}
-	link_end_reply(&caller->link);
-	on_readable(stream, caller);
+	link_end_reply(&framed->link);
+	on_readable(stream, framed);
 }
 
 static void on_stream_event(struct bufferevent *stream, short what, void *link)
@@ -132,62 +104,33 @@ static void on_stream_event(struct bufferevent *stream, short what, void *link)
 		link_close(link);
 }
 
-static bool never(void *context)
+static bool framed_open(struct link *link)
 {
-	(void)context;
-	return false;
-}
-
-static bool caller_open(struct link *link)
-{
-	struct caller *caller = (struct caller *)link;
-
-	caller->requester = (struct requester){ .heap = link->links->heap,
-						.reporter = link->links->reporter,
-						.uid = (uid_t)-1,
-						.remote = true,
-						.read_only = !link->links->secure,
-						.may_get_fds = never,
-						.answered = on_answered,
-						.context = link };
 	bufferevent_setcb(link->stream, on_readable, on_written, on_stream_event, link);
 	return bufferevent_enable(link->stream, EV_READ | EV_WRITE) == 0;
 }
 
-static void caller_hang_up(struct link *link)
+static void framed_hang_up(struct link *link)
 {
 	bufferevent_free(link->stream);
 }
 
-static void caller_deinit(struct link *link)
-{
-	answer_deinit(&((struct caller *)link)->requester.answer);
-}
-
 static const struct link_protocol protocol = {
-	.size = sizeof(struct caller),
-	.open = caller_open,
-	.excuse = caller_excuse,
-	.hang_up = caller_hang_up,
-	.start = caller_start,
-	.cancel = caller_cancel,
-	.reply = caller_reply,
-	.deinit = caller_deinit,
+	.size = sizeof(struct framed_link),
+	.open = framed_open,
+	.refuse = framed_refuse,
+	.hang_up = framed_hang_up,
+	.answered = on_answered,
 };
 
 static void on_accepted(struct evconnlistener *listener, evutil_socket_t fd, struct sockaddr *from,
-			int length, void *links)
+			int length, void *context)
 {
-	struct link *link = link_new(links, &protocol, listener);
-
-	(void)from, (void)length;
-	if (link)
-		bufferevent_setfd(link->stream, fd);
-	else
-		close(fd);
+	(void)from, (void)length, (void)context;
+	bufferevent_setfd(link_new(&protocol, listener)->stream, fd);
 }
 
-struct evconnlistener *framed_listen(struct links *links, int socket)
+void framed_listen(int socket)
 {
-	return acceptor_new(links->events, socket, on_accepted, links);
+	links_listen(socket, on_accepted);
 }

@@ -1,13 +1,11 @@
-/* evhttp 2.1 neither counts its connections nor tells of one before its first request. So each
+/* --http: serves the reports and the page over links, with libevent's evhttp.
+ *
+ * evhttp 2.1 neither counts its connections nor tells of one before its first request. So each
  * gets its stream from a link, which then finds the connection as the context of the stream's
  * callbacks. */
-#include "daemon/gateway/http.h"
-
-#include "daemon/gateway/acceptor.h"
-#include "daemon/gateway/limits.h"
 #include "daemon/gateway/link.h"
 #include "daemon/gateway/route.h"
-#include "daemon/network/endpoint.h"
+#include "proto/call.h"
 
 #include <errno.h>
 #include <event2/buffer.h>
@@ -22,20 +20,12 @@ enum {
 	STATUS_FORBIDDEN = 403,
 };
 
-struct http {
-	struct links *links;
-	struct evhttp *server;
-	struct evconnlistener *listener; /* the server's */
-	bool checks_host;
-};
+static bool checks_host;
 
-struct visitor {
+struct http_link {
 	struct link link;
 	struct evhttp_connection *connection;
 	struct evhttp_request *request; /* until it is answered */
-	struct route route;
-	struct query *query;
-	struct query_result result;
 };
 
 static const char *const common_headers[][2] = {
@@ -77,16 +67,16 @@ static void on_sent(struct evhttp_request *request, void *link)
 }
 
 /* evhttp would take a half-close for the client's end, and drop the reply. It starts to read again
- * when a reply begins, and when that is out. */
-static void visitor_stop_reading(struct visitor *visitor)
+ * when a reply begins, and when that has been sent. */
+static void http_stop_reading(struct http_link *http)
 {
-	bufferevent_disable(visitor->link.stream, EV_READ);
+	bufferevent_disable(http->link.stream, EV_READ);
 }
 
 /* Sends what is in the request's output buffer. */
-static void visitor_send(struct visitor *visitor, int status, const char *media_type)
+static void http_send(struct http_link *http, int status, const char *media_type)
 {
-	struct evhttp_request *request = visitor->request;
+	struct evhttp_request *request = http->request;
 	struct evkeyvalq *headers = evhttp_request_get_output_headers(request);
 	struct evbuffer *body = evhttp_request_get_output_buffer(request);
 	char length[24];
@@ -100,182 +90,150 @@ static void visitor_send(struct visitor *visitor, int status, const char *media_
 		failed |= evhttp_add_header(headers, common_headers[at][0], common_headers[at][1]);
 	if (evhttp_request_get_command(request) == EVHTTP_REQ_HEAD)
 		evbuffer_drain(body, evbuffer_get_length(body));
-	route_deinit(&visitor->route);
-	visitor->request = NULL;
-	evhttp_request_set_on_complete_cb(request, on_sent, visitor);
+	http->request = NULL;
+	evhttp_request_set_on_complete_cb(request, on_sent, http);
 	if (failed) {
 		evbuffer_drain(body, evbuffer_get_length(body));
 		evhttp_send_error(request, HTTP_SERVUNAVAIL, NULL);
 	} else {
 		evhttp_send_reply(request, status, NULL, NULL);
 	}
-	visitor_stop_reading(visitor);
+	http_stop_reading(http);
 }
 
-static void visitor_say(struct visitor *visitor, int status, const char *line)
+static void http_say(struct http_link *http, int status, const char *line)
 {
-	link_begin_reply(&visitor->link, strlen(line));
-	evbuffer_add_printf(evhttp_request_get_output_buffer(visitor->request), "%s\n", line);
-	visitor_send(visitor, status, PLAIN_TEXT);
+	link_begin_reply(&http->link, strlen(line));
+	evbuffer_add_printf(evhttp_request_get_output_buffer(http->request), "%s\n", line);
+	http_send(http, status, PLAIN_TEXT);
 }
 
-static void on_body_sent(const void *body, size_t length, void *memory)
+static void http_serve(struct http_link *http, const void *bytes, size_t length,
+		       const char *media_type)
 {
-	(void)body, (void)length;
-	free(memory);
-}
+	struct evbuffer *body = evhttp_request_get_output_buffer(http->request);
 
-/* Takes `memory` over, which may be NULL. */
-static void visitor_serve(struct visitor *visitor, const void *bytes, size_t length, void *memory,
-			  const char *media_type)
-{
-	struct evbuffer *body = evhttp_request_get_output_buffer(visitor->request);
-
-	if (link_begin_reply(&visitor->link, length) &&
-	    evbuffer_add_reference(body, bytes, length, on_body_sent, memory) == 0) {
-		visitor_send(visitor, HTTP_OK, media_type);
-		return;
-	}
-	free(memory);
-	visitor_say(visitor, HTTP_SERVUNAVAIL,
-		    "slubd holds too many replies that nobody has read; try again");
-}
-
-static void visitor_reply(struct link *link)
-{
-	struct visitor *visitor = (struct visitor *)link;
-	struct query_result result = visitor->result;
-
-	visitor->result = (struct query_result){ 0 };
-	if (visitor->route.kind == ROUTE_HEALTH) {
-		visitor_say(visitor, HTTP_OK, "ok");
-	} else if (result.error) {
-		free(result.text);
-		visitor_say(visitor, status_of(result.error), result.failure.text);
-	} else {
-		visitor_serve(visitor, result.text, result.length, result.text, result.media_type);
-	}
-}
-
-static void on_query_done(void *context, struct query_result *result)
-{
-	struct visitor *visitor = context;
-
-	visitor->query = NULL;
-	visitor->result = *result;
-	result->text = NULL;
-	link_finish(&visitor->link);
-}
-
-/* To have come this far is the proof of health: the event loop runs. */
-static void visitor_start(void *context)
-{
-	struct visitor *visitor = context;
-	struct query_request request = visitor->route.query;
-
-	if (visitor->route.kind == ROUTE_QUERY) {
-		request.done = on_query_done;
-		request.context = visitor;
-		visitor->result.error = query_start(&visitor->query, visitor->link.links->reporter,
-						    &request, &visitor->result.failure);
-		if (!visitor->result.error)
-			return;
-	}
-	link_finish(&visitor->link);
-}
-
-static void visitor_cancel(void *context)
-{
-	struct visitor *visitor = context;
-
-	query_cancel(visitor->query);
-}
-
-static void visitor_route(struct visitor *visitor)
-{
-	struct route *route = &visitor->route;
-	struct failure failure;
-	int error = route_init(route, evhttp_request_get_evhttp_uri(visitor->request), &failure);
-
-	if (error)
-		visitor_say(visitor, status_of(error), failure.text);
-	else if (route->kind == ROUTE_FILE)
-		visitor_serve(visitor, route->file->bytes, route->file->length, NULL,
-			      page_media_type(route->file));
+	if (link_begin_reply(&http->link, length) &&
+	    (!length || evbuffer_add(body, bytes, length) == 0))
+		http_send(http, HTTP_OK, media_type);
 	else
-		link_submit(&visitor->link, route->kind == ROUTE_HEALTH);
+		http_say(http, HTTP_SERVUNAVAIL, NO_ROOM_FOR_REPLY);
 }
 
-static struct visitor *http_find(const struct http *http, struct evhttp_request *request)
+static void on_answered(void *context, const Gateway__Answer *answer)
+{
+	struct http_link *http = context;
+	AUTO_REPLY Slubd__Reply *reply =
+		slubd__reply__unpack(NULL, answer->reply.len, answer->reply.data);
+
+	if (answer->ping)
+		http_say(http, HTTP_OK, "ok");
+	else if (reply && reply->error)
+		http_say(http, status_of(-(int)reply->error), reply->reason);
+	else if (!reply || reply->body_case != SLUBD__REPLY__BODY_OUTPUT)
+		http_say(http, HTTP_SERVUNAVAIL, "slubd has no memory for the reply");
+	else
+		http_serve(http, reply->output->text.data, reply->output->text.len,
+			   answer->media_type);
+}
+
+static int http_route(struct http_link *http, struct failure *failure)
+{
+	const struct evhttp_uri *uri = evhttp_request_get_evhttp_uri(http->request);
+	const char *path = uri ? evhttp_uri_get_path(uri) : NULL;
+	__attribute__((cleanup(frame_deinit))) struct frame request = { 0 };
+	Gateway__Call call = GATEWAY__CALL__INIT;
+
+	if (!path || *path++ != '/')
+		return fail(failure, -EINVAL, "the path must start with /");
+
+	const struct page_file *file = page_find(path);
+
+	if (file) {
+		http_serve(http, file->bytes, file->length, page_media_type(file));
+		return 0;
+	}
+	call.ping = strcmp(path, "healthz") == 0 || strcmp(path, "healthz/") == 0;
+
+	int error =
+		call.ping ? 0
+			  : route_report(&request, path, evhttp_uri_get_query(uri) ?: "", failure);
+
+	call.request = (ProtobufCBinaryData){ request.length, request.body };
+	call.greeted = call.read_only = true;
+	if (!error)
+		link_submit(&http->link, &call);
+	return error;
+}
+
+static struct http_link *http_find(struct evhttp_request *request)
 {
 	const struct bufferevent *stream =
 		evhttp_connection_get_bufferevent(evhttp_request_get_connection(request));
-	struct link *link = TAILQ_FIRST(&http->links->all);
+	struct link *link = TAILQ_FIRST(&links.all);
 
-	while (link && link->stream != stream)
+	while (link->stream != stream)
 		link = TAILQ_NEXT(link, entry);
-	return (struct visitor *)link;
+	return (struct http_link *)link;
 }
 
 static void on_request(struct evhttp_request *request, void *context)
 {
-	const struct http *http = context;
-	struct visitor *visitor = http_find(http, request);
+	struct http_link *http = http_find(request);
 	struct evkeyvalq *headers = evhttp_request_get_output_headers(request);
 	enum evhttp_cmd_type method = evhttp_request_get_command(request);
 	const char *host = evhttp_request_get_host(request);
 	struct failure failure;
 
-	/* When there was no memory for a link, evhttp has made a stream itself, without TLS. */
-	if (!visitor) {
-		evhttp_send_error(request, HTTP_SERVUNAVAIL, NULL);
-		return;
-	}
-	visitor->request = request;
-	visitor_stop_reading(visitor);
-	if (link_check_trust(&visitor->link, &failure)) {
+	(void)context;
+	http->request = request;
+	http_stop_reading(http);
+	if (link_check_trust(&http->link, &failure)) {
 		evhttp_add_header(headers, "Connection", "close");
-		visitor_say(visitor, STATUS_FORBIDDEN, failure.text);
+		http_say(http, STATUS_FORBIDDEN, failure.text);
 	} else if (strncmp(evhttp_request_get_uri(request), "//", 2) == 0) {
 		/* evhttp has taken the first part of such a path for the host. */
-		visitor_say(visitor, HTTP_BADREQUEST, "the path must start with one /, not two");
-	} else if (http->checks_host && host && !route_host_is_literal(host)) {
-		visitor_say(visitor, STATUS_FORBIDDEN,
-			    "without TLS, the Host must be localhost or an IP address");
+		http_say(http, HTTP_BADREQUEST, "the path must start with one /, not two");
+	} else if (checks_host && host && !route_host_is_literal(host)) {
+		http_say(http, STATUS_FORBIDDEN,
+			 "without TLS, the Host must be localhost or an IP address");
 	} else if (method != EVHTTP_REQ_GET && method != EVHTTP_REQ_HEAD) {
 		evhttp_add_header(headers, "Allow", "GET, HEAD");
 		evhttp_add_header(headers, "Connection", "close");
-		visitor_say(visitor, HTTP_BADMETHOD, "only GET and HEAD are served");
+		http_say(http, HTTP_BADMETHOD, "only GET and HEAD are served");
 	} else {
-		visitor_route(visitor);
+		int error = http_route(http, &failure);
+
+		if (error)
+			http_say(http, status_of(error), failure.text);
 	}
 }
 
 /* When a connection fails, evhttp lets go of a request that has had no reply. */
 static void on_closed(struct evhttp_connection *connection, void *context)
 {
-	struct visitor *visitor = context;
+	struct http_link *http = context;
 
 	(void)connection;
-	if (visitor->request && !evhttp_request_get_connection(visitor->request))
-		evhttp_request_free(visitor->request);
-	link_lose(&visitor->link);
+	if (http->request && !evhttp_request_get_connection(http->request))
+		evhttp_request_free(http->request);
+	link_lose(&http->link);
 }
 
 /* A stream that evhttp has already freed has no context. */
-static bool visitor_open(struct link *link)
+static bool http_open(struct link *link)
 {
-	struct visitor *visitor = (struct visitor *)link;
+	struct http_link *http = (struct http_link *)link;
 	void *connection;
 
 	bufferevent_getcb(link->stream, NULL, NULL, NULL, &connection);
-	visitor->connection = connection;
+	http->connection = connection;
 	if (connection)
-		evhttp_connection_set_closecb(connection, on_closed, visitor);
+		evhttp_connection_set_closecb(connection, on_closed, http);
 	return connection;
 }
 
-static void visitor_excuse(struct link *link, int error, const char *reason)
+static void http_refuse(struct link *link, int error, const char *reason)
 {
 	char text[1024];
 	int length =
@@ -288,79 +246,41 @@ static void visitor_excuse(struct link *link, int error, const char *reason)
 	link_send_last(link, text, (size_t)length);
 }
 
-static void visitor_hang_up(struct link *link)
+static void http_hang_up(struct link *link)
 {
-	struct visitor *visitor = (struct visitor *)link;
+	struct http_link *http = (struct http_link *)link;
 
-	if (!visitor->connection)
+	if (!http->connection)
 		return;
-	evhttp_connection_set_closecb(visitor->connection, NULL, NULL);
-	evhttp_connection_free(visitor->connection);
-}
-
-static void visitor_deinit(struct link *link)
-{
-	struct visitor *visitor = (struct visitor *)link;
-
-	route_deinit(&visitor->route);
-	free(visitor->result.text);
+	evhttp_connection_set_closecb(http->connection, NULL, NULL);
+	evhttp_connection_free(http->connection);
 }
 
 static const struct link_protocol protocol = {
-	.size = sizeof(struct visitor),
-	.open = visitor_open,
-	.excuse = visitor_excuse,
-	.hang_up = visitor_hang_up,
-	.start = visitor_start,
-	.cancel = visitor_cancel,
-	.reply = visitor_reply,
-	.deinit = visitor_deinit,
+	.size = sizeof(struct http_link),
+	.open = http_open,
+	.refuse = http_refuse,
+	.hang_up = http_hang_up,
+	.answered = on_answered,
 };
 
-static struct bufferevent *on_accepted(struct event_base *events, void *context)
+/* This must not return NULL, since evhttp would then make a stream itself, without TLS. */
+static struct bufferevent *on_accepted(struct event_base *events, void *listener)
 {
-	const struct http *http = context;
-	struct link *link = link_new(http->links, &protocol, http->listener);
-
 	(void)events;
-	return link ? link->stream : NULL;
+	return link_new(&protocol, listener)->stream;
 }
 
-struct http *http_new(struct links *links, int socket)
+void http_listen(int socket, bool check_host)
 {
-	struct http *http = malloc(sizeof(*http));
-	struct endpoint endpoint = endpoint_of(socket);
+	struct evhttp *server = evhttp_new(links.events);
+	struct evconnlistener *listener = links_listen(socket, NULL);
 
-	if (!http)
-		return NULL;
-	*http = (struct http){ .links = links,
-			       .server = evhttp_new(links->events),
-			       .listener = acceptor_new(links->events, socket, NULL, NULL),
-			       .checks_host = !links->secure && endpoint_is_loopback(&endpoint) };
-	if (!http->server || !http->listener ||
-	    !evhttp_bind_listener(http->server, http->listener)) {
-		if (http->listener)
-			evconnlistener_free(http->listener);
-		http_free(http);
-		return NULL;
-	}
-	evhttp_set_max_headers_size(http->server, NET_MAX_HEADERS);
-	evhttp_set_max_body_size(http->server, NET_MAX_BODY);
-	evhttp_set_allowed_methods(http->server, UINT16_MAX);
-	evhttp_set_bevcb(http->server, on_accepted, http);
-	evhttp_set_gencb(http->server, on_request, http);
-	return http;
-}
-
-void http_stop(struct http *http)
-{
-	if (http)
-		acceptor_stop(http->listener);
-}
-
-void http_free(struct http *http)
-{
-	if (http && http->server)
-		evhttp_free(http->server);
-	free(http);
+	checks_host = check_host;
+	must(server && evhttp_bind_listener(server, listener));
+	evhttp_set_max_headers_size(server, NET_MAX_HEADERS);
+	evhttp_set_max_body_size(server, NET_MAX_BODY);
+	evhttp_set_allowed_methods(server, UINT16_MAX);
+	evhttp_set_bevcb(server, on_accepted, listener);
+	evhttp_set_gencb(server, on_request, NULL);
 }

@@ -1,10 +1,6 @@
 #include "daemon/gateway/link.h"
 
 #include "base/clock.h"
-#include "daemon/gateway/acceptor.h"
-#include "daemon/gateway/limits.h"
-#include "daemon/util/log.h"
-#include "proto/frame.h"
 #include "proto/tls.h"
 
 #include <errno.h>
@@ -14,64 +10,79 @@
 #include <openssl/err.h>
 #include <sys/resource.h>
 
-void links_set_tls(struct links *links, SSL_CTX *tls)
+#define BACK_OFF (100 * MILLISECOND)
+
+struct links links = { .all = TAILQ_HEAD_INITIALIZER(links.all) };
+
+void links_init(void)
 {
-	pthread_mutex_lock(&links->tls_mutex);
+	struct rlimit files = { .rlim_cur = RLIM_INFINITY };
 
-	SSL_CTX *old = links->tls;
-
-	links->tls = tls;
-	pthread_mutex_unlock(&links->tls_mutex);
-	SSL_CTX_free(old);
+	getrlimit(RLIMIT_NOFILE, &files);
+	links.max_count = MIN(files.rlim_cur / NET_SHARE_OF_FILES, NET_MAX_CONNECTIONS);
+	links.events = event_base_new();
+	must(links.events);
 }
 
-/* Returns a reference, so that the event loop never waits for cryptography. */
-static SSL_CTX *links_get_tls(struct links *links)
+static void on_pause_over(evutil_socket_t none, short what, void *listener)
 {
-	pthread_mutex_lock(&links->tls_mutex);
+	(void)none, (void)what;
+	evconnlistener_enable(listener);
+}
 
-	SSL_CTX *tls = links->tls;
+static void listener_pause(struct evconnlistener *listener, int64_t delay)
+{
+	struct timeval pause = clock_timeval(delay);
 
-	SSL_CTX_up_ref(tls);
-	pthread_mutex_unlock(&links->tls_mutex);
-	return tls;
+	if (event_base_once(links.events, -1, EV_TIMEOUT, on_pause_over, listener, &pause) == 0)
+		evconnlistener_disable(listener);
+}
+
+/* The connection stays in the backlog and the socket readable, so trying at once would spin. */
+static void on_accept_error(struct evconnlistener *listener, void *context)
+{
+	(void)context;
+	upstream_warn(GATEWAY__TOPIC__TOPIC_ACCEPT, "connections from the network must wait: %m");
+	listener_pause(listener, BACK_OFF);
+}
+
+struct evconnlistener *links_listen(int socket, evconnlistener_cb accepted)
+{
+	struct evconnlistener *listener =
+		evconnlistener_new(links.events, accepted, NULL, 0, 0, socket);
+
+	must(listener);
+	evconnlistener_set_error_cb(listener, on_accept_error);
+	return listener;
 }
 
 static SSL *link_session(const struct link *link)
 {
-	return link->links->secure ? bufferevent_openssl_get_ssl(link->stream) : NULL;
+	return links.tls ? bufferevent_openssl_get_ssl(link->stream) : NULL;
 }
 
 int link_check_trust(struct link *link, struct failure *failure)
 {
-	if (!link->links->secure)
-		return 0;
-	if (link->links->barred)
+	if (links.barred || links.failed)
 		return fail(failure, -EACCES,
 			    "slubd could not reload its TLS files, and trusts nobody; see its log");
 
-	SSL_CTX *tls = links_get_tls(link->links);
-	const char *fault = tls_client_fault(tls, link_session(link));
+	const char *fault = links.tls ? tls_client_fault(links.tls, link_session(link)) : NULL;
 
-	SSL_CTX_free(tls);
 	return fault ? fail(failure, -EACCES, "the certificate is no longer trusted: %s", fault)
 		     : 0;
 }
 
-static void link_set_unsent(struct link *link, size_t bytes)
+static void link_enter(struct link *link, enum link_state state, time_t timeout_seconds)
 {
-	link->links->unsent += bytes - link->unsent;
-	link->unsent = bytes;
+	link->state = state;
+	evtimer_add(link->timer, &(struct timeval){ .tv_sec = timeout_seconds });
 }
 
-static void link_free(struct link *link)
+static void link_set_unsent(struct link *link, size_t bytes)
 {
-	link->protocol->deinit(link);
-	link_set_unsent(link, 0);
-	event_free(link->timer);
-	TAILQ_REMOVE(&link->links->all, link, entry);
-	link->links->count--;
-	free(link);
+	links.unsent += bytes - link->unsent;
+	link->unsent = bytes;
 }
 
 /* A watermark would not do: libevent spins on input that is full and that nobody takes. */
@@ -84,44 +95,48 @@ static void on_input(struct evbuffer *input, const struct evbuffer_cb_info *chan
 		event_active(link->timer, EV_READ, 0);
 }
 
-static void link_end_session(struct link *link)
+static void session_end(SSL *session)
 {
-	SSL *session = link_session(link);
-
-	if (!session)
-		return;
-
 	long verdict = SSL_get_verify_result(session);
 
-	if (verdict != X509_V_OK && log_is_due(&link->links->next_tls_warning))
-		log_warning("refused a peer's certificate: %s",
-			    X509_verify_cert_error_string(verdict));
+	if (verdict != X509_V_OK)
+		upstream_warn(GATEWAY__TOPIC__TOPIC_CERTIFICATE, "refused a peer's certificate: %s",
+			      X509_verify_cert_error_string(verdict));
 	if (SSL_is_init_finished(session))
 		SSL_shutdown(session);
 	ERR_clear_error();
 }
 
-static void link_end(struct link *link, bool hang_up)
+static void link_free(struct link *link, bool hang_up)
 {
 	evbuffer_remove_cb(bufferevent_get_input(link->stream), on_input, link);
-	evtimer_del(link->timer);
-	link_end_session(link);
+	if (links.tls)
+		session_end(link_session(link));
 	if (hang_up)
 		link->protocol->hang_up(link);
 	bufferevent_decref(link->stream);
-	link->stream = NULL;
-	if (link->state != LINK_WORKING || relay_withdraw(&link->links->relay, &link->errand))
-		link_free(link);
+	upstream_withdraw(&link->call);
+	link_set_unsent(link, 0);
+	event_free(link->timer);
+	TAILQ_REMOVE(&links.all, link, entry);
+	links.count--;
+	free(link);
 }
 
 void link_close(struct link *link)
 {
-	link_end(link, true);
+	link_free(link, true);
 }
 
 void link_lose(struct link *link)
 {
-	link_end(link, false);
+	link_free(link, false);
+}
+
+void link_refuse(struct link *link, int error, const char *reason)
+{
+	link->protocol->refuse(link, error, reason);
+	link_close(link);
 }
 
 void link_send_last(struct link *link, const void *bytes, size_t length)
@@ -130,26 +145,24 @@ void link_send_last(struct link *link, const void *bytes, size_t length)
 
 	if (evbuffer_get_length(bufferevent_get_output(link->stream)))
 		return;
-	if (!link->links->secure)
-		send(bufferevent_getfd(link->stream), bytes, length, MSG_DONTWAIT | MSG_NOSIGNAL);
+	if (!session)
+		(void)!write(bufferevent_getfd(link->stream), bytes, length);
 	else if (SSL_is_init_finished(session))
 		SSL_write(session, bytes, (int)length);
 }
 
-/* Silent strangers must not keep a scraper out, so the oldest of them goes first. */
-static void links_shed(struct links *links, struct link *newest)
+/* Peers that send nothing must not keep a scraper out, so the oldest of them is closed first. */
+static void links_shed(struct link *newest)
 {
-	struct link *link = TAILQ_FIRST(&links->all);
+	struct link *link = TAILQ_FIRST(&links.all);
 	struct failure failure;
 
 	while (link != newest && link->state != LINK_NEW)
 		link = TAILQ_NEXT(link, entry);
 	failure_describe(&failure, "slubd is at its limit of %zu connections from the network",
-			 links->max_count);
-	if (log_is_due(&links->next_full_warning))
-		log_warning("refusing connections: %s", failure.text);
-	link->protocol->excuse(link, -EUSERS, failure.text);
-	link_close(link);
+			 links.max_count);
+	upstream_warn(GATEWAY__TOPIC__TOPIC_FULL, "refusing connections: %s", failure.text);
+	link_refuse(link, -EUSERS, failure.text);
 }
 
 static void link_admit(struct link *link)
@@ -158,10 +171,9 @@ static void link_admit(struct link *link)
 		link_close(link);
 		return;
 	}
-	link->state = LINK_NEW;
-	timer_set(link->timer, NET_REQUEST_SECONDS * SECOND);
-	if (link->links->count > link->links->max_count)
-		links_shed(link->links, link);
+	link_enter(link, LINK_NEW, NET_REQUEST_SECONDS);
+	if (links.count > links.max_count)
+		links_shed(link);
 }
 
 static void on_timer(evutil_socket_t none, short what, void *context)
@@ -170,135 +182,67 @@ static void on_timer(evutil_socket_t none, short what, void *context)
 	bool overdue = what & EV_TIMEOUT; /* or else there is too much input */
 
 	(void)none;
-	if (link->state == LINK_ARRIVING) {
+	if (link->state == LINK_ARRIVING)
 		link_admit(link);
-		return;
-	}
-	if (link->state == LINK_NEW && overdue) {
-		link->protocol->excuse(link, -ETIMEDOUT, "no request arrived in time");
-	} else if (link->state == LINK_WORKING && overdue) {
-		/* Work that has begun takes as long as it takes. */
-		if (!relay_withdraw(&link->links->relay, &link->errand))
-			return;
-		link->state = LINK_IDLE;
-		link->protocol->excuse(link, -EBUSY,
-				       "slubd is busy with other requests; try again");
-	}
-	link_close(link);
+	else if (link->state == LINK_NEW && overdue)
+		link_refuse(link, -ETIMEDOUT, "no request arrived in time");
+	else if (link->state != LINK_WORKING || !overdue)
+		link_close(link);
+	/* A request that slubd has may take effect, so its peer waits for as long as it takes. */
+	else if (link->call.state == CALL_WAITING || link->call.ping)
+		link_refuse(link, -EBUSY, "slubd is busy with other requests; try again");
 }
 
-void link_submit(struct link *link, bool instant)
+void link_submit(struct link *link, Gateway__Call *call)
 {
-	timer_set(link->timer, NET_QUEUE_SECONDS * SECOND);
-	link->errand.instant = instant;
-	link->state = LINK_WORKING;
-	relay_submit(&link->links->relay, &link->errand);
-}
-
-void link_finish(struct link *link)
-{
-	relay_finish(&link->links->relay, &link->errand);
-}
-
-static void on_errand_done(void *context)
-{
-	struct link *link = context;
-
-	link->state = LINK_REPLYING;
-	if (link->stream)
-		link->protocol->reply(link);
-	else
-		link_free(link);
+	link_enter(link, LINK_WORKING, NET_QUEUE_SECONDS);
+	upstream_submit(&link->call, call);
 }
 
 bool link_begin_reply(struct link *link, size_t bytes)
 {
-	bool fits = bytes <= NET_SMALL_REPLY || link->links->unsent + bytes <= NET_MAX_UNSENT;
+	bool fits = bytes <= NET_SMALL_REPLY || links.unsent + bytes <= NET_MAX_UNSENT;
 
-	link->state = LINK_REPLYING;
 	link_set_unsent(link, fits ? bytes : 0);
-	timer_set(link->timer, (NET_REPLY_SECONDS + (int64_t)(link->unsent / MIB)) * SECOND);
+	link_enter(link, LINK_REPLYING, NET_REPLY_SECONDS + (time_t)(link->unsent / MIB));
 	return fits;
 }
 
 void link_end_reply(struct link *link)
 {
-	link->state = LINK_IDLE;
 	link_set_unsent(link, 0);
-	timer_set(link->timer, TCP_IDLE_SECONDS * SECOND);
+	link_enter(link, LINK_IDLE, TCP_IDLE_SECONDS);
 }
 
-/* Has no socket yet, so that a failure cannot close it. */
-static struct bufferevent *links_make_stream(struct links *links)
+static struct bufferevent *stream_new(void)
 {
-	if (!links->secure)
-		return bufferevent_socket_new(links->events, -1, BEV_OPT_CLOSE_ON_FREE);
+	if (!links.tls)
+		return bufferevent_socket_new(links.events, -1, BEV_OPT_CLOSE_ON_FREE);
 
-	SSL_CTX *tls = links_get_tls(links);
-	SSL *session = SSL_new(tls);
+	SSL *session = SSL_new(links.tls);
 
-	SSL_CTX_free(tls);
-	return session ? bufferevent_openssl_socket_new(links->events, -1, session,
-							BUFFEREVENT_SSL_ACCEPTING,
-							BEV_OPT_CLOSE_ON_FREE)
-		       : NULL;
+	must(session);
+	return bufferevent_openssl_socket_new(links.events, -1, session, BUFFEREVENT_SSL_ACCEPTING,
+					      BEV_OPT_CLOSE_ON_FREE);
 }
 
-struct link *link_new(struct links *links, const struct link_protocol *protocol,
-		      struct evconnlistener *listener)
+struct link *link_new(const struct link_protocol *protocol, struct evconnlistener *listener)
 {
 	struct link *link = calloc(1, protocol->size);
 
-	if (link) {
-		*link = (struct link){
-			.links = links,
-			.protocol = protocol,
-			.stream = links_make_stream(links),
-			.timer = evtimer_new(links->events, on_timer, link),
-			.errand = { .start = protocol->start,
-				    .cancel = protocol->cancel,
-				    .done = on_errand_done,
-				    .context = link },
-		};
-	}
-	if (link && link->stream && link->timer &&
-	    evbuffer_add_cb(bufferevent_get_input(link->stream), on_input, link)) {
-		bufferevent_incref(link->stream);
-		TAILQ_INSERT_TAIL(&links->all, link, entry);
-		links->count++;
-		event_active(link->timer, EV_TIMEOUT, 0);
-	} else if (link) {
-		if (link->stream)
-			bufferevent_free(link->stream);
-		timer_free(link->timer);
-		free(link);
-		link = NULL;
-	}
-	acceptor_yield(listener);
+	must(link);
+	*link = (struct link){ .protocol = protocol,
+			       .stream = stream_new(),
+			       .timer = evtimer_new(links.events, on_timer, link),
+			       .call = { .answered = protocol->answered, .context = link } };
+	must(link->stream && link->timer &&
+	     evbuffer_add_cb(bufferevent_get_input(link->stream), on_input, link));
+	bufferevent_incref(link->stream);
+	TAILQ_INSERT_TAIL(&links.all, link, entry);
+	links.count++;
+	event_active(link->timer, EV_TIMEOUT, 0);
+	/* libevent would empty the backlog, and take a descriptor for each connection in it before
+	 * any was closed. */
+	listener_pause(listener, 0);
 	return link;
-}
-
-int links_init(struct links *links, struct event_base *loop)
-{
-	struct rlimit files = { .rlim_cur = RLIM_INFINITY };
-
-	getrlimit(RLIMIT_NOFILE, &files);
-	links->max_count = MIN(files.rlim_cur / NET_SHARE_OF_FILES, NET_MAX_CONNECTIONS);
-	links->tls_mutex = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
-	TAILQ_INIT(&links->all);
-	return relay_init(&links->relay, loop, links->events);
-}
-
-void links_deinit(struct links *links)
-{
-	relay_deinit(&links->relay);
-	for (struct link *link = TAILQ_FIRST(&links->all), *next; link; link = next) {
-		next = TAILQ_NEXT(link, entry);
-		link->state = LINK_IDLE; /* the relay has let go of its errand */
-		if (link->stream)
-			link_close(link);
-		else
-			link_free(link);
-	}
-	SSL_CTX_free(links->tls);
 }

@@ -1,95 +1,92 @@
-/* Connections from the network, whatever they speak. Admits them, wraps them in TLS, and bounds
- * their number, time and memory. All of it runs on the network's thread, unless it says otherwise.
- */
+/* Links: connections from the network, whatever protocol they speak. This admits them, wraps them
+ * in TLS, and bounds their number, time and memory. */
 #pragma once
 
 #include "base/failure.h"
-#include "daemon/gateway/relay.h"
+#include "daemon/gateway/upstream.h"
 
+#include <event2/listener.h>
 #include <openssl/types.h>
 
-struct bufferevent;
-struct evconnlistener;
-struct heap;
+/* These hold for both addresses together. docs/network.md states them. */
+enum {
+	NET_MAX_CONNECTIONS = 256,
+	NET_SHARE_OF_FILES = 8,	   /* links get at most one in so many descriptors */
+	NET_REQUEST_SECONDS = 5,   /* for the handshake and the first request, together */
+	NET_QUEUE_SECONDS = 10,	   /* that a request waits for its turn */
+	NET_REPLY_SECONDS = 10,	   /* to read a reply, and one more for each MiB of it */
+	NET_MAX_HEADERS = 8 << 10, /* with the request line */
+	NET_MAX_BODY = 1 << 10,
+	NET_MAX_INPUT = 64 << 10,   /* received ahead of the request that is being served */
+	NET_MAX_UNSENT = 128 << 20, /* of all the replies that wait for room in a socket */
+	NET_SMALL_REPLY = 64 << 10, /* never refused, so that stalled peers cannot block /healthz */
+};
+
+#define NO_ROOM_FOR_REPLY "slubd holds too many replies that nobody has read; try again"
+
 struct link;
-struct reporter;
 
 struct link_protocol {
 	size_t size; /* of a struct that starts with the link */
-	/* The link has its socket, and nothing has been read. Returns false if it is of no use. */
+	/* Begins to serve a link that has just got its socket. Returns false if that has failed. */
 	bool (*open)(struct link *link);
-	/* Says why the link ends, with link_send_last(). */
-	void (*excuse)(struct link *link, int error, const char *reason);
+	/* Tells the peer why the link ends, with link_send_last(). */
+	void (*refuse)(struct link *link, int error, const char *reason);
 	/* Frees `stream`, of which the link has a reference of its own. */
 	void (*hang_up)(struct link *link);
-	/* On the event loop: does the work, which ends with link_finish(), or drops it. */
-	void (*start)(void *link);
-	void (*cancel)(void *link);
-	/* The work is done. */
-	void (*reply)(struct link *link);
-	void (*deinit)(struct link *link);
+	/* Sends the reply to the call of link_submit(). */
+	void (*answered)(void *link, const Gateway__Answer *answer);
 };
 
 enum link_state {
 	LINK_ARRIVING,
-	LINK_NEW, /* it has yet to make a request, so a newer one may take its place */
+	LINK_NEW, /* it has yet to make a request, so a newer link may take its place */
 	LINK_WORKING,
 	LINK_REPLYING,
 	LINK_IDLE,
 };
 
 struct link {
-	struct links *links;
 	const struct link_protocol *protocol;
 	TAILQ_ENTRY(link) entry;
 	enum link_state state;
-	struct bufferevent *stream; /* NULL once it is closed, and only waits for its errand */
+	struct bufferevent *stream;
 	struct event *timer;
-	struct errand errand;
+	struct call call;
 	size_t unsent;
 };
 
-struct links {
+extern struct links {
 	struct event_base *events;
-	struct heap *heap; /* these two are for the event loop only */
-	struct reporter *reporter;
-	bool secure;
-
-	struct relay relay;
-	pthread_mutex_t tls_mutex;
-	SSL_CTX *tls;
-	_Atomic bool barred;	/* set by the event loop: no request is served */
+	SSL_CTX *tls;		/* NULL without TLS */
+	bool barred;		/* slubd could not reload the TLS files, so no request is served */
+	bool failed;		/* the gateway could not load them, with the same effect */
 	TAILQ_HEAD(, link) all; /* the oldest first */
 	size_t count;
 	size_t max_count;
 	size_t unsent;
-	int64_t next_full_warning;
-	int64_t next_tls_warning;
-};
+} links;
 
-/* While the thread does not run. The caller zeroes `links` and fills the first part. */
-int links_init(struct links *links, struct event_base *loop);
-void links_deinit(struct links *links);
+void links_init(void);
 
-/* From any thread. Takes `tls` over. */
-void links_set_tls(struct links *links, SSL_CTX *tls);
+/* Accepts from a listening socket. Without `accepted`, evhttp is to set the callback. */
+struct evconnlistener *links_listen(int socket, evconnlistener_cb accepted);
 
-/* For a connection that `listener` has accepted. The caller gives the stream its socket, and the
- * link is opened later in this turn of the loop. Returns NULL without memory. */
-struct link *link_new(struct links *links, const struct link_protocol *protocol,
-		      struct evconnlistener *listener);
+/* Makes a link for a connection that `listener` has accepted. The caller gives the stream its
+ * socket, and the link is opened later in this turn of the loop. */
+struct link *link_new(const struct link_protocol *protocol, struct evconnlistener *listener);
 
-/* Each of these two may free the link. The second is for a stream that somebody else is freeing. */
 void link_close(struct link *link);
+/* Tells the peer the reason, and closes the link. */
+void link_refuse(struct link *link, int error, const char *reason);
+/* Like link_close(), for a stream that somebody else is freeing. */
 void link_lose(struct link *link);
 
-/* Returns -EACCES unless a request may be served: under TLS, the certificate must hold even now. */
+/* Returns -EACCES unless a request may be served: under TLS, the certificate must still be valid.
+ */
 int link_check_trust(struct link *link, struct failure *failure);
 
-/* `instant` is as in struct errand. */
-void link_submit(struct link *link, bool instant);
-/* On the event loop. */
-void link_finish(struct link *link);
+void link_submit(struct link *link, Gateway__Call *call);
 
 /* Accounts for a reply until link_end_reply(). Returns false if there is no room for it. */
 bool link_begin_reply(struct link *link, size_t bytes);
@@ -97,3 +94,7 @@ void link_end_reply(struct link *link);
 
 /* Sends what the socket takes at once. */
 void link_send_last(struct link *link, const void *bytes, size_t length);
+
+/* The two protocols, in framed.c and http.c. Each serves a listening socket from now on. */
+void framed_listen(int socket);
+void http_listen(int socket, bool checks_host);

@@ -1,89 +1,101 @@
 #include "daemon/gateway/route.h"
 
+#include "proto/slub.pb-c.h"
+
 #include <arpa/inet.h>
 #include <errno.h>
 #include <event2/http.h>
+#include <event2/keyvalq_struct.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/queue.h>
 
 #define JSON_SUFFIX ".json"
 
-static struct heap_name name_of(const char *text)
+enum {
+	MAX_PARAMETERS = 8,
+};
+
+const struct page_file *page_find(const char *path)
 {
-	return (struct heap_name){ text, strlen(text) };
+	for (const struct page_file *file = page_files; file->name; file++)
+		if (strcmp(file->name, *path ? path : "index.html") == 0)
+			return file;
+	return NULL;
 }
 
-static int route_read_parameters(struct route *route, const char *text, const char **format,
-				 struct failure *failure)
+const char *page_media_type(const struct page_file *file)
 {
-	/* libevent would end the value at a NUL. */
-	if (strstr(text, "%00") || evhttp_parse_query_str(text, &route->parameters))
-		return fail(failure, -EINVAL, "the parameters must be KEY=VALUE, without NUL");
-	for (const struct evkeyval *pair = TAILQ_FIRST(&route->parameters); pair;
-	     pair = TAILQ_NEXT(pair, next)) {
-		if (strcmp(pair->key, "format") == 0)
-			*format = pair->value;
-		else if (route->query.argument_count == QUERY_MAX_ARGUMENTS)
-			return fail(failure, -EINVAL, "a report takes at most %d parameters",
-				    QUERY_MAX_ARGUMENTS);
-		else
-			route->arguments[route->query.argument_count++] =
-				(struct query_argument){ name_of(pair->key), name_of(pair->value) };
-	}
-	if (*format && strcmp(*format, "json") != 0 && strcmp(*format, "text") != 0)
-		return fail(failure, -EINVAL, "the format must be text or json");
-	return 0;
+	static const char *const types[][2] = {
+		{ ".css", "text/css; charset=utf-8" },
+		{ ".html", "text/html; charset=utf-8" },
+		{ ".js", "text/javascript; charset=utf-8" },
+		{ ".svg", "image/svg+xml" },
+	};
+	const char *suffix = strrchr(file->name, '.') ?: "";
+
+	for (size_t at = 0; at < ARRAY_SIZE(types); at++)
+		if (strcmp(suffix, types[at][0]) == 0)
+			return types[at][1];
+	return "application/octet-stream";
 }
 
-static int route_read_query(struct route *route, const char *path, const char *parameters,
-			    struct failure *failure)
+static ProtobufCBinaryData bytes_of(char *text)
 {
+	return (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
+}
+
+int route_report(struct frame *request, const char *path, const char *query,
+		 struct failure *failure)
+{
+	__attribute__((cleanup(evhttp_clear_headers))) struct evkeyvalq parameters = { 0 };
+	Slubd__Argument arguments[MAX_PARAMETERS], *pointers[MAX_PARAMETERS];
+	Slubd__Report report = SLUBD__REPORT__INIT;
+	Slubd__Request whole = SLUBD__REQUEST__INIT;
 	const char *format = NULL;
-	const char *suffix = strrchr(path, '.');
-	int error = route_read_parameters(route, parameters, &format, failure);
-	size_t length = 0;
 
-	if (error)
-		return error;
-	route->path = evhttp_uridecode(path, false, &length);
-	if (!route->path)
-		return fail(failure, -ENOMEM, "slubd has no memory for the request");
+	/* libevent would end a value at a NUL. */
+	if (strstr(query, "%00") || evhttp_parse_query_str(query, &parameters))
+		return fail(failure, -EINVAL, "the parameters must be KEY=VALUE, without NUL");
+	for (const struct evkeyval *pair = TAILQ_FIRST(&parameters); pair;
+	     pair = TAILQ_NEXT(pair, next)) {
+		if (strcmp(pair->key, "format") == 0) {
+			format = pair->value;
+			continue;
+		}
+		if (report.n_arguments == MAX_PARAMETERS)
+			return fail(failure, -EINVAL, "a report takes at most %d parameters",
+				    MAX_PARAMETERS);
+
+		Slubd__Argument *argument = &arguments[report.n_arguments];
+
+		slubd__argument__init(argument);
+		argument->key = bytes_of(pair->key);
+		argument->value = bytes_of(pair->value);
+		pointers[report.n_arguments++] = argument;
+	}
+	if (format && strcmp(format, "json") != 0 && strcmp(format, "text") != 0)
+		return fail(failure, -EINVAL, "the format must be text or json");
+
+	AUTO_FREE char *name = evhttp_uridecode(path, false, &report.name.len);
+	const char *suffix = strrchr(path, '.');
+
 	/* With a format, the suffix is part of a name. */
 	if (!format && suffix && strcmp(suffix, JSON_SUFFIX) == 0) {
 		format = "json";
-		length -= strlen(JSON_SUFFIX);
+		report.name.len -= strlen(JSON_SUFFIX);
 	} else if (*path && path[strlen(path) - 1] == '/') {
-		length--;
+		report.name.len--;
 	}
-	route->query.path = (struct heap_name){ route->path, length };
-	route->query.arguments = route->arguments;
-	route->query.format = format && strcmp(format, "json") == 0 ? REPORT_JSON : REPORT_TEXT;
-	route->query.remote = true;
+	report.name.data = (uint8_t *)name;
+	report.arguments = pointers;
+	if (format && strcmp(format, "json") == 0)
+		report.format = SLUBD__FORMAT__FORMAT_JSON;
+	whole.body_case = SLUBD__REQUEST__BODY_REPORT;
+	whole.report = &report;
+	if (!name || frame_pack(request, &whole.base, SIZE_MAX))
+		return fail(failure, -ENOMEM, "slubd has no memory for the request");
 	return 0;
-}
-
-int route_init(struct route *route, const struct evhttp_uri *uri, struct failure *failure)
-{
-	const char *path = uri ? evhttp_uri_get_path(uri) : NULL;
-
-	*route = (struct route){ 0 };
-	if (!path || *path++ != '/')
-		return fail(failure, -EINVAL, "the path must start with /");
-	route->file = page_find(*path ? path : "index.html");
-	if (route->file)
-		route->kind = ROUTE_FILE;
-	else if (strcmp(path, "healthz") == 0 || strcmp(path, "healthz/") == 0)
-		route->kind = ROUTE_HEALTH;
-	else
-		return route_read_query(route, path, evhttp_uri_get_query(uri) ?: "", failure);
-	return 0;
-}
-
-void route_deinit(struct route *route)
-{
-	evhttp_clear_headers(&route->parameters);
-	free(route->path);
-	*route = (struct route){ 0 };
 }
 
 bool route_host_is_literal(const char *host)

@@ -1,32 +1,25 @@
-/* What a URL asks for. It knows no report by name: any path that is not its own is a query. */
+/* What a URL asks for: a file of the page, or a report. No report is known here by name. */
 #pragma once
 
-#include "daemon/gateway/page.h"
-#include "daemon/report/query.h"
+#include "base/failure.h"
+#include "proto/frame.h"
 
-#include <event2/keyvalq_struct.h>
-
-struct evhttp_uri;
-
-enum route_kind {
-	ROUTE_QUERY,
-	ROUTE_HEALTH,
-	ROUTE_FILE,
+struct page_file {
+	const char *name;
+	const unsigned char *bytes;
+	size_t length;
 };
 
-/* All zeros is none. */
-struct route {
-	enum route_kind kind;
-	const struct page_file *file;
-	struct query_request query; /* without `done` and `context` */
-	struct query_argument arguments[QUERY_MAX_ARGUMENTS];
-	char *path;
-	struct evkeyvalq parameters;
-};
+/* The files of daemon/gateway/page, which the build embeds. The last entry has no name. */
+extern const struct page_file page_files[];
 
-/* Call route_deinit() also after a failure. */
-int route_init(struct route *route, const struct evhttp_uri *uri, struct failure *failure);
-void route_deinit(struct route *route);
+/* Returns NULL if there is no such file. Here and below, `path` has no leading '/'. */
+const struct page_file *page_find(const char *path);
+const char *page_media_type(const struct page_file *file);
+
+/* Packs the Request for the report that a URL's `path` and `query` name. */
+int route_report(struct frame *request, const char *path, const char *query,
+		 struct failure *failure);
 
 /* Whether no stranger's name server can have pointed `host` at this machine. */
 bool route_host_is_literal(const char *host);

@@ -5,6 +5,7 @@
 #include "base/mix.h"
 #include "daemon/heap/store/files.h"
 #include "daemon/keeper/set.h"
+#include "daemon/util/child.h"
 #include "daemon/util/log.h"
 #include "daemon/util/thread.h"
 #include "proto/call.h"
@@ -14,8 +15,6 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <poll.h>
-#include <signal.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -23,8 +22,6 @@
 #include <sys/wait.h>
 
 #define HANDOVER_TIMEOUT (5 * SECOND)
-#define RESPAWN_PERIOD (20 * MILLISECOND) /* the least between replacements of killed keepers */
-#define RETRY_PERIOD SECOND
 
 enum {
 	HANDOVER_TRIES = 5,
@@ -41,12 +38,10 @@ struct keeper {
 	struct named_fds handed; /* by that keeper, and not yet taken */
 	struct named_fds set;	 /* for the next keeper; these belong to those who use them */
 
-	pid_t pid; /* of this daemon's keeper, or 0 */
-	int connection;
+	struct child child; /* this daemon's keeper */
 	int socket_file;
 	struct event_base *events;
-	struct event *event; /* for the keeper's death, or for the next try */
-	int64_t respawned_at;
+	struct event *died;
 	int64_t next_warning;
 };
 
@@ -175,7 +170,8 @@ int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure 
 	snprintf(keeper->path, sizeof(keeper->path), "%s.keeper", socket_path);
 	failure_describe(&keeper->remedy, "rm %s", keeper->path);
 	keeper->file = strrchr(keeper->path, '/') ? strrchr(keeper->path, '/') + 1 : keeper->path;
-	keeper->predecessor = keeper->connection = keeper->socket_file = -1;
+	keeper->predecessor = keeper->socket_file = -1;
+	keeper->child = CHILD_NONE;
 	keeper->directory = open(dirname(copy), O_PATH | O_DIRECTORY | O_CLOEXEC);
 
 	int error = keeper->directory < 0 ? fail(failure, -errno,
@@ -207,68 +203,27 @@ static int listener_open(int directory, const char *name)
 	return fd_take(&fd);
 }
 
-/* In a session of its own and with no stream of the daemon's, the keeper is not killed with the
- * daemon's process group, and keeps nobody waiting for the end of the daemon's output. */
-static int process_spawn(pid_t *pid, int connection, const char *file)
-{
-	char *words[] = { KEEPER_NAME, (char *)file, NULL };
-	posix_spawn_file_actions_t actions;
-	posix_spawnattr_t attributes;
-	sigset_t none;
-
-	sigemptyset(&none);
-	posix_spawnattr_init(&attributes);
-	posix_spawnattr_setsigmask(&attributes, &none);
-	posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGMASK);
-	posix_spawn_file_actions_init(&actions);
-
-	int error = posix_spawn_file_actions_adddup2(&actions, connection, STDIN_FILENO)
-			    ?: posix_spawn_file_actions_addclosefrom_np(&actions, STDOUT_FILENO)
-			    ?: posix_spawn_file_actions_addchdir_np(&actions, "/")
-			    ?: posix_spawn(pid, "/proc/self/exe", &actions, &attributes, words, environ);
-
-	posix_spawn_file_actions_destroy(&actions);
-	posix_spawnattr_destroy(&attributes);
-	return -error;
-}
-
-/* Returns its wait status. */
-static int process_end(struct keeper *keeper)
-{
-	int status = 0;
-
-	if (keeper->pid && kill(keeper->pid, SIGKILL) == 0)
-		waitpid(keeper->pid, &status, 0);
-	keeper->pid = 0;
-	fd_closep(&keeper->connection);
-	return status;
-}
-
 /* The set is in the connection before the process exists, so the daemon need not wait for that to
  * run: the set is safe from the rename on. */
 static int keeper_spawn_at(struct keeper *keeper, const char *name)
 {
 	struct named_fds set = keeper->set;
 	AUTO_CLOSE int listener = listener_open(keeper->directory, name);
-	int ends[2];
 
 	if (listener < 0)
 		return listener;
 
 	AUTO_CLOSE int file = openat(keeper->directory, name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
 
-	if (file < 0 || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0)
+	if (file < 0)
 		return -errno;
-
-	AUTO_CLOSE int its_end = ends[1];
-
-	keeper->connection = ends[0];
 	named_fds_add(&set, KEPT_LISTENER, listener);
 	named_fds_add(&set, KEPT_FILE, file);
 	named_fds_add(&set, KEPT_DIRECTORY, keeper->directory);
 
-	int error = named_fds_send(&set, keeper->connection)
-			    ?: process_spawn(&keeper->pid, its_end, keeper->file);
+	int error = child_spawn(&keeper->child, -1,
+				(char *[]){ KEEPER_NAME, (char *)keeper->file, NULL },
+				named_fds_frame(&set), &set.fds);
 
 	if (error)
 		return error;
@@ -279,8 +234,6 @@ static int keeper_spawn_at(struct keeper *keeper, const char *name)
 	return 0;
 }
 
-static void on_event(evutil_socket_t fd, short what, void *context);
-
 static void keeper_warn(struct keeper *keeper, const char *cause)
 {
 	if (log_is_due(&keeper->next_warning))
@@ -289,19 +242,24 @@ static void keeper_warn(struct keeper *keeper, const char *cause)
 			keeper->path, cause);
 }
 
-static void keeper_await(struct keeper *keeper, int64_t delay)
+static void on_died(evutil_socket_t fd, short what, void *context)
 {
-	struct timeval time = clock_timeval(delay);
+	struct keeper *keeper = context;
+	bool failed = WIFEXITED(child_end(&keeper->child));
 
-	event_assign(keeper->event, keeper->events, keeper->connection, EV_READ, on_event, keeper);
-	event_add(keeper->event, keeper->pid ? NULL : &time);
+	(void)fd, (void)what;
+	if (failed)
+		keeper_warn(keeper, "it ends as soon as it is started from /proc/self/exe");
+	child_replace(&keeper->child, failed);
 }
 
-static void keeper_spawn(struct keeper *keeper)
+static void on_due(evutil_socket_t none, short what, void *context)
 {
+	struct keeper *keeper = context;
 	char name[32];
 	uint64_t hash = 0;
 
+	(void)none, (void)what;
 	/* The name is short, and always the same, so that a killed daemon's file does not stay. */
 	for (const char *at = keeper->file; *at; at++)
 		hash = mix64(hash + (uint8_t)*at);
@@ -312,43 +270,27 @@ static void keeper_spawn(struct keeper *keeper)
 
 	if (error) {
 		unlinkat(keeper->directory, name, 0);
-		process_end(keeper);
-		keeper_warn(keeper, error == -EAGAIN
-					    ? "raise the limit on tasks (ulimit -u, or pids.max)"
-					    : strerror(-error));
-	} else {
-		fd_closep(&keeper->predecessor);
+		child_end(&keeper->child);
+		keeper_warn(keeper, child_spawn_failure(error));
+		child_replace(&keeper->child, true);
+		return;
 	}
-	keeper_await(keeper, RETRY_PERIOD);
-}
-
-static void on_event(evutil_socket_t fd, short what, void *context)
-{
-	struct keeper *keeper = context;
-	int64_t now = clock_now();
-
-	(void)fd, (void)what;
-	if (keeper->pid && WIFEXITED(process_end(keeper))) {
-		keeper_warn(keeper, "it ends as soon as it is started from /proc/self/exe");
-		keeper_await(keeper, RETRY_PERIOD);
-	} else if (now < keeper->respawned_at + RESPAWN_PERIOD) {
-		keeper_await(keeper, keeper->respawned_at + RESPAWN_PERIOD - now);
-	} else {
-		keeper->respawned_at = now;
-		keeper_spawn(keeper);
-	}
+	fd_closep(&keeper->predecessor);
+	event_assign(keeper->died, keeper->events, keeper->child.connection, EV_READ, on_died,
+		     keeper);
+	event_add(keeper->died, NULL);
 }
 
 int keeper_start(struct keeper *keeper, struct event_base *events, int control_fd,
 		 struct failure *failure)
 {
 	keeper->events = events;
-	keeper->event = event_new(events, -1, 0, on_event, keeper);
-	if (!keeper->event)
+	keeper->died = event_new(events, -1, 0, on_died, keeper);
+	if (!keeper->died || child_init(&keeper->child, events, on_due, keeper))
 		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
 	frame_fds_close(&keeper->handed.fds);
 	named_fds_add(&keeper->set, KEPT_CONTROL, control_fd);
-	keeper_spawn(keeper);
+	on_due(-1, 0, keeper);
 	return 0;
 }
 
@@ -357,11 +299,12 @@ void keeper_free(struct keeper *keeper)
 	if (!keeper)
 		return;
 	/* Removing the file also ends an earlier keeper that this daemon could not replace. */
-	if (keeper->event && (keeper->predecessor >= 0 ||
-			      file_has_name(keeper->socket_file, keeper->directory, keeper->file)))
+	if (keeper->child.timer &&
+	    (keeper->predecessor >= 0 ||
+	     file_has_name(keeper->socket_file, keeper->directory, keeper->file)))
 		unlinkat(keeper->directory, keeper->file, 0);
-	timer_free(keeper->event);
-	process_end(keeper);
+	timer_free(keeper->died);
+	child_deinit(&keeper->child);
 	frame_fds_close(&keeper->handed.fds);
 	fd_closep(&keeper->predecessor);
 	fd_closep(&keeper->socket_file);

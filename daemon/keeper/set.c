@@ -47,9 +47,14 @@ void named_fds_add(struct named_fds *set, const char *name, int fd)
 	set->fds.fds[set->fds.count++] = fd;
 }
 
+struct frame named_fds_frame(const struct named_fds *set)
+{
+	return frame_of((void *)set->names, set->fds.count * sizeof(set->names[0]));
+}
+
 int named_fds_send(const struct named_fds *set, int socket)
 {
-	struct frame frame = frame_of((void *)set->names, set->fds.count * sizeof(set->names[0]));
+	struct frame frame = named_fds_frame(set);
 
 	return frame_send(&frame, socket, &set->fds);
 }

@@ -26,6 +26,8 @@ int named_fds_find(const struct named_fds *set, const char *name);
 int named_fds_take(struct named_fds *set, const char *name);
 void named_fds_add(struct named_fds *set, const char *name, int fd);
 
+/* Returns the frame to send with `set->fds`. Its body lies in the set. */
+struct frame named_fds_frame(const struct named_fds *set);
 /* Neither waits. */
 int named_fds_send(const struct named_fds *set, int socket);
 int named_fds_receive(struct named_fds *set, int socket);

@@ -1,1 +1,2 @@
-daemon_sources += files('endpoint.c', 'settings.c')
+daemon_dependencies += proto_network
+daemon_sources += files('network.c', 'remote.c', 'settings.c')

@@ -1,4 +1,4 @@
-# Built into slubd, and served by --http under their own names; index.html also at /.
+# Built into the gateway, and served by --http under their own names; index.html also at /.
 page_files = files(
   'index.html',
   'icon.svg',

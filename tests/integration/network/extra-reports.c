@@ -1,5 +1,5 @@
 /* Two more reports, for a slubd that is linked with --wrap=query_start: "zeros/N" is N MiB of that
- * digit, and "never", for HTTP only, does not end. Real ones that are as long or as slow would make
+ * digit, and "never" does not end. Real ones that are as long or as slow would make
  * a test depend on the machine's speed. */
 #include "daemon/report/query.h"
 
@@ -12,7 +12,22 @@ __typeof__(query_start) __real_query_start, __wrap_query_start;
 struct padding {
 	struct query_request request;
 	size_t length;
+	struct query **queryp;
+	struct reporter *reporter;
 };
+
+/* Starts the next query in the place of this one, so that the asker always has one to cancel. */
+static void on_never_done(void *context, struct query_result *result)
+{
+	struct query_request again = { .path = { "buddyinfo", 9 },
+				       .remote = true,
+				       .done = on_never_done,
+				       .context = context };
+	const struct padding *padding = context;
+
+	if (__real_query_start(padding->queryp, padding->reporter, &again, &result->failure))
+		abort();
+}
 
 static void on_done(void *context, struct query_result *result)
 {
@@ -32,20 +47,19 @@ int __wrap_query_start(struct query **queryp, struct reporter *reporter,
 {
 	static struct padding paddings[64];
 	static size_t count;
-	char path[16];
+	char path[16] = "";
 
 	snprintf(path, sizeof(path), "%.*s", (int)request->path.length, request->path.bytes);
-	if (strcmp(path, "never") == 0)
-		return 0;
-	if (strncmp(path, "zeros/", 6) != 0)
+	if (strcmp(path, "never") != 0 && strncmp(path, "zeros/", 6) != 0)
 		return __real_query_start(queryp, reporter, request, failure);
 
 	struct padding *padding = &paddings[count++ % ARRAY_SIZE(paddings)];
 	struct query_request cheap = { .path = { "buddyinfo", 9 },
-				       .done = on_done,
+				       .done = *path == 'n' ? on_never_done : on_done,
 				       .context = padding };
 
-	*padding = (struct padding){ *request, strtoul(path + 6, NULL, 10) * MIB };
+	*padding =
+		(struct padding){ *request, strtoul(path + 6, NULL, 10) * MIB, queryp, reporter };
 	return __real_query_start(queryp, reporter, &cheap, failure);
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */

@@ -4,6 +4,7 @@ import http.client
 import os
 import re
 import resource
+import shutil
 import signal
 import socket
 import ssl
@@ -145,19 +146,43 @@ def get(peer, path, method="GET", **options):
     return response
 
 
-class Daemon:
-    """Ends with the case, which fails unless it then exits with 0."""
+def built_gateway():
+    return Path(os.environ["SLUBD"]).parent / "gateway/slub-gateway"
 
-    def __init__(self, case, *options, address="127.0.0.1:0", config="", files=None):
+
+def copy_slubd(program, gateway):
+    """Returns a copy of the daemon that finds a copy of `gateway`, if any, as in a build tree."""
+    directory = Path(tempfile.mkdtemp(dir=SCRATCH.name))
+    if gateway:
+        (directory / "gateway").mkdir()
+        shutil.copy(gateway, directory / "gateway/slub-gateway")
+    return shutil.copy(program, directory / "slubd")
+
+
+def process_status(pid):
+    """Returns nothing for a process that has ended."""
+    try:
+        lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    except (FileNotFoundError, ProcessLookupError):
+        return {}
+    status = {key: value.strip() for key, _, value in (line.partition(":") for line in lines)}
+    return {} if status["State"][0] in "XZ" else status
+
+
+class Daemon:
+    """Ends with the case, which fails unless it then exits with 0, and has lost no gateway."""
+
+    def __init__(self, case, *options, address="127.0.0.1:0", config="", files=None, program=None):
         self.case = case
+        self.may_lose_gateway = False
         self.directory = Path(tempfile.mkdtemp(dir=SCRATCH.name))
         self.socket = self.directory / "control"
         (self.directory / "config").write_text(config)
         with open(self.directory / "log", "w") as log:
             self.process = subprocess.Popen(
-                [os.environ["SLUBD"], "--socket", self.socket, "--size", "32M", "--hugepages",
-                 "off", "--config", self.directory / "config", "--listen", address, "--http",
-                 address, *options], stderr=log,
+                [program or os.environ["SLUBD"], "--socket", self.socket, "--size", "32M",
+                 "--hugepages", "off", "--config", self.directory / "config", "--listen", address,
+                 "--http", address, *options], stderr=log,
                 preexec_fn=(lambda: limit_files(files)) if files else None)
         case.addCleanup(self.stop)
         self.await_log("listening on")
@@ -175,6 +200,7 @@ class Daemon:
         self.process.terminate()
         try:
             assert self.process.wait(PATIENCE) == 0, self.log()
+            assert self.may_lose_gateway or "the gateway" not in self.log(), self.log()
         finally:
             self.process.kill()
 
@@ -209,8 +235,21 @@ class Daemon:
         assert result.returncode == 0, result
         return result.stdout
 
+    def gateway(self, other_than=None):
+        """Waits for a gateway that is in its sandbox, and returns its pid."""
+        def find():
+            for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
+                status = process_status(pid)
+                if (status.get("PPid"), status.get("Name")) == (parent, "slub-gateway"):
+                    if pid != other_than and int(status["Seccomp_filters"]) > inherited:
+                        return pid
+
+        parent = str(self.process.pid)
+        inherited = int(process_status(parent)["Seccomp_filters"])
+        return wait_until(find)
+
     def descriptors(self):
-        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+        return len(os.listdir(f"/proc/{self.gateway()}/fd"))
 
 
 def main(group):

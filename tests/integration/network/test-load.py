@@ -1,6 +1,5 @@
 """Crowds and shortages on the network, during which local clients must be served."""
 import errno
-import os
 import resource
 import socket
 import struct
@@ -31,6 +30,7 @@ class Load(unittest.TestCase):
             else:
                 self.assertEqual(reply(crowd[0])[0], errno.EUSERS)
                 self.assertRegex(receive(crowd[1]), b"(?s)HTTP/1.1 503 .* limit of 256 conn")
+            daemon.await_log("refusing connections")
             self.assertEqual(daemon.log().count("refusing connections"), 1)
             self.doCleanups()
 
@@ -44,7 +44,7 @@ class Load(unittest.TestCase):
 
     def test_without_descriptors_it_waits_and_does_not_spin(self):
         daemon = Daemon(self)
-        pid = daemon.process.pid
+        pid = daemon.gateway()
         local = greet(daemon.connect_locally())
         limits = resource.prlimit(pid, resource.RLIMIT_NOFILE)
         resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, limits[1]))
@@ -52,11 +52,7 @@ class Load(unittest.TestCase):
         daemon.await_log("must wait: Too many open files")
 
         def sleeps():
-            for task in os.listdir(f"/proc/{pid}/task"):
-                with open(f"/proc/{pid}/task/{task}/status") as file:
-                    status = dict(line.split(":", 1) for line in file)
-                if "slubd-network" in status["Name"]:
-                    return int(status["voluntary_ctxt_switches"])
+            return int(rig.process_status(pid)["voluntary_ctxt_switches"])
 
         before = sleeps()
         wait_until(lambda: sleeps() > before + 1)
@@ -79,7 +75,7 @@ class Load(unittest.TestCase):
         self.assert_serves_locally(daemon)
         with daemon.connect(daemon.http) as peer:
             self.assertEqual(get(peer, "/healthz").status, 200)
-        wait_until(lambda: daemon.descriptors() == before + 1)
+        wait_until(lambda: daemon.descriptors() == before)
 
     def test_it_stops_cleanly_with_requests_under_way(self):
         daemon = Daemon(self)

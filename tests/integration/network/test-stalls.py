@@ -10,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import rig
 from rig import Daemon, call, get, greet, main, receive, reply, wait_until
 
+os.environ["SLUBD"] = str(rig.copy_slubd(os.environ["SLUBD_EXTRA"], rig.built_gateway()))
+
 
 class Stalls(unittest.TestCase):
     def test_every_stall_ends(self):

@@ -123,6 +123,7 @@ class Tls(unittest.TestCase):
                 tls.maximum_version = version
                 self.assertEqual([len(answer) for answer in answers(daemon, tls)],
                                  [8, 8] if pair == OURS / "client" else [0, 0], (pair, version))
+        daemon.await_log("refused a peer's certificate")
         self.assertEqual(daemon.log().count("refused a peer's certificate"), 1)
 
     def test_an_intermediate_authority_is_trusted_alone_or_through_its_root(self):
@@ -335,15 +336,36 @@ class Tls(unittest.TestCase):
                 daemon.reload(good)
                 self.assertEqual(get(daemon.connect(daemon.http, tls), "/healthz").status, 200)
 
+    def test_a_new_gateway_has_the_trust_of_the_old_one(self):
+        ca = scratch(OURS)
+        daemon = Daemon(self, *tls_options(OURS, "server", ca), "--tls-crl", ca / "ca.crl")
+        daemon.may_lose_gateway = True
+        tls = tls_context(OURS, OURS / "client")
+        (ca / "ca.crl").rename(ca / "away")
+        for status in 200, 403:
+            os.kill(old := daemon.gateway(), signal.SIGKILL)
+            daemon.gateway(other_than=old)
+            self.assertEqual(get(daemon.connect(daemon.http, tls), "/healthz").status, status)
+            daemon.reload()
+
+    def test_a_reload_does_not_wait_for_a_stopped_gateway(self):
+        daemon = Daemon(self, config=tls_config(OURS))
+        peer = daemon.connect(daemon.http, tls_context(OURS, OURS / "client"))
+        os.kill(gateway := daemon.gateway(), signal.SIGSTOP)
+        daemon.reload(tls_config(OURS, THEIRS))
+        peer.sendall(rig.request("/healthz"))
+        os.kill(gateway, signal.SIGCONT)
+        self.assertEqual(receive(peer, 12), b"HTTP/1.1 403")
+
     def test_a_stop_amid_replies_is_clean(self):
-        """Under the sanitizers, a stream that is left behind makes the exit status 1."""
         daemon = Daemon(self, *tls_options(OURS, "server"))
         tls = tls_context(OURS, OURS / "client")
         peers = [daemon.connect(daemon.http, tls) for _ in range(50)]
-        daemon.process.send_signal(signal.SIGSTOP)
+        gateway = daemon.gateway()
+        os.kill(gateway, signal.SIGSTOP)
         for peer in peers:
             peer.sendall(rig.request("/", "HEAD") * 100)
-        daemon.process.send_signal(signal.SIGCONT)
+        os.kill(gateway, signal.SIGCONT)
         rig.wait_until(lambda: len(select.select(peers, [], [], 0)[0]) > len(peers) / 2)
         daemon.stop()
 

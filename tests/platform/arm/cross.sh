@@ -2,10 +2,11 @@
 # Building the project for another of Debian's architectures. Needs scripts/lib.sh.
 
 # cross_root ARCHITECTURE: prints a sysroot with the libraries that the product and its tests use.
+# No emulated test uses the network, so the gateway is left out.
 cross_root() {
 	local package libraries=()
 	for package in "${BUILD_PACKAGES[@]}" "${TEST_PACKAGES[@]}"; do
-		[[ $package != *-dev || $package == dpkg-dev ]] || libraries+=("$package")
+		[[ $package != *-dev || $package =~ ^(dpkg|libseccomp)-dev$ ]] || libraries+=("$package")
 	done
 	"$SOURCE_DIR/tests/rigs/foreign-root" "$1" "${libraries[@]}"
 }
@@ -43,5 +44,6 @@ cross_configure() {
 		cpu = '$family'
 		endian = 'little'
 	END
-	configure_build "$name" --cross-file "$file" -Dwerror=true -Ddebug=false -Doptimization=2 "$@"
+	configure_build "$name" --cross-file "$file" -Dwerror=true -Ddebug=false -Doptimization=2 \
+		-Dgateway=false "$@"
 }

@@ -19,6 +19,7 @@ echo $((pages + 16)) >"$POOL"
 
 chmod 755 "$rig"
 install -D -t "$rig/bin" "$SLUBD" "$SLUBCTL" "$HOLDER" "$SOURCE_DIR/tools/slubd-certs"
+install -D -t "$rig/bin/gateway" "${SLUBD%/*}/gateway/slub-gateway"
 install -D "$BUG" "$rig/installed/double-free"
 for file in scripts/lib.sh tests/project/scripts/cases.sh tests/platform/systemd/inside.sh systemd/slubd.sysusers \
 	docs/network.md; do

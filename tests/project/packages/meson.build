@@ -5,3 +5,6 @@ test('abi', find_program('test-abi.sh'),
 test('debian', find_program('test-debian.sh'),
   env: test_env + {'HOLDER': holder.full_path()}, depends: holder,
   suite: ['packages', 'all'], protocol: 'tap', timeout: 900, kwargs: long)
+test('slim', find_program('test-slim.sh'),
+  env: test_env + {'BUG': double_free_static.full_path()}, depends: [slubctl, double_free_static],
+  suite: ['packages', 'all'], protocol: 'tap', timeout: 600, kwargs: long)

@@ -53,6 +53,15 @@ test_first_links_with_the_static_library() {
 	run_first
 }
 
+# The temporary root is not the prefix that the build was given.
+test_the_daemon_finds_its_gateway_in_a_moved_tree() {
+	expect_status 0 "$SLUBD" --config /dev/null --http 9470 --check-config
+	cp -a "$ROOT" root
+	find root -path '*/slubd/slub-gateway' -delete
+	expect_status 2 "root${SLUBD#"$ROOT"}" --config /dev/null --http 9470 --check-config
+	expect_output 'cannot find the gateway at .*/slubd/slub-gateway'
+}
+
 test_every_page_function_and_reference_is_installed() {
 	local man page name section
 	man=$(find "$ROOT" -type d -name man3 -printf %h)
