@@ -28,16 +28,16 @@
 #define GIB (UINT64_C(1) << 30)
 #define TIB (UINT64_C(1) << 40)
 
-/* One whole access to a field that another thread or process may change at any moment. */
+/* Each of these is one untorn access to a field that another thread or process may change. */
 #define load_relaxed(field) __atomic_load_n(field, __ATOMIC_RELAXED)
 #define load_acquire(field) __atomic_load_n(field, __ATOMIC_ACQUIRE)
 #define store_relaxed(field, value) __atomic_store_n(field, value, __ATOMIC_RELAXED)
 #define store_release(field, value) __atomic_store_n(field, value, __ATOMIC_RELEASE)
-/* Sequentially consistent, like the read-modify-writes below. */
+/* These and the read-modify-writes below are sequentially consistent. */
 #define load_ordered(field) __atomic_load_n(field, __ATOMIC_SEQ_CST)
 #define store_ordered(field, value) __atomic_store_n(field, value, __ATOMIC_SEQ_CST)
-/* Later plain stores stay after it too, which aarch64's exclusive stores do not see to: a reader
- * that finds an object rewritten must also find its word's new generation (slub_peek()). */
+/* This also keeps later plain stores after the CAS, which aarch64's exclusive stores alone do not.
+ * slub_peek() relies on it: a reader that sees an object rewritten must see the new generation. */
 #define compare_swap(field, expected, value)                                      \
 	fence_later_stores(__atomic_compare_exchange_n(field, expected, value, 0, \
 						       __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST))

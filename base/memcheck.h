@@ -13,8 +13,8 @@
 #define VALGRIND_FREELIKE_BLOCK(address, red_zone) ((void)0)
 #endif
 
-/* For mapping a sparse file. Memcheck's search for leaks reads each mapping that is both readable
- * and writable, which would fill the file with pages. The CPU can read what is only writable. */
+/* Returns the protection for mapping a sparse file. Memcheck's search for leaks reads every mapping
+ * that is readable and writable, which would back the file. The CPU can read a write-only one. */
 static inline int sparse_protection(void)
 {
 	return RUNNING_ON_VALGRIND ? PROT_WRITE : PROT_READ | PROT_WRITE;

@@ -3,7 +3,7 @@
  * that socket or file. */
 #pragma once
 
-/* Puts a placeholder on each of the three that is closed, and returns a bit for each that it put.
+/* Opens a placeholder on each of the three numbers that is closed, and returns a bit for each.
  * Reading or writing a placeholder fails with EBADF, as it did before, and exec closes it. */
 unsigned stdio_fill(void);
 

@@ -1,4 +1,4 @@
-/* Making and ending a heap's handle. */
+/* The life of a heap's handle: slub_connect(), slub_disconnect() and the process's exit. */
 #include "client/channel/channel.h"
 #include "client/connection/identity.h"
 #include "client/debug/checker.h"
@@ -9,8 +9,8 @@
 
 #include <sys/mman.h>
 
-/* What the fast paths write to, and find no CPU in, when they are not to use rseq. It has only the
- * fields up to `rseq_cs`, as a library that is loaded late has little static TLS to draw on. */
+/* Without rseq, the fast paths use this area in place of the kernel's, and fail on its invalid CPU.
+ * It ends at `rseq_cs`, because a library that is loaded late has little static TLS to draw on. */
 static __thread __attribute__((tls_model("initial-exec"))) struct {
 	uint32_t cpu_id_start;
 	uint32_t cpu_id;
@@ -49,8 +49,8 @@ static struct slub_heap *heap_new(void)
 	return heap;
 }
 
-/* Moves `*cache` up to the class of `size`. Above every class that is the large cache, whose lists
- * are never made. */
+/* Advances `*cache` to the class of `size`, and returns it. A size above every class gets the large
+ * cache, which has no CPU lists. */
 static uint32_t class_find(const struct shm_view *view, uint32_t *cache, uint64_t size)
 {
 	uint32_t classes = MIN(view->header->class_count, GEOMETRY_MAX_CLASSES);

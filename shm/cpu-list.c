@@ -91,7 +91,7 @@ uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *sla
 		uint32_t index = slab->first_word + numbers[count - 1];
 		uint64_t offset = slab->offset + numbers[count - 1] * slab->stride;
 
-		/* It may come from another CPU, and a CAS would expose each such miss in full. */
+		/* Another CPU may have the object cached, and a later CAS would stall on it. */
 		prefetch_for_writing(lists->view->base + offset);
 		if (likely(rseq_push(thread_of(lists), list, index, offset, &arena)))
 			continue;
@@ -108,7 +108,7 @@ uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *sla
 uint32_t cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 {
 	const char *list = (const char *)view_list(lists->view, lists->cache, 0);
-	uint32_t owed = 0;
+	uint32_t pending = 0;
 	uint32_t flushed = 0;
 
 	for (; flushed < count; flushed++) {
@@ -118,13 +118,13 @@ uint32_t cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 		    !cpu_list_pop(lists, free_holder, &object))
 			break;
 
-		/* Now that the word is FREE its slab may be retired, and the mark merely stale. */
+		/* The slab may be retired by now, but a stale mark is harmless. */
 		uint32_t mark = load_relaxed(&view_slab_of(lists->view, object.index)->mark);
 
-		if (mark != owed)
-			partial_mark(lists->view, owed);
-		owed = mark;
+		if (mark != pending)
+			partial_mark(lists->view, pending);
+		pending = mark;
 	}
-	partial_mark(lists->view, owed);
+	partial_mark(lists->view, pending);
 	return flushed;
 }

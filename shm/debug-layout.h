@@ -1,10 +1,10 @@
-/* What debugging keeps in the control file: a part of the stored format of layout.h. None of it
- * decides who has an object, so damage here can only spoil a report. */
+/* The part of the stored format (layout.h) that debugging uses. None of it decides who has an
+ * object, so damage here can only spoil a report. */
 #pragma once
 
 #include "shm/limits.h"
 
-/* Who did something, and when. All zeros is nobody, and a time alone is the daemon. */
+/* Who did something, and when. All zeros means nobody, and a time alone means the daemon. */
 struct shm_track {
 	uint64_t who;  /* site:20 | process:22 | thread:22 */
 	uint64_t time; /* CLOCK_REALTIME, in ns */
@@ -88,8 +88,8 @@ enum shm_fault_kind {
 	FAULT_INVALID_FREE = 5, /* of an address inside an object */
 	FAULT_FOREIGN_FREE = 6, /* of another process's object */
 	FAULT_WRONG_CACHE = 7,
-	/* No proof of a fault: the process was given an injected failure, and then ended without
-	 * another allocation, a disconnection or exit(). */
+	/* The process got an injected failure, and then ended without another allocation, a
+	 * disconnection or exit(). That suggests a bug, but does not prove one. */
 	FAULT_END_AFTER_FAILURE = 8,
 	FAULT_KINDS,
 };
@@ -133,7 +133,7 @@ struct shm_trace_event {
 };
 SHM_PIN(sizeof(struct shm_trace_event) == 48);
 
-/* It is backed before any cache shows a debug flag, and the header then says so. */
+/* The daemon backs this, and sets `limits.debug`, before any cache shows a debug flag. */
 struct shm_debug {
 	uint64_t trace_head; /* the number of the next event */
 	uint64_t lost_faults;
@@ -146,11 +146,11 @@ struct shm_debug {
 };
 SHM_PIN(sizeof(struct shm_debug) == 4375616);
 
-/* How a cache with SHM_DEBUG_FAIL fails, in each process by itself. */
+/* When allocations fail in a cache with SHM_DEBUG_FAIL. Each process counts by itself. */
 struct shm_injection {
-	uint32_t per_million; /* of the candidates */
+	uint32_t per_million; /* the share of the candidates that fail */
 	uint32_t interval;    /* every so many allocations, one is a candidate */
-	uint64_t count;	      /* at most */
+	uint64_t count;	      /* the most failures in one process */
 	uint64_t seed;
 };
 SHM_PIN(sizeof(struct shm_injection) == 24);

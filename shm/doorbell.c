@@ -1,4 +1,5 @@
 #include "shm/doorbell.h"
+#include "base/bitmap.h"
 
 #include <errno.h>
 #include <linux/futex.h>
@@ -20,7 +21,7 @@ void doorbell_wait(struct shm_doorbell *doorbell, uint32_t rings)
 
 static void doorbell_ring_for(const struct shm_view *view, uint32_t cache)
 {
-	fetch_or(&view->header->doorbell.caches[cache / 64], bit64(cache));
+	bitmap_set_atomic(view->header->doorbell.caches, cache);
 	doorbell_ring(&view->header->doorbell);
 }
 

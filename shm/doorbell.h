@@ -1,6 +1,7 @@
-/* The doorbell: how a client that must not wait asks the daemon for something. It notes its wish
- * in the control file and wakes a futex, which needs no descriptor, lock or memory, and is safe in
- * a signal handler. A wish that a dying client left half made is served after the next sweep. */
+/* The doorbell lets a client that must not wait ask the daemon for something. The client writes its
+ * request in the control file and wakes a futex. That needs no descriptor, lock or memory, and is
+ * safe in a signal handler. If the client dies halfway, the request is served after the next
+ * sweep. */
 #pragma once
 
 #include "shm/view.h"

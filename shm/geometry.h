@@ -5,7 +5,7 @@
 
 #include <stdbool.h>
 
-/* Stored in the ledger. */
+/* These values are stored in the ledger. */
 enum size_classes {
 	SIZE_CLASSES_FINE = 1,
 	SIZE_CLASSES_KERNEL = 2,
@@ -26,7 +26,7 @@ static inline uint64_t geometry_usual_align(uint64_t size)
 	return size <= GEOMETRY_LEAST_ALIGN ? GEOMETRY_LEAST_ALIGN : GEOMETRY_USUAL_ALIGN;
 }
 
-/* What slub_alloc() promises. */
+/* The alignment that slub_alloc() guarantees for `size`. */
 static inline uint64_t geometry_natural_align(uint64_t size)
 {
 	return MAX(geometry_usual_align(size),
@@ -48,13 +48,13 @@ struct geometry {
 /* Stores the sizes of the general caches, ascending, and returns their number. */
 uint32_t geometry_classes(enum size_classes classes, uint32_t sizes[static GEOMETRY_MAX_CLASSES]);
 
-/* The slab that a cache prefers. */
+/* Returns the shape of slab that a cache prefers. */
 struct geometry geometry_of(const struct geometry_rules *rules, uint64_t stride);
 
-/* The only slab of the packed class of `size`. */
+/* Returns the one shape of slab that the packed class of `size` uses. */
 struct geometry geometry_packed(uint64_t size);
-/* The smallest size that goes to that class. */
+/* Returns the smallest size that goes to the packed class of `size`. */
 uint64_t geometry_packed_least(uint64_t size);
 
-/* The slab that it settles for when memory is short: the fewest pages that hold an object. */
+/* Returns the shape for when memory is short: the fewest pages that hold one object. */
 struct geometry geometry_least(uint64_t stride);

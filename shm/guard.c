@@ -5,7 +5,7 @@
 #include <string.h>
 
 enum {
-	STATE_LIVE = 1 << 0, /* neither is UNKNOWN */
+	STATE_LIVE = 1 << 0, /* with neither LIVE nor FREE, the state is UNKNOWN */
 	STATE_FREE = 1 << 1,
 	STATE_POISONED = 1 << 2,
 	STATE_REPORTED = 1 << 3,
@@ -84,7 +84,7 @@ enum {
 	MAX_ZONES = 4,
 };
 
-/* In the order in which damage is best explained. */
+/* Lists the zones that `state` calls for. The first damaged one names the fault. */
 static size_t zones_of(const struct guarded *guarded, uint32_t state,
 		       struct zone zones[static MAX_ZONES])
 {

@@ -1,26 +1,29 @@
-/* Holds: each client's table of the objects that it reads, but need not own.
+/* Holds. A reader is a client that keeps objects from reuse without owning them, by listing them in
+ * its table of holds. An entry for a broadcast object is called a share.
  *
- * Theory: they are hazard pointers.
- * Invariant: a word leaves LENT 0 only by a CAS from a value that was read before a search of every
- *            live table failed to find its index. Each way into LENT 0 raises the generation.
- * Holding:   add an entry; then see that the ref is good, with HELD set or by the CAS that sets it.
- * Freeing:   HELD stays with the object, and turns its free into a CAS to LENT 0. Whoever does
- *            that, or removes an entry, then searches, and frees the object if nobody is found.
- *            A QUARANTINED word is not freed then, but loses HELD, after the same search.
- * Broadcast: the sender adds an entry, called a share, and makes the word LENT 0. For each channel
- *            it adds 1 to the word, then queues the ref. A receiver adds a share, sees that the
- *            word still has the generation, wins the message by moving the ring's head, and only
- *            then subtracts 1.
- * Order:     every access to a table, and to the word after one, is sequentially consistent. So of
- *            a holder and a freer, or of two who let go, at least one sees the other.
- * Crash:     the sweep empties a dead client's table, then searches for each LENT 0 word. A death
- *            can leave the n of LENT n too high, never too low. So the sweep sets SUSPECT, which
- *            each change of n clears; sees that no table has the index, which rules out a sender in
- *            mid-call; and clears the flag of each word that a ring names. A word that still has
- *            it becomes LENT 0.
+ * Theory: holds are hazard pointers. An object that is freed while it may be held becomes LENT 0.
+ * Invariant: A word leaves LENT 0 only by a CAS from a value that was read before a search of all
+ *            live tables failed to find its index. Each change to LENT 0 raises the generation.
+ * Holding:   The reader adds an entry. It then checks that the ref is good and that the word has
+ *            HELD, and sets that flag by CAS if not.
+ * Freeing:   HELD stays with the object, and turns its free into a CAS to LENT 0. Whoever makes
+ *            that CAS, or removes an entry, then searches the tables, and frees the object if no
+ *            reader has it. A QUARANTINED word is not freed after that search, but loses HELD.
+ * Broadcast: The sender adds a share and makes the word LENT 0. For each channel it adds 1 to the n
+ *            of LENT n, then queues the ref. A receiver adds a share, checks the generation, wins
+ *            the message by moving the ring's head, and only then subtracts 1.
+ * Order:     Every access to a table, and to the word after one, is sequentially consistent. So
+ *            when a hold races with a free, or two releases race, at least one sees the other.
+ * Crash:     The sweep empties a dead client's table, then searches for each LENT 0 word. A death
+ *            can leave n too high, but never too low. The sweep resets such a count in four steps:
+ *            1. It sets SUSPECT in the word. Any change of n clears that flag.
+ *            2. It checks that no table has the index, which rules out a sender in mid-call.
+ *            3. It clears the flag of each word that a ring names.
+ *            4. It makes each word that still has the flag LENT 0.
  *
- * An entry is index:32 | tag:17 | count:15, and 0 when unused. It never moves, and lies in the same
- * set of any page in use, unless it has spilled for lack of room there. */
+ * An entry is index:32 | tag:17 | count:15, or 0 when unused, and never moves. Each page of a table
+ * is divided into sets, and the index selects one. An entry lies in that set of any page in use,
+ * unless it has spilled into another set for lack of room. */
 #pragma once
 
 #include "shm/view.h"
@@ -31,7 +34,7 @@ enum {
 	HOLD_GENERATION_SHIFT = 16,
 };
 
-/* A key is an entry without its count. Part of the generation tells most wrong refs apart. */
+/* A key is an entry without its count. Its tag has part of the generation, to catch wrong refs. */
 static inline uint64_t hold_key(uint64_t ref)
 {
 	return (uint64_t)ref_index(ref) << 32 | (uint32_t)(ref >> 32) << HOLD_GENERATION_SHIFT;
@@ -72,7 +75,7 @@ static inline struct hold_search hold_search(const struct shm_view *view, uint32
 				     spilled ? SHM_HOLD_SETS : hold_set(index) + 1 };
 }
 
-/* The first entry whose bits under `mask` are `wanted`, or NULL. */
+/* Returns the first entry whose bits under `mask` are `wanted`, or NULL. */
 static inline uint64_t *hold_find(struct hold_search search, uint64_t mask, uint64_t wanted)
 {
 	for (uint32_t page = 0; page < search.pages; page++) {
@@ -91,7 +94,7 @@ static inline bool hold_names(struct hold_search search, uint32_t index)
 	return hold_find(search, ~(uint64_t)UINT32_MAX, (uint64_t)index << 32);
 }
 
-/* The first slot from `slot` on whose client has a table, or SHM_MAX_CLIENTS. */
+/* Returns the first slot from `slot` on whose client has a table, or SHM_MAX_CLIENTS. */
 static inline uint32_t holder_next(const struct shm_view *view, uint32_t slot)
 {
 	for (uint32_t end = load_ordered(&view->limits->clients); slot < end;

@@ -20,8 +20,8 @@ static const uint64_t strides[SHM_REGIONS] = {
 	[SHM_REGION_CPUS] = SHM_CPU_STRIDE,
 };
 
-/* The file is sparse, so room costs only address space. Runs of words, and so descriptors, serve
- * one length of slab for ever, hence the margins over what a full heap needs. */
+/* The file is sparse, so room costs only address space. A descriptor and its run of words serve one
+ * length of slab for ever, so the counts have margins over what a full heap needs. */
 static void regions_count(const struct shm_format *format, uint64_t counts[SHM_REGIONS])
 {
 	uint64_t span = (uint64_t)format->arena_count << format->arena_shift;

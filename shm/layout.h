@@ -40,7 +40,7 @@ struct shm_region {
 	uint64_t count;
 };
 
-/* What is fixed when a heap is created. */
+/* The part of the header that is fixed when a heap is created. */
 struct shm_format {
 	uint64_t magic;
 	uint32_t version;
@@ -57,7 +57,7 @@ struct shm_format {
 };
 SHM_PIN(sizeof(struct shm_format) == 704 && offsetof(struct shm_format, version) == 8);
 
-/* How much of each table is backed. These only rise. Reading past them could fault. */
+/* How much of each table is backed. The limits only rise, and a read past one could fault. */
 struct shm_limits {
 	uint64_t words;
 	uint32_t mark_nodes;
@@ -81,7 +81,7 @@ struct shm_arena {
 };
 SHM_PIN(sizeof(struct shm_arena) == 128);
 
-/* Requests that must not wait (doorbell.h). */
+/* Requests from clients that must not wait (doorbell.h). */
 struct shm_doorbell {
 	uint32_t rings; /* a futex */
 	uint32_t wants_sweep;
@@ -110,10 +110,9 @@ struct shm_header {
 SHM_PIN(sizeof(struct shm_header) == 21504 && offsetof(struct shm_header, arenas) == 4096);
 
 enum shm_cache_kind {
-	SHM_CACHE_SLABS = 1, /* objects of one size */
-	SHM_CACHE_LARGE = 2, /* slabs of one object, each of its own size */
-	SHM_CACHE_PACKED =
-		3, /* objects of many sizes, up to `object_size`, in each slab (packed.h) */
+	SHM_CACHE_SLABS = 1,  /* objects of one size */
+	SHM_CACHE_LARGE = 2,  /* slabs of one object, each of its own size */
+	SHM_CACHE_PACKED = 3, /* objects of any size up to `object_size` (packed.h) */
 };
 
 enum {
@@ -143,7 +142,7 @@ struct shm_cache {
 };
 SHM_PIN(sizeof(struct shm_cache) == 128);
 
-/* Slow-path events, for the reports alone. */
+/* Counts of slow-path events, which only the reports read. */
 struct shm_events {
 	uint64_t refills;
 	uint64_t flushes;
@@ -172,7 +171,7 @@ SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 6
 struct shm_client {
 	uint32_t owner;	      /* 0 once the daemon knows that it has ended */
 	uint32_t withdrawals; /* numbers its requests to publish (daemon/heap/registry/name.h) */
-	/* In bytes, and the last two modulo 2^64 (client/alloc/quota.h). */
+	/* These are in bytes, and the last two wrap around (client/alloc/quota.h). */
 	uint64_t quota;
 	uint64_t drawn;
 	uint64_t correction;
@@ -180,14 +179,14 @@ struct shm_client {
 	uint32_t spare[7];
 	uint64_t receipt; /* for its last request to publish */
 	/* The rest is the client's to write. */
-	uint32_t publisher; /* its owner while a thread is publishing: a lock */
+	uint32_t publisher; /* a lock: `owner` while a thread is publishing */
 	uint32_t spare_of_client;
 	uint32_t disconnected;	/* it ended by slub_disconnect(), so it has no read in flight */
 	uint32_t opening;	/* progress:16 | threads:16, for slub_object_open() (name.c) */
 	uint32_t hold_pages;	/* of its table (hold.h) */
-	uint32_t holds_spilled; /* no fewer than its entries outside their sets */
+	uint32_t holds_spilled; /* an upper bound on its entries outside their sets */
 	struct {
-		uint32_t serial; /* 0 once the client has gone on */
+		uint32_t serial; /* 0 once the client has survived it */
 		uint32_t cache;
 		uint64_t size;
 		struct shm_track track;
@@ -256,7 +255,7 @@ struct shm_mark_node {
 };
 SHM_PIN(sizeof(struct shm_mark_node) == 320);
 
-/* Slab 0 is unused. A descriptor keeps its run of words for ever. */
+/* A slab's descriptor. Number 0 is unused. A descriptor keeps its run of words for ever. */
 struct shm_slab {
 	uint32_t frozen_by; /* 0, a client's holder, or SHM_FROZEN_BY_DAEMON */
 	uint32_t cursor;    /* where its next freezer starts to look */
@@ -268,8 +267,8 @@ struct shm_slab {
 	uint16_t cache;
 	uint16_t arena;
 	uint32_t mark;
-	uint32_t takes; /* since its grant; shows use that leaves the words as they were */
-	uint32_t sides; /* where its side records start, if its cache has them */
+	uint32_t takes;		  /* counts takes since its grant, to show use between sweeps */
+	uint32_t sides;		  /* where its side records start, if its cache has them */
 	uint32_t packed_granules; /* its size if it is packed, else 0 */
 	uint32_t gap;		  /* (packed.h) */
 	uint32_t spare;
@@ -278,8 +277,8 @@ SHM_PIN(sizeof(struct shm_slab) == 64);
 
 #define SHM_FROZEN_BY_DAEMON UINT32_MAX
 
-/* The objects that start in one page (view.h). All zeros says that none does. A packed slab's pages
- * have its first word, and count no objects. */
+/* An entry of the page map, which describes the objects that start in one page (view.h). It is all
+ * zeros if none does. Each page of a packed slab has the slab's first word, and 0 objects. */
 struct shm_page {
 	uint32_t first_word;
 	uint32_t list_offset; /* of their cache's list among a CPU's lists */
@@ -304,7 +303,7 @@ struct shm_list {
 	uint8_t arena;
 	uint8_t wanted; /* a request by doorbell */
 	uint16_t spare;
-	struct shm_hint blank; /* what a list that was never made shows as its top */
+	struct shm_hint blank; /* the top hint of a list that was never set up */
 };
 SHM_PIN(sizeof(struct shm_list) == 32 && offsetof(struct shm_list, blank) == 16);
 

@@ -18,7 +18,7 @@ enum {
 
 	SHM_MAX_ARENAS = 64,
 	SHM_MAX_CPUS = 8192,
-	SHM_MAX_CACHES = 4096, /* the general ones among them */
+	SHM_MAX_CACHES = 4096, /* including the general caches */
 	SHM_MAX_ALIASES = 16384,
 	SHM_MAX_CLIENTS = 8192,
 	SHM_MAX_PROGRAMS = 4096,
@@ -36,7 +36,7 @@ enum {
 	SHM_COMMAND_SIZE = 16,
 };
 
-/* What users see as an offset has this added. It keeps 0 for NULL, and keeps alignment. */
+/* The offsets that users see have this added, which keeps 0 free for NULL and keeps alignment. */
 #define SHM_OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
 
 #define SHM_RINGS_SIZE GIB /* for the slots of all channels */

@@ -1,4 +1,4 @@
-/* What may name a cache or an object. The library asks first, and the daemon asks again. */
+/* The rules for the names of caches and objects. Both the library and the daemon check them. */
 #pragma once
 
 #include "base/failure.h"
@@ -17,5 +17,5 @@ struct cache_name {
 	char text[SHM_CACHE_NAME_SIZE];
 };
 
-/* Of the general cache for `size`. */
+/* Returns the name of the general cache for `size`. */
 struct cache_name name_of_class(enum size_classes classes, uint32_t size);

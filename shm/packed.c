@@ -6,9 +6,9 @@
 #define GAP_BEING_MEASURED UINT32_MAX
 
 enum {
-	/* A search takes any further slabs without room out of the partial set, until their next
-	 * free or the next sweep. So its cost does not grow with the heap. */
-	MISFITS_KEPT = 48,
+	/* After skipping this many slabs without room, a search unmarks each further one, until its
+	 * next free or the next sweep. So the cost of a search does not grow with the heap. */
+	MAX_SKIPPED = 48,
 };
 
 static uint32_t extent_start(uint32_t extent)
@@ -79,8 +79,8 @@ static uint32_t survey_gap(const struct survey *survey)
 	return gap;
 }
 
-/* A free in between keeps its mark, as it clears the hint first. */
-static void slab_shelve(const struct shm_view *view, struct shm_slab *slab)
+/* Takes a slab out of the partial set, unless a concurrent free has cleared `gap`. */
+static void slab_unmark(const struct shm_view *view, struct shm_slab *slab)
 {
 	uint32_t mark = load_relaxed(&slab->mark);
 
@@ -120,7 +120,7 @@ static bool packed_take_frozen(const struct slab_request *request, struct shm_sl
 	uint64_t least = geometry_packed_least(view->caches[request->lists.cache].object_size);
 
 	if (compare_swap(&slab->gap, &measuring, gap + 1) && (uint64_t)gap * SHM_GRANULE < least)
-		slab_shelve(view, slab);
+		slab_unmark(view, slab);
 	return extent;
 }
 
@@ -130,14 +130,14 @@ bool packed_take_any(const struct slab_request *request, struct shm_object *obje
 	uint32_t root = load_acquire(&view_pool(view, request->lists.cache, request->arena)->root);
 	uint32_t length = (uint32_t)(request->size / SHM_GRANULE);
 	uint32_t position = 0;
-	uint32_t misfits = 0;
+	uint32_t skipped = 0;
 
 	for (uint32_t id; (id = partial_next(view, root, &position));) {
 		struct shm_slab *slab = &view->slabs[id];
 		uint32_t gap = load_relaxed(&slab->gap);
 
 		if (!gap || gap > length) {
-			/* One that is busy keeps its mark, as it may have plenty of room. */
+			/* A slab that another has frozen keeps its mark, as it may have room. */
 			if (!slab_freeze(slab, request->holder))
 				continue;
 
@@ -148,8 +148,8 @@ bool packed_take_any(const struct slab_request *request, struct shm_object *obje
 			if (taken)
 				return true;
 		}
-		if (++misfits > MISFITS_KEPT)
-			slab_shelve(view, slab);
+		if (++skipped > MAX_SKIPPED)
+			slab_unmark(view, slab);
 	}
 	return false;
 }

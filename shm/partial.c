@@ -36,7 +36,8 @@ void partial_unmark(const struct shm_view *view, uint32_t mark)
 		fetch_and(&node->marks, ~bit64(mark));
 }
 
-/* Another leaf may have taken this one's place, so the second look is at the one that is there. */
+/* Clears the mark of an empty node. The daemon may have replaced the node meanwhile, so the second
+ * read is of whichever node is there now. */
 static void node_prune(const struct shm_view *view, const struct shm_mark_node *node)
 {
 	uint32_t above = load_relaxed(&node->parent_mark);

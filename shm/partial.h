@@ -1,30 +1,32 @@
-/* Partial sets: the marks that say which slabs of a pool may have FREE words.
+/* Partial sets. Each pool has one mark for each slab, which says that it may have FREE words.
  *
- * Theory: a set is a 64-way tree of bitmaps, SHM_MARK_LEVELS deep, that only the daemon extends.
- *            It also moves leaves without slabs from one tree to another (daemon/heap/slab/pool.h).
- * Invariant: none is needed for safety. A mark is a hint, and the sweep restores those that a
- *            stopped or dead client owes.
- * Writers:   anyone sets a slab's mark after storing FREE. Only the slab's freezer clears it, and
- *            looks at the words afterwards. A searcher clears the mark of an empty node, and
- *            looks at that node afterwards.
- * Order:     each side writes, then reads what the other writes, all sequentially consistent, so
- *            at least one of them sees the other and the mark survives. */
+ * Theory: a set is a 64-way tree of bitmaps, SHM_MARK_LEVELS deep. A bit in a leaf marks a slab,
+ * and a bit higher up marks a node that has marks. Only the daemon extends a tree, and it may move
+ * a leaf that has no slabs to another tree (daemon/heap/slab/pool.h).
+ * Invariant: Safety needs none, since a mark is only a hint.
+ * Writers:   Whoever stores FREE then sets the slab's mark. Only the slab's freezer clears that
+ *            mark, and it reads the words afterwards. A search clears the mark of an empty node,
+ *            and reads that node again afterwards.
+ * Order:     The setter and the clearer each write, then read what the other writes, all
+ *            sequentially consistent. So at least one sees the other, and a needed mark survives.
+ * Crash:     The sweep restores the marks that a stopped or dead client failed to set. */
 #pragma once
 
 #include "shm/view.h"
 
-/* Sets `mark` and those above it. Safe on a damaged tree. */
+/* Sets `mark` and the marks above it. It is safe on a damaged tree. */
 void partial_mark(const struct shm_view *view, uint32_t mark);
 void partial_unmark(const struct shm_view *view, uint32_t mark);
-/* The same as partial_mark(), but without writing what is set already. */
+/* As partial_mark(), but it does not write a bit that is set already. */
 void partial_repair(const struct shm_view *view, uint32_t mark);
 
-/* The first marked slab at or after `*position`, which moves past it; 0 if there is none. Filling
- * slabs from the front lets those at the back drain and be released. For clients only. */
+/* Returns the first marked slab at or after `*position`, or 0, and moves `*position` past it.
+ * Filling slabs from the front lets those at the back empty. It trusts the tree, so the daemon must
+ * not call it. */
 uint32_t partial_next(const struct shm_view *view, uint32_t root, uint32_t *position);
 
-/* Goes through all the slabs of a pool, marked or not. For clients only. While a leaf moves, the
- * walk may also yield slabs of another pool, or one slab twice. */
+/* A walk over all slabs of a pool, marked or not. It too is for clients only. While the daemon
+ * moves a leaf, the walk may also yield slabs of another pool, or one slab twice. */
 struct pool_walk {
 	const struct shm_view *view;
 	const struct shm_mark_node *leaf;
@@ -33,5 +35,5 @@ struct pool_walk {
 };
 
 struct pool_walk pool_walk_start(const struct shm_view *view, uint32_t cache, uint32_t arena);
-/* 0 after the last. */
+/* Returns the next slab, or 0 after the last. */
 uint32_t pool_walk_next(struct pool_walk *walk);

@@ -1,23 +1,25 @@
 /* A channel's ring of refs.
  *
- * Theory: positions count up for ever, and position p uses slot p modulo their number, in the lap
- * that follows from it. A slot is a hint; the object's word says whether it is still queued.
- * Invariant: every position below `tail` is filled, and at most one more. Every message below
+ * Theory: `head` and `tail` are positions, which count up for ever. Position p uses slot p modulo
+ * the number of slots, and the quotient is its lap. A slot is filled for p if its stamp has p's
+ * lap. A slot is only a hint: the object's word says whether the object is still queued.
+ * Invariant: Every position below `tail` is filled, and at most one more. Every message below
  *            `head` has been received or has gone stale.
- * Sending:   make the word SENT c; fill the slot at `tail` with one CAS of 16 bytes, which is the
- *            commit; move `tail`.
- * Receiving: read the slot at `head`; take the object by a CAS on its word, which is the commit;
- *            move `head`. Receivers never write a slot. Broadcasts differ (hold.h).
- * Helping:   whoever finds the slot at `tail` filled, or the one at `head` stale, moves the index.
- *            So nothing is ever half done, and nobody waits for anybody.
- * Ending:    a ref of 0 ends the stream, and neither index passes it. There is a slot to spare.
- * Order:     all accesses are sequentially consistent. A slot that was read between two equal
- *            reads of an index is of that index's lap or the one before, and was not being reused.
- *            A sender that was stopped for laps fails its CAS, as the slot would have to have the
- *            same lap again, and the same ref with the same generation.
- * Crash:     before its walk, the sweep makes each word that a ring names CHANNEL k. One that is
- *            still a dead client's after that was never queued. It is freed, or is the heap's again
- *            if it was persistent. */
+ * Sending:   The sender makes the word SENT c, fills the slot at `tail` with one CAS of 16 bytes,
+ *            and moves `tail`. That CAS is the commit.
+ * Receiving: The receiver reads the slot at `head`, takes the object by a CAS on its word, and
+ *            moves `head`. That CAS is the commit. Receivers never write a slot. Broadcasts differ
+ *            (hold.h).
+ * Helping:   Whoever finds the slot at `tail` filled, or the one at `head` stale, moves that index.
+ *            So nobody waits for a process that stopped after its commit.
+ * Ending:    A ref of 0 ends the stream, and neither index passes it. A spare slot ensures room.
+ * Order:     All accesses are sequentially consistent. If an index is the same before and after its
+ *            slot is read, the slot was of that index's lap or the one before, and was not being
+ *            reused. A sender that was stopped for whole laps fails its CAS, unless the slot had
+ *            the same lap again, and the same ref with the same generation.
+ * Crash:     Before its walk, the sweep changes each word that a ring names to CHANNEL k. A word
+ *            that is still SENT by a dead client after that was never queued. The sweep frees the
+ *            object, or gives it back to the heap if it was persistent. */
 #pragma once
 
 #include "shm/alarm.h"
@@ -41,7 +43,7 @@ struct ring {
 	struct shm_channel *shared;
 	struct shm_slot *slots;
 	uint32_t capacity;
-	uint32_t shift; /* the slots number this power of two */
+	uint32_t shift; /* log2 of the number of slots */
 };
 
 struct ring_message {
@@ -85,13 +87,13 @@ ALWAYS_INLINE struct shm_slot *ring_slot(const struct ring *ring, uint64_t posit
 	return &ring->slots[position & ((UINT64_C(1) << ring->shift) - 1)];
 }
 
-/* The first is 1, so that zeros are an empty ring. */
+/* Laps count from 1, so that a zeroed ring is empty. */
 ALWAYS_INLINE uint64_t ring_lap(const struct ring *ring, uint64_t position)
 {
 	return ((position >> ring->shift) + 1) & RING_LAP_MASK;
 }
 
-/* False unless `position` is filled. If `head` has passed it, the ref may be a later one. */
+/* Returns whether `position` is filled. If `head` has passed it, the ref may be a later lap's. */
 ALWAYS_INLINE bool ring_read(const struct ring *ring, uint64_t position,
 			     struct ring_message *message)
 {
@@ -114,7 +116,7 @@ ALWAYS_INLINE enum ring_state ring_front(const struct ring *ring, struct ring_me
 	}
 }
 
-/* Moves `head` past `position`, unless another has. */
+/* Moves `head` past `position`. Returns false if another thread already has. */
 ALWAYS_INLINE bool ring_pass(const struct ring *ring, uint64_t position)
 {
 	bool moved = compare_swap(&ring->shared->head, &position, position + 1);
@@ -128,7 +130,7 @@ ALWAYS_INLINE void ring_move_tail(const struct ring *ring, uint64_t position)
 	compare_swap(&ring->shared->tail, &position, position + 1);
 }
 
-/* Finds the first position that is not filled, without regard to the capacity; false at the end. */
+/* Finds the first unfilled position, ignoring the capacity. Returns false if the stream ended. */
 ALWAYS_INLINE bool ring_back(const struct ring *ring, struct ring_vacancy *vacancy)
 {
 	for (;;) {
@@ -169,7 +171,7 @@ ALWAYS_INLINE bool slot_swap(struct shm_slot *slot, struct shm_slot seen, struct
 #endif
 }
 
-/* False if another sender was first. */
+/* Fills the vacancy and wakes the receivers. Returns false if another sender was first. */
 ALWAYS_INLINE bool ring_fill(const struct ring *ring, const struct ring_vacancy *vacancy,
 			     uint64_t ref, uint64_t length)
 {

@@ -222,20 +222,4 @@ failed:
 	return false;
 }
 
-ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t wanted_cpu, struct word_change change)
-{
-	uint64_t cpu, scratch;
-
-	__asm__ volatile goto(
-		RSEQ_BEGIN_CHANGE
-		"stlr %[to], [%[word]]\n"
-		RSEQ_END
-		: RSEQ_OUTPUTS
-		: RSEQ_CHANGE_INPUTS
-		: "memory", "cc" : failed);
-	return true;
-failed:
-	return false;
-}
-
 /* clang-format on */

@@ -1,8 +1,8 @@
 /* Kernels whose restartable sequences cannot be trusted. */
 #pragma once
 
-/* Why no process may use restartable sequences on this kernel, as a clause; or NULL if it may. */
+/* Returns a clause that says why no process may use rseq on this kernel, or NULL if all may. */
 const char *rseq_kernel_fault(void);
 
-/* The same for an architecture and a release, as uname() gives them. */
+/* Does the same for an architecture and a release, as uname() gives them. */
 const char *rseq_release_fault(const char *machine, const char *release);

@@ -1,8 +1,8 @@
 /* The sequences of rseq.h for x86-64, where every store releases and every load acquires.
  *
- * The two fast ones touch a word only in 32-bit halves, so that each one's store is forwarded to
- * the other's loads. They read the holder first: once that is theirs, the generation stands still.
- */
+ * rseq_pop() and rseq_push() access a word only in 32-bit halves, so that the CPU can forward one's
+ * store to the other's loads. They check the holder first, since once that is theirs, nobody else
+ * can change the generation. */
 #pragma once
 
 #define RSEQ_SUPPORTED 1
@@ -28,8 +28,8 @@
 
 #define RSEQ_END "2:\n"
 
-/* The fast sequences load what they need late and into registers that are spent, so that a call
- * saves none. This adds this CPU's place to %[list], and leaves its holder in %[cpu]. */
+/* The fast sequences load their inputs late and reuse registers, so that a call need save none.
+ * This advances %[list] to this CPU's list, and leaves the holder CPU n in %[cpu]. */
 #define RSEQ_BEGIN_WITH_LIST				\
 	"movq %[area], %[top]\n"			\
 	RSEQ_BEGIN("%[top]", "%[cpu]")			\
@@ -175,21 +175,6 @@ ALWAYS_INLINE bool rseq_list_add(ptrdiff_t area, uint32_t cpu, struct shm_list *
 		RSEQ_END
 		:
 		: RSEQ_CHANGE_INPUTS, [list] "r"(list), [ref] "r"(hint.ref), [offset] "r"(hint.offset)
-		: "rax", "memory", "cc" : failed);
-	return true;
-failed:
-	return false;
-}
-
-ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_change change)
-{
-	__asm__ volatile goto(
-		RSEQ_BEGIN("%[area]", "%%rax")
-		RSEQ_CHECK_CHANGE
-		"movq %[to], (%[word])\n"
-		RSEQ_END
-		:
-		: RSEQ_CHANGE_INPUTS
 		: "rax", "memory", "cc" : failed);
 	return true;
 failed:

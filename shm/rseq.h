@@ -1,23 +1,24 @@
 /* Restartable sequences: the few steps that must run on one CPU without interruption. Each
- * architecture supplies the same five; cpu-list.h has the protocol that they serve.
+ * architecture supplies the same four, and cpu-list.h has the protocol that they serve.
  *
- * Each returns false if a check fails or the kernel aborts it, and never retries. Its last store
- * is the commit. `area` is the offset of the thread's struct rseq from the thread pointer.
+ * A sequence returns false if a check fails or the kernel aborts it, and never retries. Its last
+ * store is the commit. `area` is the offset of the thread's struct rseq from the thread pointer.
  *
- * rseq_pop        gives the top hint's word to the thread's holder, if it is exactly CPU n
- * rseq_push       lists a word that is exactly the thread's holder, if the list is of `*arena`;
- *                 on a heap of one arena, that may be NULL
- * rseq_list_drop  on `cpu`: if the list's top is still `hint`, drops it and changes a word
- * rseq_list_add   on `cpu`: if the list has room, adds a hint and changes a word
- * rseq_word_swap  on `cpu`: changes a word */
+ * rseq_pop        gives the top hint's object to the thread's holder, if its word is CPU n without
+ *            flags.
+ * rseq_push       lists an object whose word is the thread's holder without flags, if the list
+ *            serves `*arena`. On a heap of one arena, `arena` may be NULL.
+ * rseq_list_drop  drops the top hint if that is still `hint`, and changes a word, on `cpu` only.
+ * rseq_list_add   adds a hint if the list has room, and changes a word, on `cpu` only. */
 #pragma once
 
 #include "shm/view.h"
 
 #include <sys/rseq.h>
 
-/* Where the two fast sequences read who runs them. `*holder` is read after `*cpu_count`, which a
- * process sets last. They are given the cache's list on CPU 0, and find their own. */
+/* The places where rseq_pop() and rseq_push() read their thread's state. They read `*holder` after
+ * `*cpu_count`, which a process sets last. They take the cache's list on CPU 0, and find their
+ * own. */
 struct rseq_thread {
 	const struct shm_view *view;
 	const ptrdiff_t *area;
@@ -37,7 +38,7 @@ static inline void *rseq_area(ptrdiff_t area)
 	return (char *)__builtin_thread_pointer() + area;
 }
 
-/* The CPU that this thread runs on, or a number above every CPU if it has no rseq. */
+/* Returns this thread's CPU, or a number above every CPU if the thread has no rseq. */
 static inline uint32_t rseq_cpu(ptrdiff_t area)
 {
 	return load_relaxed((uint32_t *)((char *)rseq_area(area) + offsetof(struct rseq, cpu_id)));
@@ -48,5 +49,24 @@ static inline uint32_t rseq_cpu(ptrdiff_t area)
 #elif defined(__aarch64__)
 #include "shm/rseq-aarch64.h"
 #else
-#include "shm/rseq-none.h"
+/* Other architectures have no sequences. Each call fails, and allocation takes the direct path. */
+#define RSEQ_SUPPORTED 0
+#define rseq_pop(thread, list, index, offset) \
+	rseq_fail(0, thread, list, *(index) = 0, *(offset) = 0)
+#define rseq_push(...) rseq_fail(0, __VA_ARGS__)
+#define rseq_list_drop(...) rseq_fail(0, __VA_ARGS__)
+#define rseq_list_add(...) rseq_fail(0, __VA_ARGS__)
+
+static inline bool rseq_fail(__attribute__((unused)) int first, ...)
+{
+	return false;
+}
 #endif
+
+/* Changes a word on `cpu`, and no real list. */
+ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_change change)
+{
+	struct shm_list scratch = { 0 };
+
+	return rseq_list_drop(area, cpu, &scratch, 0, scratch.blank, change);
+}

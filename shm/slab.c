@@ -35,9 +35,9 @@ static void slab_claim(const struct slab_request *request, struct shm_slab *slab
 	store_relaxed(&slab->takes, slab->takes + 1);
 }
 
-/* Goes round the slab once from its cursor, and lists about `batch` FREE words. A big batch ends
- * with a cache line of words, so that two CPUs do not work in one. Returns whether more are left.
- */
+/* Goes round the slab once from its cursor, and lists about `batch` FREE words. A big batch runs to
+ * the end of a cache line of words, so that two CPUs do not share one. Returns whether more FREE
+ * words are left. */
 static bool slab_gather(const uint64_t *words, struct shm_slab *slab, uint32_t batch,
 			uint16_t *numbers, uint32_t *count)
 {
@@ -69,7 +69,7 @@ static bool slab_take_frozen(struct slab_request *request, struct shm_slab *slab
 	uint16_t numbers[SLAB_MAX_BATCH + SHM_LINE_WORDS];
 	uint32_t count;
 
-	/* The direct path's usual case leaves the mark as it is. */
+	/* Without CPU lists, the object at the cursor is usually free, and the mark can stay. */
 	if (batch == 1 && slab->cursor + 1 < slab->objects && word_is_free(&words[slab->cursor])) {
 		slab_claim(request, slab, slab->cursor++, object);
 		return true;
@@ -96,7 +96,7 @@ bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *obj
 {
 	struct shm_slab *slab = &request->lists.view->slabs[id];
 
-	/* The first look only spares others' slabs a freeze; the second one counts. */
+	/* The check before the freeze only avoids needless freezes. The one after it decides. */
 	if (!id || !slab_suits(request, slab) || !slab_freeze(slab, request->holder))
 		return false;
 

@@ -1,12 +1,14 @@
 /* Slabs: taking FREE objects out of them, and putting objects back.
  *
- * Theory: freezing.
- * Invariant: a slab's FREE words have one writer, the one named in `frozen_by`, and its descriptor
- *            changes only while the daemon has frozen it.
- * Writers:   anyone swaps 0 for its own name, and goes elsewhere if that fails. Only the freezer,
- *            or the daemon after its death, stores 0. A retired descriptor stays frozen.
- * Order:     the freeze acquires and the thaw releases, so each freezer sees the last one's words.
- * Crash:     the slab stays frozen until the next sweep; others use other slabs. */
+ * Theory: freezing. A thread freezes a slab to take its FREE objects. That is a try-lock which
+ * nobody ever waits for. Putting an object back needs no freeze.
+ * Invariant: Only the freezer, who is named in `frozen_by`, writes a slab's FREE words. A slab's
+ *            descriptor changes only while the daemon has frozen it.
+ * Writers:   Anyone may swap `frozen_by` from 0 to its own holder, and tries another slab if that
+ *            fails. Only the freezer stores 0 again, or the daemon after the freezer's death. A
+ *            retired descriptor stays frozen.
+ * Order:     The freeze acquires and the thaw releases, so each freezer sees the last one's words.
+ * Crash:     The slab stays frozen until the next sweep, and other clients use other slabs. */
 #pragma once
 
 #include "shm/cpu-list.h"
@@ -34,7 +36,7 @@ struct slab_request {
 	uint32_t holder;
 	/* About how many objects to move: one to `holder`, and the rest to this CPU's list. */
 	uint32_t batch;
-	/* For a large or a packed object, and 0 otherwise. */
+	/* These are set for a large or a packed object, and are 0 otherwise. */
 	uint64_t size;
 	uint64_t align;
 	uint32_t listed; /* the result: how many went to the list */
@@ -48,16 +50,17 @@ static inline bool slab_is_of(const struct slab_request *request, const struct s
 	       load_relaxed(&slab->arena) == request->arena;
 }
 
-/* Takes an object from slab number `id`. False if it is frozen, full or not what is asked for. */
+/* Takes an object from slab `id`. Returns false if the slab is frozen, full or unsuitable. */
 bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *object);
 
-/* Tries `*active_slab`, then the pool's partial set, and leaves the slab that served there. */
+/* Tries `*active_slab`, then the pool's partial set, and makes the slab that served active. */
 bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct shm_object *object);
 
 /* Frees an object whose word only the caller may write, without a CPU list. */
 void slab_put(const struct shm_view *view, const struct shm_object *object);
 
-/* Frees an object that anyone may write, for a caller without an identity, unless its word has
- * changed; `object->word` then has the new value. `debug` is its cache's, and `mark` its slab's. */
+/* Frees a shared object for a caller without an identity. `debug` is its cache's flags, and `mark`
+ * its slab's mark. Returns false if the word has changed, and `object->word` then has the new
+ * one. */
 bool slab_put_shared(const struct shm_view *view, uint32_t debug, uint32_t mark,
 		     struct shm_object *object);

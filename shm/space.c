@@ -1,10 +1,10 @@
-/* Theory: mlockall() faults in every accessible page of a mapping, which for a heap's files is
- * gigabytes of holes.
- * MCL_FUTURE:  a file is mapped inaccessible, unlocked, and only then opened. It is locked again
- *              with MLOCK_ONFAULT, which keeps what the program asked for and backs nothing.
- * MCL_CURRENT: the kernel leaves a mapping at the first page that it cannot fault in, so a guard
- *              page (Linux 6.15) protects all that follows it. Only the control file has a page to
- *              spare for that. */
+/* Theory: mlockall() faults in every accessible page of a mapping, and a heap's files have
+ * gigabytes of holes. Each of its two modes needs its own defence.
+ * MCL_FUTURE:  A file is mapped inaccessible, unlocked, and only then made accessible. It is locked
+ *            again with MLOCK_ONFAULT, which does what the program asked for and backs nothing.
+ * MCL_CURRENT: The kernel gives up on a mapping at the first page that it cannot fault in, so a
+ *            guard page (Linux 6.15) protects all that follows it. Only the control file has a page
+ *            to spare for that. */
 #include "shm/space.h"
 
 #include "base/memcheck.h"
@@ -31,7 +31,7 @@ enum {
 	OVERLAY = MAP_SHARED | MAP_FIXED | MAP_NORESERVE,
 	/* With fewer places to draw from, two heaps would too often get the same one. */
 	LEAST_PLACES = 10,
-	/* More mappings than the largest view and its handle take. */
+	/* This exceeds the number of mappings that the largest view and its handle take. */
 	PROBE_MAPPINGS = 80,
 };
 

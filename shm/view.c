@@ -9,35 +9,34 @@
 enum {
 	/* The header has the control file's first block to itself, and uses little of it. */
 	CONTROL_UNUSED = 64 << 10,
-	MAX_HOMES = 64,
+	MAX_FIXED_VIEWS = 64,
 };
 static_assert(sizeof(struct shm_header) <= CONTROL_UNUSED, "the guard page is in the header");
 
-/* The views in this process that lie at their heaps' own addresses. Only a message depends on it.
- */
+/* The views in this process that lie at their heaps' own addresses, for refuse_address(). */
 static struct {
 	char *base;
 	uint64_t heap_id;
-} homes[MAX_HOMES];
+} fixed_views[MAX_FIXED_VIEWS];
 
-static void homes_replace(char *from, char *to, uint64_t heap_id)
+static void fixed_views_replace(char *from, char *to, uint64_t heap_id)
 {
-	for (size_t at = 0; at < MAX_HOMES; at++) {
+	for (size_t at = 0; at < MAX_FIXED_VIEWS; at++) {
 		char *seen = from;
 
-		if (!compare_swap(&homes[at].base, &seen, to))
+		if (!compare_swap(&fixed_views[at].base, &seen, to))
 			continue;
 		if (to)
-			store_relaxed(&homes[at].heap_id, heap_id);
+			store_relaxed(&fixed_views[at].heap_id, heap_id);
 		return;
 	}
 }
 
 static int refuse_address(const struct shm_format *format, uint64_t span, struct failure *failure)
 {
-	for (size_t at = 0; at < MAX_HOMES; at++)
-		if (load_relaxed(&homes[at].base) &&
-		    load_relaxed(&homes[at].heap_id) == format->heap_id)
+	for (size_t at = 0; at < MAX_FIXED_VIEWS; at++)
+		if (load_relaxed(&fixed_views[at].base) &&
+		    load_relaxed(&fixed_views[at].heap_id) == format->heap_id)
 			return fail(failure, -EADDRINUSE,
 				    "the heap's address %#lx is in use by this process's other "
 				    "handle of the same heap; share that handle, disconnect it "
@@ -81,7 +80,7 @@ static int view_map(struct shm_view *view, const struct shm_format *format, cons
 
 	view->base = space_reserve_at(format->address, view_span(view));
 	if (view->base)
-		homes_replace(NULL, view->base, format->heap_id);
+		fixed_views_replace(NULL, view->base, format->heap_id);
 	else if (errno == EADDRINUSE && !same_address)
 		view->base = space_reserve(view_span(view), arenas_align(view, fds + 1));
 	if (view->base)
@@ -143,7 +142,7 @@ int view_init(struct shm_view *view, const struct shm_format *format, const int 
 void view_deinit(struct shm_view *view)
 {
 	if (view->base) {
-		homes_replace(view->base, NULL, 0);
+		fixed_views_replace(view->base, NULL, 0);
 		munmap(view->base, view_span(view));
 	}
 	if (view->header)

@@ -1,5 +1,5 @@
-/* One process's way into a heap: its mappings, and the steps between an object's offset and its
- * word. An offset counts from the start of the first arena. */
+/* A view is one process's mappings of a heap. This file also converts between an object's offset,
+ * which counts from the start of the first arena, and its word. */
 #pragma once
 
 #include "shm/layout.h"
@@ -12,7 +12,7 @@ struct shm_view {
 	char *cpus;
 	uint32_t *lines;
 	struct shm_slab *slabs;
-	/* The header's for a client; the daemon has a copy that it can trust. */
+	/* A client points this at the header. The daemon points it at a copy that it can trust. */
 	const struct shm_limits *limits;
 	struct shm_header *header;
 	struct shm_cache *caches;
@@ -37,8 +37,9 @@ struct shm_object {
 	uint32_t index;
 };
 
-/* Maps the control file of a checked `format`, then the arenas: at its address if that is free,
- * else anywhere, unless `same_address`. `fds` are the control file and each arena. */
+/* Maps the control file, then the arenas. `format` has been checked, and `fds` are the control file
+ * and each arena. The arenas go at the heap's own address. If that is taken, they go anywhere, or
+ * with `same_address` the call fails. */
 int view_init(struct shm_view *view, const struct shm_format *format, const int *fds,
 	      bool same_address, struct failure *failure);
 /* Accepts a view that is all zeros. */
@@ -138,7 +139,7 @@ static inline bool view_has_word(const struct shm_view *view, uint32_t index)
 	return index < load_acquire(&view->limits->words);
 }
 
-/* For clients only, as they trust the control file. */
+/* Returns the slab of a word. It trusts the control file, so the daemon must not call it. */
 static inline struct shm_slab *view_slab_of(const struct shm_view *view, uint32_t index)
 {
 	return &view->slabs[load_relaxed(&view->lines[index / SHM_LINE_WORDS])];
@@ -149,7 +150,7 @@ struct shm_extent {
 	uint64_t size; /* what it takes in its slab */
 };
 
-/* Where a slab's object lies. That is within the slab, whatever a side record says. */
+/* Returns where a slab's object lies, which is within the slab even with a bad side record. */
 ALWAYS_INLINE struct shm_extent slab_extent(const struct shm_view *view,
 					    const struct shm_slab *slab, uint32_t number)
 {
@@ -167,7 +168,7 @@ ALWAYS_INLINE struct shm_extent slab_extent(const struct shm_view *view,
 				    MIN((uint16_t)extent, granules - start) * SHM_GRANULE };
 }
 
-/* Right only if the word's generation is the same before and after. */
+/* The result is right only if the word's generation is the same before and after the call. */
 ALWAYS_INLINE struct shm_extent view_extent_of(const struct shm_view *view, uint32_t index)
 {
 	const struct shm_slab *slab = view_slab_of(view, index);

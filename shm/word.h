@@ -1,34 +1,35 @@
-/* State words: the one truth about who has each object.
+/* State words. Each object has one 64-bit word in the control file, which says who has it.
  *
  * Theory: a word is generation:32 | holder:32, and a holder is kind:4 | flags:5 | id:23.
- * Invariant: every change of hands is one store to the word, and at any moment a word has either
- *            one possible writer, or only writers that use CAS. Lists and marks are hints, which
+ * Invariant: An object changes hands by one store to its word. At any moment a word has either one
+ *            possible writer, or only writers that use CAS. Lists and marks are only hints: they
  *            may be missing, doubled or stale, and are checked against the word before use.
- * Writers:   RETIRED    the daemon
- *            FREE       whoever has frozen the slab (slab.h)
- *            CPU n      a restartable sequence on CPU n (cpu-list.h)
- *            CLIENT c   c; the daemon once c is dead
- *            FREEING c  the one thread of c that won it; the daemon once c is dead
- *            OFFERED c  anyone, by CAS: c owns it, and a ref is out
- *            HEAP t     anyone, by CAS: it outlives every process; t tags the program that made it
- *            SENT c     anyone, by CAS: c has queued it in a channel, or is about to (ring.h)
- *            SENT_PERSISTENT c  the same, for an object that was the heap's
- *            CHANNEL k  anyone, by CAS: it is queued in channel k
- *            LENT n     anyone, by CAS: it has no owner, but may have readers, and n channels may
- *                       have it queued for more (hold.h)
- *            DYING      the daemon: it has been freed, and the sweep is to finish that
- *            DAMAGED    the daemon: debugging has set it aside
- *            QUARANTINED t  the daemon: its owner was found dead at time t, and I/O may still
- *                       land in it (daemon/heap/sweep/quarantine.h)
- * Refs:      a ref is generation:32 | index:32, and is good while the word has that generation
- *            and is shared: OFFERED, HEAP, or one that is queued. The generation rises whenever
- *            a word leaves those kinds, and when its slab is retired. So a word with a given
- *            generation has one address, and a CAS that succeeds proves that the slab's
- *            descriptor, read before it, was the right one. The generation is never reset, for
- *            words have no other use.
- * Order:     a store that lets another CPU act (FREE, or a shared kind) releases the object's
- *            contents, and whoever acts on it acquires.
- * Crash:     the word names the last holder. The sweep frees what names a dead client. */
+ * Kinds:     Each kind, with its id, says what the object is, and who may write its word.
+ *   RETIRED        No object exists. The daemon writes it.
+ *   FREE           It is free in its slab. Whoever has frozen the slab writes it (slab.h).
+ *   CPU n          It is free on CPU n's list. A sequence on CPU n writes it (cpu-list.h).
+ *   CLIENT c       Client c owns it and writes it. The daemon does once c is dead.
+ *   FREEING c      One thread of c is freeing it and writes it. The daemon does once c is dead.
+ *   DYING          It has been freed, and the sweep will finish that. The daemon writes it.
+ *   DAMAGED        Debugging has set it aside. The daemon writes it.
+ *   QUARANTINED t  Its owner was found dead at time t, and I/O may still land in it. The daemon
+ *                  writes it (daemon/heap/sweep/quarantine.h).
+ *   LENT n         It has no owner, but may have readers, and up to n channels have it queued.
+ *                  Anyone writes it, by CAS (hold.h).
+ * Shared:    Anyone writes these kinds too, by CAS, and only they can be reached by a ref.
+ *   OFFERED c      Client c owns it, and a ref to it is out.
+ *   HEAP t         It outlives every process. The tag t names the program that made it.
+ *   SENT c         Client c has queued it in a channel, or is about to (ring.h).
+ *   SENT_PERSISTENT c  This is SENT c for an object that the heap owned.
+ *   CHANNEL k      It is queued in channel k.
+ * Refs:      A ref is generation:32 | index:32. It is good while the word at that index is shared
+ *            and has that generation. The generation rises when a word stops being shared and when
+ *            its slab is retired, and is never reset, since a word's memory has no other use. So
+ *            each generation of a word has one address, and a successful CAS proves that the slab's
+ *            descriptor, read before it, was the right one.
+ * Order:     A store that lets another CPU act (FREE, or a shared kind) releases the object's
+ *            contents, and whoever acts on the word acquires them.
+ * Crash:     The word names whoever had the object last. The sweep frees what the dead had. */
 #pragma once
 
 #include "base/macros.h"
@@ -56,14 +57,14 @@ enum holder_kind {
 enum {
 	HOLDER_KIND_SHIFT = 28,
 	HOLDER_CONSTRUCTED = 1 << 27, /* the cache's constructor has run on it */
-	/* For publishing (daemon/heap/registry/name.h). */
+	/* These serve publishing (daemon/heap/registry/name.h). */
 	HOLDER_NAMING = 1 << 26,
-	HOLDER_CLAIMED = 1 << 25, /* with FREEING: by a bulk free that may yet be undone */
+	HOLDER_CLAIMED = 1 << 25, /* with FREEING: a bulk free has claimed it, and may undo that */
 	HOLDER_NAME_PARITY = 1 << 24,
 	HOLDER_NAME_FLAGS = HOLDER_NAMING | HOLDER_CLAIMED | HOLDER_NAME_PARITY,
 	HOLDER_SUSPECT = 1 << 26, /* with LENT (hold.h) */
 	HOLDER_HELD = 1 << 23,	  /* someone has held it since it was allocated */
-	/* With QUARANTINED (daemon/heap/sweep/quarantine.h). */
+	/* These go with QUARANTINED (daemon/heap/sweep/quarantine.h). */
 	HOLDER_KILLED = 1 << 26,
 	HOLDER_DEFERRED = 1 << 25,
 	HOLDER_ID_MASK = (1 << 23) - 1,
@@ -85,18 +86,13 @@ static inline void word_store_holder(uint64_t *word, uint32_t holder)
 	store_relaxed((word_half *)word, holder);
 }
 
-static inline uint32_t word_load_generation(const uint64_t *word)
-{
-	return load_acquire((const word_half *)word + 1);
-}
-
-/* The halves may be of different moments, so this suits only a word that is the caller's, or the
- * guess for a CAS. */
+/* Reads a word in two loads, between which it may change. So this suits only a word that the caller
+ * owns, or the expected value for a CAS. */
 static inline uint64_t word_load_halves(const uint64_t *word)
 {
 	uint32_t holder = word_load_holder(word);
 
-	return (uint64_t)word_load_generation(word) << 32 | holder;
+	return (uint64_t)load_acquire((const word_half *)word + 1) << 32 | holder;
 }
 
 static inline uint32_t holder_make(enum holder_kind kind, uint32_t id)
@@ -114,25 +110,25 @@ static inline uint32_t word_id(uint64_t word)
 	return (uint32_t)word & HOLDER_ID_MASK;
 }
 
-/* The kind and the id, without the flags. */
+/* Returns the kind and the id, without the flags. */
 static inline uint32_t word_holder(uint64_t word)
 {
 	return holder_make(word_kind(word), word_id(word));
 }
 
-/* The same object in other hands. Only its being constructed or held carries over. */
+/* Returns the word with a new holder. The generation, CONSTRUCTED and HELD carry over. */
 static inline uint64_t word_pass(uint64_t word, uint32_t holder)
 {
 	return (word & (WORD_GENERATION_MASK | HOLDER_CONSTRUCTED | HOLDER_HELD)) | holder;
 }
 
-/* As word_pass(), and every ref and hint to it goes stale. */
+/* As word_pass(), but the generation rises, so every ref and hint to the object goes stale. */
 static inline uint64_t word_renew(uint64_t word, uint32_t holder)
 {
 	return word_pass(word, holder) + WORD_GENERATION_ONE;
 }
 
-/* As word_renew(), for an object whose contents are unknown. */
+/* As word_renew(), but it drops the flags too, for an object whose contents are unknown. */
 static inline uint64_t word_reset(uint64_t word, enum holder_kind kind)
 {
 	return word_renew(word & WORD_GENERATION_MASK, holder_make(kind, 0));
@@ -165,13 +161,13 @@ static inline bool word_is_private(uint64_t word)
 	return word_kind(word) == HOLDER_CLIENT && !(word & HOLDER_HELD);
 }
 
-/* The object has lost its owner, and no channel has it queued. */
+/* Returns the word LENT 0: the object has lost its owner, and no channel has it queued. */
 static inline uint64_t word_lend(uint64_t word)
 {
 	return word_renew(word & ~(uint64_t)HOLDER_HELD, holder_make(HOLDER_LENT, 0));
 }
 
-/* As word_pass(), from one shared kind to another, which a call to publish it may be watching. */
+/* As word_pass() between shared kinds. It keeps the flags of a publication that is under way. */
 static inline uint64_t word_share(uint64_t word, uint32_t holder)
 {
 	return word_pass(word, holder) | (word & HOLDER_NAME_FLAGS);
@@ -187,7 +183,7 @@ static inline bool word_is_allocated(uint64_t word)
 	return word_kind(word) == HOLDER_CLIENT || word_is_shared(word);
 }
 
-/* Whether it counts as freed, and only its reuse has to wait. */
+/* Whether a quarantined object counts as freed, so that only its reuse has to wait. */
 static inline bool word_is_deferred(uint64_t word)
 {
 	return word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_DEFERRED;

@@ -56,7 +56,7 @@ KINDS = [
 KINDS_WITH_REFS = ('OFFERED', 'HEAP', 'SENT', 'CHANNEL', 'SENT_PERSISTENT')
 
 C = CONSTANTS
-SLUBCTL_PATIENCE_S = 3
+SLUBCTL_TIMEOUT_S = 3
 
 
 def read(address: int, size: int) -> bytes:
@@ -144,7 +144,7 @@ class Heap:
             if not socket:
                 raise ValueError
             answer = subprocess.run(['slubctl', '--socket', socket, '--json', 'slabinfo'],
-                                    capture_output=True, check=True, timeout=SLUBCTL_PATIENCE_S)
+                                    capture_output=True, check=True, timeout=SLUBCTL_TIMEOUT_S)
             return next(str(cache['name']) for cache in json.loads(answer.stdout)['caches']
                         if (cache['index'], cache['serial']) == (slab.cache, slab.serial))
         except (OSError, ValueError, StopIteration, subprocess.SubprocessError):

@@ -1,4 +1,4 @@
-/* Allocation: the fast paths, and what the flags and constructors add to the slow one. */
+/* Allocation: the fast paths, and what flags, constructors and debugging add to the slow one. */
 #include "client/alloc/alloc.h"
 
 #include "base/probe.h"
@@ -88,7 +88,7 @@ static void *alloc_and_prepare(const struct alloc_request *request, void (*const
 	return address;
 }
 
-/* `size` is not 0. */
+/* Returns CPU 0's list of the class for `size`, which is not 0. */
 ALWAYS_INLINE const char *lists_of_size(const struct slub_heap *heap, size_t size)
 {
 	if (size <= SMALL_LIMIT)

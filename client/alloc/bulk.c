@@ -1,5 +1,5 @@
-/* Freeing many objects, all or none. It first checks each and claims the process's own ones, which
- * also finds one that is listed twice. Only then does it free them. */
+/* Frees many objects, all or none. A first pass checks each object and claims the process's own,
+ * which also finds one that is listed twice. Only the second pass frees them. */
 #include "client/alloc/free.h"
 #include "client/debug/debug.h"
 
@@ -93,8 +93,8 @@ static int bulk_release(const struct bulk *bulk, void *address)
 	return 0;
 }
 
-/* The usual bulk: a few plain objects of the process's own, whose words need finding only once.
- * Returns false, having changed nothing, for any other. */
+/* Frees the usual bulk, a few of the process's own objects without flags, and looks up each word
+ * only once. For any other bulk it changes nothing, and returns false. */
 ALWAYS_INLINE bool bulk_free_plain(const struct slub_cache *cache, const struct bulk *bulk,
 				   size_t count, void *const *objects)
 {

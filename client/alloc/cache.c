@@ -1,3 +1,4 @@
+/* The calls on a named cache as a whole, from creating it to listing its DMA ranges. */
 #include "client/connection/identity.h"
 #include "shm/name.h"
 #include "shm/partial.h"
@@ -139,7 +140,7 @@ static int range_compare(const void *left, const void *right)
 /* A range stays within one arena, as each is a mapping of its own. */
 static bool ranges_join(const struct slub_heap *heap, struct iovec *range, const struct iovec *next)
 {
-	/* The walk has met this slab twice. */
+	/* An overlap means that the walk met this slab twice. */
 	if ((char *)range->iov_base + range->iov_len > (char *)next->iov_base)
 		return true;
 	if ((char *)range->iov_base + range->iov_len != next->iov_base ||

@@ -127,7 +127,7 @@ static NOINLINE bool free_held(struct slub_heap *heap, struct shm_object *object
 	return true;
 }
 
-/* A forked child would have to wait for an identity, and needs none to skip the list. */
+/* A forked child would have to wait for an identity, so it frees straight to the slab. */
 static NOINLINE bool free_without_identity(struct slub_heap *heap, struct shm_object *object)
 {
 	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
@@ -176,7 +176,7 @@ ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm
 			object_release(heap, cache, object);
 			return 0;
 		}
-		/* Another may have freed it, and its word have moved, since the page was read. */
+		/* Since the page was read, the object may have been freed and its word reused. */
 		if (unlikely(view_offset_of(&heap->view, object->index) != object->offset))
 			return object_refuse_word(HOLDER_RETIRED);
 		if (likely(free_shared(heap, object)))
@@ -222,7 +222,7 @@ static NOINLINE int free_by_offset(struct slub_heap *heap, uint64_t offset,
 	return free_slow(heap, (void *)((uintptr_t)heap->view.base + offset), cache);
 }
 
-/* With several arenas, each has its own part of the page map, and an object must go to its own. */
+/* With several arenas, the page map has a limit for each, and a list takes only its own arena's. */
 static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
 				      const struct slub_cache *cache)
 {

@@ -1,11 +1,11 @@
-/* The steps of freeing that the calls by address, by ref and in bulk share. */
+/* The steps of freeing that several calls share: by address, by ref, in bulk, and after a hold. */
 #pragma once
 
 #include "base/probe.h"
 #include "client/alloc/hold-table.h"
 #include "client/handle/object.h"
 
-/* `cache` may be NULL for any. */
+/* Finds the object at `address`, which must belong to `cache` unless that is NULL. */
 ALWAYS_INLINE int object_find_in(const struct slub_heap *heap, const struct slub_cache *cache,
 				 const void *address, struct shm_object *object,
 				 const struct shm_page **page)
@@ -19,7 +19,7 @@ ALWAYS_INLINE int object_find_in(const struct slub_heap *heap, const struct slub
 	return 0;
 }
 
-/* For an offset below the fast span. */
+/* Finds the word of the cache's object at `offset`, which is below the process's `fast_span`. */
 ALWAYS_INLINE bool cache_find_word(const struct slub_cache *cache, uint64_t offset, uint32_t *index)
 {
 	const struct shm_page *page = &cache->view.pages[offset >> SHM_PAGE_SHIFT];
@@ -28,7 +28,7 @@ ALWAYS_INLINE bool cache_find_word(const struct slub_cache *cache, uint64_t offs
 	       likely(page->list_offset == cache->list_offset);
 }
 
-/* As rseq_push(). */
+/* Does rseq_push(), and fires the probe for a free. */
 ALWAYS_INLINE bool push_onto(struct rseq_thread thread, const char *lists, uint32_t index,
 			     uint64_t offset, const uint8_t *arena)
 {
@@ -51,8 +51,8 @@ void fast_span_refresh(struct slub_heap *heap);
 /* Frees an object whose word only this thread may write. */
 void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object);
 
-/* Frees an object that anyone may write, unless its word has changed; `object->word` then has the
- * new value. */
+/* Frees an object whose word anyone may write. Returns false if the word has changed, and
+ * `object->word` then has the new value. */
 bool object_free_shared(struct slub_heap *heap, struct shm_object *object);
 
 /* Takes an object from its owner and makes it LENT 0. The process has an identity. Returns false if

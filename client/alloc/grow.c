@@ -1,3 +1,5 @@
+/* The search for an object after the fast path has failed. It tries this CPU's list again, then the
+ * slabs, then the other nodes, and asks the daemon to grow the cache. */
 #include "client/alloc/alloc.h"
 #include "client/alloc/quota.h"
 #include "shm/doorbell.h"
@@ -12,12 +14,14 @@ struct search {
 	const struct shm_view *view;
 	const struct shm_cache *cache;
 	struct slab_request slabs;
-	const uint8_t *arenas; /* those allowed, nearest first */
+	const uint8_t *arenas; /* the arenas that may serve, nearest first */
 	uint32_t arena_count;
-	uint32_t cpu;	/* of the heap's, or UINT32_MAX */
-	bool use_lists; /* of this CPU */
-	bool from_list; /* the object came from one */
-	uint32_t batch; /* of a refill */
+	uint32_t cpu;		   /* as from heap_cpu() */
+	bool use_lists;		   /* this CPU's list may be used */
+	bool from_list;		   /* the object came from that list */
+	uint32_t batch;		   /* of a refill */
+	struct shm_object *object; /* receives the result */
+	bool found_meanwhile;
 };
 
 static struct shm_pool *search_pool(const struct search *search, uint32_t arena)
@@ -58,7 +62,8 @@ static int search_choose_arenas(struct search *search, int node, unsigned flags)
 	return 0;
 }
 
-static int search_init(struct search *search, const struct alloc_request *request)
+static int search_init(struct search *search, const struct alloc_request *request,
+		       struct shm_object *object)
 {
 	struct slub_heap *heap = request->heap;
 	const struct shm_cache *cache = &heap->view.caches[request->cache];
@@ -67,6 +72,7 @@ static int search_init(struct search *search, const struct alloc_request *reques
 		.heap = heap,
 		.view = &heap->view,
 		.cache = cache,
+		.object = object,
 		.batch = cache->batch,
 		.slabs = { .lists = { &heap->view, heap->rseq_area, request->cache },
 			   .serial = load_acquire(&cache->serial),
@@ -90,21 +96,20 @@ static int search_init(struct search *search, const struct alloc_request *reques
 	return search_choose_arenas(search, request->node, request->flags);
 }
 
-static bool search_list(struct search *search, uint32_t arena, struct shm_object *object)
+static bool search_list(struct search *search, uint32_t arena)
 {
-	if (!cpu_list_pop(&search->slabs.lists, search->slabs.holder, object))
+	if (!cpu_list_pop(&search->slabs.lists, search->slabs.holder, search->object))
 		return false;
-	search->from_list = object->offset >> search->view->arena_shift == arena;
+	search->from_list = search->object->offset >> search->view->arena_shift == arena;
 	if (search->from_list)
 		return true;
 	/* The thread has moved to another node since it looked. */
-	slab_put(search->view, object);
+	slab_put(search->view, search->object);
 	return false;
 }
 
 /* `fresh_slab` is tried first, unless it is 0. Without `refill` it takes the one object only. */
-static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_slab, bool refill,
-			 struct shm_object *object)
+static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_slab, bool refill)
 {
 	uint32_t cache = search->slabs.lists.cache;
 	uint32_t *active_slab = &fresh_slab;
@@ -112,13 +117,13 @@ static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_s
 	search->slabs.arena = arena;
 	search->slabs.batch = 1;
 	if (search->cache->kind == SHM_CACHE_PACKED)
-		return packed_take_any(&search->slabs, object);
+		return packed_take_any(&search->slabs, search->object);
 	if (search->cpu != UINT32_MAX && arena == search_local_arena(search)) {
 		struct shm_list *list = view_list(search->view, cache, search->cpu);
 
 		if (search->use_lists && !load_acquire(&list->end))
 			doorbell_ask_list(search->view, cache, search->cpu);
-		else if (search->use_lists && search_list(search, arena, object))
+		else if (search->use_lists && search_list(search, arena))
 			return true;
 		else if (search->use_lists && refill)
 			search->slabs.batch = search->batch;
@@ -126,7 +131,7 @@ static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_s
 			store_release(&list->active_slab, fresh_slab);
 		active_slab = &list->active_slab;
 	}
-	return slab_take_any(&search->slabs, active_slab, object);
+	return slab_take_any(&search->slabs, active_slab, search->object);
 }
 
 static bool pool_is_exhausted(const struct search *search, uint32_t arena)
@@ -136,15 +141,15 @@ static bool pool_is_exhausted(const struct search *search, uint32_t arena)
 	return refused && refused <= MAX(search->slabs.size >> SHM_PAGE_SHIFT, 1);
 }
 
-/* Goes on to the next arena only where the daemon has failed to grow the cache. Leaves the one
- * that is worth growing in `*arena`, or the first if none is, and then says so in `*exhausted`. */
-static bool search_nearest(struct search *search, struct shm_object *object, uint32_t *arena,
-			   bool *exhausted)
+/* Searches the arenas in order, but moves on only from one where the daemon has failed to grow the
+ * cache. Stores the arena that is worth growing in `*arena`. If none is, it stores the first, and
+ * sets `*exhausted`. */
+static bool search_nearest(struct search *search, uint32_t *arena, bool *exhausted)
 {
 	*exhausted = false;
 	for (uint32_t rank = 0; rank < search->arena_count; rank++) {
 		*arena = search->arenas[rank];
-		if (search_arena(search, *arena, 0, true, object))
+		if (search_arena(search, *arena, 0, true))
 			return true;
 		if (!pool_is_exhausted(search, *arena))
 			return false;
@@ -154,14 +159,14 @@ static bool search_nearest(struct search *search, struct shm_object *object, uin
 	return false;
 }
 
-/* After a refusal: the daemon has drained the CPU lists meanwhile, and a slab that was frozen
- * may have thawed. */
-static bool search_last(struct search *search, struct shm_object *object)
+/* Searches again after the daemon has refused to grow the cache. It has drained the CPU lists
+ * meanwhile, and a frozen slab may have thawed. */
+static bool search_last(struct search *search)
 {
 	for (int look = 0; look < LAST_LOOKS; look++) {
 		search_locate(search);
 		for (uint32_t rank = 0; rank < search->arena_count; rank++)
-			if (search_arena(search, search->arenas[rank], 0, false, object))
+			if (search_arena(search, search->arenas[rank], 0, false))
 				return true;
 		sched_yield();
 	}
@@ -170,7 +175,7 @@ static bool search_last(struct search *search, struct shm_object *object)
 
 static int grow_without_waiting(const struct search *search, uint32_t arena, bool exhausted)
 {
-	/* The verdict is reported once, as it may be old. */
+	/* The hint that growth has failed may be old, so it is reported only once. */
 	for (uint32_t rank = 0; exhausted && rank < search->arena_count; rank++)
 		store_relaxed(&search_pool(search, search->arenas[rank])->exhausted, 0);
 	doorbell_ask_growth(search->view, search->slabs.lists.cache, arena,
@@ -186,27 +191,20 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 				   "been asked, so try again");
 }
 
-struct search_poll {
-	struct search *search;
-	struct shm_object *object;
-	bool found;
-};
-
-/* While the daemon is slow or away, a slab may thaw, or an object be freed. */
+/* While the daemon is slow or away, a slab may thaw, or another thread may free an object. */
 static bool search_meanwhile(void *context)
 {
-	struct search_poll *poll = context;
+	struct search *search = context;
 	uint32_t arena;
 	bool exhausted;
 
-	search_locate(poll->search);
-	poll->found = search_nearest(poll->search, poll->object, &arena, &exhausted);
-	return poll->found;
+	search_locate(search);
+	search->found_meanwhile = search_nearest(search, &arena, &exhausted);
+	return search->found_meanwhile;
 }
 
-/* Returns 0 with an object, or 1 if others were quicker to take the new ones. */
-static int grow_and_take(struct search *search, uint32_t grants, struct timeout *timeout,
-			 struct shm_object *object)
+/* Asks for growth. Returns 0 with an object, 1 if others took the new ones first, or an error. */
+static int grow_and_take(struct search *search, uint32_t grants, struct timeout *timeout)
 {
 	Slubd__CacheId *cache =
 		MESSAGE(Slubd__CacheId, cache_id, .index = search->slabs.lists.cache,
@@ -217,24 +215,22 @@ static int grow_and_take(struct search *search, uint32_t grants, struct timeout 
 			.size = search->slabs.size, .align = search->slabs.align,
 			.wants_list = search->use_lists, .cpu = search->cpu);
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-	struct search_poll poll = { search, object, false };
 
 	timeout->is_done = search_meanwhile;
-	timeout->context = &poll;
+	timeout->context = search;
 
 	int error = rpc_call(search->heap, request, SLUBD__REPLY__BODY_GROWN, &reply, timeout);
 
 	timeout->context = NULL;
-	if (poll.found)
+	if (search->found_meanwhile)
 		return 0;
 	if (error)
-		return search_last(search, object) ? 0 : error;
+		return search_last(search) ? 0 : error;
 	search_locate(search);
-	return !search_arena(search, reply->grown->arena, reply->grown->slab, true, object);
+	return !search_arena(search, reply->grown->arena, reply->grown->slab, true);
 }
 
-static int search_by_growing(struct search *search, struct timeout *timeout,
-			     struct shm_object *object)
+static int search_by_growing(struct search *search, struct timeout *timeout)
 {
 	int result;
 
@@ -243,14 +239,15 @@ static int search_by_growing(struct search *search, struct timeout *timeout,
 		uint32_t arena;
 		bool exhausted;
 
-		if (search_nearest(search, object, &arena, &exhausted))
+		if (search_nearest(search, &arena, &exhausted))
 			return 0;
 		if (load_relaxed(&search->cache->reserve) &&
-		    reserve_take(&search->slabs, search->arenas, search->arena_count, object))
+		    reserve_take(&search->slabs, search->arenas, search->arena_count,
+				 search->object))
 			return 0;
 		if (!timeout->waits)
 			return grow_without_waiting(search, arena, exhausted);
-		result = grow_and_take(search, grants, timeout, object);
+		result = grow_and_take(search, grants, timeout);
 	} while (result > 0 && timeout->left > 0);
 	if (result > 0)
 		return error_note(-ETIMEDOUT, "slubd kept growing the cache, but its new objects "
@@ -258,8 +255,7 @@ static int search_by_growing(struct search *search, struct timeout *timeout,
 	return result;
 }
 
-static int search_within_quota(struct search *search, struct timeout *timeout,
-			       struct shm_object *object)
+static int search_within_quota(struct search *search, struct timeout *timeout)
 {
 	struct slub_heap *heap = search->heap;
 	uint64_t bytes = search->slabs.size ?: search->cache->stride;
@@ -269,13 +265,14 @@ static int search_within_quota(struct search *search, struct timeout *timeout,
 	if (error)
 		return error;
 	search_locate(search);
-	/* Half of the room stays for other caches and CPUs. */
+	/* A refill leaves half of the remaining quota for other caches and CPUs. */
 	search->batch = (uint32_t)MIN(search->batch, room / 2 / bytes);
-	error = search_by_growing(search, timeout, object);
+	error = search_by_growing(search, timeout);
 	quota_settle(heap, bytes,
-		     error || search->from_list ? 0
-						: view_extent_of(search->view, object->index).size *
-							  (1 + search->slabs.listed));
+		     error || search->from_list
+			     ? 0
+			     : view_extent_of(search->view, search->object->index).size *
+				       (1 + search->slabs.listed));
 	return error;
 }
 
@@ -283,20 +280,19 @@ int object_obtain(const struct alloc_request *request, struct shm_object *object
 {
 	struct slub_heap *heap = request->heap;
 	struct search search;
-	int error = identity_ensure(heap, request->flags) ?: search_init(&search, request);
+	int error = identity_ensure(heap, request->flags) ?: search_init(&search, request, object);
 	bool has_quota = quota_applies(heap) || load_relaxed(&heap->process.at_quota);
 
-	/* Most calls end here, and need no plan for waiting. */
-	if (likely(!error && !has_quota) &&
-	    search_arena(&search, search.arenas[0], 0, true, object))
+	/* Most calls end here, before the timeout has to be set up. */
+	if (likely(!error && !has_quota) && search_arena(&search, search.arenas[0], 0, true))
 		return 0;
 
 	struct timeout timeout = timeout_for_call(heap, request->flags);
 
 	if (!error && has_quota)
-		error = search_within_quota(&search, &timeout, object);
+		error = search_within_quota(&search, &timeout);
 	else if (!error)
-		error = search_by_growing(&search, &timeout, object);
+		error = search_by_growing(&search, &timeout);
 	if (error && error != -EAGAIN && error != -EINVAL)
 		view_count_event(&heap->view, request->cache, 0, failures);
 	return error;

@@ -11,8 +11,8 @@ static uint32_t own_slot(const struct slub_heap *heap)
 	return heap->process.owner % SHM_MAX_CLIENTS;
 }
 
-/* A hold must not wait for the daemon, so the client backs these pages itself. The call makes a
- * shortage an error, and not SIGBUS; a kernel that lacks it says EINVAL. */
+/* A hold must not wait for the daemon, so the client backs these pages itself. With madvise(), a
+ * shortage is an error and not SIGBUS. A kernel without MADV_POPULATE_WRITE gives EINVAL. */
 static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
 {
 	const struct shm_view *view = &heap->view;
@@ -38,7 +38,7 @@ static bool entry_has_spilled(const uint64_t *entry, uint64_t key)
 	return (uintptr_t)entry % SHM_PAGE_SIZE / SHM_LINE_SIZE != hold_set(hold_index(key));
 }
 
-/* False if another thread was first. */
+/* Claims an unused entry for `key`. Returns false if another thread was first. */
 static bool entry_begin(struct slub_heap *heap, uint64_t *entry, uint64_t key)
 {
 	bool spills = entry_has_spilled(entry, key);
@@ -53,7 +53,7 @@ static bool entry_begin(struct slub_heap *heap, uint64_t *entry, uint64_t key)
 	return false;
 }
 
-/* One of the key's own set, or of any once the table can grow no more. */
+/* Returns an unused entry in the key's own set, or in any set once the table cannot grow. */
 static uint64_t *entry_find_unused(struct hold_search search, uint64_t key)
 {
 	search.first_set = hold_set(hold_index(key));
@@ -97,8 +97,9 @@ int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 	return error;
 }
 
-/* Threads that add one key at once may get an entry each, and remove each other's. A search can
- * then miss the key, but only if a removal began during it. */
+/* Threads that add the same key at once may get an entry each, and later remove each other's. A
+ * search can then miss the key, but only if a removal began during it, so it repeats in that
+ * case. */
 uint64_t *hold_table_find(struct slub_heap *heap, uint64_t key)
 {
 	for (;;) {

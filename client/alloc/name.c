@@ -18,7 +18,8 @@ enum {
 	/* The two counts in a client's `opening`. */
 	OPENING_THREAD = 1,
 	OPENING_PROGRESS = 1 << 16,
-	/* Retries after all rivals have finished, and after a refusal with no rival in sight. */
+	/* A rival is another caller that is creating an object. These bound the retries after all
+	 * rivals have finished, and after a refusal with no rival in sight. */
 	MAX_ROUNDS = 8,
 	MAX_BLIND_ROUNDS = 2,
 };
@@ -35,8 +36,8 @@ int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *b
 	return name_check_object(name, bytes->len, &failure) ? error_copy(-EINVAL, &failure) : 0;
 }
 
-/* A process has one receipt, so its threads take turns. The lock holds the owner's number, so one
- * that the slot's last client died with counts as free. */
+/* A process has one receipt, so its threads take turns. The lock contains the owner's number, so a
+ * lock left behind by the slot's previous client counts as free. */
 static int publishing_lock(slub_heap *heap, struct timeout *timeout)
 {
 	uint32_t *lock = &heap_client(heap)->publisher;
@@ -51,7 +52,7 @@ static int publishing_lock(slub_heap *heap, struct timeout *timeout)
 			return error_note(-ETIMEDOUT,
 					  "slubd did not answer another thread in time");
 		timeout_sleep(timeout, lock, owner, INT64_MAX);
-		/* The lock is not fair, and losing it to threads that are served is no timeout. */
+		/* The lock is not fair, so the timeout restarts while other threads get answers. */
 		if (load_relaxed(&heap_client(heap)->receipt) != receipt)
 			timeout->left = timeout->whole;
 	}
@@ -64,7 +65,7 @@ static void publishing_unlock(slub_heap *heap)
 	syscall(SYS_futex, &heap_client(heap)->publisher, FUTEX_WAKE, 1);
 }
 
-/* Takes back the daemon's leave to commit, and returns the word as it was then. */
+/* Withdraws the request, so that the daemon cannot commit it. Returns the word as it was. */
 static uint64_t naming_withdraw(slub_heap *heap, const struct shm_object *object)
 {
 	uint64_t *word = &heap->view.words[object->index];
@@ -79,7 +80,7 @@ static uint64_t naming_withdraw(slub_heap *heap, const struct shm_object *object
 	return seen;
 }
 
-/* The outcome of a request for which the exchange with the daemon gave `error`. */
+/* The request failed with `error`, but the daemon may have made the name. This finds out. */
 static int publish_settle(slub_heap *heap, const struct shm_object *object, uint32_t number,
 			  int error)
 {
@@ -184,7 +185,7 @@ static int object_open(slub_heap *heap, const char *name, size_t size, void **ob
 	return usable < size ? error_note(-EEXIST, "a smaller object has that name") : 0;
 }
 
-/* Rivals that wait for a huge object can see that it is under way. */
+/* Zeroes in steps and counts them, so that rivals who wait for a huge object see progress. */
 static void object_zero(slub_heap *heap, char *object)
 {
 	size_t left = slub_usable_size(heap, object);
@@ -196,8 +197,8 @@ static void object_zero(slub_heap *heap, char *object)
 	memset(object, 0, left);
 }
 
-/* Returns -ESTALE if another was first. The thread counts in `opening` for as long as it may have a
- * copy that has no name. */
+/* Returns -ESTALE if a rival published first. The thread is counted in `opening` for as long as it
+ * may own a copy that has no name. */
 static int object_create(slub_heap *heap, const char *name, size_t size, void **object)
 {
 	int error = identity_ensure(heap, 0);
@@ -217,7 +218,7 @@ static int object_create(slub_heap *heap, const char *name, size_t size, void **
 	return error == -EEXIST ? -ESTALE : error;
 }
 
-/* Whether a live client is creating an object. `*progress` changes while any of them gets on. */
+/* Whether a live client is creating an object. `*progress` changes while any makes progress. */
 static bool rivals_exist(const slub_heap *heap, uint32_t *progress)
 {
 	bool exist = false;
@@ -233,7 +234,7 @@ static bool rivals_exist(const slub_heap *heap, uint32_t *progress)
 	return exist;
 }
 
-/* What a call has left for waiting, once it has found no room. */
+/* The state of slub_object_open()'s retries after it has found no room. */
 struct retry {
 	struct timeout timeout;
 	int64_t interval;

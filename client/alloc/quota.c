@@ -4,7 +4,7 @@
 #include "shm/doorbell.h"
 
 enum {
-	/* A process returns to the CPU lists once this part of its quota is free. */
+	/* A process uses the CPU lists again once one part in this many of its quota is free. */
 	HEADROOM_PART = 16,
 };
 
@@ -42,7 +42,7 @@ void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint32_t 
 	holder_draw(heap, to, bytes);
 }
 
-/* The lists' gate and the flag may disagree after a race, so each call sets both. */
+/* After a race `rseq_cpus` and `at_quota` may disagree, so each call sets both. */
 static void lists_bypass(struct slub_heap *heap, bool bypasses)
 {
 	uint32_t cpus = heap->uses_rseq && !bypasses ? heap->view.cpu_count : 0;

@@ -1,6 +1,6 @@
-/* Resizing an object, in place where that wastes at most half of it. An object moves only if the
- * new one can have all that the old one has: its owner, alignment and node, and zeroing on free.
- * One that has a name or lies in DMA memory stays, since others have its address. */
+/* Resizes an object, in place if that wastes at most half of it. An object moves only if the new
+ * one can keep the old one's owner, alignment, node and zeroing on free. One that has a name or
+ * lies in DMA memory never moves, since others have its address. */
 #include "client/alloc/alloc.h"
 #include "client/alloc/free.h"
 #include "client/debug/checker.h"
@@ -12,7 +12,7 @@
 	error_note(-EBUSY, "the object is published and would have to move, but others have its " \
 			   "address; copy it to a new one, free it, and publish the copy")
 
-/* To resize an object is to free it, so debugging hears of it. A reader may free its share. */
+/* A resize frees, so a refusal is reported as a bad free, unless the caller may free its share. */
 static int realloc_refuse(slub_heap *heap, const struct shm_object *object)
 {
 	bool may_free = share_is_held(heap, object);
@@ -40,8 +40,8 @@ static uint32_t cache_of(const slub_heap *heap, const struct shm_object *object)
 	return load_relaxed(&view_slab_of(&heap->view, object->index)->cache);
 }
 
-/* At least the alignment that was asked for. In a general cache only the address tells how much
- * that can have been. */
+/* Returns at least the alignment that was asked for. A general cache does not record that, so there
+ * it is inferred from the address. */
 static size_t align_to_keep(const slub_heap *heap, const struct shm_object *object)
 {
 	uint32_t index = cache_of(heap, object);
@@ -102,7 +102,7 @@ static int old_free(slub_heap *heap, const struct shm_object *old)
 {
 	struct shm_object now = *old;
 
-	/* The caller had no chance to put it back into its constructed state. */
+	/* The caller has not put the object back into its constructed state. */
 	if (old->word & HOLDER_CONSTRUCTED && !cache_is_general(heap, cache_of(heap, old)))
 		while (ref_same_generation(old->word, now.word) &&
 		       word_is_for(now.word, identity_holder(heap)) &&
@@ -163,7 +163,7 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 		return error ? null_with(error) : SLUB_ZERO_SIZE_PTR;
 
 	size_t usable = object_usable_size(heap, &object);
-	/* Moving it shows up the pointers that are kept, and puts the red zone where it belongs. */
+	/* A debugged object always moves, to expose stale pointers and to place the red zone. */
 	bool watched = heap->is_checked || object_describe(heap, &object).side;
 
 	if (watched || !object_serves(heap, &object, usable, size)) {

@@ -1,4 +1,4 @@
-/* Refs and offsets. The threads of a process share its identity, so every change here is a CAS. */
+/* Refs, holds and offsets. A process's threads share its identity, so each change is a CAS. */
 #include "client/alloc/ref.h"
 
 #include "client/alloc/free.h"
@@ -88,8 +88,7 @@ void *slub_peek(slub_heap *heap, slub_ref ref)
 {
 	struct shm_object object;
 
-	/* The fences keep what the caller read, and then the descriptor, before a look at the word.
-	 */
+	/* The fences put the caller's reads, then the descriptor's, before a read of the word. */
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);
 	if (ref_follow(heap, ref, &object)) {
 		__atomic_thread_fence(__ATOMIC_ACQUIRE);
@@ -114,7 +113,7 @@ static int give_check(slub_heap *heap, slub_owner to)
 	return 0;
 }
 
-/* False if the word has changed; `object->word` then has the new value. */
+/* Returns false if the word has changed, and `object->word` then has the new value. */
 static bool object_give(slub_heap *heap, struct shm_object *object, slub_owner to)
 {
 	uint32_t receiver =
@@ -129,7 +128,7 @@ static bool object_give(slub_heap *heap, struct shm_object *object, slub_owner t
 		return false;
 	if (quota_applies(heap))
 		quota_pass(heap, object->index, object->word, receiver);
-	/* If it died just now, its sweep may have passed this word already. */
+	/* If the new owner died just now, its sweep may already have passed this word. */
 	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
 		doorbell_ask_sweep(&heap->view);
 	return true;
@@ -188,7 +187,7 @@ void *slub_at(slub_heap *heap, uint64_t offset)
 	return checker_admit(heap, heap->view.base + (offset - SHM_OFFSET_BIAS));
 }
 
-/* With the entry in place, the object can be freed but not reused. */
+/* The caller has added its entry, so with HELD set the object can be freed but not reused. */
 static bool word_mark_held(uint64_t *word, slub_ref ref)
 {
 	uint64_t seen = load_ordered(word);

@@ -1,18 +1,18 @@
-/* The steps on refs that other calls share. */
+/* The steps on refs that channels and names also use. */
 #pragma once
 
 #include "client/alloc/quota.h"
 #include "client/debug/checker.h"
 
-/* Makes the word of an object that the caller or the heap owns one that anyone may write, and adds
- * `flags` to it. */
+/* Makes an object of the caller's or the heap's shared, so that a ref to it is good, and adds
+ * `flags` to its word. */
 int object_offer(struct slub_heap *heap, const void *address, uint32_t flags,
 		 struct shm_object *object);
 
-/* Says why ref_follow() failed. */
+/* Records why ref_follow() failed, and returns the error. */
 int ref_refuse(const slub_heap *heap, slub_ref ref);
 
-/* The offset is right if the word still has this generation afterwards. */
+/* Finds the object of a good ref. The offset is right only if the generation then stays. */
 ALWAYS_INLINE bool ref_follow(const slub_heap *heap, slub_ref ref, struct shm_object *object)
 {
 	object->index = ref_index(ref);
@@ -25,8 +25,8 @@ ALWAYS_INLINE bool ref_follow(const slub_heap *heap, slub_ref ref, struct shm_ob
 	return true;
 }
 
-/* For a process with an identity, and a word that `ref` was good for. False if it has gone stale.
- */
+/* Makes the process, which has an identity, the owner of an object that ref_follow() found. Returns
+ * false if the ref has gone stale since. */
 ALWAYS_INLINE bool object_take(slub_heap *heap, slub_ref ref, struct shm_object *object)
 {
 	while (unlikely(!compare_swap(&heap->view.words[object->index], &object->word,

@@ -1,10 +1,10 @@
-/* Allocating from a cache that has a reserve.
+/* Caches with a reserve: the search that cannot miss, and mapping the reserve in advance.
  *
- * Theory: such a cache has no CPU lists, so a free object is FREE in a slab, and only a freeze can
- * withhold it. A thread freezes one slab at a time, and the daemon keeps a slab's worth of extra
- * objects for each CPU and for SHM_RESERVE_STOPPED more threads. So within the reserve some slab
- * that is not frozen has a free object. A stopped thread may owe marks, so the search for it does
- * not go by them. */
+ * Theory: such a cache has no CPU lists, so every free object is FREE in a slab, and only a frozen
+ * slab can withhold one. A thread freezes one slab at a time, and the daemon keeps one slab's worth
+ * of extra objects for each CPU and for SHM_RESERVE_STOPPED more threads. So within the reserve,
+ * some slab that is not frozen has a free object. A stopped thread may not yet have marked that
+ * slab in the partial set, so the search ignores the marks. */
 #include "client/alloc/alloc.h"
 #include "shm/partial.h"
 
@@ -15,8 +15,8 @@ enum {
 	MAX_PASSES = 1024,
 };
 
-/* A free object may come and go behind the search. That takes someone else's allocation, so a pass
- * that finds the counts of those unchanged is final. */
+/* A pass can miss if an object is freed behind it while another thread takes the one ahead of it.
+ * That raises a slab's `takes`, so the search ends when two passes find the same sum. */
 bool reserve_take(struct slab_request *request, const uint8_t *arenas, uint32_t arena_count,
 		  struct shm_object *object)
 {
@@ -73,7 +73,7 @@ static int slab_map(const struct shm_view *view, const struct shm_cache *cache,
 		?: shared_map(view_sides(view, slab), (uint64_t)slab->objects * cache->side_size);
 }
 
-/* A list from before the reserve takes no more objects, but its hints are still followed. */
+/* A list that predates the reserve takes no more objects, but pops still read its hints. */
 static int list_map(const struct shm_view *view, uint32_t cache, uint32_t cpu)
 {
 	struct shm_list *list = view_list(view, cache, cpu);
@@ -109,7 +109,7 @@ static int code_map(struct dl_phdr_info *module, size_t size, void *own_code)
 }
 /* NOLINTEND(performance-no-int-to-ptr) */
 
-/* Gives this process's page tables all that an allocation or a free in the cache can touch. */
+/* Faults in every page that an allocation or a free in the cache can touch. */
 static int cache_map(const struct slub_cache *cache)
 {
 	struct slub_heap *heap = cache->heap;

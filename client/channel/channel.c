@@ -46,7 +46,7 @@ int slub_channel_shutdown(slub_channel *channel)
 		return error;
 	while (channel_exists(channel) && ring_back(&channel->ring, &vacancy))
 		ring_fill(&channel->ring, &vacancy, 0, 0);
-	/* Also for a caller that died between these two steps. */
+	/* The wake-ups are repeated, in case an earlier caller died before it made them. */
 	alarm_ring(&channel->ring.shared->arrivals);
 	alarm_ring(&channel->ring.shared->departures);
 	return 0;

@@ -1,8 +1,5 @@
-/* The inside of a channel's handle.
- *
- * A ring's memory is not reused while a live client has the channel's bit set. A process sets it,
- * and touches the ring only after it has then seen the channel's serial. The daemon clears the
- * serial, and only then looks at the bits. */
+/* What the files of channels share: the checks that begin a call, the watch, and waiting.
+ * shm/ring.h has the protocol. */
 #pragma once
 
 #include "client/connection/identity.h"
@@ -18,7 +15,7 @@ static inline int channel_check_call(const struct slub_channel *channel, int tim
 	return unlikely(timeout_ms < -1) ? error_bad_timeout() : 0;
 }
 
-/* What every call with a timeout of its own begins with. */
+/* Begins a call that has its own timeout: checks the arguments, and gets an identity if need be. */
 ALWAYS_INLINE int channel_enter(struct slub_channel *channel, int *timeout_ms)
 {
 	int error = channel_check_call(channel, *timeout_ms);
@@ -26,7 +23,7 @@ ALWAYS_INLINE int channel_enter(struct slub_channel *channel, int *timeout_ms)
 	if (unlikely(error) || likely(identity_holder(channel->heap)))
 		return error;
 
-	/* A copy, so that the caller's can stay in a register. */
+	/* Passing a copy lets the caller's timeout stay in a register. */
 	int left = *timeout_ms;
 
 	error = channel_await_identity(channel->heap, &left);
@@ -34,7 +31,7 @@ ALWAYS_INLINE int channel_enter(struct slub_channel *channel, int *timeout_ms)
 	return error;
 }
 
-/* The same for a call that has only the heap's timeout. */
+/* Does the same for a call that has only the heap's timeout. */
 static inline int channel_enter_untimed(struct slub_channel *channel)
 {
 	return channel ? identity_ensure(channel->heap, 0) : error_no_channel();
@@ -50,7 +47,7 @@ static inline int channel_check_heap(const struct slub_heap *heap)
 		"connect anew");
 }
 
-/* For a channel that has ended. */
+/* Records why the channel has ended, and returns the error. */
 static inline int channel_refuse(const struct slub_channel *channel)
 {
 	return channel_check_heap(channel->heap)
@@ -65,24 +62,25 @@ void channel_drain(struct slub_channel *channel);
 /* Notes that a ring no longer has a broadcast object queued. The caller has a share of it. */
 void share_count_down(struct slub_heap *heap, uint64_t ref);
 
-/* For a receiver that has left the channel empty. The handle has a watch. */
+/* Makes the channel's descriptor unreadable again, after a receiver has left the channel empty. */
 void channel_watch_rearm(struct slub_channel *channel);
 void channel_watch_stop(struct slub_channel *channel);
 
-/* Waiting for another client */
+/* A wait for another client, which spins briefly and then sleeps on an event count. After each
+ * failed try, the caller calls waiter_check() and waiter_pause(). A new wait is all zeros. */
 struct waiter {
 	int64_t began;
 	int64_t waited;
-	uint32_t *alarm; /* that was set before the last try */
+	uint32_t *alarm; /* the event count that was prepared before the last try */
 	uint32_t set;
 };
 
-/* Returns -EAGAIN for a timeout of 0, and -ETIMEDOUT past another. Else it returns 0, and lowers
- * `*nap` to the time that is left. */
+/* Returns -EAGAIN for a timeout of 0, and -ETIMEDOUT once any other has passed. Otherwise it lowers
+ * `*nap` to the time that is left, and returns 0. */
 int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap);
-/* Returns 0 or -EINTR. */
+/* Spins or sleeps for at most `nap`. Returns 0 or -EINTR. */
 int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm, int64_t nap);
 
-/* Both, for a wait for one thing. */
+/* Calls both, for a wait on a single channel. */
 int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm,
 		int timeout_ms);

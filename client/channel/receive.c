@@ -3,7 +3,7 @@
 #include "client/alloc/ref.h"
 #include "client/channel/channel.h"
 
-/* Returns -ESTALE if the message is not this caller's. */
+/* Receives a broadcast object. Returns -ESTALE if the message is stale, or another receiver won. */
 static NOINLINE int share_receive(struct slub_channel *channel, const struct ring_message *message,
 				  struct shm_object *object)
 {
@@ -34,8 +34,7 @@ ALWAYS_INLINE int message_receive(struct slub_channel *channel, const struct rin
 
 	object->index = ref_index(message->ref);
 	if (likely(view_has_word(view, object->index))) {
-		/* The word and the contents are in the sender's cache, and can come side by side.
-		 */
+		/* The word and the contents are in the sender's cache, so fetch both at once. */
 		prefetch_for_writing(&view->words[object->index]);
 		object->offset = view_offset_of(view, object->index);
 		__builtin_prefetch(view->base + object->offset);
@@ -49,7 +48,7 @@ ALWAYS_INLINE int message_receive(struct slub_channel *channel, const struct rin
 	return taken ? 0 : -ESTALE;
 }
 
-/* Records no cause for -EAGAIN or -EPIPE. */
+/* Receives the next message that is not stale. It records no cause for -EAGAIN or -EPIPE. */
 ALWAYS_INLINE int receive_next(struct slub_channel *channel, struct ring_message *message,
 			       struct shm_object *object)
 {

@@ -1,11 +1,11 @@
-/* Sending to one channel. shm/ring.h has the protocol. */
+/* Sends to one channel, and broadcasts to several. shm/ring.h and shm/hold.h have the protocols. */
 #include "base/bitmap.h"
 #include "client/alloc/free.h"
 #include "client/alloc/quota.h"
 #include "client/channel/channel.h"
 #include "client/debug/checker.h"
 
-/* A futex is one channel's, so a wait for several looks at the others this often. */
+/* A thread can sleep on only one channel's futex, so it polls the other channels this often. */
 #define POLL_INTERVAL MILLISECOND
 
 enum {
@@ -35,7 +35,7 @@ ALWAYS_INLINE int channel_find_room(struct slub_channel *channel, struct ring_va
 	do {
 		if (unlikely(!channel_exists(channel) || !ring_back(ring, vacancy)))
 			return -EPIPE;
-		/* Signed, as `head` may have overtaken a position that was read earlier. */
+		/* The difference is signed, as `head` may have overtaken our position. */
 		if (likely((int64_t)(vacancy->position - load_acquire(&channel->known_head)) <
 			   ring->capacity))
 			return 0;
@@ -93,7 +93,7 @@ ALWAYS_INLINE bool send_begin(struct slub_heap *heap, struct shm_object *object)
 	return false;
 }
 
-/* Returns false if someone has used the object's ref meanwhile. */
+/* Takes back an object that found no room. Returns false if someone has used its ref meanwhile. */
 static NOINLINE bool send_undo(struct slub_heap *heap, struct shm_object *object)
 {
 	uint64_t *word = &heap->view.words[object->index];
@@ -254,7 +254,7 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 
 	if (unlikely(!page))
 		return object_refuse_address(heap, address);
-	/* Each CAS would otherwise wait for its line in turn. */
+	/* Without the prefetches, the two CAS operations would take their cache misses in turn. */
 	prefetch_for_writing(&heap->view.words[object.index]);
 	prefetch_for_writing(ring_slot(&channel->ring, load_relaxed(&channel->ring.shared->tail)));
 	object.word = word_load_halves(&heap->view.words[object.index]);
@@ -323,11 +323,11 @@ static int deliveries_check(const slub_heap *heap, const struct slub_delivery *d
 	return channel_check_heap(heap);
 }
 
-/* A forked child waits for its identity for as long as it would for the most patient channel. */
+/* A forked child waits for its identity for the longest of the deliveries' timeouts. */
 static int deliveries_await_identity(slub_heap *heap, struct slub_delivery *deliveries,
 				     size_t count, int64_t *began)
 {
-	unsigned longest = 0; /* as which -1 is above any other */
+	unsigned longest = 0; /* unsigned, so that -1 is the longest */
 
 	if (likely(identity_holder(heap)))
 		return 0;

@@ -1,6 +1,7 @@
+/* The waits of calls on channels: for another client, and for a forked child's identity. */
 #include "client/channel/channel.h"
 
-/* About what going to sleep and being woken costs the two sides. */
+/* A wait spins for about as long as sleeping and waking would cost the two sides. */
 #define SPIN (5 * MICROSECOND)
 
 int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap)

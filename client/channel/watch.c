@@ -1,6 +1,6 @@
-/* A channel's descriptor: a private eventfd, which a thread that sleeps on the channel's alarm
- * makes readable. A shared one would have to be written by each sender, who may die first, and one
- * receiver's read would hide a message from the others. */
+/* The watch behind slub_channel_fd(): a private eventfd, and a thread that sleeps on the channel's
+ * event count and makes it readable. A shared eventfd would not do: a sender may die before it
+ * writes to it, and one receiver's read would hide a message from the others. */
 #include "client/channel/channel.h"
 
 #include <sys/eventfd.h>
@@ -30,8 +30,8 @@ static bool channel_has_news(const struct slub_channel *channel)
 	return !channel_exists(channel) || ring_front(&channel->ring, &message) != RING_EMPTY;
 }
 
-/* With the mutex, or before there is a thread. The flag comes first, so that a receiver that
- * empties the channel after the look at it will come and look again. */
+/* The caller holds the mutex, or the thread has not started. The flag is set before the channel is
+ * read, so a receiver that empties the channel after that read sees the flag, and updates again. */
 static void watch_update(struct channel_watch *watch)
 {
 	bool was_readable = watch->readable;
@@ -39,7 +39,7 @@ static void watch_update(struct channel_watch *watch)
 
 	store_ordered(&watch->readable, true);
 	if (channel_has_news(watch->channel)) {
-		/* Again if it is readable already: a new message is a new edge for EPOLLET. */
+		/* This writes even if it is readable already, to give EPOLLET a new edge. */
 		eventfd_write(watch->fd, 1);
 		return;
 	}
@@ -106,8 +106,8 @@ void channel_watch_stop(struct slub_channel *channel)
 	free(channel->watch);
 }
 
-/* A parent's watch is left alone, since another thread may be reading its owner. This runs inside a
- * guard, from which the thread inherits a mask that blocks the program's signals. */
+/* A child does not free its parent's watch here, since another thread may be reading its owner.
+ * This runs inside a guard, so the new thread inherits a mask that blocks the program's signals. */
 static int watch_new(struct slub_channel *channel)
 {
 	int made = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
@@ -143,14 +143,6 @@ static int watch_new(struct slub_channel *channel)
 	return fd_take(&fd);
 }
 
-static int watch_ensure(struct slub_channel *channel)
-{
-	FD_GUARDED;
-	const struct channel_watch *watch = own_watch(channel);
-
-	return watch ? watch->fd : watch_new(channel);
-}
-
 int slub_channel_fd(slub_channel *channel)
 {
 	int error = channel_enter_untimed(channel);
@@ -160,5 +152,11 @@ int slub_channel_fd(slub_channel *channel)
 
 	const struct channel_watch *watch = own_watch(channel);
 
-	return watch ? watch->fd : watch_ensure(channel);
+	if (watch)
+		return watch->fd;
+
+	FD_GUARDED;
+
+	watch = own_watch(channel);
+	return watch ? watch->fd : watch_new(channel);
 }

@@ -64,7 +64,7 @@ static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attache
 	process->owner = attached->owner;
 	process->persistent_holder = holder_make(HOLDER_HEAP, attached->program);
 	handles_pin_again(heap);
-	/* These open the slow paths, then the fast ones, to other threads. */
+	/* The first store opens the slow paths to other threads, and the second the fast ones. */
 	store_release(&process->holder, holder_make(HOLDER_CLIENT, attached->owner));
 	store_release(&process->rseq_cpus, heap->uses_rseq ? heap->view.cpu_count : 0);
 	return 0;

@@ -1,3 +1,6 @@
+/* The connection is made through the socket's path, or through the door (daemon/control/door.h).
+ * After rpc_open() it is used only under the handle's rpc_mutex. In this file, -ECONNRESET,
+ * -ECONNREFUSED and -ENOENT mean that the daemon is away and may come back. */
 #include "client/connection/rpc.h"
 
 #include "proto/socket-path.h"
@@ -18,9 +21,8 @@ static void connection_close(struct slub_heap *heap)
 	heap->process.connection = CONNECTION_NONE;
 }
 
-/* Reads a reply that has begun to arrive, and returns 0 even if it is a refusal. `fds` is NULL
- * outside a guard. A reply is written at once, so its rest is late only if the daemon is stopped in
- * between. */
+/* Reads a reply that has begun to arrive, and returns 0 even for a refusal. `fds` is NULL outside a
+ * guard. The daemon writes a reply at once, so the rest is late only if the daemon is stopped. */
 static int connection_receive(struct slub_heap *heap, Slubd__Reply **reply, struct frame_fds *fds,
 			      const struct timeout *timeout, struct failure *failure)
 {
@@ -72,7 +74,7 @@ static bool descriptor_is_left(int any)
 /* Takes over `fd`, the result of connecting, and sends the Hello. */
 static int greeting_begin(struct slub_heap *heap, int fd, struct failure *failure)
 {
-	/* The backlog is full, which is to be waited out like a restart. */
+	/* The listener's backlog is full. The caller waits that out, as it would a restart. */
 	if (fd == -ETIMEDOUT)
 		return -ECONNRESET;
 	if (fd < 0)
@@ -114,7 +116,7 @@ static int greeting_finish(struct slub_heap *heap, const struct timeout *timeout
 	return 0;
 }
 
-/* Returns this process's end of a new connection. */
+/* Passes one end of a new socket pair through the door, and returns the other. */
 static int door_knock(int door)
 {
 	int ends[2];
@@ -138,7 +140,7 @@ static int connection_renew(struct slub_heap *heap, struct failure *failure)
 
 	int fd = kept_socket_is_open(&heap->door) ? door_knock(heap->door.fd) : -ENOTCONN;
 
-	/* Others have knocked, and the daemon has yet to answer them. */
+	/* The door's queue is full of other clients' connections. */
 	if (fd == -EAGAIN)
 		return -ECONNRESET;
 	if (fd == -ENOTCONN || fd == -ECONNREFUSED || fd == -ECONNRESET || fd == -EPIPE)
@@ -177,7 +179,7 @@ static int connection_ensure(struct slub_heap *heap, struct timeout *timeout,
 	return error;
 }
 
-/* The path should still serve after chdir(). One that would grow too long stays as it is. */
+/* The path must still work after chdir(). It stays relative if it would grow too long. */
 static void address_make_absolute(struct sockaddr_un *address)
 {
 	char directory[sizeof(address->sun_path)];
@@ -253,7 +255,7 @@ static int request_send(struct slub_heap *heap, struct exchange *exchange)
 	return error;
 }
 
-/* Returns 0 for any reply. */
+/* Sends the request once. Returns 0 for any reply, also a refusal. */
 static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
 {
 	int error = request_send(heap, exchange);
@@ -297,7 +299,7 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 	}
 }
 
-/* It sleeps on a futex of its own, since pthread_mutex_timedlock() follows the wall clock, and
+/* The wait is on a separate futex, because pthread_mutex_timedlock() follows the wall clock, and
  * ThreadSanitizer does not know pthread_mutex_clocklock(). */
 static int rpc_lock(struct heap_process *process, struct timeout *timeout)
 {

@@ -1,6 +1,6 @@
-/* Requests to the daemon, one at a time for each handle. The connection is made again whenever it
- * is found to be gone, and a request that got no reply is repeated, so every request is harmless to
- * repeat. */
+/* Requests to the daemon, one at a time for each handle. A lost connection is made again and an
+ * unanswered request is sent again, so every request must be idempotent. The calls record their
+ * failures for slub_last_error(). */
 #pragma once
 
 #include "client/connection/timeout.h"
@@ -20,11 +20,11 @@
 	MESSAGE(Slubd__CacheId, cache_id, .index = (cache)->handle.index, \
 		.serial = (cache)->handle.serial, .alias = (cache)->alias)
 
-/* The first connection, which does not wait for a daemon to appear. */
+/* Makes the first connection. It does not wait for a daemon to appear. */
 int rpc_open(struct slub_heap *heap, const char *path);
 void rpc_close(struct slub_heap *heap);
 
-/* The caller frees `*reply` in any case. A `timeout` of NULL is the whole timeout. */
+/* The caller frees `*reply`, also after a failure. A NULL `timeout` means the handle's own. */
 int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
 	     Slubd__Reply **reply, struct timeout *timeout);
 /* As rpc_call(), for a request whose reply has no body. */
@@ -32,12 +32,12 @@ int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct ti
 
 struct rpc_attach {
 	const Slubd__Request *request;
-	/* Runs inside a guard (descriptor.h). The descriptors are closed afterwards. */
+	/* This runs inside a guard (descriptor.h). The descriptors are closed afterwards. */
 	int (*adopt)(struct slub_heap *heap, const Slubd__Attached *attached,
 		     const struct frame_fds *fds, unsigned flags, struct failure *failure);
 	unsigned flags;
 };
 
-/* Does nothing if another thread got the identity first. A request that has timed out stays out,
- * and the next call takes its reply. */
+/* Asks for an identity, unless another thread got it first. After a timeout the request stays
+ * pending, and the next call takes its reply. */
 int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, struct timeout *timeout);

@@ -1,5 +1,6 @@
 #include "client/debug/checker.h"
 
+#include "base/bitmap.h"
 #include "base/memcheck.h"
 #include "client/handle/object.h"
 
@@ -56,27 +57,24 @@ static uint64_t bitmaps_size(const struct slub_heap *heap)
 	       (RUNNING_ON_VALGRIND ? view_span(&heap->view) / BYTES_A_BIT / 8 : 0);
 }
 
-static uint64_t *block_word(const struct slub_heap *heap, uint64_t offset)
+static uint64_t *block_bitmap(const struct slub_heap *heap)
 {
-	return heap->checked_blocks + zone_words(heap) + offset / BYTES_A_BIT / 64;
-}
-
-static uint64_t block_bit(uint64_t offset)
-{
-	return bit64((uint32_t)(offset / BYTES_A_BIT % 64));
+	return heap->checked_blocks + zone_words(heap);
 }
 
 static void block_end(struct slub_heap *heap, uint64_t offset)
 {
-	if (fetch_and(block_word(heap, offset), ~block_bit(offset)) & block_bit(offset))
+	uint64_t bit = bit64((uint32_t)(offset / BYTES_A_BIT));
+
+	if (fetch_and(&block_bitmap(heap)[offset / BYTES_A_BIT / 64], ~bit) & bit)
 		VALGRIND_FREELIKE_BLOCK(heap->view.base + offset, 0);
 }
 
 static void block_begin(struct slub_heap *heap, uint64_t offset, uint64_t size)
 {
-	/* The operator may have freed the last one here. */
+	/* An old block may still be here, if the operator freed its object with slubctl. */
 	block_end(heap, offset);
-	fetch_or(block_word(heap, offset), block_bit(offset));
+	bitmap_set_atomic(block_bitmap(heap), offset / BYTES_A_BIT);
 	/* Its bytes count as defined, since another process may be the one to write them. */
 	VALGRIND_MALLOCLIKE_BLOCK(heap->view.base + offset, size, 0, true);
 }
@@ -84,26 +82,25 @@ static void block_begin(struct slub_heap *heap, uint64_t offset, uint64_t size)
 static bool block_exists(const struct slub_heap *heap, uint64_t offset)
 {
 	return heap->checked_blocks && RUNNING_ON_VALGRIND &&
-	       load_relaxed(block_word(heap, offset)) & block_bit(offset);
+	       bitmap_test_atomic(block_bitmap(heap), offset / BYTES_A_BIT);
 }
 
 static void zones_enter(const struct slub_heap *heap, uint64_t offset, uint64_t size)
 {
 	for (uint64_t zone = offset / ZONE_SIZE; zone * ZONE_SIZE < offset + size; zone++) {
-		uint64_t *word = &heap->checked_blocks[zone / 64];
-		uint64_t bit = bit64((uint32_t)(zone % 64));
-
-		if (load_relaxed(word) & bit || fetch_or(word, bit) & bit || !RUNNING_ON_VALGRIND)
+		if (bitmap_test_atomic(heap->checked_blocks, zone))
 			continue;
-		/* Direct I/O needs it readable, and so does the search for what objects point to.
-		 */
-		mprotect(heap->view.base + zone * ZONE_SIZE, ZONE_SIZE, PROT_READ | PROT_WRITE);
+		/* Direct I/O and memcheck's search for leaks both need the zone to be readable. */
+		if (RUNNING_ON_VALGRIND)
+			mprotect(heap->view.base + zone * ZONE_SIZE, ZONE_SIZE,
+				 PROT_READ | PROT_WRITE);
+		bitmap_set_atomic(heap->checked_blocks, zone);
 	}
 }
 
 static void zone_end_blocks(struct slub_heap *heap, uint64_t start)
 {
-	const uint64_t *words = block_word(heap, start);
+	const uint64_t *words = &block_bitmap(heap)[start / BYTES_A_BIT / 64];
 
 	for (uint64_t at = 0; at < ZONE_WORDS; at++)
 		for (uint64_t bits = load_relaxed(&words[at]); bits; bits &= bits - 1)
@@ -176,7 +173,7 @@ void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object,
 		block_begin(heap, object->offset, size);
 }
 
-/* It forbids nothing, since another thread may be freeing the object and checking its red zones. */
+/* This forbids nothing, as another thread may be freeing the object and checking its red zones. */
 static void object_allow_use(const struct slub_heap *heap, const struct shm_object *object)
 {
 	uint64_t size = object_usable_size(heap, object);
@@ -205,7 +202,7 @@ void checker_note_free(struct slub_heap *heap, const struct shm_object *object)
 {
 	struct guarded guarded = object_describe(heap, object);
 
-	/* Only a block gets the call stack of its free into a report. */
+	/* Memcheck reports the call stack of a free only for a block, so one is made for it. */
 	if (RUNNING_ON_VALGRIND && !block_exists(heap, object->offset))
 		block_begin(heap, object->offset, guard_size(&guarded));
 	if (RUNNING_ON_VALGRIND)

@@ -44,7 +44,7 @@ int debug_inject(struct slub_heap *heap, uint32_t cache, uint64_t size)
 	struct shm_client *client = heap_client(heap);
 
 	debug_clear_failure(heap);
-	/* A reserve is a promise, on which a correct program need not check its allocations. */
+	/* A correct program need not check allocations within a reserve, so those never fail. */
 	if (load_relaxed(&shared->reserve) || !injection_strikes(heap))
 		return 0;
 
@@ -94,7 +94,7 @@ bool debug_release(struct slub_heap *heap, struct shm_object *object)
 	struct guarded guarded = object_describe(heap, object);
 	struct shm_track track = track_for(heap, guarded.debug);
 
-	/* It would be taken for a constructed object, which is not poisoned. */
+	/* HOLDER_ALIGNED is also HOLDER_CONSTRUCTED, which would keep the object from poisoning. */
 	if (cache_is_general(heap, view_slab_of(&heap->view, object->index)->cache))
 		guarded.object.word &= ~(uint64_t)HOLDER_ALIGNED;
 	trace_note(&guarded, EVENT_FREE, track);
@@ -131,8 +131,8 @@ int debug_refuse_free(struct slub_heap *heap, const void *address, int error)
 
 	fault.first = inside;
 	fault.last = inside;
-	/* A forked child cannot wait for an identity here. If it dies in the post, the slot is lost
-	 * until the daemon's next start. */
+	/* A forked child cannot wait for an identity here, so it posts in the daemon's name. If it
+	 * dies while posting, the slot is lost until the daemon's next start. */
 	fault_post(&heap->view, identity_holder(heap) ?: FAULT_BY_DAEMON, &fault);
 	return error;
 }

@@ -1,3 +1,4 @@
+/* Records who makes a call, and enters its call stack in the heap's tables. */
 #include "client/debug/debug.h"
 
 #include "base/clock.h"
@@ -12,7 +13,7 @@
 #include <unwind.h>
 
 enum {
-	OWN_FRAMES = 10, /* at most, on top of the caller's */
+	OWN_FRAMES = 10, /* the most frames that the library adds to the caller's */
 	MODULE_BITS = 16,
 };
 
@@ -145,7 +146,7 @@ static NOINLINE uint32_t site_capture(struct slub_heap *heap)
 	return site_intern(&heap->view, &site);
 }
 
-/* The system call is made once for each identity, which a fork changes. */
+/* The thread's id is cached under the process's identity, because a fork changes both. */
 static uint32_t thread_id(uint32_t owner)
 {
 	static __thread __attribute__((tls_model("initial-exec"))) uint64_t known;

@@ -8,13 +8,13 @@
 #include <pthread.h>
 #include <sys/stat.h>
 
-/* Theory: guards and forks.
- * Exclusion: one thread of a process has the guard's lock. A fork takes it only to count itself as
- *            under way, and a guard that has it waits until no fork is.
- * Bounds:    other fork handlers run while a fork is under way, and one may wait for a lock that
- * the guard's thread holds. So neither side waits for ever, and by the time that it stops, the
- * other is stuck and does no harm by being passed. Children:  the lock names a process, so a child
- * knows that an inherited one is nobody's. */
+/* Theory: guards and forks exclude each other, for a bounded time.
+ * Guards:    A guard holds `guard_lock` throughout, and first waits until no fork is under way.
+ * Forks:     A fork holds the lock only while it adds itself to `forks_under_way`.
+ * Bounds:    The program's own fork handlers run while a fork is under way, and one may wait for a
+ *            lock that the guard's thread holds. So each side gives up waiting after a while. By
+ *            then the other side is blocked, and passing it does no harm.
+ * Children:  The lock contains a PID, so a child can tell that an inherited lock is free. */
 #define PAUSE (100 * MICROSECOND)
 
 enum {
@@ -62,7 +62,7 @@ static void fork_finish_in_child(void)
 	store_relaxed(&guard_lock, 0);
 }
 
-/* Handlers that are registered first run nearest to the fork, and so have fewest others inside. */
+/* Early handlers run closest to the fork, so fewest other handlers run between ours. */
 __attribute__((constructor)) static void fork_watch(void)
 {
 	pthread_atfork(fork_prepare, fork_finish_in_parent, fork_finish_in_child);
@@ -83,10 +83,10 @@ struct fd_guard fd_guard_enter(void)
 	sigset_t all;
 
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &guard.cancel_state);
-	/* A signal's handler could fork. */
+	/* A signal handler could fork, so signals are blocked. */
 	sigfillset(&all);
 	pthread_sigmask(SIG_SETMASK, &all, &guard.signals);
-	/* A fork cannot go on while one of its handlers is in here. */
+	/* The guard must not wait for a fork whose own handler has called the library. */
 	guard.in_fork = load_relaxed(&last_forker) == pthread_self();
 	__atomic_sub_fetch(&forks_under_way, guard.in_fork, __ATOMIC_SEQ_CST);
 	lock_take(UINT64_MAX);

@@ -6,9 +6,9 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-/* Descriptors are made and received only inside a guard. There no thread can fork, so no child gets
- * one that is closed again before the guard ends, and the numbers 0 to 2 are all taken. Signals
- * and cancellation wait, so nothing inside may wait for the daemon. */
+/* The library makes and receives descriptors only inside a guard. During a guard no thread can
+ * fork, so no child inherits a temporary descriptor, and the numbers 0 to 2 are all taken. Signals
+ * and cancellation are blocked, so nothing inside a guard may wait for the daemon. */
 struct fd_guard {
 	sigset_t signals;
 	int cancel_state;
@@ -22,8 +22,8 @@ void fd_guard_leave(const struct fd_guard *guard);
 #define FD_GUARDED \
 	__attribute__((cleanup(fd_guard_leave), unused)) struct fd_guard fd_guard = fd_guard_enter()
 
-/* Takes over `fd`, which may be a negative errno. Returns it, under another number if a thread
- * closed a standard stream during the guard, or a negative errno. */
+/* Takes over `fd`, which may be a negative errno, and returns it or a negative errno. The
+ * descriptor is moved if it got the number of a standard stream that another thread just closed. */
 int fd_above_stdio(int fd);
 
 /* A socket that stays open between calls. Its inode tells it from a file that took its number. */

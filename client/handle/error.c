@@ -6,11 +6,11 @@
 #include <stdbool.h>
 
 /* The other models of thread-local storage may call malloc() on first use, which a signal handler
- * must not. This one draws on a small reserve if the library is loaded late, so only a pointer is
- * kept here. A sentence that is not a literal lies in a buffer that its thread's end frees. */
+ * must not. This model has little room in a library that is loaded late, so it holds only a
+ * pointer. A formatted message goes in a buffer, which is freed when its thread ends. */
 static __thread __attribute__((tls_model("initial-exec"))) const char *last;
 
-/* As `last`, this stands for the thread's buffer, and is shown if there is none. */
+/* When `last` points here, the message is in the buffer. This text shows if there is no buffer. */
 static const char in_buffer[] = "the cause was not kept, for want of memory or of a pthread key";
 
 static pthread_once_t buffer_once = PTHREAD_ONCE_INIT;

@@ -1,16 +1,16 @@
-/* The calling thread's last failure. */
+/* The message of the calling thread's last failure, for slub_last_error(). */
 #pragma once
 
 #include "base/failure.h"
 
 #include <errno.h>
 
-/* The first keeps only the pointer, to a literal, and so is safe in a signal handler. The second
- * may call malloc(), so no free and no call with SLUB_NOWAIT may reach it. */
+/* error_point_at() keeps only a pointer to a literal, so it is safe in a signal handler.
+ * error_store() may call malloc(), so no free and no call with SLUB_NOWAIT may reach it. */
 __attribute__((cold)) void error_point_at(const char *sentence);
 __attribute__((cold)) void error_store(const struct failure *failure);
 
-/* These return `error`, a negative errno. */
+/* These record the message and return `error`, a negative errno. */
 static inline int error_note(int error, const char *sentence)
 {
 	error_point_at(sentence);
@@ -23,7 +23,7 @@ static inline int error_copy(int error, const struct failure *failure)
 	return error;
 }
 
-/* For calls that fail with NULL or 0. */
+/* These set errno, for the calls that fail with NULL or 0. */
 static inline void *null_with(int error)
 {
 	errno = -error;

@@ -23,7 +23,7 @@ bool heaps_at_exit_add(struct slub_heap *heap)
 	return false;
 }
 
-/* If the cache has been destroyed, the handle leads only to the slow path, which says so. */
+/* The handle of a destroyed cache leads only to the slow path, which reports the error. */
 static void cache_pin(struct slub_cache *cache)
 {
 	const struct shm_view *view = &cache->heap->view;

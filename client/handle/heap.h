@@ -1,4 +1,4 @@
-/* The inside of the library's handles. */
+/* The private structures behind the handles of slub.h: a heap, a cache and a channel. */
 #pragma once
 
 #include "client/handle/descriptor.h"
@@ -14,7 +14,7 @@
 #include <sys/un.h>
 
 enum {
-	/* Sizes find their class in one of two tables, by steps that divide every class in it. */
+	/* One of two tables maps a size to its class. A table's step divides all of its classes. */
 	SMALL_STEP = 8,
 	SMALL_LIMIT = 1024,
 	BIG_STEP = 256,
@@ -23,7 +23,7 @@ enum {
 };
 
 enum {
-	/* These ask nothing of an object that is already on this CPU's list. */
+	/* An object from this CPU's list satisfies these flags with no further work. */
 	QUIET_FLAGS = SLUB_NOWAIT | SLUB_THISNODE,
 	ALLOC_FLAGS = QUIET_FLAGS | SLUB_ZERO | SLUB_PERSIST,
 };
@@ -32,25 +32,25 @@ enum {
 #define FAST_PATH __attribute__((aligned(64), hot))
 
 enum connection_state {
-	CONNECTION_NONE,     /* if the handle has a socket, it is the parent's */
+	CONNECTION_NONE,     /* any socket in the handle is the parent's */
 	CONNECTION_GREETING, /* the Hello is out */
 	CONNECTION_READY,
 	CONNECTION_ATTACHING, /* the request for an identity is out */
 };
 
-/* What is true of one process only. The kernel zeroes it in a forked child, where zero shuts the
- * fast paths at no cost to them, and is an unlocked mutex. */
+/* The state that a forked child must not inherit. The kernel zeroes it there (MADV_WIPEONFORK).
+ * Zero shuts the fast paths without an extra test, and is also an unlocked mutex. */
 struct heap_process {
-	uint32_t rseq_cpus; /* the heap's CPUs, if this process has an identity and rseq */
+	uint32_t rseq_cpus; /* the number of CPUs, or 0 to shut the fast paths */
 	uint32_t holder;    /* CLIENT c, or 0 without an identity */
-	uint64_t fast_span; /* with one arena: the offsets known to have a page map */
+	uint64_t fast_span; /* with one arena, offsets below it have a backed page map */
 	uint32_t persistent_holder;
 	uint32_t owner;
 	uint64_t admitted; /* bytes of allocations that are under way (quota.h) */
 	uint64_t injection_calls;
 	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */
-	bool at_quota;	    /* it bypasses the CPU lists (quota.h) */
+	bool at_quota;	    /* the process bypasses the CPU lists (quota.h) */
 	enum connection_state connection;
 	pthread_mutex_t rpc_mutex;
 	uint32_t rpc_unlocks; /* a futex for those who wait for that mutex */
@@ -78,8 +78,8 @@ struct slub_heap {
 	struct kept_socket door;
 	struct handle *caches;
 	struct handle *channels;
-	uint64_t *checked_blocks; /* a bit for each address that memcheck knows as a block */
-	uint64_t modules[256];	  /* those that have been interned (track.c) */
+	uint64_t *checked_blocks; /* the bitmaps of checker.c */
+	uint64_t modules[256];	  /* a cache of module numbers (track.c) */
 };
 
 /* The first member of a cache's or a channel's handle (handle.c). It comes first because valgrind
@@ -92,11 +92,11 @@ struct handle {
 
 struct slub_cache {
 	struct handle handle;
-	const char *lists; /* on CPU 0; a list that is never made shuts the fast path */
+	const char *lists; /* CPU 0's list, or one that is never set up, to shut the fast path */
 	struct slub_heap *heap;
-	uint32_t list_offset; /* as in the page map; UINT32_MAX if the slot is no longer its own */
+	uint32_t list_offset; /* as in the page map, or UINT32_MAX if the cache is destroyed */
 	uint32_t alias;
-	/* Copies of the heap's, which spare the fast paths a dependent load. */
+	/* These are copied from the heap's handle, to spare the fast paths a dependent load. */
 	ptrdiff_t rseq_area;
 	struct shm_view view;
 	void (*constructor)(void *object);
@@ -107,8 +107,8 @@ struct slub_channel {
 	struct slub_heap *heap;
 	struct ring ring;
 	struct channel_watch *watch;
-	/* No more than `head`. It spares senders the receivers' cache line until the ring seems
-	 * full. */
+	/* A lower bound on the ring's `head`. With it, a sender reads the receivers' cache line
+	 * only when the ring seems full. */
 	uint64_t known_head;
 };
 
@@ -125,7 +125,7 @@ extern struct slub_heap *heaps_at_exit[MAX_HEAPS_AT_EXIT];
 /* Returns false if the table is full. */
 bool heaps_at_exit_add(struct slub_heap *heap);
 
-/* CLIENT c, or 0 in a forked child that has none yet. */
+/* Returns the holder CLIENT c for this process, or 0 in a forked child without an identity. */
 static inline uint32_t identity_holder(const struct slub_heap *heap)
 {
 	return load_acquire(&heap->process.holder);
@@ -143,8 +143,8 @@ static inline uint32_t cache_debug(const struct slub_heap *heap, uint32_t cache)
 }
 
 enum {
-	/* A general cache has no constructor. There this flag says that the object was asked for
-	 * with an alignment, which slub_realloc() must keep. */
+	/* A general cache has no constructor, so it reuses that flag: the caller asked for an
+	 * alignment, which slub_realloc() must keep. */
 	HOLDER_ALIGNED = HOLDER_CONSTRUCTED,
 };
 
@@ -153,7 +153,7 @@ static inline bool cache_is_general(const struct slub_heap *heap, uint32_t cache
 	return cache <= heap->view.header->class_count;
 }
 
-/* A channel ends with its heap, although that stays mapped. */
+/* A channel also ends when the daemon starts another heap, although the old one stays mapped. */
 ALWAYS_INLINE bool channel_exists(const struct slub_channel *channel)
 {
 	return likely(load_ordered(&channel->ring.shared->serial) == channel->handle.serial &&
@@ -179,8 +179,7 @@ static inline uint64_t heap_offset(const struct slub_heap *heap, const void *add
 	return (uintptr_t)address - (uintptr_t)heap->view.base;
 }
 
-/* The CPU that this thread runs on, with or without rseq; UINT32_MAX if the heap has no such one.
- */
+/* Returns this thread's CPU, with or without rseq, or UINT32_MAX if the heap has no such CPU. */
 static inline uint32_t heap_cpu(const struct slub_heap *heap)
 {
 	uint32_t cpu = rseq_cpu(heap->rseq_area);

@@ -1,4 +1,4 @@
-/* From an address that a program passes in to its object, and whether it may act on that. */
+/* Finds the object at an address that the program passes in, and says whether it may act on it. */
 #pragma once
 
 #include "client/handle/heap.h"
@@ -18,7 +18,7 @@ static inline int object_refuse_address(const struct slub_heap *heap, const void
 	return error_note(-EINVAL, object_explain_address(heap, address));
 }
 
-/* Says why an object with this word is not the caller's to act on. */
+/* Records why the caller may not act on an object with this word, and returns the error. */
 static inline int object_refuse_word(uint64_t word)
 {
 	if (word_is_queued(word))
@@ -36,7 +36,7 @@ static inline int object_refuse_word(uint64_t word)
 bool object_locate_packed(const struct slub_heap *heap, const struct shm_page *page,
 			  struct shm_object *object);
 
-/* Fills in the offset and the index, and returns the page; NULL if no object starts there. */
+/* Fills in the object's offset and index. Returns its page, or NULL if no object starts there. */
 ALWAYS_INLINE const struct shm_page *object_locate(const struct slub_heap *heap,
 						   const void *address, struct shm_object *object)
 {
@@ -50,7 +50,7 @@ ALWAYS_INLINE const struct shm_page *object_locate(const struct slub_heap *heap,
 		       : NULL;
 }
 
-/* The same for any argument, with the word too. */
+/* As object_locate(), but it checks its arguments, reads the word, and records a failure. */
 static inline int object_find(const struct slub_heap *heap, const void *address,
 			      struct shm_object *object)
 {
@@ -62,7 +62,7 @@ static inline int object_find(const struct slub_heap *heap, const void *address,
 	return 0;
 }
 
-/* Whether it belongs to the heap, or to `holder`, which is CLIENT c or 0. */
+/* Whether the object belongs to the heap or to `holder`, which is CLIENT c or 0. */
 static inline bool word_is_for(uint64_t word, uint32_t holder)
 {
 	return word_kind(word) == HOLDER_HEAP ||
@@ -70,8 +70,7 @@ static inline bool word_is_for(uint64_t word, uint32_t holder)
 		word_id(word) == word_id(holder));
 }
 
-/* Finds the object that `address` points into. It may look at a page for each page of the object.
- */
+/* Finds the object that `address` points into. The time grows with the object's pages. */
 bool object_around(const struct slub_heap *heap, const void *address, struct shm_object *object);
 
 struct guarded object_describe(const struct slub_heap *heap, const struct shm_object *object);

@@ -11,8 +11,9 @@
  * The library never prints, exits or raises a signal.
  *
  * Threads. Every call is thread-safe, but a handle must not be in use while it is closed. The
- * threads of a process share what it owns. No call waits for another process but the daemon,
- * for a message or for room in a channel if it is told to, and in slub_object_open() for room.
+ * threads of a process share what it owns. A call waits for no process but the daemon, with two
+ * exceptions: a call on a channel waits for a message or for room if its timeout says so, and
+ * slub_object_open() may wait for racing callers.
  *
  * Death. When a process exits, is killed or calls exec, the objects that it owns are freed, and
  * its holds end. */
@@ -142,11 +143,11 @@ SLUB_API size_t slub_usable_size(slub_heap *heap, const void *object);
 SLUB_API slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, size_t align,
 				       unsigned flags, void (*constructor)(void *object));
 
-/* The cache and its objects stay. NULL is fine. */
+/* Closes the handle. The cache and its objects stay. NULL is fine. */
 SLUB_API void slub_cache_close(slub_cache *cache);
 
-/* Also closes. -EBUSY, and no change, while objects are out. Through other handles of
- * the cache, allocation fails with EINVAL afterwards, and this call just closes.
+/* Destroys the cache and closes the handle; -EBUSY, and no change, while objects are allocated.
+ * Through other handles of the cache, allocation then fails with EINVAL, and this call just closes.
  * A merged cache that shares its slabs just loses its name: objects and other handles stay good. */
 SLUB_API int slub_cache_destroy(slub_cache *cache);
 
@@ -157,7 +158,7 @@ SLUB_API void *slub_cache_alloc_node(slub_cache *cache, unsigned flags, int node
 /* As slub_free(), and -EINVAL for an object of another cache. */
 SLUB_API int slub_cache_free(slub_cache *cache, void *object);
 
-/* All or none. */
+/* These allocate or free all of the objects, or none. */
 SLUB_API int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects);
 SLUB_API int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects);
 
@@ -209,20 +210,21 @@ SLUB_API int slub_give_ref(slub_heap *heap, slub_ref ref, slub_owner to);
 /* The identity that this handle has in this process. */
 SLUB_API slub_owner slub_self(slub_heap *heap);
 
-/* The address, with no protection: what you read there was valid if a second peek succeeds
- * afterwards. */
+/* Returns the object's address, but does not keep it from being freed and reused. What you read
+ * there was valid if a second peek succeeds afterwards. */
 SLUB_API void *slub_peek(slub_heap *heap, slub_ref ref);
 
-/* The address, whose memory is not reused before the release or the caller's death, whoever frees
- * the object meanwhile. Each hold needs a release of its own, and a forked child inherits none.
- * ENOBUFS if the process holds 16,384 objects, counting the broadcast ones that it has received,
- * and EOVERFLOW after 32,767 holds on one ref. */
+/* Returns the object's address, and holds it: whoever frees the object, its memory is not reused
+ * before slub_release() or the caller's death. Each hold needs a release of its own, and a forked
+ * child inherits none. ENOBUFS if the process holds 16,384 objects, counting the broadcast ones
+ * that it has received, and EOVERFLOW after 32,767 holds on one ref. */
 SLUB_API void *slub_hold(slub_heap *heap, slub_ref ref);
 
 /* Works though the ref has gone stale; -EINVAL if the process has no hold on it. Never waits. */
 SLUB_API int slub_release(slub_heap *heap, slub_ref ref);
 
-/* Unchecked links for shared structures; any address in the heap has one. NULL is 0. */
+/* These convert between an address and an offset that is the same in every process, for links in
+ * shared structures. They do not check that an object is there. NULL is offset 0. */
 SLUB_API uint64_t slub_offset_of(slub_heap *heap, const void *address);
 SLUB_API void *slub_at(slub_heap *heap, uint64_t offset);
 
@@ -253,13 +255,14 @@ SLUB_API void *slub_object_open(slub_heap *heap, const char *name, size_t size);
  * opens (ENOENT). The name has 1 to 255 bytes and no control character. */
 SLUB_API slub_channel *slub_channel_open(slub_heap *heap, const char *name, size_t capacity);
 
-/* The channel and what it has queued stay. NULL is fine. */
+/* Closes the handle. The channel and what it has queued stay. NULL is fine. */
 SLUB_API void slub_channel_close(slub_channel *channel);
 
 /* Ends the stream for good: senders get EPIPE, and so do receivers once the channel is empty. */
 SLUB_API int slub_channel_shutdown(slub_channel *channel);
 
-/* Also closes. Frees what is queued, and the name. Calls through other handles give EPIPE. */
+/* Frees the channel's name and what it has queued, and closes the handle. Calls through other
+ * handles then give EPIPE. */
 SLUB_API int slub_channel_destroy(slub_channel *channel);
 
 /* A descriptor for poll() or epoll, or a negative errno. It is readable when a receive may succeed

@@ -1,4 +1,4 @@
-/* This architecture's five sequences, alone: what each commits, what each refuses, and that the
+/* This architecture's sequences, alone: what each commits, what each refuses, and that the
  * kernel aborts each. A fault on a protected page is a signal at an exact instruction. */
 #include "shm/rseq.h"
 #include "tests/support/support.h"
