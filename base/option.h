@@ -11,7 +11,6 @@ enum {
 };
 
 /* Calls getopt_long(), whose `letters` must start with ":" or "-:". Each option needs a `val` of
- * its own. Returns OPTION_FIRST plus the option's index, OPTION_OPERAND, 0 at the end, or -EINVAL.
- */
+ * its own. Returns OPTION_FIRST + its index, OPTION_OPERAND, 0 at the end, or -EINVAL. */
 int option_next(int argc, char **argv, const char *letters, const struct option *options,
 		struct failure *failure);

@@ -151,12 +151,11 @@ int option_choice(const struct arguments *arguments, enum option_id id, const ch
 		  unsigned *choice, struct failure *failure)
 {
 	const char *text = arguments->options[id];
+	int found = text ? choice_find(text, choices) : (int)*choice;
 	struct line known = { "" };
 
-	if (!text)
-		return 0;
-	if (choice_find(text, choices) >= 0) {
-		*choice = (unsigned)choice_find(text, choices);
+	if (found >= 0) {
+		*choice = (unsigned)found;
 		return 0;
 	}
 	while (*choices)

@@ -1,5 +1,4 @@
-/* Parses slubctl's command line, and owns the table of options. Any word it cannot use is an error.
- */
+/* Parses slubctl's command line, and owns its options. A word it cannot use is an error. */
 #pragma once
 
 #include "base/failure.h"

@@ -16,8 +16,7 @@ struct connection {
 			   */
 };
 
-/* Checks the options that say where the daemon is, and does not connect. Returns 0 or EXIT_USAGE.
- */
+/* Checks the options that say where the daemon is, without connecting. Returns 0 or EXIT_USAGE. */
 int connection_init(struct connection *connection, const struct arguments *arguments,
 		    struct failure *failure);
 /* Closes the connection. The next call connects again, and reads the TLS files again. */

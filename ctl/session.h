@@ -1,5 +1,4 @@
-/* Owns what a command works with: its arguments, and the connection, which its first request opens.
- */
+/* Owns what a command works with: its arguments, and a connection that opens on demand. */
 #pragma once
 
 #include "ctl/arguments.h"

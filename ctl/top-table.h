@@ -1,5 +1,4 @@
-/* Owns top's recent samples of the statistics, and makes sorted rows with growth rates from them.
- */
+/* Owns top's recent samples of the statistics, and makes sorted rows from them. */
 #pragma once
 
 #include "ctl/session.h"

@@ -135,8 +135,7 @@ static int batch_print(const struct top *top, struct failure *failure)
 	return error;
 }
 
-/* While the daemon is away, tables are skipped and the exit status becomes 1, but the run goes on.
- */
+/* While the daemon is away, the run goes on without tables, and its exit status becomes 1. */
 static int batch_run(struct top *top, struct failure *failure)
 {
 	int status = EXIT_SUCCESS;

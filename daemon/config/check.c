@@ -35,10 +35,10 @@ static unsigned parser_find_conflict(const struct parser *parser)
 	unsigned line = 0;
 
 	config_init(&defaults);
-	for (size_t at = 0; at < daemon_keys.count; at++) {
+	for (size_t at = 0; daemon_keys[at].name; at++) {
 		struct config without = *parser->config;
 
-		key_copy(&daemon_keys.keys[at], &without, &defaults);
+		key_copy(&daemon_keys[at], &without, &defaults);
 		if (!parser->is_option[at] && !config_check_whole(&without, &ignored))
 			line = MAX(line, parser->lines[at]);
 	}

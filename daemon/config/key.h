@@ -1,5 +1,5 @@
 /* The tables of the configuration's keys, which are also the daemon's options. To add a key, add a
- * field to struct config and a row to a table in key.c. */
+ * field to struct config and a row to a table in config.c. */
 #pragma once
 
 #include "daemon/config/config.h"
@@ -21,19 +21,14 @@ struct key {
 	const char *help;
 };
 
-struct key_table {
-	const struct key *keys;
-	size_t count;
-};
+/* Each table ends with a row that has no name. */
+extern const struct key daemon_keys[]; /* Its record is a struct config. */
+extern const struct key cache_keys[];  /* Its record is a struct config_cache. */
 
-extern const struct key_table daemon_keys; /* Its record is a struct config. */
-extern const struct key_table cache_keys;  /* Its record is a struct config_cache. */
-
-const struct key *key_find(const struct key_table *table, const char *name);
+const struct key *key_find(const struct key *table, const char *name);
 /* Returns -EINVAL, and says where the key `name` belongs or which key was probably meant. */
-int key_refuse(const struct key_table *table, const char *name, struct failure *failure);
+int key_refuse(const struct key *table, const char *name, struct failure *failure);
 
 int key_read(const struct key *key, const char *value, void *record, struct failure *failure);
 void key_copy(const struct key *key, struct config *to, const struct config *from);
-bool key_differs(const struct key *key, const struct config *one, const struct config *other);
 bool key_suits_file(const struct key *key);

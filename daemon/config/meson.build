@@ -1,2 +1,2 @@
 daemon_sources += files(
-  'cache.c', 'check.c', 'config.c', 'file.c', 'key.c', 'parser.c', 'start.c', 'value.c')
+  'cache.c', 'check.c', 'config.c', 'file.c', 'parser.c', 'start.c', 'value.c')

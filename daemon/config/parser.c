@@ -27,7 +27,7 @@ static int debug_rules_add(struct config *config, const char *rules, struct fail
 }
 
 /* Finds the key and notes its line in `lines`. Returns NULL if it is unknown or was set before. */
-static const struct key *key_claim(const struct key_table *table, unsigned *lines, unsigned line,
+static const struct key *key_claim(const struct key *table, unsigned *lines, unsigned line,
 				   const char *name, struct failure *failure)
 {
 	const struct key *key = key_find(table, name);
@@ -37,7 +37,7 @@ static const struct key *key_claim(const struct key_table *table, unsigned *line
 		return NULL;
 	}
 
-	unsigned *first = &lines[key - table->keys];
+	unsigned *first = &lines[key - table];
 
 	if (*first && key->type != VALUE_DEBUG_RULES) {
 		failure_describe(failure, "%s is already set on line %u", key->name, *first);
@@ -47,12 +47,11 @@ static const struct key *key_claim(const struct key_table *table, unsigned *line
 	return key;
 }
 
-/* Checks the value alone, so that a bad one is refused at its line even if an option overrides it.
- */
+/* Checks the value alone, so that a bad one is refused even if an option overrides it. */
 static int daemon_set(struct parser *parser, unsigned line, const char *name, const char *value,
 		      struct failure *failure)
 {
-	const struct key *key = key_claim(&daemon_keys, parser->lines, line, name, failure);
+	const struct key *key = key_claim(daemon_keys, parser->lines, line, name, failure);
 	struct config alone;
 
 	if (!key)
@@ -66,7 +65,7 @@ static int daemon_set(struct parser *parser, unsigned line, const char *name, co
 
 	int error = key_read(key, value, &alone, failure) ?: config_check(&alone, failure);
 
-	if (error || parser->is_option[key - daemon_keys.keys])
+	if (error || parser->is_option[key - daemon_keys])
 		return error;
 	if (key->type == VALUE_DEBUG_RULES)
 		return debug_rules_add(parser->config, value, failure);
@@ -126,7 +125,7 @@ static int cache_settle(struct config_cache *cache, struct failure *failure)
 static int cache_set(struct parser *parser, unsigned line, const char *name, const char *value,
 		     struct failure *failure)
 {
-	const struct key *key = key_claim(&cache_keys, parser->cache_lines, line, name, failure);
+	const struct key *key = key_claim(cache_keys, parser->cache_lines, line, name, failure);
 	struct config_cache *cache = &parser->config->caches[parser->config->cache_count - 1];
 
 	return key ? key_read(key, value, cache, failure) ?: cache_settle(cache, failure) : -EINVAL;
@@ -141,8 +140,8 @@ static int quota_set(struct parser *parser, unsigned line, const char *account, 
 	const char *expected = value_read(VALUE_ACCOUNT, account, &quota.uid);
 	size_t at = 0;
 
-	if (expected && line && key_find(&daemon_keys, account))
-		return key_refuse(&daemon_keys, account, failure);
+	if (expected && line && key_find(daemon_keys, account))
+		return key_refuse(daemon_keys, account, failure);
 	if (expected)
 		return fail(failure, -EINVAL, "quota takes %s, not '%.200s'", expected, account);
 	expected = value_read(VALUE_QUOTA, size, &quota.bytes);
@@ -219,7 +218,7 @@ static int option_set(struct parser *parser, const struct key *key, const char *
 		snprintf(account, sizeof(account), "%.*s", (int)(equals - value), value);
 		return quota_set(parser, 0, account, equals + 1, failure);
 	}
-	parser->is_option[key - daemon_keys.keys] = true;
+	parser->is_option[key - daemon_keys] = true;
 	if (key->type == VALUE_DEBUG_RULES && *value)
 		return debug_rules_add(parser->config, value, failure);
 	return key_read(key, value, parser->config, failure);
@@ -227,11 +226,11 @@ static int option_set(struct parser *parser, const struct key *key, const char *
 
 int config_parse_arguments(struct config *config, int argc, char **argv, struct failure *failure)
 {
-	const struct key *keys = daemon_keys.keys;
+	const struct key *keys = daemon_keys;
 	struct parser parser = { .config = config };
-	struct option options[MAX_KEYS + 1] = { 0 };
+	struct option options[MAX_KEYS] = { 0 };
 
-	for (size_t at = 0; at < daemon_keys.count; at++)
+	for (size_t at = 0; keys[at].name; at++)
 		options[at] = (struct option){ keys[at].name, keys[at].placeholder != NULL, NULL,
 					       OPTION_FIRST + (int)at };
 	optind = 0;
@@ -255,7 +254,7 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 		return fail(failure, -EINVAL, "unexpected argument '%.200s'", argv[optind]);
 
 	int error = config->file ? file_read(&parser, failure) : 0;
-	ptrdiff_t probability = key_find(&daemon_keys, "fail-probability") - keys;
+	ptrdiff_t probability = key_find(daemon_keys, "fail-probability") - keys;
 
 	config->heap.debug.has_probability =
 		parser.is_option[probability] || parser.lines[probability];

@@ -50,7 +50,7 @@ struct plan {
 static int plan_blame(const struct plan *plan, const char *key, int error, struct failure *failure)
 {
 	const struct parser *parser = plan->parser;
-	ptrdiff_t at = key_find(&daemon_keys, key) - daemon_keys.keys;
+	ptrdiff_t at = key_find(daemon_keys, key) - daemon_keys;
 
 	if (parser->is_option[at])
 		return error;
@@ -264,22 +264,16 @@ static int caches_check(const struct plan *plan, struct failure *failure)
 				     "the cache %s has objects of %s, but the heap's size is %s%s",
 				     name, size_format(spec->size).text, size_format(largest).text,
 				     plan->topology.memory_node_count > 1 ? " on one node" : "");
-		error = error
-				?: reserves_fit(name, bytes, total, plan->heap.size,
-						"the heap's size", failure);
-		error = error
-				?: reserves_fit(name, bytes, total, plan->disk_bytes,
-						"the free space for backing-dir", failure);
-		error = error
-				?: reserves_fit(
-					   name, dma_bytes, locked, plan->lockable_bytes,
-					   "the limit on locked memory (ulimit -l, LimitMEMLOCK=)",
-					   failure);
-		error = error
-				?: reserves_fit(name, bytes, total, plan->memory_bytes,
-						"the memory of the machine or the cgroup", failure);
-		if (error)
-			return config_file_blame(config->file, config->caches[at].line, error,
+		if (error ||
+		    reserves_fit(name, bytes, total, plan->heap.size, "the heap's size", failure) ||
+		    reserves_fit(name, bytes, total, plan->disk_bytes,
+				 "the free space for backing-dir", failure) ||
+		    reserves_fit(name, dma_bytes, locked, plan->lockable_bytes,
+				 "the limit on locked memory (ulimit -l, LimitMEMLOCK=)",
+				 failure) ||
+		    reserves_fit(name, bytes, total, plan->memory_bytes,
+				 "the memory of the machine or the cgroup", failure))
+			return config_file_blame(config->file, config->caches[at].line, -ENOMEM,
 						 failure);
 	}
 	return 0;
@@ -376,8 +370,7 @@ static uint64_t running_heap_size(const struct config *config)
 	return reply->statistics->total_bytes;
 }
 
-/* A reload leaves sockets and files alone, so this only checks the caches against the running heap.
- */
+/* A reload leaves sockets and files alone, so this only checks that the caches fit the heap. */
 static int reload_check(struct plan *plan, struct failure *failure)
 {
 	const struct config *config = plan->parser->config;
