@@ -207,12 +207,18 @@ static int command_find(const struct command *commands, const char *const *words
 	return fail_usage(failure, "%s takes one of %s, not '%.200s'", first, seconds.text, second);
 }
 
-static int operands_take(struct arguments *arguments, const char *const *words,
-			 struct failure *failure)
+/* Checks that the command takes each option that was given, and stores its operands. */
+static int command_apply(struct arguments *arguments, const struct command *commands,
+			 const char *const *words, struct failure *failure)
 {
 	const struct command *command = arguments->command;
 	const char *wanted = command->operands;
 
+	for (enum option_id id = (enum option_id)FIRST_SPECIAL; id < OPTION_END; id++)
+		if (arguments->options[id] && !(command->options & bit64(id)))
+			return fail_usage(failure, "--%s belongs to %s, not to %s", specs[id].name,
+					  option_takers(commands, id).text, command->name);
+	words += strchr(command->name, ' ') ? 2 : 1;
 	for (size_t at = 0; *wanted && *words; at++) {
 		if (!**words)
 			return fail_usage(failure, "%s takes %s, not an empty argument",
@@ -227,22 +233,6 @@ static int operands_take(struct arguments *arguments, const char *const *words,
 	if (*wanted && *wanted != '[')
 		return fail_usage(failure, "%s needs %s", command->name, command->operands);
 	return 0;
-}
-
-static int arguments_finish(struct arguments *arguments, const struct command *commands,
-			    const char *const *words, struct failure *failure)
-{
-	int error = command_find(commands, words, &arguments->command, failure);
-
-	if (error)
-		return error;
-	for (enum option_id id = (enum option_id)FIRST_SPECIAL; id < OPTION_END; id++)
-		if (arguments->options[id] && !(arguments->command->options & bit64(id)))
-			return fail_usage(failure, "--%s belongs to %s, not to %s", specs[id].name,
-					  option_takers(commands, id).text,
-					  arguments->command->name);
-	return operands_take(arguments, words + (strchr(arguments->command->name, ' ') ? 2 : 1),
-			     failure);
 }
 
 int arguments_parse(struct arguments *arguments, const struct command *commands, int argc,
@@ -286,7 +276,8 @@ int arguments_parse(struct arguments *arguments, const struct command *commands,
 	}
 	while (optind < argc && count < MAX_WORDS)
 		words[count++] = argv[optind++];
-	return arguments_finish(arguments, commands, words, failure);
+	return command_find(commands, words, &arguments->command, failure)
+		       ?: command_apply(arguments, commands, words, failure);
 }
 
 static void option_print_help(const struct command *commands, enum option_id id)
