@@ -1,6 +1,7 @@
 /* Small compiler and arithmetic helpers that every part uses. */
 #pragma once
 
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <sys/param.h>
@@ -12,6 +13,8 @@
 #define NOINLINE __attribute__((noinline))
 #define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define CONTAINER_OF(pointer, type, member) \
+	((type *)(void *)((char *)(pointer)-offsetof(type, member)))
 
 #if defined(__powerpc64__) && !defined(__clang__)
 /* GCC 12 lacks this builtin here. */

@@ -41,8 +41,7 @@ static int reserve_submit(struct declared_caches *declared, struct heap *heap, c
 	struct declared_reserve *reserve;
 
 	LIST_FOREACH(reserve, &declared->growing, link)
-		if (reserve->job.cache.serial == id.serial &&
-		    reserve->job.reserve.objects == objects)
+		if (reserve->job.cache.serial == id.serial && reserve->job.grow.reserve == objects)
 			return 0;
 	reserve = malloc(sizeof(*reserve));
 	if (!reserve)
@@ -50,7 +49,7 @@ static int reserve_submit(struct declared_caches *declared, struct heap *heap, c
 	*reserve = (struct declared_reserve){
 		.declared = declared,
 		.job = { HEAP_JOB_GROW, on_reserved, reserve, id,
-			 .reserve = { .wanted = true, .objects = objects } },
+			 .grow = { .for_reserve = true, .reserve = objects } },
 	};
 	snprintf(reserve->name, sizeof(reserve->name), "%s", name);
 	LIST_INSERT_HEAD(&declared->growing, reserve, link);

@@ -130,8 +130,8 @@ static int answer_grown(struct requester *requester, struct request_job *job)
 {
 	Slubd__Grown grown = SLUBD__GROWN__INIT;
 
-	grown.arena = job->work.grown.arena;
-	grown.slab = job->work.grown.slab;
+	grown.arena = job->work.grow.granted_arena;
+	grown.slab = job->work.grow.granted_slab;
 	answer_with(&requester->answer, GROWN, grown, &grown);
 	return 0;
 }

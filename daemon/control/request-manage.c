@@ -71,9 +71,9 @@ int handle_cache_reserve(struct requester *requester, const Slubd__Request *requ
 {
 	const Slubd__CacheReserve *reserve = request->cache_reserve;
 	struct request_job job = { .work.kind = HEAP_JOB_GROW,
-				   .work.grow.arena = reserve->arena,
-				   .work.reserve = { .wanted = true,
-						     .objects = reserve->objects } };
+				   .work.grow = { .arena = reserve->arena,
+						  .for_reserve = true,
+						  .reserve = reserve->objects } };
 	int error = cache_from(reserve->cache, &job.work.cache, failure);
 
 	return error ? error : request_submit(requester, &job, failure);

@@ -65,7 +65,8 @@ int cache_from(const Slubd__CacheId *wanted, struct heap_cache_id *cache, struct
 
 static void job_free(struct requester *requester)
 {
-	findings_deinit(&requester->job->work.findings);
+	if (requester->job->work.kind == HEAP_JOB_CHECK)
+		findings_deinit(&requester->job->work.findings);
 	free(requester->job);
 	requester->job = NULL;
 }

@@ -3,7 +3,8 @@
 #include "base/clock.h"
 #include "base/escape.h"
 #include "daemon/debug/tree.h"
-#include "daemon/heap/registry/fault.h"
+#include "daemon/heap/heap.h"
+#include "daemon/heap/registry/registry.h"
 
 #include <string.h>
 
@@ -11,9 +12,9 @@ struct actor actor_of(const struct heap *heap, struct shm_track track)
 {
 	struct actor actor = { .track = track };
 
-	site_command(heap, track_site(track), actor.command);
+	site_command(heap_catalog(heap), track_site(track), actor.command);
 	if (!*actor.command)
-		faults_find_command(heap, track_pid(track), actor.command);
+		faults_find_command(heap_registry(heap), track_pid(track), actor.command);
 	return actor;
 }
 

@@ -3,6 +3,8 @@
 
 #include "daemon/debug/symbols.h"
 
+struct heap;
+
 struct actor {
 	struct shm_track track;
 	char command[SHM_COMMAND_SIZE]; /* any bytes; empty if unknown */

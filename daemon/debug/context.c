@@ -5,9 +5,10 @@
 struct listed_holder fault_owner(const struct heap *heap, const struct shm_fault *fault)
 {
 	if (word_is_queued(fault->word))
-		return holder_describe(heap, fault->word);
+		return holder_describe(heap_registry(heap), fault->word);
 	if (word_names_client(fault->word)) {
-		struct listed_holder owner = client_recall(heap, word_id(fault->word));
+		struct listed_holder owner =
+			client_recall(heap_registry(heap), word_id(fault->word));
 
 		if ((uint32_t)owner.pid != track_pid(fault->finder))
 			return owner;
@@ -32,15 +33,15 @@ struct origin fault_origin(const struct heap *heap, const struct shm_fault *faul
 	struct place place;
 	uint32_t number;
 
-	if (!place_of_word(heap, fault->index, &place, &number))
+	if (!place_of_word(heap_registry(heap), fault->index, &place, &number))
 		return origin;
 
-	struct guarded later = place_object(heap, &place, number);
+	struct guarded later = place_object(heap_registry(heap), &place, number);
 
 	if (later.serial != fault->serial || later.object.offset != fault->offset)
 		return origin;
 	while (number-- && red_zone_is_broken(&later, -(int64_t)later.left)) {
-		struct guarded earlier = place_object(heap, &place, number);
+		struct guarded earlier = place_object(heap_registry(heap), &place, number);
 
 		if (!red_zone_is_broken(&earlier, (int64_t)earlier.end - 1))
 			break;

@@ -2,6 +2,7 @@
  * calls are for the event loop, and soon. They trust nothing in the fault. */
 #pragma once
 
+#include "daemon/heap/heap.h"
 #include "daemon/heap/listing/listing.h"
 
 /* The client or channel that had the object, unless that is the finder. Else LISTED_UNKNOWN. */

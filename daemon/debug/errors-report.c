@@ -48,7 +48,7 @@ static int errors_gather(struct report *report, struct heap *heap, int64_t deadl
 	if (!errors)
 		return fail_report_memory(failure);
 	report->flat = errors;
-	report->faults = faults_total(heap);
+	report->faults = heap_collect_faults(heap);
 	errors->heap = heap;
 	errors_add(errors, report, true, limit);
 	errors_add(errors, report, false, limit);

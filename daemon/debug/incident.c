@@ -62,7 +62,7 @@ struct stack *incidents_resolve(const struct heap *heap, const struct incident *
 		return NULL;
 	for (size_t at = 0; at < count * ROLES; at++)
 		sites[at] = track_site(incidents[at / ROLES].actors[at % ROLES].track);
-	return stacks_resolve(heap, sites, count * ROLES, STACK_MAX_FRAMES);
+	return stacks_resolve(heap_catalog(heap), sites, count * ROLES, STACK_MAX_FRAMES);
 }
 
 /* As slub_offset_of() gives it. */

@@ -2,7 +2,7 @@
 
 #include "base/escape.h"
 #include "daemon/debug/lookup.h"
-#include "daemon/heap/state.h"
+#include "daemon/heap/slab/slabs.h"
 #include "shm/site.h"
 
 #include <string.h>
@@ -129,59 +129,60 @@ static void frame_fill(struct stack_frame *frame, const struct shm_view *view,
 }
 
 /* A program's record never changes once it is counted. */
-static void program_command(const struct heap *heap, uint32_t tag,
+static void program_command(const struct slab_catalog *catalog, uint32_t tag,
 			    char command[static SHM_COMMAND_SIZE])
 {
 	memset(command, 0, SHM_COMMAND_SIZE);
-	if (!tag || tag > ledger_get(&heap->ledger, LEDGER_PROGRAMS))
+	if (!tag || tag > ledger_get(catalog->ledger, LEDGER_PROGRAMS))
 		return;
 
-	const struct ledger_program *record = ledger_at(&heap->ledger, LEDGER_PROGRAMS, tag - 1);
+	const struct ledger_program *record = ledger_at(catalog->ledger, LEDGER_PROGRAMS, tag - 1);
 
 	memcpy(command, record->command, SHM_COMMAND_SIZE - 1);
 }
 
-void site_command(const struct heap *heap, uint32_t site, char command[static SHM_COMMAND_SIZE])
+void site_command(const struct slab_catalog *catalog, uint32_t site,
+		  char command[static SHM_COMMAND_SIZE])
 {
 	struct shm_site copy;
 
-	program_command(heap, site_read(&heap->view, site, &copy) ? copy.program : 0, command);
+	program_command(catalog, site_read(catalog->view, site, &copy) ? copy.program : 0, command);
 }
 
-static bool stack_fill(struct stack *stack, const struct heap *heap, const struct shm_site *site,
-		       struct lookups lookups, size_t most)
+static bool stack_fill(struct stack *stack, const struct slab_catalog *catalog,
+		       const struct shm_site *site, struct lookups lookups, size_t most)
 {
 	struct call calls[MAX_EXPANDED];
 	size_t count = site_expand(site, lookups, calls);
 	size_t first = library_depth(calls, count);
 
-	program_command(heap, site->program, stack->command);
+	program_command(catalog, site->program, stack->command);
 	if (first >= count)
 		return true;
 	stack->count = MIN(count - first, most);
 	stack->frames = calloc(stack->count, sizeof(*stack->frames));
 	for (size_t at = 0; stack->frames && at < stack->count; at++)
-		frame_fill(&stack->frames[at], &heap->view, &calls[first + at]);
+		frame_fill(&stack->frames[at], catalog->view, &calls[first + at]);
 	return stack->frames;
 }
 
-struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, size_t count,
-			     size_t most)
+struct stack *stacks_resolve(const struct slab_catalog *catalog, const uint32_t *sites,
+			     size_t count, size_t most)
 {
 	struct shm_site *copies = calloc(count + 1, sizeof(*copies));
 
 	if (!copies)
 		return NULL;
 	for (size_t at = 0; at < count; at++)
-		site_read(&heap->view, sites[at], &copies[at]);
+		site_read(catalog->view, sites[at], &copies[at]);
 
 	struct lookups lookups = lookups_list(copies, count);
 	struct stack *stacks = lookups.all ? calloc(count + 1, sizeof(*stacks)) : NULL;
 
 	if (stacks)
-		lookups_run(&heap->view, lookups.all, lookups.count);
+		lookups_run(catalog->view, lookups.all, lookups.count);
 	for (size_t at = 0; stacks && at < count; at++) {
-		if (stack_fill(&stacks[at], heap, &copies[at], lookups, most))
+		if (stack_fill(&stacks[at], catalog, &copies[at], lookups, most))
 			continue;
 		stacks_free(stacks, count);
 		stacks = NULL;

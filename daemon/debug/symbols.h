@@ -6,7 +6,7 @@
 #include <stdbool.h>
 #include <stdio.h>
 
-struct heap;
+struct slab_catalog;
 struct json_object;
 
 enum {
@@ -34,13 +34,14 @@ struct stack {
 /* Returns a stack of up to `most` frames for each of `sites`, which may be any numbers, or NULL
  * without memory. It reads files for up to 3 s, so it is for any thread but the event loop's, and
  * one call for many sites is much cheaper than many calls. The heap must outlive the call. */
-struct stack *stacks_resolve(const struct heap *heap, const uint32_t *sites, size_t count,
-			     size_t most);
+struct stack *stacks_resolve(const struct slab_catalog *catalog, const uint32_t *sites,
+			     size_t count, size_t most);
 /* Accepts NULL. */
 void stacks_free(struct stack *stacks, size_t count);
 
 /* The command of a site's program, as in `struct stack`. It is cheap, and for any thread. */
-void site_command(const struct heap *heap, uint32_t site, char command[static SHM_COMMAND_SIZE]);
+void site_command(const struct slab_catalog *catalog, uint32_t site,
+		  char command[static SHM_COMMAND_SIZE]);
 
 /* A line for each frame, after `indent` spaces. */
 void stack_write(FILE *out, const struct stack *stack, int indent);

@@ -78,7 +78,7 @@ static struct sites sites_resolve(const struct trace_batch *batch, bool whole)
 	for (size_t at = 0; at < batch->count; at++)
 		if (!at || sites.numbers[at] != sites.numbers[sites.count - 1])
 			sites.numbers[sites.count++] = sites.numbers[at];
-	sites.stacks = stacks_resolve(batch->heap, sites.numbers, sites.count,
+	sites.stacks = stacks_resolve(heap_catalog(batch->heap), sites.numbers, sites.count,
 				      whole ? STACK_MAX_FRAMES : 1);
 	return sites;
 }

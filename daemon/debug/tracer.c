@@ -1,6 +1,7 @@
 #include "daemon/debug/tracer.h"
 
-#include "daemon/heap/state.h"
+#include "daemon/heap/heap.h"
+#include "daemon/heap/registry/registry.h"
 #include "shm/trace.h"
 
 #include <errno.h>
@@ -118,7 +119,7 @@ static uint64_t batch_read(struct trace_batch *batch, const struct trace_request
 	for (uint64_t at = number; at != head && batch->count < request->limit; at++) {
 		struct shm_trace_event event;
 
-		if (!trace_read(&batch->heap->view, at, &event))
+		if (!trace_read(heap_catalog(batch->heap)->view, at, &event))
 			continue;
 		if (at != number && event_is_recent(&event) && head - number < SHM_TRACE_EVENTS / 2)
 			break;
@@ -135,7 +136,7 @@ static uint64_t batch_read(struct trace_batch *batch, const struct trace_request
 static void batch_fill(struct trace_batch *batch, const struct trace_request *request,
 		       bool with_history)
 {
-	uint64_t head = load_relaxed(&batch->heap->view.debug->trace_head);
+	uint64_t head = load_relaxed(&heap_catalog(batch->heap)->view->debug->trace_head);
 	uint64_t oldest = head - MIN(head, SHM_TRACE_EVENTS);
 	uint64_t first = with_history ? oldest : head;
 
@@ -150,7 +151,7 @@ int tracer_poll(struct tracer *tracer, const struct trace_request *request,
 		struct trace_batch **batch, struct failure *failure)
 {
 	struct heap_cache_id id = request->cache;
-	bool traced = tracer->heap->caches.all[id.index].shared.debug & SHM_DEBUG_TRACE;
+	bool traced = heap_catalog(tracer->heap)->caches[id.index].shared.debug & SHM_DEBUG_TRACE;
 	bool permanent = traced && tracer->leases[id.index].serial != id.serial;
 
 	if (!traced && !request->may_start)

@@ -9,17 +9,18 @@
 static void channel_count(const struct channel *channel, uint32_t index,
 			  struct census_channel *counted)
 {
-	struct queue_tally queued = channel->destroyed ? (struct queue_tally){ 0 } : channel->tally;
+	struct channel_counts queued =
+		channel->destroyed ? (struct channel_counts){ 0 } : channel->counts;
 
 	*counted = (struct census_channel){
 		.index = index,
-		.shut_down = channel->tally.ended,
+		.shut_down = channel->counts.ended,
 		.destroyed = channel->destroyed,
 		.capacity = channel->record->capacity,
 		.depth = MIN(queued.depth, channel->record->capacity),
 		.bytes = queued.bytes,
 		.memory = queued.memory,
-		.sent = channel->tally.sent,
+		.sent = channel->counts.sent,
 	};
 	memcpy(counted->name, channel->record->name, sizeof(counted->name));
 }
@@ -29,7 +30,7 @@ static void openers_copy(const struct heap *heap, size_t words, struct census *c
 {
 	for (size_t at = 0; at < census->client_count; at++) {
 		const struct shm_client *shared =
-			view_client(&heap->view, census->clients[at].owner);
+			view_client(&heap->storage.view, census->clients[at].owner);
 		uint64_t *bits = &census->open_channels[at * words];
 
 		for (size_t word = 0; word < words; word++)
@@ -40,15 +41,15 @@ static void openers_copy(const struct heap *heap, size_t words, struct census *c
 
 bool census_add_channels(const struct heap *heap, struct census *census)
 {
-	const struct holding *totals = heap->cycle.holdings.totals;
-	const struct channels *channels = &heap->channels;
+	const struct amount *totals = heap->registry.usage.totals;
+	const struct channels *channels = &heap->registry.channels;
 	size_t words = div_round_up(channels->count, 64);
 
-	census->metadata_bytes += heap->cycle.hold_table_bytes;
-	census->queued_objects = totals[HOLDINGS_QUEUED].objects;
-	census->queued_bytes = totals[HOLDINGS_QUEUED].bytes;
-	census->lent_objects = totals[HOLDINGS_LENT].objects;
-	census->lent_bytes = totals[HOLDINGS_LENT].bytes;
+	census->metadata_bytes += heap->sweeper.hold_table_bytes;
+	census->queued_objects = totals[USAGE_QUEUED].objects;
+	census->queued_bytes = totals[USAGE_QUEUED].bytes;
+	census->lent_objects = totals[USAGE_LENT].objects;
+	census->lent_bytes = totals[USAGE_LENT].bytes;
 	census->channels = calloc(channels->count + 1, sizeof(*census->channels));
 	census->open_channels = calloc(census->client_count * words + 1, sizeof(uint64_t));
 	if (!census->channels || !census->open_channels)

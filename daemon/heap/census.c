@@ -1,8 +1,5 @@
 #include "base/clock.h"
 #include "daemon/heap/census-channels.h"
-#include "daemon/heap/registry/quota.h"
-#include "daemon/heap/slab/alias.h"
-#include "daemon/heap/slab/grant.h"
 #include "daemon/heap/state.h"
 
 #include <string.h>
@@ -32,23 +29,23 @@ static struct census_pool pool_count(const struct pool *pool, struct census_cach
 				     struct census_node *node)
 {
 	uint64_t bytes = pool->pages << SHM_PAGE_SHIFT;
-	uint64_t active = MIN(pool->tally.active_objects, pool->objects);
-	uint64_t on_cpus = MIN(pool->tally.cpu_objects, pool->objects - active);
-	uint64_t full = MIN(pool->tally.full_slabs, pool->slabs);
-	uint64_t partial = MIN(pool->tally.partial_slabs, pool->slabs - full);
+	uint64_t active = MIN(pool->counts.active_objects, pool->objects);
+	uint64_t on_cpus = MIN(pool->counts.cpu_objects, pool->objects - active);
+	uint64_t full = MIN(pool->counts.full_slabs, pool->slabs);
+	uint64_t partial = MIN(pool->counts.partial_slabs, pool->slabs - full);
 
 	cache->objects += pool->objects;
 	cache->slab_bytes += bytes;
 	cache->active_objects += active;
 	cache->cpu_objects += on_cpus;
-	cache->active_bytes += MIN(pool->tally.active_bytes, bytes);
+	cache->active_bytes += MIN(pool->counts.active_bytes, bytes);
 	cache->damaged_objects +=
-		MIN(pool->tally.damaged_objects, pool->objects - active - on_cpus);
-	cache->quarantined_objects += MIN(pool->tally.quarantined_objects, pool->objects - active);
+		MIN(pool->counts.damaged_objects, pool->objects - active - on_cpus);
+	cache->quarantined_objects += MIN(pool->counts.quarantined_objects, pool->objects - active);
 	cache->full_slabs += full;
 	cache->partial_slabs += partial;
 	cache->empty_slabs += pool->slabs - full - partial;
-	node->active_bytes += MIN(pool->tally.active_bytes, bytes);
+	node->active_bytes += MIN(pool->counts.active_bytes, bytes);
 	return (struct census_pool){ pool->slabs, pool->objects, active, on_cpus };
 }
 
@@ -77,11 +74,12 @@ static uint64_t active_slabs_count(const struct heap *heap, uint32_t index)
 	uint32_t count = 0;
 	uint64_t distinct = 0;
 
-	for (uint32_t cpu = 0; cpu < heap->view.cpu_count; cpu++) {
-		uint32_t id = load_relaxed(&view_list(&heap->view, index, cpu)->active_slab);
+	for (uint32_t cpu = 0; cpu < heap->storage.view.cpu_count; cpu++) {
+		uint32_t id =
+			load_relaxed(&view_list(&heap->storage.view, index, cpu)->active_slab);
 
-		if (id && ledger_is_used(&heap->ledger, LEDGER_SLABS, id) &&
-		    slab_describe(heap, id).cache == index)
+		if (id && ledger_is_used(&heap->storage.ledger, LEDGER_SLABS, id) &&
+		    slab_describe(&heap->slabs, id).cache == index)
 			ids[count++] = id;
 	}
 	qsort(ids, count, sizeof(*ids), id_compare);
@@ -93,7 +91,7 @@ static uint64_t active_slabs_count(const struct heap *heap, uint32_t index)
 static const struct census_cache *cache_count(const struct heap *heap, uint32_t index,
 					      struct census *census)
 {
-	const struct cache *cache = &heap->caches.all[index];
+	const struct cache *cache = &heap->slabs.caches.all[index];
 	struct census_pool *pools = &census->pools[census->cache_count * census->node_count];
 	struct census_cache *counted = &census->caches[census->cache_count++];
 
@@ -103,7 +101,7 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 		.flags = cache->record->flags,
 		.packed = cache->shared.kind == SHM_CACHE_PACKED,
 		.reserve = cache->tuning.reserve,
-		.colours = cache_colours(heap, cache, cache->geometry.pages),
+		.colours = cache_colours(&heap->slabs, cache, cache->geometry.pages),
 		.unlocked_slabs = cache->unlocked_slabs,
 		.debug = cache->shared.debug,
 		.limit = cache->tuning.limit,
@@ -120,9 +118,9 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 	};
 	memcpy(counted->name, cache->record->name, sizeof(counted->name));
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
-		pools[arena] =
-			pool_count(heap_pool(heap, index, arena), counted, &census->nodes[arena]);
-		events_add(&counted->events, &view_pool(&heap->view, index, arena)->events);
+		pools[arena] = pool_count(pool_at(&heap->slabs, index, arena), counted,
+					  &census->nodes[arena]);
+		events_add(&counted->events, &view_pool(&heap->storage.view, index, arena)->events);
 	}
 	if (counted->objects)
 		counted->active_slabs = active_slabs_count(heap, index);
@@ -138,7 +136,7 @@ static const struct census_cache *cache_count(const struct heap *heap, uint32_t 
 
 /* Goes through the sweep's entries, which are in the order of their owners. */
 struct owners_walk {
-	const struct holdings *holdings;
+	const struct usage *usage;
 	const struct census_cache **caches; /* by index */
 	uint32_t next;
 	struct census_holding *out;
@@ -148,16 +146,16 @@ static struct census_holdings holdings_of(struct owners_walk *walk, uint32_t own
 {
 	struct census_holdings found = { walk->out, 0 };
 
-	for (; walk->next < walk->holdings->count; walk->next++) {
-		const struct holdings_entry *entry = &walk->holdings->entries[walk->next];
+	for (; walk->next < walk->usage->count; walk->next++) {
+		const struct usage_entry *entry = &walk->usage->entries[walk->next];
 
 		if (entry->owner > owner)
 			break;
 		if (entry->owner < owner || !walk->caches[entry->cache])
 			continue;
 		*walk->out++ =
-			(struct census_holding){ walk->caches[entry->cache], entry->holding.objects,
-						 entry->holding.bytes };
+			(struct census_holding){ walk->caches[entry->cache], entry->amount.objects,
+						 entry->amount.bytes };
 		found.count++;
 	}
 	return found;
@@ -166,8 +164,8 @@ static struct census_holdings holdings_of(struct owners_walk *walk, uint32_t own
 /* Until programs_count() has run, `census->programs` is indexed by tag. */
 static void clients_count(const struct heap *heap, struct owners_walk *walk, struct census *census)
 {
-	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
-		const struct ledger_client *record = client_live(heap, slot);
+	for (uint32_t slot = 0; slot < heap->storage.limits.clients; slot++) {
+		const struct ledger_client *record = client_live(&heap->registry, slot);
 
 		if (!record)
 			continue;
@@ -180,13 +178,14 @@ static void clients_count(const struct heap *heap, struct owners_walk *walk, str
 			.uid = record->uid,
 			.uses_rseq = record->uses_rseq,
 			.program = record->program,
-			.quota = quota_of(heap, record->uid),
-			.objects = walk->holdings->totals[slot].objects,
-			.bytes = walk->holdings->totals[slot].bytes,
+			.quota = quota_of(&heap->registry, record->uid),
+			.objects = walk->usage->totals[slot].objects,
+			.bytes = walk->usage->totals[slot].bytes,
 			.holdings = holdings_of(walk, slot),
-			.holds = heap->clients.all[slot].holds,
+			.holds = heap->registry.clients.all[slot].holds,
 		};
-		client->over_quota = client->quota && quota_used(heap, slot) >= client->quota;
+		client->over_quota =
+			client->quota && quota_used(&heap->registry, slot) >= client->quota;
 		memcpy(client->command, record->command, sizeof(client->command));
 		census->programs[record->program].clients++;
 	}
@@ -194,19 +193,19 @@ static void clients_count(const struct heap *heap, struct owners_walk *walk, str
 
 static void programs_count(const struct heap *heap, struct owners_walk *walk, struct census *census)
 {
-	for (uint32_t tag = 0; tag <= ledger_get(&heap->ledger, LEDGER_PROGRAMS); tag++) {
-		struct holding total = walk->holdings->totals[HOLDINGS_PROGRAMS + tag];
+	for (uint32_t tag = 0; tag <= ledger_get(&heap->storage.ledger, LEDGER_PROGRAMS); tag++) {
+		struct amount total = walk->usage->totals[USAGE_PROGRAMS + tag];
 		struct census_program program = {
 			.tag = tag,
 			.clients = census->programs[tag].clients,
 			.objects = total.objects,
 			.bytes = total.bytes,
-			.holdings = holdings_of(walk, HOLDINGS_PROGRAMS + tag),
+			.holdings = holdings_of(walk, USAGE_PROGRAMS + tag),
 		};
 
 		if (tag) {
 			const struct ledger_program *record =
-				ledger_at(&heap->ledger, LEDGER_PROGRAMS, tag - 1);
+				ledger_at(&heap->storage.ledger, LEDGER_PROGRAMS, tag - 1);
 
 			program.uid = record->uid;
 			memcpy(program.command, record->command, sizeof(program.command) - 1);
@@ -221,8 +220,8 @@ static void programs_count(const struct heap *heap, struct owners_walk *walk, st
 static void aliases_count(const struct heap *heap, const struct census_cache **caches,
 			  struct census *census)
 {
-	for (uint32_t slot = 0; slot < ledger_get(&heap->ledger, LEDGER_ALIASES); slot++) {
-		const struct ledger_alias *record = alias_at(heap, slot);
+	for (uint32_t slot = 0; slot < ledger_get(&heap->storage.ledger, LEDGER_ALIASES); slot++) {
+		const struct ledger_alias *record = alias_at(&heap->slabs, slot);
 
 		if (!record)
 			continue;
@@ -244,21 +243,21 @@ static struct census *census_take(const struct heap *heap, const struct census_c
 	if (!census)
 		return NULL;
 	*census = (struct census){
-		.age_ms = (uint64_t)((clock_now() - heap->cycle.counted_at) / MILLISECOND),
-		.max_bytes = heap->constants->max_size,
-		.metadata_bytes = heap->metadata.bytes,
-		.unreachable_cpus = heap->cycle.unreachable_cpus,
+		.age_ms = (uint64_t)((clock_now() - heap->scheduler.counted_at) / MILLISECOND),
+		.max_bytes = heap->storage.constants->max_size,
+		.metadata_bytes = heap->storage.metadata.bytes,
+		.unreachable_cpus = heap->sweeper.unreachable_cpus,
 		.node_count = heap->arenas.count,
 		.nodes = calloc(heap->arenas.count, sizeof(*census->nodes)),
-		.caches = calloc(heap->caches.count, sizeof(*census->caches)),
-		.clients = calloc(heap->limits.clients + 1, sizeof(*census->clients)),
-		.aliases = calloc(ledger_get(&heap->ledger, LEDGER_ALIASES) + 1,
+		.caches = calloc(heap->slabs.caches.count, sizeof(*census->caches)),
+		.clients = calloc(heap->storage.limits.clients + 1, sizeof(*census->clients)),
+		.aliases = calloc(ledger_get(&heap->storage.ledger, LEDGER_ALIASES) + 1,
 				  sizeof(*census->aliases)),
-		.programs = calloc(ledger_get(&heap->ledger, LEDGER_PROGRAMS) + 1,
+		.programs = calloc(ledger_get(&heap->storage.ledger, LEDGER_PROGRAMS) + 1,
 				   sizeof(*census->programs)),
-		.pools = calloc((size_t)heap->caches.count * heap->arenas.count,
+		.pools = calloc((size_t)heap->slabs.caches.count * heap->arenas.count,
 				sizeof(*census->pools)),
-		.holdings = calloc(heap->cycle.holdings.count + 1, sizeof(*census->holdings)),
+		.holdings = calloc(heap->registry.usage.count + 1, sizeof(*census->holdings)),
 	};
 	if (!census->nodes || !census->caches || !census->clients || !census->programs ||
 	    !census->aliases || !census->pools || !census->holdings) {
@@ -268,14 +267,14 @@ static struct census *census_take(const struct heap *heap, const struct census_c
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
 		node_count(&heap->arenas.all[arena], &census->nodes[arena]);
 	/* As Linux lists them: the newest first, and the general caches from the largest down. */
-	for (uint32_t index = heap->caches.count - 1; index; index--) {
-		if (index == heap->caches.class_count)
+	for (uint32_t index = heap->slabs.caches.count - 1; index; index--) {
+		if (index == heap->slabs.caches.class_count)
 			caches[SHM_LARGE_CACHE] = cache_count(heap, SHM_LARGE_CACHE, census);
-		if (heap->caches.all[index].record)
+		if (heap->slabs.caches.all[index].record)
 			caches[index] = cache_count(heap, index, census);
 	}
 
-	struct owners_walk walk = { &heap->cycle.holdings, caches, 0, census->holdings };
+	struct owners_walk walk = { &heap->registry.usage, caches, 0, census->holdings };
 
 	aliases_count(heap, caches, census);
 	clients_count(heap, &walk, census);
@@ -290,7 +289,7 @@ static struct census *census_take(const struct heap *heap, const struct census_c
 struct census *heap_census(const struct heap *heap)
 {
 	/* NOLINTNEXTLINE(bugprone-sizeof-expression): an array of pointers */
-	const struct census_cache **caches = calloc(heap->caches.count, sizeof(*caches));
+	const struct census_cache **caches = calloc(heap->slabs.caches.count, sizeof(*caches));
 	struct census *census = caches ? census_take(heap, caches) : NULL;
 
 	free(caches);

@@ -1,7 +1,7 @@
 /* The one model of the statistics. Objects are counted by the last sweep; pages are current. */
 #pragma once
 
-#include "shm/limits.h"
+#include "daemon/heap/store/ledger.h"
 
 #include <stdbool.h>
 #include <stddef.h>
@@ -10,12 +10,6 @@
 enum {
 	CENSUS_ORDERS = SHM_MAX_ORDER + 1,
 	FINDINGS_KEPT = 100,
-};
-
-enum page_kind {
-	PAGES_SMALL,
-	PAGES_TRANSPARENT,
-	PAGES_HUGETLB,
 };
 
 /* "small", "transparent" or "hugetlb". */

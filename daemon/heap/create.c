@@ -11,18 +11,18 @@
 
 #define BIG_ARENA (256 * MIB)
 
-static bool wants_hugetlb(const struct heap *heap)
+static bool wants_hugetlb(const struct storage *storage)
 {
-	return heap->settings.hugepages != HUGEPAGES_OFF && !heap->files.path;
+	return storage->settings.hugepages != HUGEPAGES_OFF && !storage->files.path;
 }
 
-static int constants_choose(const struct heap *heap, struct ledger_constants *constants,
+static int constants_choose(const struct storage *storage, struct ledger_constants *constants,
 			    struct failure *failure)
 {
-	const struct heap_settings *settings = &heap->settings;
-	uint32_t arenas = heap->topology.memory_node_count;
+	const struct heap_settings *settings = &storage->settings;
+	uint32_t arenas = storage->topology.memory_node_count;
 	uint64_t largest = arena_share(settings->max_size >> SHM_PAGE_SHIFT, 0, arenas);
-	uint64_t least_span = wants_hugetlb(heap) ? settings->hugepage_size : 0;
+	uint64_t least_span = wants_hugetlb(storage) ? settings->hugepage_size : 0;
 	/* Whoever packs objects cares more for memory than for a TLB entry. */
 	bool huge_chunks = settings->size / arenas >= BIG_ARENA &&
 			   settings->size_classes != SIZE_CLASSES_PACKED;
@@ -38,48 +38,50 @@ static int constants_choose(const struct heap *heap, struct ledger_constants *co
 		.chunk_words = huge_chunks ? RUN_HUGE_CHUNK : RUN_SMALL_CHUNK,
 	};
 	layout_init(&constants->format, arenas, MAX(largest << SHM_PAGE_SHIFT, least_span),
-		    heap->topology.cpu_count);
+		    storage->topology.cpu_count);
 	constants->format.heap_id = random[0] | 1;
 	constants->format.address = space_choose_address(
 		(uint64_t)arenas << constants->format.arena_shift, space_size(), random[1]);
 	for (uint32_t arena = 0; arena < arenas; arena++)
-		constants->nodes[arena] = heap->topology.memory_nodes[arena];
+		constants->nodes[arena] = storage->topology.memory_nodes[arena];
 	ledger_lay_out(constants);
 	return 0;
 }
 
-static struct hugetlb_need arena_need(const struct heap *heap, uint32_t arena, uint64_t page_size)
+static struct hugetlb_need arena_need(const struct storage *storage, uint32_t arena,
+				      uint64_t page_size)
 {
-	uint64_t share = arena_share(heap->settings.size >> SHM_PAGE_SHIFT, arena,
-				     heap->topology.memory_node_count);
+	uint64_t share = arena_share(storage->settings.size >> SHM_PAGE_SHIFT, arena,
+				     storage->topology.memory_node_count);
 	uint64_t pages = div_round_up(share << SHM_PAGE_SHIFT, page_size);
 
-	return (struct hugetlb_need){ heap->topology.memory_nodes[arena], page_size, pages, pages };
+	return (struct hugetlb_need){ storage->topology.memory_nodes[arena], page_size, pages,
+				      pages };
 }
 
-static int arena_make_file(struct heap *heap, uint32_t arena, uint64_t hugetlb_size,
+static int arena_make_file(struct storage *storage, uint32_t arena, uint64_t hugetlb_size,
 			   struct failure *failure)
 {
 	uint8_t ordinary =
-		heap->settings.hugepages == HUGEPAGES_OFF ? PAGES_SMALL : PAGES_TRANSPARENT;
+		storage->settings.hugepages == HUGEPAGES_OFF ? PAGES_SMALL : PAGES_TRANSPARENT;
 
-	heap->ledger.header->page_kinds[arena] = hugetlb_size ? PAGES_HUGETLB : ordinary;
-	return files_create(&heap->files, FILE_FIRST_ARENA + arena,
-			    UINT64_C(1) << heap->constants->format.arena_shift, hugetlb_size,
+	storage->ledger.header->page_kinds[arena] = hugetlb_size ? PAGES_HUGETLB : ordinary;
+	return files_create(&storage->files, FILE_FIRST_ARENA + arena,
+			    UINT64_C(1) << storage->constants->format.arena_shift, hugetlb_size,
 			    failure);
 }
 
 /* `needs` has what the arenas before this one will still take, and gets this one's. */
-static int arena_try_hugetlb(struct heap *heap, uint32_t arena, uint64_t page_size,
+static int arena_try_hugetlb(struct storage *storage, uint32_t arena, uint64_t page_size,
 			     struct hugetlb_need *needs, struct failure *failure)
 {
 	struct hugetlb_need *need = &needs[arena];
-	int *fd = &heap->files.fds[FILE_FIRST_ARENA + arena];
+	int *fd = &storage->files.fds[FILE_FIRST_ARENA + arena];
 
-	*need = arena_need(heap, arena, page_size);
+	*need = arena_need(storage, arena, page_size);
 
 	int error = hugetlb_check(needs, arena + 1, failure)
-			    ?: arena_make_file(heap, arena, page_size, failure);
+			    ?: arena_make_file(storage, arena, page_size, failure);
 
 	if (!error)
 		error = hugetlb_reserve(*fd, need, 0, failure)
@@ -92,80 +94,81 @@ static int arena_try_hugetlb(struct heap *heap, uint32_t arena, uint64_t page_si
 }
 
 /* Looks at all nodes at once, so that one command mends them all. */
-static int arenas_check_hugetlb(const struct heap *heap, struct failure *failure)
+static int arenas_check_hugetlb(const struct storage *storage, struct failure *failure)
 {
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
-	uint32_t count = heap->topology.memory_node_count;
+	uint32_t count = storage->topology.memory_node_count;
 
 	for (uint32_t arena = 0; arena < count; arena++)
-		needs[arena] = arena_need(heap, arena, heap->settings.hugepage_size);
+		needs[arena] = arena_need(storage, arena, storage->settings.hugepage_size);
 	return hugetlb_check(needs, count, failure);
 }
 
-static int arenas_create_required(struct heap *heap, struct failure *failure)
+static int arenas_create_required(struct storage *storage, struct failure *failure)
 {
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
-	int error = arenas_check_hugetlb(heap, failure);
+	int error = arenas_check_hugetlb(storage, failure);
 
-	for (uint32_t arena = 0; !error && arena < heap->constants->format.arena_count; arena++)
-		error = arena_try_hugetlb(heap, arena, heap->settings.hugepage_size, needs,
+	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count; arena++)
+		error = arena_try_hugetlb(storage, arena, storage->settings.hugepage_size, needs,
 					  failure);
 	return error;
 }
 
 /* Each arena takes the best pages that its node has: the size asked for, 2 MiB, or ordinary ones.
  */
-static int arenas_create_with_fallback(struct heap *heap, struct failure *failure)
+static int arenas_create_with_fallback(struct storage *storage, struct failure *failure)
 {
-	uint64_t size = heap->settings.hugepage_size;
+	uint64_t size = storage->settings.hugepage_size;
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
 	struct failure cause, other;
-	bool lacks = arenas_check_hugetlb(heap, &cause);
+	bool lacks = arenas_check_hugetlb(storage, &cause);
 	int error = 0;
 
-	for (uint32_t arena = 0; !error && arena < heap->constants->format.arena_count; arena++) {
-		if (!arena_try_hugetlb(heap, arena, size, needs, lacks ? &other : &cause))
+	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count;
+	     arena++) {
+		if (!arena_try_hugetlb(storage, arena, size, needs, lacks ? &other : &cause))
 			continue;
 		lacks = true;
 		if (size == SHM_BLOCK_SIZE ||
-		    arena_try_hugetlb(heap, arena, SHM_BLOCK_SIZE, needs, &other))
-			error = arena_make_file(heap, arena, 0, failure);
+		    arena_try_hugetlb(storage, arena, SHM_BLOCK_SIZE, needs, &other))
+			error = arena_make_file(storage, arena, 0, failure);
 	}
 	if (lacks)
 		log_warning("falling back to other pages, since %s", cause.text);
 	return error;
 }
 
-static int arenas_create(struct heap *heap, struct failure *failure)
+static int arenas_create(struct storage *storage, struct failure *failure)
 {
-	uint64_t size = heap->settings.hugepage_size;
+	uint64_t size = storage->settings.hugepage_size;
 	int error = 0;
 
-	if (heap->settings.hugepages == HUGEPAGES_REQUIRE)
-		return arenas_create_required(heap, failure);
+	if (storage->settings.hugepages == HUGEPAGES_REQUIRE)
+		return arenas_create_required(storage, failure);
 	/* Most machines have no pool, which is worth no warning. */
-	if (wants_hugetlb(heap) && (size != SHM_BLOCK_SIZE || hugetlb_pool_exists(size)))
-		return arenas_create_with_fallback(heap, failure);
-	for (uint32_t arena = 0; !error && arena < heap->constants->format.arena_count; arena++)
-		error = arena_make_file(heap, arena, 0, failure);
+	if (wants_hugetlb(storage) && (size != SHM_BLOCK_SIZE || hugetlb_pool_exists(size)))
+		return arenas_create_with_fallback(storage, failure);
+	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count; arena++)
+		error = arena_make_file(storage, arena, 0, failure);
 	return error;
 }
 
 /* A default size leaves a quarter of the memory for metadata and for the clients themselves.
  * hugetlb pages are set aside already, and those of a disk can be written out. */
-static void size_fit(struct heap *heap)
+static void size_fit(struct storage *storage)
 {
 	struct failure ignored;
 	struct gauge gauge;
 
-	if (heap->settings.hugepages == HUGEPAGES_REQUIRE ||
-	    (wants_hugetlb(heap) && !arenas_check_hugetlb(heap, &ignored)) ||
-	    (heap->files.path && !file_is_in_memory(heap->files.directory)))
+	if (storage->settings.hugepages == HUGEPAGES_REQUIRE ||
+	    (wants_hugetlb(storage) && !arenas_check_hugetlb(storage, &ignored)) ||
+	    (storage->files.path && !file_is_in_memory(storage->files.directory)))
 		return;
 	gauge_init(&gauge, "");
 	gauge_measure(&gauge);
-	heap->settings.size =
-		MIN(heap->settings.size,
+	storage->settings.size =
+		MIN(storage->settings.size,
 		    MAX(gauge.lowest_limit / 4 * 3 / SHM_BLOCK_SIZE, 1) * SHM_BLOCK_SIZE);
 }
 
@@ -186,30 +189,30 @@ static int file_limit_check(const struct ledger_constants *constants, struct fai
 
 int heap_create(struct heap *heap, const struct heap_settings *given, struct failure *failure)
 {
-	struct files *files = &heap->files;
+	struct files *files = &heap->storage.files;
 	struct ledger_constants constants = { 0 };
 
 	if (given->size == SETTING_UNSET)
-		size_fit(heap);
+		size_fit(&heap->storage);
 
-	int error = constants_choose(heap, &constants, failure)
+	int error = constants_choose(&heap->storage, &constants, failure)
 			    ?: file_limit_check(&constants, failure);
 
 	if (!error)
 		error = files_create(files, FILE_LEDGER, constants.file_size, 0, failure);
 	if (!error)
-		error = ledger_create(&heap->ledger, &heap->metadata, files->fds[FILE_LEDGER],
-				      &constants, failure);
+		error = ledger_create(&heap->storage.ledger, &heap->storage.metadata,
+				      files->fds[FILE_LEDGER], &constants, failure);
 	if (error)
 		return error;
-	heap->constants = &heap->ledger.header->constants;
-	ledger_set(&heap->ledger, LEDGER_SIZE_PAGES,
-		   (uint32_t)(heap->settings.size >> SHM_PAGE_SHIFT));
+	heap->storage.constants = &heap->storage.ledger.header->constants;
+	ledger_set(&heap->storage.ledger, LEDGER_SIZE_PAGES,
+		   (uint32_t)(heap->storage.settings.size >> SHM_PAGE_SHIFT));
 
 	error = files_create(files, FILE_CONTROL, constants.format.file_size, 0, failure);
 	if (!error && (pwrite(files->fds[FILE_CONTROL], &constants.format, sizeof(constants.format),
 			      0) != sizeof(constants.format) ||
-		       caches_create(heap)))
+		       caches_create(&heap->slabs)))
 		error = fail_metadata(failure);
-	return error ?: arenas_create(heap, failure);
+	return error ?: arenas_create(&heap->storage, failure);
 }

@@ -1,14 +1,12 @@
-#include "daemon/heap/grow.h"
-
+/* The job of growing a cache. Chooses the arena, and decides what to try before giving up. */
 #include "base/size.h"
-#include "daemon/heap/refusal.h"
-#include "daemon/heap/slab/batch.h"
-#include "daemon/heap/slab/large.h"
-#include "daemon/heap/slab/reserve.h"
 #include "daemon/heap/state.h"
 #include "daemon/heap/sweep/quarantine.h"
 
 #include <errno.h>
+
+/* For this long after a sweep that ran for lack of memory, growth settles for smaller slabs. */
+#define RECENT_PRESSURE SECOND
 
 /* Clients then look at other arenas first, and those that may not wait take it as final. */
 static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uint32_t arena,
@@ -18,7 +16,7 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 				 ? div_round_up(job->grow.size, SHM_PAGE_SIZE)
 				 : 1;
 
-	struct shm_pool *pool = view_pool(&heap->view, job->cache.index, arena);
+	struct shm_pool *pool = view_pool(&heap->storage.view, job->cache.index, arena);
 
 	store_relaxed(&pool->at_limit, at_limit);
 	store_release(&pool->exhausted, (uint32_t)MIN(pages, UINT32_MAX));
@@ -27,49 +25,73 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 /* Whether the pool has grown since the client searched it. */
 static bool grown_meanwhile(struct heap *heap, struct heap_job *job)
 {
-	uint32_t grants = heap_pool(heap, job->cache.index, job->grow.arena)->grants;
+	uint32_t grants = pool_at(&heap->slabs, job->cache.index, job->grow.arena)->grants;
 
 	if (job->cache.index == SHM_LARGE_CACHE || grants == job->grow.grants)
 		return false;
 	/* The control file's count may be an earlier daemon's. */
-	store_release(&view_pool(&heap->view, job->cache.index, job->grow.arena)->grants, grants);
-	job->grown.arena = job->grow.arena;
-	job->grown.slab = 0;
+	store_release(&view_pool(&heap->storage.view, job->cache.index, job->grow.arena)->grants,
+		      grants);
+	job->grow.granted_arena = job->grow.arena;
+	job->grow.granted_slab = 0;
 	return true;
 }
 
 static bool deaths_await_sweep(const struct heap *heap)
 {
-	for (uint32_t slot = 0; slot < heap->limits.clients; slot++)
-		if (heap->clients.all[slot].ended && !heap->clients.all[slot].swept)
+	for (uint32_t slot = 0; slot < heap->storage.limits.clients; slot++)
+		if (heap->registry.clients.all[slot].ended &&
+		    !heap->registry.clients.all[slot].swept)
 			return true;
 	return false;
+}
+
+/* Returns whether the end of a quarantine may give the growth what it lacks. The cache's own
+ * objects serve as they are. Those of other caches help only if their slabs can then be retired. */
+static bool quarantine_may_relieve(const struct heap *heap, const struct heap_job *job)
+{
+	bool reuses = job->cache.index != SHM_LARGE_CACHE && !job->grow.for_reserve;
+	uint64_t bytes = 0;
+
+	if (job->grow.limited)
+		return reuses && cache_sum(&heap->slabs, job->cache.index, counts.deferred_objects);
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
+		if (job->grow.this_arena && arena != job->grow.arena)
+			continue;
+		if (reuses &&
+		    pool_at(&heap->slabs, job->cache.index, arena)->counts.deferred_objects)
+			return true;
+		for (uint32_t cache = 0; cache < heap->slabs.caches.count; cache++)
+			bytes += pool_at(&heap->slabs, cache, arena)->counts.deferred_slab_bytes;
+	}
+	return bytes && bytes + arenas_free_bytes(&heap->arenas) >= growth_bytes(heap, job);
 }
 
 /* At a limit the heap is not short, so only the cache's own CPU lists are drained. Unless the dead
  * have something to give back, that is done within the budget: a client may retry without end. */
 static bool grow_awaits_sweep(struct heap *heap, struct heap_job *job, bool limited)
 {
-	job->limited = limited;
-	if (job->swept || (limited && !cycle_affords(heap, job) && !deaths_await_sweep(heap) &&
-			   !quarantine_may_relieve(heap, job)))
+	job->grow.limited = limited;
+	if (job->swept || (limited && !scheduler_affords(&heap->scheduler, job) &&
+			   !deaths_await_sweep(heap) && !quarantine_may_relieve(heap, job)))
 		return false;
-	job_await_sweep(heap, job);
+	scheduler_await_sweep(&heap->scheduler, job);
 	return true;
 }
 
 /* Whether the last sweep left free objects that would suit the client, and if so in which arena. */
 static bool free_objects_find(const struct heap *heap, struct heap_job *job)
 {
-	const uint8_t *nearest = heap->shared_arenas[job->grow.arena].nearest;
+	const uint8_t *nearest = heap->storage.shared_arenas[job->grow.arena].nearest;
 
-	if (job->reserve.wanted ||
-	    heap->caches.all[job->cache.index].shared.kind != SHM_CACHE_SLABS)
+	if (job->grow.for_reserve ||
+	    heap->slabs.caches.all[job->cache.index].shared.kind != SHM_CACHE_SLABS)
 		return false;
 	for (uint32_t rank = 0; rank < (job->grow.this_arena ? 1 : heap->arenas.count); rank++) {
-		if (heap_pool(heap, job->cache.index, nearest[rank])->tally.has_free_objects) {
-			job->grown.arena = nearest[rank];
-			job->grown.slab = 0;
+		if (pool_at(&heap->slabs, job->cache.index, nearest[rank])
+			    ->counts.has_free_objects) {
+			job->grow.granted_arena = nearest[rank];
+			job->grow.granted_slab = 0;
 			return true;
 		}
 	}
@@ -83,7 +105,9 @@ static bool grow_awaits_quarantine(struct heap *heap, struct heap_job *job)
 	if (!quarantine_may_relieve(heap, job))
 		return false;
 	if (!job->unattended && !free_objects_find(heap, job))
-		return job_await_quarantine(heap, job, QUARANTINE_ROUNDS);
+		return scheduler_await_quarantine(
+			&heap->scheduler, job,
+			QUARANTINE_ROUNDS * quarantine_length(&heap->storage.settings));
 	job_finish(job, 0);
 	return true;
 }
@@ -92,10 +116,8 @@ static bool grow_awaits_quarantine(struct heap *heap, struct heap_job *job)
 static void grow_fail(struct heap *heap, struct heap_job *job, int error)
 {
 	struct failure cause = job->failure;
-	uint64_t objects = 0;
+	uint64_t objects = cache_sum(&heap->slabs, job->cache.index, counts.quarantined_objects);
 
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		objects += heap_pool(heap, job->cache.index, arena)->tally.quarantined_objects;
 	if (objects)
 		failure_describe(&job->failure,
 				 "the cache has %lu object%s of dead clients in quarantine, until "
@@ -106,7 +128,7 @@ static void grow_fail(struct heap *heap, struct heap_job *job, int error)
 
 static void grow_at_limit(struct heap *heap, struct heap_job *job)
 {
-	const struct cache *cache = &heap->caches.all[job->cache.index];
+	const struct cache *cache = &heap->slabs.caches.all[job->cache.index];
 
 	if (grow_awaits_sweep(heap, job, true) || grow_awaits_quarantine(heap, job))
 		return;
@@ -119,18 +141,28 @@ static void grow_at_limit(struct heap *heap, struct heap_job *job)
 		       cache->record->name, cache->tuning.limit));
 }
 
-/* Returns as batch_grant() does, and stores how many arenas refused. */
+/* Returns as grow_step_run() does, and stores how many arenas refused. */
 static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refusals)
 {
-	const uint8_t *nearest = heap->shared_arenas[job->grow.arena].nearest;
+	const uint8_t *nearest = heap->storage.shared_arenas[job->grow.arena].nearest;
 	uint32_t choices = job->grow.this_arena ? 1 : heap->arenas.count;
+	struct grow_step step = {
+		.cache = job->cache.index,
+		.most_objects = job->grow.for_reserve ? reserve_shortfall(heap, job)
+						      : cache_room(&heap->slabs, job->cache.index),
+		.settles = job->swept || clock_now() - heap->scheduler.pressed_at < RECENT_PRESSURE,
+	};
 	int error = -ENOMEM;
 
+	job->failure.text[0] = '\0';
 	for (*refusals = 0; *refusals < choices; ++*refusals) {
-		error = batch_grant(heap, job, nearest[*refusals]);
+		step.arena = nearest[*refusals];
+		error = grow_step_run(&heap->slabs, &step, &job->grow, &job->failure);
 		if (!error || error == -EAGAIN)
 			break;
 	}
+	if (!error)
+		scheduler_note_activity(&heap->scheduler);
 	return error;
 }
 
@@ -141,7 +173,7 @@ static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
 	if (error != -EAGAIN)
 		return error && (grow_awaits_sweep(heap, job, error == -EPERM) ||
 				 grow_awaits_quarantine(heap, job));
-	job_move(job, &heap->jobs.backing);
+	job_move(&heap->jobs, job, JOBS_BACKING);
 	return true;
 }
 
@@ -153,7 +185,8 @@ static void grow_on_demand(struct heap *heap, struct heap_job *job)
 	if (grow_waits(heap, job, error))
 		return;
 	for (uint32_t rank = 0; rank < refusals; rank++)
-		pool_note_refusal(heap, job, heap->shared_arenas[job->grow.arena].nearest[rank],
+		pool_note_refusal(heap, job,
+				  heap->storage.shared_arenas[job->grow.arena].nearest[rank],
 				  false);
 	if (error)
 		grow_fail(heap, job, growth_refuse(heap, job, error));
@@ -167,7 +200,7 @@ static void grow_reserve_finish(struct heap *heap, struct heap_job *job, int err
 	reserve_settle(heap, job->cache.index);
 	/* For the slabs that it got in vain. */
 	if (error)
-		cycle_want(heap);
+		scheduler_want(&heap->scheduler);
 	job_finish(job, error);
 }
 
@@ -183,23 +216,24 @@ static void grow_reserve(struct heap *heap, struct heap_job *job)
 		grow_reserve_finish(heap, job, error ?: reserve_commit(heap, job));
 		return;
 	}
-	error = bytes > heap_free_bytes(heap) ? -ENOMEM : grow_nearest(heap, job, &refusals);
+	error = bytes > arenas_free_bytes(&heap->arenas) ? -ENOMEM
+							 : grow_nearest(heap, job, &refusals);
 	if (!error)
-		heap_submit(heap, job);
+		job_move(&heap->jobs, job, JOBS_FRESH);
 	else if (!grow_waits(heap, job, error))
 		grow_reserve_finish(heap, job, growth_refuse(heap, job, error));
 }
 
 void grow_continue(struct heap *heap, struct heap_job *job)
 {
-	job->limited = false;
-	if (!cache_find(heap, job->cache))
+	job->grow.limited = false;
+	if (!cache_find(&heap->slabs, job->cache))
 		job_finish(job, fail_no_cache(&job->failure));
-	else if (job->reserve.wanted)
+	else if (job->grow.for_reserve)
 		grow_reserve(heap, job);
 	else if (grown_meanwhile(heap, job))
 		job_finish(job, 0);
-	else if (!cache_room(heap, job->cache.index))
+	else if (!cache_room(&heap->slabs, job->cache.index))
 		grow_at_limit(heap, job);
 	else
 		grow_on_demand(heap, job);
@@ -210,14 +244,14 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 	uint64_t largest = (uint64_t)heap->arenas.all[0].buddy.pages << SHM_PAGE_SHIFT;
 	struct failure *failure = &job->failure;
 
-	if (!cache_find(heap, job->cache))
+	if (!cache_find(&heap->slabs, job->cache))
 		return fail_no_cache(failure);
 	if (job->grow.arena >= heap->arenas.count)
 		return fail(failure, -EINVAL, "the heap has no arena %u", job->grow.arena);
-	if (job->grow.wants_list && job->grow.cpu >= heap->view.cpu_count)
+	if (job->grow.wants_list && job->grow.cpu >= heap->storage.view.cpu_count)
 		return fail(failure, -EINVAL, "the heap has no CPU %u", job->grow.cpu);
-	if (job->reserve.wanted)
-		return cache_check_own(heap, job->cache, "a reserve", failure);
+	if (job->grow.for_reserve)
+		return cache_check_own(&heap->slabs, job->cache, "a reserve", failure);
 	if (job->cache.index != SHM_LARGE_CACHE)
 		return 0;
 	if (!job->grow.size || !is_power_of_two(job->grow.align) ||
@@ -244,9 +278,9 @@ void grow_start(struct heap *heap, struct heap_job *job)
 		job_finish(job, error);
 		return;
 	}
-	if (job->cache.index == SHM_LARGE_CACHE)
-		ready_large_trim(heap, heap_pool(heap, SHM_LARGE_CACHE, job->grow.arena));
-	else if (job->grow.wants_list)
-		cache_make_list(heap, job->cache.index, job->grow.cpu);
+	if (job->cache.index == SHM_LARGE_CACHE && ready_large_trim(&heap->slabs, job->grow.arena))
+		scheduler_want(&heap->scheduler);
+	if (job->cache.index != SHM_LARGE_CACHE && job->grow.wants_list)
+		cache_make_list(&heap->slabs, job->cache.index, job->grow.cpu);
 	grow_continue(heap, job);
 }

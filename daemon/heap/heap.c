@@ -18,34 +18,52 @@ static int arenas_probe(struct heap *heap, struct failure *failure)
 				    "the kernel lacks MADV_POPULATE_WRITE; slubd needs Linux 5.14");
 		if (error)
 			return shortage_fail(failure, -ENOMEM,
-					     heap->files.path ? SHORT_OF_SPACE : SHORT_OF_MEMORY,
+					     heap->storage.files.path ? SHORT_OF_SPACE
+								      : SHORT_OF_MEMORY,
 					     "the heap's first 2 MiB");
-		heap->ledger.header->page_kinds[index] = (uint8_t)arena->page_kind;
+		heap->storage.ledger.header->page_kinds[index] = (uint8_t)arena->page_kind;
 	}
 	return 0;
 }
 
+static void on_clients_ended(void *context)
+{
+	struct heap *heap = context;
+
+	if (clients_collect(&heap->registry))
+		scheduler_want(&heap->scheduler);
+}
+
 static int heap_start(struct heap *heap, struct failure *failure)
 {
-	errno = -(jobs_init(heap) ?: cycle_init(heap) ?: bell_init(heap));
-	if (errno)
-		return shortage_fail_start(failure, -errno, "the heap's sweep and doorbell");
-	/* The first sweep reclaims, repairs the marks and serves wishes made meanwhile. */
-	if (heap->recovered)
-		cycle_want(heap);
-	for (uint32_t index = 0; heap->recovered && index < heap->arenas.count; index++)
+	int error = jobs_init(&heap->jobs, &heap->storage.view, heap->events, jobs_start, heap)
+		?: scheduler_init(&heap->scheduler, &heap->jobs, heap->events, sweeper_start, heap)
+		?: sweeper_init(heap) ?: listener_start(heap);
+
+	if (error)
+		return shortage_fail_start(failure, error, "the heap's sweep and doorbell");
+	/* A debugged cache has no CPU lists, but the last daemon may have given it some. */
+	for (uint32_t index = 0; index < heap->slabs.caches.count; index++)
+		if (heap->slabs.caches.all[index].shared.debug)
+			bitmap_set(heap->scheduler.stale_lists, index);
+	/* The first sweep reclaims, repairs the marks, and serves the hints left while no daemon
+	 * ran. */
+	if (heap->storage.recovered)
+		scheduler_want(&heap->scheduler);
+	for (uint32_t index = 0; heap->storage.recovered && index < heap->arenas.count; index++)
 		arena_find_leftovers(&heap->arenas.all[index]);
-	return clients_watch(heap, failure);
+	return clients_watch(&heap->registry, heap->events, on_clients_ended, heap, failure);
 }
 
 /* Finds out whether there is a heap to recover. */
 static int heap_find(struct heap *heap, struct failure *failure)
 {
-	const char *directory = heap->settings.backing_dir;
-	struct heap_store *store = heap->settings.store;
+	const char *directory = heap->storage.settings.backing_dir;
+	struct heap_store *store = heap->storage.settings.store;
 
 	if (!directory)
-		return store ? files_enter_store(&heap->files, store, &heap->recovered, failure)
+		return store ? files_enter_store(&heap->storage.files, store,
+						 &heap->storage.recovered, failure)
 			     : 0;
 
 	AUTO_CLOSE int ledger = store ? store->take(store, file_name(FILE_LEDGER).text) : -1;
@@ -55,47 +73,112 @@ static int heap_find(struct heap *heap, struct failure *failure)
 			    "%s holds a heap that has no --backing-dir; drop the option, or "
 			    "discard that heap with: %s",
 			    store->place, store->discard_command);
-	return files_enter(&heap->files, directory, &heap->recovered, failure);
+	return files_enter(&heap->storage.files, directory, &heap->storage.recovered, failure);
 }
 
 static int heap_init(struct heap *heap, const struct heap_settings *given, struct failure *failure)
 {
-	int error = heap_settings_complete(&heap->settings, failure) ?: heap_find(heap, failure);
+	int error = heap_settings_complete(&heap->storage.settings, failure)
+			    ?: heap_find(heap, failure);
 
 	if (error)
 		return error;
-	topology_read(&heap->topology);
-	error = heap->recovered ? heap_open_stored(heap, given, failure)
-				: heap_create(heap, given, failure);
+	error = heap->storage.recovered ? heap_open_stored(heap, given, failure)
+					: heap_create(heap, given, failure);
 	if (!error)
-		error = files_share(&heap->files, failure) ?: heap_recover(heap, failure);
-	if (!error && !heap->recovered)
-		error = arenas_probe(heap, failure) ?: files_commit(&heap->files, failure);
-	if (!error && given->size != SETTING_UNSET && heap->settings.size > heap_size(heap))
-		error = heap_resize(heap, heap->settings.size, failure);
+		error = files_share(&heap->storage.files, failure) ?: heap_recover(heap, failure);
+	if (!error && !heap->storage.recovered)
+		error = arenas_probe(heap, failure) ?: files_commit(&heap->storage.files, failure);
+	if (!error && given->size != SETTING_UNSET &&
+	    heap->storage.settings.size > storage_size(&heap->storage))
+		error = heap_resize(heap, heap->storage.settings.size, failure);
 	return error ?: heap_start(heap, failure);
+}
+
+/* Returns a heap whose layers know each other, and that heap_free() accepts. */
+static struct heap *heap_allocate(struct event_base *events, const struct heap_settings *settings)
+{
+	/* Most of its tables stay untouched, and a transparent huge page would back them all. */
+	struct heap *heap = sparse_new(sizeof(*heap));
+
+	if (!heap)
+		return NULL;
+	heap->events = events;
+	heap->storage.settings = *settings;
+	heap->registry.storage = heap->slabs.storage = &heap->storage;
+	heap->registry.ledger = heap->slabs.ledger = &heap->storage.ledger;
+	heap->registry.view = heap->slabs.view = &heap->storage.view;
+	heap->slabs.arenas = &heap->arenas;
+	heap->registry.admission = &heap->admission;
+	heap->registry.slabs = &heap->slabs;
+	heap->registry.clients.locks = -1;
+	files_init(&heap->storage.files);
+	topology_read(&heap->storage.topology);
+	return heap;
 }
 
 int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
 	     struct failure *failure)
 {
-	struct heap *heap = calloc(1, sizeof(*heap));
+	struct heap *heap = heap_allocate(events, settings);
 
 	if (!heap)
 		return fail_metadata(failure);
-	heap->events = events;
-	heap->settings = *settings;
-	heap->clients.locks = -1;
-	files_init(&heap->files);
 
 	int error = heap_init(heap, settings, failure);
 
 	if (error) {
-		if (error != -EBUSY && !heap->recovered)
-			files_discard(&heap->files);
+		if (error != -EBUSY && !heap->storage.recovered)
+			files_discard(&heap->storage.files);
 		heap_free(heap);
 		return error;
 	}
+	*heapp = heap;
+	return 0;
+}
+
+/* Recovery has found every client gone from the copy. Their objects are to be listed under their
+ * names all the same, and the slabs that they had frozen are to be checked. */
+static void clients_recall(struct registry *registry)
+{
+	struct shm_view *view = registry->view;
+
+	for (uint32_t slot = 0; slot < view->limits->clients; slot++) {
+		registry->clients.all[slot].ended = false;
+
+		const struct ledger_client *client = client_live(registry, slot);
+
+		view->clients[slot].owner = client ? client->owner : 0;
+	}
+	for (uint32_t id = 1; id < registry->slabs->runs.count; id++)
+		if (word_kind(view->slabs[id].frozen_by) == HOLDER_CLIENT)
+			view->slabs[id].frozen_by = 0;
+}
+
+int heap_open_offline(struct heap **heapp, struct event_base *events, struct files *copies,
+		      struct failure *failure)
+{
+	struct heap_settings none;
+
+	heap_settings_init(&none);
+
+	struct heap *heap = heap_allocate(events, &none);
+
+	if (!heap)
+		return fail_metadata(failure);
+	heap->storage.files = *copies;
+	files_init(copies);
+	heap->storage.recovered = heap->storage.offline = true;
+	heap->storage.settings.hugepages = HUGEPAGES_OFF;
+
+	int error = heap_settings_complete(&heap->storage.settings, failure)
+		?: heap_open_stored(heap, &none, failure) ?: heap_recover(heap, failure);
+
+	if (error) {
+		heap_free(heap);
+		return error;
+	}
+	clients_recall(&heap->registry);
 	*heapp = heap;
 	return 0;
 }
@@ -104,39 +187,43 @@ void heap_free(struct heap *heap)
 {
 	if (!heap)
 		return;
-	cycle_deinit(&heap->cycle);
-	bell_deinit(heap);
-	clients_deinit(heap);
+	sweeper_deinit(&heap->sweeper);
+	timer_free(heap->scheduler.timer);
+	listener_stop(&heap->listener);
+	clients_deinit(&heap->registry);
 	jobs_deinit(&heap->jobs);
 	arenas_deinit(&heap->arenas);
-	names_deinit(&heap->names);
-	channels_deinit(&heap->channels);
-	locks_deinit(heap);
-	sides_deinit(heap);
-	runs_deinit(heap);
-	pools_deinit(heap);
-	caches_deinit(&heap->caches);
-	view_deinit(&heap->view);
-	ledger_close(&heap->ledger);
-	files_deinit(&heap->files);
-	free(heap);
+	free(heap->registry.quotas.accounts);
+	usage_deinit(&heap->registry.usage);
+	names_deinit(&heap->registry.names);
+	channels_deinit(&heap->registry.channels);
+	dma_deinit(&heap->slabs);
+	sides_deinit(&heap->slabs);
+	runs_deinit(&heap->slabs);
+	pools_deinit(&heap->slabs);
+	caches_deinit(&heap->slabs.caches);
+	view_deinit(&heap->storage.view);
+	ledger_close(&heap->storage.ledger);
+	files_deinit(&heap->storage.files);
+	sparse_free(heap, sizeof(*heap));
 }
 
 uint64_t heap_id(const struct heap *heap)
 {
-	return heap->constants->format.heap_id;
+	return heap->storage.constants->format.heap_id;
 }
 
 size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS])
 {
-	fds[0] = heap->files.shared_control;
-	memcpy(fds + 1, &heap->files.fds[FILE_FIRST_ARENA], heap->arenas.count * sizeof(*fds));
+	fds[0] = heap->storage.files.shared_control;
+	memcpy(fds + 1, &heap->storage.files.fds[FILE_FIRST_ARENA],
+	       heap->arenas.count * sizeof(*fds));
 	return 1 + heap->arenas.count;
 }
 
 int heap_control_fd(const struct heap *heap)
 {
-	return heap->files.fds[FILE_CONTROL];
+	return heap->storage.files.fds[FILE_CONTROL];
 }
 
 static const char *arena_describe_pages(const struct arena *arena)
@@ -156,8 +243,10 @@ void heap_describe(const struct heap *heap, char *text, size_t size)
 	text[0] = '\0';
 	if (!out)
 		return;
-	fprintf(out, "%s heap of %s (at most %s) in ", heap->recovered ? "recovered" : "new",
-		size_format(heap_size(heap)).text, size_format(heap->constants->max_size).text);
+	fprintf(out, "%s heap of %s (at most %s) in ",
+		heap->storage.recovered ? "recovered" : "new",
+		size_format(storage_size(&heap->storage)).text,
+		size_format(heap->storage.constants->max_size).text);
 	for (uint32_t first = 0; first < arenas->count; first++) {
 		const char *pages = arena_describe_pages(&arenas->all[first]);
 		uint32_t nodes = 0;
@@ -179,6 +268,29 @@ void heap_describe(const struct heap *heap, char *text, size_t size)
 		backing_uses_uring(arenas->backing) ? "io_uring" : "a thread");
 	fclose(out);
 	text[size - 1] = '\0';
+}
+
+uint32_t heap_unlocked_slabs(const struct heap *heap)
+{
+	uint32_t count = 0;
+
+	for (uint32_t index = 0; index < heap->slabs.caches.count; index++)
+		count += heap->slabs.caches.all[index].unlocked_slabs;
+	return count;
+}
+
+uint32_t heap_debug_misfits(const struct heap *heap)
+{
+	uint32_t count = 0;
+
+	for (uint32_t index = 0; index < heap->slabs.caches.count; index++) {
+		const struct ledger_cache *record = heap->slabs.caches.all[index].record;
+
+		count +=
+			record && record->kind != SHM_CACHE_PACKED &&
+			record->debug != (cache_debug_for(&heap->slabs, record) & SHM_DEBUG_STORED);
+	}
+	return count;
 }
 
 /* Every node is checked first, since a reservation cannot be taken back. */
@@ -205,13 +317,14 @@ int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
 	struct arenas *arenas = &heap->arenas;
 	uint64_t pages = div_round_up(size, SHM_PAGE_SIZE);
 
-	if (size > heap->constants->max_size)
+	if (size > heap->storage.constants->max_size)
 		return fail(failure, -EINVAL, "%s is above the heap's --max-size of %s",
-			    size_format(size).text, size_format(heap->constants->max_size).text);
-	if (pages << SHM_PAGE_SHIFT < heap_size(heap))
+			    size_format(size).text,
+			    size_format(heap->storage.constants->max_size).text);
+	if (pages << SHM_PAGE_SHIFT < storage_size(&heap->storage))
 		return fail(failure, -EINVAL,
 			    "%s is below the heap's size of %s, which can only be raised",
-			    size_format(size).text, size_format(heap_size(heap)).text);
+			    size_format(size).text, size_format(storage_size(&heap->storage)).text);
 
 	/* All that can fail comes before the commit, and no page is handed out before it. */
 	int error = arenas_reserve(arenas, pages, failure);
@@ -221,9 +334,9 @@ int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
 		if (arena_prepare(arena, arena_share(pages, arena->index, arenas->count)))
 			return fail_metadata(failure);
-	ledger_set(&heap->ledger, LEDGER_SIZE_PAGES, (uint32_t)pages);
+	ledger_set(&heap->storage.ledger, LEDGER_SIZE_PAGES, (uint32_t)pages);
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
 		buddy_extend(&arena->buddy, arena_share(pages, arena->index, arenas->count));
-	pools_reopen(heap);
+	pools_reopen(&heap->slabs);
 	return 0;
 }

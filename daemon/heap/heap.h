@@ -3,39 +3,33 @@
 #pragma once
 
 #include "daemon/heap/census.h"
-#include "daemon/heap/store/settings.h"
+#include "daemon/heap/store/files.h"
+#include "daemon/heap/store/types.h"
 
 #include <sys/queue.h>
 
 struct event_base;
 struct heap;
+struct listed_object;
 
 /* Opens the heap under `settings->backing_dir` or in the store if there is one, else creates it. */
 int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
 	     struct failure *failure);
+/* Recovers a heap from private copies of its files, to be read. It takes no clients and runs no
+ * jobs or sweeps, so dead clients still own their objects. The copies become the heap's. */
+int heap_open_offline(struct heap **heapp, struct event_base *events, struct files *copies,
+		      struct failure *failure);
 /* Accepts NULL. No job may be outstanding. */
 void heap_free(struct heap *heap);
 
-/* Removes the files of the heap under `backing_dir`; -EBUSY while a daemon or client uses them. */
-int heap_destroy(const char *backing_dir, struct failure *failure);
+/* Listings and reports read the heap through these. Only the catalog is for other threads. */
+const struct registry *heap_registry(const struct heap *heap);
+const struct slab_catalog *heap_catalog(const struct heap *heap);
 
 uint64_t heap_id(const struct heap *heap);
 
 /* For the line at the start: the size, what memory it really got, and whether it was recovered. */
 void heap_describe(const struct heap *heap, char *text, size_t size);
-
-struct heap_applicant {
-	pid_t pid;
-	uid_t uid;
-	char command[SHM_COMMAND_SIZE];
-	bool uses_rseq;
-};
-
-struct heap_identity {
-	uint32_t owner;
-	uint32_t program;
-	int lock_fd; /* the caller sends and closes it; the identity ends with its last copy */
-};
 
 int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
 		struct heap_identity *identity, struct failure *failure);
@@ -45,18 +39,6 @@ int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
 size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS]);
 /* The daemon's own description of the control file, which has no lock (files.h). */
 int heap_control_fd(const struct heap *heap);
-
-/* Bytes that need not end in NUL. */
-struct heap_name {
-	const char *bytes;
-	size_t length;
-};
-
-struct heap_cache_id {
-	uint32_t index;
-	uint32_t serial;
-	uint32_t alias; /* its serial, for a merged cache; else 0 */
-};
 
 struct heap_cache_spec {
 	struct heap_name name;
@@ -92,20 +74,14 @@ uint32_t heap_unlocked_slabs(const struct heap *heap);
 /* Copies the quotas, and applies them to running clients too. Returns 0 or -ENOMEM. */
 int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas);
 
-struct heap_offer {
-	uint64_t ref;
-	uint32_t owner;
-	uint32_t withdrawals;
-};
-
 int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer offer,
 		 struct failure *failure);
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure);
-
-struct heap_channel_id {
-	uint32_t index;
-	uint32_t serial;
-};
+/* Returns 0 if the object has a name, or else -ENOENT. */
+int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure);
+/* Frees a persistent object for an operator, as object_free() in listing/listing.h does. */
+int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
+		     struct failure *failure);
 
 /* A `capacity` of 0 only opens. */
 int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
@@ -115,16 +91,11 @@ void heap_channel_destroy(struct heap *heap, struct heap_channel_id id);
 
 int heap_resize(struct heap *heap, uint64_t size, struct failure *failure);
 
-struct heap_fault {
-	struct shm_fault posted; /* its kind and its count of bytes are in range, and no more */
-	char cache_name[SHM_CACHE_NAME_SIZE]; /* empty if the cache has gone */
-};
-
 /* `heard` is called once for each fault. Until this call, faults wait in the control file. */
 void heap_watch_faults(struct heap *heap,
 		       void (*heard)(void *context, const struct heap_fault *fault), void *context);
-/* Hears those that wait, and returns how many have ever been lost for lack of room. */
-uint64_t heap_collect_faults(struct heap *heap);
+/* Passes the faults that wait to `heard`, and returns the totals. */
+struct fault_totals heap_collect_faults(struct heap *heap);
 
 /* Has clients trace a cache as if it had the debug flag T, or no longer. Objects that are on its
  * CPU lists go untraced until the sweep that this starts. */
@@ -146,53 +117,37 @@ enum heap_job_kind {
 	HEAP_JOB_CACHE_DESTROY,
 };
 
-/* The caller zeroes it, fills the first part, and keeps it until `done` or heap_cancel(). */
+struct heap_shrink {
+	bool every_cache;
+	bool release; /* also the blocks that are normally kept */
+
+	/* The result. */
+	uint64_t slabs;		 /* released to the buddy allocator */
+	uint64_t slab_bytes;	 /* their size */
+	uint64_t released_bytes; /* given back to the kernel */
+	uint32_t unreachable_cpus;
+};
+
+/* The caller zeroes a job, fills in its request, and keeps it until `done` or heap_cancel(). */
 struct heap_job {
 	enum heap_job_kind kind;
 	void (*done)(struct heap_job *job);
 	void *context;
-	struct heap_cache_id cache; /* grow, shrink, destroy */
-	struct {
-		uint32_t arena;
-		bool this_arena;
-		uint32_t grants;
-		uint64_t size;
-		uint64_t align;
-		bool wants_list;
-		uint32_t cpu;
-	} grow;
-	struct {
-		bool wanted; /* the growth is to make a reserve */
-		uint64_t objects;
-	} reserve;
-	struct {
-		bool every_cache;
-		bool release;
-	} shrink;
-
-	/* The result. */
+	struct heap_cache_id cache; /* to grow, shrink or destroy */
+	union {
+		struct heap_growth grow;
+		struct heap_shrink shrink;
+		struct findings findings; /* of a check; the caller calls findings_deinit() */
+	};
 	int error;
 	struct failure failure;
-	struct {
-		uint32_t arena;
-		uint32_t slab;
-	} grown;
-	struct {
-		uint64_t slabs;		 /* released to the buddy allocator */
-		uint64_t slab_bytes;	 /* their size */
-		uint64_t released_bytes; /* given back to the kernel */
-		uint32_t unreachable_cpus;
-	} shrunk;
-	struct findings findings; /* for the caller's findings_deinit() */
 
-	/* The heap's own. */
+	/* The rest is the heap's own. */
 	TAILQ_ENTRY(heap_job) link;
 	struct heap_job_queue *queue;
-	bool swept;	 /* for it, to make room */
-	bool limited;	 /* growth that the cache's limit forbids, or that of locked memory */
-	bool unattended; /* nobody waits for it */
-	uint64_t starved_arenas;
-	int64_t gives_up_at; /* on waiting for quarantines; 0 until it first does */
+	bool swept;	     /* a sweep has run for it */
+	bool unattended;     /* nobody waits for it */
+	int64_t gives_up_at; /* on waiting for quarantines; 0 until it first waits */
 };
 
 /* `done` is called from the event loop, never from inside this call. */

@@ -1,32 +1,63 @@
-/* Jobs: the queues in which requests wait, and what becomes of each after a sweep. */
+/* The queues in which jobs wait. An outstanding job is always in exactly one. */
 #pragma once
 
 #include "daemon/heap/heap.h"
+#include "shm/view.h"
 
 TAILQ_HEAD(heap_job_queue, heap_job);
 
-struct jobs {
-	struct event *start;
-	struct event *heartbeat;
-	struct heap_job_queue fresh;
-	struct heap_job_queue backing;	  /* growth that waits for pages */
-	struct heap_job_queue next_sweep; /* each needs a sweep that begins after it came */
-	struct heap_job_queue this_sweep;
-	struct heap_job_queue quarantine; /* each joins every sweep until one has ended */
-	struct heap_job_queue releasing;  /* shrinks that wait for the kernel */
+enum job_queue {
+	JOBS_FRESH,
+	JOBS_BACKING,	 /* growth that waits for pages */
+	JOBS_NEXT_SWEEP, /* each needs a sweep that begins after it came */
+	JOBS_THIS_SWEEP,
+	JOBS_QUARANTINE, /* each joins every sweep until a quarantine has ended */
+	JOBS_RELEASING,	 /* shrinks that wait for the kernel */
+	JOB_QUEUES,
 };
 
-int jobs_init(struct heap *heap);
+struct jobs {
+	const struct shm_view *view;
+	struct event *start;
+	struct event *heartbeat;
+	struct heap_job_queue queues[JOB_QUEUES];
+};
+
+#define JOBS_FOREACH(job, jobs, queue)                                        \
+	for (struct heap_job *job = TAILQ_FIRST(&(jobs)->queues[queue]); job; \
+	     job = TAILQ_NEXT(job, link))
+
+static inline bool jobs_waiting(const struct jobs *jobs, enum job_queue queue)
+{
+	return !TAILQ_EMPTY(&jobs->queues[queue]);
+}
+
+/* The event loop calls `start` when there are fresh jobs. */
+int jobs_init(struct jobs *jobs, const struct shm_view *view, struct event_base *events,
+	      void (*start)(int fd, short what, void *context), void *context);
+/* Ends the unattended jobs with -ECANCELED. There must be no others. */
 void jobs_deinit(struct jobs *jobs);
 
-void job_move(struct heap_job *job, struct heap_job_queue *queue);
+void job_move(struct jobs *jobs, struct heap_job *job, enum job_queue queue);
+void jobs_move_all(struct jobs *jobs, enum job_queue from, struct heap_job_queue *to);
 void job_finish(struct heap_job *job, int error);
-/* `queue` is one whose jobs join the next sweep. */
-void job_await(struct heap *heap, struct heap_job *job, struct heap_job_queue *queue);
-void job_await_sweep(struct heap *heap, struct heap_job *job);
 
-/* Moves each job of `this_sweep` on. */
-void jobs_swept(struct heap *heap);
-/* The `progressed` of the arenas. */
-struct arena;
-void jobs_progressed(void *context, struct arena *failed);
+/* Whether the job is a growth that only a limit forbids, while the heap has room. */
+static inline bool job_is_limited(const struct heap_job *job)
+{
+	return job->kind == HEAP_JOB_GROW && job->grow.limited;
+}
+
+static inline bool job_lacks_memory(const struct heap_job *job)
+{
+	return job->kind == HEAP_JOB_GROW && !job->grow.limited;
+}
+
+/* Whether the job needs the cache's CPU lists drained and its empty slabs retired. */
+static inline bool job_empties(const struct heap_job *job, uint32_t cache)
+{
+	if (job->kind == HEAP_JOB_SHRINK)
+		return job->shrink.every_cache || job->cache.index == cache;
+	return job->kind == HEAP_JOB_CACHE_DESTROY ? job->cache.index == cache
+						   : job_lacks_memory(job);
+}

@@ -1,7 +1,8 @@
 heap_dependencies = [libevent, dependency('liburing'), shm, threads, util]
 heap_sources = files(
-  'bell.c', 'census-channels.c', 'census.c', 'create.c', 'cycle.c', 'destroy.c', 'grow.c', 'heap.c',
-  'job.c', 'recover.c', 'refusal.c', 'surplus.c')
+  'cache-destroy.c', 'cache-open.c', 'cache-tuning.c', 'census-channels.c', 'census.c', 'check.c',
+  'create.c', 'dispatch.c', 'doorbell.c', 'grow.c', 'heap.c', 'job.c', 'recover.c', 'refusal.c',
+  'requests.c', 'reserve.c', 'scheduler.c', 'shrink.c', 'sweeper.c', 'trim.c')
 subdir('store')
 subdir('memory')
 subdir('slab')

@@ -1,38 +1,26 @@
-#include "daemon/heap/refusal.h"
-
+/* Tells a client why its cache cannot grow. */
 #include "base/size.h"
-#include "daemon/heap/slab/batch.h"
-#include "daemon/heap/slab/reserve.h"
 #include "daemon/heap/state.h"
 
 #include <errno.h>
 
-uint64_t heap_free_bytes(const struct heap *heap)
-{
-	uint64_t pages = 0;
-
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		pages += heap->arenas.all[arena].buddy.free_pages;
-	return pages << SHM_PAGE_SHIFT;
-}
-
 uint64_t growth_bytes(const struct heap *heap, const struct heap_job *job)
 {
-	const struct cache *cache = &heap->caches.all[job->cache.index];
+	const struct cache *cache = &heap->slabs.caches.all[job->cache.index];
 
-	if (job->reserve.wanted)
+	if (job->grow.for_reserve)
 		return reserve_shortfall(heap, job) * cache->shared.stride;
 	return cache->shared.kind == SHM_CACHE_PACKED
 		       ? (uint64_t)cache->geometry.pages << SHM_PAGE_SHIFT
-		       : batch_stride(heap, job);
+		       : growth_stride(&heap->slabs, job->cache.index, &job->grow);
 }
 
 /* The kernel itself has refused a block. */
 static int fail_starved(const struct heap *heap, struct heap_job *job)
 {
-	if (heap->arenas.all[lowest_bit(job->starved_arenas)].page_kind != PAGES_HUGETLB)
+	if (heap->arenas.all[lowest_bit(job->grow.starved_arenas)].page_kind != PAGES_HUGETLB)
 		return shortage_fail(&job->failure, -ENOMEM,
-				     heap->files.path ? SHORT_OF_SPACE : SHORT_OF_MEMORY,
+				     heap->storage.files.path ? SHORT_OF_SPACE : SHORT_OF_MEMORY,
 				     "more objects");
 	return fail(&job->failure, -ENOMEM,
 		    "the kernel has no more pages for the heap: the huge page pool or a cgroup's "
@@ -46,16 +34,18 @@ static int fail_full(const struct heap *heap, struct heap_job *job)
 		    "raise the size with slubctl resize",
 		    job->grow.this_arena && heap->arenas.count > 1 ? " on that node" : "",
 		    size_format(growth_bytes(heap, job)).text,
-		    size_format(heap_free_bytes(heap)).text, size_format(heap_size(heap)).text);
+		    size_format(arenas_free_bytes(&heap->arenas)).text,
+		    size_format(storage_size(&heap->storage)).text);
 }
 
 int growth_refuse(struct heap *heap, struct heap_job *job, int cause)
 {
 	/* The last arena may be full, where a nearer one has met a limit. */
-	bool described = cause != -ENOMEM ||
-			 (job->failure.text[0] && growth_bytes(heap, job) <= heap_free_bytes(heap));
+	bool described =
+		cause != -ENOMEM || (job->failure.text[0] &&
+				     growth_bytes(heap, job) <= arenas_free_bytes(&heap->arenas));
 
-	if (!described && !job->starved_arenas)
+	if (!described && !job->grow.starved_arenas)
 		return fail_full(heap, job);
 	/* What was backed for it in vain would keep the file system full. */
 	arenas_release_unused(&heap->arenas);

@@ -126,7 +126,7 @@ static void slabs_count(const struct specimen *specimen, struct cache_figures *c
 		cache->slabs++;
 		cache->bytes += (uint64_t)slab.pages << SHM_PAGE_SHIFT;
 		cache->objects += slab.objects;
-		if (!specimen->loaded || !place_of_slab(specimen->heap, id, &place))
+		if (!specimen->loaded || !place_of_slab(heap_registry(specimen->heap), id, &place))
 			continue;
 		for (uint32_t number = 0; number < slab.objects; number++) {
 			cache->in_use += word_is_in_use(place.words[number]);

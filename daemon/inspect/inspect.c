@@ -70,15 +70,17 @@ static int faults_write(struct specimen *specimen, bool looks, struct sheet *she
 {
 	struct heap *heap = specimen->heap;
 	struct audit audit = { .heap = heap, .looks = looks };
-	struct place place;
+	const struct slabs *slabs = heap_registry(heap)->slabs;
 	uint64_t damaged = 0;
 
 	heap_watch_faults(heap, on_fault, &audit);
 	if (audit.heard)
 		specimen_note(specimen, "clients found faults that no daemon has heard of: %lu",
 			      audit.heard);
-	for (uint32_t id = 1; looks && id < heap->runs.count; id++) {
-		uint32_t found = place_of_slab(heap, id, &place) ? slab_audit(heap, id) : 0;
+	for (uint32_t id = 1; looks && id < slabs->runs.count; id++) {
+		uint32_t found = ledger_is_used(slabs->ledger, LEDGER_SLABS, id)
+					 ? slab_audit(&slabs->catalog, id)
+					 : 0;
 
 		if (found)
 			heap_collect_faults(heap);
@@ -134,33 +136,12 @@ static int leaks_write(struct heap *heap, bool unreachable, struct sheet *sheet,
 	return report.model.starved ? fail_memory(failure) : 0;
 }
 
-/* Recovery has found every client gone from the copy. Their objects are to be listed under their
- * names all the same, and what they had frozen is to be checked. Returns whether any still runs. */
-static bool clients_recall(struct specimen *specimen)
-{
-	struct heap *heap = specimen->heap;
-	bool any_runs = false;
-
-	for (uint32_t slot = 0; slot < heap->limits.clients; slot++) {
-		heap->clients.all[slot].ended = false;
-
-		const struct ledger_client *client = client_live(heap, slot);
-
-		heap->view.clients[slot].owner = client ? client->owner : 0;
-		any_runs |= client && specimen_client_runs(specimen, slot);
-	}
-	for (uint32_t id = 1; id < heap->runs.count; id++)
-		if (word_kind(heap->view.slabs[id].frozen_by) == HOLDER_CLIENT)
-			heap->view.slabs[id].frozen_by = 0;
-	return any_runs;
-}
-
 static int objects_examine(struct specimen *specimen, struct sheet *sheet, struct failure *failure)
 {
-	bool moving = clients_recall(specimen);
+	bool moving = specimen_clients_run(specimen);
 	bool reads_contents = specimen->has_contents && !moving;
 
-	check_some(specimen->heap, &specimen->check, INT64_MAX);
+	check_some(heap_registry(specimen->heap), &specimen->check, INT64_MAX);
 
 	int error = leaks_write(specimen->heap, false, sheet, failure);
 

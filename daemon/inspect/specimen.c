@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <event2/event.h>
 #include <fcntl.h>
-#include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -12,19 +11,6 @@
 enum {
 	COPY_AT_ONCE = 64 << 10,
 };
-
-void specimen_note(struct specimen *specimen, const char *format, ...)
-{
-	struct findings *findings = &specimen->check.findings;
-	uint64_t number = findings->problems++;
-	va_list arguments;
-
-	va_start(arguments, format);
-	if (number < FINDINGS_KEPT &&
-	    vasprintf(&findings->sentences[number], format, arguments) < 0)
-		findings->sentences[number] = NULL;
-	va_end(arguments);
-}
 
 /* Turns a file's damage into a finding, and leaves any other error. */
 static int damage_note(struct specimen *specimen, unsigned file, int error,
@@ -64,7 +50,7 @@ static int data_copy(int from, int to, off_t size)
 static int copy_make(struct specimen *specimen, unsigned file, int from, uint64_t size,
 		     struct failure *failure)
 {
-	struct files *files = &specimen->heap->files;
+	struct files *files = &specimen->copies;
 	int error = files_create(files, file, size, 0, failure);
 
 	if (error || from < 0)
@@ -87,7 +73,7 @@ static int ledger_copy(struct specimen *specimen, struct failure *failure)
 		error = copy_make(specimen, FILE_LEDGER, fd, (uint64_t)status.st_size, failure);
 	if (!error)
 		error = ledger_open(&specimen->ledger, &specimen->metadata,
-				    specimen->heap->files.fds[FILE_LEDGER], failure);
+				    specimen->copies.fds[FILE_LEDGER], failure);
 	if (error == -EPROTONOSUPPORT) {
 		struct failure cause = *failure;
 
@@ -107,7 +93,7 @@ static int control_copy(struct specimen *specimen, struct failure *failure)
 	int error = damage_note(specimen, FILE_CONTROL, damage, failure)
 			    ?: copy_make(specimen, FILE_CONTROL, specimen->stored.fds[FILE_CONTROL],
 					 wanted->file_size, failure);
-	int copy = specimen->heap->files.fds[FILE_CONTROL];
+	int copy = specimen->copies.fds[FILE_CONTROL];
 
 	if (error)
 		return error;
@@ -141,11 +127,11 @@ static int arenas_open(struct specimen *specimen, struct failure *failure)
 
 static int arenas_map(struct specimen *specimen, struct failure *failure)
 {
-	const struct heap *heap = specimen->heap;
-	uint64_t size = UINT64_C(1) << heap->view.arena_shift;
+	const struct shm_view *view = heap_registry(specimen->heap)->view;
+	uint64_t size = UINT64_C(1) << view->arena_shift;
 
-	for (uint32_t arena = 0; specimen->has_contents && arena < heap->arenas.count; arena++) {
-		char *base = heap->arenas.all[arena].base;
+	for (uint32_t arena = 0; specimen->has_contents && arena < view->arena_count; arena++) {
+		char *base = view->base + arena * size;
 
 		if (mmap(base, size, PROT_READ | PROT_WRITE,
 			 MAP_PRIVATE | MAP_FIXED | MAP_NORESERVE,
@@ -158,41 +144,26 @@ static int arenas_map(struct specimen *specimen, struct failure *failure)
 
 static int specimen_load(struct specimen *specimen, struct failure *failure)
 {
-	struct heap *heap = specimen->heap;
-	struct heap_settings none;
+	/* Messages name the directory, though the heap reads the copies. */
+	specimen->copies.path = specimen->stored.path;
 
-	heap_settings_init(&none);
-	heap->settings = none;
-	heap->settings.hugepages = HUGEPAGES_OFF;
-	heap->files.path = specimen->stored.path;
-	heap->recovered = true;
-
-	int error = heap_settings_complete(&heap->settings, failure)
-		?: heap_open_stored(heap, &none, failure) ?: heap_recover(heap, failure);
+	int error =
+		heap_open_offline(&specimen->heap, specimen->events, &specimen->copies, failure);
 
 	if (error == -EUCLEAN) {
 		specimen_note(specimen, "%s", failure->text);
 		return 0;
 	}
 	specimen->loaded = !error;
-	/* Whether this process may lock DMA slabs says nothing of the heap, and pages of this kind
-	 * need no lock. */
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		heap->arenas.all[arena].page_kind = PAGES_HUGETLB;
 	return error ?: arenas_map(specimen, failure);
 }
 
 int specimen_init(struct specimen *specimen, const char *directory, struct failure *failure)
 {
-	*specimen = (struct specimen){ .events = event_base_new(),
-				       .heap = calloc(1, sizeof(*specimen->heap)) };
+	*specimen = (struct specimen){ .events = event_base_new() };
 	files_init(&specimen->stored);
-	if (specimen->heap) {
-		specimen->heap->events = specimen->events;
-		specimen->heap->clients.locks = -1;
-		files_init(&specimen->heap->files);
-	}
-	if (!specimen->events || !specimen->heap)
+	files_init(&specimen->copies);
+	if (!specimen->events)
 		return fail(failure, -ENOMEM, "no memory to inspect the heap");
 
 	int error = files_enter_to_read(&specimen->stored, directory, failure)
@@ -212,6 +183,7 @@ void specimen_deinit(struct specimen *specimen)
 	heap_free(specimen->heap);
 	if (specimen->events)
 		event_base_free(specimen->events);
+	files_deinit(&specimen->copies);
 	files_deinit(&specimen->stored);
 }
 
@@ -221,4 +193,13 @@ bool specimen_client_runs(const struct specimen *specimen, uint32_t slot)
 
 	return fcntl(specimen->stored.fds[FILE_CONTROL], F_OFD_GETLK, &lock) == 0 &&
 	       lock.l_type != F_UNLCK;
+}
+
+bool specimen_clients_run(const struct specimen *specimen)
+{
+	for (uint32_t slot = 0; slot < ledger_get(&specimen->ledger, LEDGER_CLIENTS); slot++)
+		if (ledger_is_used(&specimen->ledger, LEDGER_CLIENTS, slot) &&
+		    specimen_client_runs(specimen, slot))
+			return true;
+	return false;
 }

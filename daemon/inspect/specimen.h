@@ -7,12 +7,15 @@
  * is still theirs. */
 #pragma once
 
-#include "daemon/heap/state.h"
+#include "daemon/heap/check.h"
+#include "daemon/heap/heap.h"
+#include "daemon/heap/registry/registry.h"
 
 #include <stdio.h>
 
 struct specimen {
 	struct files stored;
+	struct files copies; /* in memory, until the heap takes them */
 	struct metadata metadata;
 	struct ledger ledger; /* the copy; without a header if it cannot be read */
 	struct event_base *events;
@@ -26,10 +29,11 @@ struct specimen {
 int specimen_init(struct specimen *specimen, const char *directory, struct failure *failure);
 void specimen_deinit(struct specimen *specimen);
 
-PRINTF_LIKE(2) void specimen_note(struct specimen *specimen, const char *format, ...);
+#define specimen_note(specimen, ...) findings_add(&(specimen)->check.findings, __VA_ARGS__)
 
 /* Whether a process still has the identity in that slot. */
 bool specimen_client_runs(const struct specimen *specimen, uint32_t slot);
+bool specimen_clients_run(const struct specimen *specimen);
 
 /* Notes each damaged record of the ledger, and drops it if that can be done (salvage.c). */
 void specimen_salvage(struct specimen *specimen);

@@ -1,5 +1,6 @@
 /* The reports leaks and sites: their arguments and their gathering. */
 #include "daemon/report/leaks.h"
+#include "daemon/heap/registry/registry.h"
 
 #include "base/clock.h"
 #include "daemon/debug/tree.h"
@@ -50,7 +51,7 @@ static int leaks_begin(struct report *report, const struct heap *heap, struct fa
 	request.least_age = older * MILLISECOND;
 	request.unreachable = unreachable;
 	report->heap_id = heap_id(heap);
-	report->leaks = leaks_new(heap, &request);
+	report->leaks = leaks_new(heap_registry(heap), &request);
 	return report->leaks ? 0 : fail_report_memory(failure);
 }
 
@@ -81,8 +82,8 @@ static void leaks_write(struct report *report, FILE *out)
 	for (size_t at = 0; at < shown.stack_count; at++)
 		sites[at] = leaks->groups[at].site;
 
-	struct stack *stacks =
-		stacks_resolve(leaks->heap, sites, shown.stack_count, STACK_MAX_FRAMES);
+	struct stack *stacks = stacks_resolve(&leaks->registry->slabs->catalog, sites,
+					      shown.stack_count, STACK_MAX_FRAMES);
 
 	shown.stacks = stacks;
 	if (!stacks)
@@ -152,8 +153,8 @@ static struct json_object *sites_json(const struct sites *sites, const struct st
 static void sites_write(struct report *report, FILE *out)
 {
 	const struct sites *sites = report->flat;
-	struct stack *stacks =
-		stacks_resolve(sites->heap, sites->all, sites->count, STACK_MAX_FRAMES);
+	struct stack *stacks = stacks_resolve(heap_catalog(sites->heap), sites->all, sites->count,
+					      STACK_MAX_FRAMES);
 
 	report->model.starved |= !stacks;
 	if (stacks && report->format == REPORT_JSON)

@@ -256,7 +256,7 @@ static void channels_write(FILE *out, const Slubd__Statistics *statistics)
 static int metrics_gather(struct report *report, struct heap *heap, int64_t deadline,
 			  struct failure *failure)
 {
-	report->faults = faults_total(heap);
+	report->faults = heap_collect_faults(heap);
 	return report_gather_census(report, heap, deadline, failure);
 }
 

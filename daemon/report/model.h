@@ -2,6 +2,7 @@
  * where names are escaped, so each string in a message is safe for a terminal. */
 #pragma once
 
+#include "daemon/heap/heap.h"
 #include "daemon/heap/listing/listing.h"
 #include "proto/slub.pb-c.h"
 

@@ -39,7 +39,8 @@ static int objects_gather(struct report *report, struct heap *heap, int64_t dead
 {
 	int error = report->listing ? 0 : objects_begin(report, heap, failure);
 
-	return error || listing_step(report->listing, heap, deadline) ? error : -EINPROGRESS;
+	return error || listing_step(report->listing, heap_registry(heap), deadline) ? error
+										     : -EINPROGRESS;
 }
 
 static void objects_write(struct report *report, FILE *out)

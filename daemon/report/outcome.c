@@ -75,10 +75,10 @@ char *outcome_of_shrink(const struct heap_job *job, enum report_format format)
 {
 	Slubd__Shrunk shrunk = SLUBD__SHRUNK__INIT;
 
-	shrunk.slabs = job->shrunk.slabs;
-	shrunk.slab_bytes = job->shrunk.slab_bytes;
-	shrunk.released_bytes = job->shrunk.released_bytes;
-	shrunk.unreachable_cpus = job->shrunk.unreachable_cpus;
+	shrunk.slabs = job->shrink.slabs;
+	shrunk.slab_bytes = job->shrink.slab_bytes;
+	shrunk.released_bytes = job->shrink.released_bytes;
+	shrunk.unreachable_cpus = job->shrink.unreachable_cpus;
 	return outcome_render(NULL, &shrunk.base, format, shrink_write);
 }
 

@@ -4,7 +4,7 @@
  * A new report is a `struct report_kind` in a file of its own, and a line in report.c's table. */
 #pragma once
 
-#include "daemon/heap/registry/fault.h"
+#include "daemon/heap/heap.h"
 #include "daemon/report/model.h"
 #include "daemon/report/query.h"
 

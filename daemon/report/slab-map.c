@@ -35,7 +35,8 @@ static int map_gather(struct report *report, struct heap *heap, int64_t deadline
 {
 	int error = report->listing ? 0 : map_begin(report, heap, failure);
 
-	return error || listing_step(report->listing, heap, deadline) ? error : -EINPROGRESS;
+	return error || listing_step(report->listing, heap_registry(heap), deadline) ? error
+										     : -EINPROGRESS;
 }
 
 static char letter_take(char first, unsigned *taken)

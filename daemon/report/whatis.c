@@ -70,7 +70,7 @@ static int whatis_gather(struct report *report, struct heap *heap, int64_t deadl
 
 	struct explanation *explanation = report->flat;
 
-	error = whatis_step(&explanation->whatis, heap, deadline, failure);
+	error = whatis_step(&explanation->whatis, heap_registry(heap), deadline, failure);
 	if (!error) {
 		explanation->users[ALLOCATOR] = actor_of(heap, explanation->whatis.allocated);
 		explanation->users[FREER] = actor_of(heap, explanation->whatis.freed);
@@ -212,7 +212,8 @@ static void whatis_write(struct report *report, FILE *out)
 	const struct explanation *explanation = report->flat;
 	const uint32_t sites[USERS] = { track_site(explanation->whatis.allocated),
 					track_site(explanation->whatis.freed) };
-	struct stack *stacks = stacks_resolve(explanation->heap, sites, USERS, STACK_MAX_FRAMES);
+	struct stack *stacks =
+		stacks_resolve(heap_catalog(explanation->heap), sites, USERS, STACK_MAX_FRAMES);
 
 	if (!stacks)
 		report->model.starved = true;

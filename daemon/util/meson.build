@@ -1,5 +1,5 @@
 util_sources = files(
-  'child.c', 'log.c', 'thread.c', 'topology.c', 'worker.c')
+  'cgroup.c', 'child.c', 'gauge.c', 'log.c', 'shortage.c', 'thread.c', 'topology.c', 'worker.c')
 util_dependencies = [base, libevent, proto, threads]
 util = declare_dependency(
   dependencies: util_dependencies,

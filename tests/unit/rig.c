@@ -1,7 +1,5 @@
 #include "tests/unit/rig.h"
 
-#include "daemon/heap/slab/grant.h"
-
 #include <event2/event.h>
 
 struct heap_settings rig_settings(void)
@@ -116,7 +114,7 @@ struct heap_cache_id rig_cache(struct heap *heap, const char *name, uint64_t siz
 
 uint32_t rig_grow(struct heap *heap, struct heap_cache_id cache)
 {
-	struct pool *pool = heap_pool(heap, cache.index, 0);
+	struct pool *pool = pool_at(&heap->slabs, cache.index, 0);
 	struct heap_job job = { .kind = HEAP_JOB_GROW,
 				.cache = cache,
 				.grow = { .this_arena = true, .grants = pool->grants } };
@@ -124,7 +122,7 @@ uint32_t rig_grow(struct heap *heap, struct heap_cache_id cache)
 	pool->next_batch = 0;
 	if (rig_run(heap, &job))
 		fail_msg("%s", job.failure.text);
-	return job.grown.slab;
+	return job.grow.granted_slab;
 }
 
 struct census_cache rig_count(struct heap *heap, struct heap_cache_id cache)
@@ -137,8 +135,8 @@ struct census_cache rig_count(struct heap *heap, struct heap_cache_id cache)
 
 	assert_non_null(census);
 	for (size_t at = 0; at < census->cache_count; at++)
-		if (strcmp(census->caches[at].name, heap->caches.all[cache.index].record->name) ==
-		    0)
+		if (strcmp(census->caches[at].name,
+			   heap->slabs.caches.all[cache.index].record->name) == 0)
 			counted = census->caches[at];
 	census_free(census);
 	return counted;
@@ -146,7 +144,8 @@ struct census_cache rig_count(struct heap *heap, struct heap_cache_id cache)
 
 struct slab_request actor_request(const struct actor *actor, struct heap_cache_id cache)
 {
-	return (struct slab_request){ .lists = { &actor->heap->view, __rseq_offset, cache.index },
+	return (struct slab_request){ .lists = { &actor->heap->storage.view, __rseq_offset,
+						 cache.index },
 				      .serial = cache.serial,
 				      .holder = actor->holder,
 				      .batch = 1 };
@@ -164,12 +163,12 @@ struct shm_object actor_take(const struct actor *actor, struct heap_cache_id cac
 
 bool slab_is_marked(const struct heap *heap, uint32_t id)
 {
-	uint32_t mark = slab_describe(heap, id).mark;
+	uint32_t mark = slab_describe(&heap->slabs, id).mark;
 
-	return heap->view.marks[mark / 64].marks & bit64(mark);
+	return heap->storage.view.marks[mark / 64].marks & bit64(mark);
 }
 
 uint32_t slab_of(const struct heap *heap, struct shm_object object)
 {
-	return heap->view.lines[object.index / SHM_LINE_WORDS];
+	return heap->storage.view.lines[object.index / SHM_LINE_WORDS];
 }

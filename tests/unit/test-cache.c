@@ -13,7 +13,8 @@ static void test_a_slot_waits_for_the_live_clients_that_have_it_open(void)
 	struct heap_cache_id old = rig_cache(heap, "old", 64);
 	struct actor *actor = actor_new(heap);
 
-	view_client(&heap->view, actor->owner)->open_caches[old.index / 64] = bit64(old.index);
+	view_client(&heap->storage.view, actor->owner)->open_caches[old.index / 64] =
+		bit64(old.index);
 	cache_remove(heap, old);
 	assert_int_not_equal(rig_cache(heap, "second", 64).index, old.index);
 	actor_die(actor);
@@ -22,9 +23,9 @@ static void test_a_slot_waits_for_the_live_clients_that_have_it_open(void)
 	struct heap_cache_id third = rig_cache(heap, "third", 64);
 
 	assert_int_equal(third.index, old.index);
-	assert_null(cache_find(heap, old));
+	assert_null(cache_find(&heap->slabs, old));
 	cache_remove(heap, old);
-	assert_non_null(cache_find(heap, third));
+	assert_non_null(cache_find(&heap->slabs, third));
 }
 
 static void test_the_table_has_its_stated_limit(void)
@@ -34,10 +35,10 @@ static void test_the_table_has_its_stated_limit(void)
 	struct heap_cache_id id = { 0 };
 	struct failure failure;
 
-	while (heap->caches.count < SHM_MAX_CACHES)
-		id = rig_cache(heap, text_format("cache-%u", heap->caches.count), 8);
+	while (heap->slabs.caches.count < SHM_MAX_CACHES)
+		id = rig_cache(heap, text_format("cache-%u", heap->slabs.caches.count), 8);
 	rig_grow(heap, id);
-	cache_make_list(heap, id.index, heap->view.cpu_count - 1);
+	cache_make_list(&heap->slabs, id.index, heap->storage.view.cpu_count - 1);
 	rig_sweep(heap);
 	assert_int_equal(heap_cache_open(heap, &spec, &id, &failure), -ENOSPC);
 	assert_contains(failure.text, "4096");
@@ -45,19 +46,20 @@ static void test_the_table_has_its_stated_limit(void)
 
 static uint32_t list_length(const struct heap *heap, struct heap_cache_id id)
 {
-	return (view_list(&heap->view, id.index, 0)->end - cpu_list_bottom(id.index)) /
+	return (view_list(&heap->storage.view, id.index, 0)->end - cpu_list_bottom(id.index)) /
 	       (uint32_t)sizeof(struct shm_hint);
 }
 
 static void assert_list_fits_its_cache(const struct heap *heap, struct heap_cache_id id)
 {
-	uint64_t objects = MIN(cache_objects(heap, id.index), SHM_MAX_LIST_OBJECTS);
-	uint32_t end = view_list(&heap->view, id.index, 0)->end;
+	uint64_t objects = MIN(cache_sum(&heap->slabs, id.index, objects), SHM_MAX_LIST_OBJECTS);
+	uint32_t end = view_list(&heap->storage.view, id.index, 0)->end;
 
 	assert_in_range(
 		list_length(heap, id), objects,
 		MIN(objects + SHM_PAGE_SIZE / sizeof(struct shm_hint), SHM_MAX_LIST_OBJECTS));
-	assert_int_equal(heap->caches.all[id.index].lists[0].pages, cpu_list_pages(id.index, end));
+	assert_int_equal(heap->slabs.caches.all[id.index].lists[0].pages,
+			 cpu_list_pages(id.index, end));
 }
 
 static void test_a_cpu_list_grows_with_its_cache(void)
@@ -69,9 +71,9 @@ static void test_a_cpu_list_grows_with_its_cache(void)
 	struct heap *heap = rig_start(settings);
 	struct heap_cache_id id = rig_cache(heap, "things", 256);
 
-	cache_make_list(heap, id.index, 0);
-	assert_int_equal(heap->caches.all[id.index].lists[0].pages, 1);
-	while (cache_objects(heap, id.index) <= SHM_MAX_LIST_OBJECTS) {
+	cache_make_list(&heap->slabs, id.index, 0);
+	assert_int_equal(heap->slabs.caches.all[id.index].lists[0].pages, 1);
+	while (cache_sum(&heap->slabs, id.index, objects) <= SHM_MAX_LIST_OBJECTS) {
 		rig_grow(heap, id);
 		assert_list_fits_its_cache(heap, id);
 	}
@@ -104,9 +106,9 @@ static void test_metadata_is_reused(void)
 		for (int slabs = 0; slabs < 100; slabs++)
 			rig_grow(heap, cache);
 		cache_remove(heap, cache);
-		after_first = after_first ?: heap->metadata.bytes;
+		after_first = after_first ?: heap->storage.metadata.bytes;
 	}
-	assert_int_equal(heap->metadata.bytes, after_first);
+	assert_int_equal(heap->storage.metadata.bytes, after_first);
 }
 
 int main(int argc, char **argv)

@@ -24,15 +24,17 @@ static struct scene scene_new(void)
 	settings.cpu_partial = CAPACITY;
 	scene.heap = rig_start(settings);
 	if (scene.heap->arenas.count > 1)
-		memset(scene.heap->arena_of_cpu, 0, sizeof(scene.heap->arena_of_cpu));
-	memcpy(scene.heap->view.header->arena_of_cpu, scene.heap->arena_of_cpu, SHM_MAX_CPUS);
+		memset(scene.heap->storage.arena_of_cpu, 0,
+		       sizeof(scene.heap->storage.arena_of_cpu));
+	memcpy(scene.heap->storage.view.header->arena_of_cpu, scene.heap->storage.arena_of_cpu,
+	       SHM_MAX_CPUS);
 	scene.actor = actor_new(scene.heap);
 	scene.cache = rig_cache(scene.heap, "things", 64);
 	scene.lists = actor_request(scene.actor, scene.cache).lists;
 	scene.slab = rig_grow(scene.heap, scene.cache);
 	scene.cpu = cpu_pin(0);
-	scene.list = view_list(&scene.heap->view, scene.cache.index, scene.cpu);
-	cache_make_list(scene.heap, scene.cache.index, scene.cpu);
+	scene.list = view_list(&scene.heap->storage.view, scene.cache.index, scene.cpu);
+	cache_make_list(&scene.heap->slabs, scene.cache.index, scene.cpu);
 	return scene;
 }
 
@@ -46,7 +48,7 @@ static struct shm_object scene_push(struct scene *scene)
 
 static struct rseq_thread scene_thread(const struct scene *scene)
 {
-	const struct shm_view *view = &scene->heap->view;
+	const struct shm_view *view = &scene->heap->storage.view;
 
 	return (struct rseq_thread){ view, &__rseq_offset, &view->cpu_count,
 				     &scene->actor->holder };
@@ -54,7 +56,7 @@ static struct rseq_thread scene_thread(const struct scene *scene)
 
 static const char *scene_lists(const struct scene *scene)
 {
-	return (const char *)view_list(&scene->heap->view, scene->cache.index, 0);
+	return (const char *)view_list(&scene->heap->storage.view, scene->cache.index, 0);
 }
 
 static uint32_t scene_height(const struct scene *scene)
@@ -70,13 +72,13 @@ static void test_a_list_is_a_stack_of_words_that_name_its_cpu(void)
 	struct shm_object second = scene_push(&scene);
 	struct shm_object popped;
 
-	assert_int_equal((uint32_t)scene.heap->view.words[first.index],
+	assert_int_equal((uint32_t)scene.heap->storage.view.words[first.index],
 			 holder_make(HOLDER_CPU, scene.cpu));
 	assert_true(cpu_list_pop(&scene.lists, scene.actor->holder, &popped));
 	assert_int_equal(popped.offset, second.offset);
 	assert_true(cpu_list_pop(&scene.lists, scene.actor->holder, &popped));
 	assert_int_equal(popped.offset, first.offset);
-	assert_int_equal(scene.heap->view.words[first.index], first.word);
+	assert_int_equal(scene.heap->storage.view.words[first.index], first.word);
 	assert_false(cpu_list_pop(&scene.lists, scene.actor->holder, &popped));
 }
 
@@ -130,7 +132,7 @@ static void test_a_hint_of_another_generation_is_not_followed(void)
 	struct scene scene = scene_new();
 	struct shm_object object = scene_push(&scene);
 
-	scene.heap->view.words[object.index] += WORD_GENERATION_ONE;
+	scene.heap->storage.view.words[object.index] += WORD_GENERATION_ONE;
 	assert_false(
 		rseq_pop(scene_thread(&scene), scene_lists(&scene), &object.index, &object.offset));
 	assert_false(cpu_list_pop(&scene.lists, scene.actor->holder, &object));
@@ -195,7 +197,7 @@ static void test_an_idle_list_is_drained(void)
 	scene_push(&scene);
 	rig_sweep(scene.heap);
 	assert_int_equal(rig_count(scene.heap, scene.cache).cpu_objects, 1);
-	heap_pool(scene.heap, scene.cache.index, 0)->changed_at -= 60 * SECOND;
+	pool_at(&scene.heap->slabs, scene.cache.index, 0)->changed_at -= 60 * SECOND;
 	rig_sweep(scene.heap);
 	assert_int_equal(rig_count(scene.heap, scene.cache).cpu_objects, 0);
 }

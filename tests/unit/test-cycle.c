@@ -14,7 +14,7 @@ static void test_empty_slabs_beyond_min_partial_are_retired(void)
 	for (int slabs = 0; slabs < 10; slabs++)
 		rig_grow(heap, cache);
 	actor_take(actor_new(heap), cache);
-	heap->cycle.tidied_at = 0;
+	heap->sweeper.trimmed_at = 0;
 	assert_int_equal(rig_count(heap, cache).empty_slabs, 3);
 	rig_shrink(heap);
 	assert_int_equal(rig_count(heap, cache).empty_slabs, 0);
@@ -25,20 +25,20 @@ static void test_a_report_over_the_budget_gets_the_last_count(void)
 {
 	struct heap *heap = rig_start(rig_settings());
 	struct heap_cache_id cache = rig_cache(heap, "things", 64);
-	const struct tally *tally = &heap_pool(heap, cache.index, 0)->tally;
+	const struct pool_counts *counts = &pool_at(&heap->slabs, cache.index, 0)->counts;
 	struct actor *actor = actor_new(heap);
 
 	rig_grow(heap, cache);
 	actor_take(actor, cache);
 	assert_int_equal(rig_run(heap, &(struct heap_job){ .kind = HEAP_JOB_COUNT }), 0);
-	assert_int_equal(tally->active_objects, 1);
+	assert_int_equal(counts->active_objects, 1);
 
 	actor_take(actor, cache);
-	heap->cycle.budget = -10 * SECOND;
+	heap->scheduler.budget = -10 * SECOND;
 	assert_int_equal(rig_run(heap, &(struct heap_job){ .kind = HEAP_JOB_COUNT }), 0);
-	assert_int_equal(tally->active_objects, 1);
+	assert_int_equal(counts->active_objects, 1);
 	rig_sweep(heap);
-	assert_int_equal(tally->active_objects, 2);
+	assert_int_equal(counts->active_objects, 2);
 }
 
 static int64_t reclaim_pause_after(struct heap *heap, int rounds, int deaths)
@@ -46,10 +46,10 @@ static int64_t reclaim_pause_after(struct heap *heap, int rounds, int deaths)
 	while (rounds--) {
 		for (int death = 0; death < deaths; death++)
 			actor_die(actor_new(heap));
-		cycle_want(heap);
+		scheduler_want(&heap->scheduler);
 		rig_sweep(heap);
 	}
-	return heap->cycle.next_reclaim_at - heap->cycle.started_at;
+	return heap->scheduler.next_reclaim_at - heap->scheduler.started_at;
 }
 
 static void test_only_crowds_of_deaths_slow_the_reclaiming(void)
@@ -67,10 +67,10 @@ static void test_a_heap_without_clients_comes_to_rest(void)
 	struct actor *actor = actor_new(heap);
 
 	rig_sweep(heap);
-	assert_int_not_equal(heap->cycle.routine_at, 0);
+	assert_int_not_equal(heap->scheduler.routine_at, 0);
 	actor_die(actor);
 	rig_sweep(heap);
-	assert_int_equal(heap->cycle.routine_at, 0);
+	assert_int_equal(heap->scheduler.routine_at, 0);
 }
 
 static void test_growth_takes_other_caches_empty_slabs_before_it_fails(void)
@@ -106,7 +106,7 @@ static void test_a_pool_is_not_called_exhausted_before_the_sweep(void)
 	rig_grow(heap, rig_cache(heap, "whole", size));
 	heap_submit(heap, &job);
 	while (job.queue) {
-		assert_int_equal(view_pool(&heap->view, cache.index, 0)->exhausted, 0);
+		assert_int_equal(view_pool(&heap->storage.view, cache.index, 0)->exhausted, 0);
 		event_base_loop(heap->events, EVLOOP_ONCE);
 	}
 	assert_int_equal(job.error, 0);
@@ -116,7 +116,7 @@ static void test_batches_grow_and_a_late_request_grants_nothing(void)
 {
 	struct heap *heap = rig_start(rig_settings());
 	struct heap_cache_id cache = rig_cache(heap, "things", 64);
-	const struct pool *pool = heap_pool(heap, cache.index, 0);
+	const struct pool *pool = pool_at(&heap->slabs, cache.index, 0);
 
 	for (uint32_t grants = 0; grants < 4; grants++) {
 		for (int repeats = 0; repeats < 2; repeats++) {

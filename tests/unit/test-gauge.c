@@ -1,5 +1,5 @@
 /* The gauge on trees of files that stand in for /proc and /sys. */
-#include "daemon/heap/memory/gauge.h"
+#include "daemon/util/gauge.h"
 #include "tests/support/support.h"
 
 #include <sys/stat.h>

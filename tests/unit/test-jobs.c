@@ -1,5 +1,4 @@
 /* Requests that overlap, are given up, or are repeated after a crash. */
-#include "daemon/heap/slab/alias.h"
 #include "tests/unit/rig.h"
 
 enum {
@@ -20,7 +19,7 @@ static struct heap_job reserve_job(struct heap_cache_id cache, uint64_t objects)
 	return (struct heap_job){ .kind = HEAP_JOB_GROW,
 				  .done = job_done,
 				  .cache = cache,
-				  .reserve = { .wanted = true, .objects = objects } };
+				  .grow = { .for_reserve = true, .reserve = objects } };
 }
 
 static struct heap *half_full_start(void)
@@ -36,10 +35,11 @@ static void assert_reserve_is(struct heap *heap, struct heap_cache_id cache, uin
 {
 	rig_shrink(heap);
 	assert_int_equal(rig_count(heap, cache).reserve, objects);
-	assert_in_range(heap_pool(heap, cache.index, 0)->objects, objects,
-			objects ? objects + (heap->view.cpu_count + SHM_RESERVE_STOPPED + 1) *
-						    heap->caches.all[cache.index].geometry.objects
-				: 0);
+	assert_in_range(
+		pool_at(&heap->slabs, cache.index, 0)->objects, objects,
+		objects ? objects + (heap->storage.view.cpu_count + SHM_RESERVE_STOPPED + 1) *
+					    heap->slabs.caches.all[cache.index].geometry.objects
+			: 0);
 }
 
 static void reserves_race(uint64_t first, uint64_t second)
@@ -54,7 +54,8 @@ static void reserves_race(uint64_t first, uint64_t second)
 	assert_int_equal(jobs[0].error, first == FEW ? 0 : -ENOMEM);
 	assert_int_equal(jobs[1].error, second == FEW ? 0 : -ENOMEM);
 	assert_reserve_is(heap, cache, MIN(first, second) == FEW ? FEW : 0);
-	assert_int_equal(!heap->view.caches[cache.index].list_objects, MIN(first, second) == FEW);
+	assert_int_equal(!heap->storage.view.caches[cache.index].list_objects,
+			 MIN(first, second) == FEW);
 }
 
 static void test_a_reserve_that_fits_is_made_beside_one_that_does_not(void)
@@ -76,12 +77,12 @@ static void test_a_reserve_that_is_given_up_leaves_nothing(void)
 	struct heap_job job = reserve_job(cache, MANY);
 
 	heap_submit(heap, &job);
-	while (job.queue == &heap->jobs.fresh)
+	while (job.queue == &heap->jobs.queues[JOBS_FRESH])
 		rig_turn(heap);
 	assert_non_null(job.done);
 	heap_cancel(&job);
 	assert_reserve_is(heap, cache, 0);
-	assert_true(heap->view.caches[cache.index].list_objects > 0);
+	assert_true(heap->storage.view.caches[cache.index].list_objects > 0);
 
 	job = reserve_job(cache, FEW);
 	assert_int_equal(rig_run(heap, &job), 0);
@@ -96,12 +97,12 @@ static void test_a_reserve_keeps_its_slabs_while_it_grows(void)
 	struct heap_job job = reserve_job(cache, MANY);
 
 	heap_submit(heap, &job);
-	wait_until(rig_turn(heap) && heap_pool(heap, cache.index, 0)->slabs);
+	wait_until(rig_turn(heap) && pool_at(&heap->slabs, cache.index, 0)->slabs);
 	assert_non_null(job.done);
-	job_move(&job, &heap->jobs.next_sweep);
+	job_move(&heap->jobs, &job, JOBS_NEXT_SWEEP);
 	rig_shrink(heap);
 	wait_until(rig_turn(heap) && !job.done);
-	assert_int_equal(view_pool(&heap->view, cache.index, 0)->events.releases, 0);
+	assert_int_equal(view_pool(&heap->storage.view, cache.index, 0)->events.releases, 0);
 	assert_reserve_is(heap, cache, MANY);
 }
 
@@ -115,9 +116,9 @@ static void test_a_repeated_destroy_removes_the_cache_of_the_last_alias(void)
 	struct failure failure;
 
 	assert_int_equal(heap_cache_open(heap, &spec, &job.cache, &failure), 0);
-	alias_destroy(heap, job.cache); /* all that the daemon did before it was killed */
+	alias_destroy(&heap->slabs, job.cache); /* all that the daemon did before it was killed */
 	assert_int_equal(rig_run(heap, &job), 0);
-	assert_null(cache_find(heap, job.cache));
+	assert_null(cache_find(&heap->slabs, job.cache));
 }
 
 static void test_a_job_that_waits_for_a_quarantine_shows_progress(void)
@@ -136,11 +137,11 @@ static void test_a_job_that_waits_for_a_quarantine_shows_progress(void)
 	actor_take(victim, job.cache);
 	actor_die(victim);
 	heap_submit(heap, &job);
-	wait_until(rig_turn(heap) && job.queue == &heap->jobs.quarantine);
+	wait_until(rig_turn(heap) && job.queue == &heap->jobs.queues[JOBS_QUARANTINE]);
 
-	uint32_t progress = heap->view.header->progress;
+	uint32_t progress = heap->storage.view.header->progress;
 
-	wait_until(rig_turn(heap) && heap->view.header->progress - progress > 10);
+	wait_until(rig_turn(heap) && heap->storage.view.header->progress - progress > 10);
 	assert_non_null(job.done);
 	heap_cancel(&job);
 }

@@ -4,7 +4,7 @@ static const struct ledger_name sample = { .ref = 77, .name = "sample" };
 
 static struct ledger *ledger_with_sample(void)
 {
-	struct ledger *ledger = &rig_start(rig_settings())->ledger;
+	struct ledger *ledger = &rig_start(rig_settings())->storage.ledger;
 
 	assert_int_equal(ledger_reserve(ledger, LEDGER_NAMES, 1), 0);
 	ledger_commit(ledger, LEDGER_NAMES, 0, &sample, LEDGER_PENDING);

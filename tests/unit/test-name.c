@@ -16,7 +16,7 @@ static struct scene scene_new(void)
 
 	rig_grow(scene.heap, cache);
 	scene.index = actor_take(actor, cache).index;
-	scene.word = &scene.heap->view.words[scene.index];
+	scene.word = &scene.heap->storage.view.words[scene.index];
 	scene.owner = actor->owner;
 	scene.offered = holder_make(HOLDER_OFFERED, actor->owner);
 	*scene.word = word_pass(*scene.word, scene.offered);
@@ -68,7 +68,7 @@ static void test_a_withdrawn_request_cannot_use_a_later_offer(void)
 {
 	struct scene scene = scene_new();
 
-	view_client(&scene.heap->view, scene.owner)->withdrawals++;
+	view_client(&scene.heap->storage.view, scene.owner)->withdrawals++;
 	assert_int_equal(publish(&scene, "late"), -EINTR);
 	assert_int_equal(word_holder(*scene.word), scene.offered);
 	assert_false(exists(&scene, "late"));
@@ -79,7 +79,7 @@ static void test_recovery_settles_a_pending_name_by_the_parity(void)
 {
 	for (uint32_t committed = 0; committed < 2; committed++) {
 		struct scene scene = scene_new();
-		struct ledger *ledger = &scene.heap->ledger;
+		struct ledger *ledger = &scene.heap->storage.ledger;
 		struct ledger_name second;
 
 		assert_int_equal(publish(&scene, "first"), 0);
@@ -87,7 +87,7 @@ static void test_recovery_settles_a_pending_name_by_the_parity(void)
 		assert_int_equal(ledger_read(ledger, LEDGER_NAMES, 1, &second), LEDGER_LIVE);
 		ledger_commit(ledger, LEDGER_NAMES, 1, &second, LEDGER_PENDING);
 		*scene.word ^= committed ? HOLDER_NAMING : HOLDER_NAME_PARITY;
-		names_restore(scene.heap);
+		names_restore(&scene.heap->registry);
 		assert_true(exists(&scene, "first"));
 		assert_int_equal(exists(&scene, "second"), committed);
 	}
@@ -112,7 +112,7 @@ static void test_dead_names_do_not_pile_up(void)
 		*scene.word = word_renew(*scene.word, scene.offered);
 	}
 	assert_false(exists(&scene, "4999"));
-	assert_true(ledger_get(&scene.heap->ledger, LEDGER_NAMES) < 100);
+	assert_true(ledger_get(&scene.heap->storage.ledger, LEDGER_NAMES) < 100);
 }
 
 static void test_the_table_has_its_stated_limit(void)

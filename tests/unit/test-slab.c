@@ -50,9 +50,9 @@ static void test_allocating_makes_an_empty_slab_partial_and_active(void)
 	assert_slabs(&scene, 1, 0, 0);
 	scene_take(&scene, 1);
 	assert_int_equal(scene.active, scene.first);
-	assert_int_equal((uint32_t)scene.heap->view.words[scene.objects[0].index],
+	assert_int_equal((uint32_t)scene.heap->storage.view.words[scene.objects[0].index],
 			 scene.actor->holder);
-	assert_int_equal(scene.heap->view.slabs[scene.first].frozen_by, 0);
+	assert_int_equal(scene.heap->storage.view.slabs[scene.first].frozen_by, 0);
 	assert_true(slab_is_marked(scene.heap, scene.first));
 	assert_slabs(&scene, 0, 1, 0);
 }
@@ -89,8 +89,9 @@ static void test_freeing_leaves_a_partial_slab_partial(void)
 	struct scene scene = scene_new(5);
 
 	scene_take(&scene, 2);
-	slab_put(&scene.heap->view, &scene.objects[0]);
-	assert_int_equal(word_kind(scene.heap->view.words[scene.objects[0].index]), HOLDER_FREE);
+	slab_put(&scene.heap->storage.view, &scene.objects[0]);
+	assert_int_equal(word_kind(scene.heap->storage.view.words[scene.objects[0].index]),
+			 HOLDER_FREE);
 	assert_int_equal(rig_count(scene.heap, scene.cache).active_objects, 1);
 	assert_slabs(&scene, 0, 1, 0);
 }
@@ -100,7 +101,7 @@ static void test_freeing_from_a_full_slab_returns_it_to_the_partial_set(void)
 	struct scene scene = scene_new(5);
 
 	scene_take(&scene, OBJECTS);
-	slab_put(&scene.heap->view, &scene.objects[7]);
+	slab_put(&scene.heap->storage.view, &scene.objects[7]);
 	assert_true(slab_is_marked(scene.heap, scene.first));
 	assert_slabs(&scene, 0, 1, 0);
 	assert_int_equal(actor_take(scene.actor, scene.cache).offset, scene.objects[7].offset);
@@ -111,8 +112,8 @@ static void test_freeing_the_last_object_empties_the_slab_within_min_partial(voi
 	struct scene scene = scene_new(1);
 
 	scene_take(&scene, 1);
-	slab_put(&scene.heap->view, &scene.objects[0]);
-	scene.heap->cycle.tidied_at = 0;
+	slab_put(&scene.heap->storage.view, &scene.objects[0]);
+	scene.heap->sweeper.trimmed_at = 0;
 	assert_slabs(&scene, 1, 0, 0);
 }
 
@@ -123,10 +124,10 @@ static void test_freeing_the_last_object_releases_the_slab_beyond_min_partial(vo
 	struct shm_object object;
 
 	scene_take(&scene, 1);
-	slab_put(&scene.heap->view, &scene.objects[0]);
+	slab_put(&scene.heap->storage.view, &scene.objects[0]);
 	wait_until(rig_turn(scene.heap) && buddy->free_pages == buddy->pages);
 
-	uint64_t word = scene.heap->view.words[scene.objects[0].index];
+	uint64_t word = scene.heap->storage.view.words[scene.objects[0].index];
 
 	assert_int_equal(word_kind(word), HOLDER_RETIRED);
 	assert_false(ref_same_generation(scene.objects[0].word, word));
@@ -139,8 +140,8 @@ static void test_a_frozen_slab_is_passed_over(void)
 	struct scene scene = scene_new(5);
 	uint32_t second = rig_grow(scene.heap, scene.cache);
 
-	assert_true(
-		slab_freeze(&scene.heap->view.slabs[scene.first], actor_new(scene.heap)->holder));
+	assert_true(slab_freeze(&scene.heap->storage.view.slabs[scene.first],
+				actor_new(scene.heap)->holder));
 	assert_int_equal(slab_of(scene.heap, actor_take(scene.actor, scene.cache)), second);
 }
 

@@ -17,7 +17,7 @@ static struct scene scene_new(void)
 	scene.survivor = actor_new(scene.heap);
 	scene.cache = rig_cache(scene.heap, "things", 64);
 	scene.slab = rig_grow(scene.heap, scene.cache);
-	scene.words = scene.heap->view.words;
+	scene.words = scene.heap->storage.view.words;
 	return scene;
 }
 
@@ -64,14 +64,15 @@ static void test_a_death_is_noticed_without_being_asked_about(void)
 	actor_die(scene.victim);
 	wait_until(rig_turn(scene.heap) &&
 		   word_kind(load_relaxed(&scene.words[object.index])) == HOLDER_FREE);
-	assert_int_equal(view_client(&scene.heap->view, scene.victim->owner)->owner, 0);
+	assert_int_equal(view_client(&scene.heap->storage.view, scene.victim->owner)->owner, 0);
 }
 
 static void test_only_a_dead_client_s_freeze_is_thawed(void)
 {
 	struct scene scene = scene_new();
-	struct shm_slab *first = &scene.heap->view.slabs[scene.slab];
-	struct shm_slab *second = &scene.heap->view.slabs[rig_grow(scene.heap, scene.cache)];
+	struct shm_slab *first = &scene.heap->storage.view.slabs[scene.slab];
+	struct shm_slab *second =
+		&scene.heap->storage.view.slabs[rig_grow(scene.heap, scene.cache)];
 
 	assert_true(slab_freeze(first, scene.victim->holder));
 	assert_true(slab_freeze(second, scene.survivor->holder));
@@ -91,7 +92,7 @@ static void test_a_gift_to_a_client_that_died_long_ago_is_freed(void)
 
 	actor_die(scene.victim);
 	wait_until(rig_turn(scene.heap) &&
-		   !ledger_is_used(&scene.heap->ledger, LEDGER_CLIENTS, slot));
+		   !ledger_is_used(&scene.heap->storage.ledger, LEDGER_CLIENTS, slot));
 	assert_int_equal(actor_new(scene.heap)->owner % SHM_MAX_CLIENTS, slot);
 	scene.words[object.index] =
 		word_pass(object.word, holder_make(HOLDER_OFFERED, scene.victim->owner));
@@ -103,9 +104,9 @@ static void test_a_slot_is_not_reused_before_its_sweep(void)
 	struct scene scene = scene_new();
 	uint32_t slot = scene.victim->owner % SHM_MAX_CLIENTS;
 
-	scene.heap->cycle.budget = -SECOND;
+	scene.heap->scheduler.budget = -SECOND;
 	actor_die(scene.victim);
-	wait_until(rig_turn(scene.heap) && !client_live(scene.heap, slot));
+	wait_until(rig_turn(scene.heap) && !client_live(&scene.heap->registry, slot));
 	assert_int_not_equal(actor_new(scene.heap)->owner % SHM_MAX_CLIENTS, slot);
 }
 
@@ -113,8 +114,8 @@ static void test_a_lost_mark_is_restored(void)
 {
 	struct scene scene = scene_new();
 
-	for (uint32_t node = 1; node < scene.heap->pools.node_count; node++)
-		scene.heap->view.marks[node].marks = 0;
+	for (uint32_t node = 1; node < scene.heap->slabs.pools.node_count; node++)
+		scene.heap->storage.view.marks[node].marks = 0;
 	rig_sweep(scene.heap);
 	assert_int_equal(slab_of(scene.heap, actor_take(scene.survivor, scene.cache)), scene.slab);
 }

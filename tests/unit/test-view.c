@@ -52,16 +52,16 @@ static void test_offset_and_word_lead_to_each_other(void)
 	struct actor *actor = actor_new(heap);
 
 	rig_grow(heap, cache);
-	for (uint32_t left = heap->caches.all[cache.index].geometry.objects; left; left--) {
+	for (uint32_t left = heap->slabs.caches.all[cache.index].geometry.objects; left; left--) {
 		struct shm_object object = actor_take(actor, cache);
-		const struct shm_page *page = view_page(&heap->view, object.offset);
+		const struct shm_page *page = view_page(&heap->storage.view, object.offset);
 		uint32_t index = 0;
 
 		assert_non_null(page);
 		assert_true(page_find(page, object.offset, &index));
 		assert_int_equal(index, object.index);
 		assert_int_equal(page_cache(page), cache.index);
-		assert_int_equal(view_offset_of(&heap->view, index), object.offset);
+		assert_int_equal(view_offset_of(&heap->storage.view, index), object.offset);
 	}
 }
 
@@ -70,10 +70,10 @@ static void test_no_hole_of_the_control_file_is_reached(void)
 	struct heap *heap = rig_start(rig_settings());
 
 	rig_grow(heap, rig_cache(heap, "any", 64));
-	assert_null(view_page(&heap->view, 60 * MIB));
-	assert_null(view_page(&heap->view, view_span(&heap->view)));
-	assert_null(view_page(&heap->view, UINT64_MAX));
-	assert_false(view_has_word(&heap->view, 1 << 20));
+	assert_null(view_page(&heap->storage.view, 60 * MIB));
+	assert_null(view_page(&heap->storage.view, view_span(&heap->storage.view)));
+	assert_null(view_page(&heap->storage.view, UINT64_MAX));
+	assert_false(view_has_word(&heap->storage.view, 1 << 20));
 }
 
 static void assert_addresses_lie_within(uint64_t span, uint64_t space, uint64_t start, uint64_t end)

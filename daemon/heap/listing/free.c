@@ -5,12 +5,12 @@
 #include <errno.h>
 #include <inttypes.h>
 
-int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
-		     struct failure *failure)
+int object_free(const struct registry *registry, uint64_t ref, struct listed_object *freed,
+		struct failure *failure)
 {
 	struct place place;
 	uint32_t number;
-	uint64_t word = place_of_word(heap, ref_index(ref), &place, &number)
+	uint64_t word = place_of_word(registry, ref_index(ref), &place, &number)
 				? load_acquire(&place.words[number])
 				: 0;
 
@@ -19,7 +19,7 @@ int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *free
 			    "no object has the ref 0x%016" PRIx64
 			    "; one that was freed or taken has lost it",
 			    ref);
-	object_describe(heap, &place, number, word, freed);
+	object_describe(registry, &place, number, word, freed);
 	if (word_kind(word) != HOLDER_HEAP)
 		return fail(failure, -EPERM,
 			    "the object is not persistent; it goes when its owner, PID %d, ends",
@@ -28,9 +28,9 @@ int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *free
 	struct shm_object object = { .word = word, .index = ref_index(ref) };
 
 	/* Only once, so that no client can keep the daemon. */
-	if (!slab_put_shared(&heap->view, heap->caches.all[place.slab->cache].shared.debug,
+	if (!slab_put_shared(registry->view,
+			     registry->slabs->caches.all[place.slab->cache].shared.debug,
 			     place.slab->mark, &object))
 		return fail(failure, -EAGAIN, "a client changed the object just now; look again");
-	cycle_note_activity(heap);
 	return 0;
 }

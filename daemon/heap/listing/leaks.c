@@ -4,7 +4,6 @@
 #include "base/mix.h"
 #include "daemon/heap/listing/place.h"
 #include "daemon/heap/listing/reach.h"
-#include "daemon/heap/slab/grant.h"
 
 #include <string.h>
 
@@ -31,7 +30,7 @@ struct leaks_progress {
 	uint16_t slots[SLOTS]; /* one more than an index into the groups, or 0 */
 };
 
-struct leaks *leaks_new(const struct heap *heap, const struct leaks_request *request)
+struct leaks *leaks_new(const struct registry *registry, const struct leaks_request *request)
 {
 	struct leaks *leaks = malloc(sizeof(*leaks));
 
@@ -39,13 +38,13 @@ struct leaks *leaks_new(const struct heap *heap, const struct leaks_request *req
 		return NULL;
 	*leaks = (struct leaks){
 		.request = *request,
-		.heap = heap,
+		.registry = registry,
 		.time = (uint64_t)clock_read(CLOCK_REALTIME),
 		.groups = malloc(LEAKS_MAX_GROUPS * sizeof(*leaks->groups)),
 		.progress = calloc(1, sizeof(*leaks->progress)),
 	};
 	if (leaks->progress && request->unreachable) {
-		leaks->progress->reach = reach_new(heap);
+		leaks->progress->reach = reach_new(registry);
 		leaks->objects = malloc(request->filter.limit * sizeof(*leaks->objects));
 	}
 	if (!leaks->groups || !leaks->progress ||
@@ -97,9 +96,10 @@ static struct leak_group *group_find(struct leaks *leaks, const struct place *pl
 
 	slots[at] = (uint16_t)leaks->group_count;
 	*group = (struct leak_group){ .key = key,
-				      .holder = holder_describe(leaks->heap, owner),
+				      .holder = holder_describe(leaks->registry, owner),
 				      .site = site };
-	memcpy(group->cache, leaks->heap->caches.all[cache].record->name, sizeof(group->cache) - 1);
+	memcpy(group->cache, leaks->registry->slabs->caches.all[cache].record->name,
+	       sizeof(group->cache) - 1);
 	return group;
 }
 
@@ -147,7 +147,7 @@ static void object_count(struct leaks *leaks, struct visit *visit, uint32_t numb
 	if (age < leaks->request.least_age)
 		return;
 
-	struct shm_extent extent = slab_extent(&leaks->heap->view, &visit->slab, number);
+	struct shm_extent extent = slab_extent(leaks->registry->view, &visit->slab, number);
 	uint64_t offset = SHM_OFFSET_BIAS + extent.offset;
 
 	if (!visit->group || visit->group->site != track_site(track))
@@ -159,7 +159,7 @@ static void object_count(struct leaks *leaks, struct visit *visit, uint32_t numb
 	if (visit->group && track.time)
 		group_date(visit->group, offset, age);
 	if (leaks->objects && leaks->object_count < leaks->request.filter.limit)
-		object_describe(leaks->heap, &visit->place, number, word,
+		object_describe(leaks->registry, &visit->place, number, word,
 				&leaks->objects[leaks->object_count++]);
 }
 
@@ -169,7 +169,7 @@ static bool owner_is_wanted(const struct leaks *leaks, uint32_t owner)
 
 	if (leaks->request.unreachable || filter->pid || filter->owner || filter->one_program ||
 	    filter->command)
-		return holder_is_wanted(leaks->heap, filter, owner);
+		return holder_is_wanted(leaks->registry, filter, owner);
 	return true;
 }
 
@@ -179,11 +179,11 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 	const struct reach *reach = leaks->progress->reach;
 	struct visit visit = { 0 };
 
-	if (!place_of_slab(leaks->heap, id, &visit.place) ||
-	    !place_is_wanted(leaks->heap, &visit.place, &leaks->request.filter))
+	if (!place_of_slab(leaks->registry, id, &visit.place) ||
+	    !place_is_wanted(leaks->registry, &visit.place, &leaks->request.filter))
 		return 0;
-	visit.slab = slab_describe(leaks->heap, id);
-	visit.tracks = place_tracks(leaks->heap, &visit.place);
+	visit.slab = slab_describe(leaks->registry->slabs, id);
+	visit.tracks = place_tracks(leaks->registry, &visit.place);
 	for (uint32_t number = 0; number < visit.slab.objects; number++) {
 		uint64_t word = load_acquire(&visit.place.words[number]);
 
@@ -204,7 +204,7 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 bool leaks_step(struct leaks *leaks, int64_t deadline)
 {
 	struct leaks_progress *progress = leaks->progress;
-	uint32_t slabs = leaks->heap->runs.count;
+	uint32_t slabs = leaks->registry->slabs->runs.count;
 
 	if (progress->reach && !reach_step(progress->reach, deadline))
 		return false;

@@ -42,7 +42,7 @@ struct leaks_request {
 
 struct leaks {
 	struct leaks_request request;
-	const struct heap *heap;
+	const struct registry *registry;
 	uint64_t time; /* CLOCK_REALTIME, at the start */
 	struct leak_group *groups;
 	size_t group_count;
@@ -58,7 +58,7 @@ struct leaks {
 };
 
 /* NULL without memory. */
-struct leaks *leaks_new(const struct heap *heap, const struct leaks_request *request);
+struct leaks *leaks_new(const struct registry *registry, const struct leaks_request *request);
 /* Accepts NULL. From any thread. */
 void leaks_free(struct leaks *leaks);
 

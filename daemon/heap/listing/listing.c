@@ -1,6 +1,6 @@
 #include "base/clock.h"
 #include "daemon/heap/listing/progress.h"
-#include "daemon/heap/state.h"
+#include "daemon/heap/registry/registry.h"
 
 /* A search for rare objects in a huge heap ends its page early, so that others get their turn. */
 #define PAGE_TIME (250 * MILLISECOND)
@@ -60,20 +60,20 @@ void listing_free(struct listing *listing)
 	free(listing);
 }
 
-static bool listing_has_more(const struct listing *listing, const struct heap *heap)
+static bool listing_has_more(const struct listing *listing, const struct registry *registry)
 {
 	uint64_t position = listing->progress->position;
 
 	if (listing->request.kind == LISTING_NAMES)
-		return position < ledger_get(&heap->ledger, LEDGER_NAMES);
+		return position < ledger_get(registry->ledger, LEDGER_NAMES);
 	if (listing->request.kind == LISTING_OBJECTS)
 		position /= SHM_MAX_SLAB_OBJECTS;
-	return position < heap->runs.count;
+	return position < registry->slabs->runs.count;
 }
 
-static void listing_search(struct listing *listing, const struct heap *heap)
+static void listing_search(struct listing *listing, const struct registry *registry)
 {
-	static uint32_t (*const visits[])(struct listing *, const struct heap *) = {
+	static uint32_t (*const visits[])(struct listing *, const struct registry *) = {
 		[LISTING_OBJECTS] = objects_visit_slab,
 		[LISTING_NAMES] = objects_visit_name,
 		[LISTING_MAP] = map_visit_slab,
@@ -81,24 +81,24 @@ static void listing_search(struct listing *listing, const struct heap *heap)
 	struct listing_progress *progress = listing->progress;
 
 	for (uint32_t work = 0; work < WORK_AT_ONCE && !progress->found_all;) {
-		if (!listing_has_more(listing, heap))
+		if (!listing_has_more(listing, registry))
 			progress->found_all = true;
 		else if (progress->spent >= PAGE_TIME)
 			listing_cut(listing);
 		else
-			work += WORK_OF_A_VISIT + visits[listing->request.kind](listing, heap);
+			work += WORK_OF_A_VISIT + visits[listing->request.kind](listing, registry);
 	}
 }
 
-bool listing_step(struct listing *listing, const struct heap *heap, int64_t deadline)
+bool listing_step(struct listing *listing, const struct registry *registry, int64_t deadline)
 {
 	struct listing_progress *progress = listing->progress;
 	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
 
 	do
-		listing_search(listing, heap);
+		listing_search(listing, registry);
 	while (!progress->found_all && clock_now() < deadline);
 	progress->spent += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
-	return progress->found_all &&
-	       (listing->request.kind != LISTING_OBJECTS || objects_name(listing, heap, deadline));
+	return progress->found_all && (listing->request.kind != LISTING_OBJECTS ||
+				       objects_name(listing, registry, deadline));
 }

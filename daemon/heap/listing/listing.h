@@ -3,7 +3,10 @@
  * Bounds come from the ledger, never from the control file. */
 #pragma once
 
-#include "daemon/heap/heap.h"
+#include "base/failure.h"
+#include "daemon/heap/store/types.h"
+
+struct registry;
 
 enum {
 	LISTING_MAX_OBJECTS = 10000,
@@ -94,9 +97,9 @@ struct listing *listing_new(const struct listing_request *request);
 void listing_free(struct listing *listing);
 
 /* Works until about `deadline`, and returns whether the page is complete. */
-bool listing_step(struct listing *listing, const struct heap *heap, int64_t deadline);
+bool listing_step(struct listing *listing, const struct registry *registry, int64_t deadline);
 
 /* Frees a persistent object, and describes it. -ESTALE if `ref` is not good, and -EPERM if a client
  * owns the object. */
-int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
-		     struct failure *failure);
+int object_free(const struct registry *registry, uint64_t ref, struct listed_object *freed,
+		struct failure *failure);

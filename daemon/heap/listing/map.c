@@ -16,11 +16,12 @@ static uint32_t holder_key(const struct listed_holder *holder)
 	}
 }
 
-static uint32_t holder_index(struct listing *listing, const struct heap *heap, uint64_t word)
+static uint32_t holder_index(struct listing *listing, const struct registry *registry,
+			     uint64_t word)
 {
 	struct listed_holder holder = word_is_queued(word)
 					      ? (struct listed_holder){ .kind = LISTED_QUEUED }
-					      : holder_describe(heap, word);
+					      : holder_describe(registry, word);
 	uint32_t *number = &listing->progress->holder_numbers[holder_key(&holder)];
 
 	/* A client's slot can pass to another between two steps. */
@@ -44,13 +45,14 @@ static void run_add(struct listing *listing, struct listed_slab *slab, uint32_t 
 	listing->holders[holder].objects += count;
 }
 
-static void slab_add(struct listing *listing, const struct heap *heap, const struct place *place)
+static void slab_add(struct listing *listing, const struct registry *registry,
+		     const struct place *place)
 {
 	struct listing_progress *progress = listing->progress;
 	struct listed_slab *slab = &listing->slabs[listing->slab_count++];
 
 	*slab = (struct listed_slab){ .id = (uint32_t)progress->position,
-				      .node = heap->arenas.all[place->run->arena].node,
+				      .node = registry->slabs->arenas->all[place->run->arena].node,
 				      .offset = place->offset,
 				      .stride = place->slab->stride,
 				      .objects = place->slab->objects,
@@ -61,26 +63,26 @@ static void slab_add(struct listing *listing, const struct heap *heap, const str
 		end = first + 1;
 		while (end < slab->objects && word_load_holder(&place->words[end]) == holder)
 			end++;
-		run_add(listing, slab, holder_index(listing, heap, holder), end - first);
+		run_add(listing, slab, holder_index(listing, registry, holder), end - first);
 	}
 	progress->run_count += slab->run_count;
 	progress->mapped_objects += slab->objects;
 }
 
-uint32_t map_visit_slab(struct listing *listing, const struct heap *heap)
+uint32_t map_visit_slab(struct listing *listing, const struct registry *registry)
 {
 	struct listing_progress *progress = listing->progress;
 	struct place place;
 	uint32_t words = 0;
 
-	if (place_of_slab(heap, progress->position, &place) &&
-	    place_is_wanted(heap, &place, &listing->request)) {
+	if (place_of_slab(registry, progress->position, &place) &&
+	    place_is_wanted(registry, &place, &listing->request)) {
 		if (listing->slab_count == listing->request.limit ||
 		    progress->run_count >= LISTING_MAP_RUNS ||
 		    progress->mapped_objects >= LISTING_MAP_OBJECTS)
 			listing_cut(listing);
 		else
-			slab_add(listing, heap, &place);
+			slab_add(listing, registry, &place);
 		words = place.slab->objects;
 	}
 	progress->position++;

@@ -19,23 +19,23 @@ static struct listed_object *object_add(struct listing *listing)
 	return NULL;
 }
 
-uint32_t objects_visit_slab(struct listing *listing, const struct heap *heap)
+uint32_t objects_visit_slab(struct listing *listing, const struct registry *registry)
 {
 	uint64_t *position = &listing->progress->position;
 	uint64_t id = *position / SHM_MAX_SLAB_OBJECTS;
 	uint32_t unwanted = holder_make(HOLDER_FREE, 0);
 	struct place place;
-	uint32_t objects =
-		place_of_slab(heap, id, &place) && place_is_wanted(heap, &place, &listing->request)
-			? place.slab->objects
-			: 0;
+	uint32_t objects = place_of_slab(registry, id, &place) &&
+					   place_is_wanted(registry, &place, &listing->request)
+				   ? place.slab->objects
+				   : 0;
 
 	for (uint32_t number = *position % SHM_MAX_SLAB_OBJECTS; number < objects; number++) {
 		uint64_t word = load_relaxed(&place.words[number]);
 
 		if ((uint32_t)word == unwanted)
 			continue;
-		if (!holder_is_wanted(heap, &listing->request, word)) {
+		if (!holder_is_wanted(registry, &listing->request, word)) {
 			unwanted = (uint32_t)word;
 			continue;
 		}
@@ -45,51 +45,52 @@ uint32_t objects_visit_slab(struct listing *listing, const struct heap *heap)
 
 		if (!object)
 			return number;
-		object_describe(heap, &place, number, word, object);
+		object_describe(registry, &place, number, word, object);
 	}
 	*position = (id + 1) * SHM_MAX_SLAB_OBJECTS;
 	return objects;
 }
 
 /* NULL for an unused record. */
-static const struct ledger_name *name_record(const struct heap *heap, uint32_t index)
+static const struct ledger_name *name_record(const struct registry *registry, uint32_t index)
 {
-	return ledger_is_used(&heap->ledger, LEDGER_NAMES, index)
-		       ? ledger_at(&heap->ledger, LEDGER_NAMES, index)
+	return ledger_is_used(registry->ledger, LEDGER_NAMES, index)
+		       ? ledger_at(registry->ledger, LEDGER_NAMES, index)
 		       : NULL;
 }
 
-static void name_add(struct listing *listing, const struct heap *heap,
+static void name_add(struct listing *listing, const struct registry *registry,
 		     const struct ledger_name *name)
 {
 	struct place place;
 	uint32_t number;
 
-	if (!place_of_word(heap, ref_index(name->ref), &place, &number) ||
-	    !place_is_wanted(heap, &place, &listing->request))
+	if (!place_of_word(registry, ref_index(name->ref), &place, &number) ||
+	    !place_is_wanted(registry, &place, &listing->request))
 		return;
 
 	uint64_t word = load_relaxed(&place.words[number]);
 	bool filtered = listing->request.one_program || listing->request.command;
 
 	if (!ref_is_good(name->ref, word) ||
-	    (filtered && !holder_is_wanted(heap, &listing->request, word)))
+	    (filtered && !holder_is_wanted(registry, &listing->request, word)))
 		return;
 
 	struct listed_object *object = object_add(listing);
 
 	if (object) {
-		object_describe(heap, &place, number, word, object);
+		object_describe(registry, &place, number, word, object);
 		memcpy(object->name, name->name, sizeof(object->name) - 1);
 	}
 }
 
-uint32_t objects_visit_name(struct listing *listing, const struct heap *heap)
+uint32_t objects_visit_name(struct listing *listing, const struct registry *registry)
 {
-	const struct ledger_name *name = name_record(heap, (uint32_t)listing->progress->position);
+	const struct ledger_name *name =
+		name_record(registry, (uint32_t)listing->progress->position);
 
 	if (name)
-		name_add(listing, heap, name);
+		name_add(listing, registry, name);
 	listing->progress->position++;
 	return 1;
 }
@@ -101,7 +102,7 @@ static int ref_compare(const void *left, const void *right)
 	return (one->ref > other->ref) - (one->ref < other->ref);
 }
 
-bool objects_name(struct listing *listing, const struct heap *heap, int64_t deadline)
+bool objects_name(struct listing *listing, const struct registry *registry, int64_t deadline)
 {
 	struct listing_progress *progress = listing->progress;
 	size_t count = listing->object_count;
@@ -112,8 +113,8 @@ bool objects_name(struct listing *listing, const struct heap *heap, int64_t dead
 								 &listing->objects[at] };
 		qsort(progress->refs, count, sizeof(*progress->refs), ref_compare);
 	}
-	while (count && progress->next_name < ledger_get(&heap->ledger, LEDGER_NAMES)) {
-		const struct ledger_name *name = name_record(heap, progress->next_name++);
+	while (count && progress->next_name < ledger_get(registry->ledger, LEDGER_NAMES)) {
+		const struct ledger_name *name = name_record(registry, progress->next_name++);
 		const struct named_ref *found =
 			name ? bsearch(&(struct named_ref){ .ref = name->ref }, progress->refs,
 				       count, sizeof(*found), ref_compare)

@@ -1,42 +1,46 @@
 #include "daemon/heap/listing/place.h"
 
-#include "daemon/heap/slab/grant.h"
 #include "shm/packed.h"
 
 #include <string.h>
 
-bool place_of_slab(const struct heap *heap, uint64_t id, struct place *place)
+bool place_of_slab(const struct registry *registry, uint64_t id, struct place *place)
 {
-	if (id >= heap->runs.count || !ledger_is_used(&heap->ledger, LEDGER_SLABS, (uint32_t)id))
+	if (id >= registry->slabs->runs.count ||
+	    !ledger_is_used(registry->ledger, LEDGER_SLABS, (uint32_t)id))
 		return false;
 	place->id = (uint32_t)id;
-	place->slab = ledger_at(&heap->ledger, LEDGER_SLABS, (uint32_t)id);
-	place->run = ledger_at(&heap->ledger, LEDGER_RUNS, (uint32_t)id);
-	place->words = &heap->view.words[place->run->first_word];
-	place->offset = SHM_OFFSET_BIAS + ((uint64_t)place->run->arena << heap->view.arena_shift) +
+	place->slab = ledger_at(registry->ledger, LEDGER_SLABS, (uint32_t)id);
+	place->run = ledger_at(registry->ledger, LEDGER_RUNS, (uint32_t)id);
+	place->words = &registry->view->words[place->run->first_word];
+	place->offset = SHM_OFFSET_BIAS +
+			((uint64_t)place->run->arena << registry->view->arena_shift) +
 			((uint64_t)place->slab->page << SHM_PAGE_SHIFT) + place->slab->lead;
 	return true;
 }
 
 /* The control file's map from words to slabs is a hint, which the ledger must confirm. */
-bool place_of_word(const struct heap *heap, uint32_t index, struct place *place, uint32_t *number)
+bool place_of_word(const struct registry *registry, uint32_t index, struct place *place,
+		   uint32_t *number)
 {
-	if (!view_has_word(&heap->view, index) ||
-	    !place_of_slab(heap, load_relaxed(&heap->view.lines[index / SHM_LINE_WORDS]), place))
+	if (!view_has_word(registry->view, index) ||
+	    !place_of_slab(registry, load_relaxed(&registry->view->lines[index / SHM_LINE_WORDS]),
+			   place))
 		return false;
 	*number = index - place->run->first_word;
 	return *number < place->slab->objects;
 }
 
-static const struct shm_cache *place_cache(const struct heap *heap, const struct place *place)
+static const struct shm_cache *place_cache(const struct registry *registry,
+					   const struct place *place)
 {
-	return &heap->caches.all[place->slab->cache].shared;
+	return &registry->slabs->caches.all[place->slab->cache].shared;
 }
 
-bool place_find(const struct heap *heap, const struct place *place, uint64_t offset,
+bool place_find(const struct registry *registry, const struct place *place, uint64_t offset,
 		uint32_t *number)
 {
-	const struct shm_cache *cache = place_cache(heap, place);
+	const struct shm_cache *cache = place_cache(registry, place);
 	uint64_t first = place->offset - cache->left_pad;
 
 	if (!place_covers(place, offset) || offset < first)
@@ -48,40 +52,42 @@ bool place_find(const struct heap *heap, const struct place *place, uint64_t off
 		return *number < place->slab->objects;
 	}
 
-	struct shm_slab slab = slab_describe(heap, place->id);
+	struct shm_slab slab = slab_describe(registry->slabs, place->id);
 	uint32_t index;
 
-	if (!packed_find(&heap->view, &slab, offset - SHM_OFFSET_BIAS, true, &index))
+	if (!packed_find(registry->view, &slab, offset - SHM_OFFSET_BIAS, true, &index))
 		return false;
 	*number = index - slab.first_word;
 	/* The extent of a free word is a leftover. */
 	return word_kind(load_relaxed(&place->words[*number])) != HOLDER_FREE;
 }
 
-struct guarded place_object(const struct heap *heap, const struct place *place, uint32_t number)
+struct guarded place_object(const struct registry *registry, const struct place *place,
+			    uint32_t number)
 {
-	struct shm_slab slab = slab_describe(heap, place->id);
+	struct shm_slab slab = slab_describe(registry->slabs, place->id);
 	struct shm_object object = { .word = load_acquire(&place->words[number]),
 				     .index = slab.first_word + number };
 
-	object.offset = slab_extent(&heap->view, &slab, number).offset;
-	return guard_describe(&heap->view, place_cache(heap, place), &slab, &object);
+	object.offset = slab_extent(registry->view, &slab, number).offset;
+	return guard_describe(registry->view, place_cache(registry, place), &slab, &object);
 }
 
-const struct shm_side *place_tracks(const struct heap *heap, const struct place *place)
+const struct shm_side *place_tracks(const struct registry *registry, const struct place *place)
 {
-	return place_cache(heap, place)->debug & SHM_DEBUG_USERS ? place_object(heap, place, 0).side
-								 : NULL;
+	return place_cache(registry, place)->debug & SHM_DEBUG_USERS
+		       ? place_object(registry, place, 0).side
+		       : NULL;
 }
 
-bool place_is_wanted(const struct heap *heap, const struct place *place,
+bool place_is_wanted(const struct registry *registry, const struct place *place,
 		     const struct listing_request *request)
 {
 	uint32_t cache = place->slab->cache;
 
 	return !request->one_cache ||
 	       (cache == request->cache.index &&
-		heap->caches.all[cache].record->serial == request->cache.serial);
+		registry->slabs->caches.all[cache].record->serial == request->cache.serial);
 }
 
 struct state_names state_describe(uint64_t word)
@@ -122,12 +128,12 @@ const char *listed_kind_name(enum listed_kind kind)
 	return names[kind];
 }
 
-struct listed_holder client_recall(const struct heap *heap, uint32_t id)
+struct listed_holder client_recall(const struct registry *registry, uint32_t id)
 {
 	uint32_t slot = id % SHM_MAX_CLIENTS;
 	const struct ledger_client *client =
-		ledger_is_used(&heap->ledger, LEDGER_CLIENTS, slot)
-			? ledger_at(&heap->ledger, LEDGER_CLIENTS, slot)
+		ledger_is_used(registry->ledger, LEDGER_CLIENTS, slot)
+			? ledger_at(registry->ledger, LEDGER_CLIENTS, slot)
 			: NULL;
 
 	if (!client || word_id(client->owner) != id)
@@ -141,20 +147,20 @@ struct listed_holder client_recall(const struct heap *heap, uint32_t id)
 	return holder;
 }
 
-static struct listed_holder client_describe(const struct heap *heap, uint32_t id)
+static struct listed_holder client_describe(const struct registry *registry, uint32_t id)
 {
-	return client_live(heap, id % SHM_MAX_CLIENTS)
-		       ? client_recall(heap, id)
+	return client_live(registry, id % SHM_MAX_CLIENTS)
+		       ? client_recall(registry, id)
 		       : (struct listed_holder){ .kind = LISTED_UNKNOWN };
 }
 
-static struct listed_holder program_describe(const struct heap *heap, uint32_t tag)
+static struct listed_holder program_describe(const struct registry *registry, uint32_t tag)
 {
 	struct listed_holder holder = { .kind = LISTED_PERSISTENT };
 
-	if (tag && ledger_is_used(&heap->ledger, LEDGER_PROGRAMS, tag - 1)) {
+	if (tag && ledger_is_used(registry->ledger, LEDGER_PROGRAMS, tag - 1)) {
 		const struct ledger_program *program =
-			ledger_at(&heap->ledger, LEDGER_PROGRAMS, tag - 1);
+			ledger_at(registry->ledger, LEDGER_PROGRAMS, tag - 1);
 
 		holder.id = tag;
 		memcpy(holder.command, program->command, sizeof(holder.command) - 1);
@@ -162,47 +168,48 @@ static struct listed_holder program_describe(const struct heap *heap, uint32_t t
 	return holder;
 }
 
-static struct listed_holder queue_describe(const struct heap *heap, uint64_t word)
+static struct listed_holder queue_describe(const struct registry *registry, uint64_t word)
 {
 	uint32_t id = word_id(word);
 	struct listed_holder holder = { 0 };
 
 	if (word_is_sent(word)) {
-		holder = client_describe(heap, id);
-	} else if (id < heap->channels.count && heap->channels.all[id].record) {
+		holder = client_describe(registry, id);
+	} else if (id < registry->channels.count && registry->channels.all[id].record) {
 		holder.id = id + 1;
-		memcpy(holder.channel, heap->channels.all[id].record->name,
+		memcpy(holder.channel, registry->channels.all[id].record->name,
 		       sizeof(holder.channel) - 1);
 	}
 	holder.kind = LISTED_QUEUED;
 	return holder;
 }
 
-struct listed_holder holder_describe(const struct heap *heap, uint64_t word)
+struct listed_holder holder_describe(const struct registry *registry, uint64_t word)
 {
 	if (word_reported_kind(word) == HOLDER_FREE)
 		return (struct listed_holder){ .kind = LISTED_FREE };
-	if (word_kind(word) == HOLDER_CPU && word_id(word) < heap->view.cpu_count)
+	if (word_kind(word) == HOLDER_CPU && word_id(word) < registry->view->cpu_count)
 		return (struct listed_holder){ .kind = LISTED_CPU, .id = word_id(word) };
 	if (word_kind(word) == HOLDER_HEAP)
-		return program_describe(heap, word_id(word));
+		return program_describe(registry, word_id(word));
 	if (word_is_queued(word))
-		return queue_describe(heap, word);
+		return queue_describe(registry, word);
 	if (word_reported_kind(word) == HOLDER_LENT)
 		return (struct listed_holder){ .kind = LISTED_HELD };
 	if (word_names_client(word))
-		return client_describe(heap, word_id(word));
+		return client_describe(registry, word_id(word));
 	return (struct listed_holder){ .kind = LISTED_UNKNOWN };
 }
 
-bool holder_is_wanted(const struct heap *heap, const struct listing_request *request, uint64_t word)
+bool holder_is_wanted(const struct registry *registry, const struct listing_request *request,
+		      uint64_t word)
 {
 	bool of_client = request->pid || request->owner;
 
 	if (of_client ? !word_names_client(word) : word_kind(word) != HOLDER_HEAP)
 		return false;
 
-	struct listed_holder holder = holder_describe(heap, word);
+	struct listed_holder holder = holder_describe(registry, word);
 
 	if (of_client)
 		return (!request->pid || (uint32_t)holder.pid == request->pid) &&
@@ -211,18 +218,18 @@ bool holder_is_wanted(const struct heap *heap, const struct listing_request *req
 	       (!request->command || strcmp(holder.command, request->command) == 0);
 }
 
-void object_describe(const struct heap *heap, const struct place *place, uint32_t number,
+void object_describe(const struct registry *registry, const struct place *place, uint32_t number,
 		     uint64_t word, struct listed_object *object)
 {
-	struct shm_slab slab = slab_describe(heap, place->id);
-	struct shm_extent extent = slab_extent(&heap->view, &slab, number);
+	struct shm_slab slab = slab_describe(registry->slabs, place->id);
+	struct shm_extent extent = slab_extent(registry->view, &slab, number);
 
 	*object = (struct listed_object){
 		.ref = word_is_shared(word) ? ref_make(place->run->first_word + number, word) : 0,
 		.offset = SHM_OFFSET_BIAS + extent.offset,
 		.size = extent.size,
-		.holder = holder_describe(heap, word),
+		.holder = holder_describe(registry, word),
 	};
-	memcpy(object->cache, heap->caches.all[place->slab->cache].record->name,
+	memcpy(object->cache, registry->slabs->caches.all[place->slab->cache].record->name,
 	       sizeof(object->cache) - 1);
 }

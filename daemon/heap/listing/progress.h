@@ -28,12 +28,12 @@ struct listing_progress {
 };
 
 /* Each looks at the slab or name at the position, and moves on. Returns the words that it read. */
-uint32_t objects_visit_slab(struct listing *listing, const struct heap *heap);
-uint32_t objects_visit_name(struct listing *listing, const struct heap *heap);
-uint32_t map_visit_slab(struct listing *listing, const struct heap *heap);
+uint32_t objects_visit_slab(struct listing *listing, const struct registry *registry);
+uint32_t objects_visit_name(struct listing *listing, const struct registry *registry);
+uint32_t map_visit_slab(struct listing *listing, const struct registry *registry);
 
 /* Gives the page's objects their names, and returns whether it has got through them all. */
-bool objects_name(struct listing *listing, const struct heap *heap, int64_t deadline);
+bool objects_name(struct listing *listing, const struct registry *registry, int64_t deadline);
 
 /* Ends the page before the entry at the position. */
 static inline void listing_cut(struct listing *listing)

@@ -19,7 +19,7 @@ enum phase {
 };
 
 struct reach {
-	const struct heap *heap;
+	const struct registry *registry;
 	uint64_t word_room; /* words beyond it were made during the scan, and are left out */
 	uint64_t page_room;
 	uint32_t *slab_of_page; /* a hint, which the ledger must confirm */
@@ -47,15 +47,15 @@ static bool bitmap_has(const uint64_t *bitmap, uint32_t index)
 	return bitmap[index / 64] & bit64(index);
 }
 
-struct reach *reach_new(const struct heap *heap)
+struct reach *reach_new(const struct registry *registry)
 {
 	struct reach *reach = calloc(1, sizeof(*reach));
 
 	if (!reach)
 		return NULL;
-	reach->heap = heap;
-	reach->word_room = 2 * heap->limits.words + WORDS_FOR_GROWTH;
-	reach->page_room = view_span(&heap->view) >> SHM_PAGE_SHIFT;
+	reach->registry = registry;
+	reach->word_room = 2 * registry->storage->limits.words + WORDS_FOR_GROWTH;
+	reach->page_room = view_span(registry->view) >> SHM_PAGE_SHIFT;
 	reach->slab_of_page = sparse_new(reach->page_room * sizeof(*reach->slab_of_page));
 	reach->reached[0] = sparse_new(bitmap_size(reach));
 	reach->reached[1] = sparse_new(bitmap_size(reach));
@@ -95,7 +95,7 @@ static bool ref_follow(struct reach *reach, uint64_t ref)
 	struct place place;
 	uint32_t number;
 
-	if (!place_of_word(reach->heap, ref_index(ref), &place, &number))
+	if (!place_of_word(reach->registry, ref_index(ref), &place, &number))
 		return false;
 
 	uint64_t word = load_acquire(&place.words[number]);
@@ -113,8 +113,9 @@ static void distance_follow(struct reach *reach, uint64_t distance)
 	uint32_t number;
 
 	if (distance >> SHM_PAGE_SHIFT < reach->page_room &&
-	    place_of_slab(reach->heap, reach->slab_of_page[distance >> SHM_PAGE_SHIFT], &place) &&
-	    place_find(reach->heap, &place, SHM_OFFSET_BIAS + distance, &number) &&
+	    place_of_slab(reach->registry, reach->slab_of_page[distance >> SHM_PAGE_SHIFT],
+			  &place) &&
+	    place_find(reach->registry, &place, SHM_OFFSET_BIAS + distance, &number) &&
 	    word_is_in_use(load_acquire(&place.words[number])))
 		word_reach(reach, place.run->first_word + number);
 }
@@ -131,11 +132,11 @@ static uint64_t slabs_step(struct reach *reach)
 {
 	struct place place;
 
-	if (reach->position >= reach->heap->runs.count) {
+	if (reach->position >= reach->registry->slabs->runs.count) {
 		reach->names = 0;
 		return phase_next(reach, PHASE_NAMES);
 	}
-	if (!place_of_slab(reach->heap, reach->position++, &place))
+	if (!place_of_slab(reach->registry, reach->position++, &place))
 		return 0;
 
 	uint32_t *pages =
@@ -156,7 +157,7 @@ static uint64_t slabs_step(struct reach *reach)
 
 static uint64_t names_step(struct reach *reach)
 {
-	const struct ledger *ledger = &reach->heap->ledger;
+	const struct ledger *ledger = reach->registry->ledger;
 	uint32_t index = reach->position++;
 
 	if (index >= ledger_get(ledger, LEDGER_NAMES))
@@ -171,7 +172,7 @@ static uint64_t names_step(struct reach *reach)
 
 static uint64_t links_step(struct reach *reach)
 {
-	const struct heap *heap = reach->heap;
+	const struct registry *registry = reach->registry;
 	struct place place;
 	uint32_t number;
 
@@ -182,17 +183,17 @@ static uint64_t links_step(struct reach *reach)
 		reach->bytes_read = 0;
 	}
 	/* Looked up at each step: its slab may have gone, and reading a hole would fill it. */
-	if (!place_of_word(heap, reach->reading, &place, &number)) {
+	if (!place_of_word(registry, reach->reading, &place, &number)) {
 		reach->reading = 0;
 		return 0;
 	}
 
-	struct guarded object = place_object(heap, &place, number);
+	struct guarded object = place_object(registry, &place, number);
 	uint64_t size = guard_size(&object);
 	uint64_t start = MIN(reach->bytes_read, size);
 	uint64_t count = MIN((size - start) / sizeof(uint64_t), WORK_AT_ONCE);
-	const uint64_t *links = (const void *)(heap->view.base + object.object.offset + start);
-	uint64_t address = heap->constants->format.address;
+	const uint64_t *links = (const void *)(registry->view->base + object.object.offset + start);
+	uint64_t address = registry->storage->constants->format.address;
 
 	for (uint64_t at = 0; at < count; at++) {
 		uint64_t link = load_relaxed(&links[at]);
@@ -213,11 +214,11 @@ static uint64_t suspects_step(struct reach *reach)
 {
 	struct place place;
 
-	if (reach->position >= reach->heap->runs.count) {
+	if (reach->position >= reach->registry->slabs->runs.count) {
 		reach->pass++;
 		return phase_next(reach, reach->has_suspects ? PHASE_SLABS : PHASE_DONE);
 	}
-	if (!place_of_slab(reach->heap, reach->position++, &place))
+	if (!place_of_slab(reach->registry, reach->position++, &place))
 		return 0;
 	for (uint32_t number = 0; number < place.slab->objects; number++) {
 		uint32_t index = place.run->first_word + number;

@@ -7,12 +7,15 @@
  * only if it is persistent after a first pass that missed it, and a second pass misses it too. */
 #pragma once
 
-#include "daemon/heap/heap.h"
+#include "base/failure.h"
+#include "daemon/heap/store/types.h"
+
+struct registry;
 
 struct reach;
 
 /* NULL without memory. */
-struct reach *reach_new(const struct heap *heap);
+struct reach *reach_new(const struct registry *registry);
 /* Accepts NULL. From any thread. */
 void reach_free(struct reach *reach);
 

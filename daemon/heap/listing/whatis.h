@@ -35,5 +35,5 @@ struct whatis {
 
 /* Works until about `deadline`. Returns -EINPROGRESS to be called again, and -ENOENT for what has
  * never been in this heap. */
-int whatis_step(struct whatis *whatis, const struct heap *heap, int64_t deadline,
+int whatis_step(struct whatis *whatis, const struct registry *registry, int64_t deadline,
 		struct failure *failure);

@@ -1,5 +1,6 @@
+#include "daemon/heap/memory/admission.h"
+
 #include "base/clock.h"
-#include "daemon/heap/state.h"
 
 #include <linux/magic.h>
 #include <sys/vfs.h>
@@ -18,9 +19,9 @@ enum {
 	OTHER_TABLES_PART = 56,
 };
 
-static uint64_t bytes_in_flight(const struct heap *heap)
+static uint64_t bytes_in_flight(const struct admission *admission)
 {
-	return (uint64_t)heap->arenas.tasks_out * SHM_BLOCK_SIZE;
+	return (uint64_t)admission->arenas->tasks_out * SHM_BLOCK_SIZE;
 }
 
 /* A block in flight may be in the kernel's count already, so it must not keep a client out. */
@@ -32,9 +33,8 @@ static bool measurement_admits(const struct admission *admission, enum charge_ki
 }
 
 /* Only a new measurement refuses. */
-static bool memory_admits(struct heap *heap, enum charge_kind kind, uint64_t bytes)
+static bool memory_admits(struct admission *admission, enum charge_kind kind, uint64_t bytes)
 {
-	struct admission *admission = &heap->admission;
 	int64_t now = clock_now();
 
 	if (now - admission->measured_at < MEASUREMENT_LIFE &&
@@ -44,7 +44,7 @@ static bool memory_admits(struct heap *heap, enum charge_kind kind, uint64_t byt
 		return true;
 	if (gauge_measure(&admission->gauge)) {
 		admission->measured_at = now;
-		admission->in_flight = bytes_in_flight(heap);
+		admission->in_flight = bytes_in_flight(admission);
 		admission->charged = 0;
 	}
 	return measurement_admits(admission, kind, bytes);
@@ -52,61 +52,63 @@ static bool memory_admits(struct heap *heap, enum charge_kind kind, uint64_t byt
 
 /* Blocks leave space for the metadata that would cut them all into 64-byte objects. Otherwise an
  * emptied heap could serve those only by punching holes, which a stale reader may fault on. */
-static bool space_admits(const struct heap *heap, uint64_t bytes)
+static bool space_admits(const struct admission *admission, uint64_t bytes)
 {
+	const struct storage *storage = admission->storage;
 	struct statfs system;
 
-	if (!heap->files.path || fstatfs(heap->files.fds[FILE_CONTROL], &system) < 0 ||
+	if (!storage->files.path || fstatfs(storage->files.fds[FILE_CONTROL], &system) < 0 ||
 	    !system.f_blocks)
 		return true;
-	bytes += bytes_in_flight(heap);
+	bytes += bytes_in_flight(admission);
 
-	uint64_t blocks = arenas_backed_bytes(&heap->arenas) + bytes;
-	uint64_t words = round_up(blocks / WORDS_PART, heap->runs.chunk_words * sizeof(uint64_t));
+	uint64_t blocks = arenas_backed_bytes(admission->arenas) + bytes;
+	uint64_t words =
+		round_up(blocks / WORDS_PART, storage->constants->chunk_words * sizeof(uint64_t));
 
-	words -= MIN(words, heap->limits.words * sizeof(uint64_t));
+	words -= MIN(words, storage->limits.words * sizeof(uint64_t));
 	return bytes + words + blocks / OTHER_TABLES_PART + SPACE_FOR_RECORDS <=
 	       system.f_bavail * (uint64_t)system.f_frsize;
 }
 
 static int blocks_admit(void *context, uint64_t bytes, bool takes)
 {
-	struct heap *heap = context;
+	struct admission *admission = context;
 
-	if (!space_admits(heap, bytes))
+	if (!space_admits(admission, bytes))
 		return -SHORT_OF_SPACE;
-	if (!heap->admission.in_memory)
+	if (!admission->in_memory)
 		return 0;
-	if (!memory_admits(heap, CHARGE_BLOCKS, bytes))
+	if (!memory_admits(admission, CHARGE_BLOCKS, bytes))
 		return -SHORT_OF_MEMORY;
-	heap->admission.charged += takes ? bytes : 0;
+	admission->charged += takes ? bytes : 0;
 	return 0;
 }
 
-int admission_take(struct heap *heap, uint64_t bytes)
+int admission_take(struct admission *admission, uint64_t bytes)
 {
 	enum charge_kind kind = bytes <= SMALL_CHARGE ? CHARGE_SMALL : CHARGE_TABLES;
 
-	for (int released = 0; !memory_admits(heap, kind, bytes); released++)
-		if (released == METADATA_MOST_RELEASES || !heap->admission.in_memory ||
-		    !arenas_release_one(&heap->arenas))
+	for (int released = 0; !memory_admits(admission, kind, bytes); released++)
+		if (released == METADATA_MOST_RELEASES || !admission->in_memory ||
+		    !arenas_release_one(admission->arenas))
 			return -SHORT_OF_MEMORY;
-	heap->admission.charged += bytes;
+	admission->charged += bytes;
 	return 0;
 }
 
 static int metadata_admit(void *context, uint64_t bytes)
 {
-	struct heap *heap = context;
+	struct admission *admission = context;
 
-	return heap->admission.in_memory ? admission_take(heap, bytes) : 0;
+	return admission->in_memory ? admission_take(admission, bytes) : 0;
 }
 
 static bool metadata_make_space(void *context)
 {
-	struct heap *heap = context;
+	struct admission *admission = context;
 
-	return arenas_release_one(&heap->arenas);
+	return arenas_release_one(admission->arenas);
 }
 
 bool file_is_in_memory(int fd)
@@ -117,14 +119,17 @@ bool file_is_in_memory(int fd)
 	       (system.f_type == TMPFS_MAGIC || system.f_type == RAMFS_MAGIC);
 }
 
-void admission_start(struct heap *heap)
+void admission_start(struct admission *admission, struct storage *storage, struct arenas *arenas)
 {
-	gauge_init(&heap->admission.gauge, "");
-	/* Clients may take every descriptor before the first growth. */
-	gauge_measure(&heap->admission.gauge);
-	heap->admission.in_memory = file_is_in_memory(heap->files.fds[FILE_CONTROL]);
-	heap->arenas.admit = blocks_admit;
-	heap->metadata.admit = metadata_admit;
-	heap->metadata.make_space = metadata_make_space;
-	heap->metadata.context = heap;
+	admission->storage = storage;
+	admission->arenas = arenas;
+	admission->in_memory = file_is_in_memory(storage->files.fds[FILE_CONTROL]);
+	gauge_init(&admission->gauge, "");
+	/* The gauge needs descriptors, and clients may have taken them all by the first growth. */
+	gauge_measure(&admission->gauge);
+	arenas->admit = blocks_admit;
+	arenas->admission = admission;
+	storage->metadata.admit = metadata_admit;
+	storage->metadata.make_space = metadata_make_space;
+	storage->metadata.context = admission;
 }

@@ -2,11 +2,13 @@
  * negative of a cause in shortage.h. */
 #pragma once
 
-#include "daemon/heap/memory/gauge.h"
-
-struct heap;
+#include "daemon/heap/memory/arena.h"
+#include "daemon/heap/store/storage.h"
+#include "daemon/util/gauge.h"
 
 struct admission {
+	const struct storage *storage;
+	struct arenas *arenas;
 	struct gauge gauge;
 	int64_t measured_at;
 	uint64_t in_flight; /* the bytes that were being backed then */
@@ -18,7 +20,7 @@ struct admission {
 bool file_is_in_memory(int fd);
 
 /* Until this call everything is admitted: recovery backs what is there already. */
-void admission_start(struct heap *heap);
+void admission_start(struct admission *admission, struct storage *storage, struct arenas *arenas);
 
 /* For memory of the daemon's own. Gives back idle blocks if that makes room. */
-int admission_take(struct heap *heap, uint64_t bytes);
+int admission_take(struct admission *admission, uint64_t bytes);

@@ -1,8 +1,8 @@
 #include "daemon/heap/memory/arena.h"
 
 #include "base/clock.h"
-#include "daemon/heap/memory/shortage.h"
 #include "daemon/util/log.h"
+#include "daemon/util/shortage.h"
 #include "daemon/util/thread.h"
 #include "daemon/util/topology.h"
 #include "shm/layout.h"
@@ -141,9 +141,10 @@ static int block_finish_backing(struct arena *arena, uint32_t index,
 
 static bool arenas_release_more(struct arenas *arenas);
 
-static void task_done(struct backing_task *task)
+static void task_done(void *context)
 {
-	struct block_task *owner = (struct block_task *)task;
+	struct block_task *owner = context;
+	const struct backing_task *task = &owner->task;
 	struct arena *arena = owner->arena;
 	struct arenas *arenas = arena->set;
 	int error = 0;
@@ -286,6 +287,15 @@ bool arenas_release_one(struct arenas *arenas)
 			if (block_is_idle(&arena->blocks[index]))
 				return block_release_at_once(arena, index);
 	return false;
+}
+
+uint64_t arenas_free_bytes(const struct arenas *arenas)
+{
+	uint64_t pages = 0;
+
+	for (uint32_t index = 0; index < arenas->count; index++)
+		pages += arenas->all[index].buddy.free_pages;
+	return pages << SHM_PAGE_SHIFT;
 }
 
 uint64_t arenas_backed_bytes(const struct arenas *arenas)
@@ -437,7 +447,7 @@ static int blocks_back(struct arena *arena, uint32_t first, uint32_t end)
 
 		int error = arena->page_kind == PAGES_HUGETLB || block_is_leftover(block)
 				    ? 0
-				    : arenas->admit(arenas->context, SHM_BLOCK_SIZE, true);
+				    : arenas->admit(arenas->admission, SHM_BLOCK_SIZE, true);
 
 		if (error)
 			return error;
@@ -459,7 +469,7 @@ static int extent_admit(const struct arena *arena, uint32_t count)
 		if (each->page_kind != PAGES_HUGETLB)
 			need += (uint64_t)(each->buddy.pages - each->buddy.free_pages)
 				<< SHM_PAGE_SHIFT;
-	return need > have ? arenas->admit(arenas->context, need - have, false) : 0;
+	return need > have ? arenas->admit(arenas->admission, need - have, false) : 0;
 }
 
 /* Finds an extent that needs no more memory. Returns as arena_find() does. */

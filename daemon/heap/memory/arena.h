@@ -7,10 +7,10 @@
 #pragma once
 
 #include "base/failure.h"
-#include "daemon/heap/census.h"
 #include "daemon/heap/memory/backing.h"
 #include "daemon/heap/memory/buddy.h"
 #include "daemon/heap/memory/hugetlb.h"
+#include "daemon/heap/store/ledger.h"
 
 struct arena {
 	struct arenas *set;
@@ -56,10 +56,10 @@ struct arenas {
 	uint64_t released_bytes;
 	/* Called when a task has ended. `failed` is the arena that got no pages, or NULL. */
 	void (*progressed)(void *context, struct arena *failed);
-	/* Whether that many more bytes may be backed, as in admission.h. `takes` says that they
-	 * will. */
-	int (*admit)(void *context, uint64_t bytes, bool takes);
 	void *context;
+	/* Asks whether that many more bytes may be backed. `takes` says that they will be. */
+	int (*admit)(void *admission, uint64_t bytes, bool takes);
+	void *admission;
 };
 
 /* The caller has set the fields that describe the set and each arena, up to `base`. */
@@ -105,5 +105,6 @@ bool arenas_releasing(const struct arenas *arenas);
 /* Gives back one idle block before it returns, or returns false. Not for hugetlb pages. */
 bool arenas_release_one(struct arenas *arenas);
 
-/* Without hugetlb pages. */
+uint64_t arenas_free_bytes(const struct arenas *arenas);
+/* Leaves out hugetlb pages. */
 uint64_t arenas_backed_bytes(const struct arenas *arenas);

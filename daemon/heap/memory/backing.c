@@ -2,7 +2,6 @@
 
 #include "base/clock.h"
 #include "base/macros.h"
-#include "daemon/util/thread.h"
 #include "daemon/util/topology.h"
 
 #include <errno.h>
@@ -10,27 +9,18 @@
 #include <liburing.h>
 #include <sys/mman.h>
 
-STAILQ_HEAD(task_queue, backing_task);
-
 struct backing {
 	bool uses_uring;
-	struct wakeup wakeup;
-
 	struct io_uring ring;
+	struct wakeup wakeup;
 	struct event *resubmit;
 	uint32_t steps_in_ring;
-
-	bool has_thread;
-	bool stopping;
-	pthread_t thread;
-	pthread_mutex_t mutex;
-	pthread_cond_t more;
-	struct task_queue waiting;
-	struct task_queue finished;
+	struct worker worker; /* serves instead of the ring */
 };
 
-void backing_run(struct backing_task *task)
+void backing_run(void *context)
 {
+	struct backing_task *task = context;
 	struct node_visit visit = { 0 };
 
 	if (task->visits)
@@ -38,29 +28,6 @@ void backing_run(struct backing_task *task)
 	for (struct backing_step *step = task->steps; step < task->steps + task->step_count; step++)
 		step->result = madvise(task->address, step->length, step->advice) < 0 ? -errno : 0;
 	topology_leave(&visit);
-}
-
-static void *worker_run(void *context)
-{
-	struct backing *backing = context;
-
-	pthread_mutex_lock(&backing->mutex);
-	while (!backing->stopping) {
-		struct backing_task *task = STAILQ_FIRST(&backing->waiting);
-
-		if (!task) {
-			pthread_cond_wait(&backing->more, &backing->mutex);
-			continue;
-		}
-		STAILQ_REMOVE_HEAD(&backing->waiting, link);
-		pthread_mutex_unlock(&backing->mutex);
-		backing_run(task);
-		pthread_mutex_lock(&backing->mutex);
-		STAILQ_INSERT_TAIL(&backing->finished, task, link);
-		wakeup_post(&backing->wakeup);
-	}
-	pthread_mutex_unlock(&backing->mutex);
-	return NULL;
 }
 
 static void ring_reap(struct backing *backing, struct task_queue *finished)
@@ -74,25 +41,18 @@ static void ring_reap(struct backing *backing, struct task_queue *finished)
 		io_uring_cqe_seen(&backing->ring, completion);
 		backing->steps_in_ring--;
 		if (!--step->task->steps_left)
-			STAILQ_INSERT_TAIL(finished, step->task, link);
+			STAILQ_INSERT_TAIL(finished, &step->task->work, link);
 	}
 }
 
-static void backing_collect(void *context)
+static void ring_collect(void *context)
 {
-	struct backing *backing = context;
 	struct task_queue finished = STAILQ_HEAD_INITIALIZER(finished);
 
-	if (backing->uses_uring) {
-		ring_reap(backing, &finished);
-	} else {
-		pthread_mutex_lock(&backing->mutex);
-		STAILQ_CONCAT(&finished, &backing->finished);
-		pthread_mutex_unlock(&backing->mutex);
-	}
-	for (struct backing_task *task; (task = STAILQ_FIRST(&finished));) {
+	ring_reap(context, &finished);
+	for (struct task *task; (task = STAILQ_FIRST(&finished));) {
 		STAILQ_REMOVE_HEAD(&finished, link);
-		task->done(task);
+		task->done(task->context);
 	}
 }
 
@@ -131,21 +91,14 @@ int backing_new(struct backing **backingp, struct event_base *events, bool needs
 
 	if (!backing)
 		return -ENOMEM;
-	pthread_mutex_init(&backing->mutex, NULL);
-	pthread_cond_init(&backing->more, NULL);
-	STAILQ_INIT(&backing->waiting);
-	STAILQ_INIT(&backing->finished);
 	backing->resubmit = evtimer_new(events, ring_flush, backing);
 
-	int error = backing->resubmit
-			    ? wakeup_init(&backing->wakeup, events, backing_collect, backing)
-			    : -ENOMEM;
+	int error = backing->resubmit ? wakeup_init(&backing->wakeup, events, ring_collect, backing)
+				      : -ENOMEM;
 
 	backing->uses_uring = !error && !needs_thread && ring_open(backing);
-	if (!error && !backing->uses_uring) {
-		error = thread_start(&backing->thread, "slubd-backing", -1, worker_run, backing);
-		backing->has_thread = !error;
-	}
+	if (!error && !backing->uses_uring)
+		error = worker_init(&backing->worker, events, "slubd-backing");
 	if (error) {
 		backing_free(backing);
 		return error;
@@ -175,13 +128,7 @@ void backing_free(struct backing *backing)
 		return;
 	if (backing->uses_uring)
 		ring_close(backing);
-	if (backing->has_thread) {
-		pthread_mutex_lock(&backing->mutex);
-		backing->stopping = true;
-		pthread_cond_signal(&backing->more);
-		pthread_mutex_unlock(&backing->mutex);
-		pthread_join(backing->thread, NULL);
-	}
+	worker_deinit(&backing->worker);
 	timer_free(backing->resubmit);
 	wakeup_deinit(&backing->wakeup);
 	free(backing);
@@ -194,11 +141,9 @@ bool backing_uses_uring(const struct backing *backing)
 
 void backing_submit(struct backing *backing, struct backing_task *task)
 {
+	task->work = (struct task){ .run = backing_run, .done = task->done, .context = task };
 	if (!backing->uses_uring) {
-		pthread_mutex_lock(&backing->mutex);
-		STAILQ_INSERT_TAIL(&backing->waiting, task, link);
-		pthread_cond_signal(&backing->more);
-		pthread_mutex_unlock(&backing->mutex);
+		worker_submit(&backing->worker, &task->work);
 		return;
 	}
 	for (uint32_t at = 0; at < task->step_count; at++) {

@@ -2,14 +2,8 @@
  * io_uring, or through a thread where that is forbidden. Every step is a madvise(). */
 #pragma once
 
-#include <stdbool.h>
-#include <stdint.h>
-#include <sys/mman.h>
-#include <sys/queue.h>
-
-#ifndef MADV_COLLAPSE
-#define MADV_COLLAPSE 25
-#endif
+#include "daemon/heap/store/metadata.h"
+#include "daemon/util/worker.h"
 
 struct backing;
 struct event_base;
@@ -33,10 +27,10 @@ struct backing_task {
 	uint32_t step_count;
 	bool visits; /* it runs on a CPU of `node`, which takes the thread */
 	uint32_t node;
-	void (*done)(struct backing_task *task);
+	void (*done)(void *task);
 
-	uint32_t steps_left;
-	STAILQ_ENTRY(backing_task) link;
+	uint32_t steps_left; /* in the ring */
+	struct task work;
 };
 
 int backing_new(struct backing **backingp, struct event_base *events, bool needs_thread);
@@ -47,5 +41,5 @@ bool backing_uses_uring(const struct backing *backing);
 
 /* `done` is called from the event loop. */
 void backing_submit(struct backing *backing, struct backing_task *task);
-/* Runs the steps at once, in this thread, and does not call `done`. */
-void backing_run(struct backing_task *task);
+/* Runs the steps of a `struct backing_task` in this thread, and does not call `done`. */
+void backing_run(void *task);

@@ -1,2 +1,1 @@
-heap_sources += files(
-  'admission.c', 'arena.c', 'backing.c', 'buddy.c', 'cgroup.c', 'gauge.c', 'hugetlb.c', 'shortage.c')
+heap_sources += files('admission.c', 'arena.c', 'backing.c', 'buddy.c', 'hugetlb.c')

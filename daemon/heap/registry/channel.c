@@ -1,5 +1,6 @@
-#include "daemon/heap/slab/name-index.h"
-#include "daemon/heap/state.h"
+#include "base/bitmap.h"
+#include "daemon/heap/registry/name-index.h"
+#include "daemon/heap/registry/registry.h"
 #include "shm/name.h"
 #include "shm/ring.h"
 
@@ -11,20 +12,20 @@ enum {
 	RING_PAGES = SHM_RINGS_SIZE / SHM_PAGE_SIZE,
 };
 
-static const struct ledger_channel *record_at(const struct heap *heap, uint32_t index)
+static const struct ledger_channel *record_at(const struct registry *registry, uint32_t index)
 {
-	return ledger_at(&heap->ledger, LEDGER_CHANNELS, index);
+	return ledger_at(registry->ledger, LEDGER_CHANNELS, index);
 }
 
-static struct ring record_ring(const struct heap *heap, uint32_t index,
+static struct ring record_ring(const struct registry *registry, uint32_t index,
 			       const struct ledger_channel *record)
 {
-	return ring_at(&heap->view, index, record->page, record->capacity);
+	return ring_at(registry->view, index, record->page, record->capacity);
 }
 
-static uint64_t ring_offset(const struct heap *heap, const struct ledger_channel *record)
+static uint64_t ring_offset(const struct registry *registry, const struct ledger_channel *record)
 {
-	return heap->regions[SHM_REGION_RINGS].region.offset +
+	return registry->storage->regions[SHM_REGION_RINGS].region.offset +
 	       (uint64_t)record->page * SHM_PAGE_SIZE;
 }
 
@@ -33,17 +34,18 @@ static uint64_t ring_bytes(const struct ledger_channel *record)
 	return (uint64_t)ring_pages(record->capacity) * SHM_PAGE_SIZE;
 }
 
-static int ring_back_pages(struct heap *heap, const struct ledger_channel *record)
+static int ring_back_pages(struct registry *registry, const struct ledger_channel *record)
 {
-	return metadata_back(&heap->metadata, heap->files.fds[FILE_CONTROL],
-			     ring_offset(heap, record), ring_bytes(record), METADATA_ANY_NODE);
+	return storage_back_range(registry->storage, ring_offset(registry, record),
+				  ring_bytes(record), METADATA_ANY_NODE);
 }
 
-static void ring_release(struct heap *heap, const struct ledger_channel *record)
+static void ring_release(struct registry *registry, const struct ledger_channel *record)
 {
-	fallocate(heap->files.fds[FILE_CONTROL], FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
-		  (off_t)ring_offset(heap, record), (off_t)ring_bytes(record));
-	heap->metadata.bytes -= ring_bytes(record);
+	fallocate(registry->storage->files.fds[FILE_CONTROL],
+		  FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)ring_offset(registry, record),
+		  (off_t)ring_bytes(record));
+	registry->storage->metadata.bytes -= ring_bytes(record);
 }
 
 /* A heap without channels does without the allocator's memory. */
@@ -58,10 +60,10 @@ static int pages_prepare(struct channels *channels)
 }
 
 /* Enters a record of the ledger in the private state. */
-static int channel_enlist(struct heap *heap, uint32_t index, bool destroyed)
+static int channel_enlist(struct registry *registry, uint32_t index, bool destroyed)
 {
-	struct channels *channels = &heap->channels;
-	const struct ledger_channel *record = record_at(heap, index);
+	struct channels *channels = &registry->channels;
+	const struct ledger_channel *record = record_at(registry, index);
 
 	if (!destroyed && !name_index_add(&channels->index, record->name))
 		return -ENOMEM;
@@ -70,10 +72,10 @@ static int channel_enlist(struct heap *heap, uint32_t index, bool destroyed)
 	return 0;
 }
 
-static void channel_publish(const struct heap *heap, uint32_t index)
+static void channel_publish(const struct registry *registry, uint32_t index)
 {
-	const struct channel *channel = &heap->channels.all[index];
-	struct shm_channel *shared = &heap->view.channels[index];
+	const struct channel *channel = &registry->channels.all[index];
+	struct shm_channel *shared = &registry->view->channels[index];
 
 	if (channel->record && !channel->destroyed) {
 		store_relaxed(&shared->capacity, channel->record->capacity);
@@ -86,10 +88,10 @@ static void channel_publish(const struct heap *heap, uint32_t index)
 	alarm_ring(&shared->departures);
 }
 
-static int channel_place(struct heap *heap, struct ledger_channel *record, uint32_t *index,
+static int channel_place(struct registry *registry, struct ledger_channel *record, uint32_t *index,
 			 struct failure *failure)
 {
-	struct channels *channels = &heap->channels;
+	struct channels *channels = &registry->channels;
 
 	for (*index = 0; *index < channels->count && channels->all[*index].record;)
 		++*index;
@@ -99,43 +101,43 @@ static int channel_place(struct heap *heap, struct ledger_channel *record, uint3
 			    "are still open; destroy or close some",
 			    SHM_MAX_CHANNELS);
 	if (pages_prepare(channels) ||
-	    metadata_table_reach(&heap->regions[SHM_REGION_CHANNELS], *index + 1) ||
-	    ledger_reserve(&heap->ledger, LEDGER_CHANNELS, *index))
+	    storage_back(registry->storage, SHM_REGION_CHANNELS, *index + 1) ||
+	    ledger_reserve(registry->ledger, LEDGER_CHANNELS, *index))
 		return fail_metadata(failure);
-	channels->count = ledger_get(&heap->ledger, LEDGER_CHANNELS);
+	channels->count = ledger_get(registry->ledger, LEDGER_CHANNELS);
 	record->page = buddy_find_run(&channels->pages, ring_pages(record->capacity), 1, 0);
 	if (record->page == BUDDY_NONE)
 		return fail(failure, -ENOSPC,
 			    "the 1 GiB for the rings of all channels has no room for this "
 			    "capacity; ask for less, or destroy a channel");
-	return ring_back_pages(heap, record) ? fail_metadata(failure) : 0;
+	return ring_back_pages(registry, record) ? fail_metadata(failure) : 0;
 }
 
-static int channel_create(struct heap *heap, struct ledger_channel *record, uint32_t *index,
+static int channel_create(struct registry *registry, struct ledger_channel *record, uint32_t *index,
 			  struct failure *failure)
 {
-	int error = channel_place(heap, record, index, failure);
+	int error = channel_place(registry, record, index, failure);
 
 	if (error)
 		return error;
 
-	struct ring ring = record_ring(heap, *index, record);
+	struct ring ring = record_ring(registry, *index, record);
 
 	memset(ring.slots, 0, ring_bytes(record));
 	store_relaxed(&ring.shared->head, 0);
 	store_relaxed(&ring.shared->tail, 0);
-	record->serial = ledger_next_serial(&heap->ledger);
-	ledger_commit(&heap->ledger, LEDGER_CHANNELS, *index, record, LEDGER_LIVE);
-	if (channel_enlist(heap, *index, false)) {
-		ledger_erase(&heap->ledger, LEDGER_CHANNELS, *index);
+	record->serial = ledger_next_serial(registry->ledger);
+	ledger_commit(registry->ledger, LEDGER_CHANNELS, *index, record, LEDGER_LIVE);
+	if (channel_enlist(registry, *index, false)) {
+		ledger_erase(registry->ledger, LEDGER_CHANNELS, *index);
 		return fail_metadata(failure);
 	}
-	channel_publish(heap, *index);
+	channel_publish(registry, *index);
 	return 0;
 }
 
-int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
-		      struct heap_channel_id *id, struct failure *failure)
+int channel_open(struct registry *registry, struct heap_name name, uint64_t capacity,
+		 struct heap_channel_id *id, struct failure *failure)
 {
 	struct ledger_channel wanted = { .capacity = (uint32_t)capacity };
 	int error = name_check_object(name.bytes, name.length, failure);
@@ -147,7 +149,7 @@ int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacit
 			    SHM_MAX_CHANNEL_CAPACITY);
 	memcpy(wanted.name, name.bytes, name.length);
 
-	const struct ledger_channel *found = name_index_find(&heap->channels.index, wanted.name,
+	const struct ledger_channel *found = name_index_find(&registry->channels.index, wanted.name,
 							     offsetof(struct ledger_channel, name));
 	const struct ledger_channel *record = found ?: &wanted;
 
@@ -158,67 +160,66 @@ int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacit
 			    "the channel exists with a capacity of %u; give that, or 0",
 			    record->capacity);
 	if (found)
-		id->index = (uint32_t)(record - record_at(heap, 0));
+		id->index = (uint32_t)(record - record_at(registry, 0));
 	else
-		error = channel_create(heap, &wanted, &id->index, failure);
+		error = channel_create(registry, &wanted, &id->index, failure);
 	id->serial = record->serial;
 	return error;
 }
 
-void heap_channel_destroy(struct heap *heap, struct heap_channel_id id)
+bool channel_destroy(struct registry *registry, struct heap_channel_id id)
 {
-	struct channel *channel = &heap->channels.all[id.index % SHM_MAX_CHANNELS];
+	struct channel *channel = &registry->channels.all[id.index % SHM_MAX_CHANNELS];
 
-	if (id.index >= heap->channels.count || !channel->record || channel->destroyed ||
+	if (id.index >= registry->channels.count || !channel->record || channel->destroyed ||
 	    channel->record->serial != id.serial)
-		return;
-	ledger_commit(&heap->ledger, LEDGER_CHANNELS, id.index, channel->record, LEDGER_PENDING);
-	name_index_remove(&heap->channels.index, channel->record->name);
+		return false;
+	ledger_commit(registry->ledger, LEDGER_CHANNELS, id.index, channel->record, LEDGER_PENDING);
+	name_index_remove(&registry->channels.index, channel->record->name);
 	channel->destroyed = true;
-	channel_publish(heap, id.index);
-	cycle_want(heap);
+	channel_publish(registry, id.index);
+	return true;
 }
 
-static bool channel_is_open(const struct heap *heap, uint32_t index)
+static bool channel_is_open(const struct registry *registry, uint32_t index)
 {
-	for (uint32_t slot = 0; slot < heap->limits.clients; slot++)
-		if (client_live(heap, slot) &&
-		    load_ordered(&heap->view.clients[slot].open_channels[index / 64]) &
-			    bit64(index))
+	for (uint32_t slot = 0; slot < registry->storage->limits.clients; slot++)
+		if (client_live(registry, slot) &&
+		    bitmap_test_atomic(registry->view->clients[slot].open_channels, index))
 			return true;
 	return false;
 }
 
-void channels_plan(const struct heap *heap, struct queue_survey *survey)
+void channels_plan(const struct registry *registry, struct channel_survey *survey)
 {
 	memset(survey->destroyed, 0, sizeof(survey->destroyed));
 	memset(survey->deserted, 0, sizeof(survey->deserted));
-	for (uint32_t index = 0; index < heap->channels.count; index++) {
-		if (!heap->channels.all[index].destroyed)
+	for (uint32_t index = 0; index < registry->channels.count; index++) {
+		if (!registry->channels.all[index].destroyed)
 			continue;
-		survey->destroyed[index / 64] |= bit64(index);
-		if (!channel_is_open(heap, index))
-			survey->deserted[index / 64] |= bit64(index);
+		bitmap_set(survey->destroyed, index);
+		if (!channel_is_open(registry, index))
+			bitmap_set(survey->deserted, index);
 	}
 }
 
-bool channels_swept(struct heap *heap, const struct queue_survey *survey)
+bool channels_swept(struct registry *registry, const struct channel_survey *survey)
 {
-	struct channels *channels = &heap->channels;
+	struct channels *channels = &registry->channels;
 	bool remains = false;
 
 	for (uint32_t index = 0; index < channels->count; index++) {
 		struct channel *channel = &channels->all[index];
 
-		if (survey->deserted[index / 64] & bit64(index)) {
-			ledger_erase(&heap->ledger, LEDGER_CHANNELS, index);
-			ring_release(heap, channel->record);
+		if (bitmap_test(survey->deserted, index)) {
+			ledger_erase(registry->ledger, LEDGER_CHANNELS, index);
+			ring_release(registry, channel->record);
 			buddy_give(&channels->pages, channel->record->page,
 				   ring_pages(channel->record->capacity));
 			*channel = (struct channel){ 0 };
 		} else if (channel->record &&
-			   channel->record->serial == survey->tallies[index].serial) {
-			channel->tally = survey->tallies[index];
+			   channel->record->serial == survey->counts[index].serial) {
+			channel->counts = survey->counts[index];
 		}
 		remains |= channel->destroyed;
 	}
@@ -235,38 +236,38 @@ static bool record_is_sound(const struct channels *channels, const struct ledger
 	       (state == LEDGER_PENDING || !name_index_find(&channels->index, record->name, 0));
 }
 
-int channels_load(struct heap *heap, struct failure *failure)
+int channels_load(struct registry *registry, struct failure *failure)
 {
-	struct channels *channels = &heap->channels;
+	struct channels *channels = &registry->channels;
 
-	channels->count = ledger_get(&heap->ledger, LEDGER_CHANNELS);
+	channels->count = ledger_get(registry->ledger, LEDGER_CHANNELS);
 	if (channels->count && pages_prepare(channels))
 		return fail_metadata(failure);
 	for (uint32_t index = 0; index < channels->count; index++) {
 		struct ledger_channel record;
 		enum ledger_state state =
-			ledger_read(&heap->ledger, LEDGER_CHANNELS, index, &record);
+			ledger_read(registry->ledger, LEDGER_CHANNELS, index, &record);
 
 		if (state == LEDGER_UNUSED)
 			continue;
 		if (!record_is_sound(channels, &record, state))
 			return fail_record(failure, "channel", index);
-		if (channel_enlist(heap, index, state == LEDGER_PENDING))
+		if (channel_enlist(registry, index, state == LEDGER_PENDING))
 			return fail_metadata(failure);
 	}
 	return 0;
 }
 
-int channels_restore(struct heap *heap)
+int channels_restore(struct registry *registry)
 {
-	if (metadata_table_reach(&heap->regions[SHM_REGION_CHANNELS], heap->channels.count))
+	if (storage_back(registry->storage, SHM_REGION_CHANNELS, registry->channels.count))
 		return -ENOMEM;
-	for (uint32_t index = 0; index < heap->channels.count; index++) {
-		const struct ledger_channel *record = heap->channels.all[index].record;
+	for (uint32_t index = 0; index < registry->channels.count; index++) {
+		const struct ledger_channel *record = registry->channels.all[index].record;
 
-		if (record && ring_back_pages(heap, record))
+		if (record && ring_back_pages(registry, record))
 			return -ENOMEM;
-		channel_publish(heap, index);
+		channel_publish(registry, index);
 	}
 	return 0;
 }

@@ -8,14 +8,32 @@
 #pragma once
 
 #include "daemon/heap/memory/buddy.h"
-#include "daemon/heap/sweep/queued.h"
+#include "daemon/heap/store/ledger.h"
+#include "daemon/heap/store/types.h"
 
-struct heap;
+struct registry;
+
+/* What a sweep found in a channel. */
+struct channel_counts {
+	uint32_t serial; /* of the channel that was counted */
+	bool ended;
+	uint64_t sent; /* since it was created */
+	uint64_t depth;
+	uint64_t bytes;	 /* the sum of the lengths */
+	uint64_t memory; /* what the objects take in their slabs */
+};
+
+/* What a sweep is told of the channels, and what it tells of them. */
+struct channel_survey {
+	uint64_t destroyed[SHM_MAX_CHANNELS / 64]; /* the sweep frees what these have queued */
+	uint64_t deserted[SHM_MAX_CHANNELS / 64];  /* destroyed, and no client has them open */
+	struct channel_counts counts[SHM_MAX_CHANNELS];
+};
 
 struct channel {
 	const struct ledger_channel *record; /* NULL if the slot is unused */
 	bool destroyed;
-	struct queue_tally tally; /* of the last sweep */
+	struct channel_counts counts; /* of the last sweep */
 };
 
 struct channels {
@@ -25,10 +43,17 @@ struct channels {
 	struct channel all[SHM_MAX_CHANNELS];
 };
 
-int channels_load(struct heap *heap, struct failure *failure);
-int channels_restore(struct heap *heap);
+int channels_load(struct registry *registry, struct failure *failure);
+int channels_restore(struct registry *registry);
 void channels_deinit(struct channels *channels);
 
-/* Before a sweep and after it. The second returns whether a destroyed channel remains. */
-void channels_plan(const struct heap *heap, struct queue_survey *survey);
-bool channels_swept(struct heap *heap, const struct queue_survey *survey);
+/* A `capacity` of 0 opens the channel only if it exists. */
+int channel_open(struct registry *registry, struct heap_name name, uint64_t capacity,
+		 struct heap_channel_id *id, struct failure *failure);
+/* Returns whether the channel existed. A sweep must then free what it has queued. */
+bool channel_destroy(struct registry *registry, struct heap_channel_id id);
+
+/* Fills in the survey's bitmaps before a sweep. */
+void channels_plan(const struct registry *registry, struct channel_survey *survey);
+/* Adopts the counts, and frees deserted channels. Returns whether a destroyed one remains. */
+bool channels_swept(struct registry *registry, const struct channel_survey *survey);

@@ -1,2 +1,1 @@
-heap_sources += files(
-  'channel.c', 'client.c', 'fault.c', 'name.c', 'quota.c')
+heap_sources += files('channel.c', 'client.c', 'fault.c', 'name.c', 'quota.c', 'usage.c')

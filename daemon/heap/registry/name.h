@@ -23,8 +23,9 @@
 #pragma once
 
 #include "base/failure.h"
+#include "daemon/heap/store/types.h"
 
-struct heap;
+struct registry;
 
 struct names {
 	void *index; /* a tsearch() tree of the records' names */
@@ -33,9 +34,13 @@ struct names {
 	uint32_t collect_at; /* the table's length at which dead names are looked for */
 };
 
+int name_publish(struct registry *registry, struct heap_name name, struct heap_offer offer,
+		 struct failure *failure);
+int name_lookup(struct registry *registry, struct heap_name name, uint64_t *ref,
+		struct failure *failure);
 /* Returns 0 if the object has a name, or else -ENOENT. */
-int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure);
+int name_lookup_ref(struct registry *registry, uint64_t ref, struct failure *failure);
 
-int names_load(struct heap *heap, struct failure *failure);
-void names_restore(struct heap *heap);
+int names_load(struct registry *registry, struct failure *failure);
+void names_restore(struct registry *registry);
 void names_deinit(struct names *names);

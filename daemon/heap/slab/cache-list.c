@@ -1,5 +1,5 @@
 /* Making the CPU lists of caches. */
-#include "daemon/heap/state.h"
+#include "daemon/heap/slab/slabs.h"
 #include "shm/cpu-list.h"
 
 #include <errno.h>
@@ -15,16 +15,16 @@ static uint32_t list_end(const struct cache *cache, uint32_t index)
 	       (uint32_t)(MIN(room, cache->shared.list_objects) * sizeof(struct shm_hint));
 }
 
-static int list_back(struct heap *heap, uint32_t index, uint32_t cpu, uint32_t top)
+static int list_back(struct slabs *slabs, uint32_t index, uint32_t cpu, uint32_t top)
 {
-	const struct shm_region *cpus = &heap->constants->format.regions[SHM_REGION_CPUS];
-	struct cache *cache = &heap->caches.all[index];
+	const struct shm_region *cpus = &slabs->storage->constants->format.regions[SHM_REGION_CPUS];
+	struct cache *cache = &slabs->caches.all[index];
 	uint64_t hints = cpus->offset + cpu * cpus->stride + SHM_LISTS_SIZE +
 			 (uint64_t)index * SHM_HINTS_SIZE;
 	uint32_t pages = cpu_list_pages(index, top);
 
 	if (!cache->lists)
-		store_release(&cache->lists, calloc(heap->view.cpu_count, sizeof(*cache->lists)));
+		store_release(&cache->lists, calloc(slabs->view->cpu_count, sizeof(*cache->lists)));
 	if (!cache->lists)
 		return -ENOMEM;
 
@@ -32,10 +32,9 @@ static int list_back(struct heap *heap, uint32_t index, uint32_t cpu, uint32_t t
 
 	if (pages <= backed)
 		return 0;
-	if (metadata_back(&heap->metadata, heap->files.fds[FILE_CONTROL],
-			  hints + (uint64_t)backed * SHM_PAGE_SIZE,
-			  (uint64_t)(pages - backed) * SHM_PAGE_SIZE,
-			  (int)heap->arenas.all[heap->arena_of_cpu[cpu]].node))
+	if (storage_back_range(slabs->storage, hints + (uint64_t)backed * SHM_PAGE_SIZE,
+			       (uint64_t)(pages - backed) * SHM_PAGE_SIZE,
+			       (int)slabs->arenas->all[slabs->storage->arena_of_cpu[cpu]].node))
 		return -ENOMEM;
 	cache->list_count += !backed;
 	cache->lists[cpu].pages = (uint8_t)pages;
@@ -51,58 +50,59 @@ static uint32_t list_reach(const struct shm_list *list, uint32_t index, uint32_t
 	return cpu_list_top_is_sound(index, end) ? MAX(top, end) : top;
 }
 
-void cache_make_list(struct heap *heap, uint32_t index, uint32_t cpu)
+void cache_make_list(struct slabs *slabs, uint32_t index, uint32_t cpu)
 {
-	struct cache *cache = &heap->caches.all[index];
-	struct shm_list *list = view_list(&heap->view, index, cpu);
+	struct cache *cache = &slabs->caches.all[index];
+	struct shm_list *list = view_list(slabs->view, index, cpu);
 	uint32_t top = load_relaxed(&list->top);
 	bool made = cpu_list_top_is_sound(index, top);
 	uint32_t reach = made ? list_reach(list, index, top) : 0;
 	uint32_t end = list_end(cache, index);
 
-	if (made && list_back(heap, index, cpu, reach))
+	if (made && list_back(slabs, index, cpu, reach))
 		return;
 
 	/* Without memory it stays as it is, and `wanted` makes the next sweep try again. */
-	bool is_short = list_back(heap, index, cpu, end);
+	bool is_short = list_back(slabs, index, cpu, end);
 
 	if (is_short && !made)
 		return;
 	cache->lists[cpu].end = !cache->shared.list_objects ? 0 : is_short ? reach : end;
-	store_relaxed(&list->arena, heap->arena_of_cpu[cpu]);
+	store_relaxed(&list->arena, slabs->storage->arena_of_cpu[cpu]);
 	if (!made)
 		store_release(&list->top, cpu_list_bottom(index));
 	store_release(&list->end, cache->lists[cpu].end);
 	store_release(&list->wanted, is_short);
 }
 
-void cache_remake_lists(struct heap *heap, uint32_t index)
+void cache_remake_lists(struct slabs *slabs, uint32_t index)
 {
-	for (uint32_t cpu = 0; cpu < heap->view.cpu_count; cpu++)
-		if (load_relaxed(&view_list(&heap->view, index, cpu)->top))
-			cache_make_list(heap, index, cpu);
+	for (uint32_t cpu = 0; cpu < slabs->view->cpu_count; cpu++)
+		if (load_relaxed(&view_list(slabs->view, index, cpu)->top))
+			cache_make_list(slabs, index, cpu);
 }
 
-bool cache_note_growth(struct heap *heap, uint32_t index)
+bool cache_note_growth(struct slabs *slabs, uint32_t index)
 {
-	struct cache *cache = &heap->caches.all[index];
+	struct cache *cache = &slabs->caches.all[index];
 	uint32_t end = list_end(cache, index);
 
 	if (cache->most_objects < SHM_MAX_LIST_OBJECTS)
-		cache->most_objects = (uint32_t)MAX(
-			cache->most_objects, MIN(cache_objects(heap, index), SHM_MAX_LIST_OBJECTS));
+		cache->most_objects =
+			(uint32_t)MAX(cache->most_objects,
+				      MIN(cache_sum(slabs, index, objects), SHM_MAX_LIST_OBJECTS));
 	return list_end(cache, index) != end;
 }
 
 /* A busy list may look the same each time. Draining that one too costs it a refill, once. */
-bool cache_find_idle_lists(struct heap *heap, uint32_t index, int64_t now, int64_t before)
+bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int64_t before)
 {
-	struct cache_list *lists = heap->caches.all[index].lists;
+	struct cache_list *lists = slabs->caches.all[index].lists;
 	bool found = false;
 
-	for (uint32_t cpu = 0; lists && cpu < heap->view.cpu_count; cpu++) {
+	for (uint32_t cpu = 0; lists && cpu < slabs->view->cpu_count; cpu++) {
 		struct cache_list *list = &lists[cpu];
-		uint32_t top = load_relaxed(&view_list(&heap->view, index, cpu)->top);
+		uint32_t top = load_relaxed(&view_list(slabs->view, index, cpu)->top);
 
 		if (top != list->top)
 			list->moved_at = now;

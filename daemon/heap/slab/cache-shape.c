@@ -1,5 +1,5 @@
 /* What follows from a cache's record, its tunings and the settings. */
-#include "daemon/heap/state.h"
+#include "daemon/heap/slab/slabs.h"
 #include "shm/slab.h"
 
 enum {
@@ -13,22 +13,23 @@ enum {
 	LEAST_RED_ZONE = 16,
 };
 
-static uint32_t list_objects_for(const struct heap *heap, uint64_t stride)
+static uint32_t list_objects_for(const struct slabs *slabs, uint64_t stride)
 {
-	uint64_t bytes = MIN(LIST_BYTES, heap_size(heap) / heap->view.cpu_count / LIST_PART);
+	uint64_t bytes =
+		MIN(LIST_BYTES, storage_size(slabs->storage) / slabs->view->cpu_count / LIST_PART);
 	uint64_t objects = MIN(bytes / stride, SHM_MAX_LIST_OBJECTS);
 
-	if (heap->settings.cpu_partial != SETTING_UNSET)
-		return (uint32_t)MIN(heap->settings.cpu_partial, objects);
+	if (slabs->storage->settings.cpu_partial != SETTING_UNSET)
+		return (uint32_t)MIN(slabs->storage->settings.cpu_partial, objects);
 	return objects < 2 ? 0 : (uint32_t)objects;
 }
 
-static void lists_shape(const struct heap *heap, const struct cache *cache,
+static void lists_shape(const struct slabs *slabs, const struct cache *cache,
 			struct shm_cache *shared)
 {
 	const struct ledger_tuning *tuning = &cache->tuning;
 	uint32_t objects = tuning->list_objects == LEDGER_UNTUNED
-				   ? list_objects_for(heap, shared->stride)
+				   ? list_objects_for(slabs, shared->stride)
 				   : MIN(tuning->list_objects, SHM_MAX_LIST_OBJECTS);
 	uint32_t batch =
 		tuning->batch == LEDGER_UNTUNED ? objects / 2 : MIN(tuning->batch, objects);
@@ -37,15 +38,15 @@ static void lists_shape(const struct heap *heap, const struct cache *cache,
 	shared->batch = shared->list_objects ? MIN(MAX(batch, 1), SLAB_MAX_BATCH) : 1;
 }
 
-static uint32_t min_partial_for(const struct heap *heap, const struct cache *cache)
+static uint32_t min_partial_for(const struct slabs *slabs, const struct cache *cache)
 {
 	uint32_t like_linux = log2_floor(cache->shared.stride) / 2;
 	uint32_t by_bytes = KEPT_BYTES / SHM_PAGE_SIZE / cache->geometry.pages;
 
 	if (cache->tuning.min_partial != LEDGER_UNTUNED)
 		return cache->tuning.min_partial;
-	if (heap->settings.min_partial != SETTING_UNSET)
-		return (uint32_t)heap->settings.min_partial;
+	if (slabs->storage->settings.min_partial != SETTING_UNSET)
+		return (uint32_t)slabs->storage->settings.min_partial;
 	if (cache->shared.kind == SHM_CACHE_PACKED)
 		return 0;
 	like_linux = MIN(MAX(like_linux, LINUX_MIN_PARTIAL), LINUX_MAX_PARTIAL);
@@ -83,43 +84,49 @@ static struct shm_cache slot_of(const struct ledger_cache *record)
 	return slot;
 }
 
-uint32_t cache_debug_for(const struct heap *heap, const struct ledger_cache *record)
+uint32_t cache_debug_for(const struct slabs *slabs, const struct ledger_cache *record)
 {
 	return (record->flags & SHM_DEBUG_FLAGS) |
-	       debug_flags_for(&heap->settings.debug, record->name);
+	       debug_flags_for(&slabs->storage->settings.debug, record->name);
 }
 
-void cache_derive(struct heap *heap, uint32_t index)
+static struct ledger_tuning tuning_find(const struct slabs *slabs, uint32_t index, uint32_t serial)
 {
-	struct cache *cache = &heap->caches.all[index];
-	const struct ledger_cache *record = ledger_at(&heap->ledger, LEDGER_CACHES, index);
+	struct ledger_tuning found = { .serial = serial,
+				       .list_objects = LEDGER_UNTUNED,
+				       .batch = LEDGER_UNTUNED,
+				       .min_partial = LEDGER_UNTUNED };
+
+	for (uint32_t at = 2 * index; at < 2 * index + 2; at++) {
+		const struct ledger_tuning *tuning = ledger_at(slabs->ledger, LEDGER_TUNINGS, at);
+
+		if (ledger_is_used(slabs->ledger, LEDGER_TUNINGS, at) && tuning->serial == serial &&
+		    tuning->version > found.version)
+			found = *tuning;
+	}
+	return found;
+}
+
+void cache_derive(struct slabs *slabs, uint32_t index)
+{
+	struct cache *cache = &slabs->caches.all[index];
+	const struct ledger_cache *record = ledger_at(slabs->ledger, LEDGER_CACHES, index);
 	struct shm_cache shared = slot_of(record);
 
 	shared.debug = record->debug |
-		       (cache_debug_for(heap, record) & ~(uint32_t)SHM_DEBUG_STORED) |
+		       (cache_debug_for(slabs, record) & ~(uint32_t)SHM_DEBUG_STORED) |
 		       (cache->traced ? SHM_DEBUG_TRACE : 0);
-	cache->tuning = tuning_find(heap, index, record->serial);
+	cache->tuning = tuning_find(slabs, index, record->serial);
 	shared.reserve = cache->tuning.reserve;
 	if (record->kind == SHM_CACHE_SLABS) {
-		lists_shape(heap, cache, &shared);
-		cache->geometry = geometry_of(&heap->constants->rules, shared.stride);
+		lists_shape(slabs, cache, &shared);
+		cache->geometry = geometry_of(&slabs->storage->constants->rules, shared.stride);
 	} else if (record->kind == SHM_CACHE_PACKED) {
 		cache->geometry = geometry_packed(record->object_size);
 	}
 	cache->record = record;
 	shape_copy(&cache->shared, &shared);
-	cache->min_partial = record->kind == SHM_CACHE_LARGE ? 0 : min_partial_for(heap, cache);
-}
-
-void cache_reshape(struct heap *heap, uint32_t index)
-{
-	uint32_t list_objects = heap->caches.all[index].shared.list_objects;
-
-	cache_derive(heap, index);
-	cache_show(heap, index);
-	if (heap->caches.all[index].shared.list_objects < list_objects)
-		cycle_want_drain(heap, index);
-	pools_reopen(heap);
+	cache->min_partial = record->kind == SHM_CACHE_LARGE ? 0 : min_partial_for(slabs, cache);
 }
 
 uint32_t cache_colour_step(const struct cache *cache)
@@ -128,25 +135,12 @@ uint32_t cache_colour_step(const struct cache *cache)
 }
 
 /* A DMA slab starts with its first object, as the regions do. */
-uint32_t cache_colours(const struct heap *heap, const struct cache *cache, uint32_t pages)
+uint32_t cache_colours(const struct slabs *slabs, const struct cache *cache, uint32_t pages)
 {
 	uint64_t slack = ((uint64_t)pages << SHM_PAGE_SHIFT) % cache->shared.stride;
 
-	if (heap->settings.no_colour || cache->shared.kind != SHM_CACHE_SLABS ||
+	if (slabs->storage->settings.no_colour || cache->shared.kind != SHM_CACHE_SLABS ||
 	    cache->shared.flags & SHM_CACHE_DMA)
 		return 1;
 	return (uint32_t)(slack / cache_colour_step(cache)) + 1;
-}
-
-uint32_t heap_debug_misfits(const struct heap *heap)
-{
-	uint32_t count = 0;
-
-	for (uint32_t index = 0; index < heap->caches.count; index++) {
-		const struct ledger_cache *record = heap->caches.all[index].record;
-
-		count += record && record->kind != SHM_CACHE_PACKED &&
-			 record->debug != (cache_debug_for(heap, record) & SHM_DEBUG_STORED);
-	}
-	return count;
 }

@@ -1,15 +1,17 @@
-/* The table of caches, and the CPU lists that each has been given. */
+/* The table of caches, their aliases, and the CPU lists that each cache has been given. */
 #pragma once
 
-#include "daemon/heap/heap.h"
 #include "daemon/heap/store/ledger.h"
+#include "daemon/heap/store/types.h"
+
+struct slabs;
 
 /* What the daemon knows of a cache's list on one CPU. */
 struct cache_list {
 	uint8_t pages; /* backed for its hints */
-	bool idle;     /* the next walk is to drain it */
-	uint32_t end;  /* as shown */
-	uint32_t top;  /* at the last look */
+	bool idle;     /* the next sweep is to drain it */
+	uint32_t end;  /* as in the control file */
+	uint32_t top;  /* when the last sweep began */
 	int64_t moved_at;
 };
 
@@ -19,11 +21,11 @@ struct cache {
 	struct geometry geometry;
 	uint32_t min_partial;
 	struct ledger_tuning tuning;
-	bool traced;	/* for the moment */
+	bool traced;	/* an operator follows its allocations */
 	bool reserving; /* a higher reserve is being made */
 	uint32_t list_count;
-	uint32_t most_objects;	  /* that its slabs have had, up to the longest list */
-	uint32_t unlocked_slabs;  /* for DMA, that this daemon found and could not lock again */
+	uint32_t most_objects;	  /* that its slabs have had, capped at the longest list */
+	uint32_t unlocked_slabs;  /* DMA slabs that this daemon found and could not lock again */
 	struct cache_list *lists; /* by CPU, or NULL before the first; they stay with the slot */
 };
 
@@ -34,7 +36,8 @@ struct caches {
 	struct cache all[SHM_MAX_CACHES];
 };
 
-/* The sweep's thread reads `shared` while the loop may be changing it, and checks what it got. */
+/* The sweep's thread reads a cache's `shared` while the event loop may be changing it. It may get
+ * a mixture of two shapes, and checks the copy before it relies on it. */
 static inline void shape_copy(struct shm_cache *to, const struct shm_cache *from)
 {
 	typedef uint32_t __attribute__((may_alias)) part;
@@ -43,51 +46,60 @@ static inline void shape_copy(struct shm_cache *to, const struct shm_cache *from
 		store_relaxed((part *)to + at, load_relaxed((const part *)from + at));
 }
 
+#define fail_no_cache(failure) fail(failure, -EINVAL, "the cache has been destroyed")
+
 /* Records the general caches in a new ledger. */
-int caches_create(struct heap *heap);
-int caches_load(struct heap *heap, struct failure *failure);
-int caches_restore(struct heap *heap);
+int caches_create(struct slabs *slabs);
+int caches_load(struct slabs *slabs, struct failure *failure);
+int caches_restore(struct slabs *slabs);
 void caches_deinit(struct caches *caches);
 
-/* Fills in `record->serial`, and adds the settings' flags to `record->debug`. */
-int cache_create(struct heap *heap, struct ledger_cache *record, struct heap_cache_id *id,
-		 struct failure *failure);
-/* Sets up the slot's `struct cache` from the ledger, and shows it in the control file. */
-void cache_derive(struct heap *heap, uint32_t index);
-void cache_show(struct heap *heap, uint32_t index);
-/* Does both for running clients, and drains the lists if they are now too long. */
-void cache_reshape(struct heap *heap, uint32_t index);
+/* `index` is a free slot, or SHM_MAX_CACHES if there is none. Fills in `record->serial`, and adds
+ * the flags from the settings to `record->debug`. */
+int cache_create(struct slabs *slabs, uint32_t index, struct ledger_cache *record,
+		 struct heap_cache_id *id, struct failure *failure);
+/* The cache must have no slabs. */
+void cache_destroy(struct slabs *slabs, uint32_t index);
+/* Returns NULL if the cache does not exist, or no longer does. */
+struct cache *cache_find(struct slabs *slabs, struct heap_cache_id id);
+/* Writes the cache's shape to the control file. */
+void cache_show(struct slabs *slabs, uint32_t index);
 
-/* Colours: the bytes between two, and how many a slab of `pages` has room for. */
+/* The shape of a cache (cache-shape.c). */
+
+/* Computes the slot's `struct cache` from the ledger and the settings. */
+void cache_derive(struct slabs *slabs, uint32_t index);
+/* Returns the bytes between two colours. */
 uint32_t cache_colour_step(const struct cache *cache);
-uint32_t cache_colours(const struct heap *heap, const struct cache *cache, uint32_t pages);
+/* Returns how many colours a slab of `pages` has room for. */
+uint32_t cache_colours(const struct slabs *slabs, const struct cache *cache, uint32_t pages);
+/* Returns the debug flags that the cache would get if it were created now. */
+uint32_t cache_debug_for(const struct slabs *slabs, const struct ledger_cache *record);
 
-int tunings_load(struct heap *heap, struct failure *failure);
-struct ledger_tuning tuning_find(const struct heap *heap, uint32_t index, uint32_t serial);
-/* `tuning` is a changed copy of the cache's. */
-int tuning_change(struct heap *heap, uint32_t index, struct ledger_tuning tuning,
-		  struct failure *failure);
-
-/* The debug flags that it would be created with now. */
-uint32_t cache_debug_for(const struct heap *heap, const struct ledger_cache *record);
-
-/* NULL if there is no such cache, or no longer. */
-struct cache *cache_find(struct heap *heap, struct heap_cache_id id);
-/* -EINVAL, naming `what`, unless it is a cache that a user made and that shares no slabs. */
-int cache_check_own(struct heap *heap, struct heap_cache_id id, const char *what,
-		    struct failure *failure);
-/* In its slabs, free or not. */
-uint64_t cache_objects(const struct heap *heap, uint32_t index);
-/* How many more objects its limit allows. */
-uint64_t cache_room(const struct heap *heap, uint32_t index);
-/* It has no slabs. */
-void cache_destroy(struct heap *heap, uint32_t index);
+/* CPU lists (cache-list.c). */
 
 /* Makes the list, or brings it to the length that it should have now. */
-void cache_make_list(struct heap *heap, uint32_t index, uint32_t cpu);
-/* Does so for those that have been made. */
-void cache_remake_lists(struct heap *heap, uint32_t index);
-/* The cache has gained a slab. Returns whether its lists should be longer. */
-bool cache_note_growth(struct heap *heap, uint32_t index);
-/* Marks the lists whose top has not moved since `before`, once each; returns whether any is. */
-bool cache_find_idle_lists(struct heap *heap, uint32_t index, int64_t now, int64_t before);
+void cache_make_list(struct slabs *slabs, uint32_t index, uint32_t cpu);
+/* Brings each of the cache's existing lists to the length that it should have now. */
+void cache_remake_lists(struct slabs *slabs, uint32_t index);
+/* Is called when the cache has gained a slab. Returns whether its lists should be longer. */
+bool cache_note_growth(struct slabs *slabs, uint32_t index);
+/* Sets `idle` on each list whose top has not moved since `before`, and returns whether any has it.
+ * A list is marked only once, until its top moves again. */
+bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int64_t before);
+
+/* Aliases (alias.c). */
+
+int aliases_load(struct slabs *slabs, struct failure *failure);
+/* Returns the record in a slot, or NULL. */
+const struct ledger_alias *alias_at(const struct slabs *slabs, uint32_t slot);
+uint32_t aliases_of(const struct slabs *slabs, uint32_t cache);
+/* Returns whether a new cache should be an alias. `flags` are those that the client gave. */
+bool alias_suits(const struct slabs *slabs, const struct ledger_cache *wanted, uint32_t flags);
+/* `free_slot` is given to cache_create() if no cache has the alias's stride yet. */
+int alias_create(struct slabs *slabs, uint32_t free_slot, const struct ledger_cache *wanted,
+		 struct heap_cache_id *id, struct failure *failure);
+/* Returns whether `id` is, or was, the last alias of a cache that exists only for its aliases. */
+bool alias_is_last(const struct slabs *slabs, struct heap_cache_id id);
+/* Does nothing if the alias has gone, or if `id` names no alias. */
+void alias_destroy(struct slabs *slabs, struct heap_cache_id id);

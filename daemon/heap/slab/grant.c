@@ -1,62 +1,61 @@
-#include "daemon/heap/slab/grant.h"
-
 #include "base/probe.h"
-#include "daemon/heap/state.h"
+#include "daemon/heap/slab/slabs.h"
 #include "shm/partial.h"
 #include "shm/slab.h"
 
 #include <errno.h>
 #include <string.h>
 
-static const struct ledger_slab *slab_record(const struct heap *heap, uint32_t id)
+static const struct ledger_slab *slab_record(const struct slabs *slabs, uint32_t id)
 {
-	return ledger_at(&heap->ledger, LEDGER_SLABS, id);
+	return ledger_at(slabs->ledger, LEDGER_SLABS, id);
 }
 
-static const struct ledger_run *run_record(const struct heap *heap, uint32_t id)
+static const struct ledger_run *run_record(const struct slabs *slabs, uint32_t id)
 {
-	return ledger_at(&heap->ledger, LEDGER_RUNS, id);
+	return ledger_at(slabs->ledger, LEDGER_RUNS, id);
 }
 
-struct shm_slab slab_describe_record(const struct heap *heap, uint32_t id,
-				     const struct ledger_slab *slab)
+struct shm_slab catalog_describe(const struct slab_catalog *catalog, uint32_t id,
+				 const struct ledger_slab *slab)
 {
-	const struct ledger_run *run = run_record(heap, id);
-	const struct shm_cache *cache = &heap->caches.all[slab->cache].shared;
+	const struct ledger_run *run = ledger_at(catalog->ledger, LEDGER_RUNS, id);
+	const struct shm_cache *cache = &catalog->caches[slab->cache].shared;
 
 	return (struct shm_slab){
 		.first_word = run->first_word,
 		.objects = slab->objects,
-		.offset = ((uint64_t)run->arena << heap->view.arena_shift) +
+		.offset = ((uint64_t)run->arena << catalog->view->arena_shift) +
 			  ((uint64_t)slab->page << SHM_PAGE_SHIFT) + slab->lead,
 		.stride = slab->stride,
 		.serial = load_relaxed(&cache->serial),
 		.cache = slab->cache,
 		.arena = run->arena,
 		.mark = slab->mark,
-		.sides = heap->sides.of_slab[id].start,
+		.sides = catalog->side_rooms[id].start,
 		.packed_granules = load_relaxed(&cache->kind) == SHM_CACHE_PACKED
 					   ? slab->pages * (SHM_PAGE_SIZE / SHM_GRANULE)
 					   : 0,
 	};
 }
 
-struct shm_slab slab_describe(const struct heap *heap, uint32_t id)
+struct shm_slab slab_describe(const struct slabs *slabs, uint32_t id)
 {
-	return slab_describe_record(heap, id, slab_record(heap, id));
+	return catalog_describe(&slabs->catalog, id, slab_record(slabs, id));
 }
 
-static int page_map_back(struct heap *heap, uint32_t arena, const struct ledger_slab *slab)
+static int page_map_back(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab)
 {
-	struct metadata_table *map = &heap->page_maps[arena];
+	struct metadata_table *map = &slabs->storage->page_maps[arena];
 	int error = metadata_table_reach(map, (uint64_t)slab->page + slab->pages);
 
-	store_release(&heap->limits.pages[arena], (uint32_t)(map->backed / map->region.stride));
+	store_release(&slabs->storage->limits.pages[arena],
+		      (uint32_t)(map->backed / map->region.stride));
 	return error;
 }
 
 /* The half with the count is stored last when an entry is set, and first when it is cleared. */
-static void page_map_write(struct heap *heap, const struct shm_slab *slab, bool present)
+static void page_map_write(struct slabs *slabs, const struct shm_slab *slab, bool present)
 {
 	uint64_t last =
 		(slab->offset + ((slab->packed_granules ?: slab->objects) - 1) * slab->stride) >>
@@ -64,7 +63,7 @@ static void page_map_write(struct heap *heap, const struct shm_slab *slab, bool 
 
 	for (uint64_t page = slab->offset >> SHM_PAGE_SHIFT; page <= last; page++) {
 		typedef uint64_t __attribute__((may_alias)) half;
-		half *shared = (half *)&heap->view.pages[page];
+		half *shared = (half *)&slabs->view->pages[page];
 		struct shm_page entry =
 			present ? page_describe(slab, page) : (struct shm_page){ 0 };
 		const half *halves = (const half *)&entry;
@@ -74,17 +73,17 @@ static void page_map_write(struct heap *heap, const struct shm_slab *slab, bool 
 	}
 }
 
-static uint32_t *mark_child(const struct heap *heap, uint32_t mark)
+static uint32_t *mark_child(const struct slabs *slabs, uint32_t mark)
 {
-	return &heap->view.marks[mark / 64].children[mark % 64];
+	return &slabs->view->marks[mark / 64].children[mark % 64];
 }
 
-static void slab_show(struct heap *heap, uint32_t id, bool fresh)
+static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
 {
-	struct shm_slab wanted = slab_describe(heap, id);
-	struct shm_slab *slab = &heap->view.slabs[id];
-	uint64_t *words = &heap->view.words[wanted.first_word];
-	size_t side_size = heap->caches.all[wanted.cache].shared.side_size;
+	struct shm_slab wanted = slab_describe(slabs, id);
+	struct shm_slab *slab = &slabs->view->slabs[id];
+	uint64_t *words = &slabs->view->words[wanted.first_word];
+	size_t side_size = slabs->caches.all[wanted.cache].shared.side_size;
 
 	store_relaxed(&slab->objects, wanted.objects);
 	store_relaxed(&slab->offset, wanted.offset);
@@ -95,8 +94,8 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 	store_relaxed(&slab->mark, wanted.mark);
 	store_relaxed(&slab->sides, wanted.sides);
 	store_relaxed(&slab->packed_granules, wanted.packed_granules);
-	page_map_write(heap, &wanted, true);
-	store_release(mark_child(heap, wanted.mark), id);
+	page_map_write(slabs, &wanted, true);
+	store_release(mark_child(slabs, wanted.mark), id);
 	if (!fresh && load_acquire(&slab->frozen_by) != SHM_FROZEN_BY_DAEMON)
 		return;
 
@@ -109,56 +108,56 @@ static void slab_show(struct heap *heap, uint32_t id, bool fresh)
 		if (!fresh && word_kind(word) != HOLDER_RETIRED)
 			continue;
 		if (side_size)
-			memset((char *)view_sides(&heap->view, &wanted) + number * side_size, 0,
+			memset((char *)view_sides(slabs->view, &wanted) + number * side_size, 0,
 			       side_size);
 		store_relaxed(&words[number],
 			      (word & WORD_GENERATION_MASK) | holder_make(HOLDER_FREE, 0));
 	}
 	slab_thaw(slab);
-	partial_mark(&heap->view, wanted.mark);
+	partial_mark(slabs->view, wanted.mark);
 }
 
 /* Gets all the metadata that the slab needs. */
-static int slab_provide(struct heap *heap, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
+static int slab_provide(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
 			struct failure *failure)
 {
-	uint32_t side_size = heap->caches.all[slab->cache].shared.side_size;
-	int error = pool_find_mark(heap, arena, slab, failure);
+	uint32_t side_size = slabs->caches.all[slab->cache].shared.side_size;
+	int error = pool_find_mark(slabs, arena, slab, failure);
 
 	if (error)
 		return error;
-	if (page_map_back(heap, arena, slab))
+	if (page_map_back(slabs, arena, slab))
 		return fail_metadata(failure);
-	heap_raise_limit(heap, pages[arena], heap->limits.pages[arena]);
-	error = run_take(heap, arena, slab->objects, side_size, id, failure);
+	storage_raise_limit(slabs->storage, pages[arena], slabs->storage->limits.pages[arena]);
+	error = run_take(slabs, arena, slab->objects, side_size, id, failure);
 	if (error)
 		return error;
-	error = sides_provide(heap, *id, side_size, failure);
+	error = sides_provide(slabs, *id, side_size, failure);
 	if (error)
-		run_give(heap, *id);
+		run_give(slabs, *id);
 	return error;
 }
 
-int slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab, uint32_t *idp,
+int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *idp,
 	       struct failure *failure)
 {
 	uint32_t id = 0;
 
 	/* The pages are taken first, since idle blocks may be given back to get the metadata. */
-	arena_take(&heap->arenas.all[arena], slab->page, slab->pages);
+	arena_take(&slabs->arenas->all[arena], slab->page, slab->pages);
 
-	int error = slab_provide(heap, arena, slab, &id, failure);
+	int error = slab_provide(slabs, arena, slab, &id, failure);
 
 	if (error) {
-		arena_give(&heap->arenas.all[arena], slab->page, slab->pages);
+		arena_give(&slabs->arenas->all[arena], slab->page, slab->pages);
 		return error;
 	}
-	ledger_commit(&heap->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
-	pool_add(heap, heap_pool(heap, slab->cache, arena), slab);
-	if (cache_note_growth(heap, slab->cache))
-		cache_remake_lists(heap, slab->cache);
-	slab_show(heap, id, true);
-	view_count_event(&heap->view, slab->cache, arena, growths);
+	ledger_commit(slabs->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
+	pool_add(slabs, pool_at(slabs, slab->cache, arena), slab);
+	if (cache_note_growth(slabs, slab->cache))
+		cache_remake_lists(slabs, slab->cache);
+	slab_show(slabs, id, true);
+	view_count_event(slabs->view, slab->cache, arena, growths);
 	PROBE(slubd, grow, slab->cache, slab->objects, slab->pages);
 	*idp = id;
 	return 0;
@@ -172,91 +171,91 @@ static bool words_are_free(const uint64_t *words, uint32_t count)
 	return true;
 }
 
-static bool slab_freeze_empty(struct heap *heap, uint32_t id)
+static bool slab_freeze_empty(struct slabs *slabs, uint32_t id)
 {
-	struct shm_slab *slab = &heap->view.slabs[id];
+	struct shm_slab *slab = &slabs->view->slabs[id];
 
 	if (!slab_freeze(slab, SHM_FROZEN_BY_DAEMON))
 		return false;
-	if (words_are_free(&heap->view.words[run_record(heap, id)->first_word],
-			   slab_record(heap, id)->objects))
+	if (words_are_free(&slabs->view->words[run_record(slabs, id)->first_word],
+			   slab_record(slabs, id)->objects))
 		return true;
 	slab_thaw(slab);
 	return false;
 }
 
-static void frozen_slab_retire(struct heap *heap, uint32_t id)
+static void frozen_slab_retire(struct slabs *slabs, uint32_t id)
 {
-	struct ledger_slab record = *slab_record(heap, id);
-	struct shm_slab described = slab_describe(heap, id);
-	struct shm_slab *slab = &heap->view.slabs[id];
-	uint64_t *words = &heap->view.words[described.first_word];
+	struct ledger_slab record = *slab_record(slabs, id);
+	struct shm_slab described = slab_describe(slabs, id);
+	struct shm_slab *slab = &slabs->view->slabs[id];
+	uint64_t *words = &slabs->view->words[described.first_word];
 
 	for (uint32_t number = 0; number < record.objects; number++)
 		store_relaxed(&words[number],
 			      word_reset(load_relaxed(&words[number]), HOLDER_RETIRED));
 	/* Whoever reads a later descriptor or page map must find the new generations (word.h). */
 	__atomic_thread_fence(__ATOMIC_RELEASE);
-	partial_unmark(&heap->view, record.mark);
-	store_relaxed(mark_child(heap, record.mark), 0);
+	partial_unmark(slabs->view, record.mark);
+	store_relaxed(mark_child(slabs, record.mark), 0);
 	store_relaxed(&slab->serial, 0);
-	page_map_write(heap, &described, false);
+	page_map_write(slabs, &described, false);
 
-	ledger_erase(&heap->ledger, LEDGER_SLABS, id);
-	pool_remove(heap, heap_pool(heap, record.cache, described.arena), &record);
-	slab_unlock(heap, described.arena, &record);
-	arena_give(&heap->arenas.all[described.arena], record.page, record.pages);
-	run_give(heap, id);
-	view_count_event(&heap->view, record.cache, described.arena, releases);
+	ledger_erase(slabs->ledger, LEDGER_SLABS, id);
+	pool_remove(slabs, pool_at(slabs, record.cache, described.arena), &record);
+	dma_unlock(slabs, described.arena, &record);
+	arena_give(&slabs->arenas->all[described.arena], record.page, record.pages);
+	run_give(slabs, id);
+	view_count_event(slabs->view, record.cache, described.arena, releases);
 }
 
-bool slab_retire(struct heap *heap, uint32_t id)
+bool slab_retire(struct slabs *slabs, uint32_t id)
 {
-	if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id) || !slab_freeze_empty(heap, id))
+	if (!ledger_is_used(slabs->ledger, LEDGER_SLABS, id) || !slab_freeze_empty(slabs, id))
 		return false;
-	frozen_slab_retire(heap, id);
+	frozen_slab_retire(slabs, id);
 	return true;
 }
 
-static bool slab_belongs(const struct heap *heap, uint32_t id, uint32_t cache)
+static bool slab_belongs(const struct slabs *slabs, uint32_t id, uint32_t cache)
 {
-	return ledger_is_used(&heap->ledger, LEDGER_SLABS, id) &&
-	       slab_record(heap, id)->cache == cache;
+	return ledger_is_used(slabs->ledger, LEDGER_SLABS, id) &&
+	       slab_record(slabs, id)->cache == cache;
 }
 
-bool slabs_retire_all(struct heap *heap, uint32_t cache)
+bool slabs_retire_all(struct slabs *slabs, uint32_t cache)
 {
 	uint32_t end = 1;
 
-	while (end < heap->runs.count &&
-	       (!slab_belongs(heap, end, cache) || slab_freeze_empty(heap, end))) {
-		view_note_progress(&heap->view);
+	while (end < slabs->runs.count &&
+	       (!slab_belongs(slabs, end, cache) || slab_freeze_empty(slabs, end))) {
+		view_note_progress(slabs->view);
 		end++;
 	}
 
-	bool all = end >= heap->runs.count;
+	bool all = end >= slabs->runs.count;
 
 	for (uint32_t id = 1; id < end; id++) {
-		if (!slab_belongs(heap, id, cache))
+		if (!slab_belongs(slabs, id, cache))
 			continue;
-		view_note_progress(&heap->view);
+		view_note_progress(slabs->view);
 		if (all)
-			frozen_slab_retire(heap, id);
+			frozen_slab_retire(slabs, id);
 		else
-			slab_thaw(&heap->view.slabs[id]);
+			slab_thaw(&slabs->view->slabs[id]);
 	}
 	return all;
 }
 
-static bool record_is_sound(const struct heap *heap, uint32_t id, const struct ledger_slab *slab)
+static bool record_is_sound(const struct slabs *slabs, uint32_t id, const struct ledger_slab *slab)
 {
-	const struct ledger_run *run = run_record(heap, id);
+	const struct ledger_run *run = run_record(slabs, id);
 	uint64_t bytes = (uint64_t)slab->pages << SHM_PAGE_SHIFT;
 
-	if (slab->cache >= heap->caches.count || !heap->caches.all[slab->cache].record)
+	if (slab->cache >= slabs->caches.count || !slabs->caches.all[slab->cache].record)
 		return false;
 
-	const struct shm_cache *cache = &heap->caches.all[slab->cache].shared;
+	const struct shm_cache *cache = &slabs->caches.all[slab->cache].shared;
 
 	struct geometry packed = geometry_packed(cache->object_size);
 
@@ -264,55 +263,58 @@ static bool record_is_sound(const struct heap *heap, uint32_t id, const struct l
 	    (slab->lead || slab->pages != packed.pages || slab->objects != packed.objects))
 		return false;
 	if (slab->lead < cache->left_pad || slab->lead >= bytes ||
-	    cache->side_size > heap->sides.of_slab[id].record_size)
+	    cache->side_size > slabs->sides.of_slab[id].record_size)
 		return false;
 	return slab->stride ==
 		       (cache->kind == SHM_CACHE_LARGE ? bytes - slab->lead : cache->stride) &&
 	       slab->objects && slab->objects <= run->lines * SHM_LINE_WORDS &&
 	       slab->objects * slab->stride <= bytes - slab->lead + cache->left_pad &&
-	       buddy_is_free(&heap->arenas.all[run->arena].buddy, slab->page, slab->pages);
+	       buddy_is_free(&slabs->arenas->all[run->arena].buddy, slab->page, slab->pages);
 }
 
-int slabs_load(struct heap *heap, struct failure *failure)
+int slabs_load(struct slabs *slabs, struct failure *failure)
 {
-	for (uint32_t id = 0; id < ledger_get(&heap->ledger, LEDGER_SLABS); id++) {
+	slabs->catalog = (struct slab_catalog){ slabs->ledger, slabs->view, slabs->caches.all,
+						slabs->sides.of_slab };
+	for (uint32_t id = 0; id < ledger_get(slabs->ledger, LEDGER_SLABS); id++) {
 		struct ledger_slab slab;
-		enum ledger_state state = ledger_read(&heap->ledger, LEDGER_SLABS, id, &slab);
+		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_SLABS, id, &slab);
 
 		if (state == LEDGER_UNUSED)
 			continue;
-		if (state != LEDGER_LIVE || !id || id >= heap->runs.count ||
-		    !record_is_sound(heap, id, &slab))
+		if (state != LEDGER_LIVE || !id || id >= slabs->runs.count ||
+		    !record_is_sound(slabs, id, &slab))
 			return fail_record(failure, "slab", id);
 
-		uint32_t arena = run_record(heap, id)->arena;
+		uint32_t arena = run_record(slabs, id)->arena;
 
-		if (!pool_load_slab(heap, heap_pool(heap, slab.cache, arena), &slab))
+		if (!pool_load_slab(slabs, pool_at(slabs, slab.cache, arena), &slab))
 			return fail_record(failure, "slab", id);
-		arena_take(&heap->arenas.all[arena], slab.page, slab.pages);
-		cache_note_growth(heap, slab.cache);
+		arena_take(&slabs->arenas->all[arena], slab.page, slab.pages);
+		cache_note_growth(slabs, slab.cache);
 	}
 	return 0;
 }
 
-int slabs_restore(struct heap *heap)
+int slabs_restore(struct slabs *slabs)
 {
 	struct failure ignored;
 
-	for (uint32_t id = 1; id < heap->runs.count; id++)
-		if (ledger_is_used(&heap->ledger, LEDGER_SLABS, id) &&
-		    page_map_back(heap, run_record(heap, id)->arena, slab_record(heap, id)))
+	for (uint32_t id = 1; id < slabs->runs.count; id++)
+		if (ledger_is_used(slabs->ledger, LEDGER_SLABS, id) &&
+		    page_map_back(slabs, run_record(slabs, id)->arena, slab_record(slabs, id)))
 			return -ENOMEM;
 	/* Only now, since a limit that dipped would refuse the frees of running clients. */
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		heap_raise_limit(heap, pages[arena], heap->limits.pages[arena]);
-	for (uint32_t id = 1; id < heap->runs.count; id++) {
-		if (!ledger_is_used(&heap->ledger, LEDGER_SLABS, id))
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
+		storage_raise_limit(slabs->storage, pages[arena],
+				    slabs->storage->limits.pages[arena]);
+	for (uint32_t id = 1; id < slabs->runs.count; id++) {
+		if (!ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
 			continue;
-		slab_show(heap, id, false);
-		heap->caches.all[slab_record(heap, id)->cache].unlocked_slabs +=
-			slab_lock(heap, run_record(heap, id)->arena, slab_record(heap, id),
-				  &ignored) != 0;
+		slab_show(slabs, id, false);
+		slabs->caches.all[slab_record(slabs, id)->cache].unlocked_slabs +=
+			dma_lock(slabs, run_record(slabs, id)->arena, slab_record(slabs, id),
+				 &ignored) != 0;
 	}
 	return 0;
 }

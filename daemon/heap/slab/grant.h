@@ -1,32 +1,82 @@
 /* Granting slabs and retiring them.
  *
- * Theory: a descriptor without a slab is frozen by the daemon, and all its words are RETIRED.
- * Granting:  commit to the ledger; write the descriptor and the page map; set the words FREE; thaw.
- * Retiring:  freeze; see every word FREE; set them RETIRED; clear the page map; erase from the
- *            ledger. No word can leave FREE meanwhile, as that takes the freeze.
- * Crash:     either leaves a slab that is in the ledger and frozen by the daemon. The next daemon
- *            finishes it as a grant, touching only the words that are RETIRED. */
+ * Theory.
+ * Invariant: a descriptor without a slab is frozen by the daemon, and all its words are RETIRED.
+ * Granting:  commit the slab to the ledger, write its descriptor and its page map, set its words
+ *            FREE, and thaw it.
+ * Retiring:  freeze the slab, see that every word is FREE, set them RETIRED, clear its page map,
+ *            and erase it from the ledger. Taking a FREE object needs the freeze, so no client can
+ *            take one meanwhile.
+ * Crash:     both leave a slab that is in the ledger and frozen by the daemon. The next daemon
+ *            finishes it as a grant, and writes only the words that are RETIRED. */
 #pragma once
 
 #include "daemon/heap/store/ledger.h"
+#include "daemon/heap/store/types.h"
 
-struct heap;
+struct slabs;
 
-int slabs_load(struct heap *heap, struct failure *failure);
-int slabs_restore(struct heap *heap);
+/* What another thread may read of the slab layer. The event loop changes it meanwhile, so a reader
+ * copies records with ledger_read() and a cache's shape with shape_copy(). */
+struct slab_catalog {
+	const struct ledger *ledger;
+	const struct shm_view *view;
+	const struct cache *caches;
+	const struct side_room *side_rooms; /* by slab */
+};
 
-/* Makes a slab of free, backed pages, and stores its number. `slab` lacks only its place in the
- * partial set. Returns 0 or -ENOMEM. */
-int slab_grant(struct heap *heap, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
+int slabs_load(struct slabs *slabs, struct failure *failure);
+int slabs_restore(struct slabs *slabs);
+
+/* Makes a slab of free, backed pages, and stores its number. The caller fills in all of `slab` but
+ * its place in the partial set. Returns 0 or -ENOMEM. */
+int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
 	       struct failure *failure);
 
 /* Returns false unless slab `id` exists, is empty and can be frozen. */
-bool slab_retire(struct heap *heap, uint32_t id);
-/* Retires every slab of the cache, or none and returns false. */
-bool slabs_retire_all(struct heap *heap, uint32_t cache);
+bool slab_retire(struct slabs *slabs, uint32_t id);
+/* Retires every slab of the cache, or retires none and returns false. */
+bool slabs_retire_all(struct slabs *slabs, uint32_t cache);
 
-/* What the descriptor of slab `id` should hold, apart from what its freezers write. */
-struct shm_slab slab_describe(const struct heap *heap, uint32_t id);
-/* The same from a copy of its record, for another thread. */
-struct shm_slab slab_describe_record(const struct heap *heap, uint32_t id,
-				     const struct ledger_slab *slab);
+/* Returns what the descriptor of slab `id` should hold, apart from what its freezers write. */
+struct shm_slab slab_describe(const struct slabs *slabs, uint32_t id);
+/* Returns the same from a copy of the slab's record. Any thread may call this. */
+struct shm_slab catalog_describe(const struct slab_catalog *catalog, uint32_t id,
+				 const struct ledger_slab *slab);
+
+/* Growth (grow-step.c). */
+
+struct grow_step {
+	uint32_t cache;
+	uint32_t arena;
+	uint64_t most_objects;
+	bool settles; /* for smaller slabs, which waste more, if the usual size does not fit */
+};
+
+/* Returns the bytes that each new object takes. */
+uint64_t growth_stride(const struct slabs *slabs, uint32_t cache, const struct heap_growth *growth);
+/* Grants a batch of slabs, and names the first in `growth`. Returns 0, -EAGAIN while pages are
+ * being backed, or -ENOMEM if the arena has no room. Only two errors come with a `failure`: -EPERM
+ * if pages cannot be locked, and -ENOSPC at any other limit. */
+int grow_step_run(struct slabs *slabs, const struct grow_step *step, struct heap_growth *growth,
+		  struct failure *failure);
+
+/* Freed large objects (large.c). */
+
+bool too_many_ready(const struct slabs *slabs, uint64_t objects, uint64_t bytes);
+/* Retires the arena's freed large objects if they are too many. Returns true if a sweep must. */
+bool ready_large_trim(struct slabs *slabs, uint32_t arena);
+
+/* The slabs of DMA caches (dma.c). These functions ignore those of other caches. */
+
+struct dma {
+	uint64_t *pages; /* a bit for each locked page; NULL until the first lock */
+	uint32_t ranges;
+};
+
+/* Returns 0 or -ENOMEM. */
+int dma_lock(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab,
+	     struct failure *failure);
+void dma_unlock(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab);
+bool dma_lacks_lock(const struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab);
+void dma_deinit(struct slabs *slabs);

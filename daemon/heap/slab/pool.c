@@ -1,4 +1,4 @@
-#include "daemon/heap/state.h"
+#include "daemon/heap/slab/slabs.h"
 #include "shm/partial.h"
 
 #include <errno.h>
@@ -12,14 +12,14 @@ enum {
 	IDLE_LEAVES_KEPT = 1024,
 };
 
-static uint64_t pools_bytes(const struct heap *heap)
+static uint64_t pools_bytes(const struct slabs *slabs)
 {
-	return (uint64_t)SHM_MAX_CACHES * heap->arenas.count * sizeof(struct pool);
+	return (uint64_t)SHM_MAX_CACHES * slabs->arenas->count * sizeof(struct pool);
 }
 
-static uint64_t node_limit(const struct heap *heap)
+static uint64_t node_limit(const struct slabs *slabs)
 {
-	return heap->constants->format.regions[SHM_REGION_MARKS].count;
+	return storage_capacity(slabs->storage, SHM_REGION_MARKS);
 }
 
 static bool extension_branches(const struct pool *pool, bool only_branch)
@@ -28,11 +28,11 @@ static bool extension_branches(const struct pool *pool, bool only_branch)
 }
 
 /* Makes sure that extension_apply() cannot fail. */
-static int extension_prepare(struct heap *heap, struct pool *pool, bool only_branch)
+static int extension_prepare(struct slabs *slabs, struct pool *pool, bool only_branch)
 {
 	size_t count = pool->branch_count;
 
-	if (heap->pools.node_count + SHM_MARK_LEVELS > node_limit(heap))
+	if (slabs->pools.node_count + SHM_MARK_LEVELS > node_limit(slabs))
 		return -ENOSPC;
 	if (!extension_branches(pool, only_branch))
 		return 0;
@@ -127,61 +127,61 @@ static void leaf_attach(struct pools *pools, uint32_t index, struct pool *pool, 
 	pool->leaf_count = MAX(pool->leaf_count, position + 1);
 }
 
-static void leaf_detach(struct heap *heap, uint32_t index)
+static void leaf_detach(struct slabs *slabs, uint32_t index)
 {
-	struct mark_node *leaf = &heap->pools.nodes[index];
+	struct mark_node *leaf = &slabs->pools.nodes[index];
 	uint32_t above = leaf->parent_mark;
 
 	if (!above)
 		return;
-	store_release(&heap->view.marks[above / 64].children[above % 64], 0);
-	partial_unmark(&heap->view, above);
-	heap->pools.nodes[above / 64].children &= ~bit64(above);
-	heap->pools.all[leaf->pool].leaves[leaf->position] = 0;
+	store_release(&slabs->view->marks[above / 64].children[above % 64], 0);
+	partial_unmark(slabs->view, above);
+	slabs->pools.nodes[above / 64].children &= ~bit64(above);
+	slabs->pools.all[leaf->pool].leaves[leaf->position] = 0;
 	leaf->parent_mark = 0;
 }
 
-static void node_show(struct heap *heap, uint32_t index)
+static void node_show(struct slabs *slabs, uint32_t index)
 {
-	const struct mark_node *node = &heap->pools.nodes[index];
+	const struct mark_node *node = &slabs->pools.nodes[index];
 	uint32_t above = node->parent_mark;
 
-	store_relaxed(&heap->view.marks[index].parent_mark, above);
+	store_relaxed(&slabs->view->marks[index].parent_mark, above);
 	if (above)
-		store_release(&heap->view.marks[above / 64].children[above % 64], index);
+		store_release(&slabs->view->marks[above / 64].children[above % 64], index);
 	else if (!node->is_leaf)
-		store_release(&heap->view.pools[node->pool].root, index);
+		store_release(&slabs->view->pools[node->pool].root, index);
 }
 
-static void nodes_show(struct heap *heap, uint32_t first)
+static void nodes_show(struct slabs *slabs, uint32_t first)
 {
-	heap_raise_limit(heap, mark_nodes, heap->pools.node_count);
-	for (uint32_t index = first; index < heap->pools.node_count; index++)
-		node_show(heap, index);
+	storage_raise_limit(slabs->storage, mark_nodes, slabs->pools.node_count);
+	for (uint32_t index = first; index < slabs->pools.node_count; index++)
+		node_show(slabs, index);
 }
 
-int pools_load(struct heap *heap, struct failure *failure)
+int pools_load(struct slabs *slabs, struct failure *failure)
 {
-	struct pools *pools = &heap->pools;
-	uint32_t count = ledger_get(&heap->ledger, LEDGER_LEAVES);
+	struct pools *pools = &slabs->pools;
+	uint32_t count = ledger_get(slabs->ledger, LEDGER_LEAVES);
 
-	pools->all = sparse_new(pools_bytes(heap));
-	pools->nodes = sparse_new(node_limit(heap) * sizeof(*pools->nodes));
+	pools->all = sparse_new(pools_bytes(slabs));
+	pools->nodes = sparse_new(node_limit(slabs) * sizeof(*pools->nodes));
 	pools->node_count = 1;
 	if (!pools->all || !pools->nodes)
 		return fail_metadata(failure);
 	for (uint32_t index = 0; index < count; index++) {
 		struct ledger_leaf leaf;
-		enum ledger_state state = ledger_read(&heap->ledger, LEDGER_LEAVES, index, &leaf);
+		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_LEAVES, index, &leaf);
 
 		if (state == LEDGER_UNUSED && index + 1 == count)
 			break;
-		if (state != LEDGER_LIVE || leaf.cache >= heap->caches.count ||
-		    leaf.arena >= heap->arenas.count)
+		if (state != LEDGER_LIVE || leaf.cache >= slabs->caches.count ||
+		    leaf.arena >= slabs->arenas->count)
 			return fail_record(failure, "leaf", index);
 
-		struct pool *pool = heap_pool(heap, leaf.cache, leaf.arena);
-		int error = extension_prepare(heap, pool, leaf.only_branch);
+		struct pool *pool = pool_at(slabs, leaf.cache, leaf.arena);
+		int error = extension_prepare(slabs, pool, leaf.only_branch);
 
 		if (error)
 			return error == -ENOMEM ? fail_metadata(failure)
@@ -191,9 +191,9 @@ int pools_load(struct heap *heap, struct failure *failure)
 	return 0;
 }
 
-bool pool_load_slab(struct heap *heap, struct pool *pool, const struct ledger_slab *slab)
+bool pool_load_slab(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab)
 {
-	struct pools *pools = &heap->pools;
+	struct pools *pools = &slabs->pools;
 	uint32_t index = slab->mark / 64;
 
 	if (index >= pools->node_count || !pools->nodes[index].is_leaf)
@@ -209,24 +209,24 @@ bool pool_load_slab(struct heap *heap, struct pool *pool, const struct ledger_sl
 		leaf_attach(pools, index, pool, position);
 	if (pool->leaves[position] != index || leaf->children & bit64(slab->mark))
 		return false;
-	pool_add(heap, pool, slab);
+	pool_add(slabs, pool, slab);
 	return true;
 }
 
 /* The last daemon may have left idle leaves at other places. */
-static void branches_clear_gaps(struct heap *heap, const struct pool *pool)
+static void branches_clear_gaps(struct slabs *slabs, const struct pool *pool)
 {
 	for (uint32_t position = 0; position < 64 * pool->branch_count; position++)
 		if (!pool->leaves[position])
-			store_relaxed(&heap->view.marks[pool->branches[position / 64]]
+			store_relaxed(&slabs->view->marks[pool->branches[position / 64]]
 					       .children[position % 64],
 				      0);
 }
 
-int pools_restore(struct heap *heap)
+int pools_restore(struct slabs *slabs)
 {
-	struct pools *pools = &heap->pools;
-	int error = metadata_table_reach(&heap->regions[SHM_REGION_MARKS], pools->node_count);
+	struct pools *pools = &slabs->pools;
+	int error = storage_back(slabs->storage, SHM_REGION_MARKS, pools->node_count);
 
 	if (error)
 		return error;
@@ -237,87 +237,86 @@ int pools_restore(struct heap *heap)
 		if (node->is_leaf && !node->parent_mark && !pool->leaves[node->position])
 			leaf_attach(pools, index, pool, node->position);
 	}
-	for (size_t at = 0; at < (size_t)heap->caches.count * heap->arenas.count; at++)
-		branches_clear_gaps(heap, &pools->all[at]);
-	nodes_show(heap, 1);
+	for (size_t at = 0; at < (size_t)slabs->caches.count * slabs->arenas->count; at++)
+		branches_clear_gaps(slabs, &pools->all[at]);
+	nodes_show(slabs, 1);
 	return 0;
 }
 
-void pools_deinit(struct heap *heap)
+void pools_deinit(struct slabs *slabs)
 {
-	struct pools *pools = &heap->pools;
+	struct pools *pools = &slabs->pools;
 
-	for (size_t at = 0; pools->all && at < (size_t)heap->caches.count * heap->arenas.count;
+	for (size_t at = 0; pools->all && at < (size_t)slabs->caches.count * slabs->arenas->count;
 	     at++) {
 		free(pools->all[at].branches);
 		free(pools->all[at].leaves);
-		free(pools->all[at].unattended_job);
 	}
-	sparse_free(pools->all, pools_bytes(heap));
+	sparse_free(pools->all, pools_bytes(slabs));
 	if (pools->nodes)
-		sparse_free(pools->nodes, node_limit(heap) * sizeof(*pools->nodes));
+		sparse_free(pools->nodes, node_limit(slabs) * sizeof(*pools->nodes));
 }
 
-static int pool_extend(struct heap *heap, struct pool *pool, bool only_branch,
+static int pool_extend(struct slabs *slabs, struct pool *pool, bool only_branch,
 		       struct failure *failure)
 {
-	struct pools *pools = &heap->pools;
+	struct pools *pools = &slabs->pools;
 	uint32_t number = (uint32_t)(pool - pools->all);
-	struct ledger_leaf record = { .cache = (uint16_t)(number / heap->arenas.count),
-				      .arena = (uint8_t)(number % heap->arenas.count),
+	struct ledger_leaf record = { .cache = (uint16_t)(number / slabs->arenas->count),
+				      .arena = (uint8_t)(number % slabs->arenas->count),
 				      .only_branch = only_branch };
 	uint32_t first = pools->node_count;
-	int error = extension_prepare(heap, pool, only_branch)
-		?: metadata_table_reach(&heap->regions[SHM_REGION_MARKS], first + SHM_MARK_LEVELS)
-		?: ledger_reserve(&heap->ledger, LEDGER_LEAVES, pools->extensions);
+	int error = extension_prepare(slabs, pool, only_branch)
+		?: storage_back(slabs->storage, SHM_REGION_MARKS, first + SHM_MARK_LEVELS)
+		?: ledger_reserve(slabs->ledger, LEDGER_LEAVES, pools->extensions);
 
 	if (error)
 		return error == -ENOSPC ? shortage_fail_table(failure, -ENOMEM, "partial sets")
 					: fail_metadata(failure);
-	ledger_commit(&heap->ledger, LEDGER_LEAVES, pools->extensions, &record, LEDGER_LIVE);
+	ledger_commit(slabs->ledger, LEDGER_LEAVES, pools->extensions, &record, LEDGER_LIVE);
 	extension_apply(pools, pool, only_branch);
-	nodes_show(heap, first);
+	nodes_show(slabs, first);
 	return 0;
 }
 
 /* Puts a leaf at the position: a new one, or an idle one where those abound or no new one is had.
  */
-static int pool_fill_gap(struct heap *heap, struct pool *pool, uint32_t position,
+static int pool_fill_gap(struct slabs *slabs, struct pool *pool, uint32_t position,
 			 struct failure *failure)
 {
-	struct pools *pools = &heap->pools;
+	struct pools *pools = &slabs->pools;
 	bool reuses = pools->leaf_count > 2 * pools->used_leaves + IDLE_LEAVES_KEPT;
 	int error = 0;
 
 	/* A leaf that is made for this very position brings its branch with it. */
 	if (position / 64 == pool->branch_count && (reuses || pool->leaves_made != position))
-		error = pool_extend(heap, pool, true, failure);
+		error = pool_extend(slabs, pool, true, failure);
 	if (!error && !reuses)
-		error = pool_extend(heap, pool, false, failure);
+		error = pool_extend(slabs, pool, false, failure);
 
 	uint32_t index = leaf_find_idle(pools);
 
 	if (!index || position / 64 == pool->branch_count)
 		return error;
-	leaf_detach(heap, index);
+	leaf_detach(slabs, index);
 	leaf_attach(pools, index, pool, position);
-	node_show(heap, index);
+	node_show(slabs, index);
 	return 0;
 }
 
-int pool_find_mark(struct heap *heap, uint32_t arena, struct ledger_slab *slab,
+int pool_find_mark(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab,
 		   struct failure *failure)
 {
-	struct pool *pool = heap_pool(heap, slab->cache, arena);
+	struct pool *pool = pool_at(slabs, slab->cache, arena);
 
 	for (; pool->first_open_leaf < MAX_LEAVES; pool->first_open_leaf++) {
 		uint32_t position = pool->first_open_leaf;
 
 		if ((position == pool->leaf_count || !pool->leaves[position]) &&
-		    pool_fill_gap(heap, pool, position, failure))
+		    pool_fill_gap(slabs, pool, position, failure))
 			return -ENOMEM;
 
-		uint64_t open = ~heap->pools.nodes[pool->leaves[position]].children;
+		uint64_t open = ~slabs->pools.nodes[pool->leaves[position]].children;
 
 		if (open) {
 			slab->mark = pool->leaves[position] << 6 | lowest_bit(open);
@@ -331,11 +330,11 @@ int pool_find_mark(struct heap *heap, uint32_t arena, struct ledger_slab *slab,
 		    SHM_MAX_POOL_SLABS);
 }
 
-void pool_add(struct heap *heap, struct pool *pool, const struct ledger_slab *slab)
+void pool_add(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab)
 {
-	struct mark_node *leaf = &heap->pools.nodes[slab->mark / 64];
+	struct mark_node *leaf = &slabs->pools.nodes[slab->mark / 64];
 
-	heap->pools.used_leaves += !leaf->children;
+	slabs->pools.used_leaves += !leaf->children;
 	leaf->children |= bit64(slab->mark);
 	pool->slabs++;
 	pool->objects += slab->objects;
@@ -343,14 +342,14 @@ void pool_add(struct heap *heap, struct pool *pool, const struct ledger_slab *sl
 	pool->pages += slab->pages;
 }
 
-void pool_remove(struct heap *heap, struct pool *pool, const struct ledger_slab *slab)
+void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab)
 {
-	struct mark_node *leaf = &heap->pools.nodes[slab->mark / 64];
+	struct mark_node *leaf = &slabs->pools.nodes[slab->mark / 64];
 
 	leaf->children &= ~bit64(slab->mark);
 	if (!leaf->children) {
-		heap->pools.used_leaves--;
-		leaf_list(&heap->pools, slab->mark / 64);
+		slabs->pools.used_leaves--;
+		leaf_list(&slabs->pools, slab->mark / 64);
 	}
 	pool->first_open_leaf = MIN(pool->first_open_leaf, leaf->position);
 	pool->slabs--;
@@ -360,27 +359,34 @@ void pool_remove(struct heap *heap, struct pool *pool, const struct ledger_slab 
 	pool->next_batch /= 2;
 }
 
-void pool_forget(struct heap *heap, uint32_t cache, uint32_t arena)
+void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena)
 {
-	heap_pool(heap, cache, arena)->tally = (struct tally){ 0 };
-	store_relaxed(&view_pool(&heap->view, cache, arena)->exhausted, 0);
-	store_relaxed(&view_pool(&heap->view, cache, arena)->wanted_size, 0);
-	view_pool(&heap->view, cache, arena)->events = (struct shm_events){ 0 };
+	pool_at(slabs, cache, arena)->counts = (struct pool_counts){ 0 };
+	store_relaxed(&view_pool(slabs->view, cache, arena)->exhausted, 0);
+	store_relaxed(&view_pool(slabs->view, cache, arena)->wanted_size, 0);
+	view_pool(slabs->view, cache, arena)->events = (struct shm_events){ 0 };
 }
 
-void pools_reopen(struct heap *heap)
+uint64_t cache_room(const struct slabs *slabs, uint32_t index)
 {
-	for (uint32_t cache = 0; cache < heap->caches.count; cache++) {
-		uint32_t pages = heap->caches.all[cache].geometry.pages;
+	uint64_t limit = slabs->caches.all[index].tuning.limit;
 
-		if (!cache_room(heap, cache))
+	return limit ? limit - MIN(limit, cache_sum(slabs, index, objects)) : UINT32_MAX;
+}
+
+void pools_reopen(struct slabs *slabs)
+{
+	for (uint32_t cache = 0; cache < slabs->caches.count; cache++) {
+		uint32_t pages = slabs->caches.all[cache].geometry.pages;
+
+		if (!cache_room(slabs, cache))
 			continue;
-		for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
-			uint32_t *exhausted = &view_pool(&heap->view, cache, arena)->exhausted;
+		for (uint32_t arena = 0; arena < slabs->arenas->count; arena++) {
+			uint32_t *exhausted = &view_pool(slabs->view, cache, arena)->exhausted;
 			uint32_t refused = load_relaxed(exhausted);
 
 			if (refused &&
-			    heap->arenas.all[arena].buddy.free_pages >= (pages ?: refused))
+			    slabs->arenas->all[arena].buddy.free_pages >= (pages ?: refused))
 				store_relaxed(exhausted, 0);
 		}
 	}

@@ -10,7 +10,26 @@
  *            without slabs back where it was made or, if that place is taken, in no tree. */
 #pragma once
 
-#include "daemon/heap/sweep/sweep.h"
+#include "daemon/heap/store/ledger.h"
+
+struct slabs;
+
+/* What a sweep found in a pool. */
+struct pool_counts {
+	uint64_t active_objects;
+	uint64_t active_bytes;
+	uint64_t cpu_objects;
+	uint64_t damaged_objects;
+	uint64_t quarantined_objects; /* of a DMA cache */
+	uint64_t deferred_objects;    /* in quarantine too, but reported as free */
+	uint64_t deferred_slab_bytes; /* of slabs that would be empty without those */
+	uint64_t partial_slabs;
+	uint64_t full_slabs;
+	uint64_t free_slabs; /* with every word FREE */
+	uint64_t free_slab_bytes;
+	uint64_t checksum;     /* of the words; it changes while the pool is in use */
+	bool has_free_objects; /* in a slab that is not frozen */
+};
 
 struct pool {
 	uint32_t root;
@@ -29,12 +48,12 @@ struct pool {
 	uint32_t colour; /* of the next slab, modulo their number */
 	uint32_t grants;
 	uint32_t next_batch; /* of slabs */
-	struct heap_job *unattended_job;
+	bool growing;	     /* a job that serves its growth hint is outstanding */
 
-	struct tally tally; /* of the last sweep */
+	struct pool_counts counts; /* of the last sweep */
 	int64_t changed_at;
 	uint64_t surplus; /* empty slabs that are yet to be retired */
-	bool tidying;	  /* and not only those that a death emptied */
+	bool trimming;	  /* and not only those that a death emptied */
 };
 
 /* The daemon's own copy of a node's place in its tree. */
@@ -60,24 +79,21 @@ struct pools {
 		idle; /* a stack of all leaves without slabs, and of some that have got one since */
 };
 
-int pools_load(struct heap *heap, struct failure *failure);
-int pools_restore(struct heap *heap);
-void pools_deinit(struct heap *heap);
-
-static inline uint32_t pool_root(const struct pool *pool)
-{
-	return pool->root;
-}
+int pools_load(struct slabs *slabs, struct failure *failure);
+int pools_restore(struct slabs *slabs);
+void pools_deinit(struct slabs *slabs);
 
 /* Gives the slab its pool's first mark that no slab has. Returns 0 or -ENOMEM. */
-int pool_find_mark(struct heap *heap, uint32_t arena, struct ledger_slab *slab,
+int pool_find_mark(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab,
 		   struct failure *failure);
 /* Adds a stored slab, and puts its leaf in place. False if the mark contradicts other records. */
-bool pool_load_slab(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
+bool pool_load_slab(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
 
-void pool_add(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
-void pool_remove(struct heap *heap, struct pool *pool, const struct ledger_slab *slab);
+void pool_add(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
+void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
 /* Clears what the pool remembers of the slot's last cache. */
-void pool_forget(struct heap *heap, uint32_t cache, uint32_t arena);
+void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena);
+/* Returns how many more objects the cache's limit allows. */
+uint64_t cache_room(const struct slabs *slabs, uint32_t cache);
 /* Lets clients come back to the arenas that have room again. */
-void pools_reopen(struct heap *heap);
+void pools_reopen(struct slabs *slabs);

@@ -1,5 +1,7 @@
-/* Slab descriptors and their runs of words. The two are made together and stay together, so the
- * map from a word to its slab never changes. Runs are cut from chunks that lie on one node. */
+/* Slab descriptors, and the run of state words and the side records that each has.
+ *
+ * A descriptor and its run are made together and stay together, so the map from a word to its slab
+ * never changes. Runs are cut from chunks, each of which lies on one node. */
 #pragma once
 
 #include "base/failure.h"
@@ -7,11 +9,12 @@
 
 #include <stdbool.h>
 
-struct heap;
+struct slabs;
 
 enum {
 	RUN_MAX_LINES = SHM_MAX_SLAB_OBJECTS / SHM_LINE_WORDS,
-	/* Words in a chunk. A big heap's are a huge page, since each free looks one up. */
+	/* These count the words in a chunk. Every free looks up a word, so a big heap gives each
+	 * chunk a huge page to spare the TLB. */
 	RUN_SMALL_CHUNK = 32768,
 	RUN_HUGE_CHUNK = SHM_BLOCK_SIZE / sizeof(uint64_t),
 };
@@ -23,7 +26,7 @@ struct run_supply {
 };
 
 struct runs {
-	uint32_t count; /* the unused descriptor 0 among them */
+	uint32_t count; /* including descriptor 0, which is never used */
 	uint64_t chunk_words;
 	uint64_t chunk_end;
 	uint64_t unused_lines;
@@ -31,11 +34,30 @@ struct runs {
 	struct run_supply supplies[SHM_MAX_ARENAS];
 };
 
-int runs_load(struct heap *heap, struct failure *failure);
-int runs_restore(struct heap *heap);
-void runs_deinit(struct heap *heap);
+int runs_load(struct slabs *slabs, struct failure *failure);
+int runs_restore(struct slabs *slabs);
+void runs_deinit(struct slabs *slabs);
 
-/* Stores a descriptor that has no slab, and words for `objects`. Returns 0 or -ENOMEM. */
-int run_take(struct heap *heap, uint32_t arena, uint32_t objects, bool has_sides, uint32_t *id,
+/* Stores the number of an unused descriptor with words for `objects`. Returns 0 or -ENOMEM. */
+int run_take(struct slabs *slabs, uint32_t arena, uint32_t objects, bool has_sides, uint32_t *id,
 	     struct failure *failure);
-void run_give(struct heap *heap, uint32_t id);
+void run_give(struct slabs *slabs, uint32_t id);
+
+struct side_room {
+	uint32_t start; /* in units of SHM_SIDE_UNIT */
+	uint32_t record_size;
+};
+
+struct sides {
+	struct side_room *of_slab;
+	uint32_t count; /* of the ledger's records */
+	uint64_t end;
+};
+
+int sides_load(struct slabs *slabs, struct failure *failure);
+int sides_restore(struct slabs *slabs);
+void sides_deinit(struct slabs *slabs);
+
+/* Gives descriptor `id` at least `record_size` bytes for each of its words. Returns 0 or -ENOMEM.
+ */
+int sides_provide(struct slabs *slabs, uint32_t id, uint32_t record_size, struct failure *failure);

@@ -1,78 +1,81 @@
-#include "daemon/heap/state.h"
+/* Cuts rooms for side records, which only packed and debugged caches have. A slab descriptor gets
+ * its room when it first serves such a cache, and keeps it. Replaying the ledger's records in order
+ * gives the same rooms again. */
+#include "daemon/heap/slab/slabs.h"
 
 #include <errno.h>
 
-static uint64_t rooms_bytes(const struct heap *heap)
+static uint64_t rooms_bytes(const struct slabs *slabs)
 {
-	return heap->constants->format.regions[SHM_REGION_SLABS].count * sizeof(struct side_room);
+	return storage_capacity(slabs->storage, SHM_REGION_SLABS) * sizeof(struct side_room);
 }
 
-static uint64_t end_after(const struct heap *heap, const struct ledger_side *side)
+static uint64_t end_after(const struct slabs *slabs, const struct ledger_side *side)
 {
-	const struct ledger_run *run = ledger_at(&heap->ledger, LEDGER_RUNS, side->slab);
+	const struct ledger_run *run = ledger_at(slabs->ledger, LEDGER_RUNS, side->slab);
 
-	return heap->sides.end +
+	return slabs->sides.end +
 	       div_round_up((uint64_t)run->lines * SHM_LINE_WORDS * side->record_size,
 			    SHM_SIDE_UNIT);
 }
 
-static void room_cut(struct heap *heap, const struct ledger_side *side)
+static void room_cut(struct slabs *slabs, const struct ledger_side *side)
 {
-	struct sides *sides = &heap->sides;
+	struct sides *sides = &slabs->sides;
 
 	sides->of_slab[side->slab] = (struct side_room){ (uint32_t)sides->end, side->record_size };
-	sides->end = end_after(heap, side);
+	sides->end = end_after(slabs, side);
 	sides->count++;
 }
 
-int sides_load(struct heap *heap, struct failure *failure)
+int sides_load(struct slabs *slabs, struct failure *failure)
 {
-	uint32_t count = ledger_get(&heap->ledger, LEDGER_SIDES);
+	uint32_t count = ledger_get(slabs->ledger, LEDGER_SIDES);
 
-	heap->sides.of_slab = sparse_new(rooms_bytes(heap));
-	if (!heap->sides.of_slab)
+	slabs->sides.of_slab = sparse_new(rooms_bytes(slabs));
+	if (!slabs->sides.of_slab)
 		return fail_metadata(failure);
 	for (uint32_t index = 0; index < count; index++) {
 		struct ledger_side side;
-		enum ledger_state state = ledger_read(&heap->ledger, LEDGER_SIDES, index, &side);
+		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_SIDES, index, &side);
 
 		if (state == LEDGER_UNUSED && index + 1 == count)
 			break;
-		if (state != LEDGER_LIVE || !side.slab || side.slab >= heap->runs.count ||
-		    end_after(heap, &side) > heap->regions[SHM_REGION_SIDES].region.count)
+		if (state != LEDGER_LIVE || !side.slab || side.slab >= slabs->runs.count ||
+		    end_after(slabs, &side) > storage_capacity(slabs->storage, SHM_REGION_SIDES))
 			return fail_record(failure, "side room", index);
-		room_cut(heap, &side);
+		room_cut(slabs, &side);
 	}
 	return 0;
 }
 
-int sides_restore(struct heap *heap)
+int sides_restore(struct slabs *slabs)
 {
-	return metadata_table_reach(&heap->regions[SHM_REGION_SIDES], heap->sides.end);
+	return storage_back(slabs->storage, SHM_REGION_SIDES, slabs->sides.end);
 }
 
-void sides_deinit(struct heap *heap)
+void sides_deinit(struct slabs *slabs)
 {
-	if (heap->sides.of_slab)
-		sparse_free(heap->sides.of_slab, rooms_bytes(heap));
+	if (slabs->sides.of_slab)
+		sparse_free(slabs->sides.of_slab, rooms_bytes(slabs));
 }
 
-int sides_provide(struct heap *heap, uint32_t id, uint32_t record_size, struct failure *failure)
+int sides_provide(struct slabs *slabs, uint32_t id, uint32_t record_size, struct failure *failure)
 {
 	struct ledger_side side = { .slab = id, .record_size = record_size };
 
-	if (heap->sides.of_slab[id].record_size >= record_size)
+	if (slabs->sides.of_slab[id].record_size >= record_size)
 		return 0;
 
-	int error = metadata_table_reach(&heap->regions[SHM_REGION_SIDES], end_after(heap, &side))
-			    ?: ledger_reserve(&heap->ledger, LEDGER_SIDES, heap->sides.count);
+	int error = storage_back(slabs->storage, SHM_REGION_SIDES, end_after(slabs, &side))
+			    ?: ledger_reserve(slabs->ledger, LEDGER_SIDES, slabs->sides.count);
 
 	if (error == -ENOSPC)
 		return shortage_fail_table(failure, -ENOMEM,
 					   "side records, which debugged and packed objects need,");
 	if (error)
 		return fail_metadata(failure);
-	ledger_commit(&heap->ledger, LEDGER_SIDES, heap->sides.count, &side, LEDGER_LIVE);
-	room_cut(heap, &side);
+	ledger_commit(slabs->ledger, LEDGER_SIDES, slabs->sides.count, &side, LEDGER_LIVE);
+	room_cut(slabs, &side);
 	return 0;
 }

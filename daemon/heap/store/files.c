@@ -1,6 +1,5 @@
 #include "daemon/heap/store/files.h"
 
-#include "daemon/heap/heap.h"
 #include "daemon/heap/store/directory.h"
 #include "daemon/util/log.h"
 

@@ -68,6 +68,9 @@ int files_commit(struct files *files, struct failure *failure);
 /* Removes the files of a heap that is not whole. */
 void files_discard(struct files *files);
 
+/* Removes the heap under `backing_dir`. Returns -EBUSY while a daemon or a client uses it. */
+int heap_destroy(const char *backing_dir, struct failure *failure);
+
 /* -EUCLEAN if it is missing or, unless `size` is 0, of another size. A file in memory
  * must be in `fds` already. */
 int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure);

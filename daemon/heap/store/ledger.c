@@ -1,6 +1,6 @@
 #include "daemon/heap/store/ledger.h"
 
-#include "daemon/heap/memory/shortage.h"
+#include "daemon/util/shortage.h"
 
 #include <errno.h>
 #include <string.h>

@@ -52,6 +52,12 @@ enum ledger_state {
 	LEDGER_DAMAGED,
 };
 
+enum page_kind {
+	PAGES_SMALL,
+	PAGES_TRANSPARENT,
+	PAGES_HUGETLB,
+};
+
 struct ledger_constants {
 	struct shm_format format;
 	struct geometry_rules rules;

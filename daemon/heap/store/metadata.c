@@ -1,7 +1,6 @@
 #include "daemon/heap/store/metadata.h"
 
-#include "daemon/heap/memory/backing.h"
-#include "daemon/heap/memory/shortage.h"
+#include "daemon/util/shortage.h"
 #include "daemon/util/topology.h"
 
 #include <errno.h>

@@ -5,6 +5,11 @@
 #include "shm/layout.h"
 
 #include <stdbool.h>
+#include <sys/mman.h>
+
+#ifndef MADV_COLLAPSE
+#define MADV_COLLAPSE 25
+#endif
 
 enum {
 	METADATA_ANY_NODE = -1,

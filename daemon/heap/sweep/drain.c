@@ -23,7 +23,7 @@ struct drain_word {
 };
 
 /* One CPU's part. */
-struct visitor {
+struct drainer {
 	const struct shm_view *view;
 	const struct drain_word *first;
 	const struct drain_word *end;
@@ -77,38 +77,38 @@ static ptrdiff_t area_find(void)
 	return (intptr_t)&own - (intptr_t)__builtin_thread_pointer();
 }
 
-static void *visitor_run(void *context)
+static void *drainer_run(void *context)
 {
-	struct visitor *visitor = context;
-	const struct drain_word *entry = visitor->first;
+	struct drainer *drainer = context;
+	const struct drain_word *entry = drainer->first;
 	ptrdiff_t area = area_find();
 	uint32_t owed = 0;
 
-	for (; entry < visitor->end && word_drain(visitor->view, area, entry); entry++) {
+	for (; entry < drainer->end && word_drain(drainer->view, area, entry); entry++) {
 		if (entry->mark != owed)
-			partial_mark(visitor->view, owed);
+			partial_mark(drainer->view, owed);
 		owed = entry->mark;
 	}
-	partial_mark(visitor->view, owed);
-	visitor->finished = entry == visitor->end;
+	partial_mark(drainer->view, owed);
+	drainer->finished = entry == drainer->end;
 	return NULL;
 }
 
-static bool visitor_finish(struct visitor *visitor, const struct timespec *deadline)
+static bool drainer_finish(struct drainer *drainer, const struct timespec *deadline)
 {
 	cpu_set_t others[SHM_MAX_CPUS / CPU_SETSIZE];
 
-	if (!visitor->started)
+	if (!drainer->started)
 		return false;
-	if (pthread_clockjoin_np(visitor->thread, NULL, CLOCK_MONOTONIC, deadline) == 0)
-		return visitor->finished;
+	if (pthread_clockjoin_np(drainer->thread, NULL, CLOCK_MONOTONIC, deadline) == 0)
+		return drainer->finished;
 	/* Something hogs its CPU. Anywhere else it can run, finds its sequences refused, and ends.
 	 */
 	sched_getaffinity(0, sizeof(others), others);
-	CPU_CLR_S(visitor->first->cpu, sizeof(others), others);
-	pthread_setaffinity_np(visitor->thread, sizeof(others), others);
-	pthread_join(visitor->thread, NULL);
-	return visitor->finished;
+	CPU_CLR_S(drainer->first->cpu, sizeof(others), others);
+	pthread_setaffinity_np(drainer->thread, sizeof(others), others);
+	pthread_join(drainer->thread, NULL);
+	return drainer->finished;
 }
 
 /* A heap from a bigger machine may name a CPU on which no sequence can run here. */
@@ -131,7 +131,7 @@ static int word_compare(const void *left, const void *right)
 	return (a->index > b->index) - (a->index < b->index);
 }
 
-static void drain_visit(struct drain *drain, struct visitor *visitors)
+static void drain_on_cpus(struct drain *drain, struct drainer *drainers)
 {
 	qsort(drain->words, drain->count, sizeof(*drain->words), word_compare);
 	for (struct drain_word *entry = drain->words; entry < drain->words + drain->count;
@@ -140,33 +140,33 @@ static void drain_visit(struct drain *drain, struct visitor *visitors)
 			orphan_free(drain->view, entry);
 			continue;
 		}
-		visitors[entry->cpu].first = visitors[entry->cpu].first ?: entry;
-		visitors[entry->cpu].end = entry + 1;
+		drainers[entry->cpu].first = drainers[entry->cpu].first ?: entry;
+		drainers[entry->cpu].end = entry + 1;
 	}
 	for (uint32_t cpu = 0; cpu < drain->possible_cpus; cpu++) {
-		struct visitor *visitor = &visitors[cpu];
+		struct drainer *drainer = &drainers[cpu];
 
-		visitor->view = drain->view;
-		visitor->started = visitor->first && !thread_start(&visitor->thread, NULL, (int)cpu,
-								   visitor_run, visitor);
+		drainer->view = drain->view;
+		drainer->started = drainer->first && !thread_start(&drainer->thread, NULL, (int)cpu,
+								   drainer_run, drainer);
 	}
 
 	struct timespec deadline = clock_timespec(clock_now() + DEADLINE);
 
 	drain->unreachable_cpus = 0;
 	for (uint32_t cpu = 0; cpu < drain->possible_cpus; cpu++)
-		if (visitors[cpu].first && !visitor_finish(&visitors[cpu], &deadline))
+		if (drainers[cpu].first && !drainer_finish(&drainers[cpu], &deadline))
 			drain->unreachable_cpus++;
 }
 
 void drain_run(struct drain *drain)
 {
-	struct visitor *visitors =
-		drain->count ? calloc(drain->possible_cpus, sizeof(*visitors)) : NULL;
+	struct drainer *drainers =
+		drain->count ? calloc(drain->possible_cpus, sizeof(*drainers)) : NULL;
 
-	if (visitors)
-		drain_visit(drain, visitors);
-	free(visitors);
+	if (drainers)
+		drain_on_cpus(drain, drainers);
+	free(drainers);
 	free(drain->words);
 	drain->words = NULL;
 	drain->count = 0;

@@ -1,4 +1,6 @@
-#include "daemon/heap/state.h"
+#include "daemon/heap/sweep/held.h"
+
+#include "base/bitmap.h"
 #include "shm/hold.h"
 
 #include <string.h>
@@ -10,7 +12,7 @@ enum {
 /* Returns how many of the first `pages` of the slot's table are safe to touch. */
 static uint32_t table_back(struct held *held, uint32_t slot, uint32_t pages)
 {
-	const struct metadata_table *tables = &held->heap->regions[SHM_REGION_HOLDS];
+	const struct metadata_table *tables = held->tables;
 	uint32_t backed = held->backed_pages[slot];
 
 	pages = MIN(pages, SHM_HOLD_PAGES);
@@ -25,16 +27,16 @@ static uint32_t table_back(struct held *held, uint32_t slot, uint32_t pages)
 
 static uint32_t table_pages(struct held *held, uint32_t slot)
 {
-	return table_back(held, slot, load_ordered(&held->heap->view.clients[slot].hold_pages));
+	return table_back(held, slot, load_ordered(&held->view->clients[slot].hold_pages));
 }
 
 /* The count of pages goes last, so that the next daemon can do it all again. */
 void held_forget(struct held *held, uint32_t slot)
 {
-	const struct shm_view *view = &held->heap->view;
+	const struct shm_view *view = held->view;
 
-	if (load_ordered(&view->header->holders[slot / 64]) & bit64(slot))
-		fetch_and(&view->header->holders[slot / 64], ~bit64(slot));
+	if (bitmap_test_atomic(view->header->holders, slot))
+		bitmap_clear_atomic(view->header->holders, slot);
 	memset(&view->holds[slot], 0, (size_t)table_pages(held, slot) * SHM_PAGE_SIZE);
 	store_ordered(&view->clients[slot].holds_spilled, 0);
 	store_ordered(&view->clients[slot].hold_pages, 0);
@@ -42,7 +44,7 @@ void held_forget(struct held *held, uint32_t slot)
 
 uint32_t held_count(struct held *held, uint32_t slot)
 {
-	const uint64_t *entries = held->heap->view.holds[slot].entries[0][0];
+	const uint64_t *entries = held->view->holds[slot].entries[0][0];
 	uint32_t count = 0;
 
 	for (size_t at = table_pages(held, slot) * (SHM_PAGE_SIZE / sizeof(*entries)); at--;)
@@ -52,7 +54,7 @@ uint32_t held_count(struct held *held, uint32_t slot)
 
 bool held_by_anyone(struct held *held, uint32_t index)
 {
-	const struct shm_view *view = &held->heap->view;
+	const struct shm_view *view = held->view;
 
 	for (uint32_t slot = holder_next(view, 0); slot < SHM_MAX_CLIENTS;
 	     slot = holder_next(view, slot + 1)) {
@@ -83,7 +85,7 @@ static void suspect_add(struct held *held, uint32_t index)
 void held_suspect(struct held *held, uint32_t first, uint32_t count)
 {
 	for (uint32_t index = first; index < first + count; index++) {
-		uint64_t *word = &held->heap->view.words[index];
+		uint64_t *word = &held->view->words[index];
 		uint64_t seen = load_relaxed(word);
 
 		if (word_kind(seen) == HOLDER_LENT && word_id(seen) &&
@@ -93,18 +95,13 @@ void held_suspect(struct held *held, uint32_t first, uint32_t count)
 	}
 }
 
-void held_convict(struct held *held)
+void held_reset_counts(struct held *held)
 {
 	while (held->suspect_count) {
-		uint64_t *word = &held->heap->view.words[held->suspects[--held->suspect_count]];
+		uint64_t *word = &held->view->words[held->suspects[--held->suspect_count]];
 		uint64_t seen = load_ordered(word);
 
 		if (word_kind(seen) == HOLDER_LENT && seen & HOLDER_SUSPECT)
 			compare_swap(word, &seen, word_lend(seen));
 	}
-}
-
-void held_deinit(struct held *held)
-{
-	free(held->suspects);
 }

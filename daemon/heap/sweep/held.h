@@ -3,11 +3,11 @@
 #pragma once
 
 #include "daemon/heap/store/metadata.h"
-
-struct heap;
+#include "shm/view.h"
 
 struct held {
-	const struct heap *heap;
+	const struct shm_view *view;
+	const struct metadata_table *tables;
 	/* Clients back their own tables, but their word for it is not enough to read them on. */
 	uint8_t backed_pages[SHM_MAX_CLIENTS];
 	struct metadata metadata;
@@ -15,8 +15,6 @@ struct held {
 	size_t suspect_count;
 	size_t suspect_room;
 };
-
-void held_deinit(struct held *held);
 
 /* Empties the table of a dead client. */
 void held_forget(struct held *held, uint32_t slot);
@@ -27,4 +25,4 @@ bool held_by_anyone(struct held *held, uint32_t index);
 
 /* The steps before and after the pass over the rings, for `count` words from index `first`. */
 void held_suspect(struct held *held, uint32_t first, uint32_t count);
-void held_convict(struct held *held);
+void held_reset_counts(struct held *held);

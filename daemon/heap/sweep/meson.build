@@ -1,3 +1,2 @@
 heap_sources += files(
-  'check.c', 'drain.c', 'held.c', 'holdings.c', 'promise.c', 'quarantine.c', 'queued.c',
-  'reclaim.c', 'sweep.c', 'visit.c')
+  'drain.c', 'held.c', 'quarantine.c', 'queued.c', 'reclaim.c', 'scan.c', 'sweep.c')

@@ -1,8 +1,6 @@
 #include "daemon/heap/sweep/reclaim.h"
 
 #include "base/clock.h"
-#include "daemon/heap/slab/grant.h"
-#include "daemon/heap/state.h"
 #include "daemon/heap/sweep/quarantine.h"
 #include "shm/fault.h"
 #include "shm/guard.h"
@@ -23,28 +21,29 @@ static struct shm_track daemon_track(void)
 
 /* A client may have written anything to the word or the freeze that is to keep the slab, so the
  * bounds must hold even if it does not stay. */
-static bool slab_pinned(const struct heap *heap, uint32_t id, struct shm_slab *slab,
+static bool slab_pinned(const struct slab_catalog *catalog, uint32_t id, struct shm_slab *slab,
 			struct shm_cache *cache)
 {
 	struct ledger_slab record;
 
-	if (ledger_read(&heap->ledger, LEDGER_SLABS, id, &record) != LEDGER_LIVE)
+	if (ledger_read(catalog->ledger, LEDGER_SLABS, id, &record) != LEDGER_LIVE)
 		return false;
-	*slab = slab_describe_record(heap, id, &record);
-	shape_copy(cache, &heap->caches.all[record.cache].shared);
+	*slab = catalog_describe(catalog, id, &record);
+	shape_copy(cache, &catalog->caches[record.cache].shared);
 	return cache->serial && (cache->kind == SHM_CACHE_LARGE || cache->stride == slab->stride) &&
 	       cache->left_pad <= record.lead &&
-	       cache->side_size <= heap->sides.of_slab[id].record_size;
+	       cache->side_size <= catalog->side_rooms[id].record_size;
 }
 
-static struct guarded object_describe(const struct heap *heap, const struct shm_cache *cache,
-				      const struct shm_slab *slab, uint32_t number)
+static struct guarded object_describe(const struct slab_catalog *catalog,
+				      const struct shm_cache *cache, const struct shm_slab *slab,
+				      uint32_t number)
 {
 	uint32_t index = slab->first_word + number;
-	struct shm_object object = { slab_extent(&heap->view, slab, number).offset,
-				     load_acquire(&heap->view.words[index]), index };
+	struct shm_object object = { slab_extent(catalog->view, slab, number).offset,
+				     load_acquire(&catalog->view->words[index]), index };
 
-	return guard_describe(&heap->view, cache, slab, &object);
+	return guard_describe(catalog->view, cache, slab, &object);
 }
 
 /* For a word that the sweep has taken from `holder`. The copy names that, so that a report does. */
@@ -54,10 +53,10 @@ static bool seized_describe(const struct reclaim *reclaim, uint32_t index, uint3
 	struct shm_slab slab;
 	struct shm_cache cache;
 
-	if (!slab_pinned(reclaim->heap, reclaim->id, &slab, &cache) ||
+	if (!slab_pinned(reclaim->catalog, reclaim->id, &slab, &cache) ||
 	    index - slab.first_word >= slab.objects)
 		return false;
-	*guarded = object_describe(reclaim->heap, &cache, &slab, index - slab.first_word);
+	*guarded = object_describe(reclaim->catalog, &cache, &slab, index - slab.first_word);
 	guarded->object.word = word_pass(guarded->object.word, word_holder(holder));
 	return true;
 }
@@ -87,7 +86,7 @@ static uint32_t object_finish(const struct reclaim *reclaim, uint32_t index, uin
 	uint32_t next = holder_make(
 		guard_release(&guarded, track, FAULT_BY_DAEMON) ? HOLDER_FREE : HOLDER_DAMAGED, 0);
 
-	store_release(&reclaim->heap->view.words[index], word_pass(guarded.object.word, next));
+	store_release(&reclaim->catalog->view->words[index], word_pass(guarded.object.word, next));
 	return next;
 }
 
@@ -112,7 +111,7 @@ static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t
 /* Returns the word in a quarantine that starts now, or 0 if the object needs none. */
 static uint64_t word_quarantine(const struct reclaim *reclaim, uint64_t word)
 {
-	uint32_t holder = quarantine_holder(reclaim->heap, reclaim->now, reclaim->for_dma,
+	uint32_t holder = quarantine_holder(reclaim->settings, reclaim->now, reclaim->for_dma,
 					    reclaim->killed && reclaim->takes_reads);
 
 	return holder ? word_renew(word & ~(uint64_t)HOLDER_CONSTRUCTED, holder) : 0;
@@ -144,7 +143,7 @@ static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t h
 
 		if (word_kind(holder) == HOLDER_LENT && held_by_anyone(reclaim->held, index))
 			return false;
-		if (compare_swap(&reclaim->heap->view.words[index], seen, next)) {
+		if (compare_swap(&reclaim->catalog->view->words[index], seen, next)) {
 			*seen = next;
 			return true;
 		}
@@ -154,7 +153,7 @@ static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t h
 
 uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index)
 {
-	uint64_t *word = &reclaim->heap->view.words[index];
+	uint64_t *word = &reclaim->catalog->view->words[index];
 	uint64_t seen = load_ordered(word);
 
 	if (!word_is_held_in_quarantine(seen) || held_by_anyone(reclaim->held, index))
@@ -170,7 +169,7 @@ uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index)
 
 uint32_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
 {
-	uint64_t seen = load_ordered(&reclaim->heap->view.words[index]);
+	uint64_t seen = load_ordered(&reclaim->catalog->view->words[index]);
 	bool seized = word_seize(reclaim, index, holder, &seen);
 
 	if (seized && word_kind(seen) == HOLDER_LENT)
@@ -186,32 +185,32 @@ uint32_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t ho
 	return (uint32_t)seen;
 }
 
-static uint32_t frozen_slab_audit(const struct heap *heap, uint32_t id)
+static uint32_t frozen_slab_audit(const struct slab_catalog *catalog, uint32_t id)
 {
 	struct shm_track track = daemon_track();
 	struct shm_slab slab;
 	struct shm_cache cache;
 	uint32_t damaged = 0;
 
-	if (!slab_pinned(heap, id, &slab, &cache) || !(cache.debug & SHM_DEBUG_STORED))
+	if (!slab_pinned(catalog, id, &slab, &cache) || !(cache.debug & SHM_DEBUG_STORED))
 		return 0;
 	for (uint32_t number = 0; number < slab.objects; number++) {
-		struct guarded guarded = object_describe(heap, &cache, &slab, number);
+		struct guarded guarded = object_describe(catalog, &cache, &slab, number);
 
 		if (word_kind(guarded.object.word) == HOLDER_DAMAGED ||
 		    guard_audit(&guarded, track))
 			continue;
 		damaged++;
 		if (word_kind(guarded.object.word) == HOLDER_FREE)
-			store_release(&heap->view.words[guarded.object.index],
+			store_release(&catalog->view->words[guarded.object.index],
 				      word_reset(guarded.object.word, HOLDER_DAMAGED));
 	}
 	return damaged;
 }
 
-uint32_t slab_audit(const struct heap *heap, uint32_t id)
+uint32_t slab_audit(const struct slab_catalog *catalog, uint32_t id)
 {
-	struct shm_slab *slab = &heap->view.slabs[id];
+	struct shm_slab *slab = &catalog->view->slabs[id];
 
 	for (int tries = 0; !slab_freeze(slab, SHM_FROZEN_BY_DAEMON); tries++) {
 		if (tries == FREEZE_TRIES)
@@ -219,7 +218,7 @@ uint32_t slab_audit(const struct heap *heap, uint32_t id)
 		sched_yield();
 	}
 
-	uint32_t damaged = frozen_slab_audit(heap, id);
+	uint32_t damaged = frozen_slab_audit(catalog, id);
 
 	slab_thaw(slab);
 	return damaged;

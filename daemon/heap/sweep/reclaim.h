@@ -5,7 +5,8 @@
  * believe the ledger about where its objects are. */
 #pragma once
 
-#include "shm/word.h"
+#include "daemon/heap/slab/slabs.h"
+#include "daemon/heap/sweep/held.h"
 
 enum {
 	/* For a CAS that must not be repeated for ever. Clients that keep the rules change only the
@@ -13,12 +14,10 @@ enum {
 	WORD_TRIES = 64,
 };
 
-struct heap;
-struct held;
-
 /* An object that is to be reclaimed, and its slab. */
 struct reclaim {
-	const struct heap *heap;
+	const struct slab_catalog *catalog;
+	const struct heap_settings *settings;
 	struct held *held;
 	uint32_t id;
 	int64_t now; /* later than every death that the sweep acts on */
@@ -36,4 +35,4 @@ uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index);
 
 /* Checks the red zones and the poison of a slab, sets damaged FREE objects aside, and returns how
  * many objects it found damaged. A slab that stays frozen is left out. */
-uint32_t slab_audit(const struct heap *heap, uint32_t id);
+uint32_t slab_audit(const struct slab_catalog *catalog, uint32_t id);

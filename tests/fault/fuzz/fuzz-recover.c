@@ -253,7 +253,7 @@ static void heap_exercise(struct rig *rig, bool undamaged)
 	if (!heap_cache_open(rig->heap, &spec, &id, &failure))
 		rig_grow(rig, id.index);
 	rig_grow(rig, SHM_LARGE_CACHE);
-	rig_grow(rig, rig->heap->caches.class_count + 1);
+	rig_grow(rig, rig->heap->slabs.caches.class_count + 1);
 	reports_render(rig->heap);
 	rig_run(rig, &shrink);
 	fd_closep(&identity.lock_fd);

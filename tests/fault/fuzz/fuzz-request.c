@@ -142,7 +142,8 @@ static void connection_play(struct rig *rig, uint8_t mode, const uint8_t *bytes,
 
 static void objects_set(struct rig *rig, uint32_t slab, uint32_t holder)
 {
-	uint64_t *words = &rig->heap->view.words[rig->heap->view.slabs[slab].first_word];
+	uint64_t *words =
+		&rig->heap->storage.view.words[rig->heap->storage.view.slabs[slab].first_word];
 
 	for (size_t at = 0; at < OBJECTS; at++)
 		store_release(&words[at], word_pass(words[at], holder));
@@ -173,7 +174,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 	connection_play(&rig, bytes[0], bytes + 1, length - 1);
 	rig_check(&rig, true);
 
-	uint64_t left = rig.heap->cycle.holdings.totals[HOLDINGS_PROGRAMS].objects;
+	uint64_t left = rig.heap->registry.usage.totals[USAGE_PROGRAMS].objects;
 
 	require(left == OBJECTS || (left < OBJECTS && memchr(bytes, FREE_OBJECT_TAG, length)),
 		"a request freed an object");

@@ -33,14 +33,15 @@ uint32_t rig_grow(struct rig *rig, uint32_t index)
 {
 	struct heap_job job = {
 		.kind = HEAP_JOB_GROW,
-		.cache = { .index = index, .serial = rig->heap->caches.all[index].shared.serial },
-		.grow = { .grants = heap_pool(rig->heap, index, 0)->grants,
+		.cache = { .index = index,
+			   .serial = rig->heap->slabs.caches.all[index].shared.serial },
+		.grow = { .grants = pool_at(&rig->heap->slabs, index, 0)->grants,
 			  .size = 300 * KIB,
 			  .wants_list = true },
 	};
 
 	rig_run(rig, &job);
-	return job.error ? 0 : job.grown.slab;
+	return job.error ? 0 : job.grow.granted_slab;
 }
 
 void rig_check(struct rig *rig, bool must_be_sound)

@@ -466,7 +466,7 @@ static void test_report_check_gives_the_findings_and_a_verdict(void)
 
 static void test_report_shrink_and_resize_say_what_changed(void)
 {
-	struct heap_job job = { .shrunk = { 3, 96 * KIB, 2 * MIB, 1 } };
+	struct heap_job job = { .shrink = { .slabs = 3, 96 * KIB, 2 * MIB, 1 } };
 
 	assert_string_equal(kept(outcome_of_shrink(&job, REPORT_TEXT)),
 			    "released 3 slabs (96 KiB); 2 MiB went back to the kernel\n"

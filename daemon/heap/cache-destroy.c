@@ -1,0 +1,76 @@
+/* The job of destroying a cache or an alias. */
+#include "daemon/heap/state.h"
+#include "daemon/heap/sweep/quarantine.h"
+
+#include <errno.h>
+
+uint64_t cache_objects_out(const struct slabs *slabs, uint32_t cache)
+{
+	return cache_sum(slabs, cache, counts.active_objects) +
+	       cache_sum(slabs, cache, counts.quarantined_objects);
+}
+
+/* Finishes the job unless there is a cache to empty. Aliases may come and go while it waits. */
+static bool destroy_is_settled(struct heap *heap, struct heap_job *job)
+{
+	int error = 0;
+
+	/* It may be this very request, repeated, that destroyed it. */
+	if (!cache_find(&heap->slabs, job->cache))
+		error = 0;
+	else if (job->cache.alias && !alias_is_last(&heap->slabs, job->cache))
+		alias_destroy(&heap->slabs, job->cache);
+	else if (job->cache.index <= heap->slabs.caches.class_count)
+		error = fail(&job->failure, -EINVAL, "a general cache cannot be destroyed");
+	else if (!job->cache.alias && aliases_of(&heap->slabs, job->cache.index))
+		error = fail(&job->failure, -EBUSY,
+			     "the cache serves the merged ones that slubctl aliases lists; it goes "
+			     "with the last of them");
+	else
+		return false;
+	job_finish(job, error);
+	return true;
+}
+
+void destroy_start(struct heap *heap, struct heap_job *job)
+{
+	if (!destroy_is_settled(heap, job))
+		scheduler_await_sweep(&heap->scheduler, job);
+}
+
+void destroy_continue(struct heap *heap, struct heap_job *job)
+{
+	if (destroy_is_settled(heap, job))
+		return;
+
+	const struct cache *cache = cache_find(&heap->slabs, job->cache);
+	uint64_t out = cache_objects_out(&heap->slabs, job->cache.index);
+	uint64_t slabs = cache_sum(&heap->slabs, job->cache.index, slabs);
+
+	if (!out && cache_sum(&heap->slabs, job->cache.index, counts.deferred_objects) &&
+	    scheduler_await_quarantine(&heap->scheduler, job,
+				       QUARANTINE_ROUNDS *
+					       quarantine_length(&heap->storage.settings)))
+		return;
+	/* The sweep spares a reserve and DMA slabs, which a destroy that fails must not cost. */
+	if (!slabs || (!out && slabs_retire_all(&heap->slabs, job->cache.index))) {
+		alias_destroy(&heap->slabs, job->cache);
+		cache_destroy(&heap->slabs, job->cache.index);
+		job_finish(job, 0);
+	} else if (out) {
+		job_finish(job, fail(&job->failure, -EBUSY,
+				     "the cache %s still has %lu object%s out: allocated, queued%s",
+				     cache->record->name, out, out == 1 ? "" : "s",
+				     cache->shared.flags & SHM_CACHE_DMA ? ", held or in quarantine"
+									 : " or held"));
+	} else if (!job->swept) {
+		/* A slab may have been granted during the sweep, or hold a damaged object. */
+		job->swept = true;
+		scheduler_await_sweep(&heap->scheduler, job);
+	} else {
+		job_finish(job, fail(&job->failure, -EBUSY,
+				     "the cache %s is in use, or a CPU that slubd cannot reach "
+				     "holds its objects",
+				     cache->record->name));
+	}
+}

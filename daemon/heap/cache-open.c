@@ -1,0 +1,110 @@
+/* Finding a cache by its name, or creating it as a client asks. */
+#include "base/size.h"
+#include "daemon/heap/state.h"
+#include "shm/name.h"
+
+#include <errno.h>
+#include <string.h>
+
+static int spec_check(const struct heap *heap, const struct heap_cache_spec *spec,
+		      struct failure *failure)
+{
+	if (spec->flags & ~(uint32_t)(SHM_CACHE_FLAGS | SHM_CACHE_WISHES))
+		return fail(failure, -EINVAL, "a flag is unknown, or belongs to another call");
+	if (!spec->size)
+		return fail(failure, -EINVAL, "a cache's object size must not be 0");
+	if (spec->align && (!is_power_of_two(spec->align) || spec->align > SHM_BLOCK_SIZE))
+		return fail(failure, -EINVAL,
+			    "the alignment must be 0 or a power of two, up to 2 MiB");
+	if (spec->size > (uint64_t)heap->arenas.all[0].buddy.pages << SHM_PAGE_SHIFT)
+		return fail(failure, -ENOMEM, "an object size of %s is more than the heap can hold",
+			    size_format(spec->size).text);
+	return name_check_cache(spec->name.bytes, spec->name.length, failure);
+}
+
+static bool name_is(const char *stored, struct heap_name name)
+{
+	return strlen(stored) == name.length && memcmp(stored, name.bytes, name.length) == 0;
+}
+
+/* Stores in `asked` what the cache or the alias was created with. */
+static bool name_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
+		      struct ledger_alias *asked)
+{
+	for (uint32_t index = 0; index < heap->slabs.caches.count; index++) {
+		const struct ledger_cache *record = heap->slabs.caches.all[index].record;
+
+		if (record && name_is(record->name, name)) {
+			*id = (struct heap_cache_id){ .index = index, .serial = record->serial };
+			*asked = (struct ledger_alias){ .flags = record->flags,
+							.object_size = record->object_size,
+							.align = record->align };
+			return true;
+		}
+	}
+	for (uint32_t slot = 0; slot < ledger_get(&heap->storage.ledger, LEDGER_ALIASES); slot++) {
+		const struct ledger_alias *alias = alias_at(&heap->slabs, slot);
+
+		if (alias && name_is(alias->name, name)) {
+			*id = (struct heap_cache_id){
+				alias->cache, heap->slabs.caches.all[alias->cache].record->serial,
+				alias->serial
+			};
+			*asked = *alias;
+			return true;
+		}
+	}
+	return false;
+}
+
+int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
+		    struct failure *failure)
+{
+	struct ledger_cache record = { .kind = SHM_CACHE_SLABS,
+				       .flags = spec->flags & SHM_CACHE_FLAGS,
+				       .debug = spec->flags & SHM_WANTS_RED_ZONE
+							? SHM_DEBUG_RED_ZONE
+							: 0,
+				       .object_size = spec->size,
+				       .align = spec->align ?: geometry_usual_align(spec->size) };
+	int error = spec_check(heap, spec, failure);
+
+	if (error)
+		return error;
+	record.align =
+		MAX(record.align,
+		    spec->flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : GEOMETRY_LEAST_ALIGN);
+	memcpy(record.name, spec->name.bytes, spec->name.length);
+
+	struct ledger_alias existing;
+
+	if (!name_find(heap, spec->name, id, &existing)) {
+		uint32_t slot = clients_find_cache_slot(&heap->registry);
+
+		return alias_suits(&heap->slabs, &record, spec->flags)
+			       ? alias_create(&heap->slabs, slot, &record, id, failure)
+			       : cache_create(&heap->slabs, slot, &record, id, failure);
+	}
+	if (existing.object_size != record.object_size || existing.align != record.align ||
+	    existing.flags != record.flags)
+		return fail(failure, -EEXIST,
+			    "the cache %s exists with size %lu, alignment %lu and flags %#x",
+			    record.name, existing.object_size, existing.align, existing.flags);
+	if (id->alias && spec->flags & SHM_NEVER_MERGE)
+		return fail(failure, -EEXIST,
+			    "the cache %s exists and is merged, so it cannot have a constructor or "
+			    "SLUB_NO_MERGE",
+			    record.name);
+	return 0;
+}
+
+int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
+		    struct failure *failure)
+{
+	struct ledger_alias found;
+
+	if (name_find(heap, name, id, &found))
+		return 0;
+	return fail(failure, -ENOENT, "there is no cache '%.*s'; slubctl slabinfo lists them",
+		    (int)MIN(name.length, SHM_CACHE_NAME_SIZE), name.bytes);
+}

@@ -1,0 +1,461 @@
+#include "daemon/heap/check.h"
+
+#include "base/clock.h"
+#include "daemon/heap/registry/registry.h"
+#include "shm/packed.h"
+#include "shm/ring.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+
+enum {
+	/* A hint is written in parts, so one that looks wrong is read again this often. */
+	HINT_LOOKS = 64,
+	HINT_SETTLING_US = 100,
+	PAGES_AT_ONCE = 4096,
+};
+
+void findings_add(struct findings *findings, const char *format, ...)
+{
+	uint64_t number = findings->problems++;
+	va_list arguments;
+
+	if (number >= FINDINGS_KEPT)
+		return;
+	va_start(arguments, format);
+	if (vasprintf(&findings->sentences[number], format, arguments) < 0)
+		findings->sentences[number] = NULL;
+	va_end(arguments);
+}
+
+void findings_copy(struct findings *to, const struct findings *from)
+{
+	*to = *from;
+	for (size_t at = 0; at < FINDINGS_KEPT; at++)
+		to->sentences[at] = from->sentences[at] ? strdup(from->sentences[at]) : NULL;
+}
+
+void findings_deinit(struct findings *findings)
+{
+	for (size_t at = 0; at < FINDINGS_KEPT; at++)
+		free(findings->sentences[at]);
+	*findings = (struct findings){ 0 };
+}
+
+#define DIFFER(shared, wanted) (memcmp(&(shared), &(wanted), sizeof(wanted)) != 0)
+
+static void header_check(const struct slabs *slabs, struct findings *findings)
+{
+	const struct shm_header *header = slabs->view->header;
+
+	if (DIFFER(header->format, slabs->storage->constants->format))
+		findings_add(findings, "the control file's header is damaged");
+	if (DIFFER(header->limits, slabs->storage->limits) ||
+	    header->class_count != slabs->caches.class_count)
+		findings_add(findings, "the limits in the control file's header are damaged");
+	if (DIFFER(header->arenas, slabs->storage->shared_arenas) ||
+	    DIFFER(header->arena_of_cpu, slabs->storage->arena_of_cpu) ||
+	    DIFFER(header->arena_of_node, slabs->storage->arena_of_node))
+		findings_add(
+			findings,
+			"the tables of nodes and CPUs in the control file's header are damaged");
+	if (load_relaxed(&slabs->view->words[0]))
+		findings_add(findings, "word 0, which no object has, is damaged");
+}
+
+static void totals_check(const struct registry *registry, struct findings *findings)
+{
+	const struct slabs *slabs = registry->slabs;
+
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++) {
+		const struct buddy *buddy = &slabs->arenas->all[arena].buddy;
+		uint64_t pages = buddy->free_pages;
+
+		for (uint32_t cache = 0; cache < slabs->caches.count; cache++)
+			pages += pool_at(slabs, cache, arena)->pages;
+		if (pages != buddy->pages)
+			findings_add(findings,
+				     "arena %u has %u pages, but its slabs and free pages make %lu",
+				     arena, buddy->pages, pages);
+	}
+	for (uint32_t slot = 0; slot < slabs->storage->limits.clients; slot++) {
+		const struct ledger_client *client = client_live(registry, slot);
+
+		if (load_relaxed(&slabs->view->clients[slot].owner) != (client ? client->owner : 0))
+			findings_add(findings, "the record of client slot %u is damaged", slot);
+	}
+}
+
+/* The slab that the ledger gives word `index`, by way of the control file's map; else 0. */
+static uint32_t slab_of_word(const struct slabs *slabs, uint32_t index, struct shm_slab *slab)
+{
+	uint32_t id = view_has_word(slabs->view, index)
+			      ? load_relaxed(&slabs->view->lines[index / SHM_LINE_WORDS])
+			      : 0;
+
+	if (id >= slabs->runs.count || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
+		return 0;
+	*slab = slab_describe(slabs, id);
+	return index - slab->first_word < slab->objects ? id : 0;
+}
+
+static bool hint_is_wrong(const struct slabs *slabs, uint32_t cache, uint32_t cpu, uint32_t height)
+{
+	struct shm_list *list = view_list(slabs->view, cache, cpu);
+	const struct shm_hint *hint = cpu_list_hint(list, height);
+	uint64_t ref = load_acquire(&hint->ref);
+	uint64_t offset = load_acquire(&hint->offset);
+	struct shm_slab slab;
+
+	if (height > load_acquire(&list->top))
+		return false;
+	if (!ref_index(ref) || !view_has_word(slabs->view, ref_index(ref)))
+		return true;
+
+	uint64_t word = load_acquire(&slabs->view->words[ref_index(ref)]);
+
+	if (word_holder(word) != holder_make(HOLDER_CPU, cpu) || !ref_same_generation(ref, word))
+		return false;
+	return !slab_of_word(slabs, ref_index(ref), &slab) || slab.cache != cache ||
+	       offset != slab.offset + (ref_index(ref) - slab.first_word) * slab.stride;
+}
+
+static bool list_is_sound(const struct slabs *slabs, uint32_t index, uint32_t cpu)
+{
+	const struct cache *cache = &slabs->caches.all[index];
+	struct shm_list *list = view_list(slabs->view, index, cpu);
+	uint32_t bottom = cpu_list_bottom(index);
+	uint32_t pages = cache->lists ? cache->lists[cpu].pages : 0;
+	uint32_t top = load_relaxed(&list->top);
+	uint32_t end = load_relaxed(&list->end);
+
+	if (load_relaxed(&list->blank.ref) || load_relaxed(&list->active_slab) >= slabs->runs.count)
+		return false;
+	if (!pages)
+		return !top && !end;
+	if (end != cache->lists[cpu].end ||
+	    load_relaxed(&list->arena) != slabs->storage->arena_of_cpu[cpu] ||
+	    !cpu_list_top_is_sound(index, top) || cpu_list_pages(index, top) > pages ||
+	    load_relaxed(&cpu_list_hint(list, bottom)->ref))
+		return false;
+	for (uint32_t height = top; height > bottom; height -= (uint32_t)sizeof(struct shm_hint)) {
+		int looks = 0;
+
+		while (looks < HINT_LOOKS && hint_is_wrong(slabs, index, cpu, height))
+			/* Without x86's order, a push's `top` may show a moment before its hint. */
+			if (++looks == HINT_LOOKS - 1)
+				usleep(HINT_SETTLING_US);
+		if (looks == HINT_LOOKS)
+			return false;
+	}
+	return true;
+}
+
+static const char *cache_name(const struct slabs *slabs, uint32_t index)
+{
+	return slabs->caches.all[index].record ? slabs->caches.all[index].record->name
+					       : "(destroyed)";
+}
+
+static bool cache_step(const struct registry *registry, uint64_t number, struct findings *findings)
+{
+	const struct slabs *slabs = registry->slabs;
+	uint32_t index = (uint32_t)number;
+	const struct cache *cache = &slabs->caches.all[index];
+	const struct shm_cache *shared = &slabs->view->caches[index];
+
+	if (cache->record ? DIFFER(*shared, cache->shared) : shared->serial != 0)
+		findings_add(findings, "the descriptor of cache %s is damaged",
+			     cache_name(slabs, index));
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
+		if (load_relaxed(&view_pool(slabs->view, index, arena)->root) !=
+		    pool_at(slabs, index, arena)->root)
+			findings_add(
+				findings,
+				"the root of the partial set of cache %s in arena %u is damaged",
+				cache_name(slabs, index), arena);
+	for (uint32_t cpu = 0; cpu < slabs->view->cpu_count; cpu++)
+		if (!list_is_sound(slabs, index, cpu))
+			findings_add(findings, "the list of cache %s on CPU %u is damaged",
+				     cache_name(slabs, index), cpu);
+	return index + 1 < slabs->caches.count;
+}
+
+static bool node_step(const struct registry *registry, uint64_t number, struct findings *findings)
+{
+	const struct slabs *slabs = registry->slabs;
+
+	if (!number)
+		return slabs->pools.node_count > 1;
+
+	const struct mark_node *node = &slabs->pools.nodes[number];
+	const struct shm_mark_node *shared = &slabs->view->marks[number];
+	uint32_t above = node->parent_mark;
+	uint64_t children = 0;
+
+	for (uint32_t child = 0; child < 64; child++)
+		children |= load_relaxed(&shared->children[child]) ? bit64(child) : 0;
+	if (children != node->children || load_relaxed(&shared->parent_mark) != above ||
+	    (above && load_relaxed(&slabs->view->marks[above / 64].children[above % 64]) != number))
+		findings_add(findings, "node %lu of the partial set of cache %s is damaged", number,
+			     cache_name(slabs, node->pool / slabs->arenas->count));
+	return number + 1 < slabs->pools.node_count;
+}
+
+/* Clients move both ends meanwhile, so each is compared with a later look at the other. */
+static bool ring_is_sound(const struct ring *ring)
+{
+	uint64_t head = load_ordered(&ring->shared->head);
+	uint64_t tail = load_ordered(&ring->shared->tail);
+
+	return head <= tail + 1 && tail <= load_ordered(&ring->shared->head) + ring->capacity;
+}
+
+static bool channel_step(const struct registry *registry, uint64_t number,
+			 struct findings *findings)
+{
+	const struct slabs *slabs = registry->slabs;
+	const struct channel *channel = &registry->channels.all[number];
+	const struct ledger_channel *record = channel->destroyed ? NULL : channel->record;
+
+	if (number >= registry->channels.count)
+		return false;
+
+	const struct shm_channel *shared = &slabs->view->channels[number];
+	struct ring ring =
+		record ? ring_at(slabs->view, (uint32_t)number, record->page, record->capacity)
+		       : (struct ring){ 0 };
+
+	if (load_relaxed(&shared->serial) != (record ? record->serial : 0) ||
+	    (record && (load_relaxed(&shared->capacity) != record->capacity ||
+			load_relaxed(&shared->page) != record->page || !ring_is_sound(&ring))))
+		findings_add(findings, "the descriptor of channel %lu is damaged", number);
+	return number + 1 < registry->channels.count;
+}
+
+static bool word_is_sound(const struct slabs *slabs, uint64_t word)
+{
+	uint32_t flags = (uint32_t)word & ~word_holder(word) & ~(uint32_t)HOLDER_CONSTRUCTED;
+
+	if (word_is_shared(word))
+		flags &= ~(uint32_t)HOLDER_NAME_FLAGS;
+	if (word_is_allocated(word) || word_kind(word) == HOLDER_QUARANTINED)
+		flags &= ~(uint32_t)HOLDER_HELD;
+	if (word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_KILLED)
+		flags &= ~(uint32_t)(HOLDER_KILLED | HOLDER_DEFERRED);
+	if (word_kind(word) == HOLDER_LENT && word_id(word))
+		flags &= ~(uint32_t)HOLDER_SUSPECT;
+	if (word_kind(word) == HOLDER_FREEING)
+		flags &= ~(uint32_t)HOLDER_CLAIMED;
+	if (flags)
+		return false;
+	switch (word_kind(word)) {
+	case HOLDER_FREE:
+	case HOLDER_DYING:
+	case HOLDER_DAMAGED:
+		return !word_id(word);
+	case HOLDER_QUARANTINED:
+	case HOLDER_SENT:
+	case HOLDER_SENT_PERSISTENT:
+	case HOLDER_LENT:
+		return true;
+	case HOLDER_CHANNEL:
+		return ledger_is_used(slabs->ledger, LEDGER_CHANNELS, word_id(word));
+	case HOLDER_CPU:
+		return word_id(word) < slabs->view->cpu_count;
+	case HOLDER_HEAP:
+		return word_id(word) <= ledger_get(slabs->ledger, LEDGER_PROGRAMS);
+	default:
+		return word_names_client(word);
+	}
+}
+
+/* The words of a run past its slab's `objects` must be RETIRED. */
+static void run_check(const struct slabs *slabs, uint32_t id, uint32_t objects, const char *name,
+		      struct findings *findings)
+{
+	const struct ledger_run *run = ledger_at(slabs->ledger, LEDGER_RUNS, id);
+	uint32_t wrong_words = 0;
+	uint32_t first_wrong = 0;
+	bool map_is_sound = true;
+
+	for (uint32_t number = run->lines * SHM_LINE_WORDS; number--;) {
+		uint64_t word = load_relaxed(&slabs->view->words[run->first_word + number]);
+
+		if (number < objects ? word_is_sound(slabs, word) : !(uint32_t)word)
+			continue;
+		wrong_words++;
+		first_wrong = number;
+	}
+	if (wrong_words)
+		findings_add(findings,
+			     "slab %u of cache %s has %u damaged state words, the first that of "
+			     "object %u",
+			     id, name, wrong_words, first_wrong);
+	for (uint32_t line = 0; line < run->lines; line++)
+		map_is_sound &=
+			load_relaxed(
+				&slabs->view->lines[run->first_word / SHM_LINE_WORDS + line]) == id;
+	if (!map_is_sound)
+		findings_add(findings, "the map from words to slab %u of cache %s is damaged", id,
+			     name);
+}
+
+static bool descriptor_is_sound(const struct shm_slab *shared, struct shm_slab wanted)
+{
+	struct shm_slab seen;
+
+	memcpy(&seen, shared, sizeof(seen));
+	wanted.frozen_by = word_kind(seen.frozen_by) == HOLDER_CLIENT ? seen.frozen_by : 0;
+	wanted.cursor = seen.cursor;
+	wanted.takes = seen.takes;
+	wanted.gap = seen.gap;
+	return !DIFFER(seen, wanted);
+}
+
+/* Without the freeze, a freed object and the one that has taken its place could both be seen. */
+static bool extents_are_sound(const struct slabs *slabs, uint32_t id, const struct shm_slab *slab)
+{
+	if (!slab->packed_granules || !slab_freeze(&slabs->view->slabs[id], SHM_FROZEN_BY_DAEMON))
+		return true;
+
+	bool sound = packed_is_sound(slabs->view, slab);
+
+	slab_thaw(&slabs->view->slabs[id]);
+	return sound;
+}
+
+static bool slab_has_dma_quarantine(const struct slabs *slabs, const struct shm_slab *slab)
+{
+	for (uint32_t number = 0; number < slab->objects; number++) {
+		uint64_t word = load_relaxed(&slabs->view->words[slab->first_word + number]);
+
+		if (word_kind(word) == HOLDER_QUARANTINED && !word_is_deferred(word))
+			return true;
+	}
+	return false;
+}
+
+/* Returns the end of a sentence about what the slab lacks for its kind of cache, or NULL. */
+static const char *slab_broken_invariant(const struct slabs *slabs, uint32_t id)
+{
+	const struct ledger_slab *record = ledger_at(slabs->ledger, LEDGER_SLABS, id);
+	const struct shm_cache *cache = &slabs->caches.all[record->cache].shared;
+	struct shm_slab slab = slab_describe(slabs, id);
+
+	if (dma_lacks_lock(slabs, slab.arena, record))
+		return "is for DMA, but not locked in memory; raise slubd's limit (ulimit -l, or "
+		       "LimitMEMLOCK= in its unit) and restart it";
+	if (!(cache->flags & SHM_CACHE_DMA) && slab_has_dma_quarantine(slabs, &slab))
+		return "has an object in quarantine, but is not for DMA";
+	if (slab.offset % cache->align)
+		return "has a colour that breaks the cache's alignment";
+	return NULL;
+}
+
+static void slab_check(const struct slabs *slabs, uint32_t id, struct findings *findings)
+{
+	const struct ledger_slab *record = ledger_at(slabs->ledger, LEDGER_SLABS, id);
+	struct shm_slab slab = slab_describe(slabs, id);
+	const char *name = cache_name(slabs, slab.cache);
+	uint64_t first_page = (slab.offset - record->lead) >> SHM_PAGE_SHIFT;
+
+	findings->slabs++;
+	findings->objects += slab.objects;
+	if (!descriptor_is_sound(&slabs->view->slabs[id], slab))
+		findings_add(findings, "the descriptor of slab %u of cache %s is damaged", id,
+			     name);
+	if (load_relaxed(&slabs->view->marks[slab.mark / 64].children[slab.mark % 64]) != id)
+		findings_add(findings, "the partial set of cache %s has lost slab %u", name, id);
+	for (uint64_t page = first_page; page < first_page + record->pages; page++) {
+		struct shm_page entry = slab.objects == 1 && page != slab.offset >> SHM_PAGE_SHIFT
+						? (struct shm_page){ 0 }
+						: page_describe(&slab, page);
+
+		if (DIFFER(slabs->view->pages[page], entry)) {
+			findings_add(findings, "the page map of slab %u of cache %s is damaged", id,
+				     name);
+			break;
+		}
+	}
+	if (!extents_are_sound(slabs, id, &slab))
+		findings_add(findings, "objects overlap in slab %u of cache %s", id, name);
+
+	const char *broken = slab_broken_invariant(slabs, id);
+
+	if (broken)
+		findings_add(findings, "slab %u of cache %s %s", id, name, broken);
+	run_check(slabs, id, slab.objects, name, findings);
+}
+
+static bool slab_step(const struct registry *registry, uint64_t number, struct findings *findings)
+{
+	const struct slabs *slabs = registry->slabs;
+	uint32_t id = (uint32_t)number;
+
+	if (id && ledger_is_used(slabs->ledger, LEDGER_SLABS, id)) {
+		slab_check(slabs, id, findings);
+	} else if (id) {
+		if (load_relaxed(&slabs->view->slabs[id].frozen_by) != SHM_FROZEN_BY_DAEMON)
+			findings_add(findings, "the descriptor of the retired slab %u is damaged",
+				     id);
+		run_check(slabs, id, 0, "(none)", findings);
+	}
+	return id + 1 < slabs->runs.count;
+}
+
+/* No object starts in a free page. */
+static bool free_pages_step(const struct registry *registry, uint64_t number,
+			    struct findings *findings)
+{
+	const struct slabs *slabs = registry->slabs;
+	uint32_t first = (uint32_t)number * PAGES_AT_ONCE;
+	bool more = false;
+
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++) {
+		const struct shm_page *pages =
+			&slabs->view->pages[(uint64_t)arena
+					    << (slabs->view->arena_shift - SHM_PAGE_SHIFT)];
+		uint32_t end = MIN(slabs->storage->limits.pages[arena], first + PAGES_AT_ONCE);
+
+		for (uint32_t page = first; page < end; page++) {
+			if (load_relaxed(&pages[page].objects) &&
+			    buddy_is_free(&slabs->arenas->all[arena].buddy, page, 1)) {
+				findings_add(findings,
+					     "the page map of free page %u in arena %u is damaged",
+					     page, arena);
+				break;
+			}
+		}
+		more |= end < slabs->storage->limits.pages[arena];
+	}
+	return more;
+}
+
+bool check_some(const struct registry *registry, struct check *check, int64_t deadline)
+{
+	/* Each checks one numbered item, and returns whether there are more. */
+	static bool (*const parts[])(const struct registry *, uint64_t, struct findings *) = {
+		cache_step, node_step, channel_step, slab_step, free_pages_step,
+	};
+
+	if (!check->part && !check->next) {
+		header_check(registry->slabs, &check->findings);
+		totals_check(registry, &check->findings);
+		if (check->damaged_objects)
+			findings_add(&check->findings,
+				     "objects whose red zones or poison are damaged: %lu; see "
+				     "slubctl errors",
+				     check->damaged_objects);
+	}
+	while (check->part < ARRAY_SIZE(parts)) {
+		if (!parts[check->part](registry, check->next++, &check->findings)) {
+			check->part++;
+			check->next = 0;
+		}
+		if (clock_now() > deadline)
+			break;
+	}
+	return check->part == ARRAY_SIZE(parts);
+}

@@ -1,0 +1,124 @@
+/* The daemon's side of the doorbell (shm/doorbell.h). A thread sleeps on the futex and wakes the
+ * event loop, which serves the growth hints that clients have left in their pools. */
+#include "shm/doorbell.h"
+#include "daemon/heap/state.h"
+
+/* Bounds what a client that never stops ringing can cost. */
+#define REST (200 * MICROSECOND)
+
+static void growth_done(struct heap_job *job)
+{
+	struct heap *heap = job->context;
+
+	/* Clients that left a hint meanwhile have been served too. A daemon that stops leaves it.
+	 */
+	if (job->error != -ECANCELED)
+		store_relaxed(&view_pool(&heap->storage.view, job->cache.index, job->grow.arena)
+				       ->wanted_size,
+			      0);
+	pool_at(&heap->slabs, job->cache.index, job->grow.arena)->growing = false;
+	free(job);
+}
+
+static void growth_serve(struct heap *heap, uint32_t cache, uint32_t arena)
+{
+	struct shm_pool *shared = view_pool(&heap->storage.view, cache, arena);
+	struct pool *pool = pool_at(&heap->slabs, cache, arena);
+	uint64_t size = load_acquire(&shared->wanted_size);
+	struct heap_job *job = size && !pool->growing ? malloc(sizeof(*job)) : NULL;
+
+	if (!job)
+		return;
+	*job = (struct heap_job){
+		.kind = HEAP_JOB_GROW,
+		.done = growth_done,
+		.context = heap,
+		.cache = { .index = cache, .serial = heap->slabs.caches.all[cache].shared.serial },
+		.grow = { .arena = arena,
+			  .this_arena = true,
+			  .grants = pool->grants,
+			  .size = size,
+			  .align = load_relaxed(&shared->wanted_align) },
+		.unattended = true,
+	};
+	pool->growing = true;
+	heap_submit(heap, job);
+}
+
+static void cache_serve(struct heap *heap, uint32_t cache)
+{
+	if (cache >= heap->slabs.caches.count || !heap->slabs.caches.all[cache].record)
+		return;
+	for (uint32_t cpu = 0; heap->slabs.caches.all[cache].shared.list_objects &&
+			       cpu < heap->storage.view.cpu_count;
+	     cpu++)
+		if (load_relaxed(&view_list(&heap->storage.view, cache, cpu)->wanted))
+			cache_make_list(&heap->slabs, cache, cpu);
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		growth_serve(heap, cache, arena);
+}
+
+void hints_serve_all(struct heap *heap)
+{
+	for (uint32_t cache = 0; cache < heap->slabs.caches.count; cache++)
+		cache_serve(heap, cache);
+}
+
+static void on_rung(void *context)
+{
+	struct heap *heap = context;
+	struct shm_doorbell *doorbell = &heap->storage.view.header->doorbell;
+
+	for (uint32_t at = 0; at < ARRAY_SIZE(doorbell->caches); at++) {
+		if (!load_ordered(&doorbell->caches[at]))
+			continue;
+		for (uint64_t bits = exchange(&doorbell->caches[at], 0); bits; bits &= bits - 1)
+			cache_serve(heap, at * 64 + lowest_bit(bits));
+	}
+	faults_collect(&heap->registry);
+	if (exchange(&doorbell->wants_sweep, 0))
+		scheduler_want(&heap->scheduler);
+}
+
+static void *listener_run(void *context)
+{
+	struct listener *listener = context;
+	struct timespec rest = clock_timespec(REST);
+
+	while (!load_acquire(&listener->stopping)) {
+		uint32_t rings = load_ordered(&listener->doorbell->rings);
+
+		wakeup_post(&listener->wakeup);
+		nanosleep(&rest, NULL);
+		doorbell_wait(listener->doorbell, rings);
+	}
+	return NULL;
+}
+
+int listener_start(struct heap *heap)
+{
+	struct listener *listener = &heap->listener;
+
+	listener->doorbell = &heap->storage.view.header->doorbell;
+
+	int error = wakeup_init(&listener->wakeup, heap->events, on_rung, heap)
+			    ?: thread_start(&listener->thread, "slubd-doorbell", -1, listener_run,
+					    listener);
+
+	listener->has_thread = !error;
+	return error;
+}
+
+void listener_stop(struct listener *listener)
+{
+	store_release(&listener->stopping, true);
+	/* A client can undo a ring by writing to the futex, so this rings until the thread ends. */
+	while (listener->has_thread) {
+		struct timespec deadline = clock_timespec(clock_now() + MILLISECOND);
+
+		doorbell_ring(listener->doorbell);
+		listener->has_thread =
+			pthread_clockjoin_np(listener->thread, NULL, CLOCK_MONOTONIC, &deadline);
+	}
+	wakeup_deinit(&listener->wakeup);
+}

@@ -1,0 +1,85 @@
+/* The calls of heap.h that the registry serves. Where it reports work for a sweep, they ask for
+ * one. */
+#include "daemon/heap/listing/listing.h"
+#include "daemon/heap/state.h"
+
+const struct registry *heap_registry(const struct heap *heap)
+{
+	return &heap->registry;
+}
+
+const struct slab_catalog *heap_catalog(const struct heap *heap)
+{
+	return &heap->slabs.catalog;
+}
+
+int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
+		struct heap_identity *identity, struct failure *failure)
+{
+	int error = client_attach(&heap->registry, applicant, identity, failure);
+
+	if (!error)
+		scheduler_note_activity(&heap->scheduler);
+	return error;
+}
+
+int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas)
+{
+	int result = quotas_set(&heap->registry, quotas);
+
+	if (result > 0)
+		scheduler_want(&heap->scheduler);
+	return MIN(result, 0);
+}
+
+int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer offer,
+		 struct failure *failure)
+{
+	return name_publish(&heap->registry, name, offer, failure);
+}
+
+int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure)
+{
+	return name_lookup(&heap->registry, name, ref, failure);
+}
+
+int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure)
+{
+	return name_lookup_ref(&heap->registry, ref, failure);
+}
+
+int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
+		     struct failure *failure)
+{
+	int error = object_free(&heap->registry, ref, freed, failure);
+
+	if (!error)
+		scheduler_note_activity(&heap->scheduler);
+	return error;
+}
+
+int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
+		      struct heap_channel_id *id, struct failure *failure)
+{
+	return channel_open(&heap->registry, name, capacity, id, failure);
+}
+
+void heap_channel_destroy(struct heap *heap, struct heap_channel_id id)
+{
+	if (channel_destroy(&heap->registry, id))
+		scheduler_want(&heap->scheduler);
+}
+
+void heap_watch_faults(struct heap *heap,
+		       void (*heard)(void *context, const struct heap_fault *fault), void *context)
+{
+	heap->registry.faults.heard = heard;
+	heap->registry.faults.context = context;
+	faults_collect(&heap->registry);
+}
+
+struct fault_totals heap_collect_faults(struct heap *heap)
+{
+	heap->registry.faults.totals.lost = faults_collect(&heap->registry);
+	return heap->registry.faults.totals;
+}

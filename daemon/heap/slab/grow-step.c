@@ -1,0 +1,173 @@
+/* One step in the growth of a pool. Decides the size, the colour and the number of the new slabs.
+ */
+#include "daemon/heap/slab/slabs.h"
+
+#include <errno.h>
+
+enum {
+	/* A batch doubles with each request, up to these pages and this part of what is free. */
+	BATCH_PAGES = SHM_BLOCK_PAGES,
+	BATCH_PART = 32,
+	/* Where memory matters most, or never comes back: up to this part of the pool. */
+	THRIFTY_PART = 32,
+};
+
+struct batch {
+	struct slabs *slabs;
+	const struct grow_step *step;
+	const struct heap_growth *growth;
+	const struct cache *cache;
+	struct pool *pool;
+	struct arena *arena;
+	struct ledger_slab slab;
+	uint64_t wanted; /* the objects that are still to be granted, at most */
+};
+
+uint64_t growth_stride(const struct slabs *slabs, uint32_t cache, const struct heap_growth *growth)
+{
+	return cache == SHM_LARGE_CACHE ? round_up(growth->size, SHM_PAGE_SIZE)
+					: slabs->caches.all[cache].shared.stride;
+}
+
+/* Unlike any other object's, a large one's stride does not include the pad before it. */
+static uint32_t large_lead(const struct batch *batch)
+{
+	uint32_t pad = batch->cache->shared.left_pad;
+
+	return pad ? MAX(pad, (uint32_t)batch->growth->align) : 0;
+}
+
+/* As in SLAB, successive slabs use their slack to start at different cache lines. */
+static uint32_t colour_next(const struct batch *batch)
+{
+	return batch->pool->colour % cache_colours(batch->slabs, batch->cache, batch->slab.pages) *
+	       cache_colour_step(batch->cache);
+}
+
+/* Fills in the rest of a slab that has its number of pages. */
+static int slab_place(struct batch *batch)
+{
+	const struct shm_cache *cache = &batch->cache->shared;
+	struct ledger_slab *slab = &batch->slab;
+	uint64_t bytes = (uint64_t)slab->pages << SHM_PAGE_SHIFT;
+	uint64_t align = cache->align;
+
+	if (cache->kind == SHM_CACHE_LARGE) {
+		align = batch->growth->align;
+		slab->objects = 1;
+		slab->lead = large_lead(batch);
+	} else if (cache->kind == SHM_CACHE_PACKED) {
+		slab->objects = (uint16_t)batch->cache->geometry.objects;
+	} else {
+		slab->objects = (uint16_t)(bytes / slab->stride);
+		slab->lead = cache->left_pad + colour_next(batch);
+	}
+	return arena_find(batch->arena, slab->pages, (uint32_t)MAX(align >> SHM_PAGE_SHIFT, 1),
+			  batch->growth->starved_arenas & bit64(batch->arena->index), &slab->page);
+}
+
+static uint32_t least_pages(const struct batch *batch)
+{
+	if (batch->cache->shared.kind == SHM_CACHE_PACKED)
+		return batch->cache->geometry.pages;
+	return geometry_least(batch->slab.stride +
+			      (batch->slab.cache == SHM_LARGE_CACHE ? large_lead(batch) : 0))
+		.pages;
+}
+
+static int first_slab_place(struct batch *batch, struct failure *failure)
+{
+	struct ledger_slab *slab = &batch->slab;
+	uint32_t least = least_pages(batch);
+
+	slab->pages = MAX(batch->cache->geometry.pages, least);
+	if (batch->wanted < batch->cache->geometry.objects)
+		slab->pages = (uint32_t)div_round_up(batch->wanted * slab->stride, SHM_PAGE_SIZE);
+	for (;;) {
+		int error = slab_place(batch);
+
+		if (!error || error == -EAGAIN)
+			return error;
+		if (!batch->step->settles || slab->pages == least)
+			return error == -ENOMEM
+				       ? error
+				       : shortage_fail(failure, -ENOSPC, -error, "more objects");
+		slab->pages = MAX(slab->pages / 2, least);
+	}
+}
+
+static int slab_make(struct batch *batch, uint32_t *id, struct failure *failure)
+{
+	if (dma_lock(batch->slabs, batch->arena->index, &batch->slab, failure))
+		return -EPERM;
+	if (slab_grant(batch->slabs, batch->arena->index, &batch->slab, id, failure)) {
+		dma_unlock(batch->slabs, batch->arena->index, &batch->slab);
+		/* Blocks in flight can neither be counted exactly nor be given back. */
+		return batch->slabs->arenas->tasks_out ? -EAGAIN : -ENOSPC;
+	}
+	batch->pool->colour++;
+	batch->wanted -= MIN(batch->wanted, batch->slab.objects);
+	return 0;
+}
+
+static uint32_t slabs_wanted(const struct batch *batch)
+{
+	const struct shm_cache *cache = &batch->cache->shared;
+	uint64_t most =
+		MIN(BATCH_PAGES, batch->arena->buddy.free_pages / BATCH_PART) / batch->slab.pages;
+
+	if (cache->kind == SHM_CACHE_LARGE)
+		return 1;
+	if (batch->slab.kept)
+		return BATCH_PAGES / batch->slab.pages;
+	if (cache->kind == SHM_CACHE_PACKED || cache->flags & SHM_CACHE_DMA)
+		most = MIN(most, batch->pool->slabs / THRIFTY_PART);
+	return (uint32_t)MIN(batch->pool->next_batch, most);
+}
+
+static void more_slabs_make(struct batch *batch)
+{
+	struct ledger_slab *slab = &batch->slab;
+	uint32_t count = slabs_wanted(batch);
+	uint32_t end = slab->page + slab->pages;
+	struct failure ignored;
+	uint32_t id;
+
+	for (uint32_t made = 1; made < count; made++) {
+		if (batch->wanted < slab->objects || slab_place(batch) ||
+		    slab_make(batch, &id, &ignored))
+			break;
+		end = slab->page + slab->pages;
+	}
+	batch->pool->next_batch = slab->kept ? 1 : 2 * MAX(count, 1);
+	if (!(batch->growth->starved_arenas & bit64(batch->arena->index)))
+		arena_read_ahead(batch->arena, end);
+}
+
+int grow_step_run(struct slabs *slabs, const struct grow_step *step, struct heap_growth *growth,
+		  struct failure *failure)
+{
+	struct shm_pool *shared = view_pool(slabs->view, step->cache, step->arena);
+	struct batch batch = {
+		.slabs = slabs,
+		.step = step,
+		.growth = growth,
+		.cache = &slabs->caches.all[step->cache],
+		.pool = pool_at(slabs, step->cache, step->arena),
+		.arena = &slabs->arenas->all[step->arena],
+		.slab = { .cache = (uint16_t)step->cache,
+			  .stride = growth_stride(slabs, step->cache, growth),
+			  .kept = growth->for_reserve },
+		.wanted = step->most_objects,
+	};
+	int error = first_slab_place(&batch, failure)
+			    ?: slab_make(&batch, &growth->granted_slab, failure);
+
+	if (error)
+		return error;
+	growth->granted_arena = step->arena;
+	more_slabs_make(&batch);
+	store_relaxed(&shared->exhausted, 0);
+	store_release(&shared->grants, ++batch.pool->grants);
+	return 0;
+}

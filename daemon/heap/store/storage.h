@@ -1,0 +1,82 @@
+/* The lowest layer of a heap: its settings, its open files and their mappings.
+ *
+ * Each layer above is set up in two steps. Its `load` functions derive private state from the
+ * ledger, and refuse a ledger that contradicts itself with -EUCLEAN. Once every layer has loaded,
+ * its `restore` functions write to the control file. Running clients see no change from that, since
+ * the same values were there already. */
+#pragma once
+
+#include "daemon/heap/store/files.h"
+#include "daemon/heap/store/ledger.h"
+#include "daemon/util/shortage.h"
+#include "daemon/util/topology.h"
+#include "shm/view.h"
+
+struct storage {
+	struct heap_settings settings;
+	struct topology topology;
+	struct files files;
+	struct metadata metadata;
+	struct ledger ledger;
+	const struct ledger_constants *constants;
+	bool recovered; /* an earlier daemon created the files */
+	bool offline;	/* the files are a private copy, and no client can connect */
+
+	struct shm_view view;
+	struct metadata_table regions[SHM_REGIONS];
+	struct metadata_table page_maps[SHM_MAX_ARENAS];
+	/* Clients can overwrite the control file's header, so the daemon uses these copies. */
+	struct shm_limits limits;
+	struct shm_arena shared_arenas[SHM_MAX_ARENAS];
+	uint8_t arena_of_cpu[SHM_MAX_CPUS];
+	uint8_t arena_of_node[SHM_MAX_NODES];
+};
+
+/* Raises one of the limits, first in the copy that the daemon trusts. */
+#define storage_raise_limit(storage, field, value)                           \
+	do {                                                                 \
+		store_release(&(storage)->limits.field, value);              \
+		store_release(&(storage)->view.header->limits.field, value); \
+	} while (0)
+
+static inline uint64_t storage_size(const struct storage *storage)
+{
+	return (uint64_t)ledger_get(&storage->ledger, LEDGER_SIZE_PAGES) << SHM_PAGE_SHIFT;
+}
+
+/* Returns the number of elements that a region of the control file has room for. */
+static inline uint64_t storage_capacity(const struct storage *storage, unsigned region)
+{
+	return storage->regions[region].region.count;
+}
+
+/* Backs a region's first `count` elements. Returns 0, -ENOMEM, or -ENOSPC if it has fewer. */
+static inline int storage_back(struct storage *storage, unsigned region, uint64_t count)
+{
+	return metadata_table_reach(&storage->regions[region], count);
+}
+
+static inline int storage_back_range(struct storage *storage, uint64_t offset, uint64_t length,
+				     int node)
+{
+	return metadata_back(&storage->metadata, storage->files.fds[FILE_CONTROL], offset, length,
+			     node);
+}
+
+/* Backs the tables of faults, traces and call sites, which most heaps never need. */
+static inline int storage_back_debug(struct storage *storage)
+{
+	if (storage->limits.debug)
+		return 0;
+	if (storage_back(storage, SHM_REGION_DEBUG, 1))
+		return -ENOMEM;
+	ledger_set(&storage->ledger, LEDGER_HAS_DEBUG, 1);
+	storage_raise_limit(storage, debug, 1);
+	return 0;
+}
+
+/* This takes the cause from errno, as metadata_back(), malloc() and mmap() leave it. */
+#define fail_metadata(failure) shortage_fail(failure, -ENOMEM, errno, "the heap's metadata")
+
+#define fail_record(failure, kind, index) \
+	fail(failure, -EUCLEAN, "its record of %s %u is wrong", kind, index)

@@ -1,0 +1,75 @@
+/* The values that pass through heap.h to the layers below it, and back. */
+#pragma once
+
+#include "shm/layout.h"
+
+#include <stdbool.h>
+#include <sys/types.h>
+
+/* A name as it came from a socket, which need not end in NUL. */
+struct heap_name {
+	const char *bytes;
+	size_t length;
+};
+
+struct heap_cache_id {
+	uint32_t index;
+	uint32_t serial;
+	uint32_t alias; /* the serial of the alias for a merged cache, or else 0 */
+};
+
+struct heap_channel_id {
+	uint32_t index;
+	uint32_t serial;
+};
+
+/* What a process that asks for an identity is known by. */
+struct heap_applicant {
+	pid_t pid;
+	uid_t uid;
+	char command[SHM_COMMAND_SIZE];
+	bool uses_rseq;
+};
+
+struct heap_identity {
+	uint32_t owner;
+	uint32_t program;
+	int lock_fd; /* the caller sends and closes it; the identity ends with its last copy */
+};
+
+/* An object that a client wants to publish (registry/name.h). */
+struct heap_offer {
+	uint64_t ref;
+	uint32_t owner;
+	uint32_t withdrawals;
+};
+
+struct heap_fault {
+	struct shm_fault posted; /* only its kind and its count of bytes have been checked */
+	char cache_name[SHM_CACHE_NAME_SIZE]; /* empty if the cache has been destroyed */
+};
+
+struct fault_totals {
+	uint64_t of_kind[FAULT_KINDS]; /* since this daemon started */
+	uint64_t lost; /* for lack of room in the control file, since the heap was created */
+};
+
+/* A request for more slabs, and how far it has come. */
+struct heap_growth {
+	uint32_t arena;
+	bool this_arena; /* no other arena will do */
+	uint32_t grants; /* the pool's count when the client searched it */
+	uint64_t size;	 /* these two describe a large object */
+	uint64_t align;
+	bool wants_list; /* on `cpu` */
+	uint32_t cpu;
+	bool for_reserve;
+	uint64_t reserve; /* in objects */
+
+	/* The result is a new slab, or 0 if the client should search the arena's pool again. */
+	uint32_t granted_arena;
+	uint32_t granted_slab;
+
+	bool limited;		 /* the cache's limit, or that of locked memory, forbids it */
+	uint64_t starved_arenas; /* the kernel has refused pages for these */
+};
