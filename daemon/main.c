@@ -12,6 +12,7 @@
 #include "daemon/report/query.h"
 #include "daemon/service.h"
 #include "daemon/util/log.h"
+#include "daemon/util/thread.h"
 #include "shm/rseq-kernel.h"
 
 #include <errno.h>
@@ -56,7 +57,8 @@ static void process_prepare(void)
 	stdio_fill();
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
-	/* Were it ignored, a child's number could be reused before the daemon has waited for it. */
+	/* If SIGCHLD were ignored, a child's pid could be reused before the daemon has waited for
+	 * it. */
 	signal(SIGCHLD, SIG_DFL);
 	if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
 		files.rlim_cur = files.rlim_max;
@@ -271,14 +273,15 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 	heap_describe(daemon->heap, description, sizeof(description));
 	log_info("listening on %s: %s", daemon->socket.address.sun_path, description);
 	daemon_warn(daemon);
-	/* Only now, since the loop also runs while reserves are made. */
+	/* Signals are read only from here on, since the loop also runs while reserves are made. */
 	if (event_add(daemon->signalled, NULL) < 0 || event_base_dispatch(daemon->events) < 0)
 		return fail(failure, -EIO, "the event loop failed: %m");
 	service_notify(&daemon->service, "STOPPING=1");
 	return 0;
 }
 
-/* The socket goes after the heap, so that a successor that gets the one finds the other free. */
+/* The socket is released after the heap, so that a successor that gets the socket finds the heap
+ * free. */
 static void daemon_stop(struct daemon *daemon)
 {
 	network_free(daemon->network);
@@ -290,8 +293,7 @@ static void daemon_stop(struct daemon *daemon)
 	heap_free(daemon->heap);
 	socket_file_deinit(&daemon->socket);
 	service_deinit(&daemon->service);
-	if (daemon->signalled)
-		event_free(daemon->signalled);
+	timer_free(daemon->signalled);
 	if (daemon->events)
 		event_base_free(daemon->events);
 	fd_closep(&daemon->signal_fd);

@@ -122,7 +122,8 @@ static void on_watchdog(evutil_socket_t none, short what, void *service)
 	service_notify(service, "WATCHDOG=1");
 }
 
-/* The door of a heap that has gone must close, or its clients would knock there for ever. */
+/* Drops the stored descriptors that nobody took. The door of a heap that has gone must close, or
+ * its clients would wait there for ever. */
 static void leftovers_drop(struct service *service)
 {
 	for (int at = 0; at < service->passed_count; at++) {

@@ -11,10 +11,10 @@ struct heap;
 struct service {
 	struct heap_store store; /* first: its functions find the rest from it */
 	int socket;		 /* listening, or -1; for the caller to take */
-	int tcp_sockets[2];	 /* the same */
+	int tcp_sockets[2];	 /* likewise */
 	size_t tcp_count;
 	int passed_count;
-	char **passed_names; /* that of a descriptor that was taken is empty */
+	char **passed_names; /* a name is emptied once its descriptor is taken */
 	struct event *watchdog;
 	const struct heap *heap;
 };
@@ -23,7 +23,7 @@ struct service {
 int service_init(struct service *service, struct failure *failure);
 void service_deinit(struct service *service);
 
-/* NULL if nobody is listening for descriptors. */
+/* Returns NULL if no service manager would keep descriptors. */
 struct heap_store *service_store(struct service *service);
 
 /* Reports readiness, and feeds the watchdog from `events` from now on. */

@@ -106,7 +106,7 @@ int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 	if (chosen || (result != -ENOENT && result != -ECONNREFUSED && result != -EACCES))
 		return result;
 
-	/* Without a daemon of the system either, the first failure is the one that helps. */
+	/* If the system's socket is missing too, the failure of the user's own is reported. */
 	struct failure second;
 
 	socket_path_set(address, SOCKET_PATH_SYSTEM, &second);

@@ -1,4 +1,4 @@
-/* The asking end of the control socket, for libslub and slubctl: connecting, the greeting, and one
+/* The client's end of the control socket, for libslub and slubctl: connecting, Hello, and one
  * request with its reply. Each waits until a deadline on clock_now(), then gives -ETIMEDOUT. */
 #pragma once
 
@@ -19,7 +19,7 @@ int call_fail(struct failure *failure, int error);
 /* Returns a non-blocking socket, or connect()'s error. */
 int call_connect(const struct sockaddr_un *address, int64_t deadline, struct failure *failure);
 
-/* The same for `path`, or for the default socket if that is NULL; `address` tells which it was. */
+/* Connects to `path`, or to the default socket if that is NULL, and stores the address it used. */
 int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 	      struct failure *failure);
 
@@ -39,11 +39,11 @@ int call_send(int socket, const Slubd__Request *request, int64_t deadline, struc
 int call_receive(int socket, Slubd__Reply **reply, struct frame_fds *fds, int64_t deadline,
 		 struct failure *failure);
 
-/* The error that a reply carries, or -EPROTO if it has none but lacks the body `expected`. */
+/* Returns the reply's error, or -EPROTO if it has none but lacks the body `expected`. */
 int call_outcome(const Slubd__Reply *reply, Slubd__Reply__BodyCase expected,
 		 struct failure *failure);
 
-/* Send, receive and outcome. The caller frees `*reply`, also after a failure. */
+/* Sends, receives and returns the outcome. The caller frees `*reply`, also after a failure. */
 int call(int socket, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
 	 Slubd__Reply **reply, int64_t deadline, struct failure *failure);
 

@@ -10,7 +10,7 @@
 /* Returns 0, -EINVAL for an empty path or -ENAMETOOLONG. */
 int socket_path_set(struct sockaddr_un *address, const char *path, struct failure *failure);
 
-/* `given` if it is not NULL, else $SLUB_SOCKET, else NULL. */
+/* Returns `given` if it is not NULL, else $SLUB_SOCKET, else NULL. */
 const char *socket_path_chosen(const char *given);
 
 /* This user's own socket: $XDG_RUNTIME_DIR/slubd/control, or /tmp/slubd-UID/control. With `create`

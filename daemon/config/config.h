@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/line.h"
-#include "daemon/control/access.h"
+#include "daemon/control/socket-file.h"
 #include "daemon/heap/heap.h"
 #include "daemon/heap/store/settings.h"
 #include "daemon/network/settings.h"

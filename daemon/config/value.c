@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "base/number.h"
 #include "base/size.h"
-#include "daemon/control/access.h"
+#include "daemon/control/socket-file.h"
 #include "daemon/heap/store/settings.h"
 
 #include <errno.h>

@@ -1,11 +1,11 @@
-/* The door: the way back in for a client that can no longer use the socket's path, since it has
+/* The door lets a client reconnect when it can no longer use the socket's path, because it has
  * given up its privileges or changed its root.
  *
- * It is a pair of datagram sockets. Each client gets the outside end once it has been admitted, and
+ * The door is a pair of datagram sockets. Each client gets the outside end once it is admitted, and
  * its forked children inherit that. To connect, a client makes a socket pair and sends one end
- * through the door; the kernel still tells who made it. So the door admits only processes that have
- * the heap mapped already, or were given it by one that has. It belongs to one heap, and lies in
- * the descriptor store, so that it stays open while a killed daemon is replaced. */
+ * through the door; SO_PEERCRED still tells who made the pair. So the door admits only processes
+ * that were admitted before, or got the door from one that was. Each heap has its own door, which
+ * lies in the descriptor store, so that it stays open while a killed daemon is replaced. */
 #pragma once
 
 #include "daemon/heap/store/settings.h"
@@ -23,6 +23,5 @@ int door_init(struct door *door, struct heap_store *store, uint64_t heap_id,
 	      struct failure *failure);
 void door_deinit(struct door *door);
 
-/* Returns the connection that was sent next, or a negative errno if nothing or something else was.
- */
+/* Returns the next connection, or a negative errno if the next datagram is missing or has none. */
 int door_accept(const struct door *door);

@@ -1,31 +1,87 @@
 #include "daemon/control/listener.h"
 
 #include "base/clock.h"
-#include "daemon/control/access.h"
 #include "daemon/control/peer.h"
+#include "daemon/control/socket-file.h"
 #include "daemon/util/log.h"
+#include "daemon/util/thread.h"
 
 #include <errno.h>
 #include <event2/event.h>
+#include <grp.h>
+#include <pwd.h>
+#include <stdio.h>
 #include <sys/eventfd.h>
 
 #define BACK_OFF (50 * MILLISECOND)
 
 enum {
-	ACCEPT_BATCH = 32, /* then the peers get their turn */
+	ACCEPT_BATCH = 32, /* connections in one turn of the loop, so that the peers get theirs */
+	NAME_SIZE = 96,
 };
 
 struct listener {
 	int socket;
 	const struct door *door;
-	int spare_fd; /* given up for a moment, to tell a peer that there are no descriptors */
+	int spare_fd; /* is closed for a moment, to tell a peer that no descriptors are left */
 	struct event *acceptable;
 	struct event *knocked;
 	struct event *retry;
 	int64_t next_warning;
-	struct access access;
+	gid_t group;
+	struct failure
+		remedy; /* for a peer that is refused; made once, as looking a name up may block */
 	struct peers peers;
 };
+
+static void name_describe(char text[static NAME_SIZE], const char *name, unsigned number)
+{
+	if (name)
+		snprintf(text, NAME_SIZE, "%s", name);
+	else
+		snprintf(text, NAME_SIZE, "%u", number);
+}
+
+static void remedy_describe(struct failure *remedy, gid_t group)
+{
+	const struct passwd *account = getpwuid(geteuid());
+	const struct group *entry = group == GROUP_NONE ? NULL : getgrgid(group);
+	char account_name[NAME_SIZE], group_name[NAME_SIZE];
+
+	name_describe(account_name, account ? account->pw_name : NULL, geteuid());
+	name_describe(group_name, entry ? entry->gr_name : NULL, group);
+	if (group == GROUP_NONE)
+		failure_describe(remedy, "run as the account %s, or start slubd with --group",
+				 account_name);
+	else
+		failure_describe(remedy, "join the group %s, or run as the account %s", group_name,
+				 account_name);
+}
+
+static bool has_supplementary_group(int socket, gid_t group)
+{
+	socklen_t size = 0;
+
+	/* Without room, the kernel says how much the list needs. */
+	if (getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, NULL, &size) == 0 || errno != ERANGE)
+		return false;
+
+	AUTO_FREE gid_t *groups = malloc(size);
+
+	if (!groups || getsockopt(socket, SOL_SOCKET, SO_PEERGROUPS, groups, &size) < 0)
+		return false;
+	for (size_t at = 0; at < size / sizeof(*groups); at++)
+		if (groups[at] == group)
+			return true;
+	return false;
+}
+
+static bool listener_admits(const struct listener *listener, int fd, const struct ucred *peer)
+{
+	return peer->uid == 0 || peer->uid == geteuid() ||
+	       (listener->group != GROUP_NONE &&
+		(peer->gid == listener->group || has_supplementary_group(fd, listener->group)));
+}
 
 static void listener_warn(struct listener *listener, const struct failure *failure)
 {
@@ -46,20 +102,21 @@ static void listener_keep_spare(struct listener *listener)
 		listener->spare_fd = eventfd(0, EFD_CLOEXEC);
 }
 
-/* Whoever has the door was admitted when they got it. */
+/* A process that comes through the door was admitted when it was given the door. */
 static void listener_admit(struct listener *listener, int fd, bool at_door)
 {
 	struct ucred credentials;
+	socklen_t size = sizeof(credentials);
 	struct failure failure;
-	int error = access_identify(fd, &credentials, &failure);
+	int error;
 
-	if (!error && !at_door)
-		error = access_check(&listener->access, fd, &credentials, &failure);
-	if (!error) {
-		error = peers_add(&listener->peers, fd, &credentials, &failure);
-		if (error)
-			listener_warn(listener, &failure);
-	}
+	if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &credentials, &size) < 0)
+		error = fail(&failure, -EACCES, "slubd cannot tell who connected: %m");
+	else if (!at_door && !listener_admits(listener, fd, &credentials))
+		error = fail(&failure, -EACCES, "slubd does not admit uid %u; %s", credentials.uid,
+			     listener->remedy.text);
+	else if ((error = peers_add(&listener->peers, fd, &credentials, &failure)))
+		listener_warn(listener, &failure);
 	if (error)
 		peer_turn_away(fd, error, &failure);
 }
@@ -74,7 +131,7 @@ static void listener_refuse_for_fds(struct listener *listener, int fd, int error
 	peer_turn_away(fd, error, &failure);
 }
 
-/* Returns 0 if it told one peer, else what accept() says even with the spare descriptor. */
+/* Uses the spare descriptor to accept one peer and refuse it. Returns 0 or accept()'s error. */
 static int listener_shed(struct listener *listener, int error)
 {
 	fd_closep(&listener->spare_fd);
@@ -105,7 +162,7 @@ static void on_knock(evutil_socket_t door, short what, void *context)
 	listener_keep_spare(listener);
 }
 
-/* The connection stays in the backlog and the socket readable, so looking at once would spin. */
+/* The connection stays in the backlog and the socket readable, so trying at once would spin. */
 static void listener_back_off(struct listener *listener, int error)
 {
 	struct timeval pause = clock_timeval(BACK_OFF);
@@ -156,7 +213,8 @@ int listener_new(struct listener **listenerp, struct event_base *events, int soc
 	listener->socket = socket;
 	listener->door = door;
 	listener->spare_fd = -1;
-	access_init(&listener->access, group);
+	listener->group = group;
+	remedy_describe(&listener->remedy, group);
 	peers_init(&listener->peers, events, heap);
 	listener->peers.reporter = reporter;
 	listener->peers.door = door;
@@ -180,12 +238,9 @@ void listener_free(struct listener *listener)
 	if (!listener)
 		return;
 	peers_deinit(&listener->peers);
-	if (listener->acceptable)
-		event_free(listener->acceptable);
-	if (listener->knocked)
-		event_free(listener->knocked);
-	if (listener->retry)
-		event_free(listener->retry);
+	timer_free(listener->acceptable);
+	timer_free(listener->knocked);
+	timer_free(listener->retry);
 	fd_closep(&listener->spare_fd);
 	free(listener);
 }

@@ -1,5 +1,6 @@
-/* Accepts connections on a listening socket and at the door, and makes a peer of each one that may
- * stay. */
+/* The listener accepts connections on the control socket and at the door, and makes a peer of each
+ * one that is admitted. The socket admits root, the daemon's account, and the members of one group.
+ * Its file's mode says the same, but whoever owns the file can change that. */
 #pragma once
 
 #include "daemon/control/door.h"

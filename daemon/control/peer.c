@@ -1,12 +1,13 @@
 /* Theory: descriptors in flight.
  * The kernel counts descriptors that were sent but not received against the sender's limit on open
  * files, until the receiver reads them or closes its end. Closing our end frees none. So each
- * process has an allowance, and a connection that holds some is kept, shut down, until they are
- * gone: it is the only way to go on counting them. */
+ * process has an allowance. A closed connection with unread descriptors is shut down but kept open,
+ * since only its socket can tell when they have gone. */
 #include "daemon/control/peer.h"
 
 #include "base/clock.h"
 #include "daemon/control/request.h"
+#include "daemon/util/thread.h"
 
 #include <errno.h>
 #include <event2/event.h>
@@ -19,9 +20,8 @@ enum {
 	MAX_CONNECTIONS = 2 * SHM_MAX_CLIENTS,
 	MAX_UNREAD_FDS = 1024,
 	MAX_DEFERRED_INPUT = 1024,
-	SMALL_REPLY = 4096, /* never refused, so that unread reports cannot stop allocation */
-	PIPELINED_SHARE =
-		4, /* peers that pipeline get one part in so many of the room for replies */
+	SMALL_REPLY = 4096,  /* never refused, so that unread reports cannot stop allocation */
+	PIPELINED_SHARE = 4, /* peers that pipeline get a quarter of the room for replies */
 };
 
 enum peer_state {
@@ -35,7 +35,7 @@ enum peer_state {
 struct peer {
 	struct peers *peers;
 	LIST_ENTRY(peer) link;
-	LIST_ENTRY(peer) carrier_link; /* while unread_fds is not 0 */
+	LIST_ENTRY(peer) fd_holder_link; /* while unread_fds is not 0 */
 	int fd;
 	enum peer_state state;
 	struct event *readable;
@@ -53,7 +53,7 @@ struct peer {
 static void peer_note_fds(struct peer *peer, size_t count)
 {
 	if (count && !peer->unread_fds)
-		LIST_INSERT_HEAD(&peer->peers->carriers, peer, carrier_link);
+		LIST_INSERT_HEAD(&peer->peers->fd_holders, peer, fd_holder_link);
 	peer->unread_fds += count;
 	peer->peers->unread_fds += count;
 }
@@ -61,7 +61,7 @@ static void peer_note_fds(struct peer *peer, size_t count)
 static void peer_forget_fds(struct peer *peer)
 {
 	if (peer->unread_fds)
-		LIST_REMOVE(peer, carrier_link);
+		LIST_REMOVE(peer, fd_holder_link);
 	peer->peers->unread_fds -= peer->unread_fds;
 	peer->unread_fds = 0;
 }
@@ -89,8 +89,8 @@ static bool peer_may_get_fds(void *context)
 
 	if (peers->unread_fds < peers->limits.unread_fds)
 		return true;
-	for (struct peer *peer = LIST_FIRST(&peers->carriers), *next; peer; peer = next) {
-		next = LIST_NEXT(peer, carrier_link);
+	for (struct peer *peer = LIST_FIRST(&peers->fd_holders), *next; peer; peer = next) {
+		next = LIST_NEXT(peer, fd_holder_link);
 		if (peer_count_fds(peer) && peer->requester.pid == asker->requester.pid)
 			held += peer->unread_fds;
 	}
@@ -112,13 +112,11 @@ static void peer_drop_work(struct peer *peer)
 
 static void peer_free(struct peer *peer)
 {
-	struct event *events[] = { peer->readable, peer->writable, peer->timer };
-
 	peer_drop_work(peer);
 	peer_forget_fds(peer);
-	for (size_t at = 0; at < ARRAY_SIZE(events); at++)
-		if (events[at])
-			event_free(events[at]);
+	timer_free(peer->readable);
+	timer_free(peer->writable);
+	timer_free(peer->timer);
 	fd_closep(&peer->fd);
 	LIST_REMOVE(peer, link);
 	peer->peers->count--;
@@ -132,7 +130,7 @@ static bool peer_set_timer(struct peer *peer, int64_t delay)
 	return evtimer_add(peer->timer, &time) == 0;
 }
 
-/* No event tells that a socket has been read empty. */
+/* No event tells that the peer has read all that was sent, so a timer polls for that. */
 static bool peer_poll_later(struct peer *peer)
 {
 	peer->poll_interval = MIN(2 * peer->poll_interval + MILLISECOND, SECOND);
@@ -156,7 +154,7 @@ static void peer_close(struct peer *peer)
 	peer_linger(peer);
 }
 
-/* A deadline that is running goes on, so that a trickle of bytes gains nothing. */
+/* A deadline that is running is not renewed, so that a trickle of bytes cannot extend it. */
 static void peer_wait(struct peer *peer, enum peer_state state, bool with_deadline)
 {
 	bool writing = state == PEER_WRITING;
@@ -165,7 +163,7 @@ static void peer_wait(struct peer *peer, enum peer_state state, bool with_deadli
 	event_del(writing ? peer->readable : peer->writable);
 	if (event_add(writing ? peer->writable : peer->readable, NULL) < 0 ||
 	    (with_deadline && !evtimer_pending(peer->timer, NULL) &&
-	     !peer_set_timer(peer, peer->peers->limits.patience)))
+	     !peer_set_timer(peer, peer->peers->limits.timeout)))
 		peer_close(peer);
 }
 
@@ -219,12 +217,12 @@ static void peer_answer(void *context)
 	peer_write(peer, false);
 }
 
-/* Says why no request can be had from this peer. Returns false if it has simply left. */
+/* Makes the answer to a frame that could not be read. Returns false if the peer has simply left. */
 static bool peer_refuse_frame(struct peer *peer, int error)
 {
 	struct answer *answer = &peer->requester.answer;
 	const struct frame *frame = &peer->request;
-	double seconds = (double)peer->peers->limits.patience / SECOND;
+	double seconds = (double)peer->peers->limits.timeout / SECOND;
 
 	if (error == -EMSGSIZE)
 		answer_refuse(answer, error, "a request of %zu bytes is above the limit of %d",
@@ -243,20 +241,22 @@ static bool peer_refuse_frame(struct peer *peer, int error)
 	return true;
 }
 
-/* A peer that is merely slow to read may wait for ever, but not one that goes on asking. */
+/* Postpones a costly request until the peer has read its earlier replies. A slow reader may take
+ * for ever, but a peer that goes on sending meanwhile is closed at the timeout. */
 static void peer_defer(struct peer *peer)
 {
 	if (peer->state != PEER_DEFERRED)
 		peer->deferred_at = clock_now();
 	peer->state = PEER_DEFERRED;
 	event_del(peer->readable);
-	if ((clock_now() - peer->deferred_at >= peer->peers->limits.patience &&
+	if ((clock_now() - peer->deferred_at >= peer->peers->limits.timeout &&
 	     peer_queued_bytes(peer, SIOCINQ) > MAX_DEFERRED_INPUT) ||
 	    !peer_poll_later(peer))
 		peer_close(peer);
 }
 
-/* Whether it asks faster than it reads. A short unread reply before its last request is no sign. */
+/* Returns whether the peer sends faster than it reads. One short unread reply does not count,
+ * unless yet another request is waiting. */
 static bool peer_is_behind(const struct peer *peer)
 {
 	int unread = peer_queued_bytes(peer, SIOCOUTQ);
@@ -284,7 +284,7 @@ static void peer_serve(struct peer *peer)
 		peer_wait(peer, PEER_WORKING, false);
 }
 
-/* One request a turn: if another is waiting, the socket is still readable in the next. */
+/* A peer gets one request in each turn of the loop. More input keeps its socket readable. */
 static void peer_read(struct peer *peer, bool overdue)
 {
 	struct frame *frame = &peer->request;
@@ -321,7 +321,7 @@ static void peer_note_input(struct peer *peer)
 		query_demote(peer->requester.query);
 }
 
-/* At a deadline the socket is tried once more: it may be the daemon that was held up. */
+/* At a deadline the socket is tried once more, since the delay may have been the daemon's own. */
 static void on_event(evutil_socket_t fd, short what, void *context)
 {
 	struct peer *peer = context;
@@ -378,7 +378,7 @@ int peers_add(struct peers *peers, int fd, const struct ucred *credentials, stru
 	LIST_INSERT_HEAD(&peers->all, peer, link);
 	peers->count++;
 	if (!peer->readable || !peer->writable || !peer->timer ||
-	    event_add(peer->readable, NULL) < 0 || !peer_set_timer(peer, peers->limits.patience)) {
+	    event_add(peer->readable, NULL) < 0 || !peer_set_timer(peer, peers->limits.timeout)) {
 		peer_free(peer);
 		return fail(failure, -ENOMEM, "slubd has no memory for another connection");
 	}
@@ -405,7 +405,7 @@ void peers_init(struct peers *peers, struct event_base *events, struct heap *hea
 		.events = events,
 		.heap = heap,
 		.limits = { .connections = MAX_CONNECTIONS,
-			    .patience = 5 * SECOND,
+			    .timeout = 5 * SECOND,
 			    .reply_bytes = FRAME_MAX_REPLY,
 			    .unread_fds = MIN(files.rlim_cur / 4, MAX_UNREAD_FDS) },
 	};

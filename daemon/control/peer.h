@@ -1,5 +1,5 @@
-/* Connections. Moves frames between sockets and requests, and bounds what a peer can hold on to:
- * time, memory and descriptors. Leaves the meaning of a frame to request.c. */
+/* Peers: the local connections. This moves frames between their sockets and request.h, and bounds
+ * the time, memory and descriptors that a peer can hold. It does not look into a frame. */
 #pragma once
 
 #include "base/failure.h"
@@ -14,7 +14,7 @@ struct reporter;
 
 struct peer_limits {
 	size_t connections;
-	int64_t patience;   /* for the Hello, for the rest of a frame, and for a reply to be read */
+	int64_t timeout;    /* for the Hello, for the rest of a frame, and for a reply to be read */
 	size_t reply_bytes; /* of all the replies that wait for room in a socket */
 	size_t unread_fds;  /* sent to one process and not yet received */
 };
@@ -22,12 +22,12 @@ struct peer_limits {
 struct peers {
 	struct event_base *events;
 	struct heap *heap;
-	/* These two are the caller's, who sets them. The door may be NULL. */
+	/* The caller sets these two, and owns them. The door may be NULL. */
 	struct reporter *reporter;
 	const struct door *door;
 	struct peer_limits limits;
 	LIST_HEAD(, peer) all;
-	LIST_HEAD(, peer) carriers; /* whose sockets may hold descriptors */
+	LIST_HEAD(, peer) fd_holders; /* the peers whose sockets may hold unread descriptors */
 	size_t count;
 	size_t reply_bytes;
 	size_t unread_fds;
@@ -41,5 +41,5 @@ void peers_deinit(struct peers *peers);
 int peers_add(struct peers *peers, int fd, const struct ucred *credentials,
 	      struct failure *failure);
 
-/* Leaves a refusal in a new connection, and closes it. */
+/* Writes a refusal to a new connection, and closes it. */
 void peer_turn_away(int fd, int error, const struct failure *failure);

@@ -1,4 +1,4 @@
-/* The greeting, and the requests of a process that maps the heap. */
+/* The handlers of Hello, and of the requests of a process that maps the heap. */
 #include "daemon/control/door.h"
 #include "daemon/control/request-handlers.h"
 
@@ -97,7 +97,7 @@ static void command_read(pid_t pid, char command[static SHM_COMMAND_SIZE])
 	ssize_t length = fd < 0 ? 0 : read(fd, command, SHM_COMMAND_SIZE);
 
 	if (length > 0)
-		command[length - 1] = '\0'; /* the kernel's line end */
+		command[length - 1] = '\0'; /* This removes the kernel's newline. */
 }
 
 int handle_attach(struct requester *requester, const Slubd__Request *request,
@@ -168,9 +168,6 @@ int handle_publish(struct requester *requester, const Slubd__Request *request,
 {
 	const Slubd__Publish *publish = request->publish;
 	struct heap_offer offer = { publish->ref, publish->owner, publish->withdrawals };
-	int error = heap_publish(requester->heap, name_from(publish->name), offer, failure);
 
-	if (!error)
-		answer_done(&requester->answer);
-	return error;
+	return heap_publish(requester->heap, name_from(publish->name), offer, failure);
 }

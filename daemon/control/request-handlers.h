@@ -1,5 +1,6 @@
 /* The handlers of requests, and what they share. A handler makes the answer, starts a job or a
- * query that will, or returns an error for request.c to answer with. */
+ * query that will, or returns an error for dispatch.c to answer with. If it does none of these, the
+ * answer is an empty Reply, which means success. */
 #pragma once
 
 #include "daemon/control/request.h"
@@ -24,7 +25,7 @@ struct request_job {
 	int (*answer)(struct requester *requester, struct request_job *job);
 };
 
-/* Copies `wanted`. */
+/* Gives the heap a copy of `wanted`. */
 int request_submit(struct requester *requester, const struct request_job *wanted,
 		   struct failure *failure);
 
@@ -32,18 +33,16 @@ struct heap_name name_from(ProtobufCBinaryData name);
 int format_from(Slubd__Format wanted, enum report_format *format, struct failure *failure);
 int cache_from(const Slubd__CacheId *wanted, struct heap_cache_id *cache, struct failure *failure);
 
-/* request-answer.c */
 void answer_pack(struct answer *answer, const Slubd__Reply *reply);
 void answer_pack_error(struct answer *answer, Slubd__Reply reply, int error,
 		       const struct failure *failure);
-void answer_done(struct answer *answer);
+/* Makes an empty Reply, unless there is an answer already. */
+void answer_finish(struct answer *answer);
 /* `text` is NULL if there was no memory for it. */
 int answer_output(struct answer *answer, const char *text, uint64_t problems,
 		  struct failure *failure);
-/* Takes over a Reply that is packed already. */
-void answer_adopt(struct answer *answer, char **bytes, size_t length);
 
-/* Answers with a body, named as in the enum and as in the union. */
+/* Answers with a body. `CASE` is the body's name in the enum, and `member` that in the union. */
 #define answer_with(answer, CASE, member, body)              \
 	do {                                                 \
 		Slubd__Reply reply = SLUBD__REPLY__INIT;     \

@@ -1,4 +1,4 @@
-/* Requests about caches, names and the heap as a whole, which need no mapping of it. */
+/* The handlers of the requests about caches, names and the whole heap, which need no mapping. */
 #include "daemon/control/request-handlers.h"
 #include "daemon/heap/registry/name.h"
 #include "daemon/report/outcome.h"
@@ -59,11 +59,7 @@ int handle_cache_limit(struct requester *requester, const Slubd__Request *reques
 	struct heap_cache_id cache;
 	int error = cache_from(limit->cache, &cache, failure);
 
-	if (!error)
-		error = heap_cache_set_limit(requester->heap, cache, limit->objects, failure);
-	if (!error)
-		answer_done(&requester->answer);
-	return error;
+	return error ?: heap_cache_set_limit(requester->heap, cache, limit->objects, failure);
 }
 
 int handle_cache_reserve(struct requester *requester, const Slubd__Request *request,
@@ -93,12 +89,9 @@ int handle_cache_tune(struct requester *requester, const Slubd__Request *request
 	struct heap_tunables tunables = { tunable_from(tune->limit), tunable_from(tune->batchcount),
 					  tunable_from(tune->min_partial) };
 	struct heap_cache_id cache;
-	int error = cache_from(tune->cache, &cache, failure)
-			    ?: heap_cache_tune(requester->heap, cache, &tunables, failure);
 
-	if (!error)
-		answer_done(&requester->answer);
-	return error;
+	return cache_from(tune->cache, &cache, failure)
+		       ?: heap_cache_tune(requester->heap, cache, &tunables, failure);
 }
 
 static int answer_shrunk(struct requester *requester, struct request_job *job)
@@ -190,7 +183,7 @@ int handle_free_object(struct requester *requester, const Slubd__Request *reques
 		error = fail(failure, -EINVAL, "name the object by a ref or a name, and not both");
 	if (!error && name.length)
 		error = heap_lookup(requester->heap, name, &ref, failure);
-	/* Of many that a script frees, the operator needs to know which. */
+	/* A script may free many objects, so the message names the one that is missing. */
 	if (error == -ENOENT)
 		return fail(failure, error,
 			    "no object has the name '%.*s'; slubctl names lists them",
@@ -232,6 +225,5 @@ int handle_channel_destroy(struct requester *requester, const Slubd__Request *re
 		return fail(failure, -EINVAL, "the request names no channel");
 	heap_channel_destroy(requester->heap,
 			     (struct heap_channel_id){ channel->index, channel->serial });
-	answer_done(&requester->answer);
 	return 0;
 }

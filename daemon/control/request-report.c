@@ -1,4 +1,4 @@
-/* Requests that are answered by a query. */
+/* The handlers of the requests that a query of daemon/report answers. */
 #include "daemon/control/request-handlers.h"
 
 #include <errno.h>
@@ -12,7 +12,7 @@ enum {
 	MAX_REPORT = FRAME_MAX_REPLY - 64, /* with room for the Reply around it */
 };
 
-/* Returns whether there is a result to send. If not, it has made the answer. */
+/* Returns whether there is a result to send. If not, the answer is a refusal. */
 static bool query_ended(struct requester *requester, const struct query_result *result)
 {
 	requester->query = NULL;
@@ -39,8 +39,11 @@ static void on_reply(void *context, struct query_result *result)
 {
 	struct requester *requester = context;
 
-	if (query_ended(requester, result))
-		answer_adopt(&requester->answer, &result->text, result->length);
+	/* The text is a Reply that is packed already. */
+	if (query_ended(requester, result)) {
+		requester->answer.frame = frame_of((uint8_t *)result->text, result->length);
+		result->text = NULL;
+	}
 	requester->answered(requester->context);
 }
 

@@ -1,45 +1,74 @@
+/* What the handlers share: making answers, reading arguments, and running jobs of the heap. */
+#include "base/escape.h"
 #include "daemon/control/request-handlers.h"
 
 #include <errno.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
 
-/* Who may make a request. The strictest is the default. */
-enum audience {
-	FOR_CLIENTS,   /* local processes that map the heap */
-	FOR_OPERATORS, /* it changes something, or forces a sweep outside the budget */
-	FOR_ANYONE,
-};
+void answer_deinit(struct answer *answer)
+{
+	frame_deinit(&answer->frame);
+	if (answer->fds.count)
+		close(answer->fds.fds[0]);
+	*answer = (struct answer){ 0 };
+}
 
-static const struct request_kind {
-	request_handler *handle;
-	enum audience audience;
-	bool costly; /* it may take a sweep, a census or a long reply */
-} kinds[] = {
-	[SLUBD__REQUEST__BODY_HELLO] = { handle_hello, FOR_ANYONE, .costly = false },
-	[SLUBD__REQUEST__BODY_REPORT] = { handle_report, FOR_ANYONE, .costly = true },
-	[SLUBD__REQUEST__BODY_CENSUS] = { handle_census, FOR_ANYONE, .costly = true },
-	[SLUBD__REQUEST__BODY_MAP_SLABS] = { handle_map_slabs, FOR_ANYONE, .costly = true },
-	[SLUBD__REQUEST__BODY_CACHE_FIND] = { handle_cache_find, FOR_ANYONE, .costly = false },
-	[SLUBD__REQUEST__BODY_LOOKUP] = { handle_lookup, FOR_ANYONE, .costly = false },
-	[SLUBD__REQUEST__BODY_CACHE_OPEN] = { handle_cache_open, FOR_OPERATORS, .costly = false },
-	[SLUBD__REQUEST__BODY_CACHE_DESTROY] = { handle_cache_destroy, FOR_OPERATORS,
-						 .costly = true },
-	[SLUBD__REQUEST__BODY_CACHE_LIMIT] = { handle_cache_limit, FOR_OPERATORS, .costly = false },
-	[SLUBD__REQUEST__BODY_CACHE_RESERVE] = { handle_cache_reserve, FOR_OPERATORS,
-						 .costly = true },
-	[SLUBD__REQUEST__BODY_CACHE_TUNE] = { handle_cache_tune, FOR_OPERATORS, .costly = false },
-	[SLUBD__REQUEST__BODY_CHANNEL_OPEN] = { handle_channel_open, FOR_OPERATORS,
-						.costly = false },
-	[SLUBD__REQUEST__BODY_CHANNEL_DESTROY] = { handle_channel_destroy, FOR_OPERATORS,
-						   .costly = false },
-	[SLUBD__REQUEST__BODY_SHRINK] = { handle_shrink, FOR_OPERATORS, .costly = true },
-	[SLUBD__REQUEST__BODY_CHECK] = { handle_check, FOR_OPERATORS, .costly = true },
-	[SLUBD__REQUEST__BODY_RESIZE] = { handle_resize, FOR_OPERATORS, .costly = true },
-	[SLUBD__REQUEST__BODY_FREE_OBJECT] = { handle_free_object, FOR_OPERATORS, .costly = false },
-	[SLUBD__REQUEST__BODY_ATTACH] = { handle_attach, FOR_CLIENTS, .costly = false },
-	[SLUBD__REQUEST__BODY_GROW] = { handle_grow, FOR_CLIENTS, .costly = true },
-	[SLUBD__REQUEST__BODY_RECOUNT] = { handle_recount, FOR_CLIENTS, .costly = true },
-	[SLUBD__REQUEST__BODY_PUBLISH] = { handle_publish, FOR_CLIENTS, .costly = false },
-};
+/* Without memory for the frame, the connection ends and nothing is sent. An empty frame would read
+ * as success. */
+void answer_pack(struct answer *answer, const Slubd__Reply *reply)
+{
+	if (frame_pack(&answer->frame, &reply->base, FRAME_MAX_REPLY) == 0)
+		return;
+	answer_deinit(answer);
+	answer->frame.moved = FRAME_HEADER_SIZE;
+	answer->last = true;
+}
+
+/* A reason may quote a peer, and a protobuf string must be valid UTF-8. */
+void answer_pack_error(struct answer *answer, Slubd__Reply reply, int error,
+		       const struct failure *failure)
+{
+	char reason[ESCAPED_SIZE(sizeof(failure->text))];
+
+	escape(reason, sizeof(reason), failure->text, strlen(failure->text), "");
+	reply.error = (uint32_t)-error;
+	reply.reason = reason;
+	answer_pack(answer, &reply);
+}
+
+void answer_refuse(struct answer *answer, int error, const char *format, ...)
+{
+	struct failure failure;
+	va_list arguments;
+
+	va_start(arguments, format);
+	vsnprintf(failure.text, sizeof(failure.text), format, arguments);
+	va_end(arguments);
+	answer_deinit(answer);
+	answer_pack_error(answer, (Slubd__Reply)SLUBD__REPLY__INIT, error, &failure);
+}
+
+void answer_finish(struct answer *answer)
+{
+	if (!answer->frame.body && !answer->last)
+		answer_pack(answer, &(Slubd__Reply)SLUBD__REPLY__INIT);
+}
+
+int answer_output(struct answer *answer, const char *text, uint64_t problems,
+		  struct failure *failure)
+{
+	Slubd__Output output = SLUBD__OUTPUT__INIT;
+
+	if (!text)
+		return fail(failure, -ENOMEM,
+			    "the request is done, but slubd has no memory for the reply");
+	output.text = (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
+	output.problems = problems;
+	answer_with(answer, OUTPUT, output, &output);
+	return 0;
+}
 
 struct heap_name name_from(ProtobufCBinaryData name)
 {
@@ -79,10 +108,9 @@ static void on_job_done(struct heap_job *work)
 
 	if (!error && job->answer)
 		error = job->answer(requester, job);
-	else if (!error)
-		answer_done(&requester->answer);
 	if (error)
 		answer_refuse(&requester->answer, error, "%s", work->failure.text);
+	answer_finish(&requester->answer);
 	job_free(requester);
 	requester->answered(requester->context);
 }
@@ -111,65 +139,4 @@ void request_cancel(struct requester *requester)
 	query_cancel(requester->query);
 	requester->query = NULL;
 	answer_deinit(&requester->answer);
-}
-
-static int request_admit(const struct requester *requester, enum audience audience,
-			 struct failure *failure)
-{
-	if (audience == FOR_CLIENTS && requester->remote)
-		return fail(
-			failure, -EPERM,
-			"the heap's memory is never served over the network; use the local socket");
-	if (audience != FOR_ANYONE && requester->read_only)
-		return fail(failure, -EPERM,
-			    "this connection is read-only; use the local socket, or TLS with a "
-			    "client certificate");
-	if (audience == FOR_CLIENTS && !requester->maps_heap)
-		return fail(failure, -EPROTO, "this request needs a Hello that named the layout");
-	return 0;
-}
-
-static int request_dispatch(struct requester *requester, const Slubd__Request *request,
-			    struct failure *failure)
-{
-	size_t body = request->body_case;
-
-	if (!requester->greeted && body != SLUBD__REQUEST__BODY_HELLO)
-		return fail(failure, -EPROTO, "the first request must be Hello");
-	if (body >= ARRAY_SIZE(kinds) || !kinds[body].handle)
-		return fail(failure, -EOPNOTSUPP,
-			    "the request is empty, or unknown to slubd " SLUBD_VERSION);
-
-	int error = request_admit(requester, kinds[body].audience, failure);
-
-	return error ? error : kinds[body].handle(requester, request, failure);
-}
-
-bool request_is_costly(const uint8_t *bytes, size_t length)
-{
-	Slubd__Request *request = slubd__request__unpack(NULL, length, bytes);
-
-	if (!request)
-		return false;
-
-	size_t body = request->body_case;
-
-	slubd__request__free_unpacked(request, NULL);
-	return body < ARRAY_SIZE(kinds) && kinds[body].costly;
-}
-
-bool request_handle(struct requester *requester, const uint8_t *bytes, size_t length)
-{
-	Slubd__Request *request = slubd__request__unpack(NULL, length, bytes);
-	struct failure failure;
-	int error = request ? request_dispatch(requester, request, &failure)
-			    : fail(&failure, -EBADMSG, "the frame is not a Request of slub.proto");
-
-	if (error) {
-		answer_refuse(&requester->answer, error, "%s", failure.text);
-		requester->answer.last |= !request || !requester->greeted;
-	}
-	if (request)
-		slubd__request__free_unpacked(request, NULL);
-	return !requester->job && !requester->query;
 }

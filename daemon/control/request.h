@@ -1,15 +1,15 @@
-/* Requests. Turns the bytes of one into calls on the heap, and the outcome into a framed Reply.
- * Touches no socket. */
+/* Requests: turns the bytes of one into calls on the heap, and the outcome into a framed Reply.
+ * This touches no socket. */
 #pragma once
 
 #include "daemon/report/query.h"
 #include "proto/frame.h"
 
-/* A Reply, ready to send. All zeros is none. */
+/* An answer is a Reply that is ready to send. All zeros means that there is none. */
 struct answer {
 	struct frame frame;
-	struct frame_fds fds; /* the first, a lock or the door, is owned; the rest are the heap's */
-	bool last;	      /* the connection ends after it */
+	struct frame_fds fds;	/* it owns the first, a lock or the door; the heap owns the rest */
+	bool last;		/* the connection ends after it */
 	const char *media_type; /* of a report, or NULL */
 };
 
@@ -18,7 +18,7 @@ void answer_deinit(struct answer *answer);
 /* Replaces the answer by a refusal with the negative errno `error`. */
 PRINTF_LIKE(3) void answer_refuse(struct answer *answer, int error, const char *format, ...);
 
-/* One connection's side of the protocol. The caller zeroes it and fills the first part. */
+/* A requester is one peer's protocol state. The caller zeroes it and fills the first part. */
 struct requester {
 	struct heap *heap;
 	struct reporter *reporter;
@@ -31,7 +31,7 @@ struct requester {
 	void (*answered)(void *context); /* may free the requester */
 	void *context;
 
-	struct answer answer; /* for the caller's answer_deinit(), before the next request */
+	struct answer answer; /* the caller calls answer_deinit() before the next request */
 
 	bool greeted;
 	bool maps_heap;		 /* its Hello named the layout */

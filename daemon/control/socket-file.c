@@ -1,11 +1,10 @@
 /* Theory: claiming a path.
  * A socket that refuses a connection is stale, unless its daemon is between bind() and listen().
  * So the test, the removal, bind() and listen() all happen under a lock on PATH.lock. From then on
- * the listening socket is its own proof, and the lock's file is removed. A daemon removes its
- * socket before it stops listening, so it never removes a successor's. */
+ * a successful connect() shows that the path is in use, and the lock's file is removed. A daemon
+ * removes its socket before it stops listening, so it never removes a successor's. */
 #include "daemon/control/socket-file.h"
 
-#include "daemon/control/access.h"
 #include "proto/socket-path.h"
 
 #include <errno.h>
@@ -98,7 +97,7 @@ static int socket_file_bind(struct socket_file *file, gid_t group, struct failur
 	if (fd < 0)
 		return fd;
 
-	/* Nobody can connect before listen(), by when the group is right. */
+	/* Nobody can connect before listen(), and the file has its group by then. */
 	mode_t mask = umask(group == GROUP_NONE ? 0177 : 0117);
 	int bound = bind(fd, (const struct sockaddr *)&file->address, sizeof(file->address));
 

@@ -1,4 +1,4 @@
-/* The control socket's place in the file system: claiming it, its mode, and removing it. */
+/* The control socket's file: this claims its path, sets its mode, and removes it. */
 #pragma once
 
 #include "base/failure.h"
@@ -6,6 +6,8 @@
 #include <stdbool.h>
 #include <sys/types.h>
 #include <sys/un.h>
+
+#define GROUP_NONE ((gid_t)-1)
 
 struct socket_file {
 	int fd; /* listening and non-blocking, or -1 */

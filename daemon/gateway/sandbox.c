@@ -18,8 +18,8 @@ static const int allowed[] = {
 	SCMP_SYS(getpid),	  SCMP_SYS(getrandom),	  SCMP_SYS(gettid),
 	SCMP_SYS(gettimeofday),	  SCMP_SYS(mremap),	  SCMP_SYS(munmap),
 	SCMP_SYS(read),		  SCMP_SYS(readv),	  SCMP_SYS(restart_syscall),
-	SCMP_SYS(rt_sigprocmask), SCMP_SYS(rt_sigreturn), SCMP_SYS(time),
-	SCMP_SYS(write),	  SCMP_SYS(writev),
+	SCMP_SYS(rt_sigprocmask), SCMP_SYS(rt_sigreturn), SCMP_SYS(sigaltstack),
+	SCMP_SYS(time),		  SCMP_SYS(write),	  SCMP_SYS(writev),
 };
 
 int sandbox_enter(void)

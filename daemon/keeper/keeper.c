@@ -19,7 +19,6 @@
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 
 #define HANDOVER_TIMEOUT (5 * SECOND)
 
@@ -203,8 +202,8 @@ static int listener_open(int directory, const char *name)
 	return fd_take(&fd);
 }
 
-/* The set is in the connection before the process exists, so the daemon need not wait for that to
- * run: the set is safe from the rename on. */
+/* The set is in the keeper's connection before its process exists. So the heap is safe from the
+ * rename on, and the daemon need not wait for the keeper to run. */
 static int keeper_spawn_at(struct keeper *keeper, const char *name)
 {
 	struct named_fds set = keeper->set;
@@ -260,7 +259,7 @@ static void on_due(evutil_socket_t none, short what, void *context)
 	uint64_t hash = 0;
 
 	(void)none, (void)what;
-	/* The name is short, and always the same, so that a killed daemon's file does not stay. */
+	/* The temporary name is always the same, so that a killed daemon's file is removed. */
 	for (const char *at = keeper->file; *at; at++)
 		hash = mix64(hash + (uint8_t)*at);
 	snprintf(name, sizeof(name), ".keeper-%lx", hash);

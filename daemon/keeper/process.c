@@ -13,7 +13,8 @@
 #include <sys/socket.h>
 
 enum {
-	/* No event tells that a lock has gone, short of taking it from a daemon that starts. */
+	/* The keeper polls for the clients' locks. Waiting for one would take the lock, and keep a
+	 * starting daemon from getting it. */
 	LONGEST_PAUSE_MS = 100,
 };
 
@@ -23,8 +24,8 @@ static bool kept_file_is_current(const struct named_fds *set, const char *file)
 			     file);
 }
 
-/* Each knock at the door has a descriptor in flight, and enough of those would use up what this
- * account may send. Their clients see a reset, and knock again. */
+/* Each connection that waits at the door is a descriptor in flight, and enough of those use up what
+ * this account may send. They are dropped then; their clients see a reset, and try again. */
 static int set_hand_over(const struct named_fds *set, int daemon)
 {
 	if (!named_fds_send(set, daemon))

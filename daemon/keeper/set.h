@@ -7,7 +7,7 @@
 
 #include <sys/types.h>
 
-/* It does not begin with "slubd", so that pkill -9 slubd leaves it alone. */
+/* The name does not begin with "slubd", so that pkill -9 slubd leaves it alone. */
 #define KEEPER_NAME "slub-keeper"
 
 /* The keeper's own descriptors travel in the same set. */

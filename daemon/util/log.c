@@ -1,10 +1,10 @@
 /* Theory: a log that cannot stall the daemon.
  * Standard error is shared with other processes, so it cannot be made non-blocking, and that would
  * not help with a file. Only the writer thread writes to it, from a queue of bounded size.
- * A caller waits for its line, so that the line is normally out before the daemon acts on, or dies
- * of, what it says. These waits are paid from a budget of time, and nobody waits behind a line that
- * is overdue. Once the queue has overflowed, all lines are dropped until it is empty, so the notice
- * of the loss stands where the gap is. */
+ * A caller waits for its line, so that the line is normally written before the daemon acts on what
+ * it says, or dies. These waits share a budget of time. Once a line has overrun that, no caller
+ * waits until the queue is empty. Once the queue has overflowed, all lines are dropped until it is
+ * empty, so the notice of the loss appears where the gap is. */
 #include "daemon/util/log.h"
 
 #include "base/clock.h"
@@ -29,7 +29,7 @@ enum {
 	QUEUE_SIZE = 256 << 10,
 };
 
-/* At most PIPE_BUF bytes, so that it never mixes with the output of another process. */
+/* A line has at most PIPE_BUF bytes, so that it never mixes with the output of another process. */
 struct line {
 	size_t length;
 	char text[PIPE_BUF];
@@ -51,7 +51,7 @@ static struct {
 	char text[QUEUE_SIZE];
 } queue; /* all zeros, so that it takes no room in the program's file */
 
-/* The variable is inherited, so it counts only if it names our standard error. */
+/* $JOURNAL_STREAM is inherited, so it counts only if it names our standard error. */
 static bool log_is_journal(void)
 {
 	const char *stream = getenv("JOURNAL_STREAM");

@@ -11,11 +11,11 @@
 /* Starts the thread that writes the lines. exit() gives it a moment to finish. */
 void log_start(void);
 
-/* The lines that were lost so far, because the log was stalled or could not be written. */
+/* Counts the lines that were lost, because the log was stalled or could not be written. */
 uint64_t log_dropped(void);
 
-/* True once a minute, for what peers can cause: they must not decide how much is logged.
- * `*next` starts as 0. */
+/* Returns true at most once a minute. Use it for lines that peers can cause, so that they cannot
+ * flood the log. `*next` starts as 0. */
 bool log_is_due(int64_t *next);
 
 PRINTF_LIKE(1) void log_info(const char *format, ...);

@@ -35,7 +35,7 @@ static void peers_start(void)
 	peers_init(&peers, event_base_new(), heap);
 	if (reporter_new(&peers.reporter, heap_events, heap, &failure))
 		fail_msg("%s", failure.text);
-	peers.limits.patience = 2 * PATIENCE;
+	peers.limits.timeout = 2 * PATIENCE;
 	defer(peers_stop, NULL);
 }
 
@@ -198,7 +198,7 @@ static void test_peer_gains_no_time_by_trickling(void)
 	AUTO_CLOSE int socket = connection_new(ROOMY);
 
 	/* The pauses of the wait are far shorter than this, and too few to complete the frame. */
-	peers.limits.patience = 100 * MILLISECOND;
+	peers.limits.timeout = 100 * MILLISECOND;
 	wire_write(socket, "\0\0\x10\0", 4);
 	turn_until(send(socket, "x", 1, MSG_NOSIGNAL) < 0);
 	assert_refused(socket, ETIMEDOUT, "the rest of the frame");

@@ -9,6 +9,10 @@ monitoring_env = test_env + {
 }
 monitoring_depends = test_depends + [example_leak, libslub_shared]
 
+if not get_option('gateway')
+  subdir_done()
+endif
+
 foreach name : ['page.py', 'prometheus.py', 'python-client.py', 'leaks.sh']
   test(name.split('.')[0], find_program('test-' + name), env: monitoring_env,
     depends: monitoring_depends, suite: ['monitoring', 'all'], protocol: 'tap', timeout: 300,
