@@ -126,27 +126,27 @@ int topology_bind(void *address, uint64_t size, int policy, uint32_t node)
 	return (int)syscall(SYS_mbind, address, size, policy, nodes, SHM_MAX_NODES + 1, 0);
 }
 
-void topology_visit(struct node_visit *visit, uint32_t node)
+void topology_move_thread(struct saved_affinity *affinity, uint32_t node)
 {
 	AUTO_FREE char *list = topology_read_line("", NODES "/node%u/cpulist", node);
-	cpu_set_t there[ARRAY_SIZE(visit->home)] = { 0 };
+	cpu_set_t there[ARRAY_SIZE(affinity->cpus)] = { 0 };
 	bool cpus[SHM_MAX_CPUS];
 	uint32_t end = topology_parse_list(list, cpus, SHM_MAX_CPUS);
 
-	visit->moved = false;
-	if (sched_getaffinity(0, sizeof(visit->home), visit->home) < 0)
+	affinity->moved = false;
+	if (sched_getaffinity(0, sizeof(affinity->cpus), affinity->cpus) < 0)
 		return;
 	for (uint32_t cpu = 0; cpu < end; cpu++)
-		if (cpus[cpu] && CPU_ISSET_S(cpu, sizeof(visit->home), visit->home))
+		if (cpus[cpu] && CPU_ISSET_S(cpu, sizeof(affinity->cpus), affinity->cpus))
 			CPU_SET_S(cpu, sizeof(there), there);
-	visit->moved = sched_setaffinity(0, sizeof(there), there) == 0;
+	affinity->moved = sched_setaffinity(0, sizeof(there), there) == 0;
 }
 
-void topology_leave(const struct node_visit *visit)
+void topology_restore_thread(const struct saved_affinity *affinity)
 {
 	int saved = errno;
 
-	if (visit->moved)
-		sched_setaffinity(0, sizeof(visit->home), visit->home);
+	if (affinity->moved)
+		sched_setaffinity(0, sizeof(affinity->cpus), affinity->cpus);
 	errno = saved;
 }

@@ -24,16 +24,16 @@ void topology_order(const struct topology *topology, uint32_t from, const uint16
 /* Calls mbind() for one node. Returns 0, or -1 with errno. */
 int topology_bind(void *address, uint64_t size, int policy, uint32_t node);
 
-/* Where memory policies are forbidden, a page still lands on the node of the CPU that first touches
- * it. A visit moves the calling thread to those of its CPUs that are on the node, if it has any. */
-struct node_visit {
+struct saved_affinity {
 	bool moved;
-	cpu_set_t home[SHM_MAX_CPUS / CPU_SETSIZE];
+	cpu_set_t cpus[SHM_MAX_CPUS / CPU_SETSIZE];
 };
 
-void topology_visit(struct node_visit *visit, uint32_t node);
+/* Moves the calling thread to those of its CPUs that are on the node, if it has any. Where memory
+ * policies are forbidden, a page still lands on the node of the CPU that first touches it. */
+void topology_move_thread(struct saved_affinity *affinity, uint32_t node);
 /* Restores the thread's affinity, and preserves errno. */
-void topology_leave(const struct node_visit *visit);
+void topology_restore_thread(const struct saved_affinity *affinity);
 
 /* Returns the rest of the file's first line that starts with `prefix`, or NULL. The caller frees
  * it. The format gives the file's path. */

@@ -21,13 +21,13 @@ struct backing {
 void backing_run(void *context)
 {
 	struct backing_task *task = context;
-	struct node_visit visit = { 0 };
+	struct saved_affinity affinity = { 0 };
 
 	if (task->visits)
-		topology_visit(&visit, task->node);
+		topology_move_thread(&affinity, task->node);
 	for (struct backing_step *step = task->steps; step < task->steps + task->step_count; step++)
 		step->result = madvise(task->address, step->length, step->advice) < 0 ? -errno : 0;
-	topology_leave(&visit);
+	topology_restore_thread(&affinity);
 }
 
 static void ring_reap(struct backing *backing, struct task_queue *finished)

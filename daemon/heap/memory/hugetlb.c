@@ -237,13 +237,13 @@ int hugetlb_try_page(int fd, const struct hugetlb_need *need, struct failure *fa
 	bool refused = page == MAP_FAILED;
 
 	if (!refused) {
-		struct node_visit visit = { 0 };
+		struct saved_affinity affinity = { 0 };
 
 		if (topology_bind(page, need->page_size, MPOL_BIND, need->node) < 0)
-			topology_visit(&visit, need->node);
+			topology_move_thread(&affinity, need->node);
 		/* A kernel without this advice is named later, whatever the kind of page. */
 		refused = madvise(page, need->page_size, MADV_POPULATE_WRITE) && errno != EINVAL;
-		topology_leave(&visit);
+		topology_restore_thread(&affinity);
 		munmap(page, need->page_size);
 	}
 	if (refused)

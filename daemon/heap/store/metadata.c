@@ -67,17 +67,17 @@ static int range_allocate(const struct metadata *metadata, int fd, uint64_t offs
 static int range_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node,
 		      void *huge_page)
 {
-	struct node_visit visit = { 0 };
+	struct saved_affinity affinity = { 0 };
 
 	if (!range_is_admitted(metadata, length))
 		return -ENOMEM;
 	if (metadata->places && node != METADATA_ANY_NODE &&
 	    !range_prefer(fd, offset, length, (uint32_t)node))
-		topology_visit(&visit, (uint32_t)node);
+		topology_move_thread(&affinity, (uint32_t)node);
 	if (huge_page && madvise(huge_page, SHM_PAGE_SIZE, MADV_POPULATE_WRITE) == 0)
 		madvise(huge_page, length, MADV_COLLAPSE);
 	errno = range_allocate(metadata, fd, offset, length);
-	topology_leave(&visit);
+	topology_restore_thread(&affinity);
 	if (errno)
 		return -ENOMEM;
 	metadata->bytes += round_up(length, SHM_PAGE_SIZE);
