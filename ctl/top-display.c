@@ -95,14 +95,9 @@ static void line_draw(const struct display *display, int y, struct text text, at
 	mvchgat(y, 0, -1, attributes, display->color ? pair : 0, NULL);
 }
 
-static size_t display_row_count(const struct display *display)
-{
-	return MIN(display->page.table.count, display->limit);
-}
-
 static void display_place_cursor(struct display *display, size_t visible)
 {
-	size_t count = display_row_count(display);
+	size_t count = display->page.table.count;
 
 	if (!display->chosen)
 		display->cursor = 0;
@@ -157,7 +152,7 @@ int display_draw(struct display *display, struct failure *failure)
 	if (layout.has_heading)
 		line_draw(display, y++, page_row(page, NULL), A_BOLD | A_UNDERLINE, 0);
 	for (size_t at = display->first_row;
-	     at < MIN(display_row_count(display), display->first_row + layout.rows); at++)
+	     at < MIN(display->page.table.count, display->first_row + layout.rows); at++)
 		row_draw(display, y++, at);
 	if (layout.has_keys)
 		line_draw(display, LINES - 1, text_fit(KEYS, COLS), A_DIM, 0);
@@ -167,7 +162,7 @@ int display_draw(struct display *display, struct failure *failure)
 
 static void display_move(struct display *display, ssize_t rows)
 {
-	ssize_t count = (ssize_t)display_row_count(display);
+	ssize_t count = (ssize_t)display->page.table.count;
 
 	if (!count)
 		return;
@@ -180,7 +175,7 @@ static void display_open(struct display *display)
 {
 	struct view *view = &display->view;
 
-	if (!display_row_count(display))
+	if (!display->page.table.count)
 		return;
 	view->focus = display->page.table.rows[display->cursor].subject;
 	view->kind = view->focus.kind == ROW_CACHE ? VIEW_CACHE : VIEW_OWNER;
@@ -252,7 +247,7 @@ static void display_press(struct display *display, int key)
 		display->chosen = false;
 		break;
 	case KEY_END:
-		display_move(display, (ssize_t)display_row_count(display));
+		display_move(display, (ssize_t)display->page.table.count);
 		break;
 	case 'r':
 		view->reversed = !view->reversed;

@@ -8,7 +8,6 @@ struct display {
 	/* The caller sets these. */
 	const struct history *history;
 	struct view view;
-	uint64_t limit; /* on the rows */
 	bool color;
 	struct line notice; /* why the figures are old, or "" */
 

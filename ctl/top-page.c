@@ -103,9 +103,9 @@ static void summary_trend(struct line *line, const struct page *page)
 		line_add(line, "is known after a second count");
 		return;
 	}
-	line_add_gain(line, page->growth, "/s");
-	if (page->growth >= 1)
-		line_add_time_left(line, (double)page->statistics->free_bytes / page->growth);
+	line_add_gain(line, page->table.growth, "/s");
+	if (page->table.growth >= 1)
+		line_add_time_left(line, (double)page->statistics->free_bytes / page->table.growth);
 	if (page->owners.count && fastest->growth >= 1) {
 		line_add(line, "; fastest: ");
 		line_add_owner(line, &fastest->subject);
@@ -333,22 +333,17 @@ struct text page_row(const struct page *page, const struct row *row)
 int page_fill(struct page *page, const struct history *history, const struct view *view, int width,
 	      struct failure *failure)
 {
-	const struct sample *latest = history_latest(history), *base = history_base(history);
 	const struct view by_growth = { .kind = VIEW_OWNERS, .sort = SORT_GROWTH };
 	int error = table_fill(&page->table, history, view, failure)
 			    ?: table_fill(&page->owners, history, &by_growth, failure);
 
 	if (error)
 		return error;
-	page->statistics = latest->reply->statistics;
+	page->statistics = history_latest(history)->reply->statistics;
 	page->view = *view;
 	page->width = MIN(width, TEXT_MAX_WIDTH);
-	page->growth = 0;
-	if (base)
-		page->growth = ((double)page->statistics->active_bytes -
-				(double)base->reply->statistics->active_bytes) *
-			       SECOND / (double)(latest->counted - base->counted);
 	columns_arrange(page);
+	page->table.count = MIN(page->table.count, view->limit ?: SIZE_MAX);
 	return 0;
 }
 
@@ -366,7 +361,7 @@ static void gain_print_json(const struct page *page, const char *key, double byt
 		printf(",\"%s\":null", key);
 }
 
-static void page_print_json(const struct page *page, size_t rows)
+static void page_print_json(const struct page *page)
 {
 	static const char *const kinds[] = { "client", "persistent", "cache" };
 	const Slubd__Statistics *heap = page->statistics;
@@ -374,9 +369,9 @@ static void page_print_json(const struct page *page, size_t rows)
 	printf("{\"age_ms\":%" PRIu64 ",\"total_bytes\":%" PRIu64 ",\"free_bytes\":%" PRIu64
 	       ",\"active_bytes\":%" PRIu64,
 	       heap->age_ms, heap->total_bytes, heap->free_bytes, heap->active_bytes);
-	gain_print_json(page, "growth", page->growth);
+	gain_print_json(page, "growth", page->table.growth);
 	fputs(",\"rows\":[", stdout);
-	for (size_t at = 0; at < rows; at++) {
+	for (size_t at = 0; at < page->table.count; at++) {
 		const struct row *row = &page->table.rows[at];
 
 		printf("%s{\"kind\":\"%s\",\"id\":%u,\"pid\":%d,\"name\":", at ? "," : "",
@@ -390,15 +385,15 @@ static void page_print_json(const struct page *page, size_t rows)
 	puts("]}");
 }
 
-void page_print(const struct page *page, size_t rows, bool json)
+void page_print(const struct page *page, bool json)
 {
 	if (json) {
-		page_print_json(page, rows);
+		page_print_json(page);
 		return;
 	}
 	for (enum summary_line line = 0; line < SUMMARY_LINES; line++)
 		puts(page_summary(page, line).bytes);
 	puts(page_row(page, NULL).bytes);
-	for (size_t at = 0; at < rows; at++)
+	for (size_t at = 0; at < page->table.count; at++)
 		puts(page_row(page, &page->table.rows[at]).bytes);
 }

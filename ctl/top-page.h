@@ -23,7 +23,6 @@ struct page {
 	struct view view;
 	struct table table;
 	struct table owners; /* by growth, whatever the view */
-	double growth;	     /* in active bytes a second */
 	int width;
 	int widths[PAGE_MAX_COLUMNS]; /* 0 for a column that is left out */
 };
@@ -38,5 +37,5 @@ struct text page_summary(const struct page *page, enum summary_line line);
 struct text page_row(const struct page *page, const struct row *row);
 bool page_is_nearly_full(const struct page *page);
 
-/* Prints the summary and the first `rows` rows, for batch mode. */
-void page_print(const struct page *page, size_t rows, bool json);
+/* Prints the summary and the rows, for batch mode. */
+void page_print(const struct page *page, bool json);

@@ -222,11 +222,17 @@ int table_fill(struct table *table, const struct history *history, const struct 
 	    (base && (!table_collect(&first, &history->samples[0], view) ||
 		      !table_collect(&earlier, base, view))))
 		return fail(failure, -ENOMEM, "no memory for the table");
-	table->has_growth = base;
-	for (struct row *row = table->rows; base && row < table->rows + table->count; row++) {
-		row->growth = row_gain(row, &earlier) * SECOND /
-			      (double)(latest->counted - base->counted);
-		row->change = row_gain(row, &first);
+	if (base) {
+		double seconds = (double)(latest->counted - base->counted) / SECOND;
+
+		table->has_growth = true;
+		table->growth = ((double)latest->reply->statistics->active_bytes -
+				 (double)base->reply->statistics->active_bytes) /
+				seconds;
+		for (struct row *row = table->rows; row < table->rows + table->count; row++) {
+			row->growth = row_gain(row, &earlier) / seconds;
+			row->change = row_gain(row, &first);
+		}
 	}
 	qsort_r(table->rows, table->count, sizeof(*table->rows), row_compare, (void *)view);
 	return 0;

@@ -65,6 +65,7 @@ struct view {
 	struct subject focus;
 	enum sort_key sort;
 	bool reversed;
+	uint64_t limit; /* on the rows, or 0 */
 };
 
 /* The pointers in a row point into the latest sample. */
@@ -83,6 +84,7 @@ struct table {
 	struct row *rows;
 	size_t count;
 	bool has_growth;
+	double growth; /* of the whole heap, in active bytes a second */
 };
 
 /* Replaces the rows. Returns 0 or -ENOMEM. */

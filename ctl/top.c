@@ -25,7 +25,7 @@
 struct top {
 	struct session *session;
 	struct history history; /* It has a sample when either loop starts. */
-	struct display display; /* Batch mode uses only its view and its limit. */
+	struct display display; /* Batch mode uses only its view. */
 	int64_t delay;
 	uint64_t count; /* of tables in batch mode; 0 is for ever */
 
@@ -51,11 +51,12 @@ static int top_configure(struct top *top, uint64_t *pid, struct failure *failure
 	    option_choice(arguments, OPTION_SORT, sort_keys, &sort, failure) ||
 	    option_number(arguments, OPTION_CLIENT, 0, pid, failure) ||
 	    option_number(arguments, OPTION_COUNT, 0, &top->count, failure) ||
-	    option_number(arguments, OPTION_LIMIT, 1, &top->display.limit, failure) ||
+	    option_number(arguments, OPTION_LIMIT, 1, &top->display.view.limit, failure) ||
 	    option_seconds(arguments, OPTION_DELAY, &top->delay, failure) ||
 	    text_wants_color(arguments, &top->display.color, failure))
 		return EXIT_USAGE;
-	top->display.view = (struct view){ .kind = kind, .sort = sort };
+	top->display.view.kind = kind;
+	top->display.view.sort = sort;
 	return top->delay < MIN_DELAY ? fail_usage(failure, "--delay takes at least 0.1 seconds")
 				      : 0;
 }
@@ -131,7 +132,7 @@ static int batch_print(const struct top *top, struct failure *failure)
 	int error = page_fill(&page, &top->history, &top->display.view, TEXT_MAX_WIDTH, failure);
 
 	if (!error)
-		page_print(&page, MIN(page.table.count, top->display.limit), top->session->json);
+		page_print(&page, top->session->json);
 	return error;
 }
 
@@ -319,8 +320,8 @@ static int screen_run(struct top *top, struct failure *failure)
 int top_run(struct session *session, struct failure *failure)
 {
 	const char *const *options = session->arguments.options;
-	struct top top = { session, .display = { &top.history, .limit = UINT64_MAX },
-			   .delay = SECOND, .count = 1, .child_fd = -1 };
+	struct top top = { session, .display = { &top.history }, .delay = SECOND, .count = 1,
+			   .child_fd = -1 };
 	bool live = !session->json && !options[OPTION_COUNT] && !options[OPTION_ONCE] &&
 		    isatty(STDIN_FILENO) && isatty(STDOUT_FILENO);
 	int error = top_start(&top, failure);

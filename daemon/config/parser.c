@@ -165,12 +165,12 @@ static int quota_set(struct parser *parser, unsigned line, const char *account, 
 	return 0;
 }
 
-/* Returns the name that follows `word` in the heading, or NULL if it starts with another word. */
-static const char *heading_match(const char *heading, const char *word)
+/* Returns NAME for the heading "cache NAME", and NULL for any other. */
+static const char *heading_cache_name(const char *heading)
 {
 	size_t length = strcspn(heading, " \t");
 
-	if (length != strlen(word) || strncasecmp(heading, word, length) != 0)
+	if (length != strlen("cache") || strncasecmp(heading, "cache", length) != 0)
 		return NULL;
 	return heading + length + strspn(heading + length, " \t");
 }
@@ -186,7 +186,7 @@ static int file_read(struct parser *parser, struct failure *failure)
 	if (result)
 		return result;
 	while (!result && (result = config_file_next(&file, failure)) > 0) {
-		const char *cache = file.heading ? heading_match(file.heading, "cache") : NULL;
+		const char *cache = file.heading ? heading_cache_name(file.heading) : NULL;
 
 		result = 0;
 		if (!file.heading) {

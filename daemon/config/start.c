@@ -195,7 +195,7 @@ static int hugepages_check(const struct plan *plan, struct failure *failure)
 	return hugetlb_check(needs, plan->topology.memory_node_count, failure);
 }
 
-/* As heap/cache-open.c and heap/cache-shape.c lay an object out. */
+/* This must agree with how heap/cache-open.c and heap/slab/cache-shape.c lay an object out. */
 static uint64_t plan_stride(const struct plan *plan, const struct heap_cache_spec *spec)
 {
 	uint32_t flags = spec->flags | debug_flags_for(&plan->heap.debug, spec->name.bytes);
@@ -208,8 +208,8 @@ static uint64_t plan_stride(const struct plan *plan, const struct heap_cache_spe
 	return MAX(align, LEAST_RED_ZONE) + round_up(spec->size + LEAST_RED_ZONE, align);
 }
 
-/* The slabs of a reserve and of its extra, as heap/reserve.c and heap/batch.c make them. A reserve
- * is below 2^32 objects, which may still be more than 2^64 bytes. */
+/* Returns the bytes of the slabs for a reserve and its extra, as the heap would make them. The
+ * count is clamped, because a reserve below 2^32 objects may still be more than 2^64 bytes. */
 static uint64_t plan_reserve_bytes(const struct plan *plan, size_t cache)
 {
 	const struct config *config = plan->parser->config;
@@ -298,7 +298,7 @@ static void plan_measure(struct plan *plan)
 	gauge_init(&gauge, "");
 	gauge_measure(&gauge);
 	plan->memory_bytes = gauge.lowest_limit;
-	/* As heap/create.c fits the default size. */
+	/* This must agree with how heap/create.c fits the default size. */
 	if (plan->parser->config->heap.size == SETTING_UNSET)
 		heap->size = MIN(heap->size, MAX(gauge.lowest_limit / 4 * 3 / SHM_BLOCK_SIZE, 1) *
 						     SHM_BLOCK_SIZE);
