@@ -44,6 +44,8 @@ static void test_a_persistent_object_without_a_name_moves_without_the_daemon(voi
 	slub_heap *heap = client_new(slubd);
 	void *object = stamped_new(heap, 64, SLUB_PERSIST, 1);
 
+	/* The first allocation takes the only slab of its size to the list of one CPU. */
+	cpu_pin(0);
 	got(slub_object_open(heap, "neighbour", 64));
 	got(slub_alloc(heap, 128, 0));
 	child_stop(slubd->pid);

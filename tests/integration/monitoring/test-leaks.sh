@@ -29,7 +29,7 @@ session_has() {
 
 use_the_build_as_if_installed() {
 	export PATH=${SLUBCTL%/*}:$PATH PKG_CONFIG_PATH=$PWD LD_LIBRARY_PATH=${LIBSLUB%/*}
-	printf '%s\n' 'Name: slub' 'Description: slub' 'Version: 0' "Cflags: -I'$SOURCE_DIR/client'" \
+	printf '%s\n' 'Name: slub' 'Description: slub' 'Version: 0' "Cflags: -I'$SOURCE_DIR/client/include'" \
 		"Libs: -L'${LIBSLUB%/*}' -lslub" >slub.pc
 	ln -s "$SOURCE_DIR/examples" .
 }

@@ -178,7 +178,7 @@ def test_an_absent_daemon_is_shown_and_its_return_too(world, page):
 
     daemon.start()
     Client(daemon, "new").allocate("fresh", 64, 1)
-    wait_for(lambda: names(page), ["fresh"])
+    wait_for(lambda: names(page), ["pages", "shared", "a-index", "fresh"])
     expect(page.text("#away"), "")
     assert "% full" in page.driver.title
 

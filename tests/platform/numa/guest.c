@@ -4,7 +4,6 @@
 #include "shm/cpu-list.h"
 
 #include <fcntl.h>
-#include <glob.h>
 #include <linux/filter.h>
 #include <linux/mempolicy.h>
 #include <linux/seccomp.h>
@@ -15,13 +14,6 @@
 
 #define BALANCING "/proc/sys/kernel/numa_balancing"
 #define CGROUPS "/sys/fs/cgroup"
-#define MEMFD_PREFIX "/memfd:slubd-"
-
-enum {
-	FIRST_PASSED_FD = 3,
-	FIRST_SPARE_FD = 100,
-	MAX_FILES = 5,
-};
 
 static const int memory_nodes[] = { 0, 1, 3 };
 
@@ -255,59 +247,4 @@ const struct output *guest_run(const char *cgroup, const char *const *arguments)
 
 	cgroup_enter(CGROUPS);
 	return output;
-}
-
-struct stored_files {
-	int fds[MAX_FILES];
-	int count;
-	const char *names;
-};
-
-static struct stored_files files_borrow(pid_t daemon)
-{
-	struct stored_files files = { .names = "" };
-	glob_t links;
-
-	assert_int_equal(glob(text_format("/proc/%d/fd/*", daemon), 0, NULL, &links), 0);
-	for (char **link = links.gl_pathv; *link; link++) {
-		char target[128] = "";
-
-		if (readlink(*link, target, sizeof(target) - 1) < 0 ||
-		    strncmp(target, MEMFD_PREFIX, strlen(MEMFD_PREFIX)) != 0)
-			continue;
-		target[strcspn(target, " ")] = '\0';
-
-		const char *name = target + strlen(MEMFD_PREFIX);
-
-		if (strstr(files.names, name))
-			continue;
-
-		AUTO_CLOSE int fd = must(open(*link, O_RDWR | O_CLOEXEC));
-
-		assert_true(files.count < MAX_FILES);
-		files.names = text_format("%s%s%s", files.names, files.count ? ":" : "", name);
-		files.fds[files.count++] = must(fcntl(fd, F_DUPFD_CLOEXEC, FIRST_SPARE_FD));
-	}
-	globfree(&links);
-	return files;
-}
-
-void guest_restart(struct slubd *slubd, const char *const *arguments)
-{
-	struct stored_files files = files_borrow(slubd->pid);
-
-	slubd_kill(slubd);
-	if (daemon_fork(slubd)) {
-		for (int at = 0; at < files.count; at++)
-			must(dup2(files.fds[at], FIRST_PASSED_FD + at));
-		/* A daemon that finds its heap stores nothing, so nobody needs to listen. */
-		setenv("NOTIFY_SOCKET", text_format("%s/notify", slubd->directory), true);
-		setenv("LISTEN_PID", text_format("%d", getpid()), true);
-		setenv("LISTEN_FDS", text_format("%d", files.count), true);
-		setenv("LISTEN_FDNAMES", files.names, true);
-		daemon_execute(slubd, arguments);
-	}
-	while (files.count)
-		close(files.fds[--files.count]);
-	slubd_await(slubd);
 }

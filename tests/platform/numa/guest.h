@@ -42,5 +42,3 @@ struct launch {
 struct slubd *guest_start(struct launch launch, const char *const *arguments);
 const struct output *guest_run(const char *cgroup, const char *const *arguments);
 
-/* Kills the daemon, and hands its files to a new one as systemd's descriptor store would. */
-void guest_restart(struct slubd *slubd, const char *const *arguments);

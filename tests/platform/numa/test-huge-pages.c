@@ -128,7 +128,8 @@ static void test_auto_falls_back_on_the_node_that_lacks_pages_and_says_so(void)
 	assert_string_equal(node_text(slubd, 1, "page_kind"), "transparent");
 	assert_string_equal(node_text(slubd, 3, "page_kind"), "hugetlb");
 	assert_int_equal(free_pages(1, 2 * MIB), 7);
-	guest_restart(slubd, ARGS("--size", "48M"));
+	slubd_kill(slubd);
+	slubd_launch(slubd, ARGS("--size", "48M"));
 	assert_contains(strstr(slubd_log(slubd), "recovered"),
 			"2 MiB hugetlb pages on 2 nodes and transparent huge pages on 1 node (too "
 			"few hugetlb pages were free)");
@@ -145,7 +146,8 @@ static void test_a_restart_counts_only_the_pages_that_the_heap_has(void)
 
 	stamp_write(kept, 2 * MIB, 1);
 	assert_ok(slub_free(heap, got(slub_alloc_node(heap, 4 * MIB, 0, 1))));
-	guest_restart(slubd, ARGS(REQUIRED));
+	slubd_kill(slubd);
+	slubd_launch(slubd, ARGS(REQUIRED));
 
 	uint64_t backed = (8 - free_pages(1, 2 * MIB)) * 2 * MIB;
 
@@ -279,7 +281,8 @@ static void test_a_heap_of_1_gib_pages_is_resized_restarted_and_released(void)
 	slubctl_json(slubd, ARGS("resize", "1100M"));
 
 	/* The page size is the heap's, whatever the setting. */
-	guest_restart(slubd, ARGS("--size", "1020M"));
+	slubd_kill(slubd);
+	slubd_launch(slubd, ARGS("--size", "1020M"));
 	assert_contains(strstr(slubd_log(slubd), "recovered"), "1 GiB hugetlb pages on 1 node, b");
 	assert_int_equal(slubd_meminfo(slubd, "backed_bytes"), GIB);
 

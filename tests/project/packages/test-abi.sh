@@ -70,7 +70,7 @@ a_changed_symbol_version_fails() {
 
 a_changed_function_or_flag_fails() {
 	change 's/(slub_set_timeout\(slub_heap \*heap,) int/\1 long/' include/slub.h \
-		"$(cd "$COPY/client" && grep -l '^int slub_set_timeout' -- *.c)"
+		"$(cd "$COPY/client" && grep -rl --include='*.c' '^int slub_set_timeout')"
 	expect_check 1
 	expect_output '\[C\].*slub_set_timeout'
 	with_fresh_source change 's/(SLUB_ZERO = 1 <<) 0/\1 30/' include/slub.h
