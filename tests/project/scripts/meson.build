@@ -17,6 +17,7 @@ foreach name, suites : {
   'docs': 'scripts',
   'examples': 'scripts',
   'install': 'scripts',
+  'layers': 'scripts',
   'man': 'scripts',
   'packages': 'scripts',
   'runner': ['scripts', 'all'],
