@@ -17,7 +17,9 @@
 # The program's own result has the last word: it may crash or leak after its last case.
 | .result as $result
 | $cases
-| if $result == "SKIP" then .skipped = ([.skipped, 1] | max)
+# A program that announces its cases and then runs none has tested nothing.
+| if count("^1\\.\\.0$|\\[==========\\] 0 test") > 0 then .failed = ([.failed, 1] | max)
+  elif $result == "SKIP" then .skipped = ([.skipped, 1] | max)
   elif $result != "OK" and $result != "EXPECTEDFAIL" then .failed = ([.failed, 1] | max)
   elif .passed + .failed + .skipped == 0 then .passed = 1
   else . end

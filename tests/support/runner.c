@@ -19,6 +19,7 @@ int64_t runner_patience = PATIENCE;
 
 static struct deferred *latest;
 static bool passed;
+static bool ran_a_case;
 
 /* UBSan would otherwise report, carry on and exit with 0. */
 const char *__ubsan_default_options(void) /* NOLINT: the sanitizer's name */
@@ -60,10 +61,17 @@ void runner_prepare(const char *pattern)
 		cmocka_set_test_filter(pattern);
 }
 
-/* A child must not jump back into its copy of CMocka's loop, nor undo what its parent made. */
+int runner_verdict(int failures)
+{
+	if (!ran_a_case)
+		warnx("no case was run");
+	return failures ?: !ran_a_case;
+}
+
 /* The parent's list stays reachable for LeakSanitizer, in case the child calls exit(). */
 static void *volatile inherited;
 
+/* A child must not jump back into its copy of CMocka's loop, nor undo what its parent made. */
 void runner_enter_child(void)
 {
 	static const int caught[] = { SIGFPE, SIGILL, SIGSEGV, SIGBUS, SIGSYS };
@@ -125,6 +133,7 @@ void runner_call(void **state)
 {
 	void (*test)(void) = *state;
 
+	ran_a_case = true;
 	test();
 	support_finish();
 }

@@ -61,10 +61,11 @@ extern int64_t runner_patience;
  * rseq, and is then removed. Daemons and commands have rseq all the same. */
 void support_init(int *argc, char **argv);
 
-/* Runs the tests whose names match `pattern`, or all for NULL. Without this call, as in a program
+/* Runs the tests whose names match `pattern`, or all for NULL, and fails if none does.
+ * Without this call, as in a program
  * that is not a table of tests, a failed assertion prints its message and aborts. */
 #define support_run(pattern, tests) \
-	(runner_prepare(pattern), cmocka_run_group_tests(tests, NULL, NULL))
+	(runner_prepare(pattern), runner_verdict(cmocka_run_group_tests(tests, NULL, NULL)))
 
 /* Calls `undo` when the test ends, the latest first. It may assert only if test_has_passed(). */
 void defer(void (*undo)(void *context), void *context);
@@ -80,6 +81,7 @@ _Noreturn void runner_skip(const char *file, int line, const char *reason);
 void runner_assert_contains(const char *file, int line, const char *text, const char *part);
 bool runner_pause(int64_t start);
 void runner_prepare(const char *pattern);
+int runner_verdict(int failures);
 void runner_call(void **state);
 int runner_teardown(void **state);
 void runner_enter_child(void);

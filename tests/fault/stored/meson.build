@@ -1,5 +1,5 @@
 stored_dependencies = [test_support, libslub, proto, shm]
-stored_library = static_library('stored', 'contents.c', 'control.c', '../../integration/control/wire.c',
+stored_library = static_library('stored', 'contents.c', 'control.c',
   dependencies: stored_dependencies)
 
 foreach name : ['check', 'fixture', 'refusal', 'scribble']

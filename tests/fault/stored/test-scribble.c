@@ -1,6 +1,6 @@
 /* A client that scribbles over the control file can neither crash nor hang the daemon. Requests are
  * made by hand, since the library trusts that file. Any reply will do, but one must come. */
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 #undef assert_refused
 #include "tests/fault/stored/contents.h"
 #include "tests/fault/stored/control.h"

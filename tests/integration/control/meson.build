@@ -1,29 +1,17 @@
-control_wire = static_library('wire', 'wire.c', dependencies: [proto, test_support])
-
 # Each name, and the suites that it belongs to besides this directory's.
 control_tests = {
   'access': ['all'],
-  'config': [],
   'config-file': [],
-  'escape': [],
-  'frame': [],
   'listener': [],
-  'log': [],
-  'number': [],
-  'peer': [],
   'procps': ['all'],
   'protocol': [],
-  'report': [],
-  'size': [],
   'slubctl': [],
   'slubd': [],
-  'socket-path': [],
 }
 
 foreach name, suites : control_tests
   test(name,
     executable('test-' + name, 'test-@0@.c'.format(name),
-      link_with: control_wire,
       dependencies: [daemon_core, libslub, test_support]),
     env: test_env,
     depends: test_depends,

@@ -1,6 +1,6 @@
 /* Who a real daemon admits. Needs root, to become other accounts. */
 #include "proto/socket-path.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <fcntl.h>
 #include <grp.h>

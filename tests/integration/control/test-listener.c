@@ -1,6 +1,6 @@
 /* Claiming the socket, and accepting connections, with a real daemon. */
 #include "shm/limits.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <fcntl.h>
 #include <sys/file.h>

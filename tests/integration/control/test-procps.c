@@ -1,5 +1,5 @@
 /* Linux's own tools read slabinfo. Needs procps, and root for a private mount. */
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <sched.h>
 #include <sys/mount.h>

@@ -1,6 +1,6 @@
 /* What a real daemon does with good and bad peers. */
 #include "shm/limits.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <sys/socket.h>
 

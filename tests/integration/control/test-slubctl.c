@@ -1,6 +1,6 @@
 /* Every command in both formats, against what a real client allocated. */
 #include "shm/limits.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <sys/prctl.h>
 

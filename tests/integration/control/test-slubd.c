@@ -1,5 +1,5 @@
 /* The daemon as a program: its start, its stop and its exit status. */
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <fcntl.h>
 

@@ -1,7 +1,6 @@
 foreach name : ['commands', 'mock', 'top']
   test('ctl-' + name,
     executable('test-' + name, 'test-@0@.c'.format(name),
-      link_with: control_wire,
       dependencies: [ctl_core, libslub, test_support]),
     env: test_env, depends: test_depends, suite: 'ctl', timeout: 120)
 endforeach

@@ -1,6 +1,6 @@
 /* slubctl --host against a mock on loopback, for the answers that no real daemon gives. */
 #include "ctl/session.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <netinet/in.h>
 #include <poll.h>

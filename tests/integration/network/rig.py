@@ -258,7 +258,7 @@ def main(group):
     limit_files(resource.getrlimit(resource.RLIMIT_NOFILE)[1])
     cases = [group(name) for name in unittest.defaultTestLoader.getTestCaseNames(group)
              if "".join(sys.argv[1:2]) in name]
-    failed = False
+    failed = not cases
     print(f"1..{len(cases)}")
     with SCRATCH:
         for number, case in enumerate(cases, 1):

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "daemon/report/query.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 /* The daemon of the present test. */
 extern struct slubd *asked;

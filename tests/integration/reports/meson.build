@@ -1,5 +1,5 @@
 reports_ask = static_library('ask', 'ask.c',
-  link_with: control_wire, dependencies: [proto, test_support])
+  dependencies: [proto, test_support])
 
 # Each name, and the suites that it belongs to besides this directory's.
 reports_tests = {
@@ -15,7 +15,7 @@ reports_tests = {
 foreach name, suites : reports_tests
   test(name,
     executable('test-' + name, 'test-@0@.c'.format(name),
-      link_with: [reports_ask, control_wire],
+      link_with: reports_ask,
       link_args: name == 'query' ? '-Wl,--wrap=leaks_step' : [],
       dependencies: [daemon_core, libslub, test_support]),
     env: test_env,

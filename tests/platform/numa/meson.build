@@ -1,7 +1,3 @@
-test('hugetlb-shortage',
-  executable('test-shortage', 'test-shortage.c', dependencies: [daemon_core, test_support]),
-  suite: 'unit')
-
 guest_tests = []
 guest_paths = []
 foreach name : ['test-numa', 'test-huge-pages']

@@ -41,6 +41,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(obeys), cmocka_unit_test(obeys), cmocka_unit_test(passes),
 	};
+	cmocka_set_test_filter(getenv("FILTER"));
 	return cmocka_run_group_tests(tests, NULL, NULL) || getenv("FAIL_AT_EXIT");
 }
 END
@@ -62,6 +63,10 @@ test_failures_are_counted_and_shown() {
 
 test_a_program_that_fails_after_its_cases_is_a_failure() {
 	FAIL_AT_EXIT=1 expect_summary 1 '6 passed, 1 failed'
+}
+
+test_a_program_that_runs_no_case_is_a_failure() {
+	FILTER=none expect_summary 1 '3 passed, 1 failed'
 }
 
 test_a_skip_fails_only_in_ci() {

@@ -1,5 +1,5 @@
 #include "daemon/util/log.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <fcntl.h>
 #include <limits.h>

@@ -2,7 +2,7 @@
 #include "daemon/report/account.h"
 #include "daemon/report/outcome.h"
 #include "daemon/report/report.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 static struct census_node nodes[] = {
 	{ .node = 0,

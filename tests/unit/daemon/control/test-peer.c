@@ -2,7 +2,7 @@
  * heap has a loop of its own, so that a job waits until the test lets it finish. */
 #include "daemon/control/peer.h"
 #include "daemon/report/query.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <event2/event.h>
 #include <sys/ioctl.h>

@@ -1,5 +1,4 @@
-/* The parts of debugging, each by itself: guard, site, trace and debug-rules. */
-#include "daemon/heap/store/debug-rules.h"
+/* Red zones and poison, and the tables of call sites and of the trace that go with them. */
 #include "shm/fault.h"
 #include "shm/guard.h"
 #include "shm/site.h"
@@ -260,68 +259,6 @@ static void test_an_event_that_is_being_overwritten_is_not_believed(void)
 	child_kill(child);
 }
 
-static void test_rules_give_each_cache_its_letters(void)
-{
-	static const char *const cases[][3] = {
-		{ NULL, "a", "" },
-		{ "atupzf", "a", "FZPUTA" },
-		{ ",a", "a", "FZPU" },
-		{ ",a", "b", "" },
-		{ "Z,kmalloc-*", "kmalloc-1k", "Z" },
-		{ "Z,a", "ab", "" },
-		{ " Z , a , b ; ", "b", "Z" },
-		{ "P;Z,a", "a", "Z" },
-		{ "Z,a;P", "a", "Z" },
-		{ "Z,a;P;U", "b", "U" },
-		{ "Z,a*;P,ab", "ab", "Z" },
-		{ "FZ;-,a", "a", "" },
-	};
-	struct failure failure;
-
-	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
-		struct debug_settings settings = { .rules = cases[at][0], .zero_on_free = at % 2 };
-		uint32_t flags = debug_flags_for(&settings, cases[at][1]);
-		struct debug_letters letters = debug_letters(flags);
-
-		assert_int_equal(debug_settings_check(&settings, &failure), 0);
-		assert_string_equal(letters.text, cases[at][2]);
-		assert_int_equal(!!(flags & SHM_DEBUG_ZERO), at % 2);
-	}
-}
-
-static void assert_settings_refused(struct debug_settings settings, const char *cause)
-{
-	struct failure failure;
-
-	assert_int_equal(debug_settings_check(&settings, &failure), -EINVAL);
-	assert_contains(failure.text, cause);
-}
-
-static void test_bad_settings_are_explained(void)
-{
-	assert_settings_refused((struct debug_settings){ .rules = "Z,a;PQ" }, "letter 'Q'");
-	assert_settings_refused((struct debug_settings){ .rules = "Z,a," }, "no cache after it");
-	assert_settings_refused(
-		(struct debug_settings){ .rules = text_format("%*s", DEBUG_RULES_LENGTH + 1, "Z") },
-		"longer than");
-	assert_settings_refused((struct debug_settings){ .fail_probability = DEBUG_CERTAIN + 1 },
-				"0 to 100");
-	assert_settings_refused((struct debug_settings){ .fail_interval = UINT64_C(1) << 32 },
-				"at most");
-}
-
-static void test_an_interval_alone_is_certain_and_a_probability_of_0_is_never(void)
-{
-	struct debug_settings settings = { 0 };
-
-	assert_int_equal(debug_injection(&settings).per_million, 0);
-	settings.fail_interval = 5;
-	assert_int_equal(debug_injection(&settings).per_million, DEBUG_CERTAIN);
-	assert_int_equal(debug_injection(&settings).count, UINT64_MAX);
-	settings.has_probability = true;
-	assert_int_equal(debug_injection(&settings).per_million, 0);
-}
-
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -334,9 +271,6 @@ int main(int argc, char **argv)
 		TEST(test_scribbled_sites_and_modules_are_read_within_bounds),
 		TEST(test_the_trace_has_the_latest_events_only),
 		TEST(test_an_event_that_is_being_overwritten_is_not_believed),
-		TEST(test_rules_give_each_cache_its_letters),
-		TEST(test_bad_settings_are_explained),
-		TEST(test_an_interval_alone_is_certain_and_a_probability_of_0_is_never),
 	};
 
 	support_init(&argc, argv);

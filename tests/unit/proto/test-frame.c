@@ -1,4 +1,4 @@
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <fcntl.h>
 #include <sys/resource.h>

@@ -1,4 +1,4 @@
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include "proto/socket-path.h"
 #include "shm/limits.h"

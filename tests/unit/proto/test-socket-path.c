@@ -1,5 +1,5 @@
 #include "proto/socket-path.h"
-#include "tests/integration/control/wire.h"
+#include "tests/support/wire.h"
 
 #include <sys/stat.h>
 
