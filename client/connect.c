@@ -3,7 +3,6 @@
 #include "client/connection/identity.h"
 #include "client/debug/checker.h"
 #include "client/debug/debug.h"
-#include "shm/rseq-kernel.h"
 #include "shm/rseq.h"
 #include "shm/space.h"
 

@@ -13,7 +13,7 @@
 #include "daemon/service.h"
 #include "daemon/util/log.h"
 #include "daemon/util/thread.h"
-#include "shm/rseq-kernel.h"
+#include "shm/rseq.h"
 
 #include <errno.h>
 #include <event2/event.h>

@@ -55,7 +55,7 @@ enum {
 	SHM_TRACE_EVENTS = 16384,
 };
 
-/* The start of each entry in the two tables of site.h. Entry 0 is never used. */
+/* The start of each entry in the two tables of call stacks and modules. Entry 0 is never used. */
 struct shm_entry {
 	uint64_t hash; /* of the contents; 0 while the entry is vacant */
 	uint64_t ready;
@@ -138,7 +138,7 @@ struct shm_debug {
 	uint64_t trace_head; /* the number of the next event */
 	uint64_t lost_faults;
 	uint64_t spare[6];
-	uint32_t fault_writers[SHM_MAX_FAULTS]; /* (fault.h) */
+	uint32_t fault_writers[SHM_MAX_FAULTS]; /* (debug.h) */
 	struct shm_fault faults[SHM_MAX_FAULTS];
 	struct shm_trace_event trace[SHM_TRACE_EVENTS];
 	struct shm_module modules[SHM_MAX_MODULES];

@@ -1,17 +1,14 @@
 #include "shm/doorbell.h"
 #include "base/bitmap.h"
+#include "shm/futex.h"
 
-#include <errno.h>
 #include <linux/futex.h>
 #include <sys/syscall.h>
 
 void doorbell_ring(struct shm_doorbell *doorbell)
 {
-	int saved = errno;
-
 	__atomic_add_fetch(&doorbell->rings, 1, __ATOMIC_SEQ_CST);
-	syscall(SYS_futex, &doorbell->rings, FUTEX_WAKE, INT32_MAX, NULL, NULL, 0);
-	errno = saved;
+	futex_wake(&doorbell->rings, INT32_MAX);
 }
 
 void doorbell_wait(struct shm_doorbell *doorbell, uint32_t rings)

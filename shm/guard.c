@@ -1,6 +1,6 @@
 #include "shm/guard.h"
 
-#include "shm/fault.h"
+#include "shm/debug.h"
 
 #include <string.h>
 

@@ -16,7 +16,7 @@
  *            when a hold races with a free, or two releases race, at least one sees the other.
  * Crash:     The sweep empties a dead client's table, then searches for each LENT 0 word. A death
  *            can leave n too high, but never too low. The sweep resets such a count in four steps:
- *            1. It sets SUSPECT in the word. Any change of n clears that flag.
+ *            1. It sets UNCONFIRMED in the word. Any change of n clears that flag.
  *            2. It checks that no table has the index, which rules out a sender in mid-call.
  *            3. It clears the flag of each word that a ring names.
  *            4. It makes each word that still has the flag LENT 0.
@@ -89,17 +89,17 @@ static inline uint64_t *hold_find(struct hold_search search, uint64_t mask, uint
 	return NULL;
 }
 
-static inline bool hold_names(struct hold_search search, uint32_t index)
+static inline bool hold_exists(struct hold_search search, uint32_t index)
 {
 	return hold_find(search, ~(uint64_t)UINT32_MAX, (uint64_t)index << 32);
 }
 
 /* Returns the first slot from `slot` on whose client has a table, or SHM_MAX_CLIENTS. */
-static inline uint32_t holder_next(const struct shm_view *view, uint32_t slot)
+static inline uint32_t reader_next(const struct shm_view *view, uint32_t slot)
 {
 	for (uint32_t end = load_ordered(&view->limits->clients); slot < end;
 	     slot = (slot | 63) + 1) {
-		uint64_t bits = load_ordered(&view->header->holders[slot / 64]) >> slot % 64;
+		uint64_t bits = load_ordered(&view->header->readers[slot / 64]) >> slot % 64;
 
 		if (bits)
 			return slot + lowest_bit(bits) < end ? slot + lowest_bit(bits)

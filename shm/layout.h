@@ -100,8 +100,8 @@ struct shm_header {
 	uint32_t progress; /* rises while the daemon works on a request that takes long */
 	uint32_t spare[103];
 	uint64_t even_names[SHM_EVEN_NAME_BITS / 64]; /* (daemon/heap/registry/name.h) */
-	/* Clients set these (hold.h). */
-	uint64_t holders[SHM_MAX_CLIENTS / 64];
+	/* Clients mark themselves as readers here, and the caches they broadcast from (hold.h). */
+	uint64_t readers[SHM_MAX_CLIENTS / 64];
 	uint64_t broadcast_caches[SHM_MAX_CACHES / 64];
 	struct shm_arena arenas[SHM_MAX_ARENAS];
 	uint8_t arena_of_cpu[SHM_MAX_CPUS];
@@ -225,7 +225,7 @@ struct shm_channel {
 	uint32_t serial; /* 0 while there is none, or it has been destroyed */
 	uint32_t capacity;
 	uint32_t page;	   /* of its slots, among those of all rings */
-	uint32_t arrivals; /* these two are alarms (alarm.h) */
+	uint32_t arrivals; /* these two are event counts (futex.h) */
 	uint32_t departures;
 	uint32_t spare[27];
 	uint64_t tail;

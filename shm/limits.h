@@ -52,7 +52,7 @@ enum {
 	/* These matter only if the cache has to be created, and are not kept. */
 	SHM_NEVER_MERGE = 1 << 19,
 	SHM_WANTS_RED_ZONE = 1 << 23, /* the library's own */
-	SHM_CACHE_WISHES = SHM_NEVER_MERGE | SHM_WANTS_RED_ZONE,
+	SHM_CACHE_PREFERENCES = SHM_NEVER_MERGE | SHM_WANTS_RED_ZONE,
 	SHM_DEBUG_CHECKS = 1 << 24,
 	SHM_DEBUG_RED_ZONE = 1 << 25,
 	SHM_DEBUG_POISON = 1 << 26,

@@ -22,7 +22,7 @@
  *            object, or gives it back to the heap if it was persistent. */
 #pragma once
 
-#include "shm/alarm.h"
+#include "shm/futex.h"
 #include "shm/view.h"
 
 /* clang has the instruction on aarch64 without saying so. */
@@ -121,7 +121,7 @@ ALWAYS_INLINE bool ring_pass(const struct ring *ring, uint64_t position)
 {
 	bool moved = compare_swap(&ring->shared->head, &position, position + 1);
 
-	alarm_ring(&ring->shared->departures);
+	event_count_notify(&ring->shared->departures);
 	return moved;
 }
 
@@ -182,7 +182,7 @@ ALWAYS_INLINE bool ring_fill(const struct ring *ring, const struct ring_vacancy 
 		return false;
 	if (likely(ref))
 		ring_move_tail(ring, vacancy->position);
-	alarm_ring(&ring->shared->arrivals);
+	event_count_notify(&ring->shared->arrivals);
 	return true;
 }
 

@@ -44,6 +44,12 @@ static inline uint32_t rseq_cpu(ptrdiff_t area)
 	return load_relaxed((uint32_t *)((char *)rseq_area(area) + offsetof(struct rseq, cpu_id)));
 }
 
+/* Returns a clause that says why no process may use rseq on this kernel, or NULL if all may. */
+const char *rseq_kernel_fault(void);
+
+/* Does the same for an architecture and a release, as uname() gives them. */
+const char *rseq_release_fault(const char *machine, const char *release);
+
 #if defined(__x86_64__)
 #include "shm/rseq-x86-64.h"
 #elif defined(__aarch64__)

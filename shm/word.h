@@ -62,8 +62,8 @@ enum {
 	HOLDER_CLAIMED = 1 << 25, /* with FREEING: a bulk free has claimed it, and may undo that */
 	HOLDER_NAME_PARITY = 1 << 24,
 	HOLDER_NAME_FLAGS = HOLDER_NAMING | HOLDER_CLAIMED | HOLDER_NAME_PARITY,
-	HOLDER_SUSPECT = 1 << 26, /* with LENT (hold.h) */
-	HOLDER_HELD = 1 << 23,	  /* someone has held it since it was allocated */
+	HOLDER_UNCONFIRMED = 1 << 26, /* with LENT: the sweep doubts its count (hold.h) */
+	HOLDER_HELD = 1 << 23,	      /* someone has held it since it was allocated */
 	/* These go with QUARANTINED (daemon/heap/sweep/quarantine.h). */
 	HOLDER_KILLED = 1 << 26,
 	HOLDER_DEFERRED = 1 << 25,

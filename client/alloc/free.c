@@ -65,9 +65,9 @@ NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_
 
 static bool anyone_holds(const struct shm_view *view, uint32_t index)
 {
-	for (uint32_t slot = holder_next(view, 0); slot < SHM_MAX_CLIENTS;
-	     slot = holder_next(view, slot + 1))
-		if (hold_names(hold_search(view, slot, index), index))
+	for (uint32_t slot = reader_next(view, 0); slot < SHM_MAX_CLIENTS;
+	     slot = reader_next(view, slot + 1))
+		if (hold_exists(hold_search(view, slot, index), index))
 			return true;
 	return false;
 }

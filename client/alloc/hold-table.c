@@ -28,7 +28,7 @@ static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
 		return error_note(-ENOMEM,
 				  "no page is left for this process's table of holds: its memory "
 				  "limit is reached, or the file system of --backing-dir is full");
-	bitmap_set_atomic(view->header->holders, slot);
+	bitmap_set_atomic(view->header->readers, slot);
 	compare_swap(&client->hold_pages, &pages, pages + 1);
 	return 0;
 }

@@ -5,9 +5,7 @@
 #include "client/alloc/alloc.h"
 #include "client/alloc/ref.h"
 
-#include <linux/futex.h>
 #include <string.h>
-#include <sys/syscall.h>
 
 #define RIVAL_POLL (2 * MILLISECOND)
 #define FIRST_RETRY (50 * MILLISECOND)
@@ -62,7 +60,7 @@ static int publishing_lock(slub_heap *heap, struct timeout *timeout)
 static void publishing_unlock(slub_heap *heap)
 {
 	store_ordered(&heap_client(heap)->publisher, 0);
-	syscall(SYS_futex, &heap_client(heap)->publisher, FUTEX_WAKE, 1);
+	futex_wake(&heap_client(heap)->publisher, 1);
 }
 
 /* Withdraws the request, so that the daemon cannot commit it. Returns the word as it was. */

@@ -47,8 +47,8 @@ int slub_channel_shutdown(slub_channel *channel)
 	while (channel_exists(channel) && ring_back(&channel->ring, &vacancy))
 		ring_fill(&channel->ring, &vacancy, 0, 0);
 	/* The wake-ups are repeated, in case an earlier caller died before it made them. */
-	alarm_ring(&channel->ring.shared->arrivals);
-	alarm_ring(&channel->ring.shared->departures);
+	event_count_notify(&channel->ring.shared->arrivals);
+	event_count_notify(&channel->ring.shared->departures);
 	return 0;
 }
 

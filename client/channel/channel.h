@@ -71,16 +71,17 @@ void channel_watch_stop(struct slub_channel *channel);
 struct waiter {
 	int64_t began;
 	int64_t waited;
-	uint32_t *alarm; /* the event count that was prepared before the last try */
-	uint32_t set;
+	uint32_t *event_count; /* the event count that was prepared before the last try */
+	uint32_t expected;
 };
 
 /* Returns -EAGAIN for a timeout of 0, and -ETIMEDOUT once any other has passed. Otherwise it lowers
  * `*nap` to the time that is left, and returns 0. */
 int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap);
 /* Spins or sleeps for at most `nap`. Returns 0 or -EINTR. */
-int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm, int64_t nap);
+int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
+		 int64_t nap);
 
 /* Calls both, for a wait on a single channel. */
-int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm,
+int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
 		int timeout_ms);

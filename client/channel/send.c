@@ -193,8 +193,8 @@ static int share_deliver(const struct slub_heap *heap, uint32_t index, size_t le
 	for (size_t at = 0; at < count; at++)
 		deliveries[at].result = PENDING;
 	for (;;) {
-		int64_t nap = ALARM_LONGEST_SLEEP;
-		uint32_t *alarm = NULL;
+		int64_t nap = EVENT_COUNT_LONGEST_SLEEP;
+		uint32_t *event_count = NULL;
 
 		for (struct slub_delivery *to = deliveries; to < deliveries + count; to++) {
 			if (to->result != PENDING)
@@ -205,14 +205,14 @@ static int share_deliver(const struct slub_heap *heap, uint32_t index, size_t le
 			if (error == -EAGAIN)
 				error = waiter_check(&waiter, to->timeout_ms, &nap) ?: PENDING;
 			to->result = error < 0 ? send_refuse(to->channel, error) : error;
-			if (error == PENDING && alarm)
+			if (error == PENDING && event_count)
 				nap = MIN(nap, POLL_INTERVAL);
 			else if (error == PENDING)
-				alarm = &to->channel->ring.shared->departures;
+				event_count = &to->channel->ring.shared->departures;
 		}
-		if (!alarm)
+		if (!event_count)
 			return 0;
-		if (waiter_pause(&waiter, heap, alarm, nap))
+		if (waiter_pause(&waiter, heap, event_count, nap))
 			break;
 	}
 	for (struct slub_delivery *to = deliveries; to < deliveries + count; to++)

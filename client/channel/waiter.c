@@ -24,27 +24,29 @@ int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap)
 	return 0;
 }
 
-int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm, int64_t nap)
+int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
+		 int64_t nap)
 {
 	if (waiter->waited < SPIN)
 		return 0;
-	if (waiter->alarm != alarm) {
-		waiter->alarm = alarm;
-		waiter->set = alarm_set(alarm);
+	if (waiter->event_count != event_count) {
+		waiter->event_count = event_count;
+		waiter->expected = event_count_prepare(event_count);
 		return 0;
 	}
-	waiter->alarm = NULL;
-	if (alarm_sleep(alarm, waiter->set, nap) && heap->interruptible)
+	waiter->event_count = NULL;
+	if (futex_wait(event_count, waiter->expected, nap) && heap->interruptible)
 		return error_note(-EINTR, "a signal ended the wait");
 	return 0;
 }
 
-int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *alarm,
+int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
 		int timeout_ms)
 {
-	int64_t nap = ALARM_LONGEST_SLEEP;
+	int64_t nap = EVENT_COUNT_LONGEST_SLEEP;
 
-	return waiter_check(waiter, timeout_ms, &nap) ?: waiter_pause(waiter, heap, alarm, nap);
+	return waiter_check(waiter, timeout_ms, &nap)
+		       ?: waiter_pause(waiter, heap, event_count, nap);
 }
 
 int channel_await_identity(struct slub_heap *heap, int *timeout_ms)

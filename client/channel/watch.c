@@ -51,7 +51,7 @@ static void watch_update(struct channel_watch *watch)
 static void *watch_run(void *context)
 {
 	struct channel_watch *watch = context;
-	uint32_t *alarm = &watch->channel->ring.shared->arrivals;
+	uint32_t *event_count = &watch->channel->ring.shared->arrivals;
 
 	pthread_mutex_lock(&watch->mutex);
 	while (!watch->stopping) {
@@ -60,11 +60,11 @@ static void *watch_run(void *context)
 			continue;
 		}
 
-		uint32_t set = alarm_set(alarm);
+		uint32_t expected = event_count_prepare(event_count);
 
 		if (!channel_has_news(watch->channel)) {
 			pthread_mutex_unlock(&watch->mutex);
-			alarm_sleep(alarm, set, ALARM_LONGEST_SLEEP);
+			futex_wait(event_count, expected, EVENT_COUNT_LONGEST_SLEEP);
 			pthread_mutex_lock(&watch->mutex);
 		}
 		watch_update(watch);
@@ -99,7 +99,7 @@ void channel_watch_stop(struct slub_channel *channel)
 		watch->stopping = true;
 		pthread_cond_signal(&watch->changed);
 		pthread_mutex_unlock(&watch->mutex);
-		alarm_ring(&channel->ring.shared->arrivals);
+		event_count_notify(&channel->ring.shared->arrivals);
 		pthread_join(watch->thread, NULL);
 		close(watch->fd);
 	}

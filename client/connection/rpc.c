@@ -6,11 +6,9 @@
 #include "proto/socket-path.h"
 
 #include <fcntl.h>
-#include <linux/futex.h>
 #include <poll.h>
 #include <stdio.h>
 #include <sys/socket.h>
-#include <sys/syscall.h>
 
 #define FIRST_PAUSE (250 * MICROSECOND)
 #define LONGEST_PAUSE (50 * MILLISECOND)
@@ -320,7 +318,7 @@ static void rpc_unlock(struct heap_process *process)
 {
 	pthread_mutex_unlock(&process->rpc_mutex);
 	__atomic_add_fetch(&process->rpc_unlocks, 1, __ATOMIC_SEQ_CST);
-	syscall(SYS_futex, &process->rpc_unlocks, FUTEX_WAKE, 1, NULL, NULL, 0);
+	futex_wake(&process->rpc_unlocks, 1);
 }
 
 static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)

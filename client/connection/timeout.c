@@ -63,7 +63,7 @@ int timeout_sleep(struct timeout *timeout, uint32_t *futex, uint32_t value, int6
 {
 	struct slice slice = slice_begin(timeout, most);
 
-	if (alarm_sleep(futex, value, slice.length) && timeout->interruptible)
+	if (futex_wait(futex, value, slice.length) && timeout->interruptible)
 		return -EINTR;
 	return slice_end(timeout, slice, true) ? 0 : -ETIMEDOUT;
 }

@@ -1,8 +1,7 @@
 #include "client/debug/debug.h"
 
 #include "base/mix.h"
-#include "shm/fault.h"
-#include "shm/trace.h"
+#include "shm/debug.h"
 
 enum {
 	MILLION = 1000000,

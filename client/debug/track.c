@@ -3,7 +3,7 @@
 
 #include "base/clock.h"
 #include "base/mix.h"
-#include "shm/site.h"
+#include "shm/debug.h"
 
 #include <dlfcn.h>
 #include <errno.h>

@@ -1,7 +1,7 @@
 #include "client/handle/descriptor.h"
 
 #include "base/stdio-fill.h"
-#include "shm/alarm.h"
+#include "shm/futex.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -35,7 +35,7 @@ static bool lock_take(uint64_t pauses)
 			return true;
 		if (!pauses)
 			return false;
-		alarm_sleep(&guard_lock, self, PAUSE);
+		futex_wait(&guard_lock, self, PAUSE);
 	}
 }
 
@@ -74,7 +74,7 @@ static void forks_await(void)
 
 	for (int pauses = PAUSES_FOR_FORK; pauses && (count = load_ordered(&forks_under_way));
 	     pauses--)
-		alarm_sleep(&forks_under_way, count, PAUSE);
+		futex_wait(&forks_under_way, count, PAUSE);
 }
 
 struct fd_guard fd_guard_enter(void)

@@ -3,7 +3,7 @@
 #include "base/clock.h"
 #include "base/mix.h"
 #include "daemon/debug/reader.h"
-#include "shm/site.h"
+#include "shm/debug.h"
 
 #include <pthread.h>
 #include <string.h>

@@ -3,7 +3,7 @@
 #include "base/escape.h"
 #include "daemon/debug/lookup.h"
 #include "daemon/heap/slab/slabs.h"
-#include "shm/site.h"
+#include "shm/debug.h"
 
 #include <string.h>
 

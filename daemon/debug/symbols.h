@@ -1,4 +1,4 @@
-/* Call stacks as people read them: the sites of shm/site.h, with functions, files and lines. */
+/* Call stacks as people read them: the sites of shm/debug.h, with functions, files and lines. */
 #pragma once
 
 #include "shm/debug-layout.h"

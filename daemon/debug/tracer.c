@@ -2,7 +2,7 @@
 
 #include "daemon/heap/heap.h"
 #include "daemon/heap/registry/registry.h"
-#include "shm/trace.h"
+#include "shm/debug.h"
 
 #include <errno.h>
 #include <event2/event.h>

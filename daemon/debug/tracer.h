@@ -1,4 +1,4 @@
-/* Tracing on request, and reading the ring of shm/trace.h. Everything here runs on the event loop.
+/* Tracing on request, and reading the ring of shm/debug.h. Everything here runs on the event loop.
  *
  * A reader polls, and each poll renews a lease on the cache's tracing. So however a reader ends,
  * the cache is soon back at full speed. */

@@ -9,7 +9,7 @@
 static int spec_check(const struct heap *heap, const struct heap_cache_spec *spec,
 		      struct failure *failure)
 {
-	if (spec->flags & ~(uint32_t)(SHM_CACHE_FLAGS | SHM_CACHE_WISHES))
+	if (spec->flags & ~(uint32_t)(SHM_CACHE_FLAGS | SHM_CACHE_PREFERENCES))
 		return fail(failure, -EINVAL, "a flag is unknown, or belongs to another call");
 	if (!spec->size)
 		return fail(failure, -EINVAL, "a cache's object size must not be 0");

@@ -245,7 +245,7 @@ static bool word_is_sound(const struct slabs *slabs, uint64_t word)
 	if (word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_KILLED)
 		flags &= ~(uint32_t)(HOLDER_KILLED | HOLDER_DEFERRED);
 	if (word_kind(word) == HOLDER_LENT && word_id(word))
-		flags &= ~(uint32_t)HOLDER_SUSPECT;
+		flags &= ~(uint32_t)HOLDER_UNCONFIRMED;
 	if (word_kind(word) == HOLDER_FREEING)
 		flags &= ~(uint32_t)HOLDER_CLAIMED;
 	if (flags)

@@ -1,7 +1,7 @@
 /* The report on who holds the memory: clients, and the programs that made persistent objects. */
 #include "daemon/report/report.h"
 #include "daemon/report/text.h"
-#include "shm/rseq-kernel.h"
+#include "shm/rseq.h"
 
 #include <inttypes.h>
 

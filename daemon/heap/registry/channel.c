@@ -84,8 +84,8 @@ static void channel_publish(const struct registry *registry, uint32_t index)
 		return;
 	}
 	store_ordered(&shared->serial, 0);
-	alarm_ring(&shared->arrivals);
-	alarm_ring(&shared->departures);
+	event_count_notify(&shared->arrivals);
+	event_count_notify(&shared->departures);
 }
 
 static int channel_place(struct registry *registry, struct ledger_channel *record, uint32_t *index,

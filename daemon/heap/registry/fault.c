@@ -1,5 +1,5 @@
 /* Takes in the faults that clients post to the control file. */
-#include "shm/fault.h"
+#include "shm/debug.h"
 
 #include "daemon/heap/registry/registry.h"
 

@@ -35,8 +35,8 @@ void held_forget(struct held *held, uint32_t slot)
 {
 	const struct shm_view *view = held->view;
 
-	if (bitmap_test_atomic(view->header->holders, slot))
-		bitmap_clear_atomic(view->header->holders, slot);
+	if (bitmap_test_atomic(view->header->readers, slot))
+		bitmap_clear_atomic(view->header->readers, slot);
 	memset(&view->holds[slot], 0, (size_t)table_pages(held, slot) * SHM_PAGE_SIZE);
 	store_ordered(&view->clients[slot].holds_spilled, 0);
 	store_ordered(&view->clients[slot].hold_pages, 0);
@@ -56,12 +56,12 @@ bool held_by_anyone(struct held *held, uint32_t index)
 {
 	const struct shm_view *view = held->view;
 
-	for (uint32_t slot = holder_next(view, 0); slot < SHM_MAX_CLIENTS;
-	     slot = holder_next(view, slot + 1)) {
+	for (uint32_t slot = reader_next(view, 0); slot < SHM_MAX_CLIENTS;
+	     slot = reader_next(view, slot + 1)) {
 		struct hold_search search = hold_search(view, slot, index);
 
 		if (table_back(held, slot, search.pages) < search.pages ||
-		    hold_names(search, index))
+		    hold_exists(search, index))
 			return true;
 	}
 	return false;
@@ -89,7 +89,7 @@ void held_suspect(struct held *held, uint32_t first, uint32_t count)
 		uint64_t seen = load_relaxed(word);
 
 		if (word_kind(seen) == HOLDER_LENT && word_id(seen) &&
-		    compare_swap(word, &seen, seen | HOLDER_SUSPECT) &&
+		    compare_swap(word, &seen, seen | HOLDER_UNCONFIRMED) &&
 		    !held_by_anyone(held, index))
 			suspect_add(held, index);
 	}
@@ -101,7 +101,7 @@ void held_reset_counts(struct held *held)
 		uint64_t *word = &held->view->words[held->suspects[--held->suspect_count]];
 		uint64_t seen = load_ordered(word);
 
-		if (word_kind(seen) == HOLDER_LENT && seen & HOLDER_SUSPECT)
+		if (word_kind(seen) == HOLDER_LENT && seen & HOLDER_UNCONFIRMED)
 			compare_swap(word, &seen, word_lend(seen));
 	}
 }

@@ -49,8 +49,8 @@ static bool message_confirm(const struct slab_catalog *catalog, uint32_t channel
 			if (compare_swap(word, &seen,
 					 word_share(seen, holder_make(HOLDER_CHANNEL, channel))))
 				return true;
-		} else if (destroyed || !(seen & HOLDER_SUSPECT) ||
-			   compare_swap(word, &seen, seen & ~(uint64_t)HOLDER_SUSPECT)) {
+		} else if (destroyed || !(seen & HOLDER_UNCONFIRMED) ||
+			   compare_swap(word, &seen, seen & ~(uint64_t)HOLDER_UNCONFIRMED)) {
 			return true;
 		}
 	}

@@ -2,10 +2,9 @@
 
 #include "base/clock.h"
 #include "daemon/heap/sweep/quarantine.h"
-#include "shm/fault.h"
+#include "shm/debug.h"
 #include "shm/guard.h"
 #include "shm/slab.h"
-#include "shm/trace.h"
 
 #include <sched.h>
 #include <string.h>

@@ -32,9 +32,9 @@ void tracing_init(void)
 void tracer_sleep(void)
 {
 	sigset_t signals = child_signal();
-	struct timespec patience = clock_timespec(runner_patience);
+	struct timespec timeout = clock_timespec(runner_patience);
 
-	if (sigtimedwait(&signals, NULL, &patience) < 0 && errno != EINTR)
+	if (sigtimedwait(&signals, NULL, &timeout) < 0 && errno != EINTR)
 		fail_msg("the traced process never got there");
 }
 

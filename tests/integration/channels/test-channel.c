@@ -314,7 +314,7 @@ static void test_descriptor_is_readable_while_a_receive_may_succeed(void)
 	struct scene scene = scene_new();
 	slub_channel *channel = channel_new(scene.heap, "jobs", 4);
 	slub_channel *outbox = got(slub_channel_open(scene.heap, "jobs", 0));
-	int patience = PATIENCE / MILLISECOND;
+	int timeout = PATIENCE / MILLISECOND;
 
 	send_stamped(scene.heap, outbox, SIZE, 0);
 
@@ -326,17 +326,17 @@ static void test_descriptor_is_readable_while_a_receive_may_succeed(void)
 	for (uint64_t stamp = 0; stamp < 200; stamp += 2) {
 		send_stamped(scene.heap, outbox, SIZE, stamp + 1);
 		assert_ok(slub_free(scene.heap, receive_stamped(channel, SIZE, stamp)));
-		assert_true(is_readable(fd, patience));
+		assert_true(is_readable(fd, timeout));
 		assert_ok(slub_free(scene.heap, receive_stamped(channel, SIZE, stamp + 1)));
 		assert_false(is_readable(fd, 0));
 		send_stamped(scene.heap, outbox, SIZE, stamp + 2);
-		assert_true(is_readable(fd, patience));
+		assert_true(is_readable(fd, timeout));
 	}
 	assert_ok(slub_free(scene.heap, receive_stamped(outbox, SIZE, 200)));
 	assert_fails(slub_receive(channel, NULL, 0), EAGAIN, "empty");
 	assert_false(is_readable(fd, 0));
 	assert_ok(slub_channel_shutdown(outbox));
-	assert_true(is_readable(fd, patience));
+	assert_true(is_readable(fd, timeout));
 	assert_fails(slub_receive(channel, NULL, 0), EPIPE, "shut down");
 	assert_true(is_readable(fd, 0));
 	slub_channel_close(channel);

@@ -248,12 +248,12 @@ inline shutdown(channel)
 	;
 	if
 	:: FAULT_SHUTDOWN_FORGETS_SENDERS
-	:: else -> alarm_ring(DEPARTURES)
+	:: else -> event_count_notify(DEPARTURES)
 	fi
 #endif
 }
 
-#define COUNT(w, change) ((FAULT_COUNT_KEEPS_SUSPECT -> w : (w) & ~SUSPECT) + (change))
+#define COUNT(w, change) ((FAULT_COUNT_KEEPS_SUSPECT -> w : (w) & ~UNCONFIRMED) + (change))
 
 inline share_count_down()
 {

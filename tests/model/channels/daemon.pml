@@ -29,7 +29,7 @@ inline held_forget()
 inline held_suspect()
 {
 	if
-	:: atomic { KIND(word[0]) == LENT && ID(word[0]); word_store(0, word[0] | SUSPECT) };
+	:: atomic { KIND(word[0]) == LENT && ID(word[0]); word_store(0, word[0] | UNCONFIRMED) };
 		tables_search();
 		atomic { suspected = !table || FAULT_SUSPECTS_THE_HELD; table = 0 }
 	:: else
@@ -46,7 +46,7 @@ inline message_confirm(channel)
 		WORD(ref) = PASS(WORD(ref), MAKE(CHANNEL, channel));
 		require(owner_keeps_object, !owner[INDEX(ref)])
 	:: ref && IS_CURRENT(ref) && KIND(WORD(ref)) == LENT && ACQUITS(channel) ->
-		word_store(0, word[0] & ~SUSPECT)
+		word_store(0, word[0] & ~UNCONFIRMED)
 	:: else
 	fi;
 	ref = 0
@@ -73,7 +73,7 @@ next:
 inline held_convict()
 {
 	if
-	:: suspected && KIND(word[0]) == LENT && word[0] & SUSPECT && !FAULT_NO_CONVICTION ->
+	:: suspected && KIND(word[0]) == LENT && word[0] & UNCONFIRMED && !FAULT_NO_CONVICTION ->
 		word_store(0, LEND(word[0]))
 	:: else
 	fi;

@@ -1,7 +1,7 @@
-/* shm/ring.h, shm/alarm.h and client/channel/waiter.c, for a thread. Each leaves its outcome in `result`.
+/* shm/ring.h, shm/futex.h and client/channel/waiter.c, for a thread. Each leaves its outcome in `result`.
  *
  * With WHOLE_READS, a slot is read in one step with its index. The configurations without it show
- * that the second read of the index makes it so. Alarms exist only with SLEEPS. */
+ * that the second read of the index makes it so. Event counts exist only with SLEEPS. */
 
 hidden byte FAULT_WAKE_REUSES_VALUE, FAULT_WAKES_ONE, FAULT_SLEEPS_WITHOUT_LOOKING;
 hidden byte FAULT_FRONT_READS_HEAD_ONCE, FAULT_PASS_IS_A_STORE, FAULT_BACK_READS_TAIL_ONCE;
@@ -16,16 +16,16 @@ hidden byte FAULT_BACK_PASSES_END, FAULT_FILL_IS_A_STORE;
 #ifdef SLEEPS
 #define ARRIVALS 0
 #define DEPARTURES 1
-byte alarm[2];
+byte event_count[2];
 byte asleep[2]; /* the kernel's queues, a bit for each client */
 
 /* The load and the CAS are one step: only another waker's CAS could come between them. */
-inline alarm_ring(which)
+inline event_count_notify(which)
 {
 	if
 	:: atomic {
-		alarm[which] & 1;
-		alarm[which] = alarm[which] + (FAULT_WAKE_REUSES_VALUE -> -1 : 1)
+		event_count[which] & 1;
+		event_count[which] = event_count[which] + (FAULT_WAKE_REUSES_VALUE -> -1 : 1)
 	};
 		asleep[which] = (FAULT_WAKES_ONE -> asleep[which] & asleep[which] - 1 : 0)
 	:: else
@@ -35,17 +35,17 @@ inline alarm_ring(which)
 inline waiter_pause(which)
 {
 	if
-	:: atomic { !set; alarm[which] = alarm[which] | 1; set = alarm[which] };
+	:: atomic { !set; event_count[which] = event_count[which] | 1; set = event_count[which] };
 		if
 		:: FAULT_SLEEPS_WITHOUT_LOOKING -> goto sleep
 		:: else
 		fi
 	:: set ->
-sleep:		atomic { asleep[which] = asleep[which] | (alarm[which] == set) << me; set = 0 };
+sleep:		atomic { asleep[which] = asleep[which] | (event_count[which] == set) << me; set = 0 };
 		!(asleep[which] & BIT(me))
 	fi
 }
-#define THEN_RING(which) ; alarm_ring(which)
+#define THEN_RING(which) ; event_count_notify(which)
 #else
 #define THEN_RING(which)
 #endif

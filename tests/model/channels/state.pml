@@ -34,7 +34,7 @@
 #define CHANNEL 7
 #define LENT 8
 #define HELD 128
-#define SUSPECT 256
+#define UNCONFIRMED 256
 #define GENERATION_ONE 512
 
 #define ID(w) ((w) & 7)
@@ -42,7 +42,7 @@
 #define HOLDER(w) ((w) & 127)
 #define GENERATION(w) ((w) >> 9)
 #define MAKE(kind, id) ((kind) << 3 | (id))
-#define PASS(w, holder) ((w) & ~(SUSPECT | 127) | (holder))
+#define PASS(w, holder) ((w) & ~(UNCONFIRMED | 127) | (holder))
 #define RENEW(w, holder) (PASS(w, holder) + GENERATION_ONE)
 #define LEND(w) RENEW((w) & ~HELD, MAKE(LENT, 0))
 #define RESET(w) RENEW((w) & ~HELD, MAKE(FREE, 0))

@@ -1,8 +1,6 @@
 /* Red zones and poison, and the tables of call sites and of the trace that go with them. */
-#include "shm/fault.h"
+#include "shm/debug.h"
 #include "shm/guard.h"
-#include "shm/site.h"
-#include "shm/trace.h"
 #include "tests/support/support.h"
 
 enum {

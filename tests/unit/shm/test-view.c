@@ -1,6 +1,6 @@
 #include "tests/unit/rig.h"
 
-#include "shm/rseq-kernel.h"
+#include "shm/rseq.h"
 #include "shm/space.h"
 
 /* Asks about every byte of the slab's pages. */

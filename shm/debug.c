@@ -1,12 +1,59 @@
-#include "shm/site.h"
+#include "shm/debug.h"
 
 #include "base/mix.h"
+#include "shm/doorbell.h"
 
 #include <string.h>
 
 enum {
 	MAX_PROBES = 64,
 };
+
+void fault_post(const struct shm_view *view, uint32_t reporter, const struct shm_fault *fault)
+{
+	struct shm_debug *debug = view->debug;
+	uint32_t slot = 0;
+
+	for (; slot < SHM_MAX_FAULTS; slot++) {
+		uint32_t nobody = 0;
+
+		if (compare_swap(&debug->fault_writers[slot], &nobody, reporter))
+			break;
+	}
+	if (slot < SHM_MAX_FAULTS) {
+		debug->faults[slot] = *fault;
+		store_release(&debug->fault_writers[slot], FAULT_COMPLETE);
+	} else {
+		__atomic_add_fetch(&debug->lost_faults, 1, __ATOMIC_RELAXED);
+	}
+	doorbell_ring(&view->header->doorbell);
+}
+
+void trace_add(const struct shm_view *view, const struct shm_trace_event *event)
+{
+	uint64_t number = __atomic_fetch_add(&view->debug->trace_head, 1, __ATOMIC_RELAXED);
+	struct shm_trace_event *slot = &view->debug->trace[number % SHM_TRACE_EVENTS];
+
+	store_relaxed(&slot->number, 0);
+	__atomic_thread_fence(__ATOMIC_RELEASE);
+	slot->kind = event->kind;
+	slot->serial = event->serial;
+	slot->offset = event->offset;
+	slot->size = event->size;
+	slot->track = event->track;
+	store_release(&slot->number, number + 1);
+}
+
+bool trace_read(const struct shm_view *view, uint64_t number, struct shm_trace_event *event)
+{
+	const struct shm_trace_event *slot = &view->debug->trace[number % SHM_TRACE_EVENTS];
+
+	if (load_acquire(&slot->number) != number + 1)
+		return false;
+	*event = *slot;
+	__atomic_thread_fence(__ATOMIC_ACQUIRE);
+	return load_relaxed(&slot->number) == number + 1;
+}
 
 struct table {
 	char *entries;

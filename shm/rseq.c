@@ -1,7 +1,6 @@
-#include "shm/rseq-kernel.h"
+/* Recognizes the kernels whose restartable sequences cannot be trusted. */
+#include "shm/rseq.h"
 
-#include <stdbool.h>
-#include <stdlib.h>
 #include <string.h>
 #include <sys/utsname.h>
 
