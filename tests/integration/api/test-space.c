@@ -18,13 +18,6 @@ static struct slubd *start(void)
 	return slubd_start(ARGS("--size", "16M", "--max-size", "64M", "--hugepages", "off"));
 }
 
-static void skip_if_sanitized(void)
-{
-#if defined(__SANITIZE_ADDRESS__)
-	skip_because("AddressSanitizer ignores mlockall(), and needs terabytes of address space");
-#endif
-}
-
 static uint64_t own_status(const char *key)
 {
 	AUTO_FREE char *status = file_read("/proc/self/status");
@@ -76,7 +69,6 @@ static void connect_with_little_locked(void *context)
 
 static void test_locking_future_mappings_backs_nothing(void)
 {
-	skip_if_sanitized();
 	child_run(connect_with_little_locked, start());
 	if (geteuid() == 0)
 		child_run(connect_with_all_locked, start());
@@ -93,7 +85,6 @@ static void test_locking_current_mappings_backs_no_more_than_the_arenas(void)
 {
 	void *page = shared_new(1);
 
-	skip_if_sanitized();
 	if (geteuid() != 0)
 		skip_because("locking a heap's address space needs CAP_IPC_LOCK");
 	if (madvise(page, 1, GUARD_INSTALL) < 0)
@@ -112,9 +103,8 @@ static void connect_with_little_space(void *context)
 	got(slub_alloc(slubd_connect(slubd), 64, 0));
 }
 
-static void test_the_limit_on_address_space_is_named_with_a_value_that_works(void)
+static void test_the_limit_on_the_size_of_mappings_is_named_with_a_value_that_works(void)
 {
-	skip_if_sanitized();
 	child_run(connect_with_little_space, start());
 	child_run(connect_with_little_space,
 		  slubd_start(ARGS("--size", "16M", "--max-size", "64G")));
@@ -143,7 +133,6 @@ static void test_the_limit_on_mappings_is_named(void)
 	uint64_t limit = strtoull(text, NULL, 10);
 
 	free(text);
-	skip_if_sanitized();
 	if (limit > 2 * MIB)
 		skip_because("vm.max_map_count is too high to reach");
 	child_run(connect_with_few_mappings, start());
@@ -186,12 +175,17 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_locking_future_mappings_backs_nothing),
 		TEST(test_locking_current_mappings_backs_no_more_than_the_arenas),
-		TEST(test_the_limit_on_address_space_is_named_with_a_value_that_works),
+		TEST(test_the_limit_on_the_size_of_mappings_is_named_with_a_value_that_works),
 		TEST(test_the_limit_on_mappings_is_named),
 		TEST(test_a_taken_address_is_blamed_on_what_has_it),
 		TEST(test_each_thread_has_its_own_last_error),
 	};
 
 	support_init(&argc, argv);
+#if defined(__SANITIZE_ADDRESS__)
+	/* AddressSanitizer ignores mlockall() and needs terabytes of address space, so the cases
+	 * about mappings belong to the ordinary build alone. */
+	cmocka_set_skip_filter("*_mappings_*");
+#endif
 	return support_run(argv[1], tests);
 }
