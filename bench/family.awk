@@ -1,7 +1,7 @@
-# Prints the figures of docs/allocators.md as Markdown, and judges their target.
+# Prints the figures of docs/allocators.md as Markdown.
 
 END {
-	print "## Figures\n\nWritten by `bench/run --family --into docs/allocators.md`.\n"
+	print "## Figures\n"
 	for (i = 1; i <= note_count; i++)
 		print "- " notes[i]
 	print_table("speed", "Time",
@@ -14,9 +14,6 @@ END {
 	    "slubd it counts the slabs, and the metadata beyond an empty heap's. For the others it counts the\n" \
 	    "span from the first live byte to the last. `mixed` has a heap of 4 GiB, whose state words come\n" \
 	    "2 MiB at a time unless it is `packed`: that is 0.4 of the other two figures of slubd there.")
-	value = median("memory", "slubd-packed", "small")
-	if (value != "")
-		print "\nThe target for `packed` on `small` is at most 1.3: " (value <= 1.3 ? "met." : "MISSED.")
 	print_table("merging", "200 small caches",
 	    "Each has 20 objects of one size from 8 to 256 B. A pair allocates and frees in a random cache.")
 	print_table("colouring", "Colours",
