@@ -1,277 +1,194 @@
-/* Comparing two moments. Either may come from a file, so no member is taken on trust. */
+/* Works out and prints the growth between two reports "leaks". Their figures may be any numbers, so
+ * the arithmetic is unsigned. */
 #include "base/size.h"
 #include "ctl/leaks.h"
+#include "ctl/query.h"
 #include "ctl/text.h"
+#include "proto/model.h"
+#include "proto/report-json.h"
+#include "proto/report-text.h"
 
 #include <errno.h>
-#include <inttypes.h>
 
 enum {
 	MAX_STACKS = 256,
 	SITES_AT_ONCE = 20, /* whose numbers fit one request */
 };
 
-/* No heap is so large, and sums of such figures cannot overflow. */
-#define MAX_FIGURE (INT64_C(1) << 43)
-
-struct change {
-	json_object *group; /* the later, if it exists at both moments */
-	int64_t objects, bytes;
-	int64_t objects_now, bytes_now;
-	json_object *stack; /* its own, or NULL */
-};
-
-struct changes {
-	struct change *all;
-	size_t count;
-};
-
-static int64_t number_of(json_object *tree, const char *key)
-{
-	return MIN(MAX(json_object_get_int64(json_object_object_get(tree, key)), 0), MAX_FIGURE);
-}
-
-static const char *string_of(json_object *tree, const char *key)
-{
-	return json_object_get_string(json_object_object_get(tree, key)) ?: "";
-}
-
-static size_t length_of(json_object *array)
-{
-	return json_object_is_type(array, json_type_array) ? json_object_array_length(array) : 0;
-}
-
-int moment_check(json_object *moment, const char *source, struct failure *failure)
-{
-	json_object *groups = json_object_object_get(moment, "groups");
-	bool sound = json_object_is_type(groups, json_type_array) &&
-		     length_of(groups) <= UINT16_MAX &&
-		     json_object_object_get(moment, "complete") && *string_of(moment, "heap_id");
-
-	for (size_t at = 0; sound && at < length_of(groups); at++)
-		sound = json_object_is_type(json_object_array_get_idx(groups, at),
-					    json_type_object);
-	if (!sound)
-		return fail(failure, -EINVAL, "%.200s is not what slubctl leaks --json prints",
-			    source);
-	if (!json_object_get_boolean(json_object_object_get(moment, "complete")))
-		return fail(failure, -EINVAL,
-			    "%.200s lacks some groups; save it without --limit, and if there are "
-			    "too many, ask for one cache or owner",
-			    source);
-	return 0;
-}
-
 static int change_compare_groups(const void *left, const void *right)
 {
-	json_object *one = ((const struct change *)left)->group;
-	json_object *other = ((const struct change *)right)->group;
+	const Slubd__LeakChange *one = *(Slubd__LeakChange *const *)left;
+	const Slubd__LeakChange *other = *(Slubd__LeakChange *const *)right;
 
-	return COMPARE(number_of(one, "site"), number_of(other, "site"))
-		       ?: COMPARE(number_of(one, "id"), number_of(other, "id"))
-		       ?: strcmp(string_of(one, "cache"), string_of(other, "cache"))
-		       ?: strcmp(string_of(one, "kind"), string_of(other, "kind"));
+	return COMPARE(one->site, other->site)
+		       ?: COMPARE(one->id, other->id)
+		       ?: strcmp(one->cache, other->cache)
+		       ?: strcmp(one->kind, other->kind);
 }
 
 static int change_compare_growth(const void *left, const void *right)
 {
-	const struct change *one = left, *other = right;
+	const Slubd__LeakChange *one = *(Slubd__LeakChange *const *)left;
+	const Slubd__LeakChange *other = *(Slubd__LeakChange *const *)right;
 
-	return COMPARE(other->bytes, one->bytes) ?: change_compare_groups(left, right);
+	return COMPARE(other->bytes_change, one->bytes_change)
+		       ?: change_compare_groups(left, right);
 }
 
-static void changes_add(struct changes *changes, json_object *groups, bool is_later)
+/* Adds each group as a change from nothing if it is the later, and as a change to nothing if not.
+ */
+static void changes_add(struct model *model, Slubd__LeakGrowth *growth, const Slubd__Leaks *leaks,
+			bool is_later)
 {
-	for (size_t at = 0; at < length_of(groups); at++) {
-		json_object *group = json_object_array_get_idx(groups, at);
-		int64_t objects = number_of(group, "objects"), bytes = number_of(group, "bytes");
+	for (size_t at = 0; at < leaks->n_groups; at++) {
+		const Slubd__LeakGroup *group = leaks->groups[at];
+		const Slubd__Owner *owner = group->owner_fields;
 
-		changes->all[changes->count++] =
-			is_later ? (struct change){ group, objects, bytes, objects, bytes, NULL }
-				 : (struct change){ group, -objects, -bytes, 0, 0, NULL };
+		model_add(model, growth, changes,
+			  MESSAGE(model, LeakChange, leak_change, .cache = group->cache,
+				  .kind = owner->kind, .command = owner->command,
+				  .channel = owner->queue_case ? owner->channel : "",
+				  .id = owner->id, .pid = owner->pid, .site = group->site,
+				  .objects = is_later ? group->objects : 0,
+				  .bytes = is_later ? group->bytes : 0,
+				  .objects_change =
+					  (int64_t)(is_later ? group->objects : -group->objects),
+				  .bytes_change =
+					  (int64_t)(is_later ? group->bytes : -group->bytes)));
 	}
 }
 
-/* Joins the entries of each group, drops those that have not changed, and sorts the rest. */
-static void changes_settle(struct changes *changes)
+/* The sum keeps the later group's description, if the group still exists. */
+static Slubd__LeakChange *changes_join(Slubd__LeakChange *one, Slubd__LeakChange *other)
 {
-	struct change *all = changes->all;
+	Slubd__LeakChange *sum = other->objects ? other : one;
+
+	sum->objects = one->objects + other->objects;
+	sum->bytes = one->bytes + other->bytes;
+	__builtin_add_overflow(one->objects_change, other->objects_change, &sum->objects_change);
+	__builtin_add_overflow(one->bytes_change, other->bytes_change, &sum->bytes_change);
+	return sum;
+}
+
+/* Joins the changes of each group, drops the groups that have not changed, and sorts the rest. */
+static void changes_settle(Slubd__LeakGrowth *growth)
+{
+	Slubd__LeakChange **all = growth->changes;
 	size_t kept = 0;
 
-	qsort(all, changes->count, sizeof(*all), change_compare_groups);
-	for (size_t at = 0; at < changes->count;) {
-		struct change sum = all[at++];
+	model_sort(growth, changes, change_compare_groups);
+	for (size_t at = 0; at < growth->n_changes;) {
+		Slubd__LeakChange *sum = all[at++];
 
-		for (; at < changes->count && !change_compare_groups(&sum, &all[at]); at++) {
-			sum.group = all[at].objects_now ? all[at].group : sum.group;
-			sum.objects += all[at].objects;
-			sum.bytes += all[at].bytes;
-			sum.objects_now += all[at].objects_now;
-			sum.bytes_now += all[at].bytes_now;
-		}
-		if (sum.objects || sum.bytes)
+		while (at < growth->n_changes && !change_compare_groups(&sum, &all[at]))
+			sum = changes_join(sum, all[at++]);
+		if (sum->objects_change || sum->bytes_change)
 			all[kept++] = sum;
 	}
-	changes->count = kept;
-	qsort(all, kept, sizeof(*all), change_compare_growth);
+	growth->n_changes = kept;
+	model_sort(growth, changes, change_compare_growth);
 }
 
-static void changes_deinit(struct changes *changes)
-{
-	for (size_t at = 0; at < changes->count; at++)
-		json_object_put(changes->all[at].stack);
-	free(changes->all);
-}
-
-/* A report has the stacks of its largest groups only, and what grows may still be small. */
-static int stacks_fetch(struct session *session, struct change *changes, size_t count,
-			struct failure *failure)
+/* A report has the stacks of its largest groups only, and what grows may still be small. The
+ * changes then point into `*reply`. */
+static int stacks_fetch(struct session *session, Slubd__LeakChange **changes, size_t count,
+			Slubd__Reply **reply, struct failure *failure)
 {
 	char path[sizeof("sites/") + SITES_AT_ONCE * sizeof("4294967295")] = "sites";
-	AUTO_JSON json_object *reply = NULL;
 	struct query query;
 
 	for (size_t at = 0, length = strlen(path); at < count; at++)
 		length += (size_t)snprintf(path + length, sizeof(path) - length, "%c%u",
-					   at ? ',' : '/',
-					   (uint32_t)number_of(changes[at].group, "site"));
+					   at ? ',' : '/', changes[at]->site);
 	query_init(&query, session, path);
 
-	int error = query_fetch_json(session, &query, &reply, failure);
-	json_object *sites = json_object_object_get(reply, "sites");
+	int error = query_fetch(session, &query, SLUBD__REPLY__BODY_SITES, reply, failure);
 
-	for (size_t at = 0; at < MIN(count, length_of(sites)); at++)
-		changes[at].stack = json_object_get(
-			json_object_object_get(json_object_array_get_idx(sites, at), "stack"));
+	for (size_t at = 0; !error && at < MIN(count, (*reply)->sites->n_sites); at++) {
+		changes[at]->stack = (*reply)->sites->sites[at]->stack;
+		changes[at]->n_stack = (*reply)->sites->sites[at]->n_stack;
+	}
 	return error;
 }
 
-static void stack_print(json_object *stack)
+static void frame_print(const Slubd__Frame *frame)
 {
-	for (size_t at = 0; at < length_of(stack); at++) {
-		json_object *frame = json_object_array_get_idx(stack, at);
-		const char *function = string_of(frame, "function");
-
-		printf("    %s%s", TEXT(function), *function ? " " : "");
-		if (*string_of(frame, "file"))
-			printf("at %s:%" PRId64 "\n", TEXT(string_of(frame, "file")),
-			       number_of(frame, "line"));
-		else
-			printf("in %s+0x%" PRIx64 "\n", TEXT(string_of(frame, "module")),
-			       (uint64_t)number_of(frame, "offset"));
-	}
+	printf("    %s%s", TEXT(frame->function), *frame->function ? " " : "");
+	if (*frame->file)
+		printf("at %s:%u\n", TEXT(frame->file), frame->line);
+	else
+		printf("in %s+0x%" PRIx64 "\n", TEXT(frame->module), frame->offset);
 }
 
 static void difference_print(int64_t bytes, int64_t objects)
 {
 	printf("%c%s in %+" PRId64 " object%s", bytes < 0 ? '-' : '+',
-	       size_format((uint64_t)imaxabs(bytes)).text, objects,
-	       imaxabs(objects) == 1 ? "" : "s");
+	       size_format(bytes < 0 ? -(uint64_t)bytes : (uint64_t)bytes).text, objects,
+	       objects == 1 || objects == -1 ? "" : "s");
 }
 
-static void change_print_text(const struct change *change)
+static void change_print(const Slubd__LeakChange *change)
 {
-	json_object *group = change->group;
-	const char *owner = string_of(group, *string_of(group, "channel") ? "channel" : "command");
+	const char *owner = *change->channel ? change->channel : change->command;
 
-	difference_print(change->bytes, change->objects);
-	printf(" of %s, %s%s", TEXT(string_of(group, "cache")), TEXT(owner), *owner ? " " : "");
-	if (strcmp(string_of(group, "kind"), "client") == 0)
-		printf("(pid %" PRId64 ")", number_of(group, "pid"));
+	difference_print(change->bytes_change, change->objects_change);
+	printf(" of %s, %s%s", TEXT(change->cache), TEXT(owner), *owner ? " " : "");
+	if (strcmp(change->kind, "client") == 0)
+		printf("(pid %d)", change->pid);
 	else
-		printf("(%s)", TEXT(string_of(group, "kind")));
-	printf("; now %s in %" PRId64 "\n", size_format((uint64_t)change->bytes_now).text,
-	       change->objects_now);
-	stack_print(change->stack);
-	if (length_of(change->stack))
+		printf("(%s)", TEXT(change->kind));
+	printf("; now %s in %" PRIu64 "\n", size_format(change->bytes).text, change->objects);
+	for (size_t at = 0; at < change->n_stack; at++)
+		frame_print(change->stack[at]);
+	if (change->n_stack)
 		putchar('\n');
 }
 
-static void change_print_json(const struct change *change)
+static void growth_print_text(const Slubd__LeakGrowth *growth, size_t changed, bool has_untracked)
 {
-	putchar('{');
-	for (const char *const *key =
-		     (const char *const[]){ "cache", "kind", "command", "channel", NULL };
-	     *key; key++) {
-		printf("\"%s\":", *key);
-		text_print_quoted(stdout, string_of(change->group, *key));
-		putchar(',');
-	}
-	printf("\"id\":%" PRId64 ",\"pid\":%" PRId64 ",\"site\":%" PRId64 ",\"objects\":%" PRId64
-	       ",\"bytes\":%" PRId64 ",\"objects_change\":%" PRId64 ",\"bytes_change\":%" PRId64
-	       ",\"stack\":",
-	       number_of(change->group, "id"), number_of(change->group, "pid"),
-	       number_of(change->group, "site"), change->objects_now, change->bytes_now,
-	       change->objects, change->bytes);
-	if (change->stack)
-		text_print_json(stdout, change->stack);
-	else
-		fputs("[]", stdout);
-	putchar('}');
-}
-
-static void changes_print(const struct changes *changes, size_t shown, json_object *before,
-			  json_object *after, bool as_json)
-{
-	int64_t interval = number_of(after, "time_ms") - number_of(before, "time_ms");
-	int64_t objects = number_of(after, "objects") - number_of(before, "objects");
-	int64_t bytes = number_of(after, "bytes") - number_of(before, "bytes");
-
-	if (as_json) {
-		printf("{\"interval_ms\":%" PRId64 ",\"objects_change\":%" PRId64
-		       ",\"bytes_change\":%" PRId64 ",\"changes\":[",
-		       interval, objects, bytes);
-		for (size_t at = 0; at < shown; at++) {
-			fputs(at ? "," : "", stdout);
-			change_print_json(&changes->all[at]);
-		}
-		puts("]}");
-		return;
-	}
-	for (size_t at = 0; at < shown; at++)
-		change_print_text(&changes->all[at]);
-	printf("in %.1f s: ", (double)interval / 1000);
-	difference_print(bytes, objects);
-	printf(", %zu group%s changed", changes->count, changes->count == 1 ? "" : "s");
-	if (shown < changes->count)
-		printf(" (%zu shown)", shown);
+	for (size_t at = 0; at < growth->n_changes; at++)
+		change_print(growth->changes[at]);
+	printf("in %.1f s: ", (double)growth->interval_ms / 1000);
+	difference_print(growth->bytes_change, growth->objects_change);
+	printf(", %zu group%s changed", changed, plural(changed));
+	if (growth->n_changes < changed)
+		printf(" (%zu shown)", growth->n_changes);
 	putchar('\n');
-	if (number_of(after, "untracked_objects"))
+	if (has_untracked)
 		puts("some call sites are unknown; to record them, create the heap with slubd "
 		     "--debug U[,CACHE...]");
 }
 
-int growth_print(struct session *session, json_object *before, json_object *after, uint64_t limit,
-		 struct failure *failure)
+int growth_print(struct session *session, const Slubd__Leaks *before, const Slubd__Leaks *after,
+		 uint64_t limit, struct failure *failure)
 {
-	json_object *earlier = json_object_object_get(before, "groups");
-	json_object *later = json_object_object_get(after, "groups");
-
-	if (strcmp(string_of(before, "heap_id"), string_of(after, "heap_id")) != 0)
-		return fail(failure, -ESTALE, "the earlier report is of another heap");
-	if (!json_object_equal(json_object_object_get(before, "filter"),
-			       json_object_object_get(after, "filter")))
-		return fail_usage(failure,
-				  "the earlier report has the filters %.200s; give the same",
-				  string_of(before, "filter"));
-
-	__attribute__((cleanup(changes_deinit))) struct changes changes = {
-		calloc(length_of(earlier) + length_of(later) + 1, sizeof(*changes.all)), 0
-	};
-
-	if (!changes.all)
-		return fail(failure, -ENOMEM, "no memory to compare the reports");
-	changes_add(&changes, earlier, false);
-	changes_add(&changes, later, true);
-	changes_settle(&changes);
-
-	size_t shown = MIN(changes.count, limit), stacks = MIN(shown, MAX_STACKS);
+	AUTO_MODEL struct model model = { 0 };
+	Slubd__LeakGrowth growth = SLUBD__LEAK_GROWTH__INIT;
+	Slubd__Reply *replies[MAX_STACKS / SITES_AT_ONCE + 1] = { 0 };
 	int error = 0;
 
+	growth.interval_ms = (int64_t)(after->time_ms - before->time_ms);
+	growth.objects_change = (int64_t)(after->objects - before->objects);
+	growth.bytes_change = (int64_t)(after->bytes - before->bytes);
+	changes_add(&model, &growth, before, false);
+	changes_add(&model, &growth, after, true);
+	if (model.starved)
+		return fail(failure, -ENOMEM, "no memory to compare the reports");
+	changes_settle(&growth);
+
+	size_t changed = growth.n_changes, stacks = MIN(MIN(changed, limit), MAX_STACKS);
+
+	growth.n_changes = MIN(changed, limit);
 	for (size_t at = 0; !error && at < stacks; at += SITES_AT_ONCE)
-		error = stacks_fetch(session, changes.all + at, MIN(stacks - at, SITES_AT_ONCE),
-				     failure);
-	if (!error)
-		changes_print(&changes, shown, before, after, session->json);
+		error = stacks_fetch(session, growth.changes + at, MIN(stacks - at, SITES_AT_ONCE),
+				     &replies[at / SITES_AT_ONCE], failure);
+	if (!error && session->json) {
+		json_write(stdout, &growth.base, NULL);
+		putchar('\n');
+	} else if (!error) {
+		growth_print_text(&growth, changed, after->untracked_objects);
+	}
+	for (size_t at = 0; at < ARRAY_SIZE(replies); at++)
+		reply_freep(&replies[at]);
 	return error;
 }

@@ -1,12 +1,15 @@
-/* slubctl leaks: its options, and getting the moments to compare. */
+/* slubctl leaks: reads its options, and gets the reports to compare from the daemon or a file. */
 #include "ctl/leaks.h"
 
 #include "base/clock.h"
+#include "base/number.h"
 #include "ctl/command.h"
+#include "ctl/query.h"
+#include "proto/model.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <inttypes.h>
+#include <json.h>
 
 enum {
 	DEFAULT_ROWS = 20,
@@ -14,56 +17,89 @@ enum {
 	MAX_FILE_SIZE = 64 << 20,
 };
 
-struct leaks_query {
-	struct query query;
-	char older[24], limit[24];
-};
+/* No heap is so large, and sums of such figures cannot overflow. */
+#define MAX_FIGURE (INT64_C(1) << 43)
 
-static void leaks_query_init(struct leaks_query *leaks, const struct session *session,
-			     int64_t older, uint64_t limit)
+static void json_putp(json_object **tree)
 {
-	const struct arguments *arguments = &session->arguments;
-
-	snprintf(leaks->older, sizeof(leaks->older), "%" PRIu64,
-		 div_round_up((uint64_t)older, MILLISECOND));
-	snprintf(leaks->limit, sizeof(leaks->limit), "%" PRIu64, MIN(limit, MAX_GROUPS));
-	query_init(&leaks->query, session, "leaks");
-	query_add_filters(&leaks->query, arguments);
-	query_add(&leaks->query, "older_ms", older ? leaks->older : NULL);
-	query_add(&leaks->query, "unreachable",
-		  arguments->options[OPTION_UNREACHABLE] ? "1" : NULL);
-	query_add(&leaks->query, "limit", leaks->limit);
+	json_object_put(*tree);
 }
 
-int query_fetch_json(struct session *session, struct query *query, json_object **tree,
-		     struct failure *failure)
+static uint64_t number_of(json_object *tree, const char *key)
 {
-	AUTO_REPLY Slubd__Reply *reply = NULL;
+	int64_t number = json_object_get_int64(json_object_object_get(tree, key));
 
-	query->report.format = SLUBD__FORMAT__FORMAT_JSON;
-
-	int error = session_call(session, QUERY_REQUEST(query), SLUBD__REPLY__BODY_OUTPUT, &reply,
-				 failure);
-
-	if (error)
-		return error;
-
-	ProtobufCBinaryData bytes = reply->output->text;
-	char *text = strndup(bytes.len ? (const char *)bytes.data : "", bytes.len);
-
-	*tree = text ? json_tokener_parse(text) : NULL;
-	free(text);
-	return *tree ? 0 : fail(failure, -EPROTO, "the daemon's report is malformed");
+	return (uint64_t)MIN(MAX(number, 0), MAX_FIGURE);
 }
 
-static int moment_fetch(struct session *session, struct query *query, json_object **moment,
-			struct failure *failure)
+static char *string_of(json_object *tree, const char *key)
 {
-	return query_fetch_json(session, query, moment, failure)
-		       ?: moment_check(*moment, "the daemon's report", failure);
+	return (char *)json_object_get_string(json_object_object_get(tree, key)) ?: "";
 }
 
-static int moment_load(const char *path, json_object **moment, struct failure *failure)
+static Slubd__LeakGroup *group_from(struct model *model, json_object *tree)
+{
+	Slubd__Owner *owner = MESSAGE(
+		model, Owner, owner, .kind = string_of(tree, "kind"),
+		.id = (uint32_t)number_of(tree, "id"), .pid = (int32_t)number_of(tree, "pid"),
+		.command = string_of(tree, "command"), .channel = string_of(tree, "channel"),
+		.queue_case = SLUBD__OWNER__QUEUE_CHANNEL);
+
+	return MESSAGE(model, LeakGroup, leak_group, .cache = string_of(tree, "cache"),
+		       .owner_fields = json_object_is_type(tree, json_type_object) ? owner : NULL,
+		       .site = (uint32_t)number_of(tree, "site"),
+		       .objects = number_of(tree, "objects"), .bytes = number_of(tree, "bytes"));
+}
+
+/* Reads what a comparison needs from a saved report. Returns NULL if the tree is no such report. */
+static Slubd__Leaks *leaks_from(struct model *model, json_object *tree)
+{
+	json_object *groups = json_object_object_get(tree, "groups");
+	json_object *complete = json_object_object_get(tree, "complete");
+	uint64_t heap_id;
+
+	if (!json_object_is_type(groups, json_type_array) || !complete ||
+	    number_parse_hex_too(string_of(tree, "heap_id"), UINT64_MAX, &heap_id))
+		return NULL;
+
+	Slubd__Leaks *leaks = MESSAGE(
+		model, Leaks, leaks, .heap_id = heap_id, .time_ms = number_of(tree, "time_ms"),
+		.objects = number_of(tree, "objects"), .bytes = number_of(tree, "bytes"),
+		.complete = json_object_get_boolean(complete));
+
+	for (size_t at = 0; at < json_object_array_length(groups); at++)
+		model_add(model, leaks, groups,
+			  group_from(model, json_object_array_get_idx(groups, at)));
+	return leaks;
+}
+
+/* `leaks` may be NULL. `source` names it in the failure. */
+static int leaks_check(const Slubd__Leaks *leaks, const char *source, struct failure *failure)
+{
+	bool sound = leaks && leaks->n_groups <= UINT16_MAX;
+
+	for (size_t at = 0; sound && at < leaks->n_groups; at++)
+		sound = leaks->groups[at]->owner_fields;
+	if (!sound)
+		return fail(failure, -EINVAL, "%.200s is not what slubctl leaks --json prints",
+			    source);
+	if (!leaks->complete)
+		return fail(failure, -EINVAL,
+			    "%.200s lacks some groups; save it without --limit, and if there are "
+			    "too many, ask for one cache or owner",
+			    source);
+	return 0;
+}
+
+static int leaks_fetch(struct session *session, struct query *query, Slubd__Reply **reply,
+		       struct failure *failure)
+{
+	return query_fetch(session, query, SLUBD__REPLY__BODY_LEAKS, reply, failure)
+		       ?: leaks_check((*reply)->leaks, "the daemon's report", failure);
+}
+
+/* `*tree` is NULL if the file is not JSON. */
+static int file_parse(const char *path, json_object **tree, struct failure *failure)
 {
 	AUTO_CLOSE int fd = open(path, O_RDONLY | O_NOCTTY | O_CLOEXEC);
 	AUTO_FREE char *text = fd < 0 ? NULL : malloc(MAX_FILE_SIZE + 1);
@@ -80,19 +116,40 @@ static int moment_load(const char *path, json_object **moment, struct failure *f
 		return fail(failure, -EFBIG, "%.200s is larger than the limit of %d MiB", path,
 			    MAX_FILE_SIZE >> 20);
 	text[length] = '\0';
-	*moment = json_tokener_parse(text);
-	return moment_check(*moment, path, failure);
+	*tree = json_tokener_parse(text);
+	return 0;
+}
+
+static bool filter_is_equal(json_object *saved, const Slubd__Leaks *leaks)
+{
+	bool equal = json_object_is_type(saved, json_type_object) &&
+		     (size_t)json_object_object_length(saved) == leaks->n_filter;
+
+	for (size_t at = 0; equal && at < leaks->n_filter; at++)
+		equal = strcmp(string_of(saved, leaks->filter[at]->key),
+			       leaks->filter[at]->value) == 0;
+	return equal;
 }
 
 static int growth_run(struct session *session, struct query *query, int64_t delay, uint64_t rows,
 		      struct failure *failure)
 {
 	const char *since = session->arguments.options[OPTION_SINCE];
-	AUTO_JSON json_object *before = NULL;
-	AUTO_JSON json_object *after = NULL;
-	int error = since ? moment_load(since, &before, failure)
-			  : moment_fetch(session, query, &before, failure);
+	__attribute__((cleanup(json_putp))) json_object *saved = NULL;
+	AUTO_MODEL struct model model = { 0 };
+	AUTO_REPLY Slubd__Reply *first = NULL;
+	AUTO_REPLY Slubd__Reply *second = NULL;
+	int error = since ? file_parse(since, &saved, failure)
+			  : leaks_fetch(session, query, &first, failure);
 
+	if (error)
+		return error;
+
+	const Slubd__Leaks *before = since ? leaks_from(&model, saved) : first->leaks;
+
+	if (model.starved)
+		return fail(failure, -ENOMEM, "no memory to compare the reports");
+	error = since ? leaks_check(before, since, failure) : 0;
 	if (error)
 		return error;
 
@@ -102,8 +159,16 @@ static int growth_run(struct session *session, struct query *query, int64_t dela
 	session_hang_up(session);
 	while (clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &end, NULL) == EINTR)
 		continue;
-	return moment_fetch(session, query, &after, failure)
-		       ?: growth_print(session, before, after, rows, failure);
+	error = leaks_fetch(session, query, &second, failure);
+	if (error)
+		return error;
+	if (before->heap_id != second->leaks->heap_id)
+		return fail(failure, -ESTALE, "the earlier report is of another heap");
+	if (since && !filter_is_equal(json_object_object_get(saved, "filter"), second->leaks))
+		return fail_usage(failure,
+				  "the earlier report has the filters %.200s; give the same",
+				  string_of(saved, "filter"));
+	return growth_print(session, before, second->leaks, rows, failure);
 }
 
 int leaks_run(struct session *session, struct failure *failure)
@@ -112,7 +177,7 @@ int leaks_run(struct session *session, struct failure *failure)
 	bool compares = arguments->options[OPTION_SINCE] || arguments->options[OPTION_DELAY];
 	uint64_t rows = session->json ? MAX_GROUPS : DEFAULT_ROWS, pid;
 	int64_t older = 0, delay = 0;
-	struct leaks_query leaks;
+	struct query query;
 
 	if (option_number(arguments, OPTION_LIMIT, 1, &rows, failure) ||
 	    option_number(arguments, OPTION_CLIENT, 1, &pid, failure) ||
@@ -122,7 +187,11 @@ int leaks_run(struct session *session, struct failure *failure)
 	    options_exclude(arguments, OPTION(CLIENT) | OPTION(PROGRAM), failure) ||
 	    options_exclude(arguments, OPTION(CLIENT) | OPTION(UNREACHABLE), failure))
 		return EXIT_USAGE;
-	leaks_query_init(&leaks, session, older, compares ? MAX_GROUPS : rows);
-	return compares ? growth_run(session, &leaks.query, delay, rows, failure)
-			: session_print(session, QUERY_REQUEST(&leaks.query), failure);
+	query_init(&query, session, "leaks");
+	query_add_filters(&query, arguments);
+	query_add_number(&query, "older_ms", div_round_up((uint64_t)older, MILLISECOND));
+	query_add(&query, "unreachable", arguments->options[OPTION_UNREACHABLE] ? "1" : NULL);
+	query_add_number(&query, "limit", compares ? MAX_GROUPS : MIN(rows, MAX_GROUPS));
+	return compares ? growth_run(session, &query, delay, rows, failure)
+			: session_print(session, QUERY_REQUEST(&query), failure);
 }

@@ -1,5 +1,5 @@
 ctl_dependencies = [
-  base, proto_tcp, dependency('json-c', version: '>= 0.14'), dependency('ncursesw')]
+  base, proto_reports, proto_tcp, dependency('json-c', version: '>= 0.14'), dependency('ncursesw')]
 
 # Everything but main(), for tests to link as well.
 ctl_core = declare_dependency(

@@ -1,7 +1,9 @@
-/* Asking the daemon for a report that takes arguments. */
+/* Builds the request for a report that takes arguments. */
 #pragma once
 
 #include "ctl/session.h"
+
+#include <inttypes.h>
 
 enum {
 	QUERY_ARGUMENTS = 8,
@@ -10,6 +12,7 @@ enum {
 struct query {
 	Slubd__Report report;
 	Slubd__Argument arguments[QUERY_ARGUMENTS], *pointers[QUERY_ARGUMENTS];
+	char numbers[QUERY_ARGUMENTS][24];
 };
 
 /* The query points into itself and into the strings that it is given. */
@@ -35,4 +38,30 @@ static inline void query_add(struct query *query, const char *key, const char *v
 	query->pointers[at] = &query->arguments[at];
 }
 
+/* Does nothing if `number` is 0. */
+static inline void query_add_number(struct query *query, const char *key, uint64_t number)
+{
+	char *text = query->numbers[query->report.n_arguments];
+
+	snprintf(text, sizeof(query->numbers[0]), "%" PRIu64, number);
+	query_add(query, key, number ? text : NULL);
+}
+
+/* Adds the options --cache, --client and --program. */
+static inline void query_add_filters(struct query *query, const struct arguments *arguments)
+{
+	query_add(query, "cache", arguments->options[OPTION_CACHE]);
+	query_add(query, "client", arguments->options[OPTION_CLIENT]);
+	query_add(query, "program", arguments->options[OPTION_PROGRAM]);
+}
+
 #define QUERY_REQUEST(query) REQUEST_OF(REPORT, report, &(query)->report)
+
+/* Asks for the report's message, whatever the session's format. The caller frees `*reply`. */
+static inline int query_fetch(struct session *session, struct query *query,
+			      Slubd__Reply__BodyCase expected, Slubd__Reply **reply,
+			      struct failure *failure)
+{
+	query->report.format = SLUBD__FORMAT__FORMAT_MESSAGE;
+	return session_call(session, QUERY_REQUEST(query), expected, reply, failure);
+}

@@ -1,7 +1,8 @@
+/* slubctl whatis. */
+#include "base/number.h"
 #include "ctl/command.h"
 #include "ctl/query.h"
 
-#include <errno.h>
 #include <strings.h>
 
 int whatis_run(struct session *session, struct failure *failure)
@@ -9,12 +10,10 @@ int whatis_run(struct session *session, struct failure *failure)
 	const struct arguments *arguments = &session->arguments;
 	const char *number = arguments->operands[0];
 	bool is_hex = strncasecmp(number, "0x", 2) == 0;
-	const char *digits = is_hex ? number + 2 : number;
 	struct query query;
+	uint64_t value;
 
-	errno = 0;
-	if (!strtoull(digits, NULL, is_hex ? 16 : 10) || errno ||
-	    digits[strspn(digits, is_hex ? "0123456789abcdefABCDEF" : "0123456789")])
+	if (number_parse_hex_too(number, UINT64_MAX, &value) || !value)
 		return fail_usage(
 			failure,
 			"whatis takes an offset in decimal or a ref after 0x, above 0 and "

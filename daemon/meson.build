@@ -1,5 +1,4 @@
 libevent = dependency('libevent_core', version: '>= 2.1')
-json_c = dependency('json-c', version: '>= 0.14')
 
 # slubd looks for the gateway relative to its own file.
 gateway_name = 'slub-gateway'
@@ -21,7 +20,7 @@ subdir('util')
 subdir('heap')
 
 # Everything but main(), for tests and fuzzers to link as well. Each part adds its own.
-daemon_dependencies = [base, heap, json_c, libevent, proto, threads]
+daemon_dependencies = [base, heap, libevent, proto, threads]
 daemon_sources = []
 subdir('debug')
 subdir('report')

@@ -25,6 +25,12 @@ if not with_daemon
   subdir_done()
 endif
 
+# For slubd and slubctl: building the reports' messages, and writing them as text and JSON.
+proto_reports = declare_dependency(
+  link_with: static_library('proto-reports', 'model.c', 'report-json.c', 'report-text.c',
+    dependencies: proto),
+  dependencies: proto)
+
 gateway_generated = custom_target('gateway.pb-c',
   input: 'gateway.proto',
   output: ['gateway.pb-c.c', 'gateway.pb-c.h'],

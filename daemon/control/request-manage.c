@@ -1,6 +1,5 @@
 /* The handlers of the requests about caches, names and the whole heap, which need no mapping. */
 #include "daemon/control/request-handlers.h"
-#include "daemon/heap/registry/name.h"
 #include "daemon/report/outcome.h"
 
 #include <errno.h>
@@ -146,10 +145,9 @@ int handle_resize(struct requester *requester, const Slubd__Request *request,
 	if (error)
 		return error;
 
-	struct census *census = heap_census(requester->heap);
-	AUTO_FREE char *text = census ? outcome_of_resize(census, format) : NULL;
+	Slubd__Resized size = census_size(requester->heap);
+	AUTO_FREE char *text = outcome_of_resize(&size, format);
 
-	census_free(census);
 	return answer_output(&requester->answer, text, 0, failure);
 }
 
@@ -175,7 +173,8 @@ int handle_free_object(struct requester *requester, const Slubd__Request *reques
 {
 	struct heap_name name = name_from(request->free_object->name);
 	uint64_t ref = request->free_object->ref;
-	struct listed_object freed;
+	AUTO_MODEL struct model model = { 0 };
+	Slubd__Object freed;
 	enum report_format format;
 	int error = format_from(request->free_object->format, &format, failure);
 
@@ -189,12 +188,12 @@ int handle_free_object(struct requester *requester, const Slubd__Request *reques
 			    "no object has the name '%.*s'; slubctl names lists them",
 			    (int)name.length, name.bytes);
 	if (!error)
-		error = heap_free_object(requester->heap, ref, &freed, failure);
+		error = heap_free_object(requester->heap, ref, &model, &freed, failure);
 	if (error)
 		return error;
-	memcpy(freed.name, name.bytes, name.length);
+	freed.name = model_text(&model, name.bytes, name.length);
 
-	AUTO_FREE char *text = outcome_of_free(&freed, format);
+	AUTO_FREE char *text = model.starved ? NULL : outcome_of_free(&freed, format);
 
 	return answer_output(&requester->answer, text, 0, failure);
 }

@@ -65,7 +65,8 @@ int handle_report(struct requester *requester, const Slubd__Request *request,
 	struct query_argument arguments[QUERY_MAX_ARGUMENTS];
 	struct query_request query = { .path = name_from(report->name),
 				       .arguments = arguments,
-				       .argument_count = report->n_arguments };
+				       .argument_count = report->n_arguments,
+				       .format = REPORT_PROTOBUF };
 
 	if (report->n_arguments > QUERY_MAX_ARGUMENTS)
 		return fail(failure, -EINVAL, "a report takes at most %d arguments",
@@ -74,7 +75,9 @@ int handle_report(struct requester *requester, const Slubd__Request *request,
 		arguments[at] = (struct query_argument){ name_from(report->arguments[at]->key),
 							 name_from(report->arguments[at]->value) };
 
-	int error = format_from(report->format, &query.format, failure);
+	int error = report->format == SLUBD__FORMAT__FORMAT_MESSAGE
+			    ? 0
+			    : format_from(report->format, &query.format, failure);
 
 	return error ? error : query_submit(requester, &query, failure);
 }

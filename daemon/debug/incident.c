@@ -1,8 +1,7 @@
 #include "daemon/debug/incident.h"
 
-#include "base/escape.h"
-#include "daemon/debug/tree.h"
-#include "daemon/report/leaks.h"
+#include "daemon/heap/listing/place.h"
+#include "proto/report-text.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -14,7 +13,7 @@ enum {
 static const struct {
 	const char *name;
 	const char *title;
-	const char *finder_did;
+	const char *finder_action;
 	const char *zone; /* that is damaged, or NULL */
 } kinds[FAULT_KINDS] = {
 	[FAULT_OVERFLOW] = { "overflow", "overflow", "found", "red zone" },
@@ -36,153 +35,162 @@ const char *fault_kind_name(enum shm_fault_kind kind)
 	return kinds[kind].name;
 }
 
+static struct listed_holder fault_owner(const struct registry *registry,
+					const struct shm_fault *fault)
+{
+	if (word_is_queued(fault->word))
+		return holder_describe(registry, fault->word);
+	if (word_names_client(fault->word)) {
+		struct listed_holder owner = client_recall(registry, word_id(fault->word));
+
+		if ((uint32_t)owner.pid != track_pid(fault->finder))
+			return owner;
+	}
+	return (struct listed_holder){ .kind = LISTED_UNKNOWN };
+}
+
+/* Either pattern is accepted, since the object may be changing from one to the other. An object
+ * that was never used has neither. */
+static bool red_zone_is_broken(const struct guarded *guarded, int64_t at)
+{
+	if (!guarded->left || !load_relaxed(&guarded->side->allocated.time))
+		return false;
+
+	uint8_t byte = load_relaxed((uint8_t *)guarded->view->base + guarded->object.offset + at);
+
+	return byte != RED_ZONE_LIVE && byte != RED_ZONE_FREE;
+}
+
+/* A long overflow damages the objects after its own, and one of those may be checked first. This
+ * finds the earlier object of the slab from whose end the damage runs on. */
+static void incident_find_origin(struct incident *incident, const struct heap *heap)
+{
+	const struct shm_fault *fault = &incident->fault.posted;
+	const struct registry *registry = heap_registry(heap);
+	struct shm_track allocated = { 0 };
+	struct place place;
+	uint32_t number;
+
+	if (!place_of_word(registry, fault->index, &place, &number))
+		return;
+
+	struct guarded later = place_object(registry, &place, number);
+
+	if (later.serial != fault->serial || later.object.offset != fault->offset)
+		return;
+	while (number-- && red_zone_is_broken(&later, -(int64_t)later.left)) {
+		struct guarded earlier = place_object(registry, &place, number);
+
+		if (!red_zone_is_broken(&earlier, (int64_t)earlier.end - 1))
+			break;
+		incident->origin_offset = earlier.object.offset + SHM_OFFSET_BIAS;
+		allocated = earlier.side->allocated;
+		later = earlier;
+	}
+	incident->origin_allocator = actor_of(heap, allocated);
+}
+
 struct incident incident_of(const struct heap *heap, const struct heap_fault *fault,
 			    bool reads_contents)
 {
-	struct origin origin = reads_contents && kinds[fault->posted.kind].zone
-				       ? fault_origin(heap, &fault->posted)
-				       : (struct origin){ 0 };
+	struct incident incident = { .fault = *fault,
+				     .owner = fault_owner(heap_registry(heap), &fault->posted),
+				     .finder = actor_of(heap, fault->posted.finder),
+				     .allocator = actor_of(heap, fault->posted.allocated),
+				     .freer = actor_of(heap, fault->posted.freed) };
 
-	return (struct incident){ .fault = *fault,
-				  .owner = fault_owner(heap, &fault->posted),
-				  .origin_offset = origin.offset,
-				  .actors = { [ROLE_FINDER] = actor_of(heap, fault->posted.finder),
-					      [ROLE_ALLOCATOR] =
-						      actor_of(heap, fault->posted.allocated),
-					      [ROLE_FREER] = actor_of(heap, fault->posted.freed),
-					      [ROLE_ORIGIN] = actor_of(heap, origin.allocated) } };
+	if (reads_contents && kinds[fault->posted.kind].zone)
+		incident_find_origin(&incident, heap);
+	return incident;
 }
 
-struct stack *incidents_resolve(const struct heap *heap, const struct incident *incidents,
-				size_t count)
+Slubd__Fault *incident_message(struct stacks *stacks, const struct incident *incident,
+			       bool with_bytes)
 {
-	AUTO_FREE uint32_t *sites = calloc(count * ROLES + 1, sizeof(*sites));
+	const struct shm_fault *fault = &incident->fault.posted;
+	struct model *model = stacks->model;
+	char bytes[2 * SHM_FAULT_BYTES + 1] = "";
 
-	if (!sites)
-		return NULL;
-	for (size_t at = 0; at < count * ROLES; at++)
-		sites[at] = track_site(incidents[at / ROLES].actors[at % ROLES].track);
-	return stacks_resolve(heap_catalog(heap), sites, count * ROLES, STACK_MAX_FRAMES);
+	for (size_t at = 0; with_bytes && at < fault->byte_count; at++)
+		sprintf(bytes + 2 * at, "%02x", fault->bytes[at]);
+	return MESSAGE(model, Fault, fault, .number = incident->number,
+		       .kind = (char *)kinds[fault->kind].name,
+		       .cache = model_name(model, incident->fault.cache_name),
+		       .offset = incident_is_proven(incident) ? fault->offset + SHM_OFFSET_BIAS : 0,
+		       .size = fault->size, .first = fault->first, .last = fault->last,
+		       .expected = fault->expected, .bytes = model_name(model, bytes),
+		       .origin_case =
+			       incident->origin_offset ? SLUBD__FAULT__ORIGIN_ORIGIN_OFFSET : 0,
+		       .origin_offset = incident->origin_offset,
+		       .owner = incident->owner.kind == LISTED_UNKNOWN
+					? NULL
+					: owner_message(model, &incident->owner),
+		       .found = actor_message(stacks, &incident->finder),
+		       .allocated = actor_message(stacks, &incident->allocator),
+		       .freed = actor_message(stacks, &incident->freer),
+		       .origin_allocated = actor_message(stacks, &incident->origin_allocator));
 }
 
-/* As slub_offset_of() gives it. */
-static uint64_t object_offset(const struct incident *incident)
-{
-	return incident_is_proven(incident) ? incident->fault.posted.offset + SHM_OFFSET_BIAS : 0;
-}
-
-static void damage_write(FILE *out, const struct shm_fault *fault, bool with_bytes)
+static void damage_write(FILE *out, const Slubd__Fault *fault, const char *zone)
 {
 	if (fault->first == fault->last)
 		fprintf(out, "  byte %" PRId64, fault->first);
 	else
 		fprintf(out, "  bytes %" PRId64 " to %" PRId64, fault->first, fault->last);
-	fprintf(out, " should be %s (0x%02x)", kinds[fault->kind].zone, fault->expected);
-	for (unsigned at = 0; with_bytes && at < fault->byte_count; at++) {
+	fprintf(out, " should be %s (0x%02x)", zone, fault->expected);
+	for (size_t at = 0; fault->bytes[2 * at]; at++) {
 		if (at % BYTES_PER_LINE == 0)
 			fprintf(out, "\n    %" PRId64 ":", (int64_t)((uint64_t)fault->first + at));
-		fprintf(out, " %02x", fault->bytes[at]);
+		fprintf(out, " %.2s", fault->bytes + 2 * at);
 	}
-	fputc('\n', out);
-}
-
-static void role_write(FILE *out, const char *did, const struct actor *actor,
-		       const struct stack *stack)
-{
-	if (!actor_is_known(actor))
-		return;
-	fprintf(out, "  %s by ", did);
-	actor_write(out, actor);
-	fputs(" at ", out);
-	actor_write_time(out, actor);
-	fputc('\n', out);
-	stack_write(out, stack, 4);
-}
-
-static void owner_write(FILE *out, const struct listed_holder *owner)
-{
-	if (owner->kind == LISTED_UNKNOWN)
-		return;
-	fputs(owner->kind == LISTED_CLIENT ? "  owned by " : "  ", out);
-	holder_write(out, owner);
 	fputc('\n', out);
 }
 
 /* The free that is on record for a live object ended its previous life. */
-static const char *freer_did(const struct shm_fault *fault)
+static const char *freer_action(const Slubd__Fault *fault)
 {
-	if (fault->freed.time < fault->allocated.time)
-		return fault->freed.who ? "before that, freed" : "before that, reclaimed";
-	return fault->freed.who ? "freed" : "reclaimed";
+	if (fault->allocated && (uint64_t)fault->freed->time < (uint64_t)fault->allocated->time)
+		return fault->freed->daemon ? "before that, reclaimed" : "before that, freed";
+	return fault->freed->daemon ? "reclaimed" : "freed";
 }
 
-void incident_write(FILE *out, const struct incident *incident, const struct stack *stacks,
-		    bool with_bytes)
+void fault_write_text(FILE *out, const Slubd__Fault *fault)
 {
-	const struct shm_fault *fault = &incident->fault.posted;
-	const char *name = incident->fault.cache_name;
-	char cache[ESCAPED_SIZE(SHM_CACHE_NAME_SIZE)];
+	enum shm_fault_kind kind = FAULT_OVERFLOW;
 
-	escape(cache, sizeof(cache), name, strlen(name), " ");
-	fprintf(out, "%s %" PRIu64 ": %s in %s%s\n",
-		incident_is_proven(incident) ? "fault" : "suspect", incident->number,
-		kinds[fault->kind].title, *cache ? "cache " : "a destroyed cache", cache);
-	if (incident_is_proven(incident))
+	while (strcmp(kinds[kind].name, fault->kind) != 0)
+		kind++;
+
+	bool proven = kind != FAULT_END_AFTER_FAILURE;
+
+	fprintf(out, "%s %" PRIu64 ": %s in ", proven ? "fault" : "suspect", fault->number,
+		kinds[kind].title);
+	if (*fault->cache)
+		fprintf(out, "cache %s\n", column_of(fault->cache).text);
+	else
+		fputs("a destroyed cache\n", out);
+	if (proven)
 		fprintf(out, "  object of %" PRIu64 " bytes at offset %" PRIu64 "\n", fault->size,
-			object_offset(incident));
+			fault->offset);
 	else
 		fprintf(out, "  an allocation of %" PRIu64 " bytes failed\n", fault->size);
-	if (kinds[fault->kind].zone)
-		damage_write(out, fault, with_bytes);
-	if (fault->kind == FAULT_INVALID_FREE)
+	if (kinds[kind].zone)
+		damage_write(out, fault, kinds[kind].zone);
+	if (kind == FAULT_INVALID_FREE)
 		fprintf(out, "  the address points to byte %" PRId64 "\n", fault->first);
-	if (incident->origin_offset)
+	if (fault->origin_case)
 		fprintf(out,
 			"  the damage runs on from the object at offset %" PRIu64
 			", which may have overflowed\n",
-			incident->origin_offset);
-	owner_write(out, &incident->owner);
-	role_write(out, "allocated", &incident->actors[ROLE_ALLOCATOR], &stacks[ROLE_ALLOCATOR]);
-	role_write(out, freer_did(fault), &incident->actors[ROLE_FREER], &stacks[ROLE_FREER]);
-	role_write(out, kinds[fault->kind].finder_did, &incident->actors[ROLE_FINDER],
-		   &stacks[ROLE_FINDER]);
-	role_write(out, "the earlier object was allocated", &incident->actors[ROLE_ORIGIN],
-		   &stacks[ROLE_ORIGIN]);
-}
-
-struct json_object *incident_json(const struct incident *incident, const struct stack *stacks,
-				  bool with_bytes)
-{
-	static const char *const keys[ROLES] = { [ROLE_FINDER] = "found",
-						 [ROLE_ALLOCATOR] = "allocated",
-						 [ROLE_FREER] = "freed",
-						 [ROLE_ORIGIN] = "origin_allocated" };
-	const struct shm_fault *fault = &incident->fault.posted;
-	struct json_object *tree = json_object_new_object();
-	char bytes[2 * SHM_FAULT_BYTES + 1] = "";
-
-	for (size_t at = 0; with_bytes && at < fault->byte_count; at++)
-		sprintf(bytes + 2 * at, "%02x", fault->bytes[at]);
-	tree_set_number(&tree, "number", incident->number);
-	tree_set_text(&tree, "kind", fault_kind_name(fault->kind));
-	tree_set_text(&tree, "cache", incident->fault.cache_name);
-	tree_set_number(&tree, "offset", object_offset(incident));
-	tree_set_number(&tree, "size", fault->size);
-	tree_set(&tree, "first", json_object_new_int64(fault->first));
-	tree_set(&tree, "last", json_object_new_int64(fault->last));
-	tree_set_number(&tree, "expected", fault->expected);
-	tree_set_text(&tree, "bytes", bytes);
-	if (incident->origin_offset)
-		tree_set_number(&tree, "origin_offset", incident->origin_offset);
-	if (incident->owner.kind != LISTED_UNKNOWN) {
-		struct json_object *owner = json_object_new_object();
-
-		holder_set(&owner, &incident->owner);
-		tree_set(&tree, "owner", owner);
+			fault->origin_offset);
+	if (fault->owner) {
+		fputs(strcmp(fault->owner->kind, "client") == 0 ? "  owned by " : "  ", out);
+		owner_write(out, fault->owner);
+		fputc('\n', out);
 	}
-	for (size_t role = 0; role < ROLES; role++)
-		if (actor_is_known(&incident->actors[role]))
-			tree_set(&tree, keys[role],
-				 actor_json(&incident->actors[role], &stacks[role]));
-	return tree;
+	action_write(out, "  ", "allocated", fault->allocated);
+	if (fault->freed)
+		action_write(out, "  ", freer_action(fault), fault->freed);
+	action_write(out, "  ", kinds[kind].finder_action, fault->found);
+	action_write(out, "  ", "the earlier object was allocated", fault->origin_allocated);
 }

@@ -2,7 +2,7 @@
 
 #include "base/clock.h"
 #include "daemon/util/log.h"
-#include "daemon/util/thread.h"
+#include "daemon/util/worker.h"
 
 #include <errno.h>
 #include <event2/event.h>
@@ -17,10 +17,11 @@ enum {
 	MAX_BATCH = 2 * LOGGED_PER_PERIOD,
 };
 
-/* The incidents of one sort, so that a flood of the other hides none of them. */
-struct shelf {
+/* Proven and unproven incidents are kept apart, so that a flood of one sort cannot hide the other.
+ */
+struct history {
 	uint64_t count;
-	struct incident kept[JOURNAL_FIRST + JOURNAL_LATEST];
+	struct incident kept[JOURNAL_KEPT];
 	unsigned logged; /* in this period */
 };
 
@@ -31,44 +32,44 @@ struct batch {
 
 struct journal {
 	struct heap *heap;
-	struct shelf proven;
-	struct shelf unproven;
+	struct history proven;
+	struct history unproven;
 	struct event *period_end;
 	uint64_t unlogged;
 	struct batch waiting;
-	struct batch logging; /* the thread's, which runs while this has any */
-	pthread_t thread;
-	struct wakeup logged;
+	struct batch logging; /* the worker's while `is_logging` */
+	bool is_logging;
+	struct task task;
+	struct worker worker;
 };
 
-static size_t shelf_place(uint64_t index)
+static size_t history_slot(uint64_t index)
 {
 	return index < JOURNAL_FIRST ? index
 				     : JOURNAL_FIRST + (index - JOURNAL_FIRST) % JOURNAL_LATEST;
 }
 
-size_t journal_copy(const struct journal *journal, bool proven,
-		    struct incident incidents[static JOURNAL_FIRST + JOURNAL_LATEST])
+size_t journal_list(const struct journal *journal, bool proven,
+		    const struct incident *incidents[static JOURNAL_KEPT])
 {
-	const struct shelf *shelf = proven ? &journal->proven : &journal->unproven;
-	size_t count = MIN(shelf->count, ARRAY_SIZE(shelf->kept));
+	const struct history *history = proven ? &journal->proven : &journal->unproven;
+	size_t count = MIN(history->count, ARRAY_SIZE(history->kept));
 
 	for (size_t at = 0; at < count; at++)
-		incidents[at] = shelf->kept[shelf_place(
-			at < JOURNAL_FIRST ? at : shelf->count - count + at)];
+		incidents[at] = &history->kept[history_slot(
+			at < JOURNAL_FIRST ? at : history->count - count + at)];
 	return count;
 }
 
-static void incident_log(const struct incident *incident, const struct stack *stacks)
+/* `fault` is NULL if there was no memory for it. */
+static void fault_log(const Slubd__Fault *fault, void (*log)(const char *format, ...))
 {
-	void (*log)(const char *format, ...) =
-		incident_is_proven(incident) ? log_error : log_warning;
 	AUTO_FREE char *text = NULL;
 	size_t length;
-	FILE *out = open_memstream(&text, &length);
+	FILE *out = fault ? open_memstream(&text, &length) : NULL;
 
 	if (out)
-		incident_write(out, incident, stacks, true);
+		fault_write_text(out, fault);
 	if (!out || fclose(out) || !text) {
 		log("no memory to describe a fault; see slubctl errors");
 		return;
@@ -77,50 +78,45 @@ static void incident_log(const struct incident *incident, const struct stack *st
 		log("%s", line);
 }
 
-/* Without `stacks`, which has ROLES for each, it only names the processes. */
-static void batch_log(const struct batch *batch, const struct stack *stacks)
+/* Leaves the batch empty. */
+static void batch_log(struct batch *batch, const struct slab_catalog *catalog)
 {
-	static const struct stack unknown[ROLES];
+	AUTO_MODEL struct model model = { 0 };
+	struct stacks stacks = { .catalog = catalog, .model = &model };
+	Slubd__Fault *faults[MAX_BATCH];
+	size_t count = batch->count;
 
-	for (size_t at = 0; at < batch->count; at++)
-		incident_log(&batch->incidents[at], stacks ? stacks + at * ROLES : unknown);
+	for (size_t at = 0; at < count; at++)
+		faults[at] = incident_message(&stacks, &batch->incidents[at], true);
+	stacks_resolve(&stacks);
+	for (size_t at = 0; at < count; at++)
+		fault_log(model.starved ? NULL : faults[at],
+			  incident_is_proven(&batch->incidents[at]) ? log_error : log_warning);
+	batch->count = 0;
 }
 
-static void batch_resolve_and_log(const struct heap *heap, const struct batch *batch)
-{
-	struct stack *stacks = incidents_resolve(heap, batch->incidents, batch->count);
-
-	batch_log(batch, stacks);
-	stacks_free(stacks, batch->count * ROLES);
-}
-
-static void *logging_run(void *context)
+static void logging_run(void *context)
 {
 	struct journal *journal = context;
 
-	batch_resolve_and_log(journal->heap, &journal->logging);
-	wakeup_post(&journal->logged);
-	return NULL;
+	batch_log(&journal->logging, heap_catalog(journal->heap));
 }
 
 static void logging_start(struct journal *journal)
 {
-	if (journal->logging.count || !journal->waiting.count)
+	if (journal->is_logging || !journal->waiting.count)
 		return;
+	journal->is_logging = true;
 	journal->logging = journal->waiting;
 	journal->waiting.count = 0;
-	if (thread_start(&journal->thread, "faults", -1, logging_run, journal) == 0)
-		return;
-	batch_log(&journal->logging, NULL);
-	journal->logging.count = 0;
+	worker_submit(&journal->worker, &journal->task);
 }
 
-static void on_logged(void *context)
+static void logging_done(void *context)
 {
 	struct journal *journal = context;
 
-	pthread_join(journal->thread, NULL);
-	journal->logging.count = 0;
+	journal->is_logging = false;
 	logging_start(journal);
 }
 
@@ -145,17 +141,18 @@ static void on_fault(void *context, const struct heap_fault *fault)
 {
 	struct journal *journal = context;
 	struct incident incident = incident_of(journal->heap, fault, true);
-	struct shelf *shelf = incident_is_proven(&incident) ? &journal->proven : &journal->unproven;
+	struct history *history =
+		incident_is_proven(&incident) ? &journal->proven : &journal->unproven;
 
-	incident.number = shelf->count + 1;
-	shelf->kept[shelf_place(shelf->count++)] = incident;
+	incident.number = history->count + 1;
+	history->kept[history_slot(history->count++)] = incident;
 	if (!evtimer_pending(journal->period_end, NULL))
 		timer_set(journal->period_end, LOG_PERIOD);
-	if (shelf->logged == LOGGED_PER_PERIOD || journal->waiting.count == MAX_BATCH) {
+	if (history->logged == LOGGED_PER_PERIOD || journal->waiting.count == MAX_BATCH) {
 		journal->unlogged++;
 		return;
 	}
-	shelf->logged++;
+	history->logged++;
 	journal->waiting.incidents[journal->waiting.count++] = incident;
 	logging_start(journal);
 }
@@ -168,9 +165,10 @@ int journal_new(struct journal **journalp, struct event_base *events, struct hea
 		return -ENOMEM;
 	journal->heap = heap;
 	journal->period_end = evtimer_new(events, on_period_end, journal);
+	journal->task =
+		(struct task){ .run = logging_run, .done = logging_done, .context = journal };
 
-	int error = journal->period_end ? wakeup_init(&journal->logged, events, on_logged, journal)
-					: -ENOMEM;
+	int error = journal->period_end ? worker_init(&journal->worker, events, "faults") : -ENOMEM;
 
 	if (error) {
 		journal_free(journal);
@@ -187,11 +185,10 @@ void journal_free(struct journal *journal)
 		return;
 	heap_collect_faults(journal->heap);
 	heap_watch_faults(journal->heap, NULL, NULL);
-	if (journal->logging.count)
-		pthread_join(journal->thread, NULL);
-	batch_resolve_and_log(journal->heap, &journal->waiting);
+	worker_deinit(&journal->worker);
+	batch_log(&journal->logging, heap_catalog(journal->heap));
+	batch_log(&journal->waiting, heap_catalog(journal->heap));
 	period_close(journal);
-	wakeup_deinit(&journal->logged);
 	timer_free(journal->period_end);
 	free(journal);
 }

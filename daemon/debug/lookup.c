@@ -8,7 +8,7 @@
 #include <pthread.h>
 #include <string.h>
 
-#define PATIENCE (3 * SECOND)
+#define LOOKUP_TIMEOUT (3 * SECOND)
 /* An answer without a line is asked for again, as its debug file may have been installed. */
 #define RETRY_AFTER (10 * SECOND)
 
@@ -23,7 +23,7 @@ struct memo {
 	struct source *source;
 };
 
-/* Each set has its newest first. */
+/* The cache is set-associative, and each set has its newest entry first. */
 static struct memo memos[MEMO_SETS][MEMO_WAYS];
 static pthread_mutex_t memos_lock = PTHREAD_MUTEX_INITIALIZER;
 
@@ -91,7 +91,7 @@ static void module_look_up(const struct shm_module *module, struct lookup *looku
 	reader_stop(&reader);
 }
 
-/* The modules whose innermost frame is at `depth`. */
+/* Looks up the modules whose innermost frame is at `depth`. */
 static void modules_look_up(const struct shm_view *view, struct lookup *lookups, size_t count,
 			    uint32_t depth, int64_t deadline)
 {
@@ -107,10 +107,11 @@ static void modules_look_up(const struct shm_view *view, struct lookup *lookups,
 	}
 }
 
-/* From the inside out: libc's large debug file must not use up the time of the caller's own. */
+/* The innermost frames go first, so that libc's large debug file cannot use up the time that the
+ * program's own file needs. */
 void lookups_run(const struct shm_view *view, struct lookup *lookups, size_t count)
 {
-	int64_t deadline = clock_now() + PATIENCE;
+	int64_t deadline = clock_now() + LOOKUP_TIMEOUT;
 
 	for (uint32_t depth = 0; depth < SHM_SITE_FRAMES; depth++)
 		modules_look_up(view, lookups, count, depth, deadline);

@@ -1,4 +1,5 @@
-/* Finding the source of many addresses at once, from memory where possible and else by readers. */
+/* Finds the source lines of many addresses at once. It owns a cache of earlier answers, and starts
+ * reader processes for the rest. */
 #pragma once
 
 #include "daemon/debug/source.h"
@@ -21,5 +22,5 @@ static inline uint64_t frame_offset(uint64_t frame)
 	return (frame - 1) & (bit64(SHM_FRAME_MODULE_SHIFT) - 1);
 }
 
-/* They are sorted by frame. From any thread but the event loop's. */
+/* The lookups must be sorted by frame. This may take 3 s, so the event loop must not call it. */
 void lookups_run(const struct shm_view *view, struct lookup *lookups, size_t count);

@@ -3,5 +3,4 @@ if get_option('libdw')
   daemon_sources += files('scope.c')
 endif
 daemon_sources += files(
-  'actor.c', 'context.c', 'errors-report.c', 'incident.c', 'journal.c', 'lookup.c', 'module-file.c',
-  'reader.c', 'stack-format.c', 'symbols.c', 'trace-report.c', 'tracer.c', 'tree.c')
+  'incident.c', 'journal.c', 'lookup.c', 'module-file.c', 'reader.c', 'symbols.c', 'tracer.c')

@@ -106,9 +106,9 @@ struct reader reader_start(const struct shm_module *module)
 
 static bool socket_wait(int socket, short events, int64_t deadline)
 {
-	struct timespec patience = clock_timespec(MAX(deadline - clock_now(), 0));
+	struct timespec timeout = clock_timespec(MAX(deadline - clock_now(), 0));
 
-	return ppoll(&(struct pollfd){ socket, events, 0 }, 1, &patience, NULL) > 0;
+	return ppoll(&(struct pollfd){ socket, events, 0 }, 1, &timeout, NULL) > 0;
 }
 
 bool reader_ask(struct reader *reader, uint64_t address, int64_t deadline, struct source *source)

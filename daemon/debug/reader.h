@@ -10,7 +10,7 @@
 
 #include <sys/types.h>
 
-/* For the start of main(). In a reader it does not return. A program that does not call it starts
+/* main() calls this first. In a reader it does not return. A program that does not call it starts
  * no readers. */
 void reader_enter(int argc, char **argv);
 
@@ -20,6 +20,7 @@ struct reader {
 };
 
 struct reader reader_start(const struct shm_module *module);
-/* False if the reader has failed, or has not answered by `deadline`. The strings end in NUL. */
+/* Returns false if the reader has failed, or has not answered by `deadline`. Otherwise the strings
+ * in `source` end in NUL. */
 bool reader_ask(struct reader *reader, uint64_t address, int64_t deadline, struct source *source);
 void reader_stop(struct reader *reader);

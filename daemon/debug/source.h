@@ -1,12 +1,14 @@
-/* Where in the source an address of a module lies: what the daemon asks of its reader process. */
+/* A reader process answers the daemon with these: the source lines of one address in a module. */
 #pragma once
 
-#include "daemon/debug/symbols.h"
+#include "shm/debug-layout.h"
 
+#include <stdbool.h>
 #include <stddef.h>
 
 enum {
 	SOURCE_MAX_DEPTH = 8,
+	FRAME_TEXT_SIZE = 256,
 };
 
 struct source_line {
@@ -15,13 +17,13 @@ struct source_line {
 	uint32_t line;
 };
 
-/* The innermost function first; each but the last is inlined into the next. */
+/* The innermost function comes first. Each but the last is inlined into the next. */
 struct source {
 	uint32_t depth;
 	struct source_line lines[SOURCE_MAX_DEPTH];
 };
 
-/* The bytes of it that are in use. */
+/* Returns how many bytes of the struct are in use. */
 static inline size_t source_size(const struct source *source)
 {
 	return offsetof(struct source, lines) + source->depth * sizeof(source->lines[0]);

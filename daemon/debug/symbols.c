@@ -2,13 +2,23 @@
 
 #include "base/escape.h"
 #include "daemon/debug/lookup.h"
-#include "daemon/heap/slab/slabs.h"
+#include "daemon/heap/heap.h"
+#include "daemon/heap/registry/registry.h"
 #include "shm/debug.h"
 
+#include <stdio.h>
 #include <string.h>
 
 enum {
 	MAX_EXPANDED = SHM_SITE_FRAMES * SOURCE_MAX_DEPTH,
+	STACK_MAX_FRAMES = 32, /* with the inlined ones */
+};
+
+struct stack_request {
+	uint32_t site;
+	Slubd__Frame ***frames;
+	size_t *count;
+	struct shm_site *copy; /* only the first request for each site has one */
 };
 
 /* The distinct frames of some sites, in order. */
@@ -25,17 +35,48 @@ static int lookup_compare(const void *left, const void *right)
 	return (one > other) - (one < other);
 }
 
-static struct lookups lookups_list(const struct shm_site *sites, size_t count)
+static int request_compare(const void *left, const void *right)
 {
-	struct lookups lookups = { calloc(count * SHM_SITE_FRAMES + 1, sizeof(*lookups.all)), 0 };
+	uint32_t one = (*(struct stack_request *const *)left)->site;
+	uint32_t other = (*(struct stack_request *const *)right)->site;
+
+	return (one > other) - (one < other);
+}
+
+/* Copies each distinct site out of shared memory. Returns the number of their frames. */
+static size_t sites_read(struct stacks *stacks)
+{
+	size_t frames = 0;
+
+	model_sort(stacks, requests, request_compare);
+	for (size_t at = 0; at < stacks->n_requests; at++) {
+		struct stack_request *request = stacks->requests[at];
+		struct shm_site site = { 0 };
+
+		if (at && request->site == stacks->requests[at - 1]->site)
+			continue;
+		site_read(stacks->catalog->view, request->site, &site);
+		request->copy = model_copy(stacks->model, &site, sizeof(site));
+		frames += site.depth;
+	}
+	return frames;
+}
+
+static struct lookups lookups_list(struct stacks *stacks)
+{
+	struct lookups lookups = { 0 };
 	size_t total = 0;
 
+	lookups.all = model_copy(stacks->model, NULL, sites_read(stacks) * sizeof(*lookups.all));
 	if (!lookups.all)
 		return lookups;
-	for (const struct shm_site *site = sites; site < sites + count; site++)
-		for (uint32_t at = 0; at < site->depth; at++)
+	for (size_t request = 0; request < stacks->n_requests; request++) {
+		const struct shm_site *site = stacks->requests[request]->copy;
+
+		for (uint32_t at = 0; site && at < site->depth; at++)
 			lookups.all[total++] =
 				(struct lookup){ .frame = site->frames[at], .depth = at };
+	}
 	qsort(lookups.all, total, sizeof(*lookups.all), lookup_compare);
 	for (size_t at = 0; at < total; at++) {
 		if (!at || lookups.all[at].frame != lookups.all[lookups.count - 1].frame)
@@ -81,8 +122,8 @@ static bool starts_with(const char *text, const char *start)
 	return strncmp(text, start, strlen(start)) == 0;
 }
 
-/* How many of the calls are inside a statically linked libslub. A tail call leaves no frame of the
- * public function, so where there are lines, the library is known by its directory. */
+/* Returns how many of the calls are inside a statically linked libslub. A tail call leaves no frame
+ * of the public function, so where there are lines, the library is known by its directory. */
 static size_t library_depth(const struct call *calls, size_t count)
 {
 	if (!count || (!starts_with(calls->line->function, "site_capture") &&
@@ -109,94 +150,106 @@ static size_t library_depth(const struct call *calls, size_t count)
 	return 0;
 }
 
-#define text_set(array, text) escape(array, sizeof(array), text, strlen(text), "")
-
-static void frame_fill(struct stack_frame *frame, const struct shm_view *view,
-		       const struct call *call)
+/* Cuts the escaped text to `size` bytes, so that a module with odd names cannot swell a report. */
+static char *frame_text(struct model *model, const char *text, size_t size)
 {
+	char safe[sizeof(struct shm_module)];
+
+	return model_copy(model, safe, escape(safe, size, text, strlen(text), "") + 1);
+}
+
+static Slubd__Frame *frame_message(const struct stacks *stacks, const struct call *call)
+{
+	struct model *model = stacks->model;
 	struct shm_module module;
+	char build_id[2 * sizeof(module.build_id) + 1] = "";
 
-	text_set(frame->function, call->line->function);
-	text_set(frame->file, call->line->file);
-	frame->line = call->line->line;
-	frame->inlined = call->inlined;
-	frame->offset = frame_offset(call->frame);
-	if (!module_read(view, frame_module(call->frame), &module))
-		return;
-	text_set(frame->module, module.path);
+	if (!module_read(stacks->catalog->view, frame_module(call->frame), &module))
+		module = (struct shm_module){ 0 };
 	for (size_t at = 0; at < module.build_id_size; at++)
-		sprintf(frame->build_id + 2 * at, "%02x", module.build_id[at]);
+		sprintf(build_id + 2 * at, "%02x", module.build_id[at]);
+	return MESSAGE(model, Frame, frame,
+		       .function = frame_text(model, call->line->function, FRAME_TEXT_SIZE),
+		       .file = frame_text(model, call->line->file, FRAME_TEXT_SIZE),
+		       .line = call->line->line, .inlined = call->inlined,
+		       .module = frame_text(model, module.path, sizeof(module.path)),
+		       .offset = frame_offset(call->frame),
+		       .build_id = model_name(model, build_id));
 }
 
-/* A program's record never changes once it is counted. */
-static void program_command(const struct slab_catalog *catalog, uint32_t tag,
-			    char command[static SHM_COMMAND_SIZE])
+static Slubd__Site site_message(const struct stacks *stacks, const struct shm_site *site,
+				struct lookups lookups)
 {
-	memset(command, 0, SHM_COMMAND_SIZE);
-	if (!tag || tag > ledger_get(catalog->ledger, LEDGER_PROGRAMS))
-		return;
-
-	const struct ledger_program *record = ledger_at(catalog->ledger, LEDGER_PROGRAMS, tag - 1);
-
-	memcpy(command, record->command, SHM_COMMAND_SIZE - 1);
-}
-
-void site_command(const struct slab_catalog *catalog, uint32_t site,
-		  char command[static SHM_COMMAND_SIZE])
-{
-	struct shm_site copy;
-
-	program_command(catalog, site_read(catalog->view, site, &copy) ? copy.program : 0, command);
-}
-
-static bool stack_fill(struct stack *stack, const struct slab_catalog *catalog,
-		       const struct shm_site *site, struct lookups lookups, size_t most)
-{
+	Slubd__Site message = SLUBD__SITE__INIT;
 	struct call calls[MAX_EXPANDED];
 	size_t count = site_expand(site, lookups, calls);
 	size_t first = library_depth(calls, count);
+	size_t end = MIN(count, first + (stacks->callers_only ? 1 : STACK_MAX_FRAMES));
 
-	program_command(catalog, site->program, stack->command);
-	if (first >= count)
-		return true;
-	stack->count = MIN(count - first, most);
-	stack->frames = calloc(stack->count, sizeof(*stack->frames));
-	for (size_t at = 0; stack->frames && at < stack->count; at++)
-		frame_fill(&stack->frames[at], catalog->view, &calls[first + at]);
-	return stack->frames;
+	for (size_t at = first; at < end; at++)
+		model_add(stacks->model, &message, stack, frame_message(stacks, &calls[at]));
+	return message;
 }
 
-struct stack *stacks_resolve(const struct slab_catalog *catalog, const uint32_t *sites,
-			     size_t count, size_t most)
+void stacks_request(struct stacks *stacks, uint32_t site, Slubd__Frame ***frames, size_t *count)
 {
-	struct shm_site *copies = calloc(count + 1, sizeof(*copies));
+	struct stack_request request = { site, frames, count, NULL };
 
-	if (!copies)
-		return NULL;
-	for (size_t at = 0; at < count; at++)
-		site_read(catalog->view, sites[at], &copies[at]);
+	model_add(stacks->model, stacks, requests,
+		  model_copy(stacks->model, &request, sizeof(request)));
+}
 
-	struct lookups lookups = lookups_list(copies, count);
-	struct stack *stacks = lookups.all ? calloc(count + 1, sizeof(*stacks)) : NULL;
+void stacks_resolve(struct stacks *stacks)
+{
+	struct lookups lookups = lookups_list(stacks);
+	Slubd__Site site = SLUBD__SITE__INIT;
 
-	if (stacks)
-		lookups_run(catalog->view, lookups.all, lookups.count);
-	for (size_t at = 0; stacks && at < count; at++) {
-		if (stack_fill(&stacks[at], catalog, &copies[at], lookups, most))
-			continue;
-		stacks_free(stacks, count);
-		stacks = NULL;
+	if (!stacks->n_requests || stacks->model->starved)
+		return;
+	lookups_run(stacks->catalog->view, lookups.all, lookups.count);
+	for (size_t at = 0; at < stacks->n_requests; at++) {
+		const struct stack_request *request = stacks->requests[at];
+
+		if (request->copy)
+			site = site_message(stacks, request->copy, lookups);
+		*request->frames = site.stack;
+		*request->count = site.n_stack;
 	}
-	for (size_t at = 0; lookups.all && at < lookups.count; at++)
+	for (size_t at = 0; at < lookups.count; at++)
 		free(lookups.all[at].source);
-	free(lookups.all);
-	free(copies);
-	return stacks;
 }
 
-void stacks_free(struct stack *stacks, size_t count)
+struct actor actor_of(const struct heap *heap, struct shm_track track)
 {
-	for (size_t at = 0; stacks && at < count; at++)
-		free(stacks[at].frames);
-	free(stacks);
+	const struct registry *registry = heap_registry(heap);
+	struct actor actor = { .track = track };
+	struct shm_site site;
+	uint32_t tag = site_read(registry->view, track_site(track), &site) ? site.program : 0;
+
+	if (tag && tag <= ledger_get(registry->ledger, LEDGER_PROGRAMS)) {
+		const struct ledger_program *program =
+			ledger_at(registry->ledger, LEDGER_PROGRAMS, tag - 1);
+
+		memcpy(actor.command, program->command, sizeof(actor.command) - 1);
+	}
+	if (!*actor.command)
+		faults_find_command(registry, track_pid(track), actor.command);
+	return actor;
+}
+
+Slubd__Actor *actor_message(struct stacks *stacks, const struct actor *actor)
+{
+	struct shm_track track = actor->track;
+
+	if (!track.who && !track.time)
+		return NULL;
+
+	Slubd__Actor *message = MESSAGE(stacks->model, Actor, actor, .daemon = !track.who,
+					.command = model_name(stacks->model, actor->command),
+					.pid = track_pid(track), .thread = track_tid(track),
+					.time = (int64_t)track.time);
+
+	if (message)
+		stacks_request(stacks, track_site(track), &message->stack, &message->n_stack);
+	return message;
 }

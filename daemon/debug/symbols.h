@@ -1,49 +1,40 @@
-/* Call stacks as people read them: the sites of shm/debug.h, with functions, files and lines. */
+/* Turns the call sites and tracks that clients record (shm/debug.h) into the stacks and actors of
+ * the reports' messages. A report asks for stacks while it builds its messages, and all of them are
+ * resolved together afterwards, since that is slow and much cheaper in bulk. */
 #pragma once
 
+#include "proto/model.h"
 #include "shm/debug-layout.h"
 
-#include <stdbool.h>
-#include <stdio.h>
-
+struct heap;
 struct slab_catalog;
-struct json_object;
 
-enum {
-	STACK_MAX_FRAMES = 32, /* with the inlined ones */
-	FRAME_TEXT_SIZE = 256,
+/* The stacks that one model's messages are waiting for. The caller fills in the first two members,
+ * and zeroes the rest. */
+struct stacks {
+	const struct slab_catalog *catalog;
+	struct model *model;
+	bool callers_only; /* each stack gets only its innermost frame */
+	struct stack_request **requests;
+	size_t n_requests;
 };
 
-/* Its strings are escaped (base/escape.h), and empty where nothing is known. */
-struct stack_frame {
-	char function[FRAME_TEXT_SIZE];
-	char file[FRAME_TEXT_SIZE];
-	uint32_t line;
-	bool inlined;	 /* into the next frame */
-	uint64_t offset; /* in the module, of the call: what addr2line takes */
-	char module[sizeof(((struct shm_module *)0)->path)];
-	char build_id[2 * sizeof(((struct shm_module *)0)->build_id) + 1];
+/* Asks for the stack of `site`, which may be any number, to be stored in a repeated field. */
+void stacks_request(struct stacks *stacks, uint32_t site, Slubd__Frame ***frames, size_t *count);
+
+/* Fills in every stack that was asked for. It reads files for up to 3 s, so the event loop must not
+ * call it. The heap must outlive the call. */
+void stacks_resolve(struct stacks *stacks);
+
+/* Who did something to an object. */
+struct actor {
+	struct shm_track track;
+	char command[SHM_COMMAND_SIZE]; /* any bytes; empty if unknown */
 };
 
-struct stack {
-	char command[SHM_COMMAND_SIZE]; /* any bytes that the client chose; empty if unknown */
-	size_t count;			/* 0 for a site that is unknown */
-	struct stack_frame *frames;	/* the innermost first */
-};
+/* Call this on the event loop, soon after the action. If no stack was recorded, only the client's
+ * record has the command, and that record goes when the client does. */
+struct actor actor_of(const struct heap *heap, struct shm_track track);
 
-/* Returns a stack of up to `most` frames for each of `sites`, which may be any numbers, or NULL
- * without memory. It reads files for up to 3 s, so it is for any thread but the event loop's, and
- * one call for many sites is much cheaper than many calls. The heap must outlive the call. */
-struct stack *stacks_resolve(const struct slab_catalog *catalog, const uint32_t *sites,
-			     size_t count, size_t most);
-/* Accepts NULL. */
-void stacks_free(struct stack *stacks, size_t count);
-
-/* The command of a site's program, as in `struct stack`. It is cheap, and for any thread. */
-void site_command(const struct slab_catalog *catalog, uint32_t site,
-		  char command[static SHM_COMMAND_SIZE]);
-
-/* A line for each frame, after `indent` spaces. */
-void stack_write(FILE *out, const struct stack *stack, int indent);
-/* An array of {function, file, line, inlined, module, offset, build_id}; NULL without memory. */
-struct json_object *stack_json(const struct stack *stack);
+/* Also asks for the actor's stack. Returns NULL if nothing is known of the actor. */
+Slubd__Actor *actor_message(struct stacks *stacks, const struct actor *actor);

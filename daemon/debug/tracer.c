@@ -1,14 +1,13 @@
 #include "daemon/debug/tracer.h"
 
-#include "daemon/heap/heap.h"
-#include "daemon/heap/registry/registry.h"
+#include "daemon/heap/slab/slabs.h"
 #include "shm/debug.h"
 
 #include <errno.h>
 #include <event2/event.h>
 
 /* A writer that has not finished its event by then is taken for dead or stopped. */
-#define WRITER_PATIENCE (200 * MILLISECOND)
+#define WRITER_TIMEOUT (200 * MILLISECOND)
 
 struct lease {
 	uint32_t serial; /* of the cache; 0 for no lease */
@@ -94,64 +93,75 @@ static int lease_renew(struct tracer *tracer, struct heap_cache_id cache, struct
 
 static bool event_is_recent(const struct shm_trace_event *event)
 {
-	return (uint64_t)clock_read(CLOCK_REALTIME) - event->track.time < WRITER_PATIENCE;
+	return (uint64_t)clock_read(CLOCK_REALTIME) - event->track.time < WRITER_TIMEOUT;
 }
 
-/* Most events in a row are one process's, and finding a command may take a search. */
-static void batch_add(struct trace_batch *batch, const struct shm_trace_event *event)
+/* `actor` is that of the event before. Most events in a row are one process's, and finding a
+ * command may take a search. */
+static Slubd__Event *event_message(const struct heap *heap, struct stacks *stacks,
+				   const struct shm_trace_event *event, struct actor *actor)
 {
-	struct trace_event *added = &batch->events[batch->count];
-	uint64_t offset =
-		event->kind == EVENT_INJECTED_FAILURE ? 0 : event->offset + SHM_OFFSET_BIAS;
+	static char *const names[] = { [EVENT_ALLOC] = "alloc",
+				       [EVENT_FREE] = "free",
+				       [EVENT_RECLAIM] = "reclaim",
+				       [EVENT_INJECTED_FAILURE] = "fail" };
 
-	*added = (struct trace_event){ event->kind, offset, event->size, { .track = { 0 } } };
-	if (batch->count++ && added[-1].actor.track.who == event->track.who)
-		added->actor = added[-1].actor;
-	else
-		added->actor = actor_of(batch->heap, event->track);
-	added->actor.track = event->track;
+	if (actor->track.who != event->track.who)
+		*actor = actor_of(heap, event->track);
+	actor->track = event->track;
+	return MESSAGE(
+		stacks->model, Event, event,
+		.actor_fields = actor_message(stacks, actor)
+					?: MESSAGE(stacks->model, Actor, actor, .daemon = true),
+		.event = names[event->kind], .size = event->size,
+		.offset = event->kind == EVENT_INJECTED_FAILURE ? 0
+								: event->offset + SHM_OFFSET_BIAS);
 }
 
 /* Reads the events from `number` on, and returns the number to go on with. */
-static uint64_t batch_read(struct trace_batch *batch, const struct trace_request *request,
-			   uint64_t number, uint64_t head)
+static uint64_t events_read(const struct heap *heap, const struct trace_request *request,
+			    struct stacks *stacks, Slubd__Trace *trace, uint64_t number,
+			    uint64_t head)
 {
-	for (uint64_t at = number; at != head && batch->count < request->limit; at++) {
+	struct actor actor = { 0 };
+
+	for (uint64_t at = number; at != head && trace->n_events < request->limit; at++) {
 		struct shm_trace_event event;
 
-		if (!trace_read(heap_catalog(batch->heap)->view, at, &event))
+		if (!trace_read(stacks->catalog->view, at, &event))
 			continue;
 		if (at != number && event_is_recent(&event) && head - number < SHM_TRACE_EVENTS / 2)
 			break;
-		batch->missed += at - number;
+		trace->missed += at - number;
 		number = at + 1;
 		if (event.serial == request->cache.serial && event.kind >= EVENT_ALLOC &&
 		    event.kind <= EVENT_INJECTED_FAILURE)
-			batch_add(batch, &event);
+			model_add(stacks->model, trace, events,
+				  event_message(heap, stacks, &event, &actor));
 	}
 	return number;
 }
 
 /* A cursor is an event's number plus 1. */
-static void batch_fill(struct trace_batch *batch, const struct trace_request *request,
-		       bool with_history)
+static void trace_fill(const struct heap *heap, const struct trace_request *request,
+		       struct stacks *stacks, Slubd__Trace *trace, bool with_history)
 {
-	uint64_t head = load_relaxed(&heap_catalog(batch->heap)->view->debug->trace_head);
+	uint64_t head = load_relaxed(&stacks->catalog->view->debug->trace_head);
 	uint64_t oldest = head - MIN(head, SHM_TRACE_EVENTS);
 	uint64_t first = with_history ? oldest : head;
 
 	if (request->cursor) {
 		first = MIN(MAX(request->cursor - 1, oldest), head);
-		batch->missed = first - MIN(first, request->cursor - 1);
+		trace->missed = first - MIN(first, request->cursor - 1);
 	}
-	batch->next = batch_read(batch, request, first, head) + 1;
+	trace->next = events_read(heap, request, stacks, trace, first, head) + 1;
 }
 
-int tracer_poll(struct tracer *tracer, const struct trace_request *request,
-		struct trace_batch **batch, struct failure *failure)
+int tracer_poll(struct tracer *tracer, const struct trace_request *request, struct stacks *stacks,
+		Slubd__Trace *trace, struct failure *failure)
 {
 	struct heap_cache_id id = request->cache;
-	bool traced = heap_catalog(tracer->heap)->caches[id.index].shared.debug & SHM_DEBUG_TRACE;
+	bool traced = stacks->catalog->caches[id.index].shared.debug & SHM_DEBUG_TRACE;
 	bool permanent = traced && tracer->leases[id.index].serial != id.serial;
 
 	if (!traced && !request->may_start)
@@ -163,11 +173,7 @@ int tracer_poll(struct tracer *tracer, const struct trace_request *request,
 
 	if (error)
 		return error;
-	*batch = malloc(sizeof(**batch) + request->limit * sizeof((*batch)->events[0]));
-	if (!*batch)
-		return fail(failure, -ENOMEM, "slubd has no memory for the trace");
-	**batch = (struct trace_batch){ .heap = tracer->heap,
-					.interrupted = request->cursor && !traced };
-	batch_fill(*batch, request, permanent);
+	trace->interrupted = request->cursor && !traced;
+	trace_fill(tracer->heap, request, stacks, trace, permanent);
 	return 0;
 }

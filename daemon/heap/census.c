@@ -1,32 +1,56 @@
+#include "daemon/heap/census.h"
+
+#include "base/bitmap.h"
 #include "base/clock.h"
-#include "daemon/heap/census-channels.h"
+#include "base/escape.h"
 #include "daemon/heap/state.h"
 
 #include <string.h>
 
-const char *page_kind_name(enum page_kind kind)
+enum {
+	MAX_OPENERS = 16, /* that are named, for each channel */
+};
+
+/* The state of taking a census. The tables lead from the heap's numbers to the messages. */
+struct survey {
+	const struct heap *heap;
+	const struct registry *registry;
+	struct model *model;
+	struct census *census;
+	Slubd__Statistics *statistics;
+	Slubd__Cache **caches;	   /* by index */
+	Slubd__Client **clients;   /* by slot */
+	Slubd__Program **programs; /* by tag */
+	uint32_t *program_clients; /* by tag */
+};
+
+static int compare(uint64_t left, uint64_t right)
 {
-	if (kind == PAGES_HUGETLB)
-		return "hugetlb";
-	return kind == PAGES_TRANSPARENT ? "transparent" : "small";
+	return (left > right) - (left < right);
 }
 
-static void node_count(const struct arena *arena, struct census_node *node)
+static Slubd__Node *node_count(struct model *model, const struct arena *arena)
 {
-	node->node = arena->node;
-	node->page_kind = arena->page_kind;
-	node->page_size = arena->page_size;
-	node->lacks_hugetlb = arena->lacks_hugetlb;
-	node->total_bytes = (uint64_t)arena->buddy.pages << SHM_PAGE_SHIFT;
-	node->free_bytes = (uint64_t)arena->buddy.free_pages << SHM_PAGE_SHIFT;
-	node->backed_bytes = (uint64_t)arena->backed_blocks * SHM_BLOCK_SIZE;
-	node->huge_bytes = (uint64_t)arena->huge_blocks * SHM_BLOCK_SIZE;
-	buddy_count(&arena->buddy, node->free_blocks);
+	static char *const page_kinds[] = { [PAGES_SMALL] = "small",
+					    [PAGES_TRANSPARENT] = "transparent",
+					    [PAGES_HUGETLB] = "hugetlb" };
+	uint64_t free_blocks[SHM_MAX_ORDER + 1] = { 0 };
+
+	buddy_count(&arena->buddy, free_blocks);
+	return MESSAGE(model, Node, node, .node = arena->node,
+		       .page_kind = page_kinds[arena->page_kind], .page_size = arena->page_size,
+		       .lacks_hugetlb = arena->lacks_hugetlb,
+		       .total_bytes = (uint64_t)arena->buddy.pages << SHM_PAGE_SHIFT,
+		       .free_bytes = (uint64_t)arena->buddy.free_pages << SHM_PAGE_SHIFT,
+		       .backed_bytes = (uint64_t)arena->backed_blocks * SHM_BLOCK_SIZE,
+		       .huge_bytes = (uint64_t)arena->huge_blocks * SHM_BLOCK_SIZE,
+		       .n_free_blocks = ARRAY_SIZE(free_blocks),
+		       .free_blocks = model_copy(model, free_blocks, sizeof(free_blocks)));
 }
 
-/* Slabs may have been retired since the count, and it must not exceed what there is. */
-static struct census_pool pool_count(const struct pool *pool, struct census_cache *cache,
-				     struct census_node *node)
+/* Slabs may have been retired since the sweep, so its counts are capped at what there is now. */
+static void pool_count(struct model *model, const struct pool *pool, Slubd__Cache *cache,
+		       Slubd__Node *node)
 {
 	uint64_t bytes = pool->pages << SHM_PAGE_SHIFT;
 	uint64_t active = MIN(pool->counts.active_objects, pool->objects);
@@ -39,47 +63,46 @@ static struct census_pool pool_count(const struct pool *pool, struct census_cach
 	cache->active_objects += active;
 	cache->cpu_objects += on_cpus;
 	cache->active_bytes += MIN(pool->counts.active_bytes, bytes);
-	cache->damaged_objects +=
-		MIN(pool->counts.damaged_objects, pool->objects - active - on_cpus);
 	cache->quarantined_objects += MIN(pool->counts.quarantined_objects, pool->objects - active);
 	cache->full_slabs += full;
 	cache->partial_slabs += partial;
 	cache->empty_slabs += pool->slabs - full - partial;
 	node->active_bytes += MIN(pool->counts.active_bytes, bytes);
-	return (struct census_pool){ pool->slabs, pool->objects, active, on_cpus };
+	if (pool->slabs)
+		model_add(model, cache, nodes,
+			  MESSAGE(model, Pool, pool, .node = node->node, .slabs = pool->slabs,
+				  .objects = pool->objects, .active_objects = active,
+				  .cpu_objects = on_cpus));
 }
 
-static void events_add(struct census_events *sum, const struct shm_events *events)
+/* Clients write some of these counters, so they may be any numbers. */
+static void events_add(Slubd__Cache *cache, const struct shm_events *events)
 {
-	sum->refills += load_relaxed(&events->refills);
-	sum->flushes += load_relaxed(&events->flushes);
-	sum->growths += load_relaxed(&events->growths);
-	sum->releases += load_relaxed(&events->releases);
-	sum->failures += load_relaxed(&events->failures);
-	sum->remote_frees += load_relaxed(&events->remote_frees);
+	cache->refills += load_relaxed(&events->refills);
+	cache->flushes += load_relaxed(&events->flushes);
+	cache->growths += load_relaxed(&events->growths);
+	cache->releases += load_relaxed(&events->releases);
+	cache->failures += load_relaxed(&events->failures);
+	cache->remote_frees += load_relaxed(&events->remote_frees);
 }
 
 static int id_compare(const void *left, const void *right)
 {
-	uint32_t a = *(const uint32_t *)left;
-	uint32_t b = *(const uint32_t *)right;
-
-	return (a > b) - (a < b);
+	return compare(*(const uint32_t *)left, *(const uint32_t *)right);
 }
 
-/* Several CPUs may have the same one, and a list may name a slab that has gone. */
-static uint64_t active_slabs_count(const struct heap *heap, uint32_t index)
+/* Several CPUs may have the same active slab, and a list may name a slab that has gone. */
+static uint64_t active_slabs_count(const struct registry *registry, uint32_t index)
 {
 	uint32_t ids[SHM_MAX_CPUS];
 	uint32_t count = 0;
 	uint64_t distinct = 0;
 
-	for (uint32_t cpu = 0; cpu < heap->storage.view.cpu_count; cpu++) {
-		uint32_t id =
-			load_relaxed(&view_list(&heap->storage.view, index, cpu)->active_slab);
+	for (uint32_t cpu = 0; cpu < registry->view->cpu_count; cpu++) {
+		uint32_t id = load_relaxed(&view_list(registry->view, index, cpu)->active_slab);
 
-		if (id && ledger_is_used(&heap->storage.ledger, LEDGER_SLABS, id) &&
-		    slab_describe(&heap->slabs, id).cache == index)
+		if (id && ledger_is_used(registry->ledger, LEDGER_SLABS, id) &&
+		    slab_describe(registry->slabs, id).cache == index)
 			ids[count++] = id;
 	}
 	qsort(ids, count, sizeof(*ids), id_compare);
@@ -88,226 +111,334 @@ static uint64_t active_slabs_count(const struct heap *heap, uint32_t index)
 	return distinct;
 }
 
-static const struct census_cache *cache_count(const struct heap *heap, uint32_t index,
-					      struct census *census)
+static void cache_count(struct survey *survey, uint32_t index)
 {
-	const struct cache *cache = &heap->slabs.caches.all[index];
-	struct census_pool *pools = &census->pools[census->cache_count * census->node_count];
-	struct census_cache *counted = &census->caches[census->cache_count++];
-
-	*counted = (struct census_cache){
-		.index = index,
-		.serial = cache->record->serial,
-		.flags = cache->record->flags,
+	const struct slabs *slabs = survey->registry->slabs;
+	const struct cache *cache = &slabs->caches.all[index];
+	struct model *model = survey->model;
+	Slubd__Cache *counted = MESSAGE(
+		model, Cache, cache, .name = model_name(model, cache->record->name), .index = index,
+		.serial = cache->record->serial, .flags = cache->record->flags,
+		.debug = cache->shared.debug, .large = index == SHM_LARGE_CACHE,
 		.packed = cache->shared.kind == SHM_CACHE_PACKED,
-		.reserve = cache->tuning.reserve,
-		.colours = cache_colours(&heap->slabs, cache, cache->geometry.pages),
-		.unlocked_slabs = cache->unlocked_slabs,
-		.debug = cache->shared.debug,
-		.limit = cache->tuning.limit,
-		.pools = pools,
-		.large = index == SHM_LARGE_CACHE,
-		.object_size = cache->shared.object_size,
-		.stride = cache->shared.stride,
-		.align = cache->record->align,
-		.objects_per_slab = cache->geometry.objects ?: 1,
+		.object_size = cache->shared.object_size, .stride = cache->shared.stride,
+		.align = cache->record->align, .objects_per_slab = cache->geometry.objects ?: 1,
 		.pages_per_slab = cache->geometry.pages ?: 1,
-		.min_partial = cache->min_partial,
-		.cpu_partial = cache->shared.list_objects,
+		.colours = cache_colours(slabs, cache, cache->geometry.pages),
+		.limit = cache->tuning.limit, .reserve = cache->tuning.reserve,
+		.min_partial = cache->min_partial, .cpu_partial = cache->shared.list_objects,
 		.batch = cache->shared.list_objects ? cache->shared.batch : 0,
-	};
-	memcpy(counted->name, cache->record->name, sizeof(counted->name));
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
-		pools[arena] = pool_count(pool_at(&heap->slabs, index, arena), counted,
-					  &census->nodes[arena]);
-		events_add(&counted->events, &view_pool(&heap->storage.view, index, arena)->events);
+		.unlocked_slabs = cache->unlocked_slabs);
+
+	model_add(model, survey->statistics, caches, counted);
+	if (model->starved)
+		return;
+	survey->caches[index] = counted;
+	for (uint32_t arena = 0; arena < survey->statistics->n_nodes; arena++) {
+		pool_count(model, pool_at(slabs, index, arena), counted,
+			   survey->statistics->nodes[arena]);
+		events_add(counted, &view_pool(survey->registry->view, index, arena)->events);
 	}
 	if (counted->objects)
-		counted->active_slabs = active_slabs_count(heap, index);
+		counted->active_slabs = active_slabs_count(survey->registry, index);
 	if (counted->packed)
 		counted->stride = (uint64_t)counted->pages_per_slab * SHM_PAGE_SIZE /
 				  counted->objects_per_slab;
 	else if (!counted->large)
 		counted->waste_bytes =
 			counted->slab_bytes - counted->objects * counted->object_size;
-	census->cpu_bytes += counted->cpu_objects * counted->stride;
-	return counted;
+	survey->statistics->cpu_bytes += counted->cpu_objects * counted->stride;
 }
 
-/* Goes through the sweep's entries, which are in the order of their owners. */
-struct owners_walk {
-	const struct usage *usage;
-	const struct census_cache **caches; /* by index */
-	uint32_t next;
-	struct census_holding *out;
-};
-
-static struct census_holdings holdings_of(struct owners_walk *walk, uint32_t owner)
+/* The order is Linux's: the newest cache first, and the general ones from the largest down. */
+static void caches_count(struct survey *survey)
 {
-	struct census_holdings found = { walk->out, 0 };
+	const struct slabs *slabs = survey->registry->slabs;
+	struct model *model = survey->model;
 
-	for (; walk->next < walk->usage->count; walk->next++) {
-		const struct usage_entry *entry = &walk->usage->entries[walk->next];
+	for (uint32_t index = slabs->caches.count - 1; index; index--) {
+		if (index == slabs->caches.class_count)
+			cache_count(survey, SHM_LARGE_CACHE);
+		if (slabs->caches.all[index].record)
+			cache_count(survey, index);
+	}
+	for (uint32_t slot = 0; slot < ledger_get(survey->registry->ledger, LEDGER_ALIASES);
+	     slot++) {
+		const struct ledger_alias *record = alias_at(slabs, slot);
 
-		if (entry->owner > owner)
-			break;
-		if (entry->owner < owner || !walk->caches[entry->cache])
+		if (!record || model->starved)
 			continue;
-		*walk->out++ =
-			(struct census_holding){ walk->caches[entry->cache], entry->amount.objects,
-						 entry->amount.bytes };
-		found.count++;
-	}
-	return found;
-}
-
-/* Until programs_count() has run, `census->programs` is indexed by tag. */
-static void clients_count(const struct heap *heap, struct owners_walk *walk, struct census *census)
-{
-	for (uint32_t slot = 0; slot < heap->storage.limits.clients; slot++) {
-		const struct ledger_client *record = client_live(&heap->registry, slot);
-
-		if (!record)
-			continue;
-
-		struct census_client *client = &census->clients[census->client_count++];
-
-		*client = (struct census_client){
-			.owner = record->owner,
-			.pid = record->pid,
-			.uid = record->uid,
-			.uses_rseq = record->uses_rseq,
-			.program = record->program,
-			.quota = quota_of(&heap->registry, record->uid),
-			.objects = walk->usage->totals[slot].objects,
-			.bytes = walk->usage->totals[slot].bytes,
-			.holdings = holdings_of(walk, slot),
-			.holds = heap->registry.clients.all[slot].holds,
-		};
-		client->over_quota =
-			client->quota && quota_used(&heap->registry, slot) >= client->quota;
-		memcpy(client->command, record->command, sizeof(client->command));
-		census->programs[record->program].clients++;
+		survey->caches[record->cache]->aliases++;
+		model_add(model, &survey->census->aliases, aliases,
+			  MESSAGE(model, Alias, alias, .name = model_name(model, record->name),
+				  .cache = survey->caches[record->cache]->name,
+				  .object_size = record->object_size));
 	}
 }
 
-static void programs_count(const struct heap *heap, struct owners_walk *walk, struct census *census)
+/* The bits are only copied here, since there can be too many for the event loop to go through. */
+static uint64_t *open_channels_copy(const struct survey *survey, uint32_t owner)
 {
-	for (uint32_t tag = 0; tag <= ledger_get(&heap->storage.ledger, LEDGER_PROGRAMS); tag++) {
-		struct amount total = walk->usage->totals[USAGE_PROGRAMS + tag];
-		struct census_program program = {
-			.tag = tag,
-			.clients = census->programs[tag].clients,
-			.objects = total.objects,
-			.bytes = total.bytes,
-			.holdings = holdings_of(walk, USAGE_PROGRAMS + tag),
-		};
+	const struct shm_client *shared = view_client(survey->registry->view, owner);
+	size_t words = BITMAP_WORDS(survey->registry->channels.count);
+	uint64_t *bits = model_copy(survey->model, NULL, words * sizeof(*bits));
 
-		if (tag) {
-			const struct ledger_program *record =
-				ledger_at(&heap->storage.ledger, LEDGER_PROGRAMS, tag - 1);
-
-			program.uid = record->uid;
-			memcpy(program.command, record->command, sizeof(program.command) - 1);
-		}
-		if (program.objects || program.clients)
-			census->programs[census->program_count++] = program;
-		census->persistent_objects += total.objects;
-		census->persistent_bytes += total.bytes;
-	}
+	for (size_t word = 0; bits && word < words; word++)
+		bits[word] = load_relaxed(&shared->open_channels[word]);
+	return bits;
 }
 
-static void aliases_count(const struct heap *heap, const struct census_cache **caches,
-			  struct census *census)
+static void client_count(struct survey *survey, uint32_t slot, const struct ledger_client *record)
 {
-	for (uint32_t slot = 0; slot < ledger_get(&heap->storage.ledger, LEDGER_ALIASES); slot++) {
-		const struct ledger_alias *record = alias_at(&heap->slabs, slot);
+	const struct registry *registry = survey->registry;
+	struct model *model = survey->model;
+	uint64_t quota = quota_of(registry, record->uid);
 
-		if (!record)
-			continue;
-
-		struct census_alias *alias = &census->aliases[census->alias_count++];
-
-		*alias = (struct census_alias){ .cache = caches[record->cache],
-						.object_size = record->object_size };
-		memcpy(alias->name, record->name, sizeof(alias->name));
-		census->caches[alias->cache - census->caches].aliases++;
-	}
+	survey->clients[slot] =
+		MESSAGE(model, Client, client, .owner = record->owner, .pid = record->pid,
+			.uid = record->uid, .command = model_name(model, record->command),
+			.path = record->uses_rseq ? "rseq" : "direct", .program = record->program,
+			.quota = quota, .over_quota = quota && quota_used(registry, slot) >= quota,
+			.objects = registry->usage.totals[slot].objects,
+			.bytes = registry->usage.totals[slot].bytes,
+			.holds = registry->clients.all[slot].holds);
+	model_add(model, survey->statistics, clients, survey->clients[slot]);
+	model_add(model, survey->census, open_channels, open_channels_copy(survey, record->owner));
+	survey->program_clients[record->program]++;
 }
 
-/* `caches` is room for a pointer to each slot's. */
-static struct census *census_take(const struct heap *heap, const struct census_cache **caches)
+/* The tag 0 has no record. It stands for the programs that came when the table was full. */
+static void program_count(struct survey *survey, uint32_t tag)
 {
-	struct census *census = malloc(sizeof(*census));
+	const struct ledger_program *record =
+		tag ? ledger_at(survey->registry->ledger, LEDGER_PROGRAMS, tag - 1) : NULL;
+	struct amount total = survey->registry->usage.totals[USAGE_PROGRAMS + tag];
+	struct model *model = survey->model;
 
-	if (!census)
-		return NULL;
-	*census = (struct census){
-		.age_ms = (uint64_t)((clock_now() - heap->scheduler.counted_at) / MILLISECOND),
-		.max_bytes = heap->storage.constants->max_size,
-		.metadata_bytes = heap->storage.metadata.bytes,
-		.unreachable_cpus = heap->sweeper.unreachable_cpus,
-		.node_count = heap->arenas.count,
-		.nodes = calloc(heap->arenas.count, sizeof(*census->nodes)),
-		.caches = calloc(heap->slabs.caches.count, sizeof(*census->caches)),
-		.clients = calloc(heap->storage.limits.clients + 1, sizeof(*census->clients)),
-		.aliases = calloc(ledger_get(&heap->storage.ledger, LEDGER_ALIASES) + 1,
-				  sizeof(*census->aliases)),
-		.programs = calloc(ledger_get(&heap->storage.ledger, LEDGER_PROGRAMS) + 1,
-				   sizeof(*census->programs)),
-		.pools = calloc((size_t)heap->slabs.caches.count * heap->arenas.count,
-				sizeof(*census->pools)),
-		.holdings = calloc(heap->registry.usage.count + 1, sizeof(*census->holdings)),
-	};
-	if (!census->nodes || !census->caches || !census->clients || !census->programs ||
-	    !census->aliases || !census->pools || !census->holdings) {
-		census_free(census);
-		return NULL;
-	}
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		node_count(&heap->arenas.all[arena], &census->nodes[arena]);
-	/* As Linux lists them: the newest first, and the general caches from the largest down. */
-	for (uint32_t index = heap->slabs.caches.count - 1; index; index--) {
-		if (index == heap->slabs.caches.class_count)
-			caches[SHM_LARGE_CACHE] = cache_count(heap, SHM_LARGE_CACHE, census);
-		if (heap->slabs.caches.all[index].record)
-			caches[index] = cache_count(heap, index, census);
-	}
-
-	struct owners_walk walk = { &heap->registry.usage, caches, 0, census->holdings };
-
-	aliases_count(heap, caches, census);
-	clients_count(heap, &walk, census);
-	programs_count(heap, &walk, census);
-	if (!census_add_channels(heap, census)) {
-		census_free(census);
-		return NULL;
-	}
-	return census;
-}
-
-struct census *heap_census(const struct heap *heap)
-{
-	/* NOLINTNEXTLINE(bugprone-sizeof-expression): an array of pointers */
-	const struct census_cache **caches = calloc(heap->slabs.caches.count, sizeof(*caches));
-	struct census *census = caches ? census_take(heap, caches) : NULL;
-
-	free(caches);
-	return census;
-}
-
-void census_free(struct census *census)
-{
-	if (!census)
+	survey->statistics->persistent_objects += total.objects;
+	survey->statistics->persistent_bytes += total.bytes;
+	if (!total.objects && !survey->program_clients[tag])
 		return;
-	free(census->nodes);
-	free(census->caches);
-	free(census->clients);
-	free(census->aliases);
-	free(census->programs);
-	free(census->pools);
-	free(census->holdings);
-	free(census->channels);
-	free(census->open_channels);
-	free(census);
+	survey->programs[tag] =
+		MESSAGE(model, Program, program, .program = tag, .uid = record ? record->uid : 0,
+			.command = record ? model_name(model, record->command) : "",
+			.clients = survey->program_clients[tag], .objects = total.objects,
+			.bytes = total.bytes);
+	model_add(model, survey->statistics, programs, survey->programs[tag]);
+}
+
+static Slubd__Holding *holding_message(const struct survey *survey, const struct usage_entry *entry)
+{
+	return MESSAGE(survey->model, Holding, holding, .cache = survey->caches[entry->cache]->name,
+		       .objects = entry->amount.objects, .bytes = entry->amount.bytes);
+}
+
+/* Each owner's entries come with the most bytes first, so those that exceed its share are the
+ * smallest. */
+static void holdings_count(struct survey *survey)
+{
+	const struct usage *usage = &survey->registry->usage;
+	size_t owners = survey->statistics->n_clients + survey->statistics->n_programs;
+	size_t share = CENSUS_MAX_HOLDINGS / MAX(owners, 1);
+
+	for (uint32_t at = 0; at < usage->count; at++) {
+		const struct usage_entry *entry = &usage->entries[at];
+
+		if (entry->owner >= USAGE_QUEUED || !survey->caches[entry->cache])
+			continue;
+
+		bool of_client = entry->owner < USAGE_PROGRAMS;
+		Slubd__Client *client = of_client ? survey->clients[entry->owner] : NULL;
+		Slubd__Program *program =
+			of_client ? NULL : survey->programs[entry->owner - USAGE_PROGRAMS];
+
+		if (client && client->n_caches < share)
+			model_add(survey->model, client, caches, holding_message(survey, entry));
+		if (program && program->n_caches < share)
+			model_add(survey->model, program, caches, holding_message(survey, entry));
+	}
+}
+
+/* A destroyed channel shows nothing queued. Its objects are freed, though its ring may still name
+ * a broadcast that another channel has. A backslash in the name is escaped too, so that no two
+ * channels have the same label in the metrics. */
+static Slubd__Channel *channel_count(struct model *model, const struct channel *channel)
+{
+	const struct ledger_channel *record = channel->record;
+	struct channel_counts queued =
+		channel->destroyed ? (struct channel_counts){ 0 } : channel->counts;
+	char name[ESCAPED_SIZE(sizeof(record->name))];
+	size_t length = escape(name, sizeof(name), record->name,
+			       strnlen(record->name, sizeof(record->name)), "\\");
+
+	return MESSAGE(model, Channel, channel, .name = model_copy(model, name, length + 1),
+		       .state = channel->destroyed ? "destroyed"
+				: queued.ended	   ? "shutdown"
+						   : "open",
+		       .ended = channel->destroyed || queued.ended, .capacity = record->capacity,
+		       .depth = MIN(queued.depth, record->capacity), .bytes = queued.bytes,
+		       .memory = queued.memory, .sent = channel->counts.sent);
+}
+
+static void survey_run(struct survey *survey)
+{
+	const struct heap *heap = survey->heap;
+	const struct registry *registry = survey->registry;
+	Slubd__Statistics *statistics = survey->statistics;
+	struct model *model = survey->model;
+
+	statistics->heap_id = registry->storage->constants->format.heap_id;
+	statistics->age_ms = (uint64_t)((clock_now() - heap->scheduler.counted_at) / MILLISECOND);
+	statistics->max_bytes = registry->storage->constants->max_size;
+	statistics->metadata_bytes =
+		registry->storage->metadata.bytes + heap->sweeper.hold_table_bytes;
+	statistics->unreachable_cpus = heap->sweeper.unreachable_cpus;
+	statistics->queued_objects = registry->usage.totals[USAGE_QUEUED].objects;
+	statistics->queued_bytes = registry->usage.totals[USAGE_QUEUED].bytes;
+	statistics->lent_objects = registry->usage.totals[USAGE_LENT].objects;
+	statistics->lent_bytes = registry->usage.totals[USAGE_LENT].bytes;
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		model_add(model, statistics, nodes, node_count(model, &heap->arenas.all[arena]));
+	caches_count(survey);
+	for (uint32_t slot = 0; slot < registry->storage->limits.clients; slot++)
+		if (client_live(registry, slot))
+			client_count(survey, slot, client_live(registry, slot));
+	for (uint32_t tag = 0; tag <= ledger_get(registry->ledger, LEDGER_PROGRAMS); tag++)
+		program_count(survey, tag);
+	holdings_count(survey);
+	for (uint32_t index = 0; index < registry->channels.count; index++) {
+		const struct channel *channel = &registry->channels.all[index];
+
+		model_add(model, survey->census, channels,
+			  channel->record ? channel_count(model, channel) : NULL);
+	}
+}
+
+struct census *heap_census(const struct heap *heap, struct model *model)
+{
+	struct census empty = { .statistics = SLUBD__STATISTICS__INIT,
+				.aliases = SLUBD__ALIAS_LIST__INIT };
+	struct survey survey = {
+		.heap = heap,
+		.registry = &heap->registry,
+		.model = model,
+		.census = model_copy(model, &empty, sizeof(empty)),
+		.caches = model_copy(model, NULL, SHM_MAX_CACHES * sizeof(void *)),
+		.clients = model_copy(model, NULL, SHM_MAX_CLIENTS * sizeof(void *)),
+		.programs = model_copy(model, NULL, (SHM_MAX_PROGRAMS + 1) * sizeof(void *)),
+		.program_clients =
+			model_copy(model, NULL, (SHM_MAX_PROGRAMS + 1) * sizeof(uint32_t)),
+	};
+
+	if (model->starved)
+		return NULL;
+	survey.statistics = &survey.census->statistics;
+	survey_run(&survey);
+	return model->starved ? NULL : survey.census;
+}
+
+Slubd__Resized census_size(const struct heap *heap)
+{
+	Slubd__Resized size = SLUBD__RESIZED__INIT;
+
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
+		size.total_bytes += (uint64_t)heap->arenas.all[arena].buddy.pages << SHM_PAGE_SHIFT;
+	size.max_bytes = heap->storage.constants->max_size;
+	return size;
+}
+
+static void node_finish(Slubd__Statistics *statistics, Slubd__Node *node)
+{
+	node->slab_bytes = node->total_bytes - MIN(node->free_bytes, node->total_bytes);
+	statistics->total_bytes += node->total_bytes;
+	statistics->free_bytes += node->free_bytes;
+	statistics->slab_bytes += node->slab_bytes;
+	statistics->active_bytes += node->active_bytes;
+	statistics->backed_bytes += node->backed_bytes;
+	statistics->huge_bytes += node->huge_bytes;
+}
+
+/* Each large object has a slab of its own size, so the cache shows their average. */
+static void large_cache_finish(Slubd__Cache *cache)
+{
+	cache->stride = cache->objects ? cache->slab_bytes / cache->objects : SHM_PAGE_SIZE;
+	cache->object_size = cache->stride;
+	cache->objects_per_slab = 1;
+	cache->pages_per_slab = (uint32_t)div_round_up(cache->stride, SHM_PAGE_SIZE);
+}
+
+bool channel_is_destroyed(const Slubd__Channel *channel)
+{
+	return strcmp(channel->state, "destroyed") == 0;
+}
+
+/* A destroyed channel is listed only while a client has it open. */
+static void channel_finish(struct census *census, struct model *model, size_t index)
+{
+	Slubd__Channel *channel = census->channels[index];
+
+	for (size_t at = 0; at < census->n_open_channels; at++) {
+		const Slubd__Client *client = census->statistics.clients[at];
+
+		if (bitmap_test(census->open_channels[at], index) &&
+		    channel->clients++ < MAX_OPENERS)
+			model_add(model, channel, openers,
+				  MESSAGE(model, Opener, opener, .owner = client->owner,
+					  .pid = client->pid, .command = client->command));
+	}
+	if (channel->clients || !channel_is_destroyed(channel))
+		model_add(model, &census->statistics, channels, channel);
+}
+
+static int client_compare(const void *left, const void *right)
+{
+	const Slubd__Client *one = *(Slubd__Client *const *)left;
+	const Slubd__Client *other = *(Slubd__Client *const *)right;
+
+	return compare(other->bytes, one->bytes) ?: compare(one->owner, other->owner);
+}
+
+static int program_compare(const void *left, const void *right)
+{
+	const Slubd__Program *one = *(Slubd__Program *const *)left;
+	const Slubd__Program *other = *(Slubd__Program *const *)right;
+
+	return compare(other->bytes, one->bytes) ?: compare(one->program, other->program);
+}
+
+/* The fullest channel comes first, and the destroyed ones last. */
+static int channel_compare(const void *left, const void *right)
+{
+	const Slubd__Channel *one = *(Slubd__Channel *const *)left;
+	const Slubd__Channel *other = *(Slubd__Channel *const *)right;
+
+	return compare(other->depth * one->capacity, one->depth * other->capacity)
+		       ?: channel_is_destroyed(one) - channel_is_destroyed(other)
+		       ?: strcmp(one->name, other->name);
+}
+
+static int alias_compare(const void *left, const void *right)
+{
+	const Slubd__Alias *one = *(Slubd__Alias *const *)left;
+	const Slubd__Alias *other = *(Slubd__Alias *const *)right;
+
+	return strcmp(one->cache, other->cache) ?: strcmp(one->name, other->name);
+}
+
+void census_finish(struct census *census, struct model *model)
+{
+	Slubd__Statistics *statistics = &census->statistics;
+
+	for (size_t at = 0; at < statistics->n_nodes; at++)
+		node_finish(statistics, statistics->nodes[at]);
+	for (size_t at = 0; at < statistics->n_caches; at++)
+		if (statistics->caches[at]->large)
+			large_cache_finish(statistics->caches[at]);
+	for (size_t index = 0; index < census->n_channels; index++)
+		if (census->channels[index])
+			channel_finish(census, model, index);
+	model_sort(statistics, clients, client_compare);
+	model_sort(statistics, programs, program_compare);
+	model_sort(statistics, channels, channel_compare);
+	model_sort(&census->aliases, aliases, alias_compare);
 }

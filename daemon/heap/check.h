@@ -3,7 +3,7 @@
  * whatever a running or dead client may lawfully have left. */
 #pragma once
 
-#include "daemon/heap/census.h"
+#include "daemon/heap/store/types.h"
 
 struct registry;
 

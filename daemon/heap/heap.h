@@ -10,7 +10,6 @@
 
 struct event_base;
 struct heap;
-struct listed_object;
 
 /* Opens the heap under `settings->backing_dir` or in the store if there is one, else creates it. */
 int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
@@ -80,7 +79,7 @@ int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct 
 /* Returns 0 if the object has a name, or else -ENOENT. */
 int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure);
 /* Frees a persistent object for an operator, as object_free() in listing/listing.h does. */
-int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
+int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd__Object *freed,
 		     struct failure *failure);
 
 /* A `capacity` of 0 only opens. */
@@ -103,9 +102,6 @@ int heap_cache_trace(struct heap *heap, struct heap_cache_id id, bool traces,
 		     struct failure *failure);
 /* How many caches were created with other stored debug flags than the settings now ask for. */
 uint32_t heap_debug_misfits(const struct heap *heap);
-
-/* The statistics as of the last sweep, for census_free(); NULL without memory. */
-struct census *heap_census(const struct heap *heap);
 
 /* Work that may wait for the kernel or for a sweep. */
 enum heap_job_kind {
@@ -154,3 +150,5 @@ struct heap_job {
 void heap_submit(struct heap *heap, struct heap_job *job);
 /* `done` will not be called. Does nothing to a job that is not outstanding. */
 void heap_cancel(struct heap_job *job);
+
+void findings_deinit(struct findings *findings);

@@ -48,10 +48,10 @@ int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure)
 	return name_lookup_ref(&heap->registry, ref, failure);
 }
 
-int heap_free_object(struct heap *heap, uint64_t ref, struct listed_object *freed,
+int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd__Object *freed,
 		     struct failure *failure)
 {
-	int error = object_free(&heap->registry, ref, freed, failure);
+	int error = object_free(&heap->registry, ref, model, freed, failure);
 
 	if (!error)
 		scheduler_note_activity(&heap->scheduler);

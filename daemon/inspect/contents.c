@@ -1,114 +1,29 @@
 /* The tables of an inspection. They come from the ledger, and so can be had of a heap that does not
  * load; only the counts of objects in use need one that does. */
 #include "base/size.h"
-#include "daemon/debug/tree.h"
 #include "daemon/heap/listing/place.h"
 #include "daemon/inspect/specimen.h"
-#include "daemon/report/leaks.h"
-#include "daemon/report/text.h"
+#include "proto/report-text.h"
 
-#include <errno.h>
 #include <inttypes.h>
 
 struct cache_figures {
 	uint64_t slabs, bytes, objects, in_use, set_aside;
 };
 
-/* A seal says that a record is as it was written, not that its text ends. */
-#define ENDED(array) ((array)[sizeof(array) - 1] = '\0', (array))
-#define COLUMN(array) column_of(ENDED(array)).text
-
-/* Takes `row`. */
-static void row_add(struct sheet *sheet, const char *table, struct json_object *row)
+static void clients_list(const struct specimen *specimen, struct model *model,
+			 Slubd__StoredHeap *stored)
 {
-	struct json_object *rows = json_object_get(json_object_object_get(sheet->tree, table));
-
-	tree_append(&rows, row);
-	tree_set(&sheet->tree, table, rows);
-}
-
-static struct json_object *row_new(const char *key, const char *text)
-{
-	struct json_object *row = json_object_new_object();
-
-	tree_set_text(&row, key, text);
-	return row;
-}
-
-static struct json_object *client_json(struct ledger_client *client, bool runs)
-{
-	struct json_object *row = row_new("command", ENDED(client->command));
-
-	tree_set_number(&row, "owner", client->owner);
-	tree_set_number(&row, "pid", (uint32_t)client->pid);
-	tree_set_number(&row, "uid", client->uid);
-	tree_set(&row, "running", json_object_new_boolean(runs));
-	return row;
-}
-
-static struct json_object *cache_json(struct ledger_cache *cache,
-				      const struct cache_figures *figures, bool loaded)
-{
-	struct json_object *row = row_new("name", ENDED(cache->name));
-
-	tree_set_number(&row, "size", cache->object_size);
-	tree_set_number(&row, "slabs", figures->slabs);
-	tree_set_number(&row, "bytes", figures->bytes);
-	tree_set_number(&row, "objects", figures->objects);
-	if (loaded) {
-		tree_set_number(&row, "in_use", figures->in_use);
-		tree_set_number(&row, "set_aside", figures->set_aside);
-	}
-	return row;
-}
-
-static struct json_object *alias_json(struct ledger_alias *alias, struct ledger_cache *cache)
-{
-	struct json_object *row = row_new("name", ENDED(alias->name));
-
-	tree_set_number(&row, "size", alias->object_size);
-	tree_set_text(&row, "cache", ENDED(cache->name));
-	return row;
-}
-
-static struct json_object *name_json(struct ledger_name *name)
-{
-	struct json_object *row = row_new("name", ENDED(name->name));
-
-	tree_set_hex(&row, "ref", name->ref);
-	return row;
-}
-
-static struct json_object *channel_json(struct ledger_channel *channel)
-{
-	struct json_object *row = row_new("name", ENDED(channel->name));
-
-	tree_set_number(&row, "capacity", channel->capacity);
-	return row;
-}
-
-static void clients_list(const struct specimen *specimen, struct sheet *sheet)
-{
-	FILE *out = sheet->out;
-	const struct ledger *ledger = &specimen->ledger;
 	struct ledger_client client;
-	uint32_t listed = 0;
 
-	for (uint32_t slot = 0; slot < ledger_get(ledger, LEDGER_CLIENTS); slot++) {
-		if (ledger_read(ledger, LEDGER_CLIENTS, slot, &client) != LEDGER_LIVE)
-			continue;
-		if (!out) {
-			row_add(sheet, "clients",
-				client_json(&client, specimen_client_runs(specimen, slot)));
-			continue;
-		}
-		if (!listed++)
-			fprintf(out, "\n%10s %8s %8s %-8s %s\n", "OWNER", "PID", "UID", "STATE",
-				"COMMAND");
-		fprintf(out, "%10u %8d %8u %-8s %s\n", client.owner, client.pid, client.uid,
-			specimen_client_runs(specimen, slot) ? "running" : "ended",
-			COLUMN(client.command));
-	}
+	for (uint32_t slot = 0; slot < ledger_get(&specimen->ledger, LEDGER_CLIENTS); slot++)
+		if (ledger_read(&specimen->ledger, LEDGER_CLIENTS, slot, &client) == LEDGER_LIVE)
+			model_add(model, stored, clients,
+				  MESSAGE(model, StoredHeap__Client, stored_heap__client,
+					  .command = model_name(model, client.command),
+					  .owner = client.owner, .pid = client.pid,
+					  .uid = client.uid,
+					  .running = specimen_client_runs(specimen, slot)));
 }
 
 static void slabs_count(const struct specimen *specimen, struct cache_figures *caches)
@@ -135,40 +50,41 @@ static void slabs_count(const struct specimen *specimen, struct cache_figures *c
 	}
 }
 
-static void caches_list(const struct specimen *specimen, const struct cache_figures *caches,
-			struct sheet *sheet)
+/* A general cache is listed only if it has slabs. */
+static void caches_list(const struct specimen *specimen, struct model *model,
+			Slubd__StoredHeap *stored)
 {
-	FILE *out = sheet->out;
 	const struct ledger *ledger = &specimen->ledger;
+	struct cache_figures *caches = model_copy(model, NULL, SHM_MAX_CACHES * sizeof(*caches));
 	uint32_t sizes[GEOMETRY_MAX_CLASSES];
 	uint32_t general = geometry_classes(ledger->header->constants.rules.size_classes, sizes);
 	struct ledger_cache cache;
 
-	if (out)
-		fprintf(out, "\n%-24s %8s %8s %12s %10s %10s %9s\n", "CACHE", "SIZE", "SLABS",
-			"BYTES", "OBJECTS", "IN_USE", "SET_ASIDE");
+	if (!caches)
+		return;
+	slabs_count(specimen, caches);
 	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CACHES); index++) {
 		const struct cache_figures *figures = &caches[index];
 
 		if (ledger_read(ledger, LEDGER_CACHES, index, &cache) != LEDGER_LIVE ||
 		    (index <= general && !figures->slabs))
 			continue;
-		if (!out) {
-			row_add(sheet, "caches", cache_json(&cache, figures, specimen->loaded));
-			continue;
-		}
-		fprintf(out, "%-24s %8" PRIu64 " %8" PRIu64 " %12" PRIu64 " %10" PRIu64,
-			COLUMN(cache.name), cache.object_size, figures->slabs, figures->bytes,
-			figures->objects);
-		if (specimen->loaded)
-			fprintf(out, " %10" PRIu64 " %9" PRIu64 "\n", figures->in_use,
-				figures->set_aside);
-		else
-			fprintf(out, " %10s %9s\n", "?", "?");
+
+		Slubd__StoredHeap__Usage *usage =
+			MESSAGE(model, StoredHeap__Usage, stored_heap__usage,
+				.in_use = figures->in_use, .set_aside = figures->set_aside);
+
+		model_add(model, stored, caches,
+			  MESSAGE(model, StoredHeap__Cache, stored_heap__cache,
+				  .name = model_name(model, cache.name), .size = cache.object_size,
+				  .slabs = figures->slabs, .bytes = figures->bytes,
+				  .objects = figures->objects,
+				  .usage_fields = specimen->loaded ? usage : NULL));
 	}
 }
 
-static void aliases_list(const struct ledger *ledger, struct sheet *sheet)
+static void aliases_list(const struct ledger *ledger, struct model *model,
+			 Slubd__StoredHeap *stored)
 {
 	struct ledger_cache cache;
 	struct ledger_alias alias;
@@ -178,87 +94,98 @@ static void aliases_list(const struct ledger *ledger, struct sheet *sheet)
 		    alias.cache >= ledger_get(ledger, LEDGER_CACHES) ||
 		    ledger_read(ledger, LEDGER_CACHES, alias.cache, &cache) != LEDGER_LIVE)
 			continue;
-		if (sheet->out)
-			fprintf(sheet->out, "%-24s %8" PRIu64 " merged into %s\n",
-				COLUMN(alias.name), alias.object_size, COLUMN(cache.name));
-		else
-			row_add(sheet, "aliases", alias_json(&alias, &cache));
+		model_add(model, stored, aliases,
+			  MESSAGE(model, StoredHeap__Alias, stored_heap__alias,
+				  .name = model_name(model, alias.name), .size = alias.object_size,
+				  .cache = model_name(model, cache.name)));
 	}
 }
 
-static void names_list(const struct ledger *ledger, struct sheet *sheet)
+static void names_list(const struct ledger *ledger, struct model *model, Slubd__StoredHeap *stored)
 {
-	FILE *out = sheet->out;
 	struct ledger_name name;
-	uint32_t listed = 0;
 
-	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_NAMES); index++) {
-		if (ledger_read(ledger, LEDGER_NAMES, index, &name) != LEDGER_LIVE)
-			continue;
-		if (!out) {
-			row_add(sheet, "names", name_json(&name));
-			continue;
-		}
-		if (!listed++)
-			fprintf(out, "\n%-18s %s\n", "REF", "NAME");
-		fprintf(out, "0x%016" PRIx64 " %s\n", name.ref, COLUMN(name.name));
-	}
+	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_NAMES); index++)
+		if (ledger_read(ledger, LEDGER_NAMES, index, &name) == LEDGER_LIVE)
+			model_add(model, stored, names,
+				  MESSAGE(model, StoredHeap__Name, stored_heap__name,
+					  .name = model_name(model, name.name), .ref = name.ref));
 }
 
-static void channels_list(const struct ledger *ledger, struct sheet *sheet)
+static void channels_list(const struct ledger *ledger, struct model *model,
+			  Slubd__StoredHeap *stored)
 {
-	FILE *out = sheet->out;
 	struct ledger_channel channel;
-	uint32_t listed = 0;
 
-	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CHANNELS); index++) {
-		if (ledger_read(ledger, LEDGER_CHANNELS, index, &channel) != LEDGER_LIVE)
-			continue;
-		if (!out) {
-			row_add(sheet, "channels", channel_json(&channel));
-			continue;
-		}
-		if (!listed++)
-			fprintf(out, "\n%10s %s\n", "CAPACITY", "CHANNEL");
-		fprintf(out, "%10u %s\n", channel.capacity, COLUMN(channel.name));
-	}
+	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CHANNELS); index++)
+		if (ledger_read(ledger, LEDGER_CHANNELS, index, &channel) == LEDGER_LIVE)
+			model_add(model, stored, channels,
+				  MESSAGE(model, StoredHeap__Channel, stored_heap__channel,
+					  .name = model_name(model, channel.name),
+					  .capacity = channel.capacity));
 }
 
-static void head_write(const struct ledger *ledger, struct sheet *sheet)
-{
-	static const char *const tables[] = { "clients", "caches", "aliases", "names", "channels" };
-	const struct ledger_constants *constants = &ledger->header->constants;
-	uint64_t size = (uint64_t)ledger_get(ledger, LEDGER_SIZE_PAGES) << SHM_PAGE_SHIFT;
-	uint32_t nodes = constants->format.arena_count;
-
-	if (sheet->out) {
-		fprintf(sheet->out, "heap 0x%016" PRIx64 " of %s (at most %s) on %u node%s\n",
-			constants->format.heap_id, size_format(size).text,
-			size_format(constants->max_size).text, nodes, plural(nodes));
-		return;
-	}
-	tree_set_hex(&sheet->tree, "heap_id", constants->format.heap_id);
-	tree_set_number(&sheet->tree, "size", size);
-	tree_set_number(&sheet->tree, "max_size", constants->max_size);
-	tree_set_number(&sheet->tree, "nodes", nodes);
-	for (size_t at = 0; at < ARRAY_SIZE(tables); at++)
-		tree_set(&sheet->tree, tables[at], json_object_new_array());
-}
-
-int specimen_list(const struct specimen *specimen, struct sheet *sheet)
+Slubd__StoredHeap *contents_message(const struct specimen *specimen, struct model *model)
 {
 	const struct ledger *ledger = &specimen->ledger;
-	struct cache_figures *caches = calloc(SHM_MAX_CACHES, sizeof(*caches));
+	const struct ledger_constants *constants = &ledger->header->constants;
+	Slubd__StoredHeap *stored =
+		MESSAGE(model, StoredHeap, stored_heap, .heap_id = constants->format.heap_id,
+			.size = (uint64_t)ledger_get(ledger, LEDGER_SIZE_PAGES) << SHM_PAGE_SHIFT,
+			.max_size = constants->max_size, .nodes = constants->format.arena_count);
 
-	if (!caches)
-		return -ENOMEM;
-	head_write(ledger, sheet);
-	clients_list(specimen, sheet);
-	slabs_count(specimen, caches);
-	caches_list(specimen, caches, sheet);
-	free(caches);
-	aliases_list(ledger, sheet);
-	names_list(ledger, sheet);
-	channels_list(ledger, sheet);
-	return 0;
+	clients_list(specimen, model, stored);
+	caches_list(specimen, model, stored);
+	aliases_list(ledger, model, stored);
+	names_list(ledger, model, stored);
+	channels_list(ledger, model, stored);
+	return stored;
+}
+
+static void caches_write(FILE *out, const Slubd__StoredHeap *stored)
+{
+	fprintf(out, "\n%-24s %8s %8s %12s %10s %10s %9s\n", "CACHE", "SIZE", "SLABS", "BYTES",
+		"OBJECTS", "IN_USE", "SET_ASIDE");
+	for (size_t at = 0; at < stored->n_caches; at++) {
+		const Slubd__StoredHeap__Cache *cache = stored->caches[at];
+
+		fprintf(out, "%-24s %8" PRIu64 " %8" PRIu64 " %12" PRIu64 " %10" PRIu64,
+			column_of(cache->name).text, cache->size, cache->slabs, cache->bytes,
+			cache->objects);
+		if (cache->usage_fields)
+			fprintf(out, " %10" PRIu64 " %9" PRIu64 "\n", cache->usage_fields->in_use,
+				cache->usage_fields->set_aside);
+		else
+			fprintf(out, " %10s %9s\n", "?", "?");
+	}
+	for (size_t at = 0; at < stored->n_aliases; at++)
+		fprintf(out, "%-24s %8" PRIu64 " merged into %s\n",
+			column_of(stored->aliases[at]->name).text, stored->aliases[at]->size,
+			column_of(stored->aliases[at]->cache).text);
+}
+
+void contents_write_text(FILE *out, const Slubd__StoredHeap *stored)
+{
+	fprintf(out, "heap 0x%016" PRIx64 " of %s (at most %s) on %u node%s\n", stored->heap_id,
+		size_format(stored->size).text, size_format(stored->max_size).text, stored->nodes,
+		plural(stored->nodes));
+	if (stored->n_clients)
+		fprintf(out, "\n%10s %8s %8s %-8s %s\n", "OWNER", "PID", "UID", "STATE", "COMMAND");
+	for (size_t at = 0; at < stored->n_clients; at++) {
+		const Slubd__StoredHeap__Client *client = stored->clients[at];
+
+		fprintf(out, "%10u %8d %8u %-8s %s\n", client->owner, client->pid, client->uid,
+			client->running ? "running" : "ended", column_of(client->command).text);
+	}
+	caches_write(out, stored);
+	if (stored->n_names)
+		fprintf(out, "\n%-18s %s\n", "REF", "NAME");
+	for (size_t at = 0; at < stored->n_names; at++)
+		fprintf(out, "0x%016" PRIx64 " %s\n", stored->names[at]->ref,
+			column_of(stored->names[at]->name).text);
+	if (stored->n_channels)
+		fprintf(out, "\n%10s %s\n", "CAPACITY", "CHANNEL");
+	for (size_t at = 0; at < stored->n_channels; at++)
+		fprintf(out, "%10u %s\n", stored->channels[at]->capacity,
+			column_of(stored->channels[at]->name).text);
 }

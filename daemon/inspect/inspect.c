@@ -1,13 +1,11 @@
 #include "daemon/inspect/inspect.h"
-#include "daemon/heap/store/directory.h"
 
-#include "daemon/debug/incident.h"
-#include "daemon/debug/tree.h"
-#include "daemon/heap/listing/place.h"
+#include "daemon/heap/store/directory.h"
 #include "daemon/heap/sweep/reclaim.h"
 #include "daemon/inspect/specimen.h"
 #include "daemon/report/outcome.h"
 #include "daemon/report/report.h"
+#include "proto/report-json.h"
 
 #include <errno.h>
 #include <string.h>
@@ -20,64 +18,47 @@ enum {
 	MAX_INCIDENTS = 20,
 };
 
+/* The message, and the memory that it points into. */
+struct inspection {
+	Slubd__Inspection message;
+	struct model model;
+	struct report leaks, unreachable;
+};
+
 struct audit {
 	const struct heap *heap;
-	bool looks; /* at the contents of objects */
-	uint64_t heard;
-	struct incident incidents[MAX_INCIDENTS];
+	struct stacks stacks;
+	Slubd__StoredObjects *objects;
 };
 
 static void on_fault(void *context, const struct heap_fault *fault)
 {
 	struct audit *audit = context;
-	struct incident incident = incident_of(audit->heap, fault, audit->looks);
+	Slubd__StoredObjects *objects = audit->objects;
+	struct incident incident = incident_of(audit->heap, fault, objects->contents_read);
 
 	if (!incident_is_proven(&incident))
 		return;
-	incident.number = ++audit->heard;
+	incident.number = ++objects->fault_count;
 	if (incident.number <= MAX_INCIDENTS)
-		audit->incidents[incident.number - 1] = incident;
+		model_add(audit->stacks.model, objects, faults,
+			  incident_message(&audit->stacks, &incident, true));
 }
 
-static int audit_write(const struct audit *audit, struct sheet *sheet)
-{
-	size_t count = MIN(audit->heard, MAX_INCIDENTS);
-	struct stack *stacks = incidents_resolve(audit->heap, audit->incidents, count);
-
-	if (!stacks)
-		return -ENOMEM;
-	if (sheet->out) {
-		for (size_t at = 0; at < count; at++) {
-			fputc('\n', sheet->out);
-			incident_write(sheet->out, &audit->incidents[at], stacks + at * ROLES,
-				       true);
-		}
-	} else {
-		struct json_object *faults = json_object_new_array();
-
-		for (size_t at = 0; at < count; at++)
-			tree_append(&faults, incident_json(&audit->incidents[at],
-							   stacks + at * ROLES, true));
-		tree_set_number(&sheet->tree, "fault_count", audit->heard);
-		tree_set(&sheet->tree, "faults", faults);
-	}
-	stacks_free(stacks, count * ROLES);
-	return 0;
-}
-
-/* Hears the faults that were posted while no daemon ran, then those that `looks` finds. */
-static int faults_write(struct specimen *specimen, bool looks, struct sheet *sheet)
+/* Lists the faults that were posted while no daemon ran, then those that the contents show. */
+static void faults_list(struct specimen *specimen, struct model *model,
+			Slubd__StoredObjects *objects)
 {
 	struct heap *heap = specimen->heap;
-	struct audit audit = { .heap = heap, .looks = looks };
+	struct audit audit = { heap, { .catalog = heap_catalog(heap), .model = model }, objects };
 	const struct slabs *slabs = heap_registry(heap)->slabs;
 	uint64_t damaged = 0;
 
 	heap_watch_faults(heap, on_fault, &audit);
-	if (audit.heard)
+	if (objects->fault_count)
 		specimen_note(specimen, "clients found faults that no daemon has heard of: %lu",
-			      audit.heard);
-	for (uint32_t id = 1; looks && id < slabs->runs.count; id++) {
+			      objects->fault_count);
+	for (uint32_t id = 1; objects->contents_read && id < slabs->runs.count; id++) {
 		uint32_t found = ledger_is_used(slabs->ledger, LEDGER_SLABS, id)
 					 ? slab_audit(&slabs->catalog, id)
 					 : 0;
@@ -90,125 +71,124 @@ static int faults_write(struct specimen *specimen, bool looks, struct sheet *she
 	if (damaged)
 		specimen_note(specimen, "objects whose red zones or poison are damaged: %lu",
 			      damaged);
-	return audit_write(&audit, sheet);
+	stacks_resolve(&audit.stacks);
 }
 
-static enum report_format sheet_format(const struct sheet *sheet)
-{
-	return sheet->out ? REPORT_TEXT : REPORT_JSON;
-}
-
-/* NULL without memory. */
-static struct json_object *report_tree(struct report *report)
-{
-	AUTO_FREE char *text = NULL;
-	size_t length;
-	FILE *out = open_memstream(&text, &length);
-
-	if (!out)
-		return NULL;
-	report->kind->write(report, out);
-	return fclose(out) || !text ? NULL : json_tokener_parse(text);
-}
-
-static int leaks_write(struct heap *heap, bool unreachable, struct sheet *sheet,
-		       struct failure *failure)
+static int leaks_list(struct report *report, struct heap *heap, bool unreachable,
+		      struct failure *failure)
 {
 	struct query_argument argument = { LITERAL("unreachable"), LITERAL("1") };
 	struct query_request request = { .path = LITERAL("leaks"),
 					 .arguments = &argument,
-					 .argument_count = unreachable,
-					 .format = sheet_format(sheet) };
-	__attribute__((cleanup(report_deinit))) struct report report;
-	int error = report_init(&report, &request, failure)
-			    ?: report.kind->gather(&report, heap, INT64_MAX, failure);
+					 .argument_count = unreachable };
+	int error = report_init(report, &request, failure)
+			    ?: report_gather(report, heap, INT64_MAX, failure);
 
-	if (error)
-		return error;
-	if (!sheet->out) {
-		tree_set(&sheet->tree, unreachable ? "unreachable" : "leaks", report_tree(&report));
-	} else {
-		fputs(unreachable ? "\nPersistent objects that no name leads to:\n"
-				  : "\nObjects in use:\n",
-		      sheet->out);
-		report.kind->write(&report, sheet->out);
-	}
-	return report.model.starved ? fail_memory(failure) : 0;
+	return error || report_finish(report) ? error : fail_memory(failure);
 }
 
-static int objects_examine(struct specimen *specimen, struct sheet *sheet, struct failure *failure)
+static int objects_examine(struct specimen *specimen, struct inspection *inspection,
+			   struct failure *failure)
 {
-	bool moving = specimen_clients_run(specimen);
-	bool reads_contents = specimen->has_contents && !moving;
+	bool clients_run = specimen_clients_run(specimen);
+	Slubd__StoredObjects *objects = MESSAGE(
+		&inspection->model, StoredObjects, stored_objects, .clients_run = clients_run,
+		.contents_read = specimen->has_contents && !clients_run);
 
+	if (!objects)
+		return fail_memory(failure);
 	check_some(heap_registry(specimen->heap), &specimen->check, INT64_MAX);
 
-	int error = leaks_write(specimen->heap, false, sheet, failure);
+	int error = leaks_list(&inspection->leaks, specimen->heap, false, failure);
 
-	if (!error && reads_contents)
-		error = leaks_write(specimen->heap, true, sheet, failure);
-	if (!error && faults_write(specimen, reads_contents, sheet))
-		error = fail_memory(failure);
-	if (!sheet->out)
-		tree_set(&sheet->tree, "contents_read", json_object_new_boolean(reads_contents));
-	else if (!reads_contents)
-		fprintf(sheet->out, "\n%s, so red zones, poison and links were not looked at.\n",
-			moving ? "Clients still run and may have changed what was being read"
-			       : "An arena is damaged");
-	return error;
+	if (!error && objects->contents_read)
+		error = leaks_list(&inspection->unreachable, specimen->heap, true, failure);
+	if (error)
+		return error;
+	objects->leaks = inspection->leaks.message;
+	objects->unreachable = inspection->unreachable.message;
+	faults_list(specimen, &inspection->model, objects);
+	inspection->message.object_fields = objects;
+	return 0;
 }
 
-static int specimen_examine(struct specimen *specimen, struct sheet *sheet, struct failure *failure)
+static int specimen_examine(struct specimen *specimen, struct inspection *inspection,
+			    struct failure *failure)
 {
-	if (specimen->ledger.header && specimen_list(specimen, sheet))
-		return fail_memory(failure);
+	if (specimen->ledger.header)
+		inspection->message.ledger_fields = contents_message(specimen, &inspection->model);
 
-	int error = specimen->loaded ? objects_examine(specimen, sheet, failure) : 0;
+	int error = specimen->loaded ? objects_examine(specimen, inspection, failure) : 0;
 
 	if (error)
 		return error;
-
-	AUTO_FREE char *verdict = outcome_of_check(&specimen->check.findings, sheet_format(sheet));
-
-	if (!verdict)
-		return fail_memory(failure);
-	if (sheet->out)
-		fprintf(sheet->out, "%s%s", specimen->ledger.header ? "\n" : "", verdict);
-	else
-		tree_set(&sheet->tree, "check", json_tokener_parse(verdict));
+	inspection->message.check = check_message(&inspection->model, &specimen->check.findings);
 	if (specimen->check.findings.problems)
 		return fail(failure, -EUCLEAN, "the heap in %s is damaged", specimen->stored.path);
 	return 0;
 }
 
+static void objects_write_text(FILE *out, const Slubd__StoredObjects *objects)
+{
+	fputs("\nObjects in use:\n", out);
+	leaks_write_text(out, objects->leaks);
+	if (objects->unreachable) {
+		fputs("\nPersistent objects that no name leads to:\n", out);
+		leaks_write_text(out, objects->unreachable);
+	}
+	for (size_t at = 0; at < objects->n_faults; at++) {
+		fputc('\n', out);
+		fault_write_text(out, objects->faults[at]);
+	}
+	if (!objects->contents_read)
+		fprintf(out, "\n%s, so red zones, poison and links were not looked at.\n",
+			objects->clients_run
+				? "Clients still run and may have changed what was being read"
+				: "An arena is damaged");
+}
+
+static void inspection_write_text(FILE *out, const Slubd__Inspection *inspection)
+{
+	if (inspection->ledger_fields)
+		contents_write_text(out, inspection->ledger_fields);
+	if (inspection->object_fields)
+		objects_write_text(out, inspection->object_fields);
+	if (inspection->check) {
+		fputs(inspection->ledger_fields ? "\n" : "", out);
+		check_write_text(out, inspection->check);
+	}
+}
+
+static void inspection_deinit(struct inspection *inspection)
+{
+	report_deinit(&inspection->leaks);
+	report_deinit(&inspection->unreachable);
+	model_deinit(&inspection->model);
+}
+
 int inspect_run(const char *directory, bool as_json, FILE *out, struct failure *failure)
 {
-	/* No daemon can start until the end, so a slow reader must not hold that up. */
-	AUTO_FREE char *text = NULL;
-	size_t length = 0;
-	FILE *buffer = open_memstream(&text, &length);
+	__attribute__((cleanup(inspection_deinit))) struct inspection inspection = {
+		.message = SLUBD__INSPECTION__INIT
+	};
 	struct specimen specimen;
-
-	if (!buffer)
-		return fail_memory(failure);
-
-	struct sheet sheet = { as_json ? NULL : buffer, as_json ? json_object_new_object() : NULL };
 	int error = specimen_init(&specimen, directory, failure)
-			    ?: specimen_examine(&specimen, &sheet, failure)
+			    ?: specimen_examine(&specimen, &inspection, failure)
 			    ?: directory_check_clean(specimen.stored.directory, directory, failure);
 
+	/* The directory is released before anything is written, so that a slow reader of the output
+	 * cannot keep a daemon from starting. */
 	specimen_deinit(&specimen);
-
-	/* Part of an object would pass for all of it. */
-	bool whole = !as_json || (error && error != -EUCLEAN) ||
-		     tree_write(buffer, json_object_get(sheet.tree));
-
-	json_object_put(sheet.tree);
-	whole &= !ferror(buffer);
-
-	if (fclose(buffer) || !whole)
+	if (inspection.model.starved)
 		return fail_memory(failure);
-	if (fwrite(text, 1, length, out) != length || fflush(out))
+	/* After another failure there is no JSON, since a part would pass for the whole. */
+	if (!as_json) {
+		inspection_write_text(out, &inspection.message);
+	} else if (!error || error == -EUCLEAN) {
+		json_write(out, &inspection.message.base, NULL);
+		fputc('\n', out);
+	}
+	if (fflush(out) || ferror(out))
 		return fail(failure, -EIO, "cannot write to standard output: %m");
 	return error;
 }

@@ -38,11 +38,6 @@ bool specimen_clients_run(const struct specimen *specimen);
 /* Notes each damaged record of the ledger, and drops it if that can be done (salvage.c). */
 void specimen_salvage(struct specimen *specimen);
 
-/* Where an inspection goes: to `out` as text, or else into `tree`, which is NULL without memory. */
-struct sheet {
-	FILE *out;
-	struct json_object *tree;
-};
-
-/* The clients, caches, names and channels (contents.c). */
-int specimen_list(const struct specimen *specimen, struct sheet *sheet);
+/* Lists the ledger's clients, caches, names and channels (contents.c). */
+Slubd__StoredHeap *contents_message(const struct specimen *specimen, struct model *model);
+void contents_write_text(FILE *out, const Slubd__StoredHeap *stored);

@@ -1,12 +1,14 @@
 #include "daemon/report/account.h"
 
+#include "base/clock.h"
 #include "base/macros.h"
-#include "daemon/util/thread.h"
+#include "daemon/util/worker.h"
 
+#include <errno.h>
 #include <pwd.h>
-#include <stdbool.h>
 #include <stdio.h>
 
+#define FIRST_LOOKUP_TIMEOUT (100 * MILLISECOND)
 #define REFRESH_AFTER (600 * SECOND)
 
 enum {
@@ -16,21 +18,23 @@ enum {
 };
 
 struct account {
+	struct accounts *accounts; /* NULL in an unused slot */
 	uid_t uid;
-	bool used;
-	bool wanted; /* of the resolver */
 	bool answered;
 	int64_t asked_at;
 	struct account_name name;
+	bool submitted; /* only the event loop uses this */
+	struct task lookup;
 };
 
-/* It lasts as long as the process, since a resolver that is stuck cannot be joined. */
-static struct {
-	pthread_mutex_t lock;
+struct accounts {
+	struct worker worker;
+	pthread_mutex_t lock; /* for the rest */
 	pthread_cond_t answered;
-	bool resolving;
+	bool in_service; /* the worker is inside the name service */
+	bool stopping;
 	struct account all[MAX_ACCOUNTS];
-} accounts = { .lock = PTHREAD_MUTEX_INITIALIZER, .answered = PTHREAD_COND_INITIALIZER };
+};
 
 static struct account_name digits_of(uid_t uid)
 {
@@ -40,95 +44,122 @@ static struct account_name digits_of(uid_t uid)
 	return name;
 }
 
-/* Leaves `name` alone if the service fails. */
-static void name_resolve(uid_t uid, struct account_name *name)
+/* The name stays as it is if the service fails. A worker without a thread runs this on the event
+ * loop, which must not risk the service. */
+static void lookup_run(void *context)
 {
+	struct account *account = context;
+	struct accounts *accounts = account->accounts;
 	char strings[ENTRY_BYTES];
 	struct passwd entry, *found;
 
-	if (getpwuid_r(uid, &entry, strings, sizeof(strings), &found))
-		return;
-	if (found)
-		snprintf(name->text, sizeof(name->text), "%s", found->pw_name);
-	else
-		*name = digits_of(uid);
-}
+	pthread_mutex_lock(&accounts->lock);
+	if (accounts->worker.has_thread && !accounts->stopping) {
+		accounts->in_service = true;
+		pthread_mutex_unlock(&accounts->lock);
 
-static void *accounts_resolve(void *context)
-{
-	pthread_mutex_lock(&accounts.lock);
-	for (size_t at = 0, idle = 0; idle < MAX_ACCOUNTS; at = (at + 1) % MAX_ACCOUNTS, idle++) {
-		struct account *account = &accounts.all[at];
+		int error = getpwuid_r(account->uid, &entry, strings, sizeof(strings), &found);
 
-		if (!account->wanted)
-			continue;
-
-		struct account_name name = account->name;
-
-		pthread_mutex_unlock(&accounts.lock);
-		name_resolve(account->uid, &name);
-		pthread_mutex_lock(&accounts.lock);
-		account->name = name;
-		account->wanted = false;
+		pthread_mutex_lock(&accounts->lock);
+		accounts->in_service = false;
+		if (!error && found)
+			snprintf(account->name.text, sizeof(account->name.text), "%s",
+				 found->pw_name);
+		else if (!error)
+			account->name = digits_of(account->uid);
 		account->answered = true;
-		pthread_cond_broadcast(&accounts.answered);
-		idle = 0;
+		pthread_cond_broadcast(&accounts->answered);
 	}
-	accounts.resolving = false;
-	pthread_mutex_unlock(&accounts.lock);
-	return context;
+	pthread_mutex_unlock(&accounts->lock);
 }
 
-/* NULL if there is no room for it. */
-static struct account *account_find(uid_t uid)
+static void lookup_done(void *context)
+{
+	((struct account *)context)->submitted = false;
+}
+
+/* Returns the account's slot, or else an unused one, or NULL if there is no room for it. */
+static struct account *account_find(struct accounts *accounts, uid_t uid)
 {
 	for (size_t probe = 0; probe < MAX_PROBES; probe++) {
-		struct account *account = &accounts.all[(uid + probe * probe) % MAX_ACCOUNTS];
+		struct account *account = &accounts->all[(uid + probe * probe) % MAX_ACCOUNTS];
 
-		if (!account->used)
-			*account = (struct account){ .uid = uid,
-						     .used = true,
-						     .wanted = true,
-						     .asked_at = clock_now(),
-						     .name = digits_of(uid) };
-		if (account->uid == uid)
+		if (!account->accounts || account->uid == uid)
 			return account;
 	}
 	return NULL;
 }
 
-static void account_await(struct account *account, int64_t deadline)
+void accounts_look_up(struct accounts *accounts, uid_t uid)
 {
-	pthread_t thread;
+	struct account *account = account_find(accounts, uid);
 
-	if (!account->wanted && clock_now() - account->asked_at > REFRESH_AFTER) {
-		account->wanted = true;
+	if (!account || account->submitted)
+		return;
+	pthread_mutex_lock(&accounts->lock);
+	if (!account->accounts)
+		*account = (struct account){
+			.accounts = accounts,
+			.uid = uid,
+			.asked_at = clock_now(),
+			.name = digits_of(uid),
+			.lookup = { .run = lookup_run, .done = lookup_done, .context = account },
+		};
+	account->submitted = !account->answered || clock_now() - account->asked_at > REFRESH_AFTER;
+	if (account->submitted && account->answered)
 		account->asked_at = clock_now();
-	}
-	if (account->wanted && !accounts.resolving &&
-	    thread_start(&thread, NULL, -1, accounts_resolve, NULL) == 0) {
-		accounts.resolving = true;
-		pthread_detach(thread);
-	}
-
-	struct timespec until = clock_timespec(MIN(deadline, account->asked_at + ACCOUNT_PATIENCE));
-
-	while (!account->answered &&
-	       !pthread_cond_clockwait(&accounts.answered, &accounts.lock, CLOCK_MONOTONIC, &until))
-		;
+	pthread_mutex_unlock(&accounts->lock);
+	if (account->submitted)
+		worker_submit(&accounts->worker, &account->lookup);
 }
 
-struct account_name account_name(uid_t uid, int64_t deadline)
+struct account_name accounts_name(struct accounts *accounts, uid_t uid)
 {
-	pthread_mutex_lock(&accounts.lock);
+	struct account_name name = digits_of(uid);
 
-	struct account *account = account_find(uid);
+	pthread_mutex_lock(&accounts->lock);
 
-	if (account)
-		account_await(account, deadline);
+	const struct account *account = account_find(accounts, uid);
 
-	struct account_name name = account ? account->name : digits_of(uid);
+	if (account && account->accounts) {
+		struct timespec until = clock_timespec(account->asked_at + FIRST_LOOKUP_TIMEOUT);
 
-	pthread_mutex_unlock(&accounts.lock);
+		while (!account->answered &&
+		       !pthread_cond_clockwait(&accounts->answered, &accounts->lock,
+					       CLOCK_MONOTONIC, &until))
+			;
+		name = account->name;
+	}
+	pthread_mutex_unlock(&accounts->lock);
 	return name;
+}
+
+int accounts_new(struct accounts **accountsp, struct event_base *events)
+{
+	struct accounts *accounts = calloc(1, sizeof(*accounts));
+
+	*accountsp = accounts;
+	if (!accounts)
+		return -ENOMEM;
+	pthread_mutex_init(&accounts->lock, NULL);
+	pthread_cond_init(&accounts->answered, NULL);
+	return worker_init(&accounts->worker, events, "accounts");
+}
+
+/* A worker that is inside the name service cannot be joined. It keeps its memory, and both end with
+ * the process. */
+void accounts_free(struct accounts *accounts)
+{
+	if (!accounts)
+		return;
+	pthread_mutex_lock(&accounts->lock);
+	accounts->stopping = true;
+
+	bool is_stuck = accounts->in_service;
+
+	pthread_mutex_unlock(&accounts->lock);
+	if (is_stuck)
+		return;
+	worker_deinit(&accounts->worker);
+	free(accounts);
 }

@@ -1,7 +1,6 @@
 /* The reports on caches: Linux's /proc/slabinfo, and the tree of its /sys/kernel/slab. */
-#include "daemon/report/json.h"
 #include "daemon/report/report.h"
-#include "daemon/report/text.h"
+#include "proto/report-text.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -12,8 +11,10 @@ static uint64_t cache_slabs(const Slubd__Cache *cache)
 	return cache->empty_slabs + cache->partial_slabs + cache->full_slabs;
 }
 
-void slabinfo_write_text(FILE *out, const Slubd__Statistics *statistics)
+void slabinfo_write_text(FILE *out, const void *message)
 {
+	const Slubd__Statistics *statistics = message;
+
 	fputs("slabinfo - version: 2.1\n"
 	      "# name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab>"
 	      " : tunables <limit> <batchcount> <sharedfactor>"
@@ -33,35 +34,28 @@ void slabinfo_write_text(FILE *out, const Slubd__Statistics *statistics)
 	}
 }
 
-static void caches_write(struct report *report, FILE *out)
+static void names_write_text(FILE *out, const void *message)
 {
-	static const char *const fields[] = { "age_ms", "caches", NULL };
-	Slubd__Statistics statistics = model_memory(&report->model, report->census);
+	const Slubd__Statistics *statistics = message;
 
-	model_add_caches(&report->model, report->census, &statistics);
-	if (report->format == REPORT_JSON)
-		report_write_json(report, out, &statistics.base, fields);
-	else if (report->kind == &report_slabinfo)
-		slabinfo_write_text(out, &statistics);
-	else
-		for (size_t at = 0; at < statistics.n_caches; at++)
-			fprintf(out, "%s\n", column_of(statistics.caches[at]->name).text);
+	for (size_t at = 0; at < statistics->n_caches; at++)
+		fprintf(out, "%s\n", column_of(statistics->caches[at]->name).text);
 }
 
 const struct report_kind report_slabinfo = {
 	.path = "slabinfo",
-	.formats = REPORT_TEXT_AND_JSON,
 	.counts = true,
 	.gather = report_gather_census,
-	.write = caches_write,
+	.write_text = slabinfo_write_text,
+	.json_fields = JSON_FIELDS("age_ms", "caches"),
 };
 
 const struct report_kind report_slab = {
 	.path = "slab",
-	.formats = REPORT_TEXT_AND_JSON,
 	.counts = true,
 	.gather = report_gather_census,
-	.write = caches_write,
+	.write_text = names_write_text,
+	.json_fields = JSON_FIELDS("age_ms", "caches"),
 };
 
 static uint64_t cache_order(const Slubd__Cache *cache)
@@ -134,8 +128,7 @@ static uint64_t attribute_value(const struct attribute *attribute, const Slubd__
 				: attribute->derive(cache);
 }
 
-static void attribute_write_text(FILE *out, const struct attribute *attribute,
-				 const Slubd__Cache *cache)
+static void attribute_write(FILE *out, const struct attribute *attribute, const Slubd__Cache *cache)
 {
 	fprintf(out, "%" PRIu64, attribute_value(attribute, cache));
 	for (size_t at = 0; attribute->pool_field && at < cache->n_nodes; at++)
@@ -144,68 +137,62 @@ static void attribute_write_text(FILE *out, const struct attribute *attribute,
 	fputc('\n', out);
 }
 
-static int cache_gather(struct report *report, struct heap *heap, int64_t deadline,
-			struct failure *failure)
+static int cache_gather(struct report *report, struct failure *failure)
 {
-	const char *name = report->wildcards[0];
 	struct heap_cache_id id;
-	int error = heap_cache_find(heap, (struct heap_name){ name, strlen(name) }, &id, failure);
+	int error = report_find_cache(report, report->wildcards[0], &id, failure)
+			    ?: report_gather_census(report, failure);
 
-	if (!error)
-		error = report_gather_census(report, heap, deadline, failure);
-	for (size_t at = 0; !error && at < report->census->cache_count; at++)
-		if (report->census->caches[at].index == id.index)
-			report->cache = &report->census->caches[at];
+	for (size_t at = 0; report->census && at < report->census->statistics.n_caches; at++)
+		if (report->census->statistics.caches[at]->index == id.index)
+			report->message = report->census->statistics.caches[at];
 	return error;
 }
 
-static void cache_write(struct report *report, FILE *out)
+static void cache_write_text(FILE *out, const void *cache)
 {
-	Slubd__Cache cache = model_cache(&report->model, report->census, report->cache);
-
-	if (report->format == REPORT_JSON) {
-		report_write_json(report, out, &cache.base, NULL);
-		return;
-	}
 	for (size_t at = 0; at < ARRAY_SIZE(attributes); at++) {
 		fprintf(out, "%-14s ", attributes[at].name);
-		attribute_write_text(out, &attributes[at], &cache);
+		attribute_write(out, &attributes[at], cache);
 	}
 }
 
 const struct report_kind report_cache = {
 	.path = "slab/*",
-	.formats = REPORT_TEXT_AND_JSON,
 	.counts = true,
 	.gather = cache_gather,
-	.write = cache_write,
+	.write_text = cache_write_text,
 };
 
-static int attribute_gather(struct report *report, struct heap *heap, int64_t deadline,
-			    struct failure *failure)
+static int attribute_gather(struct report *report, struct failure *failure)
 {
 	if (!attribute_find(report->wildcards[1]))
 		return fail(failure, -ENOENT, "a cache has no attribute '%s'; slab/%s lists them",
 			    report->wildcards[1], report->wildcards[0]);
-	return cache_gather(report, heap, deadline, failure);
+	return cache_gather(report, failure);
 }
 
-static void attribute_write(struct report *report, FILE *out)
+static void attribute_finish(struct report *report)
 {
-	const struct attribute *attribute = attribute_find(report->wildcards[1]);
-	Slubd__Cache cache = model_cache(&report->model, report->census, report->cache);
+	char *name = report->wildcards[1];
+	Slubd__Cache *cache = report->message;
 
-	if (report->format == REPORT_JSON)
-		fprintf(out, "{\"%s\":%" PRIu64 "}\n", attribute->name,
-			attribute_value(attribute, &cache));
-	else
-		attribute_write_text(out, attribute, &cache);
+	report->message =
+		MESSAGE(&report->model, Attribute, attribute, .key = name,
+			.value = attribute_value(attribute_find(name), cache), .cache = cache);
+}
+
+static void attribute_write_text(FILE *out, const void *message)
+{
+	const Slubd__Attribute *attribute = message;
+
+	attribute_write(out, attribute_find(attribute->key), attribute->cache);
 }
 
 const struct report_kind report_attribute = {
 	.path = "slab/*/*",
-	.formats = REPORT_TEXT_AND_JSON,
 	.counts = true,
 	.gather = attribute_gather,
-	.write = attribute_write,
+	.finish = attribute_finish,
+	.write_text = attribute_write_text,
 };

@@ -1,8 +1,7 @@
 /* The report for Prometheus, in its text format. */
-#include "daemon/debug/incident.h"
-#include "daemon/report/json.h"
 #include "daemon/report/report.h"
 #include "daemon/util/log.h"
+#include "proto/report-text.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -13,7 +12,14 @@ enum {
 	MAX_OWNERS = 100,
 };
 
-/* One whose name ends in _total is a counter. A list of them ends with an empty one. */
+/* What the metrics are written from. */
+struct sample {
+	const Slubd__Statistics *statistics;
+	struct fault_totals faults;
+	uint64_t refusals;
+};
+
+/* A metric whose name ends in _total is a counter. A list of metrics ends with an empty one. */
 struct metric {
 	const char *name;
 	const char *field;
@@ -106,16 +112,10 @@ static void single_write(FILE *out, const char *name, const char *help, uint64_t
 	fprintf(out, "slubd_%s %" PRIu64 "\n", name, value);
 }
 
-/* The model's strings have no line ends. */
 static void label_write(FILE *out, const char *name, const char *value)
 {
-	fprintf(out, "%s=\"", name);
-	for (; *value; value++) {
-		if (*value == '"' || *value == '\\')
-			fputc('\\', out);
-		fputc(*value, out);
-	}
-	fputc('"', out);
+	fprintf(out, "%s=", name);
+	quoted_write(out, value);
 }
 
 static void node_label(FILE *out, const void *row)
@@ -201,7 +201,7 @@ static uint64_t caches_sum(const Slubd__Statistics *statistics, const char *fiel
 	return sum;
 }
 
-static void heap_write(FILE *out, const Slubd__Statistics *statistics, struct refusals *refusals)
+static void heap_write(FILE *out, const Slubd__Statistics *statistics, uint64_t refusals)
 {
 	family_begin(out, "build_info", "The daemon's version, as a label.");
 	fputs("slubd_build_info{version=\"" SLUBD_VERSION "\"} 1\n", out);
@@ -225,7 +225,7 @@ static void heap_write(FILE *out, const Slubd__Statistics *statistics, struct re
 	single_write(out, "log_dropped_lines_total", "Lines that the log did not take.",
 		     log_dropped());
 	single_write(out, "allocation_failures_total", "Allocations refused, in all caches.",
-		     refusals_add(refusals, statistics));
+		     refusals);
 }
 
 static void faults_write(FILE *out, const struct fault_totals *totals)
@@ -241,7 +241,7 @@ static void faults_write(FILE *out, const struct fault_totals *totals)
 		     totals->of_kind[FAULT_END_AFTER_FAILURE]);
 }
 
-/* A destroyed one has no series, since a new one may have its name. */
+/* A destroyed channel has no series, since a new one may have its name. */
 static void channels_write(FILE *out, const Slubd__Statistics *statistics)
 {
 	size_t count = statistics->n_channels;
@@ -253,40 +253,48 @@ static void channels_write(FILE *out, const Slubd__Statistics *statistics)
 		       channel_label);
 }
 
-static int metrics_gather(struct report *report, struct heap *heap, int64_t deadline,
-			  struct failure *failure)
+static int metrics_gather(struct report *report, struct failure *failure)
 {
-	report->faults = heap_collect_faults(heap);
-	return report_gather_census(report, heap, deadline, failure);
+	struct sample sample = { .faults = heap_collect_faults(report->heap) };
+
+	report->state = model_copy(&report->model, &sample, sizeof(sample));
+	return report_gather_owners(report, failure);
 }
 
-static void metrics_write(struct report *report, FILE *out)
+static void metrics_finish(struct report *report)
 {
-	Slubd__Statistics statistics = model_memory(&report->model, report->census);
+	Slubd__Statistics *statistics = &report->census->statistics;
+	struct sample *sample = report->state;
 
-	model_add_caches(&report->model, report->census, &statistics);
-	model_add_owners(&report->model, report->census, &statistics);
-	model_add_channels(&report->model, report->census, &statistics);
-	if (report->model.starved)
-		return;
-	qsort(statistics.caches, statistics.n_caches, sizeof(void *), cache_compare);
-	heap_write(out, &statistics, report->refusals);
-	faults_write(out, &report->faults);
-	families_write(out, node_metrics, statistics.nodes, statistics.n_nodes, node_label);
-	families_write(out, cache_metrics, statistics.caches, MIN(statistics.n_caches, MAX_CACHES),
-		       cache_label);
-	families_write(out, client_metrics, statistics.clients,
-		       MIN(statistics.n_clients, MAX_OWNERS), client_label);
-	families_write(out, program_metrics, statistics.programs,
-		       MIN(statistics.n_programs, MAX_OWNERS), program_label);
-	channels_write(out, &statistics);
+	report_finish_owners(report);
+	model_sort(statistics, caches, cache_compare);
+	sample->statistics = statistics;
+	sample->refusals = refusals_add(&report->sources->refusals, statistics);
+	report->message = sample;
+}
+
+static void metrics_write_text(FILE *out, const void *message)
+{
+	const struct sample *sample = message;
+	const Slubd__Statistics *statistics = sample->statistics;
+
+	heap_write(out, statistics, sample->refusals);
+	faults_write(out, &sample->faults);
+	families_write(out, node_metrics, statistics->nodes, statistics->n_nodes, node_label);
+	families_write(out, cache_metrics, statistics->caches,
+		       MIN(statistics->n_caches, MAX_CACHES), cache_label);
+	families_write(out, client_metrics, statistics->clients,
+		       MIN(statistics->n_clients, MAX_OWNERS), client_label);
+	families_write(out, program_metrics, statistics->programs,
+		       MIN(statistics->n_programs, MAX_OWNERS), program_label);
+	channels_write(out, statistics);
 }
 
 const struct report_kind report_metrics = {
 	.path = "metrics",
-	.formats = REPORT_FORMAT(REPORT_TEXT),
 	.media_type = "text/plain; version=0.0.4; charset=utf-8",
 	.counts = true,
 	.gather = metrics_gather,
-	.write = metrics_write,
+	.finish = metrics_finish,
+	.write_text = metrics_write_text,
 };

@@ -1,6 +1,6 @@
-/* The reports that list single objects: objects and names. */
+/* The reports that list single objects, in pages: objects, names and a cache's slab map. */
 #include "daemon/report/report.h"
-#include "daemon/report/text.h"
+#include "proto/report-text.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -8,78 +8,164 @@
 
 enum {
 	DEFAULT_OBJECTS = 1000,
+	DEFAULT_SLABS = 256,
+	LINE_OBJECTS = 64,
+	LETTERS = 26,
 };
 
-static int objects_begin(struct report *report, const struct heap *heap, struct failure *failure)
+static int listing_begin(struct report *report, enum listing_kind kind, struct failure *failure)
 {
-	const char *cache = report_argument(report, "cache");
-	struct listing_request request = {
-		.kind = report->kind == &report_names ? LISTING_NAMES : LISTING_OBJECTS,
-		.one_cache = cache != NULL,
-	};
-	uint64_t limit = DEFAULT_OBJECTS;
-	int error = report_number(report, "limit", 1, LISTING_MAX_OBJECTS, &limit, failure);
+	bool is_map = kind == LISTING_MAP;
+	struct listing_request request = { .kind = kind, .one_cache = is_map };
+	uint64_t limit = is_map ? DEFAULT_SLABS : DEFAULT_OBJECTS;
+	uint64_t most = is_map ? LISTING_MAX_SLABS : LISTING_MAX_OBJECTS;
+	int error =
+		is_map ? report_find_cache(report, report->wildcards[0], &request.cache, failure)
+		       : 0;
 
 	if (!error)
-		error = report_number(report, "cursor", 0, UINT64_MAX, &request.cursor, failure);
-	if (!error)
-		error = report_owner_filter(report, &request, failure);
-	if (!error && cache)
-		error = heap_cache_find(heap, (struct heap_name){ cache, strlen(cache) },
-					&request.cache, failure);
+		error = report_number(report, "limit", 1, most, &limit, failure)
+				?: report_number(report, "cursor", 0, UINT64_MAX, &request.cursor,
+						 failure);
+	if (!error && !is_map)
+		error = report_filter(report, &request, failure);
 	if (error)
 		return error;
 	request.limit = (uint32_t)limit;
-	report->listing = listing_new(&request);
-	return report->listing ? 0 : fail_report_memory(failure);
+	report->state = listing_new(heap_registry(report->heap), &report->model, &request);
+	return report->state ? 0 : -ENOMEM;
 }
 
-static int objects_gather(struct report *report, struct heap *heap, int64_t deadline,
-			  struct failure *failure)
+static int listing_gather(struct report *report, enum listing_kind kind, struct failure *failure)
 {
-	int error = report->listing ? 0 : objects_begin(report, heap, failure);
+	int error = report->state ? 0 : listing_begin(report, kind, failure);
 
-	return error || listing_step(report->listing, heap_registry(heap), deadline) ? error
-										     : -EINPROGRESS;
+	if (error)
+		return error;
+	report->message = listing_step(report->state, report->deadline);
+	return report->message ? 0 : -EINPROGRESS;
 }
 
-static void objects_write(struct report *report, FILE *out)
+static void cursor_write(FILE *out, uint64_t next)
 {
-	const struct listing_request *request = &report->listing->request;
-	Slubd__ObjectList list = model_objects(&report->model, report->listing);
+	if (next)
+		fprintf(out, "more: cursor=%" PRIu64 "\n", next);
+}
 
-	if (report->format == REPORT_JSON) {
-		report_write_json(report, out, &list.base, NULL);
-		return;
-	}
-	fprintf(out, "%-18s %14s %-17s %10s %10s %-16s %s\n", "REF", "OFFSET", "CACHE", "SIZE",
-		request->pid || request->owner ? "OWNER" : "PROGRAM", "COMMAND", "NAME");
-	for (size_t at = 0; at < list.n_objects; at++) {
-		const Slubd__Object *object = list.objects[at];
+static int objects_gather(struct report *report, struct failure *failure)
+{
+	return listing_gather(report, LISTING_OBJECTS, failure);
+}
 
-		if (object->ref)
-			fprintf(out, "0x%016" PRIx64, object->ref);
-		else
-			fprintf(out, "%-18s", "-");
-		fprintf(out, " %14" PRIu64 " %-17s %10" PRIu64 " %10u %-16s %s\n", object->offset,
-			column_of(object->cache).text, object->size, object->id,
-			column_of(object->command).text, column_of(object->name).text);
-	}
-	cursor_write(out, list.next);
+static void objects_write_text(FILE *out, const void *message)
+{
+	const Slubd__ObjectList *list = message;
+
+	objects_write_heading(out, list);
+	objects_write_rows(out, list);
+	cursor_write(out, list->next);
 }
 
 const struct report_kind report_objects = {
 	.path = "objects",
 	.keys = { "cache", "program", "client", "owner", "limit", "cursor" },
-	.formats = REPORT_TEXT_AND_JSON,
 	.gather = objects_gather,
-	.write = objects_write,
+	.write_text = objects_write_text,
+	.reply = SLUBD__REPLY__BODY_OBJECTS,
 };
+
+static int names_gather(struct report *report, struct failure *failure)
+{
+	return listing_gather(report, LISTING_NAMES, failure);
+}
 
 const struct report_kind report_names = {
 	.path = "names",
 	.keys = { "cache", "program", "limit", "cursor" },
-	.formats = REPORT_TEXT_AND_JSON,
-	.gather = objects_gather,
-	.write = objects_write,
+	.gather = names_gather,
+	.write_text = objects_write_text,
+	.reply = SLUBD__REPLY__BODY_OBJECTS,
+};
+
+static int map_gather(struct report *report, struct failure *failure)
+{
+	return listing_gather(report, LISTING_MAP, failure);
+}
+
+static bool holder_is(const Slubd__Holder *holder, enum listed_kind kind)
+{
+	return strcmp(holder->kind, listed_kind_name(kind)) == 0;
+}
+
+/* Gives each holder its symbol. Clients and programs get letters, while those last. */
+static void map_finish(struct report *report)
+{
+	static const unsigned char symbols[LISTED_KINDS] = {
+		[LISTED_FREE] = '.',	   [LISTED_CPU] = '+',	  [LISTED_CLIENT] = 'a',
+		[LISTED_PERSISTENT] = 'A', [LISTED_QUEUED] = '>', [LISTED_HELD] = '=',
+		[LISTED_UNKNOWN] = '?',
+	};
+	Slubd__SlabMap *map = report->message;
+
+	map->cache = model_name(&report->model, report->wildcards[0]);
+	for (enum listed_kind kind = 0; kind < LISTED_KINDS; kind++) {
+		bool has_letters = kind == LISTED_CLIENT || kind == LISTED_PERSISTENT;
+		unsigned taken = 0;
+
+		for (size_t at = 0; at < map->n_holders; at++) {
+			if (!holder_is(map->holders[at], kind))
+				continue;
+			map->holders[at]->symbol = taken < LETTERS ? symbols[kind] + taken : '#';
+			taken += has_letters;
+		}
+	}
+}
+
+static void holder_write(FILE *out, const Slubd__Holder *holder)
+{
+	fprintf(out, "%c %8" PRIu64 " %s", (int)holder->symbol, holder->objects, holder->kind);
+	if (holder_is(holder, LISTED_CPU))
+		fprintf(out, " %u", holder->id);
+	else if (holder_is(holder, LISTED_CLIENT))
+		fprintf(out, " %s, PID %d", column_of(holder->command).text, holder->pid);
+	else if (holder_is(holder, LISTED_PERSISTENT))
+		fprintf(out, " %s, program %u", column_of(holder->command).text, holder->id);
+	fputc('\n', out);
+}
+
+static void slab_write(FILE *out, const Slubd__Slab *slab, Slubd__Holder *const *holders)
+{
+	uint32_t number = 0;
+
+	fprintf(out, "slab %u: node %u, offset %" PRIu64 ", %u object%s of %" PRIu64 " bytes",
+		slab->slab, slab->node, slab->offset, slab->objects, plural(slab->objects),
+		slab->stride);
+	for (size_t at = 0; at < slab->n_runs; at += 2) {
+		for (uint32_t left = slab->runs[at + 1]; left; left--) {
+			if (number++ % LINE_OBJECTS == 0)
+				fputs("\n  ", out);
+			fputc((int)holders[slab->runs[at]]->symbol, out);
+		}
+	}
+	fputc('\n', out);
+}
+
+static void map_write_text(FILE *out, const void *message)
+{
+	const Slubd__SlabMap *map = message;
+
+	for (size_t at = 0; at < map->n_holders; at++)
+		holder_write(out, map->holders[at]);
+	for (size_t at = 0; at < map->n_slabs; at++)
+		slab_write(out, map->slabs[at], map->holders);
+	cursor_write(out, map->next);
+}
+
+const struct report_kind report_map = {
+	.path = "slab/*/map",
+	.keys = { "limit", "cursor" },
+	.gather = map_gather,
+	.finish = map_finish,
+	.write_text = map_write_text,
+	.reply = SLUBD__REPLY__BODY_SLAB_MAP,
 };

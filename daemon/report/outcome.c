@@ -1,35 +1,21 @@
 #include "daemon/report/outcome.h"
 
 #include "base/size.h"
-#include "daemon/report/json.h"
-#include "daemon/report/model.h"
-#include "daemon/report/text.h"
+#include "daemon/report/report.h"
+#include "proto/report-text.h"
 
 #include <inttypes.h>
 
-static char *outcome_render(const struct model *model, const ProtobufCMessage *message,
-			    enum report_format format,
+static char *outcome_render(const void *message, enum report_format format,
 			    void (*write_text)(FILE *out, const void *message))
 {
-	char *text = NULL;
 	size_t length;
-	FILE *out = open_memstream(&text, &length);
-	bool whole = !model || !model->starved;
 
-	if (!out)
-		return NULL;
-	if (format == REPORT_JSON)
-		whole &= json_write(out, message, NULL);
-	else
-		write_text(out, message);
-	whole &= !ferror(out);
-	if (fclose(out) == 0 && whole)
-		return text;
-	free(text);
-	return NULL;
+	return message_render(message, &(struct report_kind){ .write_text = write_text }, format,
+			      &length);
 }
 
-static void check_write(FILE *out, const void *message)
+void check_write_text(FILE *out, const void *message)
 {
 	const Slubd__Checked *checked = message;
 
@@ -42,21 +28,24 @@ static void check_write(FILE *out, const void *message)
 		checked->slabs, plural(checked->slabs), checked->objects, plural(checked->objects));
 }
 
+Slubd__Checked *check_message(struct model *model, const struct findings *findings)
+{
+	Slubd__Checked *checked = MESSAGE(model, Checked, checked, .ok = !findings->problems,
+					  .problems = findings->problems, .slabs = findings->slabs,
+					  .objects = findings->objects);
+
+	for (size_t at = 0; at < FINDINGS_KEPT && findings->sentences[at]; at++)
+		model_add(model, checked, findings,
+			  model_text(model, findings->sentences[at], sizeof(struct failure)));
+	return checked;
+}
+
 char *outcome_of_check(const struct findings *findings, enum report_format format)
 {
 	AUTO_MODEL struct model model = { 0 };
-	Slubd__Checked checked = SLUBD__CHECKED__INIT;
-	char *sentences[FINDINGS_KEPT];
+	Slubd__Checked *checked = check_message(&model, findings);
 
-	checked.ok = !findings->problems;
-	checked.problems = findings->problems;
-	checked.slabs = findings->slabs;
-	checked.objects = findings->objects;
-	checked.findings = sentences;
-	for (size_t at = 0; at < FINDINGS_KEPT && findings->sentences[at]; at++)
-		sentences[checked.n_findings++] =
-			model_text(&model, findings->sentences[at], sizeof(struct failure));
-	return outcome_render(&model, &checked.base, format, check_write);
+	return model.starved ? NULL : outcome_render(checked, format, check_write_text);
 }
 
 static void shrink_write(FILE *out, const void *message)
@@ -79,7 +68,7 @@ char *outcome_of_shrink(const struct heap_job *job, enum report_format format)
 	shrunk.slab_bytes = job->shrink.slab_bytes;
 	shrunk.released_bytes = job->shrink.released_bytes;
 	shrunk.unreachable_cpus = job->shrink.unreachable_cpus;
-	return outcome_render(NULL, &shrunk.base, format, shrink_write);
+	return outcome_render(&shrunk, format, shrink_write);
 }
 
 static void resize_write(FILE *out, const void *message)
@@ -90,14 +79,9 @@ static void resize_write(FILE *out, const void *message)
 		size_format(resized->total_bytes).text, size_format(resized->max_bytes).text);
 }
 
-char *outcome_of_resize(const struct census *census, enum report_format format)
+char *outcome_of_resize(const Slubd__Resized *resized, enum report_format format)
 {
-	AUTO_MODEL struct model model = { 0 };
-	Slubd__Resized resized = SLUBD__RESIZED__INIT;
-
-	resized.total_bytes = model_memory(&model, census).total_bytes;
-	resized.max_bytes = census->max_bytes;
-	return outcome_render(&model, &resized.base, format, resize_write);
+	return outcome_render(resized, format, resize_write);
 }
 
 static void free_write(FILE *out, const void *message)
@@ -109,10 +93,7 @@ static void free_write(FILE *out, const void *message)
 		column_of(object->command).text);
 }
 
-char *outcome_of_free(const struct listed_object *freed, enum report_format format)
+char *outcome_of_free(const Slubd__Object *freed, enum report_format format)
 {
-	AUTO_MODEL struct model model = { 0 };
-	Slubd__Object object = model_object(&model, freed);
-
-	return outcome_render(&model, &object.base, format, free_write);
+	return outcome_render(freed, format, free_write);
 }

@@ -1,21 +1,23 @@
-/* Theory: serving queries.
- * A query waits for its count, then in line. One at a time is gathered on the event loop, in
- * slices, and written by a thread that touches nothing else. So the loop never waits for a long
- * report, and memory is that of one report however many are asked for.
- * Each line pays from its own budget of CPU time, as sweeps do (heap/cycle.h), so that polling is
- * cheap, and neither the network nor peers that pipeline requests can keep a local operator
- * waiting. A line is served in rounds. A process gets one report of each kind in a round, however
- * many connections it has. A scan reads the heap's contents, which may take minutes. Scans have a
- * desk of their own, so that they hold up only each other. Like a check, they are an operator's
- * order, and pay nothing. */
+/* Schedules the queries for reports.
+ *
+ * Theory: a query first waits for the heap to count its objects, if it needs that, and then in a
+ * queue. A server takes one query at a time. It gathers the report on the event loop, in slices,
+ * and its worker then writes the report from what was gathered. So the loop never waits for a long
+ * report, and only one report is in memory however many are asked for.
+ *
+ * Local, remote and pipelined queries have a queue each, with its own budget of CPU time. Polling
+ * is therefore cheap, and neither the network nor a peer that pipelines requests can keep a local
+ * operator waiting. A queue is served in rounds. In each, a process gets one report of each kind,
+ * however many connections it has.
+ *
+ * A scan reads the heap's contents, which may take minutes. Scans have a second server, so that
+ * they delay only each other. Like a check, a scan is an operator's order, and has no budget. */
 #include "daemon/report/query.h"
 
 #include "base/clock.h"
 #include "base/escape.h"
-#include "daemon/debug/journal.h"
-#include "daemon/debug/tracer.h"
 #include "daemon/report/report.h"
-#include "daemon/util/thread.h"
+#include "daemon/util/worker.h"
 
 #include <errno.h>
 #include <event2/event.h>
@@ -28,15 +30,15 @@ enum {
 	BUDGET_SHARE = 10, /* a tenth of one CPU */
 };
 
-/* In the order of their precedence. */
+/* The queues, in the order of their precedence. */
 enum {
-	LINE_LOCAL,
-	LINE_REMOTE,
-	LINE_PIPELINED,
-	LINES,
+	QUEUE_LOCAL,
+	QUEUE_REMOTE,
+	QUEUE_PIPELINED,
+	QUEUES,
 };
 
-struct query_line {
+struct query_queue {
 	TAILQ_HEAD(query_list, query) waiting; /* sorted by round */
 	uint64_t round;			       /* of the query that was started last */
 	int64_t budget;
@@ -44,9 +46,9 @@ struct query_line {
 };
 
 struct query {
-	struct desk *desk;
-	struct query_line *line;
-	bool in_line;
+	struct server *server;
+	struct query_queue *queue;
+	bool in_queue;
 	bool is_scan;
 	pid_t pid;
 	uint64_t round;
@@ -59,40 +61,38 @@ struct query {
 	int64_t cost;
 };
 
-/* Serves one query at a time. */
-struct desk {
+/* A server has one query at a time. */
+struct server {
 	struct heap *heap;
-	struct query_line lines[LINES];
+	struct query_queue queues[QUEUES];
 	struct event *timer;
 	struct query *current;
-	bool writing; /* the thread has the current query's report, result and cost */
-	pthread_t thread;
-	struct wakeup written;
+	bool writing; /* the worker has the current query's report, result and cost */
+	struct task write;
+	struct worker worker;
 };
 
 struct reporter {
-	struct desk reports;
-	struct desk scans;
-	struct refusals refusals;
-	struct journal *journal;
-	struct tracer *tracer;
+	struct server reports;
+	struct server scans;
+	struct report_sources sources;
 };
 
-/* How long until the line's first query may start; INT64_MAX if it has none. */
-static int64_t line_wait(struct query_line *line)
+/* Returns how long the queue's first query must wait, or INT64_MAX if there is none. */
+static int64_t queue_wait(struct query_queue *queue)
 {
 	int64_t now = clock_now();
 
-	line->budget = MIN(line->budget + (now - line->budget_at) / BUDGET_SHARE, BUDGET_CAP);
-	line->budget_at = now;
-	return TAILQ_EMPTY(&line->waiting) ? INT64_MAX : MAX(-line->budget, 0) * BUDGET_SHARE;
+	queue->budget = MIN(queue->budget + (now - queue->budget_at) / BUDGET_SHARE, BUDGET_CAP);
+	queue->budget_at = now;
+	return TAILQ_EMPTY(&queue->waiting) ? INT64_MAX : MAX(-queue->budget, 0) * BUDGET_SHARE;
 }
 
-static void query_leave_line(struct query *query)
+static void query_leave_queue(struct query *query)
 {
-	if (query->in_line)
-		TAILQ_REMOVE(&query->line->waiting, query, link);
-	query->in_line = false;
+	if (query->in_queue)
+		TAILQ_REMOVE(&query->queue->waiting, query, link);
+	query->in_queue = false;
 }
 
 static void query_free(struct query *query)
@@ -102,114 +102,98 @@ static void query_free(struct query *query)
 	free(query);
 }
 
-static void current_finish(struct desk *desk)
+static void current_finish(void *context)
 {
-	struct query *query = desk->current;
+	struct server *server = context;
+	struct query *query = server->current;
 	struct failure raw = query->result.failure;
 
-	desk->current = NULL;
+	server->current = NULL;
+	server->writing = false;
 	if (!query->is_scan)
-		query->line->budget -= query->cost;
-	timer_set(desk->timer, 0);
+		query->queue->budget -= query->cost;
+	timer_set(server->timer, 0);
 	escape(query->result.failure.text, sizeof(raw.text), raw.text, strlen(raw.text), "");
 	if (query->done)
 		query->done(query->context, &query->result);
 	query_free(query);
 }
 
-static void *current_write(void *context)
+static void current_write(void *context)
 {
-	struct desk *desk = context;
-	struct query *query = desk->current;
+	struct server *server = context;
+	struct query *query = server->current;
+	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
 
 	report_render(&query->report, &query->result);
 	report_deinit(&query->report);
-	query->cost += clock_read(CLOCK_THREAD_CPUTIME_ID);
-	wakeup_post(&desk->written);
-	return NULL;
+	query->cost += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
 }
 
-static void on_written(void *context)
+static void current_gather(struct server *server)
 {
-	struct desk *desk = context;
-
-	pthread_join(desk->thread, NULL);
-	desk->writing = false;
-	current_finish(desk);
-}
-
-static void current_gather(struct desk *desk)
-{
-	struct query *query = desk->current;
+	struct query *query = server->current;
 	struct query_result *result = &query->result;
 	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
-	int error = query->done ? query->report.kind->gather(&query->report, desk->heap,
-							     clock_now() + SLICE, &result->failure)
+	int error = query->done ? report_gather(&query->report, server->heap, clock_now() + SLICE,
+						&result->failure)
 				: -ECANCELED;
 
 	query->cost += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
 	if (error == -EINPROGRESS) {
-		timer_set(desk->timer, 0);
-		return;
-	}
-	if (!error && thread_start(&desk->thread, NULL, -1, current_write, desk) == 0) {
-		desk->writing = true;
-		return;
-	}
-	/* With no thread to be had, an operator needs the report more than ever. */
-	if (!error) {
-		started = clock_read(CLOCK_THREAD_CPUTIME_ID);
-		report_render(&query->report, result);
-		query->cost += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
-	} else {
+		timer_set(server->timer, 0);
+	} else if (error) {
 		result->error = error;
+		current_finish(server);
+	} else {
+		server->writing = true;
+		worker_submit(&server->worker, &server->write);
 	}
-	current_finish(desk);
 }
 
-static void current_choose(struct desk *desk)
+static void current_choose(struct server *server)
 {
 	int64_t shortest = INT64_MAX;
 
-	for (struct query_line *line = desk->lines; line < desk->lines + LINES; line++) {
-		int64_t wait = line_wait(line);
+	for (struct query_queue *queue = server->queues; queue < server->queues + QUEUES; queue++) {
+		int64_t wait = queue_wait(queue);
 
 		if (!wait) {
-			desk->current = TAILQ_FIRST(&line->waiting);
-			line->round = desk->current->round;
-			query_leave_line(desk->current);
+			server->current = TAILQ_FIRST(&queue->waiting);
+			queue->round = server->current->round;
+			query_leave_queue(server->current);
 			return;
 		}
 		shortest = MIN(shortest, wait);
 	}
 	if (shortest != INT64_MAX)
-		timer_set(desk->timer, shortest);
+		timer_set(server->timer, shortest);
 }
 
 static void on_timer(int fd, short what, void *context)
 {
-	struct desk *desk = context;
+	struct server *server = context;
 
 	(void)fd, (void)what;
-	if (!desk->current)
-		current_choose(desk);
-	if (desk->current && !desk->writing)
-		current_gather(desk);
+	if (!server->current)
+		current_choose(server);
+	if (server->current && !server->writing)
+		current_gather(server);
 }
 
 static uint64_t query_first_free_round(const struct query *query)
 {
 	const struct query *other;
 
-	TAILQ_FOREACH_REVERSE(other, &query->line->waiting, query_list, link)
+	TAILQ_FOREACH_REVERSE(other, &query->queue->waiting, query_list, link)
 	if (other->pid == query->pid && other->report.kind == query->report.kind)
 		return other->round + 1;
-	return query->line->round + 1;
+	return query->queue->round + 1;
 }
 
-static void query_join_line(struct query *query)
+static void query_join_queue(struct query *query)
 {
-	struct query_list *waiting = &query->line->waiting;
+	struct query_list *waiting = &query->queue->waiting;
 	struct query *before = TAILQ_LAST(waiting, query_list);
 
 	query->round = query_first_free_round(query);
@@ -219,13 +203,13 @@ static void query_join_line(struct query *query)
 		TAILQ_INSERT_AFTER(waiting, before, query, link);
 	else
 		TAILQ_INSERT_HEAD(waiting, query, link);
-	query->in_line = true;
-	timer_set(query->desk->timer, 0);
+	query->in_queue = true;
+	timer_set(query->server->timer, 0);
 }
 
 static void on_counted(struct heap_job *job)
 {
-	query_join_line(job->context);
+	query_join_queue(job->context);
 }
 
 int query_start(struct query **queryp, struct reporter *reporter,
@@ -249,15 +233,13 @@ int query_start(struct query **queryp, struct reporter *reporter,
 		return error;
 	}
 	query->is_scan = query->report.kind->scans && query->report.kind->scans(&query->report);
-	query->desk = query->is_scan ? &reporter->scans : &reporter->reports;
-	query->line = &query->desk->lines[request->remote ? LINE_REMOTE : LINE_LOCAL];
-	query->report.refusals = &reporter->refusals;
-	query->report.journal = reporter->journal;
-	query->report.tracer = reporter->tracer;
+	query->server = query->is_scan ? &reporter->scans : &reporter->reports;
+	query->queue = &query->server->queues[request->remote ? QUEUE_REMOTE : QUEUE_LOCAL];
+	query->report.sources = &reporter->sources;
 	if (query->report.kind->counts)
-		heap_submit(query->desk->heap, &query->count);
+		heap_submit(query->server->heap, &query->count);
 	else
-		query_join_line(query);
+		query_join_queue(query);
 	*queryp = query;
 	return 0;
 }
@@ -267,12 +249,12 @@ void query_demote(struct query *query)
 	if (!query)
 		return;
 
-	bool was_in_line = query->in_line;
+	bool was_in_queue = query->in_queue;
 
-	query_leave_line(query);
-	query->line = &query->desk->lines[LINE_PIPELINED];
-	if (was_in_line)
-		query_join_line(query);
+	query_leave_queue(query);
+	query->queue = &query->server->queues[QUEUE_PIPELINED];
+	if (was_in_queue)
+		query_join_queue(query);
 }
 
 void query_cancel(struct query *query)
@@ -280,38 +262,38 @@ void query_cancel(struct query *query)
 	if (!query)
 		return;
 	query->done = NULL;
-	if (query == query->desk->current)
+	if (query == query->server->current)
 		return;
 	heap_cancel(&query->count);
-	query_leave_line(query);
+	query_leave_queue(query);
 	query_free(query);
 }
 
-static void line_init(struct query_line *line)
+static void queue_init(struct query_queue *queue)
 {
-	TAILQ_INIT(&line->waiting);
-	line->budget = BUDGET_CAP;
-	line->budget_at = clock_now();
+	TAILQ_INIT(&queue->waiting);
+	queue->budget = BUDGET_CAP;
+	queue->budget_at = clock_now();
 }
 
-static int desk_init(struct desk *desk, struct event_base *events, struct heap *heap)
+static int server_init(struct server *server, struct event_base *events, struct heap *heap)
 {
-	desk->heap = heap;
-	for (size_t at = 0; at < LINES; at++)
-		line_init(&desk->lines[at]);
-	desk->timer = evtimer_new(events, on_timer, desk);
-	return desk->timer ? wakeup_init(&desk->written, events, on_written, desk) : -ENOMEM;
+	server->heap = heap;
+	for (size_t at = 0; at < QUEUES; at++)
+		queue_init(&server->queues[at]);
+	server->write =
+		(struct task){ .run = current_write, .done = current_finish, .context = server };
+	server->timer = evtimer_new(events, on_timer, server);
+	return server->timer ? worker_init(&server->worker, events, "reports") : -ENOMEM;
 }
 
 /* Accepts one that is all zeros. */
-static void desk_deinit(struct desk *desk)
+static void server_deinit(struct server *server)
 {
-	if (desk->writing)
-		pthread_join(desk->thread, NULL);
-	if (desk->current)
-		query_free(desk->current);
-	wakeup_deinit(&desk->written);
-	timer_free(desk->timer);
+	worker_deinit(&server->worker);
+	if (server->current)
+		query_free(server->current);
+	timer_free(server->timer);
 }
 
 int reporter_new(struct reporter **reporterp, struct event_base *events, struct heap *heap,
@@ -321,12 +303,13 @@ int reporter_new(struct reporter **reporterp, struct event_base *events, struct 
 	int error = -ENOMEM;
 
 	if (reporter)
-		reporter->tracer = tracer_new(events, heap);
-	if (reporter && reporter->tracer)
-		error = desk_init(&reporter->reports, events, heap)
-				?: desk_init(&reporter->scans, events, heap);
+		reporter->sources.tracer = tracer_new(events, heap);
+	if (reporter && reporter->sources.tracer)
+		error = server_init(&reporter->reports, events, heap)
+				?: server_init(&reporter->scans, events, heap);
 	if (!error)
-		error = journal_new(&reporter->journal, events, heap);
+		error = journal_new(&reporter->sources.journal, events, heap)
+				?: accounts_new(&reporter->sources.accounts, events);
 	if (error) {
 		reporter_free(reporter);
 		return fail(failure, error, "cannot set up the reports: %s", strerror(-error));
@@ -339,9 +322,10 @@ void reporter_free(struct reporter *reporter)
 {
 	if (!reporter)
 		return;
-	desk_deinit(&reporter->reports);
-	desk_deinit(&reporter->scans);
-	journal_free(reporter->journal);
-	tracer_free(reporter->tracer);
+	server_deinit(&reporter->reports);
+	server_deinit(&reporter->scans);
+	journal_free(reporter->sources.journal);
+	tracer_free(reporter->sources.tracer);
+	accounts_free(reporter->sources.accounts);
 	free(reporter);
 }

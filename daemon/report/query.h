@@ -11,10 +11,10 @@ enum {
 enum report_format {
 	REPORT_TEXT,
 	REPORT_JSON,
-	REPORT_PROTOBUF, /* a packed Reply, for "statistics" and a slab map */
+	REPORT_PROTOBUF, /* a packed Reply, whose body is the report's message */
 };
 
-/* Serves the queries of one heap. */
+/* A reporter serves the queries of one heap. */
 struct reporter;
 struct query;
 
@@ -36,7 +36,7 @@ struct query_result {
 	const char *media_type; /* a literal */
 };
 
-/* Any bytes will do, and none need outlive query_start(). */
+/* The strings may have any bytes, and need not outlive query_start(). */
 struct query_request {
 	struct heap_name path; /* with no leading '/' */
 	const struct query_argument *arguments;
@@ -55,8 +55,8 @@ struct query_request {
 int query_start(struct query **queryp, struct reporter *reporter,
 		const struct query_request *request, struct failure *failure);
 
-/* Its asker has sent more requests without waiting, so it gives way to the queries of those who do
- * wait. Accepts NULL. */
+/* Makes the query give way to others, because its peer has sent more requests without waiting for
+ * the reply. Accepts NULL. */
 void query_demote(struct query *query);
 
 /* `done` will not be called. Accepts NULL. */

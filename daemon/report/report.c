@@ -1,144 +1,19 @@
 #include "daemon/report/report.h"
 
-#include "base/escape.h"
+#include "base/number.h"
 #include "daemon/heap/listing/leaks.h"
-#include "daemon/report/json.h"
+#include "proto/report-json.h"
 
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio_ext.h>
 #include <string.h>
 
-/* The first whose path matches is meant. */
-static const struct report_kind *const kinds[] = {
-	&report_slabinfo,   &report_meminfo, &report_buddyinfo, &report_clients,
-	&report_statistics, &report_objects, &report_names,	&report_metrics,
-	&report_slab,	    &report_cache,   &report_map,	&report_attribute,
-	&report_leaks,	    &report_sites,   &report_whatis,	&report_errors,
-	&report_trace,	    &report_aliases, &report_channels,
-};
-
-struct quoted {
-	char text[2 * SHM_CACHE_NAME_SIZE];
-};
-
-static struct quoted quote(struct heap_name name)
-{
-	struct quoted quoted;
-
-	escape(quoted.text, sizeof(quoted.text), name.bytes, name.length, "");
-	return quoted;
-}
-
-static bool name_is(struct heap_name name, const char *text)
-{
-	return name.length == strlen(text) && memcmp(name.bytes, text, name.length) == 0;
-}
-
-static bool value_copy(char value[static REPORT_VALUE_SIZE], struct heap_name name)
-{
-	if (!name.length || name.length >= REPORT_VALUE_SIZE || memchr(name.bytes, 0, name.length))
-		return false;
-	memcpy(value, name.bytes, name.length);
-	value[name.length] = '\0';
-	return true;
-}
-
-static bool path_match(struct report *report, const char *pattern, struct heap_name path)
-{
-	size_t at = 0, wildcards = 0;
-
-	for (; *pattern && at < path.length; pattern++) {
-		if (*pattern != '*') {
-			if (*pattern != path.bytes[at++])
-				return false;
-			continue;
-		}
-
-		const char *start = path.bytes + at;
-		const char *slash = memchr(start, '/', path.length - at);
-		struct heap_name part = { start,
-					  slash ? (size_t)(slash - start) : path.length - at };
-
-		if (!value_copy(report->wildcards[wildcards++], part))
-			return false;
-		at += part.length;
-	}
-	return !*pattern && at == path.length;
-}
-
-static void list_add(struct failure *list, const char *item)
-{
-	size_t used = strlen(list->text);
-
-	snprintf(list->text + used, sizeof(list->text) - used, "%s%s", used ? ", " : "", item);
-}
-
-static int kind_find(struct report *report, struct heap_name path, struct failure *failure)
-{
-	struct failure known = { "" };
-
-	for (size_t at = 0; at < ARRAY_SIZE(kinds); at++) {
-		report->kind = kinds[at];
-		if (path_match(report, kinds[at]->path, path))
-			return 0;
-		if (!strchr(kinds[at]->path, '*'))
-			list_add(&known, kinds[at]->path);
-	}
-	return fail(failure, -ENOENT, "there is no report '%s'; ask for %s or slab/CACHE",
-		    quote(path).text, known.text);
-}
-
-static int argument_take(struct report *report, const struct query_argument *argument,
-			 struct failure *failure)
-{
-	const char *const *keys = report->kind->keys;
-	struct failure known = { "" };
-
-	for (size_t at = 0; at < REPORT_KEYS && keys[at]; at++) {
-		list_add(&known, keys[at]);
-		if (!name_is(argument->key, keys[at]))
-			continue;
-		if (*report->values[at])
-			return fail(failure, -EINVAL, "the argument %s is given twice", keys[at]);
-		if (!value_copy(report->values[at], argument->value))
-			return fail(failure, -EINVAL,
-				    "the value of %s must have 1 to %d bytes, and no NUL", keys[at],
-				    REPORT_VALUE_SIZE - 1);
-		return 0;
-	}
-	return fail(failure, -EINVAL, "this report has no argument '%s'; it takes %s",
-		    quote(argument->key).text, keys[0] ? known.text : "none");
-}
-
-int report_init(struct report *report, const struct query_request *request, struct failure *failure)
-{
-	*report = (struct report){ .format = request->format,
-				   .remote = request->remote,
-				   .may_change = request->may_change };
-
-	int error = kind_find(report, request->path, failure);
-
-	if (!error && !(report->kind->formats & REPORT_FORMAT(request->format)))
-		return fail(failure, -EINVAL, "the report '%s' has no %s form",
-			    quote(request->path).text,
-			    request->format == REPORT_JSON ? "JSON" : "protobuf");
-	for (size_t at = 0; !error && at < request->argument_count; at++)
-		error = argument_take(report, &request->arguments[at], failure);
-	return error;
-}
-
 void report_deinit(struct report *report)
 {
-	model_deinit(&report->model);
-	census_free(report->census);
-	listing_free(report->listing);
 	leaks_free(report->leaks);
 	report->leaks = NULL;
-	free(report->flat);
-	report->flat = NULL;
-	report->census = NULL;
-	report->listing = NULL;
+	model_deinit(&report->model);
 }
 
 const char *report_argument(const struct report *report, const char *key)
@@ -154,26 +29,28 @@ int report_number(const struct report *report, const char *key, uint64_t least, 
 {
 	const char *text = report_argument(report, key);
 
-	if (!text)
-		return 0;
-	errno = 0;
-	*number = strtoull(text, NULL, 10);
-	if (errno || text[strspn(text, "0123456789")] || *number < least || *number > most)
+	if (text && (number_parse(text, most, number) || *number < least))
 		return fail(failure, -EINVAL,
 			    "%s must be a number from %" PRIu64 " to %" PRIu64 ", not '%s'", key,
 			    least, most, text);
 	return 0;
 }
 
-int report_owner_filter(const struct report *report, struct listing_request *request,
-			struct failure *failure)
+int report_find_cache(const struct report *report, const char *name, struct heap_cache_id *id,
+		      struct failure *failure)
+{
+	return heap_cache_find(report->heap, (struct heap_name){ name, strlen(name) }, id, failure);
+}
+
+int report_filter(const struct report *report, struct listing_request *request,
+		  struct failure *failure)
 {
 	const char *program = report_argument(report, "program");
+	const char *cache = report_argument(report, "cache");
 	uint64_t tag = 0, pid = 0, owner = 0;
-	int error = report_number(report, "client", 1, INT32_MAX, &pid, failure);
+	int error = report_number(report, "client", 1, INT32_MAX, &pid, failure)
+			    ?: report_number(report, "owner", 1, UINT32_MAX, &owner, failure);
 
-	if (!error)
-		error = report_number(report, "owner", 1, UINT32_MAX, &owner, failure);
 	if (!error && program && (pid || owner))
 		error = fail(failure, -EINVAL,
 			     "an object is a program's or a client's; ask for one of them");
@@ -184,39 +61,80 @@ int report_owner_filter(const struct report *report, struct listing_request *req
 	request->program = (uint32_t)tag;
 	request->pid = (uint32_t)pid;
 	request->owner = (uint32_t)owner;
-	return error;
+	request->one_cache = cache;
+	return error || !cache ? error : report_find_cache(report, cache, &request->cache, failure);
 }
 
-int report_gather_census(struct report *report, struct heap *heap, int64_t deadline,
-			 struct failure *failure)
+int report_gather_census(struct report *report, struct failure *failure)
 {
-	(void)deadline;
-	report->heap_id = heap_id(heap);
-	report->census = heap_census(heap);
-	return report->census ? 0 : fail_report_memory(failure);
+	(void)failure;
+	report->census = heap_census(report->heap, &report->model);
+	report->message = report->census ? &report->census->statistics : NULL;
+	return 0;
 }
 
-void report_write_json(struct report *report, FILE *out, const ProtobufCMessage *message,
-		       const char *const *only)
+int report_gather(struct report *report, struct heap *heap, int64_t deadline,
+		  struct failure *failure)
 {
-	report->model.starved |= !json_write(out, message, only);
+	report->heap = heap;
+	report->deadline = deadline;
+	report->stacks.catalog = heap_catalog(heap);
+	report->stacks.model = &report->model;
+
+	int error = report->kind->gather(report, failure);
+
+	return report->model.starved ? fail_report_memory(failure) : error;
 }
 
-struct file_buffer {
-	ProtobufCBuffer base;
-	FILE *file;
-};
-
-static void file_append(ProtobufCBuffer *buffer, size_t length, const uint8_t *bytes)
+bool report_finish(struct report *report)
 {
-	fwrite(bytes, 1, length, ((struct file_buffer *)buffer)->file);
+	if (report->census)
+		census_finish(report->census, &report->model);
+	if (report->kind->finish && !report->model.starved)
+		report->kind->finish(report);
+	if (report->stacks.n_requests)
+		stacks_resolve(&report->stacks);
+	return !report->model.starved;
 }
 
-void report_write_reply(FILE *out, const Slubd__Reply *reply)
+char *message_render(const void *message, const struct report_kind *kind, enum report_format format,
+		     size_t *length)
 {
-	struct file_buffer buffer = { { file_append }, out };
+	char *text = NULL;
+	FILE *out = open_memstream(&text, length);
 
-	slubd__reply__pack_to_buffer(reply, &buffer.base);
+	if (!out)
+		return NULL;
+	__fsetlocking(out, FSETLOCKING_BYCALLER);
+	if (format == REPORT_JSON) {
+		json_write(out, message, kind->json_fields);
+		fputc('\n', out);
+	} else {
+		kind->write_text(out, message);
+	}
+
+	bool whole = !ferror(out);
+
+	if (fclose(out) == 0 && whole)
+		return text;
+	free(text);
+	return NULL;
+}
+
+static char *reply_pack(const struct report *report, size_t *length)
+{
+	Slubd__Reply reply = SLUBD__REPLY__INIT;
+
+	/* The bodies are pointers in one union, so any of them can stand for the kind's own. */
+	reply.body_case = report->kind->reply;
+	reply.statistics = report->message;
+	*length = slubd__reply__get_packed_size(&reply);
+
+	char *bytes = calloc(*length + 1, 1);
+
+	if (bytes)
+		slubd__reply__pack(&reply, (uint8_t *)bytes);
+	return bytes;
 }
 
 static const char *media_type(const struct report *report)
@@ -229,19 +147,11 @@ static const char *media_type(const struct report *report)
 void report_render(struct report *report, struct query_result *result)
 {
 	*result = (struct query_result){ .media_type = media_type(report) };
-
-	FILE *out = open_memstream(&result->text, &result->length);
-
-	if (out) {
-		__fsetlocking(out, FSETLOCKING_BYCALLER);
-		report->kind->write(report, out);
-
-		bool whole = !ferror(out) && !report->model.starved;
-
-		if (fclose(out) == 0 && whole && result->text)
-			return;
-	}
-	free(result->text);
-	*result = (struct query_result){ 0 };
-	result->error = fail_report_memory(&result->failure);
+	if (report_finish(report))
+		result->text = report->format == REPORT_PROTOBUF
+				       ? reply_pack(report, &result->length)
+				       : message_render(report->message, report->kind,
+							report->format, &result->length);
+	if (!result->text)
+		result->error = fail_report_memory(&result->failure);
 }

@@ -1,14 +1,14 @@
-/* Reports: the table of them, and the life of one. It is gathered from the heap on the event loop,
- * then written, in any thread, from what was gathered alone. docs/reports.md describes each.
+/* The life of one report. Its message (slub.proto) is gathered from the heap on the event loop.
+ * A worker then finishes the message, and writes it as text, as JSON or as a packed Reply.
+ * docs/reports.md describes each report.
  *
- * A new report is a `struct report_kind` in a file of its own, and a line in report.c's table. */
+ * A new report is a message, a `struct report_kind`, and a line in catalog.c's table. */
 #pragma once
 
-#include "daemon/heap/heap.h"
-#include "daemon/report/model.h"
+#include "daemon/debug/journal.h"
+#include "daemon/debug/tracer.h"
+#include "daemon/report/account.h"
 #include "daemon/report/query.h"
-
-#include <stdio.h>
 
 enum {
 	REPORT_WILDCARDS = 2,
@@ -16,26 +16,29 @@ enum {
 	REPORT_VALUE_SIZE = SHM_OBJECT_NAME_SIZE,
 };
 
-#define REPORT_FORMAT(format) (1U << (format))
-#define REPORT_TEXT_AND_JSON (REPORT_FORMAT(REPORT_TEXT) | REPORT_FORMAT(REPORT_JSON))
+#define JSON_FIELDS(...) ((const char *const[]){ __VA_ARGS__, NULL })
 
 struct report;
 
 struct report_kind {
 	const char *path;	       /* where a part "*" stands for any */
 	const char *keys[REPORT_KEYS]; /* of its arguments */
-	unsigned formats;
-	const char *media_type; /* of its text, or NULL for plain */
-	bool counts;		/* it wants a census that is as fresh as can be afforded */
-	/* Whether it will read the heap's contents, for however long that takes. May be NULL. */
+	bool counts; /* it wants the objects counted afresh, if that is affordable */
+	/* Tells whether it will read the heap's contents, however long that takes. May be NULL. */
 	bool (*scans)(const struct report *report);
-	/* Works until about `deadline`. Returns -EINPROGRESS to be called again. */
-	int (*gather)(struct report *report, struct heap *heap, int64_t deadline,
-		      struct failure *failure);
-	void (*write)(struct report *report, FILE *out);
+	/* Runs on the event loop until about `report->deadline`, and returns -EINPROGRESS to be
+	 * called again. It may ignore a starved model. */
+	int (*gather)(struct report *report, struct failure *failure);
+	/* Does the slow part of building the message, on the worker, without the heap. May be NULL.
+	 */
+	void (*finish)(struct report *report);
+	void (*write_text)(FILE *out, const void *message);
+	const char *media_type;		/* for a text that is not plain, and has no JSON form */
+	const char *const *json_fields; /* NULL for all of them */
+	Slubd__Reply__BodyCase reply;	/* its place in a Reply, if it is served as a message */
 };
 
-/* The refusals of all the caches that there have been, so that the sum never falls. */
+/* The refused allocations of all the caches that there have been, so that the sum never falls. */
 struct refusals {
 	uint64_t total;
 	struct {
@@ -44,62 +47,69 @@ struct refusals {
 	} caches[SHM_MAX_CACHES];
 };
 
+/* What reports draw on besides the heap. It lasts from one report to the next. */
+struct report_sources {
+	struct accounts *accounts;
+	struct journal *journal;
+	struct tracer *tracer;
+	struct refusals refusals;
+};
+
 struct report {
 	const struct report_kind *kind;
 	enum report_format format;
 	char wildcards[REPORT_WILDCARDS][REPORT_VALUE_SIZE];
 	char values[REPORT_KEYS][REPORT_VALUE_SIZE]; /* as the keys; empty if not given */
-	struct refusals *refusals;		     /* kept from one report to the next */
-	struct journal *journal;
-	struct tracer *tracer;
 	bool remote;
 	bool may_change;
-
-	/* What was gathered. */
-	uint64_t heap_id;
-	struct census *census;
-	const struct census_cache *cache; /* in the census */
-	struct listing *listing;
-	struct leaks *leaks;
-	struct fault_totals faults;
-	void *flat; /* the kind's own, for free() */
+	struct report_sources *sources;
+	struct heap *heap;
+	int64_t deadline;
 
 	struct model model;
+	struct stacks stacks;
+	void *message; /* set by the kind's `gather` or `finish` */
+	void *state;   /* the kind's own, in the model */
+	struct census *census;
+	struct leaks *leaks;
 };
 
 int report_init(struct report *report, const struct query_request *request,
 		struct failure *failure);
 void report_deinit(struct report *report);
 
-/* Fills in the whole result. */
+/* Works until about `deadline`. Returns -EINPROGRESS to be called again. */
+int report_gather(struct report *report, struct heap *heap, int64_t deadline,
+		  struct failure *failure);
+/* Completes the message of a report that is gathered. Returns false without memory. */
+bool report_finish(struct report *report);
+/* Finishes and writes a report that is gathered, and fills in the whole result. */
 void report_render(struct report *report, struct query_result *result);
 
-/* For the kinds. */
+/* Returns a message's text or JSON, for free(), or NULL without memory. */
+char *message_render(const void *message, const struct report_kind *kind, enum report_format format,
+		     size_t *length);
 
-extern const struct report_kind report_aliases, report_attribute, report_buddyinfo, report_cache,
-	report_channels, report_clients, report_errors, report_leaks, report_map, report_meminfo,
-	report_metrics, report_names, report_objects, report_sites, report_slab, report_slabinfo,
-	report_statistics, report_trace, report_whatis;
+/* The rest is for the kinds of report. */
 
 #define fail_report_memory(failure) fail(failure, -ENOMEM, "slubd has no memory for the report")
 
-/* The value of one of the kind's keys, or NULL if it was not given. */
+/* Returns the value of one of the kind's keys, or NULL if it was not given. */
 const char *report_argument(const struct report *report, const char *key);
-/* Leaves `*number` alone if it was not given. */
+/* Leaves `*number` alone if the argument was not given. */
 int report_number(const struct report *report, const char *key, uint64_t least, uint64_t most,
 		  uint64_t *number, struct failure *failure);
-/* Reads the arguments program, client and owner. */
-int report_owner_filter(const struct report *report, struct listing_request *request,
-			struct failure *failure);
+int report_find_cache(const struct report *report, const char *name, struct heap_cache_id *id,
+		      struct failure *failure);
+/* Reads the arguments cache, program, client and owner. */
+int report_filter(const struct report *report, struct listing_request *request,
+		  struct failure *failure);
 
-int report_gather_census(struct report *report, struct heap *heap, int64_t deadline,
-			 struct failure *failure);
+/* Takes a census, and makes its Statistics the report's message. */
+int report_gather_census(struct report *report, struct failure *failure);
+/* These two do the same, and add the account names of the clients and programs. */
+int report_gather_owners(struct report *report, struct failure *failure);
+void report_finish_owners(struct report *report);
 
-void report_write_json(struct report *report, FILE *out, const ProtobufCMessage *message,
-		       const char *const *only);
-void report_write_reply(FILE *out, const Slubd__Reply *reply);
-
-void meminfo_write_text(FILE *out, const Slubd__Statistics *statistics);
-void slabinfo_write_text(FILE *out, const Slubd__Statistics *statistics);
-void channels_write_text(FILE *out, const Slubd__Statistics *statistics);
-void clients_write_text(FILE *out, const Slubd__Statistics *statistics);
+void slabinfo_write_text(FILE *out, const void *message);
+void leaks_write_text(FILE *out, const void *message);

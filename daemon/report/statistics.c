@@ -1,245 +1,273 @@
-/* The model's messages for a census. */
-#include "daemon/report/account.h"
-#include "daemon/report/model.h"
+/* The reports on the whole heap, which are all views of one census: meminfo and buddyinfo in
+ * Linux's formats, clients, channels, aliases, and statistics. */
+#include "daemon/report/report.h"
+#include "proto/report-text.h"
+#include "shm/rseq.h"
 
-/* A figure that has the same name in both. */
-#define COPY(to, from, field) ((to).field = (from)->field)
+#include <inttypes.h>
+#include <string.h>
 
-static Slubd__Node model_node(struct census_node *counted)
+static void figure_write(FILE *out, const char *prefix, const char *label, uint64_t value,
+			 const char *unit)
 {
-	Slubd__Node node = SLUBD__NODE__INIT;
-
-	COPY(node, counted, node);
-	COPY(node, counted, page_size);
-	COPY(node, counted, lacks_hugetlb);
-	COPY(node, counted, total_bytes);
-	COPY(node, counted, free_bytes);
-	COPY(node, counted, active_bytes);
-	COPY(node, counted, backed_bytes);
-	COPY(node, counted, huge_bytes);
-	node.page_kind = (char *)page_kind_name(counted->page_kind);
-	node.slab_bytes = node.total_bytes - MIN(node.free_bytes, node.total_bytes);
-	node.n_free_blocks = CENSUS_ORDERS;
-	node.free_blocks = counted->free_blocks;
-	return node;
+	fprintf(out, "%s%-16s %11" PRIu64 "%s\n", prefix, label, value, unit);
 }
 
-Slubd__Statistics model_memory(struct model *model, const struct census *census)
+static void kilobytes_write(FILE *out, const char *prefix, const char *label, uint64_t bytes)
 {
-	Slubd__Statistics statistics = SLUBD__STATISTICS__INIT;
-
-	COPY(statistics, census, age_ms);
-	COPY(statistics, census, persistent_bytes);
-	COPY(statistics, census, persistent_objects);
-	COPY(statistics, census, queued_bytes);
-	COPY(statistics, census, queued_objects);
-	COPY(statistics, census, lent_bytes);
-	COPY(statistics, census, lent_objects);
-	COPY(statistics, census, cpu_bytes);
-	COPY(statistics, census, metadata_bytes);
-	COPY(statistics, census, max_bytes);
-	COPY(statistics, census, unreachable_cpus);
-	model_repeat(model, &statistics, nodes, census->node_count);
-	for (size_t at = 0; at < statistics.n_nodes; at++) {
-		Slubd__Node *node = statistics.nodes[at];
-
-		*node = model_node(&census->nodes[at]);
-		statistics.total_bytes += node->total_bytes;
-		statistics.free_bytes += node->free_bytes;
-		statistics.slab_bytes += node->slab_bytes;
-		statistics.active_bytes += node->active_bytes;
-		statistics.backed_bytes += node->backed_bytes;
-		statistics.huge_bytes += node->huge_bytes;
-	}
-	return statistics;
+	figure_write(out, prefix, label, bytes / KIB, " kB");
 }
 
-static void cache_add_pools(struct model *model, const struct census *census,
-			    const struct census_pool *pools, Slubd__Cache *cache)
+/* `memory` is the Statistics or a Node. */
+#define memory_write(out, prefix, memory)                                   \
+	(kilobytes_write(out, prefix, "HeapTotal:", (memory)->total_bytes), \
+	 kilobytes_write(out, prefix, "HeapFree:", (memory)->free_bytes),   \
+	 kilobytes_write(out, prefix, "Slab:", (memory)->slab_bytes),       \
+	 kilobytes_write(out, prefix, "Active:", (memory)->active_bytes),   \
+	 kilobytes_write(out, prefix, "Backed:", (memory)->backed_bytes),   \
+	 kilobytes_write(out, prefix, "HugePages:", (memory)->huge_bytes))
+
+static void meminfo_write_text(FILE *out, const void *message)
 {
-	size_t count = 0;
+	const Slubd__Statistics *statistics = message;
 
-	for (size_t at = 0; pools && at < census->node_count; at++)
-		count += pools[at].slabs != 0;
-	model_repeat(model, cache, nodes, count);
-	for (size_t at = 0, row = 0; pools && row < cache->n_nodes; at++) {
-		Slubd__Pool pool = SLUBD__POOL__INIT;
+	memory_write(out, "", statistics);
+	kilobytes_write(out, "", "Persistent:", statistics->persistent_bytes);
+	kilobytes_write(out, "", "Queued:", statistics->queued_bytes);
+	kilobytes_write(out, "", "Lent:", statistics->lent_bytes);
+	kilobytes_write(out, "", "CpuLists:", statistics->cpu_bytes);
+	kilobytes_write(out, "", "Metadata:", statistics->metadata_bytes);
+	kilobytes_write(out, "", "HeapMax:", statistics->max_bytes);
+	figure_write(out, "", "CountAge:", statistics->age_ms, " ms");
+	figure_write(out, "", "UnreachableCpus:", statistics->unreachable_cpus, "");
+	for (size_t at = 0; at < statistics->n_nodes; at++) {
+		const Slubd__Node *node = statistics->nodes[at];
+		char prefix[32];
 
-		COPY(pool, &census->nodes[at], node);
-		COPY(pool, &pools[at], slabs);
-		COPY(pool, &pools[at], objects);
-		COPY(pool, &pools[at], active_objects);
-		COPY(pool, &pools[at], cpu_objects);
-		if (pool.slabs)
-			*cache->nodes[row++] = pool;
+		snprintf(prefix, sizeof(prefix), "Node %u ", node->node);
+		memory_write(out, prefix, node);
+		fprintf(out, "%s%-16s %11s\n", prefix, "PageKind:", node->page_kind);
+		kilobytes_write(out, prefix, "PageSize:", node->page_size);
+		figure_write(out, prefix, "HugetlbFallback:", node->lacks_hugetlb != 0, "");
 	}
 }
 
-Slubd__Cache model_cache(struct model *model, const struct census *census,
-			 const struct census_cache *counted)
-{
-	Slubd__Cache cache = SLUBD__CACHE__INIT;
-
-	cache.name = model_text(model, counted->name, sizeof(counted->name));
-	COPY(cache, counted, large);
-	COPY(cache, counted, object_size);
-	COPY(cache, counted, stride);
-	COPY(cache, counted, align);
-	COPY(cache, counted, objects_per_slab);
-	COPY(cache, counted, pages_per_slab);
-	COPY(cache, counted, min_partial);
-	COPY(cache, counted, cpu_partial);
-	COPY(cache, counted, batch);
-	COPY(cache, counted, objects);
-	COPY(cache, counted, active_objects);
-	COPY(cache, counted, cpu_objects);
-	COPY(cache, counted, active_bytes);
-	COPY(cache, counted, slab_bytes);
-	COPY(cache, counted, empty_slabs);
-	COPY(cache, counted, partial_slabs);
-	COPY(cache, counted, full_slabs);
-	COPY(cache, counted, active_slabs);
-	COPY(cache, counted, waste_bytes);
-	COPY(cache, counted, limit);
-	COPY(cache, counted, flags);
-	COPY(cache, counted, index);
-	COPY(cache, counted, serial);
-	COPY(cache, counted, packed);
-	COPY(cache, counted, aliases);
-	COPY(cache, counted, colours);
-	COPY(cache, counted, reserve);
-	COPY(cache, counted, quarantined_objects);
-	COPY(cache, counted, unlocked_slabs);
-	COPY(cache, counted, debug);
-	COPY(cache, &counted->events, refills);
-	COPY(cache, &counted->events, flushes);
-	COPY(cache, &counted->events, growths);
-	COPY(cache, &counted->events, releases);
-	COPY(cache, &counted->events, failures);
-	COPY(cache, &counted->events, remote_frees);
-	cache_add_pools(model, census, counted->pools, &cache);
-	if (cache.large) {
-		cache.stride = cache.objects ? cache.slab_bytes / cache.objects : SHM_PAGE_SIZE;
-		cache.object_size = cache.stride;
-		cache.objects_per_slab = 1;
-		cache.pages_per_slab = (uint32_t)div_round_up(cache.stride, SHM_PAGE_SIZE);
-	}
-	return cache;
-}
-
-void model_add_caches(struct model *model, const struct census *census,
-		      Slubd__Statistics *statistics)
-{
-	model_repeat(model, statistics, caches, census->cache_count);
-	for (size_t at = 0; at < statistics->n_caches; at++)
-		*statistics->caches[at] = model_cache(model, census, &census->caches[at]);
-}
-
-/* What the clients and programs of one report share. */
-struct owners {
-	struct model *model;
-	size_t most_holdings;
-	int64_t accounts_deadline;
+const struct report_kind report_meminfo = {
+	.path = "meminfo",
+	.counts = true,
+	.gather = report_gather_census,
+	.write_text = meminfo_write_text,
+	.json_fields = JSON_FIELDS("age_ms", "total_bytes", "free_bytes", "slab_bytes",
+				   "active_bytes", "backed_bytes", "huge_bytes", "persistent_bytes",
+				   "persistent_objects", "cpu_bytes", "metadata_bytes", "max_bytes",
+				   "unreachable_cpus", "nodes", "heap_id", "queued_bytes",
+				   "queued_objects", "lent_bytes", "lent_objects"),
 };
 
-static char *owner_account(const struct owners *owners, uid_t uid)
+static void buddyinfo_finish(struct report *report)
 {
-	struct account_name name = account_name(uid, owners->accounts_deadline);
+	const Slubd__Statistics *statistics = &report->census->statistics;
 
-	return model_text(owners->model, name.text, sizeof(name.text));
+	report->message = MESSAGE(&report->model, BuddyInfo, buddy_info, .page_size = SHM_PAGE_SIZE,
+				  .n_nodes = statistics->n_nodes, .nodes = statistics->nodes);
 }
 
-static Slubd__Holding **owner_holdings(const struct owners *owners, struct census_holdings holdings,
-				       size_t *count)
+static void buddyinfo_write_text(FILE *out, const void *message)
 {
-	*count = MIN(holdings.count, owners->most_holdings);
+	const Slubd__BuddyInfo *buddyinfo = message;
 
-	Slubd__Holding **rows = model_rows(owners->model, count, sizeof(**rows));
+	for (size_t at = 0; at < buddyinfo->n_nodes; at++) {
+		const Slubd__Node *node = buddyinfo->nodes[at];
 
-	for (size_t at = 0; at < *count; at++) {
-		const struct census_holding *counted = &holdings.all[at];
-
-		slubd__holding__init(rows[at]);
-		rows[at]->cache =
-			model_text(owners->model, counted->cache->name, SHM_CACHE_NAME_SIZE);
-		COPY(*rows[at], counted, objects);
-		COPY(*rows[at], counted, bytes);
+		fprintf(out, "Node %u, zone %8s ", node->node, "Normal");
+		for (size_t order = 0; order < node->n_free_blocks; order++)
+			fprintf(out, "%6" PRIu64 " ", node->free_blocks[order]);
+		fputc('\n', out);
 	}
-	return rows;
 }
 
-static Slubd__Client owner_client(const struct owners *owners, const struct census_client *counted)
+const struct report_kind report_buddyinfo = {
+	.path = "buddyinfo",
+	.counts = true,
+	.gather = report_gather_census,
+	.finish = buddyinfo_finish,
+	.write_text = buddyinfo_write_text,
+};
+
+int report_gather_owners(struct report *report, struct failure *failure)
 {
-	Slubd__Client client = SLUBD__CLIENT__INIT;
+	int error = report_gather_census(report, failure);
 
-	COPY(client, counted, owner);
-	COPY(client, counted, pid);
-	COPY(client, counted, uid);
-	COPY(client, counted, program);
-	COPY(client, counted, quota);
-	COPY(client, counted, over_quota);
-	COPY(client, counted, objects);
-	COPY(client, counted, bytes);
-	COPY(client, counted, holds);
-	client.account = owner_account(owners, counted->uid);
-	client.command = model_text(owners->model, counted->command, sizeof(counted->command));
-	client.path = counted->uses_rseq ? "rseq" : "direct";
-	client.caches = owner_holdings(owners, counted->holdings, &client.n_caches);
-	return client;
-}
+	if (report->model.starved)
+		return error;
 
-static Slubd__Program owner_program(const struct owners *owners,
-				    const struct census_program *counted)
-{
-	Slubd__Program program = SLUBD__PROGRAM__INIT;
+	const Slubd__Statistics *statistics = &report->census->statistics;
 
-	COPY(program, counted, uid);
-	COPY(program, counted, clients);
-	COPY(program, counted, objects);
-	COPY(program, counted, bytes);
-	program.program = counted->tag;
-	program.account = counted->tag ? owner_account(owners, counted->uid) : "";
-	program.command = model_text(owners->model, counted->command, sizeof(counted->command));
-	program.caches = owner_holdings(owners, counted->holdings, &program.n_caches);
-	return program;
-}
-
-static int compare(uint64_t left, uint64_t right)
-{
-	return (left > right) - (left < right);
-}
-
-static int client_compare(const void *left, const void *right)
-{
-	const Slubd__Client *one = *(Slubd__Client *const *)left;
-	const Slubd__Client *other = *(Slubd__Client *const *)right;
-
-	return compare(other->bytes, one->bytes) ?: compare(one->owner, other->owner);
-}
-
-static int program_compare(const void *left, const void *right)
-{
-	const Slubd__Program *one = *(Slubd__Program *const *)left;
-	const Slubd__Program *other = *(Slubd__Program *const *)right;
-
-	return compare(other->bytes, one->bytes) ?: compare(one->program, other->program);
-}
-
-void model_add_owners(struct model *model, const struct census *census,
-		      Slubd__Statistics *statistics)
-{
-	size_t count = census->client_count + census->program_count;
-	struct owners owners = { model, MODEL_MAX_HOLDINGS / MAX(count, 1),
-				 clock_now() + ACCOUNT_PATIENCE };
-
-	model_repeat(model, statistics, clients, census->client_count);
 	for (size_t at = 0; at < statistics->n_clients; at++)
-		*statistics->clients[at] = owner_client(&owners, &census->clients[at]);
-	model_repeat(model, statistics, programs, census->program_count);
+		accounts_look_up(report->sources->accounts, statistics->clients[at]->uid);
 	for (size_t at = 0; at < statistics->n_programs; at++)
-		*statistics->programs[at] = owner_program(&owners, &census->programs[at]);
-	if (model->starved)
-		return;
-	qsort(statistics->clients, statistics->n_clients, sizeof(void *), client_compare);
-	qsort(statistics->programs, statistics->n_programs, sizeof(void *), program_compare);
+		accounts_look_up(report->sources->accounts, statistics->programs[at]->uid);
+	return error;
 }
+
+static char *account_text(struct report *report, uid_t uid)
+{
+	struct account_name name = accounts_name(report->sources->accounts, uid);
+
+	return model_name(&report->model, name.text);
+}
+
+void report_finish_owners(struct report *report)
+{
+	const Slubd__Statistics *statistics = &report->census->statistics;
+
+	for (size_t at = 0; at < statistics->n_clients; at++)
+		statistics->clients[at]->account =
+			account_text(report, statistics->clients[at]->uid);
+	for (size_t at = 0; at < statistics->n_programs; at++) {
+		Slubd__Program *program = statistics->programs[at];
+
+		program->account = program->program ? account_text(report, program->uid) : "";
+	}
+}
+
+static void holdings_write(FILE *out, Slubd__Holding *const *holdings, size_t count)
+{
+	for (size_t at = 0; at < count; at++)
+		fprintf(out, "%22s %-31s %10" PRIu64 " %14" PRIu64 "\n", "in",
+			column_of(holdings[at]->cache).text, holdings[at]->objects,
+			holdings[at]->bytes);
+}
+
+static void client_write(FILE *out, const Slubd__Client *client)
+{
+	fprintf(out, "%10u %8d %-10s %-16s %-6s %10" PRIu64 " %14" PRIu64 " %6u", client->owner,
+		client->pid, column_of(client->account).text, column_of(client->command).text,
+		client->path, client->objects, client->bytes, client->holds);
+	if (client->quota)
+		fprintf(out, " %14" PRIu64 "%s\n", client->quota,
+			client->over_quota ? " over" : "");
+	else
+		fprintf(out, " %14s\n", "-");
+	holdings_write(out, client->caches, client->n_caches);
+}
+
+static void program_write(FILE *out, const Slubd__Program *program)
+{
+	fprintf(out, "%10u %8s %-10s %-15s %7u %10" PRIu64 " %14" PRIu64 "\n", program->program,
+		program->clients ? "running" : "gone", column_of(program->account).text,
+		column_of(program->command).text, program->clients, program->objects,
+		program->bytes);
+	holdings_write(out, program->caches, program->n_caches);
+}
+
+static void clients_write_text(FILE *out, const void *message)
+{
+	const Slubd__Statistics *statistics = message;
+
+	fprintf(out, "%10s %8s %-10s %-16s %-6s %10s %14s %6s %14s\n", "OWNER", "PID", "ACCOUNT",
+		"COMMAND", "PATH", "OBJECTS", "BYTES", "HOLDS", "QUOTA");
+	for (size_t at = 0; at < statistics->n_clients; at++)
+		client_write(out, statistics->clients[at]);
+	/* The programs without persistent objects come last, and are left out. */
+	for (size_t at = 0; at < statistics->n_programs && statistics->programs[at]->objects;
+	     at++) {
+		if (!at)
+			fprintf(out, "\n%10s %8s %-10s %-15s %7s %10s %14s\n", "PROGRAM", "STATE",
+				"ACCOUNT", "COMMAND", "CLIENTS", "OBJECTS", "BYTES");
+		program_write(out, statistics->programs[at]);
+	}
+	if (rseq_kernel_fault())
+		fprintf(out, "\nClients take the direct path, since %s.\n", rseq_kernel_fault());
+}
+
+const struct report_kind report_clients = {
+	.path = "clients",
+	.counts = true,
+	.gather = report_gather_owners,
+	.finish = report_finish_owners,
+	.write_text = clients_write_text,
+	.json_fields = JSON_FIELDS("age_ms", "clients", "programs"),
+};
+
+static void channel_write(FILE *out, const Slubd__Channel *channel)
+{
+	fprintf(out,
+		"%-24s %-9s %8" PRIu64 " %8" PRIu64 " %12" PRIu64 " %12" PRIu64 " %12" PRIu64
+		" %7u\n",
+		column_of(channel->name).text, channel->state, channel->capacity, channel->depth,
+		channel->bytes, channel->memory, channel->sent, channel->clients);
+	for (size_t at = 0; at < channel->n_openers; at++)
+		fprintf(out, "    open in %s, PID %d, owner %u\n",
+			column_of(channel->openers[at]->command).text, channel->openers[at]->pid,
+			channel->openers[at]->owner);
+	if (channel->clients > channel->n_openers)
+		fprintf(out, "    and in %zu more\n", channel->clients - channel->n_openers);
+}
+
+static void channels_write_text(FILE *out, const void *message)
+{
+	const Slubd__Statistics *statistics = message;
+
+	fprintf(out, "%-24s %-9s %8s %8s %12s %12s %12s %7s\n", "CHANNEL", "STATE", "CAPACITY",
+		"DEPTH", "BYTES", "MEMORY", "SENT", "CLIENTS");
+	for (size_t at = 0; at < statistics->n_channels; at++)
+		channel_write(out, statistics->channels[at]);
+}
+
+const struct report_kind report_channels = {
+	.path = "channels",
+	.counts = true,
+	.gather = report_gather_census,
+	.write_text = channels_write_text,
+	.json_fields = JSON_FIELDS("age_ms", "channels"),
+};
+
+static void aliases_finish(struct report *report)
+{
+	report->message = &report->census->aliases;
+}
+
+/* The format is that of Linux's slabinfo -a. */
+static void aliases_write_text(FILE *out, const void *message)
+{
+	const Slubd__AliasList *list = message;
+
+	for (size_t at = 0; at < list->n_aliases; at++) {
+		const Slubd__Alias *alias = list->aliases[at];
+
+		if (!at || strcmp(alias->cache, list->aliases[at - 1]->cache) != 0)
+			fprintf(out, "%s%-12s <-", at ? "\n" : "", column_of(alias->cache).text);
+		fprintf(out, " %s", column_of(alias->name).text);
+	}
+	if (list->n_aliases)
+		fputc('\n', out);
+}
+
+const struct report_kind report_aliases = {
+	.path = "aliases",
+	.gather = report_gather_census,
+	.finish = aliases_finish,
+	.write_text = aliases_write_text,
+	.reply = SLUBD__REPLY__BODY_ALIASES,
+};
+
+static void statistics_write_text(FILE *out, const void *statistics)
+{
+	meminfo_write_text(out, statistics);
+	fputc('\n', out);
+	slabinfo_write_text(out, statistics);
+	fputc('\n', out);
+	clients_write_text(out, statistics);
+	fputc('\n', out);
+	channels_write_text(out, statistics);
+}
+
+const struct report_kind report_statistics = {
+	.path = "statistics",
+	.counts = true,
+	.gather = report_gather_owners,
+	.finish = report_finish_owners,
+	.write_text = statistics_write_text,
+	.reply = SLUBD__REPLY__BODY_STATISTICS,
+};

@@ -125,20 +125,19 @@ uint32_t rig_grow(struct heap *heap, struct heap_cache_id cache)
 	return job.grow.granted_slab;
 }
 
-struct census_cache rig_count(struct heap *heap, struct heap_cache_id cache)
+Slubd__Cache rig_count(struct heap *heap, struct heap_cache_id cache)
 {
-	struct census_cache counted = { 0 };
+	AUTO_MODEL struct model model = { 0 };
+	Slubd__Cache counted = SLUBD__CACHE__INIT;
 
 	rig_sweep(heap);
 
-	struct census *census = heap_census(heap);
+	struct census *census = heap_census(heap, &model);
 
 	assert_non_null(census);
-	for (size_t at = 0; at < census->cache_count; at++)
-		if (strcmp(census->caches[at].name,
-			   heap->slabs.caches.all[cache.index].record->name) == 0)
-			counted = census->caches[at];
-	census_free(census);
+	for (size_t at = 0; at < census->statistics.n_caches; at++)
+		if (census->statistics.caches[at]->index == cache.index)
+			counted = *census->statistics.caches[at];
 	return counted;
 }
 

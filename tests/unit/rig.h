@@ -33,7 +33,7 @@ struct heap_cache_id rig_cache(struct heap *heap, const char *name, uint64_t siz
 /* Grants one slab on the first node, and returns its number. */
 uint32_t rig_grow(struct heap *heap, struct heap_cache_id cache);
 /* The cache's statistics after a sweep. */
-struct census_cache rig_count(struct heap *heap, struct heap_cache_id cache);
+Slubd__Cache rig_count(struct heap *heap, struct heap_cache_id cache);
 
 /* A request for the direct path. */
 struct slab_request actor_request(const struct actor *actor, struct heap_cache_id cache);

@@ -1,12 +1,13 @@
-/* An operator's free. It is a client's free of a HEAP word, without a CPU list (shm/word.h). */
+/* Frees an object for an operator, as a client without a CPU list frees a HEAP word (shm/word.h).
+ */
 #include "daemon/heap/listing/place.h"
 #include "shm/slab.h"
 
 #include <errno.h>
 #include <inttypes.h>
 
-int object_free(const struct registry *registry, uint64_t ref, struct listed_object *freed,
-		struct failure *failure)
+int object_free(const struct registry *registry, uint64_t ref, struct model *model,
+		Slubd__Object *freed, struct failure *failure)
 {
 	struct place place;
 	uint32_t number;
@@ -19,15 +20,15 @@ int object_free(const struct registry *registry, uint64_t ref, struct listed_obj
 			    "no object has the ref 0x%016" PRIx64
 			    "; one that was freed or taken has lost it",
 			    ref);
-	object_describe(registry, &place, number, word, freed);
+	*freed = object_describe(registry, model, &place, number, word);
 	if (word_kind(word) != HOLDER_HEAP)
 		return fail(failure, -EPERM,
 			    "the object is not persistent; it goes when its owner, PID %d, ends",
-			    freed->holder.pid);
+			    freed->pid);
 
 	struct shm_object object = { .word = word, .index = ref_index(ref) };
 
-	/* Only once, so that no client can keep the daemon. */
+	/* This is tried only once, so that no client can keep the daemon in a loop. */
 	if (!slab_put_shared(registry->view,
 			     registry->slabs->caches.all[place.slab->cache].shared.debug,
 			     place.slab->mark, &object))

@@ -5,12 +5,7 @@
 #include "daemon/heap/listing/place.h"
 #include "daemon/heap/listing/reach.h"
 
-#include <string.h>
-
 enum {
-	/* In words, between two looks at the clock. */
-	WORK_AT_ONCE = 8192,
-	WORK_OF_A_VISIT = 16,
 	SLOTS = 2 * LEAKS_MAX_GROUPS,
 	SITE_BITS = 20,
 };
@@ -23,49 +18,50 @@ const struct leak_age leak_ages[LEAK_AGES] = {
 	{ 3600, "under 1 h" }, { 86400, "under a day" }, { 0, "a day or more" },
 };
 
-struct leaks_progress {
+struct leak_group {
+	Slubd__LeakGroup message; /* first, so that a pointer to it is one to the group */
+	uint64_t key;
+	uint64_t oldest; /* in ns */
+	uint64_t ages[LEAK_AGES];
+};
+
+struct leaks {
+	struct leaks_request request;
+	const struct registry *registry;
+	struct model *model;
+	Slubd__Leaks message;
+	uint64_t time; /* CLOCK_REALTIME, at the start */
 	struct reach *reach;
 	uint32_t next_slab;
 	uint64_t salt;	       /* clients choose the sites, and must not choose collisions */
 	uint16_t slots[SLOTS]; /* one more than an index into the groups, or 0 */
 };
 
-struct leaks *leaks_new(const struct registry *registry, const struct leaks_request *request)
+struct leaks *leaks_new(const struct registry *registry, struct model *model,
+			const struct leaks_request *request)
 {
-	struct leaks *leaks = malloc(sizeof(*leaks));
+	struct leaks *leaks = model_copy(model, NULL, sizeof(*leaks));
 
 	if (!leaks)
 		return NULL;
-	*leaks = (struct leaks){
-		.request = *request,
-		.registry = registry,
-		.time = (uint64_t)clock_read(CLOCK_REALTIME),
-		.groups = malloc(LEAKS_MAX_GROUPS * sizeof(*leaks->groups)),
-		.progress = calloc(1, sizeof(*leaks->progress)),
-	};
-	if (leaks->progress && request->unreachable) {
-		leaks->progress->reach = reach_new(registry);
-		leaks->objects = malloc(request->filter.limit * sizeof(*leaks->objects));
-	}
-	if (!leaks->groups || !leaks->progress ||
-	    (request->unreachable && (!leaks->progress->reach || !leaks->objects))) {
-		leaks_free(leaks);
-		return NULL;
-	}
-	leaks->progress->salt = mix64(leaks->time);
-	return leaks;
+	leaks->request = *request;
+	leaks->registry = registry;
+	leaks->model = model;
+	leaks->time = (uint64_t)clock_read(CLOCK_REALTIME);
+	leaks->salt = mix64(leaks->time);
+	slubd__leaks__init(&leaks->message);
+	leaks->message.heap_id = registry->storage->constants->format.heap_id;
+	leaks->message.time_ms = leaks->time / MILLISECOND;
+	leaks->message.only_unreachable = request->unreachable;
+	leaks->message.only_older = request->least_age != 0;
+	leaks->reach = request->unreachable ? reach_new(registry) : NULL;
+	return request->unreachable && !leaks->reach ? NULL : leaks;
 }
 
 void leaks_free(struct leaks *leaks)
 {
-	if (!leaks)
-		return;
-	if (leaks->progress)
-		reach_free(leaks->progress->reach);
-	free(leaks->progress);
-	free(leaks->groups);
-	free(leaks->objects);
-	free(leaks);
+	if (leaks)
+		reach_free(leaks->reach);
 }
 
 /* A client is one owner, whether or not it has made refs, and so are all readers. */
@@ -77,54 +73,72 @@ static uint32_t owner_of(uint64_t word)
 				       : word_holder(word);
 }
 
-/* NULL if it would be one too many. */
+/* Finds or adds the group. Returns NULL if it would be one too many, or without memory. */
 static struct leak_group *group_find(struct leaks *leaks, const struct place *place, uint32_t owner,
 				     uint32_t site)
 {
 	uint32_t cache = place->slab->cache;
 	uint64_t key = (uint64_t)(cache << SITE_BITS | site) << 32 | owner;
-	uint16_t *slots = leaks->progress->slots;
-	uint64_t at = mix64(key ^ leaks->progress->salt) % SLOTS;
+	uint64_t at = mix64(key ^ leaks->salt) % SLOTS;
+	struct model *model = leaks->model;
 
-	for (; slots[at]; at = (at + 1) % SLOTS)
-		if (leaks->groups[slots[at] - 1].key == key)
-			return &leaks->groups[slots[at] - 1];
-	if (leaks->group_count == LEAKS_MAX_GROUPS)
+	for (; leaks->slots[at]; at = (at + 1) % SLOTS) {
+		struct leak_group *group = (void *)leaks->message.groups[leaks->slots[at] - 1];
+
+		if (group->key == key)
+			return group;
+	}
+	if (leaks->message.n_groups == LEAKS_MAX_GROUPS)
 		return NULL;
 
-	struct leak_group *group = &leaks->groups[leaks->group_count++];
+	struct listed_holder holder = holder_describe(leaks->registry, owner);
+	struct leak_group group = { .message = SLUBD__LEAK_GROUP__INIT, .key = key };
 
-	slots[at] = (uint16_t)leaks->group_count;
-	*group = (struct leak_group){ .key = key,
-				      .holder = holder_describe(leaks->registry, owner),
-				      .site = site };
-	memcpy(group->cache, leaks->registry->slabs->caches.all[cache].record->name,
-	       sizeof(group->cache) - 1);
-	return group;
-}
+	group.message.cache = place_cache_name(leaks->registry, model, place);
+	group.message.owner_fields = owner_message(model, &holder);
+	group.message.site = site;
 
-static void sum_add(struct leak_sum *sum, uint64_t bytes)
-{
-	sum->objects++;
-	sum->bytes += bytes;
+	void *added = model_copy(model, &group, sizeof(group));
+
+	model_add(model, &leaks->message, groups, added);
+	if (model->starved)
+		return NULL;
+	leaks->slots[at] = (uint16_t)leaks->message.n_groups;
+	return added;
 }
 
 static void group_date(struct leak_group *group, uint64_t offset, uint64_t age)
 {
+	Slubd__LeakGroup *message = &group->message;
 	unsigned at = 0;
 
 	while (at + 1 < LEAK_AGES && age >= leak_ages[at].seconds * (uint64_t)SECOND)
 		at++;
-	group->of_age[at]++;
-	if (!group->dated || age > group->oldest) {
+	group->ages[at]++;
+	if (!message->n_ages || age > group->oldest) {
 		group->oldest = age;
-		group->example = offset;
+		message->oldest_ms = age / MILLISECOND;
+		message->example = offset;
 	}
-	group->newest = group->dated++ ? MIN(group->newest, age) : age;
+	if (!message->n_ages || age / MILLISECOND < message->newest_ms)
+		message->newest_ms = age / MILLISECOND;
+	message->ages = group->ages;
+	message->n_ages = LEAK_AGES;
 }
 
-/* What stays the same for most neighbours in a slab. */
-struct visit {
+static Slubd__Unreachable *unreachable_message(const struct leaks *leaks, const struct place *place,
+					       uint32_t number, uint64_t word)
+{
+	Slubd__Object object = object_describe(leaks->registry, leaks->model, place, number, word);
+	struct listed_holder holder = holder_describe(leaks->registry, word);
+
+	return MESSAGE(leaks->model, Unreachable, unreachable, .ref = object.ref,
+		       .offset = object.offset, .cache = object.cache, .size = object.size,
+		       .owner_fields = owner_message(leaks->model, &holder));
+}
+
+/* The scan of one slab keeps what stays the same for most neighbouring objects. */
+struct slab_scan {
 	struct place place;
 	struct shm_slab slab;
 	const struct shm_side *tracks;
@@ -133,34 +147,41 @@ struct visit {
 	struct leak_group *group; /* of the last object that was counted, or NULL */
 };
 
-static void object_count(struct leaks *leaks, struct visit *visit, uint32_t number, uint64_t word)
+static void object_count(struct leaks *leaks, struct slab_scan *scan, uint32_t number,
+			 uint64_t word)
 {
 	struct shm_track track = { 0 };
 
-	if (visit->tracks)
-		track = (struct shm_track){ load_relaxed(&visit->tracks[number].allocated.who),
-					    load_relaxed(&visit->tracks[number].allocated.time) };
-	leaks->undated += !visit->tracks;
+	if (scan->tracks)
+		track = (struct shm_track){ load_relaxed(&scan->tracks[number].allocated.who),
+					    load_relaxed(&scan->tracks[number].allocated.time) };
+	leaks->message.untracked_objects += !scan->tracks;
 
 	uint64_t age = track.time ? leaks->time - MIN(track.time, leaks->time) : 0;
 
 	if (age < leaks->request.least_age)
 		return;
 
-	struct shm_extent extent = slab_extent(leaks->registry->view, &visit->slab, number);
+	struct shm_extent extent = slab_extent(leaks->registry->view, &scan->slab, number);
 	uint64_t offset = SHM_OFFSET_BIAS + extent.offset;
 
-	if (!visit->group || visit->group->site != track_site(track))
-		visit->group = group_find(leaks, &visit->place, visit->owner, track_site(track));
-	sum_add(&leaks->total, extent.size);
-	sum_add(visit->group ? &visit->group->sum : &leaks->ungrouped, extent.size);
-	if (visit->group && !visit->group->example)
-		visit->group->example = offset;
-	if (visit->group && track.time)
-		group_date(visit->group, offset, age);
-	if (leaks->objects && leaks->object_count < leaks->request.filter.limit)
-		object_describe(leaks->registry, &visit->place, number, word,
-				&leaks->objects[leaks->object_count++]);
+	if (!scan->group || scan->group->message.site != track_site(track))
+		scan->group = group_find(leaks, &scan->place, scan->owner, track_site(track));
+	leaks->message.objects++;
+	leaks->message.bytes += extent.size;
+	if (scan->group) {
+		scan->group->message.objects++;
+		scan->group->message.bytes += extent.size;
+		scan->group->message.example = scan->group->message.example ?: offset;
+	} else {
+		leaks->message.ungrouped_objects++;
+		leaks->message.ungrouped_bytes += extent.size;
+	}
+	if (scan->group && track.time)
+		group_date(scan->group, offset, age);
+	if (leaks->reach && leaks->message.n_unreachable < leaks->request.filter.limit)
+		model_add(leaks->model, &leaks->message, unreachable,
+			  unreachable_message(leaks, &scan->place, number, word));
 }
 
 static bool owner_is_wanted(const struct leaks *leaks, uint32_t owner)
@@ -176,56 +197,62 @@ static bool owner_is_wanted(const struct leaks *leaks, uint32_t owner)
 /* Returns the words that it read. */
 static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 {
-	const struct reach *reach = leaks->progress->reach;
-	struct visit visit = { 0 };
+	const struct reach *reach = leaks->reach;
+	struct slab_scan scan = { 0 };
 
-	if (!place_of_slab(leaks->registry, id, &visit.place) ||
-	    !place_is_wanted(leaks->registry, &visit.place, &leaks->request.filter))
+	if (!place_of_slab(leaks->registry, id, &scan.place) ||
+	    !place_is_wanted(leaks->registry, &scan.place, &leaks->request.filter))
 		return 0;
-	visit.slab = slab_describe(leaks->registry->slabs, id);
-	visit.tracks = place_tracks(leaks->registry, &visit.place);
-	for (uint32_t number = 0; number < visit.slab.objects; number++) {
-		uint64_t word = load_acquire(&visit.place.words[number]);
+	scan.slab = slab_describe(leaks->registry->slabs, id);
+	scan.tracks = place_tracks(leaks->registry, &scan.place);
+	for (uint32_t number = 0; number < scan.slab.objects; number++) {
+		uint64_t word = load_acquire(&scan.place.words[number]);
 
 		if (!word_is_in_use(word) ||
-		    (reach && !reach_has_lost(reach, visit.slab.first_word + number)))
+		    (reach && !reach_has_lost(reach, scan.slab.first_word + number)))
 			continue;
-		if (owner_of(word) != visit.owner) {
-			visit.owner = owner_of(word);
-			visit.owner_is_wanted = owner_is_wanted(leaks, visit.owner);
-			visit.group = NULL;
+		if (owner_of(word) != scan.owner) {
+			scan.owner = owner_of(word);
+			scan.owner_is_wanted = owner_is_wanted(leaks, scan.owner);
+			scan.group = NULL;
 		}
-		if (visit.owner_is_wanted)
-			object_count(leaks, &visit, number, word);
+		if (scan.owner_is_wanted)
+			object_count(leaks, &scan, number, word);
 	}
-	return visit.slab.objects;
+	return scan.slab.objects;
 }
 
 bool leaks_step(struct leaks *leaks, int64_t deadline)
 {
-	struct leaks_progress *progress = leaks->progress;
 	uint32_t slabs = leaks->registry->slabs->runs.count;
 
-	if (progress->reach && !reach_step(progress->reach, deadline))
+	if (leaks->reach && !reach_step(leaks->reach, deadline))
 		return false;
-	leaks->names = progress->reach ? reach_names(progress->reach) : 0;
+	leaks->message.names = leaks->reach ? reach_names(leaks->reach) : 0;
 	do {
-		for (uint32_t work = 0; work < WORK_AT_ONCE && progress->next_slab < slabs;)
-			work += WORK_OF_A_VISIT + slab_count(leaks, progress->next_slab++);
-	} while (progress->next_slab < slabs && clock_now() < deadline);
-	return progress->next_slab >= slabs;
+		for (uint32_t work = 0; work < WORK_AT_ONCE && leaks->next_slab < slabs;)
+			work += WORK_OF_A_SLAB + slab_count(leaks, leaks->next_slab++);
+	} while (leaks->next_slab < slabs && clock_now() < deadline);
+	return leaks->next_slab >= slabs;
 }
 
 static int group_compare(const void *left, const void *right)
 {
-	const struct leak_group *one = left, *other = right;
+	const struct leak_group *one = *(void *const *)left, *other = *(void *const *)right;
 
-	if (one->sum.bytes != other->sum.bytes)
-		return one->sum.bytes < other->sum.bytes ? 1 : -1;
+	if (one->message.bytes != other->message.bytes)
+		return one->message.bytes < other->message.bytes ? 1 : -1;
 	return (one->key > other->key) - (one->key < other->key);
 }
 
-void leaks_sort(struct leaks *leaks)
+Slubd__Leaks *leaks_message(struct leaks *leaks)
 {
-	qsort(leaks->groups, leaks->group_count, sizeof(*leaks->groups), group_compare);
+	Slubd__Leaks *message = &leaks->message;
+
+	model_sort(message, groups, group_compare);
+	message->group_count = message->n_groups;
+	message->n_groups = MIN(message->n_groups, leaks->request.filter.limit);
+	message->complete =
+		message->n_groups == message->group_count && !message->ungrouped_objects;
+	return message;
 }

@@ -1,104 +1,305 @@
+/* Gathers the pages of the three listings. A page's cursor is:
+ * - for objects, slab * SHM_MAX_SLAB_OBJECTS + the object's number;
+ * - for names, the index of the name's record;
+ * - for a map, the slab's number. */
 #include "base/clock.h"
-#include "daemon/heap/listing/progress.h"
-#include "daemon/heap/registry/registry.h"
+#include "daemon/heap/listing/place.h"
 
 /* A search for rare objects in a huge heap ends its page early, so that others get their turn. */
 #define PAGE_TIME (250 * MILLISECOND)
 
 enum {
-	/* In words, between two looks at the clock. */
-	WORK_AT_ONCE = 8192,
-	WORK_OF_A_VISIT = 16,
+	NAMES_AT_ONCE = 1024,
+	/* A page of a map ends with the slab that reaches either of these. */
+	MAP_MAX_OBJECTS = 1 << 20,
+	MAP_MAX_RUNS = 1 << 16,
+	/* Every holder has a key below this. */
+	HOLDER_KEYS = LISTED_KINDS + SHM_MAX_CPUS + SHM_MAX_CLIENTS + 1 + SHM_MAX_PROGRAMS,
 };
 
-static bool listing_allocate(struct listing *listing)
-{
-	struct listing_progress *progress = listing->progress;
-	size_t limit = listing->request.limit;
+struct listing {
+	struct listing_request request;
+	const struct registry *registry;
+	struct model *model;
+	uint64_t position; /* as a cursor */
+	uint64_t next;	   /* the following page's cursor, or 0 */
+	int64_t spent;
+	bool found_all; /* of the page's entries, which may still lack their names */
 
-	if (listing->request.kind != LISTING_MAP) {
-		listing->objects = malloc(limit * sizeof(*listing->objects));
-		progress->refs = malloc(limit * sizeof(*progress->refs));
-		return listing->objects && progress->refs;
+	Slubd__ObjectList list;
+	Slubd__Object **by_ref; /* the list's objects, sorted */
+	uint32_t next_name;
+
+	Slubd__SlabMap map;
+	uint32_t *runs; /* room for one slab's */
+	size_t run_count;
+	uint64_t mapped_objects;
+	uint32_t *holder_numbers; /* by key; one more than the index into the map's holders, or 0 */
+};
+
+struct listing *listing_new(const struct registry *registry, struct model *model,
+			    const struct listing_request *request)
+{
+	struct listing listing = { .request = *request,
+				   .registry = registry,
+				   .model = model,
+				   .position = request->cursor,
+				   .list = SLUBD__OBJECT_LIST__INIT,
+				   .map = SLUBD__SLAB_MAP__INIT };
+
+	listing.list.of_client = request->pid || request->owner;
+	if (request->kind == LISTING_MAP) {
+		listing.holder_numbers = model_copy(model, NULL, HOLDER_KEYS * sizeof(uint32_t));
+		listing.runs = model_copy(model, NULL, 2 * sizeof(uint32_t) * SHM_MAX_SLAB_OBJECTS);
 	}
-	listing->slabs = malloc(limit * sizeof(*listing->slabs));
-	listing->holders = malloc(HOLDER_KEYS * sizeof(*listing->holders));
-	progress->holder_numbers = calloc(HOLDER_KEYS, sizeof(*progress->holder_numbers));
-	progress->runs = calloc(LISTING_MAP_RUNS + SHM_MAX_SLAB_OBJECTS, 2 * sizeof(uint32_t));
-	return listing->slabs && listing->holders && progress->holder_numbers && progress->runs;
+	return model->starved ? NULL : model_copy(model, &listing, sizeof(listing));
 }
 
-struct listing *listing_new(const struct listing_request *request)
+/* Ends the page before the entry at the position. */
+static void listing_cut(struct listing *listing)
 {
-	struct listing *listing = calloc(1, sizeof(*listing));
+	listing->next = listing->position;
+	listing->found_all = true;
+}
 
-	if (!listing)
-		return NULL;
-	listing->request = *request;
-	listing->progress = calloc(1, sizeof(*listing->progress));
-	if (!listing->progress || !listing_allocate(listing)) {
-		listing_free(listing);
-		return NULL;
+/* Returns false if the page is full, which ends it. `name` may be NULL. */
+static bool object_add(struct listing *listing, const struct place *place, uint32_t number,
+		       uint64_t word, const struct ledger_name *name)
+{
+	struct model *model = listing->model;
+
+	if (listing->list.n_objects == listing->request.limit) {
+		listing_cut(listing);
+		return false;
 	}
-	listing->progress->position = request->cursor;
-	return listing;
+
+	Slubd__Object object = object_describe(listing->registry, model, place, number, word);
+
+	if (name)
+		object.name = model_name(model, name->name);
+	model_add(model, &listing->list, objects, model_copy(model, &object, sizeof(object)));
+	return true;
 }
 
-void listing_free(struct listing *listing)
+/* This and the other two search functions look at the slab or the name at the position, and move
+ * on. They return the number of words that they read. */
+static uint32_t objects_search_slab(struct listing *listing)
 {
-	if (!listing)
-		return;
-	if (listing->progress) {
-		free(listing->progress->refs);
-		free(listing->progress->runs);
-		free(listing->progress->holder_numbers);
+	const struct registry *registry = listing->registry;
+	uint64_t id = listing->position / SHM_MAX_SLAB_OBJECTS;
+	uint32_t unwanted = holder_make(HOLDER_FREE, 0);
+	struct place place;
+	uint32_t objects = place_of_slab(registry, id, &place) &&
+					   place_is_wanted(registry, &place, &listing->request)
+				   ? place.slab->objects
+				   : 0;
+
+	for (uint32_t number = listing->position % SHM_MAX_SLAB_OBJECTS; number < objects;
+	     number++) {
+		uint64_t word = load_relaxed(&place.words[number]);
+
+		if ((uint32_t)word == unwanted)
+			continue;
+		if (!holder_is_wanted(registry, &listing->request, word)) {
+			unwanted = (uint32_t)word;
+			continue;
+		}
+		listing->position = id * SHM_MAX_SLAB_OBJECTS + number;
+		if (!object_add(listing, &place, number, word, NULL))
+			return number;
 	}
-	free(listing->progress);
-	free(listing->objects);
-	free(listing->slabs);
-	free(listing->holders);
-	free(listing);
+	listing->position = (id + 1) * SHM_MAX_SLAB_OBJECTS;
+	return objects;
 }
 
-static bool listing_has_more(const struct listing *listing, const struct registry *registry)
+static uint32_t names_search_record(struct listing *listing)
 {
-	uint64_t position = listing->progress->position;
+	const struct registry *registry = listing->registry;
+	const struct ledger_name *name = name_record(registry, (uint32_t)listing->position);
+	bool filtered = listing->request.one_program || listing->request.command;
+	struct place place;
+	uint32_t number;
 
-	if (listing->request.kind == LISTING_NAMES)
-		return position < ledger_get(registry->ledger, LEDGER_NAMES);
-	if (listing->request.kind == LISTING_OBJECTS)
-		position /= SHM_MAX_SLAB_OBJECTS;
-	return position < registry->slabs->runs.count;
+	if (name && place_of_word(registry, ref_index(name->ref), &place, &number) &&
+	    place_is_wanted(registry, &place, &listing->request)) {
+		uint64_t word = load_relaxed(&place.words[number]);
+
+		if (ref_is_good(name->ref, word) &&
+		    (!filtered || holder_is_wanted(registry, &listing->request, word)))
+			object_add(listing, &place, number, word, name);
+	}
+	listing->position++;
+	return 1;
 }
 
-static void listing_search(struct listing *listing, const struct registry *registry)
+static int ref_compare(const void *left, const void *right)
 {
-	static uint32_t (*const visits[])(struct listing *, const struct registry *) = {
-		[LISTING_OBJECTS] = objects_visit_slab,
-		[LISTING_NAMES] = objects_visit_name,
-		[LISTING_MAP] = map_visit_slab,
-	};
-	struct listing_progress *progress = listing->progress;
+	uint64_t one = (*(Slubd__Object *const *)left)->ref;
+	uint64_t other = (*(Slubd__Object *const *)right)->ref;
 
-	for (uint32_t work = 0; work < WORK_AT_ONCE && !progress->found_all;) {
-		if (!listing_has_more(listing, registry))
-			progress->found_all = true;
-		else if (progress->spent >= PAGE_TIME)
+	return (one > other) - (one < other);
+}
+
+/* Gives the page's objects their names. Returns whether it has got through all the names. */
+static bool objects_name(struct listing *listing, int64_t deadline)
+{
+	size_t count = listing->list.n_objects;
+
+	if (count && !listing->by_ref) {
+		listing->by_ref =
+			model_copy(listing->model, listing->list.objects, count * sizeof(void *));
+		if (listing->by_ref)
+			qsort(listing->by_ref, count, sizeof(void *), ref_compare);
+	}
+	while (listing->by_ref &&
+	       listing->next_name < ledger_get(listing->registry->ledger, LEDGER_NAMES)) {
+		const struct ledger_name *name =
+			name_record(listing->registry, listing->next_name++);
+		Slubd__Object *key = &(Slubd__Object){ .ref = name ? name->ref : 0 };
+		Slubd__Object **found =
+			name ? bsearch(&key, listing->by_ref, count, sizeof(void *), ref_compare)
+			     : NULL;
+
+		if (found && !*(*found)->name)
+			(*found)->name = model_name(listing->model, name->name);
+		if (listing->next_name % NAMES_AT_ONCE == 0 && clock_now() >= deadline)
+			return false;
+	}
+	return true;
+}
+
+static uint32_t holder_key(const struct listed_holder *holder)
+{
+	switch (holder->kind) {
+	case LISTED_CPU:
+		return LISTED_KINDS + holder->id;
+	case LISTED_CLIENT:
+		return LISTED_KINDS + SHM_MAX_CPUS + holder->id % SHM_MAX_CLIENTS;
+	case LISTED_PERSISTENT:
+		return LISTED_KINDS + SHM_MAX_CPUS + SHM_MAX_CLIENTS + holder->id;
+	default:
+		return holder->kind;
+	}
+}
+
+/* Adds `count` objects to their holder in the map, and returns the holder's index. */
+static uint32_t holder_count(struct listing *listing, uint64_t word, uint32_t count)
+{
+	struct listed_holder holder = word_is_queued(word)
+					      ? (struct listed_holder){ .kind = LISTED_QUEUED }
+					      : holder_describe(listing->registry, word);
+	uint32_t *number = &listing->holder_numbers[holder_key(&holder)];
+	struct model *model = listing->model;
+	Slubd__SlabMap *map = &listing->map;
+
+	/* A client's slot can pass to another client between two steps. */
+	if (*number && map->holders[*number - 1]->id != holder.id) {
+		holder = (struct listed_holder){ .kind = LISTED_UNKNOWN };
+		number = &listing->holder_numbers[holder_key(&holder)];
+	}
+	if (!*number) {
+		model_add(model, map, holders,
+			  MESSAGE(model, Holder, holder,
+				  .kind = (char *)listed_kind_name(holder.kind), .id = holder.id,
+				  .pid = holder.pid, .command = model_name(model, holder.command)));
+		if (model->starved)
+			return 0;
+		*number = (uint32_t)map->n_holders;
+	}
+	map->holders[*number - 1]->objects += count;
+	return *number - 1;
+}
+
+/* A run is a pair: the index of a holder, and how many objects in a row it has. */
+static void slab_add(struct listing *listing, const struct place *place)
+{
+	struct model *model = listing->model;
+	uint32_t objects = place->slab->objects, *runs = listing->runs;
+	size_t length = 0;
+
+	for (uint32_t first = 0, end; first < objects; first = end) {
+		uint32_t holder = word_load_holder(&place->words[first]);
+
+		end = first + 1;
+		while (end < objects && word_load_holder(&place->words[end]) == holder)
+			end++;
+
+		uint32_t index = holder_count(listing, holder, end - first);
+
+		if (!length || runs[length - 2] != index) {
+			runs[length++] = index;
+			runs[length++] = 0;
+		}
+		runs[length - 1] += end - first;
+	}
+	model_add(model, &listing->map, slabs,
+		  MESSAGE(model, Slab, slab, .slab = place->id,
+			  .node = place_node(listing->registry, place), .offset = place->offset,
+			  .stride = place->slab->stride, .objects = objects, .n_runs = length,
+			  .runs = model_copy(model, runs, length * sizeof(*runs))));
+	listing->run_count += length / 2;
+	listing->mapped_objects += objects;
+}
+
+static uint32_t map_search_slab(struct listing *listing)
+{
+	struct place place;
+	uint32_t words = 0;
+
+	if (place_of_slab(listing->registry, listing->position, &place) &&
+	    place_is_wanted(listing->registry, &place, &listing->request)) {
+		if (listing->map.n_slabs == listing->request.limit ||
+		    listing->run_count >= MAP_MAX_RUNS ||
+		    listing->mapped_objects >= MAP_MAX_OBJECTS)
 			listing_cut(listing);
 		else
-			work += WORK_OF_A_VISIT + visits[listing->request.kind](listing, registry);
+			slab_add(listing, &place);
+		words = place.slab->objects;
+	}
+	listing->position++;
+	return words;
+}
+
+static bool listing_has_more(const struct listing *listing)
+{
+	uint64_t position = listing->position;
+
+	if (listing->request.kind == LISTING_NAMES)
+		return position < ledger_get(listing->registry->ledger, LEDGER_NAMES);
+	if (listing->request.kind == LISTING_OBJECTS)
+		position /= SHM_MAX_SLAB_OBJECTS;
+	return position < listing->registry->slabs->runs.count;
+}
+
+static void listing_search(struct listing *listing)
+{
+	static uint32_t (*const searches[])(struct listing *) = {
+		[LISTING_OBJECTS] = objects_search_slab,
+		[LISTING_NAMES] = names_search_record,
+		[LISTING_MAP] = map_search_slab,
+	};
+
+	for (uint32_t work = 0; work < WORK_AT_ONCE && !listing->found_all;) {
+		if (!listing_has_more(listing))
+			listing->found_all = true;
+		else if (listing->spent >= PAGE_TIME)
+			listing_cut(listing);
+		else
+			work += WORK_OF_A_SLAB + searches[listing->request.kind](listing);
 	}
 }
 
-bool listing_step(struct listing *listing, const struct registry *registry, int64_t deadline)
+void *listing_step(struct listing *listing, int64_t deadline)
 {
-	struct listing_progress *progress = listing->progress;
 	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
 
 	do
-		listing_search(listing, registry);
-	while (!progress->found_all && clock_now() < deadline);
-	progress->spent += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
-	return progress->found_all && (listing->request.kind != LISTING_OBJECTS ||
-				       objects_name(listing, registry, deadline));
+		listing_search(listing);
+	while (!listing->found_all && clock_now() < deadline);
+	listing->spent += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
+	if (!listing->found_all ||
+	    (listing->request.kind == LISTING_OBJECTS && !objects_name(listing, deadline)))
+		return NULL;
+	listing->list.next = listing->map.next = listing->next;
+	return listing->request.kind == LISTING_MAP ? (void *)&listing->map : &listing->list;
 }

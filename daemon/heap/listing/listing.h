@@ -1,19 +1,17 @@
-/* Listings: single objects, for operators. A listing gathers one page, in steps on the event loop.
+/* Lists single objects for operators. A listing gathers one page, in steps on the event loop.
  * Clients run meanwhile, so each entry was true when it was read, and the page is no snapshot.
  * Bounds come from the ledger, never from the control file. */
 #pragma once
 
 #include "base/failure.h"
 #include "daemon/heap/store/types.h"
+#include "proto/model.h"
 
 struct registry;
 
 enum {
 	LISTING_MAX_OBJECTS = 10000,
 	LISTING_MAX_SLABS = 4096,
-	/* A page of a map ends with the slab that reaches either of these. */
-	LISTING_MAP_OBJECTS = 1 << 20,
-	LISTING_MAP_RUNS = 1 << 16,
 };
 
 enum listed_kind {
@@ -31,32 +29,13 @@ const char *listed_kind_name(enum listed_kind kind);
 
 struct listed_holder {
 	enum listed_kind kind;
-	uint32_t
-		id; /* the CPU, the client's or sender's owner, the program's tag, or the channel */
+	uint32_t id; /* the CPU, the client or sender, the program's tag, or the channel */
 	pid_t pid;
 	char command[SHM_COMMAND_SIZE];
 	char channel[SHM_OBJECT_NAME_SIZE]; /* known once a sweep has seen it there */
-	uint64_t objects;		    /* on a map's page */
 };
 
-struct listed_object {
-	uint64_t ref; /* 0 if none is out */
-	uint64_t offset;
-	uint64_t size;
-	struct listed_holder holder;
-	char cache[SHM_CACHE_NAME_SIZE];
-	char name[SHM_OBJECT_NAME_SIZE];
-};
-
-struct listed_slab {
-	uint32_t id;
-	uint32_t node;
-	uint64_t offset;
-	uint64_t stride;
-	uint32_t objects;
-	uint32_t *runs; /* pairs: an index into the listing's holders, and a count of objects */
-	size_t run_count;
-};
+Slubd__Owner *owner_message(struct model *model, const struct listed_holder *holder);
 
 enum listing_kind {
 	LISTING_OBJECTS,
@@ -78,28 +57,17 @@ struct listing_request {
 	uint32_t owner;	     /* of the client, or 0 */
 };
 
-struct listing {
-	struct listing_request request;
-	uint64_t next; /* the following page's cursor, or 0 */
-	struct listed_object *objects;
-	size_t object_count;
-	struct listed_slab *slabs;
-	size_t slab_count;
-	struct listed_holder *holders;
-	size_t holder_count;
+struct listing;
 
-	struct listing_progress *progress; /* its own */
-};
+/* The listing lives in the model. Returns NULL without memory. */
+struct listing *listing_new(const struct registry *registry, struct model *model,
+			    const struct listing_request *request);
 
-/* NULL without memory. */
-struct listing *listing_new(const struct listing_request *request);
-/* Accepts NULL. From any thread. */
-void listing_free(struct listing *listing);
+/* Works until about `deadline`. Returns the page's ObjectList or SlabMap, or NULL until that is
+ * complete. */
+void *listing_step(struct listing *listing, int64_t deadline);
 
-/* Works until about `deadline`, and returns whether the page is complete. */
-bool listing_step(struct listing *listing, const struct registry *registry, int64_t deadline);
-
-/* Frees a persistent object, and describes it. -ESTALE if `ref` is not good, and -EPERM if a client
- * owns the object. */
-int object_free(const struct registry *registry, uint64_t ref, struct listed_object *freed,
-		struct failure *failure);
+/* Frees a persistent object, and describes it. Returns -ESTALE if `ref` is not good, and -EPERM if
+ * a client owns the object. */
+int object_free(const struct registry *registry, uint64_t ref, struct model *model,
+		Slubd__Object *freed, struct failure *failure);

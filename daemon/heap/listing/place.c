@@ -90,6 +90,12 @@ bool place_is_wanted(const struct registry *registry, const struct place *place,
 		registry->slabs->caches.all[cache].record->serial == request->cache.serial);
 }
 
+char *place_cache_name(const struct registry *registry, struct model *model,
+		       const struct place *place)
+{
+	return model_name(model, registry->slabs->caches.all[place->slab->cache].record->name);
+}
+
 struct state_names state_describe(uint64_t word)
 {
 	static const struct state_names states[1 << (32 - HOLDER_KIND_SHIFT)] = {
@@ -218,18 +224,30 @@ bool holder_is_wanted(const struct registry *registry, const struct listing_requ
 	       (!request->command || strcmp(holder.command, request->command) == 0);
 }
 
-void object_describe(const struct registry *registry, const struct place *place, uint32_t number,
-		     uint64_t word, struct listed_object *object)
+Slubd__Owner *owner_message(struct model *model, const struct listed_holder *holder)
+{
+	return MESSAGE(model, Owner, owner, .kind = (char *)listed_kind_name(holder->kind),
+		       .id = holder->id, .pid = holder->pid,
+		       .command = model_name(model, holder->command),
+		       .queue_case = *holder->channel ? SLUBD__OWNER__QUEUE_CHANNEL : 0,
+		       .channel = model_name(model, holder->channel));
+}
+
+Slubd__Object object_describe(const struct registry *registry, struct model *model,
+			      const struct place *place, uint32_t number, uint64_t word)
 {
 	struct shm_slab slab = slab_describe(registry->slabs, place->id);
 	struct shm_extent extent = slab_extent(registry->view, &slab, number);
+	struct listed_holder holder = holder_describe(registry, word);
+	Slubd__Object object = SLUBD__OBJECT__INIT;
 
-	*object = (struct listed_object){
-		.ref = word_is_shared(word) ? ref_make(place->run->first_word + number, word) : 0,
-		.offset = SHM_OFFSET_BIAS + extent.offset,
-		.size = extent.size,
-		.holder = holder_describe(registry, word),
-	};
-	memcpy(object->cache, registry->slabs->caches.all[place->slab->cache].record->name,
-	       sizeof(object->cache) - 1);
+	object.ref = word_is_shared(word) ? ref_make(place->run->first_word + number, word) : 0;
+	object.offset = SHM_OFFSET_BIAS + extent.offset;
+	object.cache = place_cache_name(registry, model, place);
+	object.size = extent.size;
+	object.kind = (char *)listed_kind_name(holder.kind);
+	object.id = holder.id;
+	object.pid = holder.pid;
+	object.command = model_name(model, holder.command);
+	return object;
 }

@@ -1,11 +1,17 @@
-/* Where an object lies and who has it, according to the ledger. */
+/* Finds where an object lies and who has it, according to the ledger. */
 #pragma once
 
 #include "daemon/heap/listing/listing.h"
 #include "daemon/heap/registry/registry.h"
 #include "shm/guard.h"
 
-/* A granted slab. Good until the event loop goes on. */
+/* A walk counts its work in words, and looks at the clock after each WORK_AT_ONCE. */
+enum {
+	WORK_AT_ONCE = 8192,
+	WORK_OF_A_SLAB = 16, /* for finding it, besides its words */
+};
+
+/* A place is a granted slab. It is valid until the event loop goes on. */
 struct place {
 	const struct ledger_slab *slab;
 	const struct ledger_run *run;
@@ -15,14 +21,19 @@ struct place {
 };
 
 bool place_of_slab(const struct registry *registry, uint64_t id, struct place *place);
-/* Of the word `index`, which is the slab's object `*number`. */
+/* Finds the slab of the word `index`, and the number of the word's object in it. */
 bool place_of_word(const struct registry *registry, uint32_t index, struct place *place,
 		   uint32_t *number);
 
-/* The offset of the slab's first page. */
+/* Returns the offset of the slab's first page. */
 static inline uint64_t place_start(const struct place *place)
 {
 	return place->offset - place->slab->lead;
+}
+
+static inline uint32_t place_node(const struct registry *registry, const struct place *place)
+{
+	return registry->slabs->arenas->all[place->run->arena].node;
 }
 
 static inline bool place_covers(const struct place *place, uint64_t offset)
@@ -30,22 +41,26 @@ static inline bool place_covers(const struct place *place, uint64_t offset)
 	return offset - place_start(place) < (uint64_t)place->slab->pages << SHM_PAGE_SHIFT;
 }
 
-/* The object that has the byte at `offset` in itself or in its padding. */
+/* Finds the object that has the byte at `offset` in itself or in its padding. */
 bool place_find(const struct registry *registry, const struct place *place, uint64_t offset,
 		uint32_t *number);
 
-/* An object's bounds, and its side record if it has one. Its offset lacks SHM_OFFSET_BIAS. */
+/* Returns an object's bounds, and its side record if it has one. The offset lacks SHM_OFFSET_BIAS.
+ */
 struct guarded place_object(const struct registry *registry, const struct place *place,
 			    uint32_t number);
 
-/* The side records of the slab's objects if they say who used each last, else NULL. */
+/* Returns the side records of the slab's objects if they say who used each last, else NULL. */
 const struct shm_side *place_tracks(const struct registry *registry, const struct place *place);
 
-/* Whether the slab is of the cache that was asked for, if one was. */
+/* Tells whether the slab is of the cache that was asked for, if one was. */
 bool place_is_wanted(const struct registry *registry, const struct place *place,
 		     const struct listing_request *request);
 
-/* A word's kind, for programs and for people. */
+char *place_cache_name(const struct registry *registry, struct model *model,
+		       const struct place *place);
+
+/* These name a word's kind, for programs and for people. */
 struct state_names {
 	const char *name;
 	const char *meaning;
@@ -54,12 +69,20 @@ struct state_names {
 struct state_names state_describe(uint64_t word);
 
 struct listed_holder holder_describe(const struct registry *registry, uint64_t word);
-/* The client with that id, also between its end and its sweep. */
+/* Describes the client with that id, also between its end and its sweep. */
 struct listed_holder client_recall(const struct registry *registry, uint32_t id);
-/* Whether it is the client that was asked for, or else a program that suits the request. */
+/* Tells whether the word names the client that was asked for, or else a program that suits. */
 bool holder_is_wanted(const struct registry *registry, const struct listing_request *request,
 		      uint64_t word);
 
-/* All but its name. */
-void object_describe(const struct registry *registry, const struct place *place, uint32_t number,
-		     uint64_t word, struct listed_object *object);
+/* Leaves the object's name empty. */
+Slubd__Object object_describe(const struct registry *registry, struct model *model,
+			      const struct place *place, uint32_t number, uint64_t word);
+
+/* Returns the record of a name, or NULL if the record is unused. */
+static inline const struct ledger_name *name_record(const struct registry *registry, uint32_t index)
+{
+	return ledger_is_used(registry->ledger, LEDGER_NAMES, index)
+		       ? ledger_at(registry->ledger, LEDGER_NAMES, index)
+		       : NULL;
+}

@@ -1,12 +1,10 @@
 #include "daemon/heap/listing/reach.h"
 
+#include "base/bitmap.h"
 #include "base/clock.h"
 #include "daemon/heap/listing/place.h"
 
 enum {
-	/* In words or links, between two looks at the clock. */
-	WORK_AT_ONCE = 8192,
-	WORK_OF_A_VISIT = 16,
 	WORDS_FOR_GROWTH = 1 << 20,
 };
 
@@ -39,12 +37,7 @@ struct reach {
 
 static uint64_t bitmap_size(const struct reach *reach)
 {
-	return div_round_up(reach->word_room, 64) * sizeof(uint64_t);
-}
-
-static bool bitmap_has(const uint64_t *bitmap, uint32_t index)
-{
-	return bitmap[index / 64] & bit64(index);
+	return BITMAP_WORDS(reach->word_room) * sizeof(uint64_t);
 }
 
 struct reach *reach_new(const struct registry *registry)
@@ -84,9 +77,9 @@ static void word_reach(struct reach *reach, uint32_t index)
 {
 	uint64_t *reached = reach->reached[reach->pass];
 
-	if (index >= reach->word_room || bitmap_has(reached, index))
+	if (index >= reach->word_room || bitmap_test(reached, index))
 		return;
-	reached[index / 64] |= bit64(index);
+	bitmap_set(reached, index);
 	reach->waiting[reach->waiting_count++] = index;
 }
 
@@ -223,10 +216,10 @@ static uint64_t suspects_step(struct reach *reach)
 	for (uint32_t number = 0; number < place.slab->objects; number++) {
 		uint32_t index = place.run->first_word + number;
 
-		if (index >= reach->word_room || bitmap_has(reach->reached[0], index) ||
+		if (index >= reach->word_room || bitmap_test(reach->reached[0], index) ||
 		    word_kind(load_relaxed(&place.words[number])) != HOLDER_HEAP)
 			continue;
-		reach->suspected[index / 64] |= bit64(index);
+		bitmap_set(reach->suspected, index);
 		reach->has_suspects = true;
 	}
 	return place.slab->objects;
@@ -243,15 +236,15 @@ bool reach_step(struct reach *reach, int64_t deadline)
 
 	do {
 		for (uint64_t work = 0; work < WORK_AT_ONCE && reach->phase != PHASE_DONE;)
-			work += WORK_OF_A_VISIT + steps[reach->phase](reach);
+			work += WORK_OF_A_SLAB + steps[reach->phase](reach);
 	} while (reach->phase != PHASE_DONE && clock_now() < deadline);
 	return reach->phase == PHASE_DONE;
 }
 
 bool reach_has_lost(const struct reach *reach, uint32_t index)
 {
-	return index < reach->word_room && bitmap_has(reach->suspected, index) &&
-	       !bitmap_has(reach->reached[1], index);
+	return index < reach->word_room && bitmap_test(reach->suspected, index) &&
+	       !bitmap_test(reach->reached[1], index);
 }
 
 uint32_t reach_names(const struct reach *reach)

@@ -1,4 +1,4 @@
-/* Which objects can be reached from the published names and the channels, found in steps on the
+/* Finds which objects can be reached from the published names and the channels, in steps on the
  * event loop. It reads the objects' contents, and gives none of them out.
  *
  * Theory: any aligned 8 bytes that are a good ref, or an offset or address inside an object in use,
@@ -14,15 +14,15 @@ struct registry;
 
 struct reach;
 
-/* NULL without memory. */
+/* Returns NULL without memory. */
 struct reach *reach_new(const struct registry *registry);
-/* Accepts NULL. From any thread. */
+/* Accepts NULL. Any thread may call this. */
 void reach_free(struct reach *reach);
 
 /* Works until about `deadline`, and returns whether the scan is complete. */
 bool reach_step(struct reach *reach, int64_t deadline);
 
-/* For a complete scan and any word's index. */
+/* The scan must be complete. `index` may be that of any word. */
 bool reach_has_lost(const struct reach *reach, uint32_t index);
-/* The names that the last pass started from. */
+/* Returns the number of names that the last pass started from. */
 uint32_t reach_names(const struct reach *reach);

@@ -73,3 +73,15 @@ struct heap_growth {
 	bool limited;		 /* the cache's limit, or that of locked memory, forbids it */
 	uint64_t starved_arenas; /* the kernel has refused pages for these */
 };
+
+enum {
+	FINDINGS_KEPT = 100,
+};
+
+/* What a check found. */
+struct findings {
+	uint64_t slabs;
+	uint64_t objects;
+	uint64_t problems;
+	char *sentences[FINDINGS_KEPT]; /* the first problems; NULL where there are no more */
+};

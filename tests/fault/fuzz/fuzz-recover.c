@@ -215,8 +215,8 @@ static void files_damage(const struct edit *edits, size_t count)
 static void reports_render(struct heap *heap)
 {
 	static const char *const paths[] = {
-		"statistics", "buddyinfo",	 "objects",
-		"names",      "slab/kmalloc-64", "slab/kmalloc-64/map"
+		"slabinfo", "channels",	       "buddyinfo",	     "objects",
+		"names",    "slab/kmalloc-64", "slab/kmalloc-64/map"
 	};
 
 	for (size_t at = 0; at < ARRAY_SIZE(paths); at++) {
@@ -228,7 +228,7 @@ static void reports_render(struct heap *heap)
 		require(!report_init(&report, &request, &result.failure), "%s",
 			result.failure.text);
 		do
-			error = report.kind->gather(&report, heap, 0, &result.failure);
+			error = report_gather(&report, heap, 0, &result.failure);
 		while (error == -EINPROGRESS);
 		if (!error)
 			report_render(&report, &result);

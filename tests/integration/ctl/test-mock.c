@@ -105,20 +105,77 @@ static void test_outputs_and_reasons_stay_text(void)
 	answers.reply.output = &output;
 	output.text = bytes_of(UGLY);
 	mock_start();
-	for (const char *const *command = ARGS("clients", "metrics", "check", "objects"); *command;
-	     command++)
+	for (const char *const *command = ARGS("clients", "metrics", "check"); *command; command++)
 		assert_contains(run(ARGS(*command), 0)->out, UGLY_AS_TEXT);
-	assert_contains(run(ARGS("names", "--json"), 1)->err, "malformed");
-	output.text = bytes_of("{\"objects\":[\"\\u009b\"]}");
-	mock_start();
-	run(ARGS("names", "--json"), 0);
-	output.text = bytes_of("heading\nmore: cursor=7\n");
-	mock_start();
-	assert_contains(run(ARGS("names"), 1)->err, "same page again");
 	answers.reply.error = EINVAL;
 	answers.reply.reason = UGLY;
 	mock_start();
 	assert_contains(run(ARGS("top"), 1)->err, UGLY_AS_TEXT);
+}
+
+static void test_objects_stay_text_and_end(void)
+{
+	Slubd__ObjectList list = SLUBD__OBJECT_LIST__INIT;
+	Slubd__Object object = SLUBD__OBJECT__INIT;
+
+	object.cache = object.kind = object.command = UGLY;
+	object.name = text_format("%-9999s", UGLY);
+	list.objects = (Slubd__Object *[]){ &object };
+	list.n_objects = 1;
+	answers_reset(SLUBD__REPLY__BODY_OBJECTS);
+	answers.reply.objects = &list;
+	mock_start();
+	assert_contains(run(ARGS("objects"), 0)->out, UGLY_AS_TEXT);
+	run(ARGS("names", "--json"), 0);
+	assert_non_null(json_find(json_member(command_json(), "objects"), "cache",
+				  UGLY_AS_TEXT "\"\\x0a."));
+	list.next = 7;
+	mock_start();
+	assert_contains(run(ARGS("names"), 1)->err, "same page again");
+}
+
+static void test_trace_checks_what_it_gets(void)
+{
+	Slubd__Trace trace = SLUBD__TRACE__INIT;
+	Slubd__Event event = SLUBD__EVENT__INIT;
+	Slubd__Actor actor = SLUBD__ACTOR__INIT;
+	Slubd__Frame named = SLUBD__FRAME__INIT, bare = SLUBD__FRAME__INIT;
+
+	event.event = actor.command = named.function = named.file = UGLY;
+	bare.module = bare.build_id = UGLY;
+	actor.time = -1;
+	actor.stack = (Slubd__Frame *[]){ &named, &bare };
+	actor.n_stack = 2;
+	trace.events = (Slubd__Event *[]){ &event };
+	trace.n_events = 1;
+	answers_reset(SLUBD__REPLY__BODY_TRACE);
+	answers.reply.trace = &trace;
+	mock_start();
+	assert_contains(run(ARGS("trace", "c", "--limit", "1"), 1)->err, "malformed");
+	event.actor_fields = &actor;
+	mock_start();
+	assert_int_equal(line_count(run(ARGS("trace", "c", "--limit", "1"), 0)->out), 2);
+	assert_contains(run(ARGS("trace", "c", "--limit", "1", "--json"), 0)->out,
+			"\"time\":\"2554-07-21T23:34:33.709551Z\"");
+}
+
+static void test_leaks_checks_what_it_compares(void)
+{
+	Slubd__Leaks leaks = SLUBD__LEAKS__INIT;
+	Slubd__LeakGroup group = SLUBD__LEAK_GROUP__INIT;
+	Slubd__Owner owner = SLUBD__OWNER__INIT;
+
+	group.bytes = group.objects = UINT64_C(1) << 63;
+	leaks.groups = (Slubd__LeakGroup *[]){ &group, &group };
+	leaks.n_groups = 2;
+	leaks.complete = true;
+	answers_reset(SLUBD__REPLY__BODY_LEAKS);
+	answers.reply.leaks = &leaks;
+	mock_start();
+	assert_contains(run(ARGS("leaks", "-d", "0.01"), 1)->err, "is not what");
+	group.owner_fields = &owner;
+	mock_start();
+	assert_contains(run(ARGS("leaks", "-d", "0.01"), 0)->out, " 0 groups changed\n");
 }
 
 static void test_top_takes_any_statistics_and_a_lost_connection(void)
@@ -238,6 +295,9 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_outputs_and_reasons_stay_text),
+		TEST(test_objects_stay_text_and_end),
+		TEST(test_trace_checks_what_it_gets),
+		TEST(test_leaks_checks_what_it_compares),
 		TEST(test_top_takes_any_statistics_and_a_lost_connection),
 		TEST(test_map_checks_what_it_gets),
 		TEST(test_map_of_a_huge_cache_fits_a_screen),

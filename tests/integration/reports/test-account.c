@@ -2,6 +2,7 @@
 #include "daemon/report/account.h"
 #include "tests/support/support.h"
 
+#include <event2/event.h>
 #include <pwd.h>
 
 enum {
@@ -25,13 +26,27 @@ int getpwuid_r(uid_t uid, struct passwd *entry, char *strings, size_t size, stru
 	return 0;
 }
 
+static struct event_base *events;
+static struct accounts *accounts;
+
+static void accounts_start(void)
+{
+	store_release(&may_answer, false);
+	store_release(&questions, 0);
+	events = event_base_new();
+	assert_int_equal(accounts_new(&accounts, events), 0);
+}
+
 static bool is_named(uid_t uid, const char *name)
 {
-	return strcmp(account_name(uid, clock_now() + PATIENCE).text, name) == 0;
+	event_base_loop(events, EVLOOP_NONBLOCK);
+	accounts_look_up(accounts, uid);
+	return strcmp(accounts_name(accounts, uid).text, name) == 0;
 }
 
 static void test_account_is_a_number_until_the_service_answers(void)
 {
+	accounts_start();
 	assert_true(is_named(SLOW, "1001"));
 	assert_true(is_named(UNKNOWN, "1002"));
 	store_release(&may_answer, true);
@@ -41,12 +56,26 @@ static void test_account_is_a_number_until_the_service_answers(void)
 	assert_true(is_named(UNKNOWN, "1002"));
 	assert_true(is_named(SLOW, "slow"));
 	assert_int_equal(load_acquire(&questions), 3);
+	accounts_free(accounts);
+	event_base_free(events);
+}
+
+/* If accounts_free() waited, the service would run out of time and fail the test. */
+static void test_account_service_that_hangs_does_not_hold_up_the_stop(void)
+{
+	accounts_start();
+	assert_true(is_named(SLOW, "1001"));
+	wait_until(load_acquire(&questions) == 1);
+	accounts_free(accounts);
+	event_base_free(events);
+	store_release(&may_answer, true);
 }
 
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_account_is_a_number_until_the_service_answers),
+		TEST(test_account_service_that_hangs_does_not_hold_up_the_stop),
 	};
 
 	support_init(&argc, argv);

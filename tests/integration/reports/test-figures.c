@@ -1,4 +1,5 @@
 /* Every format gives what was really allocated. */
+#include "proto/report-json.h"
 #include "tests/integration/reports/ask.h"
 
 #include <inttypes.h>
@@ -155,7 +156,7 @@ static void test_figures_in_text(void)
 
 	for (char *at = (char *)ask_text("buddyinfo"); (at = strstr(at, "Normal"));) {
 		at += strlen("Normal");
-		for (unsigned order = 0; order < CENSUS_ORDERS; order++)
+		for (unsigned order = 0; order <= SHM_MAX_ORDER; order++)
 			free_bytes += strtoull(at, &at, 10) * SHM_PAGE_SIZE << order;
 	}
 	assert_int_equal(free_bytes, figure_after(meminfo, "HeapFree:") * KIB);
@@ -238,6 +239,33 @@ static void test_a_bad_query_names_its_fault(void)
 	}
 }
 
+static void test_a_message_has_what_its_json_has(void)
+{
+	static const char *const lines[] = {
+		"aliases", "objects limit=3",	   "names", "slab/widget/map", "sites/1,2",
+		"errors",  "whatis offset=2097152"
+	};
+
+	scene_start();
+	for (size_t at = 0; at < ARRAY_SIZE(lines); at++) {
+		ProtobufCBinaryData json = ask(lines[at], SLUBD__FORMAT__FORMAT_JSON)->output->text;
+		const char *expected = text_format("%.*s", (int)json.len, (char *)json.data);
+		const Slubd__Reply *reply = ask(lines[at], SLUBD__FORMAT__FORMAT_MESSAGE);
+		AUTO_FREE char *text = NULL;
+		size_t length;
+		FILE *out = open_memstream(&text, &length);
+
+		assert_int_equal(reply->error, 0);
+		assert_int_not_equal(reply->body_case, SLUBD__REPLY__BODY_OUTPUT);
+		json_write(out, (const void *)reply->statistics, NULL);
+		fputc('\n', out);
+		assert_int_equal(fclose(out), 0);
+		assert_string_equal(text, expected);
+	}
+	assert_int_equal(ask("leaks", SLUBD__FORMAT__FORMAT_MESSAGE)->leaks->objects, ACTIVE + 1);
+	assert_int_equal(ask("meminfo", SLUBD__FORMAT__FORMAT_MESSAGE)->error, EINVAL);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -248,6 +276,7 @@ int main(int argc, char **argv)
 		TEST(test_figures_in_metrics),
 		TEST(test_slub_report_takes_arguments),
 		TEST(test_a_bad_query_names_its_fault),
+		TEST(test_a_message_has_what_its_json_has),
 	};
 
 	support_init(&argc, argv);

@@ -1,5 +1,6 @@
 /* The order of queries, and cancelling one at each moment of its life. */
 #include "daemon/heap/listing/leaks.h"
+#include "daemon/heap/registry/registry.h"
 #include "tests/integration/reports/ask.h"
 
 #include <event2/event.h>
@@ -129,12 +130,39 @@ static void test_a_cancelled_query_is_never_answered(void)
 	query_cancel(cancelled.query);
 }
 
+/* A real heap would need a million objects for this, so the sweep's entries are made up. */
+static void test_owners_share_a_bounded_number_of_holdings(void)
+{
+	struct local *local = local_start();
+	struct usage *usage = (struct usage *)&heap_registry(local->heap)->usage, real = *usage;
+	AUTO_FREE struct usage_entry *entries = calloc(CENSUS_MAX_HOLDINGS, sizeof(*entries));
+	AUTO_MODEL struct model model = { 0 };
+	struct heap_identity identity;
+	struct failure failure;
+
+	assert_int_equal(
+		heap_attach(local->heap, &(struct heap_applicant){ .pid = 1 }, &identity, &failure),
+		0);
+	for (size_t at = 0; at < CENSUS_MAX_HOLDINGS; at++)
+		entries[at].owner = (uint16_t)(identity.owner % SHM_MAX_CLIENTS);
+	usage->entries = entries;
+	usage->count = CENSUS_MAX_HOLDINGS;
+
+	const Slubd__Statistics *statistics = &heap_census(local->heap, &model)->statistics;
+
+	*usage = real;
+	close(identity.lock_fd);
+	assert_int_equal(statistics->n_clients + statistics->n_programs, 2);
+	assert_int_equal(statistics->clients[0]->n_caches, CENSUS_MAX_HOLDINGS / 2);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_local_query_passes_the_remote_ones),
 		TEST(test_a_scan_holds_up_no_other_report),
 		TEST(test_a_cancelled_query_is_never_answered),
+		TEST(test_owners_share_a_bounded_number_of_holdings),
 	};
 
 	support_init(&argc, argv);

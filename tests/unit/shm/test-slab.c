@@ -36,7 +36,7 @@ static void scene_take(struct scene *scene, uint32_t count)
 
 static void assert_slabs(struct scene *scene, uint64_t empty, uint64_t partial, uint64_t full)
 {
-	struct census_cache counted = rig_count(scene->heap, scene->cache);
+	Slubd__Cache counted = rig_count(scene->heap, scene->cache);
 
 	assert_int_equal(counted.empty_slabs, empty);
 	assert_int_equal(counted.partial_slabs, partial);

@@ -130,13 +130,13 @@ static void test_objects_are_counted_by_owner(void)
 					      : holder_make(HOLDER_HEAP, 0));
 	rig_sweep(scene.heap);
 
-	struct census *census = heap_census(scene.heap);
+	AUTO_MODEL struct model model = { 0 };
+	const Slubd__Statistics *counted = &heap_census(scene.heap, &model)->statistics;
 
-	assert_int_equal(census->clients[0].objects, 6);
-	assert_int_equal(census->clients[1].bytes, 4 * 64);
-	assert_int_equal(census->persistent_objects, 2);
-	assert_int_equal(census->nodes[0].active_bytes, 12 * 64);
-	census_free(census);
+	assert_int_equal(counted->clients[0]->objects, 6);
+	assert_int_equal(counted->clients[1]->bytes, 4 * 64);
+	assert_int_equal(counted->persistent_objects, 2);
+	assert_int_equal(counted->nodes[0]->active_bytes, 12 * 64);
 }
 
 int main(int argc, char **argv)
