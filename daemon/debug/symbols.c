@@ -9,6 +9,9 @@
 #include <stdio.h>
 #include <string.h>
 
+/* All of libslub's own sources lie below this folder. */
+#define LIBRARY_FOLDER "client/"
+
 enum {
 	MAX_EXPANDED = SHM_SITE_FRAMES * SOURCE_MAX_DEPTH,
 	STACK_MAX_FRAMES = 32, /* with the inlined ones */
@@ -131,17 +134,17 @@ static size_t library_depth(const struct call *calls, size_t count)
 		return 0;
 
 	const char *own = calls->line->file;
-	const char *name = strrchr(own, '/');
-	size_t directory = name ? (size_t)(name - own) + 1 : 0;
+	size_t directory = 0;
+
+	for (const char *found = own; (found = strstr(found, LIBRARY_FOLDER)); found++)
+		directory = (size_t)(found - own) + strlen(LIBRARY_FOLDER);
 
 	for (size_t at = 0; at < count; at++) {
 		const struct source_line *line = calls[at].line;
 
 		if (!directory && starts_with(line->function, "slub_"))
 			return at + 1;
-		if (directory && !calls[at].inlined &&
-		    (strncmp(line->file, own, directory) != 0 ||
-		     strchr(line->file + directory, '/'))) {
+		if (directory && !calls[at].inlined && strncmp(line->file, own, directory) != 0) {
 			while (at && calls[at - 1].inlined)
 				at--;
 			return at;
