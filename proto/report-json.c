@@ -1,5 +1,4 @@
-/* The JSON is written as the message is walked, since a tree of it would be several times as large.
- */
+/* The JSON is written as the message is walked. A tree of it would be several times as large. */
 #include "proto/report-json.h"
 
 #include "base/failure.h"

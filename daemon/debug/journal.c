@@ -17,8 +17,7 @@ enum {
 	MAX_BATCH = 2 * LOGGED_PER_PERIOD,
 };
 
-/* Proven and unproven incidents are kept apart, so that a flood of one sort cannot hide the other.
- */
+/* Proven and unproven incidents have a history each, so that neither can flood out the other. */
 struct history {
 	uint64_t count;
 	struct incident kept[JOURNAL_KEPT];

@@ -1,4 +1,4 @@
-/* Readers: short-lived processes that look addresses up in one module each.
+/* Starts and asks readers, which are short-lived processes that look up addresses in one module.
  *
  * Theory: a client chooses the path, and perhaps the file. So the daemon never opens it, but runs
  * itself again under another name, with no descriptor but a socket. That process can open nothing

@@ -1,6 +1,6 @@
 #include "daemon/debug/tracer.h"
 
-#include "daemon/heap/slab/slabs.h"
+#include "daemon/heap/slab/grant.h"
 #include "shm/debug.h"
 
 #include <errno.h>

@@ -1,8 +1,8 @@
-/* The tables of an inspection. They come from the ledger, and so can be had of a heap that does not
- * load; only the counts of objects in use need one that does. */
+/* Lists the tables of an offline heap. They come from the ledger, so a heap that does not load has
+ * them too; only the counts of objects in use need one that does. */
 #include "base/size.h"
 #include "daemon/heap/listing/place.h"
-#include "daemon/inspect/specimen.h"
+#include "daemon/inspect/offline.h"
 #include "proto/report-text.h"
 
 #include <inttypes.h>
@@ -11,28 +11,28 @@ struct cache_figures {
 	uint64_t slabs, bytes, objects, in_use, set_aside;
 };
 
-static void clients_list(const struct specimen *specimen, struct model *model,
+static void clients_list(const struct offline_heap *offline, struct model *model,
 			 Slubd__StoredHeap *stored)
 {
 	struct ledger_client client;
 
-	for (uint32_t slot = 0; slot < ledger_get(&specimen->ledger, LEDGER_CLIENTS); slot++)
-		if (ledger_read(&specimen->ledger, LEDGER_CLIENTS, slot, &client) == LEDGER_LIVE)
+	for (uint32_t slot = 0; slot < ledger_get(&offline->ledger, LEDGER_CLIENTS); slot++)
+		if (ledger_read(&offline->ledger, LEDGER_CLIENTS, slot, &client) == LEDGER_LIVE)
 			model_add(model, stored, clients,
 				  MESSAGE(model, StoredHeap__Client, stored_heap__client,
 					  .command = model_name(model, client.command),
 					  .owner = client.owner, .pid = client.pid,
 					  .uid = client.uid,
-					  .running = specimen_client_runs(specimen, slot)));
+					  .running = offline_client_runs(offline, slot)));
 }
 
-static void slabs_count(const struct specimen *specimen, struct cache_figures *caches)
+static void slabs_count(const struct offline_heap *offline, struct cache_figures *caches)
 {
 	struct ledger_slab slab;
 	struct place place;
 
-	for (uint32_t id = 0; id < ledger_get(&specimen->ledger, LEDGER_SLABS); id++) {
-		if (ledger_read(&specimen->ledger, LEDGER_SLABS, id, &slab) != LEDGER_LIVE ||
+	for (uint32_t id = 0; id < ledger_get(&offline->ledger, LEDGER_SLABS); id++) {
+		if (ledger_read(&offline->ledger, LEDGER_SLABS, id, &slab) != LEDGER_LIVE ||
 		    slab.cache >= SHM_MAX_CACHES)
 			continue;
 
@@ -41,7 +41,7 @@ static void slabs_count(const struct specimen *specimen, struct cache_figures *c
 		cache->slabs++;
 		cache->bytes += (uint64_t)slab.pages << SHM_PAGE_SHIFT;
 		cache->objects += slab.objects;
-		if (!specimen->loaded || !place_of_slab(heap_registry(specimen->heap), id, &place))
+		if (!offline->loaded || !place_of_slab(heap_registry(offline->heap), id, &place))
 			continue;
 		for (uint32_t number = 0; number < slab.objects; number++) {
 			cache->in_use += word_is_in_use(place.words[number]);
@@ -51,10 +51,10 @@ static void slabs_count(const struct specimen *specimen, struct cache_figures *c
 }
 
 /* A general cache is listed only if it has slabs. */
-static void caches_list(const struct specimen *specimen, struct model *model,
+static void caches_list(const struct offline_heap *offline, struct model *model,
 			Slubd__StoredHeap *stored)
 {
-	const struct ledger *ledger = &specimen->ledger;
+	const struct ledger *ledger = &offline->ledger;
 	struct cache_figures *caches = model_copy(model, NULL, SHM_MAX_CACHES * sizeof(*caches));
 	uint32_t sizes[GEOMETRY_MAX_CLASSES];
 	uint32_t general = geometry_classes(ledger->header->constants.rules.size_classes, sizes);
@@ -62,7 +62,7 @@ static void caches_list(const struct specimen *specimen, struct model *model,
 
 	if (!caches)
 		return;
-	slabs_count(specimen, caches);
+	slabs_count(offline, caches);
 	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CACHES); index++) {
 		const struct cache_figures *figures = &caches[index];
 
@@ -79,7 +79,7 @@ static void caches_list(const struct specimen *specimen, struct model *model,
 				  .name = model_name(model, cache.name), .size = cache.object_size,
 				  .slabs = figures->slabs, .bytes = figures->bytes,
 				  .objects = figures->objects,
-				  .usage_fields = specimen->loaded ? usage : NULL));
+				  .usage_fields = offline->loaded ? usage : NULL));
 	}
 }
 
@@ -125,17 +125,17 @@ static void channels_list(const struct ledger *ledger, struct model *model,
 					  .capacity = channel.capacity));
 }
 
-Slubd__StoredHeap *contents_message(const struct specimen *specimen, struct model *model)
+Slubd__StoredHeap *contents_message(const struct offline_heap *offline, struct model *model)
 {
-	const struct ledger *ledger = &specimen->ledger;
+	const struct ledger *ledger = &offline->ledger;
 	const struct ledger_constants *constants = &ledger->header->constants;
 	Slubd__StoredHeap *stored =
 		MESSAGE(model, StoredHeap, stored_heap, .heap_id = constants->format.heap_id,
 			.size = (uint64_t)ledger_get(ledger, LEDGER_SIZE_PAGES) << SHM_PAGE_SHIFT,
 			.max_size = constants->max_size, .nodes = constants->format.arena_count);
 
-	clients_list(specimen, model, stored);
-	caches_list(specimen, model, stored);
+	clients_list(offline, model, stored);
+	caches_list(offline, model, stored);
 	aliases_list(ledger, model, stored);
 	names_list(ledger, model, stored);
 	channels_list(ledger, model, stored);

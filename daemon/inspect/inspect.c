@@ -2,7 +2,7 @@
 
 #include "daemon/heap/store/directory.h"
 #include "daemon/heap/sweep/reclaim.h"
-#include "daemon/inspect/specimen.h"
+#include "daemon/inspect/offline.h"
 #include "daemon/report/outcome.h"
 #include "daemon/report/report.h"
 #include "proto/report-json.h"
@@ -46,18 +46,18 @@ static void on_fault(void *context, const struct heap_fault *fault)
 }
 
 /* Lists the faults that were posted while no daemon ran, then those that the contents show. */
-static void faults_list(struct specimen *specimen, struct model *model,
+static void faults_list(struct offline_heap *offline, struct model *model,
 			Slubd__StoredObjects *objects)
 {
-	struct heap *heap = specimen->heap;
+	struct heap *heap = offline->heap;
 	struct audit audit = { heap, { .catalog = heap_catalog(heap), .model = model }, objects };
 	const struct slabs *slabs = heap_registry(heap)->slabs;
 	uint64_t damaged = 0;
 
 	heap_watch_faults(heap, on_fault, &audit);
 	if (objects->fault_count)
-		specimen_note(specimen, "clients found faults that no daemon has heard of: %lu",
-			      objects->fault_count);
+		offline_note(offline, "clients found faults that no daemon has heard of: %lu",
+			     objects->fault_count);
 	for (uint32_t id = 1; objects->contents_read && id < slabs->runs.count; id++) {
 		uint32_t found = ledger_is_used(slabs->ledger, LEDGER_SLABS, id)
 					 ? slab_audit(&slabs->catalog, id)
@@ -69,8 +69,8 @@ static void faults_list(struct specimen *specimen, struct model *model,
 	}
 	heap_watch_faults(heap, NULL, NULL);
 	if (damaged)
-		specimen_note(specimen, "objects whose red zones or poison are damaged: %lu",
-			      damaged);
+		offline_note(offline, "objects whose red zones or poison are damaged: %lu",
+			     damaged);
 	stacks_resolve(&audit.stacks);
 }
 
@@ -87,44 +87,44 @@ static int leaks_list(struct report *report, struct heap *heap, bool unreachable
 	return error || report_finish(report) ? error : fail_memory(failure);
 }
 
-static int objects_examine(struct specimen *specimen, struct inspection *inspection,
+static int objects_examine(struct offline_heap *offline, struct inspection *inspection,
 			   struct failure *failure)
 {
-	bool clients_run = specimen_clients_run(specimen);
+	bool clients_run = offline_clients_run(offline);
 	Slubd__StoredObjects *objects = MESSAGE(
 		&inspection->model, StoredObjects, stored_objects, .clients_run = clients_run,
-		.contents_read = specimen->has_contents && !clients_run);
+		.contents_read = offline->has_contents && !clients_run);
 
 	if (!objects)
 		return fail_memory(failure);
-	check_some(heap_registry(specimen->heap), &specimen->check, INT64_MAX);
+	check_some(heap_registry(offline->heap), &offline->check, INT64_MAX);
 
-	int error = leaks_list(&inspection->leaks, specimen->heap, false, failure);
+	int error = leaks_list(&inspection->leaks, offline->heap, false, failure);
 
 	if (!error && objects->contents_read)
-		error = leaks_list(&inspection->unreachable, specimen->heap, true, failure);
+		error = leaks_list(&inspection->unreachable, offline->heap, true, failure);
 	if (error)
 		return error;
 	objects->leaks = inspection->leaks.message;
 	objects->unreachable = inspection->unreachable.message;
-	faults_list(specimen, &inspection->model, objects);
+	faults_list(offline, &inspection->model, objects);
 	inspection->message.object_fields = objects;
 	return 0;
 }
 
-static int specimen_examine(struct specimen *specimen, struct inspection *inspection,
-			    struct failure *failure)
+static int offline_examine(struct offline_heap *offline, struct inspection *inspection,
+			   struct failure *failure)
 {
-	if (specimen->ledger.header)
-		inspection->message.ledger_fields = contents_message(specimen, &inspection->model);
+	if (offline->ledger.header)
+		inspection->message.ledger_fields = contents_message(offline, &inspection->model);
 
-	int error = specimen->loaded ? objects_examine(specimen, inspection, failure) : 0;
+	int error = offline->loaded ? objects_examine(offline, inspection, failure) : 0;
 
 	if (error)
 		return error;
-	inspection->message.check = check_message(&inspection->model, &specimen->check.findings);
-	if (specimen->check.findings.problems)
-		return fail(failure, -EUCLEAN, "the heap in %s is damaged", specimen->stored.path);
+	inspection->message.check = check_message(&inspection->model, &offline->check.findings);
+	if (offline->check.findings.problems)
+		return fail(failure, -EUCLEAN, "the heap in %s is damaged", offline->stored.path);
 	return 0;
 }
 
@@ -171,14 +171,14 @@ int inspect_run(const char *directory, bool as_json, FILE *out, struct failure *
 	__attribute__((cleanup(inspection_deinit))) struct inspection inspection = {
 		.message = SLUBD__INSPECTION__INIT
 	};
-	struct specimen specimen;
-	int error = specimen_init(&specimen, directory, failure)
-			    ?: specimen_examine(&specimen, &inspection, failure)
-			    ?: directory_check_clean(specimen.stored.directory, directory, failure);
+	struct offline_heap offline;
+	int error = offline_init(&offline, directory, failure)
+			    ?: offline_examine(&offline, &inspection, failure)
+			    ?: directory_check_clean(offline.stored.directory, directory, failure);
 
 	/* The directory is released before anything is written, so that a slow reader of the output
 	 * cannot keep a daemon from starting. */
-	specimen_deinit(&specimen);
+	offline_deinit(&offline);
 	if (inspection.model.starved)
 		return fail_memory(failure);
 	/* After another failure there is no JSON, since a part would pass for the whole. */

@@ -1,1 +1,1 @@
-daemon_sources += files('contents.c', 'inspect.c', 'salvage.c', 'specimen.c')
+daemon_sources += files('contents.c', 'inspect.c', 'offline.c', 'salvage.c')

@@ -1,6 +1,6 @@
-/* Cuts damaged records out of the ledger's copy, so that the rest can be loaded. Records whose
- * order decides where others lie stay, and the load then fails. */
-#include "daemon/inspect/specimen.h"
+/* Removes damaged records from the ledger's copy, so that the rest can be loaded. A record stays if
+ * the places of others depend on it, and the load then fails. */
+#include "daemon/inspect/offline.h"
 
 #include <assert.h>
 
@@ -20,18 +20,18 @@ static const struct table {
 	[LEDGER_ALIASES] = { "alias", true },
 };
 
-static void table_salvage(struct specimen *specimen, enum ledger_table table)
+static void table_salvage(struct offline_heap *offline, enum ledger_table table)
 {
-	struct ledger *ledger = &specimen->ledger;
+	struct ledger *ledger = &offline->ledger;
 	uint64_t record[LARGEST_RECORD / sizeof(uint64_t)];
 
 	assert(ledger->header->constants.tables[table].stride <= sizeof(record));
 	for (uint32_t index = 0; index < ledger_get(ledger, table); index++) {
 		if (ledger_read(ledger, table, index, record) != LEDGER_DAMAGED)
 			continue;
-		specimen_note(specimen, "the ledger's record of %s %u is damaged%s",
-			      tables[table].record ?: "item", index,
-			      tables[table].dispensable ? ", and is left out" : "");
+		offline_note(offline, "the ledger's record of %s %u is damaged%s",
+			     tables[table].record ?: "item", index,
+			     tables[table].dispensable ? ", and is left out" : "");
 		if (tables[table].dispensable)
 			ledger_erase(ledger, table, index);
 		else if (table == LEDGER_PROGRAMS)
@@ -40,9 +40,9 @@ static void table_salvage(struct specimen *specimen, enum ledger_table table)
 	}
 }
 
-static void orphans_drop(struct specimen *specimen)
+static void orphans_drop(struct offline_heap *offline)
 {
-	struct ledger *ledger = &specimen->ledger;
+	struct ledger *ledger = &offline->ledger;
 	struct ledger_slab slab;
 	struct ledger_alias alias;
 	uint32_t dropped = 0;
@@ -62,13 +62,13 @@ static void orphans_drop(struct specimen *specimen)
 		dropped++;
 	}
 	if (dropped)
-		specimen_note(specimen, "slabs and aliases without a cache are left out: %u",
-			      dropped);
+		offline_note(offline, "slabs and aliases without a cache are left out: %u",
+			     dropped);
 }
 
-void specimen_salvage(struct specimen *specimen)
+void offline_salvage(struct offline_heap *offline)
 {
 	for (enum ledger_table table = 0; table < LEDGER_TABLES; table++)
-		table_salvage(specimen, table);
-	orphans_drop(specimen);
+		table_salvage(offline, table);
+	orphans_drop(offline);
 }

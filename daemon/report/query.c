@@ -287,7 +287,7 @@ static int server_init(struct server *server, struct event_base *events, struct 
 	return server->timer ? worker_init(&server->worker, events, "reports") : -ENOMEM;
 }
 
-/* Accepts one that is all zeros. */
+/* Accepts a server that is all zeros. */
 static void server_deinit(struct server *server)
 {
 	worker_deinit(&server->worker);

@@ -23,14 +23,13 @@ struct report;
 struct report_kind {
 	const char *path;	       /* where a part "*" stands for any */
 	const char *keys[REPORT_KEYS]; /* of its arguments */
-	bool counts; /* it wants the objects counted afresh, if that is affordable */
+	bool counts;		       /* it wants a fresh count of the objects */
 	/* Tells whether it will read the heap's contents, however long that takes. May be NULL. */
 	bool (*scans)(const struct report *report);
 	/* Runs on the event loop until about `report->deadline`, and returns -EINPROGRESS to be
 	 * called again. It may ignore a starved model. */
 	int (*gather)(struct report *report, struct failure *failure);
-	/* Does the slow part of building the message, on the worker, without the heap. May be NULL.
-	 */
+	/* Builds the rest of the message on the worker, without the heap. May be NULL. */
 	void (*finish)(struct report *report);
 	void (*write_text)(FILE *out, const void *message);
 	const char *media_type;		/* for a text that is not plain, and has no JSON form */

@@ -1,5 +1,4 @@
-/* Frees an object for an operator, as a client without a CPU list frees a HEAP word (shm/word.h).
- */
+/* Frees a persistent object for an operator, as a client without a CPU list would (shm/word.h). */
 #include "daemon/heap/listing/place.h"
 #include "shm/slab.h"
 

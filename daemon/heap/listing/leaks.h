@@ -1,6 +1,5 @@
-/* Groups the objects in use by cache, owner and call site. They are gathered in steps on the event
- * loop while clients run, so the result is no snapshot; an object that stays as it is counts once.
- */
+/* Groups the objects in use by cache, owner and call site, in steps on the event loop. Clients run
+ * meanwhile, so the result is no snapshot, but an object that stays as it is counts once. */
 #pragma once
 
 #include "daemon/heap/listing/listing.h"
