@@ -280,18 +280,6 @@ int arguments_parse(struct arguments *arguments, const struct command *commands,
 		       ?: command_apply(arguments, commands, words, failure);
 }
 
-static void option_print_help(const struct command *commands, enum option_id id)
-{
-	const struct option_spec *spec = &specs[id];
-	struct line usage = { "" };
-
-	line_add(&usage, "--%s %s", spec->name, spec->placeholder ?: "");
-	if (spec->letter)
-		line_add(&usage, ", -%c", spec->letter);
-	printf("  %-20s %s%s%s\n", usage.text, option_takers(commands, id).text,
-	       (int)id < FIRST_SPECIAL ? "" : ": ", spec->help);
-}
-
 void arguments_print_help(const struct command *commands)
 {
 	fputs("Usage: slubctl [OPTION]... COMMAND\n"
@@ -305,9 +293,16 @@ void arguments_print_help(const struct command *commands)
 	}
 	fputs("\nOptions, before or after the command:\n", stdout);
 	for (enum option_id id = 0; id < OPTION_END; id++) {
+		const struct option_spec *spec = &specs[id];
+		struct line usage = { "" };
+
 		if ((int)id == FIRST_SPECIAL)
 			fputs("\nOptions of some commands:\n", stdout);
-		option_print_help(commands, id);
+		line_add(&usage, "--%s %s", spec->name, spec->placeholder ?: "");
+		if (spec->letter)
+			line_add(&usage, ", -%c", spec->letter);
+		printf("  %-20s %s%s%s\n", usage.text, option_takers(commands, id).text,
+		       (int)id < FIRST_SPECIAL ? "" : ": ", spec->help);
 	}
 	fputs("\nExit status: 0 for success, 1 for a failure or a damaged heap, 2 for bad usage.\n",
 	      stdout);

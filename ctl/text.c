@@ -92,15 +92,6 @@ void text_complain(const struct failure *failure, const char *advice)
 	fprintf(stderr, "slubctl: %s%s\n", safe, advice);
 }
 
-void text_print_json(FILE *out, json_object *value)
-{
-	size_t length = 0;
-	const char *bytes = json_object_to_json_string_length(
-		value, JSON_C_TO_STRING_PLAIN | JSON_C_TO_STRING_NOSLASHESCAPE, &length);
-
-	text_print_lines(out, bytes, length);
-}
-
 int text_wants_color(const struct arguments *arguments, bool *color, struct failure *failure)
 {
 	const char *refusal = getenv("NO_COLOR"), *terminal = getenv("TERM");

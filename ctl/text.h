@@ -4,8 +4,6 @@
 
 #include "ctl/arguments.h"
 
-#include <json.h>
-
 enum {
 	TEXT_MAX_WIDTH = 512,
 };
@@ -27,7 +25,6 @@ void text_complain(const struct failure *failure, const char *advice);
 
 /* Prints a JSON string, with its quotes. */
 void text_print_quoted(FILE *out, const char *untrusted);
-void text_print_json(FILE *out, json_object *value);
 
 /* Decides by --color, $NO_COLOR, $TERM and whether standard output is a terminal. */
 int text_wants_color(const struct arguments *arguments, bool *color, struct failure *failure);

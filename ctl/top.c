@@ -320,8 +320,8 @@ static int screen_run(struct top *top, struct failure *failure)
 int top_run(struct session *session, struct failure *failure)
 {
 	const char *const *options = session->arguments.options;
-	struct top top = { session, .display = { &top.history }, .delay = SECOND, .count = 1,
-			   .child_fd = -1 };
+	struct top top = { session, .display = { .history = &top.history }, .delay = SECOND,
+			   .count = 1, .child_fd = -1 };
 	bool live = !session->json && !options[OPTION_COUNT] && !options[OPTION_ONCE] &&
 		    isatty(STDIN_FILENO) && isatty(STDOUT_FILENO);
 	int error = top_start(&top, failure);
