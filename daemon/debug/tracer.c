@@ -1,6 +1,7 @@
 #include "daemon/debug/tracer.h"
 
-#include "daemon/heap/slab/grant.h"
+#include "daemon/heap/slab/slabs.h"
+#include "daemon/util/thread.h"
 #include "shm/debug.h"
 
 #include <errno.h>
