@@ -4,7 +4,7 @@
 source "$SOURCE_DIR/tests/project/scripts/cases.sh"
 
 mkdir "$SCRATCH/modules"
-for module in libprotobuf-c libevent_core liburing json-c inih ncursesw openssl libssl libcrypto; do
+for module in libprotobuf-c libevent_core liburing json-c ncursesw openssl libssl libcrypto; do
 	cp "$(pkg-config --variable=pcfiledir "$module")/$module.pc" "$SCRATCH/modules"
 done
 PKG_CONFIG_LIBDIR=$SCRATCH/modules PKG_CONFIG_PATH='' CMAKE=false quietly meson setup \
