@@ -2,18 +2,10 @@
 #include "base/bitmap.h"
 #include "shm/futex.h"
 
-#include <linux/futex.h>
-#include <sys/syscall.h>
-
 void doorbell_ring(struct shm_doorbell *doorbell)
 {
 	__atomic_add_fetch(&doorbell->rings, 1, __ATOMIC_SEQ_CST);
 	futex_wake(&doorbell->rings, INT32_MAX);
-}
-
-void doorbell_wait(struct shm_doorbell *doorbell, uint32_t rings)
-{
-	syscall(SYS_futex, &doorbell->rings, FUTEX_WAIT, rings, NULL, NULL, 0);
 }
 
 static void doorbell_ring_for(const struct shm_view *view, uint32_t cache)

@@ -12,6 +12,3 @@ void doorbell_ask_growth(const struct shm_view *view, uint32_t cache, uint32_t a
 void doorbell_ask_list(const struct shm_view *view, uint32_t cache, uint32_t cpu);
 void doorbell_ask_sweep(const struct shm_view *view);
 void doorbell_ring(struct shm_doorbell *doorbell);
-
-/* Sleeps unless `rings` has changed. May return early. */
-void doorbell_wait(struct shm_doorbell *doorbell, uint32_t rings);

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "base/probe.h"
-#include "client/alloc/hold-table.h"
 #include "client/handle/object.h"
+#include "shm/hold.h"
 
 /* Finds the object at `address`, which must belong to `cache` unless that is NULL. */
 ALWAYS_INLINE int object_find_in(const struct slub_heap *heap, const struct slub_cache *cache,
@@ -58,6 +58,18 @@ bool object_free_shared(struct slub_heap *heap, struct shm_object *object);
 /* Takes an object from its owner and makes it LENT 0. The process has an identity. Returns false if
  * the word has changed, and `object->word` then has the new value. */
 bool object_lend(struct slub_heap *heap, struct shm_object *object);
+
+/* Adds a hold for a process with an identity, and stores its place in `*entry`. Fails with
+ * -ENOBUFS, -EOVERFLOW or -ENOMEM. */
+int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry);
+
+/* Removes a hold, or returns false if there is none. `entry` is usually NULL. To undo an addition
+ * that never took effect, pass the entry that it got: a concurrent search may already have passed
+ * that entry, and must still find the process's other holds on the object. */
+bool hold_table_remove(struct slub_heap *heap, uint64_t key, uint64_t *entry);
+
+/* Returns the entry that has `key`, or NULL. */
+uint64_t *hold_table_find(struct slub_heap *heap, uint64_t key);
 
 /* As hold_table_remove(), and frees the object if this was the last hold that kept it. */
 bool hold_drop(struct slub_heap *heap, uint64_t key, uint64_t *entry);

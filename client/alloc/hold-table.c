@@ -1,4 +1,6 @@
-#include "client/alloc/hold-table.h"
+/* This process's entries in its table of holds (shm/hold.h). No call takes a lock, and only the
+ * table's growth makes a system call. */
+#include "client/alloc/free.h"
 
 #include "base/bitmap.h"
 

@@ -221,24 +221,22 @@ static int share_deliver(const struct slub_heap *heap, uint32_t index, size_t le
 	return -EINTR;
 }
 
-/* Does slub_send() for an object of which the process has a share. */
-static int share_send(struct slub_channel *channel, uint32_t index, size_t length, int timeout_ms)
-{
-	struct slub_delivery delivery = { .channel = channel, .timeout_ms = timeout_ms };
-
-	share_deliver(channel->heap, index, length, &delivery, 1, 0);
-	if (!delivery.result)
-		hold_drop(channel->heap, share_key(index), NULL);
-	return delivery.result;
-}
-
+/* A process may also send on an object of which it has only a share. */
 static NOINLINE int send_unowned(struct slub_channel *channel, const struct shm_object *object,
 				 size_t length, int timeout_ms)
 {
 	if (!share_is_held(channel->heap, object))
 		return object_refuse_word(object->word);
-	return length_check(channel->heap, object, length)
-		       ?: share_send(channel, object->index, length, timeout_ms);
+
+	struct slub_delivery delivery = { .channel = channel, .timeout_ms = timeout_ms };
+	int error = length_check(channel->heap, object, length);
+
+	if (error)
+		return error;
+	share_deliver(channel->heap, object->index, length, &delivery, 1, 0);
+	if (!delivery.result)
+		hold_drop(channel->heap, share_key(object->index), NULL);
+	return delivery.result;
 }
 
 FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int timeout_ms)

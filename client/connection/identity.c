@@ -72,10 +72,7 @@ static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attache
 
 int identity_attach(struct slub_heap *heap, unsigned flags, struct timeout *timeout)
 {
-	const Slubd__Request *request = REQUEST(ATTACH, attach, .want_memory = !heap->view.header,
-						.uses_rseq = heap->uses_rseq);
-
-	return rpc_attach(heap, &(struct rpc_attach){ request, identity_adopt, flags }, timeout);
+	return rpc_attach(heap, identity_adopt, flags, timeout);
 }
 
 int identity_renew(struct slub_heap *heap, unsigned flags)

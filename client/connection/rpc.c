@@ -212,7 +212,8 @@ void rpc_close(struct slub_heap *heap)
 struct exchange {
 	const Slubd__Request *request;
 	Slubd__Reply__BodyCase expected;
-	const struct rpc_attach *attach;
+	rpc_adopt *adopt; /* set only in a request for an identity */
+	unsigned flags;
 	struct timeout *timeout;
 	Slubd__Reply *reply;
 	struct failure failure;
@@ -227,8 +228,7 @@ static int identity_receive(struct slub_heap *heap, struct exchange *exchange)
 
 	if (error || call_outcome(exchange->reply, exchange->expected, failure))
 		return error;
-	return exchange->attach->adopt(heap, exchange->reply->attached, &fds,
-				       exchange->attach->flags, failure);
+	return exchange->adopt(heap, exchange->reply->attached, &fds, exchange->flags, failure);
 }
 
 static int request_send(struct slub_heap *heap, struct exchange *exchange)
@@ -236,7 +236,7 @@ static int request_send(struct slub_heap *heap, struct exchange *exchange)
 	struct heap_process *process = &heap->process;
 	struct timeout *timeout = exchange->timeout;
 
-	if (process->connection == CONNECTION_ATTACHING && !exchange->attach)
+	if (process->connection == CONNECTION_ATTACHING && !exchange->adopt)
 		connection_close(heap);
 
 	int error = connection_ensure(heap, timeout, &exchange->failure);
@@ -248,7 +248,7 @@ static int request_send(struct slub_heap *heap, struct exchange *exchange)
 			  &exchange->failure);
 	if (error)
 		connection_close(heap);
-	else if (exchange->attach)
+	else if (exchange->adopt)
 		process->connection = CONNECTION_ATTACHING;
 	return error;
 }
@@ -261,13 +261,12 @@ static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
 	if (error)
 		return error;
 	error = connection_await(heap, exchange->timeout, &exchange->failure);
-	if (error && exchange->attach)
+	if (error && exchange->adopt)
 		return error;
 	if (!error)
-		error = exchange->attach
-				? identity_receive(heap, exchange)
-				: connection_receive(heap, &exchange->reply, NULL,
-						     exchange->timeout, &exchange->failure);
+		error = exchange->adopt ? identity_receive(heap, exchange)
+					: connection_receive(heap, &exchange->reply, NULL,
+							     exchange->timeout, &exchange->failure);
 	heap->process.connection = CONNECTION_READY;
 	/* A reply that came late would be taken for the next request's. */
 	if (error)
@@ -334,7 +333,7 @@ static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)
 	if (error)
 		return error;
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-	if (!exchange->attach || !process->holder)
+	if (!exchange->adopt || !process->holder)
 		error = rpc_persist(heap, exchange);
 	rpc_unlock(process);
 	pthread_setcancelstate(cancel_state, NULL);
@@ -361,11 +360,14 @@ int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct ti
 	return rpc_call(heap, request, SLUBD__REPLY__BODY__NOT_SET, &reply, timeout);
 }
 
-int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, struct timeout *timeout)
+int rpc_attach(struct slub_heap *heap, rpc_adopt *adopt, unsigned flags, struct timeout *timeout)
 {
-	struct exchange exchange = { .request = attach->request,
+	struct exchange exchange = { .request = REQUEST(ATTACH, attach,
+							.want_memory = !heap->view.header,
+							.uses_rseq = heap->uses_rseq),
 				     .expected = SLUBD__REPLY__BODY_ATTACHED,
-				     .attach = attach,
+				     .adopt = adopt,
+				     .flags = flags,
 				     .timeout = timeout };
 	int error = rpc_exchange(heap, &exchange);
 

@@ -30,14 +30,10 @@ int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply
 /* As rpc_call(), for a request whose reply has no body. */
 int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct timeout *timeout);
 
-struct rpc_attach {
-	const Slubd__Request *request;
-	/* This runs inside a guard (descriptor.h). The descriptors are closed afterwards. */
-	int (*adopt)(struct slub_heap *heap, const Slubd__Attached *attached,
-		     const struct frame_fds *fds, unsigned flags, struct failure *failure);
-	unsigned flags;
-};
+/* Takes up a new identity, inside a guard (descriptor.h). `fds` are closed afterwards. */
+typedef int rpc_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
+		      const struct frame_fds *fds, unsigned flags, struct failure *failure);
 
 /* Asks for an identity, unless another thread got it first. After a timeout the request stays
  * pending, and the next call takes its reply. */
-int rpc_attach(struct slub_heap *heap, const struct rpc_attach *attach, struct timeout *timeout);
+int rpc_attach(struct slub_heap *heap, rpc_adopt *adopt, unsigned flags, struct timeout *timeout);

@@ -2,6 +2,7 @@
  * event loop, which serves the growth hints that clients have left in their pools. */
 #include "shm/doorbell.h"
 #include "daemon/heap/state.h"
+#include "shm/futex.h"
 
 /* Bounds what a client that never stops ringing can cost. */
 #define REST (200 * MICROSECOND)
@@ -90,7 +91,7 @@ static void *listener_run(void *context)
 
 		wakeup_post(&listener->wakeup);
 		nanosleep(&rest, NULL);
-		doorbell_wait(listener->doorbell, rings);
+		futex_wait(&listener->doorbell->rings, rings, INT64_MAX);
 	}
 	return NULL;
 }
