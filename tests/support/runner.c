@@ -133,7 +133,6 @@ void runner_call(void **state)
 {
 	void (*test)(void) = *state;
 
-	ran_a_case = true;
 	test();
 	support_finish();
 }
@@ -141,6 +140,7 @@ void runner_call(void **state)
 int runner_teardown(void **state)
 {
 	(void)state;
+	ran_a_case = true;
 	undo_all(false);
 	return 0;
 }
