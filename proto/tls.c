@@ -311,8 +311,7 @@ static bool context_restrict(SSL_CTX *context)
 	SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
 	SSL_CTX_set_num_tickets(context, 0);
 	SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS);
-	/* An intermediate authority can be trusted without its root, and so without its siblings.
-	 */
+	/* An intermediate authority can be trusted without its root and its siblings. */
 	X509_STORE_set_flags(SSL_CTX_get_cert_store(context), X509_V_FLAG_PARTIAL_CHAIN);
 	SSL_CTX_set_max_cert_list(context, MAX_PEER_CHAIN_SIZE);
 	if (SSL_CTX_get_security_level(context) < SECURITY_LEVEL)

@@ -82,8 +82,7 @@ void link_refuse(struct link *link, int error, const char *reason);
 /* Like link_close(), for a stream that somebody else is freeing. */
 void link_lose(struct link *link);
 
-/* Returns -EACCES unless a request may be served: under TLS, the certificate must still be valid.
- */
+/* Returns -EACCES unless a request may be served: under TLS, its certificate must hold now. */
 int link_check_trust(struct link *link, struct failure *failure);
 
 void link_submit(struct link *link, Gateway__Call *call);

@@ -1,8 +1,6 @@
 /* slubd has no OpenSSL, so it learns whether TLS files are usable from a trial: a gateway without
  * sockets, which loads them and is ended. No peer can reach that process, so the event loop may
- * wait for it. The gateway that serves is only sent files that have passed, and is never waited
- * for.
- */
+ * wait for it. The serving gateway gets only files that have passed, and is never waited for. */
 #include "daemon/network/network.h"
 
 #include "base/clock.h"
@@ -32,8 +30,7 @@ enum {
 struct network {
 	int framed_socket;
 	int http_socket;
-	int program; /* the gateway's file stays open, so that an upgrade cannot change its protocol
-		      */
+	int program; /* the gateway's file, kept open so that an upgrade cannot replace it */
 	bool secure;
 	bool revokes;	    /* it has, or should have, revocation lists */
 	bool barred;	    /* a reload has failed, so no request is served */
