@@ -38,7 +38,7 @@ int door_init(struct door *door, struct heap_store *store, uint64_t heap_id,
 
 static bool is_connection(int fd)
 {
-	struct sockaddr peer;
+	struct sockaddr peer = { 0 };
 	socklen_t peer_size = sizeof(peer);
 	int type;
 	socklen_t type_size = sizeof(type);

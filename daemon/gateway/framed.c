@@ -41,8 +41,10 @@ static void on_answered(void *context, const Gateway__Answer *answer)
 
 	framed->greeted = answer->greeted;
 	framed->last = answer->last;
-	if (!link_begin_reply(link, frame.length))
-		frame = refusal = refusal_pack(-ENOBUFS, NO_ROOM_FOR_REPLY);
+	if (!link_begin_reply(link, frame.length)) {
+		refusal = refusal_pack(-ENOBUFS, NO_ROOM_FOR_REPLY);
+		frame = refusal;
+	}
 	if ((answer->last && !frame.length) ||
 	    bufferevent_write(link->stream, frame.header, FRAME_HEADER_SIZE) ||
 	    (frame.length && bufferevent_write(link->stream, frame.body, frame.length)))

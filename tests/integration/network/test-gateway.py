@@ -65,7 +65,8 @@ class Gateway(unittest.TestCase):
         self.assertNotIn("memfd:", (process / "maps").read_text())
         for fd in (process / "fd").iterdir():
             with contextlib.suppress(FileNotFoundError):
-                self.assertRegex(os.readlink(fd), r"^(socket:|pipe:|anon_inode:\[event|/$)|gateway$")
+                self.assertRegex(os.readlink(fd),
+                                 r"^(socket:|pipe:|anon_inode:\[event|/$)|gateway$")
         maps = Path(f"/proc/{daemon.process.pid}/maps").read_text()
         self.assertIn("memfd:", maps)
         self.assertNotRegex(maps, "libssl|libcrypto|libevent_extra|libevent_openssl")
