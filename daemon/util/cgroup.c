@@ -25,18 +25,18 @@ int kernel_read(struct kernel_text *out, const char *directory, const char *name
 	return 0;
 }
 
-static uint64_t number_parse(const char *text)
+static uint64_t leading_number(const char *text)
 {
 	text += strspn(text, " \t");
-	return isdigit((unsigned char)*text) ? strtoull(text, NULL, 10) : CGROUP_UNKNOWN;
+	return isdigit((unsigned char)*text) ? strtoull(text, NULL, 10) : KERNEL_NO_NUMBER;
 }
 
 uint64_t kernel_field(const struct kernel_text *text, const char *key)
 {
 	for (const char *at = text->text; (at = strstr(at, key)); at++)
 		if ((at == text->text || at[-1] == '\n') && isblank((unsigned char)at[strlen(key)]))
-			return number_parse(at + strlen(key));
-	return CGROUP_UNKNOWN;
+			return leading_number(at + strlen(key));
+	return KERNEL_NO_NUMBER;
 }
 
 uint64_t kernel_number(const char *directory, const char *name)
@@ -44,7 +44,7 @@ uint64_t kernel_number(const char *directory, const char *name)
 	struct kernel_text text;
 
 	kernel_read(&text, directory, name);
-	return number_parse(text.text);
+	return leading_number(text.text);
 }
 
 static bool list_has(char *list, const char *name)

@@ -7,7 +7,7 @@
 #include <stdint.h>
 
 /* A number that is absent, or "max". */
-#define CGROUP_UNKNOWN UINT64_MAX
+#define KERNEL_NO_NUMBER UINT64_MAX
 
 struct cgroup {
 	char path[PATH_MAX]; /* empty if the cgroup is not visible */

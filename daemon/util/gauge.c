@@ -77,7 +77,7 @@ static void machine_measure(struct gauge *gauge)
 	struct kernel_text meminfo;
 
 	kernel_read(&meminfo, gauge->root, "proc/meminfo");
-	if (kernel_field(&meminfo, "MemAvailable:") == CGROUP_UNKNOWN)
+	if (kernel_field(&meminfo, "MemAvailable:") == KERNEL_NO_NUMBER)
 		return;
 	/* Swap counts half, since it may itself be compressed memory. */
 	limit_note(gauge, LIMIT_MACHINE, (uint64_t)meminfo_bytes(&meminfo, "MemTotal:"),

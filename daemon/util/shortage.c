@@ -90,7 +90,7 @@ static uint64_t limit_room(__rlimit_resource_t resource, const char *key)
 
 	uint64_t used = kernel_field(&status, key);
 
-	if (limit == RLIM_INFINITY || used == CGROUP_UNKNOWN)
+	if (limit == RLIM_INFINITY || used == KERNEL_NO_NUMBER)
 		return limit;
 	return limit - MIN(limit, used * KIB);
 }
@@ -161,7 +161,7 @@ static int fail_thread(struct failure *failure, int error, const char *what)
 	for (bool more = level.path[0]; more; more = cgroup_ascend(&level)) {
 		uint64_t limit = kernel_number(level.path, "pids.max");
 
-		if (limit != CGROUP_UNKNOWN && kernel_number(level.path, "pids.current") >= limit)
+		if (limit != KERNEL_NO_NUMBER && kernel_number(level.path, "pids.current") >= limit)
 			return fail(failure, error,
 				    "cannot start a thread for %s: slubd's cgroup has its limit of "
 				    "%lu tasks; raise TasksMax= in its unit, or %s/pids.max",

@@ -1,5 +1,7 @@
 #include "daemon/util/topology.h"
 
+#include "base/bitmap.h"
+
 #include <ctype.h>
 #include <errno.h>
 #include <limits.h>
@@ -120,9 +122,9 @@ void topology_order(const struct topology *topology, uint32_t from, const uint16
 
 int topology_bind(void *address, uint64_t size, int policy, uint32_t node)
 {
-	uint64_t nodes[SHM_MAX_NODES / 64] = { 0 };
+	uint64_t nodes[BITMAP_WORDS(SHM_MAX_NODES)] = { 0 };
 
-	nodes[node / 64] = bit64(node);
+	bitmap_set(nodes, node);
 	return (int)syscall(SYS_mbind, address, size, policy, nodes, SHM_MAX_NODES + 1, 0);
 }
 

@@ -1,6 +1,7 @@
 #include "daemon/heap/memory/arena.h"
 
 #include "base/clock.h"
+#include "daemon/util/cgroup.h"
 #include "daemon/util/log.h"
 #include "daemon/util/shortage.h"
 #include "daemon/util/thread.h"
@@ -330,11 +331,10 @@ void arenas_deinit(struct arenas *arenas)
 /* With kernel pages of 16 or 64 KiB, one touch could back far more than a block. */
 static bool transparent_pages_are_blocks(void)
 {
-	AUTO_FREE char *size =
-		topology_read_line("", "/sys/kernel/mm/transparent_hugepage/hpage_pmd_size");
+	uint64_t size = kernel_number("/sys/kernel/mm/transparent_hugepage", "hpage_pmd_size");
 
-	return size ? strtoul(size, NULL, 10) == SHM_BLOCK_SIZE
-		    : sysconf(_SC_PAGESIZE) == SHM_PAGE_SIZE;
+	return size != KERNEL_NO_NUMBER ? size == SHM_BLOCK_SIZE
+					: sysconf(_SC_PAGESIZE) == SHM_PAGE_SIZE;
 }
 
 void arena_use_ordinary_pages(struct arena *arena, bool transparent)

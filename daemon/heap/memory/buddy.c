@@ -1,5 +1,7 @@
 #include "daemon/heap/memory/buddy.h"
 
+#include "base/bitmap.h"
+
 #include <errno.h>
 #include <string.h>
 
@@ -205,8 +207,7 @@ static uint32_t run_find(const struct buddy *buddy, uint32_t count, uint32_t fro
 			continue;
 		} else {
 			for (uint32_t page = MAX(start, from); page < start + pages; page++) {
-				run = buddy->free_bits[page / LEAF_PAGES] & bit64(page) ? run + 1
-											: 0;
+				run = bitmap_test(buddy->free_bits, page) ? run + 1 : 0;
 				if (run == count)
 					return page + 1 - count;
 			}

@@ -1,6 +1,7 @@
 #include "daemon/heap/memory/hugetlb.h"
 
 #include "base/size.h"
+#include "daemon/util/cgroup.h"
 #include "daemon/util/log.h"
 #include "daemon/util/topology.h"
 
@@ -14,7 +15,6 @@
 #define CGROUPS "/sys/fs/cgroup"
 #define MACHINE_POOL "/sys/kernel/mm/hugepages/hugepages-%lukB"
 #define NODE_POOL(node) "/sys/devices/system/node/node" node "/hugepages/hugepages-%lukB"
-#define NO_NUMBER UINT64_MAX
 
 enum {
 	MACHINE = -1,
@@ -35,20 +35,11 @@ static struct pool_path pool_path(int node, uint64_t page_size)
 	return path;
 }
 
-static uint64_t number_read(const char *directory, const char *name)
-{
-	AUTO_FREE char *line = topology_read_line("", "%s/%s", directory, name);
-	char *end = line;
-	uint64_t number = line ? strtoul(line, &end, 10) : 0;
-
-	return end == line ? NO_NUMBER : number;
-}
-
 static uint64_t pool_read(int node, uint64_t page_size, const char *name)
 {
-	uint64_t number = number_read(pool_path(node, page_size).text, name);
+	uint64_t number = kernel_number(pool_path(node, page_size).text, name);
 
-	return number == NO_NUMBER ? 0 : number;
+	return number == KERNEL_NO_NUMBER ? 0 : number;
 }
 
 static bool pool_is_shown(int node, uint64_t page_size)
@@ -161,10 +152,10 @@ static int limit_check(const char *group, uint64_t page_size, const char *counte
 	snprintf(limit_name, sizeof(limit_name), "hugetlb.%s.%smax", size, counter);
 	snprintf(usage_name, sizeof(usage_name), "hugetlb.%s.%scurrent", size, counter);
 
-	uint64_t limit = number_read(group, limit_name);
-	uint64_t usage = number_read(group, usage_name);
+	uint64_t limit = kernel_number(group, limit_name);
+	uint64_t usage = kernel_number(group, usage_name);
 
-	if (!pages || usage == NO_NUMBER || usage + pages * page_size <= limit)
+	if (!pages || usage == KERNEL_NO_NUMBER || usage + pages * page_size <= limit)
 		return 0;
 	return fail(failure, -ENOMEM,
 		    "a cgroup allows too few hugetlb pages of %s; raise %s/%s from %lu to %lu",

@@ -17,10 +17,8 @@ static uint32_t list_end(const struct cache *cache, uint32_t index)
 
 static int list_back(struct slabs *slabs, uint32_t index, uint32_t cpu, uint32_t top)
 {
-	const struct shm_region *cpus = &slabs->storage->constants->format.regions[SHM_REGION_CPUS];
 	struct cache *cache = &slabs->caches.all[index];
-	uint64_t hints = cpus->offset + cpu * cpus->stride + SHM_LISTS_SIZE +
-			 (uint64_t)index * SHM_HINTS_SIZE;
+	uint64_t hints = SHM_LISTS_SIZE + (uint64_t)index * SHM_HINTS_SIZE;
 	uint32_t pages = cpu_list_pages(index, top);
 
 	if (!cache->lists)
@@ -32,9 +30,8 @@ static int list_back(struct slabs *slabs, uint32_t index, uint32_t cpu, uint32_t
 
 	if (pages <= backed)
 		return 0;
-	if (storage_back_range(slabs->storage, hints + (uint64_t)backed * SHM_PAGE_SIZE,
-			       (uint64_t)(pages - backed) * SHM_PAGE_SIZE,
-			       (int)slabs->arenas->all[slabs->storage->arena_of_cpu[cpu]].node))
+	if (storage_back_cpu(slabs->storage, cpu, hints + (uint64_t)backed * SHM_PAGE_SIZE,
+			     (uint64_t)(pages - backed) * SHM_PAGE_SIZE))
 		return -ENOMEM;
 	cache->list_count += !backed;
 	cache->lists[cpu].pages = (uint8_t)pages;

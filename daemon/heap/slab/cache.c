@@ -8,7 +8,6 @@
 /* Backs what the slots below `count` have in the control file. */
 static int slots_back(struct slabs *slabs, uint32_t count)
 {
-	const struct shm_region *cpus = &slabs->storage->constants->format.regions[SHM_REGION_CPUS];
 	uint64_t backed = round_up(slabs->caches.backed * sizeof(struct shm_list), SHM_PAGE_SIZE);
 	uint64_t needed = round_up(count * sizeof(struct shm_list), SHM_PAGE_SIZE);
 
@@ -16,10 +15,7 @@ static int slots_back(struct slabs *slabs, uint32_t count)
 	    storage_back(slabs->storage, SHM_REGION_POOLS, (uint64_t)count * slabs->arenas->count))
 		return -ENOMEM;
 	for (uint32_t cpu = 0; needed > backed && cpu < slabs->view->cpu_count; cpu++)
-		if (storage_back_range(
-			    slabs->storage, cpus->offset + cpu * cpus->stride + backed,
-			    needed - backed,
-			    (int)slabs->arenas->all[slabs->storage->arena_of_cpu[cpu]].node))
+		if (storage_back_cpu(slabs->storage, cpu, backed, needed - backed))
 			return -ENOMEM;
 	slabs->caches.backed = MAX(slabs->caches.backed, count);
 	return 0;

@@ -163,7 +163,7 @@ static void nodes_show(struct slabs *slabs, uint32_t first)
 int pools_load(struct slabs *slabs, struct failure *failure)
 {
 	struct pools *pools = &slabs->pools;
-	uint32_t count = ledger_get(slabs->ledger, LEDGER_LEAVES);
+	uint32_t count = ledger_appended(slabs->ledger, LEDGER_LEAVES);
 
 	pools->all = sparse_new(pools_bytes(slabs));
 	pools->nodes = sparse_new(node_limit(slabs) * sizeof(*pools->nodes));
@@ -172,12 +172,9 @@ int pools_load(struct slabs *slabs, struct failure *failure)
 		return fail_metadata(failure);
 	for (uint32_t index = 0; index < count; index++) {
 		struct ledger_leaf leaf;
-		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_LEAVES, index, &leaf);
 
-		if (state == LEDGER_UNUSED && index + 1 == count)
-			break;
-		if (state != LEDGER_LIVE || leaf.cache >= slabs->caches.count ||
-		    leaf.arena >= slabs->arenas->count)
+		if (ledger_read(slabs->ledger, LEDGER_LEAVES, index, &leaf) != LEDGER_LIVE ||
+		    leaf.cache >= slabs->caches.count || leaf.arena >= slabs->arenas->count)
 			return fail_record(failure, "leaf", index);
 
 		struct pool *pool = pool_at(slabs, leaf.cache, leaf.arena);
@@ -253,8 +250,7 @@ void pools_deinit(struct slabs *slabs)
 		free(pools->all[at].leaves);
 	}
 	sparse_free(pools->all, pools_bytes(slabs));
-	if (pools->nodes)
-		sparse_free(pools->nodes, node_limit(slabs) * sizeof(*pools->nodes));
+	sparse_free(pools->nodes, node_limit(slabs) * sizeof(*pools->nodes));
 }
 
 static int pool_extend(struct slabs *slabs, struct pool *pool, bool only_branch,

@@ -45,8 +45,8 @@ static int chunk_back(struct slabs *slabs, const struct arena *arena, bool fresh
 	if (storage_back(slabs->storage, SHM_REGION_LINES, end / SHM_LINE_WORDS) ||
 	    (huge ? metadata_back_huge(&slabs->storage->metadata, fd, offset,
 				       &slabs->view->words[first], arena->node)
-		  : metadata_back(&slabs->storage->metadata, fd, offset,
-				  (end - first) * words->stride, (int)arena->node)))
+		  : storage_back_range(slabs->storage, offset, (end - first) * words->stride,
+				       (int)arena->node)))
 		return -ENOMEM;
 	store_release(&slabs->storage->limits.words, end);
 	return 0;
@@ -107,7 +107,7 @@ static bool run_fits(const struct slabs *slabs, uint64_t first_word)
 int runs_load(struct slabs *slabs, struct failure *failure)
 {
 	struct runs *runs = &slabs->runs;
-	uint32_t count = ledger_get(slabs->ledger, LEDGER_RUNS);
+	uint32_t count = ledger_appended(slabs->ledger, LEDGER_RUNS);
 
 	runs->count = 1;
 	runs->chunk_words = slabs->storage->constants->chunk_words;
@@ -121,12 +121,10 @@ int runs_load(struct slabs *slabs, struct failure *failure)
 		return fail_metadata(failure);
 	for (uint32_t id = 1; id < count; id++) {
 		struct ledger_run run;
-		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_RUNS, id, &run);
 
-		if (state == LEDGER_UNUSED && id + 1 == count)
-			break;
-		if (state != LEDGER_LIVE || run.arena >= slabs->arenas->count || !run.lines ||
-		    run.lines > RUN_MAX_LINES || !run_fits(slabs, run.first_word) ||
+		if (ledger_read(slabs->ledger, LEDGER_RUNS, id, &run) != LEDGER_LIVE ||
+		    run.arena >= slabs->arenas->count || !run.lines || run.lines > RUN_MAX_LINES ||
+		    !run_fits(slabs, run.first_word) ||
 		    run.first_word != run_place(runs, run.arena, run.lines) ||
 		    id >= ledger_get(slabs->ledger, LEDGER_SLABS))
 			return fail_record(failure, "run", id);
@@ -156,8 +154,7 @@ int runs_restore(struct slabs *slabs)
 
 void runs_deinit(struct slabs *slabs)
 {
-	if (slabs->runs.next_unused)
-		sparse_free(slabs->runs.next_unused, unused_bytes(slabs));
+	sparse_free(slabs->runs.next_unused, unused_bytes(slabs));
 }
 
 static int run_new(struct slabs *slabs, uint32_t arena, uint32_t lines, uint32_t *idp,

@@ -30,18 +30,16 @@ static void room_cut(struct slabs *slabs, const struct ledger_side *side)
 
 int sides_load(struct slabs *slabs, struct failure *failure)
 {
-	uint32_t count = ledger_get(slabs->ledger, LEDGER_SIDES);
+	uint32_t count = ledger_appended(slabs->ledger, LEDGER_SIDES);
 
 	slabs->sides.of_slab = sparse_new(rooms_bytes(slabs));
 	if (!slabs->sides.of_slab)
 		return fail_metadata(failure);
 	for (uint32_t index = 0; index < count; index++) {
 		struct ledger_side side;
-		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_SIDES, index, &side);
 
-		if (state == LEDGER_UNUSED && index + 1 == count)
-			break;
-		if (state != LEDGER_LIVE || !side.slab || side.slab >= slabs->runs.count ||
+		if (ledger_read(slabs->ledger, LEDGER_SIDES, index, &side) != LEDGER_LIVE ||
+		    !side.slab || side.slab >= slabs->runs.count ||
 		    end_after(slabs, &side) > storage_capacity(slabs->storage, SHM_REGION_SIDES))
 			return fail_record(failure, "side room", index);
 		room_cut(slabs, &side);
@@ -56,8 +54,7 @@ int sides_restore(struct slabs *slabs)
 
 void sides_deinit(struct slabs *slabs)
 {
-	if (slabs->sides.of_slab)
-		sparse_free(slabs->sides.of_slab, rooms_bytes(slabs));
+	sparse_free(slabs->sides.of_slab, rooms_bytes(slabs));
 }
 
 int sides_provide(struct slabs *slabs, uint32_t id, uint32_t record_size, struct failure *failure)

@@ -1,7 +1,7 @@
 #include "daemon/heap/store/directory.h"
 
 #include "base/size.h"
-#include "daemon/util/topology.h"
+#include "daemon/util/cgroup.h"
 
 #include <dirent.h>
 #include <errno.h>
@@ -52,8 +52,9 @@ int fail_file_creation(struct failure *failure, const char *place, const char *n
 		    size_format(size).text, place, strerror(error), remedy);
 }
 
-/* Does what a client does (client/connection/identity.h). On overlayfs the mapping holds another file than the
- * descriptor, so the lock goes at close(), and every client would be taken for dead. */
+/* Does what a client does (client/connection/identity.h). On overlayfs the mapping holds another
+ * file than the descriptor, so the lock goes at close(), and every client would be taken for dead.
+ */
 static bool mapping_keeps_lock(int fd, int other)
 {
 	struct flock lock = { .l_type = F_RDLCK, .l_len = 1 };
@@ -174,11 +175,12 @@ struct mark {
 
 static struct mark mark_of_this_boot(void)
 {
-	AUTO_FREE char *id = topology_read_line("", "/proc/sys/kernel/random/boot_id");
+	struct kernel_text id;
 	struct mark mark = { UNKNOWN_BOOT_MARK };
 
-	if (id)
-		snprintf(mark.name, sizeof(mark.name), MARK "%.*s", (int)strcspn(id, "/\n"), id);
+	if (!kernel_read(&id, "/proc/sys/kernel/random", "boot_id") && *id.text)
+		snprintf(mark.name, sizeof(mark.name), MARK "%.*s", (int)strcspn(id.text, "/\n"),
+			 id.text);
 	return mark;
 }
 

@@ -40,12 +40,7 @@ struct file_name file_name(unsigned file)
 
 void files_init(struct files *files)
 {
-	files->path = NULL;
-	files->directory = -1;
-	files->read_only = false;
-	files->store = NULL;
-	files->shared_control = -1;
-	files->marked = false;
+	*files = (struct files){ .directory = -1, .shared_control = -1 };
 	for (unsigned file = 0; file < FILE_COUNT; file++)
 		files->fds[file] = -1;
 }

@@ -254,6 +254,15 @@ static inline bool ledger_is_used(const struct ledger *ledger, enum ledger_table
 	       load_acquire((uint32_t *)ledger_at(ledger, table, index)) != LEDGER_VACANT;
 }
 
+/* Returns the number of records in a table that is only appended to. The last record does not count
+ * if it is vacant, because a daemon may have died between reserving and committing it. */
+static inline uint32_t ledger_appended(const struct ledger *ledger, enum ledger_table table)
+{
+	uint32_t count = ledger_get(ledger, table);
+
+	return count - (count && !ledger_is_used(ledger, table, count - 1));
+}
+
 /* Copies a record and checks its seal. In another thread, damaged means that it has just changed.
  */
 enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table table, uint32_t index,

@@ -29,12 +29,6 @@ static bool range_prefer(int fd, uint64_t offset, uint64_t length, uint32_t node
 	return result == 0;
 }
 
-static bool range_is_admitted(const struct metadata *metadata, uint64_t length)
-{
-	errno = metadata->admit ? -metadata->admit(metadata->context, length) : 0;
-	return !errno;
-}
-
 /* A memfd has no file system to fill, and says ENOSPC at the machine's commit limit. */
 static int allocation_cause(int fd, int error)
 {
@@ -69,7 +63,8 @@ static int range_back(struct metadata *metadata, int fd, uint64_t offset, uint64
 {
 	struct saved_affinity affinity = { 0 };
 
-	if (!range_is_admitted(metadata, length))
+	errno = metadata->admit ? -metadata->admit(metadata->context, length) : 0;
+	if (errno)
 		return -ENOMEM;
 	if (metadata->places && node != METADATA_ANY_NODE &&
 	    !range_prefer(fd, offset, length, (uint32_t)node))

@@ -63,6 +63,16 @@ static inline int storage_back_range(struct storage *storage, uint64_t offset, u
 			     node);
 }
 
+/* Backs a range of one CPU's area of the control file, on the node of that CPU's arena. */
+static inline int storage_back_cpu(struct storage *storage, uint32_t cpu, uint64_t offset,
+				   uint64_t length)
+{
+	const struct shm_region *cpus = &storage->constants->format.regions[SHM_REGION_CPUS];
+
+	return storage_back_range(storage, cpus->offset + cpu * cpus->stride + offset, length,
+				  storage->constants->nodes[storage->arena_of_cpu[cpu]]);
+}
+
 /* Backs the tables of faults, traces and call sites, which most heaps never need. */
 static inline int storage_back_debug(struct storage *storage)
 {
