@@ -55,7 +55,7 @@ static bool list_has(char *list, const char *name)
 	return false;
 }
 
-/* Lines are ID:CONTROLLERS:PATH. A controller that no hierarchy of v1 has is v2's. */
+/* Each line is ID:CONTROLLERS:PATH. A controller that is in no v1 hierarchy belongs to v2. */
 static const char *membership_find(char *text, const char *controller, bool *v1)
 {
 	const char *unified = NULL;
@@ -91,7 +91,7 @@ static char *path_unescape(char *path)
 	return path;
 }
 
-/* Takes the mount on this line of mountinfo if it shows the cgroup `member`. */
+/* Fills in `cgroup` from this line of mountinfo, if that mount shows the cgroup `member`. */
 static void mount_consider(struct cgroup *cgroup, const char *root, const char *controller,
 			   const char *member, char *line)
 {

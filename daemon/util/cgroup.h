@@ -1,4 +1,4 @@
-/* Finding this process's cgroup for one controller, in v1 or v2, and reading the kernel's files. */
+/* Finds this process's cgroup for one controller, in v1 or v2, and reads small kernel files. */
 #pragma once
 
 #include <limits.h>
@@ -6,7 +6,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* A number that is absent, or "max". */
+/* This stands for a number that is missing, or that the kernel shows as "max". */
 #define KERNEL_NO_NUMBER UINT64_MAX
 
 struct cgroup {
@@ -15,7 +15,7 @@ struct cgroup {
 	bool v1;
 };
 
-/* The text of a small file; empty if it cannot be read. */
+/* This holds the text of a small file. It is empty if the file could not be read. */
 struct kernel_text {
 	char text[8192];
 };
@@ -27,7 +27,7 @@ bool cgroup_ascend(struct cgroup *cgroup);
 
 /* Returns 0 or a negative errno. */
 int kernel_read(struct kernel_text *out, const char *directory, const char *name);
-/* The number after `key` at the start of a line. */
+/* Returns the number that follows `key` at the start of a line, or KERNEL_NO_NUMBER. */
 uint64_t kernel_field(const struct kernel_text *text, const char *key);
-/* The number that a file starts with. */
+/* Returns the number that a file starts with, or KERNEL_NO_NUMBER. */
 uint64_t kernel_number(const char *directory, const char *name);

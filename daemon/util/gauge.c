@@ -87,7 +87,7 @@ static void machine_measure(struct gauge *gauge)
 	if (kernel_number(gauge->root, "proc/sys/vm/overcommit_memory") != 2)
 		return;
 
-	/* The kernel keeps both reserves from a process with a large address space. */
+	/* The kernel withholds both reserves from a process with a large address space. */
 	int64_t limit = meminfo_bytes(&meminfo, "CommitLimit:");
 	int64_t reserves = or_zero(kernel_number(gauge->root, "proc/sys/vm/user_reserve_kbytes")) +
 			   or_zero(kernel_number(gauge->root, "proc/sys/vm/admin_reserve_kbytes"));
@@ -96,7 +96,7 @@ static void machine_measure(struct gauge *gauge)
 		   limit - reserves * (int64_t)KIB - meminfo_bytes(&meminfo, "Committed_AS:"));
 }
 
-/* What the cgroup uses, less the cache that the kernel would drop to make room. */
+/* Returns the cgroup's usage, less the caches that the kernel would drop to make room. */
 static int64_t level_usage(const struct cgroup *level, const struct cgroup_files *files,
 			   const char *counter, struct kernel_text *stat)
 {
@@ -128,7 +128,7 @@ static void level_measure(struct gauge *gauge, const struct cgroup *level)
 	}
 }
 
-/* v1 tells the lowest limit of the parents that cannot be seen, though not what else they hold. */
+/* cgroup v1 reports the lowest limit of the ancestors that are not visible, but not their usage. */
 static void hidden_measure(struct gauge *gauge, const struct cgroup *top)
 {
 	struct kernel_text stat;

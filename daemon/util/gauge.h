@@ -1,11 +1,13 @@
-/* How much more memory this process can take before the machine, or one of its cgroups, runs out.
- * Beyond that the kernel returns no error: it kills. A file that is missing means no limit. */
+/* Measures how much more memory this process can take before the machine or one of its cgroups runs
+ * out. Past that point the kernel kills a process instead of returning an error. A missing file
+ * counts as no limit. */
 #pragma once
 
 #include "daemon/util/cgroup.h"
 
-/* A margin below each limit is left for what nobody asks about: page tables, the daemon's own
- * memory, and other processes. Each kind may go twice as near to the limit as the one before. */
+/* A margin below each limit is left for memory that is taken without asking: page tables, the
+ * daemon's own, and other processes. Each kind of charge leaves half the margin of the one
+ * before. */
 enum charge_kind {
 	CHARGE_BLOCKS,
 	CHARGE_TABLES,
@@ -36,8 +38,8 @@ struct gauge {
 	} nearest;
 };
 
-/* Starts without any limit. */
+/* The gauge shows no limit until the first gauge_measure(). */
 void gauge_init(struct gauge *gauge, const char *root);
-/* Follows the process into another cgroup. Returns false, and changes nothing, if the process has
- * no descriptor left to look with. */
+/* Reads the limits and the usage again, also after a move to another cgroup. Returns false, and
+ * changes nothing, if the process has no descriptor left. */
 bool gauge_measure(struct gauge *gauge);

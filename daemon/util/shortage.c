@@ -66,7 +66,7 @@ static uint64_t soft_limit(__rlimit_resource_t resource)
 	return limit.rlim_cur;
 }
 
-/* This allocates nothing, since that may be what has just failed. */
+/* This function allocates nothing, because an allocation may be what has just failed. */
 bool shortage_of_map_count(void)
 {
 	uint64_t count = MAPPINGS_AT_ONCE;
@@ -80,7 +80,7 @@ bool shortage_of_map_count(void)
 	return count >= limit;
 }
 
-/* What the limit leaves beyond the use that /proc/self/status gives under `key`. */
+/* Returns the soft limit, less the usage that /proc/self/status shows under `key`. */
 static uint64_t limit_room(__rlimit_resource_t resource, const char *key)
 {
 	struct kernel_text status;

@@ -1,4 +1,4 @@
-/* The daemon's other threads: starting one, and letting it wake the event loop. */
+/* Starts the daemon's other threads, lets them wake the event loop, and sets the loop's timers. */
 #pragma once
 
 #include <pthread.h>
@@ -11,7 +11,8 @@ enum {
 	THREAD_STACK_SIZE = 256 << 10,
 };
 
-/* The thread has a small stack and takes no signals. With `cpu` not below 0 it runs only there. */
+/* The thread has a small stack and blocks all signals. It is pinned to `cpu` unless that is
+ * negative. */
 int thread_start(pthread_t *thread, const char *name, int cpu, void *(*run)(void *), void *context);
 
 struct wakeup {
@@ -24,10 +25,10 @@ struct wakeup {
 int wakeup_init(struct wakeup *wakeup, struct event_base *events, void (*woken)(void *context),
 		void *context);
 void wakeup_deinit(struct wakeup *wakeup);
-/* From any thread. Several posts may lead to one call. */
+/* Any thread may call this. Several posts may result in one call of `woken`. */
 void wakeup_post(const struct wakeup *wakeup);
 
-/* Makes the timer fire after `delay` nanoseconds, instead of whenever it was to. */
+/* Makes the timer fire after `delay` nanoseconds, replacing any earlier deadline. */
 void timer_set(struct event *timer, int64_t delay);
 /* Accepts NULL. */
 void timer_free(struct event *timer);

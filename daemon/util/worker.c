@@ -1,6 +1,6 @@
 #include "daemon/util/worker.h"
 
-/* The caller has the mutex, and has it again afterwards. */
+/* The caller holds the mutex, which is dropped while the task runs. */
 static void worker_run_first(struct worker *worker)
 {
 	struct task *task = STAILQ_FIRST(&worker->waiting);

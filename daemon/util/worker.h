@@ -1,7 +1,7 @@
-/* A worker: one thread that runs tasks for the event loop, in the order of their submission.
+/* A worker is one thread that runs tasks for the event loop, in the order of their submission.
  *
- * A task is the worker's from worker_submit() until its `done` is called, and the loop must not
- * touch what `run` uses meanwhile. The queue's mutex orders both changes of hands. */
+ * A task belongs to the worker from worker_submit() until its `done` is called. Meanwhile the loop
+ * must not touch what `run` uses. The worker's mutex orders both handovers. */
 #pragma once
 
 #include "daemon/util/thread.h"
@@ -18,13 +18,13 @@ struct task {
 
 STAILQ_HEAD(task_queue, task);
 
-/* All zeros is a worker that may be given to worker_deinit(). */
+/* worker_deinit() accepts a zeroed worker. */
 struct worker {
 	const char *name;
 	struct wakeup wakeup;
 	pthread_t thread;
 	bool has_thread;
-	pthread_mutex_t mutex; /* for the rest */
+	pthread_mutex_t mutex; /* protects the members below */
 	pthread_cond_t changed;
 	struct task_queue waiting;
 	struct task_queue finished;
@@ -35,6 +35,6 @@ int worker_init(struct worker *worker, struct event_base *events, const char *na
 /* Waits for the task that is running. The others are not run, and no `done` is called. */
 void worker_deinit(struct worker *worker);
 
-/* The thread is started for the first task. If a limit on tasks forbids that, the task runs within
- * this call, since a slow daemon is better than one that stops. `done` is still called later. */
+/* The first task starts the thread. If no thread can be created, the task runs within this call,
+ * because a slow daemon is better than one that stops. `done` is still called later. */
 void worker_submit(struct worker *worker, struct task *task);

@@ -5,16 +5,17 @@
 #include <linux/magic.h>
 #include <sys/vfs.h>
 
-/* A measurement serves for this long, and for this many bytes or this part of the room. */
+/* A measurement is reused until it is MEASUREMENT_LIFE old, or until the bytes charged since reach
+ * MEASUREMENT_BYTES or 1/MEASUREMENT_PART of the room that it found. */
 #define MEASUREMENT_LIFE (10 * MILLISECOND)
 #define MEASUREMENT_BYTES (16 * MIB)
 #define SMALL_CHARGE (64 * KIB)
-/* What blocks leave of a file system for the tables of clients, caches and names. */
+/* Blocks leave this much of a file system free for the tables of clients, caches and names. */
 #define SPACE_FOR_RECORDS (512 * KIB)
 
 enum {
 	MEASUREMENT_PART = 8,
-	/* A 64-byte object has a word of 8 bytes, and about one more byte in other tables. */
+	/* A 64-byte object needs an 8-byte state word, and about one more byte in other tables. */
 	WORDS_PART = 8,
 	OTHER_TABLES_PART = 56,
 };
@@ -24,7 +25,8 @@ static uint64_t bytes_in_flight(const struct admission *admission)
 	return (uint64_t)admission->arenas->tasks_out * SHM_BLOCK_SIZE;
 }
 
-/* A block in flight may be in the kernel's count already, so it must not keep a client out. */
+/* The kernel may already count blocks in flight. Small charges leave them out, so that counting
+ * them twice cannot keep a client from connecting. */
 static bool measurement_admits(const struct admission *admission, enum charge_kind kind,
 			       uint64_t bytes)
 {
@@ -32,7 +34,7 @@ static bool measurement_admits(const struct admission *admission, enum charge_ki
 	return (int64_t)bytes <= admission->gauge.room[kind];
 }
 
-/* Only a new measurement refuses. */
+/* An old measurement can admit a charge, but memory is measured again before one is refused. */
 static bool memory_admits(struct admission *admission, enum charge_kind kind, uint64_t bytes)
 {
 	int64_t now = clock_now();
@@ -50,8 +52,9 @@ static bool memory_admits(struct admission *admission, enum charge_kind kind, ui
 	return measurement_admits(admission, kind, bytes);
 }
 
-/* Blocks leave space for the metadata that would cut them all into 64-byte objects. Otherwise an
- * emptied heap could serve those only by punching holes, which a stale reader may fault on. */
+/* Blocks must leave enough space for the metadata of a heap full of 64-byte objects. Otherwise an
+ * emptied heap could serve such objects only by punching holes, on which a stale reader may
+ * fault. */
 static bool space_admits(const struct admission *admission, uint64_t bytes)
 {
 	const struct storage *storage = admission->storage;
@@ -125,7 +128,7 @@ void admission_start(struct admission *admission, struct storage *storage, struc
 	admission->arenas = arenas;
 	admission->in_memory = file_is_in_memory(storage->files.fds[FILE_CONTROL]);
 	gauge_init(&admission->gauge, "");
-	/* The gauge needs descriptors, and clients may have taken them all by the first growth. */
+	/* Measure now, because clients may have used up all descriptors by the first growth. */
 	gauge_measure(&admission->gauge);
 	arenas->admit = blocks_admit;
 	arenas->admission = admission;

@@ -1,5 +1,5 @@
-/* Whether the daemon may take more pages. Each function that returns an int gives 0, or the
- * negative of a cause in shortage.h. */
+/* Decides whether the daemon may take more pages. Each function that returns an int returns 0, or a
+ * negated cause from daemon/util/shortage.h. */
 #pragma once
 
 #include "daemon/heap/memory/arena.h"
@@ -11,16 +11,16 @@ struct admission {
 	struct arenas *arenas;
 	struct gauge gauge;
 	int64_t measured_at;
-	uint64_t in_flight; /* the bytes that were being backed then */
-	uint64_t charged;   /* since then */
-	bool in_memory;	    /* the files are; the kernel can write those on a disk out */
+	uint64_t in_flight; /* bytes that were being backed at `measured_at` */
+	uint64_t charged;   /* bytes admitted since `measured_at` */
+	bool in_memory;	    /* the files are in memory, and not on a disk */
 };
 
-/* Whether the pages of the file, or of the files in the directory, can only be in memory. */
+/* Returns whether the file or directory is on tmpfs or ramfs, and so has no disk behind it. */
 bool file_is_in_memory(int fd);
 
-/* Until this call everything is admitted: recovery backs what is there already. */
+/* Everything is admitted before this call, because recovery only backs pages that already exist. */
 void admission_start(struct admission *admission, struct storage *storage, struct arenas *arenas);
 
-/* For memory of the daemon's own. Gives back idle blocks if that makes room. */
+/* Charges `bytes` of the daemon's own memory. Releases idle blocks if that makes room. */
 int admission_take(struct admission *admission, uint64_t bytes);

@@ -25,8 +25,8 @@ enum {
 struct block {
 	int64_t idle_since;
 	uint32_t used_pages;
-	bool ready; /* every page is there */
-	bool held;  /* some may be */
+	bool ready; /* all its pages are backed */
+	bool held;  /* some of its pages may be backed */
 	bool huge;
 	bool busy;
 	bool granted; /* it has had a slab since it was backed, so someone may be reading it */
@@ -54,8 +54,8 @@ static uint64_t arena_file_bytes(const struct arena *arena)
 	return fstat(arena->fd, &status) == 0 ? (uint64_t)status.st_blocks * S_BLKSIZE : 0;
 }
 
-/* hugetlbfs tells how many pages a file has, but not which. So after a restart every idle block
- * counts as `held`, and the totals are the kernel's. */
+/* hugetlbfs reports how many pages a file has, but not which. After a restart every idle block
+ * therefore counts as `held`, and the totals come from fstat(). */
 static void arena_recount(struct arena *arena)
 {
 	if (arena->page_kind != PAGES_HUGETLB)
@@ -110,12 +110,13 @@ static void task_add(struct backing_task *task, uint32_t length, int advice)
 		(struct backing_step){ .length = length, .advice = advice };
 }
 
-/* Collapsing needs one page to be there, and fills in the rest of a huge one without copying. */
+/* MADV_COLLAPSE needs one page to exist. It then fills the rest of the huge page without
+ * copying. */
 static void task_plan_backing(struct backing_task *task, const struct arena *arena, uint32_t index)
 {
 	*task = (struct backing_task){
 		.address = arena->base + (size_t)index * block_size(arena),
-		.visits = arena->unbound,
+		.runs_on_node = arena->unbound,
 		.node = arena->node,
 	};
 	if (arena->page_kind == PAGES_TRANSPARENT) {
@@ -169,7 +170,7 @@ static void task_done(void *context)
 	arenas->progressed(arenas->context, error ? arena : NULL);
 }
 
-/* Returns false if every task is out. */
+/* Starts to back or to release a block. Returns false if too many tasks are outstanding. */
 static bool block_start(struct arena *arena, uint32_t index, bool release)
 {
 	struct arenas *arenas = arena->set;
@@ -201,7 +202,8 @@ static bool block_is_idle(const struct block *block)
 	return block->held && !block->used_pages && !block->busy;
 }
 
-/* Goes on releasing, from the top down. Returns whether idle blocks remain that are not due. */
+/* Continues to release idle blocks, highest first. Returns whether some are left for a later
+ * try. */
 static bool arenas_release_more(struct arenas *arenas)
 {
 	bool later = false;
@@ -279,7 +281,7 @@ static bool block_release_at_once(struct arena *arena, uint32_t index)
 	return true;
 }
 
-/* From the top down, where the blocks are that no slab has used yet. */
+/* The search starts at the highest block, because those that no slab has used yet lie there. */
 bool arenas_release_one(struct arenas *arenas)
 {
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
@@ -310,12 +312,13 @@ uint64_t arenas_backed_bytes(const struct arenas *arenas)
 
 int arenas_init(struct arenas *arenas, struct event_base *events)
 {
-	bool visits = false;
+	bool needs_thread = false;
 
 	for (uint32_t index = 0; index < arenas->count; index++)
-		visits |= arenas->all[index].unbound;
+		needs_thread |= arenas->all[index].unbound;
 	arenas->release_timer = evtimer_new(events, release_tick, arenas);
-	return arenas->release_timer ? backing_new(&arenas->backing, events, visits) : -ENOMEM;
+	return arenas->release_timer ? backing_new(&arenas->backing, events, needs_thread)
+				     : -ENOMEM;
 }
 
 void arenas_deinit(struct arenas *arenas)
@@ -328,7 +331,7 @@ void arenas_deinit(struct arenas *arenas)
 	}
 }
 
-/* With kernel pages of 16 or 64 KiB, one touch could back far more than a block. */
+/* With kernel pages of 16 or 64 KiB, a transparent huge page is far larger than a block. */
 static bool transparent_pages_are_blocks(void)
 {
 	uint64_t size = kernel_number("/sys/kernel/mm/transparent_hugepage", "hpage_pmd_size");
@@ -402,20 +405,21 @@ int arena_probe(struct arena *arena)
 
 	int error = block_finish_backing(arena, 0, &task);
 
-	/* Other failures may pass, and a later block may be luckier. */
+	/* Only EINVAL rules out huge pages. Other failures may be temporary. */
 	if (arena->page_kind == PAGES_TRANSPARENT && task.steps[1].result == -EINVAL)
 		arena_use_ordinary_pages(arena, false);
 	return error;
 }
 
-/* The first block of the extent that is not ready, or BUDDY_NONE. */
+/* Returns the first block of the extent that is not ready, or BUDDY_NONE. */
 static uint32_t extent_first_unready(struct arena *arena, uint32_t page, uint32_t count)
 {
 	uint32_t first = page / block_pages(arena);
 	uint32_t last = (page + count - 1) / block_pages(arena);
 	uint32_t index = first;
 
-	/* A vast extent is asked about after each of its blocks, so the look resumes. */
+	/* A large extent is checked again after each block is backed, so the search resumes where
+	 * the last one stopped. */
 	if (first >= arena->ready_from && first < arena->ready_to)
 		index = arena->ready_to;
 	while (index <= last && arena->blocks[index].ready)
@@ -427,13 +431,13 @@ static uint32_t extent_first_unready(struct arena *arena, uint32_t page, uint32_
 	return index;
 }
 
-/* An earlier daemon's block has its pages, though this one has not made sure of that yet. */
+/* A leftover is a block that an earlier daemon backed, and that this one has not populated yet. */
 static bool block_is_leftover(const struct block *block)
 {
 	return block->granted && !block->ready && !block->busy;
 }
 
-/* Starts on as many as it can. Returns the shortage that stopped it, or 0. */
+/* Starts to back as many of the blocks as there are free tasks. Returns 0 or a negated shortage. */
 static int blocks_back(struct arena *arena, uint32_t first, uint32_t end)
 {
 	struct arenas *arenas = arena->set;
@@ -456,7 +460,8 @@ static int blocks_back(struct arena *arena, uint32_t first, uint32_t end)
 	return 0;
 }
 
-/* Refuses at the outset an extent that would not fit even with all free pages given back. */
+/* Refuses an extent before any of it is backed, if it would not fit even after all free pages were
+ * released. */
 static int extent_admit(const struct arena *arena, uint32_t count)
 {
 	const struct arenas *arenas = arena->set;
@@ -494,8 +499,8 @@ static int extent_find_backed(struct arena *arena, uint32_t count, uint32_t alig
 	return arena->set->tasks_out ? -EAGAIN : -ENOMEM;
 }
 
-/* Starts to give back idle blocks that lie elsewhere, to make room for those from `first` to `end`.
- * In a full file system a hole is SIGBUS to a stale reader, so there only unused blocks go. */
+/* Starts to release other idle blocks, to make room for those from `first` to `end`. In a full file
+ * system a stale reader gets SIGBUS from a hole, so there only never-used blocks are released. */
 static void blocks_make_room(struct arena *wanting, uint32_t first, uint32_t end, int shortage)
 {
 	struct arenas *arenas = wanting->set;
@@ -550,7 +555,7 @@ int arena_find(struct arena *arena, uint32_t count, uint32_t align, bool starved
 	return arena->set->tasks_out ? -EAGAIN : shortage;
 }
 
-/* How many pages of the extent lie in the block. */
+/* Returns how many pages of the extent lie in block `index`. */
 static uint32_t extent_part(const struct arena *arena, uint32_t page, uint32_t count,
 			    uint32_t index)
 {
@@ -593,7 +598,7 @@ void arena_read_ahead(struct arena *arena, uint32_t page)
 		    MIN(first + MIN(used_blocks / 2, MAX_READ_AHEAD), arena_blocks(arena)));
 }
 
-/* The first block from `index` on that may have pages, or one beyond the arena. */
+/* Returns the first block from `index` on that may have pages, or a number past the arena's end. */
 static uint64_t arena_next_data(const struct arena *arena, uint32_t index)
 {
 	if (arena->page_kind == PAGES_HUGETLB)

@@ -15,7 +15,7 @@ struct backing {
 	struct wakeup wakeup;
 	struct event *resubmit;
 	uint32_t steps_in_ring;
-	struct worker worker; /* serves instead of the ring */
+	struct worker worker; /* runs the tasks when io_uring is not used */
 };
 
 void backing_run(void *context)
@@ -23,7 +23,7 @@ void backing_run(void *context)
 	struct backing_task *task = context;
 	struct saved_affinity affinity = { 0 };
 
-	if (task->visits)
+	if (task->runs_on_node)
 		topology_move_thread(&affinity, task->node);
 	for (struct backing_step *step = task->steps; step < task->steps + task->step_count; step++)
 		step->result = madvise(task->address, step->length, step->advice) < 0 ? -errno : 0;
@@ -62,12 +62,13 @@ static void ring_flush(int fd, short what, void *context)
 
 	(void)fd, (void)what;
 	io_uring_submit(&backing->ring);
-	/* The kernel was short of memory. */
+	/* Entries stay in the queue when the kernel is short of memory, so try again soon. */
 	if (io_uring_sq_ready(&backing->ring))
 		timer_set(backing->resubmit, 10 * MILLISECOND);
 }
 
-/* A filter may forbid any one of io_uring's system calls, so only a real operation tells. */
+/* A seccomp filter may forbid any one of io_uring's system calls, so this tries a real
+ * operation. */
 static bool ring_open(struct backing *backing)
 {
 	struct io_uring *ring = &backing->ring;
@@ -111,7 +112,7 @@ static void ring_close(struct backing *backing)
 {
 	struct task_queue finished = STAILQ_HEAD_INITIALIZER(finished);
 
-	/* A step that ran later would act on whatever is mapped there by then. */
+	/* Wait for all steps, because a late one would act on whatever is mapped there by then. */
 	while (backing->steps_in_ring) {
 		int result = io_uring_submit_and_wait(&backing->ring, 1);
 

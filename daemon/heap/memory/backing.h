@@ -1,5 +1,5 @@
-/* Getting pages from the kernel and giving them back, without blocking the event loop: through
- * io_uring, or through a thread where that is forbidden. Every step is a madvise(). */
+/* Gets pages from the kernel and releases them without blocking the event loop. Every step is a
+ * madvise(), which runs through io_uring, or on a worker thread where io_uring cannot be used. */
 #pragma once
 
 #include "daemon/heap/store/metadata.h"
@@ -20,12 +20,12 @@ struct backing_step {
 	int result; /* 0 or a negative errno */
 };
 
-/* The steps run in order, each whatever became of those before. */
+/* The steps of a task run in order. Each runs even if an earlier one failed. */
 struct backing_task {
 	char *address;
 	struct backing_step steps[BACKING_MAX_STEPS];
 	uint32_t step_count;
-	bool visits; /* it runs on a CPU of `node`, which takes the thread */
+	bool runs_on_node; /* run on a CPU of `node`; only the worker thread can do so */
 	uint32_t node;
 	void (*done)(void *task);
 

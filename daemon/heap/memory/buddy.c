@@ -18,7 +18,8 @@ struct buddy_node {
 	uint32_t orders; /* the order of its largest free block, plus 1; 0 for none */
 };
 
-/* Given a bit at the start of each free block of one order, the same for the next order. */
+/* `starts` has a bit at the start of each free block of `order`. Returns those of the next
+ * order. */
 static uint64_t blocks_merge(uint64_t starts, uint32_t order)
 {
 	static const uint64_t aligned[LEAF_ORDER] = {
@@ -70,7 +71,7 @@ static void buddy_summarise(struct buddy *buddy, uint32_t first_leaf, uint32_t l
 	}
 }
 
-/* The bits of `leaf` that the range covers. */
+/* Returns the bits of `leaf` that the range covers. */
 static uint64_t range_bits(uint32_t leaf, uint32_t page, uint32_t count)
 {
 	uint32_t last = page + count - 1;
@@ -163,7 +164,7 @@ static uint32_t node_start(const struct buddy *buddy, uint32_t node)
 	return (node - (UINT32_C(1) << log2_floor(node))) * node_pages(buddy, node);
 }
 
-/* The node that covers the pages after `node`'s, as high in the tree as can be; 0 at the end. */
+/* Returns the highest node that starts right after the pages of `node`, or 0 at the end. */
 static uint32_t node_after(uint32_t node)
 {
 	while (node % 2)

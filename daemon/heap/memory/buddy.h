@@ -19,21 +19,22 @@ struct buddy {
 	struct buddy_node *nodes;
 };
 
-/* Makes room to extend it to `pages`. All zeros is an allocator of none. */
+/* Allocates the tree for `pages` pages. A zeroed struct is a valid allocator without pages. */
 int buddy_prepare(struct buddy *buddy, uint32_t pages);
 /* Adds free pages, up to `pages` in all. */
 void buddy_extend(struct buddy *buddy, uint32_t pages);
 void buddy_deinit(struct buddy *buddy);
 
-/* The lowest free block of 2^order pages, which is aligned to its size. */
+/* Returns the lowest free block of 2^order pages, which is aligned to its size, or BUDDY_NONE. */
 uint32_t buddy_find_block(const struct buddy *buddy, uint32_t order);
-/* The lowest `count` free pages in a row at or after `from` that start at a multiple of `align`. */
+/* Returns the lowest page at or after `from` that is a multiple of `align` and starts `count` free
+ * pages, or BUDDY_NONE. */
 uint32_t buddy_find_run(const struct buddy *buddy, uint32_t count, uint32_t align, uint32_t from);
 
-/* Whether all of the pages exist and are free. */
+/* Returns whether all of the pages exist and are free. */
 bool buddy_is_free(const struct buddy *buddy, uint32_t page, uint32_t count);
 void buddy_take(struct buddy *buddy, uint32_t page, uint32_t count);
 void buddy_give(struct buddy *buddy, uint32_t page, uint32_t count);
 
-/* The free blocks by order, as /proc/buddyinfo counts them. */
+/* Counts the free blocks of each order, as /proc/buddyinfo does. */
 void buddy_count(const struct buddy *buddy, uint64_t blocks[static SHM_MAX_ORDER + 1]);

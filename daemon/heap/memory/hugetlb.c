@@ -87,7 +87,7 @@ bool hugetlb_describe(const struct hugetlb_lack *lacks, uint32_t count, struct f
 	return true;
 }
 
-/* Half a command would do harm, so a list that is too long goes to the log, a node to a line. */
+/* A truncated command would do harm, so a list that is too long is logged, one line per node. */
 static int fail_lacks(const struct hugetlb_lack *lacks, uint32_t count, struct failure *failure)
 {
 	uint64_t pages = 0;
@@ -131,11 +131,12 @@ static int pools_check(const struct hugetlb_need *needs, uint32_t count, struct 
 		offered += lacks[at].pages;
 	}
 
-	/* Free pages may be promised to others, on nodes that the kernel does not tell. */
-	uint64_t promised = excess(wanted, offered);
+	/* Other mappings may have reserved free pages. The kernel does not say on which nodes, so
+	 * that shortfall is spread evenly. */
+	uint64_t shortfall = excess(wanted, offered);
 
 	for (uint32_t at = 0; at < count; at++) {
-		lacks[at].pages += promised / count + (at < promised % count);
+		lacks[at].pages += shortfall / count + (at < shortfall % count);
 		if (lacks[at].pages)
 			lacks[lacking++] = lacks[at];
 	}
@@ -232,7 +233,8 @@ int hugetlb_try_page(int fd, const struct hugetlb_need *need, struct failure *fa
 
 		if (topology_bind(page, need->page_size, MPOL_BIND, need->node) < 0)
 			topology_move_thread(&affinity, need->node);
-		/* A kernel without this advice is named later, whatever the kind of page. */
+		/* EINVAL means that the kernel lacks this advice, which arena_probe() finds
+		 * later. */
 		refused = madvise(page, need->page_size, MADV_POPULATE_WRITE) && errno != EINVAL;
 		topology_restore_thread(&affinity);
 		munmap(page, need->page_size);

@@ -1,6 +1,6 @@
-/* Aliases are the names of merged caches, which share slabs. The cache behind an alias is the
- * general cache with its stride, or else one that is named after the stride and has no other use.
- */
+/* An alias is the name of a merged cache, which shares slabs with others. Behind it is the general
+ * cache of the same stride, or else a cache that is named after the stride and serves only
+ * aliases. */
 #include "daemon/heap/slab/slabs.h"
 #include "shm/name.h"
 
@@ -54,7 +54,8 @@ uint32_t aliases_of(const struct slabs *slabs, uint32_t cache)
 	return count;
 }
 
-/* Being as aligned as its stride is, it suits every cache with that stride. */
+/* The shared cache gets the largest alignment that its stride allows, up to a page, so that it
+ * suits every alias with that stride. */
 static struct ledger_cache shared_record(const struct ledger_cache *wanted)
 {
 	uint64_t stride = round_up(wanted->object_size, wanted->align);
@@ -132,8 +133,7 @@ static uint32_t alias_slot(const struct slabs *slabs, struct heap_cache_id id)
 
 bool alias_is_last(const struct slabs *slabs, struct heap_cache_id id)
 {
-	/* It may be gone already, if the daemon was killed before it had destroyed the cache too.
-	 */
+	/* The alias may already be erased, if a daemon was killed before it destroyed the cache. */
 	uint32_t own = alias_at(slabs, alias_slot(slabs, id)) != NULL;
 
 	return id.index > slabs->caches.class_count && aliases_of(slabs, id.index) == own;

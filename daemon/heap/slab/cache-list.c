@@ -1,10 +1,10 @@
-/* Making the CPU lists of caches. */
+/* Creates, backs and resizes the CPU lists of caches, and finds the idle ones. */
 #include "daemon/heap/slab/slabs.h"
 #include "shm/cpu-list.h"
 
 #include <errno.h>
 
-/* A list is no longer than its cache could fill, rounded up to the end of a page. */
+/* A list has room for no more objects than its cache has ever had, rounded up to a whole page. */
 static uint32_t list_end(const struct cache *cache, uint32_t index)
 {
 	uint64_t colour = cpu_list_colour(index);
@@ -38,8 +38,8 @@ static int list_back(struct slabs *slabs, uint32_t index, uint32_t cpu, uint32_t
 	return 0;
 }
 
-/* How far clients may already reach in a list with a sound `top`; they go by an earlier daemon's
- * `end` until this one has stored its own. */
+/* Returns how far clients may already push in a list whose `top` is sound. They obey the `end` of
+ * an earlier daemon until this one stores its own. */
 static uint32_t list_reach(const struct shm_list *list, uint32_t index, uint32_t top)
 {
 	uint32_t end = load_relaxed(&list->end);
@@ -59,7 +59,8 @@ void cache_make_list(struct slabs *slabs, uint32_t index, uint32_t cpu)
 	if (made && list_back(slabs, index, cpu, reach))
 		return;
 
-	/* Without memory it stays as it is, and `wanted` makes the next sweep try again. */
+	/* If memory is short, the list keeps its length, and `wanted` makes the next sweep
+	 * retry. */
 	bool is_short = list_back(slabs, index, cpu, end);
 
 	if (is_short && !made)
@@ -91,7 +92,7 @@ bool cache_note_growth(struct slabs *slabs, uint32_t index)
 	return list_end(cache, index) != end;
 }
 
-/* A busy list may look the same each time. Draining that one too costs it a refill, once. */
+/* A busy list may show the same `top` each time and so look idle. Draining it costs one refill. */
 bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int64_t before)
 {
 	struct cache_list *lists = slabs->caches.all[index].lists;

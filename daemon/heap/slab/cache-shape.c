@@ -1,12 +1,13 @@
-/* What follows from a cache's record, its tunings and the settings. */
+/* Computes a cache's shape (object layout, slab geometry, list length) from its record, its tuning
+ * and the settings. */
 #include "daemon/heap/slab/slabs.h"
 #include "shm/slab.h"
 
 enum {
-	/* A CPU list holds at most these bytes of objects, or this part of the CPU's share. */
+	/* A CPU list holds at most LIST_BYTES, and 1/LIST_PART of the heap's size per CPU. */
 	LIST_BYTES = 512 << 10,
 	LIST_PART = 128,
-	/* The empty slabs that a pool keeps: as many as Linux would, within these bytes. */
+	/* A pool keeps as many empty slabs as Linux would, up to KEPT_BYTES. */
 	KEPT_BYTES = 512 << 10,
 	LINUX_MIN_PARTIAL = 5,
 	LINUX_MAX_PARTIAL = 10,
@@ -53,7 +54,7 @@ static uint32_t min_partial_for(const struct slabs *slabs, const struct cache *c
 	return MAX(MIN(like_linux, by_bytes), 1);
 }
 
-/* Where the bytes of one object and its red zones lie. A large object's slab has the rest. */
+/* Lays out one object and its red zones. A large object's size and stride come from its slab. */
 static struct shm_cache slot_of(const struct ledger_cache *record)
 {
 	uint64_t stride = round_up(record->object_size, record->align);
@@ -134,7 +135,7 @@ uint32_t cache_colour_step(const struct cache *cache)
 	return MAX(cache->shared.align, SHM_LINE_SIZE);
 }
 
-/* A DMA slab starts with its first object, as the regions do. */
+/* DMA slabs are not coloured, so that their first object is at the start of their pages. */
 uint32_t cache_colours(const struct slabs *slabs, const struct cache *cache, uint32_t pages)
 {
 	uint64_t slack = ((uint64_t)pages << SHM_PAGE_SHIFT) % cache->shared.stride;

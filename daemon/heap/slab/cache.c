@@ -5,7 +5,7 @@
 #include <errno.h>
 #include <string.h>
 
-/* Backs what the slots below `count` have in the control file. */
+/* Backs the cache entries, pools and CPU list heads of the slots below `count`. */
 static int slots_back(struct slabs *slabs, uint32_t count)
 {
 	uint64_t backed = round_up(slabs->caches.backed * sizeof(struct shm_list), SHM_PAGE_SIZE);
@@ -21,7 +21,7 @@ static int slots_back(struct slabs *slabs, uint32_t count)
 	return 0;
 }
 
-/* The serial goes last, so that whoever sees it sees the rest. */
+/* The serial is stored last, so that a client that sees it also sees the rest of the shape. */
 void cache_show(struct slabs *slabs, uint32_t index)
 {
 	const struct shm_cache *wanted = &slabs->caches.all[index].shared;

@@ -6,7 +6,7 @@
 
 struct slabs;
 
-/* What the daemon knows of a cache's list on one CPU. */
+/* This is the daemon's private state for a cache's list on one CPU. */
 struct cache_list {
 	uint8_t pages; /* backed for its hints */
 	bool idle;     /* the next sweep is to drain it */
@@ -24,14 +24,14 @@ struct cache {
 	bool traced;	/* an operator follows its allocations */
 	bool reserving; /* a higher reserve is being made */
 	uint32_t list_count;
-	uint32_t most_objects;	  /* that its slabs have had, capped at the longest list */
+	uint32_t most_objects;	  /* the peak in its slabs, capped at the longest list */
 	uint32_t unlocked_slabs;  /* DMA slabs that this daemon found and could not lock again */
 	struct cache_list *lists; /* by CPU, or NULL before the first; they stay with the slot */
 };
 
 struct caches {
-	uint32_t count;	 /* of the slots that were ever used */
-	uint32_t backed; /* of the slots in the control file */
+	uint32_t count;	 /* slots that have ever been used */
+	uint32_t backed; /* slots that are backed in the control file */
 	uint32_t class_count;
 	struct cache all[SHM_MAX_CACHES];
 };
@@ -78,11 +78,11 @@ uint32_t cache_debug_for(const struct slabs *slabs, const struct ledger_cache *r
 
 /* CPU lists (cache-list.c). */
 
-/* Makes the list, or brings it to the length that it should have now. */
+/* Creates the list, or resizes it to the length that it should have now. */
 void cache_make_list(struct slabs *slabs, uint32_t index, uint32_t cpu);
 /* Brings each of the cache's existing lists to the length that it should have now. */
 void cache_remake_lists(struct slabs *slabs, uint32_t index);
-/* Is called when the cache has gained a slab. Returns whether its lists should be longer. */
+/* Notes that the cache has gained a slab. Returns whether its lists should now be longer. */
 bool cache_note_growth(struct slabs *slabs, uint32_t index);
 /* Sets `idle` on each list whose top has not moved since `before`, and returns whether any has it.
  * A list is marked only once, until its top moves again. */

@@ -9,11 +9,12 @@
 #include <sys/syscall.h>
 
 enum {
-	/* Each range splits the daemon's mapping, and Linux allows a process 65,530 parts. */
+	/* Each locked range splits the daemon's mapping, and vm.max_map_count defaults to
+	 * 65,530. */
 	MAX_LOCKED_RANGES = 16384,
 };
 
-/* With a spare bit at each end, so that every slab has two neighbours. */
+/* The bitmap has a spare bit at each end, so that every slab has two neighbours. */
 static uint64_t bitmap_bytes(const struct slabs *slabs)
 {
 	return (view_span(slabs->view) >> SHM_PAGE_SHIFT) / 8 + sizeof(uint64_t);
@@ -36,7 +37,7 @@ static void bits_flip(struct dma *dma, uint64_t first, uint32_t pages)
 		dma->pages[bit / 64] ^= bit64((uint32_t)bit);
 }
 
-/* Not through libc, where a sanitizer would make it do nothing. */
+/* This bypasses libc, because the sanitizers turn mlock() and munlock() into no-ops. */
 static long slab_call(long call, const struct arena *arena, const struct ledger_slab *slab)
 {
 	return syscall(call, arena->base + ((uint64_t)slab->page << SHM_PAGE_SHIFT),

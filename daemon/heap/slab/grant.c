@@ -54,7 +54,8 @@ static int page_map_back(struct slabs *slabs, uint32_t arena, const struct ledge
 	return error;
 }
 
-/* The half with the count is stored last when an entry is set, and first when it is cleared. */
+/* An entry takes two 64-bit stores. The half with the count is stored last when the entry is set,
+ * and first when it is cleared. */
 static void page_map_write(struct slabs *slabs, const struct shm_slab *slab, bool present)
 {
 	uint64_t last =
@@ -117,7 +118,7 @@ static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
 	partial_mark(slabs->view, wanted.mark);
 }
 
-/* Gets all the metadata that the slab needs. */
+/* Gets the slab its mark, its page map entries, its descriptor and its side records. */
 static int slab_provide(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
 			struct failure *failure)
 {
@@ -194,7 +195,7 @@ static void frozen_slab_retire(struct slabs *slabs, uint32_t id)
 	for (uint32_t number = 0; number < record.objects; number++)
 		store_relaxed(&words[number],
 			      word_reset(load_relaxed(&words[number]), HOLDER_RETIRED));
-	/* Whoever reads a later descriptor or page map must find the new generations (word.h). */
+	/* A reader of a later descriptor or page map must see the new generations (shm/word.h). */
 	__atomic_thread_fence(__ATOMIC_RELEASE);
 	partial_unmark(slabs->view, record.mark);
 	store_relaxed(mark_child(slabs, record.mark), 0);
@@ -304,7 +305,8 @@ int slabs_restore(struct slabs *slabs)
 		if (ledger_is_used(slabs->ledger, LEDGER_SLABS, id) &&
 		    page_map_back(slabs, run_record(slabs, id)->arena, slab_record(slabs, id)))
 			return -ENOMEM;
-	/* Only now, since a limit that dipped would refuse the frees of running clients. */
+	/* The limits are published only now, because a value that was too low for a moment would
+	 * make running clients refuse valid frees. */
 	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
 		storage_raise_limit(slabs->storage, pages[arena],
 				    slabs->storage->limits.pages[arena]);

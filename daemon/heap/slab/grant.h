@@ -1,4 +1,4 @@
-/* Granting slabs and retiring them.
+/* Grants slabs to caches, and retires empty ones.
  *
  * Theory.
  * Invariant: a descriptor without a slab is frozen by the daemon, and all its words are RETIRED.
@@ -7,8 +7,8 @@
  * Retiring:  freeze the slab, see that every word is FREE, set them RETIRED, clear its page map,
  *            and erase it from the ledger. Taking a FREE object needs the freeze, so no client can
  *            take one meanwhile.
- * Crash:     both leave a slab that is in the ledger and frozen by the daemon. The next daemon
- *            finishes it as a grant, and writes only the words that are RETIRED. */
+ * Crash:     an interrupted grant or retirement leaves a slab that is in the ledger and frozen by
+ *            the daemon. The next daemon completes a grant, and writes only the RETIRED words. */
 #pragma once
 
 #include "daemon/heap/store/ledger.h"
@@ -16,8 +16,8 @@
 
 struct slabs;
 
-/* What another thread may read of the slab layer. The event loop changes it meanwhile, so a reader
- * copies records with ledger_read() and a cache's shape with shape_copy(). */
+/* The catalog is the part of the slab layer that other threads may read. The event loop changes it
+ * meanwhile, so a reader copies records with ledger_read() and shapes with shape_copy(). */
 struct slab_catalog {
 	const struct ledger *ledger;
 	const struct shm_view *view;
@@ -28,8 +28,8 @@ struct slab_catalog {
 int slabs_load(struct slabs *slabs, struct failure *failure);
 int slabs_restore(struct slabs *slabs);
 
-/* Makes a slab of free, backed pages, and stores its number. The caller fills in all of `slab` but
- * its place in the partial set. Returns 0 or -ENOMEM. */
+/* Makes a slab of free, backed pages, and stores its number in `*id`. The caller fills in all of
+ * `slab` except `mark` and `leaf_position`. Returns 0 or -ENOMEM. */
 int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
 	       struct failure *failure);
 
@@ -50,7 +50,7 @@ struct grow_step {
 	uint32_t cache;
 	uint32_t arena;
 	uint64_t most_objects;
-	bool settles; /* for smaller slabs, which waste more, if the usual size does not fit */
+	bool settles; /* accept smaller, more wasteful slabs if the usual size does not fit */
 };
 
 /* Returns the bytes that each new object takes. */
@@ -64,7 +64,8 @@ int grow_step_run(struct slabs *slabs, const struct grow_step *step, struct heap
 /* Freed large objects (large.c). */
 
 bool too_many_ready(const struct slabs *slabs, uint64_t objects, uint64_t bytes);
-/* Retires the arena's freed large objects if they are too many. Returns true if a sweep must. */
+/* Retires the arena's freed large objects if there are too many. Returns true if they are debugged,
+ * in which case a sweep must retire them. */
 bool ready_large_trim(struct slabs *slabs, uint32_t arena);
 
 /* The slabs of DMA caches (dma.c). These functions ignore those of other caches. */

@@ -1,14 +1,15 @@
-/* One step in the growth of a pool. Decides the size, the colour and the number of the new slabs.
- */
+/* Runs one step of a pool's growth, which decides the size, colour and number of the new slabs. */
 #include "daemon/heap/slab/slabs.h"
 
 #include <errno.h>
 
 enum {
-	/* A batch doubles with each request, up to these pages and this part of what is free. */
+	/* A batch doubles with each request, up to BATCH_PAGES and 1/BATCH_PART of the free
+	 * pages. */
 	BATCH_PAGES = SHM_BLOCK_PAGES,
 	BATCH_PART = 32,
-	/* Where memory matters most, or never comes back: up to this part of the pool. */
+	/* Packed caches exist to save memory, and DMA caches never return theirs, so their batches
+	 * are also limited to 1/THRIFTY_PART of the pool. */
 	THRIFTY_PART = 32,
 };
 
@@ -29,7 +30,8 @@ uint64_t growth_stride(const struct slabs *slabs, uint32_t cache, const struct h
 					: slabs->caches.all[cache].shared.stride;
 }
 
-/* Unlike any other object's, a large one's stride does not include the pad before it. */
+/* Returns the padding before a large object, which is not part of its stride as it is for
+ * others. */
 static uint32_t large_lead(const struct batch *batch)
 {
 	uint32_t pad = batch->cache->shared.left_pad;
@@ -44,7 +46,7 @@ static uint32_t colour_next(const struct batch *batch)
 	       cache_colour_step(batch->cache);
 }
 
-/* Fills in the rest of a slab that has its number of pages. */
+/* Finds `slab.pages` free pages for the slab, and fills in its object count and its lead. */
 static int slab_place(struct batch *batch)
 {
 	const struct shm_cache *cache = &batch->cache->shared;
@@ -102,7 +104,8 @@ static int slab_make(struct batch *batch, uint32_t *id, struct failure *failure)
 		return -EPERM;
 	if (slab_grant(batch->slabs, batch->arena->index, &batch->slab, id, failure)) {
 		dma_unlock(batch->slabs, batch->arena->index, &batch->slab);
-		/* Blocks in flight can neither be counted exactly nor be given back. */
+		/* Blocks in flight cannot be counted exactly or released, so retry when they are
+		 * done. */
 		return batch->slabs->arenas->tasks_out ? -EAGAIN : -ENOSPC;
 	}
 	batch->pool->colour++;

@@ -1,4 +1,5 @@
-/* Freed large objects stay ready for reuse while they are few and a small part of the heap. */
+/* Limits the freed large objects that are kept ready for reuse, by number and by share of the
+ * heap. */
 #include "daemon/heap/slab/slabs.h"
 
 enum {
@@ -13,7 +14,8 @@ bool too_many_ready(const struct slabs *slabs, uint64_t objects, uint64_t bytes)
 	       (objects > 1 && bytes > storage_size(slabs->storage) / READY_LARGE_PART);
 }
 
-/* The freed large object with this mark, or 0. One that was never taken is still wanted. */
+/* Returns the slab of the freed large object with this mark, or 0. A slab that was never taken does
+ * not count, because it is still wanted by the client that asked for it. */
 static uint32_t ready_large_at(const struct slabs *slabs, uint32_t mark)
 {
 	uint32_t id = load_relaxed(&slabs->view->marks[mark / 64].children[mark % 64]);
@@ -26,7 +28,7 @@ static uint32_t ready_large_at(const struct slabs *slabs, uint32_t mark)
 	return slab->mark == mark && load_relaxed(&slabs->view->slabs[id].takes) ? id : 0;
 }
 
-/* Retires all at once, so that sizes that are no longer wanted cannot keep the places for ever. */
+/* All are retired together, so that sizes that nobody wants any more cannot stay for ever. */
 bool ready_large_trim(struct slabs *slabs, uint32_t arena)
 {
 	const struct pool *pool = pool_at(slabs, SHM_LARGE_CACHE, arena);

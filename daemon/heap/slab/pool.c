@@ -8,7 +8,7 @@ static_assert(SHM_MARK_LEVELS == 4, "a tree has a root, upper nodes, branches an
 
 enum {
 	MAX_LEAVES = SHM_MAX_POOL_SLABS / 64,
-	/* Leaves move only while more are idle than this number and those in use together. */
+	/* Idle leaves are reused once they outnumber the leaves in use by more than this. */
 	IDLE_LEAVES_KEPT = 1024,
 };
 
@@ -27,7 +27,7 @@ static bool extension_branches(const struct pool *pool, bool only_branch)
 	return only_branch || pool->leaves_made / 64 == pool->branch_count;
 }
 
-/* Makes sure that extension_apply() cannot fail. */
+/* Allocates what extension_apply() needs, so that it cannot fail. */
 static int extension_prepare(struct slabs *slabs, struct pool *pool, bool only_branch)
 {
 	size_t count = pool->branch_count;
@@ -57,7 +57,7 @@ static int extension_prepare(struct slabs *slabs, struct pool *pool, bool only_b
 	return 0;
 }
 
-/* Nodes are numbered in the order of their making, which the ledger's extensions fix. */
+/* Nodes are numbered in order of creation, so replaying the ledger gives the same numbers. */
 static uint32_t node_add(struct pools *pools, const struct pool *pool, uint32_t parent,
 			 uint32_t place)
 {
@@ -80,7 +80,7 @@ static void leaf_list(struct pools *pools, uint32_t index)
 	pools->idle = index;
 }
 
-/* A leaf without slabs, or 0. It stays listed, since the grant may yet fail. */
+/* Returns a leaf without slabs, or 0. The leaf stays listed, because the grant may still fail. */
 static uint32_t leaf_find_idle(struct pools *pools)
 {
 	while (pools->idle && pools->nodes[pools->idle].children) {
@@ -90,7 +90,7 @@ static uint32_t leaf_find_idle(struct pools *pools)
 	return pools->idle;
 }
 
-/* A new leaf is in no tree yet. */
+/* Adds the nodes of one extension. A new leaf starts on the idle stack, outside any tree. */
 static void extension_apply(struct pools *pools, struct pool *pool, bool only_branch)
 {
 	pools->extensions++;
@@ -210,7 +210,7 @@ bool pool_load_slab(struct slabs *slabs, struct pool *pool, const struct ledger_
 	return true;
 }
 
-/* The last daemon may have left idle leaves at other places. */
+/* Clears the links at positions without a leaf, where an earlier daemon may have had idle ones. */
 static void branches_clear_gaps(struct slabs *slabs, const struct pool *pool)
 {
 	for (uint32_t position = 0; position < 64 * pool->branch_count; position++)
@@ -275,8 +275,7 @@ static int pool_extend(struct slabs *slabs, struct pool *pool, bool only_branch,
 	return 0;
 }
 
-/* Puts a leaf at the position: a new one, or an idle one where those abound or no new one is had.
- */
+/* Puts a leaf at `position`. It is a new one, unless many are idle or no new one can be made. */
 static int pool_fill_gap(struct slabs *slabs, struct pool *pool, uint32_t position,
 			 struct failure *failure)
 {
@@ -284,7 +283,7 @@ static int pool_fill_gap(struct slabs *slabs, struct pool *pool, uint32_t positi
 	bool reuses = pools->leaf_count > 2 * pools->used_leaves + IDLE_LEAVES_KEPT;
 	int error = 0;
 
-	/* A leaf that is made for this very position brings its branch with it. */
+	/* Add a branch first, unless the new leaf's own extension will add it. */
 	if (position / 64 == pool->branch_count && (reuses || pool->leaves_made != position))
 		error = pool_extend(slabs, pool, true, failure);
 	if (!error && !reuses)

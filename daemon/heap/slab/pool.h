@@ -1,11 +1,12 @@
-/* Pools: a cache in one arena. Owns the shape of the partial sets, and which slab has which mark.
+/* A pool is the slabs of one cache in one arena. This module owns the shape of each pool's partial
+ * set, and assigns a mark to each slab.
  *
- * Theory: a branch is a node just above the leaves.
+ * Theory: a partial set is a tree (shm/partial.h). A branch is a node just above the leaves.
  * Invariant: a node never changes its level, and only leaves without slabs move, so clients can
- *            walk a tree at any time. One that is inside a leaf as it moves meets the slabs of
- *            another pool, which it tells by their descriptors.
- * Ledger:    its extensions say how many branches each pool has, and where each leaf was made. The
- *            record of a slab says where its leaf is now.
+ *            walk a tree at any time. A client that is in a leaf while it moves finds the slabs of
+ *            another pool, and recognises them by their descriptors.
+ * Ledger:    the ledger_leaf records say how many branches each pool has, and where each leaf was
+ *            made. The record of a slab says where its leaf is now.
  * Crash:     a move is committed by the first slab in the leaf. The next daemon puts each leaf
  *            without slabs back where it was made or, if that place is taken, in no tree. */
 #pragma once
@@ -14,7 +15,7 @@
 
 struct slabs;
 
-/* What a sweep found in a pool. */
+/* These are the counts that a sweep took of one pool. */
 struct pool_counts {
 	uint64_t active_objects;
 	uint64_t active_bytes;
@@ -47,21 +48,21 @@ struct pool {
 	uint64_t pages;
 	uint32_t colour; /* of the next slab, modulo their number */
 	uint32_t grants;
-	uint32_t next_batch; /* of slabs */
+	uint32_t next_batch; /* slabs to grant in the next batch */
 	bool growing;	     /* a job that serves its growth hint is outstanding */
 
 	struct pool_counts counts; /* of the last sweep */
 	int64_t changed_at;
 	uint64_t surplus; /* empty slabs that are yet to be retired */
-	bool trimming;	  /* and not only those that a death emptied */
+	bool trimming;	  /* any surplus slab may go, not only those that a reclaim emptied */
 };
 
-/* The daemon's own copy of a node's place in its tree. */
+/* This is the daemon's private copy of a node's place in its tree. */
 struct mark_node {
 	uint64_t children;
 	uint32_t parent_mark;
 	uint32_t pool;
-	/* The rest is for leaves. One that is in no tree has the place where it was made. */
+	/* Only leaves use the rest. A leaf in no tree has the position that it was made for. */
 	uint32_t position;
 	uint32_t next_idle;
 	bool is_leaf;
@@ -75,8 +76,7 @@ struct pools {
 	uint32_t extensions;
 	uint32_t leaf_count;
 	uint32_t used_leaves;
-	uint32_t
-		idle; /* a stack of all leaves without slabs, and of some that have got one since */
+	uint32_t idle; /* a stack of all leaves without slabs; some may have one by now */
 };
 
 int pools_load(struct slabs *slabs, struct failure *failure);
@@ -86,7 +86,7 @@ void pools_deinit(struct slabs *slabs);
 /* Gives the slab its pool's first mark that no slab has. Returns 0 or -ENOMEM. */
 int pool_find_mark(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab,
 		   struct failure *failure);
-/* Adds a stored slab, and puts its leaf in place. False if the mark contradicts other records. */
+/* Adds a stored slab and attaches its leaf. Returns false if its mark contradicts other records. */
 bool pool_load_slab(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
 
 void pool_add(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
@@ -95,5 +95,5 @@ void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_sla
 void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena);
 /* Returns how many more objects the cache's limit allows. */
 uint64_t cache_room(const struct slabs *slabs, uint32_t cache);
-/* Lets clients come back to the arenas that have room again. */
+/* Clears `exhausted` in the pools whose arena has room again, so that clients return to them. */
 void pools_reopen(struct slabs *slabs);

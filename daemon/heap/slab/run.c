@@ -7,7 +7,8 @@ static uint64_t unused_bytes(const struct slabs *slabs)
 	return storage_capacity(slabs->storage, SHM_REGION_SLABS) * sizeof(uint32_t);
 }
 
-/* Where the arena's next run goes. One that starts at or after `chunk_end` opens a chunk. */
+/* Returns the first word of the arena's next run. A run at or after `chunk_end` opens a new
+ * chunk. */
 static uint64_t run_place(const struct runs *runs, uint32_t arena, uint32_t lines)
 {
 	const struct run_supply *supply = &runs->supplies[arena];
@@ -30,7 +31,7 @@ static void run_account(struct runs *runs, const struct ledger_run *run)
 	runs->count++;
 }
 
-/* Backs the next chunk of words. One that is `fresh` has no pages yet. */
+/* Backs the next chunk of state words. `fresh` says that the chunk has no pages yet. */
 static int chunk_back(struct slabs *slabs, const struct arena *arena, bool fresh)
 {
 	const struct shm_region *words =
@@ -52,7 +53,8 @@ static int chunk_back(struct slabs *slabs, const struct arena *arena, bool fresh
 	return 0;
 }
 
-/* Where no chunk has a node or a huge page of its own, a small heap backs only what it uses. */
+/* Backs the words up to `end`. A small heap with one arena uses this instead of backing whole
+ * chunks, because its chunks need neither a particular node nor a huge page. */
 static int words_back(struct slabs *slabs, uint64_t end)
 {
 	if (storage_back(slabs->storage, SHM_REGION_LINES, end / SHM_LINE_WORDS) ||
@@ -73,8 +75,8 @@ static int run_back(struct slabs *slabs, uint32_t id, const struct ledger_run *r
 	return chunk_back(slabs, &slabs->arenas->all[run->arena], id == slabs->runs.count);
 }
 
-/* Word 0 is backed from the start, and so on some node. Where there are several, its chunk is the
- * first arena's, whichever grows first. */
+/* Word 0 must be backed from the start, which puts its page on some node. With several arenas, its
+ * chunk therefore belongs to arena 0, whichever arena grows first. */
 static int word_0_back(struct slabs *slabs)
 {
 	bool fresh = slabs->runs.count == 1;
@@ -138,7 +140,7 @@ int runs_load(struct slabs *slabs, struct failure *failure)
 
 int runs_restore(struct slabs *slabs)
 {
-	/* Blank hints lead to word 0, and an active slab of 0 to descriptor 0. */
+	/* A zeroed hint makes clients read word 0, and an `active_slab` of 0 descriptor 0. */
 	if (storage_back(slabs->storage, SHM_REGION_SLABS, 1) || word_0_back(slabs))
 		return -ENOMEM;
 	for (uint32_t id = 1; id < slabs->runs.count; id++) {
@@ -198,8 +200,8 @@ static uint32_t run_reuse(struct runs *runs, uint32_t arena, uint32_t lines, uin
 	return 0;
 }
 
-/* Whether a table is filling up, or more words lie unused than 64-byte objects would need in all
- * the blocks that the arena has ever had. */
+/* Returns whether the descriptor or word table is over a quarter full, or more words are unused
+ * than 64-byte objects would need in all the blocks that the arena has ever had. */
 static bool runs_pile_up(const struct slabs *slabs, uint32_t arena)
 {
 	const struct runs *runs = &slabs->runs;
@@ -211,9 +213,9 @@ static bool runs_pile_up(const struct slabs *slabs, uint32_t arena)
 	       runs->unused_lines * SHM_LINE_WORDS > peak / 64;
 }
 
-/* A run keeps its length for ever, so slabs of ever more objects would each leave a heap's worth of
- * runs behind. Once runs pile up, new ones come in only ten lengths, and any longer one is used
- * first, unless each of its words would need a side record. */
+/* A run never changes its length, so slabs with ever more objects would each leave a heap's worth
+ * of unused runs behind. Once runs pile up, the lengths of new ones are powers of two, and any
+ * longer run is reused first, unless each of its words would need a side record. */
 int run_take(struct slabs *slabs, uint32_t arena, uint32_t objects, bool has_sides, uint32_t *id,
 	     struct failure *failure)
 {

@@ -1,4 +1,4 @@
-/* Slab descriptors, and the run of state words and the side records that each has.
+/* Allocates slab descriptors, each with its run of state words and its side records.
  *
  * A descriptor and its run are made together and stay together, so the map from a word to its slab
  * never changes. Runs are cut from chunks, each of which lies on one node. */

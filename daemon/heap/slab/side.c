@@ -1,6 +1,6 @@
-/* Cuts rooms for side records, which only packed and debugged caches have. A slab descriptor gets
- * its room when it first serves such a cache, and keeps it. Replaying the ledger's records in order
- * gives the same rooms again. */
+/* Allocates room for side records, which only packed and debugged caches have. A slab descriptor
+ * gets its room when it first serves such a cache, and keeps it. Replaying the ledger's records in
+ * order gives the same layout again. */
 #include "daemon/heap/slab/slabs.h"
 
 #include <errno.h>

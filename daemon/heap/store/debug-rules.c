@@ -5,7 +5,7 @@
 #include <fnmatch.h>
 #include <string.h>
 
-/* In the order of their flags. */
+/* The letters are in the order of their SHM_DEBUG_ flags. */
 static const char letters[] = "FZPUTA";
 
 static uint32_t letter_flag(size_t number)
@@ -26,7 +26,7 @@ struct debug_letters debug_letters(uint32_t flags)
 	return out;
 }
 
-/* As in Linux, no letter means the four that find faults, and '-' means none. */
+/* As in Linux's slub_debug, an empty list of letters selects FZPU, and '-' selects nothing. */
 static int letters_read(const char *text, uint32_t *flags, struct failure *failure)
 {
 	*flags = *text ? 0 : SHM_DEBUG_CHECKS | SHM_DEBUG_STORED;

@@ -1,4 +1,4 @@
-/* What the operator can decide about debugging, and which caches that applies to. */
+/* Parses the operator's debug settings, and decides which of them apply to a cache. */
 #pragma once
 
 #include "base/failure.h"
@@ -11,14 +11,14 @@ enum {
 	DEBUG_CERTAIN = 1000000,
 };
 
-/* All zeros is no debugging. */
+/* A zeroed struct turns debugging off. */
 struct debug_settings {
-	/* Blocks of LETTERS[,PATTERN...] with ';' between them, or NULL. The first block with a
-	 * pattern that matches a cache's name applies, else the last that has no pattern. */
+	/* This is NULL, or blocks of LETTERS[,PATTERN...] separated by ';'. A cache takes the first
+	 * block with a pattern that matches its name, or else the last without a pattern. */
 	const char *rules;
 	bool zero_on_free; /* for every cache */
 	bool has_probability;
-	uint64_t fail_probability; /* of DEBUG_CERTAIN */
+	uint64_t fail_probability; /* in parts per million */
 	uint64_t fail_interval;	   /* with neither this nor a probability, nothing fails */
 	uint64_t fail_count;	   /* 0 for no limit */
 	uint64_t fail_seed;
@@ -26,7 +26,7 @@ struct debug_settings {
 
 int debug_settings_check(const struct debug_settings *settings, struct failure *failure);
 
-/* The SHM_DEBUG_FLAGS for a cache. */
+/* Returns the SHM_DEBUG_FLAGS that the settings give to a cache of this name. */
 uint32_t debug_flags_for(const struct debug_settings *settings, const char *cache_name);
 struct shm_injection debug_injection(const struct debug_settings *settings);
 
@@ -34,5 +34,5 @@ struct debug_letters {
 	char text[8];
 };
 
-/* As in the rules; zeroing has no letter. */
+/* Returns the letters that --debug uses for `flags`. SHM_DEBUG_ZERO has no letter. */
 struct debug_letters debug_letters(uint32_t flags);

@@ -52,9 +52,9 @@ int fail_file_creation(struct failure *failure, const char *place, const char *n
 		    size_format(size).text, place, strerror(error), remedy);
 }
 
-/* Does what a client does (client/connection/identity.h). On overlayfs the mapping holds another
- * file than the descriptor, so the lock goes at close(), and every client would be taken for dead.
- */
+/* Takes a lock and leaves it to a mapping, as a client does (client/connection/identity.h). On
+ * overlayfs the mapping refers to a different file than the descriptor, so close() drops the lock,
+ * and every client would look dead. */
 static bool mapping_keeps_lock(int fd, int other)
 {
 	struct flock lock = { .l_type = F_RDLCK, .l_len = 1 };
@@ -74,7 +74,8 @@ static bool mapping_keeps_lock(int fd, int other)
 	return kept && fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type == F_UNLCK;
 }
 
-/* Returns what the file system lacks, or NULL. Being full is no lack: a stored heap must start. */
+/* Returns what the file system lacks, or NULL. A full file system passes, because a heap that is
+ * stored on it must still start. */
 static const char *scratch_try(int fd, int other)
 {
 	struct stat status;
@@ -131,7 +132,7 @@ static int file_system_check(int directory, const char *path, struct failure *fa
 		    lack);
 }
 
-/* systemd mounts a directory with such a name over /tmp and /var/tmp for PrivateTmp=. */
+/* For PrivateTmp=, systemd mounts a "systemd-private-*" directory over /tmp and /var/tmp. */
 static bool directory_is_private_tmp(int directory)
 {
 	FILE *mounts = fopen("/proc/self/mountinfo", "re");
@@ -184,7 +185,7 @@ static struct mark mark_of_this_boot(void)
 	return mark;
 }
 
-/* Returns 1 if the directory has a mark, and stores it; else 0 or a negative errno. */
+/* Returns 1 and fills in `mark` if the directory has an in-use file, else 0 or a negative errno. */
 static int mark_find(int directory, struct mark *mark)
 {
 	struct dirent **entries;
@@ -243,7 +244,7 @@ int directory_mark_in_use(int directory, const char *path, bool *marked, struct 
 	if (!*marked)
 		return 0;
 
-	/* Renaming leaves no moment without a mark. */
+	/* An earlier in-use file is renamed, so that the directory is never without one. */
 	int result = mark_find(directory, &earlier) > 0
 			     ? renameat(directory, earlier.name, directory, mark.name)
 			     : mknodat(directory, mark.name, S_IFREG | 0600, 0);

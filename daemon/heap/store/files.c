@@ -21,7 +21,7 @@
 #define UNFINISHED_LEDGER "ledger.new"
 
 enum {
-	/* A daemon that was killed a moment ago may not have let go yet. */
+	/* The lock is retried, because a daemon that was just killed may still hold it. */
 	LOCK_TRIES = 100,
 	LOCK_PAUSE_MS = 5,
 };
@@ -211,7 +211,7 @@ static int memfd_make(unsigned file, uint64_t size, uint64_t hugetlb_size)
 
 	AUTO_CLOSE int fd = memfd_create(name, MFD_CLOEXEC | MFD_ALLOW_SEALING | huge);
 
-	/* It is born with mode 0777, and /proc would let others open it. */
+	/* A new memfd has mode 0777, which would let other accounts open it through /proc. */
 	if (fd < 0 || fchmod(fd, 0600) < 0 || ftruncate(fd, (off_t)size) < 0 ||
 	    fcntl(fd, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL) < 0)
 		return -errno;
@@ -226,7 +226,8 @@ static int file_make(const struct files *files, unsigned file, uint64_t size)
 		       O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
 	int attributes;
 
-	/* Where a write goes to a new block, as on btrfs, a full disk would be SIGBUS. */
+	/* Turn off copy-on-write. On btrfs, a store would otherwise need a new disk block, and
+	 * raise SIGBUS if the disk is full. */
 	if (fd >= 0 && ioctl(fd, FS_IOC_GETFLAGS, &attributes) == 0)
 		ioctl(fd, FS_IOC_SETFLAGS, &(int){ attributes | FS_NOCOW_FL });
 	if (fd < 0 || ftruncate(fd, (off_t)size) < 0)
@@ -251,7 +252,7 @@ int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hug
 
 int files_share(struct files *files, struct failure *failure)
 {
-	/* The bytes below this one are the identities'. */
+	/* The locks on the bytes below SHM_MAX_CLIENTS belong to the clients' identities. */
 	struct flock lock = { .l_type = F_RDLCK, .l_start = SHM_MAX_CLIENTS, .l_len = 1 };
 
 	files->shared_control = files_reopen_control(files, O_RDWR);

@@ -1,11 +1,13 @@
-/* The files of a heap: sealed memfds, or files in a directory. Knows nothing of their contents.
+/* Creates, opens and removes the files of a heap, which are sealed memfds or files in a directory.
+ * It knows nothing of their contents.
  *
- * In a directory, the ledger is called "ledger.new" until the heap is whole, and again once its
- * removal has begun. So files without a "ledger" beside them are leftovers only if that is there.
- * A descriptor store gets the ledger last, so files without it are always leftovers.
+ * In a directory, the ledger is called "ledger.new" until the heap is complete, and again once its
+ * removal has begun. Files without a "ledger" are therefore discarded only if "ledger.new" exists.
+ * A descriptor store receives the ledger last, so files there without one are always discarded.
  *
- * Clients map the control file through a description that has a lock, which so lasts until the
- * daemon and every such mapping have gone. Unlike an identity's, it counts forked children too. */
+ * Clients map the control file through one open file description that holds an OFD lock. The lock
+ * lasts until the daemon and all those mappings are gone, so it tells whether the heap is in use.
+ * Unlike the lock of an identity, it also covers forked children. */
 #pragma once
 
 #include "base/failure.h"
@@ -27,8 +29,8 @@ struct files {
 	bool read_only;
 	struct heap_store *store; /* or NULL */
 	int fds[FILE_COUNT];
-	int shared_control; /* the description for clients */
-	bool marked;	    /* as in use (directory.h) */
+	int shared_control; /* the open file description that clients map */
+	bool marked;	    /* the directory has an in-use file (directory.h) */
 };
 
 struct file_name {
@@ -38,43 +40,45 @@ struct file_name {
 struct file_name file_name(unsigned file);
 
 void files_init(struct files *files);
-/* Closes a heap on a disk cleanly, if no client is left. Nothing may have it mapped here. */
+/* Closes the files, which this process must have unmapped. If no client is left, a heap on a disk
+ * is first synced and recorded as closed cleanly. */
 void files_deinit(struct files *files);
 
-/* Locks the directory, making it if need be, and tells whether it holds a heap. */
+/* Creates the directory if it is missing, locks it, and sets `*stored` if it holds a heap. */
 int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure);
 
-/* Keeps daemons out of the directory, and has files_open() open for reading only. Changes nothing.
- * -ENOENT if it holds no heap, and -EBUSY if a daemon has it. */
+/* Locks daemons out of the directory, and makes files_open() read-only. It writes nothing. Returns
+ * -ENOENT if the directory holds no heap, and -EBUSY if a daemon is using it. */
 int files_enter_to_read(struct files *files, const char *path, struct failure *failure);
 
-/* As files_enter(), for a descriptor store. Drops the files of a heap that is not whole. */
+/* Does the same as files_enter() for a descriptor store. Drops the files of an incomplete heap. */
 int files_enter_store(struct files *files, struct heap_store *store, bool *stored,
 		      struct failure *failure);
 
-/* For messages: the directory, or words for the store. */
+/* Returns the directory's path or the store's description, for use in messages. */
 const char *files_place(const struct files *files);
 
-/* Makes a sparse file, of ordinary pages if `hugetlb_size` is 0. In a directory the ledger comes
- * first. */
+/* Creates a sparse file, of ordinary pages if `hugetlb_size` is 0. In a directory, the ledger must
+ * be created first. */
 int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hugetlb_size,
 		 struct failure *failure);
-/* Comes before the first write to a stored heap, and before the first client of any. */
+/* Opens `shared_control`, and records that the heap is in use. This must precede the first write to
+ * a stored heap, and the first client of any heap. */
 int files_share(struct files *files, struct failure *failure);
-/* Whether a daemon or a client has the heap. `control` is a description without a lock. */
+/* Returns whether a daemon or a client uses the heap. `control` must not hold a lock itself. */
 bool control_is_in_use(int control);
-/* Declares the heap whole. */
+/* Makes a new heap complete, by renaming its ledger or putting its files into the store. */
 int files_commit(struct files *files, struct failure *failure);
-/* Removes the files of a heap that is not whole. */
+/* Removes the files of an incomplete heap. */
 void files_discard(struct files *files);
 
 /* Removes the heap under `backing_dir`. Returns -EBUSY while a daemon or a client uses it. */
 int heap_destroy(const char *backing_dir, struct failure *failure);
 
-/* -EUCLEAN if it is missing or, unless `size` is 0, of another size. A file in memory
- * must be in `fds` already. */
+/* Returns -EUCLEAN if the file is missing, or if `size` is neither 0 nor the file's size. A memfd
+ * must already be in `fds`. */
 int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure);
-/* The size of its hugetlb pages, or 0 if it has ordinary ones. */
+/* Returns the size of the file's hugetlb pages, or 0 if it has ordinary pages. */
 uint64_t files_hugetlb_size(const struct files *files, unsigned file);
-/* A new open file description of the control file, for locks. */
+/* Returns a new open file description of the control file, which can hold its own OFD locks. */
 int files_reopen_control(const struct files *files, int flags);

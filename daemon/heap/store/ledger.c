@@ -42,7 +42,7 @@ static uint32_t hash(uint64_t seed, const record_word *words, size_t count)
 	return (uint32_t)(state >> 32);
 }
 
-/* It covers the record's place too, so that a record that was moved is found out. */
+/* The seal also covers the record's table and index, so that a misplaced record is detected. */
 static uint32_t record_seal(enum ledger_table table, uint32_t index, const record_word *record,
 			    enum ledger_state state)
 {

@@ -1,13 +1,14 @@
-/* The ledger: what the daemon has granted, in a file that no client sees. It is a stored format.
+/* The ledger records what the daemon has granted, in a file that no client maps. Its layout is a
+ * stored format.
  *
  * Theory.
  * Invariant: everything else that the daemon knows, and all that it writes to the control file
- *            except the words, derives from the ledger.
- * Writers:   the event loop only. It fills an unused record, then commits by storing its seal, a
- *            hash of the contents; it erases by storing LEDGER_VACANT. A counter is one word with
- *            its own hash.
- * Readers:   the sweep copies a record and trusts the copy if the seal fits it.
- * Crash:     a vacant record is unused, whatever it holds. Any other seal that does not fit can
+ *            except the state words, derives from the ledger.
+ * Writers:   only the event loop writes. It fills an unused record, then commits it by storing its
+ *            seal, a hash of the contents. It erases a record by storing LEDGER_VACANT as the seal.
+ *            A counter is one 64-bit word that includes its own hash.
+ * Readers:   the sweep copies a record and trusts the copy if the seal matches it.
+ * Crash:     a vacant record is unused, whatever it holds. Any other seal that does not match can
  *            only be damage, and that includes the zeros of a page that was lost. */
 #pragma once
 
@@ -35,7 +36,8 @@ enum ledger_table {
 	LEDGER_TABLE_ROOM = 16,
 };
 
-/* The first counters are those of the tables: no record from there on has ever been used. */
+/* Counter n belongs to table n, and no record at or above its value has ever been used. The other
+ * counters follow those of the tables. */
 enum ledger_counter {
 	LEDGER_SIZE_PAGES = LEDGER_TABLE_ROOM,
 	LEDGER_CACHE_SERIAL,
@@ -44,7 +46,7 @@ enum ledger_counter {
 	LEDGER_COUNTERS = 32,
 };
 
-/* The low bits of a seal. */
+/* A record's state is stored in the low two bits of its seal. */
 enum ledger_state {
 	LEDGER_UNUSED,
 	LEDGER_LIVE,
@@ -61,10 +63,10 @@ enum page_kind {
 struct ledger_constants {
 	struct shm_format format;
 	struct geometry_rules rules;
-	uint64_t first_size; /* the --size that it was created with */
+	uint64_t first_size; /* the --size that the heap was created with */
 	uint64_t max_size;
 	uint64_t file_size;
-	uint64_t chunk_words; /* that an arena takes for its runs at a time */
+	uint64_t chunk_words; /* state words in each chunk that runs are cut from (slab/run.h) */
 	uint64_t spare[26];
 	uint16_t nodes[SHM_MAX_ARENAS];
 	struct shm_region tables[LEDGER_TABLE_ROOM];
@@ -93,7 +95,7 @@ struct ledger_cache {
 };
 SHM_PIN(sizeof(struct ledger_cache) == 256);
 
-/* A merged cache, as it was asked for (alias.h). */
+/* An alias records the name, size and alignment that a merged cache was created with. */
 struct ledger_alias {
 	uint32_t seal;
 	uint32_t serial;
@@ -106,7 +108,7 @@ struct ledger_alias {
 };
 SHM_PIN(sizeof(struct ledger_alias) == 192);
 
-/* It is pending once it has been destroyed (channel.h). */
+/* A channel's record is pending once the channel has been destroyed (registry/channel.h). */
 struct ledger_channel {
 	uint32_t seal;
 	uint32_t serial;
@@ -119,8 +121,8 @@ SHM_PIN(sizeof(struct ledger_channel) == 320);
 
 #define LEDGER_UNTUNED UINT32_MAX
 
-/* What may change during a cache's life. Cache n has records 2n and 2n + 1, which are written in
- * turn; of those with its serial, the later counts. */
+/* A tuning holds the settings that may change during a cache's life. Cache n has records 2n and 2n
+ * + 1, which are written alternately. Of those with the cache's serial, the higher version wins. */
 struct ledger_tuning {
 	uint32_t seal;
 	uint32_t serial;
@@ -147,7 +149,8 @@ struct ledger_client {
 };
 SHM_PIN(sizeof(struct ledger_client) == 64);
 
-/* Who made a persistent object. Record n has the tag n + 1; 0 says that the table was full. */
+/* Persistent objects are tagged with the program that made them. Record n has the tag n + 1, and
+ * tag 0 means that the program could not be recorded. */
 struct ledger_program {
 	uint32_t seal;
 	uint32_t uid;
@@ -158,22 +161,23 @@ SHM_PIN(sizeof(struct ledger_program) == 32);
 
 struct ledger_name {
 	uint32_t seal;
-	uint32_t parity; /* of the word, before the name */
+	uint32_t parity; /* the state word's HOLDER_NAME_PARITY before the object was named */
 	uint64_t ref;
 	char name[SHM_OBJECT_NAME_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_name) == 272);
 
-/* Each extension of a partial set, in order. Replaying them numbers the nodes (pool.h). */
+/* Each extension of a partial set appends one record. Replaying the records in order gives the
+ * tree's nodes the same numbers again (slab/pool.h). */
 struct ledger_leaf {
 	uint32_t seal;
 	uint16_t cache;
 	uint8_t arena;
-	uint8_t only_branch; /* it made no leaf, only the nodes above 64 more */
+	uint8_t only_branch; /* the extension made no leaf, only a branch for 64 more */
 };
 SHM_PIN(sizeof(struct ledger_leaf) == 8);
 
-/* The words of the slab descriptor with the same number. It never changes. */
+/* Record n locates the state words of slab descriptor n. It never changes. */
 struct ledger_run {
 	uint32_t seal;
 	uint32_t first_word;
@@ -192,12 +196,12 @@ struct ledger_slab {
 	uint64_t stride;
 	uint32_t mark;
 	uint32_t lead;		/* the bytes before the first object */
-	uint32_t kept;		/* for its cache's reserve */
-	uint32_t leaf_position; /* in the pool, plus 1; or 0 where the leaf was made */
+	uint32_t kept;		/* the slab was granted for its cache's reserve */
+	uint32_t leaf_position; /* its leaf's position in the pool plus 1, or 0 for the original */
 };
 SHM_PIN(sizeof(struct ledger_slab) == 40);
 
-/* Each room for side records that was cut, in order (side.h). */
+/* Each allocation of room for side records appends one record (slab/side.c). */
 struct ledger_side {
 	uint32_t seal;
 	uint32_t slab;
@@ -212,10 +216,10 @@ struct ledger {
 	struct metadata_table tables[LEDGER_TABLES];
 };
 
-/* Fills in `tables` and `file_size` from the rest. */
+/* Computes `tables` and `file_size` from `format`. */
 void ledger_lay_out(struct ledger_constants *constants);
 
-/* `fd` is a file of `constants->file_size` zeros. */
+/* `fd` must be a zero-filled file of `constants->file_size` bytes. */
 int ledger_create(struct ledger *ledger, struct metadata *metadata, int fd,
 		  const struct ledger_constants *constants, struct failure *failure);
 /* Checks the header, and writes nothing. Returns -EUCLEAN or -EPROTONOSUPPORT for a bad one. */
@@ -228,7 +232,7 @@ static inline uint32_t ledger_get(const struct ledger *ledger, unsigned counter)
 }
 
 void ledger_set(struct ledger *ledger, unsigned counter, uint32_t value);
-/* For a cache, an alias or a channel; never 0. */
+/* Returns a new serial for a cache, an alias or a channel. It is never 0. */
 uint32_t ledger_next_serial(struct ledger *ledger);
 
 static inline void *ledger_at(const struct ledger *ledger, enum ledger_table table, uint32_t index)
@@ -238,15 +242,15 @@ static inline void *ledger_at(const struct ledger *ledger, enum ledger_table tab
 	return (char *)ledger->header + region->offset + index * region->stride;
 }
 
-/* Makes sure that record `index` exists. -ENOSPC at the table's limit, or -ENOMEM. */
+/* Extends the table to include record `index`. Returns 0, -ENOMEM, or -ENOSPC at its limit. */
 int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t index);
 
-/* Copies `contents` into the record, which is unused or has those contents, and seals it. */
+/* Copies `contents` into the record and seals it. The record must be unused or already equal. */
 void ledger_commit(struct ledger *ledger, enum ledger_table table, uint32_t index,
 		   const void *contents, enum ledger_state state);
 void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index);
 
-/* For the event loop, which trusts the records once they are loaded. */
+/* This skips the seal's hash. It serves the event loop, which checked each record at load. */
 static inline bool ledger_is_used(const struct ledger *ledger, enum ledger_table table,
 				  uint32_t index)
 {
@@ -263,7 +267,7 @@ static inline uint32_t ledger_appended(const struct ledger *ledger, enum ledger_
 	return count - (count && !ledger_is_used(ledger, table, count - 1));
 }
 
-/* Copies a record and checks its seal. In another thread, damaged means that it has just changed.
- */
+/* Copies a record and checks its seal. Outside the event loop, LEDGER_DAMAGED means that the record
+ * changed during the copy. */
 enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table table, uint32_t index,
 			      void *copy);

@@ -13,8 +13,8 @@ enum {
 	LONGEST_STEP = 256 << 10,
 };
 
-/* The policy stays with the file, where it also keeps NUMA balancing from moving the pages after
- * whoever touched them last. Setting it through the daemon's own mapping would split that. */
+/* The kernel stores the policy with the file, where it also keeps NUMA balancing from migrating the
+ * pages. It is set through a temporary mapping, because mbind() would split the daemon's own. */
 static bool range_prefer(int fd, uint64_t offset, uint64_t length, uint32_t node)
 {
 	uint64_t lead = offset % (uint64_t)sysconf(_SC_PAGESIZE);
@@ -29,7 +29,7 @@ static bool range_prefer(int fd, uint64_t offset, uint64_t length, uint32_t node
 	return result == 0;
 }
 
-/* A memfd has no file system to fill, and says ENOSPC at the machine's commit limit. */
+/* A memfd has no file system that could fill up, so its ENOSPC means the machine's commit limit. */
 static int allocation_cause(int fd, int error)
 {
 	struct statfs system;
@@ -57,7 +57,8 @@ static int range_allocate(const struct metadata *metadata, int fd, uint64_t offs
 	return 0;
 }
 
-/* Collapsing needs one page to be there. */
+/* If `huge_page` is given, one page is populated first, because MADV_COLLAPSE needs one to
+ * exist. */
 static int range_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node,
 		      void *huge_page)
 {

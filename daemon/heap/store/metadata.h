@@ -1,5 +1,5 @@
-/* Backing the control file and the ledger before anyone touches them, so that a shortage is an
- * error and never SIGBUS. The steps are small, and so are taken on the event loop. */
+/* Backs ranges of the control file and the ledger before anyone touches them, so that a shortage is
+ * an error and never SIGBUS. The ranges are small, so this runs on the event loop. */
 #pragma once
 
 #include "shm/layout.h"
@@ -18,8 +18,9 @@ enum {
 
 struct metadata {
 	uint64_t bytes;
-	bool places; /* there are several nodes to choose from */
-	/* These may be NULL (admission.c). The second returns whether it has freed any space. */
+	bool places; /* there are several nodes, so pages are placed on a given one */
+	/* These are NULL until admission_start(). `make_space` returns whether it freed any
+	 * space. */
 	int (*admit)(void *context, uint64_t bytes);
 	bool (*make_space)(void *context);
 	void *context;
@@ -28,11 +29,11 @@ struct metadata {
 /* Returns 0, or -ENOMEM with the cause in errno (shortage.h). */
 int metadata_back(struct metadata *metadata, int fd, uint64_t offset, uint64_t length, int node);
 
-/* The same for the 2 MiB at `offset`, mapped at `address`, as one huge page if it can. */
+/* Does the same for the 2 MiB at `offset`, which are mapped at `address`. Tries for a huge page. */
 int metadata_back_huge(struct metadata *metadata, int fd, uint64_t offset, void *address,
 		       uint32_t node);
 
-/* An array that is backed from its start. */
+/* A table is an array in a file, of which only a growing prefix is backed. */
 struct metadata_table {
 	struct metadata *metadata;
 	struct shm_region region;
@@ -43,9 +44,9 @@ struct metadata_table {
 
 void metadata_table_init(struct metadata_table *table, struct metadata *metadata, int fd,
 			 const struct shm_region *region);
-/* Backs at least the first `count` elements. -ENOSPC if it has fewer, or -ENOMEM. */
+/* Backs at least the first `count` elements. Returns 0, -ENOMEM, or -ENOSPC if there are fewer. */
 int metadata_table_reach(struct metadata_table *table, uint64_t count);
 
-/* Private zeroed memory that costs nothing until it is touched, and never moves. */
+/* Returns private zeroed memory that never moves and costs nothing until it is touched, or NULL. */
 void *sparse_new(uint64_t bytes);
 void sparse_free(void *memory, uint64_t bytes);

@@ -1,4 +1,4 @@
-/* What the operator can decide about a heap. */
+/* The operator's settings for a heap, with their defaults and valid ranges. */
 #pragma once
 
 #include "base/failure.h"
@@ -15,14 +15,15 @@ enum hugepages {
 	HUGEPAGES_OFF,
 };
 
-/* Another process, which holds descriptors by name and hands them to the next daemon. */
+/* A descriptor store is another process that holds descriptors by name for the next daemon. */
 struct heap_store {
-	/* Returns the descriptor that this daemon was handed, once, or -1. */
+	/* Returns the inherited descriptor of this name, or -1. Each can be taken only once. */
 	int (*take)(struct heap_store *store, const char *name);
-	/* These return 0 or a negative errno, and take effect in order. `put` waits for that. */
+	/* These return 0 or a negative errno, and take effect in order. `put` waits until it
+	 * has. */
 	int (*put)(struct heap_store *store, const char *name, int fd);
 	int (*drop)(struct heap_store *store, const char *name);
-	/* For messages: where the descriptors are, and the command that discards them. */
+	/* Messages use these to say where the descriptors are and which command discards them. */
 	const char *place;
 	const char *discard_command;
 };
@@ -31,7 +32,8 @@ enum {
 	MAX_MIN_PARTIAL = 1 << 20,
 };
 
-/* A number that was not given: a stored heap keeps its own, and a new one gets the default. */
+/* This marks a number that was not given. A stored heap keeps its own value, and a new heap gets
+ * the default, which is noted beside each member below. */
 #define SETTING_UNSET UINT64_MAX
 
 struct heap_settings {
@@ -47,7 +49,7 @@ struct heap_settings {
 	uint64_t release_delay_ms;  /* before idle memory goes back to the kernel; 10,000 */
 	uint64_t quarantine_ms;	    /* before a dead client's objects are reused; 1,000 */
 	uint64_t dma_quarantine_ms; /* the same for DMA objects; 30,000 */
-	bool merge;		    /* new caches, as if each had SLUB_MERGE */
+	bool merge;		    /* treat each new cache as if it had SLUB_MERGE */
 	bool no_colour;		    /* new slabs all start at their first byte */
 	enum hugepages hugepages;
 	uint64_t hugepage_size; /* of a new heap's hugetlb pages: 2 MiB, or 1 GiB */
@@ -56,18 +58,18 @@ struct heap_settings {
 	struct heap_store *store; /* or NULL; keeps a heap that has no backing_dir */
 };
 
-/* The bytes that one client may own; 0 is no limit. */
+/* A quota is the number of bytes that one client may own. 0 means no limit. */
 struct heap_quotas {
 	uint64_t usual;
 	struct account_quota {
 		uid_t uid;
 		uint64_t bytes;
-	} * accounts; /* of two for one account, the last counts */
+	} * accounts; /* the last entry for an account wins */
 	size_t account_count;
 };
 
 /* Leaves every number unset. */
 void heap_settings_init(struct heap_settings *settings);
 
-/* Gives the defaults to what is unset, then checks each value and their relations. */
+/* Fills in the defaults of unset values, and checks each value and the relations between them. */
 int heap_settings_complete(struct heap_settings *settings, struct failure *failure);

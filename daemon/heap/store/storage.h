@@ -2,8 +2,8 @@
  *
  * Each layer above is set up in two steps. Its `load` functions derive private state from the
  * ledger, and refuse a ledger that contradicts itself with -EUCLEAN. Once every layer has loaded,
- * its `restore` functions write to the control file. Running clients see no change from that, since
- * the same values were there already. */
+ * its `restore` functions write to the control file. Running clients see no change, because the
+ * file already held the same values. */
 #pragma once
 
 #include "daemon/heap/store/files.h"
@@ -85,7 +85,7 @@ static inline int storage_back_debug(struct storage *storage)
 	return 0;
 }
 
-/* This takes the cause from errno, as metadata_back(), malloc() and mmap() leave it. */
+/* The cause comes from errno, which metadata_back(), malloc() and mmap() set. */
 #define fail_metadata(failure) shortage_fail(failure, -ENOMEM, errno, "the heap's metadata")
 
 #define fail_record(failure, kind, index) \

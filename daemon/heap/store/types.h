@@ -6,7 +6,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-/* A name as it came from a socket, which need not end in NUL. */
+/* This name comes from a socket, so it need not end in NUL. */
 struct heap_name {
 	const char *bytes;
 	size_t length;
@@ -23,7 +23,7 @@ struct heap_channel_id {
 	uint32_t serial;
 };
 
-/* What a process that asks for an identity is known by. */
+/* These are the credentials of a process that asks for an identity. */
 struct heap_applicant {
 	pid_t pid;
 	uid_t uid;
@@ -37,7 +37,7 @@ struct heap_identity {
 	int lock_fd; /* the caller sends and closes it; the identity ends with its last copy */
 };
 
-/* An object that a client wants to publish (registry/name.h). */
+/* An offer is an object that a client wants to publish under a name (registry/name.h). */
 struct heap_offer {
 	uint64_t ref;
 	uint32_t owner;
@@ -54,7 +54,7 @@ struct fault_totals {
 	uint64_t lost; /* for lack of room in the control file, since the heap was created */
 };
 
-/* A request for more slabs, and how far it has come. */
+/* A growth is a request for more slabs, together with its progress and its result. */
 struct heap_growth {
 	uint32_t arena;
 	bool this_arena; /* no other arena will do */
@@ -70,7 +70,7 @@ struct heap_growth {
 	uint32_t granted_arena;
 	uint32_t granted_slab;
 
-	bool limited;		 /* the cache's limit, or that of locked memory, forbids it */
+	bool limited;		 /* the cache or locked memory is at its limit */
 	uint64_t starved_arenas; /* the kernel has refused pages for these */
 };
 
@@ -78,7 +78,7 @@ enum {
 	FINDINGS_KEPT = 100,
 };
 
-/* What a check found. */
+/* These are the results of a consistency check of the heap. */
 struct findings {
 	uint64_t slabs;
 	uint64_t objects;
