@@ -162,7 +162,7 @@ def copy_slubd(program, gateway):
 def process_status(pid):
     """Returns nothing for a process that has ended."""
     try:
-        lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+        lines = Path(f"/proc/{pid}/status").read_text(errors="replace").splitlines()
     except (FileNotFoundError, ProcessLookupError):
         return {}
     status = {key: value.strip() for key, _, value in (line.partition(":") for line in lines)}
