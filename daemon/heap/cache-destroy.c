@@ -10,12 +10,14 @@ uint64_t cache_objects_out(const struct slabs *slabs, uint32_t cache)
 	       cache_sum(slabs, cache, counts.quarantined_objects);
 }
 
-/* Finishes the job unless there is a cache to empty. Aliases may come and go while it waits. */
+/* Finishes the job and returns true, unless a cache must be emptied first. Each step calls this
+ * again, since aliases may come and go while the job waits. */
 static bool destroy_is_settled(struct heap *heap, struct heap_job *job)
 {
 	int error = 0;
 
-	/* It may be this very request, repeated, that destroyed it. */
+	/* A missing cache is no error, since this request may be a repeat of the one that destroyed
+	 * it. */
 	if (!cache_find(&heap->slabs, job->cache))
 		error = 0;
 	else if (job->cache.alias && !alias_is_last(&heap->slabs, job->cache))
@@ -52,7 +54,8 @@ void destroy_continue(struct heap *heap, struct heap_job *job)
 				       QUARANTINE_ROUNDS *
 					       quarantine_length(&heap->storage.settings)))
 		return;
-	/* The sweep spares a reserve and DMA slabs, which a destroy that fails must not cost. */
+	/* Trimming spares DMA slabs and those of a reserve, so that a destroy that fails loses none
+	 * of them. They are retired here, all or none. */
 	if (!slabs || (!out && slabs_retire_all(&heap->slabs, job->cache.index))) {
 		alias_destroy(&heap->slabs, job->cache);
 		cache_destroy(&heap->slabs, job->cache.index);
@@ -64,7 +67,8 @@ void destroy_continue(struct heap *heap, struct heap_job *job)
 				     cache->shared.flags & SHM_CACHE_DMA ? ", held or in quarantine"
 									 : " or held"));
 	} else if (!job->swept) {
-		/* A slab may have been granted during the sweep, or hold a damaged object. */
+		/* A second sweep covers slabs that were granted during the first, and frees damaged
+		 * objects. */
 		job->swept = true;
 		scheduler_await_sweep(&heap->scheduler, job);
 	} else {

@@ -1,4 +1,4 @@
-/* Finding a cache by its name, or creating it as a client asks. */
+/* Finds a cache by its name, or creates it as a client asks. */
 #include "base/size.h"
 #include "daemon/heap/state.h"
 #include "shm/name.h"
@@ -27,7 +27,8 @@ static bool name_is(const char *stored, struct heap_name name)
 	return strlen(stored) == name.length && memcmp(stored, name.bytes, name.length) == 0;
 }
 
-/* Stores in `asked` what the cache or the alias was created with. */
+/* Finds a cache or an alias, and stores in `asked` the size, alignment and flags that it was
+ * created with. */
 static bool name_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
 		      struct ledger_alias *asked)
 {

@@ -1,4 +1,4 @@
-/* What can be changed while a cache is in use, and keeping that in the ledger. */
+/* Changes the settings of a cache that is in use, and records its tuning in the ledger. */
 #include "daemon/heap/state.h"
 #include "shm/name.h"
 #include "shm/slab.h"
@@ -6,7 +6,7 @@
 #include <errno.h>
 
 enum {
-	/* Tuned lists may hold this part of the heap, over all CPUs. */
+	/* The tuned lists of a cache, on all CPUs together, may hold 1/n of the heap. */
 	TUNED_LISTS_PART = 4,
 };
 
@@ -73,7 +73,7 @@ int heap_cache_set_limit(struct heap *heap, struct heap_cache_id id, uint64_t ob
 		return fail(failure, -EINVAL,
 			    "a limit of %lu objects is below the cache's reserve of %u", objects,
 			    tuning.reserve);
-	/* No heap has more words than this. */
+	/* No heap has more than UINT32_MAX objects, so a higher limit means the same. */
 	tuning.limit = (uint32_t)MIN(objects, UINT32_MAX);
 	return tuning_change(heap, id.index, tuning, failure);
 }
@@ -114,7 +114,7 @@ int heap_cache_tune(struct heap *heap, struct heap_cache_id id,
 		return fail(failure, -EINVAL,
 			    "a cache that is packed, debugged or has a reserve has no CPU lists; "
 			    "only min_partial applies");
-	/* For the empty slabs that a lower min_partial lets go. */
+	/* A sweep retires the empty slabs that a lower min_partial no longer keeps. */
 	scheduler_want(&heap->scheduler);
 	return tunable_set(&tuning.list_objects, "limit", tunables->list_objects, 0, longest, failure)
 		?: tunable_set(&tuning.batch, "batchcount", tunables->batch, 1, MIN(MAX(length, 1), SLAB_MAX_BATCH), failure)

@@ -10,7 +10,8 @@
 #include <string.h>
 
 enum {
-	/* A hint is written in parts, so one that looks wrong is read again this often. */
+	/* A client writes a list's hint in two parts, so one that looks wrong is read this many
+	 * times. */
 	HINT_LOOKS = 64,
 	HINT_SETTLING_US = 100,
 	PAGES_AT_ONCE = 4096,
@@ -87,7 +88,8 @@ static void totals_check(const struct registry *registry, struct findings *findi
 	}
 }
 
-/* The slab that the ledger gives word `index`, by way of the control file's map; else 0. */
+/* Returns the slab that contains word `index`, or 0. The control file's map proposes the slab, and
+ * the ledger confirms it. */
 static uint32_t slab_of_word(const struct slabs *slabs, uint32_t index, struct shm_slab *slab)
 {
 	uint32_t id = view_has_word(slabs->view, index)
@@ -143,7 +145,8 @@ static bool list_is_sound(const struct slabs *slabs, uint32_t index, uint32_t cp
 		int looks = 0;
 
 		while (looks < HINT_LOOKS && hint_is_wrong(slabs, index, cpu, height))
-			/* Without x86's order, a push's `top` may show a moment before its hint. */
+			/* On CPUs with weaker ordering than x86, a push's `top` may become visible
+			 * just before its hint. */
 			if (++looks == HINT_LOOKS - 1)
 				usleep(HINT_SETTLING_US);
 		if (looks == HINT_LOOKS)
@@ -203,7 +206,8 @@ static bool node_step(const struct registry *registry, uint64_t number, struct f
 	return number + 1 < slabs->pools.node_count;
 }
 
-/* Clients move both ends meanwhile, so each is compared with a later look at the other. */
+/* Clients move the head and the tail meanwhile, so each is compared with a later load of the
+ * other. */
 static bool ring_is_sound(const struct ring *ring)
 {
 	uint64_t head = load_ordered(&ring->shared->head);
@@ -314,7 +318,8 @@ static bool descriptor_is_sound(const struct shm_slab *shared, struct shm_slab w
 	return !DIFFER(seen, wanted);
 }
 
-/* Without the freeze, a freed object and the one that has taken its place could both be seen. */
+/* This freezes the slab, or it could see both a freed object and the one that has taken its place.
+ * A slab that cannot be frozen passes. */
 static bool extents_are_sound(const struct slabs *slabs, uint32_t id, const struct shm_slab *slab)
 {
 	if (!slab->packed_granules || !slab_freeze(&slabs->view->slabs[id], SHM_FROZEN_BY_DAEMON))
@@ -405,7 +410,7 @@ static bool slab_step(const struct registry *registry, uint64_t number, struct f
 	return id + 1 < slabs->runs.count;
 }
 
-/* No object starts in a free page. */
+/* Checks that the page map has no object in a free page. */
 static bool free_pages_step(const struct registry *registry, uint64_t number,
 			    struct findings *findings)
 {
@@ -435,7 +440,7 @@ static bool free_pages_step(const struct registry *registry, uint64_t number,
 
 bool check_some(const struct registry *registry, struct check *check, int64_t deadline)
 {
-	/* Each checks one numbered item, and returns whether there are more. */
+	/* Each of these checks one numbered item, and returns whether there are more. */
 	static bool (*const parts[])(const struct registry *, uint64_t, struct findings *) = {
 		cache_step, node_step, channel_step, slab_step, free_pages_step,
 	};

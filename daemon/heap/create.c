@@ -1,4 +1,4 @@
-/* Making the files and the ledger of a new heap. */
+/* Makes the files and the ledger of a new heap. */
 #include "base/size.h"
 #include "daemon/heap/memory/hugetlb.h"
 #include "daemon/heap/state.h"
@@ -23,7 +23,8 @@ static int constants_choose(const struct storage *storage, struct ledger_constan
 	uint32_t arenas = storage->topology.memory_node_count;
 	uint64_t largest = arena_share(settings->max_size >> SHM_PAGE_SHIFT, 0, arenas);
 	uint64_t least_span = wants_hugetlb(storage) ? settings->hugepage_size : 0;
-	/* Whoever packs objects cares more for memory than for a TLB entry. */
+	/* A user who chooses packed size classes values memory above TLB entries, so such a heap
+	 * gets no huge pages for its state words. */
 	bool huge_chunks = settings->size / arenas >= BIG_ARENA &&
 			   settings->size_classes != SIZE_CLASSES_PACKED;
 	uint64_t random[2];
@@ -71,7 +72,8 @@ static int arena_make_file(struct storage *storage, uint32_t arena, uint64_t hug
 			    failure);
 }
 
-/* `needs` has what the arenas before this one will still take, and gets this one's. */
+/* Tries to give the arena a hugetlb file. `needs` holds what each earlier arena has yet to take
+ * from its pool, and this adds the arena's own entry. */
 static int arena_try_hugetlb(struct storage *storage, uint32_t arena, uint64_t page_size,
 			     struct hugetlb_need *needs, struct failure *failure)
 {
@@ -93,7 +95,7 @@ static int arena_try_hugetlb(struct storage *storage, uint32_t arena, uint64_t p
 	return error;
 }
 
-/* Looks at all nodes at once, so that one command mends them all. */
+/* Checks all nodes at once, so that the failure can suggest one command that fixes them all. */
 static int arenas_check_hugetlb(const struct storage *storage, struct failure *failure)
 {
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
@@ -115,8 +117,8 @@ static int arenas_create_required(struct storage *storage, struct failure *failu
 	return error;
 }
 
-/* Each arena takes the best pages that its node has: the size asked for, 2 MiB, or ordinary ones.
- */
+/* Each arena takes the best pages that its node has: the size that was asked for, 2 MiB hugetlb
+ * pages, or ordinary ones. */
 static int arenas_create_with_fallback(struct storage *storage, struct failure *failure)
 {
 	uint64_t size = storage->settings.hugepage_size;
@@ -146,7 +148,7 @@ static int arenas_create(struct storage *storage, struct failure *failure)
 
 	if (storage->settings.hugepages == HUGEPAGES_REQUIRE)
 		return arenas_create_required(storage, failure);
-	/* Most machines have no pool, which is worth no warning. */
+	/* Most machines have no hugetlb pool, so its absence causes no warning. */
 	if (wants_hugetlb(storage) && (size != SHM_BLOCK_SIZE || hugetlb_pool_exists(size)))
 		return arenas_create_with_fallback(storage, failure);
 	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count; arena++)
@@ -154,8 +156,9 @@ static int arenas_create(struct storage *storage, struct failure *failure)
 	return error;
 }
 
-/* A default size leaves a quarter of the memory for metadata and for the clients themselves.
- * hugetlb pages are set aside already, and those of a disk can be written out. */
+/* Lowers the default size to leave a quarter of the memory for metadata and for the clients. That
+ * is needless for hugetlb pages, which are set aside already, and for a file on a disk, whose pages
+ * can be written out. */
 static void size_fit(struct storage *storage)
 {
 	struct failure ignored;
@@ -172,7 +175,7 @@ static void size_fit(struct storage *storage)
 		    MAX(gauge.lowest_limit / 4 * 3 / SHM_BLOCK_SIZE, 1) * SHM_BLOCK_SIZE);
 }
 
-/* The limit applies to the length of a sparse file, and to a memfd's too. */
+/* RLIMIT_FSIZE applies to the length of a sparse file, even if that is a memfd. */
 static int file_limit_check(const struct ledger_constants *constants, struct failure *failure)
 {
 	uint64_t longest = MAX(MAX(constants->file_size, constants->format.file_size),

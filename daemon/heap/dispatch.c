@@ -36,7 +36,8 @@ static const struct {
 	[HEAP_JOB_CACHE_DESTROY] = { destroy_start, destroy_continue },
 };
 
-/* The jobs move to a private queue first, since a job's `done` may cancel or submit any other. */
+/* Runs the next step of each job in `queue`. The jobs move to a private queue first, since a job's
+ * `done` may cancel or submit any other. */
 static void jobs_step(struct heap *heap, enum job_queue queue)
 {
 	struct heap_job_queue batch = TAILQ_HEAD_INITIALIZER(batch);

@@ -4,15 +4,16 @@
 #include "daemon/heap/state.h"
 #include "shm/futex.h"
 
-/* Bounds what a client that never stops ringing can cost. */
+/* The thread rests this long after each wakeup, which bounds the cost of a client that never stops
+ * ringing. */
 #define REST (200 * MICROSECOND)
 
 static void growth_done(struct heap_job *job)
 {
 	struct heap *heap = job->context;
 
-	/* Clients that left a hint meanwhile have been served too. A daemon that stops leaves it.
-	 */
+	/* This growth also serves the hints that were left while it ran. A daemon that is stopping
+	 * leaves the hint for the next one. */
 	if (job->error != -ECANCELED)
 		store_relaxed(&view_pool(&heap->storage.view, job->cache.index, job->grow.arena)
 				       ->wanted_size,

@@ -8,7 +8,8 @@
 /* For this long after a sweep that ran for lack of memory, growth settles for smaller slabs. */
 #define RECENT_PRESSURE SECOND
 
-/* Clients then look at other arenas first, and those that may not wait take it as final. */
+/* Marks the pool as exhausted. Clients then try other arenas first, and calls that may not wait
+ * take the refusal as final. */
 static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uint32_t arena,
 			      bool at_limit)
 {
@@ -22,14 +23,15 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 	store_release(&pool->exhausted, (uint32_t)MIN(pages, UINT32_MAX));
 }
 
-/* Whether the pool has grown since the client searched it. */
+/* Returns whether the pool has grown since the client searched it. The job's result then tells the
+ * client to search again. */
 static bool grown_meanwhile(struct heap *heap, struct heap_job *job)
 {
 	uint32_t grants = pool_at(&heap->slabs, job->cache.index, job->grow.arena)->grants;
 
 	if (job->cache.index == SHM_LARGE_CACHE || grants == job->grow.grants)
 		return false;
-	/* The control file's count may be an earlier daemon's. */
+	/* The count in the control file may be an earlier daemon's, and would then never match. */
 	store_release(&view_pool(&heap->storage.view, job->cache.index, job->grow.arena)->grants,
 		      grants);
 	job->grow.granted_arena = job->grow.arena;
@@ -67,8 +69,9 @@ static bool quarantine_may_relieve(const struct heap *heap, const struct heap_jo
 	return bytes && bytes + arenas_free_bytes(&heap->arenas) >= growth_bytes(heap, job);
 }
 
-/* At a limit the heap is not short, so only the cache's own CPU lists are drained. Unless the dead
- * have something to give back, that is done within the budget: a client may retry without end. */
+/* Queues the job for a sweep and returns true, unless it has had one. A client at a limit may retry
+ * without end, so it gets a sweep only if the budget allows, or if dead clients have objects to
+ * give back. */
 static bool grow_awaits_sweep(struct heap *heap, struct heap_job *job, bool limited)
 {
 	job->grow.limited = limited;
@@ -79,7 +82,8 @@ static bool grow_awaits_sweep(struct heap *heap, struct heap_job *job, bool limi
 	return true;
 }
 
-/* Whether the last sweep left free objects that would suit the client, and if so in which arena. */
+/* Returns whether the last sweep found free objects that suit the client, and if so names their
+ * arena in the job's result. */
 static bool free_objects_find(const struct heap *heap, struct heap_job *job)
 {
 	const uint8_t *nearest = heap->storage.shared_arenas[job->grow.arena].nearest;
@@ -98,8 +102,9 @@ static bool free_objects_find(const struct heap *heap, struct heap_job *job)
 	return false;
 }
 
-/* The last resort before a refusal. A call that may not wait gets EAGAIN for as long as no refusal
- * is noted, and asks again by itself. */
+/* Returns true if a quarantine may yet make room, in which case the job is queued or finished. An
+ * unattended job finishes without a refusal, so the call that left the growth hint gets EAGAIN and
+ * asks again by itself. */
 static bool grow_awaits_quarantine(struct heap *heap, struct heap_job *job)
 {
 	if (!quarantine_may_relieve(heap, job))
@@ -112,7 +117,7 @@ static bool grow_awaits_quarantine(struct heap *heap, struct heap_job *job)
 	return true;
 }
 
-/* Nobody waits out the quarantine of DMA objects, so a refusal that it may have caused names it. */
+/* No job waits for the quarantine of DMA objects to end, so a refusal mentions any such objects. */
 static void grow_fail(struct heap *heap, struct heap_job *job, int error)
 {
 	struct failure cause = job->failure;
@@ -141,7 +146,8 @@ static void grow_at_limit(struct heap *heap, struct heap_job *job)
 		       cache->record->name, cache->tuning.limit));
 }
 
-/* Returns as grow_step_run() does, and stores how many arenas refused. */
+/* Tries the arenas from the nearest on. Returns as grow_step_run() does, and stores how many arenas
+ * refused. */
 static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refusals)
 {
 	const uint8_t *nearest = heap->storage.shared_arenas[job->grow.arena].nearest;
@@ -166,8 +172,8 @@ static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refus
 	return error;
 }
 
-/* Leaves the job waiting if pages are being backed, or a sweep may yet make room. Returns
- * false if the job is still the caller's to finish. */
+/* Queues the job if pages are being backed, or if a sweep or a quarantine may yet make room.
+ * Returns false if the caller must still finish the job. */
 static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
 {
 	if (error != -EAGAIN)
@@ -198,14 +204,14 @@ static void grow_reserve_finish(struct heap *heap, struct heap_job *job, int err
 {
 	heap_cancel(job);
 	reserve_settle(heap, job->cache.index);
-	/* For the slabs that it got in vain. */
+	/* A sweep retires the slabs that the failed request was granted. */
 	if (error)
 		scheduler_want(&heap->scheduler);
 	job_finish(job, error);
 }
 
-/* One batch at a time, so that others are served in between. A reserve that cannot fit is not
- * begun, since a DMA cache would keep the part that did. */
+/* Grants one batch of slabs and queues the job again, so that other jobs run in between. A reserve
+ * that cannot fit gets no slabs at all, since a DMA cache would never give them back. */
 static void grow_reserve(struct heap *heap, struct heap_job *job)
 {
 	int error = reserve_begin(heap, job);

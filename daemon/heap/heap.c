@@ -6,7 +6,8 @@
 #include <stdio.h>
 #include <string.h>
 
-/* Only real pages tell what kind the kernel gives, and whether it gives any. */
+/* Backs the first block of each arena, since only that shows which kind of pages the kernel gives,
+ * if any. */
 static int arenas_probe(struct heap *heap, struct failure *failure)
 {
 	for (uint32_t index = 0; index < heap->arenas.count; index++) {
@@ -55,7 +56,7 @@ static int heap_start(struct heap *heap, struct failure *failure)
 	return clients_watch(&heap->registry, heap->events, on_clients_ended, heap, failure);
 }
 
-/* Finds out whether there is a heap to recover. */
+/* Looks for a stored heap, and sets `storage.recovered` if there is one. */
 static int heap_find(struct heap *heap, struct failure *failure)
 {
 	const char *directory = heap->storage.settings.backing_dir;
@@ -95,10 +96,12 @@ static int heap_init(struct heap *heap, const struct heap_settings *given, struc
 	return error ?: heap_start(heap, failure);
 }
 
-/* Returns a heap whose layers know each other, and that heap_free() accepts. */
+/* Returns an empty heap whose layers point to each other. heap_free() accepts it at any later stage
+ * of start-up. */
 static struct heap *heap_allocate(struct event_base *events, const struct heap_settings *settings)
 {
-	/* Most of its tables stay untouched, and a transparent huge page would back them all. */
+	/* Most of the struct's tables stay untouched, and a transparent huge page would back them
+	 * all. */
 	struct heap *heap = sparse_new(sizeof(*heap));
 
 	if (!heap)
@@ -137,8 +140,9 @@ int heap_new(struct heap **heapp, struct event_base *events, const struct heap_s
 	return 0;
 }
 
-/* Recovery has found every client gone from the copy. Their objects are to be listed under their
- * names all the same, and the slabs that they had frozen are to be checked. */
+/* Nobody holds a lock on a copy, so recovery has taken every client for dead. This undoes that, so
+ * that objects are listed under their owners. It also thaws the slabs that clients had frozen, so
+ * that they can be checked. */
 static void clients_recall(struct registry *registry)
 {
 	struct shm_view *view = registry->view;
@@ -293,7 +297,8 @@ uint32_t heap_debug_misfits(const struct heap *heap)
 	return count;
 }
 
-/* Every node is checked first, since a reservation cannot be taken back. */
+/* Reserves the hugetlb pages for a heap of `pages`. Every node is checked first, since a
+ * reservation cannot be taken back. */
 static int arenas_reserve(const struct arenas *arenas, uint64_t pages, struct failure *failure)
 {
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
@@ -326,7 +331,8 @@ int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
 			    "%s is below the heap's size of %s, which can only be raised",
 			    size_format(size).text, size_format(storage_size(&heap->storage)).text);
 
-	/* All that can fail comes before the commit, and no page is handed out before it. */
+	/* Everything that can fail precedes the commit to the ledger, and no new page is handed out
+	 * before that commit. */
 	int error = arenas_reserve(arenas, pages, failure);
 
 	if (error)

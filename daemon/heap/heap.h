@@ -14,29 +14,31 @@ struct heap;
 /* Opens the heap under `settings->backing_dir` or in the store if there is one, else creates it. */
 int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
 	     struct failure *failure);
-/* Recovers a heap from private copies of its files, to be read. It takes no clients and runs no
- * jobs or sweeps, so dead clients still own their objects. The copies become the heap's. */
+/* Recovers a heap from private copies of its files, for inspection. The heap takes over the copies.
+ * It accepts no clients and runs no jobs or sweeps, so dead clients still own their objects. */
 int heap_open_offline(struct heap **heapp, struct event_base *events, struct files *copies,
 		      struct failure *failure);
 /* Accepts NULL. No job may be outstanding. */
 void heap_free(struct heap *heap);
 
-/* Listings and reports read the heap through these. Only the catalog is for other threads. */
+/* Listings and reports read the heap through these. Other threads may use only the catalog. */
 const struct registry *heap_registry(const struct heap *heap);
 const struct slab_catalog *heap_catalog(const struct heap *heap);
 
 uint64_t heap_id(const struct heap *heap);
 
-/* For the line at the start: the size, what memory it really got, and whether it was recovered. */
+/* Describes the heap for the start-up log: its size, the kind of pages that it got, and whether it
+ * was recovered. */
 void heap_describe(const struct heap *heap, char *text, size_t size);
 
-int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
+int heap_attach(struct heap *heap, const struct heap_applicant *credentials,
 		struct heap_identity *identity, struct failure *failure);
 
-/* Stores the control file's descriptor, then each arena's, and returns their number.
- * They stay the heap's. */
+/* Stores the control file's descriptor, then each arena's, and returns their number. The heap still
+ * owns them. */
 size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS]);
-/* The daemon's own description of the control file, which has no lock (files.h). */
+/* Returns the daemon's own open file description of the control file, which holds no lock
+ * (store/files.h). */
 int heap_control_fd(const struct heap *heap);
 
 struct heap_cache_spec {
@@ -48,7 +50,7 @@ struct heap_cache_spec {
 
 int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
 		    struct failure *failure);
-/* -ENOENT if no cache has that name. */
+/* Returns -ENOENT if no cache has that name. */
 int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
 		    struct failure *failure);
 /* The cache stops growing once it has `objects`; 0 lifts the limit. */
@@ -67,7 +69,7 @@ struct heap_tunables {
 int heap_cache_tune(struct heap *heap, struct heap_cache_id id,
 		    const struct heap_tunables *tunables, struct failure *failure);
 
-/* How many slabs of DMA caches in a stored heap this daemon could not lock in memory again. */
+/* Returns how many DMA slabs of a recovered heap this daemon could not lock in memory again. */
 uint32_t heap_unlocked_slabs(const struct heap *heap);
 
 /* Copies the quotas, and applies them to running clients too. Returns 0 or -ENOMEM. */
@@ -82,7 +84,7 @@ int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure);
 int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd__Object *freed,
 		     struct failure *failure);
 
-/* A `capacity` of 0 only opens. */
+/* A `capacity` of 0 opens the channel only if it exists. */
 int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
 		      struct heap_channel_id *id, struct failure *failure);
 /* Does nothing if the channel has gone already. */
@@ -96,14 +98,15 @@ void heap_watch_faults(struct heap *heap,
 /* Passes the faults that wait to `heard`, and returns the totals. */
 struct fault_totals heap_collect_faults(struct heap *heap);
 
-/* Has clients trace a cache as if it had the debug flag T, or no longer. Objects that are on its
- * CPU lists go untraced until the sweep that this starts. */
+/* Turns tracing of a cache on or off, as the debug flag T would. Objects on its CPU lists go
+ * untraced until they are drained by the sweep that this asks for. */
 int heap_cache_trace(struct heap *heap, struct heap_cache_id id, bool traces,
 		     struct failure *failure);
-/* How many caches were created with other stored debug flags than the settings now ask for. */
+/* Returns how many caches have stored debug flags that differ from what the settings now ask
+ * for. */
 uint32_t heap_debug_misfits(const struct heap *heap);
 
-/* Work that may wait for the kernel or for a sweep. */
+/* A job is work that may have to wait for the kernel or for a sweep. */
 enum heap_job_kind {
 	HEAP_JOB_GROW,
 	HEAP_JOB_COUNT,	  /* makes heap_census() as fresh as the sweep's budget allows */
@@ -115,9 +118,9 @@ enum heap_job_kind {
 
 struct heap_shrink {
 	bool every_cache;
-	bool release; /* also the blocks that are normally kept */
+	bool release; /* also release the idle blocks that are normally kept */
 
-	/* The result. */
+	/* The job fills in the rest. */
 	uint64_t slabs;		 /* released to the buddy allocator */
 	uint64_t slab_bytes;	 /* their size */
 	uint64_t released_bytes; /* given back to the kernel */
@@ -138,17 +141,17 @@ struct heap_job {
 	int error;
 	struct failure failure;
 
-	/* The rest is the heap's own. */
+	/* The rest is private to the heap. */
 	TAILQ_ENTRY(heap_job) link;
 	struct heap_job_queue *queue;
 	bool swept;	     /* a sweep has run for it */
 	bool unattended;     /* nobody waits for it */
-	int64_t gives_up_at; /* on waiting for quarantines; 0 until it first waits */
+	int64_t gives_up_at; /* when it stops waiting for quarantines; 0 until it first waits */
 };
 
 /* `done` is called from the event loop, never from inside this call. */
 void heap_submit(struct heap *heap, struct heap_job *job);
-/* `done` will not be called. Does nothing to a job that is not outstanding. */
+/* Withdraws a job without calling its `done`. Does nothing if the job is not outstanding. */
 void heap_cancel(struct heap_job *job);
 
 void findings_deinit(struct findings *findings);

@@ -9,7 +9,7 @@ TAILQ_HEAD(heap_job_queue, heap_job);
 enum job_queue {
 	JOBS_FRESH,
 	JOBS_BACKING,	 /* growth that waits for pages */
-	JOBS_NEXT_SWEEP, /* each needs a sweep that begins after it came */
+	JOBS_NEXT_SWEEP, /* each needs a sweep that begins after it was queued */
 	JOBS_THIS_SWEEP,
 	JOBS_QUARANTINE, /* each joins every sweep until a quarantine has ended */
 	JOBS_RELEASING,	 /* shrinks that wait for the kernel */
@@ -42,7 +42,7 @@ void job_move(struct jobs *jobs, struct heap_job *job, enum job_queue queue);
 void jobs_move_all(struct jobs *jobs, enum job_queue from, struct heap_job_queue *to);
 void job_finish(struct heap_job *job, int error);
 
-/* Whether the job is a growth that only a limit forbids, while the heap has room. */
+/* Returns whether the job is a growth that a limit forbids, rather than a lack of memory. */
 static inline bool job_is_limited(const struct heap_job *job)
 {
 	return job->kind == HEAP_JOB_GROW && job->grow.limited;
@@ -53,7 +53,7 @@ static inline bool job_lacks_memory(const struct heap_job *job)
 	return job->kind == HEAP_JOB_GROW && !job->grow.limited;
 }
 
-/* Whether the job needs the cache's CPU lists drained and its empty slabs retired. */
+/* Returns whether the job needs the cache's CPU lists drained and its empty slabs retired. */
 static inline bool job_empties(const struct heap_job *job, uint32_t cache)
 {
 	if (job->kind == HEAP_JOB_SHRINK)

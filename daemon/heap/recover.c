@@ -1,6 +1,6 @@
-/* Bringing a heap into service from its files. A new heap goes the same way as one whose daemon was
- * killed, so recovery is never a rare path. It reads no object page, and no word of a slab that the
- * daemon had not frozen. */
+/* Brings a heap into service from its files. A new heap takes the same path as one whose daemon was
+ * killed, so recovery is never rare. It reads no object page, and does not scan the words of a slab
+ * unless the daemon had frozen it. */
 #include "base/clock.h"
 #include "base/size.h"
 #include "daemon/heap/state.h"
@@ -20,7 +20,8 @@ static struct failure discard_command(const struct storage *storage)
 	return command;
 }
 
-/* Names the file and the remedy in a failure that is the file's fault. */
+/* If `error` means that the file is damaged or of another version, adds the file's name and the
+ * remedy to the failure. Returns `error`. */
 static int blame(const struct storage *storage, unsigned file, int error, struct failure *failure)
 {
 	const char *remedy = "Run the release that wrote it, or discard";
@@ -66,8 +67,8 @@ static bool constants_are_sound(const struct storage *storage)
 	       constants->max_size <= MIN(span, SHM_MAX_SIZE);
 }
 
-static int fail_misfit(const struct storage *storage, const char *option, const char *stored,
-		       const char *given, struct failure *failure)
+static int fail_mismatch(const struct storage *storage, const char *option, const char *stored,
+			 const char *given, struct failure *failure)
 {
 	return fail(
 		failure, -EINVAL,
@@ -93,7 +94,8 @@ static struct size_text classes_format(uint64_t classes)
 	return names[classes];
 }
 
-/* A --size below the present one is fine after a resize, which a restart keeps. */
+/* Checks the given options against the stored heap. --size may be below the heap's present size,
+ * because a resize outlasts a restart. */
 static int options_check(const struct storage *storage, const struct heap_settings *given,
 			 struct failure *failure)
 {
@@ -115,15 +117,15 @@ static int options_check(const struct storage *storage, const struct heap_settin
 
 	for (size_t at = 0; at < ARRAY_SIZE(fixed); at++)
 		if (fixed[at].given != SETTING_UNSET && fixed[at].given != fixed[at].stored)
-			return fail_misfit(storage, fixed[at].option,
-					   fixed[at].format(fixed[at].stored).text,
-					   fixed[at].format(fixed[at].given).text, failure);
+			return fail_mismatch(storage, fixed[at].option,
+					     fixed[at].format(fixed[at].stored).text,
+					     fixed[at].format(fixed[at].given).text, failure);
 	if (given->size != SETTING_UNSET && storage->settings.size < stored->first_size)
-		return fail_misfit(storage, "--size", size_format(stored->first_size).text,
-				   size_format(given->size).text, failure);
+		return fail_mismatch(storage, "--size", size_format(stored->first_size).text,
+				     size_format(given->size).text, failure);
 	if (given->size != SETTING_UNSET && storage->settings.size > stored->max_size)
-		return fail_misfit(storage, "--max-size", size_format(stored->max_size).text,
-				   "this --size", failure);
+		return fail_mismatch(storage, "--max-size", size_format(stored->max_size).text,
+				     "this --size", failure);
 	return 0;
 }
 

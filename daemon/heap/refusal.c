@@ -15,7 +15,7 @@ uint64_t growth_bytes(const struct heap *heap, const struct heap_job *job)
 		       : growth_stride(&heap->slabs, job->cache.index, &job->grow);
 }
 
-/* The kernel itself has refused a block. */
+/* Describes the case in which the heap had room, but the kernel refused to back a block. */
 static int fail_starved(const struct heap *heap, struct heap_job *job)
 {
 	if (heap->arenas.all[lowest_bit(job->grow.starved_arenas)].page_kind != PAGES_HUGETLB)
@@ -40,14 +40,15 @@ static int fail_full(const struct heap *heap, struct heap_job *job)
 
 int growth_refuse(struct heap *heap, struct heap_job *job, int cause)
 {
-	/* The last arena may be full, where a nearer one has met a limit. */
+	/* `cause` comes from the last arena tried. If that one was full, but a nearer one met a
+	 * limit while the heap has room, the limit is the better explanation. */
 	bool described =
 		cause != -ENOMEM || (job->failure.text[0] &&
 				     growth_bytes(heap, job) <= arenas_free_bytes(&heap->arenas));
 
 	if (!described && !job->grow.starved_arenas)
 		return fail_full(heap, job);
-	/* What was backed for it in vain would keep the file system full. */
+	/* Blocks that were backed for the failed job would keep the file system full. */
 	arenas_release_unused(&heap->arenas);
 	return described ? -ENOMEM : fail_starved(heap, job);
 }

@@ -1,5 +1,5 @@
-/* The calls of heap.h that the registry serves. Where it reports work for a sweep, they ask for
- * one. */
+/* Passes calls of heap.h on to the registry, and asks for a sweep when the registry reports that
+ * one is needed. */
 #include "daemon/heap/listing/listing.h"
 #include "daemon/heap/state.h"
 
@@ -13,10 +13,10 @@ const struct slab_catalog *heap_catalog(const struct heap *heap)
 	return &heap->slabs.catalog;
 }
 
-int heap_attach(struct heap *heap, const struct heap_applicant *applicant,
+int heap_attach(struct heap *heap, const struct heap_applicant *credentials,
 		struct heap_identity *identity, struct failure *failure)
 {
-	int error = client_attach(&heap->registry, applicant, identity, failure);
+	int error = client_attach(&heap->registry, credentials, identity, failure);
 
 	if (!error)
 		scheduler_note_activity(&heap->scheduler);

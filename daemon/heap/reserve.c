@@ -1,6 +1,6 @@
-/* The daemon's side of reserves. A request gets slabs that are marked as kept until they meet its
- * count, and only then is the count recorded. So a request that fails, is cancelled or is cut short
- * by a crash changes nothing for other clients, and a sweep takes its slabs back. */
+/* The daemon's side of reserves. A request is granted slabs that are marked as kept until they
+ * cover its count, and only then is the count recorded. So a request that fails, is cancelled or is
+ * cut short by a crash leaves the reserve as it was, and a sweep retires its slabs. */
 #include "base/size.h"
 #include "daemon/heap/state.h"
 
@@ -21,7 +21,7 @@ static int64_t surplus_over(const struct heap *heap, uint32_t index, uint64_t ob
 	return (int64_t)(kept - objects_needed(heap, cache, MAX(objects, cache->tuning.reserve)));
 }
 
-/* The highest count that a waiting job asks of the cache. */
+/* Returns the largest reserve that a queued job asks for in the cache. */
 static uint64_t objects_awaited(const struct heap *heap, uint32_t index)
 {
 	uint64_t most = 0;

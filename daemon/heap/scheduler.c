@@ -7,7 +7,8 @@
 
 #define BUDGET_CAP (200 * MILLISECOND)
 #define BUDGET_KEPT_FROM_REPORTS (80 * MILLISECOND)
-/* Deaths within this period share a sweep. The period grows while they keep coming in bursts. */
+/* Deaths within the first period share a sweep. The second applies once BURSTS_IN_A_ROW sweeps in a
+ * row have each found several deaths. */
 #define RECLAIM_PERIOD (40 * MILLISECOND)
 #define BURST_RECLAIM_PERIOD (250 * MILLISECOND)
 #define ROUTINE_PERIOD SECOND
@@ -16,8 +17,8 @@
 #define TIMER_SLACK (4 * MILLISECOND)
 
 enum {
-	/* Each of these is a share of one CPU, as its reciprocal. The first fills the budget. The
-	 * others are for routine sweeps of a heap that is in use, and of one that is not. */
+	/* Each PART is a share of one CPU, as its reciprocal. The first fills the budget. The
+	 * others set the pace of routine sweeps while the heap is in use and while it is idle. */
 	BUDGET_PART = 30,
 	BUSY_PART = 100,
 	IDLE_PART = 1000,
@@ -34,8 +35,8 @@ static int64_t budget_now(struct scheduler *scheduler)
 	return scheduler->budget;
 }
 
-/* A client at a limit may use more of the budget than a report, but cannot delay a reclaim either.
- */
+/* A client at its limit or quota may use more of the budget than a report, but it too leaves some
+ * for reclaims. */
 bool scheduler_affords(struct scheduler *scheduler, const struct heap_job *job)
 {
 	int64_t kept = BUDGET_KEPT_FROM_REPORTS / (job->kind == HEAP_JOB_COUNT ? 1 : 2);
@@ -48,6 +49,7 @@ static bool job_is_attended(const struct heap_job *job)
 	return !job->unattended;
 }
 
+/* Returns whether someone waits for the job, and the job cannot do without its sweep. */
 static bool job_pays(const struct heap_job *job)
 {
 	return !job->unattended && job->kind != HEAP_JOB_COUNT && job->kind != HEAP_JOB_RECOUNT &&

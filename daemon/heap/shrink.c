@@ -1,4 +1,5 @@
-/* The job of shrinking. The sweep retires the empty slabs, and this gives their pages back. */
+/* The job of shrinking. Empty slabs are retired after the job's sweep (trim.c), and a shrink of
+ * every cache then returns the free blocks to the kernel. */
 #include "daemon/heap/state.h"
 #include "daemon/heap/sweep/quarantine.h"
 

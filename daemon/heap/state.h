@@ -1,5 +1,5 @@
-/* The top layer of a heap, which ties the others together. Only the files of this folder see it,
- * and only the event loop uses it. The parts below are in order: each calls only earlier ones. */
+/* The top layer of a heap, which ties the others together. Only the files of this folder include
+ * this header, and only the event loop uses it. Each section below calls only earlier ones. */
 #pragma once
 
 #include "daemon/heap/check.h"
@@ -7,12 +7,13 @@
 #include "daemon/heap/sweep/sweep.h"
 #include "daemon/util/worker.h"
 
-/* A pool or a CPU list that has not changed for this long gives up what it keeps. */
+/* A CPU list that has not changed for this long is drained, and a pool of large objects that has
+ * not is emptied. */
 #define IDLE_AFTER (5 * SECOND)
 
 enum {
-	/* What a quarantine gives back may go to another client that dies in its turn, so a job
-	 * waits for this many quarantines in a row. */
+	/* Objects that leave quarantine may go to another client that dies too, so a job waits for
+	 * up to this many quarantines in a row. */
 	QUARANTINE_ROUNDS = 3,
 };
 
@@ -22,7 +23,7 @@ struct sweeper {
 	struct sweep sweep;
 	struct event *next_slice;
 	struct check check;
-	int64_t trimmed_at; /* when every pool last gave up its surplus */
+	int64_t trimmed_at; /* when all pools were last trimmed */
 
 	/* These describe the sweep that is running, or that ran last. */
 	struct sweep_outcome outcome;
@@ -55,25 +56,29 @@ struct heap {
 
 /* Changes to a running cache (cache-tuning.c). */
 
-/* Derives the cache's shape again and shows it to clients. Lists that are now too long are drained.
- */
+/* Derives the cache's shape again and publishes it. If that shortens the CPU lists, this asks for a
+ * sweep to drain them. */
 void cache_reshape(struct heap *heap, uint32_t index);
-/* Records `tuning`, which is a changed copy of the cache's, and reshapes the cache. */
+/* Commits `tuning`, a changed copy of the cache's, to the ledger and reshapes the cache. */
 int tuning_change(struct heap *heap, uint32_t index, struct ledger_tuning tuning,
 		  struct failure *failure);
-/* Returns -EINVAL, naming `what`, unless a user made the cache and it shares no slabs. */
+/* Returns 0 if the cache is a named one and is not merged. Otherwise the failure says that the
+ * cache is gone, or that it cannot have `what`. */
 int cache_check_own(struct slabs *slabs, struct heap_cache_id id, const char *what,
 		    struct failure *failure);
 
 /* Reserves (reserve.c). */
 
-/* Is called before each step of the job. Checks its request, and shuts the cache's CPU lists. */
+/* Checks the job's request and, if it raises the reserve, disables the cache's CPU lists. The job
+ * calls this before each growth step. */
 int reserve_begin(struct heap *heap, struct heap_job *job);
 /* Returns how many more objects the job needs in kept slabs. */
 uint64_t reserve_shortfall(const struct heap *heap, const struct heap_job *job);
-/* Records the job's count, once there is no shortfall. */
+/* Records the job's count as the cache's reserve, unless that is higher already. There must be no
+ * shortfall. */
 int reserve_commit(struct heap *heap, struct heap_job *job);
-/* Gives the cache its CPU lists back if the jobs that kept them shut have all ended. */
+/* Undoes what reserve_begin() did to the CPU lists, once no job is building a reserve for the
+ * cache. A reserve that was recorded keeps them disabled. */
 void reserve_settle(struct heap *heap, uint32_t cache);
 /* Returns the objects in kept slabs, less those that the reserve and the waiting jobs need. */
 int64_t reserve_surplus(const struct heap *heap, uint32_t cache);
@@ -82,11 +87,11 @@ int64_t reserve_surplus(const struct heap *heap, uint32_t cache);
 
 /* Returns the least number of bytes that the job needs. */
 uint64_t growth_bytes(const struct heap *heap, const struct heap_job *job);
-/* Describes `cause`, a result of grow_step_run(), in the job. Returns the client's error. */
+/* Explains `cause`, a result of grow_step_run(), in the job's failure. Returns the error for the
+ * client. */
 int growth_refuse(struct heap *heap, struct heap_job *job, int cause);
 
-/* The kinds of job. Each function finishes the job, or moves it to the queue where it waits next.
- */
+/* The steps of jobs. Each finishes its job, or moves it to the queue where it waits next. */
 
 void grow_start(struct heap *heap, struct heap_job *job);
 void grow_continue(struct heap *heap, struct heap_job *job);
@@ -99,23 +104,26 @@ void shrink_finish(struct heap *heap, struct heap_job *job);
 /* Returns the objects that keep a cache from being destroyed, as the last sweep counted them. */
 uint64_t cache_objects_out(const struct slabs *slabs, uint32_t cache);
 
-/* Moving jobs on when what they wait for has happened (dispatch.c). */
+/* Resuming jobs when what they wait for has happened (dispatch.c). */
 
 void jobs_start(int fd, short what, void *heap);
 void jobs_swept(struct heap *heap);
-/* A block has been backed or released. `failed` is the arena that got no pages, or NULL. */
+/* The arenas call this when a block has been backed or released. `failed` is the arena for which
+ * the kernel refused pages, or NULL. */
 void jobs_progressed(void *heap, struct arena *failed);
 
 /* The doorbell (doorbell.c). */
 
 int listener_start(struct heap *heap);
 void listener_stop(struct listener *listener);
-/* Serves the hints of every cache, since a client may have died between writing one and ringing. */
+/* Serves the growth hints of every cache, since a client may have died after it wrote one and
+ * before it rang the doorbell. */
 void hints_serve_all(struct heap *heap);
 
 /* Giving back empty slabs after a sweep (trim.c). */
 
-/* Without `trims_all`, only slabs that a death emptied or that a job wants are to go. */
+/* Decides how many empty slabs each pool gives up. Without `trims_all`, the only slabs retired are
+ * those that a reclaim emptied and those of caches that a job wants emptied. */
 void trim_plan(struct heap *heap, bool trims_all);
 /* Retires slabs until `deadline`, and returns whether it has finished. */
 bool trim_some(struct heap *heap, int64_t deadline);
@@ -133,5 +141,6 @@ void sweeper_start(int fd, short what, void *heap);
 int heap_create(struct heap *heap, const struct heap_settings *given, struct failure *failure);
 /* Opens the files of a stored heap, and checks them against the settings. */
 int heap_open_stored(struct heap *heap, const struct heap_settings *given, struct failure *failure);
-/* Follows either of those. Loads every layer, then restores it. */
+/* Loads every layer from the ledger, then restores the control file to match. It follows
+ * heap_create() or heap_open_stored(). */
 int heap_recover(struct heap *heap, struct failure *failure);

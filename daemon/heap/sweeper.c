@@ -1,13 +1,14 @@
-/* Plans a sweep, hands it to its thread, and acts on what it found. What follows the sweep runs on
- * the event loop in short slices: retiring empty slabs, the check if a job wants one, and the jobs.
- */
+/* Plans a sweep, hands it to its thread, and acts on what it found. The work after the sweep runs
+ * on the event loop in short slices: it retires empty slabs, runs the check if a job wants one, and
+ * resumes the jobs. */
 #include "daemon/heap/state.h"
 
 #include <errno.h>
 #include <event2/event.h>
 #include <string.h>
 
-#define WAKING_COST (50 * MICROSECOND) /* of the thread and the loop, which no clock here sees */
+/* Waking the thread and then the loop costs about this much, which the clocks here miss. */
+#define WAKING_COST (50 * MICROSECOND)
 #define SLICE (2 * MILLISECOND)
 /* However often deaths and reports cause a sweep, a busy cache keeps its empty slabs this long. */
 #define TRIM_PERIOD SECOND

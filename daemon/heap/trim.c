@@ -1,4 +1,4 @@
-/* Decides after a sweep which empty slabs are to go, and retires them. */
+/* Decides after a sweep which empty slabs to give up, and retires them. */
 #include "daemon/heap/state.h"
 
 enum {
@@ -15,7 +15,8 @@ static bool cache_must_empty(const struct heap *heap, uint32_t cache)
 	return false;
 }
 
-/* Only a destroy retires DMA slabs and those of a reserve, and it retires all of them or none. */
+/* Returns whether the slab is for DMA, or is needed for a reserve. Only a destroy retires those,
+ * and it retires all of them or none. */
 static bool slab_must_stay(const struct heap *heap, const struct ledger_slab *slab)
 {
 	return heap->slabs.caches.all[slab->cache].shared.flags & SHM_CACHE_DMA ||

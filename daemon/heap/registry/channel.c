@@ -48,7 +48,8 @@ static void ring_release(struct registry *registry, const struct ledger_channel 
 	registry->storage->metadata.bytes -= ring_bytes(record);
 }
 
-/* A heap without channels does without the allocator's memory. */
+/* Sets up the allocator of ring pages on first use, so that a heap without channels does not pay
+ * for it. */
 static int pages_prepare(struct channels *channels)
 {
 	if (channels->pages.pages)
@@ -59,7 +60,7 @@ static int pages_prepare(struct channels *channels)
 	return 0;
 }
 
-/* Enters a record of the ledger in the private state. */
+/* Adds a channel that the ledger has to the name index, the page allocator and the table. */
 static int channel_enlist(struct registry *registry, uint32_t index, bool destroyed)
 {
 	struct channels *channels = &registry->channels;

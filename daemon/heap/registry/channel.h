@@ -1,9 +1,9 @@
-/* Channels: their names, and the memory of their rings. Clients do the rest (shm/ring.h).
+/* Owns the names of channels and the memory of their rings. Clients do the rest (shm/ring.h).
  *
- * Creating:   back and clear the ring; commit to the ledger; publish the serial.
- * Destroying: make the record pending, which frees the name; clear the serial. Each sweep then
- *             frees what is queued. The record and the ring go after one that began when no live
- *             client had the channel open, since a stopped one may be anywhere in a call.
+ * Creating:   the daemon backs and clears the ring, commits the record, and publishes the serial.
+ * Destroying: it makes the record pending, which frees the name, and clears the serial. Each sweep
+ *             then frees what is queued. A stopped client may be anywhere in a call, so the record
+ *             and the ring stay until a sweep that began when no live client had the channel open.
  * Crash:      the next daemon sets or clears the serial as the record says. */
 #pragma once
 
@@ -23,7 +23,7 @@ struct channel_counts {
 	uint64_t memory; /* what the objects take in their slabs */
 };
 
-/* What a sweep is told of the channels, and what it tells of them. */
+/* A sweep reads the two bitmaps, and fills in the counts. */
 struct channel_survey {
 	uint64_t destroyed[SHM_MAX_CHANNELS / 64]; /* the sweep frees what these have queued */
 	uint64_t deserted[SHM_MAX_CHANNELS / 64];  /* destroyed, and no client has them open */

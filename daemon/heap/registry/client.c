@@ -1,8 +1,8 @@
 /* Gives out identities, and learns when they end.
  *
- * An identity is a lock on one byte of the control file, at the client's slot. The lock goes when
- * the client dies, calls exec or disconnects. The kernel reports that at once only to a thread that
- * is waiting for the lock, so each client has a watcher thread here that does nothing else.
+ * An identity is a lock on one byte of the control file, at the client's slot. The lock is released
+ * when the client dies, calls exec or disconnects. The kernel reports that at once only to a thread
+ * that is waiting for the lock, so each client has a watcher thread here that does nothing else.
  *
  * A slot is reused only after a whole sweep that began after its client had ended. */
 #include "base/bitmap.h"
@@ -13,10 +13,9 @@
 #include <string.h>
 
 enum {
-	/* Neither 0 nor all ones, so that no owner is 0 or SLUB_HEAP. */
+	/* A serial is neither 0 nor all ones, so that no owner is 0 or SLUB_HEAP. */
 	SERIALS = (1 << 19) - 2,
-	/* What a client costs in memory that is not metadata: its watcher's stacks, and a socket.
-	 */
+	/* Apart from metadata, a client costs this much for its watcher's stacks and its socket. */
 	CLIENT_BYTES = 64 << 10,
 };
 
@@ -31,10 +30,12 @@ static void *watcher_run(void *context)
 	struct client *client = context;
 	struct clients *clients = client->set;
 	uint32_t slot = (uint32_t)(client - clients->all);
-	/* Not on the stack, which a cancellation unwinds behind AddressSanitizer's back. */
+	/* The lock is not on the stack, because cancellation unwinds the stack without
+	 * AddressSanitizer's knowledge. */
 	static __thread struct flock lock;
 
-	/* Only getting the lock proves anything, and the kernel may be short of memory for it. */
+	/* Only getting the lock proves that the client has ended. The call can fail for lack of
+	 * kernel memory, and is then repeated. */
 	while (slot_lock(clients->locks, F_OFD_SETLKW, F_WRLCK, slot, &lock) < 0)
 		sleep(1);
 	slot_lock(clients->locks, F_OFD_SETLK, F_UNLCK, slot, &lock);
@@ -88,7 +89,6 @@ static void client_forget_if_done(struct registry *registry, uint32_t slot)
 
 void client_swept(struct registry *registry, uint32_t slot)
 {
-	/* Its watcher may have reported while the sweep ran. */
 	if (!ledger_is_used(registry->ledger, LEDGER_CLIENTS, slot))
 		return;
 	client_end(registry, slot);
@@ -115,13 +115,13 @@ bool clients_collect(struct registry *registry)
 	return unswept;
 }
 
-static uint32_t program_tag(struct registry *registry, const struct heap_applicant *applicant)
+static uint32_t program_tag(struct registry *registry, const struct heap_applicant *credentials)
 {
-	struct ledger_program program = { .uid = applicant->uid };
+	struct ledger_program program = { .uid = credentials->uid };
 	uint32_t index = 0;
 
-	memcpy(program.command, applicant->command,
-	       strnlen(applicant->command, sizeof(program.command) - 1));
+	memcpy(program.command, credentials->command,
+	       strnlen(credentials->command, sizeof(program.command) - 1));
 	for (; ledger_is_used(registry->ledger, LEDGER_PROGRAMS, index); index++) {
 		const struct ledger_program *known =
 			ledger_at(registry->ledger, LEDGER_PROGRAMS, index);
@@ -162,18 +162,18 @@ static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failu
 }
 
 static const struct ledger_client *client_record(struct registry *registry, uint32_t slot,
-						 const struct heap_applicant *applicant)
+						 const struct heap_applicant *credentials)
 {
 	uint32_t serial = ledger_get(registry->ledger, LEDGER_CLIENT_SERIAL) % SERIALS + 1;
 	struct ledger_client record = { .owner = serial * SHM_MAX_CLIENTS + slot,
-					.pid = applicant->pid,
-					.uid = applicant->uid,
-					.program = program_tag(registry, applicant),
-					.uses_rseq = applicant->uses_rseq };
+					.pid = credentials->pid,
+					.uid = credentials->uid,
+					.program = program_tag(registry, credentials),
+					.uses_rseq = credentials->uses_rseq };
 	struct shm_client *shared = &registry->view->clients[slot];
 
-	memcpy(record.command, applicant->command,
-	       strnlen(applicant->command, sizeof(record.command) - 1));
+	memcpy(record.command, credentials->command,
+	       strnlen(credentials->command, sizeof(record.command) - 1));
 	ledger_set(registry->ledger, LEDGER_CLIENT_SERIAL, serial);
 	ledger_commit(registry->ledger, LEDGER_CLIENTS, slot, &record, LEDGER_LIVE);
 	memset(shared->open_caches, 0, sizeof(shared->open_caches));
@@ -187,7 +187,7 @@ static const struct ledger_client *client_record(struct registry *registry, uint
 	return ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
 }
 
-int client_attach(struct registry *registry, const struct heap_applicant *applicant,
+int client_attach(struct registry *registry, const struct heap_applicant *credentials,
 		  struct heap_identity *identity, struct failure *failure)
 {
 	struct flock lock;
@@ -207,7 +207,7 @@ int client_attach(struct registry *registry, const struct heap_applicant *applic
 		return -EUSERS;
 	}
 
-	const struct ledger_client *record = client_record(registry, slot, applicant);
+	const struct ledger_client *record = client_record(registry, slot, credentials);
 
 	*identity = (struct heap_identity){ record->owner, record->program, fd_take(&fd) };
 	return 0;

@@ -1,4 +1,4 @@
-/* Takes in the faults that clients post to the control file. */
+/* Collects the faults that clients post to the control file. */
 #include "shm/debug.h"
 
 #include "daemon/heap/registry/registry.h"
@@ -92,6 +92,6 @@ void faults_note_end(struct registry *registry, uint32_t slot)
 
 	if (fault.serial && registry->storage->limits.debug)
 		fault_post(registry->view, FAULT_BY_DAEMON, &fault);
-	/* While its record still has its name. */
+	/* Collect now, while the client's record can still give a report its command name. */
 	faults_collect(registry);
 }

@@ -1,4 +1,5 @@
-/* A tsearch() tree of names that lie in the ledger's records, and so are not the tree's to free. */
+/* A tsearch() tree of names. The strings lie in the ledger's records, so the tree never frees
+ * them. */
 #pragma once
 
 #include <search.h>
@@ -10,7 +11,7 @@ static inline int name_index_compare(const void *left, const void *right)
 	return strcmp(left, right);
 }
 
-/* False without memory. */
+/* Returns false if memory is short. */
 static inline bool name_index_add(void **index, const char *name)
 {
 	return tsearch(name, index, name_index_compare);
@@ -21,7 +22,7 @@ static inline void name_index_remove(void **index, const char *name)
 	tdelete(name, index, name_index_compare);
 }
 
-/* The record that has this name `offset` bytes from its start, or NULL. */
+/* Returns the record that has this name `offset` bytes from its start, or NULL. */
 static inline const void *name_index_find(void *const *index, const char *name, size_t offset)
 {
 	char **found = tfind(name, index, name_index_compare);

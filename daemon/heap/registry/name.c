@@ -15,7 +15,7 @@ static struct ledger_name *name_at(const struct registry *registry, uint32_t ind
 	return ledger_at(registry->ledger, LEDGER_NAMES, index);
 }
 
-/* RETIRED for a made-up ref. */
+/* Returns the ref's state word, or a RETIRED one if its index is out of range. */
 static uint64_t ref_word(const struct registry *registry, uint64_t ref)
 {
 	return view_has_word(registry->view, ref_index(ref))
@@ -89,8 +89,8 @@ static int slot_take(struct registry *registry, uint32_t *index, struct failure 
 	return ledger_reserve(registry->ledger, LEDGER_NAMES, *index) ? fail_metadata(failure) : 0;
 }
 
-/* Leaves the word that the commit must find in `*word`. Each CAS here and there is tried only once,
- * so that no client can keep the daemon. */
+/* Sets CLAIMED in the object's word, and stores in `*word` the value that the commit must find.
+ * This and name_commit() try their CAS only once, so that no client can keep the daemon looping. */
 static int offer_claim(struct registry *registry, struct heap_offer offer, uint64_t *word,
 		       struct failure *failure)
 {
@@ -170,7 +170,7 @@ int name_publish(struct registry *registry, struct heap_name name, struct heap_o
 
 	const struct ledger_name *existing = name_find(registry, record.name);
 
-	/* A request that is repeated because its reply was lost. */
+	/* The client may be repeating a request that succeeded, because the reply was lost. */
 	if (existing && existing->ref == offer.ref &&
 	    !(ref_word(registry, offer.ref) & HOLDER_NAMING) &&
 	    load_ordered(&view_client(registry->view, offer.owner)->receipt) ==
@@ -235,7 +235,8 @@ int names_load(struct registry *registry, struct failure *failure)
 	return 0;
 }
 
-/* Only the client of the one pending name can have a pending receipt. */
+/* Settles the receipt that a crash left pending. At most one name is pending at a time, so any
+ * pending receipt belongs to it. */
 static void receipts_settle(struct registry *registry, bool made)
 {
 	for (uint32_t slot = 0; slot < ledger_get(registry->ledger, LEDGER_CLIENTS); slot++) {

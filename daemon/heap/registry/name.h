@@ -1,7 +1,7 @@
 /* Published names.
  *
  * Theory: a name is a record of a ref, and exists for as long as that ref is good. So freeing or
- * taking the object removes it, with no word to the daemon.
+ * taking the object removes the name, without a request to the daemon.
  * Publishing: a client makes one request at a time, and numbers it by raising its count of
  *             withdrawals. It sets NAMING in the word and asks. The daemon adds CLAIMED by CAS,
  *             sees that the count is still the request's, and records the name as pending, first
@@ -9,12 +9,13 @@
  *             the word HEAP, clears both flags and flips NAME_PARITY. Then it settles the receipt,
  *             and last the record.
  * Giving up:  a client that fails raises its count again, then clears both flags by CAS. Either
- *             that or the commit wins. A request that comes late has an old count; one that the
- *             daemon was in the middle of has lost CLAIMED, even if the object has been offered
- *             again since. Another client's request may lose its flags so, and is then repeated.
+ *             that CAS or the commit wins. A request that arrives late has an old count. One that
+ *             the daemon had begun has lost CLAIMED, even if the object has been offered again
+ *             since. The CAS may also clear the flags of another client, which then asks again.
  * Outcome:    the word is shared by all who publish the object, so only the receipt says whose
  *             name was made. The client reads the word, then the receipt. If that is pending, the
- *             daemon has committed nothing else since its claim, and the parity tells.
+ *             daemon has committed nothing else since its claim, so the parity of the word
+ *             shows whether the commit happened.
  * Crash:      a pending name records the parity before its commit, so the next daemon can tell
  *             from the word whether that happened. It settles the receipt before any request.
  * Has a name: an object with odd parity has one. Before a commit makes the parity even again, the
@@ -31,7 +32,7 @@ struct names {
 	void *index; /* a tsearch() tree of the records' names */
 	uint32_t *unused;
 	uint32_t unused_count;
-	uint32_t collect_at; /* the table's length at which dead names are looked for */
+	uint32_t collect_at; /* the table's length at which to purge stale names */
 };
 
 int name_publish(struct registry *registry, struct heap_name name, struct heap_offer offer,

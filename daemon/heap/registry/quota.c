@@ -1,5 +1,5 @@
 /* The daemon's side of quotas. It tells each client its quota, and after each sweep corrects the
- * client's estimate of its usage. The library's quota.h has the protocol. */
+ * client's estimate of its usage. client/alloc/quota.h has the protocol. */
 #include "daemon/heap/registry/registry.h"
 
 #include <errno.h>
@@ -44,7 +44,8 @@ void quota_correct(struct registry *registry, uint32_t slot)
 	uint64_t before = registry->clients.all[slot].drawn;
 	uint64_t after = load_relaxed(&client->drawn);
 
-	/* What was returned during the walk may be missing from the count already. */
+	/* The count may already lack what the client returned during the sweep, so this uses the
+	 * lower value of `drawn`. */
 	store_relaxed(&client->correction,
 		      quota_used(registry, slot) -
 			      ((int64_t)(after - before) < 0 ? after : before));

@@ -13,15 +13,15 @@ struct client {
 	struct clients *set;
 	pthread_t watcher;
 	bool watched; /* the watcher has not been joined */
-	bool gone;    /* the watcher has seen the lock go */
+	bool gone;    /* the watcher has seen the lock released */
 	bool ended;
 	bool swept;
 	uint32_t holds; /* the objects in its hold table, at the last sweep */
-	uint64_t drawn; /* its own estimate of its usage when the last sweep began */
+	uint64_t drawn; /* its shared `drawn` when the last sweep began */
 };
 
 struct clients {
-	int locks; /* a description of the control file that no client shares */
+	int locks; /* an open file description of the control file that no client shares */
 	uint32_t first_unused;
 	uint32_t live;
 	struct wakeup wakeup;
@@ -36,7 +36,7 @@ struct faults {
 
 struct registry {
 	struct storage *storage;
-	struct ledger *ledger; /* these two are the storage's */
+	struct ledger *ledger; /* this and `view` point into the storage */
 	struct shm_view *view;
 	struct admission *admission;
 	struct slabs *slabs;
@@ -53,14 +53,15 @@ struct registry {
 
 int clients_load(struct registry *registry, struct failure *failure);
 int clients_restore(struct registry *registry);
-/* The event loop calls `woken` when clients have ended, which must then call clients_collect(). */
+/* Starts a watcher for each recovered client. The event loop calls `woken` when clients have ended,
+ * and `woken` must call clients_collect(). */
 int clients_watch(struct registry *registry, struct event_base *events,
 		  void (*woken)(void *context), void *context, struct failure *failure);
 /* Notes the clients that have ended. Returns whether any of them needs a sweep. */
 bool clients_collect(struct registry *registry);
 void clients_deinit(struct registry *registry);
 
-int client_attach(struct registry *registry, const struct heap_applicant *applicant,
+int client_attach(struct registry *registry, const struct heap_applicant *credentials,
 		  struct heap_identity *identity, struct failure *failure);
 
 /* Returns the record of the client in `slot`, or NULL if there is none or it has ended. */
@@ -73,10 +74,11 @@ static inline const struct ledger_client *client_live(const struct registry *reg
 	return ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
 }
 
-/* Asks the kernel whether the client in `slot` has ended, and if so shows that to the other
- * clients. Any thread may call this, with the `locks` of the clients. */
+/* Asks the kernel whether the client in `slot` has ended, and if so clears its `owner` in the
+ * control file. Any thread may call this. `locks` is the member of `struct clients`. */
 bool client_probe(int locks, const struct shm_view *view, uint32_t slot);
-/* Is called after a sweep that took the client for dead. */
+/* Notes that a sweep has reclaimed the client's objects. The slot is freed once its watcher has
+ * been joined too. */
 void client_swept(struct registry *registry, uint32_t slot);
 /* Returns the first cache slot that can be given to a new cache, or SHM_MAX_CACHES. */
 uint32_t clients_find_cache_slot(const struct registry *registry);
@@ -87,9 +89,10 @@ uint32_t clients_find_cache_slot(const struct registry *registry);
 uint64_t quota_of(const struct registry *registry, uid_t uid);
 /* Returns the bytes that counted against the client's quota at the last sweep. */
 uint64_t quota_used(const struct registry *registry, uint32_t slot);
-/* Is called for a client that has just been recorded. */
+/* Publishes the quota and the starting usage of a client that has just been recorded. */
 void quota_start(struct registry *registry, uint32_t slot);
-/* These are called for each live client, the first before a sweep and the second after it. */
+/* The sweeper calls these for each live client, the first before a sweep and the second after
+ * it. */
 void quota_note(struct registry *registry, uint32_t slot);
 void quota_correct(struct registry *registry, uint32_t slot);
 /* Copies the quotas. Returns -ENOMEM, 0, or 1 if running clients need a count of their usage. */
@@ -100,7 +103,8 @@ int quotas_set(struct registry *registry, const struct heap_quotas *quotas);
 int faults_restore(struct registry *registry);
 /* Passes each posted fault to `faults.heard`. Returns how many have ever been lost. */
 uint64_t faults_collect(struct registry *registry);
-/* Is called for a client that has ended, before its record is reused. */
+/* Frees the fault slots that an ended client left half written, and reports it if it ended after an
+ * injected failure. This must precede the reuse of its record. */
 void faults_note_end(struct registry *registry, uint32_t slot);
 /* Stores the command of the client with that PID, or an empty one if it has been forgotten. */
 void faults_find_command(const struct registry *registry, uint32_t pid,

@@ -35,7 +35,7 @@ void usage_deinit(struct usage *usage)
 
 void usage_clear(struct usage *usage)
 {
-	/* Reading first leaves the pages of unused owners untouched. */
+	/* Testing before clearing keeps the pages of unused owners unbacked. */
 	for (uint32_t owner = 0; owner < usage->owner_end; owner++) {
 		if (!usage->totals[owner].objects)
 			continue;
@@ -46,7 +46,7 @@ void usage_clear(struct usage *usage)
 	usage->owner_end = 0;
 }
 
-/* A key is no pointer, but owner:16 | cache:16 | entry:32. */
+/* A key of the tree is not a pointer, but the bits owner:16 | cache:16 | entry:32. */
 static int key_compare(const void *left, const void *right)
 {
 	uintptr_t a = (uintptr_t)left >> 32;
@@ -55,7 +55,7 @@ static int key_compare(const void *left, const void *right)
 	return (a > b) - (a < b);
 }
 
-/* Returns the entry's number plus 1, or 0 without memory. */
+/* Finds or adds an entry. Returns its number plus 1, or 0 if memory is short. */
 static uint32_t entry_find(struct usage *usage, uint32_t owner, uint32_t cache)
 {
 	if (usage->count == usage->room) {

@@ -1,5 +1,5 @@
-/* Who has how much in which cache, as one walk counted it. An owner here is a client's slot, a
- * program with its persistent objects, or one of two for objects that have neither. */
+/* Records the objects and bytes that each owner has in each cache, as one sweep counted them. An
+ * owner here is a client's slot, a program (for persistent objects), USAGE_QUEUED or USAGE_LENT. */
 #pragma once
 
 #include "shm/limits.h"
@@ -7,8 +7,8 @@
 #include <stddef.h>
 
 enum {
-	USAGE_PROGRAMS = SHM_MAX_CLIENTS,		      /* plus a tag */
-	USAGE_QUEUED = USAGE_PROGRAMS + SHM_MAX_PROGRAMS + 1, /* in one channel */
+	USAGE_PROGRAMS = SHM_MAX_CLIENTS,		      /* plus a program's tag */
+	USAGE_QUEUED = USAGE_PROGRAMS + SHM_MAX_PROGRAMS + 1, /* sent to a channel */
 	USAGE_LENT, /* broadcast, or freed and still held */
 	USAGE_OWNERS,
 };
@@ -28,9 +28,9 @@ struct usage {
 	struct usage_entry *entries;
 	uint32_t count;
 	uint32_t room;
-	uint32_t owner_end; /* no owner from here on has anything */
-	uint32_t *latest;   /* each owner's last entry, plus 1; these two only while counting */
-	void *index;
+	uint32_t owner_end;    /* no owner from here on has anything */
+	uint32_t *latest;      /* while counting: each owner's last entry, plus 1 */
+	void *index;	       /* while counting: a tsearch() tree of the entries */
 	struct amount *totals; /* by owner */
 };
 
@@ -38,7 +38,8 @@ int usage_init(struct usage *usage);
 void usage_deinit(struct usage *usage);
 
 void usage_clear(struct usage *usage);
-/* Without memory, only the owner's total counts them. */
+/* Adds to the owner's total and to its entry for the cache. If there is no memory for a new entry,
+ * only the total grows. */
 void usage_add(struct usage *usage, uint32_t owner, uint32_t cache, struct amount more);
-/* Ends the counting, and sorts the entries by owner, each one's most bytes first. */
+/* Ends the counting. Sorts the entries by owner, and those of one owner by falling bytes. */
 void usage_finish(struct usage *usage);

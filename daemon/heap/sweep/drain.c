@@ -22,7 +22,7 @@ struct drain_word {
 	uint32_t mark;
 };
 
-/* One CPU's part. */
+/* A drainer is the thread that drains the words of one CPU. */
 struct drainer {
 	const struct shm_view *view;
 	const struct drain_word *first;
@@ -64,7 +64,8 @@ static bool word_drain(const struct shm_view *view, ptrdiff_t area, const struct
 	return false;
 }
 
-/* Clients may have rseq though libc has been told to leave it off in the daemon. */
+/* Returns the offset of this thread's rseq area. If libc has rseq turned off in the daemon, this
+ * registers an area, since clients may still use rseq. */
 static ptrdiff_t area_find(void)
 {
 	static __thread struct rseq own = { .cpu_id = UINT32_MAX };
@@ -102,8 +103,8 @@ static bool drainer_finish(struct drainer *drainer, const struct timespec *deadl
 		return false;
 	if (pthread_clockjoin_np(drainer->thread, NULL, CLOCK_MONOTONIC, deadline) == 0)
 		return drainer->finished;
-	/* Something hogs its CPU. Anywhere else it can run, finds its sequences refused, and ends.
-	 */
+	/* Another task hogs the thread's CPU. On any other CPU the thread can run, sees that it has
+	 * moved, and ends. */
 	sched_getaffinity(0, sizeof(others), others);
 	CPU_CLR_S(drainer->first->cpu, sizeof(others), others);
 	pthread_setaffinity_np(drainer->thread, sizeof(others), others);
@@ -111,7 +112,8 @@ static bool drainer_finish(struct drainer *drainer, const struct timespec *deadl
 	return drainer->finished;
 }
 
-/* A heap from a bigger machine may name a CPU on which no sequence can run here. */
+/* A heap from a bigger machine may name a CPU that does not exist here. No sequence can run on it,
+ * so a CAS is enough. */
 static void orphan_free(const struct shm_view *view, const struct drain_word *entry)
 {
 	uint64_t seen = load_relaxed(&view->words[entry->index]);

@@ -1,5 +1,6 @@
-/* Draining: setting FREE the words that CPUs hold, listed or stray. Only a sequence on that CPU may
- * write them, and no barrier can stop another process's sequence, so a thread goes to each CPU. */
+/* Drains CPU lists: sets FREE the words whose holder is a CPU, whether or not its list has them.
+ * Only a restartable sequence on that CPU may write such a word, and no barrier can stop another
+ * process's sequence, so the drain starts a thread on each CPU. */
 #pragma once
 
 #include "shm/view.h"
@@ -10,12 +11,12 @@ struct drain {
 	struct drain_word *words;
 	size_t count;
 	size_t room;
-	/* Of the last drain that had work: offline, outside the cpuset, or hogged past the
-	 * deadline. */
+	/* This counts the CPUs that were offline, outside the cpuset, or busy past the deadline, in
+	 * the last drain that had work. */
 	uint32_t unreachable_cpus;
 };
 
-/* What there is no room for waits for the next drain. */
+/* Adds a word to the drain. If there is no room for it, it stays on its CPU until a later drain. */
 void drain_add(struct drain *drain, uint32_t cpu, uint32_t index, uint32_t mark);
-/* Leaves it empty. */
+/* Drains the words that were added, and forgets them. */
 void drain_run(struct drain *drain);

@@ -30,7 +30,7 @@ static uint32_t table_pages(struct held *held, uint32_t slot)
 	return table_back(held, slot, load_ordered(&held->view->clients[slot].hold_pages));
 }
 
-/* The count of pages goes last, so that the next daemon can do it all again. */
+/* `hold_pages` is cleared last, so that the next daemon can repeat all of this after a crash. */
 void held_forget(struct held *held, uint32_t slot)
 {
 	const struct shm_view *view = held->view;
@@ -67,7 +67,7 @@ bool held_by_anyone(struct held *held, uint32_t index)
 	return false;
 }
 
-/* Without memory, a later sweep gets to it. */
+/* If memory is short, the word is left for a later sweep. */
 static void suspect_add(struct held *held, uint32_t index)
 {
 	if (held->suspect_count == held->suspect_room) {

@@ -26,8 +26,8 @@ uint32_t quarantine_holder(const struct heap_settings *settings, int64_t now, bo
 	return killed ? holder | killed | HOLDER_DEFERRED : 0;
 }
 
-/* The time in a word wraps after nine days, and may be another boot's. Either only repeats the
- * wait. */
+/* The time in a word wraps after nine days, and may come from an earlier boot. At worst, either
+ * makes the object wait once more. */
 int64_t quarantine_end(const struct heap_settings *settings, int64_t now, uint32_t holder)
 {
 	uint64_t for_reads = holder & HOLDER_KILLED ? settings->quarantine_ms : 0;

@@ -1,13 +1,13 @@
-/* Quarantine: keeping a dead client's objects from reuse while its I/O may still land in them.
+/* Quarantine keeps a dead client's objects from reuse while its I/O may still write to them.
  *
  * Theory: a direct read pins its pages, so it goes on after its process has died.
  * Invariant: a QUARANTINED word is not FREE, so its object is not reused and its slab not retired.
- *            The word has the time of a sweep that began after the death, and all else that decides
- *            how long it lasts.
- * Flags:     KILLED says that a read may be in flight, and makes it last --quarantine at least.
+ *            The word holds the time of a sweep that began after the death, and the flags that
+ *            decide how long the quarantine lasts.
+ * Flags:     KILLED says that a read may be in flight, so the wait is at least --quarantine.
  *            DEFERRED says that this is the only reason. Reports then call the object free, and
- *            jobs wait for it. Without DEFERRED it is a DMA object, which is counted as such and
- *            lasts --dma-quarantine at least.
+ *            jobs wait for it. Without DEFERRED it is a DMA object, which reports show as
+ *            quarantined, and the wait is at least --dma-quarantine.
  * Writers:   the sweep. Whoever finds that its last reader has gone clears HELD by CAS (hold.h).
  * Contents:  poison is written at the end, or a late read would look like a write after free.
  * Crash:     the words are all the state there is, and the next daemon's first sweep reads them. */

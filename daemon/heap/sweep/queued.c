@@ -5,7 +5,7 @@
 #include "daemon/heap/sweep/sweep.h"
 #include "shm/ring.h"
 
-/* The slab of the last object, which the next is likely to share. */
+/* This caches the slab of the last object, since the next is likely to be in the same one. */
 struct measure {
 	uint32_t id;
 	struct shm_slab slab;
@@ -32,7 +32,8 @@ static uint64_t object_measure(const struct slab_catalog *catalog, struct measur
 					   : 0;
 }
 
-/* Returns whether the ref still stands for an object. */
+/* Makes the channel the holder of a queued object, or clears SUSPECT in a broadcast one unless the
+ * channel is destroyed. Returns whether the ref still names a queued object. */
 static bool message_confirm(const struct slab_catalog *catalog, uint32_t channel, bool destroyed,
 			    uint64_t ref)
 {
@@ -57,7 +58,8 @@ static bool message_confirm(const struct slab_catalog *catalog, uint32_t channel
 	return false;
 }
 
-/* It sees each message that was queued before it began, unless that is received meanwhile. */
+/* This sees every message that was queued before it began, unless a client receives it
+ * meanwhile. */
 static void ring_survey(const struct slab_catalog *catalog, uint32_t index,
 			const struct ledger_channel *record, struct channel_survey *survey)
 {
@@ -93,7 +95,8 @@ void queues_survey(const struct slab_catalog *catalog, struct channel_survey *su
 		enum ledger_state state =
 			ledger_read(catalog->ledger, LEDGER_CHANNELS, index, &record);
 
-		/* Its seal alone may be changing, as it is destroyed. */
+		/* Destroying a channel rewrites its seal, so a record that looks damaged may have
+		 * just changed. */
 		if (state == LEDGER_DAMAGED)
 			state = ledger_read(catalog->ledger, LEDGER_CHANNELS, index, &record);
 		if (state == LEDGER_LIVE || state == LEDGER_PENDING)

@@ -18,8 +18,9 @@ static struct shm_track daemon_track(void)
 	return (struct shm_track){ .time = (uint64_t)clock_read(CLOCK_REALTIME) };
 }
 
-/* A client may have written anything to the word or the freeze that is to keep the slab, so the
- * bounds must hold even if it does not stay. */
+/* Copies the shapes of a pinned slab and its cache, and returns whether they agree. A client can
+ * overwrite the word or the freeze that pins the slab, so the bounds must be safe even if the slab
+ * has been retired. */
 static bool slab_pinned(const struct slab_catalog *catalog, uint32_t id, struct shm_slab *slab,
 			struct shm_cache *cache)
 {
@@ -45,7 +46,8 @@ static struct guarded object_describe(const struct slab_catalog *catalog,
 	return guard_describe(catalog->view, cache, slab, &object);
 }
 
-/* For a word that the sweep has taken from `holder`. The copy names that, so that a report does. */
+/* Describes an object whose word the sweep has taken from `holder`. The copy of the word names
+ * `holder` again, so that a fault report shows the last owner. */
 static bool seized_describe(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
 			    struct guarded *guarded)
 {
@@ -71,7 +73,8 @@ static void object_trace(const struct guarded *guarded, struct shm_track track)
 						     .track = track });
 }
 
-/* For a DYING word, which was `holder`'s. Returns its new holder. */
+/* Completes the free of a debugged object, whose word the sweep has changed from `holder` to DYING.
+ * Returns its new holder. */
 static uint32_t object_finish(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
 {
 	struct shm_track track = daemon_track();
@@ -89,8 +92,8 @@ static uint32_t object_finish(const struct reclaim *reclaim, uint32_t index, uin
 	return next;
 }
 
-/* Does the part of a free that users can see, while the owner is still known. The contents are
- * dealt with again by object_finish(), once no read can change them. */
+/* Traces, audits and zeroes a debugged object as it enters quarantine, while its owner is still
+ * known. object_finish() deals with the contents again once no read can change them. */
 static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t holder, bool held)
 {
 	struct shm_track track = daemon_track();
@@ -107,7 +110,7 @@ static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t
 		memset(guarded.view->base + guarded.object.offset, 0, guard_size(&guarded));
 }
 
-/* Returns the word in a quarantine that starts now, or 0 if the object needs none. */
+/* Returns the value that puts the word in quarantine from now, or 0 if the object needs none. */
 static uint64_t word_quarantine(const struct reclaim *reclaim, uint64_t word)
 {
 	uint32_t holder = quarantine_holder(reclaim->settings, reclaim->now, reclaim->for_dma,
@@ -116,7 +119,7 @@ static uint64_t word_quarantine(const struct reclaim *reclaim, uint64_t word)
 	return holder ? word_renew(word & ~(uint64_t)HOLDER_CONSTRUCTED, holder) : 0;
 }
 
-/* What a word whose holder is gone becomes. */
+/* Returns the next value of a word whose holder is gone. */
 static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
 {
 	/* An owner that was freeing the object had no I/O on it, and a channel has none. */
@@ -132,7 +135,8 @@ static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
 	return word_reset(word, reclaim->debugged ? HOLDER_DYING : HOLDER_FREE);
 }
 
-/* Leaves the word's value in `*seen`, and returns whether that is this call's doing. */
+/* Tries to take the word from `holder`, and returns whether it did. `*seen` is the word's last
+ * known value, before and after. */
 static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
 		       uint64_t *seen)
 {
@@ -160,7 +164,7 @@ uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index)
 
 	uint64_t next = seen & ~(uint64_t)HOLDER_HELD;
 
-	/* The last reader may be the one that was killed, and then the time starts again. */
+	/* The last reader may be the killed client, so the quarantine starts again. */
 	if (reclaim->killed)
 		next = word_quarantine(reclaim, next) ?: next;
 	return (uint32_t)(compare_swap(word, &seen, next) ? next : seen);

@@ -18,9 +18,8 @@ static bool client_is_dead(const struct sweep *sweep, uint32_t holder)
 	return word_id(load_relaxed(&client->owner)) != word_id(holder);
 }
 
-/* Whether a holder that is gone may have left I/O in flight. Nothing records whose hold was the
- * last on an object without an owner, so any client that this sweep finds killed counts for that.
- */
+/* Returns whether a holder that is gone may have left I/O in flight. Nothing records who last held
+ * an object that has no owner, so any client that this sweep finds killed counts as that reader. */
 static bool holder_was_killed(const struct sweep *sweep, uint32_t holder)
 {
 	const struct ledger *ledger = sweep->ledger;
@@ -38,7 +37,8 @@ static bool holder_was_killed(const struct sweep *sweep, uint32_t holder)
 	return word_id(load_relaxed(&client->owner)) != word_id(holder);
 }
 
-/* Gives `next` those of the words that still have `holder`, which nobody else may write. */
+/* Changes the holder to `next` in each word that still has `holder`. A plain store suffices, since
+ * nobody else may write such a word. */
 static void words_reclaim(uint64_t *words, uint32_t count, uint32_t holder, uint32_t next)
 {
 	for (uint64_t *word = words; word < words + count; word++) {
@@ -153,7 +153,8 @@ static void range_reclaim_holds(struct sweep *sweep, struct scan *scan, uint32_t
 	}
 }
 
-/* For persistent objects whose sender died before it had queued them. They become its program's. */
+/* Gives persistent objects back to the program of their sender, who died before it had queued
+ * them. */
 static void range_restore(struct sweep *sweep, struct scan *scan, uint32_t first, uint32_t count,
 			  uint32_t holder)
 {
@@ -178,7 +179,8 @@ static void range_restore(struct sweep *sweep, struct scan *scan, uint32_t first
 	range_count(sweep, scan, first, count, program_owner(sweep, tag));
 }
 
-/* Whether the walk is to free words with this holder, once nobody holds them. */
+/* Returns whether the sweep should free words with this holder, once no reader holds their
+ * objects. */
 static bool holder_is_gone(const struct sweep *sweep, uint32_t holder)
 {
 	switch (word_kind(holder)) {
@@ -197,7 +199,8 @@ static bool holder_is_gone(const struct sweep *sweep, uint32_t holder)
 	}
 }
 
-/* Damaged objects would keep their cache from being destroyed. */
+/* Frees damaged objects if their cache is being destroyed, which they would prevent. Otherwise this
+ * only counts them. */
 static void range_free_damaged(const struct sweep *sweep, struct scan *scan, uint32_t first,
 			       uint32_t count, uint32_t holder)
 {
@@ -209,7 +212,7 @@ static void range_free_damaged(const struct sweep *sweep, struct scan *scan, uin
 	scan->free += count;
 }
 
-/* Deals with `count` neighbours that had the same holder. */
+/* Reclaims or counts `count` neighbouring words that had the same holder when they were read. */
 static void range_scan(struct sweep *sweep, struct scan *scan, uint32_t first, uint32_t count,
 		       uint32_t holder)
 {
@@ -239,7 +242,8 @@ static void range_scan(struct sweep *sweep, struct scan *scan, uint32_t first, u
 	}
 }
 
-/* Whether every word of a cache line has `holder`. Most lines do, and this has no branch. */
+/* Returns whether every word of a cache line has `holder`, and if so adds the words to `*sum`. Most
+ * lines are uniform, so this reads the whole line without a branch. */
 ALWAYS_INLINE bool line_is_uniform(const uint64_t *line, uint32_t holder, uint64_t *sum)
 {
 	uint64_t total = 0;
@@ -312,7 +316,8 @@ void scan_run(struct sweep *sweep, struct scan *scan)
 	scan_words(sweep, scan);
 	if (scan->described.packed_granules && scan->free)
 		store_ordered(&slab->gap, 0);
-	/* An empty slab may be retired next, and with it any trace of a write after free. */
+	/* An empty slab is always audited, since retiring it would erase the traces of a write
+	 * after free. */
 	if (scan->debug & SHM_DEBUG_STORED &&
 	    !bitmap_test(sweep->plan.doomed_caches, scan->slab.cache) &&
 	    (sweep->plan.audits || scan->free == scan->slab.objects))

@@ -1,5 +1,4 @@
-/* The sweep's work on one slab. Reclaims the objects whose holders are gone, and counts the rest.
- */
+/* The sweep's scan of one slab. It reclaims objects whose holders are gone, and counts the rest. */
 #pragma once
 
 #include "daemon/heap/sweep/sweep.h"

@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <string.h>
 
-/* Hands the slab's CPU words to the drain, and returns whether it has any. */
+/* Adds the slab's words that are on CPU lists to be drained, and returns whether it added any. */
 static bool slab_needs_drain(struct sweep *sweep, const struct scan *scan)
 {
 	uint32_t cache = scan->slab.cache;
@@ -42,7 +42,8 @@ static void sweep_reset(struct sweep *sweep)
 			bitmap_set(sweep->plan.ended, slot);
 }
 
-/* Calls that may not wait take a refusal as final, but a quarantine's end will bring memory. */
+/* Clears the `exhausted` mark of every pool. Calls that may not wait take that mark as final, but a
+ * killed client's memory comes back when its quarantine ends. */
 static void refusals_withdraw(const struct sweep *sweep)
 {
 	const struct shm_view *view = sweep->view;
@@ -84,7 +85,8 @@ static void broadcasts_suspect(struct sweep *sweep)
 			held_suspect(&sweep->held, scan.first_word, scan.slab.objects);
 }
 
-/* Brings the words into line with the tables of holds and the rings, for the walk to act on. */
+/* Brings the state words into line with the hold tables and the rings, so that the slab scan can
+ * act on the words alone. */
 static void sweep_prepare(struct sweep *sweep)
 {
 	for (uint32_t slot = 0; slot < sweep->plan.client_count; slot++) {

@@ -1,6 +1,6 @@
 /* The sweep: one pass over the state words of every slab, on a thread of its own. It reclaims what
- * dead clients held, drains CPU lists, and counts. All that the thread may touch is in its `struct
- * sweep`, which the event loop leaves alone from the start of a pass to its end.
+ * dead clients held, drains CPU lists, and counts. All that the thread may touch is reached through
+ * its `struct sweep`, which the event loop leaves alone from the start of a pass to its end.
  *
  * Theory.
  * Reclaiming: a word or a freeze is dead if it names a client that had ended when the sweep began,
@@ -43,7 +43,7 @@ struct sweep_plan {
 };
 
 struct sweep {
-	/* What it may read of the heap. It writes only to the control file and to objects. */
+	/* The sweep only reads these structs. It writes to the control file and to objects. */
 	const struct slab_catalog *catalog;
 	const struct ledger *ledger;
 	const struct shm_view *view;
@@ -53,7 +53,7 @@ struct sweep {
 	struct sweep_plan plan;
 	bool cancelled; /* the loop may set this at any time */
 
-	/* What it found. */
+	/* These are the results. */
 	struct pool_counts *counts; /* in the order of the pools */
 	struct usage usage;
 	struct channel_survey queues;
@@ -63,10 +63,10 @@ struct sweep {
 	int64_t cost;		    /* in CPU time */
 	int64_t quarantine_ends_at; /* the earliest end of a quarantine, or 0 */
 
-	/* What it works with. */
+	/* The rest is private to the sweep. */
 	int64_t now; /* later than every death that it acts on */
 	uint64_t disconnected[BITMAP_WORDS(SHM_MAX_CLIENTS)]; /* ended by slub_disconnect() */
-	bool found_killed;				      /* a client has ended otherwise */
+	bool found_killed; /* some client ended without slub_disconnect() */
 	struct swept_slabs draining;
 	uint64_t slabs_bytes;
 	struct drain drain;
