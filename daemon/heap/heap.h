@@ -133,10 +133,11 @@ struct heap_job {
 	void (*done)(struct heap_job *job);
 	void *context;
 	struct heap_cache_id cache; /* to grow, shrink or destroy */
+	/* The largest member is first, because that is the one that an initializer zeroes. */
 	union {
+		struct findings findings; /* of a check; the caller calls findings_deinit() */
 		struct heap_growth grow;
 		struct heap_shrink shrink;
-		struct findings findings; /* of a check; the caller calls findings_deinit() */
 	};
 	int error;
 	struct failure failure;
