@@ -32,7 +32,7 @@ class CheckConfig(unittest.TestCase):
     def starts(self, text, *options):
         with subprocess.Popen(self.command(text, *options), stderr=subprocess.PIPE,
                               text=True) as daemon:
-            started = any("listening on" in line for line in daemon.stderr)
+            started = any("listening on" in line for line in daemon.stderr or ())
             daemon.terminate()
         return started
 
@@ -55,14 +55,14 @@ class CheckConfig(unittest.TestCase):
         self.assert_both_refuse(complaint, config(bad), *options)
 
     def test_a_reserve_passes_exactly_if_it_starts(self):
-        for size, more, options in (("1M", "", []), ("100", "hwcache-align = yes", []),
-                                    ("3000", "debug = Z", []), ("70000", "align = 4K", []),
-                                    ("200", "", ["--debug", "Z,a", "--min-order", "0"])):
+        for size, more, options in (("1M", "", ""), ("100", "hwcache-align = yes", ""),
+                                    ("3000", "debug = Z", ""), ("70000", "align = 4K", ""),
+                                    ("200", "", "--debug Z,a --min-order 0")):
             self.assert_same_limit("config:1: the reserve of the cache a needs",
-                                   lambda count: cache("a", size, count, more), *options)
+                                   lambda count: cache("a", size, count, more), *options.split())
 
     def test_reserves_count_together(self):
-        size = f"{64 + 2 * os.cpu_count()}M"
+        size = f"{64 + 2 * (os.cpu_count() or 1)}M"
         self.assert_same_limit("config:5: the reserves up to the cache b",
                                lambda count: cache("a", "1M", 30) + cache("b", "5000", count),
                                "--size", size)

@@ -62,7 +62,7 @@ class Waiting(unittest.TestCase):
         fill(pipe)
         terminal = self.channel(pty.openpty())[1]
         termios.tcflow(terminal, termios.TCOOFF)
-        stream, _ = map(self.enterContext, socket.socketpair())
+        stream, _ = (self.enterContext(end) for end in socket.socketpair())
         with contextlib.suppress(BlockingIOError):
             while stream.send(b"\n", socket.MSG_DONTWAIT):
                 pass

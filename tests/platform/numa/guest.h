@@ -41,4 +41,3 @@ struct launch {
 /* As slubd_start() and slubd_run(). */
 struct slubd *guest_start(struct launch launch, const char *const *arguments);
 const struct output *guest_run(const char *cgroup, const char *const *arguments);
-
