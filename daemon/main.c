@@ -41,7 +41,7 @@ struct daemon {
 	struct event *signalled;
 	struct socket_file socket;
 	struct keeper *keeper; /* NULL under systemd, which does its work */
-	struct heap_store *store;
+	struct fd_store *store;
 	struct heap *heap;
 	struct door door;
 	struct declared_caches declared;
@@ -249,17 +249,17 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 
 static void daemon_warn(const struct daemon *daemon)
 {
-	uint32_t misfits = heap_debug_misfits(daemon->heap);
+	uint32_t mismatches = heap_debug_mismatches(daemon->heap);
 	uint32_t unlocked = heap_unlocked_slabs(daemon->heap);
 
 	if (rseq_kernel_fault())
 		log_warning("clients take the direct path, since %s", rseq_kernel_fault());
-	if (misfits)
+	if (mismatches)
 		log_warning(
 			"%u caches of the stored heap keep the debug flags Z, P and U that they "
 			"were created with, which --debug does not match; to change those, "
 			"create the cache or the heap anew",
-			misfits);
+			mismatches);
 	if (unlocked)
 		log_warning("%u slabs of DMA caches could not be locked in memory again; raise "
 			    "RLIMIT_MEMLOCK (LimitMEMLOCK= under systemd) and restart",
@@ -268,10 +268,8 @@ static void daemon_warn(const struct daemon *daemon)
 
 static int daemon_run(struct daemon *daemon, struct failure *failure)
 {
-	char description[1024];
-
-	heap_describe(daemon->heap, description, sizeof(description));
-	log_info("listening on %s: %s", daemon->socket.address.sun_path, description);
+	log_info("listening on %s: %s", daemon->socket.address.sun_path,
+		 heap_describe(daemon->heap).text);
 	daemon_warn(daemon);
 	/* Signals are read only from here on, since the loop also runs while reserves are made. */
 	if (event_add(daemon->signalled, NULL) < 0 || event_base_dispatch(daemon->events) < 0)

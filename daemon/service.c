@@ -20,7 +20,7 @@ enum {
 	PINGS_PER_PERIOD = 3,
 };
 
-static int store_take(struct heap_store *store, const char *name)
+static int store_take(struct fd_store *store, const char *name)
 {
 	struct service *service = (struct service *)store;
 
@@ -33,7 +33,7 @@ static int store_take(struct heap_store *store, const char *name)
 	return -1;
 }
 
-static int store_put(struct heap_store *store, const char *name, int fd)
+static int store_put(struct fd_store *store, const char *name, int fd)
 {
 	char message[128];
 
@@ -47,7 +47,7 @@ static int store_put(struct heap_store *store, const char *name, int fd)
 	return MIN(result, 0);
 }
 
-static int store_drop(struct heap_store *store, const char *name)
+static int store_drop(struct fd_store *store, const char *name)
 {
 	(void)store;
 
@@ -101,7 +101,7 @@ void service_deinit(struct service *service)
 		fd_closep(&service->tcp_sockets[at]);
 }
 
-struct heap_store *service_store(struct service *service)
+struct fd_store *service_store(struct service *service)
 {
 	const char *manager = getenv("NOTIFY_SOCKET");
 
@@ -110,10 +110,7 @@ struct heap_store *service_store(struct service *service)
 
 void service_notify(const struct service *service, const char *state)
 {
-	char description[1024];
-
-	heap_describe(service->heap, description, sizeof(description));
-	sd_notifyf(false, "%s\nSTATUS=Serving a %s", state, description);
+	sd_notifyf(false, "%s\nSTATUS=Serving a %s", state, heap_describe(service->heap).text);
 }
 
 static void on_watchdog(evutil_socket_t none, short what, void *service)
@@ -171,7 +168,7 @@ void service_deinit(struct service *service)
 	(void)service;
 }
 
-struct heap_store *service_store(struct service *service)
+struct fd_store *service_store(struct service *service)
 {
 	(void)service;
 	return NULL;

@@ -9,9 +9,9 @@ struct event_base;
 struct heap;
 
 struct service {
-	struct heap_store store; /* first: its functions find the rest from it */
-	int socket;		 /* listening, or -1; for the caller to take */
-	int tcp_sockets[2];	 /* likewise */
+	struct fd_store store; /* first: its functions find the rest from it */
+	int socket;	       /* listening, or -1; for the caller to take */
+	int tcp_sockets[2];    /* likewise */
 	size_t tcp_count;
 	int passed_count;
 	char **passed_names; /* a name is emptied once its descriptor is taken */
@@ -24,7 +24,7 @@ int service_init(struct service *service, struct failure *failure);
 void service_deinit(struct service *service);
 
 /* Returns NULL if no service manager would keep descriptors. */
-struct heap_store *service_store(struct service *service);
+struct fd_store *service_store(struct service *service);
 
 /* Reports readiness, and feeds the watchdog from `events` from now on. */
 int service_start(struct service *service, struct event_base *events, const struct heap *heap,

@@ -4,16 +4,11 @@
 #include "base/size.h"
 #include "daemon/config/file.h"
 #include "daemon/config/parser.h"
+#include "daemon/heap/create.h"
 #include "daemon/heap/memory/admission.h"
-#include "daemon/heap/memory/arena.h"
-#include "daemon/heap/memory/hugetlb.h"
 #include "daemon/heap/store/directory.h"
-#include "daemon/heap/store/files.h"
-#include "daemon/heap/store/ledger.h"
 #include "daemon/network/settings.h"
-#include "daemon/util/gauge.h"
 #include "daemon/util/log.h"
-#include "daemon/util/topology.h"
 #include "proto/call.h"
 #include "proto/socket-path.h"
 
@@ -30,14 +25,10 @@
 
 #define DAEMON_TIMEOUT (5 * SECOND)
 
-enum {
-	LEAST_RED_ZONE = 16,
-};
-
 struct plan {
 	const struct parser *parser;
-	struct heap_settings heap; /* with the defaults filled in */
-	struct topology topology;
+	struct storage
+		storage; /* only its settings, with the defaults filled in, and its topology */
 	bool is_stored;
 	bool is_on_disk;
 	/* The reserves must fit each of these, as well as the heap. */
@@ -139,7 +130,7 @@ static int file_system_try(const char *place, const char *path, struct failure *
 
 static int backing_check(struct plan *plan, struct failure *failure)
 {
-	const char *path = plan->heap.backing_dir;
+	const char *path = plan->storage.settings.backing_dir;
 	char other[PATH_MAX + sizeof(struct file_name)];
 	struct statfs system;
 	struct stat status;
@@ -174,56 +165,23 @@ static int backing_check(struct plan *plan, struct failure *failure)
 	return 0;
 }
 
-static uint64_t plan_arena_bytes(const struct plan *plan, uint32_t arena)
-{
-	return (uint64_t)arena_share(plan->heap.size >> SHM_PAGE_SHIFT, arena,
-				     plan->topology.memory_node_count)
-	       << SHM_PAGE_SHIFT;
-}
-
-static int hugepages_check(const struct plan *plan, struct failure *failure)
-{
-	struct hugetlb_need needs[SHM_MAX_ARENAS];
-	uint64_t page_size = plan->heap.hugepage_size;
-
-	for (uint32_t arena = 0; arena < plan->topology.memory_node_count; arena++) {
-		uint64_t pages = div_round_up(plan_arena_bytes(plan, arena), page_size);
-
-		needs[arena] = (struct hugetlb_need){ plan->topology.memory_nodes[arena], page_size,
-						      pages, pages };
-	}
-	return hugetlb_check(needs, plan->topology.memory_node_count, failure);
-}
-
-/* This must agree with how heap/cache-open.c and heap/slab/cache-shape.c lay an object out. */
-static uint64_t plan_stride(const struct plan *plan, const struct heap_cache_spec *spec)
-{
-	uint32_t flags = spec->flags | debug_flags_for(&plan->heap.debug, spec->name.bytes);
-	uint64_t align =
-		MAX(spec->align ?: geometry_usual_align(spec->size),
-		    flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : GEOMETRY_LEAST_ALIGN);
-
-	if (!(flags & SHM_DEBUG_RED_ZONE))
-		return round_up(spec->size, align);
-	return MAX(align, LEAST_RED_ZONE) + round_up(spec->size + LEAST_RED_ZONE, align);
-}
-
 /* Returns the bytes of the slabs for a reserve and its extra, as the heap would make them. The
  * count is clamped, because a reserve below 2^32 objects may still be more than 2^64 bytes. */
 static uint64_t plan_reserve_bytes(const struct plan *plan, size_t cache)
 {
 	const struct config *config = plan->parser->config;
-	const struct heap_settings *heap = &plan->heap;
+	const struct heap_settings *heap = &plan->storage.settings;
 	struct geometry_rules rules = { (uint32_t)heap->size_classes, (uint32_t)heap->min_objects,
 					(uint32_t)heap->min_order, (uint32_t)heap->max_order };
-	uint64_t stride = plan_stride(plan, &config->caches[cache].spec);
+	uint64_t stride = create_stride(heap, &config->caches[cache].spec);
 	struct geometry slab = geometry_of(&rules, stride);
 	uint64_t reserve = MIN(config->caches[cache].reserve, SHM_MAX_SIZE / stride + 1);
 
 	if (!reserve)
 		return 0;
 
-	uint64_t slabs = reserve / slab.objects + plan->topology.cpu_count + SHM_RESERVE_STOPPED;
+	uint64_t slabs =
+		reserve / slab.objects + plan->storage.topology.cpu_count + SHM_RESERVE_STOPPED;
 
 	return slabs * slab.pages * SHM_PAGE_SIZE +
 	       round_up(reserve % slab.objects * stride, SHM_PAGE_SIZE);
@@ -248,7 +206,11 @@ static int reserves_fit(const char *name, uint64_t own, uint64_t total, uint64_t
 static int caches_check(const struct plan *plan, struct failure *failure)
 {
 	const struct config *config = plan->parser->config;
-	uint64_t largest = plan_arena_bytes(plan, 0), total = 0, locked = 0;
+	uint32_t nodes = plan->storage.topology.memory_node_count;
+	uint64_t largest =
+		(uint64_t)arena_share(plan->storage.settings.size >> SHM_PAGE_SHIFT, 0, nodes)
+		<< SHM_PAGE_SHIFT;
+	uint64_t total = 0, locked = 0;
 
 	for (size_t at = 0; at < config->cache_count; at++) {
 		const struct heap_cache_spec *spec = &config->caches[at].spec;
@@ -263,9 +225,10 @@ static int caches_check(const struct plan *plan, struct failure *failure)
 			error = fail(failure, -ENOMEM,
 				     "the cache %s has objects of %s, but the heap's size is %s%s",
 				     name, size_format(spec->size).text, size_format(largest).text,
-				     plan->topology.memory_node_count > 1 ? " on one node" : "");
+				     nodes > 1 ? " on one node" : "");
 		if (error ||
-		    reserves_fit(name, bytes, total, plan->heap.size, "the heap's size", failure) ||
+		    reserves_fit(name, bytes, total, plan->storage.settings.size, "the heap's size",
+				 failure) ||
 		    reserves_fit(name, bytes, total, plan->disk_bytes,
 				 "the free space for backing-dir", failure) ||
 		    reserves_fit(name, dma_bytes, locked, plan->lockable_bytes,
@@ -283,13 +246,13 @@ static int caches_check(const struct plan *plan, struct failure *failure)
  * limit on locked memory applies to a heap on a disk, since its other pages can be written out. */
 static void plan_measure(struct plan *plan)
 {
-	struct heap_settings *heap = &plan->heap;
+	const struct heap_settings *heap = &plan->storage.settings;
 	struct failure ignored;
 	struct rlimit limit;
 	struct gauge gauge;
 
 	if (heap->hugepages != HUGEPAGES_OFF && !heap->backing_dir &&
-	    !hugepages_check(plan, &ignored))
+	    !create_check_hugetlb(&plan->storage, &ignored))
 		return;
 	if (!process_is_capable(CAP_IPC_LOCK) && getrlimit(RLIMIT_MEMLOCK, &limit) == 0)
 		plan->lockable_bytes = limit.rlim_cur;
@@ -298,32 +261,6 @@ static void plan_measure(struct plan *plan)
 	gauge_init(&gauge, "");
 	gauge_measure(&gauge);
 	plan->memory_bytes = gauge.lowest_limit;
-	/* This must agree with how heap/create.c fits the default size. */
-	if (plan->parser->config->heap.size == SETTING_UNSET)
-		heap->size = MIN(heap->size, MAX(gauge.lowest_limit / 4 * 3 / SHM_BLOCK_SIZE, 1) *
-						     SHM_BLOCK_SIZE);
-}
-
-/* The limit applies to the length of a sparse file, and to a memfd's too. */
-static int files_check(const struct plan *plan, struct failure *failure)
-{
-	uint32_t arenas = plan->topology.memory_node_count;
-	uint64_t pages = arena_share(plan->heap.max_size >> SHM_PAGE_SHIFT, 0, arenas);
-	struct ledger_constants constants = { .max_size = plan->heap.max_size };
-	struct rlimit limit;
-
-	layout_init(&constants.format, arenas, pages << SHM_PAGE_SHIFT, plan->topology.cpu_count);
-	ledger_lay_out(&constants);
-
-	uint64_t longest = MAX(MAX(constants.file_size, constants.format.file_size),
-			       UINT64_C(1) << constants.format.arena_shift);
-
-	if (getrlimit(RLIMIT_FSIZE, &limit) < 0 || longest <= limit.rlim_cur)
-		return 0;
-	return fail(failure, -EFBIG,
-		    "the heap needs a sparse file of %s, but the limit on file size (ulimit -f, "
-		    "LimitFSIZE=) is %s",
-		    size_format(longest).text, size_format(limit.rlim_cur).text);
 }
 
 static int start_check(struct plan *plan, struct failure *failure)
@@ -331,6 +268,7 @@ static int start_check(struct plan *plan, struct failure *failure)
 	const struct config *config = plan->parser->config;
 	/* A configuration that names no socket may be a unit's, whose addresses systemd binds. */
 	bool binds = socket_path_chosen(config->socket);
+	struct ledger_constants constants;
 	int error = plan_blame(plan, "socket", socket_check(config, failure), failure);
 
 	error = error ?: plan_blame(plan, "group", group_check(config->group, failure), failure);
@@ -341,13 +279,16 @@ static int start_check(struct plan *plan, struct failure *failure)
 		error = plan_blame(plan, "http", address_check(config->network.http, failure),
 				   failure);
 	error = error ?: plan_blame(plan, "backing-dir", backing_check(plan, failure), failure);
-	if (!error && plan->heap.hugepages == HUGEPAGES_REQUIRE)
-		error = plan_blame(plan, "hugepages", hugepages_check(plan, failure), failure);
+	if (!error && plan->storage.settings.hugepages == HUGEPAGES_REQUIRE)
+		error = plan_blame(plan, "hugepages", create_check_hugetlb(&plan->storage, failure),
+				   failure);
 	/* A stored heap has a size and slabs of its own. */
 	if (error || plan->is_stored)
 		return error;
 	plan_measure(plan);
-	return files_check(plan, failure) ?: caches_check(plan, failure);
+	return create_plan(&plan->storage, config->heap.size == SETTING_UNSET && !plan->is_on_disk,
+			   &constants, failure)
+		       ?: caches_check(plan, failure);
 }
 
 /* Returns the heap's size in the daemon that a reload would reach, or 0 if none answers. */
@@ -379,19 +320,20 @@ static int reload_check(struct plan *plan, struct failure *failure)
 	/* Under ExecReload=, systemd sets MAINPID but does not say where the socket is. */
 	if (!running_size)
 		return getenv("MAINPID") ? 0 : -ESRCH;
-	if (config->heap.size == SETTING_UNSET || running_size > plan->heap.size)
-		plan->heap.size = running_size;
+	if (config->heap.size == SETTING_UNSET || running_size > plan->storage.settings.size)
+		plan->storage.settings.size = running_size;
 	plan->disk_bytes = plan->memory_bytes = plan->lockable_bytes = UINT64_MAX;
 	return caches_check(plan, failure);
 }
 
 int parser_check_start(const struct parser *parser, struct failure *failure)
 {
-	struct plan plan = { parser, parser->config->heap, .disk_bytes = UINT64_MAX,
-			     .memory_bytes = UINT64_MAX, .lockable_bytes = UINT64_MAX };
+	struct plan plan = { parser, .storage.settings = parser->config->heap,
+			     .disk_bytes = UINT64_MAX, .memory_bytes = UINT64_MAX,
+			     .lockable_bytes = UINT64_MAX };
 
-	topology_read(&plan.topology);
-	if (heap_settings_complete(&plan.heap, failure))
+	topology_read(&plan.storage.topology);
+	if (heap_settings_complete(&plan.storage.settings, failure))
 		return -EINVAL;
 	if (!start_check(&plan, failure))
 		return 0;

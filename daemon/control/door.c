@@ -13,8 +13,7 @@ void door_deinit(struct door *door)
 	fd_closep(&door->outside);
 }
 
-int door_init(struct door *door, struct heap_store *store, uint64_t heap_id,
-	      struct failure *failure)
+int door_init(struct door *door, struct fd_store *store, uint64_t heap_id, struct failure *failure)
 {
 	char inside[32], outside[32];
 	int ends[2];

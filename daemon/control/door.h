@@ -19,8 +19,7 @@ struct door {
 };
 
 /* Takes the heap's door from the store, or makes one and puts it there. */
-int door_init(struct door *door, struct heap_store *store, uint64_t heap_id,
-	      struct failure *failure);
+int door_init(struct door *door, struct fd_store *store, uint64_t heap_id, struct failure *failure);
 void door_deinit(struct door *door);
 
 /* Returns the next connection, or a negative errno if the next datagram is missing or has none. */

@@ -104,17 +104,17 @@ int handle_attach(struct requester *requester, const Slubd__Request *request,
 		  struct failure *failure)
 {
 	const Slubd__Attach *attach = request->attach;
-	struct heap_applicant applicant = { .pid = requester->pid,
-					    .uid = requester->uid,
-					    .uses_rseq = attach->uses_rseq };
+	struct heap_credentials credentials = { .pid = requester->pid,
+						.uid = requester->uid,
+						.uses_rseq = attach->uses_rseq };
 	struct frame_fds *fds = &requester->answer.fds;
 	Slubd__Attached attached = SLUBD__ATTACHED__INIT;
 	struct heap_identity identity;
 
-	command_read(requester->pid, applicant.command);
+	command_read(requester->pid, credentials.command);
 
 	int error = fds_check_allowance(requester, failure)
-			    ?: heap_attach(requester->heap, &applicant, &identity, failure);
+			    ?: heap_attach(requester->heap, &credentials, &identity, failure);
 
 	if (error)
 		return error;

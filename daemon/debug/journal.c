@@ -61,7 +61,7 @@ size_t journal_list(const struct journal *journal, bool proven,
 }
 
 /* `fault` is NULL if there was no memory for it. */
-static void fault_log(const Slubd__Fault *fault, void (*log)(const char *format, ...))
+static void fault_log(const Slubd__Fault *fault, int priority)
 {
 	AUTO_FREE char *text = NULL;
 	size_t length;
@@ -70,11 +70,11 @@ static void fault_log(const Slubd__Fault *fault, void (*log)(const char *format,
 	if (out)
 		fault_write_text(out, fault);
 	if (!out || fclose(out) || !text) {
-		log("no memory to describe a fault; see slubctl errors");
+		log_line(priority, "no memory to describe a fault; see slubctl errors");
 		return;
 	}
 	for (char *rest = text, *line; (line = strsep(&rest, "\n")) && *line;)
-		log("%s", line);
+		log_line(priority, "%s", line);
 }
 
 /* Leaves the batch empty. */
@@ -90,7 +90,7 @@ static void batch_log(struct batch *batch, const struct slab_catalog *catalog)
 	stacks_resolve(&stacks);
 	for (size_t at = 0; at < count; at++)
 		fault_log(model.starved ? NULL : faults[at],
-			  incident_is_proven(&batch->incidents[at]) ? log_error : log_warning);
+			  incident_is_proven(&batch->incidents[at]) ? LOG_ERR : LOG_WARNING);
 	batch->count = 0;
 }
 

@@ -1,5 +1,6 @@
 /* Finds a cache by its name, or creates it as a client asks. */
 #include "base/size.h"
+#include "daemon/heap/create.h"
 #include "daemon/heap/state.h"
 #include "shm/name.h"
 
@@ -58,23 +59,37 @@ static bool name_find(const struct heap *heap, struct heap_name name, struct hea
 	return false;
 }
 
+static struct ledger_cache spec_record(const struct heap_cache_spec *spec)
+{
+	uint64_t least =
+		spec->flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : GEOMETRY_LEAST_ALIGN;
+
+	return (struct ledger_cache){
+		.kind = SHM_CACHE_SLABS,
+		.flags = spec->flags & SHM_CACHE_FLAGS,
+		.debug = spec->flags & SHM_WANTS_RED_ZONE ? SHM_DEBUG_RED_ZONE : 0,
+		.object_size = spec->size,
+		.align = MAX(spec->align ?: geometry_usual_align(spec->size), least),
+	};
+}
+
+uint64_t create_stride(const struct heap_settings *settings, const struct heap_cache_spec *spec)
+{
+	struct ledger_cache record = spec_record(spec);
+
+	record.debug |= (record.flags | debug_flags_for(&settings->debug, spec->name.bytes)) &
+			SHM_DEBUG_STORED;
+	return cache_slot(&record).stride;
+}
+
 int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
 		    struct failure *failure)
 {
-	struct ledger_cache record = { .kind = SHM_CACHE_SLABS,
-				       .flags = spec->flags & SHM_CACHE_FLAGS,
-				       .debug = spec->flags & SHM_WANTS_RED_ZONE
-							? SHM_DEBUG_RED_ZONE
-							: 0,
-				       .object_size = spec->size,
-				       .align = spec->align ?: geometry_usual_align(spec->size) };
+	struct ledger_cache record = spec_record(spec);
 	int error = spec_check(heap, spec, failure);
 
 	if (error)
 		return error;
-	record.align =
-		MAX(record.align,
-		    spec->flags & SHM_CACHE_HWCACHE_ALIGN ? SHM_LINE_SIZE : GEOMETRY_LEAST_ALIGN);
 	memcpy(record.name, spec->name.bytes, spec->name.length);
 
 	struct ledger_alias existing;

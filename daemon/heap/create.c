@@ -1,4 +1,6 @@
 /* Makes the files and the ledger of a new heap. */
+#include "daemon/heap/create.h"
+
 #include "base/size.h"
 #include "daemon/heap/memory/hugetlb.h"
 #include "daemon/heap/state.h"
@@ -13,7 +15,7 @@
 
 static bool wants_hugetlb(const struct storage *storage)
 {
-	return storage->settings.hugepages != HUGEPAGES_OFF && !storage->files.path;
+	return storage->settings.hugepages != HUGEPAGES_OFF && !storage->settings.backing_dir;
 }
 
 static int constants_choose(const struct storage *storage, struct ledger_constants *constants,
@@ -95,8 +97,7 @@ static int arena_try_hugetlb(struct storage *storage, uint32_t arena, uint64_t p
 	return error;
 }
 
-/* Checks all nodes at once, so that the failure can suggest one command that fixes them all. */
-static int arenas_check_hugetlb(const struct storage *storage, struct failure *failure)
+int create_check_hugetlb(const struct storage *storage, struct failure *failure)
 {
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
 	uint32_t count = storage->topology.memory_node_count;
@@ -109,7 +110,7 @@ static int arenas_check_hugetlb(const struct storage *storage, struct failure *f
 static int arenas_create_required(struct storage *storage, struct failure *failure)
 {
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
-	int error = arenas_check_hugetlb(storage, failure);
+	int error = create_check_hugetlb(storage, failure);
 
 	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count; arena++)
 		error = arena_try_hugetlb(storage, arena, storage->settings.hugepage_size, needs,
@@ -124,7 +125,7 @@ static int arenas_create_with_fallback(struct storage *storage, struct failure *
 	uint64_t size = storage->settings.hugepage_size;
 	struct hugetlb_need needs[SHM_MAX_ARENAS];
 	struct failure cause, other;
-	bool lacks = arenas_check_hugetlb(storage, &cause);
+	bool lacks = create_check_hugetlb(storage, &cause);
 	int error = 0;
 
 	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count;
@@ -165,8 +166,7 @@ static void size_fit(struct storage *storage)
 	struct gauge gauge;
 
 	if (storage->settings.hugepages == HUGEPAGES_REQUIRE ||
-	    (wants_hugetlb(storage) && !arenas_check_hugetlb(storage, &ignored)) ||
-	    (storage->files.path && !file_is_in_memory(storage->files.directory)))
+	    (wants_hugetlb(storage) && !create_check_hugetlb(storage, &ignored)))
 		return;
 	gauge_init(&gauge, "");
 	gauge_measure(&gauge);
@@ -190,16 +190,22 @@ static int file_limit_check(const struct ledger_constants *constants, struct fai
 		    size_format(limit.rlim_cur).text, size_format(round_up(longest, GIB)).text);
 }
 
+int create_plan(struct storage *storage, bool fits_size, struct ledger_constants *constants,
+		struct failure *failure)
+{
+	if (fits_size)
+		size_fit(storage);
+	return constants_choose(storage, constants, failure)
+		       ?: file_limit_check(constants, failure);
+}
+
 int heap_create(struct heap *heap, const struct heap_settings *given, struct failure *failure)
 {
 	struct files *files = &heap->storage.files;
 	struct ledger_constants constants = { 0 };
-
-	if (given->size == SETTING_UNSET)
-		size_fit(&heap->storage);
-
-	int error = constants_choose(&heap->storage, &constants, failure)
-			    ?: file_limit_check(&constants, failure);
+	bool on_disk = files->path && !file_is_in_memory(files->directory);
+	int error = create_plan(&heap->storage, given->size == SETTING_UNSET && !on_disk,
+				&constants, failure);
 
 	if (!error)
 		error = files_create(files, FILE_LEDGER, constants.file_size, 0, failure);

@@ -3,7 +3,6 @@
 #include "daemon/heap/state.h"
 
 #include <errno.h>
-#include <stdio.h>
 #include <string.h>
 
 /* Backs the first block of each arena, since only that shows which kind of pages the kernel gives,
@@ -60,7 +59,7 @@ static int heap_start(struct heap *heap, struct failure *failure)
 static int heap_find(struct heap *heap, struct failure *failure)
 {
 	const char *directory = heap->storage.settings.backing_dir;
-	struct heap_store *store = heap->storage.settings.store;
+	struct fd_store *store = heap->storage.settings.store;
 
 	if (!directory)
 		return store ? files_enter_store(&heap->storage.files, store,
@@ -102,7 +101,7 @@ static struct heap *heap_allocate(struct event_base *events, const struct heap_s
 {
 	/* Most of the struct's tables stay untouched, and a transparent huge page would back them
 	 * all. */
-	struct heap *heap = sparse_new(sizeof(*heap));
+	struct heap *heap = sparse_new(1, sizeof(*heap));
 
 	if (!heap)
 		return NULL;
@@ -201,15 +200,11 @@ void heap_free(struct heap *heap)
 	usage_deinit(&heap->registry.usage);
 	names_deinit(&heap->registry.names);
 	channels_deinit(&heap->registry.channels);
-	dma_deinit(&heap->slabs);
-	sides_deinit(&heap->slabs);
-	runs_deinit(&heap->slabs);
-	pools_deinit(&heap->slabs);
-	caches_deinit(&heap->slabs.caches);
+	slabs_deinit(&heap->slabs);
 	view_deinit(&heap->storage.view);
 	ledger_close(&heap->storage.ledger);
 	files_deinit(&heap->storage.files);
-	sparse_free(heap, sizeof(*heap));
+	sparse_free(heap);
 }
 
 uint64_t heap_id(const struct heap *heap)
@@ -237,20 +232,17 @@ static const char *arena_describe_pages(const struct arena *arena)
 	return arena->page_kind == PAGES_TRANSPARENT ? "transparent huge pages" : "small pages";
 }
 
-void heap_describe(const struct heap *heap, char *text, size_t size)
+struct line heap_describe(const struct heap *heap)
 {
 	const struct arenas *arenas = &heap->arenas;
-	FILE *out = fmemopen(text, size, "w");
+	struct line line = { "" };
 	uint64_t described = 0;
 	bool lacks_hugetlb = false;
 
-	text[0] = '\0';
-	if (!out)
-		return;
-	fprintf(out, "%s heap of %s (at most %s) in ",
-		heap->storage.recovered ? "recovered" : "new",
-		size_format(storage_size(&heap->storage)).text,
-		size_format(heap->storage.constants->max_size).text);
+	line_add(&line, "%s heap of %s (at most %s) in ",
+		 heap->storage.recovered ? "recovered" : "new",
+		 size_format(storage_size(&heap->storage)).text,
+		 size_format(heap->storage.constants->max_size).text);
 	for (uint32_t first = 0; first < arenas->count; first++) {
 		const char *pages = arena_describe_pages(&arenas->all[first]);
 		uint32_t nodes = 0;
@@ -264,14 +256,13 @@ void heap_describe(const struct heap *heap, char *text, size_t size)
 			described |= bit64(index);
 			nodes++;
 		}
-		fprintf(out, "%s%s on %u node%s", first ? " and " : "", pages, nodes,
-			nodes > 1 ? "s" : "");
+		line_add(&line, "%s%s on %u node%s", first ? " and " : "", pages, nodes,
+			 nodes > 1 ? "s" : "");
 	}
-	fprintf(out, "%s, backed through %s",
-		lacks_hugetlb ? " (too few hugetlb pages were free)" : "",
-		backing_uses_uring(arenas->backing) ? "io_uring" : "a thread");
-	fclose(out);
-	text[size - 1] = '\0';
+	line_add(&line, "%s, backed through %s",
+		 lacks_hugetlb ? " (too few hugetlb pages were free)" : "",
+		 backing_uses_uring(arenas->backing) ? "io_uring" : "a thread");
+	return line;
 }
 
 uint32_t heap_unlocked_slabs(const struct heap *heap)
@@ -283,7 +274,7 @@ uint32_t heap_unlocked_slabs(const struct heap *heap)
 	return count;
 }
 
-uint32_t heap_debug_misfits(const struct heap *heap)
+uint32_t heap_debug_mismatches(const struct heap *heap)
 {
 	uint32_t count = 0;
 

@@ -2,6 +2,7 @@
  * blocks it for long, and checks its arguments, which may come straight from a socket. */
 #pragma once
 
+#include "base/line.h"
 #include "daemon/heap/census.h"
 #include "daemon/heap/store/files.h"
 #include "daemon/heap/store/types.h"
@@ -29,9 +30,9 @@ uint64_t heap_id(const struct heap *heap);
 
 /* Describes the heap for the start-up log: its size, the kind of pages that it got, and whether it
  * was recovered. */
-void heap_describe(const struct heap *heap, char *text, size_t size);
+struct line heap_describe(const struct heap *heap);
 
-int heap_attach(struct heap *heap, const struct heap_applicant *credentials,
+int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 		struct heap_identity *identity, struct failure *failure);
 
 /* Stores the control file's descriptor, then each arena's, and returns their number. The heap still
@@ -104,7 +105,7 @@ int heap_cache_trace(struct heap *heap, struct heap_cache_id id, bool traces,
 		     struct failure *failure);
 /* Returns how many caches have stored debug flags that differ from what the settings now ask
  * for. */
-uint32_t heap_debug_misfits(const struct heap *heap);
+uint32_t heap_debug_mismatches(const struct heap *heap);
 
 /* A job is work that may have to wait for the kernel or for a sweep. */
 enum heap_job_kind {

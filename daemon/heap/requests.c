@@ -13,7 +13,7 @@ const struct slab_catalog *heap_catalog(const struct heap *heap)
 	return &heap->slabs.catalog;
 }
 
-int heap_attach(struct heap *heap, const struct heap_applicant *credentials,
+int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 		struct heap_identity *identity, struct failure *failure)
 {
 	int error = client_attach(&heap->registry, credentials, identity, failure);

@@ -27,7 +27,7 @@ enum {
 };
 
 struct keeper {
-	struct heap_store store; /* first, so that its functions can find the rest */
+	struct fd_store store; /* first, so that its functions can find the rest */
 	char path[sizeof(struct sockaddr_un) + sizeof(".keeper")];
 	const char *file; /* the last part of `path` */
 	int directory;
@@ -44,13 +44,13 @@ struct keeper {
 	int64_t next_warning;
 };
 
-static int store_put(struct heap_store *store, const char *name, int fd)
+static int store_put(struct fd_store *store, const char *name, int fd)
 {
 	named_fds_add(&((struct keeper *)store)->set, name, fd);
 	return 0;
 }
 
-static int store_take(struct heap_store *store, const char *name)
+static int store_take(struct fd_store *store, const char *name)
 {
 	int fd = named_fds_take(&((struct keeper *)store)->handed, name);
 
@@ -59,13 +59,13 @@ static int store_take(struct heap_store *store, const char *name)
 	return fd;
 }
 
-static int store_drop(struct heap_store *store, const char *name)
+static int store_drop(struct fd_store *store, const char *name)
 {
 	named_fds_take(&((struct keeper *)store)->set, name);
 	return 0;
 }
 
-struct heap_store *keeper_store(struct keeper *keeper)
+struct fd_store *keeper_store(struct keeper *keeper)
 {
 	return &keeper->store;
 }
@@ -164,8 +164,8 @@ int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure 
 		free(keeper);
 		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
 	}
-	keeper->store = (struct heap_store){ store_take, store_put, store_drop, keeper->path,
-					     keeper->remedy.text };
+	keeper->store = (struct fd_store){ store_take, store_put, store_drop, keeper->path,
+					   keeper->remedy.text };
 	snprintf(keeper->path, sizeof(keeper->path), "%s.keeper", socket_path);
 	failure_describe(&keeper->remedy, "rm %s", keeper->path);
 	keeper->file = strrchr(keeper->path, '/') ? strrchr(keeper->path, '/') + 1 : keeper->path;

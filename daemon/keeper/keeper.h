@@ -24,7 +24,7 @@ void keeper_enter(int argc, char **argv);
 int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure *failure);
 
 /* What is taken from the store or put into it goes to this daemon's keeper. */
-struct heap_store *keeper_store(struct keeper *keeper);
+struct fd_store *keeper_store(struct keeper *keeper);
 
 /* Starts that keeper, and again whenever it dies. `control_fd` is an open file description of the
  * control file that has no lock, and stays the caller's. A keeper that cannot start is logged,

@@ -19,7 +19,6 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
-#include <syslog.h>
 
 #define BUDGET_CAP (250 * MILLISECOND)
 #define EXIT_TIMEOUT SECOND
@@ -69,8 +68,11 @@ static bool writer_runs(void)
 	return queue.pid == getpid();
 }
 
-static void line_init(struct line *line, int priority, const char *label, const char *message)
+static void line_init(struct line *line, int priority, const char *message)
 {
+	const char *label = priority == LOG_ERR	      ? "error: "
+			    : priority == LOG_WARNING ? "warning: "
+						      : "";
 	bool is_journal = writer_runs() ? queue.is_journal : log_is_journal();
 	char *text = line->text;
 	/* The journal adds the name itself. */
@@ -123,7 +125,7 @@ static void writer_report_loss(void)
 		return;
 	snprintf(message, sizeof(message), "dropped %" PRIu64 " line%s that the log did not take",
 		 lost, lost == 1 ? "" : "s");
-	line_init(&line, LOG_WARNING, "warning: ", message);
+	line_init(&line, LOG_WARNING, message);
 	if (writer_write(line.text, line.length))
 		queue.reported += lost;
 }
@@ -235,15 +237,17 @@ uint64_t log_dropped(void)
 	return dropped;
 }
 
-__attribute__((format(printf, 3, 0))) static void log_line(int priority, const char *label,
-							   const char *format, va_list arguments)
+void log_line(int priority, const char *format, ...)
 {
 	int saved_errno = errno;
 	char message[PIPE_BUF];
 	struct line line;
+	va_list arguments;
 
+	va_start(arguments, format);
 	vsnprintf(message, sizeof(message), format, arguments);
-	line_init(&line, priority, label, message);
+	va_end(arguments);
+	line_init(&line, priority, message);
 	if (writer_runs()) {
 		pthread_mutex_lock(&queue.mutex);
 		queue_add(&line);
@@ -261,31 +265,4 @@ bool log_is_due(int64_t *next)
 		return false;
 	*next = clock_now() + 60 * SECOND;
 	return true;
-}
-
-void log_info(const char *format, ...)
-{
-	va_list arguments;
-
-	va_start(arguments, format);
-	log_line(LOG_INFO, "", format, arguments);
-	va_end(arguments);
-}
-
-void log_warning(const char *format, ...)
-{
-	va_list arguments;
-
-	va_start(arguments, format);
-	log_line(LOG_WARNING, "warning: ", format, arguments);
-	va_end(arguments);
-}
-
-void log_error(const char *format, ...)
-{
-	va_list arguments;
-
-	va_start(arguments, format);
-	log_line(LOG_ERR, "error: ", format, arguments);
-	va_end(arguments);
 }

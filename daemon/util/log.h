@@ -6,7 +6,7 @@
 #include "base/macros.h"
 
 #include <stdbool.h>
-#include <stdint.h>
+#include <syslog.h>
 
 /* Starts the thread that writes the lines. exit() gives it a moment to finish. */
 void log_start(void);
@@ -18,6 +18,8 @@ uint64_t log_dropped(void);
  * flood the log. `*next` starts as 0. */
 bool log_is_due(int64_t *next);
 
-PRINTF_LIKE(1) void log_info(const char *format, ...);
-PRINTF_LIKE(1) void log_warning(const char *format, ...);
-PRINTF_LIKE(1) void log_error(const char *format, ...);
+PRINTF_LIKE(2) void log_line(int priority, const char *format, ...);
+
+#define log_info(...) log_line(LOG_INFO, __VA_ARGS__)
+#define log_warning(...) log_line(LOG_WARNING, __VA_ARGS__)
+#define log_error(...) log_line(LOG_ERR, __VA_ARGS__)

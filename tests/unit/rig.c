@@ -44,11 +44,11 @@ static void actor_free(void *context)
 
 struct actor *actor_new(struct heap *heap)
 {
-	struct heap_applicant applicant = { getpid(), geteuid(), "actor", true };
+	struct heap_credentials credentials = { getpid(), geteuid(), "actor", true };
 	struct heap_identity identity;
 	struct failure failure;
 
-	if (heap_attach(heap, &applicant, &identity, &failure))
+	if (heap_attach(heap, &credentials, &identity, &failure))
 		fail_msg("%s", failure.text);
 
 	struct actor *actor = malloc(sizeof(*actor));

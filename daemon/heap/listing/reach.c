@@ -35,11 +35,6 @@ struct reach {
 	bool has_suspects;
 };
 
-static uint64_t bitmap_size(const struct reach *reach)
-{
-	return BITMAP_WORDS(reach->word_room) * sizeof(uint64_t);
-}
-
 struct reach *reach_new(const struct registry *registry)
 {
 	struct reach *reach = calloc(1, sizeof(*reach));
@@ -49,11 +44,11 @@ struct reach *reach_new(const struct registry *registry)
 	reach->registry = registry;
 	reach->word_room = 2 * registry->storage->limits.words + WORDS_FOR_GROWTH;
 	reach->page_room = view_span(registry->view) >> SHM_PAGE_SHIFT;
-	reach->slab_of_page = sparse_new(reach->page_room * sizeof(*reach->slab_of_page));
-	reach->reached[0] = sparse_new(bitmap_size(reach));
-	reach->reached[1] = sparse_new(bitmap_size(reach));
-	reach->suspected = sparse_new(bitmap_size(reach));
-	reach->waiting = sparse_new(reach->word_room * sizeof(*reach->waiting));
+	reach->slab_of_page = sparse_new(reach->page_room, sizeof(*reach->slab_of_page));
+	reach->reached[0] = sparse_new(BITMAP_WORDS(reach->word_room), sizeof(uint64_t));
+	reach->reached[1] = sparse_new(BITMAP_WORDS(reach->word_room), sizeof(uint64_t));
+	reach->suspected = sparse_new(BITMAP_WORDS(reach->word_room), sizeof(uint64_t));
+	reach->waiting = sparse_new(reach->word_room, sizeof(*reach->waiting));
 	if (reach->slab_of_page && reach->reached[0] && reach->reached[1] && reach->suspected &&
 	    reach->waiting)
 		return reach;
@@ -65,11 +60,11 @@ void reach_free(struct reach *reach)
 {
 	if (!reach)
 		return;
-	sparse_free(reach->slab_of_page, reach->page_room * sizeof(*reach->slab_of_page));
-	sparse_free(reach->reached[0], bitmap_size(reach));
-	sparse_free(reach->reached[1], bitmap_size(reach));
-	sparse_free(reach->suspected, bitmap_size(reach));
-	sparse_free(reach->waiting, reach->word_room * sizeof(*reach->waiting));
+	sparse_free(reach->slab_of_page);
+	sparse_free(reach->reached[0]);
+	sparse_free(reach->reached[1]);
+	sparse_free(reach->suspected);
+	sparse_free(reach->waiting);
 	free(reach);
 }
 

@@ -1,5 +1,6 @@
 #include "daemon/heap/memory/hugetlb.h"
 
+#include "base/line.h"
 #include "base/size.h"
 #include "daemon/util/cgroup.h"
 #include "daemon/util/log.h"
@@ -59,32 +60,29 @@ static uint64_t excess(uint64_t amount, uint64_t over)
 
 bool hugetlb_describe(const struct hugetlb_lack *lacks, uint32_t count, struct failure *failure)
 {
-	AUTO_FREE char *text = NULL;
-	size_t length = 0;
-	FILE *out = open_memstream(&text, &length);
+	struct line line = { "" };
 
-	failure_describe(failure, "too few hugetlb pages are free");
-	if (!out)
-		return false;
-	fprintf(out, "too few hugetlb pages of %s are free", size_format(lacks->page_size).text);
+	line_add(&line, "too few hugetlb pages of %s are free", size_format(lacks->page_size).text);
 	for (uint32_t at = 0; at < count; at++)
-		fprintf(out, "%s node %d lacks %lu", at ? "," : ":", MAX(lacks[at].node, 0),
-			lacks[at].pages);
-	fputs("; as root, add them with: ", out);
+		line_add(&line, "%s node %d lacks %lu", at ? "," : ":", MAX(lacks[at].node, 0),
+			 lacks[at].pages);
+	line_add(&line, "; as root, add them with: ");
 	if (count == 1) {
-		fprintf(out, "echo %lu >%s/nr_hugepages", lacks->pool + lacks->pages,
-			pool_path(lacks->node, lacks->page_size).text);
+		line_add(&line, "echo %lu >%s/nr_hugepages", lacks->pool + lacks->pages,
+			 pool_path(lacks->node, lacks->page_size).text);
 	} else {
-		fputs("for n in", out);
+		line_add(&line, "for n in");
 		for (uint32_t at = 0; at < count; at++)
-			fprintf(out, " %d:%lu", lacks[at].node, lacks[at].pool + lacks[at].pages);
-		fprintf(out, "; do echo ${n#*:} >" NODE_POOL("${n%%:*}") "/nr_hugepages; done",
-			lacks->page_size / KIB);
+			line_add(&line, " %d:%lu", lacks[at].node,
+				 lacks[at].pool + lacks[at].pages);
+		line_add(&line, "; do echo ${n#*:} >" NODE_POOL("${n%%:*}") "/nr_hugepages; done",
+			 lacks->page_size / KIB);
 	}
-	if (fclose(out) || length >= sizeof(failure->text))
-		return false;
-	failure_describe(failure, "%s", text);
-	return true;
+
+	bool fits = strlen(line.text) < MIN(sizeof(failure->text), sizeof(line.text) - 1);
+
+	failure_describe(failure, "%s", fits ? line.text : "too few hugetlb pages are free");
+	return fits;
 }
 
 /* A truncated command would do harm, so a list that is too long is logged, one line per node. */

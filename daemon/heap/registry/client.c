@@ -115,7 +115,7 @@ bool clients_collect(struct registry *registry)
 	return unswept;
 }
 
-static uint32_t program_tag(struct registry *registry, const struct heap_applicant *credentials)
+static uint32_t program_tag(struct registry *registry, const struct heap_credentials *credentials)
 {
 	struct ledger_program program = { .uid = credentials->uid };
 	uint32_t index = 0;
@@ -162,7 +162,7 @@ static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failu
 }
 
 static const struct ledger_client *client_record(struct registry *registry, uint32_t slot,
-						 const struct heap_applicant *credentials)
+						 const struct heap_credentials *credentials)
 {
 	uint32_t serial = ledger_get(registry->ledger, LEDGER_CLIENT_SERIAL) % SERIALS + 1;
 	struct ledger_client record = { .owner = serial * SHM_MAX_CLIENTS + slot,
@@ -187,7 +187,7 @@ static const struct ledger_client *client_record(struct registry *registry, uint
 	return ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
 }
 
-int client_attach(struct registry *registry, const struct heap_applicant *credentials,
+int client_attach(struct registry *registry, const struct heap_credentials *credentials,
 		  struct heap_identity *identity, struct failure *failure)
 {
 	struct flock lock;

@@ -214,7 +214,7 @@ int names_load(struct registry *registry, struct failure *failure)
 {
 	struct names *names = &registry->names;
 
-	names->unused = sparse_new(SHM_MAX_NAMES * sizeof(*names->unused));
+	names->unused = sparse_new(SHM_MAX_NAMES, sizeof(*names->unused));
 	if (!names->unused)
 		return fail_metadata(failure);
 	for (uint32_t index = ledger_get(registry->ledger, LEDGER_NAMES); index--;) {
@@ -274,5 +274,5 @@ void names_restore(struct registry *registry)
 void names_deinit(struct names *names)
 {
 	name_index_free(names->index);
-	sparse_free(names->unused, SHM_MAX_NAMES * sizeof(*names->unused));
+	sparse_free(names->unused);
 }

@@ -61,7 +61,7 @@ int clients_watch(struct registry *registry, struct event_base *events,
 bool clients_collect(struct registry *registry);
 void clients_deinit(struct registry *registry);
 
-int client_attach(struct registry *registry, const struct heap_applicant *credentials,
+int client_attach(struct registry *registry, const struct heap_credentials *credentials,
 		  struct heap_identity *identity, struct failure *failure);
 
 /* Returns the record of the client in `slot`, or NULL if there is none or it has ended. */

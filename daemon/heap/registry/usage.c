@@ -8,8 +8,8 @@
 int usage_init(struct usage *usage)
 {
 	*usage = (struct usage){
-		.latest = sparse_new(USAGE_OWNERS * sizeof(*usage->latest)),
-		.totals = sparse_new(USAGE_OWNERS * sizeof(*usage->totals)),
+		.latest = sparse_new(USAGE_OWNERS, sizeof(*usage->latest)),
+		.totals = sparse_new(USAGE_OWNERS, sizeof(*usage->totals)),
 	};
 	return usage->latest && usage->totals ? 0 : -ENOMEM;
 }
@@ -29,8 +29,8 @@ void usage_deinit(struct usage *usage)
 {
 	index_drop(usage);
 	free(usage->entries);
-	sparse_free(usage->latest, USAGE_OWNERS * sizeof(*usage->latest));
-	sparse_free(usage->totals, USAGE_OWNERS * sizeof(*usage->totals));
+	sparse_free(usage->latest);
+	sparse_free(usage->totals);
 }
 
 void usage_clear(struct usage *usage)

@@ -55,7 +55,7 @@ static uint32_t min_partial_for(const struct slabs *slabs, const struct cache *c
 }
 
 /* Lays out one object and its red zones. A large object's size and stride come from its slab. */
-static struct shm_cache slot_of(const struct ledger_cache *record)
+struct shm_cache cache_slot(const struct ledger_cache *record)
 {
 	uint64_t stride = round_up(record->object_size, record->align);
 	struct shm_cache slot = { .serial = record->serial,
@@ -112,7 +112,7 @@ void cache_derive(struct slabs *slabs, uint32_t index)
 {
 	struct cache *cache = &slabs->caches.all[index];
 	const struct ledger_cache *record = ledger_at(slabs->ledger, LEDGER_CACHES, index);
-	struct shm_cache shared = slot_of(record);
+	struct shm_cache shared = cache_slot(record);
 
 	shared.debug = record->debug |
 		       (cache_debug_for(slabs, record) & ~(uint32_t)SHM_DEBUG_STORED) |

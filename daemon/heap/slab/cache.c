@@ -152,12 +152,6 @@ int caches_restore(struct slabs *slabs)
 	return error;
 }
 
-void caches_deinit(struct caches *caches)
-{
-	for (uint32_t index = 0; index < caches->count; index++)
-		free(caches->all[index].lists);
-}
-
 struct cache *cache_find(struct slabs *slabs, struct heap_cache_id id)
 {
 	struct cache *cache = id.index < slabs->caches.count ? &slabs->caches.all[id.index] : NULL;

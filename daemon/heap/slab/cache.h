@@ -52,7 +52,6 @@ static inline void shape_copy(struct shm_cache *to, const struct shm_cache *from
 int caches_create(struct slabs *slabs);
 int caches_load(struct slabs *slabs, struct failure *failure);
 int caches_restore(struct slabs *slabs);
-void caches_deinit(struct caches *caches);
 
 /* `index` is a free slot, or SHM_MAX_CACHES if there is none. Fills in `record->serial`, and adds
  * the flags from the settings to `record->debug`. */
@@ -69,6 +68,7 @@ void cache_show(struct slabs *slabs, uint32_t index);
 
 /* Computes the slot's `struct cache` from the ledger and the settings. */
 void cache_derive(struct slabs *slabs, uint32_t index);
+struct shm_cache cache_slot(const struct ledger_cache *record);
 /* Returns the bytes between two colours. */
 uint32_t cache_colour_step(const struct cache *cache);
 /* Returns how many colours a slab of `pages` has room for. */

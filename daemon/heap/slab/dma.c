@@ -14,12 +14,6 @@ enum {
 	MAX_LOCKED_RANGES = 16384,
 };
 
-/* The bitmap has a spare bit at each end, so that every slab has two neighbours. */
-static uint64_t bitmap_bytes(const struct slabs *slabs)
-{
-	return (view_span(slabs->view) >> SHM_PAGE_SHIFT) / 8 + sizeof(uint64_t);
-}
-
 static uint64_t first_bit(const struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab)
 {
 	return ((uint64_t)arena << (slabs->view->arena_shift - SHM_PAGE_SHIFT)) + slab->page + 1;
@@ -75,8 +69,11 @@ int dma_lock(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab
 
 	if (!dma_lacks_lock(slabs, arena, slab))
 		return 0;
+	/* The bitmap has a spare bit at each end, so that every slab has two neighbours. */
 	if (!dma->pages)
-		dma->pages = sparse_new(bitmap_bytes(slabs));
+		dma->pages =
+			sparse_new(BITMAP_WORDS((view_span(slabs->view) >> SHM_PAGE_SHIFT) + 2),
+				   sizeof(*dma->pages));
 	if (!dma->pages)
 		return fail_metadata(failure);
 
@@ -105,9 +102,4 @@ void dma_unlock(struct slabs *slabs, uint32_t arena, const struct ledger_slab *s
 	slab_call(SYS_munlock, &slabs->arenas->all[arena], slab);
 	dma->ranges += locked_neighbours(dma, first, slab->pages) - 1;
 	bits_flip(dma, first, slab->pages);
-}
-
-void dma_deinit(struct slabs *slabs)
-{
-	sparse_free(slabs->dma.pages, bitmap_bytes(slabs));
 }

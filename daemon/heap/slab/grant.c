@@ -320,3 +320,21 @@ int slabs_restore(struct slabs *slabs)
 	}
 	return 0;
 }
+
+void slabs_deinit(struct slabs *slabs)
+{
+	struct pool *pools = slabs->pools.all;
+
+	for (size_t at = 0; pools && at < (size_t)slabs->caches.count * slabs->arenas->count;
+	     at++) {
+		free(pools[at].branches);
+		free(pools[at].leaves);
+	}
+	for (uint32_t index = 0; index < slabs->caches.count; index++)
+		free(slabs->caches.all[index].lists);
+	sparse_free(pools);
+	sparse_free(slabs->pools.nodes);
+	sparse_free(slabs->runs.next_unused);
+	sparse_free(slabs->sides.of_slab);
+	sparse_free(slabs->dma.pages);
+}

@@ -27,6 +27,8 @@ struct slab_catalog {
 
 int slabs_load(struct slabs *slabs, struct failure *failure);
 int slabs_restore(struct slabs *slabs);
+/* Frees all that the layer has allocated, however far it has loaded. */
+void slabs_deinit(struct slabs *slabs);
 
 /* Makes a slab of free, backed pages, and stores its number in `*id`. The caller fills in all of
  * `slab` except `mark` and `leaf_position`. Returns 0 or -ENOMEM. */
@@ -80,4 +82,3 @@ int dma_lock(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab
 	     struct failure *failure);
 void dma_unlock(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab);
 bool dma_lacks_lock(const struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab);
-void dma_deinit(struct slabs *slabs);

@@ -12,11 +12,6 @@ enum {
 	IDLE_LEAVES_KEPT = 1024,
 };
 
-static uint64_t pools_bytes(const struct slabs *slabs)
-{
-	return (uint64_t)SHM_MAX_CACHES * slabs->arenas->count * sizeof(struct pool);
-}
-
 static uint64_t node_limit(const struct slabs *slabs)
 {
 	return storage_capacity(slabs->storage, SHM_REGION_MARKS);
@@ -165,8 +160,9 @@ int pools_load(struct slabs *slabs, struct failure *failure)
 	struct pools *pools = &slabs->pools;
 	uint32_t count = ledger_appended(slabs->ledger, LEDGER_LEAVES);
 
-	pools->all = sparse_new(pools_bytes(slabs));
-	pools->nodes = sparse_new(node_limit(slabs) * sizeof(*pools->nodes));
+	pools->all =
+		sparse_new((uint64_t)SHM_MAX_CACHES * slabs->arenas->count, sizeof(*pools->all));
+	pools->nodes = sparse_new(node_limit(slabs), sizeof(*pools->nodes));
 	pools->node_count = 1;
 	if (!pools->all || !pools->nodes)
 		return fail_metadata(failure);
@@ -238,19 +234,6 @@ int pools_restore(struct slabs *slabs)
 		branches_clear_gaps(slabs, &pools->all[at]);
 	nodes_show(slabs, 1);
 	return 0;
-}
-
-void pools_deinit(struct slabs *slabs)
-{
-	struct pools *pools = &slabs->pools;
-
-	for (size_t at = 0; pools->all && at < (size_t)slabs->caches.count * slabs->arenas->count;
-	     at++) {
-		free(pools->all[at].branches);
-		free(pools->all[at].leaves);
-	}
-	sparse_free(pools->all, pools_bytes(slabs));
-	sparse_free(pools->nodes, node_limit(slabs) * sizeof(*pools->nodes));
 }
 
 static int pool_extend(struct slabs *slabs, struct pool *pool, bool only_branch,

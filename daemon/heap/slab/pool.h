@@ -81,7 +81,6 @@ struct pools {
 
 int pools_load(struct slabs *slabs, struct failure *failure);
 int pools_restore(struct slabs *slabs);
-void pools_deinit(struct slabs *slabs);
 
 /* Gives the slab its pool's first mark that no slab has. Returns 0 or -ENOMEM. */
 int pool_find_mark(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab,

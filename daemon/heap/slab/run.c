@@ -2,11 +2,6 @@
 
 #include <errno.h>
 
-static uint64_t unused_bytes(const struct slabs *slabs)
-{
-	return storage_capacity(slabs->storage, SHM_REGION_SLABS) * sizeof(uint32_t);
-}
-
 /* Returns the first word of the arena's next run. A run at or after `chunk_end` opens a new
  * chunk. */
 static uint64_t run_place(const struct runs *runs, uint32_t arena, uint32_t lines)
@@ -118,7 +113,8 @@ int runs_load(struct slabs *slabs, struct failure *failure)
 		runs->supplies[0].next_word = SHM_LINE_WORDS;
 		runs->supplies[0].end_word = runs->chunk_end;
 	}
-	runs->next_unused = sparse_new(unused_bytes(slabs));
+	runs->next_unused =
+		sparse_new(storage_capacity(slabs->storage, SHM_REGION_SLABS), sizeof(uint32_t));
 	if (!runs->next_unused)
 		return fail_metadata(failure);
 	for (uint32_t id = 1; id < count; id++) {
@@ -152,11 +148,6 @@ int runs_restore(struct slabs *slabs)
 	}
 	storage_raise_limit(slabs->storage, words, slabs->storage->limits.words);
 	return 0;
-}
-
-void runs_deinit(struct slabs *slabs)
-{
-	sparse_free(slabs->runs.next_unused, unused_bytes(slabs));
 }
 
 static int run_new(struct slabs *slabs, uint32_t arena, uint32_t lines, uint32_t *idp,

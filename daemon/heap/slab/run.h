@@ -36,7 +36,6 @@ struct runs {
 
 int runs_load(struct slabs *slabs, struct failure *failure);
 int runs_restore(struct slabs *slabs);
-void runs_deinit(struct slabs *slabs);
 
 /* Stores the number of an unused descriptor with words for `objects`. Returns 0 or -ENOMEM. */
 int run_take(struct slabs *slabs, uint32_t arena, uint32_t objects, bool has_sides, uint32_t *id,
@@ -56,7 +55,6 @@ struct sides {
 
 int sides_load(struct slabs *slabs, struct failure *failure);
 int sides_restore(struct slabs *slabs);
-void sides_deinit(struct slabs *slabs);
 
 /* Gives descriptor `id` at least `record_size` bytes for each of its words. Returns 0 or -ENOMEM.
  */

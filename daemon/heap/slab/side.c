@@ -5,11 +5,6 @@
 
 #include <errno.h>
 
-static uint64_t rooms_bytes(const struct slabs *slabs)
-{
-	return storage_capacity(slabs->storage, SHM_REGION_SLABS) * sizeof(struct side_room);
-}
-
 static uint64_t end_after(const struct slabs *slabs, const struct ledger_side *side)
 {
 	const struct ledger_run *run = ledger_at(slabs->ledger, LEDGER_RUNS, side->slab);
@@ -32,7 +27,8 @@ int sides_load(struct slabs *slabs, struct failure *failure)
 {
 	uint32_t count = ledger_appended(slabs->ledger, LEDGER_SIDES);
 
-	slabs->sides.of_slab = sparse_new(rooms_bytes(slabs));
+	slabs->sides.of_slab = sparse_new(storage_capacity(slabs->storage, SHM_REGION_SLABS),
+					  sizeof(struct side_room));
 	if (!slabs->sides.of_slab)
 		return fail_metadata(failure);
 	for (uint32_t index = 0; index < count; index++) {
@@ -50,11 +46,6 @@ int sides_load(struct slabs *slabs, struct failure *failure)
 int sides_restore(struct slabs *slabs)
 {
 	return storage_back(slabs->storage, SHM_REGION_SIDES, slabs->sides.end);
-}
-
-void sides_deinit(struct slabs *slabs)
-{
-	sparse_free(slabs->sides.of_slab, rooms_bytes(slabs));
 }
 
 int sides_provide(struct slabs *slabs, uint32_t id, uint32_t record_size, struct failure *failure)

@@ -173,7 +173,7 @@ int files_enter(struct files *files, const char *path, bool *stored, struct fail
 		       : 0;
 }
 
-int files_enter_store(struct files *files, struct heap_store *store, bool *stored,
+int files_enter_store(struct files *files, struct fd_store *store, bool *stored,
 		      struct failure *failure)
 {
 	files->store = store;

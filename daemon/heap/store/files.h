@@ -27,7 +27,7 @@ struct files {
 	const char *path; /* of the directory, or NULL */
 	int directory;	  /* locked against a second daemon */
 	bool read_only;
-	struct heap_store *store; /* or NULL */
+	struct fd_store *store; /* or NULL */
 	int fds[FILE_COUNT];
 	int shared_control; /* the open file description that clients map */
 	bool marked;	    /* the directory has an in-use file (directory.h) */
@@ -52,7 +52,7 @@ int files_enter(struct files *files, const char *path, bool *stored, struct fail
 int files_enter_to_read(struct files *files, const char *path, struct failure *failure);
 
 /* Does the same as files_enter() for a descriptor store. Drops the files of an incomplete heap. */
-int files_enter_store(struct files *files, struct heap_store *store, bool *stored,
+int files_enter_store(struct files *files, struct fd_store *store, bool *stored,
 		      struct failure *failure);
 
 /* Returns the directory's path or the store's description, for use in messages. */

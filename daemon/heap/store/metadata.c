@@ -10,6 +10,7 @@
 #include <sys/vfs.h>
 
 enum {
+	SPARSE_HEADER = 64, /* holds the size of the mapping, and keeps the rest aligned */
 	LONGEST_STEP = 256 << 10,
 };
 
@@ -118,19 +119,25 @@ int metadata_table_reach(struct metadata_table *table, uint64_t count)
 	return error;
 }
 
-void *sparse_new(uint64_t bytes)
+void *sparse_new(uint64_t count, size_t size)
 {
-	void *memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE,
-			    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+	uint64_t bytes = SPARSE_HEADER + count * size;
+	uint64_t *header = mmap(NULL, bytes, PROT_READ | PROT_WRITE,
+				MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
 
-	if (memory == MAP_FAILED)
+	if (header == MAP_FAILED)
 		return NULL;
-	madvise(memory, bytes, MADV_NOHUGEPAGE);
-	return memory;
+	madvise(header, bytes, MADV_NOHUGEPAGE);
+	*header = bytes;
+	return (char *)header + SPARSE_HEADER;
 }
 
-void sparse_free(void *memory, uint64_t bytes)
+void sparse_free(void *table)
 {
-	if (memory)
-		munmap(memory, bytes);
+	if (!table)
+		return;
+
+	uint64_t *header = (void *)((char *)table - SPARSE_HEADER);
+
+	munmap(header, *header);
 }

@@ -48,5 +48,5 @@ void metadata_table_init(struct metadata_table *table, struct metadata *metadata
 int metadata_table_reach(struct metadata_table *table, uint64_t count);
 
 /* Returns private zeroed memory that never moves and costs nothing until it is touched, or NULL. */
-void *sparse_new(uint64_t bytes);
-void sparse_free(void *memory, uint64_t bytes);
+void *sparse_new(uint64_t count, size_t size);
+void sparse_free(void *table);

@@ -16,13 +16,13 @@ enum hugepages {
 };
 
 /* A descriptor store is another process that holds descriptors by name for the next daemon. */
-struct heap_store {
+struct fd_store {
 	/* Returns the inherited descriptor of this name, or -1. Each can be taken only once. */
-	int (*take)(struct heap_store *store, const char *name);
+	int (*take)(struct fd_store *store, const char *name);
 	/* These return 0 or a negative errno, and take effect in order. `put` waits until it
 	 * has. */
-	int (*put)(struct heap_store *store, const char *name, int fd);
-	int (*drop)(struct heap_store *store, const char *name);
+	int (*put)(struct fd_store *store, const char *name, int fd);
+	int (*drop)(struct fd_store *store, const char *name);
 	/* Messages use these to say where the descriptors are and which command discards them. */
 	const char *place;
 	const char *discard_command;
@@ -54,8 +54,8 @@ struct heap_settings {
 	enum hugepages hugepages;
 	uint64_t hugepage_size; /* of a new heap's hugetlb pages: 2 MiB, or 1 GiB */
 	struct debug_settings debug;
-	const char *backing_dir;  /* or NULL */
-	struct heap_store *store; /* or NULL; keeps a heap that has no backing_dir */
+	const char *backing_dir; /* or NULL */
+	struct fd_store *store;	 /* or NULL; keeps a heap that has no backing_dir */
 };
 
 /* A quota is the number of bytes that one client may own. 0 means no limit. */

@@ -24,7 +24,7 @@ struct heap_channel_id {
 };
 
 /* These are the credentials of a process that asks for an identity. */
-struct heap_applicant {
+struct heap_credentials {
 	pid_t pid;
 	uid_t uid;
 	char command[SHM_COMMAND_SIZE];

@@ -126,14 +126,10 @@ void sweep_run(void *context)
 	sweep->cost = clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
 }
 
-static uint64_t counts_bytes(const struct sweep *sweep)
-{
-	return (uint64_t)SHM_MAX_CACHES * sweep->view->arena_count * sizeof(struct pool_counts);
-}
-
 int sweep_init(struct sweep *sweep, const struct registry *registry)
 {
 	const struct storage *storage = registry->storage;
+	uint64_t slabs = storage_capacity(storage, SHM_REGION_SLABS);
 
 	sweep->catalog = &registry->slabs->catalog;
 	sweep->ledger = registry->ledger;
@@ -144,12 +140,10 @@ int sweep_init(struct sweep *sweep, const struct registry *registry)
 	sweep->held.tables = &storage->regions[SHM_REGION_HOLDS];
 	sweep->drain.view = sweep->view;
 	sweep->drain.possible_cpus = storage->topology.cpu_count;
-
-	sweep->slabs_bytes =
-		storage_capacity(storage, SHM_REGION_SLABS) * sizeof(struct swept_slab);
-	sweep->free_slabs.all = sparse_new(sweep->slabs_bytes);
-	sweep->draining.all = sparse_new(sweep->slabs_bytes);
-	sweep->counts = sparse_new(counts_bytes(sweep));
+	sweep->free_slabs.all = sparse_new(slabs, sizeof(struct swept_slab));
+	sweep->draining.all = sparse_new(slabs, sizeof(struct swept_slab));
+	sweep->counts = sparse_new((uint64_t)SHM_MAX_CACHES * sweep->view->arena_count,
+				   sizeof(*sweep->counts));
 	return sweep->counts && sweep->free_slabs.all && sweep->draining.all
 		       ? usage_init(&sweep->usage)
 		       : -ENOMEM;
@@ -157,11 +151,9 @@ int sweep_init(struct sweep *sweep, const struct registry *registry)
 
 void sweep_deinit(struct sweep *sweep)
 {
-	if (!sweep->view)
-		return;
-	sparse_free(sweep->counts, counts_bytes(sweep));
+	sparse_free(sweep->counts);
 	usage_deinit(&sweep->usage);
 	free(sweep->held.suspects);
-	sparse_free(sweep->free_slabs.all, sweep->slabs_bytes);
-	sparse_free(sweep->draining.all, sweep->slabs_bytes);
+	sparse_free(sweep->free_slabs.all);
+	sparse_free(sweep->draining.all);
 }

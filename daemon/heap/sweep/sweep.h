@@ -68,7 +68,6 @@ struct sweep {
 	uint64_t disconnected[BITMAP_WORDS(SHM_MAX_CLIENTS)]; /* ended by slub_disconnect() */
 	bool found_killed; /* some client ended without slub_disconnect() */
 	struct swept_slabs draining;
-	uint64_t slabs_bytes;
 	struct drain drain;
 	struct held held;
 };

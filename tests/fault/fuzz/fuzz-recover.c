@@ -240,7 +240,7 @@ static void reports_render(struct heap *heap)
 static void heap_exercise(struct rig *rig, bool undamaged)
 {
 	struct heap_job shrink = { .kind = HEAP_JOB_SHRINK, .shrink.every_cache = true };
-	struct heap_applicant applicant = { .command = "fuzzer" };
+	struct heap_credentials credentials = { .command = "fuzzer" };
 	struct heap_cache_spec spec = { .name = { "new", 3 }, .size = 72 };
 	struct heap_identity identity = { .lock_fd = -1 };
 	struct heap_cache_id id;
@@ -248,7 +248,7 @@ static void heap_exercise(struct rig *rig, bool undamaged)
 	uint64_t ref;
 
 	rig_check(rig, undamaged);
-	heap_attach(rig->heap, &applicant, &identity, &failure);
+	heap_attach(rig->heap, &credentials, &identity, &failure);
 	heap_lookup(rig->heap, (struct heap_name){ "root", 4 }, &ref, &failure);
 	if (!heap_cache_open(rig->heap, &spec, &id, &failure))
 		rig_grow(rig, id.index);

@@ -152,7 +152,7 @@ static void objects_set(struct rig *rig, uint32_t slab, uint32_t holder)
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 {
 	struct heap_job shrink = { .kind = HEAP_JOB_SHRINK, .shrink.every_cache = true };
-	struct heap_applicant applicant = { .command = "fuzzer" };
+	struct heap_credentials credentials = { .command = "fuzzer" };
 	struct heap_identity identity;
 	struct heap_settings settings;
 	struct failure failure;
@@ -168,7 +168,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 	uint32_t slab = rig_grow(&rig, FIRST_GENERAL_CACHE);
 
 	/* A live client, the owner 8192, and objects that wait for a name, with refs from 8. */
-	require(!heap_attach(rig.heap, &applicant, &identity, &failure), "%s", failure.text);
+	require(!heap_attach(rig.heap, &credentials, &identity, &failure), "%s", failure.text);
 	require(slab, "a new heap does not grow");
 	objects_set(&rig, slab, holder_make(HOLDER_HEAP, 0) | HOLDER_NAMING);
 	connection_play(&rig, bytes[0], bytes + 1, length - 1);

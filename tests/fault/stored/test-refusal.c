@@ -298,16 +298,16 @@ static void test_lost_page_of_the_ledger_is_refused(void)
 
 static void test_options_that_do_not_fit_are_refused(void)
 {
-	static const char *const misfits[][2] = {
+	static const char *const mismatches[][2] = {
 		{ "--size", "4M" },	  { "--max-size", "1G" }, { "--size-classes", "kernel" },
 		{ "--min-objects", "7" }, { "--min-order", "1" }, { "--max-order", "9" },
 	};
 	struct slubd *slubd = stored_new();
 
-	for (size_t at = 0; at < ARRAY_SIZE(misfits); at++)
+	for (size_t at = 0; at < ARRAY_SIZE(mismatches); at++)
 		assert_contains(
-			start_fails_unchanged(slubd, ARGS(misfits[at][0], misfits[at][1]), 2),
-			text_format("was created with %s ", misfits[at][0]));
+			start_fails_unchanged(slubd, ARGS(mismatches[at][0], mismatches[at][1]), 2),
+			text_format("was created with %s ", mismatches[at][0]));
 	assert_still_whole(slubd);
 }
 

@@ -95,7 +95,7 @@ static void test_placement_follows_a_model(void)
 	uint64_t random = random_seed(1);
 	struct placed all[SLAB_WORDS] = { { take(heap, 600), 600, 0 } };
 	char *slab = all[0].address;
-	unsigned misfits = 0;
+	unsigned mismatches = 0;
 
 	all[0].size = slub_usable_size(heap, slab);
 	for (unsigned step = 1; step <= 20000; step++) {
@@ -121,12 +121,12 @@ static void test_placement_follows_a_model(void)
 		} else {
 			assert_true(object < slab || object >= slab + SLAB_BYTES);
 			assert_ok(slub_free(heap, object));
-			misfits++;
+			mismatches++;
 		}
 		if (step / 8 == 1000)
 			slubd_restart(slubd);
 	}
-	assert_true(misfits > 100);
+	assert_true(mismatches > 100);
 }
 
 static void test_churn_stays_dense_even_in_a_big_heap(void)

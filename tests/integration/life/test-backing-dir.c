@@ -52,7 +52,7 @@ static void test_second_daemon_is_refused(void)
 
 static void test_options_that_do_not_fit_are_refused_and_change_nothing(void)
 {
-	static const char *const misfits[][2] = {
+	static const char *const mismatches[][2] = {
 		{ "--size", "16M" },	  { "--max-size", "64M" }, { "--size-classes", "kernel" },
 		{ "--min-objects", "7" }, { "--min-order", "1" },  { "--max-order", "5" },
 	};
@@ -62,11 +62,12 @@ static void test_options_that_do_not_fit_are_refused_and_change_nothing(void)
 
 	const char *before = fingerprint(slubd);
 
-	for (size_t i = 0; i < ARRAY_SIZE(misfits); i++) {
-		const struct output *output = slubd_run(slubd, ARGS(misfits[i][0], misfits[i][1]));
+	for (size_t i = 0; i < ARRAY_SIZE(mismatches); i++) {
+		const struct output *output =
+			slubd_run(slubd, ARGS(mismatches[i][0], mismatches[i][1]));
 
 		assert_in_range(output->status, 1, 2);
-		assert_contains(output->err, misfits[i][0]);
+		assert_contains(output->err, mismatches[i][0]);
 		assert_contains(output->err, "--destroy");
 		assert_string_equal(fingerprint(slubd), before);
 	}

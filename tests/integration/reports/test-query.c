@@ -140,9 +140,9 @@ static void test_owners_share_a_bounded_number_of_holdings(void)
 	struct heap_identity identity;
 	struct failure failure;
 
-	assert_int_equal(
-		heap_attach(local->heap, &(struct heap_applicant){ .pid = 1 }, &identity, &failure),
-		0);
+	assert_int_equal(heap_attach(local->heap, &(struct heap_credentials){ .pid = 1 }, &identity,
+				     &failure),
+			 0);
 	for (size_t at = 0; at < CENSUS_MAX_HOLDINGS; at++)
 		entries[at].owner = (uint16_t)(identity.owner % SHM_MAX_CLIENTS);
 	usage->entries = entries;
