@@ -2,8 +2,8 @@
 #include "base/number.h"
 #include "client/include/slub.h"
 #include "ctl/command.h"
-#include "ctl/report.h"
 #include "ctl/text.h"
+#include "proto/report-json.h"
 
 #include <ctype.h>
 #include <errno.h>
@@ -12,6 +12,15 @@
 static const char *cache_name(const struct session *session)
 {
 	return session->arguments.operands[0];
+}
+
+/* Sends a request whose reply has no body, and waits for that reply. */
+static int request_send(struct session *session, const Slubd__Request *request,
+			struct failure *failure)
+{
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+
+	return session_call(session, request, SLUBD__REPLY__BODY__NOT_SET, &reply, failure);
 }
 
 int cache_look_up(struct session *session, const char *name, Slubd__Reply **found,
@@ -35,7 +44,7 @@ static void subject_print(const struct session *session, const char *kind, const
 {
 	if (session->json) {
 		printf("{\"%s\":", kind);
-		text_print_quoted(stdout, name);
+		json_write_string(stdout, name);
 	} else {
 		printf("the %s %s", kind, TEXT(name));
 	}
@@ -90,7 +99,7 @@ int cache_create_run(struct session *session, struct failure *failure)
 static int subject_destroy(struct session *session, const char *kind, const char *name,
 			   const Slubd__Request *request, struct failure *failure)
 {
-	int error = session_send(session, request, failure);
+	int error = request_send(session, request, failure);
 
 	if (error)
 		return error;
@@ -131,31 +140,6 @@ int channel_destroy_run(struct session *session, struct failure *failure)
 	return session_for_name(session, session->arguments.operands[0], channel_destroy, failure);
 }
 
-int cache_shrink_run(struct session *session, struct failure *failure)
-{
-	Slubd__Shrink shrink = SLUBD__SHRINK__INIT;
-	AUTO_REPLY Slubd__Reply *found = NULL;
-	int error = cache_look_up(session, cache_name(session), &found, failure);
-
-	if (error)
-		return error;
-	shrink.cache = found->cache;
-	shrink.format = session_format(session);
-	shrink.release = session->arguments.options[OPTION_RELEASE] != NULL;
-	return session_print(session, REQUEST_OF(SHRINK, shrink, &shrink), failure);
-}
-
-int cache_show_run(struct session *session, struct failure *failure)
-{
-	const char *name = cache_name(session), *attribute = session->arguments.operands[1];
-	char path[FRAME_MAX_REQUEST + 1];
-
-	if (!*name || strchr(name, '/'))
-		return fail(failure, -ENOENT, "no cache is named '%.200s'", name);
-	snprintf(path, sizeof(path), "slab/%s%s%s", name, attribute ? "/" : "", attribute ?: "");
-	return report_print(session, path, failure);
-}
-
 int cache_limit_run(struct session *session, struct failure *failure)
 {
 	const char *objects = session->arguments.operands[1];
@@ -170,7 +154,7 @@ int cache_limit_run(struct session *session, struct failure *failure)
 	limit.cache = found->cache;
 	/* The daemon keeps 32 bits of a limit, and the output must show what it keeps. */
 	limit.objects = MIN(limit.objects, (uint64_t)UINT32_MAX);
-	error = session_send(session, REQUEST_OF(CACHE_LIMIT, cache_limit, &limit), failure);
+	error = request_send(session, REQUEST_OF(CACHE_LIMIT, cache_limit, &limit), failure);
 	if (error)
 		return error;
 	subject_print(session, "cache", cache_name(session));
@@ -223,7 +207,7 @@ int tune_run(struct session *session, struct failure *failure)
 		return error;
 	tune.cache = found->cache;
 	if (tune.limit || tune.batchcount || tune.min_partial)
-		error = session_send(session, REQUEST_OF(CACHE_TUNE, cache_tune, &tune), failure);
+		error = request_send(session, REQUEST_OF(CACHE_TUNE, cache_tune, &tune), failure);
 	error = error ?: session_statistics(session, &reply, failure);
 
 	const Slubd__Cache *cache = error ? NULL : cache_among(reply->statistics, found->cache);

@@ -32,14 +32,14 @@ static const struct command commands[] = {
 	  "the objects in use by call site, owner and age" },
 	{ "whatis", "OFFSET|REF", whatis_run, OPTION(OFFSET) | OPTION(REF),
 	  "its cache, slab, state and owner" },
-	{ "check", "", heap_check_run, 0, "walk the whole heap and say what is damaged" },
-	{ "errors", "", errors_run, OPTION(CACHE) | OPTION(LIMIT),
+	{ "check", "", check_run, 0, "walk the whole heap and say what is damaged" },
+	{ "errors", "", report_run, OPTION(CACHE) | OPTION(LIMIT),
 	  "the faults that debugging has found, and who did what" },
 	{ "trace", "CACHE", trace_run, OPTION(LIMIT) | OPTION(STACKS),
 	  "each allocation and free in a cache, live" },
-	{ "shrink", "", heap_shrink_run, OPTION(RELEASE),
+	{ "shrink", "", shrink_run, OPTION(RELEASE),
 	  "empty the CPU lists and release empty slabs" },
-	{ "resize", "SIZE", heap_resize_run, 0, "raise the heap's size, for example to 8G" },
+	{ "resize", "SIZE", resize_run, 0, "raise the heap's size, for example to 8G" },
 	{ "tune", "CACHE", tune_run, OPTION(LIMIT) | OPTION(BATCHCOUNT) | OPTION(MIN_PARTIAL),
 	  "show its tunables, or set each to a number or auto" },
 	{ "cache create", "NAME SIZE", cache_create_run,
@@ -48,7 +48,7 @@ static const struct command commands[] = {
 	  "make a cache for objects of that size" },
 	{ "cache destroy", "NAME", cache_destroy_run, 0,
 	  "remove a cache that has no objects in use" },
-	{ "cache shrink", "NAME", cache_shrink_run, OPTION(RELEASE), "shrink one cache" },
+	{ "cache shrink", "NAME", shrink_run, OPTION(RELEASE), "shrink one cache" },
 	{ "cache show", "NAME [ATTRIBUTE]", cache_show_run, 0,
 	  "its figures, as in /sys/kernel/slab" },
 	{ "cache limit", "NAME OBJECTS", cache_limit_run, 0,
@@ -96,6 +96,6 @@ int main(int argc, char **argv)
 		if (result != -EPIPE)
 			text_complain(&failure, "");
 	}
-	session_hang_up(&session);
+	connection_close(&session.connection);
 	return result < 0 ? EXIT_FAILURE : result;
 }

@@ -1,7 +1,11 @@
 /* slubctl map. Gathers the slabs of a cache from the daemon, and prints who has each object. */
+#include "base/number.h"
 #include "base/size.h"
 #include "ctl/command.h"
 #include "ctl/text.h"
+#include "proto/model.h"
+#include "proto/report-json.h"
+#include "proto/report-text.h"
 #include "shm/limits.h"
 
 #include <ctype.h>
@@ -38,35 +42,25 @@ static const char *const holder_kinds[] = { "free",   "cpu",  "client", "persist
 
 /* The map's output calls whoever has an object its holder: an owner, a CPU's list, or the slab. */
 struct holder {
+	Slubd__Holder message;
 	enum holder_kind kind;
-	uint32_t id;
-	int32_t pid;
-	uint64_t objects, bytes;
-	size_t rank;		  /* its index in the map's holders */
+	uint64_t bytes;
+	uint32_t rank;		  /* its index in the map's holders */
 	uint64_t counted_objects; /* scratch space for usage_count() */
 	size_t counted_in;
-	char command[];
-};
-
-/* These are neighbouring objects that have the same holder. */
-struct run {
-	struct holder *holder;
-	uint64_t objects;
 };
 
 /* This sums up one slab, or several that are drawn as one character. */
 struct usage {
 	size_t id; /* unique, and not 0 */
 	uint64_t objects, used, on_cpus;
-	struct run main; /* the owner with the most objects, or none */
+	struct holder *main; /* the owner with the most objects, or NULL */
+	uint64_t main_objects;
 };
 
 struct slab {
-	uint32_t number, node;
-	uint64_t offset, stride;
+	Slubd__Slab message; /* It has runs only while the map is detailed. */
 	struct usage usage;
-	struct run *runs; /* only while the map is detailed */
-	size_t run_count;
 };
 
 struct map {
@@ -74,12 +68,17 @@ struct map {
 	bool full;	      /* Each object is shown, however many there are. */
 	bool cut;	      /* More slabs follow the last one. */
 	uint64_t objects, used;
-	struct slab *slabs;
-	size_t slab_count;
-	struct holder **holders; /* the owners by their bytes, then the rest */
-	size_t holder_count;
-	void *holder_tree;
+	struct model model;
+	/* Each of its holders is the start of a struct holder, and each slab of a struct slab. The
+	 * owners come first, by their bytes. */
+	Slubd__SlabMap message;
+	void *holder_tree; /* It owns the holders. */
 };
+
+static struct holder *holder_at(const struct map *map, size_t rank)
+{
+	return (struct holder *)map->message.holders[rank];
+}
 
 static bool holder_is_owner(const struct holder *holder)
 {
@@ -89,14 +88,14 @@ static bool holder_is_owner(const struct holder *holder)
 static bool map_is_detailed(const struct map *map)
 {
 	return map->full ||
-	       (map->objects <= MAX_DRAWN_OBJECTS && map->slab_count <= MAX_DRAWN_SLABS);
+	       (map->objects <= MAX_DRAWN_OBJECTS && map->message.n_slabs <= MAX_DRAWN_SLABS);
 }
 
 static int holder_compare_identity(const void *left, const void *right)
 {
 	const struct holder *one = left, *other = right;
 
-	return COMPARE(one->kind, other->kind) ?: COMPARE(one->id, other->id);
+	return COMPARE(one->kind, other->kind) ?: COMPARE(one->message.id, other->message.id);
 }
 
 static int holder_compare_weight(const void *left, const void *right)
@@ -108,16 +107,9 @@ static int holder_compare_weight(const void *left, const void *right)
 		       ?: COMPARE(other->bytes, one->bytes) ?: holder_compare_identity(one, other);
 }
 
-/* Makes room for one more element by doubling. On failure, returns NULL and keeps the array. */
-static void *array_extend(void *array, size_t count, size_t size)
-{
-	return !count || is_power_of_two(count) ? reallocarray(array, MAX(2 * count, 1), size)
-						: array;
-}
-
 static struct holder *map_intern(struct map *map, const Slubd__Holder *sent)
 {
-	struct holder wanted = { .id = sent->id, .pid = sent->pid };
+	struct holder wanted = { .message = *sent, .rank = (uint32_t)map->message.n_holders };
 
 	while (wanted.kind < HOLDER_UNKNOWN && strcmp(holder_kinds[wanted.kind], sent->kind) != 0)
 		wanted.kind++;
@@ -127,24 +119,18 @@ static struct holder *map_intern(struct map *map, const Slubd__Holder *sent)
 	if (known)
 		return *known;
 
-	struct holder **holders =
-		array_extend(map->holders, map->holder_count, sizeof(struct holder *));
+	struct holder *holder = malloc(sizeof(*holder));
 
-	if (!holders)
-		return NULL;
-	map->holders = holders;
-
-	struct holder *holder = malloc(sizeof(*holder) + strlen(sent->command) + 1);
-
-	if (holder) {
+	wanted.message.kind = (char *)holder_kinds[wanted.kind];
+	wanted.message.command = model_text(&map->model, sent->command, strlen(sent->command));
+	wanted.message.objects = 0;
+	if (holder)
 		*holder = wanted;
-		memcpy(holder->command, sent->command, strlen(sent->command) + 1);
-	}
 	if (!holder || !tsearch(holder, &map->holder_tree, holder_compare_identity)) {
 		free(holder);
 		return NULL;
 	}
-	holders[map->holder_count++] = holder;
+	model_add(&map->model, &map->message, holders, &holder->message);
 	return holder;
 }
 
@@ -165,53 +151,63 @@ static bool slab_is_valid(const Slubd__Slab *slab, const Slubd__SlabMap *page)
 
 /* Counts an owner's run towards choosing the main owner. Each holder keeps its own sum, and that
  * starts again with each usage, so the runs of one usage must be counted together. */
-static void usage_count(struct usage *usage, struct run run)
+static void usage_count(struct usage *usage, struct holder *holder, uint64_t objects)
 {
-	struct holder *holder = run.holder;
-
 	if (holder->counted_in != usage->id)
 		holder->counted_objects = 0;
 	holder->counted_in = usage->id;
-	holder->counted_objects += run.objects;
-	if (holder->counted_objects > usage->main.objects)
-		usage->main = (struct run){ holder, holder->counted_objects };
+	holder->counted_objects += objects;
+	if (holder->counted_objects > usage->main_objects) {
+		usage->main = holder;
+		usage->main_objects = holder->counted_objects;
+	}
 }
 
-static bool map_add(struct map *map, const Slubd__Slab *sent, const Slubd__SlabMap *page)
+/* Rewrites the runs of `sent` to name the holders of the map, and not those of the page. */
+static bool map_add(struct map *map, Slubd__Slab *sent, const Slubd__SlabMap *page)
 {
-	struct slab *slabs = array_extend(map->slabs, map->slab_count, sizeof(*slabs));
+	struct slab slab = { *sent, { .id = map->message.n_slabs + 1, .objects = sent->objects } };
 
-	if (!slabs)
-		return false;
-	map->slabs = slabs;
-
-	struct slab *slab = &slabs[map->slab_count++];
-
-	*slab = (struct slab){ sent->slab, sent->node, sent->offset, sent->stride,
-			       .usage = { .id = map->slab_count, .objects = sent->objects } };
-	map->objects += sent->objects;
-	if (map_is_detailed(map)) {
-		slab->runs = calloc(sent->n_runs / 2, sizeof(*slab->runs));
-		if (!slab->runs)
-			return false;
-	}
 	for (size_t at = 0; at < sent->n_runs; at += 2) {
-		struct run run = { map_intern(map, page->holders[sent->runs[at]]),
-				   sent->runs[at + 1] };
+		struct holder *holder = map_intern(map, page->holders[sent->runs[at]]);
+		uint64_t objects = sent->runs[at + 1];
 
-		if (!run.holder)
+		if (!holder)
 			return false;
-		if (slab->runs)
-			slab->runs[slab->run_count++] = run;
-		run.holder->objects += run.objects;
-		run.holder->bytes += run.objects * slab->stride;
-		slab->usage.on_cpus += run.holder->kind == HOLDER_CPU ? run.objects : 0;
-		if (holder_is_owner(run.holder)) {
-			slab->usage.used += run.objects;
-			usage_count(&slab->usage, run);
+		sent->runs[at] = holder->rank;
+		holder->message.objects += objects;
+		holder->bytes += objects * sent->stride;
+		slab.usage.on_cpus += holder->kind == HOLDER_CPU ? objects : 0;
+		if (holder_is_owner(holder)) {
+			slab.usage.used += objects;
+			usage_count(&slab.usage, holder, objects);
 		}
 	}
-	map->used += slab->usage.used;
+	map->objects += sent->objects;
+	map->used += slab.usage.used;
+	slab.message.n_runs = map_is_detailed(map) ? sent->n_runs : 0;
+	slab.message.runs =
+		model_copy(&map->model, sent->runs, slab.message.n_runs * sizeof(*sent->runs));
+	model_add(&map->model, &map->message, slabs, model_copy(&map->model, &slab, sizeof(slab)));
+	return !map->model.starved;
+}
+
+/* Sorts the holders, and renumbers them in the runs. */
+static bool map_rank(struct map *map)
+{
+	Slubd__SlabMap *all = &map->message;
+	uint32_t *ranks = model_copy(&map->model, NULL, all->n_holders * sizeof(*ranks));
+
+	if (!ranks)
+		return false;
+	model_sort(all, holders, holder_compare_weight);
+	for (uint32_t at = 0; at < all->n_holders; at++) {
+		ranks[holder_at(map, at)->rank] = at;
+		holder_at(map, at)->rank = at;
+	}
+	for (size_t at = 0; at < all->n_slabs; at++)
+		for (size_t run = 0; run < all->slabs[at]->n_runs; run += 2)
+			all->slabs[at]->runs[run] = ranks[all->slabs[at]->runs[run]];
 	return true;
 }
 
@@ -224,7 +220,7 @@ static int map_add_page(struct map *map, const Slubd__SlabMap *page, uint64_t *p
 			return fail(failure, -EPROTO, "the daemon's map is malformed");
 		if ((*passed)++ < map->from)
 			continue;
-		if (map->slab_count == map->limit)
+		if (map->message.n_slabs == map->limit)
 			map->cut = true;
 		else if (!map_add(map, page->slabs[at], page))
 			return fail(failure, -ENOMEM, "no memory for the map");
@@ -252,21 +248,12 @@ static int map_fetch(struct map *map, struct session *session, const char *cache
 			return fail(failure, -EPROTO, "the daemon sends the same page again");
 		question.cursor = reply->slab_map->next;
 	} while (question.cursor && !map->cut);
-
-	if (map->holder_count)
-		qsort(map->holders, map->holder_count, sizeof(struct holder *),
-		      holder_compare_weight);
-	for (size_t at = 0; at < map->holder_count; at++)
-		map->holders[at]->rank = at;
-	return 0;
+	return map_rank(map) ? 0 : fail(failure, -ENOMEM, "no memory for the map");
 }
 
 static void map_deinit(struct map *map)
 {
-	for (size_t at = 0; at < map->slab_count; at++)
-		free(map->slabs[at].runs);
-	free(map->slabs);
-	free(map->holders);
+	model_deinit(&map->model);
 	tdestroy(map->holder_tree, free);
 }
 
@@ -329,18 +316,19 @@ static void pen_end_line(struct pen *pen)
 	putchar('\n');
 }
 
-static void slab_draw(struct pen *pen, const struct slab *slab, uint64_t position)
+static void slab_draw(struct pen *pen, const struct map *map, size_t at)
 {
+	const Slubd__Slab *slab = map->message.slabs[at];
 	size_t drawn = 0;
 
-	printf("%*" PRIu64 " ", MARGIN - 1, position);
-	for (const struct run *run = slab->runs; run < slab->runs + slab->run_count; run++) {
-		for (uint32_t object = 0; object < run->objects; object++, drawn++) {
+	printf("%*" PRIu64 " ", MARGIN - 1, map->from + at);
+	for (size_t run = 0; run < slab->n_runs; run += 2) {
+		for (uint32_t object = 0; object < slab->runs[run + 1]; object++, drawn++) {
 			if (drawn && drawn % pen->cells == 0) {
 				pen_end_line(pen);
 				printf("%*s", MARGIN, "");
 			}
-			pen_put(pen, holder_mark(run->holder));
+			pen_put(pen, holder_mark(holder_at(map, slab->runs[run])));
 		}
 	}
 	pen_end_line(pen);
@@ -349,21 +337,21 @@ static void slab_draw(struct pen *pen, const struct slab *slab, uint64_t positio
 /* Returns one mark for `count` slabs, which is that of their main owner. */
 static struct mark group_mark(const struct map *map, size_t first, size_t count)
 {
-	struct usage sum = { .id = map->slab_count + 1 + first };
+	struct usage sum = { .id = map->message.n_slabs + 1 + first };
 
-	for (size_t at = first; at < MIN(first + count, map->slab_count); at++) {
-		const struct usage *usage = &map->slabs[at].usage;
+	for (size_t at = first; at < MIN(first + count, map->message.n_slabs); at++) {
+		const struct usage *usage = &((struct slab *)map->message.slabs[at])->usage;
 
 		sum.objects += usage->objects;
 		sum.used += usage->used;
 		sum.on_cpus += usage->on_cpus;
-		if (usage->main.holder)
-			usage_count(&sum, usage->main);
+		if (usage->main)
+			usage_count(&sum, usage->main, usage->main_objects);
 	}
-	if (!sum.main.holder)
+	if (!sum.main)
 		return sum.on_cpus ? cpu_mark : free_mark;
 
-	struct mark mark = holder_mark(sum.main.holder);
+	struct mark mark = holder_mark(sum.main);
 
 	if (2 * sum.used < sum.objects)
 		mark.symbol = (char)tolower(mark.symbol);
@@ -372,14 +360,14 @@ static struct mark group_mark(const struct map *map, size_t first, size_t count)
 
 static void overview_draw(struct pen *pen, const struct map *map)
 {
-	size_t group = div_round_up(map->slab_count, pen->cells * OVERVIEW_LINES);
+	size_t group = div_round_up(map->message.n_slabs, pen->cells * OVERVIEW_LINES);
 
 	printf("A character is %zu slab%s, lettered by its main owner; small if under half "
 	       "full.\nFor single objects, add --from N --limit N, or --full.\n\n",
-	       group, group == 1 ? "" : "s");
-	for (size_t at = 0; at < map->slab_count;) {
+	       group, plural(group));
+	for (size_t at = 0; at < map->message.n_slabs;) {
 		printf("%*" PRIu64 " ", MARGIN - 1, map->from + at);
-		for (size_t cell = 0; cell < pen->cells && at < map->slab_count;
+		for (size_t cell = 0; cell < pen->cells && at < map->message.n_slabs;
 		     cell++, at += group)
 			pen_put(pen, group_mark(map, at, group));
 		pen_end_line(pen);
@@ -392,8 +380,8 @@ static void legend_begin_line(struct pen *pen, struct mark mark, const struct ho
 	printf("%*s", MARGIN - 2, "");
 	pen_put(pen, mark);
 	pen_lift(pen);
-	printf(" %10" PRIu64 " %11s %5.1f%%  ", sum->objects, size_format(sum->bytes).text,
-	       100.0 * (double)sum->objects / (double)map->objects);
+	printf(" %10" PRIu64 " %11s %5.1f%%  ", sum->message.objects, size_format(sum->bytes).text,
+	       100.0 * (double)sum->message.objects / (double)map->objects);
 }
 
 static void legend_draw(struct pen *pen, const struct map *map)
@@ -402,23 +390,23 @@ static void legend_draw(struct pen *pen, const struct map *map)
 	size_t other_count = 0;
 
 	printf("\n%*s%10s %11s %6s  %s\n", MARGIN, "", "OBJECTS", "BYTES", "SHARE", "HOLDER");
-	for (size_t at = 0; at < map->holder_count; at++) {
-		const struct holder *holder = map->holders[at];
+	for (size_t at = 0; at < map->message.n_holders; at++) {
+		const struct holder *holder = holder_at(map, at);
 
 		if (!holder_is_owner(holder) || at >= LETTERS) {
 			struct holder *unowned = holder->kind == HOLDER_CPU ? &on_cpus : &unused;
 			struct holder *sum = holder_is_owner(holder) ? &others : unowned;
 
-			sum->objects += holder->objects;
+			sum->message.objects += holder->message.objects;
 			sum->bytes += holder->bytes;
 			other_count += sum == &others;
 			continue;
 		}
 		legend_begin_line(pen, holder_mark(holder), holder, map);
 		if (holder->kind == HOLDER_CLIENT)
-			printf("%s, pid %d\n", TEXT(holder->command), holder->pid);
+			printf("%s, pid %d\n", TEXT(holder->message.command), holder->message.pid);
 		else if (holder->kind == HOLDER_PERSISTENT)
-			printf("%s, persistent\n", TEXT(holder->command));
+			printf("%s, persistent\n", TEXT(holder->message.command));
 		else if (holder->kind == HOLDER_QUEUED)
 			puts("queued in a channel");
 		else if (holder->kind == HOLDER_HELD)
@@ -428,7 +416,7 @@ static void legend_draw(struct pen *pen, const struct map *map)
 	}
 	if (other_count) {
 		legend_begin_line(pen, others_mark, &others, map);
-		printf("%zu more owner%s\n", other_count, other_count == 1 ? "" : "s");
+		printf("%zu more owner%s\n", other_count, plural(other_count));
 	}
 	legend_begin_line(pen, cpu_mark, &on_cpus, map);
 	puts("free, on a CPU's list");
@@ -440,50 +428,21 @@ static void map_draw(const struct map *map, const char *cache, bool color)
 {
 	struct pen pen = { .color = color, .cells = cells_that_fit() };
 
-	printf("%s: %zu slab%s", TEXT(cache), map->slab_count, map->slab_count == 1 ? "" : "s");
+	printf("%s: %zu slab%s", TEXT(cache), map->message.n_slabs, plural(map->message.n_slabs));
 	if (map->from)
 		printf(" from %" PRIu64 " on", map->from);
 	printf(", %" PRIu64 " of %" PRIu64 " objects in use%s\n", map->used, map->objects,
 	       map->cut ? "; more slabs follow" : "");
-	if (!map->slab_count)
+	if (!map->message.n_slabs)
 		return;
 	if (map_is_detailed(map)) {
 		putchar('\n');
-		for (size_t at = 0; at < map->slab_count && !ferror(stdout); at++)
-			slab_draw(&pen, &map->slabs[at], map->from + at);
+		for (size_t at = 0; at < map->message.n_slabs && !ferror(stdout); at++)
+			slab_draw(&pen, map, at);
 	} else {
 		overview_draw(&pen, map);
 	}
 	legend_draw(&pen, map);
-}
-
-static void map_print_json(const struct map *map, const char *cache)
-{
-	fputs("{\"cache\":", stdout);
-	text_print_quoted(stdout, cache);
-	fputs(",\"holders\":[", stdout);
-	for (size_t at = 0; at < map->holder_count; at++) {
-		const struct holder *holder = map->holders[at];
-
-		printf("%s{\"kind\":\"%s\",\"id\":%u,\"pid\":%d,\"command\":", at ? "," : "",
-		       holder_kinds[holder->kind], holder->id, holder->pid);
-		text_print_quoted(stdout, holder->command);
-		printf(",\"objects\":%" PRIu64 "}", holder->objects);
-	}
-	fputs("],\"slabs\":[", stdout);
-	for (size_t at = 0; at < map->slab_count; at++) {
-		const struct slab *slab = &map->slabs[at];
-
-		printf("%s{\"slab\":%u,\"node\":%u,\"offset\":%" PRIu64 ",\"stride\":%" PRIu64
-		       ",\"objects\":%" PRIu64 ",\"runs\":[",
-		       at ? "," : "", slab->number, slab->node, slab->offset, slab->stride,
-		       slab->usage.objects);
-		for (size_t run = 0; run < slab->run_count; run++)
-			printf("%s%zu,%" PRIu64, run ? "," : "", slab->runs[run].holder->rank,
-			       slab->runs[run].objects);
-		fputs("]}", stdout);
-	}
-	printf("],\"more\":%s}\n", map->cut ? "true" : "false");
 }
 
 int map_run(struct session *session, struct failure *failure)
@@ -494,6 +453,7 @@ int map_run(struct session *session, struct failure *failure)
 	__attribute__((cleanup(map_deinit))) struct map map = {
 		.limit = UINT64_MAX,
 		.full = arguments->options[OPTION_FULL] || session->json,
+		.message = { PROTOBUF_C_MESSAGE_INIT(&slubd__slab_map__descriptor), (char *)cache },
 	};
 
 	if (text_wants_color(arguments, &color, failure) ||
@@ -505,9 +465,11 @@ int map_run(struct session *session, struct failure *failure)
 
 	if (error)
 		return error;
-	if (session->json)
-		map_print_json(&map, cache);
-	else
+	if (session->json) {
+		json_begin(stdout, &map.message.base, CHOICES("cache", "holders", "slabs"));
+		printf(",\"more\":%s}\n", map.cut ? "true" : "false");
+	} else {
 		map_draw(&map, cache, color);
+	}
 	return 0;
 }

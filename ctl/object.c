@@ -75,18 +75,12 @@ int object_list_run(struct session *session, struct failure *failure)
 	return error;
 }
 
-static int object_free(struct session *session, Slubd__FreeObject *object, struct failure *failure)
-{
-	object->format = session_format(session);
-	return session_print(session, REQUEST_OF(FREE_OBJECT, free_object, object), failure);
-}
-
 static int name_free(struct session *session, const char *name, struct failure *failure)
 {
-	Slubd__FreeObject object = SLUBD__FREE_OBJECT__INIT;
-
-	object.name = bytes_of(name);
-	return object_free(session, &object, failure);
+	return session_print(session,
+			     REQUEST_WITH(FREE_OBJECT, free_object, .name = bytes_of(name),
+					  .format = session_format(session)),
+			     failure);
 }
 
 int object_free_run(struct session *session, struct failure *failure)
@@ -100,6 +94,8 @@ int object_free_run(struct session *session, struct failure *failure)
 	if (by_ref ? !object.ref : !*which)
 		return fail_usage(failure, "free takes a ref other than 0 or a name, not '%s'",
 				  which);
-	return by_ref ? object_free(session, &object, failure)
+	object.format = session_format(session);
+	return by_ref ? session_print(session, REQUEST_OF(FREE_OBJECT, free_object, &object),
+				      failure)
 		      : session_for_name(session, which, name_free, failure);
 }

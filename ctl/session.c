@@ -16,11 +16,6 @@ int session_configure(struct session *session, struct failure *failure)
 					 failure);
 }
 
-void session_hang_up(struct session *session)
-{
-	connection_close(&session->connection);
-}
-
 /* A long request takes time in proportion to the heap, so no fixed timeout suits it. */
 static bool request_is_long(const Slubd__Request *request)
 {
@@ -50,19 +45,10 @@ int session_call(struct session *session, const Slubd__Request *request,
 			       renews ? session->timeout : 0, failure);
 }
 
-int session_send(struct session *session, const Slubd__Request *request, struct failure *failure)
-{
-	AUTO_REPLY Slubd__Reply *reply = NULL;
-
-	return session_call(session, request, SLUBD__REPLY__BODY__NOT_SET, &reply, failure);
-}
-
 int session_statistics(struct session *session, Slubd__Reply **reply, struct failure *failure)
 {
-	Slubd__Census census = SLUBD__CENSUS__INIT;
-
-	return session_call(session, REQUEST_OF(CENSUS, census, &census),
-			    SLUBD__REPLY__BODY_STATISTICS, reply, failure);
+	return session_call(session, REQUEST_WITH(CENSUS, census), SLUBD__REPLY__BODY_STATISTICS,
+			    reply, failure);
 }
 
 int session_for_name(struct session *session, const char *name,

@@ -15,13 +15,10 @@ struct session {
 
 /* Reads the common options. Returns 0 or EXIT_USAGE. */
 int session_configure(struct session *session, struct failure *failure);
-void session_hang_up(struct session *session);
 
 /* The caller frees `*reply`, also after a failure. If no reply came, the next call reconnects. */
 int session_call(struct session *session, const Slubd__Request *request,
 		 Slubd__Reply__BodyCase expected, Slubd__Reply **reply, struct failure *failure);
-/* Sends a request whose reply has no body, and waits for that reply. */
-int session_send(struct session *session, const Slubd__Request *request, struct failure *failure);
 /* Asks for the statistics. The caller frees `*reply`, also after a failure. */
 int session_statistics(struct session *session, Slubd__Reply **reply, struct failure *failure);
 /* Prints the Output that answers `request`. Returns EXIT_FAILURE if that reports problems. */

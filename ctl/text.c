@@ -56,32 +56,17 @@ struct text text_fit(const char *untrusted, int width)
 	return text;
 }
 
-static void escaped_print(FILE *out, const char *bytes, size_t length, bool in_json_string)
+void text_print_lines(FILE *out, const char *bytes, size_t length)
 {
 	for (size_t at = 0; at < length;) {
-		size_t plain = escape_plain_length(bytes + at, length - at, "");
+		size_t plain =
+			bytes[at] == '\n' ? 1 : escape_plain_length(bytes + at, length - at, "");
 
-		if (in_json_string && (!plain || bytes[at] == '"' || bytes[at] == '\\'))
-			putc_unlocked('\\', out);
-		if (!in_json_string && bytes[at] == '\n')
-			plain = 1;
 		if (!plain)
 			fprintf(out, "\\x%02x", (unsigned char)bytes[at++]);
 		while (plain--)
 			putc_unlocked(bytes[at++], out);
 	}
-}
-
-void text_print_lines(FILE *out, const char *bytes, size_t length)
-{
-	escaped_print(out, bytes, length, false);
-}
-
-void text_print_quoted(FILE *out, const char *untrusted)
-{
-	fputc('"', out);
-	escaped_print(out, untrusted, strlen(untrusted), true);
-	fputc('"', out);
 }
 
 void text_complain(const struct failure *failure, const char *advice)

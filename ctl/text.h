@@ -1,5 +1,5 @@
-/* Prints untrusted bytes, from a daemon or from the command line. All such bytes go through here,
- * so that anything that could control a terminal is written as \xNN. */
+/* Prints untrusted bytes, from a daemon or the command line. All such bytes go through here or the
+ * writers of proto/, so that anything that could control a terminal is written as \xNN. */
 #pragma once
 
 #include "ctl/arguments.h"
@@ -22,9 +22,6 @@ struct text text_fit(const char *untrusted, int width);
 void text_print_lines(FILE *out, const char *bytes, size_t length);
 /* Prints "slubctl: ", the failure and the advice on standard error. */
 void text_complain(const struct failure *failure, const char *advice);
-
-/* Prints a JSON string, with its quotes. */
-void text_print_quoted(FILE *out, const char *untrusted);
 
 /* Decides by --color, $NO_COLOR, $TERM and whether standard output is a terminal. */
 int text_wants_color(const struct arguments *arguments, bool *color, struct failure *failure);

@@ -2,9 +2,10 @@
 
 #include "base/clock.h"
 #include "base/line.h"
+#include "base/number.h"
 #include "base/size.h"
+#include "proto/report-json.h"
 
-#include <assert.h>
 #include <inttypes.h>
 
 enum {
@@ -161,28 +162,6 @@ struct text page_summary(const struct page *page, enum summary_line which)
 	writers[which](&line, page);
 	return text_fit(line.text, page->width);
 }
-
-/* The columns are shown in this order. */
-enum column {
-	COLUMN_PID,
-	COLUMN_COMMAND,
-	COLUMN_ACCOUNT,
-	COLUMN_CACHE,
-	COLUMN_BYTES,
-	COLUMN_SHARE,
-	COLUMN_GROWTH,
-	COLUMN_CHANGE,
-	COLUMN_OBJECTS,
-	COLUMN_QUOTA,
-	COLUMN_MAIN_CACHE,
-	COLUMN_SIZE,
-	COLUMN_SLABS,
-	COLUMN_LIMIT,
-	COLUMN_REFUSED,
-	COLUMN_END,
-};
-
-static_assert((int)COLUMN_END <= PAGE_MAX_COLUMNS, "raise PAGE_MAX_COLUMNS");
 
 static const struct column_spec {
 	const char *heading;
@@ -364,11 +343,9 @@ static void gain_print_json(const struct page *page, const char *key, double byt
 static void page_print_json(const struct page *page)
 {
 	static const char *const kinds[] = { "client", "persistent", "cache" };
-	const Slubd__Statistics *heap = page->statistics;
 
-	printf("{\"age_ms\":%" PRIu64 ",\"total_bytes\":%" PRIu64 ",\"free_bytes\":%" PRIu64
-	       ",\"active_bytes\":%" PRIu64,
-	       heap->age_ms, heap->total_bytes, heap->free_bytes, heap->active_bytes);
+	json_begin(stdout, &page->statistics->base,
+		   CHOICES("age_ms", "total_bytes", "free_bytes", "active_bytes"));
 	gain_print_json(page, "growth", page->table.growth);
 	fputs(",\"rows\":[", stdout);
 	for (size_t at = 0; at < page->table.count; at++) {
@@ -376,7 +353,7 @@ static void page_print_json(const struct page *page)
 
 		printf("%s{\"kind\":\"%s\",\"id\":%u,\"pid\":%d,\"name\":", at ? "," : "",
 		       kinds[row->subject.kind], row->subject.id, row->subject.pid);
-		text_print_quoted(stdout, row->subject.name);
+		json_write_string(stdout, row->subject.name);
 		printf(",\"objects\":%" PRIu64 ",\"bytes\":%" PRIu64, row->objects, row->bytes);
 		gain_print_json(page, "growth", row->growth);
 		gain_print_json(page, "change", row->change);

@@ -4,8 +4,24 @@
 #include "ctl/text.h"
 #include "ctl/top-table.h"
 
-enum {
-	PAGE_MAX_COLUMNS = 16,
+/* The columns are shown in this order. */
+enum column {
+	COLUMN_PID,
+	COLUMN_COMMAND,
+	COLUMN_ACCOUNT,
+	COLUMN_CACHE,
+	COLUMN_BYTES,
+	COLUMN_SHARE,
+	COLUMN_GROWTH,
+	COLUMN_CHANGE,
+	COLUMN_OBJECTS,
+	COLUMN_QUOTA,
+	COLUMN_MAIN_CACHE,
+	COLUMN_SIZE,
+	COLUMN_SLABS,
+	COLUMN_LIMIT,
+	COLUMN_REFUSED,
+	COLUMN_END,
 };
 
 /* A low terminal leaves out the last of these first. */
@@ -24,7 +40,7 @@ struct page {
 	struct table table;
 	struct table owners; /* by growth, whatever the view */
 	int width;
-	int widths[PAGE_MAX_COLUMNS]; /* 0 for a column that is left out */
+	int widths[COLUMN_END]; /* 0 for a column that is left out */
 };
 
 /* Replaces the content. Columns are narrowed and left out until they fit `width`. */

@@ -61,13 +61,6 @@ const struct sample *history_latest(const struct history *history)
 	return &history->samples[history->count - 1];
 }
 
-const struct sample *history_base(const struct history *history)
-{
-	const struct sample *base = &history->samples[history_find_base(history)];
-
-	return history_latest(history)->counted - base->counted >= MIN_SPAN ? base : NULL;
-}
-
 const char *const sort_keys[] = { "bytes", "growth", "change", "objects", "name", NULL };
 
 int subject_compare(const struct subject *one, const struct subject *other)
@@ -215,15 +208,17 @@ static int row_compare(const void *left, const void *right, void *context)
 int table_fill(struct table *table, const struct history *history, const struct view *view,
 	       struct failure *failure)
 {
-	const struct sample *latest = history_latest(history), *base = history_base(history);
+	const struct sample *latest = history_latest(history);
+	const struct sample *base = &history->samples[history_find_base(history)];
+	int64_t span = latest->counted - base->counted;
 	__attribute__((cleanup(table_deinit))) struct table first = { 0 }, earlier = { 0 };
 
 	if (!table_collect(table, latest, view) ||
-	    (base && (!table_collect(&first, &history->samples[0], view) ||
-		      !table_collect(&earlier, base, view))))
+	    (span >= MIN_SPAN && (!table_collect(&first, &history->samples[0], view) ||
+				  !table_collect(&earlier, base, view))))
 		return fail(failure, -ENOMEM, "no memory for the table");
-	if (base) {
-		double seconds = (double)(latest->counted - base->counted) / SECOND;
+	if (span >= MIN_SPAN) {
+		double seconds = (double)span / SECOND;
 
 		table->has_growth = true;
 		table->growth = ((double)latest->reply->statistics->active_bytes -

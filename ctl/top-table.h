@@ -24,10 +24,8 @@ struct history {
 void history_add(struct history *history, Slubd__Reply **reply, int64_t now);
 void history_clear(struct history *history);
 
-/* These two need a history that is not empty. */
+/* The history must not be empty. */
 const struct sample *history_latest(const struct history *history);
-/* Returns the sample at the start of the window, or NULL if the daemon has counted only once. */
-const struct sample *history_base(const struct history *history);
 
 enum row_kind {
 	ROW_CLIENT,

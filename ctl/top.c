@@ -178,8 +178,7 @@ static _Noreturn void child_serve(struct session *session, int fd)
 		refusal.reason = failure.text;
 		error = frame_pack(&frame, refusal.error ? &refusal.base : &reply->base,
 				   FRAME_MAX_REPLY);
-		while (!error && (error = frame_send(&frame, fd, NULL)) == -EAGAIN)
-			error = call_wait(fd, POLLOUT, CALL_FOREVER);
+		error = error ?: call_send_frame(fd, &frame, CALL_FOREVER);
 		frame_deinit(&frame);
 	}
 	_exit(EXIT_FAILURE);
@@ -203,7 +202,7 @@ static int child_start(struct top *top, struct failure *failure)
 		close(top->child_fd);
 		child_serve(top->session, far_end);
 	}
-	session_hang_up(top->session);
+	connection_close(&top->session->connection);
 	return 0;
 }
 

@@ -42,13 +42,10 @@ int trace_run(struct session *session, struct failure *failure)
 	const struct arguments *arguments = &session->arguments;
 	const char *cache = arguments->operands[0];
 	uint64_t left = UINT64_MAX, cursor = 0;
-	AUTO_FREE char *path = NULL;
+	char path[FRAME_MAX_REQUEST + 1]; /* A path that is cut off is too long to send anyway. */
 	int error = option_number(arguments, OPTION_LIMIT, 1, &left, failure);
 
-	if (!error && asprintf(&path, "trace/%s", cache) < 0) {
-		path = NULL;
-		error = fail(failure, -ENOMEM, "no memory for the trace");
-	}
+	snprintf(path, sizeof(path), "trace/%s", cache);
 	while (!error && left) {
 		struct timespec pause = clock_timespec(POLL_PERIOD);
 		AUTO_REPLY Slubd__Reply *reply = NULL;

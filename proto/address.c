@@ -1,15 +1,10 @@
 #include "proto/address.h"
 
+#include "base/number.h"
+
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
-
-static bool port_is_valid(const char *port)
-{
-	size_t digits = strspn(port, "0123456789");
-
-	return digits && digits <= 5 && !port[digits] && strtoul(port, NULL, 10) <= UINT16_MAX;
-}
 
 int address_parse(struct address *address, const char *text, struct failure *failure)
 {
@@ -23,7 +18,8 @@ int address_parse(struct address *address, const char *text, struct failure *fai
 		host++;
 		length -= 2;
 	}
-	if (!port_is_valid(port) || length >= sizeof(address->host) ||
+	if (strlen(port) >= sizeof(address->port) ||
+	    number_parse(port, UINT16_MAX, &(uint64_t){ 0 }) || length >= sizeof(address->host) ||
 	    strcspn(host, bracketed ? "[] " : "[] :") < length)
 		return fail(
 			failure, -EINVAL,

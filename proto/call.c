@@ -13,15 +13,10 @@ enum {
 	HIGHEST_ERRNO = 4095,
 };
 
-static int fail_timeout(struct failure *failure)
-{
-	return fail(failure, -ETIMEDOUT, "slubd did not answer in time; is it stopped?");
-}
-
 int call_fail(struct failure *failure, int error)
 {
 	if (error == -ETIMEDOUT)
-		return fail_timeout(failure);
+		return fail(failure, error, "slubd did not answer in time; is it stopped?");
 	if (error == -ECONNRESET || error == -EPIPE)
 		return fail(failure, -ECONNRESET, "slubd closed the connection");
 	if (error == -EMFILE || error == -ETOOMANYREFS)
@@ -87,7 +82,7 @@ int call_connect(const struct sockaddr_un *address, int64_t deadline, struct fai
 			return fail(failure, -errno, "cannot connect to slubd at %s: %m",
 				    address->sun_path);
 		if (clock_now() >= deadline)
-			return fail_timeout(failure);
+			return call_fail(failure, -ETIMEDOUT);
 		/* The backlog is full, and a Unix socket cannot be polled for room in it. */
 		poll(NULL, 0, 1);
 	}
@@ -123,17 +118,11 @@ int call_find(const char *path, struct sockaddr_un *address, int64_t deadline,
 int call_hello(int socket, uint32_t layout_version, uint64_t *heap_id, int64_t deadline,
 	       struct failure *failure)
 {
-	Slubd__Hello hello = SLUBD__HELLO__INIT;
-	Slubd__Request request = SLUBD__REQUEST__INIT;
+	const Slubd__Request *hello =
+		REQUEST_WITH(HELLO, hello, .protocol_version = PROTOCOL_VERSION,
+			     .layout_version = layout_version, .heap_id = *heap_id);
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-
-	hello.protocol_version = PROTOCOL_VERSION;
-	hello.layout_version = layout_version;
-	hello.heap_id = *heap_id;
-	request.body_case = SLUBD__REQUEST__BODY_HELLO;
-	request.hello = &hello;
-
-	int error = call(socket, &request, SLUBD__REPLY__BODY_WELCOME, &reply, deadline, failure);
+	int error = call(socket, hello, SLUBD__REPLY__BODY_WELCOME, &reply, deadline, failure);
 
 	if (!error)
 		*heap_id = reply->welcome->heap_id;

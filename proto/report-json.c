@@ -2,6 +2,7 @@
 #include "proto/report-json.h"
 
 #include "base/failure.h"
+#include "base/number.h"
 #include "proto/report-text.h"
 
 #include <inttypes.h>
@@ -12,7 +13,7 @@ enum {
 	FIRST_TEXT_FIELD = 100,
 };
 
-static void string_write(FILE *out, const char *text)
+void json_write_string(FILE *out, const char *text)
 {
 	char safe[ESCAPED_SIZE(sizeof(struct failure))];
 
@@ -23,13 +24,6 @@ static void string_write(FILE *out, const char *text)
 static bool is_pair(const ProtobufCMessageDescriptor *type)
 {
 	return strcmp(type->fields[0].name, "key") == 0;
-}
-
-static bool is_listed(const char *name, const char *const *names)
-{
-	while (*names && strcmp(*names, name) != 0)
-		names++;
-	return *names;
 }
 
 static const void *member_at(const ProtobufCMessage *message, unsigned offset)
@@ -55,7 +49,7 @@ static void value_write(FILE *out, ProtobufCType type, const void *values, size_
 		json_write(out, ((void *const *)values)[at], NULL);
 		break;
 	case PROTOBUF_C_TYPE_STRING:
-		string_write(out, ((char *const *)values)[at] ?: "");
+		json_write_string(out, ((char *const *)values)[at] ?: "");
 		break;
 	case PROTOBUF_C_TYPE_BOOL:
 		fputs(((const protobuf_c_boolean *)values)[at] ? "true" : "false", out);
@@ -120,7 +114,7 @@ static void members_write(FILE *out, const ProtobufCMessage *message, const char
 		const void *value = member_at(message, field->offset);
 
 		if (field->id >= FIRST_TEXT_FIELD || !is_present(message, field) ||
-		    (only && !is_listed(field->name, only)))
+		    (only && choice_find(field->name, only) < 0))
 			continue;
 		if (field->type == PROTOBUF_C_TYPE_MESSAGE && strstr(field->name, "_fields")) {
 			members_write(out, *(void *const *)value, NULL, written);
@@ -134,13 +128,18 @@ static void members_write(FILE *out, const ProtobufCMessage *message, const char
 	}
 }
 
-void json_write(FILE *out, const ProtobufCMessage *message, const char *const *only)
+void json_begin(FILE *out, const ProtobufCMessage *message, const char *const *only)
 {
 	fputc('{', out);
 	if (is_pair(message->descriptor))
 		pair_write(out, message);
 	else
 		members_write(out, message, only, &(unsigned){ 0 });
+}
+
+void json_write(FILE *out, const ProtobufCMessage *message, const char *const *only)
+{
+	json_begin(out, message, only);
 	fputc('}', out);
 }
 /* NOLINTEND(misc-no-recursion) */

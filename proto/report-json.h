@@ -8,3 +8,6 @@
 /* Writes one object, with no line end. `only` is NULL for every field, or a list of the names of
  * the fields to write, which ends with NULL. */
 void json_write(FILE *out, const ProtobufCMessage *message, const char *const *only);
+/* Works as json_write(), but leaves the object open, for the caller to add members and the "}". */
+void json_begin(FILE *out, const ProtobufCMessage *message, const char *const *only);
+void json_write_string(FILE *out, const char *text);

@@ -114,16 +114,6 @@ const struct key cache_keys[] = {
 static_assert(ARRAY_SIZE(daemon_keys) <= MAX_KEYS && ARRAY_SIZE(cache_keys) <= MAX_KEYS,
 	      "raise MAX_KEYS");
 
-int key_read(const struct key *key, const char *value, void *record, struct failure *failure)
-{
-	const char *expected = value_read(key->type, value, (char *)record + key->offset);
-
-	if (expected)
-		return fail(failure, -EINVAL, "%s takes %s, not '%.200s'", key->name, expected,
-			    value);
-	return 0;
-}
-
 void key_copy(const struct key *key, struct config *to, const struct config *from)
 {
 	memcpy((char *)to + key->offset, (const char *)from + key->offset, key->size);

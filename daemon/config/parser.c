@@ -137,16 +137,15 @@ static int quota_set(struct parser *parser, unsigned line, const char *account, 
 {
 	struct heap_quotas *quotas = &parser->config->quotas;
 	struct account_quota quota = { 0 };
-	const char *expected = value_read(VALUE_ACCOUNT, account, &quota.uid);
+	const struct key of_account = { "quota", .type = VALUE_ACCOUNT };
+	int error = key_read(&of_account, account, &quota.uid, failure);
 	size_t at = 0;
 
-	if (expected && line && key_find(daemon_keys, account))
+	if (error && line && key_find(daemon_keys, account))
 		return key_refuse(daemon_keys, account, failure);
-	if (expected)
-		return fail(failure, -EINVAL, "quota takes %s, not '%.200s'", expected, account);
-	expected = value_read(VALUE_QUOTA, size, &quota.bytes);
-	if (expected)
-		return fail(failure, -EINVAL, "quota takes %s, not '%.200s'", expected, size);
+	if (error ||
+	    key_read(&(struct key){ "quota", .type = VALUE_QUOTA }, size, &quota.bytes, failure))
+		return -EINVAL;
 	while (at < quotas->account_count && quotas->accounts[at].uid != quota.uid)
 		at++;
 	if (at == MAX_QUOTAS)

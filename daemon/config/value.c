@@ -1,10 +1,8 @@
-#include "daemon/config/value.h"
-
+/* Reads each type of value that a key can take. It knows no key by name. */
 #include "base/clock.h"
 #include "base/number.h"
 #include "base/size.h"
-#include "daemon/control/socket-file.h"
-#include "daemon/heap/store/settings.h"
+#include "daemon/config/key.h"
 
 #include <errno.h>
 #include <grp.h>
@@ -58,7 +56,8 @@ static const char *account_read(const char *text, uid_t *uid)
 	return *uid == (uid_t)-1 ? "the name or number of an account of this system" : NULL;
 }
 
-const char *value_read(enum value_type type, const char *text, void *field)
+/* Stores the value in `field` and returns NULL, or returns a description of what it expected. */
+static const char *value_read(enum value_type type, const char *text, void *field)
 {
 	const char *text_or_zero = strcasecmp(text, "none") == 0 ? "0" : text;
 	uint64_t *number = field;
@@ -143,4 +142,14 @@ const char *value_read(enum value_type type, const char *text, void *field)
 		return account_read(text, field);
 	}
 	return NULL;
+}
+
+int key_read(const struct key *key, const char *value, void *record, struct failure *failure)
+{
+	const char *expected = value_read(key->type, value, (char *)record + key->offset);
+
+	if (expected)
+		return fail(failure, -EINVAL, "%s takes %s, not '%.200s'", key->name, expected,
+			    value);
+	return 0;
 }
