@@ -13,66 +13,56 @@ enum {
 	MAX_REF_LENGTH = 18,
 };
 
-struct listing {
-	uint64_t wanted, printed; /* objects */
-	uint64_t cursor;	  /* 0 before the first page and after the last */
-};
-
-static void page_print_json(const Slubd__ObjectList *page, const struct listing *listing)
+/* `printed` counts the objects of the pages before. */
+static void list_print(const Slubd__ObjectList *page, bool json, bool is_first, uint64_t printed)
 {
-	if (!listing->cursor)
+	if (!json) {
+		if (is_first)
+			objects_write_heading(stdout, page);
+		objects_write_rows(stdout, page);
+		return;
+	}
+	if (is_first)
 		fputs("{\"objects\":[", stdout);
 	for (size_t at = 0; at < page->n_objects; at++) {
-		if (listing->printed + at)
+		if (printed + at)
 			putchar(',');
 		json_write(stdout, &page->objects[at]->base, NULL);
 	}
 }
 
-static int listing_advance(struct session *session, struct listing *listing,
-			   struct failure *failure)
-{
-	AUTO_REPLY Slubd__Reply *reply = NULL;
-	struct query query;
-
-	query_init(&query, session, session->arguments.command->name);
-	query_add_filters(&query, &session->arguments);
-	query_add_number(&query, "limit", MIN(listing->wanted - listing->printed, PAGE_OBJECTS));
-	query_add_number(&query, "cursor", listing->cursor);
-
-	int error = query_fetch(session, &query, SLUBD__REPLY__BODY_OBJECTS, &reply, failure);
-
-	if (error)
-		return error;
-	if (listing->cursor && reply->objects->next == listing->cursor)
-		return fail(failure, -EPROTO, "the daemon sends the same page again");
-	if (session->json) {
-		page_print_json(reply->objects, listing);
-	} else {
-		if (!listing->cursor)
-			objects_write_heading(stdout, reply->objects);
-		objects_write_rows(stdout, reply->objects);
-	}
-	listing->printed += reply->objects->n_objects;
-	listing->cursor = reply->objects->next;
-	return 0;
-}
-
 int object_list_run(struct session *session, struct failure *failure)
 {
-	struct listing listing = { .wanted = UINT64_MAX };
-	uint64_t pid;
-	int error = option_number(&session->arguments, OPTION_LIMIT, 1, &listing.wanted, failure)
-			    ?: option_number(&session->arguments, OPTION_CLIENT, 1, &pid, failure);
+	const struct arguments *arguments = &session->arguments;
+	uint64_t wanted = UINT64_MAX, printed = 0, pid;
+	uint64_t cursor = 0; /* It is 0 before the first page and after the last. */
 
-	while (!error) {
-		error = listing_advance(session, &listing, failure);
-		if (!listing.cursor || listing.printed >= listing.wanted || ferror(stdout))
-			break;
-	}
-	if (!error && session->json)
-		printf("],\"next\":%" PRIu64 "}\n", listing.cursor);
-	return error;
+	if (option_number(arguments, OPTION_LIMIT, 1, &wanted, failure) ||
+	    option_number(arguments, OPTION_CLIENT, 1, &pid, failure))
+		return EXIT_USAGE;
+	do {
+		AUTO_REPLY Slubd__Reply *reply = NULL;
+		struct query query;
+
+		query_init(&query, session, arguments->command->name);
+		query_add_filters(&query, arguments);
+		query_add_number(&query, "limit", MIN(wanted - printed, PAGE_OBJECTS));
+		query_add_number(&query, "cursor", cursor);
+
+		int error =
+			query_fetch(session, &query, SLUBD__REPLY__BODY_OBJECTS, &reply, failure);
+
+		if (error)
+			return error;
+		if (cursor && reply->objects->next == cursor)
+			return fail(failure, -EPROTO, "the daemon sends the same page again");
+		list_print(reply->objects, session->json, !cursor, printed);
+		printed += reply->objects->n_objects;
+		cursor = reply->objects->next;
+	} while (cursor && printed < wanted && !ferror(stdout));
+	if (session->json)
+		printf("],\"next\":%" PRIu64 "}\n", cursor);
+	return 0;
 }
 
 static int name_free(struct session *session, const char *name, struct failure *failure)

@@ -1,10 +1,21 @@
-/* Owns what a command works with: its arguments, and a connection that opens on demand. */
+/* Owns what a command works with: its arguments, and a connection that opens on demand, by the
+ * daemon's Unix socket or by TCP with or without TLS. The process must ignore SIGPIPE. */
 #pragma once
 
 #include "ctl/arguments.h"
-#include "ctl/connection.h"
+#include "proto/address.h"
+#include "proto/call.h"
 
 #include <string.h>
+
+struct connection {
+	const char *const *options; /* those of the command line */
+	struct address address;	    /* of --host */
+	int fd;			    /* -1 while there is no connection */
+	struct ssl_ctx_st *tls;
+	struct ssl_st *ssl;
+	int64_t stale_at; /* After this time, the daemon may soon close an idle connection. */
+};
 
 struct session {
 	struct arguments arguments;
@@ -13,10 +24,12 @@ struct session {
 	struct connection connection;
 };
 
-/* Reads the common options. Returns 0 or EXIT_USAGE. */
+/* Reads the common options, without connecting. Returns 0 or EXIT_USAGE. */
 int session_configure(struct session *session, struct failure *failure);
+/* Closes the connection. The next call connects again, and reads the TLS files again. */
+void connection_close(struct connection *connection);
 
-/* The caller frees `*reply`, also after a failure. If no reply came, the next call reconnects. */
+/* Connects if necessary, then works as call() does. If no reply came, the next call reconnects. */
 int session_call(struct session *session, const Slubd__Request *request,
 		 Slubd__Reply__BodyCase expected, Slubd__Reply **reply, struct failure *failure);
 /* Asks for the statistics. The caller frees `*reply`, also after a failure. */
