@@ -17,11 +17,6 @@ static inline void bitmap_set(uint64_t *bitmap, uint64_t bit)
 	bitmap[bit / 64] |= UINT64_C(1) << bit % 64;
 }
 
-static inline void bitmap_clear(uint64_t *bitmap, uint64_t bit)
-{
-	bitmap[bit / 64] &= ~(UINT64_C(1) << bit % 64);
-}
-
 /* The same for a bitmap that others may change at any moment. All are sequentially consistent. */
 
 static inline bool bitmap_test_atomic(const uint64_t *bitmap, uint64_t bit)

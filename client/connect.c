@@ -1,7 +1,6 @@
 /* The life of a heap's handle: slub_connect(), slub_disconnect() and the process's exit. */
 #include "client/channel/channel.h"
-#include "client/connection/identity.h"
-#include "client/debug/checker.h"
+#include "client/connection/rpc.h"
 #include "client/debug/debug.h"
 #include "shm/rseq.h"
 #include "shm/space.h"
@@ -80,12 +79,10 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 	if (!heap)
 		return NULL;
 	heap->interruptible = flags & SLUB_INTERRUPTIBLE;
+	heap->same_address = flags & SLUB_SAME_ADDRESS;
 
-	struct timeout timeout = timeout_for_call(heap, 0);
-	int error = rpc_open(heap, socket_path);
+	int error = rpc_open(heap, socket_path) ?: identity_attach(heap, NULL);
 
-	if (!error)
-		error = identity_attach(heap, flags, &timeout);
 	if (error) {
 		slub_disconnect(heap);
 		return null_with(error);

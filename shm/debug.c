@@ -1,6 +1,5 @@
 #include "shm/debug.h"
 
-#include "base/mix.h"
 #include "shm/doorbell.h"
 
 #include <string.h>

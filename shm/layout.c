@@ -2,55 +2,46 @@
 
 #include <errno.h>
 
-static const uint64_t strides[SHM_REGIONS] = {
-	[SHM_REGION_CACHES] = sizeof(struct shm_cache),
-	[SHM_REGION_POOLS] = sizeof(struct shm_pool),
-	[SHM_REGION_CLIENTS] = sizeof(struct shm_client),
-	[SHM_REGION_MARKS] = sizeof(struct shm_mark_node),
-	[SHM_REGION_SLABS] = sizeof(struct shm_slab),
-	[SHM_REGION_PAGES] = sizeof(struct shm_page),
-	[SHM_REGION_LINES] = sizeof(uint32_t),
-	[SHM_REGION_WORDS] = sizeof(uint64_t),
-	[SHM_REGION_SIDES] = SHM_SIDE_UNIT,
-	[SHM_REGION_DEBUG] = sizeof(struct shm_debug),
-	[SHM_REGION_HOLDS] = sizeof(struct shm_holds),
-	[SHM_REGION_CHANNELS] = sizeof(struct shm_channel),
-	[SHM_REGION_RINGS] = SHM_PAGE_SIZE,
-	[SHM_REGION_SPARE] = 1,
-	[SHM_REGION_CPUS] = SHM_CPU_STRIDE,
+struct shape {
+	uint64_t stride;
+	uint64_t count;
 };
 
 /* The file is sparse, so room costs only address space. A descriptor and its run of words serve one
  * length of slab for ever, so the counts have margins over what a full heap needs. */
-static void regions_count(const struct shm_format *format, uint64_t counts[SHM_REGIONS])
+static struct shape region_shape(const struct shm_format *format, enum shm_region_name name)
 {
 	uint64_t span = (uint64_t)format->arena_count << format->arena_shift;
 	uint64_t pages = span >> SHM_PAGE_SHIFT;
 	uint64_t pools = (uint64_t)SHM_MAX_CACHES * format->arena_count;
 	uint64_t words = MIN(span / 2 + format->arena_count * MIB, UINT64_C(1) << 32);
+	uint64_t marks = MIN(pools * (SHM_MARK_LEVELS + 1) + pages, UINT64_C(1) << 26);
+	uint64_t slabs = MIN(4 * pages + pools, words / SHM_LINE_WORDS);
+	uint64_t sides = MIN((span / 3 + 256 * MIB) / SHM_SIDE_UNIT, UINT32_MAX);
+	const struct shape shapes[SHM_REGIONS] = {
+		[SHM_REGION_CACHES] = { sizeof(struct shm_cache), SHM_MAX_CACHES },
+		[SHM_REGION_POOLS] = { sizeof(struct shm_pool), pools },
+		[SHM_REGION_CLIENTS] = { sizeof(struct shm_client), SHM_MAX_CLIENTS },
+		[SHM_REGION_MARKS] = { sizeof(struct shm_mark_node), marks },
+		[SHM_REGION_SLABS] = { sizeof(struct shm_slab), slabs },
+		[SHM_REGION_PAGES] = { sizeof(struct shm_page), pages },
+		[SHM_REGION_LINES] = { sizeof(uint32_t), words / SHM_LINE_WORDS },
+		[SHM_REGION_WORDS] = { sizeof(uint64_t), words },
+		[SHM_REGION_SIDES] = { SHM_SIDE_UNIT, sides },
+		[SHM_REGION_DEBUG] = { sizeof(struct shm_debug), 1 },
+		[SHM_REGION_HOLDS] = { sizeof(struct shm_holds), SHM_MAX_CLIENTS },
+		[SHM_REGION_CHANNELS] = { sizeof(struct shm_channel), SHM_MAX_CHANNELS },
+		[SHM_REGION_RINGS] = { SHM_PAGE_SIZE, SHM_RINGS_SIZE / SHM_PAGE_SIZE },
+		[SHM_REGION_SPARE] = { 1, span / 32 + GIB / 2 },
+		[SHM_REGION_CPUS] = { SHM_CPU_STRIDE, format->cpu_count },
+	};
 
-	counts[SHM_REGION_CACHES] = SHM_MAX_CACHES;
-	counts[SHM_REGION_POOLS] = pools;
-	counts[SHM_REGION_CLIENTS] = SHM_MAX_CLIENTS;
-	counts[SHM_REGION_MARKS] = MIN(pools * (SHM_MARK_LEVELS + 1) + pages, UINT64_C(1) << 26);
-	counts[SHM_REGION_SLABS] = MIN(4 * pages + pools, words / SHM_LINE_WORDS);
-	counts[SHM_REGION_PAGES] = pages;
-	counts[SHM_REGION_LINES] = words / SHM_LINE_WORDS;
-	counts[SHM_REGION_WORDS] = words;
-	counts[SHM_REGION_SIDES] = MIN((span / 3 + 256 * MIB) / SHM_SIDE_UNIT, UINT32_MAX);
-	counts[SHM_REGION_DEBUG] = 1;
-	counts[SHM_REGION_HOLDS] = SHM_MAX_CLIENTS;
-	counts[SHM_REGION_CHANNELS] = SHM_MAX_CHANNELS;
-	counts[SHM_REGION_RINGS] = SHM_RINGS_SIZE / SHM_PAGE_SIZE;
-	counts[SHM_REGION_SPARE] = span / 32 + GIB / 2;
-	counts[SHM_REGION_CPUS] = format->cpu_count;
+	return shapes[name];
 }
 
 void layout_init(struct shm_format *format, uint32_t arena_count, uint64_t arena_size,
 		 uint32_t cpu_count)
 {
-	uint64_t counts[SHM_REGIONS];
-
 	*format = (struct shm_format){
 		.magic = SHM_MAGIC,
 		.version = SHM_VERSION,
@@ -59,17 +50,17 @@ void layout_init(struct shm_format *format, uint32_t arena_count, uint64_t arena
 		.cpu_count = cpu_count,
 		.file_size = SHM_BLOCK_SIZE,
 	};
-	regions_count(format, counts);
 	for (unsigned name = 0; name < SHM_REGIONS; name++) {
+		struct shape shape = region_shape(format, name);
+
 		format->regions[name] =
-			(struct shm_region){ format->file_size, strides[name], counts[name] };
-		format->file_size += round_up(strides[name] * counts[name], SHM_BLOCK_SIZE);
+			(struct shm_region){ format->file_size, shape.stride, shape.count };
+		format->file_size += round_up(shape.stride * shape.count, SHM_BLOCK_SIZE);
 	}
 }
 
 static _Bool layout_is_sound(const struct shm_format *format, uint64_t file_size)
 {
-	uint64_t counts[SHM_REGIONS];
 	uint64_t end = sizeof(struct shm_header);
 
 	if (format->file_size != file_size || !format->arena_count ||
@@ -77,11 +68,11 @@ static _Bool layout_is_sound(const struct shm_format *format, uint64_t file_size
 	    format->cpu_count > SHM_MAX_CPUS || format->arena_shift < log2_floor(SHM_BLOCK_SIZE) ||
 	    format->arena_shift > log2_floor(SHM_MAX_SIZE))
 		return 0;
-	regions_count(format, counts);
 	for (unsigned name = 0; name < SHM_REGIONS; name++) {
 		const struct shm_region *region = &format->regions[name];
+		struct shape shape = region_shape(format, name);
 
-		if (region->stride != strides[name] || region->count != counts[name] ||
+		if (region->stride != shape.stride || region->count != shape.count ||
 		    region->offset % SHM_BLOCK_SIZE || region->offset < end ||
 		    region->offset > file_size)
 			return 0;

@@ -171,7 +171,7 @@ SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 6
 struct shm_client {
 	uint32_t owner;	      /* 0 once the daemon knows that it has ended */
 	uint32_t withdrawals; /* numbers its requests to publish (daemon/heap/registry/name.h) */
-	/* These are in bytes, and the last two wrap around (client/alloc/quota.h). */
+	/* These are in bytes, and the last two wrap around (client/alloc/quota.c). */
 	uint64_t quota;
 	uint64_t drawn;
 	uint64_t correction;

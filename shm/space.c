@@ -99,17 +99,11 @@ static char *map_unlocked(void *at, uint64_t size, int flags, int fd, bool *was_
 	return mapping;
 }
 
-static char *reserve(void *hint, uint64_t size)
-{
-	bool was_locked;
-
-	return map_unlocked(hint, size, RESERVATION, -1, &was_locked);
-}
-
 void *space_reserve_at(uint64_t address, uint64_t size)
 {
 	void *wanted = (void *)address; /* NOLINT(performance-no-int-to-ptr) */
-	void *got = reserve(wanted, size);
+	bool was_locked;
+	void *got = map_unlocked(wanted, size, RESERVATION, -1, &was_locked);
 
 	if (!got || got == wanted)
 		return got;
@@ -120,7 +114,8 @@ void *space_reserve_at(uint64_t address, uint64_t size)
 
 void *space_reserve(uint64_t size, uint64_t align)
 {
-	char *room = reserve(NULL, size + align);
+	bool was_locked;
+	char *room = map_unlocked(NULL, size + align, RESERVATION, -1, &was_locked);
 
 	if (!room)
 		return NULL;

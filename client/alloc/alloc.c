@@ -2,8 +2,6 @@
 #include "client/alloc/alloc.h"
 
 #include "base/probe.h"
-#include "client/debug/checker.h"
-#include "client/debug/debug.h"
 
 #include <string.h>
 
@@ -166,7 +164,8 @@ void *slub_alloc_node(slub_heap *heap, size_t size, unsigned flags, int node)
 void *slub_alloc_aligned(slub_heap *heap, size_t size, size_t align, unsigned flags)
 {
 	if (!is_power_of_two(align) || align > SHM_BLOCK_SIZE)
-		return null_with(error_bad_align());
+		return null_with(
+			error_note(-EINVAL, "the alignment must be a power of two, up to 2 MiB"));
 	return alloc_slow(heap, size, flags, align, ANY_NODE);
 }
 

@@ -1,7 +1,10 @@
-/* What the files of allocation share: the slow path, reserves and the checks of names. */
+/* The steps of allocating, freeing and handing over an object that several calls share. */
 #pragma once
 
-#include "client/connection/identity.h"
+#include "base/probe.h"
+#include "client/connection/rpc.h"
+#include "client/debug/debug.h"
+#include "shm/hold.h"
 #include "shm/slab.h"
 
 enum {
@@ -30,9 +33,143 @@ void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align, int
 bool reserve_take(struct slab_request *request, const uint8_t *arenas, uint32_t arena_count,
 		  struct shm_object *object);
 
+/* Orders pointers for qsort(), and so also ranges, as a struct iovec starts with its address. */
+static inline int address_compare(const void *left, const void *right)
+{
+	uintptr_t a = (uintptr_t)(*(void *const *)left);
+	uintptr_t b = (uintptr_t)(*(void *const *)right);
+
+	return (a > b) - (a < b);
+}
+
 /* Checks the name of an object or a channel, and points `bytes` at it for a request. */
 int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *bytes);
 
 /* Returns 1 if the object has a name, 0 if not, or a negative errno. In the rare case that it needs
  * the daemon, it heeds SLUB_NOWAIT in `flags`. */
 int object_is_named(slub_heap *heap, const struct shm_object *object, unsigned flags);
+
+/* A process without an identity has no quota yet. */
+static inline bool quota_applies(const struct slub_heap *heap)
+{
+	return load_relaxed(&heap->view.header->has_quotas) && load_acquire(&heap->process.holder);
+}
+
+/* quota_admit() sets `bytes` aside and stores what is left in `*room`, or fails with -EDQUOT.
+ * quota_settle() ends that, and counts `drawn` bytes, now that the daemon's count can see them. */
+int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout, uint64_t *room);
+void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t drawn);
+
+/* Notes that the process has drawn `bytes` from the slabs. A negated count returns them. */
+void quota_draw(struct slub_heap *heap, uint64_t bytes);
+
+/* Moves the charge for object `index` from the holder in the word `from` to the holder `to`. */
+void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint32_t to);
+
+/* Finds the object at `address`, which must belong to `cache` unless that is NULL. */
+ALWAYS_INLINE int object_find_in(const struct slub_heap *heap, const struct slub_cache *cache,
+				 const void *address, struct shm_object *object,
+				 const struct shm_page **page)
+{
+	*page = object_locate(heap, address, object);
+	if (unlikely(!*page))
+		return object_refuse_address(heap, address);
+	if (unlikely(cache && (*page)->list_offset != cache->list_offset))
+		return error_note(-EINVAL, "the object belongs to another cache");
+	object->word = word_load_halves(&heap->view.words[object->index]);
+	return 0;
+}
+
+/* Finds the word of the cache's object at `offset`, which is below the process's `fast_span`. */
+ALWAYS_INLINE bool cache_find_word(const struct slub_cache *cache, uint64_t offset, uint32_t *index)
+{
+	const struct shm_page *page = &cache->view.pages[offset >> SHM_PAGE_SHIFT];
+
+	return likely(page_find(page, offset, index)) &&
+	       likely(page->list_offset == cache->list_offset);
+}
+
+/* Does rseq_push(), and fires the probe for a free. */
+ALWAYS_INLINE bool push_onto(struct rseq_thread thread, const char *lists, uint32_t index,
+			     uint64_t offset, const uint8_t *arena)
+{
+	if (unlikely(!rseq_push(thread, lists, index, offset, arena)))
+		return false;
+	PROBE(libslub, free, offset);
+	return true;
+}
+
+ALWAYS_INLINE bool push(const struct slub_heap *heap, const uint32_t *holder, uint32_t list_offset,
+			uint32_t index, uint64_t offset, const uint8_t *arena)
+{
+	return push_onto(heap_thread(heap, holder), heap->view.cpus + list_offset, index, offset,
+			 arena);
+}
+
+/* Lets the fast path see the part of the page map that has been backed since it last looked. */
+void fast_span_refresh(struct slub_heap *heap);
+
+/* Frees an object whose word only this thread may write. */
+void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object);
+
+/* Frees an object whose word anyone may write. Returns false if the word has changed, and
+ * `object->word` then has the new value. */
+bool object_free_shared(struct slub_heap *heap, struct shm_object *object);
+
+/* Takes an object from its owner and makes it LENT 0. The process has an identity. Returns false if
+ * the word has changed, and `object->word` then has the new value. */
+bool object_lend(struct slub_heap *heap, struct shm_object *object);
+
+/* Adds a hold for a process with an identity, and stores its place in `*entry`. Fails with
+ * -ENOBUFS, -EOVERFLOW or -ENOMEM. */
+int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry);
+
+/* Removes a hold, or returns false if there is none. `entry` is usually NULL. To undo an addition
+ * that never took effect, pass the entry that it got: a concurrent search may already have passed
+ * that entry, and must still find the process's other holds on the object. */
+bool hold_table_remove(struct slub_heap *heap, uint64_t key, uint64_t *entry);
+
+/* Returns the entry that has `key`, or NULL. */
+uint64_t *hold_table_find(struct slub_heap *heap, uint64_t key);
+
+/* As hold_table_remove(), and frees the object if this was the last hold that kept it. */
+bool hold_drop(struct slub_heap *heap, uint64_t key, uint64_t *entry);
+
+/* Whether the object has been broadcast, and this process has a share of it. */
+bool share_is_held(struct slub_heap *heap, const struct shm_object *object);
+
+/* Makes an object of the caller's or the heap's shared, so that a ref to it is good, and adds
+ * `flags` to its word. */
+int object_offer(struct slub_heap *heap, const void *address, uint32_t flags,
+		 struct shm_object *object);
+
+/* Records why ref_follow() failed, and returns the error. */
+int ref_refuse(const slub_heap *heap, slub_ref ref);
+
+/* Finds the object of a good ref. The offset is right only if the generation then stays. */
+ALWAYS_INLINE bool ref_follow(const slub_heap *heap, slub_ref ref, struct shm_object *object)
+{
+	object->index = ref_index(ref);
+	if (unlikely(!heap || !view_has_word(&heap->view, object->index)))
+		return false;
+	object->word = load_acquire(&heap->view.words[object->index]);
+	if (unlikely(!ref_is_good(ref, object->word)))
+		return false;
+	object->offset = view_offset_of(&heap->view, object->index);
+	return true;
+}
+
+/* Makes the process, which has an identity, the owner of an object that ref_follow() found. Returns
+ * false if the ref has gone stale since. */
+ALWAYS_INLINE bool object_take(slub_heap *heap, slub_ref ref, struct shm_object *object)
+{
+	while (unlikely(!compare_swap(&heap->view.words[object->index], &object->word,
+				      word_renew(object->word, heap->process.holder))))
+		if (!ref_is_good(ref, object->word))
+			return false;
+	if (unlikely(quota_applies(heap)))
+		quota_pass(heap, object->index, object->word, heap->process.holder);
+	if (unlikely(heap->is_checked))
+		checker_note_take(heap, object);
+	return true;
+}

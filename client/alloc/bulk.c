@@ -1,7 +1,6 @@
 /* Frees many objects, all or none. A first pass checks each object and claims the process's own,
  * which also finds one that is listed twice. Only the second pass frees them. */
-#include "client/alloc/free.h"
-#include "client/debug/debug.h"
+#include "client/alloc/alloc.h"
 
 #include <string.h>
 
@@ -32,14 +31,6 @@ static int bulk_claim(struct bulk *bulk, const struct slub_cache *cache, const v
 		word_store_holder(&bulk->heap->view.words[object.index],
 				  (uint32_t)word_pass(object.word, bulk->claimed));
 	return 0;
-}
-
-static int address_compare(const void *left, const void *right)
-{
-	uintptr_t a = *(const uintptr_t *)left;
-	uintptr_t b = *(const uintptr_t *)right;
-
-	return (a > b) - (a < b);
 }
 
 static NOINLINE int bulk_find_repeats(struct slub_heap *heap, size_t count, void *const *objects)

@@ -1,5 +1,5 @@
 /* The calls on a named cache as a whole, from creating it to listing its DMA ranges. */
-#include "client/connection/identity.h"
+#include "client/alloc/alloc.h"
 #include "shm/name.h"
 #include "shm/partial.h"
 
@@ -129,14 +129,6 @@ static size_t slabs_gather(const struct slub_cache *cache, struct iovec *slabs, 
 	return count;
 }
 
-static int range_compare(const void *left, const void *right)
-{
-	const char *a = ((const struct iovec *)left)->iov_base;
-	const char *b = ((const struct iovec *)right)->iov_base;
-
-	return (a > b) - (a < b);
-}
-
 /* A range stays within one arena, as each is a mapping of its own. */
 static bool ranges_join(const struct slub_heap *heap, struct iovec *range, const struct iovec *next)
 {
@@ -176,7 +168,7 @@ int slub_cache_regions(slub_cache *cache, struct iovec *regions, size_t *count)
 	size_t gathered = slabs_gather(cache, ranges, slabs);
 
 	slabs = MIN(slabs, gathered);
-	qsort(ranges, slabs, sizeof(*ranges), range_compare);
+	qsort(ranges, slabs, sizeof(*ranges), address_compare);
 	*count = 0;
 	for (size_t at = 0; at < slabs; at++)
 		if (!*count || !ranges_join(cache->heap, &ranges[*count - 1], &ranges[at]))

@@ -1,12 +1,8 @@
 /* Freeing by address. Nothing here waits, and all of it is safe in a signal handler. */
-#include "client/alloc/free.h"
+#include "client/alloc/alloc.h"
 
-#include "client/alloc/quota.h"
-#include "client/debug/checker.h"
-#include "client/debug/debug.h"
 #include "shm/doorbell.h"
 #include "shm/partial.h"
-#include "shm/slab.h"
 
 /* Returns false if this CPU's list cannot take it. */
 static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct shm_object *object)
@@ -23,7 +19,7 @@ static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct
 	enum cpu_list_outcome outcome = cpu_list_push(&lists, object);
 
 	if (outcome == CPU_LIST_FULL) {
-		quota_return(heap, cpu_list_flush(&lists, shared->batch) * shared->stride);
+		quota_draw(heap, -(cpu_list_flush(&lists, shared->batch) * shared->stride));
 		view_count_event(view, cache, (uint32_t)(object->offset >> view->arena_shift),
 				 flushes);
 		outcome = cpu_list_push(&lists, object);
@@ -33,33 +29,19 @@ static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct
 	return outcome == CPU_LIST_PUSHED;
 }
 
-/* Returns false if the object has been set aside. */
-static NOINLINE bool release_debugged(struct slub_heap *heap, struct shm_object *object)
-{
-	if (heap->is_checked)
-		checker_allow(heap, object);
-
-	bool whole = debug_release(heap, object);
-
-	if (heap->is_checked)
-		checker_note_free(heap, object);
-	return whole;
-}
-
 NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
 {
 	const struct shm_view *view = &heap->view;
 	uint32_t arena = (uint32_t)(object->offset >> view->arena_shift);
 
 	PROBE(libslub, free, object->offset);
-	if (unlikely(cache_debug(heap, cache) || heap->is_checked) &&
-	    !release_debugged(heap, object))
+	if (unlikely(cache_debug(heap, cache) || heap->is_checked) && !debug_release(heap, object))
 		return;
 	if (release_to_list(heap, cache, object))
 		return;
 	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
 		view_count_event(view, cache, arena, remote_frees);
-	quota_return(heap, view_extent_of(view, object->index).size);
+	quota_draw(heap, -view_extent_of(view, object->index).size);
 	slab_put(view, object);
 }
 

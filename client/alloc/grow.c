@@ -1,7 +1,6 @@
 /* The search for an object after the fast path has failed. It tries this CPU's list again, then the
  * slabs, then the other nodes, and asks the daemon to grow the cache. */
 #include "client/alloc/alloc.h"
-#include "client/alloc/quota.h"
 #include "shm/doorbell.h"
 #include "shm/packed.h"
 

@@ -1,6 +1,6 @@
 /* This process's entries in its table of holds (shm/hold.h). No call takes a lock, and only the
  * table's growth makes a system call. */
-#include "client/alloc/free.h"
+#include "client/alloc/alloc.h"
 
 #include "base/bitmap.h"
 

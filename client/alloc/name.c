@@ -3,7 +3,6 @@
 #include "shm/name.h"
 #include "base/bitmap.h"
 #include "client/alloc/alloc.h"
-#include "client/alloc/ref.h"
 
 #include <string.h>
 
@@ -55,12 +54,6 @@ static int publishing_lock(slub_heap *heap, struct timeout *timeout)
 			timeout->left = timeout->whole;
 	}
 	return 0;
-}
-
-static void publishing_unlock(slub_heap *heap)
-{
-	store_ordered(&heap_client(heap)->publisher, 0);
-	futex_wake(&heap_client(heap)->publisher, 1);
 }
 
 /* Withdraws the request, so that the daemon cannot commit it. Returns the word as it was. */
@@ -131,7 +124,8 @@ int slub_publish(slub_heap *heap, const char *name, void *object)
 	do
 		error = publish_once(heap, request, object, &timeout);
 	while (error == -EINTR && timeout.left > 0);
-	publishing_unlock(heap);
+	store_ordered(&heap_client(heap)->publisher, 0);
+	futex_wake(&heap_client(heap)->publisher, 1);
 	if (error == -EINTR)
 		return error_note(-ETIMEDOUT,
 				  "other calls kept changing the object until the timeout, "

@@ -1,6 +1,17 @@
-#include "client/alloc/quota.h"
-
-#include "client/connection/rpc.h"
+/* A process's quota.
+ *
+ * Theory: the fast paths count nothing, so a process keeps an estimate of its usage: the daemon's
+ * last count, plus what it has since drawn from slabs, less what it has returned to them.
+ * Invariant: The estimate is wrong only by the objects that the process took from a CPU list that
+ *            others filled, or left on one, or allocated or freed during the last count.
+ * Writers:   The process adds to `drawn`, and so does whoever gives it an object or takes one.
+ *            After each count, the daemon sets `correction` to the count less `drawn`. It reads
+ *            `drawn` at the walk's start and end, and uses the lower value.
+ * Refusal:   If the estimate forbids an allocation, the process first asks for a fresh count. If
+ *            that still forbids it, the process bypasses the CPU lists until it has room again, so
+ *            that it cannot go on allocating what others free there.
+ * Crash:     Only the process's own calls depend on the estimate. */
+#include "client/alloc/alloc.h"
 #include "shm/doorbell.h"
 
 enum {
@@ -14,15 +25,10 @@ static void client_draw(struct shm_client *client, uint64_t bytes)
 		__atomic_add_fetch(&client->drawn, bytes, __ATOMIC_RELAXED);
 }
 
-static void quota_draw(struct slub_heap *heap, uint64_t bytes)
+void quota_draw(struct slub_heap *heap, uint64_t bytes)
 {
 	if (bytes && quota_applies(heap))
 		client_draw(heap_client(heap), bytes);
-}
-
-void quota_return(struct slub_heap *heap, uint64_t bytes)
-{
-	quota_draw(heap, -bytes);
 }
 
 /* Persistent objects count for each client of their program, but only the caller is known here. */

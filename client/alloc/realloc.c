@@ -2,9 +2,6 @@
  * one can keep the old one's owner, alignment, node and zeroing on free. One that has a name or
  * lies in DMA memory never moves, since others have its address. */
 #include "client/alloc/alloc.h"
-#include "client/alloc/free.h"
-#include "client/debug/checker.h"
-#include "client/debug/debug.h"
 
 #include <string.h>
 
@@ -12,23 +9,18 @@
 	error_note(-EBUSY, "the object is published and would have to move, but others have its " \
 			   "address; copy it to a new one, free it, and publish the copy")
 
-/* A resize frees, so a refusal is reported as a bad free, unless the caller may free its share. */
-static int realloc_refuse(slub_heap *heap, const struct shm_object *object)
-{
-	bool may_free = share_is_held(heap, object);
-	int error = object_refuse_word(object->word);
-
-	return may_free ? error : debug_refuse_free(heap, heap->view.base + object->offset, error);
-}
-
 static int realloc_check(slub_heap *heap, const struct shm_object *object, unsigned flags)
 {
 	uint64_t word = object->word;
 
 	if (flags & ~(unsigned)ALLOC_FLAGS)
 		return error_bad_flags();
+	/* A resize frees, so a refusal is reported as a bad free, unless the caller has a share. */
+	if (share_is_held(heap, object))
+		return object_refuse_word(word);
 	if (!word_is_for(word, identity_holder(heap)))
-		return realloc_refuse(heap, object);
+		return debug_refuse_free(heap, heap->view.base + object->offset,
+					 object_refuse_word(word));
 	if (flags & SLUB_PERSIST && word_kind(word) != HOLDER_HEAP)
 		return error_note(-EINVAL, "the result keeps the object's owner, so SLUB_PERSIST "
 					   "is misplaced; use slub_give()");

@@ -1,8 +1,6 @@
 /* Refs, holds and offsets. A process's threads share its identity, so each change is a CAS. */
-#include "client/alloc/ref.h"
+#include "client/alloc/alloc.h"
 
-#include "client/alloc/free.h"
-#include "client/connection/identity.h"
 #include "shm/doorbell.h"
 
 ALWAYS_INLINE int offer(struct slub_heap *heap, const void *address, uint32_t flags,

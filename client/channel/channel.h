@@ -2,7 +2,7 @@
  * shm/ring.h has the protocol. */
 #pragma once
 
-#include "client/connection/identity.h"
+#include "client/connection/rpc.h"
 
 /* Gets a forked child its identity within a call's own timeout. Returns what is left of that in
  * `*timeout_ms`. */

@@ -1,6 +1,5 @@
 /* Receiving from a channel. shm/ring.h has the protocol, and shm/hold.h that of broadcasts. */
-#include "client/alloc/free.h"
-#include "client/alloc/ref.h"
+#include "client/alloc/alloc.h"
 #include "client/channel/channel.h"
 
 /* Receives a broadcast object. Returns -ESTALE if the message is stale, or another receiver won. */

@@ -1,9 +1,7 @@
 /* Sends to one channel, and broadcasts to several. shm/ring.h and shm/hold.h have the protocols. */
 #include "base/bitmap.h"
-#include "client/alloc/free.h"
-#include "client/alloc/quota.h"
+#include "client/alloc/alloc.h"
 #include "client/channel/channel.h"
-#include "client/debug/checker.h"
 
 /* A thread can sleep on only one channel's futex, so it polls the other channels this often. */
 #define POLL_INTERVAL MILLISECOND

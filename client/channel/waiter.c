@@ -53,7 +53,7 @@ int channel_await_identity(struct slub_heap *heap, int *timeout_ms)
 {
 	struct timeout timeout = timeout_for_channel(heap, *timeout_ms);
 	int64_t start = clock_now();
-	int error = channel_check_heap(heap) ?: identity_attach(heap, 0, &timeout);
+	int error = channel_check_heap(heap) ?: identity_attach(heap, &timeout);
 
 	if (*timeout_ms > 0)
 		*timeout_ms = (int)MAX(*timeout_ms - (clock_now() - start) / MILLISECOND, 1);

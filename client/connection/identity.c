@@ -1,6 +1,12 @@
-#include "client/connection/identity.h"
-
-#include "client/debug/checker.h"
+/* Takes up the identity that the daemon has sent, and maps the heap the first time.
+ *
+ * Theory: an identity lives as long as a lock on one byte of the control file. The daemon takes the
+ * lock through a new open file description, and passes that to the client. The client maps it with
+ * MADV_DONTFORK and closes the descriptor, so only the mapping keeps the lock. The lock therefore
+ * survives SIGSTOP and a program that closes all descriptors, and no child inherits it. It goes
+ * with the address space, at death or exec, when no thread can write to the heap any more. */
+#include "client/connection/rpc.h"
+#include "client/debug/debug.h"
 #include "shm/space.h"
 
 #include <sys/mman.h>
@@ -11,7 +17,7 @@ static int fail_descriptors(struct failure *failure)
 	return fail(failure, -EPROTO, "slubd did not send the descriptors of its heap");
 }
 
-static int memory_adopt(struct slub_heap *heap, const struct frame_fds *fds, unsigned flags,
+static int memory_adopt(struct slub_heap *heap, const struct frame_fds *fds,
 			struct failure *failure)
 {
 	struct shm_format format;
@@ -27,7 +33,7 @@ static int memory_adopt(struct slub_heap *heap, const struct frame_fds *fds, uns
 		return error;
 	if (fds->count != 2 + format.arena_count)
 		return fail_descriptors(failure);
-	return view_init(&heap->view, &format, fds->fds + 1, flags & SLUB_SAME_ADDRESS, failure);
+	return view_init(&heap->view, &format, fds->fds + 1, heap->same_address, failure);
 }
 
 static int lock_adopt(struct heap_process *process, int fd, struct failure *failure)
@@ -46,8 +52,8 @@ static int lock_adopt(struct heap_process *process, int fd, struct failure *fail
 	return 0;
 }
 
-static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
-			  const struct frame_fds *fds, unsigned flags, struct failure *failure)
+int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
+		   const struct frame_fds *fds, struct failure *failure)
 {
 	struct heap_process *process = &heap->process;
 	int error = fds->count ? 0 : fail_descriptors(failure);
@@ -55,7 +61,7 @@ static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attache
 	if (!error && heap->view.header)
 		checker_forget(heap);
 	else if (!error)
-		error = memory_adopt(heap, fds, flags, failure);
+		error = memory_adopt(heap, fds, failure);
 	if (!error)
 		error = lock_adopt(process, fds->fds[0], failure);
 	if (error)
@@ -68,26 +74,4 @@ static int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attache
 	store_release(&process->holder, holder_make(HOLDER_CLIENT, attached->owner));
 	store_release(&process->rseq_cpus, heap->uses_rseq ? heap->view.cpu_count : 0);
 	return 0;
-}
-
-int identity_attach(struct slub_heap *heap, unsigned flags, struct timeout *timeout)
-{
-	return rpc_attach(heap, identity_adopt, flags, timeout);
-}
-
-int identity_renew(struct slub_heap *heap, unsigned flags)
-{
-	struct timeout timeout = timeout_for_call(heap, flags);
-
-	if (!timeout.waits)
-		return error_note(-EAGAIN, "a forked child must wait once for an identity of its "
-					   "own; call slub_self() after the fork");
-	return identity_attach(heap, 0, &timeout);
-}
-
-slub_owner slub_self(slub_heap *heap)
-{
-	int error = heap ? identity_ensure(heap, 0) : error_no_heap();
-
-	return error ? zero_with(error) : heap->process.owner;
 }

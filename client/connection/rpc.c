@@ -212,8 +212,7 @@ void rpc_close(struct slub_heap *heap)
 struct exchange {
 	const Slubd__Request *request;
 	Slubd__Reply__BodyCase expected;
-	rpc_adopt *adopt; /* set only in a request for an identity */
-	unsigned flags;
+	bool attaches; /* the request is for an identity */
 	struct timeout *timeout;
 	Slubd__Reply *reply;
 	struct failure failure;
@@ -228,7 +227,7 @@ static int identity_receive(struct slub_heap *heap, struct exchange *exchange)
 
 	if (error || call_outcome(exchange->reply, exchange->expected, failure))
 		return error;
-	return exchange->adopt(heap, exchange->reply->attached, &fds, exchange->flags, failure);
+	return identity_adopt(heap, exchange->reply->attached, &fds, failure);
 }
 
 static int request_send(struct slub_heap *heap, struct exchange *exchange)
@@ -236,7 +235,7 @@ static int request_send(struct slub_heap *heap, struct exchange *exchange)
 	struct heap_process *process = &heap->process;
 	struct timeout *timeout = exchange->timeout;
 
-	if (process->connection == CONNECTION_ATTACHING && !exchange->adopt)
+	if (process->connection == CONNECTION_ATTACHING && !exchange->attaches)
 		connection_close(heap);
 
 	int error = connection_ensure(heap, timeout, &exchange->failure);
@@ -248,7 +247,7 @@ static int request_send(struct slub_heap *heap, struct exchange *exchange)
 			  &exchange->failure);
 	if (error)
 		connection_close(heap);
-	else if (exchange->adopt)
+	else if (exchange->attaches)
 		process->connection = CONNECTION_ATTACHING;
 	return error;
 }
@@ -261,12 +260,13 @@ static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
 	if (error)
 		return error;
 	error = connection_await(heap, exchange->timeout, &exchange->failure);
-	if (error && exchange->adopt)
+	if (error && exchange->attaches)
 		return error;
 	if (!error)
-		error = exchange->adopt ? identity_receive(heap, exchange)
-					: connection_receive(heap, &exchange->reply, NULL,
-							     exchange->timeout, &exchange->failure);
+		error = exchange->attaches
+				? identity_receive(heap, exchange)
+				: connection_receive(heap, &exchange->reply, NULL,
+						     exchange->timeout, &exchange->failure);
 	heap->process.connection = CONNECTION_READY;
 	/* A reply that came late would be taken for the next request's. */
 	if (error)
@@ -313,44 +313,34 @@ static int rpc_lock(struct heap_process *process, struct timeout *timeout)
 	}
 }
 
-static void rpc_unlock(struct heap_process *process)
-{
-	pthread_mutex_unlock(&process->rpc_mutex);
-	__atomic_add_fetch(&process->rpc_unlocks, 1, __ATOMIC_SEQ_CST);
-	futex_wake(&process->rpc_unlocks, 1);
-}
-
-static int rpc_exchange(struct slub_heap *heap, struct exchange *exchange)
+int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
+	     Slubd__Reply **reply, struct timeout *timeout)
 {
 	struct heap_process *process = &heap->process;
+	struct timeout whole = timeout_for_call(heap, 0);
+	struct exchange exchange = { .request = request,
+				     .expected = expected,
+				     .attaches = request->body_case == SLUBD__REQUEST__BODY_ATTACH,
+				     .timeout = timeout ?: &whole };
 	int cancel_state;
 
-	if (!exchange->timeout->waits)
+	*reply = NULL;
+	if (!exchange.timeout->waits)
 		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
 
-	int error = rpc_lock(process, exchange->timeout);
+	int error = rpc_lock(process, exchange.timeout);
 
 	if (error)
 		return error;
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-	if (!exchange->adopt || !process->holder)
-		error = rpc_persist(heap, exchange);
-	rpc_unlock(process);
+	if (!exchange.attaches || !process->holder)
+		error = rpc_persist(heap, &exchange);
+	pthread_mutex_unlock(&process->rpc_mutex);
+	__atomic_add_fetch(&process->rpc_unlocks, 1, __ATOMIC_SEQ_CST);
+	futex_wake(&process->rpc_unlocks, 1);
 	pthread_setcancelstate(cancel_state, NULL);
-	return error ? error_copy(error, &exchange->failure) : 0;
-}
-
-int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
-	     Slubd__Reply **reply, struct timeout *timeout)
-{
-	struct timeout whole = timeout_for_call(heap, 0);
-	struct exchange exchange = { .request = request,
-				     .expected = expected,
-				     .timeout = timeout ?: &whole };
-	int error = rpc_exchange(heap, &exchange);
-
 	*reply = exchange.reply;
-	return error;
+	return error ? error_copy(error, &exchange.failure) : 0;
 }
 
 int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct timeout *timeout)
@@ -360,17 +350,28 @@ int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct ti
 	return rpc_call(heap, request, SLUBD__REPLY__BODY__NOT_SET, &reply, timeout);
 }
 
-int rpc_attach(struct slub_heap *heap, rpc_adopt *adopt, unsigned flags, struct timeout *timeout)
+int identity_attach(struct slub_heap *heap, struct timeout *timeout)
 {
-	struct exchange exchange = { .request = REQUEST(ATTACH, attach,
-							.want_memory = !heap->view.header,
-							.uses_rseq = heap->uses_rseq),
-				     .expected = SLUBD__REPLY__BODY_ATTACHED,
-				     .adopt = adopt,
-				     .flags = flags,
-				     .timeout = timeout };
-	int error = rpc_exchange(heap, &exchange);
+	const Slubd__Request *request = REQUEST(ATTACH, attach, .want_memory = !heap->view.header,
+						.uses_rseq = heap->uses_rseq);
+	AUTO_REPLY Slubd__Reply *reply = NULL;
 
-	reply_freep(&exchange.reply);
-	return error;
+	return rpc_call(heap, request, SLUBD__REPLY__BODY_ATTACHED, &reply, timeout);
+}
+
+int identity_renew(struct slub_heap *heap, unsigned flags)
+{
+	struct timeout timeout = timeout_for_call(heap, flags);
+
+	if (!timeout.waits)
+		return error_note(-EAGAIN, "a forked child must wait once for an identity of its "
+					   "own; call slub_self() after the fork");
+	return identity_attach(heap, &timeout);
+}
+
+slub_owner slub_self(slub_heap *heap)
+{
+	int error = heap ? identity_ensure(heap, 0) : error_no_heap();
+
+	return error ? zero_with(error) : heap->process.owner;
 }

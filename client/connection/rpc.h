@@ -3,8 +3,48 @@
  * failures for slub_last_error(). */
 #pragma once
 
-#include "client/connection/timeout.h"
+#include "client/handle/heap.h"
 #include "proto/call.h"
+
+enum {
+	DEFAULT_TIMEOUT_MS = 5000,
+};
+
+/* How long a call may still wait for the daemon (timeout.c). Times are in nanoseconds. */
+struct timeout {
+	int64_t left;
+	bool waits;
+	bool interruptible;	  /* a caught signal ends the wait with -EINTR */
+	const uint32_t *progress; /* the daemon's counter, or NULL to ignore progress */
+	int64_t whole;		  /* progress resets `left` to this */
+	int64_t grace;		  /* `left` rises to this when the first request is sent */
+	/* If set, this is polled during a wait, and true ends the wait as a timeout would. */
+	bool (*is_done)(void *context);
+	void *context;
+};
+
+/* Returns the handle's timeout, or none if `flags` has SLUB_NOWAIT. */
+struct timeout timeout_for_call(const struct slub_heap *heap, unsigned flags);
+/* Returns the timeout of a call on a channel, in which a forked child must get its identity. */
+struct timeout timeout_for_channel(const struct slub_heap *heap, int timeout_ms);
+
+/* Grants the grace period, now that a request has been sent. */
+void timeout_note_request(struct timeout *timeout);
+
+/* Sleeps for one slice, of at most `most`, while `*futex` is `value`. Returns 0 if there is time to
+ * wait on, -ETIMEDOUT if not, and -EINTR if a signal ended an interruptible wait. */
+int timeout_sleep(struct timeout *timeout, uint32_t *futex, uint32_t value, int64_t most);
+
+struct slice {
+	int64_t start;
+	int64_t length;
+	uint32_t progress;
+};
+
+/* Begins the next slice of a wait, which lasts at most `most`. */
+struct slice slice_begin(const struct timeout *timeout, int64_t most);
+/* Counts the slice, and returns whether to wait on. `in_vain` says that nothing came. */
+bool slice_end(struct timeout *timeout, struct slice slice, bool in_vain);
 
 /* A pointer to a protobuf message, which lasts until the end of the block. The remaining arguments
  * are designated initializers. */
@@ -30,10 +70,18 @@ int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply
 /* As rpc_call(), for a request whose reply has no body. */
 int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct timeout *timeout);
 
-/* Takes up a new identity, inside a guard (descriptor.h). `fds` are closed afterwards. */
-typedef int rpc_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
-		      const struct frame_fds *fds, unsigned flags, struct failure *failure);
+/* Takes up a new identity, inside a guard (descriptor.h). The caller closes `fds` afterwards. */
+int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
+		   const struct frame_fds *fds, struct failure *failure);
 
-/* Asks for an identity, unless another thread got it first. After a timeout the request stays
- * pending, and the next call takes its reply. */
-int rpc_attach(struct slub_heap *heap, rpc_adopt *adopt, unsigned flags, struct timeout *timeout);
+/* Gets an identity, unless another thread got it first, and the first time also maps the heap.
+ * After a timeout the request stays pending, and the next call takes its reply. */
+int identity_attach(struct slub_heap *heap, struct timeout *timeout);
+
+/* Gets a forked child its own identity. `flags` are those of an allocation. */
+int identity_renew(struct slub_heap *heap, unsigned flags);
+
+static inline int identity_ensure(struct slub_heap *heap, unsigned flags)
+{
+	return likely(identity_holder(heap)) ? 0 : identity_renew(heap, flags);
+}

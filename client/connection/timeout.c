@@ -1,4 +1,7 @@
-#include "client/connection/timeout.h"
+/* How long a call may still wait for the daemon. A wait is counted in short slices, so a client
+ * that was stopped does not blame the daemon for that time. The timeout starts again whenever the
+ * daemon shows progress, so it bounds the daemon's silence and not its work. */
+#include "client/connection/rpc.h"
 
 #define SLICE (100 * MILLISECOND) /* the most that a stop of this process takes from a timeout */
 #define POLLING_SLICE (10 * MILLISECOND)

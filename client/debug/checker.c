@@ -1,8 +1,13 @@
-#include "client/debug/checker.h"
+/* Tells a checker, AddressSanitizer or valgrind's memcheck, which bytes this process may use.
+ *
+ * A checker sees one process, so the library forbids only what that process knows: the objects that
+ * it has freed, and the red zones of its own. Another process may reuse such memory, so every call
+ * that returns an object allows its bytes again. Under a checker the fast paths are shut. Memcheck
+ * tracks an object as a block only while no ref to it is out. */
+#include "client/debug/debug.h"
 
 #include "base/bitmap.h"
 #include "base/memcheck.h"
-#include "client/handle/object.h"
 
 #include <string.h>
 #include <sys/mman.h>

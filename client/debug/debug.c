@@ -1,6 +1,7 @@
+/* What a debugged cache adds to the slow paths: checks, traces and injected failures. Such a cache
+ * has no CPU lists, so the fast paths never serve it. Nothing here waits. */
 #include "client/debug/debug.h"
 
-#include "base/mix.h"
 #include "shm/debug.h"
 
 enum {
@@ -93,14 +94,19 @@ bool debug_release(struct slub_heap *heap, struct shm_object *object)
 	struct guarded guarded = object_describe(heap, object);
 	struct shm_track track = track_for(heap, guarded.debug);
 
+	if (heap->is_checked)
+		checker_allow(heap, object);
 	/* HOLDER_ALIGNED is also HOLDER_CONSTRUCTED, which would keep the object from poisoning. */
 	if (cache_is_general(heap, view_slab_of(&heap->view, object->index)->cache))
 		guarded.object.word &= ~(uint64_t)HOLDER_ALIGNED;
 	trace_note(&guarded, EVENT_FREE, track);
-	if (!guard_release(&guarded, track, identity_holder(heap)))
-		return set_aside(&guarded);
+
+	bool whole = guard_release(&guarded, track, identity_holder(heap)) || set_aside(&guarded);
+
 	object->word = guarded.object.word;
-	return true;
+	if (heap->is_checked)
+		checker_note_free(heap, object);
+	return whole;
 }
 
 static enum shm_fault_kind refusal_kind(int error, bool at_start)

@@ -1,5 +1,5 @@
-/* What a debugged cache adds to the slow paths: checks, traces and injected failures. Such a cache
- * has no CPU lists, so the fast paths never serve it. Nothing here waits. */
+/* The hooks of debugging: debugged caches (debug.c), call stacks (track.c) and checkers
+ * (checker.c). */
 #pragma once
 
 #include "client/handle/object.h"
@@ -11,7 +11,8 @@ void debug_clear_failure(struct slub_heap *heap);
 
 /* debug_acquire() checks an object that was just allocated for `size` bytes, or for all if that is
  * 0. debug_release() checks one that is being freed, whose word only this thread may write. Both
- * return false if the object was damaged, and have then set it aside. */
+ * return false if the object was damaged, and have then set it aside. debug_release() also tells
+ * a checker of the free. */
 bool debug_acquire(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
 bool debug_release(struct slub_heap *heap, struct shm_object *object);
 
@@ -26,3 +27,33 @@ void track_prepare(void);
 /* Describes the caller: process, thread, time and, if asked, call stack. The heap must have its
  * tables for debugging. Keeps errno. */
 struct shm_track track_now(struct slub_heap *heap, bool with_stack);
+
+enum {
+	CHECKER_RED_ZONE = 16,
+};
+
+bool checker_is_present(void);
+
+/* If there is no memory for the bitmaps, the heap goes unchecked. */
+void checker_start(struct slub_heap *heap);
+/* Forgets all objects, since a fork, a disconnection or the exit has ended their ownership. */
+void checker_forget(struct slub_heap *heap);
+void checker_stop(struct slub_heap *heap);
+
+/* The calls below need a handle that `is_checked`. This allows an object and its red zones. */
+void checker_allow(const struct slub_heap *heap, const struct shm_object *object);
+/* The caller has allocated the object, and asked for `size` bytes, or for all if that is 0. */
+void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
+/* The caller has become the object's only owner. */
+void checker_note_take(struct slub_heap *heap, const struct shm_object *object);
+/* Other processes may act on the object from now on. This call accepts any handle. */
+void checker_note_offer(struct slub_heap *heap, const struct shm_object *object);
+/* The caller is freeing the object, and has not yet stored the word that lets others reuse it. */
+void checker_note_free(struct slub_heap *heap, const struct shm_object *object);
+/* Allows the object around `address`, unless this process already owns it. Returns `address`. */
+void *checker_note_arrival(const struct slub_heap *heap, void *address);
+
+static inline void *checker_admit(const struct slub_heap *heap, void *address)
+{
+	return unlikely(heap->is_checked) ? checker_note_arrival(heap, address) : address;
+}

@@ -2,7 +2,6 @@
 #include "client/debug/debug.h"
 
 #include "base/clock.h"
-#include "base/mix.h"
 #include "shm/debug.h"
 
 #include <dlfcn.h>

@@ -46,11 +46,11 @@ struct heap_process {
 	uint64_t fast_span; /* with one arena, offsets below it have a backed page map */
 	uint32_t persistent_holder;
 	uint32_t owner;
-	uint64_t admitted; /* bytes of allocations that are under way (quota.h) */
+	uint64_t admitted; /* bytes of allocations that are under way (quota.c) */
 	uint64_t injection_calls;
 	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */
-	bool at_quota;	    /* the process bypasses the CPU lists (quota.h) */
+	bool at_quota;	    /* the process bypasses the CPU lists (quota.c) */
 	enum connection_state connection;
 	pthread_mutex_t rpc_mutex;
 	uint32_t rpc_unlocks; /* a futex for those who wait for that mutex */
@@ -68,9 +68,10 @@ struct slub_heap {
 	const char *small_lists[SMALL_LIMIT / SMALL_STEP]; /* each class's list on CPU 0 */
 	uint8_t big_classes[GEOMETRY_MAX_CLASS_SIZE / BIG_STEP];
 	bool uses_rseq;
-	bool is_checked; /* by AddressSanitizer or valgrind (checker.h) */
+	bool is_checked; /* by AddressSanitizer or valgrind (checker.c) */
 	bool is_lost;	 /* the daemon serves another heap */
 	bool interruptible;
+	bool same_address;
 	int timeout_ms;
 	uint64_t id;
 	struct sockaddr_un address;

@@ -1,7 +1,6 @@
 #include "daemon/debug/lookup.h"
 
 #include "base/clock.h"
-#include "base/mix.h"
 #include "daemon/debug/reader.h"
 #include "shm/debug.h"
 

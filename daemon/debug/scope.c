@@ -1,6 +1,6 @@
 #include "daemon/debug/scope.h"
 
-#include "base/mix.h"
+#include "base/macros.h"
 
 #include <dwarf.h>
 #include <stdbool.h>

@@ -2,7 +2,6 @@
 #include "daemon/keeper/keeper.h"
 
 #include "base/clock.h"
-#include "base/mix.h"
 #include "daemon/heap/store/files.h"
 #include "daemon/keeper/set.h"
 #include "daemon/util/child.h"

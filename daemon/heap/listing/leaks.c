@@ -1,7 +1,6 @@
 #include "daemon/heap/listing/leaks.h"
 
 #include "base/clock.h"
-#include "base/mix.h"
 #include "daemon/heap/listing/place.h"
 #include "daemon/heap/listing/reach.h"
 

@@ -1,5 +1,5 @@
 /* The daemon's side of quotas. It tells each client its quota, and after each sweep corrects the
- * client's estimate of its usage. client/alloc/quota.h has the protocol. */
+ * client's estimate of its usage. client/alloc/quota.c has the protocol. */
 #include "daemon/heap/registry/registry.h"
 
 #include <errno.h>

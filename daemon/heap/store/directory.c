@@ -52,7 +52,7 @@ int fail_file_creation(struct failure *failure, const char *place, const char *n
 		    size_format(size).text, place, strerror(error), remedy);
 }
 
-/* Takes a lock and leaves it to a mapping, as a client does (client/connection/identity.h). On
+/* Takes a lock and leaves it to a mapping, as a client does (client/connection/identity.c). On
  * overlayfs the mapping refers to a different file than the descriptor, so close() drops the lock,
  * and every client would look dead. */
 static bool mapping_keeps_lock(int fd, int other)

@@ -1,5 +1,5 @@
 /* slubd --inspect, on the heaps that a killed daemon and killed clients leave. */
-#include "base/mix.h"
+#include "base/macros.h"
 #include "daemon/heap/store/ledger.h"
 #include "tests/support/client.h"
 
