@@ -23,9 +23,11 @@ struct jobs {
 	struct heap_job_queue queues[JOB_QUEUES];
 };
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): `job` is the name of a new variable. */
 #define JOBS_FOREACH(job, jobs, queue)                                        \
 	for (struct heap_job *job = TAILQ_FIRST(&(jobs)->queues[queue]); job; \
 	     job = TAILQ_NEXT(job, link))
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 static inline bool jobs_waiting(const struct jobs *jobs, enum job_queue queue)
 {

@@ -73,7 +73,7 @@ static void test_with_a_log_that_nobody_reads(void)
 	place = text_format("%s/pipe", temp_dir());
 	must(mkfifo(place, 0600));
 
-	AUTO_CLOSE int reader = must(open(place, O_RDWR | O_CLOEXEC));
+	__attribute__((unused)) AUTO_CLOSE int reader = must(open(place, O_RDWR | O_CLOEXEC));
 
 	workload_run(
 		&(struct surroundings){ slubd_new(), SMALL, .prepare_daemon = log_into_full_pipe });

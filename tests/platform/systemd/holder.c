@@ -79,9 +79,10 @@ int main(int argc, char **argv)
 		forbid(calls[at]);
 
 	slub_heap *heap = slub_connect(NULL, 0);
+	const char *root = getenv("HOLDER_ROOT");
 
 	MUST(heap && !slub_set_timeout(heap, TIMEOUT_MS));
-	MUST(!getenv("HOLDER_ROOT") || !chroot(getenv("HOLDER_ROOT")));
+	MUST(!root || !chroot(root));
 
 	void *named = slub_alloc(heap, 64, 0);
 	slub_ref ref = slub_ref_of(heap, named);
