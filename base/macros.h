@@ -139,3 +139,11 @@ static inline void memory_freep(void *pointer)
 
 #define AUTO_CLOSE __attribute__((cleanup(fd_closep)))
 #define AUTO_FREE __attribute__((cleanup(memory_freep)))
+
+/* Makes room for one more element in an array that only this function has grown, by doubling it.
+ * Returns the array, which may have moved, or NULL and keeps it. */
+static inline void *array_extend(void *array, size_t count, size_t size)
+{
+	return !count || is_power_of_two(count) ? reallocarray(array, MAX(2 * count, 1), size)
+						: array;
+}

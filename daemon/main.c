@@ -247,30 +247,13 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 	return error;
 }
 
-static void daemon_warn(const struct daemon *daemon)
-{
-	uint32_t mismatches = heap_debug_mismatches(daemon->heap);
-	uint32_t unlocked = heap_unlocked_slabs(daemon->heap);
-
-	if (rseq_kernel_fault())
-		log_warning("clients take the direct path, since %s", rseq_kernel_fault());
-	if (mismatches)
-		log_warning(
-			"%u caches of the stored heap keep the debug flags Z, P and U that they "
-			"were created with, which --debug does not match; to change those, "
-			"create the cache or the heap anew",
-			mismatches);
-	if (unlocked)
-		log_warning("%u slabs of DMA caches could not be locked in memory again; raise "
-			    "RLIMIT_MEMLOCK (LimitMEMLOCK= under systemd) and restart",
-			    unlocked);
-}
-
 static int daemon_run(struct daemon *daemon, struct failure *failure)
 {
 	log_info("listening on %s: %s", daemon->socket.address.sun_path,
 		 heap_describe(daemon->heap).text);
-	daemon_warn(daemon);
+	if (rseq_kernel_fault())
+		log_warning("clients take the direct path, since %s", rseq_kernel_fault());
+	heap_log_warnings(daemon->heap);
 	/* Signals are read only from here on, since the loop also runs while reserves are made. */
 	if (event_add(daemon->signalled, NULL) < 0 || event_base_dispatch(daemon->events) < 0)
 		return fail(failure, -EIO, "the event loop failed: %m");

@@ -3,7 +3,6 @@
 #include "daemon/report/outcome.h"
 
 #include <errno.h>
-#include <string.h>
 
 static void answer_cache(struct answer *answer, struct heap_cache_id id)
 {

@@ -1,6 +1,7 @@
 /* A heap's life in the daemon: starting, resizing and stopping. */
 #include "base/size.h"
 #include "daemon/heap/state.h"
+#include "daemon/util/log.h"
 
 #include <errno.h>
 #include <string.h>
@@ -265,27 +266,28 @@ struct line heap_describe(const struct heap *heap)
 	return line;
 }
 
-uint32_t heap_unlocked_slabs(const struct heap *heap)
+void heap_log_warnings(const struct heap *heap)
 {
-	uint32_t count = 0;
-
-	for (uint32_t index = 0; index < heap->slabs.caches.count; index++)
-		count += heap->slabs.caches.all[index].unlocked_slabs;
-	return count;
-}
-
-uint32_t heap_debug_mismatches(const struct heap *heap)
-{
-	uint32_t count = 0;
+	uint32_t mismatches = 0, unlocked = 0;
 
 	for (uint32_t index = 0; index < heap->slabs.caches.count; index++) {
 		const struct ledger_cache *record = heap->slabs.caches.all[index].record;
 
-		count +=
+		unlocked += heap->slabs.caches.all[index].unlocked_slabs;
+		mismatches +=
 			record && record->kind != SHM_CACHE_PACKED &&
 			record->debug != (cache_debug_for(&heap->slabs, record) & SHM_DEBUG_STORED);
 	}
-	return count;
+	if (mismatches)
+		log_warning(
+			"%u caches of the stored heap keep the debug flags Z, P and U that they "
+			"were created with, which --debug does not match; to change those, "
+			"create the cache or the heap anew",
+			mismatches);
+	if (unlocked)
+		log_warning("%u slabs of DMA caches could not be locked in memory again; raise "
+			    "RLIMIT_MEMLOCK (LimitMEMLOCK= under systemd) and restart",
+			    unlocked);
 }
 
 /* Reserves the hugetlb pages for a heap of `pages`. Every node is checked first, since a

@@ -31,6 +31,8 @@ uint64_t heap_id(const struct heap *heap);
 /* Describes the heap for the start-up log: its size, the kind of pages that it got, and whether it
  * was recovered. */
 struct line heap_describe(const struct heap *heap);
+/* Logs where a stored heap falls short of the settings, or of what it had before. */
+void heap_log_warnings(const struct heap *heap);
 
 int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 		struct heap_identity *identity, struct failure *failure);
@@ -70,9 +72,6 @@ struct heap_tunables {
 int heap_cache_tune(struct heap *heap, struct heap_cache_id id,
 		    const struct heap_tunables *tunables, struct failure *failure);
 
-/* Returns how many DMA slabs of a recovered heap this daemon could not lock in memory again. */
-uint32_t heap_unlocked_slabs(const struct heap *heap);
-
 /* Copies the quotas, and applies them to running clients too. Returns 0 or -ENOMEM. */
 int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas);
 
@@ -103,9 +102,6 @@ struct fault_totals heap_collect_faults(struct heap *heap);
  * untraced until they are drained by the sweep that this asks for. */
 int heap_cache_trace(struct heap *heap, struct heap_cache_id id, bool traces,
 		     struct failure *failure);
-/* Returns how many caches have stored debug flags that differ from what the settings now ask
- * for. */
-uint32_t heap_debug_mismatches(const struct heap *heap);
 
 /* A job is work that may have to wait for the kernel or for a sweep. */
 enum heap_job_kind {

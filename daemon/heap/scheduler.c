@@ -27,12 +27,7 @@ enum {
 
 static int64_t budget_now(struct scheduler *scheduler)
 {
-	int64_t now = clock_now();
-
-	scheduler->budget =
-		MIN(scheduler->budget + (now - scheduler->budget_at) / BUDGET_PART, BUDGET_CAP);
-	scheduler->budget_at = now;
-	return scheduler->budget;
+	return budget_refill(&scheduler->budget, BUDGET_PART, BUDGET_CAP);
 }
 
 /* A client at its limit or quota may use more of the budget than a report, but it too leaves some
@@ -143,7 +138,7 @@ void scheduler_end(struct scheduler *scheduler, const struct sweep_outcome *outc
 	if (any_job(scheduler, JOBS_THIS_SWEEP, job_lacks_memory))
 		scheduler->pressed_at = clock_now();
 	if (!scheduler->paid_for)
-		scheduler->budget = budget_now(scheduler) - outcome->cost;
+		scheduler->budget.left = budget_now(scheduler) - outcome->cost;
 	scheduler->bursts = outcome->deaths > 1 ? scheduler->bursts + 1 : 0;
 	if (scheduler->bursts >= BURSTS_IN_A_ROW)
 		scheduler->next_reclaim_at = scheduler->started_at + BURST_RECLAIM_PERIOD;
@@ -160,8 +155,7 @@ int scheduler_init(struct scheduler *scheduler, struct jobs *jobs, struct event_
 {
 	*scheduler = (struct scheduler){ .jobs = jobs,
 					 .timer = evtimer_new(events, start, context),
-					 .budget = BUDGET_CAP,
-					 .budget_at = clock_now(),
+					 .budget = { BUDGET_CAP, clock_now() },
 					 .pressed_at = INT64_MIN / 2 };
 	return scheduler->timer ? 0 : -ENOMEM;
 }

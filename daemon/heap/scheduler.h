@@ -21,8 +21,7 @@ struct sweep_outcome {
 struct scheduler {
 	struct jobs *jobs;
 	struct event *timer;
-	int64_t budget;
-	int64_t budget_at;
+	struct budget budget;
 	bool wanted;					    /* a reclaim awaits the budget */
 	uint64_t stale_lists[BITMAP_WORDS(SHM_MAX_CACHES)]; /* the next sweep drains these caches */
 	int64_t routine_at;	 /* when the next sweep is due anyway, or 0 for never */

@@ -41,8 +41,7 @@ enum {
 struct query_queue {
 	TAILQ_HEAD(query_list, query) waiting; /* sorted by round */
 	uint64_t round;			       /* of the query that was started last */
-	int64_t budget;
-	int64_t budget_at;
+	struct budget budget;
 };
 
 struct query {
@@ -81,11 +80,9 @@ struct reporter {
 /* Returns how long the queue's first query must wait, or INT64_MAX if there is none. */
 static int64_t queue_wait(struct query_queue *queue)
 {
-	int64_t now = clock_now();
+	int64_t left = budget_refill(&queue->budget, BUDGET_SHARE, BUDGET_CAP);
 
-	queue->budget = MIN(queue->budget + (now - queue->budget_at) / BUDGET_SHARE, BUDGET_CAP);
-	queue->budget_at = now;
-	return TAILQ_EMPTY(&queue->waiting) ? INT64_MAX : MAX(-queue->budget, 0) * BUDGET_SHARE;
+	return TAILQ_EMPTY(&queue->waiting) ? INT64_MAX : MAX(-left, 0) * BUDGET_SHARE;
 }
 
 static void query_leave_queue(struct query *query)
@@ -111,7 +108,7 @@ static void current_finish(void *context)
 	server->current = NULL;
 	server->writing = false;
 	if (!query->is_scan)
-		query->queue->budget -= query->cost;
+		query->queue->budget.left -= query->cost;
 	timer_set(server->timer, 0);
 	escape(query->result.failure.text, sizeof(raw.text), raw.text, strlen(raw.text), "");
 	if (query->done)
@@ -272,8 +269,7 @@ void query_cancel(struct query *query)
 static void queue_init(struct query_queue *queue)
 {
 	TAILQ_INIT(&queue->waiting);
-	queue->budget = BUDGET_CAP;
-	queue->budget_at = clock_now();
+	queue->budget = (struct budget){ BUDGET_CAP, clock_now() };
 }
 
 static int server_init(struct server *server, struct event_base *events, struct heap *heap)

@@ -46,7 +46,7 @@ static struct {
 	uint64_t dropped, reported;
 	bool overdue, overflowed; /* until the queue is empty */
 	bool stopping;
-	int64_t budget, budget_at;
+	struct budget budget;
 	char text[QUEUE_SIZE];
 } queue; /* all zeros, so that it takes no room in the program's file */
 
@@ -193,11 +193,9 @@ static void queue_add(const struct line *line)
 	queue.queued++;
 	if (queue.overdue)
 		return;
-	queue.budget = MIN(queue.budget + (now - queue.budget_at) / BUDGET_SHARE, BUDGET_CAP);
-	queue.budget_at = now;
-	if (!queue_await(now + queue.budget) && queue.end)
+	if (!queue_await(now + budget_refill(&queue.budget, BUDGET_SHARE, BUDGET_CAP)) && queue.end)
 		queue.overdue = true;
-	queue.budget = MAX(queue.budget - (clock_now() - now), 0);
+	queue.budget.left = MAX(queue.budget.left - (clock_now() - now), 0);
 }
 
 /* A writer that is stuck ends with the process. */
@@ -220,7 +218,7 @@ void log_start(void)
 	pthread_mutex_init(&queue.mutex, NULL);
 	pthread_cond_init(&queue.changed, NULL);
 	queue.is_journal = log_is_journal();
-	queue.budget = BUDGET_CAP;
+	queue.budget.left = BUDGET_CAP;
 	if (!atexit(log_stop) && !thread_start(&queue.writer, "log", -1, writer_run, NULL))
 		queue.pid = getpid();
 }

@@ -58,15 +58,11 @@ static int key_compare(const void *left, const void *right)
 /* Finds or adds an entry. Returns its number plus 1, or 0 if memory is short. */
 static uint32_t entry_find(struct usage *usage, uint32_t owner, uint32_t cache)
 {
-	if (usage->count == usage->room) {
-		uint32_t room = MAX(2 * usage->room, 64);
-		void *entries = reallocarray(usage->entries, room, sizeof(*usage->entries));
+	void *entries = array_extend(usage->entries, usage->count, sizeof(*usage->entries));
 
-		if (!entries)
-			return 0;
-		usage->entries = entries;
-		usage->room = room;
-	}
+	if (!entries)
+		return 0;
+	usage->entries = entries;
 
 	uintptr_t key = (uintptr_t)(owner << 16 | cache) << 32 | usage->count;
 	/* NOLINTNEXTLINE(performance-no-int-to-ptr) */

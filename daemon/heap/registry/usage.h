@@ -27,7 +27,6 @@ struct usage_entry {
 struct usage {
 	struct usage_entry *entries;
 	uint32_t count;
-	uint32_t room;
 	uint32_t owner_end;    /* no owner from here on has anything */
 	uint32_t *latest;      /* while counting: each owner's last entry, plus 1 */
 	void *index;	       /* while counting: a tsearch() tree of the entries */

@@ -20,7 +20,6 @@ struct pool_counts {
 	uint64_t active_objects;
 	uint64_t active_bytes;
 	uint64_t cpu_objects;
-	uint64_t damaged_objects;
 	uint64_t quarantined_objects; /* of a DMA cache */
 	uint64_t deferred_objects;    /* in quarantine too, but reported as free */
 	uint64_t deferred_slab_bytes; /* of slabs that would be empty without those */

@@ -8,23 +8,7 @@
 /* The letters are in the order of their SHM_DEBUG_ flags. */
 static const char letters[] = "FZPUTA";
 
-static uint32_t letter_flag(size_t number)
-{
-	return (uint32_t)SHM_DEBUG_CHECKS << number;
-}
-
 static_assert(SHM_DEBUG_CHECKS << (sizeof(letters) - 2) == SHM_DEBUG_FAIL, "the letters' order");
-
-struct debug_letters debug_letters(uint32_t flags)
-{
-	struct debug_letters out = { "" };
-	size_t length = 0;
-
-	for (size_t at = 0; letters[at]; at++)
-		if (flags & letter_flag(at))
-			out.text[length++] = letters[at];
-	return out;
-}
 
 /* As in Linux's slub_debug, an empty list of letters selects FZPU, and '-' selects nothing. */
 static int letters_read(const char *text, uint32_t *flags, struct failure *failure)
@@ -40,7 +24,7 @@ static int letters_read(const char *text, uint32_t *flags, struct failure *failu
 				    "--debug has the unknown letter '%c'; write some of %s first, "
 				    "then a comma and the caches",
 				    *text, letters);
-		*flags |= letter_flag((size_t)(letter - letters));
+		*flags |= (uint32_t)SHM_DEBUG_CHECKS << (letter - letters);
 	}
 	return 0;
 }

@@ -29,10 +29,3 @@ int debug_settings_check(const struct debug_settings *settings, struct failure *
 /* Returns the SHM_DEBUG_FLAGS that the settings give to a cache of this name. */
 uint32_t debug_flags_for(const struct debug_settings *settings, const char *cache_name);
 struct shm_injection debug_injection(const struct debug_settings *settings);
-
-struct debug_letters {
-	char text[8];
-};
-
-/* Returns the letters that --debug uses for `flags`. SHM_DEBUG_ZERO has no letter. */
-struct debug_letters debug_letters(uint32_t flags);

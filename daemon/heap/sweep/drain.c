@@ -12,7 +12,6 @@
 
 enum {
 	MAX_WORDS = 1 << 25,
-	FIRST_ROOM = 1024,
 	MAX_ABORTS = 16,
 };
 
@@ -34,16 +33,13 @@ struct drainer {
 
 void drain_add(struct drain *drain, uint32_t cpu, uint32_t index, uint32_t mark)
 {
-	if (drain->count == drain->room) {
-		size_t room = MAX(2 * drain->room, FIRST_ROOM);
-		struct drain_word *words =
-			room <= MAX_WORDS ? reallocarray(drain->words, room, sizeof(*words)) : NULL;
+	struct drain_word *words =
+		drain->count < MAX_WORDS ? array_extend(drain->words, drain->count, sizeof(*words))
+					 : NULL;
 
-		if (!words)
-			return;
-		drain->words = words;
-		drain->room = room;
-	}
+	if (!words)
+		return;
+	drain->words = words;
 	drain->words[drain->count++] = (struct drain_word){ cpu, index, mark };
 }
 
@@ -172,5 +168,4 @@ void drain_run(struct drain *drain)
 	free(drain->words);
 	drain->words = NULL;
 	drain->count = 0;
-	drain->room = 0;
 }

@@ -10,7 +10,6 @@ struct drain {
 	uint32_t possible_cpus;
 	struct drain_word *words;
 	size_t count;
-	size_t room;
 	/* This counts the CPUs that were offline, outside the cpuset, or busy past the deadline, in
 	 * the last drain that had work. */
 	uint32_t unreachable_cpus;

@@ -5,10 +5,6 @@
 
 #include <string.h>
 
-enum {
-	FIRST_SUSPECT_ROOM = 256,
-};
-
 /* Returns how many of the first `pages` of the slot's table are safe to touch. */
 static uint32_t table_back(struct held *held, uint32_t slot, uint32_t pages)
 {
@@ -70,15 +66,11 @@ bool held_by_anyone(struct held *held, uint32_t index)
 /* If memory is short, the word is left for a later sweep. */
 static void suspect_add(struct held *held, uint32_t index)
 {
-	if (held->suspect_count == held->suspect_room) {
-		size_t room = MAX(2 * held->suspect_room, FIRST_SUSPECT_ROOM);
-		uint32_t *suspects = reallocarray(held->suspects, room, sizeof(*suspects));
+	uint32_t *suspects = array_extend(held->suspects, held->suspect_count, sizeof(*suspects));
 
-		if (!suspects)
-			return;
-		held->suspects = suspects;
-		held->suspect_room = room;
-	}
+	if (!suspects)
+		return;
+	held->suspects = suspects;
 	held->suspects[held->suspect_count++] = index;
 }
 

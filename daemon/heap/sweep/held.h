@@ -14,7 +14,6 @@ struct held {
 	struct metadata metadata;
 	uint32_t *suspects;
 	size_t suspect_count;
-	size_t suspect_room;
 };
 
 /* Empties the table of a dead client. */

@@ -1,40 +1,37 @@
-#include "daemon/heap/sweep/scan.h"
-
+/* The sweep's scan of one slab. It reclaims objects whose holders are gone, and counts the rest. */
 #include "base/probe.h"
 #include "daemon/heap/sweep/quarantine.h"
 #include "daemon/heap/sweep/reclaim.h"
+#include "daemon/heap/sweep/sweep.h"
 #include "shm/partial.h"
+
+/* Returns whether the holder's slot, which must be in use, now belongs to another client. */
+static bool slot_was_reused(const struct sweep *sweep, uint32_t holder)
+{
+	const struct ledger_client *client =
+		ledger_at(sweep->ledger, LEDGER_CLIENTS, word_id(holder) % SHM_MAX_CLIENTS);
+
+	return word_id(load_relaxed(&client->owner)) != word_id(holder);
+}
 
 static bool client_is_dead(const struct sweep *sweep, uint32_t holder)
 {
-	const struct ledger *ledger = sweep->ledger;
 	uint32_t slot = word_id(holder) % SHM_MAX_CLIENTS;
 
-	if (!ledger_is_used(ledger, LEDGER_CLIENTS, slot) || bitmap_test(sweep->plan.ended, slot))
-		return true;
-
-	const struct ledger_client *client = ledger_at(ledger, LEDGER_CLIENTS, slot);
-
-	return word_id(load_relaxed(&client->owner)) != word_id(holder);
+	return !ledger_is_used(sweep->ledger, LEDGER_CLIENTS, slot) ||
+	       bitmap_test(sweep->plan.ended, slot) || slot_was_reused(sweep, holder);
 }
 
 /* Returns whether a holder that is gone may have left I/O in flight. Nothing records who last held
  * an object that has no owner, so any client that this sweep finds killed counts as that reader. */
 static bool holder_was_killed(const struct sweep *sweep, uint32_t holder)
 {
-	const struct ledger *ledger = sweep->ledger;
-	uint32_t slot = word_id(holder) % SHM_MAX_CLIENTS;
-
 	if (word_kind(holder) == HOLDER_LENT || word_is_held_in_quarantine(holder))
 		return sweep->found_killed;
 	if (!word_is_allocated(holder) || word_kind(holder) == HOLDER_CHANNEL)
 		return false;
-	if (!bitmap_test(sweep->disconnected, slot))
-		return true;
-
-	const struct ledger_client *client = ledger_at(ledger, LEDGER_CLIENTS, slot);
-
-	return word_id(load_relaxed(&client->owner)) != word_id(holder);
+	return !bitmap_test(sweep->disconnected, word_id(holder) % SHM_MAX_CLIENTS) ||
+	       slot_was_reused(sweep, holder);
 }
 
 /* Changes the holder to `next` in each word that still has `holder`. A plain store suffices, since
@@ -92,7 +89,6 @@ static void range_count_reclaimed(struct sweep *sweep, struct scan *scan, uint32
 	} else {
 		scan->reclaimed = true;
 		scan->free += word_kind(holder) == HOLDER_FREE ? count : 0;
-		scan->damaged += word_kind(holder) == HOLDER_DAMAGED ? count : 0;
 	}
 }
 
@@ -199,19 +195,6 @@ static bool holder_is_gone(const struct sweep *sweep, uint32_t holder)
 	}
 }
 
-/* Frees damaged objects if their cache is being destroyed, which they would prevent. Otherwise this
- * only counts them. */
-static void range_free_damaged(const struct sweep *sweep, struct scan *scan, uint32_t first,
-			       uint32_t count, uint32_t holder)
-{
-	if (!bitmap_test(sweep->plan.doomed_caches, scan->slab.cache)) {
-		scan->damaged += count;
-		return;
-	}
-	words_reclaim(scan->words + first, count, holder, holder_make(HOLDER_FREE, 0));
-	scan->free += count;
-}
-
 /* Reclaims or counts `count` neighbouring words that had the same holder when they were read. */
 static void range_scan(struct sweep *sweep, struct scan *scan, uint32_t first, uint32_t count,
 		       uint32_t holder)
@@ -224,7 +207,11 @@ static void range_scan(struct sweep *sweep, struct scan *scan, uint32_t first, u
 	} else if (word_kind(holder) == HOLDER_HEAP) {
 		range_count(sweep, scan, first, count, program_owner(sweep, word_id(holder)));
 	} else if (word_kind(holder) == HOLDER_DAMAGED) {
-		range_free_damaged(sweep, scan, first, count, holder);
+		/* Damaged objects stay set aside, unless they keep a cache from being destroyed. */
+		if (!bitmap_test(sweep->plan.doomed_caches, scan->slab.cache))
+			return;
+		words_reclaim(scan->words + first, count, holder, holder_make(HOLDER_FREE, 0));
+		scan->free += count;
 	} else if (word_kind(holder) == HOLDER_SENT_PERSISTENT && client_is_dead(sweep, holder)) {
 		range_restore(sweep, scan, first, count, holder);
 	} else if (holder_is_gone(sweep, holder)) {
@@ -335,7 +322,6 @@ void scan_run(struct sweep *sweep, struct scan *scan)
 		counts->deferred_slab_bytes += (uint64_t)scan->slab.pages << SHM_PAGE_SHIFT;
 	counts->has_free_objects |= scan->free && !load_relaxed(&slab->frozen_by);
 	counts->cpu_objects += scan->on_cpu;
-	counts->damaged_objects += scan->damaged;
 	counts->checksum += scan->checksum + load_relaxed(&slab->takes);
 	counts->full_slabs += scan->active == scan->slab.objects;
 	counts->partial_slabs += scan->active && scan->active < scan->slab.objects;

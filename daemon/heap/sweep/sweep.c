@@ -1,5 +1,6 @@
+#include "daemon/heap/sweep/sweep.h"
+
 #include "base/clock.h"
-#include "daemon/heap/sweep/scan.h"
 
 #include <errno.h>
 #include <string.h>

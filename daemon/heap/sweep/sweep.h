@@ -81,3 +81,30 @@ void sweep_run(void *context);
 
 /* The pass over the rings of the channels (queued.c). */
 void queues_survey(const struct slab_catalog *catalog, struct channel_survey *survey);
+
+/* The scan of one slab (scan.c). */
+struct scan {
+	struct ledger_slab slab;
+	struct shm_slab described;
+	uint64_t *words;
+	uint32_t id;
+	uint32_t first_word;
+	uint32_t arena;
+	uint32_t debug; /* the flags of its cache */
+	bool for_dma;
+	bool takes_reads; /* some of its objects may be large enough for direct I/O */
+
+	/* What the scan has found so far. */
+	uint32_t free;
+	uint32_t on_cpu;
+	uint32_t active;
+	uint32_t quarantined;
+	uint32_t deferred;
+	uint64_t active_bytes;
+	uint64_t checksum;
+	bool reclaimed;
+};
+
+/* Returns false if there is no slab `id`, or if its cache was created after the sweep began. */
+bool scan_begin(const struct sweep *sweep, uint32_t id, struct scan *scan);
+void scan_run(struct sweep *sweep, struct scan *scan);

@@ -34,7 +34,7 @@ static void test_a_report_over_the_budget_gets_the_last_count(void)
 	assert_int_equal(counts->active_objects, 1);
 
 	actor_take(actor, cache);
-	heap->scheduler.budget = -10 * SECOND;
+	heap->scheduler.budget.left = -10 * SECOND;
 	assert_int_equal(rig_run(heap, &(struct heap_job){ .kind = HEAP_JOB_COUNT }), 0);
 	assert_int_equal(counts->active_objects, 1);
 	rig_sweep(heap);

@@ -22,10 +22,13 @@ static void test_rules_give_each_cache_its_letters(void)
 	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
 		struct debug_settings settings = { .rules = cases[at][0], .zero_on_free = at % 2 };
 		uint32_t flags = debug_flags_for(&settings, cases[at][1]);
-		struct debug_letters letters = debug_letters(flags);
+		char letters[8] = "";
 
+		for (size_t bit = 0, length = 0; bit < 6; bit++)
+			if (flags & (uint32_t)SHM_DEBUG_CHECKS << bit)
+				letters[length++] = "FZPUTA"[bit];
 		assert_int_equal(debug_settings_check(&settings, &failure), 0);
-		assert_string_equal(letters.text, cases[at][2]);
+		assert_string_equal(letters, cases[at][2]);
 		assert_int_equal(!!(flags & SHM_DEBUG_ZERO), at % 2);
 	}
 }

@@ -104,7 +104,7 @@ static void test_a_slot_is_not_reused_before_its_sweep(void)
 	struct scene scene = scene_new();
 	uint32_t slot = scene.victim->owner % SHM_MAX_CLIENTS;
 
-	scene.heap->scheduler.budget = -SECOND;
+	scene.heap->scheduler.budget.left = -SECOND;
 	actor_die(scene.victim);
 	wait_until(rig_turn(scene.heap) && !client_live(&scene.heap->registry, slot));
 	assert_int_not_equal(actor_new(scene.heap)->owner % SHM_MAX_CLIENTS, slot);
