@@ -16,6 +16,9 @@
 #define CONTAINER_OF(pointer, type, member) \
 	((type *)(void *)((char *)(pointer)-offsetof(type, member)))
 
+/* Compares two numbers for qsort(). A subtraction could overflow. */
+#define COMPARE(one, other) (((one) > (other)) - ((one) < (other)))
+
 #if defined(__powerpc64__) && !defined(__clang__)
 /* GCC 12 lacks this builtin here. */
 #define __builtin_thread_pointer()                     \

@@ -52,6 +52,3 @@ static inline ProtobufCBinaryData bytes_of(const char *text)
 {
 	return (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
 }
-
-/* Compares two numbers for qsort(). A subtraction could overflow. */
-#define COMPARE(one, other) (((one) > (other)) - ((one) < (other)))

@@ -32,18 +32,13 @@ struct lookups {
 
 static int lookup_compare(const void *left, const void *right)
 {
-	uint64_t one = ((const struct lookup *)left)->frame;
-	uint64_t other = ((const struct lookup *)right)->frame;
-
-	return (one > other) - (one < other);
+	return COMPARE(((const struct lookup *)left)->frame, ((const struct lookup *)right)->frame);
 }
 
 static int request_compare(const void *left, const void *right)
 {
-	uint32_t one = (*(struct stack_request *const *)left)->site;
-	uint32_t other = (*(struct stack_request *const *)right)->site;
-
-	return (one > other) - (one < other);
+	return COMPARE((*(struct stack_request *const *)left)->site,
+		       (*(struct stack_request *const *)right)->site);
 }
 
 /* Copies each distinct site out of shared memory. Returns the number of their frames. */

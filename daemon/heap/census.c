@@ -24,11 +24,6 @@ struct survey {
 	uint32_t *program_clients; /* by tag */
 };
 
-static int compare(uint64_t left, uint64_t right)
-{
-	return (left > right) - (left < right);
-}
-
 static Slubd__Node *node_count(struct model *model, const struct arena *arena)
 {
 	static char *const page_kinds[] = { [PAGES_SMALL] = "small",
@@ -88,7 +83,7 @@ static void events_add(Slubd__Cache *cache, const struct shm_events *events)
 
 static int id_compare(const void *left, const void *right)
 {
-	return compare(*(const uint32_t *)left, *(const uint32_t *)right);
+	return COMPARE(*(const uint32_t *)left, *(const uint32_t *)right);
 }
 
 /* Several CPUs may have the same active slab, and a list may name a slab that has gone. */
@@ -395,7 +390,7 @@ static int client_compare(const void *left, const void *right)
 	const Slubd__Client *one = *(Slubd__Client *const *)left;
 	const Slubd__Client *other = *(Slubd__Client *const *)right;
 
-	return compare(other->bytes, one->bytes) ?: compare(one->owner, other->owner);
+	return COMPARE(other->bytes, one->bytes) ?: COMPARE(one->owner, other->owner);
 }
 
 static int program_compare(const void *left, const void *right)
@@ -403,7 +398,7 @@ static int program_compare(const void *left, const void *right)
 	const Slubd__Program *one = *(Slubd__Program *const *)left;
 	const Slubd__Program *other = *(Slubd__Program *const *)right;
 
-	return compare(other->bytes, one->bytes) ?: compare(one->program, other->program);
+	return COMPARE(other->bytes, one->bytes) ?: COMPARE(one->program, other->program);
 }
 
 /* The fullest channel comes first, and the destroyed ones last. */
@@ -412,7 +407,7 @@ static int channel_compare(const void *left, const void *right)
 	const Slubd__Channel *one = *(Slubd__Channel *const *)left;
 	const Slubd__Channel *other = *(Slubd__Channel *const *)right;
 
-	return compare(other->depth * one->capacity, one->depth * other->capacity)
+	return COMPARE(other->depth * one->capacity, one->depth * other->capacity)
 		       ?: channel_is_destroyed(one) - channel_is_destroyed(other)
 		       ?: strcmp(one->name, other->name);
 }

@@ -187,9 +187,7 @@ static int cache_compare(const void *left, const void *right)
 	const Slubd__Cache *one = *(Slubd__Cache *const *)left;
 	const Slubd__Cache *other = *(Slubd__Cache *const *)right;
 
-	if (one->slab_bytes != other->slab_bytes)
-		return one->slab_bytes > other->slab_bytes ? -1 : 1;
-	return (one->index > other->index) - (one->index < other->index);
+	return COMPARE(other->slab_bytes, one->slab_bytes) ?: COMPARE(one->index, other->index);
 }
 
 static uint64_t caches_sum(const Slubd__Statistics *statistics, const char *field)

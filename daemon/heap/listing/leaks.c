@@ -239,9 +239,7 @@ static int group_compare(const void *left, const void *right)
 {
 	const struct leak_group *one = *(void *const *)left, *other = *(void *const *)right;
 
-	if (one->message.bytes != other->message.bytes)
-		return one->message.bytes < other->message.bytes ? 1 : -1;
-	return (one->key > other->key) - (one->key < other->key);
+	return COMPARE(other->message.bytes, one->message.bytes) ?: COMPARE(one->key, other->key);
 }
 
 Slubd__Leaks *leaks_message(struct leaks *leaks)

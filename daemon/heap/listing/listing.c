@@ -134,10 +134,7 @@ static uint32_t names_search_record(struct listing *listing)
 
 static int ref_compare(const void *left, const void *right)
 {
-	uint64_t one = (*(Slubd__Object *const *)left)->ref;
-	uint64_t other = (*(Slubd__Object *const *)right)->ref;
-
-	return (one > other) - (one < other);
+	return COMPARE((*(Slubd__Object *const *)left)->ref, (*(Slubd__Object *const *)right)->ref);
 }
 
 /* Gives the page's objects their names. Returns whether it has got through all the names. */
