@@ -1,6 +1,5 @@
 if get_option('libdw')
   daemon_dependencies += [dependency('libdw', version: '>= 0.171'), dependency('libelf')]
-  daemon_sources += files('scope.c')
+  daemon_sources += files('module-file.c')
 endif
-daemon_sources += files(
-  'incident.c', 'journal.c', 'lookup.c', 'module-file.c', 'reader.c', 'symbols.c', 'tracer.c')
+daemon_sources += files('incident.c', 'journal.c', 'reader.c', 'symbols.c', 'tracer.c')

@@ -1,10 +1,7 @@
-#include "daemon/debug/module-file.h"
-
+/* The reader process. It reads one module's symbols and DWARF with libdw. The daemon itself must
+ * run none of this, since it parses a client's file (reader.h). */
 #include "base/macros.h"
-#include "daemon/build-options.h"
-
-#if WITH_LIBDW
-#include "daemon/debug/scope.h"
+#include "daemon/debug/reader.h"
 
 #include <dwarf.h>
 #include <elfutils/libdwelf.h>
@@ -14,19 +11,40 @@
 #include <linux/magic.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 
 #define DEBUG_FILES "/usr/lib/debug/.build-id"
+#define READER_MEMORY (2 * GIB)
 
 enum {
+	READER_CPU_SECONDS = 10,
 	MIN_BUILD_ID = 8, /* a shorter one could be guessed */
 	MAX_BUILD_ID = 64,
+	MAX_SCOPES = 256,
+	MAX_REFERENCES = 8,
+	SIBLING_MEMOS = 32768,
 };
 
 struct build_id {
 	const void *bytes;
 	size_t size;
+};
+
+/* Each is NULL if it was not found. They last as long as the process. */
+struct module_file {
+	Elf *program;
+	Elf *separate; /* its debug file */
+	Dwarf *dwarf;
+};
+
+/* The outermost function comes first. Each of the others is inlined into the one before it. */
+struct nest {
+	size_t count;
+	Dwarf_Die functions[MAX_SCOPES];
 };
 
 /* O_PATH looks at a FIFO or a device without opening it. */
@@ -93,7 +111,8 @@ static void dwarf_add_shared_part(Dwarf *dwarf)
 		dwarf_setalt(dwarf, dwarf_begin_elf(elf, DWARF_C_READ, NULL));
 }
 
-struct module_file module_file_open(const struct shm_module *module)
+/* Uses only regular files that have the build id which they are expected to have. */
+static struct module_file module_file_open(const struct shm_module *module)
 {
 	struct build_id id = { module->build_id, module->build_id_size };
 
@@ -140,6 +159,113 @@ static bool unit_find(Dwarf *dwarf, uint64_t address, Dwarf_Die *unit)
 		if (dwarf_haspc(unit, address) > 0)
 			return true;
 	return false;
+}
+
+/* clang links no siblings, so a step over `namespace std` parses all of it. A reader has one
+ * thread, and keeps its files mapped to its end. */
+static bool sibling_find(Dwarf_Die *die, Dwarf_Die *sibling)
+{
+	static struct memo {
+		const void *of;
+		bool exists;
+		Dwarf_Die sibling;
+	} memos[SIBLING_MEMOS];
+
+	if (dwarf_haschildren(die) <= 0)
+		return dwarf_siblingof(die, sibling) == 0;
+
+	struct memo *memo = &memos[mix64((uintptr_t)die->addr) % SIBLING_MEMOS];
+
+	if (memo->of != die->addr) {
+		memo->of = die->addr;
+		memo->exists = dwarf_siblingof(die, &memo->sibling) == 0;
+	}
+	*sibling = memo->sibling;
+	return memo->exists;
+}
+
+/* NOLINTNEXTLINE(misc-no-recursion): at most MAX_SCOPES deep */
+static bool nest_descend(struct nest *nest, Dwarf_Die *parent, uint64_t address, size_t depth,
+			 bool everywhere)
+{
+	Dwarf_Die scope;
+
+	if (depth == MAX_SCOPES || dwarf_child(parent, &scope))
+		return false;
+	do {
+		int tag = dwarf_tag(&scope);
+
+		if (dwarf_haspc(&scope, address) > 0) {
+			if (tag == DW_TAG_subprogram || tag == DW_TAG_inlined_subroutine)
+				nest->functions[nest->count++] = scope;
+			nest_descend(nest, &scope, address, depth + 1, false);
+			return true;
+		}
+		if ((everywhere || tag == DW_TAG_namespace) &&
+		    nest_descend(nest, &scope, address, depth + 1, everywhere))
+			return true;
+	} while (sibling_find(&scope, &scope));
+	return false;
+}
+
+/* gcc describes a lambda or a local class inside its function, whose addresses it does not share.
+ */
+static void nest_find(struct nest *nest, Dwarf_Die *unit, uint64_t address)
+{
+	nest->count = 0;
+	if (!nest_descend(nest, unit, address, 0, false))
+		nest_descend(nest, unit, address, 0, true);
+}
+
+/* Only the declaration stands inside its class. */
+static Dwarf_Die declaration_of(Dwarf_Die function)
+{
+	Dwarf_Attribute link;
+	Dwarf_Die next;
+
+	for (int count = 0; count < MAX_REFERENCES &&
+			    (dwarf_attr(&function, DW_AT_abstract_origin, &link) ||
+			     dwarf_attr(&function, DW_AT_specification, &link)) &&
+			    dwarf_formref_die(&link, &next);
+	     count++)
+		function = next;
+	return function;
+}
+
+/* Moves `scope` to its child that has `offset` below it; false if the child is the entry itself. */
+static bool scope_approach(Dwarf_Die *scope, Dwarf_Off offset)
+{
+	Dwarf_Die next;
+
+	if (dwarf_child(scope, &next))
+		return false;
+	do
+		*scope = next;
+	while (sibling_find(scope, &next) && dwarf_dieoffset(&next) <= offset);
+	return dwarf_dieoffset(scope) < offset;
+}
+
+/* Stores a name such as "std::vector::resize", whose scopes have no template arguments. The name is
+ * cut to fit, and is empty for an unnamed function. */
+static void function_name(Dwarf_Die *function, char *name, size_t size)
+{
+	const char *own = dwarf_diename(function);
+	Dwarf_Die declaration = declaration_of(*function);
+	Dwarf_Die scope;
+	bool has_unit = own && dwarf_diecu(&declaration, &scope, NULL, NULL);
+	size_t length = 0;
+
+	for (int depth = 0; has_unit && depth < MAX_SCOPES &&
+			    scope_approach(&scope, dwarf_dieoffset(&declaration));
+	     depth++) {
+		const char *part = dwarf_diename(&scope);
+		size_t kept = part ? strcspn(part, "<") : 0;
+
+		if (kept && length + kept + strlen("::") < size / 2)
+			length += (size_t)snprintf(name + length, size - length,
+						   "%.*s::", (int)kept, part);
+	}
+	snprintf(name + length, size - length, "%s", own ?: "");
 }
 
 static Dwarf_Word attribute_number(Dwarf_Die *die, unsigned name)
@@ -197,7 +323,9 @@ static void unit_describe(Dwarf_Die *unit, uint64_t address, struct source *sour
 	}
 }
 
-void module_file_find(const struct module_file *file, uint64_t address, struct source *source)
+/* `source` is all zeros, and stays so for an unknown address. */
+static void module_file_find(const struct module_file *file, uint64_t address,
+			     struct source *source)
 {
 	Dwarf_Die unit;
 
@@ -213,18 +341,37 @@ void module_file_find(const struct module_file *file, uint64_t address, struct s
 		source->depth = 1;
 }
 
-#else
-
-/* Every address is unknown, so a stack shows modules and offsets. */
-struct module_file module_file_open(const struct shm_module *module)
+static bool limit_set(int resource, rlim_t most)
 {
-	(void)module;
-	return (struct module_file){ 0 };
+	return setrlimit((__rlimit_resource_t)resource, &(struct rlimit){ most, most }) == 0;
 }
 
-void module_file_find(const struct module_file *file, uint64_t address, struct source *source)
-{
-	(void)file, (void)address, (void)source;
-}
+/* A sanitizer's shadow memory would count against the limit. */
+extern void __asan_init(void) __attribute__((weak)); /* NOLINT: its name is reserved */
+extern void __tsan_init(void) __attribute__((weak)); /* NOLINT: its name is reserved */
 
-#endif
+void reader_serve(int socket)
+{
+	struct shm_module module;
+	uint64_t address;
+
+	prctl(PR_SET_NAME, READER_NAME);
+	limit_set(RLIMIT_CORE, 0);
+	limit_set(RLIMIT_CPU, READER_CPU_SECONDS);
+	if (!__asan_init && !__tsan_init)
+		limit_set(RLIMIT_DATA, READER_MEMORY);
+	if (recv(socket, &module, sizeof(module), 0) != sizeof(module))
+		return;
+
+	struct module_file file = module_file_open(&module);
+
+	if (!limit_set(RLIMIT_NOFILE, 0))
+		return;
+	while (recv(socket, &address, sizeof(address), 0) == sizeof(address)) {
+		struct source source = { 0 };
+
+		module_file_find(&file, address, &source);
+		if (send(socket, &source, source_size(&source), MSG_NOSIGNAL) < 0)
+			return;
+	}
+}

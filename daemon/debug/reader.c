@@ -2,72 +2,57 @@
 
 #include "base/clock.h"
 #include "base/macros.h"
-#include "daemon/debug/module-file.h"
+#include "daemon/build-options.h"
 #include "daemon/util/thread.h"
+#include "shm/debug.h"
 
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
 #include <spawn.h>
 #include <string.h>
-#include <sys/prctl.h>
-#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
 
-#define READER_NAME "slubd-symbols"
-#define READER_MEMORY (2 * GIB)
+#define LOOKUP_TIMEOUT (3 * SECOND)
+/* An answer without a line is asked for again, as its debug file may have been installed. */
+#define RETRY_AFTER (10 * SECOND)
 
 enum {
-	READER_CPU_SECONDS = 10,
 	MAX_UNREAPED = 64,
+	MEMO_SETS = 1024,
+	MEMO_WAYS = 4,
 };
+
+struct reader {
+	pid_t pid; /* 0 if it could not be started */
+	int socket;
+};
+
+struct memo {
+	uint64_t key;
+	int64_t expires;
+	struct source *source;
+};
+
+/* The cache is set-associative, and each set has its newest entry first. */
+static struct memo memos[MEMO_SETS][MEMO_WAYS];
+static pthread_mutex_t memos_lock = PTHREAD_MUTEX_INITIALIZER;
 
 static bool is_enabled;
 static uint32_t unreaped;
 
-static bool limit_set(int resource, rlim_t most)
-{
-	return setrlimit((__rlimit_resource_t)resource, &(struct rlimit){ most, most }) == 0;
-}
-
-/* A sanitizer's shadow memory would count against the limit. */
-extern void __asan_init(void) __attribute__((weak)); /* NOLINT: its name is reserved */
-extern void __tsan_init(void) __attribute__((weak)); /* NOLINT: its name is reserved */
-
-static void reader_serve(int socket)
-{
-	struct shm_module module;
-	uint64_t address;
-
-	prctl(PR_SET_NAME, READER_NAME);
-	limit_set(RLIMIT_CORE, 0);
-	limit_set(RLIMIT_CPU, READER_CPU_SECONDS);
-	if (!__asan_init && !__tsan_init)
-		limit_set(RLIMIT_DATA, READER_MEMORY);
-	if (recv(socket, &module, sizeof(module), 0) != sizeof(module))
-		return;
-
-	struct module_file file = module_file_open(&module);
-
-	if (!limit_set(RLIMIT_NOFILE, 0))
-		return;
-	while (recv(socket, &address, sizeof(address), 0) == sizeof(address)) {
-		struct source source = { 0 };
-
-		module_file_find(&file, address, &source);
-		if (send(socket, &source, source_size(&source), MSG_NOSIGNAL) < 0)
-			return;
-	}
-}
-
 void reader_enter(int argc, char **argv)
 {
+#if WITH_LIBDW
 	is_enabled = true;
 	if (argc != 1 || strcmp(argv[0], READER_NAME) != 0)
 		return;
 	reader_serve(STDIN_FILENO);
 	_exit(EXIT_SUCCESS);
+#else
+	(void)argc, (void)argv;
+#endif
 }
 
 static pid_t reader_spawn(int socket)
@@ -89,7 +74,7 @@ static pid_t reader_spawn(int socket)
 	return pid;
 }
 
-struct reader reader_start(const struct shm_module *module)
+static struct reader reader_start(const struct shm_module *module)
 {
 	struct reader reader = { .socket = -1 };
 	int ends[2];
@@ -104,18 +89,21 @@ struct reader reader_start(const struct shm_module *module)
 	return reader;
 }
 
-static bool socket_wait(int socket, short events, int64_t deadline)
+static bool socket_wait(int socket, int64_t deadline)
 {
 	struct timespec timeout = clock_timespec(MAX(deadline - clock_now(), 0));
 
-	return ppoll(&(struct pollfd){ socket, events, 0 }, 1, &timeout, NULL) > 0;
+	return ppoll(&(struct pollfd){ socket, POLLIN, 0 }, 1, &timeout, NULL) > 0;
 }
 
-bool reader_ask(struct reader *reader, uint64_t address, int64_t deadline, struct source *source)
+/* Returns false if the reader has failed, or has not answered by `deadline`. Otherwise the strings
+ * in `source` end in NUL. */
+static bool reader_ask(struct reader *reader, uint64_t address, int64_t deadline,
+		       struct source *source)
 {
 	if (!reader->pid ||
 	    send(reader->socket, &address, sizeof(address), MSG_NOSIGNAL | MSG_DONTWAIT) < 0 ||
-	    !socket_wait(reader->socket, POLLIN, deadline))
+	    !socket_wait(reader->socket, deadline))
 		return false;
 
 	ssize_t size = recv(reader->socket, source, sizeof(*source), MSG_DONTWAIT);
@@ -138,7 +126,7 @@ static void *reader_reap(void *pid)
 }
 
 /* On a file system that hangs, even a killed process may stay, so another thread waits for it. */
-void reader_stop(struct reader *reader)
+static void reader_stop(struct reader *reader)
 {
 	pthread_t thread;
 
@@ -155,4 +143,94 @@ void reader_stop(struct reader *reader)
 	else
 		reader_reap(pid);
 	reader->pid = 0;
+}
+
+static struct source *source_copy(const struct source *source)
+{
+	struct source *copy = malloc(source_size(source));
+
+	return copy ? memcpy(copy, source, source_size(source)) : NULL;
+}
+
+static struct source *memo_recall(uint64_t key)
+{
+	const struct memo *set = memos[key % MEMO_SETS];
+	struct source *source = NULL;
+
+	pthread_mutex_lock(&memos_lock);
+	for (const struct memo *memo = set; !source && memo < set + MEMO_WAYS; memo++)
+		if (memo->source && memo->key == key && clock_now() < memo->expires)
+			source = source_copy(memo->source);
+	pthread_mutex_unlock(&memos_lock);
+	return source;
+}
+
+static void memo_keep(uint64_t key, const struct source *source)
+{
+	bool has_line = source->depth && source->lines[0].line;
+	struct memo *set = memos[key % MEMO_SETS];
+	size_t way = 0;
+
+	pthread_mutex_lock(&memos_lock);
+	while (way < MEMO_WAYS - 1 && set[way].key != key)
+		way++;
+	free(set[way].source);
+	memmove(set + 1, set, way * sizeof(*set));
+	*set = (struct memo){ key, has_line ? INT64_MAX : clock_now() + RETRY_AFTER,
+			      source_copy(source) };
+	pthread_mutex_unlock(&memos_lock);
+}
+
+/* A module that fails or is late is remembered as unknown, so the next call gets to the others. */
+static void module_look_up(const struct shm_module *module, struct lookup *lookups, size_t count,
+			   int64_t deadline)
+{
+	bool has_time = clock_now() < deadline;
+	struct reader reader = { .socket = -1 };
+	bool started = false;
+
+	for (struct lookup *lookup = lookups; lookup < lookups + count; lookup++) {
+		uint64_t key = mix64(module->entry.hash ^ mix64(lookup->frame));
+		struct source source;
+
+		lookup->source = memo_recall(key);
+		if (lookup->source || !has_time)
+			continue;
+		if (!started)
+			reader = reader_start(module);
+		started = true;
+		if (!reader_ask(&reader, frame_offset(lookup->frame), deadline, &source)) {
+			reader_stop(&reader);
+			source.depth = 0;
+		}
+		memo_keep(key, &source);
+		lookup->source = source_copy(&source);
+	}
+	reader_stop(&reader);
+}
+
+/* Looks up the modules whose innermost frame is at `depth`. */
+static void modules_look_up(const struct shm_view *view, struct lookup *lookups, size_t count,
+			    uint32_t depth, int64_t deadline)
+{
+	for (size_t first = 0, end = 0; first < count; first = end) {
+		uint32_t number = frame_module(lookups[first].frame);
+		uint32_t innermost = UINT32_MAX;
+		struct shm_module module;
+
+		for (; end < count && frame_module(lookups[end].frame) == number; end++)
+			innermost = MIN(innermost, lookups[end].depth);
+		if (innermost == depth && module_read(view, number, &module))
+			module_look_up(&module, lookups + first, end - first, deadline);
+	}
+}
+
+/* The innermost frames go first, so that libc's large debug file cannot use up the time that the
+ * program's own file needs. */
+void lookups_run(const struct shm_view *view, struct lookup *lookups, size_t count)
+{
+	int64_t deadline = clock_now() + LOOKUP_TIMEOUT;
+
+	for (uint32_t depth = 0; depth < SHM_SITE_FRAMES; depth++)
+		modules_look_up(view, lookups, count, depth, deadline);
 }

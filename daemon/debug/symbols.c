@@ -1,7 +1,7 @@
 #include "daemon/debug/symbols.h"
 
 #include "base/escape.h"
-#include "daemon/debug/lookup.h"
+#include "daemon/debug/reader.h"
 #include "daemon/heap/heap.h"
 #include "daemon/heap/registry/registry.h"
 #include "shm/debug.h"
