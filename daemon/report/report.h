@@ -6,7 +6,6 @@
 #pragma once
 
 #include "daemon/debug/journal.h"
-#include "daemon/debug/tracer.h"
 #include "daemon/report/account.h"
 #include "daemon/report/query.h"
 
@@ -53,6 +52,11 @@ struct report_sources {
 	struct tracer *tracer;
 	struct refusals refusals;
 };
+
+/* Returns NULL without memory. */
+struct tracer *tracer_new(struct event_base *events, struct heap *heap);
+/* Accepts NULL. */
+void tracer_free(struct tracer *tracer);
 
 struct report {
 	const struct report_kind *kind;

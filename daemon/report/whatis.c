@@ -1,8 +1,9 @@
-/* The report whatis, which explains an offset or a ref. */
-#include "daemon/heap/listing/whatis.h"
-
+/* The report whatis, which finds what lies at an offset, or what a ref stands for. An address at
+ * the heap's usual place may stand for an offset. It reads no object's contents. */
+#include "base/clock.h"
 #include "base/number.h"
 #include "base/size.h"
+#include "daemon/heap/listing/place.h"
 #include "daemon/report/report.h"
 #include "proto/report-text.h"
 
@@ -10,11 +11,188 @@
 #include <inttypes.h>
 #include <string.h>
 
+enum {
+	SLABS_AT_ONCE = 4096,
+};
+
+struct whatis {
+	Slubd__Whatis message;
+	struct report *report;
+	uint32_t next_slab;
+};
+
+/* These name a word's kind, for programs and for people. */
+struct state_names {
+	const char *name;
+	const char *meaning;
+};
+
+static struct state_names state_describe(uint64_t word)
+{
+	static const struct state_names states[1 << (32 - HOLDER_KIND_SHIFT)] = {
+		[HOLDER_RETIRED] = { "retired", "in no slab" },
+		[HOLDER_FREE] = { "free", "free in its slab" },
+		[HOLDER_CPU] = { "cpu", "free, on a CPU's list" },
+		[HOLDER_CLIENT] = { "owned", "a client has it" },
+		[HOLDER_OFFERED] = { "offered", "a client has it, and a ref to it is out" },
+		[HOLDER_FREEING] = { "freeing", "a client is freeing it" },
+		[HOLDER_HEAP] = { "persistent", "it outlives every process" },
+		[HOLDER_DYING] = { "dying", "freed, and not yet ready for reuse" },
+		[HOLDER_DAMAGED] = { "damaged", "set aside after a fault; see slubctl errors" },
+		[HOLDER_QUARANTINED] = { "quarantined",
+					 "its owner has died, and DMA may still reach it" },
+		[HOLDER_SENT] = { "sent", "its sender has put it in a channel" },
+		[HOLDER_SENT_PERSISTENT] = { "sent", "its sender has put it in a channel" },
+		[HOLDER_CHANNEL] = { "queued", "it waits in a channel" },
+		[HOLDER_LENT] = { "held", "it has no owner, but may still have readers" },
+	};
+	struct state_names names = states[word_reported_kind(word)];
+
+	if (word_is_deferred(word) && !(word & HOLDER_HELD))
+		names.meaning = "free; its owner has just died, so its reuse waits a moment";
+	return names.name ? names : (struct state_names){ "invalid", "its state word is damaged" };
+}
+
+static char *name_find(const struct registry *registry, struct model *model, uint64_t ref)
+{
+	for (uint32_t index = 0; ref && index < ledger_get(registry->ledger, LEDGER_NAMES);
+	     index++) {
+		const struct ledger_name *name = name_record(registry, index);
+
+		if (name && name->ref == ref)
+			return model_name(model, name->name);
+	}
+	return "";
+}
+
+static void slab_note(struct whatis *whatis, const struct registry *registry,
+		      const struct place *place)
+{
+	whatis->message.place = "slab";
+	whatis->message.node = place_node(registry, place);
+	whatis->message.cache = place_cache_name(registry, &whatis->report->model, place);
+	whatis->message.slab = place->id;
+	whatis->message.slab_offset = place_start(place);
+	whatis->message.slab_size = (uint64_t)place->slab->pages << SHM_PAGE_SHIFT;
+}
+
+static Slubd__Actor *track_message(struct report *report, struct shm_track track)
+{
+	struct actor actor = actor_of(report->heap, track);
+
+	return actor_message(&report->stacks, &actor);
+}
+
+/* Returns the object's word. */
+static uint64_t object_note(struct whatis *whatis, const struct registry *registry,
+			    const struct place *place, uint32_t number)
+{
+	struct model *model = &whatis->report->model;
+	struct guarded guarded = place_object(registry, place, number);
+	uint64_t word = guarded.object.word;
+	uint64_t size = word_is_in_use(word) ? guard_size(&guarded) : guarded.usable;
+	struct state_names names = state_describe(word);
+	struct listed_holder holder = holder_describe(registry, word);
+	Slubd__Object object = object_describe(registry, model, place, number, word);
+	bool tracked = place_tracks(registry, place);
+
+	if (whatis->message.ref)
+		whatis->message.offset = object.offset;
+	whatis->message.place = whatis->message.ref || whatis->message.offset - object.offset < size
+					? "object"
+					: "padding";
+	whatis->message.object = MESSAGE(
+		model, ObjectState, object_state, .number = number, .offset = object.offset,
+		.size = size, .state = (char *)names.name, .meaning = (char *)names.meaning,
+		.owner_fields = owner_message(model, &holder), .generation = (uint32_t)(word >> 32),
+		.ref = object.ref, .name = name_find(registry, model, object.ref),
+		.tracked = tracked,
+		.allocated =
+			tracked ? track_message(whatis->report, guarded.side->allocated) : NULL,
+		.freed = tracked ? track_message(whatis->report, guarded.side->freed) : NULL);
+	return word;
+}
+
+static int ref_explain(struct whatis *whatis, const struct registry *registry,
+		       struct failure *failure)
+{
+	uint32_t index = ref_index(whatis->message.ref);
+	struct place place;
+	uint32_t number;
+	uint64_t word = index && view_has_word(registry->view, index)
+				? load_acquire(&registry->view->words[index])
+				: 0;
+	/* Generations wrap, so one that is half a turn behind counts as yet to come. */
+	bool is_future =
+		(int32_t)((uint32_t)(word >> 32) - (uint32_t)(whatis->message.ref >> 32)) < 0;
+
+	if (!word || is_future)
+		return fail(failure, -ENOENT,
+			    "0x%016lx was never a ref of this heap; if it is an offset or an "
+			    "address, say so with --offset",
+			    whatis->message.ref);
+	whatis->message.place = "released";
+	if (place_of_word(registry, index, &place, &number)) {
+		slab_note(whatis, registry, &place);
+		word = object_note(whatis, registry, &place, number);
+	}
+	whatis->message.stale = !ref_is_good(whatis->message.ref, word);
+	return 0;
+}
+
+static int offset_check(struct whatis *whatis, const struct registry *registry,
+			struct failure *failure)
+{
+	const struct shm_view *view = registry->view;
+	uint64_t distance = whatis->message.offset - SHM_OFFSET_BIAS;
+
+	if (distance >= view_span(view))
+		distance = whatis->message.offset - registry->storage->constants->format.address;
+
+	uint64_t arena = distance >> view->arena_shift;
+
+	if (arena >= registry->slabs->arenas->count ||
+	    (distance - (arena << view->arena_shift)) >> SHM_PAGE_SHIFT >=
+		    registry->slabs->arenas->all[arena].buddy.pages)
+		return fail(failure, -ENOENT,
+			    "%lu is outside the heap, whose first node has the offsets %lu to %lu; "
+			    "a ref starts with 0x",
+			    whatis->message.offset, SHM_OFFSET_BIAS,
+			    SHM_OFFSET_BIAS - 1 +
+				    ((uint64_t)registry->slabs->arenas->all[0].buddy.pages
+				     << SHM_PAGE_SHIFT));
+	whatis->message.offset = SHM_OFFSET_BIAS + distance;
+	whatis->message.node = registry->slabs->arenas->all[arena].node;
+	return 0;
+}
+
+/* This does not use the page map, which knows only where objects start, and may be the damaged
+ * part. */
+static int offset_explain(struct whatis *whatis, const struct registry *registry, int64_t deadline)
+{
+	struct place place;
+	uint32_t number;
+
+	while (!place_of_slab(registry, whatis->next_slab, &place) ||
+	       !place_covers(&place, whatis->message.offset)) {
+		if (++whatis->next_slab >= registry->slabs->runs.count) {
+			whatis->message.place = "free_page";
+			return 0;
+		}
+		if (whatis->next_slab % SLABS_AT_ONCE == 0 && clock_now() >= deadline)
+			return -EINPROGRESS;
+	}
+	slab_note(whatis, registry, &place);
+	if (place_find(registry, &place, whatis->message.offset, &number))
+		object_note(whatis, registry, &place, number);
+	return 0;
+}
+
 static int whatis_begin(struct report *report, struct failure *failure)
 {
 	const char *ref = report_argument(report, "ref");
 	const char *offset = report_argument(report, "offset");
-	struct whatis whatis = { .message = SLUBD__WHATIS__INIT, .model = &report->model };
+	struct whatis whatis = { .message = SLUBD__WHATIS__INIT, .report = report };
 	uint64_t *number = ref ? &whatis.message.ref : &whatis.message.offset;
 
 	if (!ref == !offset)
@@ -30,22 +208,17 @@ static int whatis_begin(struct report *report, struct failure *failure)
 
 static int whatis_gather(struct report *report, struct failure *failure)
 {
+	const struct registry *registry = heap_registry(report->heap);
 	int error = report->state ? 0 : whatis_begin(report, failure);
 	struct whatis *whatis = report->state;
 
-	if (!error)
-		error = whatis_step(whatis, heap_registry(report->heap), report->deadline, failure);
 	if (error)
 		return error;
-	if (whatis->message.object) {
-		struct actor allocator = actor_of(report->heap, whatis->allocated);
-		struct actor freer = actor_of(report->heap, whatis->freed);
-
-		whatis->message.object->allocated = actor_message(&report->stacks, &allocator);
-		whatis->message.object->freed = actor_message(&report->stacks, &freer);
-	}
 	report->message = &whatis->message;
-	return 0;
+	if (whatis->message.ref)
+		return ref_explain(whatis, registry, failure);
+	return offset_check(whatis, registry, failure)
+		       ?: offset_explain(whatis, registry, report->deadline);
 }
 
 static void offset_write(FILE *out, const Slubd__Whatis *whatis)

@@ -96,32 +96,6 @@ char *place_cache_name(const struct registry *registry, struct model *model,
 	return model_name(model, registry->slabs->caches.all[place->slab->cache].record->name);
 }
 
-struct state_names state_describe(uint64_t word)
-{
-	static const struct state_names states[1 << (32 - HOLDER_KIND_SHIFT)] = {
-		[HOLDER_RETIRED] = { "retired", "in no slab" },
-		[HOLDER_FREE] = { "free", "free in its slab" },
-		[HOLDER_CPU] = { "cpu", "free, on a CPU's list" },
-		[HOLDER_CLIENT] = { "owned", "a client has it" },
-		[HOLDER_OFFERED] = { "offered", "a client has it, and a ref to it is out" },
-		[HOLDER_FREEING] = { "freeing", "a client is freeing it" },
-		[HOLDER_HEAP] = { "persistent", "it outlives every process" },
-		[HOLDER_DYING] = { "dying", "freed, and not yet ready for reuse" },
-		[HOLDER_DAMAGED] = { "damaged", "set aside after a fault; see slubctl errors" },
-		[HOLDER_QUARANTINED] = { "quarantined",
-					 "its owner has died, and DMA may still reach it" },
-		[HOLDER_SENT] = { "sent", "its sender has put it in a channel" },
-		[HOLDER_SENT_PERSISTENT] = { "sent", "its sender has put it in a channel" },
-		[HOLDER_CHANNEL] = { "queued", "it waits in a channel" },
-		[HOLDER_LENT] = { "held", "it has no owner, but may still have readers" },
-	};
-	struct state_names names = states[word_reported_kind(word)];
-
-	if (word_is_deferred(word) && !(word & HOLDER_HELD))
-		names.meaning = "free; its owner has just died, so its reuse waits a moment";
-	return names.name ? names : (struct state_names){ "invalid", "its state word is damaged" };
-}
-
 const char *listed_kind_name(enum listed_kind kind)
 {
 	static const char *const names[] = {

@@ -60,14 +60,6 @@ bool place_is_wanted(const struct registry *registry, const struct place *place,
 char *place_cache_name(const struct registry *registry, struct model *model,
 		       const struct place *place);
 
-/* These name a word's kind, for programs and for people. */
-struct state_names {
-	const char *name;
-	const char *meaning;
-};
-
-struct state_names state_describe(uint64_t word);
-
 struct listed_holder holder_describe(const struct registry *registry, uint64_t word);
 /* Describes the client with that id, also between its end and its sweep. */
 struct listed_holder client_recall(const struct registry *registry, uint32_t id);
