@@ -44,16 +44,14 @@ static void names_write_text(FILE *out, const void *message)
 
 const struct report_kind report_slabinfo = {
 	.path = "slabinfo",
-	.counts = true,
-	.gather = report_gather_census,
+	.census = CENSUS_OF_FRESH_COUNT,
 	.write_text = slabinfo_write_text,
 	.json_fields = JSON_FIELDS("age_ms", "caches"),
 };
 
 const struct report_kind report_slab = {
 	.path = "slab",
-	.counts = true,
-	.gather = report_gather_census,
+	.census = CENSUS_OF_FRESH_COUNT,
 	.write_text = names_write_text,
 	.json_fields = JSON_FIELDS("age_ms", "caches"),
 };
@@ -140,13 +138,14 @@ static void attribute_write(FILE *out, const struct attribute *attribute, const 
 static int cache_gather(struct report *report, struct failure *failure)
 {
 	struct heap_cache_id id;
-	int error = report_find_cache(report, report->wildcards[0], &id, failure)
-			    ?: report_gather_census(report, failure);
+	int error = report_find_cache(report, report->wildcards[0], &id, failure);
 
-	for (size_t at = 0; report->census && at < report->census->statistics.n_caches; at++)
+	if (error || !report->census)
+		return error;
+	for (size_t at = 0; at < report->census->statistics.n_caches; at++)
 		if (report->census->statistics.caches[at]->index == id.index)
 			report->message = report->census->statistics.caches[at];
-	return error;
+	return 0;
 }
 
 static void cache_write_text(FILE *out, const void *cache)
@@ -159,7 +158,7 @@ static void cache_write_text(FILE *out, const void *cache)
 
 const struct report_kind report_cache = {
 	.path = "slab/*",
-	.counts = true,
+	.census = CENSUS_OF_FRESH_COUNT,
 	.gather = cache_gather,
 	.write_text = cache_write_text,
 };
@@ -191,7 +190,7 @@ static void attribute_write_text(FILE *out, const void *message)
 
 const struct report_kind report_attribute = {
 	.path = "slab/*/*",
-	.counts = true,
+	.census = CENSUS_OF_FRESH_COUNT,
 	.gather = attribute_gather,
 	.finish = attribute_finish,
 	.write_text = attribute_write_text,

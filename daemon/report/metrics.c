@@ -3,6 +3,7 @@
 #include "daemon/util/log.h"
 #include "proto/report-text.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <string.h>
 
@@ -256,7 +257,7 @@ static int metrics_gather(struct report *report, struct failure *failure)
 	struct sample sample = { .faults = heap_collect_faults(report->heap) };
 
 	report->state = model_copy(&report->model, &sample, sizeof(sample));
-	return report_gather_owners(report, failure);
+	return report->state ? 0 : fail_report_memory(failure);
 }
 
 static void metrics_finish(struct report *report)
@@ -264,7 +265,6 @@ static void metrics_finish(struct report *report)
 	Slubd__Statistics *statistics = &report->census->statistics;
 	struct sample *sample = report->state;
 
-	report_finish_owners(report);
 	model_sort(statistics, caches, cache_compare);
 	sample->statistics = statistics;
 	sample->refusals = refusals_add(&report->sources->refusals, statistics);
@@ -291,7 +291,8 @@ static void metrics_write_text(FILE *out, const void *message)
 const struct report_kind report_metrics = {
 	.path = "metrics",
 	.media_type = "text/plain; version=0.0.4; charset=utf-8",
-	.counts = true,
+	.census = CENSUS_OF_FRESH_COUNT,
+	.names_accounts = true,
 	.gather = metrics_gather,
 	.finish = metrics_finish,
 	.write_text = metrics_write_text,

@@ -13,10 +13,10 @@ enum {
 	LETTERS = 26,
 };
 
-static int listing_begin(struct report *report, enum listing_kind kind, struct failure *failure)
+static int listing_begin(struct report *report, struct failure *failure)
 {
-	bool is_map = kind == LISTING_MAP;
-	struct listing_request request = { .kind = kind, .one_cache = is_map };
+	bool is_map = report->kind->listing == LISTING_MAP;
+	struct listing_request request = { .kind = report->kind->listing, .one_cache = is_map };
 	uint64_t limit = is_map ? DEFAULT_SLABS : DEFAULT_OBJECTS;
 	uint64_t most = is_map ? LISTING_MAX_SLABS : LISTING_MAX_OBJECTS;
 	int error =
@@ -36,9 +36,9 @@ static int listing_begin(struct report *report, enum listing_kind kind, struct f
 	return report->state ? 0 : -ENOMEM;
 }
 
-static int listing_gather(struct report *report, enum listing_kind kind, struct failure *failure)
+static int listing_gather(struct report *report, struct failure *failure)
 {
-	int error = report->state ? 0 : listing_begin(report, kind, failure);
+	int error = report->state ? 0 : listing_begin(report, failure);
 
 	if (error)
 		return error;
@@ -50,11 +50,6 @@ static void cursor_write(FILE *out, uint64_t next)
 {
 	if (next)
 		fprintf(out, "more: cursor=%" PRIu64 "\n", next);
-}
-
-static int objects_gather(struct report *report, struct failure *failure)
-{
-	return listing_gather(report, LISTING_OBJECTS, failure);
 }
 
 static void objects_write_text(FILE *out, const void *message)
@@ -69,28 +64,20 @@ static void objects_write_text(FILE *out, const void *message)
 const struct report_kind report_objects = {
 	.path = "objects",
 	.keys = { "cache", "program", "client", "owner", "limit", "cursor" },
-	.gather = objects_gather,
+	.listing = LISTING_OBJECTS,
+	.gather = listing_gather,
 	.write_text = objects_write_text,
 	.reply = SLUBD__REPLY__BODY_OBJECTS,
 };
-
-static int names_gather(struct report *report, struct failure *failure)
-{
-	return listing_gather(report, LISTING_NAMES, failure);
-}
 
 const struct report_kind report_names = {
 	.path = "names",
 	.keys = { "cache", "program", "limit", "cursor" },
-	.gather = names_gather,
+	.listing = LISTING_NAMES,
+	.gather = listing_gather,
 	.write_text = objects_write_text,
 	.reply = SLUBD__REPLY__BODY_OBJECTS,
 };
-
-static int map_gather(struct report *report, struct failure *failure)
-{
-	return listing_gather(report, LISTING_MAP, failure);
-}
 
 static bool holder_is(const Slubd__Holder *holder, enum listed_kind kind)
 {
@@ -164,7 +151,8 @@ static void map_write_text(FILE *out, const void *message)
 const struct report_kind report_map = {
 	.path = "slab/*/map",
 	.keys = { "limit", "cursor" },
-	.gather = map_gather,
+	.listing = LISTING_MAP,
+	.gather = listing_gather,
 	.finish = map_finish,
 	.write_text = map_write_text,
 	.reply = SLUBD__REPLY__BODY_SLAB_MAP,

@@ -233,7 +233,7 @@ int query_start(struct query **queryp, struct reporter *reporter,
 	query->server = query->is_scan ? &reporter->scans : &reporter->reports;
 	query->queue = &query->server->queues[request->remote ? QUEUE_REMOTE : QUEUE_LOCAL];
 	query->report.sources = &reporter->sources;
-	if (query->report.kind->counts)
+	if (query->report.kind->census == CENSUS_OF_FRESH_COUNT)
 		heap_submit(query->server->heap, &query->count);
 	else
 		query_join_queue(query);

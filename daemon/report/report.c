@@ -65,12 +65,40 @@ int report_filter(const struct report *report, struct listing_request *request,
 	return error || !cache ? error : report_find_cache(report, cache, &request->cache, failure);
 }
 
-int report_gather_census(struct report *report, struct failure *failure)
+/* Makes the census's Statistics the report's message, and starts to look up the accounts. */
+static void census_take(struct report *report)
 {
-	(void)failure;
 	report->census = heap_census(report->heap, &report->model);
-	report->message = report->census ? &report->census->statistics : NULL;
-	return 0;
+	if (!report->census)
+		return;
+
+	Slubd__Statistics *statistics = report->message = &report->census->statistics;
+
+	if (!report->kind->names_accounts)
+		return;
+	for (size_t at = 0; at < statistics->n_clients; at++)
+		accounts_look_up(report->sources->accounts, statistics->clients[at]->uid);
+	for (size_t at = 0; at < statistics->n_programs; at++)
+		accounts_look_up(report->sources->accounts, statistics->programs[at]->uid);
+}
+
+static char *account_text(struct report *report, uid_t uid)
+{
+	struct account_name name = accounts_name(report->sources->accounts, uid);
+
+	return model_name(&report->model, name.text);
+}
+
+static void owners_name(struct report *report, const Slubd__Statistics *statistics)
+{
+	for (size_t at = 0; at < statistics->n_clients; at++)
+		statistics->clients[at]->account =
+			account_text(report, statistics->clients[at]->uid);
+	for (size_t at = 0; at < statistics->n_programs; at++) {
+		Slubd__Program *program = statistics->programs[at];
+
+		program->account = program->program ? account_text(report, program->uid) : "";
+	}
 }
 
 int report_gather(struct report *report, struct heap *heap, int64_t deadline,
@@ -80,8 +108,10 @@ int report_gather(struct report *report, struct heap *heap, int64_t deadline,
 	report->deadline = deadline;
 	report->stacks.catalog = heap_catalog(heap);
 	report->stacks.model = &report->model;
+	if (report->kind->census != CENSUS_NONE)
+		census_take(report);
 
-	int error = report->kind->gather(report, failure);
+	int error = report->kind->gather ? report->kind->gather(report, failure) : 0;
 
 	return report->model.starved ? fail_report_memory(failure) : error;
 }
@@ -90,6 +120,8 @@ bool report_finish(struct report *report)
 {
 	if (report->census)
 		census_finish(report->census, &report->model);
+	if (report->census && report->kind->names_accounts && !report->model.starved)
+		owners_name(report, &report->census->statistics);
 	if (report->kind->finish && !report->model.starved)
 		report->kind->finish(report);
 	if (report->stacks.n_requests)

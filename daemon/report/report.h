@@ -22,11 +22,18 @@ struct report;
 struct report_kind {
 	const char *path;	       /* where a part "*" stands for any */
 	const char *keys[REPORT_KEYS]; /* of its arguments */
-	bool counts;		       /* it wants a fresh count of the objects */
+	/* A census is taken before each call of `gather`, and its Statistics become the message. */
+	enum {
+		CENSUS_NONE,
+		CENSUS_OF_LAST_COUNT,
+		CENSUS_OF_FRESH_COUNT,
+	} census;
+	bool names_accounts;	   /* of the census's clients and programs */
+	enum listing_kind listing; /* for the kinds in objects.c */
 	/* Tells whether it will read the heap's contents, however long that takes. May be NULL. */
 	bool (*scans)(const struct report *report);
 	/* Runs on the event loop until about `report->deadline`, and returns -EINPROGRESS to be
-	 * called again. It may ignore a starved model. */
+	 * called again. It may ignore a starved model. May be NULL. */
 	int (*gather)(struct report *report, struct failure *failure);
 	/* Builds the rest of the message on the worker, without the heap. May be NULL. */
 	void (*finish)(struct report *report);
@@ -107,12 +114,6 @@ int report_find_cache(const struct report *report, const char *name, struct heap
 /* Reads the arguments cache, program, client and owner. */
 int report_filter(const struct report *report, struct listing_request *request,
 		  struct failure *failure);
-
-/* Takes a census, and makes its Statistics the report's message. */
-int report_gather_census(struct report *report, struct failure *failure);
-/* These two do the same, and add the account names of the clients and programs. */
-int report_gather_owners(struct report *report, struct failure *failure);
-void report_finish_owners(struct report *report);
 
 void slabinfo_write_text(FILE *out, const void *message);
 void leaks_write_text(FILE *out, const void *message);

@@ -54,8 +54,7 @@ static void meminfo_write_text(FILE *out, const void *message)
 
 const struct report_kind report_meminfo = {
 	.path = "meminfo",
-	.counts = true,
-	.gather = report_gather_census,
+	.census = CENSUS_OF_FRESH_COUNT,
 	.write_text = meminfo_write_text,
 	.json_fields = JSON_FIELDS("age_ms", "total_bytes", "free_bytes", "slab_bytes",
 				   "active_bytes", "backed_bytes", "huge_bytes", "persistent_bytes",
@@ -88,48 +87,10 @@ static void buddyinfo_write_text(FILE *out, const void *message)
 
 const struct report_kind report_buddyinfo = {
 	.path = "buddyinfo",
-	.counts = true,
-	.gather = report_gather_census,
+	.census = CENSUS_OF_FRESH_COUNT,
 	.finish = buddyinfo_finish,
 	.write_text = buddyinfo_write_text,
 };
-
-int report_gather_owners(struct report *report, struct failure *failure)
-{
-	int error = report_gather_census(report, failure);
-
-	if (report->model.starved)
-		return error;
-
-	const Slubd__Statistics *statistics = &report->census->statistics;
-
-	for (size_t at = 0; at < statistics->n_clients; at++)
-		accounts_look_up(report->sources->accounts, statistics->clients[at]->uid);
-	for (size_t at = 0; at < statistics->n_programs; at++)
-		accounts_look_up(report->sources->accounts, statistics->programs[at]->uid);
-	return error;
-}
-
-static char *account_text(struct report *report, uid_t uid)
-{
-	struct account_name name = accounts_name(report->sources->accounts, uid);
-
-	return model_name(&report->model, name.text);
-}
-
-void report_finish_owners(struct report *report)
-{
-	const Slubd__Statistics *statistics = &report->census->statistics;
-
-	for (size_t at = 0; at < statistics->n_clients; at++)
-		statistics->clients[at]->account =
-			account_text(report, statistics->clients[at]->uid);
-	for (size_t at = 0; at < statistics->n_programs; at++) {
-		Slubd__Program *program = statistics->programs[at];
-
-		program->account = program->program ? account_text(report, program->uid) : "";
-	}
-}
 
 static void holdings_write(FILE *out, Slubd__Holding *const *holdings, size_t count)
 {
@@ -183,9 +144,8 @@ static void clients_write_text(FILE *out, const void *message)
 
 const struct report_kind report_clients = {
 	.path = "clients",
-	.counts = true,
-	.gather = report_gather_owners,
-	.finish = report_finish_owners,
+	.census = CENSUS_OF_FRESH_COUNT,
+	.names_accounts = true,
 	.write_text = clients_write_text,
 	.json_fields = JSON_FIELDS("age_ms", "clients", "programs"),
 };
@@ -217,8 +177,7 @@ static void channels_write_text(FILE *out, const void *message)
 
 const struct report_kind report_channels = {
 	.path = "channels",
-	.counts = true,
-	.gather = report_gather_census,
+	.census = CENSUS_OF_FRESH_COUNT,
 	.write_text = channels_write_text,
 	.json_fields = JSON_FIELDS("age_ms", "channels"),
 };
@@ -246,7 +205,7 @@ static void aliases_write_text(FILE *out, const void *message)
 
 const struct report_kind report_aliases = {
 	.path = "aliases",
-	.gather = report_gather_census,
+	.census = CENSUS_OF_LAST_COUNT,
 	.finish = aliases_finish,
 	.write_text = aliases_write_text,
 	.reply = SLUBD__REPLY__BODY_ALIASES,
@@ -265,9 +224,8 @@ static void statistics_write_text(FILE *out, const void *statistics)
 
 const struct report_kind report_statistics = {
 	.path = "statistics",
-	.counts = true,
-	.gather = report_gather_owners,
-	.finish = report_finish_owners,
+	.census = CENSUS_OF_FRESH_COUNT,
+	.names_accounts = true,
 	.write_text = statistics_write_text,
 	.reply = SLUBD__REPLY__BODY_STATISTICS,
 };
