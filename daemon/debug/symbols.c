@@ -3,7 +3,7 @@
 #include "base/escape.h"
 #include "daemon/debug/reader.h"
 #include "daemon/heap/heap.h"
-#include "daemon/heap/registry/registry.h"
+#include "daemon/heap/listing/place.h"
 #include "shm/debug.h"
 
 #include <stdio.h>
@@ -223,13 +223,9 @@ struct actor actor_of(const struct heap *heap, struct shm_track track)
 	struct actor actor = { .track = track };
 	struct shm_site site;
 	uint32_t tag = site_read(registry->view, track_site(track), &site) ? site.program : 0;
+	struct listed_holder program = program_describe(registry, tag);
 
-	if (tag && tag <= ledger_get(registry->ledger, LEDGER_PROGRAMS)) {
-		const struct ledger_program *program =
-			ledger_at(registry->ledger, LEDGER_PROGRAMS, tag - 1);
-
-		memcpy(actor.command, program->command, sizeof(actor.command) - 1);
-	}
+	memcpy(actor.command, program.command, sizeof(actor.command));
 	if (!*actor.command)
 		faults_find_command(registry, track_pid(track), actor.command);
 	return actor;

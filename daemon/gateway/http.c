@@ -217,7 +217,8 @@ static void on_closed(struct evhttp_connection *connection, void *context)
 	(void)connection;
 	if (http->request && !evhttp_request_get_connection(http->request))
 		evhttp_request_free(http->request);
-	link_lose(&http->link);
+	http->connection = NULL; /* evhttp is freeing it */
+	link_close(&http->link);
 }
 
 /* A stream that evhttp has already freed has no context. */

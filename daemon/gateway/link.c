@@ -107,13 +107,12 @@ static void session_end(SSL *session)
 	ERR_clear_error();
 }
 
-static void link_free(struct link *link, bool hang_up)
+void link_close(struct link *link)
 {
 	evbuffer_remove_cb(bufferevent_get_input(link->stream), on_input, link);
 	if (links.tls)
 		session_end(link_session(link));
-	if (hang_up)
-		link->protocol->hang_up(link);
+	link->protocol->hang_up(link);
 	bufferevent_decref(link->stream);
 	upstream_withdraw(&link->call);
 	link_set_unsent(link, 0);
@@ -121,16 +120,6 @@ static void link_free(struct link *link, bool hang_up)
 	TAILQ_REMOVE(&links.all, link, entry);
 	links.count--;
 	free(link);
-}
-
-void link_close(struct link *link)
-{
-	link_free(link, true);
-}
-
-void link_lose(struct link *link)
-{
-	link_free(link, false);
 }
 
 void link_refuse(struct link *link, int error, const char *reason)

@@ -79,8 +79,6 @@ struct link *link_new(const struct link_protocol *protocol, struct evconnlistene
 void link_close(struct link *link);
 /* Tells the peer the reason, and closes the link. */
 void link_refuse(struct link *link, int error, const char *reason);
-/* Like link_close(), for a stream that somebody else is freeing. */
-void link_lose(struct link *link);
 
 /* Returns -EACCES unless a request may be served: under TLS, its certificate must hold now. */
 int link_check_trust(struct link *link, struct failure *failure);

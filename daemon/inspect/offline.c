@@ -6,11 +6,8 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/sendfile.h>
 #include <sys/stat.h>
-
-enum {
-	COPY_AT_ONCE = 64 << 10,
-};
 
 /* Turns a file's damage into a finding, and leaves any other error. */
 static int damage_note(struct offline_heap *offline, unsigned file, int error,
@@ -25,25 +22,19 @@ static int damage_note(struct offline_heap *offline, unsigned file, int error,
 /* Holes are skipped, since the files span far more than they hold. */
 static int data_copy(int from, int to, off_t size)
 {
-	char bytes[COPY_AT_ONCE];
+	for (off_t at = 0; (at = lseek(from, at, SEEK_DATA)) >= 0;) {
+		off_t end = lseek(from, at, SEEK_HOLE);
 
-	for (off_t at = 0, end = 0; at < size;) {
-		if (at >= end && (at = lseek(from, at, SEEK_DATA)) < 0)
-			return errno == ENXIO ? 0 : -errno;
-		if (at >= end && (end = lseek(from, at, SEEK_HOLE)) < 0)
+		if (end < 0 || lseek(to, at, SEEK_SET) < 0)
 			return -errno;
 
-		off_t wanted = MIN(MIN(end, size) - at, COPY_AT_ONCE);
-		ssize_t got = wanted > 0 ? pread(from, bytes, (size_t)wanted, at) : 0;
+		off_t wanted = MIN(end, size) - at;
+		ssize_t sent = wanted > 0 ? sendfile(to, from, &at, (size_t)wanted) : 0;
 
-		if (got <= 0)
-			return got ? -errno : 0;
-		got = pwrite(to, bytes, (size_t)got, at);
-		if (got < 0)
-			return -errno;
-		at += got;
+		if (sent <= 0)
+			return sent ? -errno : 0;
 	}
-	return 0;
+	return errno == ENXIO ? 0 : -errno;
 }
 
 /* Gives the heap a file in memory, with the stored file's data if `from` is not -1. */

@@ -134,7 +134,7 @@ static struct listed_holder client_describe(const struct registry *registry, uin
 		       : (struct listed_holder){ .kind = LISTED_UNKNOWN };
 }
 
-static struct listed_holder program_describe(const struct registry *registry, uint32_t tag)
+struct listed_holder program_describe(const struct registry *registry, uint32_t tag)
 {
 	struct listed_holder holder = { .kind = LISTED_PERSISTENT };
 

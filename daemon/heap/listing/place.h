@@ -61,6 +61,8 @@ char *place_cache_name(const struct registry *registry, struct model *model,
 		       const struct place *place);
 
 struct listed_holder holder_describe(const struct registry *registry, uint64_t word);
+/* `tag` may be any number. An unknown program has no id and no command. */
+struct listed_holder program_describe(const struct registry *registry, uint32_t tag);
 /* Describes the client with that id, also between its end and its sweep. */
 struct listed_holder client_recall(const struct registry *registry, uint32_t id);
 /* Tells whether the word names the client that was asked for, or else a program that suits. */

@@ -145,16 +145,13 @@ static uint64_t slabs_step(struct reach *reach)
 
 static uint64_t names_step(struct reach *reach)
 {
-	const struct ledger *ledger = reach->registry->ledger;
-	uint32_t index = reach->position++;
-
-	if (index >= ledger_get(ledger, LEDGER_NAMES))
+	if (reach->position >= ledger_get(reach->registry->ledger, LEDGER_NAMES))
 		return phase_next(reach, PHASE_LINKS);
-	if (ledger_is_used(ledger, LEDGER_NAMES, index)) {
-		const struct ledger_name *name = ledger_at(ledger, LEDGER_NAMES, index);
 
+	const struct ledger_name *name = name_record(reach->registry, reach->position++);
+
+	if (name)
 		reach->names += ref_follow(reach, name->ref);
-	}
 	return 0;
 }
 
