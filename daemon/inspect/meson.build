@@ -1,1 +1,1 @@
-daemon_sources += files('contents.c', 'inspect.c', 'offline.c', 'salvage.c')
+daemon_sources += files('contents.c', 'inspect.c', 'offline.c')

@@ -35,9 +35,6 @@ void offline_deinit(struct offline_heap *offline);
 bool offline_client_runs(const struct offline_heap *offline, uint32_t slot);
 bool offline_clients_run(const struct offline_heap *offline);
 
-/* Notes each damaged record of the ledger, and drops it if that can be done (salvage.c). */
-void offline_salvage(struct offline_heap *offline);
-
 /* Lists the ledger's clients, caches, names and channels (contents.c). */
 Slubd__StoredHeap *contents_message(const struct offline_heap *offline, struct model *model);
 void contents_write_text(FILE *out, const Slubd__StoredHeap *stored);
