@@ -5,6 +5,7 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <sys/param.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #define likely(condition) __builtin_expect(!!(condition), 1)
@@ -149,4 +150,12 @@ static inline void *array_extend(void *array, size_t count, size_t size)
 {
 	return !count || is_power_of_two(count) ? reallocarray(array, MAX(2 * count, 1), size)
 						: array;
+}
+
+static inline uint64_t soft_limit(__rlimit_resource_t resource)
+{
+	struct rlimit limit = { RLIM_INFINITY, RLIM_INFINITY };
+
+	getrlimit(resource, &limit);
+	return limit.rlim_cur;
 }

@@ -47,8 +47,3 @@ static inline Slubd__Format session_format(const struct session *session)
 {
 	return session->json ? SLUBD__FORMAT__FORMAT_JSON : SLUBD__FORMAT__FORMAT_TEXT;
 }
-
-static inline ProtobufCBinaryData bytes_of(const char *text)
-{
-	return (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
-}

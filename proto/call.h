@@ -58,11 +58,11 @@ static inline void reply_freep(Slubd__Reply **reply)
 
 /* Makes a request from the name of its body and the body's fields, as in
  * REQUEST_WITH(RESIZE, resize, .size = GIB). The request lasts until the end of the block. */
-#define REQUEST_WITH(kind, field, ...)                            \
-	REQUEST_OF(kind, field,                                   \
-		   (&(__typeof__(*((Slubd__Request *)0)->field)){ \
-			   PROTOBUF_C_MESSAGE_INIT(&slubd__##field##__descriptor), __VA_ARGS__ }))
+#define REQUEST_WITH(kind, field, ...)                                                      \
+	REQUEST_OF(kind, field,                                                             \
+		   LOCAL_MESSAGE(__typeof__(*((Slubd__Request *)0)->field), slubd__##field, \
+				 __VA_ARGS__))
 /* Makes a request from a body that exists, as in REQUEST_OF(CHECK, check, &check). */
-#define REQUEST_OF(kind, field, body)                                             \
-	(&(Slubd__Request){ PROTOBUF_C_MESSAGE_INIT(&slubd__request__descriptor), \
-			    .body_case = SLUBD__REQUEST__BODY_##kind, .field = (body) })
+#define REQUEST_OF(kind, field, body)                                                           \
+	LOCAL_MESSAGE(Slubd__Request, slubd__request, .body_case = SLUBD__REQUEST__BODY_##kind, \
+		      .field = (body))

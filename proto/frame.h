@@ -6,6 +6,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 enum {
 	PROTOCOL_VERSION = 1,
@@ -47,3 +48,13 @@ int frame_send(struct frame *frame, int socket, const struct frame_fds *fds);
 int frame_receive(struct frame *frame, int socket, size_t limit, struct frame_fds *fds);
 
 void frame_fds_close(struct frame_fds *fds);
+
+/* Makes a message that lasts until the end of the block, from its type, the prefix of its
+ * descriptor and its fields. Unlike protobuf-c's initialisers, it leaves an absent string NULL. */
+#define LOCAL_MESSAGE(Type, prefix, ...) \
+	(&(Type){ PROTOBUF_C_MESSAGE_INIT(&prefix##__descriptor), __VA_ARGS__ })
+
+static inline ProtobufCBinaryData bytes_of(const char *text)
+{
+	return (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
+}

@@ -5,6 +5,7 @@
  * `starved`, and the messages of a starved model must not be written. */
 #pragma once
 
+#include "proto/frame.h"
 #include "proto/slub.pb-c.h"
 
 #include <stdbool.h>
@@ -27,14 +28,11 @@ void *model_copy(struct model *model, const void *bytes, size_t size);
 char *model_text(struct model *model, const char *text, size_t size);
 #define model_name(model, array) model_text(model, array, sizeof(array) - 1)
 
-/* Makes a message in the model, as in MESSAGE(model, Site, site, .site = 7), or yields NULL. Unlike
- * protobuf-c's initialisers, it leaves a string that is not given NULL. */
-#define MESSAGE(model, Type, type, ...)                                                  \
-	((Slubd__##Type *)model_copy(                                                    \
-		model,                                                                   \
-		&(Slubd__##Type){ PROTOBUF_C_MESSAGE_INIT(&slubd__##type##__descriptor), \
-				  __VA_ARGS__ },                                         \
-		sizeof(Slubd__##Type)))
+/* Makes a message in the model, as in MESSAGE(model, Site, site, .site = 7), or yields NULL. */
+#define MESSAGE(model, Type, type, ...)                                                        \
+	((Slubd__##Type *)model_copy(model,                                                    \
+				     LOCAL_MESSAGE(Slubd__##Type, slubd__##type, __VA_ARGS__), \
+				     sizeof(Slubd__##Type)))
 
 /* Appends `row` to an array that only this function has filled. Returns the array, which may have
  * moved. */

@@ -18,7 +18,6 @@
 #include <limits.h>
 #include <linux/capability.h>
 #include <string.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/vfs.h>
@@ -248,14 +247,13 @@ static void plan_measure(struct plan *plan)
 {
 	const struct heap_settings *heap = &plan->storage.settings;
 	struct failure ignored;
-	struct rlimit limit;
 	struct gauge gauge;
 
 	if (heap->hugepages != HUGEPAGES_OFF && !heap->backing_dir &&
 	    !create_check_hugetlb(&plan->storage, &ignored))
 		return;
-	if (!process_is_capable(CAP_IPC_LOCK) && getrlimit(RLIMIT_MEMLOCK, &limit) == 0)
-		plan->lockable_bytes = limit.rlim_cur;
+	if (!process_is_capable(CAP_IPC_LOCK))
+		plan->lockable_bytes = soft_limit(RLIMIT_MEMLOCK);
 	if (plan->is_on_disk)
 		return;
 	gauge_init(&gauge, "");
@@ -295,18 +293,15 @@ static int start_check(struct plan *plan, struct failure *failure)
 static uint64_t running_heap_size(const struct config *config)
 {
 	int64_t deadline = clock_now() + DAEMON_TIMEOUT;
-	Slubd__Request request = SLUBD__REQUEST__INIT;
-	Slubd__Census census = SLUBD__CENSUS__INIT;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 	struct sockaddr_un address;
 	struct failure ignored;
 	uint64_t heap_id = 0;
 	AUTO_CLOSE int fd = call_find(config->socket, &address, deadline, &ignored);
 
-	request.body_case = SLUBD__REQUEST__BODY_CENSUS;
-	request.census = &census;
 	if (fd < 0 || call_hello(fd, 0, &heap_id, deadline, &ignored) ||
-	    call(fd, &request, SLUBD__REPLY__BODY_STATISTICS, &reply, deadline, &ignored))
+	    call(fd, REQUEST_WITH(CENSUS, census), SLUBD__REPLY__BODY_STATISTICS, &reply, deadline,
+		 &ignored))
 		return 0;
 	return reply->statistics->total_bytes;
 }

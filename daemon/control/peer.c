@@ -14,7 +14,6 @@
 #include <linux/sockios.h>
 #include <poll.h>
 #include <sys/ioctl.h>
-#include <sys/resource.h>
 
 enum {
 	MAX_CONNECTIONS = 2 * SHM_MAX_CLIENTS,
@@ -398,16 +397,13 @@ void peer_turn_away(int fd, int error, const struct failure *failure)
 
 void peers_init(struct peers *peers, struct event_base *events, struct heap *heap)
 {
-	struct rlimit files = { .rlim_cur = RLIM_INFINITY };
-
-	getrlimit(RLIMIT_NOFILE, &files);
 	*peers = (struct peers){
 		.events = events,
 		.heap = heap,
 		.limits = { .connections = MAX_CONNECTIONS,
 			    .timeout = 5 * SECOND,
 			    .reply_bytes = FRAME_MAX_REPLY,
-			    .unread_fds = MIN(files.rlim_cur / 4, MAX_UNREAD_FDS) },
+			    .unread_fds = MIN(soft_limit(RLIMIT_NOFILE) / 4, MAX_UNREAD_FDS) },
 	};
 }
 

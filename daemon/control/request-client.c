@@ -63,26 +63,22 @@ int handle_hello(struct requester *requester, const Slubd__Request *request,
 		 struct failure *failure)
 {
 	const Slubd__Hello *hello = request->hello;
-	Slubd__Welcome welcome = SLUBD__WELCOME__INIT;
-	Slubd__Reply reply = SLUBD__REPLY__INIT;
+	Slubd__Reply *reply =
+		REPLY_WITH(WELCOME, welcome, welcome, .protocol_version = PROTOCOL_VERSION,
+			   .layout_version = SHM_VERSION, .heap_id = heap_id(requester->heap),
+			   .daemon_version = SLUBD_VERSION);
 	int error = hello_check(requester, hello, failure);
 
 	if (!error && hello->wants_door && hello->layout_version && requester->door)
 		error = door_attach(requester, failure);
-	welcome.protocol_version = PROTOCOL_VERSION;
-	welcome.layout_version = SHM_VERSION;
-	welcome.heap_id = heap_id(requester->heap);
-	welcome.daemon_version = SLUBD_VERSION;
-	reply.body_case = SLUBD__REPLY__BODY_WELCOME;
-	reply.welcome = &welcome;
 	if (error) {
-		answer_pack_error(&requester->answer, reply, error, failure);
+		answer_pack_error(&requester->answer, *reply, error, failure);
 		requester->answer.last = true;
 		return 0;
 	}
 	requester->greeted = true;
 	requester->maps_heap = hello->layout_version != 0;
-	answer_pack(&requester->answer, &reply);
+	answer_pack(&requester->answer, reply);
 	return 0;
 }
 
@@ -108,7 +104,6 @@ int handle_attach(struct requester *requester, const Slubd__Request *request,
 						.uid = requester->uid,
 						.uses_rseq = attach->uses_rseq };
 	struct frame_fds *fds = &requester->answer.fds;
-	Slubd__Attached attached = SLUBD__ATTACHED__INIT;
 	struct heap_identity identity;
 
 	command_read(requester->pid, credentials.command);
@@ -120,19 +115,17 @@ int handle_attach(struct requester *requester, const Slubd__Request *request,
 		return error;
 	fds->fds[0] = identity.lock_fd;
 	fds->count = 1 + (attach->want_memory ? heap_memory_fds(requester->heap, fds->fds + 1) : 0);
-	attached.owner = identity.owner;
-	attached.program = identity.program;
-	answer_with(&requester->answer, ATTACHED, attached, &attached);
+	answer_pack(&requester->answer,
+		    REPLY_WITH(ATTACHED, attached, attached, .owner = identity.owner,
+			       .program = identity.program));
 	return 0;
 }
 
 static int answer_grown(struct requester *requester, struct request_job *job)
 {
-	Slubd__Grown grown = SLUBD__GROWN__INIT;
-
-	grown.arena = job->work.grow.granted_arena;
-	grown.slab = job->work.grow.granted_slab;
-	answer_with(&requester->answer, GROWN, grown, &grown);
+	answer_pack(&requester->answer,
+		    REPLY_WITH(GROWN, grown, grown, .arena = job->work.grow.granted_arena,
+			       .slab = job->work.grow.granted_slab));
 	return 0;
 }
 

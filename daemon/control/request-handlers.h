@@ -42,11 +42,9 @@ void answer_finish(struct answer *answer);
 int answer_output(struct answer *answer, const char *text, uint64_t problems,
 		  struct failure *failure);
 
-/* Answers with a body. `CASE` is the body's name in the enum, and `member` that in the union. */
-#define answer_with(answer, CASE, member, body)              \
-	do {                                                 \
-		Slubd__Reply reply = SLUBD__REPLY__INIT;     \
-		reply.body_case = SLUBD__REPLY__BODY_##CASE; \
-		reply.member = (body);                       \
-		answer_pack(answer, &reply);                 \
-	} while (0)
+/* Makes a Reply from the names of its body in the enum and in the union, the body's type, and the
+ * body's fields, as in REPLY_WITH(FOUND, found, found, .ref = ref). */
+#define REPLY_WITH(CASE, member, type, ...)                                               \
+	LOCAL_MESSAGE(Slubd__Reply, slubd__reply, .body_case = SLUBD__REPLY__BODY_##CASE, \
+		      .member = LOCAL_MESSAGE(__typeof__(*((Slubd__Reply *)0)->member),   \
+					      slubd__##type, __VA_ARGS__))

@@ -6,12 +6,8 @@
 
 static void answer_cache(struct answer *answer, struct heap_cache_id id)
 {
-	Slubd__CacheId cache = SLUBD__CACHE_ID__INIT;
-
-	cache.index = id.index;
-	cache.serial = id.serial;
-	cache.alias = id.alias;
-	answer_with(answer, CACHE, cache, &cache);
+	answer_pack(answer, REPLY_WITH(CACHE, cache, cache_id, .index = id.index,
+				       .serial = id.serial, .alias = id.alias));
 }
 
 int handle_cache_open(struct requester *requester, const Slubd__Request *request,
@@ -154,16 +150,11 @@ int handle_lookup(struct requester *requester, const Slubd__Request *request,
 		  struct failure *failure)
 {
 	const Slubd__Lookup *lookup = request->lookup;
-	Slubd__Found found = SLUBD__FOUND__INIT;
-	int error;
+	uint64_t ref = lookup->ref;
+	int error = heap_lookup(requester->heap, name_from(lookup->name), &ref, failure);
 
-	found.ref = lookup->ref;
-	if (lookup->ref && !lookup->name.len)
-		error = heap_lookup_ref(requester->heap, lookup->ref, failure);
-	else
-		error = heap_lookup(requester->heap, name_from(lookup->name), &found.ref, failure);
 	if (!error)
-		answer_with(&requester->answer, FOUND, found, &found);
+		answer_pack(&requester->answer, REPLY_WITH(FOUND, found, found, .ref = ref));
 	return error;
 }
 
@@ -201,17 +192,14 @@ int handle_channel_open(struct requester *requester, const Slubd__Request *reque
 			struct failure *failure)
 {
 	const Slubd__ChannelOpen *wanted = request->channel_open;
-	Slubd__ChannelId channel = SLUBD__CHANNEL_ID__INIT;
 	struct heap_channel_id id;
 	int error = heap_channel_open(requester->heap, name_from(wanted->name), wanted->capacity,
 				      &id, failure);
 
-	if (error)
-		return error;
-	channel.index = id.index;
-	channel.serial = id.serial;
-	answer_with(&requester->answer, CHANNEL, channel, &channel);
-	return 0;
+	if (!error)
+		answer_pack(&requester->answer, REPLY_WITH(CHANNEL, channel, channel_id,
+							   .index = id.index, .serial = id.serial));
+	return error;
 }
 
 int handle_channel_destroy(struct requester *requester, const Slubd__Request *request,

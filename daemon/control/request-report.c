@@ -6,8 +6,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#define LITERAL(text) ((struct heap_name){ text, sizeof(text) - 1 })
-
 enum {
 	MAX_REPORT = FRAME_MAX_REPLY - 64, /* with room for the Reply around it */
 };

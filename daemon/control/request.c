@@ -59,14 +59,11 @@ void answer_finish(struct answer *answer)
 int answer_output(struct answer *answer, const char *text, uint64_t problems,
 		  struct failure *failure)
 {
-	Slubd__Output output = SLUBD__OUTPUT__INIT;
-
 	if (!text)
 		return fail(failure, -ENOMEM,
 			    "the request is done, but slubd has no memory for the reply");
-	output.text = (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
-	output.problems = problems;
-	answer_with(answer, OUTPUT, output, &output);
+	answer_pack(answer, REPLY_WITH(OUTPUT, output, output, .text = bytes_of(text),
+				       .problems = problems));
 	return 0;
 }
 

@@ -8,7 +8,6 @@
 #include <event2/bufferevent.h>
 #include <event2/bufferevent_ssl.h>
 #include <openssl/err.h>
-#include <sys/resource.h>
 
 #define BACK_OFF (100 * MILLISECOND)
 
@@ -16,10 +15,7 @@ struct links links = { .all = TAILQ_HEAD_INITIALIZER(links.all) };
 
 void links_init(void)
 {
-	struct rlimit files = { .rlim_cur = RLIM_INFINITY };
-
-	getrlimit(RLIMIT_NOFILE, &files);
-	links.max_count = MIN(files.rlim_cur / NET_SHARE_OF_FILES, NET_MAX_CONNECTIONS);
+	links.max_count = MIN(soft_limit(RLIMIT_NOFILE) / NET_SHARE_OF_FILES, NET_MAX_CONNECTIONS);
 	links.events = event_base_new();
 	must(links.events);
 }

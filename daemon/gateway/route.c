@@ -1,6 +1,6 @@
 #include "daemon/gateway/route.h"
 
-#include "proto/slub.pb-c.h"
+#include "proto/call.h"
 
 #include <arpa/inet.h>
 #include <errno.h>
@@ -40,18 +40,12 @@ const char *page_media_type(const struct page_file *file)
 	return "application/octet-stream";
 }
 
-static ProtobufCBinaryData bytes_of(char *text)
-{
-	return (ProtobufCBinaryData){ strlen(text), (uint8_t *)text };
-}
-
 int route_report(struct frame *request, const char *path, const char *query,
 		 struct failure *failure)
 {
 	__attribute__((cleanup(evhttp_clear_headers))) struct evkeyvalq parameters = { 0 };
 	Slubd__Argument arguments[MAX_PARAMETERS], *pointers[MAX_PARAMETERS];
 	Slubd__Report report = SLUBD__REPORT__INIT;
-	Slubd__Request whole = SLUBD__REQUEST__INIT;
 	const char *format = NULL;
 
 	/* libevent would end a value at a NUL. */
@@ -91,9 +85,7 @@ int route_report(struct frame *request, const char *path, const char *query,
 	report.arguments = pointers;
 	if (format && strcmp(format, "json") == 0)
 		report.format = SLUBD__FORMAT__FORMAT_JSON;
-	whole.body_case = SLUBD__REQUEST__BODY_REPORT;
-	whole.report = &report;
-	if (!name || frame_pack(request, &whole.base, SIZE_MAX))
+	if (!name || frame_pack(request, &REQUEST_OF(REPORT, report, &report)->base, SIZE_MAX))
 		return fail(failure, -ENOMEM, "slubd has no memory for the request");
 	return 0;
 }

@@ -10,6 +10,10 @@
 #include <stdarg.h>
 #include <stdio.h>
 
+#define TO_DAEMON(CASE, member, value)                       \
+	LOCAL_MESSAGE(Gateway__ToDaemon, gateway__to_daemon, \
+		      .body_case = GATEWAY__TO_DAEMON__BODY_##CASE, .member = (value))
+
 static struct {
 	struct bufferevent *stream;
 	void (*told)(const Gateway__ToGateway *message);
@@ -51,14 +55,10 @@ static void upstream_dispatch(void)
 
 void upstream_submit(struct call *call, Gateway__Call *message)
 {
-	Gateway__ToDaemon whole = GATEWAY__TO_DAEMON__INIT;
-
-	whole.body_case = GATEWAY__TO_DAEMON__BODY_CALL;
-	whole.call = message;
 	call->id = message->id = ++upstream.last_id;
 	call->ping = message->ping;
 	call->state = CALL_WAITING;
-	must(!frame_pack(&call->frame, &whole.base, SIZE_MAX));
+	must(!frame_pack(&call->frame, &TO_DAEMON(CALL, call, message)->base, SIZE_MAX));
 	TAILQ_INSERT_TAIL(&upstream.calls, call, entry);
 	upstream_dispatch();
 }
@@ -73,16 +73,11 @@ void upstream_withdraw(struct call *call)
 
 void upstream_notify(Gateway__Topic topic, int error, const char *text)
 {
-	Gateway__Notice notice = GATEWAY__NOTICE__INIT;
-	Gateway__ToDaemon whole = GATEWAY__TO_DAEMON__INIT;
+	Gateway__Notice *notice = LOCAL_MESSAGE(Gateway__Notice, gateway__notice, .topic = topic,
+						.error = (uint32_t)-error, .text = (char *)text);
 	struct frame frame;
 
-	notice.topic = topic;
-	notice.error = (uint32_t)-error;
-	notice.text = (char *)text;
-	whole.body_case = GATEWAY__TO_DAEMON__BODY_NOTICE;
-	whole.notice = &notice;
-	must(!frame_pack(&frame, &whole.base, SIZE_MAX));
+	must(!frame_pack(&frame, &TO_DAEMON(NOTICE, notice, notice)->base, SIZE_MAX));
 	upstream_send(&frame);
 }
 

@@ -161,9 +161,8 @@ static const char *cache_name(const struct slabs *slabs, uint32_t index)
 					       : "(destroyed)";
 }
 
-static bool cache_step(const struct registry *registry, uint64_t number, struct findings *findings)
+static bool cache_step(const struct slabs *slabs, uint64_t number, struct findings *findings)
 {
-	const struct slabs *slabs = registry->slabs;
 	uint32_t index = (uint32_t)number;
 	const struct cache *cache = &slabs->caches.all[index];
 	const struct shm_cache *shared = &slabs->view->caches[index];
@@ -185,10 +184,8 @@ static bool cache_step(const struct registry *registry, uint64_t number, struct 
 	return index + 1 < slabs->caches.count;
 }
 
-static bool node_step(const struct registry *registry, uint64_t number, struct findings *findings)
+static bool node_step(const struct slabs *slabs, uint64_t number, struct findings *findings)
 {
-	const struct slabs *slabs = registry->slabs;
-
 	if (!number)
 		return slabs->pools.node_count > 1;
 
@@ -216,26 +213,19 @@ static bool ring_is_sound(const struct ring *ring)
 	return head <= tail + 1 && tail <= load_ordered(&ring->shared->head) + ring->capacity;
 }
 
-static bool channel_step(const struct registry *registry, uint64_t number,
-			 struct findings *findings)
+static bool channel_is_sound(const struct registry *registry, uint32_t index)
 {
-	const struct slabs *slabs = registry->slabs;
-	const struct channel *channel = &registry->channels.all[number];
-	const struct ledger_channel *record = channel->destroyed ? NULL : channel->record;
+	const struct ledger_channel *record = registry->channels.all[index].record;
+	const struct shm_channel *shared = &registry->view->channels[index];
 
-	if (number >= registry->channels.count)
-		return false;
+	if (!record || registry->channels.all[index].destroyed)
+		return !load_relaxed(&shared->serial);
 
-	const struct shm_channel *shared = &slabs->view->channels[number];
-	struct ring ring =
-		record ? ring_at(slabs->view, (uint32_t)number, record->page, record->capacity)
-		       : (struct ring){ 0 };
+	struct ring ring = ring_at(registry->view, index, record->page, record->capacity);
 
-	if (load_relaxed(&shared->serial) != (record ? record->serial : 0) ||
-	    (record && (load_relaxed(&shared->capacity) != record->capacity ||
-			load_relaxed(&shared->page) != record->page || !ring_is_sound(&ring))))
-		findings_add(findings, "the descriptor of channel %lu is damaged", number);
-	return number + 1 < registry->channels.count;
+	return load_relaxed(&shared->serial) == record->serial &&
+	       load_relaxed(&shared->capacity) == record->capacity &&
+	       load_relaxed(&shared->page) == record->page && ring_is_sound(&ring);
 }
 
 static bool word_is_sound(const struct slabs *slabs, uint64_t word)
@@ -394,9 +384,8 @@ static void slab_check(const struct slabs *slabs, uint32_t id, struct findings *
 	run_check(slabs, id, slab.objects, name, findings);
 }
 
-static bool slab_step(const struct registry *registry, uint64_t number, struct findings *findings)
+static bool slab_step(const struct slabs *slabs, uint64_t number, struct findings *findings)
 {
-	const struct slabs *slabs = registry->slabs;
 	uint32_t id = (uint32_t)number;
 
 	if (id && ledger_is_used(slabs->ledger, LEDGER_SLABS, id)) {
@@ -411,10 +400,8 @@ static bool slab_step(const struct registry *registry, uint64_t number, struct f
 }
 
 /* Checks that the page map has no object in a free page. */
-static bool free_pages_step(const struct registry *registry, uint64_t number,
-			    struct findings *findings)
+static bool free_pages_step(const struct slabs *slabs, uint64_t number, struct findings *findings)
 {
-	const struct slabs *slabs = registry->slabs;
 	uint32_t first = (uint32_t)number * PAGES_AT_ONCE;
 	bool more = false;
 
@@ -441,13 +428,20 @@ static bool free_pages_step(const struct registry *registry, uint64_t number,
 bool check_some(const struct registry *registry, struct check *check, int64_t deadline)
 {
 	/* Each of these checks one numbered item, and returns whether there are more. */
-	static bool (*const parts[])(const struct registry *, uint64_t, struct findings *) = {
-		cache_step, node_step, channel_step, slab_step, free_pages_step,
+	static bool (*const parts[])(const struct slabs *, uint64_t, struct findings *) = {
+		cache_step,
+		node_step,
+		slab_step,
+		free_pages_step,
 	};
 
 	if (!check->part && !check->next) {
 		header_check(registry->slabs, &check->findings);
 		totals_check(registry, &check->findings);
+		for (uint32_t index = 0; index < registry->channels.count; index++)
+			if (!channel_is_sound(registry, index))
+				findings_add(&check->findings,
+					     "the descriptor of channel %u is damaged", index);
 		if (check->damaged_objects)
 			findings_add(&check->findings,
 				     "objects whose red zones or poison are damaged: %lu; see "
@@ -455,7 +449,7 @@ bool check_some(const struct registry *registry, struct check *check, int64_t de
 				     check->damaged_objects);
 	}
 	while (check->part < ARRAY_SIZE(parts)) {
-		if (!parts[check->part](registry, check->next++, &check->findings)) {
+		if (!parts[check->part](registry->slabs, check->next++, &check->findings)) {
 			check->part++;
 			check->next = 0;
 		}

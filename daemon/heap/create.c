@@ -9,7 +9,6 @@
 
 #include <errno.h>
 #include <sys/random.h>
-#include <sys/resource.h>
 
 #define BIG_ARENA (256 * MIB)
 
@@ -107,17 +106,6 @@ int create_check_hugetlb(const struct storage *storage, struct failure *failure)
 	return hugetlb_check(needs, count, failure);
 }
 
-static int arenas_create_required(struct storage *storage, struct failure *failure)
-{
-	struct hugetlb_need needs[SHM_MAX_ARENAS];
-	int error = create_check_hugetlb(storage, failure);
-
-	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count; arena++)
-		error = arena_try_hugetlb(storage, arena, storage->settings.hugepage_size, needs,
-					  failure);
-	return error;
-}
-
 /* Each arena takes the best pages that its node has: the size that was asked for, 2 MiB hugetlb
  * pages, or ordinary ones. */
 static int arenas_create_with_fallback(struct storage *storage, struct failure *failure)
@@ -145,15 +133,17 @@ static int arenas_create_with_fallback(struct storage *storage, struct failure *
 static int arenas_create(struct storage *storage, struct failure *failure)
 {
 	uint64_t size = storage->settings.hugepage_size;
-	int error = 0;
+	bool required = storage->settings.hugepages == HUGEPAGES_REQUIRE;
+	struct hugetlb_need needs[SHM_MAX_ARENAS];
+	int error = required ? create_check_hugetlb(storage, failure) : 0;
 
-	if (storage->settings.hugepages == HUGEPAGES_REQUIRE)
-		return arenas_create_required(storage, failure);
 	/* Most machines have no hugetlb pool, so its absence causes no warning. */
-	if (wants_hugetlb(storage) && (size != SHM_BLOCK_SIZE || hugetlb_pool_exists(size)))
+	if (!required && wants_hugetlb(storage) &&
+	    (size != SHM_BLOCK_SIZE || hugetlb_pool_exists(size)))
 		return arenas_create_with_fallback(storage, failure);
 	for (uint32_t arena = 0; !error && arena < storage->constants->format.arena_count; arena++)
-		error = arena_make_file(storage, arena, 0, failure);
+		error = required ? arena_try_hugetlb(storage, arena, size, needs, failure)
+				 : arena_make_file(storage, arena, 0, failure);
 	return error;
 }
 
@@ -180,14 +170,14 @@ static int file_limit_check(const struct ledger_constants *constants, struct fai
 {
 	uint64_t longest = MAX(MAX(constants->file_size, constants->format.file_size),
 			       UINT64_C(1) << constants->format.arena_shift);
-	struct rlimit limit;
+	uint64_t limit = soft_limit(RLIMIT_FSIZE);
 
-	if (getrlimit(RLIMIT_FSIZE, &limit) < 0 || longest <= limit.rlim_cur)
+	if (longest <= limit)
 		return 0;
 	return fail(failure, -EFBIG,
 		    "slubd's file size is limited to %s, and the heap needs a sparse file; raise "
 		    "RLIMIT_FSIZE (ulimit -f, or LimitFSIZE= in its unit) to %s",
-		    size_format(limit.rlim_cur).text, size_format(round_up(longest, GIB)).text);
+		    size_format(limit).text, size_format(round_up(longest, GIB)).text);
 }
 
 int create_plan(struct storage *storage, bool fits_size, struct ledger_constants *constants,

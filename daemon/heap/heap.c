@@ -290,26 +290,6 @@ void heap_log_warnings(const struct heap *heap)
 			    unlocked);
 }
 
-/* Reserves the hugetlb pages for a heap of `pages`. Every node is checked first, since a
- * reservation cannot be taken back. */
-static int arenas_reserve(const struct arenas *arenas, uint64_t pages, struct failure *failure)
-{
-	struct hugetlb_need needs[SHM_MAX_ARENAS];
-	bool grows = false;
-
-	for (uint32_t index = 0; index < arenas->count; index++) {
-		needs[index] = arena_need_to_grow(&arenas->all[index],
-						  arena_share(pages, index, arenas->count));
-		grows |= needs[index].unreserved != 0;
-	}
-
-	int error = grows ? hugetlb_check(needs, arenas->count, failure) : 0;
-
-	for (uint32_t index = 0; !error && index < arenas->count; index++)
-		error = arena_reserve(&arenas->all[index], &needs[index], failure);
-	return error;
-}
-
 int heap_resize(struct heap *heap, uint64_t size, struct failure *failure)
 {
 	struct arenas *arenas = &heap->arenas;

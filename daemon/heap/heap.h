@@ -77,9 +77,9 @@ int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas);
 
 int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer offer,
 		 struct failure *failure);
+/* Stores the ref of the named object. With an empty name, it checks instead that the object of
+ * `*ref` has a name. */
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure);
-/* Returns 0 if the object has a name, or else -ENOENT. */
-int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure);
 /* Frees a persistent object for an operator, as object_free() in listing/listing.h does. */
 int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd__Object *freed,
 		     struct failure *failure);

@@ -40,12 +40,8 @@ int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer off
 
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure)
 {
-	return name_lookup(&heap->registry, name, ref, failure);
-}
-
-int heap_lookup_ref(struct heap *heap, uint64_t ref, struct failure *failure)
-{
-	return name_lookup_ref(&heap->registry, ref, failure);
+	return !name.length && *ref ? name_lookup_ref(&heap->registry, *ref, failure)
+				    : name_lookup(&heap->registry, name, ref, failure);
 }
 
 int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd__Object *freed,

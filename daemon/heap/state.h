@@ -83,14 +83,6 @@ void reserve_settle(struct heap *heap, uint32_t cache);
 /* Returns the objects in kept slabs, less those that the reserve and the waiting jobs need. */
 int64_t reserve_surplus(const struct heap *heap, uint32_t cache);
 
-/* Growth that fails (refusal.c). */
-
-/* Returns the least number of bytes that the job needs. */
-uint64_t growth_bytes(const struct heap *heap, const struct heap_job *job);
-/* Explains `cause`, a result of grow_step_run(), in the job's failure. Returns the error for the
- * client. */
-int growth_refuse(struct heap *heap, struct heap_job *job, int cause);
-
 /* The steps of jobs. Each finishes its job, or moves it to the queue where it waits next. */
 
 void grow_start(struct heap *heap, struct heap_job *job);

@@ -8,9 +8,6 @@
 #include "proto/report-json.h"
 
 #include <errno.h>
-#include <string.h>
-
-#define LITERAL(text) ((struct heap_name){ text, sizeof(text) - 1 })
 
 #define fail_memory(failure) fail(failure, -ENOMEM, "no memory to inspect the heap")
 

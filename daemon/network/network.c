@@ -16,7 +16,6 @@
 #include <limits.h>
 #include <netinet/tcp.h>
 #include <poll.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/wait.h>
 
@@ -108,7 +107,6 @@ static int setup_renew(struct network *network, const struct network_settings *s
 	__attribute__((cleanup(tls_files_deinit))) struct tls_files files =
 		network_settings_tls(settings);
 	Gateway__Setup setup = GATEWAY__SETUP__INIT;
-	Gateway__ToGateway message = GATEWAY__TO_GATEWAY__INIT;
 	struct frame frame;
 	int error = tls_files_read(&files, failure);
 
@@ -120,9 +118,7 @@ static int setup_renew(struct network *network, const struct network_settings *s
 	setup.n_tls_paths = setup.n_tls_texts = files.count;
 	setup.tls_paths = (char **)files.paths;
 	setup.tls_texts = files.texts;
-	message.body_case = GATEWAY__TO_GATEWAY__BODY_SETUP;
-	message.setup = &setup;
-	if (frame_pack(&frame, &message.base, SIZE_MAX))
+	if (frame_pack(&frame, &TO_GATEWAY(SETUP, setup, &setup)->base, SIZE_MAX))
 		return fail(failure, -ENOMEM, "no memory for the TLS files");
 	error = setup_try(network->program, frame, failure);
 	frame_deinit(error ? &frame : &network->setup);
@@ -231,11 +227,8 @@ int network_new(struct network **networkp, const struct network_settings *settin
 
 static void network_bar(struct network *network, bool barred)
 {
-	Gateway__ToGateway message = GATEWAY__TO_GATEWAY__INIT;
-
-	message.body_case = GATEWAY__TO_GATEWAY__BODY_BARRED;
-	message.barred = network->barred = barred;
-	remote_send(&network->remote, &message);
+	network->barred = barred;
+	remote_send(&network->remote, TO_GATEWAY(BARRED, barred, barred));
 }
 
 /* `cause` is NULL for a gateway that served, and then ended. */

@@ -60,27 +60,18 @@ void remote_send(struct remote *remote, const Gateway__ToGateway *message)
 	remote_send_frame(remote, &frame);
 }
 
-static void remote_answer(struct remote *remote, Gateway__Answer *answer)
-{
-	Gateway__ToGateway message = GATEWAY__TO_GATEWAY__INIT;
-
-	message.body_case = GATEWAY__TO_GATEWAY__BODY_ANSWER;
-	message.answer = answer;
-	remote_send(remote, &message);
-}
+#define ANSWER(...) \
+	TO_GATEWAY(ANSWER, answer, LOCAL_MESSAGE(Gateway__Answer, gateway__answer, __VA_ARGS__))
 
 static void on_answered(void *context)
 {
 	struct remote_call *call = context;
 	struct answer *made = &call->requester.answer;
-	Gateway__Answer answer = GATEWAY__ANSWER__INIT;
 
-	answer.id = call->id;
-	answer.reply = (ProtobufCBinaryData){ made->frame.length, made->frame.body };
-	answer.greeted = call->requester.greeted;
-	answer.last = made->last;
-	answer.media_type = (char *)made->media_type;
-	remote_answer(call->remote, &answer);
+	remote_send(call->remote,
+		    ANSWER(.id = call->id, .reply = { made->frame.length, made->frame.body },
+			   .greeted = call->requester.greeted, .last = made->last,
+			   .media_type = (char *)made->media_type));
 	answer_deinit(made);
 	call->remote = NULL;
 }
@@ -91,11 +82,7 @@ static bool remote_serve(struct remote *remote, const Gateway__Call *wanted)
 	struct remote_call *call = remote->calls;
 
 	if (wanted->ping) {
-		Gateway__Answer answer = GATEWAY__ANSWER__INIT;
-
-		answer.id = wanted->id;
-		answer.ping = true;
-		remote_answer(remote, &answer);
+		remote_send(remote, ANSWER(.id = wanted->id, .ping = true));
 		return true;
 	}
 	while (call->remote)

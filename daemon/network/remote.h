@@ -13,6 +13,10 @@
 #include "daemon/control/request.h"
 #include "proto/gateway.pb-c.h"
 
+#define TO_GATEWAY(CASE, member, value)                        \
+	LOCAL_MESSAGE(Gateway__ToGateway, gateway__to_gateway, \
+		      .body_case = GATEWAY__TO_GATEWAY__BODY_##CASE, .member = (value))
+
 struct remote_call {
 	struct requester requester;
 	struct remote *remote; /* NULL while this slot is free */

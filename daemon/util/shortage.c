@@ -7,7 +7,6 @@
 #include <fcntl.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 
 enum {
 	/* A thread's stack, or a locked range, takes up to this many mappings. */
@@ -56,14 +55,6 @@ static struct failure memory_explain(void)
 		break;
 	}
 	return why;
-}
-
-static uint64_t soft_limit(__rlimit_resource_t resource)
-{
-	struct rlimit limit = { RLIM_INFINITY, RLIM_INFINITY };
-
-	getrlimit(resource, &limit);
-	return limit.rlim_cur;
 }
 
 /* This function allocates nothing, because an allocation may be what has just failed. */

@@ -360,7 +360,7 @@ int arena_prepare(struct arena *arena, uint32_t pages)
 	return buddy_prepare(&arena->buddy, pages);
 }
 
-struct hugetlb_need arena_need_to_grow(const struct arena *arena, uint32_t pages)
+static struct hugetlb_need arena_need_to_grow(const struct arena *arena, uint32_t pages)
 {
 	uint64_t blocks = div_round_up(pages, block_pages(arena));
 
@@ -374,10 +374,23 @@ struct hugetlb_need arena_need_to_grow(const struct arena *arena, uint32_t pages
 	};
 }
 
-int arena_reserve(const struct arena *arena, const struct hugetlb_need *need,
-		  struct failure *failure)
+int arenas_reserve(const struct arenas *arenas, uint64_t pages, struct failure *failure)
 {
-	return hugetlb_reserve(arena->fd, need, arena_blocks(arena), failure);
+	struct hugetlb_need needs[SHM_MAX_ARENAS];
+	bool grows = false;
+
+	for (uint32_t index = 0; index < arenas->count; index++) {
+		needs[index] = arena_need_to_grow(&arenas->all[index],
+						  arena_share(pages, index, arenas->count));
+		grows |= needs[index].unreserved != 0;
+	}
+
+	int error = grows ? hugetlb_check(needs, arenas->count, failure) : 0;
+
+	for (uint32_t index = 0; !error && index < arenas->count; index++)
+		error = hugetlb_reserve(arenas->all[index].fd, &needs[index],
+					arena_blocks(&arenas->all[index]), failure);
+	return error;
 }
 
 void arena_advise(struct arena *arena, uint64_t span)

@@ -76,10 +76,9 @@ static inline uint32_t arena_share(uint64_t pages, uint32_t index, uint32_t coun
 void arena_use_ordinary_pages(struct arena *arena, bool transparent);
 /* Allocates the bookkeeping for `pages` pages, so that a later buddy_extend() cannot fail. */
 int arena_prepare(struct arena *arena, uint32_t pages);
-/* Returns the hugetlb pages needed to extend the arena to `pages`. Other arenas need none. */
-struct hugetlb_need arena_need_to_grow(const struct arena *arena, uint32_t pages);
-int arena_reserve(const struct arena *arena, const struct hugetlb_need *need,
-		  struct failure *failure);
+/* Reserves the hugetlb pages for a heap of `pages`. Every node is checked first, since a
+ * reservation cannot be taken back. */
+int arenas_reserve(const struct arenas *arenas, uint64_t pages, struct failure *failure);
 /* Sets the NUMA policy and the huge page advice of the arena's mapping. */
 void arena_advise(struct arena *arena, uint64_t span);
 /* Backs the first block synchronously, and corrects `page_kind` if the kernel has no huge pages. */

@@ -5,7 +5,6 @@
 #include "daemon/heap/slab/slabs.h"
 
 #include <sys/mman.h>
-#include <sys/resource.h>
 #include <sys/syscall.h>
 
 enum {
@@ -48,17 +47,14 @@ bool dma_lacks_lock(const struct slabs *slabs, uint32_t arena, const struct ledg
 
 static int fail_lock(struct failure *failure)
 {
-	struct rlimit limit = { 0 };
-
 	if (errno == EAGAIN)
 		return shortage_fail(failure, -ENOMEM, SHORT_OF_MEMORY, "a DMA cache");
 	if (shortage_of_map_count())
 		return shortage_fail(failure, -ENOMEM, SHORT_OF_MAPPINGS, "a DMA cache");
-	getrlimit(RLIMIT_MEMLOCK, &limit);
 	return fail(failure, -ENOMEM,
 		    "slubd cannot lock more memory for a DMA cache than its limit of %s; raise "
 		    "RLIMIT_MEMLOCK (ulimit -l, or LimitMEMLOCK= in its unit)",
-		    size_format(limit.rlim_cur).text);
+		    size_format(soft_limit(RLIMIT_MEMLOCK)).text);
 }
 
 int dma_lock(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab,

@@ -12,11 +12,6 @@ enum {
 	IDLE_LEAVES_KEPT = 1024,
 };
 
-static uint64_t node_limit(const struct slabs *slabs)
-{
-	return storage_capacity(slabs->storage, SHM_REGION_MARKS);
-}
-
 static bool extension_branches(const struct pool *pool, bool only_branch)
 {
 	return only_branch || pool->leaves_made / 64 == pool->branch_count;
@@ -27,7 +22,8 @@ static int extension_prepare(struct slabs *slabs, struct pool *pool, bool only_b
 {
 	size_t count = pool->branch_count;
 
-	if (slabs->pools.node_count + SHM_MARK_LEVELS > node_limit(slabs))
+	if (slabs->pools.node_count + SHM_MARK_LEVELS >
+	    storage_capacity(slabs->storage, SHM_REGION_MARKS))
 		return -ENOSPC;
 	if (!extension_branches(pool, only_branch))
 		return 0;
@@ -162,7 +158,8 @@ int pools_load(struct slabs *slabs, struct failure *failure)
 
 	pools->all =
 		sparse_new((uint64_t)SHM_MAX_CACHES * slabs->arenas->count, sizeof(*pools->all));
-	pools->nodes = sparse_new(node_limit(slabs), sizeof(*pools->nodes));
+	pools->nodes = sparse_new(storage_capacity(slabs->storage, SHM_REGION_MARKS),
+				  sizeof(*pools->nodes));
 	pools->node_count = 1;
 	if (!pools->all || !pools->nodes)
 		return fail_metadata(failure);

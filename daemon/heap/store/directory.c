@@ -10,7 +10,6 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 
@@ -30,9 +29,7 @@ int fd_reopen(int fd, int flags)
 
 static const char *creation_remedy(uint64_t size)
 {
-	struct rlimit limit;
-
-	if (errno == EFBIG && getrlimit(RLIMIT_FSIZE, &limit) == 0 && limit.rlim_cur < size)
+	if (errno == EFBIG && soft_limit(RLIMIT_FSIZE) < size)
 		return "; raise the limit on a file's size (ulimit -f, or LimitFSIZE= in the unit)";
 	if (errno == EFBIG)
 		return "; lower --max-size, or use a file system with larger files";

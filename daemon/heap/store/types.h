@@ -12,6 +12,8 @@ struct heap_name {
 	size_t length;
 };
 
+#define LITERAL(text) ((struct heap_name){ text, sizeof(text) - 1 })
+
 struct heap_cache_id {
 	uint32_t index;
 	uint32_t serial;

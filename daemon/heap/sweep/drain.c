@@ -1,7 +1,8 @@
-#include "daemon/heap/sweep/drain.h"
-
+/* Drains CPU lists: sets FREE the words whose holder is a CPU, whether or not its list has them.
+ * Only a restartable sequence on that CPU may write such a word, and no barrier can stop another
+ * process's sequence, so the drain starts a thread on each CPU. */
 #include "base/clock.h"
-#include "daemon/util/thread.h"
+#include "daemon/heap/sweep/sweep.h"
 #include "shm/partial.h"
 #include "shm/rseq.h"
 

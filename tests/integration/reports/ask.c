@@ -42,11 +42,6 @@ void ask_count(void)
 	assert_int_equal(wire_call(asked_socket, CHECK())->output->problems, 0);
 }
 
-static ProtobufCBinaryData bytes_of(char *text)
-{
-	return (ProtobufCBinaryData){ text ? strlen(text) : 0, (uint8_t *)text };
-}
-
 const Slubd__Reply *ask(const char *line, Slubd__Format format)
 {
 	Slubd__Argument arguments[2 * QUERY_MAX_ARGUMENTS], *pointers[ARRAY_SIZE(arguments)];
