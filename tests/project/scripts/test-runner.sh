@@ -8,6 +8,7 @@ export SLUBD_SKIP_PACKAGES=1
 PROJECT=$SCRATCH/project
 mkdir "$PROJECT"
 cp -r "$SOURCE_DIR/scripts" "$PROJECT"
+rm "$PROJECT/scripts/check-layers"
 printf "option('%s', type: 'boolean')\n" tests bench >"$PROJECT/meson_options.txt"
 cat >"$PROJECT/meson.build" <<'END'
 project('trial', 'c')
