@@ -20,7 +20,7 @@ struct connection {
 struct session {
 	struct arguments arguments;
 	bool json;
-	int64_t timeout; /* for each answer, in nanoseconds; 0 for none */
+	int64_t timeout; /* for an answer or a sign of life, in nanoseconds; 0 for none */
 	struct connection connection;
 };
 

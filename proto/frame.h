@@ -1,5 +1,5 @@
-/* Framing, for both ends of the control socket: a 32-bit big-endian length, then that many bytes
- * of one protobuf message. Nothing here blocks: a frame moves as far as the socket allows. */
+/* The protocol's frames and limits. A frame is a 32-bit big-endian length, then that many bytes of
+ * one protobuf message. Nothing here blocks: a frame moves as far as the socket allows. */
 #pragma once
 
 #include <protobuf-c/protobuf-c.h>
@@ -32,7 +32,7 @@ struct frame_fds {
 	size_t count;
 };
 
-/* A frame to send, whose body is the `length` bytes at `body`. */
+/* Returns a frame to send, whose body is the `length` bytes at `body`. */
 struct frame frame_of(uint8_t *body, size_t length);
 /* Returns 0, -EMSGSIZE above `limit`, or -ENOMEM. */
 int frame_pack(struct frame *frame, const ProtobufCMessage *message, size_t limit);

@@ -5,7 +5,7 @@
  * Any call may fail with
  *   EINVAL           a bad argument, or a flag that is unknown or belongs to another call,
  * and one that needs the daemon with
- *   ETIMEDOUT        the daemon stayed away for the whole timeout,
+ *   ETIMEDOUT        the daemon stayed away, or showed no progress, for the whole timeout,
  *   EAGAIN           it would have to wait, but has SLUB_NOWAIT or a timeout of 0,
  *   ENOTRECOVERABLE  the daemon came back with another heap.
  * The library never prints, exits or raises a signal.
@@ -120,8 +120,8 @@ SLUB_API void *slub_realloc(slub_heap *heap, void *object, size_t size, unsigned
 
 /* Frees an object of any cache. Never waits, and is safe in a signal handler. NULL is fine.
  * Changes nothing and returns -EINVAL for what is not the start of an object, -EALREADY for a free
- * object, -EPERM for another process's. An address may be reused at once: where someone else might
- * free or take the object too, use slub_free_ref(). */
+ * object, -EPERM for another process's. An address may be reused at once, so a second free may free
+ * another object. Where someone else might free or take the object too, use slub_free_ref(). */
 SLUB_API int slub_free(slub_heap *heap, void *object);
 
 /* The bytes that an allocated object really has, whoever owns it. */

@@ -11,13 +11,14 @@ typedef int request_handler(struct requester *requester, const Slubd__Request *r
 
 /* request-client.c: the greeting, and what only a process that maps the heap asks for. */
 request_handler handle_hello, handle_attach, handle_grow, handle_recount, handle_publish;
-/* request-manage.c */
+/* request-manage.c: caches, names, channels and the whole heap. */
 request_handler handle_cache_open, handle_cache_find, handle_cache_destroy, handle_cache_limit,
 	handle_cache_reserve, handle_cache_tune, handle_shrink, handle_check, handle_resize,
 	handle_lookup, handle_free_object, handle_channel_open, handle_channel_destroy;
 /* request-report.c */
 request_handler handle_report, handle_census, handle_map_slabs;
 
+/* request.c has the rest. A request_job is a request that the heap serves as a job. */
 struct request_job {
 	struct heap_job work;
 	enum report_format format;
@@ -25,7 +26,7 @@ struct request_job {
 	int (*answer)(struct requester *requester, struct request_job *job);
 };
 
-/* Gives the heap a copy of `wanted`. */
+/* Submits a copy of `wanted` to the heap. */
 int request_submit(struct requester *requester, const struct request_job *wanted,
 		   struct failure *failure);
 

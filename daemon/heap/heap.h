@@ -40,8 +40,7 @@ int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 /* Stores the control file's descriptor, then each arena's, and returns their number. The heap still
  * owns them. */
 size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS]);
-/* Returns the daemon's own open file description of the control file, which holds no lock
- * (store/files.h). */
+/* Returns the daemon's own descriptor of the control file, which holds no lock (store/files.h). */
 int heap_control_fd(const struct heap *heap);
 
 struct heap_cache_spec {

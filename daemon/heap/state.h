@@ -7,8 +7,7 @@
 #include "daemon/heap/sweep/sweep.h"
 #include "daemon/util/worker.h"
 
-/* A CPU list that has not changed for this long is drained, and a pool of large objects that has
- * not is emptied. */
+/* After this long without a change, a CPU list is drained and a pool of large objects emptied. */
 #define IDLE_AFTER (5 * SECOND)
 
 enum {
@@ -33,6 +32,7 @@ struct sweeper {
 	uint32_t unreachable_cpus;
 };
 
+/* This is the thread that sleeps on the doorbell. */
 struct listener {
 	struct shm_doorbell *doorbell;
 	struct wakeup wakeup;
@@ -83,7 +83,8 @@ void reserve_settle(struct heap *heap, uint32_t cache);
 /* Returns the objects in kept slabs, less those that the reserve and the waiting jobs need. */
 int64_t reserve_surplus(const struct heap *heap, uint32_t cache);
 
-/* The steps of jobs. Each finishes its job, or moves it to the queue where it waits next. */
+/* The steps of jobs (grow.c, cache-destroy.c and shrink.c). Each finishes its job, or moves it to
+ * the queue where it waits next. */
 
 void grow_start(struct heap *heap, struct heap_job *job);
 void grow_continue(struct heap *heap, struct heap_job *job);

@@ -1,5 +1,4 @@
-/* A tsearch() tree of names. The strings lie in the ledger's records, so the tree never frees
- * them. */
+/* A tsearch() tree of names. The strings lie in the ledger's records, so it never frees them. */
 #pragma once
 
 #include <search.h>

@@ -91,8 +91,7 @@ uint64_t quota_of(const struct registry *registry, uid_t uid);
 uint64_t quota_used(const struct registry *registry, uint32_t slot);
 /* Publishes the quota and the starting usage of a client that has just been recorded. */
 void quota_start(struct registry *registry, uint32_t slot);
-/* The sweeper calls these for each live client, the first before a sweep and the second after
- * it. */
+/* For each live client, the sweeper calls the first before a sweep and the second after it. */
 void quota_note(struct registry *registry, uint32_t slot);
 void quota_correct(struct registry *registry, uint32_t slot);
 /* Copies the quotas. Returns -ENOMEM, 0, or 1 if running clients need a count of their usage. */

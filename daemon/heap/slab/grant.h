@@ -8,7 +8,7 @@
  *            and erase it from the ledger. Taking a FREE object needs the freeze, so no client can
  *            take one meanwhile.
  * Crash:     an interrupted grant or retirement leaves a slab that is in the ledger and frozen by
- *            the daemon. The next daemon completes a grant, and writes only the RETIRED words. */
+ *            the daemon. In both cases the next daemon sets its RETIRED words FREE and thaws it. */
 #pragma once
 
 #include "daemon/heap/store/ledger.h"

@@ -42,6 +42,8 @@ int run_take(struct slabs *slabs, uint32_t arena, uint32_t objects, bool has_sid
 	     struct failure *failure);
 void run_give(struct slabs *slabs, uint32_t id);
 
+/* Side records (side.c). */
+
 struct side_room {
 	uint32_t start; /* in units of SHM_SIDE_UNIT */
 	uint32_t record_size;
@@ -56,6 +58,5 @@ struct sides {
 int sides_load(struct slabs *slabs, struct failure *failure);
 int sides_restore(struct slabs *slabs);
 
-/* Gives descriptor `id` at least `record_size` bytes for each of its words. Returns 0 or -ENOMEM.
- */
+/* Gives each word of descriptor `id` at least `record_size` bytes. Returns 0 or -ENOMEM. */
 int sides_provide(struct slabs *slabs, uint32_t id, uint32_t record_size, struct failure *failure);

@@ -1,6 +1,6 @@
 /* The sweep: one pass over the state words of every slab, on a thread of its own. It reclaims what
- * dead clients held, drains CPU lists, and counts. All that the thread may touch is reached through
- * its `struct sweep`, which the event loop leaves alone from the start of a pass to its end.
+ * dead clients owned, drains CPU lists, and counts. The thread reaches all that it may touch
+ * through its `struct sweep`, which the event loop leaves alone during a pass.
  *
  * Theory.
  * Reclaiming: a word or a freeze is dead if it names a client that had ended when the sweep began,
@@ -27,7 +27,7 @@ struct drain {
 	uint32_t unreachable_cpus;
 };
 
-/* Adds a word to the drain. If there is no room for it, it stays on its CPU until a later drain. */
+/* Adds a word to the drain (drain.c). Without room, it stays on its CPU until a later drain. */
 void drain_add(struct drain *drain, uint32_t cpu, uint32_t index, uint32_t mark);
 /* Drains the words that were added, and forgets them. */
 void drain_run(struct drain *drain);
