@@ -35,7 +35,7 @@ static const struct option_spec {
 			    .help = "the authority that signed the daemon's certificate" },
 	[OPTION_JSON] = { "json", .help = "print one JSON object" },
 	[OPTION_TIMEOUT] = { "timeout", "SECONDS",
-			     .help = "how long to wait for each answer; 0 is for ever (30)" },
+			     .help = "for each answer; 0 is for ever (until 30 s of silence)" },
 	[OPTION_HELP] = { "help", .help = "show this text and exit" },
 	[OPTION_VERSION] = { "version", .help = "show the version and exit" },
 	[OPTION_CACHE] = { "cache", "NAME", .help = "only what is in this cache" },

@@ -82,45 +82,45 @@ static void on_rung(void *context)
 		scheduler_want(&heap->scheduler);
 }
 
-static void *listener_run(void *context)
+static void *doorbell_thread_run(void *context)
 {
-	struct listener *listener = context;
+	struct doorbell_thread *own = context;
 	struct timespec rest = clock_timespec(REST);
 
-	while (!load_acquire(&listener->stopping)) {
-		uint32_t rings = load_ordered(&listener->doorbell->rings);
+	while (!load_acquire(&own->stopping)) {
+		uint32_t rings = load_ordered(&own->shared->rings);
 
-		wakeup_post(&listener->wakeup);
+		wakeup_post(&own->wakeup);
 		nanosleep(&rest, NULL);
-		futex_wait(&listener->doorbell->rings, rings, INT64_MAX);
+		futex_wait(&own->shared->rings, rings, INT64_MAX);
 	}
 	return NULL;
 }
 
-int listener_start(struct heap *heap)
+int doorbell_thread_start(struct heap *heap)
 {
-	struct listener *listener = &heap->listener;
+	struct doorbell_thread *own = &heap->doorbell;
 
-	listener->doorbell = &heap->storage.view.header->doorbell;
+	own->shared = &heap->storage.view.header->doorbell;
 
-	int error = wakeup_init(&listener->wakeup, heap->events, on_rung, heap)
-			    ?: thread_start(&listener->thread, "slubd-doorbell", -1, listener_run,
-					    listener);
+	int error = wakeup_init(&own->wakeup, heap->events, on_rung, heap)
+			    ?: thread_start(&own->thread, "slubd-doorbell", -1, doorbell_thread_run,
+					    own);
 
-	listener->has_thread = !error;
+	own->has_thread = !error;
 	return error;
 }
 
-void listener_stop(struct listener *listener)
+void doorbell_thread_stop(struct doorbell_thread *own)
 {
-	store_release(&listener->stopping, true);
+	store_release(&own->stopping, true);
 	/* A client can undo a ring by writing to the futex, so this rings until the thread ends. */
-	while (listener->has_thread) {
+	while (own->has_thread) {
 		struct timespec deadline = clock_timespec(clock_now() + MILLISECOND);
 
-		doorbell_ring(listener->doorbell);
-		listener->has_thread =
-			pthread_clockjoin_np(listener->thread, NULL, CLOCK_MONOTONIC, &deadline);
+		doorbell_ring(own->shared);
+		own->has_thread =
+			pthread_clockjoin_np(own->thread, NULL, CLOCK_MONOTONIC, &deadline);
 	}
-	wakeup_deinit(&listener->wakeup);
+	wakeup_deinit(&own->wakeup);
 }

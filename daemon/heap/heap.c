@@ -39,7 +39,7 @@ static int heap_start(struct heap *heap, struct failure *failure)
 {
 	int error = jobs_init(&heap->jobs, &heap->storage.view, heap->events, jobs_start, heap)
 		?: scheduler_init(&heap->scheduler, &heap->jobs, heap->events, sweeper_start, heap)
-		?: sweeper_init(heap) ?: listener_start(heap);
+		?: sweeper_init(heap) ?: doorbell_thread_start(heap);
 
 	if (error)
 		return shortage_fail_start(failure, error, "the heap's sweep and doorbell");
@@ -193,7 +193,7 @@ void heap_free(struct heap *heap)
 		return;
 	sweeper_deinit(&heap->sweeper);
 	timer_free(heap->scheduler.timer);
-	listener_stop(&heap->listener);
+	doorbell_thread_stop(&heap->doorbell);
 	clients_deinit(&heap->registry);
 	jobs_deinit(&heap->jobs);
 	arenas_deinit(&heap->arenas);

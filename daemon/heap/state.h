@@ -33,8 +33,8 @@ struct sweeper {
 };
 
 /* This is the thread that sleeps on the doorbell. */
-struct listener {
-	struct shm_doorbell *doorbell;
+struct doorbell_thread {
+	struct shm_doorbell *shared;
 	struct wakeup wakeup;
 	pthread_t thread;
 	bool has_thread;
@@ -51,7 +51,7 @@ struct heap {
 	struct jobs jobs;
 	struct scheduler scheduler;
 	struct sweeper sweeper;
-	struct listener listener;
+	struct doorbell_thread doorbell;
 };
 
 /* Changes to a running cache (cache-tuning.c). */
@@ -107,8 +107,8 @@ void jobs_progressed(void *heap, struct arena *failed);
 
 /* The doorbell (doorbell.c). */
 
-int listener_start(struct heap *heap);
-void listener_stop(struct listener *listener);
+int doorbell_thread_start(struct heap *heap);
+void doorbell_thread_stop(struct doorbell_thread *own);
 /* Serves the growth hints of every cache, since a client may have died after it wrote one and
  * before it rang the doorbell. */
 void hints_serve_all(struct heap *heap);
