@@ -10,10 +10,15 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <poll.h>
 #include <stdio.h>
 #include <sys/file.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+
+enum {
+	GRACE_MS = 500,
+};
 
 static bool path_is(const char *path, dev_t device, ino_t inode)
 {
@@ -54,11 +59,18 @@ static int lock_take(const char *lock_path, const char *path, struct failure *fa
 	}
 }
 
-static int socket_open(struct failure *failure)
+/* Returns 0 if nobody listens, or an errno. A listener gets `grace_ms` in which to close. */
+static int socket_probe(const struct sockaddr_un *address, int grace_ms)
 {
-	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+	AUTO_CLOSE int probe = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 
-	return fd < 0 ? fail(failure, -errno, "cannot make a socket: %m") : fd;
+	if (probe >= 0 && connect(probe, (const struct sockaddr *)address, sizeof(*address)) == 0) {
+		poll(&(struct pollfd){ .fd = probe }, 1, grace_ms);
+		return EADDRINUSE;
+	}
+	if (errno == EAGAIN || errno == EPROTOTYPE)
+		return EADDRINUSE;
+	return errno == ECONNREFUSED || errno == ENOENT ? 0 : errno;
 }
 
 static int stale_remove(const struct sockaddr_un *address, struct failure *failure)
@@ -72,15 +84,12 @@ static int stale_remove(const struct sockaddr_un *address, struct failure *failu
 		return fail(failure, -ENOTSOCK,
 			    "%s exists and is not a socket; move it, or name another with --socket",
 			    path);
-
-	AUTO_CLOSE int probe = socket_open(failure);
-
-	if (probe < 0)
-		return probe;
-	if (connect(probe, (const struct sockaddr *)address, sizeof(*address)) == 0 ||
-	    errno == EAGAIN || errno == EPROTOTYPE)
+	/* A daemon that is killed as it starts a child leaves its socket open until that child
+	 * runs. */
+	errno = socket_probe(address, GRACE_MS) ? socket_probe(address, 0) : 0;
+	if (errno == EADDRINUSE)
 		return fail_in_use(failure, path);
-	if (errno != ECONNREFUSED && errno != ENOENT)
+	if (errno)
 		return fail(failure, -errno, "cannot tell whether the socket %s is in use: %m",
 			    path);
 	if (unlink(path) < 0 && errno != ENOENT)
@@ -91,11 +100,11 @@ static int stale_remove(const struct sockaddr_un *address, struct failure *failu
 static int socket_file_bind(struct socket_file *file, gid_t group, struct failure *failure)
 {
 	const char *path = file->address.sun_path;
-	AUTO_CLOSE int fd = socket_open(failure);
+	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	struct stat status;
 
 	if (fd < 0)
-		return fd;
+		return fail(failure, -errno, "cannot make a socket: %m");
 
 	/* Nobody can connect before listen(), and the file has its group by then. */
 	mode_t mask = umask(group == GROUP_NONE ? 0177 : 0117);

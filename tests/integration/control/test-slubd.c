@@ -2,6 +2,10 @@
 #include "tests/support/wire.h"
 
 #include <fcntl.h>
+#include <poll.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 
 static void test_slubd_needs_no_options(void)
 {
@@ -149,10 +153,36 @@ static void test_slubd_destroys_a_heap_that_is_not_in_use(void)
 	assert_string_equal(command_run(ARGS("ls", "-A", slubd->backing_dir), NULL)->out, "");
 }
 
+static bool process_runs(pid_t pid)
+{
+	AUTO_FREE char *status = file_read(text_format("/proc/%d/status", pid));
+
+	return strstr(status, "State:\tR");
+}
+
+/* A child that the daemon was starting when it was killed has the socket in just this way. */
+static void test_slubd_waits_for_a_socket_that_is_about_to_close(void)
+{
+	struct slubd *slubd = slubd_new();
+	struct sockaddr_un address = { .sun_family = AF_UNIX };
+	int remnant = must(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+
+	snprintf(address.sun_path, sizeof(address.sun_path), "%s", slubd->socket);
+	must(bind(remnant, (const struct sockaddr *)&address, sizeof(address)));
+	must(listen(remnant, 8));
+	slubd_spawn(slubd, ARGS("--size", "16M"));
+	assert_int_equal(poll(&(struct pollfd){ remnant, POLLIN, 0 }, 1, 60000), 1);
+	wait_until(!process_runs(slubd->pid));
+	close(remnant);
+	slubd_await(slubd);
+	assert_contains(slubd_log(slubd), "listening on");
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_slubd_needs_no_options),
+		TEST(test_slubd_waits_for_a_socket_that_is_about_to_close),
 		TEST(test_slubd_stops_cleanly_with_peers_in_every_state),
 		TEST(test_slubd_stops_cleanly_while_it_starts),
 		TEST(test_slubd_serves_on_when_nobody_reads_its_log),
