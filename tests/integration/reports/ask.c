@@ -56,7 +56,7 @@ const Slubd__Reply *ask(const char *line, Slubd__Format format)
 		assert_true(at < ARRAY_SIZE(arguments));
 		slubd__argument__init(pointers[at] = &arguments[at]);
 		arguments[at].key = bytes_of(strsep(&value, "="));
-		arguments[at].value = bytes_of(value);
+		arguments[at].value = bytes_of(value ?: "");
 	}
 	wire_send(asked_socket, request);
 	return wire_receive(asked_socket);

@@ -88,7 +88,7 @@ test_a_broken_build_is_a_failure() {
 
 test_python_needs_annotations_except_in_tests() {
 	mkdir -p python/{tests/a,tests/b,tools}
-	cp -r "$SOURCE_DIR/scripts" python
+	cp -r "$PROJECT/scripts" python
 	printf 'def same(x):\n    return x\n' | tee python/tests/{a,b}/same.py
 	PROJECT=python expect_summary 0 '2 passed, 0 failed' python
 	printf '#!/usr/bin/python3\nimport os\n\n\ndef same(x):\n    return x\n' >python/tools/same
