@@ -453,7 +453,8 @@ int map_run(struct session *session, struct failure *failure)
 	__attribute__((cleanup(map_deinit))) struct map map = {
 		.limit = UINT64_MAX,
 		.full = arguments->options[OPTION_FULL] || session->json,
-		.message = { PROTOBUF_C_MESSAGE_INIT(&slubd__slab_map__descriptor), (char *)cache },
+		.message = { PROTOBUF_C_MESSAGE_INIT(&slubd__slab_map__descriptor),
+			     .cache = (char *)cache },
 	};
 
 	if (text_wants_color(arguments, &color, failure) ||
