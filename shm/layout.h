@@ -162,7 +162,8 @@ struct shm_pool {
 	uint32_t wanted_align;
 	uint64_t wanted_size; /* not 0: a request by doorbell */
 	uint32_t at_limit;    /* with `exhausted`: the cache's limit was the cause */
-	uint32_t spare[9];
+	uint32_t kept_end;    /* the reserve's slabs lie before this position of the partial set */
+	uint32_t spare[8];
 	struct shm_events events; /* in a cache line of their own */
 };
 SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 64);
@@ -244,13 +245,16 @@ SHM_PIN(sizeof(struct shm_slot) == 16);
 enum {
 	SHM_MARK_LEVELS = 4,
 	SHM_MAX_POOL_SLABS = 1 << (6 * SHM_MARK_LEVELS),
+	SHM_PACKED_ALIGNS = 9, /* the powers of two from a granule to a page */
 };
 
 /* A node of a partial set (partial.h). A mark is named by node << 6 | bit. */
 struct shm_mark_node {
 	uint64_t marks;
-	uint32_t parent_mark; /* 0 in a root */
-	uint32_t spare[13];
+	uint32_t parent_mark;		  /* 0 in a root */
+	uint32_t unmarks;		  /* counts the marks cleared (client/alloc/reserve.c) */
+	uint32_t gaps[SHM_PACKED_ALIGNS]; /* (packed.h) */
+	uint32_t spare[3];
 	uint32_t children[64]; /* nodes, or slabs in a leaf; 0 for none */
 };
 SHM_PIN(sizeof(struct shm_mark_node) == 320);

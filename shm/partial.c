@@ -1,17 +1,10 @@
 #include "shm/partial.h"
 
-static struct shm_mark_node *node_of(const struct shm_view *view, uint32_t mark)
-{
-	uint32_t node = mark / 64;
-
-	return node && node < load_acquire(&view->limits->mark_nodes) ? &view->marks[node] : NULL;
-}
-
 void partial_repair(const struct shm_view *view, uint32_t mark)
 {
 	struct shm_mark_node *node;
 
-	for (int level = 0; level < SHM_MARK_LEVELS && (node = node_of(view, mark)); level++) {
+	for (int level = 0; level < SHM_MARK_LEVELS && (node = partial_node(view, mark)); level++) {
 		if (!(load_ordered(&node->marks) & bit64(mark)))
 			fetch_or(&node->marks, bit64(mark));
 		mark = load_relaxed(&node->parent_mark);
@@ -20,7 +13,7 @@ void partial_repair(const struct shm_view *view, uint32_t mark)
 
 void partial_mark(const struct shm_view *view, uint32_t mark)
 {
-	struct shm_mark_node *leaf = node_of(view, mark);
+	struct shm_mark_node *leaf = partial_node(view, mark);
 
 	if (!leaf)
 		return;
@@ -30,10 +23,31 @@ void partial_mark(const struct shm_view *view, uint32_t mark)
 
 void partial_unmark(const struct shm_view *view, uint32_t mark)
 {
-	struct shm_mark_node *node = node_of(view, mark);
+	struct shm_mark_node *node = partial_node(view, mark);
 
-	if (node)
-		fetch_and(&node->marks, ~bit64(mark));
+	if (!node)
+		return;
+	__atomic_fetch_add(&node->unmarks, 1, __ATOMIC_SEQ_CST);
+	fetch_and(&node->marks, ~bit64(mark));
+}
+
+void partial_clear_gaps(const struct shm_view *view, uint32_t mark)
+{
+	struct shm_mark_node *node;
+
+	for (int level = 0; level < SHM_MARK_LEVELS && (node = partial_node(view, mark)); level++) {
+		for (int shift = 0; shift < SHM_PACKED_ALIGNS; shift++)
+			if (load_ordered(&node->gaps[shift]))
+				store_ordered(&node->gaps[shift], 0);
+		mark = load_relaxed(&node->parent_mark);
+	}
+}
+
+void partial_mark_packed(const struct shm_view *view, struct shm_slab *slab, uint32_t mark)
+{
+	store_ordered(&slab->gap, 0);
+	partial_mark(view, mark);
+	partial_clear_gaps(view, mark);
 }
 
 /* Clears the mark of an empty node. The daemon may have replaced the node meanwhile, so the second
@@ -41,12 +55,12 @@ void partial_unmark(const struct shm_view *view, uint32_t mark)
 static void node_prune(const struct shm_view *view, const struct shm_mark_node *node)
 {
 	uint32_t above = load_relaxed(&node->parent_mark);
-	const struct shm_mark_node *parent = node_of(view, above);
+	const struct shm_mark_node *parent = partial_node(view, above);
 
 	if (!parent)
 		return;
 	partial_unmark(view, above);
-	node = node_of(view, load_ordered(&parent->children[above % 64]) << 6);
+	node = partial_node(view, load_ordered(&parent->children[above % 64]) << 6);
 	if (node && load_ordered(&node->marks))
 		partial_mark(view, above);
 }
@@ -118,6 +132,14 @@ static const struct shm_mark_node *walk_find_leaf(struct pool_walk *walk)
 		} while (walk->position % (64 * 64));
 	}
 	return NULL;
+}
+
+const struct shm_mark_node *pool_walk_next_leaf(struct pool_walk *walk)
+{
+	const struct shm_mark_node *leaf = walk_find_leaf(walk);
+
+	walk->position += leaf ? 64 : 0;
+	return leaf;
 }
 
 uint32_t pool_walk_next(struct pool_walk *walk)

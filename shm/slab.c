@@ -132,8 +132,9 @@ void slab_put(const struct shm_view *view, const struct shm_object *object)
 	store_release(&view->words[object->index],
 		      word_pass(object->word, holder_make(HOLDER_FREE, 0)));
 	if (packed)
-		store_ordered(&slab->gap, 0);
-	partial_mark(view, mark);
+		partial_mark_packed(view, slab, mark);
+	else
+		partial_mark(view, mark);
 }
 
 bool slab_put_shared(const struct shm_view *view, uint32_t debug, uint32_t mark,

@@ -29,7 +29,7 @@ int object_obtain(const struct alloc_request *request, struct shm_object *object
 /* Does slub_alloc() with an alignment and a node, and without the fast path. */
 void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align, int node);
 
-/* Searches every slab of these arenas for a free object, whether it is marked or not. */
+/* Searches these arenas for a free object of the cache's reserve, and cannot miss one. */
 bool reserve_take(struct slab_request *request, const uint8_t *arenas, uint32_t arena_count,
 		  struct shm_object *object);
 

@@ -3,8 +3,10 @@
  * Theory: such a cache has no CPU lists, so every free object is FREE in a slab, and only a frozen
  * slab can withhold one. A thread freezes one slab at a time, and the daemon keeps one slab's worth
  * of extra objects for each CPU and for SHM_RESERVE_STOPPED more threads. So within the reserve,
- * some slab that is not frozen has a free object. A stopped thread may not yet have marked that
- * slab in the partial set, so the search ignores the marks. */
+ * one of the slabs that the daemon keeps for it has a free object, and is not frozen. A thread
+ * that has yet to set a slab's mark is withholding that slab and no other, so the marks in the
+ * leaves can be trusted. One missing mark higher up can hide any number of slabs, so the search
+ * ignores those. It reads one word for 64 slabs, and stops after the last slab of the reserve. */
 #include "client/alloc/alloc.h"
 #include "shm/partial.h"
 
@@ -15,32 +17,52 @@ enum {
 	MAX_PASSES = 1024,
 };
 
+/* Between them, these sums change with each take from a marked slab and with each mark. */
+struct pass {
+	uint64_t unmarks;
+	uint64_t takes;
+};
+
+static bool pool_take(struct slab_request *request, struct pass *pass, struct shm_object *object)
+{
+	const struct shm_view *view = request->lists.view;
+	uint32_t end =
+		load_acquire(&view_pool(view, request->lists.cache, request->arena)->kept_end);
+	struct pool_walk walk = pool_walk_start(view, request->lists.cache, request->arena);
+	const struct shm_mark_node *leaf;
+
+	while (walk.position < end && (leaf = pool_walk_next_leaf(&walk))) {
+		for (uint64_t marks = load_ordered(&leaf->marks); marks; marks &= marks - 1) {
+			uint32_t id = load_acquire(&leaf->children[lowest_bit(marks)]);
+
+			pass->takes += id ? load_relaxed(&view->slabs[id].takes) + UINT64_C(1) : 0;
+			if (slab_take(request, id, object))
+				return true;
+		}
+		pass->unmarks += load_ordered(&leaf->unmarks);
+	}
+	return false;
+}
+
 /* A pass can miss if an object is freed behind it while another thread takes the one ahead of it.
- * That raises a slab's `takes`, so the search ends when two passes find the same sum. */
+ * So the search ends only when two passes find the same sums. */
 bool reserve_take(struct slab_request *request, const uint8_t *arenas, uint32_t arena_count,
 		  struct shm_object *object)
 {
-	const struct shm_view *view = request->lists.view;
-	uint64_t earlier = UINT64_MAX;
+	struct pass earlier = { UINT64_MAX, UINT64_MAX };
 
 	request->batch = 1;
-	for (int pass = 0; pass < MAX_PASSES; pass++) {
-		uint64_t takes = 0;
+	for (int passes = 0; passes < MAX_PASSES; passes++) {
+		struct pass pass = { 0 };
 
 		for (uint32_t rank = 0; rank < arena_count; rank++) {
-			struct pool_walk walk =
-				pool_walk_start(view, request->lists.cache, arenas[rank]);
-
 			request->arena = arenas[rank];
-			for (uint32_t id; (id = pool_walk_next(&walk));) {
-				takes += load_relaxed(&view->slabs[id].takes);
-				if (slab_take(request, id, object))
-					return true;
-			}
+			if (pool_take(request, &pass, object))
+				return true;
 		}
-		if (takes == earlier)
+		if (pass.unmarks == earlier.unmarks && pass.takes == earlier.takes)
 			break;
-		earlier = takes;
+		earlier = pass;
 	}
 	return false;
 }
@@ -71,6 +93,27 @@ static int slab_map(const struct shm_view *view, const struct shm_cache *cache,
 		?: shared_map(&view->lines[slab->first_word / SHM_LINE_WORDS], div_round_up(slab->objects, SHM_LINE_WORDS) * sizeof(*view->lines))
 		?: shared_map(&view->pages[first_page], pages * sizeof(*view->pages))
 		?: shared_map(view_sides(view, slab), (uint64_t)slab->objects * cache->side_size);
+}
+
+/* Maps a pool's partial set, and the slabs in it. */
+static int pool_map(const struct slub_cache *cache, uint32_t arena)
+{
+	const struct shm_view *view = &cache->heap->view;
+	struct pool_walk walk = pool_walk_start(view, cache->handle.index, arena);
+	const struct shm_mark_node *node;
+	int error = 0;
+
+	while (!error && (node = pool_walk_next_leaf(&walk)))
+		for (int level = 0; !error && node && level < SHM_MARK_LEVELS; level++) {
+			error = shared_map(node, sizeof(*node));
+			node = partial_node(view, load_relaxed(&node->parent_mark));
+		}
+	walk = pool_walk_start(view, cache->handle.index, arena);
+	for (uint32_t id; !error && (id = pool_walk_next(&walk));)
+		if (load_relaxed(&view->slabs[id].serial) == cache->handle.serial)
+			error = slab_map(view, &view->caches[cache->handle.index],
+					 &view->slabs[id]);
+	return error;
 }
 
 /* A list that predates the reserve takes no more objects, but pops still read its hints. */
@@ -118,20 +161,14 @@ static int cache_map(const struct slub_cache *cache)
 	int error = shared_map(view->header, sizeof(*view->header))
 		?: shared_map(shared, sizeof(*shared))
 		?: shared_map(view_pool(view, cache->handle.index, 0), view->arena_count * sizeof(*view->pools))
-		?: shared_map(heap_client(heap), sizeof(*view->clients))
-		?: shared_map(view->marks, load_acquire(&view->limits->mark_nodes) * sizeof(*view->marks));
+		?: shared_map(heap_client(heap), sizeof(*view->clients));
 
 	for (uint32_t cpu = 0; !error && cpu < view->cpu_count; cpu++)
 		error = list_map(view, cache->handle.index, cpu)
 				?: list_map(view, SHM_LARGE_CACHE, cpu);
 	error = error ?: shared_map(view->words, sizeof(*view->words));
-	for (uint32_t arena = 0; !error && arena < view->arena_count; arena++) {
-		struct pool_walk walk = pool_walk_start(view, cache->handle.index, arena);
-
-		for (uint32_t id; !error && (id = pool_walk_next(&walk));)
-			if (load_relaxed(&view->slabs[id].serial) == cache->handle.serial)
-				error = slab_map(view, shared, &view->slabs[id]);
-	}
+	for (uint32_t arena = 0; !error && arena < view->arena_count; arena++)
+		error = pool_map(cache, arena);
 	dl_iterate_phdr(code_map, (void *)cache_map);
 	return error ? error_note(-ENOMEM, "the reserve is there, but the kernel would not map it "
 					   "into this process")

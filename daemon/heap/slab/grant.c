@@ -97,6 +97,8 @@ static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
 	store_relaxed(&slab->packed_granules, wanted.packed_granules);
 	page_map_write(slabs, &wanted, true);
 	store_release(mark_child(slabs, wanted.mark), id);
+	if (slab_record(slabs, id)->kept)
+		pool_show_kept(slabs, wanted.mark);
 	if (!fresh && load_acquire(&slab->frozen_by) != SHM_FROZEN_BY_DAEMON)
 		return;
 
@@ -115,7 +117,10 @@ static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
 			      (word & WORD_GENERATION_MASK) | holder_make(HOLDER_FREE, 0));
 	}
 	slab_thaw(slab);
-	partial_mark(slabs->view, wanted.mark);
+	if (wanted.packed_granules)
+		partial_mark_packed(slabs->view, slab, wanted.mark);
+	else
+		partial_mark(slabs->view, wanted.mark);
 }
 
 /* Gets the slab its mark, its page map entries, its descriptor and its side records. */

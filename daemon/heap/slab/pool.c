@@ -334,11 +334,20 @@ void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_sla
 	pool->next_batch /= 2;
 }
 
+void pool_show_kept(struct slabs *slabs, uint32_t mark)
+{
+	const struct mark_node *leaf = &slabs->pools.nodes[mark / 64];
+	uint32_t *end = &slabs->view->pools[leaf->pool].kept_end;
+
+	store_release(end, MAX(load_relaxed(end), 64 * (leaf->position + 1)));
+}
+
 void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena)
 {
 	pool_at(slabs, cache, arena)->counts = (struct pool_counts){ 0 };
 	store_relaxed(&view_pool(slabs->view, cache, arena)->exhausted, 0);
 	store_relaxed(&view_pool(slabs->view, cache, arena)->wanted_size, 0);
+	store_relaxed(&view_pool(slabs->view, cache, arena)->kept_end, 0);
 	view_pool(slabs->view, cache, arena)->events = (struct shm_events){ 0 };
 }
 

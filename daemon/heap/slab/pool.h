@@ -89,6 +89,8 @@ bool pool_load_slab(struct slabs *slabs, struct pool *pool, const struct ledger_
 
 void pool_add(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
 void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
+/* Tells clients that the slab with this mark belongs to its cache's reserve. */
+void pool_show_kept(struct slabs *slabs, uint32_t mark);
 /* Clears what the pool remembers of the slot's last cache. */
 void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena);
 /* Returns how many more objects the cache's limit allows. */

@@ -3,6 +3,7 @@
 #include "daemon/heap/sweep/quarantine.h"
 #include "daemon/heap/sweep/reclaim.h"
 #include "daemon/heap/sweep/sweep.h"
+#include "shm/packed.h"
 #include "shm/partial.h"
 
 /* Returns whether the holder's slot, which must be in use, now belongs to another client. */
@@ -301,15 +302,15 @@ void scan_run(struct sweep *sweep, struct scan *scan)
 			    load_relaxed(&cache->usable_size) >= SMALLEST_DIRECT_READ;
 	scan->described = catalog_describe(sweep->catalog, id, &scan->slab);
 	scan_words(sweep, scan);
-	if (scan->described.packed_granules && scan->free)
-		store_ordered(&slab->gap, 0);
 	/* An empty slab is always audited, since retiring it would erase the traces of a write
 	 * after free. */
 	if (scan->debug & SHM_DEBUG_STORED &&
 	    !bitmap_test(sweep->plan.doomed_caches, scan->slab.cache) &&
 	    (sweep->plan.audits || scan->free == scan->slab.objects))
 		sweep->damage += slab_audit(sweep->catalog, id);
-	if (scan->reclaimed)
+	if (scan->described.packed_granules)
+		packed_repair(view, id, &scan->described);
+	else if (scan->reclaimed)
 		partial_mark(view, scan->slab.mark);
 	else if (scan->free)
 		partial_repair(view, scan->slab.mark);

@@ -1,4 +1,5 @@
 /* Packed slabs. meson.build also runs the tests of the library's calls on them. */
+#include "shm/partial.h"
 #include "tests/integration/family/attribute.h"
 #include "tests/integration/family/inside.h"
 
@@ -159,7 +160,7 @@ static void test_a_frozen_slab_is_passed_by_and_not_forgotten(void)
 	slub_heap *heap = client_new(slubd), *stopped = client_new(slubd);
 	char *last = NULL;
 
-	/* More slabs than a search keeps, each with a gap that is too small for one more. */
+	/* Many slabs, each with a gap that is too small for one more. */
 	for (int count = 0; count < 60 * (SLAB_BYTES / 1936) + 1; count++)
 		last = take(heap, 1936);
 
@@ -181,6 +182,75 @@ static void test_a_frozen_slab_is_passed_by_and_not_forgotten(void)
 	elsewhere = slub_alloc(heap, 1936, 0);
 	child_continue(slubd->pid);
 	assert_ptr_equal(elsewhere, last + 1936);
+}
+
+/* Fills the heap with objects of 64 bytes, frees every other one, and returns one that is left. */
+static char *holes_make(slub_heap *heap)
+{
+	size_t count;
+	char *left = NULL;
+
+	for (void **object = chain_fill(heap, NULL, 64, &count), **next; object; object = next) {
+		next = *object;
+		if ((uintptr_t)object % 128)
+			assert_ok(slub_free(heap, object));
+		else
+			left = (char *)object;
+	}
+	return left;
+}
+
+static const struct shm_mark_node *root_of(slub_heap *heap, void *object)
+{
+	const struct shm_slab *slab = slab_of(heap, object);
+
+	return &heap->view.marks[view_pool(&heap->view, slab->cache, slab->arena)->root];
+}
+
+static void test_short_holes_stay_known_through_a_sweep_and_serve_what_fits(void)
+{
+	struct slubd *slubd = slubd_start(PACKED("2M"));
+	slub_heap *heap = client_new(slubd);
+	const struct shm_mark_node *root = root_of(heap, holes_make(heap));
+
+	assert_null(slub_alloc(heap, 96, 0));
+	assert_null(slub_alloc_aligned(heap, 16, 128, 0));
+	slubctl_json(slubd, ARGS("check"));
+	assert_int_equal(root->gaps[0], 64 / GRANULE + 1);
+	assert_int_equal(root->gaps[3], 1);
+	child_stop(slubd->pid);
+
+	int served = 0;
+
+	while (slub_alloc(heap, 64, SLUB_NOWAIT))
+		served++;
+	child_continue(slubd->pid);
+	assert_int_equal(served, 2 * MIB / 128);
+}
+
+/* Each round stands in for a client that is killed one step later in its free. */
+static void test_the_sweep_finishes_a_free_that_was_cut_short(void)
+{
+	struct slubd *slubd = slubd_start(PACKED("2M"));
+	slub_heap *heap = client_new(slubd);
+	size_t count;
+	void *object = chain_fill(heap, NULL, 64, &count);
+	struct shm_slab *slab = slab_of(heap, object);
+
+	for (int steps = 0; steps < 4; steps++) {
+		uint64_t *word = &heap->view.words[index_of(heap, object)];
+
+		assert_null(slub_alloc(heap, 64, SLUB_NOWAIT));
+		store_release(word, word_reset(*word, HOLDER_FREE));
+		if (steps > 0)
+			store_release(&slab->gap, 0);
+		if (steps > 1)
+			partial_mark(&heap->view, slab->mark);
+		if (steps > 2)
+			store_release(&partial_node(&heap->view, slab->mark)->gaps[2], 0);
+		slubctl_json(slubd, ARGS("check"));
+		assert_ptr_equal(slub_alloc(heap, 64, SLUB_NOWAIT), object);
+	}
 }
 
 struct churn {
@@ -249,6 +319,8 @@ int main(int argc, char **argv)
 		TEST(test_placement_follows_a_model),
 		TEST(test_churn_stays_dense_even_in_a_big_heap),
 		TEST(test_a_frozen_slab_is_passed_by_and_not_forgotten),
+		TEST(test_short_holes_stay_known_through_a_sweep_and_serve_what_fits),
+		TEST(test_the_sweep_finishes_a_free_that_was_cut_short),
 		TEST(test_a_stopped_client_blocks_nobody),
 		TEST(test_the_check_finds_objects_that_overlap),
 	};

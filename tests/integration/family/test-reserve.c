@@ -1,4 +1,5 @@
 /* Slabs that stay: reserves, and caches for DMA. */
+#include "shm/partial.h"
 #include "tests/integration/family/attribute.h"
 #include "tests/integration/family/inside.h"
 
@@ -187,6 +188,55 @@ static void test_reserve_holds_among_racing_and_stopped_threads(void)
 		must(-pthread_create(&threads[at], NULL, share_cycle, cache));
 	for (size_t at = 0; at < ARRAY_SIZE(threads); at++)
 		must(-pthread_join(threads[at], NULL));
+}
+
+/* The cache is full before it gets its reserve, whose slabs therefore lie behind many others. */
+static void test_reserve_is_found_while_a_stopped_search_hides_every_slab(void)
+{
+	struct slubd *slubd = slubd_start_backed(ARGS("--size", "64M"));
+	slub_heap *heap = client_new(slubd);
+	slub_cache *cache = frames_open(heap);
+	const struct shm_slab *slab;
+
+	do
+		slab = slab_of(heap, got(slub_cache_alloc(cache, 0)));
+	while (view_pool(&heap->view, slab->cache, slab->arena)->events.growths < 130);
+	assert_ok(slub_cache_reserve(cache, RESERVE));
+	slubd_kill(slubd);
+
+	uint32_t root = view_pool(&heap->view, slab->cache, slab->arena)->root;
+	int served = 0;
+
+	do
+		partial_unmark(&heap->view, root << 6);
+	while (slub_cache_alloc(cache, SLUB_NOWAIT) && ++served);
+	partial_mark(&heap->view, root << 6);
+	assert_true(served > RESERVE);
+	assert_null(slub_cache_alloc(cache, SLUB_NOWAIT));
+}
+
+static void failure_count_faults(void *slubd)
+{
+	slub_heap *heap = client_new(slubd);
+	slub_cache *cache = frames_open(heap);
+	long before = faults_so_far();
+
+	assert_null(slub_cache_alloc(cache, SLUB_NOWAIT));
+	assert_true(__asan_init || faults_so_far() - before < 25);
+}
+
+/* A new process faults on every part of the tables that it reads, which shows a search's reach. */
+static void test_a_failure_beyond_the_reserve_reads_few_slabs(void)
+{
+	struct slubd *slubd =
+		slubd_start(ARGS("--size", "64M", "--hugepages", "off", "--max-order", "0"));
+	slub_heap *heap = client_new(slubd);
+	slub_cache *cache = frames_open(heap);
+	size_t count;
+
+	assert_ok(slub_cache_reserve(cache, RESERVE));
+	chain_fill(heap, cache, SIZE, &count);
+	child_run(failure_count_faults, slubd);
 }
 
 static void test_reserve_outlasts_pressure_shrinking_and_the_daemon(void)
@@ -550,6 +600,8 @@ int main(int argc, char **argv)
 		TEST(test_reserve_never_fails_faults_or_calls_the_kernel),
 		TEST(test_reserve_of_a_cache_that_had_cpu_lists_does_neither),
 		TEST(test_reserve_holds_among_racing_and_stopped_threads),
+		TEST(test_reserve_is_found_while_a_stopped_search_hides_every_slab),
+		TEST(test_a_failure_beyond_the_reserve_reads_few_slabs),
 		TEST(test_reserve_outlasts_pressure_shrinking_and_the_daemon),
 		TEST(test_reserve_is_whole_after_a_destroy_that_fails),
 		TEST(test_reserve_refuses_what_it_cannot_keep),
