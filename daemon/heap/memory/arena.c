@@ -540,7 +540,7 @@ int arena_find(struct arena *arena, uint32_t count, uint32_t align, bool starved
 
 	if (starved)
 		return extent_find_backed(arena, count, align, true, page);
-	*page = is_block ? buddy_find_block(&arena->buddy, log2_floor(count)) : BUDDY_NONE;
+	*page = is_block ? buddy_find_run(&arena->buddy, count, count, 0) : BUDDY_NONE;
 	if (*page == BUDDY_NONE)
 		*page = buddy_find_run(&arena->buddy, count, align, 0);
 	if (*page == BUDDY_NONE)

@@ -56,12 +56,17 @@ static void step_take(struct model *model, uint64_t *random)
 {
 	uint32_t order = (uint32_t)random_below(random, 10);
 	uint32_t count = (uint32_t)random_size(random, 9);
-	uint32_t align = random_below(random, 3) ? 1 : 1U << order;
+	uint32_t align = random_below(random, 2) ? 1 : 1U << order;
 	uint32_t from = random_below(random, 3) ? 0 : (uint32_t)random_below(random, model->pages);
 	uint32_t page = buddy_find_run(&model->buddy, count, align, from);
+	uint32_t longest = buddy_longest(&model->buddy, align);
+	uint32_t end = from;
 
-	assert_int_equal(buddy_find_block(&model->buddy, order),
-			 model_find(model, 1U << order, 1U << order, 0));
+	while (end < model->pages && !model->used[end])
+		end++;
+	assert_int_equal(buddy_run_end(&model->buddy, from), end);
+	assert_true(!longest || model_find(model, longest, align, 0) != BUDDY_NONE);
+	assert_int_equal(model_find(model, longest + 1, align, 0), BUDDY_NONE);
 	assert_int_equal(page, model_find(model, count, align, from));
 	if (page == BUDDY_NONE)
 		return;
@@ -111,11 +116,32 @@ static void test_freed_buddies_merge_and_a_run_spans_blocks(void)
 	buddy_take(&model.buddy, 0, 16);
 	buddy_give(&model.buddy, 4, 4);
 	buddy_give(&model.buddy, 8, 4);
-	assert_int_equal(buddy_find_block(&model.buddy, 3), BUDDY_NONE);
+	assert_int_equal(buddy_find_run(&model.buddy, 8, 8, 0), BUDDY_NONE);
 	assert_int_equal(buddy_find_run(&model.buddy, 7, 1, 0), 4);
 	buddy_give(&model.buddy, 12, 4);
-	assert_int_equal(buddy_find_block(&model.buddy, 3), 8);
+	assert_int_equal(buddy_find_run(&model.buddy, 8, 8, 0), 8);
 	buddy_deinit(&model.buddy);
+}
+
+/* The bits of the leaves in between are falsified, so a search that visited them would stop there.
+ */
+static void test_a_search_passes_over_holes_that_are_misaligned_or_too_small(void)
+{
+	for (uint32_t align = 2; align <= SHM_BLOCK_PAGES; align *= 2) {
+		uint32_t end = 8 * SHM_BLOCK_PAGES;
+		struct buddy buddy = { 0 };
+
+		assert_int_equal(buddy_prepare(&buddy, 2 * end), 0);
+		buddy_extend(&buddy, 2 * end);
+		for (uint32_t page = 0; page < end; page += align)
+			buddy_take(&buddy, page, 1);
+		buddy_take(&buddy, end - 1, 1);
+		memset(buddy.free_bits, 0xff, end / 8);
+		assert_int_equal(buddy_find_run(&buddy, 1, align, 0), end);
+		assert_int_equal(buddy_find_run(&buddy, align - 1, align, 0), end);
+		assert_int_equal(buddy_find_run(&buddy, align + 1, 1, 0), end);
+		buddy_deinit(&buddy);
+	}
 }
 
 int main(int argc, char **argv)
@@ -123,6 +149,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_random_operations_agree_with_a_model),
 		TEST(test_freed_buddies_merge_and_a_run_spans_blocks),
+		TEST(test_a_search_passes_over_holes_that_are_misaligned_or_too_small),
 	};
 
 	support_init(&argc, argv);
