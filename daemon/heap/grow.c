@@ -34,11 +34,36 @@ static int fail_starved(const struct heap *heap, struct heap_job *job)
 
 static int fail_full(const struct heap *heap, struct heap_job *job)
 {
+	const char *where = job->grow.this_arena && heap->arenas.count > 1 ? " on that node" : "";
+	uint64_t align = job->cache.index == SHM_LARGE_CACHE
+				 ? job->grow.align
+				 : heap->slabs.caches.all[job->cache.index].shared.align;
+	uint64_t bytes = growth_bytes(heap, job);
+	uint64_t free_pages = 0;
+	uint64_t longest = 0;
+
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
+		const struct buddy *buddy = &heap->arenas.all[arena].buddy;
+
+		if (job->grow.this_arena && arena != job->grow.arena)
+			continue;
+		free_pages += buddy->free_pages;
+		longest = MAX(longest,
+			      buddy_longest(buddy, (uint32_t)MAX(align >> SHM_PAGE_SHIFT, 1)));
+	}
+	if (bytes <= free_pages << SHM_PAGE_SHIFT)
+		return fail(&job->failure, -ENOMEM,
+			    "fragmentation leaves no room for %s%s: %s is free, but the largest "
+			    "free run%s is %s; use smaller objects, or raise the size with slubctl "
+			    "resize",
+			    size_format(bytes).text, where,
+			    size_format(free_pages << SHM_PAGE_SHIFT).text,
+			    align > SHM_PAGE_SIZE ? " with that alignment" : "",
+			    size_format(longest << SHM_PAGE_SHIFT).text);
 	return fail(&job->failure, -ENOMEM,
 		    "the heap is full%s: no room for %s, with %s of %s free; free objects, or "
 		    "raise the size with slubctl resize",
-		    job->grow.this_arena && heap->arenas.count > 1 ? " on that node" : "",
-		    size_format(growth_bytes(heap, job)).text,
+		    where, size_format(bytes).text,
 		    size_format(arenas_free_bytes(&heap->arenas)).text,
 		    size_format(storage_size(&heap->storage)).text);
 }

@@ -142,7 +142,7 @@ static void workers_kill_in_turn(const struct surroundings *surroundings, struct
 		}
 		worker_await(worker);
 		if (worker->fills)
-			assert_contains(worker->refusal, surroundings->shortage ?: "heap is full");
+			assert_contains(worker->refusal, surroundings->shortage ?: "no room for");
 	}
 }
 
