@@ -1,4 +1,5 @@
 /* slubd: prepares the process, then starts and stops the parts in order. */
+#include "base/clock.h"
 #include "base/stdio-fill.h"
 #include "daemon/config/cache.h"
 #include "daemon/config/config.h"
@@ -22,6 +23,8 @@
 #include <sys/resource.h>
 #include <sys/signalfd.h>
 
+#define WAITING_PAUSE (50 * MILLISECOND)
+
 enum {
 	EXIT_USAGE = 2,
 };
@@ -35,11 +38,15 @@ struct daemon {
 	struct arguments arguments;
 	const struct config *config; /* as at the start */
 	uint64_t size;		     /* the setting that was applied last */
+	struct config postponed;     /* reloaded while the heap could not start */
+	bool has_postponed;
+	bool stopping;
 	struct service service;
 	struct event_base *events;
 	int signal_fd;
 	struct event *signalled;
 	struct socket_file socket;
+	gid_t group;	       /* that the socket admits */
 	struct keeper *keeper; /* NULL under systemd, which does its work */
 	struct fd_store *store;
 	struct heap *heap;
@@ -109,7 +116,6 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 	declared_caches_reload(&daemon->declared, daemon->heap, fresh);
 	if (heap_set_quotas(daemon->heap, &fresh->quotas))
 		log_warning("the quotas stay: no memory for the new ones");
-	network_reload(daemon->network, &fresh->network);
 	if (*for_restart.text)
 		log_warning("the change of %s needs a restart", for_restart.text);
 	if (*for_new_heap.text)
@@ -117,6 +123,16 @@ static void daemon_apply(struct daemon *daemon, const struct config *fresh)
 			    "another value",
 			    for_new_heap.text);
 	log_info("reloaded the configuration");
+}
+
+/* Takes over `fresh`, and leaves an empty configuration in its place. */
+static void daemon_postpone(struct daemon *daemon, struct config *fresh)
+{
+	config_deinit(&daemon->postponed);
+	daemon->postponed = *fresh;
+	daemon->has_postponed = true;
+	config_init(fresh);
+	log_info("read the configuration, which applies once the heap is migrated");
 }
 
 static void daemon_reload(struct daemon *daemon)
@@ -129,7 +145,11 @@ static void daemon_reload(struct daemon *daemon)
 		network_miss_reload(daemon->network, "the revocation lists were not read again");
 		log_error("%s; nothing was reloaded", failure.text);
 	} else {
-		daemon_apply(daemon, &fresh);
+		network_reload(daemon->network, &fresh.network);
+		if (heap_obstacle(daemon->heap))
+			daemon_postpone(daemon, &fresh);
+		else
+			daemon_apply(daemon, &fresh);
 	}
 	config_deinit(&fresh);
 	service_notify(&daemon->service, "READY=1");
@@ -143,10 +163,13 @@ static void on_signal(evutil_socket_t fd, short what, void *context)
 	(void)what;
 	if (read(fd, &info, sizeof(info)) != sizeof(info))
 		return;
-	if (info.ssi_signo == SIGHUP)
+	if (info.ssi_signo == SIGHUP) {
 		daemon_reload(daemon);
-	else
-		event_base_loopbreak(daemon->events);
+		return;
+	}
+	daemon->stopping = true;
+	service_notify(&daemon->service, "STOPPING=1");
+	event_base_loopbreak(daemon->events);
 }
 
 /* The signals are blocked before any thread exists and stay so, so none can cut a start or a stop
@@ -174,13 +197,13 @@ static int daemon_make_loop(struct daemon *daemon, struct failure *failure)
 	return 0;
 }
 
-static int daemon_make_socket(struct daemon *daemon, gid_t *group, struct failure *failure)
+static int daemon_make_socket(struct daemon *daemon, struct failure *failure)
 {
 	int passed = fd_take(&daemon->service.socket);
 
-	return passed >= 0
-		       ? socket_file_adopt(&daemon->socket, passed, group, failure)
-		       : socket_file_init(&daemon->socket, daemon->config->socket, *group, failure);
+	return passed >= 0 ? socket_file_adopt(&daemon->socket, passed, &daemon->group, failure)
+			   : socket_file_init(&daemon->socket, daemon->config->socket,
+					      daemon->group, failure);
 }
 
 static int daemon_find_store(struct daemon *daemon, struct failure *failure)
@@ -196,51 +219,103 @@ static int daemon_find_store(struct daemon *daemon, struct failure *failure)
 	return error;
 }
 
-static int daemon_make_heap(struct daemon *daemon, struct failure *failure)
+static int daemon_open_heap(struct daemon *daemon, struct failure *failure)
 {
-	const struct config *config = daemon->config;
-	struct heap_settings settings = config->heap;
+	struct heap_settings settings = daemon->config->heap;
 
 	settings.store = daemon->store;
 	daemon->size = settings.size;
-
-	int error = heap_new(&daemon->heap, daemon->events, &settings, failure);
-
-	if (!error && heap_set_quotas(daemon->heap, &config->quotas))
-		error = fail(failure, -ENOMEM, "no memory for the quotas");
-	return error
-		       ?: declared_caches_start(&daemon->declared, daemon->events, daemon->heap,
-						config, failure);
+	return heap_open(&daemon->heap, daemon->events, &settings, failure)
+		       ?: declared_caches_check(daemon->heap, daemon->config, failure);
 }
 
-/* The sockets come before the heap, so that a second daemon leaves without touching it. */
-static int daemon_start(struct daemon *daemon, struct failure *failure)
+/* The sockets come before the heap, so that a second daemon leaves without touching it. A stored
+ * heap that is refused here has not been changed. */
+static int daemon_open(struct daemon *daemon, struct failure *failure)
 {
-	gid_t group = daemon->config->group;
 	int error = service_init(&daemon->service, failure);
 
 	if (!error)
-		error = daemon_make_loop(daemon, failure);
-	if (!error)
-		error = daemon_make_socket(daemon, &group, failure);
+		error = daemon_make_loop(daemon, failure) ?: daemon_make_socket(daemon, failure);
 	if (!error)
 		error = network_new(&daemon->network, &daemon->config->network,
 				    daemon->service.tcp_sockets, daemon->service.tcp_count,
 				    failure);
+	return error ?: daemon_find_store(daemon, failure) ?: daemon_open_heap(daemon, failure);
+}
+
+/* Answers peers and the service manager from now on. */
+static int daemon_listen(struct daemon *daemon, const struct door *door, struct failure *failure)
+{
+	int error = listener_new(&daemon->listener, daemon->events, daemon->socket.fd, door,
+				 daemon->heap, daemon->reporter, daemon->group, failure);
+
 	if (!error)
-		error = daemon_find_store(daemon, failure) ?: daemon_make_heap(daemon, failure);
+		error = network_start(daemon->network, daemon->events, daemon->heap,
+				      daemon->reporter, failure);
+	return error ?: service_start(&daemon->service, daemon->events, daemon->heap, failure);
+}
+
+/* Signals are read only in here, since the loop also runs while reserves are made. */
+static int daemon_loop(struct daemon *daemon, struct failure *failure)
+{
+	if (event_add(daemon->signalled, NULL) < 0 || event_base_dispatch(daemon->events) < 0 ||
+	    event_del(daemon->signalled) < 0)
+		return fail(failure, -EIO, "the event loop failed: %m");
+	return 0;
+}
+
+static void on_waiting_pause(evutil_socket_t none, short what, void *context)
+{
+	struct daemon *daemon = context;
+	struct failure before;
+
+	(void)none, (void)what;
+	failure_describe(&before, "%s", heap_obstacle(daemon->heap));
+	if (!heap_must_wait(daemon->heap))
+		event_base_loopbreak(daemon->events);
+	else if (strcmp(before.text, heap_obstacle(daemon->heap)) != 0)
+		service_notify(&daemon->service, "READY=1");
+}
+
+/* Waits until the heap can start or the daemon is to stop, and tells each peer why. There is no
+ * door yet, because the former release would refuse to start with one in its descriptor store. */
+static int daemon_wait(struct daemon *daemon, struct failure *failure)
+{
+	if (!heap_must_wait(daemon->heap))
+		return 0;
+	log_warning("%s; until then nothing is changed, and that release can take the heap back",
+		    heap_obstacle(daemon->heap));
+
+	struct event *timer = event_new(daemon->events, -1, EV_PERSIST, on_waiting_pause, daemon);
+	struct timeval pause = clock_timeval(WAITING_PAUSE);
+	int error = !timer || event_add(timer, &pause) < 0
+			    ? fail(failure, -ENOMEM, "no memory for a timer")
+			    : daemon_listen(daemon, NULL, failure) ?: daemon_loop(daemon, failure);
+
+	timer_free(timer);
+	network_stop(daemon->network);
+	listener_free(daemon->listener);
+	daemon->listener = NULL;
+	return error;
+}
+
+static int daemon_start(struct daemon *daemon, struct failure *failure)
+{
+	const struct config *config = daemon->config;
+	int error = heap_start(daemon->heap, failure);
+
+	if (!error && heap_set_quotas(daemon->heap, &config->quotas))
+		error = fail(failure, -ENOMEM, "no memory for the quotas");
+	if (!error)
+		error = declared_caches_start(&daemon->declared, daemon->events, daemon->heap,
+					      config, failure);
 	if (!error)
 		error = door_init(&daemon->door, daemon->store, heap_id(daemon->heap), failure);
 	if (!error)
 		error = reporter_new(&daemon->reporter, daemon->events, daemon->heap, failure);
 	if (!error)
-		error = listener_new(&daemon->listener, daemon->events, daemon->socket.fd,
-				     &daemon->door, daemon->heap, daemon->reporter, group, failure);
-	if (!error)
-		error = network_start(daemon->network, daemon->events, daemon->heap,
-				      daemon->reporter, failure);
-	if (!error)
-		error = service_start(&daemon->service, daemon->events, daemon->heap, failure);
+		error = daemon_listen(daemon, &daemon->door, failure);
 	if (!error && daemon->keeper)
 		error = keeper_start(daemon->keeper, daemon->events, heap_control_fd(daemon->heap),
 				     failure);
@@ -254,11 +329,9 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 	if (rseq_kernel_fault())
 		log_warning("clients take the direct path, since %s", rseq_kernel_fault());
 	heap_log_warnings(daemon->heap);
-	/* Signals are read only from here on, since the loop also runs while reserves are made. */
-	if (event_add(daemon->signalled, NULL) < 0 || event_base_dispatch(daemon->events) < 0)
-		return fail(failure, -EIO, "the event loop failed: %m");
-	service_notify(&daemon->service, "STOPPING=1");
-	return 0;
+	if (daemon->has_postponed)
+		daemon_apply(daemon, &daemon->postponed);
+	return daemon_loop(daemon, failure);
 }
 
 /* The socket is released after the heap, so that a successor that gets the socket finds the heap
@@ -274,6 +347,7 @@ static void daemon_stop(struct daemon *daemon)
 	heap_free(daemon->heap);
 	socket_file_deinit(&daemon->socket);
 	service_deinit(&daemon->service);
+	config_deinit(&daemon->postponed);
 	timer_free(daemon->signalled);
 	if (daemon->events)
 		event_base_free(daemon->events);
@@ -286,14 +360,18 @@ static int serve(struct arguments arguments, const struct config *config, struct
 	struct daemon daemon = {
 		.arguments = arguments,
 		.config = config,
+		.group = config->group,
 		.signal_fd = -1,
 		.socket.fd = -1,
 		.door = { -1, -1 },
 	};
-	int error = daemon_start(&daemon, failure);
 
-	if (!error)
-		error = daemon_run(&daemon, failure);
+	config_init(&daemon.postponed);
+
+	int error = daemon_open(&daemon, failure) ?: daemon_wait(&daemon, failure);
+
+	if (!error && !daemon.stopping)
+		error = daemon_start(&daemon, failure) ?: daemon_run(&daemon, failure);
 	daemon_stop(&daemon);
 	return error;
 }

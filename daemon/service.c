@@ -110,7 +110,14 @@ struct fd_store *service_store(struct service *service)
 
 void service_notify(const struct service *service, const char *state)
 {
-	sd_notifyf(false, "%s\nSTATUS=Serving a %s", state, heap_describe(service->heap).text);
+	const char *obstacle = heap_obstacle(service->heap);
+
+	/* The package's postinst reads the format from this line. */
+	if (obstacle)
+		sd_notifyf(false, "%s\nSTATUS=Waiting: %s", state, obstacle);
+	else
+		sd_notifyf(false, "%s\nSTATUS=Serving a %s; format %d", state,
+			   heap_describe(service->heap).text, SHM_VERSION);
 }
 
 static void on_watchdog(evutil_socket_t none, short what, void *service)
@@ -137,8 +144,9 @@ int service_start(struct service *service, struct event_base *events, const stru
 	uint64_t period_us;
 
 	service->heap = heap;
-	leftovers_drop(service);
-	if (sd_watchdog_enabled(false, &period_us) > 0) {
+	if (!heap_obstacle(heap))
+		leftovers_drop(service);
+	if (!service->watchdog && sd_watchdog_enabled(false, &period_us) > 0) {
 		uint64_t pause_us = MIN(period_us / PINGS_PER_PERIOD, INT32_MAX);
 		struct timeval pause = clock_timeval((int64_t)pause_us * MICROSECOND);
 

@@ -26,7 +26,8 @@ void service_deinit(struct service *service);
 /* Returns NULL if no service manager would keep descriptors. */
 struct fd_store *service_store(struct service *service);
 
-/* Reports readiness, and feeds the watchdog from `events` from now on. */
+/* Reports readiness, and feeds the watchdog from `events` from now on. If the heap has an
+ * obstacle, this leaves the store alone, and must be called again once the heap has started. */
 int service_start(struct service *service, struct event_base *events, const struct heap *heap,
 		  struct failure *failure);
 

@@ -8,7 +8,7 @@
 #define SHM_PIN(condition) static_assert(condition, "layout changed: raise SHM_VERSION")
 
 enum {
-	SHM_VERSION = 1,
+	SHM_VERSION = 2,
 
 	SHM_PAGE_SHIFT = 12, /* the unit of slabs, whatever the kernel's page size */
 	SHM_PAGE_SIZE = 1 << SHM_PAGE_SHIFT,

@@ -13,7 +13,7 @@ import gdb  # type: ignore[import]
 
 # These three tables repeat the headers, and a test compiles them against those.
 CONSTANTS = SimpleNamespace(
-    SHM_MAGIC=0x4c54434442554c53, SHM_VERSION=1, SHM_PAGE_SHIFT=12, SHM_LINE_WORDS=8,
+    SHM_MAGIC=0x4c54434442554c53, SHM_VERSION=2, SHM_PAGE_SHIFT=12, SHM_LINE_WORDS=8,
     SHM_MAX_CLIENTS=8192, SHM_OFFSET_BIAS=2 << 20, SHM_GRANULE=16,
     SHM_EXTENT_SHIFT=16, SHM_LARGE_CACHE=0, HOLDER_KIND_SHIFT=28, HOLDER_ID_MASK=(1 << 23) - 1,
     HOLDER_DEFERRED=1 << 25, HOLDER_HELD=1 << 23,

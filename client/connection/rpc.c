@@ -274,9 +274,22 @@ static int rpc_try(struct slub_heap *heap, struct exchange *exchange)
 	return error;
 }
 
+static int rpc_pause(const struct slub_heap *heap, struct exchange *exchange, int64_t pause)
+{
+	int error = timeout_sleep(exchange->timeout, &(uint32_t){ 0 }, 0, pause);
+
+	if (error == -EINTR)
+		return fail(&exchange->failure, error, "a signal ended the wait for slubd");
+	if (error)
+		return fail(&exchange->failure, -ETIMEDOUT,
+			    "slubd is not running at %s, and did not come back in time",
+			    heap->address.sun_path);
+	return 0;
+}
+
 static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 {
-	struct timeout *timeout = exchange->timeout;
+	struct failure obstacle = { "" }; /* why the daemon refuses every Hello for now */
 
 	for (int64_t pause = FIRST_PAUSE;; pause = MIN(2 * pause, LONGEST_PAUSE)) {
 		int error = rpc_try(heap, exchange);
@@ -284,15 +297,17 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 		if (!error)
 			return call_outcome(exchange->reply, exchange->expected,
 					    &exchange->failure);
-		if (error != -ECONNRESET && error != -ECONNREFUSED && error != -ENOENT)
-			return error;
-		error = timeout_sleep(timeout, &(uint32_t){ 0 }, 0, pause);
-		if (error == -EINTR)
-			return fail(&exchange->failure, error, "a signal ended the wait for slubd");
+		if (error == -EBUSY)
+			obstacle = exchange->failure;
+		else if (error != -ETIMEDOUT)
+			*obstacle.text = '\0';
+		if (error == -EBUSY || error == -ECONNRESET || error == -ECONNREFUSED ||
+		    error == -ENOENT)
+			error = rpc_pause(heap, exchange, pause);
+		if (error == -ETIMEDOUT && *obstacle.text)
+			exchange->failure = obstacle;
 		if (error)
-			return fail(&exchange->failure, -ETIMEDOUT,
-				    "slubd is not running at %s, and did not come back in time",
-				    heap->address.sun_path);
+			return error;
 	}
 }
 

@@ -12,13 +12,18 @@ struct declared_reserve {
 	char name[SHM_CACHE_NAME_SIZE];
 };
 
+static int fail_declared(struct failure *failure, int error, const char *name,
+			 const struct failure *cause)
+{
+	return fail(failure, error, "cannot make the declared cache %s: %s", name, cause->text);
+}
+
 static void declared_refuse(struct declared_caches *declared, const char *name, int error,
 			    const struct failure *cause)
 {
 	if (declared->starting && declared->error)
 		return;
-	declared->error = fail(&declared->failure, error, "cannot make the declared cache %s: %s",
-			       name, cause->text);
+	declared->error = fail_declared(&declared->failure, error, name, cause);
 	if (!declared->starting)
 		log_warning("%s%s", declared->failure.text,
 			    error == -EEXIST ? "; destroy it and reload, or undo the change, since "
@@ -73,6 +78,20 @@ static void cache_declare(struct declared_caches *declared, struct heap *heap,
 		error = reserve_submit(declared, heap, spec->name.bytes, id, reserve, &cause);
 	if (error)
 		declared_refuse(declared, spec->name.bytes, error, &cause);
+}
+
+int declared_caches_check(const struct heap *heap, const struct config *config,
+			  struct failure *failure)
+{
+	for (size_t at = 0; at < config->cache_count; at++) {
+		const struct heap_cache_spec *spec = &config->caches[at].spec;
+		struct failure cause;
+		int error = heap_cache_check(heap, spec, &cause);
+
+		if (error)
+			return fail_declared(failure, error, spec->name.bytes, &cause);
+	}
+	return 0;
 }
 
 int declared_caches_start(struct declared_caches *declared, struct event_base *events,

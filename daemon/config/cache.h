@@ -11,6 +11,9 @@ struct declared_caches {
 	struct failure failure;
 };
 
+/* Fails if a stored cache differs from its declaration. It changes nothing. */
+int declared_caches_check(const struct heap *heap, const struct config *config,
+			  struct failure *failure);
 /* Runs `events` until every reserve is filled. Fails if any cache cannot be made as declared. */
 int declared_caches_start(struct declared_caches *declared, struct event_base *events,
 			  struct heap *heap, const struct config *config, struct failure *failure);

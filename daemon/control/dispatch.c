@@ -68,6 +68,9 @@ static int request_dispatch(struct requester *requester, const Slubd__Request *r
 	if (body >= ARRAY_SIZE(kinds) || !kinds[body].handle)
 		return fail(failure, -EOPNOTSUPP,
 			    "the request is empty, or unknown to slubd " SLUBD_VERSION);
+	/* The gateway greets for its HTTP peers. A Hello first gets its versions checked. */
+	if (body != SLUBD__REQUEST__BODY_HELLO && heap_obstacle(requester->heap))
+		return fail(failure, -EBUSY, "%s", heap_obstacle(requester->heap));
 
 	int error = request_admit(requester, kinds[body].audience, failure);
 

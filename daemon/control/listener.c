@@ -221,11 +221,12 @@ int listener_new(struct listener **listenerp, struct event_base *events, int soc
 	listener_keep_spare(listener);
 	listener->acceptable =
 		event_new(events, socket, EV_READ | EV_PERSIST, on_acceptable, listener);
-	listener->knocked =
-		event_new(events, door->inside, EV_READ | EV_PERSIST, on_knock, listener);
+	listener->knocked = event_new(events, door ? door->inside : -1, EV_READ | EV_PERSIST,
+				      on_knock, listener);
 	listener->retry = evtimer_new(events, on_retry, listener);
 	if (!listener->acceptable || !listener->knocked || !listener->retry ||
-	    event_add(listener->acceptable, NULL) < 0 || event_add(listener->knocked, NULL) < 0) {
+	    event_add(listener->acceptable, NULL) < 0 ||
+	    (door && event_add(listener->knocked, NULL) < 0)) {
 		listener_free(listener);
 		return fail(failure, -ENOMEM, "no memory to watch the control socket");
 	}

@@ -12,7 +12,8 @@ struct heap;
 struct listener;
 struct reporter;
 
-/* `socket` is non-blocking. It and the door stay the caller's. `group` may be GROUP_NONE. */
+/* `socket` is non-blocking. It and the door stay the caller's. `group` may be GROUP_NONE.
+ * `door` and `reporter` may be NULL while the heap has an obstacle, as all requests are refused. */
 int listener_new(struct listener **listenerp, struct event_base *events, int socket,
 		 const struct door *door, struct heap *heap, struct reporter *reporter, gid_t group,
 		 struct failure *failure);

@@ -32,7 +32,9 @@ static int hello_check(const struct requester *requester, const Slubd__Hello *he
 			    "slubd now serves another heap (%016" PRIx64 ", not %016" PRIx64
 			    "); connect anew, and use --backing-dir to keep a heap over restarts",
 			    id, hello->heap_id);
-	return 0;
+	return heap_obstacle(requester->heap)
+		       ? fail(failure, -EBUSY, "%s", heap_obstacle(requester->heap))
+		       : 0;
 }
 
 static int fds_check_allowance(const struct requester *requester, struct failure *failure)

@@ -82,6 +82,26 @@ uint64_t create_stride(const struct heap_settings *settings, const struct heap_c
 	return cache_slot(&record).stride;
 }
 
+static int existing_check(const struct heap_cache_spec *spec, struct heap_cache_id id,
+			  const struct ledger_alias *existing, struct failure *failure)
+{
+	struct ledger_cache record = spec_record(spec);
+	int length = (int)spec->name.length;
+
+	if (existing->object_size != record.object_size || existing->align != record.align ||
+	    existing->flags != record.flags)
+		return fail(failure, -EEXIST,
+			    "the cache %.*s exists with size %lu, alignment %lu and flags %#x",
+			    length, spec->name.bytes, existing->object_size, existing->align,
+			    existing->flags);
+	if (id.alias && spec->flags & SHM_NEVER_MERGE)
+		return fail(failure, -EEXIST,
+			    "the cache %.*s exists and is merged, so it cannot have a constructor "
+			    "or SLUB_NO_MERGE",
+			    length, spec->name.bytes);
+	return 0;
+}
+
 int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
 		    struct failure *failure)
 {
@@ -101,17 +121,18 @@ int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struc
 			       ? alias_create(&heap->slabs, slot, &record, id, failure)
 			       : cache_create(&heap->slabs, slot, &record, id, failure);
 	}
-	if (existing.object_size != record.object_size || existing.align != record.align ||
-	    existing.flags != record.flags)
-		return fail(failure, -EEXIST,
-			    "the cache %s exists with size %lu, alignment %lu and flags %#x",
-			    record.name, existing.object_size, existing.align, existing.flags);
-	if (id->alias && spec->flags & SHM_NEVER_MERGE)
-		return fail(failure, -EEXIST,
-			    "the cache %s exists and is merged, so it cannot have a constructor or "
-			    "SLUB_NO_MERGE",
-			    record.name);
-	return 0;
+	return existing_check(spec, *id, &existing, failure);
+}
+
+int heap_cache_check(const struct heap *heap, const struct heap_cache_spec *spec,
+		     struct failure *failure)
+{
+	struct ledger_alias existing;
+	struct heap_cache_id id;
+
+	return name_find(heap, spec->name, &id, &existing)
+		       ? existing_check(spec, id, &existing, failure)
+		       : 0;
 }
 
 int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,

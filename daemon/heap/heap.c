@@ -35,7 +35,7 @@ static void on_clients_ended(void *context)
 		scheduler_want(&heap->scheduler);
 }
 
-static int heap_start(struct heap *heap, struct failure *failure)
+static int heap_start_work(struct heap *heap, struct failure *failure)
 {
 	int error = jobs_init(&heap->jobs, &heap->storage.view, heap->events, jobs_start, heap)
 		?: scheduler_init(&heap->scheduler, &heap->jobs, heap->events, sweeper_start, heap)
@@ -84,16 +84,10 @@ static int heap_init(struct heap *heap, const struct heap_settings *given, struc
 
 	if (error)
 		return error;
+	heap->size_is_given = given->size != SETTING_UNSET;
 	error = heap->storage.recovered ? heap_open_stored(heap, given, failure)
 					: heap_create(heap, given, failure);
-	if (!error)
-		error = files_share(&heap->storage.files, failure) ?: heap_recover(heap, failure);
-	if (!error && !heap->storage.recovered)
-		error = arenas_probe(heap, failure) ?: files_commit(&heap->storage.files, failure);
-	if (!error && given->size != SETTING_UNSET &&
-	    heap->storage.settings.size > storage_size(&heap->storage))
-		error = heap_resize(heap, heap->storage.settings.size, failure);
-	return error ?: heap_start(heap, failure);
+	return error ?: heap_load(heap, failure);
 }
 
 /* Returns an empty heap whose layers point to each other. heap_free() accepts it at any later stage
@@ -120,8 +114,8 @@ static struct heap *heap_allocate(struct event_base *events, const struct heap_s
 	return heap;
 }
 
-int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
-	     struct failure *failure)
+int heap_open(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
+	      struct failure *failure)
 {
 	struct heap *heap = heap_allocate(events, settings);
 
@@ -138,6 +132,36 @@ int heap_new(struct heap **heapp, struct event_base *events, const struct heap_s
 	}
 	*heapp = heap;
 	return 0;
+}
+
+bool heap_must_wait(struct heap *heap)
+{
+	return migration_must_wait(&heap->storage);
+}
+
+const char *heap_obstacle(const struct heap *heap)
+{
+	const char *obstacle = heap->storage.migration.obstacle.text;
+
+	return *obstacle ? obstacle : NULL;
+}
+
+int heap_start(struct heap *heap, struct failure *failure)
+{
+	struct storage *storage = &heap->storage;
+
+	if (heap_must_wait(heap))
+		return fail(failure, -EBUSY, "%s", heap_obstacle(heap));
+
+	int error = files_share(&storage->files, failure) ?: heap_restore(heap, failure);
+
+	if (!error && !storage->recovered)
+		error = arenas_probe(heap, failure) ?: files_commit(&storage->files, failure);
+	if (!error && heap->size_is_given && storage->settings.size > storage_size(storage))
+		error = heap_resize(heap, storage->settings.size, failure);
+	if (error && !storage->recovered)
+		files_discard(&storage->files);
+	return error ?: heap_start_work(heap, failure);
 }
 
 /* Nobody holds a lock on a copy, so recovery has taken every client for dead. This undoes that, so
@@ -176,8 +200,9 @@ int heap_open_offline(struct heap **heapp, struct event_base *events, struct fil
 	heap->storage.settings.hugepages = HUGEPAGES_OFF;
 
 	int error = heap_settings_complete(&heap->storage.settings, failure)
-		?: heap_open_stored(heap, &none, failure) ?: heap_recover(heap, failure);
+			    ?: heap_open_stored(heap, &none, failure);
 
+	error = error ?: heap_load(heap, failure) ?: heap_restore(heap, failure);
 	if (error) {
 		heap_free(heap);
 		return error;

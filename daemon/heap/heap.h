@@ -12,9 +12,16 @@
 struct event_base;
 struct heap;
 
-/* Opens the heap under `settings->backing_dir` or in the store if there is one, else creates it. */
-int heap_new(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
-	     struct failure *failure);
+/* Opens the heap under `settings->backing_dir` or in the store if there is one, else creates it.
+ * A stored heap is loaded and checked, but not changed. */
+int heap_open(struct heap **heapp, struct event_base *events, const struct heap_settings *settings,
+	      struct failure *failure);
+/* Looks whether an open heap has an old format and clients of that format, and so cannot start. */
+bool heap_must_wait(struct heap *heap);
+/* Returns a sentence that names the clients that the last look found, or NULL if it found none. */
+const char *heap_obstacle(const struct heap *heap);
+/* Brings an open heap into service. Until then it takes no clients, caches or jobs. */
+int heap_start(struct heap *heap, struct failure *failure);
 /* Recovers a heap from private copies of its files, for inspection. The heap takes over the copies.
  * It accepts no clients and runs no jobs or sweeps, so dead clients still own their objects. */
 int heap_open_offline(struct heap **heapp, struct event_base *events, struct files *copies,
@@ -52,6 +59,9 @@ struct heap_cache_spec {
 
 int heap_cache_open(struct heap *heap, const struct heap_cache_spec *spec, struct heap_cache_id *id,
 		    struct failure *failure);
+/* Returns -EEXIST if a cache of that name differs from `spec`. It may precede heap_start(). */
+int heap_cache_check(const struct heap *heap, const struct heap_cache_spec *spec,
+		     struct failure *failure);
 /* Returns -ENOENT if no cache has that name. */
 int heap_cache_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
 		    struct failure *failure);

@@ -131,16 +131,17 @@ static int options_check(const struct storage *storage, const struct heap_settin
 
 static int control_open(struct storage *storage, struct failure *failure)
 {
-	const struct shm_format *wanted = &storage->constants->format;
+	struct shm_format wanted = migration_format(&storage->ledger, storage->constants->format);
 	struct shm_format format;
-	int error = files_open(&storage->files, FILE_CONTROL, wanted->file_size, failure);
+	int error = files_open(&storage->files, FILE_CONTROL, wanted.file_size, failure);
 
 	if (error)
 		return error;
 	if (pread(storage->files.fds[FILE_CONTROL], &format, sizeof(format), 0) != sizeof(format))
 		return fail(failure, -EUCLEAN, "its header cannot be read");
-	error = layout_check(&format, wanted->file_size, failure);
-	if (!error && memcmp(&format, wanted, sizeof(format)) != 0)
+	format = migration_format(&storage->ledger, format);
+	error = layout_check(&format, wanted.file_size, failure);
+	if (!error && memcmp(&format, &wanted, sizeof(format)) != 0)
 		error = fail(failure, -EUCLEAN, "its header is not that of the ledger's heap");
 	return error;
 }
@@ -151,8 +152,8 @@ int heap_open_stored(struct heap *heap, const struct heap_settings *given, struc
 	int error = files_open(files, FILE_LEDGER, 0, failure);
 
 	if (!error)
-		error = ledger_open(&heap->storage.ledger, &heap->storage.metadata,
-				    files->fds[FILE_LEDGER], failure);
+		error = migration_open_ledger(&heap->storage.ledger, &heap->storage.metadata,
+					      files->fds[FILE_LEDGER], failure);
 	if (!error) {
 		heap->storage.constants = &heap->storage.ledger.header->constants;
 		if (!constants_are_sound(&heap->storage))
@@ -252,7 +253,7 @@ static int arenas_load(struct heap *heap)
 	return error ?: arenas_init(arenas, heap->events);
 }
 
-static int heap_load(struct heap *heap, struct failure *failure)
+int heap_load(struct heap *heap, struct failure *failure)
 {
 	const struct shm_format *format = &heap->storage.constants->format;
 	int error = view_init(&heap->storage.view, format, &heap->storage.files.fds[FILE_CONTROL],
@@ -292,11 +293,11 @@ static int header_restore(struct storage *storage)
 	return 0;
 }
 
-int heap_recover(struct heap *heap, struct failure *failure)
+int heap_restore(struct heap *heap, struct failure *failure)
 {
 	struct slabs *slabs = &heap->slabs;
 	struct registry *registry = &heap->registry;
-	int error = heap_load(heap, failure);
+	int error = migration_run(&heap->storage, failure);
 
 	if (error)
 		return error;

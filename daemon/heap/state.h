@@ -43,6 +43,7 @@ struct doorbell_thread {
 
 struct heap {
 	struct event_base *events;
+	bool size_is_given; /* so a stored heap is raised to it */
 	struct storage storage;
 	struct arenas arenas;
 	struct admission admission;
@@ -134,6 +135,7 @@ void sweeper_start(int fd, short what, void *heap);
 int heap_create(struct heap *heap, const struct heap_settings *given, struct failure *failure);
 /* Opens the files of a stored heap, and checks them against the settings. */
 int heap_open_stored(struct heap *heap, const struct heap_settings *given, struct failure *failure);
-/* Loads every layer from the ledger, then restores the control file to match. It follows
- * heap_create() or heap_open_stored(). */
-int heap_recover(struct heap *heap, struct failure *failure);
+/* Loads every layer from the ledger, and writes nothing. It follows one of the two above. */
+int heap_load(struct heap *heap, struct failure *failure);
+/* Migrates a loaded heap if it has an old format, and restores the control file to match. */
+int heap_restore(struct heap *heap, struct failure *failure);

@@ -79,8 +79,8 @@ static int ledger_copy(struct offline_heap *offline, struct failure *failure)
 	if (!error)
 		error = copy_make(offline, FILE_LEDGER, fd, (uint64_t)status.st_size, failure);
 	if (!error)
-		error = ledger_open(&offline->ledger, &offline->metadata,
-				    offline->copies.fds[FILE_LEDGER], failure);
+		error = migration_open_ledger(&offline->ledger, &offline->metadata,
+					      offline->copies.fds[FILE_LEDGER], failure);
 	if (error == -EPROTONOSUPPORT) {
 		struct failure cause = *failure;
 
@@ -140,10 +140,20 @@ static void orphans_drop(struct offline_heap *offline)
 			     dropped);
 }
 
+static bool control_matches(const struct ledger *ledger, int control)
+{
+	struct shm_format wanted = migration_format(ledger, ledger->header->constants.format);
+	struct shm_format format;
+
+	if (pread(control, &format, sizeof(format), 0) != sizeof(format))
+		return false;
+	format = migration_format(ledger, format);
+	return memcmp(&format, &wanted, sizeof(format)) == 0;
+}
+
 static int control_copy(struct offline_heap *offline, struct failure *failure)
 {
 	const struct shm_format *wanted = &offline->ledger.header->constants.format;
-	struct shm_format format;
 	int damage = files_open(&offline->stored, FILE_CONTROL, wanted->file_size, failure);
 	int error = damage_note(offline, FILE_CONTROL, damage, failure)
 			    ?: copy_make(offline, FILE_CONTROL, offline->stored.fds[FILE_CONTROL],
@@ -152,8 +162,7 @@ static int control_copy(struct offline_heap *offline, struct failure *failure)
 
 	if (error)
 		return error;
-	if (!damage && (pread(copy, &format, sizeof(format), 0) != sizeof(format) ||
-			memcmp(&format, wanted, sizeof(format)) != 0))
+	if (!damage && !control_matches(&offline->ledger, copy))
 		offline_note(offline, "%s is damaged: its header is not that of the ledger's heap",
 			     file_name(FILE_CONTROL).text);
 	if (pwrite(copy, wanted, sizeof(*wanted), 0) != sizeof(*wanted))

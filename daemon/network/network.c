@@ -296,6 +296,13 @@ int network_start(struct network *network, struct event_base *events, struct hea
 	return 0;
 }
 
+void network_stop(struct network *network)
+{
+	remote_close(&network->remote);
+	child_deinit(&network->gateway);
+	network->gateway = CHILD_NONE;
+}
+
 /* The old revocation lists would admit whoever has just been revoked. */
 void network_miss_reload(struct network *network, const char *cause)
 {
@@ -327,8 +334,7 @@ void network_free(struct network *network)
 {
 	if (!network)
 		return;
-	remote_close(&network->remote);
-	child_deinit(&network->gateway);
+	network_stop(network);
 	frame_deinit(&network->setup);
 	fd_closep(&network->program);
 	fd_closep(&network->framed_socket);

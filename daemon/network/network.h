@@ -17,9 +17,13 @@ int network_check(const struct network_settings *settings, struct failure *failu
 int network_new(struct network **networkp, const struct network_settings *settings, int *passed,
 		size_t passed_count, struct failure *failure);
 
-/* Starts the gateway, and again whenever it dies. Without an address there is no gateway. */
+/* Starts the gateway, and again whenever it dies. Without an address there is no gateway.
+ * `reporter` may be NULL as for listener_new(). */
 int network_start(struct network *network, struct event_base *events, struct heap *heap,
 		  struct reporter *reporter, struct failure *failure);
+
+/* Ends the gateway and cancels its requests. The sockets stay open for another start. */
+void network_stop(struct network *network);
 
 /* Reads the TLS files that `settings` names now; it turns TLS neither on nor off. A failure is
  * logged, and leaves the old files in use or, with revocation lists, every peer refused. */
@@ -29,5 +33,5 @@ void network_reload(struct network *network, const struct network_settings *sett
  * refused until a reload succeeds. */
 void network_miss_reload(struct network *network, const char *cause);
 
-/* Ends the gateway and cancels its requests. Accepts NULL. */
+/* Stops the network and closes its sockets. Accepts NULL. */
 void network_free(struct network *network);

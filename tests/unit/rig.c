@@ -30,7 +30,7 @@ struct heap *rig_start(struct heap_settings settings)
 	struct failure failure;
 	struct heap *heap;
 
-	if (heap_new(&heap, event_base_new(), &settings, &failure))
+	if (heap_open(&heap, event_base_new(), &settings, &failure) || heap_start(heap, &failure))
 		fail_msg("%s", failure.text);
 	defer(rig_stop, heap);
 	return heap;

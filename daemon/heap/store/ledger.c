@@ -51,7 +51,7 @@ static uint32_t record_seal(enum ledger_table table, uint32_t index, const recor
 	return hash(seed << 1, record + 1, strides[table] / sizeof(*record) - 1) << 2 | state;
 }
 
-static uint32_t constants_seal(const struct ledger_constants *constants)
+uint32_t ledger_constants_seal(const struct ledger_constants *constants)
 {
 	return hash(0, (const record_word *)constants, sizeof(*constants) / sizeof(record_word));
 }
@@ -115,7 +115,7 @@ int ledger_create(struct ledger *ledger, struct metadata *metadata, int fd,
 		return error;
 	*ledger->header = (struct ledger_header){ .magic = LEDGER_MAGIC,
 						  .version = SHM_VERSION,
-						  .seal = constants_seal(constants),
+						  .seal = ledger_constants_seal(constants),
 						  .constants = *constants };
 	for (unsigned counter = 0; counter < LEDGER_COUNTERS; counter++)
 		ledger_set(ledger, counter, 0);
@@ -140,28 +140,34 @@ static bool header_is_sound(const struct ledger_header *header, uint64_t file_si
 	return true;
 }
 
-int ledger_open(struct ledger *ledger, struct metadata *metadata, int fd, struct failure *failure)
+int ledger_read_header(int fd, struct ledger_header *header, struct failure *failure)
 {
-	struct ledger_header header;
-	const struct shm_format *format = &header.constants.format;
+	if (pread(fd, header, sizeof(*header), 0) != sizeof(*header) ||
+	    header->magic != LEDGER_MAGIC)
+		return fail(failure, -EUCLEAN, "it does not start like a ledger");
+	return 0;
+}
+
+int ledger_open(struct ledger *ledger, struct metadata *metadata, int fd,
+		const struct ledger_header *header, struct failure *failure)
+{
+	const struct shm_format *format = &header->constants.format;
 	struct stat status;
 
-	if (fstat(fd, &status) < 0 || pread(fd, &header, sizeof(header), 0) != sizeof(header) ||
-	    header.magic != LEDGER_MAGIC)
-		return fail(failure, -EUCLEAN, "it does not start like a ledger");
-	if (header.version != SHM_VERSION)
+	if (header->version != SHM_VERSION)
 		return fail(failure, -EPROTONOSUPPORT,
 			    "it has layout version %u, and this release knows version %u",
-			    header.version, SHM_VERSION);
-	if (header.seal != constants_seal(&header.constants))
+			    header->version, SHM_VERSION);
+	if (header->seal != ledger_constants_seal(&header->constants))
 		return fail(failure, -EUCLEAN, "its header's checksum is wrong");
 
 	int error = layout_check(format, format->file_size, failure);
 
-	if (!error && !header_is_sound(&header, (uint64_t)status.st_size))
+	if (!error &&
+	    (fstat(fd, &status) < 0 || !header_is_sound(header, (uint64_t)status.st_size)))
 		error = fail(failure, -EUCLEAN, "its size or its counters are wrong");
 	if (!error)
-		error = ledger_map(ledger, metadata, fd, &header.constants, failure);
+		error = ledger_map(ledger, metadata, fd, &header->constants, failure);
 	for (unsigned table = 0; !error && table < LEDGER_TABLES; table++)
 		if (metadata_table_reach(&ledger->tables[table], ledger_get(ledger, table)))
 			error = shortage_fail(failure, -ENOMEM, errno, "the ledger");

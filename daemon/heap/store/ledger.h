@@ -218,12 +218,17 @@ struct ledger {
 
 /* Computes `tables` and `file_size` from `format`. */
 void ledger_lay_out(struct ledger_constants *constants);
+uint32_t ledger_constants_seal(const struct ledger_constants *constants);
 
 /* `fd` must be a zero-filled file of `constants->file_size` bytes. */
 int ledger_create(struct ledger *ledger, struct metadata *metadata, int fd,
 		  const struct ledger_constants *constants, struct failure *failure);
-/* Checks the header, and writes nothing. Returns -EUCLEAN or -EPROTONOSUPPORT for a bad one. */
-int ledger_open(struct ledger *ledger, struct metadata *metadata, int fd, struct failure *failure);
+/* Returns -EUCLEAN if the file is no ledger. */
+int ledger_read_header(int fd, struct ledger_header *header, struct failure *failure);
+/* Checks `header`, a copy of the file's, and maps the file without writing to it. Returns -EUCLEAN
+ * or -EPROTONOSUPPORT for a bad header. */
+int ledger_open(struct ledger *ledger, struct metadata *metadata, int fd,
+		const struct ledger_header *header, struct failure *failure);
 void ledger_close(struct ledger *ledger);
 
 static inline uint32_t ledger_get(const struct ledger *ledger, unsigned counter)

@@ -8,6 +8,7 @@
 
 #include "daemon/heap/store/files.h"
 #include "daemon/heap/store/ledger.h"
+#include "daemon/heap/store/migration.h"
 #include "daemon/util/shortage.h"
 #include "daemon/util/topology.h"
 #include "shm/view.h"
@@ -19,6 +20,7 @@ struct storage {
 	struct metadata metadata;
 	struct ledger ledger;
 	const struct ledger_constants *constants;
+	struct migration migration;
 	bool recovered; /* an earlier daemon created the files */
 	bool offline;	/* the files are a private copy, and no client can connect */
 

@@ -6,7 +6,8 @@ int rig_init(struct rig *rig, const struct heap_settings *settings, struct failu
 {
 	*rig = (struct rig){ .events = event_base_new() };
 	require(rig->events, "%m");
-	return heap_new(&rig->heap, rig->events, settings, failure);
+	return heap_open(&rig->heap, rig->events, settings, failure)
+		       ?: heap_start(rig->heap, failure);
 }
 
 void rig_deinit(struct rig *rig)

@@ -17,7 +17,7 @@ struct rig {
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length);
 
-/* Returns heap_new()'s result. rig_deinit() follows either way. */
+/* Opens and starts the heap, and returns the result. rig_deinit() follows either way. */
 int rig_init(struct rig *rig, const struct heap_settings *settings, struct failure *failure);
 void rig_deinit(struct rig *rig);
 

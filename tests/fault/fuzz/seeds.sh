@@ -73,7 +73,7 @@ seeds_request() {
 		little_endian 1 1
 		frame 'hello { protocol_version: 1 }'
 		frame 'check {}'
-		frame 'hello { protocol_version: 2 layout_version: 1 heap_id: 1 }'
+		frame 'hello { protocol_version: 2 layout_version: 2 heap_id: 1 }'
 	} >raw
 }
 

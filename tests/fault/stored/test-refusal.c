@@ -205,7 +205,7 @@ static void test_control_file_of_another_heap_is_refused(void)
 static void test_other_version_is_refused_with_both_named(void)
 {
 	struct slubd *slubd = stored_new();
-	const char *both = "layout version 65, and this release knows version 1";
+	const char *both = "layout version 65, and this release knows version 2";
 
 	assert_flip_refused(slubd, LEDGER, offsetof(struct ledger_header, version), 64,
 			    OTHER_VERSION, both);

@@ -152,7 +152,8 @@ struct local *local_start(void)
 	settings.size = 16 * MIB;
 	settings.hugepages = HUGEPAGES_OFF;
 	local.events = event_base_new();
-	if (heap_new(&local.heap, local.events, &settings, &failure) ||
+	if (heap_open(&local.heap, local.events, &settings, &failure) ||
+	    heap_start(local.heap, &failure) ||
 	    reporter_new(&local.reporter, local.events, local.heap, &failure))
 		fail_msg("%s", failure.text);
 	defer(local_stop, &local);

@@ -131,7 +131,7 @@ an_upgrade_keeps_every_object_and_socket() {
 	# Nor is anything lost if the new daemon cannot start at first.
 	echo 'no-such-key = 1' >>"$CONFIG"
 	expect_status 0 dpkg -i /rig/packages/slubd_*.deb
-	expect_output 'A daemon did not restart; its heap is kept'
+	expect_output 'slubd.service did not restart; its heap is kept'
 	sed -i /no-such-key/d "$CONFIG"
 	holder_is_well main
 	slubctl check

@@ -30,7 +30,7 @@ static void peers_start(void)
 	heap_settings_init(&settings);
 	settings.size = 16 * MIB;
 	settings.hugepages = HUGEPAGES_OFF;
-	if (heap_new(&heap, heap_events, &settings, &failure))
+	if (heap_open(&heap, heap_events, &settings, &failure) || heap_start(heap, &failure))
 		fail_msg("%s", failure.text);
 	peers_init(&peers, event_base_new(), heap);
 	if (reporter_new(&peers.reporter, heap_events, heap, &failure))
