@@ -109,8 +109,7 @@ void slub_disconnect(slub_heap *heap)
 	for (size_t at = 0; at < ARRAY_SIZE(heaps_at_exit); at++)
 		compare_swap(&heaps_at_exit[at], &(struct slub_heap *){ heap }, NULL);
 	checker_stop(heap);
-	for (struct handle *handle = heap->channels; handle; handle = handle->next)
-		channel_watch_stop((struct slub_channel *)handle);
+	channel_watches_stop(heap);
 	handles_free(heap->caches);
 	handles_free(heap->channels);
 	if (identity_holder(heap))

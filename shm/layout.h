@@ -221,20 +221,44 @@ struct shm_holds {
 };
 SHM_PIN(sizeof(struct shm_holds) == 128 * KIB);
 
+enum {
+	SHM_WATCHER_BITS = 512,
+};
+
 /* A channel (ring.h). Each end has a pair of cache lines, since CPUs fetch those together. */
 struct shm_channel {
 	uint32_t serial; /* 0 while there is none, or it has been destroyed */
 	uint32_t capacity;
 	uint32_t page;	   /* of its slots, among those of all rings */
-	uint32_t arrivals; /* these two are event counts (futex.h) */
+	uint32_t arrivals; /* these two are event counts (wake.h) */
 	uint32_t departures;
-	uint32_t spare[27];
+	uint32_t spare[11];
+	uint64_t watchers[SHM_WATCHER_BITS / 64]; /* by client's slot, modulo the number of bits */
 	uint64_t tail;
 	uint64_t spare_of_senders[15];
 	uint64_t head;
 	uint64_t spare_of_receivers[15];
 };
 SHM_PIN(sizeof(struct shm_channel) == 384);
+
+/* Where the thread behind a client's descriptors of channels sleeps (wake.h). */
+struct shm_inbox {
+	uint32_t event_count;
+	uint32_t forward; /* 1 more than the slot whose inbox serves this client, or 0 for none */
+	uint32_t spare[14];
+	uint64_t channels[SHM_MAX_CHANNELS / 64]; /* those that the thread must look at */
+};
+SHM_PIN(sizeof(struct shm_inbox) == 576);
+
+/* Each client's inbox. They lie at the end of SHM_REGION_SPARE. */
+static inline struct shm_region layout_inboxes(const struct shm_format *format)
+{
+	const struct shm_region *spare = &format->regions[SHM_REGION_SPARE];
+	uint64_t end = spare->offset + spare->count / SHM_BLOCK_SIZE * SHM_BLOCK_SIZE;
+	uint64_t size = round_up(SHM_MAX_CLIENTS * sizeof(struct shm_inbox), SHM_BLOCK_SIZE);
+
+	return (struct shm_region){ end - size, sizeof(struct shm_inbox), SHM_MAX_CLIENTS };
+}
 
 struct shm_slot {
 	uint64_t ref;	/* 0 ends the stream */

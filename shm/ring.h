@@ -22,8 +22,7 @@
  *            object, or gives it back to the heap if it was persistent. */
 #pragma once
 
-#include "shm/futex.h"
-#include "shm/view.h"
+#include "shm/wake.h"
 
 /* clang has the instruction on aarch64 without saying so. */
 #if defined(__x86_64__) || defined(__aarch64__) || defined(__GCC_HAVE_SYNC_COMPARE_AND_SWAP_16)
@@ -44,6 +43,7 @@ struct ring {
 	struct shm_slot *slots;
 	uint32_t capacity;
 	uint32_t shift; /* log2 of the number of slots */
+	const struct shm_view *view;
 };
 
 struct ring_message {
@@ -79,7 +79,7 @@ static inline struct ring ring_at(const struct shm_view *view, uint32_t index, u
 {
 	return (struct ring){ &view->channels[index],
 			      (void *)(view->rings + (size_t)page * SHM_PAGE_SIZE), capacity,
-			      ring_shift(capacity) };
+			      ring_shift(capacity), view };
 }
 
 ALWAYS_INLINE struct shm_slot *ring_slot(const struct ring *ring, uint64_t position)
@@ -121,7 +121,8 @@ ALWAYS_INLINE bool ring_pass(const struct ring *ring, uint64_t position)
 {
 	bool moved = compare_swap(&ring->shared->head, &position, position + 1);
 
-	event_count_notify(&ring->shared->departures);
+	if (unlikely(event_count_is_armed(&ring->shared->departures)))
+		wake_sender(ring->shared);
 	return moved;
 }
 
@@ -171,7 +172,7 @@ ALWAYS_INLINE bool slot_swap(struct shm_slot *slot, struct shm_slot seen, struct
 #endif
 }
 
-/* Fills the vacancy and wakes the receivers. Returns false if another sender was first. */
+/* Fills the vacancy and wakes a receiver. Returns false if another sender was first. */
 ALWAYS_INLINE bool ring_fill(const struct ring *ring, const struct ring_vacancy *vacancy,
 			     uint64_t ref, uint64_t length)
 {
@@ -182,7 +183,8 @@ ALWAYS_INLINE bool ring_fill(const struct ring *ring, const struct ring_vacancy 
 		return false;
 	if (likely(ref))
 		ring_move_tail(ring, vacancy->position);
-	event_count_notify(&ring->shared->arrivals);
+	if (unlikely(event_count_is_armed(&ring->shared->arrivals)))
+		wake_receiver(ring->view, ring->shared);
 	return true;
 }
 

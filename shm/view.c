@@ -136,6 +136,7 @@ int view_init(struct shm_view *view, const struct shm_format *format, const int 
 					    : refuse_size(format, error, failure);
 	}
 	view_find_regions(view, format->regions);
+	view->inboxes = (void *)((char *)view->header + layout_inboxes(format).offset);
 	return 0;
 }
 

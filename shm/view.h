@@ -23,6 +23,7 @@ struct shm_view {
 	struct shm_debug *debug;
 	struct shm_holds *holds;
 	struct shm_channel *channels;
+	struct shm_inbox *inboxes;
 	char *rings;
 	uint64_t control_size;
 	uint32_t arena_count;

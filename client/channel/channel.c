@@ -46,9 +46,7 @@ int slub_channel_shutdown(slub_channel *channel)
 		return error;
 	while (channel_exists(channel) && ring_back(&channel->ring, &vacancy))
 		ring_fill(&channel->ring, &vacancy, 0, 0);
-	/* The wake-ups are repeated, in case an earlier caller died before it made them. */
-	event_count_notify(&channel->ring.shared->arrivals);
-	event_count_notify(&channel->ring.shared->departures);
+	wake_all(&channel->heap->view, channel->ring.shared);
 	return 0;
 }
 

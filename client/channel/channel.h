@@ -65,23 +65,37 @@ void share_count_down(struct slub_heap *heap, uint64_t ref);
 /* Makes the channel's descriptor unreadable again, after a receiver has left the channel empty. */
 void channel_watch_rearm(struct slub_channel *channel);
 void channel_watch_stop(struct slub_channel *channel);
+/* Stops the watches of all the handle's channels, and all use of its inbox. */
+void channel_watches_stop(struct slub_heap *heap);
+
+/* Passes on a wake-up that this thread may have got (shm/wake.h). */
+void channel_relay(const struct slub_channel *channel, const uint32_t *event_count);
 
 /* A wait for another client, which spins briefly and then sleeps on an event count. After each
- * failed try, the caller calls waiter_check() and waiter_pause(). A new wait is all zeros. */
+ * failed try, the caller calls waiter_check() and waiter_pause(), and in the end waiter_finish().
+ * A new wait is all zeros. */
 struct waiter {
 	int64_t began;
 	int64_t waited;
-	uint32_t *event_count; /* the event count that was prepared before the last try */
-	uint32_t expected;
+	const struct slub_channel *channel; /* NULL until an event count has been armed */
+	uint32_t *event_count;
+	uint32_t expected; /* 0 unless the event count was armed before the last try */
+	bool has_slept;
 };
 
 /* Returns -EAGAIN for a timeout of 0, and -ETIMEDOUT once any other has passed. Otherwise it lowers
  * `*nap` to the time that is left, and returns 0. */
 int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap);
-/* Spins or sleeps for at most `nap`. Returns 0 or -EINTR. */
-int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
+/* Spins, or sleeps on one of the channel's event counts for at most `nap`. Returns 0 or -EINTR. */
+int waiter_pause(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		 int64_t nap);
 
 /* Calls both, for a wait on a single channel. */
-int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
+int waiter_wait(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		int timeout_ms);
+
+ALWAYS_INLINE void waiter_finish(const struct waiter *waiter)
+{
+	if (unlikely(waiter->has_slept))
+		channel_relay(waiter->channel, waiter->event_count);
+}

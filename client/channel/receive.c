@@ -131,8 +131,9 @@ ALWAYS_INLINE void *channel_await(struct slub_channel *channel, size_t *length, 
 		if (unlikely(load_relaxed(&channel->watch)))
 			watch_follow(channel, error);
 	} while (error == -EAGAIN && timeout_ms &&
-		 !(error = waiter_wait(&waiter, channel->heap, &channel->ring.shared->arrivals,
+		 !(error = waiter_wait(&waiter, channel, &channel->ring.shared->arrivals,
 				       timeout_ms)));
+	waiter_finish(&waiter);
 	if (error)
 		return receive_refuse(channel, error);
 	if (length)

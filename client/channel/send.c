@@ -183,16 +183,16 @@ static int share_send_now(struct slub_channel *channel, uint32_t index, size_t l
 
 /* Every channel is tried before any is waited for. The timeouts count from `began`, or from the
  * first wait if that is 0. Returns 0, or -EINTR if that is any channel's result. */
-static int share_deliver(const struct slub_heap *heap, uint32_t index, size_t length,
-			 struct slub_delivery *deliveries, size_t count, int64_t began)
+static int share_deliver(uint32_t index, size_t length, struct slub_delivery *deliveries,
+			 size_t count, int64_t began)
 {
 	struct waiter waiter = { .began = began };
 
 	for (size_t at = 0; at < count; at++)
 		deliveries[at].result = PENDING;
 	for (;;) {
-		int64_t nap = EVENT_COUNT_LONGEST_SLEEP;
-		uint32_t *event_count = NULL;
+		int64_t nap = WAKE_LONGEST_SLEEP;
+		const struct slub_channel *full = NULL;
 
 		for (struct slub_delivery *to = deliveries; to < deliveries + count; to++) {
 			if (to->result != PENDING)
@@ -203,16 +203,19 @@ static int share_deliver(const struct slub_heap *heap, uint32_t index, size_t le
 			if (error == -EAGAIN)
 				error = waiter_check(&waiter, to->timeout_ms, &nap) ?: PENDING;
 			to->result = error < 0 ? send_refuse(to->channel, error) : error;
-			if (error == PENDING && event_count)
+			if (error == PENDING && full)
 				nap = MIN(nap, POLL_INTERVAL);
 			else if (error == PENDING)
-				event_count = &to->channel->ring.shared->departures;
+				full = to->channel;
 		}
-		if (!event_count)
+		if (!full) {
+			waiter_finish(&waiter);
 			return 0;
-		if (waiter_pause(&waiter, heap, event_count, nap))
+		}
+		if (waiter_pause(&waiter, full, &full->ring.shared->departures, nap))
 			break;
 	}
+	waiter_finish(&waiter);
 	for (struct slub_delivery *to = deliveries; to < deliveries + count; to++)
 		if (to->result == PENDING)
 			to->result = -EINTR;
@@ -231,7 +234,7 @@ static NOINLINE int send_unowned(struct slub_channel *channel, const struct shm_
 
 	if (error)
 		return error;
-	share_deliver(channel->heap, object->index, length, &delivery, 1, 0);
+	share_deliver(object->index, length, &delivery, 1, 0);
 	if (!delivery.result)
 		hold_drop(channel->heap, share_key(object->index), NULL);
 	return delivery.result;
@@ -267,8 +270,9 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 	do
 		error = send_now(channel, &object, length);
 	while (unlikely(error == -EAGAIN) && timeout_ms &&
-	       !(error = waiter_wait(&waiter, heap, &channel->ring.shared->departures,
+	       !(error = waiter_wait(&waiter, channel, &channel->ring.shared->departures,
 				     timeout_ms)));
+	waiter_finish(&waiter);
 	return unlikely(error) ? send_refuse(channel, error) : 0;
 }
 
@@ -358,7 +362,7 @@ int slub_broadcast(slub_heap *heap, void *address, size_t length, struct slub_de
 	if (!error && owns)
 		error = share_begin(heap, &object);
 	if (!error && count)
-		error = share_deliver(heap, object.index, length, deliveries, count, began);
+		error = share_deliver(object.index, length, deliveries, count, began);
 	if (!error)
 		hold_drop(heap, share_key(object.index), NULL);
 	return error;

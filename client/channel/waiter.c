@@ -24,29 +24,63 @@ int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap)
 	return 0;
 }
 
-int waiter_pause(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
+/* `tail` may lag by one, which costs a needless wake-up at most. */
+static bool ring_has_room(const struct ring *ring)
+{
+	uint64_t tail = load_ordered(&ring->shared->tail);
+
+	return (int64_t)(tail - load_ordered(&ring->shared->head)) < ring->capacity;
+}
+
+void channel_relay(const struct slub_channel *channel, const uint32_t *event_count)
+{
+	const struct ring *ring = &channel->ring;
+	struct ring_message message;
+
+	if (!channel_exists(channel))
+		return;
+	if (event_count == &ring->shared->arrivals) {
+		event_count_arm(&ring->shared->arrivals);
+		if (ring_front(ring, &message) == RING_READY)
+			wake_receiver(ring->view, ring->shared);
+	} else {
+		event_count_arm(&ring->shared->departures);
+		if (ring_has_room(ring))
+			wake_sender(ring->shared);
+	}
+}
+
+int waiter_pause(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		 int64_t nap)
 {
 	if (waiter->waited < SPIN)
 		return 0;
 	if (waiter->event_count != event_count) {
-		waiter->event_count = event_count;
-		waiter->expected = event_count_prepare(event_count);
+		waiter_finish(waiter);
+		*waiter = (struct waiter){ waiter->began, waiter->waited, channel, event_count, 0,
+					   false };
+	}
+	if (!waiter->expected) {
+		waiter->expected = event_count_arm(event_count);
 		return 0;
 	}
-	waiter->event_count = NULL;
-	if (futex_wait(event_count, waiter->expected, nap) && heap->interruptible)
+
+	bool interrupted = futex_wait(event_count, waiter->expected, nap);
+
+	waiter->expected = 0;
+	waiter->has_slept = true;
+	if (interrupted && channel->heap->interruptible)
 		return error_note(-EINTR, "a signal ended the wait");
 	return 0;
 }
 
-int waiter_wait(struct waiter *waiter, const struct slub_heap *heap, uint32_t *event_count,
+int waiter_wait(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		int timeout_ms)
 {
-	int64_t nap = EVENT_COUNT_LONGEST_SLEEP;
+	int64_t nap = WAKE_LONGEST_SLEEP;
 
 	return waiter_check(waiter, timeout_ms, &nap)
-		       ?: waiter_pause(waiter, heap, event_count, nap);
+		       ?: waiter_pause(waiter, channel, event_count, nap);
 }
 
 int channel_await_identity(struct slub_heap *heap, int *timeout_ms)

@@ -1,20 +1,56 @@
-/* The watch behind slub_channel_fd(): a private eventfd, and a thread that sleeps on the channel's
- * event count and makes it readable. A shared eventfd would not do: a sender may die before it
- * writes to it, and one receiver's read would hide a message from the others. */
+/* The watches behind slub_channel_fd(): a private eventfd for each, and one thread in the process,
+ * the watcher, that makes them readable. shm/wake.h has the protocol. A shared eventfd would not
+ * do: a sender may die before it writes to it, and one receiver's read would hide a message from
+ * the others. */
 #include "client/channel/channel.h"
 
 #include <sys/eventfd.h>
+#include <sys/mman.h>
+
+/* Without futex_waitv, the watcher sleeps on one heap's inbox and polls the others this often. */
+#define POLL_INTERVAL (4 * MILLISECOND)
 
 struct channel_watch {
 	struct slub_channel *channel;
+	struct channel_watch *next; /* of the same channel's slot */
+	bool readable;
 	uint32_t owner; /* a forked child inherits this, but not the thread */
 	int fd;
-	pthread_t thread;
 	pthread_mutex_t mutex; /* makes `readable` and the descriptor change together */
-	pthread_cond_t changed;
-	bool readable;
-	bool stopping;
 };
+
+/* The watches on one heap, through any of its handles. */
+struct watched_heap {
+	struct watched_heap *next;
+	struct slub_heap *host; /* the handle whose inbox serves them all */
+	uint32_t count;
+	struct channel_watch *watches[SHM_MAX_CHANNELS];
+};
+
+/* The kernel zeroes this in a forked child (MADV_WIPEONFORK), which leaves no thread and no lock.
+ * The thread runs while `heaps` is not empty. Changing the lists takes both mutexes. */
+struct watcher {
+	pthread_mutex_t changing;
+	pthread_mutex_t serving; /* the thread holds it also while it sleeps on an inbox */
+	pthread_cond_t resumed;
+	bool must_pause;
+	bool is_running;
+	int cancel_state; /* of the thread that holds `changing` */
+	pthread_t thread;
+	struct watched_heap *heaps;
+};
+
+static struct watcher *the_watcher;
+
+static uint32_t heap_slot(const struct slub_heap *heap)
+{
+	return heap->process.owner % SHM_MAX_CLIENTS;
+}
+
+static struct shm_inbox *heap_inbox(const struct slub_heap *heap)
+{
+	return &heap->view.inboxes[heap_slot(heap)];
+}
 
 static struct channel_watch *own_watch(const struct slub_channel *channel)
 {
@@ -30,47 +66,34 @@ static bool channel_has_news(const struct slub_channel *channel)
 	return !channel_exists(channel) || ring_front(&channel->ring, &message) != RING_EMPTY;
 }
 
-/* The caller holds the mutex, or the thread has not started. The flag is set before the channel is
- * read, so a receiver that empties the channel after that read sees the flag, and updates again. */
-static void watch_update(struct channel_watch *watch)
+/* Returns whether the channel has news. If not, the watcher will hear of the next. */
+static bool channel_poll(const struct slub_channel *channel)
 {
-	bool was_readable = watch->readable;
-	eventfd_t count;
-
-	store_ordered(&watch->readable, true);
-	if (channel_has_news(watch->channel)) {
-		/* This writes even if it is readable already, to give EPOLLET a new edge. */
-		eventfd_write(watch->fd, 1);
-		return;
-	}
-	if (was_readable)
-		eventfd_read(watch->fd, &count);
-	store_ordered(&watch->readable, false);
+	if (channel_has_news(channel))
+		return true;
+	wake_subscribe(channel->ring.shared, heap_slot(channel->heap));
+	return channel_has_news(channel);
 }
 
-static void *watch_run(void *context)
+/* Does nothing unless the descriptor is as `was_readable` says. The flag is set before the channel
+ * is read, so a receiver that empties the channel after that read sees it, and updates again. */
+static void watch_update(struct channel_watch *watch, bool was_readable)
 {
-	struct channel_watch *watch = context;
-	uint32_t *event_count = &watch->channel->ring.shared->arrivals;
+	eventfd_t count;
 
 	pthread_mutex_lock(&watch->mutex);
-	while (!watch->stopping) {
-		if (watch->readable) {
-			pthread_cond_wait(&watch->changed, &watch->mutex);
-			continue;
+	if (watch->readable == was_readable) {
+		store_ordered(&watch->readable, true);
+		if (channel_poll(watch->channel)) {
+			/* This writes even if it is readable already, to give EPOLLET an edge. */
+			eventfd_write(watch->fd, 1);
+		} else {
+			if (was_readable)
+				eventfd_read(watch->fd, &count);
+			store_ordered(&watch->readable, false);
 		}
-
-		uint32_t expected = event_count_prepare(event_count);
-
-		if (!channel_has_news(watch->channel)) {
-			pthread_mutex_unlock(&watch->mutex);
-			futex_wait(event_count, expected, EVENT_COUNT_LONGEST_SLEEP);
-			pthread_mutex_lock(&watch->mutex);
-		}
-		watch_update(watch);
 	}
 	pthread_mutex_unlock(&watch->mutex);
-	return NULL;
 }
 
 void channel_watch_rearm(struct slub_channel *channel)
@@ -81,33 +104,287 @@ void channel_watch_rearm(struct slub_channel *channel)
 	if (!watch || !load_ordered(&watch->readable))
 		return;
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-	pthread_mutex_lock(&watch->mutex);
-	watch_update(watch);
-	if (!watch->readable)
-		pthread_cond_signal(&watch->changed);
-	pthread_mutex_unlock(&watch->mutex);
+	watch_update(watch, true);
 	pthread_setcancelstate(cancel_state, NULL);
+}
+
+static void slot_serve(const struct watched_heap *heap, uint32_t index)
+{
+	const struct shm_view *view = &heap->host->view;
+	struct shm_channel *shared = &view->channels[index];
+	struct channel_watch *first = heap->watches[index];
+
+	for (struct channel_watch *watch = first; watch; watch = watch->next)
+		watch_update(watch, false);
+	if (first) {
+		channel_relay(first->channel, &first->channel->ring.shared->arrivals);
+		return;
+	}
+	/* Without a handle the ring may be gone, so the next waiter must look for itself. */
+	event_count_arm(&shared->arrivals);
+	wake_receiver(view, shared);
+}
+
+/* Serves the channels that are marked in the inbox, and returns whether there were any. */
+static bool inbox_serve(const struct watched_heap *heap)
+{
+	uint64_t *marks = heap_inbox(heap->host)->channels;
+	bool served = false;
+
+	for (uint32_t word = 0; word < SHM_MAX_CHANNELS / 64; word++) {
+		uint64_t bits = load_ordered(&marks[word]) ? exchange(&marks[word], 0) : 0;
+
+		served |= bits != 0;
+		for (; bits; bits &= bits - 1)
+			slot_serve(heap, word * 64 + lowest_bit(bits));
+	}
+	return served;
+}
+
+#define WATCHES_FOREACH(watch, heap)                                               \
+	for (uint32_t index_ = 0; index_ < SHM_MAX_CHANNELS; index_++)             \
+		for (struct channel_watch *watch = (heap)->watches[index_]; watch; \
+		     watch = watch->next)
+
+/* Finds the messages whose wake-up was lost. */
+static void watches_scan(const struct watched_heap *heap)
+{
+	WATCHES_FOREACH(watch, heap)
+		if (!load_relaxed(&watch->readable) && channel_has_news(watch->channel))
+			watch_update(watch, false);
+}
+
+/* What only the watcher's thread uses. */
+struct round {
+	struct futex_expectation inboxes[FUTEX_MAX_WAITS];
+	uint32_t count;	 /* of heaps, which may be more */
+	uint32_t latest; /* the inbox that last had a mark */
+	int64_t scan_at;
+	bool must_poll;
+};
+
+static void round_serve(struct round *round, const struct watched_heap *heaps)
+{
+	int64_t now = clock_now();
+	bool scans = now >= round->scan_at;
+
+	if (scans)
+		round->scan_at = now + WAKE_LONGEST_SLEEP;
+	round->count = 0;
+	for (const struct watched_heap *heap = heaps; heap; heap = heap->next, round->count++) {
+		uint32_t *event_count = &heap_inbox(heap->host)->event_count;
+		uint32_t at = round->count % FUTEX_MAX_WAITS;
+
+		round->inboxes[at] =
+			(struct futex_expectation){ event_count, event_count_arm(event_count) };
+		if (inbox_serve(heap))
+			round->latest = at;
+		if (scans)
+			watches_scan(heap);
+	}
+}
+
+static void round_sleep(struct round *round)
+{
+	const struct futex_expectation *inbox = &round->inboxes[round->latest % round->count];
+	int64_t nap = MAX(round->scan_at - clock_now(), 0);
+
+	if (round->count == 1 || round->count > FUTEX_MAX_WAITS || round->must_poll)
+		futex_wait(inbox->futex, inbox->value,
+			   round->count == 1 ? nap : MIN(nap, POLL_INTERVAL));
+	else
+		round->must_poll = !futex_wait_any(round->inboxes, round->count, round->scan_at);
+}
+
+static void *watcher_run(void *context)
+{
+	struct watcher *watcher = context;
+	struct round round = { 0 };
+
+	pthread_mutex_lock(&watcher->serving);
+	while (watcher->heaps) {
+		round_serve(&round, watcher->heaps);
+		if (load_ordered(&watcher->must_pause))
+			pthread_cond_wait(&watcher->resumed, &watcher->serving);
+		else
+			round_sleep(&round);
+	}
+	pthread_mutex_unlock(&watcher->serving);
+	return NULL;
+}
+
+/* Until watcher_resume(), the thread touches no watch and sleeps on no inbox. */
+static void watcher_pause(struct watcher *watcher)
+{
+	pthread_mutex_lock(&watcher->changing);
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &watcher->cancel_state);
+	store_ordered(&watcher->must_pause, true);
+	for (const struct watched_heap *heap = watcher->heaps; heap; heap = heap->next) {
+		uint32_t *event_count = &heap_inbox(heap->host)->event_count;
+
+		/* A sender may have disarmed the count, and died before it woke the thread. */
+		event_count_disarm(event_count);
+		futex_wake(event_count, 1);
+	}
+	pthread_mutex_lock(&watcher->serving);
+}
+
+/* The thread ends with the last watch, so that none is left in a library that is unloaded. */
+static void watcher_resume(struct watcher *watcher)
+{
+	int cancel_state = watcher->cancel_state;
+
+	store_ordered(&watcher->must_pause, false);
+	pthread_cond_signal(&watcher->resumed);
+	pthread_mutex_unlock(&watcher->serving);
+	if (watcher->is_running && !watcher->heaps) {
+		pthread_join(watcher->thread, NULL);
+		watcher->is_running = false;
+	}
+	pthread_mutex_unlock(&watcher->changing);
+	pthread_setcancelstate(cancel_state, NULL);
+}
+
+/* This runs inside a guard, so the new thread inherits a mask that blocks the program's signals. */
+static int watcher_start(struct watcher *watcher)
+{
+	if (watcher->is_running)
+		return 0;
+
+	int error = -pthread_create(&watcher->thread, NULL, watcher_run, watcher);
+
+	if (error)
+		return error_note(
+			error,
+			"cannot start the thread that watches channels; raise the "
+			"limit on tasks (ulimit -u, or pids.max) or on address space (ulimit -v)");
+	pthread_setname_np(watcher->thread, "slub-channel");
+	watcher->is_running = true;
+	return 0;
+}
+
+/* Returns NULL if memory is short. The caller's guard keeps other threads out. */
+static struct watcher *watcher_get(void)
+{
+	if (the_watcher)
+		return the_watcher;
+
+	struct watcher *watcher = mmap(NULL, sizeof(*watcher), PROT_READ | PROT_WRITE,
+				       MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+	if (watcher == MAP_FAILED)
+		return NULL;
+	if (madvise(watcher, sizeof(*watcher), MADV_WIPEONFORK) < 0) {
+		munmap(watcher, sizeof(*watcher));
+		return NULL;
+	}
+	store_release(&the_watcher, watcher);
+	return watcher;
+}
+
+/* Returns the link to the entry for the heap that `handle` maps, or the link that ends the list. */
+static struct watched_heap **watcher_find(struct watcher *watcher, const struct slub_heap *handle)
+{
+	struct watched_heap **link = &watcher->heaps;
+
+	while (*link &&
+	       ((*link)->host->inode != handle->inode || (*link)->host->device != handle->device))
+		link = &(*link)->next;
+	return link;
+}
+
+static void inbox_forward(const struct slub_heap *handle, const struct slub_heap *host)
+{
+	store_ordered(&heap_inbox(handle)->forward, heap_slot(host) + 1);
+}
+
+static int refuse_memory(void)
+{
+	return error_note(-ENOMEM, "no memory is left to watch the channel");
+}
+
+static int watcher_add(struct watcher *watcher, struct channel_watch *watch)
+{
+	struct slub_channel *channel = watch->channel;
+	struct watched_heap **link = watcher_find(watcher, channel->heap);
+
+	if (!*link) {
+		*link = calloc(1, sizeof(**link));
+		if (!*link)
+			return refuse_memory();
+		(*link)->host = channel->heap;
+	}
+
+	struct watched_heap *heap = *link;
+
+	watch->next = heap->watches[channel->handle.index];
+	heap->watches[channel->handle.index] = watch;
+	heap->count++;
+	inbox_forward(channel->heap, heap->host);
+	watch_update(watch, false);
+	return 0;
+}
+
+/* A wake-up may have reached the inbox since the thread last looked, so the last watch relays it.
+ */
+static void watcher_remove(struct watcher *watcher, struct channel_watch *watch)
+{
+	struct watched_heap **link = watcher_find(watcher, watch->channel->heap);
+	struct watched_heap *heap = *link;
+	struct channel_watch **place = &heap->watches[watch->channel->handle.index];
+
+	while (*place != watch)
+		place = &(*place)->next;
+	*place = watch->next;
+	close(watch->fd);
+	if (--heap->count)
+		return;
+	inbox_serve(heap);
+	*link = heap->next;
+	free(heap);
+}
+
+/* Moves to the inbox of a handle that has a watch. A sender that still marks the old inbox has
+ * queued its message by now, and its wake-up finds nobody asleep there. */
+static void host_replace(struct watched_heap *heap)
+{
+	inbox_serve(heap);
+	WATCHES_FOREACH(watch, heap)
+		heap->host = watch->channel->heap;
+	WATCHES_FOREACH(watch, heap) {
+		inbox_forward(watch->channel->heap, heap->host);
+		watch_update(watch, false);
+	}
 }
 
 /* A child leaves its parent's descriptor open, as the number may be another file's by now. */
 void channel_watch_stop(struct slub_channel *channel)
 {
-	struct channel_watch *watch = own_watch(channel);
-
-	if (watch) {
-		pthread_mutex_lock(&watch->mutex);
-		watch->stopping = true;
-		pthread_cond_signal(&watch->changed);
-		pthread_mutex_unlock(&watch->mutex);
-		event_count_notify(&channel->ring.shared->arrivals);
-		pthread_join(watch->thread, NULL);
-		close(watch->fd);
+	if (own_watch(channel)) {
+		watcher_pause(the_watcher);
+		watcher_remove(the_watcher, channel->watch);
+		watcher_resume(the_watcher);
 	}
 	free(channel->watch);
 }
 
-/* A child does not free its parent's watch here, since another thread may be reading its owner.
- * This runs inside a guard, so the new thread inherits a mask that blocks the program's signals. */
+void channel_watches_stop(struct slub_heap *heap)
+{
+	for (struct handle *handle = heap->channels; handle; handle = handle->next)
+		channel_watch_stop((struct slub_channel *)handle);
+	if (!heap->process.has_watched)
+		return;
+	watcher_pause(the_watcher);
+
+	struct watched_heap *watched = *watcher_find(the_watcher, heap);
+
+	if (watched && watched->host == heap)
+		host_replace(watched);
+	store_ordered(&heap_inbox(heap)->forward, 0);
+	watcher_resume(the_watcher);
+}
+
+/* A child does not free its parent's watch here, since another thread may be reading its owner. */
 static int watch_new(struct slub_channel *channel)
 {
 	int made = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
@@ -118,27 +395,25 @@ static int watch_new(struct slub_channel *channel)
 	if (fd < 0)
 		return error_note(fd, "cannot make a descriptor for the channel");
 
-	struct channel_watch *watch = malloc(sizeof(*watch));
+	struct watcher *watcher = watcher_get();
+	struct channel_watch *watch = watcher ? malloc(sizeof(*watch)) : NULL;
 
 	if (!watch)
-		return error_note(-ENOMEM, "no memory is left to watch the channel");
+		return refuse_memory();
 	*watch = (struct channel_watch){ .channel = channel,
 					 .owner = channel->heap->process.owner,
 					 .fd = fd,
-					 .mutex = PTHREAD_MUTEX_INITIALIZER,
-					 .changed = PTHREAD_COND_INITIALIZER };
-	watch_update(watch);
+					 .mutex = PTHREAD_MUTEX_INITIALIZER };
+	channel->heap->process.has_watched = true;
+	watcher_pause(watcher);
 
-	int error = -pthread_create(&watch->thread, NULL, watch_run, watch);
+	int error = watcher_start(watcher) ?: watcher_add(watcher, watch);
 
+	watcher_resume(watcher);
 	if (error) {
 		free(watch);
-		return error_note(
-			error,
-			"cannot start the thread that watches the channel; raise the "
-			"limit on tasks (ulimit -u, or pids.max) or on address space (ulimit -v)");
+		return error;
 	}
-	pthread_setname_np(watch->thread, "slub-channel");
 	store_release(&channel->watch, watch);
 	return fd_take(&fd);
 }

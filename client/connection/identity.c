@@ -33,6 +33,8 @@ static int memory_adopt(struct slub_heap *heap, const struct frame_fds *fds,
 		return error;
 	if (fds->count != 2 + format.arena_count)
 		return fail_descriptors(failure);
+	heap->device = status.st_dev;
+	heap->inode = status.st_ino;
 	return view_init(&heap->view, &format, fds->fds + 1, heap->same_address, failure);
 }
 

@@ -51,6 +51,7 @@ struct heap_process {
 	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */
 	bool at_quota;	    /* the process bypasses the CPU lists (quota.c) */
+	bool has_watched;   /* its inbox may be in use (watch.c) */
 	enum connection_state connection;
 	pthread_mutex_t rpc_mutex;
 	uint32_t rpc_unlocks; /* a futex for those who wait for that mutex */
@@ -74,6 +75,8 @@ struct slub_heap {
 	bool same_address;
 	int timeout_ms;
 	uint64_t id;
+	dev_t device; /* these two are the control file's, since a copy of a heap has the same id */
+	ino_t inode;
 	struct sockaddr_un address;
 	struct kept_socket socket;
 	struct kept_socket door;

@@ -266,6 +266,11 @@ int heap_load(struct heap *heap, struct failure *failure)
 		metadata_table_init(&heap->storage.regions[region], &heap->storage.metadata,
 				    heap->storage.files.fds[FILE_CONTROL],
 				    &format->regions[region]);
+
+	struct shm_region inboxes = layout_inboxes(format);
+
+	metadata_table_init(&heap->storage.inboxes, &heap->storage.metadata,
+			    heap->storage.files.fds[FILE_CONTROL], &inboxes);
 	errno = -arenas_load(heap);
 	if (errno)
 		return shortage_fail_start(failure, -errno, "the heap's arenas");

@@ -85,8 +85,7 @@ static void channel_publish(const struct registry *registry, uint32_t index)
 		return;
 	}
 	store_ordered(&shared->serial, 0);
-	event_count_notify(&shared->arrivals);
-	event_count_notify(&shared->departures);
+	wake_all(registry->view, shared);
 }
 
 static int channel_place(struct registry *registry, struct ledger_channel *record, uint32_t *index,

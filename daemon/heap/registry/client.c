@@ -153,6 +153,7 @@ static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failu
 	if (error)
 		return shortage_fail(failure, -ENOMEM, -error, "another client");
 	if (storage_back(registry->storage, SHM_REGION_CLIENTS, *slot + 1) ||
+	    metadata_table_reach(&registry->storage->inboxes, *slot + 1) ||
 	    ledger_reserve(registry->ledger, LEDGER_CLIENTS, *slot))
 		return fail_metadata(failure);
 	storage_raise_limit(registry->storage, clients,
@@ -246,7 +247,8 @@ int clients_restore(struct registry *registry)
 {
 	uint32_t count = ledger_get(registry->ledger, LEDGER_CLIENTS);
 
-	if (storage_back(registry->storage, SHM_REGION_CLIENTS, count))
+	if (storage_back(registry->storage, SHM_REGION_CLIENTS, count) ||
+	    metadata_table_reach(&registry->storage->inboxes, count))
 		return -ENOMEM;
 	storage_raise_limit(registry->storage, clients, count);
 	for (uint32_t slot = 0; slot < count; slot++) {

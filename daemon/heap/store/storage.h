@@ -26,6 +26,7 @@ struct storage {
 
 	struct shm_view view;
 	struct metadata_table regions[SHM_REGIONS];
+	struct metadata_table inboxes;
 	struct metadata_table page_maps[SHM_MAX_ARENAS];
 	/* Clients can overwrite the control file's header, so the daemon uses these copies. */
 	struct shm_limits limits;

@@ -1,0 +1,71 @@
+#include "shm/wake.h"
+
+#include "base/bitmap.h"
+
+/* Marks a channel for the clients that share `bit`, and returns whether that woke a watcher. */
+static bool watchers_mark(const struct shm_view *view, uint32_t channel, uint32_t bit)
+{
+	uint32_t clients = load_acquire(&view->limits->clients);
+	bool woke = false;
+
+	for (uint32_t slot = bit; slot < clients; slot += SHM_WATCHER_BITS) {
+		uint32_t forward = load_ordered(&view->inboxes[slot].forward);
+
+		/* The limit is read again, since the inbox may be a newer client's. */
+		if (!forward || forward > load_acquire(&view->limits->clients) ||
+		    !bitmap_test_atomic(view->clients[slot].open_channels, channel))
+			continue;
+
+		struct shm_inbox *inbox = &view->inboxes[forward - 1];
+
+		bitmap_set_atomic(inbox->channels, channel);
+		woke |= event_count_notify(&inbox->event_count);
+	}
+	return woke;
+}
+
+static void watchers_wake(const struct shm_view *view, struct shm_channel *channel, bool all)
+{
+	for (uint32_t word = 0; word < ARRAY_SIZE(channel->watchers); word++) {
+		uint64_t *watchers = &channel->watchers[word];
+
+		for (uint64_t bits = load_ordered(watchers); bits; bits &= bits - 1) {
+			uint32_t bit = word * 64 + lowest_bit(bits);
+
+			if (fetch_and(watchers, ~bit64(bit)) & bit64(bit) &&
+			    watchers_mark(view, (uint32_t)(channel - view->channels), bit) && !all)
+				return;
+		}
+	}
+}
+
+void wake_sender(struct shm_channel *channel)
+{
+	event_count_notify(&channel->departures);
+}
+
+void wake_receiver(const struct shm_view *view, struct shm_channel *channel)
+{
+	if (event_count_disarm(&channel->arrivals) && !futex_wake(&channel->arrivals, 1))
+		watchers_wake(view, channel, false);
+}
+
+static void sleepers_wake(uint32_t *event_count)
+{
+	event_count_arm(event_count);
+	event_count_disarm(event_count);
+	futex_wake(event_count, INT32_MAX);
+}
+
+void wake_all(const struct shm_view *view, struct shm_channel *channel)
+{
+	sleepers_wake(&channel->arrivals);
+	sleepers_wake(&channel->departures);
+	watchers_wake(view, channel, true);
+}
+
+void wake_subscribe(struct shm_channel *channel, uint32_t slot)
+{
+	bitmap_set_atomic(channel->watchers, slot % SHM_WATCHER_BITS);
+	event_count_arm(&channel->arrivals);
+}
