@@ -110,8 +110,8 @@ void slub_disconnect(slub_heap *heap)
 		compare_swap(&heaps_at_exit[at], &(struct slub_heap *){ heap }, NULL);
 	checker_stop(heap);
 	channel_watches_stop(heap);
-	handles_free(heap->caches);
-	handles_free(heap->channels);
+	handles_free(heap->caches.first);
+	handles_free(heap->channels.first);
 	if (identity_holder(heap))
 		store_release(&heap_client(heap)->disconnected, 1);
 	view_deinit(&heap->view);

@@ -370,7 +370,7 @@ void channel_watch_stop(struct slub_channel *channel)
 
 void channel_watches_stop(struct slub_heap *heap)
 {
-	for (struct handle *handle = heap->channels; handle; handle = handle->next)
+	for (struct handle *handle = heap->channels.first; handle; handle = handle->next)
 		channel_watch_stop((struct slub_channel *)handle);
 	if (!heap->process.has_watched)
 		return;

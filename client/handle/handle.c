@@ -5,8 +5,9 @@
  * Pinning:   A client sets the slot's bit in its own record, then checks the slot's serial. The
  *            daemon clears the serial, and later reads the bits of the live clients.
  * Order:     All four accesses are sequentially consistent, so one side sees the other.
- * Forks:     Each change to a list is one store, so a child forked at any moment finds the list
- *            whole. The child pins every inherited handle before its fast paths open. */
+ * Forks:     One store changes the chain of `next`, so a child forked at any moment finds it whole.
+ *            The child derives the links back and the counts from that chain, and pins every
+ *            inherited handle before its fast paths open. */
 #include "base/bitmap.h"
 #include "client/handle/heap.h"
 
@@ -21,6 +22,37 @@ bool heaps_at_exit_add(struct slub_heap *heap)
 			return true;
 	}
 	return false;
+}
+
+/* A slot is counted only while a handle on the chain has it, so the other counts are 0. */
+static void handles_count(struct handles *list)
+{
+	for (struct handle *handle = list->first; handle; handle = handle->next)
+		list->counts[handle->index] = 0;
+	for (struct handle **link = &list->first; *link; link = &(*link)->next) {
+		(*link)->link = link;
+		list->counts[(*link)->index]++;
+	}
+}
+
+static void handles_lock(struct slub_heap *heap)
+{
+	pthread_mutex_lock(&heap->process.handles_mutex);
+	if (heap->process.handles_counted)
+		return;
+	handles_count(&heap->caches);
+	handles_count(&heap->channels);
+	heap->process.handles_counted = true;
+}
+
+static void handle_link(struct handles *list, struct handle *handle)
+{
+	handle->next = list->first;
+	handle->link = &list->first;
+	if (handle->next)
+		handle->next->link = &handle->next;
+	store_release(&list->first, handle);
+	store_release(&list->counts[handle->index], list->counts[handle->index] + 1);
 }
 
 /* The handle of a destroyed cache leads only to the slow path, which reports the error. */
@@ -45,9 +77,8 @@ void cache_link(struct slub_cache *cache)
 {
 	struct slub_heap *heap = cache->heap;
 
-	pthread_mutex_lock(&heap->process.handles_mutex);
-	cache->handle.next = heap->caches;
-	store_release(&heap->caches, &cache->handle);
+	handles_lock(heap);
+	handle_link(&heap->caches, &cache->handle);
 	cache_pin(cache);
 	pthread_mutex_unlock(&heap->process.handles_mutex);
 }
@@ -57,39 +88,34 @@ void channel_link(struct slub_channel *channel)
 	struct slub_heap *heap = channel->heap;
 	const struct shm_channel *shared = &heap->view.channels[channel->handle.index];
 
-	pthread_mutex_lock(&heap->process.handles_mutex);
+	handles_lock(heap);
 	bitmap_set_atomic(heap_client(heap)->open_channels, channel->handle.index);
 	channel->ring = ring_at(&heap->view, channel->handle.index, load_ordered(&shared->page),
 				load_ordered(&shared->capacity));
-	channel->handle.next = heap->channels;
-	store_release(&heap->channels, &channel->handle);
+	handle_link(&heap->channels, &channel->handle);
 	pthread_mutex_unlock(&heap->process.handles_mutex);
 }
 
 void handles_pin_again(struct slub_heap *heap)
 {
 	pthread_mutex_lock(&heap->process.handles_mutex);
-	for (struct handle *handle = heap->caches; handle; handle = handle->next)
+	for (struct handle *handle = heap->caches.first; handle; handle = handle->next)
 		cache_pin((struct slub_cache *)handle);
-	for (struct handle *handle = heap->channels; handle; handle = handle->next)
+	for (struct handle *handle = heap->channels.first; handle; handle = handle->next)
 		if (channel_exists((struct slub_channel *)handle))
 			bitmap_set_atomic(heap_client(heap)->open_channels, handle->index);
 	pthread_mutex_unlock(&heap->process.handles_mutex);
 }
 
-void handle_unlink(struct slub_heap *heap, struct handle **list, const struct handle *handle)
+void handle_unlink(struct slub_heap *heap, struct handles *list, const struct handle *handle)
 {
-	bool was_last = true;
+	handles_lock(heap);
 
-	pthread_mutex_lock(&heap->process.handles_mutex);
-	for (struct handle **link = list; *link;) {
-		if (*link == handle) {
-			store_release(link, handle->next);
-			continue;
-		}
-		was_last &= (*link)->index != handle->index;
-		link = &(*link)->next;
-	}
+	bool was_last = !--list->counts[handle->index];
+
+	store_release(handle->link, handle->next);
+	if (handle->next)
+		handle->next->link = handle->link;
 	if (was_last && identity_holder(heap))
 		bitmap_clear_atomic(list == &heap->caches ? heap_client(heap)->open_caches
 							  : heap_client(heap)->open_channels,

@@ -56,8 +56,16 @@ struct heap_process {
 	pthread_mutex_t rpc_mutex;
 	uint32_t rpc_unlocks; /* a futex for those who wait for that mutex */
 	pthread_mutex_t handles_mutex;
+	bool handles_counted;						/* (handle.c) */
 	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
 };
+
+/* A process's open caches, or its open channels (handle.c). */
+struct handles {
+	struct handle *first;
+	uint32_t counts[SHM_MAX_CACHES]; /* by slot */
+};
+static_assert(SHM_MAX_CHANNELS <= SHM_MAX_CACHES, "`counts` serves both");
 
 struct slub_heap {
 	union {
@@ -80,17 +88,18 @@ struct slub_heap {
 	struct sockaddr_un address;
 	struct kept_socket socket;
 	struct kept_socket door;
-	struct handle *caches;
-	struct handle *channels;
 	uint64_t *checked_blocks; /* the bitmaps of checker.c */
 	uint64_t modules[256];	  /* a cache of module numbers (track.c) */
+	struct handles caches;
+	struct handles channels;
 };
 
 /* The first member of a cache's or a channel's handle (handle.c). It comes first because valgrind
  * may report a block as lost if all pointers lead to its inside. */
 struct handle {
 	struct handle *next;
-	uint32_t index; /* of its slot */
+	struct handle **link; /* the pointer to it */
+	uint32_t index;	      /* of its slot */
 	uint32_t serial;
 };
 
@@ -120,7 +129,7 @@ struct slub_channel {
 void cache_link(struct slub_cache *cache);
 void channel_link(struct slub_channel *channel);
 /* Takes a handle off `list`, and unpins its slot unless another handle has the same one. */
-void handle_unlink(struct slub_heap *heap, struct handle **list, const struct handle *handle);
+void handle_unlink(struct slub_heap *heap, struct handles *list, const struct handle *handle);
 /* Pins the slots of the handles that a forked child has inherited, under its new identity. */
 void handles_pin_again(struct slub_heap *heap);
 

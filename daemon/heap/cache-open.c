@@ -23,40 +23,31 @@ static int spec_check(const struct heap *heap, const struct heap_cache_spec *spe
 	return name_check_cache(spec->name.bytes, spec->name.length, failure);
 }
 
-static bool name_is(const char *stored, struct heap_name name)
-{
-	return strlen(stored) == name.length && memcmp(stored, name.bytes, name.length) == 0;
-}
-
 /* Finds a cache or an alias, and stores in `asked` the size, alignment and flags that it was
  * created with. */
 static bool name_find(const struct heap *heap, struct heap_name name, struct heap_cache_id *id,
 		      struct ledger_alias *asked)
 {
-	for (uint32_t index = 0; index < heap->slabs.caches.count; index++) {
-		const struct ledger_cache *record = heap->slabs.caches.all[index].record;
+	char text[SHM_CACHE_NAME_SIZE] = { 0 };
 
-		if (record && name_is(record->name, name)) {
-			*id = (struct heap_cache_id){ .index = index, .serial = record->serial };
-			*asked = (struct ledger_alias){ .flags = record->flags,
-							.object_size = record->object_size,
-							.align = record->align };
-			return true;
-		}
-	}
-	for (uint32_t slot = 0; slot < ledger_get(&heap->storage.ledger, LEDGER_ALIASES); slot++) {
-		const struct ledger_alias *alias = alias_at(&heap->slabs, slot);
+	if (!name.length || name.length >= sizeof(text) || memchr(name.bytes, 0, name.length))
+		return false;
+	memcpy(text, name.bytes, name.length);
 
-		if (alias && name_is(alias->name, name)) {
-			*id = (struct heap_cache_id){
-				alias->cache, heap->slabs.caches.all[alias->cache].record->serial,
-				alias->serial
-			};
-			*asked = *alias;
-			return true;
-		}
-	}
-	return false;
+	const struct ledger_alias *alias = alias_named(&heap->slabs, text);
+	uint32_t index = alias ? alias->cache : cache_named(&heap->slabs, text);
+
+	if (index == SHM_MAX_CACHES)
+		return false;
+
+	const struct ledger_cache *record = heap->slabs.caches.all[index].record;
+
+	*id = (struct heap_cache_id){ index, record->serial, alias ? alias->serial : 0 };
+	*asked = alias ? *alias
+		       : (struct ledger_alias){ .flags = record->flags,
+						.object_size = record->object_size,
+						.align = record->align };
+	return true;
 }
 
 static struct ledger_cache spec_record(const struct heap_cache_spec *spec)

@@ -21,7 +21,7 @@ void cache_reshape(struct heap *heap, uint32_t index)
 		bitmap_set(heap->scheduler.stale_lists, index);
 		scheduler_want(&heap->scheduler);
 	}
-	pools_reopen(slabs);
+	pools_reopen_cache(slabs, index);
 }
 
 int tuning_change(struct heap *heap, uint32_t index, struct ledger_tuning tuning,

@@ -55,14 +55,9 @@ static struct state_names state_describe(uint64_t word)
 
 static char *name_find(const struct registry *registry, struct model *model, uint64_t ref)
 {
-	for (uint32_t index = 0; ref && index < ledger_get(registry->ledger, LEDGER_NAMES);
-	     index++) {
-		const struct ledger_name *name = name_record(registry, index);
+	const struct ledger_name *name = name_of_ref(registry, ref);
 
-		if (name && name->ref == ref)
-			return model_name(model, name->name);
-	}
-	return "";
+	return name ? model_name(model, name->name) : "";
 }
 
 static void slab_note(struct whatis *whatis, const struct registry *registry,
@@ -166,16 +161,40 @@ static int offset_check(struct whatis *whatis, const struct registry *registry,
 	return 0;
 }
 
-/* This does not use the page map, which knows only where objects start, and may be the damaged
- * part. */
-static int offset_explain(struct whatis *whatis, const struct registry *registry, int64_t deadline)
+/* Returns the slab that the page map suggests for an offset in the heap, or 0. Only the pages in
+ * which objects start have entries. */
+static uint32_t slab_guess(const struct registry *registry, uint64_t offset)
 {
+	const struct shm_page *page = view_page(registry->view, offset);
+	uint64_t earlier_pages = offset % bit64(registry->view->arena_shift) >> SHM_PAGE_SHIFT;
 	struct place place;
 	uint32_t number;
 
-	while (!place_of_slab(registry, whatis->next_slab, &place) ||
-	       !place_covers(&place, whatis->message.offset)) {
-		if (++whatis->next_slab >= registry->slabs->runs.count) {
+	for (; page && earlier_pages && !load_relaxed(&page->first_word); earlier_pages--)
+		page--;
+	return page && place_of_word(registry, load_relaxed(&page->first_word), &place, &number)
+		       ? place.id
+		       : 0;
+}
+
+/* Clients can write to the page map, so the ledger must confirm the guess. If it does not, all
+ * slabs are searched, over several calls. */
+static int offset_explain(struct whatis *whatis, const struct registry *registry, int64_t deadline)
+{
+	const struct shm_view *view = registry->view;
+	uint64_t offset = whatis->message.offset - SHM_OFFSET_BIAS;
+	const struct buddy *buddy =
+		&registry->slabs->arenas->all[offset >> view->arena_shift].buddy;
+	bool is_free = buddy_is_free(
+		buddy, (uint32_t)(offset % bit64(view->arena_shift) >> SHM_PAGE_SHIFT), 1);
+	struct place place;
+	uint32_t number;
+
+	for (uint32_t id = is_free || whatis->next_slab ? whatis->next_slab
+							: slab_guess(registry, offset);
+	     !place_of_slab(registry, id, &place) || !place_covers(&place, whatis->message.offset);
+	     id = whatis->next_slab) {
+		if (is_free || ++whatis->next_slab >= registry->slabs->runs.count) {
 			whatis->message.place = "free_page";
 			return 0;
 		}

@@ -13,7 +13,6 @@
 #define PAGE_TIME (250 * MILLISECOND)
 
 enum {
-	NAMES_AT_ONCE = 1024,
 	/* A page of a map ends with the slab that reaches either of these. */
 	MAP_MAX_OBJECTS = 1 << 20,
 	MAP_MAX_RUNS = 1 << 16,
@@ -28,11 +27,9 @@ struct listing {
 	uint64_t position; /* as a cursor */
 	uint64_t next;	   /* the following page's cursor, or 0 */
 	int64_t spent;
-	bool found_all; /* of the page's entries, which may still lack their names */
+	bool found_all; /* of the page's entries */
 
 	Slubd__ObjectList list;
-	Slubd__Object **by_ref; /* the list's objects, sorted */
-	uint32_t next_name;
 
 	Slubd__SlabMap map;
 	uint32_t *runs; /* room for one slab's */
@@ -66,7 +63,7 @@ static void listing_cut(struct listing *listing)
 	listing->found_all = true;
 }
 
-/* Returns false if the page is full, which ends it. `name` may be NULL. */
+/* Returns false if the page is full, which ends it. Without `name`, the object gets its first. */
 static bool object_add(struct listing *listing, const struct place *place, uint32_t number,
 		       uint64_t word, const struct ledger_name *name)
 {
@@ -79,6 +76,7 @@ static bool object_add(struct listing *listing, const struct place *place, uint3
 
 	Slubd__Object object = object_describe(listing->registry, model, place, number, word);
 
+	name = name ?: name_of_ref(listing->registry, object.ref);
 	if (name)
 		object.name = model_name(model, name->name);
 	model_add(model, &listing->list, objects, model_copy(model, &object, sizeof(object)));
@@ -134,39 +132,6 @@ static uint32_t names_search_record(struct listing *listing)
 	}
 	listing->position++;
 	return 1;
-}
-
-static int ref_compare(const void *left, const void *right)
-{
-	return COMPARE((*(Slubd__Object *const *)left)->ref, (*(Slubd__Object *const *)right)->ref);
-}
-
-/* Gives the page's objects their names. Returns whether it has got through all the names. */
-static bool objects_name(struct listing *listing, int64_t deadline)
-{
-	size_t count = listing->list.n_objects;
-
-	if (count && !listing->by_ref) {
-		listing->by_ref =
-			model_copy(listing->model, listing->list.objects, count * sizeof(void *));
-		if (listing->by_ref)
-			qsort(listing->by_ref, count, sizeof(void *), ref_compare);
-	}
-	while (listing->by_ref &&
-	       listing->next_name < ledger_get(listing->registry->ledger, LEDGER_NAMES)) {
-		const struct ledger_name *name =
-			name_record(listing->registry, listing->next_name++);
-		Slubd__Object *key = &(Slubd__Object){ .ref = name ? name->ref : 0 };
-		Slubd__Object **found =
-			name ? bsearch(&key, listing->by_ref, count, sizeof(void *), ref_compare)
-			     : NULL;
-
-		if (found && !*(*found)->name)
-			(*found)->name = model_name(listing->model, name->name);
-		if (listing->next_name % NAMES_AT_ONCE == 0 && clock_now() >= deadline)
-			return false;
-	}
-	return true;
 }
 
 static uint32_t holder_key(const struct listed_holder *holder)
@@ -298,8 +263,7 @@ void *listing_step(struct listing *listing, int64_t deadline)
 		listing_search(listing);
 	while (!listing->found_all && clock_now() < deadline);
 	listing->spent += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
-	if (!listing->found_all ||
-	    (listing->request.kind == LISTING_OBJECTS && !objects_name(listing, deadline)))
+	if (!listing->found_all)
 		return NULL;
 	listing->list.next = listing->map.next = listing->next;
 	return listing->request.kind == LISTING_MAP ? (void *)&listing->map : &listing->list;

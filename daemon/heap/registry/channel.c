@@ -1,6 +1,6 @@
 #include "base/bitmap.h"
-#include "daemon/heap/registry/name-index.h"
 #include "daemon/heap/registry/registry.h"
+#include "daemon/heap/store/name-index.h"
 #include "shm/name.h"
 #include "shm/ring.h"
 

@@ -288,21 +288,38 @@ void clients_deinit(struct registry *registry)
 	fd_closep(&clients->locks);
 }
 
+static uint32_t first_cache_slot(const struct caches *caches, const uint64_t *slots)
+{
+	for (uint32_t at = 0; at < BITMAP_WORDS(SHM_MAX_CACHES); at++)
+		if (slots[at])
+			return 64 * at + lowest_bit(slots[at]);
+	return caches->count;
+}
+
 /* A client may still be inside a call on a destroyed cache, and would then take objects of the next
- * cache in that slot. So the slot waits until every live client has closed it. */
+ * cache in that slot. So the slot waits until every live client has closed it. Among many clients,
+ * several requests share the cost of finding that out, and take new slots meanwhile. */
 uint32_t clients_find_cache_slot(const struct registry *registry)
 {
-	const struct caches *caches = &registry->slabs->caches;
-	uint64_t open[BITMAP_WORDS(SHM_MAX_CACHES)] = { 0 };
-	uint32_t index = 0;
+	enum {
+		CLIENTS_PER_REQUEST = 32
+	};
+	struct caches *caches = &registry->slabs->caches;
+	uint32_t clients = registry->storage->limits.clients;
+	uint32_t index = first_cache_slot(caches, caches->reusable);
 
-	while (index < caches->count && caches->all[index].record)
-		index++;
-	for (uint32_t slot = 0; index < caches->count && slot < registry->storage->limits.clients;
-	     slot++)
-		for (size_t at = 0; client_live(registry, slot) && at < ARRAY_SIZE(open); at++)
-			open[at] |= load_ordered(&registry->view->clients[slot].open_caches[at]);
-	while (index < caches->count && (caches->all[index].record || bitmap_test(open, index)))
-		index++;
-	return index;
+	if (index < caches->count || first_cache_slot(caches, caches->vacant) == caches->count ||
+	    (index < SHM_MAX_CACHES && ++caches->put_off * CLIENTS_PER_REQUEST < clients))
+		return index;
+	caches->put_off = 0;
+	memcpy(caches->reusable, caches->vacant, sizeof(caches->reusable));
+	for (uint32_t slot = 0; slot < clients; slot++) {
+		if (!client_live(registry, slot))
+			continue;
+		for (size_t at = 0; at < ARRAY_SIZE(caches->vacant); at++)
+			if (caches->reusable[at])
+				caches->reusable[at] &= ~load_ordered(
+					&registry->view->clients[slot].open_caches[at]);
+	}
+	return first_cache_slot(caches, caches->reusable);
 }

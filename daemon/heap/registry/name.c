@@ -1,13 +1,14 @@
 #include "shm/name.h"
 
-#include "daemon/heap/registry/name-index.h"
 #include "daemon/heap/registry/registry.h"
+#include "daemon/heap/store/name-index.h"
 
 #include <errno.h>
 #include <string.h>
 
 enum {
 	FIRST_COLLECTION = 64,
+	COLLECTED_PER_MISS = 256,
 };
 
 static struct ledger_name *name_at(const struct registry *registry, uint32_t index)
@@ -23,11 +24,51 @@ static uint64_t ref_word(const struct registry *registry, uint64_t ref)
 		       : 0;
 }
 
+/* An object may have several names, which are then in the order of their records. */
+static int ref_compare(const void *left, const void *right)
+{
+	const struct ledger_name *a = left, *b = right;
+
+	return COMPARE(a->ref, b->ref) ?: COMPARE(a, b);
+}
+
+struct ref_search {
+	uint64_t ref;
+	const struct ledger_name **first;
+};
+
+/* This never reports a match, so that tfind() goes on to the first of several. */
+static int ref_search_step(const void *key, const void *record)
+{
+	const struct ref_search *search = key;
+	const struct ledger_name *name = record;
+
+	if (name->ref == search->ref)
+		*search->first = name;
+	return search->ref <= name->ref ? -1 : 1;
+}
+
+const struct ledger_name *name_of_ref(const struct registry *registry, uint64_t ref)
+{
+	const struct ledger_name *first = NULL;
+
+	tfind(&(struct ref_search){ ref, &first }, &registry->names.by_ref, ref_search_step);
+	return first;
+}
+
+/* Returns false if memory is short. */
+static bool name_enlist(struct names *names, const struct ledger_name *name)
+{
+	return name_index_add(&names->index, name->name) &&
+	       tsearch(name, &names->by_ref, ref_compare);
+}
+
 static void name_remove(struct registry *registry, const struct ledger_name *name)
 {
 	uint32_t index = (uint32_t)(name - name_at(registry, 0));
 
 	name_index_remove(&registry->names.index, name->name);
+	tdelete(name, &registry->names.by_ref, ref_compare);
 	ledger_erase(registry->ledger, LEDGER_NAMES, index);
 	registry->names.unused[registry->names.unused_count++] = index;
 }
@@ -69,8 +110,18 @@ static void names_collect(struct registry *registry)
 	}
 	for (size_t at = 0; at < ARRAY_SIZE(even_names); at++)
 		store_ordered(&registry->view->header->even_names[at], even_names[at]);
-	names->collect_at =
-		MIN(2 * (count - names->unused_count) + FIRST_COLLECTION, SHM_MAX_NAMES);
+	names->collect_at = 2 * (count - names->unused_count) + FIRST_COLLECTION;
+	names->misses = 0;
+}
+
+/* Removes one stale name from a full table, if it has any. The search starts at the slot that was
+ * taken last, so it ends at once whether the newest or the oldest name has gone. */
+static void names_collect_one(struct registry *registry)
+{
+	for (uint32_t step = 0; step < SHM_MAX_NAMES; step++)
+		if (!name_survives(registry, name_at(registry, (registry->names.newest + step) %
+								       SHM_MAX_NAMES)))
+			return;
 }
 
 static int slot_take(struct registry *registry, uint32_t *index, struct failure *failure)
@@ -78,14 +129,15 @@ static int slot_take(struct registry *registry, uint32_t *index, struct failure 
 	struct names *names = &registry->names;
 
 	*index = ledger_get(registry->ledger, LEDGER_NAMES);
-	if (!names->unused_count && *index >= names->collect_at)
+	if (!names->unused_count && *index == SHM_MAX_NAMES)
+		names_collect_one(registry);
+	else if (!names->unused_count && *index >= names->collect_at)
 		names_collect(registry);
-	if (names->unused_count) {
+	if (names->unused_count)
 		*index = names->unused[--names->unused_count];
-		return 0;
-	}
 	if (*index == SHM_MAX_NAMES)
 		return fail(failure, -ENOSPC, "the heap has its limit of %d names", SHM_MAX_NAMES);
+	names->newest = *index;
 	return ledger_reserve(registry->ledger, LEDGER_NAMES, *index) ? fail_metadata(failure) : 0;
 }
 
@@ -136,7 +188,7 @@ static int name_add(struct registry *registry, struct ledger_name *record, struc
 	record->parity = word & HOLDER_NAME_PARITY;
 	ledger_commit(registry->ledger, LEDGER_NAMES, index, record, LEDGER_PENDING);
 	store_ordered(receipt, receipt_make(offer.withdrawals, RECEIPT_PENDING | record->parity));
-	error = name_index_add(&registry->names.index, name_at(registry, index)->name)
+	error = name_enlist(&registry->names, name_at(registry, index))
 			? name_commit(registry, record->ref, word, program, failure)
 			: fail_metadata(failure);
 	store_ordered(receipt, error ? 0 : receipt_make(offer.withdrawals, RECEIPT_MADE));
@@ -202,11 +254,12 @@ int name_lookup(struct registry *registry, struct heap_name name, uint64_t *ref,
 
 int name_lookup_ref(struct registry *registry, uint64_t ref, struct failure *failure)
 {
-	names_collect(registry);
-	for (uint32_t index = 0; index < ledger_get(registry->ledger, LEDGER_NAMES); index++)
-		if (ledger_is_used(registry->ledger, LEDGER_NAMES, index) &&
-		    name_at(registry, index)->ref == ref)
-			return 0;
+	if (name_of_ref(registry, ref) && ref_is_good(ref, ref_word(registry, ref)))
+		return 0;
+	/* A bit of `even_names` has misled the client. Enough misses pay for renewing them all. */
+	if (++registry->names.misses * COLLECTED_PER_MISS >=
+	    ledger_get(registry->ledger, LEDGER_NAMES))
+		names_collect(registry);
 	return fail(failure, -ENOENT, "the object has no name");
 }
 
@@ -229,7 +282,7 @@ int names_load(struct registry *registry, struct failure *failure)
 		if (state == LEDGER_DAMAGED || record.name[sizeof(record.name) - 1] ||
 		    name_index_find(&names->index, record.name, 0))
 			return fail_record(failure, "name", index);
-		if (!name_index_add(&names->index, name_at(registry, index)->name))
+		if (!name_enlist(names, name_at(registry, index)))
 			return fail_metadata(failure);
 	}
 	return 0;
@@ -274,5 +327,6 @@ void names_restore(struct registry *registry)
 void names_deinit(struct names *names)
 {
 	name_index_free(names->index);
+	name_index_free(names->by_ref);
 	sparse_free(names->unused);
 }

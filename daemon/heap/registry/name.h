@@ -26,13 +26,17 @@
 #include "base/failure.h"
 #include "daemon/heap/store/types.h"
 
+struct ledger_name;
 struct registry;
 
 struct names {
-	void *index; /* a tsearch() tree of the records' names */
+	void *index;  /* a tsearch() tree of the records' names */
+	void *by_ref; /* a tsearch() tree of the records, by their refs */
 	uint32_t *unused;
 	uint32_t unused_count;
 	uint32_t collect_at; /* the table's length at which to purge stale names */
+	uint32_t misses;     /* of name_lookup_ref(), since the last purge */
+	uint32_t newest;     /* the slot that was taken last */
 };
 
 int name_publish(struct registry *registry, struct heap_name name, struct heap_offer offer,
@@ -41,6 +45,8 @@ int name_lookup(struct registry *registry, struct heap_name name, uint64_t *ref,
 		struct failure *failure);
 /* Returns 0 if the object has a name, or else -ENOENT. */
 int name_lookup_ref(struct registry *registry, uint64_t ref, struct failure *failure);
+/* Returns the first record with this ref, stale or not, or NULL. */
+const struct ledger_name *name_of_ref(const struct registry *registry, uint64_t ref);
 
 int names_load(struct registry *registry, struct failure *failure);
 void names_restore(struct registry *registry);

@@ -1,4 +1,6 @@
+#include "base/bitmap.h"
 #include "daemon/heap/slab/slabs.h"
+#include "daemon/heap/store/name-index.h"
 #include "shm/name.h"
 #include "shm/slab.h"
 
@@ -112,6 +114,28 @@ static int tunings_load(struct slabs *slabs, struct failure *failure)
 	return 0;
 }
 
+uint32_t cache_named(const struct slabs *slabs, const char *name)
+{
+	const struct ledger_cache *first = ledger_at(slabs->ledger, LEDGER_CACHES, 0);
+	const struct ledger_cache *record =
+		name_index_find(&slabs->caches.index, name, offsetof(struct ledger_cache, name));
+
+	return record ? (uint32_t)(record - first) : SHM_MAX_CACHES;
+}
+
+/* Takes in a cache that the ledger has. Returns false if memory is short. */
+static bool cache_enlist(struct slabs *slabs, uint32_t index)
+{
+	const struct ledger_cache *record = ledger_at(slabs->ledger, LEDGER_CACHES, index);
+
+	if (!name_index_add(&slabs->caches.index, record->name))
+		return false;
+	slabs->caches.vacant[index / 64] &= ~bit64(index);
+	slabs->caches.reusable[index / 64] &= ~bit64(index);
+	cache_derive(slabs, index);
+	return true;
+}
+
 int caches_load(struct slabs *slabs, struct failure *failure)
 {
 	struct caches *caches = &slabs->caches;
@@ -130,10 +154,12 @@ int caches_load(struct slabs *slabs, struct failure *failure)
 		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_CACHES, index, &record);
 
 		if (state == LEDGER_UNUSED && index > caches->class_count)
-			continue;
-		if (state != LEDGER_LIVE || !record_is_sound(slabs, index, &record, sizes))
+			bitmap_set(caches->vacant, index);
+		else if (state != LEDGER_LIVE || !record_is_sound(slabs, index, &record, sizes) ||
+			 cache_named(slabs, record.name) != SHM_MAX_CACHES)
 			return fail_record(failure, "cache", index);
-		cache_derive(slabs, index);
+		else if (!cache_enlist(slabs, index))
+			return fail_metadata(failure);
 	}
 	return 0;
 }
@@ -163,7 +189,9 @@ void cache_destroy(struct slabs *slabs, uint32_t index)
 {
 	struct cache *cache = &slabs->caches.all[index];
 
+	name_index_remove(&slabs->caches.index, cache->record->name);
 	ledger_erase(slabs->ledger, LEDGER_CACHES, index);
+	bitmap_set(slabs->caches.vacant, index);
 	cache->record = NULL;
 	cache->traced = false;
 	cache->reserving = false;
@@ -188,8 +216,11 @@ int cache_create(struct slabs *slabs, uint32_t index, struct ledger_cache *recor
 		pool_forget(slabs, index, arena);
 	if (cache_record(slabs, index, record))
 		return fail_metadata(failure);
+	if (!cache_enlist(slabs, index)) {
+		ledger_erase(slabs->ledger, LEDGER_CACHES, index);
+		return fail_metadata(failure);
+	}
 	slabs->caches.count = MAX(slabs->caches.count, index + 1);
-	cache_derive(slabs, index);
 	cache_show(slabs, index);
 	*id = (struct heap_cache_id){ .index = index, .serial = record->serial };
 	return 0;

@@ -23,6 +23,7 @@ struct cache {
 	struct ledger_tuning tuning;
 	bool traced;	/* an operator follows its allocations */
 	bool reserving; /* a higher reserve is being made */
+	uint32_t aliases;
 	uint32_t list_count;
 	uint32_t most_objects;	  /* the peak in its slabs, capped at the longest list */
 	uint32_t unlocked_slabs;  /* DMA slabs that this daemon found and could not lock again */
@@ -33,7 +34,18 @@ struct caches {
 	uint32_t count;	 /* slots that have ever been used */
 	uint32_t backed; /* slots that are backed in the control file */
 	uint32_t class_count;
+	void *index; /* a tsearch() tree of the names */
+	/* These are the slots below `count` that have no cache, and those of them that no client
+	 * can reach any more (clients_find_cache_slot()). */
+	uint64_t vacant[SHM_MAX_CACHES / 64];
+	uint64_t reusable[SHM_MAX_CACHES / 64];
+	uint32_t put_off; /* requests for a slot since `reusable` was last brought up to date */
 	struct cache all[SHM_MAX_CACHES];
+};
+
+struct aliases {
+	void *index;			   /* a tsearch() tree of the names */
+	uint32_t serials[SHM_MAX_ALIASES]; /* by slot; 0 for an unused one */
 };
 
 /* The sweep's thread reads a cache's `shared` while the event loop may be changing it. It may get
@@ -61,6 +73,8 @@ int cache_create(struct slabs *slabs, uint32_t index, struct ledger_cache *recor
 void cache_destroy(struct slabs *slabs, uint32_t index);
 /* Returns NULL if the cache does not exist, or no longer does. */
 struct cache *cache_find(struct slabs *slabs, struct heap_cache_id id);
+/* Returns the slot of the cache with this name, or SHM_MAX_CACHES. */
+uint32_t cache_named(const struct slabs *slabs, const char *name);
 /* Writes the cache's shape to the control file. */
 void cache_show(struct slabs *slabs, uint32_t index);
 
@@ -93,6 +107,7 @@ bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int
 int aliases_load(struct slabs *slabs, struct failure *failure);
 /* Returns the record in a slot, or NULL. */
 const struct ledger_alias *alias_at(const struct slabs *slabs, uint32_t slot);
+const struct ledger_alias *alias_named(const struct slabs *slabs, const char *name);
 uint32_t aliases_of(const struct slabs *slabs, uint32_t cache);
 /* Returns whether a new cache should be an alias. `flags` are those that the client gave. */
 bool alias_suits(const struct slabs *slabs, const struct ledger_cache *wanted, uint32_t flags);

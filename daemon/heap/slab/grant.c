@@ -1,5 +1,6 @@
 #include "base/probe.h"
 #include "daemon/heap/slab/slabs.h"
+#include "daemon/heap/store/name-index.h"
 #include "shm/partial.h"
 #include "shm/slab.h"
 
@@ -337,6 +338,8 @@ void slabs_deinit(struct slabs *slabs)
 	}
 	for (uint32_t index = 0; index < slabs->caches.count; index++)
 		free(slabs->caches.all[index].lists);
+	name_index_free(slabs->caches.index);
+	name_index_free(slabs->aliases.index);
 	sparse_free(pools);
 	sparse_free(slabs->pools.nodes);
 	sparse_free(slabs->runs.next_unused);

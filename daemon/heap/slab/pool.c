@@ -358,20 +358,23 @@ uint64_t cache_room(const struct slabs *slabs, uint32_t index)
 	return limit ? limit - MIN(limit, cache_sum(slabs, index, objects)) : UINT32_MAX;
 }
 
+void pools_reopen_cache(struct slabs *slabs, uint32_t cache)
+{
+	uint32_t pages = slabs->caches.all[cache].geometry.pages;
+
+	if (!cache_room(slabs, cache))
+		return;
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++) {
+		uint32_t *exhausted = &view_pool(slabs->view, cache, arena)->exhausted;
+		uint32_t refused = load_relaxed(exhausted);
+
+		if (refused && slabs->arenas->all[arena].buddy.free_pages >= (pages ?: refused))
+			store_relaxed(exhausted, 0);
+	}
+}
+
 void pools_reopen(struct slabs *slabs)
 {
-	for (uint32_t cache = 0; cache < slabs->caches.count; cache++) {
-		uint32_t pages = slabs->caches.all[cache].geometry.pages;
-
-		if (!cache_room(slabs, cache))
-			continue;
-		for (uint32_t arena = 0; arena < slabs->arenas->count; arena++) {
-			uint32_t *exhausted = &view_pool(slabs->view, cache, arena)->exhausted;
-			uint32_t refused = load_relaxed(exhausted);
-
-			if (refused &&
-			    slabs->arenas->all[arena].buddy.free_pages >= (pages ?: refused))
-				store_relaxed(exhausted, 0);
-		}
-	}
+	for (uint32_t cache = 0; cache < slabs->caches.count; cache++)
+		pools_reopen_cache(slabs, cache);
 }

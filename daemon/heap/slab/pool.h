@@ -97,3 +97,4 @@ void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena);
 uint64_t cache_room(const struct slabs *slabs, uint32_t cache);
 /* Clears `exhausted` in the pools whose arena has room again, so that clients return to them. */
 void pools_reopen(struct slabs *slabs);
+void pools_reopen_cache(struct slabs *slabs, uint32_t cache);

@@ -16,6 +16,7 @@ struct slabs {
 	struct arenas *arenas;
 
 	struct caches caches;
+	struct aliases aliases;
 	struct pools pools;
 	struct runs runs;
 	struct sides sides;

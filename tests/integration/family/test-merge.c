@@ -1,5 +1,7 @@
 /* Caches that share slabs. */
+#include "base/bitmap.h"
 #include "tests/integration/family/attribute.h"
+#include "tests/integration/family/inside.h"
 
 static slub_cache *cache_new(slub_heap *heap, const char *name, size_t size, unsigned flags)
 {
@@ -129,6 +131,40 @@ static void test_a_stale_handle_does_not_destroy_its_names_successor(void)
 	assert_string_equal(aliases(slubd), "kmalloc-64   <- name\n");
 }
 
+static bool slot_is_pinned(slub_heap *heap, uint32_t index)
+{
+	return bitmap_test(heap_client(heap)->open_caches, index);
+}
+
+static void aliases_close(void *context)
+{
+	slub_cache **caches = context;
+	slub_heap *heap = caches[0]->heap;
+	uint32_t index = caches[0]->handle.index;
+
+	slub_cache_close(caches[1]);
+	assert_true(slub_self(heap));
+	slub_cache_close(caches[2]);
+	assert_true(slot_is_pinned(heap, index));
+	slub_cache_close(caches[0]);
+	assert_false(slot_is_pinned(heap, index));
+}
+
+static void test_a_slot_stays_pinned_until_its_last_handle_closes(void)
+{
+	slub_heap *heap = client_new(slubd_start(ARGS("--size", "16M")));
+	slub_cache *caches[3];
+
+	for (size_t at = 0; at < ARRAY_SIZE(caches); at++)
+		caches[at] = got(slub_cache_create(heap, text_format("alias-%zu", at), 272, 0,
+						   SLUB_MERGE, NULL));
+	/* The child finds a count as a fork in the middle of a close would leave it. */
+	heap->caches.counts[caches[0]->handle.index]--;
+	child_run(aliases_close, caches);
+	heap->caches.counts[caches[0]->handle.index]++;
+	aliases_close(caches);
+}
+
 static void test_a_packed_heap_merges_into_caches_of_one_size(void)
 {
 	struct slubd *slubd = slubd_start(ARGS("--size", "16M", "--size-classes", "packed"));
@@ -144,6 +180,7 @@ int main(int argc, char **argv)
 		TEST(test_the_setting_merges_all_but_the_excluded),
 		TEST(test_destroying_an_alias_leaves_the_others_whole),
 		TEST(test_a_stale_handle_does_not_destroy_its_names_successor),
+		TEST(test_a_slot_stays_pinned_until_its_last_handle_closes),
 		TEST(test_a_packed_heap_merges_into_caches_of_one_size),
 	};
 

@@ -125,6 +125,31 @@ static void test_the_table_has_its_stated_limit(void)
 	assert_true(exists(&scene, "65535"));
 	*scene.word = word_renew(*scene.word, scene.offered);
 	assert_int_equal(publish(&scene, "more"), 0);
+	/* It has looked no further than the first stale name. */
+	assert_int_equal(scene.heap->registry.names.unused_count, 0);
+}
+
+static bool has_name(const struct scene *scene, uint64_t ref)
+{
+	struct failure failure;
+
+	return !heap_lookup(scene->heap, (struct heap_name){ 0 }, &ref, &failure);
+}
+
+static void test_a_ref_leads_to_its_first_name_until_it_goes_stale(void)
+{
+	struct scene scene = scene_new();
+	uint64_t ref = ref_make(scene.index, *scene.word);
+
+	assert_false(has_name(&scene, ref));
+	for (uint32_t number = 0; number < 20; number++)
+		assert_int_equal(publish_numbered(&scene, number), 0);
+	assert_true(has_name(&scene, ref));
+	assert_false(has_name(&scene, ref + 1));
+	assert_string_equal(name_of_ref(&scene.heap->registry, ref)->name, "0");
+	*scene.word = word_renew(*scene.word, scene.offered);
+	assert_false(has_name(&scene, ref));
+	assert_null(name_of_ref(&scene.heap->registry, ref));
 }
 
 int main(int argc, char **argv)
@@ -136,6 +161,7 @@ int main(int argc, char **argv)
 		TEST(test_a_repeated_request_succeeds_and_a_second_call_does_not),
 		TEST(test_dead_names_do_not_pile_up),
 		TEST(test_the_table_has_its_stated_limit),
+		TEST(test_a_ref_leads_to_its_first_name_until_it_goes_stale),
 	};
 
 	support_init(&argc, argv);

@@ -44,6 +44,23 @@ static void test_the_table_has_its_stated_limit(void)
 	assert_contains(failure.text, "4096");
 }
 
+static void test_among_many_clients_a_slot_is_reused_soon_and_before_any_refusal(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct heap_cache_id old = rig_cache(heap, "old", 64);
+
+	for (int count = 0; count < 100; count++)
+		actor_new(heap);
+	cache_remove(heap, old);
+	for (int count = 0; rig_cache(heap, text_format("new-%d", count), 8).index != old.index;
+	     count++)
+		assert_true(count < 4);
+	while (heap->slabs.caches.count < SHM_MAX_CACHES)
+		old = rig_cache(heap, text_format("cache-%u", heap->slabs.caches.count), 8);
+	cache_remove(heap, old);
+	assert_int_equal(rig_cache(heap, "last", 8).index, old.index);
+}
+
 static uint32_t list_length(const struct heap *heap, struct heap_cache_id id)
 {
 	return (view_list(&heap->storage.view, id.index, 0)->end - cpu_list_bottom(id.index)) /
@@ -116,6 +133,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_slot_waits_for_the_live_clients_that_have_it_open),
 		TEST(test_the_table_has_its_stated_limit),
+		TEST(test_among_many_clients_a_slot_is_reused_soon_and_before_any_refusal),
 		TEST(test_a_cpu_list_grows_with_its_cache),
 		TEST(test_a_cpu_list_is_bounded_in_bytes),
 		TEST(test_metadata_is_reused),
