@@ -1,4 +1,4 @@
-subdir('crash')
 subdir('stored')
+subdir('crash')
 subdir('soak')
 subdir('fuzz')

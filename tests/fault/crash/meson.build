@@ -28,6 +28,15 @@ foreach name, sources : {
   endif
 endforeach
 
+if host_machine.cpu_family() == 'x86_64'
+  exe = executable('test-migration', 'test-migration.c', 'watch.c',
+    dependencies: crash_dependencies, link_with: [crash_common, stored_library])
+  test('crash-migration', exe, env: test_env, depends: test_depends,
+    suite: ['crash', 'sample'], timeout: 600)
+  test('crash-migration-exhaustive', exe, args: '--exhaustive', env: test_env,
+    depends: test_depends, suite: ['crash', 'all'], timeout: 1800, kwargs: long)
+endif
+
 if host_machine.cpu_family() in ['x86_64', 'aarch64']
   exe = executable('test-channels', 'test-channels.c', 'plots.c', 'library.c', 'trail.c',
     dependencies: crash_dependencies, link_with: crash_common)

@@ -26,8 +26,8 @@ struct mapping {
 };
 
 struct watch {
-	pid_t pid; /* and process group; 0 once killed */
-	const char *backing_dir;
+	pid_t pid;	   /* and process group; 0 once killed */
+	const char *place; /* how the paths of its files begin */
 	bool armed;
 	bool busy; /* armed, and neither waiting for events nor about to exit */
 	struct changes *changes;
@@ -101,14 +101,14 @@ static void mappings_guard(struct watch *watch)
 	char *rest = maps;
 
 	for (char *line; (line = strsep(&rest, "\n"));) {
-		const char *path = strstr(line, watch->backing_dir);
+		const char *path = strstr(line, watch->place);
 		char *dash;
 		uintptr_t start = strtoul(line, &dash, 16);
 
-		if (path && strstr(path, "/ledger"))
+		if (path && strstr(path, "ledger"))
 			mapping_guard(watch, CHANGE_LEDGER, start,
 				      strtoul(dash + 1, NULL, 16) - start);
-		if (path && strstr(path, "/heap.control"))
+		if (path && strstr(path, "heap.control"))
 			mapping_guard(watch, CHANGE_CONTROL, start,
 				      strtoul(dash + 1, NULL, 16) - start);
 	}
@@ -259,6 +259,10 @@ static bool syscall_handle(struct watch *watch)
 		return false;
 	if (number == SYS_mmap && registers.r10 & MAP_SHARED)
 		mappings_guard(watch);
+	/* The control file is mapped without access and then opened up, which lifts its guard. */
+	for (size_t kind = 0; number == SYS_mprotect && kind < CHANGE_SYSCALL; kind++)
+		if (watch->mappings[kind].guarded - registers.rdi < registers.rsi)
+			guard_set(watch, watch->pid, &watch->mappings[kind], true);
 	return syscall_changes_something(&registers) &&
 	       change_note(watch, (struct change){ .kind = CHANGE_SYSCALL,
 						   .place = number,
@@ -349,7 +353,8 @@ static void watch_free(void *watch)
 static _Noreturn void daemon_execute(const struct slubd *slubd, const char *const *arguments)
 {
 	const char *words[MAX_ARGUMENTS + 1] = { test_variable("SLUBD"), "--socket", slubd->socket,
-						 "--backing-dir", slubd->backing_dir };
+						 slubd->backing_dir ? "--backing-dir" : NULL,
+						 slubd->backing_dir };
 	int log = must(open(slubd->log_path, O_WRONLY | O_APPEND));
 	size_t count = 0;
 
@@ -360,6 +365,8 @@ static _Noreturn void daemon_execute(const struct slubd *slubd, const char *cons
 	must(dup2(log, STDOUT_FILENO));
 	must(dup2(log, STDERR_FILENO));
 	closefrom(STDERR_FILENO + 1);
+	if (slubd->prepare)
+		slubd->prepare();
 	/* LeakSanitizer needs ptrace for itself. */
 	setenv("LSAN_OPTIONS", "detect_leaks=0", 1);
 	assert_non_null(words[0]);
@@ -396,7 +403,7 @@ struct watch *watch_spawn(const struct slubd *slubd, const char *const *argument
 
 	assert_non_null(watch);
 	watch->pid = pid;
-	watch->backing_dir = slubd->backing_dir;
+	watch->place = slubd->backing_dir ?: "/memfd:slubd-";
 	defer(watch_free, watch);
 	return watch;
 }

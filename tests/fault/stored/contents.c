@@ -177,9 +177,9 @@ struct slubd *contents_unpack(const char *archive)
 	return slubd;
 }
 
-const char *contents_fixture(void)
+const char *fixture_path(const char *name)
 {
-	return text_format("%s/tests/fault/stored/heap-v1.tar.gz", test_variable("SOURCE_DIR"));
+	return text_format("%s/tests/fault/stored/%s", test_variable("SOURCE_DIR"), name);
 }
 
 static void item_consume(slub_heap *heap, const struct root *root, unsigned item)

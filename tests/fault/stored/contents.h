@@ -11,8 +11,12 @@ struct slubd *contents_start(pid_t *writer);
 /* A daemon that is not running yet, with the archive's files in its backing directory. */
 struct slubd *contents_unpack(const char *archive);
 
-/* The archive that is kept in the source tree. */
-const char *contents_fixture(void);
+/* The archives that are kept in the source tree (see `regenerate`). 0.1.0 wrote those of format 1.
+ */
+#define CONTENTS_V1 "heap-v1.tar.gz"
+#define VARIETY_V1 "variety-v1.tar.gz"
+
+const char *fixture_path(const char *name);
 
 /* Verifies every byte, ref, name and cache once the writer is dead, and frees them all. */
 void contents_consume(const struct slubd *slubd);

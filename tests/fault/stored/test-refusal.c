@@ -1,10 +1,9 @@
 /* Files that slubd cannot use are named with the remedy, and left as they are. */
 #include "daemon/heap/store/ledger.h"
 #include "tests/fault/stored/contents.h"
-#include "tests/fault/stored/extent.h"
+#include "tests/fault/stored/snapshot.h"
 
 #include <fcntl.h>
-#include <glob.h>
 #include <sys/stat.h>
 
 #define LEDGER "ledger"
@@ -17,7 +16,7 @@ static const char *const files[] = { LEDGER, CONTROL, ARENA };
 
 static struct slubd *stored_new(void)
 {
-	return contents_unpack(contents_fixture());
+	return contents_unpack(fixture_path(CONTENTS_V1));
 }
 
 static const char *path_of(const struct slubd *slubd, const char *file)
@@ -41,59 +40,16 @@ static void file_flip(const struct slubd *slubd, const char *file, uint64_t offs
 	assert_int_equal(pwrite(fd, &byte, 1, (off_t)offset), 1);
 }
 
-/* Zeros are left out, since merely reading a hole through a mapping fills it. */
-static void data_print(FILE *out, const char *path)
-{
-	AUTO_CLOSE int fd = must(open(path, O_RDONLY | O_CLOEXEC));
-	char page[SHM_PAGE_SIZE];
-
-	for (struct extent extent = { 0 }; extent_next(fd, &extent);) {
-		for (off_t at = extent.start; at < extent.end; at += SHM_PAGE_SIZE) {
-			size_t length = (size_t)must(pread(fd, page, sizeof(page), at));
-
-			if (bytes_are(page, length, 0))
-				continue;
-			fprintf(out, "at %jd:", (intmax_t)at);
-			fwrite(page, 1, length, out);
-		}
-	}
-}
-
-/* Every name, inode, size and byte in the backing directory, for free(). */
-static char *snapshot_take(const struct slubd *slubd, size_t *length)
-{
-	char *bytes;
-	FILE *out = open_memstream(&bytes, length);
-	glob_t paths;
-
-	assert_non_null(out);
-	assert_int_equal(glob(path_of(slubd, "*"), 0, NULL, &paths), 0);
-	for (char **path = paths.gl_pathv; *path; path++) {
-		struct stat status;
-
-		must(lstat(*path, &status));
-		fprintf(out, "%s %ju %o %jd\n", *path, (uintmax_t)status.st_ino, status.st_mode,
-			(intmax_t)status.st_size);
-		if (S_ISREG(status.st_mode))
-			data_print(out, *path);
-	}
-	globfree(&paths);
-	must(fclose(out));
-	return bytes;
-}
-
 /* Returns what it says. */
 static const char *start_fails_unchanged(const struct slubd *slubd, const char *const *arguments,
 					 int status)
 {
-	size_t length_before, length_after;
-	AUTO_FREE char *before = snapshot_take(slubd, &length_before);
+	uint64_t before = snapshot_take(path_of(slubd, "*"));
 	const struct output *output = slubd_run(slubd, arguments);
-	AUTO_FREE char *after = snapshot_take(slubd, &length_after);
 
 	if (output->status != status)
 		fail_msg("slubd ended with %d: %s", output->status, output->err);
-	if (length_before != length_after || memcmp(before, after, length_before))
+	if (snapshot_take(path_of(slubd, "*")) != before)
 		fail_msg("slubd changed the files, and said: %s", output->err);
 	assert_contains(output->err,
 			text_format("slubd --backing-dir %s --destroy", slubd->backing_dir));

@@ -3,6 +3,8 @@
 grep -qsx rig /run/systemd/container || exit
 # shellcheck source=tests/project/scripts/cases.sh
 source "$SOURCE_DIR/tests/project/scripts/cases.sh"
+# shellcheck source=tests/platform/systemd/old-release.sh
+source "$SOURCE_DIR/tests/platform/systemd/old-release.sh"
 
 CONFIG=/etc/slubd/slubd.conf
 DROP_INS=/run/systemd/system/slubd.service.d
@@ -149,6 +151,31 @@ test_restart_kill_and_upgrade_keep_every_object() {
 	[[ $(show NFileDescriptorStore) == "$stored" ]]
 	exec 3>&-
 	wait_until has_no_clients
+}
+
+test_a_stored_heap_of_format_1_waits_for_its_clients() {
+	configure 'quarantine = 0' 'dma-quarantine = 0'
+	override WatchdogSec=2s
+	old_daemon_start
+	old_client_start
+	systemctl restart slubd
+	status_matches '^Waiting: .* have ended: test-fixture \(pid [0-9]+\)$'
+	wait_until logged warning 'a client of 0.1.0 still runs: test-fixture'
+	expect_status 1 slubctl check
+	expect_output 'have ended: test-fixture'
+	systemctl reload slubd
+	signal_daemon KILL
+
+	# Going back works until the client has ended.
+	old_daemon_start
+	systemctl restart slubd
+	local pid
+	pid=$(show MainPID)
+	wait_until pinged_after $(($(show ActiveEnterTimestampMonotonic) + 2000000))
+	old_client_end
+	[[ $(show MainPID) == "$pid" ]]
+	signal_daemon KILL
+	slubctl check
 }
 
 test_hugetlb_arenas_are_recovered() {

@@ -18,11 +18,11 @@ trap 'exit 143' INT TERM
 echo $((pages + 16)) >"$POOL"
 
 chmod 755 "$rig"
-install -D -t "$rig/bin" "$SLUBD" "$SLUBCTL" "$HOLDER" "$SOURCE_DIR/tools/slubd-certs"
+install -D -t "$rig/bin" "$SLUBD" "$SLUBCTL" "$HOLDER" "$FIXTURE" "$SOURCE_DIR/tools/slubd-certs"
 install -D -t "$rig/bin/gateway" "${SLUBD%/*}/gateway/slub-gateway"
 install -D "$BUG" "$rig/installed/double-free"
-for file in scripts/lib.sh tests/project/scripts/cases.sh tests/platform/systemd/inside.sh systemd/slubd.sysusers \
-	docs/network.md; do
+for file in scripts/lib.sh tests/project/scripts/cases.sh systemd/slubd.sysusers docs/network.md \
+	tests/platform/systemd/{inside.sh,old-release.{py,sh}} tests/fault/stored/variety-v1.tar.gz; do
 	install -D "$SOURCE_DIR/$file" "$rig/$file"
 done
 for unit; do

@@ -6,6 +6,8 @@ grep -qsx rig /run/systemd/container || exit
 source "$SOURCE_DIR/tests/project/scripts/cases.sh"
 # shellcheck source=tests/project/packages/manual.sh
 source "$SOURCE_DIR/tests/project/packages/manual.sh"
+# shellcheck source=tests/platform/systemd/old-release.sh
+source "$SOURCE_DIR/tests/platform/systemd/old-release.sh"
 
 CONFIG=/etc/slubd/slubd.conf
 MEDIA=/run/slubd-media/control
@@ -148,6 +150,28 @@ the_guide_resizes_inspects_and_stops() {
 	[[ $(slubctl --json meminfo | jq .active_bytes) == 0 ]]
 }
 
+an_upgrade_across_formats_leaves_the_restart_to_the_operator() {
+	local old media
+	systemctl stop slubd.service
+	printf '%s\n' 'quarantine = 0' 'dma-quarantine = 0' >"$CONFIG"
+	old_daemon_start
+	old_client_start
+	systemctl start slubd@media.service
+	old=$(show MainPID slubd.service)
+	# The second upgrade is from a package of this format, while the old daemon still runs.
+	for _ in 1 2; do
+		media=$(show MainPID slubd@media.service)
+		expect_status 0 dpkg -i /rig/packages/{libslub0,libslub-dev,slubd}_*.deb
+		expect_output 'slubd.service serves a heap of another format'
+		[[ $(show MainPID slubd.service) == "$old" && $(show MainPID slubd@media.service) != "$media" ]]
+	done
+	zgrep 'Stop the clients' /usr/share/doc/slubd/NEWS.Debian.gz
+
+	follow_manual operating 'Upgrade from 0.1.0'
+	status_matches '^Waiting: '
+	old_client_end
+}
+
 removal_stops_every_unit_and_a_purge_takes_the_configuration() {
 	dpkg --remove slubd
 	[[ -z $(systemctl list-units --no-legend --state=active,activating 'slubd*.service' 'slubd*.socket') ]]
@@ -190,6 +214,7 @@ for tool in pkg-config cmake meson; do
 	run_case "${tool}_builds_with_the_packages" programs_run "$tool" '(/usr)?/lib/[^/]+'
 done
 for name in an_upgrade_keeps_every_object_and_socket the_guide_resizes_inspects_and_stops \
+	an_upgrade_across_formats_leaves_the_restart_to_the_operator \
 	removal_stops_every_unit_and_a_purge_takes_the_configuration \
 	a_subproject_gives_both_libraries a_clone_installs_from_source; do
 	run_case "$name" "$name"

@@ -18,4 +18,9 @@ test_the_packages_have_the_projects_version() {
 	grep -x "Package: libslub${VERSION%%.*}" "$SOURCE_DIR/debian/control"
 }
 
+test_the_package_knows_the_heaps_format() {
+	grep -x "FORMAT=$(grep -oP 'SHM_VERSION = \K[0-9]+' "$SOURCE_DIR/shm/limits.h")" \
+		"$SOURCE_DIR/debian/slubd.postinst"
+}
+
 run_test_functions

@@ -22,7 +22,7 @@ git clone -q "file://$RIG/origin" "$RIG/packages/slubd"
 	cd "$RIG/packages/slubd"
 	quietly bash -c "$(manual_commands install 'Debian packages' | grep dpkg-buildpackage)"
 )
-install -D -t "$RIG/bin" "$HOLDER"
+install -D -t "$RIG/bin" "$HOLDER" "$FIXTURE"
 cp -a /var/lib/dpkg "$RIG/dpkg"
 "$SOURCE_DIR/tests/rigs/under-systemd" "$RIG" env -i SOURCE_DIR=/rig/origin \
 	PATH=/rig/bin:/usr/local/bin:/usr/bin:/usr/sbin origin/tests/project/packages/inside.sh
