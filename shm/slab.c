@@ -7,6 +7,9 @@
 enum {
 	/* A ready large object may exceed the size asked for by one part in this many. */
 	LARGE_SLACK = 8,
+	/* A search gives up after this many freed large objects that do not suit. That is more than
+	 * the daemon keeps ready, so the request for growth that follows retires them. */
+	MOST_UNSUITABLE = 64,
 };
 
 static bool slab_suits(const struct slab_request *request, const struct shm_slab *slab)
@@ -114,11 +117,13 @@ bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct s
 
 	if (slab_take(request, load_acquire(active_slab), object))
 		return true;
-	for (uint32_t id; (id = partial_next(view, root, &position));) {
+	for (uint32_t id, unsuitable = 0;
+	     unsuitable < MOST_UNSUITABLE && (id = partial_next(view, root, &position));) {
 		if (slab_take(request, id, object)) {
 			store_release(active_slab, id);
 			return true;
 		}
+		unsuitable += request->size && load_relaxed(&view->slabs[id].takes);
 	}
 	return false;
 }

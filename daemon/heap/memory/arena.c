@@ -281,15 +281,21 @@ static bool block_release_at_once(struct arena *arena, uint32_t index)
 	return true;
 }
 
-/* The search starts at the highest block, because those that no slab has used yet lie there. */
-bool arenas_release_one(struct arenas *arenas)
+static bool idle_block_release(struct arenas *arenas, bool granted)
 {
 	for (struct arena *arena = arenas->all; arena < arenas->all + arenas->count; arena++)
 		for (uint32_t index = arena->block_end;
 		     arena->page_kind != PAGES_HUGETLB && index--;)
-			if (block_is_idle(&arena->blocks[index]))
+			if (block_is_idle(&arena->blocks[index]) &&
+			    arena->blocks[index].granted == granted)
 				return block_release_at_once(arena, index);
 	return false;
+}
+
+/* Blocks that no slab has used go first, since nobody can be reading them. */
+bool arenas_release_one(struct arenas *arenas)
+{
+	return idle_block_release(arenas, false) || idle_block_release(arenas, true);
 }
 
 uint64_t arenas_free_bytes(const struct arenas *arenas)
@@ -507,7 +513,8 @@ static int extent_find_backed(struct arena *arena, uint32_t count, uint32_t alig
 			blocks_back(arena, unready, unready + 1);
 			break;
 		}
-		from = unready + 1;
+		for (from = unready + 1; from < arena->block_end && !arena->blocks[from].held;)
+			from++;
 	}
 	return arena->set->tasks_out ? -EAGAIN : -ENOMEM;
 }
@@ -534,15 +541,14 @@ static void blocks_make_room(struct arena *wanting, uint32_t first, uint32_t end
 	}
 }
 
-int arena_find(struct arena *arena, uint32_t count, uint32_t align, bool starved, uint32_t *page)
+int arena_find(struct arena *arena, uint32_t count, uint32_t align, enum arena_search search,
+	       uint32_t *page)
 {
-	bool is_block = is_power_of_two(count) && count >= align && count <= SHM_BLOCK_PAGES;
-
-	if (starved)
+	if (search == ARENA_BACKED)
 		return extent_find_backed(arena, count, align, true, page);
-	*page = is_block ? buddy_find_run(&arena->buddy, count, count, 0) : BUDDY_NONE;
-	if (*page == BUDDY_NONE)
-		*page = buddy_find_run(&arena->buddy, count, align, 0);
+	*page = search == ARENA_BEST
+			? placement_find(&arena->placement, &arena->buddy, count, align)
+			: placement_find_lowest(&arena->buddy, count, align);
 	if (*page == BUDDY_NONE)
 		return -ENOMEM;
 
@@ -579,6 +585,7 @@ static uint32_t extent_part(const struct arena *arena, uint32_t page, uint32_t c
 void arena_take(struct arena *arena, uint32_t page, uint32_t count)
 {
 	buddy_take(&arena->buddy, page, count);
+	placement_add(&arena->placement, &arena->buddy, (struct placed){ page, count });
 	for (uint32_t index = page / block_pages(arena); index * block_pages(arena) < page + count;
 	     index++) {
 		struct block *block = &arena->blocks[index];
@@ -589,11 +596,13 @@ void arena_take(struct arena *arena, uint32_t page, uint32_t count)
 		block->granted = true;
 		block->used_pages += extent_part(arena, page, count, index);
 	}
+	arena->most_backed_blocks = MAX(arena->most_backed_blocks, arena->backed_blocks);
 }
 
 void arena_give(struct arena *arena, uint32_t page, uint32_t count)
 {
 	buddy_give(&arena->buddy, page, count);
+	placement_remove(&arena->placement, page);
 	for (uint32_t index = page / block_pages(arena); index * block_pages(arena) < page + count;
 	     index++) {
 		arena->blocks[index].used_pages -= extent_part(arena, page, count, index);

@@ -8,8 +8,8 @@
 
 #include "base/failure.h"
 #include "daemon/heap/memory/backing.h"
-#include "daemon/heap/memory/buddy.h"
 #include "daemon/heap/memory/hugetlb.h"
+#include "daemon/heap/memory/placement.h"
 #include "daemon/heap/store/ledger.h"
 
 struct arena {
@@ -24,13 +24,15 @@ struct arena {
 	int fd;
 	char *base;
 	struct buddy buddy;
+	struct placement placement;
 	struct block *blocks;
 	uint32_t block_end;	 /* no block from here on has ever been backed */
 	uint32_t release_cursor; /* the current release has yet to examine the blocks below it */
 	uint32_t ready_from;	 /* a range of blocks that are known to be ready */
 	uint32_t ready_to;
-	uint32_t backed_blocks; /* these two count units of 2 MiB, whatever the block size */
+	uint32_t backed_blocks; /* these three count units of 2 MiB, whatever the block size */
 	uint32_t huge_blocks;
+	uint32_t most_backed_blocks;
 	uint32_t tasks_out;
 };
 
@@ -84,10 +86,17 @@ void arena_advise(struct arena *arena, uint64_t span);
 /* Backs the first block synchronously, and corrects `page_kind` if the kernel has no huge pages. */
 int arena_probe(struct arena *arena);
 
+enum arena_search {
+	ARENA_BEST,   /* where the extent leaves the longest runs free */
+	ARENA_LOWEST, /* where it needs the least memory */
+	ARENA_BACKED, /* only in blocks that are backed already */
+};
+
 /* Finds `count` contiguous free pages that are backed. Returns -EAGAIN while blocks are being
  * backed or released, -ENOMEM if the arena has no such extent, and -SHORT_OF_MEMORY or
- * -SHORT_OF_SPACE if it has one that may not be backed. With `starved`, it backs nothing new. */
-int arena_find(struct arena *arena, uint32_t count, uint32_t align, bool starved, uint32_t *page);
+ * -SHORT_OF_SPACE if it has one that may not be backed. */
+int arena_find(struct arena *arena, uint32_t count, uint32_t align, enum arena_search search,
+	       uint32_t *page);
 /* Allocates pages that are free. Their blocks then count as backed, since every slab is backed. */
 void arena_take(struct arena *arena, uint32_t page, uint32_t count);
 void arena_give(struct arena *arena, uint32_t page, uint32_t count);

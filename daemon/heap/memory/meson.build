@@ -1,1 +1,2 @@
-heap_sources += files('admission.c', 'arena.c', 'backing.c', 'buddy.c', 'hugetlb.c')
+heap_sources += files('admission.c', 'arena.c', 'backing.c', 'buddy.c', 'hugetlb.c',
+  'placement.c')

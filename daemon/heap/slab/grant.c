@@ -178,6 +178,13 @@ static bool words_are_free(const uint64_t *words, uint32_t count)
 	return true;
 }
 
+bool slab_is_spent(const struct slabs *slabs, uint32_t id)
+{
+	return load_relaxed(&slabs->view->slabs[id].takes) &&
+	       words_are_free(&slabs->view->words[run_record(slabs, id)->first_word],
+			      slab_record(slabs, id)->objects);
+}
+
 static bool slab_freeze_empty(struct slabs *slabs, uint32_t id)
 {
 	struct shm_slab *slab = &slabs->view->slabs[id];

@@ -14,6 +14,7 @@
 #include "daemon/heap/store/ledger.h"
 #include "daemon/heap/store/types.h"
 
+struct pool;
 struct slabs;
 
 /* The catalog is the part of the slab layer that other threads may read. The event loop changes it
@@ -35,6 +36,9 @@ void slabs_deinit(struct slabs *slabs);
 int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
 	       struct failure *failure);
 
+/* Returns whether the slab, which must exist, has been used and is empty again. One that was never
+ * used is still wanted by the client that asked for it. */
+bool slab_is_spent(const struct slabs *slabs, uint32_t id);
 /* Returns false unless slab `id` exists, is empty and can be frozen. */
 bool slab_retire(struct slabs *slabs, uint32_t id);
 /* Retires every slab of the cache, or retires none and returns false. */
@@ -69,6 +73,21 @@ bool too_many_ready(const struct slabs *slabs, uint64_t objects, uint64_t bytes)
 /* Retires the arena's freed large objects if there are too many. Returns true if they are debugged,
  * in which case a sweep must retire them. */
 bool ready_large_trim(struct slabs *slabs, uint32_t arena);
+/* Retires them however few they are, unless they are debugged. */
+void ready_large_retire(struct slabs *slabs, uint32_t arena);
+
+/* The empty slabs of other caches (surplus.c). */
+
+struct surplus_cursor {
+	uint32_t cache;
+	uint32_t position;    /* in that cache's partial set */
+	uint32_t empty_slabs; /* before that position */
+	uint32_t credit;      /* the slabs and pools that may yet be examined */
+};
+
+/* Retires empty slabs beyond `min_partial`, as far as earlier growth has paid for the search. */
+void surplus_retire(struct slabs *slabs, uint32_t arena, uint32_t growing_cache);
+void surplus_note_growth(struct slabs *slabs, struct pool *pool, uint32_t arena, uint64_t pages);
 
 /* The slabs of DMA caches (dma.c). These functions ignore those of other caches. */
 

@@ -22,6 +22,7 @@ struct batch {
 	struct arena *arena;
 	struct ledger_slab slab;
 	uint64_t wanted; /* the objects that are still to be granted, at most */
+	uint64_t granted_pages;
 };
 
 uint64_t growth_stride(const struct slabs *slabs, uint32_t cache, const struct heap_growth *growth)
@@ -46,6 +47,18 @@ static uint32_t colour_next(const struct batch *batch)
 	       cache_colour_step(batch->cache);
 }
 
+static enum arena_search batch_search(const struct batch *batch)
+{
+	if (batch->growth->starved_arenas & bit64(batch->arena->index))
+		return ARENA_BACKED;
+	return batch->growth->cramped ? ARENA_LOWEST : ARENA_BEST;
+}
+
+static bool batch_is_very_large(const struct batch *batch)
+{
+	return placement_is_very_large(&batch->arena->buddy, batch->slab.pages);
+}
+
 /* Finds `slab.pages` free pages for the slab, and fills in its object count and its lead. */
 static int slab_place(struct batch *batch)
 {
@@ -65,7 +78,7 @@ static int slab_place(struct batch *batch)
 		slab->lead = cache->left_pad + colour_next(batch);
 	}
 	return arena_find(batch->arena, slab->pages, (uint32_t)MAX(align >> SHM_PAGE_SHIFT, 1),
-			  batch->growth->starved_arenas & bit64(batch->arena->index), &slab->page);
+			  batch_search(batch), &slab->page);
 }
 
 static uint32_t least_pages(const struct batch *batch)
@@ -85,6 +98,9 @@ static int first_slab_place(struct batch *batch, struct failure *failure)
 	slab->pages = MAX(batch->cache->geometry.pages, least);
 	if (batch->wanted < batch->cache->geometry.objects)
 		slab->pages = (uint32_t)div_round_up(batch->wanted * slab->stride, SHM_PAGE_SIZE);
+	/* Freed objects that are kept ready would otherwise decide where this one goes. */
+	if (batch_is_very_large(batch))
+		ready_large_retire(batch->slabs, batch->arena->index);
 	for (;;) {
 		int error = slab_place(batch);
 
@@ -109,6 +125,7 @@ static int slab_make(struct batch *batch, uint32_t *id, struct failure *failure)
 		return batch->slabs->arenas->tasks_out ? -EAGAIN : -ENOSPC;
 	}
 	batch->pool->colour++;
+	batch->granted_pages += batch->slab.pages;
 	batch->wanted -= MIN(batch->wanted, batch->slab.objects);
 	return 0;
 }
@@ -143,8 +160,20 @@ static void more_slabs_make(struct batch *batch)
 		end = slab->page + slab->pages;
 	}
 	batch->pool->next_batch = slab->kept ? 1 : 2 * MAX(count, 1);
-	if (!(batch->growth->starved_arenas & bit64(batch->arena->index)))
+	if (batch_search(batch) != ARENA_BACKED && !batch_is_very_large(batch))
 		arena_read_ahead(batch->arena, end);
+}
+
+/* The best place may need more blocks and more of the page map than the lowest one does. */
+static int first_slab_make(struct batch *batch, struct heap_growth *growth, struct failure *failure)
+{
+	for (;; growth->cramped = true) {
+		int error = first_slab_place(batch, failure)
+				    ?: slab_make(batch, &growth->granted_slab, failure);
+
+		if (error != -ENOSPC || growth->cramped)
+			return error;
+	}
 }
 
 int grow_step_run(struct slabs *slabs, const struct grow_step *step, struct heap_growth *growth,
@@ -163,13 +192,16 @@ int grow_step_run(struct slabs *slabs, const struct grow_step *step, struct heap
 			  .kept = growth->for_reserve },
 		.wanted = step->most_objects,
 	};
-	int error = first_slab_place(&batch, failure)
-			    ?: slab_make(&batch, &growth->granted_slab, failure);
+
+	surplus_retire(slabs, step->arena, step->cache);
+
+	int error = first_slab_make(&batch, growth, failure);
 
 	if (error)
 		return error;
 	growth->granted_arena = step->arena;
 	more_slabs_make(&batch);
+	surplus_note_growth(slabs, batch.pool, step->arena, batch.granted_pages);
 	store_relaxed(&shared->exhausted, 0);
 	store_release(&shared->grants, ++batch.pool->grants);
 	return 0;

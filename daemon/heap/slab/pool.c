@@ -279,30 +279,39 @@ static int pool_fill_gap(struct slabs *slabs, struct pool *pool, uint32_t positi
 	return 0;
 }
 
+/* Returns the first position from `position` on that has no full leaf. */
+static uint32_t leaf_next_open(const struct pools *pools, const struct pool *pool,
+			       uint32_t position)
+{
+	for (; position / 64 < pool->branch_count; position = (position / 64 + 1) * 64) {
+		uint64_t open =
+			~pools->nodes[pool->branches[position / 64]].full_leaves >> position % 64;
+
+		if (open)
+			return position + lowest_bit(open);
+	}
+	return position;
+}
+
 int pool_find_mark(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab,
 		   struct failure *failure)
 {
 	struct pool *pool = pool_at(slabs, slab->cache, arena);
+	uint32_t position = leaf_next_open(&slabs->pools, pool, pool->first_open_leaf);
 
-	for (; pool->first_open_leaf < MAX_LEAVES; pool->first_open_leaf++) {
-		uint32_t position = pool->first_open_leaf;
-
-		if ((position == pool->leaf_count || !pool->leaves[position]) &&
-		    pool_fill_gap(slabs, pool, position, failure))
-			return -ENOMEM;
-
-		uint64_t open = ~slabs->pools.nodes[pool->leaves[position]].children;
-
-		if (open) {
-			slab->mark = pool->leaves[position] << 6 | lowest_bit(open);
-			slab->leaf_position = position + 1;
-			return 0;
-		}
-	}
-	return fail(failure, -ENOMEM,
-		    "the cache has its limit of %d slabs on a node; use a second cache, or make a "
-		    "new heap with a larger --min-order",
-		    SHM_MAX_POOL_SLABS);
+	pool->first_open_leaf = position;
+	if (position == MAX_LEAVES)
+		return fail(failure, -ENOMEM,
+			    "the cache has its limit of %d slabs on a node; use a second cache, or "
+			    "make a new heap with a larger --min-order",
+			    SHM_MAX_POOL_SLABS);
+	if ((position == pool->leaf_count || !pool->leaves[position]) &&
+	    pool_fill_gap(slabs, pool, position, failure))
+		return -ENOMEM;
+	slab->mark = pool->leaves[position] << 6 |
+		     lowest_bit(~slabs->pools.nodes[pool->leaves[position]].children);
+	slab->leaf_position = position + 1;
+	return 0;
 }
 
 void pool_add(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab)
@@ -311,6 +320,8 @@ void pool_add(struct slabs *slabs, struct pool *pool, const struct ledger_slab *
 
 	slabs->pools.used_leaves += !leaf->children;
 	leaf->children |= bit64(slab->mark);
+	if (leaf->children == UINT64_MAX)
+		slabs->pools.nodes[leaf->parent_mark / 64].full_leaves |= bit64(leaf->parent_mark);
 	pool->slabs++;
 	pool->objects += slab->objects;
 	pool->kept_objects += slab->kept ? slab->objects : 0;
@@ -322,6 +333,7 @@ void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_sla
 	struct mark_node *leaf = &slabs->pools.nodes[slab->mark / 64];
 
 	leaf->children &= ~bit64(slab->mark);
+	slabs->pools.nodes[leaf->parent_mark / 64].full_leaves &= ~bit64(leaf->parent_mark);
 	if (!leaf->children) {
 		slabs->pools.used_leaves--;
 		leaf_list(&slabs->pools, slab->mark / 64);
@@ -340,6 +352,46 @@ void pool_show_kept(struct slabs *slabs, uint32_t mark)
 	uint32_t *end = &slabs->view->pools[leaf->pool].kept_end;
 
 	store_release(end, MAX(load_relaxed(end), 64 * (leaf->position + 1)));
+}
+
+/* Returns the marks from `bit` on, of those children that the node really has. */
+static uint64_t marks_from(const struct slabs *slabs, uint32_t node, uint32_t bit)
+{
+	return (load_relaxed(&slabs->view->marks[node].marks) &
+		slabs->pools.nodes[node].children) >>
+	       bit % 64;
+}
+
+static uint32_t slab_with_mark(const struct slabs *slabs, uint32_t mark)
+{
+	uint32_t id = load_relaxed(&slabs->view->marks[mark / 64].children[mark % 64]);
+
+	if (id >= slabs->runs.count || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
+		return 0;
+
+	const struct ledger_slab *slab = ledger_at(slabs->ledger, LEDGER_SLABS, id);
+
+	return slab->mark == mark ? id : 0;
+}
+
+uint32_t pool_next_marked(const struct slabs *slabs, const struct pool *pool, uint32_t *position)
+{
+	uint32_t id = 0;
+
+	while (!id && *position / 64 < pool->leaf_count) {
+		uint32_t at = *position / 64;
+		uint64_t leaves = marks_from(slabs, pool->branches[at / 64], at);
+		uint64_t marks = leaves & 1 ? marks_from(slabs, pool->leaves[at], *position) : 0;
+
+		if (marks) {
+			*position += lowest_bit(marks);
+			id = slab_with_mark(slabs, pool->leaves[at] << 6 | (*position)++ % 64);
+		} else {
+			*position = 64 * (leaves > 1 ? at + 1 + lowest_bit(leaves >> 1)
+						     : (at / 64 + 1) * 64);
+		}
+	}
+	return id;
 }
 
 void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena)

@@ -50,6 +50,10 @@ struct pool {
 	uint32_t next_batch; /* slabs to grant in the next batch */
 	bool growing;	     /* a job that serves its growth hint is outstanding */
 
+	int64_t grown_at; /* these three tell a pool in cyclic use (surplus.c) */
+	uint32_t regrowths;
+	bool lost_slabs;
+
 	struct pool_counts counts; /* of the last sweep */
 	int64_t changed_at;
 	uint64_t surplus; /* empty slabs that are yet to be retired */
@@ -59,6 +63,7 @@ struct pool {
 /* This is the daemon's private copy of a node's place in its tree. */
 struct mark_node {
 	uint64_t children;
+	uint64_t full_leaves; /* of a branch */
 	uint32_t parent_mark;
 	uint32_t pool;
 	/* Only leaves use the rest. A leaf in no tree has the position that it was made for. */
@@ -91,6 +96,9 @@ void pool_add(struct slabs *slabs, struct pool *pool, const struct ledger_slab *
 void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_slab *slab);
 /* Tells clients that the slab with this mark belongs to its cache's reserve. */
 void pool_show_kept(struct slabs *slabs, uint32_t mark);
+/* Returns the first marked slab at or after `*position`, or 0, and moves `*position` past it.
+ * Unlike partial_next(), it takes only marks and checked slab numbers from the control file. */
+uint32_t pool_next_marked(const struct slabs *slabs, const struct pool *pool, uint32_t *position);
 /* Clears what the pool remembers of the slot's last cache. */
 void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena);
 /* Returns how many more objects the cache's limit allows. */

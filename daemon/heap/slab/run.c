@@ -192,12 +192,12 @@ static uint32_t run_reuse(struct runs *runs, uint32_t arena, uint32_t lines, uin
 }
 
 /* Returns whether the descriptor or word table is over a quarter full, or more words are unused
- * than 64-byte objects would need in all the blocks that the arena has ever had. */
+ * than 64-byte objects would need in the most blocks that the arena has had at once. */
 static bool runs_pile_up(const struct slabs *slabs, uint32_t arena)
 {
 	const struct runs *runs = &slabs->runs;
-	uint64_t peak = (uint64_t)slabs->arenas->all[arena].block_end * slabs->arenas->count *
-			SHM_BLOCK_SIZE;
+	uint64_t peak = (uint64_t)slabs->arenas->all[arena].most_backed_blocks *
+			slabs->arenas->count * SHM_BLOCK_SIZE;
 
 	return runs->count > storage_capacity(slabs->storage, SHM_REGION_SLABS) / 4 ||
 	       runs->chunk_end > storage_capacity(slabs->storage, SHM_REGION_WORDS) / 4 ||

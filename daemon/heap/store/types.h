@@ -73,6 +73,7 @@ struct heap_growth {
 	uint32_t granted_slab;
 
 	bool limited;		 /* the cache or locked memory is at its limit */
+	bool cramped;		 /* memory is too short to leave gaps between slabs */
 	uint64_t starved_arenas; /* the kernel has refused pages for these */
 };
 

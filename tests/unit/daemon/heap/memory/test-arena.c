@@ -14,7 +14,8 @@ static uint32_t extent_await(struct heap *heap, uint32_t count)
 {
 	uint32_t page;
 
-	wait_until(rig_turn(heap) && !arena_find(&heap->arenas.all[0], count, 1, false, &page));
+	wait_until(rig_turn(heap) &&
+		   !arena_find(&heap->arenas.all[0], count, 1, ARENA_LOWEST, &page));
 	arena_take(&heap->arenas.all[0], page, count);
 	return page;
 }
@@ -25,7 +26,7 @@ static void test_pages_are_backed_before_they_are_found(void)
 	struct arena *arena = &heap->arenas.all[0];
 	uint32_t page;
 
-	assert_int_equal(arena_find(arena, 3 * SHM_BLOCK_PAGES, 1, false, &page), -EAGAIN);
+	assert_int_equal(arena_find(arena, 3 * SHM_BLOCK_PAGES, 1, ARENA_LOWEST, &page), -EAGAIN);
 	extent_await(heap, 3 * SHM_BLOCK_PAGES);
 	assert_int_equal(file_bytes(arena), 3 * SHM_BLOCK_SIZE);
 	assert_int_equal(arena->backed_blocks, 3);
@@ -37,8 +38,8 @@ static void test_a_starved_arena_offers_only_what_is_backed(void)
 	struct arena *arena = &heap->arenas.all[0];
 	uint32_t page;
 
-	assert_int_equal(arena_find(arena, SHM_BLOCK_PAGES + 1, 1, true, &page), -ENOMEM);
-	assert_int_equal(arena_find(arena, SHM_BLOCK_PAGES, 1, true, &page), 0);
+	assert_int_equal(arena_find(arena, SHM_BLOCK_PAGES + 1, 1, ARENA_BACKED, &page), -ENOMEM);
+	assert_int_equal(arena_find(arena, SHM_BLOCK_PAGES, 1, ARENA_BACKED, &page), 0);
 }
 
 static void test_only_whole_idle_blocks_go_back_after_the_delay(void)
@@ -72,7 +73,7 @@ static void test_a_block_that_is_being_punched_is_not_found(void)
 	uint32_t page;
 
 	arenas_release_now(&heap->arenas, false);
-	assert_int_equal(arena_find(arena, 1, 1, false, &page), -EAGAIN);
+	assert_int_equal(arena_find(arena, 1, 1, ARENA_LOWEST, &page), -EAGAIN);
 	assert_int_equal(extent_await(heap, 1), 0);
 	assert_int_equal(file_bytes(arena), SHM_BLOCK_SIZE);
 }

@@ -1,0 +1,109 @@
+#include "daemon/util/shortage.h"
+#include "tests/unit/rig.h"
+
+static struct heap_cache_id large_cache(const struct heap *heap)
+{
+	return (struct heap_cache_id){
+		.index = SHM_LARGE_CACHE,
+		.serial = heap->slabs.caches.all[SHM_LARGE_CACHE].shared.serial,
+	};
+}
+
+static struct slab_request large_request(const struct actor *actor, uint64_t size)
+{
+	struct slab_request request = actor_request(actor, large_cache(actor->heap));
+
+	request.size = size;
+	request.align = SHM_PAGE_SIZE;
+	return request;
+}
+
+static struct shm_object large_new(const struct actor *actor, uint64_t size)
+{
+	struct slab_request request = large_request(actor, size);
+	struct heap_job job = {
+		.kind = HEAP_JOB_GROW,
+		.cache = large_cache(actor->heap),
+		.grow = { .this_arena = true, .size = size, .align = SHM_PAGE_SIZE }
+	};
+	struct shm_object object;
+
+	if (rig_run(actor->heap, &job))
+		fail_msg("%s", job.failure.text);
+	assert_true(slab_take(&request, job.grow.granted_slab, &object));
+	return object;
+}
+
+static void test_a_search_gives_up_among_many_freed_objects_and_growth_retires_them(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+	struct slab_request request = large_request(actor, 8 * KIB);
+	struct shm_object objects[200];
+	struct shm_object found;
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		objects[at] = large_new(actor, at < ARRAY_SIZE(objects) - 1 ? 4 * KIB : 8 * KIB);
+	for (size_t at = ARRAY_SIZE(objects) - 32; at < ARRAY_SIZE(objects); at++)
+		slab_put(&heap->storage.view, &objects[at]);
+	assert_true(slab_take_any(&request, &(uint32_t){ 0 }, &found));
+	slab_put(&heap->storage.view, &found);
+	for (size_t at = 0; at < ARRAY_SIZE(objects) - 32; at++)
+		slab_put(&heap->storage.view, &objects[at]);
+	assert_false(slab_take_any(&request, &(uint32_t){ 0 }, &found));
+	large_new(actor, 8 * KIB);
+	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, 1);
+}
+
+static void test_freed_objects_and_their_marks_are_found_in_any_branch(void)
+{
+	static struct shm_object objects[3 * 64 * 64];
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+	const struct pool *pool = pool_at(&heap->slabs, SHM_LARGE_CACHE, 0);
+	static const uint32_t freed[] = { 0, 63, 64, 4095, 8192, 8200, 3 * 64 * 64 - 1 };
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		objects[at] = large_new(actor, 4 * KIB);
+	for (size_t at = 0; at < ARRAY_SIZE(freed); at++)
+		slab_put(&heap->storage.view, &objects[freed[at]]);
+	ready_large_retire(&heap->slabs, 0);
+	assert_int_equal(pool->slabs, ARRAY_SIZE(objects) - ARRAY_SIZE(freed));
+	for (size_t at = 0; at < ARRAY_SIZE(freed); at++)
+		large_new(actor, 4 * KIB);
+	assert_int_equal(pool->leaf_count, 3 * 64);
+}
+
+static int admit_five_blocks(void *context, uint64_t bytes, bool takes)
+{
+	const struct arenas *arenas = context;
+
+	(void)takes;
+	return arenas_backed_bytes(arenas) + (uint64_t)arenas->tasks_out * SHM_BLOCK_SIZE + bytes >
+			       5 * (uint64_t)SHM_BLOCK_SIZE
+		       ? -SHORT_OF_MEMORY
+		       : 0;
+}
+
+static void test_at_a_memory_limit_an_object_does_without_its_gap(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+
+	heap->arenas.admit = admit_five_blocks;
+	heap->arenas.admission = &heap->arenas;
+	large_new(actor, 4 * KIB);
+	assert_int_equal(large_new(actor, 10 * MIB - 4 * KIB).offset, 4 * KIB);
+}
+
+int main(int argc, char **argv)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(test_a_search_gives_up_among_many_freed_objects_and_growth_retires_them),
+		TEST(test_freed_objects_and_their_marks_are_found_in_any_branch),
+		TEST(test_at_a_memory_limit_an_object_does_without_its_gap),
+	};
+
+	support_init(&argc, argv);
+	return support_run(argv[1], tests);
+}
