@@ -55,7 +55,7 @@ def daemon(directory: str) -> None:
 
 
 def client(pid: str) -> None:
-    path, = (fd for fd in glob.glob(f'/proc/{pid}/fd/*') if 'heap.control' in os.readlink(fd))
+    path, = (fd for fd in glob.glob(f'/proc/{pid}/fd/*') if 'slubd-heap' in os.readlink(fd))
     fcntl.fcntl(os.open(path, os.O_RDONLY), fcntl.F_OFD_SETLK,
                 struct.pack('hhqqi4x', fcntl.F_RDLCK, os.SEEK_SET, 0, 1, 0))
     print('connected', flush=True)
