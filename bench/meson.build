@@ -72,7 +72,7 @@ foreach name, driver : bench_drivers
 endforeach
 
 executable('bench-measure',
-  'measure/debug.c',
+  'measure/calls.c', 'measure/costs.c', 'measure/debug.c', 'measure/scene.c',
   'measure/disturbance.c', 'measure/footprint.c', 'measure/latency.c', 'measure/load.c',
   'measure/main.c', 'measure/overhead.c', 'measure/reclaim.c', 'measure/recovery.c',
   'measure/family.c', 'measure/scale.c', 'measure/syscalls.c',

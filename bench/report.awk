@@ -28,6 +28,9 @@ END {
 	print_measurement("scale", "Scale",
 	    "Objects have 64 B, and each cache or client has 1,000. The hot pair replaces a random " \
 	    "one of 10,000 more; the spread pair a random one of all, and so misses the CPU's caches.")
+	print_comparison("costs", "Costs at ten times the size", "1×", "10×")
+	print_comparison("quota", "The cost of a quota", "without", "with")
+	print_comparison("calls", "Calls and requests at their limits", "1×", "10×")
 	print_measurement("disturbance", "What others lose",
 	    "Work lost by clients on `random`, beside 1M idle objects. A short-lived client forks, " \
 	    "connects, allocates 100 objects and exits without freeing them.")
@@ -155,6 +158,21 @@ function print_measurement(table, title, method,    i, row_names, column_names) 
 		column_names[i] = columns[table, i]
 	print "\n## " title "\n\n" method "\n"
 	print_cells(table, row_names, row_count[table], column_names, column_count[table])
+}
+
+# A row's name has three cells: the name for --rows, the scene and the probe.
+function print_comparison(table, title, small_name, large_name,    r, row, small, large) {
+	if (!row_count[table])
+		return
+	print "\n## " title "\n\nThe method is in docs/performance.md.\n"
+	print "| Row | Beside | Cost of | " small_name " | " large_name " | Ratio |"
+	print "|---|---|---|--:|--:|--:|"
+	for (r = 1; r <= row_count[table]; r++) {
+		row = rows[table, r]
+		small = median(table, row, "small")
+		large = median(table, row, "large")
+		print "| " row " | " number(small) " | " number(large) " | " number(ratio(large, small)) " |"
+	}
 }
 
 function verdict(value, relation, limit) {

@@ -1,5 +1,5 @@
 /* Runs one measurement. */
-#include "bench/measure/measure.h"
+#include "bench/measure/scene.h"
 
 #include <string.h>
 
@@ -13,18 +13,24 @@ static const struct {
 	{ "scale", measure_scale },	    { "disturbance", measure_disturbance },
 	{ "latency", measure_latency },	    { "merging", measure_merging },
 	{ "colouring", measure_colouring }, { "debug", measure_debug },
+	{ "costs", measure_costs },	    { "calls", measure_calls },
 };
 
 int main(int argc, char **argv)
 {
-	for (size_t i = 0; argc == 2 && i < ARRAY_SIZE(measurements); i++) {
+	if (argc == 3)
+		row_pattern = argv[2];
+	for (size_t i = 0; (argc == 2 || argc == 3) && i < ARRAY_SIZE(measurements); i++) {
 		if (strcmp(argv[1], measurements[i].name) == 0) {
 			cpus_claim();
 			measurements[i].run();
 			return EXIT_SUCCESS;
 		}
 	}
-	fputs("Usage: bench-measure NAME\nNAME is one of:", stderr);
+	fputs("Usage: bench-measure NAME [ROWS]\n"
+	      "ROWS is a pattern for the rows of costs or calls, such as '*/death'.\n"
+	      "NAME is one of:",
+	      stderr);
 	for (size_t i = 0; i < ARRAY_SIZE(measurements); i++)
 		fprintf(stderr, " %s", measurements[i].name);
 	fputc('\n', stderr);

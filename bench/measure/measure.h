@@ -13,6 +13,8 @@ void measure_reclaim(void);
 void measure_recovery(void);
 void measure_overhead(void);
 void measure_scale(void);
+void measure_costs(void);
+void measure_calls(void);
 void measure_disturbance(void);
 void measure_latency(void);
 void measure_merging(void);
