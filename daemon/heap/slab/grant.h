@@ -79,10 +79,14 @@ void ready_large_retire(struct slabs *slabs, uint32_t arena);
 /* The empty slabs of other caches (surplus.c). */
 
 struct surplus_cursor {
+	uint64_t granted_pages; /* in the arena, ever */
+	uint32_t credit;	/* the slabs and pools that may yet be examined */
 	uint32_t cache;
-	uint32_t position;    /* in that cache's partial set */
-	uint32_t empty_slabs; /* before that position */
-	uint32_t credit;      /* the slabs and pools that may yet be examined */
+	struct surplus_pass {
+		uint32_t position; /* in that cache's partial set */
+		uint32_t empty_slabs;
+		uint32_t busy_slabs;
+	} pass;
 };
 
 /* Retires empty slabs beyond `min_partial`, as far as earlier growth has paid for the search. */

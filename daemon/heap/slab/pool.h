@@ -53,6 +53,7 @@ struct pool {
 	int64_t grown_at; /* these three tell a pool in cyclic use (surplus.c) */
 	uint32_t regrowths;
 	bool lost_slabs;
+	uint64_t rests_until; /* in its arena's granted pages: no search for empty slabs before */
 
 	struct pool_counts counts; /* of the last sweep */
 	int64_t changed_at;

@@ -11,6 +11,9 @@ enum {
 	MOST_CREDIT = 2 * SHM_BLOCK_PAGES,
 	/* A pool that has had to grow again this often after it lost slabs is in cyclic use. */
 	REGROWTHS_TO_SPARE = 2,
+	/* For each slab that a pass has found in use, the pool's next pass waits for this much
+	 * growth. */
+	REST_PAGES = 16,
 };
 
 /* A pool is spared until it has not grown for this long. */
@@ -21,12 +24,14 @@ void surplus_note_growth(struct slabs *slabs, struct pool *pool, uint32_t arena,
 	struct surplus_cursor *cursor = &slabs->surplus_cursors[arena];
 	int64_t now = clock_now();
 
+	cursor->granted_pages += pages;
 	cursor->credit = (uint32_t)MIN(cursor->credit + pages, MOST_CREDIT);
 	if (now - pool->grown_at > SPARED_FOR)
 		pool->regrowths = 0;
 	pool->regrowths += pool->lost_slabs;
 	pool->lost_slabs = false;
 	pool->grown_at = now;
+	pool->rests_until = 0;
 }
 
 /* DMA slabs stay until their cache ends, and large objects have their own limits (large.c).
@@ -44,17 +49,22 @@ static bool pool_may_lose(const struct slabs *slabs, uint32_t index, const struc
 /* Returns false if the credit ran out before the pool's end. */
 static bool pool_trim(struct slabs *slabs, struct pool *pool, struct surplus_cursor *cursor)
 {
-	for (; cursor->credit; cursor->credit--) {
-		uint32_t id = pool_next_marked(slabs, pool, &cursor->position);
+	struct surplus_pass *pass = &cursor->pass;
 
-		if (!id)
+	for (; cursor->credit; cursor->credit--) {
+		uint32_t id = pool_next_marked(slabs, pool, &pass->position);
+
+		if (!id) {
+			pool->rests_until =
+				cursor->granted_pages + (uint64_t)pass->busy_slabs * REST_PAGES;
 			return true;
+		}
 
 		const struct ledger_slab *slab = ledger_at(slabs->ledger, LEDGER_SLABS, id);
 
 		if (slab->kept || !slab_is_spent(slabs, id))
-			continue;
-		if (cursor->empty_slabs++ >= slabs->caches.all[cursor->cache].min_partial)
+			pass->busy_slabs++;
+		else if (pass->empty_slabs++ >= slabs->caches.all[cursor->cache].min_partial)
 			pool->lost_slabs |= slab_retire(slabs, id);
 	}
 	return false;
@@ -67,12 +77,11 @@ void surplus_retire(struct slabs *slabs, uint32_t arena, uint32_t growing_cache)
 	for (uint32_t left = slabs->caches.count; left && cursor->credit; left--) {
 		struct pool *pool = pool_at(slabs, cursor->cache, arena);
 
-		if (cursor->cache != growing_cache && pool_may_lose(slabs, cursor->cache, pool) &&
-		    !pool_trim(slabs, pool, cursor))
+		if (cursor->cache != growing_cache && pool->rests_until <= cursor->granted_pages &&
+		    pool_may_lose(slabs, cursor->cache, pool) && !pool_trim(slabs, pool, cursor))
 			return;
-		*cursor = (struct surplus_cursor){
-			.cache = (cursor->cache + 1) % slabs->caches.count,
-			.credit = cursor->credit - 1,
-		};
+		cursor->credit--;
+		cursor->cache = (cursor->cache + 1) % slabs->caches.count;
+		cursor->pass = (struct surplus_pass){ 0 };
 	}
 }

@@ -99,12 +99,36 @@ static void test_caches_that_keep_taking_turns_stop_growing(void)
 	assert_int_equal(scene_pool(&scene, 0)->grants + scene_pool(&scene, 1)->grants, grants);
 }
 
+static void test_a_pool_of_partly_used_slabs_is_searched_again_only_after_much_growth(void)
+{
+	struct scene scene = scene_new(0);
+	struct shm_object objects[OBJECTS / 4];
+
+	while (scene_pool(&scene, 0)->objects < ARRAY_SIZE(objects))
+		scene_grow(&scene, 0);
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		objects[at] = actor_take(scene.actor, scene.caches[0]);
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at += 2)
+		slab_put(&scene.heap->storage.view, &objects[at]);
+	while (!scene_pool(&scene, 0)->rests_until)
+		scene_grow(&scene, 1);
+	for (size_t at = 1; at < ARRAY_SIZE(objects); at += 2)
+		slab_put(&scene.heap->storage.view, &objects[at]);
+
+	uint32_t steps = 0;
+
+	for (; !scene_pool(&scene, 0)->lost_slabs; steps++)
+		scene_grow(&scene, 1);
+	assert_in_range(steps, 16, 24);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_growth_retires_the_empty_slabs_of_others_beyond_min_partial),
 		TEST(test_slabs_that_are_unused_or_for_dma_or_debugged_stay),
 		TEST(test_caches_that_keep_taking_turns_stop_growing),
+		TEST(test_a_pool_of_partly_used_slabs_is_searched_again_only_after_much_growth),
 	};
 
 	support_init(&argc, argv);
