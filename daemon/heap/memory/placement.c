@@ -3,7 +3,8 @@
 #include <string.h>
 
 enum {
-	GAP_PART = 64, /* of the arena */
+	GAP_PART = 64,	       /* of the arena */
+	GAP_PART_OF_SLACK = 4, /* of what a very large extent leaves of its hole */
 	/* This bounds the page map that a gap costs, unless the extent is very large. */
 	MOST_GAP_PAGES = 16 * SHM_BLOCK_PAGES,
 	/* Extents whose sizes differ by less than this part count as versions of each other. */
@@ -16,12 +17,20 @@ bool placement_is_very_large(const struct buddy *buddy, uint32_t count)
 	       (uint64_t)count * PLACEMENT_VERY_LARGE_PART >= buddy->pages;
 }
 
-uint32_t placement_find_lowest(const struct buddy *buddy, uint32_t count, uint32_t align)
+/* An extent of a power of two of pages is aligned to its size if it can be, as in a buddy system.
+ */
+static uint32_t lowest_find(const struct buddy *buddy, uint32_t count, uint32_t align,
+			    uint32_t from)
 {
 	bool is_block = is_power_of_two(count) && count > align && count <= SHM_BLOCK_PAGES;
-	uint32_t page = is_block ? buddy_find_run(buddy, count, count, 0) : BUDDY_NONE;
+	uint32_t page = is_block ? buddy_find_run(buddy, count, count, from) : BUDDY_NONE;
 
-	return page != BUDDY_NONE ? page : buddy_find_run(buddy, count, align, 0);
+	return page != BUDDY_NONE ? page : buddy_find_run(buddy, count, align, from);
+}
+
+uint32_t placement_find_lowest(const struct buddy *buddy, uint32_t count, uint32_t align)
+{
+	return lowest_find(buddy, count, align, 0);
 }
 
 /* Returns the widest gap of at most `most` pages that leaves the hole room for as many extents of
@@ -40,9 +49,9 @@ static uint32_t large_find(const struct buddy *buddy, uint32_t count, uint32_t a
 	/* While one block can hold everything, a gap would only cost a second one. */
 	if (slabs == BUDDY_NONE || buddy->pages - buddy->free_pages + count <= SHM_BLOCK_PAGES)
 		return BUDDY_NONE;
-	return buddy_find_run(buddy, count, align,
-			      slabs + gap_within(buddy_run_end(buddy, slabs) - slabs, count,
-						 MIN(buddy->pages / GAP_PART, MOST_GAP_PAGES)));
+	return lowest_find(buddy, count, align,
+			   slabs + gap_within(buddy_run_end(buddy, slabs) - slabs, count,
+					      MIN(buddy->pages / GAP_PART, MOST_GAP_PAGES)));
 }
 
 static bool is_other_version(const struct placed *extent, uint32_t count)
@@ -58,6 +67,7 @@ static uint32_t hole_choose(const struct placement *placement, const struct budd
 	const struct placed *below = NULL;
 	const struct placed *above = NULL;
 	uint32_t slack = hole.count - count;
+	uint32_t gap = MIN(buddy->pages / GAP_PART, slack / GAP_PART_OF_SLACK);
 	bool may_fill = !placement->count;
 
 	for (const struct placed *each = placement->all; each < placement->all + placement->count;
@@ -69,8 +79,7 @@ static uint32_t hole_choose(const struct placement *placement, const struct budd
 		may_fill |= each->count == count;
 	}
 	if (!below)
-		return hole.page + gap_within(may_fill ? hole.count : slack / 2, count,
-					      buddy->pages / GAP_PART);
+		return hole.page + (may_fill ? gap_within(hole.count, count, gap) : gap);
 	/* No further version fits, so each neighbour's successor gets half of the room to grow. */
 	if (above && slack < count && is_other_version(below, count) &&
 	    is_other_version(above, count))

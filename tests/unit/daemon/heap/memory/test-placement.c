@@ -154,6 +154,22 @@ static void test_a_lone_extent_stays_near_the_start_and_a_resize_adds_to_the_res
 	take(model, 1700 * MIB_PAGES);
 }
 
+static void test_a_gap_takes_little_of_the_last_free_pages(void)
+{
+	struct model *model = model_new();
+
+	take(model, 1016 * MIB_PAGES);
+	take(model, 6 * MIB_PAGES);
+}
+
+static void test_a_block_sized_extent_gets_a_block(void)
+{
+	struct model *model = model_new();
+
+	take(model, SLAB_PAGES);
+	assert_int_equal(take(model, SHM_BLOCK_PAGES).page % SHM_BLOCK_PAGES, 0);
+}
+
 static void test_a_resize_can_leave_more_very_large_extents_than_are_listed(void)
 {
 	struct model *model = model_new();
@@ -174,6 +190,8 @@ int main(int argc, char **argv)
 		TEST(test_slabs_do_not_land_between_large_extents),
 		TEST(test_any_one_size_fills_the_arena),
 		TEST(test_a_lone_extent_stays_near_the_start_and_a_resize_adds_to_the_rest),
+		TEST(test_a_gap_takes_little_of_the_last_free_pages),
+		TEST(test_a_block_sized_extent_gets_a_block),
 		TEST(test_a_resize_can_leave_more_very_large_extents_than_are_listed),
 	};
 
