@@ -74,6 +74,16 @@ static void test_freed_objects_and_their_marks_are_found_in_any_branch(void)
 	assert_int_equal(pool->leaf_count, 3 * 64);
 }
 
+static void test_a_very_large_object_takes_the_place_of_a_freed_one(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+	struct shm_object first = large_new(actor, 5 * MIB);
+
+	slab_put(&heap->storage.view, &first);
+	assert_int_equal(large_new(actor, 6 * MIB).offset, first.offset);
+}
+
 static int admit_five_blocks(void *context, uint64_t bytes, bool takes)
 {
 	const struct arenas *arenas = context;
@@ -87,7 +97,11 @@ static int admit_five_blocks(void *context, uint64_t bytes, bool takes)
 
 static void test_at_a_memory_limit_an_object_does_without_its_gap(void)
 {
-	struct heap *heap = rig_start(rig_settings());
+	struct heap_settings settings = rig_settings();
+
+	settings.size = 256 * MIB;
+
+	struct heap *heap = rig_start(settings);
 	struct actor *actor = actor_new(heap);
 
 	heap->arenas.admit = admit_five_blocks;
@@ -101,6 +115,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_search_gives_up_among_many_freed_objects_and_growth_retires_them),
 		TEST(test_freed_objects_and_their_marks_are_found_in_any_branch),
+		TEST(test_a_very_large_object_takes_the_place_of_a_freed_one),
 		TEST(test_at_a_memory_limit_an_object_does_without_its_gap),
 	};
 
