@@ -9,6 +9,7 @@
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <pthread.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -215,28 +216,23 @@ static void test_reserve_is_found_while_a_stopped_search_hides_every_slab(void)
 	assert_null(slub_cache_alloc(cache, SLUB_NOWAIT));
 }
 
-static void failure_count_faults(void *slubd)
-{
-	slub_heap *heap = client_new(slubd);
-	slub_cache *cache = frames_open(heap);
-	long before = faults_so_far();
-
-	assert_null(slub_cache_alloc(cache, SLUB_NOWAIT));
-	assert_true(__asan_init || faults_so_far() - before < 25);
-}
-
-/* A new process faults on every part of the tables that it reads, which shows a search's reach. */
-static void test_a_failure_beyond_the_reserve_reads_few_slabs(void)
+static void test_a_failure_beyond_the_reserve_passes_by_the_full_slabs(void)
 {
 	struct slubd *slubd =
-		slubd_start(ARGS("--size", "64M", "--hugepages", "off", "--max-order", "0"));
+		slubd_start(ARGS("--size", "32M", "--hugepages", "off", "--max-order", "0"));
 	slub_heap *heap = client_new(slubd);
 	slub_cache *cache = frames_open(heap);
-	size_t count;
+	size_t count, page = (size_t)getpagesize();
 
 	assert_ok(slub_cache_reserve(cache, RESERVE));
-	chain_fill(heap, cache, SIZE, &count);
-	child_run(failure_count_faults, slubd);
+
+	const struct shm_slab *last = slab_of(heap, chain_fill(heap, cache, SIZE, &count));
+	char *middle = (char *)&heap->view.slabs[(last - heap->view.slabs) / 2];
+
+	middle -= (uintptr_t)middle % page;
+	must(mprotect(middle, page, PROT_NONE));
+	assert_null(slub_cache_alloc(cache, SLUB_NOWAIT));
+	must(mprotect(middle, page, PROT_READ | PROT_WRITE));
 }
 
 static void test_reserve_outlasts_pressure_shrinking_and_the_daemon(void)
@@ -601,7 +597,7 @@ int main(int argc, char **argv)
 		TEST(test_reserve_of_a_cache_that_had_cpu_lists_does_neither),
 		TEST(test_reserve_holds_among_racing_and_stopped_threads),
 		TEST(test_reserve_is_found_while_a_stopped_search_hides_every_slab),
-		TEST(test_a_failure_beyond_the_reserve_reads_few_slabs),
+		TEST(test_a_failure_beyond_the_reserve_passes_by_the_full_slabs),
 		TEST(test_reserve_outlasts_pressure_shrinking_and_the_daemon),
 		TEST(test_reserve_is_whole_after_a_destroy_that_fails),
 		TEST(test_reserve_refuses_what_it_cannot_keep),
