@@ -1,5 +1,6 @@
 #include "shm/cpu-list.h"
 
+#include "shm/footprint.h"
 #include "shm/partial.h"
 
 /* A sequence under a debugger's single step never commits, so retries are bounded. */
@@ -32,6 +33,8 @@ bool cpu_list_pop(const struct cpu_lists *lists, uint32_t holder, struct shm_obj
 
 		if (likely(good))
 			change = (struct word_change){ word, seen, word_pass(seen, holder) };
+		if (good && word_names_client(holder))
+			footprint_add(view_footprint(lists->view, holder), ref_index(hint.ref));
 		if (!rseq_list_drop(lists->area, cpu, list, top, hint, change)) {
 			aborts++;
 		} else if (good) {
@@ -114,7 +117,8 @@ uint32_t cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 	for (; flushed < count; flushed++) {
 		struct shm_object object;
 
-		if (unlikely(!rseq_pop(thread_of(lists), list, &object.index, &object.offset)) &&
+		if (unlikely(!rseq_pop(thread_of(lists), list, NULL, &object.index,
+				       &object.offset)) &&
 		    !cpu_list_pop(lists, free_holder, &object))
 			break;
 
@@ -126,5 +130,7 @@ uint32_t cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 		pending = mark;
 	}
 	partial_mark(lists->view, pending);
+	for (uint32_t arena = 0; arena < lists->view->arena_count; arena++)
+		view_unsettle(lists->view, lists->cache, arena);
 	return flushed;
 }

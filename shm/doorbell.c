@@ -1,5 +1,6 @@
 #include "shm/doorbell.h"
 #include "base/bitmap.h"
+#include "shm/footprint.h"
 #include "shm/futex.h"
 
 void doorbell_ring(struct shm_doorbell *doorbell)
@@ -32,8 +33,9 @@ void doorbell_ask_list(const struct shm_view *view, uint32_t cache, uint32_t cpu
 		doorbell_ring_for(view, cache);
 }
 
-void doorbell_ask_sweep(const struct shm_view *view)
+void doorbell_report_stray(const struct shm_view *view, uint32_t index)
 {
-	store_ordered(&view->header->doorbell.wants_sweep, 1);
+	footprint_add(view_strays(view), index);
+	store_ordered(&view->header->doorbell.has_strays, 1);
 	doorbell_ring(&view->header->doorbell);
 }

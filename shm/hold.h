@@ -14,96 +14,80 @@
  *            the message by moving the ring's head, and only then subtracts 1.
  * Order:     Every access to a table, and to the word after one, is sequentially consistent. So
  *            when a hold races with a free, or two releases race, at least one sees the other.
- * Crash:     The sweep empties a dead client's table, then searches for each LENT 0 word. A death
- *            can leave n too high, but never too low. The sweep resets such a count in four steps:
+ * Crash:     A dead client's reclaim empties its table, then searches for each object that the
+ *            table or the client's notes named (footprint.h). A death can leave n too high, but
+ *            never too low. The audit resets such a count in four steps:
  *            1. It sets UNCONFIRMED in the word. Any change of n clears that flag.
  *            2. It checks that no table has the index, which rules out a sender in mid-call.
  *            3. It clears the flag of each word that a ring names.
  *            4. It makes each word that still has the flag LENT 0.
  *
- * An entry is index:32 | tag:17 | count:15, or 0 when unused, and never moves. Each page of a table
- * is divided into sets, and the index selects one. An entry lies in that set of any page in use,
- * unless it has spilled into another set for lack of room. */
+ * Tables:    An entry is a word's index, or 0, and never moves. A table has up to SHM_HOLD_LEVELS
+ *            levels, which double in size. An index selects one cache line in each, so a search
+ *            reads at most that many lines. A table is never more than half full, which makes it
+ *            all but impossible that every line of an index is.
+ * Readers:   A search visits only the clients whose bit is set in the header's `readers`. A client
+ *            counts an entry in its record before it adds it, and sets its bit unless the record
+ *            says LISTED. Anyone may evict a client that has no entry: it reads the bit's word,
+ *            clears LISTED by a CAS that sees a count of 0, and clears the bit by a CAS. Setting a
+ *            bit raises a version in that word, so a late eviction fails. */
 #pragma once
 
 #include "shm/view.h"
+#include "shm/word.h"
+
+#define READER_LISTED (UINT32_C(1) << 31)
 
 enum {
-	HOLD_COUNT_MASK = (1 << 15) - 1,
-	HOLD_SHARE = 1 << 15,
-	HOLD_GENERATION_SHIFT = 16,
+	HOLD_PAGE_ENTRIES = SHM_PAGE_SIZE / sizeof(uint32_t),
 };
 
-/* A key is an entry without its count. Its tag has part of the generation, to catch wrong refs. */
-static inline uint64_t hold_key(uint64_t ref)
+/* Returns how many entries the first `levels` levels have. The first two have a page each. */
+static inline uint32_t hold_entries(uint32_t levels)
 {
-	return (uint64_t)ref_index(ref) << 32 | (uint32_t)(ref >> 32) << HOLD_GENERATION_SHIFT;
+	return levels ? (uint32_t)HOLD_PAGE_ENTRIES << (levels - 1) : 0;
 }
 
-static inline uint64_t share_key(uint32_t index)
+static_assert(HOLD_PAGE_ENTRIES << (SHM_HOLD_LEVELS - 1) == SHM_HOLD_ENTRIES,
+	      "the levels fill a table");
+
+/* Returns the first of the SHM_HOLD_WAYS entries that `hash`, the mix64() of an index, selects in a
+ * level. Each level uses other bits of the hash. */
+static inline uint32_t hold_line(uint64_t hash, uint32_t level)
 {
-	return (uint64_t)index << 32 | HOLD_SHARE;
+	uint32_t first = hold_entries(level);
+
+	return first + ((uint32_t)(hash >> 10 * level) * SHM_HOLD_WAYS &
+			(hold_entries(level + 1) - first - 1));
 }
 
-static inline uint32_t hold_index(uint64_t key)
+static inline uint32_t hold_levels(const struct shm_view *view, uint32_t slot)
 {
-	return (uint32_t)(key >> 32);
+	uint32_t levels = load_ordered(&view->clients[slot].hold_levels);
+
+	return MIN(levels, SHM_HOLD_LEVELS);
 }
 
-/* The part of a table in which a word's entries can be. */
-struct hold_search {
-	struct shm_holds *table;
-	uint32_t pages;
-	uint32_t first_set;
-	uint32_t end_set;
+/* Returns the number of entries in a client's table, or more while it changes. */
+static inline uint32_t hold_count(const struct shm_view *view, uint32_t slot)
+{
+	return load_ordered(&view->clients[slot].reader) & ~READER_LISTED;
+}
+
+bool hold_exists(const struct shm_holds *table, uint32_t levels, uint32_t index);
+
+/* Sets a client's bit, and then LISTED. */
+void reader_list(const struct shm_view *view, uint32_t slot);
+
+/* Clears a client's bit, unless it has an entry. */
+void reader_evict(const struct shm_view *view, uint32_t slot);
+
+/* A walk over the clients that hold something. It starts as zeros. */
+struct reader_walk {
+	uint32_t slot;
+	uint32_t next;
+	uint32_t idle; /* the listed clients that it has passed because they hold nothing */
 };
 
-static inline uint32_t hold_set(uint32_t index)
-{
-	return index * UINT32_C(0x9e3779b1) / (UINT32_MAX / SHM_HOLD_SETS + 1);
-}
-
-static inline struct hold_search hold_search(const struct shm_view *view, uint32_t slot,
-					     uint32_t index)
-{
-	const struct shm_client *client = &view->clients[slot];
-	uint32_t pages = load_ordered(&client->hold_pages);
-	bool spilled = load_ordered(&client->holds_spilled);
-
-	return (struct hold_search){ &view->holds[slot], MIN(pages, SHM_HOLD_PAGES),
-				     spilled ? 0 : hold_set(index),
-				     spilled ? SHM_HOLD_SETS : hold_set(index) + 1 };
-}
-
-/* Returns the first entry whose bits under `mask` are `wanted`, or NULL. */
-static inline uint64_t *hold_find(struct hold_search search, uint64_t mask, uint64_t wanted)
-{
-	for (uint32_t page = 0; page < search.pages; page++) {
-		uint64_t *entry = search.table->entries[page][search.first_set];
-		size_t count = (size_t)(search.end_set - search.first_set) * SHM_HOLD_WAYS;
-
-		for (; count; count--, entry++)
-			if ((load_ordered(entry) & mask) == wanted)
-				return entry;
-	}
-	return NULL;
-}
-
-static inline bool hold_exists(struct hold_search search, uint32_t index)
-{
-	return hold_find(search, ~(uint64_t)UINT32_MAX, (uint64_t)index << 32);
-}
-
-/* Returns the first slot from `slot` on whose client has a table, or SHM_MAX_CLIENTS. */
-static inline uint32_t reader_next(const struct shm_view *view, uint32_t slot)
-{
-	for (uint32_t end = load_ordered(&view->limits->clients); slot < end;
-	     slot = (slot | 63) + 1) {
-		uint64_t bits = load_ordered(&view->header->readers[slot / 64]) >> slot % 64;
-
-		if (bits)
-			return slot + lowest_bit(bits) < end ? slot + lowest_bit(bits)
-							     : SHM_MAX_CLIENTS;
-	}
-	return SHM_MAX_CLIENTS;
-}
+/* Stores the next reader in `walk->slot`, or returns false. */
+bool reader_next(const struct shm_view *view, struct reader_walk *walk);

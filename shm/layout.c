@@ -1,4 +1,5 @@
 #include "shm/layout.h"
+#include "shm/footprint.h"
 
 #include <errno.h>
 
@@ -39,6 +40,29 @@ static struct shape region_shape(const struct shm_format *format, enum shm_regio
 	return shapes[name];
 }
 
+static struct shm_region region_append(uint64_t *end, struct shape shape)
+{
+	struct shm_region region = { *end, shape.stride, shape.count };
+
+	*end += round_up(shape.stride * shape.count, SHM_BLOCK_SIZE);
+	return region;
+}
+
+struct shm_spare layout_spare(const struct shm_format *format)
+{
+	uint64_t footprint = footprint_size(format->regions[SHM_REGION_WORDS].count);
+	uint64_t end = format->regions[SHM_REGION_SPARE].offset;
+	struct shm_spare spare;
+
+	spare.programs = region_append(
+		&end, (struct shape){ sizeof(struct shm_program), SHM_MAX_PROGRAMS + 1 });
+	spare.inboxes =
+		region_append(&end, (struct shape){ sizeof(struct shm_inbox), SHM_MAX_CLIENTS });
+	spare.footprints = region_append(
+		&end, (struct shape){ round_up(footprint, SHM_PAGE_SIZE), SHM_MAX_CLIENTS + 1 });
+	return spare;
+}
+
 void layout_init(struct shm_format *format, uint32_t arena_count, uint64_t arena_size,
 		 uint32_t cpu_count)
 {
@@ -50,13 +74,9 @@ void layout_init(struct shm_format *format, uint32_t arena_count, uint64_t arena
 		.cpu_count = cpu_count,
 		.file_size = SHM_BLOCK_SIZE,
 	};
-	for (unsigned name = 0; name < SHM_REGIONS; name++) {
-		struct shape shape = region_shape(format, name);
-
+	for (unsigned name = 0; name < SHM_REGIONS; name++)
 		format->regions[name] =
-			(struct shm_region){ format->file_size, shape.stride, shape.count };
-		format->file_size += round_up(shape.stride * shape.count, SHM_BLOCK_SIZE);
-	}
+			region_append(&format->file_size, region_shape(format, name));
 }
 
 static _Bool layout_is_sound(const struct shm_format *format, uint64_t file_size)

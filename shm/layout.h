@@ -28,7 +28,8 @@ enum shm_region_name {
 	SHM_REGION_HOLDS,    /* struct shm_holds, for each client */
 	SHM_REGION_CHANNELS, /* struct shm_channel */
 	SHM_REGION_RINGS,    /* pages of struct shm_slot */
-	SHM_REGION_SPARE,    /* address space for later features, since a sealed file cannot grow */
+	SHM_REGION_SPARE,    /* struct shm_spare, and room for later features: a sealed file cannot
+				grow */
 	SHM_REGION_CPUS,     /* for each CPU: a struct shm_list for each cache, then their hints */
 	SHM_REGIONS,
 	SHM_REGION_ROOM = 24,
@@ -63,7 +64,8 @@ struct shm_limits {
 	uint32_t mark_nodes;
 	uint32_t clients;
 	uint32_t debug;
-	uint32_t spare[11];
+	uint32_t programs; /* tags */
+	uint32_t spare[10];
 	uint32_t pages[SHM_MAX_ARENAS];
 };
 SHM_PIN(sizeof(struct shm_limits) == 320);
@@ -83,8 +85,8 @@ SHM_PIN(sizeof(struct shm_arena) == 128);
 
 /* Requests from clients that must not wait (doorbell.h). */
 struct shm_doorbell {
-	uint32_t rings; /* a futex */
-	uint32_t wants_sweep;
+	uint32_t rings;	     /* a futex */
+	uint32_t has_strays; /* (footprint.h) */
 	uint64_t spare[7];
 	uint64_t caches[SHM_MAX_CACHES / 64];
 };
@@ -100,14 +102,14 @@ struct shm_header {
 	uint32_t progress; /* rises while the daemon works on a request that takes long */
 	uint32_t spare[103];
 	uint64_t even_names[SHM_EVEN_NAME_BITS / 64]; /* (daemon/heap/registry/name.h) */
-	/* Clients mark themselves as readers here, and the caches they broadcast from (hold.h). */
-	uint64_t readers[SHM_MAX_CLIENTS / 64];
-	uint64_t broadcast_caches[SHM_MAX_CACHES / 64];
+	uint64_t spare_words[128];
+	uint64_t broadcast_caches[SHM_MAX_CACHES / 64]; /* marked by their senders (hold.h) */
 	struct shm_arena arenas[SHM_MAX_ARENAS];
 	uint8_t arena_of_cpu[SHM_MAX_CPUS];
-	uint8_t arena_of_node[SHM_MAX_NODES]; /* the nearest, for a node without memory */
+	uint8_t arena_of_node[SHM_MAX_NODES];	/* the nearest, for a node without memory */
+	uint64_t readers[SHM_MAX_CLIENTS / 32]; /* version:32 | a bit for each client (hold.h) */
 };
-SHM_PIN(sizeof(struct shm_header) == 21504 && offsetof(struct shm_header, arenas) == 4096);
+SHM_PIN(sizeof(struct shm_header) == 23552 && offsetof(struct shm_header, arenas) == 4096);
 
 enum shm_cache_kind {
 	SHM_CACHE_SLABS = 1,  /* objects of one size */
@@ -153,6 +155,13 @@ struct shm_events {
 	uint64_t spare[2];
 };
 
+enum shm_refusal {
+	SHM_NO_MEMORY,
+	SHM_AT_LIMIT,
+	SHM_WITHHELD, /* the cache is at its limit, but it had free objects that others were taking
+		       */
+};
+
 /* A cache in one arena: Linux's kmem_cache_node. */
 struct shm_pool {
 	uint32_t root;	 /* of its partial set, or 0 */
@@ -161,31 +170,59 @@ struct shm_pool {
 	uint32_t exhausted;
 	uint32_t wanted_align;
 	uint64_t wanted_size; /* not 0: a request by doorbell */
-	uint32_t at_limit;    /* with `exhausted`: the cache's limit was the cause */
+	uint32_t refusal;     /* an enum shm_refusal: why growth failed last */
 	uint32_t kept_end;    /* the reserve's slabs lie before this position of the partial set */
-	uint32_t spare[8];
+	/* The daemon sets this before it takes back all that the pool can spare. Whoever frees to
+	 * one of its slabs clears it. */
+	uint32_t settled;
+	uint32_t spare[7];
 	struct shm_events events; /* in a cache line of their own */
 };
 SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 64);
+
+/* What counts toward a quota, in bytes (account.h). Nothing is counted while `quota` is 0. */
+struct shm_account {
+	uint64_t quota;
+	uint64_t charged;
+	uint64_t released;
+};
+
+struct shm_program {
+	struct shm_account account;
+	uint32_t persists; /* set before a word gets its tag (daemon/heap/registry/program.c) */
+	uint32_t spare[9];
+};
+SHM_PIN(sizeof(struct shm_program) == 64);
+
+enum {
+	SHM_RANGE_SHIFT = 13, /* a range is this power of two of state words */
+	SHM_MAX_RANGES = 1 << (32 - SHM_RANGE_SHIFT),
+	SHM_NOTES = 64,
+};
+
+/* Where a client has been (footprint.h). */
+struct shm_footprint {
+	uint64_t sends[SHM_NOTES];
+	uint32_t lent[SHM_NOTES];
+	uint64_t ranges[];
+};
+SHM_PIN(sizeof(struct shm_footprint) == 768);
 
 /* An owner is serial:19 | slot:13, and words carry its low 23 bits. */
 struct shm_client {
 	uint32_t owner;	      /* 0 once the daemon knows that it has ended */
 	uint32_t withdrawals; /* numbers its requests to publish (daemon/heap/registry/name.h) */
-	/* These are in bytes, and the last two wrap around (client/alloc/quota.c). */
-	uint64_t quota;
-	uint64_t drawn;
-	uint64_t correction;
+	struct shm_account account;
 	uint32_t pid; /* as the daemon sees it, or 0 */
 	uint32_t spare[7];
 	uint64_t receipt; /* for its last request to publish */
 	/* The rest is the client's to write. */
 	uint32_t publisher; /* a lock: `owner` while a thread is publishing */
 	uint32_t spare_of_client;
-	uint32_t disconnected;	/* it ended by slub_disconnect(), so it has no read in flight */
-	uint32_t opening;	/* progress:16 | threads:16, for slub_object_open() (name.c) */
-	uint32_t hold_pages;	/* of its table (hold.h) */
-	uint32_t holds_spilled; /* an upper bound on its entries outside their sets */
+	uint32_t disconnected; /* it ended by slub_disconnect(), so it has no read in flight */
+	uint32_t opening;      /* progress:16 | threads:16, for slub_object_open() (name.c) */
+	uint32_t hold_levels;  /* of its table (hold.h) */
+	uint32_t reader;       /* READER_LISTED, and the number of entries in that table */
 	struct {
 		uint32_t serial; /* 0 once the client has survived it */
 		uint32_t cache;
@@ -210,14 +247,14 @@ static inline uint64_t receipt_make(uint32_t request, uint32_t state)
 }
 
 enum {
-	SHM_HOLD_WAYS = SHM_LINE_SIZE / sizeof(uint64_t),
-	SHM_HOLD_SETS = SHM_PAGE_SIZE / SHM_LINE_SIZE,
-	SHM_HOLD_PAGES = SHM_MAX_HOLDS / (SHM_HOLD_SETS * SHM_HOLD_WAYS),
+	SHM_HOLD_WAYS = SHM_LINE_SIZE / sizeof(uint32_t),
+	SHM_HOLD_ENTRIES = 2 * SHM_MAX_HOLDS,
+	SHM_HOLD_LEVELS = 6,
 };
 
 /* What one client holds (hold.h). */
 struct shm_holds {
-	uint64_t entries[SHM_HOLD_PAGES][SHM_HOLD_SETS][SHM_HOLD_WAYS];
+	uint32_t entries[SHM_HOLD_ENTRIES];
 };
 SHM_PIN(sizeof(struct shm_holds) == 128 * KIB);
 
@@ -249,16 +286,6 @@ struct shm_inbox {
 	uint64_t channels[SHM_MAX_CHANNELS / 64]; /* those that the thread must look at */
 };
 SHM_PIN(sizeof(struct shm_inbox) == 576);
-
-/* Each client's inbox. They lie at the end of SHM_REGION_SPARE. */
-static inline struct shm_region layout_inboxes(const struct shm_format *format)
-{
-	const struct shm_region *spare = &format->regions[SHM_REGION_SPARE];
-	uint64_t end = spare->offset + spare->count / SHM_BLOCK_SIZE * SHM_BLOCK_SIZE;
-	uint64_t size = round_up(SHM_MAX_CLIENTS * sizeof(struct shm_inbox), SHM_BLOCK_SIZE);
-
-	return (struct shm_region){ end - size, sizeof(struct shm_inbox), SHM_MAX_CLIENTS };
-}
 
 struct shm_slot {
 	uint64_t ref;	/* 0 ends the stream */
@@ -342,6 +369,16 @@ enum {
 	SHM_HINTS_SIZE = SHM_MAX_LIST_OBJECTS * sizeof(struct shm_hint) + SHM_PAGE_SIZE,
 	SHM_CPU_STRIDE = SHM_LISTS_SIZE + SHM_MAX_CACHES * SHM_HINTS_SIZE,
 };
+
+/* The tables that lie in SHM_REGION_SPARE. */
+struct shm_spare {
+	struct shm_region programs; /* struct shm_program, by tag */
+	struct shm_region inboxes;  /* struct shm_inbox, for each client */
+	struct shm_region
+		footprints; /* struct shm_footprint: that of the strays, then each client's */
+};
+
+struct shm_spare layout_spare(const struct shm_format *format);
 
 /* Lays out a heap of `arena_count` arenas that can each grow to `arena_size`. */
 void layout_init(struct shm_format *format, uint32_t arena_count, uint64_t arena_size,

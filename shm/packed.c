@@ -165,6 +165,7 @@ static bool search_frozen(const struct packed_search *search, struct shm_slab *s
 			index
 		};
 		store_release((uint32_t *)view_sides(view, slab) + survey.first_free, extent);
+		footprint_add(view_footprint(view, search->request->holder), index);
 		store_release(&view->words[index], search->object->word);
 		store_relaxed(&slab->takes, slab->takes + 1);
 		survey_add(&survey, extent);
@@ -181,7 +182,7 @@ static bool search_frozen(const struct packed_search *search, struct shm_slab *s
 
 static bool search_slab(const struct packed_search *search, struct shm_slab *slab)
 {
-	if (!slab_freeze(slab, search->request->holder))
+	if (!slab_freeze_for(search->request, slab))
 		return false;
 
 	bool taken = slab_is_of(search->request, slab) && search_frozen(search, slab);

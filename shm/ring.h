@@ -17,9 +17,11 @@
  *            slot is read, the slot was of that index's lap or the one before, and was not being
  *            reused. A sender that was stopped for whole laps fails its CAS, unless the slot had
  *            the same lap again, and the same ref with the same generation.
- * Crash:     Before its walk, the sweep changes each word that a ring names to CHANNEL k. A word
- *            that is still SENT by a dead client after that was never queued. The sweep frees the
- *            object, or gives it back to the heap if it was persistent. */
+ * Crash:     When c dies, the daemon looks at each slot that c noted (footprint.h). A word that
+ *            is SENT c and missing from its slot was never queued: the object is freed, or goes
+ *            back to the heap if it was persistent. The audit covers a lost note. It changes each
+ *            word that a ring names to CHANNEL k, so one that stays SENT after its sender's death
+ *            was never queued either. */
 #pragma once
 
 #include "shm/wake.h"

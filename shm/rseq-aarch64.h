@@ -95,31 +95,41 @@
 /* GCC before 13.3 can misplace the outputs of an asm goto that nothing follows. */
 #define RSEQ_KEEP_OUTPUTS() __asm__ volatile("")
 
-ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *lists, uint32_t *popped,
-			    uint64_t *offset)
+#define RSEQ_POP(check, ...)						\
+	__asm__ volatile goto(						\
+		RSEQ_BEGIN_WITH_LIST					\
+		"ldr %w[top], [%[list]]\n"				\
+		"add %[scratch], %[list], %[top]\n"			\
+		"ldp %[ref], %[found], [%[scratch], #16]\n"		\
+		"add %[scratch], %[words], %w[ref], uxtw #3\n"		\
+		"ldr %[seen], [%[scratch]]\n"				\
+		"cmp %w[seen], %w[cpu]\n"				\
+		"b.ne %l[failed]\n"					\
+		"eor %[cpu], %[seen], %[ref]\n"				\
+		"lsr %[cpu], %[cpu], #32\n"				\
+		"cbnz %[cpu], %l[failed]\n"				\
+		check							\
+		"sub %w[top], %w[top], #16\n"				\
+		"str %w[top], [%[list]]\n"				\
+		"bfxil %[seen], %[holder], #0, #32\n"			\
+		"stlr %[seen], [%[scratch]]\n"				\
+		RSEQ_END						\
+		: RSEQ_LIST_OUTPUTS, [ref] "=&r"(ref), [found] "=&r"(found)	\
+		: RSEQ_LIST_INPUTS, [words] "r"(thread.view->words), ##__VA_ARGS__	\
+		: "memory", "cc" : failed)
+
+ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *lists, const uint8_t *known,
+			    uint32_t *popped, uint64_t *offset)
 {
 	uint64_t cpu, scratch, list, holder, top, seen, ref, found;
 
-	__asm__ volatile goto(
-		RSEQ_BEGIN_WITH_LIST
-		"ldr %w[top], [%[list]]\n"
-		"add %[scratch], %[list], %[top]\n"
-		"ldp %[ref], %[found], [%[scratch], #16]\n"
-		"add %[scratch], %[words], %w[ref], uxtw #3\n"
-		"ldr %[seen], [%[scratch]]\n"
-		"cmp %w[seen], %w[cpu]\n"
-		"b.ne %l[failed]\n"
-		"eor %[cpu], %[seen], %[ref]\n"
-		"lsr %[cpu], %[cpu], #32\n"
-		"cbnz %[cpu], %l[failed]\n"
-		"sub %w[top], %w[top], #16\n"
-		"str %w[top], [%[list]]\n"
-		"bfxil %[seen], %[holder], #0, #32\n"
-		"stlr %[seen], [%[scratch]]\n"
-		RSEQ_END
-		: RSEQ_LIST_OUTPUTS, [ref] "=&r"(ref), [found] "=&r"(found)
-		: RSEQ_LIST_INPUTS, [words] "r"(thread.view->words)
-		: "memory", "cc" : failed);
+	if (!known)
+		RSEQ_POP("");
+	else
+		RSEQ_POP("lsr %w[cpu], %w[ref], %[range_shift]\n"
+			 "ldrb %w[cpu], [%[known], %[cpu]]\n"
+			 "cbz %w[cpu], %l[failed]\n",
+			 [known] "r"(known), [range_shift] "i"(SHM_RANGE_SHIFT));
 	RSEQ_KEEP_OUTPUTS();
 	*popped = ref_index(ref);
 	*offset = found;
@@ -216,6 +226,22 @@ ALWAYS_INLINE bool rseq_list_add(ptrdiff_t area, uint32_t wanted_cpu, struct shm
 		RSEQ_END
 		: RSEQ_OUTPUTS, [top] "=&r"(top)
 		: RSEQ_CHANGE_INPUTS, [list] "r"(list), [ref] "r"(hint.ref), [offset] "r"(hint.offset)
+		: "memory", "cc" : failed);
+	return true;
+failed:
+	return false;
+}
+
+ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t wanted_cpu, struct word_change change)
+{
+	uint64_t cpu, scratch;
+
+	__asm__ volatile goto(
+		RSEQ_BEGIN_CHANGE
+		"stlr %[to], [%[word]]\n"
+		RSEQ_END
+		: RSEQ_OUTPUTS
+		: RSEQ_CHANGE_INPUTS
 		: "memory", "cc" : failed);
 	return true;
 failed:

@@ -62,29 +62,39 @@
 /* GCC before 13.3 can misplace the outputs of an asm goto that nothing follows. */
 #define RSEQ_KEEP_OUTPUTS() __asm__ volatile("")
 
-ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *list, uint32_t *popped,
-			    uint64_t *offset)
+#define RSEQ_POP(check, ...)						\
+	__asm__ volatile goto(						\
+		RSEQ_BEGIN_WITH_LIST					\
+		"movl (%[list]), %k[top]\n"				\
+		"movl 16(%[list],%[top]), %k[index]\n"			\
+		"cmpl %k[cpu], (%[words],%[index],8)\n"			\
+		"jne %l[failed]\n"					\
+		"movl 20(%[list],%[top]), %k[cpu]\n"			\
+		"cmpl %k[cpu], 4(%[words],%[index],8)\n"		\
+		"jne %l[failed]\n"					\
+		check							\
+		"movq 24(%[list],%[top]), %[cpu]\n"			\
+		"subl $16, %k[top]\n"					\
+		"movl %k[top], (%[list])\n"				\
+		"movl %[holder], %k[top]\n"				\
+		"movl %k[top], (%[words],%[index],8)\n"			\
+		RSEQ_END						\
+		: RSEQ_LIST_OUTPUTS, [index] "=&r"(index)		\
+		: RSEQ_LIST_INPUTS, ##__VA_ARGS__			\
+		: "memory", "cc" : failed)
+
+ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *list, const uint8_t *known,
+			    uint32_t *popped, uint64_t *offset)
 {
 	uint64_t cpu, top, words, index;
 
-	__asm__ volatile goto(
-		RSEQ_BEGIN_WITH_LIST
-		"movl (%[list]), %k[top]\n"
-		"movl 16(%[list],%[top]), %k[index]\n"
-		"cmpl %k[cpu], (%[words],%[index],8)\n"
-		"jne %l[failed]\n"
-		"movl 20(%[list],%[top]), %k[cpu]\n"
-		"cmpl %k[cpu], 4(%[words],%[index],8)\n"
-		"jne %l[failed]\n"
-		"movq 24(%[list],%[top]), %[cpu]\n"
-		"subl $16, %k[top]\n"
-		"movl %k[top], (%[list])\n"
-		"movl %[holder], %k[top]\n"
-		"movl %k[top], (%[words],%[index],8)\n"
-		RSEQ_END
-		: RSEQ_LIST_OUTPUTS, [index] "=&r"(index)
-		: RSEQ_LIST_INPUTS
-		: "memory", "cc" : failed);
+	if (!known)
+		RSEQ_POP("");
+	else
+		RSEQ_POP("movl %k[index], %k[cpu]\n"
+			 "shrl %[range_shift], %k[cpu]\n"
+			 "cmpb $0, (%[known],%[cpu])\n"
+			 "je %l[failed]\n", [known] "r"(known), [range_shift] "i"(SHM_RANGE_SHIFT));
 	RSEQ_KEEP_OUTPUTS();
 	*popped = (uint32_t)index;
 	*offset = cpu;
@@ -175,6 +185,21 @@ ALWAYS_INLINE bool rseq_list_add(ptrdiff_t area, uint32_t cpu, struct shm_list *
 		RSEQ_END
 		:
 		: RSEQ_CHANGE_INPUTS, [list] "r"(list), [ref] "r"(hint.ref), [offset] "r"(hint.offset)
+		: "rax", "memory", "cc" : failed);
+	return true;
+failed:
+	return false;
+}
+
+ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_change change)
+{
+	__asm__ volatile goto(
+		RSEQ_BEGIN("%[area]", "%%rax")
+		RSEQ_CHECK_CHANGE
+		"movq %[to], (%[word])\n"
+		RSEQ_END
+		:
+		: RSEQ_CHANGE_INPUTS
 		: "rax", "memory", "cc" : failed);
 	return true;
 failed:

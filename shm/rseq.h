@@ -1,15 +1,16 @@
 /* Restartable sequences: the few steps that must run on one CPU without interruption. Each
- * architecture supplies the same four, and cpu-list.h has the protocol that they serve.
+ * architecture supplies the same five, and cpu-list.h has the protocol that they serve.
  *
  * A sequence returns false if a check fails or the kernel aborts it, and never retries. Its last
  * store is the commit. `area` is the offset of the thread's struct rseq from the thread pointer.
  *
- * rseq_pop        gives the top hint's object to the thread's holder, if its word is CPU n without
- *            flags.
- * rseq_push       lists an object whose word is the thread's holder without flags, if the list
- *            serves `*arena`. On a heap of one arena, `arena` may be NULL.
- * rseq_list_drop  drops the top hint if that is still `hint`, and changes a word, on `cpu` only.
- * rseq_list_add   adds a hint if the list has room, and changes a word, on `cpu` only. */
+ * rseq_pop:       Gives the top hint's object to the thread's holder, if its word is CPU n without
+ *                 flags, and `known` is NULL or has the byte of its range set (footprint.h).
+ * rseq_push:      Lists an object whose word is the thread's holder without flags, if the list
+ *                 serves `*arena`. On a heap of one arena, `arena` may be NULL.
+ * rseq_list_drop: Drops the top hint if that is still `hint`, and changes a word, on `cpu` only.
+ * rseq_list_add:  Adds a hint if the list has room, and changes a word, on `cpu` only.
+ * rseq_word_swap: Changes a word, on `cpu` only. */
 #pragma once
 
 #include "shm/view.h"
@@ -57,22 +58,15 @@ const char *rseq_release_fault(const char *machine, const char *release);
 #else
 /* Other architectures have no sequences. Each call fails, and allocation takes the direct path. */
 #define RSEQ_SUPPORTED 0
-#define rseq_pop(thread, list, index, offset) \
-	rseq_fail(0, thread, list, *(index) = 0, *(offset) = 0)
+#define rseq_pop(thread, list, known, index, offset) \
+	rseq_fail(0, thread, list, known, *(index) = 0, *(offset) = 0)
 #define rseq_push(...) rseq_fail(0, __VA_ARGS__)
 #define rseq_list_drop(...) rseq_fail(0, __VA_ARGS__)
 #define rseq_list_add(...) rseq_fail(0, __VA_ARGS__)
+#define rseq_word_swap(...) rseq_fail(0, __VA_ARGS__)
 
 static inline bool rseq_fail(__attribute__((unused)) int first, ...)
 {
 	return false;
 }
 #endif
-
-/* Changes a word on `cpu`, and no real list. */
-ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_change change)
-{
-	struct shm_list scratch = { 0 };
-
-	return rseq_list_drop(area, cpu, &scratch, 0, scratch.blank, change);
-}

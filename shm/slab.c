@@ -1,6 +1,7 @@
 #include "shm/slab.h"
 
 #include "base/probe.h"
+#include "shm/account.h"
 #include "shm/doorbell.h"
 #include "shm/partial.h"
 
@@ -34,6 +35,7 @@ static void slab_claim(const struct slab_request *request, struct shm_slab *slab
 
 	*object = (struct shm_object){ slab->offset + number * slab->stride,
 				       word_pass(load_relaxed(word), request->holder), index };
+	footprint_add(view_footprint(request->lists.view, request->holder), index);
 	store_relaxed(word, object->word);
 	store_relaxed(&slab->takes, slab->takes + 1);
 }
@@ -85,12 +87,14 @@ static bool slab_take_frozen(struct slab_request *request, struct shm_slab *slab
 	if (!count)
 		return false;
 	slab_claim(request, slab, numbers[0], object);
-	request->listed = count - 1 - cpu_list_fill(&request->lists, slab, numbers + 1, count - 1);
-	if (request->listed < count - 1 || more)
+
+	uint32_t left = cpu_list_fill(&request->lists, slab, numbers + 1, count - 1);
+
+	if (left || more)
 		partial_mark(view, slab->mark);
 	if (batch > 1) {
 		view_count_event(view, request->lists.cache, request->arena, refills);
-		PROBE(libslub, refill, request->lists.cache, request->listed + 1);
+		PROBE(libslub, refill, request->lists.cache, count - left);
 	}
 	return true;
 }
@@ -100,7 +104,7 @@ bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *obj
 	struct shm_slab *slab = &request->lists.view->slabs[id];
 
 	/* The check before the freeze only avoids needless freezes. The one after it decides. */
-	if (!id || !slab_suits(request, slab) || !slab_freeze(slab, request->holder))
+	if (!id || !slab_suits(request, slab) || !slab_freeze_for(request, slab))
 		return false;
 
 	bool taken = slab_suits(request, slab) && slab_take_frozen(request, slab, object);
@@ -132,6 +136,8 @@ void slab_put(const struct shm_view *view, const struct shm_object *object)
 {
 	struct shm_slab *slab = view_slab_of(view, object->index);
 	uint32_t mark = load_relaxed(&slab->mark);
+	uint32_t cache = load_relaxed(&slab->cache);
+	uint32_t arena = load_relaxed(&slab->arena);
 	bool packed = load_relaxed(&slab->packed_granules);
 
 	store_release(&view->words[object->index],
@@ -140,24 +146,33 @@ void slab_put(const struct shm_view *view, const struct shm_object *object)
 		partial_mark_packed(view, slab, mark);
 	else
 		partial_mark(view, mark);
+	view_unsettle(view, cache, arena);
 }
 
-bool slab_put_shared(const struct shm_view *view, uint32_t debug, uint32_t mark,
+bool slab_put_shared(const struct shm_view *view, uint32_t debug, const struct shm_slab *slab,
 		     struct shm_object *object)
 {
+	uint32_t mark = load_relaxed(&slab->mark);
+	uint32_t cache = load_relaxed(&slab->cache);
+	uint32_t arena = load_relaxed(&slab->arena);
+	uint64_t bytes = slab_extent(view, slab, object->index - slab->first_word).size;
 	bool held = object->word & HOLDER_HELD;
+	bool needs_sweep = held || debug || load_relaxed(&slab->packed_granules);
 	/* An operator cannot put the object back into its constructed state. */
-	uint64_t freed = word_reset(object->word, held	  ? HOLDER_LENT
-						  : debug ? HOLDER_DYING
-							  : HOLDER_FREE);
+	uint64_t freed = word_reset(object->word, held		? HOLDER_LENT
+						  : needs_sweep ? HOLDER_DYING
+								: HOLDER_FREE);
 
 	if (!compare_swap(&view->words[object->index], &object->word, freed))
 		return false;
+	account_release(account_of(view, object->word), bytes);
 	if (!held)
 		PROBE(libslub, free, object->offset);
-	if (held || debug)
-		doorbell_ask_sweep(view);
-	else
+	if (needs_sweep) {
+		doorbell_report_stray(view, object->index);
+	} else {
 		partial_mark(view, mark);
+		view_unsettle(view, cache, arena);
+	}
 	return true;
 }

@@ -8,10 +8,12 @@
  *            fails. Only the freezer stores 0 again, or the daemon after the freezer's death. A
  *            retired descriptor stays frozen.
  * Order:     The freeze acquires and the thaw releases, so each freezer sees the last one's words.
- * Crash:     The slab stays frozen until the next sweep, and other clients use other slabs. */
+ * Crash:     The slab stays frozen until its freezer is reclaimed, and other clients use other
+ * slabs. */
 #pragma once
 
 #include "shm/cpu-list.h"
+#include "shm/footprint.h"
 
 enum {
 	SLAB_MAX_BATCH = 256,
@@ -39,7 +41,6 @@ struct slab_request {
 	/* These are set for a large or a packed object, and are 0 otherwise. */
 	uint64_t size;
 	uint64_t align;
-	uint32_t listed; /* the result: how many went to the list */
 };
 
 /* Whether the slab belongs to the pool that is asked for. That can change unless it is frozen. */
@@ -48,6 +49,14 @@ static inline bool slab_is_of(const struct slab_request *request, const struct s
 	return load_relaxed(&slab->serial) == request->serial &&
 	       load_relaxed(&slab->cache) == request->lists.cache &&
 	       load_relaxed(&slab->arena) == request->arena;
+}
+
+/* Freezes a slab for a client. A descriptor's first word never changes. */
+static inline bool slab_freeze_for(const struct slab_request *request, struct shm_slab *slab)
+{
+	footprint_add(view_footprint(request->lists.view, request->holder),
+		      load_relaxed(&slab->first_word));
+	return slab_freeze(slab, request->holder);
 }
 
 /* Takes an object from slab `id`. Returns false if the slab is frozen, full or unsuitable. */
@@ -59,8 +68,7 @@ bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct s
 /* Frees an object whose word only the caller may write, without a CPU list. */
 void slab_put(const struct shm_view *view, const struct shm_object *object);
 
-/* Frees a shared object for a caller without an identity. `debug` is its cache's flags, and `mark`
- * its slab's mark. Returns false if the word has changed, and `object->word` then has the new
- * one. */
-bool slab_put_shared(const struct shm_view *view, uint32_t debug, uint32_t mark,
+/* Frees a shared object for a caller without an identity. `debug` is its cache's flags. Returns
+ * false if the word has changed, and `object->word` then has the new one. */
+bool slab_put_shared(const struct shm_view *view, uint32_t debug, const struct shm_slab *slab,
 		     struct shm_object *object);

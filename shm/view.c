@@ -95,8 +95,10 @@ static int view_map(struct shm_view *view, const struct shm_format *format, cons
 	return error;
 }
 
-static void view_find_regions(struct shm_view *view, const struct shm_region *regions)
+static void view_find_regions(struct shm_view *view, const struct shm_format *format)
 {
+	const struct shm_region *regions = format->regions;
+	struct shm_spare spare = layout_spare(format);
 	char *control = (char *)view->header;
 
 	view->caches = (void *)(control + regions[SHM_REGION_CACHES].offset);
@@ -113,6 +115,10 @@ static void view_find_regions(struct shm_view *view, const struct shm_region *re
 	view->channels = (void *)(control + regions[SHM_REGION_CHANNELS].offset);
 	view->rings = control + regions[SHM_REGION_RINGS].offset;
 	view->cpus = control + regions[SHM_REGION_CPUS].offset;
+	view->programs = (void *)(control + spare.programs.offset);
+	view->inboxes = (void *)(control + spare.inboxes.offset);
+	view->footprints = control + spare.footprints.offset;
+	view->footprint_stride = (uint32_t)spare.footprints.stride;
 	view->limits = &view->header->limits;
 }
 
@@ -135,8 +141,7 @@ int view_init(struct shm_view *view, const struct shm_format *format, const int 
 		return error == -EADDRINUSE ? refuse_address(format, span, failure)
 					    : refuse_size(format, error, failure);
 	}
-	view_find_regions(view, format->regions);
-	view->inboxes = (void *)((char *)view->header + layout_inboxes(format).offset);
+	view_find_regions(view, format);
 	return 0;
 }
 

@@ -25,6 +25,9 @@ struct shm_view {
 	struct shm_channel *channels;
 	struct shm_inbox *inboxes;
 	char *rings;
+	struct shm_program *programs;
+	char *footprints;
+	uint32_t footprint_stride;
 	uint64_t control_size;
 	uint32_t arena_count;
 	uint32_t arena_shift;
@@ -58,6 +61,16 @@ static inline struct shm_pool *view_pool(const struct shm_view *view, uint32_t c
 					 uint32_t arena)
 {
 	return &view->pools[(size_t)cache * view->arena_count + arena];
+}
+
+/* Tells the daemon that the pool may have memory to spare again. It follows partial_mark(), which
+ * orders it after the free. */
+static inline void view_unsettle(const struct shm_view *view, uint32_t cache, uint32_t arena)
+{
+	uint32_t *settled = &view_pool(view, cache, arena)->settled;
+
+	if (unlikely(load_ordered(settled)))
+		store_relaxed(settled, 0);
 }
 
 #define view_count_event(view, cache, arena, event) \

@@ -62,7 +62,7 @@ enum {
 	HOLDER_CLAIMED = 1 << 25, /* with FREEING: a bulk free has claimed it, and may undo that */
 	HOLDER_NAME_PARITY = 1 << 24,
 	HOLDER_NAME_FLAGS = HOLDER_NAMING | HOLDER_CLAIMED | HOLDER_NAME_PARITY,
-	HOLDER_UNCONFIRMED = 1 << 26, /* with LENT: the sweep doubts its count (hold.h) */
+	HOLDER_UNCONFIRMED = 1 << 26, /* with LENT: the audit doubts its count (hold.h) */
 	HOLDER_HELD = 1 << 23,	      /* someone has held it since it was allocated */
 	/* These go with QUARANTINED (daemon/heap/sweep/quarantine.h). */
 	HOLDER_KILLED = 1 << 26,
@@ -171,6 +171,21 @@ static inline uint64_t word_lend(uint64_t word)
 static inline uint64_t word_share(uint64_t word, uint32_t holder)
 {
 	return word_pass(word, holder) | (word & HOLDER_NAME_FLAGS);
+}
+
+/* Returns a LENT word with one ring fewer that has it queued. */
+static inline uint64_t word_count_down(uint64_t word)
+{
+	return word_id(word) > 1 ? word_pass(word, word_holder(word) - 1) : word_lend(word);
+}
+
+/* Returns a SENT word that was never queued to its sender, or to the heap with the tag `program`.
+ */
+static inline uint64_t word_unsend(uint64_t word, uint32_t program)
+{
+	return word_share(word, word_kind(word) == HOLDER_SENT
+					? holder_make(HOLDER_OFFERED, word_id(word))
+					: holder_make(HOLDER_HEAP, program));
 }
 
 static inline bool word_names_client(uint64_t word)

@@ -2,15 +2,17 @@
 #include "client/alloc/alloc.h"
 
 #include "base/probe.h"
+#include "shm/account.h"
 
 #include <string.h>
 
-ALWAYS_INLINE bool pop(struct rseq_thread thread, const char *lists, void **object)
+ALWAYS_INLINE bool pop(const struct slub_heap *heap, struct rseq_thread thread, const char *lists,
+		       void **object)
 {
 	uint64_t offset = 0;
 	uint32_t index;
 
-	if (unlikely(!rseq_pop(thread, lists, &index, &offset)))
+	if (unlikely(!rseq_pop(thread, lists, heap->process.known_ranges, &index, &offset)))
 		return false;
 	PROBE(libslub, alloc, offset);
 	*object = thread.view->base + offset;
@@ -22,13 +24,38 @@ static uint32_t cache_of_lists(const struct slub_heap *heap, const char *lists)
 	return (uint32_t)((size_t)(lists - heap->view.cpus) / sizeof(struct shm_list));
 }
 
-ALWAYS_INLINE bool pop_with_flags(const struct slub_heap *heap, const char *lists, unsigned flags,
+/* The fast path of a process that has a quota. */
+ALWAYS_INLINE bool pop_counted(struct slub_heap *heap, struct rseq_thread thread, const char *lists,
+			       void **object)
+{
+	uint64_t bytes = heap->view.caches[cache_of_lists(heap, lists)].stride;
+
+	thread.cpu_count = &heap->process.counted_cpus;
+	if (unlikely(!quota_try_charge(heap, bytes)))
+		return false;
+
+	bool popped = pop(heap, thread, lists, object);
+
+	if (likely(popped && thread.holder == &heap->process.holder))
+		return true;
+	quota_release(heap, bytes);
+	if (popped)
+		account_charge(account_of(&heap->view, *thread.holder), bytes);
+	return popped;
+}
+
+ALWAYS_INLINE bool pop_with_flags(struct slub_heap *heap, const char *lists, unsigned flags,
 				  void **object)
 {
-	const uint32_t *holder =
-		flags & SLUB_PERSIST ? &heap->process.persistent_holder : &heap->process.holder;
+	const struct heap_process *process = &heap->process;
+	struct rseq_thread thread = heap_thread(
+		heap, flags & SLUB_PERSIST ? &process->persistent_holder : &process->holder);
 
-	if (flags & ~(unsigned)ALLOC_FLAGS || !pop(heap_thread(heap, holder), lists, object))
+	if (flags & ~(unsigned)ALLOC_FLAGS ||
+	    (flags & SLUB_PERSIST && !load_acquire(&process->persists)))
+		return false;
+	if (load_relaxed(&process->counted_cpus) ? !pop_counted(heap, thread, lists, object)
+						 : !pop(heap, thread, lists, object))
 		return false;
 	if (flags & SLUB_ZERO)
 		memset(*object, 0, heap->view.caches[cache_of_lists(heap, lists)].usable_size);
@@ -45,11 +72,14 @@ static NOINLINE int obtain_debugged(const struct alloc_request *request, struct 
 		view_count_event(&heap->view, request->cache, 0, failures);
 		return -ENOMEM;
 	}
-	do {
-		error = error ?: object_obtain(request, object);
-		if (!error && heap->is_checked)
+	while (!error && !(error = object_obtain(request, object))) {
+		if (heap->is_checked)
 			checker_allow(heap, object);
-	} while (!error && !debug_acquire(heap, object, request->asked));
+		if (debug_acquire(heap, object, request->asked))
+			break;
+		/* The object was damaged, and has been set aside. */
+		quota_pass(heap, object->index, object->word, holder_make(HOLDER_DAMAGED, 0));
+	}
 	return error;
 }
 
@@ -76,12 +106,14 @@ static void *alloc_and_prepare(const struct alloc_request *request, void (*const
 	if (request->align > GEOMETRY_USUAL_ALIGN)
 		word |= HOLDER_ALIGNED;
 	if (request->flags & SLUB_PERSIST)
-		word = word_pass(word, heap->process.persistent_holder);
+		word = word_pass(word, heap_persistent_holder(heap));
 	if (unlikely(heap->is_checked))
 		checker_note_alloc(heap, &(struct shm_object){ object.offset, word, object.index },
 				   request->asked);
 	if (word != object.word)
 		store_release(&heap->view.words[object.index], word);
+	if (request->flags & SLUB_PERSIST)
+		quota_pass(heap, object.index, object.word, word);
 	PROBE(libslub, alloc, object.offset);
 	return address;
 }
@@ -150,7 +182,7 @@ FAST_PATH void *slub_alloc(slub_heap *heap, size_t size, unsigned flags)
 	void *object;
 
 	if (likely(heap && size - 1 < SMALL_LIMIT && !(flags & ~(unsigned)QUIET_FLAGS)) &&
-	    pop(heap_thread(heap, &heap->process.holder),
+	    pop(heap, heap_thread(heap, &heap->process.holder),
 		heap->small_lists[(size - 1) / SMALL_STEP], &object))
 		return object;
 	return alloc_with_flags(heap, size, flags);
@@ -215,8 +247,7 @@ static NOINLINE void *cache_alloc_with_flags(slub_cache *cache, unsigned flags, 
 {
 	void *object;
 
-	if (cache && flags &&
-	    pop_with_flags(cache->heap, load_relaxed(&cache->lists), flags, &object))
+	if (cache && pop_with_flags(cache->heap, load_relaxed(&cache->lists), flags, &object))
 		return object;
 	return cache_alloc_slow(cache, flags, ANY_NODE, continues);
 }
@@ -226,7 +257,7 @@ ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags, bool continue
 	void *object;
 
 	if (likely(cache && !(flags & ~(unsigned)QUIET_FLAGS)) &&
-	    pop(cache_thread(cache), cache->lists, &object))
+	    pop(cache->heap, cache_thread(cache), cache->lists, &object))
 		return object;
 	return cache_alloc_with_flags(cache, flags, continues);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/probe.h"
+#include "client/alloc/quota.h"
 #include "client/connection/rpc.h"
 #include "client/debug/debug.h"
 #include "shm/hold.h"
@@ -48,23 +49,6 @@ int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *b
 /* Returns 1 if the object has a name, 0 if not, or a negative errno. In the rare case that it needs
  * the daemon, it heeds SLUB_NOWAIT in `flags`. */
 int object_is_named(slub_heap *heap, const struct shm_object *object, unsigned flags);
-
-/* A process without an identity has no quota yet. */
-static inline bool quota_applies(const struct slub_heap *heap)
-{
-	return load_relaxed(&heap->view.header->has_quotas) && load_acquire(&heap->process.holder);
-}
-
-/* quota_admit() sets `bytes` aside and stores what is left in `*room`, or fails with -EDQUOT.
- * quota_settle() ends that, and counts `drawn` bytes, now that the daemon's count can see them. */
-int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout, uint64_t *room);
-void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t drawn);
-
-/* Notes that the process has drawn `bytes` from the slabs. A negated count returns them. */
-void quota_draw(struct slub_heap *heap, uint64_t bytes);
-
-/* Moves the charge for object `index` from the holder in the word `from` to the holder `to`. */
-void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint32_t to);
 
 /* Finds the object at `address`, which must belong to `cache` unless that is NULL. */
 ALWAYS_INLINE int object_find_in(const struct slub_heap *heap, const struct slub_cache *cache,
@@ -120,6 +104,29 @@ bool object_free_shared(struct slub_heap *heap, struct shm_object *object);
  * the word has changed, and `object->word` then has the new value. */
 bool object_lend(struct slub_heap *heap, struct shm_object *object);
 
+enum {
+	HOLD_COUNT_MASK = (1 << 15) - 1,
+	HOLD_SHARE = 1 << 15,
+	HOLD_GENERATION_SHIFT = 16,
+};
+
+/* A hold's key is index:32 | tag:17 | 0:15. The tag has part of the generation, to catch wrong
+ * refs. */
+static inline uint64_t hold_key(uint64_t ref)
+{
+	return (uint64_t)ref_index(ref) << 32 | (uint32_t)(ref >> 32) << HOLD_GENERATION_SHIFT;
+}
+
+static inline uint64_t share_key(uint32_t index)
+{
+	return (uint64_t)index << 32 | HOLD_SHARE;
+}
+
+static inline uint32_t hold_index(uint64_t key)
+{
+	return (uint32_t)(key >> 32);
+}
+
 /* Adds a hold for a process with an identity, and stores its place in `*entry`. Fails with
  * -ENOBUFS, -EOVERFLOW or -ENOMEM. */
 int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry);
@@ -163,12 +170,12 @@ ALWAYS_INLINE bool ref_follow(const slub_heap *heap, slub_ref ref, struct shm_ob
  * false if the ref has gone stale since. */
 ALWAYS_INLINE bool object_take(slub_heap *heap, slub_ref ref, struct shm_object *object)
 {
+	heap_enter_range(heap, object->index);
 	while (unlikely(!compare_swap(&heap->view.words[object->index], &object->word,
 				      word_renew(object->word, heap->process.holder))))
 		if (!ref_is_good(ref, object->word))
 			return false;
-	if (unlikely(quota_applies(heap)))
-		quota_pass(heap, object->index, object->word, heap->process.holder);
+	quota_pass(heap, object->index, object->word, heap->process.holder);
 	if (unlikely(heap->is_checked))
 		checker_note_take(heap, object);
 	return true;

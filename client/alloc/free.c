@@ -12,14 +12,13 @@ static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct
 	struct cpu_lists lists = { view, heap->rseq_area, cache };
 	uint32_t cpu = rseq_cpu(heap->rseq_area);
 
-	if (cpu >= view->cpu_count || !shared->list_objects ||
-	    load_relaxed(&heap->process.at_quota))
+	if (cpu >= view->cpu_count || !shared->list_objects)
 		return false;
 
 	enum cpu_list_outcome outcome = cpu_list_push(&lists, object);
 
 	if (outcome == CPU_LIST_FULL) {
-		quota_draw(heap, -(cpu_list_flush(&lists, shared->batch) * shared->stride));
+		cpu_list_flush(&lists, shared->batch);
 		view_count_event(view, cache, (uint32_t)(object->offset >> view->arena_shift),
 				 flushes);
 		outcome = cpu_list_push(&lists, object);
@@ -35,21 +34,21 @@ NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_
 	uint32_t arena = (uint32_t)(object->offset >> view->arena_shift);
 
 	PROBE(libslub, free, object->offset);
+	if (unlikely(quota_is_counted(heap)))
+		quota_release(heap, view_extent_of(view, object->index).size);
 	if (unlikely(cache_debug(heap, cache) || heap->is_checked) && !debug_release(heap, object))
 		return;
 	if (release_to_list(heap, cache, object))
 		return;
 	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
 		view_count_event(view, cache, arena, remote_frees);
-	quota_draw(heap, -view_extent_of(view, object->index).size);
 	slab_put(view, object);
 }
 
 static bool anyone_holds(const struct shm_view *view, uint32_t index)
 {
-	for (uint32_t slot = reader_next(view, 0); slot < SHM_MAX_CLIENTS;
-	     slot = reader_next(view, slot + 1))
-		if (hold_exists(hold_search(view, slot, index), index))
+	for (struct reader_walk walk = { 0 }; reader_next(view, &walk);)
+		if (hold_exists(&view->holds[walk.slot], hold_levels(view, walk.slot), index))
 			return true;
 	return false;
 }
@@ -66,11 +65,12 @@ static void lent_settle(struct slub_heap *heap, uint32_t index)
 		compare_swap(&view->words[index], &word, word & ~(uint64_t)HOLDER_HELD);
 		return;
 	}
-	if (word_holder(word) != holder_make(HOLDER_LENT, 0) || anyone_holds(view, index) ||
-	    !compare_swap(&view->words[index], &word, won))
+	if (word_holder(word) != holder_make(HOLDER_LENT, 0) || anyone_holds(view, index))
 		return;
-	if (unlikely(quota_applies(heap)))
-		quota_pass(heap, index, word, freeing);
+	heap_enter_range(heap, index);
+	if (!compare_swap(&view->words[index], &word, won))
+		return;
+	quota_pass(heap, index, word, freeing);
 	object_release(heap, view_slab_of(view, index)->cache,
 		       &(struct shm_object){ view_offset_of(view, index), won, index });
 }
@@ -80,15 +80,16 @@ bool object_lend(struct slub_heap *heap, struct shm_object *object)
 	uint64_t lent = word_lend(object->word);
 
 	checker_note_offer(heap, object);
+	footprint_note_lent(heap->process.footprint, object->index);
 	if (!compare_swap(&heap->view.words[object->index], &object->word, lent))
 		return false;
-	if (unlikely(quota_applies(heap)))
-		quota_pass(heap, object->index, object->word, word_holder(lent));
+	quota_pass(heap, object->index, object->word, lent);
 	return true;
 }
 
 bool hold_drop(struct slub_heap *heap, uint64_t key, uint64_t *entry)
 {
+	footprint_note_lent(heap->process.footprint, hold_index(key));
 	if (!hold_table_remove(heap, key, entry))
 		return false;
 	lent_settle(heap, hold_index(key));
@@ -114,8 +115,8 @@ static NOINLINE bool free_without_identity(struct slub_heap *heap, struct shm_ob
 {
 	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
 
-	return slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)),
-			       load_relaxed(&slab->mark), object);
+	return slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)), slab,
+			       object);
 }
 
 ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object)
@@ -131,13 +132,13 @@ ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object
 	uint32_t freeing = holder_make(HOLDER_FREEING, holder);
 	uint64_t won = word_renew(object->word, freeing);
 
+	heap_enter_range(heap, object->index);
 	if (unlikely(!compare_swap(&heap->view.words[object->index], &object->word, won)))
 		return false;
 
 	uint8_t arena = (uint8_t)slab->arena;
 
-	if (unlikely(quota_applies(heap)))
-		quota_pass(heap, object->index, object->word, freeing);
+	quota_pass(heap, object->index, object->word, freeing);
 	object->word = won;
 	if (unlikely(!push(heap, &freeing, slab->cache * (uint32_t)sizeof(struct shm_list),
 			   object->index, object->offset, &arena)))
@@ -204,20 +205,32 @@ static NOINLINE int free_by_offset(struct slub_heap *heap, uint64_t offset,
 	return free_slow(heap, (void *)((uintptr_t)heap->view.base + offset), cache);
 }
 
-/* With several arenas, the page map has a limit for each, and a list takes only its own arena's. */
-static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
-				      const struct slub_cache *cache)
+/* The fast path of a process that has a quota, or of a heap with several arenas. There the page map
+ * has a limit for each arena, and a list takes only its own arena's objects. */
+static NOINLINE int free_general(struct slub_heap *heap, uint64_t offset,
+				 const struct slub_cache *cache)
 {
-	const struct shm_page *page =
-		heap->view.arena_count > 1 ? view_page(&heap->view, offset) : NULL;
+	const struct shm_page *page = view_page(&heap->view, offset);
+	struct rseq_thread thread = heap_thread(heap, &heap->process.holder);
+	bool counts = load_relaxed(&heap->process.counted_cpus);
 	uint32_t index;
 
-	if (likely(page && page_find(page, offset, &index) &&
-		   (!cache || page->list_offset == cache->list_offset) &&
-		   push(heap, &heap->process.holder, page->list_offset, index, offset,
-			&page->arena)))
-		return 0;
-	return free_by_offset(heap, offset, cache);
+	if (unlikely(!page || (!counts && heap->view.arena_count == 1) ||
+		     !page_find(page, offset, &index) ||
+		     (cache && page->list_offset != cache->list_offset)))
+		return free_by_offset(heap, offset, cache);
+
+	/* Once the object is free, its page may go to another cache. */
+	uint64_t bytes = heap->view.caches[page_cache(page)].stride;
+
+	if (counts)
+		thread.cpu_count = &heap->process.counted_cpus;
+	if (unlikely(!push_onto(thread, heap->view.cpus + page->list_offset, index, offset,
+				&page->arena)))
+		return free_by_offset(heap, offset, cache);
+	if (counts)
+		quota_release(heap, bytes);
+	return 0;
 }
 
 FAST_PATH int slub_free(slub_heap *heap, void *object)
@@ -229,7 +242,7 @@ FAST_PATH int slub_free(slub_heap *heap, void *object)
 	uint32_t index;
 
 	if (unlikely(offset >= load_acquire(&heap->process.fast_span)))
-		return free_among_arenas(heap, offset, NULL);
+		return free_general(heap, offset, NULL);
 
 	const struct shm_page *page = &heap->view.pages[offset >> SHM_PAGE_SHIFT];
 
@@ -253,7 +266,7 @@ FAST_PATH int slub_cache_free(slub_cache *cache, void *object)
 	uint32_t index;
 
 	if (unlikely(offset >= load_acquire(&cache->heap->process.fast_span)))
-		return free_among_arenas(cache->heap, offset, cache);
+		return free_general(cache->heap, offset, cache);
 	if (cache_find_word(cache, offset, &index) &&
 	    likely(push_onto(cache_thread(cache), cache->lists, index, offset, NULL)))
 		return 0;

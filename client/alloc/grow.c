@@ -4,8 +4,11 @@
 #include "shm/doorbell.h"
 #include "shm/packed.h"
 
+#define WITHHELD_PAUSE (40 * MICROSECOND)
+
 enum {
 	LAST_LOOKS = 3,
+	WITHHELD_LOOKS = 50,
 };
 
 struct search {
@@ -17,8 +20,6 @@ struct search {
 	uint32_t arena_count;
 	uint32_t cpu;		   /* as from heap_cpu() */
 	bool use_lists;		   /* this CPU's list may be used */
-	bool from_list;		   /* the object came from that list */
-	uint32_t batch;		   /* of a refill */
 	struct shm_object *object; /* receives the result */
 	bool found_meanwhile;
 };
@@ -32,8 +33,8 @@ static void search_locate(struct search *search)
 {
 	const struct slub_heap *heap = search->heap;
 
-	search->use_lists = rseq_cpu(heap->rseq_area) < search->view->cpu_count &&
-			    search->cache->list_objects && !load_relaxed(&heap->process.at_quota);
+	search->use_lists =
+		rseq_cpu(heap->rseq_area) < search->view->cpu_count && search->cache->list_objects;
 	search->cpu = heap_cpu(heap);
 }
 
@@ -72,7 +73,6 @@ static int search_init(struct search *search, const struct alloc_request *reques
 		.view = &heap->view,
 		.cache = cache,
 		.object = object,
-		.batch = cache->batch,
 		.slabs = { .lists = { &heap->view, heap->rseq_area, request->cache },
 			   .serial = load_acquire(&cache->serial),
 			   .holder = identity_holder(heap) },
@@ -99,8 +99,7 @@ static bool search_list(struct search *search, uint32_t arena)
 {
 	if (!cpu_list_pop(&search->slabs.lists, search->slabs.holder, search->object))
 		return false;
-	search->from_list = search->object->offset >> search->view->arena_shift == arena;
-	if (search->from_list)
+	if (search->object->offset >> search->view->arena_shift == arena)
 		return true;
 	/* The thread has moved to another node since it looked. */
 	slab_put(search->view, search->object);
@@ -125,7 +124,7 @@ static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_s
 		else if (search->use_lists && search_list(search, arena))
 			return true;
 		else if (search->use_lists && refill)
-			search->slabs.batch = search->batch;
+			search->slabs.batch = search->cache->batch;
 		if (fresh_slab)
 			store_release(&list->active_slab, fresh_slab);
 		active_slab = &list->active_slab;
@@ -179,7 +178,7 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 		store_relaxed(&search_pool(search, search->arenas[rank])->exhausted, 0);
 	doorbell_ask_growth(search->view, search->slabs.lists.cache, arena,
 			    MAX(search->slabs.size, 1), (uint32_t)search->slabs.align);
-	if (exhausted && load_relaxed(&search_pool(search, arena)->at_limit))
+	if (exhausted && load_relaxed(&search_pool(search, arena)->refusal) == SHM_AT_LIMIT)
 		return error_note(-EDQUOT, "the cache is at its limit; free objects, or raise it "
 					   "with slub_cache_set_limit()");
 	if (exhausted)
@@ -229,8 +228,18 @@ static int grow_and_take(struct search *search, uint32_t grants, struct timeout 
 	return !search_arena(search, reply->grown->arena, reply->grown->slab, true);
 }
 
+/* A cache at its limit may have few slabs, so one thread that is preempted in a refill can withhold
+ * all of its free objects. It may also be stopped, so this waits only a little. */
+static bool withheld_await(const struct search *search, int *looks, struct timeout *timeout)
+{
+	return load_relaxed(&search_pool(search, search->arenas[0])->refusal) == SHM_WITHHELD &&
+	       ++*looks <= WITHHELD_LOOKS &&
+	       !timeout_sleep(timeout, &(uint32_t){ 0 }, 0, *looks * WITHHELD_PAUSE);
+}
+
 static int search_by_growing(struct search *search, struct timeout *timeout)
 {
+	int looks = 0;
 	int result;
 
 	do {
@@ -247,7 +256,8 @@ static int search_by_growing(struct search *search, struct timeout *timeout)
 		if (!timeout->waits)
 			return grow_without_waiting(search, arena, exhausted);
 		result = grow_and_take(search, grants, timeout);
-	} while (result > 0 && timeout->left > 0);
+	} while (result > 0 ? timeout->left > 0
+			    : result == -EDQUOT && withheld_await(search, &looks, timeout));
 	if (result > 0)
 		return error_note(-ETIMEDOUT, "slubd kept growing the cache, but its new objects "
 					      "were never found; run slubctl check");
@@ -256,23 +266,24 @@ static int search_by_growing(struct search *search, struct timeout *timeout)
 
 static int search_within_quota(struct search *search, struct timeout *timeout)
 {
-	struct slub_heap *heap = search->heap;
 	uint64_t bytes = search->slabs.size ?: search->cache->stride;
-	uint64_t room;
-	int error = quota_admit(heap, bytes, timeout, &room);
+	int error = quota_admit(search->heap, bytes, timeout);
 
 	if (error)
 		return error;
 	search_locate(search);
-	/* A refill leaves half of the remaining quota for other caches and CPUs. */
-	search->batch = (uint32_t)MIN(search->batch, room / 2 / bytes);
 	error = search_by_growing(search, timeout);
-	quota_settle(heap, bytes,
-		     error || search->from_list
-			     ? 0
-			     : view_extent_of(search->view, search->object->index).size *
-				       (1 + search->slabs.listed));
+	quota_settle(search->heap, bytes,
+		     error ? 0 : view_extent_of(search->view, search->object->index).size);
 	return error;
+}
+
+static NOINLINE int search_with_timeout(struct search *search, unsigned flags)
+{
+	struct timeout timeout = timeout_for_call(search->heap, flags);
+
+	return quota_is_counted(search->heap) ? search_within_quota(search, &timeout)
+					      : search_by_growing(search, &timeout);
 }
 
 int object_obtain(const struct alloc_request *request, struct shm_object *object)
@@ -280,18 +291,15 @@ int object_obtain(const struct alloc_request *request, struct shm_object *object
 	struct slub_heap *heap = request->heap;
 	struct search search;
 	int error = identity_ensure(heap, request->flags) ?: search_init(&search, request, object);
-	bool has_quota = quota_applies(heap) || load_relaxed(&heap->process.at_quota);
 
-	/* Most calls end here, before the timeout has to be set up. */
-	if (likely(!error && !has_quota) && search_arena(&search, search.arenas[0], 0, true))
-		return 0;
-
-	struct timeout timeout = timeout_for_call(heap, request->flags);
-
-	if (!error && has_quota)
-		error = search_within_quota(&search, &timeout);
-	else if (!error)
-		error = search_by_growing(&search, &timeout);
+	if (likely(!error)) {
+		quota_follow(heap);
+		/* Most calls end with the first search, before the timeout has to be set up. */
+		if (quota_is_counted(heap) || !search_arena(&search, search.arenas[0], 0, true))
+			error = search_with_timeout(&search, request->flags);
+	}
+	if (likely(!error))
+		heap_enter_range(heap, object->index);
 	if (error && error != -EAGAIN && error != -EINVAL)
 		view_count_event(&heap->view, request->cache, 0, failures);
 	return error;

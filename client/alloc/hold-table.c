@@ -1,8 +1,11 @@
-/* This process's entries in its table of holds (shm/hold.h). No call takes a lock, and only the
- * table's growth makes a system call. */
+/* This process's table of holds (shm/hold.h). No call takes a lock, and only the table's growth
+ * makes a system call.
+ *
+ * Each shared entry has a private half, with the hold's key and how often it is held. A thread
+ * claims the shared entry before it sets the private half, and clears them in the other order. So a
+ * thread that finds a key knows that searches will find its index. */
 #include "client/alloc/alloc.h"
-
-#include "base/bitmap.h"
+#include "shm/hold.h"
 
 #include <sys/mman.h>
 
@@ -13,15 +16,17 @@ static uint32_t own_slot(const struct slub_heap *heap)
 	return heap->process.owner % SHM_MAX_CLIENTS;
 }
 
+static uint32_t *own_entries(const struct slub_heap *heap)
+{
+	return heap->view.holds[own_slot(heap)].entries;
+}
+
 /* A hold must not wait for the daemon, so the client backs these pages itself. With madvise(), a
  * shortage is an error and not SIGBUS. A kernel without MADV_POPULATE_WRITE gives EINVAL. */
-static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
+static NOINLINE int table_grow(struct slub_heap *heap, uint32_t levels)
 {
-	const struct shm_view *view = &heap->view;
-	uint32_t slot = own_slot(heap);
-	struct shm_client *client = &view->clients[slot];
 	int saved = errno;
-	bool backed = madvise(&view->holds[slot], (size_t)(pages + 1) * SHM_PAGE_SIZE,
+	bool backed = madvise(own_entries(heap), hold_entries(levels + 1) * sizeof(uint32_t),
 			      MADV_POPULATE_WRITE) == 0 ||
 		      errno == EINVAL;
 
@@ -30,84 +35,93 @@ static NOINLINE int table_grow(struct slub_heap *heap, uint32_t pages)
 		return error_note(-ENOMEM,
 				  "no page is left for this process's table of holds: its memory "
 				  "limit is reached, or the file system of --backing-dir is full");
-	bitmap_set_atomic(view->header->readers, slot);
-	compare_swap(&client->hold_pages, &pages, pages + 1);
+	compare_swap(&heap_client(heap)->hold_levels, &levels, levels + 1);
 	return 0;
 }
 
-static bool entry_has_spilled(const uint64_t *entry, uint64_t key)
+#define error_table_full() \
+	error_note(-ENOBUFS, "this process holds its limit of 16,384 objects; release some")
+
+static int entry_claim(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 {
-	return (uintptr_t)entry % SHM_PAGE_SIZE / SHM_LINE_SIZE != hold_set(hold_index(key));
+	uint32_t *entries = own_entries(heap);
+	uint64_t hash = mix64(hold_index(key));
+
+	for (uint32_t level = 0; level < SHM_HOLD_LEVELS; level++) {
+		int error = unlikely(level == hold_levels(&heap->view, own_slot(heap)))
+				    ? table_grow(heap, level)
+				    : 0;
+
+		if (error)
+			return error;
+		for (uint32_t at = hold_line(hash, level), end = at + SHM_HOLD_WAYS; at < end;
+		     at++) {
+			if (load_relaxed(&entries[at]) ||
+			    !compare_swap(&entries[at], &(uint32_t){ 0 }, hold_index(key)))
+				continue;
+			*entry = &heap->process.holds[at];
+			store_release(*entry, key + 1);
+			return 0;
+		}
+	}
+	return error_table_full();
 }
 
-/* Claims an unused entry for `key`. Returns false if another thread was first. */
-static bool entry_begin(struct slub_heap *heap, uint64_t *entry, uint64_t key)
+static int entry_add(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 {
-	bool spills = entry_has_spilled(entry, key);
-	uint64_t unused = 0;
+	uint32_t *reader = &heap_client(heap)->reader;
+	uint32_t state = __atomic_add_fetch(reader, 1, __ATOMIC_SEQ_CST);
 
-	if (unlikely(spills))
-		__atomic_add_fetch(&heap_client(heap)->holds_spilled, 1, __ATOMIC_SEQ_CST);
-	if (likely(compare_swap(entry, &unused, key + 1)))
-		return true;
-	if (spills)
-		__atomic_sub_fetch(&heap_client(heap)->holds_spilled, 1, __ATOMIC_SEQ_CST);
-	return false;
+	if (unlikely(!(state & READER_LISTED)))
+		reader_list(&heap->view, own_slot(heap));
+
+	int error = (state & ~READER_LISTED) > SHM_MAX_HOLDS ? error_table_full()
+							     : entry_claim(heap, key, entry);
+
+	if (error)
+		__atomic_sub_fetch(reader, 1, __ATOMIC_SEQ_CST);
+	return error;
 }
 
-/* Returns an unused entry in the key's own set, or in any set once the table cannot grow. */
-static uint64_t *entry_find_unused(struct hold_search search, uint64_t key)
+static uint64_t *entry_find(struct slub_heap *heap, uint64_t key)
 {
-	search.first_set = hold_set(hold_index(key));
-	search.end_set = search.first_set + 1;
+	const uint32_t *entries = own_entries(heap);
+	uint32_t levels = hold_count(&heap->view, own_slot(heap))
+				  ? hold_levels(&heap->view, own_slot(heap))
+				  : 0;
+	uint64_t hash = mix64(hold_index(key));
 
-	uint64_t *entry = hold_find(search, UINT64_MAX, 0);
-
-	if (entry || search.pages < SHM_HOLD_PAGES)
-		return entry;
-	return hold_find((struct hold_search){ search.table, search.pages, 0, SHM_HOLD_SETS },
-			 UINT64_MAX, 0);
+	for (uint32_t level = 0; level < levels; level++)
+		for (uint32_t at = hold_line(hash, level), end = at + SHM_HOLD_WAYS; at < end; at++)
+			if (load_ordered(&entries[at]) == hold_index(key) &&
+			    (load_ordered(&heap->process.holds[at]) & KEY_MASK) == key)
+				return &heap->process.holds[at];
+	return NULL;
 }
 
 int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 {
-	int error = 0;
+	while ((*entry = entry_find(heap, key))) {
+		uint64_t seen = load_relaxed(*entry);
 
-	while (!error) {
-		struct hold_search search =
-			hold_search(&heap->view, own_slot(heap), hold_index(key));
-
-		if ((*entry = hold_find(search, KEY_MASK, key))) {
-			uint64_t seen = load_relaxed(*entry);
-
-			if (seen == (key | HOLD_COUNT_MASK))
-				return error_note(-EOVERFLOW, "this process has its limit of "
-							      "32,767 holds on that object");
-			if ((seen & KEY_MASK) == key && compare_swap(*entry, &seen, seen + 1))
-				return 0;
-		} else if ((*entry = entry_find_unused(search, key))) {
-			if (entry_begin(heap, *entry, key))
-				return 0;
-		} else if (search.pages < SHM_HOLD_PAGES) {
-			error = table_grow(heap, search.pages);
-		} else {
-			error = error_note(
-				-ENOBUFS,
-				"this process holds its limit of 16,384 objects; release some");
-		}
+		if (seen == (key | HOLD_COUNT_MASK))
+			return error_note(
+				-EOVERFLOW,
+				"this process has its limit of 32,767 holds on that object");
+		if ((seen & KEY_MASK) == key && compare_swap(*entry, &seen, seen + 1))
+			return 0;
 	}
-	return error;
+	return entry_add(heap, key, entry);
 }
 
 /* Threads that add the same key at once may get an entry each, and later remove each other's. A
- * search can then miss the key, but only if a removal began during it, so it repeats in that
- * case. */
+ * search can then miss the key, but only if a removal began during it, so it repeats in that case.
+ */
 uint64_t *hold_table_find(struct slub_heap *heap, uint64_t key)
 {
 	for (;;) {
 		uint64_t removals = load_ordered(&heap->process.hold_removals);
-		uint64_t *entry = hold_find(
-			hold_search(&heap->view, own_slot(heap), hold_index(key)), KEY_MASK, key);
+		uint64_t *entry = entry_find(heap, key);
 
 		if (likely(entry) || load_ordered(&heap->process.hold_removals) == removals)
 			return entry;
@@ -126,8 +140,11 @@ bool hold_table_remove(struct slub_heap *heap, uint64_t key, uint64_t *entry)
 		__atomic_add_fetch(&heap->process.hold_removals, 1, __ATOMIC_SEQ_CST);
 		if (!compare_swap(entry, &seen, seen == key + 1 ? 0 : seen - 1))
 			continue;
-		if (unlikely(seen == key + 1 && entry_has_spilled(entry, key)))
-			__atomic_sub_fetch(&heap_client(heap)->holds_spilled, 1, __ATOMIC_SEQ_CST);
+		if (seen == key + 1) {
+			/* The subtraction orders this store before the caller's search. */
+			store_release(&own_entries(heap)[entry - heap->process.holds], 0);
+			__atomic_sub_fetch(&heap_client(heap)->reader, 1, __ATOMIC_SEQ_CST);
+		}
 		return true;
 	}
 	return false;

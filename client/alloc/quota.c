@@ -1,103 +1,221 @@
 /* A process's quota.
  *
- * Theory: the fast paths count nothing, so a process keeps an estimate of its usage: the daemon's
- * last count, plus what it has since drawn from slabs, less what it has returned to them.
- * Invariant: The estimate is wrong only by the objects that the process took from a CPU list that
- *            others filled, or left on one, or allocated or freed during the last count.
- * Writers:   The process adds to `drawn`, and so does whoever gives it an object or takes one.
- *            After each count, the daemon sets `correction` to the count less `drawn`. It reads
- *            `drawn` at the walk's start and end, and uses the lower value.
- * Refusal:   If the estimate forbids an allocation, the process first asks for a fresh count. If
- *            that still forbids it, the process bypasses the CPU lists until it has room again, so
- *            that it cannot go on allocating what others free there.
- * Crash:     Only the process's own calls depend on the estimate. */
-#include "client/alloc/alloc.h"
-#include "shm/doorbell.h"
+ * Theory: a process with a quota shuts the plain fast paths, and takes others that count each
+ * object. So a process without one counts nothing. Invariant: Its usage is what its account has
+ * been charged, less what it has released, less its stocks. A program has an account too, for its
+ * persistent objects. Writers:   Whoever changes an object's hands then updates the accounts of
+ * both sides. To spare an atomic instruction, each CPU has a private stock of bytes that are
+ * charged but unused, which restartable sequences change. The stocks hold at most one part in
+ * STOCKS_PART of the quota, and allocating from one is not checked. That is the margin by which a
+ * process can overshoot. Order:     Bytes that move between the account and a stock are first
+ * counted as given up, and a reader reads the charges first. So a race can only make the usage seem
+ * lower, and a process that is below its quota is not refused. Crash:     Another process may die
+ * between a change of hands and its count. So before a refusal, the process recounts the words in
+ * its footprint. The audit recounts programs. */
+#include "client/alloc/quota.h"
+
+#include "base/clock.h"
+#include "client/handle/error.h"
+#include "shm/account.h"
+
+#include <errno.h>
+
+#define LARGEST_STOCK MIB
+#define SHORTEST_RECOUNT_PAUSE MILLISECOND
 
 enum {
-	/* A process uses the CPU lists again once one part in this many of its quota is free. */
-	HEADROOM_PART = 16,
+	STOCKS_PART = 16,
+	/* Recounts take at most one part in this many of the time. */
+	RECOUNT_PART = 16,
 };
 
-static void client_draw(struct shm_client *client, uint64_t bytes)
+static struct shm_account *own_account(const struct slub_heap *heap)
 {
-	if (load_relaxed(&client->quota))
-		__atomic_add_fetch(&client->drawn, bytes, __ATOMIC_RELAXED);
+	return &heap_client(heap)->account;
 }
 
-void quota_draw(struct slub_heap *heap, uint64_t bytes)
+static uint32_t stock_count(const struct slub_heap *heap)
 {
-	if (bytes && quota_applies(heap))
-		client_draw(heap_client(heap), bytes);
+	return heap->uses_rseq ? MIN(heap->view.cpu_count, MAX_STOCKS) : 0;
 }
 
-/* Persistent objects count for each client of their program, but only the caller is known here. */
-static void holder_draw(struct slub_heap *heap, uint32_t holder, uint64_t bytes)
+static struct turnover own_turnover(const struct slub_heap *heap)
 {
-	if (word_names_client(holder))
-		client_draw(view_client(&heap->view, word_id(holder)), bytes);
-	else if (holder == heap->process.persistent_holder)
-		quota_draw(heap, bytes);
+	const struct stock *stocks = heap->process.stocks;
+	struct turnover turnover = { load_acquire(&own_account(heap)->charged), 0 };
+
+	for (uint32_t cpu = 0; cpu < stock_count(heap); cpu++)
+		turnover.charged += load_acquire(&stocks[cpu].taken);
+	for (uint32_t cpu = 0; cpu < stock_count(heap); cpu++)
+		turnover.released += load_acquire(&stocks[cpu].given);
+	turnover.released += load_acquire(&own_account(heap)->released);
+	return turnover;
 }
 
-void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint32_t to)
+static uint64_t bytes_used(struct turnover turnover)
 {
-	uint64_t bytes = view_extent_of(&heap->view, index).size;
-
-	holder_draw(heap, word_holder(from), -bytes);
-	holder_draw(heap, to, bytes);
+	return (uint64_t)MAX(turnover_usage(turnover), 0);
 }
 
-/* After a race `rseq_cpus` and `at_quota` may disagree, so each call sets both. */
-static void lists_bypass(struct slub_heap *heap, bool bypasses)
+static uint64_t program_bytes(const struct slub_heap *heap)
 {
-	uint32_t cpus = heap->uses_rseq && !bypasses ? heap->view.cpu_count : 0;
-
-	if (load_relaxed(&heap->process.at_quota) != bypasses)
-		store_relaxed(&heap->process.at_quota, bypasses);
-	if (load_relaxed(&heap->process.rseq_cpus) != cpus)
-		store_release(&heap->process.rseq_cpus, cpus);
+	return bytes_used(account_read(
+		&heap->view.programs[word_id(heap->process.persistent_holder)].account));
 }
 
-static bool try_admit(struct slub_heap *heap, uint64_t bytes, uint64_t *room)
+static uint64_t range_count(const struct slub_heap *heap, uint32_t range)
 {
-	const struct shm_client *client = heap_client(heap);
-	uint64_t quota = load_relaxed(&client->quota) ?: UINT64_MAX;
-	uint64_t admitted = __atomic_add_fetch(&heap->process.admitted, bytes, __ATOMIC_ACQ_REL);
-	int64_t estimate =
-		(int64_t)(load_relaxed(&client->drawn) + load_relaxed(&client->correction));
-	uint64_t used = (uint64_t)MAX(estimate, 0) + admitted;
+	const struct shm_view *view = &heap->view;
+	uint64_t first = (uint64_t)range << SHM_RANGE_SHIFT;
+	uint64_t limit = load_acquire(&view->limits->words);
+	uint64_t end = MIN(first + (1 << SHM_RANGE_SHIFT), limit);
+	uint64_t bytes = 0;
 
-	if (used > quota) {
-		quota_settle(heap, bytes, 0);
-		return false;
+	for (uint64_t index = first; index < end; index++) {
+		uint32_t holder = word_load_holder(&view->words[index]);
+
+		if (word_id(holder) == word_id(heap->process.holder) && word_names_client(holder))
+			bytes += view_extent_of(view, (uint32_t)index).size;
 	}
-	*room = quota - used;
-	lists_bypass(heap, load_relaxed(&heap->process.at_quota) && *room < quota / HEADROOM_PART);
+	return bytes;
+}
+
+static void recount(struct slub_heap *heap)
+{
+	uint32_t parts = footprint_parts(load_acquire(&heap->view.limits->words));
+	struct turnover before = own_turnover(heap);
+	uint64_t bytes = 0;
+
+	for (uint32_t part = 0; part < parts; part++)
+		for (uint64_t bits = load_ordered(&heap->process.footprint->ranges[part]); bits;
+		     bits &= bits - 1)
+			bytes += range_count(heap, part * 64 + lowest_bit(bits));
+	account_correct(own_account(heap), before, own_turnover(heap), bytes);
+}
+
+/* Returns false if the last recount was too recent, or another thread is recounting. */
+static bool recount_if_due(struct slub_heap *heap)
+{
+	int64_t due = load_relaxed(&heap->process.recount_at);
+	int64_t began = clock_now();
+
+	if (began < due || !compare_swap(&heap->process.recount_at, &due, INT64_MAX))
+		return false;
+	recount(heap);
+
+	int64_t cost = clock_now() - began;
+
+	store_relaxed(&heap->process.recount_at,
+		      began + MAX(cost * RECOUNT_PART, SHORTEST_RECOUNT_PAUSE));
 	return true;
 }
 
-void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t drawn)
+#define store_if_changed(field, value)               \
+	do {                                         \
+		if (load_relaxed(field) != (value))  \
+			store_release(field, value); \
+	} while (0)
+
+/* Threads that race here with a reload may leave a mixture, so each call sets every field. */
+void quota_follow(struct slub_heap *heap)
 {
-	quota_draw(heap, drawn);
-	__atomic_sub_fetch(&heap->process.admitted, admitted, __ATOMIC_RELEASE);
+	struct heap_process *process = &heap->process;
+	uint64_t quota = load_relaxed(&own_account(heap)->quota);
+	uint32_t plain_cpus = heap->uses_rseq && !quota ? heap->view.cpu_count : 0;
+
+	store_if_changed(&process->rseq_cpus, plain_cpus);
+	store_if_changed(&process->counted_cpus, quota ? stock_count(heap) : 0);
+	if (likely(!quota)) {
+		store_if_changed(&process->counts, false);
+		return;
+	}
+	store_if_changed(&process->fast_span, 0);
+	store_if_changed(&process->stock_limit,
+			 MIN(quota / STOCKS_PART / heap->view.cpu_count, LARGEST_STOCK));
+	if (likely(quota_is_counted(heap)) || exchange(&process->counts, true))
+		return;
+	/* The account is out of date, and other threads must not be refused for that meanwhile. */
+	account_release(own_account(heap), (uint64_t)turnover_usage(own_turnover(heap)));
+	recount(heap);
 }
 
-int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout, uint64_t *room)
+bool stock_refill(struct slub_heap *heap, uint64_t bytes)
 {
-	if (try_admit(heap, bytes, room))
+	struct shm_account *account = own_account(heap);
+	uint64_t batch = load_relaxed(&heap->process.stock_limit) / 2;
+	/* This includes the stocks, and so may be too high. */
+	uint64_t used = bytes_used(account_read(account)) + program_bytes(heap) +
+			load_relaxed(&heap->process.admitted);
+
+	if (used + bytes + batch > load_relaxed(&account->quota))
+		return false;
+	account_charge(account, bytes + (stock_give(heap, batch) ? batch : 0));
+	return true;
+}
+
+void stock_flush(struct slub_heap *heap, uint64_t bytes)
+{
+	uint64_t limit = load_relaxed(&heap->process.stock_limit);
+	uint64_t batch =
+		bytes <= limit / 2 && load_relaxed(&heap->process.counted_cpus) ? limit / 2 : 0;
+
+	account_release(own_account(heap), bytes + batch);
+	if (batch && !stock_take(heap, batch))
+		account_charge(own_account(heap), batch);
+}
+
+static bool try_admit(struct slub_heap *heap, uint64_t bytes)
+{
+	uint64_t quota = load_relaxed(&own_account(heap)->quota) ?: UINT64_MAX;
+
+	for (;;) {
+		uint64_t used = bytes_used(own_turnover(heap)) + program_bytes(heap);
+		uint64_t admitted = load_ordered(&heap->process.admitted);
+
+		if (used + admitted + bytes > quota)
+			return false;
+		if (compare_swap(&heap->process.admitted, &admitted, admitted + bytes))
+			return true;
+	}
+}
+
+int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout)
+{
+	if (try_admit(heap, bytes))
 		return 0;
-	if (bytes <= load_relaxed(&heap_client(heap)->quota)) {
-		/* If the daemon does not answer, the estimate stands. */
-		if (timeout->waits)
+	if (bytes <= load_relaxed(&own_account(heap)->quota) && recount_if_due(heap)) {
+		/* If the daemon does not answer, the program's account stands. */
+		if (timeout->waits && program_bytes(heap))
 			rpc_command(heap, REQUEST(RECOUNT, recount), timeout);
-		else
-			doorbell_ask_sweep(&heap->view);
-		if (try_admit(heap, bytes, room))
+		if (try_admit(heap, bytes))
 			return 0;
-		lists_bypass(heap, true);
 	}
 	return error_note(-EDQUOT,
 			  "this process would exceed its quota, which also counts its program's "
 			  "persistent objects; free some, or raise slubd's --quota");
+}
+
+void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t got)
+{
+	__atomic_sub_fetch(&heap->process.admitted, admitted, __ATOMIC_SEQ_CST);
+	account_charge(own_account(heap), got);
+}
+
+void quota_move(struct slub_heap *heap, uint32_t index, uint64_t from, uint64_t to)
+{
+	struct shm_account *own = own_account(heap);
+	struct shm_account *loser = account_of(&heap->view, from);
+	struct shm_account *gainer = account_of(&heap->view, to);
+	uint64_t bytes = loser == gainer ? 0 : view_extent_of(&heap->view, index).size;
+	bool is_client = identity_holder(heap);
+
+	if (bytes && is_client && loser == own)
+		quota_release(heap, bytes);
+	else if (bytes)
+		account_release(loser, bytes);
+	if (bytes && (!is_client || gainer != own || !quota_try_charge(heap, bytes)))
+		account_charge(gainer, bytes);
+	/* A process that lives on what it receives may never allocate by the slow path. */
+	if (is_client && unlikely(quota_is_counted(heap) != (load_relaxed(&own->quota) != 0)))
+		quota_follow(heap);
 }

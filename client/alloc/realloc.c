@@ -132,6 +132,7 @@ static int contents_move(slub_heap *heap, const struct shm_object *old, void *ad
 		checker_note_offer(heap, &moved);
 		store_release(&heap->view.words[moved.index],
 			      word_pass(moved.word, word_holder(old->word)));
+		quota_pass(heap, moved.index, moved.word, old->word);
 	}
 	return old_free(heap, old);
 }

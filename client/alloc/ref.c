@@ -115,20 +115,21 @@ static int give_check(slub_heap *heap, slub_owner to)
 static bool object_give(slub_heap *heap, struct shm_object *object, slub_owner to)
 {
 	uint32_t receiver =
-		to == SLUB_HEAP ? heap->process.persistent_holder : holder_make(HOLDER_OFFERED, to);
+		to == SLUB_HEAP ? heap_persistent_holder(heap) : holder_make(HOLDER_OFFERED, to);
 
 	/* A persistent object keeps the tag of the program that made it so. */
 	if (to == SLUB_HEAP && word_kind(object->word) == HOLDER_HEAP)
 		return true;
 	checker_note_offer(heap, object);
+	if (to != SLUB_HEAP)
+		footprint_add(view_footprint(&heap->view, to), object->index);
 	if (!compare_swap(&heap->view.words[object->index], &object->word,
 			  word_share(object->word, receiver)))
 		return false;
-	if (quota_applies(heap))
-		quota_pass(heap, object->index, object->word, receiver);
-	/* If the new owner died just now, its sweep may already have passed this word. */
+	quota_pass(heap, object->index, object->word, receiver);
+	/* If the new owner died just now, its reclaim may already have passed this word. */
 	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
-		doorbell_ask_sweep(&heap->view);
+		doorbell_report_stray(&heap->view, object->index);
 	return true;
 }
 

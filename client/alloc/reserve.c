@@ -152,6 +152,17 @@ static int code_map(struct dl_phdr_info *module, size_t size, void *own_code)
 }
 /* NOLINTEND(performance-no-int-to-ptr) */
 
+/* Maps the process's footprint, and what its quota counts in. */
+static int process_map(struct slub_heap *heap)
+{
+	struct heap_process *process = &heap->process;
+	uint64_t words = load_acquire(&heap->view.limits->words);
+
+	return shared_map(process->footprint, footprint_size(words)) ?: shared_map(process->known_ranges, (words >> SHM_RANGE_SHIFT) + 1)
+?: shared_map(process->stocks, MIN(heap->view.cpu_count, MAX_STOCKS) * sizeof(*process->stocks))
+?: shared_map(&heap->view.programs[word_id(process->persistent_holder)], sizeof(struct shm_program));
+}
+
 /* Faults in every page that an allocation or a free in the cache can touch. */
 static int cache_map(const struct slub_cache *cache)
 {
@@ -161,7 +172,7 @@ static int cache_map(const struct slub_cache *cache)
 	int error = shared_map(view->header, sizeof(*view->header))
 		?: shared_map(shared, sizeof(*shared))
 		?: shared_map(view_pool(view, cache->handle.index, 0), view->arena_count * sizeof(*view->pools))
-		?: shared_map(heap_client(heap), sizeof(*view->clients));
+		?: shared_map(heap_client(heap), sizeof(*view->clients)) ?: process_map(heap);
 
 	for (uint32_t cpu = 0; !error && cpu < view->cpu_count; cpu++)
 		error = list_map(view, cache->handle.index, cpu)

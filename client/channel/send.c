@@ -77,6 +77,7 @@ ALWAYS_INLINE bool send_begin(struct slub_heap *heap, struct shm_object *object)
 {
 	uint64_t ref = ref_make(object->index, object->word);
 
+	heap_enter_range(heap, object->index);
 	do {
 		enum holder_kind kind = word_kind(object->word) == HOLDER_HEAP
 						? HOLDER_SENT_PERSISTENT
@@ -84,8 +85,10 @@ ALWAYS_INLINE bool send_begin(struct slub_heap *heap, struct shm_object *object)
 
 		if (likely(compare_swap(
 			    &heap->view.words[object->index], &object->word,
-			    word_share(object->word, holder_make(kind, heap->process.holder)))))
+			    word_share(object->word, holder_make(kind, heap->process.holder))))) {
+			quota_pass(heap, object->index, object->word, holder_make(kind, 0));
 			return true;
+		}
 	} while (ref_same_generation(ref, object->word) &&
 		 word_is_for(object->word, heap->process.holder));
 	return false;
@@ -103,11 +106,20 @@ static NOINLINE bool send_undo(struct slub_heap *heap, struct shm_object *object
 							   : word_renew(seen, holder);
 
 		if (compare_swap(word, &seen, restored)) {
+			quota_pass(heap, object->index, seen, restored);
 			object->word = restored;
 			return true;
 		}
 	}
 	return false;
+}
+
+ALWAYS_INLINE void send_note(const struct slub_channel *channel, const struct ring_vacancy *vacancy,
+			     uint64_t ref)
+{
+	footprint_note_send(
+		channel->heap->process.footprint, ref, channel->handle.index,
+		(uint32_t)(ring_slot(&channel->ring, vacancy->position) - channel->ring.slots));
 }
 
 /* The word changes only when there is room, so a sender that waits still owns the object. */
@@ -121,18 +133,22 @@ ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *obje
 		return error;
 	if (unlikely(heap->is_checked))
 		checker_note_offer(heap, object);
+
+	uint64_t ref = ref_make(object->index, object->word);
+
+	/* Another thread may be sending a shared object too, and the loser's note would be wrong.
+	 */
+	if (likely(word_kind(object->word) == HOLDER_CLIENT))
+		send_note(channel, &vacancy, ref);
 	if (unlikely(!send_begin(heap, object)))
 		return error_lost_object();
-	while (unlikely(!ring_fill(&channel->ring, &vacancy, ref_make(object->index, object->word),
-				   length))) {
+	do {
+		send_note(channel, &vacancy, ref);
+		if (likely(ring_fill(&channel->ring, &vacancy, ref, length)))
+			return 0;
 		error = channel_find_room(channel, &vacancy);
-		if (error)
-			return send_undo(heap, object) ? error : error_lost_object();
-	}
-	if (unlikely(quota_applies(heap)))
-		quota_pass(heap, object->index, object->word,
-			   holder_make(HOLDER_CHANNEL, channel->handle.index));
-	return 0;
+	} while (!error);
+	return send_undo(heap, object) ? error : error_lost_object();
 }
 
 /* Counts one more ring that has the object, of which the caller has a share. Returns the ref to
@@ -155,9 +171,7 @@ void share_count_down(struct slub_heap *heap, uint64_t ref)
 	uint64_t seen = load_ordered(word);
 
 	while (ref_same_generation(ref, seen) && word_kind(seen) == HOLDER_LENT &&
-	       !compare_swap(word, &seen,
-			     word_id(seen) > 1 ? word_pass(seen, word_holder(seen) - 1)
-					       : word_lend(seen)))
+	       !compare_swap(word, &seen, word_count_down(seen)))
 		;
 }
 
@@ -276,7 +290,7 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 	return unlikely(error) ? send_refuse(channel, error) : 0;
 }
 
-/* Tells the sweep to look in this cache for counts that a death has left too high. */
+/* Tells the audit to look in this cache for counts that a death has left too high. */
 static void cache_note_broadcast(const struct shm_view *view, uint32_t index)
 {
 	uint32_t cache = load_relaxed(&view_slab_of(view, index)->cache) % SHM_MAX_CACHES;

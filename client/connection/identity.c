@@ -70,10 +70,13 @@ int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
 		return error;
 
 	process->owner = attached->owner;
+	process->footprint = view_footprint(&heap->view, attached->owner);
 	process->persistent_holder = holder_make(HOLDER_HEAP, attached->program);
 	handles_pin_again(heap);
-	/* The first store opens the slow paths to other threads, and the second the fast ones. */
+	/* The first store opens the slow paths to other threads, and the second the fast ones. With
+	 * a quota, a slow path opens those that count instead (client/alloc/quota.c). */
 	store_release(&process->holder, holder_make(HOLDER_CLIENT, attached->owner));
-	store_release(&process->rseq_cpus, heap->uses_rseq ? heap->view.cpu_count : 0);
+	if (heap->uses_rseq && !load_relaxed(&heap_client(heap)->account.quota))
+		store_release(&process->rseq_cpus, heap->view.cpu_count);
 	return 0;
 }

@@ -26,9 +26,10 @@ static int connection_receive(struct slub_heap *heap, Slubd__Reply **reply, stru
 {
 	int error = call_receive(heap->socket.fd, reply, fds, clock_now() + timeout->left, failure);
 
-	if (error || (*reply)->error != ETIMEDOUT)
+	if (error || ((*reply)->error != ETIMEDOUT && (*reply)->error != EINPROGRESS))
 		return error;
-	/* The daemon gave up on this process, which had been stopped. */
+	/* The daemon gave up on this process, which had been stopped, or it is still reclaiming
+	 * what a new identity needs. */
 	reply_freep(reply);
 	return -ECONNRESET;
 }

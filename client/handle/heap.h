@@ -4,6 +4,7 @@
 #include "client/handle/descriptor.h"
 #include "client/handle/error.h"
 #include "client/include/slub.h"
+#include "shm/footprint.h"
 #include "shm/geometry.h"
 #include "shm/ring.h"
 #include "shm/rseq.h"
@@ -20,6 +21,7 @@ enum {
 	BIG_STEP = 256,
 	LARGEST_KERNEL_PAGE = 64 << 10,
 	MAX_HEAPS_AT_EXIT = 64,
+	MAX_STOCKS = 1024, /* threads on higher CPUs count toward a quota without one */
 };
 
 enum {
@@ -38,19 +40,35 @@ enum connection_state {
 	CONNECTION_ATTACHING, /* the request for an identity is out */
 };
 
+/* The part of a quota that one CPU may use without touching the account (quota.c). It has the
+ * difference of the two sums, which only rise. */
+struct stock {
+	uint64_t given;
+	uint64_t taken;
+} __attribute__((aligned(SHM_LINE_SIZE)));
+
 /* The state that a forked child must not inherit. The kernel zeroes it there (MADV_WIPEONFORK).
  * Zero shuts the fast paths without an extra test, and is also an unlocked mutex. */
 struct heap_process {
+	/* A byte that is set says that the footprint has that range. This comes first, so that the
+	 * fast path indexes the handle's own address. */
+	uint8_t known_ranges[SHM_MAX_RANGES];
 	uint32_t rseq_cpus; /* the number of CPUs, or 0 to shut the fast paths */
 	uint32_t holder;    /* CLIENT c, or 0 without an identity */
 	uint64_t fast_span; /* with one arena, offsets below it have a backed page map */
 	uint32_t persistent_holder;
 	uint32_t owner;
-	uint64_t admitted; /* bytes of allocations that are under way (quota.c) */
+	struct shm_footprint *footprint;
+	bool persists; /* its program knows that it makes persistent objects */
+	/* These serve a quota (quota.c). */
+	bool counts;
+	uint32_t counted_cpus; /* as `rseq_cpus`, for the paths that count */
+	uint64_t stock_limit;
+	uint64_t admitted;  /* bytes of allocations that are under way */
+	int64_t recount_at; /* the earliest time for the next recount */
 	uint64_t injection_calls;
 	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */
-	bool at_quota;	    /* the process bypasses the CPU lists (quota.c) */
 	bool has_watched;   /* its inbox may be in use (watch.c) */
 	enum connection_state connection;
 	pthread_mutex_t rpc_mutex;
@@ -58,6 +76,8 @@ struct heap_process {
 	pthread_mutex_t handles_mutex;
 	bool handles_counted;						/* (handle.c) */
 	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
+	struct stock stocks[MAX_STOCKS];
+	uint64_t holds[SHM_HOLD_ENTRIES]; /* the private half of each entry (hold-table.c) */
 };
 
 /* A process's open caches, or its open channels (handle.c). */
@@ -70,7 +90,8 @@ static_assert(SHM_MAX_CHANNELS <= SHM_MAX_CACHES, "`counts` serves both");
 struct slub_heap {
 	union {
 		struct heap_process process;
-		char wiped_pages[LARGEST_KERNEL_PAGE];
+		char wiped_pages[(sizeof(struct heap_process) / LARGEST_KERNEL_PAGE + 1) *
+				 LARGEST_KERNEL_PAGE];
 	};
 	ptrdiff_t rseq_area;
 	struct shm_view view;
@@ -148,6 +169,31 @@ static inline uint32_t identity_holder(const struct slub_heap *heap)
 static inline struct shm_client *heap_client(const struct slub_heap *heap)
 {
 	return view_client(&heap->view, heap->process.owner);
+}
+
+/* Adds a word's range to the footprint. This must precede any store that makes the word name the
+ * process, except those of shm/, which add the range themselves. */
+ALWAYS_INLINE void heap_enter_range(struct slub_heap *heap, uint32_t index)
+{
+	uint8_t *known = &heap->process.known_ranges[index >> SHM_RANGE_SHIFT];
+
+	if (likely(load_relaxed(known)))
+		return;
+	footprint_add(heap->process.footprint, index);
+	store_release(known, 1);
+}
+
+/* Returns the holder HEAP t for the process's program, which keeps its tag from then on. */
+static inline uint32_t heap_persistent_holder(struct slub_heap *heap)
+{
+	struct heap_process *process = &heap->process;
+
+	if (unlikely(!load_acquire(&process->persists))) {
+		store_ordered(&heap->view.programs[word_id(process->persistent_holder)].persists,
+			      1);
+		store_release(&process->persists, true);
+	}
+	return process->persistent_holder;
 }
 
 static inline uint32_t cache_debug(const struct slub_heap *heap, uint32_t cache)

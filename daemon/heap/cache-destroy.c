@@ -34,26 +34,37 @@ static bool destroy_is_settled(struct heap *heap, struct heap_job *job)
 	return true;
 }
 
-void destroy_start(struct heap *heap, struct heap_job *job)
+/* Returns whether the job has been queued for something that may yet empty the cache. */
+static bool destroy_waits(struct heap *heap, struct heap_job *job)
 {
-	if (!destroy_is_settled(heap, job))
-		scheduler_await_sweep(&heap->scheduler, job);
+	const struct slabs *slabs = &heap->slabs;
+	uint32_t index = job->cache.index;
+
+	if (job->stage == JOB_BEGUN)
+		job_await_reclaims(&heap->jobs, job);
+	else if (job->stage == JOB_RECLAIMED)
+		job_move(&heap->jobs, job, JOBS_NEXT_SWEEP);
+	else if (job->stage == JOB_SWEPT && cache_sum(slabs, index, counts.ownerless_objects) &&
+		 scheduler_has_doubts(&heap->scheduler))
+		scheduler_await_audit(&heap->scheduler, job);
+	else
+		return !cache_objects_out(slabs, index) &&
+		       cache_sum(slabs, index, counts.deferred_objects) &&
+		       job_await_quarantine(&heap->jobs, job,
+					    QUARANTINE_ROUNDS *
+						    quarantine_length(&heap->storage.settings));
+	return true;
 }
 
 void destroy_continue(struct heap *heap, struct heap_job *job)
 {
-	if (destroy_is_settled(heap, job))
+	if (destroy_is_settled(heap, job) || destroy_waits(heap, job))
 		return;
 
 	const struct cache *cache = cache_find(&heap->slabs, job->cache);
 	uint64_t out = cache_objects_out(&heap->slabs, job->cache.index);
 	uint64_t slabs = cache_sum(&heap->slabs, job->cache.index, slabs);
 
-	if (!out && cache_sum(&heap->slabs, job->cache.index, counts.deferred_objects) &&
-	    scheduler_await_quarantine(&heap->scheduler, job,
-				       QUARANTINE_ROUNDS *
-					       quarantine_length(&heap->storage.settings)))
-		return;
 	/* Trimming spares DMA slabs and those of a reserve, so that a destroy that fails loses none
 	 * of them. They are retired here, all or none. */
 	if (!slabs || (!out && slabs_retire_all(&heap->slabs, job->cache.index))) {
@@ -66,11 +77,11 @@ void destroy_continue(struct heap *heap, struct heap_job *job)
 				     cache->record->name, out, out == 1 ? "" : "s",
 				     cache->shared.flags & SHM_CACHE_DMA ? ", held or in quarantine"
 									 : " or held"));
-	} else if (!job->swept) {
+	} else if (!job->repeats) {
 		/* A second sweep covers slabs that were granted during the first, and frees damaged
 		 * objects. */
-		job->swept = true;
-		scheduler_await_sweep(&heap->scheduler, job);
+		job->repeats = true;
+		job_move(&heap->jobs, job, JOBS_NEXT_SWEEP);
 	} else {
 		job_finish(job, fail(&job->failure, -EBUSY,
 				     "the cache %s is in use, or a CPU that slubd cannot reach "

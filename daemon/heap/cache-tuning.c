@@ -17,10 +17,8 @@ void cache_reshape(struct heap *heap, uint32_t index)
 
 	cache_derive(slabs, index);
 	cache_show(slabs, index);
-	if (slabs->caches.all[index].shared.list_objects < list_objects) {
-		bitmap_set(heap->scheduler.stale_lists, index);
-		scheduler_want(&heap->scheduler);
-	}
+	if (slabs->caches.all[index].shared.list_objects < list_objects)
+		sweeper_want(heap, index);
 	pools_reopen_cache(slabs, index);
 }
 
@@ -115,7 +113,7 @@ int heap_cache_tune(struct heap *heap, struct heap_cache_id id,
 			    "a cache that is packed, debugged or has a reserve has no CPU lists; "
 			    "only min_partial applies");
 	/* A sweep retires the empty slabs that a lower min_partial no longer keeps. */
-	scheduler_want(&heap->scheduler);
+	sweeper_want(heap, id.index);
 	return tunable_set(&tuning.list_objects, "limit", tunables->list_objects, 0, longest, failure)
 		?: tunable_set(&tuning.batch, "batchcount", tunables->batch, 1, MIN(MAX(length, 1), SLAB_MAX_BATCH), failure)
 		?: tunable_set(&tuning.min_partial, "min_partial", tunables->min_partial, 0, MAX_MIN_PARTIAL, failure)

@@ -4,6 +4,7 @@
 #include "base/clock.h"
 #include "base/escape.h"
 #include "daemon/heap/state.h"
+#include "shm/hold.h"
 
 #include <string.h>
 
@@ -194,9 +195,9 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 			.uid = record->uid, .command = model_name(model, record->command),
 			.path = record->uses_rseq ? "rseq" : "direct", .program = record->program,
 			.quota = quota, .over_quota = quota && quota_used(registry, slot) >= quota,
-			.objects = registry->usage.totals[slot].objects,
-			.bytes = registry->usage.totals[slot].bytes,
-			.holds = registry->clients.all[slot].holds);
+			.objects = client_usage(registry, slot).objects,
+			.bytes = client_usage(registry, slot).bytes,
+			.holds = MIN(hold_count(registry->view, slot), SHM_MAX_HOLDS));
 	model_add(model, survey->statistics, clients, survey->clients[slot]);
 	model_add(model, survey->census, open_channels, open_channels_copy(survey, record->owner));
 	survey->program_clients[record->program]++;
@@ -247,7 +248,7 @@ static void holdings_count(struct survey *survey)
 		Slubd__Program *program =
 			of_client ? NULL : survey->programs[entry->owner - USAGE_PROGRAMS];
 
-		if (client && client->n_caches < share)
+		if (client && client->objects && client->n_caches < share)
 			model_add(survey->model, client, caches, holding_message(survey, entry));
 		if (program && program->n_caches < share)
 			model_add(survey->model, program, caches, holding_message(survey, entry));
@@ -286,8 +287,8 @@ static void survey_run(struct survey *survey)
 	statistics->age_ms = (uint64_t)((clock_now() - heap->scheduler.counted_at) / MILLISECOND);
 	statistics->max_bytes = registry->storage->constants->max_size;
 	statistics->metadata_bytes =
-		registry->storage->metadata.bytes + heap->sweeper.hold_table_bytes;
-	statistics->unreachable_cpus = heap->sweeper.unreachable_cpus;
+		registry->storage->metadata.bytes + load_relaxed(&heap->sweeps.held.metadata.bytes);
+	statistics->unreachable_cpus = heap->unreachable_cpus;
 	statistics->queued_objects = registry->usage.totals[USAGE_QUEUED].objects;
 	statistics->queued_bytes = registry->usage.totals[USAGE_QUEUED].bytes;
 	statistics->lent_objects = registry->usage.totals[USAGE_LENT].objects;

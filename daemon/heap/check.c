@@ -88,15 +88,12 @@ static void totals_check(const struct registry *registry, struct findings *findi
 	}
 }
 
-/* Returns the slab that contains word `index`, or 0. The control file's map proposes the slab, and
- * the ledger confirms it. */
+/* Returns the slab that contains word `index`, or 0. */
 static uint32_t slab_of_word(const struct slabs *slabs, uint32_t index, struct shm_slab *slab)
 {
-	uint32_t id = view_has_word(slabs->view, index)
-			      ? load_relaxed(&slabs->view->lines[index / SHM_LINE_WORDS])
-			      : 0;
+	uint32_t id = catalog_find(&slabs->catalog, index);
 
-	if (id >= slabs->runs.count || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
+	if (!id || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
 		return 0;
 	*slab = slab_describe(slabs, id);
 	return index - slab->first_word < slab->objects ? id : 0;
@@ -332,6 +329,26 @@ static bool slab_has_dma_quarantine(const struct slabs *slabs, const struct shm_
 	return false;
 }
 
+static bool slab_is_in_footprints(const struct slabs *slabs, const struct shm_slab *slab)
+{
+	const struct shm_view *view = slabs->view;
+	uint32_t checked = 0;
+
+	for (uint32_t index = slab->first_word; index < slab->first_word + slab->objects; index++) {
+		uint32_t holder = word_load_holder(&view->words[index]);
+		uint32_t slot = word_id(holder) % SHM_MAX_CLIENTS;
+
+		if (holder == checked && index % (1 << SHM_RANGE_SHIFT))
+			continue;
+		checked = holder;
+		if (word_names_client(holder) && slot < view->limits->clients &&
+		    word_id(load_relaxed(&view->clients[slot].owner)) == word_id(holder) &&
+		    !footprint_has(view_footprint(view, slot), index))
+			return false;
+	}
+	return true;
+}
+
 /* Returns the end of a sentence about what the slab lacks for its kind of cache, or NULL. */
 static const char *slab_broken_invariant(const struct slabs *slabs, uint32_t id)
 {
@@ -344,6 +361,8 @@ static const char *slab_broken_invariant(const struct slabs *slabs, uint32_t id)
 		       "LimitMEMLOCK= in its unit) and restart it";
 	if (!(cache->flags & SHM_CACHE_DMA) && slab_has_dma_quarantine(slabs, &slab))
 		return "has an object in quarantine, but is not for DMA";
+	if (!slab_is_in_footprints(slabs, &slab))
+		return "has an object that its owner's footprint lacks";
 	if (slab.offset % cache->align)
 		return "has a colour that breaks the cache's alignment";
 	return NULL;

@@ -3,56 +3,57 @@
 
 typedef void job_step(struct heap *heap, struct heap_job *job);
 
-static void count_start(struct heap *heap, struct heap_job *job)
+/* Only a death can have left a program's account too high. */
+static void count_continue(struct heap *heap, struct heap_job *job)
 {
-	if (job->kind == HEAP_JOB_CHECK || scheduler_affords(&heap->scheduler, job))
-		scheduler_await_sweep(&heap->scheduler, job);
-	else
+	struct scheduler *scheduler = &heap->scheduler;
+
+	if (job->stage == JOB_BEGUN) {
+		job_await_reclaims(&heap->jobs, job);
+	} else if (job->stage != JOB_AUDITED &&
+		   (job->kind == HEAP_JOB_CHECK ||
+		    (scheduler_affords(scheduler) &&
+		     (job->kind == HEAP_JOB_COUNT || scheduler_has_doubts(scheduler))))) {
+		scheduler_await_audit(scheduler, job);
+	} else {
+		if (job->kind == HEAP_JOB_CHECK)
+			findings_copy(&job->findings, &heap->auditor.check.findings);
 		job_finish(job, 0);
-}
-
-static void count_finish(struct heap *heap, struct heap_job *job)
-{
-	if (job->kind == HEAP_JOB_CHECK)
-		findings_copy(&job->findings, &heap->sweeper.check.findings);
-	job_finish(job, 0);
-}
-
-static void grow_swept(struct heap *heap, struct heap_job *job)
-{
-	job->swept = true;
-	grow_continue(heap, job);
+	}
 }
 
 static const struct {
 	job_step *start;
-	job_step *swept;
+	job_step *resume;
 } steps[] = {
-	[HEAP_JOB_GROW] = { grow_start, grow_swept },
-	[HEAP_JOB_COUNT] = { count_start, count_finish },
-	[HEAP_JOB_RECOUNT] = { count_start, count_finish },
-	[HEAP_JOB_CHECK] = { count_start, count_finish },
+	[HEAP_JOB_GROW] = { grow_start, grow_continue },
+	[HEAP_JOB_COUNT] = { count_continue, count_continue },
+	[HEAP_JOB_RECOUNT] = { count_continue, count_continue },
+	[HEAP_JOB_CHECK] = { count_continue, count_continue },
 	[HEAP_JOB_SHRINK] = { shrink_start, shrink_continue },
-	[HEAP_JOB_CACHE_DESTROY] = { destroy_start, destroy_continue },
+	[HEAP_JOB_CACHE_DESTROY] = { destroy_continue, destroy_continue },
 };
 
-/* Runs the next step of each job in `queue`. The jobs move to a private queue first, since a job's
- * `done` may cancel or submit any other. */
-static void jobs_step(struct heap *heap, enum job_queue queue)
+static void job_start(struct heap *heap, struct heap_job *job)
+{
+	steps[job->kind].start(heap, job);
+}
+
+static void job_resume(struct heap *heap, struct heap_job *job)
+{
+	steps[job->kind].resume(heap, job);
+}
+
+/* Runs a step of each job in `queue`. The jobs move to a private queue first, since a job's `done`
+ * may cancel or submit any other. */
+static void jobs_step(struct heap *heap, struct heap_job_queue *queue, job_step *step)
 {
 	struct heap_job_queue batch = TAILQ_HEAD_INITIALIZER(batch);
 
-	jobs_move_all(&heap->jobs, queue, &batch);
-	for (struct heap_job *job; (job = TAILQ_FIRST(&batch));) {
-		if (queue == JOBS_FRESH)
-			steps[job->kind].start(heap, job);
-		else if (queue == JOBS_THIS_SWEEP)
-			steps[job->kind].swept(heap, job);
-		else if (queue == JOBS_BACKING)
-			grow_continue(heap, job);
-		else
-			shrink_finish(heap, job);
-	}
+	while (!TAILQ_EMPTY(queue))
+		job_enqueue(TAILQ_FIRST(queue), &batch);
+	while (!TAILQ_EMPTY(&batch))
+		step(heap, TAILQ_FIRST(&batch));
 	heap->arenas.wanted = jobs_waiting(&heap->jobs, JOBS_BACKING);
 }
 
@@ -61,15 +62,19 @@ void heap_submit(struct heap *heap, struct heap_job *job)
 	job_move(&heap->jobs, job, JOBS_FRESH);
 }
 
-void jobs_start(int fd, short what, void *heap)
+void jobs_start(int fd, short what, void *context)
 {
+	struct heap *heap = context;
+
 	(void)fd, (void)what;
-	jobs_step(heap, JOBS_FRESH);
+	jobs_step(heap, &heap->jobs.queues[JOBS_FRESH], job_start);
 }
 
-void jobs_swept(struct heap *heap)
+void jobs_resume(struct heap *heap, struct heap_job_queue *queue, enum heap_job_stage stage)
 {
-	jobs_step(heap, JOBS_THIS_SWEEP);
+	for (struct heap_job *job = TAILQ_FIRST(queue); job; job = TAILQ_NEXT(job, link))
+		job->stage = stage;
+	jobs_step(heap, queue, job_resume);
 }
 
 void jobs_progressed(void *context, struct arena *failed)
@@ -80,6 +85,6 @@ void jobs_progressed(void *context, struct arena *failed)
 		view_note_progress(&heap->storage.view);
 	JOBS_FOREACH(job, &heap->jobs, JOBS_BACKING)
 		job->grow.starved_arenas |= failed ? bit64(failed->index) : 0;
-	jobs_step(heap, JOBS_BACKING);
-	jobs_step(heap, JOBS_RELEASING);
+	jobs_step(heap, &heap->jobs.queues[JOBS_BACKING], job_resume);
+	jobs_step(heap, &heap->jobs.queues[JOBS_RELEASING], shrink_finish);
 }

@@ -78,8 +78,8 @@ static void on_rung(void *context)
 			cache_serve(heap, at * 64 + lowest_bit(bits));
 	}
 	faults_collect(&heap->registry);
-	if (exchange(&doorbell->wants_sweep, 0))
-		scheduler_want(&heap->scheduler);
+	if (load_ordered(&doorbell->has_strays))
+		reclaimer_wake(heap);
 }
 
 static void *doorbell_thread_run(void *context)

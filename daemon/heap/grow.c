@@ -87,7 +87,7 @@ static int growth_refuse(struct heap *heap, struct heap_job *job, int cause)
 /* Marks the pool as exhausted. Clients then try other arenas first, and calls that may not wait
  * take the refusal as final. */
 static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uint32_t arena,
-			      bool at_limit)
+			      enum shm_refusal refusal)
 {
 	uint64_t pages = job->cache.index == SHM_LARGE_CACHE
 				 ? div_round_up(job->grow.size, SHM_PAGE_SIZE)
@@ -95,8 +95,10 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 
 	struct shm_pool *pool = view_pool(&heap->storage.view, job->cache.index, arena);
 
-	store_relaxed(&pool->at_limit, at_limit);
-	store_release(&pool->exhausted, (uint32_t)MIN(pages, UINT32_MAX));
+	heap->slabs.pools.refused = true;
+	store_relaxed(&pool->refusal, refusal);
+	store_release(&pool->exhausted,
+		      refusal == SHM_WITHHELD ? 0 : (uint32_t)MIN(pages, UINT32_MAX));
 }
 
 /* Returns whether the pool has grown since the client searched it. The job's result then tells the
@@ -113,15 +115,6 @@ static bool grown_meanwhile(struct heap *heap, struct heap_job *job)
 	job->grow.granted_arena = job->grow.arena;
 	job->grow.granted_slab = 0;
 	return true;
-}
-
-static bool deaths_await_sweep(const struct heap *heap)
-{
-	for (uint32_t slot = 0; slot < heap->storage.limits.clients; slot++)
-		if (heap->registry.clients.all[slot].ended &&
-		    !heap->registry.clients.all[slot].swept)
-			return true;
-	return false;
 }
 
 /* Returns whether the end of a quarantine may give the growth what it lacks. The cache's own
@@ -143,19 +136,6 @@ static bool quarantine_may_relieve(const struct heap *heap, const struct heap_jo
 			bytes += pool_at(&heap->slabs, cache, arena)->counts.deferred_slab_bytes;
 	}
 	return bytes && bytes + arenas_free_bytes(&heap->arenas) >= growth_bytes(heap, job);
-}
-
-/* Queues the job for a sweep and returns true, unless it has had one. A client at a limit may retry
- * without end, so it gets a sweep only if the budget allows, or if dead clients have objects to
- * give back. */
-static bool grow_awaits_sweep(struct heap *heap, struct heap_job *job, bool limited)
-{
-	job->grow.limited = limited;
-	if (job->swept || (limited && !scheduler_affords(&heap->scheduler, job) &&
-			   !deaths_await_sweep(heap) && !quarantine_may_relieve(heap, job)))
-		return false;
-	scheduler_await_sweep(&heap->scheduler, job);
-	return true;
 }
 
 /* Returns whether the last sweep found free objects that suit the client, and if so names their
@@ -186,10 +166,39 @@ static bool grow_awaits_quarantine(struct heap *heap, struct heap_job *job)
 	if (!quarantine_may_relieve(heap, job))
 		return false;
 	if (!job->unattended && !free_objects_find(heap, job))
-		return scheduler_await_quarantine(
-			&heap->scheduler, job,
-			QUARANTINE_ROUNDS * quarantine_length(&heap->storage.settings));
+		return job_await_quarantine(&heap->jobs, job,
+					    QUARANTINE_ROUNDS *
+						    quarantine_length(&heap->storage.settings));
 	job_finish(job, 0);
+	return true;
+}
+
+/* Only an audit finds what a killed process left where no hint leads. A client at a limit may retry
+ * without end, so it gets one only if its cache may have such objects and the budget allows. */
+static bool audit_may_relieve(struct heap *heap, const struct heap_job *job)
+{
+	if (job->stage == JOB_AUDITED || !scheduler_has_doubts(&heap->scheduler))
+		return false;
+	return !job->grow.limited ||
+	       (cache_sum(&heap->slabs, job->cache.index, counts.ownerless_objects) &&
+		scheduler_affords(&heap->scheduler));
+}
+
+/* Tries what could make room, the cheapest first. Returns false if the caller must refuse the job.
+ */
+static bool grow_awaits_room(struct heap *heap, struct heap_job *job, bool limited)
+{
+	job->grow.limited = limited;
+	if (job->stage == JOB_BEGUN)
+		job_await_reclaims(&heap->jobs, job);
+	else if (job->stage == JOB_RECLAIMED)
+		job_move(&heap->jobs, job, JOBS_NEXT_SWEEP);
+	else if (grow_awaits_quarantine(heap, job))
+		return true;
+	else if (audit_may_relieve(heap, job))
+		scheduler_await_audit(&heap->scheduler, job);
+	else
+		return false;
 	return true;
 }
 
@@ -211,10 +220,13 @@ static void grow_at_limit(struct heap *heap, struct heap_job *job)
 {
 	const struct cache *cache = &heap->slabs.caches.all[job->cache.index];
 
-	if (grow_awaits_sweep(heap, job, true) || grow_awaits_quarantine(heap, job))
+	if (grow_awaits_room(heap, job, true))
 		return;
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
-		pool_note_refusal(heap, job, arena, true);
+		pool_note_refusal(heap, job, arena,
+				  cache_sum(&heap->slabs, job->cache.index, counts.free_objects)
+					  ? SHM_WITHHELD
+					  : SHM_AT_LIMIT);
 	grow_fail(heap, job,
 		  fail(&job->failure, -EDQUOT,
 		       "the cache %s is at its limit of %u objects; free some, or raise it "
@@ -232,7 +244,8 @@ static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refus
 		.cache = job->cache.index,
 		.most_objects = job->grow.for_reserve ? reserve_shortfall(heap, job)
 						      : cache_room(&heap->slabs, job->cache.index),
-		.settles = job->swept || clock_now() - heap->scheduler.pressed_at < RECENT_PRESSURE,
+		.settles = job->stage >= JOB_SWEPT ||
+			   clock_now() - heap->sweeper.pressed_at < RECENT_PRESSURE,
 	};
 	int error = -ENOMEM;
 
@@ -253,8 +266,7 @@ static int grow_nearest(struct heap *heap, struct heap_job *job, uint32_t *refus
 static bool grow_waits(struct heap *heap, struct heap_job *job, int error)
 {
 	if (error != -EAGAIN)
-		return error && (grow_awaits_sweep(heap, job, error == -EPERM) ||
-				 grow_awaits_quarantine(heap, job));
+		return error && grow_awaits_room(heap, job, error == -EPERM);
 	job_move(&heap->jobs, job, JOBS_BACKING);
 	return true;
 }
@@ -269,7 +281,7 @@ static void grow_on_demand(struct heap *heap, struct heap_job *job)
 	for (uint32_t rank = 0; rank < refusals; rank++)
 		pool_note_refusal(heap, job,
 				  heap->storage.shared_arenas[job->grow.arena].nearest[rank],
-				  false);
+				  SHM_NO_MEMORY);
 	if (error)
 		grow_fail(heap, job, growth_refuse(heap, job, error));
 	else
@@ -282,7 +294,7 @@ static void grow_reserve_finish(struct heap *heap, struct heap_job *job, int err
 	reserve_settle(heap, job->cache.index);
 	/* A sweep retires the slabs that the failed request was granted. */
 	if (error)
-		scheduler_want(&heap->scheduler);
+		sweeper_want(heap, job->cache.index);
 	job_finish(job, error);
 }
 
@@ -344,7 +356,7 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 			"to 2 MiB");
 	if (job->grow.size <= largest)
 		return 0;
-	pool_note_refusal(heap, job, job->grow.arena, false);
+	pool_note_refusal(heap, job, job->grow.arena, SHM_NO_MEMORY);
 	return fail(failure, -ENOMEM,
 		    "a size of %s is more than the %s that the heap has%s; raise it with slubctl "
 		    "resize",
@@ -361,7 +373,7 @@ void grow_start(struct heap *heap, struct heap_job *job)
 		return;
 	}
 	if (job->cache.index == SHM_LARGE_CACHE && ready_large_trim(&heap->slabs, job->grow.arena))
-		scheduler_want(&heap->scheduler);
+		sweeper_want(heap, SHM_LARGE_CACHE);
 	if (job->cache.index != SHM_LARGE_CACHE && job->grow.wants_list)
 		cache_make_list(&heap->slabs, job->cache.index, job->grow.cpu);
 	grow_continue(heap, job);

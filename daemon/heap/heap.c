@@ -31,26 +31,30 @@ static void on_clients_ended(void *context)
 {
 	struct heap *heap = context;
 
-	if (clients_collect(&heap->registry))
-		scheduler_want(&heap->scheduler);
+	clients_collect(&heap->registry);
+	reclaimer_wake(heap);
 }
 
 static int heap_start_work(struct heap *heap, struct failure *failure)
 {
-	int error = jobs_init(&heap->jobs, &heap->storage.view, heap->events, jobs_start, heap)
-		?: scheduler_init(&heap->scheduler, &heap->jobs, heap->events, sweeper_start, heap)
-		?: sweeper_init(heap) ?: doorbell_thread_start(heap);
+	sweep_common_init(&heap->sweeps, &heap->registry);
+
+	int error = jobs_init(&heap->jobs, &heap->storage.view, heap->events, jobs_start, heap) ?: reclaimer_init(heap) ?: sweeper_init(heap) ?: auditor_init(heap) ?: doorbell_thread_start(heap);
 
 	if (error)
-		return shortage_fail_start(failure, error, "the heap's sweep and doorbell");
+		return shortage_fail_start(failure, error, "the heap's sweeps and doorbell");
 	/* A debugged cache has no CPU lists, but the last daemon may have given it some. */
 	for (uint32_t index = 0; index < heap->slabs.caches.count; index++)
-		if (heap->slabs.caches.all[index].shared.debug)
-			bitmap_set(heap->scheduler.stale_lists, index);
-	/* The first sweep reclaims, repairs the marks, and serves the hints left while no daemon
-	 * ran. */
-	if (heap->storage.recovered)
+		if (heap->storage.recovered && heap->slabs.caches.all[index].shared.debug)
+			sweeper_want(heap, index);
+	/* The first audit finds the quarantines, finishes what the last daemon had begun, and
+	 * serves the hints left while none ran. */
+	if (heap->storage.recovered) {
+		reclaimer_wake(heap);
+		reclaimer_want_channels(heap);
+		scheduler_note_doubt(&heap->scheduler);
 		scheduler_want(&heap->scheduler);
+	}
 	for (uint32_t index = 0; heap->storage.recovered && index < heap->arenas.count; index++)
 		arena_find_leftovers(&heap->arenas.all[index]);
 	return clients_watch(&heap->registry, heap->events, on_clients_ended, heap, failure);
@@ -216,14 +220,17 @@ void heap_free(struct heap *heap)
 {
 	if (!heap)
 		return;
-	sweeper_deinit(&heap->sweeper);
-	timer_free(heap->scheduler.timer);
+	store_relaxed(&heap->sweeps.cancelled, true);
+	reclaimer_deinit(&heap->reclaimer);
+	lane_deinit(&heap->sweeper.lane);
+	auditor_deinit(&heap->auditor);
 	doorbell_thread_stop(&heap->doorbell);
 	clients_deinit(&heap->registry);
 	jobs_deinit(&heap->jobs);
 	arenas_deinit(&heap->arenas);
 	free(heap->registry.quotas.accounts);
 	usage_deinit(&heap->registry.usage);
+	programs_deinit(&heap->registry.programs);
 	names_deinit(&heap->registry.names);
 	channels_deinit(&heap->registry.channels);
 	slabs_deinit(&heap->slabs);

@@ -115,8 +115,8 @@ int heap_cache_trace(struct heap *heap, struct heap_cache_id id, bool traces,
 /* A job is work that may have to wait for the kernel or for a sweep. */
 enum heap_job_kind {
 	HEAP_JOB_GROW,
-	HEAP_JOB_COUNT,	  /* makes heap_census() as fresh as the sweep's budget allows */
-	HEAP_JOB_RECOUNT, /* waits for a fresh count, for a client at its quota */
+	HEAP_JOB_COUNT,	  /* makes heap_census() as fresh as the audit's budget allows */
+	HEAP_JOB_RECOUNT, /* corrects the programs' accounts, for a client at its quota */
 	HEAP_JOB_CHECK,
 	HEAP_JOB_SHRINK,
 	HEAP_JOB_CACHE_DESTROY,
@@ -131,6 +131,14 @@ struct heap_shrink {
 	uint64_t slab_bytes;	 /* their size */
 	uint64_t released_bytes; /* given back to the kernel */
 	uint32_t unreachable_cpus;
+};
+
+/* What has been done for a job. Each stage costs more than the one before. */
+enum heap_job_stage {
+	JOB_BEGUN,
+	JOB_RECLAIMED, /* every client that had ended has been reclaimed */
+	JOB_SWEPT,     /* the caches that it needs have been swept */
+	JOB_AUDITED,
 };
 
 /* The caller zeroes a job, fills in its request, and keeps it until `done` or heap_cancel(). */
@@ -151,7 +159,9 @@ struct heap_job {
 	/* The rest is private to the heap. */
 	TAILQ_ENTRY(heap_job) link;
 	struct heap_job_queue *queue;
-	bool swept;	     /* a sweep has run for it */
+	enum heap_job_stage stage;
+	int64_t looked_at;   /* when the daemon last looked for deaths for it, or 0 */
+	bool repeats;	     /* it is a destroy that has asked for a second sweep */
 	bool unattended;     /* nobody waits for it */
 	int64_t gives_up_at; /* when it stops waiting for quarantines; 0 until it first waits */
 };

@@ -15,7 +15,7 @@ void heap_cancel(struct heap_job *job)
 	job->queue = NULL;
 }
 
-static void job_enqueue(struct heap_job *job, struct heap_job_queue *queue)
+void job_enqueue(struct heap_job *job, struct heap_job_queue *queue)
 {
 	heap_cancel(job);
 	TAILQ_INSERT_TAIL(queue, job, link);
@@ -25,9 +25,9 @@ static void job_enqueue(struct heap_job *job, struct heap_job_queue *queue)
 void job_move(struct jobs *jobs, struct heap_job *job, enum job_queue queue)
 {
 	job_enqueue(job, &jobs->queues[queue]);
-	if (queue == JOBS_FRESH)
-		event_active(jobs->start, 0, 0);
-	if ((queue == JOBS_NEXT_SWEEP || queue == JOBS_QUARANTINE) && !job->unattended &&
+	if (jobs->events[queue])
+		event_active(jobs->events[queue], 0, 0);
+	if (queue >= JOBS_RECLAIMS && queue <= JOBS_QUARANTINE && !job->unattended &&
 	    !evtimer_pending(jobs->heartbeat, NULL))
 		timer_set(jobs->heartbeat, HEARTBEAT_PERIOD);
 }
@@ -36,6 +36,21 @@ void jobs_move_all(struct jobs *jobs, enum job_queue from, struct heap_job_queue
 {
 	while (jobs_waiting(jobs, from))
 		job_enqueue(TAILQ_FIRST(&jobs->queues[from]), to);
+}
+
+void job_await_reclaims(struct jobs *jobs, struct heap_job *job)
+{
+	job->looked_at = 0;
+	job_move(jobs, job, JOBS_RECLAIMS);
+}
+
+bool job_await_quarantine(struct jobs *jobs, struct heap_job *job, int64_t longest)
+{
+	job->gives_up_at = job->gives_up_at ?: clock_now() + longest;
+	if (job->looked_at >= job->gives_up_at)
+		return false;
+	job_move(jobs, job, JOBS_QUARANTINE);
+	return true;
 }
 
 void job_finish(struct heap_job *job, int error)
@@ -51,11 +66,13 @@ static void heartbeat(int fd, short what, void *context)
 	const struct jobs *jobs = context;
 
 	(void)fd, (void)what;
-	if (!jobs_waiting(jobs, JOBS_NEXT_SWEEP) && !jobs_waiting(jobs, JOBS_THIS_SWEEP) &&
-	    !jobs_waiting(jobs, JOBS_QUARANTINE))
-		return;
-	view_note_progress(jobs->view);
-	timer_set(jobs->heartbeat, HEARTBEAT_PERIOD);
+	for (enum job_queue queue = JOBS_RECLAIMS; queue <= JOBS_QUARANTINE; queue++) {
+		if (jobs_waiting(jobs, queue)) {
+			view_note_progress(jobs->view);
+			timer_set(jobs->heartbeat, HEARTBEAT_PERIOD);
+			return;
+		}
+	}
 }
 
 int jobs_init(struct jobs *jobs, const struct shm_view *view, struct event_base *events,
@@ -64,9 +81,9 @@ int jobs_init(struct jobs *jobs, const struct shm_view *view, struct event_base 
 	for (unsigned queue = 0; queue < JOB_QUEUES; queue++)
 		TAILQ_INIT(&jobs->queues[queue]);
 	jobs->view = view;
-	jobs->start = evtimer_new(events, start, context);
+	jobs->events[JOBS_FRESH] = evtimer_new(events, start, context);
 	jobs->heartbeat = evtimer_new(events, heartbeat, jobs);
-	return jobs->start && jobs->heartbeat ? 0 : -ENOMEM;
+	return jobs->events[JOBS_FRESH] && jobs->heartbeat ? 0 : -ENOMEM;
 }
 
 void jobs_deinit(struct jobs *jobs)
@@ -78,6 +95,6 @@ void jobs_deinit(struct jobs *jobs)
 			if (job->unattended)
 				job_finish(job, -ECANCELED);
 		}
-	timer_free(jobs->start);
+	timer_free(jobs->events[JOBS_FRESH]);
 	timer_free(jobs->heartbeat);
 }

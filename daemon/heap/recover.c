@@ -267,7 +267,7 @@ int heap_load(struct heap *heap, struct failure *failure)
 				    heap->storage.files.fds[FILE_CONTROL],
 				    &format->regions[region]);
 
-	struct shm_region inboxes = layout_inboxes(format);
+	struct shm_region inboxes = layout_spare(format).inboxes;
 
 	metadata_table_init(&heap->storage.inboxes, &heap->storage.metadata,
 			    heap->storage.files.fds[FILE_CONTROL], &inboxes);
@@ -281,8 +281,8 @@ int heap_load(struct heap *heap, struct failure *failure)
 
 	error = caches_load(slabs, failure) ?: aliases_load(slabs, failure) ?: pools_load(slabs, failure);
 	error = error ?: runs_load(slabs, failure) ?: sides_load(slabs, failure);
-	error = error ?: slabs_load(slabs, failure) ?: clients_load(registry, failure);
-	error = error ?: names_load(registry, failure) ?: channels_load(registry, failure);
+	error = error ?: slabs_load(slabs, failure) ?: programs_load(registry, failure);
+	error = error ?: clients_load(registry, failure) ?: names_load(registry, failure) ?: channels_load(registry, failure);
 	return blame(&heap->storage, FILE_LEDGER, error, failure);
 }
 
@@ -306,9 +306,11 @@ int heap_restore(struct heap *heap, struct failure *failure)
 
 	if (error)
 		return error;
+	slabs->pools.refused = heap->storage.recovered;
 	if (header_restore(&heap->storage) || faults_restore(registry) || caches_restore(slabs) ||
 	    pools_restore(slabs) || runs_restore(slabs) || sides_restore(slabs) ||
-	    slabs_restore(slabs) || clients_restore(registry) || channels_restore(registry))
+	    slabs_restore(slabs) || programs_restore(registry) || channels_restore(registry) ||
+	    clients_restore(registry))
 		return fail_metadata(failure);
 	names_restore(registry);
 	admission_start(&heap->admission, &heap->storage, &heap->arenas);

@@ -1,5 +1,4 @@
-/* Passes calls of heap.h on to the registry, and asks for a sweep when the registry reports that
- * one is needed. */
+/* Passes calls of heap.h on to the registry, and asks for the sweeps that they make necessary. */
 #include "daemon/heap/listing/listing.h"
 #include "daemon/heap/state.h"
 
@@ -20,6 +19,10 @@ int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 
 	if (!error)
 		scheduler_note_activity(&heap->scheduler);
+	if (error == -EINPROGRESS)
+		reclaimer_wake(heap);
+	if (heap->registry.programs.needs_audit)
+		scheduler_hurry(&heap->scheduler);
 	return error;
 }
 
@@ -57,13 +60,23 @@ int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd
 int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
 		      struct heap_channel_id *id, struct failure *failure)
 {
-	return channel_open(&heap->registry, name, capacity, id, failure);
+	struct registry *registry = &heap->registry;
+	int error = channel_open(registry, name, capacity, id, failure);
+
+	if (error != -ENOSPC || !registry->channels.destroyed)
+		return error;
+	/* Destroyed channels take up slots and rings until their last user is known to have gone.
+	 */
+	clients_probe(registry);
+	channels_collect(registry, INT64_MAX);
+	reclaimer_wake(heap);
+	return channel_open(registry, name, capacity, id, failure);
 }
 
 void heap_channel_destroy(struct heap *heap, struct heap_channel_id id)
 {
 	if (channel_destroy(&heap->registry, id))
-		scheduler_want(&heap->scheduler);
+		reclaimer_want_channels(heap);
 }
 
 void heap_watch_faults(struct heap *heap,

@@ -8,10 +8,13 @@ enum {
 	LONGEST_WAIT_MS = 10000,
 };
 
+/* The job counts what is retired while it runs. */
 void shrink_start(struct heap *heap, struct heap_job *job)
 {
+	job->shrink.slabs = heap->retired_slabs;
+	job->shrink.slab_bytes = heap->retired_bytes;
 	if (job->shrink.every_cache || cache_find(&heap->slabs, job->cache))
-		scheduler_await_sweep(&heap->scheduler, job);
+		job_await_reclaims(&heap->jobs, job);
 	else
 		job_finish(job, fail_no_cache(&job->failure));
 }
@@ -26,18 +29,24 @@ static bool shrink_awaits_quarantine(struct heap *heap, struct heap_job *job)
 	for (uint32_t cache = 0; cache < heap->slabs.caches.count; cache++)
 		if (job_empties(job, cache) &&
 		    cache_sum(&heap->slabs, cache, counts.deferred_objects))
-			return scheduler_await_quarantine(&heap->scheduler, job,
-							  quarantine_length(settings));
+			return job_await_quarantine(&heap->jobs, job, quarantine_length(settings));
 	return false;
 }
 
 void shrink_continue(struct heap *heap, struct heap_job *job)
 {
-	job->shrink.slabs += heap->sweeper.retired_slabs;
-	job->shrink.slab_bytes += heap->sweeper.retired_bytes;
-	job->shrink.unreachable_cpus = heap->sweeper.unreachable_cpus;
+	if (job->stage == JOB_RECLAIMED) {
+		if (job->shrink.every_cache)
+			scheduler_await_audit(&heap->scheduler, job);
+		else
+			job_move(&heap->jobs, job, JOBS_NEXT_SWEEP);
+		return;
+	}
 	if (shrink_awaits_quarantine(heap, job))
 		return;
+	job->shrink.slabs = heap->retired_slabs - job->shrink.slabs;
+	job->shrink.slab_bytes = heap->retired_bytes - job->shrink.slab_bytes;
+	job->shrink.unreachable_cpus = heap->unreachable_cpus;
 	if (!job->shrink.every_cache) {
 		job_finish(job, 0);
 		return;

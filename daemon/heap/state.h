@@ -6,9 +6,13 @@
 #include "daemon/heap/scheduler.h"
 #include "daemon/heap/sweep/sweep.h"
 #include "daemon/util/worker.h"
+#include <event2/event.h>
 
 /* After this long without a change, a CPU list is drained and a pool of large objects emptied. */
 #define IDLE_AFTER (5 * SECOND)
+
+/* Longer work on the event loop stops after this long, so that requests are served meanwhile. */
+#define LOOP_SLICE (2 * MILLISECOND)
 
 enum {
 	/* Objects that leave quarantine may go to another client that dies too, so a job waits for
@@ -16,20 +20,72 @@ enum {
 	QUARANTINE_ROUNDS = 3,
 };
 
-struct sweeper {
+struct lane;
+
+struct lane_steps {
+	const char *name;		  /* of the thread */
+	void (*wake)(struct lane *lane);  /* the lane's timer has fired */
+	void (*adopt)(struct lane *lane); /* takes over the sweep's results, and plans the trim */
+	/* This follows the trim, and is repeated until it returns true. It may be NULL. */
+	bool (*work)(struct lane *lane, int64_t deadline);
+	void (*finish)(struct lane *lane);
+};
+
+/* A lane runs one sweep at a time, on a thread of its own. Each kind of sweep has its own lane, so
+ * that a short one never waits for a long one. */
+struct lane {
+	struct heap *heap;
+	const struct lane_steps *steps;
 	struct worker worker;
 	struct task task;
-	struct sweep sweep;
+	struct event *timer;
 	struct event *next_slice;
-	struct check check;
-	int64_t trimmed_at; /* when all pools were last trimmed */
-
+	bool running;
 	/* These describe the sweep that is running, or that ran last. */
-	struct sweep_outcome outcome;
-	uint64_t retired_slabs;
-	uint64_t retired_bytes;
-	uint64_t hold_table_bytes; /* backed by the sweep's thread, which keeps its own count */
-	uint32_t unreachable_cpus;
+	int64_t started_at;
+	int64_t cost; /* in CPU time */
+	struct sweep sweep;
+};
+
+/* A lane of reclaims, with the work that awaits it. */
+struct reclaim_lane {
+	uint64_t ended[BITMAP_WORDS(SHM_MAX_CLIENTS)];
+	struct swept_slabs due;
+	bool has_strays;
+	int64_t waiting_since; /* when the oldest of that work was added, or 0 */
+	int64_t running_since; /* the same for the running sweep */
+	bool ends_quarantines;
+	struct lane lane;
+};
+
+struct reclaimer {
+	int64_t collecting_since; /* when destroyed channels came to need a look, or 0 */
+	/* These slabs have objects in quarantine. A slab's entry of `quarantine_ends` has the
+	 * earliest end, or 0 if the slab is not listed. */
+	struct swept_slabs quarantined;
+	int64_t *quarantine_ends;
+	int64_t next_end; /* the earliest of all, or 0 */
+	int64_t retry_at; /* when the jobs that wait for a quarantine look again anyway, or 0 */
+	struct reclaim_lane small;
+	struct reclaim_lane large;
+};
+
+struct sweeper {
+	uint64_t wanted[BITMAP_WORDS(SHM_MAX_CACHES)]; /* the caches to sweep, besides the jobs' */
+	bool has_wanted;
+	int64_t rested_at;  /* the earliest start of a sweep that nobody waits for */
+	int64_t pressed_at; /* when a sweep last ran for lack of memory */
+	struct lane lane;
+};
+
+struct auditor {
+	struct usage usage;
+	struct channel_counts channels[SHM_MAX_CHANNELS];
+	struct check check;
+	struct audit_outcome outcome;
+	int64_t trimmed_at; /* when all pools were last trimmed */
+	bool follows_crash;
+	struct lane lane;
 };
 
 /* This is the thread that sleeps on the doorbell. */
@@ -51,9 +107,41 @@ struct heap {
 	struct registry registry;
 	struct jobs jobs;
 	struct scheduler scheduler;
+	struct sweep_common sweeps;
+	struct reclaimer reclaimer;
 	struct sweeper sweeper;
+	struct auditor auditor;
 	struct doorbell_thread doorbell;
+	/* These count all that sweeps have led to since the daemon started. */
+	uint64_t retired_slabs;
+	uint64_t retired_bytes;
+	uint32_t unreachable_cpus; /* in the last drain that had work */
 };
+
+/* Asking for sweeps. */
+
+/* Has the reclaimer look for clients that have ended, strays and quarantines that are over. */
+static inline void reclaimer_wake(struct heap *heap)
+{
+	event_active(heap->reclaimer.small.lane.timer, 0, 0);
+}
+
+/* Has it also look at the destroyed channels. */
+static inline void reclaimer_want_channels(struct heap *heap)
+{
+	if (!heap->registry.channels.destroyed)
+		return;
+	heap->reclaimer.collecting_since = heap->reclaimer.collecting_since ?: clock_now();
+	reclaimer_wake(heap);
+}
+
+/* Asks for a sweep that drains the cache's CPU lists and retires its surplus slabs. */
+static inline void sweeper_want(struct heap *heap, uint32_t cache)
+{
+	bitmap_set(heap->sweeper.wanted, cache);
+	heap->sweeper.has_wanted = true;
+	event_active(heap->sweeper.lane.timer, 0, 0);
+}
 
 /* Changes to a running cache (cache-tuning.c). */
 
@@ -89,7 +177,6 @@ int64_t reserve_surplus(const struct heap *heap, uint32_t cache);
 
 void grow_start(struct heap *heap, struct heap_job *job);
 void grow_continue(struct heap *heap, struct heap_job *job);
-void destroy_start(struct heap *heap, struct heap_job *job);
 void destroy_continue(struct heap *heap, struct heap_job *job);
 void shrink_start(struct heap *heap, struct heap_job *job);
 void shrink_continue(struct heap *heap, struct heap_job *job);
@@ -101,7 +188,9 @@ uint64_t cache_objects_out(const struct slabs *slabs, uint32_t cache);
 /* Resuming jobs when what they wait for has happened (dispatch.c). */
 
 void jobs_start(int fd, short what, void *heap);
-void jobs_swept(struct heap *heap);
+
+/* Resumes the jobs in a queue, for which `stage` has now been done. */
+void jobs_resume(struct heap *heap, struct heap_job_queue *queue, enum heap_job_stage stage);
 /* The arenas call this when a block has been backed or released. `failed` is the arena for which
  * the kernel refused pages, or NULL. */
 void jobs_progressed(void *heap, struct arena *failed);
@@ -117,17 +206,35 @@ void hints_serve_all(struct heap *heap);
 /* Giving back empty slabs after a sweep (trim.c). */
 
 /* Decides how many empty slabs each pool gives up. Without `trims_all`, the only slabs retired are
- * those that a reclaim emptied and those of caches that a job wants emptied. */
-void trim_plan(struct heap *heap, bool trims_all);
+ * those that the sweep emptied, and those of caches that a job in `jobs` wants emptied. */
+void trim_plan(struct lane *lane, const struct heap_job_queue *jobs, bool trims_all);
+
 /* Retires slabs until `deadline`, and returns whether it has finished. */
-bool trim_some(struct heap *heap, int64_t deadline);
+bool trim_some(struct lane *lane, int64_t deadline);
 
-/* Running a sweep, and acting on what it found (sweeper.c). */
+/* Running a sweep (lane.c). */
 
+int lane_init(struct lane *lane, struct heap *heap, const struct lane_steps *steps);
+void lane_deinit(struct lane *lane);
+
+/* Returns an empty plan, which the caller fills in before lane_submit(). */
+struct sweep_plan *lane_plan(struct lane *lane, enum sweep_kind kind);
+void lane_submit(struct lane *lane);
+
+/* Adds to the plan what these jobs need. */
+void lane_plan_jobs(struct lane *lane, const struct heap_job_queue *jobs);
+
+/* Takes over the counts of a sweep that scanned whole caches. Returns whether any pool was used
+ * since it was last counted. */
+bool lane_adopt_counts(struct lane *lane);
+
+/* The three kinds of sweep (reclaimer.c, sweeper.c and auditor.c). */
+
+int reclaimer_init(struct heap *heap);
+void reclaimer_deinit(struct reclaimer *reclaimer);
 int sweeper_init(struct heap *heap);
-void sweeper_deinit(struct sweeper *sweeper);
-/* The scheduler calls this when a sweep is due. */
-void sweeper_start(int fd, short what, void *heap);
+int auditor_init(struct heap *heap);
+void auditor_deinit(struct auditor *auditor);
 
 /* Start-up (create.c and recover.c). */
 

@@ -57,7 +57,7 @@ static void faults_list(struct offline_heap *offline, struct model *model,
 			     objects->fault_count);
 	for (uint32_t id = 1; objects->contents_read && id < slabs->runs.count; id++) {
 		uint32_t found = ledger_is_used(slabs->ledger, LEDGER_SLABS, id)
-					 ? slab_audit(&slabs->catalog, id)
+					 ? slab_check_guards(&slabs->catalog, id)
 					 : 0;
 
 		if (found)

@@ -291,11 +291,12 @@ int object_free(const struct registry *registry, uint64_t ref, struct model *mod
 			    freed->pid);
 
 	struct shm_object object = { .word = word, .index = ref_index(ref) };
+	struct shm_slab slab = slab_describe(registry->slabs, place.id);
 
 	/* This is tried only once, so that no client can keep the daemon in a loop. */
 	if (!slab_put_shared(registry->view,
-			     registry->slabs->caches.all[place.slab->cache].shared.debug,
-			     place.slab->mark, &object))
+			     registry->slabs->caches.all[place.slab->cache].shared.debug, &slab,
+			     &object))
 		return fail(failure, -EAGAIN, "a client changed the object just now; look again");
 	return 0;
 }

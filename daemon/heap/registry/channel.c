@@ -70,6 +70,7 @@ static int channel_enlist(struct registry *registry, uint32_t index, bool destro
 		return -ENOMEM;
 	buddy_take(&channels->pages, record->page, ring_pages(record->capacity));
 	channels->all[index] = (struct channel){ .record = record, .destroyed = destroyed };
+	channels->destroyed += destroyed;
 	return 0;
 }
 
@@ -177,53 +178,67 @@ bool channel_destroy(struct registry *registry, struct heap_channel_id id)
 	ledger_commit(registry->ledger, LEDGER_CHANNELS, id.index, channel->record, LEDGER_PENDING);
 	name_index_remove(&registry->channels.index, channel->record->name);
 	channel->destroyed = true;
+	registry->channels.destroyed++;
 	channel_publish(registry, id.index);
 	return true;
 }
 
-static bool channel_is_open(const struct registry *registry, uint32_t index)
+/* The search starts with the client that had it open last time. */
+static bool channel_is_open(struct registry *registry, uint32_t index)
 {
-	for (uint32_t slot = 0; slot < registry->storage->limits.clients; slot++)
-		if (client_live(registry, slot) &&
-		    bitmap_test_atomic(registry->view->clients[slot].open_channels, index))
+	uint32_t *slot = &registry->channels.all[index].opener;
+	uint32_t count = registry->storage->limits.clients;
+
+	for (uint32_t tries = 0; tries < count; tries++, *slot = (*slot + 1) % count)
+		if (client_live(registry, *slot) &&
+		    bitmap_test_atomic(registry->view->clients[*slot].open_channels, index))
 			return true;
 	return false;
 }
 
-void channels_plan(const struct registry *registry, struct channel_survey *survey)
-{
-	memset(survey->destroyed, 0, sizeof(survey->destroyed));
-	memset(survey->deserted, 0, sizeof(survey->deserted));
-	for (uint32_t index = 0; index < registry->channels.count; index++) {
-		if (!registry->channels.all[index].destroyed)
-			continue;
-		bitmap_set(survey->destroyed, index);
-		if (!channel_is_open(registry, index))
-			bitmap_set(survey->deserted, index);
-	}
-}
-
-bool channels_swept(struct registry *registry, const struct channel_survey *survey)
+/* If the audit is reading the ring, the collection that follows the audit frees it. */
+static void channel_free(struct registry *registry, uint32_t index)
 {
 	struct channels *channels = &registry->channels;
-	bool remains = false;
+	const struct ledger_channel *record = channels->all[index].record;
 
-	for (uint32_t index = 0; index < channels->count; index++) {
-		struct channel *channel = &channels->all[index];
+	if (pthread_mutex_trylock(&channels->ring_locks[index]))
+		return;
+	ledger_erase(registry->ledger, LEDGER_CHANNELS, index);
+	pthread_mutex_unlock(&channels->ring_locks[index]);
+	ring_release(registry, record);
+	buddy_give(&channels->pages, record->page, ring_pages(record->capacity));
+	channels->all[index] = (struct channel){ 0 };
+	channels->destroyed--;
+}
 
-		if (bitmap_test(survey->deserted, index)) {
-			ledger_erase(registry->ledger, LEDGER_CHANNELS, index);
-			ring_release(registry, channel->record);
-			buddy_give(&channels->pages, channel->record->page,
-				   ring_pages(channel->record->capacity));
-			*channel = (struct channel){ 0 };
-		} else if (channel->record &&
-			   channel->record->serial == survey->counts[index].serial) {
-			channel->counts = survey->counts[index];
-		}
-		remains |= channel->destroyed;
+bool channels_collect(struct registry *registry, int64_t deadline)
+{
+	struct channels *channels = &registry->channels;
+
+	for (uint32_t index = 0; channels->destroyed && index < channels->count; index++) {
+		if (!channels->all[index].destroyed)
+			continue;
+
+		struct ring ring = record_ring(registry, index, channels->all[index].record);
+		bool is_open = channel_is_open(registry, index);
+
+		if (!messages_discard(registry->view, &ring, deadline))
+			return false;
+		if (!is_open)
+			channel_free(registry, index);
 	}
-	return remains;
+	return true;
+}
+
+void channels_adopt(struct registry *registry, const struct channel_counts *counts)
+{
+	for (uint32_t index = 0; index < registry->channels.count; index++) {
+		struct channel *channel = &registry->channels.all[index];
+
+		if (channel->record && channel->record->serial == counts[index].serial)
+			channel->counts = counts[index];
+	}
 }
 
 static bool record_is_sound(const struct channels *channels, const struct ledger_channel *record,

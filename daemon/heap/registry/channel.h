@@ -1,19 +1,22 @@
 /* Owns the names of channels and the memory of their rings. Clients do the rest (shm/ring.h).
  *
  * Creating:   the daemon backs and clears the ring, commits the record, and publishes the serial.
- * Destroying: it makes the record pending, which frees the name, and clears the serial. Each sweep
- *             then frees what is queued. A stopped client may be anywhere in a call, so the record
- *             and the ring stay until a sweep that began when no live client had the channel open.
+ * Destroying: it makes the record pending, which frees the name, and clears the serial. It then
+ *             receives what is queued, and leaves it to a reclaim as strays. A stopped client may
+ *             be anywhere in a call, so the record and the ring stay until the daemon has emptied
+ *             the ring at a time when no live client had the channel open.
  * Crash:      the next daemon sets or clears the serial as the record says. */
 #pragma once
 
 #include "daemon/heap/memory/buddy.h"
 #include "daemon/heap/store/ledger.h"
 #include "daemon/heap/store/types.h"
+#include "shm/ring.h"
+#include <pthread.h>
 
 struct registry;
 
-/* What a sweep found in a channel. */
+/* What an audit found in a channel. */
 struct channel_counts {
 	uint32_t serial; /* of the channel that was counted */
 	bool ended;
@@ -23,24 +26,22 @@ struct channel_counts {
 	uint64_t memory; /* what the objects take in their slabs */
 };
 
-/* A sweep reads the two bitmaps, and fills in the counts. */
-struct channel_survey {
-	uint64_t destroyed[SHM_MAX_CHANNELS / 64]; /* the sweep frees what these have queued */
-	uint64_t deserted[SHM_MAX_CHANNELS / 64];  /* destroyed, and no client has them open */
-	struct channel_counts counts[SHM_MAX_CHANNELS];
-};
-
 struct channel {
 	const struct ledger_channel *record; /* NULL if the slot is unused */
 	bool destroyed;
-	struct channel_counts counts; /* of the last sweep */
+	uint32_t
+		opener; /* once it is destroyed: the slot of a client that may still have it open */
+	struct channel_counts counts; /* of the last audit */
 };
 
 struct channels {
 	struct buddy pages; /* of the rings */
 	void *index;	    /* a tsearch() tree of the names */
 	uint32_t count;	    /* no slot from here on has been used */
+	uint32_t destroyed; /* the slots that are still taken by a destroyed channel */
 	struct channel all[SHM_MAX_CHANNELS];
+	/* The audit holds a channel's lock while it reads the ring, so that the ring stays. */
+	pthread_mutex_t ring_locks[SHM_MAX_CHANNELS];
 };
 
 int channels_load(struct registry *registry, struct failure *failure);
@@ -50,10 +51,19 @@ void channels_deinit(struct channels *channels);
 /* A `capacity` of 0 opens the channel only if it exists. */
 int channel_open(struct registry *registry, struct heap_name name, uint64_t capacity,
 		 struct heap_channel_id *id, struct failure *failure);
-/* Returns whether the channel existed. A sweep must then free what it has queued. */
+/* Returns whether the channel existed. channels_collect() must then follow. */
 bool channel_destroy(struct registry *registry, struct heap_channel_id id);
 
-/* Fills in the survey's bitmaps before a sweep. */
-void channels_plan(const struct registry *registry, struct channel_survey *survey);
-/* Adopts the counts, and frees deserted channels. Returns whether a destroyed one remains. */
-bool channels_swept(struct registry *registry, const struct channel_survey *survey);
+/* Empties the rings of destroyed channels until `deadline`, and frees those that nobody has open.
+ * Returns whether it has finished. */
+bool channels_collect(struct registry *registry, int64_t deadline);
+
+void channels_adopt(struct registry *registry, const struct channel_counts *counts);
+
+/* What the daemon does to messages (message.c). */
+
+/* Frees the messages in a ring until `deadline`, and returns whether none is left. */
+bool messages_discard(const struct shm_view *view, const struct ring *ring, int64_t deadline);
+
+/* Undoes the sends that a dead client had begun and not committed. */
+void messages_abort(struct registry *registry, uint32_t slot);

@@ -4,12 +4,14 @@
  * when the client dies, calls exec or disconnects. The kernel reports that at once only to a thread
  * that is waiting for the lock, so each client has a watcher thread here that does nothing else.
  *
- * A slot is reused only after a whole sweep that began after its client had ended. */
+ * A slot is reused only after its client has been reclaimed. */
 #include "base/bitmap.h"
 #include "daemon/heap/registry/registry.h"
+#include "shm/footprint.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <signal.h>
 #include <string.h>
 
 enum {
@@ -17,6 +19,9 @@ enum {
 	SERIALS = (1 << 19) - 2,
 	/* Apart from metadata, a client costs this much for its watcher's stacks and its socket. */
 	CLIENT_BYTES = 64 << 10,
+	/* The kernel walks all of a file's locks to test one, so testing each is quadratic. Above
+	 * this many clients, only those that seem to have ended are tested. */
+	FEW_CLIENTS = 128,
 };
 
 static int slot_lock(int fd, int command, short type, uint32_t slot, struct flock *lock)
@@ -39,7 +44,7 @@ static void *watcher_run(void *context)
 	while (slot_lock(clients->locks, F_OFD_SETLKW, F_WRLCK, slot, &lock) < 0)
 		sleep(1);
 	slot_lock(clients->locks, F_OFD_SETLK, F_UNLCK, slot, &lock);
-	store_release(&client->gone, true);
+	bitmap_set_atomic(clients->gone, slot);
 	wakeup_post(&clients->wakeup);
 	return NULL;
 }
@@ -57,96 +62,97 @@ static int client_watch(struct clients *clients, uint32_t slot)
 	return error;
 }
 
-bool client_probe(int locks, const struct shm_view *view, uint32_t slot)
+static bool lock_is_released(const struct clients *clients, uint32_t slot)
 {
 	struct flock lock;
 
-	if (slot_lock(locks, F_OFD_GETLK, F_WRLCK, slot, &lock) < 0 || lock.l_type != F_UNLCK)
-		return false;
-	store_ordered(&view->clients[slot].owner, 0);
-	return true;
+	return slot_lock(clients->locks, F_OFD_GETLK, F_WRLCK, slot, &lock) == 0 &&
+	       lock.l_type == F_UNLCK;
 }
 
 static void client_end(struct registry *registry, uint32_t slot)
 {
-	if (registry->clients.all[slot].ended)
-		return;
-	registry->clients.all[slot].ended = true;
-	registry->clients.live--;
-	store_ordered(&registry->view->clients[slot].owner, 0);
-}
-
-static void client_forget_if_done(struct registry *registry, uint32_t slot)
-{
 	struct clients *clients = &registry->clients;
 
-	if (clients->all[slot].watched || !clients->all[slot].swept)
+	if (clients->all[slot].ended)
 		return;
-	ledger_erase(registry->ledger, LEDGER_CLIENTS, slot);
+	clients->all[slot].ended = true;
+	clients->live -= clients->all[slot].watched;
+	clients->leaving++;
+	bitmap_set(clients->unreclaimed, slot);
+	store_ordered(&registry->view->clients[slot].owner, 0);
+	/* This must precede the freeing of any channel that the client had open. */
+	if (!registry->storage->offline)
+		messages_abort(registry, slot);
+}
+
+static void slot_free_if_done(struct clients *clients, uint32_t slot)
+{
+	if (clients->all[slot].watched || !clients->all[slot].reclaimed)
+		return;
 	clients->all[slot] = (struct client){ 0 };
+	clients->leaving--;
 	clients->first_unused = MIN(clients->first_unused, slot);
 }
 
-void client_swept(struct registry *registry, uint32_t slot)
+void client_forget(struct registry *registry, uint32_t slot)
 {
-	if (!ledger_is_used(registry->ledger, LEDGER_CLIENTS, slot))
-		return;
-	client_end(registry, slot);
+	const struct ledger_client *record = ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
+
 	faults_note_end(registry, slot);
-	registry->clients.all[slot].swept = true;
-	client_forget_if_done(registry, slot);
+	registry->programs.all[record->program].clients--;
+	ledger_erase(registry->ledger, LEDGER_CLIENTS, slot);
+	registry->clients.all[slot].reclaimed = true;
+	slot_free_if_done(&registry->clients, slot);
 }
 
-bool clients_collect(struct registry *registry)
+void clients_collect(struct registry *registry)
 {
-	bool unswept = false;
+	struct clients *clients = &registry->clients;
 
-	for (uint32_t slot = 0; slot < ledger_get(registry->ledger, LEDGER_CLIENTS); slot++) {
-		struct client *client = &registry->clients.all[slot];
+	for (uint32_t at = 0; at < ARRAY_SIZE(clients->gone); at++) {
+		for (uint64_t bits =
+			     load_relaxed(&clients->gone[at]) ? exchange(&clients->gone[at], 0) : 0;
+		     bits; bits &= bits - 1) {
+			uint32_t slot = at * 64 + lowest_bit(bits);
 
-		if (!client->watched || !load_acquire(&client->gone))
-			continue;
-		pthread_join(client->watcher, NULL);
-		client->watched = false;
-		client_end(registry, slot);
-		unswept |= !client->swept;
-		client_forget_if_done(registry, slot);
+			client_end(registry, slot);
+			pthread_join(clients->all[slot].watcher, NULL);
+			clients->all[slot].watched = false;
+			slot_free_if_done(clients, slot);
+		}
 	}
-	return unswept;
 }
 
-static uint32_t program_tag(struct registry *registry, const struct heap_credentials *credentials)
+static bool seems_ended(const struct registry *registry, uint32_t slot)
 {
-	struct ledger_program program = { .uid = credentials->uid };
-	uint32_t index = 0;
+	pid_t pid = client_live(registry, slot)->pid;
 
-	memcpy(program.command, credentials->command,
-	       strnlen(credentials->command, sizeof(program.command) - 1));
-	for (; ledger_is_used(registry->ledger, LEDGER_PROGRAMS, index); index++) {
-		const struct ledger_program *known =
-			ledger_at(registry->ledger, LEDGER_PROGRAMS, index);
+	return load_relaxed(&registry->view->clients[slot].disconnected) ||
+	       (pid > 0 && kill(pid, 0) < 0 && errno == ESRCH);
+}
 
-		if (known->uid == program.uid &&
-		    memcmp(known->command, program.command, sizeof(program.command)) == 0)
-			return index + 1;
-	}
-	if (ledger_reserve(registry->ledger, LEDGER_PROGRAMS, index))
-		return 0;
-	ledger_commit(registry->ledger, LEDGER_PROGRAMS, index, &program, LEDGER_LIVE);
-	return index + 1;
+void clients_probe(struct registry *registry)
+{
+	bool few = registry->clients.live <= FEW_CLIENTS;
+
+	for (uint32_t slot = 0; slot < registry->storage->limits.clients; slot++)
+		if (client_live(registry, slot) && (few || seems_ended(registry, slot)) &&
+		    lock_is_released(&registry->clients, slot))
+			client_end(registry, slot);
 }
 
 static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failure *failure)
 {
 	uint32_t *slot = &registry->clients.first_unused;
 
-	while (ledger_is_used(registry->ledger, LEDGER_CLIENTS, *slot))
+	while (*slot < SHM_MAX_CLIENTS &&
+	       (ledger_is_used(registry->ledger, LEDGER_CLIENTS, *slot) ||
+		registry->clients.all[*slot].ended))
 		++*slot;
 	if (*slot == SHM_MAX_CLIENTS)
-		return fail(
-			failure, -EUSERS,
-			"the heap has its limit of %d clients, counting those that have just ended",
-			SHM_MAX_CLIENTS);
+		return fail(failure, -EUSERS, "the heap has its limit of %d clients",
+			    SHM_MAX_CLIENTS);
 
 	int error = admission_take(registry->admission, CLIENT_BYTES);
 
@@ -154,6 +160,7 @@ static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failu
 		return shortage_fail(failure, -ENOMEM, -error, "another client");
 	if (storage_back(registry->storage, SHM_REGION_CLIENTS, *slot + 1) ||
 	    metadata_table_reach(&registry->storage->inboxes, *slot + 1) ||
+	    storage_back_footprints(registry->storage, *slot + 1, 0) ||
 	    ledger_reserve(registry->ledger, LEDGER_CLIENTS, *slot))
 		return fail_metadata(failure);
 	storage_raise_limit(registry->storage, clients,
@@ -163,18 +170,22 @@ static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failu
 }
 
 static const struct ledger_client *client_record(struct registry *registry, uint32_t slot,
+						 uint32_t program,
 						 const struct heap_credentials *credentials)
 {
 	uint32_t serial = ledger_get(registry->ledger, LEDGER_CLIENT_SERIAL) % SERIALS + 1;
 	struct ledger_client record = { .owner = serial * SHM_MAX_CLIENTS + slot,
 					.pid = credentials->pid,
 					.uid = credentials->uid,
-					.program = program_tag(registry, credentials),
+					.program = program,
 					.uses_rseq = credentials->uses_rseq };
 	struct shm_client *shared = &registry->view->clients[slot];
 
 	memcpy(record.command, credentials->command,
 	       strnlen(credentials->command, sizeof(record.command) - 1));
+	memset(view_footprint(registry->view, slot), 0, registry->storage->footprint_bytes);
+	registry->programs.all[program].clients++;
+	registry->programs.all[program].in_doubt = true;
 	ledger_set(registry->ledger, LEDGER_CLIENT_SERIAL, serial);
 	ledger_commit(registry->ledger, LEDGER_CLIENTS, slot, &record, LEDGER_LIVE);
 	memset(shared->open_caches, 0, sizeof(shared->open_caches));
@@ -183,20 +194,25 @@ static const struct ledger_client *client_record(struct registry *registry, uint
 	store_relaxed(&shared->failure.serial, 0);
 	store_relaxed(&shared->disconnected, 0);
 	store_relaxed(&shared->opening, 0);
-	quota_start(registry, slot);
+	store_relaxed(&shared->account.charged, 0);
+	store_relaxed(&shared->account.released, 0);
+	quota_show(registry, slot);
 	store_ordered(&shared->owner, record.owner);
 	return ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
 }
 
-int client_attach(struct registry *registry, const struct heap_credentials *credentials,
-		  struct heap_identity *identity, struct failure *failure)
+static int client_admit(struct registry *registry, const struct heap_credentials *credentials,
+			struct heap_identity *identity, struct failure *failure)
 {
 	struct flock lock;
 	uint32_t slot = 0;
+	uint32_t program = 0;
 	int error = slot_prepare(registry, &slot, failure);
 
 	if (error)
 		return error;
+	if (program_find(registry, credentials, &program))
+		return fail(failure, -EINPROGRESS, "slubd is looking for an unused program tag");
 
 	AUTO_CLOSE int fd = files_reopen_control(&registry->storage->files, O_RDONLY);
 
@@ -208,24 +224,30 @@ int client_attach(struct registry *registry, const struct heap_credentials *cred
 		return -EUSERS;
 	}
 
-	const struct ledger_client *record = client_record(registry, slot, credentials);
+	const struct ledger_client *record = client_record(registry, slot, program, credentials);
 
 	*identity = (struct heap_identity){ record->owner, record->program, fd_take(&fd) };
 	return 0;
+}
+
+/* A client that has ended still takes up a slot, a thread and memory for a moment. */
+int client_attach(struct registry *registry, const struct heap_credentials *credentials,
+		  struct heap_identity *identity, struct failure *failure)
+{
+	int error = client_admit(registry, credentials, identity, failure);
+
+	if (error != -EUSERS)
+		return error;
+	clients_probe(registry);
+	return registry->clients.leaving
+		       ? fail(failure, -EINPROGRESS, "slubd is reclaiming clients that have ended")
+		       : error;
 }
 
 int clients_load(struct registry *registry, struct failure *failure)
 {
 	uint32_t programs = ledger_get(registry->ledger, LEDGER_PROGRAMS);
 
-	for (uint32_t index = 0; index < programs; index++) {
-		struct ledger_program program;
-		enum ledger_state state =
-			ledger_read(registry->ledger, LEDGER_PROGRAMS, index, &program);
-
-		if (state != LEDGER_LIVE && (state != LEDGER_UNUSED || index + 1 < programs))
-			return fail_record(failure, "program", index);
-	}
 	registry->clients.locks = files_reopen_control(&registry->storage->files, O_RDWR);
 	if (registry->clients.locks < 0)
 		return shortage_fail_start(failure, -errno, "the clients' locks, through /proc");
@@ -239,6 +261,8 @@ int clients_load(struct registry *registry, struct failure *failure)
 		    (state != LEDGER_LIVE || client.owner % SHM_MAX_CLIENTS != slot ||
 		     client.program > programs || client.command[sizeof(client.command) - 1]))
 			return fail_record(failure, "client", slot);
+		if (state == LEDGER_LIVE)
+			registry->programs.all[client.program].clients++;
 	}
 	return 0;
 }
@@ -248,16 +272,18 @@ int clients_restore(struct registry *registry)
 	uint32_t count = ledger_get(registry->ledger, LEDGER_CLIENTS);
 
 	if (storage_back(registry->storage, SHM_REGION_CLIENTS, count) ||
-	    metadata_table_reach(&registry->storage->inboxes, count))
+	    metadata_table_reach(&registry->storage->inboxes, count) ||
+	    storage_back_footprints(registry->storage, count, 0))
 		return -ENOMEM;
 	storage_raise_limit(registry->storage, clients, count);
 	for (uint32_t slot = 0; slot < count; slot++) {
 		const struct ledger_client *record = client_live(registry, slot);
 
-		registry->clients.all[slot].ended =
-			record && client_probe(registry->clients.locks, registry->view, slot);
-		store_ordered(&registry->view->clients[slot].owner,
-			      record && !registry->clients.all[slot].ended ? record->owner : 0);
+		if (record && lock_is_released(&registry->clients, slot))
+			client_end(registry, slot);
+		else
+			store_ordered(&registry->view->clients[slot].owner,
+				      record ? record->owner : 0);
 	}
 	return 0;
 }

@@ -1,1 +1,2 @@
-heap_sources += files('channel.c', 'client.c', 'fault.c', 'name.c', 'quota.c', 'usage.c')
+heap_sources += files(
+  'channel.c', 'client.c', 'fault.c', 'message.c', 'name.c', 'program.c', 'quota.c', 'usage.c')

@@ -164,13 +164,19 @@ static int name_commit(struct registry *registry, uint64_t ref, uint64_t word, u
 		       struct failure *failure)
 {
 	uint32_t holder = word_kind(word) == HOLDER_HEAP ? word_holder(word)
-							 : holder_make(HOLDER_HEAP, program);
+							 : program_persist(registry, program);
 
 	if (word & HOLDER_NAME_PARITY)
 		even_names_add(registry->view->header->even_names, ref);
 	if (!compare_swap(&registry->view->words[ref_index(ref)], &word,
 			  word_pass(word, holder) | (~word & HOLDER_NAME_PARITY)))
 		return fail(failure, -EINTR, "the object changed hands while it was being named");
+	if (word_kind(word) != HOLDER_HEAP) {
+		uint64_t bytes = catalog_measure(&registry->slabs->catalog, ref_index(ref));
+
+		account_release(account_of(registry->view, word), bytes);
+		account_charge(account_of(registry->view, holder), bytes);
+	}
 	return 0;
 }
 

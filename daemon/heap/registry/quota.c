@@ -1,5 +1,5 @@
-/* The daemon's side of quotas. It tells each client its quota, and after each sweep corrects the
- * client's estimate of its usage. client/alloc/quota.c has the protocol. */
+/* The daemon's side of quotas: it tells clients and programs theirs. client/alloc/quota.c has the
+ * protocol. */
 #include "daemon/heap/registry/registry.h"
 
 #include <errno.h>
@@ -14,41 +14,25 @@ uint64_t quota_of(const struct registry *registry, uid_t uid)
 
 uint64_t quota_used(const struct registry *registry, uint32_t slot)
 {
-	const struct amount *totals = registry->usage.totals;
-	uint32_t program = client_live(registry, slot)->program;
-
-	return totals[slot].bytes + (program ? totals[USAGE_PROGRAMS + program].bytes : 0);
+	return client_usage(registry, slot).bytes +
+	       registry->usage.totals[USAGE_PROGRAMS + client_live(registry, slot)->program].bytes;
 }
 
-static void quota_show(struct registry *registry, uint32_t slot)
+void quota_show(struct registry *registry, uint32_t slot)
 {
-	store_relaxed(&registry->view->clients[slot].quota,
+	store_relaxed(&registry->view->clients[slot].account.quota,
 		      MIN(quota_of(registry, client_live(registry, slot)->uid), INT64_MAX));
 }
 
-void quota_start(struct registry *registry, uint32_t slot)
+/* Only whether a program has a quota matters. Tag 0 stands for programs of any account. */
+void quota_show_program(struct registry *registry, uint32_t tag)
 {
-	store_relaxed(&registry->view->clients[slot].drawn, 0);
-	store_relaxed(&registry->view->clients[slot].correction, quota_used(registry, slot));
-	quota_show(registry, slot);
-}
+	const struct ledger_program *record =
+		tag ? ledger_at(registry->ledger, LEDGER_PROGRAMS, tag - 1) : NULL;
 
-void quota_note(struct registry *registry, uint32_t slot)
-{
-	registry->clients.all[slot].drawn = load_relaxed(&registry->view->clients[slot].drawn);
-}
-
-void quota_correct(struct registry *registry, uint32_t slot)
-{
-	struct shm_client *client = &registry->view->clients[slot];
-	uint64_t before = registry->clients.all[slot].drawn;
-	uint64_t after = load_relaxed(&client->drawn);
-
-	/* The count may already lack what the client returned during the sweep, so this uses the
-	 * lower value of `drawn`. */
-	store_relaxed(&client->correction,
-		      quota_used(registry, slot) -
-			      ((int64_t)(after - before) < 0 ? after : before));
+	store_relaxed(&registry->view->programs[tag].account.quota,
+		      record ? quota_of(registry, record->uid)
+			     : registry->quotas.usual || registry->quotas.account_count);
 }
 
 int quotas_set(struct registry *registry, const struct heap_quotas *quotas)
@@ -68,6 +52,7 @@ int quotas_set(struct registry *registry, const struct heap_quotas *quotas)
 	for (uint32_t slot = 0; slot < registry->storage->limits.clients; slot++)
 		if (client_live(registry, slot))
 			quota_show(registry, slot);
-	/* A client that had no quota has kept no estimate of its usage. */
-	return any && registry->clients.live;
+	for (uint32_t tag = 0; tag < registry->storage->limits.programs; tag++)
+		quota_show_program(registry, tag);
+	return any && registry->storage->limits.programs > 1;
 }

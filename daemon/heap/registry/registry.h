@@ -1,5 +1,5 @@
 /* The registry: the clients of a heap, what each owns, and the names and channels that they share.
- * Only the event loop uses it. Where a change needs a sweep, the function says so in its result. */
+ * Only the event loop uses it. */
 #pragma once
 
 #include "daemon/heap/memory/admission.h"
@@ -8,24 +8,49 @@
 #include "daemon/heap/registry/usage.h"
 #include "daemon/heap/slab/slabs.h"
 #include "daemon/util/thread.h"
+#include "shm/account.h"
+
+enum {
+	/* This bounds the retries of a CAS. A correct client changes only the flags or the count of
+	 * a word that the daemon is changing, and does so a few times at most. */
+	WORD_TRIES = 64,
+};
 
 struct client {
 	struct clients *set;
 	pthread_t watcher;
 	bool watched; /* the watcher has not been joined */
-	bool gone;    /* the watcher has seen the lock released */
+
 	bool ended;
-	bool swept;
-	uint32_t holds; /* the objects in its hold table, at the last sweep */
-	uint64_t drawn; /* its shared `drawn` when the last sweep began */
+	bool reclaimed; /* it has left the ledger, and the slot waits for the watcher */
+	bool audited;	/* the latest audit began while it lived */
+	bool counted;	/* that audit has ended, so the usage of its slot is its own */
 };
 
 struct clients {
 	int locks; /* an open file description of the control file that no client shares */
 	uint32_t first_unused;
 	uint32_t live;
+	uint32_t leaving; /* the slots of ended clients that are not free yet */
+	/* Each watcher sets its client's bit when it sees the lock released. */
+	uint64_t gone[BITMAP_WORDS(SHM_MAX_CLIENTS)];
+	/* These have ended, and await a reclaim. The reclaimer clears their bits. */
+	uint64_t unreclaimed[BITMAP_WORDS(SHM_MAX_CLIENTS)];
 	struct wakeup wakeup;
 	struct client all[SHM_MAX_CLIENTS];
+};
+
+struct program {
+	uint32_t clients;	  /* in the ledger */
+	bool in_doubt;		  /* it has had a client since the last audit began */
+	struct turnover turnover; /* of its account, when that audit began */
+};
+
+struct programs {
+	void *index;	      /* a tsearch() tree of the ledger's records */
+	bool needs_audit;     /* a client waits for a tag */
+	uint32_t next_reused; /* the tag at which to go on looking for an unused one */
+	struct program all[SHM_MAX_PROGRAMS + 1]; /* by tag */
 };
 
 struct faults {
@@ -42,8 +67,9 @@ struct registry {
 	struct slabs *slabs;
 
 	struct clients clients;
+	struct programs programs;
 	struct heap_quotas quotas;
-	struct usage usage; /* as the last sweep counted it */
+	struct usage usage; /* as the last audit counted it */
 	struct names names;
 	struct channels channels;
 	struct faults faults;
@@ -57,10 +83,13 @@ int clients_restore(struct registry *registry);
  * and `woken` must call clients_collect(). */
 int clients_watch(struct registry *registry, struct event_base *events,
 		  void (*woken)(void *context), void *context, struct failure *failure);
-/* Notes the clients that have ended. Returns whether any of them needs a sweep. */
-bool clients_collect(struct registry *registry);
+/* These note the clients that have ended. The first takes the watchers' word. The second asks the
+ * kernel, since a watcher may not have run yet. */
+void clients_collect(struct registry *registry);
+void clients_probe(struct registry *registry);
 void clients_deinit(struct registry *registry);
 
+/* Returns -EINPROGRESS if the caller should ask again after a reclaim or an audit. */
 int client_attach(struct registry *registry, const struct heap_credentials *credentials,
 		  struct heap_identity *identity, struct failure *failure);
 
@@ -74,27 +103,47 @@ static inline const struct ledger_client *client_live(const struct registry *reg
 	return ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
 }
 
-/* Asks the kernel whether the client in `slot` has ended, and if so clears its `owner` in the
- * control file. Any thread may call this. `locks` is the member of `struct clients`. */
-bool client_probe(int locks, const struct shm_view *view, uint32_t slot);
-/* Notes that a sweep has reclaimed the client's objects. The slot is freed once its watcher has
- * been joined too. */
-void client_swept(struct registry *registry, uint32_t slot);
+/* Returns what the last audit found that the live client in `slot` owned. */
+static inline struct amount client_usage(const struct registry *registry, uint32_t slot)
+{
+	return registry->clients.all[slot].counted ? registry->usage.totals[slot]
+						   : (struct amount){ 0 };
+}
+
+/* Takes a client whose objects have been reclaimed out of the ledger. Its slot is free once its
+ * watcher has been joined too. */
+void client_forget(struct registry *registry, uint32_t slot);
 /* Returns the first cache slot that can be given to a new cache, or SHM_MAX_CACHES. */
 uint32_t clients_find_cache_slot(const struct registry *registry);
+
+/* Programs (program.c). */
+
+int programs_load(struct registry *registry, struct failure *failure);
+int programs_restore(struct registry *registry);
+void programs_deinit(struct programs *programs);
+
+/* Finds or makes the tag of a client's program. Returns 0, or -EINPROGRESS if only an audit can
+ * find an unused one. */
+int program_find(struct registry *registry, const struct heap_credentials *credentials,
+		 uint32_t *tag);
+
+/* Returns the holder HEAP t for a program, which keeps its tag from then on. */
+uint32_t program_persist(struct registry *registry, uint32_t tag);
+
+/* The auditor calls these before and after an audit. */
+void programs_plan(struct registry *registry);
+void programs_adopt(struct registry *registry);
 
 /* Quotas (quota.c). */
 
 /* Returns the account's quota in bytes, or 0 if it has none. */
 uint64_t quota_of(const struct registry *registry, uid_t uid);
-/* Returns the bytes that counted against the client's quota at the last sweep. */
+/* Returns the bytes that counted against the client's quota at the last audit. */
 uint64_t quota_used(const struct registry *registry, uint32_t slot);
-/* Publishes the quota and the starting usage of a client that has just been recorded. */
-void quota_start(struct registry *registry, uint32_t slot);
-/* For each live client, the sweeper calls the first before a sweep and the second after it. */
-void quota_note(struct registry *registry, uint32_t slot);
-void quota_correct(struct registry *registry, uint32_t slot);
-/* Copies the quotas. Returns -ENOMEM, 0, or 1 if running clients need a count of their usage. */
+/* These publish the quota of a live client, and of a program. */
+void quota_show(struct registry *registry, uint32_t slot);
+void quota_show_program(struct registry *registry, uint32_t tag);
+/* Copies the quotas. Returns -ENOMEM, 0, or 1 if an audit must count what programs have. */
 int quotas_set(struct registry *registry, const struct heap_quotas *quotas);
 
 /* The faults that clients find in debugged caches (fault.c). */

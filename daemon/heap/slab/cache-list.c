@@ -112,3 +112,30 @@ bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int
 	}
 	return found;
 }
+
+static bool list_has_object(const struct slabs *slabs, uint32_t index, uint32_t cpu)
+{
+	struct shm_list *list = view_list(slabs->view, index, cpu);
+	uint32_t top = load_acquire(&list->top);
+
+	if (!cpu_list_top_is_sound(index, top) ||
+	    cpu_list_pages(index, top) > slabs->caches.all[index].lists[cpu].pages)
+		return false;
+
+	uint32_t word = ref_index(load_relaxed(&cpu_list_hint(list, top)->ref));
+
+	return view_has_word(slabs->view, word) &&
+	       word_holder(load_relaxed(&slabs->view->words[word])) == holder_make(HOLDER_CPU, cpu);
+}
+
+bool cache_is_settled(const struct slabs *slabs, uint32_t index)
+{
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
+		if (!load_ordered(&view_pool(slabs->view, index, arena)->settled))
+			return false;
+	for (uint32_t cpu = 0; slabs->caches.all[index].lists && cpu < slabs->view->cpu_count;
+	     cpu++)
+		if (list_has_object(slabs, index, cpu))
+			return false;
+	return true;
+}

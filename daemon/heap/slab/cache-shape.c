@@ -7,6 +7,8 @@ enum {
 	/* A CPU list holds at most LIST_BYTES, and 1/LIST_PART of the heap's size per CPU. */
 	LIST_BYTES = 512 << 10,
 	LIST_PART = 128,
+	/* The lists of a cache with a limit together hold at most 1/LIMIT_PART of it. */
+	LIMIT_PART = 4,
 	/* A pool keeps as many empty slabs as Linux would, up to KEPT_BYTES. */
 	KEPT_BYTES = 512 << 10,
 	LINUX_MIN_PARTIAL = 5,
@@ -32,6 +34,11 @@ static void lists_shape(const struct slabs *slabs, const struct cache *cache,
 	uint32_t objects = tuning->list_objects == LEDGER_UNTUNED
 				   ? list_objects_for(slabs, shared->stride)
 				   : MIN(tuning->list_objects, SHM_MAX_LIST_OBJECTS);
+	uint32_t share = tuning->limit / LIMIT_PART / slabs->view->cpu_count;
+
+	if (tuning->limit && objects > share)
+		objects = share < 2 ? 0 : share;
+
 	uint32_t batch =
 		tuning->batch == LEDGER_UNTUNED ? objects / 2 : MIN(tuning->batch, objects);
 

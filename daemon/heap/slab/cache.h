@@ -9,9 +9,9 @@ struct slabs;
 /* This is the daemon's private state for a cache's list on one CPU. */
 struct cache_list {
 	uint8_t pages; /* backed for its hints */
-	bool idle;     /* the next sweep is to drain it */
+	bool idle;     /* the next audit is to drain it */
 	uint32_t end;  /* as in the control file */
-	uint32_t top;  /* when the last sweep began */
+	uint32_t top;  /* when the last audit began */
 	int64_t moved_at;
 };
 
@@ -98,6 +98,10 @@ void cache_make_list(struct slabs *slabs, uint32_t index, uint32_t cpu);
 void cache_remake_lists(struct slabs *slabs, uint32_t index);
 /* Notes that the cache has gained a slab. Returns whether its lists should now be longer. */
 bool cache_note_growth(struct slabs *slabs, uint32_t index);
+/* Returns whether nothing has been freed in the cache since a sweep took all that it could spare.
+ * That sweep left only stale hints on the lists, so any later free there is the top hint. */
+bool cache_is_settled(const struct slabs *slabs, uint32_t index);
+
 /* Sets `idle` on each list whose top has not moved since `before`, and returns whether any has it.
  * A list is marked only once, until its top moves again. */
 bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int64_t before);

@@ -45,6 +45,58 @@ struct shm_slab slab_describe(const struct slabs *slabs, uint32_t id)
 	return catalog_describe(&slabs->catalog, id, slab_record(slabs, id));
 }
 
+/* The control file's map proposes the descriptor, and the ledger confirms it. */
+uint32_t catalog_find(const struct slab_catalog *catalog, uint32_t index)
+{
+	uint32_t id = view_has_word(catalog->view, index)
+			      ? load_relaxed(&catalog->view->lines[index / SHM_LINE_WORDS])
+			      : 0;
+
+	if (!id || !ledger_is_used(catalog->ledger, LEDGER_RUNS, id))
+		return 0;
+
+	const struct ledger_run *run = ledger_at(catalog->ledger, LEDGER_RUNS, id);
+
+	return index - run->first_word < (uint32_t)run->lines * SHM_LINE_WORDS ? id : 0;
+}
+
+/* Only a packed object needs the whole record, whose seal is slow to check. */
+uint64_t catalog_measure(const struct slab_catalog *catalog, uint32_t index)
+{
+	uint32_t id = catalog_find(catalog, index);
+	struct ledger_slab record;
+
+	if (!id || !ledger_is_used(catalog->ledger, LEDGER_SLABS, id))
+		return 0;
+
+	const struct ledger_slab *stored = ledger_at(catalog->ledger, LEDGER_SLABS, id);
+
+	if (load_relaxed(
+		    &catalog->caches[load_relaxed(&stored->cache) % SHM_MAX_CACHES].shared.kind) !=
+	    SHM_CACHE_PACKED)
+		return load_relaxed(&stored->stride);
+	if (ledger_read(catalog->ledger, LEDGER_SLABS, id, &record) != LEDGER_LIVE)
+		return 0;
+
+	struct shm_slab slab = catalog_describe(catalog, id, &record);
+
+	return index - slab.first_word < slab.objects
+		       ? slab_extent(catalog->view, &slab, index - slab.first_word).size
+		       : 0;
+}
+
+uint32_t catalog_slab_at(const struct slab_catalog *catalog, uint32_t mark)
+{
+	uint32_t id = load_relaxed(&catalog->view->marks[mark / 64].children[mark % 64]);
+
+	if (!id || !ledger_is_used(catalog->ledger, LEDGER_SLABS, id))
+		return 0;
+
+	const struct ledger_slab *slab = ledger_at(catalog->ledger, LEDGER_SLABS, id);
+
+	return load_relaxed(&slab->mark) == mark ? id : 0;
+}
+
 static int page_map_back(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab)
 {
 	struct metadata_table *map = &slabs->storage->page_maps[arena];
@@ -164,6 +216,7 @@ int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, ui
 	if (cache_note_growth(slabs, slab->cache))
 		cache_remake_lists(slabs, slab->cache);
 	slab_show(slabs, id, true);
+	view_unsettle(slabs->view, slab->cache, arena);
 	view_count_event(slabs->view, slab->cache, arena, growths);
 	PROBE(slubd, grow, slab->cache, slab->objects, slab->pages);
 	*idp = id;
@@ -231,34 +284,32 @@ bool slab_retire(struct slabs *slabs, uint32_t id)
 	return true;
 }
 
-static bool slab_belongs(const struct slabs *slabs, uint32_t id, uint32_t cache)
-{
-	return ledger_is_used(slabs->ledger, LEDGER_SLABS, id) &&
-	       slab_record(slabs, id)->cache == cache;
-}
-
 bool slabs_retire_all(struct slabs *slabs, uint32_t cache)
 {
-	uint32_t end = 1;
+	uint64_t count = cache_sum(slabs, cache, slabs);
+	AUTO_FREE uint32_t *ids = calloc(count + 1, sizeof(*ids));
+	uint64_t frozen = 0;
 
-	while (end < slabs->runs.count &&
-	       (!slab_belongs(slabs, end, cache) || slab_freeze_empty(slabs, end))) {
-		view_note_progress(slabs->view);
-		end++;
+	for (uint32_t arena = 0; ids && arena < slabs->arenas->count; arena++) {
+		const struct pool *pool = pool_at(slabs, cache, arena);
+
+		for (uint32_t at = 0; at < pool->leaf_count * 64 && frozen < count; at++) {
+			uint32_t leaf = pool->leaves[at / 64];
+
+			ids[frozen] =
+				leaf ? catalog_slab_at(&slabs->catalog, leaf << 6 | at % 64) : 0;
+			frozen += ids[frozen] && slab_freeze_empty(slabs, ids[frozen]);
+			view_note_progress(slabs->view);
+		}
 	}
-
-	bool all = end >= slabs->runs.count;
-
-	for (uint32_t id = 1; id < end; id++) {
-		if (!slab_belongs(slabs, id, cache))
-			continue;
+	for (uint64_t at = 0; at < frozen; at++) {
 		view_note_progress(slabs->view);
-		if (all)
-			frozen_slab_retire(slabs, id);
+		if (frozen == count)
+			frozen_slab_retire(slabs, ids[at]);
 		else
-			slab_thaw(&slabs->view->slabs[id]);
+			slab_thaw(&slabs->view->slabs[ids[at]]);
 	}
-	return all;
+	return frozen == count;
 }
 
 static bool record_is_sound(const struct slabs *slabs, uint32_t id, const struct ledger_slab *slab)

@@ -50,6 +50,16 @@ struct shm_slab slab_describe(const struct slabs *slabs, uint32_t id);
 struct shm_slab catalog_describe(const struct slab_catalog *catalog, uint32_t id,
 				 const struct ledger_slab *slab);
 
+/* Returns the descriptor whose run has word `index`, or 0. Any thread may call this. */
+uint32_t catalog_find(const struct slab_catalog *catalog, uint32_t index);
+
+/* Returns the bytes that the object of word `index` takes, or 0 if there is none. It is right only
+ * if the object is not freed meanwhile. Any thread may call this. */
+uint64_t catalog_measure(const struct slab_catalog *catalog, uint32_t index);
+
+/* Returns the slab that has this mark of a leaf, or 0. Any thread may call this. */
+uint32_t catalog_slab_at(const struct slab_catalog *catalog, uint32_t mark);
+
 /* Growth (grow-step.c). */
 
 struct grow_step {

@@ -1,3 +1,4 @@
+#include "base/clock.h"
 #include "daemon/heap/slab/slabs.h"
 #include "shm/partial.h"
 
@@ -397,6 +398,7 @@ uint32_t pool_next_marked(const struct slabs *slabs, const struct pool *pool, ui
 void pool_forget(struct slabs *slabs, uint32_t cache, uint32_t arena)
 {
 	pool_at(slabs, cache, arena)->counts = (struct pool_counts){ 0 };
+	pool_at(slabs, cache, arena)->counted_at = clock_now();
 	store_relaxed(&view_pool(slabs->view, cache, arena)->exhausted, 0);
 	store_relaxed(&view_pool(slabs->view, cache, arena)->wanted_size, 0);
 	store_relaxed(&view_pool(slabs->view, cache, arena)->kept_end, 0);
@@ -427,6 +429,15 @@ void pools_reopen_cache(struct slabs *slabs, uint32_t cache)
 
 void pools_reopen(struct slabs *slabs)
 {
-	for (uint32_t cache = 0; cache < slabs->caches.count; cache++)
+	for (uint32_t cache = 0; slabs->pools.refused && cache < slabs->caches.count; cache++)
 		pools_reopen_cache(slabs, cache);
+}
+
+void pools_reopen_all(struct slabs *slabs)
+{
+	for (size_t at = 0;
+	     slabs->pools.refused && at < (size_t)slabs->caches.count * slabs->arenas->count; at++)
+		if (load_relaxed(&slabs->view->pools[at].exhausted))
+			store_relaxed(&slabs->view->pools[at].exhausted, 0);
+	slabs->pools.refused = false;
 }

@@ -20,6 +20,8 @@ struct pool_counts {
 	uint64_t active_objects;
 	uint64_t active_bytes;
 	uint64_t cpu_objects;
+	uint64_t free_objects;	      /* in their slabs */
+	uint64_t ownerless_objects;   /* queued or lent, and among the active ones */
 	uint64_t quarantined_objects; /* of a DMA cache */
 	uint64_t deferred_objects;    /* in quarantine too, but reported as free */
 	uint64_t deferred_slab_bytes; /* of slabs that would be empty without those */
@@ -55,10 +57,9 @@ struct pool {
 	bool lost_slabs;
 	uint64_t rests_until; /* in its arena's granted pages: no search for empty slabs before */
 
-	struct pool_counts counts; /* of the last sweep */
+	struct pool_counts counts; /* of the last sweep that scanned all its slabs */
+	int64_t counted_at;	   /* when that sweep began */
 	int64_t changed_at;
-	uint64_t surplus; /* empty slabs that are yet to be retired */
-	bool trimming;	  /* any surplus slab may go, not only those that a reclaim emptied */
 };
 
 /* This is the daemon's private copy of a node's place in its tree. */
@@ -81,6 +82,7 @@ struct pools {
 	uint32_t extensions;
 	uint32_t leaf_count;
 	uint32_t used_leaves;
+	bool refused;  /* some pool may be marked as exhausted */
 	uint32_t idle; /* a stack of all leaves without slabs; some may have one by now */
 };
 
@@ -107,3 +109,6 @@ uint64_t cache_room(const struct slabs *slabs, uint32_t cache);
 /* Clears `exhausted` in the pools whose arena has room again, so that clients return to them. */
 void pools_reopen(struct slabs *slabs);
 void pools_reopen_cache(struct slabs *slabs, uint32_t cache);
+
+/* Clears `exhausted` in every pool. */
+void pools_reopen_all(struct slabs *slabs);

@@ -39,6 +39,7 @@ static int chunk_back(struct slabs *slabs, const struct arena *arena, bool fresh
 		    arena->page_kind != PAGES_SMALL;
 
 	if (storage_back(slabs->storage, SHM_REGION_LINES, end / SHM_LINE_WORDS) ||
+	    storage_back_footprints(slabs->storage, 0, end) ||
 	    (huge ? metadata_back_huge(&slabs->storage->metadata, fd, offset,
 				       &slabs->view->words[first], arena->node)
 		  : storage_back_range(slabs->storage, offset, (end - first) * words->stride,
@@ -53,6 +54,7 @@ static int chunk_back(struct slabs *slabs, const struct arena *arena, bool fresh
 static int words_back(struct slabs *slabs, uint64_t end)
 {
 	if (storage_back(slabs->storage, SHM_REGION_LINES, end / SHM_LINE_WORDS) ||
+	    storage_back_footprints(slabs->storage, 0, end) ||
 	    storage_back(slabs->storage, SHM_REGION_WORDS, end))
 		return -ENOMEM;
 	store_release(&slabs->storage->limits.words, MAX(slabs->storage->limits.words, end));

@@ -11,6 +11,7 @@
 #include "daemon/heap/store/migration.h"
 #include "daemon/util/shortage.h"
 #include "daemon/util/topology.h"
+#include "shm/footprint.h"
 #include "shm/view.h"
 
 struct storage {
@@ -28,6 +29,10 @@ struct storage {
 	struct metadata_table regions[SHM_REGIONS];
 	struct metadata_table inboxes;
 	struct metadata_table page_maps[SHM_MAX_ARENAS];
+	struct metadata_table programs;
+	/* This many bytes are backed of each of the first `footprint_count` footprints. */
+	uint64_t footprint_bytes;
+	uint32_t footprint_count;
 	/* Clients can overwrite the control file's header, so the daemon uses these copies. */
 	struct shm_limits limits;
 	struct shm_arena shared_arenas[SHM_MAX_ARENAS];
@@ -74,6 +79,27 @@ static inline int storage_back_cpu(struct storage *storage, uint32_t cpu, uint64
 
 	return storage_back_range(storage, cpus->offset + cpu * cpus->stride + offset, length,
 				  storage->constants->nodes[storage->arena_of_cpu[cpu]]);
+}
+
+/* Backs the footprints of the strays and of `clients` slots, as far as they cover `words`. */
+static inline int storage_back_footprints(struct storage *storage, uint32_t clients, uint64_t words)
+{
+	struct shm_region region = layout_spare(&storage->constants->format).footprints;
+	uint64_t bytes =
+		MAX(round_up(footprint_size(words), SHM_PAGE_SIZE), storage->footprint_bytes);
+	uint32_t count = MAX(clients + 1, storage->footprint_count);
+
+	for (uint32_t at = bytes > storage->footprint_bytes ? 0 : storage->footprint_count;
+	     at < count; at++) {
+		uint64_t backed = at < storage->footprint_count ? storage->footprint_bytes : 0;
+
+		if (storage_back_range(storage, region.offset + at * region.stride + backed,
+				       bytes - backed, METADATA_ANY_NODE))
+			return -ENOMEM;
+	}
+	storage->footprint_bytes = bytes;
+	storage->footprint_count = count;
+	return 0;
 }
 
 /* Backs the tables of faults, traces and call sites, which most heaps never need. */

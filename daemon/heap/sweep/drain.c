@@ -152,7 +152,6 @@ static void drain_on_cpus(struct drain *drain, struct drainer *drainers)
 
 	struct timespec deadline = clock_timespec(clock_now() + DEADLINE);
 
-	drain->unreachable_cpus = 0;
 	for (uint32_t cpu = 0; cpu < drain->possible_cpus; cpu++)
 		if (drainers[cpu].first && !drainer_finish(&drainers[cpu], &deadline))
 			drain->unreachable_cpus++;
@@ -163,6 +162,8 @@ void drain_run(struct drain *drain)
 	struct drainer *drainers =
 		drain->count ? calloc(drain->possible_cpus, sizeof(*drainers)) : NULL;
 
+	drain->had_work = drainers;
+	drain->unreachable_cpus = 0;
 	if (drainers)
 		drain_on_cpus(drain, drainers);
 	free(drainers);

@@ -3,97 +3,113 @@
 #include "base/bitmap.h"
 #include "shm/hold.h"
 
-#include <string.h>
+void suspects_add(struct suspects *suspects, uint32_t index, uint64_t word, uint32_t former)
+{
+	struct suspect *all = array_extend(suspects->all, suspects->count, sizeof(*all));
 
-/* Returns how many of the first `pages` of the slot's table are safe to touch. */
-static uint32_t table_back(struct held *held, uint32_t slot, uint32_t pages)
+	if (!all)
+		return;
+	suspects->all = all;
+	suspects->all[suspects->count++] = (struct suspect){ word, index, former, false };
+}
+
+/* Returns whether the first `levels` of the slot's table are safe to touch. */
+static bool table_back(struct held *held, uint32_t slot, uint32_t levels)
 {
 	const struct metadata_table *tables = held->tables;
-	uint32_t backed = held->backed_pages[slot];
 
-	pages = MIN(pages, SHM_HOLD_PAGES);
-	if (pages > backed &&
+	if (levels <= load_acquire(&held->backed_levels[slot]))
+		return true;
+	pthread_mutex_lock(&held->backing);
+
+	uint64_t backed = hold_entries(held->backed_levels[slot]) * sizeof(uint32_t);
+	uint64_t needed = hold_entries(levels) * sizeof(uint32_t);
+
+	if (needed > backed &&
 	    !metadata_back(&held->metadata, tables->fd,
-			   tables->region.offset + slot * tables->region.stride +
-				   (uint64_t)backed * SHM_PAGE_SIZE,
-			   (uint64_t)(pages - backed) * SHM_PAGE_SIZE, METADATA_ANY_NODE))
-		held->backed_pages[slot] = (uint8_t)pages;
-	return MIN(pages, held->backed_pages[slot]);
+			   tables->region.offset + slot * tables->region.stride + backed,
+			   needed - backed, METADATA_ANY_NODE))
+		store_release(&held->backed_levels[slot], (uint8_t)levels);
+	pthread_mutex_unlock(&held->backing);
+	return levels <= load_acquire(&held->backed_levels[slot]);
 }
 
-static uint32_t table_pages(struct held *held, uint32_t slot)
-{
-	return table_back(held, slot, load_ordered(&held->view->clients[slot].hold_pages));
-}
-
-/* `hold_pages` is cleared last, so that the next daemon can repeat all of this after a crash. */
-void held_forget(struct held *held, uint32_t slot)
+/* `hold_levels` is cleared last, so that the next daemon can repeat all of this after a crash. */
+void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, uint32_t index),
+		 void *context)
 {
 	const struct shm_view *view = held->view;
+	uint32_t *entries = view->holds[slot].entries;
+	uint32_t levels = hold_levels(view, slot);
 
-	if (bitmap_test_atomic(view->header->readers, slot))
-		bitmap_clear_atomic(view->header->readers, slot);
-	memset(&view->holds[slot], 0, (size_t)table_pages(held, slot) * SHM_PAGE_SIZE);
-	store_ordered(&view->clients[slot].holds_spilled, 0);
-	store_ordered(&view->clients[slot].hold_pages, 0);
+	while (!table_back(held, slot, levels))
+		levels--;
+	for (uint32_t at = 0; at < hold_entries(levels); at++)
+		if (load_relaxed(&entries[at]))
+			ended(context, exchange(&entries[at], 0));
+	store_ordered(&view->clients[slot].reader, 0);
+	store_ordered(&view->clients[slot].hold_levels, 0);
+	reader_evict(view, slot);
 }
 
-uint32_t held_count(struct held *held, uint32_t slot)
+static void table_gather(const struct shm_holds *table, uint32_t levels, uint64_t *bitmap,
+			 uint64_t words)
 {
-	const uint64_t *entries = held->view->holds[slot].entries[0][0];
-	uint32_t count = 0;
+	for (uint32_t at = 0; at < hold_entries(levels); at++) {
+		uint32_t index = load_ordered(&table->entries[at]);
 
-	for (size_t at = table_pages(held, slot) * (SHM_PAGE_SIZE / sizeof(*entries)); at--;)
-		count += load_relaxed(&entries[at]) != 0;
-	return count;
-}
-
-bool held_by_anyone(struct held *held, uint32_t index)
-{
-	const struct shm_view *view = held->view;
-
-	for (uint32_t slot = reader_next(view, 0); slot < SHM_MAX_CLIENTS;
-	     slot = reader_next(view, slot + 1)) {
-		struct hold_search search = hold_search(view, slot, index);
-
-		if (table_back(held, slot, search.pages) < search.pages ||
-		    hold_exists(search, index))
-			return true;
+		if (index && index < words)
+			bitmap_set(bitmap, index);
 	}
-	return false;
 }
 
-/* If memory is short, the word is left for a later sweep. */
-static void suspect_add(struct held *held, uint32_t index)
+/* Each table is either searched for every suspect or read whole, whichever reads less of it. A
+ * table that cannot be read may have any of them. */
+void held_search(struct held *held, struct suspects *suspects)
 {
-	uint32_t *suspects = array_extend(held->suspects, held->suspect_count, sizeof(*suspects));
+	const struct shm_view *view = held->view;
+	struct suspect *end = suspects->all + suspects->count;
+	uint64_t words = load_acquire(&view->limits->words);
+	uint64_t *gathered = NULL;
 
-	if (!suspects)
-		return;
-	held->suspects = suspects;
-	held->suspects[held->suspect_count++] = index;
+	for (struct reader_walk walk = { 0 }; suspects->count && reader_next(view, &walk);) {
+		const struct shm_holds *table = &view->holds[walk.slot];
+		uint32_t levels = hold_levels(view, walk.slot);
+		bool readable = table_back(held, walk.slot, levels);
+
+		if (readable && suspects->count * levels * SHM_HOLD_WAYS > hold_entries(levels) &&
+		    (gathered = gathered ?: sparse_new(BITMAP_WORDS(words), sizeof(*gathered)))) {
+			table_gather(table, levels, gathered, words);
+			continue;
+		}
+		for (struct suspect *suspect = suspects->all; levels && suspect < end; suspect++)
+			suspect->is_held = suspect->is_held || !readable ||
+					   hold_exists(table, levels, suspect->index);
+	}
+	for (struct suspect *suspect = suspects->all; gathered && suspect < end; suspect++)
+		suspect->is_held |= bitmap_test(gathered, suspect->index);
+	sparse_free(gathered);
 }
 
-void held_suspect(struct held *held, uint32_t first, uint32_t count)
+void broadcasts_suspect(const struct shm_view *view, struct suspects *suspects, uint32_t first,
+			uint32_t count)
 {
 	for (uint32_t index = first; index < first + count; index++) {
-		uint64_t *word = &held->view->words[index];
-		uint64_t seen = load_relaxed(word);
+		uint64_t seen = load_relaxed(&view->words[index]);
 
 		if (word_kind(seen) == HOLDER_LENT && word_id(seen) &&
-		    compare_swap(word, &seen, seen | HOLDER_UNCONFIRMED) &&
-		    !held_by_anyone(held, index))
-			suspect_add(held, index);
+		    compare_swap(&view->words[index], &seen, seen | HOLDER_UNCONFIRMED))
+			suspects_add(suspects, index, seen | HOLDER_UNCONFIRMED, (uint32_t)seen);
 	}
 }
 
-void held_reset_counts(struct held *held)
+void broadcasts_reset(const struct shm_view *view, struct suspects *suspects)
 {
-	while (held->suspect_count) {
-		uint64_t *word = &held->view->words[held->suspects[--held->suspect_count]];
-		uint64_t seen = load_ordered(word);
+	while (suspects->count) {
+		struct suspect *suspect = &suspects->all[--suspects->count];
+		uint64_t *word = &view->words[suspect->index];
 
-		if (word_kind(seen) == HOLDER_LENT && seen & HOLDER_UNCONFIRMED)
-			compare_swap(word, &seen, word_lend(seen));
+		if (!suspect->is_held && load_ordered(word) == suspect->word)
+			compare_swap(word, &suspect->word, word_lend(suspect->word));
 	}
 }

@@ -1,30 +1,47 @@
-/* The sweep's side of holds and broadcasts, which runs on its thread. shm/hold.h has the
- * protocol. */
+/* The daemon's side of holds and broadcasts. shm/hold.h has the protocol. */
 #pragma once
 
 #include "daemon/heap/store/metadata.h"
 #include "shm/view.h"
 
+#include <pthread.h>
+
+/* All sweeps share this. */
 struct held {
 	const struct shm_view *view;
 	const struct metadata_table *tables;
-	/* Clients fault in their own hold tables, but `hold_pages` is client-written. The sweep
-	 * backs each page before it reads it, so that a wrong value cannot cause SIGBUS. */
-	uint8_t backed_pages[SHM_MAX_CLIENTS];
+	/* Clients fault in their own hold tables, but `hold_levels` is client-written. A sweep
+	 * backs each level before it reads it, so that a wrong value cannot cause SIGBUS. */
+	uint8_t backed_levels[SHM_MAX_CLIENTS];
 	struct metadata metadata;
-	uint32_t *suspects;
-	size_t suspect_count;
+	pthread_mutex_t backing; /* protects changes to those two */
 };
 
-/* Empties the table of a dead client. */
-void held_forget(struct held *held, uint32_t slot);
-/* Returns the number of entries in a client's table. */
-uint32_t held_count(struct held *held, uint32_t slot);
+/* A suspect is a word that is to change unless a search finds a reason to keep it. */
+struct suspect {
+	uint64_t word; /* as read before that search */
+	uint32_t index;
+	uint32_t former; /* the holder that the sweep found it with */
+	bool is_held;
+};
 
-bool held_by_anyone(struct held *held, uint32_t index);
+struct suspects {
+	struct suspect *all;
+	size_t count;
+};
 
-/* These reset the broadcast counts that a death left too high. The first does steps 1 and 2 of
- * shm/hold.h for `count` words from index `first`, before queues_survey(). The second does step
- * 4. */
-void held_suspect(struct held *held, uint32_t first, uint32_t count);
-void held_reset_counts(struct held *held);
+/* If memory is short, the word is left for a later audit. */
+void suspects_add(struct suspects *suspects, uint32_t index, uint64_t word, uint32_t former);
+
+/* Empties the table of a dead client, and calls `ended` with the index in each entry. */
+void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, uint32_t index),
+		 void *context);
+
+/* Sets `is_held` in each suspect that some client holds. */
+void held_search(struct held *held, struct suspects *suspects);
+
+/* These reset the broadcast counts that a death left too high. The first does step 1 of shm/hold.h
+ * for `count` words from index `first`. The second does step 4. */
+void broadcasts_suspect(const struct shm_view *view, struct suspects *suspects, uint32_t first,
+			uint32_t count);
+void broadcasts_reset(const struct shm_view *view, struct suspects *suspects);

@@ -1,2 +1,2 @@
 heap_sources += files(
-  'drain.c', 'held.c', 'quarantine.c', 'queued.c', 'reclaim.c', 'scan.c', 'sweep.c')
+  'count.c', 'drain.c', 'held.c', 'quarantine.c', 'queued.c', 'reclaim.c', 'scan.c', 'sweep.c')

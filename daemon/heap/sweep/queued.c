@@ -1,39 +1,10 @@
-/* The sweep's pass over the rings, before it scans the slabs. It makes each channel the holder of
- * the objects that it has queued (shm/ring.h), clears SUSPECT in the broadcast ones (shm/hold.h),
- * and counts them. */
-#include "daemon/heap/sweep/reclaim.h"
+/* The audit's pass over the rings. It makes each channel the holder of the objects that it has
+ * queued (shm/ring.h), confirms the broadcast ones (shm/hold.h), and counts them. */
 #include "daemon/heap/sweep/sweep.h"
 #include "shm/ring.h"
 
-/* This caches the slab of the last object, since the next is likely to be in the same one. */
-struct measure {
-	uint32_t id;
-	struct shm_slab slab;
-};
-
-static uint64_t object_measure(const struct slab_catalog *catalog, struct measure *last,
-			       uint32_t index)
-{
-	uint32_t id = load_relaxed(&catalog->view->lines[index / SHM_LINE_WORDS]);
-	struct ledger_slab record;
-
-	if (id != last->id) {
-		bool exists =
-			ledger_is_used(catalog->ledger, LEDGER_SLABS, id) &&
-			ledger_read(catalog->ledger, LEDGER_SLABS, id, &record) == LEDGER_LIVE;
-
-		*last = (struct measure){ id, exists ? catalog_describe(catalog, id, &record)
-						     : (struct shm_slab){ 0 } };
-	}
-
-	uint32_t number = index - last->slab.first_word;
-
-	return number < last->slab.objects ? slab_extent(catalog->view, &last->slab, number).size
-					   : 0;
-}
-
-/* Makes the channel the holder of a queued object, or clears SUSPECT in a broadcast one unless the
- * channel is destroyed. Returns whether the ref still names a queued object. */
+/* Makes the channel the holder of a queued object, or clears UNCONFIRMED in a broadcast one unless
+ * the channel is destroyed. Returns whether the ref still names a queued object. */
 static bool message_confirm(const struct slab_catalog *catalog, uint32_t channel, bool destroyed,
 			    uint64_t ref)
 {
@@ -58,48 +29,61 @@ static bool message_confirm(const struct slab_catalog *catalog, uint32_t channel
 	return false;
 }
 
-/* This sees every message that was queued before it began, unless a client receives it
- * meanwhile. */
-static void ring_survey(const struct slab_catalog *catalog, uint32_t index,
-			const struct ledger_channel *record, struct channel_survey *survey)
+/* This sees every message from position `from` on that was queued before it began, unless a client
+ * receives it meanwhile. */
+static struct channel_counts ring_survey(const struct slab_catalog *catalog, uint32_t index,
+					 const struct ledger_channel *record, bool destroyed,
+					 uint64_t from)
 {
 	struct ring ring = ring_at(catalog->view, index, record->page, record->capacity);
-	struct channel_counts *counts = &survey->counts[index];
 	uint64_t tail = load_ordered(&ring.shared->tail);
 	uint64_t head = load_ordered(&ring.shared->head);
-	int64_t count = MIN((int64_t)(tail + 1 - head), INT64_C(1) << ring.shift);
-	struct measure last = { 0 };
+	struct channel_counts counts = { .serial = record->serial, .sent = tail };
 	struct ring_message message;
 
-	*counts = (struct channel_counts){ .serial = record->serial, .sent = tail };
-	for (int64_t at = 0; at < count; at++) {
+	head = MAX(head, from);
+	for (int64_t at = 0; at < MIN((int64_t)(tail + 1 - head), INT64_C(1) << ring.shift); at++) {
 		if (!ring_read(&ring, head + (uint64_t)at, &message))
 			continue;
-		counts->ended |= !message.ref;
-		counts->sent += message.ref && message.position == tail;
-		if (!message_confirm(catalog, index, bitmap_test(survey->destroyed, index),
-				     message.ref))
+		counts.ended |= !message.ref;
+		counts.sent += message.ref && message.position == tail;
+		if (!message_confirm(catalog, index, destroyed, message.ref))
 			continue;
-		counts->depth++;
-		counts->bytes += message.length;
-		counts->memory += object_measure(catalog, &last, ref_index(message.ref));
+		counts.depth++;
+		counts.bytes += message.length;
+		counts.memory += catalog_measure(catalog, ref_index(message.ref));
 	}
+	return counts;
 }
 
-/* This reads the channels from the ledger, not from the survey. A client may have created one since
- * the sweep began, sent to it and died, and its messages would be freed as a dead client's. */
-void queues_survey(const struct slab_catalog *catalog, struct channel_survey *survey)
+/* This reads the channels from the ledger, since a client may have created one after the audit
+ * began, sent to it and died. */
+void queues_survey(struct sweep *sweep, bool resumes)
 {
-	for (uint32_t index = 0; index < ledger_get(catalog->ledger, LEDGER_CHANNELS); index++) {
+	const struct sweep_common *common = sweep->common;
+
+	for (uint32_t index = 0; index < ledger_get(common->ledger, LEDGER_CHANNELS); index++) {
+		struct channel_counts *counts = &sweep->channels[index];
 		struct ledger_channel record;
+
+		pthread_mutex_lock(&common->ring_locks[index]);
+
 		enum ledger_state state =
-			ledger_read(catalog->ledger, LEDGER_CHANNELS, index, &record);
+			ledger_read(common->ledger, LEDGER_CHANNELS, index, &record);
 
 		/* Destroying a channel rewrites its seal, so a record that looks damaged may have
 		 * just changed. */
 		if (state == LEDGER_DAMAGED)
-			state = ledger_read(catalog->ledger, LEDGER_CHANNELS, index, &record);
-		if (state == LEDGER_LIVE || state == LEDGER_PENDING)
-			ring_survey(catalog, index, &record, survey);
+			state = ledger_read(common->ledger, LEDGER_CHANNELS, index, &record);
+		if (state == LEDGER_LIVE || state == LEDGER_PENDING) {
+			bool is_known = resumes && counts->serial == record.serial;
+			struct channel_counts found =
+				ring_survey(common->catalog, index, &record,
+					    state == LEDGER_PENDING, is_known ? counts->sent : 0);
+
+			if (!is_known)
+				*counts = found;
+		}
+		pthread_mutex_unlock(&common->ring_locks[index]);
 	}
 }

@@ -1,6 +1,7 @@
 #include "daemon/heap/sweep/reclaim.h"
 
 #include "base/clock.h"
+#include "daemon/heap/registry/registry.h"
 #include "daemon/heap/sweep/quarantine.h"
 #include "shm/debug.h"
 #include "shm/guard.h"
@@ -74,14 +75,14 @@ static void object_trace(const struct guarded *guarded, struct shm_track track)
 }
 
 /* Completes the free of a debugged object, whose word the sweep has changed from `holder` to DYING.
- * Returns its new holder. */
-static uint32_t object_finish(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
+ */
+static void object_finish(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
 {
 	struct shm_track track = daemon_track();
 	struct guarded guarded;
 
 	if (!seized_describe(reclaim, index, holder, &guarded))
-		return holder_make(HOLDER_DYING, 0);
+		return;
 	if (!word_is_deferred(holder))
 		object_trace(&guarded, track);
 
@@ -89,24 +90,27 @@ static uint32_t object_finish(const struct reclaim *reclaim, uint32_t index, uin
 		guard_release(&guarded, track, FAULT_BY_DAEMON) ? HOLDER_FREE : HOLDER_DAMAGED, 0);
 
 	store_release(&reclaim->catalog->view->words[index], word_pass(guarded.object.word, next));
-	return next;
 }
 
-/* Traces, audits and zeroes a debugged object as it enters quarantine, while its owner is still
- * known. object_finish() deals with the contents again once no read can change them. */
-static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t holder, bool held)
+/* Traces and checks a debugged object as it enters quarantine, while its owner is still known, and
+ * zeroes it once nobody holds it. object_finish() deals with the contents again once no read can
+ * change them. */
+static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
+			 uint64_t word)
 {
 	struct shm_track track = daemon_track();
+	bool enters = !word_is_deferred(holder);
 	struct guarded guarded;
 
 	if (!seized_describe(reclaim, index, holder, &guarded))
 		return;
-	object_trace(&guarded, track);
-	if (guarded.side && !guard_audit(&guarded, track))
+	if (enters)
+		object_trace(&guarded, track);
+	if (enters && guarded.side && !guard_audit(&guarded, track))
 		return;
-	if (guarded.side)
+	if (enters && guarded.side)
 		guarded.side->freed = track;
-	if (guarded.debug & SHM_DEBUG_ZERO && !held)
+	if (guarded.debug & SHM_DEBUG_ZERO && !(word & HOLDER_HELD))
 		memset(guarded.view->base + guarded.object.offset, 0, guard_size(&guarded));
 }
 
@@ -135,60 +139,48 @@ static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
 	return word_reset(word, reclaim->debugged ? HOLDER_DYING : HOLDER_FREE);
 }
 
-/* Tries to take the word from `holder`, and returns whether it did. `*seen` is the word's last
- * known value, before and after. */
-static bool word_seize(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
-		       uint64_t *seen)
+/* Does what debugging adds, now that a word has changed from `holder` to `word`. */
+static void object_follow(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
+			  uint64_t word)
 {
-	for (int tries = 0; tries < WORD_TRIES && word_holder(*seen) == word_holder(holder);
-	     tries++) {
-		uint64_t next = word_successor(reclaim, *seen);
-
-		if (word_kind(holder) == HOLDER_LENT && held_by_anyone(reclaim->held, index))
-			return false;
-		if (compare_swap(&reclaim->catalog->view->words[index], seen, next)) {
-			*seen = next;
-			return true;
-		}
-	}
-	return false;
+	if (word_kind(word) == HOLDER_DYING)
+		object_finish(reclaim, index, holder);
+	else if (reclaim->debugged && word_is_deferred(word))
+		object_defer(reclaim, index, holder, word);
 }
 
-uint32_t reclaim_holds(const struct reclaim *reclaim, uint32_t index)
+uint64_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
 {
 	uint64_t *word = &reclaim->catalog->view->words[index];
 	uint64_t seen = load_ordered(word);
 
-	if (!word_is_held_in_quarantine(seen) || held_by_anyone(reclaim->held, index))
-		return (uint32_t)seen;
+	for (int tries = 0; tries < WORD_TRIES && word_holder(seen) == word_holder(holder);
+	     tries++) {
+		uint64_t next = word_successor(reclaim, seen);
 
-	uint64_t next = seen & ~(uint64_t)HOLDER_HELD;
-
-	/* The last reader may be the killed client, so the quarantine starts again. */
-	if (reclaim->killed)
-		next = word_quarantine(reclaim, next) ?: next;
-	return (uint32_t)(compare_swap(word, &seen, next) ? next : seen);
+		if (compare_swap(word, &seen, next)) {
+			object_follow(reclaim, index, holder, next);
+			return next;
+		}
+	}
+	return seen;
 }
 
-uint32_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
+void reclaim_unheld(const struct reclaim *reclaim, const struct suspect *suspect)
 {
-	uint64_t seen = load_ordered(&reclaim->catalog->view->words[index]);
-	bool seized = word_seize(reclaim, index, holder, &seen);
+	uint64_t seen = suspect->word;
+	bool was_lent = word_kind(seen) == HOLDER_LENT;
+	uint64_t next = was_lent ? word_successor(reclaim, seen) : seen & ~(uint64_t)HOLDER_HELD;
 
-	if (seized && word_kind(seen) == HOLDER_LENT)
-		seized = word_seize(reclaim, index, word_holder(seen), &seen);
-	if (!seized)
-		return (uint32_t)seen;
-	if (word_kind(seen) == HOLDER_DYING)
-		return object_finish(reclaim, index, holder);
-	if (word_is_held_in_quarantine(seen))
-		seen = reclaim_holds(reclaim, index);
-	if (word_is_deferred(seen) && reclaim->debugged && !word_is_deferred(holder))
-		object_defer(reclaim, index, holder, seen & HOLDER_HELD);
-	return (uint32_t)seen;
+	/* The last reader may be a killed client, so the quarantine starts again. */
+	if (!was_lent && reclaim->killed)
+		next = word_quarantine(reclaim, next) ?: next;
+	if (compare_swap(&reclaim->catalog->view->words[suspect->index], &seen, next))
+		object_follow(reclaim, suspect->index, was_lent ? suspect->former : (uint32_t)seen,
+			      next);
 }
 
-static uint32_t frozen_slab_audit(const struct slab_catalog *catalog, uint32_t id)
+static uint32_t frozen_slab_check(const struct slab_catalog *catalog, uint32_t id)
 {
 	struct shm_track track = daemon_track();
 	struct shm_slab slab;
@@ -211,7 +203,7 @@ static uint32_t frozen_slab_audit(const struct slab_catalog *catalog, uint32_t i
 	return damaged;
 }
 
-uint32_t slab_audit(const struct slab_catalog *catalog, uint32_t id)
+uint32_t slab_check_guards(const struct slab_catalog *catalog, uint32_t id)
 {
 	struct shm_slab *slab = &catalog->view->slabs[id];
 
@@ -221,7 +213,7 @@ uint32_t slab_audit(const struct slab_catalog *catalog, uint32_t id)
 		sched_yield();
 	}
 
-	uint32_t damaged = frozen_slab_audit(catalog, id);
+	uint32_t damaged = frozen_slab_check(catalog, id);
 
 	slab_thaw(slab);
 	return damaged;

@@ -90,7 +90,7 @@ static void doorbell_ring_for_all(const struct control *control)
 	struct shm_doorbell *doorbell = &control->view.header->doorbell;
 
 	memset(doorbell->caches, 0xff, sizeof(doorbell->caches));
-	doorbell_ask_sweep(&control->view);
+	doorbell_report_stray(&control->view, 0);
 }
 
 struct asker {

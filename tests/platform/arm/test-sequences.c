@@ -114,8 +114,9 @@ static bool pop(void)
 {
 	uint32_t index = 0;
 	uint64_t offset = 0;
+	uint8_t known[(INDEX >> SHM_RANGE_SHIFT) + 1] = { [INDEX >> SHM_RANGE_SHIFT] = 1 };
 
-	if (!rseq_pop(scene_thread(), scene.view.cpus, &index, &offset))
+	if (!rseq_pop(scene_thread(), scene.view.cpus, known, &index, &offset))
 		return false;
 	assert_int_equal(index, INDEX);
 	assert_int_equal(offset, OFFSET);

@@ -133,8 +133,8 @@ static void test_a_hint_of_another_generation_is_not_followed(void)
 	struct shm_object object = scene_push(&scene);
 
 	scene.heap->storage.view.words[object.index] += WORD_GENERATION_ONE;
-	assert_false(
-		rseq_pop(scene_thread(&scene), scene_lists(&scene), &object.index, &object.offset));
+	assert_false(rseq_pop(scene_thread(&scene), scene_lists(&scene), NULL, &object.index,
+			      &object.offset));
 	assert_false(cpu_list_pop(&scene.lists, scene.actor->holder, &object));
 }
 

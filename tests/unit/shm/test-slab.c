@@ -113,7 +113,7 @@ static void test_freeing_the_last_object_empties_the_slab_within_min_partial(voi
 
 	scene_take(&scene, 1);
 	slab_put(&scene.heap->storage.view, &scene.objects[0]);
-	scene.heap->sweeper.trimmed_at = 0;
+	scene.heap->auditor.trimmed_at = 0;
 	assert_slabs(&scene, 1, 0, 0);
 }
 

@@ -14,7 +14,7 @@ static void test_empty_slabs_beyond_min_partial_are_retired(void)
 	for (int slabs = 0; slabs < 10; slabs++)
 		rig_grow(heap, cache);
 	actor_take(actor_new(heap), cache);
-	heap->sweeper.trimmed_at = 0;
+	heap->auditor.trimmed_at = 0;
 	assert_int_equal(rig_count(heap, cache).empty_slabs, 3);
 	rig_shrink(heap);
 	assert_int_equal(rig_count(heap, cache).empty_slabs, 0);
@@ -39,26 +39,6 @@ static void test_a_report_over_the_budget_gets_the_last_count(void)
 	assert_int_equal(counts->active_objects, 1);
 	rig_sweep(heap);
 	assert_int_equal(counts->active_objects, 2);
-}
-
-static int64_t reclaim_pause_after(struct heap *heap, int rounds, int deaths)
-{
-	while (rounds--) {
-		for (int death = 0; death < deaths; death++)
-			actor_die(actor_new(heap));
-		scheduler_want(&heap->scheduler);
-		rig_sweep(heap);
-	}
-	return heap->scheduler.next_reclaim_at - heap->scheduler.started_at;
-}
-
-static void test_only_crowds_of_deaths_slow_the_reclaiming(void)
-{
-	struct heap *heap = rig_start(rig_settings());
-
-	assert_true(reclaim_pause_after(heap, 10, 1) < 50 * MILLISECOND);
-	assert_true(reclaim_pause_after(heap, 10, 3) > 100 * MILLISECOND);
-	assert_true(reclaim_pause_after(heap, 1, 1) < 50 * MILLISECOND);
 }
 
 static void test_a_heap_without_clients_comes_to_rest(void)
@@ -135,7 +115,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_empty_slabs_beyond_min_partial_are_retired),
 		TEST(test_a_report_over_the_budget_gets_the_last_count),
-		TEST(test_only_crowds_of_deaths_slow_the_reclaiming),
+
 		TEST(test_a_heap_without_clients_comes_to_rest),
 		TEST(test_growth_takes_other_caches_empty_slabs_before_it_fails),
 		TEST(test_a_pool_is_not_called_exhausted_before_the_sweep),

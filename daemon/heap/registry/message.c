@@ -1,0 +1,92 @@
+/* Deals with the messages that no client will: those of a destroyed channel, and those that a dead
+ * client did not finish sending. shm/ring.h and shm/footprint.h have the protocols. */
+#include "base/clock.h"
+#include "daemon/heap/registry/registry.h"
+#include "shm/doorbell.h"
+#include "shm/footprint.h"
+
+enum {
+	DISCARDS_BETWEEN_CLOCKS = 256,
+};
+
+/* The daemon acts as a receiver. It commits by the CAS on the word, or for a broadcast by moving
+ * the head, so a client may be emptying the ring too. */
+static void message_discard(const struct shm_view *view, const struct ring *ring,
+			    struct ring_message message)
+{
+	uint32_t index = ref_index(message.ref);
+	uint64_t seen = view_has_word(view, index) ? load_ordered(&view->words[index]) : 0;
+	bool is_broadcast = word_kind(seen) == HOLDER_LENT;
+
+	if (is_broadcast &&
+	    !compare_swap(&ring->shared->head, &message.position, message.position + 1))
+		return;
+	for (int tries = 0; tries < WORD_TRIES && ref_is_queued(message.ref, seen); tries++) {
+		uint64_t next = is_broadcast ? word_count_down(seen)
+					     : word_reset(seen, seen & HOLDER_HELD ? HOLDER_LENT
+										   : HOLDER_DYING);
+
+		if (compare_swap(&view->words[index], &seen, next)) {
+			footprint_add(view_strays(view), index);
+			store_relaxed(&view->header->doorbell.has_strays, 1);
+			break;
+		}
+	}
+	if (!is_broadcast)
+		compare_swap(&ring->shared->head, &message.position, message.position + 1);
+}
+
+/* A sound ring has fewer messages than slots, and the bound keeps a damaged one from lasting. */
+bool messages_discard(const struct shm_view *view, const struct ring *ring, int64_t deadline)
+{
+	for (uint64_t count = 1; count <= UINT64_C(1) << ring->shift; count++) {
+		uint64_t head = load_ordered(&ring->shared->head);
+		struct ring_message message;
+		bool filled = ring_read(ring, head, &message);
+
+		if (load_ordered(&ring->shared->head) != head)
+			continue;
+		if (!filled || !message.ref)
+			break;
+		message_discard(view, ring, message);
+		if (count % DISCARDS_BETWEEN_CLOCKS == 0 && clock_now() > deadline)
+			return false;
+	}
+	return true;
+}
+
+/* A message stays in its slot for as long as it is queued, so the slot decides. */
+static bool note_is_unsent(const struct registry *registry, uint64_t note, uint64_t ref)
+{
+	uint32_t index = (uint32_t)(note >> NOTE_CHANNEL_SHIFT) % SHM_MAX_CHANNELS;
+	const struct ledger_channel *record = registry->channels.all[index].record;
+
+	if (!record || note >> NOTE_GENERATION_SHIFT != note_of_ref(ref) >> NOTE_GENERATION_SHIFT)
+		return false;
+
+	struct ring ring = ring_at(registry->view, index, record->page, record->capacity);
+
+	return load_ordered(&ring_slot(&ring, note)->ref) != ref;
+}
+
+void messages_abort(struct registry *registry, uint32_t slot)
+{
+	const struct shm_view *view = registry->view;
+	const struct ledger_client *client = ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
+
+	for (uint32_t at = 0; at < SHM_NOTES; at++) {
+		uint64_t note = load_relaxed(&view_footprint(view, slot)->sends[at]);
+		uint32_t index = (uint32_t)(note >> NOTE_INDEX_SHIFT) * SHM_NOTES + at;
+		uint64_t seen = view_has_word(view, index) ? load_ordered(&view->words[index]) : 0;
+
+		if (!word_is_sent(seen) || word_id(seen) != word_id(client->owner) ||
+		    !note_is_unsent(registry, note, ref_make(index, seen)))
+			continue;
+		if (word_kind(seen) == HOLDER_SENT_PERSISTENT)
+			program_persist(registry, client->program);
+		/* If a ref's holder changes the word meanwhile, the audit finishes this. */
+		if (compare_swap(&view->words[index], &seen, word_unsend(seen, client->program)))
+			account_charge(account_of(view, word_unsend(seen, client->program)),
+				       catalog_measure(&registry->slabs->catalog, index));
+	}
+}

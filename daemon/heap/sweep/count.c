@@ -1,0 +1,133 @@
+/* A sweep's count of one slab, once nothing more is to be reclaimed in it. */
+#include "daemon/heap/sweep/quarantine.h"
+#include "daemon/heap/sweep/reclaim.h"
+#include "daemon/heap/sweep/sweep.h"
+#include "shm/packed.h"
+#include "shm/partial.h"
+
+struct count {
+	struct scan *scan;
+	struct pool_counts *pool;
+	uint32_t free;
+	uint32_t active;
+	uint32_t deferred;
+	int64_t quarantine_ends_at;
+};
+
+static void span_count_active(struct count *count, struct span span, uint32_t owner)
+{
+	const struct scan *scan = count->scan;
+	const struct shm_slab *slab = &scan->described;
+	uint64_t bytes = slab->packed_granules ? 0 : span.count * slab->stride;
+
+	for (uint32_t at = 0; slab->packed_granules && at < span.count; at++)
+		bytes += slab_extent(scan->sweep->common->view, slab, span.first + at).size;
+	if (scan->sweep->usage)
+		usage_add(scan->sweep->usage, owner, scan->slab.cache,
+			  (struct amount){ span.count, bytes });
+	count->active += span.count;
+	count->pool->active_bytes += bytes;
+	count->pool->ownerless_objects += owner >= USAGE_QUEUED ? span.count : 0;
+}
+
+static void span_count_quarantined(struct count *count, struct span span)
+{
+	int64_t end = quarantine_end(count->scan->sweep->common->settings, scan_now(count->scan),
+				     span.holder);
+
+	count->quarantine_ends_at = MIN(count->quarantine_ends_at ?: end, end);
+	if (!word_is_deferred(span.holder))
+		count->pool->quarantined_objects += span.count;
+	else if (span.holder & HOLDER_HELD)
+		span_count_active(count, span, USAGE_LENT);
+	else
+		count->deferred += span.count;
+}
+
+static void span_count(struct count *count, struct span span)
+{
+	const struct ledger *ledger = count->scan->sweep->common->ledger;
+	uint32_t id = word_id(span.holder);
+
+	if (word_names_client(span.holder))
+		span_count_active(count, span, id % SHM_MAX_CLIENTS);
+	else if (word_kind(span.holder) == HOLDER_FREE)
+		count->free += span.count;
+	else if (word_kind(span.holder) == HOLDER_CPU)
+		count->pool->cpu_objects += span.count;
+	else if (word_kind(span.holder) == HOLDER_HEAP)
+		span_count_active(count, span,
+				  USAGE_PROGRAMS +
+					  (id <= ledger_get(ledger, LEDGER_PROGRAMS) ? id : 0));
+	else if (word_is_queued(span.holder))
+		span_count_active(count, span, USAGE_QUEUED);
+	else if (word_kind(span.holder) == HOLDER_LENT)
+		span_count_active(count, span, USAGE_LENT);
+	else if (word_kind(span.holder) == HOLDER_QUARANTINED)
+		span_count_quarantined(count, span);
+}
+
+/* An empty slab is always checked, since retiring it would erase the traces of a write after free.
+ */
+static void guards_check(struct scan *scan, bool is_empty)
+{
+	struct sweep *sweep = scan->sweep;
+
+	if (!(scan->debug & SHM_DEBUG_STORED) ||
+	    bitmap_test(sweep->plan.doomed_caches, scan->slab.cache) ||
+	    (!sweep->plan.checks_guards && !is_empty))
+		return;
+	pthread_mutex_lock(scan_lock(scan));
+	sweep->damage += slab_check_guards(sweep->common->catalog, scan->id);
+	pthread_mutex_unlock(scan_lock(scan));
+}
+
+static void mark_repair(const struct scan *scan, bool has_free_objects)
+{
+	const struct shm_view *view = scan->sweep->common->view;
+
+	if (scan->described.packed_granules)
+		packed_repair(view, scan->id, &scan->described);
+	else if (has_free_objects && scan->reclaimed)
+		partial_mark(view, scan->slab.mark);
+	else if (has_free_objects)
+		partial_repair(view, scan->slab.mark);
+}
+
+void scan_count(struct scan *scan)
+{
+	struct sweep *sweep = scan->sweep;
+	const struct shm_slab *shared = &sweep->common->view->slabs[scan->id];
+	struct swept_pool *pool = sweep_pool(sweep, scan->slab.cache, scan->described.arena);
+	struct pool_counts *counts = &pool->counts;
+	struct count count = { .scan = scan, .pool = counts };
+	uint64_t bytes = (uint64_t)scan->slab.pages << SHM_PAGE_SHIFT;
+
+	sweep_include(sweep, scan->slab.cache);
+	for (uint32_t at = 0; at < scan->span_count; at++)
+		span_count(&count, sweep->spans[at]);
+	guards_check(scan, count.free == scan->slab.objects);
+	mark_repair(scan, count.free);
+
+	pool->reclaimed |= scan->reclaimed;
+	counts->active_objects += count.active;
+	counts->free_objects += count.free;
+	counts->deferred_objects += count.deferred;
+	counts->deferred_slab_bytes +=
+		count.deferred && !count.active && !scan->for_dma ? bytes : 0;
+	counts->has_free_objects |= count.free && !load_relaxed(&shared->frozen_by);
+	counts->checksum += scan->checksum + load_relaxed(&shared->takes);
+	counts->full_slabs += count.active == scan->slab.objects;
+	counts->partial_slabs += count.active && count.active < scan->slab.objects;
+
+	struct swept_slab swept = { scan->id, scan->slab.cache, scan->reclaimed,
+				    count.quarantine_ends_at };
+
+	if (count.quarantine_ends_at)
+		swept_slabs_add(&sweep->quarantined, swept);
+	if (count.free == scan->slab.objects) {
+		counts->free_slabs++;
+		counts->free_slab_bytes += bytes;
+		swept_slabs_add(&sweep->free_slabs, swept);
+	}
+}
