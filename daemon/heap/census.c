@@ -248,7 +248,8 @@ static void holdings_count(struct survey *survey)
 		Slubd__Program *program =
 			of_client ? NULL : survey->programs[entry->owner - USAGE_PROGRAMS];
 
-		if (client && client->objects && client->n_caches < share)
+		if (client && survey->registry->clients.all[entry->owner].counted &&
+		    client->n_caches < share)
 			model_add(survey->model, client, caches, holding_message(survey, entry));
 		if (program && program->n_caches < share)
 			model_add(survey->model, program, caches, holding_message(survey, entry));

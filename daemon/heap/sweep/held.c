@@ -52,6 +52,12 @@ void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, 
 	reader_evict(view, slot);
 }
 
+void held_measure(struct held *held)
+{
+	for (uint32_t slot = 0; slot < load_acquire(&held->view->limits->clients); slot++)
+		table_back(held, slot, hold_levels(held->view, slot));
+}
+
 static void table_gather(const struct shm_holds *table, uint32_t levels, uint64_t *bitmap,
 			 uint64_t words)
 {

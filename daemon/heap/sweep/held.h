@@ -37,6 +37,9 @@ void suspects_add(struct suspects *suspects, uint32_t index, uint64_t word, uint
 void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, uint32_t index),
 		 void *context);
 
+/* Takes every table into `metadata`, for the reports. */
+void held_measure(struct held *held);
+
 /* Sets `is_held` in each suspect that some client holds. */
 void held_search(struct held *held, struct suspects *suspects);
 

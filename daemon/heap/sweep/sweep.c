@@ -286,6 +286,7 @@ static void unsent_undo(struct sweep *sweep)
 static void audit_run(struct sweep *sweep)
 {
 	usage_clear(sweep->usage);
+	held_measure(&sweep->common->held);
 	rings_audit(sweep);
 	for (uint32_t id = 1; id < sweep->plan.slab_count && !is_cancelled(sweep); id++)
 		slab_sweep(sweep, id);

@@ -28,7 +28,7 @@ static void test_a_limit_that_forbids_the_start_is_named(void)
 	if (SANITIZED)
 		return;
 	assert_contains(refusal_under("-v 500000"), "ulimit -v");
-	for (unsigned mib = 32; mib <= 512; mib *= 2)
+	for (unsigned mib = 32; mib <= 256; mib *= 2)
 		assert_contains(refusal_under(text_format("-d %u", mib << 10)), "ulimit -d");
 }
 

@@ -145,6 +145,8 @@ static void test_owners_share_a_bounded_number_of_holdings(void)
 			 0);
 	for (size_t at = 0; at < CENSUS_MAX_HOLDINGS; at++)
 		entries[at].owner = (uint16_t)(identity.owner % SHM_MAX_CLIENTS);
+	((struct registry *)heap_registry(local->heap))->clients.all[entries[0].owner].counted =
+		true;
 	usage->entries = entries;
 	usage->count = CENSUS_MAX_HOLDINGS;
 
