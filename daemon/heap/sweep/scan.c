@@ -190,9 +190,6 @@ static bool holder_is_gone(struct scan *scan, uint32_t holder)
 		return bitmap_test(sweep->plan.doomed_caches, scan->slab.cache);
 	case HOLDER_QUARANTINED:
 		return quarantine_end(sweep->common->settings, scan_now(scan), holder) == scan->now;
-	case HOLDER_CHANNEL:
-		/* Only a damaged ring can leave such a word behind. */
-		return !ledger_is_used(sweep->common->ledger, LEDGER_CHANNELS, word_id(holder));
 	default:
 		return word_names_client(holder) && client_is_dead(sweep, holder);
 	}
