@@ -216,10 +216,9 @@ static void test_reserve_is_found_while_a_stopped_search_hides_every_slab(void)
 	assert_null(slub_cache_alloc(cache, SLUB_NOWAIT));
 }
 
-static void test_a_failure_beyond_the_reserve_passes_by_the_full_slabs(void)
+/* It dies if it reads the descriptors in the middle of the cache. */
+static void failure_run(void *slubd)
 {
-	struct slubd *slubd =
-		slubd_start(ARGS("--size", "32M", "--hugepages", "off", "--max-order", "0"));
 	slub_heap *heap = client_new(slubd);
 	slub_cache *cache = frames_open(heap);
 	size_t count, page = (size_t)getpagesize();
@@ -229,10 +228,15 @@ static void test_a_failure_beyond_the_reserve_passes_by_the_full_slabs(void)
 	const struct shm_slab *last = slab_of(heap, chain_fill(heap, cache, SIZE, &count));
 	char *middle = (char *)&heap->view.slabs[(last - heap->view.slabs) / 2];
 
-	middle -= (uintptr_t)middle % page;
-	must(mprotect(middle, page, PROT_NONE));
+	signal(SIGSEGV, SIG_DFL);
+	must(mprotect(middle - (uintptr_t)middle % page, page, PROT_NONE));
 	assert_null(slub_cache_alloc(cache, SLUB_NOWAIT));
-	must(mprotect(middle, page, PROT_READ | PROT_WRITE));
+}
+
+static void test_a_failure_beyond_the_reserve_passes_by_the_full_slabs(void)
+{
+	child_run(failure_run,
+		  slubd_start(ARGS("--size", "32M", "--hugepages", "off", "--max-order", "0")));
 }
 
 static void test_reserve_outlasts_pressure_shrinking_and_the_daemon(void)
