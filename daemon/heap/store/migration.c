@@ -4,6 +4,7 @@
 #include "base/line.h"
 #include "daemon/heap/store/storage.h"
 #include "daemon/util/log.h"
+#include "shm/footprint.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -13,6 +14,9 @@
 
 enum {
 	OLD_VERSION = 1,
+	/* The header's bitmap of readers. Its room is spare in format 2. */
+	OLD_READERS_OFFSET = 2560,
+	OLD_READERS_SIZE = SHM_MAX_CLIENTS / 8,
 	/* Names stop here, so that the last one fits a failure and no character is cut in two. */
 	NAMES_LENGTH = 240,
 };
@@ -122,17 +126,95 @@ bool migration_must_wait(struct storage *storage)
 	return *obstacle->text;
 }
 
+/* Returns how many state words the slab descriptors have. */
+static uint64_t words_in_use(const struct ledger *ledger)
+{
+	uint64_t words = 0;
+
+	for (uint32_t id = 1; id < ledger_appended(ledger, LEDGER_RUNS); id++) {
+		const struct ledger_run *run = ledger_at(ledger, LEDGER_RUNS, id);
+
+		words = MAX(words, run->first_word + (uint64_t)run->lines * SHM_LINE_WORDS);
+	}
+	return words;
+}
+
+static int tables_back(struct storage *storage, uint64_t words)
+{
+	struct shm_region programs = layout_spare(&storage->constants->format).programs;
+	uint32_t tags = ledger_get(&storage->ledger, LEDGER_PROGRAMS) + 1;
+	uint32_t slots = ledger_get(&storage->ledger, LEDGER_CLIENTS);
+
+	return storage_back_range(storage, 0, sizeof(struct shm_header), METADATA_ANY_NODE)
+		?: storage_back_range(storage, programs.offset, tags * programs.stride, METADATA_ANY_NODE)
+		?: storage_back(storage, SHM_REGION_CLIENTS, slots)
+		?: storage_back_footprints(storage, slots, words);
+}
+
+/* The table is read through the file, because reading a hole through a mapping would back it. */
+static int holds_clear(struct storage *storage, uint32_t slot)
+{
+	static const char zeros[SHM_PAGE_SIZE];
+	char *control = (char *)storage->view.header;
+	off_t start = (char *)&storage->view.holds[slot] - control;
+	char page[SHM_PAGE_SIZE];
+
+	for (off_t at = start; at < start + (off_t)sizeof(struct shm_holds); at += SHM_PAGE_SIZE) {
+		if (pread(storage->files.fds[FILE_CONTROL], page, sizeof(page), at) != sizeof(page))
+			return -EIO;
+		if (memcmp(page, zeros, sizeof(page)) != 0)
+			memset(control + at, 0, sizeof(page));
+	}
+	return 0;
+}
+
+/* Format 1 kept no footprints, so a client may own something anywhere. Its holds have ended, and
+ * the first audit frees what they kept. Its quota and its table of holds were counted in other
+ * ways. */
+static int client_migrate(struct storage *storage, uint32_t slot, uint64_t words)
+{
+	struct shm_client *client = &storage->view.clients[slot];
+
+	client->account = (struct shm_account){ 0 };
+	client->hold_levels = 0;
+	client->reader = 0;
+	if (ledger_is_used(&storage->ledger, LEDGER_CLIENTS, slot))
+		memset(view_footprint(&storage->view, slot)->ranges, 0xff,
+		       footprint_parts(words) * sizeof(uint64_t));
+	return holds_clear(storage, slot);
+}
+
+static int control_migrate(struct storage *storage, uint64_t words)
+{
+	const struct shm_view *view = &storage->view;
+
+	for (uint32_t slot = 0; slot < ledger_get(&storage->ledger, LEDGER_CLIENTS); slot++)
+		if (client_migrate(storage, slot, words))
+			return -EIO;
+	/* Format 1 did not note which programs have made persistent objects. */
+	for (uint32_t tag = 0; tag <= ledger_get(&storage->ledger, LEDGER_PROGRAMS); tag++)
+		view->programs[tag].persists = 1;
+	memset((char *)view->header + OLD_READERS_OFFSET, 0, OLD_READERS_SIZE);
+	store_ordered(&view->header->format.version, SHM_VERSION);
+	return 0;
+}
+
 int migration_run(struct storage *storage, struct failure *failure)
 {
 	struct ledger_header *header = storage->ledger.header;
 
 	if (!header_is_old(header))
 		return 0;
-	if (storage_back_range(storage, 0, sizeof(struct shm_header), METADATA_ANY_NODE))
+
+	uint64_t words = words_in_use(&storage->ledger);
+
+	if (tables_back(storage, words))
 		return fail_metadata(failure);
 	store_ordered((version_and_seal *)&header->version,
 		      (uint64_t)migrated_seal(header->constants) << 32 | SHM_VERSION);
-	store_ordered(&storage->view.header->format.version, SHM_VERSION);
+	if (control_migrate(storage, words))
+		return fail(failure, -EIO, "cannot read the control file in %s to migrate it: %m",
+			    files_place(&storage->files));
 	store_ordered(&header->constants.format.version, SHM_VERSION);
 	if (!storage->offline)
 		log_info("migrated the heap from format %d to format %d", OLD_VERSION, SHM_VERSION);

@@ -38,5 +38,5 @@ struct shm_format migration_format(const struct ledger *ledger, struct shm_forma
 /* Looks for old clients that are alive, sets `storage->migration.obstacle`, and returns whether
  * there are any. The first call logs them all. It writes nothing to the heap. */
 bool migration_must_wait(struct storage *storage);
-/* No old client may be alive. Returns 0, or -ENOMEM with the heap as it was. */
+/* No old client may be alive. After -ENOMEM, the heap is as it was. */
 int migration_run(struct storage *storage, struct failure *failure);

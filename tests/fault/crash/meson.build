@@ -30,7 +30,7 @@ endforeach
 
 if host_machine.cpu_family() == 'x86_64'
   exe = executable('test-migration', 'test-migration.c', 'watch.c',
-    dependencies: crash_dependencies, link_with: [crash_common, stored_library])
+    dependencies: [crash_dependencies, shm], link_with: [crash_common, stored_library])
   test('crash-migration', exe, env: test_env, depends: test_depends,
     suite: ['crash', 'sample'], timeout: 600)
   test('crash-migration-exhaustive', exe, args: '--exhaustive', env: test_env,

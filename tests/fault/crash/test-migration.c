@@ -1,8 +1,10 @@
 /* The daemon is killed after each step of migrating a heap of format 1, in files and in a
  * descriptor store. The next daemon must find the heap whole.
  *
- * --exhaustive takes every change. The usual run takes only the first and last pass of a loop. */
+ * --exhaustive takes every change of both fixtures in both places. The usual run has one fixture in
+ * each place, and takes only the first and last pass of a loop. */
 #include "daemon/heap/store/ledger.h"
+#include "shm/footprint.h"
 #include "tests/fault/crash/tracee.h"
 #include "tests/fault/crash/watch.h"
 #include "tests/fault/stored/contents.h"
@@ -19,16 +21,60 @@ struct trial {
 
 static bool exhaustive;
 
-/* 0.1.0 looks at this first, and refuses any value but 1. */
-static uint32_t ledger_version(const struct slubd *slubd)
+static void file_get(const struct slubd *slubd, const char *file, uint64_t offset, void *bytes,
+		     size_t size)
 {
-	const char *path = slubd->backing_dir ? text_format("%s/ledger", slubd->backing_dir)
-					      : manager_path("ledger");
+	const char *path = slubd->backing_dir ? text_format("%s/%s", slubd->backing_dir, file)
+					      : manager_path(file);
 	AUTO_CLOSE int fd = must(open(path, O_RDONLY | O_CLOEXEC));
-	struct ledger_header header;
 
-	assert_int_equal(pread(fd, &header, sizeof(header), 0), sizeof(header));
-	return header.version;
+	assert_int_equal(pread(fd, bytes, size, (off_t)offset), size);
+}
+
+#define control_get(slubd, region, index, object)                                            \
+	file_get(slubd, "heap.control", (region).offset + (index) * (region).stride, object, \
+		 sizeof(*(object)))
+
+/* The first audit makes up for wrong hints, so only a look before it shows that they are right. No
+ * client of a fixture has been reclaimed. */
+static void hints_verify(const struct slubd *slubd, const struct ledger_header *ledger)
+{
+	const struct shm_region *regions = ledger->constants.format.regions;
+	struct shm_spare spare = layout_spare(&ledger->constants.format);
+	static struct shm_header header;
+	static struct shm_holds holds;
+
+	file_get(slubd, "heap.control", 0, &header, sizeof(header));
+	assert_true(bytes_are(header.spare_words, sizeof(header.spare_words), 0));
+	for (uint32_t slot = 0; slot < (uint32_t)ledger->counters[LEDGER_CLIENTS]; slot++) {
+		uint64_t footprint[SHM_PAGE_SIZE / sizeof(uint64_t)];
+		struct shm_client client;
+
+		control_get(slubd, regions[SHM_REGION_CLIENTS], slot, &client);
+		control_get(slubd, regions[SHM_REGION_HOLDS], slot, &holds);
+		control_get(slubd, spare.footprints, slot + 1, &footprint);
+		assert_int_equal(client.hold_levels | client.reader, 0);
+		assert_true(bytes_are(&holds, sizeof(holds), 0));
+		assert_true(footprint_has((void *)footprint, 0));
+		assert_true(footprint_has((void *)footprint, (uint32_t)header.limits.words - 1));
+	}
+	for (uint32_t tag = 1; tag <= (uint32_t)ledger->counters[LEDGER_PROGRAMS]; tag++) {
+		struct shm_program program;
+
+		control_get(slubd, spare.programs, tag, &program);
+		assert_true(program.persists);
+	}
+}
+
+/* From the first step on, 0.1.0 must refuse the heap, which it does by the ledger's version. */
+static void files_verify(const struct slubd *slubd)
+{
+	struct ledger_header ledger;
+
+	file_get(slubd, "ledger", 0, &ledger, sizeof(ledger));
+	assert_int_equal(ledger.version, SHM_VERSION);
+	if (ledger.constants.format.version == SHM_VERSION)
+		hints_verify(slubd, &ledger);
 }
 
 /* Kills one daemon at `target`, or else lists its changes. */
@@ -45,7 +91,8 @@ static void trial_run(const struct trial *trial, struct changes *changes,
 	watch_arm(watch, changes, target);
 	assert_int_equal(watch_run(watch, 0, NULL), target != NULL);
 	watch_kill(watch);
-	assert_int_equal(ledger_version(slubd), SHM_VERSION);
+	if (target)
+		files_verify(slubd);
 	slubd_launch(slubd, VARIETY_ARGUMENTS);
 	trial->consume(slubd);
 	support_finish();
@@ -89,33 +136,25 @@ static void trial_explore(const struct trial *trial)
 	assert_true(points >= 3);
 }
 
-static void test_contents_in_files(void)
+static void test_heap_in_files(void)
 {
 	trial_explore(&(struct trial){ CONTENTS_V1, contents_consume, false });
+	if (exhaustive)
+		trial_explore(&(struct trial){ VARIETY_V1, variety_consume, false });
 }
 
-static void test_contents_in_the_store(void)
-{
-	trial_explore(&(struct trial){ CONTENTS_V1, contents_consume, true });
-}
-
-static void test_variety_in_files(void)
-{
-	trial_explore(&(struct trial){ VARIETY_V1, variety_consume, false });
-}
-
-static void test_variety_in_the_store(void)
+static void test_heap_in_the_store(void)
 {
 	trial_explore(&(struct trial){ VARIETY_V1, variety_consume, true });
+	if (exhaustive)
+		trial_explore(&(struct trial){ CONTENTS_V1, contents_consume, true });
 }
 
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
-		TEST(test_contents_in_files),
-		TEST(test_contents_in_the_store),
-		TEST(test_variety_in_files),
-		TEST(test_variety_in_the_store),
+		TEST(test_heap_in_files),
+		TEST(test_heap_in_the_store),
 	};
 
 	support_init(&argc, argv);
