@@ -13,6 +13,18 @@ enum {
 	MAILBOXES = 64,
 	CLAIM_BITS = 14,
 	NOTICES = 8,
+	/* Under root, the seats with these bits take another uid, which may have its own quota. */
+	GUEST_SEATS = 1 << 0 | 1 << 2 | 1 << 3,
+	GUEST_UID = 65534,
+	EXAMINED_SEAT = 0,
+	CROWDED_SEAT = 1,
+};
+
+/* What the examined seat is to do with its account at a quiet moment (account.h). */
+enum examination {
+	EXAMINE_NOTHING,
+	EXAMINE_EXHAUST,
+	EXAMINE_VERIFY,
 };
 
 /* A persistent object, which each client of a seat inherits from the one before. */
@@ -25,6 +37,7 @@ struct keepsake {
 struct seat {
 	uint32_t life; /* number * SEATS + seat; 0 from just before the client may die */
 	slub_owner owner;
+	uint32_t transfers; /* the calls under way that may change another client's account */
 	struct keepsake keepsakes[MAX_THREADS][KEEPSAKES];
 };
 
@@ -39,10 +52,17 @@ struct board {
 	uint64_t letters;
 	uint64_t deliveries;
 	uint64_t shortages;
+	uint64_t refusals;
+	uint64_t balances;
 	uint64_t two_owners;
 	uint64_t failures; /* of any kind */
 	uint32_t lives;
 	bool long_stop; /* one client at a time, so that the others have to get on without it */
+	bool quiet;	/* no work may begin */
+	uint32_t busy;	/* the mortal clients, and the survivors' threads, that are at work */
+	enum examination examination;
+	bool in_doubt;	  /* a process has died that may have been about to change an account */
+	slub_owner dying; /* the last client that lit its fuse */
 	struct seat seats[SEATS];
 	slub_ref mailboxes[MAILBOXES];
 	/* By a hash of the address: offset / 8 << 32 | life, while a client has the object. */
@@ -64,6 +84,16 @@ extern struct board *board;
 static inline bool board_is_done(void)
 {
 	return load_ordered(&board->kills) >= board->kills_wanted || load_ordered(&board->failures);
+}
+
+/* Returns whether an allocation failed for lack of memory or of quota. */
+static inline bool shortage_note(int error)
+{
+	if (error == ENOMEM)
+		board_add(shortages, 1);
+	if (error == EDQUOT)
+		board_add(refusals, 1);
+	return error == ENOMEM || error == EDQUOT;
 }
 
 static inline void nap(int64_t time)

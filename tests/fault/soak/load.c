@@ -1,5 +1,16 @@
 #include "tests/fault/soak/load.h"
 
+#include "tests/fault/soak/account.h"
+
+/* Yields the result of a call that may change another client's account. */
+#define TRANSFER(load, call)                                          \
+	({                                                            \
+		board_add(seats[(load)->seat].transfers, 1);          \
+		__auto_type result = (call);                          \
+		board_add(seats[(load)->seat].transfers, UINT32_MAX); \
+		result;                                               \
+	})
+
 #define CONSTRUCTED UINT64_C(0xc0de)
 
 enum {
@@ -128,11 +139,10 @@ static void hand_free(struct load *load, struct hand *hand)
 }
 
 /* The heap is small enough for the dead to fill it, and others may win what a sweep brings back. */
-static void shortage_accept(int error, unsigned flags)
+static void shortage_accept(const struct load *load, int error, unsigned flags)
 {
-	expect_call(error == ENOMEM || (error == EAGAIN && flags & SLUB_NOWAIT));
-	if (error == ENOMEM)
-		board_add(shortages, 1);
+	expect_call((shortage_note(error) && (error == ENOMEM || account_has_quota(load->heap))) ||
+		    (error == EAGAIN && flags & SLUB_NOWAIT));
 }
 
 static size_t size_choose(struct load *load)
@@ -172,7 +182,7 @@ static void step_alloc(struct load *load, struct hand *hand)
 			     : slub_alloc(load->heap, size, flags);
 
 	if (!object) {
-		shortage_accept(errno, flags);
+		shortage_accept(load, errno, flags);
 		return;
 	}
 	expect(!align || (uintptr_t)object % align == 0, "%p is not aligned to %zu", object, align);
@@ -193,7 +203,7 @@ static void step_realloc(struct load *load, struct hand *hand)
 	if (!moved) {
 		/* One that came by its ref may be of a cache that it must not leave. */
 		if (errno != EBUSY)
-			shortage_accept(errno, 0);
+			shortage_accept(load, errno, 0);
 		return;
 	}
 	stamp_verify(moved, MIN(size, hand->size), hand->stamp);
@@ -212,7 +222,7 @@ static void step_cache_alloc(struct load *load, struct hand *hand)
 	if (object)
 		hand_fill(load, hand, object, lasting[index].size, 1 + index);
 	else
-		shortage_accept(errno, flags);
+		shortage_accept(load, errno, flags);
 }
 
 /* Returns the error of the allocation. */
@@ -240,7 +250,7 @@ static void step_bulk(struct load *load, struct hand *hand)
 
 	(void)hand;
 	if (error)
-		shortage_accept(-error, 0);
+		shortage_accept(load, -error, 0);
 }
 
 static void step_reserve(struct load *load, struct hand *hand)
@@ -249,7 +259,7 @@ static void step_reserve(struct load *load, struct hand *hand)
 
 	(void)hand;
 	if (error)
-		shortage_accept(-error, 0);
+		shortage_accept(load, -error, 0);
 }
 
 /* All threads use the same few names, so a cache may be destroyed under this one, or be busy. */
@@ -261,7 +271,7 @@ static void step_brief_cache(struct load *load, struct hand *hand)
 
 	(void)hand;
 	if (error && error != -EINVAL)
-		shortage_accept(-error, 0);
+		shortage_accept(load, -error, 0);
 	if (!roll(load, 4)) {
 		error = slub_cache_shrink(cache);
 		expect_call(!error || error == -EINVAL);
@@ -285,7 +295,7 @@ static void *hand_offer(struct load *load, struct hand *hand, slub_ref *ref)
 
 static bool hand_take(struct load *load, struct hand *hand, slub_ref ref)
 {
-	void *object = slub_take(load->heap, ref);
+	void *object = TRANSFER(load, slub_take(load->heap, ref));
 
 	expect_call(object || errno == ESTALE);
 	if (!object)
@@ -310,7 +320,7 @@ static void mailbox_empty(struct load *load, struct hand *hand, slub_ref *mailbo
 	if (roll(load, 4)) {
 		hand_take(load, hand, ref);
 	} else {
-		int error = slub_free_ref(load->heap, ref);
+		int error = TRANSFER(load, slub_free_ref(load->heap, ref));
 
 		expect_call(!error || error == -ESTALE);
 	}
@@ -326,7 +336,8 @@ static void step_take(struct load *load, struct hand *hand)
 static void step_hand_on(struct load *load, struct hand *hand)
 {
 	slub_ref *mailbox = &board->mailboxes[roll(load, MAILBOXES)];
-	slub_owner receiver = load_ordered(&board->seats[roll(load, SEATS)].owner);
+	slub_owner receiver = load_ordered(roll(load, 4) ? &board->seats[roll(load, SEATS)].owner
+							 : &board->dying);
 	slub_ref ref;
 
 	if (!hand->object || has_constructor(hand))
@@ -334,8 +345,9 @@ static void step_hand_on(struct load *load, struct hand *hand)
 
 	void *object = hand_offer(load, hand, &ref);
 
-	if (roll(load, 2))
-		expect_call(slub_give(load->heap, object, receiver) == ref || errno == EINVAL);
+	if (receiver && roll(load, 2))
+		expect_call(TRANSFER(load, slub_give(load->heap, object, receiver)) == ref ||
+			    errno == EINVAL);
 	while (!compare_swap(mailbox, &(slub_ref){ 0 }, ref))
 		mailbox_empty(load, hand, mailbox);
 }

@@ -23,10 +23,12 @@ struct load {
 	unsigned thread;
 	uint64_t random;
 	bool immortal;
+	slub_heap *(*connect)(void); /* for the one thread that has a crowd */
 
 	slub_cache *caches[LASTING_CACHES];
 	struct hand hands[HANDS];
 	struct reading readings[READINGS];
+	struct reading crowd[CROWD]; /* each is a client of its own */
 };
 
 void load_step(struct load *load);

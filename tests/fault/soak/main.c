@@ -6,8 +6,12 @@
 
 #include <err.h>
 #include <getopt.h>
+#include <grp.h>
+#include <sys/stat.h>
 
-#define QUARANTINE "--quarantine=0.1", "--dma-quarantine=0.2"
+#define SETTINGS(soak)                                                                   \
+	"--quarantine=0.1", "--dma-quarantine=0.2", "--debug", (soak)->debug, "--quota", \
+		(soak)->quota, "--group", (soak)->group
 #define LARGE_RED_ZONES (4 * KIB + 16)
 #define MAX_KILLS UINT64_C(100000000) /* so that a life's number fits in 32 bits */
 #define LONGEST_DAEMON_STOP (10 * MILLISECOND)
@@ -18,6 +22,8 @@
 enum {
 	EXIT_USAGE = 2,
 	KILLS_PER_DAEMON_STOP = 100,
+	UPSETS_PER_EXAMINATION = 4,
+	MAX_EXAMINED_KILLS = 16,
 };
 
 struct soak {
@@ -27,7 +33,9 @@ struct soak {
 	const char *size;
 	const char *size_classes;
 	const char *debug;
+	const char *quota;
 
+	const char *group;
 	struct slubd *slubd;
 	const char *board_path;
 	pid_t seats[SEATS];
@@ -65,7 +73,7 @@ static uint64_t kills_now(const struct soak *soak)
 static void kills_await(const struct soak *soak, uint64_t count)
 {
 	for (uint64_t seen; (seen = kills_now(soak)) < count;) {
-		nap(MILLISECOND);
+		nap((int64_t)MIN(count - seen, 32) * MILLISECOND / 2);
 		wait_until(kills_now(soak) > seen);
 	}
 }
@@ -119,19 +127,44 @@ static void daemon_kill(struct soak *soak)
 	struct slubd *slubd = soak->slubd;
 
 	faults_assert_none(soak);
+	store_ordered(&board->in_doubt, true);
 	if (!random_below(&soak->random, 8))
 		daemon_stop_briefly(soak);
 	slubd_kill(slubd);
 	while (++soak->daemon_kills_done < soak->daemon_kills && !random_below(&soak->random, 5)) {
-		slubd_spawn(slubd, ARGS(QUARANTINE, "--debug", soak->debug));
+		slubd_spawn(slubd, ARGS(SETTINGS(soak)));
 		nap_up_to(soak, soak->start_time);
 		slubd_kill(slubd);
 	}
 
 	int64_t start = clock_now();
 
-	slubd_launch(slubd, ARGS(QUARANTINE, "--debug", soak->debug));
+	slubd_launch(slubd, ARGS(SETTINGS(soak)));
 	soak->start_time = clock_now() - start;
+}
+
+static void account_examine(struct soak *soak, enum examination examination)
+{
+	store_ordered(&board->quiet, true);
+	wait_until((seats_check(soak), !load_ordered(&board->busy)));
+	if (!board_is_done()) {
+		if (examination == EXAMINE_EXHAUST)
+			assert_check_passes(soak->slubd);
+		store_ordered(&board->examination, examination);
+		wait_until((seats_check(soak), !load_ordered(&board->examination)));
+	}
+	store_ordered(&board->quiet, false);
+}
+
+/* Only a few kills come between the two, since some kills leave the account in doubt. */
+static void account_follow(struct soak *soak)
+{
+	account_examine(soak, EXAMINE_EXHAUST);
+
+	uint64_t until = kills_now(soak) + 1 + random_below(&soak->random, MAX_EXAMINED_KILLS);
+
+	kills_await(soak, MIN(until, board->kills_wanted));
+	account_examine(soak, EXAMINE_VERIFY);
 }
 
 /* Spreads the daemon's remaining kills, if it is to have any, over the phase's client kills. */
@@ -154,8 +187,10 @@ static void daemon_harass(struct soak *soak, bool with_kills)
 			child_continue(soak->slubd->pid);
 		}
 		cache_tune(soak);
-		if (!random_below(&soak->random, 4))
+		if (!random_below(&soak->random, 8))
 			assert_check_passes(soak->slubd);
+		if (!random_below(&soak->random, UPSETS_PER_EXAMINATION))
+			account_follow(soak);
 	}
 }
 
@@ -241,13 +276,16 @@ static void phase_run(struct soak *soak, const char *name, uint64_t until, bool 
 
 static bool soak_run(struct soak *soak)
 {
+	const struct group *group = getgrgid(getegid());
 	int64_t start = clock_now();
 
 	soak->random = soak->seed;
-	soak->slubd =
-		slubd_start_backed(ARGS("--size", soak->size, "--size-classes", soak->size_classes,
-					QUARANTINE, "--debug", soak->debug));
+	soak->quota = text_format("%d=%s", GUEST_UID, soak->quota);
+	soak->group = group ? text_format("%s", group->gr_name) : text_format("%u", getegid());
+	soak->slubd = slubd_start_backed(
+		ARGS("--size", soak->size, "--size-classes", soak->size_classes, SETTINGS(soak)));
 	soak->start_time = clock_now() - start;
+	must(chmod(soak->slubd->directory, 0711));
 	soak->board_path = text_format("%s/board", temp_memory_dir());
 	board = shared_open(soak->board_path, sizeof(*board));
 	board->seed = soak->seed;
@@ -270,6 +308,8 @@ static bool soak_run(struct soak *soak)
 	       "ENOMEM\n",
 	       (uintmax_t)board->steps, (uintmax_t)board->takes, (uintmax_t)board->deliveries,
 	       (uintmax_t)board->shortages);
+	printf("%ju times EDQUOT, %ju accounts found exact\n", (uintmax_t)board->refusals,
+	       (uintmax_t)board->balances);
 	printf("%s: %ju objects with two owners, %ju bytes lost, the daemon %s\n",
 	       passed ? "ok" : "FAILED", (uintmax_t)board->two_owners, (uintmax_t)soak->lost_bytes,
 	       soak->grew ? "grew" : "did not grow");
@@ -299,9 +339,10 @@ static void options_parse(struct soak *soak, int argc, char **argv)
 		{ "size", required_argument, NULL, 0 },
 		{ "size-classes", required_argument, NULL, 0 },
 		{ "debug", required_argument, NULL, 0 },
+		{ "quota", required_argument, NULL, 0 },
 		{ 0 },
 	};
-	const char **texts[] = { &soak->size, &soak->size_classes, &soak->debug };
+	const char **texts[] = { &soak->size, &soak->size_classes, &soak->debug, &soak->quota };
 	uint64_t *values[] = { &soak->seed, &soak->client_kills, &soak->daemon_kills };
 	int result;
 	int index;
@@ -314,7 +355,8 @@ static void options_parse(struct soak *soak, int argc, char **argv)
 						      index ? MAX_KILLS : UINT64_MAX);
 	if (result != -1 || optind < argc)
 		errx(EXIT_USAGE, "the options are --seed N, --client-kills N, --daemon-kills N, "
-				 "--size SIZE, --size-classes NAME and --debug RULES");
+				 "--size SIZE, --size-classes NAME, --debug RULES and "
+				 "--quota SIZE");
 }
 
 int main(int argc, char **argv)
@@ -324,7 +366,8 @@ int main(int argc, char **argv)
 			     .daemon_kills = 100,
 			     .size = "32M",
 			     .size_classes = "fine",
-			     .debug = "-" };
+			     .debug = "-",
+			     .quota = "1M" };
 
 	support_init(&argc, argv);
 	if (argc == 5 && !strcmp(argv[1], "seat")) {

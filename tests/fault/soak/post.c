@@ -5,6 +5,7 @@ enum {
 	SURE_LANE = 2,
 	LANES,
 	CAPACITY = 12,
+	CROWD_STAY = 200, /* steps, on average, before one of the crowd reconnects */
 	/* A record is number:56 | these. */
 	PROMISED = 1 << LANES,
 	RECORD_SHIFT = 8,
@@ -66,7 +67,7 @@ static struct letter *letter_new(struct load *load, uint32_t lanes_tried)
 					   load->immortal && !roll(load, 4) ? SLUB_PERSIST : 0);
 
 	if (!letter) {
-		expect_call(errno == ENOMEM);
+		expect_call(shortage_note(errno));
 		return NULL;
 	}
 	*letter = (struct letter){ board_add(letters, 1), size, lanes_tried };
@@ -113,13 +114,13 @@ static struct letter *letter_receive(slub_channel *channel, unsigned lane)
 	return letter;
 }
 
-static void reading_end(struct load *load, struct reading *reading)
+static void reading_end(struct reading *reading)
 {
 	if (!reading->letter)
 		return;
 	letter_verify(reading->letter, reading->number);
-	expect_call(!(reading->ref ? slub_release(load->heap, reading->ref)
-				   : slub_free(load->heap, reading->letter)));
+	expect_call(!(reading->ref ? slub_release(reading->heap, reading->ref)
+				   : slub_free(reading->heap, reading->letter)));
 	reading->letter = NULL;
 }
 
@@ -127,8 +128,8 @@ static void reading_begin(struct load *load, struct letter *letter, slub_ref ref
 {
 	struct reading *reading = &load->readings[roll(load, READINGS)];
 
-	reading_end(load, reading);
-	*reading = (struct reading){ letter, letter->number, ref };
+	reading_end(reading);
+	*reading = (struct reading){ load->heap, letter, letter->number, ref };
 }
 
 static void step_send(struct load *load)
@@ -193,7 +194,28 @@ static void step_hold(struct load *load)
 		reading_begin(load, letter, ref);
 }
 
-/* A channel that is destroyed while others use it. */
+/* Most of the crowd hold nothing, and are evicted until they hold again. Some leave with a hold. */
+static void step_crowd(struct load *load)
+{
+	struct reading *reading = &load->crowd[roll(load, CROWD)];
+	slub_ref ref = load_ordered(&board->notices[roll(load, NOTICES)]);
+
+	if (!roll(load, CROWD_STAY)) {
+		slub_disconnect(reading->heap);
+		*reading = (struct reading){ 0 };
+	}
+	reading->heap = reading->heap ?: load->connect();
+	reading_end(reading);
+	reading->ref = ref;
+	reading->letter = ref ? slub_hold(reading->heap, ref) : NULL;
+	expect_call(reading->letter || !ref || errno == ESTALE);
+	if (reading->letter)
+		reading->number = reading->letter->number;
+	if (roll(load, 4))
+		reading_end(reading);
+}
+
+/* A channel that is destroyed with messages in it, while others send and receive. */
 static void step_brief_channel(struct load *load)
 {
 	struct slub_delivery to = { .channel = lane_open(load->heap, LANES) };
@@ -203,6 +225,11 @@ static void step_brief_channel(struct load *load)
 	letter = letter_new(load, 0);
 	expect_call(!letter || !slub_send(to.channel, letter, 0, 0) ||
 		    !slub_free(load->heap, letter));
+	letter = roll(load, 2) ? slub_receive(to.channel, NULL, 0) : NULL;
+	if (letter) {
+		letter_verify(letter, letter->number);
+		expect_call(!slub_free(load->heap, letter));
+	}
 	if (roll(load, 2))
 		expect_call(!slub_channel_destroy(to.channel));
 	else
@@ -216,7 +243,9 @@ void post_step(struct load *load)
 		step_receive, step_post_notice, step_hold,
 	};
 
-	if (roll(load, 400))
+	if (load->connect && roll(load, 2))
+		step_crowd(load);
+	else if (roll(load, 400))
 		steps[roll(load, ARRAY_SIZE(steps))](load);
 	else
 		step_brief_channel(load);
@@ -225,7 +254,11 @@ void post_step(struct load *load)
 void post_finish(struct load *load)
 {
 	for (size_t at = 0; at < READINGS; at++)
-		reading_end(load, &load->readings[at]);
+		reading_end(&load->readings[at]);
+	for (size_t at = 0; at < CROWD; at++) {
+		reading_end(&load->crowd[at]);
+		slub_disconnect(load->crowd[at].heap);
+	}
 }
 
 void post_audit(slub_heap *heap)

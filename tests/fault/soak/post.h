@@ -6,10 +6,12 @@
 
 enum {
 	READINGS = 4,
+	CROWD = 24, /* so many that a search meets enough idle readers to evict some */
 };
 
 /* A letter that is being read: received, or held by `ref`. */
 struct reading {
+	slub_heap *heap;
 	struct letter *letter;
 	uint64_t number;
 	slub_ref ref;
