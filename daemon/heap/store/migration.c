@@ -144,11 +144,16 @@ static int tables_back(struct storage *storage, uint64_t words)
 	struct shm_region programs = layout_spare(&storage->constants->format).programs;
 	uint32_t tags = ledger_get(&storage->ledger, LEDGER_PROGRAMS) + 1;
 	uint32_t slots = ledger_get(&storage->ledger, LEDGER_CLIENTS);
+	uint32_t slabs = ledger_appended(&storage->ledger, LEDGER_RUNS);
 
-	return storage_back_range(storage, 0, sizeof(struct shm_header), METADATA_ANY_NODE)
-		?: storage_back_range(storage, programs.offset, tags * programs.stride, METADATA_ANY_NODE)
-		?: storage_back(storage, SHM_REGION_CLIENTS, slots)
-		?: storage_back_footprints(storage, slots, words);
+	return storage_back_range(storage, 0, sizeof(struct shm_header), METADATA_ANY_NODE) ||
+			       storage_back_range(storage, programs.offset, tags * programs.stride,
+						  METADATA_ANY_NODE) ||
+			       storage_back(storage, SHM_REGION_SLABS, slabs) ||
+			       storage_back(storage, SHM_REGION_CLIENTS, slots) ||
+			       storage_back_footprints(storage, slots, words)
+		       ? -ENOMEM
+		       : 0;
 }
 
 /* The table is read through the file, because reading a hole through a mapping would back it. */
@@ -168,9 +173,8 @@ static int holds_clear(struct storage *storage, uint32_t slot)
 	return 0;
 }
 
-/* Format 1 kept no footprints, so a client may own something anywhere. Its holds have ended, and
- * the first audit frees what they kept. Its quota and its table of holds were counted in other
- * ways. */
+/* Format 1 kept no footprints, so a client may own something anywhere. Its account and its table of
+ * holds had other layouts, and are emptied. The first audit frees what it held. */
 static int client_migrate(struct storage *storage, uint32_t slot, uint64_t words)
 {
 	struct shm_client *client = &storage->view.clients[slot];
@@ -194,6 +198,9 @@ static int control_migrate(struct storage *storage, uint64_t words)
 	/* Format 1 did not note which programs have made persistent objects. */
 	for (uint32_t tag = 0; tag <= ledger_get(&storage->ledger, LEDGER_PROGRAMS); tag++)
 		view->programs[tag].persists = 1;
+	/* A packed slab's gap had another encoding, and 0 means that it is unknown. */
+	for (uint32_t id = 1; id < ledger_appended(&storage->ledger, LEDGER_RUNS); id++)
+		store_relaxed(&view->slabs[id].gap, 0);
 	memset((char *)view->header + OLD_READERS_OFFSET, 0, OLD_READERS_SIZE);
 	store_ordered(&view->header->format.version, SHM_VERSION);
 	return 0;

@@ -11,7 +11,7 @@
  * Steps:     1. Back every page that will be written, so that a shortage changes nothing.
  *            2. Store the ledger's new version and new seal as one word. From here on, 0.1.0
  *               refuses the heap as one of another version.
- *            3. Write the control file: the clients' tables, then its version.
+ *            3. Write the control file: the tables and hints that differ, then its version.
  *            4. Store the version in the ledger's constants, which the new seal already covers.
  * Crash:     step 3 derives only from the ledger, so the next daemon repeats all the steps. A crash
  *            of the machine is caught by the in-use file (directory.h), which precedes step 2. */

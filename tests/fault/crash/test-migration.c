@@ -58,6 +58,12 @@ static void hints_verify(const struct slubd *slubd, const struct ledger_header *
 		assert_true(footprint_has((void *)footprint, 0));
 		assert_true(footprint_has((void *)footprint, (uint32_t)header.limits.words - 1));
 	}
+	for (uint32_t id = 1; id < (uint32_t)ledger->counters[LEDGER_RUNS]; id++) {
+		struct shm_slab slab;
+
+		control_get(slubd, regions[SHM_REGION_SLABS], id, &slab);
+		assert_int_equal(slab.gap, 0);
+	}
 	for (uint32_t tag = 1; tag <= (uint32_t)ledger->counters[LEDGER_PROGRAMS]; tag++) {
 		struct shm_program program;
 

@@ -15,6 +15,8 @@ struct slubd *contents_unpack(const char *archive);
  */
 #define CONTENTS_V1 "heap-v1.tar.gz"
 #define VARIETY_V1 "variety-v1.tar.gz"
+#define CONTENTS_V2 "heap-v2.tar.gz"
+#define VARIETY_V2 "variety-v2.tar.gz"
 
 const char *fixture_path(const char *name);
 

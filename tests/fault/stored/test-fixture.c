@@ -101,6 +101,12 @@ static void test_heaps_of_format_1_open_from_the_store(void)
 	store_verify(&variety, VARIETY_V1);
 }
 
+static void test_heaps_of_format_2_open(void)
+{
+	heap_verify(&contents, contents_unpack(fixture_path(CONTENTS_V2)));
+	heap_verify(&variety, contents_unpack(fixture_path(VARIETY_V2)));
+}
+
 static void test_archives_of_this_build_open(void)
 {
 	const char *archive = text_format("%s/heap.tar.gz", temp_dir());
@@ -116,6 +122,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_heaps_of_format_1_open_from_files),
 		TEST(test_heaps_of_format_1_open_from_the_store),
+		TEST(test_heaps_of_format_2_open),
 		TEST(test_archives_of_this_build_open),
 	};
 

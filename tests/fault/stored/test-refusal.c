@@ -14,6 +14,7 @@
 
 static const char *const files[] = { LEDGER, CONTROL, ARENA };
 
+/* A heap of format 1 also shows that a refusal does not migrate it. */
 static struct slubd *stored_new(void)
 {
 	return contents_unpack(fixture_path(CONTENTS_V1));
@@ -172,6 +173,22 @@ static void test_other_version_is_refused_with_both_named(void)
 	assert_still_whole(slubd);
 }
 
+/* A version alone must not make a heap pass for one that is half migrated. */
+static void test_version_of_the_other_format_is_refused(void)
+{
+	const size_t in_constants = offsetof(struct ledger_header, constants.format.version);
+	const size_t in_header = offsetof(struct ledger_header, version);
+	struct slubd *old = stored_new();
+	struct slubd *slubd = contents_unpack(fixture_path(CONTENTS_V2));
+
+	assert_flip_refused(old, LEDGER, in_header, 3, DAMAGED, "checksum");
+	assert_flip_refused(old, LEDGER, in_constants, 3, DAMAGED, "contradicts itself");
+	assert_flip_refused(slubd, LEDGER, in_header, 3, DAMAGED, "contradicts itself");
+	assert_flip_refused(slubd, CONTROL, offsetof(struct shm_format, version), 3, OTHER_VERSION,
+			    "layout version 1");
+	assert_still_whole(slubd);
+}
+
 static void test_damaged_header_is_refused(void)
 {
 	static const struct {
@@ -287,6 +304,7 @@ int main(int argc, char **argv)
 		TEST(test_file_of_another_program_is_not_overwritten),
 		TEST(test_control_file_of_another_heap_is_refused),
 		TEST(test_other_version_is_refused_with_both_named),
+		TEST(test_version_of_the_other_format_is_refused),
 		TEST(test_damaged_header_is_refused),
 		TEST(test_flipped_bit_in_any_kind_of_record_is_refused),
 		TEST(test_lost_page_of_the_ledger_is_refused),
