@@ -4,8 +4,7 @@
 #include "shm/account.h"
 
 enum {
-	FILLER_SIZE = 4096,
-	FILLER_STRIDE = 2 * FILLER_SIZE, /* at most, with red zones */
+	FILLER_SIZE = SMALL_LIMIT,
 	OVERSHOOT_PART = 16,
 };
 
@@ -53,6 +52,15 @@ static uint64_t quota_bytes_used(const slub_heap *heap)
 	       bytes_counted(heap, &program->account);
 }
 
+/* Returns the most that a filler can count for. Red zones may move it to the next class. */
+static uint64_t filler_bytes(const slub_heap *heap)
+{
+	const char *lists = heap->small_lists[(FILLER_SIZE - 1) / SMALL_STEP];
+	size_t cache = (size_t)(lists - heap->view.cpus) / sizeof(struct shm_list);
+
+	return MAX(heap->view.caches[cache].stride, 2 * (uint64_t)FILLER_SIZE);
+}
+
 /* A recount that races with another process's change of hands can count that change twice. */
 static bool account_is_exact(const slub_heap *heap)
 {
@@ -76,7 +84,7 @@ void account_exhaust(slub_heap *heap)
 	if (exact_at) {
 		uint64_t used = quota_bytes_used(heap);
 
-		expect(used + FILLER_STRIDE > quota, "a client was refused at %ju bytes of %ju",
+		expect(used + filler_bytes(heap) > quota, "a client was refused at %ju bytes of %ju",
 		       (uintmax_t)used, (uintmax_t)quota);
 		expect(used <= most || !was_exact, "a client got %ju bytes with a quota of %ju",
 		       (uintmax_t)used, (uintmax_t)quota);
