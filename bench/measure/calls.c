@@ -220,7 +220,7 @@ static const struct probe channel_opening = { "open", "open and close one", MICR
 
 /* Clients. */
 
-/* A destroyed cache that is still open makes each creation wonder about its slot. */
+/* A destroyed cache stays open, so each creation has to find out whether its slot is free yet. */
 static void clients_prepare(struct stage *stage)
 {
 	idlers_start(stage, NULL);

@@ -139,10 +139,10 @@ static void backlog_prepare(struct stage *stage)
 				  STAGE_CHANNELS));
 }
 
-/* Leaves the reader with objects that only its holds keep. */
-static void holds_add(slub_heap *reader, uint32_t count)
+/* Leaves the reader with `*count` objects that only its holds keep. */
+static void holds_add(slub_heap *reader, void *count)
 {
-	while (count--) {
+	for (uint32_t i = 0; i < *(uint32_t *)count; i++) {
 		void *object = object_new(reader, OBJECT_SIZE);
 
 		GOT(slub_hold(reader, slub_ref_of(reader, object)));
@@ -153,7 +153,7 @@ static void holds_add(slub_heap *reader, uint32_t count)
 static void held_prepare(struct stage *stage)
 {
 	for (uint32_t made = 0; made < stage->size; made += HOLDS_PER_READER)
-		holds_add(daemon_connect(&stage->daemon), HOLDS_PER_READER);
+		sleeper_start(&stage->daemon, holds_add, &(uint32_t){ HOLDS_PER_READER });
 }
 
 static void idler_allocate(slub_heap *heap)
@@ -212,7 +212,7 @@ static const struct probe hold = { "hold", "hold, release and free", 1, .step = 
 
 static void reader_prepare(struct stage *stage)
 {
-	holds_add(daemon_connect(&stage->daemon), stage->size);
+	sleeper_start(&stage->daemon, holds_add, &stage->size);
 }
 
 static void readers_prepare(struct stage *stage)
