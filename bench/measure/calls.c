@@ -92,18 +92,18 @@ static void alias_create_step(struct stage *stage)
 }
 
 static const struct probe cache_opening = { "open", "open and close one", MICROSECOND,
-					    .step = cache_open_step },
-			  cache_creation = { "create", "create a cache", MICROSECOND,
-					     .step = cache_create_step, .most_steps = SPARE_SLOTS },
-			  cache_destruction = { "destroy", "create, use and destroy a cache",
-						MICROSECOND, .step = cache_destroy_step },
-			  cache_limit = { "limit", "set a cache's limit", MICROSECOND,
-					  .step = cache_limit_step },
-			  cache_shrink = { "shrink", "shrink an empty cache", MICROSECOND,
-					   .step = cache_shrink_step },
-			  alias_opening = { "open", "open and close one", MICROSECOND,
-					    .step = alias_open_step },
-			  alias_creation = { "create", "create and destroy one", MICROSECOND,
+					    .step = cache_open_step };
+static const struct probe cache_creation = { "create", "create a cache", MICROSECOND,
+					     .step = cache_create_step, .most_steps = SPARE_SLOTS };
+static const struct probe cache_destruction = { "destroy", "create, use and destroy a cache",
+						MICROSECOND, .step = cache_destroy_step };
+static const struct probe cache_limit = { "limit", "set a cache's limit", MICROSECOND,
+					  .step = cache_limit_step };
+static const struct probe cache_shrink = { "shrink", "shrink an empty cache", MICROSECOND,
+					   .step = cache_shrink_step };
+static const struct probe alias_opening = { "open", "open and close one", MICROSECOND,
+					    .step = alias_open_step };
+static const struct probe alias_creation = { "create", "create and destroy one", MICROSECOND,
 					     .step = alias_create_step };
 
 /* Names. */
@@ -153,13 +153,13 @@ static void page_step(struct stage *stage)
 	report_get(stage, "objects limit=10");
 }
 
-static const struct probe lookup = { "lookup", "look one up", MICROSECOND, .step = lookup_step },
-			  publish = { "publish", "publish and free one", MICROSECOND,
-				      .step = publish_step },
-			  replace = { "replace", "free any, and publish another", MICROSECOND,
-				      .step = replace_step },
-			  whatis = { "whatis", "`whatis`", MICROSECOND, .step = whatis_step },
-			  page = { "list", "list 10 objects", MICROSECOND, .step = page_step };
+static const struct probe lookup = { "lookup", "look one up", MICROSECOND, .step = lookup_step };
+static const struct probe publish = { "publish", "publish and free one", MICROSECOND,
+				      .step = publish_step };
+static const struct probe replace = { "replace", "free any, and publish another", MICROSECOND,
+				      .step = replace_step };
+static const struct probe whatis = { "whatis", "`whatis`", MICROSECOND, .step = whatis_step };
+static const struct probe page = { "list", "list 10 objects", MICROSECOND, .step = page_step };
 
 /* Channels. */
 
@@ -210,12 +210,12 @@ static void stale_step(struct stage *stage)
 }
 
 static const struct probe channel_opening = { "open", "open and close one", MICROSECOND,
-					      .step = channel_open_step },
-			  channel_creation = { "create", "create and destroy one", MICROSECOND,
+					      .step = channel_open_step };
+static const struct probe channel_creation = { "create", "create and destroy one", MICROSECOND,
 					       .step = channel_create_step,
-					       .most_steps = SPARE_SLOTS },
-			  pass = { "pass", "receive and send", 1, .step = pass_step },
-			  stale = { "skip", "send, free and skip each", 1, .step = stale_step,
+					       .most_steps = SPARE_SLOTS };
+static const struct probe pass = { "pass", "receive and send", 1, .step = pass_step };
+static const struct probe stale = { "skip", "send, free and skip each", 1, .step = stale_step,
 				    .per_item = true };
 
 /* Clients. */
@@ -234,8 +234,8 @@ static void connect_step(struct stage *stage)
 }
 
 static const struct probe connection = { "connect", "connect and disconnect", MICROSECOND,
-					 .step = connect_step, .most_steps = 20 },
-			  caches_creation = { "create", "create a cache", MICROSECOND,
+					 .step = connect_step, .most_steps = 20 };
+static const struct probe caches_creation = { "create", "create a cache", MICROSECOND,
 					      .step = cache_create_step, .most_steps = 500 };
 
 /* Slabs and objects. */
@@ -322,15 +322,15 @@ static void sites_prepare(struct stage *stage)
 }
 
 static const struct probe slab = { "grow", "one more", MICROSECOND, .step = slab_step,
-				   .most_steps = 2048 },
-			  dma = { "grow", "one more", MICROSECOND, .step = dma_step,
-				  .most_steps = 64 },
-			  regions = { "regions", "list the regions, for each slab", 1,
-				      .step = regions_step, .per_item = true },
-			  bulk = { "pair", "allocate and free each", 1, .step = bulk_step,
-				   .per_item = true },
-			  large = { "pair", "allocate and free it again", 1, .step = large_step },
-			  site = { "pair", "allocate and free", 1, .step = site_step };
+				   .most_steps = 2048 };
+static const struct probe dma = { "grow", "one more", MICROSECOND, .step = dma_step,
+				  .most_steps = 64 };
+static const struct probe regions = { "regions", "list the regions, for each slab", 1,
+				      .step = regions_step, .per_item = true };
+static const struct probe bulk = { "pair", "allocate and free each", 1, .step = bulk_step,
+				   .per_item = true };
+static const struct probe large = { "pair", "allocate and free it again", 1, .step = large_step };
+static const struct probe site = { "pair", "allocate and free", 1, .step = site_step };
 
 /* clang-format off */
 static const struct scene scenes[] = {

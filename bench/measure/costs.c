@@ -88,14 +88,14 @@ static void audit_step(struct stage *stage)
 	daemon_control(&stage->daemon, "check");
 }
 
-static const struct probe death = { "death", "a death", MICROSECOND, .sample = death_sample },
-			  death_wait = { "wait", "kill to free", MILLISECOND,
-					 .sample = wait_sample },
-			  sender_death = { "sender-death", "a sender's death", MICROSECOND,
-					   .sample = sender_death_sample },
-			  sender_wait = { "sender-wait", "a sender's kill to free", MILLISECOND,
-					  .sample = sender_wait_sample },
-			  audit = { "audit", "`slubctl check`", MILLISECOND, .step = audit_step };
+static const struct probe death = { "death", "a death", MICROSECOND, .sample = death_sample };
+static const struct probe death_wait = { "wait", "kill to free", MILLISECOND,
+					 .sample = wait_sample };
+static const struct probe sender_death = { "sender-death", "a sender's death", MICROSECOND,
+					   .sample = sender_death_sample };
+static const struct probe sender_wait = { "sender-wait", "a sender's kill to free", MILLISECOND,
+					  .sample = sender_wait_sample };
+static const struct probe audit = { "audit", "`slubctl check`", MILLISECOND, .step = audit_step };
 
 static void objects_prepare(struct stage *stage)
 {
@@ -309,10 +309,10 @@ static double silence_sample(struct stage *stage)
 }
 
 static const struct probe message = { "message", "from one message to the next", 1,
-				      .sample = message_sample },
-			  newcomers = { "start", "a thread's first 20 objects", MICROSECOND,
-					.sample = newcomers_sample },
-			  silence = { "second", "a second", MICROSECOND, .sample = silence_sample };
+				      .sample = message_sample };
+static const struct probe newcomers = { "start", "a thread's first 20 objects", MICROSECOND,
+					.sample = newcomers_sample };
+static const struct probe silence = { "second", "a second", MICROSECOND, .sample = silence_sample };
 
 /* Growth. */
 
@@ -391,12 +391,12 @@ static double packed_sample(struct stage *stage)
 }
 
 static const struct probe growth = { "alloc", "one more", 1, .step = growth_step,
-				     .most_steps = 100000 },
-			  failure = { "failure", "a failing `SLUB_NOWAIT`", 1,
-				      .sample = failure_sample },
-			  aligned = { "alloc", "one more", MICROSECOND, .step = aligned_step,
-				      .most_steps = 100 },
-			  packed = { "alloc", "96 B after a sweep", MICROSECOND,
+				     .most_steps = 100000 };
+static const struct probe failure = { "failure", "a failing `SLUB_NOWAIT`", 1,
+				      .sample = failure_sample };
+static const struct probe aligned = { "alloc", "one more", MICROSECOND, .step = aligned_step,
+				      .most_steps = 100 };
+static const struct probe packed = { "alloc", "96 B after a sweep", MICROSECOND,
 				     .sample = packed_sample };
 
 /* Quotas. A tenth of the size 1 is 0, which stands for no quota. */
@@ -427,8 +427,8 @@ static double two_threads_sample(struct stage *stage)
 	return team_run(stage, 2, pairs_run) / THREAD_PAIRS / 2;
 }
 
-static const struct probe one_thread = { "one", "a pair", 1, .sample = one_thread_sample },
-			  two_threads = { "two", "a pair in each of two threads", 1,
+static const struct probe one_thread = { "one", "a pair", 1, .sample = one_thread_sample };
+static const struct probe two_threads = { "two", "a pair in each of two threads", 1,
 					  .sample = two_threads_sample };
 
 /* clang-format off */
