@@ -1,22 +1,23 @@
 /* A process's quota.
  *
  * Theory: a process with a quota shuts the plain fast paths, and takes others that count each
- * object. So a process without one counts nothing. Invariant: Its usage is what its account has
- * been charged, less what it has released, less its stocks. A program has an account too, for its
- * persistent objects. Writers:   Whoever changes an object's hands then updates the accounts of
- * both sides. To spare an atomic instruction, each CPU has a private stock of bytes that are
- * charged but unused, which restartable sequences change. The stocks hold at most one part in
- * STOCKS_PART of the quota, and allocating from one is not checked. That is the margin by which a
- * process can overshoot. Order:     Bytes that move between the account and a stock are first
- * counted as given up, and a reader reads the charges first. So a race can only make the usage seem
- * lower, and a process that is below its quota is not refused. Crash:     Another process may die
- * between a change of hands and its count. So before a refusal, the process recounts the words in
- * its footprint. The audit recounts programs. */
+ * object. So a process without one counts nothing.
+ * Invariant: Its usage is what its account has been charged, less what it has released, less its
+ *            stocks. A program has an account too, for its persistent objects.
+ * Writers:   Whoever changes an object's hands then updates the accounts of both sides. To spare an
+ *            atomic instruction, each CPU has a private stock of bytes that are charged but unused,
+ *            which restartable sequences change. The stocks hold at most one part in STOCKS_PART of
+ *            the quota, and serve only while both accounts together are within it.
+ * Order:     Bytes that move between the account and a stock are first counted as given up, and a
+ *            reader reads the charges first. So a race can only make the usage seem lower, and a
+ *            process that is below its quota is not refused.
+ * Crash:     Another process may die between a change of hands and its count. So before a refusal,
+ *            the process recounts the words in its footprint. The audit recounts programs.
+ */
 #include "client/alloc/quota.h"
 
 #include "base/clock.h"
 #include "client/handle/error.h"
-#include "shm/account.h"
 
 #include <errno.h>
 
@@ -50,17 +51,6 @@ static struct turnover own_turnover(const struct slub_heap *heap)
 		turnover.released += load_acquire(&stocks[cpu].given);
 	turnover.released += load_acquire(&own_account(heap)->released);
 	return turnover;
-}
-
-static uint64_t bytes_used(struct turnover turnover)
-{
-	return (uint64_t)MAX(turnover_usage(turnover), 0);
-}
-
-static uint64_t program_bytes(const struct slub_heap *heap)
-{
-	return bytes_used(account_read(
-		&heap->view.programs[word_id(heap->process.persistent_holder)].account));
 }
 
 static uint64_t range_count(const struct slub_heap *heap, uint32_t range)

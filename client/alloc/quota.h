@@ -4,6 +4,7 @@
 
 #include "client/connection/rpc.h"
 #include "client/handle/heap.h"
+#include "shm/account.h"
 
 static inline bool quota_is_counted(const struct slub_heap *heap)
 {
@@ -53,10 +54,32 @@ bool stock_refill(struct slub_heap *heap, uint64_t bytes);
 /* Releases `bytes` from the account, together with half of the stock. */
 void stock_flush(struct slub_heap *heap, uint64_t bytes);
 
+ALWAYS_INLINE uint64_t bytes_used(struct turnover turnover)
+{
+	return (uint64_t)MAX(turnover_usage(turnover), 0);
+}
+
+ALWAYS_INLINE uint64_t program_bytes(const struct slub_heap *heap)
+{
+	return bytes_used(account_read(
+		&heap->view.programs[word_id(heap->process.persistent_holder)].account));
+}
+
+/* Returns whether the quota has room for all that is in the stocks. Gifts, receipts and persistent
+ * objects raise the usage without drawing on a stock, and freeing them even fills it. */
+ALWAYS_INLINE bool stocks_are_covered(const struct slub_heap *heap)
+{
+	const struct shm_account *account = &heap_client(heap)->account;
+
+	return bytes_used(account_read(account)) + program_bytes(heap) <=
+	       load_relaxed(&account->quota);
+}
+
 /* Charges an allocation that is about to happen. Returns false if the slow path must decide. */
 ALWAYS_INLINE bool quota_try_charge(struct slub_heap *heap, uint64_t bytes)
 {
-	return stock_take(heap, bytes) || stock_refill(heap, bytes);
+	return likely(stocks_are_covered(heap)) &&
+	       (stock_take(heap, bytes) || stock_refill(heap, bytes));
 }
 
 ALWAYS_INLINE void quota_release(struct slub_heap *heap, uint64_t bytes)

@@ -3,7 +3,7 @@ libslub_env = test_env + {'LIBSLUB': libslub_shared.full_path()}
 
 api_tests = {}
 foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'debug', 'model', 'quota',
-  'realloc', 'ref', 'syscalls']
+  'quota-model', 'realloc', 'ref', 'syscalls']
   exe = executable('test-' + name, 'test-' + name + '.c', name == 'cxx' ? 'user.cpp' : [],
     cpp_args: ['-std=c++11', '-Wpedantic', '-Wconversion', '-Wshadow'],
     dependencies: [test_support, libslub])

@@ -2,9 +2,10 @@
 #include "tests/support/client.h"
 
 #include <pthread.h>
+#include <sys/prctl.h>
 
 #define QUOTA (4 * MIB)
-#define LIST_BYTES (512 * KIB)
+#define MARGIN (QUOTA / 16)
 
 enum {
 	THREADS = 4,
@@ -75,7 +76,7 @@ static void test_only_the_offender_is_refused(void)
 		assert_fails(slub_alloc(offender.heap, 256, 0), EDQUOT, "quota");
 	}
 	fill_up(&other);
-	assert_in_range(other.objects * 256, QUOTA, QUOTA + LIST_BYTES);
+	assert_int_equal(other.objects * 256, QUOTA);
 }
 
 static void test_freeing_makes_room_at_once(void)
@@ -100,7 +101,7 @@ static void test_freeing_makes_room_at_once(void)
 	got(slub_alloc(fill.heap, 64, 0));
 }
 
-static void test_threads_overshoot_by_at_most_a_list_each(void)
+static void test_threads_stop_within_the_margin(void)
 {
 	slub_heap *heap = client_new(start_with_quota());
 	struct fill fills[THREADS];
@@ -115,10 +116,9 @@ static void test_threads_overshoot_by_at_most_a_list_each(void)
 		pthread_join(threads[at], NULL);
 		bytes += fills[at].objects * fills[at].size;
 	}
-	assert_in_range(bytes, QUOTA / 2, QUOTA + THREADS * LIST_BYTES);
+	assert_in_range(bytes, QUOTA - THREADS * 2048, QUOTA + MARGIN + THREADS * 2048);
 }
 
-/* With the daemon stopped, no count can correct the estimates. */
 static void test_objects_count_for_whoever_has_them_now(void)
 {
 	struct slubd *slubd = start_with_quota();
@@ -145,7 +145,7 @@ static void test_objects_count_for_whoever_has_them_now(void)
 	child_continue(slubd->pid);
 }
 
-static void test_a_free_makes_room_without_a_count(void)
+static void test_a_free_makes_room_without_the_daemon(void)
 {
 	struct slubd *slubd = start_with_quota();
 	slub_heap *heap = client_new(slubd);
@@ -182,7 +182,7 @@ static void test_a_client_inherits_nothing_with_its_slot(void)
 	child_continue(slubd->pid);
 }
 
-static void test_a_client_with_room_again_returns_to_the_cpu_lists(void)
+static void test_a_client_with_a_quota_uses_the_cpu_lists(void)
 {
 	struct slubd *slubd = start_with_quota();
 	struct fill fill = { .heap = client_new(slubd), .size = 1024 };
@@ -232,6 +232,240 @@ static void test_an_account_overrides_the_usual_quota_and_reloads(void)
 	file_write(file, "size = 64M\nquota = 10M\n");
 	must(kill(slubd->pid, SIGHUP));
 	wait_until(!slub_free(fill.heap, slub_alloc(fill.heap, MIB, 0)) && errno == EDQUOT);
+}
+
+/* The ways in which a stage of a pipeline gets its input, which it frees, and keeps its output. */
+enum feed {
+	FEED_NOTHING,
+	FEED_CHANNEL,
+	FEED_GIFT,
+	FEED_TAKE,
+	FEEDS
+};
+enum leak {
+	LEAK_OWNED,
+	LEAK_PERSISTENT,
+	LEAK_GIVEN_TO_HEAP,
+	LEAKS
+};
+
+struct pipeline {
+	slub_heap *source;
+	slub_heap *leaker;
+	slub_channel *outlet;
+	slub_channel *inlet;
+};
+
+/* The source's own free keeps the CPU list full, so the leaker never needs a slab. */
+static void pipeline_feed(const struct pipeline *pipeline, enum feed feed, size_t size)
+{
+	void *spare = got(slub_alloc(pipeline->source, size, 0));
+	void *input = feed == FEED_NOTHING ? NULL : got(slub_alloc(pipeline->source, size, 0));
+	void *arrived = slub_at(pipeline->leaker, slub_offset_of(pipeline->source, input));
+
+	if (feed == FEED_CHANNEL) {
+		assert_ok(slub_send(pipeline->outlet, input, size, 0));
+		got(slub_receive(pipeline->inlet, NULL, 0));
+	} else if (feed == FEED_GIFT) {
+		got(slub_give(pipeline->source, input, slub_self(pipeline->leaker)));
+	} else if (feed == FEED_TAKE) {
+		got(slub_take(pipeline->leaker, got(slub_ref_of(pipeline->source, input))));
+	}
+	assert_ok(slub_free(pipeline->leaker, arrived));
+	assert_ok(slub_free(pipeline->source, spare));
+}
+
+/* Its persistent objects do not count for the test's other clients. */
+static slub_heap *client_of_another_program(const struct slubd *slubd)
+{
+	char command[16];
+
+	must(prctl(PR_GET_NAME, command));
+	must(prctl(PR_SET_NAME, "leaker"));
+
+	slub_heap *heap = client_new(slubd);
+
+	must(prctl(PR_SET_NAME, command));
+	return heap;
+}
+
+static void leak_until_refused(const struct pipeline *pipeline, enum feed feed, enum leak leak,
+			       size_t size, uint64_t quota)
+{
+	uint64_t leaked = 0;
+	void *last = NULL;
+
+	for (; leaked <= 2 * quota; leaked += size) {
+		pipeline_feed(pipeline, feed, size);
+
+		void **object = slub_alloc(pipeline->leaker, size,
+					   leak == LEAK_PERSISTENT ? SLUB_PERSIST : 0);
+
+		if (!object)
+			break;
+		if (leak == LEAK_GIVEN_TO_HEAP)
+			got(slub_give(pipeline->leaker, object, SLUB_HEAP));
+		*object = last;
+		last = object;
+	}
+	if (leaked != quota || errno != EDQUOT)
+		fail_msg("feed %d, leak %d: %lu bytes in objects of %zu", feed, leak, leaked, size);
+	chain_free(pipeline->leaker, last);
+}
+
+static void test_a_leaker_in_a_pipeline_stops_at_its_quota(void)
+{
+	const size_t sizes[] = { 64, KIB, 16 * KIB, 128 * KIB, MIB };
+	struct slubd *slubd = expect_all_free(slubd_start(ARGS("--size", "64M", "--quota", "2M")));
+	struct pipeline pipeline = { .source = client_new(slubd),
+				     .leaker = client_of_another_program(slubd) };
+
+	pipeline.outlet = got(slub_channel_open(pipeline.source, "input", 4));
+	pipeline.inlet = got(slub_channel_open(pipeline.leaker, "input", 4));
+	cpu_pin(0);
+	for (size_t at = 0; at < ARRAY_SIZE(sizes); at++)
+		for (enum feed feed = 0; feed < FEEDS; feed++)
+			for (enum leak leak = 0; leak < LEAKS; leak++)
+				leak_until_refused(&pipeline, feed, leak, sizes[at], 2 * MIB);
+}
+
+struct relay {
+	slub_heap *heap;
+	slub_channel *channel;
+	slub_cache *cache;
+	unsigned cpu;
+	unsigned objects;
+};
+
+static void *relay_produce(void *context)
+{
+	struct relay *relay = context;
+
+	cpu_pin(relay->cpu);
+	for (unsigned at = 0; at < relay->objects; at++)
+		assert_ok(slub_send(relay->channel, got(slub_cache_alloc(relay->cache, 0)), 1, -1));
+	return NULL;
+}
+
+static void relay_produce_as_child(void *context)
+{
+	relay_produce(context);
+}
+
+static void relay_consume(const struct relay *relay, unsigned objects)
+{
+	while (objects--)
+		assert_ok(slub_free(relay->heap, got(slub_receive(relay->channel, NULL,
+								  PATIENCE / MILLISECOND))));
+}
+
+/* The bytes that one thread frees must reach the other, which runs on another CPU. The thread is in
+ * a child, where it may assert. */
+static void threads_relay_at_the_quota(void *context)
+{
+	slub_heap *heap = slubd_connect(context);
+	struct relay relay = { heap, got(slub_channel_open(heap, "relay", 16)),
+			       got(slub_cache_create(heap, "relayed", KIB, 0, 0, NULL)), 1, 20000 };
+	struct fill fill = { .heap = heap, .size = KIB };
+	pthread_t producer;
+
+	for (uint64_t bytes = 0; bytes < QUOTA - 4 * KIB; bytes += KIB)
+		got(slub_alloc(heap, KIB, 0));
+	assert_int_equal(pthread_create(&producer, NULL, relay_produce, &relay), 0);
+	cpu_pin(0);
+	relay_consume(&relay, relay.objects);
+	pthread_join(producer, NULL);
+	fill_up(&fill);
+	assert_int_equal(fill.objects, 4);
+}
+
+static void test_a_thread_may_allocate_what_another_has_freed(void)
+{
+	child_run(threads_relay_at_the_quota, start_with_quota());
+}
+
+static bool size_is_granted(slub_heap *heap, size_t size)
+{
+	void *object = slub_alloc(heap, size, 0);
+
+	return object && !slub_free(heap, object);
+}
+
+static bool quota_is(slub_heap *heap, uint64_t quota)
+{
+	return quota ? size_is_granted(heap, quota) && !size_is_granted(heap, quota + 1)
+		     : size_is_granted(heap, 8 * MIB);
+}
+
+static void test_a_reload_counts_what_a_client_has_already(void)
+{
+	struct slubd *slubd = expect_all_free(slubd_new());
+	const char *file = text_format("%s/slubd.conf", slubd->directory);
+	const uint64_t quotas[] = { 3 * MIB, 0, 2 * MIB, 4 * MIB, 1536 * KIB, 0, 3 * MIB };
+
+	file_write(file, "size = 64M\n");
+	slubd_launch(slubd, ARGS("--config", file));
+
+	slub_heap *heap = client_new(slubd);
+	slub_heap *probe = client_of_another_program(slubd);
+	void *persistent = got(slub_alloc(heap, 512 * KIB, SLUB_PERSIST));
+
+	got(slub_alloc(heap, 512 * KIB, 0));
+	for (size_t at = 0; at < ARRAY_SIZE(quotas); at++) {
+		struct fill fill = { .heap = heap, .size = 4 * KIB };
+
+		if (quotas[at])
+			file_write(file, "size = 64M\nquota = %lu\n", quotas[at]);
+		else
+			file_write(file, "size = 64M\n");
+		must(kill(slubd->pid, SIGHUP));
+		wait_until(quota_is(probe, quotas[at]));
+		assert_check_passes(slubd);
+		if (!quotas[at]) {
+			/* The accounts must not keep what was freed while nothing counted. */
+			assert_ok(slub_free(heap, got(slub_alloc(heap, 8 * MIB, SLUB_PERSIST))));
+			assert_ok(slub_free(heap, persistent));
+			persistent = got(slub_alloc(heap, 512 * KIB, SLUB_PERSIST));
+			continue;
+		}
+		fill_up(&fill);
+		assert_int_equal(fill.objects * fill.size, quotas[at] - MIB);
+		chain_free(heap, fill.last);
+	}
+	assert_ok(slub_free(heap, persistent));
+}
+
+/* At most the channel's capacity and one object for each process are ever out. */
+static void test_a_pipeline_below_its_limit_is_never_refused(void)
+{
+	const struct {
+		size_t size, limit, capacity;
+		unsigned producers, objects;
+	} cases[] = { { 192, 1000, 16, 1, 20000 },
+		      { 192, 32, 16, 3, 1000 },
+		      { 4096, 4, 2, 1, 500 },
+		      { 4096, 6, 2, 3, 300 },
+		      { 300000, 5, 2, 2, 200 } };
+	slub_heap *heap = client_new(expect_all_free(slubd_start(ARGS("--size", "64M"))));
+
+	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
+		const char *name = text_format("limited-%zu", at);
+		struct relay relay = { heap, got(slub_channel_open(heap, name, cases[at].capacity)),
+				       got(slub_cache_create(heap, name, cases[at].size, 0,
+							     SLUB_NO_MERGE, NULL)),
+				       0, cases[at].objects };
+		pid_t producers[3];
+
+		assert_ok(slub_cache_set_limit(relay.cache, cases[at].limit));
+		for (unsigned nth = 0; nth < cases[at].producers; nth++) {
+			relay.cpu = nth + 1;
+			producers[nth] = child_start(relay_produce_as_child, &relay);
+		}
+		cpu_pin(0);
+		relay_consume(&relay, cases[at].producers * relay.objects);
+		for (unsigned nth = 0; nth < cases[at].producers; nth++)
+			child_join(producers[nth]);
+	}
 }
 
 static void test_a_cache_stops_within_a_page_of_its_limit(void)
@@ -307,13 +541,17 @@ int main(int argc, char **argv)
 		TEST(test_a_client_alone_gets_its_quota_and_no_more),
 		TEST(test_only_the_offender_is_refused),
 		TEST(test_freeing_makes_room_at_once),
-		TEST(test_threads_overshoot_by_at_most_a_list_each),
+		TEST(test_threads_stop_within_the_margin),
 		TEST(test_objects_count_for_whoever_has_them_now),
-		TEST(test_a_free_makes_room_without_a_count),
+		TEST(test_a_free_makes_room_without_the_daemon),
 		TEST(test_a_client_inherits_nothing_with_its_slot),
-		TEST(test_a_client_with_room_again_returns_to_the_cpu_lists),
+		TEST(test_a_client_with_a_quota_uses_the_cpu_lists),
 		TEST(test_persistent_objects_count_for_their_program),
 		TEST(test_an_account_overrides_the_usual_quota_and_reloads),
+		TEST(test_a_leaker_in_a_pipeline_stops_at_its_quota),
+		TEST(test_a_thread_may_allocate_what_another_has_freed),
+		TEST(test_a_reload_counts_what_a_client_has_already),
+		TEST(test_a_pipeline_below_its_limit_is_never_refused),
 		TEST(test_a_cache_stops_within_a_page_of_its_limit),
 		TEST(test_a_limited_cache_gets_back_what_other_cpus_hold),
 		TEST(test_a_limit_lasts_as_long_as_its_cache),
