@@ -1,7 +1,11 @@
 #include "tests/fault/crash/admin.h"
 
+#include "daemon/heap/store/ledger.h"
 #include "proto/call.h"
 #include "proto/socket-path.h"
+
+#include <fcntl.h>
+#include <limits.h>
 
 /* A request whose body is `message`. */
 #define REQUEST(CASE, field, message)                         \
@@ -118,4 +122,28 @@ bool admin_try_tune(const struct slubd *slubd, uint32_t index, uint32_t serial,
 	AUTO_REPLY Slubd__Reply *reply = ask_once(slubd, REQUEST(CACHE_TUNE, cache_tune, &tune));
 
 	return reply;
+}
+
+static bool ledger_has_client(const struct slubd *slubd, slub_owner owner)
+{
+	char path[PATH_MAX];
+
+	snprintf(path, sizeof(path), "%s/ledger", slubd->backing_dir);
+
+	AUTO_CLOSE int fd = must(open(path, O_RDONLY));
+	struct ledger_header header;
+	struct ledger_client client;
+
+	assert_int_equal(pread(fd, &header, sizeof(header), 0), sizeof(header));
+
+	uint64_t offset = header.constants.tables[LEDGER_CLIENTS].offset +
+			  owner % SHM_MAX_CLIENTS * sizeof(client);
+
+	assert_int_equal(pread(fd, &client, sizeof(client), (off_t)offset), sizeof(client));
+	return client.seal != LEDGER_VACANT;
+}
+
+void admin_await_reclaim(const struct slubd *slubd, slub_owner owner)
+{
+	wait_until(!ledger_has_client(slubd, owner));
 }

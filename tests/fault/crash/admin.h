@@ -8,6 +8,9 @@ void admin_assert_check_passes(const struct slubd *slubd);
 void admin_assert_no_faults(const struct slubd *slubd);
 void admin_shrink(const struct slubd *slubd);
 
+/* Waits until a client that has ended has left the ledger. It asks the daemon for nothing. */
+void admin_await_reclaim(const struct slubd *slubd, slub_owner owner);
+
 /* Good until the next report. */
 json_object *admin_report(const struct slubd *slubd, const char *name);
 

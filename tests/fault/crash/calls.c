@@ -1,5 +1,6 @@
 #include "tests/fault/crash/calls.h"
 
+#include "shm/view.h"
 #include "tests/fault/crash/tracee.h"
 
 #define TRACED(call)                         \
@@ -12,6 +13,7 @@
 
 enum {
 	MAX_BULK = 64,
+	COUNTED = UNDER_QUOTA | COMMITS_SEQUENCE | SAMPLED,
 };
 
 static void alloc_traced(struct victim *victim, unsigned flags)
@@ -228,9 +230,9 @@ static void call_publish(struct victim *victim)
 	assert_ok(TRACED(slub_publish(heap, GIFT_NAME, victim->gift)));
 }
 
-static void call_take(struct victim *victim)
+static void call_take_persistent(struct victim *victim)
 {
-	slub_heap *heap = gift_offer(victim);
+	slub_heap *heap = victim->stock.heap;
 	void *object = TRACED(slub_take(heap, victim->gift_ref));
 
 	victim->won = object;
@@ -240,6 +242,12 @@ static void call_take(struct victim *victim)
 	}
 	assert_true(stamp_holds(object, SMALL_SIZE, GIFT_STAMP));
 	stock_add(&victim->stock, object);
+}
+
+static void call_take(struct victim *victim)
+{
+	gift_offer(victim);
+	call_take_persistent(victim);
 }
 
 static void call_free_ref(struct victim *victim)
@@ -257,6 +265,45 @@ static void call_free_persistent(struct victim *victim)
 
 	victim->won = !error;
 	assert_true(!error || error == -EPERM);
+}
+
+static void call_first_alloc(struct victim *victim)
+{
+	alloc_traced(victim, 0);
+}
+
+static uint32_t range_of(slub_heap *heap, void *object)
+{
+	return ref_index(got(slub_ref_of(heap, object))) >> SHM_RANGE_SHIFT;
+}
+
+/* The fast path is open, and finds an object that is not in the footprint yet. */
+static void call_alloc_in_new_range(struct victim *victim)
+{
+	slub_heap *heap = victim->stock.heap;
+	void *tiny = got(slub_alloc(heap, TINY_SIZE, 0));
+	uint32_t known = range_of(heap, tiny);
+
+	assert_ok(slub_free(heap, tiny));
+	alloc_traced(victim, 0);
+	assert_int_not_equal(range_of(heap, victim->stock.objects[0]), known);
+}
+
+/* The first allocation takes the slow path, and the second fills the CPU's stock. */
+static void call_alloc_from_stock(struct victim *victim)
+{
+	stock_grow(&victim->stock, 2);
+	alloc_traced(victim, 0);
+}
+
+/* The stock is half full, and the third large object is one too many for it. */
+static void call_free_to_full_stock(struct victim *victim)
+{
+	stock_grow(&victim->stock, 2);
+	for (size_t at = 0; at < 3; at++)
+		stock_add(&victim->stock, slub_alloc(victim->stock.heap, LARGE_SIZE, 0));
+	stock_trim(&victim->stock, 3);
+	free_traced(victim);
 }
 
 const struct call calls[] = {
@@ -302,5 +349,19 @@ const struct call calls[] = {
 	{ "merged_free", call_free, MERGED | IN_NAMED_CACHE | COMMITS_SEQUENCE },
 	{ "reserved_alloc", call_alloc_nowait, RESERVED_FOR_DMA | IN_NAMED_CACHE },
 	{ "reserved_free", call_free, RESERVED_FOR_DMA | IN_NAMED_CACHE },
+	{ "first_alloc", call_first_alloc, COMMITS_SEQUENCE | SAMPLED },
+	{ "direct_first_alloc", call_first_alloc, WITHOUT_RSEQ | SAMPLED },
+	{ "alloc_in_new_range", call_alloc_in_new_range,
+	  COMMITS_SEQUENCE | IN_SECOND_RANGE | SAMPLED },
+	{ "first_take", call_take_persistent, SAMPLED | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
+	{ "counted_alloc", call_alloc, COUNTED },
+	{ "counted_cache_alloc", call_alloc_from_stock, COUNTED | IN_NAMED_CACHE },
+	{ "counted_refill", call_refill, COUNTED },
+	{ "counted_cache_refill", call_refill, COUNTED | IN_NAMED_CACHE },
+	{ "counted_free", call_free, COUNTED },
+	{ "counted_flush", call_flush, COUNTED },
+	{ "counted_free_to_full_stock", call_free_to_full_stock, COUNTED },
+	{ "counted_give", call_give, COUNTED | LEAVES_GIFT },
+	{ "counted_take", call_take, COUNTED | REMOVES_GIFT },
 	{ 0 },
 };

@@ -6,11 +6,14 @@
 
 #define CACHE_NAME "crash"
 #define GIFT_NAME "gift"
+#define TINY_SIZE 8
+#define STOCK_LIMIT (UINT64_C(4) * LARGE_SIZE) /* of each CPU, under a quota */
 #define GIFT_STAMP UINT64_C(0x67696674)
 
 /* In memory that the victim shares with the test. */
 struct victim {
 	struct stock stock;
+	slub_owner owner;
 	slub_owner survivor;
 	size_t batch; /* of a refill; the survivor holds one, and a CPU list has room for two */
 	size_t slab_objects;
@@ -35,6 +38,10 @@ enum call_traits {
 	/* These two go with IN_NAMED_CACHE. */
 	MERGED = 1 << 10,
 	RESERVED_FOR_DMA = 1 << 11,
+	UNDER_QUOTA = 1 << 12,
+	/* The small objects' words lie beyond the first range, and the CPU list has one. */
+	IN_SECOND_RANGE = 1 << 13,
+	SAMPLED = 1 << 14, /* other calls cover most of it, so it is never tried exhaustively */
 };
 
 struct call {

@@ -5,7 +5,7 @@ if host_machine.cpu_family() not in ['x86_64', 'aarch64']
 endif
 
 crash_dependencies = [test_support, libslub, proto, dependency('dl')]
-crash_common = static_library('crash', 'admin.c', 'stock.c', 'tracee.c',
+crash_common = static_library('crash', 'admin.c', 'remains.c', 'stock.c', 'tracee.c',
   dependencies: crash_dependencies)
 
 foreach name, sources : {

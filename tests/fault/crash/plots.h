@@ -17,6 +17,7 @@ enum {
 struct set {
 	slub_heap *heap;
 	slub_channel *channels[CHANNELS];
+	slub_owner victim;
 	slub_ref ref; /* of the object in play, if it has one */
 	void *held;   /* by the survivor */
 	unsigned owed[CHANNELS][STAMPS];

@@ -1,9 +1,10 @@
 #include "tests/fault/crash/requests.h"
 
 #include "daemon/heap/store/ledger.h"
+#include "shm/word.h"
 #include "tests/fault/crash/admin.h"
+#include "tests/fault/crash/remains.h"
 
-#include <fcntl.h>
 #include <sys/prctl.h>
 #include <sys/sysinfo.h>
 
@@ -57,28 +58,13 @@ static void removal_prepare(struct world *world)
 	ref = got(slub_ref_of(other, got(slub_alloc(other, SMALL_SIZE, 0))));
 }
 
-static bool ledger_has_client(const struct slubd *slubd, slub_owner owner)
-{
-	AUTO_CLOSE int fd = must(open(text_format("%s/ledger", slubd->backing_dir), O_RDONLY));
-	struct ledger_header header;
-	struct ledger_client client;
-
-	assert_int_equal(pread(fd, &header, sizeof(header), 0), sizeof(header));
-
-	uint64_t offset = header.constants.tables[LEDGER_CLIENTS].offset +
-			  owner % SHM_MAX_CLIENTS * sizeof(client);
-
-	assert_int_equal(pread(fd, &client, sizeof(client), (off_t)offset), sizeof(client));
-	return client.seal != LEDGER_VACANT;
-}
-
 /* The check waits for the end of the sweep's cycle. */
 static void removal_make(struct world *world)
 {
 	slub_owner owner = got(slub_self(other));
 
 	slub_disconnect(other);
-	wait_until(!ledger_has_client(world->slubd, owner));
+	admin_await_reclaim(world->slubd, owner);
 	admin_assert_check_passes(world->slubd);
 }
 
@@ -115,7 +101,7 @@ static void kill_make(struct world *world)
 {
 	victim.killed_at = clock_now();
 	child_kill(victim.pid);
-	wait_until(!ledger_has_client(world->slubd, victim.owner));
+	admin_await_reclaim(world->slubd, victim.owner);
 	admin_shrink(world->slubd);
 	assert_true(clock_now() - victim.killed_at >= WORLD_QUARANTINE);
 }
@@ -437,6 +423,77 @@ static void channel_destroy_conclude(struct world *world)
 	channel_create_conclude(world);
 }
 
+/* What the victim of a reclaim leaves behind, in memory that it shares with the client. */
+static struct estate {
+	slub_ref unsent;
+	slub_ref unsent_persistent;
+	slub_ref held; /* by the victim and the survivor */
+	slub_ref discarded;
+	slub_owner owner;
+} * estate;
+
+static slub_ref send_halfway(slub_heap *heap, unsigned flags)
+{
+	slub_ref sent = got(slub_ref_of(heap, stamped_new(heap, SMALL_SIZE, flags, NEW_STAMP)));
+
+	remains_leave_unsent(channel, sent);
+	return sent;
+}
+
+static void estate_make(void *context)
+{
+	slub_heap *heap = context;
+	slub_channel *doomed = got(slub_channel_open(heap, "doomed", 2));
+
+	object = got(slub_alloc(heap, SMALL_SIZE, 0));
+	estate->discarded = got(slub_ref_of(heap, object));
+	assert_ok(slub_send(doomed, object, 0, 0));
+	assert_ok(slub_send(channel, stamped_new(heap, SMALL_SIZE, 0, NEW_STAMP), 0, 0));
+	estate->unsent = send_halfway(heap, 0);
+	estate->unsent_persistent = send_halfway(heap, SLUB_PERSIST);
+	estate->held = got(slub_ref_of(heap, stamped_new(heap, SMALL_SIZE, 0, NEW_STAMP)));
+	got(slub_hold(heap, estate->held));
+	/* This one has no other reader, and is large enough for the quarantine. */
+	ref = got(slub_ref_of(heap, got(slub_alloc(heap, LARGE_SIZE, 0))));
+	assert_ok(slub_free(heap, got(slub_hold(heap, ref))));
+	store_release(&estate->owner, got(slub_self(heap)));
+	child_idle();
+}
+
+static void reclaim_prepare(struct world *world)
+{
+	channel_create(world);
+	estate = shared_new(sizeof(*estate));
+	victim.pid = child_start(estate_make, world->heap);
+	wait_until(victim.owner = load_acquire(&estate->owner));
+	object = got(slub_hold(world->heap, estate->held));
+}
+
+/* The victim is the last to have the destroyed channel open. Nothing here asks for an audit. */
+static void reclaim_make(struct world *world)
+{
+	assert_ok(slub_channel_destroy(got(slub_channel_open(world->heap, "doomed", 0))));
+	child_kill(victim.pid);
+	admin_await_reclaim(world->slubd, victim.owner);
+	wait_until(!slub_peek(world->heap, estate->discarded));
+}
+
+static void reclaim_conclude(struct world *world)
+{
+	slub_heap *heap = world->heap;
+
+	assert_fails(slub_peek(heap, estate->unsent), ESTALE, "stale");
+	assert_fails(slub_peek(heap, estate->held), ESTALE, "stale");
+	admin_assert_check_passes(world->slubd);
+	assert_int_equal(remains_holder(heap, estate->held), holder_make(HOLDER_LENT, 0));
+	assert_true(stamp_holds(object, SMALL_SIZE, NEW_STAMP));
+	assert_ok(slub_release(heap, estate->held));
+	assert_int_equal(word_kind(remains_holder(heap, estate->unsent_persistent)), HOLDER_HEAP);
+	assert_ok(slub_free_ref(heap, estate->unsent_persistent));
+	message_expect(world, channel);
+	assert_fails(slub_receive(channel, NULL, 0), EAGAIN, "");
+}
+
 const struct request requests[] = {
 	{ "attach", nothing, attach_make, attach_conclude, COMMITS(PROGRAMS) | COMMITS(CLIENTS),
 	  0 },
@@ -476,5 +533,7 @@ const struct request requests[] = {
 	  SAMPLED },
 	{ "channel_destroy", channel_destroy_prepare, channel_destroy_make,
 	  channel_destroy_conclude, COMMITS(CHANNELS), 0 },
+	{ "reclaim", reclaim_prepare, reclaim_make, reclaim_conclude,
+	  COMMITS(CLIENTS) | COMMITS(CHANNELS), SAMPLED },
 	{ 0 },
 };

@@ -6,6 +6,7 @@
  * kill can leave. --exhaustive takes the other instructions of libslub too. */
 #include "tests/fault/crash/admin.h"
 #include "tests/fault/crash/plots.h"
+#include "tests/fault/crash/remains.h"
 #include "tests/fault/crash/tracee.h"
 #include "tests/fault/crash/trail.h"
 #include "tests/integration/channels/scene.h"
@@ -102,7 +103,7 @@ static void victim_run(void *context)
 	const struct stage *stage = context;
 
 	must(ptrace(PTRACE_TRACEME, 0, NULL, NULL));
-	got(slub_self(stage->set->heap));
+	stage->set->victim = got(slub_self(stage->set->heap));
 	stage->plot->act(stage->set);
 }
 
@@ -201,7 +202,10 @@ static void aftermath_check(struct stage *stage)
 static void fate_meet(struct stage *stage, pid_t pid, bool in_call)
 {
 	if (stage->fate == KILLED)
-		child_kill(pid);
+		remains_kill_and_verify(&(struct remains){ stage->slubd, stage->set->heap,
+							   stage->set->victim, stage->set->channels,
+							   CHANNELS, stage->sleeper },
+					pid);
 	survivor_go_on(stage);
 	if (stage->fate != KILLED) {
 		if (in_call)

@@ -6,9 +6,10 @@
  * instructions of libslub too. Of a loop, both take the first, second and last pass, and any that
  * changes the file. Calls on debugged caches are long, and have only the changes; so do
  * those on packed, merged and reserved caches. */
-#include "shm/limits.h"
+#include "shm/view.h"
 #include "tests/fault/crash/admin.h"
 #include "tests/fault/crash/calls.h"
+#include "tests/fault/crash/remains.h"
 #include "tests/fault/crash/tracee.h"
 #include "tests/fault/crash/trail.h"
 
@@ -20,6 +21,7 @@
 enum {
 	MAX_TRIES = 8,
 	MAX_CALLS = 64,
+	STOCKS_PART = 16, /* of a quota */
 	MAX_SEQUENCES = 64,
 };
 
@@ -71,12 +73,27 @@ static slub_cache *cache_new(slub_heap *heap, unsigned traits)
 	return cache;
 }
 
+/* Slabs keep their words when they are retired, so those that come later lie beyond them. */
+static void first_range_use_up(slub_heap *heap)
+{
+	void *last = NULL;
+
+	do {
+		void **object = got(slub_alloc(heap, TINY_SIZE, 0));
+
+		*object = last;
+		last = object;
+	} while (!(ref_index(got(slub_ref_of(heap, last))) >> SHM_RANGE_SHIFT));
+	chain_free(heap, last);
+}
+
 /* A CPU list's room depends on the heap's size for each CPU, and filling a heap takes time. So the
  * heap is as large as the lists need, and one object takes most of it. */
 static struct stage *stage_new(const struct call *call)
 {
 	uint64_t cpus = (uint64_t)get_nprocs_conf();
 	uint64_t size = MAX(cpus, 2) * 512 * KIB;
+	uint64_t quota = MAX(cpus, 2) * STOCKS_PART * STOCK_LIMIT;
 	bool reserved = call->traits & RESERVED_FOR_DMA;
 	const char *order = reserved ? "0" : "2";
 	struct stage *stage = calloc(1, sizeof(*stage));
@@ -87,16 +104,21 @@ static struct stage *stage_new(const struct call *call)
 	stage->call = call;
 	stage->victim = shared_new(sizeof(*stage->victim));
 	stage->room = reserved ? (cpus + 2 * SHM_RESERVE_STOPPED) * SHM_PAGE_SIZE : ROOM;
-	stage->slubd = expect_all_free(slubd_start_backed(
-		ARGS("--size", text_format("%ju", (uintmax_t)size), "--size-classes",
-		     call->traits & PACKED ? "packed" : "kernel", "--min-order", order,
-		     "--max-order", order, "--cpu-partial", "8", "--quarantine", "0",
-		     "--dma-quarantine", "0", "--debug", call->traits & DEBUGGED ? "FZPU" : "-")));
+	stage->slubd = expect_all_free(slubd_start_backed(ARGS(
+		"--size", text_format("%ju", (uintmax_t)size), "--size-classes",
+		call->traits & PACKED ? "packed" : "kernel", "--min-order", order, "--max-order",
+		order, "--cpu-partial", "8", "--quarantine", "0", "--dma-quarantine", "0",
+		"--debug", call->traits & DEBUGGED ? "FZPU" : "-", "--quota",
+		call->traits & UNDER_QUOTA ? text_format("%ju", (uintmax_t)quota) : "none")));
 
 	slub_heap *heap = client_new(stage->slubd);
 
 	got(slub_alloc(heap, size - stage->room, 0));
 	stock_init(&stage->survivor, heap, cache_new(heap, call->traits));
+	if (call->traits & IN_SECOND_RANGE) {
+		first_range_use_up(heap);
+		stock_grow(&stage->survivor, 1);
+	}
 
 	const char *name = call->traits & PACKED ? "kmalloc-packed-512" : "kmalloc-256";
 	json_object *cache = admin_report(
@@ -124,7 +146,7 @@ static void victim_run(void *context)
 	if (stage->call->traits & WITHOUT_RSEQ)
 		rseq_leave();
 	stock_init(&victim->stock, stage->survivor.heap, stage->survivor.cache);
-	got(slub_self(victim->stock.heap));
+	victim->owner = got(slub_self(victim->stock.heap));
 	stage->call->run(victim);
 	tracee_pause();
 	stock_trim(&victim->stock, 0);
@@ -144,6 +166,8 @@ static pid_t victim_start(struct stage *stage)
 		stock_grow(&stage->survivor, victim->slab_objects - 1);
 	}
 	stock_grow(&stage->survivor, victim->batch);
+	if (stage->call->traits & IN_SECOND_RANGE)
+		stock_trim(&stage->survivor, victim->batch - 1);
 	victim->survivor = slub_self(heap);
 
 	pid_t pid = child_start(victim_run, stage);
@@ -191,7 +215,10 @@ static bool aftermath_check(struct stage *stage)
 
 static bool victim_kill(struct stage *stage, pid_t pid)
 {
-	child_kill(pid);
+	remains_kill_and_verify(&(struct remains){ .slubd = stage->slubd,
+						   .heap = stage->survivor.heap,
+						   .victim = stage->victim->owner },
+				pid);
 	return aftermath_check(stage);
 }
 
@@ -258,7 +285,8 @@ static bool step_is_point(const struct stage *stage, size_t at)
 		return true;
 	if (stage->call->traits & (DEBUGGED | PACKED | MERGED | RESERVED_FOR_DMA))
 		return false;
-	return (exhaustive || step->sequence) && (step->pass < 2 || step->last_pass);
+	return ((exhaustive && !(stage->call->traits & SAMPLED)) || step->sequence) &&
+	       (step->pass < 2 || step->last_pass);
 }
 
 static void call_test(const struct call *call)
@@ -308,7 +336,6 @@ static void call_test_run(void **state)
 	support_finish();
 }
 
-/* But for the one that frees on a heap of several NUMA nodes. */
 static void every_sequence_was_hit_before_its_commit(void)
 {
 	const struct library *library = library_get();
@@ -316,6 +343,9 @@ static void every_sequence_was_hit_before_its_commit(void)
 
 	if (!total_points)
 		skip_because("no call was tried");
+#ifndef __OPTIMIZE__
+	skip_because("without optimisation, libslub keeps sequences that nothing can reach");
+#endif
 	for (size_t at = 0; at < library->sequence_count; at++) {
 		hit += commit_was_hit[at];
 		if (!commit_was_hit[at])
@@ -324,7 +354,7 @@ static void every_sequence_was_hit_before_its_commit(void)
 	}
 	printf("%u points in all; %zu of %zu sequences\n", total_points, hit,
 	       library->sequence_count);
-	if (hit + 1 < library->sequence_count)
+	if (hit < library->sequence_count)
 		fail_msg("find those with addr2line -i, and add calls that reach them to calls.c");
 }
 

@@ -52,6 +52,10 @@ static bool exhaustive;
 static unsigned total_points;
 static struct world world;
 
+/* The threads that store to the control file beside the event loop. */
+static const char *const sweepers[] = { "slubd-reclaim", "slubd-sweep", "slubd-audit" };
+static unsigned sweeper_points[ARRAY_SIZE(sweepers)];
+
 static void *bystander_run(void *context)
 {
 	struct cues *cues = context;
@@ -317,6 +321,8 @@ static struct tally plan_explore(struct plan *plan, struct kill *kill, struct ch
 			continue;
 		*kill = (struct kill){ .target = change };
 		plan_run(plan);
+		for (size_t sweeper = 0; sweeper < ARRAY_SIZE(sweepers); sweeper++)
+			sweeper_points[sweeper] += !strcmp(change->thread, sweepers[sweeper]);
 		tally.points++;
 		tally.commits |= change->commits;
 	}
@@ -403,9 +409,19 @@ static void test_destroy_twice(void)
 	plan_test(&plan, &plan.first, "destroy twice");
 }
 
+static void every_kind_of_sweep_was_hit(void)
+{
+	if (!total_points)
+		skip_because("no request was tried");
+	for (size_t at = 0; at < ARRAY_SIZE(sweepers); at++) {
+		printf("%u points in %s\n", sweeper_points[at], sweepers[at]);
+		assert_true(sweeper_points[at]);
+	}
+}
+
 int main(int argc, char **argv)
 {
-	struct CMUnitTest tests[MAX_REQUESTS] = {
+	struct CMUnitTest tests[MAX_REQUESTS + 2] = {
 		TEST(test_create),
 		TEST(test_recover),
 		TEST(test_destroy_then_start),
@@ -422,6 +438,7 @@ int main(int argc, char **argv)
 		tests[count++] = (struct CMUnitTest){ request->name, request_test, NULL,
 						      runner_teardown, (void *)request };
 	}
+	tests[count] = (struct CMUnitTest)TEST(every_kind_of_sweep_was_hit);
 
 	int failures = support_run(argv[1 + exhaustive], tests);
 

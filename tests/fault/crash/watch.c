@@ -181,6 +181,17 @@ static void string_store_run(struct watch *watch, pid_t thread, uint64_t code, u
 	tracee_set_registers(thread, &registers);
 }
 
+static void thread_name_read(pid_t thread, char *name, size_t size)
+{
+	char path[32];
+
+	snprintf(path, sizeof(path), "/proc/%d/comm", thread);
+
+	AUTO_FREE char *line = file_read(path);
+
+	snprintf(name, size, "%.*s", (int)strcspn(line, "\n"), line);
+}
+
 /* The detour makes the kernel forget a restartable sequence, so a drain's store goes through too.
  */
 static bool fault_handle(struct watch *watch, pid_t thread)
@@ -220,6 +231,8 @@ static bool fault_handle(struct watch *watch, pid_t thread)
 		return false;
 	if (change.kind == CHANGE_LEDGER)
 		change.commits = ledger_commits(watch, thread, change.place);
+	if (!watch->target)
+		thread_name_read(thread, change.thread, sizeof(change.thread));
 	return change_note(watch, change);
 }
 

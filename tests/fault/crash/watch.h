@@ -20,6 +20,7 @@ struct change {
 	uint32_t earlier;      /* changes in the same page, or by the same system call */
 	uintptr_t instruction; /* or the system call's number */
 	uint32_t commits;      /* a bit for the ledger table whose seal, or the counter, it is */
+	char thread[16];       /* the name of the one that made a store */
 };
 
 enum {

@@ -9,8 +9,16 @@
 #include "shm/doorbell.h"
 
 enum {
+	/* The parts are the regions, and these. */
 	HEADER = SHM_REGIONS,
-	PARTS, /* the regions and the header */
+	READERS,
+	PROGRAMS,
+	INBOXES,
+	STRAYS,
+	FOOTPRINTS,
+	HOLD_LEVELS, /* and each client's count of holds, which follows */
+	PARTS,
+	DENSE_CLIENTS = 16,
 	MAX_CELLS = 1 << 16,
 	ROUNDS = 6,
 	GROWS = 12,
@@ -22,6 +30,49 @@ struct cells {
 	word_half *all[MAX_CELLS];
 	size_t count;
 };
+
+/* Returns the places of a small part. All their cells count, since most are zero. */
+static struct shm_region part_places(const struct control *control, unsigned part, uint64_t *size)
+{
+	struct shm_spare spare = layout_spare(&control->format);
+	struct shm_region clients = control->format.regions[SHM_REGION_CLIENTS];
+	uint64_t stride = spare.footprints.stride;
+
+	switch (part) {
+	case READERS:
+		*size = 2 * sizeof(uint64_t);
+		return (struct shm_region){ offsetof(struct shm_header, readers), 0, 1 };
+	case PROGRAMS:
+		*size = spare.programs.stride;
+		return (struct shm_region){ spare.programs.offset, *size, DENSE_CLIENTS };
+	case INBOXES:
+		*size = spare.inboxes.stride;
+		return (struct shm_region){ spare.inboxes.offset, *size, DENSE_CLIENTS };
+	case HOLD_LEVELS:
+		*size = 2 * sizeof(uint32_t);
+		return (struct shm_region){ clients.offset +
+						    offsetof(struct shm_client, hold_levels),
+					    clients.stride, DENSE_CLIENTS };
+	default:
+		*size = MIN(stride, sizeof(struct shm_footprint) + SHM_LINE_SIZE);
+		return part == STRAYS ? (struct shm_region){ spare.footprints.offset, stride, 1 }
+				      : (struct shm_region){ spare.footprints.offset + stride,
+							     stride, DENSE_CLIENTS };
+	}
+}
+
+static void cells_list(struct cells *cells, const struct control *control, unsigned part)
+{
+	uint64_t size;
+	struct shm_region places = part_places(control, part, &size);
+	char *first = (char *)control->view.header + places.offset;
+
+	cells->count = 0;
+	for (uint64_t place = 0; place < places.count; place++)
+		for (uint64_t at = 0; at < size; at += sizeof(word_half))
+			cells->all[cells->count++] =
+				(word_half *)(first + place * places.stride + at);
+}
 
 static void cells_find(struct cells *cells, const struct control *control, unsigned part)
 {
@@ -75,7 +126,7 @@ static void scribble(const struct control *control, unsigned part, size_t most, 
 {
 	static struct cells cells;
 
-	cells_find(&cells, control, part);
+	(part > HEADER ? cells_list : cells_find)(&cells, control, part);
 	for (size_t left = MIN(most, cells.count); left; left--) {
 		word_half *cell = cells.all[random_below(random, cells.count)];
 
@@ -172,12 +223,46 @@ static void ask_everything(struct asker *asker)
 	wire_call(socket, CHECK(.format = SLUBD__FORMAT__FORMAT_JSON));
 	ask(socket, REQUEST(CACHE_DESTROY, cache_destroy, CacheDestroy, .cache = &opened));
 	ask_for_a_name(asker, socket);
+	wire_call(socket, REPORT("channels"));
 	wire_call(socket, REPORT("slabinfo"));
 	wire_call(socket, REPORT("meminfo"));
 	wire_call(socket, REPORT("clients"));
 	wire_call(socket, REPORT("buddyinfo"));
 	ask(socket, REQUEST(RESIZE, resize, Resize, .size = random_size(&asker->random, 25)));
 	wire_call(socket, REQUEST(SHRINK, shrink, Shrink, .release = true));
+}
+
+/* Clients that are to die once their records have been scribbled on. Each has sent to a channel,
+ * and holds an object that has lost its owner. They attach while the file is still sound. */
+struct mortals {
+	pid_t pids[ROUNDS];
+};
+
+static void mortal_run(const struct slubd *slubd, uint32_t *ready)
+{
+	slub_heap *heap = slubd_connect(slubd);
+	slub_channel *channel = got(slub_channel_open(heap, "letters", 2 * ROUNDS));
+	struct slub_delivery to = { .channel = channel };
+	void *held = got(slub_alloc(heap, 64, 0));
+
+	assert_ok(slub_send(channel, got(slub_alloc(heap, 64, SLUB_PERSIST)), 0, 0));
+	assert_ok(slub_broadcast(heap, got(slub_alloc(heap, 64, 0)), 0, &to, 1));
+	assert_ok(slub_free(heap, got(slub_hold(heap, got(slub_ref_of(heap, held))))));
+	got(slub_alloc(heap, 64, 0));
+	__atomic_add_fetch(ready, 1, __ATOMIC_RELEASE);
+	child_idle();
+}
+
+static struct mortals mortals_start(const struct slubd *slubd)
+{
+	uint32_t *ready = shared_new(sizeof(*ready));
+	struct mortals mortals;
+
+	for (size_t at = 0; at < ROUNDS; at++)
+		if (!(mortals.pids[at] = child_fork()))
+			mortal_run(slubd, ready);
+	wait_until(load_acquire(ready) == ROUNDS);
+	return mortals;
 }
 
 /* A damaged format is refused, which other tests show, so this one gets a sound one. */
@@ -196,10 +281,12 @@ static void scribble_each_part(bool plausible)
 	for (unsigned part = 0; part < PARTS; part++) {
 		pid_t writer;
 		struct slubd *slubd = contents_start(&writer);
+		struct mortals mortals = mortals_start(slubd);
 		struct asker asker = asker_new(slubd, random_next(&random));
 
 		for (unsigned round = 0; round < ROUNDS; round++) {
 			scribble(asker.control, part, (size_t)4 << (3 * round), plausible, &random);
+			child_kill(mortals.pids[round]);
 			if (round == ROUNDS / 2)
 				child_kill(writer);
 			ask_everything(&asker);
@@ -224,11 +311,13 @@ static void test_daemon_survives_a_file_of_all_ones_or_zeros(void)
 	for (int byte = 0; byte <= 0xff; byte += 0xff) {
 		pid_t writer;
 		struct slubd *slubd = contents_start(&writer);
+		struct mortals mortals = mortals_start(slubd);
 		struct asker asker = asker_new(slubd, random_seed(3));
 
 		for (struct extent extent = { 0 }; extent_next(asker.control->fd, &extent);)
 			memset((char *)asker.control->view.header + extent.start, byte,
 			       (size_t)(extent.end - extent.start));
+		child_kill(mortals.pids[0]);
 		ask_everything(&asker);
 		assert_int_equal(slubctl_run(slubd, ARGS("check"))->status, 1);
 		restart_on_what_is_left(slubd, &asker);
@@ -241,6 +330,7 @@ static void test_daemon_survives_and_stops_during_endless_scribbling(void)
 	uint64_t *passes = shared_new(sizeof(*passes));
 	pid_t writer;
 	struct slubd *slubd = contents_start(&writer);
+	struct mortals mortals = mortals_start(slubd);
 	struct asker asker = asker_new(slubd, random_next(&random));
 
 	if (!child_fork()) {
@@ -254,6 +344,8 @@ static void test_daemon_survives_and_stops_during_endless_scribbling(void)
 		uint64_t seen = load_relaxed(passes);
 
 		wait_until(load_relaxed(passes) > seen);
+		if (round % (SHARED_ROUNDS / ROUNDS) == 1)
+			child_kill(mortals.pids[round / (SHARED_ROUNDS / ROUNDS)]);
 		if (round == SHARED_ROUNDS / 2)
 			child_kill(writer);
 		ask_everything(&asker);

@@ -10,7 +10,10 @@
 #define OFFSET UINT64_C(0x123456789a0)
 
 enum {
-	INDEX = 3,
+	/* The object is in a range with known neighbours, so a wrong shift would show. */
+	RANGE = 2,
+	INDEX = RANGE << SHM_RANGE_SHIFT | 3,
+	WORDS_SIZE = 2 * INDEX * sizeof(uint64_t),
 	HINT = sizeof(struct shm_hint),
 	/* A sequence may be preempted as well. */
 	TRIES = 100,
@@ -23,6 +26,7 @@ struct scene {
 	uint32_t cpu;
 	uint32_t holder;
 	uint8_t arena;
+	uint8_t known[2 * RANGE + 1];
 	struct shm_hint hint;
 	struct word_change change;
 	uint32_t top_before, top_after;
@@ -65,7 +69,7 @@ static size_t lists_size(void)
 static void scene_free(void *unused)
 {
 	(void)unused;
-	munmap(scene.view.words, page_size());
+	munmap(scene.view.words, WORDS_SIZE);
 	munmap(scene.view.cpus, lists_size());
 }
 
@@ -89,10 +93,11 @@ static void scene_init(bool listed)
 				.hint = { GENERATION | INDEX, OFFSET },
 				.top_before = listed ? HINT : 0,
 				.top_after = listed ? 0 : HINT };
-	scene.view = (struct shm_view){ .words = pages_new(page_size()),
+	scene.view = (struct shm_view){ .words = pages_new(WORDS_SIZE),
 					.cpus = pages_new(lists_size()),
 					.cpu_count = scene.cpu + 1 };
 	defer(scene_free, NULL);
+	memset(scene.known, 1, sizeof(scene.known));
 	scene.list = view_list(&scene.view, 0, scene.cpu);
 	scene.word = &scene.view.words[INDEX];
 
@@ -114,9 +119,8 @@ static bool pop(void)
 {
 	uint32_t index = 0;
 	uint64_t offset = 0;
-	uint8_t known[(INDEX >> SHM_RANGE_SHIFT) + 1] = { [INDEX >> SHM_RANGE_SHIFT] = 1 };
 
-	if (!rseq_pop(scene_thread(), scene.view.cpus, known, &index, &offset))
+	if (!rseq_pop(scene_thread(), scene.view.cpus, scene.known, &index, &offset))
 		return false;
 	assert_int_equal(index, INDEX);
 	assert_int_equal(offset, OFFSET);
@@ -217,6 +221,15 @@ static void test_pop(void)
 	assert_refuses(pop, scene.list->top, HINT);
 }
 
+static void test_pop_fails_in_an_unknown_range(void)
+{
+	scene_init(true);
+	assert_refuses(pop, scene.known[RANGE], 1);
+	memset(scene.known, 0, sizeof(scene.known));
+	scene.known[RANGE] = 1;
+	assert_commits_last(pop);
+}
+
 static void push_test(bool (*sequence)(void))
 {
 	scene_init(false);
@@ -275,8 +288,10 @@ static void test_word_swap(void)
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
-		TEST(test_pop),	      TEST(test_push),	   TEST(test_push_to_an_arena),
-		TEST(test_list_drop), TEST(test_list_add), TEST(test_word_swap),
+		TEST(test_pop),	      TEST(test_pop_fails_in_an_unknown_range),
+		TEST(test_push),      TEST(test_push_to_an_arena),
+		TEST(test_list_drop), TEST(test_list_add),
+		TEST(test_word_swap),
 	};
 
 	support_init(&argc, argv);
