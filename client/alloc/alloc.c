@@ -12,6 +12,9 @@ ALWAYS_INLINE bool pop(const struct slub_heap *heap, struct rseq_thread thread, 
 	uint64_t offset = 0;
 	uint32_t index;
 
+	/* `known_ranges` is at the handle's own address, which rseq_pop() would test for NULL. */
+	if (!heap)
+		__builtin_unreachable();
 	if (unlikely(!rseq_pop(thread, lists, heap->process.known_ranges, &index, &offset)))
 		return false;
 	PROBE(libslub, alloc, offset);
