@@ -325,7 +325,7 @@ static uint32_t first_cache_slot(const struct caches *caches, const uint64_t *sl
 /* A client may still be inside a call on a destroyed cache, and would then take objects of the next
  * cache in that slot. So the slot waits until every live client has closed it. Among many clients,
  * several requests share the cost of finding that out, and take new slots meanwhile. */
-uint32_t clients_find_cache_slot(const struct registry *registry)
+uint32_t clients_find_cache_slot(struct registry *registry)
 {
 	enum {
 		CLIENTS_PER_REQUEST = 32
@@ -337,6 +337,8 @@ uint32_t clients_find_cache_slot(const struct registry *registry)
 	if (index < caches->count || first_cache_slot(caches, caches->vacant) == caches->count ||
 	    (index < SHM_MAX_CACHES && ++caches->put_off * CLIENTS_PER_REQUEST < clients))
 		return index;
+	if (index == SHM_MAX_CACHES)
+		clients_probe(registry);
 	caches->put_off = 0;
 	memcpy(caches->reusable, caches->vacant, sizeof(caches->reusable));
 	for (uint32_t slot = 0; slot < clients; slot++) {

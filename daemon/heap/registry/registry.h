@@ -114,7 +114,7 @@ static inline struct amount client_usage(const struct registry *registry, uint32
  * watcher has been joined too. */
 void client_forget(struct registry *registry, uint32_t slot);
 /* Returns the first cache slot that can be given to a new cache, or SHM_MAX_CACHES. */
-uint32_t clients_find_cache_slot(const struct registry *registry);
+uint32_t clients_find_cache_slot(struct registry *registry);
 
 /* Programs (program.c). */
 
