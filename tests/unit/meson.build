@@ -1,18 +1,23 @@
 unit_rig = declare_dependency(
   dependencies: [daemon_core, test_support],
   link_with: static_library('rig', 'rig.c', dependencies: [daemon_core, test_support]))
+unit_served = declare_dependency(
+  dependencies: [unit_rig, libslub],
+  link_with: static_library('served', 'served.c', dependencies: [unit_rig, libslub]))
+served_modules = ['account', 'channel', 'client', 'hold', 'reclaimer', 'sweeper']
 
 # The test of FOLDER/MODULE.c is FOLDER/test-MODULE.c here.
 foreach folder, modules : {
   'base': ['escape', 'number', 'size'],
-  'shm': ['cpu-list', 'geometry', 'guard', 'layout', 'partial', 'slab', 'view'],
+  'shm': ['account', 'cpu-list', 'footprint', 'geometry', 'guard', 'hold', 'layout', 'partial',
+    'slab', 'view'],
   'proto': ['frame', 'socket-path'],
   'daemon/util': ['gauge', 'log', 'topology'],
-  'daemon/heap': ['job', 'scheduler'],
+  'daemon/heap': ['job', 'reclaimer', 'scheduler', 'sweeper'],
   'daemon/heap/store': ['debug-rules', 'ledger', 'settings'],
   'daemon/heap/memory': ['arena', 'buddy', 'hugetlb', 'placement'],
   'daemon/heap/slab': ['cache', 'large', 'surplus'],
-  'daemon/heap/registry': ['name'],
+  'daemon/heap/registry': ['channel', 'client', 'message', 'name', 'program'],
   'daemon/heap/sweep': ['sweep'],
   'daemon/report': ['report'],
   'daemon/control': ['peer'],
@@ -20,7 +25,8 @@ foreach folder, modules : {
 }
   foreach module : modules
     name = 'test-' + module
-    test(module, executable(name, folder / name + '.c', dependencies: unit_rig),
+    rig = module in served_modules ? unit_served : unit_rig
+    test(module, executable(name, folder / name + '.c', dependencies: rig),
       env: test_env, suite: 'unit', timeout: 120)
   endforeach
 endforeach

@@ -36,6 +36,13 @@ struct heap *rig_start(struct heap_settings settings)
 	return heap;
 }
 
+struct heap *rig_restart(struct heap *heap, struct heap_settings settings)
+{
+	defer_cancel(rig_stop, heap);
+	rig_stop(heap);
+	return rig_start(settings);
+}
+
 static void actor_free(void *context)
 {
 	actor_die(context);
@@ -99,6 +106,56 @@ void rig_shrink(struct heap *heap)
 	struct heap_job job = { .kind = HEAP_JOB_SHRINK, .shrink.every_cache = true };
 
 	assert_int_equal(rig_run(heap, &job), 0);
+}
+
+void rig_forbid_audits(struct heap *heap)
+{
+	assert_false(heap->auditor.lane.running);
+	heap->auditor.lane.running = true;
+}
+
+void rig_allow_audits(struct heap *heap)
+{
+	heap->auditor.lane.running = false;
+	scheduler_want(&heap->scheduler);
+}
+
+uint64_t rig_objects_out(const struct heap *heap)
+{
+	uint64_t count = 0;
+
+	for (uint32_t id = 1; id < heap->slabs.runs.count; id++) {
+		if (!ledger_is_used(&heap->storage.ledger, LEDGER_SLABS, id))
+			continue;
+
+		struct shm_slab slab = slab_describe(&heap->slabs, id);
+
+		for (uint32_t at = 0; at < slab.objects; at++) {
+			enum holder_kind kind = word_kind(
+				load_relaxed(&heap->storage.view.words[slab.first_word + at]));
+
+			count += kind != HOLDER_FREE && kind != HOLDER_CPU;
+		}
+	}
+	return count;
+}
+
+bool rig_has_forgotten(const struct heap *heap, uint32_t owner)
+{
+	return !ledger_is_used(&heap->storage.ledger, LEDGER_CLIENTS, owner % SHM_MAX_CLIENTS);
+}
+
+uint64_t *canary_plant(const struct heap *heap, uint32_t index)
+{
+	uint64_t *word = &heap->storage.view.words[index];
+
+	store_ordered(word, word_reset(load_relaxed(word), HOLDER_DYING));
+	return word;
+}
+
+bool canary_lives(const uint64_t *canary)
+{
+	return word_kind(load_ordered(canary)) == HOLDER_DYING;
 }
 
 struct heap_cache_id rig_cache(struct heap *heap, const char *name, uint64_t size)

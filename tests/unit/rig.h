@@ -18,6 +18,8 @@ struct actor {
 struct heap_settings rig_settings(void);
 /* The heap, and its actors, end with the test. */
 struct heap *rig_start(struct heap_settings settings);
+/* Ends a heap that has a backing directory, and opens it again. */
+struct heap *rig_restart(struct heap *heap, struct heap_settings settings);
 struct actor *actor_new(struct heap *heap);
 void actor_die(struct actor *actor);
 
@@ -28,6 +30,19 @@ bool rig_turn(struct heap *heap);
 /* Sweeps and checks, and asserts that the check finds nothing. */
 void rig_sweep(struct heap *heap);
 void rig_shrink(struct heap *heap);
+
+/* Between these two, it is as if an audit never ended. None may be running at the first. */
+void rig_forbid_audits(struct heap *heap);
+void rig_allow_audits(struct heap *heap);
+
+/* Counts the objects that are neither free nor on a CPU list, without a sweep. */
+uint64_t rig_objects_out(const struct heap *heap);
+/* Returns whether the client has been reclaimed. */
+bool rig_has_forgotten(const struct heap *heap, uint32_t owner);
+
+/* A canary is the word of an object that any scan of its slab frees, though no hint leads to it. */
+uint64_t *canary_plant(const struct heap *heap, uint32_t index);
+bool canary_lives(const uint64_t *canary);
 
 struct heap_cache_id rig_cache(struct heap *heap, const char *name, uint64_t size);
 /* Grants one slab on the first node, and returns its number. */
