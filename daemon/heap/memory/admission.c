@@ -10,6 +10,9 @@
 #define MEASUREMENT_LIFE (10 * MILLISECOND)
 #define MEASUREMENT_BYTES (16 * MIB)
 #define SMALL_CHARGE (64 * KIB)
+/* A measurement costs as much as the rest of a client's short life, so small charges reuse one for
+ * longer. */
+#define SMALL_MEASUREMENT_LIFE (250 * MILLISECOND)
 /* Blocks leave this much of a file system free for the tables of clients, caches and names. */
 #define SPACE_FOR_RECORDS (512 * KIB)
 
@@ -39,7 +42,8 @@ static bool memory_admits(struct admission *admission, enum charge_kind kind, ui
 {
 	int64_t now = clock_now();
 
-	if (now - admission->measured_at < MEASUREMENT_LIFE &&
+	if (now - admission->measured_at <
+		    (kind == CHARGE_SMALL ? SMALL_MEASUREMENT_LIFE : MEASUREMENT_LIFE) &&
 	    admission->charged < MEASUREMENT_BYTES &&
 	    (int64_t)admission->charged < admission->gauge.room[kind] / MEASUREMENT_PART &&
 	    measurement_admits(admission, kind, bytes))

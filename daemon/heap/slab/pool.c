@@ -363,18 +363,6 @@ static uint64_t marks_from(const struct slabs *slabs, uint32_t node, uint32_t bi
 	       bit % 64;
 }
 
-static uint32_t slab_with_mark(const struct slabs *slabs, uint32_t mark)
-{
-	uint32_t id = load_relaxed(&slabs->view->marks[mark / 64].children[mark % 64]);
-
-	if (id >= slabs->runs.count || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
-		return 0;
-
-	const struct ledger_slab *slab = ledger_at(slabs->ledger, LEDGER_SLABS, id);
-
-	return slab->mark == mark ? id : 0;
-}
-
 uint32_t pool_next_marked(const struct slabs *slabs, const struct pool *pool, uint32_t *position)
 {
 	uint32_t id = 0;
@@ -386,7 +374,8 @@ uint32_t pool_next_marked(const struct slabs *slabs, const struct pool *pool, ui
 
 		if (marks) {
 			*position += lowest_bit(marks);
-			id = slab_with_mark(slabs, pool->leaves[at] << 6 | (*position)++ % 64);
+			id = catalog_slab_at(&slabs->catalog,
+					     pool->leaves[at] << 6 | (*position)++ % 64);
 		} else {
 			*position = 64 * (leaves > 1 ? at + 1 + lowest_bit(leaves >> 1)
 						     : (at / 64 + 1) * 64);
