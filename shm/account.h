@@ -36,6 +36,14 @@ static inline void account_release(struct shm_account *account, uint64_t bytes)
 		__atomic_add_fetch(&account->released, bytes, __ATOMIC_RELEASE);
 }
 
+/* Whether an object with this word counts toward its client's quota. One that is being freed does
+ * not, unless a bulk free may yet undo that. */
+static inline bool word_is_charged(uint64_t word)
+{
+	return word_names_client(word) &&
+	       (word_kind(word) != HOLDER_FREEING || word & HOLDER_CLAIMED);
+}
+
 /* Returns the account that an object with this word counts toward, or NULL if no quota applies. */
 static inline struct shm_account *account_of(const struct shm_view *view, uint64_t word)
 {
@@ -44,24 +52,29 @@ static inline struct shm_account *account_of(const struct shm_view *view, uint64
 
 	if (word_kind(word) == HOLDER_HEAP && id < load_acquire(&view->limits->programs))
 		account = &view->programs[id].account;
-	else if (word_names_client(word) &&
+	else if (word_is_charged(word) &&
 		 id % SHM_MAX_CLIENTS < load_acquire(&view->limits->clients) &&
 		 word_id(load_relaxed(&view_client(view, id)->owner)) == id)
 		account = &view_client(view, id)->account;
 	return account && load_relaxed(&account->quota) ? account : NULL;
 }
 
-/* Corrects an account by a walk that counted `bytes`, given the turnover before and after it. The
- * walk may have missed what was charged meanwhile and included what was released, so only a usage
- * beyond those bounds is known to be wrong. An exact account therefore stays exact. */
-static inline void account_correct(struct shm_account *account, struct turnover before,
-				   struct turnover after, uint64_t bytes)
+/* Returns the bytes that a walk proves missing from an account, or as a negative number those that
+ * it has too many, given the turnover before and after. The walk may have missed what was charged
+ * meanwhile and included what was released, so only a usage beyond those bounds is wrong. Even
+ * then, a change of hands that is under way may be the cause. */
+static inline int64_t account_error(struct turnover before, struct turnover after, uint64_t counted)
 {
-	int64_t missing = (int64_t)(bytes - (after.charged - before.released));
-	int64_t surplus = (int64_t)(before.charged - after.released - bytes);
+	int64_t missing = (int64_t)(counted - (after.charged - before.released));
+	int64_t surplus = (int64_t)(before.charged - after.released - counted);
 
-	if (missing > 0)
-		account_charge(account, (uint64_t)missing);
-	else if (surplus > 0)
-		account_release(account, (uint64_t)surplus);
+	return missing > 0 ? missing : -MAX(surplus, 0);
+}
+
+static inline void account_correct(struct shm_account *account, int64_t error)
+{
+	if (error > 0)
+		account_charge(account, (uint64_t)error);
+	else if (error < 0)
+		account_release(account, (uint64_t)-error);
 }

@@ -172,8 +172,8 @@ struct shm_pool {
 	uint64_t wanted_size; /* not 0: a request by doorbell */
 	uint32_t refusal;     /* an enum shm_refusal: why growth failed last */
 	uint32_t kept_end;    /* the reserve's slabs lie before this position of the partial set */
-	/* The daemon sets this before it takes back all that the pool can spare. Whoever frees to
-	 * one of its slabs clears it. */
+	/* The daemon sets this before it takes back all that the pool can spare. A client that
+	 * frees to one of its slabs clears it, and so does the daemon after any other change. */
 	uint32_t settled;
 	uint32_t spare[7];
 	struct shm_events events; /* in a cache line of their own */

@@ -8,15 +8,16 @@
  * Writers:   Only the slab's freezer writes an extent, and only that of a FREE word. It then
  *            releases the word with a new generation, so each generation still has one address.
  * Hints:     A slab's `gap` bounds the length that fits in it, or is 0 if unknown. A freezer stores
- * a sentinel there before it reads the words, and replaces that by CAS, so it never overwrites the
- * effect of a concurrent free. Each node of the partial set has such a bound, plus 1, for the slabs
- * below it and for each alignment. A search passes by whatever is too short, so it reads at most 64
- * children at each level, besides the paths that frees have cleared. Order:     A free clears the
- * hints from its slab upward. A search that fails in a node stores the node's bound, reads the
- * children again, and clears upward if one has gained room. All of that is sequentially consistent,
- * so at least one of the two sees the other. Crash:     An extent means nothing while its word is
- * FREE. `gap` also counts the FREE words that it has taken into account, which shows the sweep a
- * free that never cleared it. */
+ *            a sentinel there before it reads the words, and replaces that by CAS, so it never
+ *            overwrites the effect of a concurrent free. Each node of the partial set has such a
+ *            bound, plus 1, for the slabs below it and for each alignment. A search passes by
+ *            whatever is too short, so it reads at most 64 children at each level, besides the
+ *            paths that frees have cleared.
+ * Order:     A free clears the hints from its slab upward. A search that fails in a node stores the
+ *            node's bound, reads the children again, and clears upward if one has gained room. All
+ *            of that is sequentially consistent, so at least one of the two sees the other.
+ * Crash:     An extent means nothing while its word is FREE. `gap` also counts the FREE words that
+ *            it has taken into account, which shows the sweep a free that never cleared it. */
 #pragma once
 
 #include "shm/slab.h"

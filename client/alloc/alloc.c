@@ -27,24 +27,36 @@ static uint32_t cache_of_lists(const struct slub_heap *heap, const char *lists)
 	return (uint32_t)((size_t)(lists - heap->view.cpus) / sizeof(struct shm_list));
 }
 
-/* The fast path of a process that has a quota. */
-ALWAYS_INLINE bool pop_counted(struct slub_heap *heap, struct rseq_thread thread, const char *lists,
-			       void **object)
+/* A persistent object moves from the process's account to its program's. */
+static bool pop_counted(struct slub_heap *heap, struct rseq_thread thread, const char *lists,
+			void **object)
 {
 	uint64_t bytes = heap->view.caches[cache_of_lists(heap, lists)].stride;
 
 	thread.cpu_count = &heap->process.counted_cpus;
-	if (unlikely(!quota_try_charge(heap, bytes)))
+	if (!stock_spend(heap, bytes) && !stock_refill(heap, bytes))
 		return false;
-
-	bool popped = pop(heap, thread, lists, object);
-
-	if (likely(popped && thread.holder == &heap->process.holder))
-		return true;
-	quota_release(heap, bytes);
-	if (popped)
+	if (!pop(heap, thread, lists, object)) {
+		quota_release(heap, bytes);
+		return false;
+	}
+	if (thread.holder != &heap->process.holder) {
+		account_release(heap->process.account, bytes);
 		account_charge(account_of(&heap->view, *thread.holder), bytes);
-	return popped;
+	}
+	return true;
+}
+
+/* The fast path of a process that has a quota. If it has taken `*bytes` from the stock in vain, the
+ * caller must give them back. */
+ALWAYS_INLINE bool pop_from_stock(struct slub_heap *heap, const char *lists, uint64_t *bytes,
+				  void **object)
+{
+	*bytes = cache_of_list(heap, (size_t)(lists - heap->view.cpus))->stride;
+	if (likely(stock_spend(heap, *bytes)))
+		return pop(heap, counted_thread(heap), lists, object);
+	*bytes = 0;
+	return false;
 }
 
 ALWAYS_INLINE bool pop_with_flags(struct slub_heap *heap, const char *lists, unsigned flags,
@@ -180,15 +192,33 @@ static NOINLINE void *alloc_with_flags(slub_heap *heap, size_t size, unsigned fl
 	return alloc_slow(heap, size, flags, 1, ANY_NODE);
 }
 
+static NOINLINE void *alloc_refund(slub_heap *heap, size_t size, unsigned flags, uint64_t bytes)
+{
+	if (bytes)
+		quota_release(heap, bytes);
+	return alloc_with_flags(heap, size, flags);
+}
+
+static NOINLINE void *alloc_counted(slub_heap *heap, size_t size, unsigned flags, const char *lists)
+{
+	uint64_t bytes;
+	void *object;
+
+	return pop_from_stock(heap, lists, &bytes, &object)
+		       ? object
+		       : alloc_refund(heap, size, flags, bytes);
+}
+
 FAST_PATH void *slub_alloc(slub_heap *heap, size_t size, unsigned flags)
 {
 	void *object;
 
-	if (likely(heap && size - 1 < SMALL_LIMIT && !(flags & ~(unsigned)QUIET_FLAGS)) &&
-	    pop(heap, heap_thread(heap, &heap->process.holder),
+	if (unlikely(!heap || size - 1 >= SMALL_LIMIT || flags & ~(unsigned)QUIET_FLAGS))
+		return alloc_with_flags(heap, size, flags);
+	if (pop(heap, heap_thread(heap, &heap->process.holder),
 		heap->small_lists[(size - 1) / SMALL_STEP], &object))
 		return object;
-	return alloc_with_flags(heap, size, flags);
+	return alloc_counted(heap, size, flags, heap->small_lists[(size - 1) / SMALL_STEP]);
 }
 
 void *slub_alloc_node(slub_heap *heap, size_t size, unsigned flags, int node)
@@ -255,14 +285,33 @@ static NOINLINE void *cache_alloc_with_flags(slub_cache *cache, unsigned flags, 
 	return cache_alloc_slow(cache, flags, ANY_NODE, continues);
 }
 
+static NOINLINE void *cache_alloc_refund(slub_cache *cache, unsigned flags, bool continues,
+					 uint64_t bytes)
+{
+	if (bytes)
+		quota_release(cache->heap, bytes);
+	return cache_alloc_with_flags(cache, flags, continues);
+}
+
+static NOINLINE void *cache_alloc_counted(slub_cache *cache, unsigned flags, bool continues)
+{
+	uint64_t bytes;
+	void *object;
+
+	return pop_from_stock(cache->heap, load_relaxed(&cache->lists), &bytes, &object)
+		       ? object
+		       : cache_alloc_refund(cache, flags, continues, bytes);
+}
+
 ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags, bool continues)
 {
 	void *object;
 
-	if (likely(cache && !(flags & ~(unsigned)QUIET_FLAGS)) &&
-	    pop(cache->heap, cache_thread(cache), cache->lists, &object))
+	if (unlikely(!cache || flags & ~(unsigned)QUIET_FLAGS))
+		return cache_alloc_with_flags(cache, flags, continues);
+	if (pop(cache->heap, cache_thread(cache), cache->lists, &object))
 		return object;
-	return cache_alloc_with_flags(cache, flags, continues);
+	return cache_alloc_counted(cache, flags, continues);
 }
 
 FAST_PATH void *slub_cache_alloc(slub_cache *cache, unsigned flags)

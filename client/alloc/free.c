@@ -34,7 +34,7 @@ NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_
 	uint32_t arena = (uint32_t)(object->offset >> view->arena_shift);
 
 	PROBE(libslub, free, object->offset);
-	if (unlikely(quota_is_counted(heap)))
+	if (unlikely(quota_is_counted(heap)) && word_is_charged(object->word))
 		quota_release(heap, view_extent_of(view, object->index).size);
 	if (unlikely(cache_debug(heap, cache) || heap->is_checked) && !debug_release(heap, object))
 		return;
@@ -70,7 +70,7 @@ static void lent_settle(struct slub_heap *heap, uint32_t index)
 	heap_enter_range(heap, index);
 	if (!compare_swap(&view->words[index], &word, won))
 		return;
-	quota_pass(heap, index, word, freeing);
+
 	object_release(heap, view_slab_of(view, index)->cache,
 		       &(struct shm_object){ view_offset_of(view, index), won, index });
 }
@@ -172,11 +172,14 @@ ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm
 
 void fast_span_refresh(struct slub_heap *heap)
 {
+	struct heap_process *process = &heap->process;
 	uint64_t span = (uint64_t)load_acquire(&heap->view.limits->pages[0]) << SHM_PAGE_SHIFT;
+	uint64_t *own = load_acquire(&process->rseq_cpus)      ? &process->fast_span
+			: load_acquire(&process->counted_cpus) ? &process->counted_span
+							       : NULL;
 
-	if (heap->view.arena_count == 1 && span != load_relaxed(&heap->process.fast_span) &&
-	    load_acquire(&heap->process.rseq_cpus))
-		store_release(&heap->process.fast_span, span);
+	if (heap->view.arena_count == 1 && own && span != load_relaxed(own))
+		store_release(own, span);
 }
 
 static NOINLINE int free_slow(struct slub_heap *heap, void *address, const struct slub_cache *cache)
@@ -205,22 +208,21 @@ static NOINLINE int free_by_offset(struct slub_heap *heap, uint64_t offset,
 	return free_slow(heap, (void *)((uintptr_t)heap->view.base + offset), cache);
 }
 
-/* The fast path of a process that has a quota, or of a heap with several arenas. There the page map
- * has a limit for each arena, and a list takes only its own arena's objects. */
-static NOINLINE int free_general(struct slub_heap *heap, uint64_t offset,
-				 const struct slub_cache *cache)
+/* With several arenas, the page map has a limit for each, and a list takes only its own arena's
+ * objects. */
+static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
+				      const struct slub_cache *cache)
 {
-	const struct shm_page *page = view_page(&heap->view, offset);
+	const struct shm_page *page =
+		heap->view.arena_count > 1 ? view_page(&heap->view, offset) : NULL;
 	struct rseq_thread thread = heap_thread(heap, &heap->process.holder);
 	bool counts = load_relaxed(&heap->process.counted_cpus);
 	uint32_t index;
 
-	if (unlikely(!page || (!counts && heap->view.arena_count == 1) ||
-		     !page_find(page, offset, &index) ||
+	if (unlikely(!page || !page_find(page, offset, &index) ||
 		     (cache && page->list_offset != cache->list_offset)))
 		return free_by_offset(heap, offset, cache);
 
-	/* Once the object is free, its page may go to another cache. */
 	uint64_t bytes = heap->view.caches[page_cache(page)].stride;
 
 	if (counts)
@@ -228,9 +230,40 @@ static NOINLINE int free_general(struct slub_heap *heap, uint64_t offset,
 	if (unlikely(!push_onto(thread, heap->view.cpus + page->list_offset, index, offset,
 				&page->arena)))
 		return free_by_offset(heap, offset, cache);
-	if (counts)
-		quota_release(heap, bytes);
-	return 0;
+	return counts ? quota_release(heap, bytes) : 0;
+}
+
+/* The fast path of a process that has a quota. */
+ALWAYS_INLINE int free_counted(struct slub_heap *heap, uint64_t offset,
+			       const struct slub_cache *cache)
+{
+	if (offset >= load_acquire(&heap->process.counted_span))
+		return free_among_arenas(heap, offset, cache);
+
+	const struct shm_page *page = &heap->view.pages[offset >> SHM_PAGE_SHIFT];
+	uint32_t index;
+
+	if (unlikely(!page_find(page, offset, &index)))
+		return free_by_offset(heap, offset, cache);
+
+	/* Once the object is free, its page may go to another cache. */
+	uint32_t list_offset = page->list_offset;
+
+	if (unlikely((cache && list_offset != cache->list_offset) ||
+		     !push_onto(counted_thread(heap), heap->view.cpus + list_offset, index, offset,
+				NULL)))
+		return free_by_offset(heap, offset, cache);
+	return quota_release(heap, cache_of_list(heap, list_offset)->stride);
+}
+
+static NOINLINE int heap_free_counted(struct slub_heap *heap, uint64_t offset)
+{
+	return free_counted(heap, offset, NULL);
+}
+
+static NOINLINE int cache_free_counted(const struct slub_cache *cache, uint64_t offset)
+{
+	return free_counted(cache->heap, offset, cache);
 }
 
 FAST_PATH int slub_free(slub_heap *heap, void *object)
@@ -242,7 +275,7 @@ FAST_PATH int slub_free(slub_heap *heap, void *object)
 	uint32_t index;
 
 	if (unlikely(offset >= load_acquire(&heap->process.fast_span)))
-		return free_general(heap, offset, NULL);
+		return heap_free_counted(heap, offset);
 
 	const struct shm_page *page = &heap->view.pages[offset >> SHM_PAGE_SHIFT];
 
@@ -266,7 +299,7 @@ FAST_PATH int slub_cache_free(slub_cache *cache, void *object)
 	uint32_t index;
 
 	if (unlikely(offset >= load_acquire(&cache->heap->process.fast_span)))
-		return free_general(cache->heap, offset, cache);
+		return cache_free_counted(cache, offset);
 	if (cache_find_word(cache, offset, &index) &&
 	    likely(push_onto(cache_thread(cache), cache->lists, index, offset, NULL)))
 		return 0;

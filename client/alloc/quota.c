@@ -4,20 +4,22 @@
  * object. So a process without one counts nothing.
  * Invariant: Its usage is what its account has been charged, less what it has released, less its
  *            stocks. A program has an account too, for its persistent objects.
- * Writers:   Whoever changes an object's hands then updates the accounts of both sides. To spare an
- *            atomic instruction, each CPU has a private stock of bytes that are charged but unused,
- *            which restartable sequences change. The stocks hold at most one part in STOCKS_PART of
- *            the quota, and serve only while both accounts together are within it.
+ * Writers:   Whoever changes an object's hands updates the accounts of both sides.
+ * Stocks:    To spare an atomic instruction, each CPU has a private stock of bytes that are charged
+ *            but unused, which restartable sequences change. A stock serves only while both
+ *            accounts together are within the quota. All stocks hold at most one part in
+ *            STOCKS_PART of it, so only allocations that close to it need the slow path.
  * Order:     Bytes that move between the account and a stock are first counted as given up, and a
- *            reader reads the charges first. So a race can only make the usage seem lower, and a
- *            process that is below its quota is not refused.
- * Crash:     Another process may die between a change of hands and its count. So before a refusal,
- *            the process recounts the words in its footprint. The audit recounts programs.
- */
+ *            reader reads the charges first. So such a move never makes the usage seem higher.
+ * Crash:     Another process charges the account before it gives an object, and releases it after
+ *            it takes one. So its death can only leave the account too high. Before a refusal, the
+ *            process therefore counts the words in its footprint, and lowers the account to match.
+ *            The audit does the same for programs. */
 #include "client/alloc/quota.h"
 
 #include "base/clock.h"
 #include "client/handle/error.h"
+#include "shm/account.h"
 
 #include <errno.h>
 
@@ -30,11 +32,6 @@ enum {
 	RECOUNT_PART = 16,
 };
 
-static struct shm_account *own_account(const struct slub_heap *heap)
-{
-	return &heap_client(heap)->account;
-}
-
 static uint32_t stock_count(const struct slub_heap *heap)
 {
 	return heap->uses_rseq ? MIN(heap->view.cpu_count, MAX_STOCKS) : 0;
@@ -43,14 +40,24 @@ static uint32_t stock_count(const struct slub_heap *heap)
 static struct turnover own_turnover(const struct slub_heap *heap)
 {
 	const struct stock *stocks = heap->process.stocks;
-	struct turnover turnover = { load_acquire(&own_account(heap)->charged), 0 };
+	struct turnover turnover = { load_acquire(&heap->process.account->charged), 0 };
 
 	for (uint32_t cpu = 0; cpu < stock_count(heap); cpu++)
 		turnover.charged += load_acquire(&stocks[cpu].taken);
 	for (uint32_t cpu = 0; cpu < stock_count(heap); cpu++)
 		turnover.released += load_acquire(&stocks[cpu].given);
-	turnover.released += load_acquire(&own_account(heap)->released);
+	turnover.released += load_acquire(&heap->process.account->released);
 	return turnover;
+}
+
+static uint64_t bytes_used(struct turnover turnover)
+{
+	return (uint64_t)MAX(turnover_usage(turnover), 0);
+}
+
+static uint64_t program_bytes(const struct slub_heap *heap)
+{
+	return bytes_used(account_read(heap->process.program_account));
 }
 
 static uint64_t range_count(const struct slub_heap *heap, uint32_t range)
@@ -64,13 +71,14 @@ static uint64_t range_count(const struct slub_heap *heap, uint32_t range)
 	for (uint64_t index = first; index < end; index++) {
 		uint32_t holder = word_load_holder(&view->words[index]);
 
-		if (word_id(holder) == word_id(heap->process.holder) && word_names_client(holder))
+		if (word_id(holder) == word_id(heap->process.holder) && word_is_charged(holder))
 			bytes += view_extent_of(view, (uint32_t)index).size;
 	}
 	return bytes;
 }
 
-static void recount(struct slub_heap *heap)
+/* Returns as account_error(). */
+static int64_t recount(struct slub_heap *heap)
 {
 	uint32_t parts = footprint_parts(load_acquire(&heap->view.limits->words));
 	struct turnover before = own_turnover(heap);
@@ -80,7 +88,7 @@ static void recount(struct slub_heap *heap)
 		for (uint64_t bits = load_ordered(&heap->process.footprint->ranges[part]); bits;
 		     bits &= bits - 1)
 			bytes += range_count(heap, part * 64 + lowest_bit(bits));
-	account_correct(own_account(heap), before, own_turnover(heap), bytes);
+	return account_error(before, own_turnover(heap), bytes);
 }
 
 /* Returns false if the last recount was too recent, or another thread is recounting. */
@@ -91,10 +99,12 @@ static bool recount_if_due(struct slub_heap *heap)
 
 	if (began < due || !compare_swap(&heap->process.recount_at, &due, INT64_MAX))
 		return false;
-	recount(heap);
 
+	int64_t error = recount(heap);
 	int64_t cost = clock_now() - began;
 
+	/* What seems to be missing is about to be charged by a call that is under way. */
+	account_correct(heap->process.account, MIN(error, 0));
 	store_relaxed(&heap->process.recount_at,
 		      began + MAX(cost * RECOUNT_PART, SHORTEST_RECOUNT_PAUSE));
 	return true;
@@ -110,7 +120,7 @@ static bool recount_if_due(struct slub_heap *heap)
 void quota_follow(struct slub_heap *heap)
 {
 	struct heap_process *process = &heap->process;
-	uint64_t quota = load_relaxed(&own_account(heap)->quota);
+	uint64_t quota = load_relaxed(&heap->process.account->quota);
 	uint32_t plain_cpus = heap->uses_rseq && !quota ? heap->view.cpu_count : 0;
 
 	store_if_changed(&process->rseq_cpus, plain_cpus);
@@ -125,13 +135,13 @@ void quota_follow(struct slub_heap *heap)
 	if (likely(quota_is_counted(heap)) || exchange(&process->counts, true))
 		return;
 	/* The account is out of date, and other threads must not be refused for that meanwhile. */
-	account_release(own_account(heap), (uint64_t)turnover_usage(own_turnover(heap)));
-	recount(heap);
+	account_release(heap->process.account, (uint64_t)turnover_usage(own_turnover(heap)));
+	account_correct(process->account, recount(heap));
 }
 
 bool stock_refill(struct slub_heap *heap, uint64_t bytes)
 {
-	struct shm_account *account = own_account(heap);
+	struct shm_account *account = heap->process.account;
 	uint64_t batch = load_relaxed(&heap->process.stock_limit) / 2;
 	/* This includes the stocks, and so may be too high. */
 	uint64_t used = bytes_used(account_read(account)) + program_bytes(heap) +
@@ -143,20 +153,21 @@ bool stock_refill(struct slub_heap *heap, uint64_t bytes)
 	return true;
 }
 
-void stock_flush(struct slub_heap *heap, uint64_t bytes)
+int stock_flush(struct slub_heap *heap, uint64_t bytes)
 {
-	uint64_t limit = load_relaxed(&heap->process.stock_limit);
-	uint64_t batch =
-		bytes <= limit / 2 && load_relaxed(&heap->process.counted_cpus) ? limit / 2 : 0;
+	struct shm_account *account = heap->process.account;
+	uint64_t half = load_relaxed(&heap->process.stock_limit) / 2;
+	uint64_t batch = bytes <= half && load_relaxed(&heap->process.counted_cpus) ? half : 0;
 
-	account_release(own_account(heap), bytes + batch);
+	account_release(account, bytes + batch);
 	if (batch && !stock_take(heap, batch))
-		account_charge(own_account(heap), batch);
+		account_charge(account, batch);
+	return 0;
 }
 
 static bool try_admit(struct slub_heap *heap, uint64_t bytes)
 {
-	uint64_t quota = load_relaxed(&own_account(heap)->quota) ?: UINT64_MAX;
+	uint64_t quota = load_relaxed(&heap->process.account->quota) ?: UINT64_MAX;
 
 	for (;;) {
 		uint64_t used = bytes_used(own_turnover(heap)) + program_bytes(heap);
@@ -173,7 +184,7 @@ int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout)
 {
 	if (try_admit(heap, bytes))
 		return 0;
-	if (bytes <= load_relaxed(&own_account(heap)->quota) && recount_if_due(heap)) {
+	if (bytes <= load_relaxed(&heap->process.account->quota) && recount_if_due(heap)) {
 		/* If the daemon does not answer, the program's account stands. */
 		if (timeout->waits && program_bytes(heap))
 			rpc_command(heap, REQUEST(RECOUNT, recount), timeout);
@@ -188,24 +199,24 @@ int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout)
 void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t got)
 {
 	__atomic_sub_fetch(&heap->process.admitted, admitted, __ATOMIC_SEQ_CST);
-	account_charge(own_account(heap), got);
+	account_charge(heap->process.account, got);
 }
 
 void quota_move(struct slub_heap *heap, uint32_t index, uint64_t from, uint64_t to)
 {
-	struct shm_account *own = own_account(heap);
+	struct shm_account *own = identity_holder(heap) ? heap->process.account : NULL;
 	struct shm_account *loser = account_of(&heap->view, from);
 	struct shm_account *gainer = account_of(&heap->view, to);
 	uint64_t bytes = loser == gainer ? 0 : view_extent_of(&heap->view, index).size;
-	bool is_client = identity_holder(heap);
 
-	if (bytes && is_client && loser == own)
+	if (bytes && own && loser == own)
 		quota_release(heap, bytes);
 	else if (bytes)
 		account_release(loser, bytes);
-	if (bytes && (!is_client || gainer != own || !quota_try_charge(heap, bytes)))
+	if (bytes && gainer &&
+	    (gainer != own || !(stock_take(heap, bytes) || stock_refill(heap, bytes))))
 		account_charge(gainer, bytes);
 	/* A process that lives on what it receives may never allocate by the slow path. */
-	if (is_client && unlikely(quota_is_counted(heap) != (load_relaxed(&own->quota) != 0)))
+	if (own && unlikely(quota_is_counted(heap) != (load_relaxed(&own->quota) != 0)))
 		quota_follow(heap);
 }

@@ -15,6 +15,20 @@ static inline bool quota_is_counted(const struct slub_heap *heap)
  * an identity. */
 void quota_follow(struct slub_heap *heap);
 
+ALWAYS_INLINE struct rseq_thread counted_thread(const struct slub_heap *heap)
+{
+	return (struct rseq_thread){ &heap->view, &heap->rseq_area, &heap->process.counted_cpus,
+				     &heap->process.holder };
+}
+
+/* Returns the cache whose list lies at this offset among a CPU's lists, without a division. */
+ALWAYS_INLINE const struct shm_cache *cache_of_list(const struct slub_heap *heap, size_t offset)
+{
+	return (const struct shm_cache *)((const char *)heap->view.caches +
+					  offset * (sizeof(struct shm_cache) /
+						    sizeof(struct shm_list)));
+}
+
 /* Takes `bytes` from this CPU's stock. Returns false if it has fewer, or cannot be used. */
 ALWAYS_INLINE bool stock_take(struct slub_heap *heap, uint64_t bytes)
 {
@@ -51,41 +65,27 @@ ALWAYS_INLINE bool stock_give(struct slub_heap *heap, uint64_t bytes)
 /* Charges `bytes` to the account and refills the stock, if the quota plainly has room for both. */
 bool stock_refill(struct slub_heap *heap, uint64_t bytes);
 
-/* Releases `bytes` from the account, together with half of the stock. */
-void stock_flush(struct slub_heap *heap, uint64_t bytes);
+/* Releases `bytes` from the account, together with half of the stock. Returns 0, for a free to
+ * return. */
+int stock_flush(struct slub_heap *heap, uint64_t bytes);
 
-ALWAYS_INLINE uint64_t bytes_used(struct turnover turnover)
+/* Charges an allocation to this CPU's stock, if the quota has room for all that is in the stocks.
+ * Gifts, receipts and persistent objects raise the usage without drawing on a stock, and freeing
+ * them even fills it. */
+ALWAYS_INLINE bool stock_spend(struct slub_heap *heap, uint64_t bytes)
 {
-	return (uint64_t)MAX(turnover_usage(turnover), 0);
+	const struct heap_process *process = &heap->process;
+
+	return likely(load_acquire(&process->counted_cpus)) &&
+	       likely(turnover_usage(account_read(process->account)) +
+			      turnover_usage(account_read(process->program_account)) <=
+		      (int64_t)load_relaxed(&process->account->quota)) &&
+	       stock_take(heap, bytes);
 }
 
-ALWAYS_INLINE uint64_t program_bytes(const struct slub_heap *heap)
+ALWAYS_INLINE int quota_release(struct slub_heap *heap, uint64_t bytes)
 {
-	return bytes_used(account_read(
-		&heap->view.programs[word_id(heap->process.persistent_holder)].account));
-}
-
-/* Returns whether the quota has room for all that is in the stocks. Gifts, receipts and persistent
- * objects raise the usage without drawing on a stock, and freeing them even fills it. */
-ALWAYS_INLINE bool stocks_are_covered(const struct slub_heap *heap)
-{
-	const struct shm_account *account = &heap_client(heap)->account;
-
-	return bytes_used(account_read(account)) + program_bytes(heap) <=
-	       load_relaxed(&account->quota);
-}
-
-/* Charges an allocation that is about to happen. Returns false if the slow path must decide. */
-ALWAYS_INLINE bool quota_try_charge(struct slub_heap *heap, uint64_t bytes)
-{
-	return likely(stocks_are_covered(heap)) &&
-	       (stock_take(heap, bytes) || stock_refill(heap, bytes));
-}
-
-ALWAYS_INLINE void quota_release(struct slub_heap *heap, uint64_t bytes)
-{
-	if (!stock_give(heap, bytes))
-		stock_flush(heap, bytes);
+	return stock_give(heap, bytes) ? 0 : stock_flush(heap, bytes);
 }
 
 /* quota_admit() sets `bytes` aside for an allocation that may have to wait, or fails with -EDQUOT.

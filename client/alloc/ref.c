@@ -121,12 +121,20 @@ static bool object_give(slub_heap *heap, struct shm_object *object, slub_owner t
 	if (to == SLUB_HEAP && word_kind(object->word) == HOLDER_HEAP)
 		return true;
 	checker_note_offer(heap, object);
+
+	/* The receiver is charged first (quota.c). */
+	struct shm_account *account = to == SLUB_HEAP ? NULL : account_of(&heap->view, receiver);
+	uint64_t bytes = account ? view_extent_of(&heap->view, object->index).size : 0;
+
+	account_charge(account, bytes);
 	if (to != SLUB_HEAP)
 		footprint_add(view_footprint(&heap->view, to), object->index);
 	if (!compare_swap(&heap->view.words[object->index], &object->word,
-			  word_share(object->word, receiver)))
+			  word_share(object->word, receiver))) {
+		account_release(account, bytes);
 		return false;
-	quota_pass(heap, object->index, object->word, receiver);
+	}
+	quota_pass(heap, object->index, object->word, to == SLUB_HEAP ? receiver : 0);
 	/* If the new owner died just now, its reclaim may already have passed this word. */
 	if (to != SLUB_HEAP && !owner_is_connected(&heap->view, to))
 		doorbell_report_stray(&heap->view, object->index);

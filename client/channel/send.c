@@ -136,8 +136,9 @@ ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *obje
 
 	uint64_t ref = ref_make(object->index, object->word);
 
-	/* Another thread may be sending a shared object too, and the loser's note would be wrong.
-	 */
+	/* The note precedes the change of the word, so that no death can fall between them. That is
+	 * not safe for a shared object: another thread may have sent it first, and this note would
+	 * then make the daemon look for it in the wrong slot. */
 	if (likely(word_kind(object->word) == HOLDER_CLIENT))
 		send_note(channel, &vacancy, ref);
 	if (unlikely(!send_begin(heap, object)))

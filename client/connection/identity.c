@@ -70,13 +70,15 @@ int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
 		return error;
 
 	process->owner = attached->owner;
+	process->account = &heap_client(heap)->account;
+	process->program_account = &heap->view.programs[attached->program].account;
 	process->footprint = view_footprint(&heap->view, attached->owner);
 	process->persistent_holder = holder_make(HOLDER_HEAP, attached->program);
 	handles_pin_again(heap);
 	/* The first store opens the slow paths to other threads, and the second the fast ones. With
 	 * a quota, a slow path opens those that count instead (client/alloc/quota.c). */
 	store_release(&process->holder, holder_make(HOLDER_CLIENT, attached->owner));
-	if (heap->uses_rseq && !load_relaxed(&heap_client(heap)->account.quota))
+	if (heap->uses_rseq && !load_relaxed(&process->account->quota))
 		store_release(&process->rseq_cpus, heap->view.cpu_count);
 	return 0;
 }

@@ -63,7 +63,10 @@ struct heap_process {
 	/* These serve a quota (quota.c). */
 	bool counts;
 	uint32_t counted_cpus; /* as `rseq_cpus`, for the paths that count */
+	uint64_t counted_span; /* as `fast_span` */
 	uint64_t stock_limit;
+	struct shm_account *account;
+	const struct shm_account *program_account;
 	uint64_t admitted;  /* bytes of allocations that are under way */
 	int64_t recount_at; /* the earliest time for the next recount */
 	uint64_t injection_calls;

@@ -16,8 +16,6 @@ static void auditor_run(struct lane *lane)
 
 	struct sweep_plan *plan = lane_plan(lane, SWEEP_AUDIT);
 
-	plan->follows_crash = heap->auditor.follows_crash;
-	heap->auditor.follows_crash = false;
 	for (uint32_t slot = 0; slot < heap->storage.limits.clients; slot++)
 		registry->clients.all[slot].audited = client_live(registry, slot);
 	programs_plan(registry);
@@ -67,11 +65,15 @@ static void auditor_adopt(struct lane *lane)
 	struct usage earlier = registry->usage;
 	bool trims_all = lane->started_at - auditor->trimmed_at >= TRIM_PERIOD;
 
+	if (auditor->follows_crash)
+		__atomic_sub_fetch(&heap->sweeps.killed_readers, 1, __ATOMIC_SEQ_CST);
+	auditor->follows_crash = false;
 	registry->usage = auditor->usage;
 	auditor->usage = earlier;
 	for (uint32_t slot = 0; slot < heap->storage.limits.clients; slot++)
 		registry->clients.all[slot].counted = registry->clients.all[slot].audited;
-	programs_adopt(registry);
+	if (programs_adopt(registry))
+		scheduler_note_doubt(&heap->scheduler);
 	channels_adopt(registry, auditor->channels);
 	reclaimer_want_channels(heap);
 	auditor->check = (struct check){ .damaged_objects = lane->sweep.damage };
@@ -128,6 +130,7 @@ int auditor_init(struct heap *heap)
 	BITMAP_FOREACH(slot, heap->registry.clients.unreclaimed)
 		auditor->follows_crash |=
 			!load_relaxed(&heap->storage.view.clients[slot].disconnected);
+	heap->sweeps.killed_readers = auditor->follows_crash;
 	scheduler_init(&heap->scheduler, &heap->jobs, auditor->lane.timer);
 	return error;
 }

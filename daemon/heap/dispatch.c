@@ -3,7 +3,7 @@
 
 typedef void job_step(struct heap *heap, struct heap_job *job);
 
-/* Only a death can have left a program's account too high. */
+/* A program's account can be too high only while the scheduler has doubts. */
 static void count_continue(struct heap *heap, struct heap_job *job)
 {
 	struct scheduler *scheduler = &heap->scheduler;

@@ -15,6 +15,8 @@ enum {
 	/* Scanning this many ranges or slabs takes a few milliseconds at most. */
 	SMALL_RANGES = 128,
 	SMALL_SLABS = 256,
+	/* Probing many clients takes at most one part in this many of the time. */
+	PROBING_PART = 30,
 };
 
 static struct reclaim_lane *lane_with_work(struct reclaimer *reclaimer, bool small, int64_t now)
@@ -138,8 +140,11 @@ static void jobs_look(struct heap *heap, int64_t now)
 		probes |= job_is_attended(job);
 		heap->reclaimer.collecting_since = heap->reclaimer.collecting_since ?: now;
 	}
-	if (probes)
-		clients_probe(&heap->registry);
+	if (!probes || now < heap->reclaimer.probe_at)
+		return;
+	clients_probe(&heap->registry);
+	if (heap->registry.clients.live > FEW_CLIENTS)
+		heap->reclaimer.probe_at = now + (clock_now() - now) * PROBING_PART;
 }
 
 static void jobs_release(struct heap *heap)
@@ -179,7 +184,8 @@ static void reclaimer_run(struct lane *woken)
 
 	int64_t next = MIN(reclaimer->next_end ?: INT64_MAX, reclaimer->retry_at ?: INT64_MAX);
 
-	/* This is the other lane's timer, so that activating the first does not cancel it. */
+	/* Both lanes' timers lead here. The small one's is for reclaimer_wake(), and this for
+	 * delays. */
 	if (reclaimer->collecting_since)
 		timer_set(reclaimer->large.lane.timer, 0);
 	else if (next != INT64_MAX)

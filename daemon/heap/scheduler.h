@@ -41,7 +41,7 @@ void scheduler_hurry(struct scheduler *scheduler);
 /* Notes that the heap is in use, which makes routine audits more frequent. */
 void scheduler_note_activity(struct scheduler *scheduler);
 
-/* Notes that a process was killed, and may have left something that no hint leads to. */
+/* Notes that something may be wrong that no hint leads to, as after a kill. */
 void scheduler_note_doubt(struct scheduler *scheduler);
 
 static inline bool scheduler_has_doubts(const struct scheduler *scheduler)

@@ -66,6 +66,7 @@ struct reclaimer {
 	int64_t *quarantine_ends;
 	int64_t next_end; /* the earliest of all, or 0 */
 	int64_t retry_at; /* when the jobs that wait for a quarantine look again anyway, or 0 */
+	int64_t probe_at; /* the earliest time to probe the clients again */
 	struct reclaim_lane small;
 	struct reclaim_lane large;
 };
@@ -84,7 +85,8 @@ struct auditor {
 	struct check check;
 	struct audit_outcome outcome;
 	int64_t trimmed_at; /* when all pools were last trimmed */
-	bool follows_crash;
+	bool follows_crash; /* the last daemon may have ended a killed client's holds, and no more
+			     */
 	struct lane lane;
 };
 

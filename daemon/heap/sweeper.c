@@ -8,11 +8,23 @@ enum {
 	UNATTENDED_PART = 30,
 };
 
-/* A job that counts on its own cache needs counts that allocations have not outdated either. */
+/* A growth must know whether its own cache has free objects, which allocations may have taken since
+ * the last count. A packed slab has free words even when it is full. */
 static bool job_needs_count(const struct heap *heap, const struct heap_job *job)
 {
 	return job->kind != HEAP_JOB_GROW ||
-	       cache_sum(&heap->slabs, job->cache.index, counts.free_objects);
+	       (heap->slabs.caches.all[job->cache.index].shared.kind == SHM_CACHE_SLABS &&
+		cache_sum(&heap->slabs, job->cache.index, counts.free_objects));
+}
+
+/* An audit that drains the lists empties slabs without a trace, until it ends. */
+static bool cache_may_spare(const struct heap *heap, uint32_t cache)
+{
+	const struct sweep_plan *audit = &heap->auditor.lane.sweep.plan;
+
+	return !cache_is_settled(&heap->slabs, cache) ||
+	       (heap->auditor.lane.running && (bitmap_test(audit->drained_caches, cache) ||
+					       bitmap_test(audit->reaped_caches, cache)));
 }
 
 static void leaves_add(struct sweep_plan *plan, const struct pool *pool)
@@ -29,17 +41,15 @@ static void leaves_add(struct sweep_plan *plan, const struct pool *pool)
 	}
 }
 
-/* `settled` is set before the words are read, so a free is either seen or clears it again. */
 static void cache_plan(struct lane *lane, uint32_t cache)
 {
 	struct heap *heap = lane->heap;
 
 	bitmap_set(lane->sweep.plan.drained_caches, cache);
 	sweep_include(&lane->sweep, cache);
-	for (uint32_t arena = 0; arena < heap->arenas.count; arena++) {
-		store_ordered(&view_pool(&heap->storage.view, cache, arena)->settled, 1);
+	cache_settle(&heap->slabs, cache);
+	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
 		leaves_add(&lane->sweep.plan, pool_at(&heap->slabs, cache, arena));
-	}
 }
 
 static void sweeper_finish(struct lane *lane)
@@ -77,7 +87,7 @@ static void sweeper_run(struct lane *lane)
 		if (job_needs_count(heap, job))
 			bitmap_set(sweeper->wanted, job->cache.index);
 	BITMAP_FOREACH(cache, plan->drained_caches)
-		if (!cache_is_settled(&heap->slabs, cache))
+		if (cache_may_spare(heap, cache))
 			bitmap_set(sweeper->wanted, cache);
 	BITMAP_FOREACH(cache, sweeper->wanted)
 		cache_plan(lane, cache);

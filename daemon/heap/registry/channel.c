@@ -196,13 +196,13 @@ static bool channel_is_open(struct registry *registry, uint32_t index)
 	return false;
 }
 
-/* If the audit is reading the ring, the collection that follows the audit frees it. */
-static void channel_free(struct registry *registry, uint32_t index)
+/* If the audit is reading the ring, this either waits or leaves it to the next collection. */
+static void channel_free(struct registry *registry, uint32_t index, bool waits)
 {
 	struct channels *channels = &registry->channels;
 	const struct ledger_channel *record = channels->all[index].record;
 
-	if (pthread_mutex_trylock(&channels->ring_locks[index]))
+	if ((waits ? pthread_mutex_lock : pthread_mutex_trylock)(&channels->ring_locks[index]))
 		return;
 	ledger_erase(registry->ledger, LEDGER_CHANNELS, index);
 	pthread_mutex_unlock(&channels->ring_locks[index]);
@@ -226,7 +226,7 @@ bool channels_collect(struct registry *registry, int64_t deadline)
 		if (!messages_discard(registry->view, &ring, deadline))
 			return false;
 		if (!is_open)
-			channel_free(registry, index);
+			channel_free(registry, index, deadline == INT64_MAX);
 	}
 	return true;
 }

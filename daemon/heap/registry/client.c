@@ -19,9 +19,6 @@ enum {
 	SERIALS = (1 << 19) - 2,
 	/* Apart from metadata, a client costs this much for its watcher's stacks and its socket. */
 	CLIENT_BYTES = 64 << 10,
-	/* The kernel walks all of a file's locks to test one, so testing each is quadratic. Above
-	 * this many clients, only those that seem to have ended are tested. */
-	FEW_CLIENTS = 128,
 };
 
 static int slot_lock(int fd, int command, short type, uint32_t slot, struct flock *lock)
@@ -76,7 +73,7 @@ static void client_end(struct registry *registry, uint32_t slot)
 
 	if (clients->all[slot].ended)
 		return;
-	clients->all[slot].ended = true;
+	store_ordered(&clients->all[slot].ended, true);
 	clients->live -= clients->all[slot].watched;
 	clients->leaving++;
 	bitmap_set(clients->unreclaimed, slot);

@@ -128,21 +128,26 @@ void programs_plan(struct registry *registry)
 	}
 }
 
-void programs_adopt(struct registry *registry)
+bool programs_adopt(struct registry *registry)
 {
+	bool raised = false;
 	registry->programs.needs_audit = false;
 	for (uint32_t tag = 0; tag < registry->storage->limits.programs; tag++) {
 		const struct program *program = &registry->programs.all[tag];
 		struct shm_program *shared = &registry->view->programs[tag];
+		int64_t error =
+			load_relaxed(&shared->account.quota)
+				? account_error(program->turnover, account_read(&shared->account),
+						registry->usage.totals[USAGE_PROGRAMS + tag].bytes)
+				: 0;
 
-		if (load_relaxed(&shared->account.quota))
-			account_correct(&shared->account, program->turnover,
-					account_read(&shared->account),
-					registry->usage.totals[USAGE_PROGRAMS + tag].bytes);
+		account_correct(&shared->account, error);
+		raised |= error > 0;
 		if (!program->in_doubt && !has_objects(registry, tag) &&
 		    load_relaxed(&shared->persists))
 			store_ordered(&shared->persists, 0);
 	}
+	return raised;
 }
 
 /* A record is vacant if a daemon died as it gave the tag to another program. */

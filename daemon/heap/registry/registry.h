@@ -14,6 +14,9 @@ enum {
 	/* This bounds the retries of a CAS. A correct client changes only the flags or the count of
 	 * a word that the daemon is changing, and does so a few times at most. */
 	WORD_TRIES = 64,
+	/* The kernel walks all of a file's locks to test one, so testing each is quadratic. Above
+	 * this many clients, a probe tests only those that seem to have ended. */
+	FEW_CLIENTS = 128,
 };
 
 struct client {
@@ -130,9 +133,10 @@ int program_find(struct registry *registry, const struct heap_credentials *crede
 /* Returns the holder HEAP t for a program, which keeps its tag from then on. */
 uint32_t program_persist(struct registry *registry, uint32_t tag);
 
-/* The auditor calls these before and after an audit. */
+/* The auditor calls these before and after an audit. The second returns whether it has raised an
+ * account, perhaps by a charge that was on its way anyway. */
 void programs_plan(struct registry *registry);
-void programs_adopt(struct registry *registry);
+bool programs_adopt(struct registry *registry);
 
 /* Quotas (quota.c). */
 

@@ -59,8 +59,8 @@ void cache_make_list(struct slabs *slabs, uint32_t index, uint32_t cpu)
 	if (made && list_back(slabs, index, cpu, reach))
 		return;
 
-	/* If memory is short, the list keeps its length, and `wanted` makes the next sweep
-	 * retry. */
+	/* If memory is short, the list keeps its length, and `wanted` makes the next audit retry.
+	 */
 	bool is_short = list_back(slabs, index, cpu, end);
 
 	if (is_short && !made)
@@ -113,11 +113,13 @@ bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int
 	return found;
 }
 
-static bool list_has_object(const struct slabs *slabs, uint32_t index, uint32_t cpu)
+static bool list_may_have_object(const struct slabs *slabs, uint32_t index, uint32_t cpu)
 {
 	struct shm_list *list = view_list(slabs->view, index, cpu);
 	uint32_t top = load_acquire(&list->top);
 
+	if (top != slabs->caches.all[index].lists[cpu].settled_top)
+		return true;
 	if (!cpu_list_top_is_sound(index, top) ||
 	    cpu_list_pages(index, top) > slabs->caches.all[index].lists[cpu].pages)
 		return false;
@@ -128,6 +130,16 @@ static bool list_has_object(const struct slabs *slabs, uint32_t index, uint32_t 
 	       word_holder(load_relaxed(&slabs->view->words[word])) == holder_make(HOLDER_CPU, cpu);
 }
 
+void cache_settle(struct slabs *slabs, uint32_t index)
+{
+	struct cache_list *lists = slabs->caches.all[index].lists;
+
+	for (uint32_t cpu = 0; lists && cpu < slabs->view->cpu_count; cpu++)
+		lists[cpu].settled_top = load_acquire(&view_list(slabs->view, index, cpu)->top);
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
+		store_ordered(&view_pool(slabs->view, index, arena)->settled, 1);
+}
+
 bool cache_is_settled(const struct slabs *slabs, uint32_t index)
 {
 	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
@@ -135,7 +147,7 @@ bool cache_is_settled(const struct slabs *slabs, uint32_t index)
 			return false;
 	for (uint32_t cpu = 0; slabs->caches.all[index].lists && cpu < slabs->view->cpu_count;
 	     cpu++)
-		if (list_has_object(slabs, index, cpu))
+		if (list_may_have_object(slabs, index, cpu))
 			return false;
 	return true;
 }

@@ -8,10 +8,11 @@ struct slabs;
 
 /* This is the daemon's private state for a cache's list on one CPU. */
 struct cache_list {
-	uint8_t pages; /* backed for its hints */
-	bool idle;     /* the next audit is to drain it */
-	uint32_t end;  /* as in the control file */
-	uint32_t top;  /* when the last audit began */
+	uint8_t pages;	      /* backed for its hints */
+	bool idle;	      /* the next audit is to drain it */
+	uint32_t end;	      /* as in the control file */
+	uint32_t top;	      /* when the last audit began */
+	uint32_t settled_top; /* at the last cache_settle() */
 	int64_t moved_at;
 };
 
@@ -98,8 +99,10 @@ void cache_make_list(struct slabs *slabs, uint32_t index, uint32_t cpu);
 void cache_remake_lists(struct slabs *slabs, uint32_t index);
 /* Notes that the cache has gained a slab. Returns whether its lists should now be longer. */
 bool cache_note_growth(struct slabs *slabs, uint32_t index);
-/* Returns whether nothing has been freed in the cache since a sweep took all that it could spare.
- * That sweep left only stale hints on the lists, so any later free there is the top hint. */
+/* The first precedes a sweep that takes all that the cache can spare. The second returns whether
+ * nothing has been freed since: a free either is seen by that sweep, or clears `settled` in its
+ * pool, or changes the top of a list, whose hints the sweep has left stale. */
+void cache_settle(struct slabs *slabs, uint32_t index);
 bool cache_is_settled(const struct slabs *slabs, uint32_t index);
 
 /* Sets `idle` on each list whose top has not moved since `before`, and returns whether any has it.

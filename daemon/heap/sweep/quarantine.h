@@ -10,7 +10,7 @@
  *            quarantined, and the wait is at least --dma-quarantine.
  * Writers:   the sweep. Whoever finds that its last reader has gone clears HELD by CAS (hold.h).
  * Contents:  poison is written at the end, or a late read would look like a write after free.
- * Crash:     the words are all the state there is, and the next daemon's first sweep reads them. */
+ * Crash:     the words are all the state there is, and the next daemon's first audit reads them. */
 #pragma once
 
 #include "daemon/heap/store/settings.h"

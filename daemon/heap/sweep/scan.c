@@ -86,18 +86,27 @@ static bool ledger_has_client(const struct ledger *ledger, uint32_t holder)
 	       word_id(load_relaxed(&client->owner)) == word_id(holder);
 }
 
+/* A stray may be a gift to a client whose own reclaim is running, and has passed that word. The
+ * holder was read before `ended`, so that flag is not an earlier client's. */
 static bool client_is_dead(const struct sweep *sweep, uint32_t holder)
 {
-	return bitmap_test(sweep->plan.ended, word_id(holder) % SHM_MAX_CLIENTS) ||
+	uint32_t slot = word_id(holder) % SHM_MAX_CLIENTS;
+
+	return bitmap_test(sweep->plan.ended, slot) ||
+	       (sweep->plan.takes_strays && load_ordered(&sweep->common->clients[slot].ended)) ||
 	       !ledger_has_client(sweep->common->ledger, holder);
 }
 
-/* Returns whether an owner that is gone may have left I/O in flight. */
+/* Returns whether an owner that is gone may have left I/O in flight. Its slot says so only while
+ * the ledger still has it. */
 static bool owner_was_killed(const struct sweep *sweep, uint32_t holder)
 {
-	return word_is_allocated(holder) && word_kind(holder) != HOLDER_CHANNEL &&
-	       (!bitmap_test(sweep->disconnected, word_id(holder) % SHM_MAX_CLIENTS) ||
-		!ledger_has_client(sweep->common->ledger, holder));
+	const struct sweep_common *common = sweep->common;
+
+	return word_is_allocated(holder) &&
+	       !(ledger_has_client(common->ledger, holder) &&
+		 load_acquire(&view_client(common->view, word_id(holder))->disconnected) &&
+		 ledger_has_client(common->ledger, holder));
 }
 
 static struct reclaim reclaim_describe(struct scan *scan, uint32_t index, bool killed)

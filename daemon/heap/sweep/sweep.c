@@ -3,6 +3,7 @@
 
 #include "daemon/heap/sweep/reclaim.h"
 #include "shm/footprint.h"
+#include "shm/hold.h"
 
 #include <errno.h>
 
@@ -172,26 +173,18 @@ static void hold_ended(void *context, uint32_t index)
 		lent_settle(sweep);
 }
 
-static void killed_reader_note(struct sweep *sweep)
-{
-	if (!sweep->has_killed_reader)
-		__atomic_add_fetch(&sweep->common->killed_readers, 1, __ATOMIC_SEQ_CST);
-	sweep->has_killed_reader = true;
-}
-
 /* Ends the client's holds, and adds its footprint to `ranges`. */
 static void client_gather(struct sweep *sweep, uint32_t slot, uint64_t *ranges, uint32_t parts)
 {
 	const struct shm_view *view = sweep->common->view;
 	const struct shm_footprint *footprint = view_footprint(view, slot);
+	bool killed = !load_acquire(&view->clients[slot].disconnected);
 
-	if (load_acquire(&view->clients[slot].disconnected))
-		bitmap_set(sweep->disconnected, slot);
-	else
-		sweep->found_killed = true;
-	if (!bitmap_test(sweep->disconnected, slot) &&
-	    load_ordered(&view->clients[slot].hold_levels))
-		killed_reader_note(sweep);
+	sweep->found_killed |= killed;
+	if (killed && !sweep->has_killed_reader && hold_levels(view, slot)) {
+		sweep->has_killed_reader = true;
+		__atomic_add_fetch(&sweep->common->killed_readers, 1, __ATOMIC_SEQ_CST);
+	}
 	held_forget(&sweep->common->held, slot, hold_ended, sweep);
 	for (uint32_t at = 0; at < SHM_NOTES; at++)
 		hold_ended(sweep, load_relaxed(&footprint->lent[at]));
@@ -311,9 +304,6 @@ void sweep_run(void *context)
 	sweep->damage = 0;
 	sweep->found_killed = false;
 	sweep->has_killed_reader = false;
-	memset(sweep->disconnected, 0, sizeof(sweep->disconnected));
-	if (sweep->plan.follows_crash)
-		killed_reader_note(sweep);
 	if (sweep->plan.kind == SWEEP_RECLAIM)
 		reclaim_run(sweep);
 	else if (sweep->plan.kind == SWEEP_CACHES)
@@ -340,6 +330,7 @@ void sweep_common_init(struct sweep_common *common, struct registry *registry)
 		.ledger = registry->ledger,
 		.view = registry->view,
 		.settings = &storage->settings,
+		.clients = registry->clients.all,
 		.ring_locks = registry->channels.ring_locks,
 		.possible_cpus = storage->topology.cpu_count,
 		.held = { .view = registry->view, .tables = &storage->regions[SHM_REGION_HOLDS] },

@@ -4,15 +4,18 @@
  *
  * Theory.
  * Kinds:      a reclaim scans the footprints of dead clients (shm/footprint.h), a sweep of caches
- * scans the slabs of those caches, and an audit scans all. Only the audit trusts no hint.
+ *             scans the slabs of those caches, and an audit scans all. Only the audit needs no
+ *             hint.
  * Reclaiming: a word or a freeze is dead if it names a client that the sweep is to reclaim, or one
- * that the ledger no longer has. A client enters the ledger before it gets its identity, and leaves
- * only once it has been reclaimed. The sweep decides that a holder is dead first, and only then
- * loads the word that it changes. Writers:    several sweeps may run at once, so that none waits
- * for a longer one. A word that only the daemon may write is written under its slab's lock, which
- * is private to the daemon and held for one slab at a time. Staleness:  the event loop grants and
- * retires slabs meanwhile, which is harmless. What the sweep does to a word depends on that word
- * alone. A mark is only a hint. The loop checks again each slab that the sweep proposes to retire.
+ *             that the ledger no longer has. A client enters the ledger before it gets its
+ *             identity, and leaves only once it has been reclaimed. The sweep decides that a holder
+ *             is dead first, and only then loads the word that it changes.
+ * Writers:    several sweeps may run at once, so that none waits for a longer one. A word that only
+ *             the daemon may write is written under its slab's lock, which is private to the daemon
+ *             and held for one slab at a time.
+ * Staleness:  the event loop grants and retires slabs meanwhile. Whether a word is dead does not
+ *             depend on its slab, a mark is only a hint, and the loop checks again each slab that
+ *             the sweep proposes to retire.
  * Trust:      bounds come from the ledger, never from the control file. */
 #pragma once
 
@@ -32,12 +35,14 @@ struct sweep_common {
 	const struct ledger *ledger;
 	const struct shm_view *view;
 	const struct heap_settings *settings;
+	const struct client *clients; /* only for their `ended` */
 	pthread_mutex_t *ring_locks;
 	uint32_t possible_cpus;
 	pthread_mutex_t slab_locks[SLAB_LOCKS];
 	struct held held;
-	/* This counts the running sweeps that have found a killed reader. Nothing records who last
-	 * held an object, so meanwhile each sweep assumes that it was that reader. */
+	/* This counts the running sweeps that have found a killed reader, and a restart until its
+	 * first audit has ended. Nothing records who last held an object, so meanwhile each sweep
+	 * assumes that it was that reader. */
 	uint32_t killed_readers;
 	bool cancelled; /* the loop may set this at any time */
 };
@@ -106,7 +111,6 @@ struct sweep_plan {
 	/* A sweep of caches scans the slabs in these leaves of their partial sets. */
 	uint32_t *leaves;
 	size_t leaf_count;
-	bool follows_crash; /* an earlier daemon may have ended a killed client's holds */
 	bool checks_guards; /* of every debugged slab, not only of the empty ones */
 	uint64_t doomed_caches[BITMAP_WORDS(SHM_MAX_CACHES)];  /* free their damaged objects */
 	uint64_t drained_caches[BITMAP_WORDS(SHM_MAX_CACHES)]; /* drain all their lists */
@@ -146,7 +150,6 @@ struct sweep {
 	struct channel_counts *channels;
 
 	/* The rest is private to the sweep. */
-	uint64_t disconnected[BITMAP_WORDS(SHM_MAX_CLIENTS)]; /* ended by slub_disconnect() */
 	bool has_killed_reader;
 	struct swept_slabs postponed; /* counted last, after the drain and the suspects */
 	struct suspects lent;	      /* to be freed unless a reader holds them */
