@@ -9,7 +9,7 @@
  *            and reads that node again afterwards.
  * Order:     The setter and the clearer each write, then read what the other writes, all
  *            sequentially consistent. So at least one sees the other, and a needed mark survives.
- * Crash:     The sweep restores the marks that a stopped or dead client failed to set. */
+ * Crash:     A sweep restores the marks that a stopped or dead client failed to set. */
 #pragma once
 
 #include "shm/view.h"

@@ -10,7 +10,7 @@
  *   CPU n          It is free on CPU n's list. A sequence on CPU n writes it (cpu-list.h).
  *   CLIENT c       Client c owns it and writes it. The daemon does once c is dead.
  *   FREEING c      One thread of c is freeing it and writes it. The daemon does once c is dead.
- *   DYING          It has been freed, and the sweep will finish that. The daemon writes it.
+ *   DYING          It has been freed, and a sweep will finish that. The daemon writes it.
  *   DAMAGED        Debugging has set it aside. The daemon writes it.
  *   QUARANTINED t  Its owner was found dead at time t, and I/O may still land in it. The daemon
  *                  writes it (daemon/heap/sweep/quarantine.h).
@@ -29,7 +29,7 @@
  *            descriptor, read before it, was the right one.
  * Order:     A store that lets another CPU act (FREE, or a shared kind) releases the object's
  *            contents, and whoever acts on the word acquires them.
- * Crash:     The word names whoever had the object last. The sweep frees what the dead had. */
+ * Crash:     The word names whoever had the object last. A reclaim frees what the dead had. */
 #pragma once
 
 #include "base/macros.h"

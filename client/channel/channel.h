@@ -56,7 +56,7 @@ static inline int channel_refuse(const struct slub_channel *channel)
 						     : "the channel has been destroyed");
 }
 
-/* Frees what a destroyed channel has queued, sooner than the sweep would (receive.c). */
+/* Frees what a destroyed channel has queued, sooner than the daemon would (receive.c). */
 void channel_drain(struct slub_channel *channel);
 
 /* Notes that a ring no longer has a broadcast object queued. The caller has a share of it. */

@@ -6,7 +6,7 @@
 /* The audience says who may make a request. A kind that names none gets the strictest. */
 enum audience {
 	FOR_CLIENTS,   /* local processes that map the heap */
-	FOR_OPERATORS, /* peers that may change the heap, or force a sweep outside its budget */
+	FOR_OPERATORS, /* peers that may change the heap, or force an audit outside its budget */
 	FOR_ANYONE,
 };
 

@@ -74,7 +74,8 @@ static void quarantines_list(struct heap *heap, struct swept_slabs *slabs)
 {
 	struct reclaimer *reclaimer = &heap->reclaimer;
 
-	for (const struct swept_slab *slab = slabs->all; slab < slabs->all + slabs->count; slab++) {
+	for (size_t at = 0; at < slabs->count; at++) {
+		const struct swept_slab *slab = &slabs->all[at];
 		int64_t *end = &reclaimer->quarantine_ends[slab->id];
 
 		if (!*end && !swept_slabs_add(&reclaimer->quarantined, *slab))

@@ -32,7 +32,7 @@ struct listed_holder {
 	uint32_t id; /* the CPU, the client or sender, the program's tag, or the channel */
 	pid_t pid;
 	char command[SHM_COMMAND_SIZE];
-	char channel[SHM_OBJECT_NAME_SIZE]; /* known once a sweep has seen it there */
+	char channel[SHM_OBJECT_NAME_SIZE]; /* known once an audit has seen it there */
 };
 
 Slubd__Owner *owner_message(struct model *model, const struct listed_holder *holder);

@@ -63,7 +63,7 @@ char *place_cache_name(const struct registry *registry, struct model *model,
 struct listed_holder holder_describe(const struct registry *registry, uint64_t word);
 /* `tag` may be any number. An unknown program has no id and no command. */
 struct listed_holder program_describe(const struct registry *registry, uint32_t tag);
-/* Describes the client with that id, also between its end and its sweep. */
+/* Describes the client with that id, also between its end and its reclaim. */
 struct listed_holder client_recall(const struct registry *registry, uint32_t id);
 /* Tells whether the word names the client that was asked for, or else a program that suits. */
 bool holder_is_wanted(const struct registry *registry, const struct listing_request *request,

@@ -1,4 +1,4 @@
-/* Records the objects and bytes that each owner has in each cache, as one sweep counted them. An
+/* Records the objects and bytes that each owner has in each cache, as one audit counted them. An
  * owner here is a client's slot, a program (for persistent objects), USAGE_QUEUED or USAGE_LENT. */
 #pragma once
 

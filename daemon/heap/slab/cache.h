@@ -49,7 +49,7 @@ struct aliases {
 	uint32_t serials[SHM_MAX_ALIASES]; /* by slot; 0 for an unused one */
 };
 
-/* The sweep's thread reads a cache's `shared` while the event loop may be changing it. It may get
+/* A sweep's thread reads a cache's `shared` while the event loop may be changing it. It may get
  * a mixture of two shapes, and checks the copy before it relies on it. */
 static inline void shape_copy(struct shm_cache *to, const struct shm_cache *from)
 {

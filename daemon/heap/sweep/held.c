@@ -74,11 +74,15 @@ static void table_gather(const struct shm_holds *table, uint32_t levels, uint64_
 void held_search(struct held *held, struct suspects *suspects)
 {
 	const struct shm_view *view = held->view;
-	struct suspect *end = suspects->all + suspects->count;
 	uint64_t words = load_acquire(&view->limits->words);
 	uint64_t *gathered = NULL;
 
-	for (struct reader_walk walk = { 0 }; suspects->count && reader_next(view, &walk);) {
+	if (!suspects->count)
+		return;
+
+	struct suspect *end = suspects->all + suspects->count;
+
+	for (struct reader_walk walk = { 0 }; reader_next(view, &walk);) {
 		const struct shm_holds *table = &view->holds[walk.slot];
 		uint32_t levels = hold_levels(view, walk.slot);
 		bool readable = table_back(held, walk.slot, levels);
