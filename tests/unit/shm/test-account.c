@@ -10,7 +10,7 @@ static int64_t usage_corrected(uint64_t bytes)
 
 	account_charge(&account, 30);
 	account_release(&account, 20);
-	account_correct(&account, before, account_read(&account), bytes);
+	account_correct(&account, account_error(before, account_read(&account), bytes));
 	return turnover_usage(account_read(&account));
 }
 
