@@ -4,7 +4,7 @@ unit_rig = declare_dependency(
 unit_served = declare_dependency(
   dependencies: [unit_rig, libslub],
   link_with: static_library('served', 'served.c', dependencies: [unit_rig, libslub]))
-served_modules = ['account', 'channel', 'client', 'hold', 'reclaimer', 'sweeper']
+served_modules = ['account', 'channel', 'client', 'hold', 'program', 'reclaimer', 'sweeper']
 
 # The test of FOLDER/MODULE.c is FOLDER/test-MODULE.c here.
 foreach folder, modules : {

@@ -212,6 +212,54 @@ static void test_persistent_objects_count_for_their_program(void)
 	got(slub_alloc(second, 2 * MIB, 0));
 }
 
+static void assert_room_is(slub_heap *heap, uint64_t bytes)
+{
+	struct fill fill = { .heap = heap, .size = 64 * KIB };
+
+	fill_up(&fill);
+	assert_int_equal(fill.objects * fill.size, bytes);
+	chain_free(heap, fill.last);
+}
+
+/* Nobody is killed here, so no audit mends the program's account. */
+static void test_a_persistent_object_stops_counting_whoever_frees_it(void)
+{
+	struct slubd *slubd = start_with_quota();
+	slub_heap *heap = client_new(slubd);
+	slub_ref refs[3];
+
+	for (size_t at = 0; at < ARRAY_SIZE(refs); at++)
+		refs[at] = got(slub_ref_of(
+			heap, got(slub_object_open(heap, text_format("%zu", at), MIB))));
+	assert_room_is(heap, MIB);
+	assert_int_equal(slubctl_run(slubd, ARGS("free", text_format("%#lx", refs[0])))->status, 0);
+	assert_room_is(heap, 2 * MIB);
+	got(slub_hold(heap, refs[2]));
+	for (size_t at = 1; at < ARRAY_SIZE(refs); at++) {
+		pid_t child = child_fork();
+
+		if (!child)
+			_exit(-slub_free_ref(heap, refs[at]));
+		child_join(child);
+		assert_room_is(heap, (at + 2) * MIB);
+	}
+}
+
+static void fill_the_whole_quota(void *heap)
+{
+	assert_room_is(heap, QUOTA);
+}
+
+static void test_a_forked_child_has_a_quota_of_its_own(void)
+{
+	slub_heap *heap = client_new(start_with_quota());
+
+	got(slub_alloc(heap, 3 * MIB, 0));
+	assert_room_is(heap, MIB);
+	child_run(fill_the_whole_quota, heap);
+	assert_room_is(heap, MIB);
+}
+
 static void test_an_account_overrides_the_usual_quota_and_reloads(void)
 {
 	struct slubd *slubd = expect_all_free(slubd_new());
@@ -335,15 +383,23 @@ struct relay {
 	slub_cache *cache;
 	unsigned cpu;
 	unsigned objects;
+	unsigned flags;
 };
 
 static void *relay_produce(void *context)
 {
 	struct relay *relay = context;
 
+	/* SLUB_NOWAIT does not get a forked child its identity. */
+	got(slub_self(relay->heap));
 	cpu_pin(relay->cpu);
-	for (unsigned at = 0; at < relay->objects; at++)
-		assert_ok(slub_send(relay->channel, got(slub_cache_alloc(relay->cache, 0)), 1, -1));
+	for (unsigned at = 0; at < relay->objects; at++) {
+		void *object;
+
+		wait_until((object = slub_cache_alloc(relay->cache, relay->flags)) ||
+			   errno != EAGAIN);
+		assert_ok(slub_send(relay->channel, got(object), 1, -1));
+	}
 	return NULL;
 }
 
@@ -364,8 +420,12 @@ static void relay_consume(const struct relay *relay, unsigned objects)
 static void threads_relay_at_the_quota(void *context)
 {
 	slub_heap *heap = slubd_connect(context);
-	struct relay relay = { heap, got(slub_channel_open(heap, "relay", 16)),
-			       got(slub_cache_create(heap, "relayed", KIB, 0, 0, NULL)), 1, 20000 };
+	struct relay relay = { heap,
+			       got(slub_channel_open(heap, "relay", 16)),
+			       got(slub_cache_create(heap, "relayed", KIB, 0, 0, NULL)),
+			       1,
+			       20000,
+			       0 };
 	struct fill fill = { .heap = heap, .size = KIB };
 	pthread_t producer;
 
@@ -435,6 +495,33 @@ static void test_a_reload_counts_what_a_client_has_already(void)
 	assert_ok(slub_free(heap, persistent));
 }
 
+static void test_a_reload_stops_a_leaker_that_lives_on_its_input(void)
+{
+	struct slubd *slubd = expect_all_free(slubd_new());
+	const char *file = text_format("%s/slubd.conf", slubd->directory);
+
+	file_write(file, "size = 64M\n");
+	slubd_launch(slubd, ARGS("--config", file));
+
+	struct pipeline pipeline = { .source = client_new(slubd) };
+	slub_heap *leakers[FEEDS];
+
+	pipeline.outlet = got(slub_channel_open(pipeline.source, "input", 4));
+	cpu_pin(0);
+	for (enum feed feed = FEED_CHANNEL; feed < FEEDS; feed++) {
+		leakers[feed] = client_new(slubd);
+		assert_true(size_is_granted(leakers[feed], KIB));
+	}
+	file_write(file, "size = 64M\nquota = 1M\n");
+	must(kill(slubd->pid, SIGHUP));
+	wait_until(quota_is(pipeline.source, MIB));
+	for (enum feed feed = FEED_CHANNEL; feed < FEEDS; feed++) {
+		pipeline.leaker = leakers[feed];
+		pipeline.inlet = got(slub_channel_open(pipeline.leaker, "input", 4));
+		leak_until_refused(&pipeline, feed, LEAK_OWNED, KIB, MIB);
+	}
+}
+
 /* At most the channel's capacity and one object for each process are ever out. */
 static void test_a_pipeline_below_its_limit_is_never_refused(void)
 {
@@ -448,12 +535,16 @@ static void test_a_pipeline_below_its_limit_is_never_refused(void)
 		      { 300000, 5, 2, 2, 200 } };
 	slub_heap *heap = client_new(expect_all_free(slubd_start(ARGS("--size", "64M"))));
 
-	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
-		const char *name = text_format("limited-%zu", at);
-		struct relay relay = { heap, got(slub_channel_open(heap, name, cases[at].capacity)),
+	for (size_t round = 0; round < 2 * ARRAY_SIZE(cases); round++) {
+		size_t at = round / 2;
+		const char *name = text_format("limited-%zu", round);
+		struct relay relay = { heap,
+				       got(slub_channel_open(heap, name, cases[at].capacity)),
 				       got(slub_cache_create(heap, name, cases[at].size, 0,
 							     SLUB_NO_MERGE, NULL)),
-				       0, cases[at].objects };
+				       0,
+				       cases[at].objects,
+				       round % 2 ? SLUB_NOWAIT : 0 };
 		pid_t producers[3];
 
 		assert_ok(slub_cache_set_limit(relay.cache, cases[at].limit));
@@ -547,10 +638,13 @@ int main(int argc, char **argv)
 		TEST(test_a_client_inherits_nothing_with_its_slot),
 		TEST(test_a_client_with_a_quota_uses_the_cpu_lists),
 		TEST(test_persistent_objects_count_for_their_program),
+		TEST(test_a_persistent_object_stops_counting_whoever_frees_it),
+		TEST(test_a_forked_child_has_a_quota_of_its_own),
 		TEST(test_an_account_overrides_the_usual_quota_and_reloads),
 		TEST(test_a_leaker_in_a_pipeline_stops_at_its_quota),
 		TEST(test_a_thread_may_allocate_what_another_has_freed),
 		TEST(test_a_reload_counts_what_a_client_has_already),
+		TEST(test_a_reload_stops_a_leaker_that_lives_on_its_input),
 		TEST(test_a_pipeline_below_its_limit_is_never_refused),
 		TEST(test_a_cache_stops_within_a_page_of_its_limit),
 		TEST(test_a_limited_cache_gets_back_what_other_cpus_hold),

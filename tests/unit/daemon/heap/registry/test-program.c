@@ -1,4 +1,6 @@
-#include "tests/unit/rig.h"
+#include "tests/unit/served.h"
+
+#include <sys/prctl.h>
 
 enum {
 	LATECOMERS = SHM_MAX_PROGRAMS + 100,
@@ -74,15 +76,53 @@ static void test_tags_come_back_without_an_audit(void)
 			false);
 }
 
+enum way {
+	BY_FLAG,
+	BY_GIFT,
+	BY_NAME,
+	BY_OPENING,
+	WAYS
+};
+
+struct keeper {
+	const char *socket;
+	enum way way;
+};
+
+static void keeper_run(void *context)
+{
+	const struct keeper *keeper = context;
+	struct heap_credentials credentials = credentials_of("keeper", keeper->way);
+
+	must(prctl(PR_SET_NAME, credentials.command));
+
+	slub_heap *heap = got(slub_connect(keeper->socket, 0));
+	void *object = got(slub_alloc(heap, 64, 0));
+
+	if (keeper->way == BY_FLAG)
+		got(slub_alloc(heap, 64, SLUB_PERSIST));
+	else if (keeper->way == BY_GIFT)
+		got(slub_give(heap, object, SLUB_HEAP));
+	else if (keeper->way == BY_NAME)
+		assert_ok(slub_publish(heap, "published", object));
+	else
+		got(slub_object_open(heap, "opened", 64));
+}
+
 static void test_a_tag_with_an_object_stays_though_no_audit_has_seen_it(void)
 {
-	struct heap *heap = rig_start(rig_settings());
-	uint32_t kept = visit(heap, credentials_of("keeper", 0));
+	struct served *served = served_start(rig_settings());
+	struct heap *heap = served->heap;
 
-	rig_forbid_audits(heap);
-	object_persist(heap, kept);
-	latecomers_pass(heap, "brief", kept, false);
-	assert_int_equal(visit(heap, credentials_of("keeper", 0)), kept);
+	for (enum way way = 0; way < WAYS; way++)
+		child_kill(
+			served_child(served, keeper_run, &(struct keeper){ served->socket, way }));
+	served_pause(served);
+	wait_until(rig_turn(heap) && !heap->registry.clients.live &&
+		   !heap->registry.clients.leaving);
+	latecomers_pass(heap, "brief", 0, false);
+	for (enum way way = 0; way < WAYS; way++)
+		assert_int_equal(visit(heap, credentials_of("keeper", way)), way + 1);
 }
 
 static void test_tags_come_back_when_their_persistent_objects_are_gone(void)
