@@ -18,9 +18,13 @@
 
 /* The daemon's tables and thread stacks stay at their high-water marks, which rise a little. */
 #define MEMORY_ALLOWANCE (512 * KIB)
+/* A short warm-up does not fill the table of programs, which may then grow by this much more. */
+#define PROGRAMS_ALLOWANCE (256 * KIB)
+#define KILLS_TO_FILL_PROGRAMS 8192
 
 enum {
 	EXIT_USAGE = 2,
+	WARM_UP_PART = 8,
 	KILLS_PER_DAEMON_STOP = 100,
 	UPSETS_PER_EXAMINATION = 4,
 	MAX_EXAMINED_KILLS = 16,
@@ -237,6 +241,10 @@ static uint64_t lost_bytes_count(const struct soak *soak)
 static void phase_audit(struct soak *soak, const char *name)
 {
 	bool first = !soak->early.threads;
+	uint64_t allowance =
+		MEMORY_ALLOWANCE + (soak->client_kills / WARM_UP_PART < KILLS_TO_FILL_PROGRAMS
+					    ? PROGRAMS_ALLOWANCE
+					    : 0);
 
 	leftovers_free(soak);
 
@@ -250,9 +258,9 @@ static void phase_audit(struct soak *soak, const char *name)
 	if (first)
 		soak->early = now;
 	soak->lost_bytes = MAX(soak->lost_bytes, lost);
-	soak->grew |=
-		now.threads > soak->early.threads || now.descriptors > soak->early.descriptors ||
-		(!__asan_init && now.private_bytes > soak->early.private_bytes + MEMORY_ALLOWANCE);
+	soak->grew |= now.threads > soak->early.threads ||
+		      now.descriptors > soak->early.descriptors ||
+		      (!__asan_init && now.private_bytes > soak->early.private_bytes + allowance);
 	printf("%-12s %12ju %12ju %10ju %11ju %7ju %11ju %12ju\n", name, (uintmax_t)board->kills,
 	       (uintmax_t)soak->daemon_kills_done, (uintmax_t)lost,
 	       (uintmax_t)(now.private_bytes / KIB), (uintmax_t)now.threads,
@@ -294,7 +302,7 @@ static bool soak_run(struct soak *soak)
 	printf("%-12s %12s %12s %10s %11s %7s %11s %12s\n", "phase", "client kills", "daemon kills",
 	       "bytes lost", "private KiB", "threads", "descriptors", "metadata KiB");
 	/* A restart hides growth, so one daemon serves the first half. */
-	phase_run(soak, "warm-up", soak->client_kills / 8, false);
+	phase_run(soak, "warm-up", soak->client_kills / WARM_UP_PART, false);
 	phase_run(soak, "same daemon", soak->client_kills / 2, false);
 	phase_run(soak, "restarts", soak->client_kills, true);
 
