@@ -56,7 +56,8 @@ static void refusals_scan_nothing(int error)
 {
 	struct scene scene = scene_new(error);
 
-	/* A sweep that has retired slabs may need one more to find the cache unchanged. */
+	/* A CPU's first request makes its list, and that counts as a change. */
+	cpu_pin(1);
 	assert_null(scene_alloc(&scene));
 
 	slub_ref ref = got(slub_ref_of(scene.heap, scene_pop(&scene)));
