@@ -1,10 +1,11 @@
 /* Takes up the identity that the daemon has sent, and maps the heap the first time.
  *
- * Theory: an identity lives as long as a lock on one byte of the control file. The daemon takes the
- * lock through a new open file description, and passes that to the client. The client maps it with
- * MADV_DONTFORK and closes the descriptor, so only the mapping keeps the lock. The lock therefore
- * survives SIGSTOP and a program that closes all descriptors, and no child inherits it. It goes
- * with the address space, at death or exec, when no thread can write to the heap any more. */
+ * Theory: an identity lives as long as a lock on one byte of a file of the heap. The daemon takes
+ * the lock through a new open file description, and passes that to the client. The client maps it
+ * with MADV_DONTFORK and closes the descriptor, so only the mapping keeps the lock. The lock
+ * therefore survives SIGSTOP and a program that closes all descriptors, and no child inherits it.
+ * It goes with the address space, at death or exec, when no thread can write to the heap any more.
+ */
 #include "client/connection/rpc.h"
 #include "client/debug/debug.h"
 #include "shm/space.h"

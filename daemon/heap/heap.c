@@ -112,7 +112,6 @@ static struct heap *heap_allocate(struct event_base *events, const struct heap_s
 	heap->slabs.arenas = &heap->arenas;
 	heap->registry.admission = &heap->admission;
 	heap->registry.slabs = &heap->slabs;
-	heap->registry.clients.locks = -1;
 	files_init(&heap->storage.files);
 	topology_read(&heap->storage.topology);
 	return heap;

@@ -253,10 +253,13 @@ void offline_deinit(struct offline_heap *offline)
 
 bool offline_client_runs(const struct offline_heap *offline, uint32_t slot)
 {
+	const struct ledger_client *client = ledger_at(&offline->ledger, LEDGER_CLIENTS, slot);
 	struct flock lock = { .l_type = F_WRLCK, .l_start = slot, .l_len = 1 };
+	AUTO_CLOSE int fd = openat(offline->stored.directory,
+				   file_name(file_of_locks(client->lock_file % LOCK_FILES)).text,
+				   O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
 
-	return fcntl(offline->stored.fds[FILE_CONTROL], F_OFD_GETLK, &lock) == 0 &&
-	       lock.l_type != F_UNLCK;
+	return fcntl(fd, F_OFD_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
 }
 
 bool offline_clients_run(const struct offline_heap *offline)

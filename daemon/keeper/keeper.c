@@ -43,9 +43,21 @@ struct keeper {
 	int64_t next_warning;
 };
 
+/* A running keeper has the descriptor as soon as it is in its connection. One that has died gets it
+ * with the whole set, when it is replaced. */
 static int store_put(struct fd_store *store, const char *name, int fd)
 {
-	named_fds_add(&((struct keeper *)store)->set, name, fd);
+	struct keeper *keeper = (struct keeper *)store;
+	struct named_fds more = { 0 };
+
+	named_fds_add(&more, name, fd);
+
+	int error =
+		keeper->child.connection < 0 ? 0 : named_fds_send(&more, keeper->child.connection);
+
+	if (error && error != -EPIPE && error != -ECONNRESET)
+		return error;
+	named_fds_add(&keeper->set, name, fd);
 	return 0;
 }
 

@@ -56,13 +56,28 @@ static int successor_await(const struct named_fds *set, const char *file)
 	return -1;
 }
 
-static void keeper_serve(const struct named_fds *set, const char *file, int daemon)
+/* Keeps what the daemon adds to the set, until it has gone. */
+static void daemon_serve(struct named_fds *set, int daemon)
+{
+	for (;;) {
+		struct pollfd connection = { .fd = daemon, .events = POLLIN };
+		struct named_fds more = { 0 };
+
+		if (poll(&connection, 1, -1) < 1)
+			continue;
+		if (named_fds_receive(&more, daemon) && connection.revents & (POLLHUP | POLLERR))
+			return;
+		for (size_t at = 0; at < more.fds.count; at++)
+			named_fds_add(set, more.names[at], more.fds.fds[at]);
+	}
+}
+
+static void keeper_serve(struct named_fds *set, const char *file, int daemon)
 {
 	/* Listening again makes this process the one that SO_PEERCRED names. */
 	listen(named_fds_find(set, KEPT_LISTENER), SOMAXCONN);
 	for (; daemon >= 0; daemon = successor_await(set, file)) {
-		while (poll(&(struct pollfd){ .fd = daemon }, 1, -1) < 1)
-			continue;
+		daemon_serve(set, daemon);
 		close(daemon);
 	}
 	/* A daemon that starts now waits on the listener, so it has not replaced the file. */

@@ -1,8 +1,9 @@
 /* Gives out identities, and learns when they end.
  *
- * An identity is a lock on one byte of the control file, at the client's slot. The lock is released
- * when the client dies, calls exec or disconnects. The kernel reports that at once only to a thread
- * that is waiting for the lock, so each client has a watcher thread here that does nothing else.
+ * An identity is a lock on one byte of a lock file (store/files.h), at the client's slot. The lock
+ * is released when the client dies, calls exec or disconnects. The kernel reports that at once only
+ * to a thread that is waiting for the lock, so each client has a watcher thread here that does
+ * nothing else.
  *
  * A slot is reused only after its client has been reclaimed. */
 #include "base/bitmap.h"
@@ -38,19 +39,19 @@ static void *watcher_run(void *context)
 
 	/* Only getting the lock proves that the client has ended. The call can fail for lack of
 	 * kernel memory, and is then repeated. */
-	while (slot_lock(clients->locks, F_OFD_SETLKW, F_WRLCK, slot, &lock) < 0)
+	while (slot_lock(client->locks, F_OFD_SETLKW, F_WRLCK, slot, &lock) < 0)
 		sleep(1);
-	slot_lock(clients->locks, F_OFD_SETLK, F_UNLCK, slot, &lock);
+	slot_lock(client->locks, F_OFD_SETLK, F_UNLCK, slot, &lock);
 	bitmap_set_atomic(clients->gone, slot);
 	wakeup_post(&clients->wakeup);
 	return NULL;
 }
 
-static int client_watch(struct clients *clients, uint32_t slot)
+static int client_watch(struct clients *clients, uint32_t slot, uint32_t lock_file)
 {
 	struct client *client = &clients->all[slot];
 
-	*client = (struct client){ .set = clients };
+	*client = (struct client){ .set = clients, .locks = clients->locks[lock_file] };
 
 	int error = thread_start(&client->watcher, NULL, -1, watcher_run, client);
 
@@ -59,12 +60,48 @@ static int client_watch(struct clients *clients, uint32_t slot)
 	return error;
 }
 
-static bool lock_is_released(const struct clients *clients, uint32_t slot)
+/* The client must be in the ledger. A lock file that could not be opened has no locks. */
+static bool lock_is_released(const struct registry *registry, uint32_t slot)
 {
+	const struct ledger_client *record = ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
+	int locks = registry->clients.locks[record->lock_file];
 	struct flock lock;
 
-	return slot_lock(clients->locks, F_OFD_GETLK, F_WRLCK, slot, &lock) == 0 &&
-	       lock.l_type == F_UNLCK;
+	return !locks ||
+	       (slot_lock(locks, F_OFD_GETLK, F_WRLCK, slot, &lock) == 0 && lock.l_type == F_UNLCK);
+}
+
+static int locks_reopen(struct registry *registry, uint32_t number, struct failure *failure)
+{
+	int fd = registry->clients.locks[number]
+			 ?: files_reopen(&registry->storage->files, file_of_locks(number), O_RDWR);
+
+	if (fd < 0)
+		return shortage_fail_start(failure, -errno, "the clients' locks, through /proc");
+	registry->clients.locks[number] = fd;
+	return 0;
+}
+
+/* Opens the lock file of a stored client. If that has been lost, the client is known to have ended
+ * only if nobody uses the heap. */
+static int locks_load(struct registry *registry, uint32_t number, struct failure *failure)
+{
+	struct files *files = &registry->storage->files;
+	unsigned file = file_of_locks(number);
+
+	if (registry->storage->offline)
+		return 0;
+
+	int error = files->fds[file] < 0 ? files_open(files, file, 0, failure) : 0;
+
+	if (error != -EUCLEAN)
+		return error ?: locks_reopen(registry, number, failure);
+	if (!control_is_in_use(files->fds[FILE_CONTROL]))
+		return 0;
+	return fail(failure, -EBUSY,
+		    "%s lacks %s, which tells slubd whether clients still run; end all clients and "
+		    "start again, and see that FileDescriptorStoreMax= is at least %d",
+		    files_place(files), file_name(file).text, FILE_COUNT + 2);
 }
 
 static void client_end(struct registry *registry, uint32_t slot)
@@ -135,7 +172,7 @@ void clients_probe(struct registry *registry)
 
 	for (uint32_t slot = 0; slot < registry->storage->limits.clients; slot++)
 		if (client_live(registry, slot) && (few || seems_ended(registry, slot)) &&
-		    lock_is_released(&registry->clients, slot))
+		    lock_is_released(registry, slot))
 			client_end(registry, slot);
 }
 
@@ -175,7 +212,8 @@ static const struct ledger_client *client_record(struct registry *registry, uint
 					.pid = credentials->pid,
 					.uid = credentials->uid,
 					.program = program,
-					.uses_rseq = credentials->uses_rseq };
+					.uses_rseq = credentials->uses_rseq,
+					.lock_file = slot / LOCKS_PER_FILE };
 	struct shm_client *shared = &registry->view->clients[slot];
 
 	memcpy(record.command, credentials->command,
@@ -205,17 +243,20 @@ static int client_admit(struct registry *registry, const struct heap_credentials
 	uint32_t slot = 0;
 	uint32_t program = 0;
 	int error = slot_prepare(registry, &slot, failure);
+	uint32_t lock_file = slot / LOCKS_PER_FILE;
 
+	error = error ?: files_provide_locks(&registry->storage->files, lock_file, failure) ?: locks_reopen(registry, lock_file, failure);
 	if (error)
 		return error;
 	if (program_find(registry, credentials, &program))
 		return fail(failure, -EINPROGRESS, "slubd is looking for an unused program tag");
 
-	AUTO_CLOSE int fd = files_reopen_control(&registry->storage->files, O_RDONLY);
+	AUTO_CLOSE int fd =
+		files_reopen(&registry->storage->files, file_of_locks(lock_file), O_RDONLY);
 
 	if (fd < 0 || slot_lock(fd, F_OFD_SETLK, F_RDLCK, slot, &lock) < 0)
 		return shortage_fail_start(failure, -errno, "another client's lock");
-	error = client_watch(&registry->clients, slot);
+	error = client_watch(&registry->clients, slot, lock_file);
 	if (error) {
 		shortage_fail_start(failure, error, "another client");
 		return -EUSERS;
@@ -245,10 +286,6 @@ int clients_load(struct registry *registry, struct failure *failure)
 {
 	uint32_t programs = ledger_get(registry->ledger, LEDGER_PROGRAMS);
 
-	registry->clients.locks = files_reopen_control(&registry->storage->files, O_RDWR);
-	if (registry->clients.locks < 0)
-		return shortage_fail_start(failure, -errno, "the clients' locks, through /proc");
-
 	for (uint32_t slot = 0; slot < ledger_get(registry->ledger, LEDGER_CLIENTS); slot++) {
 		struct ledger_client client;
 		enum ledger_state state =
@@ -256,10 +293,17 @@ int clients_load(struct registry *registry, struct failure *failure)
 
 		if (state != LEDGER_UNUSED &&
 		    (state != LEDGER_LIVE || client.owner % SHM_MAX_CLIENTS != slot ||
-		     client.program > programs || client.command[sizeof(client.command) - 1]))
+		     client.program > programs || client.lock_file >= LOCK_FILES ||
+		     client.command[sizeof(client.command) - 1]))
 			return fail_record(failure, "client", slot);
-		if (state == LEDGER_LIVE)
-			registry->programs.all[client.program].clients++;
+		if (state != LEDGER_LIVE)
+			continue;
+		registry->programs.all[client.program].clients++;
+
+		int error = locks_load(registry, client.lock_file, failure);
+
+		if (error)
+			return error;
 	}
 	return 0;
 }
@@ -276,7 +320,7 @@ int clients_restore(struct registry *registry)
 	for (uint32_t slot = 0; slot < count; slot++) {
 		const struct ledger_client *record = client_live(registry, slot);
 
-		if (record && lock_is_released(&registry->clients, slot))
+		if (record && lock_is_released(registry, slot))
 			client_end(registry, slot);
 		else
 			store_ordered(&registry->view->clients[slot].owner,
@@ -293,7 +337,8 @@ int clients_watch(struct registry *registry, struct event_base *events,
 	for (uint32_t slot = 0; !error && slot < ledger_get(registry->ledger, LEDGER_CLIENTS);
 	     slot++)
 		if (client_live(registry, slot))
-			error = client_watch(&registry->clients, slot);
+			error = client_watch(&registry->clients, slot,
+					     client_live(registry, slot)->lock_file);
 	return error ? shortage_fail_start(failure, error, "the heap's clients") : 0;
 }
 
@@ -308,7 +353,9 @@ void clients_deinit(struct registry *registry)
 		if (clients->all[slot].watched)
 			pthread_join(clients->all[slot].watcher, NULL);
 	wakeup_deinit(&clients->wakeup);
-	fd_closep(&clients->locks);
+	for (uint32_t number = 0; number < LOCK_FILES; number++)
+		if (clients->locks[number])
+			close(clients->locks[number]);
 }
 
 static uint32_t first_cache_slot(const struct caches *caches, const uint64_t *slots)

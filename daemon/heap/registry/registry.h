@@ -14,7 +14,7 @@ enum {
 	/* This bounds the retries of a CAS. A correct client changes only the flags or the count of
 	 * a word that the daemon is changing, and does so a few times at most. */
 	WORD_TRIES = 64,
-	/* The kernel walks all of a file's locks to test one, so testing each is quadratic. Above
+	/* The kernel walks all of a file's locks to test one. So above
 	 * this many clients, a probe tests only those that seem to have ended. */
 	FEW_CLIENTS = 128,
 };
@@ -22,6 +22,7 @@ enum {
 struct client {
 	struct clients *set;
 	pthread_t watcher;
+	int locks;    /* one of the set's */
 	bool watched; /* the watcher has not been joined */
 
 	bool ended;
@@ -31,7 +32,9 @@ struct client {
 };
 
 struct clients {
-	int locks; /* an open file description of the control file that no client shares */
+	/* An open file description of each lock file that no client shares, or 0 until it is
+	 * needed. */
+	int locks[LOCK_FILES];
 	uint32_t first_unused;
 	uint32_t live;
 	uint32_t leaving; /* the slots of ended clients that are not free yet */

@@ -33,6 +33,8 @@ struct file_name file_name(unsigned file)
 	if (file == FILE_CONTROL || file == FILE_LEDGER)
 		snprintf(name.text, sizeof(name.text), "%s",
 			 file == FILE_CONTROL ? "heap.control" : LEDGER);
+	else if (file >= FILE_FIRST_LOCKS)
+		snprintf(name.text, sizeof(name.text), "locks.%u", file - FILE_FIRST_LOCKS + 1);
 	else
 		snprintf(name.text, sizeof(name.text), "arena.%u", file - FILE_FIRST_ARENA);
 	return name;
@@ -187,7 +189,7 @@ int files_enter_store(struct files *files, struct fd_store *store, bool *stored,
 			continue;
 		log_warning("dropping %s of a heap that was never stored whole; is "
 			    "FileDescriptorStoreMax= below %d?",
-			    name.text, FILE_COUNT);
+			    name.text, FILE_COUNT + 2);
 		fd_closep(&files->fds[file]);
 		errno = -store->drop(store, name.text);
 		if (errno)
@@ -255,12 +257,21 @@ int files_share(struct files *files, struct failure *failure)
 	/* The locks on the bytes below SHM_MAX_CLIENTS belong to the clients' identities. */
 	struct flock lock = { .l_type = F_RDLCK, .l_start = SHM_MAX_CLIENTS, .l_len = 1 };
 
-	files->shared_control = files_reopen_control(files, O_RDWR);
+	files->shared_control = files_reopen(files, FILE_CONTROL, O_RDWR);
 	if (files->shared_control < 0 || fcntl(files->shared_control, F_OFD_SETLK, &lock) < 0)
 		return fail(failure, -errno, "cannot reopen the control file through /proc: %m");
 	if (!files->path)
 		return 0;
 	return directory_mark_in_use(files->directory, files->path, &files->marked, failure);
+}
+
+static int file_store(const struct files *files, unsigned file, struct failure *failure)
+{
+	errno = files->store
+			? -files->store->put(files->store, file_name(file).text, files->fds[file])
+			: 0;
+	return errno ? fail(failure, -EIO, "cannot put the heap into %s: %m", files_place(files))
+		     : 0;
 }
 
 int files_commit(struct files *files, struct failure *failure)
@@ -269,16 +280,11 @@ int files_commit(struct files *files, struct failure *failure)
 	    renameat(files->directory, UNFINISHED_LEDGER, files->directory, LEDGER) < 0)
 		return fail(failure, -errno, "cannot finish the heap in %s: %m", files->path);
 	static_assert(FILE_LEDGER == FILE_COUNT - 1, "the ledger is stored last");
-	for (unsigned file = 0; files->store && file < FILE_COUNT; file++) {
-		if (files->fds[file] < 0)
-			continue;
-		errno = -files->store->put(files->store, file_name(file).text, files->fds[file]);
-		if (errno)
-			return fail(failure, -EIO,
-				    "cannot put the heap into %s through $NOTIFY_SOCKET: %m",
-				    files_place(files));
-	}
-	return 0;
+	int error = 0;
+
+	for (unsigned file = 0; !error && file < FILE_COUNT; file++)
+		error = files->fds[file] < 0 ? 0 : file_store(files, file, failure);
+	return error;
 }
 
 int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure)
@@ -312,6 +318,22 @@ int files_open(struct files *files, unsigned file, uint64_t size, struct failure
 	return 0;
 }
 
+int files_provide_locks(struct files *files, uint32_t number, struct failure *failure)
+{
+	unsigned file = file_of_locks(number);
+
+	if (files->fds[file] >= 0)
+		return 0;
+	if (files->path && files_have(files, file_name(file).text))
+		return files_open(files, file, 0, failure);
+
+	int error = files_create(files, file, 0, 0, failure) ?: file_store(files, file, failure);
+
+	if (error)
+		fd_closep(&files->fds[file]);
+	return error;
+}
+
 uint64_t files_hugetlb_size(const struct files *files, unsigned file)
 {
 	struct statfs system;
@@ -321,9 +343,9 @@ uint64_t files_hugetlb_size(const struct files *files, unsigned file)
 	return (uint64_t)system.f_bsize;
 }
 
-int files_reopen_control(const struct files *files, int flags)
+int files_reopen(const struct files *files, unsigned file, int flags)
 {
-	return fd_reopen(files->fds[FILE_CONTROL], flags);
+	return fd_reopen(files->fds[file], flags);
 }
 
 static int files_destroy(struct files *files, struct failure *failure)

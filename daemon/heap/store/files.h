@@ -17,9 +17,18 @@
 #include <stdbool.h>
 
 enum {
+	/* The kernel walks all of a file's locks whenever one of them changes, so the clients'
+	 * locks are spread over several files. The first is the control file. The others are empty,
+	 * and are made when a client first needs one. */
+	LOCKS_PER_FILE = 256,
+	LOCK_FILES = SHM_MAX_CLIENTS / LOCKS_PER_FILE,
+};
+
+enum {
 	FILE_CONTROL,
 	FILE_FIRST_ARENA,
-	FILE_LEDGER = FILE_FIRST_ARENA + SHM_MAX_ARENAS,
+	FILE_FIRST_LOCKS = FILE_FIRST_ARENA + SHM_MAX_ARENAS,
+	FILE_LEDGER = FILE_FIRST_LOCKS + LOCK_FILES - 1,
 	FILE_COUNT,
 };
 
@@ -38,6 +47,12 @@ struct file_name {
 };
 
 struct file_name file_name(unsigned file);
+
+/* Returns the file that is lock file `number`. */
+static inline unsigned file_of_locks(uint32_t number)
+{
+	return number ? FILE_FIRST_LOCKS + number - 1 : FILE_CONTROL;
+}
 
 void files_init(struct files *files);
 /* Closes the files, which this process must have unmapped. If no client is left, a heap on a disk
@@ -78,7 +93,10 @@ int heap_destroy(const char *backing_dir, struct failure *failure);
 /* Returns -EUCLEAN if the file is missing, or if `size` is neither 0 nor the file's size. A memfd
  * must already be in `fds`. */
 int files_open(struct files *files, unsigned file, uint64_t size, struct failure *failure);
+/* Opens a lock file, or creates it and puts it into the store. */
+int files_provide_locks(struct files *files, uint32_t number, struct failure *failure);
+
 /* Returns the size of the file's hugetlb pages, or 0 if it has ordinary pages. */
 uint64_t files_hugetlb_size(const struct files *files, unsigned file);
-/* Returns a new open file description of the control file, which can hold its own OFD locks. */
-int files_reopen_control(const struct files *files, int flags);
+/* Returns a new open file description of a file, which can hold its own OFD locks. */
+int files_reopen(const struct files *files, unsigned file, int flags);

@@ -144,7 +144,8 @@ struct ledger_client {
 	uint32_t uid;
 	uint32_t program;
 	uint32_t uses_rseq;
-	uint64_t spare[3];
+	uint32_t lock_file; /* (files.h) */
+	uint32_t spare[5];
 	char command[SHM_COMMAND_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_client) == 64);

@@ -1,4 +1,5 @@
 /* A daemon without --backing-dir and without systemd, whose keeper holds the heap. */
+#include "daemon/heap/store/files.h"
 #include "tests/integration/life/churn.h"
 
 #include <fcntl.h>
@@ -105,6 +106,50 @@ static void test_heap_outlives_a_kill_at_any_moment_of_the_start(void)
 	assert_true(note_stands(slubd));
 	got(slub_lookup(heap, "note"));
 	slub_disconnect(heap);
+}
+
+/* Returns a client whose lock is not on the control file. */
+static slub_heap *late_client_connect(const struct slubd *slubd)
+{
+	for (int slot = 0; slot < LOCKS_PER_FILE; slot++)
+		client_new(slubd);
+	return slubd_connect(slubd);
+}
+
+static void late_client_outlives_restarts(struct slubd *slubd)
+{
+	slub_heap *late = late_client_connect(slubd);
+	slub_ref ref = got(slub_ref_of(late, got(slub_alloc(late, 64, 0))));
+	slub_heap *observer = client_new(slubd);
+
+	for (int round = 0; round < 2; round++) {
+		slubd_restart(slubd);
+		assert_check_passes(slubd);
+		got(slub_peek(observer, ref));
+	}
+	slub_disconnect(late);
+	wait_until(!slub_peek(observer, ref));
+}
+
+static void test_lock_files_are_kept_with_the_heap(void)
+{
+	late_client_outlives_restarts(slubd_start(ARGS(SMALL)));
+}
+
+static void test_lock_files_are_found_in_a_directory(void)
+{
+	late_client_outlives_restarts(slubd_start_backed(ARGS(SMALL)));
+}
+
+static void test_a_lost_lock_file_is_refused_while_clients_run(void)
+{
+	struct slubd *slubd = slubd_start_backed(ARGS(SMALL));
+	slub_heap *late = late_client_connect(slubd);
+
+	slubd_kill(slubd);
+	must(unlink(text_format("%s/locks.1", slubd->backing_dir)));
+	assert_contains(slubd_run(slubd, ARGS(SMALL))->err, "lacks locks.1");
+	slub_disconnect(late);
 }
 
 static void test_forked_child_without_an_identity_keeps_the_heap(void)
@@ -294,6 +339,9 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_heap_outlives_kills_while_a_client_lives),
 		TEST(test_heap_outlives_a_kill_at_any_moment_of_the_start),
+		TEST(test_lock_files_are_kept_with_the_heap),
+		TEST(test_lock_files_are_found_in_a_directory),
+		TEST(test_a_lost_lock_file_is_refused_while_clients_run),
 		TEST(test_forked_child_without_an_identity_keeps_the_heap),
 		TEST(test_keeper_ends_with_the_last_client),
 		TEST(test_heap_without_a_client_is_not_taken_over),
