@@ -172,6 +172,33 @@ static void test_a_cache_at_its_limit_notices_any_free(void)
 	any_free_is_noticed(EDQUOT);
 }
 
+static void take_the_last(void *context)
+{
+	struct scene *scene = context;
+
+	got(slub_take(scene->heap, got(slub_ref_of(scene->heap, scene->last))));
+}
+
+/* After a kill, a refusal would have to wait for an audit, so none follows here. */
+static void test_a_kill_is_noticed_at_once(void)
+{
+	const int errors[] = { ENOMEM, EDQUOT };
+
+	for (size_t at = 0; at < ARRAY_SIZE(errors); at++) {
+		struct scene scene = scene_new(errors[at]);
+
+		for (int round = 0; round < 10; round++) {
+			got(slub_give(scene.heap, scene.last, SLUB_HEAP));
+
+			pid_t victim = served_child(scene.served, take_the_last, &scene);
+
+			scene_pop(&scene);
+			child_kill(victim);
+			got(scene_alloc(&scene));
+		}
+	}
+}
+
 /* Here the free helps only if a sweep finds its slab empty, and retires it. */
 static void test_a_full_heap_notices_any_free_in_another_cache(void)
 {
@@ -201,6 +228,7 @@ int main(int argc, char **argv)
 		TEST(test_a_cache_at_its_limit_refuses_again_without_a_scan),
 		TEST(test_a_full_heap_notices_any_free),
 		TEST(test_a_cache_at_its_limit_notices_any_free),
+		TEST(test_a_kill_is_noticed_at_once),
 		TEST(test_a_full_heap_notices_any_free_in_another_cache),
 	};
 
