@@ -30,6 +30,7 @@ static void *scene_pop(struct scene *scene)
 {
 	void **object = scene->last;
 
+	assert_non_null(object);
 	scene->last = *object;
 	return object;
 }
