@@ -113,41 +113,42 @@ bool cache_find_idle_lists(struct slabs *slabs, uint32_t index, int64_t now, int
 	return found;
 }
 
-static bool list_may_have_object(const struct slabs *slabs, uint32_t index, uint32_t cpu)
+static bool list_has_object(const struct slabs *slabs, uint32_t index, uint32_t cpu)
 {
 	struct shm_list *list = view_list(slabs->view, index, cpu);
 	uint32_t top = load_acquire(&list->top);
 
-	if (top != slabs->caches.all[index].lists[cpu].settled_top)
-		return true;
 	if (!cpu_list_top_is_sound(index, top) ||
 	    cpu_list_pages(index, top) > slabs->caches.all[index].lists[cpu].pages)
 		return false;
 
-	uint32_t word = ref_index(load_relaxed(&cpu_list_hint(list, top)->ref));
+	/* An aborted push, or a pop beside this walk, puts a stale hint above good ones. */
+	for (; top > cpu_list_bottom(index); top -= (uint32_t)sizeof(struct shm_hint)) {
+		uint32_t word = ref_index(load_relaxed(&cpu_list_hint(list, top)->ref));
 
-	return view_has_word(slabs->view, word) &&
-	       word_holder(load_relaxed(&slabs->view->words[word])) == holder_make(HOLDER_CPU, cpu);
+		if (view_has_word(slabs->view, word) &&
+		    word_holder(load_acquire(&slabs->view->words[word])) ==
+			    holder_make(HOLDER_CPU, cpu))
+			return true;
+	}
+	return false;
 }
 
 void cache_settle(struct slabs *slabs, uint32_t index)
 {
-	struct cache_list *lists = slabs->caches.all[index].lists;
-
-	for (uint32_t cpu = 0; lists && cpu < slabs->view->cpu_count; cpu++)
-		lists[cpu].settled_top = load_acquire(&view_list(slabs->view, index, cpu)->top);
 	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
 		store_ordered(&view_pool(slabs->view, index, arena)->settled, 1);
 }
 
+/* The lists come first, since a flush takes objects off a list before it clears `settled`. */
 bool cache_is_settled(const struct slabs *slabs, uint32_t index)
 {
-	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
-		if (!load_ordered(&view_pool(slabs->view, index, arena)->settled))
-			return false;
 	for (uint32_t cpu = 0; slabs->caches.all[index].lists && cpu < slabs->view->cpu_count;
 	     cpu++)
-		if (list_may_have_object(slabs, index, cpu))
+		if (list_has_object(slabs, index, cpu))
+			return false;
+	for (uint32_t arena = 0; arena < slabs->arenas->count; arena++)
+		if (!load_ordered(&view_pool(slabs->view, index, arena)->settled))
 			return false;
 	return true;
 }

@@ -8,11 +8,10 @@ struct slabs;
 
 /* This is the daemon's private state for a cache's list on one CPU. */
 struct cache_list {
-	uint8_t pages;	      /* backed for its hints */
-	bool idle;	      /* the next audit is to drain it */
-	uint32_t end;	      /* as in the control file */
-	uint32_t top;	      /* when the last audit began */
-	uint32_t settled_top; /* at the last cache_settle() */
+	uint8_t pages; /* backed for its hints */
+	bool idle;     /* the next audit is to drain it */
+	uint32_t end;  /* as in the control file */
+	uint32_t top;  /* when the last audit began */
 	int64_t moved_at;
 };
 
@@ -101,7 +100,7 @@ void cache_remake_lists(struct slabs *slabs, uint32_t index);
 bool cache_note_growth(struct slabs *slabs, uint32_t index);
 /* The first precedes a sweep that takes all that the cache can spare. The second returns whether
  * nothing has been freed since: a free either is seen by that sweep, or clears `settled` in its
- * pool, or changes the top of a list, whose hints the sweep has left stale. */
+ * pool, or puts a good hint on a list, where the sweep has left only stale ones. */
 void cache_settle(struct slabs *slabs, uint32_t index);
 bool cache_is_settled(const struct slabs *slabs, uint32_t index);
 

@@ -112,6 +112,32 @@ static void test_a_cpu_list_is_bounded_in_bytes(void)
 	assert_int_equal(rig_count(heap, rig_cache(heap, "vast", MIB)).cpu_partial, 0);
 }
 
+/* A push that is aborted just before its commit leaves such a hint. */
+static void test_a_stale_hint_does_not_hide_a_free_beneath_it(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	const struct shm_view *view = &heap->storage.view;
+	struct heap_cache_id id = rig_cache(heap, "things", 64);
+	struct shm_list *list = view_list(view, id.index, 0);
+	struct actor *actor = actor_new(heap);
+
+	rig_grow(heap, id);
+	cache_make_list(&heap->slabs, id.index, 0);
+
+	struct shm_object objects[] = { actor_take(actor, id), actor_take(actor, id) };
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++) {
+		list->top += (uint32_t)sizeof(struct shm_hint);
+		*cpu_list_hint(list, list->top) =
+			(struct shm_hint){ ref_make(objects[at].index, objects[at].word),
+					   objects[at].offset };
+	}
+	cache_settle(&heap->slabs, id.index);
+	assert_true(cache_is_settled(&heap->slabs, id.index));
+	view->words[objects[0].index] = word_pass(objects[0].word, holder_make(HOLDER_CPU, 0));
+	assert_false(cache_is_settled(&heap->slabs, id.index));
+}
+
 static void test_metadata_is_reused(void)
 {
 	struct heap *heap = rig_start(rig_settings());
@@ -136,6 +162,7 @@ int main(int argc, char **argv)
 		TEST(test_among_many_clients_a_slot_is_reused_soon_and_before_any_refusal),
 		TEST(test_a_cpu_list_grows_with_its_cache),
 		TEST(test_a_cpu_list_is_bounded_in_bytes),
+		TEST(test_a_stale_hint_does_not_hide_a_free_beneath_it),
 		TEST(test_metadata_is_reused),
 	};
 
