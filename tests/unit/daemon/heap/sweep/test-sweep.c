@@ -1,3 +1,4 @@
+#include "shm/doorbell.h"
 #include "tests/unit/rig.h"
 
 struct scene {
@@ -101,6 +102,37 @@ static void test_a_gift_to_a_client_that_died_long_ago_is_freed(void)
 	assert_int_equal(rig_count(scene.heap, scene.cache).active_objects, 0);
 }
 
+static void lock_release(void *lock)
+{
+	pthread_mutex_unlock(lock);
+}
+
+static bool object_is_free(const struct scene *scene, struct shm_object object)
+{
+	return word_kind(load_relaxed(&scene->words[object.index])) == HOLDER_FREE;
+}
+
+/* The lock of a later slab keeps the reclaim from ending, and so the receiver in the ledger. */
+static void test_a_gift_that_its_receiver_s_reclaim_has_passed_is_freed(void)
+{
+	struct scene scene = scene_new();
+	struct shm_object gift = scene_object(&scene, scene.survivor->holder);
+	struct shm_object passed = scene_object(&scene, scene.victim->holder);
+	struct heap_cache_id later = rig_cache(scene.heap, "later", 128);
+	pthread_mutex_t *lock =
+		&scene.heap->sweeps.slab_locks[rig_grow(scene.heap, later) % SLAB_LOCKS];
+
+	assert_true(actor_take(scene.victim, later).index > passed.index);
+	pthread_mutex_lock(lock);
+	defer(lock_release, lock);
+	actor_die(scene.victim);
+	wait_until(rig_turn(scene.heap) && object_is_free(&scene, passed));
+	store_ordered(&scene.words[gift.index],
+		      word_pass(gift.word, holder_make(HOLDER_OFFERED, scene.victim->owner)));
+	doorbell_report_stray(&scene.heap->storage.view, gift.index);
+	wait_until(rig_turn(scene.heap) && object_is_free(&scene, gift));
+}
+
 static void test_a_slot_is_not_reused_before_its_sweep(void)
 {
 	struct scene scene = scene_new();
@@ -148,6 +180,7 @@ int main(int argc, char **argv)
 		TEST(test_a_death_is_noticed_without_being_asked_about),
 		TEST(test_only_a_dead_client_s_freeze_is_thawed),
 		TEST(test_a_gift_to_a_client_that_died_long_ago_is_freed),
+		TEST(test_a_gift_that_its_receiver_s_reclaim_has_passed_is_freed),
 		TEST(test_a_slot_is_not_reused_before_its_sweep),
 		TEST(test_a_lost_mark_is_restored),
 		TEST(test_objects_are_counted_by_owner),
