@@ -165,13 +165,26 @@ int stock_flush(struct slub_heap *heap, uint64_t bytes)
 	return 0;
 }
 
+/* Returns the usage of both accounts, and stores the bytes that are admitted. The charges are read
+ * before those and the releases after, so that no object counts twice. */
+static uint64_t usage_read(const struct slub_heap *heap, uint64_t *admitted)
+{
+	struct turnover own = own_turnover(heap);
+	struct turnover program = account_read(heap->process.program_account);
+
+	*admitted = load_ordered(&heap->process.admitted);
+	own.released = own_turnover(heap).released;
+	program.released = account_read(heap->process.program_account).released;
+	return bytes_used(own) + bytes_used(program);
+}
+
 static bool try_admit(struct slub_heap *heap, uint64_t bytes)
 {
 	uint64_t quota = load_relaxed(&heap->process.account->quota) ?: UINT64_MAX;
 
 	for (;;) {
-		uint64_t used = bytes_used(own_turnover(heap)) + program_bytes(heap);
-		uint64_t admitted = load_ordered(&heap->process.admitted);
+		uint64_t admitted;
+		uint64_t used = usage_read(heap, &admitted);
 
 		if (used + admitted + bytes > quota)
 			return false;
