@@ -394,7 +394,7 @@ inline give(to)
 			:: else
 			fi
 		};
-		sweep_wanted = sweep_wanted || (dead & BIT(to) && !FAULT_GIVE_LOOKS_ONCE)
+		slab_is_due = slab_is_due || (dead & BIT(to) && !FAULT_GIVE_LOOKS_ONCE)
 	fi
 }
 

@@ -1,7 +1,7 @@
-/* The daemon: its sweep thread, and the event loop's retiring, granting and recovery. */
+/* The daemon: its sweeps, one at a time, and the event loop's retiring, granting and recovery. */
 
 #ifndef DRAINS
-#define DRAINS 0 /* how many sweeps drain too, and come without being wanted */
+#define DRAINS 0 /* how many sweeps of the cache come, at any time */
 #endif
 #ifndef RETIRES
 #define RETIRES 0 /* how many times the loop tries to retire the slab, at most 2 */
@@ -14,6 +14,7 @@ hidden byte FAULT_RETIRE_KEEPS_GENERATION, FAULT_RETIRE_WITHOUT_FREEZE;
 hidden byte FAULT_OFFERED_SKIPS_QUARANTINE, FAULT_QUARANTINE_ENDS_EARLY, FAULT_OLD_QUARANTINE_SETS_NO_TIMER;
 
 byte drains_left = DRAINS, retires_left = RETIRES;
+byte forgotten; /* a bit for each client that has left the ledger */
 bool recovering, sweeping;
 
 inline word_drain()
@@ -43,10 +44,12 @@ inline word_drain()
 	od
 }
 
+/* `ended` has the clients that the sweep is to reclaim, and those that have left the ledger. */
 #define IS_DEAD(c) ((FAULT_VERDICT_AFTER_LOAD -> dead : ended) & BIT(c))
+#define NAMES_ENDED(i) (NAMES_CLIENT(word[i]) && IS_DEAD(ID(word[i])))
 
-/* The walk's load and the second one of words_reclaim() are one here, since the verdict is older
- * than both. Then comes a CAS for an OFFERED word, and a plain store for any other. */
+/* The load of scan_read() and that of span_reclaim() are one here, since the verdict is older than
+ * both. Then comes a CAS for an OFFERED word, and a plain store for any other. */
 inline word_visit()
 {
 #ifdef QUARANTINES
@@ -89,6 +92,12 @@ inline word_visit()
 	}
 }
 
+inline sweep_end()
+{
+	forgotten = forgotten | ended;
+	ended = 0; scans = false; sweeping = false
+}
+
 inline slab_sweep()
 {
 	atomic {
@@ -103,25 +112,33 @@ inline slab_sweep()
 #endif
 	atomic {
 		marked = marked || (owes_mark && !FAULT_NO_REPAIR);
-		owes_mark = false; at = 0; ended = 0; sweeping = false
+		owes_mark = false; at = 0;
+		sweep_end()
 	}
 }
 
+/* run_names_ended() is part of a reclaim's first step. Whatever names a dead client after that is
+ * a gift, which makes the slab due. */
 active proctype sweep() provided (!CLIENT_IS_DYING)
 {
-	bool drains, owes_mark;
+	bool drains, scans, owes_mark;
 	byte ended, at, cpu;
 	short seen;
 
 end:	do
 	:: atomic {
+		!daemon_down && !recovering &&
+			(reclaim_wanted || slab_is_due || audit_wanted || drains_left);
 		if
-		:: !daemon_down && !recovering && sweep_wanted
-		:: !daemon_down && !recovering && drains_left -> drains_left--; drains = true
+		:: reclaim_wanted || slab_is_due ->
+			ended = dead;
+			scans = slab_is_due || (frozen_by != DAEMON && IS_DEAD(frozen_by)) ||
+				NAMES_ENDED(0) || NAMES_ENDED(OBJECTS - 1);
+			reclaim_wanted = false; slab_is_due = false
+		:: audit_wanted -> ended = forgotten; scans = true; audit_wanted = false
+		:: drains_left -> ended = forgotten; scans = true; drains_left--; drains = true
 		fi;
-		sweep_wanted = false;
-		sweeping = true;
-		ended = dead
+		sweeping = true
 	};
 		{
 			if
@@ -136,13 +153,13 @@ end:	do
 					owes_mark = 0; at = 0; drains = 0
 				};
 				slab_sweep()
-			:: ledger_place && !drains -> slab_sweep()
-			:: atomic { !ledger_place; drains = false; ended = 0; sweeping = false }
+			:: ledger_place && scans && !drains -> slab_sweep()
+			:: atomic { !ledger_place || !scans; drains = false; sweep_end() }
 			fi
 		} unless {
 			atomic {
 				daemon_down;
-				drains = 0; owes_mark = 0; ended = 0; at = 0; seen = 0;
+				drains = 0; scans = 0; owes_mark = 0; ended = 0; at = 0; seen = 0;
 				sweeping = false;
 				sequence_end()
 			}

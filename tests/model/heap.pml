@@ -6,8 +6,8 @@
  * of a C function follows that function, and changes with it. Each FAULT_ variable puts in one
  * bug that the search must find.
  *
- * Left out: constructors, bulk calls, several arenas, the reuse of a client's slot, and the wrap of
- * a generation. */
+ * Left out: constructors, bulk calls, several arenas and the wrap of a generation. reclaims/ has
+ * footprints, the reuse of a client's slot, and sweeps that run at once. */
 
 #ifndef OBJECTS
 #define OBJECTS 1 /* in the slab: 1 or 2 */
@@ -73,7 +73,10 @@ byte hints[CPUS * LIST_ROOM];
 
 byte ledger_place = 1, ledger_cache = OUR_CACHE; /* place 0: the ledger has no slab */
 byte dead;					 /* a bit for each client */
-bool sweep_wanted, daemon_down;
+bool daemon_down;
+
+/* A reclaim passes a slab by unless it names a dead client, or has a stray or a quarantine due. */
+bool reclaim_wanted, slab_is_due, audit_wanted;
 
 /* Nothing else runs until the threads of a killed process have dropped their variables. That hides
  * nothing, as they touch no shared memory any more, and it saves most of the states. */

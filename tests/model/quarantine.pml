@@ -39,7 +39,7 @@ end:	do
 		time_pass(0);
 		time_pass(1);
 		timer_is_set = false;
-		sweep_wanted = true
+		slab_is_due = true
 	}
 	od
 }

@@ -21,7 +21,10 @@ active proctype event_loop() provided (!CLIENT_IS_DYING)
 		:: recovering ->
 			slabs_restore();
 			names_restore();
-			atomic { recovering = false; sweep_wanted = true }
+			atomic {
+				recovering = false;
+				reclaim_wanted = dead != forgotten; audit_wanted = true
+			}
 		:: else
 		fi;
 end:		do
@@ -49,7 +52,7 @@ inline kill(clients)
 #endif
 	owner[0] = (dead & BIT(owner[0]) -> 0 : owner[0]);
 	owner[OBJECTS - 1] = (dead & BIT(owner[OBJECTS - 1]) -> 0 : owner[OBJECTS - 1]);
-	sweep_wanted = true
+	reclaim_wanted = true
 }
 
 #define EVERY_WORD(test) (test(0) && test(OBJECTS - 1))
@@ -60,18 +63,19 @@ inline kill(clients)
 
 inline quiet_check()
 {
-	require(dead_are_reclaimed, EVERY_WORD(NAMES_NO_DEAD) && !frozen_by);
 	require(right_address, slab_place == ledger_place && mapped_place == ledger_place);
 	require(free_is_findable, slab_cache == ledger_cache && (marked || EVERY_WORD(IS_NOT_FREE)))
 }
 
-#define IS_QUIET                                                                        \
-	(threads_done[1] && threads_done[2] == THREADS_OF_2 && !sweep_wanted && !sweeping && \
-	 !timer_is_set && !recovering && event_loop@end && ledger_place)
+#define IS_QUIET                                                                          \
+	(threads_done[1] && threads_done[2] == THREADS_OF_2 && !reclaim_wanted &&         \
+	 !slab_is_due && !audit_wanted && !sweeping && !timer_is_set && !recovering &&    \
+	 event_loop@end && ledger_place)
 #define MAY_STRIKE (!daemon_down && !CLIENT_IS_DYING)
 
-/* Sweeps come only when they are wanted, so a wish that nobody made shows as memory that stays with
- * the dead. In the end everyone dies, and one sweep with a drain must bring everything back. */
+/* Reclaims come only when they are wanted, so a wish that nobody made shows as memory that stays with
+ * the dead. A mark that a death has lost waits for the audit. In the end everyone dies, and a reclaim
+ * and a sweep of the cache must bring everything back. */
 active proctype fate()
 {
 	do
@@ -80,19 +84,19 @@ active proctype fate()
 	:: atomic { MAY_STRIKE && crashes_left; crashes_left--; daemon_down = true }
 	:: atomic {
 		MAY_STRIKE && IS_QUIET;
-		quiet_check();
-		names_check();
-		kill(BIT(1) | BIT(2));
-		sweep_wanted = false;
-		drains_left = 1;
+		require(dead_are_reclaimed, EVERY_WORD(NAMES_NO_DEAD) && !frozen_by);
+		audit_wanted = dead != 0;
+		drains_left = 0;
 		retires_left = 0;
 		crashes_left = 0
 	};
 		break
 	od;
+	atomic { IS_QUIET; quiet_check(); names_check(); kill(BIT(1) | BIT(2)) };
+	atomic { IS_QUIET; drains_left = 1 };
 	atomic {
 		IS_QUIET && !drains_left;
 		quiet_check();
-		require(nothing_lost, EVERY_WORD(IS_AT_REST))
+		require(nothing_lost, EVERY_WORD(IS_AT_REST) && !frozen_by)
 	}
 }

@@ -6,7 +6,15 @@ hidden byte FAULT_RELEASE_FREES_NOTHING, FAULT_FREE_IGNORES_HELD, FAULT_TAKE_DRO
 hidden byte FAULT_HOLD_LOOKS_ONCE, FAULT_ONE_TOO_MANY, FAULT_PERSISTENT_IS_NOT_CLAIMED;
 hidden byte FAULT_SHUTDOWN_FORGETS_SENDERS, FAULT_LAST_COUNT_KEEPS_GENERATION;
 hidden byte FAULT_COUNT_KEEPS_SUSPECT, FAULT_SHARE_LOOKS_ONCE, FAULT_LOSER_KEEPS_SHARE;
-hidden byte FAULT_GIVE_TAKES_QUEUED;
+hidden byte FAULT_GIVE_TAKES_QUEUED, FAULT_LEND_IS_NOT_NOTED, FAULT_DROP_IS_NOT_NOTED;
+hidden byte FAULT_NOTE_AFTER_BEGIN, FAULT_LOSER_NOTES, FAULT_RETRY_KEEPS_NOTE;
+
+/* Only the reclaim reads a note, so one of a lent object is part of the step that follows it. */
+#ifdef NOTES
+#define footprint_note_lent(noted) noted_lent = noted_lent | (noted) << me
+#else
+#define footprint_note_lent(noted) skip
+#endif
 
 inline alloc(number)
 {
@@ -40,7 +48,11 @@ inline lent_settle()
 
 inline hold_drop()
 {
-	atomic { readers = readers & ~BIT(me); entries[me]-- };
+	atomic {
+		footprint_note_lent(!FAULT_DROP_IS_NOT_NOTED);
+		readers = readers & ~BIT(me);
+		entries[me]--
+	};
 	if
 	:: FAULT_RELEASE_FREES_NOTHING
 	:: else -> lent_settle()
@@ -52,6 +64,7 @@ inline word_free()
 {
 	owner[index] = 0;
 	result = (word[index] & HELD && !FAULT_FREE_IGNORES_HELD -> UNSETTLED : OK);
+	footprint_note_lent(result == UNSETTLED && !FAULT_LEND_IS_NOT_NOTED);
 	word_store(index, (result == OK -> RESET(word[index]) : LEND(word[index])));
 	index = 0
 }
@@ -194,13 +207,44 @@ inline send_undo()
 	mine = 0
 }
 
+#ifdef NOTES
+inline send_note(channel, wanted)
+{
+	if
+	:: me == 1 && wanted ->
+		note_is_missed = note_is_missed ||
+				 (noted_ref && INDEX(noted_ref) != index && IS_GOOD(noted_ref));
+		noted_ref = REF(index, mine);
+		noted_slot = SLOT(channel, vacancy)
+	:: else
+	fi
+}
+#endif
+
 inline send_now(channel)
 {
+#ifdef NOTES
+	atomic {
+		if
+		:: IS_FOR(word[index], me) -> mine = word[index]
+		:: else -> result = STALE; goto done
+		fi
+	};
+#endif
 	channel_find_room(channel);
+#ifdef NOTES
+	atomic {
+		send_note(channel, result == OK && !FAULT_NOTE_AFTER_BEGIN &&
+				   (KIND(mine) == CLIENT || FAULT_LOSER_NOTES))
+	};
+#endif
 	atomic {
 		if
 		:: result == OK && IS_FOR(word[index], me) ->
 			mine = word[index];
+#ifdef NOTES
+			awaits_note = KIND(mine) != CLIENT;
+#endif
 			if
 			:: KIND(mine) == HEAP && FAULT_PERSISTENT_IS_NOT_CLAIMED
 			:: else -> word_store(index, PASS(mine, SENDING(mine)))
@@ -209,17 +253,24 @@ inline send_now(channel)
 		fi
 	};
 	do
-	:: atomic {
-		if
-		:: SWAP_WINS(channel) ->
-			ref = REF(index, mine);
-			slot_swap(channel, ref);
-			owner[index] = (IS_CURRENT(ref) -> 0 : owner[index]);
-			mine = 0; index = 0; ref = 0;
-			break
-		:: else -> vacancy_forget()
-		fi
-	};
+	::
+#ifdef NOTES
+		atomic {
+			send_note(channel, !(FAULT_RETRY_KEEPS_NOTE && noted_ref == REF(index, mine)));
+			awaits_note = false
+		};
+#endif
+		atomic {
+			if
+			:: SWAP_WINS(channel) ->
+				ref = REF(index, mine);
+				slot_swap(channel, ref);
+				owner[index] = (IS_CURRENT(ref) -> 0 : owner[index]);
+				mine = 0; index = 0; ref = 0;
+				break
+			:: else -> vacancy_forget()
+			fi
+		};
 		channel_find_room(channel);
 		if
 		:: atomic { result != OK; send_undo(); goto done }
@@ -339,16 +390,8 @@ inline share_receive(channel)
 }
 
 /* The load of the word and the CAS of object_take() are one step. */
-inline receive_next(channel)
+inline ring_receive(channel)
 {
-#ifdef DESTROYS
-	atomic {
-		if
-		:: destroyed & BIT(channel) -> result = ENDED; goto done
-		:: else
-		fi
-	};
-#endif
 	do
 	:: ring_front(channel);
 		if
@@ -372,7 +415,20 @@ inline receive_next(channel)
 			fi
 #endif
 		fi
-	od;
+	od
+}
+
+inline receive_next(channel)
+{
+#ifdef DESTROYS
+	atomic {
+		if
+		:: destroyed & BIT(channel) -> result = ENDED; goto done
+		:: else
+		fi
+	};
+#endif
+	ring_receive(channel);
 done:
 }
 
@@ -385,33 +441,51 @@ inline read_broadcast(channel)
 	fi
 }
 
-/* The daemon's part. The drain that follows it is a receiver that looked before it. */
+/* The daemon's part of slub_channel_destroy(). */
 inline channel_destroy(channel)
 {
-	atomic { destroyed = destroyed | BIT(channel); sweep_wanted = true }
+	atomic { destroyed = destroyed | BIT(channel); collect_wanted = true }
+}
+
+inline channel_drain(channel)
+{
+	do
+	:: ring_receive(channel);
+		if
+		:: result != OK -> break
+		:: result == OK && readers & BIT(me) -> hold_drop()
+		:: else -> free()
+		fi
+	od
 }
 
 inline thread_forget()
 {
+#ifdef NOTES
+	note_is_missed = note_is_missed || awaits_note;
+#endif
 	result = 0; index = 0; position = 0; ref = 0; counted = 0; table = 0; set = 0;
-	seen = 0; mine = 0;
+	seen = 0; mine = 0; awaits_note = false;
 	vacancy_forget()
 }
 
 /* A thread's program goes between these two, and may be killed after any step. Nothing else runs
- * until it has dropped its variables. */
+ * until it has dropped its variables. Client 1 may have a second thread, with a bit of its own. */
+#define SECOND_THREAD 6
 byte running = CLIENTS;
 #define CLIENT_IS_DYING (dead & running)
-#define THREAD(name, client)                                                        \
-	active proctype name() provided (!CLIENT_IS_DYING || dead & BIT(client))    \
-	{                                                                           \
-		byte me = client;                                                   \
-		byte result, index, position, ref, vacancy, seen_lap, seen_ref;     \
-		byte counted, table, set;                                           \
-		short seen, mine;                                                   \
+#define THREAD(name, client) THREAD_OF(name, client, client)
+#define THREAD_OF(name, client, number)                                          \
+	active proctype name() provided (!CLIENT_IS_DYING || dead & BIT(client)) \
+	{                                                                        \
+		byte me = client, thread = number;                               \
+		byte result, index, position, ref, vacancy, seen_lap, seen_ref;  \
+		byte counted, table, set;                                        \
+		short seen, mine;                                                \
+		bool awaits_note;                                                \
 		{
-#define THREAD_END                                                        \
-		} unless { dead & BIT(me) };                              \
-		atomic { thread_forget(); running = running & ~BIT(me) }; \
-end:		false                                                     \
+#define THREAD_END                                                            \
+		} unless { dead & BIT(me) };                                  \
+		atomic { thread_forget(); running = running & ~BIT(thread) }; \
+end:		false                                                         \
 	}

@@ -1,6 +1,6 @@
-/* Two receivers race for a broadcast object in a channel that is destroyed meanwhile. */
+/* Two receivers and the daemon race for a broadcast object in a channel that is destroyed. */
 #define CLIENTS (BIT(1) | BIT(2) | BIT(3))
-#define VICTIMS (BIT(1) | BIT(3))
+#define VICTIMS BIT(1)
 #define HOLDERS 3
 #define BROADCASTS
 #define DESTROYS
@@ -18,7 +18,7 @@ THREAD_END
 
 THREAD(source, 3)
 	atomic { alloc(0); share_begin() };
-	share_send_now(0);
+	atomic { share_send_now(0) };
 	hold_drop();
 	channel_destroy(0)
 THREAD_END

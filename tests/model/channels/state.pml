@@ -6,7 +6,8 @@
  * otherwise yield to the other options.
  *
  * Left out: lengths, peeking, publishing, debugging, the quarantine, the reuse of a ring, a
- * sender's copy of `head`, which is only ever lower, and the wrap of a lap. */
+ * sender's copy of `head`, which is only ever lower, and the wrap of a lap. Without NOTES, every
+ * note is lost, and an audit follows each reclaim. */
 
 #define require(property, condition) assert(property || (condition))
 #define BIT(n) (1 << (n))
@@ -33,6 +34,7 @@
 #define HEAP 6
 #define CHANNEL 7
 #define LENT 8
+#define DYING 9
 #define HELD 128
 #define UNCONFIRMED 256
 #define GENERATION_ONE 512
@@ -45,7 +47,8 @@
 #define PASS(w, holder) ((w) & ~(UNCONFIRMED | 127) | (holder))
 #define RENEW(w, holder) (PASS(w, holder) + GENERATION_ONE)
 #define LEND(w) RENEW((w) & ~HELD, MAKE(LENT, 0))
-#define RESET(w) RENEW((w) & ~HELD, MAKE(FREE, 0))
+#define RESET_TO(w, kind) RENEW((w) & ~HELD, MAKE(kind, 0))
+#define RESET(w) RESET_TO(w, FREE)
 #define IS_ONE_OF(w, kinds) (BIT(KIND(w)) & (kinds))
 #define SHARED (BIT(OFFERED) | BIT(SENT) | BIT(SENT_PERSISTENT) | BIT(HEAP) | BIT(CHANNEL))
 #define NAMES_CLIENT(w) (KIND(w) >= CLIENT && KIND(w) <= SENT_PERSISTENT)
@@ -71,7 +74,14 @@ byte destroyed; /* a bit for each channel */
 
 byte known_ref; /* the one that the programs pass around */
 byte dead;	/* a bit for each client */
-bool sweep_wanted, sweeping;
+bool collect_wanted;
+
+#ifdef NOTES
+/* Only client 1 sends here. Its footprint has one place for a send, which all objects share. */
+byte noted_ref, noted_slot;
+byte noted_lent;     /* object 0, a bit for each client */
+bool note_is_missed; /* a send has had no note, or another's, while its word was SENT */
+#endif
 
 /* What the programs believe. Only the properties read these. */
 #define THE_HEAP 5
@@ -81,7 +91,7 @@ byte undelivered; /* a bit for each slot */
 
 hidden byte one_owner, owner_keeps_object, reader_keeps_object, last_reader_frees;
 hidden byte no_duplicate, message_is_kept, within_capacity, ends_for_good;
-hidden byte dead_are_reclaimed, nothing_lost, nobody_oversleeps;
+hidden byte reclaim_suffices, dead_are_reclaimed, nothing_lost, nobody_oversleeps;
 
 /* Whether a slot has a message that must arrive, and whether that is for object `i`. */
 #define IS_OWED(slot) (undelivered & BIT(slot) && !(destroyed & BIT((slot) / SLOTS)))
@@ -106,11 +116,12 @@ hidden byte dead_are_reclaimed, nothing_lost, nobody_oversleeps;
 inline word_check(which)
 {
 	require(owner_keeps_object, !owner[which] || IS_OWNED(which));
-	require(reader_keeps_object, !readers || !IS_ONE_OF(word[0], BIT(FREE) | BIT(FREEING)));
+	require(reader_keeps_object,
+		!readers || !IS_ONE_OF(word[0], BIT(FREE) | BIT(FREEING) | BIT(DYING)));
 	require(message_is_kept, ALL_ARE_KEPT)
 }
 
-/* anyone_holds() and held_by_anyone(), which leave `table` 0 if they find nobody. */
+/* anyone_holds() and held_search(), which leave `table` 0 if they find nobody. */
 inline tables_search()
 {
 	do

@@ -1,63 +1,69 @@
-/* Two threads of one process hold and release one ref (client/alloc/hold-table.c), while another frees
- * the object and searches their table. That has one entry in the key's own set, and one to spill
- * to, before or after it. The other configurations take a table for one count, as this allows. */
+/* Two threads of one process hold and release one ref (client/alloc/hold-table.c), while another
+ * frees the object and searches the shared halves of their table. The index's line has two entries,
+ * and the first may have another object for a while. The other configurations take a table for one
+ * count, as this allows. */
 #include "state.pml"
 
 #define NONE 2
-byte count[2], own_set = NONE, spilled, removals;
+#define OURS 1
+#define OTHER 2
+byte shared[2] = { OTHER, 0 };
+byte count[2]; /* the private halves */
+byte removals;
 bool freed;
 
 hidden byte release_finds_hold;
-hidden byte FAULT_DROPS_ANY_ENTRY, FAULT_SEARCHES_ONCE, FAULT_SPILL_IS_NOT_COUNTED;
+hidden byte FAULT_PRIVATE_HALF_SET_FIRST, FAULT_SHARED_HALF_CLEARED_FIRST;
 
-/* Leaves the first entry that is `used`, or is not, in `at`. */
-inline hold_find(wide, used)
+inline entry_find()
 {
-	if
-	:: wide ->
+	for (at : 0 .. 1) {
 		if
-		:: atomic { (count[0] > 0) == used; at = 0 }
-		:: else -> at = ((count[1] > 0) == used -> 1 : NONE)
+		:: shared[at] == OURS || FAULT_PRIVATE_HALF_SET_FIRST ->
+			if
+			:: count[at] -> break
+			:: else
+			fi
+		:: else
 		fi
-	:: else -> at = ((count[own_set] > 0) == used -> own_set : NONE)
-	fi
+	}
 }
 
-#define SPILLS (at != own_set && !FAULT_SPILL_IS_NOT_COUNTED)
+/* Leaves `at` NONE if the line is full. */
+inline entry_claim()
+{
+	for (at : 0 .. 1) {
+		if
+		:: atomic { !shared[at] && !FAULT_PRIVATE_HALF_SET_FIRST; shared[at] = OURS };
+			count[at] = 1;
+			break
+		:: atomic { !shared[at] && !count[at] && FAULT_PRIVATE_HALF_SET_FIRST; count[at] = 1 };
+			shared[at] = OURS;
+			break
+		:: shared[at] || count[at]
+		fi
+	}
+}
 
-/* Leaves `at` NONE if the table is full. */
 inline hold_table_add()
 {
 	do
-	:: hold_find(spilled, true);
+	:: entry_find();
 		if
 		:: atomic { at != NONE && count[at]; count[at]++ }; break
-		:: atomic { at != NONE && !count[at]; at = NONE }
-		:: atomic { at == NONE; hold_find(false, false) };
-			if
-			:: at == NONE -> hold_find(true, false)
-			:: else
-			fi;
-			if
-			:: at == NONE -> break
-			:: atomic { at != NONE; spilled = spilled + SPILLS }
-			fi;
-			if
-			:: atomic { !count[at]; count[at] = 1 }; break
-			:: else -> atomic { spilled = spilled - SPILLS; at = NONE }
-			fi
+		:: at != NONE && !count[at]
+		:: at == NONE -> entry_claim(); break
 		fi
 	od
 }
 
-inline entry_find()
+inline hold_table_find()
 {
 	do
 	:: seen = removals;
-		hold_find(spilled, true);
+		entry_find();
 		atomic {
-			require(release_finds_hold,
-				at != NONE || (removals != seen && !FAULT_SEARCHES_ONCE));
+			require(release_finds_hold, at != NONE || removals != seen);
 			seen = 0;
 			if
 			:: at != NONE -> break
@@ -70,42 +76,47 @@ inline entry_find()
 inline hold_table_remove()
 {
 	do
-	:: at == NONE -> entry_find()
+	:: at == NONE -> hold_table_find()
 	:: atomic { at != NONE && !count[at]; at = NONE }
 	:: atomic { at != NONE && count[at]; seen = count[at] };
-		removals++;
+		atomic {
+			removals++;
+			shared[at] = (seen == 1 && FAULT_SHARED_HALF_CLEARED_FIRST -> 0 : shared[at])
+		};
 		if
 		:: atomic { count[at] == seen; count[at]-- }; break
 		:: atomic { count[at] != seen; seen = 0 }
 		fi
 	od;
-	atomic { spilled = spilled - (seen == 1 && SPILLS); seen = 0; at = NONE }
+	atomic {
+		shared[at] = (seen == 1 && !FAULT_SHARED_HALF_CLEARED_FIRST -> 0 : shared[at]);
+		seen = 0; at = NONE
+	}
 }
 
 active [2] proctype thread()
 {
 	byte at = NONE, seen;
 
-	own_set != NONE;
 	hold_table_add();
 	if
 	:: at == NONE
 	:: atomic { at != NONE && !freed; readers++; at = NONE }; readers--; hold_table_remove()
-	:: atomic { at != NONE && freed; at = (FAULT_DROPS_ANY_ENTRY -> NONE : at) };
-		hold_table_remove()
+	:: at != NONE && freed -> hold_table_remove()
 	fi
+}
+
+active proctype other_hold()
+{
+	shared[0] = 0
 }
 
 active proctype owner_of_object()
 {
-	byte at;
-
-	if
-	:: own_set = 0
-	:: own_set = 1
-	fi;
 	freed = true;
-	hold_find(spilled, true);
-	atomic { require(reader_keeps_object, at != NONE || !readers); at = 0 };
-	atomic { timeout; require(nothing_lost, !count[0] && !count[1] && !spilled) }
+	if
+	:: shared[0] == OURS
+	:: else -> require(reader_keeps_object, shared[1] == OURS || !readers)
+	fi;
+	atomic { timeout; require(nothing_lost, !count[0] && !count[1] && !shared[0] && !shared[1]) }
 }

@@ -2,7 +2,7 @@
  * then sends an object of its own past the stale message, or ends the stream. */
 #define CLIENTS (BIT(1) | BIT(2) | BIT(3))
 #define VICTIMS CLIENTS
-#define ROUTINE_SWEEPS 1
+#define EARLY_AUDITS 1
 #define OBJECTS 2
 #define WHOLE_READS
 #include "state.pml"
