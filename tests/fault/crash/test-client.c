@@ -18,6 +18,12 @@
 
 #define ROOM (128 * KIB) /* what the ballast leaves of the heap */
 
+#ifdef __OPTIMIZE__
+#define IS_OPTIMISED true
+#else
+#define IS_OPTIMISED false
+#endif
+
 enum {
 	MAX_TRIES = 8,
 	MAX_CALLS = 64,
@@ -343,9 +349,9 @@ static void every_sequence_was_hit_before_its_commit(void)
 
 	if (!total_points)
 		skip_because("no call was tried");
-#ifndef __OPTIMIZE__
-	skip_because("without optimisation, libslub keeps sequences that nothing can reach");
-#endif
+	if (!IS_OPTIMISED)
+		skip_because(
+			"without optimisation, libslub keeps sequences that nothing can reach");
 	for (size_t at = 0; at < library->sequence_count; at++) {
 		hit += commit_was_hit[at];
 		if (!commit_was_hit[at])
