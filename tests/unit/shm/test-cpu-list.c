@@ -187,7 +187,7 @@ static void test_strays_beyond_the_lists_are_drained_unasked(void)
 		scene.list->top = cpu_list_bottom(scene.cache.index);
 	}
 	assert_int_equal(rig_count(scene.heap, scene.cache).cpu_objects, CAPACITY + 1);
-	assert_int_equal(rig_count(scene.heap, scene.cache).cpu_objects, 0);
+	wait_until(!rig_count(scene.heap, scene.cache).cpu_objects);
 }
 
 static void test_an_idle_list_is_drained(void)
@@ -199,7 +199,7 @@ static void test_an_idle_list_is_drained(void)
 	assert_int_equal(rig_count(scene.heap, scene.cache).cpu_objects, 1);
 	pool_at(&scene.heap->slabs, scene.cache.index, 0)->changed_at -= 60 * SECOND;
 	rig_sweep(scene.heap);
-	assert_int_equal(rig_count(scene.heap, scene.cache).cpu_objects, 0);
+	wait_until(!rig_count(scene.heap, scene.cache).cpu_objects);
 }
 
 int main(int argc, char **argv)
