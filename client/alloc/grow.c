@@ -219,6 +219,7 @@ static int grow_and_take(struct search *search, uint32_t grants, struct timeout 
 
 	int error = rpc_call(search->heap, request, SLUBD__REPLY__BODY_GROWN, &reply, timeout);
 
+	timeout->is_done = NULL;
 	timeout->context = NULL;
 	if (search->found_meanwhile)
 		return 0;

@@ -200,6 +200,22 @@ static void test_a_kill_is_noticed_at_once(void)
 	}
 }
 
+/* A client that is stopped in a refill withholds the free objects of its slab. */
+static void test_a_cache_at_its_limit_gives_up_on_a_slab_that_stays_frozen(void)
+{
+	struct scene scene = scene_new(EDQUOT);
+	const struct shm_view *view = &scene.served->heap->storage.view;
+	slub_ref ref = got(slub_ref_of(scene.heap, scene_pop(&scene)));
+	struct shm_slab *slab = &view->slabs[view->lines[ref_index(ref) / SHM_LINE_WORDS]];
+	slub_owner stopped = got(slub_self(served_connect(scene.served)));
+
+	assert_true(slab_freeze(slab, holder_make(HOLDER_CLIENT, stopped)));
+	free_in_a_child_without_identity(&scene, slub_peek(scene.heap, ref));
+	assert_null(scene_alloc(&scene));
+	slab_thaw(slab);
+	got(scene_alloc(&scene));
+}
+
 /* Here the free helps only if a sweep finds its slab empty, and retires it. */
 static void test_a_full_heap_notices_any_free_in_another_cache(void)
 {
@@ -230,6 +246,7 @@ int main(int argc, char **argv)
 		TEST(test_a_full_heap_notices_any_free),
 		TEST(test_a_cache_at_its_limit_notices_any_free),
 		TEST(test_a_kill_is_noticed_at_once),
+		TEST(test_a_cache_at_its_limit_gives_up_on_a_slab_that_stays_frozen),
 		TEST(test_a_full_heap_notices_any_free_in_another_cache),
 	};
 
