@@ -93,14 +93,6 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 	return heap;
 }
 
-static void handles_free(struct handle *handle)
-{
-	for (struct handle *next; handle; handle = next) {
-		next = handle->next;
-		free(handle);
-	}
-}
-
 void slub_disconnect(slub_heap *heap)
 {
 	if (!heap)
@@ -110,8 +102,14 @@ void slub_disconnect(slub_heap *heap)
 		compare_swap(&heaps_at_exit[at], &(struct slub_heap *){ heap }, NULL);
 	checker_stop(heap);
 	channel_watches_stop(heap);
-	handles_free(heap->caches.first);
-	handles_free(heap->channels.first);
+	for (struct handle *handle = heap->caches.first, *next; handle; handle = next) {
+		next = handle->next;
+		cache_free_handle((struct slub_cache *)handle);
+	}
+	for (struct handle *handle = heap->channels.first, *next; handle; handle = next) {
+		next = handle->next;
+		free(handle);
+	}
 	if (identity_holder(heap))
 		store_release(&heap_client(heap)->disconnected, 1);
 	view_deinit(&heap->view);

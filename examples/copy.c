@@ -23,7 +23,7 @@
 enum {
 	BLOCK_BYTES = 28 * 1024,
 	DEPTH = 8,
-	BUFFERS = 3 * DEPTH,
+	BUFFERS = 4 * DEPTH, /* in the reader's sheaf, being read, queued and being written */
 	MAX_REGIONS = 1024
 };
 
@@ -154,6 +154,9 @@ static void reader_run(const char *path)
 					(uint64_t)file.st_ctim.tv_nsec);
 	io_open(rewinds);
 
+	slub_sheaf *sheaf = slub_sheaf_new(buffers, DEPTH);
+
+	MUST(sheaf);
 	for (uint64_t next = job->written, size = (uint64_t)file.st_size;;) {
 		for (; (request = slub_receive(rewinds, NULL, 0)); next = job->written)
 			MUST(!slub_free(heap, request));
@@ -162,7 +165,7 @@ static void reader_run(const char *path)
 
 		size_t left = errno == EPIPE || next > size ? 0 : (size - next) / BLOCK_BYTES + 1;
 		size_t count = left < DEPTH - busy ? left : DEPTH - busy;
-		bool starved = slub_cache_alloc_bulk(buffers, SLUB_NOWAIT, count, batch);
+		bool starved = slub_sheaf_alloc_bulk(sheaf, SLUB_NOWAIT, count, batch);
 
 		for (size_t at = 0; !starved && at < count; at++, next += BLOCK_BYTES) {
 			struct block *block = batch[at];

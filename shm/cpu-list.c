@@ -81,7 +81,7 @@ static const uint32_t free_holder = HOLDER_FREE << HOLDER_KIND_SHIFT;
 ALWAYS_INLINE struct rseq_thread thread_of(const struct cpu_lists *lists)
 {
 	return (struct rseq_thread){ lists->view, &lists->area, &lists->view->cpu_count,
-				     &free_holder };
+				     &free_holder, &rseq_on_cpu };
 }
 
 uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *slab,

@@ -16,6 +16,8 @@
  *             may act on those at once. The last owner's accesses to the object lie before its
  *             push on this CPU, so (b) releases them. CLIENT c would do with STR, but the holder
  *             is not known until the sequence runs.
+ * A batch:    STR of the holder alone, post-indexed so that its register shows the store. It
+ *             commits only CLIENT c or CPU n.
  * Words:      one 64-bit LDR, so that holder and generation are of one moment, and a hint can
  *             neither get nor match the generation of another. It need not acquire: a word turns
  *             to and from CPU n on this CPU alone (a), and a push's word is the caller's already.
@@ -41,7 +43,7 @@
 /* The sequence runs from 1 to 2, and an abort lands on `failed`. The signature that the kernel wants
  * before an abort handler is a BRK. The handler stays in the function's section, so that its branch
  * never needs a linker's veneer, which would overwrite registers. Leaves the CPU in %[cpu]. */
-#define RSEQ_BEGIN						\
+#define RSEQ_BEGIN(failed)					\
 	".pushsection __rseq_cs, \"aw\"\n"			\
 	".balign 32\n"						\
 	"3: .long 0, 0\n"					\
@@ -49,7 +51,7 @@
 	".popsection\n"						\
 	".subsection 1\n"					\
 	".inst %c[signature]\n"					\
-	"4: b %l[failed]\n"					\
+	"4: b " failed "\n"					\
 	".previous\n"						\
 	"adrp %[scratch], 3b\n"					\
 	"add %[scratch], %[scratch], :lo12:3b\n"		\
@@ -62,15 +64,15 @@
 #define RSEQ_INPUTS(offset) [signature] "i"((uint64_t)RSEQ_SIG), [area] "r"(rseq_area(offset))
 
 /* Finds this CPU's list and the thread's holder, and leaves the CPU's holder in %[cpu]. */
-#define RSEQ_BEGIN_WITH_LIST					\
-	RSEQ_BEGIN						\
+#define RSEQ_BEGIN_WITH_LIST(failed)				\
+	RSEQ_BEGIN(failed)					\
 	"ldr %w[scratch], [%[cpu_count]]\n"			\
 	"cmp %w[cpu], %w[scratch]\n"				\
-	"b.hs %l[failed]\n"					\
+	"b.hs " failed "\n"					\
 	"eor %w[scratch], %w[scratch], %w[scratch]\n"		\
 	"ldr %w[holder], [%[holder_at], %[scratch]]\n"		\
 	"umaddl %[list], %w[cpu], %w[cpu_stride], %[lists]\n"	\
-	"orr %w[cpu], %w[cpu], %[cpu_kind]\n"
+	"orr %w[cpu], %w[cpu], %w[cpu_kind]\n"
 
 #define RSEQ_LIST_OUTPUTS					\
 	RSEQ_OUTPUTS, [list] "=&r"(list), [holder] "=&r"(holder), [top] "=&r"(top), [seen] "=&r"(seen)
@@ -78,10 +80,10 @@
 #define RSEQ_LIST_INPUTS					\
 	RSEQ_INPUTS(*thread.area), [lists] "r"(lists), [cpu_count] "r"(thread.cpu_count),	\
 	[holder_at] "r"(thread.holder), [cpu_stride] "r"(SHM_CPU_STRIDE),	\
-	[cpu_kind] "i"(HOLDER_CPU << HOLDER_KIND_SHIFT)
+	[cpu_kind] "rK"(*thread.on_cpu)
 
 #define RSEQ_BEGIN_CHANGE					\
-	RSEQ_BEGIN						\
+	RSEQ_BEGIN("%l[failed]")				\
 	"cmp %w[cpu], %w[wanted_cpu]\n"				\
 	"b.ne %l[failed]\n"					\
 	"ldr %[scratch], [%[word]]\n"				\
@@ -97,7 +99,7 @@
 
 #define RSEQ_POP(check, ...)						\
 	__asm__ volatile goto(						\
-		RSEQ_BEGIN_WITH_LIST					\
+		RSEQ_BEGIN_WITH_LIST("%l[failed]")			\
 		"ldr %w[top], [%[list]]\n"				\
 		"add %[scratch], %[list], %[top]\n"			\
 		"ldp %[ref], %[found], [%[scratch], #16]\n"		\
@@ -140,7 +142,7 @@ failed:
 
 #define RSEQ_PUSH(check, ...)						\
 	__asm__ volatile goto(						\
-		RSEQ_BEGIN_WITH_LIST					\
+		RSEQ_BEGIN_WITH_LIST("%l[failed]")			\
 		"ldr %[seen], [%[word]]\n"				\
 		"cmp %w[seen], %w[holder]\n"				\
 		"b.ne %l[failed]\n"					\
@@ -246,6 +248,81 @@ ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t wanted_cpu, struct wo
 	return true;
 failed:
 	return false;
+}
+
+ALWAYS_INLINE size_t rseq_pop_batch(struct rseq_thread thread, const char *lists,
+				    const uint8_t *known, size_t count, void **objects)
+{
+	uintptr_t at = (uintptr_t)objects, word = 0;
+	uint64_t cpu, scratch, list, holder, top, seen, ref, found;
+
+	__asm__ volatile(
+		RSEQ_BEGIN_WITH_LIST("2f")
+		"ldr %w[top], [%[list]]\n"
+		"add %[top], %[list], %[top]\n"
+		"5: ldp %[ref], %[found], [%[top], #16]\n"
+		"add %[word], %[words], %w[ref], uxtw #3\n"
+		"ldr %[seen], [%[word]]\n"
+		"lsr %w[scratch], %w[ref], %[range_shift]\n"
+		"bfxil %[ref], %[cpu], #0, #32\n"
+		"cmp %[seen], %[ref]\n"
+		"b.ne 6f\n"
+		"ldrb %w[scratch], [%[known], %[scratch]]\n"
+		"cbz %w[scratch], 6f\n"
+		"add %[found], %[found], %[base]\n"
+		"str %[found], [%[at]], #4\n"
+		"str %w[holder], [%[word]], #4\n"
+		"add %[at], %[at], #4\n"
+		"sub %[top], %[top], #16\n"
+		"cmp %[at], %[end]\n"
+		"b.lo 5b\n"
+		"6: sub %[top], %[top], %[list]\n"
+		"str %w[top], [%[list]]\n"
+		RSEQ_END
+		: RSEQ_LIST_OUTPUTS, [ref] "=&r"(ref), [found] "=&r"(found), [at] "+&r"(at),
+		  [word] "+&r"(word)
+		: RSEQ_LIST_INPUTS, [words] "r"(thread.view->words), [known] "r"(known),
+		  [range_shift] "i"(SHM_RANGE_SHIFT), [base] "r"(thread.view->base),
+		  [end] "r"(objects + count)
+		: "memory", "cc");
+	return rseq_batch_done((uintptr_t)objects, at, sizeof(*objects), word % sizeof(uint64_t));
+}
+
+ALWAYS_INLINE size_t rseq_push_batch(struct rseq_thread thread, const char *lists, uint8_t arena,
+				     size_t count, const struct shm_hint *hints)
+{
+	uintptr_t at = (uintptr_t)hints, word = 0;
+	uint64_t cpu, scratch, list, holder, top, seen, limit, offset;
+
+	__asm__ volatile(
+		RSEQ_BEGIN_WITH_LIST("2f")
+		"ldr %w[limit], [%[list], #4]\n"
+		"eor %w[top], %w[limit], %w[limit]\n"
+		"add %[list], %[list], %[top]\n"
+		"ldrb %w[top], [%[list], #12]\n"
+		"cmp %w[top], %w[arena]\n"
+		"b.ne 2f\n"
+		"ldr %w[top], [%[list]]\n"
+		"5: add %w[top], %w[top], #16\n"
+		"cmp %w[top], %w[limit]\n"
+		"b.hi 2f\n"
+		"ldp %[seen], %[offset], [%[at]]\n"
+		"add %[word], %[words], %w[seen], uxtw #3\n"
+		"add %[scratch], %[list], %[top]\n"
+		"stp %[seen], %[offset], [%[scratch], #16]\n"
+		"str %w[top], [%[list]]\n"
+		"add %[at], %[at], #8\n"
+		"str %w[cpu], [%[word]], #4\n"
+		"add %[at], %[at], #8\n"
+		"cmp %[at], %[end]\n"
+		"b.lo 5b\n"
+		RSEQ_END
+		: RSEQ_LIST_OUTPUTS, [limit] "=&r"(limit), [offset] "=&r"(offset), [at] "+&r"(at),
+		  [word] "+&r"(word)
+		: RSEQ_LIST_INPUTS, [words] "r"(thread.view->words), [arena] "r"((uint32_t)arena),
+		  [end] "r"(hints + count)
+		: "memory", "cc");
+	return rseq_batch_done((uintptr_t)hints, at, sizeof(*hints), word % sizeof(uint64_t));
 }
 
 /* clang-format on */

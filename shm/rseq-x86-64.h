@@ -11,7 +11,7 @@
 
 /* The sequence runs from 1 to 2, and an abort lands on `failed`. The signature that the kernel
  * wants before an abort handler is the operand of an undefined instruction. */
-#define RSEQ_BEGIN(area, scratch)				\
+#define RSEQ_BEGIN(area, scratch, failed)		\
 	".pushsection __rseq_cs, \"aw\"\n"		\
 	".balign 32\n"					\
 	"3: .long 0, 0\n"				\
@@ -20,7 +20,7 @@
 	".pushsection __rseq_failure, \"ax\"\n"		\
 	".byte 0x0f, 0xb9, 0x3d\n"			\
 	".long %c[signature]\n"				\
-	"4: jmp %l[failed]\n"				\
+	"4: jmp " failed "\n"				\
 	".popsection\n"					\
 	"leaq 3b(%%rip), " scratch "\n"			\
 	"movq " scratch ", %%fs:8(" area ")\n"		\
@@ -30,12 +30,12 @@
 
 /* The fast sequences load their inputs late and reuse registers, so that a call need save none.
  * This advances %[list] to this CPU's list, and leaves the holder CPU n in %[cpu]. */
-#define RSEQ_BEGIN_WITH_LIST				\
+#define RSEQ_BEGIN_WITH_LIST(failed)			\
 	"movq %[area], %[top]\n"			\
-	RSEQ_BEGIN("%[top]", "%[cpu]")			\
+	RSEQ_BEGIN("%[top]", "%[cpu]", failed)		\
 	"movl %%fs:4(%[top]), %k[cpu]\n"		\
 	"cmpl %[cpu_count], %k[cpu]\n"			\
-	"jae %l[failed]\n"				\
+	"jae " failed "\n"				\
 	"imulq %[cpu_stride], %[cpu], %[top]\n"		\
 	"addq %[top], %[list]\n"			\
 	"orl %[cpu_kind], %k[cpu]\n"			\
@@ -47,7 +47,7 @@
 #define RSEQ_LIST_INPUTS				\
 	[signature] "i"(RSEQ_SIG), [area] "m"(*thread.area), [cpu_count] "m"(*thread.cpu_count),	\
 	[holder] "m"(*thread.holder), [all_words] "m"(thread.view->words),	\
-	[cpu_stride] "i"(SHM_CPU_STRIDE), [cpu_kind] "i"(HOLDER_CPU << HOLDER_KIND_SHIFT)
+	[cpu_stride] "i"(SHM_CPU_STRIDE), [cpu_kind] "rmi"(*thread.on_cpu)
 
 #define RSEQ_CHECK_CHANGE				\
 	"cmpl %[cpu], %%fs:4(%[area])\n"		\
@@ -64,7 +64,7 @@
 
 #define RSEQ_POP(check, ...)						\
 	__asm__ volatile goto(						\
-		RSEQ_BEGIN_WITH_LIST					\
+		RSEQ_BEGIN_WITH_LIST("%l[failed]")			\
 		"movl (%[list]), %k[top]\n"				\
 		"movl 16(%[list],%[top]), %k[index]\n"			\
 		"cmpl %k[cpu], (%[words],%[index],8)\n"			\
@@ -106,7 +106,7 @@ failed:
 /* `end` is read before the rest of the list, as the daemon stores it last when it makes one. */
 #define RSEQ_PUSH(check, ...)						\
 	__asm__ volatile goto(						\
-		RSEQ_BEGIN_WITH_LIST					\
+		RSEQ_BEGIN_WITH_LIST("%l[failed]")			\
 		"movl 4(%[list]), %k[half]\n"				\
 		check							\
 		"movl %[holder], %k[top]\n"				\
@@ -147,7 +147,7 @@ ALWAYS_INLINE bool rseq_list_drop(ptrdiff_t area, uint32_t cpu, struct shm_list 
 				  struct shm_hint hint, struct word_change change)
 {
 	__asm__ volatile goto(
-		RSEQ_BEGIN("%[area]", "%%rax")
+		RSEQ_BEGIN("%[area]", "%%rax", "%l[failed]")
 		RSEQ_CHECK_CHANGE
 		"cmpl %k[top], (%[list])\n"
 		"jne %l[failed]\n"
@@ -172,7 +172,7 @@ ALWAYS_INLINE bool rseq_list_add(ptrdiff_t area, uint32_t cpu, struct shm_list *
 				 struct shm_hint hint, struct word_change change)
 {
 	__asm__ volatile goto(
-		RSEQ_BEGIN("%[area]", "%%rax")
+		RSEQ_BEGIN("%[area]", "%%rax", "%l[failed]")
 		RSEQ_CHECK_CHANGE
 		"movl (%[list]), %%eax\n"
 		"addl $16, %%eax\n"
@@ -194,7 +194,7 @@ failed:
 ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_change change)
 {
 	__asm__ volatile goto(
-		RSEQ_BEGIN("%[area]", "%%rax")
+		RSEQ_BEGIN("%[area]", "%%rax", "%l[failed]")
 		RSEQ_CHECK_CHANGE
 		"movq %[to], (%[word])\n"
 		RSEQ_END
@@ -204,6 +204,90 @@ ALWAYS_INLINE bool rseq_word_swap(ptrdiff_t area, uint32_t cpu, struct word_chan
 	return true;
 failed:
 	return false;
+}
+
+/* A batch changes a holder by arithmetic that sets the carry flag, just after an addition that has
+ * cleared it. An abort keeps the flags. STOS would tell too, but takes several cycles on AMD's CPUs. */
+static_assert(HOLDER_CPU < HOLDER_CLIENT && HOLDER_CPU < HOLDER_FREEING, "so that both carry");
+
+ALWAYS_INLINE size_t rseq_pop_batch(struct rseq_thread thread, const char *list,
+				    const uint8_t *known, size_t count, void **objects)
+{
+	uintptr_t at = (uintptr_t)objects;
+	uint64_t cpu, top, words, word, change, scratch;
+	bool stored;
+
+	__asm__ volatile(
+		RSEQ_BEGIN_WITH_LIST("2f")
+		"movl %k[cpu], %k[change]\n"
+		"subl %[holder], %k[change]\n"
+		"movl (%[list]), %k[top]\n"
+		"addq %[list], %[top]\n"
+		"5: movl 16(%[top]), %k[scratch]\n"
+		"leaq (%[words],%[scratch],8), %[word]\n"
+		"cmpl %k[cpu], (%[word])\n"
+		"jne 6f\n"
+		"shrl %[range_shift], %k[scratch]\n"
+		"cmpb $0, (%[known],%[scratch])\n"
+		"je 6f\n"
+		"movl 20(%[top]), %k[scratch]\n"
+		"cmpl %k[scratch], 4(%[word])\n"
+		"jne 6f\n"
+		"movq 24(%[top]), %[scratch]\n"
+		"addq %[base], %[scratch]\n"
+		"movq %[scratch], (%[at])\n"
+		"addq $4, %[at]\n"
+		"subl %k[change], (%[word])\n"
+		"addq $4, %[at]\n"
+		"subq $16, %[top]\n"
+		"cmpq %[end], %[at]\n"
+		"jb 5b\n"
+		"6: subq %[list], %[top]\n"
+		"movl %k[top], (%[list])\n"
+		RSEQ_END
+		: RSEQ_LIST_OUTPUTS, [scratch] "=&r"(scratch), [at] "+&r"(at), [word] "=&r"(word),
+		  [change] "=&r"(change), "=@ccc"(stored)
+		: RSEQ_LIST_INPUTS, [known] "r"(known), [range_shift] "i"(SHM_RANGE_SHIFT),
+		  [base] "rm"(thread.view->base), [end] "rm"(objects + count)
+		: "memory");
+	return rseq_batch_done((uintptr_t)objects, at, sizeof(*objects), stored);
+}
+
+ALWAYS_INLINE size_t rseq_push_batch(struct rseq_thread thread, const char *list, uint8_t arena,
+				     size_t count, const struct shm_hint *hints)
+{
+	uintptr_t at = (uintptr_t)hints;
+	uint64_t cpu, top, words, word, end;
+	bool stored;
+
+	__asm__ volatile(
+		RSEQ_BEGIN_WITH_LIST("2f")
+		"movl 4(%[list]), %k[end]\n"
+		"cmpb %[arena], 12(%[list])\n"
+		"jne 2f\n"
+		"movl (%[list]), %k[top]\n"
+		"subq %[top], %[end]\n"
+		"jbe 2f\n"
+		"cmpq %[bytes], %[end]\n"
+		"cmovaq %[bytes], %[end]\n"
+		"addq %[at], %[end]\n"
+		"subl %[holder], %k[cpu]\n"
+		"5: movl (%[at]), %k[word]\n"
+		"movups (%[at]), %%xmm0\n"
+		"movups %%xmm0, 32(%[list],%[top])\n"
+		"addl $16, %k[top]\n"
+		"movl %k[top], (%[list])\n"
+		"addq $8, %[at]\n"
+		"addl %k[cpu], (%[words],%[word],8)\n"
+		"addq $8, %[at]\n"
+		"cmpq %[end], %[at]\n"
+		"jb 5b\n"
+		RSEQ_END
+		: RSEQ_LIST_OUTPUTS, [end] "=&r"(end), [at] "+&r"(at), [word] "=&r"(word),
+		  "=@ccc"(stored)
+		: RSEQ_LIST_INPUTS, [arena] "q"(arena), [bytes] "rm"(count * sizeof(*hints))
+		: "xmm0", "memory");
+	return rseq_batch_done((uintptr_t)hints, at, sizeof(*hints), stored);
 }
 
 /* clang-format on */

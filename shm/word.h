@@ -86,13 +86,19 @@ static inline void word_store_holder(uint64_t *word, uint32_t holder)
 	store_relaxed((word_half *)word, holder);
 }
 
+/* Returns the word without its holder. */
+static inline uint64_t word_load_generation(const uint64_t *word)
+{
+	return (uint64_t)load_acquire((const word_half *)word + 1) << 32;
+}
+
 /* Reads a word in two loads, between which it may change. So this suits only a word that the caller
  * owns, or the expected value for a CAS. */
 static inline uint64_t word_load_halves(const uint64_t *word)
 {
 	uint32_t holder = word_load_holder(word);
 
-	return (uint64_t)load_acquire((const word_half *)word + 1) << 32 | holder;
+	return word_load_generation(word) | holder;
 }
 
 static inline uint32_t holder_make(enum holder_kind kind, uint32_t id)

@@ -33,14 +33,13 @@ static bool pop_counted(struct slub_heap *heap, struct rseq_thread thread, const
 {
 	uint64_t bytes = heap->view.caches[cache_of_lists(heap, lists)].stride;
 
-	thread.cpu_count = &heap->process.counted_cpus;
 	if (!stock_spend(heap, bytes) && !stock_refill(heap, bytes))
 		return false;
-	if (!pop(heap, thread, lists, object)) {
+	if (!pop(heap, thread_counted(heap, thread), lists, object)) {
 		quota_release(heap, bytes);
 		return false;
 	}
-	if (thread.holder != &heap->process.holder) {
+	if (thread.holder == &heap->process.persistent_holder) {
 		account_release(heap->process.account, bytes);
 		account_charge(account_of(&heap->view, *thread.holder), bytes);
 	}
@@ -49,23 +48,23 @@ static bool pop_counted(struct slub_heap *heap, struct rseq_thread thread, const
 
 /* The fast path of a process that has a quota. If it has taken `*bytes` from the stock in vain, the
  * caller must give them back. */
-ALWAYS_INLINE bool pop_from_stock(struct slub_heap *heap, const char *lists, uint64_t *bytes,
-				  void **object)
+ALWAYS_INLINE bool pop_from_stock(struct slub_heap *heap, struct rseq_thread thread,
+				  const char *lists, uint64_t *bytes, void **object)
 {
 	*bytes = cache_of_list(heap, (size_t)(lists - heap->view.cpus))->stride;
 	if (likely(stock_spend(heap, *bytes)))
-		return pop(heap, counted_thread(heap), lists, object);
+		return pop(heap, thread_counted(heap, thread), lists, object);
 	*bytes = 0;
 	return false;
 }
 
-ALWAYS_INLINE bool pop_with_flags(struct slub_heap *heap, const char *lists, unsigned flags,
-				  void **object)
+ALWAYS_INLINE bool pop_with_flags(struct slub_heap *heap, struct rseq_thread thread,
+				  const char *lists, unsigned flags, void **object)
 {
 	const struct heap_process *process = &heap->process;
-	struct rseq_thread thread = heap_thread(
-		heap, flags & SLUB_PERSIST ? &process->persistent_holder : &process->holder);
 
+	if (flags & SLUB_PERSIST)
+		thread.holder = &process->persistent_holder;
 	if (flags & ~(unsigned)ALLOC_FLAGS ||
 	    (flags & SLUB_PERSIST && !load_acquire(&process->persists)))
 		return false;
@@ -187,7 +186,9 @@ static NOINLINE void *alloc_with_flags(slub_heap *heap, size_t size, unsigned fl
 {
 	void *object;
 
-	if (heap && size && pop_with_flags(heap, lists_of_size(heap, size), flags, &object))
+	if (heap && size &&
+	    pop_with_flags(heap, heap_thread(heap, &heap->process.holder),
+			   lists_of_size(heap, size), flags, &object))
 		return object;
 	return alloc_slow(heap, size, flags, 1, ANY_NODE);
 }
@@ -204,7 +205,8 @@ static NOINLINE void *alloc_counted(slub_heap *heap, size_t size, unsigned flags
 	uint64_t bytes;
 	void *object;
 
-	return pop_from_stock(heap, lists, &bytes, &object)
+	return pop_from_stock(heap, heap_thread(heap, &heap->process.holder), lists, &bytes,
+			      &object)
 		       ? object
 		       : alloc_refund(heap, size, flags, bytes);
 }
@@ -280,7 +282,9 @@ static NOINLINE void *cache_alloc_with_flags(slub_cache *cache, unsigned flags, 
 {
 	void *object;
 
-	if (cache && pop_with_flags(cache->heap, load_relaxed(&cache->lists), flags, &object))
+	if (cache && !(cache->constructor && flags & (SLUB_PERSIST | SLUB_ZERO)) &&
+	    pop_with_flags(cache->heap, cache_thread(cache), load_relaxed(&cache->lists), flags,
+			   &object))
 		return object;
 	return cache_alloc_slow(cache, flags, ANY_NODE, continues);
 }
@@ -298,7 +302,8 @@ static NOINLINE void *cache_alloc_counted(slub_cache *cache, unsigned flags, boo
 	uint64_t bytes;
 	void *object;
 
-	return pop_from_stock(cache->heap, load_relaxed(&cache->lists), &bytes, &object)
+	return pop_from_stock(cache->heap, cache_thread(cache), load_relaxed(&cache->lists), &bytes,
+			      &object)
 		       ? object
 		       : cache_alloc_refund(cache, flags, continues, bytes);
 }
@@ -319,7 +324,34 @@ FAST_PATH void *slub_cache_alloc(slub_cache *cache, unsigned flags)
 	return cache_alloc(cache, flags, false);
 }
 
-int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects)
+/* Returns how many objects one sequence has given, which may be none. */
+ALWAYS_INLINE size_t pop_batch(struct slub_cache *cache, size_t count, void **objects)
+{
+	struct slub_heap *heap = cache->heap;
+	struct rseq_thread thread = cache_thread(cache);
+	uint64_t bytes = 0;
+
+	if (unlikely(load_relaxed(&heap->process.counted_cpus))) {
+		bytes = heap->view.caches[cache->handle.index].stride;
+		count = MIN(count, SLAB_MAX_BATCH);
+		thread = thread_counted(heap, thread);
+		if (!stock_spend(heap, count * bytes) && !stock_refill(heap, count * bytes))
+			return 0;
+	}
+
+	size_t got = rseq_pop_batch(thread, load_relaxed(&cache->lists), heap->process.known_ranges,
+				    count, objects);
+
+	if (unlikely(bytes) && got < count)
+		quota_release(heap, (count - got) * bytes);
+	for (size_t at = 0; unlikely(PROBE_IS_ON(libslub, alloc)) && at < got; at++)
+		PROBE(libslub, alloc, heap_offset(heap, objects[at]));
+	return got;
+}
+
+/* A single allocation follows each batch that falls short, and refills the list. */
+static NOINLINE int alloc_bulk_slow(slub_cache *cache, unsigned flags, size_t count, void **objects,
+				    size_t got)
 {
 	int error = cache_check_flags(cache, flags);
 
@@ -327,7 +359,7 @@ int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void 
 		return error;
 	if (count && !objects)
 		return error_no_array();
-	for (size_t got = 0; got < count; got++) {
+	while (got < count) {
 		objects[got] = cache_alloc(cache, flags, got > 0);
 		if (unlikely(!objects[got])) {
 			error = -errno;
@@ -337,8 +369,38 @@ int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void 
 			}
 			return error;
 		}
+		if (++got < count && !(flags & ~(unsigned)QUIET_FLAGS))
+			got += pop_batch(cache, count - got, objects + got);
 	}
 	return 0;
+}
+
+FAST_PATH int slub_cache_alloc_bulk(slub_cache *cache, unsigned flags, size_t count, void **objects)
+{
+	size_t got = likely(cache && objects && count && !(flags & ~(unsigned)QUIET_FLAGS))
+			     ? pop_batch(cache, count, objects)
+			     : 0;
+
+	return likely(got && got == count) ? 0 : alloc_bulk_slow(cache, flags, count, objects, got);
+}
+
+size_t cache_alloc_spare(slub_cache *cache, size_t count, void **objects)
+{
+	struct alloc_request request = { .heap = cache->heap,
+					 .cache = cache->handle.index,
+					 .serial = cache->handle.serial,
+					 .flags = SLUB_NOWAIT,
+					 .node = ANY_NODE,
+					 .continues = true,
+					 .is_spare = true };
+	int saved = errno;
+	size_t got = 0;
+
+	while (got < count && (got += pop_batch(cache, count - got, objects + got)) < count &&
+	       (objects[got] = alloc_and_prepare(&request, cache->constructor)))
+		got++;
+	errno = saved;
+	return got;
 }
 
 size_t slub_usable_size(slub_heap *heap, const void *address)

@@ -22,6 +22,7 @@ struct alloc_request {
 	unsigned flags;
 	int node;
 	bool continues; /* not the first object of a bulk call, so no failure is injected */
+	bool is_spare;	/* nobody needs it yet, so only a free object that is at hand will do */
 };
 
 /* Gets an object for the process by any means, up to asking the daemon to grow the cache. */
@@ -33,6 +34,9 @@ void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align, int
 /* Searches these arenas for a free object of the cache's reserve, and cannot miss one. */
 bool reserve_take(struct slab_request *request, const uint8_t *arenas, uint32_t arena_count,
 		  struct shm_object *object);
+
+/* Allocates up to `count` objects, as far as the cache has them at hand. Returns how many. */
+size_t cache_alloc_spare(slub_cache *cache, size_t count, void **objects);
 
 /* Orders pointers for qsort(), and so also ranges, as a struct iovec starts with its address. */
 static inline int address_compare(const void *left, const void *right)

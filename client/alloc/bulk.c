@@ -84,42 +84,85 @@ static int bulk_release(const struct bulk *bulk, void *address)
 	return 0;
 }
 
-/* Frees the usual bulk, a few of the process's own objects without flags, and looks up each word
- * only once. For any other bulk it changes nothing, and returns false. */
+/* Makes the hints of objects that are all the process's own, in one arena, and with the cache's
+ * usual flags, and claims them. Returns how many it has claimed before one that is not. Out of
+ * line, the loop keeps all that it needs in registers. */
+static NOINLINE size_t plain_claim(const struct slub_cache *cache, uint32_t claimed, uint64_t arena,
+				   size_t count, void *const *objects, struct shm_hint *hints)
+{
+	uint64_t first = arena << cache->view.arena_shift;
+	uint64_t span = (uint64_t)load_acquire(&cache->view.limits->pages[arena]) << SHM_PAGE_SHIFT;
+	const struct shm_page *pages = &cache->view.pages[first >> SHM_PAGE_SHIFT];
+	uintptr_t base = (uintptr_t)cache->view.base + first;
+	word_half *halves = (word_half *)cache->view.words;
+	uint32_t list_offset = cache->list_offset;
+	uint32_t holder = cache->holder;
+	struct shm_hint *hint = hints;
+
+	for (void *const *end = objects + count; objects < end; objects++, hint++) {
+		uint64_t offset = (uintptr_t)*objects - base;
+		const struct shm_page *page = &pages[offset >> SHM_PAGE_SHIFT];
+		uint32_t index;
+
+		if (unlikely(offset >= span || page->list_offset != list_offset ||
+			     !page_find(page, offset, &index) ||
+			     halves[2 * (size_t)index] != holder))
+			break;
+		((word_half *)&hint->ref)[0] = index;
+		((word_half *)&hint->ref)[1] = halves[2 * (size_t)index + 1];
+		hint->offset = first + offset;
+		halves[2 * (size_t)index] = claimed;
+	}
+	return (size_t)(hint - hints);
+}
+
+/* Frees the usual bulk with one look at each word, and one sequence for all that the list takes. */
 ALWAYS_INLINE bool bulk_free_plain(const struct slub_cache *cache, const struct bulk *bulk,
 				   size_t count, void *const *objects)
 {
-	uint64_t span = bulk->holder ? load_acquire(&bulk->heap->process.fast_span) : 0;
-	uintptr_t base = (uintptr_t)cache->view.base;
-	uint64_t *words = cache->view.words;
-	struct rseq_thread thread = cache_thread(cache);
-	uint32_t indexes[PLAIN_BULK];
+	struct slub_heap *heap = bulk->heap;
+	uint64_t arena = heap_offset(heap, objects[0]) >> cache->view.arena_shift;
+	bool counts = load_relaxed(&heap->process.counted_cpus);
+	struct rseq_thread thread =
+		counts ? thread_counted(heap, cache_thread(cache)) : cache_thread(cache);
+	uint32_t claimed = bulk->claimed | (cache->holder & HOLDER_CONSTRUCTED);
+	struct shm_hint hints[PLAIN_BULK];
 
-	for (size_t at = 0; at < count; at++) {
-		uint64_t offset = (uintptr_t)objects[at] - base;
+	if (unlikely(!bulk->holder || arena >= cache->view.arena_count))
+		return false;
 
-		if (unlikely(offset >= span || !cache_find_word(cache, offset, &indexes[at]) ||
-			     word_load_holder(&words[indexes[at]]) != bulk->holder)) {
-			while (at--)
-				word_store_holder(&words[indexes[at]], bulk->holder);
-			return false;
-		}
-		word_store_holder(&words[indexes[at]], bulk->claimed);
+	size_t plain = plain_claim(cache, claimed, arena, count, objects, hints);
+
+	if (unlikely(plain < count)) {
+		while (plain--)
+			word_store_holder(&cache->view.words[ref_index(hints[plain].ref)],
+					  cache->holder);
+		return false;
 	}
-	thread.holder = &bulk->claimed;
-	for (size_t at = 0; at < count; at++) {
-		uint64_t offset = (uintptr_t)objects[at] - base;
+	thread.holder = &claimed;
+	for (const struct shm_hint *hint = hints; hint < hints + count; hint++) {
+		size_t pushed = rseq_push_batch(thread, cache->lists, (uint8_t)arena,
+						(size_t)(hints + count - hint), hint);
 
-		if (unlikely(!push_onto(thread, cache->lists, indexes[at], offset, NULL)))
-			object_release(bulk->heap, cache->handle.index,
-				       &(struct shm_object){ offset,
-							     load_relaxed(&words[indexes[at]]),
-							     indexes[at] });
+		if (unlikely(counts))
+			quota_release(heap,
+				      pushed * cache->view.caches[cache->handle.index].stride);
+		for (size_t at = 0; unlikely(PROBE_IS_ON(libslub, free)) && at < pushed; at++)
+			PROBE(libslub, free, hint[at].offset);
+		hint += pushed;
+		if (likely(hint == hints + count))
+			break;
+		/* This flushes the list if it is full. */
+		object_release(heap, cache->handle.index,
+			       &(struct shm_object){
+				       hint->offset,
+				       load_relaxed(&cache->view.words[ref_index(hint->ref)]),
+				       ref_index(hint->ref) });
 	}
 	return true;
 }
 
-int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects)
+FAST_PATH int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects)
 {
 	if (!cache)
 		return error_no_cache();
@@ -131,9 +174,8 @@ int slub_cache_free_bulk(slub_cache *cache, size_t count, void **objects)
 			     holder_make(HOLDER_FREEING, holder) | HOLDER_CLAIMED, 0 };
 	int error = 0;
 
-	if (likely(count <= PLAIN_BULK) && likely(bulk_free_plain(cache, &bulk, count, objects)))
+	if (likely(count - 1 < PLAIN_BULK) && likely(bulk_free_plain(cache, &bulk, count, objects)))
 		return 0;
-	fast_span_refresh(cache->heap);
 	for (size_t at = 0; at < count; at++)
 		if (!is_nothing(objects[at]) &&
 		    unlikely(error = bulk_claim(&bulk, cache, objects[at])))

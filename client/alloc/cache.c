@@ -27,7 +27,7 @@ void slub_cache_close(slub_cache *cache)
 	if (!cache)
 		return;
 	handle_unlink(cache->heap, &cache->heap->caches, &cache->handle);
-	free(cache);
+	cache_free_handle(cache);
 }
 
 slub_cache *slub_cache_create(slub_heap *heap, const char *name, size_t size, size_t align,

@@ -208,6 +208,12 @@ static NOINLINE int free_by_offset(struct slub_heap *heap, uint64_t offset,
 	return free_slow(heap, (void *)((uintptr_t)heap->view.base + offset), cache);
 }
 
+ALWAYS_INLINE struct rseq_thread freeing_thread(const struct slub_heap *heap,
+						const struct slub_cache *cache)
+{
+	return cache ? cache_thread(cache) : heap_thread(heap, &heap->process.holder);
+}
+
 /* With several arenas, the page map has a limit for each, and a list takes only its own arena's
  * objects. */
 static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
@@ -215,7 +221,7 @@ static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
 {
 	const struct shm_page *page =
 		heap->view.arena_count > 1 ? view_page(&heap->view, offset) : NULL;
-	struct rseq_thread thread = heap_thread(heap, &heap->process.holder);
+	struct rseq_thread thread = freeing_thread(heap, cache);
 	bool counts = load_relaxed(&heap->process.counted_cpus);
 	uint32_t index;
 
@@ -226,7 +232,7 @@ static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
 	uint64_t bytes = heap->view.caches[page_cache(page)].stride;
 
 	if (counts)
-		thread.cpu_count = &heap->process.counted_cpus;
+		thread = thread_counted(heap, thread);
 	if (unlikely(!push_onto(thread, heap->view.cpus + page->list_offset, index, offset,
 				&page->arena)))
 		return free_by_offset(heap, offset, cache);
@@ -250,8 +256,8 @@ ALWAYS_INLINE int free_counted(struct slub_heap *heap, uint64_t offset,
 	uint32_t list_offset = page->list_offset;
 
 	if (unlikely((cache && list_offset != cache->list_offset) ||
-		     !push_onto(counted_thread(heap), heap->view.cpus + list_offset, index, offset,
-				NULL)))
+		     !push_onto(thread_counted(heap, freeing_thread(heap, cache)),
+				heap->view.cpus + list_offset, index, offset, NULL)))
 		return free_by_offset(heap, offset, cache);
 	return quota_release(heap, cache_of_list(heap, list_offset)->stride);
 }

@@ -287,6 +287,19 @@ static NOINLINE int search_with_timeout(struct search *search, unsigned flags)
 					      : search_by_growing(search, &timeout);
 }
 
+static NOINLINE int search_for_spare(struct search *search)
+{
+	uint64_t bytes = quota_is_counted(search->heap) ? search->cache->stride : 0;
+
+	if (bytes && !stock_refill(search->heap, bytes))
+		return -EAGAIN;
+	if (search_arena(search, search->arenas[0], 0, true))
+		return 0;
+	if (bytes)
+		quota_release(search->heap, bytes);
+	return -EAGAIN;
+}
+
 int object_obtain(const struct alloc_request *request, struct shm_object *object)
 {
 	struct slub_heap *heap = request->heap;
@@ -296,7 +309,10 @@ int object_obtain(const struct alloc_request *request, struct shm_object *object
 	if (likely(!error)) {
 		quota_follow(heap);
 		/* Most calls end with the first search, before the timeout has to be set up. */
-		if (quota_is_counted(heap) || !search_arena(&search, search.arenas[0], 0, true))
+		if (unlikely(request->is_spare))
+			error = search_for_spare(&search);
+		else if (quota_is_counted(heap) ||
+			 !search_arena(&search, search.arenas[0], 0, true))
 			error = search_with_timeout(&search, request->flags);
 	}
 	if (likely(!error))

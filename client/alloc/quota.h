@@ -15,10 +15,12 @@ static inline bool quota_is_counted(const struct slub_heap *heap)
  * an identity. */
 void quota_follow(struct slub_heap *heap);
 
-ALWAYS_INLINE struct rseq_thread counted_thread(const struct slub_heap *heap)
+/* Returns the thread for the paths that count. */
+ALWAYS_INLINE struct rseq_thread thread_counted(const struct slub_heap *heap,
+						struct rseq_thread thread)
 {
-	return (struct rseq_thread){ &heap->view, &heap->rseq_area, &heap->process.counted_cpus,
-				     &heap->process.holder };
+	thread.cpu_count = &heap->process.counted_cpus;
+	return thread;
 }
 
 /* Returns the cache whose list lies at this offset among a CPU's lists, without a division. */

@@ -73,7 +73,8 @@ ALWAYS_INLINE bool length_plainly_fits(const struct slub_heap *heap, const struc
 	       !load_relaxed(&cache->debug);
 }
 
-ALWAYS_INLINE bool send_begin(struct slub_heap *heap, struct shm_object *object)
+/* Makes a shared object SENT. Returns false if someone else was first. */
+static bool send_begin(struct slub_heap *heap, struct shm_object *object)
 {
 	uint64_t ref = ref_make(object->index, object->word);
 
@@ -136,13 +137,19 @@ ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *obje
 
 	uint64_t ref = ref_make(object->index, object->word);
 
-	/* The note precedes the change of the word, so that no death can fall between them. That is
-	 * not safe for a shared object: another thread may have sent it first, and this note would
-	 * then make the daemon look for it in the wrong slot. */
-	if (likely(word_kind(object->word) == HOLDER_CLIENT))
+	if (likely(word_kind(object->word) == HOLDER_CLIENT)) {
+		/* Nobody else may write this word. The note precedes it, so that no death can fall
+		 * between them. For a shared object that would not be safe: another thread may have
+		 * sent it first, and the note would then make the daemon look in the wrong slot. */
+		uint64_t sent =
+			word_pass(object->word, holder_make(HOLDER_SENT, heap->process.holder));
+
 		send_note(channel, &vacancy, ref);
-	if (unlikely(!send_begin(heap, object)))
+		store_release(&heap->view.words[object->index], sent);
+		quota_pass(heap, object->index, object->word, sent);
+	} else if (!send_begin(heap, object)) {
 		return error_lost_object();
+	}
 	do {
 		send_note(channel, &vacancy, ref);
 		if (likely(ring_fill(&channel->ring, &vacancy, ref, length)))

@@ -64,8 +64,12 @@ static void cache_pin(struct slub_cache *cache)
 	bitmap_set_atomic(heap_client(cache->heap)->open_caches, cache->handle.index);
 
 	bool exists = load_ordered(&shared->serial) == cache->handle.serial;
-	bool fast = exists && !cache->constructor && shared->kind == SHM_CACHE_SLABS;
+	bool fast = exists && shared->kind == SHM_CACHE_SLABS;
+	uint32_t flags = cache->constructor ? HOLDER_CONSTRUCTED : 0;
 
+	store_relaxed(&cache->holder,
+		      holder_make(HOLDER_CLIENT, cache->heap->process.owner) | flags);
+	store_relaxed(&cache->on_cpu, rseq_on_cpu | flags);
 	store_relaxed(&cache->lists,
 		      (char *)view_list(view, fast ? cache->handle.index : SHM_LARGE_CACHE, 0));
 	store_relaxed(&cache->list_offset,

@@ -11,6 +11,7 @@
 
 #include <pthread.h>
 #include <sched.h>
+#include <sys/mman.h>
 #include <sys/types.h>
 #include <sys/un.h>
 
@@ -132,11 +133,16 @@ struct slub_cache {
 	const char *lists; /* CPU 0's list, or one that is never set up, to shut the fast path */
 	struct slub_heap *heap;
 	uint32_t list_offset; /* as in the page map, or UINT32_MAX if the cache is destroyed */
+	/* These are the holders of its objects in this process and on CPU 0. With a constructor
+	 * they have CONSTRUCTED, so the fast paths serve only constructed objects. */
+	uint32_t holder;
+	uint32_t on_cpu;
 	uint32_t alias;
 	/* These are copied from the heap's handle, to spare the fast paths a dependent load. */
 	ptrdiff_t rseq_area;
 	struct shm_view view;
 	void (*constructor)(void *object);
+	size_t sheaf_size; /* of the mapping, if this is the start of a sheaf (sheaf.c) */
 };
 
 struct slub_channel {
@@ -156,6 +162,14 @@ void channel_link(struct slub_channel *channel);
 void handle_unlink(struct slub_heap *heap, struct handles *list, const struct handle *handle);
 /* Pins the slots of the handles that a forked child has inherited, under its new identity. */
 void handles_pin_again(struct slub_heap *heap);
+
+static inline void cache_free_handle(struct slub_cache *cache)
+{
+	if (cache->sheaf_size)
+		munmap(cache, cache->sheaf_size);
+	else
+		free(cache);
+}
 
 /* The heaps whose debugging state must be cleaned up at exit(). One may be listed twice. */
 extern struct slub_heap *heaps_at_exit[MAX_HEAPS_AT_EXIT];
@@ -225,15 +239,14 @@ ALWAYS_INLINE bool channel_exists(const struct slub_channel *channel)
 ALWAYS_INLINE struct rseq_thread heap_thread(const struct slub_heap *heap, const uint32_t *holder)
 {
 	return (struct rseq_thread){ &heap->view, &heap->rseq_area, &heap->process.rseq_cpus,
-				     holder };
+				     holder, &rseq_on_cpu };
 }
 
 ALWAYS_INLINE struct rseq_thread cache_thread(const struct slub_cache *cache)
 {
-	const struct heap_process *process = &cache->heap->process;
-
-	return (struct rseq_thread){ &cache->view, &cache->rseq_area, &process->rseq_cpus,
-				     &process->holder };
+	return (struct rseq_thread){ &cache->view, &cache->rseq_area,
+				     &cache->heap->process.rseq_cpus, &cache->holder,
+				     &cache->on_cpu };
 }
 
 static inline uint64_t heap_offset(const struct slub_heap *heap, const void *address)

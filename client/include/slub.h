@@ -188,6 +188,82 @@ SLUB_API int slub_cache_regions(slub_cache *cache, struct iovec *regions, size_t
  * for the daemon. */
 SLUB_API int slub_cache_set_limit(slub_cache *cache, size_t count);
 
+/* --- Sheaves: one thread's stack of one cache's objects ---
+ *
+ * The objects in a sheaf are the process's own: they count as its in reports and quotas, and come
+ * back at its death. So the four inline calls touch no shared memory and check nothing, until the
+ * sheaf runs empty or full. Put in only objects of this cache that you own, and that have had no
+ * ref and were not broadcast since their allocation.
+ *
+ * What a sheaf has is out: nobody drains it before ENOMEM, it counts against limits and reserves,
+ * and it makes slub_cache_destroy() EBUSY. With debugging, AddressSanitizer or valgrind on, every
+ * call takes the checked path. In a forked child a sheaf is empty. Only one thread at a time may
+ * use a sheaf, and no call on it is safe in a signal handler. */
+
+typedef struct slub_sheaf {
+	/* Only the inline calls use these. */
+	size_t count;
+	size_t capacity;
+	void **objects;
+} slub_sheaf;
+
+/* `capacity` is at most 1,048,576. With 0 it is 1,024, or what fits in 512 KiB if that is less. The
+ * sheaf may outlive the handle `cache`, but ends with its heap's. */
+SLUB_API slub_sheaf *slub_sheaf_new(slub_cache *cache, size_t capacity);
+
+/* Frees the objects in it, and the sheaf. NULL is fine. */
+SLUB_API void slub_sheaf_destroy(slub_sheaf *sheaf);
+
+/* The inline calls use these two when the sheaf runs empty or full. */
+SLUB_API int slub_sheaf_refill(slub_sheaf *sheaf, unsigned flags, size_t count, void **objects);
+SLUB_API void slub_sheaf_flush(slub_sheaf *sheaf, size_t count, void **objects);
+
+/* As slub_cache_alloc(), with 0 or SLUB_NOWAIT. An empty sheaf also takes what else is at hand, up
+ * to half of its capacity. */
+static inline void *slub_sheaf_alloc(slub_sheaf *sheaf, unsigned flags)
+{
+	void *object;
+
+	if (__builtin_expect(sheaf->count != 0, 1))
+		return sheaf->objects[--sheaf->count];
+	return slub_sheaf_refill(sheaf, flags, 1, &object) ? NULL : object;
+}
+
+/* NULL is fine. */
+static inline void slub_sheaf_free(slub_sheaf *sheaf, void *object)
+{
+	if (__builtin_expect(object && sheaf->count != sheaf->capacity, 1)) {
+		sheaf->objects[sheaf->count++] = object;
+	} else if (object) {
+		void *spilled = object; /* a copy, so that the argument can stay in a register */
+
+		slub_sheaf_flush(sheaf, 1, &spilled);
+	}
+}
+
+/* This allocates all of the objects, or none. */
+static inline int slub_sheaf_alloc_bulk(slub_sheaf *sheaf, unsigned flags, size_t count,
+					void **objects)
+{
+	if (__builtin_expect(count - 1 >= sheaf->count, 0))
+		return count ? slub_sheaf_refill(sheaf, flags, count, objects) : 0;
+	sheaf->count -= count;
+	__builtin_memcpy(objects, sheaf->objects + sheaf->count, count * sizeof(void *));
+	return 0;
+}
+
+/* None of the objects may be NULL. */
+static inline void slub_sheaf_free_bulk(slub_sheaf *sheaf, size_t count, void **objects)
+{
+	if (__builtin_expect(count - 1 < sheaf->capacity - sheaf->count, 1)) {
+		sheaf->count += count;
+		__builtin_memcpy(sheaf->objects + sheaf->count - count, objects,
+				 count * sizeof(void *));
+	} else if (count) {
+		slub_sheaf_flush(sheaf, count, objects);
+	}
+}
+
 /* --- Handing objects on --- */
 
 /* A ref to an object that the caller or the heap owns; the owner stays. It is good until the

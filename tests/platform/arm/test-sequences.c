@@ -112,7 +112,7 @@ static void scene_init(bool listed)
 static struct rseq_thread scene_thread(void)
 {
 	return (struct rseq_thread){ &scene.view, &__rseq_offset, &scene.view.cpu_count,
-				     &scene.holder };
+				     &scene.holder, &rseq_on_cpu };
 }
 
 static bool pop(void)

@@ -50,8 +50,8 @@ static struct rseq_thread scene_thread(const struct scene *scene)
 {
 	const struct shm_view *view = &scene->heap->storage.view;
 
-	return (struct rseq_thread){ view, &__rseq_offset, &view->cpu_count,
-				     &scene->actor->holder };
+	return (struct rseq_thread){ view, &__rseq_offset, &view->cpu_count, &scene->actor->holder,
+				     &rseq_on_cpu };
 }
 
 static const char *scene_lists(const struct scene *scene)
