@@ -2,6 +2,7 @@
 #include "base/bitmap.h"
 #include "client/alloc/alloc.h"
 #include "client/channel/channel.h"
+#include "shm/cpu-list.h"
 
 /* A thread can sleep on only one channel's futex, so it polls the other channels this often. */
 #define POLL_INTERVAL MILLISECOND
@@ -25,6 +26,12 @@ static NOINLINE bool channel_skip_stale(struct slub_channel *channel)
 	return true;
 }
 
+/* The difference is signed, as `head` may have overtaken the position. */
+ALWAYS_INLINE bool channel_had_room(const struct slub_channel *channel, uint64_t position)
+{
+	return (int64_t)(position - load_acquire(&channel->known_head)) < channel->ring.capacity;
+}
+
 /* Returns 0, -EAGAIN if the channel is full, or -EPIPE, and records no cause. */
 ALWAYS_INLINE int channel_find_room(struct slub_channel *channel, struct ring_vacancy *vacancy)
 {
@@ -33,9 +40,7 @@ ALWAYS_INLINE int channel_find_room(struct slub_channel *channel, struct ring_va
 	do {
 		if (unlikely(!channel_exists(channel) || !ring_back(ring, vacancy)))
 			return -EPIPE;
-		/* The difference is signed, as `head` may have overtaken our position. */
-		if (likely((int64_t)(vacancy->position - load_acquire(&channel->known_head)) <
-			   ring->capacity))
+		if (likely(channel_had_room(channel, vacancy->position)))
 			return 0;
 
 		uint64_t head = load_ordered(&ring->shared->head);
@@ -115,47 +120,55 @@ static NOINLINE bool send_undo(struct slub_heap *heap, struct shm_object *object
 	return false;
 }
 
-ALWAYS_INLINE void send_note(const struct slub_channel *channel, const struct ring_vacancy *vacancy,
-			     uint64_t ref)
+ALWAYS_INLINE void send_note(const struct slub_channel *channel, uint64_t position, uint64_t ref)
 {
-	footprint_note_send(
-		channel->heap->process.footprint, ref, channel->handle.index,
-		(uint32_t)(ring_slot(&channel->ring, vacancy->position) - channel->ring.slots));
+	footprint_note_send(channel->heap->process.footprint, ref, channel->handle.index,
+			    (uint32_t)(ring_slot(&channel->ring, position) - channel->ring.slots));
 }
 
-/* The word changes only when there is room, so a sender that waits still owns the object. */
+/* Makes SENT an object that nobody else may write. The note comes first, so that no death can fall
+ * between the two. For a shared object that would not be safe: another thread may have sent it
+ * first, and the note would then make the daemon look in the wrong slot. */
+ALWAYS_INLINE void send_begin_private(const struct slub_channel *channel,
+				      const struct shm_object *object, uint64_t position)
+{
+	struct slub_heap *heap = channel->heap;
+	uint64_t sent = word_pass(object->word, holder_make(HOLDER_SENT, heap->process.holder));
+
+	send_note(channel, position, ref_make(object->index, object->word));
+	store_release(&heap->view.words[object->index], sent);
+	quota_pass(heap, object->index, object->word, sent);
+}
+
+/* The word changes only when there seems to be room, so a sender that waits still owns the object.
+ * A private word changes before the slot is read, as the receiver soon takes its cache line away.
+ */
 ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *object, size_t length)
 {
 	struct slub_heap *heap = channel->heap;
-	struct ring_vacancy vacancy;
-	int error = channel_find_room(channel, &vacancy);
+	uint64_t ref = ref_make(object->index, object->word);
+	bool is_private = word_kind(object->word) == HOLDER_CLIENT;
+	struct ring_vacancy vacancy = { .position = load_relaxed(&channel->ring.shared->tail) };
+	int error = likely(is_private && channel_had_room(channel, vacancy.position))
+			    ? 0
+			    : channel_find_room(channel, &vacancy);
 
 	if (unlikely(error))
 		return error;
 	if (unlikely(heap->is_checked))
 		checker_note_offer(heap, object);
-
-	uint64_t ref = ref_make(object->index, object->word);
-
-	if (likely(word_kind(object->word) == HOLDER_CLIENT)) {
-		/* Nobody else may write this word. The note precedes it, so that no death can fall
-		 * between them. For a shared object that would not be safe: another thread may have
-		 * sent it first, and the note would then make the daemon look in the wrong slot. */
-		uint64_t sent =
-			word_pass(object->word, holder_make(HOLDER_SENT, heap->process.holder));
-
-		send_note(channel, &vacancy, ref);
-		store_release(&heap->view.words[object->index], sent);
-		quota_pass(heap, object->index, object->word, sent);
-	} else if (!send_begin(heap, object)) {
+	if (likely(is_private))
+		send_begin_private(channel, object, vacancy.position);
+	else if (!send_begin(heap, object))
 		return error_lost_object();
-	}
-	do {
-		send_note(channel, &vacancy, ref);
-		if (likely(ring_fill(&channel->ring, &vacancy, ref, length)))
+	while (likely(!(error = channel_find_room(channel, &vacancy)))) {
+		send_note(channel, vacancy.position, ref);
+		if (likely(ring_fill(&channel->ring, &vacancy, ref, length))) {
+			/* The next allocation probably has its word in this line. */
+			prefetch_for_writing(&heap->view.words[object->index]);
 			return 0;
-		error = channel_find_room(channel, &vacancy);
-	} while (!error);
+		}
+	}
 	return send_undo(heap, object) ? error : error_lost_object();
 }
 
@@ -262,6 +275,23 @@ static NOINLINE int send_unowned(struct slub_channel *channel, const struct shm_
 	return delivery.result;
 }
 
+/* A sender's next objects were last read by a receiver, whose CPU even fetches their neighbours
+ * ahead. The slot's CAS would wait for the stores to such an object, so each send fetches the one
+ * after the next. */
+ALWAYS_INLINE void next_object_prefetch(const struct slub_heap *heap, const struct shm_page *page)
+{
+	uint32_t cpu = rseq_cpu(heap->rseq_area);
+
+	if (unlikely(cpu >= heap->view.cpu_count))
+		return;
+
+	struct shm_list *list = view_list(&heap->view, page_cache(page), cpu);
+	const struct shm_hint *next = cpu_list_hint(list, load_acquire(&list->top));
+
+	if (ref_index(load_relaxed(&next->ref)))
+		prefetch_for_writing(heap->view.base + load_relaxed(&next[-1].offset));
+}
+
 FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int timeout_ms)
 {
 	struct shm_object object;
@@ -275,9 +305,10 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 
 	if (unlikely(!page))
 		return object_refuse_address(heap, address);
-	/* Without the prefetches, the two CAS operations would take their cache misses in turn. */
+	/* Without the prefetches, the word and the slot would take their cache misses in turn. */
 	prefetch_for_writing(&heap->view.words[object.index]);
 	prefetch_for_writing(ring_slot(&channel->ring, load_relaxed(&channel->ring.shared->tail)));
+	next_object_prefetch(heap, page);
 	object.word = word_load_halves(&heap->view.words[object.index]);
 	if (unlikely(word_kind(object.word) != HOLDER_CLIENT))
 		object.word = load_acquire(&heap->view.words[object.index]);
