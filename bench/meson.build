@@ -2,8 +2,8 @@
 
 # DPDK's headers need x86-64-v2, so every driver gets it. Aligned code keeps a loop's time from
 # depending on where the linker happens to put it.
-bench_args = ['-fno-builtin-malloc', '-fno-builtin-free'] + cc.get_supported_arguments(
-  '-falign-functions=64', '-falign-loops=32')
+bench_args = ['-fno-builtin-malloc', '-fno-builtin-realloc', '-fno-builtin-free']
+bench_args += cc.get_supported_arguments('-falign-functions=64', '-falign-loops=32')
 if host_machine.cpu_family() == 'x86_64'
   bench_args += '-march=x86-64-v2'
 endif
@@ -12,7 +12,7 @@ bench_support = declare_dependency(
   include_directories: root_include,
   dependencies: threads,
   link_with: static_library('bench-support',
-    'support/crew.c', 'support/process.c', 'support/scratch.c',
+    'support/crew.c', 'support/process.c', 'support/rounds.c', 'support/scratch.c',
     include_directories: root_include))
 
 bench_daemon = declare_dependency(
@@ -26,6 +26,8 @@ bench_daemon = declare_dependency(
 bench_drivers = {
   'slubd': {'adapter': 'slubd', 'needs': [bench_daemon, libslub]},
   'slubd-cache': {'adapter': 'slubd-cache', 'needs': [bench_daemon, libslub]},
+  'slubd-ctor': {'adapter': 'slubd-cache', 'needs': [bench_daemon, libslub], 'args': '-DCONSTRUCTS'},
+  'slubd-sheaf': {'adapter': 'slubd-sheaf', 'needs': [bench_daemon, libslub]},
   'slubd-static': {'adapter': 'slubd', 'needs': [bench_daemon, libslub_static]},
   'glibc': {'adapter': 'malloc', 'args': '-DMALLOC_LIBRARY="libc.so"'},
 }
@@ -70,6 +72,8 @@ foreach name, driver : bench_drivers
     cpp_args: bench_args,
     dependencies: [driver.get('needs', []), bench_support])
 endforeach
+
+executable('bench-compare', 'compare.c', dependencies: bench_support)
 
 executable('bench-measure',
   'measure/calls.c', 'measure/costs.c', 'measure/debug.c', 'measure/scene.c',

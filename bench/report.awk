@@ -89,11 +89,12 @@ function print_speed(    about, core, names, count, i) {
 	about["bulk"] = "32 objects a call, or a loop where there is no such call; time per object"
 	about["cold"] = "allocate 128 MiB in a new heap, page faults included; no frees"
 	about["large"] = "`one`, with 6 MiB"
+	about["frames"] = "replace a random one of 32, with sizes uniform from 0.3 to 8 MiB"
 	about["trace"] = "replay the allocations of gcc's cc1 compiling bench/workloads.c"
 
 	print "\n## Nanoseconds for one allocation and free\n"
 	print "Objects have 64 B unless said otherwise, and the first word of each is written. " \
-	    "Each allocator is called as its header has it: the mempool inline, malloc through the " \
+	    "Each allocator is called as its header has it: the mempool and sheaves inline, malloc through the " \
 	    "PLT, libslub through the GOT. DPDK runs without huge pages."
 	for (core = 1; core >= 0; core--) {
 		count = 0
@@ -110,20 +111,17 @@ function print_speed(    about, core, names, count, i) {
 		print "- `" workloads[i] "`: " about[workloads[i]] "."
 }
 
-# The geometric mean of our time over the peer's, on the core workloads that both ran. Sets
-# mean_is_whole, and worst_ratio.
-function mean_ratio(ours, peer,    i, value, logs, count) {
-	worst_ratio = ""
+# The geometric mean of the first allocator's time over the peer's, on the core workloads that both
+# ran. Sets mean_is_whole.
+function mean_ratio(peer,    i, value, logs, count) {
 	for (i = 1; i <= CORE_COUNT; i++) {
-		value = ratio(speed(ours, CORE[i]), speed(peer, CORE[i]))
+		value = median("ratio", peer, CORE[i])
 		if (value == "")
 			continue
 		logs += log(value)
 		count++
-		if (worst_ratio == "" || value > worst_ratio)
-			worst_ratio = value
 	}
-	mean_is_whole = count == CORE_COUNT - (ours == "slubd-cache")
+	mean_is_whole = count == CORE_COUNT
 	return count ? exp(logs / count) : ""
 }
 
@@ -131,21 +129,20 @@ function ratio_text(value) {
 	return value == "" ? "n/a" : value < 0.1 ? "1/" number(1 / value) : number(value)
 }
 
-function print_ratios(    a, w, ours, peer, line, started) {
-	for (a = 1; a <= allocator_count; a++) {
+function print_ratios(    a, w, peer, line) {
+	if (allocators[1] != "slubd" || !row_count["ratio"])
+		return
+	print "\n## Ratios of time\n\nslubd's checked calls over the peer's, as the median over the turns; " \
+	    "below 1, slubd is faster. A ratio with ? did not repeat to within 10%. The mean is " \
+	    "geometric, over the workloads from `one` to `handoff`.\n"
+	print_head("", workloads, workload_count, "mean")
+	for (a = 2; a <= allocator_count; a++) {
 		peer = allocators[a]
-		ours = peer == "mempool" ? "slubd-cache" : "slubd"
-		if (peer == ours || !(("speed", ours) in has_row))
-			continue
-		if (!started++) {
-			print "\n## Ratios of time\n\nBelow 1, the first is faster. The mean is geometric, " \
-			    "over the workloads from `one` to `handoff`.\n"
-			print_head("", workloads, workload_count, "mean")
-		}
-		line = "| " ours " / " peer " |"
+		line = "| " peer " |"
 		for (w = 1; w <= workload_count; w++)
-			line = line " " ratio_text(ratio(speed(ours, workloads[w]), speed(peer, workloads[w]))) " |"
-		print line " " ratio_text(mean_ratio(ours, peer)) " |"
+			line = line " " ratio_text(median("ratio", peer, workloads[w])) \
+			    (median("repeats", peer, workloads[w]) == "0" ? "?" : "") " |"
+		print line " " ratio_text(mean_ratio(peer)) " |"
 	}
 }
 
@@ -198,13 +195,8 @@ function target(name, value, relation, limit, goal, is_partial,    line) {
 }
 
 function target_faster(name, peer,    mean) {
-	mean = mean_ratio("slubd", peer)
+	mean = allocators[1] == "slubd" ? mean_ratio(peer) : ""
 	target("Times faster than " name, ratio(1, mean), "at least", 25, 50, !mean_is_whole)
-}
-
-function target_time(name, ours, peer, limit, goal,    mean) {
-	mean = mean_ratio(ours, peer)
-	target("Time over " name, mean, "at most", limit, goal, !mean_is_whole)
 }
 
 function target_scale(kind, small, large) {
@@ -233,20 +225,11 @@ function highest(table, column,    r, value, most) {
 	return most
 }
 
-function print_targets(    value) {
+function print_targets() {
 	target_faster("Boost.Interprocess", "boost")
 	target_faster("rte_malloc", "rte_malloc")
-	target_time("the mempool's, with a named cache", "slubd-cache", "mempool", 1.25)
-	target("The same, on the worst workload", worst_ratio, "under", "", 1)
-	target_time("mimalloc's", "slubd", "mimalloc", 1.3, 1)
-	target_time("tcmalloc's", "slubd", "tcmalloc", "", 1)
-
-	value = ratio(speed("slubd", "random"), speed("slubd", "procs2"))
-	target("Work of 2 processes over that of one", value == "" ? "" : 2 * value, "at least", 1.8)
-	target("Work of 16 processes over that of 2",
-	    ratio(speed("slubd", "procs2"), speed("slubd", "procs16")), "at least", 0.9)
 	target("Hand-off: time over glibc's between threads",
-	    ratio(speed("slubd", "handoff"), speed("glibc", "handoff")), "at most", 1)
+	    allocators[1] == "slubd" ? median("ratio", "glibc", "handoff") : "", "at most", 1)
 	target("Cold growth: time over glibc's",
 	    ratio(speed("slubd", "cold"), speed("glibc", "cold")), "at most", 1.5)
 

@@ -1,5 +1,6 @@
-# Reads results for report.awk and chart.awk. A line is "note TEXT", or "TABLE ROW COLUMN VALUE"
-# with one sample of a cell. A missing figure is "", which the functions pass on.
+# Reads results for the other awk programs. A line is "note TEXT", "row NAME REMARK" for a target that
+# was asked for, or "TABLE ROW COLUMN VALUE" with one sample of a cell. A missing figure is "", which
+# the functions pass on.
 
 BEGIN {
 	FS = "\t"
@@ -8,6 +9,11 @@ BEGIN {
 
 $1 == "note" && NF == 2 {
 	notes[++note_count] = $2
+	next
+}
+
+$1 == "row" && NF == 3 {
+	row_remark[$2] = $3
 	next
 }
 

@@ -1,13 +1,12 @@
 /* The workloads, compiled once for each allocator. Every one stamps the first word of each object
  * that it gets, and yields the nanoseconds for one allocation and its free. */
 #include "bench/adapters/adapter.h"
-#include "bench/support/crew.h"
 #include "bench/support/random.h"
-#include "bench/support/result.h"
+#include "bench/support/rounds.h"
 #include "bench/trace.h"
 
 #include <fcntl.h>
-#include <getopt.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -29,10 +28,12 @@ enum {
 	COLD_OBJECTS = 1 << 21,
 	LARGE_SIZE = 6 << 20,
 	LARGE_BATCH = 16,
-	MAX_DURATION_MS = 600000,
+	FRAME_OBJECTS = 32,
+	FRAME_MIN_SIZE = 300 << 10,
+	FRAME_MAX_SIZE = 8 << 20,
+	GROW_STEP = 4096,
+	GROW_STEPS = 65536, /* which makes 256 MiB */
 };
-
-#define MEMORY_OF "memory-"
 
 struct workload {
 	const char *name;
@@ -40,25 +41,20 @@ struct workload {
 	unsigned workers;
 	unsigned live_objects; /* of OBJECT_SIZE, at most, for an allocator that must be told */
 	void (*loop)(struct worker *worker);
-	double (*run)(const struct workload *workload);
+	double (*once)(const struct workload *workload); /* in place of rounds of the loop */
 };
-
-static int64_t duration = SECOND;
-static const char *trace_path = BENCH_TRACE_PATH;
 
 static _Noreturn NOINLINE __attribute__((cold)) void allocation_failed(void)
 {
 	errx(EXIT_FAILURE, "cannot get an object: %s", adapter_last_error());
 }
 
-/* The barrier stands for the program's use of the object: the compiler can neither drop the pair
- * nor keep an inline allocator's state in registers from one call to the next. */
 ALWAYS_INLINE void *stamped(void *object, uint64_t stamp)
 {
 	if (unlikely(!object))
 		allocation_failed();
 	*(uint64_t *)object = stamp;
-	__asm__ volatile("" : : "r"(object) : "memory");
+	call_barrier(object);
 	return object;
 }
 
@@ -67,7 +63,7 @@ static void loop_one(struct worker *worker)
 	adapter_join(worker->index);
 	do {
 		for (unsigned i = 0; i < BATCH; i++)
-			adapter_free(stamped(adapter_alloc(OBJECT_SIZE), i));
+			object_free(stamped(object_alloc(OBJECT_SIZE), i));
 	} while (worker_count(worker, BATCH));
 }
 
@@ -78,9 +74,9 @@ static void loop_thousand(struct worker *worker)
 	adapter_join(worker->index);
 	do {
 		for (unsigned i = 0; i < BATCH; i++)
-			objects[i] = stamped(adapter_alloc(OBJECT_SIZE), i);
+			objects[i] = stamped(object_alloc(OBJECT_SIZE), i);
 		for (unsigned i = 0; i < BATCH; i++)
-			adapter_free(objects[i]);
+			object_free(objects[i]);
 	} while (worker_count(worker, BATCH));
 }
 
@@ -88,11 +84,14 @@ enum replacement {
 	REPLACE_PLAIN,
 	REPLACE_MIXED,
 	REPLACE_SMALL,
+	REPLACE_FRAMES,
 	REPLACE_PERSISTENT,
 };
 
 ALWAYS_INLINE unsigned replacement_count(enum replacement kind)
 {
+	if (kind == REPLACE_FRAMES)
+		return FRAME_OBJECTS;
 	return kind == REPLACE_SMALL ? SMALL_OBJECTS : LIVE_OBJECTS;
 }
 
@@ -102,6 +101,8 @@ ALWAYS_INLINE size_t replacement_size(enum replacement kind, uint64_t *random)
 		return MIXED_MIN_SIZE + random_below(random, MIXED_MAX_SIZE - MIXED_MIN_SIZE + 1);
 	if (kind == REPLACE_SMALL)
 		return SMALL_MIN_SIZE + random_below(random, SMALL_MAX_SIZE - SMALL_MIN_SIZE + 1);
+	if (kind == REPLACE_FRAMES)
+		return FRAME_MIN_SIZE + random_below(random, FRAME_MAX_SIZE - FRAME_MIN_SIZE + 1);
 	return OBJECT_SIZE;
 }
 
@@ -109,7 +110,7 @@ ALWAYS_INLINE void *replacement_alloc(enum replacement kind, uint64_t *random)
 {
 	if (kind == REPLACE_PERSISTENT)
 		return adapter_alloc_persistent(OBJECT_SIZE);
-	return adapter_alloc(replacement_size(kind, random));
+	return object_alloc(replacement_size(kind, random));
 }
 
 ALWAYS_INLINE void replace_at_random(struct worker *worker, enum replacement kind)
@@ -124,7 +125,7 @@ ALWAYS_INLINE void replace_at_random(struct worker *worker, enum replacement kin
 		for (unsigned i = 0; i < REPLACE_BATCH; i++) {
 			void **slot = &objects[random_below(&random, replacement_count(kind))];
 
-			adapter_free(*slot);
+			object_free(*slot);
 			*slot = stamped(replacement_alloc(kind, &random), i);
 		}
 	} while (worker_count(worker, REPLACE_BATCH));
@@ -143,6 +144,11 @@ static void loop_mixed(struct worker *worker)
 static void loop_small(struct worker *worker)
 {
 	replace_at_random(worker, REPLACE_SMALL);
+}
+
+static void loop_frames(struct worker *worker)
+{
+	replace_at_random(worker, REPLACE_FRAMES);
 }
 
 struct sized_object {
@@ -179,12 +185,11 @@ static double memory_measure(enum replacement kind, uint64_t live_bytes)
 		while (live + size > live_bytes || count == ARRAY_SIZE(objects)) {
 			struct sized_object *object = &objects[random_below(&random, count)];
 
-			adapter_free(object->address);
+			object_free(object->address);
 			live -= object->size;
 			*object = objects[--count];
 		}
-		objects[count++] =
-			(struct sized_object){ stamped(adapter_alloc(size), step), size };
+		objects[count++] = (struct sized_object){ stamped(object_alloc(size), step), size };
 		live += size;
 		if (step % period == 0) {
 			double ratio =
@@ -218,9 +223,27 @@ static void loop_bulk(struct worker *worker)
 		for (unsigned call = 0; call < BULK_CALLS; call++) {
 			if (unlikely(!adapter_alloc_bulk(objects, BULK_OBJECTS)))
 				allocation_failed();
+			call_barrier(objects);
 			for (unsigned i = 0; i < BULK_OBJECTS; i++)
 				stamped(objects[i], i);
 			adapter_free_bulk(objects, BULK_OBJECTS);
+			call_barrier(objects);
+		}
+	} while (worker_count(worker, BULK_CALLS * BULK_OBJECTS));
+}
+
+/* The work of loop_bulk(), with a call for each object. */
+static void loop_singles(struct worker *worker)
+{
+	void *objects[BULK_OBJECTS];
+
+	adapter_join(worker->index);
+	do {
+		for (unsigned call = 0; call < BULK_CALLS; call++) {
+			for (unsigned i = 0; i < BULK_OBJECTS; i++)
+				objects[i] = stamped(object_alloc(OBJECT_SIZE), i);
+			for (unsigned i = 0; i < BULK_OBJECTS; i++)
+				object_free(objects[i]);
 		}
 	} while (worker_count(worker, BULK_CALLS * BULK_OBJECTS));
 }
@@ -230,64 +253,58 @@ static void loop_large(struct worker *worker)
 	adapter_join(worker->index);
 	do {
 		for (unsigned i = 0; i < LARGE_BATCH; i++)
-			adapter_free(stamped(adapter_alloc(LARGE_SIZE), i));
+			object_free(stamped(object_alloc(LARGE_SIZE), i));
 	} while (worker_count(worker, LARGE_BATCH));
 }
 
-static double run_crew(const struct workload *workload, enum crew_kind kind)
+/* Each step stamps the part that it adds. Only whole buffers count. */
+static void loop_grow(struct worker *worker)
 {
-	struct crew crew;
+	adapter_join(worker->index);
+	for (uint64_t count = 0; worker_count(worker, count); count = GROW_STEPS) {
+		char *buffer = NULL;
 
-	crew_start(&crew, kind, workload->workers, workload->loop);
-	double time = crew_time(&crew, duration);
-	crew_stop(&crew);
-	return time;
-}
-
-static double run_processes(const struct workload *workload)
-{
-	return run_crew(workload, CREW_PROCESSES);
+		for (size_t step = 0; step < GROW_STEPS; step++) {
+			buffer = adapter_resize(buffer, (step + 1) * GROW_STEP);
+			stamped(buffer ? buffer + step * GROW_STEP : NULL, step);
+		}
+		object_free(buffer);
+	}
 }
 
 /* One producer and one consumer, who publish their positions once a batch. */
 static struct ring {
 	_Alignas(FALSE_SHARING_RANGE) uint64_t produced;
 	_Alignas(FALSE_SHARING_RANGE) uint64_t room; /* the producer may go this far */
-	bool closed;
 	_Alignas(FALSE_SHARING_RANGE) uint64_t tokens[RING_SLOTS];
 } * ring;
 
 /* Waits until the other side is at `wanted`, and reads its line only if `seen` is short of that. */
-ALWAYS_INLINE bool ring_await(struct worker *worker, const uint64_t *position, uint64_t *seen,
-			      uint64_t wanted)
+ALWAYS_INLINE void ring_await(const uint64_t *position, uint64_t *seen, uint64_t wanted)
 {
-	while (*seen < wanted) {
-		if (load_relaxed(&worker->order) == WORKER_STOP)
-			return false;
+	while (*seen < wanted)
 		*seen = load_acquire(position);
-	}
-	return true;
 }
 
 static void ring_produce(struct worker *worker)
 {
 	uint64_t next = 0, room = RING_SLOTS;
 
-	while (ring_await(worker, &ring->room, &room, next + RING_BATCH)) {
+	do {
+		ring_await(&ring->room, &room, next + RING_BATCH);
 		for (unsigned i = 0; i < RING_BATCH; i++, next++)
 			ring->tokens[next % RING_SLOTS] =
-				adapter_send(stamped(adapter_alloc(OBJECT_SIZE), next));
+				adapter_send(stamped(object_alloc(OBJECT_SIZE), next));
 		store_release(&ring->produced, next);
-		if (!worker_count(worker, RING_BATCH))
-			break;
-	}
+	} while (worker_count(worker, RING_BATCH));
 }
 
 static void ring_consume(struct worker *worker)
 {
 	uint64_t next = 0, produced = 0;
 
-	while (ring_await(worker, &ring->produced, &produced, next + RING_BATCH)) {
+	do {
+		ring_await(&ring->produced, &produced, next + RING_BATCH);
 		for (unsigned i = 0; i < RING_BATCH; i++, next++) {
 			uint64_t *object = adapter_receive(ring->tokens[next % RING_SLOTS]);
 
@@ -295,33 +312,21 @@ static void ring_consume(struct worker *worker)
 				allocation_failed();
 			if (unlikely(*object != next))
 				errx(EXIT_FAILURE, "an object changed while it was handed on");
-			adapter_free(object);
+			object_free(object);
 		}
 		store_release(&ring->room, next + RING_SLOTS);
-		worker_count(worker, RING_BATCH);
-	}
-}
-
-static void loop_handoff(struct worker *worker)
-{
-	adapter_join(worker->index);
-	if (worker->index == 0) {
-		ring_produce(worker);
-		/* What it offered dies with it, so it stays until the consumer is done. */
-		while (!load_acquire(&ring->closed))
-			sleep_for(100 * MICROSECOND);
-	} else {
-		ring_consume(worker);
-		store_release(&ring->closed, true);
-	}
+	} while (worker_count(worker, RING_BATCH));
 }
 
 /* Both sides count each object, and both CPUs count as busy, so the result is the time from one
- * object to the next. */
-static double run_handoff(const struct workload *workload)
+ * object to the next. Each round leaves the ring empty. */
+static void loop_handoff(struct worker *worker)
 {
-	ring = pages_new(sizeof(*ring), MAP_SHARED);
-	return run_crew(workload, ADAPTER_SHARED ? CREW_PROCESSES : CREW_THREADS);
+	adapter_join(worker->index);
+	if (worker->index == 0)
+		ring_produce(worker);
+	else
+		ring_consume(worker);
 }
 
 /* Allocation alone, once, in a heap that has never been used. */
@@ -333,7 +338,7 @@ static double run_cold(const struct workload *workload)
 
 	int64_t start = clock_now();
 	for (unsigned i = 0; i < COLD_OBJECTS; i++)
-		stamped(adapter_alloc(OBJECT_SIZE), i);
+		stamped(object_alloc(OBJECT_SIZE), i);
 	return (double)(clock_now() - start) / COLD_OBJECTS;
 }
 
@@ -345,6 +350,7 @@ struct trace {
 
 static struct trace trace_load(void)
 {
+	const char *trace_path = BENCH_TRACE_PATH;
 	AUTO_CLOSE int fd = open(trace_path, O_RDONLY | O_CLOEXEC);
 	struct stat status;
 
@@ -384,77 +390,60 @@ static NOINLINE void trace_replay(struct trace trace)
 
 		if (event.size)
 			trace.objects[event.slot] =
-				stamped(adapter_alloc(MAX(event.size, sizeof(uint64_t))), i);
+				stamped(object_alloc(MAX(event.size, sizeof(uint64_t))), i);
 		else
-			adapter_free(trace.objects[event.slot]);
+			object_free(trace.objects[event.slot]);
 	}
 }
 
-/* Only whole replays count, so that every allocator gets the same mix. The first warms up. */
-static double run_trace(const struct workload *workload)
+/* Only whole replays count, so that every allocator gets the same mix. */
+static void loop_trace(struct worker *worker)
 {
 	struct trace trace = trace_load();
-	uint64_t pairs = 0;
-	int64_t elapsed;
 
-	(void)workload;
-	cpus_pin(0);
-	adapter_join(0);
-	trace_replay(trace);
-
-	int64_t start = clock_now();
-	do {
+	adapter_join(worker->index);
+	do
 		trace_replay(trace);
-		pairs += trace.event_count / 2;
-		elapsed = clock_now() - start;
-	} while (elapsed < duration);
-	return (double)elapsed / (double)pairs;
+	while (worker_count(worker, trace.event_count / 2));
 }
 
-static const struct workload workloads[] = {
-	{ "one", true, 1, 1, loop_one, run_processes },
-	{ "thousand", true, 1, BATCH, loop_thousand, run_processes },
-	{ "random", true, 1, LIVE_OBJECTS, loop_random, run_processes },
-	{ "mixed", ADAPTER_ANY_SIZE, 1, 0, loop_mixed, run_processes },
-	{ "procs2", true, 2, 2 * LIVE_OBJECTS, loop_random, run_processes },
-	{ "procs16", true, 16, 16 * LIVE_OBJECTS, loop_random, run_processes },
-	{ "handoff", true, 2, RING_SLOTS, loop_handoff, run_handoff },
-	{ "persistent", ADAPTER_SHARED, 1, LIVE_OBJECTS, loop_persistent, run_processes },
-	{ "bulk", true, 1, BULK_OBJECTS, loop_bulk, run_processes },
-	{ "cold", ADAPTER_GROWS, 1, COLD_OBJECTS, NULL, run_cold },
-	{ "large", ADAPTER_ANY_SIZE, 1, 0, loop_large, run_processes },
-	{ "trace", ADAPTER_ANY_SIZE, 1, 0, NULL, run_trace },
-	{ "small", ADAPTER_ANY_SIZE, 1, 0, loop_small, run_processes },
-	{ MEMORY_OF "small", ADAPTER_ANY_SIZE &&ADAPTER_SHARED, 1, 0, loop_small, run_memory },
-	{ MEMORY_OF "mixed", ADAPTER_ANY_SIZE &&ADAPTER_SHARED, 1, 0, loop_mixed, run_memory },
+enum {
+	HANDS_ON = !ADAPTER_OWN_OBJECTS_ONLY,
+	PERSISTS = ADAPTER_SHARED && !ADAPTER_OWN_OBJECTS_ONLY,
+	TELLS_USAGE = ADAPTER_SHARED && ADAPTER_ANY_SIZE,
 };
 
-static _Noreturn void usage(int status)
-{
-	fprintf(status ? stderr : stdout,
-		"Usage: bench-%s [--duration MS] [--trace FILE] WORKLOAD\n"
-		"Runs a workload (for 1000 ms) and prints the ns for one allocation and its free.\n"
-		"--list names the workloads that this allocator can run.\n",
-		ADAPTER_NAME);
-	exit(status);
-}
+static const struct workload workloads[] = {
+	{ "one", true, 1, 1, loop_one, NULL },
+	{ "thousand", true, 1, BATCH, loop_thousand, NULL },
+	{ "random", true, 1, LIVE_OBJECTS, loop_random, NULL },
+	{ "mixed", ADAPTER_ANY_SIZE, 1, 0, loop_mixed, NULL },
+	{ "procs2", true, 2, 2 * LIVE_OBJECTS, loop_random, NULL },
+	{ "procs16", true, 16, 16 * LIVE_OBJECTS, loop_random, NULL },
+	{ "handoff", HANDS_ON, 2, RING_SLOTS, loop_handoff, NULL },
+	{ "persistent", PERSISTS, 1, LIVE_OBJECTS, loop_persistent, NULL },
+	{ "bulk", true, 1, BULK_OBJECTS, loop_bulk, NULL },
+	{ "singles", true, 1, BULK_OBJECTS, loop_singles, NULL },
+	{ "cold", ADAPTER_GROWS, 1, COLD_OBJECTS, NULL, run_cold },
+	{ "large", ADAPTER_ANY_SIZE, 1, 0, loop_large, NULL },
+	{ "frames", ADAPTER_ANY_SIZE, 1, 0, loop_frames, NULL },
+	{ "grow", ADAPTER_RESIZES, 1, 0, loop_grow, NULL },
+	{ "trace", ADAPTER_ANY_SIZE, 1, 0, loop_trace, NULL },
+	{ "small", ADAPTER_ANY_SIZE, 1, 0, loop_small, NULL },
+	{ "memory-small", TELLS_USAGE, 1, 0, loop_small, run_memory },
+	{ "memory-mixed", TELLS_USAGE, 1, 0, loop_mixed, run_memory },
+};
 
-static _Noreturn void list_workloads(void)
+/* bench/run reads these from the help. */
+static const char *workload_names(void)
 {
+	static char names[512];
+	char *end = names;
+
 	for (size_t i = 0; i < ARRAY_SIZE(workloads); i++)
 		if (workloads[i].supported)
-			puts(workloads[i].name);
-	exit(EXIT_SUCCESS);
-}
-
-static int64_t duration_parse(const char *text)
-{
-	char *end;
-	long milliseconds = strtol(text, &end, 10);
-
-	if (*end || milliseconds < 1 || milliseconds > MAX_DURATION_MS)
-		errx(2, "--duration takes 1 to %d milliseconds, not '%s'", MAX_DURATION_MS, text);
-	return milliseconds * MILLISECOND;
+			end = stpcpy(stpcpy(end, end == names ? "" : " "), workloads[i].name);
+	return names;
 }
 
 static const struct workload *workload_find(const char *name)
@@ -462,43 +451,23 @@ static const struct workload *workload_find(const char *name)
 	for (size_t i = 0; i < ARRAY_SIZE(workloads); i++)
 		if (workloads[i].supported && strcmp(workloads[i].name, name) == 0)
 			return &workloads[i];
-	errx(2, "%s has no workload '%s'; see --list", ADAPTER_NAME, name);
+	errx(2, "%s has no workload '%s'; see --help", ADAPTER_NAME, name);
 }
 
 int main(int argc, char **argv)
 {
-	static const struct option options[] = {
-		{ "duration", required_argument, NULL, 'd' },
-		{ "trace", required_argument, NULL, 't' },
-		{ "list", no_argument, NULL, 'l' },
-		{ "help", no_argument, NULL, 'h' },
-		{ 0 },
-	};
+	const struct workload *workload = workload_find(rounds_parse(argc, argv, workload_names()));
+	bool threads = workload->loop == loop_handoff && !ADAPTER_SHARED;
 
-	for (int option; (option = getopt_long(argc, argv, "", options, NULL)) >= 0;) {
-		if (option == 'd')
-			duration = duration_parse(optarg);
-		else if (option == 't')
-			trace_path = optarg;
-		else if (option == 'l')
-			list_workloads();
-		else
-			usage(option == 'h' ? EXIT_SUCCESS : 2);
-	}
-	if (optind != argc - 1)
-		usage(2);
-
-	const struct workload *workload = workload_find(argv[optind]);
 	cpus_claim();
 	if (workload->loop == loop_small)
 		adapter_ask_small_heap();
 	adapter_create(workload->workers, workload->live_objects);
-
-	double figure = workload->run(workload);
-
-	if (workload->run == run_memory)
-		result_print("memory", ADAPTER_NAME, workload->name + strlen(MEMORY_OF), figure);
+	ring = pages_new(sizeof(*ring), MAP_SHARED);
+	if (workload->once)
+		printf("%.6g\n", workload->once(workload));
 	else
-		result_print("speed", ADAPTER_NAME, workload->name, figure);
+		rounds_run(threads ? CREW_THREADS : CREW_PROCESSES, workload->workers,
+			   workload->loop);
 	return EXIT_SUCCESS;
 }

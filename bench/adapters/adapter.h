@@ -10,7 +10,7 @@
  * and overrides the defaults below where the allocator has calls of its own for the job. */
 #pragma once
 
-#include "base/macros.h"
+#include "bench/support/rounds.h"
 
 #include <err.h>
 #include <stdbool.h>
@@ -21,6 +21,20 @@ enum {
 };
 
 #include ADAPTER_HEADER
+
+/* Such an allocator's objects can neither be handed on nor outlive their process. */
+#ifndef ADAPTER_OWN_OBJECTS_ONLY
+#define ADAPTER_OWN_OBJECTS_ONLY false
+#endif
+
+#ifndef ADAPTER_RESIZES
+#define ADAPTER_RESIZES false
+ALWAYS_INLINE void *adapter_resize(void *object, size_t size)
+{
+	(void)object, (void)size;
+	return NULL;
+}
+#endif
 
 #ifndef ADAPTER_HAS_LAST_ERROR
 static inline const char *adapter_last_error(void)
@@ -63,11 +77,26 @@ ALWAYS_INLINE void *adapter_receive(uint64_t token)
 }
 #endif
 
+/* Unlike the adapter's own, these two end in the barrier that every call gets. */
+ALWAYS_INLINE void object_free(void *object)
+{
+	adapter_free(object);
+	call_barrier(NULL);
+}
+
+ALWAYS_INLINE void *object_alloc(size_t size)
+{
+	void *object = adapter_alloc(size);
+
+	call_barrier(object);
+	return object;
+}
+
 #ifndef ADAPTER_HAS_BULK
 ALWAYS_INLINE bool adapter_alloc_bulk(void **objects, unsigned count)
 {
 	for (unsigned i = 0; i < count; i++) {
-		objects[i] = adapter_alloc(OBJECT_SIZE);
+		objects[i] = object_alloc(OBJECT_SIZE);
 		if (unlikely(!objects[i]))
 			return false;
 	}
@@ -77,6 +106,6 @@ ALWAYS_INLINE bool adapter_alloc_bulk(void **objects, unsigned count)
 ALWAYS_INLINE void adapter_free_bulk(void **objects, unsigned count)
 {
 	for (unsigned i = 0; i < count; i++)
-		adapter_free(objects[i]);
+		object_free(objects[i]);
 }
 #endif

@@ -1,4 +1,4 @@
-/* What the two adapters for DPDK have in common: its runtime, started once and then forked. */
+/* What all users of DPDK have in common: its runtime, started once and then forked. */
 #pragma once
 
 #include "bench/support/scratch.h"
@@ -17,7 +17,7 @@ static inline void dpdk_start(void)
 {
 	char cores[32];
 	char *argv[] = { "bench", "--no-huge", "--no-pci", "--no-telemetry",
-			 "-m",	  "512",       cores,	   "--log-level=*:error" };
+			 "-m",	  "1024",      cores,	   "--log-level=*:error" };
 	cpu_set_t affinity;
 
 	snprintf(cores, sizeof(cores), "--lcores=0@%d", sched_getcpu());

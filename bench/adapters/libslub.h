@@ -1,4 +1,4 @@
-/* What the two adapters for slubd have in common: a fresh daemon with default settings, and refs.
+/* What the adapters for slubd have in common: a fresh daemon with default settings, and refs.
  */
 #pragma once
 
@@ -7,7 +7,6 @@
 #define ADAPTER_SHARED true
 #define ADAPTER_GROWS true
 #define ADAPTER_HAS_LAST_ERROR
-#define ADAPTER_HAS_PERSISTENCE
 #define ADAPTER_HAS_TOKENS
 #define ADAPTER_HAS_USAGE
 
@@ -22,6 +21,18 @@ static inline void adapter_create(unsigned workers, unsigned live_objects)
 {
 	(void)workers, (void)live_objects;
 	daemon_start(&adapter_daemon);
+}
+
+static inline slub_cache *adapter_cache_open(void (*constructor)(void *object))
+{
+	adapter_heap = daemon_connect(&adapter_daemon);
+
+	slub_cache *cache =
+		slub_cache_create(adapter_heap, "bench", OBJECT_SIZE, 0, 0, constructor);
+
+	if (!cache)
+		library_failed("slub_cache_create");
+	return cache;
 }
 
 static inline void adapter_ask_small_heap(void)

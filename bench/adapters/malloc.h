@@ -7,6 +7,7 @@
 #define ADAPTER_SHARED false
 #define ADAPTER_ANY_SIZE true
 #define ADAPTER_GROWS true
+#define ADAPTER_RESIZES true
 
 /* A library that failed to replace malloc() would pass glibc's figures off as its own. */
 static inline void adapter_create(unsigned workers, unsigned live_objects)
@@ -27,6 +28,11 @@ static inline void adapter_join(unsigned worker)
 ALWAYS_INLINE void *adapter_alloc(size_t size)
 {
 	return malloc(size);
+}
+
+ALWAYS_INLINE void *adapter_resize(void *object, size_t size)
+{
+	return realloc(object, size);
 }
 
 ALWAYS_INLINE void adapter_free(void *object)

@@ -1,20 +1,27 @@
-/* A named cache of slubd. */
+/* A named cache of slubd. With CONSTRUCTS, it has a constructor. */
 #pragma once
 
 #include "bench/adapters/libslub.h"
 
 #define ADAPTER_ANY_SIZE false
 #define ADAPTER_HAS_BULK
+#define ADAPTER_HAS_PERSISTENCE
 
 static slub_cache *adapter_cache;
+
+static inline void object_construct(void *object)
+{
+	__builtin_memset(object, 0, OBJECT_SIZE);
+}
 
 static inline void adapter_join(unsigned worker)
 {
 	(void)worker;
-	adapter_heap = daemon_connect(&adapter_daemon);
-	adapter_cache = slub_cache_create(adapter_heap, "bench", OBJECT_SIZE, 0, 0, NULL);
-	if (!adapter_cache)
-		library_failed("slub_cache_create");
+#ifdef CONSTRUCTS
+	adapter_cache = adapter_cache_open(object_construct);
+#else
+	adapter_cache = adapter_cache_open(NULL);
+#endif
 }
 
 ALWAYS_INLINE void *adapter_alloc(size_t size)

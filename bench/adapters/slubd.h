@@ -4,6 +4,8 @@
 #include "bench/adapters/libslub.h"
 
 #define ADAPTER_ANY_SIZE true
+#define ADAPTER_HAS_PERSISTENCE
+#define ADAPTER_RESIZES true
 
 static inline void adapter_join(unsigned worker)
 {
@@ -19,6 +21,11 @@ ALWAYS_INLINE void *adapter_alloc(size_t size)
 ALWAYS_INLINE void *adapter_alloc_persistent(size_t size)
 {
 	return slub_alloc(adapter_heap, size, SLUB_PERSIST);
+}
+
+ALWAYS_INLINE void *adapter_resize(void *object, size_t size)
+{
+	return slub_realloc(adapter_heap, object, size, 0);
 }
 
 ALWAYS_INLINE void adapter_free(void *object)

@@ -4,14 +4,12 @@ transports = {
   'broadcast': {'header': 'slubd', 'needs': [bench_daemon, libslub], 'args': '-DBROADCASTS'},
   'ring': {'header': 'ring'},
   'socket': {'header': 'socket'},
+  'iceoryx2': {'header': 'iceoryx2', 'args': '-DICEORYX2_LIBRARY="@0@"'.format(
+    meson.project_build_root() / '../iceoryx2/release/libbench_iceoryx2.so')},
 }
 
-# Debian's package has no pkg-config file, and keeps its headers under their version.
-iceoryx = cc.find_library('iceoryx_binding_c', required: false)
-iceoryx_headers = run_command('sh', '-c', 'ls -d /usr/include/iceoryx/v2* | tail -n 1', check: false)
-if iceoryx.found() and iceoryx_headers.stdout() != ''
-  transports += {'iceoryx': {
-    'header': 'iceoryx', 'needs': iceoryx, 'args': ['-isystem', iceoryx_headers.stdout().strip()]}}
+if dpdk.found()
+  transports += {'dpdk': {'header': 'dpdk', 'needs': dpdk}}
 endif
 
 foreach name, transport : transports

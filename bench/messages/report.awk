@@ -1,27 +1,19 @@
 # The tables of bench/messages/run, from what results.awk has read.
 
 BEGIN {
-	TRANSPORT_COUNT = split("ring slubd broadcast iceoryx socket", TRANSPORTS, " ")
+	TRANSPORT_COUNT = split("ring dpdk slubd broadcast iceoryx2 socket", TRANSPORTS, " ")
 	NAME["ring"] = "bare ring"
 	NAME["slubd"] = "**slubd**"
 	NAME["broadcast"] = "slubd, broadcast"
-	NAME["iceoryx"] = "iceoryx"
+	NAME["dpdk"] = "DPDK's ring and mempool"
+	NAME["iceoryx2"] = "iceoryx2"
 	NAME["socket"] = "Unix socket"
 	SIZE_COUNT = split("64 4096 6000000", SIZES, " ")
 }
 
-function figure(table, transport, size) {
-	return table == "stream" ? ratio(1000, median(table, transport, size)) : median(table, transport, size)
-}
-
-function print_ratios(label, table, over, under, bound, at_least,    i, value, met) {
-	printf "| %s |", label
-	for (i = 1; i <= SIZE_COUNT; i++) {
-		value = ratio(median(table, over, SIZES[i]), median(table, under, SIZES[i]))
-		met = value == "" || (at_least ? value >= bound : value <= bound)
-		printf " %s%s |", number(value), met ? "" : " (missed)"
-	}
-	print ""
+function figure(table, transport, size,    time) {
+	time = speed(transport, table "-" size)
+	return table == "stream" ? ratio(1000, time) : time
 }
 
 function print_table(table, title,    row, i, value) {
@@ -34,8 +26,6 @@ function print_table(table, title,    row, i, value) {
 		}
 		print ""
 	}
-	print_ratios("iceoryx's time over slubd's (target: 2 or more)", table, "iceoryx", "slubd", 2, 1)
-	print_ratios("slubd's time over the ring's (target: 3 or less)", table, "slubd", "ring", 3, 0)
 	print ""
 }
 

@@ -29,10 +29,6 @@ static void transport_start(size_t size)
 		lanes[side].buffers = pages_new(LANE_DEPTH * size, MAP_SHARED);
 }
 
-static void transport_stop(void)
-{
-}
-
 static void transport_join(unsigned side)
 {
 	outbox = &lanes[side];

@@ -17,11 +17,6 @@ static void transport_start(size_t size)
 	daemon_start(&private_daemon);
 }
 
-static void transport_stop(void)
-{
-	daemon_kill(&private_daemon);
-}
-
 static void transport_join(unsigned side)
 {
 	heap = daemon_connect(&private_daemon);

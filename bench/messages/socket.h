@@ -17,10 +17,6 @@ static void transport_start(size_t size)
 	buffer = pages_new(size, MAP_PRIVATE);
 }
 
-static void transport_stop(void)
-{
-}
-
 static void transport_join(unsigned side)
 {
 	own_end = ends[side];

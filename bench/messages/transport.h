@@ -11,9 +11,8 @@ enum {
 	LANE_DEPTH = 32,
 };
 
-/* In the parent, before the two are forked and after they have ended. */
+/* In the parent, before the two are forked. */
 static void transport_start(size_t size);
-static void transport_stop(void);
 
 /* `side` is 0 or 1. */
 static void transport_join(unsigned side);

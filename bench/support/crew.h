@@ -1,25 +1,24 @@
-/* Pinned workers that run a loop and count their operations. The parent reads the counts and the
- * clock from outside, so that no loop holds a timer. */
+/* Pinned workers that run a loop and count their operations. They run either freely, while the
+ * parent reads the counts and the clock, or in rounds of a given count. No loop holds a timer. */
 #pragma once
 
 #include "bench/support/process.h"
 
 #include <pthread.h>
+#include <semaphore.h>
 #include <stdbool.h>
 
 enum {
 	FALSE_SHARING_RANGE = 128, /* a cache line and the one that is prefetched with it */
 };
 
-enum worker_order {
-	WORKER_WAIT,
-	WORKER_RUN,
-	WORKER_STOP,
-};
-
 struct worker {
 	_Alignas(FALSE_SHARING_RANGE) uint64_t operations;
-	enum worker_order order;
+	uint64_t goal; /* it rests once it has done this many */
+	bool stopping;
+	sem_t resting, woken;
+	unsigned *sleepers;   /* how many of its crew have yet to wake for this round */
+	int64_t began, ended; /* its last round */
 	unsigned index;
 	void (*loop)(struct worker *worker);
 	pid_t pid; /* 0 for a thread */
@@ -34,6 +33,7 @@ enum crew_kind {
 struct crew {
 	struct worker *workers;
 	unsigned count;
+	unsigned *sleepers;
 };
 
 struct crew_sample {
@@ -41,17 +41,26 @@ struct crew_sample {
 	uint64_t operations;
 };
 
-/* Returns whether the worker is to run, once that is decided. */
-bool worker_await_order(struct worker *worker);
+/* Waits for the next round, and returns false if there is none. */
+bool worker_rest(struct worker *worker);
 
 /* A loop calls this after each batch, and ends when it returns false. */
 static inline bool worker_count(struct worker *worker, uint64_t operations)
 {
-	store_release(&worker->operations, worker->operations + operations);
-	return likely(load_relaxed(&worker->order) == WORKER_RUN) || worker_await_order(worker);
+	uint64_t total = worker->operations + operations;
+
+	store_release(&worker->operations, total);
+	return likely(total < load_relaxed(&worker->goal)) || worker_rest(worker);
 }
 
-/* Each worker in turn gets as far as its first batch, undisturbed; then all run. */
+/* Each worker in turn gets as far as its first batch, undisturbed, and rests. */
+void crew_prepare(struct crew *crew, enum crew_kind kind, unsigned count,
+		  void (*loop)(struct worker *worker));
+/* Each worker of a resting crew does at least `operations`. Returns the nanoseconds for one
+ * operation of one worker on a CPU of its own. */
+double crew_round(struct crew *crew, uint64_t operations);
+
+/* Prepares a crew, and lets it run freely. */
 void crew_start(struct crew *crew, enum crew_kind kind, unsigned count,
 		void (*loop)(struct worker *worker));
 void crew_stop(struct crew *crew);

@@ -28,7 +28,8 @@ int64_t daemon_start(struct daemon *daemon)
 	if (!daemon->socket[0])
 		snprintf(daemon->socket, sizeof(daemon->socket), "%s/control", scratch_new(NULL));
 
-	const char *argv[9] = { BENCH_SLUBD, "--socket", daemon->socket, "--size", daemon->size };
+	const char *program = getenv("BENCH_SLUBD") ?: BENCH_SLUBD;
+	const char *argv[9] = { program, "--socket", daemon->socket, "--size", daemon->size };
 	const char **next = argv + 5;
 
 	if (daemon->option)

@@ -1,4 +1,5 @@
-/* A private slubd on a socket of its own. It never outlives the program. */
+/* A private slubd on a socket of its own. It never outlives the program. $BENCH_SLUBD names
+ * another slubd than the one that was built with the benchmark. */
 #pragma once
 
 #include "bench/support/process.h"
