@@ -48,10 +48,24 @@ void quoted_write(FILE *out, const char *text)
 	fputc('"', out);
 }
 
+/* A client outside the daemon's PID namespace has no PID, and is known by its identity. */
+static void client_write(FILE *out, const char *command, int32_t pid, uint32_t owner)
+{
+	if (pid)
+		fprintf(out, "%s (pid %d)", column_of(command).text, pid);
+	else
+		fprintf(out, "%s (owner %u)", column_of(command).text, owner);
+}
+
+void reader_write(FILE *out, const Slubd__Reader *reader)
+{
+	client_write(out, reader->command, reader->pid, reader->owner);
+}
+
 void owner_write(FILE *out, const Slubd__Owner *owner)
 {
 	if (strcmp(owner->kind, "client") == 0)
-		fprintf(out, "%s (pid %d)", column_of(owner->command).text, owner->pid);
+		client_write(out, owner->command, owner->pid, owner->id);
 	else if (strcmp(owner->kind, "cpu") == 0)
 		fprintf(out, "CPU %u", owner->id);
 	else if (owner->queue_case)

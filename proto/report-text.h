@@ -29,6 +29,7 @@ void quoted_write(FILE *out, const char *text);
 
 /* Writes, for example, "worker (pid 12)" or "loader (persistent)". */
 void owner_write(FILE *out, const Slubd__Owner *owner);
+void reader_write(FILE *out, const Slubd__Reader *reader);
 /* Writes a line for each frame, after `indent` spaces. */
 void stack_write(FILE *out, Slubd__Frame *const *frames, size_t count, int indent);
 /* Writes the line "ACTION by WHO at TIME" and the stack, or nothing if `actor` is NULL. */

@@ -223,11 +223,22 @@ static inline bool word_is_held_in_quarantine(uint64_t word)
 	return word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_HELD;
 }
 
+/* Whether the object has no owner, and is kept only for its readers. */
+static inline bool word_is_pinned(uint64_t word)
+{
+	return word_kind(word) == HOLDER_LENT || word_is_held_in_quarantine(word);
+}
+
+/* Returns how many channels may have a broadcast object queued, or 0 for any other. */
+static inline uint32_t word_broadcast_count(uint64_t word)
+{
+	return word_kind(word) == HOLDER_LENT ? word_id(word) : 0;
+}
+
 /* Whether some process may rightly be using the object's bytes. */
 static inline bool word_is_in_use(uint64_t word)
 {
-	return word_is_allocated(word) || word_kind(word) == HOLDER_LENT ||
-	       word_is_held_in_quarantine(word);
+	return word_is_allocated(word) || word_is_pinned(word);
 }
 
 static inline uint64_t ref_make(uint32_t index, uint64_t word)

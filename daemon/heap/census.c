@@ -23,6 +23,7 @@ struct survey {
 	Slubd__Client **clients;   /* by slot */
 	Slubd__Program **programs; /* by tag */
 	uint32_t *program_clients; /* by tag */
+	size_t lists;		   /* of Holding messages, that the clients have */
 };
 
 static Slubd__Node *node_count(struct model *model, const struct arena *arena)
@@ -189,15 +190,20 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 	const struct registry *registry = survey->registry;
 	struct model *model = survey->model;
 	uint64_t quota = quota_of(registry, record->uid);
+	struct amount owned = client_usage(registry, USAGE_CLIENTS, slot);
+	struct amount held = client_usage(registry, USAGE_HELD, slot);
+	struct amount pinned = client_usage(registry, USAGE_PINNED, slot);
 
 	survey->clients[slot] =
 		MESSAGE(model, Client, client, .owner = record->owner, .pid = record->pid,
 			.uid = record->uid, .command = model_name(model, record->command),
 			.path = record->uses_rseq ? "rseq" : "direct", .program = record->program,
 			.quota = quota, .over_quota = quota && quota_used(registry, slot) >= quota,
-			.objects = client_usage(registry, slot).objects,
-			.bytes = client_usage(registry, slot).bytes,
-			.holds = MIN(hold_count(registry->view, slot), SHM_MAX_HOLDS));
+			.objects = owned.objects, .bytes = owned.bytes,
+			.holds = MIN(hold_count(registry->view, slot), SHM_MAX_HOLDS),
+			.held_bytes = held.bytes, .pinned_objects = pinned.objects,
+			.pinned_bytes = pinned.bytes);
+	survey->lists += 1U + !!held.objects + !!pinned.objects;
 	model_add(model, survey->statistics, clients, survey->clients[slot]);
 	model_add(model, survey->census, open_channels, open_channels_copy(survey, record->owner));
 	survey->program_clients[record->program]++;
@@ -229,30 +235,42 @@ static Slubd__Holding *holding_message(const struct survey *survey, const struct
 		       .objects = entry->amount.objects, .bytes = entry->amount.bytes);
 }
 
+#define holding_add(survey, parent, field, entry, share)                                           \
+	do {                                                                                       \
+		if ((parent) && (parent)->n_##field < (share))                                     \
+			model_add((survey)->model, parent, field, holding_message(survey, entry)); \
+	} while (0)
+
+/* Returns the message of the client in `slot`, if the last audit counted that very client. */
+static Slubd__Client *client_counted(const struct survey *survey, uint32_t slot)
+{
+	return survey->registry->clients.all[slot].counted ? survey->clients[slot] : NULL;
+}
+
 /* Each owner's entries come with the most bytes first, so those that exceed its share are the
  * smallest. */
 static void holdings_count(struct survey *survey)
 {
 	const struct usage *usage = &survey->registry->usage;
-	size_t owners = survey->statistics->n_clients + survey->statistics->n_programs;
-	size_t share = CENSUS_MAX_HOLDINGS / MAX(owners, 1);
+	size_t share = CENSUS_MAX_HOLDINGS / MAX(survey->lists + survey->statistics->n_programs, 1);
 
 	for (uint32_t at = 0; at < usage->count; at++) {
 		const struct usage_entry *entry = &usage->entries[at];
+		uint32_t owner = entry->owner;
 
-		if (entry->owner >= USAGE_QUEUED || !survey->caches[entry->cache])
+		if (!survey->caches[entry->cache])
 			continue;
-
-		bool of_client = entry->owner < USAGE_PROGRAMS;
-		Slubd__Client *client = of_client ? survey->clients[entry->owner] : NULL;
-		Slubd__Program *program =
-			of_client ? NULL : survey->programs[entry->owner - USAGE_PROGRAMS];
-
-		if (client && survey->registry->clients.all[entry->owner].counted &&
-		    client->n_caches < share)
-			model_add(survey->model, client, caches, holding_message(survey, entry));
-		if (program && program->n_caches < share)
-			model_add(survey->model, program, caches, holding_message(survey, entry));
+		if (owner < USAGE_PROGRAMS)
+			holding_add(survey, client_counted(survey, owner), caches, entry, share);
+		else if (owner < USAGE_QUEUED)
+			holding_add(survey, survey->programs[owner - USAGE_PROGRAMS], caches, entry,
+				    share);
+		else if (owner >= USAGE_PINNED)
+			holding_add(survey, client_counted(survey, owner - USAGE_PINNED), pinned,
+				    entry, share);
+		else if (owner >= USAGE_HELD)
+			holding_add(survey, client_counted(survey, owner - USAGE_HELD), held, entry,
+				    share);
 	}
 }
 
@@ -392,7 +410,9 @@ static int client_compare(const void *left, const void *right)
 	const Slubd__Client *one = *(Slubd__Client *const *)left;
 	const Slubd__Client *other = *(Slubd__Client *const *)right;
 
-	return COMPARE(other->bytes, one->bytes) ?: COMPARE(one->owner, other->owner);
+	return COMPARE(other->bytes, one->bytes)
+		       ?: COMPARE(other->pinned_bytes, one->pinned_bytes)
+		       ?: COMPARE(one->owner, other->owner);
 }
 
 static int program_compare(const void *left, const void *right)

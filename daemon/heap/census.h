@@ -7,7 +7,7 @@
 struct heap;
 
 enum {
-	/* The clients and programs have equal shares of this many Holding messages. */
+	/* The lists of the clients and programs have equal shares of this many Holding messages. */
 	CENSUS_MAX_HOLDINGS = 1 << 17,
 };
 

@@ -211,6 +211,7 @@ int heap_open_offline(struct heap **heapp, struct event_base *events, struct fil
 		return error;
 	}
 	clients_recall(&heap->registry);
+	sweep_common_init(&heap->sweeps, &heap->registry);
 	*heapp = heap;
 	return 0;
 }

@@ -32,6 +32,7 @@ void heap_free(struct heap *heap);
 /* Listings and reports read the heap through these. Other threads may use only the catalog. */
 const struct registry *heap_registry(const struct heap *heap);
 const struct slab_catalog *heap_catalog(const struct heap *heap);
+struct held *heap_held(struct heap *heap);
 
 uint64_t heap_id(const struct heap *heap);
 

@@ -12,6 +12,11 @@ const struct slab_catalog *heap_catalog(const struct heap *heap)
 	return &heap->slabs.catalog;
 }
 
+struct held *heap_held(struct heap *heap)
+{
+	return &heap->sweeps.held;
+}
+
 int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 		struct heap_identity *identity, struct failure *failure)
 {

@@ -38,7 +38,8 @@ static int leaks_begin(struct report *report, struct failure *failure)
 	request.filter.limit = (uint32_t)limit;
 	request.least_age = older * MILLISECOND;
 	request.unreachable = unreachable;
-	report->leaks = leaks_new(heap_registry(report->heap), &report->model, &request);
+	report->leaks = leaks_new(heap_registry(report->heap), heap_held(report->heap),
+				  &report->model, &request);
 	return report->leaks ? 0 : fail_report_memory(failure);
 }
 
@@ -125,6 +126,26 @@ static void sum_write(FILE *out, uint64_t bytes, uint64_t objects)
 		plural(objects));
 }
 
+static void readers_write(FILE *out, const Slubd__LeakGroup *group)
+{
+	for (size_t at = 0; at < group->n_readers; at++) {
+		fputs("  ", out);
+		reader_write(out, group->readers[at]);
+		fputs(" holds ", out);
+		sum_write(out, group->readers[at]->bytes, group->readers[at]->objects);
+		fputc('\n', out);
+	}
+	if (group->reader_count > group->n_readers)
+		fprintf(out, "  and %zu more reader%s; see slubctl clients\n",
+			group->reader_count - group->n_readers,
+			plural(group->reader_count - group->n_readers));
+	if (group->queued_broadcasts)
+		fprintf(out,
+			"  channels have yet to deliver %" PRIu64
+			" broadcast object%s; see slubctl channels\n",
+			group->queued_broadcasts, plural(group->queued_broadcasts));
+}
+
 static void group_write(FILE *out, const Slubd__LeakGroup *group)
 {
 	sum_write(out, group->bytes, group->objects);
@@ -132,6 +153,7 @@ static void group_write(FILE *out, const Slubd__LeakGroup *group)
 	owner_write(out, group->owner_fields);
 	fprintf(out, "; %s at offset %" PRIu64 "\n", group->n_ages ? "the oldest" : "one",
 		group->example);
+	readers_write(out, group);
 	if (!group->n_ages)
 		return;
 	ages_write(out, group);

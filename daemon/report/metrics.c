@@ -77,6 +77,8 @@ static const struct metric client_metrics[] = {
 	{ "client_bytes", "bytes", "Bytes that the process owns." },
 	{ "client_objects", "objects", "Objects that the process owns." },
 	{ "client_holds", "holds", "Objects that the process holds or has from a broadcast." },
+	{ "client_held_bytes", "held_bytes", "Bytes in objects that the process holds." },
+	{ "client_pinned_bytes", "pinned_bytes", "Held bytes that are freed or broadcast." },
 	{ "client_quota_bytes", "quota", "The process's quota, or 0." },
 	{ "client_over_quota", "over_quota", "1 if the process has reached its quota." },
 	{ 0 },
@@ -191,6 +193,16 @@ static int cache_compare(const void *left, const void *right)
 	return COMPARE(other->slab_bytes, one->slab_bytes) ?: COMPARE(one->index, other->index);
 }
 
+/* A reader that pins much must have its series, though it may own nothing. */
+static int client_compare(const void *left, const void *right)
+{
+	const Slubd__Client *one = *(Slubd__Client *const *)left;
+	const Slubd__Client *other = *(Slubd__Client *const *)right;
+
+	return COMPARE(other->bytes + other->pinned_bytes, one->bytes + one->pinned_bytes)
+		       ?: COMPARE(one->owner, other->owner);
+}
+
 static uint64_t caches_sum(const Slubd__Statistics *statistics, const char *field)
 {
 	uint64_t sum = 0;
@@ -266,6 +278,7 @@ static void metrics_finish(struct report *report)
 	struct sample *sample = report->state;
 
 	model_sort(statistics, caches, cache_compare);
+	model_sort(statistics, clients, client_compare);
 	sample->statistics = statistics;
 	sample->refusals = refusals_add(&report->sources->refusals, statistics);
 	report->message = sample;

@@ -92,10 +92,11 @@ const struct report_kind report_buddyinfo = {
 	.write_text = buddyinfo_write_text,
 };
 
-static void holdings_write(FILE *out, Slubd__Holding *const *holdings, size_t count)
+static void holdings_write(FILE *out, const char *label, Slubd__Holding *const *holdings,
+			   size_t count)
 {
 	for (size_t at = 0; at < count; at++)
-		fprintf(out, "%22s %-31s %10" PRIu64 " %14" PRIu64 "\n", "in",
+		fprintf(out, "%22s %-31s %10" PRIu64 " %14" PRIu64 "\n", label,
 			column_of(holdings[at]->cache).text, holdings[at]->objects,
 			holdings[at]->bytes);
 }
@@ -110,7 +111,9 @@ static void client_write(FILE *out, const Slubd__Client *client)
 			client->over_quota ? " over" : "");
 	else
 		fprintf(out, " %14s\n", "-");
-	holdings_write(out, client->caches, client->n_caches);
+	holdings_write(out, "in", client->caches, client->n_caches);
+	holdings_write(out, "holds", client->held, client->n_held);
+	holdings_write(out, "pins", client->pinned, client->n_pinned);
 }
 
 static void program_write(FILE *out, const Slubd__Program *program)
@@ -119,7 +122,7 @@ static void program_write(FILE *out, const Slubd__Program *program)
 		program->clients ? "running" : "gone", column_of(program->account).text,
 		column_of(program->command).text, program->clients, program->objects,
 		program->bytes);
-	holdings_write(out, program->caches, program->n_caches);
+	holdings_write(out, "in", program->caches, program->n_caches);
 }
 
 static void clients_write_text(FILE *out, const void *message)

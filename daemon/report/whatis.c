@@ -4,8 +4,10 @@
 #include "base/number.h"
 #include "base/size.h"
 #include "daemon/heap/listing/place.h"
+#include "daemon/heap/sweep/held.h"
 #include "daemon/report/report.h"
 #include "proto/report-text.h"
+#include "shm/hold.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -78,6 +80,26 @@ static Slubd__Actor *track_message(struct report *report, struct shm_track track
 	return actor_message(&report->stacks, &actor);
 }
 
+static void readers_note(struct whatis *whatis, const struct registry *registry, uint32_t index,
+			 uint64_t bytes)
+{
+	struct model *model = &whatis->report->model;
+	struct held *held = heap_held(whatis->report->heap);
+
+	for (struct reader_walk walk = { 0 }; reader_next(registry->view, &walk);) {
+		Slubd__Reader *reader =
+			client_live(registry, walk.slot) && held_by(held, walk.slot, index)
+				? reader_message(registry, model, walk.slot)
+				: NULL;
+
+		if (!reader)
+			continue;
+		reader->objects = 1;
+		reader->bytes = bytes;
+		model_add(model, whatis->message.object, readers, reader);
+	}
+}
+
 /* Returns the object's word. */
 static uint64_t object_note(struct whatis *whatis, const struct registry *registry,
 			    const struct place *place, uint32_t number)
@@ -101,10 +123,12 @@ static uint64_t object_note(struct whatis *whatis, const struct registry *regist
 		.size = size, .state = (char *)names.name, .meaning = (char *)names.meaning,
 		.owner_fields = owner_message(model, &holder), .generation = (uint32_t)(word >> 32),
 		.ref = object.ref, .name = name_find(registry, model, object.ref),
-		.tracked = tracked,
+		.channels = word_broadcast_count(word), .tracked = tracked,
 		.allocated =
 			tracked ? track_message(whatis->report, guarded.side->allocated) : NULL,
 		.freed = tracked ? track_message(whatis->report, guarded.side->freed) : NULL);
+	if (word_is_in_use(word))
+		readers_note(whatis, registry, guarded.object.index, object.size);
 	return word;
 }
 
@@ -275,6 +299,14 @@ static void object_write(FILE *out, const Slubd__ObjectState *object)
 		owner_write(out, owner);
 		fputc('\n', out);
 	}
+	for (size_t at = 0; at < object->n_readers; at++) {
+		fputs("reader:    ", out);
+		reader_write(out, object->readers[at]);
+		fputc('\n', out);
+	}
+	if (object->channels)
+		fprintf(out, "queued:    in %u channel%s, as a broadcast\n", object->channels,
+			plural(object->channels));
 	if (object->ref)
 		fprintf(out, "ref:       0x%016" PRIx64 "\n", object->ref);
 	if (*object->name)

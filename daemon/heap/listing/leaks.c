@@ -1,8 +1,11 @@
 #include "daemon/heap/listing/leaks.h"
 
+#include "base/bitmap.h"
 #include "base/clock.h"
 #include "daemon/heap/listing/place.h"
 #include "daemon/heap/listing/reach.h"
+#include "daemon/heap/sweep/held.h"
+#include "shm/hold.h"
 
 enum {
 	SLOTS = 2 * LEAKS_MAX_GROUPS,
@@ -22,6 +25,7 @@ struct leak_group {
 	uint64_t key;
 	uint64_t oldest; /* in ns */
 	uint64_t ages[LEAK_AGES];
+	Slubd__Reader *reader; /* the latest, which is among the message's */
 };
 
 struct leaks {
@@ -32,11 +36,16 @@ struct leaks {
 	uint64_t time; /* CLOCK_REALTIME, at the start */
 	struct reach *reach;
 	uint32_t next_slab;
-	uint64_t salt;	       /* clients choose the sites, and must not choose collisions */
-	uint16_t slots[SLOTS]; /* one more than an index into the groups, or 0 */
+	struct held *held;
+	struct reader_walk readers;
+	uint64_t words;	   /* that the heap had at the start */
+	uint64_t *counted; /* the words that were counted for a client that pins them, or NULL */
+	uint64_t salt;	   /* clients choose the sites, and must not choose collisions */
+	uint16_t slots[SLOTS];		  /* one more than an index into the groups, or 0 */
+	uint32_t holds[SHM_HOLD_ENTRIES]; /* of one reader */
 };
 
-struct leaks *leaks_new(const struct registry *registry, struct model *model,
+struct leaks *leaks_new(const struct registry *registry, struct held *held, struct model *model,
 			const struct leaks_request *request)
 {
 	struct leaks *leaks = model_copy(model, NULL, sizeof(*leaks));
@@ -45,6 +54,8 @@ struct leaks *leaks_new(const struct registry *registry, struct model *model,
 		return NULL;
 	leaks->request = *request;
 	leaks->registry = registry;
+	leaks->held = held;
+	leaks->words = registry->storage->limits.words;
 	leaks->model = model;
 	leaks->time = (uint64_t)clock_read(CLOCK_REALTIME);
 	leaks->salt = mix64(leaks->time);
@@ -59,8 +70,10 @@ struct leaks *leaks_new(const struct registry *registry, struct model *model,
 
 void leaks_free(struct leaks *leaks)
 {
-	if (leaks)
-		reach_free(leaks->reach);
+	if (!leaks)
+		return;
+	reach_free(leaks->reach);
+	sparse_free(leaks->counted);
 }
 
 /* A client is one owner, whether or not it has made refs, and so are all readers. */
@@ -72,9 +85,10 @@ static uint32_t owner_of(uint64_t word)
 				       : word_holder(word);
 }
 
-/* Finds or adds the group. Returns NULL if it would be one too many, or without memory. */
+/* Finds the group, or adds it if `may_add`. Returns NULL if it would be one too many, or without
+ * memory. */
 static struct leak_group *group_find(struct leaks *leaks, const struct place *place, uint32_t owner,
-				     uint32_t site)
+				     uint32_t site, bool may_add)
 {
 	uint32_t cache = place->slab->cache;
 	uint64_t key = (uint64_t)(cache << SITE_BITS | site) << 32 | owner;
@@ -87,7 +101,7 @@ static struct leak_group *group_find(struct leaks *leaks, const struct place *pl
 		if (group->key == key)
 			return group;
 	}
-	if (leaks->message.n_groups == LEAKS_MAX_GROUPS)
+	if (!may_add || leaks->message.n_groups == LEAKS_MAX_GROUPS)
 		return NULL;
 
 	struct listed_holder holder = holder_describe(leaks->registry, owner);
@@ -146,18 +160,36 @@ struct slab_scan {
 	struct leak_group *group; /* of the last object that was counted, or NULL */
 };
 
+/* Returns false if the slab is not of the cache that was asked for. */
+static bool slab_scan_begin(const struct leaks *leaks, struct slab_scan *scan)
+{
+	if (!place_is_wanted(leaks->registry, &scan->place, &leaks->request.filter))
+		return false;
+	scan->slab = slab_describe(leaks->registry->slabs, scan->place.id);
+	scan->tracks = place_tracks(leaks->registry, &scan->place);
+	return true;
+}
+
+static struct shm_track object_track(const struct slab_scan *scan, uint32_t number)
+{
+	if (!scan->tracks)
+		return (struct shm_track){ 0 };
+	return (struct shm_track){ load_relaxed(&scan->tracks[number].allocated.who),
+				   load_relaxed(&scan->tracks[number].allocated.time) };
+}
+
+static uint64_t track_age(const struct leaks *leaks, struct shm_track track)
+{
+	return track.time ? leaks->time - MIN(track.time, leaks->time) : 0;
+}
+
 static void object_count(struct leaks *leaks, struct slab_scan *scan, uint32_t number,
 			 uint64_t word)
 {
-	struct shm_track track = { 0 };
+	struct shm_track track = object_track(scan, number);
+	uint64_t age = track_age(leaks, track);
 
-	if (scan->tracks)
-		track = (struct shm_track){ load_relaxed(&scan->tracks[number].allocated.who),
-					    load_relaxed(&scan->tracks[number].allocated.time) };
 	leaks->message.untracked_objects += !scan->tracks;
-
-	uint64_t age = track.time ? leaks->time - MIN(track.time, leaks->time) : 0;
-
 	if (age < leaks->request.least_age)
 		return;
 
@@ -165,12 +197,13 @@ static void object_count(struct leaks *leaks, struct slab_scan *scan, uint32_t n
 	uint64_t offset = SHM_OFFSET_BIAS + extent.offset;
 
 	if (!scan->group || scan->group->message.site != track_site(track))
-		scan->group = group_find(leaks, &scan->place, scan->owner, track_site(track));
+		scan->group = group_find(leaks, &scan->place, scan->owner, track_site(track), true);
 	leaks->message.objects++;
 	leaks->message.bytes += extent.size;
 	if (scan->group) {
 		scan->group->message.objects++;
 		scan->group->message.bytes += extent.size;
+		scan->group->message.queued_broadcasts += word_broadcast_count(word) != 0;
 		scan->group->message.example = scan->group->message.example ?: offset;
 	} else {
 		leaks->message.ungrouped_objects++;
@@ -199,11 +232,8 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 	const struct reach *reach = leaks->reach;
 	struct slab_scan scan = { 0 };
 
-	if (!place_of_slab(leaks->registry, id, &scan.place) ||
-	    !place_is_wanted(leaks->registry, &scan.place, &leaks->request.filter))
+	if (!place_of_slab(leaks->registry, id, &scan.place) || !slab_scan_begin(leaks, &scan))
 		return 0;
-	scan.slab = slab_describe(leaks->registry->slabs, id);
-	scan.tracks = place_tracks(leaks->registry, &scan.place);
 	for (uint32_t number = 0; number < scan.slab.objects; number++) {
 		uint64_t word = load_acquire(&scan.place.words[number]);
 
@@ -221,6 +251,100 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 	return scan.slab.objects;
 }
 
+static int reader_compare(const void *left, const void *right)
+{
+	const Slubd__Reader *one = *(Slubd__Reader *const *)left;
+	const Slubd__Reader *other = *(Slubd__Reader *const *)right;
+
+	return COMPARE(other->bytes, one->bytes) ?: COMPARE(one->owner, other->owner);
+}
+
+/* Readers come one after the other. A group keeps the largest so far, and one more for the latest,
+ * whose sum is not known yet. */
+static Slubd__Reader *group_reader(struct leaks *leaks, struct leak_group *group,
+				   const Slubd__Reader *reader)
+{
+	Slubd__LeakGroup *message = &group->message;
+
+	if (group->reader && group->reader->owner == reader->owner)
+		return group->reader;
+	if (message->reader_count++ > LEAKS_MAX_READERS) {
+		model_sort(message, readers, reader_compare);
+		group->reader = message->readers[LEAKS_MAX_READERS];
+		*group->reader = *reader;
+	} else {
+		group->reader = model_copy(leaks->model, reader, sizeof(*reader));
+		model_add(leaks->model, message, readers, group->reader);
+	}
+	return group->reader;
+}
+
+/* Returns true once for each word, since the clients of one process may pin the same objects. */
+static bool pin_is_new(struct leaks *leaks, uint32_t index)
+{
+	leaks->counted = leaks->counted ?: sparse_new(BITMAP_WORDS(leaks->words), sizeof(uint64_t));
+	leaks->model->starved |= !leaks->counted;
+	if (!leaks->counted || index >= leaks->words || bitmap_test(leaks->counted, index))
+		return false;
+	bitmap_set(leaks->counted, index);
+	return true;
+}
+
+/* Credits a held object to its reader, in the object's group if that was counted. */
+static void hold_credit(struct leaks *leaks, const Slubd__Reader *reader, uint32_t index)
+{
+	const struct listing_request *filter = &leaks->request.filter;
+	struct slab_scan scan = { 0 };
+	uint32_t number;
+
+	if (!place_of_word(leaks->registry, index, &scan.place, &number) ||
+	    !slab_scan_begin(leaks, &scan))
+		return;
+
+	uint64_t word = load_acquire(&scan.place.words[number]);
+	struct shm_track track = object_track(&scan, number);
+
+	if (!word_is_in_use(word) || (leaks->reach && !reach_has_lost(leaks->reach, index)))
+		return;
+	scan.owner = owner_of(word);
+	if (word_is_pinned(word) && (filter->pid || filter->owner)) {
+		if (!owner_is_wanted(leaks, holder_make(HOLDER_CLIENT, reader->owner)))
+			return;
+		if (pin_is_new(leaks, index))
+			object_count(leaks, &scan, number, word);
+	}
+
+	struct leak_group *group =
+		track_age(leaks, track) < leaks->request.least_age
+			? NULL
+			: group_find(leaks, &scan.place, scan.owner, track_site(track), false);
+	Slubd__Reader *credited = group ? group_reader(leaks, group, reader) : NULL;
+
+	if (credited) {
+		credited->objects++;
+		credited->bytes += slab_extent(leaks->registry->view, &scan.slab, number).size;
+	}
+}
+
+/* Returns whether all readers have been counted. */
+static bool readers_step(struct leaks *leaks, int64_t deadline)
+{
+	while (reader_next(leaks->registry->view, &leaks->readers)) {
+		uint32_t slot = leaks->readers.slot;
+		const Slubd__Reader *reader =
+			client_live(leaks->registry, slot)
+				? reader_message(leaks->registry, leaks->model, slot)
+				: NULL;
+		uint32_t count = reader ? held_list(leaks->held, slot, leaks->holds) : 0;
+
+		for (uint32_t at = 0; at < count && !leaks->model->starved; at++)
+			hold_credit(leaks, reader, leaks->holds[at]);
+		if (clock_now() >= deadline)
+			return false;
+	}
+	return true;
+}
+
 bool leaks_step(struct leaks *leaks, int64_t deadline)
 {
 	uint32_t slabs = leaks->registry->slabs->runs.count;
@@ -232,7 +356,7 @@ bool leaks_step(struct leaks *leaks, int64_t deadline)
 		for (uint32_t work = 0; work < WORK_AT_ONCE && leaks->next_slab < slabs;)
 			work += WORK_OF_A_SLAB + slab_count(leaks, leaks->next_slab++);
 	} while (leaks->next_slab < slabs && clock_now() < deadline);
-	return leaks->next_slab >= slabs;
+	return leaks->next_slab >= slabs && readers_step(leaks, deadline);
 }
 
 static int group_compare(const void *left, const void *right)
@@ -249,6 +373,12 @@ Slubd__Leaks *leaks_message(struct leaks *leaks)
 	model_sort(message, groups, group_compare);
 	message->group_count = message->n_groups;
 	message->n_groups = MIN(message->n_groups, leaks->request.filter.limit);
+	for (size_t at = 0; at < message->n_groups; at++) {
+		Slubd__LeakGroup *group = message->groups[at];
+
+		model_sort(group, readers, reader_compare);
+		group->n_readers = MIN(group->n_readers, LEAKS_MAX_READERS);
+	}
 	message->complete =
 		message->n_groups == message->group_count && !message->ungrouped_objects;
 	return message;

@@ -207,6 +207,14 @@ Slubd__Owner *owner_message(struct model *model, const struct listed_holder *hol
 		       .channel = model_name(model, holder->channel));
 }
 
+Slubd__Reader *reader_message(const struct registry *registry, struct model *model, uint32_t slot)
+{
+	const struct ledger_client *client = client_live(registry, slot);
+
+	return MESSAGE(model, Reader, reader, .owner = client->owner, .pid = client->pid,
+		       .command = model_name(model, client->command));
+}
+
 Slubd__Object object_describe(const struct registry *registry, struct model *model,
 			      const struct place *place, uint32_t number, uint64_t word)
 {

@@ -69,6 +69,9 @@ struct listed_holder client_recall(const struct registry *registry, uint32_t id)
 bool holder_is_wanted(const struct registry *registry, const struct listing_request *request,
 		      uint64_t word);
 
+/* Describes the live client in `slot` as a reader that holds nothing yet. */
+Slubd__Reader *reader_message(const struct registry *registry, struct model *model, uint32_t slot);
+
 /* Leaves the object's name empty. */
 Slubd__Object object_describe(const struct registry *registry, struct model *model,
 			      const struct place *place, uint32_t number, uint64_t word);

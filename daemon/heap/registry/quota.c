@@ -14,7 +14,7 @@ uint64_t quota_of(const struct registry *registry, uid_t uid)
 
 uint64_t quota_used(const struct registry *registry, uint32_t slot)
 {
-	return client_usage(registry, slot).bytes +
+	return client_usage(registry, USAGE_CLIENTS, slot).bytes +
 	       registry->usage.totals[USAGE_PROGRAMS + client_live(registry, slot)->program].bytes;
 }
 

@@ -109,10 +109,12 @@ static inline const struct ledger_client *client_live(const struct registry *reg
 	return ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
 }
 
-/* Returns what the last audit found that the live client in `slot` owned. */
-static inline struct amount client_usage(const struct registry *registry, uint32_t slot)
+/* Returns what the last audit found that the live client in `slot` owned, held or pinned. `first`
+ * is USAGE_CLIENTS, USAGE_HELD or USAGE_PINNED. */
+static inline struct amount client_usage(const struct registry *registry, uint32_t first,
+					 uint32_t slot)
 {
-	return registry->clients.all[slot].counted ? registry->usage.totals[slot]
+	return registry->clients.all[slot].counted ? registry->usage.totals[first + slot]
 						   : (struct amount){ 0 };
 }
 

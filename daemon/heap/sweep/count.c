@@ -1,7 +1,9 @@
-/* A sweep's count of one slab, once nothing more is to be reclaimed in it. */
+/* A sweep's count of one slab, once nothing more is to be reclaimed in it, and the audit's count
+ * of the readers' holds. */
 #include "daemon/heap/sweep/quarantine.h"
 #include "daemon/heap/sweep/reclaim.h"
 #include "daemon/heap/sweep/sweep.h"
+#include "shm/hold.h"
 #include "shm/packed.h"
 #include "shm/partial.h"
 
@@ -130,4 +132,40 @@ void scan_count(struct scan *scan)
 		counts->free_slab_bytes += bytes;
 		swept_slabs_add(&sweep->free_slabs, swept);
 	}
+}
+
+/* The indexes are in order, so those of one slab share a scan. */
+static void reader_count(struct sweep *sweep, uint32_t slot, const uint32_t *indexes,
+			 uint32_t count)
+{
+	const struct shm_view *view = sweep->common->view;
+	struct scan scan = { 0 };
+
+	for (const uint32_t *index = indexes; index < indexes + count; index++) {
+		uint64_t word = load_relaxed(&view->words[*index]);
+
+		if (*index - scan.described.first_word >= scan.slab.objects &&
+		    !scan_begin_at(sweep, *index, &scan))
+			scan.slab.objects = 0;
+		if (!scan.slab.objects || !word_is_in_use(word))
+			continue;
+
+		uint32_t number = *index - scan.described.first_word;
+		struct amount object = { 1, slab_extent(view, &scan.described, number).size };
+
+		usage_add(sweep->usage, USAGE_HELD + slot, scan.slab.cache, object);
+		if (word_is_pinned(word))
+			usage_add(sweep->usage, USAGE_PINNED + slot, scan.slab.cache, object);
+	}
+}
+
+void readers_count(struct sweep *sweep)
+{
+	struct sweep_common *common = sweep->common;
+	AUTO_FREE uint32_t *indexes = malloc(SHM_HOLD_ENTRIES * sizeof(*indexes));
+
+	for (struct reader_walk walk = { 0 };
+	     indexes && !load_relaxed(&common->cancelled) && reader_next(common->view, &walk);)
+		reader_count(sweep, walk.slot, indexes,
+			     held_list(&common->held, walk.slot, indexes));
 }

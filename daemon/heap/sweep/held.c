@@ -34,22 +34,59 @@ static bool table_back(struct held *held, uint32_t slot, uint32_t levels)
 	return levels <= load_acquire(&held->backed_levels[slot]);
 }
 
+/* Returns how many levels of the slot's table are in use and safe to touch. */
+static uint32_t table_levels(struct held *held, uint32_t slot)
+{
+	uint32_t levels = hold_levels(held->view, slot);
+
+	while (!table_back(held, slot, levels))
+		levels--;
+	return levels;
+}
+
 /* `hold_levels` is cleared last, so that the next daemon can repeat all of this after a crash. */
 void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, uint32_t index),
 		 void *context)
 {
 	const struct shm_view *view = held->view;
 	uint32_t *entries = view->holds[slot].entries;
-	uint32_t levels = hold_levels(view, slot);
+	uint32_t levels = table_levels(held, slot);
 
-	while (!table_back(held, slot, levels))
-		levels--;
 	for (uint32_t at = 0; at < hold_entries(levels); at++)
 		if (load_relaxed(&entries[at]))
 			ended(context, exchange(&entries[at], 0));
 	store_ordered(&view->clients[slot].reader, 0);
 	store_ordered(&view->clients[slot].hold_levels, 0);
 	reader_evict(view, slot);
+}
+
+static int index_compare(const void *left, const void *right)
+{
+	return COMPARE(*(const uint32_t *)left, *(const uint32_t *)right);
+}
+
+/* An object has two entries if two threads came to hold it at once, or if it was held before its
+ * broadcast. */
+uint32_t held_list(struct held *held, uint32_t slot, uint32_t indexes[static SHM_HOLD_ENTRIES])
+{
+	const uint32_t *entries = held->view->holds[slot].entries;
+	uint32_t end = hold_entries(table_levels(held, slot));
+	uint32_t found = 0, distinct = 0;
+
+	for (uint32_t at = 0; at < end; at++) {
+		indexes[found] = load_relaxed(&entries[at]);
+		found += indexes[found] && view_has_word(held->view, indexes[found]);
+	}
+	qsort(indexes, found, sizeof(*indexes), index_compare);
+	for (uint32_t at = 0; at < found; at++)
+		if (!distinct || indexes[at] != indexes[distinct - 1])
+			indexes[distinct++] = indexes[at];
+	return distinct;
+}
+
+bool held_by(struct held *held, uint32_t slot, uint32_t index)
+{
+	return hold_exists(&held->view->holds[slot], table_levels(held, slot), index);
 }
 
 void held_measure(struct held *held)

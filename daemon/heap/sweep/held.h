@@ -6,7 +6,7 @@
 
 #include <pthread.h>
 
-/* All sweeps share this. */
+/* All sweeps and reports share this. */
 struct held {
 	const struct shm_view *view;
 	const struct metadata_table *tables;
@@ -36,6 +36,11 @@ void suspects_add(struct suspects *suspects, uint32_t index, uint64_t word, uint
 /* Empties the table of a dead client, and calls `ended` with the index in each entry. */
 void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, uint32_t index),
 		 void *context);
+
+/* These read a client's table for the reports. The first stores the indexes of the words that it
+ * holds, in rising order and each once, and returns how many there are. */
+uint32_t held_list(struct held *held, uint32_t slot, uint32_t indexes[static SHM_HOLD_ENTRIES]);
+bool held_by(struct held *held, uint32_t slot, uint32_t index);
 
 /* Takes every table into `metadata`, for the reports. */
 void held_measure(struct held *held);

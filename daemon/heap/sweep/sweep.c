@@ -44,12 +44,6 @@ static bool scan_add_to_drain(const struct scan *scan)
 	return sweep->drain.count > before;
 }
 
-static bool scan_begin_at(struct sweep *sweep, uint32_t index, struct scan *scan)
-{
-	return scan_begin(sweep, catalog_find(sweep->common->catalog, index), scan) &&
-	       index - scan->described.first_word < scan->slab.objects;
-}
-
 /* Has the slab counted last. A slab may be added several times. */
 static bool slab_postpone(struct sweep *sweep, uint32_t id, bool reclaimed)
 {
@@ -315,8 +309,10 @@ void sweep_run(void *context)
 		__atomic_sub_fetch(&sweep->common->killed_readers, 1, __ATOMIC_SEQ_CST);
 	drain_run(&sweep->drain);
 	postponed_count(sweep);
-	if (sweep->usage)
+	if (sweep->usage) {
+		readers_count(sweep);
 		usage_finish(sweep->usage);
+	}
 	scratch_free(sweep);
 	sweep->cost = clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
 }

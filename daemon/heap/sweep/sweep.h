@@ -185,6 +185,9 @@ static inline void sweep_include(struct sweep *sweep, uint32_t cache)
  * since the last pass. */
 void queues_survey(struct sweep *sweep, bool resumes);
 
+/* The audit's count of what each reader holds (count.c). */
+void readers_count(struct sweep *sweep);
+
 /* The scan of one slab (scan.c and count.c). */
 struct scan {
 	struct sweep *sweep;
@@ -204,6 +207,13 @@ struct scan {
 
 /* Returns false if there is no slab `id`, or if its cache was created after the sweep began. */
 bool scan_begin(struct sweep *sweep, uint32_t id, struct scan *scan);
+
+/* Does the same for the slab of the word `index`. */
+static inline bool scan_begin_at(struct sweep *sweep, uint32_t index, struct scan *scan)
+{
+	return scan_begin(sweep, catalog_find(sweep->common->catalog, index), scan) &&
+	       index - scan->described.first_word < scan->slab.objects;
+}
 
 /* Reads the slab's words into the sweep's spans. */
 void scan_read(struct scan *scan);

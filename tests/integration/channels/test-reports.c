@@ -150,6 +150,125 @@ static void test_holds_show_with_their_client(void)
 	assert_int_equal(slubd_meminfo(scene.slubd, "lent_bytes"), 0);
 }
 
+/* Returns how reports name a client of this process. */
+static const char *own_name(void)
+{
+	return text_format("%.15s (pid %d)", program_invocation_short_name, getpid());
+}
+
+static const char *whatis_text(const struct scene *scene, const void *object)
+{
+	const char *offset = text_format("%lu", slub_offset_of(scene->heap, object));
+
+	return slubctl_run(scene->slubd, ARGS("whatis", offset))->out;
+}
+
+static void *held_new(slub_heap *heap, size_t size, slub_heap *reader)
+{
+	void *object = got(slub_alloc(heap, size, 0));
+
+	got(slub_hold(reader, got(slub_ref_of(heap, object))));
+	return object;
+}
+
+static void test_readers_are_named_with_their_bytes(void)
+{
+	struct scene scene = scene_new();
+	slub_heap *reader = client_new(scene.slubd);
+	slub_channel *video = channel_new(scene.heap, "video", 2);
+	void *owned = held_new(scene.heap, 1024, reader);
+	void *published = held_new(scene.heap, 2048, reader);
+	void *freed = held_new(scene.heap, MIB, reader);
+	void *frame = held_new(scene.heap, 4096, reader);
+	struct slub_delivery to[] = { { .channel = video }, { .channel = video } };
+
+	assert_ok(slub_publish(scene.heap, "table", published));
+	assert_ok(slub_free(scene.heap, freed));
+	/* The reader has the frame twice, by its old ref and from the channel. */
+	assert_ok(slub_broadcast(scene.heap, frame, 1, to, 2));
+	got(slub_receive(got(slub_channel_open(reader, "video", 0)), NULL, 0));
+	assert_check_passes(scene.slubd);
+
+	json_object *row = slubd_client(scene.slubd, slub_self(reader));
+
+	assert_int_equal(json_number(row, "bytes"), 0);
+	assert_int_equal(json_number(row, "held_bytes"), 1024 + 2048 + MIB + 4096);
+	assert_int_equal(json_number(row, "pinned_objects"), 2);
+	assert_int_equal(json_number(row, "pinned_bytes"), MIB + 4096);
+	assert_contains(
+		report_text(scene.slubd, "clients"),
+		"  holds kmalloc-1k                               1           1024\n"
+		"                  pins kmalloc-large                            1        1048576\n"
+		"                  pins kmalloc-4k                               1           "
+		"4096\n");
+	assert_contains(
+		report_text(scene.slubd, "metrics"),
+		text_format("\nslubd_client_pinned_bytes{owner=\"%u\",", slub_self(reader)));
+
+	const void *objects[] = { owned, published, freed, frame };
+	const char *sizes[] = { "1 KiB", "2 KiB", "1 MiB", "4 KiB" };
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++) {
+		assert_contains(whatis_text(&scene, objects[at]),
+				text_format("\nreader:    %s\n", own_name()));
+		assert_contains(report_text(scene.slubd, "leaks"),
+				text_format("offset %lu\n  %s holds %s in 1 object\n",
+					    slub_offset_of(scene.heap, objects[at]), own_name(),
+					    sizes[at]));
+	}
+	assert_contains(whatis_text(&scene, frame), "\nqueued:    in 1 channel, as a broadcast\n");
+	assert_contains(report_text(scene.slubd, "leaks"), "yet to deliver 1 broadcast object;");
+	assert_null(strstr(whatis_text(&scene, got(slub_alloc(scene.heap, 1024, 0))), "reader:"));
+
+	char *own = got(slub_report(scene.heap, text_format("leaks owner=%u", slub_self(reader))));
+
+	defer(free, own);
+	assert_contains(own, "\nin use: 1 MiB in 2 objects, 2 groups\n");
+	assert_ok(slub_free(scene.heap, published));
+}
+
+static void test_a_stuck_reader_stands_out_among_many(void)
+{
+	enum {
+		READERS = 120,
+		NAMED_READERS = 16,
+		STUCK = 110,
+	};
+	struct scene scene = scene_new();
+	void *common = got(slub_alloc(scene.heap, 1024, 0));
+	uint32_t stuck = 0;
+
+	for (int number = 0; number < READERS; number++) {
+		slub_heap *reader = client_new(scene.slubd);
+
+		got(slub_hold(reader, got(slub_ref_of(scene.heap, common))));
+		if (number != STUCK) {
+			got(slub_alloc(reader, 8, 0));
+			continue;
+		}
+		stuck = slub_self(reader);
+		assert_ok(slub_free(scene.heap, held_new(scene.heap, 1024, reader)));
+	}
+	assert_ok(slub_free(scene.heap, common));
+	assert_int_equal(occurrences(whatis_text(&scene, common), "\nreader: "), READERS);
+	assert_contains(report_text(scene.slubd, "metrics"),
+			text_format("\nslubd_client_pinned_bytes{owner=\"%u\",", stuck));
+
+	/* All the readers are of this process, whose pins count once. */
+	json_object *leaks =
+		slubctl_json(scene.slubd, ARGS("leaks", "--cache", "kmalloc-1k", "--client",
+					       text_format("%d", getpid())));
+	json_object *group = json_find(json_member(leaks, "groups"), "kind", "held");
+	json_object *readers = json_member(group, "readers");
+
+	assert_int_equal(json_number(leaks, "bytes"), 2048);
+	assert_int_equal(json_number(group, "reader_count"), READERS);
+	assert_int_equal(json_object_array_length(readers), NAMED_READERS);
+	assert_int_equal(json_number(json_object_array_get_idx(readers, 0), "owner"), stuck);
+	assert_int_equal(json_number(json_object_array_get_idx(readers, 0), "bytes"), 2048);
+	assert_int_equal(json_number(json_object_array_get_idx(readers, 1), "bytes"), 1024);
+}
+
 static void test_maps_tell_queued_from_held(void)
 {
 	struct scene scene = scene_new();
@@ -335,6 +454,8 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_figures_are_what_was_sent),
 		TEST(test_holds_show_with_their_client),
+		TEST(test_readers_are_named_with_their_bytes),
+		TEST(test_a_stuck_reader_stands_out_among_many),
 		TEST(test_maps_tell_queued_from_held),
 		TEST(test_only_live_clients_have_a_channel_open),
 		TEST(test_odd_names_stay_text_and_stay_apart),

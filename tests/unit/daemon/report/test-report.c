@@ -318,7 +318,8 @@ static void test_report_clients_puts_the_largest_first(void)
 			     "'account':'3999999999','command':'worker','path':'rseq','program':2,"
 			     "'quota':4294967296,'over_quota':true,'objects':12,'bytes':5368709120,"
 			     "'caches':[{'cache':'inode','objects':12,'bytes':5368709120}],"
-			     "'holds':17},"));
+			     "'holds':17,'held_bytes':0,'held':[],'pinned_objects':0,"
+			     "'pinned_bytes':0,'pinned':[]},"));
 	assert_contains(text, quoted("'command':'a \\'b\\'\\\\x0a\\\\x1b\\\\xff','path':'direct'"));
 	assert_contains(
 		text,
