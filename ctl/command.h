@@ -10,7 +10,7 @@ command_function check_run, shrink_run, resize_run;
 command_function cache_create_run, cache_destroy_run, cache_limit_run, tune_run;
 command_function channel_destroy_run;
 /* Each of these is in the file that its first word names. */
-command_function object_list_run, object_free_run, leaks_run, map_run, top_run, trace_run;
+command_function free_run, object_list_run, leaks_run, map_run, top_run, trace_run;
 
 /* Asks for the id of a cache, and leaves it in `(*found)->cache`. The caller frees `*found`. */
 int cache_look_up(struct session *session, const char *name, Slubd__Reply **found,

@@ -6,7 +6,7 @@ ctl_core = declare_dependency(
   dependencies: ctl_dependencies,
   link_with: static_library('ctl',
     'arguments.c', 'session.c', 'text.c',
-    'cache.c', 'leaks.c', 'object.c', 'report.c', 'trace.c',
+    'cache.c', 'free.c', 'leaks.c', 'object.c', 'report.c', 'trace.c',
     'map.c', 'top.c', 'top-display.c', 'top-page.c', 'top-table.c',
     dependencies: ctl_dependencies))
 

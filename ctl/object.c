@@ -1,5 +1,4 @@
-/* The commands for single objects. A list comes in pages, and is printed as one. */
-#include "base/number.h"
+/* The commands objects and names. A list comes in pages, and is printed as one. */
 #include "ctl/command.h"
 #include "ctl/query.h"
 #include "proto/report-json.h"
@@ -10,7 +9,6 @@
 
 enum {
 	PAGE_OBJECTS = 10000, /* the most that the daemon gives */
-	MAX_REF_LENGTH = 18,
 };
 
 /* `printed` counts the objects of the pages before. */
@@ -63,29 +61,4 @@ int object_list_run(struct session *session, struct failure *failure)
 	if (session->json)
 		printf("],\"next\":%" PRIu64 "}\n", cursor);
 	return 0;
-}
-
-static int name_free(struct session *session, const char *name, struct failure *failure)
-{
-	return session_print(session,
-			     REQUEST_WITH(FREE_OBJECT, free_object, .name = bytes_of(name),
-					  .format = session_format(session)),
-			     failure);
-}
-
-int object_free_run(struct session *session, struct failure *failure)
-{
-	const char *which = session->arguments.operands[0];
-	Slubd__FreeObject object = SLUBD__FREE_OBJECT__INIT;
-	bool by_ref = !session->arguments.options[OPTION_NAME] &&
-		      strncasecmp(which, "0x", 2) == 0 && strlen(which) <= MAX_REF_LENGTH &&
-		      !number_parse_hex_too(which, UINT64_MAX, &object.ref);
-
-	if (by_ref ? !object.ref : !*which)
-		return fail_usage(failure, "free takes a ref other than 0 or a name, not '%s'",
-				  which);
-	object.format = session_format(session);
-	return by_ref ? session_print(session, REQUEST_OF(FREE_OBJECT, free_object, &object),
-				      failure)
-		      : session_for_name(session, which, name_free, failure);
 }

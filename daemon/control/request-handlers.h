@@ -14,7 +14,8 @@ request_handler handle_hello, handle_attach, handle_grow, handle_recount, handle
 /* request-manage.c: caches, names, channels and the whole heap. */
 request_handler handle_cache_open, handle_cache_find, handle_cache_destroy, handle_cache_limit,
 	handle_cache_reserve, handle_cache_tune, handle_shrink, handle_check, handle_resize,
-	handle_lookup, handle_free_object, handle_channel_open, handle_channel_destroy;
+	handle_lookup, handle_free_object, handle_free_objects, handle_channel_open,
+	handle_channel_destroy;
 /* request-report.c */
 request_handler handle_report, handle_census, handle_map_slabs;
 

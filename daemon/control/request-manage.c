@@ -161,12 +161,15 @@ int handle_lookup(struct requester *requester, const Slubd__Request *request,
 int handle_free_object(struct requester *requester, const Slubd__Request *request,
 		       struct failure *failure)
 {
-	struct heap_name name = name_from(request->free_object->name);
-	uint64_t ref = request->free_object->ref;
+	bool dry_run = request->body_case == SLUBD__REQUEST__BODY_FREE_OBJECT_DRY_RUN;
+	const Slubd__FreeObject *wanted =
+		dry_run ? request->free_object_dry_run : request->free_object;
+	struct heap_name name = name_from(wanted->name);
+	uint64_t ref = wanted->ref;
 	AUTO_MODEL struct model model = { 0 };
 	Slubd__Object freed;
 	enum report_format format;
-	int error = format_from(request->free_object->format, &format, failure);
+	int error = format_from(wanted->format, &format, failure);
 
 	if (!error && !ref == !name.length)
 		error = fail(failure, -EINVAL, "name the object by a ref or a name, and not both");
@@ -178,14 +181,27 @@ int handle_free_object(struct requester *requester, const Slubd__Request *reques
 			    "no object has the name '%.*s'; slubctl names lists them",
 			    (int)name.length, name.bytes);
 	if (!error)
-		error = heap_free_object(requester->heap, ref, &model, &freed, failure);
+		error = heap_free_object(requester->heap, ref, dry_run, &model, &freed, failure);
 	if (error)
 		return error;
 	freed.name = model_text(&model, name.bytes, name.length);
 
-	AUTO_FREE char *text = model.starved ? NULL : outcome_of_free(&freed, format);
+	AUTO_FREE char *text = model.starved ? NULL : outcome_of_free(&freed, dry_run, format);
 
 	return answer_output(&requester->answer, text, 0, failure);
+}
+
+int handle_free_objects(struct requester *requester, const Slubd__Request *request,
+			struct failure *failure)
+{
+	Slubd__Freed freed;
+	int error = heap_free_objects(requester->heap, request->free_objects, &freed, failure);
+
+	if (!error)
+		answer_pack(&requester->answer,
+			    LOCAL_MESSAGE(Slubd__Reply, slubd__reply,
+					  .body_case = SLUBD__REPLY__BODY_FREED, .freed = &freed));
+	return error;
 }
 
 int handle_channel_open(struct requester *requester, const Slubd__Request *request,

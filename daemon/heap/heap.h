@@ -90,9 +90,11 @@ int heap_publish(struct heap *heap, struct heap_name name, struct heap_offer off
 /* Stores the ref of the named object. With an empty name, it checks instead that the object of
  * `*ref` has a name. */
 int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct failure *failure);
-/* Frees a persistent object for an operator, as object_free() in listing/listing.h does. */
-int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd__Object *freed,
-		     struct failure *failure);
+/* These free persistent objects for an operator, as listing/free.h describes. */
+int heap_free_object(struct heap *heap, uint64_t ref, bool dry_run, struct model *model,
+		     Slubd__Object *freed, struct failure *failure);
+int heap_free_objects(struct heap *heap, const Slubd__FreeObjects *request, Slubd__Freed *freed,
+		      struct failure *failure);
 
 /* A `capacity` of 0 opens the channel only if it exists. */
 int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,

@@ -1,5 +1,5 @@
 /* Passes calls of heap.h on to the registry, and asks for the sweeps that they make necessary. */
-#include "daemon/heap/listing/listing.h"
+#include "daemon/heap/listing/free.h"
 #include "daemon/heap/state.h"
 
 const struct registry *heap_registry(const struct heap *heap)
@@ -52,12 +52,35 @@ int heap_lookup(struct heap *heap, struct heap_name name, uint64_t *ref, struct 
 				    : name_lookup(&heap->registry, name, ref, failure);
 }
 
-int heap_free_object(struct heap *heap, uint64_t ref, struct model *model, Slubd__Object *freed,
-		     struct failure *failure)
+int heap_free_object(struct heap *heap, uint64_t ref, bool dry_run, struct model *model,
+		     Slubd__Object *freed, struct failure *failure)
 {
-	int error = object_free(&heap->registry, ref, model, freed, failure);
+	int error = object_free(&heap->registry, ref, dry_run, model, freed, failure);
 
-	if (!error)
+	if (!error && !dry_run)
+		scheduler_note_activity(&heap->scheduler);
+	return error;
+}
+
+int heap_free_objects(struct heap *heap, const Slubd__FreeObjects *request, Slubd__Freed *freed,
+		      struct failure *failure)
+{
+	struct heap_name cache = { (const char *)request->cache.data, request->cache.len };
+	struct listing_request filter = { .one_cache = cache.length };
+	char program[SHM_OBJECT_NAME_SIZE] = "";
+
+	if (request->program.len && request->program.len < sizeof(program))
+		memcpy(program, request->program.data, request->program.len);
+	if (strlen(program) != request->program.len)
+		return fail(failure, -EINVAL, "the program must have at most %zu bytes, and no NUL",
+			    sizeof(program) - 1);
+
+	int error = listing_choose_program(&filter, *program ? program : NULL, failure);
+
+	if (!error && filter.one_cache)
+		error = heap_cache_find(heap, cache, &filter.cache, failure);
+	error = error ?: objects_free(&heap->registry, &filter, request, freed, failure);
+	if (!error && freed->objects && !request->dry_run)
 		scheduler_note_activity(&heap->scheduler);
 	return error;
 }

@@ -84,16 +84,24 @@ char *outcome_of_resize(const Slubd__Resized *resized, enum report_format format
 	return outcome_render(resized, format, resize_write);
 }
 
-static void free_write(FILE *out, const void *message)
+static void object_write(FILE *out, const char *verb, const Slubd__Object *object)
 {
-	const Slubd__Object *object = message;
-
-	fprintf(out, "freed 0x%016" PRIx64 ": %s in %s, made by %s\n", object->ref,
+	fprintf(out, "%s 0x%016" PRIx64 ": %s in %s, made by %s\n", verb, object->ref,
 		size_format(object->size).text, column_of(object->cache).text,
 		column_of(object->command).text);
 }
 
-char *outcome_of_free(const Slubd__Object *freed, enum report_format format)
+static void free_write(FILE *out, const void *message)
 {
-	return outcome_render(freed, format, free_write);
+	object_write(out, "freed", message);
+}
+
+static void dry_run_write(FILE *out, const void *message)
+{
+	object_write(out, "would free", message);
+}
+
+char *outcome_of_free(const Slubd__Object *freed, bool dry_run, enum report_format format)
+{
+	return outcome_render(freed, format, dry_run ? dry_run_write : free_write);
 }

@@ -10,7 +10,7 @@
 char *outcome_of_check(const struct findings *findings, enum report_format format);
 char *outcome_of_shrink(const struct heap_job *job, enum report_format format);
 char *outcome_of_resize(const Slubd__Resized *resized, enum report_format format);
-char *outcome_of_free(const Slubd__Object *freed, enum report_format format);
+char *outcome_of_free(const Slubd__Object *freed, bool dry_run, enum report_format format);
 
 Slubd__Checked *check_message(struct model *model, const struct findings *findings);
 void check_write_text(FILE *out, const void *message);

@@ -47,18 +47,14 @@ int report_filter(const struct report *report, struct listing_request *request,
 {
 	const char *program = report_argument(report, "program");
 	const char *cache = report_argument(report, "cache");
-	uint64_t tag = 0, pid = 0, owner = 0;
+	uint64_t pid = 0, owner = 0;
 	int error = report_number(report, "client", 1, INT32_MAX, &pid, failure)
 			    ?: report_number(report, "owner", 1, UINT32_MAX, &owner, failure);
 
 	if (!error && program && (pid || owner))
 		error = fail(failure, -EINVAL,
 			     "an object is a program's or a client's; ask for one of them");
-	request->one_program = program && !program[strspn(program, "0123456789")];
-	if (!error && request->one_program)
-		error = report_number(report, "program", 0, SHM_MAX_PROGRAMS, &tag, failure);
-	request->command = request->one_program ? NULL : program;
-	request->program = (uint32_t)tag;
+	error = error ?: listing_choose_program(request, program, failure);
 	request->pid = (uint32_t)pid;
 	request->owner = (uint32_t)owner;
 	request->one_cache = cache;

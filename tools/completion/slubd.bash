@@ -64,11 +64,11 @@ _slubctl_takes_value() {
 _slubctl_options() {
 	local filters='--cache --client --program --limit'
 	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align --debug'
-	local leaks='--older --unreachable --since'
+	local leaks='--older --unreachable --since' free='--name --dry-run --include-published'
 	create+=' --merge --no-merge --dma'
 	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
 	case $1 in
-	'') echo "$top $create $leaks --offset --ref --from --full --name --release --stacks --batchcount --min-partial" ;;
+	'') echo "$top $create $leaks $free --offset --ref --from --full --release --stacks --batchcount --min-partial" ;;
 	leaks) echo "$leaks --delay $filters" ;;
 	whatis*) echo --offset --ref ;;
 	top) echo "$top" ;;
@@ -78,7 +78,8 @@ _slubctl_options() {
 	trace*) echo --limit --stacks ;;
 	names) echo --limit ;;
 	objects) echo "$filters" ;;
-	free*) echo --name ;;
+	free) echo "$free --cache --program --limit" ;;
+	free*) echo --name --dry-run ;;
 	shrink | 'cache shrink'*) echo --release ;;
 	'cache create'*) echo "$create" ;;
 	esac

@@ -220,8 +220,7 @@ static bool owner_is_wanted(const struct leaks *leaks, uint32_t owner)
 {
 	const struct listing_request *filter = &leaks->request.filter;
 
-	if (leaks->request.unreachable || filter->pid || filter->owner || filter->one_program ||
-	    filter->command)
+	if (leaks->request.unreachable || filter->pid || filter->owner || filter->program_text)
 		return holder_is_wanted(leaks->registry, filter, owner);
 	return true;
 }

@@ -1,13 +1,12 @@
-/* Gathers the pages of the three listings, and frees a listed object. A page's cursor is:
+/* Gathers the pages of the three listings. A page's cursor is:
  * - for objects, slab * SHM_MAX_SLAB_OBJECTS + the object's number;
  * - for names, the index of the name's record;
  * - for a map, the slab's number. */
 #include "base/clock.h"
+#include "base/number.h"
 #include "daemon/heap/listing/place.h"
-#include "shm/slab.h"
 
 #include <errno.h>
-#include <inttypes.h>
 
 /* A search for rare objects in a huge heap ends its page early, so that others get their turn. */
 #define PAGE_TIME (250 * MILLISECOND)
@@ -37,6 +36,20 @@ struct listing {
 	uint64_t mapped_objects;
 	uint32_t *holder_numbers; /* by key; one more than the index into the map's holders, or 0 */
 };
+
+int listing_choose_program(struct listing_request *request, const char *text,
+			   struct failure *failure)
+{
+	uint64_t tag = 0;
+
+	request->program_text = text;
+	request->one_program = text && !text[strspn(text, "0123456789")];
+	if (request->one_program && number_parse(text, SHM_MAX_PROGRAMS, &tag))
+		return fail(failure, -EINVAL, "program must be a number from 0 to %d, not '%s'",
+			    SHM_MAX_PROGRAMS, text);
+	request->program = (uint32_t)tag;
+	return 0;
+}
 
 struct listing *listing_new(const struct registry *registry, struct model *model,
 			    const struct listing_request *request)
@@ -118,7 +131,7 @@ static uint32_t names_search_record(struct listing *listing)
 {
 	const struct registry *registry = listing->registry;
 	const struct ledger_name *name = name_record(registry, (uint32_t)listing->position);
-	bool filtered = listing->request.one_program || listing->request.command;
+	bool filtered = listing->request.program_text;
 	struct place place;
 	uint32_t number;
 
@@ -267,36 +280,4 @@ void *listing_step(struct listing *listing, int64_t deadline)
 		return NULL;
 	listing->list.next = listing->map.next = listing->next;
 	return listing->request.kind == LISTING_MAP ? (void *)&listing->map : &listing->list;
-}
-
-/* The daemon frees the object as a client without a CPU list would (shm/word.h). */
-int object_free(const struct registry *registry, uint64_t ref, struct model *model,
-		Slubd__Object *freed, struct failure *failure)
-{
-	struct place place;
-	uint32_t number;
-	uint64_t word = place_of_word(registry, ref_index(ref), &place, &number)
-				? load_acquire(&place.words[number])
-				: 0;
-
-	if (!ref_is_good(ref, word))
-		return fail(failure, -ESTALE,
-			    "no object has the ref 0x%016" PRIx64
-			    "; one that was freed or taken has lost it",
-			    ref);
-	*freed = object_describe(registry, model, &place, number, word);
-	if (word_kind(word) != HOLDER_HEAP)
-		return fail(failure, -EPERM,
-			    "the object is not persistent; it goes when its owner, PID %d, ends",
-			    freed->pid);
-
-	struct shm_object object = { .word = word, .index = ref_index(ref) };
-	struct shm_slab slab = slab_describe(registry->slabs, place.id);
-
-	/* This is tried only once, so that no client can keep the daemon in a loop. */
-	if (!slab_put_shared(registry->view,
-			     registry->slabs->caches.all[place.slab->cache].shared.debug, &slab,
-			     &object))
-		return fail(failure, -EAGAIN, "a client changed the object just now; look again");
-	return 0;
 }

@@ -50,12 +50,16 @@ struct listing_request {
 	bool one_cache;	 /* always so for a map */
 	struct heap_cache_id cache;
 	/* Objects are persistent ones, unless a client is asked for. */
-	bool one_program;
+	const char *program_text; /* a command, a tag or NULL; lasts as long as the listing */
+	bool one_program;	  /* the text is a tag */
 	uint32_t program;
-	const char *command; /* of the programs, or NULL; lasts as long as the listing */
-	uint32_t pid;	     /* of the clients, or 0 */
-	uint32_t owner;	     /* of the client, or 0 */
+	uint32_t pid;	/* of the clients, or 0 */
+	uint32_t owner; /* of the client, or 0 */
 };
+
+/* `text` is a tag in decimal, a command, or NULL for every program. */
+int listing_choose_program(struct listing_request *request, const char *text,
+			   struct failure *failure);
 
 struct listing;
 
@@ -66,8 +70,3 @@ struct listing *listing_new(const struct registry *registry, struct model *model
 /* Works until about `deadline`. Returns the page's ObjectList or SlabMap, or NULL until that is
  * complete. */
 void *listing_step(struct listing *listing, int64_t deadline);
-
-/* Frees a persistent object, and describes it. Returns -ESTALE if `ref` is not good, and -EPERM if
- * a client owns the object. */
-int object_free(const struct registry *registry, uint64_t ref, struct model *model,
-		Slubd__Object *freed, struct failure *failure);

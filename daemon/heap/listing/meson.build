@@ -1,1 +1,1 @@
-heap_sources += files('leaks.c', 'listing.c', 'place.c', 'reach.c')
+heap_sources += files('free.c', 'leaks.c', 'listing.c', 'place.c', 'reach.c')

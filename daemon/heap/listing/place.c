@@ -194,8 +194,9 @@ bool holder_is_wanted(const struct registry *registry, const struct listing_requ
 	if (of_client)
 		return (!request->pid || (uint32_t)holder.pid == request->pid) &&
 		       (!request->owner || holder.id == request->owner);
-	return (!request->one_program || holder.id == request->program) &&
-	       (!request->command || strcmp(holder.command, request->command) == 0);
+	if (request->one_program)
+		return holder.id == request->program;
+	return !request->program_text || strcmp(holder.command, request->program_text) == 0;
 }
 
 Slubd__Owner *owner_message(struct model *model, const struct listed_holder *holder)

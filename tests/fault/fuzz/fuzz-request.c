@@ -23,9 +23,13 @@ enum {
 	TRICKLE_BYTES = 3,
 	FIRST_GENERAL_CACHE = SHM_LARGE_CACHE + 1,
 	OBJECTS = 4,
-	/* The first byte of that field, however it is encoded. */
-	FREE_OBJECT_TAG = (SLUBD__REQUEST__BODY_FREE_OBJECT << 3 | 2 | 0x80) & 0xff,
 };
+
+/* Tells whether the input has the first byte of that field of a Request, however it is encoded. */
+static bool may_have_field(const uint8_t *bytes, size_t length, unsigned field)
+{
+	return memchr(bytes, (uint8_t)(field << 3 | 2 | 0x80), length);
+}
 
 struct connection {
 	struct rig *rig;
@@ -175,9 +179,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
 	rig_check(&rig, true);
 
 	uint64_t left = rig.heap->registry.usage.totals[USAGE_PROGRAMS].objects;
+	bool may_free = may_have_field(bytes, length, SLUBD__REQUEST__BODY_FREE_OBJECT) ||
+			may_have_field(bytes, length, SLUBD__REQUEST__BODY_FREE_OBJECTS);
 
-	require(left == OBJECTS || (left < OBJECTS && memchr(bytes, FREE_OBJECT_TAG, length)),
-		"a request freed an object");
+	require(left == OBJECTS || (left < OBJECTS && may_free), "a request freed an object");
 
 	objects_set(&rig, slab, holder_make(HOLDER_FREE, 0));
 	rig_run(&rig, &shrink);

@@ -64,6 +64,8 @@ seeds_request() {
 		'map_slabs { cache: "kmalloc-8" cursor: 1 limit: 1 }' 'report { name: "slab/kmalloc-8/map" }'
 	bodies free 'publish { name: "n" ref: 8 owner: 8192 }' 'free_object { name: "n" }' \
 		'free_object { ref: 9 format: FORMAT_JSON }' 'free_object { ref: 9 }'
+	bodies filter 'free_object_dry_run { ref: 8 }' 'free_objects { program: "0" dry_run: true }' \
+		'free_objects { cache: "kmalloc-8" include_published: true limit: 1 cursor: 1 }'
 	bodies channel 'channel_open { name: "c" capacity: 3 }' 'channel_open { name: "c" }' \
 		'report { name: "channels" }' \
 		"channel_destroy { channel { serial: $((named + 1)) } }" 'check {}'

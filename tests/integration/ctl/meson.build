@@ -1,4 +1,4 @@
-foreach name : ['commands', 'mock', 'top']
+foreach name : ['commands', 'free', 'mock', 'top']
   test('ctl-' + name,
     executable('test-' + name, 'test-@0@.c'.format(name),
       dependencies: [ctl_core, libslub, test_support]),

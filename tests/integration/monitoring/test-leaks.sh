@@ -57,8 +57,10 @@ test_the_walk_through_finds_the_leak_and_frees_it() {
 	trap stop_private_daemon EXIT
 	step 'slubctl objects'
 	(($(grep -cE '^0x.* session +512 .* leak ' output) == 3))
-	step 'slubctl objects'
-	expect_output '^freed 0x.*: 512 B in session, made by leak'
+	step 'slubctl free'
+	expect_output '^would free .* in [1-9][0-9]+ objects'
+	step 'slubctl free'
+	expect_output '^freed .* in [1-9][0-9]+ objects'
 	step 'slubctl cache shrink'
 	wait_until session_has slab_bytes 0
 	step 'slubctl cache limit'

@@ -23,6 +23,7 @@ SCRATCH = tempfile.TemporaryDirectory()
 # Fields of Request, in slub.proto.
 (HELLO, ATTACH, GROW, CACHE_OPEN, CACHE_DESTROY, SHRINK, PUBLISH, LOOKUP, REPORT, CHECK, RESIZE,
  CACHE_LIMIT, RECOUNT, CENSUS, MAP_SLABS, CACHE_FIND, FREE_OBJECT) = range(1, 18)
+FREE_OBJECTS = 22
 
 
 def run(*command):

@@ -34,7 +34,7 @@ class Listen(unittest.TestCase):
             rig.ATTACH: {1: 1}, rig.GROW: {1: cache}, rig.CACHE_OPEN: {1: b"new", 2: 8},
             rig.CACHE_DESTROY: {1: cache}, rig.SHRINK: {}, rig.PUBLISH: {1: b"name"},
             rig.CHECK: {}, rig.RESIZE: {1: 64 << 20}, rig.CACHE_LIMIT: {1: cache, 2: 1},
-            rig.RECOUNT: {}, rig.FREE_OBJECT: {2: b"name"},
+            rig.RECOUNT: {}, rig.FREE_OBJECT: {2: b"name"}, rig.FREE_OBJECTS: {1: b"kept"},
         }.items():
             self.assertEqual(call(peer, kind, fields)[0], errno.EPERM, kind)
         after = json.loads(daemon.get("/statistics.json").body)

@@ -4,6 +4,7 @@
 #include <inttypes.h>
 
 #define FREE_OBJECT(...) REQUEST(FREE_OBJECT, free_object, FreeObject, __VA_ARGS__)
+#define FREE_OBJECTS(...) REQUEST(FREE_OBJECTS, free_objects, FreeObjects, __VA_ARGS__)
 #define MAP_SLABS(...) REQUEST(MAP_SLABS, map_slabs, MapSlabs, __VA_ARGS__)
 
 enum {
@@ -279,6 +280,8 @@ static void test_an_operator_frees_nothing_else(void)
 		{ FREE_OBJECT(.ref = scene.large, .name = BYTES("first")), EINVAL, "not both" },
 		{ FREE_OBJECT(.ref = scene.large, .format = 7), EINVAL, "no format 7" },
 		{ FREE_OBJECT(), EINVAL, "a ref or a name" },
+		{ FREE_OBJECTS(.include_published = true), EINVAL, "a cache or a program" },
+		{ FREE_OBJECTS(.program = BYTES("\0")), EINVAL, "no NUL" },
 	};
 
 	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {

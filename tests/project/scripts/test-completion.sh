@@ -84,6 +84,12 @@ test_an_address_is_one_value() {
 	expect_tab 'slubctl --host=[::1]:1 top --sort g' 'slubctl --host=[::1]:1 top --sort growth '
 }
 
+test_free_takes_filters_only_without_an_object() {
+	expect_tab 'slubctl free --program a --d' 'slubctl free --program a --dry-run '
+	expect_tab 'slubctl free --c' 'slubctl free --cache '
+	expect_tab 'slubctl free index --c' 'slubctl free index --c'
+}
+
 test_release_belongs_to_shrink() {
 	expect_tab 'slubctl cache shrink a --r' 'slubctl cache shrink a --release '
 	expect_tab 'slubctl shrink --r' 'slubctl shrink --release '

@@ -113,8 +113,8 @@ static void free_as_an_operator(struct scene *scene, void *object)
 	Slubd__Object freed = SLUBD__OBJECT__INIT;
 	struct failure failure;
 
-	if (served_eval(scene->served,
-			heap_free_object(scene->served->heap, ref, &model, &freed, &failure)))
+	if (served_eval(scene->served, heap_free_object(scene->served->heap, ref, false, &model,
+							&freed, &failure)))
 		fail_msg("%s", failure.text);
 }
 
