@@ -22,6 +22,7 @@ struct search {
 	bool use_lists;		   /* this CPU's list may be used */
 	struct shm_object *object; /* receives the result */
 	bool found_meanwhile;
+	Slubd__Grow *request; /* while the search waits for the daemon */
 };
 
 static struct shm_pool *search_pool(const struct search *search, uint32_t arena)
@@ -189,13 +190,15 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 				   "been asked, so try again");
 }
 
-/* While the daemon is slow or away, a slab may thaw, or another thread may free an object. */
+/* While the daemon is slow or away, a slab may thaw, or another thread may free an object. The
+ * request of a thread ahead in the queue may also have grown the cache. */
 static bool search_meanwhile(void *context)
 {
 	struct search *search = context;
 	uint32_t arena;
 	bool exhausted;
 
+	search->request->grants = load_acquire(&search_pool(search, search->arenas[0])->grants);
 	search_locate(search);
 	search->found_meanwhile = search_nearest(search, &arena, &exhausted);
 	return search->found_meanwhile;
@@ -214,6 +217,7 @@ static int grow_and_take(struct search *search, uint32_t grants, struct timeout 
 			.wants_list = search->use_lists, .cpu = search->cpu);
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 
+	search->request = request->grow;
 	timeout->is_done = search_meanwhile;
 	timeout->context = search;
 
@@ -221,10 +225,15 @@ static int grow_and_take(struct search *search, uint32_t grants, struct timeout 
 
 	timeout->is_done = NULL;
 	timeout->context = NULL;
+	search->request = NULL;
 	if (search->found_meanwhile)
 		return 0;
 	if (error)
 		return search_last(search) ? 0 : error;
+	/* The cache has grown for others, so a search that comes too late does not mean damage. */
+	if (!reply->grown->slab &&
+	    request->grow->grants != load_acquire(&search_pool(search, search->arenas[0])->grants))
+		timeout->left = timeout->whole;
 	search_locate(search);
 	return !search_arena(search, reply->grown->arena, reply->grown->slab, true);
 }

@@ -1,2 +1,2 @@
 client_sources += files(
-  'identity.c', 'report.c', 'rpc.c', 'timeout.c')
+  'identity.c', 'queue.c', 'report.c', 'rpc.c', 'timeout.c')

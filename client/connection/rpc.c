@@ -1,5 +1,5 @@
 /* The connection is made through the socket's path, or through the door (daemon/control/door.h).
- * After rpc_open() it is used only under the handle's rpc_mutex. In this file, -ECONNRESET,
+ * After rpc_open() it is used only in a turn of the handle's queue. In this file, -ECONNRESET,
  * -ECONNREFUSED and -ENOENT mean that the daemon is away and may come back. */
 #include "client/connection/rpc.h"
 
@@ -312,21 +312,18 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 	}
 }
 
-/* The wait is on a separate futex, because pthread_mutex_timedlock() follows the wall clock, and
- * ThreadSanitizer does not know pthread_mutex_clocklock(). */
-static int rpc_lock(struct heap_process *process, struct timeout *timeout)
+static int rpc_take_turn(struct slub_heap *heap, struct exchange *exchange)
 {
-	for (int error = 0;;) {
-		uint32_t unlocks = load_ordered(&process->rpc_unlocks);
+	struct rpc_queue *queue = &heap->process.queue;
 
-		if (!pthread_mutex_trylock(&process->rpc_mutex))
-			return 0;
-		if (error)
-			return error_note(error, "slubd did not answer another thread in time");
-		error = timeout_sleep(timeout, &process->rpc_unlocks, unlocks, INT64_MAX);
-		if (error == -EINTR)
-			return error_note(error, "a signal ended the wait for slubd");
-	}
+	queue_note_request(queue);
+	exchange->timeout->silent_since = &queue->silent_since;
+
+	int error = rpc_persist(heap, exchange);
+
+	exchange->timeout->silent_since = NULL;
+	queue_note_outcome(queue, exchange->request, error, &exchange->failure);
+	return error;
 }
 
 int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply__BodyCase expected,
@@ -344,16 +341,16 @@ int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply
 	if (!exchange.timeout->waits)
 		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
 
-	int error = rpc_lock(process, exchange.timeout);
+	uint64_t earlier = load_ordered(&process->queue.requests);
+	int error = queue_enter(&process->queue, exchange.timeout);
 
 	if (error)
 		return error;
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	if (!exchange.attaches || !process->holder)
-		error = rpc_persist(heap, &exchange);
-	pthread_mutex_unlock(&process->rpc_mutex);
-	__atomic_add_fetch(&process->rpc_unlocks, 1, __ATOMIC_SEQ_CST);
-	futex_wake(&process->rpc_unlocks, 1);
+		error = queue_recall(&process->queue, request, earlier, &exchange.failure)
+				?: rpc_take_turn(heap, &exchange);
+	queue_leave(&process->queue);
 	pthread_setcancelstate(cancel_state, NULL);
 	*reply = exchange.reply;
 	return error ? error_copy(error, &exchange.failure) : 0;

@@ -53,10 +53,13 @@ struct slice slice_begin(const struct timeout *timeout, int64_t most)
 
 bool slice_end(struct timeout *timeout, struct slice slice, bool in_vain)
 {
-	if (in_vain && timeout->progress && load_relaxed(timeout->progress) != slice.progress)
+	if (in_vain && timeout->progress && load_relaxed(timeout->progress) != slice.progress) {
 		timeout->left = timeout->whole;
-	else
+		if (timeout->silent_since)
+			store_relaxed(timeout->silent_since, clock_now());
+	} else {
 		timeout->left = MAX(timeout->left - MIN(clock_now() - slice.start, SLICE), 0);
+	}
 	if (in_vain && timeout->left && timeout->is_done && timeout->is_done(timeout->context))
 		timeout->left = 0;
 	return in_vain && timeout->left;
@@ -69,4 +72,28 @@ int timeout_sleep(struct timeout *timeout, uint32_t *futex, uint32_t value, int6
 	if (futex_wait(futex, value, slice.length) && timeout->interruptible)
 		return -EINTR;
 	return slice_end(timeout, slice, true) ? 0 : -ETIMEDOUT;
+}
+
+/* A thread in the queue counts only the time since the daemon last answered, or showed progress to,
+ * a thread ahead of it. Slices lengthen with the queue, so that a crowd does not spend the CPU on
+ * waking. They stay within a quarter of the timeout, since a stop of this process may cost one. */
+int timeout_sleep_in_queue(struct timeout *timeout, const struct rpc_queue *queue, uint32_t *futex)
+{
+	int64_t shortest = timeout->is_done ? POLLING_SLICE : SLICE;
+	int64_t slice = MIN(MAX(load_relaxed(&queue->length) * POLLING_SLICE, shortest),
+			    MAX(timeout->whole / 4, SLICE));
+	int64_t start = clock_now();
+
+	if (futex_wait(futex, 0, MIN(slice, timeout->left)) && timeout->interruptible)
+		return -EINTR;
+
+	int64_t since = load_relaxed(&queue->silent_since);
+	int64_t now = clock_now();
+
+	if (timeout->whole && (!since || since > start)) {
+		timeout->left = timeout->whole;
+		start = since ?: now;
+	}
+	timeout->left = MAX(timeout->left - MIN(now - start, MAX(slice, SLICE)), 0);
+	return timeout->left ? 0 : -ETIMEDOUT;
 }

@@ -3,6 +3,7 @@
 
 #include "client/handle/descriptor.h"
 #include "client/handle/error.h"
+#include "client/handle/rpc-queue.h"
 #include "client/include/slub.h"
 #include "shm/footprint.h"
 #include "shm/geometry.h"
@@ -75,13 +76,12 @@ struct heap_process {
 	void *lock_mapping; /* keeps the identity alive */
 	bool has_watched;   /* its inbox may be in use (watch.c) */
 	enum connection_state connection;
-	pthread_mutex_t rpc_mutex;
-	uint32_t rpc_unlocks; /* a futex for those who wait for that mutex */
 	pthread_mutex_t handles_mutex;
 	bool handles_counted;						/* (handle.c) */
 	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
 	struct stock stocks[MAX_STOCKS];
 	uint64_t holds[SHM_HOLD_ENTRIES]; /* the private half of each entry (hold-table.c) */
+	struct rpc_queue queue __attribute__((aligned(SHM_LINE_SIZE)));
 };
 
 /* A process's open caches, or its open channels (handle.c). */

@@ -1,0 +1,132 @@
+/* The threads of a process take turns on a handle's connection, in the order of their arrival. Each
+ * sleeps on a futex of its own, so a turn wakes one thread however many wait. */
+#include "client/connection/rpc.h"
+
+#include <string.h>
+
+struct queue_place {
+	TAILQ_ENTRY(queue_place) link;
+	uint32_t has_turn; /* a futex */
+};
+
+static void place_remove(struct rpc_queue *queue, struct queue_place *place)
+{
+	TAILQ_REMOVE(&queue->places, place, link);
+	store_relaxed(&queue->length, queue->length - 1);
+}
+
+void queue_leave(struct rpc_queue *queue)
+{
+	pthread_mutex_lock(&queue->mutex);
+
+	struct queue_place *next = TAILQ_FIRST(&queue->places);
+
+	queue->is_taken = next;
+	if (next) {
+		place_remove(queue, next);
+		store_release(&next->has_turn, 1);
+	}
+	pthread_mutex_unlock(&queue->mutex);
+	/* The place may be gone by now. That is harmless, as any wait on a futex may end early. */
+	if (next)
+		futex_wake(&next->has_turn, 1);
+}
+
+/* Returns false if the connection was free, and is now the caller's. */
+static bool queue_join(struct rpc_queue *queue, struct queue_place *place)
+{
+	pthread_mutex_lock(&queue->mutex);
+
+	bool must_wait = queue->is_taken;
+
+	queue->is_taken = true;
+	if (!queue->length)
+		TAILQ_INIT(&queue->places);
+	if (must_wait) {
+		TAILQ_INSERT_TAIL(&queue->places, place, link);
+		store_relaxed(&queue->length, queue->length + 1);
+	}
+	pthread_mutex_unlock(&queue->mutex);
+	return must_wait;
+}
+
+static void queue_give_up(struct rpc_queue *queue, struct queue_place *place)
+{
+	pthread_mutex_lock(&queue->mutex);
+
+	bool has_turn = place->has_turn;
+
+	if (!has_turn)
+		place_remove(queue, place);
+	pthread_mutex_unlock(&queue->mutex);
+	if (has_turn)
+		queue_leave(queue);
+}
+
+int queue_enter(struct rpc_queue *queue, struct timeout *timeout)
+{
+	struct queue_place place = { 0 };
+
+	if (!queue_join(queue, &place))
+		return 0;
+	for (bool has_turn = false; !has_turn;) {
+		int error = timeout_sleep_in_queue(timeout, queue, &place.has_turn);
+
+		/* The turn is read first, so that the last check sees every earlier answer. */
+		has_turn = load_acquire(&place.has_turn);
+		if (error || (timeout->is_done && timeout->is_done(timeout->context))) {
+			queue_give_up(queue, &place);
+			return error == -EINTR
+				       ? error_note(error, "a signal ended the wait for slubd")
+				       : error_note(-ETIMEDOUT,
+						    "slubd did not answer another thread in time");
+		}
+	}
+	return 0;
+}
+
+/* Returns the only entry that could have a refusal of the request, or NULL if it is no growth. */
+static struct refusal *refusal_find(struct rpc_queue *queue, const Slubd__Request *request,
+				    struct growth_key *key)
+{
+	if (request->body_case != SLUBD__REQUEST__BODY_GROW)
+		return NULL;
+
+	const Slubd__Grow *grow = request->grow;
+	bool is_large = grow->cache->index == SHM_LARGE_CACHE;
+
+	*key = (struct growth_key){ grow->size,		 grow->align, grow->cache->index,
+				    grow->cache->serial, grow->arena, !!grow->this_arena };
+	return &queue->refusals[(is_large ? mix64(key->size) : key->cache) % QUEUE_REFUSALS];
+}
+
+int queue_recall(struct rpc_queue *queue, const Slubd__Request *request, uint64_t earlier,
+		 struct failure *failure)
+{
+	struct growth_key key;
+	const struct refusal *refusal = refusal_find(queue, request, &key);
+
+	if (!refusal || refusal->request <= earlier || memcmp(&refusal->key, &key, sizeof(key)))
+		return 0;
+	*failure = refusal->failure;
+	return refusal->error;
+}
+
+void queue_note_request(struct rpc_queue *queue)
+{
+	store_ordered(&queue->requests, queue->requests + 1);
+	if (!queue->silent_since)
+		store_relaxed(&queue->silent_since, clock_now());
+}
+
+void queue_note_outcome(struct rpc_queue *queue, const Slubd__Request *request, int error,
+			const struct failure *failure)
+{
+	struct growth_key key;
+	struct refusal *refusal = refusal_find(queue, request, &key);
+
+	if (error != -ETIMEDOUT && error != -EINTR)
+		store_relaxed(&queue->silent_since, 0);
+	if (refusal && (error == -ENOMEM || error == -EDQUOT))
+		*refusal = (struct refusal){ key, queue->requests, error, *failure };
+}

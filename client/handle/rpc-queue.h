@@ -1,0 +1,42 @@
+/* The threads that wait for a handle's connection, and what the answers to one thread tell those
+ * behind it. client/connection/queue.c has the operations. */
+#pragma once
+
+#include "base/failure.h"
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <sys/queue.h>
+
+enum {
+	QUEUE_REFUSALS = 64,
+};
+
+/* What decides whether a cache can grow. It has no padding, so that it can be compared as bytes. */
+struct growth_key {
+	uint64_t size;
+	uint64_t align;
+	uint32_t cache;
+	uint32_t serial;
+	uint32_t arena;
+	uint32_t this_arena;
+};
+
+struct refusal {
+	struct growth_key key;
+	uint64_t request; /* the number of the one that was refused */
+	int error;
+	struct failure failure;
+};
+
+/* An empty queue is all zeros. */
+struct rpc_queue {
+	pthread_mutex_t mutex; /* for the next three, and never held during a wait */
+	TAILQ_HEAD(, queue_place) places;
+	uint32_t length;
+	bool is_taken;
+	/* Only the thread whose turn it is writes the rest. */
+	int64_t silent_since; /* 0 unless the daemon owes an answer */
+	uint64_t requests;
+	struct refusal refusals[QUEUE_REFUSALS];
+};
