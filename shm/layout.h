@@ -217,8 +217,7 @@ struct shm_client {
 	uint32_t spare[7];
 	uint64_t receipt; /* for its last request to publish */
 	/* The rest is the client's to write. */
-	uint32_t publisher; /* a lock: `owner` while a thread is publishing */
-	uint32_t spare_of_client;
+	uint32_t spare_of_client[2];
 	uint32_t disconnected; /* it ended by slub_disconnect(), so it has no read in flight */
 	uint32_t opening;      /* progress:16 | threads:16, for slub_object_open() (name.c) */
 	uint32_t hold_levels;  /* of its table (hold.h) */

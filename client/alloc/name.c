@@ -33,29 +33,6 @@ int name_prepare(const slub_heap *heap, const char *name, ProtobufCBinaryData *b
 	return name_check_object(name, bytes->len, &failure) ? error_copy(-EINVAL, &failure) : 0;
 }
 
-/* A process has one receipt, so its threads take turns. The lock contains the owner's number, so a
- * lock left behind by the slot's previous client counts as free. */
-static int publishing_lock(slub_heap *heap, struct timeout *timeout)
-{
-	uint32_t *lock = &heap_client(heap)->publisher;
-	uint32_t owner = heap->process.owner;
-
-	while (exchange(lock, owner) == owner) {
-		uint64_t receipt = load_relaxed(&heap_client(heap)->receipt);
-
-		if (!timeout->waits)
-			return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
-		if (!timeout->left)
-			return error_note(-ETIMEDOUT,
-					  "slubd did not answer another thread in time");
-		timeout_sleep(timeout, lock, owner, INT64_MAX);
-		/* The lock is not fair, so the timeout restarts while other threads get answers. */
-		if (load_relaxed(&heap_client(heap)->receipt) != receipt)
-			timeout->left = timeout->whole;
-	}
-	return 0;
-}
-
 /* Withdraws the request, so that the daemon cannot commit it. Returns the word as it was. */
 static uint64_t naming_withdraw(slub_heap *heap, const struct shm_object *object)
 {
@@ -118,14 +95,14 @@ int slub_publish(slub_heap *heap, const char *name, void *object)
 
 	struct timeout timeout = timeout_for_call(heap, 0);
 
-	error = publishing_lock(heap, &timeout);
+	/* A process has one receipt, so its threads take turns. */
+	error = queue_enter(&heap->process.publishers, &heap->process.answers, &timeout);
 	if (error)
 		return error;
 	do
 		error = publish_once(heap, request, object, &timeout);
 	while (error == -EINTR && timeout.left > 0);
-	store_ordered(&heap_client(heap)->publisher, 0);
-	futex_wake(&heap_client(heap)->publisher, 1);
+	queue_leave(&heap->process.publishers);
 	if (error == -EINTR)
 		return error_note(-ETIMEDOUT,
 				  "other calls kept changing the object until the timeout, "

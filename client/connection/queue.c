@@ -9,13 +9,13 @@ struct queue_place {
 	uint32_t has_turn; /* a futex */
 };
 
-static void place_remove(struct rpc_queue *queue, struct queue_place *place)
+static void place_remove(struct queue *queue, struct queue_place *place)
 {
 	TAILQ_REMOVE(&queue->places, place, link);
 	store_relaxed(&queue->length, queue->length - 1);
 }
 
-void queue_leave(struct rpc_queue *queue)
+void queue_leave(struct queue *queue)
 {
 	pthread_mutex_lock(&queue->mutex);
 
@@ -32,8 +32,8 @@ void queue_leave(struct rpc_queue *queue)
 		futex_wake(&next->has_turn, 1);
 }
 
-/* Returns false if the connection was free, and is now the caller's. */
-static bool queue_join(struct rpc_queue *queue, struct queue_place *place)
+/* Returns false if the queue was free, and it is now the caller's turn. */
+static bool queue_join(struct queue *queue, struct queue_place *place)
 {
 	pthread_mutex_lock(&queue->mutex);
 
@@ -50,7 +50,7 @@ static bool queue_join(struct rpc_queue *queue, struct queue_place *place)
 	return must_wait;
 }
 
-static void queue_give_up(struct rpc_queue *queue, struct queue_place *place)
+static void queue_give_up(struct queue *queue, struct queue_place *place)
 {
 	pthread_mutex_lock(&queue->mutex);
 
@@ -63,30 +63,36 @@ static void queue_give_up(struct rpc_queue *queue, struct queue_place *place)
 		queue_leave(queue);
 }
 
-int queue_enter(struct rpc_queue *queue, struct timeout *timeout)
+static int queue_refuse(const struct timeout *timeout, int error)
+{
+	if (!timeout->waits)
+		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
+	if (error == -EINTR)
+		return error_note(error, "a signal ended the wait for slubd");
+	return error_note(-ETIMEDOUT, "slubd did not answer another thread in time");
+}
+
+int queue_enter(struct queue *queue, const struct answers *answers, struct timeout *timeout)
 {
 	struct queue_place place = { 0 };
 
 	if (!queue_join(queue, &place))
 		return 0;
 	for (bool has_turn = false; !has_turn;) {
-		int error = timeout_sleep_in_queue(timeout, queue, &place.has_turn);
+		int error = timeout_sleep_in_queue(timeout, queue, answers, &place.has_turn);
 
 		/* The turn is read first, so that the last check sees every earlier answer. */
 		has_turn = load_acquire(&place.has_turn);
 		if (error || (timeout->is_done && timeout->is_done(timeout->context))) {
 			queue_give_up(queue, &place);
-			return error == -EINTR
-				       ? error_note(error, "a signal ended the wait for slubd")
-				       : error_note(-ETIMEDOUT,
-						    "slubd did not answer another thread in time");
+			return queue_refuse(timeout, error);
 		}
 	}
 	return 0;
 }
 
 /* Returns the only entry that could have a refusal of the request, or NULL if it is no growth. */
-static struct refusal *refusal_find(struct rpc_queue *queue, const Slubd__Request *request,
+static struct refusal *refusal_find(struct answers *answers, const Slubd__Request *request,
 				    struct growth_key *key)
 {
 	if (request->body_case != SLUBD__REQUEST__BODY_GROW)
@@ -97,14 +103,14 @@ static struct refusal *refusal_find(struct rpc_queue *queue, const Slubd__Reques
 
 	*key = (struct growth_key){ grow->size,		 grow->align, grow->cache->index,
 				    grow->cache->serial, grow->arena, !!grow->this_arena };
-	return &queue->refusals[(is_large ? mix64(key->size) : key->cache) % QUEUE_REFUSALS];
+	return &answers->refusals[(is_large ? mix64(key->size) : key->cache) % KEPT_REFUSALS];
 }
 
-int queue_recall(struct rpc_queue *queue, const Slubd__Request *request, uint64_t earlier,
-		 struct failure *failure)
+int answers_recall(struct answers *answers, const Slubd__Request *request, uint64_t earlier,
+		   struct failure *failure)
 {
 	struct growth_key key;
-	const struct refusal *refusal = refusal_find(queue, request, &key);
+	const struct refusal *refusal = refusal_find(answers, request, &key);
 
 	if (!refusal || refusal->request <= earlier || memcmp(&refusal->key, &key, sizeof(key)))
 		return 0;
@@ -112,21 +118,21 @@ int queue_recall(struct rpc_queue *queue, const Slubd__Request *request, uint64_
 	return refusal->error;
 }
 
-void queue_note_request(struct rpc_queue *queue)
+void answers_note_request(struct answers *answers)
 {
-	store_ordered(&queue->requests, queue->requests + 1);
-	if (!queue->silent_since)
-		store_relaxed(&queue->silent_since, clock_now());
+	store_ordered(&answers->requests, answers->requests + 1);
+	if (!answers->silent_since)
+		store_relaxed(&answers->silent_since, clock_now());
 }
 
-void queue_note_outcome(struct rpc_queue *queue, const Slubd__Request *request, int error,
-			const struct failure *failure)
+void answers_note_outcome(struct answers *answers, const Slubd__Request *request, int error,
+			  const struct failure *failure)
 {
 	struct growth_key key;
-	struct refusal *refusal = refusal_find(queue, request, &key);
+	struct refusal *refusal = refusal_find(answers, request, &key);
 
 	if (error != -ETIMEDOUT && error != -EINTR)
-		store_relaxed(&queue->silent_since, 0);
+		store_relaxed(&answers->silent_since, 0);
 	if (refusal && (error == -ENOMEM || error == -EDQUOT))
-		*refusal = (struct refusal){ key, queue->requests, error, *failure };
+		*refusal = (struct refusal){ key, answers->requests, error, *failure };
 }

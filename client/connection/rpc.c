@@ -11,7 +11,7 @@
 #include <sys/socket.h>
 
 #define FIRST_PAUSE (250 * MICROSECOND)
-#define LONGEST_PAUSE (50 * MILLISECOND)
+#define USUAL_PAUSE (50 * MILLISECOND)
 
 static void connection_close(struct slub_heap *heap)
 {
@@ -292,7 +292,9 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 {
 	struct failure obstacle = { "" }; /* why the daemon refuses every Hello for now */
 
-	for (int64_t pause = FIRST_PAUSE;; pause = MIN(2 * pause, LONGEST_PAUSE)) {
+	/* A long wait may be behind a crowd, whose tries must leave the daemon some CPU. */
+	for (int64_t pause = FIRST_PAUSE;;
+	     pause = MIN(2 * pause, MAX(USUAL_PAUSE, exchange->timeout->waited / 4))) {
 		int error = rpc_try(heap, exchange);
 
 		if (!error)
@@ -314,15 +316,15 @@ static int rpc_persist(struct slub_heap *heap, struct exchange *exchange)
 
 static int rpc_take_turn(struct slub_heap *heap, struct exchange *exchange)
 {
-	struct rpc_queue *queue = &heap->process.queue;
+	struct answers *answers = &heap->process.answers;
 
-	queue_note_request(queue);
-	exchange->timeout->silent_since = &queue->silent_since;
+	answers_note_request(answers);
+	exchange->timeout->silent_since = &answers->silent_since;
 
 	int error = rpc_persist(heap, exchange);
 
 	exchange->timeout->silent_since = NULL;
-	queue_note_outcome(queue, exchange->request, error, &exchange->failure);
+	answers_note_outcome(answers, exchange->request, error, &exchange->failure);
 	return error;
 }
 
@@ -341,16 +343,16 @@ int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply
 	if (!exchange.timeout->waits)
 		return error_note(-EAGAIN, "the call needs slubd, and may not wait for it");
 
-	uint64_t earlier = load_ordered(&process->queue.requests);
-	int error = queue_enter(&process->queue, exchange.timeout);
+	uint64_t earlier = load_ordered(&process->answers.requests);
+	int error = queue_enter(&process->callers, &process->answers, exchange.timeout);
 
 	if (error)
 		return error;
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	if (!exchange.attaches || !process->holder)
-		error = queue_recall(&process->queue, request, earlier, &exchange.failure)
+		error = answers_recall(&process->answers, request, earlier, &exchange.failure)
 				?: rpc_take_turn(heap, &exchange);
-	queue_leave(&process->queue);
+	queue_leave(&process->callers);
 	pthread_setcancelstate(cancel_state, NULL);
 	*reply = exchange.reply;
 	return error ? error_copy(error, &exchange.failure) : 0;

@@ -16,12 +16,15 @@ struct timeout {
 	bool waits;
 	bool interruptible;	  /* a caught signal ends the wait with -EINTR */
 	const uint32_t *progress; /* the daemon's counter, or NULL to ignore progress */
+	const char *socket_path;  /* stands in for that counter until the heap is mapped */
+	int64_t touched_at;	  /* the time that its file last had, or 0 */
+	int64_t waited;		  /* in vain, so far */
 	int64_t whole;		  /* progress resets `left` to this */
 	int64_t grace;		  /* `left` rises to this when the first request is sent */
 	/* If set, this is polled during a wait, and true ends the wait as a timeout would. */
 	bool (*is_done)(void *context);
 	void *context;
-	int64_t *silent_since; /* the queue's, which progress renews; NULL outside a turn */
+	int64_t *silent_since; /* progress renews this; NULL outside a turn on the connection */
 };
 
 /* Returns the handle's timeout, or none if `flags` has SLUB_NOWAIT. */
@@ -37,7 +40,8 @@ void timeout_note_request(struct timeout *timeout);
 int timeout_sleep(struct timeout *timeout, uint32_t *futex, uint32_t value, int64_t most);
 
 /* The same for a thread in the queue, while `*futex` is 0. It does not call `is_done`. */
-int timeout_sleep_in_queue(struct timeout *timeout, const struct rpc_queue *queue, uint32_t *futex);
+int timeout_sleep_in_queue(struct timeout *timeout, const struct queue *queue,
+			   const struct answers *answers, uint32_t *futex);
 
 struct slice {
 	int64_t start;
@@ -50,20 +54,20 @@ struct slice slice_begin(const struct timeout *timeout, int64_t most);
 /* Counts the slice, and returns whether to wait on. `in_vain` says that nothing came. */
 bool slice_end(struct timeout *timeout, struct slice slice, bool in_vain);
 
-/* Waits for the caller's turn on the connection (queue.c). A thread that had to wait calls
+/* Waits for the caller's turn (queue.c). A thread that had to wait calls
  * `is_done` before it takes its turn. queue_leave() ends the turn. */
-int queue_enter(struct rpc_queue *queue, struct timeout *timeout);
-void queue_leave(struct rpc_queue *queue);
+int queue_enter(struct queue *queue, const struct answers *answers, struct timeout *timeout);
+void queue_leave(struct queue *queue);
 
-/* The thread whose turn it is calls these before and after its request. */
-void queue_note_request(struct rpc_queue *queue);
-void queue_note_outcome(struct rpc_queue *queue, const Slubd__Request *request, int error,
-			const struct failure *failure);
+/* The thread whose turn it is on the connection calls these before and after its request. */
+void answers_note_request(struct answers *answers);
+void answers_note_outcome(struct answers *answers, const Slubd__Request *request, int error,
+			  const struct failure *failure);
 /* Returns the error of an equal request for growth that was sent after the first `earlier`
  * requests, or 0. If those are all that preceded the caller's call, the refusal holds for it too.
  */
-int queue_recall(struct rpc_queue *queue, const Slubd__Request *request, uint64_t earlier,
-		 struct failure *failure);
+int answers_recall(struct answers *answers, const Slubd__Request *request, uint64_t earlier,
+		   struct failure *failure);
 
 /* A pointer to a protobuf message, which lasts until the end of the block. The remaining arguments
  * are designated initializers. */

@@ -3,8 +3,11 @@
  * daemon shows progress, so it bounds the daemon's silence and not its work. */
 #include "client/connection/rpc.h"
 
-#define SLICE (100 * MILLISECOND) /* the most that a stop of this process takes from a timeout */
+#include <sys/stat.h>
+
+#define SLICE (100 * MILLISECOND) /* the first one, unless the wait polls */
 #define POLLING_SLICE (10 * MILLISECOND)
+#define LONGEST_SLICE SECOND
 #define ENDLESS (INT64_MAX / 2)
 /* A forked child that polls a channel should find the message that is there, if the daemon runs. */
 #define IDENTITY_GRACE (250 * MILLISECOND)
@@ -23,6 +26,7 @@ struct timeout timeout_for_call(const struct slub_heap *heap, unsigned flags)
 		.whole = timeout_length(timeout_ms),
 		.waits = timeout_ms != 0,
 		.progress = heap->view.header ? &heap->view.header->progress : NULL,
+		.socket_path = heap->view.header ? NULL : heap->address.sun_path,
 	};
 }
 
@@ -42,24 +46,57 @@ void timeout_note_request(struct timeout *timeout)
 	timeout->grace = 0;
 }
 
+/* Slices lengthen with the wait, and with the number of threads that wait, or a crowd would starve
+ * the daemon of CPU. A stop of this process may cost a whole slice, so they stay well below the
+ * timeout. */
+static int64_t slice_length(const struct timeout *timeout, uint32_t crowd)
+{
+	int64_t length = MAX(timeout->waited / 2, crowd * POLLING_SLICE);
+
+	return MIN(MAX(length, timeout->is_done ? POLLING_SLICE : SLICE),
+		   MAX(MIN(timeout->whole / 8, LONGEST_SLICE), SLICE));
+}
+
 struct slice slice_begin(const struct timeout *timeout, int64_t most)
 {
 	return (struct slice){
 		.start = clock_now(),
-		.length = MIN(MIN(timeout->left, most), timeout->is_done ? POLLING_SLICE : SLICE),
+		.length = MIN(MIN(timeout->left, most), slice_length(timeout, 0)),
 		.progress = timeout->progress ? load_relaxed(timeout->progress) : 0,
 	};
 }
 
+/* Counts the time since `start`, but not what a stop of this process has added to a slice. */
+static void timeout_spend(struct timeout *timeout, int64_t start, int64_t length)
+{
+	timeout->left = MAX(timeout->left - MIN(clock_now() - start, MAX(length, SLICE)), 0);
+}
+
+/* A process that has not mapped the heap yet goes by the socket's file, which the daemon touches
+ * while it works through a crowd of connections. */
+static bool daemon_has_progressed(struct timeout *timeout, struct slice slice)
+{
+	int64_t earlier = timeout->touched_at;
+	struct stat status;
+
+	if (timeout->progress)
+		return load_relaxed(timeout->progress) != slice.progress;
+	if (!timeout->socket_path || stat(timeout->socket_path, &status) < 0)
+		return false;
+	timeout->touched_at = status.st_mtim.tv_sec * SECOND + status.st_mtim.tv_nsec;
+	return earlier && timeout->touched_at != earlier;
+}
+
 bool slice_end(struct timeout *timeout, struct slice slice, bool in_vain)
 {
-	if (in_vain && timeout->progress && load_relaxed(timeout->progress) != slice.progress) {
+	if (in_vain && daemon_has_progressed(timeout, slice)) {
 		timeout->left = timeout->whole;
 		if (timeout->silent_since)
 			store_relaxed(timeout->silent_since, clock_now());
 	} else {
-		timeout->left = MAX(timeout->left - MIN(clock_now() - slice.start, SLICE), 0);
+		timeout_spend(timeout, slice.start, slice.length);
 	}
+	timeout->waited += in_vain ? slice.length : 0;
 	if (in_vain && timeout->left && timeout->is_done && timeout->is_done(timeout->context))
 		timeout->left = 0;
 	return in_vain && timeout->left;
@@ -74,26 +111,23 @@ int timeout_sleep(struct timeout *timeout, uint32_t *futex, uint32_t value, int6
 	return slice_end(timeout, slice, true) ? 0 : -ETIMEDOUT;
 }
 
-/* A thread in the queue counts only the time since the daemon last answered, or showed progress to,
- * a thread ahead of it. Slices lengthen with the queue, so that a crowd does not spend the CPU on
- * waking. They stay within a quarter of the timeout, since a stop of this process may cost one. */
-int timeout_sleep_in_queue(struct timeout *timeout, const struct rpc_queue *queue, uint32_t *futex)
+/* A thread in a queue counts only the time since the daemon last answered, or showed progress to,
+ * a thread ahead of it. */
+int timeout_sleep_in_queue(struct timeout *timeout, const struct queue *queue,
+			   const struct answers *answers, uint32_t *futex)
 {
-	int64_t shortest = timeout->is_done ? POLLING_SLICE : SLICE;
-	int64_t slice = MIN(MAX(load_relaxed(&queue->length) * POLLING_SLICE, shortest),
-			    MAX(timeout->whole / 4, SLICE));
+	int64_t length = MIN(slice_length(timeout, load_relaxed(&queue->length)), timeout->left);
 	int64_t start = clock_now();
 
-	if (futex_wait(futex, 0, MIN(slice, timeout->left)) && timeout->interruptible)
+	if (futex_wait(futex, 0, length) && timeout->interruptible)
 		return -EINTR;
 
-	int64_t since = load_relaxed(&queue->silent_since);
-	int64_t now = clock_now();
+	int64_t since = load_relaxed(&answers->silent_since);
 
 	if (timeout->whole && (!since || since > start)) {
 		timeout->left = timeout->whole;
-		start = since ?: now;
+		start = since ?: clock_now();
 	}
-	timeout->left = MAX(timeout->left - MIN(now - start, MAX(slice, SLICE)), 0);
+	timeout_spend(timeout, start, length);
 	return timeout->left ? 0 : -ETIMEDOUT;
 }

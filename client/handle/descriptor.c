@@ -26,7 +26,7 @@ static uint32_t guard_lock;
 static uint32_t forks_under_way;
 static pthread_t last_forker;
 
-static bool lock_take(uint64_t pauses)
+static bool lock_take(uint64_t pauses, int64_t pause)
 {
 	for (uint32_t self = (uint32_t)getpid();; pauses--) {
 		uint32_t seen = load_ordered(&guard_lock);
@@ -35,18 +35,24 @@ static bool lock_take(uint64_t pauses)
 			return true;
 		if (!pauses)
 			return false;
-		futex_wait(&guard_lock, self, PAUSE);
+		futex_wait(&guard_lock, self, pause);
 	}
+}
+
+static void lock_drop(void)
+{
+	store_ordered(&guard_lock, 0);
+	futex_wake(&guard_lock, 1);
 }
 
 static void fork_prepare(void)
 {
-	bool locked = lock_take(PAUSES_FOR_GUARD);
+	bool locked = lock_take(PAUSES_FOR_GUARD, PAUSE);
 
 	__atomic_add_fetch(&forks_under_way, 1, __ATOMIC_SEQ_CST);
 	store_relaxed(&last_forker, pthread_self());
 	if (locked)
-		store_ordered(&guard_lock, 0);
+		lock_drop();
 }
 
 static void fork_finish_in_parent(void)
@@ -89,7 +95,7 @@ struct fd_guard fd_guard_enter(void)
 	/* The guard must not wait for a fork whose own handler has called the library. */
 	guard.in_fork = load_relaxed(&last_forker) == pthread_self();
 	__atomic_sub_fetch(&forks_under_way, guard.in_fork, __ATOMIC_SEQ_CST);
-	lock_take(UINT64_MAX);
+	lock_take(UINT64_MAX, SECOND);
 	forks_await();
 	guard.filled = stdio_fill();
 	return guard;
@@ -99,7 +105,7 @@ void fd_guard_leave(const struct fd_guard *guard)
 {
 	stdio_unfill(guard->filled);
 	__atomic_add_fetch(&forks_under_way, guard->in_fork, __ATOMIC_SEQ_CST);
-	store_ordered(&guard_lock, 0);
+	lock_drop();
 	pthread_sigmask(SIG_SETMASK, &guard->signals, NULL);
 	pthread_setcancelstate(guard->cancel_state, NULL);
 }

@@ -81,7 +81,9 @@ struct heap_process {
 	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
 	struct stock stocks[MAX_STOCKS];
 	uint64_t holds[SHM_HOLD_ENTRIES]; /* the private half of each entry (hold-table.c) */
-	struct rpc_queue queue __attribute__((aligned(SHM_LINE_SIZE)));
+	struct queue callers __attribute__((aligned(SHM_LINE_SIZE)));
+	struct queue publishers;
+	struct answers answers;
 };
 
 /* A process's open caches, or its open channels (handle.c). */

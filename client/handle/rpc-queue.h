@@ -9,7 +9,7 @@
 #include <sys/queue.h>
 
 enum {
-	QUEUE_REFUSALS = 64,
+	KEPT_REFUSALS = 64,
 };
 
 /* What decides whether a cache can grow. It has no padding, so that it can be compared as bytes. */
@@ -29,14 +29,17 @@ struct refusal {
 	struct failure failure;
 };
 
-/* An empty queue is all zeros. */
-struct rpc_queue {
-	pthread_mutex_t mutex; /* for the next three, and never held during a wait */
+/* A fair lock whose waits have timeouts. A free one is all zeros. */
+struct queue {
+	pthread_mutex_t mutex; /* for the rest, and never held during a wait */
 	TAILQ_HEAD(, queue_place) places;
 	uint32_t length;
 	bool is_taken;
-	/* Only the thread whose turn it is writes the rest. */
+};
+
+/* Only the thread whose turn it is on the connection writes these. */
+struct answers {
 	int64_t silent_since; /* 0 unless the daemon owes an answer */
 	uint64_t requests;
-	struct refusal refusals[QUEUE_REFUSALS];
+	struct refusal refusals[KEPT_REFUSALS];
 };

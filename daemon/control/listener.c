@@ -3,15 +3,19 @@
 #include "base/clock.h"
 #include "daemon/control/peer.h"
 #include "daemon/control/socket-file.h"
+#include "daemon/heap/heap.h"
 #include "daemon/util/log.h"
 #include "daemon/util/thread.h"
 
 #include <errno.h>
 #include <event2/event.h>
+#include <fcntl.h>
 #include <grp.h>
 #include <pwd.h>
 #include <stdio.h>
 #include <sys/eventfd.h>
+#include <sys/stat.h>
+#include <sys/un.h>
 
 #define BACK_OFF (50 * MILLISECOND)
 
@@ -144,12 +148,24 @@ static int listener_shed(struct listener *listener, int error)
 	return MIN(fd, 0);
 }
 
-/* The kernel drops a descriptor that it has no number for, so the spare one makes room first. */
-static void on_knock(evutil_socket_t door, short what, void *context)
+/* Connections have queued up, so more may be waiting, and must not take the daemon for silent.
+ * Those that have not mapped the heap watch the time of the socket's file. */
+static void listener_note_crowd(const struct listener *listener)
 {
-	struct listener *listener = context;
+	struct sockaddr_un address = { 0 };
 
-	(void)door, (void)what;
+	if (heap_obstacle(listener->peers.heap))
+		return;
+	heap_note_progress(listener->peers.heap);
+	if (getsockname(listener->socket, (struct sockaddr *)&address,
+			&(socklen_t){ sizeof(address) - 1 }) == 0)
+		utimensat(AT_FDCWD, address.sun_path, NULL, AT_SYMLINK_NOFOLLOW);
+}
+
+/* The kernel drops a descriptor that it has no number for, so the spare one makes room first.
+ * Returns whether there was a connection. */
+static bool listener_open_door(struct listener *listener)
+{
 	fd_closep(&listener->spare_fd);
 
 	int fd = door_accept(listener->door);
@@ -160,6 +176,18 @@ static void on_knock(evutil_socket_t door, short what, void *context)
 	else if (fd >= 0)
 		listener_admit(listener, fd, true);
 	listener_keep_spare(listener);
+	return fd >= 0;
+}
+
+static void on_knock(evutil_socket_t door, short what, void *listener)
+{
+	int count = 0;
+
+	(void)door, (void)what;
+	while (count < ACCEPT_BATCH && listener_open_door(listener))
+		count++;
+	if (count > 1)
+		listener_note_crowd(listener);
 }
 
 /* The connection stays in the backlog and the socket readable, so trying at once would spin. */
@@ -179,16 +207,19 @@ static void on_acceptable(evutil_socket_t socket, short what, void *context)
 {
 	struct listener *listener = context;
 	int result = 0;
+	int count = 0;
 
 	(void)socket, (void)what;
 	listener_keep_spare(listener);
-	for (int count = 0; count < ACCEPT_BATCH && result >= 0; count++) {
+	for (; count < ACCEPT_BATCH && result >= 0; count++) {
 		result = listener_accept(listener);
 		if (result >= 0)
 			listener_admit(listener, result, false);
 		else if (result == -EMFILE || result == -ENFILE)
 			result = listener_shed(listener, result);
 	}
+	if (count == ACCEPT_BATCH)
+		listener_note_crowd(listener);
 	if (result < 0 && result != -EAGAIN && result != -ECONNABORTED)
 		listener_back_off(listener, result);
 }

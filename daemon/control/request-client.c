@@ -125,6 +125,8 @@ int handle_attach(struct requester *requester, const Slubd__Request *request,
 
 static int answer_grown(struct requester *requester, struct request_job *job)
 {
+	/* Many clients may be waiting their turn to grow. */
+	heap_note_progress(requester->heap);
 	answer_pack(&requester->answer,
 		    REPLY_WITH(GROWN, grown, grown, .arena = job->work.grow.granted_arena,
 			       .slab = job->work.grow.granted_slab));

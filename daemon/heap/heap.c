@@ -245,6 +245,11 @@ uint64_t heap_id(const struct heap *heap)
 	return heap->storage.constants->format.heap_id;
 }
 
+void heap_note_progress(const struct heap *heap)
+{
+	view_note_progress(&heap->storage.view);
+}
+
 size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENAS])
 {
 	fds[0] = heap->storage.files.shared_control;

@@ -36,6 +36,9 @@ struct held *heap_held(struct heap *heap);
 
 uint64_t heap_id(const struct heap *heap);
 
+/* Restarts the timeouts of the clients that wait for the daemon. */
+void heap_note_progress(const struct heap *heap);
+
 /* Describes the heap for the start-up log: its size, the kind of pages that it got, and whether it
  * was recovered. */
 struct line heap_describe(const struct heap *heap);
