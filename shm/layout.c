@@ -56,8 +56,8 @@ struct shm_spare layout_spare(const struct shm_format *format)
 
 	spare.programs = region_append(
 		&end, (struct shape){ sizeof(struct shm_program), SHM_MAX_PROGRAMS + 1 });
-	spare.inboxes =
-		region_append(&end, (struct shape){ sizeof(struct shm_inbox), SHM_MAX_CLIENTS });
+	spare.ready_sets = region_append(
+		&end, (struct shape){ sizeof(struct shm_ready_set), SHM_MAX_CLIENTS });
 	spare.footprints = region_append(
 		&end, (struct shape){ round_up(footprint, SHM_PAGE_SIZE), SHM_MAX_CLIENTS + 1 });
 	return spare;

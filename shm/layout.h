@@ -278,13 +278,13 @@ struct shm_channel {
 SHM_PIN(sizeof(struct shm_channel) == 384);
 
 /* Where the thread behind a client's descriptors of channels sleeps (wake.h). */
-struct shm_inbox {
+struct shm_ready_set {
 	uint32_t event_count;
-	uint32_t forward; /* 1 more than the slot whose inbox serves this client, or 0 for none */
+	uint32_t forward; /* 1 more than the slot whose set serves this client, or 0 for none */
 	uint32_t spare[14];
 	uint64_t channels[SHM_MAX_CHANNELS / 64]; /* those that the thread must look at */
 };
-SHM_PIN(sizeof(struct shm_inbox) == 576);
+SHM_PIN(sizeof(struct shm_ready_set) == 576);
 
 struct shm_slot {
 	uint64_t ref;	/* 0 ends the stream */
@@ -371,8 +371,8 @@ enum {
 
 /* The tables that lie in SHM_REGION_SPARE. */
 struct shm_spare {
-	struct shm_region programs; /* struct shm_program, by tag */
-	struct shm_region inboxes;  /* struct shm_inbox, for each client */
+	struct shm_region programs;   /* struct shm_program, by tag */
+	struct shm_region ready_sets; /* struct shm_ready_set, for each client */
 	struct shm_region
 		footprints; /* struct shm_footprint: that of the strays, then each client's */
 };

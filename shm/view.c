@@ -116,7 +116,7 @@ static void view_find_regions(struct shm_view *view, const struct shm_format *fo
 	view->rings = control + regions[SHM_REGION_RINGS].offset;
 	view->cpus = control + regions[SHM_REGION_CPUS].offset;
 	view->programs = (void *)(control + spare.programs.offset);
-	view->inboxes = (void *)(control + spare.inboxes.offset);
+	view->ready_sets = (void *)(control + spare.ready_sets.offset);
 	view->footprints = control + spare.footprints.offset;
 	view->footprint_stride = (uint32_t)spare.footprints.stride;
 	view->limits = &view->header->limits;

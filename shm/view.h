@@ -23,7 +23,7 @@ struct shm_view {
 	struct shm_debug *debug;
 	struct shm_holds *holds;
 	struct shm_channel *channels;
-	struct shm_inbox *inboxes;
+	struct shm_ready_set *ready_sets;
 	char *rings;
 	struct shm_program *programs;
 	char *footprints;

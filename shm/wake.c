@@ -9,17 +9,17 @@ static bool watchers_mark(const struct shm_view *view, uint32_t channel, uint32_
 	bool woke = false;
 
 	for (uint32_t slot = bit; slot < clients; slot += SHM_WATCHER_BITS) {
-		uint32_t forward = load_ordered(&view->inboxes[slot].forward);
+		uint32_t forward = load_ordered(&view->ready_sets[slot].forward);
 
-		/* The limit is read again, since the inbox may be a newer client's. */
+		/* The limit is read again, since the ready set may be a newer client's. */
 		if (!forward || forward > load_acquire(&view->limits->clients) ||
 		    !bitmap_test_atomic(view->clients[slot].open_channels, channel))
 			continue;
 
-		struct shm_inbox *inbox = &view->inboxes[forward - 1];
+		struct shm_ready_set *ready_set = &view->ready_sets[forward - 1];
 
-		bitmap_set_atomic(inbox->channels, channel);
-		woke |= event_count_notify(&inbox->event_count);
+		bitmap_set_atomic(ready_set->channels, channel);
+		woke |= event_count_notify(&ready_set->event_count);
 	}
 	return woke;
 }

@@ -11,11 +11,11 @@
  * Relaying:  A thread that has slept arms the count again and then looks for work, whatever became
  *            of its own call. If it has to sleep again there was none. If it leaves and work
  *            remains, it wakes the next.
- * Watchers:  A thread can sleep on only one futex, so a watcher sleeps on its inbox. It sets its
- *            client's bit in the channel's `watchers` before it arms the count. A waker that finds
- *            no sleeper clears these bits one by one, and marks the channel in the inboxes of
- *            their clients that have it open, until it has woken a watcher. A watcher takes no
- *            message, and relays for each channel that it finds marked.
+ * Watchers:  A thread can sleep on only one futex, so a watcher sleeps on its client's ready set.
+ *            It sets that client's bit in the channel's `watchers` before it arms the count. A
+ *            waker that finds no sleeper clears these bits one by one, and marks the channel in the
+ *            ready sets of their clients that have it open, until it has woken a watcher. A watcher
+ *            takes no message, and relays for each channel that it finds marked.
  * Ending:    Shutting down and destroying change both counts, armed or not, and wake everyone.
  * Order:     All accesses are sequentially consistent. Work is made before the count is read, and
  *            the count is armed before work is looked for, so one side sees the other.
@@ -36,6 +36,6 @@ void wake_receiver(const struct shm_view *view, struct shm_channel *channel);
 
 void wake_all(const struct shm_view *view, struct shm_channel *channel);
 
-/* Asks for the channel's next message to reach the inbox that serves the client in `slot`. The
- * caller then looks for a message. */
+/* Asks for the channel's next message to reach the ready set that serves the client in `slot`.
+ * The caller then looks for a message. */
 void wake_subscribe(struct shm_channel *channel, uint32_t slot);

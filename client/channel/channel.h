@@ -65,7 +65,7 @@ void share_count_down(struct slub_heap *heap, uint64_t ref);
 /* Makes the channel's descriptor unreadable again, after a receiver has left the channel empty. */
 void channel_watch_rearm(struct slub_channel *channel);
 void channel_watch_stop(struct slub_channel *channel);
-/* Stops the watches of all the handle's channels, and all use of its inbox. */
+/* Stops the watches of all the handle's channels, and all use of its ready set. */
 void channel_watches_stop(struct slub_heap *heap);
 
 /* Passes on a wake-up that this thread may have got (shm/wake.h). */

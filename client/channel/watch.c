@@ -7,7 +7,7 @@
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 
-/* Without futex_waitv, the watcher sleeps on one heap's inbox and polls the others this often. */
+/* Without futex_waitv, the watcher sleeps on one ready set and polls the others this often. */
 #define POLL_INTERVAL (4 * MILLISECOND)
 
 struct channel_watch {
@@ -22,7 +22,7 @@ struct channel_watch {
 /* The watches on one heap, through any of its handles. */
 struct watched_heap {
 	struct watched_heap *next;
-	struct slub_heap *host; /* the handle whose inbox serves them all */
+	struct slub_heap *host; /* the handle whose ready set serves them all */
 	uint32_t count;
 	struct channel_watch *watches[SHM_MAX_CHANNELS];
 };
@@ -31,7 +31,7 @@ struct watched_heap {
  * The thread runs while `heaps` is not empty. Changing the lists takes both mutexes. */
 struct watcher {
 	pthread_mutex_t changing;
-	pthread_mutex_t serving; /* the thread holds it also while it sleeps on an inbox */
+	pthread_mutex_t serving; /* the thread holds it also while it sleeps on a ready set */
 	pthread_cond_t resumed;
 	bool must_pause;
 	bool is_running;
@@ -47,9 +47,9 @@ static uint32_t heap_slot(const struct slub_heap *heap)
 	return heap->process.owner % SHM_MAX_CLIENTS;
 }
 
-static struct shm_inbox *heap_inbox(const struct slub_heap *heap)
+static struct shm_ready_set *heap_ready_set(const struct slub_heap *heap)
 {
-	return &heap->view.inboxes[heap_slot(heap)];
+	return &heap->view.ready_sets[heap_slot(heap)];
 }
 
 static struct channel_watch *own_watch(const struct slub_channel *channel)
@@ -125,10 +125,10 @@ static void slot_serve(const struct watched_heap *heap, uint32_t index)
 	wake_receiver(view, shared);
 }
 
-/* Serves the channels that are marked in the inbox, and returns whether there were any. */
-static bool inbox_serve(const struct watched_heap *heap)
+/* Serves the channels that are marked in the ready set, and returns whether there were any. */
+static bool ready_set_serve(const struct watched_heap *heap)
 {
-	uint64_t *marks = heap_inbox(heap->host)->channels;
+	uint64_t *marks = heap_ready_set(heap->host)->channels;
 	bool served = false;
 
 	for (uint32_t word = 0; word < SHM_MAX_CHANNELS / 64; word++) {
@@ -156,9 +156,9 @@ static void watches_scan(const struct watched_heap *heap)
 
 /* What only the watcher's thread uses. */
 struct round {
-	struct futex_expectation inboxes[FUTEX_MAX_WAITS];
+	struct futex_expectation ready_sets[FUTEX_MAX_WAITS];
 	uint32_t count;	 /* of heaps, which may be more */
-	uint32_t latest; /* the inbox that last had a mark */
+	uint32_t latest; /* the ready set that last had a mark */
 	int64_t scan_at;
 	bool must_poll;
 };
@@ -172,12 +172,12 @@ static void round_serve(struct round *round, const struct watched_heap *heaps)
 		round->scan_at = now + WAKE_LONGEST_SLEEP;
 	round->count = 0;
 	for (const struct watched_heap *heap = heaps; heap; heap = heap->next, round->count++) {
-		uint32_t *event_count = &heap_inbox(heap->host)->event_count;
+		uint32_t *event_count = &heap_ready_set(heap->host)->event_count;
 		uint32_t at = round->count % FUTEX_MAX_WAITS;
 
-		round->inboxes[at] =
+		round->ready_sets[at] =
 			(struct futex_expectation){ event_count, event_count_arm(event_count) };
-		if (inbox_serve(heap))
+		if (ready_set_serve(heap))
 			round->latest = at;
 		if (scans)
 			watches_scan(heap);
@@ -186,14 +186,15 @@ static void round_serve(struct round *round, const struct watched_heap *heaps)
 
 static void round_sleep(struct round *round)
 {
-	const struct futex_expectation *inbox = &round->inboxes[round->latest % round->count];
+	const struct futex_expectation *ready_set =
+		&round->ready_sets[round->latest % round->count];
 	int64_t nap = MAX(round->scan_at - clock_now(), 0);
 
 	if (round->count == 1 || round->count > FUTEX_MAX_WAITS || round->must_poll)
-		futex_wait(inbox->futex, inbox->value,
+		futex_wait(ready_set->futex, ready_set->value,
 			   round->count == 1 ? nap : MIN(nap, POLL_INTERVAL));
 	else
-		round->must_poll = !futex_wait_any(round->inboxes, round->count, round->scan_at);
+		round->must_poll = !futex_wait_any(round->ready_sets, round->count, round->scan_at);
 }
 
 static void *watcher_run(void *context)
@@ -213,14 +214,14 @@ static void *watcher_run(void *context)
 	return NULL;
 }
 
-/* Until watcher_resume(), the thread touches no watch and sleeps on no inbox. */
+/* Until watcher_resume(), the thread touches no watch and sleeps on no ready set. */
 static void watcher_pause(struct watcher *watcher)
 {
 	pthread_mutex_lock(&watcher->changing);
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &watcher->cancel_state);
 	store_ordered(&watcher->must_pause, true);
 	for (const struct watched_heap *heap = watcher->heaps; heap; heap = heap->next) {
-		uint32_t *event_count = &heap_inbox(heap->host)->event_count;
+		uint32_t *event_count = &heap_ready_set(heap->host)->event_count;
 
 		/* A sender may have disarmed the count, and died before it woke the thread. */
 		event_count_disarm(event_count);
@@ -293,9 +294,9 @@ static struct watched_heap **watcher_find(struct watcher *watcher, const struct 
 	return link;
 }
 
-static void inbox_forward(const struct slub_heap *handle, const struct slub_heap *host)
+static void ready_set_forward(const struct slub_heap *handle, const struct slub_heap *host)
 {
-	store_ordered(&heap_inbox(handle)->forward, heap_slot(host) + 1);
+	store_ordered(&heap_ready_set(handle)->forward, heap_slot(host) + 1);
 }
 
 static int refuse_memory(void)
@@ -320,12 +321,13 @@ static int watcher_add(struct watcher *watcher, struct channel_watch *watch)
 	watch->next = heap->watches[channel->handle.index];
 	heap->watches[channel->handle.index] = watch;
 	heap->count++;
-	inbox_forward(channel->heap, heap->host);
+	ready_set_forward(channel->heap, heap->host);
 	watch_update(watch, false);
 	return 0;
 }
 
-/* A wake-up may have reached the inbox since the thread last looked, so the last watch relays it.
+/* A wake-up may have reached the ready set since the thread last looked, so the last watch relays
+ * it.
  */
 static void watcher_remove(struct watcher *watcher, struct channel_watch *watch)
 {
@@ -339,20 +341,20 @@ static void watcher_remove(struct watcher *watcher, struct channel_watch *watch)
 	close(watch->fd);
 	if (--heap->count)
 		return;
-	inbox_serve(heap);
+	ready_set_serve(heap);
 	*link = heap->next;
 	free(heap);
 }
 
-/* Moves to the inbox of a handle that has a watch. A sender that still marks the old inbox has
- * queued its message by now, and its wake-up finds nobody asleep there. */
+/* Moves to the ready set of a handle that has a watch. A sender that still marks the old ready set
+ * has queued its message by now, and its wake-up finds nobody asleep there. */
 static void host_replace(struct watched_heap *heap)
 {
-	inbox_serve(heap);
+	ready_set_serve(heap);
 	WATCHES_FOREACH(watch, heap)
 		heap->host = watch->channel->heap;
 	WATCHES_FOREACH(watch, heap) {
-		inbox_forward(watch->channel->heap, heap->host);
+		ready_set_forward(watch->channel->heap, heap->host);
 		watch_update(watch, false);
 	}
 }
@@ -380,7 +382,7 @@ void channel_watches_stop(struct slub_heap *heap)
 
 	if (watched && watched->host == heap)
 		host_replace(watched);
-	store_ordered(&heap_inbox(heap)->forward, 0);
+	store_ordered(&heap_ready_set(heap)->forward, 0);
 	watcher_resume(the_watcher);
 }
 

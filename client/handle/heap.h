@@ -74,7 +74,7 @@ struct heap_process {
 	uint64_t injection_calls;
 	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */
-	bool has_watched;   /* its inbox may be in use (watch.c) */
+	bool has_watched;   /* its ready set may be in use (watch.c) */
 	enum connection_state connection;
 	pthread_mutex_t handles_mutex;
 	bool handles_counted;						/* (handle.c) */

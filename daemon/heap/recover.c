@@ -267,10 +267,10 @@ int heap_load(struct heap *heap, struct failure *failure)
 				    heap->storage.files.fds[FILE_CONTROL],
 				    &format->regions[region]);
 
-	struct shm_region inboxes = layout_spare(format).inboxes;
+	struct shm_region ready_sets = layout_spare(format).ready_sets;
 
-	metadata_table_init(&heap->storage.inboxes, &heap->storage.metadata,
-			    heap->storage.files.fds[FILE_CONTROL], &inboxes);
+	metadata_table_init(&heap->storage.ready_sets, &heap->storage.metadata,
+			    heap->storage.files.fds[FILE_CONTROL], &ready_sets);
 	errno = -arenas_load(heap);
 	if (errno)
 		return shortage_fail_start(failure, -errno, "the heap's arenas");

@@ -171,12 +171,20 @@ foreach configuration, faults : {
     'DISCARD_IGNORES_HELD:reader_keeps_object',
     'OPEN_TESTED_LAST:nothing_lost',
   ],
-  'channels/alarm': [
+  'channels/wake': [
     'SLEEPS_WITHOUT_LOOKING:nobody_oversleeps',
-    'WAKES_ONE:nobody_oversleeps',
     'WAKE_REUSES_VALUE:nobody_oversleeps',
-    'SHUTDOWN_FORGETS_SENDERS:nobody_oversleeps',
     'SLEEPS_FOR_EVER:nobody_oversleeps',
+    'NO_RELAY:nobody_oversleeps',
+    'RELAY_DOES_NOT_ARM:nobody_oversleeps',
+    'RELAY_LOOKS_FIRST:nobody_oversleeps',
+    'ONLY_TAKERS_RELAY:nobody_oversleeps',
+    'END_WAKES_ONE:nobody_oversleeps',
+    'END_NEEDS_ARMED_COUNT:nobody_oversleeps',
+    'WATCHER_KEEPS_WAKE_UP:nobody_oversleeps',
+    'ARMS_BEFORE_SUBSCRIBING:nobody_oversleeps',
+    'MARK_AFTER_WAKE:nobody_oversleeps',
+    'DEAD_WATCHER_ENDS_SEARCH:nobody_oversleeps',
   ],
 }
   test('model-' + configuration.replace('/', '-'), find_program('test-model.sh'),

@@ -41,7 +41,7 @@ size_t wire_fds_received(void);
 const Slubd__Reply *wire_call(int socket, const Slubd__Request *request);
 
 /* The next reply has the positive errno `code`, and `part` in its reason. */
-#define assert_refused(socket, code, part)                          \
+#define assert_reply_refuses(socket, code, part)                    \
 	do {                                                        \
 		const Slubd__Reply *refusal = wire_receive(socket); \
 		assert_contains(refusal->reason, part);             \

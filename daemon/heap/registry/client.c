@@ -193,7 +193,7 @@ static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failu
 	if (error)
 		return shortage_fail(failure, -ENOMEM, -error, "another client");
 	if (storage_back(registry->storage, SHM_REGION_CLIENTS, *slot + 1) ||
-	    metadata_table_reach(&registry->storage->inboxes, *slot + 1) ||
+	    metadata_table_reach(&registry->storage->ready_sets, *slot + 1) ||
 	    storage_back_footprints(registry->storage, *slot + 1, 0) ||
 	    ledger_reserve(registry->ledger, LEDGER_CLIENTS, *slot))
 		return fail_metadata(failure);
@@ -313,7 +313,7 @@ int clients_restore(struct registry *registry)
 	uint32_t count = ledger_get(registry->ledger, LEDGER_CLIENTS);
 
 	if (storage_back(registry->storage, SHM_REGION_CLIENTS, count) ||
-	    metadata_table_reach(&registry->storage->inboxes, count) ||
+	    metadata_table_reach(&registry->storage->ready_sets, count) ||
 	    storage_back_footprints(registry->storage, count, 0))
 		return -ENOMEM;
 	storage_raise_limit(registry->storage, clients, count);

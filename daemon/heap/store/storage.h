@@ -27,7 +27,7 @@ struct storage {
 
 	struct shm_view view;
 	struct metadata_table regions[SHM_REGIONS];
-	struct metadata_table inboxes;
+	struct metadata_table ready_sets;
 	struct metadata_table page_maps[SHM_MAX_ARENAS];
 	struct metadata_table programs;
 	/* This many bytes are backed of each of the first `footprint_count` footprints. */

@@ -1,5 +1,7 @@
 #include "tests/fault/soak/load.h"
 
+#include <poll.h>
+
 enum {
 	/* Only survivors receive from the last lane, so whatever was sent there must arrive. */
 	SURE_LANE = 2,
@@ -86,23 +88,38 @@ static void letter_verify(const struct letter *letter, uint64_t number)
 	expect(whole, "letter %ju was reused while it was being read", (uintmax_t)number);
 }
 
+/* Some calls sleep, so that kills and stops also meet wakers and those who have been woken. */
+static int timeout_roll(struct load *load)
+{
+	return !roll(load, 100);
+}
+
+static bool lane_is_readable(slub_channel *channel, int timeout_ms)
+{
+	struct pollfd watch = { slub_channel_fd(channel), POLLIN, 0 };
+
+	expect_call(watch.fd >= 0);
+	return poll(&watch, 1, timeout_ms) > 0;
+}
+
 static void letter_send(struct load *load, struct letter *letter, unsigned lane)
 {
 	uint64_t number = letter->number;
-	int error = slub_send(lane_get(load, lane), letter, letter->size, 0);
+	int error = slub_send(lane_get(load, lane), letter, letter->size, timeout_roll(load));
 
-	expect_call(!error || (error == -EAGAIN && !slub_free(load->heap, letter)));
+	expect_call(!error ||
+		    ((error == -EAGAIN || error == -ETIMEDOUT) && !slub_free(load->heap, letter)));
 	if (!error && lane == SURE_LANE)
 		record_mark(number, PROMISED);
 }
 
-static struct letter *letter_receive(slub_channel *channel, unsigned lane)
+static struct letter *letter_receive(slub_channel *channel, unsigned lane, int timeout_ms)
 {
 	size_t length;
-	struct letter *letter = slub_receive(channel, &length, 0);
+	struct letter *letter = slub_receive(channel, &length, timeout_ms);
 
 	if (!letter) {
-		expect_call(errno == EAGAIN);
+		expect_call(errno == (timeout_ms ? ETIMEDOUT : EAGAIN));
 		return NULL;
 	}
 	expect(length == letter->size, "a letter of %u bytes came as one of %zu", letter->size,
@@ -164,7 +181,11 @@ static void step_receive(struct load *load)
 {
 	unsigned lane = load->immortal ? SURE_LANE : roll(load, SURE_LANE);
 	unsigned onward = 1 + roll(load, LANES - 1);
-	struct letter *letter = letter_receive(lane_get(load, lane), lane);
+
+	if (!roll(load, 300))
+		lane_is_readable(lane_get(load, lane), 1);
+
+	struct letter *letter = letter_receive(lane_get(load, lane), lane, timeout_roll(load));
 
 	if (letter && !lane && !(letter->lanes & 1U << onward))
 		letter_send(load, letter, onward);
@@ -266,8 +287,13 @@ void post_audit(slub_heap *heap)
 	for (unsigned lane = 0; lane < LANES; lane++) {
 		slub_channel *channel = lane_open(heap, lane);
 
-		for (struct letter *letter; (letter = letter_receive(channel, lane));)
+		for (struct letter *letter; (letter = letter_receive(channel, lane, 0));)
 			expect_call(!slub_free(heap, letter));
+		expect(!lane_is_readable(channel, 0), "lane %u is readable though empty", lane);
+		expect_call(!slub_send(channel, slub_alloc(heap, 1, 0), 1, 0));
+		expect(lane_is_readable(channel, PATIENCE / MILLISECOND), "lane %u wakes nobody",
+		       lane);
+		expect_call(!slub_free(heap, slub_receive(channel, NULL, 0)));
 	}
 	expect_call(!slub_channel_destroy(lane_open(heap, LANES)));
 	for (size_t at = 0; at < ARRAY_SIZE(board->records); at++)

@@ -13,7 +13,7 @@ enum {
 	HEADER = SHM_REGIONS,
 	READERS,
 	PROGRAMS,
-	INBOXES,
+	READY_SETS,
 	STRAYS,
 	FOOTPRINTS,
 	HOLD_LEVELS, /* and each client's count of holds, which follows */
@@ -45,9 +45,9 @@ static struct shm_region part_places(const struct control *control, unsigned par
 	case PROGRAMS:
 		*size = spare.programs.stride;
 		return (struct shm_region){ spare.programs.offset, *size, DENSE_CLIENTS };
-	case INBOXES:
-		*size = spare.inboxes.stride;
-		return (struct shm_region){ spare.inboxes.offset, *size, DENSE_CLIENTS };
+	case READY_SETS:
+		*size = spare.ready_sets.stride;
+		return (struct shm_region){ spare.ready_sets.offset, *size, DENSE_CLIENTS };
 	case HOLD_LEVELS:
 		*size = 2 * sizeof(uint32_t);
 		return (struct shm_region){ clients.offset +

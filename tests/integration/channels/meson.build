@@ -1,5 +1,6 @@
-foreach name : ['channel', 'hold', 'reports']
+foreach name : ['channel', 'hold', 'reports', 'wake']
   test(name,
-    executable('test-' + name, 'test-' + name + '.c', dependencies: [test_support, libslub]),
+    executable('test-' + name, 'test-' + name + '.c',
+      dependencies: [test_support, libslub, dependency('dl')]),
     env: test_env, depends: test_depends, suite: 'channels', timeout: 120)
 endforeach

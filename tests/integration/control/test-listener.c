@@ -171,7 +171,7 @@ static void test_listener_says_when_descriptors_run_out(void)
 	for (int round = 0; round < 100; round++) {
 		AUTO_CLOSE int socket = wire_connect(slubd->socket);
 
-		assert_refused(socket, EMFILE, "limit on open files");
+		assert_reply_refuses(socket, EMFILE, "limit on open files");
 	}
 	wire_send(sockets[0], ATTACH());
 	assert_int_equal(wire_receive(sockets[0])->error, EMFILE);

@@ -67,7 +67,7 @@ static void test_protocol_knows_its_own_heap(void)
 
 	wire_call(again, HELLO(.protocol_version = PROTOCOL_VERSION, .heap_id = id));
 	wire_send(stranger, HELLO(.protocol_version = PROTOCOL_VERSION, .heap_id = ~id));
-	assert_refused(stranger, ENOTRECOVERABLE, "another heap");
+	assert_reply_refuses(stranger, ENOTRECOVERABLE, "another heap");
 	wait_until(wire_has_ended(stranger));
 }
 
@@ -78,9 +78,9 @@ static void test_protocol_wants_one_hello_first(void)
 	AUTO_CLOSE int effusive = wire_greet(path);
 
 	wire_send(rude, CHECK());
-	assert_refused(rude, EPROTO, "must be Hello");
+	assert_reply_refuses(rude, EPROTO, "must be Hello");
 	wire_send(effusive, HELLO(.protocol_version = PROTOCOL_VERSION));
-	assert_refused(effusive, EPROTO, "only one Hello");
+	assert_reply_refuses(effusive, EPROTO, "only one Hello");
 	wait_until(wire_has_ended(rude) && wire_has_ended(effusive));
 }
 
@@ -93,7 +93,7 @@ static void test_protocol_gives_memory_only_to_who_named_the_layout(void)
 	wire_call(socket, HELLO(.protocol_version = PROTOCOL_VERSION));
 	for (size_t at = 0; at < ARRAY_SIZE(requests); at++) {
 		wire_send(socket, requests[at]);
-		assert_refused(socket, EPROTO, "named the layout");
+		assert_reply_refuses(socket, EPROTO, "named the layout");
 		assert_int_equal(wire_fds_received(), 0);
 	}
 	wire_call(socket, CHECK());
@@ -138,7 +138,7 @@ static void test_protocol_ends_with_a_reason_after_a_bad_frame(void)
 
 		wire_write(socket, cases[at / 2].bytes.data, cases[at / 2].bytes.len);
 		must(shutdown(socket, SHUT_WR));
-		assert_refused(socket, cases[at / 2].error, cases[at / 2].reason);
+		assert_reply_refuses(socket, cases[at / 2].error, cases[at / 2].reason);
 		wait_until(wire_has_ended(socket));
 		assert_true(read(socket, &more, 1) <= 0);
 	}
@@ -170,10 +170,10 @@ static void test_protocol_goes_on_after_a_bad_request(void)
 
 	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
 		wire_send(socket, cases[at].request);
-		assert_refused(socket, cases[at].error, cases[at].reason);
+		assert_reply_refuses(socket, cases[at].error, cases[at].reason);
 	}
 	wire_write(socket, "\0\0\0\x03\xfa\x07\0", 7); /* field 127 */
-	assert_refused(socket, EOPNOTSUPP, "unknown");
+	assert_reply_refuses(socket, EOPNOTSUPP, "unknown");
 	assert_int_equal(slubd_meminfo(slubd, "total_bytes"), 64 * MIB);
 	assert_heap_all_free(slubd);
 }
@@ -285,8 +285,8 @@ static void test_protocol_drops_stalled_peers_and_keeps_idle_ones(void)
 	wire_write(halting, "\0\0\0\x09x", 5);
 	assert_check_passes(slubd);
 	assert_false(wire_has_ended(deaf) || wire_has_ended(halting) || wire_has_ended(silent));
-	assert_refused(silent, ETIMEDOUT, "Hello did not arrive within 5 s");
-	assert_refused(halting, ETIMEDOUT, "rest of the frame");
+	assert_reply_refuses(silent, ETIMEDOUT, "Hello did not arrive within 5 s");
+	assert_reply_refuses(halting, ETIMEDOUT, "rest of the frame");
 	wait_until(wire_has_ended(deaf) && wire_has_ended(halting) && wire_has_ended(silent));
 	child_join(flooder);
 	wire_call(idle, CHECK());

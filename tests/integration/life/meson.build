@@ -6,7 +6,9 @@ life_dependencies = [
 on_both_paths = ['death', 'fork', 'interrupt', 'restart']
 as_root = ['directory', 'privileges', 'tmpfs']
 
-foreach name : on_both_paths + as_root + ['backing-dir', 'fill', 'host', 'keeper', 'memory', 'timeout', 'waits']
+foreach name : on_both_paths + as_root + [
+  'backing-dir', 'crowd', 'fill', 'host', 'keeper', 'memory', 'timeout', 'waits',
+]
   exe = executable('test-' + name, 'test-' + name + '.c', dependencies: life_dependencies)
   test(name, exe, env: test_env, depends: test_depends, timeout: 120,
     suite: name in as_root ? ['life', 'all'] : 'life')

@@ -237,7 +237,7 @@ static void test_an_operator_frees_a_persistent_object_once(void)
 	for (size_t at = PERSISTENT; at < OBJECTS; at += ROLES)
 		wire_call(asked_socket, FREE_OBJECT(.ref = scene.refs[at]));
 	wire_send(asked_socket, FREE_OBJECT(.ref = scene.refs[1]));
-	assert_refused(asked_socket, ESTALE, ref_text(scene.refs[1]));
+	assert_reply_refuses(asked_socket, ESTALE, ref_text(scene.refs[1]));
 	assert_int_equal(slubd_active_bytes(asked), OBJECTS / ROLES * SIZE);
 	for (size_t at = OWNED; at < OBJECTS; at += ROLES)
 		assert_int_equal(slub_free(scene.heap, slub_at(scene.heap, scene.offsets[at])), 0);
@@ -255,7 +255,7 @@ static void test_a_freed_object_s_ref_does_not_name_its_successor(void)
 				 ?: slub_alloc(heap, 40 * MIB, SLUB_PERSIST),
 			 object);
 	wire_send(asked_socket, FREE_OBJECT(.ref = ref));
-	assert_refused(asked_socket, ESTALE, "freed or taken");
+	assert_reply_refuses(asked_socket, ESTALE, "freed or taken");
 	assert_int_equal(slubd_active_bytes(asked), 40 * MIB);
 }
 
@@ -286,7 +286,7 @@ static void test_an_operator_frees_nothing_else(void)
 
 	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
 		wire_send(asked_socket, cases[at].request);
-		assert_refused(asked_socket, cases[at].error, cases[at].reason);
+		assert_reply_refuses(asked_socket, cases[at].error, cases[at].reason);
 	}
 	assert_int_equal(slubd_active_bytes(asked), active);
 }

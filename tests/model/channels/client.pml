@@ -4,7 +4,7 @@
 
 hidden byte FAULT_RELEASE_FREES_NOTHING, FAULT_FREE_IGNORES_HELD, FAULT_TAKE_DROPS_HELD;
 hidden byte FAULT_HOLD_LOOKS_ONCE, FAULT_ONE_TOO_MANY, FAULT_PERSISTENT_IS_NOT_CLAIMED;
-hidden byte FAULT_SHUTDOWN_FORGETS_SENDERS, FAULT_LAST_COUNT_KEEPS_GENERATION;
+hidden byte FAULT_LAST_COUNT_KEEPS_GENERATION;
 hidden byte FAULT_COUNT_KEEPS_SUSPECT, FAULT_SHARE_LOOKS_ONCE, FAULT_LOSER_KEEPS_SHARE;
 hidden byte FAULT_GIVE_TAKES_QUEUED, FAULT_LEND_IS_NOT_NOTED, FAULT_DROP_IS_NOT_NOTED;
 hidden byte FAULT_NOTE_AFTER_BEGIN, FAULT_LOSER_NOTES, FAULT_RETRY_KEEPS_NOTE;
@@ -277,7 +277,7 @@ inline send_now(channel)
 		:: else
 		fi
 	od;
-	atomic { ring_move_tail(channel) } THEN_RING(ARRIVALS);
+	atomic { ring_move_tail(channel) };
 done:
 }
 
@@ -294,14 +294,6 @@ inline shutdown(channel)
 			fi
 		}
 	od
-	THEN_RING(ARRIVALS)
-#ifdef SLEEPS
-	;
-	if
-	:: FAULT_SHUTDOWN_FORGETS_SENDERS
-	:: else -> event_count_notify(DEPARTURES)
-	fi
-#endif
 }
 
 #define COUNT(w, change) ((FAULT_COUNT_KEEPS_SUSPECT -> w : (w) & ~UNCONFIRMED) + (change))
@@ -464,7 +456,7 @@ inline thread_forget()
 #ifdef NOTES
 	note_is_missed = note_is_missed || awaits_note;
 #endif
-	result = 0; index = 0; position = 0; ref = 0; counted = 0; table = 0; set = 0;
+	result = 0; index = 0; position = 0; ref = 0; counted = 0; table = 0;
 	seen = 0; mine = 0; awaits_note = false;
 	vacancy_forget()
 }
@@ -480,7 +472,7 @@ byte running = CLIENTS;
 	{                                                                        \
 		byte me = client, thread = number;                               \
 		byte result, index, position, ref, vacancy, seen_lap, seen_ref;  \
-		byte counted, table, set;                                        \
+		byte counted, table;                                             \
 		short seen, mine;                                                \
 		bool awaits_note;                                                \
 		{

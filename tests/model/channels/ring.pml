@@ -1,9 +1,8 @@
-/* shm/ring.h, shm/futex.h and client/channel/waiter.c, for a thread. Each leaves its outcome in `result`.
+/* shm/ring.h, for a thread. Each operation leaves its outcome in `result`.
  *
  * With WHOLE_READS, a slot is read in one step with its index. The configurations without it show
- * that the second read of the index makes it so. Event counts exist only with SLEEPS. */
+ * that the second read of the index makes it so. wake.pml has the event counts. */
 
-hidden byte FAULT_WAKE_REUSES_VALUE, FAULT_WAKES_ONE, FAULT_SLEEPS_WITHOUT_LOOKING;
 hidden byte FAULT_FRONT_READS_HEAD_ONCE, FAULT_PASS_IS_A_STORE, FAULT_BACK_READS_TAIL_ONCE;
 hidden byte FAULT_BACK_PASSES_END, FAULT_FILL_IS_A_STORE;
 
@@ -12,43 +11,6 @@ hidden byte FAULT_BACK_PASSES_END, FAULT_FILL_IS_A_STORE;
 #define ENDED 2
 #define STALE 3
 #define UNSETTLED 4
-
-#ifdef SLEEPS
-#define ARRIVALS 0
-#define DEPARTURES 1
-byte event_count[2];
-byte asleep[2]; /* the kernel's queues, a bit for each client */
-
-/* The load and the CAS are one step: only another waker's CAS could come between them. */
-inline event_count_notify(which)
-{
-	if
-	:: atomic {
-		event_count[which] & 1;
-		event_count[which] = event_count[which] + (FAULT_WAKE_REUSES_VALUE -> -1 : 1)
-	};
-		asleep[which] = (FAULT_WAKES_ONE -> asleep[which] & asleep[which] - 1 : 0)
-	:: else
-	fi
-}
-
-inline waiter_pause(which)
-{
-	if
-	:: atomic { !set; event_count[which] = event_count[which] | 1; set = event_count[which] };
-		if
-		:: FAULT_SLEEPS_WITHOUT_LOOKING -> goto sleep
-		:: else
-		fi
-	:: set ->
-sleep:		atomic { asleep[which] = asleep[which] | (event_count[which] == set) << me; set = 0 };
-		!(asleep[which] & BIT(me))
-	fi
-}
-#define THEN_RING(which) ; event_count_notify(which)
-#else
-#define THEN_RING(which)
-#endif
 
 #ifdef WHOLE_READS
 #define SLOT_READ atomic
@@ -90,7 +52,7 @@ inline head_move(channel)
 
 inline ring_pass(channel)
 {
-	atomic { head_move(channel) } THEN_RING(DEPARTURES)
+	atomic { head_move(channel) }
 }
 
 inline ring_move_tail(channel)

@@ -91,7 +91,7 @@ byte undelivered; /* a bit for each slot */
 
 hidden byte one_owner, owner_keeps_object, reader_keeps_object, last_reader_frees;
 hidden byte no_duplicate, message_is_kept, within_capacity, ends_for_good;
-hidden byte reclaim_suffices, dead_are_reclaimed, nothing_lost, nobody_oversleeps;
+hidden byte reclaim_suffices, dead_are_reclaimed, nothing_lost;
 
 /* Whether a slot has a message that must arrive, and whether that is for object `i`. */
 #define IS_OWED(slot) (undelivered & BIT(slot) && !(destroyed & BIT((slot) / SLOTS)))

@@ -149,7 +149,7 @@ static void test_peer_is_not_read_or_watched_while_its_job_runs(void)
 			 watched - 1);
 	turn_until(wire_has_ended(socket));
 	assert_int_equal(wire_receive(socket)->body_case, SLUBD__REPLY__BODY_OUTPUT);
-	assert_refused(socket, ENOENT, "none");
+	assert_reply_refuses(socket, ENOENT, "none");
 }
 
 static void test_peer_gets_a_reply_larger_than_its_socket(void)
@@ -201,7 +201,7 @@ static void test_peer_gains_no_time_by_trickling(void)
 	peers.limits.timeout = 100 * MILLISECOND;
 	wire_write(socket, "\0\0\x10\0", 4);
 	turn_until(send(socket, "x", 1, MSG_NOSIGNAL) < 0);
-	assert_refused(socket, ETIMEDOUT, "the rest of the frame");
+	assert_reply_refuses(socket, ETIMEDOUT, "the rest of the frame");
 }
 
 int main(int argc, char **argv)
