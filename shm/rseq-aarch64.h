@@ -276,14 +276,16 @@ ALWAYS_INLINE size_t rseq_pop_batch(struct rseq_thread thread, const char *lists
 		"sub %[top], %[top], #16\n"
 		"cmp %[at], %[end]\n"
 		"b.lo 5b\n"
-		"6: sub %[top], %[top], %[list]\n"
+		"6: cmp %[at], %[start]\n"
+		"b.eq 2f\n"
+		"sub %[top], %[top], %[list]\n"
 		"str %w[top], [%[list]]\n"
 		RSEQ_END
 		: RSEQ_LIST_OUTPUTS, [ref] "=&r"(ref), [found] "=&r"(found), [at] "+&r"(at),
 		  [word] "+&r"(word)
 		: RSEQ_LIST_INPUTS, [words] "r"(thread.view->words), [known] "r"(known),
 		  [range_shift] "i"(SHM_RANGE_SHIFT), [base] "r"(thread.view->base),
-		  [end] "r"(objects + count)
+		  [start] "r"(objects), [end] "r"(objects + count)
 		: "memory", "cc");
 	return rseq_batch_done((uintptr_t)objects, at, sizeof(*objects), word % sizeof(uint64_t));
 }

@@ -242,13 +242,15 @@ ALWAYS_INLINE size_t rseq_pop_batch(struct rseq_thread thread, const char *list,
 		"subq $16, %[top]\n"
 		"cmpq %[end], %[at]\n"
 		"jb 5b\n"
-		"6: subq %[list], %[top]\n"
+		"6: cmpq %[start], %[at]\n"
+		"je 2f\n"
+		"subq %[list], %[top]\n"
 		"movl %k[top], (%[list])\n"
 		RSEQ_END
 		: RSEQ_LIST_OUTPUTS, [scratch] "=&r"(scratch), [at] "+&r"(at), [word] "=&r"(word),
 		  [change] "=&r"(change), "=@ccc"(stored)
 		: RSEQ_LIST_INPUTS, [known] "r"(known), [range_shift] "i"(SHM_RANGE_SHIFT),
-		  [base] "rm"(thread.view->base), [end] "rm"(objects + count)
+		  [base] "rm"(thread.view->base), [start] "rm"(objects), [end] "rm"(objects + count)
 		: "memory");
 	return rseq_batch_done((uintptr_t)objects, at, sizeof(*objects), stored);
 }

@@ -4,23 +4,26 @@
  * A sequence returns false if a check fails or the kernel aborts it, and never retries. Its last
  * store is the commit. `area` is the offset of the thread's struct rseq from the thread pointer.
  *
- * rseq_pop:       Gives the top hint's object to the thread's holder, if its word is CPU n with
- * just its flags, and `known` is NULL or has the byte of its range set (footprint.h). rseq_push:
- * Lists an object whose word is the thread's holder, flags and all, if the list serves `*arena`. On
- * a heap of one arena, `arena` may be NULL. rseq_list_drop: Drops the top hint if that is still
- * `hint`, and changes a word, on `cpu` only. rseq_list_add:  Adds a hint if the list has room, and
- * changes a word, on `cpu` only. rseq_word_swap: Changes a word, on `cpu` only.
+ * rseq_pop:       Gives the top hint's object to the thread's holder, if its word is CPU n with the
+ *                 holder's flags, and `known` is NULL or has its range's byte set (footprint.h).
+ * rseq_push:      Lists an object whose word is the thread's holder, flags and all, if the list
+ *                 serves `*arena`. On a heap of one arena, `arena` may be NULL.
+ * rseq_list_drop: Drops the top hint if that is still `hint`, and changes a word, on `cpu` only.
+ * rseq_list_add:  Adds a hint if the list has room, and changes a word, on `cpu` only.
+ * rseq_word_swap: Changes a word, on `cpu` only.
  *
  * Two more do many pops or pushes in one sequence, and return how many they did. Each object's word
  * is a commit of its own, so after an abort the thread must know whether the last one happened. The
- * instruction that stores the word also changes a register, which tells.
+ * instruction that stores the word also changes a register, which tells. `count` is at least 1.
  *
  * rseq_pop_batch:  Stores the objects' addresses. It lowers `top` once, at the end, so an abort
- *                  leaves only stale hints.
+ *                  leaves only stale hints. If it pops nothing it must not store `top`, as the
+ *                  daemon may be setting the list up from another CPU.
  * rseq_push_batch: Takes the hints of objects of `arena` whose words have the thread's holder. */
 #pragma once
 
 #include "shm/view.h"
+#include "shm/word.h"
 
 #include <sys/rseq.h>
 
@@ -72,7 +75,6 @@ const char *rseq_release_fault(const char *machine, const char *release);
 #include "shm/rseq-x86-64.h"
 #elif defined(__aarch64__)
 #include "shm/rseq-aarch64.h"
-#include "shm/word.h"
 #else
 /* Other architectures have no sequences. Each call fails, and allocation takes the direct path. */
 #define RSEQ_SUPPORTED 0

@@ -289,15 +289,14 @@ static NOINLINE void *cache_alloc_with_flags(slub_cache *cache, unsigned flags, 
 	return cache_alloc_slow(cache, flags, ANY_NODE, continues);
 }
 
-static NOINLINE void *cache_alloc_refund(slub_cache *cache, unsigned flags, bool continues,
-					 uint64_t bytes)
+static NOINLINE void *cache_alloc_refund(slub_cache *cache, unsigned flags, uint64_t bytes)
 {
 	if (bytes)
 		quota_release(cache->heap, bytes);
-	return cache_alloc_with_flags(cache, flags, continues);
+	return cache_alloc_with_flags(cache, flags, false);
 }
 
-static NOINLINE void *cache_alloc_counted(slub_cache *cache, unsigned flags, bool continues)
+static NOINLINE void *cache_alloc_counted(slub_cache *cache, unsigned flags)
 {
 	uint64_t bytes;
 	void *object;
@@ -305,23 +304,18 @@ static NOINLINE void *cache_alloc_counted(slub_cache *cache, unsigned flags, boo
 	return pop_from_stock(cache->heap, cache_thread(cache), load_relaxed(&cache->lists), &bytes,
 			      &object)
 		       ? object
-		       : cache_alloc_refund(cache, flags, continues, bytes);
-}
-
-ALWAYS_INLINE void *cache_alloc(slub_cache *cache, unsigned flags, bool continues)
-{
-	void *object;
-
-	if (unlikely(!cache || flags & ~(unsigned)QUIET_FLAGS))
-		return cache_alloc_with_flags(cache, flags, continues);
-	if (pop(cache->heap, cache_thread(cache), cache->lists, &object))
-		return object;
-	return cache_alloc_counted(cache, flags, continues);
+		       : cache_alloc_refund(cache, flags, bytes);
 }
 
 FAST_PATH void *slub_cache_alloc(slub_cache *cache, unsigned flags)
 {
-	return cache_alloc(cache, flags, false);
+	void *object;
+
+	if (unlikely(!cache || flags & ~(unsigned)QUIET_FLAGS))
+		return cache_alloc_with_flags(cache, flags, false);
+	if (pop(cache->heap, cache_thread(cache), cache->lists, &object))
+		return object;
+	return cache_alloc_counted(cache, flags);
 }
 
 /* Returns how many objects one sequence has given, which may be none. */
@@ -335,15 +329,15 @@ ALWAYS_INLINE size_t pop_batch(struct slub_cache *cache, size_t count, void **ob
 		bytes = heap->view.caches[cache->handle.index].stride;
 		count = MIN(count, SLAB_MAX_BATCH);
 		thread = thread_counted(heap, thread);
-		if (!stock_spend(heap, count * bytes) && !stock_refill(heap, count * bytes))
+		if (!quota_admit_plainly(heap, count * bytes))
 			return 0;
 	}
 
 	size_t got = rseq_pop_batch(thread, load_relaxed(&cache->lists), heap->process.known_ranges,
 				    count, objects);
 
-	if (unlikely(bytes) && got < count)
-		quota_release(heap, (count - got) * bytes);
+	if (unlikely(bytes))
+		quota_settle(heap, count * bytes, got * bytes);
 	for (size_t at = 0; unlikely(PROBE_IS_ON(libslub, alloc)) && at < got; at++)
 		PROBE(libslub, alloc, heap_offset(heap, objects[at]));
 	return got;
@@ -360,7 +354,7 @@ static NOINLINE int alloc_bulk_slow(slub_cache *cache, unsigned flags, size_t co
 	if (count && !objects)
 		return error_no_array();
 	while (got < count) {
-		objects[got] = cache_alloc(cache, flags, got > 0);
+		objects[got] = cache_alloc_with_flags(cache, flags, got > 0);
 		if (unlikely(!objects[got])) {
 			error = -errno;
 			while (got--) {

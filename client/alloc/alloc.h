@@ -94,9 +94,6 @@ ALWAYS_INLINE bool push(const struct slub_heap *heap, const uint32_t *holder, ui
 			 arena);
 }
 
-/* Lets the fast path see the part of the page map that has been backed since it last looked. */
-void fast_span_refresh(struct slub_heap *heap);
-
 /* Frees an object whose word only this thread may write. */
 void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object);
 

@@ -116,13 +116,28 @@ static NOINLINE size_t plain_claim(const struct slub_cache *cache, uint32_t clai
 	return (size_t)(hint - hints);
 }
 
+/* Frees an object that the list has not taken, and flushes the list if it is full. Its quota has
+ * been released already, which the word shows by losing its claim. */
+static NOINLINE void plain_release(const struct slub_cache *cache, const struct shm_hint *hint,
+				   uint32_t claimed)
+{
+	struct shm_object object = {
+		hint->offset,
+		(hint->ref & WORD_GENERATION_MASK) | (claimed & ~(uint32_t)HOLDER_CLAIMED),
+		ref_index(hint->ref),
+	};
+
+	store_relaxed(&cache->view.words[object.index], object.word);
+	object_release(cache->heap, cache->handle.index, &object);
+}
+
 /* Frees the usual bulk with one look at each word, and one sequence for all that the list takes. */
 ALWAYS_INLINE bool bulk_free_plain(const struct slub_cache *cache, const struct bulk *bulk,
 				   size_t count, void *const *objects)
 {
 	struct slub_heap *heap = bulk->heap;
 	uint64_t arena = heap_offset(heap, objects[0]) >> cache->view.arena_shift;
-	bool counts = load_relaxed(&heap->process.counted_cpus);
+	bool counts = quota_is_counted(heap);
 	struct rseq_thread thread =
 		counts ? thread_counted(heap, cache_thread(cache)) : cache_thread(cache);
 	uint32_t claimed = bulk->claimed | (cache->holder & HOLDER_CONSTRUCTED);
@@ -139,25 +154,19 @@ ALWAYS_INLINE bool bulk_free_plain(const struct slub_cache *cache, const struct 
 					  cache->holder);
 		return false;
 	}
+	if (unlikely(counts))
+		quota_release(heap, count * cache->view.caches[cache->handle.index].stride);
 	thread.holder = &claimed;
 	for (const struct shm_hint *hint = hints; hint < hints + count; hint++) {
 		size_t pushed = rseq_push_batch(thread, cache->lists, (uint8_t)arena,
 						(size_t)(hints + count - hint), hint);
 
-		if (unlikely(counts))
-			quota_release(heap,
-				      pushed * cache->view.caches[cache->handle.index].stride);
 		for (size_t at = 0; unlikely(PROBE_IS_ON(libslub, free)) && at < pushed; at++)
 			PROBE(libslub, free, hint[at].offset);
 		hint += pushed;
 		if (likely(hint == hints + count))
 			break;
-		/* This flushes the list if it is full. */
-		object_release(heap, cache->handle.index,
-			       &(struct shm_object){
-				       hint->offset,
-				       load_relaxed(&cache->view.words[ref_index(hint->ref)]),
-				       ref_index(hint->ref) });
+		plain_release(cache, hint, claimed);
 	}
 	return true;
 }

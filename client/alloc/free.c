@@ -170,7 +170,8 @@ ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm
 	return object_refuse_word(object->word);
 }
 
-void fast_span_refresh(struct slub_heap *heap)
+/* Lets the fast path see the part of the page map that has been backed since it last looked. */
+static NOINLINE void fast_span_refresh(struct slub_heap *heap)
 {
 	struct heap_process *process = &heap->process;
 	uint64_t span = (uint64_t)load_acquire(&heap->view.limits->pages[0]) << SHM_PAGE_SHIFT;
@@ -178,7 +179,7 @@ void fast_span_refresh(struct slub_heap *heap)
 			: load_acquire(&process->counted_cpus) ? &process->counted_span
 							       : NULL;
 
-	if (heap->view.arena_count == 1 && own && span != load_relaxed(own))
+	if (own && span != load_relaxed(own))
 		store_release(own, span);
 }
 
@@ -194,11 +195,8 @@ static NOINLINE int free_slow(struct slub_heap *heap, void *address, const struc
 
 	int error = object_find_in(heap, cache, address, &object, &page);
 
-	if (likely(!error)) {
-		if (unlikely(object.offset >= load_relaxed(&heap->process.fast_span)))
-			fast_span_refresh(heap);
+	if (likely(!error))
 		error = object_free(heap, page_cache(page), &object);
-	}
 	return unlikely(error) ? debug_refuse_free(heap, address, error) : 0;
 }
 
@@ -215,16 +213,17 @@ ALWAYS_INLINE struct rseq_thread freeing_thread(const struct slub_heap *heap,
 }
 
 /* With several arenas, the page map has a limit for each, and a list takes only its own arena's
- * objects. */
+ * objects. With one arena, this serves the first free beyond the span that the process knows. */
 static NOINLINE int free_among_arenas(struct slub_heap *heap, uint64_t offset,
 				      const struct slub_cache *cache)
 {
-	const struct shm_page *page =
-		heap->view.arena_count > 1 ? view_page(&heap->view, offset) : NULL;
+	const struct shm_page *page = view_page(&heap->view, offset);
 	struct rseq_thread thread = freeing_thread(heap, cache);
 	bool counts = load_relaxed(&heap->process.counted_cpus);
 	uint32_t index;
 
+	if (heap->view.arena_count == 1)
+		fast_span_refresh(heap);
 	if (unlikely(!page || !page_find(page, offset, &index) ||
 		     (cache && page->list_offset != cache->list_offset)))
 		return free_by_offset(heap, offset, cache);

@@ -300,13 +300,14 @@ static NOINLINE int search_for_spare(struct search *search)
 {
 	uint64_t bytes = quota_is_counted(search->heap) ? search->cache->stride : 0;
 
-	if (bytes && !stock_refill(search->heap, bytes))
+	if (bytes && !quota_admit_plainly(search->heap, bytes))
 		return -EAGAIN;
-	if (search_arena(search, search->arenas[0], 0, true))
-		return 0;
+
+	bool found = search_arena(search, search->arenas[0], 0, true);
+
 	if (bytes)
-		quota_release(search->heap, bytes);
-	return -EAGAIN;
+		quota_settle(search->heap, bytes, found ? bytes : 0);
+	return found ? 0 : -EAGAIN;
 }
 
 int object_obtain(const struct alloc_request *request, struct shm_object *object)

@@ -11,6 +11,8 @@
  *            STOCKS_PART of it, so only allocations that close to it need the slow path.
  * Order:     Bytes that move between the account and a stock are first counted as given up, and a
  *            reader reads the charges first. So such a move never makes the usage seem higher.
+ * Batches:   A recount lowers an account that is ahead of the words. So a batch is charged after
+ *            its words have changed and released before, or a recount would forgive all of it.
  * Crash:     Another process charges the account before it gives an object, and releases it after
  *            it takes one. So its death can only leave the account too high. Before a refusal, the
  *            process therefore counts the words in its footprint, and lowers the account to match.
@@ -139,15 +141,21 @@ void quota_follow(struct slub_heap *heap)
 	account_correct(process->account, recount(heap));
 }
 
+/* The account includes the stocks, so there may be room although this says no. */
+static bool plainly_fits(const struct slub_heap *heap, uint64_t bytes)
+{
+	const struct shm_account *account = heap->process.account;
+
+	return bytes_used(account_read(account)) + program_bytes(heap) + bytes <=
+	       load_relaxed(&account->quota);
+}
+
 bool stock_refill(struct slub_heap *heap, uint64_t bytes)
 {
 	struct shm_account *account = heap->process.account;
 	uint64_t batch = load_relaxed(&heap->process.stock_limit) / 2;
-	/* This includes the stocks, and so may be too high. */
-	uint64_t used = bytes_used(account_read(account)) + program_bytes(heap) +
-			load_relaxed(&heap->process.admitted);
 
-	if (used + bytes + batch > load_relaxed(&account->quota))
+	if (!plainly_fits(heap, load_relaxed(&heap->process.admitted) + bytes + batch))
 		return false;
 	account_charge(account, bytes + (stock_give(heap, batch) ? batch : 0));
 	return true;
@@ -207,6 +215,16 @@ int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout)
 	return error_note(-EDQUOT,
 			  "this process would exceed its quota, which also counts its program's "
 			  "persistent objects; free some, or raise slubd's --quota");
+}
+
+bool quota_admit_plainly(struct slub_heap *heap, uint64_t bytes)
+{
+	uint64_t admitted = load_ordered(&heap->process.admitted);
+
+	while (plainly_fits(heap, admitted + bytes))
+		if (compare_swap(&heap->process.admitted, &admitted, admitted + bytes))
+			return true;
+	return false;
 }
 
 void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t got)

@@ -95,6 +95,9 @@ ALWAYS_INLINE int quota_release(struct slub_heap *heap, uint64_t bytes)
 int quota_admit(struct slub_heap *heap, uint64_t bytes, struct timeout *timeout);
 void quota_settle(struct slub_heap *heap, uint64_t admitted, uint64_t got);
 
+/* As quota_admit(), but only if the quota plainly has room. It never reads the stocks. */
+bool quota_admit_plainly(struct slub_heap *heap, uint64_t bytes);
+
 void quota_move(struct slub_heap *heap, uint32_t index, uint64_t from, uint64_t to);
 
 /* Moves the charge for object `index`, whose word has just changed from `from` to `to`. */

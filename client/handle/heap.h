@@ -144,7 +144,7 @@ struct slub_cache {
 	ptrdiff_t rseq_area;
 	struct shm_view view;
 	void (*constructor)(void *object);
-	size_t sheaf_size; /* of the mapping, if this is the start of a sheaf (sheaf.c) */
+	struct iovec sheaf; /* the pages of the sheaf that this handle serves, if any (sheaf.c) */
 };
 
 struct slub_channel {
@@ -167,10 +167,9 @@ void handles_pin_again(struct slub_heap *heap);
 
 static inline void cache_free_handle(struct slub_cache *cache)
 {
-	if (cache->sheaf_size)
-		munmap(cache, cache->sheaf_size);
-	else
-		free(cache);
+	if (cache->sheaf.iov_base)
+		munmap(cache->sheaf.iov_base, cache->sheaf.iov_len);
+	free(cache);
 }
 
 /* The heaps whose debugging state must be cleaned up at exit(). One may be listed twice. */

@@ -214,23 +214,24 @@ SLUB_API slub_sheaf *slub_sheaf_new(slub_cache *cache, size_t capacity);
 /* Frees the objects in it, and the sheaf. NULL is fine. */
 SLUB_API void slub_sheaf_destroy(slub_sheaf *sheaf);
 
-/* The inline calls use these two when the sheaf runs empty or full. */
+/* The inline calls use these two when the sheaf runs empty or full. They say __inline__, which
+ * C89 accepts too. */
 SLUB_API int slub_sheaf_refill(slub_sheaf *sheaf, unsigned flags, size_t count, void **objects);
 SLUB_API void slub_sheaf_flush(slub_sheaf *sheaf, size_t count, void **objects);
 
 /* As slub_cache_alloc(), with 0 or SLUB_NOWAIT. An empty sheaf also takes what else is at hand, up
  * to half of its capacity. */
-static inline void *slub_sheaf_alloc(slub_sheaf *sheaf, unsigned flags)
+static __inline__ void *slub_sheaf_alloc(slub_sheaf *sheaf, unsigned flags)
 {
 	void *object;
 
-	if (__builtin_expect(sheaf->count != 0, 1))
+	if (__builtin_expect(sheaf->count && !(flags & ~(0U + SLUB_NOWAIT)), 1))
 		return sheaf->objects[--sheaf->count];
 	return slub_sheaf_refill(sheaf, flags, 1, &object) ? NULL : object;
 }
 
 /* NULL is fine. */
-static inline void slub_sheaf_free(slub_sheaf *sheaf, void *object)
+static __inline__ void slub_sheaf_free(slub_sheaf *sheaf, void *object)
 {
 	if (__builtin_expect(object && sheaf->count != sheaf->capacity, 1)) {
 		sheaf->objects[sheaf->count++] = object;
@@ -242,10 +243,10 @@ static inline void slub_sheaf_free(slub_sheaf *sheaf, void *object)
 }
 
 /* This allocates all of the objects, or none. */
-static inline int slub_sheaf_alloc_bulk(slub_sheaf *sheaf, unsigned flags, size_t count,
-					void **objects)
+static __inline__ int slub_sheaf_alloc_bulk(slub_sheaf *sheaf, unsigned flags, size_t count,
+					    void **objects)
 {
-	if (__builtin_expect(count - 1 >= sheaf->count, 0))
+	if (__builtin_expect(count - 1 >= sheaf->count || flags & ~(0U + SLUB_NOWAIT), 0))
 		return count ? slub_sheaf_refill(sheaf, flags, count, objects) : 0;
 	sheaf->count -= count;
 	__builtin_memcpy(objects, sheaf->objects + sheaf->count, count * sizeof(void *));
@@ -253,7 +254,7 @@ static inline int slub_sheaf_alloc_bulk(slub_sheaf *sheaf, unsigned flags, size_
 }
 
 /* None of the objects may be NULL. */
-static inline void slub_sheaf_free_bulk(slub_sheaf *sheaf, size_t count, void **objects)
+static __inline__ void slub_sheaf_free_bulk(slub_sheaf *sheaf, size_t count, void **objects)
 {
 	if (__builtin_expect(count - 1 < sheaf->capacity - sheaf->count, 1)) {
 		sheaf->count += count;

@@ -16,6 +16,7 @@
 enum {
 	CONSTRUCTED_SIZE = 24,
 	MAX_BULK = 96,
+	MAX_SHEAF = 24,
 	RESERVED_CACHE = 6,
 	MAX_RESERVE = 1000,
 };
@@ -225,13 +226,42 @@ static void step_cache_alloc(struct load *load, struct hand *hand)
 		shortage_accept(load, errno, flags);
 }
 
-/* Returns the error of the allocation. */
-static int bulk_cycle(struct load *load, slub_cache *cache, size_t size, unsigned number)
+static slub_sheaf *sheaf_get(struct load *load, unsigned index)
+{
+	if (!load->sheaves[index])
+		load->sheaves[index] =
+			slub_sheaf_new(cache_get(load, index), 1 + roll(load, MAX_SHEAF));
+	expect_call(load->sheaves[index]);
+	return load->sheaves[index];
+}
+
+/* An object that came by a ref has no `cache` in its hand, and so never goes into a sheaf. */
+static void step_sheaf(struct load *load, struct hand *hand)
+{
+	unsigned index = roll(load, LASTING_CACHES);
+	unsigned flags = roll(load, 4) ? 0 : SLUB_NOWAIT;
+
+	if (hand->object && hand->cache)
+		slub_sheaf_free(sheaf_get(load, hand->cache - 1), hand_open(load, hand));
+	hand_free(load, hand);
+
+	void *object = slub_sheaf_alloc(sheaf_get(load, index), flags);
+
+	if (object)
+		hand_fill(load, hand, object, lasting[index].size, 1 + index);
+	else
+		shortage_accept(load, errno, flags);
+}
+
+/* Goes through `sheaf` unless that is NULL. Returns the error of the allocation. */
+static int bulk_cycle(struct load *load, slub_cache *cache, slub_sheaf *sheaf, size_t size,
+		      unsigned number)
 {
 	struct hand hands[MAX_BULK];
 	void *objects[MAX_BULK];
 	size_t count = 1 + roll(load, 1 + roll(load, MAX_BULK));
-	int error = slub_cache_alloc_bulk(cache, 0, count, objects);
+	int error = sheaf ? slub_sheaf_alloc_bulk(sheaf, 0, count, objects)
+			  : slub_cache_alloc_bulk(cache, 0, count, objects);
 
 	if (error)
 		return error;
@@ -239,14 +269,18 @@ static int bulk_cycle(struct load *load, slub_cache *cache, size_t size, unsigne
 		hand_fill(load, &hands[at], objects[at], size, number);
 	for (size_t at = 0; at < count; at++)
 		hand_open(load, &hands[at]);
-	expect_call(!slub_cache_free_bulk(cache, count, objects));
+	if (sheaf)
+		slub_sheaf_free_bulk(sheaf, count, objects);
+	else
+		expect_call(!slub_cache_free_bulk(cache, count, objects));
 	return 0;
 }
 
 static void step_bulk(struct load *load, struct hand *hand)
 {
 	unsigned index = roll(load, LASTING_CACHES);
-	int error = bulk_cycle(load, cache_get(load, index), lasting[index].size, 1 + index);
+	slub_sheaf *sheaf = roll(load, 3) ? NULL : sheaf_get(load, index);
+	int error = bulk_cycle(load, cache_get(load, index), sheaf, lasting[index].size, 1 + index);
 
 	(void)hand;
 	if (error)
@@ -267,7 +301,7 @@ static void step_brief_cache(struct load *load, struct hand *hand)
 {
 	const struct cache_kind *kind = &brief[roll(load, ARRAY_SIZE(brief))];
 	slub_cache *cache = cache_open(load->heap, kind);
-	int error = bulk_cycle(load, cache, kind->size, 0);
+	int error = bulk_cycle(load, cache, NULL, kind->size, 0);
 
 	(void)hand;
 	if (error && error != -EINVAL)
@@ -418,9 +452,9 @@ void load_step(struct load *load)
 		void (*run)(struct load *load, struct hand *hand);
 	} steps[] = {
 		{ 800, step_alloc },	   { 200, hand_free },	  { 100, step_realloc },
-		{ 400, step_cache_alloc }, { 20, step_bulk },	  { 300, step_hand_on },
+		{ 400, step_cache_alloc }, { 30, step_bulk },	  { 300, step_hand_on },
 		{ 200, step_take },	   { 10, step_keepsake }, { 1, step_brief_cache },
-		{ 1, step_reserve },	   { 900, step_post },
+		{ 1, step_reserve },	   { 900, step_post },	  { 200, step_sheaf },
 	};
 	unsigned total = 0;
 	size_t at = 0;
@@ -436,6 +470,10 @@ void load_finish(struct load *load)
 {
 	for (size_t at = 0; at < HANDS; at++)
 		hand_free(load, &load->hands[at]);
+	for (size_t at = 0; at < LASTING_CACHES; at++) {
+		slub_sheaf_destroy(load->sheaves[at]);
+		load->sheaves[at] = NULL;
+	}
 	post_finish(load);
 }
 

@@ -26,6 +26,7 @@ struct load {
 	slub_heap *(*connect)(void); /* for the one thread that has a crowd */
 
 	slub_cache *caches[LASTING_CACHES];
+	slub_sheaf *sheaves[LASTING_CACHES];
 	struct hand hands[HANDS];
 	struct reading readings[READINGS];
 	struct reading crowd[CROWD]; /* each is a client of its own */

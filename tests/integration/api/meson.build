@@ -3,7 +3,7 @@ libslub_env = test_env + {'LIBSLUB': libslub_shared.full_path()}
 
 api_tests = {}
 foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'debug', 'model', 'quota',
-  'quota-model', 'realloc', 'ref', 'syscalls']
+  'quota-model', 'realloc', 'ref', 'sheaf', 'syscalls']
   exe = executable('test-' + name, 'test-' + name + '.c', name == 'cxx' ? 'user.cpp' : [],
     cpp_args: ['-std=c++11', '-Wpedantic', '-Wconversion', '-Wshadow'],
     dependencies: [test_support, libslub])
@@ -13,7 +13,7 @@ foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'debug', 'model
     env: test_env, depends: test_depends, suite: 'api', timeout: 120)
 endforeach
 
-foreach name : ['names', 'space']
+foreach name : ['bulk', 'names', 'space']
   test(name, executable('test-' + name, 'test-' + name + '.c', dependencies: [test_support, libslub]),
     env: test_env, depends: test_depends, suite: 'api', timeout: 120)
 endforeach

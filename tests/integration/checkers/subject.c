@@ -50,6 +50,8 @@ static char *object_new(const char *kind, size_t size)
 		got(!slub_cache_alloc_bulk(cache_open(size), 0, 2, objects));
 		return objects[0];
 	}
+	if (!strcmp(kind, "sheaf"))
+		return got(slub_sheaf_alloc(got(slub_sheaf_new(cache_open(size), 0)), 0));
 	if (!strcmp(kind, "received")) {
 		got(!slub_send(channel, slub_cache_alloc(cache_open(size), 0), size, 0));
 		return got(slub_receive(channel, NULL, 0));
@@ -91,7 +93,9 @@ static void commit_fault(const char *fault, const char *kind, size_t size)
 
 	memset(object_new(kind, size), 1, size);
 	memset(object, 1, size);
-	if (!strcmp(fault, "use-after-free"))
+	if (!strcmp(fault, "use-after-free") && !strcmp(kind, "sheaf"))
+		slub_sheaf_free(got(slub_sheaf_new(cache_open(size), 0)), object);
+	else if (!strcmp(fault, "use-after-free"))
 		got(!(strcmp(kind, "bulk")
 			      ? slub_free(heap, object)
 			      : slub_cache_free_bulk(cache_open(size), 1, (void *[]){ object })));
@@ -243,6 +247,13 @@ static void use_every_call(void)
 	for (int at = 0; at < BATCH; at++)
 		use(objects[at], 20);
 	got(!slub_cache_free_bulk(cache, BATCH, objects));
+
+	slub_sheaf *sheaf = got(slub_sheaf_new(cache, 0));
+
+	got(!slub_sheaf_alloc_bulk(sheaf, 0, BATCH, objects));
+	for (int at = 0; at < BATCH; at++)
+		use(memset(objects[at], 0, 20), 20);
+	slub_sheaf_free_bulk(sheaf, BATCH, objects);
 	got(!slub_cache_shrink(cache));
 }
 

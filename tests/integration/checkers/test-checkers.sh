@@ -17,7 +17,7 @@ asan_finds_faults() {
 	start_private_daemon --size 64M --hugepages off "${@:2}"
 	for fault in overflow use-after-free; do
 		for object in 'general '{1,13,64,4096,262144,1048576} 'cache '{20,64} \
-			{realloc,persistent,bulk,taken,peeked,received,broadcast}' 128'; do
+			{realloc,persistent,bulk,sheaf,taken,peeked,received,broadcast}' 128'; do
 			# shellcheck disable=SC2086 # two arguments
 			ASAN_OPTIONS=symbolize=0 expect_status 1 "$SCRATCH/$1-asan" "$fault" $object
 			expect_output 'AddressSanitizer: use-after-poison'
