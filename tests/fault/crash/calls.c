@@ -14,6 +14,7 @@
 enum {
 	MAX_BULK = 64,
 	COUNTED = UNDER_QUOTA | COMMITS_SEQUENCE | SAMPLED,
+	BATCHED = IN_NAMED_CACHE | COMMITS_SEQUENCE | MOVES_BATCH,
 };
 
 static void alloc_traced(struct victim *victim, unsigned flags)
@@ -81,15 +82,55 @@ static void call_alloc_constructed(struct victim *victim)
 	assert_int_equal(object[SMALL_SIZE - 1], 'c');
 }
 
+static void alloc_bulk_traced(struct victim *victim, size_t count)
+{
+	void *objects[MAX_BULK];
+
+	assert_ok(TRACED(slub_cache_alloc_bulk(victim->stock.cache, 0, count, objects)));
+	for (size_t at = 0; at < count; at++)
+		stock_add(&victim->stock, objects[at]);
+}
+
 static void call_alloc_bulk(struct victim *victim)
 {
-	void *objects[3];
+	stock_grow(&victim->stock, 1);
+	alloc_bulk_traced(victim, victim->batch - 1);
+}
+
+/* The list is empty, so a single allocation refills it, and a batch takes the rest. */
+static void call_alloc_bulk_refill(struct victim *victim)
+{
+	stock_grow(&victim->stock, victim->batch);
+	alloc_bulk_traced(victim, 3);
+}
+
+/* The list has the object that is asked for, and two of the three that the sheaf wants besides. */
+static void call_sheaf_refill(struct victim *victim)
+{
+	slub_sheaf *sheaf = got(slub_sheaf_new(victim->stock.cache, 6));
 
 	stock_grow(&victim->stock, 1);
-	assert_ok(TRACED(
-		slub_cache_alloc_bulk(victim->stock.cache, 0, ARRAY_SIZE(objects), objects)));
-	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
-		stock_add(&victim->stock, objects[at]);
+	stock_add(&victim->stock, TRACED(slub_sheaf_alloc(sheaf, 0)));
+	while (sheaf->count)
+		stock_add(&victim->stock, slub_sheaf_alloc(sheaf, 0));
+	slub_sheaf_destroy(sheaf);
+}
+
+static void call_sheaf_flush(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	slub_sheaf *sheaf = got(slub_sheaf_new(stock->cache, 4));
+
+	stock_grow(stock, 2 * victim->batch);
+	while (sheaf->count < sheaf->capacity)
+		slub_sheaf_free(sheaf, stock_pop(stock));
+
+	void *object = stock_pop(stock);
+
+	tracee_pause();
+	slub_sheaf_free(sheaf, object);
+	tracee_pause();
+	slub_sheaf_destroy(sheaf);
 }
 
 static void call_refill(struct victim *victim)
@@ -119,7 +160,13 @@ static void call_grow(struct victim *victim)
 	alloc_traced(victim, 0);
 }
 
-/* A process's first free takes the slow path. */
+static void call_first_free(struct victim *victim)
+{
+	stock_grow(&victim->stock, 2);
+	free_traced(victim);
+}
+
+/* A process's first free takes another path. */
 static void call_free(struct victim *victim)
 {
 	stock_grow(&victim->stock, 3);
@@ -147,12 +194,14 @@ static void call_free_bulk(struct victim *victim)
 	assert_ok(TRACED(slub_cache_free_bulk(victim->stock.cache, count, objects)));
 }
 
-/* Once a free has opened the fast path. */
-static void call_free_bulk_plain(struct victim *victim)
+/* The NULL makes each object go singly. */
+static void call_free_bulk_mixed(struct victim *victim)
 {
-	stock_grow(&victim->stock, 1);
-	stock_trim(&victim->stock, 0);
-	call_free_bulk(victim);
+	stock_grow(&victim->stock, victim->batch);
+
+	void *objects[] = { stock_pop(&victim->stock), NULL, stock_pop(&victim->stock) };
+
+	assert_ok(TRACED(slub_cache_free_bulk(victim->stock.cache, ARRAY_SIZE(objects), objects)));
 }
 
 static void call_free_bulk_offered(struct victim *victim)
@@ -312,14 +361,17 @@ const struct call calls[] = {
 	{ "cache_alloc", call_alloc, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "cache_alloc_zero", call_alloc_zero, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "cache_alloc_constructed", call_alloc_constructed, COMMITS_SEQUENCE | IN_NAMED_CACHE },
-	{ "cache_alloc_bulk", call_alloc_bulk, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_alloc_bulk", call_alloc_bulk, BATCHED },
+	{ "cache_alloc_bulk_refill", call_alloc_bulk_refill, BATCHED | SAMPLED },
+	{ "sheaf_refill", call_sheaf_refill, BATCHED | SAMPLED },
+	{ "sheaf_flush", call_sheaf_flush, BATCHED | SAMPLED },
 	{ "refill", call_refill, COMMITS_SEQUENCE },
 	{ "refill_from_partial", call_refill_from_partial, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "grow", call_grow, COMMITS_SEQUENCE | ASKS_DAEMON },
 	{ "free", call_free, COMMITS_SEQUENCE },
 	{ "cache_free", call_free, COMMITS_SEQUENCE | IN_NAMED_CACHE },
-	{ "cache_free_bulk", call_free_bulk, COMMITS_SEQUENCE | IN_NAMED_CACHE },
-	{ "cache_free_bulk_plain", call_free_bulk_plain, COMMITS_SEQUENCE | IN_NAMED_CACHE },
+	{ "cache_free_bulk", call_free_bulk, BATCHED },
+	{ "cache_free_bulk_mixed", call_free_bulk_mixed, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "cache_free_bulk_offered", call_free_bulk_offered, COMMITS_SEQUENCE | IN_NAMED_CACHE },
 	{ "flush", call_flush, COMMITS_SEQUENCE },
 	{ "free_persistent", call_free_persistent,
@@ -353,12 +405,18 @@ const struct call calls[] = {
 	{ "direct_first_alloc", call_first_alloc, WITHOUT_RSEQ | SAMPLED },
 	{ "alloc_in_new_range", call_alloc_in_new_range,
 	  COMMITS_SEQUENCE | IN_SECOND_RANGE | SAMPLED },
+	{ "first_free", call_first_free, COMMITS_SEQUENCE | SAMPLED },
 	{ "first_take", call_take_persistent, SAMPLED | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
 	{ "counted_alloc", call_alloc, COUNTED },
+	{ "counted_alloc_from_stock", call_alloc_from_stock, COUNTED },
 	{ "counted_cache_alloc", call_alloc_from_stock, COUNTED | IN_NAMED_CACHE },
 	{ "counted_refill", call_refill, COUNTED },
 	{ "counted_cache_refill", call_refill, COUNTED | IN_NAMED_CACHE },
+	{ "counted_alloc_bulk", call_alloc_bulk, COUNTED | BATCHED },
+	{ "counted_free_bulk", call_free_bulk, COUNTED | BATCHED },
 	{ "counted_free", call_free, COUNTED },
+	{ "counted_first_free", call_first_free, COUNTED },
+	{ "counted_cache_free", call_free, COUNTED | IN_NAMED_CACHE },
 	{ "counted_flush", call_flush, COUNTED },
 	{ "counted_free_to_full_stock", call_free_to_full_stock, COUNTED },
 	{ "counted_give", call_give, COUNTED | LEAVES_GIFT },

@@ -41,7 +41,8 @@ enum call_traits {
 	UNDER_QUOTA = 1 << 12,
 	/* The small objects' words lie beyond the first range, and the CPU list has one. */
 	IN_SECOND_RANGE = 1 << 13,
-	SAMPLED = 1 << 14, /* other calls cover most of it, so it is never tried exhaustively */
+	SAMPLED = 1 << 14,     /* other calls cover most of it, so it is never tried exhaustively */
+	MOVES_BATCH = 1 << 15, /* one run of a sequence changes several words */
 };
 
 struct call {

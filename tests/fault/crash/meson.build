@@ -8,6 +8,9 @@ crash_dependencies = [test_support, libslub, proto, dependency('dl')]
 crash_common = static_library('crash', 'admin.c', 'remains.c', 'stock.c', 'tracee.c',
   dependencies: crash_dependencies)
 
+test('crash-batches', executable('test-batches', 'test-batches.c',
+  dependencies: crash_dependencies, link_with: crash_common), suite: 'crash', timeout: 120)
+
 foreach name, sources : {
   'client': ['calls.c', 'library.c', 'trail.c'],
   'daemon': ['requests.c', 'watch.c', 'world.c'],

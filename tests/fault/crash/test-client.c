@@ -26,7 +26,7 @@
 
 enum {
 	MAX_TRIES = 8,
-	MAX_CALLS = 64,
+	MAX_CALLS = 96,
 	STOCKS_PART = 16, /* of a quota */
 	MAX_SEQUENCES = 64,
 };
@@ -295,6 +295,15 @@ static bool step_is_point(const struct stage *stage, size_t at)
 	       (step->pass < 2 || step->last_pass);
 }
 
+/* Whether this run of a sequence has been at the step's instruction before. */
+static bool step_repeats(const struct step *step)
+{
+	for (const struct step *earlier = step; earlier->sequence; earlier--)
+		if (earlier < step && earlier->address == step->address)
+			return true;
+	return false;
+}
+
 static void call_test(const struct call *call)
 {
 	tracing_init();
@@ -305,7 +314,7 @@ static void call_test(const struct call *call)
 
 	struct stage *stage = stage_new(call);
 	pid_t pid = victim_start(stage);
-	unsigned points = 0, in_sequences = 0, commits = 0, missed = 0;
+	unsigned points = 0, in_sequences = 0, commits = 0, repeats = 0, missed = 0;
 
 	trail_record(&stage->trail, pid, text_format("%s/heap.control", stage->slubd->backing_dir));
 	assert_int_equal(victim_kill(stage, pid), !!(call->traits & LEAVES_GIFT));
@@ -321,6 +330,7 @@ static void call_test(const struct call *call)
 		points++;
 		in_sequences += !!step->sequence;
 		commits += step->commits;
+		repeats += step->after_change && step_repeats(step);
 		if (step->commits)
 			commit_was_hit[step->sequence - library_get()->sequences] = true;
 	}
@@ -331,6 +341,7 @@ static void call_test(const struct call *call)
 	       call->name, stage->trail.count, points, in_sequences, commits, missed);
 	total_points += points;
 	assert_int_equal(!!commits, !!(call->traits & COMMITS_SEQUENCE));
+	assert_true(repeats || !(call->traits & MOVES_BATCH));
 	assert_true(missed <= points / 4);
 	if (call->traits & (LEAVES_GIFT | REMOVES_GIFT))
 		assert_true(stage->gifts_left && stage->gifts_gone);

@@ -3,8 +3,10 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <sys/ptrace.h>
+#include <sys/rseq.h>
 #include <sys/types.h>
 #include <sys/user.h>
 
@@ -47,3 +49,11 @@ struct user_regs_struct tracee_registers(pid_t thread);
 void tracee_set_registers(pid_t thread, const struct user_regs_struct *registers);
 uint64_t tracee_peek(pid_t thread, uintptr_t address);
 void tracee_poke(pid_t thread, uintptr_t address, uint64_t value);
+
+/* Where a thread tells the kernel which sequence it is in. The tracer's address is also its fork's.
+ * While that holds 0, a step does not abort the sequence. */
+static inline uintptr_t active_sequence_address(void)
+{
+	return (uintptr_t)((char *)__builtin_thread_pointer() + __rseq_offset) +
+	       offsetof(struct rseq, rseq_cs);
+}

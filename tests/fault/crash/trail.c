@@ -6,13 +6,6 @@
 
 #include <fcntl.h>
 
-/* The tracer's address for it is also its fork's. */
-static uintptr_t active_sequence_address(void)
-{
-	return (uintptr_t)((char *)__builtin_thread_pointer() + __rseq_offset) +
-	       offsetof(struct rseq, rseq_cs);
-}
-
 /* Without the tables for debugging, which are large and decide nothing. */
 static uint64_t control_hash(int fd)
 {
@@ -115,9 +108,22 @@ bool trail_replay(const struct trail *trail, pid_t tracee, size_t at)
 			return false;
 	if (!step->sequence)
 		return true;
+
+	const struct step *first = outside + 1;
+
+	while (first->address != step->address)
+		first++;
 	if (!tracee_run_to(tracee, step->address))
 		return false;
 	/* The kernel knows that the tracee is in this very sequence. */
 	assert_int_equal(tracee_peek(tracee, active_sequence_address()), (uintptr_t)step->sequence);
+	/* A batch loops, and going on from a breakpoint would abort it. */
+	tracee_poke(tracee, active_sequence_address(), 0);
+	for (; first < step; first++) {
+		tracee_run(tracee, PTRACE_SINGLESTEP);
+		if (tracee_registers(tracee).PROGRAM_COUNTER != first[1].address)
+			return false;
+	}
+	tracee_poke(tracee, active_sequence_address(), (uintptr_t)step->sequence);
 	return true;
 }
