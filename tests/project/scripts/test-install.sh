@@ -68,7 +68,7 @@ test_every_page_function_and_reference_is_installed() {
 	for page in "$SOURCE_DIR"/docs/man/*.[1-8]; do
 		cmp "$page" "$man/man${page##*.}/${page##*/}"
 	done
-	exported_functions >functions
+	public_functions >functions
 	while read -r name; do
 		grep -E "^\.Nm $name( |$)" "$man/man3/$name.3" || die "no page for $name"
 	done <functions

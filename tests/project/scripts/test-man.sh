@@ -31,8 +31,8 @@ test_lint_is_clean() {
 	mandoc -T lint "$MAN"/*.[1-8]
 }
 
-test_the_pages_name_exactly_the_exported_functions() {
-	diff <(exported_functions) <(grep -hoP '^\.Nm \K\w+' "$MAN"/*.3 | sort)
+test_the_pages_name_exactly_the_public_functions() {
+	diff <(public_functions) <(grep -hoP '^\.Nm \K\w+' "$MAN"/*.3 | sort)
 }
 
 test_each_synopsis_declares_its_functions_as_the_header_does() {
