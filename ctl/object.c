@@ -1,50 +1,34 @@
 /* The commands objects and names. A list comes in pages, and is printed as one. */
 #include "ctl/command.h"
 #include "ctl/query.h"
-#include "proto/report-json.h"
-#include "proto/report-text.h"
+#include "proto/object-table.h"
 
 #include <errno.h>
-#include <inttypes.h>
 
 enum {
 	PAGE_OBJECTS = 10000, /* the most that the daemon gives */
+	OUTPUT_BUFFER = 64 << 10,
 };
-
-/* `printed` counts the objects of the pages before. */
-static void list_print(const Slubd__ObjectList *page, bool json, bool is_first, uint64_t printed)
-{
-	if (!json) {
-		if (is_first)
-			objects_write_heading(stdout, page);
-		objects_write_rows(stdout, page);
-		return;
-	}
-	if (is_first)
-		fputs("{\"objects\":[", stdout);
-	for (size_t at = 0; at < page->n_objects; at++) {
-		if (printed + at)
-			putchar(',');
-		json_write(stdout, &page->objects[at]->base, NULL);
-	}
-}
 
 int object_list_run(struct session *session, struct failure *failure)
 {
+	static char buffer[OUTPUT_BUFFER];
 	const struct arguments *arguments = &session->arguments;
-	uint64_t wanted = UINT64_MAX, printed = 0, pid;
+	struct object_list list = { .out = stdout, .json = session->json };
+	uint64_t wanted = UINT64_MAX, pid;
 	uint64_t cursor = 0; /* It is 0 before the first page and after the last. */
 
 	if (option_number(arguments, OPTION_LIMIT, 1, &wanted, failure) ||
 	    option_number(arguments, OPTION_CLIENT, 1, &pid, failure))
 		return EXIT_USAGE;
+	setvbuf(stdout, buffer, _IOFBF, sizeof(buffer));
 	do {
 		AUTO_REPLY Slubd__Reply *reply = NULL;
 		struct query query;
 
 		query_init(&query, session, arguments->command->name);
 		query_add_filters(&query, arguments);
-		query_add_number(&query, "limit", MIN(wanted - printed, PAGE_OBJECTS));
+		query_add_number(&query, "limit", MIN(wanted - list.written, PAGE_OBJECTS));
 		query_add_number(&query, "cursor", cursor);
 
 		int error =
@@ -54,11 +38,16 @@ int object_list_run(struct session *session, struct failure *failure)
 			return error;
 		if (cursor && reply->objects->next == cursor)
 			return fail(failure, -EPROTO, "the daemon sends the same page again");
-		list_print(reply->objects, session->json, !cursor, printed);
-		printed += reply->objects->n_objects;
+		if (!object_table_is_valid(reply->objects))
+			return fail(failure, -EPROTO, "the daemon's list is malformed");
+		if (!cursor)
+			object_list_begin(&list, reply->objects);
+		object_list_add(&list, reply->objects);
 		cursor = reply->objects->next;
-	} while (cursor && printed < wanted && !ferror(stdout));
-	if (session->json)
-		printf("],\"next\":%" PRIu64 "}\n", cursor);
+	} while (cursor && list.written < wanted && !fflush(stdout) && !ferror(stdout));
+	if (session->json) {
+		object_list_end_json(&list, cursor);
+		putchar('\n');
+	}
 	return 0;
 }

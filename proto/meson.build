@@ -27,8 +27,8 @@ endif
 
 # For slubd and slubctl: building the reports' messages, and writing them as text and JSON.
 proto_reports = declare_dependency(
-  link_with: static_library('proto-reports', 'model.c', 'report-json.c', 'report-text.c',
-    dependencies: proto),
+  link_with: static_library('proto-reports', 'model.c', 'object-table.c', 'report-json.c',
+    'report-text.c', dependencies: proto),
   dependencies: proto)
 
 gateway_generated = custom_target('gateway.pb-c',

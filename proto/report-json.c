@@ -106,10 +106,10 @@ static void list_write(FILE *out, const ProtobufCMessage *message,
 }
 
 /* `*written` counts the members that the enclosing object has so far. */
-static void members_write(FILE *out, const ProtobufCMessage *message, const char *const *only,
-			  unsigned *written)
+static void members_write(FILE *out, const ProtobufCMessage *message, unsigned first,
+			  const char *const *only, unsigned *written)
 {
-	for (unsigned at = 0; at < message->descriptor->n_fields; at++) {
+	for (unsigned at = first; at < message->descriptor->n_fields; at++) {
 		const ProtobufCFieldDescriptor *field = &message->descriptor->fields[at];
 		const void *value = member_at(message, field->offset);
 
@@ -117,7 +117,7 @@ static void members_write(FILE *out, const ProtobufCMessage *message, const char
 		    (only && choice_find(field->name, only) < 0))
 			continue;
 		if (field->type == PROTOBUF_C_TYPE_MESSAGE && strstr(field->name, "_fields")) {
-			members_write(out, *(void *const *)value, NULL, written);
+			members_write(out, *(void *const *)value, 0, NULL, written);
 			continue;
 		}
 		fprintf(out, "%s\"%s\":", (*written)++ ? "," : "", field->name);
@@ -134,7 +134,7 @@ void json_begin(FILE *out, const ProtobufCMessage *message, const char *const *o
 	if (is_pair(message->descriptor))
 		pair_write(out, message);
 	else
-		members_write(out, message, only, &(unsigned){ 0 });
+		members_write(out, message, 0, only, &(unsigned){ 0 });
 }
 
 void json_write(FILE *out, const ProtobufCMessage *message, const char *const *only)
@@ -143,3 +143,13 @@ void json_write(FILE *out, const ProtobufCMessage *message, const char *const *o
 	fputc('}', out);
 }
 /* NOLINTEND(misc-no-recursion) */
+
+void json_end(FILE *out, const ProtobufCMessage *message, const char *first)
+{
+	const ProtobufCFieldDescriptor *field =
+		protobuf_c_message_descriptor_get_field_by_name(message->descriptor, first);
+
+	members_write(out, message, (unsigned)(field - message->descriptor->fields), NULL,
+		      &(unsigned){ 1 });
+	fputc('}', out);
+}

@@ -10,4 +10,6 @@
 void json_write(FILE *out, const ProtobufCMessage *message, const char *const *only);
 /* Works as json_write(), but leaves the object open, for the caller to add members and the "}". */
 void json_begin(FILE *out, const ProtobufCMessage *message, const char *const *only);
+/* Completes an object that has some members, with the fields from `first` on and the "}". */
+void json_end(FILE *out, const ProtobufCMessage *message, const char *first);
 void json_write_string(FILE *out, const char *text);

@@ -132,24 +132,3 @@ void trace_write_events(FILE *out, const Slubd__Trace *trace)
 		stack_write(out, actor->stack, actor->n_stack, trace->whole_stacks ? 4 : 1);
 	}
 }
-
-void objects_write_heading(FILE *out, const Slubd__ObjectList *list)
-{
-	fprintf(out, "%-18s %14s %-17s %10s %10s %-16s %s\n", "REF", "OFFSET", "CACHE", "SIZE",
-		list->of_client ? "OWNER" : "PROGRAM", "COMMAND", "NAME");
-}
-
-void objects_write_rows(FILE *out, const Slubd__ObjectList *list)
-{
-	for (size_t at = 0; at < list->n_objects; at++) {
-		const Slubd__Object *object = list->objects[at];
-
-		if (object->ref)
-			fprintf(out, "0x%016" PRIx64, object->ref);
-		else
-			fprintf(out, "%-18s", "-");
-		fprintf(out, " %14" PRIu64 " %-17s %10" PRIu64 " %10u %-16s %s\n", object->offset,
-			column_of(object->cache).text, object->size, object->id,
-			column_of(object->command).text, column_of(object->name).text);
-	}
-}

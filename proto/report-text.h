@@ -36,5 +36,3 @@ void stack_write(FILE *out, Slubd__Frame *const *frames, size_t count, int inden
 void action_write(FILE *out, const char *indent, const char *action, const Slubd__Actor *actor);
 
 void trace_write_events(FILE *out, const Slubd__Trace *trace);
-void objects_write_heading(FILE *out, const Slubd__ObjectList *list);
-void objects_write_rows(FILE *out, const Slubd__ObjectList *list);

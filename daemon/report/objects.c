@@ -1,5 +1,6 @@
 /* The reports that list single objects, in pages: objects, names and a cache's slab map. */
 #include "daemon/report/report.h"
+#include "proto/object-table.h"
 #include "proto/report-text.h"
 
 #include <errno.h>
@@ -54,11 +55,22 @@ static void cursor_write(FILE *out, uint64_t next)
 
 static void objects_write_text(FILE *out, const void *message)
 {
-	const Slubd__ObjectList *list = message;
+	const Slubd__ObjectTable *table = message;
+	struct object_list list = { .out = out };
 
-	objects_write_heading(out, list);
-	objects_write_rows(out, list);
-	cursor_write(out, list->next);
+	object_list_begin(&list, table);
+	object_list_add(&list, table);
+	cursor_write(out, table->next);
+}
+
+static void objects_write_json(FILE *out, const void *message)
+{
+	const Slubd__ObjectTable *table = message;
+	struct object_list list = { .out = out, .json = true };
+
+	object_list_begin(&list, table);
+	object_list_add(&list, table);
+	object_list_end_json(&list, table->next);
 }
 
 const struct report_kind report_objects = {
@@ -67,6 +79,7 @@ const struct report_kind report_objects = {
 	.listing = LISTING_OBJECTS,
 	.gather = listing_gather,
 	.write_text = objects_write_text,
+	.write_json = objects_write_json,
 	.reply = SLUBD__REPLY__BODY_OBJECTS,
 };
 
@@ -76,6 +89,7 @@ const struct report_kind report_names = {
 	.listing = LISTING_NAMES,
 	.gather = listing_gather,
 	.write_text = objects_write_text,
+	.write_json = objects_write_json,
 	.reply = SLUBD__REPLY__BODY_OBJECTS,
 };
 

@@ -135,7 +135,10 @@ char *message_render(const void *message, const struct report_kind *kind, enum r
 		return NULL;
 	__fsetlocking(out, FSETLOCKING_BYCALLER);
 	if (format == REPORT_JSON) {
-		json_write(out, message, kind->json_fields);
+		if (kind->write_json)
+			kind->write_json(out, message);
+		else
+			json_write(out, message, kind->json_fields);
 		fputc('\n', out);
 	} else {
 		kind->write_text(out, message);

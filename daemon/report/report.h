@@ -38,6 +38,8 @@ struct report_kind {
 	/* Builds the rest of the message on the worker, without the heap. May be NULL. */
 	void (*finish)(struct report *report);
 	void (*write_text)(FILE *out, const void *message);
+	/* Is NULL if the JSON is that of the message. */
+	void (*write_json)(FILE *out, const void *message);
 	const char *media_type;		/* for a text that is not plain, and has no JSON form */
 	const char *const *json_fields; /* NULL for all of them */
 	Slubd__Reply__BodyCase reply;	/* its place in a Reply, if it is served as a message */

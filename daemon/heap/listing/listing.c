@@ -17,6 +17,15 @@ enum {
 	MAP_MAX_RUNS = 1 << 16,
 	/* Every holder has a key below this. */
 	HOLDER_KEYS = LISTED_KINDS + SHM_MAX_CPUS + SHM_MAX_CLIENTS + 1 + SHM_MAX_PROGRAMS,
+	TRAIT_MEMOS = 1024,
+};
+
+/* Objects of one cache, size and holder share a trait, unless they have a name. */
+struct trait_memo {
+	uint64_t size;
+	uint32_t cache;
+	uint32_t holder; /* 0 if the memo is unused */
+	uint32_t number;
 };
 
 struct listing {
@@ -28,7 +37,9 @@ struct listing {
 	int64_t spent;
 	bool found_all; /* of the page's entries */
 
-	Slubd__ObjectList list;
+	Slubd__ObjectTable table;
+	/* These last for one step, since a slot may pass to another cache or owner after it. */
+	struct trait_memo *memos;
 
 	Slubd__SlabMap map;
 	uint32_t *runs; /* room for one slab's */
@@ -58,13 +69,19 @@ struct listing *listing_new(const struct registry *registry, struct model *model
 				   .registry = registry,
 				   .model = model,
 				   .position = request->cursor,
-				   .list = SLUBD__OBJECT_LIST__INIT,
+				   .table = SLUBD__OBJECT_TABLE__INIT,
 				   .map = SLUBD__SLAB_MAP__INIT };
 
-	listing.list.of_client = request->pid || request->owner;
 	if (request->kind == LISTING_MAP) {
 		listing.holder_numbers = model_copy(model, NULL, HOLDER_KEYS * sizeof(uint32_t));
 		listing.runs = model_copy(model, NULL, 2 * sizeof(uint32_t) * SHM_MAX_SLAB_OBJECTS);
+	} else {
+		Slubd__ObjectTable *table = &listing.table;
+
+		table->of_client = request->pid || request->owner;
+		table->trait_numbers = model_copy(model, NULL, request->limit * sizeof(uint32_t));
+		table->refs = model_copy(model, NULL, request->limit * sizeof(uint64_t));
+		table->offsets = model_copy(model, NULL, request->limit * sizeof(uint64_t));
 	}
 	return model->starved ? NULL : model_copy(model, &listing, sizeof(listing));
 }
@@ -76,24 +93,43 @@ static void listing_cut(struct listing *listing)
 	listing->found_all = true;
 }
 
-/* Returns false if the page is full, which ends it. Without `name`, the object gets its first. */
-static bool object_add(struct listing *listing, const struct place *place, uint32_t number,
-		       uint64_t word, const struct ledger_name *name)
+static uint32_t trait_add(struct listing *listing, const struct place *place, uint32_t number,
+			  uint64_t word, const struct ledger_name *name)
 {
 	struct model *model = listing->model;
+	Slubd__Object trait = object_describe(listing->registry, model, place, number, word);
 
-	if (listing->list.n_objects == listing->request.limit) {
+	trait.ref = trait.offset = 0;
+	if (name)
+		trait.name = model_name(model, name->name);
+	model_add(model, &listing->table, traits, model_copy(model, &trait, sizeof(trait)));
+	return (uint32_t)listing->table.n_traits - 1;
+}
+
+/* Returns false if the page is full, which ends it. */
+static bool row_add(struct listing *listing, uint64_t ref, uint64_t offset)
+{
+	Slubd__ObjectTable *table = &listing->table;
+
+	if (table->n_refs == listing->request.limit) {
 		listing_cut(listing);
 		return false;
 	}
-
-	Slubd__Object object = object_describe(listing->registry, model, place, number, word);
-
-	name = name ?: name_of_ref(listing->registry, object.ref);
-	if (name)
-		object.name = model_name(model, name->name);
-	model_add(model, &listing->list, objects, model_copy(model, &object, sizeof(object)));
+	table->refs[table->n_refs++] = ref;
+	table->offsets[table->n_offsets++] = SHM_OFFSET_BIAS + offset;
 	return true;
+}
+
+static void row_set_trait(struct listing *listing, uint32_t trait)
+{
+	listing->table.trait_numbers[listing->table.n_trait_numbers++] = trait;
+}
+
+/* Returns the memo for such objects, which may be one for others. */
+static struct trait_memo *memo_find(const struct listing *listing, const struct trait_memo *key)
+{
+	return &listing->memos[mix64(key->size << 32 ^ (uint64_t)key->cache << 16 ^ key->holder) %
+			       TRAIT_MEMOS];
 }
 
 /* This and the other two search functions look at the slab or the name at the position, and move
@@ -103,28 +139,44 @@ static uint32_t objects_search_slab(struct listing *listing)
 	const struct registry *registry = listing->registry;
 	uint64_t id = listing->position / SHM_MAX_SLAB_OBJECTS;
 	uint32_t unwanted = holder_make(HOLDER_FREE, 0);
+	struct shm_slab slab = { 0 };
 	struct place place;
-	uint32_t objects = place_of_slab(registry, id, &place) &&
-					   place_is_wanted(registry, &place, &listing->request)
-				   ? place.slab->objects
-				   : 0;
 
-	for (uint32_t number = listing->position % SHM_MAX_SLAB_OBJECTS; number < objects;
+	if (place_of_slab(registry, id, &place) &&
+	    place_is_wanted(registry, &place, &listing->request))
+		slab = slab_describe(registry->slabs, place.id);
+	for (uint32_t number = listing->position % SHM_MAX_SLAB_OBJECTS; number < slab.objects;
 	     number++) {
 		uint64_t word = load_relaxed(&place.words[number]);
 
-		if ((uint32_t)word == unwanted)
+		if (word_holder(word) == unwanted || !word_holder(word))
 			continue;
-		if (!holder_is_wanted(registry, &listing->request, word)) {
-			unwanted = (uint32_t)word;
+
+		struct shm_extent extent = slab_extent(registry->view, &slab, number);
+		struct trait_memo key = { extent.size, place.slab->cache, word_holder(word), 0 };
+		struct trait_memo *memo = memo_find(listing, &key);
+		bool is_known = memo->holder == key.holder && memo->cache == key.cache &&
+				memo->size == key.size;
+		uint64_t ref = word_is_shared(word) ? ref_make(slab.first_word + number, word) : 0;
+
+		if (!is_known && !holder_is_wanted(registry, &listing->request, word)) {
+			unwanted = key.holder;
 			continue;
 		}
 		listing->position = id * SHM_MAX_SLAB_OBJECTS + number;
-		if (!object_add(listing, &place, number, word, NULL))
+		if (!row_add(listing, ref, extent.offset))
 			return number;
+
+		const struct ledger_name *name = name_of_word(registry, ref, word);
+
+		if (name || !is_known)
+			key.number = trait_add(listing, &place, number, word, name);
+		if (!name && !is_known)
+			*memo = key;
+		row_set_trait(listing, name ? key.number : memo->number);
 	}
 	listing->position = (id + 1) * SHM_MAX_SLAB_OBJECTS;
-	return objects;
+	return slab.objects;
 }
 
 static uint32_t names_search_record(struct listing *listing)
@@ -137,11 +189,13 @@ static uint32_t names_search_record(struct listing *listing)
 
 	if (name && place_of_word(registry, ref_index(name->ref), &place, &number) &&
 	    place_is_wanted(registry, &place, &listing->request)) {
+		struct shm_slab slab = slab_describe(registry->slabs, place.id);
 		uint64_t word = load_relaxed(&place.words[number]);
 
 		if (ref_is_good(name->ref, word) &&
-		    (!filtered || holder_is_wanted(registry, &listing->request, word)))
-			object_add(listing, &place, number, word, name);
+		    (!filtered || holder_is_wanted(registry, &listing->request, word)) &&
+		    row_add(listing, name->ref, slab_extent(registry->view, &slab, number).offset))
+			row_set_trait(listing, trait_add(listing, &place, number, word, name));
 	}
 	listing->position++;
 	return 1;
@@ -271,13 +325,16 @@ static void listing_search(struct listing *listing)
 void *listing_step(struct listing *listing, int64_t deadline)
 {
 	int64_t started = clock_read(CLOCK_THREAD_CPUTIME_ID);
+	struct trait_memo memos[TRAIT_MEMOS] = { 0 };
 
+	listing->memos = memos;
 	do
 		listing_search(listing);
 	while (!listing->found_all && clock_now() < deadline);
+	listing->memos = NULL;
 	listing->spent += clock_read(CLOCK_THREAD_CPUTIME_ID) - started;
 	if (!listing->found_all)
 		return NULL;
-	listing->list.next = listing->map.next = listing->next;
-	return listing->request.kind == LISTING_MAP ? (void *)&listing->map : &listing->list;
+	listing->table.next = listing->map.next = listing->next;
+	return listing->request.kind == LISTING_MAP ? (void *)&listing->map : &listing->table;
 }

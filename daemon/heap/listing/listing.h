@@ -67,6 +67,6 @@ struct listing;
 struct listing *listing_new(const struct registry *registry, struct model *model,
 			    const struct listing_request *request);
 
-/* Works until about `deadline`. Returns the page's ObjectList or SlabMap, or NULL until that is
+/* Works until about `deadline`. Returns the page's ObjectTable or SlabMap, or NULL until that is
  * complete. */
 void *listing_step(struct listing *listing, int64_t deadline);

@@ -1,5 +1,6 @@
 #include "shm/name.h"
 
+#include "base/bitmap.h"
 #include "daemon/heap/registry/registry.h"
 #include "daemon/heap/store/name-index.h"
 
@@ -54,6 +55,15 @@ const struct ledger_name *name_of_ref(const struct registry *registry, uint64_t 
 
 	tfind(&(struct ref_search){ ref, &first }, &registry->names.by_ref, ref_search_step);
 	return first;
+}
+
+const struct ledger_name *name_of_word(const struct registry *registry, uint64_t ref, uint64_t word)
+{
+	bool may_have_name = word & HOLDER_NAME_PARITY ||
+			     bitmap_test_atomic(registry->view->header->even_names,
+						ref_index(ref) % SHM_EVEN_NAME_BITS);
+
+	return may_have_name ? name_of_ref(registry, ref) : NULL;
 }
 
 /* Returns false if memory is short. */

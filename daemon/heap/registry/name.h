@@ -47,6 +47,9 @@ int name_lookup(struct registry *registry, struct heap_name name, uint64_t *ref,
 int name_lookup_ref(struct registry *registry, uint64_t ref, struct failure *failure);
 /* Returns the first record with this ref, stale or not, or NULL. */
 const struct ledger_name *name_of_ref(const struct registry *registry, uint64_t ref);
+/* The same for a listing, but it believes a `word` which says that the object has no name. */
+const struct ledger_name *name_of_word(const struct registry *registry, uint64_t ref,
+				       uint64_t word);
 
 int names_load(struct registry *registry, struct failure *failure);
 void names_restore(struct registry *registry);

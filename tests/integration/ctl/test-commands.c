@@ -142,6 +142,54 @@ static void test_objects_follows_the_pages(void)
 	assert_int_equal(json_object_array_length(list_of(ARGS("names"), "objects")), 0);
 }
 
+/* Neighbours differ in size, program and name, and there are more kinds of them than memos. */
+static void test_each_row_describes_its_own_object(void)
+{
+	enum {
+		OBJECTS = 3000
+	};
+	static const char *const commands[] = { "one", "two", "three" };
+	const char *rows[OBJECTS];
+	slub_heap *heaps[ARRAY_SIZE(commands)];
+
+	slubd = slubd_start(ARGS("--size", "64M", "--hugepages", "off", "--size-classes=packed"));
+	for (size_t at = 0; at < ARRAY_SIZE(heaps); at++) {
+		must(prctl(PR_SET_NAME, commands[at]));
+		heaps[at] = slubd_connect(slubd);
+	}
+	for (size_t at = 0; at < OBJECTS; at++) {
+		slub_heap *maker = heaps[at % 3];
+		size_t size = 16 * (1 + at % 400);
+		void *object = slub_alloc(maker, size, SLUB_PERSIST);
+		const char *name = at % 101 ? "-" : text_format("first-%zu", at);
+
+		if (at % 101 == 0)
+			assert_int_equal(slub_publish(maker, name, object), 0);
+		if (at % 202 == 0)
+			assert_int_equal(slub_publish(maker, text_format("%zu", at), object), 0);
+		rows[at] = text_format("0x%016" PRIx64 " %14" PRIu64 "%10zu %10zu %-16s %s",
+				       slub_ref_of(maker, object), slub_offset_of(maker, object),
+				       slub_usable_size(maker, object), 1 + at % 3,
+				       commands[at % 3], name);
+	}
+	for (size_t at = 0; at < ARRAY_SIZE(heaps); at++)
+		slub_disconnect(heaps[at]);
+
+	const char *text = text_of(ARGS("objects"));
+	const int head = 18 + 1 + 14;
+
+	assert_int_equal(occurrences(text, "\n"), 1 + OBJECTS);
+	for (size_t at = 0; at < OBJECTS; at += 5) {
+		const char *row = strstr(text, text_format("\n%.*s ", head, rows[at]));
+
+		assert_non_null(row);
+		row += 1 + head;
+		assert_non_null(memmem(row, strcspn(row, "\n") + 1,
+				       text_format("%s\n", rows[at] + head),
+				       strlen(rows[at] + head) + 1));
+	}
+}
+
 static void test_free_takes_a_ref_or_a_name(void)
 {
 	client_start(64);
@@ -294,6 +342,7 @@ int main(int argc, char **argv)
 		TEST(test_cache_takes_letters_for_debugging),
 		TEST(test_a_missing_cache_is_named),
 		TEST(test_objects_follows_the_pages),
+		TEST(test_each_row_describes_its_own_object),
 		TEST(test_free_takes_a_ref_or_a_name),
 		TEST(test_names_can_be_given_as_they_are_printed),
 		TEST(test_words_are_read_in_any_case),

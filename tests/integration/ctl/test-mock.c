@@ -115,23 +115,47 @@ static void test_outputs_and_reasons_stay_text(void)
 
 static void test_objects_stay_text_and_end(void)
 {
-	Slubd__ObjectList list = SLUBD__OBJECT_LIST__INIT;
+	Slubd__ObjectTable list = SLUBD__OBJECT_TABLE__INIT;
 	Slubd__Object object = SLUBD__OBJECT__INIT;
 
 	object.cache = object.kind = object.command = UGLY;
 	object.name = text_format("%-9999s", UGLY);
-	list.objects = (Slubd__Object *[]){ &object };
-	list.n_objects = 1;
+	list.traits = (Slubd__Object *[]){ &object };
+	list.trait_numbers = (uint32_t[]){ 0 };
+	list.refs = list.offsets = (uint64_t[]){ UINT64_MAX };
+	list.n_traits = list.n_trait_numbers = list.n_refs = list.n_offsets = 1;
 	answers_reset(SLUBD__REPLY__BODY_OBJECTS);
 	answers.reply.objects = &list;
 	mock_start();
-	assert_contains(run(ARGS("objects"), 0)->out, UGLY_AS_TEXT);
+	assert_contains(run(ARGS("objects"), 0)->out,
+			"\n0xffffffffffffffff 18446744073709551615 " UGLY_AS_TEXT);
 	run(ARGS("names", "--json"), 0);
 	assert_non_null(json_find(json_member(command_json(), "objects"), "cache",
 				  UGLY_AS_TEXT "\"\\x0a."));
 	list.next = 7;
 	mock_start();
 	assert_contains(run(ARGS("names"), 1)->err, "same page again");
+	list.n_offsets = 0;
+	mock_start();
+	assert_contains(run(ARGS("objects"), 1)->err, "malformed");
+	list.n_offsets = list.trait_numbers[0] = 1;
+	mock_start();
+	assert_contains(run(ARGS("objects"), 1)->err, "malformed");
+}
+
+static void test_free_says_how_far_it_came(void)
+{
+	Slubd__Freed freed = SLUBD__FREED__INIT;
+
+	freed.objects = freed.next = 5;
+	answers_reset(SLUBD__REPLY__BODY_FREED);
+	answers.reply.freed = &freed;
+	mock_start();
+	assert_contains(run(ARGS("free", "--cache", "c"), 1)->err, "malformed");
+	answers.hang_up_at = 2;
+	mock_start();
+	assert_contains(run(ARGS("free", "--cache", "c"), 1)->err,
+			"stopped after freeing at least 5 objects: ");
 }
 
 static void test_trace_checks_what_it_gets(void)
@@ -296,6 +320,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_outputs_and_reasons_stay_text),
 		TEST(test_objects_stay_text_and_end),
+		TEST(test_free_says_how_far_it_came),
 		TEST(test_trace_checks_what_it_gets),
 		TEST(test_leaks_checks_what_it_compares),
 		TEST(test_top_takes_any_statistics_and_a_lost_connection),
