@@ -75,62 +75,86 @@ enum cpu_list_outcome cpu_list_push(const struct cpu_lists *lists, const struct 
 	return CPU_LIST_UNUSABLE;
 }
 
-/* Refills and flushes try the fast sequence first, which serves a word without flags. */
-static const uint32_t free_holder = HOLDER_FREE << HOLDER_KIND_SHIFT;
+/* Refills and flushes try the fast sequence first, which serves words with just these flags. Each
+ * sequence makes the compiler forget what it has loaded, so they work on copies. */
+struct mover {
+	ptrdiff_t area;
+	uint32_t free;
+	uint32_t on_cpu;
+};
 
-ALWAYS_INLINE struct rseq_thread thread_of(const struct cpu_lists *lists)
+ALWAYS_INLINE struct mover mover_for(const struct cpu_lists *lists, uint64_t word)
 {
-	return (struct rseq_thread){ lists->view, &lists->area, &lists->view->cpu_count,
-				     &free_holder, &rseq_on_cpu };
+	uint32_t flags = word & HOLDER_CONSTRUCTED;
+
+	return (struct mover){ lists->area, holder_make(HOLDER_FREE, 0) | flags,
+			       rseq_on_cpu | flags };
+}
+
+ALWAYS_INLINE struct rseq_thread thread_of(const struct shm_view *view, const struct mover *mover)
+{
+	return (struct rseq_thread){ view, &mover->area, &view->cpu_count, &mover->free,
+				     &mover->on_cpu };
 }
 
 uint32_t cpu_list_fill(const struct cpu_lists *lists, const struct shm_slab *slab,
 		       const uint16_t *numbers, uint32_t count)
 {
-	const char *list = (const char *)view_list(lists->view, lists->cache, 0);
+	const struct shm_view *view = lists->view;
+	const char *list = (const char *)view_list(view, lists->cache, 0);
 	const uint8_t arena = (uint8_t)slab->arena;
+	const uint32_t first_word = slab->first_word;
+	const uint64_t first_offset = slab->offset, stride = slab->stride;
+	struct mover mover = mover_for(lists, 0);
 
 	for (; count; count--) {
-		uint32_t index = slab->first_word + numbers[count - 1];
-		uint64_t offset = slab->offset + numbers[count - 1] * slab->stride;
+		uint32_t index = first_word + numbers[count - 1];
+		uint64_t offset = first_offset + numbers[count - 1] * stride;
 
 		/* Another CPU may have the object cached, and a later CAS would stall on it. */
-		prefetch_for_writing(lists->view->base + offset);
-		if (likely(rseq_push(thread_of(lists), list, index, offset, &arena)))
+		prefetch_for_writing(view->base + offset);
+		if (likely(rseq_push(thread_of(view, &mover), list, index, offset, &arena)))
 			continue;
 
-		struct shm_object object = { offset, load_relaxed(&lists->view->words[index]),
-					     index };
+		struct shm_object object = { offset, load_relaxed(&view->words[index]), index };
 
 		if (cpu_list_push(lists, &object) != CPU_LIST_PUSHED)
 			break;
+		mover = mover_for(lists, object.word);
 	}
 	return count;
 }
 
 uint32_t cpu_list_flush(const struct cpu_lists *lists, uint32_t count)
 {
-	const char *list = (const char *)view_list(lists->view, lists->cache, 0);
+	const struct shm_view *view = lists->view;
+	const char *list = (const char *)view_list(view, lists->cache, 0);
+	struct mover mover = mover_for(lists, 0);
 	uint32_t pending = 0;
 	uint32_t flushed = 0;
 
 	for (; flushed < count; flushed++) {
-		struct shm_object object;
+		uint32_t index;
+		uint64_t offset;
 
-		if (unlikely(!rseq_pop(thread_of(lists), list, NULL, &object.index,
-				       &object.offset)) &&
-		    !cpu_list_pop(lists, free_holder, &object))
-			break;
+		if (unlikely(!rseq_pop(thread_of(view, &mover), list, NULL, &index, &offset))) {
+			struct shm_object object;
+
+			if (!cpu_list_pop(lists, holder_make(HOLDER_FREE, 0), &object))
+				break;
+			index = object.index;
+			mover = mover_for(lists, object.word);
+		}
 
 		/* The slab may be retired by now, but a stale mark is harmless. */
-		uint32_t mark = load_relaxed(&view_slab_of(lists->view, object.index)->mark);
+		uint32_t mark = load_relaxed(&view_slab_of(view, index)->mark);
 
 		if (mark != pending)
-			partial_mark(lists->view, pending);
+			partial_mark(view, pending);
 		pending = mark;
 	}
-	partial_mark(lists->view, pending);
-	for (uint32_t arena = 0; arena < lists->view->arena_count; arena++)
-		view_unsettle(lists->view, lists->cache, arena);
+	partial_mark(view, pending);
+	for (uint32_t arena = 0; arena < view->arena_count; arena++)
+		view_unsettle(view, lists->cache, arena);
 	return flushed;
 }

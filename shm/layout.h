@@ -342,7 +342,9 @@ struct shm_page {
 	uint8_t shift; /* the stride's factors of two */
 	uint8_t arena;
 } __attribute__((aligned(16)));
-SHM_PIN(sizeof(struct shm_page) == 16);
+SHM_PIN(sizeof(struct shm_page) == 16 && offsetof(struct shm_page, start) == 8 &&
+	offsetof(struct shm_page, inverse) == 10 && offsetof(struct shm_page, objects) == 12 &&
+	offsetof(struct shm_page, shift) == 14);
 
 struct shm_hint {
 	uint64_t ref;

@@ -114,33 +114,51 @@ ALWAYS_INLINE const struct shm_page *view_page(const struct shm_view *view, uint
 	return &view->pages[offset >> SHM_PAGE_SHIFT];
 }
 
-/* Finds the word of the object that starts at `offset`, if one does. Multiplying by the inverse
- * and rotating divides exactly when the stride divides the distance, and otherwise gives a number
- * above any count, so one comparison refuses interior pointers and a slab's unused tail alike. */
+/* Finds the word of the object that starts at `offset`, if one does. `model` is any page with the
+ * same stride. Multiplying by the inverse and rotating divides exactly when the stride divides the
+ * distance, and otherwise gives a number above any count, so one comparison refuses interior
+ * pointers and a slab's unused tail alike. */
+ALWAYS_INLINE bool page_find_like(const struct shm_page *page, const struct shm_page *model,
+				  uint64_t offset, uint32_t *index)
+{
+	uint16_t scaled = (uint16_t)(((uint32_t)offset - page->start) * model->inverse);
+	unsigned shift = model->shift;
+	uint16_t number = (uint16_t)(scaled >> (shift & 15) | scaled << (-shift & 15));
+
+	if (unlikely(number >= page->objects))
+		return false;
+	*index = page->first_word + number;
+	return true;
+}
+
+/* Does page_find_like() with the page as its own model. */
 ALWAYS_INLINE bool page_find(const struct shm_page *page, uint64_t offset, uint32_t *index)
 {
 #if defined(__x86_64__)
-	/* Compilers widen each step, and then narrow it again. */
-	uint32_t number = (uint16_t)offset;
+	/* Compilers widen each step, and then narrow it again. The four fields come in one load, as
+	 * a free is short of loads and not of shifts. */
+	uint32_t number = (uint16_t)offset, objects;
+	uint64_t fields;
 	bool found;
 
-	__asm__("subw %[start], %w[number]\n"
-		"imulw %[inverse], %w[number]\n"
+	__builtin_memcpy(&fields, (const char *)page + offsetof(struct shm_page, start),
+			 sizeof(fields));
+	__asm__("subw %%cx, %w[number]\n"
+		"shrq $16, %%rcx\n"
+		"imulw %%cx, %w[number]\n"
+		"shrq $16, %%rcx\n"
+		"movl %%ecx, %[objects]\n"
+		"shrl $16, %%ecx\n"
 		"rorw %%cl, %w[number]\n"
-		"cmpw %[objects], %w[number]"
-		: [number] "+&r"(number), "=@ccb"(found)
-		: [start] "m"(page->start), [inverse] "m"(page->inverse),
-		  [objects] "m"(page->objects), "c"(page->shift));
-#else
-	uint16_t scaled = (uint16_t)(((uint32_t)offset - page->start) * page->inverse);
-	unsigned shift = page->shift & 15;
-	uint16_t number = (uint16_t)(scaled >> shift | scaled << (-shift & 15));
-	bool found = number < page->objects;
-#endif
+		"cmpw %w[objects], %w[number]"
+		: [number] "+r"(number), [objects] "=r"(objects), "+c"(fields), "=@ccb"(found));
 	if (unlikely(!found))
 		return false;
 	*index = page->first_word + number;
 	return true;
+#else
+	return page_find_like(page, page, offset, index);
+#endif
 }
 
 static inline uint32_t page_cache(const struct shm_page *page)

@@ -92,26 +92,36 @@ static NOINLINE size_t plain_claim(const struct slub_cache *cache, uint32_t clai
 {
 	uint64_t first = arena << cache->view.arena_shift;
 	uint64_t span = (uint64_t)load_acquire(&cache->view.limits->pages[arena]) << SHM_PAGE_SHIFT;
-	const struct shm_page *pages = &cache->view.pages[first >> SHM_PAGE_SHIFT];
-	uintptr_t base = (uintptr_t)cache->view.base + first;
+	const struct shm_page *pages = cache->view.pages;
+	uintptr_t base = (uintptr_t)cache->view.base;
 	word_half *halves = (word_half *)cache->view.words;
 	uint32_t list_offset = cache->list_offset;
 	uint32_t holder = cache->holder;
 	struct shm_hint *hint = hints;
+
+	if (unlikely((uintptr_t)objects[0] - base - first >= span))
+		return 0;
+
+	/* All of a cache's pages have the same stride. */
+	const struct shm_page model = pages[((uintptr_t)objects[0] - base) >> SHM_PAGE_SHIFT];
 
 	for (void *const *end = objects + count; objects < end; objects++, hint++) {
 		uint64_t offset = (uintptr_t)*objects - base;
 		const struct shm_page *page = &pages[offset >> SHM_PAGE_SHIFT];
 		uint32_t index;
 
-		if (unlikely(offset >= span || page->list_offset != list_offset ||
-			     !page_find(page, offset, &index) ||
-			     halves[2 * (size_t)index] != holder))
+		if (unlikely(offset - first >= span || page->list_offset != list_offset ||
+			     !page_find_like(page, &model, offset, &index)))
+			break;
+
+		word_half *word = &halves[2 * (size_t)index];
+
+		if (unlikely(word[0] != holder))
 			break;
 		((word_half *)&hint->ref)[0] = index;
-		((word_half *)&hint->ref)[1] = halves[2 * (size_t)index + 1];
-		hint->offset = first + offset;
-		halves[2 * (size_t)index] = claimed;
+		((word_half *)&hint->ref)[1] = word[1];
+		hint->offset = offset;
+		word[0] = claimed;
 	}
 	return (size_t)(hint - hints);
 }

@@ -100,9 +100,15 @@ bool quota_admit_plainly(struct slub_heap *heap, uint64_t bytes);
 
 void quota_move(struct slub_heap *heap, uint32_t index, uint64_t from, uint64_t to);
 
+/* Whether this process or any other may have a quota. */
+ALWAYS_INLINE bool quota_may_apply(const struct slub_heap *heap)
+{
+	return load_relaxed(&heap->view.header->has_quotas) || quota_is_counted(heap);
+}
+
 /* Moves the charge for object `index`, whose word has just changed from `from` to `to`. */
 ALWAYS_INLINE void quota_pass(struct slub_heap *heap, uint32_t index, uint64_t from, uint64_t to)
 {
-	if (unlikely(load_relaxed(&heap->view.header->has_quotas) || quota_is_counted(heap)))
+	if (unlikely(quota_may_apply(heap)))
 		quota_move(heap, index, from, to);
 }

@@ -3,8 +3,8 @@
 
 #include "shm/doorbell.h"
 
-ALWAYS_INLINE int offer(struct slub_heap *heap, const void *address, uint32_t flags,
-			struct shm_object *object)
+int object_offer(struct slub_heap *heap, const void *address, uint32_t flags,
+		 struct shm_object *object)
 {
 	if (unlikely(!heap))
 		return error_no_heap();
@@ -30,18 +30,36 @@ ALWAYS_INLINE int offer(struct slub_heap *heap, const void *address, uint32_t fl
 	return 0;
 }
 
-int object_offer(struct slub_heap *heap, const void *address, uint32_t flags,
-		 struct shm_object *object)
-{
-	return offer(heap, address, flags, object);
-}
-
-FAST_PATH slub_ref slub_ref_of(slub_heap *heap, void *address)
+static NOINLINE slub_ref ref_of_slow(slub_heap *heap, void *address)
 {
 	struct shm_object object = { 0 };
-	int error = offer(heap, address, 0, &object);
+	int error = object_offer(heap, address, 0, &object);
 
 	return unlikely(error) ? zero_with(error) : ref_make(object.index, object.word);
+}
+
+/* A CAS waits for all earlier stores, so this and slub_take() keep their state off the stack. */
+FAST_PATH slub_ref slub_ref_of(slub_heap *heap, void *address)
+{
+	if (unlikely(!heap || heap->is_checked))
+		return ref_of_slow(heap, address);
+
+	uint64_t offset = heap_offset(heap, address);
+	const struct shm_page *page = view_page(&heap->view, offset);
+	uint32_t holder = identity_holder(heap);
+	uint32_t index;
+
+	if (unlikely(!holder || !page || !page_find(page, offset, &index)))
+		return ref_of_slow(heap, address);
+
+	uint64_t *word = &heap->view.words[index];
+	uint64_t seen = word_load_halves(word);
+
+	if (unlikely(((uint32_t)seen & ~(uint32_t)HOLDER_CONSTRUCTED) != holder ||
+		     !compare_swap(word, &seen,
+				   word_pass(seen, holder_make(HOLDER_OFFERED, holder)))))
+		return ref_of_slow(heap, address);
+	return ref_make(index, seen);
 }
 
 NOINLINE int ref_refuse(const slub_heap *heap, slub_ref ref)
@@ -54,14 +72,12 @@ NOINLINE int ref_refuse(const slub_heap *heap, slub_ref ref)
 				   "taken or received, or its owner has died");
 }
 
-FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
+static NOINLINE void *take_slow(slub_heap *heap, slub_ref ref)
 {
 	struct shm_object object;
 
 	if (!ref_follow(heap, ref, &object))
 		return null_with(ref_refuse(heap, ref));
-
-	__builtin_prefetch(heap->view.base + object.offset);
 
 	int error = identity_ensure(heap, 0);
 
@@ -70,6 +86,38 @@ FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
 	if (unlikely(!object_take(heap, ref, &object)))
 		return null_with(ref_refuse(heap, ref));
 	return heap->view.base + object.offset;
+}
+
+static NOINLINE void *take_charge(slub_heap *heap, uint32_t index, uint64_t from, void *address)
+{
+	quota_move(heap, index, from, heap->process.holder);
+	return address;
+}
+
+FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
+{
+	uint32_t index = ref_index(ref);
+
+	if (unlikely(!heap || !view_has_word(&heap->view, index)))
+		return take_slow(heap, ref);
+
+	/* The word and the contents are in the giver's cache, so fetch both at once. */
+	uint64_t *word = &heap->view.words[index];
+
+	prefetch_for_writing(word);
+
+	uint64_t seen = load_acquire(word);
+
+	/* Only a process with an identity knows any range. */
+	if (unlikely(!ref_is_good(ref, seen) || !heap_knows_range(heap, index) || heap->is_checked))
+		return take_slow(heap, ref);
+
+	char *address = heap->view.base + view_offset_of(&heap->view, index);
+
+	__builtin_prefetch(address);
+	if (unlikely(!compare_swap(word, &seen, word_renew(seen, heap->process.holder))))
+		return take_slow(heap, ref);
+	return unlikely(quota_may_apply(heap)) ? take_charge(heap, index, seen, address) : address;
 }
 
 int slub_free_ref(slub_heap *heap, slub_ref ref)

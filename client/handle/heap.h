@@ -189,6 +189,11 @@ static inline struct shm_client *heap_client(const struct slub_heap *heap)
 	return view_client(&heap->view, heap->process.owner);
 }
 
+ALWAYS_INLINE bool heap_knows_range(const struct slub_heap *heap, uint32_t index)
+{
+	return load_acquire(&heap->process.known_ranges[index >> SHM_RANGE_SHIFT]);
+}
+
 /* Adds a word's range to the footprint. This must precede any store that makes the word name the
  * process, except those of shm/, which add the range themselves. */
 ALWAYS_INLINE void heap_enter_range(struct slub_heap *heap, uint32_t index)

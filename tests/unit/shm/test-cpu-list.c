@@ -163,6 +163,29 @@ static void test_a_refill_ends_with_a_cache_line_of_words(void)
 	assert_int_equal(second.offset, first.offset + 64);
 }
 
+static void test_refills_and_flushes_keep_each_object_constructed_or_not(void)
+{
+	struct scene scene = scene_new();
+	const struct shm_view *view = &scene.heap->storage.view;
+	const struct shm_slab *slab = &view->slabs[scene.slab];
+	uint64_t *words = &view->words[slab->first_word];
+	uint16_t numbers[CAPACITY];
+	uint32_t flags[CAPACITY];
+
+	for (uint16_t at = 0; at < CAPACITY; at++) {
+		numbers[at] = at;
+		flags[at] = at / 4 % 2 ? HOLDER_CONSTRUCTED : 0;
+		words[at] |= flags[at];
+	}
+	assert_int_equal(cpu_list_fill(&scene.lists, slab, numbers, CAPACITY), 0);
+	for (uint32_t at = 0; at < CAPACITY; at++)
+		assert_int_equal((uint32_t)words[at],
+				 holder_make(HOLDER_CPU, scene.cpu) | flags[at]);
+	assert_int_equal(cpu_list_flush(&scene.lists, CAPACITY), CAPACITY);
+	for (uint32_t at = 0; at < CAPACITY; at++)
+		assert_int_equal((uint32_t)words[at], holder_make(HOLDER_FREE, 0) | flags[at]);
+}
+
 static void test_a_drain_frees_listed_objects_and_strays(void)
 {
 	struct scene scene = scene_new();
@@ -212,6 +235,7 @@ int main(int argc, char **argv)
 		TEST(test_a_hint_of_another_generation_is_not_followed),
 		TEST(test_an_object_of_another_arena_is_not_listed),
 		TEST(test_a_refill_ends_with_a_cache_line_of_words),
+		TEST(test_refills_and_flushes_keep_each_object_constructed_or_not),
 		TEST(test_a_drain_frees_listed_objects_and_strays),
 		TEST(test_strays_beyond_the_lists_are_drained_unasked),
 		TEST(test_an_idle_list_is_drained),
