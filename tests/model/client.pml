@@ -6,6 +6,7 @@ hidden byte FAULT_HINT_IGNORES_CPU, FAULT_FLUSH_FORGETS_MARK, FAULT_UNMARK_AFTER
 hidden byte FAULT_FREEZE_IS_A_STORE, FAULT_NO_SECOND_LOOK, FAULT_MARK_BEFORE_FREE;
 hidden byte FAULT_FREE_TRUSTS_PAGE_MAP, FAULT_GIVE_LOOKS_ONCE, FAULT_TAKE_IS_A_STORE;
 hidden byte FAULT_TAKE_KEEPS_GENERATION, FAULT_PEEK_LOOKS_ONCE;
+hidden byte FAULT_BATCH_CHECKS_ONCE, FAULT_BATCH_OUTLIVES_ABORT;
 
 #define THREAD_VARIABLES \
 	bool ok; byte index, place, cpu, hint, height, found, at; short seen, mine
@@ -65,6 +66,45 @@ inline rseq_pop()
 	}
 	:: atomic { hint = 0; sequence_end() }
 	fi
+}
+
+#define BATCH_HINT hints[cpu * LIST_ROOM + height - 1]
+
+/* Each word is a commit of its own, and `top` follows at the end, unless an abort comes first. The
+ * thread keeps the last object. rseq_push_batch() has the steps of several calls of list_push(). */
+inline rseq_pop_batch()
+{
+	atomic { migrate(); sequence_begin(); height = top[cpu] };
+	do
+	:: atomic {
+		MAY_COMMIT && height && (HINT_IS_GOOD(BATCH_HINT, word[HINT_INDEX(BATCH_HINT)]) ||
+					 (ok && FAULT_BATCH_CHECKS_ONCE));
+		hint = BATCH_HINT
+	};
+		atomic {
+			if
+			:: MAY_COMMIT || (ok && FAULT_BATCH_OUTLIVES_ABORT) ->
+				index = HINT_INDEX(hint);
+				place = HINT_PLACE(hint);
+				object_gain();
+				word_store(index, PASS(word[index], MAKE(CLIENT, me)));
+				height--
+			:: else
+			fi;
+			hint = 0
+		}
+	:: atomic {
+		MAY_COMMIT;
+		do
+		:: top[cpu] > height -> hint_drop()
+		:: else -> break
+		od;
+		height = 0;
+		sequence_end()
+	};
+		break
+	:: atomic { height = 0; sequence_end() }; break
+	od
 }
 
 /* Gives an object to the thread, or with `flush` to its slab. It may give up at any turn, as it

@@ -6,7 +6,7 @@
  * of a C function follows that function, and changes with it. Each FAULT_ variable puts in one
  * bug that the search must find.
  *
- * Left out: constructors, bulk calls, several arenas and the wrap of a generation. reclaims/ has
+ * Left out: constructors, bulk frees, several arenas and the wrap of a generation. reclaims/ has
  * footprints, the reuse of a client's slot, and sweeps that run at once. */
 
 #ifndef OBJECTS

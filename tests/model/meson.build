@@ -10,6 +10,10 @@ foreach configuration, faults : {
     'FLUSH_FORGETS_MARK:free_is_findable',
     'UNMARK_AFTER_LOOKING:free_is_findable',
   ],
+  'batches': [
+    'BATCH_CHECKS_ONCE:one_owner',
+    'BATCH_OUTLIVES_ABORT:owner_keeps_object',
+  ],
   'refs': [
     'TAKE_IS_A_STORE:one_winner',
     'TAKE_KEEPS_GENERATION:one_winner',

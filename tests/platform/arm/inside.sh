@@ -14,11 +14,14 @@ part() {
 
 part machine uname -m
 part sequences tests/platform/arm/test-sequences
+part batches tests/fault/crash/test-batches
 part cpu-list tests/unit/test-cpu-list
 part slab tests/unit/test-slab
 part crash-alloc tests/fault/crash/test-client alloc
 part crash-free tests/fault/crash/test-client free
+part bulk tests/integration/api/test-bulk "*constructor*"
 part soak tests/fault/soak/slub-soak --client-kills 200 --daemon-kills 5
 part clang-sequences /clang/tests/platform/arm/test-sequences
+part clang-batches /clang/tests/fault/crash/test-batches "*abort*"
 part clang-channel /clang/tests/integration/channels/test-channel 'test_capacity*'
 part clang-crash /clang/tests/fault/crash/test-client alloc

@@ -51,12 +51,12 @@ ppc64el_builds() {
 
 run_case "gcc builds for arm64" build_for_guest gcc daemon/slubd ctl/slubctl \
 	tests/{platform/arm/test-sequences,unit/test-cpu-list,unit/test-slab} \
-	tests/fault/{soak/slub-soak,crash/test-client}
+	tests/fault/{soak/slub-soak,crash/test-client,crash/test-batches} tests/integration/api/test-bulk
 run_case "clang builds for arm64" build_for_guest clang \
-	tests/{platform/arm/test-sequences,integration/channels/test-channel,fault/crash/test-client}
+	tests/{platform/arm/test-sequences,integration/channels/test-channel,fault/crash/test-{client,batches}}
 run_case "the arm64 guest runs" guest_run
 run_case "the guest is aarch64" part_passed machine '^aarch64$'
-for part in sequences cpu-list slab clang-sequences clang-channel clang-crash; do
+for part in sequences batches cpu-list slab bulk clang-{sequences,batches,channel,crash}; do
 	run_case "$part on arm64" part_passed "$part" 'PASSED +\] [1-9]'
 done
 # These stop a real client at each instruction of the sequence, so they show that it is in use.
