@@ -174,7 +174,7 @@ static void recounts_endure(void *unused)
 	while (slub_cache_alloc(cache, 0))
 		owned++;
 	/* A recount may forgive the single allocation that follows an aborted batch. */
-	assert_in_range(owned, MIB / SIZE, MIB / SIZE + ARRAY_SIZE(objects) - 1);
+	assert_in_range(owned, MIB / SIZE, MIB / SIZE + 1);
 }
 
 static void test_a_recount_during_a_batch_does_not_raise_the_quota(void)
