@@ -1,13 +1,16 @@
 /* What all users of DPDK have in common: its runtime, started once and then forked. */
 #pragma once
 
+#include "base/macros.h"
 #include "bench/support/scratch.h"
 
+#include <err.h>
 #include <rte_eal.h>
 #include <rte_errno.h>
 #include <rte_lcore.h>
 #include <sched.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #define ADAPTER_SHARED true
 
