@@ -1,10 +1,14 @@
-/* The life of a heap's handle: slub_connect(), slub_disconnect() and the process's exit. */
+/* The life of a heap's handle: slub_connect(), its settings, slub_disconnect() and the process's
+ * exit. */
 #include "client/channel/channel.h"
 #include "client/connection/rpc.h"
 #include "client/debug/debug.h"
+#include "shm/account.h"
+#include "shm/name.h"
 #include "shm/rseq.h"
 #include "shm/space.h"
 
+#include <string.h>
 #include <sys/mman.h>
 
 /* Without rseq, the fast paths use this area in place of the kernel's, and fail on its invalid CPU.
@@ -69,6 +73,28 @@ static void classes_tabulate(struct slub_heap *heap)
 		heap->big_classes[at] = (uint8_t)class_find(view, &cache, (at + 1) * BIG_STEP);
 }
 
+static void name_keep(struct slub_heap *heap, const char *name)
+{
+	char *unused = heap->names[heap->name == heap->names[0]];
+
+	store_release(&heap->name, (char *)memcpy(unused, name, strlen(name) + 1));
+}
+
+static int name_take_from_environment(struct slub_heap *heap)
+{
+	const char *name = secure_getenv("SLUB_NAME");
+	struct failure cause, failure;
+
+	if (!name || !*name)
+		return 0;
+	if (name_check_program(name, strlen(name), &cause))
+		return error_copy(
+			fail(&failure, -EINVAL, "SLUB_NAME is not valid: %.200s", cause.text),
+			&failure);
+	name_keep(heap, name);
+	return 0;
+}
+
 slub_heap *slub_connect(const char *socket_path, unsigned flags)
 {
 	if (flags & ~(unsigned)(SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE))
@@ -81,7 +107,7 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 	heap->interruptible = flags & SLUB_INTERRUPTIBLE;
 	heap->same_address = flags & SLUB_SAME_ADDRESS;
 
-	int error = rpc_open(heap, socket_path) ?: identity_attach(heap, NULL);
+	int error = name_take_from_environment(heap) ?: rpc_open(heap, socket_path) ?: identity_attach(heap, NULL);
 
 	if (error) {
 		slub_disconnect(heap);
@@ -142,4 +168,47 @@ int slub_set_timeout(slub_heap *heap, int timeout_ms)
 		return error_bad_timeout();
 	store_relaxed(&heap->timeout_ms, timeout_ms);
 	return 0;
+}
+
+/* Other threads may go on with the old tag for a moment, and so does the whole process if the reply
+ * is lost. The daemon therefore keeps both tags for it. */
+static int name_change(struct slub_heap *heap, const char *name)
+{
+	const struct heap_process *process = &heap->process;
+	const Slubd__Request *request =
+		REQUEST(RENAME, rename, .owner = process->owner, .key = process->key,
+			.command = { strlen(name), (uint8_t *)name },
+			.program = word_id(process->persistent_holder));
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	int error = rpc_call(heap, request, SLUBD__REPLY__BODY_ATTACHED, &reply, NULL);
+
+	if (error)
+		return error;
+	/* This faults the account in, which a reserve must not have to do. */
+	account_charge(&heap->view.programs[reply->attached->program].account, 0);
+	identity_join(heap, reply->attached->program);
+	name_keep(heap, name);
+	return 0;
+}
+
+int slub_set_name(slub_heap *heap, const char *name)
+{
+	struct failure failure;
+	int cancel_state;
+
+	if (!heap || !name)
+		return heap ? error_no_name() : error_no_heap();
+	if (name_check_program(name, strlen(name), &failure))
+		return error_copy(-EINVAL, &failure);
+
+	int error = identity_ensure(heap, 0);
+
+	if (error)
+		return error;
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+	pthread_mutex_lock(&heap->process.name_mutex);
+	error = name_change(heap, name);
+	pthread_mutex_unlock(&heap->process.name_mutex);
+	pthread_setcancelstate(cancel_state, NULL);
+	return error;
 }

@@ -40,6 +40,7 @@ static const struct option_spec {
 	[OPTION_VERSION] = { "version", .help = "show the version and exit" },
 	[OPTION_CACHE] = { "cache", "NAME", .help = "only what is in this cache" },
 	[OPTION_CLIENT] = { "client", "PID", .help = "only what this process owns" },
+	[OPTION_OWNER] = { "owner", "OWNER", .help = "the same, for a client that has no PID" },
 	[OPTION_PROGRAM] = { "program", "COMMAND", .help = "only what it made persistent" },
 	[OPTION_LIMIT] = { "limit", "N",
 			   .help = "at most N rows, slabs, or objects on a CPU's list" },

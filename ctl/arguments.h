@@ -28,6 +28,7 @@ enum option_id {
 	/* The rest are only for the commands that list them. */
 	OPTION_CACHE,
 	OPTION_CLIENT,
+	OPTION_OWNER,
 	OPTION_PROGRAM,
 	OPTION_LIMIT,
 	OPTION_BY,

@@ -254,7 +254,7 @@ static void change_print(const Slubd__LeakChange *change)
 	difference_print(change->bytes_change, change->objects_change);
 	printf(" of %s, %s%s", TEXT(change->cache), TEXT(owner), *owner ? " " : "");
 	if (strcmp(change->kind, "client") == 0)
-		printf("(pid %d)", change->pid);
+		printf("(%s)", client_id("pid", change->pid, change->id).text);
 	else
 		printf("(%s)", TEXT(change->kind));
 	printf("; now %s in %" PRIu64 "\n", size_format(change->bytes).text, change->objects);
@@ -358,16 +358,17 @@ int leaks_run(struct session *session, struct failure *failure)
 {
 	const struct arguments *arguments = &session->arguments;
 	bool compares = arguments->options[OPTION_SINCE] || arguments->options[OPTION_DELAY];
-	uint64_t rows = session->json ? MAX_GROUPS : DEFAULT_ROWS, pid;
+	uint64_t rows = session->json ? MAX_GROUPS : DEFAULT_ROWS, client;
 	int64_t older = 0, delay = 0;
 	struct query query;
 
 	if (option_number(arguments, OPTION_LIMIT, 1, &rows, failure) ||
-	    option_number(arguments, OPTION_CLIENT, 1, &pid, failure) ||
+	    option_number(arguments, OPTION_CLIENT, 1, &client, failure) ||
+	    option_number(arguments, OPTION_OWNER, 1, &client, failure) ||
 	    option_seconds(arguments, OPTION_OLDER, &older, failure) ||
 	    option_seconds(arguments, OPTION_DELAY, &delay, failure) ||
 	    options_exclude(arguments, OPTION(SINCE) | OPTION(DELAY), failure) ||
-	    options_exclude(arguments, OPTION(CLIENT) | OPTION(PROGRAM), failure) ||
+	    options_exclude(arguments, OPTION(CLIENT) | OPTION(OWNER) | OPTION(PROGRAM), failure) ||
 	    options_exclude(arguments, OPTION(CLIENT) | OPTION(UNREACHABLE), failure))
 		return EXIT_USAGE;
 	query_init(&query, session, "leaks");

@@ -404,7 +404,8 @@ static void legend_draw(struct pen *pen, const struct map *map)
 		}
 		legend_begin_line(pen, holder_mark(holder), holder, map);
 		if (holder->kind == HOLDER_CLIENT)
-			printf("%s, pid %d\n", TEXT(holder->message.command), holder->message.pid);
+			printf("%s, %s\n", TEXT(holder->message.command),
+			       client_id("pid", holder->message.pid, holder->message.id).text);
 		else if (holder->kind == HOLDER_PERSISTENT)
 			printf("%s, persistent\n", TEXT(holder->message.command));
 		else if (holder->kind == HOLDER_QUEUED)

@@ -15,11 +15,12 @@ int object_list_run(struct session *session, struct failure *failure)
 	static char buffer[OUTPUT_BUFFER];
 	const struct arguments *arguments = &session->arguments;
 	struct object_list list = { .out = stdout, .json = session->json };
-	uint64_t wanted = UINT64_MAX, pid;
+	uint64_t wanted = UINT64_MAX, client;
 	uint64_t cursor = 0; /* It is 0 before the first page and after the last. */
 
 	if (option_number(arguments, OPTION_LIMIT, 1, &wanted, failure) ||
-	    option_number(arguments, OPTION_CLIENT, 1, &pid, failure))
+	    option_number(arguments, OPTION_CLIENT, 1, &client, failure) ||
+	    option_number(arguments, OPTION_OWNER, 1, &client, failure))
 		return EXIT_USAGE;
 	setvbuf(stdout, buffer, _IOFBF, sizeof(buffer));
 	do {

@@ -47,11 +47,12 @@ static inline void query_add_number(struct query *query, const char *key, uint64
 	query_add(query, key, number ? text : NULL);
 }
 
-/* Adds the options --cache, --client and --program. */
+/* Adds the options --cache, --client, --owner and --program. */
 static inline void query_add_filters(struct query *query, const struct arguments *arguments)
 {
 	query_add(query, "cache", arguments->options[OPTION_CACHE]);
 	query_add(query, "client", arguments->options[OPTION_CLIENT]);
+	query_add(query, "owner", arguments->options[OPTION_OWNER]);
 	query_add(query, "program", arguments->options[OPTION_PROGRAM]);
 }
 

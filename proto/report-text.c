@@ -48,13 +48,18 @@ void quoted_write(FILE *out, const char *text)
 	fputc('"', out);
 }
 
-/* A client outside the daemon's PID namespace has no PID, and is known by its identity. */
+struct client_id client_id(const char *label, int32_t pid, uint32_t owner)
+{
+	struct client_id id;
+
+	snprintf(id.text, sizeof(id.text), "%s %u", pid ? label : "owner",
+		 pid ? (uint32_t)pid : owner);
+	return id;
+}
+
 static void client_write(FILE *out, const char *command, int32_t pid, uint32_t owner)
 {
-	if (pid)
-		fprintf(out, "%s (pid %d)", column_of(command).text, pid);
-	else
-		fprintf(out, "%s (owner %u)", column_of(command).text, owner);
+	fprintf(out, "%s (%s)", column_of(command).text, client_id("pid", pid, owner).text);
 }
 
 void reader_write(FILE *out, const Slubd__Reader *reader)
@@ -71,7 +76,8 @@ void owner_write(FILE *out, const Slubd__Owner *owner)
 	else if (owner->queue_case)
 		fprintf(out, "queued in %s", column_of(owner->channel).text);
 	else if (strcmp(owner->kind, "queued") == 0)
-		fprintf(out, "queued by %s (pid %d)", column_of(owner->command).text, owner->pid);
+		fprintf(out, "queued by %s (%s)", column_of(owner->command).text,
+			owner->id ? client_id("pid", owner->pid, owner->id).text : "ended");
 	else if (strcmp(owner->kind, "held") == 0)
 		fputs("held by readers", out);
 	else
@@ -103,6 +109,9 @@ static void actor_write(FILE *out, const Slubd__Actor *actor)
 {
 	if (actor->daemon)
 		fputs("slubd", out);
+	else if (!actor->pid)
+		fprintf(out, "%s (%s)", column_of(actor->command).text,
+			actor->owner ? client_id("pid", 0, actor->owner).text : "a forked child");
 	else
 		fprintf(out, "%s (pid %u, thread %u)", column_of(actor->command).text, actor->pid,
 			actor->thread);

@@ -27,6 +27,13 @@ const char *plural(uint64_t count);
 /* Writes a string without control characters in quotes, as JSON and Prometheus want it. */
 void quoted_write(FILE *out, const char *text);
 
+struct client_id {
+	char text[24];
+};
+
+/* Returns "LABEL PID", or "owner OWNER" for a client outside the daemon's PID namespace. */
+struct client_id client_id(const char *label, int32_t pid, uint32_t owner);
+
 /* Writes, for example, "worker (pid 12)" or "loader (persistent)". */
 void owner_write(FILE *out, const Slubd__Owner *owner);
 void reader_write(FILE *out, const Slubd__Reader *reader);

@@ -4,9 +4,12 @@
 
 #include "shm/limits.h"
 
+#include <stdbool.h>
+
 /* Who did something, and when. All zeros means nobody, and a time alone means the daemon. */
 struct shm_track {
-	uint64_t who;  /* site:20 | process:22 | thread:22 */
+	uint64_t who;  /* 0:1 | site:19 | process:22 | thread:22, or 1:1 | site:19 | 0:12 | owner:32
+			*/
 	uint64_t time; /* CLOCK_REALTIME, in ns */
 };
 
@@ -15,25 +18,47 @@ enum {
 	TRACK_ID_MASK = (1 << TRACK_ID_BITS) - 1,
 };
 
+#define TRACK_BY_OWNER (UINT64_C(1) << 63)
+
 static inline uint64_t track_who(uint32_t site, uint32_t pid, uint32_t tid)
 {
 	return ((uint64_t)site << TRACK_ID_BITS | (pid & TRACK_ID_MASK)) << TRACK_ID_BITS |
 	       (tid & TRACK_ID_MASK);
 }
 
+/* This is for a client that has no PID in the daemon's namespace. */
+static inline uint64_t track_who_by_owner(uint32_t site, uint32_t owner)
+{
+	return TRACK_BY_OWNER | track_who(site, 0, 0) | owner;
+}
+
 static inline uint32_t track_site(struct shm_track track)
 {
-	return (uint32_t)(track.who >> 2 * TRACK_ID_BITS);
+	return (uint32_t)((track.who & ~TRACK_BY_OWNER) >> 2 * TRACK_ID_BITS);
 }
+
+/* Each of these returns 0 if the track is of the other form. */
 
 static inline uint32_t track_pid(struct shm_track track)
 {
-	return (uint32_t)(track.who >> TRACK_ID_BITS) & TRACK_ID_MASK;
+	return track.who & TRACK_BY_OWNER ? 0
+					  : (uint32_t)(track.who >> TRACK_ID_BITS) & TRACK_ID_MASK;
 }
 
 static inline uint32_t track_tid(struct shm_track track)
 {
-	return (uint32_t)track.who & TRACK_ID_MASK;
+	return track.who & TRACK_BY_OWNER ? 0 : (uint32_t)track.who & TRACK_ID_MASK;
+}
+
+static inline uint32_t track_owner(struct shm_track track)
+{
+	return track.who & TRACK_BY_OWNER ? (uint32_t)track.who : 0;
+}
+
+/* Tells whether the track is that of the client with this PID, which may be 0, and identity. */
+static inline bool track_is_of(struct shm_track track, uint32_t pid, uint32_t owner)
+{
+	return pid ? track_pid(track) == pid : track_owner(track) == owner;
 }
 
 /* The side record of an object in a cache with any of SHM_DEBUG_STORED (guard.h). */

@@ -33,7 +33,7 @@ enum {
 
 	SHM_CACHE_NAME_SIZE = 128, /* each with its NUL */
 	SHM_OBJECT_NAME_SIZE = 256,
-	SHM_COMMAND_SIZE = 16,
+	SHM_COMMAND_SIZE = 64, /* a program's name */
 };
 
 /* The offsets that users see have this added, which keeps 0 free for NULL and keeps alignment. */

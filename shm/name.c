@@ -50,6 +50,19 @@ int name_check_object(const char *name, size_t length, struct failure *failure)
 	return name_check(name, length, SHM_OBJECT_NAME_SIZE, failure);
 }
 
+/* Reports take a number for a program's tag. */
+int name_check_program(const char *name, size_t length, struct failure *failure)
+{
+	int error = name_check(name, length, SHM_COMMAND_SIZE, failure);
+
+	for (size_t at = 0; !error && at < length; at++)
+		if (name[at] < '0' || name[at] > '9')
+			return 0;
+	return error
+		       ?: fail(failure, -EINVAL,
+			       "the name is a number, and would be taken for a program's tag");
+}
+
 struct cache_name name_of_class(enum size_classes classes, uint32_t size)
 {
 	struct cache_name name = { "" };

@@ -1,4 +1,5 @@
-/* The rules for the names of caches and objects. Both the library and the daemon check them. */
+/* The rules for the names of caches, objects and programs. Both the library and the daemon check
+ * them. */
 #pragma once
 
 #include "base/failure.h"
@@ -12,6 +13,8 @@
 /* Each returns 0 or -EINVAL. */
 int name_check_cache(const char *name, size_t length, struct failure *failure);
 int name_check_object(const char *name, size_t length, struct failure *failure);
+/* This is for a name that a program chooses. The name that it has by default may be any bytes. */
+int name_check_program(const char *name, size_t length, struct failure *failure);
 
 struct cache_name {
 	char text[SHM_CACHE_NAME_SIZE];

@@ -161,7 +161,8 @@ class Heap:
             client = read_struct('shm_client',
                                  self.entry(C.SHM_REGION_CLIENTS, holder % C.SHM_MAX_CLIENTS))
             if client.owner and client.owner & C.HOLDER_ID_MASK == holder:
-                yield f'owner:  client {client.owner}, pid {client.pid}'
+                pid = f', pid {client.pid}' if client.pid else ''
+                yield f'owner:  client {client.owner}{pid}'
             else:
                 yield f'owner:  client {holder}, which has ended'
         elif role == 'heap':

@@ -41,7 +41,7 @@ static bool pop_counted(struct slub_heap *heap, struct rseq_thread thread, const
 	}
 	if (thread.holder == &heap->process.persistent_holder) {
 		account_release(heap->process.account, bytes);
-		account_charge(account_of(&heap->view, *thread.holder), bytes);
+		account_charge(account_of(&heap->view, load_relaxed(thread.holder)), bytes);
 	}
 	return true;
 }

@@ -59,7 +59,7 @@ static uint64_t bytes_used(struct turnover turnover)
 
 static uint64_t program_bytes(const struct slub_heap *heap)
 {
-	return bytes_used(account_read(heap->process.program_account));
+	return bytes_used(account_read(heap_program_account(heap)));
 }
 
 static uint64_t range_count(const struct slub_heap *heap, uint32_t range)
@@ -178,11 +178,12 @@ int stock_flush(struct slub_heap *heap, uint64_t bytes)
 static uint64_t usage_read(const struct slub_heap *heap, uint64_t *admitted)
 {
 	struct turnover own = own_turnover(heap);
-	struct turnover program = account_read(heap->process.program_account);
+	const struct shm_account *program_account = heap_program_account(heap);
+	struct turnover program = account_read(program_account);
 
 	*admitted = load_ordered(&heap->process.admitted);
 	own.released = own_turnover(heap).released;
-	program.released = account_read(heap->process.program_account).released;
+	program.released = account_read(program_account).released;
 	return bytes_used(own) + bytes_used(program);
 }
 

@@ -80,7 +80,7 @@ ALWAYS_INLINE bool stock_spend(struct slub_heap *heap, uint64_t bytes)
 
 	return likely(load_acquire(&process->counted_cpus)) &&
 	       likely(turnover_usage(account_read(process->account)) +
-			      turnover_usage(account_read(process->program_account)) <=
+			      turnover_usage(account_read(heap_program_account(heap))) <=
 		      (int64_t)load_relaxed(&process->account->quota)) &&
 	       stock_take(heap, bytes);
 }

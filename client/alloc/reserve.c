@@ -160,7 +160,7 @@ static int process_map(struct slub_heap *heap)
 
 	return shared_map(process->footprint, footprint_size(words)) ?: shared_map(process->known_ranges, (words >> SHM_RANGE_SHIFT) + 1)
 ?: shared_map(process->stocks, MIN(heap->view.cpu_count, MAX_STOCKS) * sizeof(*process->stocks))
-?: shared_map(process->program_account, sizeof(*process->program_account));
+?: shared_map(heap_program_account(heap), sizeof(struct shm_account));
 }
 
 /* Faults in every page that an allocation or a free in the cache can touch. */

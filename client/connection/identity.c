@@ -55,6 +55,12 @@ static int lock_adopt(struct heap_process *process, int fd, struct failure *fail
 	return 0;
 }
 
+void identity_join(struct slub_heap *heap, uint32_t program)
+{
+	store_relaxed(&heap->process.program_account, &heap->view.programs[program].account);
+	store_relaxed(&heap->process.persistent_holder, holder_make(HOLDER_HEAP, program));
+}
+
 int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
 		   const struct frame_fds *fds, struct failure *failure)
 {
@@ -72,9 +78,11 @@ int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
 
 	process->owner = attached->owner;
 	process->account = &heap_client(heap)->account;
-	process->program_account = &heap->view.programs[attached->program].account;
+	process->key = attached->key;
 	process->footprint = view_footprint(&heap->view, attached->owner);
-	process->persistent_holder = holder_make(HOLDER_HEAP, attached->program);
+	identity_join(heap, attached->program);
+	store_relaxed(&heap->shares_pids,
+		      load_relaxed(&heap_client(heap)->pid) == (uint32_t)getpid());
 	handles_pin_again(heap);
 	/* The first store opens the slow paths to other threads, and the second the fast ones. With
 	 * a quota, a slow path opens those that count instead (client/alloc/quota.c). */

@@ -1,2 +1,2 @@
 client_sources += files(
-  'identity.c', 'queue.c', 'report.c', 'rpc.c', 'timeout.c')
+  'command.c', 'identity.c', 'queue.c', 'report.c', 'rpc.c', 'script.c', 'timeout.c')

@@ -3,11 +3,13 @@
  * -ECONNREFUSED and -ENOENT mean that the daemon is away and may come back. */
 #include "client/connection/rpc.h"
 
+#include "client/connection/command.h"
 #include "proto/socket-path.h"
 
 #include <fcntl.h>
 #include <poll.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/socket.h>
 
 #define FIRST_PAUSE (250 * MICROSECOND)
@@ -367,8 +369,17 @@ int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct ti
 
 int identity_attach(struct slub_heap *heap, struct timeout *timeout)
 {
-	const Slubd__Request *request = REQUEST(ATTACH, attach, .want_memory = !heap->view.header,
-						.uses_rseq = heap->uses_rseq);
+	char command[SHM_COMMAND_SIZE];
+	const char *name = load_acquire(&heap->name);
+
+	if (!name) {
+		command_get(command);
+		name = command;
+	}
+
+	const Slubd__Request *request =
+		REQUEST(ATTACH, attach, .want_memory = !heap->view.header,
+			.uses_rseq = heap->uses_rseq, .command = { strlen(name), (uint8_t *)name });
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 
 	return rpc_call(heap, request, SLUBD__REPLY__BODY_ATTACHED, &reply, timeout);

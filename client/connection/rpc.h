@@ -97,6 +97,9 @@ int rpc_command(struct slub_heap *heap, const Slubd__Request *request, struct ti
 int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
 		   const struct frame_fds *fds, struct failure *failure);
 
+/* Makes the process one of the program with that tag. */
+void identity_join(struct slub_heap *heap, uint32_t program);
+
 /* Gets an identity, unless another thread got it first, and the first time also maps the heap.
  * After a timeout the request stays pending, and the next call takes its reply. */
 int identity_attach(struct slub_heap *heap, struct timeout *timeout);

@@ -121,7 +121,8 @@ static uint64_t module_number(struct slub_heap *heap, const struct dl_find_objec
 /* The frames of the shared library are left out. Those of the static one cannot be told apart. */
 static NOINLINE uint32_t site_capture(struct slub_heap *heap)
 {
-	struct shm_site site = { .program = word_id(heap->process.persistent_holder) };
+	struct shm_site site = { .program =
+					 word_id(load_relaxed(&heap->process.persistent_holder)) };
 	struct stack stack = { .wanted = ARRAY_SIZE(stack.addresses) };
 
 	_Unwind_Backtrace(stack_add, &stack);
@@ -162,7 +163,11 @@ struct shm_track track_now(struct slub_heap *heap, bool with_stack)
 	uint32_t pid = owner ? load_relaxed(&view_client(&heap->view, owner)->pid) : 0;
 	uint32_t site = with_stack ? site_capture(heap) : 0;
 
+	/* A PID of another namespace would name some other process in the reports. */
+	if (!owner && load_relaxed(&heap->shares_pids))
+		pid = (uint32_t)getpid();
 	errno = saved;
-	return (struct shm_track){ track_who(site, pid ?: (uint32_t)getpid(), thread_id(owner)),
+	return (struct shm_track){ pid ? track_who(site, pid, thread_id(owner))
+				       : track_who_by_owner(site, owner),
 				   (uint64_t)clock_read(CLOCK_REALTIME) };
 }

@@ -60,6 +60,7 @@ struct heap_process {
 	uint64_t fast_span; /* with one arena, offsets below it have a backed page map */
 	uint32_t persistent_holder;
 	uint32_t owner;
+	uint64_t key; /* proves the identity to the daemon */
 	struct shm_footprint *footprint;
 	bool persists; /* its program knows that it makes persistent objects */
 	/* These serve a quota (quota.c). */
@@ -76,6 +77,7 @@ struct heap_process {
 	void *lock_mapping; /* keeps the identity alive */
 	bool has_watched;   /* its ready set may be in use (watch.c) */
 	enum connection_state connection;
+	pthread_mutex_t name_mutex;
 	pthread_mutex_t handles_mutex;
 	bool handles_counted;						/* (handle.c) */
 	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
@@ -108,11 +110,16 @@ struct slub_heap {
 	bool is_lost;	 /* the daemon serves another heap */
 	bool interruptible;
 	bool same_address;
+	bool shares_pids; /* with the daemon, when this process or its parent last attached */
 	int timeout_ms;
 	uint64_t id;
 	dev_t device; /* these two are the control file's, since a copy of a heap has the same id */
 	ino_t inode;
 	struct sockaddr_un address;
+	/* The name that was chosen, or NULL. It alternates between the two buffers, so that a fork
+	 * in another thread finds a whole one. */
+	const char *name;
+	char names[2][SHM_COMMAND_SIZE];
 	struct kept_socket socket;
 	struct kept_socket door;
 	uint64_t *checked_blocks; /* the bitmaps of checker.c */
@@ -206,17 +213,23 @@ ALWAYS_INLINE void heap_enter_range(struct slub_heap *heap, uint32_t index)
 	store_release(known, 1);
 }
 
+/* Another thread may change the process's program at any time. */
+ALWAYS_INLINE const struct shm_account *heap_program_account(const struct slub_heap *heap)
+{
+	return load_relaxed(&heap->process.program_account);
+}
+
 /* Returns the holder HEAP t for the process's program, which keeps its tag from then on. */
 static inline uint32_t heap_persistent_holder(struct slub_heap *heap)
 {
 	struct heap_process *process = &heap->process;
+	uint32_t holder = load_relaxed(&process->persistent_holder);
 
 	if (unlikely(!load_acquire(&process->persists))) {
-		store_ordered(&heap->view.programs[word_id(process->persistent_holder)].persists,
-			      1);
+		store_ordered(&heap->view.programs[word_id(holder)].persists, 1);
 		store_release(&process->persists, true);
 	}
-	return process->persistent_holder;
+	return holder;
 }
 
 static inline uint32_t cache_debug(const struct slub_heap *heap, uint32_t cache)

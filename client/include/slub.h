@@ -90,6 +90,12 @@ SLUB_API void slub_disconnect(slub_heap *heap);
  * 0 never waits, and -1 for ever. */
 SLUB_API int slub_set_timeout(slub_heap *heap, int timeout_ms);
 
+/* Sets the program's name in reports and quotas from now on, also for children that are forked
+ * later. Until then it is $SLUB_NAME, else an interpreter's script, else the process's command.
+ * Persistent objects stay under the name that made them. A name has 1 to 63 bytes, has no control
+ * character, and is not a number. ENOSPC if the heap has its limit of programs. */
+SLUB_API int slub_set_name(slub_heap *heap, const char *name);
+
 /* One sentence on this thread's last failure: the cause and, where there is one, the remedy.
  * It is good until the thread's next failure. */
 SLUB_API const char *slub_last_error(void);

@@ -41,6 +41,7 @@ static const struct request_kind {
 	[SLUBD__REQUEST__BODY_FREE_OBJECTS] = { handle_free_objects, FOR_OPERATORS,
 						.costly = true },
 	[SLUBD__REQUEST__BODY_ATTACH] = { handle_attach, FOR_CLIENTS, .costly = false },
+	[SLUBD__REQUEST__BODY_RENAME] = { handle_rename, FOR_CLIENTS, .costly = false },
 	[SLUBD__REQUEST__BODY_GROW] = { handle_grow, FOR_CLIENTS, .costly = true },
 	[SLUBD__REQUEST__BODY_RECOUNT] = { handle_recount, FOR_CLIENTS, .costly = true },
 	[SLUBD__REQUEST__BODY_PUBLISH] = { handle_publish, FOR_CLIENTS, .costly = false },

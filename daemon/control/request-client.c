@@ -6,7 +6,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
-#include <stdio.h>
+#include <string.h>
 
 static_assert(FRAME_MAX_FDS >= 2 + SHM_MAX_ARENAS, "a lock, the control file and the arenas");
 
@@ -84,20 +84,6 @@ int handle_hello(struct requester *requester, const Slubd__Request *request,
 	return 0;
 }
 
-/* Leaves `command` alone if the process cannot be seen. */
-static void command_read(pid_t pid, char command[static SHM_COMMAND_SIZE])
-{
-	char path[32];
-
-	snprintf(path, sizeof(path), "/proc/%d/comm", pid);
-
-	AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
-	ssize_t length = fd < 0 ? 0 : read(fd, command, SHM_COMMAND_SIZE);
-
-	if (length > 0)
-		command[length - 1] = '\0'; /* This removes the kernel's newline. */
-}
-
 int handle_attach(struct requester *requester, const Slubd__Request *request,
 		  struct failure *failure)
 {
@@ -107,8 +93,13 @@ int handle_attach(struct requester *requester, const Slubd__Request *request,
 						.uses_rseq = attach->uses_rseq };
 	struct frame_fds *fds = &requester->answer.fds;
 	struct heap_identity identity;
+	struct heap_name command = name_from(attach->command);
 
-	command_read(requester->pid, credentials.command);
+	if (command.length >= sizeof(credentials.command) ||
+	    memchr(command.bytes, 0, command.length))
+		return fail(failure, -EINVAL, "a command has up to %zu bytes, none of them 0",
+			    sizeof(credentials.command) - 1);
+	memcpy(credentials.command, command.bytes, command.length);
 
 	int error = fds_check_allowance(requester, failure)
 			    ?: heap_attach(requester->heap, &credentials, &identity, failure);
@@ -119,8 +110,23 @@ int handle_attach(struct requester *requester, const Slubd__Request *request,
 	fds->count = 1 + (attach->want_memory ? heap_memory_fds(requester->heap, fds->fds + 1) : 0);
 	answer_pack(&requester->answer,
 		    REPLY_WITH(ATTACHED, attached, attached, .owner = identity.owner,
-			       .program = identity.program));
+			       .program = identity.program, .key = identity.key));
 	return 0;
+}
+
+int handle_rename(struct requester *requester, const Slubd__Request *request,
+		  struct failure *failure)
+{
+	const Slubd__Rename *asked = request->rename;
+	struct heap_rename rename = { asked->owner, asked->key, name_from(asked->command),
+				      asked->program };
+	int error = heap_rename(requester->heap, &rename, failure);
+
+	if (!error)
+		answer_pack(&requester->answer,
+			    REPLY_WITH(ATTACHED, attached, attached, .owner = rename.owner,
+				       .program = rename.program, .key = rename.key));
+	return error;
 }
 
 static int answer_grown(struct requester *requester, struct request_job *job)

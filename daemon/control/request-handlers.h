@@ -10,7 +10,8 @@ typedef int request_handler(struct requester *requester, const Slubd__Request *r
 			    struct failure *failure);
 
 /* request-client.c: the greeting, and what only a process that maps the heap asks for. */
-request_handler handle_hello, handle_attach, handle_grow, handle_recount, handle_publish;
+request_handler handle_hello, handle_attach, handle_rename, handle_grow, handle_recount,
+	handle_publish;
 /* request-manage.c: caches, names, channels and the whole heap. */
 request_handler handle_cache_open, handle_cache_find, handle_cache_destroy, handle_cache_limit,
 	handle_cache_reserve, handle_cache_tune, handle_shrink, handle_check, handle_resize,

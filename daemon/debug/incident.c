@@ -43,7 +43,7 @@ static struct listed_holder fault_owner(const struct registry *registry,
 	if (word_names_client(fault->word)) {
 		struct listed_holder owner = client_recall(registry, word_id(fault->word));
 
-		if ((uint32_t)owner.pid != track_pid(fault->finder))
+		if (!track_is_of(fault->finder, (uint32_t)owner.pid, owner.id))
 			return owner;
 	}
 	return (struct listed_holder){ .kind = LISTED_UNKNOWN };

@@ -225,9 +225,8 @@ struct actor actor_of(const struct heap *heap, struct shm_track track)
 	uint32_t tag = site_read(registry->view, track_site(track), &site) ? site.program : 0;
 	struct listed_holder program = program_describe(registry, tag);
 
-	memcpy(actor.command, program.command, sizeof(actor.command));
-	if (!*actor.command)
-		faults_find_command(registry, track_pid(track), actor.command);
+	snprintf(actor.command, sizeof(actor.command), "%s",
+		 *program.command ? program.command : faults_find_command(registry, track));
 	return actor;
 }
 
@@ -241,7 +240,7 @@ Slubd__Actor *actor_message(struct stacks *stacks, const struct actor *actor)
 	Slubd__Actor *message = MESSAGE(stacks->model, Actor, actor, .daemon = !track.who,
 					.command = model_name(stacks->model, actor->command),
 					.pid = track_pid(track), .thread = track_tid(track),
-					.time = (int64_t)track.time);
+					.owner = track_owner(track), .time = (int64_t)track.time);
 
 	if (message)
 		stacks_request(stacks, track_site(track), &message->stack, &message->n_stack);

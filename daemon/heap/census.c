@@ -196,9 +196,10 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 
 	survey->clients[slot] =
 		MESSAGE(model, Client, client, .owner = record->owner, .pid = record->pid,
-			.uid = record->uid, .command = model_name(model, record->command),
-			.path = record->uses_rseq ? "rseq" : "direct", .program = record->program,
-			.quota = quota, .over_quota = quota && quota_used(registry, slot) >= quota,
+			.uid = record->uid, .command = client_name(registry, model, slot),
+			.path = record->uses_rseq ? "rseq" : "direct",
+			.program = client_program(registry, slot), .quota = quota,
+			.over_quota = quota && quota_used(registry, slot) >= quota,
 			.objects = owned.objects, .bytes = owned.bytes,
 			.holds = MIN(hold_count(registry->view, slot), SHM_MAX_HOLDS),
 			.held_bytes = held.bytes, .pinned_objects = pinned.objects,
@@ -206,14 +207,14 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 	survey->lists += 1U + !!held.objects + !!pinned.objects;
 	model_add(model, survey->statistics, clients, survey->clients[slot]);
 	model_add(model, survey->census, open_channels, open_channels_copy(survey, record->owner));
-	survey->program_clients[record->program]++;
+	survey->program_clients[client_program(registry, slot)]++;
 }
 
-/* The tag 0 has no record. It stands for the programs that came when the table was full. */
+/* The tag 0 has no account or name. It stands for the programs that came when the table was full.
+ */
 static void program_count(struct survey *survey, uint32_t tag)
 {
-	const struct ledger_program *record =
-		tag ? ledger_at(survey->registry->ledger, LEDGER_PROGRAMS, tag - 1) : NULL;
+	const struct program *program = &survey->registry->programs.all[tag];
 	struct amount total = survey->registry->usage.totals[USAGE_PROGRAMS + tag];
 	struct model *model = survey->model;
 
@@ -222,8 +223,8 @@ static void program_count(struct survey *survey, uint32_t tag)
 	if (!total.objects && !survey->program_clients[tag])
 		return;
 	survey->programs[tag] =
-		MESSAGE(model, Program, program, .program = tag, .uid = record ? record->uid : 0,
-			.command = record ? model_name(model, record->command) : "",
+		MESSAGE(model, Program, program, .program = tag, .uid = program->uid,
+			.command = model_name(model, program->command),
 			.clients = survey->program_clients[tag], .objects = total.objects,
 			.bytes = total.bytes);
 	model_add(model, survey->statistics, programs, survey->programs[tag]);

@@ -47,6 +47,7 @@ void heap_log_warnings(const struct heap *heap);
 
 int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 		struct heap_identity *identity, struct failure *failure);
+int heap_rename(struct heap *heap, struct heap_rename *rename, struct failure *failure);
 
 /* Stores the control file's descriptor, then each arena's, and returns their number. The heap still
  * owns them. */

@@ -31,6 +31,15 @@ int heap_attach(struct heap *heap, const struct heap_credentials *credentials,
 	return error;
 }
 
+int heap_rename(struct heap *heap, struct heap_rename *rename, struct failure *failure)
+{
+	int error = client_rename(&heap->registry, rename, failure);
+
+	if (heap->registry.programs.needs_audit)
+		scheduler_hurry(&heap->scheduler);
+	return error;
+}
+
 int heap_set_quotas(struct heap *heap, const struct heap_quotas *quotas)
 {
 	int result = quotas_set(&heap->registry, quotas);

@@ -18,12 +18,16 @@ static void clients_list(const struct offline_heap *offline, struct model *model
 
 	for (uint32_t slot = 0; slot < ledger_get(&offline->ledger, LEDGER_CLIENTS); slot++)
 		if (ledger_read(&offline->ledger, LEDGER_CLIENTS, slot, &client) == LEDGER_LIVE)
-			model_add(model, stored, clients,
-				  MESSAGE(model, StoredHeap__Client, stored_heap__client,
-					  .command = model_name(model, client.command),
-					  .owner = client.owner, .pid = client.pid,
-					  .uid = client.uid,
-					  .running = offline_client_runs(offline, slot)));
+			model_add(
+				model, stored, clients,
+				MESSAGE(model, StoredHeap__Client, stored_heap__client,
+					.command =
+						offline->loaded
+							? client_name(heap_registry(offline->heap),
+								      model, slot)
+							: model_name(model, client.command),
+					.owner = client.owner, .pid = client.pid, .uid = client.uid,
+					.running = offline_client_runs(offline, slot)));
 }
 
 static void slabs_count(const struct offline_heap *offline, struct cache_figures *caches)

@@ -22,7 +22,8 @@ static const struct table {
 	[LEDGER_LEAVES] = { "leaf", false },	  [LEDGER_RUNS] = { "run", false },
 	[LEDGER_SLABS] = { "slab", true },	  [LEDGER_TUNINGS] = { "tuning", true },
 	[LEDGER_SIDES] = { "side room", false },  [LEDGER_CHANNELS] = { "channel", true },
-	[LEDGER_ALIASES] = { "alias", true },
+	[LEDGER_ALIASES] = { "alias", true },	  [LEDGER_COMMANDS] = { "command", true },
+	[LEDGER_RENAMES] = { "rename", true },
 };
 
 /* Turns a file's damage into a finding, and leaves any other error. */
@@ -99,7 +100,7 @@ static void table_salvage(struct offline_heap *offline, enum ledger_table table)
 	struct ledger *ledger = &offline->ledger;
 	uint64_t record[LARGEST_RECORD / sizeof(uint64_t)];
 
-	assert(ledger->header->constants.tables[table].stride <= sizeof(record));
+	assert(ledger->tables[table].region.stride <= sizeof(record));
 	for (uint32_t index = 0; index < ledger_get(ledger, table); index++) {
 		if (ledger_read(ledger, table, index, record) != LEDGER_DAMAGED)
 			continue;

@@ -128,7 +128,8 @@ static void holder_write(FILE *out, const Slubd__Holder *holder)
 	if (holder_is(holder, LISTED_CPU))
 		fprintf(out, " %u", holder->id);
 	else if (holder_is(holder, LISTED_CLIENT))
-		fprintf(out, " %s, PID %d", column_of(holder->command).text, holder->pid);
+		fprintf(out, " %s, %s", column_of(holder->command).text,
+			client_id("PID", holder->pid, holder->id).text);
 	else if (holder_is(holder, LISTED_PERSISTENT))
 		fprintf(out, " %s, program %u", column_of(holder->command).text, holder->id);
 	fputc('\n', out);

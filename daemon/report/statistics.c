@@ -160,10 +160,14 @@ static void channel_write(FILE *out, const Slubd__Channel *channel)
 		" %7u\n",
 		column_of(channel->name).text, channel->state, channel->capacity, channel->depth,
 		channel->bytes, channel->memory, channel->sent, channel->clients);
-	for (size_t at = 0; at < channel->n_openers; at++)
-		fprintf(out, "    open in %s, PID %d, owner %u\n",
-			column_of(channel->openers[at]->command).text, channel->openers[at]->pid,
-			channel->openers[at]->owner);
+	for (size_t at = 0; at < channel->n_openers; at++) {
+		const Slubd__Opener *opener = channel->openers[at];
+
+		fprintf(out, "    open in %s, ", column_of(opener->command).text);
+		if (opener->pid)
+			fprintf(out, "PID %d, ", opener->pid);
+		fprintf(out, "owner %u\n", opener->owner);
+	}
 	if (channel->clients > channel->n_openers)
 		fprintf(out, "    and in %zu more\n", channel->clients - channel->n_openers);
 }

@@ -19,6 +19,7 @@ foreach page, aliases : {
   'slub_publish': ['slub_lookup', 'slub_object_open'],
   'slub_report': [],
   'slub_send': ['slub_channel_peek', 'slub_receive'],
+  'slub_set_name': [],
   'slub_sheaf_new': ['slub_sheaf_alloc', 'slub_sheaf_alloc_bulk', 'slub_sheaf_destroy',
     'slub_sheaf_flush', 'slub_sheaf_free', 'slub_sheaf_free_bulk', 'slub_sheaf_refill'],
   'slub_take': ['slub_free_ref', 'slub_give', 'slub_give_ref', 'slub_peek', 'slub_ref_of',

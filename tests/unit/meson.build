@@ -30,3 +30,8 @@ foreach folder, modules : {
       env: test_env, suite: 'unit', timeout: 120)
   endforeach
 endforeach
+
+test('script',
+  executable('test-script', 'client/connection/test-script.c', '../../client/connection/script.c',
+    dependencies: test_support),
+  env: test_env, suite: 'unit')

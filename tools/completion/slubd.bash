@@ -57,14 +57,14 @@ _slubctl_operands() {
 }
 
 _slubctl_takes_value() {
-	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|program|limit|by|sort|delay|count|from|color|debug|align|older|since|batchcount|min-partial))$ ]]
+	[[ $1 =~ ^(-[dn]|--(socket|host|tls-.*|timeout|cache|client|owner|program|limit|by|sort|delay|count|from|color|debug|align|older|since|batchcount|min-partial))$ ]]
 }
 
 # Prints the options of the command in these words, or of every command for none.
 _slubctl_options() {
 	local filters='--cache --client --program --limit'
 	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align --debug'
-	local leaks='--older --unreachable --since' free='--name --dry-run --include-published'
+	local leaks='--owner --older --unreachable --since' free='--name --dry-run --include-published'
 	create+=' --merge --no-merge --dma'
 	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
 	case $1 in
@@ -77,7 +77,7 @@ _slubctl_options() {
 	errors) echo --cache --limit ;;
 	trace*) echo --limit --stacks ;;
 	names) echo --limit ;;
-	objects) echo "$filters" ;;
+	objects) echo "$filters --owner" ;;
 	free) echo "$free --cache --program --limit" ;;
 	free*) echo --name --dry-run ;;
 	shrink | 'cache shrink'*) echo --release ;;

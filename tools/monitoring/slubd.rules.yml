@@ -46,7 +46,10 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.command }} (PID {{ $labels.pid }}) on {{ $labels.instance }} only grows"
+          summary: >-
+            {{ $labels.command }}
+            ({{ if eq $labels.pid "0" }}owner {{ $labels.owner }}{{ else }}PID {{ $labels.pid }}{{ end }})
+            on {{ $labels.instance }} only grows
           description: "It gained {{ $value | humanize1024 }}B in 45 minutes."
 
       # The same for persistent objects, which ending the process does not free.

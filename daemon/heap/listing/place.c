@@ -122,8 +122,9 @@ struct listed_holder client_recall(const struct registry *registry, uint32_t id)
 	struct listed_holder holder = { .kind = LISTED_CLIENT,
 					.id = client->owner,
 					.pid = client->pid };
+	const char *command = client_command(registry, slot);
 
-	memcpy(holder.command, client->command, sizeof(holder.command) - 1);
+	memcpy(holder.command, command, strlen(command));
 	return holder;
 }
 
@@ -139,11 +140,8 @@ struct listed_holder program_describe(const struct registry *registry, uint32_t 
 	struct listed_holder holder = { .kind = LISTED_PERSISTENT };
 
 	if (tag && ledger_is_used(registry->ledger, LEDGER_PROGRAMS, tag - 1)) {
-		const struct ledger_program *program =
-			ledger_at(registry->ledger, LEDGER_PROGRAMS, tag - 1);
-
 		holder.id = tag;
-		memcpy(holder.command, program->command, sizeof(holder.command) - 1);
+		memcpy(holder.command, registry->programs.all[tag].command, sizeof(holder.command));
 	}
 	return holder;
 }
@@ -213,7 +211,7 @@ Slubd__Reader *reader_message(const struct registry *registry, struct model *mod
 	const struct ledger_client *client = client_live(registry, slot);
 
 	return MESSAGE(model, Reader, reader, .owner = client->owner, .pid = client->pid,
-		       .command = model_name(model, client->command));
+		       .command = client_name(registry, model, slot));
 }
 
 Slubd__Object object_describe(const struct registry *registry, struct model *model,

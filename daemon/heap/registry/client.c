@@ -14,6 +14,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/random.h>
 
 enum {
 	/* A serial is neither 0 nor all ones, so that no owner is 0 or SLUB_HEAP. */
@@ -131,10 +132,8 @@ static void slot_free_if_done(struct clients *clients, uint32_t slot)
 
 void client_forget(struct registry *registry, uint32_t slot)
 {
-	const struct ledger_client *record = ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
-
 	faults_note_end(registry, slot);
-	registry->programs.all[record->program].clients--;
+	client_leave_programs(registry, slot);
 	ledger_erase(registry->ledger, LEDGER_CLIENTS, slot);
 	registry->clients.all[slot].reclaimed = true;
 	slot_free_if_done(&registry->clients, slot);
@@ -204,7 +203,7 @@ static int slot_prepare(struct registry *registry, uint32_t *slotp, struct failu
 }
 
 static const struct ledger_client *client_record(struct registry *registry, uint32_t slot,
-						 uint32_t program,
+						 uint32_t program, uint64_t key,
 						 const struct heap_credentials *credentials)
 {
 	uint32_t serial = ledger_get(registry->ledger, LEDGER_CLIENT_SERIAL) % SERIALS + 1;
@@ -213,16 +212,17 @@ static const struct ledger_client *client_record(struct registry *registry, uint
 					.uid = credentials->uid,
 					.program = program,
 					.uses_rseq = credentials->uses_rseq,
-					.lock_file = slot / LOCKS_PER_FILE };
+					.lock_file = slot / LOCKS_PER_FILE,
+					.key = key };
 	struct shm_client *shared = &registry->view->clients[slot];
 
 	memcpy(record.command, credentials->command,
 	       strnlen(credentials->command, sizeof(record.command) - 1));
 	memset(view_footprint(registry->view, slot), 0, registry->storage->footprint_bytes);
-	registry->programs.all[program].clients++;
-	registry->programs.all[program].in_doubt = true;
 	ledger_set(registry->ledger, LEDGER_CLIENT_SERIAL, serial);
+	ledger_discard(registry->ledger, LEDGER_RENAMES, slot);
 	ledger_commit(registry->ledger, LEDGER_CLIENTS, slot, &record, LEDGER_LIVE);
+	client_enter_programs(registry, slot);
 	memset(shared->open_caches, 0, sizeof(shared->open_caches));
 	memset(shared->open_channels, 0, sizeof(shared->open_channels));
 	store_relaxed(&shared->pid, (uint32_t)record.pid);
@@ -242,14 +242,19 @@ static int client_admit(struct registry *registry, const struct heap_credentials
 	struct flock lock;
 	uint32_t slot = 0;
 	uint32_t program = 0;
+	uint64_t key;
 	int error = slot_prepare(registry, &slot, failure);
 	uint32_t lock_file = slot / LOCKS_PER_FILE;
 
 	error = error ?: files_provide_locks(&registry->storage->files, lock_file, failure) ?: locks_reopen(registry, lock_file, failure);
 	if (error)
 		return error;
-	if (program_find(registry, credentials, &program))
-		return fail(failure, -EINPROGRESS, "slubd is looking for an unused program tag");
+	if (getrandom(&key, sizeof(key), GRND_INSECURE) != sizeof(key))
+		return fail(failure, -errno,
+			    "slubd cannot get random bytes for a client's key: %m");
+	if (program_find(registry, credentials->uid, credentials->command, &program) ||
+	    (!program && program_find(registry, credentials->uid, "", &program)))
+		return fail_tag_search(failure);
 
 	AUTO_CLOSE int fd =
 		files_reopen(&registry->storage->files, file_of_locks(lock_file), O_RDONLY);
@@ -262,9 +267,11 @@ static int client_admit(struct registry *registry, const struct heap_credentials
 		return -EUSERS;
 	}
 
-	const struct ledger_client *record = client_record(registry, slot, program, credentials);
+	const struct ledger_client *record =
+		client_record(registry, slot, program, key, credentials);
 
-	*identity = (struct heap_identity){ record->owner, record->program, fd_take(&fd) };
+	*identity =
+		(struct heap_identity){ record->owner, record->program, fd_take(&fd), record->key };
 	return 0;
 }
 
@@ -285,8 +292,10 @@ int client_attach(struct registry *registry, const struct heap_credentials *cred
 int clients_load(struct registry *registry, struct failure *failure)
 {
 	uint32_t programs = ledger_get(registry->ledger, LEDGER_PROGRAMS);
+	int error = renames_check(registry, failure);
 
-	for (uint32_t slot = 0; slot < ledger_get(registry->ledger, LEDGER_CLIENTS); slot++) {
+	for (uint32_t slot = 0; !error && slot < ledger_get(registry->ledger, LEDGER_CLIENTS);
+	     slot++) {
 		struct ledger_client client;
 		enum ledger_state state =
 			ledger_read(registry->ledger, LEDGER_CLIENTS, slot, &client);
@@ -298,14 +307,10 @@ int clients_load(struct registry *registry, struct failure *failure)
 			return fail_record(failure, "client", slot);
 		if (state != LEDGER_LIVE)
 			continue;
-		registry->programs.all[client.program].clients++;
-
-		int error = locks_load(registry, client.lock_file, failure);
-
-		if (error)
-			return error;
+		client_enter_programs(registry, slot);
+		error = locks_load(registry, client.lock_file, failure);
 	}
-	return 0;
+	return error;
 }
 
 int clients_restore(struct registry *registry)

@@ -55,21 +55,18 @@ uint64_t faults_collect(struct registry *registry)
 	return load_relaxed(&debug->lost_faults);
 }
 
-void faults_find_command(const struct registry *registry, uint32_t pid,
-			 char command[static SHM_COMMAND_SIZE])
+const char *faults_find_command(const struct registry *registry, struct shm_track track)
 {
-	memset(command, 0, SHM_COMMAND_SIZE);
-	for (uint32_t slot = 0; pid && slot < ledger_get(registry->ledger, LEDGER_CLIENTS);
+	for (uint32_t slot = 0; track.who && slot < ledger_get(registry->ledger, LEDGER_CLIENTS);
 	     slot++) {
 		const struct ledger_client *record =
 			ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
 
-		if ((uint32_t)record->pid == pid &&
-		    ledger_is_used(registry->ledger, LEDGER_CLIENTS, slot)) {
-			memcpy(command, record->command, SHM_COMMAND_SIZE - 1);
-			return;
-		}
+		if (track_is_of(track, (uint32_t)record->pid, record->owner) &&
+		    ledger_is_used(registry->ledger, LEDGER_CLIENTS, slot))
+			return client_command(registry, slot);
 	}
+	return "";
 }
 
 void faults_note_end(struct registry *registry, uint32_t slot)

@@ -1,2 +1,2 @@
 heap_sources += files(
-  'channel.c', 'client.c', 'fault.c', 'message.c', 'name.c', 'program.c', 'quota.c', 'usage.c')
+  'channel.c', 'client.c', 'fault.c', 'message.c', 'name.c', 'program.c', 'quota.c', 'rename.c', 'usage.c')

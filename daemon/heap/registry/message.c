@@ -73,6 +73,7 @@ void messages_abort(struct registry *registry, uint32_t slot)
 {
 	const struct shm_view *view = registry->view;
 	const struct ledger_client *client = ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
+	uint32_t program = client_program(registry, slot);
 
 	for (uint32_t at = 0; at < SHM_NOTES; at++) {
 		uint64_t note = load_relaxed(&view_footprint(view, slot)->sends[at]);
@@ -83,10 +84,10 @@ void messages_abort(struct registry *registry, uint32_t slot)
 		    !note_is_unsent(registry, note, ref_make(index, seen)))
 			continue;
 		if (word_kind(seen) == HOLDER_SENT_PERSISTENT)
-			program_persist(registry, client->program);
+			program_persist(registry, program);
 		/* If a ref's holder changes the word meanwhile, the audit finishes this. */
-		if (compare_swap(&view->words[index], &seen, word_unsend(seen, client->program)))
-			account_charge(account_of(view, word_unsend(seen, client->program)),
+		if (compare_swap(&view->words[index], &seen, word_unsend(seen, program)))
+			account_charge(account_of(view, word_unsend(seen, program)),
 				       catalog_measure(&registry->slabs->catalog, index));
 	}
 }

@@ -246,7 +246,8 @@ int name_publish(struct registry *registry, struct heap_name name, struct heap_o
 		return 0;
 	if (existing)
 		return fail(failure, -EEXIST, "the name is in use");
-	return name_add(registry, &record, offer, client->program, failure);
+	return name_add(registry, &record, offer,
+			client_program(registry, offer.owner % SHM_MAX_CLIENTS), failure);
 }
 
 int name_lookup(struct registry *registry, struct heap_name name, uint64_t *ref,

@@ -1,5 +1,8 @@
-/* Gives out the tags of programs. A program is an account and a command, and its tag marks the
- * persistent objects that it makes.
+/* Gives out the tags of programs. A program is an account, which the kernel vouches for, and a
+ * name, which a client chooses. Its tag marks the persistent objects that it makes.
+ *
+ * The last tags are kept for programs without a name. A client that finds no other tag joins the
+ * one of its account, so that an account with very many names shares no count with another.
  *
  * Once all tags have been used, one that has no client and no object is given to another program. A
  * program sets `persists` before it makes its first persistent object, so most tags are known to be
@@ -10,19 +13,18 @@
 #include "daemon/heap/store/name-index.h"
 
 #include <errno.h>
+#include <string.h>
 
-static struct ledger_program *record_of(const struct registry *registry, uint32_t tag)
+enum {
+	NAMED_PROGRAMS = SHM_MAX_PROGRAMS - 64,
+};
+
+static int program_compare(const void *left, const void *right)
 {
-	return ledger_at(registry->ledger, LEDGER_PROGRAMS, tag - 1);
-}
+	const struct program *one = left;
+	const struct program *other = right;
 
-static int record_compare(const void *left, const void *right)
-{
-	const struct ledger_program *one = left;
-	const struct ledger_program *other = right;
-
-	return COMPARE(one->uid, other->uid)
-		       ?: memcmp(one->command, other->command, sizeof(one->command));
+	return COMPARE(one->uid, other->uid) ?: strcmp(one->command, other->command);
 }
 
 static bool has_objects(const struct registry *registry, uint32_t tag)
@@ -40,20 +42,21 @@ static int tag_back(struct registry *registry, uint32_t tag)
 	return 0;
 }
 
-/* Stores a tag that no program needs, or 0. Returns -EINPROGRESS if an audit may yet find one. */
-static int tag_find_unused(struct registry *registry, uint32_t *tag)
+/* Stores a tag up to `last` that no program needs, or 0. Returns -EINPROGRESS if an audit may yet
+ * find one. */
+static int tag_find_unused(struct registry *registry, uint32_t last, uint32_t *tag)
 {
 	struct programs *programs = &registry->programs;
 	uint32_t count = ledger_appended(registry->ledger, LEDGER_PROGRAMS);
 	bool hopeful = false;
 
 	*tag = count + 1;
-	if (count < SHM_MAX_PROGRAMS && !tag_back(registry, *tag) &&
+	if (count < last && !tag_back(registry, *tag) &&
 	    !ledger_reserve(registry->ledger, LEDGER_PROGRAMS, count))
 		return 0;
 	for (uint32_t tries = 0; tries < count; tries++) {
 		*tag = programs->next_reused++ % count + 1;
-		if (programs->all[*tag].clients || has_objects(registry, *tag))
+		if (*tag > last || programs->all[*tag].clients || has_objects(registry, *tag))
 			continue;
 		if (!load_ordered(&registry->view->programs[*tag].persists))
 			return 0;
@@ -78,37 +81,53 @@ static void sites_disown(struct registry *registry, uint32_t tag)
 	}
 }
 
-int program_find(struct registry *registry, const struct heap_credentials *credentials,
-		 uint32_t *tag)
+/* The tag's record must be vacant, and a long name must have room. */
+static void program_record(struct ledger *ledger, uint32_t tag, const struct program *program)
+{
+	struct ledger_program record = { .uid = program->uid };
+	struct ledger_command whole = { 0 };
+
+	memcpy(record.command, program->command, sizeof(record.command) - 1);
+	memcpy(whole.text, program->command, sizeof(whole.text));
+	ledger_discard(ledger, LEDGER_COMMANDS, tag - 1);
+	if (strlen(program->command) >= sizeof(record.command))
+		ledger_commit(ledger, LEDGER_COMMANDS, tag - 1, &whole, LEDGER_LIVE);
+	ledger_commit(ledger, LEDGER_PROGRAMS, tag - 1, &record, LEDGER_LIVE);
+}
+
+int program_find(struct registry *registry, uid_t uid, const char *command, uint32_t *tag)
 {
 	struct programs *programs = &registry->programs;
-	struct ledger_program wanted = { .uid = credentials->uid };
+	struct program wanted = { .uid = uid };
+	size_t length = strnlen(command, sizeof(wanted.command) - 1);
 
-	memcpy(wanted.command, credentials->command,
-	       strnlen(credentials->command, sizeof(wanted.command) - 1));
+	memcpy(wanted.command, command, length);
 
-	struct ledger_program **known = tfind(&wanted, &programs->index, record_compare);
+	struct program **known = tfind(&wanted, &programs->index, program_compare);
 
 	if (known) {
-		*tag = (uint32_t)(*known - record_of(registry, 1)) + 1;
+		*tag = (uint32_t)(*known - programs->all);
 		return 0;
 	}
 
-	int error = tag_find_unused(registry, tag);
+	int error = tag_find_unused(registry, length ? NAMED_PROGRAMS : SHM_MAX_PROGRAMS, tag);
 
+	if (*tag && length >= LEDGER_SHORT_COMMAND_SIZE &&
+	    ledger_reserve(registry->ledger, LEDGER_COMMANDS, *tag - 1))
+		*tag = 0;
 	if (!*tag)
 		return error;
 	if (ledger_is_used(registry->ledger, LEDGER_PROGRAMS, *tag - 1)) {
 		sites_disown(registry, *tag);
-		tdelete(record_of(registry, *tag), &programs->index, record_compare);
+		tdelete(&programs->all[*tag], &programs->index, program_compare);
 		ledger_erase(registry->ledger, LEDGER_PROGRAMS, *tag - 1);
 	}
 	memset(&registry->view->programs[*tag], 0, sizeof(struct shm_program));
-	programs->all[*tag].turnover = (struct turnover){ 0 };
-	ledger_commit(registry->ledger, LEDGER_PROGRAMS, *tag - 1, &wanted, LEDGER_LIVE);
+	programs->all[*tag] = wanted;
+	program_record(registry->ledger, *tag, &wanted);
 	quota_show_program(registry, *tag);
 	/* Without room in the index, the program's next client gets a tag of its own. */
-	tsearch(record_of(registry, *tag), &programs->index, record_compare);
+	tsearch(&programs->all[*tag], &programs->index, program_compare);
 	return 0;
 }
 
@@ -150,21 +169,42 @@ bool programs_adopt(struct registry *registry)
 	return raised;
 }
 
+static int commands_check(const struct ledger *ledger, struct failure *failure)
+{
+	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_COMMANDS); index++) {
+		struct ledger_command record;
+		enum ledger_state state = ledger_read(ledger, LEDGER_COMMANDS, index, &record);
+
+		if (state != LEDGER_LIVE && state != LEDGER_UNUSED)
+			return fail_record(failure, "command", index);
+	}
+	return 0;
+}
+
 /* A record is vacant if a daemon died as it gave the tag to another program. */
 int programs_load(struct registry *registry, struct failure *failure)
 {
-	for (uint32_t index = 0; index < ledger_get(registry->ledger, LEDGER_PROGRAMS); index++) {
-		struct ledger_program record;
-		enum ledger_state state =
-			ledger_read(registry->ledger, LEDGER_PROGRAMS, index, &record);
+	const struct ledger *ledger = registry->ledger;
 
-		if (state != LEDGER_LIVE && state != LEDGER_UNUSED)
+	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_PROGRAMS); index++) {
+		struct program *program = &registry->programs.all[index + 1];
+		const struct ledger_command *whole = ledger_at(ledger, LEDGER_COMMANDS, index);
+		struct ledger_program record;
+		enum ledger_state state = ledger_read(ledger, LEDGER_PROGRAMS, index, &record);
+
+		if (state == LEDGER_UNUSED)
+			continue;
+		if (state != LEDGER_LIVE)
 			return fail_record(failure, "program", index);
-		if (state == LEDGER_LIVE && !tsearch(record_of(registry, index + 1),
-						     &registry->programs.index, record_compare))
+		program->uid = record.uid;
+		if (ledger_is_used(ledger, LEDGER_COMMANDS, index))
+			memcpy(program->command, whole->text, sizeof(whole->text) - 1);
+		else
+			memcpy(program->command, record.command, sizeof(record.command) - 1);
+		if (!tsearch(program, &registry->programs.index, program_compare))
 			return fail_metadata(failure);
 	}
-	return 0;
+	return commands_check(ledger, failure);
 }
 
 int programs_restore(struct registry *registry)

@@ -15,7 +15,7 @@ uint64_t quota_of(const struct registry *registry, uid_t uid)
 uint64_t quota_used(const struct registry *registry, uint32_t slot)
 {
 	return client_usage(registry, USAGE_CLIENTS, slot).bytes +
-	       registry->usage.totals[USAGE_PROGRAMS + client_live(registry, slot)->program].bytes;
+	       registry->usage.totals[USAGE_PROGRAMS + client_program(registry, slot)].bytes;
 }
 
 void quota_show(struct registry *registry, uint32_t slot)
@@ -27,12 +27,9 @@ void quota_show(struct registry *registry, uint32_t slot)
 /* Only whether a program has a quota matters. Tag 0 stands for programs of any account. */
 void quota_show_program(struct registry *registry, uint32_t tag)
 {
-	const struct ledger_program *record =
-		tag ? ledger_at(registry->ledger, LEDGER_PROGRAMS, tag - 1) : NULL;
-
 	store_relaxed(&registry->view->programs[tag].account.quota,
-		      record ? quota_of(registry, record->uid)
-			     : registry->quotas.usual || registry->quotas.account_count);
+		      tag ? quota_of(registry, registry->programs.all[tag].uid)
+			  : registry->quotas.usual || registry->quotas.account_count);
 }
 
 int quotas_set(struct registry *registry, const struct heap_quotas *quotas)

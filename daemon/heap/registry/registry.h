@@ -47,13 +47,15 @@ struct clients {
 };
 
 struct program {
-	uint32_t clients;	  /* in the ledger */
+	uid_t uid;
+	char command[SHM_COMMAND_SIZE];
+	uint32_t clients;	  /* in the ledger, that may use its tag */
 	bool in_doubt;		  /* it has had a client since the last audit began */
 	struct turnover turnover; /* of its account, when that audit began */
 };
 
 struct programs {
-	void *index;	      /* a tsearch() tree of the ledger's records */
+	void *index;	      /* a tsearch() tree of those in `all` that have records */
 	bool needs_audit;     /* a client waits for a tag */
 	uint32_t next_reused; /* the tag at which to go on looking for an unused one */
 	struct program all[SHM_MAX_PROGRAMS + 1]; /* by tag */
@@ -130,10 +132,12 @@ int programs_load(struct registry *registry, struct failure *failure);
 int programs_restore(struct registry *registry);
 void programs_deinit(struct programs *programs);
 
-/* Finds or makes the tag of a client's program. Returns 0, or -EINPROGRESS if only an audit can
- * find an unused one. */
-int program_find(struct registry *registry, const struct heap_credentials *credentials,
-		 uint32_t *tag);
+/* Finds or makes the tag of a program, or stores 0 if none is left. Returns 0, or -EINPROGRESS if
+ * only an audit can find an unused one. */
+int program_find(struct registry *registry, uid_t uid, const char *command, uint32_t *tag);
+
+#define fail_tag_search(failure) \
+	fail(failure, -EINPROGRESS, "slubd is looking for an unused program tag")
 
 /* Returns the holder HEAP t for a program, which keeps its tag from then on. */
 uint32_t program_persist(struct registry *registry, uint32_t tag);
@@ -142,6 +146,22 @@ uint32_t program_persist(struct registry *registry, uint32_t tag);
  * account, perhaps by a charge that was on its way anyway. */
 void programs_plan(struct registry *registry);
 bool programs_adopt(struct registry *registry);
+
+/* The programs of clients (rename.c). A client here must be in the ledger, and may have ended. */
+
+int renames_check(const struct registry *registry, struct failure *failure);
+/* Returns -EINPROGRESS if the caller should ask again after an audit. */
+int client_rename(struct registry *registry, struct heap_rename *rename, struct failure *failure);
+
+uint32_t client_program(const struct registry *registry, uint32_t slot);
+const char *client_command(const struct registry *registry, uint32_t slot);
+/* Returns an escaped copy of that name in a model (proto/model.h). */
+#define client_name(registry, model, slot) \
+	model_text(model, client_command(registry, slot), SHM_COMMAND_SIZE)
+
+/* Between these two calls, no other program gets a tag that the client may use. */
+void client_enter_programs(struct registry *registry, uint32_t slot);
+void client_leave_programs(struct registry *registry, uint32_t slot);
 
 /* Quotas (quota.c). */
 
@@ -163,6 +183,5 @@ uint64_t faults_collect(struct registry *registry);
 /* Frees the fault slots that an ended client left half written, and reports it if it ended after an
  * injected failure. This must precede the reuse of its record. */
 void faults_note_end(struct registry *registry, uint32_t slot);
-/* Stores the command of the client with that PID, or an empty one if it has been forgotten. */
-void faults_find_command(const struct registry *registry, uint32_t pid,
-			 char command[static SHM_COMMAND_SIZE]);
+/* Returns the name of the client that left the track, or "" if it has been forgotten. */
+const char *faults_find_command(const struct registry *registry, struct shm_track track);

@@ -10,12 +10,12 @@
 enum {
 	STATE_MASK = 3,
 	TABLE_ALIGN = 64 << 10,
-	SPARE_ROOM = 256 << 20, /* for later tables, since a sealed file cannot grow */
 };
 
 static_assert((LEDGER_VACANT & STATE_MASK) == LEDGER_UNUSED, "no real seal can be taken for it");
 
 typedef uint32_t __attribute__((may_alias)) record_word;
+typedef uint64_t __attribute__((may_alias)) short_record;
 
 static const uint64_t strides[LEDGER_TABLES] = {
 	[LEDGER_CACHES] = sizeof(struct ledger_cache),
@@ -29,6 +29,8 @@ static const uint64_t strides[LEDGER_TABLES] = {
 	[LEDGER_SIDES] = sizeof(struct ledger_side),
 	[LEDGER_ALIASES] = sizeof(struct ledger_alias),
 	[LEDGER_CHANNELS] = sizeof(struct ledger_channel),
+	[LEDGER_COMMANDS] = sizeof(struct ledger_command),
+	[LEDGER_RENAMES] = sizeof(struct ledger_rename),
 };
 
 static uint32_t hash(uint64_t seed, const record_word *words, size_t count)
@@ -64,7 +66,7 @@ static uint64_t counter_word(unsigned counter, uint32_t value)
 void ledger_lay_out(struct ledger_constants *constants)
 {
 	const struct shm_region *regions = constants->format.regions;
-	const uint64_t counts[LEDGER_TABLES] = {
+	const uint64_t counts[LEDGER_FIRST_SPARE] = {
 		[LEDGER_CACHES] = SHM_MAX_CACHES,
 		[LEDGER_CLIENTS] = SHM_MAX_CLIENTS,
 		[LEDGER_PROGRAMS] = SHM_MAX_PROGRAMS,
@@ -79,12 +81,12 @@ void ledger_lay_out(struct ledger_constants *constants)
 	};
 	uint64_t end = TABLE_ALIGN;
 
-	for (unsigned table = 0; table < LEDGER_TABLES; table++) {
+	for (unsigned table = 0; table < LEDGER_FIRST_SPARE; table++) {
 		constants->tables[table] =
 			(struct shm_region){ end, strides[table], counts[table] };
 		end += round_up(strides[table] * counts[table], TABLE_ALIGN);
 	}
-	constants->file_size = end + SPARE_ROOM;
+	constants->file_size = end + LEDGER_SPARE_ROOM;
 }
 
 static int ledger_map(struct ledger *ledger, struct metadata *metadata, int fd,
@@ -98,9 +100,11 @@ static int ledger_map(struct ledger *ledger, struct metadata *metadata, int fd,
 	madvise(mapping, constants->file_size, MADV_DONTDUMP);
 	ledger->header = mapping;
 	ledger->size = constants->file_size;
-	for (unsigned table = 0; table < LEDGER_TABLES; table++)
-		metadata_table_init(&ledger->tables[table], metadata, fd,
-				    &constants->tables[table]);
+	for (unsigned table = 0; table < LEDGER_TABLES; table++) {
+		struct shm_region region = ledger_region(constants, table);
+
+		metadata_table_init(&ledger->tables[table], metadata, fd, &region);
+	}
 	if (metadata_back(metadata, fd, 0, sizeof(*ledger->header), METADATA_ANY_NODE))
 		return shortage_fail(failure, -ENOMEM, errno, "the ledger");
 	return 0;
@@ -134,7 +138,7 @@ static bool header_is_sound(const struct ledger_header *header, uint64_t file_si
 		uint32_t value = (uint32_t)header->counters[counter];
 
 		if (header->counters[counter] != counter_word(counter, value) ||
-		    (counter < LEDGER_TABLES && value > expected.tables[counter].count))
+		    (counter < LEDGER_TABLES && value > ledger_region(&expected, counter).count))
 			return false;
 	}
 	return true;
@@ -218,6 +222,16 @@ NOINLINE void ledger_commit(struct ledger *ledger, enum ledger_table table, uint
 	for (size_t at = 1; at < strides[table] / sizeof(*record); at++)
 		store_relaxed(&record[at], source[at]);
 	store_release(record, record_seal(table, index, source, state));
+}
+
+NOINLINE void ledger_replace(struct ledger *ledger, enum ledger_table table, uint32_t index,
+			     const void *contents)
+{
+	const record_word *source = contents;
+
+	assert(strides[table] == sizeof(short_record));
+	store_release((short_record *)ledger_at(ledger, table, index),
+		      (uint64_t)source[1] << 32 | record_seal(table, index, source, LEDGER_LIVE));
 }
 
 NOINLINE void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index)

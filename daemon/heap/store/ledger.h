@@ -20,6 +20,8 @@
 
 #define LEDGER_VACANT UINT32_C(0x76616374)
 
+#define LEDGER_SPARE_ROOM (256 * MIB) /* for later tables, since a sealed file cannot grow */
+
 enum ledger_table {
 	LEDGER_CACHES,
 	LEDGER_CLIENTS,
@@ -32,7 +34,11 @@ enum ledger_table {
 	LEDGER_SIDES,
 	LEDGER_ALIASES,
 	LEDGER_CHANNELS,
+	/* These lie in the spare room, and the header's constants lack them. */
+	LEDGER_COMMANDS,
+	LEDGER_RENAMES,
 	LEDGER_TABLES,
+	LEDGER_FIRST_SPARE = LEDGER_COMMANDS,
 	LEDGER_TABLE_ROOM = 16,
 };
 
@@ -137,16 +143,21 @@ struct ledger_tuning {
 };
 SHM_PIN(sizeof(struct ledger_tuning) == 64);
 
+enum {
+	LEDGER_SHORT_COMMAND_SIZE = 16,
+};
+
 struct ledger_client {
 	uint32_t seal;
 	uint32_t owner;
 	int32_t pid;
 	uint32_t uid;
-	uint32_t program;
+	uint32_t program; /* unless it has been renamed */
 	uint32_t uses_rseq;
 	uint32_t lock_file; /* (files.h) */
-	uint32_t spare[5];
-	char command[SHM_COMMAND_SIZE];
+	uint32_t spare[3];
+	uint64_t key;
+	char command[LEDGER_SHORT_COMMAND_SIZE]; /* serves if its program has no name */
 };
 SHM_PIN(sizeof(struct ledger_client) == 64);
 
@@ -156,9 +167,27 @@ struct ledger_program {
 	uint32_t seal;
 	uint32_t uid;
 	uint64_t spare;
-	char command[SHM_COMMAND_SIZE];
+	char command[LEDGER_SHORT_COMMAND_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_program) == 32);
+
+/* Record n has the whole name of program record n, if that one has no room for it. It is written
+ * while the program's record is vacant. */
+struct ledger_command {
+	uint32_t seal;
+	uint32_t spare;
+	char text[SHM_COMMAND_SIZE];
+};
+SHM_PIN(sizeof(struct ledger_command) == 72);
+
+/* Record n has the tags of the client in slot n, once that has changed its name. The client's own
+ * record cannot change, since a crash in between would end its identity. */
+struct ledger_rename {
+	uint32_t seal;
+	uint16_t program;
+	uint16_t former; /* which it may still be using */
+};
+SHM_PIN(sizeof(struct ledger_rename) == 8);
 
 struct ledger_name {
 	uint32_t seal;
@@ -217,6 +246,21 @@ struct ledger {
 	struct metadata_table tables[LEDGER_TABLES];
 };
 
+/* Returns where a table lies in the file. Those in the spare room start 1 MiB apart. */
+static inline struct shm_region ledger_region(const struct ledger_constants *constants,
+					      enum ledger_table table)
+{
+	uint64_t spare = constants->file_size - LEDGER_SPARE_ROOM;
+
+	if (table == LEDGER_COMMANDS)
+		return (struct shm_region){ spare, sizeof(struct ledger_command),
+					    SHM_MAX_PROGRAMS };
+	if (table == LEDGER_RENAMES)
+		return (struct shm_region){ spare + MIB, sizeof(struct ledger_rename),
+					    SHM_MAX_CLIENTS };
+	return constants->tables[table];
+}
+
 /* Computes `tables` and `file_size` from `format`. */
 void ledger_lay_out(struct ledger_constants *constants);
 uint32_t ledger_constants_seal(const struct ledger_constants *constants);
@@ -243,7 +287,7 @@ uint32_t ledger_next_serial(struct ledger *ledger);
 
 static inline void *ledger_at(const struct ledger *ledger, enum ledger_table table, uint32_t index)
 {
-	const struct shm_region *region = &ledger->header->constants.tables[table];
+	const struct shm_region *region = &ledger->tables[table].region;
 
 	return (char *)ledger->header + region->offset + index * region->stride;
 }
@@ -254,6 +298,9 @@ int ledger_reserve(struct ledger *ledger, enum ledger_table table, uint32_t inde
 /* Copies `contents` into the record and seals it. The record must be unused or already equal. */
 void ledger_commit(struct ledger *ledger, enum ledger_table table, uint32_t index,
 		   const void *contents, enum ledger_state state);
+/* Commits a record of 8 bytes as live. That takes one store, so the record may be in use. */
+void ledger_replace(struct ledger *ledger, enum ledger_table table, uint32_t index,
+		    const void *contents);
 void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index);
 
 /* This skips the seal's hash. It serves the event loop, which checked each record at load. */
@@ -262,6 +309,13 @@ static inline bool ledger_is_used(const struct ledger *ledger, enum ledger_table
 {
 	return index < ledger_get(ledger, table) &&
 	       load_acquire((uint32_t *)ledger_at(ledger, table, index)) != LEDGER_VACANT;
+}
+
+/* Erases a record, which may lie beyond the table's end. */
+static inline void ledger_discard(struct ledger *ledger, enum ledger_table table, uint32_t index)
+{
+	if (ledger_is_used(ledger, table, index))
+		ledger_erase(ledger, table, index);
 }
 
 /* Returns the number of records in a table that is only appended to. The last record does not count

@@ -88,7 +88,7 @@ static bool old_client_lives(struct storage *storage, uint32_t slot)
 static struct line old_client_describe(const struct storage *storage, uint32_t slot)
 {
 	const struct ledger_client *client = ledger_at(&storage->ledger, LEDGER_CLIENTS, slot);
-	char command[ESCAPED_SIZE(SHM_COMMAND_SIZE)];
+	char command[ESCAPED_SIZE(sizeof(client->command))];
 	struct line line = { "" };
 
 	escape(command, sizeof(command), client->command, strlen(client->command), "");

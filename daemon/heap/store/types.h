@@ -29,7 +29,7 @@ struct heap_channel_id {
 struct heap_credentials {
 	pid_t pid;
 	uid_t uid;
-	char command[SHM_COMMAND_SIZE];
+	char command[SHM_COMMAND_SIZE]; /* only this is the process's own claim */
 	bool uses_rseq;
 };
 
@@ -37,6 +37,15 @@ struct heap_identity {
 	uint32_t owner;
 	uint32_t program;
 	int lock_fd; /* the caller sends and closes it; the identity ends with its last copy */
+	uint64_t key;
+};
+
+/* A client's request for another name. `program` is the tag that it uses, and then the new one. */
+struct heap_rename {
+	uint32_t owner;
+	uint64_t key;
+	struct heap_name command;
+	uint32_t program;
 };
 
 /* An offer is an object that a client wants to publish under a name (registry/name.h). */

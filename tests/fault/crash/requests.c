@@ -50,6 +50,30 @@ static void attach_conclude(struct world *world)
 	slub_disconnect(other);
 }
 
+#define LONG_COMMAND "a name that needs a record of its own"
+
+static void rename_prepare(struct world *world)
+{
+	other = slubd_connect(world->slubd);
+	object = stamped_new(other, SMALL_SIZE, 0, NEW_STAMP);
+	assert_ok(slub_set_name(other, "former"));
+}
+
+static void rename_make(struct world *world)
+{
+	(void)world;
+	assert_ok(slub_set_name(other, LONG_COMMAND));
+}
+
+static void rename_conclude(struct world *world)
+{
+	assert_string_equal(json_text(slubd_client(world->slubd, slub_self(other)), "command"),
+			    LONG_COMMAND);
+	assert_true(stamp_holds(object, SMALL_SIZE, NEW_STAMP));
+	assert_ok(slub_free(other, object));
+	slub_disconnect(other);
+}
+
 static void removal_prepare(struct world *world)
 {
 	other = slubd_connect(world->slubd);
@@ -497,6 +521,8 @@ static void reclaim_conclude(struct world *world)
 const struct request requests[] = {
 	{ "attach", nothing, attach_make, attach_conclude, COMMITS(PROGRAMS) | COMMITS(CLIENTS),
 	  0 },
+	{ "rename", rename_prepare, rename_make, rename_conclude,
+	  COMMITS(COMMANDS) | COMMITS(PROGRAMS) | COMMITS(RENAMES), SAMPLED },
 	{ "client_removal", removal_prepare, removal_make, ref_conclude_stale,
 	  COMMITS(CLIENTS) | COMMITS(SLABS), 0 },
 	{ "client_kill", kill_prepare, kill_make, ref_conclude_stale,

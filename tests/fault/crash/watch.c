@@ -130,11 +130,10 @@ static uint32_t ledger_commits(const struct watch *watch, pid_t thread, uint64_t
 		return UINT32_C(1) << counter;
 	memory_read(thread, watch->mappings[CHANGE_LEDGER].start, &header, sizeof(header));
 	for (unsigned table = 0; table < LEDGER_TABLES; table++) {
-		const struct shm_region *region = &header.constants.tables[table];
+		struct shm_region region = ledger_region(&header.constants, table);
 
-		if (offset - region->offset < region->stride * region->count)
-			return (offset - region->offset) % region->stride ? 0
-									  : UINT32_C(1) << table;
+		if (offset - region.offset < region.stride * region.count)
+			return (offset - region.offset) % region.stride ? 0 : UINT32_C(1) << table;
 	}
 	return 0;
 }

@@ -39,6 +39,8 @@ seeds_request() {
 	local named=54 # the slot after the general caches
 	bodies attach 'attach { want_memory: true uses_rseq: true }' 'attach {}' \
 		'report { name: "clients" }' 'report { name: "clients" format: FORMAT_JSON }'
+	bodies rename 'attach { command: "a name of more than 15 bytes" }' \
+		'rename { owner: 8192 command: "n" program: 1 }' 'report { name: "clients" }'
 	bodies grow 'grow { cache { index: 9 serial: 10 } wants_list: true cpu: 1 }' \
 		'grow { cache { index: 1 serial: 2 } grants: 1 this_arena: true arena: 0 }' \
 		'report { name: "slabinfo" }' 'shrink { cache { index: 9 serial: 10 } }'

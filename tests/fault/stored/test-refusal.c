@@ -219,7 +219,7 @@ static void test_damaged_header_is_refused(void)
 
 static void test_flipped_bit_in_any_kind_of_record_is_refused(void)
 {
-	static const char *const kinds[LEDGER_TABLES] = {
+	static const char *const kinds[LEDGER_FIRST_SPARE] = {
 		[LEDGER_CACHES] = "cache",     [LEDGER_CLIENTS] = "client",
 		[LEDGER_PROGRAMS] = "program", [LEDGER_NAMES] = "name",
 		[LEDGER_LEAVES] = "leaf",      [LEDGER_RUNS] = "run",
@@ -233,8 +233,8 @@ static void test_flipped_bit_in_any_kind_of_record_is_refused(void)
 	struct ledger_header header;
 
 	assert_int_equal(pread(fd, &header, sizeof(header), 0), sizeof(header));
-	for (unsigned round = 0; round < 4 * LEDGER_TABLES; round++) {
-		unsigned table = round % LEDGER_TABLES;
+	for (unsigned round = 0; round < 4 * LEDGER_FIRST_SPARE; round++) {
+		unsigned table = round % LEDGER_FIRST_SPARE;
 		const struct shm_region *region = &header.constants.tables[table];
 		uint64_t index, record;
 		uint32_t seal;
@@ -257,7 +257,7 @@ static void test_lost_page_of_the_ledger_is_refused(void)
 {
 	static const char zeros[SHM_PAGE_SIZE];
 
-	for (unsigned table = 0; table < LEDGER_TABLES; table++) {
+	for (unsigned table = 0; table < LEDGER_FIRST_SPARE; table++) {
 		struct slubd *slubd = stored_new();
 		AUTO_CLOSE int fd = file_open(slubd, LEDGER);
 		struct ledger_header header;

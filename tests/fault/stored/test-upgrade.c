@@ -57,6 +57,7 @@ static pid_t old_client_start(const struct slubd *slubd, uint32_t slot, int pid,
 	if (ledger_is_used(&ledger, LEDGER_CLIENTS, slot))
 		ledger_read(&ledger, LEDGER_CLIENTS, slot, &record);
 	record.pid = pid;
+	record.program = 0; /* A program's name would replace the client's. */
 	memset(record.command, 0, sizeof(record.command));
 	memcpy(record.command, command, strlen(command));
 	ledger_commit(&ledger, LEDGER_CLIENTS, slot, &record, LEDGER_LIVE);

@@ -18,6 +18,11 @@ foreach name : ['bulk', 'names', 'space']
     env: test_env, depends: test_depends, suite: 'api', timeout: 120)
 endforeach
 
+# It is static, since it runs itself as a setuid program, whose loader ignores the build tree.
+test('programs',
+  executable('test-programs', 'test-programs.c', dependencies: [test_support, libslub_static]),
+  env: test_env, depends: test_depends, suite: 'api', timeout: 120)
+
 # Half of its workers are without rseq.
 test('stress', executable('test-stress', 'test-stress.c', dependencies: [test_support, libslub]),
   env: test_env, depends: test_depends, suite: 'api', timeout: 120, kwargs: alone)

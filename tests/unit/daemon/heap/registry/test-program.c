@@ -34,7 +34,9 @@ static uint32_t tag_of(struct heap *heap, struct heap_credentials credentials)
 {
 	uint32_t tag;
 
-	return program_find(&heap->registry, &credentials, &tag) ? visit(heap, credentials) : tag;
+	return program_find(&heap->registry, credentials.uid, credentials.command, &tag)
+		       ? visit(heap, credentials)
+		       : tag;
 }
 
 static void object_persist(struct heap *heap, uint32_t tag)
@@ -152,6 +154,77 @@ static void test_tags_stay_and_come_back_across_a_restart(void)
 	assert_int_equal(visit(heap, credentials_of("keeper", 0)), kept);
 }
 
+static int rename_ask(struct heap *heap, struct heap_identity identity, const char *name)
+{
+	struct heap_rename rename = {
+		identity.owner, identity.key, { name, strlen(name) }, identity.program
+	};
+	struct failure failure;
+
+	return heap_rename(heap, &rename, &failure);
+}
+
+static struct heap_identity attach(struct heap *heap, uid_t uid, const char *kind)
+{
+	struct heap_credentials credentials = credentials_of(kind, 0);
+	struct heap_identity identity;
+	struct failure failure;
+
+	credentials.uid = uid;
+	assert_int_equal(heap_attach(heap, &credentials, &identity, &failure), 0);
+	return identity;
+}
+
+static void test_only_the_client_itself_can_rename(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct heap_identity one = attach(heap, 1, "one"), other = attach(heap, 2, "other");
+	struct heap_identity forged = one;
+
+	forged.key = other.key;
+	assert_int_equal(rename_ask(heap, forged, "new"), -EPERM);
+	forged = one;
+	forged.program = other.program;
+	assert_int_equal(rename_ask(heap, forged, "new"), -EINVAL);
+	assert_int_equal(rename_ask(heap, one, "a\nb"), -EINVAL);
+	assert_string_equal(client_command(&heap->registry, one.owner % SHM_MAX_CLIENTS), "one0");
+	close(one.lock_fd);
+	close(other.lock_fd);
+}
+
+static void test_a_tag_stays_while_its_client_has_not_heard_of_the_rename(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct heap_identity identity = attach(heap, 1, "deaf");
+
+	assert_int_equal(rename_ask(heap, identity, "second"), 0);
+	assert_int_equal(rename_ask(heap, identity, "third"), 0);
+	latecomers_pass(heap, "a long name to be replaced ", identity.program, false);
+	close(identity.lock_fd);
+}
+
+static void test_accounts_share_no_tag_when_names_have_run_out(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	uint32_t tag;
+
+	for (unsigned at = 0;
+	     !program_find(&heap->registry, 1, credentials_of("busy", at).command, &tag) && tag;
+	     at++)
+		heap->registry.programs.all[tag].clients++;
+
+	struct heap_identity late[] = { attach(heap, 1, "late"), attach(heap, 1, "later"),
+					attach(heap, 2, "late") };
+
+	assert_int_equal(late[0].program, late[1].program);
+	assert_int_not_equal(late[0].program, late[2].program);
+	assert_int_equal(rename_ask(heap, late[1], "latest"), -ENOSPC);
+	assert_string_equal(client_command(&heap->registry, late[1].owner % SHM_MAX_CLIENTS),
+			    "later0");
+	for (size_t at = 0; at < ARRAY_SIZE(late); at++)
+		close(late[at].lock_fd);
+}
+
 static void test_the_audit_corrects_a_program_s_account(void)
 {
 	struct heap *heap = rig_start(rig_settings());
@@ -176,6 +249,9 @@ int main(int argc, char **argv)
 		TEST(test_a_tag_with_an_object_stays_though_no_audit_has_seen_it),
 		TEST(test_tags_come_back_when_their_persistent_objects_are_gone),
 		TEST(test_tags_stay_and_come_back_across_a_restart),
+		TEST(test_only_the_client_itself_can_rename),
+		TEST(test_a_tag_stays_while_its_client_has_not_heard_of_the_rename),
+		TEST(test_accounts_share_no_tag_when_names_have_run_out),
 		TEST(test_the_audit_corrects_a_program_s_account),
 	};
 
