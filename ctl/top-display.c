@@ -27,10 +27,11 @@ static struct layout layout_for(const struct display *display)
 {
 	int room = LINES - (*display->notice.text != '\0');
 	int spare = room - MIN(MIN_ROWS, (room + 1) / 2);
+	int wanted = SUMMARY_LINES - !page_summary(&display->page, SUMMARY_KEPT).width;
 	struct layout layout = {
-		.summary_lines = MIN(spare - (spare > 1), (int)SUMMARY_LINES),
+		.summary_lines = MIN(spare - (spare > 1), wanted),
 		.has_heading = spare > 1,
-		.has_keys = spare > SUMMARY_LINES + 1,
+		.has_keys = spare > wanted + 1,
 	};
 
 	layout.rows = (size_t)(room - layout.summary_lines - layout.has_heading - layout.has_keys);
@@ -133,21 +134,26 @@ static int display_refill(struct display *display, struct failure *failure)
 int display_draw(struct display *display, struct failure *failure)
 {
 	const struct page *page = &display->page;
-	struct layout layout = layout_for(display);
 	int error = display_refill(display, failure);
-	int y = 0;
 
 	if (error)
 		return error;
+
+	struct layout layout = layout_for(display);
+	int y = 0;
+
 	erase();
 	if (*display->notice.text)
 		line_draw(display, y++, text_fit(display->notice.text, COLS), A_BOLD | A_REVERSE,
 			  WARNING_PAIR);
-	for (enum summary_line line = 0; (int)line < layout.summary_lines; line++) {
+	for (enum summary_line line = 0; line < SUMMARY_LINES && layout.summary_lines; line++) {
+		struct text text = page_summary(page, line);
 		bool warns = line == SUMMARY_HEAP && page_is_nearly_full(page);
 
-		line_draw(display, y++, page_summary(page, line), warns ? A_BOLD : A_NORMAL,
-			  warns ? WARNING_PAIR : 0);
+		if (!text.width)
+			continue;
+		line_draw(display, y++, text, warns ? A_BOLD : A_NORMAL, warns ? WARNING_PAIR : 0);
+		layout.summary_lines--;
 	}
 	if (layout.has_heading)
 		line_draw(display, y++, page_row(page, NULL), A_BOLD | A_UNDERLINE, 0);

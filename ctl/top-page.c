@@ -1,6 +1,5 @@
 #include "ctl/top-page.h"
 
-#include "base/clock.h"
 #include "base/line.h"
 #include "base/number.h"
 #include "base/size.h"
@@ -77,42 +76,94 @@ static void summary_heap(struct line *line, const struct page *page)
 		 size_short(heap->total_bytes).text, size_short(heap->free_bytes).text);
 }
 
+/* A client outside the daemon's PID namespace is told apart by its identity. */
+static void line_add_client(struct line *line, const char *name, int32_t pid, uint32_t owner)
+{
+	if (pid)
+		line_add(line, "%s (pid %d)", name, pid);
+	else
+		line_add(line, "%s (owner %u)", name, owner);
+}
+
 static void line_add_owner(struct line *line, const struct subject *owner)
 {
 	if (owner->kind == ROW_CLIENT)
-		line_add(line, "%s (pid %d)", owner->name, owner->pid);
+		line_add_client(line, owner->name, owner->pid, owner->id);
 	else
 		line_add(line, "%s (persistent)", owner->name);
 }
 
-static void line_add_time_left(struct line *line, double seconds)
+static void line_add_grower(struct line *line, const Slubd__Grower *grower)
 {
-	if (seconds < 120)
-		line_add(line, ", full in %.0f s", seconds);
-	else if (seconds < 120 * 60)
-		line_add(line, ", full in %.0f min", seconds / 60);
-	else if (seconds < 48 * 3600)
-		line_add(line, ", full in %.0f h", seconds / 3600);
+	if (strcmp(grower->kind, "channel") == 0) {
+		line_add(line, "channel %s", grower->name);
+	} else if (strcmp(grower->kind, "persistent") == 0) {
+		line_add(line, "%s (persistent)", grower->name);
+	} else if (strcmp(grower->kind, "clients") == 0) {
+		line_add(line, "%s (ever more clients)", grower->name);
+	} else {
+		line_add_client(line, grower->name, grower->pid, grower->id);
+		line_add(line, "%s", strcmp(grower->kind, "reader") == 0 ? " pins" : "");
+	}
+	line_add(line, " ");
+	line_add_gain(line, (double)grower->growth, "/s");
+	if (*grower->cache)
+		line_add(line, " in %s", grower->cache);
+}
+
+/* The program knows a merged cache by another name. */
+static void line_add_aliases(struct line *line, const Slubd__Statistics *heap, const char *name)
+{
+	for (size_t at = 0; at < heap->n_caches; at++) {
+		const Slubd__Cache *cache = heap->caches[at];
+
+		if (!cache->n_alias_names || strcmp(cache->name, name) != 0)
+			continue;
+		line_add(line, " (%s", cache->alias_names[0]);
+		if (cache->n_alias_names > 1)
+			line_add(line, " and %zu more", cache->n_alias_names - 1);
+		line_add(line, ")");
+	}
+}
+
+/* The units and the rounding are those of the page. */
+static void line_add_time_left(struct line *line, uint64_t seconds)
+{
+	static const struct {
+		uint64_t seconds;
+		const char *name;
+	} units[] = { { 86400, "days" }, { 3600, "h" }, { 60, "min" }, { 1, "s" } };
+	size_t at = 0;
+
+	while (at + 1 < ARRAY_SIZE(units) && seconds < 2 * units[at].seconds)
+		at++;
+	line_add(line, ", full in %" PRIu64 " %s",
+		 (seconds + units[at].seconds / 2) / units[at].seconds, units[at].name);
 }
 
 static void summary_trend(struct line *line, const struct page *page)
 {
-	const struct row *fastest = page->owners.rows;
+	const Slubd__Trend *trend = page->statistics->trend;
 
 	line_add(line, "Growth ");
-	if (!page->owners.has_growth) {
-		line_add(line, "is known after a second count");
+	if (!trend || trend->measuring) {
+		line_add(line, "%s", trend ? "is being measured" : "is not known to this daemon");
 		return;
 	}
-	line_add_gain(line, page->table.growth, "/s");
-	if (page->table.growth >= 1)
-		line_add_time_left(line, (double)page->statistics->free_bytes / page->table.growth);
-	if (page->owners.count && fastest->growth >= 1) {
-		line_add(line, "; fastest: ");
-		line_add_owner(line, &fastest->subject);
-		line_add(line, " ");
-		line_add_gain(line, fastest->growth, "/s");
+	if (!trend->growth && !trend->n_growers) {
+		line_add(line, "0: nothing keeps growing");
+		return;
 	}
+	line_add_gain(line, (double)trend->growth, "/s");
+	if (trend->full_in_seconds)
+		line_add_time_left(line, trend->full_in_seconds);
+	if (trend->n_growers) {
+		line_add(line, "; fastest: ");
+		line_add_grower(line, trend->growers[0]);
+		line_add_aliases(line, page->statistics, trend->growers[0]->cache);
+	}
+	if (trend->grower_count > 1)
+		line_add(line, "; %u more", trend->grower_count - 1);
 }
 
 static void summary_use(struct line *line, const struct page *page)
@@ -124,12 +175,44 @@ static void summary_use(struct line *line, const struct page *page)
 		failures += heap->caches[at]->failures;
 	line_add(line, "Owned  %s, %s of it persistent", size_short(heap->active_bytes).text,
 		 size_short(heap->persistent_bytes).text);
-	/* Queued and held objects have no owner, so no row counts them. */
+	/* Queued and held objects have no owner, so no row's BYTES count them. */
 	if (heap->queued_bytes || heap->lent_bytes)
 		line_add(line, ", %s queued or held",
 			 size_short(heap->queued_bytes + heap->lent_bytes).text);
 	line_add(line, "; %zu client%s; %" PRIu64 " allocation%s refused", heap->n_clients,
 		 heap->n_clients == 1 ? "" : "s", failures, failures == 1 ? "" : "s");
+}
+
+/* Names the reader and the channel that keep the most of what is queued or held. */
+static void summary_kept(struct line *line, const struct page *page)
+{
+	const Slubd__Statistics *heap = page->statistics;
+	const Slubd__Client *reader = NULL;
+	const Slubd__Channel *channel = NULL;
+	size_t readers = 0, channels = 0;
+
+	for (size_t at = 0; at < heap->n_clients; at++) {
+		readers += heap->clients[at]->pinned_bytes > 0;
+		if (heap->clients[at]->pinned_bytes > (reader ? reader->pinned_bytes : 0))
+			reader = heap->clients[at];
+	}
+	for (size_t at = 0; at < heap->n_channels; at++) {
+		channels += heap->channels[at]->memory > 0;
+		if (heap->channels[at]->memory > (channel ? channel->memory : 0))
+			channel = heap->channels[at];
+	}
+	if (reader) {
+		line_add(line, "Kept   %s pinned by ", size_short(reader->pinned_bytes).text);
+		line_add_client(line, reader->command, reader->pid, reader->owner);
+		if (readers > 1)
+			line_add(line, ", the most of %zu readers", readers);
+	}
+	if (channel) {
+		line_add(line, "%s%s in channel %s", reader ? "; " : "Kept   ",
+			 size_short(channel->memory).text, channel->name);
+		if (channels > 1)
+			line_add(line, ", the most of %zu channels", channels);
+	}
 }
 
 static void summary_view(struct line *line, const struct page *page)
@@ -152,9 +235,8 @@ static void summary_view(struct line *line, const struct page *page)
 struct text page_summary(const struct page *page, enum summary_line which)
 {
 	static void (*const writers[])(struct line *, const struct page *) = {
-		[SUMMARY_HEAP] = summary_heap,
-		[SUMMARY_TREND] = summary_trend,
-		[SUMMARY_USE] = summary_use,
+		[SUMMARY_HEAP] = summary_heap, [SUMMARY_TREND] = summary_trend,
+		[SUMMARY_USE] = summary_use,   [SUMMARY_KEPT] = summary_kept,
 		[SUMMARY_VIEW] = summary_view,
 	};
 	struct line line = { "" };
@@ -175,12 +257,14 @@ static const struct column_spec {
 	[COLUMN_ACCOUNT] = { "ACCOUNT", OWNERS, 1, 0, true },
 	[COLUMN_CACHE] = { "CACHE", CACHES, 11, 0, true },
 	[COLUMN_BYTES] = { "BYTES", ALL, 9, 6, false },
+	[COLUMN_PINNED] = { "PINNED", ALL, 8, 0, false },
 	[COLUMN_SHARE] = { "HEAP%", ALL, 4, 0, false },
 	[COLUMN_GROWTH] = { "GROWTH", ALL, 7, 9, false },
 	[COLUMN_CHANGE] = { "CHANGE", ALL, 2, 7, false },
 	[COLUMN_OBJECTS] = { "OBJECTS", ALL, 3, 0, false },
 	[COLUMN_QUOTA] = { "QUOTA", 1 << VIEW_OWNERS, 5, 0, false },
-	[COLUMN_MAIN_CACHE] = { "MOST IN", 1 << VIEW_OWNERS, 6, 0, true },
+	[COLUMN_GROWING_CACHE] = { "GROWS IN", 1 << VIEW_OWNERS, 6, 0, true },
+	[COLUMN_MAIN_CACHE] = { "MOST IN", 1 << VIEW_OWNERS, 5, 0, true },
 	[COLUMN_SIZE] = { "SIZE", 1 << VIEW_CACHES, 1, 0, false },
 	[COLUMN_SLABS] = { "SLABS", 1 << VIEW_CACHES, 6, 6, false },
 	[COLUMN_LIMIT] = { "LIMIT", 1 << VIEW_CACHES, 5, 0, false },
@@ -204,9 +288,12 @@ static struct text cell_text(const struct page *page, const struct row *row, enu
 		line_add(&cell, "%s", row->account);
 	else if (column == COLUMN_BYTES)
 		line_add(&cell, "%s", size_short(row->bytes).text);
+	else if (column == COLUMN_PINNED && row->pinned)
+		line_add(&cell, "%s", size_short(row->pinned).text);
 	else if (column == COLUMN_SHARE)
 		line_add(&cell, "%.1f", percent_of(row->bytes, page->statistics->total_bytes));
-	else if ((column == COLUMN_GROWTH || column == COLUMN_CHANGE) && !page->table.has_growth)
+	else if ((column == COLUMN_GROWTH && !page->table.has_growth) ||
+		 (column == COLUMN_CHANGE && !page->table.has_change))
 		line_add(&cell, "-");
 	else if (column == COLUMN_GROWTH)
 		line_add_gain(&cell, row->growth, "/s");
@@ -216,6 +303,8 @@ static struct text cell_text(const struct page *page, const struct row *row, enu
 		line_add(&cell, "%" PRIu64, row->objects);
 	else if (column == COLUMN_QUOTA && row->quota)
 		line_add(&cell, "%s%s", row->over_quota ? "at " : "", size_short(row->quota).text);
+	else if (column == COLUMN_GROWING_CACHE && row->growing_cache)
+		line_add(&cell, "%s", row->growing_cache);
 	else if (column == COLUMN_MAIN_CACHE)
 		line_add(&cell, "%s", row->main_cache);
 	else if (column == COLUMN_SIZE)
@@ -312,13 +401,11 @@ struct text page_row(const struct page *page, const struct row *row)
 int page_fill(struct page *page, const struct history *history, const struct view *view, int width,
 	      struct failure *failure)
 {
-	const struct view by_growth = { .kind = VIEW_OWNERS, .sort = SORT_GROWTH };
-	int error = table_fill(&page->table, history, view, failure)
-			    ?: table_fill(&page->owners, history, &by_growth, failure);
+	int error = table_fill(&page->table, history, view, failure);
 
 	if (error)
 		return error;
-	page->statistics = history_latest(history)->reply->statistics;
+	page->statistics = history->latest->statistics;
 	page->view = *view;
 	page->width = MIN(width, TEXT_MAX_WIDTH);
 	columns_arrange(page);
@@ -329,12 +416,11 @@ int page_fill(struct page *page, const struct history *history, const struct vie
 void page_deinit(struct page *page)
 {
 	table_deinit(&page->table);
-	table_deinit(&page->owners);
 }
 
-static void gain_print_json(const struct page *page, const char *key, double bytes)
+static void gain_print_json(const char *key, bool known, double bytes)
 {
-	if (page->table.has_growth)
+	if (known)
 		printf(",\"%s\":%.0f", key, bytes);
 	else
 		printf(",\"%s\":null", key);
@@ -343,10 +429,11 @@ static void gain_print_json(const struct page *page, const char *key, double byt
 static void page_print_json(const struct page *page)
 {
 	static const char *const kinds[] = { "client", "persistent", "cache" };
+	const Slubd__Trend *trend = page->statistics->trend;
 
 	json_begin(stdout, &page->statistics->base,
-		   CHOICES("age_ms", "total_bytes", "free_bytes", "active_bytes"));
-	gain_print_json(page, "growth", page->table.growth);
+		   CHOICES("age_ms", "total_bytes", "free_bytes", "active_bytes", "trend"));
+	gain_print_json("growth", page->table.has_growth, trend ? (double)trend->growth : 0);
 	fputs(",\"rows\":[", stdout);
 	for (size_t at = 0; at < page->table.count; at++) {
 		const struct row *row = &page->table.rows[at];
@@ -354,9 +441,10 @@ static void page_print_json(const struct page *page)
 		printf("%s{\"kind\":\"%s\",\"id\":%u,\"pid\":%d,\"name\":", at ? "," : "",
 		       kinds[row->subject.kind], row->subject.id, row->subject.pid);
 		json_write_string(stdout, row->subject.name);
-		printf(",\"objects\":%" PRIu64 ",\"bytes\":%" PRIu64, row->objects, row->bytes);
-		gain_print_json(page, "growth", row->growth);
-		gain_print_json(page, "change", row->change);
+		printf(",\"objects\":%" PRIu64 ",\"bytes\":%" PRIu64 ",\"pinned_bytes\":%" PRIu64,
+		       row->objects, row->bytes, row->pinned);
+		gain_print_json("growth", page->table.has_growth, row->growth);
+		gain_print_json("change", page->table.has_change, row->change);
 		putchar('}');
 	}
 	puts("]}");
@@ -368,8 +456,12 @@ void page_print(const struct page *page, bool json)
 		page_print_json(page);
 		return;
 	}
-	for (enum summary_line line = 0; line < SUMMARY_LINES; line++)
-		puts(page_summary(page, line).bytes);
+	for (enum summary_line line = 0; line < SUMMARY_LINES; line++) {
+		struct text text = page_summary(page, line);
+
+		if (text.width)
+			puts(text.bytes);
+	}
 	puts(page_row(page, NULL).bytes);
 	for (size_t at = 0; at < page->table.count; at++)
 		puts(page_row(page, &page->table.rows[at]).bytes);

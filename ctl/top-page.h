@@ -11,11 +11,13 @@ enum column {
 	COLUMN_ACCOUNT,
 	COLUMN_CACHE,
 	COLUMN_BYTES,
+	COLUMN_PINNED,
 	COLUMN_SHARE,
 	COLUMN_GROWTH,
 	COLUMN_CHANGE,
 	COLUMN_OBJECTS,
 	COLUMN_QUOTA,
+	COLUMN_GROWING_CACHE,
 	COLUMN_MAIN_CACHE,
 	COLUMN_SIZE,
 	COLUMN_SLABS,
@@ -29,6 +31,7 @@ enum summary_line {
 	SUMMARY_HEAP,
 	SUMMARY_TREND,
 	SUMMARY_USE,
+	SUMMARY_KEPT, /* empty unless readers or channels keep memory */
 	SUMMARY_VIEW,
 	SUMMARY_LINES,
 };
@@ -38,7 +41,6 @@ struct page {
 	const Slubd__Statistics *statistics;
 	struct view view;
 	struct table table;
-	struct table owners; /* by growth, whatever the view */
 	int width;
 	int widths[COLUMN_END]; /* 0 for a column that is left out */
 };

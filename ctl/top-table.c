@@ -1,64 +1,27 @@
 #include "ctl/top-table.h"
 
-#include "base/clock.h"
 #include "shm/name.h"
 
 #include <errno.h>
 
-/* A busy daemon may answer twice with the same count. The times of those two samples then differ
- * only by jitter, so a rate needs samples that are at least this far apart. */
-#define MIN_SPAN (50 * MILLISECOND)
-#define MAX_AGE_MS UINT64_C(86400000)
-
-static void history_drop(struct history *history, size_t at)
+void history_add(struct history *history, Slubd__Reply **reply)
 {
-	reply_freep(&history->samples[at].reply);
-	history->count--;
-	memmove(&history->samples[at], &history->samples[at + 1],
-		(history->count - at) * sizeof(struct sample));
-}
-
-/* Finds the newest sample that is at least one window older than the latest, or else the first. */
-static size_t history_find_base(const struct history *history)
-{
-	int64_t start = history_latest(history)->counted - HISTORY_WINDOW_SECONDS * SECOND;
-	size_t at = 0;
-
-	while (at + 2 < history->count && history->samples[at + 1].counted <= start)
-		at++;
-	return at;
-}
-
-void history_add(struct history *history, Slubd__Reply **reply, int64_t now)
-{
-	struct sample *samples = history->samples;
-	int64_t age = (int64_t)MIN((*reply)->statistics->age_ms, MAX_AGE_MS) * MILLISECOND;
-
-	if (history->count &&
-	    history_latest(history)->reply->statistics->heap_id != (*reply)->statistics->heap_id)
+	if (history->latest &&
+	    history->latest->statistics->heap_id != (*reply)->statistics->heap_id)
 		history_clear(history);
-
-	size_t count = history->count;
-
-	if (count >= 2 && samples[count - 1].counted - samples[count - 2].counted < SECOND)
-		history_drop(history, count - 1);
-	if (history->count == HISTORY_SIZE)
-		history_drop(history, 1);
-	samples[history->count++] = (struct sample){ *reply, now - age };
+	if (history->first)
+		reply_freep(&history->latest);
+	else
+		history->first = history->latest;
+	history->latest = *reply;
 	*reply = NULL;
-	while (history_find_base(history) > 1)
-		history_drop(history, 1);
 }
 
 void history_clear(struct history *history)
 {
-	while (history->count)
-		history_drop(history, history->count - 1);
-}
-
-const struct sample *history_latest(const struct history *history)
-{
-	return &history->samples[history->count - 1];
+	reply_freep(&history->first);
+	reply_freep(&history->latest);
+	*history = (struct history){ 0 };
 }
 
 const char *const sort_keys[] = { "bytes", "growth", "change", "objects", "name", NULL };
@@ -85,26 +48,62 @@ static void table_add(struct table *table, const struct row *row)
 	table->count++;
 }
 
-static void table_add_owner(struct table *table, const struct view *view, struct row owner,
-			    Slubd__Holding *const *holdings, size_t count)
+/* What a client or a program has in each cache. */
+struct holdings {
+	Slubd__Holding *const *all;
+	size_t count;
+	bool pinned;
+};
+
+/* Adds a row for each holding that the view shows. */
+static void table_add_holdings(struct table *table, const struct view *view,
+			       const struct row *owner, struct holdings holdings)
 {
-	if (view->kind == VIEW_OWNERS) {
-		owner.main_cache = count ? holdings[0]->cache : "";
-		table_add(table, &owner);
+	if (view->kind == VIEW_OWNER && subject_compare(&owner->subject, &view->focus))
 		return;
-	}
-	if (view->kind == VIEW_OWNER && subject_compare(&owner.subject, &view->focus))
-		return;
-	for (size_t at = 0; at < count; at++) {
+	for (size_t at = 0; at < holdings.count; at++) {
+		const Slubd__Holding *holding = holdings.all[at];
+		struct row row = { .subject = owner->subject,
+				   .account = owner->account,
+				   .over_quota = view->kind == VIEW_CACHE && owner->over_quota,
+				   .objects = holdings.pinned ? 0 : holding->objects,
+				   .bytes = holdings.pinned ? 0 : holding->bytes,
+				   .pinned = holdings.pinned ? holding->bytes : 0,
+				   .growth = (double)holding->growth };
+
 		if (view->kind == VIEW_OWNER)
-			owner = (struct row){ .subject = subject_of(ROW_CACHE, 0, 0,
-								    holdings[at]->cache) };
-		else if (strcmp(holdings[at]->cache, view->focus.name) != 0)
+			row.subject = subject_of(ROW_CACHE, 0, 0, holding->cache);
+		else if (strcmp(holding->cache, view->focus.name) != 0)
 			continue;
-		owner.objects = holdings[at]->objects;
-		owner.bytes = holdings[at]->bytes;
-		table_add(table, &owner);
+		table_add(table, &row);
 	}
+}
+
+/* Returns the holding that grows fastest, if one grows faster than `fastest`, which may be NULL. */
+static const Slubd__Holding *holdings_fastest(struct holdings holdings,
+					      const Slubd__Holding *fastest)
+{
+	for (size_t at = 0; at < holdings.count; at++)
+		if (holdings.all[at]->growth > (fastest ? fastest->growth : 0))
+			fastest = holdings.all[at];
+	return fastest;
+}
+
+static void table_add_owner(struct table *table, const struct view *view, struct row owner,
+			    struct holdings owned, struct holdings pinned)
+{
+	if (view->kind != VIEW_OWNERS) {
+		table_add_holdings(table, view, &owner, owned);
+		table_add_holdings(table, view, &owner, pinned);
+		return;
+	}
+
+	const Slubd__Holding *fastest = holdings_fastest(pinned, holdings_fastest(owned, NULL));
+	struct holdings most = owner.pinned > owner.bytes ? pinned : owned;
+
+	owner.main_cache = most.count ? most.all[0]->cache : "";
+	owner.growing_cache = fastest && owner.growth > 0 ? fastest->cache : NULL;
+	table_add(table, &owner);
 }
 
 static void table_add_caches(struct table *table, const Slubd__Statistics *statistics)
@@ -116,6 +115,7 @@ static void table_add_caches(struct table *table, const Slubd__Statistics *stati
 			.cache = cache,
 			.objects = cache->active_objects,
 			.bytes = cache->active_bytes,
+			.growth = (double)cache->growth,
 		};
 
 		/* The general caches always exist, and most are never used. */
@@ -140,11 +140,15 @@ static void table_add_all(struct table *table, const Slubd__Statistics *statisti
 			.account = client->account,
 			.objects = client->objects,
 			.bytes = client->bytes,
+			.pinned = client->pinned_bytes,
+			.growth = (double)client->growth + (double)client->pinned_growth,
 			.quota = client->quota,
 			.over_quota = client->over_quota,
 		};
 
-		table_add_owner(table, view, row, client->caches, client->n_caches);
+		table_add_owner(table, view, row,
+				(struct holdings){ client->caches, client->n_caches, false },
+				(struct holdings){ client->pinned, client->n_pinned, true });
 	}
 	for (size_t at = 0; at < statistics->n_programs; at++) {
 		const Slubd__Program *program = statistics->programs[at];
@@ -153,10 +157,14 @@ static void table_add_all(struct table *table, const Slubd__Statistics *statisti
 			.account = program->account,
 			.objects = program->objects,
 			.bytes = program->bytes,
+			.growth = (double)program->growth,
 		};
 
 		if (program->objects)
-			table_add_owner(table, view, row, program->caches, program->n_caches);
+			table_add_owner(
+				table, view, row,
+				(struct holdings){ program->caches, program->n_caches, false },
+				(struct holdings){ 0 });
 	}
 }
 
@@ -166,19 +174,43 @@ static int row_compare_subject(const void *one, const void *other)
 			       &((const struct row *)other)->subject);
 }
 
+/* A client that both owns and pins objects of one cache has two rows in a row, which become one. */
+static void table_merge(struct table *table)
+{
+	size_t kept = 0;
+
+	for (const struct row *row = table->rows; row < table->rows + table->count; row++) {
+		if (!kept || row_compare_subject(&table->rows[kept - 1], row)) {
+			table->rows[kept++] = *row;
+			continue;
+		}
+		table->rows[kept - 1].objects += row->objects;
+		table->rows[kept - 1].bytes += row->bytes;
+		table->rows[kept - 1].pinned += row->pinned;
+		table->rows[kept - 1].growth += row->growth;
+	}
+	table->count = kept;
+}
+
 /* Collects the rows of one sample, in the order of their subjects. */
-static bool table_collect(struct table *table, const struct sample *sample, const struct view *view)
+static bool table_collect(struct table *table, const Slubd__Reply *sample, const struct view *view)
 {
 	table_deinit(table);
 	/* The first pass only counts the rows. */
-	table_add_all(table, sample->reply->statistics, view);
+	table_add_all(table, sample->statistics, view);
 	table->rows = calloc(table->count + 1, sizeof(*table->rows));
 	table->count = 0;
 	if (!table->rows)
 		return false;
-	table_add_all(table, sample->reply->statistics, view);
+	table_add_all(table, sample->statistics, view);
 	qsort(table->rows, table->count, sizeof(*table->rows), row_compare_subject);
+	table_merge(table);
 	return true;
+}
+
+static double row_weight(const struct row *row)
+{
+	return (double)row->bytes + (double)row->pinned;
 }
 
 static double row_gain(const struct row *row, const struct table *earlier)
@@ -186,7 +218,7 @@ static double row_gain(const struct row *row, const struct table *earlier)
 	const struct row *old =
 		bsearch(row, earlier->rows, earlier->count, sizeof(*row), row_compare_subject);
 
-	return (double)row->bytes - (old ? (double)old->bytes : 0);
+	return row_weight(row) - (old ? row_weight(old) : 0);
 }
 
 static int row_compare(const void *left, const void *right, void *context)
@@ -202,33 +234,22 @@ static int row_compare(const void *left, const void *right, void *context)
 		[SORT_NAME] = strverscmp(one->subject.name, other->subject.name),
 	};
 
-	return orders[view->sort] ?: COMPARE(other->bytes, one->bytes) ?: row_compare_subject(one, other);
+	return orders[view->sort] ?: COMPARE(row_weight(other), row_weight(one)) ?: row_compare_subject(one, other);
 }
 
 int table_fill(struct table *table, const struct history *history, const struct view *view,
 	       struct failure *failure)
 {
-	const struct sample *latest = history_latest(history);
-	const struct sample *base = &history->samples[history_find_base(history)];
-	int64_t span = latest->counted - base->counted;
-	__attribute__((cleanup(table_deinit))) struct table first = { 0 }, earlier = { 0 };
+	const Slubd__Trend *trend = history->latest->statistics->trend;
+	__attribute__((cleanup(table_deinit))) struct table first = { 0 };
 
-	if (!table_collect(table, latest, view) ||
-	    (span >= MIN_SPAN && (!table_collect(&first, &history->samples[0], view) ||
-				  !table_collect(&earlier, base, view))))
+	if (!table_collect(table, history->latest, view) ||
+	    (history->first && !table_collect(&first, history->first, view)))
 		return fail(failure, -ENOMEM, "no memory for the table");
-	if (span >= MIN_SPAN) {
-		double seconds = (double)span / SECOND;
-
-		table->has_growth = true;
-		table->growth = ((double)latest->reply->statistics->active_bytes -
-				 (double)base->reply->statistics->active_bytes) /
-				seconds;
-		for (struct row *row = table->rows; row < table->rows + table->count; row++) {
-			row->growth = row_gain(row, &earlier) / seconds;
-			row->change = row_gain(row, &first);
-		}
-	}
+	table->has_growth = trend && !trend->measuring;
+	table->has_change = history->first;
+	for (size_t at = 0; table->has_change && at < table->count; at++)
+		table->rows[at].change = row_gain(&table->rows[at], &first);
 	qsort_r(table->rows, table->count, sizeof(*table->rows), row_compare, (void *)view);
 	return 0;
 }

@@ -1,31 +1,19 @@
-/* Owns top's recent samples of the statistics, and makes sorted rows from them. */
+/* Owns top's samples of the statistics, and makes sorted rows from them. Growth is the daemon's
+ * finding (daemon/report/trend.h), so the page shows the same. */
 #pragma once
 
 #include "ctl/session.h"
 #include "shm/limits.h"
 
-enum {
-	HISTORY_WINDOW_SECONDS = 10, /* A rate is the average over this time. */
-	HISTORY_SIZE = HISTORY_WINDOW_SECONDS + 4,
-};
-
-struct sample {
-	Slubd__Reply *reply; /* Its body is the statistics. */
-	int64_t counted;     /* when the daemon counted, on clock_now() */
-};
-
-/* The history keeps the first sample, one for about each second of the window, and the latest. */
+/* The body of each reply is the statistics. */
 struct history {
-	struct sample samples[HISTORY_SIZE];
-	size_t count;
+	Slubd__Reply *first; /* NULL until there are two */
+	Slubd__Reply *latest;
 };
 
-/* Takes `*reply`, which arrived at `now`, and leaves NULL. */
-void history_add(struct history *history, Slubd__Reply **reply, int64_t now);
+/* Takes `*reply`, and leaves NULL. */
+void history_add(struct history *history, Slubd__Reply **reply);
 void history_clear(struct history *history);
-
-/* The history must not be empty. */
-const struct sample *history_latest(const struct history *history);
 
 enum row_kind {
 	ROW_CLIENT,
@@ -71,18 +59,19 @@ struct row {
 	struct subject subject;
 	const char *account;
 	const char *main_cache;	   /* where an owner has the most */
+	const char *growing_cache; /* where it grows fastest, or NULL */
 	const Slubd__Cache *cache; /* in VIEW_CACHES */
 	uint64_t objects, bytes, quota;
+	uint64_t pinned; /* bytes without an owner, that a client's holds keep */
 	bool over_quota;
-	double growth; /* bytes a second, over the window */
+	double growth; /* bytes a second; this and the next include the pinned ones */
 	double change; /* bytes, since the first sample */
 };
 
 struct table {
 	struct row *rows;
 	size_t count;
-	bool has_growth;
-	double growth; /* of the whole heap, in active bytes a second */
+	bool has_growth, has_change;
 };
 
 /* Replaces the rows. Returns 0 or -ENOMEM. */

@@ -64,7 +64,7 @@ static int top_configure(struct top *top, uint64_t *pid, struct failure *failure
 /* This asks the daemon, because the name may be an alias of a merged cache. */
 static int top_focus_cache(struct top *top, const char *name, struct failure *failure)
 {
-	const Slubd__Statistics *statistics = history_latest(&top->history)->reply->statistics;
+	const Slubd__Statistics *statistics = top->history.latest->statistics;
 	AUTO_REPLY Slubd__Reply *found = NULL;
 	int error = cache_look_up(top->session, name, &found, failure);
 	const Slubd__Cache *cache = error ? NULL : cache_among(statistics, found->cache);
@@ -118,7 +118,7 @@ static int top_start(struct top *top, struct failure *failure)
 
 	if (error)
 		return error;
-	history_add(&top->history, &reply, clock_now());
+	history_add(&top->history, &reply);
 	if (options[OPTION_CACHE])
 		return top_focus_cache(top, options[OPTION_CACHE], failure);
 	if (options[OPTION_CLIENT] || options[OPTION_PROGRAM])
@@ -154,7 +154,7 @@ static int batch_run(struct top *top, struct failure *failure)
 			status = EXIT_FAILURE;
 			continue;
 		}
-		history_add(&top->history, &reply, clock_now());
+		history_add(&top->history, &reply);
 		if (!top->session->json)
 			putchar('\n');
 		error = batch_print(top, failure);
@@ -245,7 +245,7 @@ static int screen_on_answer(struct top *top, struct failure *failure)
 	}
 	if (top->lost)
 		history_clear(&top->history);
-	history_add(&top->history, &reply, clock_now());
+	history_add(&top->history, &reply);
 	top->lost = false;
 	return 0;
 }

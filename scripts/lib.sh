@@ -18,7 +18,8 @@ DAEMON_PID='' DAEMON_DIR=''
 	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl python3)
 	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
-		chromium-driver python3-selenium python3-protobuf protobuf-compiler debhelper lintian
+		chromium-driver python3-selenium libnss3-tools python3-protobuf protobuf-compiler
+		debhelper lintian
 		abigail-tools build-essential qemu-system-arm gcc-aarch64-linux-gnu g++-aarch64-linux-gnu
 		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross curl
 		gdb bpftrace e2fsprogs mount)
@@ -53,6 +54,7 @@ has_package() {
 	protobuf-c-compiler) has_command protoc-c || { has_command protoc && has_command protoc-gen-c; } ;;
 	protobuf-compiler) has_command protoc ;;
 	chromium-driver) has_command chromedriver ;;
+	libnss3-tools) has_command certutil ;;
 	python3-protobuf) /usr/bin/python3 -c 'import google.protobuf' 2>/dev/null ;;
 	python3-*) /usr/bin/python3 -c "import ${1#python3-}" 2>/dev/null ;;
 	systemtap-sdt-dev) gcc -E -include sys/sdt.h -x c /dev/null &>/dev/null ;;

@@ -112,6 +112,14 @@ static void auditor_finish(struct lane *lane)
 	jobs_resume(heap, &heap->jobs.queues[JOBS_THIS_AUDIT], JOB_AUDITED);
 	findings_deinit(&auditor->check.findings);
 	hints_serve_all(heap);
+	if (auditor->audited)
+		auditor->audited(auditor->context);
+}
+
+void heap_watch_audits(struct heap *heap, void (*audited)(void *context), void *context)
+{
+	heap->auditor.audited = audited;
+	heap->auditor.context = context;
 }
 
 int auditor_init(struct heap *heap)

@@ -165,10 +165,14 @@ static void caches_count(struct survey *survey)
 
 		if (!record || model->starved)
 			continue;
-		survey->caches[record->cache]->aliases++;
+
+		Slubd__Cache *cache = survey->caches[record->cache];
+		char *name = model_name(model, record->name);
+
+		cache->aliases++;
+		model_add(model, cache, alias_names, name);
 		model_add(model, &survey->census->aliases, aliases,
-			  MESSAGE(model, Alias, alias, .name = model_name(model, record->name),
-				  .cache = survey->caches[record->cache]->name,
+			  MESSAGE(model, Alias, alias, .name = name, .cache = cache->name,
 				  .object_size = record->object_size));
 	}
 }
@@ -266,6 +270,10 @@ static void holdings_count(struct survey *survey)
 		else if (owner < USAGE_QUEUED)
 			holding_add(survey, survey->programs[owner - USAGE_PROGRAMS], caches, entry,
 				    share);
+		else if (owner == USAGE_QUEUED)
+			survey->caches[entry->cache]->queued_objects = entry->amount.objects;
+		else if (owner == USAGE_LENT)
+			survey->caches[entry->cache]->lent_objects = entry->amount.objects;
 		else if (owner >= USAGE_PINNED)
 			holding_add(survey, client_counted(survey, owner - USAGE_PINNED), pinned,
 				    entry, share);

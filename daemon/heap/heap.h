@@ -114,6 +114,9 @@ void heap_watch_faults(struct heap *heap,
 /* Passes the faults that wait to `heard`, and returns the totals. */
 struct fault_totals heap_collect_faults(struct heap *heap);
 
+/* `audited`, unless NULL, is called after each audit, when heap_census() has a new count. */
+void heap_watch_audits(struct heap *heap, void (*audited)(void *context), void *context);
+
 /* Turns tracing of a cache on or off, as the debug flag T would. Objects on its CPU lists go
  * untraced until they are drained by the sweep that this asks for. */
 int heap_cache_trace(struct heap *heap, struct heap_cache_id id, bool traces,

@@ -84,6 +84,8 @@ struct auditor {
 	struct channel_counts channels[SHM_MAX_CHANNELS];
 	struct check check;
 	struct audit_outcome outcome;
+	void (*audited)(void *context); /* may be NULL */
+	void *context;
 	int64_t trimmed_at; /* when all pools were last trimmed */
 	bool follows_crash; /* the last daemon may have ended a killed client's holds, and no more
 			     */

@@ -11,7 +11,10 @@
  * however many connections it has.
  *
  * A scan reads the heap's contents, which may take minutes. Scans have a second server, so that
- * they delay only each other. Like a check, a scan is an operator's order, and has no budget. */
+ * they delay only each other. Like a check, a scan is an operator's order, and has no budget.
+ *
+ * The trend must see the heap while nobody asks. So after an audit, the reporter submits a query of
+ * its own, which takes a census and writes nothing. It never causes an audit. */
 #include "daemon/report/query.h"
 
 #include "base/clock.h"
@@ -27,7 +30,8 @@
 #define BUDGET_CAP (500 * MILLISECOND)
 
 enum {
-	BUDGET_SHARE = 10, /* a tenth of one CPU */
+	BUDGET_SHARE = 10,  /* a tenth of one CPU */
+	SAMPLE_SHARE = 100, /* likewise, for the queries that feed the trend */
 };
 
 /* The queues, in the order of their precedence. */
@@ -35,6 +39,7 @@ enum {
 	QUEUE_LOCAL,
 	QUEUE_REMOTE,
 	QUEUE_PIPELINED,
+	QUEUE_SAMPLES,
 	QUEUES,
 };
 
@@ -75,6 +80,8 @@ struct reporter {
 	struct server reports;
 	struct server scans;
 	struct report_sources sources;
+	struct query *sample; /* that feeds the trend, or NULL */
+	int64_t sampled_at;
 };
 
 /* Returns how long the queue's first query must wait, or INT64_MAX if there is none. */
@@ -266,6 +273,44 @@ void query_cancel(struct query *query)
 	query_free(query);
 }
 
+static void sample_write(FILE *out, const void *message)
+{
+	(void)out, (void)message;
+}
+
+static void on_sampled(void *context, struct query_result *result)
+{
+	struct reporter *reporter = context;
+	int64_t rest = reporter->sample->cost * SAMPLE_SHARE;
+
+	(void)result;
+	reporter->sampled_at += MAX(rest - TREND_PERIOD, 0);
+	reporter->sample = NULL;
+}
+
+static void on_audited(void *context)
+{
+	static const struct report_kind kind = { .census = CENSUS_OF_LAST_COUNT,
+						 .write_text = sample_write };
+	struct reporter *reporter = context;
+	int64_t now = clock_now();
+
+	if (reporter->sample || now - reporter->sampled_at < TREND_PERIOD)
+		return;
+	reporter->sample = malloc(sizeof(*reporter->sample));
+	if (!reporter->sample)
+		return;
+	*reporter->sample = (struct query){
+		.server = &reporter->reports,
+		.queue = &reporter->reports.queues[QUEUE_SAMPLES],
+		.done = on_sampled,
+		.context = reporter,
+		.report = { .kind = &kind, .format = REPORT_TEXT, .sources = &reporter->sources },
+	};
+	reporter->sampled_at = now;
+	query_join_queue(reporter->sample);
+}
+
 static void queue_init(struct query_queue *queue)
 {
 	TAILQ_INIT(&queue->waiting);
@@ -310,6 +355,7 @@ int reporter_new(struct reporter **reporterp, struct event_base *events, struct 
 		reporter_free(reporter);
 		return fail(failure, error, "cannot set up the reports: %s", strerror(-error));
 	}
+	heap_watch_audits(heap, on_audited, reporter);
 	*reporterp = reporter;
 	return 0;
 }
@@ -318,8 +364,12 @@ void reporter_free(struct reporter *reporter)
 {
 	if (!reporter)
 		return;
+	if (reporter->reports.heap)
+		heap_watch_audits(reporter->reports.heap, NULL, NULL);
+	query_cancel(reporter->sample);
 	server_deinit(&reporter->reports);
 	server_deinit(&reporter->scans);
+	trend_deinit(&reporter->sources.trend);
 	journal_free(reporter->sources.journal);
 	tracer_free(reporter->sources.tracer);
 	accounts_free(reporter->sources.accounts);

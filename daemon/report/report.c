@@ -64,6 +64,7 @@ int report_filter(const struct report *report, struct listing_request *request,
 /* Makes the census's Statistics the report's message, and starts to look up the accounts. */
 static void census_take(struct report *report)
 {
+	report->census_at = clock_now();
 	report->census = heap_census(report->heap, &report->model);
 	if (!report->census)
 		return;
@@ -116,6 +117,9 @@ bool report_finish(struct report *report)
 {
 	if (report->census)
 		census_finish(report->census, &report->model);
+	if (report->census && !report->model.starved)
+		trend_apply(&report->sources->trend, &report->census->statistics, report->census_at,
+			    &report->model);
 	if (report->census && report->kind->names_accounts && !report->model.starved)
 		owners_name(report, &report->census->statistics);
 	if (report->kind->finish && !report->model.starved)

@@ -8,6 +8,7 @@
 #include "daemon/debug/journal.h"
 #include "daemon/report/account.h"
 #include "daemon/report/query.h"
+#include "daemon/report/trend.h"
 
 enum {
 	REPORT_WILDCARDS = 2,
@@ -60,6 +61,7 @@ struct report_sources {
 	struct journal *journal;
 	struct tracer *tracer;
 	struct refusals refusals;
+	struct trend trend; /* Only the worker that writes the reports uses it. */
 };
 
 /* Returns NULL without memory. */
@@ -83,6 +85,7 @@ struct report {
 	void *message; /* set by the kind's `gather` or `finish` */
 	void *state;   /* the kind's own, in the model */
 	struct census *census;
+	int64_t census_at;
 	struct leaks *leaks;
 };
 

@@ -19,7 +19,7 @@ foreach folder, modules : {
   'daemon/heap/slab': ['cache', 'large', 'surplus'],
   'daemon/heap/registry': ['channel', 'client', 'message', 'name', 'program'],
   'daemon/heap/sweep': ['sweep'],
-  'daemon/report': ['report'],
+  'daemon/report': ['report', 'series', 'trend'],
   'daemon/control': ['peer'],
   'daemon/config': ['config'],
 }

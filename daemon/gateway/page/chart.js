@@ -12,6 +12,9 @@ const TICK_STEPS = [2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 
 
 const bytesOf = (sample, key) => sample.owners.find(owner => owner.key === key)?.bytes ?? 0;
 
+const labelOf = ({ key, name, detail, gone }) =>
+	[userText(name), ` (${detail}${!gone ? "" : key.startsWith("program") ? ", freed" : ", ended"})`];
+
 // Splits the samples where the daemon was away or the page was paused.
 function stretchesOf(samples) {
 	const stretches = [];
@@ -33,7 +36,7 @@ function topOf(samples) {
 export class Chart {
 	#canvas = byId("chart");
 	#history;
-	#owners = [];
+	#heap;
 	#pointedTime = null;
 	#timeAt = () => null;
 
@@ -58,7 +61,7 @@ export class Chart {
 
 	#point(time) {
 		this.#pointedTime = time;
-		this.show(this.#owners);
+		this.show(this.#heap);
 	}
 
 	#step(event) {
@@ -70,11 +73,12 @@ export class Chart {
 		this.#point(this.#samples[Math.max(0, at)]?.time ?? null);
 	}
 
-	show(owners) {
-		this.#owners = owners;
+	show(heap) {
+		this.#heap = heap;
 		if (!this.#samples.length)
 			return;
-		this.#showLegend(this.#pointedSample);
+		const owners = this.#owners();
+		this.#showLegend(this.#pointedSample, owners);
 
 		const surface = prepareCanvas(this.#canvas), samples = this.#samples;
 		const end = samples.at(-1).time, start = Math.min(samples[0].time, end - SHORTEST_AXIS);
@@ -96,16 +100,25 @@ export class Chart {
 		}
 	}
 
-	#showLegend(sample) {
-		const colours = new Map(this.#owners.map(owner => [owner.key, owner.colour]));
-		const owners = sample.owners.filter(owner => owner.bytes);
-		const others = owners.reduce((rest, owner) => rest - owner.bytes, sample.active_bytes);
+	// Those that have a band: all in the samples that still have their colour, living or not.
+	#owners() {
+		const living = new Set(this.#heap.owners.map(owner => owner.key));
+		const all = new Map(this.#samples.flatMap(sample => sample.owners)
+			.filter(owner => owner.bytes).map(owner => [owner.key, owner]));
+		return [...all.values()]
+			.map(owner => ({ ...owner, colour: this.#heap.colourOf(owner.key),
+					 gone: !living.has(owner.key) }))
+			.filter(owner => owner.colour).sort((a, b) => a.colour.localeCompare(b.colour));
+	}
+
+	#showLegend(sample, owners) {
+		const others = owners.reduce((rest, { key }) => rest - bytesOf(sample, key),
+			sample.active_bytes);
 		fill(byId("chart-legend"),
 			this.#pointedTime !== null &&
 				element("li", {}, element("strong", {}, dayAndClock(sample.time))),
-			owners.map(owner => legendItem(colours.get(owner.key) ?? "others",
-				[userText(owner.name), owner.key.startsWith("program") && " (persistent)"],
-				bytes(owner.bytes))),
+			owners.map(owner => legendItem(owner.colour, labelOf(owner),
+				bytes(bytesOf(sample, owner.key)))),
 			others > 0 && legendItem("others", "others", bytes(others)),
 			legendItem("unowned", "unused in slabs",
 				bytes(Math.max(0, sample.slab_bytes - sample.active_bytes))));

@@ -2,7 +2,24 @@
 
 const TIMEOUT_MS = 10000;
 
-async function report(path, parameters = {}) {
+// slubd gives its reason in one line of plain text. Anything else is a proxy's page.
+function refusalOf({ status, statusText, headers }, text) {
+	const isReason = headers.get("Content-Type")?.startsWith("text/plain") &&
+		/^[^<\n].{0,300}$/.test(text.trim());
+	const reason = isReason ? text.trim() : statusText;
+	return new Error(`status ${status}${reason && `: ${reason}`}`);
+}
+
+function parse(text) {
+	try {
+		return JSON.parse(text);
+	} catch {
+		return null;
+	}
+}
+
+// `member` is one that the answer must have.
+async function report(path, member, parameters = {}) {
 	const query = new URLSearchParams({ format: "json", ...parameters });
 	let response, text;
 	try {
@@ -14,11 +31,14 @@ async function report(path, parameters = {}) {
 							   : `no answer in ${TIMEOUT_MS / 1000} s`);
 	}
 	if (!response.ok)
-		throw new Error(`status ${response.status}: ${text.trim().slice(0, 200)}`);
-	return JSON.parse(text);
+		throw refusalOf(response, text);
+	const answer = parse(text);
+	if (!answer?.[member])
+		throw new Error("something else answers in its place");
+	return answer;
 }
 
-export const fetchStatistics = () => report("statistics");
+export const fetchStatistics = () => report("statistics", "trend");
 
 export const fetchMap = (cache, cursor, limit) =>
-	report(`slab/${encodeURIComponent(cache)}/map`, { cursor, limit });
+	report(`slab/${encodeURIComponent(cache)}/map`, "slabs", { cursor, limit });

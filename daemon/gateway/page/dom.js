@@ -35,8 +35,19 @@ export const styled = (className, ...children) => element("span", { className },
 // Isolated, so that right-to-left text in a name cannot reorder the figures around it.
 export const userText = text => element("bdi", {}, text);
 
-export const cacheLink = name =>
-	element("a", { href: `#${new URLSearchParams({ cache: name })}`, title: name }, userText(name));
+export const cacheAddress = name => `#${new URLSearchParams({ cache: name })}`;
+
+export const cacheLink = name => element("a", { href: cacheAddress(name), title: name }, userText(name));
+
+const ALIASES_SHOWN = 3;
+
+// The names of the merged caches that share a cache's slabs. `cache` may be undefined.
+export function aliasesOf(cache) {
+	const names = cache?.alias_names ?? [], more = names.length - ALIASES_SHOWN;
+	return names.length > 0 && styled("quiet", " (",
+		names.slice(0, ALIASES_SHOWN).map((name, at) => [at > 0 && ", ", userText(name)]),
+		more > 0 && ` and ${more} more`, ")");
+}
 
 function painted(className, colour) {
 	const node = styled(className);

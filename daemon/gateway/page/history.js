@@ -1,5 +1,4 @@
-// What the page remembers: samples for the chart, and earlier figures for the rates of growth.
-// Neither grows with the time for which the page is open.
+// The samples for the chart, which take no more room however long the page is open.
 
 const MINUTE = 60000, HOUR = 60 * MINUTE;
 const SAMPLES_PER_SPAN = 300;
@@ -40,33 +39,5 @@ export class History {
 
 	samples(span) {
 		return this.#rows[span];
-	}
-}
-
-export const GROWTH_WINDOW = 30000;
-const BASELINES = 5;
-const SHORTEST_WINDOW = 400;
-
-// Compares figures with those of about GROWTH_WINDOW ago. What did not exist then counts as 0,
-// so the owners' rates explain the heap's.
-export class Growth {
-	#baselines = [];
-
-	forget() {
-		this.#baselines = [];
-	}
-
-	// Takes a Map of figures, and returns a function from a key to its change per second.
-	// That is null while there is nothing to compare with.
-	measure(time, figures) {
-		const kept = this.#baselines;
-		if (!kept.length || time - kept.at(-1).time >= GROWTH_WINDOW / BASELINES)
-			kept.push({ time, figures });
-		while (kept.length > 1 && time - kept[1].time >= GROWTH_WINDOW)
-			kept.shift();
-		const base = kept[0], elapsed = time - base.time;
-		if (elapsed < SHORTEST_WINDOW)
-			return () => null;
-		return key => 1000 * (figures.get(key) - (base.figures.get(key) ?? 0)) / elapsed;
 	}
 }

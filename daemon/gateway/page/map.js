@@ -1,14 +1,16 @@
-// One cache: its attributes, and a page of its slabs with a square for each object.
+// One cache: its attributes, its totals by owner, and a page of its slabs with a square for each object.
 import { fetchMap } from "./daemon.js";
-import { byId, definitions, fill, legendItem, prepareCanvas, setEnabled, userText } from "./dom.js";
-import { bytes, count, plural } from "./format.js";
+import {
+	byId, cacheLink, definitions, element, fill, legendItem, prepareCanvas, setEnabled, userText,
+} from "./dom.js";
+import { bytes, count, percent, plural } from "./format.js";
 import { OWNER_COLOURS, clientIdentity, programIdentity } from "./model.js";
 import { Palette } from "./palette.js";
 
 const MOST_SLABS = 1024, MOST_OBJECTS = 32768; // on a page
 const WANTED_HEIGHT = 260, LARGEST_CELL = 14, SMALL_CELL = 3, TILE_GAP = 5;
 const OWN_COLOURS = 4; // for those who matter in this cache, but not in the heap
-const HOLDERS_OF_A_SLAB = 5;
+const HOLDERS_OF_A_SLAB = 5, MOST_NAMES = 20;
 
 const NOBODY = {
 	free: { key: "free", name: "free", colour: "free" },
@@ -35,6 +37,38 @@ function tally(pairs) {
 	for (const [holder, objects] of pairs)
 		sums.set(holder.key, { ...holder, objects: objects + (sums.get(holder.key)?.objects ?? 0) });
 	return [...sums.values()].sort((a, b) => b.objects - a.objects);
+}
+
+// Who has the objects of the whole cache, the most objects first. The statistics leave out the
+// smallest holdings of a crowded heap, which then count as others.
+function totalsOf(cache, owners) {
+	const active = [
+		...owners.flatMap(({ key, name, detail, caches }) => {
+			const holding = caches.find(each => each.cache === cache.name);
+			return holding ? [{ key, name, detail, objects: holding.objects }] : [];
+		}),
+		{ ...NOBODY.queued, objects: cache.queued_objects },
+		{ ...NOBODY.held, objects: cache.lent_objects },
+	];
+	return [
+		...active,
+		{ ...NOBODY.others,
+		  objects: active.reduce((rest, { objects }) => rest - objects, cache.active_objects) },
+		{ ...NOBODY.cpu, objects: cache.cpu_objects },
+		{ ...NOBODY.free, objects: cache.objects - cache.active_objects - cache.cpu_objects },
+	].filter(({ objects }) => objects > 0).sort((a, b) => b.objects - a.objects);
+}
+
+// The name that was asked for comes first, however many there are.
+function describeMerging({ name, alias_names }, asked) {
+	const names = [...alias_names].sort((a, b) => (b === asked) - (a === asked));
+	const more = names.length - MOST_NAMES;
+	return names.length > 0 && [
+		"The slabs of ", cacheLink(name), " serve the merged ",
+		names.length > 1 ? "caches " : "cache ",
+		names.slice(0, MOST_NAMES).map((each, at) => [at > 0 && ", ", userText(each)]),
+		more > 0 && ` and ${count(more)} more`, ". The figures are for all of them.",
+	];
 }
 
 const labelOf = holder => [userText(holder.name), holder.detail && ` (${holder.detail})`];
@@ -85,6 +119,8 @@ export class SlabMap {
 	#heap;
 	#name;
 	#cache;
+	#totals;
+	#paused;
 	#starts; // the cursor and the number of the first slab, of this page and those before it
 	#page;
 	#failure;
@@ -92,14 +128,19 @@ export class SlabMap {
 	#pointed = -1;
 	#request = null;
 
-	constructor() {
+	// `onTurn` gets the cache's name when the user turns a page.
+	constructor(onTurn) {
+		const turnTo = starts => {
+			onTurn(this.#name);
+			this.#turnTo(starts);
+		};
 		byId("map-previous").onclick = () => {
-			if (this.#starts.length > 1)
-				this.#turnTo(this.#starts.slice(0, -1));
+			if (!this.#paused && this.#starts.length > 1)
+				turnTo(this.#starts.slice(0, -1));
 		};
 		byId("map-next").onclick = () => {
-			if (this.#page?.next && this.#page.start === this.#starts.at(-1))
-				this.#turnTo([...this.#starts, {
+			if (!this.#paused && this.#page?.next && this.#page.start === this.#starts.at(-1))
+				turnTo([...this.#starts, {
 					cursor: this.#page.next,
 					first: this.#page.start.first + this.#page.slabs.length,
 				}]);
@@ -109,10 +150,16 @@ export class SlabMap {
 		this.#canvas.onkeydown = event => this.#step(event);
 	}
 
-	show(heap, name) {
+	show(heap, name, paused) {
 		const isNew = heap !== this.#heap;
 		this.#heap = heap;
-		this.#cache = heap.caches.find(cache => cache.name === name);
+		this.#cache = heap.cacheNamed(name);
+		this.#totals = this.#cache ? totalsOf(this.#cache, heap.owners) : [];
+		this.#palette.assign(this.#totals
+			.filter(({ key, colour }) => !colour && !heap.colourOf(key)).map(({ key }) => key));
+		this.#paused = paused;
+		if (paused)
+			this.#request = null; // An answer that is on its way is dropped.
 		if (name !== this.#name || !this.#starts) {
 			this.#name = name;
 			this.#page = this.#failure = null;
@@ -121,6 +168,8 @@ export class SlabMap {
 			this.#load();
 		}
 		fill(byId("cache-name"), name);
+		fill(byId("merging"), this.#cache && describeMerging(this.#cache, name));
+		this.#showLegend();
 		fill(byId("attributes"), this.#cache && definitions(attributesOf(this.#cache)));
 		this.#draw();
 	}
@@ -134,7 +183,7 @@ export class SlabMap {
 	async #load() {
 		const start = this.#starts.at(-1);
 		this.#request = null;
-		if (!this.#cache)
+		if (!this.#cache || this.#paused)
 			return;
 		const limit = Math.min(MOST_SLABS, Math.ceil(MOST_OBJECTS / this.#cache.objects_per_slab));
 		const request = this.#request = fetchMap(this.#name, start.cursor, limit);
@@ -173,26 +222,28 @@ export class SlabMap {
 		}
 	}
 
-	// The page's holders, each in the colour that it has elsewhere if it has one.
-	#holders() {
-		const colours = new Map(this.#heap.coloured.map(owner => [owner.key, owner.colour]));
-		const holders = this.#page.holders.map(holder => {
-			const identity = identityOf(holder);
-			return { colour: colours.get(identity.key), ...identity, objects: holder.objects };
-		});
-		this.#palette.assign(holders.filter(holder => !holder.colour)
-			.sort((a, b) => b.objects - a.objects).map(holder => holder.key));
-		for (const holder of holders)
-			holder.colour ??= this.#palette.colourOf(holder.key) ?? "others";
-		return holders;
+	// A holder has the colour that it has elsewhere, if it has one.
+	#painted(holder) {
+		return {
+			...holder,
+			colour: holder.colour ?? this.#heap.colourOf(holder.key) ??
+				this.#palette.colourOf(holder.key) ?? "others",
+		};
+	}
+
+	#showLegend() {
+		const totals = tally(this.#totals.map(holder => this.#painted(holder)).map(holder =>
+			[holder.colour === "others" ? NOBODY.others : holder, holder.objects]));
+		fill(byId("map-legend"),
+			totals.length > 0 && element("li", { className: "quiet" }, "Objects in the whole cache:"),
+			totals.map(holder => legendItem(holder.colour, labelOf(holder),
+				`${count(holder.objects)} (${percent(holder.objects, this.#cache.objects)})`)));
 	}
 
 	#draw() {
 		const slabs = (this.#cache && this.#page?.slabs) || [];
-		const holders = slabs.length ? this.#holders() : [];
-		fill(byId("map-legend"), tally(holders.map(holder =>
-			[holder.colour === "others" ? NOBODY.others : holder, holder.objects])).map(holder =>
-			legendItem(holder.colour, labelOf(holder), count(holder.objects))));
+		const holders = slabs.length
+			? this.#page.holders.map(holder => this.#painted(identityOf(holder))) : [];
 		fill(byId("map-note"), this.#note(slabs, holders));
 		this.#showPager(slabs);
 		this.#canvas.hidden = !slabs.length;
@@ -210,8 +261,8 @@ export class SlabMap {
 		const paged = first > 0 || next > 0;
 		fill(byId("map-range"), paged && `${count(first + 1)}–${count(last)} of `, plural(all, "slab"));
 		byId("map-previous").hidden = byId("map-next").hidden = !paged;
-		setEnabled(byId("map-previous"), first > 0);
-		setEnabled(byId("map-next"), next > 0);
+		setEnabled(byId("map-previous"), !this.#paused && first > 0);
+		setEnabled(byId("map-next"), !this.#paused && next > 0);
 	}
 
 	#drawSlabs(slabs, holders) {
@@ -234,6 +285,8 @@ export class SlabMap {
 	#note(slabs, holders) {
 		if (!this.#cache)
 			return this.#name ? "There is no such cache." : "Choose a cache to see its slabs.";
+		if (!this.#page && this.#paused)
+			return "The map will load once the page is no longer paused.";
 		if (!this.#page)
 			return this.#failure ? `The map is not available (${this.#failure}).` : "Loading…";
 		const slab = slabs[this.#pointed];

@@ -1,6 +1,7 @@
-// Turns the daemon's statistics into what the views show: one list of owners, with colours and
-// rates of growth. An owner is a client, or a program for its persistent objects.
-import { Growth, History } from "./history.js";
+// Turns the daemon's statistics into what the views show: one list of owners with their colours, and
+// whom to look at first. An owner is a client, or a program for its persistent objects. Growth is
+// the daemon's finding (daemon/report/trend.h), so slubctl top shows the same.
+import { History } from "./history.js";
 import { Palette } from "./palette.js";
 
 export const OWNER_COLOURS = 8;
@@ -9,7 +10,7 @@ const COLOURS_FOR_GROWTH = 3;
 export const clientIdentity = (owner, pid, command) => ({
 	key: `client ${owner} ${pid}`,
 	name: command || "(unnamed)",
-	detail: pid ? `PID\u00a0${pid}` : `client\u00a0${owner}`,
+	detail: pid ? `PID\u00a0${pid}` : `owner\u00a0${owner}`,
 });
 
 export const programIdentity = (tag, command) => ({
@@ -18,12 +19,38 @@ export const programIdentity = (tag, command) => ({
 	detail: "persistent",
 });
 
+const channelIdentity = name => ({ key: `channel ${name}`, name, detail: "channel" });
+
+function growerIdentity({ kind, id, pid, name }) {
+	if (kind === "channel")
+		return channelIdentity(name);
+	if (kind === "clients")
+		return { ...programIdentity(id, name), key: `clients ${id}`, detail: "ever more clients" };
+	return kind === "persistent" ? programIdentity(id, name) : clientIdentity(id, pid, name);
+}
+
+// An owner's bytes in each cache, both those that it owns and those that it pins.
+function holdingsOf(owned, pinned) {
+	if (!pinned.length)
+		return owned;
+	const holdings = new Map(owned.map(holding => [holding.cache, holding]));
+	for (const { cache, bytes, growth } of pinned) {
+		const own = holdings.get(cache) ?? { cache, objects: 0, bytes: 0, growth: 0 };
+		holdings.set(cache, { ...own, pinned_bytes: bytes, growth: own.growth + growth });
+	}
+	return [...holdings.values()].sort((a, b) => weightOf(b) - weightOf(a));
+}
+
+export const weightOf = ({ bytes, pinned_bytes = 0 }) => bytes + pinned_bytes;
+
 function ownersOf({ clients, programs }) {
 	const persistentBytes = new Map(programs.map(program => [program.program, program.bytes]));
 	return [
 		...clients.map(client => ({
 			...client,
 			...clientIdentity(client.owner, client.pid, client.command),
+			caches: holdingsOf(client.caches, client.pinned),
+			growth: client.growth + client.pinned_growth,
 			charged: client.bytes + (persistentBytes.get(client.program) ?? 0),
 		})),
 		...programs.filter(program => program.objects).map(program => ({
@@ -34,88 +61,71 @@ function ownersOf({ clients, programs }) {
 	].sort((a, b) => b.bytes - a.bytes);
 }
 
-const cacheKey = cache => `cache ${cache.index} ${cache.serial}`;
-const failuresKey = cache => `failures ${cacheKey(cache)}`;
-const holdingKey = (owner, holding) => `${owner.key}/${holding.cache}`;
+const largest = (items, sizeOf) =>
+	items.reduce((a, b) => sizeOf(b) > (a ? sizeOf(a) : 0) ? b : a, null);
 
-// Only of an owner's largest holdings, to bound what is kept for thousands of them.
-const followedHoldings = owner => owner.caches.slice(0, 8);
-
-// What is queued, broadcast, or freed and still held has none of those owners.
-const inTransit = statistics => statistics.queued_bytes + statistics.lent_bytes;
-
-function figuresOf(statistics, owners) {
-	const figures = new Map([["owned", statistics.active_bytes], ["transit", inTransit(statistics)]]);
-	for (const cache of statistics.caches)
-		figures.set(cacheKey(cache), cache.active_bytes).set(failuresKey(cache), cache.failures);
-	for (const owner of owners) {
-		figures.set(owner.key, owner.bytes);
-		for (const holding of followedHoldings(owner))
-			figures.set(holdingKey(owner, holding), holding.bytes);
-	}
-	return figures;
+// The owner, the reader and the channel with the most bytes, in the form of growers. Each may be null.
+function largestOf(owners, channels) {
+	const owner = largest(owners, ({ bytes }) => bytes);
+	const reader = largest(owners, ({ pinned_bytes }) => pinned_bytes);
+	const channel = largest(channels, ({ memory }) => memory);
+	return {
+		owner: owner && { ...owner, cache: largest(owner.caches, ({ bytes }) => bytes)?.cache },
+		reader: reader &&
+			{ ...reader, kind: "reader", bytes: reader.pinned_bytes, cache: reader.pinned[0]?.cache },
+		channel: channel && { ...channelIdentity(channel.name), bytes: channel.memory },
+	};
 }
 
 export class Model {
 	history = new History();
 	#heapId;
-	#growth = new Growth();
 	#palette = new Palette(0, OWNER_COLOURS);
-
-	// The next statistics do not continue the last ones.
-	interrupt() {
-		this.history.interrupt();
-		this.#growth.forget();
-	}
 
 	update(statistics) {
 		if (statistics.heap_id !== this.#heapId)
-			this.interrupt();
+			this.history.interrupt();
 		this.#heapId = statistics.heap_id;
 
 		const owners = ownersOf(statistics);
-		const rateOf = this.#growth.measure(performance.now() - statistics.age_ms,
-			figuresOf(statistics, owners));
-		for (const owner of owners) {
+		const growers = statistics.trend.growers
+			.map(grower => ({ ...grower, ...growerIdentity(grower) }));
+		const coloured = this.#colour(owners, growers);
+		for (const owner of owners)
 			owner.share = owner.bytes / owners[0].bytes;
-			owner.growth = rateOf(owner.key);
-			for (const holding of followedHoldings(owner))
-				holding.growth = rateOf(holdingKey(owner, holding));
-		}
-		const growing = owners.filter(owner => owner.growth >= 1)
-			.sort((a, b) => b.growth - a.growth);
-		const coloured = this.#colour(owners, growing);
+		const most = largestOf(owners, statistics.channels);
 
 		const { total_bytes, slab_bytes, active_bytes } = statistics;
 		this.history.add({
 			time: Date.now(), total_bytes, slab_bytes, active_bytes,
 			owners: coloured.map(({ key, name, detail, bytes }) => ({ key, name, detail, bytes })),
 		});
+		const caches = statistics.caches.map(cache => ({
+			...cache,
+			key: cache.name,
+			used: cache.slab_bytes ? Math.min(1, cache.active_bytes / cache.slab_bytes) : 0,
+		}));
 		return {
-			...statistics, owners, growing, coloured,
-			ownedGrowth: rateOf("owned"),
-			transit: { bytes: inTransit(statistics), growth: rateOf("transit") },
+			...statistics, owners, coloured, growers, most, caches,
+			suspect: growers[0] ?? largest(Object.values(most), each => each?.bytes),
+			// An owner that has gone keeps its colour until another needs it.
+			colourOf: key => this.#palette.colourOf(key),
+			cacheNamed: name => caches.find(cache => cache.name === name) ??
+				caches.find(cache => cache.alias_names.includes(name)),
 			// Destroyed channels may share a name.
 			channels: statistics.channels.map((channel, at) => ({
 				...channel,
 				key: channel.state === "destroyed" ? at : channel.name,
 				fullness: channel.depth / channel.capacity,
 			})),
-			caches: statistics.caches.map(cache => ({
-				...cache,
-				key: cache.name,
-				used: cache.slab_bytes ? Math.min(1, cache.active_bytes / cache.slab_bytes) : 0,
-				growth: rateOf(cacheKey(cache)),
-				failing: rateOf(failuresKey(cache)) > 0,
-			})),
 		};
 	}
 
 	// Returns the owners that have a colour of their own, in an order that seldom changes.
-	#colour(owners, growing) {
-		const largest = owners.slice(0, OWNER_COLOURS).filter(owner => owner.bytes);
-		this.#palette.assign(
-			[...growing.slice(0, COLOURS_FOR_GROWTH), ...largest].map(owner => owner.key));
+	#colour(owners, growers) {
+		const growing = growers.filter(({ kind }) => kind === "client" || kind === "persistent");
+		const large = owners.slice(0, OWNER_COLOURS).filter(owner => owner.bytes);
+		this.#palette.assign([...growing.slice(0, COLOURS_FOR_GROWTH), ...large].map(({ key }) => key));
 		for (const owner of owners)
 			owner.colour = this.#palette.colourOf(owner.key) ?? "others";
 		return owners.filter(owner => owner.colour !== "others")

@@ -1,11 +1,11 @@
 // Polls the daemon, says whether it answers, and hands the figures to the views.
 import { Chart } from "./chart.js";
 import { fetchStatistics } from "./daemon.js";
-import { byId, fill } from "./dom.js";
+import { byId, cacheAddress, fill } from "./dom.js";
 import { dayAndClock, duration } from "./format.js";
 import { SlabMap } from "./map.js";
 import { Model } from "./model.js";
-import { showSummary, suspectOf } from "./summary.js";
+import { showSummary } from "./summary.js";
 import { Tables } from "./tables.js";
 
 const HIDDEN_INTERVAL_MS = 10000;
@@ -16,28 +16,43 @@ const OLD_COUNT_MS = 5000;
 const model = new Model();
 const chart = new Chart(model.history);
 const tables = new Tables(redraw);
-const map = new SlabMap();
+const map = new SlabMap(keepCache);
 
 let heap = null, answeredAt = null, failure = null, timer = null, polling = false;
 let suggestedCache = null;
 
 const interval = () => Number(byId("interval").value);
 
-// Until the user chooses, the map shows the first suspect's cache.
+const userChoice = () => new URLSearchParams(location.hash.slice(1)).get("cache");
+
+// Until the user chooses, the map follows the suspect. One without a cache leaves it where it is.
 function chosenCache() {
-	suggestedCache ??= suspectOf(heap)?.cache;
-	return new URLSearchParams(location.hash.slice(1)).get("cache") ?? suggestedCache;
+	suggestedCache = heap.suspect?.cache || suggestedCache;
+	return userChoice() ?? suggestedCache;
+}
+
+// Turning the map's pages is a choice too.
+function keepCache(name) {
+	history.replaceState(null, "", cacheAddress(name));
+}
+
+function revealMap() {
+	byId("cache-title").focus({ preventScroll: true });
+	byId("cache").scrollIntoView({ block: "nearest" });
 }
 
 function redraw() {
 	if (!heap)
 		return;
-	document.querySelector("main").hidden = false;
+	const main = document.querySelector("main"), isFirst = main.hidden, name = chosenCache();
+	main.hidden = false;
 	showSummary(heap);
-	chart.show(heap.coloured);
-	tables.show(heap, chosenCache());
-	map.show(heap, chosenCache());
+	chart.show(heap);
+	tables.show(heap, heap.cacheNamed(name)?.key);
+	map.show(heap, name, !interval());
 	showState();
+	if (isFirst && userChoice())
+		revealMap();
 }
 
 function showState() {
@@ -69,7 +84,7 @@ async function poll() {
 		}
 	} catch (error) {
 		failure = error.message;
-		model.interrupt();
+		model.history.interrupt();
 	}
 	showState();
 	polling = false;
@@ -79,15 +94,20 @@ async function poll() {
 
 byId("interval").onchange = () => {
 	if (!interval())
-		model.interrupt();
+		model.history.interrupt();
+	redraw();
 	showState();
 	poll();
 };
 document.onvisibilitychange = () => document.hidden || poll();
 window.onhashchange = () => {
 	redraw();
-	byId("cache-title").focus({ preventScroll: true });
-	byId("cache").scrollIntoView({ block: "nearest" });
+	revealMap();
+};
+// A link to the chosen cache does not change the address.
+document.onclick = ({ target }) => {
+	if (target.closest("main a")?.hash === location.hash)
+		revealMap();
 };
 window.onresize = matchMedia("(prefers-color-scheme: dark)").onchange = redraw;
 

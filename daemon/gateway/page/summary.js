@@ -1,12 +1,12 @@
 // The heap at a glance: how full it is, where that is heading, who is behind it, and what is wrong.
 import {
-	byId, cacheLink, definitions, element, fill, ownerLabel, segment, swatch, userText,
+	aliasesOf, byId, cacheLink, definitions, element, fill, ownerLabel, segment, swatch, userText,
 } from "./dom.js";
 import { bytes, count, duration, percent, plural, rate } from "./format.js";
 
 const NEARLY_FULL = 0.9;
 const SOON_SECONDS = 3600;
-const FORESEEN_SECONDS = 30 * 86400;
+const GROWERS_SHOWN = 3;
 const WARNINGS_OF_A_KIND = 2;
 
 function gaugeOf(heap) {
@@ -18,55 +18,58 @@ function gaugeOf(heap) {
 	].map(([colour, size]) => segment(colour, size / heap.total_bytes));
 }
 
-const isSteady = heap => Math.abs(heap.ownedGrowth) * FORESEEN_SECONDS < heap.total_bytes;
-
-// By what is owned, which rises smoothly where slabs come in batches.
-function outlookOf(heap) {
-	const { ownedGrowth: growth, free_bytes: free } = heap;
-	if (growth === null)
+function outlookOf({ trend, free_bytes }) {
+	const { measuring, growth, full_in_seconds: seconds, grower_count } = trend;
+	const free = `with ${bytes(free_bytes)} free`;
+	if (measuring)
 		return ["quiet", "Measuring growth…"];
-	if (isSteady(heap))
-		return ["", `Steady, with ${bytes(free)} free.`];
+	if (growth === 0)
+		return ["", `Steady${grower_count ? " as a whole" : ""}, ${free}.`];
 	if (growth < 0)
-		return ["", `Shrinking by ${bytes(-growth)}/s, with ${bytes(free)} free.`];
-	const seconds = free / growth;
-	const end = free ? `full in about ${duration(seconds)}` : "no room for another slab";
-	return [seconds < SOON_SECONDS ? "warn" : "", `Growing by ${bytes(growth)}/s: ${end}.`];
+		return ["", `Shrinking by ${bytes(-growth)}/s, ${free}.`];
+	if (!seconds)
+		return ["", `Growing by ${bytes(growth)}/s, ${free}.`];
+	return [seconds < SOON_SECONDS ? "warn" : "",
+		`Growing by ${bytes(growth)}/s: full in about ${duration(seconds)}.`];
 }
 
-// The owner to look at first, and the cache in which to look.
-export function suspectOf(heap) {
-	const growing = !isSteady(heap) && heap.ownedGrowth > 0 && heap.growing.length > 0;
-	const owner = growing ? heap.growing[0] : heap.owners[0];
-	if (!owner?.bytes || !owner.caches.length)
-		return null;
-	const faster = (a, b) => growing && b.growth > a.growth ? b : a;
-	return { owner, growing, cache: owner.caches.reduce(faster).cache };
+// `subject` is a grower, or has the form of one.
+function describeSubject(heap, heading, subject, place) {
+	const colour = subject.kind !== "reader" && heap.colourOf(subject.key);
+	return element("li", {},
+		heading, colour && swatch(colour), ownerLabel(subject), element("br"),
+		subject.kind === "reader" && "pins ",
+		`${bytes(subject.bytes)}, ${percent(subject.bytes, heap.total_bytes)} of the heap`,
+		subject.seconds > 0 && ["; ", element("strong", {}, rate(subject.growth)),
+			` for ${duration(subject.seconds)}`],
+		subject.cache && [`, ${place} `, cacheLink(subject.cache),
+			aliasesOf(heap.cacheNamed(subject.cache))]);
 }
 
-function describeSuspect({ owner, growing, cache }, heap) {
+function describeSuspects(heap) {
+	const more = heap.trend.grower_count - GROWERS_SHOWN;
+	if (!heap.growers.length)
+		return heap.suspect && describeSubject(heap, "Holding most: ", heap.suspect, "chiefly in");
 	return [
-		growing ? "Growing fastest: " : "Holding most: ",
-		swatch(owner.colour), ownerLabel(owner), element("br"),
-		`${bytes(owner.bytes)}, ${percent(owner.bytes, heap.total_bytes)} of the heap; `,
-		growing ? [element("strong", {}, rate(owner.growth)), ", chiefly in "] : "chiefly in ",
-		cacheLink(cache),
+		heap.growers.slice(0, GROWERS_SHOWN).map((grower, at) =>
+			describeSubject(heap, at ? "Also growing: " : "Growing fastest: ", grower, "in")),
+		more > 0 && element("li", {}, `And ${count(more)} more.`),
 	];
 }
 
-// Null unless channels and holds come before every owner.
-function describeTransit(heap) {
-	const { bytes: size, growth } = heap.transit;
-	const growing = !isSteady(heap) && heap.ownedGrowth > 0;
-	if (growing ? growth <= (heap.growing[0]?.growth ?? 0) : size <= (heap.owners[0]?.bytes ?? 0))
-		return null;
-	const largest = heap.channels.reduce((a, b) => b.memory > a.memory ? b : a, { memory: 0 });
-	return [
-		growing ? "Growing fastest: " : "Holding most: ",
-		element("strong", {}, "channels and holds"), element("br"),
-		`${bytes(size)}, ${percent(size, heap.total_bytes)} of the heap`,
-		growing && ["; ", element("strong", {}, rate(growth))],
-		largest.name && ["; the largest channel is ", userText(largest.name)],
+// What is queued, broadcast, or freed and still held is in no owner's row.
+function describeKept({ queued_bytes, lent_bytes, channels, owners, most: { reader, channel } }) {
+	const filled = channels.filter(({ memory }) => memory);
+	const readers = owners.filter(({ pinned_bytes }) => pinned_bytes);
+	const isShared = filled.reduce((sum, { memory }) => sum + memory, 0) > queued_bytes + lent_bytes;
+	const among = (items, noun) => items.length > 1 && `, the most of ${plural(items.length, noun)}`;
+	return queued_bytes + lent_bytes > 0 && [
+		`${bytes(queued_bytes + lent_bytes)} is queued or held, and has no owner.`,
+		reader && [" ", ownerLabel(reader), ` pins ${bytes(reader.bytes)}`,
+			among(readers, "reader"), "."],
+		channel && [" Channel ", element("strong", {}, userText(channel.name)),
+			` has ${bytes(channel.bytes)}`, among(filled, "channel"), "."],
+		isShared && " A broadcast object is in several channels, but in the heap only once.",
 	];
 }
 
@@ -97,16 +100,16 @@ export function showSummary(heap) {
 	fill(byId("outlook"), outlook);
 	byId("outlook").className = tone;
 
-	const suspect = suspectOf(heap);
-	fill(byId("culprit"), describeTransit(heap) ?? (suspect && describeSuspect(suspect, heap)));
-	byId("culprit").className = suspect?.growing && tone ? "growing" : "";
+	fill(byId("culprit"), describeSuspects(heap));
+	byId("culprit").className = heap.growers.length && tone ? "growing" : "";
+	fill(byId("kept"), describeKept(heap));
 
 	fill(byId("warnings"), warningsOf(heap).map(warning => element("li", {}, warning)));
 	fill(byId("totals"), definitions([
 		["Owned", bytes(heap.active_bytes)],
 		["Of it persistent", bytes(heap.persistent_bytes)],
-		heap.channels.length > 0 && ["Of it queued", bytes(heap.queued_bytes)],
-		(heap.channels.length > 0 || heap.lent_bytes > 0) && ["Of it lent", bytes(heap.lent_bytes)],
+		(heap.channels.length > 0 || heap.lent_bytes > 0) &&
+			["Queued or held", bytes(heap.queued_bytes + heap.lent_bytes)],
 		["On CPU lists", bytes(heap.cpu_bytes)],
 		["Clients", count(heap.clients.length)],
 		["Backed", bytes(heap.backed_bytes)],

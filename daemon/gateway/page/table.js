@@ -5,7 +5,8 @@ import { count } from "./format.js";
 const collator = new Intl.Collator("en", { numeric: true });
 
 // A column has a `title`, a `value` to sort by and a `cell` to show; it may have a `hint`, and be
-// `text` (not a number) or `minor` (left out of a narrow window). An item has a unique `key`.
+// `text` (not a number), `minor` (left out of a narrow window) or `wide` (left out of a phone's). An
+// item has a unique `key`. If it is `unlisted`, only the filter finds it.
 export class Table {
 	#options;
 	#items = [];
@@ -46,6 +47,12 @@ export class Table {
 		this.#render();
 	}
 
+	// Puts `note` into the headings of the columns that `applies` to, and takes it out of the others.
+	annotate(note, applies) {
+		this.#options.columns.forEach((column, at) => fill(this.#head.children[at].firstChild,
+			column.title, applies(column) && element("small", {}, ` ${note}`)));
+	}
+
 	rewind() {
 		this.#first = 0;
 		this.#render();
@@ -71,7 +78,8 @@ export class Table {
 		const { value, text } = this.#sorted, sign = this.#descending ? -1 : 1;
 		const compare = text ? collator.compare : (a, b) => a - b;
 		return this.#items
-			.filter(item => !wanted || this.#options.searchText(item).toLowerCase().includes(wanted))
+			.filter(item => wanted ? this.#options.searchText(item).toLowerCase().includes(wanted)
+					       : !item.unlisted)
 			.sort((a, b) => sign * compare(value(a) ?? 0, value(b) ?? 0));
 	}
 
@@ -84,7 +92,7 @@ export class Table {
 
 		fill(this.#range, page.length
 			? `${count(first + 1)}–${count(first + page.length)} of ${count(items.length)}`
-			: this.#items.length ? "Nothing matches." : empty);
+			: this.#filter?.value.trim() ? "Nothing matches." : empty);
 		this.#range.parentNode.hidden = page.length > 0 && lastPage === 0;
 		this.#previous.hidden = this.#next.hidden = lastPage === 0;
 		setEnabled(this.#previous, first > 0);
@@ -115,4 +123,5 @@ export class Table {
 	}
 }
 
-const classOf = column => `${column.text ? "text" : "number"}${column.minor ? " minor" : ""}`;
+const classOf = ({ text, minor, wide }) =>
+	`${text ? "text" : "number"}${minor ? " minor" : wide ? " wide" : ""}`;

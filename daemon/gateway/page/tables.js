@@ -1,8 +1,9 @@
 // The columns of the owners, the channels, the caches and the nodes.
-import { byId, cacheLink, element, fill, gauge, styled, swatch, userText } from "./dom.js";
+import {
+	aliasesOf, byId, cacheLink, element, fill, gauge, styled, swatch, userText,
+} from "./dom.js";
 import { bytes, count, percent, plural, rate } from "./format.js";
-import { GROWTH_WINDOW } from "./history.js";
-import { clientIdentity } from "./model.js";
+import { clientIdentity, weightOf } from "./model.js";
 import { Table } from "./table.js";
 
 const CACHES_IN_A_ROW = 2, OPENERS_IN_A_ROW = 2;
@@ -12,19 +13,25 @@ const figure = (title, field, format, more) =>
 
 const growthColumn = {
 	title: "Growth",
-	hint: `Of the bytes owned, over the last ${GROWTH_WINDOW / 1000} s`,
+	hint: "A steady rise or decline. Bursts and load that comes and goes do not count.",
 	value: item => item.growth,
-	cell: item => styled(item.growth >= 1 ? "rate warn" : "rate quiet", rate(item.growth ?? 0)),
+	cell: item => styled(item.growth > 0 ? "rate warn" : "rate quiet", rate(item.growth)),
 };
 
 const ownerButton = (owner, label) => element("button",
-	{ className: "link", value: owner.key, title: "Show its caches" }, label);
+	{ className: "link", value: owner.key, title: `Show the caches of ${owner.name}` }, label);
 
+const pinnedNote = ({ pinned_bytes }) =>
+	pinned_bytes > 0 && element("div", { className: "warn" }, `pins ${bytes(pinned_bytes)}`);
+
+// The caches that grow come first, and then the largest.
 function holdingsCell(owner) {
 	const more = owner.caches.length - CACHES_IN_A_ROW;
+	const rise = holding => Math.max(0, holding.growth);
 	return [
-		owner.caches.slice(0, CACHES_IN_A_ROW).map((holding, at) =>
-			[at > 0 && ", ", cacheLink(holding.cache), " ", styled("quiet", bytes(holding.bytes))]),
+		[...owner.caches].sort((a, b) => rise(b) - rise(a)).slice(0, CACHES_IN_A_ROW)
+			.map((holding, at) => [at > 0 && ", ", cacheLink(holding.cache), " ",
+				styled("quiet", bytes(weightOf(holding)))]),
 		more > 0 && [", ", ownerButton(owner, `${count(more)} more`)],
 	];
 }
@@ -39,22 +46,24 @@ const stateOf = owner => !owner.persistent
 const ownerColumns = [
 	{
 		title: "Command", text: true, value: owner => owner.name,
-		cell: owner => [swatch(owner.colour), ownerButton(owner, userText(owner.name))],
+		cell: owner => styled("named", swatch(owner.colour), ownerButton(owner, userText(owner.name))),
 	},
 	{
 		title: "PID", value: owner => owner.pid,
 		hint: "Persistent objects are those that a program has left to the heap",
 		cell: owner => owner.pid ? String(owner.pid)
-			: styled("quiet", owner.persistent ? "persistent" : "–"),
+			: styled("quiet", owner.detail),
 	},
 	{
-		title: "Memory", value: owner => owner.bytes,
-		cell: owner => [bytes(owner.bytes), gauge(owner.colour, owner.share)],
+		title: "Memory", value: weightOf,
+		hint: "What it owns, and what it pins: objects without an owner, that its holds keep",
+		cell: owner => [bytes(owner.bytes), gauge(owner.colour, owner.share), pinnedNote(owner)],
 	},
 	growthColumn,
 	figure("Objects", "objects", count, { minor: true }),
 	{
-		title: "Quota", hint: "On a client's bytes and its program's persistent ones together",
+		title: "Quota", wide: true,
+		hint: "On a client's bytes and its program's persistent ones together",
 		value: owner => owner.quota ? owner.charged / owner.quota : -1, cell: quotaCell,
 	},
 	figure("Account", "account", userText, { text: true, minor: true }),
@@ -63,7 +72,10 @@ const ownerColumns = [
 		hint: "How a client allocates, or how many clients a program has",
 		cell: owner => styled("quiet", stateOf(owner)),
 	},
-	{ title: "Caches", text: true, value: owner => owner.caches[0]?.cache ?? "", cell: holdingsCell },
+	{
+		title: "Caches", text: true, wide: true, cell: holdingsCell,
+		value: owner => owner.caches[0]?.cache ?? "",
+	},
 ];
 
 function openersCell({ openers, clients }) {
@@ -90,15 +102,19 @@ const channelColumns = [
 	figure("Lengths", "bytes", bytes, { hint: "That the objects were sent with", minor: true }),
 	figure("Memory", "memory", bytes, { hint: "A broadcast object counts in each channel" }),
 	figure("Sent", "sent", count, { hint: "Since the channel was created", minor: true }),
-	figure("State", "state", state => styled("quiet", state), { text: true }),
+	figure("State", "state", state => styled("quiet", state), { text: true, wide: true }),
 	{
 		title: "Open in", text: true, minor: true, cell: openersCell,
 		value: channel => channel.openers[0]?.command ?? "",
 	},
 ];
 
+// A column that is `whole` cannot be told apart by owner.
 const cacheColumns = [
-	figure("Name", "name", cacheLink, { text: true }),
+	{
+		title: "Name", text: true, value: cache => cache.name,
+		cell: cache => [cacheLink(cache.name), aliasesOf(cache)],
+	},
 	figure("Size", "object_size", bytes, { hint: "Of an object", minor: true }),
 	{
 		title: "Objects", hint: "That are owned, and the cache's limit", minor: true,
@@ -106,15 +122,19 @@ const cacheColumns = [
 		cell: cache => [count(cache.active_objects),
 			cache.limit > 0 && styled("quiet", ` of ${count(cache.limit)}`)],
 	},
-	figure("Owned", "active_bytes", bytes),
-	growthColumn,
-	figure("Slabs", "slab_bytes", bytes),
 	{
-		title: "Use", hint: "How much of its slabs is owned", minor: true,
+		title: "Owned", value: cache => cache.active_bytes + (cache.pinned_bytes ?? 0),
+		cell: cache => [bytes(cache.active_bytes), pinnedNote(cache)],
+	},
+	growthColumn,
+	figure("Slabs", "slab_bytes", bytes, { wide: true, whole: true }),
+	{
+		title: "Use", hint: "How much of its slabs is owned", minor: true, whole: true,
 		value: cache => cache.used, cell: cache => `${Math.floor(100 * cache.used)}%`,
 	},
 	{
-		title: "Failures", hint: "Allocations refused", value: cache => cache.failures,
+		title: "Failures", hint: "Allocations refused", wide: true, whole: true,
+		value: cache => cache.failures,
 		cell: cache => styled(cache.failing ? "bad" : "quiet", count(cache.failures)),
 	},
 ];
@@ -130,16 +150,16 @@ const nodeColumns = [
 	figure("In slabs", "slab_bytes", bytes),
 	figure("Owned", "active_bytes", bytes, { minor: true }),
 	figure("Free", "free_bytes", bytes, { minor: true }),
-	figure("Backed", "backed_bytes", bytes, { hint: "Held from the kernel" }),
-	figure("In huge pages", "huge_bytes", bytes),
+	figure("Backed", "backed_bytes", bytes, { hint: "Held from the kernel", wide: true }),
+	figure("In huge pages", "huge_bytes", bytes, { wide: true }),
 ];
 
 // A cache's row with one owner's part of it for the figures that can be told apart.
 function narrowTo(owner, caches) {
 	const holdings = new Map(owner.caches.map(holding => [holding.cache, holding]));
 	return caches.filter(cache => holdings.has(cache.name)).map(cache => {
-		const { objects, bytes, growth } = holdings.get(cache.name);
-		return { ...cache, active_objects: objects, active_bytes: bytes, growth };
+		const { objects, bytes, pinned_bytes, growth } = holdings.get(cache.name);
+		return { ...cache, active_objects: objects, active_bytes: bytes, pinned_bytes, growth, limit: 0 };
 	});
 }
 
@@ -155,7 +175,7 @@ export class Tables {
 	});
 	#caches = new Table(byId("caches"), {
 		columns: cacheColumns, sortBy: "Owned", pageSize: 15, empty: "No cache is in use.",
-		searchText: cache => cache.name,
+		searchText: cache => [cache.name, ...cache.alias_names].join(" "),
 	});
 	#nodes = new Table(byId("nodes"), { columns: nodeColumns, sortBy: "Node", pageSize: 16 });
 	#ownerKey = null;
@@ -182,12 +202,13 @@ export class Tables {
 		byId("held-by").hidden = !owner;
 		fill(byId("held-by"), owner && ["The part of ", userText(owner.name), `, ${owner.detail} ✕`]);
 
+		const isUnused = cache => !byId("with-unused").checked && !cache.slab_bytes && !cache.failing;
 		const caches = owner ? narrowTo(owner, heap.caches)
-			: heap.caches.filter(cache => byId("with-unused").checked || cache.slab_bytes ||
-						      cache.failing);
+			: heap.caches.map(cache => ({ ...cache, unlisted: isUnused(cache) }));
 		this.#owners.show(heap.owners, owner?.key);
 		byId("channels").hidden = !heap.channels.length;
 		this.#channels.show(heap.channels);
+		this.#caches.annotate("whole cache", column => owner && column.whole);
 		this.#caches.show(caches, cacheName);
 		this.#nodes.show(heap.nodes.map(node => ({ ...node, key: node.node })));
 	}

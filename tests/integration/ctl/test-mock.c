@@ -207,6 +207,8 @@ static void test_top_takes_any_statistics_and_a_lost_connection(void)
 	Slubd__Statistics statistics = SLUBD__STATISTICS__INIT;
 	Slubd__Client client = SLUBD__CLIENT__INIT;
 	Slubd__Holding holding = SLUBD__HOLDING__INIT;
+	Slubd__Grower *grower = LOCAL_MESSAGE(Slubd__Grower, slubd__grower, .kind = UGLY,
+					      .name = UGLY, .cache = UGLY, .growth = INT64_MAX);
 
 	holding.cache = text_format("%9999s", UGLY);
 	client.command = client.account = UGLY;
@@ -215,6 +217,9 @@ static void test_top_takes_any_statistics_and_a_lost_connection(void)
 	client.caches = (Slubd__Holding *[]){ &holding };
 	statistics.clients = (Slubd__Client *[]){ &client };
 	statistics.n_clients = client.n_caches = 1;
+	statistics.trend =
+		LOCAL_MESSAGE(Slubd__Trend, slubd__trend, .growth = INT64_MIN,
+			      .full_in_seconds = UINT64_MAX, .n_growers = 1, .growers = &grower);
 	answers_reset(SLUBD__REPLY__BODY_STATISTICS);
 	answers.reply.statistics = &statistics;
 	answers.hang_up_at = 2;
@@ -226,6 +231,7 @@ static void test_top_takes_any_statistics_and_a_lost_connection(void)
 	assert_int_equal(line_count(output->out), 2 * 6 + 1);
 	assert_contains(output->out, UGLY_AS_TEXT "\"\\x0a. ");
 	assert_contains(output->out, " 16.0E ");
+	assert_contains(output->out, "fastest: " UGLY_AS_TEXT);
 	assert_contains(run(ARGS("top", "--client", "0"), 0)->out, "Caches of " UGLY_AS_TEXT);
 	run(ARGS("top", "--json"), 0);
 	assert_non_null(

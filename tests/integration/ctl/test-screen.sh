@@ -74,14 +74,13 @@ expect_restored() {
 	wait_until hides status
 }
 
-test_the_biggest_comes_first_and_the_fastest_is_named() {
+test_the_biggest_comes_first_and_keys_change_the_order() {
 	open_shell
 	local small=$latest
 	hoard gone request 2048 persistent
 	start_top
 	wait_until shows "$big +big .* 8\.0M .*pages\|persistent +gone .* 2\.0M .*request\| *$small +small "
 	kill -USR1 "$small"
-	wait_until shows "fastest: small \(pid $small\) \+"
 	press c "by change\|[^|]*\| *$small +small .* \+100\.0K "
 	press r 'reversed.* big .* small '
 	press n 'by name\|.* big .* gone .* small '

@@ -1,4 +1,4 @@
-/* top's arithmetic and layout, on samples with chosen times. */
+/* top's arithmetic and layout, on samples that are made up. */
 #include "ctl/top-page.h"
 #include "tests/support/support.h"
 
@@ -15,35 +15,40 @@ static void forget(void *context)
 	history_clear(&history);
 }
 
-/* A heap of 1 GiB in which "steady" has 100 MiB. */
-static void sample_add(int64_t now, uint64_t age_ms, uint64_t leaked)
+/* A heap of 1 GiB in which "steady" has 100 MiB, and the leaker grows by 3 MiB/s. */
+static void sample_add(uint64_t leaked, uint64_t pinned)
 {
-	Slubd__Client steady = SLUBD__CLIENT__INIT, leaky = SLUBD__CLIENT__INIT;
+	Slubd__Holding *owned = LOCAL_MESSAGE(Slubd__Holding, slubd__holding, .cache = "version",
+					      .objects = 1, .bytes = 100 * MIB);
+	Slubd__Holding *held = LOCAL_MESSAGE(Slubd__Holding, slubd__holding, .cache = "version",
+					     .objects = 7, .bytes = pinned);
+	Slubd__Client *clients[] = {
+		LOCAL_MESSAGE(Slubd__Client, slubd__client, .command = "steady", .owner = 77,
+			      .bytes = 100 * MIB, .caches = &owned, .n_caches = 1,
+			      .pinned_bytes = pinned, .pinned = &held, .n_pinned = pinned > 0),
+		LOCAL_MESSAGE(Slubd__Client, slubd__client, .pid = 2, .bytes = leaked,
+			      .command = "leaky-with-a-rather-long-name", .growth = 3 * MIB),
+	};
 	Slubd__Statistics statistics = SLUBD__STATISTICS__INIT;
 	Slubd__Reply reply = SLUBD__REPLY__INIT;
 	uint8_t packed[512];
 
-	steady.command = "steady";
-	steady.pid = 1;
-	steady.bytes = 100 * MIB;
-	leaky.command = "leaky-with-a-rather-long-name";
-	leaky.pid = 2;
-	leaky.bytes = leaked;
 	statistics.heap_id = heap_id;
-	statistics.age_ms = age_ms;
 	statistics.total_bytes = GIB;
-	statistics.slab_bytes = statistics.active_bytes = steady.bytes + leaked;
+	statistics.slab_bytes = statistics.active_bytes = 100 * MIB + leaked + pinned;
+	statistics.lent_bytes = pinned;
 	statistics.free_bytes = GIB - statistics.slab_bytes;
-	statistics.clients = (Slubd__Client *[]){ &steady, &leaky };
+	statistics.clients = clients;
 	statistics.n_clients = leaked ? 2 : 1;
+	statistics.trend = LOCAL_MESSAGE(Slubd__Trend, slubd__trend, .growth = 3 * MIB);
 	reply.body_case = SLUBD__REPLY__BODY_STATISTICS;
 	reply.statistics = &statistics;
 
 	Slubd__Reply *copy = slubd__reply__unpack(NULL, slubd__reply__pack(&reply, packed), packed);
 
-	if (!history.count)
+	if (!history.latest)
 		defer(forget, NULL);
-	history_add(&history, &copy, now);
+	history_add(&history, &copy);
 }
 
 static const struct row *first_row(enum sort_key sort, int width)
@@ -55,49 +60,49 @@ static const struct row *first_row(enum sort_key sort, int width)
 	return page.table.rows;
 }
 
-static void test_growth_is_over_the_window_and_change_since_the_start(void)
+static void test_change_is_since_the_start(void)
 {
-	for (int64_t tenth = 0; tenth <= 600; tenth++)
-		sample_add(tenth * SECOND / 10, 0,
-			   tenth > 200 ? (uint64_t)(tenth - 200) * 2 * MIB / 10 : 0);
-	assert_int_equal(first_row(SORT_GROWTH, 200)->subject.pid, 2);
-	assert_in_range((uint64_t)page.table.rows->growth, 2 * MIB - 1, 2 * MIB + 1);
+	for (uint64_t mebibytes = 1; mebibytes <= 81; mebibytes++)
+		sample_add(mebibytes * MIB, 0);
+	assert_int_equal(first_row(SORT_CHANGE, 200)->subject.pid, 2);
 	assert_int_equal((uint64_t)page.table.rows->change, 80 * MIB);
-	assert_int_equal(first_row(SORT_BYTES, 200)->subject.pid, 1);
-	assert_string_equal(page_summary(&page, SUMMARY_TREND).bytes,
-			    "Growth +2.0M/s, full in 7 min; fastest: leaky-with-a-rather-long-name "
-			    "(pid 2) +2.0M/s");
-	sample_add(120 * SECOND, 0, 20 * MIB);
-	assert_int_equal(first_row(SORT_GROWTH, 200)->subject.pid, 1);
-	assert_string_equal(page_summary(&page, SUMMARY_TREND).bytes, "Growth -1.0M/s");
-}
-
-static void test_growth_goes_by_the_time_of_the_count(void)
-{
-	sample_add(10 * SECOND, 0, MIB);
-	sample_add(13 * SECOND, 3000, MIB);
-	assert_contains(page_row(&page, first_row(SORT_BYTES, 200)).bytes, " -  ");
+	assert_int_equal(first_row(SORT_BYTES, 200)->subject.id, 77);
+	history.latest->statistics->age_ms = 3000;
 	assert_contains(page_summary(&page, SUMMARY_VIEW).bytes, "counted 3 s ago");
-	sample_add(18 * SECOND, 4000, 5 * MIB);
-	assert_int_equal((uint64_t)first_row(SORT_GROWTH, 200)->growth, MIB);
 }
 
 /* Over TCP, slubctl connects again without a word, so no failure marks a restart. */
 static void test_another_heap_is_not_compared_with_the_last(void)
 {
-	sample_add(0, 0, 50 * MIB);
+	sample_add(50 * MIB, 0);
 	heap_id++;
-	sample_add(SECOND, 0, MIB);
+	sample_add(MIB, 0);
 	first_row(SORT_GROWTH, 200);
-	assert_false(page.table.has_growth);
-	sample_add(2 * SECOND, 0, 3 * MIB);
+	assert_false(page.table.has_change);
+	sample_add(3 * MIB, 0);
 	assert_int_equal((int64_t)first_row(SORT_GROWTH, 200)->change, 2 * MIB);
+}
+
+static void test_a_reader_is_shown_with_what_it_pins(void)
+{
+	const struct view in_cache = { .kind = VIEW_CACHE, .focus.name = "version" };
+	struct failure failure;
+
+	sample_add(120 * MIB, 32 * MIB);
+	assert_contains(page_row(&page, first_row(SORT_BYTES, 200)).bytes, "100.0M   32.0M");
+	assert_contains(page_row(&page, NULL).bytes, "BYTES  PINNED");
+	assert_string_equal(page_summary(&page, SUMMARY_KEPT).bytes,
+			    "Kept   32.0M pinned by steady (owner 77)");
+	assert_int_equal(page_fill(&page, &history, &in_cache, 200, &failure), 0);
+	assert_int_equal(page.table.count, 1);
+	assert_int_equal(page.table.rows->objects, 1);
+	assert_int_equal(page.table.rows->bytes, 100 * MIB);
+	assert_int_equal(page.table.rows->pinned, 32 * MIB);
 }
 
 static void test_every_width_keeps_the_name_and_the_sorted_figure(void)
 {
-	sample_add(0, 0, MIB);
-	sample_add(SECOND, 0, 4 * MIB);
+	sample_add(MIB, 0);
 	for (int width = 1; width <= 120; width++) {
 		struct text line = page_row(&page, first_row(SORT_GROWTH, width));
 
@@ -139,11 +144,11 @@ static void test_long_lines_keep_their_characters_whole(void)
 
 static void test_summary_has_what_channels_and_holds_keep(void)
 {
-	sample_add(0, 0, 0);
+	sample_add(0, 0);
 	first_row(SORT_BYTES, 200);
 	assert_contains(page_summary(&page, SUMMARY_USE).bytes, "persistent; 1 client;");
 
-	Slubd__Statistics *statistics = history_latest(&history)->reply->statistics;
+	Slubd__Statistics *statistics = history.latest->statistics;
 
 	statistics->queued_bytes = MIB;
 	statistics->lent_bytes = 2 * MIB;
@@ -154,8 +159,8 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_summary_has_what_channels_and_holds_keep),
-		TEST(test_growth_is_over_the_window_and_change_since_the_start),
-		TEST(test_growth_goes_by_the_time_of_the_count),
+		TEST(test_change_is_since_the_start),
+		TEST(test_a_reader_is_shown_with_what_it_pins),
 		TEST(test_another_heap_is_not_compared_with_the_last),
 		TEST(test_every_width_keeps_the_name_and_the_sorted_figure),
 		TEST(test_text_is_cut_by_columns),

@@ -2,13 +2,15 @@
 
 import os
 import shutil
+import tempfile
+from pathlib import Path
 
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
-from rig import wait_for
+from rig import PATIENCE_SECONDS, SOURCE_DIR, run, wait_for
 
 FLAGS = [
     "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
@@ -24,21 +26,43 @@ def find_program(name):
     return path
 
 
+def enrol(home):
+    """Makes certificates, and gives them to the browser of that home as docs/network.md says."""
+    certs, store = home / "certs", home / ".pki/nssdb"
+    for words in ["ca"], ["server", "server", "127.0.0.1"], ["client", "operator"]:
+        run(SOURCE_DIR / "tools/slubd-certs", certs, *words)
+    run("openssl", "pkcs12", "-export", "-in", "operator.crt", "-inkey", "operator.key",
+        "-passout", "pass:", "-iter", "1", "-out", "operator.p12", cwd=certs)
+    store.mkdir(parents=True)
+    run("certutil", "-d", f"sql:{store}", "-N", "--empty-password")
+    run("certutil", "-d", f"sql:{store}", "-A", "-n", "ca", "-t", "C,,", "-i", certs / "ca.crt")
+    run("pk12util", "-d", f"sql:{store}", "-W", "", "-i", certs / "operator.p12")
+    return certs
+
+
 class Browser:
     def __enter__(self):
+        self.home = tempfile.TemporaryDirectory()
+        self.certs = enrol(Path(self.home.name))
         options = webdriver.ChromeOptions()
         options.binary_location = find_program("chromium")
         for flag in FLAGS + (["--no-sandbox"] if os.geteuid() == 0 else []):
             options.add_argument(flag)
         options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
         options.ignore_local_proxy_environment_variables()
-        self.driver = webdriver.Chrome(service=Service(find_program("chromedriver")),
-                                       options=options)
+        # Nobody is there to choose the certificate in a dialogue.
+        options.add_experimental_option("prefs", {
+            "profile.content_settings.exceptions.auto_select_certificate": {
+                "https://127.0.0.1:*,*": {"setting": {"filters": [{}]}}}})
+        service = Service(find_program("chromedriver"), env={**os.environ, "HOME": self.home.name})
+        self.driver = webdriver.Chrome(service=service, options=options)
+        self.driver.set_page_load_timeout(PATIENCE_SECONDS)
         self.script = self.driver.execute_script
         return self
 
     def __exit__(self, *_):
         self.driver.quit()
+        self.home.cleanup()
 
     def open(self, url):
         self.driver.get_log("browser")
@@ -78,6 +102,14 @@ class Browser:
         return " ".join(self.script(
             "const node = document.querySelector(arguments[0]);"
             "return node.checkVisibility() ? node.innerText : ''", selector).split())
+
+    def is_in_view(self, selector, vertically=True):
+        """Whether an element is shown, and lies wholly within the window."""
+        return self.script("""
+            const node = document.querySelector(arguments[0]), box = node.getBoundingClientRect();
+            return box.width > 0 && box.left >= 0 && box.right <= innerWidth &&
+                (!arguments[1] || (box.top >= 0 && box.bottom <= innerHeight));""",
+                           selector, vertically)
 
     def rows(self, section, *titles):
         head, *rows = self.script(

@@ -16,7 +16,7 @@ from pathlib import Path
 SOURCE_DIR = Path(os.environ["SOURCE_DIR"])
 PATIENCE_SECONDS = 60
 PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15
-SLUB_PERSIST = 4
+SLUB_PERSIST, SLUB_MERGE = 4, 1 << 17
 KIB, MIB = 1 << 10, 1 << 20
 
 libc = ctypes.CDLL(None)
@@ -94,6 +94,11 @@ class Daemon:
         self.process.wait()
 
 
+class Delivery(ctypes.Structure):
+    _fields_ = [("channel", ctypes.c_void_p), ("timeout_ms", ctypes.c_int),
+                ("result", ctypes.c_int)]
+
+
 class Library:
     """The calls that a Client can be asked to make, in its own process."""
 
@@ -109,29 +114,63 @@ class Library:
         ]:
             call.restype, call.argtypes = pointer, arguments
         self.slub.slub_send.argtypes = [pointer, pointer, size, ctypes.c_int]
-        self.caches = {}
+        self.slub.slub_broadcast.argtypes = [pointer, pointer, size, pointer, size]
+        self.slub.slub_free.argtypes = self.slub.slub_ref_of.argtypes = [pointer, pointer]
+        self.slub.slub_ref_of.restype = ctypes.c_uint64
+        self.slub.slub_hold.restype = pointer
+        self.slub.slub_hold.argtypes = [pointer, ctypes.c_uint64]
 
     def connect(self):
-        self.heap, self.caches = self.slub.slub_connect(self.socket, 0), {}
+        self.heap, self.caches, self.objects = self.slub.slub_connect(self.socket, 0), {}, {}
         assert self.heap
+
+    def create(self, cache, size, flags=0):
+        self.caches[cache] = self.slub.slub_cache_create(self.heap, cache.encode(), size, 0, flags,
+                                                         None)
+        self.objects[cache] = []
+        assert self.caches[cache]
 
     def allocate(self, cache, size, count, flags=0):
         """Returns how many objects it got."""
         if cache not in self.caches:
-            self.caches[cache] = self.slub.slub_cache_create(self.heap, cache.encode(), size, 0, 0,
-                                                             None)
-            assert self.caches[cache]
+            self.create(cache, size)
         for got in range(count):
-            if not self.slub.slub_cache_alloc(self.caches[cache], flags):
+            if not (address := self.slub.slub_cache_alloc(self.caches[cache], flags)):
                 return got
+            self.objects[cache].append(address)
         return count
 
-    def send(self, name, capacity, length, count):
+    def keep(self, cache, size, count):
+        """Allocates or frees until it has that many objects."""
+        self.allocate(cache, size, count - len(self.objects.get(cache, [])))
+        while len(self.objects[cache]) > count:
+            expect(self.slub.slub_free(self.heap, self.objects[cache].pop()), 0)
+
+    def offer(self, cache, size):
+        """Returns the ref of a new object."""
+        self.allocate(cache, size, 1)
+        return self.slub.slub_ref_of(self.heap, self.objects[cache][-1])
+
+    def hold(self, ref):
+        assert self.slub.slub_hold(self.heap, ref)
+
+    def open_channel(self, name, capacity):
         channel = self.slub.slub_channel_open(self.heap, os.fsencode(name), capacity)
         assert channel
+        return channel
+
+    def send(self, name, capacity, length, count):
+        channel = self.open_channel(name, capacity)
         for _ in range(count):
             message = self.slub.slub_alloc(self.heap, length, 0)
             expect(self.slub.slub_send(channel, message, length, 0), 0)
+
+    def broadcast(self, names, capacity, length, count):
+        deliveries = (Delivery * len(names))(
+            *(Delivery(self.open_channel(name, capacity)) for name in names))
+        for _ in range(count):
+            message = self.slub.slub_alloc(self.heap, length, 0)
+            expect(self.slub.slub_broadcast(self.heap, message, length, deliveries, len(names)), 0)
 
 
 def serve(pipe, socket, command):
@@ -165,6 +204,14 @@ class Client:
 
     def allocate(self, cache, size, count, flags=0):
         expect(self.call("allocate", cache, size, count, flags), count)
+
+    def keep(self, cache, size, count):
+        self.call("keep", cache, size, count)
+
+    def pin(self, maker, cache, size):
+        """Holds an object of `maker`, which then frees it."""
+        self.call("hold", maker.call("offer", cache, size))
+        maker.keep(cache, size, 0)
 
     def send(self, channel, capacity, length, count):
         self.call("send", channel, capacity, length, count)

@@ -41,10 +41,10 @@ test_the_walk_through_finds_the_leak_and_frees_it() {
 	step ./leak
 	leak=$!
 	trap 'kill "$leak" || true; stop_private_daemon' EXIT
-	wait_until session_exceeds active_objects 10
+	wait_until session_exceeds growth 0
 
 	step 'slubctl top'
-	expect_output '^Growth \+.*fastest: leak \(persistent\)'
+	expect_output '^Growth \+.*fastest: leak \(persistent\) .* in session$'
 	expect_output '^persistent +leak .* session$'
 	step 'slubctl clients'
 	expect_output ' running .* leak '

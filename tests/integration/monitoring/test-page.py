@@ -3,6 +3,7 @@
 
 import http.client
 import http.server
+import json
 import math
 import re
 import threading
@@ -10,7 +11,8 @@ import threading
 from selenium.webdriver import ActionChains, Keys
 
 from browser import Browser
-from rig import KIB, SLUB_PERSIST, Client, Daemon, expect, run_cases, wait_for
+from history import NAMES, replay
+from rig import KIB, MIB, SLUB_MERGE, SLUB_PERSIST, Client, Daemon, expect, run_cases, wait_for
 
 
 def populate(world, *options):
@@ -31,6 +33,96 @@ def visit(page, daemon):
 
 def names(page, section="caches", title="Name"):
     return [name for name, in page.rows(section, title)]
+
+
+class Proxy(http.server.ThreadingHTTPServer):
+    """Serves a daemon under a prefix. `answers` has a status, a type and a body for each path that
+    it answers itself, and `asked` has the paths so far."""
+    PREFIX = "/hosts/a/"
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        server: "Proxy"
+
+        def do_GET(self):
+            if not self.path.startswith(Proxy.PREFIX):
+                return self.send_error(404)
+            target = self.path.removeprefix(Proxy.PREFIX)
+            self.server.asked.append(path := target.partition("?")[0])
+            if answer := self.server.answers.get(path):
+                status, headers, body = answer[0], [("Content-Type", answer[1])], answer[2].encode()
+            else:
+                connection = http.client.HTTPConnection(self.server.daemon.address)
+                connection.request("GET", "/" + target)
+                response = connection.getresponse()
+                status, headers, body = response.status, response.getheaders(), response.read()
+            self.send_response_only(status)
+            for header in headers:
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(body)
+
+    def __init__(self, daemon):
+        super().__init__(("127.0.0.1", 0), self.Handler)
+        self.daemon, self.answers, self.asked = daemon, {}, []
+        self.url = f"http://127.0.0.1:{self.server_port}{self.PREFIX}"
+        daemon.world.enter_context(self)
+        threading.Thread(target=self.serve_forever, args=(0.02,)).start()
+        daemon.world.callback(self.shutdown)
+
+    def show(self, history, second):
+        statistics = replay(history)[second]["statistics"]
+        self.answers["statistics"] = 200, "application/json", json.dumps(statistics)
+
+
+def quantity(text):
+    """The value of a size or a time, as the page or top writes it."""
+    number, unit = re.findall(r"([\d.]+) ?(\w+)", text)[0]
+    return float(number) * {"B": 1, "K": KIB, "M": MIB, "s": 1, "m": 60, "h": 3600}[unit[0]]
+
+
+def expect_agreement(top, outlook, culprit):
+    if top == "Growth is being measured":
+        return expect((outlook, "Growing" in culprit), ("Measuring growth…", False))
+    if top == "Growth 0: nothing keeps growing":
+        return expect((outlook.split(",")[0], "Growing" in culprit), ("Steady", False))
+    told = re.fullmatch(r"Growth \+(?P<heap>\S+)/s(, full in (?P<full>[^;]+))?; fastest: "
+                        r"(channel )?(?P<name>\S+) (\((pid )?(?P<detail>.*)\) )?(pins )?"
+                        r"\+(?P<rate>\S+)/s( in (?P<cache>[^;]+))?(; 1 more)?", top)
+    shown = re.fullmatch(r"Growing by (?P<heap>.*?)/s(: full in about (?P<full>.*?)|, with .*?)\. "
+                         r"Growing fastest: (?P<name>\S+) ((PID )?(?P<detail>.*?)) \| .*? "
+                         r"\+(?P<rate>.*?)/s for \d+ \w+?(, in (?P<cache>\w+?))?(Also .*)?",
+                         f"{outlook} {culprit}")
+    assert told and shown, (top, outlook, culprit)
+    expect((shown["name"], shown["detail"], shown["cache"], "Also" in culprit),
+           (told["name"], told["detail"] or "channel", told["cache"], top.endswith("more")))
+    for figure in "heap", "full", "rate":
+        assert math.isclose(*(quantity(each[figure] or "0 s") for each in (told, shown)),
+                            rel_tol=0.05), (top, outlook, culprit)
+
+
+def test_it_agrees_with_top_at_every_second_of_the_histories(world, page):
+    page.open(Daemon(world).url)
+    page.refresh_every("paused")
+    assert NAMES
+    for name in NAMES:
+        moments = replay(name)
+        summaries = page.script("""
+            return Promise.all([import("./model.js"), import("./summary.js")]).then(modules => {
+                const [{ Model }, { showSummary }] = modules, model = new Model();
+                const text = id => {
+                    const node = document.getElementById(id).cloneNode(true);
+                    node.querySelectorAll("br").forEach(br => br.replaceWith(" | "));
+                    return node.textContent.replaceAll("\\u00a0", " ");
+                };
+                return JSON.parse(arguments[0]).map(statistics => {
+                    showSummary(model.update(statistics));
+                    return [text("outlook"), text("culprit"), text("warnings")];
+                });
+            });""", json.dumps([moment["statistics"] for moment in moments]))
+        for moment, (outlook, culprit, warnings) in zip(moments, summaries, strict=True):
+            expect_agreement(moment["top"][1], outlook, culprit)
+            expect("failing" in warnings,
+                   any(cache["failing"] for cache in moment["statistics"]["caches"]))
 
 
 def test_figures_are_what_was_allocated(world, page):
@@ -63,13 +155,50 @@ def test_channels_show_the_fullest_first(world, page):
     wait_for(lambda: page.rows("channels", "Name", "Queued", "Lengths", "Memory", "Open in"), [
         ("stuck", "2 of 2", "128 B", "128 B", "nobody"),
         ("<img src=x>\\xff", "3 of 100", "2.93 KiB", "3 KiB", f"camera PID {camera.pid}")])
-    wait_for(lambda: re.search(r": channels and holds 3.13 KiB, .* channel is <img src=x>\\xff$",
-                               page.text("#culprit")))
+    assert page.text("#culprit").startswith("Holding most: <img src=x>\\xff channel 3 KiB")
     page.find("#channels input").send_keys("camera")
     expect(page.rows("channels", "Sent"), [("3",)])
     page.control("#caches a", "kmalloc-1k").click()
     wait_for(lambda: "queued in a channel 3" in page.text("#map-legend"))
     expect(page.errors(), [])
+
+
+def test_broadcasts_and_holds_are_explained(world, page):
+    daemon = Daemon(world)
+    camera, reader = Client(daemon, "camera"), Client(daemon, "<i>viewer</i>")
+    camera.call("broadcast", ["a", "b", "c"], 2, 3 * MIB, 2)
+    visit(page, daemon)
+    wait_for(lambda: page.text("#kept"),
+             "6 MiB is queued or held, and has no owner. Channel a has 6 MiB, the most of 3 "
+             "channels. A broadcast object is in several channels, but in the heap only once.")
+    assert "Queued or held 6 MiB" in page.text("#totals")
+
+    for _ in range(128):
+        reader.pin(camera, "version", 64 * KIB)
+    who = f"<i>viewer</i> PID {reader.pid}"
+    wait_for(lambda: page.text("#culprit"),
+             f"Holding most: {who} pins 8 MiB, 12% of the heap, chiefly in version")
+    assert f"14 MiB is queued or held, and has no owner. {who} pins 8 MiB." in page.text("#kept")
+    expect(page.rows("owners", "Command", "Memory", "Caches")[0],
+           ("<i>viewer</i>", "0 Bpins 8 MiB", "version 8 MiB"))
+    assert "broadcast, or freed and held 128" in page.text("#map-legend")
+    expect(page.script("return document.querySelectorAll('i').length"), 0)
+    expect(page.errors(), [])
+
+
+def test_a_merged_cache_is_found_by_its_names(world, page):
+    daemon, big, _ = populate(world)
+    for name in "inode", "dentry":
+        big.call("create", name, 200, SLUB_MERGE)
+        big.allocate(name, 200, 10)
+    daemon.count_afresh()
+    page.open(daemon.url + "#cache=dentry")
+    wait_for(lambda: page.text("#map-note").startswith("A tile is a slab"))
+    assert f"big (PID {big.pid}) 20" in page.text("#map-legend")
+    assert "serve the merged caches dentry, inode." in page.text("#merging")
+    page.find("#caches input[type=search]").send_keys("inode")
+    (found,) = names(page)
+    assert found.endswith(" (inode, dentry)") and page.text("#caches .chosen").startswith(found)
 
 
 def test_tables_sort_and_filter(world, page):
@@ -84,7 +213,10 @@ def test_tables_sort_and_filter(world, page):
 
     page.control("#owners td button", "small").click()
     expect(page.rows("caches", "Name", "Objects"), [("shared", "100")])
+    expect(page.text("#caches thead").count("whole cache"), 3)
+    assert "Slabs whole cache" in page.text("#caches thead")
     page.find("#held-by").click()
+    assert "whole" not in page.text("#caches thead")
     page.find("#caches input[type=search]").send_keys("AGE")
     expect(names(page), ["pages"])
     page.find("#owners input").send_keys("nobody has this")
@@ -97,6 +229,7 @@ def test_a_click_shows_the_map_in_the_owners_colours(world, page):
     page.control("#caches a", "shared").click()
     wait_for(lambda: f"small (PID {small.pid}) 100" in page.text("#map-legend"))
     assert f"big (PID {big.pid}) 300" in page.text("#map-legend")
+    wait_for(lambda: page.text("#map-note").startswith("A tile"))
     of_big, of_small = (page.pixels("#map", f"#owners tr:nth-child({row}) .swatch")
                         for row in (1, 2))
     assert of_small > 0
@@ -109,32 +242,69 @@ def test_a_click_shows_the_map_in_the_owners_colours(world, page):
     expect(page.errors(), [])
 
 
-def test_the_map_of_a_large_cache_has_pages(world, page):
+def test_a_large_cache_has_pages_and_one_legend(world, page):
     daemon = Daemon(world)
-    client = Client(daemon, "many")
-    client.allocate("tiny", 64, 40000)
+    few, many = Client(daemon, "few"), Client(daemon, "many")
+    few.allocate("tiny", 64, 33280)
+    many.allocate("tiny", 64, 300000)
     visit(page, daemon)
-    for shown, button in [("32,768", "next"), ("7,232", "previous"), ("32,768", "next")]:
-        wait_for(lambda: f"(PID {client.pid}) {shown}" in page.text("#map-legend"))
+    for shown, button in [("1–64", "next"), ("65–128", "previous"), ("1–64", "next")]:
+        wait_for(lambda: page.text("#map-range").startswith(f"{shown} of "))
+        assert re.match(rf"Objects in the whole cache: many \(PID {many.pid}\) 300,000 \([89]\d%\) "
+                        rf"few \(PID {few.pid}\) 33,280 \(9%\)", page.text("#map-legend"))
         page.find(f"#map-{button}").click()
+    assert page.driver.current_url.endswith("#cache=tiny")
 
 
-def test_the_culprit_is_who_grows_and_not_who_is_largest(world, page):
+def test_the_map_follows_the_suspect_until_the_user_chooses(world, page):
+    proxy = Proxy(Daemon(world))
+    proxy.show("two_leakers_among_noise", 2)
+    page.open(proxy.url)
+    expect(page.text("#cache-name"), "frame")
+    proxy.show("two_leakers_among_noise", 30)
+    wait_for(lambda: page.text("#cache-name"), "handle")
+
+    page.resize(375, 600)
+    for _ in range(2):
+        page.script("scrollTo(0, 0)")
+        page.control("#culprit a", "entry").click()
+        wait_for(lambda: page.is_in_view("#cache-title"))
+    proxy.show("ninth_cache", 30)
+    wait_for(lambda: "in token" in page.text("#culprit"))
+    expect(page.text("#cache-name"), "entry")
+
+
+def test_a_pause_stops_the_map_too(world, page):
     daemon, _, small = populate(world)
-    visit(page, daemon)
-    wait_for(lambda: page.text("#outlook").startswith("Steady"))
-    page.script("arguments[0].focus()", page.control("#owners td button", "small"))
-    small.allocate("leaked", 1024, 20)
-    wait_for(lambda: re.match(rf"Growing fastest: small PID {small.pid} 45 KiB, 0% of the "
-                              r"heap; \+.*/s, chiefly in leaked$", page.text("#culprit")))
-    assert re.match(r"Growing by .*/s: full in about", page.text("#outlook"))
+    proxy = Proxy(daemon)
+    daemon.count_afresh()
+    page.open(proxy.url)
+    wait_for(lambda: page.text("#map-note").startswith("A tile"))
+    page.refresh_every("paused")
+    page.control("#caches a", "shared").click()
+    wait_for(lambda: page.text("#map-note"), "The map will load once the page is no longer paused.")
+    assert f"small (PID {small.pid}) 100" in page.text("#map-legend")
+    assert "slab/shared/map" not in proxy.asked
+    page.refresh_every("0.5 s")
+    wait_for(lambda: page.text("#map-note").startswith("A tile"))
 
-    small.allocate("leaked", 1024, 8000)
-    wait_for(lambda: names(page, "owners", "Command"), ["small", "big", "gone"])
-    expect(page.text(":focus"), "small")
-    assert page.pixels("#chart", "#owners tr:first-child .swatch") > 0
+
+def test_the_chart_tells_workers_apart_and_keeps_the_dead(world, page):
+    daemon = Daemon(world)
+    first, second = Client(daemon, "worker"), Client(daemon, "worker")
+    first.allocate("buf", 4 * KIB, 512)
+    second.allocate("buf", 4 * KIB, 256)
+    visit(page, daemon)
+    other = f"worker (PID {second.pid}) 1 MiB"
+    wait_for(lambda: f"worker (PID {first.pid}) 2 MiB {other}" in page.text("#chart-legend"))
+    page.script("document.querySelectorAll('#owners .named button')[1].focus()")
+    first.kill()
+    wait_for(lambda: f"worker (PID {first.pid}, ended) 0 B {other}" in page.text("#chart-legend"))
+    expect(page.script("return document.activeElement.value.split(' ')[2]"), str(second.pid))
+    assert page.pixels("#chart", "#chart-legend .swatch") > 0
     page.find("#chart").send_keys(Keys.ARROW_LEFT * 20)
-    assert re.search(r"\d\d:\d\d:\d\d .*small (25|45) KiB", page.text("#chart-legend"))
+    assert re.match(rf"\w+ \d\d:\d\d:\d\d worker \(PID {first.pid}, ended\) 2 MiB",
+                    page.text("#chart-legend"))
 
 
 def test_a_quota_that_is_reached_is_a_warning(world, page):
@@ -197,29 +367,64 @@ def test_it_fits_a_narrow_window_and_follows_the_dark_scheme(world, page):
     assert max(map(int, re.findall(r"\d+", background))) < 64
 
 
+def test_a_narrow_window_shows_long_commands_and_their_growth(world, page):
+    proxy = Proxy(Daemon(world))
+    proxy.show("restarted_worker", 30)
+    status, kind, body = proxy.answers["statistics"]
+    proxy.answers["statistics"] = status, kind, body.replace('"leak"', json.dumps("W" * 63))
+    page.open(proxy.url)
+    for width in 375, 700:
+        page.resize(width, 700)
+        expect(page.script("return [document.documentElement, ...document.querySelectorAll("
+                           "'.scroller')].filter(node => node.scrollWidth > node.clientWidth)"), [])
+        for section in "owners", "caches":
+            assert page.is_in_view(f"#{section} .rate.warn", vertically=False)
+        name, cell = page.script("""
+            const row = document.querySelector("#owners .rate.warn").closest("tr");
+            return [row.querySelector("button"), row.cells[0]].map(
+                node => node.getBoundingClientRect().toJSON());""")
+        assert name["width"] > 60 and name["right"] <= cell["right"], (name, cell)
+
+    proxy.answers["statistics"] = 503, "text/plain", ""
+    wait_for(lambda: page.text("#away"))
+    for width in 375, 700:
+        page.resize(width, 700)
+        assert page.script("""
+            scrollTo(0, 300);
+            const box = selector => document.querySelector(selector).getBoundingClientRect();
+            return box("header").bottom <= box("#away").top &&
+                box("#away").bottom <= box("main").top;""")
+
+
+def test_the_error_page_of_a_proxy_is_not_shown(world, page):
+    proxy = Proxy(Daemon(world))
+    page.open(proxy.url)
+    markup = "<html>\n<head><title>nginx</title></head></html>"
+    for answer, reason in [((502, "text/html", markup), "status 502: Bad Gateway"),
+                           ((200, "text/html", markup), "something else answers in its place"),
+                           ((504, "text/plain", markup), "status 504: Gateway Timeout"),
+                           ((200, "application/json", "{}"), "something else answers in its place"),
+                           ((503, "text/plain", "slubd is busy\n"), "status 503: slubd is busy")]:
+        proxy.answers["statistics"] = answer
+        wait_for(lambda: page.text("#away").startswith(f"The daemon is away ({reason})."))
+
+
+def test_it_works_over_mutual_tls(world, page):
+    daemon, big, _ = populate(world, "--tls-cert", page.certs / "server.crt", "--tls-key",
+                              page.certs / "server.key", "--tls-ca", page.certs / "ca.crt")
+    assert daemon.url.startswith("https://")
+    visit(page, daemon)
+    wait_for(lambda: page.text("#map-note").startswith("A tile"))
+    assert f"Holding most: big PID {big.pid}" in page.text("#culprit")
+    expect(page.errors(), [])
+
+
 def test_it_works_under_the_prefix_of_a_proxy(world, page):
-    daemon, big, _ = populate(world)
-
-    class Proxy(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            if not self.path.startswith("/hosts/a/"):
-                return self.send_error(404)
-            connection = http.client.HTTPConnection(daemon.address)
-            connection.request("GET", self.path.removeprefix("/hosts/a"))
-            response = connection.getresponse()
-            self.send_response_only(response.status)
-            for header in response.getheaders():
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(response.read())
-
-    proxy = world.enter_context(http.server.ThreadingHTTPServer(("127.0.0.1", 0), Proxy))
-    threading.Thread(target=proxy.serve_forever, args=(0.02,)).start()
-    world.callback(proxy.shutdown)
-    url = f"http://127.0.0.1:{proxy.server_port}/hosts/a/"
+    daemon, _, _ = populate(world)
+    url = Proxy(daemon).url
     daemon.count_afresh()
     page.open(url)
-    wait_for(lambda: f"big (PID {big.pid}) 1,024" in page.text("#map-legend"))
+    wait_for(lambda: page.text("#map-note").startswith("A tile"))
     links = page.script("return [...document.links].map(link => link.href)")
     expect([link for link in links if not link.startswith(url)], [])
     expect(page.errors(), [])
@@ -246,28 +451,25 @@ def test_thousands_of_caches_and_clients_make_a_small_document(world, page):
 
 def test_weeks_of_history_take_no_more_room(world, page):
     page.open(Daemon(world).url)
-    rows, rate = page.script("""
-        return import("./history.js").then(({ Growth, History, SPANS }) => {
-            const history = new History(), growth = new Growth(), end = 14 * 86400000;
-            let rateOf;
+    rows = page.script("""
+        return import("./history.js").then(({ History, SPANS }) => {
+            const history = new History(), end = 14 * 86400000;
             for (let time = 0; time <= end; time += 10000) {
                 if (time === end - 120000) {
                     history.interrupt();
                     time += 60000;
                 }
                 history.add({ time });
-                rateOf = growth.measure(time, new Map([["leak", Math.max(0, time - end + 60000)]]));
             }
-            return [SPANS.map(({ length }, at) => {
+            return SPANS.map(({ length }, at) => {
                 const row = history.samples(at);
                 return [row.length, (row.at(-1).time - row[0].time) / length,
                         row.filter(sample => sample.afterGap).length];
-            }), rateOf("leak")];
+            });
         });""")
     for samples, coverage, _ in rows:
         assert samples <= 302 and math.isclose(coverage, 1, rel_tol=0.01), rows
     expect([gaps for _, _, gaps in rows], [1, 1, 0, 0])
-    expect(rate, 1000)
 
 
 with Browser() as browser:

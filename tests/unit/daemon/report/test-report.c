@@ -171,7 +171,8 @@ static void test_report_slabinfo_as_json(void)
 		"{'node':0,'slabs':5,'objects':1460,'active_objects':1000,'cpu_objects':30},"
 		"{'node':2,'slabs':2,'objects':584,'active_objects':200,'cpu_objects':3}],"
 		"'packed':false,'aliases':21,'colours':22,'reserve':23,'quarantined_objects':24,"
-		"'unlocked_slabs':25,'debug':301989888},"
+		"'unlocked_slabs':25,'debug':301989888,'growth':0,'failing':false,"
+		"'queued_objects':0,'lent_objects':0,'alias_names':[]},"
 		"{'name':'kmalloc-large','large':true,'object_size':1572864,"
 		"'stride':1572864,");
 
@@ -314,12 +315,13 @@ static void test_report_clients_puts_the_largest_first(void)
 	const char *text = render("clients", REPORT_JSON);
 
 	assert_contains(
-		text, quoted("{'age_ms':25,'clients':[{'owner':7,'pid':4242,'uid':3999999999,"
-			     "'account':'3999999999','command':'worker','path':'rseq','program':2,"
-			     "'quota':4294967296,'over_quota':true,'objects':12,'bytes':5368709120,"
-			     "'caches':[{'cache':'inode','objects':12,'bytes':5368709120}],"
-			     "'holds':17,'held_bytes':0,'held':[],'pinned_objects':0,"
-			     "'pinned_bytes':0,'pinned':[]},"));
+		text,
+		quoted("{'age_ms':25,'clients':[{'owner':7,'pid':4242,'uid':3999999999,"
+		       "'account':'3999999999','command':'worker','path':'rseq','program':2,"
+		       "'quota':4294967296,'over_quota':true,'objects':12,'bytes':5368709120,"
+		       "'caches':[{'cache':'inode','objects':12,'bytes':5368709120,'growth':0}],"
+		       "'holds':17,'held_bytes':0,'held':[],'pinned_objects':0,"
+		       "'pinned_bytes':0,'pinned':[],'growth':0,'pinned_growth':0},"));
 	assert_contains(text, quoted("'command':'a \\'b\\'\\\\x0a\\\\x1b\\\\xff','path':'direct'"));
 	assert_contains(
 		text,
