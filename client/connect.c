@@ -26,7 +26,7 @@ static struct slub_heap *heap_new(void)
 	int error = heap == MAP_FAILED ? -errno : 0;
 
 	/* The advice splits the mapping, which fails with EAGAIN at vm.max_map_count. */
-	if (!error && madvise(&heap->process, sizeof(heap->process), MADV_WIPEONFORK) < 0) {
+	if (!error && madvise(heap->wiped_pages, sizeof(heap->wiped_pages), MADV_WIPEONFORK) < 0) {
 		error = errno == EAGAIN || errno == ENOMEM ? -ENOMEM : -ENOSYS;
 		munmap(heap, sizeof(*heap));
 	}

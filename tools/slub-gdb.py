@@ -20,9 +20,9 @@ CONSTANTS = SimpleNamespace(
     LARGEST_KERNEL_PAGE=64 << 10, SHM_REGION_CACHES=0, SHM_REGION_CLIENTS=2, SHM_REGION_SLABS=4,
     SHM_REGION_PAGES=5, SHM_REGION_LINES=6, SHM_REGION_WORDS=7, SHM_REGION_SIDES=8)
 
-# For each struct, its fields' offsets and formats.
+# For each struct, its fields' offsets and formats. A handle's count from the end of `wiped_pages`.
 STRUCTS = {
-    'slub_heap': {'view.base': (65544, 'Q'), 'view.header': (65600, 'Q')},
+    'slub_heap': {'view.base': (8, 'Q'), 'view.header': (64, 'Q')},
     'shm_header': {
         'format.magic': (0, 'Q'), 'format.version': (8, 'I'), 'format.arena_count': (20, 'I'),
         'format.arena_shift': (24, 'I'), 'format.heap_id': (32, 'Q'),
@@ -137,7 +137,7 @@ class Heap:
 
     def cache_name(self, slab: SimpleNamespace) -> str:
         """Only the daemon has the names. In the handle, its socket's address follows the id."""
-        handle = read(self.handle.start, min(len(self.handle), 2 * C.LARGEST_KERNEL_PAGE))
+        handle = read(self.handle.start, min(len(self.handle), C.LARGEST_KERNEL_PAGE))
         mark = struct.pack('QH', self.header.heap_id, 1)
         socket = handle.partition(mark)[2].partition(b'\0')[0]
         try:
@@ -211,20 +211,19 @@ class Heap:
 
 
 def heaps() -> Iterator[Heap]:
-    """A handle begins with a page that a fork wipes, which makes that a mapping of its own."""
+    """A handle begins with pages that a fork wipes, so the rest of it begins a mapping."""
     listing = gdb.execute('info proc mappings', to_string=True)
-    mappings = {int(start, 16): int(end, 16) for start, end
-                in re.findall(r'^\s*(0x[0-9a-f]+)\s+(0x[0-9a-f]+)', listing, re.MULTILINE)}
-    for start, end in mappings.items():
-        if end - start > C.LARGEST_KERNEL_PAGE or end not in mappings:
-            continue
+    rows = re.findall(r'^\s*(0x[0-9a-f]+)\s+(0x[0-9a-f]+)(.*)', listing, re.MULTILINE)
+    mappings = {int(start, 16): int(end, 16) for start, end, _ in rows}
+    # Reading a file's mapping could back a hole in a heap.
+    for start in (int(start, 16) for start, _, rest in rows if '/' not in rest):
         try:
             view = read_struct('slub_heap', start)
             if view.header not in mappings or read_number(view.header, 'Q') != C.SHM_MAGIC:
                 continue
         except gdb.MemoryError:
             continue
-        heap = Heap(range(start, mappings[end]), view)
+        heap = Heap(range(start, mappings[start]), view)
         if heap.header.version != C.SHM_VERSION:
             raise gdb.GdbError(f'The heap has layout {heap.header.version}, and this script reads '
                                f'layout {C.SHM_VERSION}; use the one that came with its slubd.')

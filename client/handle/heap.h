@@ -113,9 +113,9 @@ struct slub_heap {
 	bool shares_pids; /* with the daemon, when this process or its parent last attached */
 	int timeout_ms;
 	uint64_t id;
+	struct sockaddr_un address; /* slub-gdb.py finds it by the id before it */
 	dev_t device; /* these two are the control file's, since a copy of a heap has the same id */
 	ino_t inode;
-	struct sockaddr_un address;
 	/* The name that was chosen, or NULL. It alternates between the two buffers, so that a fork
 	 * in another thread finds a whole one. */
 	const char *name;

@@ -84,8 +84,9 @@ void account_exhaust(slub_heap *heap)
 	if (exact_at) {
 		uint64_t used = quota_bytes_used(heap);
 
-		expect(used + filler_bytes(heap) > quota, "a client was refused at %ju bytes of %ju",
-		       (uintmax_t)used, (uintmax_t)quota);
+		expect(used + filler_bytes(heap) > quota,
+		       "a client was refused at %ju bytes of %ju", (uintmax_t)used,
+		       (uintmax_t)quota);
 		expect(used <= most || !was_exact, "a client got %ju bytes with a quota of %ju",
 		       (uintmax_t)used, (uintmax_t)quota);
 		balance_verify(heap);

@@ -33,8 +33,9 @@ test_tables_match_the_headers() {
 		           f'sizeof(struct shm_region) == {struct_size("shm_region")}',
 		           'offsetof(struct slub_heap, address) == offsetof(struct slub_heap, id) + 8']
 		for name, fields in STRUCTS.items():
+		    origin = 'sizeof(((struct slub_heap *)0)->wiped_pages)' if name == 'slub_heap' else 0
 		    for field, (offset, form) in fields.items():
-		        checks += [f'offsetof(struct {name}, {field}) == {offset}',
+		        checks += [f'offsetof(struct {name}, {field}) == {origin} + {offset}',
 		                   f'sizeof(((struct {name} *)0)->{field}) == {struct.calcsize(form)}']
 		for check in checks:
 		    print(f'static_assert({check}, "update tools/slub-gdb.py");')
