@@ -11,7 +11,7 @@ static bool watchers_mark(const struct shm_view *view, uint32_t channel, uint32_
 	for (uint32_t slot = bit; slot < clients; slot += SHM_WATCHER_BITS) {
 		uint32_t forward = load_ordered(&view->ready_sets[slot].forward);
 
-		/* The limit is read again, since the ready set may be a newer client's. */
+		/* `forward` may name a client that came after `clients` was read. */
 		if (!forward || forward > load_acquire(&view->limits->clients) ||
 		    !bitmap_test_atomic(view->clients[slot].open_channels, channel))
 			continue;
@@ -50,6 +50,7 @@ void wake_receiver(const struct shm_view *view, struct shm_channel *channel)
 		watchers_wake(view, channel, false);
 }
 
+/* Arming first makes the count change, which stops a thread that is about to sleep on it. */
 static void sleepers_wake(uint32_t *event_count)
 {
 	event_count_arm(event_count);

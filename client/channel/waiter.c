@@ -50,6 +50,8 @@ void channel_relay(const struct slub_channel *channel, const uint32_t *event_cou
 	}
 }
 
+/* Arming returns without a sleep, so that the caller tries once more before the next call sleeps.
+ * A broadcast may turn to another channel, and then first relays on the one that it leaves. */
 int waiter_pause(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		 int64_t nap)
 {

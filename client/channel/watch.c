@@ -12,9 +12,9 @@
 
 struct channel_watch {
 	struct slub_channel *channel;
-	struct channel_watch *next; /* of the same channel's slot */
+	struct channel_watch *next; /* among the watches with the same channel index */
 	bool readable;
-	uint32_t owner; /* a forked child inherits this, but not the thread */
+	uint32_t owner; /* tells a forked child that the watch is its parent's */
 	int fd;
 	pthread_mutex_t mutex; /* makes `readable` and the descriptor change together */
 };
@@ -59,6 +59,7 @@ static struct channel_watch *own_watch(const struct slub_channel *channel)
 	return watch && watch->owner == channel->heap->process.owner ? watch : NULL;
 }
 
+/* News is a message, or the channel's end. */
 static bool channel_has_news(const struct slub_channel *channel)
 {
 	struct ring_message message;
@@ -75,8 +76,10 @@ static bool channel_poll(const struct slub_channel *channel)
 	return channel_has_news(channel);
 }
 
-/* Does nothing unless the descriptor is as `was_readable` says. The flag is set before the channel
- * is read, so a receiver that empties the channel after that read sees it, and updates again. */
+/* Makes the descriptor readable if the channel has news, and unreadable if not. The watcher updates
+ * only an unreadable descriptor and a receiver only a readable one, as `was_readable` says.
+ * `readable` is set before the channel is read, so a receiver that empties the channel after that
+ * read sees the flag, and updates again. */
 static void watch_update(struct channel_watch *watch, bool was_readable)
 {
 	eventfd_t count;
@@ -108,6 +111,7 @@ void channel_watch_rearm(struct slub_channel *channel)
 	pthread_setcancelstate(cancel_state, NULL);
 }
 
+/* Updates the watches of a channel that was marked, and relays the wake-up. */
 static void slot_serve(const struct watched_heap *heap, uint32_t index)
 {
 	const struct shm_view *view = &heap->host->view;
@@ -116,13 +120,19 @@ static void slot_serve(const struct watched_heap *heap, uint32_t index)
 
 	for (struct channel_watch *watch = first; watch; watch = watch->next)
 		watch_update(watch, false);
-	if (first) {
+	if (first && channel_exists(first->channel)) {
 		channel_relay(first->channel, &first->channel->ring.shared->arrivals);
 		return;
 	}
-	/* Without a handle the ring may be gone, so the next waiter must look for itself. */
+	/* Without a handle the ring may be gone, so this goes by the indices. A sender moves `tail`
+	 * before it reads the count. Relaying for an empty channel could go on for ever: a watcher
+	 * that shares this client's bit subscribes again, and both are marked again. */
 	event_count_arm(&shared->arrivals);
-	wake_receiver(view, shared);
+
+	uint64_t tail = load_ordered(&shared->tail);
+
+	if ((int64_t)(tail - load_ordered(&shared->head)) > 0)
+		wake_receiver(view, shared);
 }
 
 /* Serves the channels that are marked in the ready set, and returns whether there were any. */
@@ -146,21 +156,21 @@ static bool ready_set_serve(const struct watched_heap *heap)
 		for (struct channel_watch *watch = (heap)->watches[index_]; watch; \
 		     watch = watch->next)
 
-/* Finds the messages whose wake-up was lost. */
+/* Finds the messages whose wake-up was lost, and renews the subscriptions that a crash undid. */
 static void watches_scan(const struct watched_heap *heap)
 {
 	WATCHES_FOREACH(watch, heap)
-		if (!load_relaxed(&watch->readable) && channel_has_news(watch->channel))
+		if (!load_relaxed(&watch->readable) && channel_poll(watch->channel))
 			watch_update(watch, false);
 }
 
 /* What only the watcher's thread uses. */
 struct round {
 	struct futex_expectation ready_sets[FUTEX_MAX_WAITS];
-	uint32_t count;	 /* of heaps, which may be more */
+	uint32_t count;	 /* of heaps, which may exceed the room in `ready_sets` */
 	uint32_t latest; /* the ready set that last had a mark */
 	int64_t scan_at;
-	bool must_poll;
+	bool must_poll; /* the kernel has refused futex_waitv */
 };
 
 static void round_serve(struct round *round, const struct watched_heap *heaps)
@@ -326,9 +336,8 @@ static int watcher_add(struct watcher *watcher, struct channel_watch *watch)
 	return 0;
 }
 
-/* A wake-up may have reached the ready set since the thread last looked, so the last watch relays
- * it.
- */
+/* A wake-up may have reached the ready set since the thread last looked. The thread will not look
+ * again once the heap's last watch has gone, so the wake-up is relayed here. */
 static void watcher_remove(struct watcher *watcher, struct channel_watch *watch)
 {
 	struct watched_heap **link = watcher_find(watcher, watch->channel->heap);
@@ -346,8 +355,9 @@ static void watcher_remove(struct watcher *watcher, struct channel_watch *watch)
 	free(heap);
 }
 
-/* Moves to the ready set of a handle that has a watch. A sender that still marks the old ready set
- * has queued its message by now, and its wake-up finds nobody asleep there. */
+/* The host is disconnecting, so another handle that has a watch takes over. A sender may still mark
+ * the old ready set. Its message is queued by then, so the updates here find it, and since nobody
+ * sleeps on the old set, the sender goes on to wake the next watcher. */
 static void host_replace(struct watched_heap *heap)
 {
 	ready_set_serve(heap);
@@ -367,7 +377,8 @@ void channel_watch_stop(struct slub_channel *channel)
 		watcher_remove(the_watcher, channel->watch);
 		watcher_resume(the_watcher);
 	}
-	free(channel->watch);
+	/* The pointer goes first, or a child that is forked now would free the watch again. */
+	free(exchange(&channel->watch, NULL));
 }
 
 void channel_watches_stop(struct slub_heap *heap)

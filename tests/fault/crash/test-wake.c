@@ -1,6 +1,7 @@
 /* A waker, or a waiter that has just been woken, is killed or stopped after each of its changes to
  * a channel's record or to a ready set. The work must still reach another waiter, or a descriptor.
  */
+#include "base/bitmap.h"
 #include "client/handle/heap.h"
 #include "tests/fault/crash/tracee.h"
 #include "tests/integration/channels/scene.h"
@@ -219,6 +220,21 @@ static void test_woken_sender_fails_before_another(void)
 		.victim = send_traced, .survivor = send_one, .is_woken = true, .is_full = true });
 }
 
+/* This is what a waker leaves who dies before it marks anyone, if a poll then takes its message. */
+static void test_watcher_subscribes_again_while_the_channel_is_empty(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *channel = channel_new(scene.heap, "jobs", CAPACITY);
+	struct shm_channel *shared = channel->ring.shared;
+	uint32_t bit = scene.heap->process.owner % SHM_MAX_CLIENTS % SHM_WATCHER_BITS;
+
+	must(slub_channel_fd(channel));
+	assert_true(event_count_disarm(&shared->arrivals));
+	bitmap_clear_atomic(shared->watchers, bit);
+	wait_until(event_count_is_armed(&shared->arrivals) &&
+		   bitmap_test_atomic(shared->watchers, bit));
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -228,6 +244,7 @@ int main(int argc, char **argv)
 		TEST(test_woken_receiver_fails_before_another),
 		TEST(test_woken_receiver_fails_before_a_watcher),
 		TEST(test_woken_sender_fails_before_another),
+		TEST(test_watcher_subscribes_again_while_the_channel_is_empty),
 	};
 
 	support_init(&argc, argv);

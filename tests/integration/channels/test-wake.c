@@ -1,6 +1,8 @@
 /* Who is woken on a channel, and how often. This program replaces syscall(), through which libslub
  * reaches futexes, to count the calls and to take the timeouts out of long sleeps. A wake-up that
  * is lost therefore hangs a test, where it would otherwise only come late. */
+#include "base/bitmap.h"
+#include "client/handle/heap.h"
 #include "tests/integration/channels/scene.h"
 #include "tests/support/wire.h"
 
@@ -298,6 +300,69 @@ static void test_watcher_takes_no_wake_up_from_a_receiver(void)
 	}
 }
 
+/* Has this process serve a mark for `jobs`, which it does not watch. A sender makes such a mark if
+ * the client shares its bit with one that does. Closing the last watch serves all marks. */
+static void stray_mark_serve(slub_channel *watched)
+{
+	uint32_t slot = scene.heap->process.owner % SHM_MAX_CLIENTS;
+
+	must(slub_channel_fd(watched));
+	bitmap_set_atomic(scene.heap->view.ready_sets[slot].channels, jobs->handle.index);
+	slub_channel_close(watched);
+}
+
+static void test_stray_mark_is_relayed_only_if_a_message_waits(void)
+{
+	start(1);
+	crowd_start(receive_one, 1);
+
+	uint32_t *arrivals = &jobs->ring.shared->arrivals;
+	uint32_t armed = load_ordered(arrivals);
+
+	stray_mark_serve(got(slub_channel_open(scene.heap, "other", 1)));
+	assert_int_equal(load_ordered(arrivals), armed);
+	assert_true(event_count_disarm(arrivals));
+	jobs_send(1);
+	stray_mark_serve(got(slub_channel_open(scene.heap, "other", 1)));
+	done_await(1);
+}
+
+static void *channel_close(void *channel)
+{
+	slub_channel_close(channel);
+	return NULL;
+}
+
+static void disconnect(void *unused)
+{
+	(void)unused;
+	slub_disconnect(scene.heap);
+}
+
+/* The mutex stops the closing thread after it has freed the watch, with the handle still listed. */
+static void test_child_forked_during_a_close_can_disconnect(void)
+{
+	start(1);
+
+	pthread_mutex_t *mutex = &scene.heap->process.handles_mutex;
+	slub_channel *channel = got(slub_channel_open(scene.heap, "jobs", 0));
+	pthread_t closer;
+
+	must(slub_channel_fd(channel));
+	pthread_mutex_lock(mutex);
+	assert_int_equal(pthread_create(&closer, NULL, channel_close, channel), 0);
+	wait_until(load_ordered(&mutex->__data.__lock) > 1);
+
+	/* Only AddressSanitizer would be sure to notice a second free in the child. */
+	bool dangles = load_ordered(&channel->watch);
+	pid_t child = child_start(disconnect, NULL);
+
+	pthread_mutex_unlock(mutex);
+	pthread_join(closer, NULL);
+	child_join(child);
+	assert_false(dangles);
+}
+
 static void everyone_hears_of(int (*end)(slub_channel *channel))
 {
 	start(1);
@@ -434,6 +499,8 @@ int main(int argc, char **argv)
 		TEST(test_dead_waiters_cost_few_system_calls),
 		TEST(test_message_reaches_every_watcher_that_runs),
 		TEST(test_watcher_takes_no_wake_up_from_a_receiver),
+		TEST(test_stray_mark_is_relayed_only_if_a_message_waits),
+		TEST(test_child_forked_during_a_close_can_disconnect),
 		TEST(test_shutdown_wakes_everyone),
 		TEST(test_destroy_wakes_everyone),
 		TEST(test_watcher_sleeps_through_other_channels_messages),
