@@ -1,5 +1,9 @@
 /* The threads of a process take turns on a handle's connection, in the order of their arrival. Each
- * sleeps on a futex of its own, so a turn wakes one thread however many wait. */
+ * sleeps on a futex of its own, so a turn wakes one thread however many wait. A thread cannot be
+ * cancelled until it has left: its place is on its stack, and only it can end its turn.
+ *
+ * The daemon's recent refusals to grow a cache are kept here too, so that the threads which queued
+ * behind a refused request need not each send it again. */
 #include "client/connection/rpc.h"
 
 #include <string.h>
@@ -15,7 +19,7 @@ static void place_remove(struct queue *queue, struct queue_place *place)
 	store_relaxed(&queue->length, queue->length - 1);
 }
 
-void queue_leave(struct queue *queue)
+static void turn_pass(struct queue *queue)
 {
 	pthread_mutex_lock(&queue->mutex);
 
@@ -60,7 +64,7 @@ static void queue_give_up(struct queue *queue, struct queue_place *place)
 		place_remove(queue, place);
 	pthread_mutex_unlock(&queue->mutex);
 	if (has_turn)
-		queue_leave(queue);
+		turn_pass(queue);
 }
 
 static int queue_refuse(const struct timeout *timeout, int error)
@@ -72,7 +76,7 @@ static int queue_refuse(const struct timeout *timeout, int error)
 	return error_note(-ETIMEDOUT, "slubd did not answer another thread in time");
 }
 
-int queue_enter(struct queue *queue, const struct answers *answers, struct timeout *timeout)
+static int turn_await(struct queue *queue, const struct answers *answers, struct timeout *timeout)
 {
 	struct queue_place place = { 0 };
 
@@ -81,7 +85,8 @@ int queue_enter(struct queue *queue, const struct answers *answers, struct timeo
 	for (bool has_turn = false; !has_turn;) {
 		int error = timeout_sleep_in_queue(timeout, queue, answers, &place.has_turn);
 
-		/* The turn is read first, so that the last check sees every earlier answer. */
+		/* The turn is read first, so that the last call of `is_done` sees what the requests
+		 * of all the threads ahead have brought. */
 		has_turn = load_acquire(&place.has_turn);
 		if (error || (timeout->is_done && timeout->is_done(timeout->context))) {
 			queue_give_up(queue, &place);
@@ -89,6 +94,29 @@ int queue_enter(struct queue *queue, const struct answers *answers, struct timeo
 		}
 	}
 	return 0;
+}
+
+int queue_enter(struct queue *queue, const struct answers *answers, struct timeout *timeout)
+{
+	int cancel_state;
+
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+
+	int error = turn_await(queue, answers, timeout);
+
+	if (error)
+		pthread_setcancelstate(cancel_state, NULL);
+	else
+		queue->cancel_state = cancel_state;
+	return error;
+}
+
+void queue_leave(struct queue *queue)
+{
+	int cancel_state = queue->cancel_state;
+
+	turn_pass(queue);
+	pthread_setcancelstate(cancel_state, NULL);
 }
 
 /* Returns the only entry that could have a refusal of the request, or NULL if it is no growth. */

@@ -339,7 +339,6 @@ int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply
 				     .expected = expected,
 				     .attaches = request->body_case == SLUBD__REQUEST__BODY_ATTACH,
 				     .timeout = timeout ?: &whole };
-	int cancel_state;
 
 	*reply = NULL;
 	if (!exchange.timeout->waits)
@@ -350,12 +349,10 @@ int rpc_call(struct slub_heap *heap, const Slubd__Request *request, Slubd__Reply
 
 	if (error)
 		return error;
-	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	if (!exchange.attaches || !process->holder)
 		error = answers_recall(&process->answers, request, earlier, &exchange.failure)
 				?: rpc_take_turn(heap, &exchange);
 	queue_leave(&process->callers);
-	pthread_setcancelstate(cancel_state, NULL);
 	*reply = exchange.reply;
 	return error ? error_copy(error, &exchange.failure) : 0;
 }

@@ -54,8 +54,8 @@ struct slice slice_begin(const struct timeout *timeout, int64_t most);
 /* Counts the slice, and returns whether to wait on. `in_vain` says that nothing came. */
 bool slice_end(struct timeout *timeout, struct slice slice, bool in_vain);
 
-/* Waits for the caller's turn (queue.c). A thread that had to wait calls
- * `is_done` before it takes its turn. queue_leave() ends the turn. */
+/* Waits for the caller's turn (queue.c). A thread that had to wait calls `is_done` before it takes
+ * its turn. queue_leave() ends the turn, and the thread cannot be cancelled until then. */
 int queue_enter(struct queue *queue, const struct answers *answers, struct timeout *timeout);
 void queue_leave(struct queue *queue);
 
@@ -63,9 +63,9 @@ void queue_leave(struct queue *queue);
 void answers_note_request(struct answers *answers);
 void answers_note_outcome(struct answers *answers, const Slubd__Request *request, int error,
 			  const struct failure *failure);
-/* Returns the error of an equal request for growth that was sent after the first `earlier`
- * requests, or 0. If those are all that preceded the caller's call, the refusal holds for it too.
- */
+/* Returns the error with which the daemon refused an equal request for growth, or 0. `earlier` is
+ * the count of requests when the caller began to wait. Only a later request counts, since an
+ * earlier one may have been refused before the caller freed something. */
 int answers_recall(struct answers *answers, const Slubd__Request *request, uint64_t earlier,
 		   struct failure *failure);
 

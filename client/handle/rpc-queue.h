@@ -35,11 +35,12 @@ struct queue {
 	TAILQ_HEAD(, queue_place) places;
 	uint32_t length;
 	bool is_taken;
+	int cancel_state; /* of the thread whose turn it is */
 };
 
 /* Only the thread whose turn it is on the connection writes these. */
 struct answers {
 	int64_t silent_since; /* 0 unless the daemon owes an answer */
-	uint64_t requests;
+	uint64_t requests;    /* how many have been begun, which numbers them from 1 */
 	struct refusal refusals[KEPT_REFUSALS];
 };

@@ -135,6 +135,47 @@ static void test_queued_threads_count_only_the_daemons_silence(void)
 	crowd_join(ENOENT);
 }
 
+static int cancel_state;
+
+static void cancel_state_note(int signal)
+{
+	int state;
+
+	(void)signal;
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &state);
+	pthread_setcancelstate(state, NULL);
+	store_ordered(&cancel_state, state);
+}
+
+static int look_up_cancellably(void)
+{
+	int error = look_up();
+	int state;
+
+	pthread_setcancelstate(PTHREAD_CANCEL_ENABLE, &state);
+	return state == PTHREAD_CANCEL_ENABLE ? error : -1;
+}
+
+/* A thread's place in the queue is on its stack, so it must not end there. The test only asks each
+ * thread for its state, as AddressSanitizer cannot follow a real cancellation. */
+static void test_queued_threads_put_off_cancellation(void)
+{
+	start();
+	assert_ok(slub_set_timeout(heap, -1));
+	crowd_start(look_up_cancellably);
+	wait_until(queued_count() == THREADS - 1);
+	signal(SIGUSR1, cancel_state_note);
+	for (size_t at = 0; at < 2; at++) {
+		store_ordered(&cancel_state, -1);
+		pthread_kill(crowd.threads[at], SIGUSR1);
+		wait_until(load_ordered(&cancel_state) != -1);
+		assert_int_equal(cancel_state, PTHREAD_CANCEL_DISABLE);
+	}
+	signal(SIGUSR1, SIG_DFL);
+	child_continue(slubd->pid);
+	crowd_join(ENOENT);
+}
+
 static int64_t socket_time(void)
 {
 	struct stat status;
@@ -186,6 +227,7 @@ int main(int argc, char **argv)
 		TEST(test_one_refusal_serves_the_threads_that_waited_for_it),
 		TEST(test_silent_daemon_times_out_every_thread),
 		TEST(test_queued_threads_count_only_the_daemons_silence),
+		TEST(test_queued_threads_put_off_cancellation),
 		TEST(test_daemon_shows_progress_to_a_crowd_that_connects),
 		TEST(test_connecting_waits_while_the_daemon_admits_others),
 	};
