@@ -28,10 +28,11 @@ struct counts {
 
 static struct counts *counts; /* shared with the children */
 static bool lacks_waitv;
+static bool never_polls; /* short sleeps lose their timeouts too */
 
 static bool is_long(const struct timespec *timeout)
 {
-	return timeout->tv_sec || timeout->tv_nsec > 10 * MILLISECOND;
+	return never_polls || timeout->tv_sec || timeout->tv_nsec > 10 * MILLISECOND;
 }
 
 __attribute__((no_sanitize("address"))) long syscall(long number, ...)
@@ -233,13 +234,14 @@ static void test_peekers_pass_a_wake_up_on(void)
 	done_await(1);
 }
 
+/* Each poll would put this process behind the others in the kernel's queue. */
 static void broadcast_to_two(void *second)
 {
 	struct slub_delivery to[] = { { jobs, -1, 0 }, { second, -1, 0 } };
+	void *object = got(slub_alloc(scene.heap, SIZE, 0));
 
-	got(slub_self(scene.heap));
-	done_note();
-	slub_broadcast(scene.heap, got(slub_alloc(scene.heap, SIZE, 0)), SIZE, to, 2);
+	never_polls = true;
+	slub_broadcast(scene.heap, object, SIZE, to, 2);
 }
 
 static void test_broadcast_that_turns_to_another_channel_passes_a_wake_up_on(void)
@@ -251,13 +253,14 @@ static void test_broadcast_that_turns_to_another_channel_passes_a_wake_up_on(voi
 	jobs_send(1);
 	send_stamped(scene.heap, second, SIZE, 1);
 
-	pid_t broadcaster = child_start(broadcast_to_two, second);
+	pid_t broadcaster = waiter_start(broadcast_to_two, second);
 
-	done_await(1);
 	wait_until(process_is_asleep(broadcaster));
 	crowd_start(send_one, 1);
-	for (int taken = 0; taken < 3; taken++)
-		assert_ok(slub_free(scene.heap, got(slub_receive(jobs, NULL, -1))));
+	jobs_take(1);
+	wait_until(slub_channel_peek(jobs, NULL, 0));
+	jobs_take(1);
+	done_await(1);
 }
 
 static void test_dead_waiters_cost_few_system_calls(void)

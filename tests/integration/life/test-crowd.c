@@ -97,6 +97,31 @@ static void test_one_refusal_serves_the_threads_that_waited_for_it(void)
 	assert_int_equal(allocate(), 0);
 }
 
+/* The first threads ask for so many sizes beyond the heap's that every kept refusal is replaced. */
+static int allocate_by_turn(void)
+{
+	enum {
+		MODEST = 4
+	};
+	static uint32_t tickets;
+	size_t ticket = __atomic_fetch_add(&tickets, 1, __ATOMIC_RELAXED) % THREADS;
+	bool fits = ticket >= THREADS - MODEST;
+	size_t size = fits ? MIB - (THREADS - ticket) * 128 * KIB : 9 * MIB + ticket * 4 * KIB;
+	int error = slub_alloc(heap, size, 0) ? 0 : errno;
+
+	return error == (fits ? 0 : ENOMEM) ? 0 : -1;
+}
+
+static void test_refusal_is_not_shared_with_another_size(void)
+{
+	start();
+	assert_ok(slub_set_timeout(heap, -1));
+	crowd_start(allocate_by_turn);
+	wait_until(queued_count() == THREADS - 1);
+	child_continue(slubd->pid);
+	crowd_join(0);
+}
+
 static void test_silent_daemon_times_out_every_thread(void)
 {
 	start();
@@ -225,6 +250,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_one_growth_serves_many_threads),
 		TEST(test_one_refusal_serves_the_threads_that_waited_for_it),
+		TEST(test_refusal_is_not_shared_with_another_size),
 		TEST(test_silent_daemon_times_out_every_thread),
 		TEST(test_queued_threads_count_only_the_daemons_silence),
 		TEST(test_queued_threads_put_off_cancellation),
