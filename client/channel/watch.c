@@ -151,10 +151,12 @@ static bool ready_set_serve(const struct watched_heap *heap)
 	return served;
 }
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): `watch` is the name of a new variable. */
 #define WATCHES_FOREACH(watch, heap)                                               \
 	for (uint32_t index_ = 0; index_ < SHM_MAX_CHANNELS; index_++)             \
 		for (struct channel_watch *watch = (heap)->watches[index_]; watch; \
 		     watch = watch->next)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* Finds the messages whose wake-up was lost, and renews the subscriptions that a crash undid. */
 static void watches_scan(const struct watched_heap *heap)

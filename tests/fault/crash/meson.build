@@ -48,5 +48,5 @@ if host_machine.cpu_family() in ['x86_64', 'aarch64']
     suite: ['crash', 'sample'], timeout: 600)
   test('crash-wake',
     executable('test-wake', 'test-wake.c', dependencies: crash_dependencies, link_with: crash_common),
-    env: test_env, depends: test_depends, suite: ['crash', 'sample'], timeout: 600)
+    env: test_env, depends: test_depends, suite: 'crash', timeout: 600)
 endif

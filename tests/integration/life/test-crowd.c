@@ -189,7 +189,7 @@ static void test_queued_threads_put_off_cancellation(void)
 	assert_ok(slub_set_timeout(heap, -1));
 	crowd_start(look_up_cancellably);
 	wait_until(queued_count() == THREADS - 1);
-	signal(SIGUSR1, cancel_state_note);
+	must(sigaction(SIGUSR1, &(struct sigaction){ .sa_handler = cancel_state_note }, NULL));
 	for (size_t at = 0; at < 2; at++) {
 		store_ordered(&cancel_state, -1);
 		pthread_kill(crowd.threads[at], SIGUSR1);
