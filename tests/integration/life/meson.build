@@ -11,7 +11,7 @@ foreach name : on_both_paths + as_root + [
 ]
   exe = executable('test-' + name, 'test-' + name + '.c', dependencies: life_dependencies)
   test(name, exe, env: test_env, depends: test_depends, timeout: 120,
-    suite: name in as_root ? ['life', 'all'] : 'life')
+    suite: name in as_root + ['crowd'] ? ['life', 'all'] : 'life')
   if name in on_both_paths
     test(name + '-no-rseq', exe, args: '--no-rseq',
       env: test_env, depends: test_depends, suite: 'life', timeout: 120)
