@@ -72,6 +72,9 @@ enum {
 
 #define WORD_GENERATION_ONE (UINT64_C(1) << 32)
 #define WORD_GENERATION_MASK (~(WORD_GENERATION_ONE - 1))
+/* A word does not start at generation 0, where every small number would be a good ref. A counter
+ * would then hide leaks from the scan, and a mistaken ref would free someone's object. */
+#define WORD_GENERATION_FIRST (UINT64_C(0x51ab) << 32)
 
 /* The fast paths store only the holder, and a wider load just after that would stall. */
 typedef uint32_t __attribute__((may_alias)) word_half;

@@ -87,7 +87,8 @@ static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
 			memset((char *)view_sides(slabs->view, &wanted) + number * side_size, 0,
 			       side_size);
 		store_relaxed(&words[number],
-			      (word & WORD_GENERATION_MASK) | holder_make(HOLDER_FREE, 0));
+			      (word & WORD_GENERATION_MASK ?: WORD_GENERATION_FIRST) |
+				      holder_make(HOLDER_FREE, 0));
 	}
 	slab_thaw(slab);
 	if (wanted.packed_granules)

@@ -144,13 +144,14 @@ static void connection_play(struct rig *rig, uint8_t mode, const uint8_t *bytes,
 	frame_deinit(&connection.reply);
 }
 
+/* The words get generation 0, so that a mutation can hit on their refs. */
 static void objects_set(struct rig *rig, uint32_t slab, uint32_t holder)
 {
 	uint64_t *words =
 		&rig->heap->storage.view.words[rig->heap->storage.view.slabs[slab].first_word];
 
 	for (size_t at = 0; at < OBJECTS; at++)
-		store_release(&words[at], word_pass(words[at], holder));
+		store_release(&words[at], word_pass((uint32_t)words[at], holder));
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length)
