@@ -371,10 +371,13 @@ int leaks_run(struct session *session, struct failure *failure)
 	    options_exclude(arguments, OPTION(CLIENT) | OPTION(OWNER) | OPTION(PROGRAM), failure) ||
 	    options_exclude(arguments, OPTION(CLIENT) | OPTION(UNREACHABLE), failure))
 		return EXIT_USAGE;
+	if (arguments->options[OPTION_STRICT] && !arguments->options[OPTION_UNREACHABLE])
+		return fail_usage(failure, "--strict needs --unreachable");
 	query_init(&query, session, "leaks");
 	query_add_filters(&query, arguments);
 	query_add_number(&query, "older_ms", div_round_up((uint64_t)older, MILLISECOND));
 	query_add(&query, "unreachable", arguments->options[OPTION_UNREACHABLE] ? "1" : NULL);
+	query_add(&query, "strict", arguments->options[OPTION_STRICT] ? "1" : NULL);
 	query_add_number(&query, "limit", compares ? MAX_GROUPS : MIN(rows, MAX_GROUPS));
 	return compares ? growth_run(session, &query, delay, rows, failure)
 			: session_print(session, QUERY_REQUEST(&query), failure);

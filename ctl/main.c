@@ -31,8 +31,8 @@ static const struct command commands[] = {
 	  FILTERS | OPTION(NAME) | OPTION(DRY_RUN) | OPTION(INCLUDE_PUBLISHED),
 	  "free a persistent object, or a program's or cache's" },
 	{ "leaks", "", leaks_run,
-	  FILTERS | OPTION(OWNER) | OPTION(OLDER) | OPTION(UNREACHABLE) | OPTION(SINCE) |
-		  OPTION(DELAY),
+	  FILTERS | OPTION(OWNER) | OPTION(OLDER) | OPTION(UNREACHABLE) | OPTION(STRICT) |
+		  OPTION(SINCE) | OPTION(DELAY),
 	  "the objects in use by call site, owner and age" },
 	{ "whatis", "OFFSET|REF", whatis_run, OPTION(OFFSET) | OPTION(REF),
 	  "its cache, slab, state and owner" },

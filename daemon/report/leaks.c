@@ -19,14 +19,17 @@ enum {
 static int leaks_begin(struct report *report, struct failure *failure)
 {
 	struct leaks_request request = { 0 };
-	uint64_t limit = DEFAULT_GROUPS, older = 0, unreachable = 0;
+	uint64_t limit = DEFAULT_GROUPS, older = 0, unreachable = 0, strict = 0;
 	int error = report_number(report, "limit", 1, LEAKS_MAX_GROUPS, &limit, failure)
 		?: report_filter(report, &request.filter, failure)
 		?: report_number(report, "older_ms", 0, INT64_MAX / MILLISECOND, &older, failure)
-		?: report_number(report, "unreachable", 0, 1, &unreachable, failure);
+		?: report_number(report, "unreachable", 0, 1, &unreachable, failure)
+		?: report_number(report, "strict", 0, 1, &strict, failure);
 
 	if (error)
 		return error;
+	if (strict && !unreachable)
+		return fail(failure, -EINVAL, "strict needs unreachable=1");
 	if (unreachable && report->remote)
 		return fail(failure, -EPERM,
 			    "the scan for unreachable objects reads their contents, and is never "
@@ -38,6 +41,7 @@ static int leaks_begin(struct report *report, struct failure *failure)
 	request.filter.limit = (uint32_t)limit;
 	request.least_age = older * MILLISECOND;
 	request.unreachable = unreachable;
+	request.strict = strict;
 	report->leaks = leaks_new(heap_registry(report->heap), heap_held(report->heap),
 				  &report->model, &request);
 	return report->leaks ? 0 : fail_report_memory(failure);
@@ -190,6 +194,13 @@ static void summary_write(FILE *out, const Slubd__Leaks *leaks)
 	if (leaks->only_unreachable)
 		fprintf(out, "; scanned from %u name%s", leaks->names, plural(leaks->names));
 	fputc('\n', out);
+	if (leaks->doubtful_objects) {
+		fputs("reached only by self-relative or past-the-end links: ", out);
+		sum_write(out, leaks->doubtful_bytes, leaks->doubtful_objects);
+		fputs("; if no program makes such links, these are leaks too, which --strict "
+		      "lists\n",
+		      out);
+	}
 	if (leaks->ungrouped_objects) {
 		fprintf(out, "beyond the limit of %d groups: ", LEAKS_MAX_GROUPS);
 		sum_write(out, leaks->ungrouped_bytes, leaks->ungrouped_objects);
@@ -221,7 +232,8 @@ void leaks_write_text(FILE *out, const void *message)
 
 const struct report_kind report_leaks = {
 	.path = "leaks",
-	.keys = { "cache", "program", "client", "owner", "older_ms", "unreachable", "limit" },
+	.keys = { "cache", "program", "client", "owner", "older_ms", "unreachable", "strict",
+		  "limit" },
 	.scans = leaks_scans,
 	.gather = leaks_gather,
 	.finish = leaks_finish,

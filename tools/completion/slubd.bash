@@ -64,7 +64,7 @@ _slubctl_takes_value() {
 _slubctl_options() {
 	local filters='--cache --client --program --limit'
 	local top="$filters --by --sort --delay --count --once --color" create='--align --hwcache-align --debug'
-	local leaks='--owner --older --unreachable --since' free='--name --dry-run --include-published'
+	local leaks='--owner --older --unreachable --strict --since' free='--name --dry-run --include-published'
 	create+=' --merge --no-merge --dma'
 	echo --socket --host --tls-cert --tls-key --tls-ca --json --timeout --help --version
 	case $1 in

@@ -64,7 +64,7 @@ struct leaks *leaks_new(const struct registry *registry, struct held *held, stru
 	leaks->message.time_ms = leaks->time / MILLISECOND;
 	leaks->message.only_unreachable = request->unreachable;
 	leaks->message.only_older = request->least_age != 0;
-	leaks->reach = request->unreachable ? reach_new(registry) : NULL;
+	leaks->reach = request->unreachable ? reach_new(registry, request->strict) : NULL;
 	return request->unreachable && !leaks->reach ? NULL : leaks;
 }
 
@@ -216,6 +216,15 @@ static void object_count(struct leaks *leaks, struct slab_scan *scan, uint32_t n
 			  unreachable_message(leaks, &scan->place, number, word));
 }
 
+static void doubt_count(struct leaks *leaks, const struct slab_scan *scan, uint32_t number)
+{
+	if (track_age(leaks, object_track(scan, number)) < leaks->request.least_age)
+		return;
+	leaks->message.doubtful_objects++;
+	leaks->message.doubtful_bytes +=
+		slab_extent(leaks->registry->view, &scan->slab, number).size;
+}
+
 static bool owner_is_wanted(const struct leaks *leaks, uint32_t owner)
 {
 	const struct listing_request *filter = &leaks->request.filter;
@@ -235,16 +244,19 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 		return 0;
 	for (uint32_t number = 0; number < scan.slab.objects; number++) {
 		uint64_t word = load_acquire(&scan.place.words[number]);
+		uint32_t index = scan.slab.first_word + number;
+		bool has_doubt = reach && reach_has_doubt(reach, index);
 
-		if (!word_is_in_use(word) ||
-		    (reach && !reach_has_lost(reach, scan.slab.first_word + number)))
+		if (!word_is_in_use(word) || (reach && !has_doubt && !reach_has_lost(reach, index)))
 			continue;
 		if (owner_of(word) != scan.owner) {
 			scan.owner = owner_of(word);
 			scan.owner_is_wanted = owner_is_wanted(leaks, scan.owner);
 			scan.group = NULL;
 		}
-		if (scan.owner_is_wanted)
+		if (scan.owner_is_wanted && has_doubt)
+			doubt_count(leaks, &scan, number);
+		else if (scan.owner_is_wanted)
 			object_count(leaks, &scan, number, word);
 	}
 	return scan.slab.objects;

@@ -23,6 +23,7 @@ struct leaks_request {
 	struct listing_request filter;
 	uint64_t least_age; /* in ns; unless 0, objects of unknown age are left out */
 	bool unreachable;   /* only the persistent objects that no name leads to (reach.h) */
+	bool strict;	    /* by firm links */
 };
 
 struct held;

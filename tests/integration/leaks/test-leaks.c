@@ -201,9 +201,17 @@ enum {
 struct node {
 	uint64_t *bytes;
 	size_t words;
-	bool persistent, reached;
+	bool persistent;
+	bool reached[2];  /* by absolute links, and by any */
 	int links[LINKS]; /* or -1 */
+	bool relative[LINKS];
 };
+
+/* This is the encoding of boost::interprocess::offset_ptr, whose null is 1. */
+static void relative_set(uint64_t *link, const void *target, unsigned tag)
+{
+	*link = target ? ((uintptr_t)target | tag) - (uintptr_t)link : 1 | tag;
+}
 
 static uint64_t link_to(slub_heap *heap, const struct node *node, uint64_t *random)
 {
@@ -219,14 +227,14 @@ static uint64_t link_to(slub_heap *heap, const struct node *node, uint64_t *rand
 	}
 }
 
-static void graph_make(slub_heap *heap, struct node *nodes, uint64_t *random)
+static void graph_make(slub_heap *heap, struct node *nodes, bool with_relative, uint64_t *random)
 {
 	for (int at = 0; at < NODES; at++) {
 		struct node *node = &nodes[at];
 
 		node->words = at % 100 == 1 ? 40000 : LINKS + random_size(random, 8);
 		node->persistent = at < ROOTS || random_below(random, 8);
-		node->reached = at < ROOTS;
+		node->reached[0] = node->reached[1] = at < ROOTS;
 		node->bytes =
 			got(slub_alloc(heap, node->words * 8, node->persistent ? SLUB_PERSIST : 0));
 		memset(node->bytes, 0, slub_usable_size(heap, node->bytes));
@@ -236,20 +244,49 @@ static void graph_make(slub_heap *heap, struct node *nodes, uint64_t *random)
 
 		for (size_t link = 0; link < LINKS; link++) {
 			int to = random_below(random, 4) ? (int)random_below(random, NODES) : -1;
+			uint64_t *field = &node->bytes[link ? node->words - 1 : 0];
 
 			node->links[link] = to;
-			if (to >= 0)
-				node->bytes[link ? node->words - 1 : 0] =
-					link_to(heap, &nodes[to], random);
+			node->relative[link] = with_relative && !random_below(random, 4);
+			if (to >= 0 && node->relative[link])
+				relative_set(field,
+					     nodes[to].bytes +
+						     random_below(random, nodes[to].words),
+					     (unsigned)random_below(random, 8));
+			else if (to >= 0)
+				*field = link_to(heap, &nodes[to], random);
 		}
 		if (at < ROOTS)
 			assert_ok(slub_publish(heap, NUMBER(at), node->bytes));
 	}
+}
+
+static void graph_trace(struct node *nodes, bool any)
+{
 	for (int round = 0; round < NODES; round++)
-		for (int at = 0; at < NODES; at++)
-			for (int link = 0; nodes[at].reached && link < LINKS; link++)
-				if (nodes[at].links[link] >= 0)
-					nodes[nodes[at].links[link]].reached = true;
+		for (const struct node *node = nodes; node < nodes + NODES; node++)
+			for (int link = 0; node->reached[any] && link < LINKS; link++)
+				if (node->links[link] >= 0 && (any || !node->relative[link]))
+					nodes[node->links[link]].reached[any] = true;
+}
+
+/* Asserts that nothing live is listed, and returns how many of the lost are not. A link of one kind
+ * may happen to read as one of another. */
+static uint64_t leaks_missed(slub_heap *heap, json_object *report, const struct node *nodes,
+			     bool any)
+{
+	uint64_t lost = 0;
+
+	for (const struct node *node = nodes; node < nodes + NODES; node++) {
+		bool is_lost = node->persistent && !node->reached[any];
+
+		assert_true(is_lost || !json_find(json_member(report, "unreachable"), "offset",
+						  NUMBER(slub_offset_of(heap, node->bytes))));
+		lost += is_lost;
+	}
+	assert_in_range(json_number(report, "objects"), MAX(lost / 2, 10), NODES - 30);
+	assert_int_equal(json_number(report, "names"), ROOTS);
+	return lost - json_number(report, "objects");
 }
 
 static void test_unreachable_objects_are_those_that_a_model_finds(void)
@@ -258,27 +295,134 @@ static void test_unreachable_objects_are_those_that_a_model_finds(void)
 	const char *const *options =
 		ARGS("--size-classes=fine", "--size-classes=packed", "--debug=ZPU");
 
-	for (; *options; options++) {
-		struct slubd *slubd = START(*options);
+	for (int round = 0; round < 6; round++) {
+		struct slubd *slubd = START(options[round / 2]);
 		slub_heap *heap = got(slub_connect(slubd->socket, SLUB_SAME_ADDRESS));
+		bool with_relative = round % 2;
 		struct node nodes[NODES];
-		uint64_t lost = 0;
 
-		graph_make(heap, nodes, &random);
+		graph_make(heap, nodes, with_relative, &random);
+		graph_trace(nodes, false);
+		graph_trace(nodes, true);
 
 		json_object *report = slubctl_json(slubd, ARGS("leaks", "--unreachable"));
+		uint64_t not_firm =
+			json_number(report, "objects") + json_number(report, "doubtful_objects");
 
-		for (const struct node *node = nodes; node < nodes + NODES; node++) {
-			bool listed = json_find(json_member(report, "unreachable"), "offset",
-						NUMBER(slub_offset_of(heap, node->bytes)));
-
-			assert_int_equal(listed, node->persistent && !node->reached);
-			lost += listed;
-		}
-		assert_in_range(lost, 10, NODES - 50);
-		assert_int_equal(json_number(report, "objects"), lost);
-		assert_int_equal(json_number(report, "names"), ROOTS);
+		leaks_missed(heap, report, nodes, true);
+		report = slubctl_json(slubd, ARGS("leaks", "--unreachable", "--strict"));
+		assert_true(!leaks_missed(heap, report, nodes, false) || with_relative);
+		assert_int_equal(json_number(report, "objects"), not_firm);
 		slub_disconnect(heap);
+	}
+}
+
+static uint64_t *node_new(slub_heap *heap)
+{
+	return got(slub_alloc(heap, 64, SLUB_PERSIST | SLUB_ZERO));
+}
+
+static uint64_t unreachable_count(const struct slubd *slubd)
+{
+	return json_number(slubctl_json(slubd, ARGS("leaks", "--unreachable")), "objects");
+}
+
+/* A leak lies between each two nodes of a tagged list, which runs towards older objects. */
+static void test_relative_links_keep_a_list_and_not_its_neighbours(void)
+{
+	for (const char *const *option = ARGS("--size-classes=fine", "--size-classes=packed");
+	     *option; option++) {
+		struct slubd *slubd = START(*option);
+		slub_heap *heap = client_new(slubd);
+		uint64_t *node = NULL;
+
+		for (unsigned at = 0; at <= 1000; at++) {
+			uint64_t *next = node ? node + at % 8 : NULL;
+
+			node = node_new(heap);
+			relative_set(&node[at % 7], next, at % 4 * 2);
+			relative_set(&node[7], NULL, 0);
+			relative_set(node_new(heap), node, 0);
+		}
+		assert_ok(slub_publish(heap, "list", node));
+		assert_int_equal(unreachable_count(slubd), 1001);
+		assert_contains(slubctl_run(slubd, ARGS("leaks", "--unreachable"))->out,
+				"past-the-end links: 62.5 KiB in 1000 objects;");
+		assert_refusal(slubctl_run(slubd, ARGS("leaks", "--strict")), 2, "--unreachable");
+	}
+}
+
+/* Read as a ref or as a distance, these values would lead to nearly every leak. */
+static void test_offsets_and_counters_hide_few_leaks(void)
+{
+	for (uint64_t step = 0; step < 2; step++) {
+		struct slubd *slubd = START("--size-classes=fine");
+		slub_heap *heap = client_new(slubd);
+		uint64_t *last = NULL;
+
+		for (uint64_t at = 0; at < 50000; at++) {
+			uint64_t *node = node_new(heap);
+
+			if (at % 25 == 7)
+				continue;
+			node[0] = slub_offset_of(heap, last);
+			node[1] = at * step;
+			last = node;
+		}
+		assert_ok(slub_publish(heap, "list", last));
+		assert_in_range(unreachable_count(slubd), step ? 1600 : 2000, 2000);
+	}
+}
+
+/* Every link looks like a counter, but most are needed. The others lead to named objects. */
+static void test_links_that_look_like_counters_are_followed(void)
+{
+	struct slubd *slubd = START("--size-classes=fine");
+	slub_heap *heap = client_new(slubd);
+	uint64_t *last = NULL;
+
+	for (unsigned at = 0; at < 400; at++) {
+		uint64_t *node = node_new(heap);
+		char *text = (char *)node_new(heap);
+
+		node_new(heap);
+		node[0] = slub_offset_of(heap, last);
+		relative_set(&node[1], text + 8 + at % 50, 0);
+		if (at % 4 == 0)
+			assert_ok(slub_publish(heap, NUMBER(at), text));
+		last = node;
+	}
+	assert_ok(slub_publish(heap, "list", last));
+	assert_int_equal(unreachable_count(slubd), 400);
+}
+
+/* Most of these ends are also the next buffer's start. */
+static void test_links_past_the_end_keep_their_objects(void)
+{
+	enum {
+		BUFFERS = 300
+	};
+
+	for (const char *const *option = ARGS("--size-classes=fine", "--debug=Z"); *option;
+	     option++) {
+		struct slubd *slubd = START(*option);
+		slub_heap *heap = client_new(slubd);
+		uint64_t *ends = got(slub_alloc(heap, BUFFERS * sizeof(*ends), SLUB_ZERO));
+
+		for (int left = 5; left; left--)
+			node_new(heap);
+		for (unsigned at = 0; at < BUFFERS; at++) {
+			size_t size = at ? 256 : 1 << 20;
+			char *end = (char *)got(slub_alloc(heap, size, SLUB_PERSIST | SLUB_ZERO)) +
+				    size;
+
+			if (at % 2)
+				ends[at] = slub_offset_of(heap, end);
+			else
+				relative_set(&ends[at], end, at % 8);
+		}
+		assert_ok(slub_publish(heap, "ends", ends));
+		assert_int_equal(unreachable_count(slubd), 5);
 	}
 }
 
@@ -479,6 +623,10 @@ int main(int argc, char **argv)
 		TEST(test_leaks_without_debugging_name_cache_and_owner),
 		TEST(test_growth_is_the_difference_of_two_moments),
 		TEST(test_unreachable_objects_are_those_that_a_model_finds),
+		TEST(test_relative_links_keep_a_list_and_not_its_neighbours),
+		TEST(test_offsets_and_counters_hide_few_leaks),
+		TEST(test_links_that_look_like_counters_are_followed),
+		TEST(test_links_past_the_end_keep_their_objects),
 		TEST(test_a_stale_ref_is_no_link_and_the_network_gets_no_scan),
 		TEST(test_a_scan_beside_a_busy_client_finds_only_the_leak),
 		TEST(test_queued_and_held_objects_are_named_and_lead_on),
