@@ -16,13 +16,22 @@ static void doorbell_ring_for(const struct shm_view *view, uint32_t cache)
 }
 
 void doorbell_ask_growth(const struct shm_view *view, uint32_t cache, uint32_t arena, uint64_t size,
-			 uint32_t align)
+			 uint32_t align, bool wants_room)
 {
 	struct shm_pool *pool = view_pool(view, cache, arena);
 
 	store_relaxed(&pool->wanted_align, align);
+	store_relaxed(&pool->wanted_room, wants_room);
 	store_release(&pool->wanted_size, size);
 	doorbell_ring_for(view, cache);
+}
+
+void doorbell_withdraw(const struct shm_view *view, uint32_t arena, uint64_t size)
+{
+	uint64_t *wanted = &view_pool(view, SHM_LARGE_CACHE, arena)->wanted_size;
+
+	if (unlikely(load_relaxed(wanted) == size))
+		compare_swap(wanted, &size, 0);
 }
 
 void doorbell_ask_list(const struct shm_view *view, uint32_t cache, uint32_t cpu)

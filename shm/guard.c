@@ -18,7 +18,6 @@ struct guarded guard_describe(const struct shm_view *view, const struct shm_cach
 			      const struct shm_slab *slab, const struct shm_object *object)
 {
 	uint32_t number = object->index - slab->first_word;
-	bool large = cache->kind == SHM_CACHE_LARGE;
 	struct guarded guarded = {
 		.view = view,
 		.object = *object,
@@ -28,11 +27,11 @@ struct guarded guard_describe(const struct shm_view *view, const struct shm_cach
 		.debug = cache->debug,
 		.cache = slab->cache,
 		.serial = slab->serial,
-		.usable = large ? slab->stride - cache->right_pad : cache->usable_size,
+		.usable = cache->usable_size,
 	};
 
-	if (slab->packed_granules)
-		guarded.usable = slab_extent(view, slab, number).size;
+	if (slab->packed_granules || cache->kind == SHM_CACHE_LARGE)
+		guarded.usable = slab_extent(view, slab, number).size - cache->right_pad;
 	guarded.end = guarded.usable;
 	if (cache->debug & SHM_DEBUG_RED_ZONE) {
 		guarded.left = MIN(cache->left_pad, LONGEST_RED_ZONE);
@@ -190,6 +189,12 @@ bool guard_acquire(const struct guarded *guarded, uint64_t size, struct shm_trac
 	guarded->side->allocated = by;
 	change_finish(guarded, state | STATE_LIVE);
 	return true;
+}
+
+void guard_suspend(const struct guarded *guarded, struct shm_track by, uint32_t reporter)
+{
+	if (guarded->side)
+		change_begin(guarded, by, reporter, &(uint32_t){ 0 });
 }
 
 bool guard_release(struct guarded *guarded, struct shm_track by, uint32_t reporter)

@@ -55,5 +55,8 @@ bool guard_acquire(const struct guarded *guarded, uint64_t size, struct shm_trac
 		   uint32_t reporter);
 bool guard_release(struct guarded *guarded, struct shm_track by, uint32_t reporter);
 
+/* Reports any damage, and leaves the state UNKNOWN until the next guard_acquire(). */
+void guard_suspend(const struct guarded *guarded, struct shm_track by, uint32_t reporter);
+
 /* The daemon calls this while the slab cannot be retired. Returns false for a damaged object. */
 bool guard_audit(const struct guarded *guarded, struct shm_track by);

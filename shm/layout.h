@@ -175,7 +175,9 @@ struct shm_pool {
 	/* The daemon sets this before it takes back all that the pool can spare. A client that
 	 * frees to one of its slabs clears it, and so does the daemon after any other change. */
 	uint32_t settled;
-	uint32_t spare[7];
+	uint32_t wanted_room; /* the large object of `wanted_size` is growing */
+	uint32_t hinted_slab; /* the last that a request by doorbell was granted */
+	uint32_t spare[5];
 	struct shm_events events; /* in a cache line of their own */
 };
 SHM_PIN(sizeof(struct shm_pool) == 128 && offsetof(struct shm_pool, events) == 64);
@@ -325,7 +327,7 @@ struct shm_slab {
 	uint32_t sides;		  /* where its side records start, if its cache has them */
 	uint32_t packed_granules; /* its size if it is packed, else 0 */
 	uint32_t gap;		  /* (packed.h) */
-	uint32_t spare;
+	uint32_t length;	  /* the pages of a large object (slab.h), else 0 */
 };
 SHM_PIN(sizeof(struct shm_slab) == 64);
 

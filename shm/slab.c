@@ -6,21 +6,9 @@
 #include "shm/partial.h"
 
 enum {
-	/* A ready large object may exceed the size asked for by one part in this many. */
-	LARGE_SLACK = 8,
-	/* A search gives up after this many freed large objects that do not suit. That is more than
-	 * the daemon keeps ready, so the request for growth that follows retires them. */
-	MOST_UNSUITABLE = 64,
+	/* A debugged large object may exceed the size asked for by one part in this many. */
+	DEBUGGED_SLACK = 8,
 };
-
-static bool slab_suits(const struct slab_request *request, const struct shm_slab *slab)
-{
-	if (!slab_is_of(request, slab))
-		return false;
-	return !request->size ||
-	       (load_relaxed(&slab->stride) - request->size <= request->size / LARGE_SLACK &&
-		!(load_relaxed(&slab->offset) & (request->align - 1)));
-}
 
 static bool word_is_free(const uint64_t *word)
 {
@@ -104,10 +92,10 @@ bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *obj
 	struct shm_slab *slab = &request->lists.view->slabs[id];
 
 	/* The check before the freeze only avoids needless freezes. The one after it decides. */
-	if (!id || !slab_suits(request, slab) || !slab_freeze_for(request, slab))
+	if (!id || !slab_is_of(request, slab) || !slab_freeze_for(request, slab))
 		return false;
 
-	bool taken = slab_suits(request, slab) && slab_take_frozen(request, slab, object);
+	bool taken = slab_is_of(request, slab) && slab_take_frozen(request, slab, object);
 
 	slab_thaw(slab);
 	return taken;
@@ -121,15 +109,78 @@ bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct s
 
 	if (slab_take(request, load_acquire(active_slab), object))
 		return true;
-	for (uint32_t id, unsuitable = 0;
-	     unsuitable < MOST_UNSUITABLE && (id = partial_next(view, root, &position));) {
+	for (uint32_t id; (id = partial_next(view, root, &position));) {
 		if (slab_take(request, id, object)) {
 			store_release(active_slab, id);
 			return true;
 		}
-		unsuitable += request->size && load_relaxed(&view->slabs[id].takes);
 	}
 	return false;
+}
+
+/* A debugged object keeps its length, since its poison and its red zone end there. */
+static bool large_keeps_length(const struct slab_request *request)
+{
+	return request->lists.view->caches[SHM_LARGE_CACHE].side_size;
+}
+
+ALWAYS_INLINE bool large_suits(const struct slab_request *request, const struct shm_slab *slab,
+			       uint64_t room)
+{
+	uint64_t stride = load_relaxed(&slab->stride);
+	uint64_t length = (uint64_t)load_relaxed(&slab->length) << SHM_PAGE_SHIFT;
+
+	return stride >= request->size + room &&
+	       stride <= large_limit(request->size + request->room) &&
+	       !(load_relaxed(&slab->offset) & (request->align - 1)) && slab_is_of(request, slab) &&
+	       (!large_keeps_length(request) ||
+		length - request->size <= request->size / DEBUGGED_SLACK);
+}
+
+static bool large_take(const struct slab_request *request, uint32_t id, uint64_t room,
+		       struct shm_object *object)
+{
+	const struct shm_view *view = request->lists.view;
+	struct shm_slab *slab = &view->slabs[id];
+	bool taken = false;
+
+	if (!large_suits(request, slab, room) || !slab_freeze_for(request, slab))
+		return false;
+	if (large_suits(request, slab, room)) {
+		partial_unmark(view, slab->mark);
+		taken = word_is_free(&view->words[slab->first_word]);
+	}
+	if (taken && !large_keeps_length(request))
+		store_relaxed(&slab->length, (uint32_t)(request->size >> SHM_PAGE_SHIFT));
+	if (taken)
+		slab_claim(request, slab, 0, object);
+	slab_thaw(slab);
+	return taken;
+}
+
+bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_object *object)
+{
+	const struct shm_view *view = request->lists.view;
+	const struct shm_pool *pool = view_pool(view, SHM_LARGE_CACHE, request->arena);
+	uint32_t root = load_acquire(&pool->root);
+	uint32_t first = large_class(request->size + request->room);
+	uint32_t last = large_class(large_limit(request->size + request->room));
+	uint32_t position = 64 * first;
+
+	if (id && large_take(request, id, 0, object))
+		return true;
+	for (uint32_t looks = 0;
+	     looks < LARGE_MOST_UNSUITABLE && (id = partial_next(view, root, &position)); looks++) {
+		uint32_t leaf = (position - 1) / 64;
+		uint32_t class = leaf % LARGE_CLASSES;
+
+		if (class < first || class > last)
+			position = 64 * (leaf - class + first + (class > last ? LARGE_CLASSES : 0));
+		else if (large_take(request, id, request->room, object))
+			return true;
+	}
+	id = load_acquire(&pool->hinted_slab);
+	return id && !load_relaxed(&view->slabs[id].takes) && large_take(request, id, 0, object);
 }
 
 void slab_put(const struct shm_view *view, const struct shm_object *object)

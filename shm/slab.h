@@ -9,7 +9,17 @@
  *            retired descriptor stays frozen.
  * Order:     The freeze acquires and the thaw releases, so each freezer sees the last one's words.
  * Crash:     The slab stays frozen until its freezer is reclaimed, and other clients use other
- * slabs. */
+ *            slabs.
+ *
+ * Theory: large objects. Each has a slab of its own, but uses only its first `length` pages. The
+ * rest is its tail. So a freed slab serves a range of sizes, and an object can grow in place.
+ * Invariant: The object, and what it counts toward a quota, end at `length`. Nobody uses the tail.
+ * Writers:   Whoever takes the object, and then its owner, sets `length`. The daemon lengthens the
+ *            slab on request, and takes the tail back when it is idle or memory is short. Each of
+ *            them freezes the slab first, so `length` never exceeds the slab.
+ * Index:     A leaf of the pool's partial set has slabs of one size class, and its place in its
+ *            branch is that class. So the marks of a branch say which classes have freed slabs.
+ * Crash:     Either change is one store, of `length` or in the ledger. */
 #pragma once
 
 #include "shm/cpu-list.h"
@@ -17,7 +27,37 @@
 
 enum {
 	SLAB_MAX_BATCH = 256,
+	LARGE_CLASSES = 64,
+	LARGE_FINE_ORDER = 6, /* from this order on, each doubling has four classes */
+	/* A search gives up after this many freed large objects that do not suit. The request for
+	 * growth that follows then retires them. */
+	LARGE_MOST_UNSUITABLE = 256,
 };
+
+/* Returns the size class of a large object's slab. `bytes` is at least a page. */
+static inline uint32_t large_class(uint64_t bytes)
+{
+	uint32_t order = log2_floor(bytes >> SHM_PAGE_SHIFT);
+	uint32_t quarter = (uint32_t)(bytes >> (order + SHM_PAGE_SHIFT - 2)) % 4;
+
+	if (order < LARGE_FINE_ORDER)
+		return order;
+	return MIN(LARGE_FINE_ORDER + 4 * (order - LARGE_FINE_ORDER) + quarter, LARGE_CLASSES - 1);
+}
+
+/* Returns the largest freed slab that may serve `size` bytes. The wider the choice, the fewer slabs
+ * mixed sizes need. A very large object gets little, since its place in the heap matters. */
+static inline uint64_t large_limit(uint64_t size)
+{
+	return size + MAX(size / 4, MIN(3 * size, 8 * MIB));
+}
+
+/* Returns the tail that a freed slab must offer a growing object, which would else soon move again.
+ */
+static inline uint64_t large_least_room(uint64_t size)
+{
+	return size / 4;
+}
 
 static inline bool slab_freeze(struct shm_slab *slab, uint32_t by)
 {
@@ -41,6 +81,7 @@ struct slab_request {
 	/* These are set for a large or a packed object, and are 0 otherwise. */
 	uint64_t size;
 	uint64_t align;
+	uint64_t room; /* the least tail, for a large object that is growing */
 };
 
 /* Whether the slab belongs to the pool that is asked for. That can change unless it is frozen. */
@@ -64,6 +105,9 @@ bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *obj
 
 /* Tries `*active_slab`, then the pool's partial set, and makes the slab that served active. */
 bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct shm_object *object);
+
+/* Tries slab `id` whatever its tail, then the smallest freed large object that suits. */
+bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_object *object);
 
 /* Frees an object whose word only the caller may write, without a CPU list. */
 void slab_put(const struct shm_view *view, const struct shm_object *object);

@@ -182,9 +182,9 @@ struct shm_extent {
 	uint64_t size; /* what it takes in its slab */
 };
 
-/* Returns where a slab's object lies, which is within the slab even with a bad side record. */
-ALWAYS_INLINE struct shm_extent slab_extent(const struct shm_view *view,
-					    const struct shm_slab *slab, uint32_t number)
+/* As slab_extent(), but a large object's size includes its tail. */
+ALWAYS_INLINE struct shm_extent slab_slot(const struct shm_view *view, const struct shm_slab *slab,
+					  uint32_t number)
 {
 	uint64_t offset = load_relaxed(&slab->offset);
 	uint64_t stride = load_relaxed(&slab->stride);
@@ -200,6 +200,18 @@ ALWAYS_INLINE struct shm_extent slab_extent(const struct shm_view *view,
 				    MIN((uint16_t)extent, granules - start) * SHM_GRANULE };
 }
 
+/* Returns where a slab's object lies, which is within the slab even with a bad side record. */
+ALWAYS_INLINE struct shm_extent slab_extent(const struct shm_view *view,
+					    const struct shm_slab *slab, uint32_t number)
+{
+	struct shm_extent extent = slab_slot(view, slab, number);
+	uint64_t length = load_relaxed(&slab->length);
+
+	if (unlikely(length))
+		extent.size = MIN(extent.size, length << SHM_PAGE_SHIFT);
+	return extent;
+}
+
 /* The result is right only if the word's generation is the same before and after the call. */
 ALWAYS_INLINE struct shm_extent view_extent_of(const struct shm_view *view, uint32_t index)
 {
@@ -210,5 +222,7 @@ ALWAYS_INLINE struct shm_extent view_extent_of(const struct shm_view *view, uint
 
 ALWAYS_INLINE uint64_t view_offset_of(const struct shm_view *view, uint32_t index)
 {
-	return view_extent_of(view, index).offset;
+	const struct shm_slab *slab = view_slab_of(view, index);
+
+	return slab_slot(view, slab, index - load_relaxed(&slab->first_word)).offset;
 }

@@ -32,7 +32,8 @@ STRUCTS = {
     'shm_client': {'owner': (0, 'I'), 'pid': (32, 'I')},
     'shm_slab': {
         'first_word': (8, 'I'), 'objects': (12, 'I'), 'offset': (16, 'Q'), 'stride': (24, 'Q'),
-        'serial': (32, 'I'), 'cache': (36, 'H'), 'sides': (48, 'I'), 'packed_granules': (52, 'I')},
+        'serial': (32, 'I'), 'cache': (36, 'H'), 'sides': (48, 'I'), 'packed_granules': (52, 'I'),
+        'length': (60, 'I')},
     'shm_page': {'first_word': (0, 'I')},
 }
 
@@ -123,8 +124,8 @@ class Heap:
     def extents(self, slab: SimpleNamespace, left_pad: int) -> Iterator[tuple[int, range]]:
         """Each word of the slab, and the offsets of its object with the padding."""
         if not slab.packed_granules:
-            # A large object's stride leaves out what comes before it.
-            reach = slab.stride - (0 if slab.cache == C.SHM_LARGE_CACHE else left_pad)
+            # A large object's length leaves out what comes before it.
+            reach = slab.length << C.SHM_PAGE_SHIFT or slab.stride - left_pad
             for number in range(slab.objects):
                 start = slab.offset + number * slab.stride - left_pad
                 yield slab.first_word + number, range(start, start + left_pad + reach)

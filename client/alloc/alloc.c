@@ -155,7 +155,25 @@ static uint32_t class_of(const struct slub_heap *heap, size_t size, size_t align
 	return cache;
 }
 
-NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align, int node)
+void *alloc_general(struct alloc_request *request)
+{
+	struct slub_heap *heap = request->heap;
+	size_t size = request->asked;
+
+	request->size = size;
+	request->cache = class_of(heap, size, request->align);
+	/* A checker needs room after the object, unless the cache has that anyway. */
+	if (unlikely(heap->is_checked) && size <= SHM_MAX_SIZE &&
+	    !(cache_debug(heap, request->cache) & SHM_DEBUG_RED_ZONE)) {
+		request->size += CHECKER_RED_ZONE;
+		request->cache = class_of(heap, request->size,
+					  MAX(request->align, geometry_natural_align(size)));
+	}
+	return alloc_and_prepare(request, NULL);
+}
+
+static NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align,
+				 int node)
 {
 	if (!heap)
 		return null_with(error_no_heap());
@@ -163,23 +181,8 @@ NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t a
 		return null_with(error_bad_flags());
 	if (!size)
 		return SLUB_ZERO_SIZE_PTR;
-
-	struct alloc_request request = { .heap = heap,
-					 .asked = size,
-					 .size = size,
-					 .align = align,
-					 .flags = flags,
-					 .node = node };
-
-	request.cache = class_of(heap, size, align);
-	/* A checker needs room after the object, unless the cache has that anyway. */
-	if (unlikely(heap->is_checked) && size <= SHM_MAX_SIZE &&
-	    !(cache_debug(heap, request.cache) & SHM_DEBUG_RED_ZONE)) {
-		request.size += CHECKER_RED_ZONE;
-		request.cache =
-			class_of(heap, request.size, MAX(align, geometry_natural_align(size)));
-	}
-	return alloc_and_prepare(&request, NULL);
+	return alloc_general(&(struct alloc_request){
+		.heap = heap, .asked = size, .align = align, .flags = flags, .node = node });
 }
 
 static NOINLINE void *alloc_with_flags(slub_heap *heap, size_t size, unsigned flags)

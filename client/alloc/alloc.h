@@ -23,13 +23,22 @@ struct alloc_request {
 	int node;
 	bool continues; /* not the first object of a bulk call, so no failure is injected */
 	bool is_spare;	/* nobody needs it yet, so only a free object that is at hand will do */
+	bool grows;	/* a large object is likely to grow further, and so should get a tail */
 };
 
 /* Gets an object for the process by any means, up to asking the daemon to grow the cache. */
 int object_obtain(const struct alloc_request *request, struct shm_object *object);
 
-/* Does slub_alloc() with an alignment and a node, and without the fast path. */
-void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, size_t align, int node);
+/* Does slub_alloc() without the fast path. It fills in the request's `cache` and `size`. */
+void *alloc_general(struct alloc_request *request);
+
+/* These two resize a large object that the caller or the heap owns, without moving it. They return
+ * -ENOSPC if that is not possible. large_resize() stays within the slab, and large_extend() first
+ * asks the daemon to lengthen it. */
+int large_resize(struct slub_heap *heap, const struct shm_object *object, size_t size,
+		 unsigned flags);
+int large_extend(struct slub_heap *heap, const struct shm_object *object, size_t size,
+		 unsigned flags);
 
 /* Searches these arenas for a free object of the cache's reserve, and cannot miss one. */
 bool reserve_take(struct slab_request *request, const uint8_t *arenas, uint32_t arena_count,

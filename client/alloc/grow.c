@@ -85,6 +85,7 @@ static int search_init(struct search *search, const struct alloc_request *reques
 			return error_note(-ENOMEM, "the size is more than the heap can ever hold");
 		search->slabs.size = round_up(request->size + cache->right_pad, SHM_PAGE_SIZE);
 		search->slabs.align = MAX(request->align, SHM_PAGE_SIZE);
+		search->slabs.room = request->grows ? large_least_room(search->slabs.size) : 0;
 	} else if (cache->kind == SHM_CACHE_PACKED) {
 		search->slabs.size = round_up(request->size, SHM_GRANULE);
 		search->slabs.align = MAX(request->align, geometry_natural_align(request->asked));
@@ -107,6 +108,14 @@ static bool search_list(struct search *search, uint32_t arena)
 	return false;
 }
 
+static bool search_large(struct search *search, uint32_t fresh_slab)
+{
+	if (!slab_take_large(&search->slabs, fresh_slab, search->object))
+		return false;
+	doorbell_withdraw(search->view, search->slabs.arena, search->slabs.size);
+	return true;
+}
+
 /* `fresh_slab` is tried first, unless it is 0. Without `refill` it takes the one object only. */
 static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_slab, bool refill)
 {
@@ -115,6 +124,8 @@ static bool search_arena(struct search *search, uint32_t arena, uint32_t fresh_s
 
 	search->slabs.arena = arena;
 	search->slabs.batch = 1;
+	if (cache == SHM_LARGE_CACHE)
+		return search_large(search, fresh_slab);
 	if (search->cache->kind == SHM_CACHE_PACKED)
 		return packed_take_any(&search->slabs, search->object);
 	if (search->cpu != UINT32_MAX && arena == search_local_arena(search)) {
@@ -162,6 +173,7 @@ static bool search_nearest(struct search *search, uint32_t *arena, bool *exhaust
  * meanwhile, and a frozen slab may have thawed. */
 static bool search_last(struct search *search)
 {
+	search->slabs.room = 0;
 	for (int look = 0; look < LAST_LOOKS; look++) {
 		search_locate(search);
 		for (uint32_t rank = 0; rank < search->arena_count; rank++)
@@ -178,7 +190,8 @@ static int grow_without_waiting(const struct search *search, uint32_t arena, boo
 	for (uint32_t rank = 0; exhausted && rank < search->arena_count; rank++)
 		store_relaxed(&search_pool(search, search->arenas[rank])->exhausted, 0);
 	doorbell_ask_growth(search->view, search->slabs.lists.cache, arena,
-			    MAX(search->slabs.size, 1), (uint32_t)search->slabs.align);
+			    MAX(search->slabs.size, 1), (uint32_t)search->slabs.align,
+			    search->slabs.room);
 	if (exhausted && load_relaxed(&search_pool(search, arena)->refusal) == SHM_AT_LIMIT)
 		return error_note(-EDQUOT, "the cache is at its limit; free objects, or raise it "
 					   "with slub_cache_set_limit()");
@@ -214,10 +227,14 @@ static int grow_and_take(struct search *search, uint32_t grants, struct timeout 
 		REQUEST(GROW, grow, .cache = cache, .arena = search->arenas[0],
 			.this_arena = search->arena_count == 1, .grants = grants,
 			.size = search->slabs.size, .align = search->slabs.align,
-			.wants_list = search->use_lists, .cpu = search->cpu);
+			.wants_list = search->use_lists, .cpu = search->cpu,
+			.wants_room = search->slabs.room != 0);
 	AUTO_REPLY Slubd__Reply *reply = NULL;
 
 	search->request = request->grow;
+	/* An earlier call that could not wait may have asked for the same object. */
+	if (search->slabs.lists.cache == SHM_LARGE_CACHE)
+		doorbell_withdraw(search->view, search->arenas[0], search->slabs.size);
 	timeout->is_done = search_meanwhile;
 	timeout->context = search;
 
@@ -298,7 +315,8 @@ static NOINLINE int search_with_timeout(struct search *search, unsigned flags)
 
 static NOINLINE int search_for_spare(struct search *search)
 {
-	uint64_t bytes = quota_is_counted(search->heap) ? search->cache->stride : 0;
+	uint64_t bytes =
+		quota_is_counted(search->heap) ? search->slabs.size ?: search->cache->stride : 0;
 
 	if (bytes && !quota_admit_plainly(search->heap, bytes))
 		return -EAGAIN;

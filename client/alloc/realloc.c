@@ -1,9 +1,30 @@
-/* Resizes an object, in place if that wastes at most half of it. An object moves only if the new
- * one can keep the old one's owner, alignment, node and zeroing on free. One that has a name or
- * lies in DMA memory never moves, since others have its address. */
+/* Resizes an object. A large one changes its length where it can, and any other stays in place if
+ * that wastes at most half of it. One that moves in order to grow gets room to grow further.
+ *
+ * An object moves only if the new one can keep the old one's owner, alignment, node and zeroing on
+ * free. One that has a name or lies in DMA memory never moves, since others have its address. */
 #include "client/alloc/alloc.h"
 
 #include <string.h>
+
+/* An object up to this size would rather be copied to a freed slab than wait for the daemon. */
+#define LARGEST_QUICK_COPY (8 * MIB)
+
+enum {
+	PACKED_ROOM_PART = 4,
+	LEAST_PACKED_WITH_ROOM = 1024,
+};
+
+struct resize {
+	slub_heap *heap;
+	struct shm_object old;
+	size_t usable; /* of the old object */
+	size_t size;
+	unsigned flags;
+	bool is_large;
+	bool is_watched; /* by debugging or a checker */
+	void *result;
+};
 
 #define error_named()                                                                             \
 	error_note(-EBUSY, "the object is published and would have to move, but others have its " \
@@ -69,15 +90,25 @@ static int move_check(slub_heap *heap, const struct shm_object *old, unsigned fl
 	return named > 0 ? error_named() : named;
 }
 
-static void *alloc_like(slub_heap *heap, const struct shm_object *old, size_t size, unsigned flags)
+static void *alloc_like(const struct resize *resize, size_t size, bool is_spare)
 {
+	slub_heap *heap = resize->heap;
 	const struct shm_view *view = &heap->view;
-	size_t align = align_to_keep(heap, old);
+	struct alloc_request request = {
+		.heap = heap,
+		.asked = size,
+		.align = align_to_keep(heap, &resize->old),
+		.flags = resize->flags & ~(unsigned)SLUB_PERSIST,
+		.node = (int)view->header->arenas[resize->old.offset >> view->arena_shift].node,
+		.continues = is_spare,
+		.is_spare = is_spare,
+		.grows = size > resize->usable && !heap->is_checked,
+	};
 
-	if (view->arena_count == 1 && align == 1)
-		return slub_alloc(heap, size, flags);
-	return alloc_slow(heap, size, flags, align,
-			  (int)view->header->arenas[old->offset >> view->arena_shift].node);
+	if (view->arena_count == 1 && request.align == 1 && !resize->is_large &&
+	    size <= GEOMETRY_MAX_CLASS_SIZE)
+		return slub_alloc(heap, size, request.flags);
+	return alloc_general(&request);
 }
 
 static bool loses_zeroing(const slub_heap *heap, const struct shm_object *old,
@@ -137,6 +168,122 @@ static int contents_move(slub_heap *heap, const struct shm_object *old, void *ad
 	return old_free(heap, old);
 }
 
+/* Moves the object to a new one of `size` bytes. With `is_spare`, only one that is at hand will do,
+ * and the error for none is -ENOSPC. */
+static int object_move(struct resize *resize, size_t size, bool is_spare)
+{
+	void *moved = alloc_like(resize, size, is_spare);
+
+	if (!moved)
+		return is_spare ? -ENOSPC : -errno;
+
+	int error =
+		contents_move(resize->heap, &resize->old, moved, MIN(resize->size, resize->usable));
+
+	if (error)
+		slub_free(resize->heap, moved);
+	else
+		resize->result = moved;
+	return error;
+}
+
+/* Tries the cheapest way first. Each gives -ENOSPC if the next should be tried. */
+static int large_grow(struct resize *resize)
+{
+	slub_heap *heap = resize->heap;
+	size_t size = resize->size;
+	int error = large_resize(heap, &resize->old, size, resize->flags);
+
+	if (error != -ENOSPC)
+		return error;
+	if (resize->is_watched)
+		return object_move(resize, size, false);
+	if (resize->usable <= LARGEST_QUICK_COPY)
+		error = object_move(resize, size, true);
+	if (error == -ENOSPC)
+		error = large_extend(heap, &resize->old, size, resize->flags);
+	if (error == -ETIMEDOUT && !object_move(resize, size, true))
+		return 0;
+	if (error != -ENOSPC)
+		return error;
+	error = object_move(resize, size, false);
+	if (error != -ENOMEM)
+		return error;
+
+	/* The daemon has taken back all that it could, and perhaps what lay in the way. */
+	int again = large_extend(heap, &resize->old, size, resize->flags);
+
+	return again == -ENOSPC ? error : again;
+}
+
+/* Size classes leave room by themselves, but packed objects have none. */
+static int object_grow(struct resize *resize)
+{
+	const slub_heap *heap = resize->heap;
+	size_t roomy =
+		MIN(resize->usable + resize->usable / PACKED_ROOM_PART, GEOMETRY_MAX_CLASS_SIZE);
+
+	if (resize->is_large)
+		return large_grow(resize);
+	if (heap->view.caches[cache_of(heap, &resize->old)].kind == SHM_CACHE_PACKED &&
+	    !resize->is_watched && resize->size >= LEAST_PACKED_WITH_ROOM && resize->size < roomy &&
+	    !is_power_of_two(resize->size)) {
+		int error = object_move(resize, roomy, false);
+
+		if (error != -ENOMEM && error != -EDQUOT)
+			return error;
+	}
+	return object_move(resize, resize->size, false);
+}
+
+/* Returns whether a large object has given up its end. A held one keeps it for its readers. */
+static bool large_shrink(const struct resize *resize)
+{
+	return resize->is_large && !(resize->old.word & HOLDER_HELD) &&
+	       !large_resize(resize->heap, &resize->old, resize->size, resize->flags);
+}
+
+/* A watched object moves, to expose stale pointers. A large one stays for a small step, or a
+ * program that shrinks it by steps would never finish. */
+static bool large_should_stay(const struct resize *resize)
+{
+	return resize->size > GEOMETRY_MAX_CLASS_SIZE &&
+	       (!resize->is_watched || resize->size > resize->usable / 2);
+}
+
+/* An object that is large enough may stay, unless another process has got it meanwhile. */
+static int object_shrink(struct resize *resize)
+{
+	slub_heap *heap = resize->heap;
+	bool serves = !resize->is_watched &&
+		      object_serves(heap, &resize->old, resize->usable, resize->size);
+
+	if (serves && (!resize->is_large || resize->usable - resize->size < SHM_PAGE_SIZE))
+		return 0;
+	if (move_check(heap, &resize->old, resize->flags))
+		return 0;
+	if (((serves || large_should_stay(resize)) && large_shrink(resize)) || serves)
+		return 0;
+
+	int error = object_move(resize, resize->size, false);
+
+	if (error == -EPERM || error == -EALREADY)
+		return error;
+	if (error)
+		large_shrink(resize);
+	return 0;
+}
+
+/* Zeroes what lies past the bytes that are kept, in an object that has stayed in place. */
+static void rest_zero(const struct resize *resize)
+{
+	size_t kept = MIN(resize->size, resize->usable);
+	size_t usable = object_usable_size(resize->heap, &resize->old);
+
+	if (usable > kept)
+		memset((char *)resize->result + kept, 0, usable - kept);
+}
+
 void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 {
 	struct shm_object object;
@@ -155,29 +302,27 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 	if (error || !size)
 		return error ? null_with(error) : SLUB_ZERO_SIZE_PTR;
 
-	size_t usable = object_usable_size(heap, &object);
-	/* A debugged object always moves, to expose stale pointers and to place the red zone. */
-	bool watched = heap->is_checked || object_describe(heap, &object).side;
+	struct resize resize = {
+		.heap = heap,
+		.old = object,
+		.usable = object_usable_size(heap, &object),
+		.size = size,
+		.flags = flags,
+		/* A checker knows an object by its size, and so needs a new one. */
+		.is_large = cache_of(heap, &object) == SHM_LARGE_CACHE && !heap->is_checked,
+		.is_watched = heap->is_checked || object_describe(heap, &object).side,
+		.result = address,
+	};
 
-	if (watched || !object_serves(heap, &object, usable, size)) {
-		void *moved = NULL;
-
-		error = move_check(heap, &object, flags);
-		if (!error) {
-			moved = alloc_like(heap, &object, size, flags & ~(unsigned)SLUB_PERSIST);
-			error = moved ? contents_move(heap, &object, moved, MIN(size, usable))
-				      : -errno;
-		}
-		if (!error)
-			return moved;
-		slub_free(heap, moved);
-		/* An object that is large enough may stay, unless another has got it meanwhile. */
-		if (size > usable || error == -EPERM || error == -EALREADY)
-			return null_with(error);
-		if (heap->is_checked && !slub_usable_size(heap, address))
-			return NULL;
-	}
+	error = size > resize.usable ? move_check(heap, &object, flags) ?: object_grow(&resize)
+				     : object_shrink(&resize);
+	if (error)
+		return null_with(error);
+	if (resize.result != address)
+		return resize.result;
+	if (heap->is_checked && !slub_usable_size(heap, address))
+		return NULL;
 	if (flags & SLUB_ZERO)
-		memset((char *)address + size, 0, usable - size);
+		rest_zero(&resize);
 	return address;
 }

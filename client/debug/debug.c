@@ -89,6 +89,15 @@ bool debug_acquire(struct slub_heap *heap, const struct shm_object *object, uint
 	return true;
 }
 
+void debug_suspend(struct slub_heap *heap, const struct shm_object *object)
+{
+	struct guarded guarded = object_describe(heap, object);
+	struct shm_track track = track_for(heap, guarded.debug);
+
+	trace_note(&guarded, EVENT_FREE, track);
+	guard_suspend(&guarded, track, identity_holder(heap));
+}
+
 bool debug_release(struct slub_heap *heap, struct shm_object *object)
 {
 	struct guarded guarded = object_describe(heap, object);

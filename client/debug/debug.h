@@ -15,6 +15,8 @@ void debug_clear_failure(struct slub_heap *heap);
  * a checker of the free. */
 bool debug_acquire(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
 bool debug_release(struct slub_heap *heap, struct shm_object *object);
+/* Checks an object that is about to change its size in place. debug_acquire() must follow. */
+void debug_suspend(struct slub_heap *heap, const struct shm_object *object);
 
 /* Reports a free that is refused with `error`, if the address is in a debugged cache. Returns
  * `error`. */

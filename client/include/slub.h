@@ -116,7 +116,8 @@ SLUB_API void *slub_alloc_aligned(slub_heap *heap, size_t size, size_t align, un
 
 SLUB_API void *slub_calloc(slub_heap *heap, size_t count, size_t size, unsigned flags);
 
-/* The result has the old object's owner and any alignment that was asked for, and prefers its NUMA
+/* A large object grows in place where it can, and growing by small steps takes linear time.
+ * The result has the old object's owner and any alignment that was asked for, and prefers its NUMA
  * node. If it moved, the old one's ref is stale, and it has left its named cache. An object that is
  * published, or of a cache with SLUB_DMA or SLUB_ZERO_ON_FREE, cannot grow beyond its usable size:
  * EBUSY. Shrinking never fails. With SLUB_ZERO, what lies past the bytes that are kept is zero.

@@ -149,6 +149,8 @@ int handle_grow(struct requester *requester, const Slubd__Request *request, stru
 			       .grants = grow->grants,
 			       .size = grow->size,
 			       .align = grow->align,
+			       .wants_room = grow->wants_room,
+			       .extends = grow->extends,
 			       .wants_list = grow->wants_list,
 			       .cpu = grow->cpu },
 		.answer = answer_grown,

@@ -51,6 +51,7 @@ static bool cache_review(struct lane *lane, uint32_t index)
 			sweeper_want(heap, index);
 		unsettled |= swept->counts.cpu_objects ||
 			     (index == SHM_LARGE_CACHE && swept->counts.free_slabs) ||
+			     swept->counts.tails ||
 			     (swept->surplus && !cache->shared.reserve &&
 			      !(cache->shared.flags & SHM_CACHE_DMA));
 	}

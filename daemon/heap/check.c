@@ -302,6 +302,8 @@ static bool descriptor_is_sound(const struct shm_slab *shared, struct shm_slab w
 	wanted.cursor = seen.cursor;
 	wanted.takes = seen.takes;
 	wanted.gap = seen.gap;
+	if (wanted.length && seen.length && seen.length <= wanted.stride >> SHM_PAGE_SHIFT)
+		wanted.length = seen.length;
 	return !DIFFER(seen, wanted);
 }
 

@@ -11,14 +11,18 @@
 static void growth_done(struct heap_job *job)
 {
 	struct heap *heap = job->context;
+	struct shm_pool *shared = view_pool(&heap->storage.view, job->cache.index, job->grow.arena);
+	struct pool *pool = pool_at(&heap->slabs, job->cache.index, job->grow.arena);
 
+	if (job->grow.granted_slab) {
+		pool->hinted_slab = job->grow.granted_slab;
+		store_release(&shared->hinted_slab, pool->hinted_slab);
+	}
 	/* This growth also serves the hints that were left while it ran. A daemon that is stopping
 	 * leaves the hint for the next one. */
 	if (job->error != -ECANCELED)
-		store_relaxed(&view_pool(&heap->storage.view, job->cache.index, job->grow.arena)
-				       ->wanted_size,
-			      0);
-	pool_at(&heap->slabs, job->cache.index, job->grow.arena)->growing = false;
+		store_relaxed(&shared->wanted_size, 0);
+	pool->growing = false;
 	free(job);
 }
 
@@ -40,7 +44,8 @@ static void growth_serve(struct heap *heap, uint32_t cache, uint32_t arena)
 			  .this_arena = true,
 			  .grants = pool->grants,
 			  .size = size,
-			  .align = load_relaxed(&shared->wanted_align) },
+			  .align = load_relaxed(&shared->wanted_align),
+			  .wants_room = load_relaxed(&shared->wanted_room) },
 		.unattended = true,
 	};
 	pool->growing = true;

@@ -101,13 +101,32 @@ static void pool_note_refusal(struct heap *heap, const struct heap_job *job, uin
 		      refusal == SHM_WITHHELD ? 0 : (uint32_t)MIN(pages, UINT32_MAX));
 }
 
+/* A call that could not wait and a later one may ask for the same large object. Returns whether the
+ * job's is there already, or is no longer wanted. */
+static bool large_granted_meanwhile(struct heap *heap, struct heap_job *job)
+{
+	uint32_t arena = job->grow.arena;
+	uint32_t id = pool_at(&heap->slabs, SHM_LARGE_CACHE, arena)->hinted_slab;
+
+	if (job->unattended &&
+	    !load_relaxed(&view_pool(&heap->storage.view, SHM_LARGE_CACHE, arena)->wanted_size))
+		return true;
+	if (!large_awaits(&heap->slabs, id, &job->grow))
+		return false;
+	job->grow.granted_arena = arena;
+	job->grow.granted_slab = id;
+	return true;
+}
+
 /* Returns whether the pool has grown since the client searched it. The job's result then tells the
  * client to search again. */
 static bool grown_meanwhile(struct heap *heap, struct heap_job *job)
 {
 	uint32_t grants = pool_at(&heap->slabs, job->cache.index, job->grow.arena)->grants;
 
-	if (job->cache.index == SHM_LARGE_CACHE || grants == job->grow.grants)
+	if (job->cache.index == SHM_LARGE_CACHE)
+		return large_granted_meanwhile(heap, job);
+	if (grants == job->grow.grants)
 		return false;
 	/* The count in the control file may be an earlier daemon's, and would then never match. */
 	store_release(&view_pool(&heap->storage.view, job->cache.index, job->grow.arena)->grants,
@@ -318,6 +337,22 @@ static void grow_reserve(struct heap *heap, struct heap_job *job)
 		grow_reserve_finish(heap, job, growth_refuse(heap, job, error));
 }
 
+/* If the slab cannot grow where it is, the result names none, and the client moves the object. */
+static void grow_in_place(struct heap *heap, struct heap_job *job)
+{
+	int error = large_extend(&heap->slabs, &job->grow);
+
+	if (error == -EAGAIN) {
+		job_move(&heap->jobs, job, JOBS_BACKING);
+		return;
+	}
+	if (!error)
+		scheduler_note_activity(&heap->scheduler);
+	job->grow.granted_arena = job->grow.arena;
+	job->grow.granted_slab = error ? 0 : job->grow.extends;
+	job_finish(job, 0);
+}
+
 void grow_continue(struct heap *heap, struct heap_job *job)
 {
 	job->grow.limited = false;
@@ -325,6 +360,8 @@ void grow_continue(struct heap *heap, struct heap_job *job)
 		job_finish(job, fail_no_cache(&job->failure));
 	else if (job->grow.for_reserve)
 		grow_reserve(heap, job);
+	else if (job->grow.extends)
+		grow_in_place(heap, job);
 	else if (grown_meanwhile(heap, job))
 		job_finish(job, 0);
 	else if (!cache_room(&heap->slabs, job->cache.index))
@@ -347,14 +384,16 @@ static int grow_check(struct heap *heap, struct heap_job *job)
 	if (job->grow.for_reserve)
 		return cache_check_own(&heap->slabs, job->cache, "a reserve", failure);
 	if (job->cache.index != SHM_LARGE_CACHE)
-		return 0;
+		return job->grow.extends
+			       ? fail(failure, -EINVAL, "only a large object can grow in place")
+			       : 0;
 	if (!job->grow.size || !is_power_of_two(job->grow.align) ||
 	    job->grow.align > SHM_BLOCK_SIZE)
 		return fail(
 			failure, -EINVAL,
 			"a large object needs a size, and an alignment that is a power of two up "
 			"to 2 MiB");
-	if (job->grow.size <= largest)
+	if (job->grow.size <= largest || (job->grow.extends && job->grow.size <= SHM_MAX_SIZE))
 		return 0;
 	pool_note_refusal(heap, job, job->grow.arena, SHM_NO_MEMORY);
 	return fail(failure, -ENOMEM,
@@ -372,7 +411,7 @@ void grow_start(struct heap *heap, struct heap_job *job)
 		job_finish(job, error);
 		return;
 	}
-	if (job->cache.index == SHM_LARGE_CACHE && ready_large_trim(&heap->slabs, job->grow.arena))
+	if (!job->grow.extends && large_prepare(&heap->slabs, job->cache.index, &job->grow))
 		sweeper_want(heap, SHM_LARGE_CACHE);
 	if (job->cache.index != SHM_LARGE_CACHE && job->grow.wants_list)
 		cache_make_list(&heap->slabs, job->cache.index, job->grow.cpu);

@@ -1,5 +1,8 @@
-/* Decides after a sweep which empty slabs to give up, and retires them. */
+/* Decides after a sweep which empty slabs and tails to give up, and takes them back. */
 #include "daemon/heap/state.h"
+
+/* Freed large objects count as idle after this long if they take much of the heap. */
+#define SURPLUS_IDLE_AFTER (500 * MILLISECOND)
 
 enum {
 	RETIRED_BETWEEN_CLOCKS = 16,
@@ -32,20 +35,18 @@ static void pool_plan(struct lane *lane, const struct heap_job_queue *jobs, uint
 	struct heap *heap = lane->heap;
 	struct swept_pool *pool = sweep_pool(&lane->sweep, index, arena);
 	const struct pool_counts *counts = &pool->counts;
-	bool idle =
-		lane->started_at - pool_at(&heap->slabs, index, arena)->changed_at >= IDLE_AFTER;
-	bool empties = counts->free_slabs && cache_must_empty(heap, jobs, index);
+	bool has_spare = counts->free_slabs || counts->tails;
+	bool empties = has_spare && cache_must_empty(heap, jobs, index);
 	uint64_t kept = heap->slabs.caches.all[index].min_partial;
 
 	if (index == SHM_LARGE_CACHE)
-		kept = idle || too_many_ready(&heap->slabs, counts->free_slabs,
-					      counts->free_slab_bytes)
-			       ? 0
-			       : counts->free_slabs;
+		pool->idle_after = empties || lane->sweep.plan.kind == SWEEP_CACHES ? 0
+				   : large_is_surplus(&heap->slabs, arena, counts->free_slab_bytes)
+					   ? SURPLUS_IDLE_AFTER
+					   : IDLE_AFTER;
 	pool->trimming = trims_all || empties;
 	pool->surplus = counts->free_slabs - (empties ? 0 : MIN(kept, counts->free_slabs));
-	if (lane->sweep.plan.kind == SWEEP_CACHES ? counts->free_slabs && !empties
-						  : pool->reclaimed)
+	if (lane->sweep.plan.kind == SWEEP_CACHES ? has_spare && !empties : pool->reclaimed)
 		view_unsettle(&heap->storage.view, index, arena);
 }
 
@@ -69,19 +70,25 @@ static void candidate_retire(struct lane *lane, struct swept_slab candidate)
 
 	uint32_t arena = slab_describe(&heap->slabs, candidate.id).arena;
 	struct swept_pool *pool = sweep_pool(&lane->sweep, slab->cache, arena);
-	uint64_t bytes = (uint64_t)slab->pages << SHM_PAGE_SHIFT;
-	bool unwanted = candidate.reclaimed ? pool->surplus || slab->cache == SHM_LARGE_CACHE
-					    : pool->surplus && pool->trimming;
+	uint32_t pages = slab->pages;
+	bool unwanted = pool->surplus && (candidate.reclaimed || pool->trimming);
 
+	if (slab->cache == SHM_LARGE_CACHE)
+		unwanted = large_idle_time(&heap->slabs, candidate.id, clock_now()) >=
+				   pool->idle_after ||
+			   candidate.reclaimed;
 	if (!unwanted || slab_must_stay(heap, slab))
 		return;
-	if (!slab_retire(&heap->slabs, candidate.id)) {
+	if (candidate.has_tail && large_trim(&heap->slabs, candidate.id)) {
+		pages -= slab->pages;
+	} else if (slab_retire(&heap->slabs, candidate.id)) {
+		pool->surplus -= pool->surplus > 0;
+		heap->retired_slabs++;
+	} else {
 		view_unsettle(&heap->storage.view, candidate.cache, arena);
 		return;
 	}
-	pool->surplus -= pool->surplus > 0;
-	heap->retired_slabs++;
-	heap->retired_bytes += bytes;
+	heap->retired_bytes += (uint64_t)pages << SHM_PAGE_SHIFT;
 }
 
 /* This goes from the last slab to the first, so that the early ones stay. */

@@ -541,17 +541,10 @@ static void blocks_make_room(struct arena *wanting, uint32_t first, uint32_t end
 	}
 }
 
-int arena_find(struct arena *arena, uint32_t count, uint32_t align, enum arena_search search,
-	       uint32_t *page)
+/* Returns as arena_find() does. If the extent may not be backed and `align` is not 0, one that is
+ * backed already may take its place. */
+static int extent_back(struct arena *arena, uint32_t count, uint32_t align, uint32_t *page)
 {
-	if (search == ARENA_BACKED)
-		return extent_find_backed(arena, count, align, true, page);
-	*page = search == ARENA_BEST
-			? placement_find(&arena->placement, &arena->buddy, count, align)
-			: placement_find_lowest(&arena->buddy, count, align);
-	if (*page == BUDDY_NONE)
-		return -ENOMEM;
-
 	uint32_t first = *page / block_pages(arena);
 	uint32_t end = (*page + count - 1) / block_pages(arena) + 1;
 	uint32_t unready = extent_first_unready(arena, *page, count);
@@ -565,13 +558,29 @@ int arena_find(struct arena *arena, uint32_t count, uint32_t align, enum arena_s
 	if (!shortage)
 		return -EAGAIN;
 
-	int error = extent_find_backed(arena, count, align, false, page);
+	int error = align ? extent_find_backed(arena, count, align, false, page) : -ENOMEM;
 
 	if (error != -ENOMEM)
 		return error;
 	if (!too_large)
 		blocks_make_room(arena, first, end, shortage);
 	return arena->set->tasks_out ? -EAGAIN : shortage;
+}
+
+int arena_find(struct arena *arena, uint32_t count, uint32_t align, enum arena_search search,
+	       uint32_t *page)
+{
+	if (search == ARENA_BACKED)
+		return extent_find_backed(arena, count, align, true, page);
+	*page = search == ARENA_BEST
+			? placement_find(&arena->placement, &arena->buddy, count, align)
+			: placement_find_lowest(&arena->buddy, count, align);
+	return *page == BUDDY_NONE ? -ENOMEM : extent_back(arena, count, align, page);
+}
+
+int arena_back(struct arena *arena, uint32_t page, uint32_t count)
+{
+	return extent_back(arena, count, 0, &page);
 }
 
 /* Returns how many pages of the extent lie in block `index`. */

@@ -97,6 +97,8 @@ enum arena_search {
  * -SHORT_OF_SPACE if it has one that may not be backed. */
 int arena_find(struct arena *arena, uint32_t count, uint32_t align, enum arena_search search,
 	       uint32_t *page);
+/* Does the same for the free pages from `page` on, and for no others. */
+int arena_back(struct arena *arena, uint32_t page, uint32_t count);
 /* Allocates pages that are free. Their blocks then count as backed, since every slab is backed. */
 void arena_take(struct arena *arena, uint32_t page, uint32_t count);
 void arena_give(struct arena *arena, uint32_t page, uint32_t count);

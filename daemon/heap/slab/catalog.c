@@ -1,6 +1,15 @@
 /* Finds and describes slabs by the ledger, for any thread. */
 #include "daemon/heap/slab/slabs.h"
 
+/* Returns the length of a large object. That comes from the control file, and so is kept within the
+ * slab. */
+static uint32_t length_read(const struct slab_catalog *catalog, uint32_t id, uint64_t stride)
+{
+	uint32_t length = load_relaxed(&catalog->view->slabs[id].length);
+
+	return (uint32_t)MIN(length ?: UINT32_MAX, stride >> SHM_PAGE_SHIFT);
+}
+
 struct shm_slab catalog_describe(const struct slab_catalog *catalog, uint32_t id,
 				 const struct ledger_slab *slab)
 {
@@ -21,6 +30,8 @@ struct shm_slab catalog_describe(const struct slab_catalog *catalog, uint32_t id
 		.packed_granules = load_relaxed(&cache->kind) == SHM_CACHE_PACKED
 					   ? slab->pages * (SHM_PAGE_SIZE / SHM_GRANULE)
 					   : 0,
+		.length =
+			slab->cache == SHM_LARGE_CACHE ? length_read(catalog, id, slab->stride) : 0,
 	};
 }
 
@@ -55,6 +66,9 @@ uint64_t catalog_measure(const struct slab_catalog *catalog, uint32_t index)
 
 	const struct ledger_slab *stored = ledger_at(catalog->ledger, LEDGER_SLABS, id);
 
+	if (load_relaxed(&stored->cache) == SHM_LARGE_CACHE)
+		return (uint64_t)length_read(catalog, id, load_relaxed(&stored->stride))
+		       << SHM_PAGE_SHIFT;
 	if (load_relaxed(
 		    &catalog->caches[load_relaxed(&stored->cache) % SHM_MAX_CACHES].shared.kind) !=
 	    SHM_CACHE_PACKED)

@@ -52,13 +52,16 @@ static uint32_t *mark_child(const struct slabs *slabs, uint32_t mark)
 	return &slabs->view->marks[mark / 64].children[mark % 64];
 }
 
-static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
+/* Writes all that derives from the slab's record, and returns the descriptor. */
+static struct shm_slab record_show(struct slabs *slabs, uint32_t id)
 {
 	struct shm_slab wanted = slab_describe(slabs, id);
 	struct shm_slab *slab = &slabs->view->slabs[id];
-	uint64_t *words = &slabs->view->words[wanted.first_word];
-	size_t side_size = slabs->caches.all[wanted.cache].shared.side_size;
+	uint32_t length = load_relaxed(&slab->length);
 
+	/* A large object's length is its owner's to write, unless it cannot be right. */
+	if (wanted.cache != SHM_LARGE_CACHE || !length || length > wanted.stride >> SHM_PAGE_SHIFT)
+		store_relaxed(&slab->length, wanted.length);
 	store_relaxed(&slab->objects, wanted.objects);
 	store_relaxed(&slab->offset, wanted.offset);
 	store_relaxed(&slab->stride, wanted.stride);
@@ -72,6 +75,16 @@ static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
 	store_release(mark_child(slabs, wanted.mark), id);
 	if (slab_record(slabs, id)->kept)
 		pool_show_kept(slabs, wanted.mark);
+	return wanted;
+}
+
+static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
+{
+	struct shm_slab wanted = record_show(slabs, id);
+	struct shm_slab *slab = &slabs->view->slabs[id];
+	uint64_t *words = &slabs->view->words[wanted.first_word];
+	size_t side_size = slabs->caches.all[wanted.cache].shared.side_size;
+
 	if (!fresh && load_acquire(&slab->frozen_by) != SHM_FROZEN_BY_DAEMON)
 		return;
 
@@ -97,19 +110,24 @@ static void slab_show(struct slabs *slabs, uint32_t id, bool fresh)
 		partial_mark(slabs->view, wanted.mark);
 }
 
+static int page_map_provide(struct slabs *slabs, uint32_t arena, const struct ledger_slab *slab,
+			    struct failure *failure)
+{
+	if (page_map_back(slabs, arena, slab))
+		return fail_metadata(failure);
+	storage_raise_limit(slabs->storage, pages[arena], slabs->storage->limits.pages[arena]);
+	return 0;
+}
+
 /* Gets the slab its mark, its page map entries, its descriptor and its side records. */
 static int slab_provide(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
 			struct failure *failure)
 {
 	uint32_t side_size = slabs->caches.all[slab->cache].shared.side_size;
-	int error = pool_find_mark(slabs, arena, slab, failure);
+	int error = pool_find_mark(slabs, arena, slab, failure)
+		?: page_map_provide(slabs, arena, slab, failure)
+		?: run_take(slabs, arena, slab->objects, side_size, id, failure);
 
-	if (error)
-		return error;
-	if (page_map_back(slabs, arena, slab))
-		return fail_metadata(failure);
-	storage_raise_limit(slabs->storage, pages[arena], slabs->storage->limits.pages[arena]);
-	error = run_take(slabs, arena, slab->objects, side_size, id, failure);
 	if (error)
 		return error;
 	error = sides_provide(slabs, *id, side_size, failure);
@@ -118,8 +136,8 @@ static int slab_provide(struct slabs *slabs, uint32_t arena, struct ledger_slab 
 	return error;
 }
 
-int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *idp,
-	       struct failure *failure)
+int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t length,
+	       uint32_t *idp, struct failure *failure)
 {
 	uint32_t id = 0;
 
@@ -132,6 +150,8 @@ int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, ui
 		arena_give(&slabs->arenas->all[arena], slab->page, slab->pages);
 		return error;
 	}
+	store_relaxed(&slabs->view->slabs[id].length, length);
+	slabs->uses[id] = (struct large_use){ 0 };
 	ledger_commit(slabs->ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
 	pool_add(slabs, pool_at(slabs, slab->cache, arena), slab);
 	if (cache_note_growth(slabs, slab->cache))
@@ -141,6 +161,43 @@ int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, ui
 	view_count_event(slabs->view, slab->cache, arena, growths);
 	PROBE(slubd, grow, slab->cache, slab->objects, slab->pages);
 	*idp = id;
+	return 0;
+}
+
+static void pages_change(struct arena *arena, uint32_t page, uint32_t from, uint32_t to)
+{
+	arena_give(arena, page, from);
+	arena_take(arena, page, to);
+}
+
+/* A slab that changes its size class gets a new mark, if one can be had. An owner who is freeing it
+ * just then may set the old one, and the next sweep mends that. */
+int slab_resize(struct slabs *slabs, uint32_t id, uint32_t pages)
+{
+	struct ledger_slab before = *slab_record(slabs, id);
+	struct ledger_slab after = before;
+	uint32_t arena = run_record(slabs, id)->arena;
+	struct pool *pool = pool_at(slabs, SHM_LARGE_CACHE, arena);
+	struct failure ignored;
+
+	after.pages = pages;
+	after.stride = ((uint64_t)pages << SHM_PAGE_SHIFT) - after.lead;
+	pages_change(&slabs->arenas->all[arena], before.page, before.pages, pages);
+	if (page_map_provide(slabs, arena, &after, &ignored)) {
+		pages_change(&slabs->arenas->all[arena], before.page, pages, before.pages);
+		return -ENOMEM;
+	}
+	if (large_class(after.stride) != large_class(before.stride))
+		pool_find_mark(slabs, arena, &after, &ignored);
+	partial_unmark(slabs->view, before.mark);
+	store_relaxed(mark_child(slabs, before.mark), 0);
+	ledger_replace_slab(slabs->ledger, id, &after);
+	pool_remove(slabs, pool, &before);
+	pool_add(slabs, pool, &after);
+	if (word_kind(load_ordered(&slabs->view->words[record_show(slabs, id).first_word])) ==
+	    HOLDER_FREE)
+		partial_mark(slabs->view, after.mark);
+	view_unsettle(slabs->view, SHM_LARGE_CACHE, arena);
 	return 0;
 }
 
@@ -262,6 +319,11 @@ int slabs_load(struct slabs *slabs, struct failure *failure)
 {
 	slabs->catalog = (struct slab_catalog){ slabs->ledger, slabs->view, slabs->caches.all,
 						slabs->sides.of_slab };
+	slabs->uses = sparse_new(storage_capacity(slabs->storage, SHM_REGION_SLABS),
+				 sizeof(*slabs->uses));
+	if (!slabs->uses)
+		return fail_metadata(failure);
+	ledger_finish_replacing(slabs->ledger);
 	for (uint32_t id = 0; id < ledger_get(slabs->ledger, LEDGER_SLABS); id++) {
 		struct ledger_slab slab;
 		enum ledger_state state = ledger_read(slabs->ledger, LEDGER_SLABS, id, &slab);
@@ -324,4 +386,5 @@ void slabs_deinit(struct slabs *slabs)
 	sparse_free(slabs->runs.next_unused);
 	sparse_free(slabs->sides.of_slab);
 	sparse_free(slabs->dma.pages);
+	sparse_free(slabs->uses);
 }

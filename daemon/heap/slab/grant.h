@@ -7,8 +7,9 @@
  * Retiring:  freeze the slab, see that every word is FREE, set them RETIRED, clear its page map,
  *            and erase it from the ledger. Taking a FREE object needs the freeze, so no client can
  *            take one meanwhile.
- * Crash:     an interrupted grant or retirement leaves a slab that is in the ledger and frozen by
- *            the daemon. In both cases the next daemon sets its RETIRED words FREE and thaws it. */
+ * Resizing:  freeze a large object's slab, replace its record, write its descriptor, and thaw it.
+ * Crash:     each of these, if interrupted, leaves a slab that is in the ledger and frozen by the
+ *            daemon. The next daemon sets its RETIRED words FREE and thaws it. */
 #pragma once
 
 #include "daemon/heap/store/ledger.h"
@@ -32,9 +33,13 @@ int slabs_restore(struct slabs *slabs);
 void slabs_deinit(struct slabs *slabs);
 
 /* Makes a slab of free, backed pages, and stores its number in `*id`. The caller fills in all of
- * `slab` except `mark` and `leaf_position`. Returns 0 or -ENOMEM. */
-int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t *id,
-	       struct failure *failure);
+ * `slab` except `mark` and `leaf_position`. `length` is a large object's, or 0. Returns 0 or
+ * -ENOMEM. */
+int slab_grant(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab, uint32_t length,
+	       uint32_t *id, struct failure *failure);
+/* Moves the end of a large object's slab, which the caller has frozen. Any pages that it gains are
+ * free and backed. Returns 0 or -ENOMEM. */
+int slab_resize(struct slabs *slabs, uint32_t id, uint32_t pages);
 
 /* Returns whether the slab, which must exist, has been used and is empty again. One that was never
  * used is still wanted by the client that asked for it. */
@@ -77,14 +82,30 @@ uint64_t growth_stride(const struct slabs *slabs, uint32_t cache, const struct h
 int grow_step_run(struct slabs *slabs, const struct grow_step *step, struct heap_growth *growth,
 		  struct failure *failure);
 
-/* Freed large objects (large.c). */
+/* What large objects do not use: freed slabs, and tails (large.c). */
 
-bool too_many_ready(const struct slabs *slabs, uint64_t objects, uint64_t bytes);
-/* Retires the arena's freed large objects if there are too many. Returns true if they are debugged,
- * in which case a sweep must retire them. */
-bool ready_large_trim(struct slabs *slabs, uint32_t arena);
-/* Retires them however few they are, unless they are debugged. */
-void ready_large_retire(struct slabs *slabs, uint32_t arena);
+/* A slab's count of takes, and since when it is known to have had that. */
+struct large_use {
+	uint32_t takes;
+	int64_t since;
+};
+
+/* Prepares for a growth of `cache`. It retires the freed large objects that the growth shows to be
+ * unwanted, and sets the growth's `room`. Returns true if they are debugged, in which case a sweep
+ * must retire them. */
+bool large_prepare(struct slabs *slabs, uint32_t cache, struct heap_growth *growth);
+/* Lengthens the slab `growth->extends`. Returns 0, -EAGAIN while pages are being backed, or -ENOMEM
+ * if the slab cannot grow where it is. */
+int large_extend(struct slabs *slabs, struct heap_growth *growth);
+/* Returns whether the slab is a large object's, has never been taken, and fits the growth. */
+bool large_awaits(const struct slabs *slabs, uint32_t id, const struct heap_growth *growth);
+
+/* Returns whether freed large objects of this many bytes are too many to keep for long. */
+bool large_is_surplus(const struct slabs *slabs, uint32_t arena, uint64_t bytes);
+/* Returns for how long the slab is known to have been neither taken nor resized. */
+int64_t large_idle_time(struct slabs *slabs, uint32_t id, int64_t now);
+/* Takes back the tail of a large object that is in use. Returns false if the slab was busy. */
+bool large_trim(struct slabs *slabs, uint32_t id);
 
 /* The empty slabs of other caches (surplus.c). */
 

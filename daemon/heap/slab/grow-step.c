@@ -21,6 +21,7 @@ struct batch {
 	struct pool *pool;
 	struct arena *arena;
 	struct ledger_slab slab;
+	uint32_t length; /* of a large object */
 	uint64_t wanted; /* the objects that are still to be granted, at most */
 	uint64_t granted_pages;
 };
@@ -90,17 +91,35 @@ static uint32_t least_pages(const struct batch *batch)
 		.pages;
 }
 
+/* Returns the tail for a large object, in bytes. It takes at most half of what the longest free run
+ * can spare, and nothing at a memory limit. */
+static uint64_t large_room(const struct batch *batch)
+{
+	const struct heap_growth *growth = batch->growth;
+	uint64_t longest = buddy_longest(&batch->arena->buddy,
+					 (uint32_t)MAX(growth->align >> SHM_PAGE_SHIFT, 1));
+	uint64_t spare = longest - MIN(longest, least_pages(batch));
+
+	if (batch_search(batch) != ARENA_BEST)
+		return 0;
+	return MIN(growth->room >> SHM_PAGE_SHIFT, spare / 2) << SHM_PAGE_SHIFT;
+}
+
 static int first_slab_place(struct batch *batch, struct failure *failure)
 {
 	struct ledger_slab *slab = &batch->slab;
+
+	slab->stride = growth_stride(batch->slabs, slab->cache, batch->growth);
+	if (slab->cache == SHM_LARGE_CACHE) {
+		batch->length = (uint32_t)(slab->stride >> SHM_PAGE_SHIFT);
+		slab->stride += large_room(batch);
+	}
+
 	uint32_t least = least_pages(batch);
 
 	slab->pages = MAX(batch->cache->geometry.pages, least);
 	if (batch->wanted < batch->cache->geometry.objects)
 		slab->pages = (uint32_t)div_round_up(batch->wanted * slab->stride, SHM_PAGE_SIZE);
-	/* Freed objects that are kept ready would otherwise decide where this one goes. */
-	if (batch_is_very_large(batch))
-		ready_large_retire(batch->slabs, batch->arena->index);
 	for (;;) {
 		int error = slab_place(batch);
 
@@ -118,7 +137,8 @@ static int slab_make(struct batch *batch, uint32_t *id, struct failure *failure)
 {
 	if (dma_lock(batch->slabs, batch->arena->index, &batch->slab, failure))
 		return -EPERM;
-	if (slab_grant(batch->slabs, batch->arena->index, &batch->slab, id, failure)) {
+	if (slab_grant(batch->slabs, batch->arena->index, &batch->slab, batch->length, id,
+		       failure)) {
 		dma_unlock(batch->slabs, batch->arena->index, &batch->slab);
 		/* Blocks in flight cannot be counted exactly or released, so retry when they are
 		 * done. */
@@ -187,9 +207,7 @@ int grow_step_run(struct slabs *slabs, const struct grow_step *step, struct heap
 		.cache = &slabs->caches.all[step->cache],
 		.pool = pool_at(slabs, step->cache, step->arena),
 		.arena = &slabs->arenas->all[step->arena],
-		.slab = { .cache = (uint16_t)step->cache,
-			  .stride = growth_stride(slabs, step->cache, growth),
-			  .kept = growth->for_reserve },
+		.slab = { .cache = (uint16_t)step->cache, .kept = growth->for_reserve },
 		.wanted = step->most_objects,
 	};
 

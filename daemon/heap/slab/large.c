@@ -1,24 +1,33 @@
-/* Limits the freed large objects that are kept ready for reuse, by number and by share of the
- * heap. */
+/* Decides how much memory large objects may keep without using it: as freed slabs that are ready
+ * for reuse, and as tails (shm/slab.h). */
 #include "daemon/heap/slab/slabs.h"
 
+#include <errno.h>
+
 enum {
-	READY_LARGE_OBJECTS = 32,
-	READY_LARGE_PART = 8,
-	TRIMMED_AT_ONCE = 256,
+	READY_PART = 4,	    /* of the arena */
+	ROUNDING_PART = 64, /* of the arena: the most that rounding to a size class may add */
+	/* A growing object gets a tail of this part of its size. Lengthening a slab costs only a
+	 * request, and a move costs a copy. */
+	EXTENDED_ROOM_PART = 8,
+	MOVED_ROOM_PART = 2,
 };
 
-bool too_many_ready(const struct slabs *slabs, uint64_t objects, uint64_t bytes)
-{
-	return objects > READY_LARGE_OBJECTS ||
-	       (objects > 1 && bytes > storage_size(slabs->storage) / READY_LARGE_PART);
-}
-
 struct ready {
-	uint32_t ids[TRIMMED_AT_ONCE];
+	uint32_t ids[LARGE_MOST_UNSUITABLE];
 	uint32_t count;
 	uint64_t bytes;
 };
+
+static const struct ledger_slab *large_record(const struct slabs *slabs, uint32_t id)
+{
+	if (!id || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
+		return NULL;
+
+	const struct ledger_slab *slab = ledger_at(slabs->ledger, LEDGER_SLABS, id);
+
+	return slab->cache == SHM_LARGE_CACHE ? slab : NULL;
+}
 
 static void ready_find(const struct slabs *slabs, uint32_t arena, struct ready *ready)
 {
@@ -27,8 +36,8 @@ static void ready_find(const struct slabs *slabs, uint32_t arena, struct ready *
 
 	ready->count = 0;
 	ready->bytes = 0;
-	for (uint32_t id;
-	     ready->count < TRIMMED_AT_ONCE && (id = pool_next_marked(slabs, pool, &position));) {
+	for (uint32_t id; ready->count < ARRAY_SIZE(ready->ids) &&
+			  (id = pool_next_marked(slabs, pool, &position));) {
 		if (!slab_is_spent(slabs, id))
 			continue;
 		ready->ids[ready->count++] = id;
@@ -42,25 +51,196 @@ static bool large_is_debugged(const struct slabs *slabs)
 	return slabs->caches.all[SHM_LARGE_CACHE].record->debug;
 }
 
-/* All are retired together, so that sizes that nobody wants any more cannot stay for ever. */
-void ready_large_retire(struct slabs *slabs, uint32_t arena)
+bool large_is_surplus(const struct slabs *slabs, uint32_t arena, uint64_t bytes)
 {
-	struct ready ready;
+	uint64_t pages = bytes >> SHM_PAGE_SHIFT;
 
-	if (large_is_debugged(slabs))
-		return;
-	ready_find(slabs, arena, &ready);
-	while (ready.count)
-		slab_retire(slabs, ready.ids[--ready.count]);
+	return pages > slabs->arenas->all[arena].buddy.pages / READY_PART &&
+	       2 * pages > pool_at(slabs, SHM_LARGE_CACHE, arena)->pages;
 }
 
-bool ready_large_trim(struct slabs *slabs, uint32_t arena)
+static bool slab_fits(const struct slabs *slabs, uint32_t id, const struct heap_growth *growth)
+{
+	struct shm_slab slab = slab_describe(slabs, id);
+	uint64_t size = growth_stride(slabs, SHM_LARGE_CACHE, growth);
+	uint64_t room = growth->wants_room ? large_least_room(size) : 0;
+
+	return slab.arena == growth->arena && slab.offset % growth->align == 0 &&
+	       slab.stride >= size && slab.stride <= large_limit(size + room);
+}
+
+/* The length shows that the slab was made for this size, whatever room it was given. */
+bool large_awaits(const struct slabs *slabs, uint32_t id, const struct heap_growth *growth)
+{
+	if (!large_record(slabs, id) || load_relaxed(&slabs->view->slabs[id].takes) ||
+	    load_relaxed(&slabs->view->slabs[id].frozen_by))
+		return false;
+
+	struct shm_slab slab = slab_describe(slabs, id);
+
+	return slab_fits(slabs, id, growth) &&
+	       slab.length == div_round_up(growth->size, SHM_PAGE_SIZE);
+}
+
+/* A freed slab that fits was freed after the client had looked. Objects are then going round, and
+ * the others will be wanted again too. */
+static bool ready_is_unwanted(const struct slabs *slabs, const struct ready *ready, uint32_t cache,
+			      const struct heap_growth *growth)
+{
+	if (ready->count == ARRAY_SIZE(ready->ids))
+		return true;
+	if (cache != SHM_LARGE_CACHE)
+		return large_is_surplus(slabs, growth->arena, ready->bytes);
+	for (uint32_t at = 0; at < ready->count && !growth->wants_room; at++)
+		if (slab_fits(slabs, ready->ids[at], growth))
+			return false;
+	/* Freed slabs must not decide where a very large object goes. */
+	return large_is_surplus(slabs, growth->arena, ready->bytes) ||
+	       placement_is_very_large(&slabs->arenas->all[growth->arena].buddy,
+				       (uint32_t)div_round_up(growth->size, SHM_PAGE_SIZE));
+}
+
+/* Returns the bytes that `size` lacks to a bound between size classes. */
+static uint64_t class_shortfall(uint64_t size)
+{
+	return round_up(size, bit64(log2_floor(size) - 2)) - size;
+}
+
+/* A new slab has the exact size, so that any one size can fill the heap. But if a freed one is only
+ * a little too small, sizes vary. It is then replaced by one that serves its whole class. */
+static uint64_t rounding_choose(struct slabs *slabs, const struct ready *ready,
+				const struct heap_growth *growth)
+{
+	uint64_t size = growth_stride(slabs, SHM_LARGE_CACHE, growth);
+	uint64_t rounding = class_shortfall(size);
+
+	if (rounding >> SHM_PAGE_SHIFT >
+	    slabs->arenas->all[growth->arena].buddy.pages / ROUNDING_PART)
+		return 0;
+	for (uint32_t at = 0; at < ready->count; at++) {
+		uint64_t stride = slab_describe(slabs, ready->ids[at]).stride;
+
+		if (stride < size && stride + class_shortfall(stride) >= size &&
+		    slab_retire(slabs, ready->ids[at]))
+			return rounding;
+	}
+	return 0;
+}
+
+bool large_prepare(struct slabs *slabs, uint32_t cache, struct heap_growth *growth)
 {
 	struct ready ready;
 
-	ready_find(slabs, arena, &ready);
-	if (!too_many_ready(slabs, ready.count, ready.bytes))
+	ready_find(slabs, growth->arena, &ready);
+
+	bool unwanted = ready.count && ready_is_unwanted(slabs, &ready, cache, growth);
+
+	if (cache == SHM_LARGE_CACHE && growth->wants_room)
+		growth->room = growth->size / MOVED_ROOM_PART;
+	if (large_is_debugged(slabs))
+		return unwanted;
+	if (cache == SHM_LARGE_CACHE && !growth->wants_room)
+		growth->room = rounding_choose(slabs, &ready, growth);
+	while (unwanted && ready.count)
+		slab_retire(slabs, ready.ids[--ready.count]);
+	return false;
+}
+
+/* Retires the freed large object that starts at `page`, if there is one. The page map proposes it,
+ * and the ledger confirms it. */
+static bool neighbour_retire(struct slabs *slabs, uint32_t arena, uint32_t page)
+{
+	uint64_t offset =
+		((uint64_t)arena << slabs->view->arena_shift) + ((uint64_t)page << SHM_PAGE_SHIFT);
+	const struct shm_page *entry = view_page(slabs->view, offset);
+	uint32_t id = entry ? catalog_find(&slabs->catalog, load_relaxed(&entry->first_word)) : 0;
+
+	return large_record(slabs, id) && slab_describe(slabs, id).offset == offset &&
+	       slab_is_spent(slabs, id) && slab_retire(slabs, id);
+}
+
+/* Returns the end of the free pages from `page` on, after clearing the way toward `wanted_end`. */
+static uint32_t way_clear(struct slabs *slabs, uint32_t arena, uint32_t page, uint64_t wanted_end)
+{
+	const struct buddy *buddy = &slabs->arenas->all[arena].buddy;
+
+	do
+		page = page < buddy->pages ? buddy_run_end(buddy, page) : page;
+	while (page < wanted_end && neighbour_retire(slabs, arena, page));
+	return page;
+}
+
+static int slab_lengthen(struct slabs *slabs, uint32_t arena, uint32_t id, uint32_t pages)
+{
+	const struct ledger_slab *slab = large_record(slabs, id);
+	int error = arena_back(&slabs->arenas->all[arena], slab->page + slab->pages,
+			       pages - slab->pages);
+
+	if (error)
+		return error;
+	if (!slab_freeze(&slabs->view->slabs[id], SHM_FROZEN_BY_DAEMON))
+		return -ENOMEM;
+	error = slab_resize(slabs, id, pages);
+	slab_thaw(&slabs->view->slabs[id]);
+	return error;
+}
+
+/* This changes only the tail, so a request that comes late or twice does no harm. */
+int large_extend(struct slabs *slabs, struct heap_growth *growth)
+{
+	uint32_t id = growth->extends;
+	const struct ledger_slab *slab = large_record(slabs, id);
+
+	if (!slab || large_is_debugged(slabs) || growth->starved_arenas)
+		return -ENOMEM;
+	if (growth->size <= slab->stride)
+		return 0;
+
+	uint32_t arena = slab_describe(slabs, id).arena;
+	uint64_t least_end = slab->page + div_round_up(growth->size, SHM_PAGE_SIZE);
+	uint32_t free_end = way_clear(slabs, arena, slab->page + slab->pages, least_end);
+
+	if (free_end < least_end)
+		return -ENOMEM;
+
+	uint32_t least = (uint32_t)least_end - slab->page;
+	uint32_t room = MIN(least / EXTENDED_ROOM_PART, free_end - (uint32_t)least_end);
+	int error = -ENOMEM;
+
+	if (!growth->cramped)
+		error = slab_lengthen(slabs, arena, id, least + room);
+	if (error && error != -EAGAIN) {
+		/* At a memory limit, only the rest of the last block comes for nothing. */
+		growth->cramped = true;
+		room = MIN(room, (uint32_t)(round_up(least_end, SHM_BLOCK_PAGES) - least_end));
+		error = slab_lengthen(slabs, arena, id, least + room);
+	}
+	return !error || error == -EAGAIN ? error : -ENOMEM;
+}
+
+int64_t large_idle_time(struct slabs *slabs, uint32_t id, int64_t now)
+{
+	struct large_use *use = &slabs->uses[id];
+	uint32_t takes = load_relaxed(&slabs->view->slabs[id].takes);
+
+	if (!use->since || use->takes != takes)
+		*use = (struct large_use){ takes, now };
+	return now - use->since;
+}
+
+bool large_trim(struct slabs *slabs, uint32_t id)
+{
+	const struct ledger_slab *record = large_record(slabs, id);
+
+	if (!slab_freeze(&slabs->view->slabs[id], SHM_FROZEN_BY_DAEMON))
 		return false;
-	ready_large_retire(slabs, arena);
-	return large_is_debugged(slabs);
+
+	struct shm_slab slab = slab_describe(slabs, id);
+	uint32_t tail = (uint32_t)(slab.stride >> SHM_PAGE_SHIFT) - slab.length;
+	bool in_use = word_kind(load_acquire(&slabs->view->words[slab.first_word])) != HOLDER_FREE;
+
+	if (in_use && tail)
+		slab_resize(slabs, id, record->pages - tail);
+	slab_thaw(&slabs->view->slabs[id]);
+	return in_use;
 }

@@ -294,19 +294,38 @@ static uint32_t leaf_next_open(const struct pools *pools, const struct pool *poo
 	return position;
 }
 
+/* Returns the first position for the size class of a large object's slab that has no full leaf
+ * (shm/slab.h), or MAX_LEAVES. */
+static uint32_t large_leaf_open(struct pools *pools, const struct pool *pool, uint32_t arena,
+				uint32_t class)
+{
+	uint16_t *branch = &pools->first_open_branches[arena][class];
+
+	while (*branch < pool->branch_count &&
+	       pools->nodes[pool->branches[*branch]].full_leaves & bit64(class))
+		++*branch;
+	return MIN(*branch * 64U + class, MAX_LEAVES);
+}
+
 int pool_find_mark(struct slabs *slabs, uint32_t arena, struct ledger_slab *slab,
 		   struct failure *failure)
 {
 	struct pool *pool = pool_at(slabs, slab->cache, arena);
-	uint32_t position = leaf_next_open(&slabs->pools, pool, pool->first_open_leaf);
+	uint32_t position =
+		slab->cache == SHM_LARGE_CACHE
+			? large_leaf_open(&slabs->pools, pool, arena, large_class(slab->stride))
+			: MAX_LEAVES;
 
-	pool->first_open_leaf = position;
+	if (position == MAX_LEAVES) {
+		position = leaf_next_open(&slabs->pools, pool, pool->first_open_leaf);
+		pool->first_open_leaf = position;
+	}
 	if (position == MAX_LEAVES)
 		return fail(failure, -ENOMEM,
 			    "the cache has its limit of %d slabs on a node; use a second cache, or "
 			    "make a new heap with a larger --min-order",
 			    SHM_MAX_POOL_SLABS);
-	if ((position == pool->leaf_count || !pool->leaves[position]) &&
+	if ((position >= pool->leaf_count || !pool->leaves[position]) &&
 	    pool_fill_gap(slabs, pool, position, failure))
 		return -ENOMEM;
 	slab->mark = pool->leaves[position] << 6 |
@@ -340,6 +359,13 @@ void pool_remove(struct slabs *slabs, struct pool *pool, const struct ledger_sla
 		leaf_list(&slabs->pools, slab->mark / 64);
 	}
 	pool->first_open_leaf = MIN(pool->first_open_leaf, leaf->position);
+	if (slab->cache == SHM_LARGE_CACHE) {
+		uint16_t *branches =
+			slabs->pools.first_open_branches[pool - pool_at(slabs, SHM_LARGE_CACHE, 0)];
+
+		branches[leaf->position % 64] =
+			(uint16_t)MIN(branches[leaf->position % 64], leaf->position / 64);
+	}
 	pool->slabs--;
 	pool->objects -= slab->objects;
 	pool->kept_objects -= slab->kept ? slab->objects : 0;

@@ -12,6 +12,7 @@
 #pragma once
 
 #include "daemon/heap/store/ledger.h"
+#include "shm/slab.h"
 
 struct slabs;
 
@@ -29,6 +30,7 @@ struct pool_counts {
 	uint64_t full_slabs;
 	uint64_t free_slabs; /* with every word FREE */
 	uint64_t free_slab_bytes;
+	uint64_t tails;	       /* large objects in use that have one */
 	uint64_t checksum;     /* of the words; it changes while the pool is in use */
 	bool has_free_objects; /* in a slab that is not frozen */
 };
@@ -49,8 +51,9 @@ struct pool {
 	uint64_t pages;
 	uint32_t colour; /* of the next slab, modulo their number */
 	uint32_t grants;
-	uint32_t next_batch; /* slabs to grant in the next batch */
-	bool growing;	     /* a job that serves its growth hint is outstanding */
+	uint32_t next_batch;  /* slabs to grant in the next batch */
+	bool growing;	      /* a job that serves its growth hint is outstanding */
+	uint32_t hinted_slab; /* the last that such a job was granted */
 
 	int64_t grown_at; /* these three tell a pool in cyclic use (surplus.c) */
 	uint32_t regrowths;
@@ -84,6 +87,7 @@ struct pools {
 	uint32_t used_leaves;
 	bool refused;  /* some pool may be marked as exhausted */
 	uint32_t idle; /* a stack of all leaves without slabs; some may have one by now */
+	uint16_t first_open_branches[SHM_MAX_ARENAS][LARGE_CLASSES]; /* of the large objects */
 };
 
 int pools_load(struct slabs *slabs, struct failure *failure);

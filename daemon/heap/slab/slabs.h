@@ -21,6 +21,7 @@ struct slabs {
 	struct runs runs;
 	struct sides sides;
 	struct dma dma;
+	struct large_use *uses; /* by slab */
 	struct surplus_cursor surplus_cursors[SHM_MAX_ARENAS];
 	struct slab_catalog catalog;
 };

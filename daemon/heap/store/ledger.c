@@ -239,11 +239,25 @@ NOINLINE void ledger_erase(struct ledger *ledger, enum ledger_table table, uint3
 	store_ordered((record_word *)ledger_at(ledger, table, index), LEDGER_VACANT);
 }
 
-enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table table, uint32_t index,
-			      void *copy)
+static_assert(sizeof((struct ledger_header){ 0 }.replacement) == sizeof(struct ledger_slab),
+	      "the header has room for one record");
+
+void ledger_replace_slab(struct ledger *ledger, uint32_t id, const struct ledger_slab *slab)
 {
-	const record_word *record = ledger_at(ledger, table, index);
-	record_word *words = copy;
+	record_word *replacement = ledger->header->replacement;
+	const record_word *source = (const record_word *)slab;
+
+	for (size_t at = 1; at < ARRAY_SIZE(ledger->header->replacement); at++)
+		store_relaxed(&replacement[at], source[at]);
+	store_release(replacement, record_seal(LEDGER_SLABS, id, source, LEDGER_LIVE));
+	__atomic_thread_fence(__ATOMIC_RELEASE);
+	ledger_commit(ledger, LEDGER_SLABS, id, slab, LEDGER_LIVE);
+	store_ordered(replacement, 0);
+}
+
+static enum ledger_state record_copy(enum ledger_table table, uint32_t index,
+				     const record_word *record, record_word *words)
+{
 	uint32_t seal = load_acquire(record);
 	enum ledger_state state = seal & STATE_MASK;
 
@@ -255,4 +269,38 @@ enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table tab
 	return state != LEDGER_UNUSED && seal == record_seal(table, index, words, state)
 		       ? state
 		       : LEDGER_DAMAGED;
+}
+
+void ledger_finish_replacing(struct ledger *ledger)
+{
+	record_word *replacement = ledger->header->replacement;
+	struct ledger_slab slab;
+
+	if (!*replacement)
+		return;
+	for (uint32_t id = 0; id < ledger_get(ledger, LEDGER_SLABS); id++)
+		if (ledger_is_used(ledger, LEDGER_SLABS, id) &&
+		    record_copy(LEDGER_SLABS, id, replacement, (record_word *)&slab) == LEDGER_LIVE)
+			ledger_commit(ledger, LEDGER_SLABS, id, &slab, LEDGER_LIVE);
+	store_ordered(replacement, 0);
+}
+
+enum ledger_state ledger_read(const struct ledger *ledger, enum ledger_table table, uint32_t index,
+			      void *copy)
+{
+	const record_word *record = ledger_at(ledger, table, index);
+
+	for (;;) {
+		uint32_t seal = load_acquire(record);
+		enum ledger_state state = record_copy(table, index, record, copy);
+
+		if (state != LEDGER_DAMAGED || table != LEDGER_SLABS)
+			return state;
+		__atomic_thread_fence(__ATOMIC_ACQUIRE);
+		if (record_copy(table, index, ledger->header->replacement, copy) == LEDGER_LIVE)
+			return LEDGER_LIVE;
+		__atomic_thread_fence(__ATOMIC_ACQUIRE);
+		if (load_relaxed(record) == seal)
+			return LEDGER_DAMAGED;
+	}
 }

@@ -6,6 +6,8 @@
  *            except the state words, derives from the ledger.
  * Writers:   only the event loop writes. It fills an unused record, then commits it by storing its
  *            seal, a hash of the contents. It erases a record by storing LEDGER_VACANT as the seal.
+ *            To replace a record, it commits the new contents to the header first, and a record
+ *            whose seal does not match is read from there until it has been rewritten.
  *            A counter is one 64-bit word that includes its own hash.
  * Readers:   the sweep copies a record and trusts the copy if the seal matches it.
  * Crash:     a vacant record is unused, whatever it holds. Any other seal that does not match can
@@ -85,8 +87,9 @@ struct ledger_header {
 	struct ledger_constants constants;
 	uint64_t counters[LEDGER_COUNTERS];
 	uint8_t page_kinds[SHM_MAX_ARENAS];
+	uint32_t replacement[10]; /* a struct ledger_slab, whose seal tells which, or zeros */
 };
-SHM_PIN(sizeof(struct ledger_header) == 1808);
+SHM_PIN(sizeof(struct ledger_header) == 1848);
 
 struct ledger_cache {
 	uint32_t seal;
@@ -302,6 +305,10 @@ void ledger_commit(struct ledger *ledger, enum ledger_table table, uint32_t inde
 void ledger_replace(struct ledger *ledger, enum ledger_table table, uint32_t index,
 		    const void *contents);
 void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index);
+/* Changes the record of a slab that exists. */
+void ledger_replace_slab(struct ledger *ledger, uint32_t id, const struct ledger_slab *slab);
+/* Ends a replacement that an earlier daemon left unfinished. */
+void ledger_finish_replacing(struct ledger *ledger);
 
 /* This skips the seal's hash. It serves the event loop, which checked each record at load. */
 static inline bool ledger_is_used(const struct ledger *ledger, enum ledger_table table,

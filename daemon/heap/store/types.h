@@ -70,9 +70,11 @@ struct heap_growth {
 	uint32_t arena;
 	bool this_arena; /* no other arena will do */
 	uint32_t grants; /* the pool's count when the client searched it */
-	uint64_t size;	 /* these two describe a large object */
+	uint64_t size;	 /* these four describe a large object */
 	uint64_t align;
-	bool wants_list; /* on `cpu` */
+	bool wants_room;  /* it is growing */
+	uint32_t extends; /* its slab, if that is to be lengthened */
+	bool wants_list;  /* on `cpu` */
 	uint32_t cpu;
 	bool for_reserve;
 	uint64_t reserve; /* in objects */
@@ -81,6 +83,7 @@ struct heap_growth {
 	uint32_t granted_arena;
 	uint32_t granted_slab;
 
+	uint64_t room;		 /* the tail that a large object should get */
 	bool limited;		 /* the cache or locked memory is at its limit */
 	bool cramped;		 /* memory is too short to leave gaps between slabs */
 	uint64_t starved_arenas; /* the kernel has refused pages for these */

@@ -20,9 +20,10 @@ static void span_count_active(struct count *count, struct span span, uint32_t ow
 {
 	const struct scan *scan = count->scan;
 	const struct shm_slab *slab = &scan->described;
-	uint64_t bytes = slab->packed_granules ? 0 : span.count * slab->stride;
+	bool varies = slab->packed_granules || slab->length;
+	uint64_t bytes = varies ? 0 : span.count * slab->stride;
 
-	for (uint32_t at = 0; slab->packed_granules && at < span.count; at++)
+	for (uint32_t at = 0; varies && at < span.count; at++)
 		bytes += slab_extent(scan->sweep->common->view, slab, span.first + at).size;
 	if (scan->sweep->usage)
 		usage_add(scan->sweep->usage, owner, scan->slab.cache,
@@ -122,14 +123,21 @@ void scan_count(struct scan *scan)
 	counts->full_slabs += count.active == scan->slab.objects;
 	counts->partial_slabs += count.active && count.active < scan->slab.objects;
 
-	struct swept_slab swept = { scan->id, scan->slab.cache, scan->reclaimed,
-				    count.quarantine_ends_at };
+	struct swept_slab swept = { .id = scan->id,
+				    .cache = scan->slab.cache,
+				    .reclaimed = scan->reclaimed,
+				    .quarantine_ends_at = count.quarantine_ends_at };
 
 	if (count.quarantine_ends_at)
 		swept_slabs_add(&sweep->quarantined, swept);
 	if (count.free == scan->slab.objects) {
 		counts->free_slabs++;
 		counts->free_slab_bytes += bytes;
+		swept_slabs_add(&sweep->free_slabs, swept);
+	} else if (scan->described.length &&
+		   scan->described.length < scan->slab.stride >> SHM_PAGE_SHIFT) {
+		counts->tails++;
+		swept.has_tail = true;
 		swept_slabs_add(&sweep->free_slabs, swept);
 	}
 }

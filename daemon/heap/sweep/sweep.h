@@ -65,7 +65,8 @@ void drain_run(struct drain *drain);
 struct swept_slab {
 	uint32_t id;
 	uint16_t cache;
-	bool reclaimed;		    /* the sweep has freed some of its objects */
+	bool reclaimed; /* the sweep has freed some of its objects */
+	bool has_tail;	/* it is not empty, but has a large object that does not fill it */
 	int64_t quarantine_ends_at; /* the earliest end of a quarantine in it, or 0 */
 };
 
@@ -121,8 +122,9 @@ struct sweep_plan {
 struct swept_pool {
 	struct pool_counts counts; /* of the slabs that it scanned */
 	bool reclaimed;
-	bool trimming;	  /* any surplus slab may go, not only those that the sweep emptied */
-	uint64_t surplus; /* empty slabs that are yet to be retired */
+	bool trimming;	    /* any surplus slab may go, not only those that the sweep emptied */
+	uint64_t surplus;   /* empty slabs that are yet to be retired */
+	int64_t idle_after; /* large objects' freed slabs and tails go once unused for this long */
 };
 
 /* Neighbouring words of a slab that had the same holder when they were read. */
@@ -140,7 +142,7 @@ struct sweep {
 	uint64_t caches[BITMAP_WORDS(
 		SHM_MAX_CACHES)]; /* whose pools are valid; the plan may add some */
 	struct swept_pool *pools;
-	struct swept_slabs free_slabs;
+	struct swept_slabs free_slabs; /* and those with a tail */
 	struct swept_slabs quarantined;
 	uint64_t damage;   /* the objects whose red zones or poison were damaged */
 	int64_t cost;	   /* in CPU time */

@@ -235,6 +235,30 @@ static void call_large_free(struct victim *victim)
 	free_traced(victim);
 }
 
+static void resize_traced(struct victim *victim, size_t size)
+{
+	void *object = victim->stock.objects[victim->stock.count - 1];
+
+	assert_ptr_equal(TRACED(slub_realloc(victim->stock.heap, object, size, 0)), object);
+}
+
+static void call_large_shrink(struct victim *victim)
+{
+	stock_add(&victim->stock, slub_alloc(victim->stock.heap, 2 * LARGE_SIZE, 0));
+	resize_traced(victim, 3 * LARGE_SIZE / 2);
+}
+
+/* The survivor may make the daemon take the tail first, and the object then has to move. */
+static void call_large_into_tail(struct victim *victim)
+{
+	struct stock *stock = &victim->stock;
+	void *object = stock_add(stock, slub_alloc(stock->heap, 2 * LARGE_SIZE, 0));
+
+	assert_ptr_equal(slub_realloc(stock->heap, object, 3 * LARGE_SIZE / 2, 0), object);
+	object = TRACED(slub_realloc(stock->heap, object, 2 * LARGE_SIZE, 0));
+	stock->objects[stock->count - 1] = got(object);
+}
+
 static void call_ref_of(struct victim *victim)
 {
 	slub_heap *heap = victim->stock.heap;
@@ -385,6 +409,8 @@ const struct call calls[] = {
 	{ "large_grow", call_large_grow, ASKS_DAEMON },
 	{ "large_reuse", call_large_reuse, 0 },
 	{ "large_free", call_large_free, 0 },
+	{ "large_shrink", call_large_shrink, SAMPLED },
+	{ "large_into_tail", call_large_into_tail, 0 },
 	{ "direct_alloc", call_alloc, WITHOUT_RSEQ },
 	{ "direct_alloc_from_partial", call_refill_from_partial, WITHOUT_RSEQ | IN_NAMED_CACHE },
 	{ "direct_free", call_free, WITHOUT_RSEQ },

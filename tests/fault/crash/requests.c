@@ -203,6 +203,31 @@ static void large_grant_make(struct world *world)
 	stock_add(&world->general, slub_alloc(world->heap, 2 * LARGE_SIZE, 0));
 }
 
+/* The object's slab changes its size class, and so its mark. Only a slab that the next daemon
+ * grants to the bystander can be in its way. */
+static void large_extend_make(struct world *world)
+{
+	void **last = &world->general.objects[world->general.count - 1];
+	void *grown = got(slub_realloc(world->heap, *last, 3 * LARGE_SIZE, 0));
+
+	assert_true(grown == *last || !world->doomed);
+	*last = grown;
+}
+
+static void large_trim_prepare(struct world *world)
+{
+	large_grant_make(world);
+
+	void *last = world->general.objects[world->general.count - 1];
+
+	assert_ptr_equal(slub_realloc(world->heap, last, 5 * LARGE_SIZE / 4, 0), last);
+}
+
+static void large_trim_make(struct world *world)
+{
+	admin_shrink(world->slubd);
+}
+
 static void publish_prepare(struct world *world)
 {
 	object = stamped_new(world->heap, SMALL_SIZE, 0, NEW_STAMP);
@@ -534,6 +559,8 @@ const struct request requests[] = {
 	  COMMITS(LEAVES) | COMMITS(RUNS) | COMMITS(SLABS), 0 },
 	{ "regrant", regrant_prepare, grant_make, grant_conclude, COMMITS(SLABS), 0 },
 	{ "large_grant", nothing, large_grant_make, nothing, COMMITS(SLABS), 0 },
+	{ "large_extend", large_grant_make, large_extend_make, nothing, COMMITS(SLABS), 0 },
+	{ "large_trim", large_trim_prepare, large_trim_make, nothing, COMMITS(SLABS), SAMPLED },
 	{ "retire", retire_prepare, retire_make, ref_conclude_stale, COMMITS(SLABS), 0 },
 	{ "publish", publish_prepare, publish_make, publish_conclude, COMMITS(NAMES), 0 },
 	{ "publish_giving_up", publish_prepare, publish_try, publish_conclude, COMMITS(NAMES),

@@ -45,6 +45,8 @@ seeds_request() {
 		'grow { cache { index: 1 serial: 2 } grants: 1 this_arena: true arena: 0 }' \
 		'report { name: "slabinfo" }' 'shrink { cache { index: 9 serial: 10 } }'
 	bodies large 'grow { cache { serial: 1 } size: 3000000 align: 2097152 }' \
+		'grow { cache { serial: 1 } size: 3500000 align: 4096 extends: 2 }' \
+		'grow { cache { serial: 1 } size: 300000 align: 4096 wants_room: true }' \
 		'grow { cache { serial: 1 } size: 4000000 grants: 1 }' 'report { name: "buddyinfo" }'
 	bodies cache 'cache_open { name: "c" size: 200 align: 64 flags: 65536 }' \
 		'cache_open { name: "c" size: 100 }' \

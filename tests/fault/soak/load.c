@@ -197,6 +197,9 @@ static void step_realloc(struct load *load, struct hand *hand)
 
 	if (!hand->object || hand->cache)
 		return;
+	/* A large object mostly stays large, and so changes in place. */
+	if (hand->size > 256 * KIB && roll(load, 4))
+		size = MIN(hand->size * (5 + roll(load, 8)) / 8, 5 * MIB / 4);
 	unclaim(load, hand->object);
 
 	void *moved = slub_realloc(load->heap, hand->object, size, 0);
@@ -209,6 +212,24 @@ static void step_realloc(struct load *load, struct hand *hand)
 	}
 	stamp_verify(moved, MIN(size, hand->size), hand->stamp);
 	hand_fill(load, hand, moved, size, 0);
+}
+
+/* Large objects are rare, and would seldom be resized before they are freed. */
+static void step_large(struct load *load, struct hand *hand)
+{
+	size_t size = 256 * KIB + random_size(&load->random, 19);
+
+	hand_free(load, hand);
+
+	void *object = slub_alloc(load->heap, size, 0);
+
+	if (!object) {
+		shortage_accept(load, errno, 0);
+		return;
+	}
+	hand_fill(load, hand, object, size, 0);
+	for (unsigned count = roll(load, 4); count--;)
+		step_realloc(load, hand);
 }
 
 static void step_cache_alloc(struct load *load, struct hand *hand)
@@ -454,7 +475,8 @@ void load_step(struct load *load)
 		{ 800, step_alloc },	   { 200, hand_free },	  { 100, step_realloc },
 		{ 400, step_cache_alloc }, { 30, step_bulk },	  { 300, step_hand_on },
 		{ 200, step_take },	   { 10, step_keepsake }, { 1, step_brief_cache },
-		{ 1, step_reserve },	   { 900, step_post },	  { 200, step_sheaf },
+		{ 1, step_reserve },	   { 900, step_post },	  { 4, step_large },
+		{ 200, step_sheaf },
 	};
 	unsigned total = 0;
 	size_t at = 0;

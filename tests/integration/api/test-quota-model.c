@@ -119,7 +119,7 @@ static void step_allocate(struct model *model, unsigned actor, struct object *ob
 				      persists ? PROGRAM : actor);
 }
 
-/* It only grows, and so always moves. The old object counts until the new one is there. */
+/* It only grows. If it moves, the old object counts until the new one is there. */
 static void step_realloc(struct model *model, unsigned actor, struct object *object)
 {
 	slub_heap *heap = model->clients[actor].heap;
@@ -129,11 +129,13 @@ static void step_realloc(struct model *model, unsigned actor, struct object *obj
 	if (sizes[kind] <= object->bytes)
 		return;
 
-	void *address = slub_realloc(heap, slub_at(heap, object->offset), sizes[kind], 0);
+	void *old = slub_at(heap, object->offset);
+	void *address = slub_realloc(heap, old, sizes[kind], 0);
+	uint64_t kept = address == old ? object->bytes : 0;
 
 	if (!address && errno == EBUSY)
 		return;
-	if (!verdict_check(model, actor, model->shapes[kind].bytes, address))
+	if (!verdict_check(model, actor, model->shapes[kind].bytes - kept, address))
 		return;
 	object_forget(model, object);
 	*object = object_note(model, heap, address, model->shapes[kind], owner);

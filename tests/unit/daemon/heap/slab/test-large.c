@@ -30,29 +30,45 @@ static struct shm_object large_new(const struct actor *actor, uint64_t size)
 
 	if (rig_run(actor->heap, &job))
 		fail_msg("%s", job.failure.text);
-	assert_true(slab_take(&request, job.grow.granted_slab, &object));
+	assert_true(slab_take_large(&request, job.grow.granted_slab, &object));
 	return object;
 }
 
-static void test_a_search_gives_up_among_many_freed_objects_and_growth_retires_them(void)
+static void test_a_freed_object_is_found_among_any_number_of_other_sizes(void)
 {
+	static struct shm_object objects[1000];
 	struct heap *heap = rig_start(rig_settings());
 	struct actor *actor = actor_new(heap);
 	struct slab_request request = large_request(actor, 8 * KIB);
-	struct shm_object objects[200];
 	struct shm_object found;
 
 	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
 		objects[at] = large_new(actor, at < ARRAY_SIZE(objects) - 1 ? 4 * KIB : 8 * KIB);
-	for (size_t at = ARRAY_SIZE(objects) - 32; at < ARRAY_SIZE(objects); at++)
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
 		slab_put(&heap->storage.view, &objects[at]);
-	assert_true(slab_take_any(&request, &(uint32_t){ 0 }, &found));
+	assert_true(slab_take_large(&request, 0, &found));
+	assert_int_equal(found.offset, objects[ARRAY_SIZE(objects) - 1].offset);
+	assert_false(slab_take_large(&request, 0, &found));
+}
+
+static void test_a_search_gives_up_among_many_that_are_too_small_and_growth_retires_them(void)
+{
+	static struct shm_object objects[LARGE_MOST_UNSUITABLE + 1];
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+	struct slab_request request = large_request(actor, 12 * KIB);
+	struct shm_object found;
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		objects[at] = large_new(actor, at < ARRAY_SIZE(objects) - 1 ? 8 * KIB : 12 * KIB);
+	for (size_t at = 1; at < ARRAY_SIZE(objects); at++)
+		slab_put(&heap->storage.view, &objects[at]);
+	assert_true(slab_take_large(&request, 0, &found));
 	slab_put(&heap->storage.view, &found);
-	for (size_t at = 0; at < ARRAY_SIZE(objects) - 32; at++)
-		slab_put(&heap->storage.view, &objects[at]);
-	assert_false(slab_take_any(&request, &(uint32_t){ 0 }, &found));
-	large_new(actor, 8 * KIB);
-	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, 1);
+	slab_put(&heap->storage.view, &objects[0]);
+	assert_false(slab_take_large(&request, 0, &found));
+	large_new(actor, 12 * KIB);
+	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, 2);
 }
 
 static void test_freed_objects_and_their_marks_are_found_in_any_branch(void)
@@ -67,11 +83,12 @@ static void test_freed_objects_and_their_marks_are_found_in_any_branch(void)
 		objects[at] = large_new(actor, 4 * KIB);
 	for (size_t at = 0; at < ARRAY_SIZE(freed); at++)
 		slab_put(&heap->storage.view, &objects[freed[at]]);
-	ready_large_retire(&heap->slabs, 0);
+	large_prepare(&heap->slabs, SHM_LARGE_CACHE,
+		      &(struct heap_growth){ .size = 32 * MIB, .align = SHM_PAGE_SIZE });
 	assert_int_equal(pool->slabs, ARRAY_SIZE(objects) - ARRAY_SIZE(freed));
 	for (size_t at = 0; at < ARRAY_SIZE(freed); at++)
 		large_new(actor, 4 * KIB);
-	assert_int_equal(pool->leaf_count, 3 * 64);
+	assert_int_equal(heap->slabs.pools.leaf_count, 3 * 64);
 }
 
 static void test_a_very_large_object_takes_the_place_of_a_freed_one(void)
@@ -113,7 +130,8 @@ static void test_at_a_memory_limit_an_object_does_without_its_gap(void)
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
-		TEST(test_a_search_gives_up_among_many_freed_objects_and_growth_retires_them),
+		TEST(test_a_freed_object_is_found_among_any_number_of_other_sizes),
+		TEST(test_a_search_gives_up_among_many_that_are_too_small_and_growth_retires_them),
 		TEST(test_freed_objects_and_their_marks_are_found_in_any_branch),
 		TEST(test_a_very_large_object_takes_the_place_of_a_freed_one),
 		TEST(test_at_a_memory_limit_an_object_does_without_its_gap),
