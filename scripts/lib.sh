@@ -16,7 +16,7 @@ DAEMON_PID='' DAEMON_DIR=''
 		protobuf-c-compiler liburing-dev libjson-c-dev libsystemd-dev libssl-dev
 		libncurses-dev libdw-dev libseccomp-dev systemtap-sdt-dev valgrind dpkg-dev)
 	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl python3)
-	TEST_ALL_PACKAGES=(clang clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
+	TEST_ALL_PACKAGES=(clang lld clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
 		chromium-driver python3-selenium libnss3-tools python3-protobuf protobuf-compiler
 		debhelper lintian
@@ -58,6 +58,7 @@ has_package() {
 	python3-protobuf) /usr/bin/python3 -c 'import google.protobuf' 2>/dev/null ;;
 	python3-*) /usr/bin/python3 -c "import ${1#python3-}" 2>/dev/null ;;
 	systemtap-sdt-dev) gcc -E -include sys/sdt.h -x c /dev/null &>/dev/null ;;
+	lld) has_command ld.lld ;;
 	binutils) has_command nm ;;
 	procps) has_command ps ;;
 	libclang-rt-dev) has_command clang ;;

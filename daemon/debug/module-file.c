@@ -1,6 +1,14 @@
 /* The reader process. It reads one module's symbols and DWARF with libdw. The daemon itself must
- * run none of this, since it parses a client's file (reader.h). */
+ * run none of this, since it parses a client's file (reader.h).
+ *
+ * Theory: a linker that drops a section keeps its DWARF, and gives it a tombstone for an address:
+ * 0, 1 or -1. Its functions and lines then lie over the real code of a position-independent module.
+ * So a unit's range, a function's range or a sequence of lines counts only if it starts in the
+ * section of code that has the address. gold adds a function's offset in its section to the
+ * tombstone, which can defeat that. So where a unit has both dropped and real code at the address,
+ * the function must also agree with the symbol table. */
 #include "base/macros.h"
+#include "daemon/debug/line-table.h"
 #include "daemon/debug/reader.h"
 
 #include <dwarf.h>
@@ -39,6 +47,18 @@ struct module_file {
 	Elf *program;
 	Elf *separate; /* its debug file */
 	Dwarf *dwarf;
+};
+
+struct range {
+	uint64_t start;
+	uint64_t end;
+};
+
+/* What is known of an address before its DWARF is read. */
+struct search {
+	uint64_t address;
+	uint64_t floor;	     /* the start of its section */
+	struct range symbol; /* that its function must have, or else all zeros */
 };
 
 /* The outermost function comes first. Each of the others is inlined into the one before it. */
@@ -129,7 +149,7 @@ static struct module_file module_file_open(const struct shm_module *module)
 	return file;
 }
 
-static const char *symbol_find(Elf *elf, uint64_t address)
+static const char *symbol_find_in(Elf *elf, uint64_t address, struct range *range)
 {
 	for (Elf_Scn *section = NULL; elf && (section = elf_nextscn(elf, section));) {
 		GElf_Shdr header;
@@ -144,21 +164,70 @@ static const char *symbol_find(Elf *elf, uint64_t address)
 		for (int at = 0; at < INT_MAX && gelf_getsym(symbols, at, &symbol); at++)
 			if (GELF_ST_TYPE(symbol.st_info) == STT_FUNC &&
 			    symbol.st_shndx != SHN_UNDEF &&
-			    address - symbol.st_value < symbol.st_size)
+			    address - symbol.st_value < symbol.st_size) {
+				*range = (struct range){ symbol.st_value,
+							 symbol.st_value + symbol.st_size };
 				return elf_strptr(elf, header.sh_link, symbol.st_name);
+			}
 	}
 	return NULL;
 }
 
-/* clang writes no index of addresses. */
-static bool unit_find(Dwarf *dwarf, uint64_t address, Dwarf_Die *unit)
+static const char *symbol_find(const struct module_file *file, uint64_t address,
+			       struct range *range)
 {
-	if (dwarf_addrdie(dwarf, address, unit))
-		return true;
-	for (Dwarf_CU *at = NULL; dwarf_get_units(dwarf, at, &at, NULL, NULL, unit, NULL) == 0;)
-		if (dwarf_haspc(unit, address) > 0)
+	return symbol_find_in(file->separate, address, range)
+		       ?: symbol_find_in(file->program, address, range);
+}
+
+/* Returns the start of the section of code that has the address, or 0. */
+static uint64_t floor_find(Elf *elf, uint64_t address)
+{
+	GElf_Shdr header;
+
+	for (Elf_Scn *section = NULL; (section = elf_nextscn(elf, section));)
+		if (gelf_getshdr(section, &header) && header.sh_flags & SHF_EXECINSTR &&
+		    address - header.sh_addr < header.sh_size)
+			return header.sh_addr;
+	return 0;
+}
+
+/* Finds a range of the entry that has the address, and is of real code or else of dropped code. */
+static bool range_find(Dwarf_Die *die, const struct search *search, bool real, struct range *range)
+{
+	Dwarf_Addr base;
+
+	for (ptrdiff_t at = 0; (at = dwarf_ranges(die, at, &base, &range->start, &range->end)) > 0;)
+		if (range->start <= search->address && search->address < range->end &&
+		    (range->start >= search->floor) == real)
 			return true;
 	return false;
+}
+
+/* clang writes no index of addresses, and gcc's has the dropped code too. */
+static bool unit_find(Dwarf *dwarf, const struct search *search, Dwarf_Die *unit)
+{
+	struct range range;
+
+	if (dwarf_addrdie(dwarf, search->address, unit) && range_find(unit, search, true, &range))
+		return true;
+	for (Dwarf_CU *at = NULL; dwarf_get_units(dwarf, at, &at, NULL, NULL, unit, NULL) == 0;)
+		if (range_find(unit, search, true, &range))
+			return true;
+	return false;
+}
+
+/* Outside a function that has the address, an inlined call or a block with it is of dropped code.
+ */
+static bool scope_has(Dwarf_Die *scope, const struct search *search, bool in_function)
+{
+	bool is_function = dwarf_tag(scope) == DW_TAG_subprogram;
+	struct range range;
+
+	if ((!is_function && !in_function) || !range_find(scope, search, true, &range))
+		return false;
+	return !is_function || !search->symbol.end ||
+	       (range.start == search->symbol.start && range.end == search->symbol.end);
 }
 
 /* clang links no siblings, so a step over `namespace std` parses all of it. A reader has one
@@ -185,8 +254,8 @@ static bool sibling_find(Dwarf_Die *die, Dwarf_Die *sibling)
 }
 
 /* NOLINTNEXTLINE(misc-no-recursion): at most MAX_SCOPES deep */
-static bool nest_descend(struct nest *nest, Dwarf_Die *parent, uint64_t address, size_t depth,
-			 bool everywhere)
+static bool nest_descend(struct nest *nest, Dwarf_Die *parent, const struct search *search,
+			 size_t depth, bool everywhere)
 {
 	Dwarf_Die scope;
 
@@ -195,14 +264,14 @@ static bool nest_descend(struct nest *nest, Dwarf_Die *parent, uint64_t address,
 	do {
 		int tag = dwarf_tag(&scope);
 
-		if (dwarf_haspc(&scope, address) > 0) {
+		if (scope_has(&scope, search, nest->count)) {
 			if (tag == DW_TAG_subprogram || tag == DW_TAG_inlined_subroutine)
 				nest->functions[nest->count++] = scope;
-			nest_descend(nest, &scope, address, depth + 1, false);
+			nest_descend(nest, &scope, search, depth + 1, false);
 			return true;
 		}
 		if ((everywhere || tag == DW_TAG_namespace) &&
-		    nest_descend(nest, &scope, address, depth + 1, everywhere))
+		    nest_descend(nest, &scope, search, depth + 1, everywhere))
 			return true;
 	} while (sibling_find(&scope, &scope));
 	return false;
@@ -210,11 +279,11 @@ static bool nest_descend(struct nest *nest, Dwarf_Die *parent, uint64_t address,
 
 /* gcc describes a lambda or a local class inside its function, whose addresses it does not share.
  */
-static void nest_find(struct nest *nest, Dwarf_Die *unit, uint64_t address)
+static void nest_find(struct nest *nest, Dwarf_Die *unit, const struct search *search)
 {
 	nest->count = 0;
-	if (!nest_descend(nest, unit, address, 0, false))
-		nest_descend(nest, unit, address, 0, true);
+	if (!nest_descend(nest, unit, search, 0, false))
+		nest_descend(nest, unit, search, 0, true);
 }
 
 /* Only the declaration stands inside its class. */
@@ -293,17 +362,17 @@ static void function_set(struct source_line *line, const char *name)
 	snprintf(line->function, sizeof(line->function), "%s", name ?: "");
 }
 
-static void unit_describe(Dwarf_Die *unit, uint64_t address, struct source *source)
+static void unit_describe(Dwarf *dwarf, Dwarf_Die *unit, const struct search *search,
+			  struct source *source)
 {
-	Dwarf_Line *row = dwarf_getsrc_die(unit, address);
+	const struct line_row *row = line_table_find(dwarf, unit, search->floor, search->address);
 	struct nest nest;
 	Dwarf_Files *files = NULL;
-	int number;
 
-	if (row && dwarf_lineno(row, &number) == 0)
-		line_set(source->lines, dwarf_linesrc(row, NULL, NULL), (unsigned)number);
 	dwarf_getsrcfiles(unit, &files, NULL);
-	nest_find(&nest, unit, address);
+	if (row)
+		line_set(source->lines, dwarf_filesrc(files, row->file, NULL, NULL), row->line);
+	nest_find(&nest, unit, search);
 
 	/* Of too deep a nest, the last line is overwritten until it has the outermost function. */
 	for (size_t at = nest.count; at-- > 0;) {
@@ -327,16 +396,21 @@ static void unit_describe(Dwarf_Die *unit, uint64_t address, struct source *sour
 static void module_file_find(const struct module_file *file, uint64_t address,
 			     struct source *source)
 {
+	struct search search = { .address = address };
+	struct range ignored;
 	Dwarf_Die unit;
 
-	if (file->dwarf && unit_find(file->dwarf, address, &unit))
-		unit_describe(&unit, address, source);
+	search.floor = file->dwarf ? floor_find(dwarf_getelf(file->dwarf), address) : 0;
+	if (search.floor && unit_find(file->dwarf, &search, &unit)) {
+		if (range_find(&unit, &search, false, &ignored))
+			symbol_find(file, address, &search.symbol);
+		unit_describe(file->dwarf, &unit, &search, source);
+	}
 
 	struct source_line *outermost = &source->lines[MAX(source->depth, 1) - 1];
 
 	if (!*outermost->function)
-		function_set(outermost, symbol_find(file->separate, address)
-						?: symbol_find(file->program, address));
+		function_set(outermost, symbol_find(file, address, &ignored));
 	if (!source->depth && (*outermost->function || *outermost->file))
 		source->depth = 1;
 }

@@ -10,3 +10,10 @@ foreach name : ['bugs', 'faults', 'tracing']
     env: test_env + {'CXX_BUG': cxx_bug.full_path()},
     depends: [test_depends, example_bugs, cxx_bug], suite: 'debug', timeout: 180)
 endforeach
+
+# Its programs are built by other compilers than the library, so not beside a sanitizer.
+if get_option('b_sanitize') == 'none'
+  test('linkers', find_program('test-linkers.sh'),
+    env: test_env + {'LIBSLUB': libslub_shared.full_path()}, depends: [test_depends, libslub_shared],
+    suite: ['debug', 'all'], protocol: 'tap', timeout: 300)
+endif
