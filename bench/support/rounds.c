@@ -11,6 +11,7 @@
 
 static int64_t duration = SECOND;
 static bool paced;
+static double operations = 1; /* in a round */
 
 static _Noreturn void usage(int status, const char *workloads)
 {
@@ -59,7 +60,6 @@ const char *rounds_parse(int argc, char **argv, const char *workloads)
  * round's speed, by at most a factor of 4, since one round may have been disturbed. */
 static double round_run(struct crew *crew)
 {
-	static double operations = 1;
 	double time = crew_round(crew, (uint64_t)operations);
 	double fitting = (double)ROUND_TIME / time;
 
@@ -90,7 +90,10 @@ void rounds_run(enum crew_kind kind, unsigned workers, void (*loop)(struct worke
 	rounds_run_for(&crew, WARM_UP_TIME);
 	if (!paced)
 		printf("%.6g\n", rounds_run_for(&crew, duration));
-	for (char request; paced && read(STDIN_FILENO, &request, 1) == 1;)
+	for (char request; paced && read(STDIN_FILENO, &request, 1) == 1;) {
+		/* The other drivers have had the CPUs' caches since the last round. */
+		crew_round(&crew, (uint64_t)(operations / 2) ?: 1);
 		dprintf(STDOUT_FILENO, "%.6g\n", round_run(&crew));
+	}
 	crew_stop(&crew);
 }
