@@ -203,8 +203,9 @@ static NOINLINE void *alloc_refund(slub_heap *heap, size_t size, unsigned flags,
 	return alloc_with_flags(heap, size, flags);
 }
 
-static NOINLINE void *alloc_counted(slub_heap *heap, size_t size, unsigned flags, const char *lists)
+static NOINLINE void *alloc_counted(slub_heap *heap, size_t size, unsigned flags)
 {
+	const char *lists = heap->small_lists[(size - 1) / SMALL_STEP];
 	uint64_t bytes;
 	void *object;
 
@@ -223,7 +224,7 @@ FAST_PATH void *slub_alloc(slub_heap *heap, size_t size, unsigned flags)
 	if (pop(heap, heap_thread(heap, &heap->process.holder),
 		heap->small_lists[(size - 1) / SMALL_STEP], &object))
 		return object;
-	return alloc_counted(heap, size, flags, heap->small_lists[(size - 1) / SMALL_STEP]);
+	return alloc_counted(heap, size, flags);
 }
 
 void *slub_alloc_node(slub_heap *heap, size_t size, unsigned flags, int node)

@@ -3,6 +3,9 @@
 
 /* A wait spins for about as long as sleeping and waking would cost the two sides. */
 #define SPIN (5 * MICROSECOND)
+/* These are in nanoseconds. */
+#define BACKOFF_PER_SLOT 8
+#define LONGEST_BACKOFF 256
 
 int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap)
 {
@@ -50,13 +53,27 @@ void channel_relay(const struct slub_channel *channel, const uint32_t *event_cou
 	}
 }
 
+/* Each look at a full ring takes cache lines from the receiver. So a sender looks again only after
+ * the time in which a fast receiver would make room for several messages. */
+static void sender_back_off(const struct waiter *waiter, const struct ring *ring)
+{
+	int64_t end = waiter->began + waiter->waited +
+		      MIN(ring->capacity * BACKOFF_PER_SLOT, LONGEST_BACKOFF);
+
+	while (clock_now() < end)
+		continue;
+}
+
 /* Arming returns without a sleep, so that the caller tries once more before the next call sleeps.
  * A broadcast may turn to another channel, and then first relays on the one that it leaves. */
 int waiter_pause(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		 int64_t nap)
 {
-	if (waiter->waited < SPIN)
+	if (waiter->waited < SPIN) {
+		if (event_count == &channel->ring.shared->departures)
+			sender_back_off(waiter, &channel->ring);
 		return 0;
+	}
 	if (waiter->event_count != event_count) {
 		waiter_finish(waiter);
 		*waiter = (struct waiter){ waiter->began, waiter->waited, channel, event_count, 0,
