@@ -4,6 +4,7 @@ END {
 	PANELS_ACROSS = 4
 	LEFT = 104; TOP = 74; PANEL_WIDTH = 210; BAR_ROOM = 140; ROW_HEIGHT = 19; PANEL_HEAD = 40
 	COLOUR["slubd"] = "#1f6fd0"
+	COLOUR["sheaf"] = "#2a9d6f"
 	COLOUR["shared"] = "#e08a1e"
 	COLOUR["private"] = "#9aa3ad"
 	TITLE["one"] = "One object"
@@ -24,6 +25,8 @@ END {
 }
 
 function family(allocator) {
+	if (allocator == "slubd-sheaf")
+		return "sheaf"
 	return allocator ~ /^slubd/ ? "slubd" : allocator ~ /^(mempool|rte_malloc|boost)$/ ? "shared" : "private"
 }
 
@@ -88,9 +91,10 @@ function draw_chart(    panel_height, width, height, i) {
 	box(0, 0, width, height, "#fff")
 	text(16, 28, "Nanoseconds for one allocation and free (shorter is better)",
 	    "font-size=\"16\" font-weight=\"bold\"")
-	draw_key(16, "slubd", "slubd")
-	draw_key(90, "shared", "other shared heaps")
-	draw_key(246, "private", "private mallocs")
+	draw_key(16, "slubd", "slubd, checked calls")
+	draw_key(166, "sheaf", "slubd, sheaves")
+	draw_key(290, "shared", "other shared heaps")
+	draw_key(440, "private", "private mallocs")
 	text(width - 16, 54, "Each panel has its own scale; a broken bar runs off it.",
 	    "text-anchor=\"end\" fill=\"#57606a\"")
 	for (i = 0; i < panel_count; i++)

@@ -11,6 +11,7 @@ script_depends = test_depends + [
 
 # Those in the suite 'all' build a project of their own.
 foreach name, suites : {
+  'bench': 'scripts',
   'cases': 'scripts',
   'completion': 'scripts',
   'demo-script': ['scripts', 'all'],
