@@ -113,12 +113,13 @@ export class Chart {
 
 	#showLegend(sample, owners) {
 		const others = owners.reduce((rest, { key }) => rest - bytesOf(sample, key),
-			sample.active_bytes);
+			sample.active_bytes - sample.kept);
 		fill(byId("chart-legend"),
 			this.#pointedTime !== null &&
 				element("li", {}, element("strong", {}, dayAndClock(sample.time))),
 			owners.map(owner => legendItem(owner.colour, labelOf(owner),
 				bytes(bytesOf(sample, owner.key)))),
+			sample.kept > 0 && legendItem("kept", "queued or held", bytes(sample.kept)),
 			others > 0 && legendItem("others", "others", bytes(others)),
 			legendItem("unowned", "unused in slabs",
 				bytes(Math.max(0, sample.slab_bytes - sample.active_bytes))));
@@ -169,5 +170,6 @@ function drawStack({ context, paint, x, y }, samples, owners) {
 
 	layer("unowned", sample => sample.slab_bytes);
 	stacked.forEach((owner, at) => layer(owner.colour, below(at)));
-	layer("others", below(stacked.length));
+	layer("kept", below(stacked.length));
+	layer("others", sample => Math.max(0, below(stacked.length)(sample) - sample.kept));
 }

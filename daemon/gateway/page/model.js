@@ -96,8 +96,9 @@ export class Model {
 		const most = largestOf(owners, statistics.channels);
 
 		const { total_bytes, slab_bytes, active_bytes } = statistics;
+		const kept = statistics.queued_bytes + statistics.lent_bytes; // by channels and readers
 		this.history.add({
-			time: Date.now(), total_bytes, slab_bytes, active_bytes,
+			time: Date.now(), total_bytes, slab_bytes, active_bytes, kept,
 			owners: coloured.map(({ key, name, detail, bytes }) => ({ key, name, detail, bytes })),
 		});
 		const caches = statistics.caches.map(cache => ({
@@ -106,7 +107,7 @@ export class Model {
 			used: cache.slab_bytes ? Math.min(1, cache.active_bytes / cache.slab_bytes) : 0,
 		}));
 		return {
-			...statistics, owners, coloured, growers, most, caches,
+			...statistics, owners, coloured, growers, most, caches, kept,
 			suspect: growers[0] ?? largest(Object.values(most), each => each?.bytes),
 			// An owner that has gone keeps its colour until another needs it.
 			colourOf: key => this.#palette.colourOf(key),

@@ -12,6 +12,7 @@ const HIDDEN_INTERVAL_MS = 10000;
 const LONGEST_REST_MS = 30000;
 const REST_FACTOR = 5; // times what an answer took, so that a large heap is asked less often
 const OLD_COUNT_MS = 5000;
+const NEARLY_AS_FAST = 0.8;
 
 const model = new Model();
 const chart = new Chart(model.history);
@@ -25,9 +26,13 @@ const interval = () => Number(byId("interval").value);
 
 const userChoice = () => new URLSearchParams(location.hash.slice(1)).get("cache");
 
-// Until the user chooses, the map follows the suspect. One without a cache leaves it where it is.
+// Until the user chooses, the map follows the suspect. It does not jump between two that grow about
+// equally fast, and a suspect without a cache leaves it where it is.
 function chosenCache() {
-	suggestedCache = heap.suspect?.cache || suggestedCache;
+	const stays = heap.growers.some(({ cache, growth }) =>
+		cache === suggestedCache && growth >= NEARLY_AS_FAST * heap.suspect.growth);
+	if (!stays)
+		suggestedCache = heap.suspect?.cache || suggestedCache;
 	return userChoice() ?? suggestedCache;
 }
 

@@ -13,7 +13,8 @@ function gaugeOf(heap) {
 	const named = heap.coloured.reduce((sum, owner) => sum + owner.bytes, 0);
 	return [
 		...heap.coloured.map(owner => [owner.colour, owner.bytes]),
-		["others", heap.active_bytes - named],
+		["others", heap.active_bytes - named - heap.kept],
+		["kept", heap.kept],
 		["unowned", heap.slab_bytes - heap.active_bytes],
 	].map(([colour, size]) => segment(colour, size / heap.total_bytes));
 }
@@ -58,13 +59,13 @@ function describeSuspects(heap) {
 }
 
 // What is queued, broadcast, or freed and still held is in no owner's row.
-function describeKept({ queued_bytes, lent_bytes, channels, owners, most: { reader, channel } }) {
+function describeKept({ kept, channels, owners, most: { reader, channel } }) {
 	const filled = channels.filter(({ memory }) => memory);
 	const readers = owners.filter(({ pinned_bytes }) => pinned_bytes);
-	const isShared = filled.reduce((sum, { memory }) => sum + memory, 0) > queued_bytes + lent_bytes;
+	const isShared = filled.reduce((sum, { memory }) => sum + memory, 0) > kept;
 	const among = (items, noun) => items.length > 1 && `, the most of ${plural(items.length, noun)}`;
-	return queued_bytes + lent_bytes > 0 && [
-		`${bytes(queued_bytes + lent_bytes)} is queued or held, and has no owner.`,
+	return kept > 0 && [
+		`${bytes(kept)} is queued or held, and has no owner.`,
 		reader && [" ", ownerLabel(reader), ` pins ${bytes(reader.bytes)}`,
 			among(readers, "reader"), "."],
 		channel && [" Channel ", element("strong", {}, userText(channel.name)),
@@ -108,8 +109,7 @@ export function showSummary(heap) {
 	fill(byId("totals"), definitions([
 		["Owned", bytes(heap.active_bytes)],
 		["Of it persistent", bytes(heap.persistent_bytes)],
-		(heap.channels.length > 0 || heap.lent_bytes > 0) &&
-			["Queued or held", bytes(heap.queued_bytes + heap.lent_bytes)],
+		(heap.channels.length > 0 || heap.kept > 0) && ["Queued or held", bytes(heap.kept)],
 		["On CPU lists", bytes(heap.cpu_bytes)],
 		["Clients", count(heap.clients.length)],
 		["Backed", bytes(heap.backed_bytes)],

@@ -22,7 +22,7 @@ const ownerButton = (owner, label) => element("button",
 	{ className: "link", value: owner.key, title: `Show the caches of ${owner.name}` }, label);
 
 const pinnedNote = ({ pinned_bytes }) =>
-	pinned_bytes > 0 && element("div", { className: "warn" }, `pins ${bytes(pinned_bytes)}`);
+	pinned_bytes > 0 && element("div", {}, `pins ${bytes(pinned_bytes)}`);
 
 // The caches that grow come first, and then the largest.
 function holdingsCell(owner) {
@@ -62,7 +62,7 @@ const ownerColumns = [
 	growthColumn,
 	figure("Objects", "objects", count, { minor: true }),
 	{
-		title: "Quota", wide: true,
+		title: "Quota", minor: true,
 		hint: "On a client's bytes and its program's persistent ones together",
 		value: owner => owner.quota ? owner.charged / owner.quota : -1, cell: quotaCell,
 	},

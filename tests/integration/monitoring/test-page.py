@@ -172,6 +172,7 @@ def test_broadcasts_and_holds_are_explained(world, page):
              "6 MiB is queued or held, and has no owner. Channel a has 6 MiB, the most of 3 "
              "channels. A broadcast object is in several channels, but in the heap only once.")
     assert "Queued or held 6 MiB" in page.text("#totals")
+    assert page.text("#chart-legend").startswith("queued or held 6 MiB unused")
 
     for _ in range(128):
         reader.pin(camera, "version", 64 * KIB)
@@ -371,9 +372,11 @@ def test_a_narrow_window_shows_long_commands_and_their_growth(world, page):
     proxy = Proxy(Daemon(world))
     proxy.show("restarted_worker", 30)
     status, kind, body = proxy.answers["statistics"]
-    proxy.answers["statistics"] = status, kind, body.replace('"leak"', json.dumps("W" * 63))
+    for name in "leak", "session":
+        body = body.replace(json.dumps(name), json.dumps(name.upper() * 15))
+    proxy.answers["statistics"] = status, kind, body
     page.open(proxy.url)
-    for width in 375, 700:
+    for width in 375, 700, 1280:
         page.resize(width, 700)
         expect(page.script("return [document.documentElement, ...document.querySelectorAll("
                            "'.scroller')].filter(node => node.scrollWidth > node.clientWidth)"), [])
