@@ -17,7 +17,7 @@ struct growth {
 	int64_t duration; /* for which that has gone on */
 };
 
-/* Allocates what the rule needs, about 1 KiB. A series that never changes can do without. Returns
+/* Allocates what the rule needs, over 1 KiB. A series that never changes can do without. Returns
  * false without memory. */
 bool series_start(struct series *series);
 /* Releases that, and forgets all but the latest count. */

@@ -14,12 +14,14 @@
 /* A figure that has left the statistics counts as 0 for this long, since it may be in the trough of
  * a sawtooth. */
 #define ABSENT_TIME (3600 * SECOND)
-/* At the limit of started series, those that have stood still for this long make room. */
+/* In a crowded trend, the series that have stood still for this long make room. */
 #define CROWDED_TIME (60 * SECOND)
 #define HORIZON_SECONDS (30 * 86400.0)
 
 enum {
-	MAX_STARTED = 32768,
+	/* These limit the started series. Holdings leave room for each new owner's total. */
+	MAX_STARTED = 49152,
+	CROWDED = 32768,
 	MAX_GROWERS = 8,
 	CANCELLED_PART = 8, /* Of rates that cancel, a rest below one part in this many is error. */
 };
@@ -43,6 +45,7 @@ struct figure {
 	uint64_t seen; /* the last of the trend's counts that had it */
 	/* A figure of a client ends with that client. Others may come back. */
 	uint64_t client_key;
+	bool is_holding;
 	bool grew;	    /* of a client: at the last count */
 	bool has_warmed_up; /* of a program's clients: one of them grew, and then stopped */
 	struct series series;
@@ -124,7 +127,8 @@ static void figure_stop(struct trend *trend, struct figure *figure)
 
 static void figure_count(struct trend *trend, struct figure *figure, uint64_t bytes)
 {
-	if (bytes != figure->series.bytes && !figure->series.scales && trend->started < MAX_STARTED)
+	if (bytes != figure->series.bytes && !figure->series.scales &&
+	    trend->started < (figure->is_holding ? CROWDED : MAX_STARTED))
 		trend->started += series_start(&figure->series);
 	series_add(&figure->series, trend->counted_at, bytes);
 }
@@ -165,7 +169,7 @@ static bool figure_may_return(const struct trend *trend, const struct figure *fi
 
 static void figures_prune(struct trend *trend)
 {
-	bool crowded = trend->started == MAX_STARTED;
+	bool crowded = trend->started >= CROWDED;
 
 	for (struct figure **link = &trend->figures, *figure; (figure = *link);) {
 		if (crowded && trend->counted_at - figure->series.changed_at > CROWDED_TIME)
@@ -250,8 +254,10 @@ static void subject_judge(struct pass *pass, struct subject *subject)
 						      holding->bytes);
 		struct growth growth = figure_growth(figure, subject->least_duration);
 
-		if (figure)
+		if (figure) {
 			figure->client_key = subject->client_key;
+			figure->is_holding = true;
+		}
 		holding->growth = rate_round(growth.rate);
 		if (!holding->growth)
 			continue;

@@ -16,7 +16,7 @@ SECONDS = 45
 
 def stage(world):
     """Returns a daemon with a few steady clients, and what to call to let time pass."""
-    daemon = Daemon(world, "--size", "6M", "--quota", "4M")
+    daemon = Daemon(world, "--size", "6M")
     index, gateway, loader = (Client(daemon, name) for name in ("indexer", "gateway", "loader"))
     index.allocate("posting", 96, 7000)
     index.allocate("term", 48, 4000)
@@ -37,7 +37,7 @@ def stage(world):
 def main(path):
     with World() as world, Browser() as browser:
         daemon, work = stage(world)
-        browser.open(daemon.url + "#cache=session")
+        browser.open(daemon.url)
         work(SECONDS)
         browser.resize(1280, browser.script(
             "document.activeElement.blur(); return document.body.offsetHeight"))

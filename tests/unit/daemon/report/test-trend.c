@@ -83,6 +83,29 @@ static void test_trend_finds_one_leak_among_thousands_of_noisy_clients(void)
 	assert_in_range(trend.started, 0, CACHES);
 }
 
+static void test_trend_follows_a_new_owner_however_crowded(void)
+{
+	static char names[50000][8];
+
+	for (uint64_t second = 0; second < 10; second++) {
+		count_begin();
+
+		Slubd__Client *crowd = client_add(1);
+
+		for (size_t at = 0; second < 2 && at < ARRAY_SIZE(names); at++) {
+			snprintf(names[at], sizeof(*names), "%zu", at);
+			model_add(&model, crowd, caches,
+				  MESSAGE(&model, Holding, holding, .cache = names[at],
+					  .bytes = second + 1));
+		}
+		if (second >= 2)
+			holding_add(client_add(2), 0, second * LEAK);
+		count_end();
+	}
+	assert_in_range(trend.started, 32768, 32768 + 2);
+	assert_int_equal(heap->trend->grower_count, 1);
+}
+
 static void test_trend_names_no_cache_for_a_leak_that_is_spread_thinly(void)
 {
 	for (uint64_t second = 0; second < 12; second++) {
@@ -164,6 +187,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_trend_finds_one_leak_among_thousands_of_noisy_clients),
+		TEST(test_trend_follows_a_new_owner_however_crowded),
 		TEST(test_trend_names_no_cache_for_a_leak_that_is_spread_thinly),
 		TEST(test_trend_foresees_nothing_when_memory_only_moves),
 		TEST(test_trend_foresees_nothing_beyond_a_quota_or_a_limit),
