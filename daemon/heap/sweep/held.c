@@ -3,6 +3,8 @@
 #include "base/bitmap.h"
 #include "shm/hold.h"
 
+#include <string.h>
+
 void suspects_add(struct suspects *suspects, uint32_t index, uint64_t word, uint32_t former)
 {
 	struct suspect *all = array_extend(suspects->all, suspects->count, sizeof(*all));
@@ -60,9 +62,20 @@ void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, 
 	reader_evict(view, slot);
 }
 
-static int index_compare(const void *left, const void *right)
+/* This is a radix sort, since qsort() took most of an audit's time among many holds. */
+static void indexes_sort(uint32_t *indexes, uint32_t count, uint32_t *scratch)
 {
-	return COMPARE(*(const uint32_t *)left, *(const uint32_t *)right);
+	for (unsigned shift = 0; shift < 32; shift += 8) {
+		uint32_t starts[UINT8_MAX + 2] = { 0 };
+
+		for (uint32_t at = 0; at < count; at++)
+			starts[(uint8_t)(indexes[at] >> shift) + 1]++;
+		for (unsigned digit = 0; digit < UINT8_MAX; digit++)
+			starts[digit + 1] += starts[digit];
+		for (uint32_t at = 0; at < count; at++)
+			scratch[starts[(uint8_t)(indexes[at] >> shift)]++] = indexes[at];
+		memcpy(indexes, scratch, count * sizeof(*indexes));
+	}
 }
 
 /* An object has two entries if two threads came to hold it at once, or if it was held before its
@@ -73,11 +86,11 @@ uint32_t held_list(struct held *held, uint32_t slot, uint32_t indexes[static SHM
 	uint32_t end = hold_entries(table_levels(held, slot));
 	uint32_t found = 0, distinct = 0;
 
-	for (uint32_t at = 0; at < end; at++) {
+	for (uint32_t at = 0; at < end && found < SHM_MAX_HOLDS; at++) {
 		indexes[found] = load_relaxed(&entries[at]);
 		found += indexes[found] && view_has_word(held->view, indexes[found]);
 	}
-	qsort(indexes, found, sizeof(*indexes), index_compare);
+	indexes_sort(indexes, found, indexes + SHM_MAX_HOLDS);
 	for (uint32_t at = 0; at < found; at++)
 		if (!distinct || indexes[at] != indexes[distinct - 1])
 			indexes[distinct++] = indexes[at];

@@ -38,7 +38,8 @@ void held_forget(struct held *held, uint32_t slot, void (*ended)(void *context, 
 		 void *context);
 
 /* These read a client's table for the reports. The first stores the indexes of the words that it
- * holds, in rising order and each once, and returns how many there are. */
+ * holds, in rising order and each once, and returns how many there are. It overwrites the rest of
+ * the array. */
 uint32_t held_list(struct held *held, uint32_t slot, uint32_t indexes[static SHM_HOLD_ENTRIES]);
 bool held_by(struct held *held, uint32_t slot, uint32_t index);
 

@@ -3,6 +3,7 @@
 
 enum {
 	NAMED_OPENERS = 16,
+	MOST_HOLDS = 16384,
 	CHANNELS_IN_METRICS = 256,
 };
 
@@ -269,6 +270,25 @@ static void test_a_stuck_reader_stands_out_among_many(void)
 	assert_int_equal(json_number(json_object_array_get_idx(readers, 1), "bytes"), 1024);
 }
 
+static void test_a_full_table_of_holds_is_counted(void)
+{
+	struct scene scene = scene_new();
+	slub_heap *reader = client_new(scene.slubd);
+
+	for (unsigned at = 0; at < MOST_HOLDS; at++) {
+		void *object = held_new(scene.heap, at % 2 ? 64 : 128, reader);
+
+		if (at % 2)
+			assert_ok(slub_free(scene.heap, object));
+	}
+
+	json_object *row = slubd_client(scene.slubd, slub_self(reader));
+
+	assert_int_equal(json_number(row, "held_bytes"), MOST_HOLDS / 2 * (64 + 128));
+	assert_int_equal(json_number(row, "pinned_bytes"), MOST_HOLDS / 2 * 64);
+	assert_contains(report_text(scene.slubd, "leaks"), " holds 512 KiB in 8192 objects\n");
+}
+
 static void test_maps_tell_queued_from_held(void)
 {
 	struct scene scene = scene_new();
@@ -456,6 +476,7 @@ int main(int argc, char **argv)
 		TEST(test_holds_show_with_their_client),
 		TEST(test_readers_are_named_with_their_bytes),
 		TEST(test_a_stuck_reader_stands_out_among_many),
+		TEST(test_a_full_table_of_holds_is_counted),
 		TEST(test_maps_tell_queued_from_held),
 		TEST(test_only_live_clients_have_a_channel_open),
 		TEST(test_odd_names_stay_text_and_stay_apart),
