@@ -170,10 +170,11 @@ static void reader_count(struct sweep *sweep, uint32_t slot, const uint32_t *ind
 void readers_count(struct sweep *sweep)
 {
 	struct sweep_common *common = sweep->common;
-	AUTO_FREE uint32_t *indexes = malloc(SHM_HOLD_ENTRIES * sizeof(*indexes));
+	uint32_t *indexes = malloc(SHM_HOLD_ENTRIES * sizeof(*indexes));
 
 	for (struct reader_walk walk = { 0 };
 	     indexes && !load_relaxed(&common->cancelled) && reader_next(common->view, &walk);)
 		reader_count(sweep, walk.slot, indexes,
 			     held_list(&common->held, walk.slot, indexes));
+	free(indexes);
 }

@@ -41,7 +41,7 @@ static uint32_t table_levels(struct held *held, uint32_t slot)
 {
 	uint32_t levels = hold_levels(held->view, slot);
 
-	while (!table_back(held, slot, levels))
+	while (levels && !table_back(held, slot, levels))
 		levels--;
 	return levels;
 }

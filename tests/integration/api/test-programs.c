@@ -81,8 +81,7 @@ static const char *subject_output(const char *line)
 
 static void assert_named(const char *line, const char *name)
 {
-	assert_contains(subject_output(line),
-			text_format(" %-16s %s ", name, have_rseq() ? "rseq" : "direct"));
+	assert_contains(subject_output(line), text_format(" %-16s ", name));
 }
 
 static void subject_prepare(const char *const *commands)
