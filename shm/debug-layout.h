@@ -8,8 +8,7 @@
 
 /* Who did something, and when. All zeros means nobody, and a time alone means the daemon. */
 struct shm_track {
-	uint64_t who;  /* 0:1 | site:19 | process:22 | thread:22, or 1:1 | site:19 | 0:12 | owner:32
-			*/
+	uint64_t who;  /* 0:1 | site:19 | process:22 | thread:22, or as track_who_by_owner() */
 	uint64_t time; /* CLOCK_REALTIME, in ns */
 };
 
