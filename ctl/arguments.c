@@ -4,6 +4,7 @@
 #include "base/line.h"
 #include "base/number.h"
 #include "base/option.h"
+#include "base/quote.h"
 #include "base/size.h"
 
 #include <errno.h>
@@ -273,6 +274,13 @@ int arguments_parse(struct arguments *arguments, const struct command *commands,
 					  specs[id].name);
 		if (arguments->options[id])
 			return fail_usage(failure, "--%s is given twice", specs[id].name);
+		/* A list for a program that does not exist is empty, and no error. */
+		if (id == OPTION_PROGRAM && optarg && quotes_enclose(optarg))
+			return fail_usage(
+				failure,
+				"--program has quotes as part of its value %.200s; remove "
+				"them, or give the program's tag",
+				optarg);
 		if (id == OPTION_PROGRAM && optarg)
 			argument_unescape(optarg);
 		arguments->options[id] = optarg ?: "";
@@ -283,6 +291,20 @@ int arguments_parse(struct arguments *arguments, const struct command *commands,
 		words[count++] = argv[optind++];
 	return command_find(commands, words, &arguments->command, failure)
 		       ?: command_apply(arguments, commands, words, failure);
+}
+
+void arguments_blame_quotes(const struct arguments *arguments, struct failure *failure)
+{
+	struct failure cause = *failure;
+
+	for (size_t at = 0; at < MAX_OPERANDS + OPTION_END; at++) {
+		const char *value = at < MAX_OPERANDS ? arguments->operands[at]
+						      : arguments->options[at - MAX_OPERANDS];
+
+		if (value && quotes_enclose(value) && strstr(cause.text, value))
+			failure_describe(failure, "%s; the quotes count as part of %.100s",
+					 cause.text, value);
+	}
 }
 
 void arguments_print_help(const struct command *commands)

@@ -104,6 +104,9 @@ int argument_size(const char *taker, const char *text, uint64_t *bytes, struct f
 /* Turns a name as it is printed, with \xNN, into its bytes. Returns whether the two differ. */
 bool argument_unescape(char *text);
 
+/* If the failure shows an argument that is in quotes, adds that these were not removed. */
+void arguments_blame_quotes(const struct arguments *arguments, struct failure *failure);
+
 void arguments_print_help(const struct command *commands);
 
 #define OPTION(name) (UINT64_C(1) << OPTION_##name)

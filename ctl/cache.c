@@ -1,5 +1,6 @@
 /* The commands for one cache or one channel, whose name is their first operand. */
 #include "base/number.h"
+#include "base/quote.h"
 #include "client/include/slub.h"
 #include "ctl/command.h"
 #include "ctl/text.h"
@@ -72,6 +73,8 @@ int cache_create_run(struct session *session, struct failure *failure)
 	const char *const *options = arguments->options;
 	Slubd__CacheOpen open = SLUBD__CACHE_OPEN__INIT;
 
+	if (quotes_enclose(cache_name(session)))
+		return fail_usage(failure, "write the cache's name without quotes");
 	open.name = bytes_of(cache_name(session));
 	open.flags = (options[OPTION_HWCACHE_ALIGN] ? SLUB_HWCACHE_ALIGN : 0) |
 		     (options[OPTION_MERGE] ? SLUB_MERGE : 0) |

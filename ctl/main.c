@@ -90,6 +90,8 @@ int main(int argc, char **argv)
 	int result = arguments_parse(&session.arguments, commands, argc, argv, &failure)
 			     ?: act(&session, &failure);
 
+	if (result == EXIT_USAGE || result < 0)
+		arguments_blame_quotes(&session.arguments, &failure);
 	if (result == EXIT_USAGE) {
 		text_complain(&failure, "; see slubctl --help");
 	} else if (result < 0) {

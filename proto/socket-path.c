@@ -1,5 +1,7 @@
 #include "proto/socket-path.h"
 
+#include "base/quote.h"
+
 #include <errno.h>
 #include <limits.h>
 #include <stdio.h>
@@ -13,6 +15,9 @@ int socket_path_set(struct sockaddr_un *address, const char *path, struct failur
 
 	if (!length)
 		return fail(failure, -EINVAL, "the socket's path is empty");
+	if (quote_length(path))
+		return fail(failure, -EINVAL,
+			    "the socket's path %.200s starts with a quote; remove it", path);
 	if (length >= sizeof(address->sun_path))
 		return fail(failure, -ENAMETOOLONG,
 			    "the socket's path has %zu bytes, and Linux allows %zu", length,

@@ -28,10 +28,20 @@ static char *trim(char *text)
 	return text + strspn(text, BLANKS);
 }
 
-/* A '#' or ';' inside a word, as in a path, does not start a comment. */
+/* Returns the quote that closes `value`, or NULL if that is not in quotes. */
+static char *closing_quote(char *value)
+{
+	return *value == '"' || *value == '\'' ? strchr(value + 1, *value) : NULL;
+}
+
+/* A '#' or ';' does not start a comment in a quoted value, nor inside a word, as in a path. */
 static void comment_cut(char *line)
 {
-	for (char *at = line; (at = strpbrk(at, "#;")); at++)
+	char *at = line + strcspn(line, "=:#;");
+
+	if (*at == '=' || *at == ':')
+		at = closing_quote(at + 1 + strspn(at + 1, BLANKS)) ?: at;
+	for (; (at = strpbrk(at, "#;")); at++)
 		if (at == line || strchr(BLANKS "]", at[-1]) || !at[1] || strchr(BLANKS, at[1])) {
 			*at = '\0';
 			return;
@@ -93,12 +103,17 @@ static int setting_parse(struct config_file *file, char *line, struct failure *f
 	*separator = '\0';
 
 	char *value = trim(separator + 1);
-	size_t length = strlen(value);
+	char *closing = closing_quote(value);
 
 	if (*value == '"' || *value == '\'') {
-		if (length < 2 || value[length - 1] != *value)
+		if (!closing)
 			return fail(failure, -EINVAL, "the value %s has no closing quote", value);
-		value[length - 1] = '\0';
+		if (closing[1])
+			return fail(failure, -EINVAL,
+				    "the value %s goes on after its closing quote; quote all of it "
+				    "or none",
+				    value);
+		*closing = '\0';
 		value++;
 	}
 	file->heading = NULL;

@@ -3,6 +3,7 @@
 #include "daemon/config/parser.h"
 
 #include "base/option.h"
+#include "base/quote.h"
 #include "daemon/config/file.h"
 #include "shm/name.h"
 
@@ -56,7 +57,7 @@ static int daemon_set(struct parser *parser, unsigned line, const char *name, co
 
 	if (!key)
 		return -EINVAL;
-	if (key->type == VALUE_PATH && *value != '/')
+	if (key->type == VALUE_PATH && *value != '/' && !quote_length(value))
 		return fail(failure, -EINVAL, "%s takes an absolute path, not '%s'", key->name,
 			    value);
 	if (key->type == VALUE_QUOTA && strchr(value, '='))
@@ -77,12 +78,11 @@ static int cache_begin(struct parser *parser, unsigned line, const char *name,
 		       struct failure *failure)
 {
 	struct config *config = parser->config;
-	int error = name_check_cache(name, strlen(name), failure);
 
-	if (error)
-		return error;
-	if (strchr(name, '"'))
+	if (strchr(name, '"') || quote_length(name))
 		return fail(failure, -EINVAL, "write the cache's name without quotes");
+	if (name_check_cache(name, strlen(name), failure))
+		return -EINVAL;
 	for (size_t at = 0; at < config->cache_count; at++)
 		if (strcmp(config->caches[at].spec.name.bytes, name) == 0)
 			return fail(failure, -EINVAL, "the cache %s is already declared on line %u",

@@ -1,6 +1,7 @@
 /* Reads each type of value that a key can take. It knows no key by name. */
 #include "base/clock.h"
 #include "base/number.h"
+#include "base/quote.h"
 #include "base/size.h"
 #include "daemon/config/key.h"
 
@@ -146,6 +147,12 @@ static const char *value_read(enum value_type type, const char *text, void *fiel
 
 int key_read(const struct key *key, const char *value, void *record, struct failure *failure)
 {
+	/* A path or a host would take the quotes in. The debug rules have a check of their own. */
+	if (key->type != VALUE_DEBUG_RULES && (quote_length(value) || quote_ends(value)))
+		return fail(failure, -EINVAL,
+			    "%s has a quote as part of its value %.200s; remove it", key->name,
+			    value);
+
 	const char *expected = value_read(key->type, value, (char *)record + key->offset);
 
 	if (expected)

@@ -1,5 +1,7 @@
 #include "daemon/heap/store/debug-rules.h"
 
+#include "base/quote.h"
+
 #include <ctype.h>
 #include <errno.h>
 #include <fnmatch.h>
@@ -41,6 +43,33 @@ static char *field_next(char **rest, const char *separator)
 	return field;
 }
 
+/* A cache's name may have a quote, but in a pattern one is far more often meant as in a shell. */
+static int quotes_refuse(const char *rules, struct failure *failure)
+{
+	for (const char *at = rules; *at; at += at[0] == '\\' && at[1] ? 2 : 1)
+		if (quote_length(at))
+			return fail(
+				failure, -EINVAL,
+				"--debug has a quote in %.200s; write it as in FZPU,inode*, and a "
+				"quote in a cache's name after a backslash",
+				rules);
+	return 0;
+}
+
+/* A pattern that can match no cache would turn debugging off without a word. */
+static int pattern_check(const char *pattern, struct failure *failure)
+{
+	if (!*pattern)
+		return fail(failure, -EINVAL, "--debug has a comma with no cache after it");
+	for (const char *at = pattern; *at; at++)
+		if (*at == '/' || (unsigned char)*at <= ' ' || (unsigned char)*at > '~')
+			return fail(failure, -EINVAL,
+				    "--debug has the pattern '%.200s', but a cache's name is ASCII "
+				    "without spaces or '/'; put commas between patterns",
+				    pattern);
+	return 0;
+}
+
 static int rules_apply(const char *rules, const char *name, uint32_t *flags,
 		       struct failure *failure)
 {
@@ -67,9 +96,8 @@ static int rules_apply(const char *rules, const char *name, uint32_t *flags,
 		if (!block && !matched)
 			*flags = wanted;
 		for (const char *pattern; (pattern = field_next(&block, ","));) {
-			if (!*pattern)
-				return fail(failure, -EINVAL,
-					    "--debug has a comma with no cache after it");
+			if (pattern_check(pattern, failure))
+				return -EINVAL;
 			if (!matched && fnmatch(pattern, name, 0) == 0) {
 				*flags = wanted;
 				matched = true;
@@ -87,7 +115,8 @@ int debug_settings_check(const struct debug_settings *settings, struct failure *
 		return fail(failure, -EINVAL, "--fail-probability must be from 0 to 100");
 	if (settings->fail_interval > UINT32_MAX)
 		return fail(failure, -EINVAL, "--fail-interval must be at most %u", UINT32_MAX);
-	return rules_apply(settings->rules, "", &flags, failure);
+	return quotes_refuse(settings->rules ?: "", failure)
+		       ?: rules_apply(settings->rules, "", &flags, failure);
 }
 
 uint32_t debug_flags_for(const struct debug_settings *settings, const char *cache_name)

@@ -233,6 +233,8 @@ static void test_config_file_takes_debugging(void)
 	assert_int_equal(debug->fail_probability, 700);
 	assert_true(debug->fail_interval == 2 && debug->fail_count == 3 && debug->fail_seed == 4);
 	assert_cache(0, "a", 8, 0, SHM_DEBUG_RED_ZONE | SHM_DEBUG_USERS);
+	assert_takes("debug = \"U,a*; Z,b\" # \"c\"\n", NULL);
+	assert_string_equal(debug->rules, "U,a*; Z,b");
 	assert_takes("debug = F\n", ARGS("--debug", "Z", "--debug=P,a"));
 	assert_string_equal(debug->rules, "Z;P,a");
 	assert_false(debug->has_probability);
@@ -286,7 +288,13 @@ static void test_config_file_refuses_bad_syntax(void)
 	assert_refuses("[slubd] size = 1G\n", 1, "must end with ']'");
 	assert_refuses("\n[slub]\n", 2, "unknown section [slub]");
 	assert_refuses("[]\n", 1, "unknown section []");
-	assert_refuses("socket = \"/a #b\"\n", 1, "no closing quote");
+	assert_refuses("socket = \"/a #b\n", 1, "no closing quote");
+	assert_refuses("debug = \"U\",\"a*\"\n", 1, "after its closing quote");
+	assert_refuses("debug = U,\"a*\"\n", 1, "has a quote");
+	assert_refuses("debug = \"U,'a*'\"\n", 1, "has a quote");
+	assert_refuses("socket = /a\"\n", 1, "a quote as part of its value");
+	assert_refuses("socket = “/a”\n", 1, "a quote as part of its value");
+	assert_refuses("[cache 'a']\n", 1, "without quotes");
 	assert_refuses("socket = /s\xc2\xa0\n", 1, "no-break space");
 	assert_refuses("socket = /s\x1a", 1, "control character 0x1a");
 }

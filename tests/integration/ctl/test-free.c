@@ -135,6 +135,7 @@ static void test_a_doubtful_filter_frees_nothing(void)
 		{ ARGS("free", "--program", "builder", "--dryrun"), 2, "unknown option" },
 		{ ARGS("free", "--program", "build"), 1, "no program 'build'" },
 		{ ARGS("free", "--program", "*"), 1, "no program '*'" },
+		{ ARGS("free", "--cache", "\"kmalloc-64\""), 1, "the quotes count as part" },
 		{ ARGS("free", "--program", "77"), 1, "no program '77'" },
 		{ ARGS("free", "--program", "4294967297"), 1, "from 0 to 4096" },
 		{ ARGS("free", "--program", "1"), 1, "also the command of program 2" },

@@ -9,6 +9,7 @@ static struct failure failure;
 static void test_socket_path_must_fit(void)
 {
 	assert_int_equal(socket_path_set(&address, "", &failure), -EINVAL);
+	assert_int_equal(socket_path_set(&address, "\"/run/a\"", &failure), -EINVAL);
 	assert_int_equal(socket_path_set(&address, text_format("%0107d", 0), &failure), 0);
 	assert_int_equal(strlen(address.sun_path), 107);
 	assert_int_equal(socket_path_set(&address, text_format("%0108d", 0), &failure),

@@ -54,6 +54,22 @@ static void test_bad_settings_are_explained(void)
 				"at most");
 }
 
+static void test_a_pattern_that_cannot_match_is_refused(void)
+{
+	struct debug_settings escaped = { .rules = "U,a\\\"b*" };
+	struct failure failure;
+
+	for (const char *const *rules = ARGS("U,\"a*\"", "'U,a'", "U,a;Z,b-'1'*", "U,“a”", "U,`a`");
+	     *rules; rules++)
+		assert_settings_refused((struct debug_settings){ .rules = *rules }, "has a quote");
+	for (const char *const *rules = ARGS("U,a b", "U,a,slab/b", "U,kmalloc–64"); *rules;
+	     rules++)
+		assert_settings_refused((struct debug_settings){ .rules = *rules },
+					"name is ASCII");
+	assert_int_equal(debug_settings_check(&escaped, &failure), 0);
+	assert_int_equal(debug_flags_for(&escaped, "a\"bc"), SHM_DEBUG_USERS);
+}
+
 static void test_an_interval_alone_is_certain_and_a_probability_of_0_is_never(void)
 {
 	struct debug_settings settings = { 0 };
@@ -71,6 +87,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_rules_give_each_cache_its_letters),
 		TEST(test_bad_settings_are_explained),
+		TEST(test_a_pattern_that_cannot_match_is_refused),
 		TEST(test_an_interval_alone_is_certain_and_a_probability_of_0_is_never),
 	};
 
