@@ -161,7 +161,7 @@ static void reader_run(const char *path)
 		for (; (request = slub_receive(rewinds, NULL, 0)); next = job->written)
 			MUST(!slub_free(heap, request));
 		if (errno == EPIPE && !busy)
-			return;
+			break;
 
 		size_t left = errno == EPIPE || next > size ? 0 : (size - next) / BLOCK_BYTES + 1;
 		size_t count = left < DEPTH - busy ? left : DEPTH - busy;
@@ -180,6 +180,7 @@ static void reader_run(const char *path)
 			if (slub_send(blocks, batch[at], sizeof(struct block), -1))
 				MUST(!slub_free(heap, batch[at])); /* the copy is complete */
 	}
+	slub_sheaf_destroy(sheaf); /* or its buffers would be quarantined */
 }
 
 static void writer_run(const char *path)
