@@ -72,9 +72,11 @@ static void sum_print(const struct session *session, const Slubd__Freed *sum)
 		printf(", %" PRIu64 " of them made by a program that still runs", sum->of_running);
 	putchar('\n');
 	if (sum->published)
-		printf("%s %" PRIu64 " published object%s, which --include-published would free\n",
+		printf("%s %" PRIu64
+		       " published object%s, but not what %s to; see --include-published "
+		       "and leaks --unreachable\n",
 		       sum->dry_run ? "would spare" : "spared", sum->published,
-		       plural(sum->published));
+		       plural(sum->published), sum->published == 1 ? "it points" : "they point");
 	if (sum->changed)
 		printf("left %" PRIu64 " object%s that a client changed at that moment\n",
 		       sum->changed, plural(sum->changed));

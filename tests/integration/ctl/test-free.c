@@ -104,7 +104,7 @@ static void test_names_holds_and_queues_keep_their_objects(void)
 	assert_contains(text_of(ARGS("free", "index", "--dry-run")), "would free 0x");
 	assert_contains(text_of(ARGS("free", "--program", "builder")),
 			" in 1 object, 1 of them made by a program that still runs\n"
-			"spared 2 published objects, which --include-published would free\n");
+			"spared 2 published objects, but not what they point to;");
 	got(slub_lookup(heap, "index"));
 	assert_int_equal(freed_by(ARGS("free", "--program", "builder", "--include-published")), 2);
 	assert_fails(slub_lookup(heap, "second"), ENOENT, "name");
