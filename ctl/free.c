@@ -174,9 +174,5 @@ int free_run(struct session *session, struct failure *failure)
 {
 	const char *which = session->arguments.operands[0];
 
-	if (session->arguments.options[OPTION_CLIENT])
-		return fail_usage(failure,
-				  "free spares what a client owns, which goes when that process "
-				  "ends; --program selects what it made persistent");
 	return which ? one_free(session, which, failure) : filter_free(session, failure);
 }

@@ -28,7 +28,7 @@ static const struct command commands[] = {
 	{ "objects", "", object_list_run, FILTERS | OPTION(OWNER),
 	  "the persistent objects, or a client's" },
 	{ "free", "[REF|NAME]", free_run,
-	  FILTERS | OPTION(NAME) | OPTION(DRY_RUN) | OPTION(INCLUDE_PUBLISHED),
+	  (FILTERS & ~OPTION(CLIENT)) | OPTION(NAME) | OPTION(DRY_RUN) | OPTION(INCLUDE_PUBLISHED),
 	  "free a persistent object, or a program's or cache's" },
 	{ "leaks", "", leaks_run,
 	  FILTERS | OPTION(OWNER) | OPTION(OLDER) | OPTION(UNREACHABLE) | OPTION(STRICT) |

@@ -1,5 +1,6 @@
 #include "daemon/heap/listing/free.h"
 
+#include "base/bitmap.h"
 #include "base/clock.h"
 #include "daemon/heap/listing/place.h"
 #include "shm/slab.h"
@@ -102,6 +103,7 @@ struct page {
 	uint32_t work;	 /* since the last look at the clock */
 	uint32_t holder; /* of the last word */
 	bool holder_is_wanted;
+	uint64_t running[BITMAP_WORDS(SHM_MAX_PROGRAMS + 1)]; /* a bit for each tag */
 };
 
 static bool page_is_full(const struct page *page)
@@ -109,9 +111,15 @@ static bool page_is_full(const struct page *page)
 	return page->request->limit && page->freed->objects == page->request->limit;
 }
 
-static bool program_runs(const struct registry *registry, uint32_t tag)
+/* A program's own count of clients includes the dead until they have been reclaimed. */
+static void page_note_running(struct page *page)
 {
-	return tag < registry->storage->limits.programs && registry->programs.all[tag].clients;
+	for (uint32_t slot = 0; slot < ledger_get(page->registry->ledger, LEDGER_CLIENTS); slot++) {
+		const struct ledger_client *client = client_live(page->registry, slot);
+
+		if (client && client->program <= SHM_MAX_PROGRAMS)
+			bitmap_set(page->running, client->program);
+	}
 }
 
 static void page_free_object(struct page *page, const struct place *place,
@@ -129,7 +137,8 @@ static void page_free_object(struct page *page, const struct place *place,
 	} else if (page->request->dry_run || word_free(registry, place, slab, number, word)) {
 		freed->objects++;
 		freed->bytes += bytes;
-		freed->of_running += program_runs(registry, word_id(word));
+		freed->of_running += word_id(word) <= SHM_MAX_PROGRAMS &&
+				     bitmap_test(page->running, word_id(word));
 	} else {
 		freed->changed++;
 	}
@@ -175,6 +184,7 @@ int objects_free(const struct registry *registry, const struct listing_request *
 	if (error)
 		return error;
 	slubd__freed__init(freed);
+	page_note_running(&page);
 	while (page.position < end && !page_is_full(&page)) {
 		page_advance(&page);
 		if (page.work < WORK_AT_ONCE)

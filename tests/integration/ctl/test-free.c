@@ -130,7 +130,7 @@ static void test_a_doubtful_filter_frees_nothing(void)
 		{ ARGS("free", "--program", "--dry-run"), 2, "needs a value" },
 		{ ARGS("free", "--cache", "kmalloc-64", "builder"), 2, "either filters or one" },
 		{ ARGS("free", "--cache", "kmalloc-64", "--name"), 2, "needs the name" },
-		{ ARGS("free", "--cache", "kmalloc-64", "--client", "1"), 2, "what a client owns" },
+		{ ARGS("free", "--cache", "kmalloc-64", "--client", "1"), 2, "not to free" },
 		{ ARGS("free", "--program", "builder", "--limit", "0"), 2, "from 1" },
 		{ ARGS("free", "--program", "builder", "--dryrun"), 2, "unknown option" },
 		{ ARGS("free", "--program", "build"), 1, "no program 'build'" },
