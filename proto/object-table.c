@@ -39,6 +39,7 @@ void object_list_begin(const struct object_list *list, const Slubd__ObjectTable 
  * row's time. */
 static char *prepend_text(char *end, const char *text)
 {
+	/* NOLINTNEXTLINE(bugprone-not-null-terminated-result): a head has a length, and no NUL */
 	return memcpy(end - strlen(text), text, strlen(text));
 }
 

@@ -8,7 +8,8 @@
  * unless their field shows each of these signs of numbers:
  * - It has many distances, and none runs backwards.
  * - All of them are offsets of objects too, or else many are odd, as no pointer to a struct is.
- * - Many of the questionable ones explain nothing, since other links lead to the same objects. */
+ * - Three in four of the questionable ones explain nothing, since other links lead to the same
+ *   objects. Fewer might be chance: in a large heap, true distances read as offsets too. */
 #pragma once
 
 #include <stdbool.h>
@@ -36,5 +37,5 @@ static inline bool field_has_numbers(const struct field *field, uint64_t positio
 
 	return field->distances >= FIELD_LEAST_DISTANCES && !field->backward &&
 	       (field->offsets == field->distances || has_counters) &&
-	       3 * field->needed <= 2 * field->questionable;
+	       4 * field->needed <= field->questionable;
 }

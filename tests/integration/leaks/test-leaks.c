@@ -374,7 +374,7 @@ static void test_offsets_and_counters_hide_few_leaks(void)
 	}
 }
 
-/* Every link looks like a counter, but most are needed. The others lead to named objects. */
+/* Every link looks like a counter, but half are needed. The others lead to named objects. */
 static void test_links_that_look_like_counters_are_followed(void)
 {
 	struct slubd *slubd = START("--size-classes=fine");
@@ -388,7 +388,7 @@ static void test_links_that_look_like_counters_are_followed(void)
 		node_new(heap);
 		node[0] = slub_offset_of(heap, last);
 		relative_set(&node[1], text + 8 + at % 50, 0);
-		if (at % 4 == 0)
+		if (at % 2 == 0)
 			assert_ok(slub_publish(heap, NUMBER(at), text));
 		last = node;
 	}
