@@ -12,8 +12,8 @@
 
 static const struct command commands[] = {
 	{ "top", "", top_run,
-	  FILTERS | OPTION(BY) | OPTION(SORT) | OPTION(DELAY) | OPTION(COUNT) | OPTION(ONCE) |
-		  OPTION(COLOR),
+	  FILTERS | OPTION(OWNER) | OPTION(BY) | OPTION(SORT) | OPTION(DELAY) | OPTION(COUNT) |
+		  OPTION(ONCE) | OPTION(COLOR),
 	  "who holds the memory and who is growing, live" },
 	{ "map", "CACHE", map_run, OPTION(FROM) | OPTION(LIMIT) | OPTION(FULL) | OPTION(COLOR),
 	  "who has each object of a cache's slabs" },

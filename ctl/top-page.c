@@ -10,7 +10,8 @@
 enum {
 	NEARLY_FULL_PERCENT = 90,
 	MAX_BAR_CELLS = 30,
-	BESIDE_THE_BAR = 50, /* the columns that the rest of the bar's line needs */
+	BESIDE_THE_BAR = 50,  /* the columns that the rest of the bar's line needs */
+	WIDTH_FOR_RATE = 100, /* Below this, the grower's cache needs the room of its rate. */
 	STALE_MS = 2000,
 	MAX_NAME_WIDTH = 128,
 	FAIR_NAME_WIDTH = 20, /* Names are cut to this width before a column is left out. */
@@ -93,7 +94,7 @@ static void line_add_owner(struct line *line, const struct subject *owner)
 		line_add(line, "%s (persistent)", owner->name);
 }
 
-static void line_add_grower(struct line *line, const Slubd__Grower *grower)
+static void line_add_grower(struct line *line, const Slubd__Grower *grower, bool with_rate)
 {
 	if (strcmp(grower->kind, "channel") == 0) {
 		line_add(line, "channel %s", grower->name);
@@ -105,8 +106,10 @@ static void line_add_grower(struct line *line, const Slubd__Grower *grower)
 		line_add_client(line, grower->name, grower->pid, grower->id);
 		line_add(line, "%s", strcmp(grower->kind, "reader") == 0 ? " pins" : "");
 	}
-	line_add(line, " ");
-	line_add_gain(line, (double)grower->growth, "/s");
+	if (with_rate) {
+		line_add(line, " ");
+		line_add_gain(line, (double)grower->growth, "/s");
+	}
 	if (*grower->cache)
 		line_add(line, " in %s", grower->cache);
 }
@@ -159,7 +162,7 @@ static void summary_trend(struct line *line, const struct page *page)
 		line_add_time_left(line, trend->full_in_seconds);
 	if (trend->n_growers) {
 		line_add(line, "; fastest: ");
-		line_add_grower(line, trend->growers[0]);
+		line_add_grower(line, trend->growers[0], page->width >= WIDTH_FOR_RATE);
 		line_add_aliases(line, page->statistics, trend->growers[0]->cache);
 	}
 	if (trend->grower_count > 1)
@@ -280,6 +283,8 @@ static struct text cell_text(const struct page *page, const struct row *row, enu
 		line_add(&cell, "%s", specs[column].heading);
 	else if (column == COLUMN_PID && row->subject.kind == ROW_PROGRAM)
 		line_add(&cell, "persistent");
+	else if (column == COLUMN_PID && !row->subject.pid)
+		line_add(&cell, "owner %u", row->subject.id);
 	else if (column == COLUMN_PID)
 		line_add(&cell, "%d", row->subject.pid);
 	else if (column == COLUMN_COMMAND || column == COLUMN_CACHE)

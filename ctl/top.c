@@ -38,18 +38,20 @@ struct top {
 	int64_t due; /* when to ask next, or when the answer is late */
 };
 
-static int top_configure(struct top *top, uint64_t *pid, struct failure *failure)
+static int top_configure(struct top *top, uint64_t *number, struct failure *failure)
 {
 	const struct arguments *arguments = &top->session->arguments;
 	const char *const *views = CHOICES([VIEW_OWNERS] = "client", [VIEW_CACHES] = "cache");
-	uint64_t view_options = OPTION(BY) | OPTION(CACHE) | OPTION(CLIENT) | OPTION(PROGRAM);
+	uint64_t view_options =
+		OPTION(BY) | OPTION(CACHE) | OPTION(CLIENT) | OPTION(OWNER) | OPTION(PROGRAM);
 	unsigned kind = VIEW_OWNERS, sort = SORT_BYTES;
 
 	if (options_exclude(arguments, view_options, failure) ||
 	    options_exclude(arguments, OPTION(COUNT) | OPTION(ONCE), failure) ||
 	    option_choice(arguments, OPTION_BY, views, &kind, failure) ||
 	    option_choice(arguments, OPTION_SORT, sort_keys, &sort, failure) ||
-	    option_number(arguments, OPTION_CLIENT, 0, pid, failure) ||
+	    option_number(arguments, OPTION_CLIENT, 0, number, failure) ||
+	    option_number(arguments, OPTION_OWNER, 1, number, failure) ||
 	    option_number(arguments, OPTION_COUNT, 0, &top->count, failure) ||
 	    option_number(arguments, OPTION_LIMIT, 1, &top->display.view.limit, failure) ||
 	    option_seconds(arguments, OPTION_DELAY, &top->delay, failure) ||
@@ -78,10 +80,12 @@ static int top_focus_cache(struct top *top, const char *name, struct failure *fa
 	return 0;
 }
 
-/* Finds the owner by `program`, or by `pid` if that is NULL. The largest that matches is taken. */
-static int top_focus_owner(struct top *top, const char *program, uint64_t pid,
+/* Finds the owner by `program`, or if that is NULL by the `number` of --client or --owner. The
+ * largest that matches is taken. */
+static int top_focus_owner(struct top *top, const char *program, uint64_t number,
 			   struct failure *failure)
 {
+	bool by_pid = top->session->arguments.options[OPTION_CLIENT];
 	__attribute__((cleanup(table_deinit))) struct table owners = { 0 };
 	int error =
 		table_fill(&owners, &top->history, &(struct view){ .kind = VIEW_OWNERS }, failure);
@@ -95,7 +99,8 @@ static int top_focus_owner(struct top *top, const char *program, uint64_t pid,
 		snprintf(tag, sizeof(tag), "%u", owner->id);
 		if (program ? owner->kind == ROW_PROGRAM && (strcmp(owner->name, command) == 0 ||
 							     strcmp(tag, program) == 0)
-			    : owner->kind == ROW_CLIENT && (uint64_t)owner->pid == pid) {
+			    : owner->kind == ROW_CLIENT &&
+				      (by_pid ? (uint64_t)owner->pid : owner->id) == number) {
 			top->display.view.kind = VIEW_OWNER;
 			top->display.view.focus = *owner;
 			return 0;
@@ -105,15 +110,16 @@ static int top_focus_owner(struct top *top, const char *program, uint64_t pid,
 		return error;
 	return program ? fail(failure, -ENOENT, "no program '%.200s' has persistent objects",
 			      program)
-		       : fail(failure, -ENOENT, "no client has the PID %" PRIu64, pid);
+		       : fail(failure, -ENOENT, "no client has the %s %" PRIu64,
+			      by_pid ? "PID" : "owner number", number);
 }
 
 static int top_start(struct top *top, struct failure *failure)
 {
 	const char *const *options = top->session->arguments.options;
 	AUTO_REPLY Slubd__Reply *reply = NULL;
-	uint64_t pid = 0;
-	int error = top_configure(top, &pid, failure)
+	uint64_t number = 0;
+	int error = top_configure(top, &number, failure)
 			    ?: session_statistics(top->session, &reply, failure);
 
 	if (error)
@@ -121,8 +127,8 @@ static int top_start(struct top *top, struct failure *failure)
 	history_add(&top->history, &reply);
 	if (options[OPTION_CACHE])
 		return top_focus_cache(top, options[OPTION_CACHE], failure);
-	if (options[OPTION_CLIENT] || options[OPTION_PROGRAM])
-		return top_focus_owner(top, options[OPTION_PROGRAM], pid, failure);
+	if (options[OPTION_CLIENT] || options[OPTION_OWNER] || options[OPTION_PROGRAM])
+		return top_focus_owner(top, options[OPTION_PROGRAM], number, failure);
 	return 0;
 }
 

@@ -71,7 +71,7 @@ _slubctl_options() {
 	'') echo "$top $create $leaks $free --offset --ref --from --full --release --stacks --batchcount --min-partial" ;;
 	leaks) echo "$leaks --delay $filters" ;;
 	whatis*) echo --offset --ref ;;
-	top) echo "$top" ;;
+	top) echo "$top --owner" ;;
 	map*) echo --from --limit --full --color ;;
 	tune*) echo --limit --batchcount --min-partial ;;
 	errors) echo --cache --limit ;;

@@ -332,6 +332,9 @@ static void test_top_prints_tables_without_a_terminal(void)
 	assert_contains(text_of(ARGS("top", "--client", text_format("%d", getpid()))),
 			"\njob      2.0M ");
 	assert_contains(text_of(ARGS("top", "--program", "tester")), "\njob      3.0M ");
+	assert_contains(text_of(ARGS("top", "--owner", text_format("%u", slub_self(heap)))),
+			"\njob      2.0M ");
+	assert_fails(ARGS("top", "--owner", "1"), "no client has the owner number 1");
 	assert_fails(ARGS("top", "--client", "1"), "no client has the PID 1");
 }
 

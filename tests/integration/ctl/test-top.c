@@ -90,6 +90,7 @@ static void test_a_reader_is_shown_with_what_it_pins(void)
 
 	sample_add(120 * MIB, 32 * MIB);
 	assert_contains(page_row(&page, first_row(SORT_BYTES, 200)).bytes, "100.0M   32.0M");
+	assert_contains(page_row(&page, page.table.rows).bytes, "owner 77  steady");
 	assert_contains(page_row(&page, NULL).bytes, "BYTES  PINNED");
 	assert_string_equal(page_summary(&page, SUMMARY_KEPT).bytes,
 			    "Kept   32.0M pinned by steady (owner 77)");
@@ -98,6 +99,27 @@ static void test_a_reader_is_shown_with_what_it_pins(void)
 	assert_int_equal(page.table.rows->objects, 1);
 	assert_int_equal(page.table.rows->bytes, 100 * MIB);
 	assert_int_equal(page.table.rows->pinned, 32 * MIB);
+}
+
+static void test_the_growing_cache_fits_80_columns(void)
+{
+	Slubd__Grower *grower =
+		LOCAL_MESSAGE(Slubd__Grower, slubd__grower, .kind = "client", .pid = 123456,
+			      .name = "server", .cache = "kmalloc-256", .growth = 3 * MIB);
+	Slubd__Trend trend =
+		*LOCAL_MESSAGE(Slubd__Trend, slubd__trend, .growth = 3 * MIB,
+			       .full_in_seconds = 510, .growers = &grower, .n_growers = 1);
+
+	sample_add(MIB, 0);
+	first_row(SORT_BYTES, 80);
+
+	Slubd__Statistics statistics = *page.statistics;
+
+	statistics.trend = &trend;
+	page.statistics = &statistics;
+	assert_string_equal(
+		page_summary(&page, SUMMARY_TREND).bytes,
+		"Growth +3.0M/s, full in 9 min; fastest: server (pid 123456) in kmalloc-256");
 }
 
 static void test_every_width_keeps_the_name_and_the_sorted_figure(void)
@@ -162,6 +184,7 @@ int main(int argc, char **argv)
 		TEST(test_change_is_since_the_start),
 		TEST(test_a_reader_is_shown_with_what_it_pins),
 		TEST(test_another_heap_is_not_compared_with_the_last),
+		TEST(test_the_growing_cache_fits_80_columns),
 		TEST(test_every_width_keeps_the_name_and_the_sorted_figure),
 		TEST(test_text_is_cut_by_columns),
 		TEST(test_long_lines_keep_their_characters_whole),
