@@ -222,11 +222,13 @@ static void reports_render(struct heap *heap)
 	for (size_t at = 0; at < ARRAY_SIZE(paths); at++) {
 		struct query_request request = { .path = { paths[at], strlen(paths[at]) } };
 		struct query_result result = { 0 };
+		struct report_sources sources = { 0 };
 		struct report report;
 		int error;
 
 		require(!report_init(&report, &request, &result.failure), "%s",
 			result.failure.text);
+		report.sources = &sources;
 		do
 			error = report_gather(&report, heap, 0, &result.failure);
 		while (error == -EINPROGRESS);
@@ -234,6 +236,7 @@ static void reports_render(struct heap *heap)
 			report_render(&report, &result);
 		free(result.text);
 		report_deinit(&report);
+		trend_deinit(&sources.trend);
 	}
 }
 

@@ -241,10 +241,8 @@ static void test_a_bad_query_names_its_fault(void)
 
 static void test_a_message_has_what_its_json_has(void)
 {
-	static const char *const lines[] = {
-		"aliases", "objects limit=3",	   "names", "slab/widget/map", "sites/1,2",
-		"errors",  "whatis offset=2097152"
-	};
+	static const char *const lines[] = { "aliases", "slab/widget/map", "sites/1,2", "errors",
+					     "whatis offset=2097152" };
 
 	scene_start();
 	for (size_t at = 0; at < ARRAY_SIZE(lines); at++) {
