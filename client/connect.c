@@ -3,6 +3,7 @@
 #include "client/channel/channel.h"
 #include "client/connection/rpc.h"
 #include "client/debug/debug.h"
+#include "client/handle/directory.h"
 #include "shm/account.h"
 #include "shm/name.h"
 #include "shm/rseq.h"
@@ -19,7 +20,7 @@ static __thread __attribute__((tls_model("initial-exec"))) struct {
 	uint64_t rseq_cs;
 } absent_rseq = { .cpu_id = UINT32_MAX };
 
-static struct slub_heap *heap_new(void)
+static struct slub_heap *heap_new(unsigned flags)
 {
 	struct slub_heap *heap = mmap(NULL, sizeof(*heap), PROT_READ | PROT_WRITE,
 				      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -40,8 +41,13 @@ static struct slub_heap *heap_new(void)
 		return null_with(error_copy(error, &failure));
 	}
 	heap->is_checked = checker_is_present();
-	heap->uses_rseq =
-		RSEQ_SUPPORTED && __rseq_size && !heap->is_checked && !rseq_kernel_fault();
+	heap->interruptible = flags & SLUB_INTERRUPTIBLE;
+	heap->same_address = flags & SLUB_SAME_ADDRESS;
+	heap->inherits_holds = flags & SLUB_INHERIT_HOLDS;
+	heap->is_read_only = flags & SLUB_READ_ONLY;
+	/* Only the slow paths tell a checker, and refuse a handle that is read-only. */
+	heap->uses_rseq = RSEQ_SUPPORTED && __rseq_size && !heap->is_checked &&
+			  !heap->is_read_only && !rseq_kernel_fault();
 	heap->rseq_area = heap->uses_rseq
 				  ? __rseq_offset
 				  : (intptr_t)&absent_rseq - (intptr_t)__builtin_thread_pointer();
@@ -97,17 +103,16 @@ static int name_take_from_environment(struct slub_heap *heap)
 
 slub_heap *slub_connect(const char *socket_path, unsigned flags)
 {
-	if (flags & ~(unsigned)(SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE))
+	if (flags & ~(unsigned)(SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE | SLUB_INHERIT_HOLDS |
+				SLUB_READ_ONLY))
 		return null_with(error_bad_flags());
 
-	struct slub_heap *heap = heap_new();
+	struct slub_heap *heap = heap_new(flags);
 
 	if (!heap)
 		return NULL;
-	heap->interruptible = flags & SLUB_INTERRUPTIBLE;
-	heap->same_address = flags & SLUB_SAME_ADDRESS;
 
-	int error = name_take_from_environment(heap) ?: rpc_open(heap, socket_path) ?: identity_attach(heap, NULL);
+	int error = name_take_from_environment(heap) ?: rpc_open(heap, socket_path) ?: identity_attach(heap, NULL) ?: directory_add(heap);
 
 	if (error) {
 		slub_disconnect(heap);
@@ -121,7 +126,7 @@ slub_heap *slub_connect(const char *socket_path, unsigned flags)
 
 void slub_disconnect(slub_heap *heap)
 {
-	if (!heap)
+	if (!heap || !directory_remove(heap))
 		return;
 	debug_clear_failure(heap);
 	for (size_t at = 0; at < ARRAY_SIZE(heaps_at_exit); at++)

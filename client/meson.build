@@ -1,5 +1,5 @@
 libslub_parts = [shm, proto, threads]
-client_sources = files('connect.c')
+client_sources = files('connect.c', 'fork.c')
 subdir('handle')
 subdir('debug')
 subdir('connection')

@@ -128,14 +128,15 @@ void *space_reserve(uint64_t size, uint64_t align)
 	return room + lead;
 }
 
-int space_map(char *at, uint64_t size, int fd, uint64_t unused)
+int space_map(char *at, uint64_t size, int fd, uint64_t unused, bool read_only)
 {
+	int protection = read_only ? PROT_READ : sparse_protection();
 	bool was_locked = false;
 
 	/* Memcheck takes minutes over an mprotect() of this size, as it visits each byte. */
-	if (RUNNING_ON_VALGRIND ? mmap(at, size, sparse_protection(), OVERLAY, fd, 0) == MAP_FAILED
+	if (RUNNING_ON_VALGRIND ? mmap(at, size, protection, OVERLAY, fd, 0) == MAP_FAILED
 				: !map_unlocked(at, size, OVERLAY, fd, &was_locked) ||
-					  mprotect(at, size, sparse_protection()) < 0)
+					  mprotect(at, size, protection) < 0)
 		return -errno;
 	/* A core dump would otherwise fault in all of the sparse file. */
 	madvise(at, size, MADV_DONTDUMP);

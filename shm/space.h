@@ -20,7 +20,7 @@ void *space_reserve(uint64_t size, uint64_t align);
 
 /* Maps the file over a reserved range. `unused` is 0, or the offset of 64 KiB that nothing touches.
  * Returns 0 or a negative errno. */
-int space_map(char *at, uint64_t size, int fd, uint64_t unused);
+int space_map(char *at, uint64_t size, int fd, uint64_t unused, bool read_only);
 
 /* Says why mappings of `size` bytes in all failed with `error`, and returns the error to report.
  * The smallest heap would need `least`. */

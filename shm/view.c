@@ -72,26 +72,28 @@ static uint64_t arenas_align(const struct shm_view *view, const int *fds)
 	return align;
 }
 
-/* Returns -EADDRINUSE only with `same_address`. */
+/* Returns -EADDRINUSE only with VIEW_SAME_ADDRESS. */
 static int view_map(struct shm_view *view, const struct shm_format *format, const int *fds,
-		    bool same_address)
+		    unsigned flags)
 {
 	uint64_t arena_span = UINT64_C(1) << view->arena_shift;
 
 	view->base = space_reserve_at(format->address, view_span(view));
 	if (view->base)
 		fixed_views_replace(NULL, view->base, format->heap_id);
-	else if (errno == EADDRINUSE && !same_address)
+	else if (errno == EADDRINUSE && !(flags & VIEW_SAME_ADDRESS))
 		view->base = space_reserve(view_span(view), arenas_align(view, fds + 1));
 	if (view->base)
 		view->header = space_reserve(view->control_size, SHM_BLOCK_SIZE);
 	if (!view->header)
 		return -errno;
 
-	int error = space_map((char *)view->header, view->control_size, fds[0], CONTROL_UNUSED);
+	int error =
+		space_map((char *)view->header, view->control_size, fds[0], CONTROL_UNUSED, false);
 
 	for (uint32_t arena = 0; !error && arena < view->arena_count; arena++)
-		error = space_map(view->base + arena * arena_span, arena_span, fds[1 + arena], 0);
+		error = space_map(view->base + arena * arena_span, arena_span, fds[1 + arena], 0,
+				  flags & VIEW_READ_ONLY);
 	return error;
 }
 
@@ -123,7 +125,7 @@ static void view_find_regions(struct shm_view *view, const struct shm_format *fo
 }
 
 int view_init(struct shm_view *view, const struct shm_format *format, const int *fds,
-	      bool same_address, struct failure *failure)
+	      unsigned flags, struct failure *failure)
 {
 	*view = (struct shm_view){
 		.control_size = format->file_size,
@@ -132,7 +134,7 @@ int view_init(struct shm_view *view, const struct shm_format *format, const int 
 		.cpu_count = format->cpu_count,
 	};
 
-	int error = view_map(view, format, fds, same_address);
+	int error = view_map(view, format, fds, flags);
 
 	if (error) {
 		uint64_t span = view_span(view);

@@ -41,11 +41,16 @@ struct shm_object {
 	uint32_t index;
 };
 
+enum {
+	VIEW_SAME_ADDRESS = 1 << 0,
+	VIEW_READ_ONLY = 1 << 1, /* of the arenas */
+};
+
 /* Maps the control file, then the arenas. `format` has been checked, and `fds` are the control file
  * and each arena. The arenas go at the heap's own address. If that is taken, they go anywhere, or
- * with `same_address` the call fails. */
+ * with VIEW_SAME_ADDRESS the call fails. */
 int view_init(struct shm_view *view, const struct shm_format *format, const int *fds,
-	      bool same_address, struct failure *failure);
+	      unsigned flags, struct failure *failure);
 /* Accepts a view that is all zeros. */
 void view_deinit(struct shm_view *view);
 

@@ -101,10 +101,12 @@ static void *alloc_and_prepare(const struct alloc_request *request, void (*const
 {
 	struct slub_heap *heap = request->heap;
 	struct shm_object object;
-	int error = unlikely(cache_debug(heap, request->cache) || heap->is_checked)
-			    ? obtain_debugged(request, &object)
-			    : object_obtain(request, &object);
+	int error = heap_check_writable(heap);
 
+	if (likely(!error))
+		error = unlikely(cache_debug(heap, request->cache) || heap->is_checked)
+				? obtain_debugged(request, &object)
+				: object_obtain(request, &object);
 	if (error)
 		return null_with(error);
 

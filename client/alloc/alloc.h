@@ -5,7 +5,7 @@
 #include "client/alloc/quota.h"
 #include "client/connection/rpc.h"
 #include "client/debug/debug.h"
-#include "shm/hold.h"
+#include "client/handle/holds.h"
 #include "shm/slab.h"
 
 enum {
@@ -132,11 +132,6 @@ static inline uint64_t share_key(uint32_t index)
 	return (uint64_t)index << 32 | HOLD_SHARE;
 }
 
-static inline uint32_t hold_index(uint64_t key)
-{
-	return (uint32_t)(key >> 32);
-}
-
 /* Adds a hold for a process with an identity, and stores its place in `*entry`. Fails with
  * -ENOBUFS, -EOVERFLOW or -ENOMEM. */
 int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry);
@@ -145,6 +140,9 @@ int hold_table_add(struct slub_heap *heap, uint64_t key, uint64_t **entry);
  * that never took effect, pass the entry that it got: a concurrent search may already have passed
  * that entry, and must still find the process's other holds on the object. */
 bool hold_table_remove(struct slub_heap *heap, uint64_t key, uint64_t *entry);
+
+/* If a fork has deferred the removal of `entry`, returns a key with which to remove it, else 0. */
+uint64_t hold_table_resume(struct slub_heap *heap, uint64_t *entry);
 
 /* Returns the entry that has `key`, or NULL. */
 uint64_t *hold_table_find(struct slub_heap *heap, uint64_t key);

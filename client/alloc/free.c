@@ -98,7 +98,7 @@ bool hold_drop(struct slub_heap *heap, uint64_t key, uint64_t *entry)
 
 bool share_is_held(struct slub_heap *heap, const struct shm_object *object)
 {
-	return word_kind(object->word) == HOLDER_LENT && identity_holder(heap) &&
+	return word_kind(object->word) == HOLDER_LENT && identity_may_hold(heap) &&
 	       hold_table_find(heap, share_key(object->index));
 }
 

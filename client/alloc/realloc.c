@@ -297,8 +297,8 @@ void *slub_realloc(slub_heap *heap, void *address, size_t size, unsigned flags)
 		error = realloc_check(heap, &object, flags);
 	else if (heap)
 		debug_refuse_free(heap, address, error);
-	if (!error && !size)
-		error = slub_free(heap, address);
+	if (!error)
+		error = size ? heap_check_writable(heap) : slub_free(heap, address);
 	if (error || !size)
 		return error ? null_with(error) : SLUB_ZERO_SIZE_PTR;
 

@@ -276,7 +276,7 @@ int slub_release(slub_heap *heap, slub_ref ref)
 {
 	if (!heap || !ref)
 		return ref_refuse(heap, ref);
-	if (!ref_index(ref) || !identity_holder(heap) || !hold_drop(heap, hold_key(ref), NULL))
+	if (!ref_index(ref) || !identity_may_hold(heap) || !hold_drop(heap, hold_key(ref), NULL))
 		return error_note(-EINVAL, "this process has no hold on that ref");
 	return 0;
 }

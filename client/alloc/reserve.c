@@ -196,5 +196,5 @@ int slub_cache_reserve(slub_cache *cache, size_t count)
 		REQUEST(CACHE_RESERVE, cache_reserve, .cache = CACHE_ID(cache), .objects = count,
 			.arena = heap_arena_of(heap, heap_cpu(heap)));
 
-	return identity_ensure(heap, 0) ?: rpc_command(heap, request, NULL) ?: cache_map(cache);
+	return heap_check_writable(heap) ?: identity_ensure(heap, 0) ?: rpc_command(heap, request, NULL) ?: cache_map(cache);
 }

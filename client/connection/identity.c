@@ -8,6 +8,7 @@
  */
 #include "client/connection/rpc.h"
 #include "client/debug/debug.h"
+#include "client/handle/holds.h"
 #include "shm/space.h"
 
 #include <sys/mman.h>
@@ -36,23 +37,45 @@ static int memory_adopt(struct slub_heap *heap, const struct frame_fds *fds,
 		return fail_descriptors(failure);
 	heap->device = status.st_dev;
 	heap->inode = status.st_ino;
-	return view_init(&heap->view, &format, fds->fds + 1, heap->same_address, failure);
+	return view_init(&heap->view, &format, fds->fds + 1,
+			 (heap->same_address ? VIEW_SAME_ADDRESS : 0U) |
+				 (heap->is_read_only ? VIEW_READ_ONLY : 0U),
+			 failure);
 }
 
-static int lock_adopt(struct heap_process *process, int fd, struct failure *failure)
+static int lock_adopt(struct slub_heap *heap, int fd, struct failure *failure)
 {
 	void *mapping = mmap(NULL, 1, PROT_NONE, MAP_SHARED, fd, 0);
 
 	if (mapping == MAP_FAILED)
 		return space_refuse_size(-errno, SHM_PAGE_SIZE, SHM_PAGE_SIZE, failure);
-	if (madvise(mapping, 1, MADV_DONTFORK) < 0) {
+	/* Another thread is forking, and its child may inherit what this one is about to hold. */
+	if (heap->process.forks % 2) {
+		heap->handover.lock_mapping = mapping;
+	} else if (madvise(mapping, 1, MADV_DONTFORK) < 0) {
 		int error = fail(failure, -errno, "cannot keep the lock from forked children: %m");
 
 		munmap(mapping, 1);
 		return error;
 	}
-	process->lock_mapping = mapping;
+	heap->process.lock_mapping = mapping;
 	return 0;
+}
+
+static int holds_adopt(struct slub_heap *heap, struct failure *failure)
+{
+	if (!heap->handover.lock_mapping || heap->process.forks) {
+		holds_clear(heap);
+		return 0;
+	}
+
+	int error = holds_inherit(heap);
+
+	if (!error)
+		return 0;
+	munmap(heap->process.lock_mapping, 1);
+	heap->process.lock_mapping = NULL;
+	return fail(failure, error, "%s", slub_last_error());
 }
 
 void identity_join(struct slub_heap *heap, uint32_t program)
@@ -72,11 +95,14 @@ int identity_adopt(struct slub_heap *heap, const Slubd__Attached *attached,
 	else if (!error)
 		error = memory_adopt(heap, fds, failure);
 	if (!error)
-		error = lock_adopt(process, fds->fds[0], failure);
+		error = lock_adopt(heap, fds->fds[0], failure);
 	if (error)
 		return error;
 
 	process->owner = attached->owner;
+	error = holds_adopt(heap, failure);
+	if (error)
+		return error;
 	process->account = &heap_client(heap)->account;
 	process->key = attached->key;
 	process->footprint = view_footprint(&heap->view, attached->owner);

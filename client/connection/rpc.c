@@ -369,6 +369,8 @@ int identity_attach(struct slub_heap *heap, struct timeout *timeout)
 	char command[SHM_COMMAND_SIZE];
 	const char *name = load_acquire(&heap->name);
 
+	if (heap->cut_off)
+		return heap_check_not_cut_off(heap);
 	if (!name) {
 		command_get(command);
 		name = command;
@@ -386,7 +388,7 @@ int identity_renew(struct slub_heap *heap, unsigned flags)
 {
 	struct timeout timeout = timeout_for_call(heap, flags);
 
-	if (!timeout.waits)
+	if (!timeout.waits && !heap->cut_off)
 		return error_note(-EAGAIN, "a forked child must wait once for an identity of its "
 					   "own; call slub_self() after the fork");
 	return identity_attach(heap, &timeout);

@@ -31,6 +31,8 @@ struct timeout {
 struct timeout timeout_for_call(const struct slub_heap *heap, unsigned flags);
 /* Returns the timeout of a call on a channel, in which a forked child must get its identity. */
 struct timeout timeout_for_channel(const struct slub_heap *heap, int timeout_ms);
+/* Returns how long a fork waits for its child to inherit the holds. */
+struct timeout timeout_for_child(const struct slub_heap *heap);
 
 /* Grants the grace period, now that a request has been sent. */
 void timeout_note_request(struct timeout *timeout);
@@ -106,6 +108,14 @@ int identity_attach(struct slub_heap *heap, struct timeout *timeout);
 
 /* Gets a forked child its own identity. `flags` are those of an allocation. */
 int identity_renew(struct slub_heap *heap, unsigned flags);
+
+/* Whether the process has an identity, and so may have holds. A fork handler of the program's may
+ * run before the library's, so a child that is about to inherit holds gets its identity here. */
+static inline bool identity_may_hold(struct slub_heap *heap)
+{
+	return likely(identity_holder(heap)) ||
+	       (heap->handover.lock_mapping && !identity_renew(heap, 0));
+}
 
 static inline int identity_ensure(struct slub_heap *heap, unsigned flags)
 {

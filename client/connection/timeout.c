@@ -11,6 +11,8 @@
 #define ENDLESS (INT64_MAX / 2)
 /* A forked child that polls a channel should find the message that is there, if the daemon runs. */
 #define IDENTITY_GRACE (250 * MILLISECOND)
+/* A parent waits this much longer for its child than the child may wait for the daemon. */
+#define CHILD_GRACE (2 * SECOND)
 
 static int64_t timeout_length(int timeout_ms)
 {
@@ -38,6 +40,14 @@ struct timeout timeout_for_channel(const struct slub_heap *heap, int timeout_ms)
 				 .waits = timeout_ms || for_daemon,
 				 .interruptible = heap->interruptible,
 				 .grace = MIN(IDENTITY_GRACE, for_daemon) };
+}
+
+struct timeout timeout_for_child(const struct slub_heap *heap)
+{
+	return (struct timeout){
+		.left = timeout_length(load_relaxed(&heap->timeout_ms)) + CHILD_GRACE,
+		.waits = true,
+	};
 }
 
 void timeout_note_request(struct timeout *timeout)

@@ -96,7 +96,7 @@ static void zones_enter(const struct slub_heap *heap, uint64_t offset, uint64_t 
 		if (bitmap_test_atomic(heap->checked_blocks, zone))
 			continue;
 		/* Direct I/O and memcheck's search for leaks both need the zone to be readable. */
-		if (RUNNING_ON_VALGRIND)
+		if (RUNNING_ON_VALGRIND && !heap->is_read_only)
 			mprotect(heap->view.base + zone * ZONE_SIZE, ZONE_SIZE,
 				 PROT_READ | PROT_WRITE);
 		bitmap_set_atomic(heap->checked_blocks, zone);

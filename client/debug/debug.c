@@ -3,6 +3,7 @@
 #include "client/debug/debug.h"
 
 #include "shm/debug.h"
+#include "shm/doorbell.h"
 
 enum {
 	MILLION = 1000000,
@@ -98,9 +99,22 @@ void debug_suspend(struct slub_heap *heap, const struct shm_object *object)
 	guard_suspend(&guarded, track, identity_holder(heap));
 }
 
+/* The daemon writes the poison, red zones or zeros that this process cannot. */
+static bool leave_to_daemon(struct slub_heap *heap, const struct shm_object *object)
+{
+	checker_note_offer(heap, object);
+	store_release(&heap->view.words[object->index], word_reset(object->word, HOLDER_DYING));
+	doorbell_report_stray(&heap->view, object->index);
+	return false;
+}
+
 bool debug_release(struct slub_heap *heap, struct shm_object *object)
 {
 	struct guarded guarded = object_describe(heap, object);
+
+	if (heap->is_read_only && (guarded.side || guarded.debug & SHM_DEBUG_ZERO))
+		return leave_to_daemon(heap, object);
+
 	struct shm_track track = track_for(heap, guarded.debug);
 
 	if (heap->is_checked)

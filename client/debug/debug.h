@@ -12,7 +12,7 @@ void debug_clear_failure(struct slub_heap *heap);
 /* debug_acquire() checks an object that was just allocated for `size` bytes, or for all if that is
  * 0. debug_release() checks one that is being freed, whose word only this thread may write. Both
  * return false if the object was damaged, and have then set it aside. debug_release() also tells
- * a checker of the free. */
+ * a checker of the free, and also returns false if it has left the free to the daemon. */
 bool debug_acquire(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
 bool debug_release(struct slub_heap *heap, struct shm_object *object);
 /* Checks an object that is about to change its size in place. debug_acquire() must follow. */

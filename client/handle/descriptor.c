@@ -69,7 +69,7 @@ static void fork_finish_in_child(void)
 }
 
 /* Early handlers run closest to the fork, so fewest other handlers run between ours. */
-__attribute__((constructor)) static void fork_watch(void)
+__attribute__((constructor(FORK_WATCH_PRIORITY))) static void fork_watch(void)
 {
 	pthread_atfork(fork_prepare, fork_finish_in_parent, fork_finish_in_child);
 }

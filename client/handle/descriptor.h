@@ -6,6 +6,9 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
+/* The priority of the constructor that registers the guards' fork handlers. */
+#define FORK_WATCH_PRIORITY 101
+
 /* The library makes and receives descriptors only inside a guard. During a guard no thread can
  * fork, so no child inherits a temporary descriptor, and the numbers 0 to 2 are all taken. Signals
  * and cancellation are blocked, so nothing inside a guard may wait for the daemon. */

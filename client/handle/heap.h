@@ -81,8 +81,9 @@ struct heap_process {
 	pthread_mutex_t handles_mutex;
 	bool handles_counted;						/* (handle.c) */
 	uint64_t hold_removals __attribute__((aligned(SHM_LINE_SIZE))); /* (hold-table.c) */
+	uint32_t forks;		 /* odd while a child may be copying the holds (fork.c) */
+	uint32_t deferred_holds; /* the entries whose removal waits for that */
 	struct stock stocks[MAX_STOCKS];
-	uint64_t holds[SHM_HOLD_ENTRIES]; /* the private half of each entry (hold-table.c) */
 	struct queue callers __attribute__((aligned(SHM_LINE_SIZE)));
 	struct queue publishers;
 	struct answers answers;
@@ -94,6 +95,14 @@ struct handles {
 	uint32_t counts[SHM_MAX_CACHES]; /* by slot */
 };
 static_assert(SHM_MAX_CHANNELS <= SHM_MAX_CACHES, "`counts` serves both");
+
+/* What a fork passes to its child, so that it can inherit the holds (fork.c). */
+struct handover {
+	struct kept_socket parents_end;
+	struct kept_socket childs_end;
+	void *lock_mapping; /* the parent's */
+	bool is_open;
+};
 
 struct slub_heap {
 	union {
@@ -126,6 +135,13 @@ struct slub_heap {
 	uint64_t modules[256];	  /* a cache of module numbers (track.c) */
 	struct handles caches;
 	struct handles channels;
+	struct directory_entry *entry;
+	bool is_read_only;
+	bool inherits_holds;
+	const char *cut_off; /* why a forked child has lost the objects, or NULL */
+	struct handover handover;
+	uint32_t hold_levels;		  /* of `holds` that may have entries */
+	uint64_t holds[SHM_HOLD_ENTRIES]; /* the private half of each entry (hold-table.c) */
 };
 
 /* The first member of a cache's or a channel's handle (handle.c). It comes first because valgrind
@@ -188,6 +204,20 @@ bool heaps_at_exit_add(struct slub_heap *heap);
 static inline uint32_t identity_holder(const struct slub_heap *heap)
 {
 	return load_acquire(&heap->process.holder);
+}
+
+static inline int heap_check_not_cut_off(const struct slub_heap *heap)
+{
+	return heap->cut_off ? error_note(-ENOTRECOVERABLE, heap->cut_off) : 0;
+}
+
+/* Each call that allocates, or writes to an object, begins its slow path with this. */
+static inline int heap_check_writable(const struct slub_heap *heap)
+{
+	if (likely(!heap->is_read_only))
+		return 0;
+	return heap_check_not_cut_off(heap)
+		       ?: error_note(-EROFS, "the heap was connected with SLUB_READ_ONLY");
 }
 
 /* Returns this process's record in the control file. */

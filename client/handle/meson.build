@@ -1,2 +1,2 @@
 client_sources += files(
-  'descriptor.c', 'error.c', 'handle.c', 'object.c')
+  'descriptor.c', 'directory.c', 'error.c', 'handle.c', 'holds.c', 'object.c')

@@ -54,8 +54,10 @@ enum {
 	SLUB_PERSIST = 1 << 2,	/* the heap owns it: it outlives the caller; anyone may free it */
 	SLUB_THISNODE = 1 << 3, /* fail rather than use another node */
 	/* For slub_connect(). */
-	SLUB_SAME_ADDRESS = 1 << 8,  /* map where the daemon does, or fail with EADDRINUSE */
-	SLUB_INTERRUPTIBLE = 1 << 9, /* a caught signal ends a wait on a channel with EINTR */
+	SLUB_SAME_ADDRESS = 1 << 8,   /* map where the daemon does, or fail with EADDRINUSE */
+	SLUB_INTERRUPTIBLE = 1 << 9,  /* a caught signal ends a wait on a channel with EINTR */
+	SLUB_INHERIT_HOLDS = 1 << 10, /* a forked child holds all that its parent held */
+	SLUB_READ_ONLY = 1 << 11,     /* map objects read-only, against accidents */
 	/* For slub_cache_create(). */
 	SLUB_HWCACHE_ALIGN = 1 << 16, /* start each object on a cache line */
 	SLUB_MERGE = 1 << 17,	      /* may share slabs with caches of the same stride */
@@ -79,7 +81,15 @@ enum {
  *
  * The handle outlives a restart of the daemon. It works in a forked child, which owns nothing of
  * its parent's and asks the daemon for an identity when it first needs one. It keeps two
- * descriptors, and with them goes on working after setuid(), chroot() or chdir(). */
+ * descriptors, and with them goes on working after setuid(), chroot() or chdir().
+ *
+ * With SLUB_INHERIT_HOLDS, the child has its holds before fork() returns in either process, so what
+ * it sees through an inherited pointer cannot be reused, whoever ends first. That covers map
+ * entries and broadcast objects. The parent waits for the child, and while something is held the
+ * child waits for the daemon. If that fails within the handle's timeout, the child's objects are
+ * inaccessible rather than wrong, and its calls that need an identity give ENOTRECOVERABLE.
+ *
+ * With SLUB_READ_ONLY, calls that would allocate, resize or reserve give EROFS. */
 SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
 
 /* Unmaps the heap, closes the handle's caches and channels and, like the process's death, gives up
@@ -95,6 +105,10 @@ SLUB_API int slub_set_timeout(slub_heap *heap, int timeout_ms);
  * Persistent objects stay under the name that made them. A name has 1 to 63 bytes, has no control
  * character, and is not a number. ENOSPC if the heap has its limit of programs. */
 SLUB_API int slub_set_name(slub_heap *heap, const char *name);
+
+/* The handle through which this process maps `address`, for allocators that live in the heap;
+ * EINVAL if there is none. It takes no lock, and other threads may connect or disconnect. */
+SLUB_API slub_heap *slub_heap_of(const void *address);
 
 /* One sentence on this thread's last failure: the cause and, where there is one, the remedy.
  * It is good until the thread's next failure. */
@@ -300,8 +314,8 @@ SLUB_API void *slub_peek(slub_heap *heap, slub_ref ref);
 
 /* Returns the object's address, and holds it: whoever frees the object, its memory is not reused
  * before slub_release() or the caller's death. Each hold needs a release of its own, and a forked
- * child inherits none. ENOBUFS if the process holds 16,384 objects, counting the broadcast ones
- * that it has received, and EOVERFLOW after 32,767 holds on one ref. */
+ * child inherits none without SLUB_INHERIT_HOLDS. ENOBUFS if the process holds 16,384 objects,
+ * counting the broadcast ones that it has received, and EOVERFLOW after 32,767 holds on one ref. */
 SLUB_API void *slub_hold(slub_heap *heap, slub_ref ref);
 
 /* Works though the ref has gone stale; -EINVAL if the process has no hold on it. Never waits. */

@@ -257,7 +257,7 @@ int heap_load(struct heap *heap, struct failure *failure)
 {
 	const struct shm_format *format = &heap->storage.constants->format;
 	int error = view_init(&heap->storage.view, format, &heap->storage.files.fds[FILE_CONTROL],
-			      false, failure);
+			      0, failure);
 
 	if (error)
 		return error;

@@ -11,7 +11,7 @@ foreach page, aliases : {
   'slub_cache_reserve': ['slub_cache_regions'],
   'slub_channel_open': ['slub_channel_close', 'slub_channel_destroy', 'slub_channel_fd',
     'slub_channel_shutdown'],
-  'slub_connect': ['slub_disconnect', 'slub_set_timeout'],
+  'slub_connect': ['slub_disconnect', 'slub_heap_of', 'slub_set_timeout'],
   'slub_free': ['slub_usable_size'],
   'slub_hold': ['slub_release'],
   'slub_last_error': [],

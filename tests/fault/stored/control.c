@@ -29,7 +29,7 @@ struct control *control_map(const struct slubd *slubd)
 			 sizeof(control->format));
 	for (uint32_t arena = 0; arena < control->format.arena_count; arena++)
 		fds[1 + arena] = file_open(slubd, text_format("arena.%u", arena));
-	if (view_init(&control->view, &control->format, fds, false, &failure))
+	if (view_init(&control->view, &control->format, fds, 0, &failure))
 		fail_msg("%s", failure.text);
 	for (uint32_t arena = 0; arena < control->format.arena_count; arena++)
 		close(fds[1 + arena]);

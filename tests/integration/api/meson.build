@@ -13,7 +13,7 @@ foreach name : ['alloc', 'bad-input', 'cache', 'connect', 'cxx', 'debug', 'model
     env: test_env, depends: test_depends, suite: 'api', timeout: 120)
 endforeach
 
-foreach name : ['bulk', 'large', 'names', 'space']
+foreach name : ['bulk', 'large', 'names', 'read-only', 'space']
   test(name, executable('test-' + name, 'test-' + name + '.c', dependencies: [test_support, libslub]),
     env: test_env, depends: test_depends, suite: 'api', timeout: 120)
 endforeach

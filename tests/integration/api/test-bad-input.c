@@ -159,7 +159,8 @@ static void test_unknown_and_misplaced_flags(void)
 	for (unsigned flag = 1; flag; flag <<= 1) {
 		if (!(flag & ALLOCATION_FLAGS))
 			assert_no_allocation_takes(heap, flag);
-		if (!(flag & (SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE)))
+		if (!(flag & (SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE | SLUB_INHERIT_HOLDS |
+			      SLUB_READ_ONLY)))
 			assert_fails(slub_connect(scene.slubd->socket, flag), EINVAL, "flag");
 		if (!(flag & (SHM_CACHE_FLAGS | SLUB_NO_MERGE)))
 			assert_fails(slub_cache_create(heap, "bad", 8, 0, flag, NULL), EINVAL,

@@ -7,11 +7,11 @@ on_both_paths = ['death', 'fork', 'interrupt', 'restart']
 as_root = ['directory', 'privileges', 'tmpfs']
 
 foreach name : on_both_paths + as_root + [
-  'backing-dir', 'crowd', 'fill', 'host', 'keeper', 'memory', 'timeout', 'waits',
+  'backing-dir', 'crowd', 'fill', 'host', 'inherit', 'keeper', 'memory', 'timeout', 'waits',
 ]
   exe = executable('test-' + name, 'test-' + name + '.c', dependencies: life_dependencies)
   test(name, exe, env: test_env, depends: test_depends, timeout: 120,
-    suite: name in as_root + ['crowd'] ? ['life', 'all'] : 'life')
+    suite: name in as_root + ['crowd', 'inherit'] ? ['life', 'all'] : 'life')
   if name in on_both_paths
     test(name + '-no-rseq', exe, args: '--no-rseq',
       env: test_env, depends: test_depends, suite: 'life', timeout: 120)
