@@ -83,12 +83,16 @@ static void head_write(const struct object_list *list, uint64_t ref, uint64_t of
 
 static void tail_write(FILE *out, bool json, const Slubd__Object *trait)
 {
-	if (json)
+	if (json) {
 		json_end(out, &trait->base, "cache");
-	else
-		fprintf(out, " %-17s %10" PRIu64 " %10u %-16s %s\n", column_of(trait->cache).text,
-			trait->size, trait->id, column_of(trait->command).text,
-			column_of(trait->name).text);
+		return;
+	}
+	fprintf(out, " %-17s %10" PRIu64 " %10u %-16s %s", column_of(trait->cache).text,
+		trait->size, trait->id, column_of(trait->command).text,
+		column_of(trait->name).text);
+	if (*trait->group)
+		fprintf(out, " (group %s)", column_of(trait->group).text);
+	fputc('\n', out);
 }
 
 /* Returns the tails one after another, for free(), or NULL without memory. The tail of trait n

@@ -1,12 +1,14 @@
 #include "shm/guard.h"
 
 #include "shm/debug.h"
+#include "shm/group.h"
 
 #include <string.h>
 
 enum {
 	STATE_LIVE = 1 << 0, /* with neither LIVE nor FREE, the state is UNKNOWN */
 	STATE_FREE = 1 << 1,
+	STATE_ROOT = STATE_LIVE | STATE_FREE, /* LIVE, and a group's record ends the red zone */
 	STATE_POISONED = 1 << 2,
 	STATE_REPORTED = 1 << 3,
 	STATE_COUNT_ONE = 1 << 4,
@@ -28,6 +30,7 @@ struct guarded guard_describe(const struct shm_view *view, const struct shm_cach
 		.cache = slab->cache,
 		.serial = slab->serial,
 		.usable = cache->usable_size,
+		.record = word_is_root(object->word) ? sizeof(struct shm_group) : 0,
 	};
 
 	if (slab->packed_granules || cache->kind == SHM_CACHE_LARGE)
@@ -47,7 +50,7 @@ static uint8_t *guard_bytes(const struct guarded *guarded)
 
 uint64_t guard_size(const struct guarded *guarded)
 {
-	uint64_t slack = guarded->side ? load_relaxed(&guarded->side->slack) : 0;
+	uint64_t slack = guarded->side ? load_relaxed(&guarded->side->slack) : guarded->record;
 
 	return guarded->usable - MIN(slack, guarded->usable);
 }
@@ -89,6 +92,8 @@ static size_t zones_of(const struct guarded *guarded, uint32_t state,
 {
 	int64_t usable = (int64_t)guarded->usable;
 	int64_t size = state & STATE_LIVE ? (int64_t)guard_size(guarded) : usable;
+	int64_t record = (state & STATE_ROOT) == STATE_ROOT ? sizeof(struct shm_group) : 0;
+	int64_t end = MAX((int64_t)guarded->end - record, size);
 	uint8_t red = state & STATE_LIVE ? RED_ZONE_LIVE : RED_ZONE_FREE;
 	size_t count = 0;
 
@@ -101,7 +106,7 @@ static size_t zones_of(const struct guarded *guarded, uint32_t state,
 			(struct zone){ usable - 1, usable, POISON_END, FAULT_WRITE_AFTER_FREE };
 	}
 	if (guarded->debug & SHM_DEBUG_RED_ZONE) {
-		zones[count++] = (struct zone){ size, (int64_t)guarded->end, red, FAULT_OVERFLOW };
+		zones[count++] = (struct zone){ size, end, red, FAULT_OVERFLOW };
 		zones[count++] = (struct zone){ -(int64_t)guarded->left, 0, red, FAULT_UNDERFLOW };
 	}
 	return count;
@@ -187,7 +192,7 @@ bool guard_acquire(const struct guarded *guarded, uint64_t size, struct shm_trac
 		return false;
 	store_relaxed(&guarded->side->slack, (uint32_t)MIN(guarded->usable - size, UINT32_MAX));
 	guarded->side->allocated = by;
-	change_finish(guarded, state | STATE_LIVE);
+	change_finish(guarded, state | (guarded->record ? STATE_ROOT : STATE_LIVE));
 	return true;
 }
 

@@ -32,7 +32,8 @@ struct guarded {
 	uint32_t cache;
 	uint32_t serial;
 	uint32_t left;	 /* the size of the red zone before the object */
-	uint64_t usable; /* the most that may be asked for */
+	uint32_t record; /* the bytes before `end` that a group's record takes, if this is a root */
+	uint64_t usable; /* the most that may be asked for, with those */
 	uint64_t end;	 /* where the red zone after it ends */
 };
 

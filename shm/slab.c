@@ -207,8 +207,9 @@ bool slab_put_shared(const struct shm_view *view, uint32_t debug, const struct s
 	uint32_t cache = load_relaxed(&slab->cache);
 	uint32_t arena = load_relaxed(&slab->arena);
 	uint64_t bytes = slab_extent(view, slab, object->index - slab->first_word).size;
-	bool held = object->word & HOLDER_HELD;
-	bool needs_sweep = held || debug || load_relaxed(&slab->packed_granules);
+	bool held = object->word & HOLDER_HELD && !word_is_member(object->word);
+	bool needs_sweep =
+		held || debug || load_relaxed(&slab->packed_granules) || word_is_root(object->word);
 	/* An operator cannot put the object back into its constructed state. */
 	uint64_t freed = word_reset(object->word, held		? HOLDER_LENT
 						  : needs_sweep ? HOLDER_DYING

@@ -113,6 +113,7 @@ bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_objec
 void slab_put(const struct shm_view *view, const struct shm_object *object);
 
 /* Frees a shared object for a caller without an identity. `debug` is its cache's flags. Returns
- * false if the word has changed, and `object->word` then has the new one. */
+ * false if the word has changed, and `object->word` then has the new one. Releasing the bytes of a
+ * group's members from their account is left to the caller. */
 bool slab_put_shared(const struct shm_view *view, uint32_t debug, const struct shm_slab *slab,
 		     struct shm_object *object);

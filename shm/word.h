@@ -16,6 +16,8 @@
  *                  writes it (daemon/heap/sweep/quarantine.h).
  *   LENT n         It has no owner, but may have readers, and up to n channels have it queued.
  *                  Anyone writes it, by CAS (hold.h).
+ *   MEMBER r       It belongs to the group whose root has the word r. Anyone writes it, by CAS
+ *                  (group.h). The high bits of r are the low bits of the generation.
  * Shared:    Anyone writes these kinds too, by CAS, and only they can be reached by a ref.
  *   OFFERED c      Client c owns it, and a ref to it is out.
  *   HEAP t         It outlives every process. The tag t names the program that made it.
@@ -27,6 +29,8 @@
  *            its slab is retired, and is never reset, since a word's memory has no other use. So
  *            each generation of a word has one address, and a successful CAS proves that the slab's
  *            descriptor, read before it, was the right one.
+ * Roots:     No flag is left for a group's root, so its mark is CONSTRUCTED with an odd generation.
+ *            Any other word with that flag has an even one, and the flag makes it rise by two.
  * Order:     A store that lets another CPU act (FREE, or a shared kind) releases the object's
  *            contents, and whoever acts on the word acquires them.
  * Crash:     The word names whoever had the object last. A reclaim frees what the dead had. */
@@ -51,6 +55,7 @@ enum holder_kind {
 	HOLDER_CHANNEL = 11,
 	HOLDER_LENT = 12,
 	HOLDER_SENT_PERSISTENT = 13,
+	HOLDER_MEMBER = 14,
 	HOLDER_KINDS,
 };
 
@@ -68,6 +73,9 @@ enum {
 	HOLDER_KILLED = 1 << 26,
 	HOLDER_DEFERRED = 1 << 25,
 	HOLDER_ID_MASK = (1 << 23) - 1,
+	/* With MEMBER, the id takes the place of the other flags. */
+	HOLDER_NODE = 1 << 26, /* it is a node of its group's index */
+	HOLDER_ROOT_BITS = 26,
 };
 
 #define WORD_GENERATION_ONE (UINT64_C(1) << 32)
@@ -134,12 +142,62 @@ static inline uint64_t word_pass(uint64_t word, uint32_t holder)
 /* As word_pass(), but the generation rises, so every ref and hint to the object goes stale. */
 static inline uint64_t word_renew(uint64_t word, uint32_t holder)
 {
-	return word_pass(word, holder) + WORD_GENERATION_ONE;
+	return word_pass(word, holder) + WORD_GENERATION_ONE +
+	       (word & HOLDER_CONSTRUCTED) * (WORD_GENERATION_ONE / HOLDER_CONSTRUCTED);
 }
 
-/* As word_renew(), but it drops the flags too, for an object whose contents are unknown. */
+#define WORD_ROOT_MARK (WORD_GENERATION_ONE | HOLDER_CONSTRUCTED)
+
+static inline bool word_is_member(uint64_t word)
+{
+	return word_kind(word) == HOLDER_MEMBER;
+}
+
+static inline bool word_is_root(uint64_t word)
+{
+	return (word & WORD_ROOT_MARK) == WORD_ROOT_MARK && !word_is_member(word);
+}
+
+/* Whether the word is a root that has been freed, and whose members a reclaim has yet to free. */
+static inline bool word_is_ending(uint64_t word)
+{
+	return word_kind(word) == HOLDER_DYING && word_is_root(word);
+}
+
+/* Gives a new object's word CONSTRUCTED, without making it a root. */
+static inline uint64_t word_construct(uint64_t word)
+{
+	return (word + (word & WORD_GENERATION_ONE)) | HOLDER_CONSTRUCTED;
+}
+
+/* Makes a new object's word MEMBER `root`. The generation rises as far as its low bits need. */
+static inline uint64_t word_join(uint64_t word, uint32_t root)
+{
+	uint64_t rise =
+		((root >> HOLDER_ROOT_BITS) - (word >> 32)) % (1 << (32 - HOLDER_ROOT_BITS));
+
+	return ((word & (WORD_GENERATION_MASK | HOLDER_CONSTRUCTED)) + (rise << 32)) |
+	       holder_make(HOLDER_MEMBER, 0) | root % (1 << HOLDER_ROOT_BITS);
+}
+
+/* Returns the index of the root's word that a member's word names. */
+static inline uint32_t word_root(uint64_t member)
+{
+	return (uint32_t)(member >> 32) << HOLDER_ROOT_BITS |
+	       (uint32_t)member % (1 << HOLDER_ROOT_BITS);
+}
+
+static inline bool word_is_node_of(uint64_t word, uint32_t root)
+{
+	return word_is_member(word) && word & HOLDER_NODE && word_root(word) == root;
+}
+
+/* As word_renew(), but it drops the flags too, for an object whose contents are unknown. A root
+ * that becomes LENT or DYING stays one, so that its members are freed before it. */
 static inline uint64_t word_reset(uint64_t word, enum holder_kind kind)
 {
+	if (word_is_root(word) && (kind == HOLDER_LENT || kind == HOLDER_DYING))
+		return word_renew(word & ~(uint64_t)HOLDER_HELD, holder_make(kind, 0));
 	return word_renew(word & WORD_GENERATION_MASK, holder_make(kind, 0));
 }
 
@@ -241,7 +299,7 @@ static inline uint32_t word_broadcast_count(uint64_t word)
 /* Whether some process may rightly be using the object's bytes. */
 static inline bool word_is_in_use(uint64_t word)
 {
-	return word_is_allocated(word) || word_is_pinned(word);
+	return word_is_allocated(word) || word_is_pinned(word) || word_is_member(word);
 }
 
 static inline uint64_t ref_make(uint32_t index, uint64_t word)

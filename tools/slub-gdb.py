@@ -16,7 +16,8 @@ CONSTANTS = SimpleNamespace(
     SHM_MAGIC=0x4c54434442554c53, SHM_VERSION=2, SHM_PAGE_SHIFT=12, SHM_LINE_WORDS=8,
     SHM_MAX_CLIENTS=8192, SHM_OFFSET_BIAS=2 << 20, SHM_GRANULE=16,
     SHM_EXTENT_SHIFT=16, SHM_LARGE_CACHE=0, HOLDER_KIND_SHIFT=28, HOLDER_ID_MASK=(1 << 23) - 1,
-    HOLDER_DEFERRED=1 << 25, HOLDER_HELD=1 << 23,
+    HOLDER_DEFERRED=1 << 25, HOLDER_HELD=1 << 23, HOLDER_CONSTRUCTED=1 << 27,
+    HOLDER_NODE=1 << 26, HOLDER_ROOT_BITS=26, GROUP_RECORD=64,
     LARGEST_KERNEL_PAGE=64 << 10, SHM_REGION_CACHES=0, SHM_REGION_CLIENTS=2, SHM_REGION_SLABS=4,
     SHM_REGION_PAGES=5, SHM_REGION_LINES=6, SHM_REGION_WORDS=7, SHM_REGION_SIDES=8)
 
@@ -53,6 +54,7 @@ KINDS = [
     ('CHANNEL', 'queued in a channel', 'channel'),
     ('LENT', 'without an owner, and kept for its readers', 'queues'),
     ('SENT_PERSISTENT', 'persistent, and sent to a channel', 'client'),
+    ('MEMBER', 'freed with its group, and not yet reusable', ''),
 ]
 KINDS_WITH_REFS = ('OFFERED', 'HEAP', 'SENT', 'CHANNEL', 'SENT_PERSISTENT')
 
@@ -85,6 +87,15 @@ def read_struct(name: str, address: int) -> SimpleNamespace:
 def kind_of(word: int) -> tuple[str, str, str]:
     number: int = (word & 0xffffffff) >> C.HOLDER_KIND_SHIFT
     return KINDS[number] if number < len(KINDS) else ('', f'of the unknown kind {number}', '')
+
+
+def is_root(word: int) -> bool:
+    return bool(word & C.HOLDER_CONSTRUCTED and word >> 32 & 1) and kind_of(word)[0] != 'MEMBER'
+
+
+def root_of(member: int) -> int:
+    low: int = member & (1 << C.HOLDER_ROOT_BITS) - 1
+    return int(member >> 32 << C.HOLDER_ROOT_BITS & 0xffffffff) | low
 
 
 class Heap:
@@ -151,6 +162,22 @@ class Heap:
         except (OSError, ValueError, StopIteration, subprocess.SubprocessError):
             return '(slubctl could not tell its name)'
 
+    def address_of(self, index: int) -> int:
+        slab_id = read_number(self.entry(C.SHM_REGION_LINES, index // C.SHM_LINE_WORDS), 'I')
+        slab = read_struct('shm_slab', self.entry(C.SHM_REGION_SLABS, slab_id))
+        return self.base + dict(self.extents(slab, 0))[index].start
+
+    def describe_group(self, index: int, word: int) -> Iterator[str]:
+        """A member has the state and the owner of its root, but no ref."""
+        if kind_of(word)[0] == 'MEMBER' and is_root(root := self.word(root_of(word))):
+            role = 'part of the index' if word & C.HOLDER_NODE else 'a member'
+            yield f'group:  {role} of the root at {self.address_of(root_of(word)):#x}'
+            yield from self.describe_holder(0, root)
+            return
+        if is_root(word):
+            yield 'group:  a root'
+        yield from self.describe_holder(index, word)
+
     def describe_holder(self, index: int, word: int) -> Iterator[str]:
         name, state, role = kind_of(word)
         if name == 'QUARANTINED' and word & C.HOLDER_DEFERRED:
@@ -174,7 +201,7 @@ class Heap:
             yield f'queued: in at most {holder} channels'
         elif role == 'cpu':
             yield f'cpu:    {holder}'
-        if name in KINDS_WITH_REFS:
+        if index and name in KINDS_WITH_REFS:
             yield f'ref:    {word >> 32 << 32 | index:#018x}'
 
     def describe(self, address: int) -> Iterator[str]:
@@ -199,6 +226,7 @@ class Heap:
         start = extent.start + cache.left_pad
         has_own_size = slab.packed_granules or slab.cache == C.SHM_LARGE_CACHE
         size = extent.stop - start - cache.right_pad if has_own_size else cache.object_size
+        size -= C.GROUP_RECORD if is_root(word) else 0
         if offset < start:
             place = f'{start - offset} bytes before it'
         elif offset >= start + size:
@@ -208,7 +236,7 @@ class Heap:
         yield f'object: {self.base + start:#x}, of {size} bytes; the address is {place}'
         yield f'cache:  {self.cache_name(slab)}, index {slab.cache}'
         yield f'slab:   {slab.id}, object {index - slab.first_word} of {slab.objects}'
-        yield from self.describe_holder(index, word)
+        yield from self.describe_group(index, word)
 
 
 def heaps() -> Iterator[Heap]:

@@ -76,6 +76,16 @@ ALWAYS_INLINE bool pop_with_flags(struct slub_heap *heap, struct rseq_thread thr
 	return true;
 }
 
+/* Returns the word that a new object is to have, apart from who owns it. */
+static uint64_t word_as_asked(const struct alloc_request *request, uint64_t word, bool constructed)
+{
+	if (request->flags & SLUB_GROUP)
+		return word | WORD_ROOT_MARK;
+	if (constructed || request->align > GEOMETRY_USUAL_ALIGN)
+		return word_construct(word);
+	return word & ~(uint64_t)HOLDER_CONSTRUCTED;
+}
+
 static NOINLINE int obtain_debugged(const struct alloc_request *request, struct shm_object *object)
 {
 	struct slub_heap *heap = request->heap;
@@ -87,9 +97,12 @@ static NOINLINE int obtain_debugged(const struct alloc_request *request, struct 
 		return -ENOMEM;
 	}
 	while (!error && !(error = object_obtain(request, object))) {
+		struct shm_object wanted = *object;
+
+		wanted.word = word_as_asked(request, object->word, false);
 		if (heap->is_checked)
 			checker_allow(heap, object);
-		if (debug_acquire(heap, object, request->asked))
+		if (debug_acquire(heap, &wanted, request->asked))
 			break;
 		/* The object was damaged, and has been set aside. */
 		quota_pass(heap, object->index, object->word, holder_make(HOLDER_DAMAGED, 0));
@@ -111,16 +124,15 @@ static void *alloc_and_prepare(const struct alloc_request *request, void (*const
 		return null_with(error);
 
 	void *address = heap->view.base + object.offset;
-	uint64_t word = object.word & ~(uint64_t)HOLDER_CONSTRUCTED;
+	uint64_t word = word_as_asked(request, object.word, constructor);
 
 	if (request->flags & SLUB_ZERO)
 		memset(address, 0, object_usable_size(heap, &object));
-	if (constructor && word == object.word)
+	if (constructor && !(object.word & HOLDER_CONSTRUCTED))
 		constructor(address);
-	if (constructor)
-		word |= HOLDER_CONSTRUCTED;
-	if (request->align > GEOMETRY_USUAL_ALIGN)
-		word |= HOLDER_ALIGNED;
+	if (request->flags & SLUB_GROUP)
+		*group_of(&heap->view, object.index) =
+			(struct shm_group){ .seal = group_seal(object.index) };
 	if (request->flags & SLUB_PERSIST)
 		word = word_pass(word, heap_persistent_holder(heap));
 	if (unlikely(heap->is_checked))
@@ -163,7 +175,11 @@ void *alloc_general(struct alloc_request *request)
 	size_t size = request->asked;
 
 	request->size = size;
-	request->cache = class_of(heap, size, request->align);
+	if (request->flags & SLUB_GROUP && size <= SHM_MAX_SIZE) {
+		request->size += sizeof(struct shm_group);
+		request->align = MAX(request->align, geometry_natural_align(size));
+	}
+	request->cache = class_of(heap, request->size, request->align);
 	/* A checker needs room after the object, unless the cache has that anyway. */
 	if (unlikely(heap->is_checked) && size <= SHM_MAX_SIZE &&
 	    !(cache_debug(heap, request->cache) & SHM_DEBUG_RED_ZONE)) {
@@ -179,12 +195,13 @@ static NOINLINE void *alloc_slow(slub_heap *heap, size_t size, unsigned flags, s
 {
 	if (!heap)
 		return null_with(error_no_heap());
-	if (flags & ~(unsigned)ALLOC_FLAGS)
+	if (flags & ~(unsigned)(ALLOC_FLAGS | SLUB_GROUP))
 		return null_with(error_bad_flags());
-	if (!size)
+	/* A root without bytes still needs an address of its own. */
+	if (!size && !(flags & SLUB_GROUP))
 		return SLUB_ZERO_SIZE_PTR;
 	return alloc_general(&(struct alloc_request){
-		.heap = heap, .asked = size, .align = align, .flags = flags, .node = node });
+		.heap = heap, .asked = size ?: 1, .align = align, .flags = flags, .node = node });
 }
 
 static NOINLINE void *alloc_with_flags(slub_heap *heap, size_t size, unsigned flags)
@@ -408,8 +425,8 @@ size_t slub_usable_size(slub_heap *heap, const void *address)
 	struct shm_object object;
 	int error = object_find(heap, address, &object);
 
-	if (!error && !word_is_in_use(object.word))
-		error = object_refuse_word(object.word);
+	if (!error && !word_is_in_use(group_owner(&heap->view, object.word)))
+		error = object_refuse_word(HOLDER_FREE);
 	if (error)
 		return zero_with(error);
 	if (heap->is_checked && !(object_describe(heap, &object).debug & SHM_DEBUG_RED_ZONE))

@@ -103,8 +103,16 @@ ALWAYS_INLINE bool push(const struct slub_heap *heap, const uint32_t *holder, ui
 			 arena);
 }
 
-/* Frees an object whose word only this thread may write. */
+/* Frees an object whose word only this thread may write, and its members if it is a root. */
 void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object);
+
+/* Frees a member whose root has the word `root`. Returns as object_free_shared() does. */
+bool member_release(struct slub_heap *heap, struct shm_object *member, uint64_t root);
+
+/* Makes an object that the caller has just allocated for `size` bytes a member of that root's
+ * group. */
+int member_adopt(struct slub_heap *heap, uint32_t root, struct shm_object *object, size_t size,
+		 unsigned flags);
 
 /* Frees an object whose word anyone may write. Returns false if the word has changed, and
  * `object->word` then has the new value. */

@@ -4,6 +4,12 @@
 #include "shm/doorbell.h"
 #include "shm/partial.h"
 
+enum {
+	/* A caller frees at most this many members of a group, and leaves the rest to the daemon.
+	 */
+	MOST_MEMBERS_FREED = 64,
+};
+
 /* Returns false if this CPU's list cannot take it. */
 static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct shm_object *object)
 {
@@ -28,14 +34,13 @@ static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct
 	return outcome == CPU_LIST_PUSHED;
 }
 
-NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
+/* Frees an object that is no root, and counts toward no quota any more. */
+static void object_put(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
 {
 	const struct shm_view *view = &heap->view;
 	uint32_t arena = (uint32_t)(object->offset >> view->arena_shift);
 
 	PROBE(libslub, free, object->offset);
-	if (unlikely(quota_is_counted(heap)) && word_is_charged(object->word))
-		quota_release(heap, view_extent_of(view, object->index).size);
 	if (unlikely(cache_debug(heap, cache) || heap->is_checked) && !debug_release(heap, object))
 		return;
 	if (release_to_list(heap, cache, object))
@@ -43,6 +48,120 @@ NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_
 	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
 		view_count_event(view, cache, arena, remote_frees);
 	slab_put(view, object);
+}
+
+/* Takes a member out of its group, and frees it. Returns false if its word has changed. The memory
+ * of a `shared` group goes on to other holders, whose pointers to it a checker must not refuse. */
+static NOINLINE bool member_put(struct slub_heap *heap, struct shm_object *member, bool shared)
+{
+	const struct shm_slab *slab = view_slab_of(&heap->view, member->index);
+	uint32_t holder = identity_holder(heap);
+	uint32_t freeing = holder_make(HOLDER_FREEING, holder);
+	uint64_t won = (member->word & WORD_GENERATION_MASK) | freeing;
+	uint8_t arena = (uint8_t)slab->arena;
+	uint32_t cache = slab->cache;
+	uint64_t end = shared && heap->is_checked ? object_describe(heap, member).end : 0;
+
+	if (unlikely(!holder))
+		return slab_put_shared(&heap->view, cache_debug(heap, cache), slab, member);
+	heap_enter_range(heap, member->index);
+	if (!compare_swap(&heap->view.words[member->index], &member->word, won))
+		return false;
+	member->word = won;
+	if (!push(heap, &freeing, cache * (uint32_t)sizeof(struct shm_list), member->index,
+		  member->offset, &arena))
+		object_put(heap, cache, member);
+	if (unlikely(end))
+		checker_allow_bytes(heap, heap->view.base + member->offset, end);
+	return true;
+}
+
+bool member_release(struct slub_heap *heap, struct shm_object *member, uint64_t root)
+{
+	struct shm_group *group = group_record(heap, word_root(member->word));
+	uint64_t bytes = view_extent_of(&heap->view, member->index).size;
+
+	__atomic_sub_fetch(&group->bytes, bytes, __ATOMIC_RELAXED);
+	if (unlikely(!member_put(heap, member, word_kind(root) == HOLDER_HEAP))) {
+		__atomic_add_fetch(&group->bytes, bytes, __ATOMIC_RELAXED);
+		return false;
+	}
+	if (unlikely(quota_may_apply(heap)))
+		account_release(account_of(&heap->view, root), bytes);
+	return true;
+}
+
+static NOINLINE int member_free(struct slub_heap *heap, struct shm_object *member)
+{
+	uint64_t root = group_root_word(&heap->view, member->word);
+	int error = group_check_change(heap, root);
+
+	if (!error && member->word & HOLDER_NODE)
+		return error_note(-EINVAL, "the address is that of a group's own index");
+	return error ?: member_release(heap, member, root) ? 0 : object_refuse_word(HOLDER_FREE);
+}
+
+/* Frees the members of a small group. Returns false if any may be left. */
+static bool members_put(struct slub_heap *heap, uint32_t root)
+{
+	const struct shm_view *view = &heap->view;
+	const struct shm_group *group = group_record(heap, root);
+	uint64_t limit = load_acquire(&view->limits->words);
+	uint32_t wanted = (uint32_t)word_join(0, root);
+	uint32_t budget = MOST_MEMBERS_FREED;
+
+	if (group->seal != group_seal(root) || group->top.child)
+		return false;
+	for (uint32_t at = 0; at < GROUP_KEYS && group->top.keys[at]; at++) {
+		uint64_t first = group_patch(group->top.keys[at]);
+		uint64_t end = MIN(first + GROUP_PATCH_WORDS, limit);
+
+		for (uint64_t index = first; index < end; index++) {
+			uint64_t word = load_relaxed(&view->words[index]);
+
+			if (likely(((uint32_t)word & ~(uint32_t)HOLDER_ALIGNED) != wanted) ||
+			    word_root(word) != root)
+				continue;
+			if (!budget--)
+				return false;
+			member_put(heap,
+				   &(struct shm_object){ view_offset_of(view, (uint32_t)index),
+							 word, (uint32_t)index },
+				   false);
+		}
+	}
+	return true;
+}
+
+/* Frees a root's members and takes away its mark, or leaves the whole group to the daemon and
+ * returns false. */
+static NOINLINE bool group_end(struct slub_heap *heap, struct shm_object *root)
+{
+	uint64_t *word = &heap->view.words[root->index];
+	uint32_t freeing = holder_make(HOLDER_FREEING, heap->process.holder);
+
+	store_relaxed(word, word_pass(root->word, freeing));
+	if (members_put(heap, root->index)) {
+		root->word = word_renew(root->word & WORD_GENERATION_MASK, freeing);
+		store_release(word, root->word);
+		return true;
+	}
+	if (unlikely(heap->is_checked)) {
+		checker_note_ending(heap, root->index);
+		checker_note_free(heap, root);
+	}
+	PROBE(libslub, free, root->offset);
+	store_release(word, word_reset(root->word, HOLDER_DYING));
+	doorbell_report_stray(&heap->view, root->index);
+	return false;
+}
+
+NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
+{
+	if (unlikely(quota_is_counted(heap)) && word_is_charged(object->word))
+		quota_release(heap, object_measure(heap, object->index, object->word));
+	if (likely(!word_is_root(object->word)) || group_end(heap, object))
+		object_put(heap, cache, object);
 }
 
 static bool anyone_holds(const struct shm_view *view, uint32_t index)
@@ -67,6 +186,13 @@ static void lent_settle(struct slub_heap *heap, uint32_t index)
 	}
 	if (word_holder(word) != holder_make(HOLDER_LENT, 0) || anyone_holds(view, index))
 		return;
+	/* Only the daemon can quarantine what a killed owner's reads may still land in. */
+	if (unlikely(word_is_root(word) && word & HOLDER_KILLED)) {
+		if (compare_swap(&view->words[index], &word,
+				 word_reset(word, HOLDER_DYING) | HOLDER_KILLED))
+			doorbell_report_stray(view, index);
+		return;
+	}
 	heap_enter_range(heap, index);
 	if (!compare_swap(&view->words[index], &word, won))
 		return;
@@ -114,9 +240,14 @@ static NOINLINE bool free_held(struct slub_heap *heap, struct shm_object *object
 static NOINLINE bool free_without_identity(struct slub_heap *heap, struct shm_object *object)
 {
 	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
+	uint64_t members = object_measure(heap, object->index, object->word) -
+			   view_extent_of(&heap->view, object->index).size;
 
-	return slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)), slab,
-			       object);
+	if (!slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)), slab,
+			     object))
+		return false;
+	account_release(account_of(&heap->view, object->word), members);
+	return true;
 }
 
 ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object)
@@ -165,6 +296,8 @@ ALWAYS_INLINE int object_free(struct slub_heap *heap, uint32_t cache, struct shm
 		if (likely(free_shared(heap, object)))
 			return 0;
 	}
+	if (word_is_member(object->word))
+		return member_free(heap, object);
 	if (share_is_held(heap, object) && hold_drop(heap, share_key(object->index), NULL))
 		return 0;
 	return object_refuse_word(object->word);

@@ -41,13 +41,23 @@ static uint64_t bytes_for(const struct slub_heap *heap, size_t size)
 	return round_up(size + heap->view.caches[SHM_LARGE_CACHE].right_pad, SHM_PAGE_SIZE);
 }
 
+/* Adds `bytes`, which may have wrapped below 0, to the count of the object's group if it has one.
+ */
+static void member_count(const struct slub_heap *heap, const struct shm_object *object,
+			 uint64_t bytes)
+{
+	if (word_is_member(object->word))
+		__atomic_add_fetch(&group_record(heap, word_root(object->word))->bytes, bytes,
+				   __ATOMIC_RELAXED);
+}
+
 /* What an object loses is released first, and what it gains is charged last, as in a free and an
  * allocation. */
 static bool frozen_resize(struct slub_heap *heap, const struct shm_object *object, size_t size)
 {
 	const struct shm_view *view = &heap->view;
 	struct shm_slab *slab = view_slab_of(view, object->index);
-	struct shm_account *account = account_of(view, object->word);
+	struct shm_account *account = account_of(view, group_owner(view, object->word));
 	uint64_t before = slab_extent(view, slab, 0).size;
 	uint64_t after = bytes_for(heap, size);
 	uint64_t kept = MIN(before, after);
@@ -58,9 +68,11 @@ static bool frozen_resize(struct slub_heap *heap, const struct shm_object *objec
 	if (unlikely(debugged))
 		debug_suspend(heap, object);
 	account_release(account, before - kept);
+	member_count(heap, object, kept - before);
 
 	bool changed = length_change(view, slab, object, (uint32_t)(after >> SHM_PAGE_SHIFT));
 
+	member_count(heap, object, (changed ? after : before) - kept);
 	account_charge(account, (changed ? after : before) - kept);
 	if (unlikely(debugged) && changed)
 		debug_acquire(heap, object, size);

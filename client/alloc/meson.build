@@ -1,3 +1,3 @@
 client_sources += files(
-  'alloc.c', 'bulk.c', 'cache.c', 'free.c', 'grow.c', 'hold-table.c', 'large.c', 'name.c',
-  'quota.c', 'realloc.c', 'ref.c', 'reserve.c', 'sheaf.c')
+  'alloc.c', 'bulk.c', 'cache.c', 'free.c', 'group.c', 'grow.c', 'hold-table.c', 'large.c',
+  'name.c', 'quota.c', 'realloc.c', 'ref.c', 'reserve.c', 'sheaf.c')

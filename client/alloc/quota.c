@@ -20,6 +20,7 @@
 #include "client/alloc/quota.h"
 
 #include "base/clock.h"
+#include "client/debug/debug.h"
 #include "client/handle/error.h"
 #include "shm/account.h"
 
@@ -71,10 +72,10 @@ static uint64_t range_count(const struct slub_heap *heap, uint32_t range)
 	uint64_t bytes = 0;
 
 	for (uint64_t index = first; index < end; index++) {
-		uint32_t holder = word_load_holder(&view->words[index]);
+		uint64_t word = load_acquire(&view->words[index]);
 
-		if (word_id(holder) == word_id(heap->process.holder) && word_is_charged(holder))
-			bytes += view_extent_of(view, (uint32_t)index).size;
+		if (word_id(word) == word_id(heap->process.holder) && word_is_charged(word))
+			bytes += object_measure(heap, (uint32_t)index, word);
 	}
 	return bytes;
 }
@@ -239,7 +240,7 @@ void quota_move(struct slub_heap *heap, uint32_t index, uint64_t from, uint64_t 
 	struct shm_account *own = identity_holder(heap) ? heap->process.account : NULL;
 	struct shm_account *loser = account_of(&heap->view, from);
 	struct shm_account *gainer = account_of(&heap->view, to);
-	uint64_t bytes = loser == gainer ? 0 : view_extent_of(&heap->view, index).size;
+	uint64_t bytes = loser == gainer ? 0 : object_measure(heap, index, from);
 
 	if (bytes && own && loser == own)
 		quota_release(heap, bytes);

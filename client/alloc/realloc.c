@@ -36,12 +36,21 @@ static int realloc_check(slub_heap *heap, const struct shm_object *object, unsig
 
 	if (flags & ~(unsigned)ALLOC_FLAGS)
 		return error_bad_flags();
+	if (word_is_root(word) && word_is_in_use(word))
+		return error_note(-EINVAL, "a group's root cannot be resized; keep what grows in a "
+					   "member");
 	/* A resize frees, so a refusal is reported as a bad free, unless the caller has a share. */
 	if (share_is_held(heap, object))
 		return object_refuse_word(word);
-	if (!word_is_for(word, identity_holder(heap)))
-		return debug_refuse_free(heap, heap->view.base + object->offset,
-					 object_refuse_word(word));
+
+	int error = 0;
+
+	if (word_is_member(word))
+		error = group_check_change(heap, group_root_word(&heap->view, word));
+	else if (!word_is_for(word, identity_holder(heap)))
+		error = object_refuse_word(word);
+	if (error)
+		return debug_refuse_free(heap, heap->view.base + object->offset, error);
 	if (flags & SLUB_PERSIST && word_kind(word) != HOLDER_HEAP)
 		return error_note(-EINVAL, "the result keeps the object's owner, so SLUB_PERSIST "
 					   "is misplaced; use slub_give()");
@@ -145,8 +154,22 @@ static int old_free(slub_heap *heap, const struct shm_object *old)
 	return 0;
 }
 
-static int contents_move(slub_heap *heap, const struct shm_object *old, void *address, size_t kept)
+/* The caller's right was judged when the call began, so the root may have been handed on since. */
+static int member_move(const struct resize *resize, struct shm_object *moved)
 {
+	slub_heap *heap = resize->heap;
+	struct shm_object old = resize->old;
+	int error = member_adopt(heap, word_root(old.word), moved, resize->size, resize->flags);
+
+	if (!error && !member_release(heap, &old, group_root_word(&heap->view, old.word)))
+		return object_refuse_word(HOLDER_FREE);
+	return error;
+}
+
+static int contents_move(const struct resize *resize, void *address)
+{
+	slub_heap *heap = resize->heap;
+	const struct shm_object *old = &resize->old;
 	struct shm_object moved;
 	int error = object_find(heap, address, &moved);
 
@@ -158,7 +181,9 @@ static int contents_move(slub_heap *heap, const struct shm_object *old, void *ad
 				  "on free; copy it to one of a larger SLUB_ZERO_ON_FREE cache");
 	if (heap->is_checked)
 		checker_allow(heap, old);
-	memcpy(address, heap->view.base + old->offset, kept);
+	memcpy(address, heap->view.base + old->offset, MIN(resize->size, resize->usable));
+	if (word_is_member(old->word))
+		return member_move(resize, &moved);
 	if (word_kind(old->word) == HOLDER_HEAP) {
 		checker_note_offer(heap, &moved);
 		store_release(&heap->view.words[moved.index],
@@ -177,8 +202,7 @@ static int object_move(struct resize *resize, size_t size, bool is_spare)
 	if (!moved)
 		return is_spare ? -ENOSPC : -errno;
 
-	int error =
-		contents_move(resize->heap, &resize->old, moved, MIN(resize->size, resize->usable));
+	int error = contents_move(resize, moved);
 
 	if (error)
 		slub_free(resize->heap, moved);
@@ -239,7 +263,8 @@ static int object_grow(struct resize *resize)
 /* Returns whether a large object has given up its end. A held one keeps it for its readers. */
 static bool large_shrink(const struct resize *resize)
 {
-	return resize->is_large && !(resize->old.word & HOLDER_HELD) &&
+	return resize->is_large &&
+	       (word_is_member(resize->old.word) || !(resize->old.word & HOLDER_HELD)) &&
 	       !large_resize(resize->heap, &resize->old, resize->size, resize->flags);
 }
 

@@ -172,7 +172,7 @@ static bool object_give(slub_heap *heap, struct shm_object *object, slub_owner t
 
 	/* The receiver is charged first (quota.c). */
 	struct shm_account *account = to == SLUB_HEAP ? NULL : account_of(&heap->view, receiver);
-	uint64_t bytes = account ? view_extent_of(&heap->view, object->index).size : 0;
+	uint64_t bytes = account ? object_measure(heap, object->index, object->word) : 0;
 
 	account_charge(account, bytes);
 	if (to != SLUB_HEAP)

@@ -314,7 +314,7 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 		object.word = load_acquire(&heap->view.words[object.index]);
 	if (unlikely(!word_is_for(object.word, heap->process.holder)))
 		return send_unowned(channel, &object, length, timeout_ms);
-	if (unlikely(!length_plainly_fits(heap, page, length)) &&
+	if (unlikely(!length_plainly_fits(heap, page, length) || word_is_root(object.word)) &&
 	    (error = length_check(heap, &object, length)))
 		return error;
 

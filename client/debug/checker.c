@@ -3,7 +3,8 @@
  * A checker sees one process, so the library forbids only what that process knows: the objects that
  * it has freed, and the red zones of its own. Another process may reuse such memory, so every call
  * that returns an object allows its bytes again. Under a checker the fast paths are shut. Memcheck
- * tracks an object as a block only while no ref to it is out. */
+ * tracks an object as a block only while no ref to it is out, and so never a group's member. A call
+ * that returns a root allows all of its members, and so takes as long as the group is large. */
 #include "client/debug/debug.h"
 
 #include "base/bitmap.h"
@@ -173,26 +174,96 @@ void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object,
 
 	size = size ?: guarded.usable;
 	bytes_forbid(bytes - guarded.left, guarded.left);
-	bytes_forbid(bytes + size, guarded.end - size);
+	bytes_forbid(bytes + size, guarded.end - guarded.record - size);
 	if (RUNNING_ON_VALGRIND && !word_is_shared(object->word))
 		block_begin(heap, object->offset, size);
+}
+
+void checker_allow_bytes(const struct slub_heap *heap, const void *bytes, uint64_t size)
+{
+	zones_enter(heap, heap_offset(heap, bytes), size);
+	bytes_allow(bytes, size);
 }
 
 /* This forbids nothing, as another thread may be freeing the object and checking its red zones. */
 static void object_allow_use(const struct slub_heap *heap, const struct shm_object *object)
 {
-	uint64_t size = object_usable_size(heap, object);
+	checker_allow_bytes(heap, heap->view.base + object->offset,
+			    object_usable_size(heap, object));
+}
 
-	zones_enter(heap, object->offset, size);
+void checker_note_join(struct slub_heap *heap, const struct shm_object *object, uint64_t size)
+{
+	if (!block_exists(heap, object->offset))
+		return;
+	block_end(heap, object->offset);
 	bytes_allow(heap->view.base + object->offset, size);
+}
+
+struct member_walk {
+	struct group_walk walk;
+	const struct slub_heap *heap;
+	void (*note)(const struct slub_heap *heap, const struct shm_object *member);
+};
+
+static void patch_note(struct group_walk *walk, uint32_t key)
+{
+	const struct member_walk *members = CONTAINER_OF(walk, struct member_walk, walk);
+	const struct shm_view *view = &members->heap->view;
+	uint64_t limit = load_acquire(&view->limits->words);
+	uint64_t end = MIN(group_patch(key) + GROUP_PATCH_WORDS, limit);
+
+	for (uint64_t index = group_patch(key); index < end; index++) {
+		struct shm_object member = { 0, load_acquire(&view->words[index]),
+					     (uint32_t)index };
+
+		if (!word_is_member(member.word) || word_root(member.word) != walk->root)
+			continue;
+		member.offset = view_offset_of(view, member.index);
+		members->note(members->heap, &member);
+	}
+}
+
+static bool node_copy(struct group_walk *walk, uint32_t index, struct shm_group_node *copy)
+{
+	const struct shm_group_node *node =
+		group_node(CONTAINER_OF(walk, struct member_walk, walk)->heap, walk->root, index);
+
+	if (node)
+		*copy = *node;
+	return node;
+}
+
+static void members_note(const struct slub_heap *heap, uint32_t root,
+			 void (*note)(const struct slub_heap *, const struct shm_object *))
+{
+	struct member_walk members = { { patch_note, node_copy, root }, heap, note };
+	const struct shm_group *group = group_record(heap, root);
+
+	if (load_relaxed(&group->seal) == group_seal(root))
+		group_walk(&members.walk, &group->top, 0);
+}
+
+static void object_forbid(const struct slub_heap *heap, const struct shm_object *object)
+{
+	zones_enter(heap, object->offset, object_describe(heap, object).end);
+	bytes_forbid(heap->view.base + object->offset, object_describe(heap, object).end);
+}
+
+void checker_note_ending(const struct slub_heap *heap, uint32_t root)
+{
+	members_note(heap, root, object_forbid);
 }
 
 void checker_note_take(struct slub_heap *heap, const struct shm_object *object)
 {
-	struct shm_object owned = { object->offset, identity_holder(heap), object->index };
+	struct shm_object owned = { object->offset, word_pass(object->word, identity_holder(heap)),
+				    object->index };
 
 	checker_allow(heap, object);
 	checker_note_alloc(heap, &owned, object_usable_size(heap, object));
+	if (word_is_root(object->word))
+		members_note(heap, object->index, object_allow_use);
 }
 
 void checker_note_offer(struct slub_heap *heap, const struct shm_object *object)
@@ -219,8 +290,11 @@ void *checker_note_arrival(const struct slub_heap *heap, void *address)
 {
 	struct shm_object object;
 
-	if (object_around(heap, address, &object) && word_is_in_use(object.word) &&
-	    word_holder(object.word) != identity_holder(heap))
-		object_allow_use(heap, &object);
+	if (!object_around(heap, address, &object) || !word_is_in_use(object.word) ||
+	    word_holder(group_owner(&heap->view, object.word)) == identity_holder(heap))
+		return address;
+	object_allow_use(heap, &object);
+	if (word_is_root(object.word))
+		members_note(heap, object.index, object_allow_use);
 	return address;
 }

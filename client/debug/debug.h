@@ -46,6 +46,12 @@ void checker_stop(struct slub_heap *heap);
 void checker_allow(const struct slub_heap *heap, const struct shm_object *object);
 /* The caller has allocated the object, and asked for `size` bytes, or for all if that is 0. */
 void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
+/* The caller's new object of `size` bytes is about to become a member of a group. */
+void checker_note_join(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
+/* The caller is leaving the members of this root for the daemon to free. */
+void checker_note_ending(const struct slub_heap *heap, uint32_t root);
+/* Allows bytes that only the library uses. */
+void checker_allow_bytes(const struct slub_heap *heap, const void *bytes, uint64_t size);
 /* The caller has become the object's only owner. */
 void checker_note_take(struct slub_heap *heap, const struct shm_object *object);
 /* Other processes may act on the object from now on. This call accepts any handle. */
@@ -58,4 +64,40 @@ void *checker_note_arrival(const struct slub_heap *heap, void *address);
 static inline void *checker_admit(const struct slub_heap *heap, void *address)
 {
 	return unlikely(heap->is_checked) ? checker_note_arrival(heap, address) : address;
+}
+
+/* Another process may have put a group's record or node where this one has freed an object. So the
+ * library reaches them through these, which tell a checker. */
+ALWAYS_INLINE struct shm_group *group_record(const struct slub_heap *heap, uint32_t root)
+{
+	struct shm_group *group = group_of(&heap->view, root);
+
+	if (unlikely(heap->is_checked))
+		checker_allow_bytes(heap, group, sizeof(*group));
+	return group;
+}
+
+/* Returns NULL unless word `index` is a node of that root's index. */
+static inline struct shm_group_node *group_node(const struct slub_heap *heap, uint32_t root,
+						uint32_t index)
+{
+	const struct shm_view *view = &heap->view;
+
+	if (!view_has_word(view, index) ||
+	    !word_is_node_of(load_acquire(&view->words[index]), root))
+		return NULL;
+
+	struct shm_group_node *node = (void *)(view->base + view_offset_of(view, index));
+
+	if (unlikely(heap->is_checked))
+		checker_allow_bytes(heap, node, sizeof(*node));
+	return node;
+}
+
+/* Returns the bytes that count for an object with this word: for a root, its members' too. */
+static inline uint64_t object_measure(const struct slub_heap *heap, uint32_t index, uint64_t word)
+{
+	if (unlikely(word_is_root(word)))
+		group_record(heap, index);
+	return group_measure(&heap->view, index, word);
 }

@@ -63,5 +63,6 @@ size_t object_usable_size(const struct slub_heap *heap, const struct shm_object 
 {
 	struct guarded guarded = object_describe(heap, object);
 
-	return guarded.debug & SHM_DEBUG_RED_ZONE ? guard_size(&guarded) : guarded.usable;
+	return guarded.debug & SHM_DEBUG_RED_ZONE ? guard_size(&guarded)
+						  : guarded.usable - guarded.record;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "client/handle/heap.h"
+#include "shm/group.h"
 #include "shm/guard.h"
 
 static inline bool is_nothing(const void *address)
@@ -21,6 +22,9 @@ static inline int object_refuse_address(const struct slub_heap *heap, const void
 /* Records why the caller may not act on an object with this word, and returns the error. */
 static inline int object_refuse_word(uint64_t word)
 {
+	if (word_is_member(word))
+		return error_note(-EINVAL, "the object is a member of a group, and goes only where "
+					   "its root goes");
 	if (word_is_queued(word))
 		return error_note(-EPERM, "the object belongs to a channel since it was sent");
 	if (word_kind(word) == HOLDER_LENT)
@@ -68,6 +72,21 @@ static inline bool word_is_for(uint64_t word, uint32_t holder)
 	return word_kind(word) == HOLDER_HEAP ||
 	       (holder && (word_kind(word) == HOLDER_CLIENT || word_kind(word) == HOLDER_OFFERED) &&
 		word_id(word) == word_id(holder));
+}
+
+/* Returns 0 if the caller may add, free or resize members of the root that has this word. */
+static inline int group_check_change(const struct slub_heap *heap, uint64_t root)
+{
+	if (likely(word_is_for(root, identity_holder(heap))))
+		return 0;
+	if (word_kind(root) == HOLDER_CLIENT || word_kind(root) == HOLDER_OFFERED)
+		return error_note(-EPERM,
+				  "the group belongs to another process; take its root first");
+	if (word_is_in_use(root))
+		return error_note(-EPERM,
+				  "the group cannot change: its root is queued, broadcast, in "
+				  "a map, or freed and only held");
+	return error_note(-EALREADY, "the group's root has been freed");
 }
 
 /* Finds the object that `address` points into. The time grows with the object's pages. */

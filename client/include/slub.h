@@ -53,6 +53,7 @@ enum {
 	SLUB_NOWAIT = 1 << 1,	/* EAGAIN, not a wait, while the cache grows; signal-safe */
 	SLUB_PERSIST = 1 << 2,	/* the heap owns it: it outlives the caller; anyone may free it */
 	SLUB_THISNODE = 1 << 3, /* fail rather than use another node */
+	SLUB_GROUP = 1 << 4, /* it is a group's root; see slub_alloc_in(). Not for named caches. */
 	/* For slub_connect(). */
 	SLUB_SAME_ADDRESS = 1 << 8,   /* map where the daemon does, or fail with EADDRINUSE */
 	SLUB_INTERRUPTIBLE = 1 << 9,  /* a caught signal ends a wait on a channel with EINTR */
@@ -147,6 +148,25 @@ SLUB_API int slub_free(slub_heap *heap, void *object);
 
 /* The bytes that an allocated object really has, whoever owns it. */
 SLUB_API size_t slub_usable_size(slub_heap *heap, const void *object);
+
+/* --- Groups: objects that live, move and die with a root ---
+ *
+ * A root is an object that was allocated with SLUB_GROUP. Whatever happens to it happens to its
+ * members: a take, a gift, a name, a send, a broadcast, a hold, a free, and its owner's death. No
+ * call costs its caller more with more members, beyond a small bound: slubd frees a big group.
+ *
+ * The root's owner may add, free and resize members. So may anyone who holds the root while the
+ * heap owns it; without a hold that is undefined. Anyone else gets EPERM, as does everyone while
+ * the root is queued, broadcast or in a map. That is judged when the call begins, so one that is
+ * under way may still take effect. A hold guards against the root's end, not against such changes.
+ *
+ * A member has no ref and cannot be handed on alone, a root cannot be a member, and a root cannot
+ * be resized: all EINVAL. */
+
+/* As slub_alloc_aligned(), for a member of the group of `root`. `align` may be 0. EINVAL if `root`
+ * is no root, and EALREADY if it is free. slub_free() and slub_realloc() take members too. */
+SLUB_API void *slub_alloc_in(slub_heap *heap, void *root, size_t size, size_t align,
+			     unsigned flags);
 
 /* --- Named caches --- */
 

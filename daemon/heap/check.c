@@ -229,6 +229,10 @@ static bool word_is_sound(const struct slabs *slabs, uint64_t word)
 {
 	uint32_t flags = (uint32_t)word & ~word_holder(word) & ~(uint32_t)HOLDER_CONSTRUCTED;
 
+	if (word_is_member(word))
+		return view_has_word(slabs->view, word_root(word));
+	if (word_is_root(word) && (word_kind(word) == HOLDER_LENT || word_is_ending(word)))
+		flags &= ~(uint32_t)HOLDER_KILLED;
 	if (word_is_shared(word))
 		flags &= ~(uint32_t)HOLDER_NAME_FLAGS;
 	if (word_is_allocated(word) || word_kind(word) == HOLDER_QUARANTINED)
@@ -351,6 +355,56 @@ static bool slab_is_in_footprints(const struct slabs *slabs, const struct shm_sl
 	return true;
 }
 
+static bool index_has(const struct slab_catalog *catalog, uint32_t root, uint32_t key)
+{
+	struct shm_group_node node;
+	struct shm_group group;
+
+	if (!catalog_read_group(catalog, root, &group))
+		return false;
+
+	struct shm_group_bucket bucket = group.top;
+
+	for (uint32_t depth = 0;; bucket = node.buckets[group_branch(key, depth++)]) {
+		for (uint32_t at = 0; at < GROUP_KEYS; at++)
+			if (bucket.keys[at] == key)
+				return true;
+		if (depth == GROUP_DEPTH || !catalog_read_node(catalog, root, bucket.child, &node))
+			return false;
+	}
+}
+
+/* Clients run meanwhile, so a fault counts only if the words have not changed. A member of a group
+ * that has ended is a sweep's to free. */
+static bool groups_are_sound(const struct slabs *slabs, const struct shm_slab *slab)
+{
+	const struct shm_view *view = slabs->view;
+	uint64_t checked = 0;
+
+	for (uint32_t index = slab->first_word; index < slab->first_word + slab->objects; index++) {
+		uint64_t word = load_acquire(&view->words[index]);
+		uint64_t pair = (uint64_t)word_root(word) << 32 | group_key(index);
+		struct shm_group group;
+
+		if (word_is_root(word) && word_is_in_use(word) &&
+		    !catalog_read_group(&slabs->catalog, index, &group) &&
+		    load_ordered(&view->words[index]) == word)
+			return false;
+		if (!word_is_member(word) || word & HOLDER_NODE || pair == checked)
+			continue;
+
+		uint64_t root = group_root_word(view, word);
+
+		if (word_is_in_use(root) &&
+		    !index_has(&slabs->catalog, word_root(word), group_key(index)) &&
+		    load_ordered(&view->words[index]) == word &&
+		    group_root_word(view, word) == root)
+			return false;
+		checked = pair;
+	}
+	return true;
+}
+
 /* Returns the end of a sentence about what the slab lacks for its kind of cache, or NULL. */
 static const char *slab_broken_invariant(const struct slabs *slabs, uint32_t id)
 {
@@ -365,6 +419,9 @@ static const char *slab_broken_invariant(const struct slabs *slabs, uint32_t id)
 		return "has an object in quarantine, but is not for DMA";
 	if (!slab_is_in_footprints(slabs, &slab))
 		return "has an object that its owner's footprint lacks";
+	if (slabs->catalog.files && !groups_are_sound(slabs, &slab))
+		return "has an object of a group whose record or index is damaged, as by a write "
+		       "past the root's end";
 	if (slab.offset % cache->align)
 		return "has a colour that breaks the cache's alignment";
 	return NULL;

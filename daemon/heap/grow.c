@@ -203,6 +203,20 @@ static bool audit_may_relieve(struct heap *heap, const struct heap_job *job)
 		scheduler_affords(&heap->scheduler));
 }
 
+/* A sweep for this job may have found a group that has ended, and left it for a reclaim. */
+static bool grow_awaits_strays(struct heap *heap, struct heap_job *job)
+{
+	const struct reclaim_lane *lane = &heap->reclaimer.large;
+
+	if (job->grow.awaited_strays ||
+	    !(lane->waiting_since || lane->running_since ||
+	      load_ordered(&heap->storage.view.header->doorbell.has_strays)))
+		return false;
+	job->grow.awaited_strays = true;
+	job_await_reclaims(&heap->jobs, job);
+	return true;
+}
+
 /* Tries what could make room, the cheapest first. Returns false if the caller must refuse the job.
  */
 static bool grow_awaits_room(struct heap *heap, struct heap_job *job, bool limited)
@@ -217,7 +231,7 @@ static bool grow_awaits_room(struct heap *heap, struct heap_job *job, bool limit
 	else if (audit_may_relieve(heap, job))
 		scheduler_await_audit(&heap->scheduler, job);
 	else
-		return false;
+		return grow_awaits_strays(heap, job);
 	return true;
 }
 

@@ -186,6 +186,11 @@ static void clients_recall(struct registry *registry)
 			view->slabs[id].frozen_by = 0;
 }
 
+void heap_set_contents(struct heap *heap, const struct files *stored)
+{
+	heap->slabs.catalog.files = stored;
+}
+
 int heap_open_offline(struct heap **heapp, struct event_base *events, struct files *copies,
 		      struct failure *failure)
 {

@@ -26,6 +26,9 @@ int heap_start(struct heap *heap, struct failure *failure);
  * It accepts no clients and runs no jobs or sweeps, so dead clients still own their objects. */
 int heap_open_offline(struct heap **heapp, struct event_base *events, struct files *copies,
 		      struct failure *failure);
+/* An offline heap's arenas are blank. This names the files that have its groups' records, or NULL.
+ */
+void heap_set_contents(struct heap *heap, const struct files *stored);
 /* Accepts NULL. No job may be outstanding. */
 void heap_free(struct heap *heap);
 

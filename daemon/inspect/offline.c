@@ -218,6 +218,11 @@ static int offline_load(struct offline_heap *offline, struct failure *failure)
 		return 0;
 	}
 	offline->loaded = !error;
+	if (!error)
+		heap_set_contents(offline->heap,
+				  offline->has_contents && !offline_clients_run(offline)
+					  ? &offline->stored
+					  : NULL);
 	return error ?: arenas_map(offline, failure);
 }
 

@@ -176,8 +176,13 @@ static void unreachable_write(FILE *out, const Slubd__Leaks *leaks)
 	for (size_t at = 0; at < leaks->n_unreachable; at++) {
 		const Slubd__Unreachable *object = leaks->unreachable[at];
 
-		fprintf(out, "0x%016" PRIx64 " %14" PRIu64 " %-17s %10" PRIu64 " %s\n", object->ref,
-			object->offset, column_of(object->cache).text, object->size,
+		if (object->ref)
+			fprintf(out, "0x%016" PRIx64, object->ref);
+		else
+			fprintf(out, "(group %s)%*s", object->group,
+				10 - (int)strlen(object->group), "");
+		fprintf(out, " %14" PRIu64 " %-17s %10" PRIu64 " %s\n", object->offset,
+			column_of(object->cache).text, object->size,
 			column_of(object->owner_fields->command).text);
 	}
 	if (leaks->objects > leaks->n_unreachable)

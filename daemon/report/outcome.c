@@ -86,9 +86,11 @@ char *outcome_of_resize(const Slubd__Resized *resized, enum report_format format
 
 static void object_write(FILE *out, const char *verb, const Slubd__Object *object)
 {
-	fprintf(out, "%s 0x%016" PRIx64 ": %s in %s, made by %s\n", verb, object->ref,
-		size_format(object->size).text, column_of(object->cache).text,
-		column_of(object->command).text);
+	fprintf(out, "%s 0x%016" PRIx64 ": %s in %s, ", verb, object->ref,
+		size_format(object->size).text, column_of(object->cache).text);
+	if (object->member_bytes)
+		fprintf(out, "and %s of members, ", size_format(object->member_bytes).text);
+	fprintf(out, "made by %s\n", column_of(object->command).text);
 }
 
 static void free_write(FILE *out, const void *message)

@@ -100,6 +100,17 @@ static void readers_note(struct whatis *whatis, const struct registry *registry,
 	}
 }
 
+static uint64_t root_offset(const struct registry *registry, uint64_t member)
+{
+	struct place place;
+	uint32_t number;
+
+	if (!word_is_member(member) || !group_root_word(registry->view, member) ||
+	    !place_of_word(registry, word_root(member), &place, &number))
+		return 0;
+	return SHM_OFFSET_BIAS + place_object(registry, &place, number).object.offset;
+}
+
 /* Returns the object's word. */
 static uint64_t object_note(struct whatis *whatis, const struct registry *registry,
 			    const struct place *place, uint32_t number)
@@ -108,7 +119,9 @@ static uint64_t object_note(struct whatis *whatis, const struct registry *regist
 	struct guarded guarded = place_object(registry, place, number);
 	uint64_t word = guarded.object.word;
 	uint64_t size = word_is_in_use(word) ? guard_size(&guarded) : guarded.usable;
-	struct state_names names = state_describe(word);
+	uint64_t owner = group_owner(registry->view, word);
+	uint64_t members = catalog_measure_members(&registry->slabs->catalog, guarded.object.index);
+	struct state_names names = state_describe(owner);
 	struct listed_holder holder = holder_describe(registry, word);
 	Slubd__Object object = object_describe(registry, model, place, number, word);
 	bool tracked = place_tracks(registry, place);
@@ -123,12 +136,15 @@ static uint64_t object_note(struct whatis *whatis, const struct registry *regist
 		.size = size, .state = (char *)names.name, .meaning = (char *)names.meaning,
 		.owner_fields = owner_message(model, &holder), .generation = (uint32_t)(word >> 32),
 		.ref = object.ref, .name = name_find(registry, model, object.ref),
-		.channels = word_broadcast_count(word), .tracked = tracked,
+		.group = object.group, .root = root_offset(registry, word), .member_bytes = members,
+		.channels = word_broadcast_count(owner), .tracked = tracked,
 		.allocated =
 			tracked ? track_message(whatis->report, guarded.side->allocated) : NULL,
 		.freed = tracked ? track_message(whatis->report, guarded.side->freed) : NULL);
-	if (word_is_in_use(word))
-		readers_note(whatis, registry, guarded.object.index, object.size);
+	if (word_is_in_use(owner))
+		readers_note(whatis, registry,
+			     word_is_member(word) ? word_root(word) : guarded.object.index,
+			     object.size + members);
 	return word;
 }
 
@@ -299,6 +315,13 @@ static void object_write(FILE *out, const Slubd__ObjectState *object)
 		owner_write(out, owner);
 		fputc('\n', out);
 	}
+	if (strcmp(object->group, "root") == 0)
+		fprintf(out, "group:     it is a root, whose members take %" PRIu64 " bytes\n",
+			object->member_bytes);
+	else if (object->root)
+		fprintf(out, "group:     it is %s of the root at offset %" PRIu64 "\n",
+			strcmp(object->group, "index") == 0 ? "part of the index" : "a member",
+			object->root);
 	for (size_t at = 0; at < object->n_readers; at++) {
 		fputs("reader:    ", out);
 		reader_write(out, object->readers[at]);

@@ -3,6 +3,7 @@ install_man('libslub.7', 'slubctl.1', 'slubd.8', 'slubd.conf.5')
 # Each page of section 3, and the other calls that it describes.
 foreach page, aliases : {
   'slub_alloc': ['slub_alloc_aligned', 'slub_alloc_node', 'slub_calloc', 'slub_realloc'],
+  'slub_alloc_in': [],
   'slub_broadcast': [],
   'slub_cache_alloc': [
     'slub_cache_alloc_bulk', 'slub_cache_alloc_node', 'slub_cache_free', 'slub_cache_free_bulk'],

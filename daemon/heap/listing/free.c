@@ -21,10 +21,14 @@ static bool word_free(const struct registry *registry, const struct place *place
 	struct shm_object object = { .word = word,
 				     .index = place->run->first_word + number,
 				     .offset = slab_extent(registry->view, slab, number).offset };
+	uint64_t members = catalog_measure_members(&registry->slabs->catalog, object.index);
 
-	return slab_put_shared(registry->view,
-			       registry->slabs->caches.all[place->slab->cache].shared.debug, slab,
-			       &object);
+	if (!slab_put_shared(registry->view,
+			     registry->slabs->caches.all[place->slab->cache].shared.debug, slab,
+			     &object))
+		return false;
+	account_release(account_of(registry->view, word), members);
+	return true;
 }
 
 int object_free(const struct registry *registry, uint64_t ref, bool dry_run, struct model *model,
@@ -42,6 +46,7 @@ int object_free(const struct registry *registry, uint64_t ref, bool dry_run, str
 			    "; one that was freed or taken has lost it",
 			    ref);
 	*freed = object_describe(registry, model, &place, number, word);
+	freed->member_bytes = catalog_measure_members(&registry->slabs->catalog, ref_index(ref));
 	if (word_kind(word) != HOLDER_HEAP)
 		return fail(failure, -EPERM,
 			    "the object is not persistent; it goes when its owner, PID %d, ends",
@@ -127,7 +132,8 @@ static void page_free_object(struct page *page, const struct place *place,
 {
 	const struct registry *registry = page->registry;
 	uint64_t ref = ref_make(slab->first_word + number, word);
-	uint64_t bytes = slab_extent(registry->view, slab, number).size;
+	uint64_t bytes = slab_extent(registry->view, slab, number).size +
+			 catalog_measure_members(&registry->slabs->catalog, ref_index(ref));
 	Slubd__Freed *freed = page->freed;
 
 	/* NAMING marks an object whose request for a name is on its way. */

@@ -147,7 +147,7 @@ static Slubd__Unreachable *unreachable_message(const struct leaks *leaks, const 
 
 	return MESSAGE(leaks->model, Unreachable, unreachable, .ref = object.ref,
 		       .offset = object.offset, .cache = object.cache, .size = object.size,
-		       .owner_fields = owner_message(leaks->model, &holder));
+		       .group = object.group, .owner_fields = owner_message(leaks->model, &holder));
 }
 
 /* The scan of one slab keeps what stays the same for most neighbouring objects. */
@@ -245,12 +245,17 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 	for (uint32_t number = 0; number < scan.slab.objects; number++) {
 		uint64_t word = load_acquire(&scan.place.words[number]);
 		uint32_t index = scan.slab.first_word + number;
-		bool has_doubt = reach && reach_has_doubt(reach, index);
+		uint64_t owner = group_owner(leaks->registry->view, word);
+		/* No link leads to a group's index, which shares the fate of its root. */
+		uint32_t judged =
+			word_is_member(word) && word & HOLDER_NODE ? word_root(word) : index;
+		bool has_doubt = reach && reach_has_doubt(reach, judged);
 
-		if (!word_is_in_use(word) || (reach && !has_doubt && !reach_has_lost(reach, index)))
+		if (!word_is_in_use(owner) ||
+		    (reach && !has_doubt && !reach_has_lost(reach, judged)))
 			continue;
-		if (owner_of(word) != scan.owner) {
-			scan.owner = owner_of(word);
+		if (owner_of(owner) != scan.owner) {
+			scan.owner = owner_of(owner);
 			scan.owner_is_wanted = owner_is_wanted(leaks, scan.owner);
 			scan.group = NULL;
 		}
@@ -333,7 +338,7 @@ static void hold_credit(struct leaks *leaks, const Slubd__Reader *reader, uint32
 
 	if (credited) {
 		credited->objects++;
-		credited->bytes += slab_extent(leaks->registry->view, &scan.slab, number).size;
+		credited->bytes += catalog_measure(&leaks->registry->slabs->catalog, index);
 	}
 }
 

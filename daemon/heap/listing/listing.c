@@ -20,12 +20,13 @@ enum {
 	TRAIT_MEMOS = 1024,
 };
 
-/* Objects of one cache, size and holder share a trait, unless they have a name. */
+/* Objects of one cache, size, holder and role share a trait, unless they have a name. */
 struct trait_memo {
 	uint64_t size;
 	uint32_t cache;
 	uint32_t holder; /* 0 if the memo is unused */
 	uint32_t number;
+	const char *role;
 };
 
 struct listing {
@@ -128,7 +129,8 @@ static void row_set_trait(struct listing *listing, uint32_t trait)
 /* Returns the memo for such objects, which may be one for others. */
 static struct trait_memo *memo_find(const struct listing *listing, const struct trait_memo *key)
 {
-	return &listing->memos[mix64(key->size << 32 ^ (uint64_t)key->cache << 16 ^ key->holder) %
+	return &listing->memos[mix64(key->size << 32 ^ (uint64_t)key->cache << 16 ^ key->holder ^
+				     (uint64_t)*key->role << 56) %
 			       TRAIT_MEMOS];
 }
 
@@ -148,15 +150,17 @@ static uint32_t objects_search_slab(struct listing *listing)
 	for (uint32_t number = listing->position % SHM_MAX_SLAB_OBJECTS; number < slab.objects;
 	     number++) {
 		uint64_t word = load_relaxed(&place.words[number]);
+		uint32_t holder = word_holder(group_owner(registry->view, word));
 
-		if (word_holder(word) == unwanted || !word_holder(word))
+		if (holder == unwanted || !holder)
 			continue;
 
 		struct shm_extent extent = slab_extent(registry->view, &slab, number);
-		struct trait_memo key = { extent.size, place.slab->cache, word_holder(word), 0 };
+		struct trait_memo key = { extent.size, place.slab->cache, holder, 0,
+					  group_role(word) };
 		struct trait_memo *memo = memo_find(listing, &key);
 		bool is_known = memo->holder == key.holder && memo->cache == key.cache &&
-				memo->size == key.size;
+				memo->size == key.size && memo->role == key.role;
 		uint64_t ref = word_is_shared(word) ? ref_make(slab.first_word + number, word) : 0;
 
 		if (!is_known && !holder_is_wanted(registry, &listing->request, word)) {
@@ -243,6 +247,11 @@ static uint32_t holder_count(struct listing *listing, uint64_t word, uint32_t co
 	return *number - 1;
 }
 
+static uint32_t holder_at(const struct listing *listing, const struct place *place, uint32_t number)
+{
+	return (uint32_t)group_owner(listing->registry->view, load_acquire(&place->words[number]));
+}
+
 /* A run is a pair: the index of a holder, and how many objects in a row it has. */
 static void slab_add(struct listing *listing, const struct place *place)
 {
@@ -251,10 +260,10 @@ static void slab_add(struct listing *listing, const struct place *place)
 	size_t length = 0;
 
 	for (uint32_t first = 0, end; first < objects; first = end) {
-		uint32_t holder = word_load_holder(&place->words[first]);
+		uint32_t holder = holder_at(listing, place, first);
 
 		end = first + 1;
-		while (end < objects && word_load_holder(&place->words[end]) == holder)
+		while (end < objects && holder_at(listing, place, end) == holder)
 			end++;
 
 		uint32_t index = holder_count(listing, holder, end - first);

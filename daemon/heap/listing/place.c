@@ -162,8 +162,16 @@ static struct listed_holder queue_describe(const struct registry *registry, uint
 	return holder;
 }
 
+const char *group_role(uint64_t word)
+{
+	if (word_is_member(word))
+		return word & HOLDER_NODE ? "index" : "member";
+	return word_is_root(word) ? "root" : "";
+}
+
 struct listed_holder holder_describe(const struct registry *registry, uint64_t word)
 {
+	word = group_owner(registry->view, word);
 	if (word_reported_kind(word) == HOLDER_FREE)
 		return (struct listed_holder){ .kind = LISTED_FREE };
 	if (word_kind(word) == HOLDER_CPU && word_id(word) < registry->view->cpu_count)
@@ -184,6 +192,7 @@ bool holder_is_wanted(const struct registry *registry, const struct listing_requ
 {
 	bool of_client = request->pid || request->owner;
 
+	word = group_owner(registry->view, word);
 	if (of_client ? !word_names_client(word) : word_kind(word) != HOLDER_HEAP)
 		return false;
 
@@ -226,6 +235,7 @@ Slubd__Object object_describe(const struct registry *registry, struct model *mod
 	object.offset = SHM_OFFSET_BIAS + extent.offset;
 	object.cache = place_cache_name(registry, model, place);
 	object.size = extent.size;
+	object.group = (char *)group_role(word);
 	object.kind = (char *)listed_kind_name(holder.kind);
 	object.id = holder.id;
 	object.pid = holder.pid;

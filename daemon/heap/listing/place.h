@@ -60,6 +60,10 @@ bool place_is_wanted(const struct registry *registry, const struct place *place,
 char *place_cache_name(const struct registry *registry, struct model *model,
 		       const struct place *place);
 
+/* Returns what the object is to its group, as reports say it, or "". */
+const char *group_role(uint64_t word);
+
+/* A member has the holder of its root, here and in holder_is_wanted(). */
 struct listed_holder holder_describe(const struct registry *registry, uint64_t word);
 /* `tag` may be any number. An unknown program has no id and no command. */
 struct listed_holder program_describe(const struct registry *registry, uint32_t tag);

@@ -146,12 +146,23 @@ static uint32_t stack_pop(struct reach *reach, enum stack stack)
 	return reach->stacks[stack * reach->word_room + --reach->heights[stack]];
 }
 
-static void word_reach(struct reach *reach, uint32_t index, bool firmly)
+static void word_reach_alone(struct reach *reach, uint32_t index, bool firmly)
 {
 	bool is_new = flag_set(reach, FLAG_REACHED, index);
 
 	if (firmly ? flag_set(reach, FLAG_FIRM, index) : is_new)
 		stack_push(reach, firmly ? STACK_FIRM : STACK_LOOSE, index);
+}
+
+/* A member keeps its root, since freeing that would free the member. */
+static void word_reach(struct reach *reach, uint32_t index, bool firmly)
+{
+	const struct shm_view *view = reach->registry->view;
+	uint64_t word = load_relaxed(&view->words[index]);
+
+	word_reach_alone(reach, index, firmly);
+	if (word_is_member(word) && group_root_word(view, word))
+		word_reach_alone(reach, word_root(word), firmly);
 }
 
 /* `bound` is FLAG_START or FLAG_END. */
@@ -307,7 +318,7 @@ static uint64_t slabs_step(struct reach *reach)
 		uint64_t word = load_relaxed(&place.words[number]);
 
 		if (word_is_in_use(word) && !word_names_client(word) &&
-		    word_kind(word) != HOLDER_HEAP)
+		    word_kind(word) != HOLDER_HEAP && !word_is_member(word))
 			word_reach(reach, place.run->first_word + number, true);
 	}
 	return place.slab->pages + place.slab->objects;
@@ -432,9 +443,11 @@ static uint64_t suspects_step(struct reach *reach)
 		return 0;
 	for (uint32_t number = 0; number < place.slab->objects; number++) {
 		uint32_t index = place.run->first_word + number;
+		uint64_t owner =
+			group_owner(reach->registry->view, load_relaxed(&place.words[number]));
 
 		if (index >= reach->word_room || flag_test(reach, 0, FLAG_REACHED, index) ||
-		    word_kind(load_relaxed(&place.words[number])) != HOLDER_HEAP)
+		    word_kind(owner) != HOLDER_HEAP)
 			continue;
 		bitmap_set(reach->suspected, index);
 		reach->has_suspects = true;

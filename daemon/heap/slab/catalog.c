@@ -1,6 +1,8 @@
 /* Finds and describes slabs by the ledger, for any thread. */
 #include "daemon/heap/slab/slabs.h"
 
+#include <unistd.h>
+
 /* Returns the length of a large object. That comes from the control file, and so is kept within the
  * slab. */
 static uint32_t length_read(const struct slab_catalog *catalog, uint32_t id, uint64_t stride)
@@ -55,11 +57,74 @@ uint32_t catalog_find(const struct slab_catalog *catalog, uint32_t index)
 	return index - run->first_word < (uint32_t)run->lines * SHM_LINE_WORDS ? id : 0;
 }
 
-/* Only a packed object needs the whole record, whose seal is slow to check. */
-uint64_t catalog_measure(const struct slab_catalog *catalog, uint32_t index)
+static bool slab_of_word(const struct slab_catalog *catalog, uint32_t index, struct shm_slab *slab)
 {
 	uint32_t id = catalog_find(catalog, index);
 	struct ledger_slab record;
+
+	if (!id || !ledger_is_used(catalog->ledger, LEDGER_SLABS, id) ||
+	    ledger_read(catalog->ledger, LEDGER_SLABS, id, &record) != LEDGER_LIVE)
+		return false;
+	*slab = catalog_describe(catalog, id, &record);
+	return index - slab->first_word < slab->objects;
+}
+
+/* This reads the file, since the slab may have gone, and reading a hole through a mapping would
+ * back it or raise SIGBUS. */
+static bool arena_read(const struct slab_catalog *catalog, const struct shm_slab *slab,
+		       uint64_t offset, void *bytes, size_t size)
+{
+	return catalog->files &&
+	       pread(catalog->files->fds[FILE_FIRST_ARENA + slab->arena], bytes, size,
+		     (off_t)(offset % bit64(catalog->view->arena_shift))) == (ssize_t)size;
+}
+
+bool catalog_read_group(const struct slab_catalog *catalog, uint32_t root, struct shm_group *group)
+{
+	struct shm_cache cache;
+	struct shm_slab slab;
+
+	if (!slab_of_word(catalog, root, &slab))
+		return false;
+	shape_copy(&cache, &catalog->caches[slab.cache].shared);
+
+	struct shm_extent extent = slab_extent(catalog->view, &slab, root - slab.first_word);
+
+	return arena_read(catalog, &slab, group_offset(&cache, extent), group, sizeof(*group)) &&
+	       group->seal == group_seal(root);
+}
+
+uint64_t catalog_read_node(const struct slab_catalog *catalog, uint32_t root, uint32_t index,
+			   struct shm_group_node *node)
+{
+	const struct shm_view *view = catalog->view;
+	uint64_t word = view_has_word(view, index) ? load_acquire(&view->words[index]) : 0;
+	struct shm_slab slab;
+
+	return word_is_node_of(word, root) && slab_of_word(catalog, index, &slab) &&
+			       arena_read(catalog, &slab,
+					  slab_extent(view, &slab, index - slab.first_word).offset,
+					  node, sizeof(*node))
+		       ? word
+		       : 0;
+}
+
+uint64_t catalog_measure_members(const struct slab_catalog *catalog, uint32_t index)
+{
+	const struct shm_view *view = catalog->view;
+	struct shm_group group;
+
+	return view_has_word(view, index) && word_is_root(load_acquire(&view->words[index])) &&
+			       catalog_read_group(catalog, index, &group)
+		       ? group_read_bytes(view, &group, index)
+		       : 0;
+}
+
+/* Only a packed object needs the whole record, whose seal is slow to check. */
+static uint64_t object_measure(const struct slab_catalog *catalog, uint32_t index)
+{
+	uint32_t id = catalog_find(catalog, index);
+	struct shm_slab slab;
 
 	if (!id || !ledger_is_used(catalog->ledger, LEDGER_SLABS, id))
 		return 0;
@@ -73,14 +138,14 @@ uint64_t catalog_measure(const struct slab_catalog *catalog, uint32_t index)
 		    &catalog->caches[load_relaxed(&stored->cache) % SHM_MAX_CACHES].shared.kind) !=
 	    SHM_CACHE_PACKED)
 		return load_relaxed(&stored->stride);
-	if (ledger_read(catalog->ledger, LEDGER_SLABS, id, &record) != LEDGER_LIVE)
-		return 0;
-
-	struct shm_slab slab = catalog_describe(catalog, id, &record);
-
-	return index - slab.first_word < slab.objects
+	return slab_of_word(catalog, index, &slab)
 		       ? slab_extent(catalog->view, &slab, index - slab.first_word).size
 		       : 0;
+}
+
+uint64_t catalog_measure(const struct slab_catalog *catalog, uint32_t index)
+{
+	return object_measure(catalog, index) + catalog_measure_members(catalog, index);
 }
 
 uint32_t catalog_slab_at(const struct slab_catalog *catalog, uint32_t mark)

@@ -318,7 +318,7 @@ static bool record_is_sound(const struct slabs *slabs, uint32_t id, const struct
 int slabs_load(struct slabs *slabs, struct failure *failure)
 {
 	slabs->catalog = (struct slab_catalog){ slabs->ledger, slabs->view, slabs->caches.all,
-						slabs->sides.of_slab };
+						slabs->sides.of_slab, &slabs->storage->files };
 	slabs->uses = sparse_new(storage_capacity(slabs->storage, SHM_REGION_SLABS),
 				 sizeof(*slabs->uses));
 	if (!slabs->uses)

@@ -12,8 +12,10 @@
  *            daemon. The next daemon sets its RETIRED words FREE and thaws it. */
 #pragma once
 
+#include "daemon/heap/store/files.h"
 #include "daemon/heap/store/ledger.h"
 #include "daemon/heap/store/types.h"
+#include "shm/group.h"
 
 struct pool;
 struct slabs;
@@ -25,6 +27,7 @@ struct slab_catalog {
 	const struct shm_view *view;
 	const struct cache *caches;
 	const struct side_room *side_rooms; /* by slab */
+	const struct files *files;	    /* or NULL if the contents of objects cannot be read */
 };
 
 int slabs_load(struct slabs *slabs, struct failure *failure);
@@ -58,9 +61,18 @@ struct shm_slab catalog_describe(const struct slab_catalog *catalog, uint32_t id
 /* Returns the descriptor whose run has word `index`, or 0. Any thread may call this. */
 uint32_t catalog_find(const struct slab_catalog *catalog, uint32_t index);
 
-/* Returns the bytes that the object of word `index` takes, or 0 if there is none. It is right only
- * if the object is not freed meanwhile. Any thread may call this. */
+/* Returns the bytes that the object of word `index` takes, with its members if it is a root, or 0
+ * if there is none. It is right only if the object is not freed meanwhile. Any thread may call
+ * this. */
 uint64_t catalog_measure(const struct slab_catalog *catalog, uint32_t index);
+
+/* These read a group's record and nodes (shm/group.h), for any thread. The first returns whether
+ * the record has its seal. The second returns the node's word, or 0 if it is none of that root's.
+ * The third returns what the members take, or 0 if the word is no root. */
+bool catalog_read_group(const struct slab_catalog *catalog, uint32_t root, struct shm_group *group);
+uint64_t catalog_read_node(const struct slab_catalog *catalog, uint32_t root, uint32_t index,
+			   struct shm_group_node *node);
+uint64_t catalog_measure_members(const struct slab_catalog *catalog, uint32_t index);
 
 /* Returns the slab that has this mark of a leaf, or 0. Any thread may call this. */
 uint32_t catalog_slab_at(const struct slab_catalog *catalog, uint32_t mark);

@@ -188,6 +188,25 @@ static int client_migrate(struct storage *storage, uint32_t slot, uint64_t words
 	return holds_clear(storage, slot);
 }
 
+/* In format 1, a constructed object could have the word that now marks a group's root. Without the
+ * flag, it is only constructed once more. Holes in the table read as zeros. */
+static int words_migrate(struct storage *storage, uint64_t words)
+{
+	off_t start = (char *)storage->view.words - (char *)storage->view.header;
+	uint64_t page[SHM_PAGE_SIZE / sizeof(uint64_t)];
+
+	for (uint64_t first = 0; first < words; first += ARRAY_SIZE(page)) {
+		if (pread(storage->files.fds[FILE_CONTROL], page, sizeof(page),
+			  start + (off_t)(first * sizeof(*page))) != sizeof(page))
+			return -EIO;
+		for (size_t at = 0; at < ARRAY_SIZE(page); at++)
+			if (word_is_root(page[at]))
+				fetch_and(&storage->view.words[first + at],
+					  ~(uint64_t)HOLDER_CONSTRUCTED);
+	}
+	return 0;
+}
+
 static int control_migrate(struct storage *storage, uint64_t words)
 {
 	const struct shm_view *view = &storage->view;
@@ -195,6 +214,8 @@ static int control_migrate(struct storage *storage, uint64_t words)
 	for (uint32_t slot = 0; slot < ledger_get(&storage->ledger, LEDGER_CLIENTS); slot++)
 		if (client_migrate(storage, slot, words))
 			return -EIO;
+	if (words_migrate(storage, words))
+		return -EIO;
 	/* Format 1 did not note which programs have made persistent objects. */
 	for (uint32_t tag = 0; tag <= ledger_get(&storage->ledger, LEDGER_PROGRAMS); tag++)
 		view->programs[tag].persists = 1;

@@ -85,6 +85,7 @@ struct heap_growth {
 
 	uint64_t room;		 /* the tail that a large object should get */
 	bool limited;		 /* the cache or locked memory is at its limit */
+	bool awaited_strays;	 /* it has waited for the reclaim of what a sweep had found */
 	bool cramped;		 /* memory is too short to leave gaps between slabs */
 	uint64_t starved_arenas; /* the kernel has refused pages for these */
 };

@@ -70,6 +70,27 @@ static void span_count(struct count *count, struct span span)
 		span_count_quarantined(count, span);
 }
 
+/* Members count as their roots do. */
+static void span_count_members(struct count *count, struct span span)
+{
+	const struct shm_view *view = count->scan->sweep->common->view;
+	struct span run = { span.first, 0, 0 };
+	uint64_t last = 0;
+
+	for (uint16_t number = span.first; number < span.first + span.count; number++) {
+		uint64_t word = load_relaxed(&count->scan->words[number]);
+
+		if (!word_is_member(word) || !last || word_root(word) != word_root(last)) {
+			if (run.count)
+				span_count(count, run);
+			run = (struct span){ number, 0, (uint32_t)group_owner(view, word) };
+			last = word_is_member(word) ? word : 0;
+		}
+		run.count++;
+	}
+	span_count(count, run);
+}
+
 /* An empty slab is always checked, since retiring it would erase the traces of a write after free.
  */
 static void guards_check(struct scan *scan, bool is_empty)
@@ -108,7 +129,10 @@ void scan_count(struct scan *scan)
 
 	sweep_include(sweep, scan->slab.cache);
 	for (uint32_t at = 0; at < scan->span_count; at++)
-		span_count(&count, sweep->spans[at]);
+		if (word_is_member(sweep->spans[at].holder))
+			span_count_members(&count, sweep->spans[at]);
+		else
+			span_count(&count, sweep->spans[at]);
 	guards_check(scan, count.free == scan->slab.objects);
 	mark_repair(scan, count.free);
 
@@ -161,6 +185,8 @@ static void reader_count(struct sweep *sweep, uint32_t slot, const uint32_t *ind
 		uint32_t number = *index - scan.described.first_word;
 		struct amount object = { 1, slab_extent(view, &scan.described, number).size };
 
+		if (word_is_root(word))
+			object.bytes += catalog_measure_members(sweep->common->catalog, *index);
 		usage_add(sweep->usage, USAGE_HELD + slot, scan.slab.cache, object);
 		if (word_is_pinned(word))
 			usage_add(sweep->usage, USAGE_PINNED + slot, scan.slab.cache, object);

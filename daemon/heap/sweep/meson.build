@@ -1,2 +1,3 @@
 heap_sources += files(
-  'count.c', 'drain.c', 'held.c', 'quarantine.c', 'queued.c', 'reclaim.c', 'scan.c', 'sweep.c')
+  'count.c', 'drain.c', 'group.c', 'held.c', 'quarantine.c', 'queued.c', 'reclaim.c', 'scan.c',
+  'sweep.c')

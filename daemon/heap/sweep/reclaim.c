@@ -130,6 +130,17 @@ static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
 	bool was_in_use = word_kind(word) == HOLDER_LENT
 				  ? reclaim->killed
 				  : word_is_allocated(word) && word_kind(word) != HOLDER_CHANNEL;
+
+	if (word_is_ending(word))
+		return word;
+	if (word_is_root(word)) {
+		bool killed = (was_in_use && reclaim->killed) ||
+			      (word_kind(word) == HOLDER_LENT && word & HOLDER_KILLED);
+
+		return word_reset(word, word & HOLDER_HELD ? HOLDER_LENT : HOLDER_DYING) |
+		       (killed ? HOLDER_KILLED : 0);
+	}
+
 	uint64_t quarantined = was_in_use ? word_quarantine(reclaim, word) : 0;
 
 	if (quarantined)
@@ -143,7 +154,7 @@ static uint64_t word_successor(const struct reclaim *reclaim, uint64_t word)
 static void object_follow(const struct reclaim *reclaim, uint32_t index, uint32_t holder,
 			  uint64_t word)
 {
-	if (word_kind(word) == HOLDER_DYING)
+	if (word_kind(word) == HOLDER_DYING && !word_is_root(word))
 		object_finish(reclaim, index, holder);
 	else if (reclaim->debugged && word_is_deferred(word))
 		object_defer(reclaim, index, holder, word);
@@ -166,7 +177,7 @@ uint64_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t ho
 	return seen;
 }
 
-void reclaim_unheld(const struct reclaim *reclaim, const struct suspect *suspect)
+uint64_t reclaim_unheld(const struct reclaim *reclaim, const struct suspect *suspect)
 {
 	uint64_t seen = suspect->word;
 	bool was_lent = word_kind(seen) == HOLDER_LENT;
@@ -175,9 +186,20 @@ void reclaim_unheld(const struct reclaim *reclaim, const struct suspect *suspect
 	/* The last reader may be a killed client, so the quarantine starts again. */
 	if (!was_lent && reclaim->killed)
 		next = word_quarantine(reclaim, next) ?: next;
-	if (compare_swap(&reclaim->catalog->view->words[suspect->index], &seen, next))
-		object_follow(reclaim, suspect->index, was_lent ? suspect->former : (uint32_t)seen,
-			      next);
+	if (!compare_swap(&reclaim->catalog->view->words[suspect->index], &seen, next))
+		return seen;
+	object_follow(reclaim, suspect->index, was_lent ? suspect->former : (uint32_t)seen, next);
+	return next;
+}
+
+void reclaim_part(const struct reclaim *reclaim, uint32_t index, uint64_t word)
+{
+	uint64_t bare = word & WORD_GENERATION_MASK;
+	uint64_t next = word_quarantine(reclaim, bare)
+				?: word_reset(bare, reclaim->debugged ? HOLDER_DYING : HOLDER_FREE);
+
+	if (compare_swap(&reclaim->catalog->view->words[index], &word, next))
+		object_follow(reclaim, index, holder_make(HOLDER_DYING, 0), next);
 }
 
 static uint32_t frozen_slab_check(const struct slab_catalog *catalog, uint32_t id)

@@ -28,11 +28,15 @@ static inline bool word_awaits_readers(uint64_t word)
 }
 
 /* Frees or quarantines word `index` if it still has `holder`, which must be gone. An object that
- * may be held then awaits its readers. Returns the word afterwards. */
+ * may be held then awaits its readers, and a root its members' end. Returns the word afterwards. */
 uint64_t reclaim_word(const struct reclaim *reclaim, uint32_t index, uint32_t holder);
 
-/* Goes on with a word that awaited readers, and has none. Does nothing if the word has changed. */
-void reclaim_unheld(const struct reclaim *reclaim, const struct suspect *suspect);
+/* Goes on with a word that awaited readers, and has none. Does nothing if the word has changed.
+ * Returns the word afterwards. */
+uint64_t reclaim_unheld(const struct reclaim *reclaim, const struct suspect *suspect);
+
+/* Frees or quarantines a member, or a root that has none left, unless its word has changed. */
+void reclaim_part(const struct reclaim *reclaim, uint32_t index, uint64_t word);
 
 /* Checks the red zones and the poison of a slab, sets damaged FREE objects aside, and returns how
  * many objects it found damaged. It skips a slab that it cannot freeze. */

@@ -154,7 +154,7 @@ static void span_reclaim(struct scan *scan, struct span span)
 		PROBE(slubd, reclaim, scan->slab.cache,
 		      word_names_client(span.holder) ? word_id(span.holder) : 0, span.count);
 	if (!scan->debug && !scan->for_dma && !scan->described.packed_granules &&
-	    !(span.holder & HOLDER_HELD) && !word_is_shared(span.holder)) {
+	    !(span.holder & (HOLDER_HELD | HOLDER_CONSTRUCTED)) && !word_is_shared(span.holder)) {
 		bool may_be_read = killed && scan->takes_reads;
 
 		span_store(scan, span,
@@ -170,6 +170,48 @@ static void span_reclaim(struct scan *scan, struct span span)
 
 		if (word_awaits_readers(word))
 			suspects_add(&sweep->lent, index, word, span.holder);
+		else if (word_is_ending(word))
+			suspects_add(&sweep->ending, index, word, span.holder);
+	}
+}
+
+static void scan_lock_once(const struct scan *scan, bool *locked)
+{
+	if (!*locked)
+		pthread_mutex_lock(scan_lock(scan));
+	*locked = true;
+}
+
+/* Frees orphans, and the members of groups that are ending, but not their nodes. A root's
+ * generation rises at its end, so two equal reads of its word show that no group lived there in
+ * between. */
+static void span_free_members(struct scan *scan, struct span span, bool *locked)
+{
+	const struct shm_view *view = scan->sweep->common->view;
+
+	for (uint32_t number = span.first; number < span.first + span.count; number++) {
+		uint64_t member = load_acquire(&scan->words[number]);
+
+		if (!word_is_member(member))
+			continue;
+
+		/* Word 0 has no object, and stands in for one that does not exist. */
+		const uint64_t *word =
+			&view->words[view_has_word(view, word_root(member)) ? word_root(member)
+									    : 0];
+		uint64_t root = load_acquire(word);
+
+		if (word_is_root(root) && (!word_is_ending(root) || member & HOLDER_NODE))
+			continue;
+		scan_lock_once(scan, locked);
+		if (load_acquire(&scan->words[number]) != member || load_acquire(word) != root)
+			continue;
+
+		uint32_t index = scan->described.first_word + number;
+		struct reclaim reclaim =
+			reclaim_describe(scan, index, word_is_ending(root) && root & HOLDER_KILLED);
+
+		reclaim_part(&reclaim, index, member);
 	}
 }
 
@@ -219,10 +261,10 @@ bool scan_reclaim(struct scan *scan)
 		scan->reclaimed |= compare_swap(frozen_by, &freezer, 0);
 	for (const struct span *span = sweep->spans; span < sweep->spans + scan->span_count;
 	     span++) {
-		if (holder_is_gone(scan, span->holder)) {
-			if (!locked)
-				pthread_mutex_lock(scan_lock(scan));
-			locked = true;
+		if (word_is_member(span->holder)) {
+			span_free_members(scan, *span, &locked);
+		} else if (holder_is_gone(scan, span->holder)) {
+			scan_lock_once(scan, &locked);
 			span_reclaim(scan, *span);
 		} else if (word_awaits_readers(span->holder)) {
 			if (plan->kind != SWEEP_RECLAIM || plan->takes_strays)
@@ -246,6 +288,30 @@ void scan_settle(struct scan *scan, const struct suspect *suspect)
 		scan, suspect->index, load_ordered(&scan->sweep->common->killed_readers));
 
 	pthread_mutex_lock(scan_lock(scan));
-	reclaim_unheld(&reclaim, suspect);
+
+	uint64_t word = reclaim_unheld(&reclaim, suspect);
+
+	pthread_mutex_unlock(scan_lock(scan));
+	if (word_is_ending(word))
+		suspects_add(&scan->sweep->ending, suspect->index, word, suspect->former);
+}
+
+bool scan_free_members(struct scan *scan)
+{
+	bool locked = false;
+
+	span_free_members(scan, (struct span){ .count = scan->slab.objects }, &locked);
+	if (locked)
+		pthread_mutex_unlock(scan_lock(scan));
+	return locked;
+}
+
+void scan_free_part(struct scan *scan, const struct suspect *part)
+{
+	struct reclaim reclaim = reclaim_describe(
+		scan, part->index, word_is_root(part->word) && part->word & HOLDER_KILLED);
+
+	pthread_mutex_lock(scan_lock(scan));
+	reclaim_part(&reclaim, part->index, part->word);
 	pthread_mutex_unlock(scan_lock(scan));
 }

@@ -284,7 +284,8 @@ static void scratch_free(struct sweep *sweep)
 {
 	free(sweep->lent.all);
 	free(sweep->sent.all);
-	sweep->lent = sweep->sent = (struct suspects){ 0 };
+	free(sweep->ending.all);
+	sweep->lent = sweep->sent = sweep->ending = (struct suspects){ 0 };
 	free(sweep->plan.leaves);
 	sweep->plan.leaves = NULL;
 	swept_slabs_clear(&sweep->plan.due);
@@ -305,6 +306,7 @@ void sweep_run(void *context)
 	else
 		audit_run(sweep);
 	lent_settle(sweep);
+	groups_end(sweep);
 	if (sweep->has_killed_reader)
 		__atomic_sub_fetch(&sweep->common->killed_readers, 1, __ATOMIC_SEQ_CST);
 	drain_run(&sweep->drain);

@@ -156,6 +156,7 @@ struct sweep {
 	struct swept_slabs postponed; /* counted last, after the drain and the suspects */
 	struct suspects lent;	      /* to be freed unless a reader holds them */
 	struct suspects sent;	      /* by a dead client, to be undone unless a ring has them */
+	struct suspects ending;	      /* roots whose members are to be freed */
 	struct span spans[SHM_MAX_SLAB_OBJECTS];
 };
 
@@ -189,6 +190,9 @@ void queues_survey(struct sweep *sweep, bool resumes);
 
 /* The audit's count of what each reader holds (count.c). */
 void readers_count(struct sweep *sweep);
+
+/* Ends the groups in `ending`, or has a reclaim do so if this sweep is none (group.c). */
+void groups_end(struct sweep *sweep);
 
 /* The scan of one slab (scan.c and count.c). */
 struct scan {
@@ -238,6 +242,13 @@ bool scan_reclaim(struct scan *scan);
 
 /* Frees a suspect of the slab that no reader holds. */
 void scan_settle(struct scan *scan, const struct suspect *suspect);
+
+/* Frees the slab's orphans, and the members of groups that are ending. Returns whether it had any.
+ */
+bool scan_free_members(struct scan *scan);
+
+/* Frees a node or the root of a group whose other members have gone. */
+void scan_free_part(struct scan *scan, const struct suspect *part);
 
 /* Counts the spans, and repairs the slab's mark. */
 void scan_count(struct scan *scan);

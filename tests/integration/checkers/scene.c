@@ -20,6 +20,7 @@ enum {
 
 static slub_heap *heap;
 char *owned, *offered, *persistent, *freed, *named, *large, *foreign, *elsewhere, *sent, *lent;
+char *root, *member;
 
 __attribute__((noinline)) void scene_is_set(void);
 
@@ -71,6 +72,9 @@ static void objects_make(const char *other_socket)
 	got(!slub_send(slub_channel_open(heap, "scene", 4), sent, 0, 0));
 	lent = got(slub_alloc(heap, 64, 0));
 	free_while_held(lent);
+	root = got(slub_alloc(heap, 32, SLUB_GROUP));
+	member = got(slub_alloc_in(heap, root, 64, 0, 0));
+	printf("root=%p\n", (void *)root);
 	freed = got(slub_alloc(heap, 64, 0));
 	got(!slub_free(heap, freed));
 	if (other_socket)

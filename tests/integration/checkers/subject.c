@@ -15,10 +15,12 @@ enum {
 	ROUNDS = 2,
 	SMALL = 1000,
 	LARGE = 300000,
+	MEMBERS = 2500, /* enough for an index with a node */
 };
 
 static slub_heap *heap;
 static slub_channel *channel;
+static void *root; /* of the latest member */
 
 static slub_cache *cache_open(size_t size)
 {
@@ -66,6 +68,12 @@ static char *object_new(const char *kind, size_t size)
 	if (!strcmp(kind, "peeked"))
 		return got(
 			slub_peek(heap, slub_ref_of(heap, slub_cache_alloc(cache_open(size), 0))));
+	if (!strcmp(kind, "root"))
+		return got(slub_alloc(heap, size, SLUB_GROUP));
+	if (!strcmp(kind, "member")) {
+		root = got(slub_alloc(heap, 8, SLUB_GROUP));
+		return got(slub_alloc_in(heap, root, size, 0, 0));
+	}
 	if (!strcmp(kind, "cache"))
 		return got(slub_cache_alloc(cache_open(size), 0));
 	if (!strcmp(kind, "realloc"))
@@ -91,6 +99,14 @@ static void commit_fault(const char *fault, const char *kind, size_t size)
 {
 	char *object = object_new(kind, size);
 
+	if (!strcmp(fault, "use-after-big-end"))
+		for (int at = 0; at < MEMBERS; at++)
+			object = got(slub_alloc_in(heap, root, size, 0, 0));
+	if (strstr(fault, "-end")) {
+		got(!slub_free(heap, root));
+		culprit(object);
+		return;
+	}
 	memset(object_new(kind, size), 1, size);
 	memset(object, 1, size);
 	if (!strcmp(fault, "use-after-free") && !strcmp(kind, "sheaf"))
@@ -226,6 +242,47 @@ static void receive_what_was_freed(enum way way, size_t size, int count)
 	got(reused);
 }
 
+/* The members are linked by addresses, which pass through no call, and lie in memory that this
+ * process has freed. Their root is taken or held. */
+static void receive_a_group(enum way way)
+{
+	static char *freed[2 * MEMBERS];
+	slub_ref *ref = got(slub_alloc(heap, sizeof(*ref), 0));
+	int reused = 0;
+
+	for (int at = 0; at < 2 * MEMBERS; at++)
+		freed[at] = got(slub_alloc(heap, at % 2 ? 40 : 72, 0));
+	for (int at = 0; at < 2 * MEMBERS; at++)
+		got(!slub_free(heap, freed[at]));
+
+	pid_t child = fork();
+
+	if (!child) {
+		void **list = got(slub_calloc(heap, 1, sizeof(*list), SLUB_GROUP | SLUB_PERSIST));
+
+		for (int at = 0; at < MEMBERS; at++) {
+			void **link = got(slub_alloc_in(heap, list, 40, 0, 0));
+
+			*link = *list;
+			*list = link;
+		}
+		*ref = got(slub_ref_of(heap, list));
+		_exit(0);
+	}
+	child_join(child);
+
+	void **list = got(way == TAKE ? slub_take(heap, *ref) : slub_hold(heap, *ref));
+
+	for (void **link = *list; link; link = *link) {
+		use((char *)(link + 1), 32);
+		for (int at = 1; !reused && at < 2 * MEMBERS; at += 2)
+			reused += (char *)link == freed[at];
+	}
+	use(got(slub_realloc(heap, got(slub_alloc_in(heap, list, 13, 0, 0)), 50, 0)), 50);
+	got(!slub_free(heap, list));
+	got(reused && (way == TAKE || !slub_release(heap, *ref)));
+}
+
 static void use_every_call(void)
 {
 	static const size_t sizes[] = { 1, 13, 64, 4096, 70000, 300000 };
@@ -278,6 +335,9 @@ int main(int argc, char **argv)
 		commit_fault(argv[1], argv[2], strtoul(argv[3], NULL, 0));
 		return 0;
 	}
+	receive_a_group(TAKE);
+	connect_anew();
+	receive_a_group(HOLD);
 	for (enum way way = 0; way < WAYS; way++)
 		receive_what_was_freed(way, SMALL, BATCH);
 	receive_what_was_freed(AT_END, LARGE, 2);

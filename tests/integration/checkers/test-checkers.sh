@@ -17,14 +17,15 @@ asan_finds_faults() {
 	start_private_daemon --size 64M --hugepages off "${@:2}"
 	for fault in overflow use-after-free; do
 		for object in 'general '{1,13,64,4096,262144,1048576} 'cache '{20,64} \
-			{realloc,persistent,bulk,sheaf,taken,peeked,received,broadcast}' 128'; do
+			{realloc,persistent,bulk,sheaf,taken,peeked,received,broadcast,root,member}' 128'; do
 			# shellcheck disable=SC2086 # two arguments
 			ASAN_OPTIONS=symbolize=0 expect_status 1 "$SCRATCH/$1-asan" "$fault" $object
 			expect_output 'AddressSanitizer: use-after-poison'
 			expect_output 'WRITE of size 1 '
 		done
 	done
-	for fault in 'underflow cache 20' use-after-{realloc,release}' general 20'; do
+	for fault in 'underflow cache 20' use-after-{realloc,release}' general 20' \
+		use-after-{,big-}end' member 20'; do
 		# shellcheck disable=SC2086 # three arguments
 		ASAN_OPTIONS=symbolize=0 expect_status 1 "$SCRATCH/$1-asan" $fault
 		expect_output 'WRITE of size 1 '
@@ -105,6 +106,8 @@ run_case 'valgrind finds a use after free' valgrind_finds 'use-after-free receiv
 	"0 bytes inside a block of size 20 free'd" --debug=FZPU
 run_case 'valgrind finds a use after free, packed' valgrind_finds 'use-after-free general 13' \
 	"0 bytes inside a block of size 13 free'd" --size-classes=packed
+run_case 'valgrind finds a use after the end of a group' valgrind_finds 'use-after-end member 20' \
+	"0 bytes inside a block of size 48 free'd"
 run_case 'valgrind passes correct use' valgrind_passes_correct_use
 run_case 'valgrind passes correct use, --debug' valgrind_passes_correct_use --debug=FZPU
 finish_cases

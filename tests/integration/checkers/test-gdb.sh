@@ -26,7 +26,7 @@ told() {
 
 test_tables_match_the_headers() {
 	cat >asserts.py <<-'END'
-		print('#include "client/handle/heap.h"')
+		print('#include "client/handle/object.h"')
 		checks = [f'{name} == {value}u' for name, value in vars(CONSTANTS).items()]
 		checks += [f'HOLDER_{kind[0]} == {number}' for number, kind in enumerate(KINDS)]
 		checks += [f'HOLDER_KINDS == {len(KINDS)}',
@@ -48,7 +48,7 @@ test_tables_match_the_headers() {
 test_objects_in_each_state() {
 	start_private_daemon --size 64M --hugepages off
 	whatis owned offered persistent foreign freed named+199 named+200 named-1 large+900000 \
-		sent lent 'owned+(200<<20)' '&owned' nonsense ''
+		sent lent root member 'owned+(200<<20)' '&owned' nonsense ''
 	expect_output "^owned offset: $(told offset)$"
 	expect_output '^owned object: .* of 64 bytes; the address is 0 bytes inside it'
 	expect_output '^owned cache:  kmalloc-64, index'
@@ -61,6 +61,10 @@ test_objects_in_each_state() {
 	expect_output "^foreign owner:  client [0-9]+, pid $(told child)$"
 	expect_output '^sent state:  (persistent, and sent to|queued in) a channel'
 	expect_output '^lent state:  without an owner'
+	expect_output '^root group:  a root'
+	expect_output '^root object: .* of 32 bytes'
+	expect_output "^member group:  a member of the root at $(told root)$"
+	expect_output "^member owner:  client $(told owner), pid $(told pid)$"
 	expect_output '^freed state:  free'
 	expect_output '^named\+199 cache:  jobs,'
 	expect_output '^named\+199 object: .* of 200 bytes; the address is 199 bytes inside it'
