@@ -5,7 +5,7 @@
 
 #include <limits.h>
 
-#define ALLOCATION_FLAGS (SLUB_ZERO | SLUB_NOWAIT | SLUB_PERSIST | SLUB_THISNODE)
+#define ALLOCATION_FLAGS (SLUB_ZERO | SLUB_NOWAIT | SLUB_PERSIST | SLUB_THISNODE | SLUB_GROUP)
 
 /* A heap in use, and what it looked like before the bad call. */
 static struct {

@@ -26,7 +26,8 @@ static struct shm_object scene_object(struct scene *scene, uint32_t holder)
 {
 	struct shm_object object = actor_take(scene->victim, scene->cache);
 
-	object.word = word_pass(object.word, holder);
+	object.word = word_pass(
+		holder & HOLDER_CONSTRUCTED ? word_construct(object.word) : object.word, holder);
 	if (word_names_client(holder))
 		footprint_add(view_footprint(&scene->heap->storage.view, holder), object.index);
 	scene->words[object.index] = object.word;
