@@ -94,7 +94,7 @@ bool member_release(struct slub_heap *heap, struct shm_object *member, uint64_t 
 static NOINLINE int member_free(struct slub_heap *heap, struct shm_object *member)
 {
 	uint64_t root = group_root_word(&heap->view, member->word);
-	int error = group_check_change(heap, root);
+	int error = group_check_change(heap, root) ?: heap_check_writable(heap);
 
 	if (!error && member->word & HOLDER_NODE)
 		return error_note(-EINVAL, "the address is that of a group's own index");

@@ -360,6 +360,23 @@ static void test_only_an_owner_or_a_holder_of_a_persistent_root_changes_a_group(
 	assert_ok(slub_channel_destroy(channel));
 }
 
+static void test_a_read_only_handle_ends_a_group_but_does_not_change_one(void)
+{
+	struct scene scene = scene_new("--size", "64M");
+	slub_heap *reader = got(slub_connect(scene.slubd->socket, SLUB_READ_ONLY));
+	struct list *list = list_new(scene.heap, SMALL, SLUB_PERSIST);
+	void *member = slub_at(scene.heap, list->first);
+	slub_ref ref = got(slub_ref_of(scene.heap, list));
+	struct list *held = got(slub_hold(reader, ref));
+
+	assert_fails(slub_alloc_in(reader, held, 8, 0, 0), EROFS, "");
+	assert_refused(slub_free(reader, slub_at(reader, held->first)), EROFS, "");
+	assert_ok(slub_free(scene.heap, list));
+	assert_ok(slub_release(reader, ref));
+	assert_true(is_free(scene, member));
+	slub_disconnect(reader);
+}
+
 static size_t list_fill(slub_heap *heap, struct list *list, int error)
 {
 	size_t count = 0;
@@ -425,6 +442,7 @@ int main(int argc, char **argv)
 		TEST(test_a_resized_member_stays_in_its_group),
 		TEST(test_bad_arguments_change_nothing),
 		TEST(test_only_an_owner_or_a_holder_of_a_persistent_root_changes_a_group),
+		TEST(test_a_read_only_handle_ends_a_group_but_does_not_change_one),
 		TEST(test_members_count_toward_the_quota_of_their_roots_owner),
 		TEST(test_a_freed_group_leaves_its_owners_quota_at_once),
 	};
