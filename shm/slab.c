@@ -137,6 +137,14 @@ ALWAYS_INLINE bool large_suits(const struct slab_request *request, const struct 
 		length - request->size <= request->size / DEBUGGED_SLACK);
 }
 
+/* Whoever freed the object has these lines, and each atomic step would wait for one of them. */
+ALWAYS_INLINE void large_prefetch(const struct shm_view *view, const struct shm_slab *slab)
+{
+	prefetch_for_writing(slab);
+	prefetch_for_writing(&view->words[load_relaxed(&slab->first_word)]);
+	prefetch_for_writing(view->base + load_relaxed(&slab->offset));
+}
+
 static bool large_take(const struct slab_request *request, uint32_t id, uint64_t room,
 		       struct shm_object *object)
 {
@@ -144,10 +152,14 @@ static bool large_take(const struct slab_request *request, uint32_t id, uint64_t
 	struct shm_slab *slab = &view->slabs[id];
 	bool taken = false;
 
-	if (!large_suits(request, slab, room) || !slab_freeze_for(request, slab))
+	if (!large_suits(request, slab, room))
+		return false;
+	large_prefetch(view, slab);
+	if (!slab_freeze_for(request, slab))
 		return false;
 	if (large_suits(request, slab, room)) {
-		partial_unmark(view, slab->mark);
+		/* Unlike partial_unmark(), this is not counted, which only a reserve needs. */
+		fetch_and(&view->marks[slab->mark / 64].marks, ~bit64(slab->mark));
 		taken = word_is_free(&view->words[slab->first_word]);
 	}
 	if (taken && !large_keeps_length(request))
@@ -158,7 +170,8 @@ static bool large_take(const struct slab_request *request, uint32_t id, uint64_t
 	return taken;
 }
 
-bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_object *object)
+/* Returns the slab that served, or 0. */
+static uint32_t large_search(const struct slab_request *request, struct shm_object *object)
 {
 	const struct shm_view *view = request->lists.view;
 	const struct shm_pool *pool = view_pool(view, SHM_LARGE_CACHE, request->arena);
@@ -166,9 +179,8 @@ bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_objec
 	uint32_t first = large_class(request->size + request->room);
 	uint32_t last = large_class(large_limit(request->size + request->room));
 	uint32_t position = 64 * first;
+	uint32_t id;
 
-	if (id && large_take(request, id, 0, object))
-		return true;
 	for (uint32_t looks = 0;
 	     looks < LARGE_MOST_UNSUITABLE && (id = partial_next(view, root, &position)); looks++) {
 		uint32_t leaf = (position - 1) / 64;
@@ -177,10 +189,46 @@ bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_objec
 		if (class < first || class > last)
 			position = 64 * (leaf - class + first + (class > last ? LARGE_CLASSES : 0));
 		else if (large_take(request, id, request->room, object))
-			return true;
+			return id;
 	}
 	id = load_acquire(&pool->hinted_slab);
-	return id && !load_relaxed(&view->slabs[id].takes) && large_take(request, id, 0, object);
+	return id && !load_relaxed(&view->slabs[id].takes) && large_take(request, id, 0, object)
+		       ? id
+		       : 0;
+}
+
+static bool large_had_size(const struct slab_request *request, uint32_t id)
+{
+	return id && load_relaxed(&request->lists.view->slabs[id].length) ==
+			     request->size >> SHM_PAGE_SHIFT;
+}
+
+/* Returns a freed neighbour of slab `id` that last had the same size, or 0. A producer will want
+ * that next, and its lines can arrive meanwhile. */
+static uint32_t large_foresee(const struct slab_request *request, uint32_t id)
+{
+	const struct shm_view *view = request->lists.view;
+	const struct shm_mark_node *leaf = &view->marks[load_relaxed(&view->slabs[id].mark) / 64];
+	uint64_t marks = load_relaxed(&leaf->marks);
+
+	id = marks ? load_acquire(&leaf->children[lowest_bit(marks)]) : 0;
+	if (!large_had_size(request, id))
+		return 0;
+	large_prefetch(view, &view->slabs[id]);
+	return id;
+}
+
+bool slab_take_large(const struct slab_request *request, uint32_t fresh_slab, uint32_t *next_slab,
+		     struct shm_object *object)
+{
+	uint32_t id = load_acquire(next_slab);
+
+	if (fresh_slab && large_take(request, fresh_slab, 0, object))
+		return true;
+	if (!large_had_size(request, id) || !large_take(request, id, request->room, object))
+		id = large_search(request, object);
+	store_release(next_slab, id ? large_foresee(request, id) : 0);
+	return id;
 }
 
 void slab_put(const struct shm_view *view, const struct shm_object *object)
@@ -191,6 +239,7 @@ void slab_put(const struct shm_view *view, const struct shm_object *object)
 	uint32_t arena = load_relaxed(&slab->arena);
 	bool packed = load_relaxed(&slab->packed_granules);
 
+	prefetch_for_writing(&view->marks[mark / 64]);
 	store_release(&view->words[object->index],
 		      word_pass(object->word, holder_make(HOLDER_FREE, 0)));
 	if (packed)

@@ -106,8 +106,10 @@ bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *obj
 /* Tries `*active_slab`, then the pool's partial set, and makes the slab that served active. */
 bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct shm_object *object);
 
-/* Tries slab `id` whatever its tail, then the smallest freed large object that suits. */
-bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_object *object);
+/* Tries `fresh_slab` whatever its tail, then `*next_slab`, then the smallest freed large object
+ * that suits. Either number may be 0. It leaves a guess for the next call in `*next_slab`. */
+bool slab_take_large(const struct slab_request *request, uint32_t fresh_slab, uint32_t *next_slab,
+		     struct shm_object *object);
 
 /* Frees an object whose word only the caller may write, without a CPU list. */
 void slab_put(const struct shm_view *view, const struct shm_object *object);

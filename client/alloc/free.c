@@ -28,6 +28,17 @@ static bool release_to_list(struct slub_heap *heap, uint32_t cache, const struct
 	return outcome == CPU_LIST_PUSHED;
 }
 
+/* The next large object of this size on this CPU can then do without a search. */
+static void large_remember(const struct slub_heap *heap, const struct shm_object *object)
+{
+	const struct shm_view *view = &heap->view;
+	uint32_t cpu = heap_cpu(heap);
+
+	if (cpu != UINT32_MAX)
+		store_release(&view_list(view, SHM_LARGE_CACHE, cpu)->active_slab,
+			      (uint32_t)(view_slab_of(view, object->index) - view->slabs));
+}
+
 NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_object *object)
 {
 	const struct shm_view *view = &heap->view;
@@ -40,6 +51,8 @@ NOINLINE void object_release(struct slub_heap *heap, uint32_t cache, struct shm_
 		return;
 	if (release_to_list(heap, cache, object))
 		return;
+	if (cache == SHM_LARGE_CACHE)
+		large_remember(heap, object);
 	if (view->arena_count > 1 && heap_arena_of(heap, heap_cpu(heap)) != arena)
 		view_count_event(view, cache, arena, remote_frees);
 	slab_put(view, object);

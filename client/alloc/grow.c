@@ -110,7 +110,12 @@ static bool search_list(struct search *search, uint32_t arena)
 
 static bool search_large(struct search *search, uint32_t fresh_slab)
 {
-	if (!slab_take_large(&search->slabs, fresh_slab, search->object))
+	uint32_t *next_slab =
+		search->cpu == UINT32_MAX
+			? &(uint32_t){ 0 }
+			: &view_list(search->view, SHM_LARGE_CACHE, search->cpu)->active_slab;
+
+	if (!slab_take_large(&search->slabs, fresh_slab, next_slab, search->object))
 		return false;
 	doorbell_withdraw(search->view, search->slabs.arena, search->slabs.size);
 	return true;

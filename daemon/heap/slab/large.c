@@ -1,5 +1,6 @@
 /* Decides how much memory large objects may keep without using it: as freed slabs that are ready
  * for reuse, and as tails (shm/slab.h). */
+#include "base/clock.h"
 #include "daemon/heap/slab/slabs.h"
 
 #include <errno.h>
@@ -12,6 +13,11 @@ enum {
 	EXTENDED_ROOM_PART = 8,
 	MOVED_ROOM_PART = 2,
 };
+
+/* The place of a freed slab of this size matters more than keeping it. */
+#define BIG_SLAB (16 * MIB)
+/* A slab that is being reused counts as going round for this long after its last use. */
+#define RECENT_USE (100 * MILLISECOND)
 
 struct ready {
 	uint32_t ids[LARGE_MOST_UNSUITABLE];
@@ -87,8 +93,6 @@ bool large_awaits(const struct slabs *slabs, uint32_t id, const struct heap_grow
 static bool ready_is_unwanted(const struct slabs *slabs, const struct ready *ready, uint32_t cache,
 			      const struct heap_growth *growth)
 {
-	if (ready->count == ARRAY_SIZE(ready->ids))
-		return true;
 	if (cache != SHM_LARGE_CACHE)
 		return large_is_surplus(slabs, growth->arena, ready->bytes);
 	for (uint32_t at = 0; at < ready->count && !growth->wants_room; at++)
@@ -127,22 +131,38 @@ static uint64_t rounding_choose(struct slabs *slabs, const struct ready *ready,
 	return 0;
 }
 
+/* A growing object takes the place of a much bigger one. Else a program that grows one buffer after
+ * another would back new pages for each. */
+static bool slab_should_go(struct slabs *slabs, uint32_t id, const struct heap_growth *growth,
+			   bool unwanted)
+{
+	uint64_t stride = slab_describe(slabs, id).stride;
+
+	if (growth->wants_room && stride > growth->size + BIG_SLAB)
+		return true;
+	return unwanted && (stride > BIG_SLAB || load_relaxed(&slabs->view->slabs[id].takes) < 2 ||
+			    large_idle_time(slabs, id, clock_now()) >= RECENT_USE);
+}
+
 bool large_prepare(struct slabs *slabs, uint32_t cache, struct heap_growth *growth)
 {
 	struct ready ready;
 
 	ready_find(slabs, growth->arena, &ready);
 
+	bool blocks_search = ready.count == ARRAY_SIZE(ready.ids);
 	bool unwanted = ready.count && ready_is_unwanted(slabs, &ready, cache, growth);
 
 	if (cache == SHM_LARGE_CACHE && growth->wants_room)
 		growth->room = growth->size / MOVED_ROOM_PART;
 	if (large_is_debugged(slabs))
-		return unwanted;
+		return blocks_search || unwanted;
+	for (uint32_t at = ready.count; at--;)
+		if ((blocks_search || slab_should_go(slabs, ready.ids[at], growth, unwanted)) &&
+		    slab_retire(slabs, ready.ids[at]))
+			ready.ids[at] = ready.ids[--ready.count];
 	if (cache == SHM_LARGE_CACHE && !growth->wants_room)
 		growth->room = rounding_choose(slabs, &ready, growth);
-	while (unwanted && ready.count)
-		slab_retire(slabs, ready.ids[--ready.count]);
 	return false;
 }
 

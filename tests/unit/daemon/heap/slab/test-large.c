@@ -30,7 +30,7 @@ static struct shm_object large_new(const struct actor *actor, uint64_t size)
 
 	if (rig_run(actor->heap, &job))
 		fail_msg("%s", job.failure.text);
-	assert_true(slab_take_large(&request, job.grow.granted_slab, &object));
+	assert_true(slab_take_large(&request, job.grow.granted_slab, &(uint32_t){ 0 }, &object));
 	return object;
 }
 
@@ -46,9 +46,9 @@ static void test_a_freed_object_is_found_among_any_number_of_other_sizes(void)
 		objects[at] = large_new(actor, at < ARRAY_SIZE(objects) - 1 ? 4 * KIB : 8 * KIB);
 	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
 		slab_put(&heap->storage.view, &objects[at]);
-	assert_true(slab_take_large(&request, 0, &found));
+	assert_true(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 	assert_int_equal(found.offset, objects[ARRAY_SIZE(objects) - 1].offset);
-	assert_false(slab_take_large(&request, 0, &found));
+	assert_false(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 }
 
 static void test_a_search_gives_up_among_many_that_are_too_small_and_growth_retires_them(void)
@@ -63,10 +63,10 @@ static void test_a_search_gives_up_among_many_that_are_too_small_and_growth_reti
 		objects[at] = large_new(actor, at < ARRAY_SIZE(objects) - 1 ? 8 * KIB : 12 * KIB);
 	for (size_t at = 1; at < ARRAY_SIZE(objects); at++)
 		slab_put(&heap->storage.view, &objects[at]);
-	assert_true(slab_take_large(&request, 0, &found));
+	assert_true(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 	slab_put(&heap->storage.view, &found);
 	slab_put(&heap->storage.view, &objects[0]);
-	assert_false(slab_take_large(&request, 0, &found));
+	assert_false(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 	large_new(actor, 12 * KIB);
 	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, 2);
 }
