@@ -137,14 +137,6 @@ ALWAYS_INLINE bool large_suits(const struct slab_request *request, const struct 
 		length - request->size <= request->size / DEBUGGED_SLACK);
 }
 
-/* Whoever freed the object has these lines, and each atomic step would wait for one of them. */
-ALWAYS_INLINE void large_prefetch(const struct shm_view *view, const struct shm_slab *slab)
-{
-	prefetch_for_writing(slab);
-	prefetch_for_writing(&view->words[load_relaxed(&slab->first_word)]);
-	prefetch_for_writing(view->base + load_relaxed(&slab->offset));
-}
-
 static bool large_take(const struct slab_request *request, uint32_t id, uint64_t room,
 		       struct shm_object *object)
 {
@@ -154,7 +146,10 @@ static bool large_take(const struct slab_request *request, uint32_t id, uint64_t
 
 	if (!large_suits(request, slab, room))
 		return false;
-	large_prefetch(view, slab);
+	/* Whoever freed the object has these lines, and each atomic step would wait for one. */
+	prefetch_for_writing(&view->marks[load_relaxed(&slab->mark) / 64]);
+	prefetch_for_writing(&view->words[load_relaxed(&slab->first_word)]);
+	prefetch_for_writing(view->base + load_relaxed(&slab->offset));
 	if (!slab_freeze_for(request, slab))
 		return false;
 	if (large_suits(request, slab, room)) {
@@ -203,18 +198,16 @@ static bool large_had_size(const struct slab_request *request, uint32_t id)
 			     request->size >> SHM_PAGE_SHIFT;
 }
 
-/* Returns a freed neighbour of slab `id` that last had the same size, or 0. A producer will want
- * that next, and its lines can arrive meanwhile. */
-static uint32_t large_foresee(const struct slab_request *request, uint32_t id)
+/* Returns another freed slab of the class of slab `id`, or 0. A producer will want that next, and
+ * its descriptor can arrive meanwhile. */
+static uint32_t large_foresee(const struct shm_view *view, uint32_t id)
 {
-	const struct shm_view *view = request->lists.view;
 	const struct shm_mark_node *leaf = &view->marks[load_relaxed(&view->slabs[id].mark) / 64];
 	uint64_t marks = load_relaxed(&leaf->marks);
 
 	id = marks ? load_acquire(&leaf->children[lowest_bit(marks)]) : 0;
-	if (!large_had_size(request, id))
-		return 0;
-	large_prefetch(view, &view->slabs[id]);
+	if (id)
+		prefetch_for_writing(&view->slabs[id]);
 	return id;
 }
 
@@ -227,7 +220,7 @@ bool slab_take_large(const struct slab_request *request, uint32_t fresh_slab, ui
 		return true;
 	if (!large_had_size(request, id) || !large_take(request, id, request->room, object))
 		id = large_search(request, object);
-	store_release(next_slab, id ? large_foresee(request, id) : 0);
+	store_release(next_slab, id ? large_foresee(request->lists.view, id) : 0);
 	return id;
 }
 

@@ -18,14 +18,15 @@ static bool large_freeze(struct slub_heap *heap, const struct shm_object *object
 }
 
 /* Another process may take, free, publish or hold a shared object at any time. It changes the word
- * and then reads the length, so either it sees the new length, or this sees the new word. */
+ * and then reads the length, so either it sees that the object has shrunk, or this sees the new
+ * word and undoes that. A growth is never undone, since the other may be using it. */
 static bool length_change(const struct shm_view *view, struct shm_slab *slab,
 			  const struct shm_object *object, uint32_t length)
 {
 	uint32_t before = slab->length;
 
 	store_relaxed(&slab->takes, slab->takes + 1);
-	if (!word_is_shared(object->word)) {
+	if (length >= before || !word_is_shared(object->word)) {
 		store_relaxed(&slab->length, length);
 		return true;
 	}

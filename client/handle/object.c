@@ -61,6 +61,11 @@ struct guarded object_describe(const struct slub_heap *heap, const struct shm_ob
 
 size_t object_usable_size(const struct slub_heap *heap, const struct shm_object *object)
 {
+	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
+
+	if (slab->cache == SHM_LARGE_CACHE && !heap->view.caches[SHM_LARGE_CACHE].right_pad)
+		return slab_extent(&heap->view, slab, 0).size;
+
 	struct guarded guarded = object_describe(heap, object);
 
 	return guarded.debug & SHM_DEBUG_RED_ZONE ? guard_size(&guarded) : guarded.usable;

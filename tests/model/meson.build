@@ -60,6 +60,15 @@ foreach configuration, faults : {
     'TOP_HINT_ONLY:no_needless_refusal',
     'FLAG_BEFORE_LISTS:no_needless_refusal',
   ],
+  'tails': [
+    'TRIM_WITHOUT_FREEZE:object_is_within_slab',
+    'RESIZE_WITHOUT_FREEZE:object_is_within_slab',
+    'LENGTH_SET_AFTER_THAW:object_is_within_slab',
+    'RECOVERY_ONLY_THAWS:object_is_within_slab',
+    'SHRINK_LOOKS_ONCE:reader_keeps_object',
+    'NO_REPLACEMENT:record_is_readable',
+    'READER_LOOKS_ONCE:record_is_readable',
+  ],
   'quota': [
     'RELEASES_READ_FIRST:never_refused_below',
     'ADMITTED_READ_LAST:never_refused_below',

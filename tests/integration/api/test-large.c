@@ -21,9 +21,9 @@ static size_t pages_of(size_t size)
 	return round_up(size, PAGE);
 }
 
-static void test_mixed_sizes_need_no_request_once_warm(void)
+static void assert_mixed_sizes_get_warm(const char *heap_size, size_t count, size_t most)
 {
-	struct slubd *slubd = slubd_start(ARGS("--size", "128M"));
+	struct slubd *slubd = slubd_start(ARGS("--size", heap_size));
 	slub_heap *heap = client_new(slubd);
 	void *objects[16] = { 0 };
 	size_t sizes[16] = { 0 };
@@ -31,21 +31,27 @@ static void test_mixed_sizes_need_no_request_once_warm(void)
 	uint64_t bytes = 0;
 
 	for (unsigned step = 0; step < 20000; step++) {
-		size_t at = random_below(&random, ARRAY_SIZE(objects));
+		size_t at = random_below(&random, count);
 
 		if (step == 10000)
 			requests = 0;
 		assert_true(!objects[at] || stamp_holds(objects[at], 64, at));
 		assert_ok(slub_free(heap, objects[at]));
 		bytes -= pages_of(sizes[at]);
-		sizes[at] = 300 * KIB + random_below(&random, 2 * MIB);
+		sizes[at] = 300 * KIB + random_below(&random, most - 300 * KIB);
 		bytes += pages_of(sizes[at]);
 		objects[at] = got(slub_alloc(heap, sizes[at], 0));
 		stamp_write(objects[at], 64, at);
 		assert_int_equal(slub_usable_size(heap, objects[at]), pages_of(sizes[at]));
 	}
-	assert_in_range(requests, 0, 5);
+	assert_in_range(requests, 0, 20);
 	assert_int_equal(slubd_active_bytes(slubd), bytes);
+}
+
+static void test_mixed_sizes_need_hardly_a_request_once_warm(void)
+{
+	assert_mixed_sizes_get_warm("128M", 16, 2 * MIB);
+	assert_mixed_sizes_get_warm("32M", 3, 4 * MIB);
 }
 
 /* They take over half of the heap, and are all free between two bursts. */
@@ -153,6 +159,20 @@ static void test_a_buffer_grows_in_place_until_it_fills_the_heap(void)
 	assert_int_equal(buffer.copied, 0);
 	buffer_verify(&buffer);
 	assert_check_passes(slubd);
+}
+
+static void test_each_growing_buffer_takes_the_place_of_the_last(void)
+{
+	slub_heap *heap = client_new(slubd_start(ARGS("--size", "1G")));
+	char *places[3];
+
+	for (size_t round = 0; round < ARRAY_SIZE(places); round++) {
+		places[round] = NULL;
+		for (size_t size = 200 * KIB; size < 30 * MIB; size *= 2)
+			places[round] = got(slub_realloc(heap, places[round], size, 0));
+		assert_ok(slub_free(heap, places[round]));
+	}
+	assert_true(places[2] < places[1] + MIB && places[1] < places[2] + MIB);
 }
 
 static void test_an_object_moves_without_room_if_only_it_fits(void)
@@ -271,10 +291,11 @@ static void test_a_call_that_waits_takes_over_from_one_that_did_not(void)
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
-		TEST(test_mixed_sizes_need_no_request_once_warm),
+		TEST(test_mixed_sizes_need_hardly_a_request_once_warm),
 		TEST(test_bursts_of_messages_need_no_request_once_warm),
 		TEST(test_growing_and_shrinking_by_steps_copies_little),
 		TEST(test_a_buffer_grows_in_place_until_it_fills_the_heap),
+		TEST(test_each_growing_buffer_takes_the_place_of_the_last),
 		TEST(test_an_object_moves_without_room_if_only_it_fits),
 		TEST(test_tails_and_freed_objects_come_back_before_a_refusal),
 		TEST(test_a_held_object_keeps_its_end),

@@ -101,6 +101,40 @@ static void test_a_very_large_object_takes_the_place_of_a_freed_one(void)
 	assert_int_equal(large_new(actor, 6 * MIB).offset, first.offset);
 }
 
+static void audit_after(struct heap *heap, int64_t time)
+{
+	struct heap_job job = { .kind = HEAP_JOB_CHECK };
+
+	for (uint32_t id = 0; id < heap->slabs.runs.count; id++)
+		heap->slabs.uses[id].since -= heap->slabs.uses[id].since ? time : 0;
+	assert_int_equal(rig_run(heap, &job), 0);
+	assert_int_equal(job.findings.problems, 0);
+}
+
+static void test_a_freed_slab_and_a_tail_go_once_idle_while_another_is_reused(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+	const struct pool *pool = pool_at(&heap->slabs, SHM_LARGE_CACHE, 0);
+	struct slab_request small = large_request(actor, 8 * KIB);
+	struct slab_request reused = large_request(actor, 64 * KIB);
+	struct shm_object objects[] = { large_new(actor, 16 * KIB), large_new(actor, 64 * KIB),
+					large_new(actor, MIB) };
+	struct shm_object object;
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		slab_put(&heap->storage.view, &objects[at]);
+	assert_true(slab_take_large(&small, 0, &(uint32_t){ 0 }, &object));
+	audit_after(heap, 0);
+	audit_after(heap, SECOND);
+	assert_int_equal(pool->pages * SHM_PAGE_SIZE, MIB + 80 * KIB);
+
+	assert_true(slab_take_large(&reused, 0, &(uint32_t){ 0 }, &object));
+	slab_put(&heap->storage.view, &object);
+	audit_after(heap, IDLE_AFTER);
+	assert_int_equal(pool->pages * SHM_PAGE_SIZE, 72 * KIB);
+}
+
 static int admit_five_blocks(void *context, uint64_t bytes, bool takes)
 {
 	const struct arenas *arenas = context;
@@ -134,6 +168,7 @@ int main(int argc, char **argv)
 		TEST(test_a_search_gives_up_among_many_that_are_too_small_and_growth_retires_them),
 		TEST(test_freed_objects_and_their_marks_are_found_in_any_branch),
 		TEST(test_a_very_large_object_takes_the_place_of_a_freed_one),
+		TEST(test_a_freed_slab_and_a_tail_go_once_idle_while_another_is_reused),
 		TEST(test_at_a_memory_limit_an_object_does_without_its_gap),
 	};
 
