@@ -111,7 +111,8 @@ static struct figure *figure_new(struct trend *trend, uint64_t key, uint64_t byt
 
 	if (figure)
 		*figure = (struct figure){ key, trend->figures,
-					   .series = { bytes, trend->counted_at } };
+					   .series = { .bytes = bytes,
+						       .changed_at = trend->counted_at } };
 	if (!figure || !tsearch(figure, &trend->tree, key_compare)) {
 		free(figure);
 		return NULL;

@@ -267,9 +267,9 @@ int files_share(struct files *files, struct failure *failure)
 
 static int file_store(const struct files *files, unsigned file, struct failure *failure)
 {
-	errno = files->store
-			? -files->store->put(files->store, file_name(file).text, files->fds[file])
-			: 0;
+	if (!files->store)
+		return 0;
+	errno = -files->store->put(files->store, file_name(file).text, files->fds[file]);
 	return errno ? fail(failure, -EIO, "cannot put the heap into %s: %m", files_place(files))
 		     : 0;
 }

@@ -120,7 +120,7 @@ static void postponed_count(struct sweep *sweep)
 
 static bool names_ended(const struct sweep *sweep, uint32_t holder)
 {
-	return word_names_client(holder) &
+	return word_names_client(holder) &&
 	       bitmap_test(sweep->plan.ended, word_id(holder) % SHM_MAX_CLIENTS);
 }
 

@@ -355,7 +355,6 @@ static void call_test_run(void **state)
 
 static void every_sequence_was_hit_before_its_commit(void)
 {
-	const struct library *library = library_get();
 	size_t hit = 0;
 
 	if (!total_points)
@@ -363,6 +362,9 @@ static void every_sequence_was_hit_before_its_commit(void)
 	if (!IS_OPTIMISED)
 		skip_because(
 			"without optimisation, libslub keeps sequences that nothing can reach");
+
+	const struct library *library = library_get();
+
 	for (size_t at = 0; at < library->sequence_count; at++) {
 		hit += commit_was_hit[at];
 		if (!commit_was_hit[at])

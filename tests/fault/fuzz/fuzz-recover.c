@@ -107,6 +107,10 @@ static void record_edit(struct ledger *ledger, const struct edit *edit)
 {
 	enum ledger_table table = edit->part % LEDGER_TABLES;
 	const struct shm_region *region = &ledger->tables[table].region;
+
+	if (!region->count || !region->stride)
+		return;
+
 	uint32_t index = (uint32_t)(edit->index %
 				    MIN(ledger_get(ledger, table) + UINT64_C(1), region->count));
 	void *record = ledger_at(ledger, table, index);

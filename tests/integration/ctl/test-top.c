@@ -114,11 +114,12 @@ static void test_the_growing_cache_fits_80_columns(void)
 	first_row(SORT_BYTES, 80);
 
 	Slubd__Statistics statistics = *page.statistics;
+	struct page growing = page;
 
 	statistics.trend = &trend;
-	page.statistics = &statistics;
+	growing.statistics = &statistics;
 	assert_string_equal(
-		page_summary(&page, SUMMARY_TREND).bytes,
+		page_summary(&growing, SUMMARY_TREND).bytes,
 		"Growth +3.0M/s, full in 9 min; fastest: server (pid 123456) in kmalloc-256");
 }
 

@@ -172,8 +172,8 @@ static void test_refills_and_flushes_keep_each_object_constructed_or_not(void)
 	uint16_t numbers[CAPACITY];
 	uint32_t flags[CAPACITY];
 
-	for (uint16_t at = 0; at < CAPACITY; at++) {
-		numbers[at] = at;
+	for (uint32_t at = 0; at < CAPACITY; at++) {
+		numbers[at] = (uint16_t)at;
 		flags[at] = at / 4 % 2 ? HOLDER_CONSTRUCTED : 0;
 		words[at] |= flags[at];
 	}
