@@ -1,6 +1,8 @@
 /* Resizes a large object where it is, by moving the start of its tail (shm/slab.h). */
 #include "client/alloc/alloc.h"
 
+#include <string.h>
+
 enum {
 	FREEZE_TRIES = 4,
 };
@@ -52,20 +54,23 @@ static bool frozen_resize(struct slub_heap *heap, const struct shm_object *objec
 	uint64_t before = slab_extent(view, slab, 0).size;
 	uint64_t after = bytes_for(heap, size);
 	uint64_t kept = MIN(before, after);
-	bool debugged = cache_debug(heap, SHM_LARGE_CACHE);
+	uint32_t debug = cache_debug(heap, SHM_LARGE_CACHE);
 
 	if (load_acquire(&view->words[object->index]) != object->word || after > slab->stride)
 		return false;
-	if (unlikely(debugged))
+	if (unlikely(debug))
 		debug_suspend(heap, object);
 	account_release(account, before - kept);
 
 	bool changed = length_change(view, slab, object, (uint32_t)(after >> SHM_PAGE_SHIFT));
 
 	account_charge(account, (changed ? after : before) - kept);
-	if (unlikely(debugged) && changed)
-		debug_acquire(heap, object, size);
-	return changed;
+	if (likely(!debug) || !changed)
+		return changed;
+	if (debug & SHM_DEBUG_ZERO)
+		memset(view->base + object->offset + kept, 0, before - kept);
+	debug_acquire(heap, object, size);
+	return true;
 }
 
 /* Fails if what the object would gain takes the process over its quota. */

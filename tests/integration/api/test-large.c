@@ -240,6 +240,17 @@ static void test_what_an_object_gains_in_place_is_zeroed_on_request(void)
 	assert_true(bytes_are(object, 300001, 1) && bytes_are(object + 300001, MIB - 300001, 0));
 }
 
+static void test_what_an_object_loses_in_place_is_zeroed_as_if_freed(void)
+{
+	slub_heap *heap = client_new(slubd_start(ARGS("--size", "16M", "--zero-on-free")));
+	char *object = memset(got(slub_alloc(heap, MIB, 0)), 1, MIB);
+
+	assert_ptr_equal(slub_realloc(heap, object, 300 * KIB, 0), object);
+	assert_ok(slub_free(heap, object));
+	assert_ptr_equal(slub_alloc(heap, MIB, 0), object);
+	assert_true(bytes_are(object, MIB, 0));
+}
+
 static void test_a_quota_counts_the_length_and_not_the_tail(void)
 {
 	for (unsigned flags = 0; flags <= SLUB_PERSIST; flags += SLUB_PERSIST) {
@@ -301,6 +312,7 @@ int main(int argc, char **argv)
 		TEST(test_a_held_object_keeps_its_end),
 		TEST(test_a_published_object_keeps_its_size),
 		TEST(test_what_an_object_gains_in_place_is_zeroed_on_request),
+		TEST(test_what_an_object_loses_in_place_is_zeroed_as_if_freed),
 		TEST(test_a_quota_counts_the_length_and_not_the_tail),
 		TEST(test_the_red_zone_follows_an_object_that_grows_in_place),
 		TEST(test_a_call_that_waits_takes_over_from_one_that_did_not),
