@@ -246,8 +246,8 @@ function print_targets() {
 	target_scale("objects", "1M objects", "10M objects")
 	target_scale("caches", "100 caches", "1,000 caches")
 	target_scale("clients", "100 clients", "1,000 clients")
-	target_loss("100 clients a second")
-	target_loss("slabinfo every second")
+	target_loss("100 clients a second, beyond the bare processes")
+	target_loss("slabinfo 10 times a second")
 	if (targets_run && targets_not_run)
 		print "\n" targets_not_run " other targets were not measured."
 }

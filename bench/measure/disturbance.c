@@ -1,61 +1,80 @@
 /* What busy clients lose while others come and go, or while an operator watches. */
 #include "bench/measure/measure.h"
 
-#define PHASE (500 * MILLISECOND)
-#define QUIET_PHASE (250 * MILLISECOND)
+#define PHASE (100 * MILLISECOND)
+
+enum {
+	PAIRS = 20,
+};
 
 static struct daemon busy_daemon = { .size = "4G" };
 
-static void disturb_with_clients(void)
+static void visit_with_clients(void)
 {
 	visitors_run(&busy_daemon, VISITOR_CLIENT, PHASE);
 }
 
-static void disturb_with_processes(void)
+static void visit_with_processes(void)
 {
 	visitors_run(&busy_daemon, VISITOR_IDLE, PHASE);
 }
 
-static void disturb_with_slabinfo(void)
+static void watch_with_slabinfo(void)
 {
 	int64_t start = clock_now();
 
 	daemon_control(&busy_daemon, "slabinfo");
-	sleep_until(start + SECOND);
+	sleep_until(start + PHASE);
 }
 
-/* Each disturbance is compared with the quiet before and after it, so that drift cancels out. */
+static void stay_quiet(void)
+{
+	sleep_for(PHASE);
+}
+
+static const struct disturbance {
+	const char *row;
+	void (*run)(void);
+	void (*baseline)(void);
+} disturbances[] = {
+	{ "slabinfo 10 times a second", watch_with_slabinfo, stay_quiet },
+	{ "100 bare processes a second", visit_with_processes, stay_quiet },
+	{ "100 clients a second, beyond the bare processes", visit_with_clients,
+	  visit_with_processes },
+};
+
+static double phase_time(const struct crew *crew, void (*run)(void))
+{
+	struct crew_sample start = crew_sample(crew);
+
+	run();
+	return crew_time_since(crew, start);
+}
+
+/* Short phases take turns with their baseline, so that most pairs see one speed of the machine. */
+static void pair_run(const struct crew *crew, const struct disturbance *disturbance,
+		     const char *column)
+{
+	double baseline = phase_time(crew, disturbance->baseline);
+	int64_t cpu_time = daemon_cpu_time(&busy_daemon), start = clock_now();
+	double disturbed = phase_time(crew, disturbance->run);
+
+	result_print("disturbance", disturbance->row, column, 100 * (1 - baseline / disturbed));
+	if (crew->count == BENCH_CPUS)
+		result_print("disturbance", disturbance->row, "daemon, % of a CPU",
+			     100 * (double)(daemon_cpu_time(&busy_daemon) - cpu_time) /
+				     (double)(clock_now() - start));
+}
+
 static void disturbance_run(const char *column, unsigned workers)
 {
-	static const struct {
-		const char *row;
-		void (*run)(void);
-	} disturbances[] = {
-		{ "slabinfo every second", disturb_with_slabinfo },
-		{ "100 clients a second", disturb_with_clients },
-		{ "100 processes a second that do not connect", disturb_with_processes },
-	};
 	struct crew crew;
 
 	replacers_start(&crew, &busy_daemon, workers);
 	daemon_settle(&busy_daemon);
-	double before = crew_time(&crew, QUIET_PHASE);
-	for (size_t i = 0; i < ARRAY_SIZE(disturbances); i++) {
-		int64_t cpu_time = daemon_cpu_time(&busy_daemon);
-		struct crew_sample start = crew_sample(&crew);
-
-		disturbances[i].run();
-		double disturbed = crew_time_since(&crew, start);
-		double cpu_share = (double)(daemon_cpu_time(&busy_daemon) - cpu_time) /
-				   (double)(clock_now() - start.time);
-		double after = crew_time(&crew, QUIET_PHASE);
-		result_print("disturbance", disturbances[i].row, column,
-			     100 * (1 - (before + after) / 2 / disturbed));
-		if (workers == BENCH_CPUS)
-			result_print("disturbance", disturbances[i].row, "daemon, % of a CPU",
-				     100 * cpu_share);
-		before = after;
-	}
+	for (size_t i = 0; i < ARRAY_SIZE(disturbances); i++)
+		for (unsigned pair = 0; pair < PAIRS; pair++)
+			pair_run(&crew, &disturbances[i], column);
 	crew_stop(&crew);
 }
 
