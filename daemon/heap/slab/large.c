@@ -93,13 +93,16 @@ bool large_awaits(const struct slabs *slabs, uint32_t id, const struct heap_grow
 static bool ready_is_unwanted(const struct slabs *slabs, const struct ready *ready, uint32_t cache,
 			      const struct heap_growth *growth)
 {
+	bool too_many = ready->count == ARRAY_SIZE(ready->ids) ||
+			large_is_surplus(slabs, growth->arena, ready->bytes);
+
 	if (cache != SHM_LARGE_CACHE)
-		return large_is_surplus(slabs, growth->arena, ready->bytes);
+		return too_many;
 	for (uint32_t at = 0; at < ready->count && !growth->wants_room; at++)
 		if (slab_fits(slabs, ready->ids[at], growth))
 			return false;
 	/* Freed slabs must not decide where a very large object goes. */
-	return large_is_surplus(slabs, growth->arena, ready->bytes) ||
+	return too_many ||
 	       placement_is_very_large(&slabs->arenas->all[growth->arena].buddy,
 				       (uint32_t)div_round_up(growth->size, SHM_PAGE_SIZE));
 }
@@ -150,13 +153,14 @@ bool large_prepare(struct slabs *slabs, uint32_t cache, struct heap_growth *grow
 
 	ready_find(slabs, growth->arena, &ready);
 
-	bool blocks_search = ready.count == ARRAY_SIZE(ready.ids);
 	bool unwanted = ready.count && ready_is_unwanted(slabs, &ready, cache, growth);
+	bool blocks_search =
+		unwanted && cache == SHM_LARGE_CACHE && ready.count == ARRAY_SIZE(ready.ids);
 
 	if (cache == SHM_LARGE_CACHE && growth->wants_room)
 		growth->room = growth->size / MOVED_ROOM_PART;
 	if (large_is_debugged(slabs))
-		return blocks_search || unwanted;
+		return unwanted;
 	for (uint32_t at = ready.count; at--;)
 		if ((blocks_search || slab_should_go(slabs, ready.ids[at], growth, unwanted)) &&
 		    slab_retire(slabs, ready.ids[at]))

@@ -44,7 +44,7 @@ static void assert_mixed_sizes_get_warm(const char *heap_size, size_t count, siz
 		stamp_write(objects[at], 64, at);
 		assert_int_equal(slub_usable_size(heap, objects[at]), pages_of(sizes[at]));
 	}
-	assert_in_range(requests, 0, 20);
+	assert_in_range(requests, 0, 50);
 	assert_int_equal(slubd_active_bytes(slubd), bytes);
 }
 

@@ -71,6 +71,21 @@ static void test_a_search_gives_up_among_many_that_are_too_small_and_growth_reti
 	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, 2);
 }
 
+/* A consumer may empty a deep channel while its producer's request is on the way. */
+static void test_growth_keeps_any_number_of_freed_objects_that_would_have_served(void)
+{
+	static struct shm_object objects[2 * LARGE_MOST_UNSUITABLE];
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		objects[at] = large_new(actor, 8 * KIB);
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		slab_put(&heap->storage.view, &objects[at]);
+	large_new(actor, 8 * KIB);
+	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, ARRAY_SIZE(objects) + 1);
+}
+
 static void test_freed_objects_and_their_marks_are_found_in_any_branch(void)
 {
 	static struct shm_object objects[3 * 64 * 64];
@@ -166,6 +181,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_freed_object_is_found_among_any_number_of_other_sizes),
 		TEST(test_a_search_gives_up_among_many_that_are_too_small_and_growth_retires_them),
+		TEST(test_growth_keeps_any_number_of_freed_objects_that_would_have_served),
 		TEST(test_freed_objects_and_their_marks_are_found_in_any_branch),
 		TEST(test_a_very_large_object_takes_the_place_of_a_freed_one),
 		TEST(test_a_freed_slab_and_a_tail_go_once_idle_while_another_is_reused),
