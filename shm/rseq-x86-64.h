@@ -30,16 +30,37 @@
 
 /* The fast sequences load their inputs late and reuse registers, so that a call need save none.
  * This advances %[list] to this CPU's list, and leaves the holder CPU n in %[cpu]. */
-#define RSEQ_BEGIN_WITH_LIST(failed)			\
+#define RSEQ_FIND_LIST(compare, failed)			\
 	"movq %[area], %[top]\n"			\
 	RSEQ_BEGIN("%[top]", "%[cpu]", failed)		\
 	"movl %%fs:4(%[top]), %k[cpu]\n"		\
-	"cmpl %[cpu_count], %k[cpu]\n"			\
+	compare						\
 	"jae " failed "\n"				\
 	"imulq %[cpu_stride], %[cpu], %[top]\n"		\
 	"addq %[top], %[list]\n"			\
 	"orl %[cpu_kind], %k[cpu]\n"			\
 	"movq %[all_words], %[words]\n"
+
+#define RSEQ_BEGIN_WITH_LIST(failed) RSEQ_FIND_LIST("cmpl %[cpu_count], %k[cpu]\n", failed)
+
+/* This also leaves the thread's holder in %[own]. A single call is short of loads, so where the
+ * compiler can see that the holder lies just after the count of CPUs, one load fetches both. */
+#define RSEQ_BEGIN_WITH_HOLDER(failed)			\
+	RSEQ_FIND_LIST(".if %c[paired]\n"		\
+		       "movq %[cpu_count], %[own]\n"	\
+		       "cmpl %k[own], %k[cpu]\n"	\
+		       ".else\n"			\
+		       "cmpl %[cpu_count], %k[cpu]\n"	\
+		       ".endif\n", failed)		\
+	".if %c[paired]\n"				\
+	"shrq $32, %[own]\n"				\
+	".else\n"					\
+	"movl %[holder], %k[own]\n"			\
+	".endif\n"
+
+#define RSEQ_KNOWN_TRUE(condition) (__builtin_constant_p(condition) ? (condition) : 0)
+#define RSEQ_HOLDER_INPUTS				\
+	RSEQ_LIST_INPUTS, [paired] "i"(RSEQ_KNOWN_TRUE(thread.holder == thread.cpu_count + 1))
 
 #define RSEQ_LIST_OUTPUTS				\
 	[list] "+&r"(list), [cpu] "=&r"(cpu), [top] "=&r"(top), [words] "=&r"(words)
@@ -64,7 +85,7 @@
 
 #define RSEQ_POP(check, ...)						\
 	__asm__ volatile goto(						\
-		RSEQ_BEGIN_WITH_LIST("%l[failed]")			\
+		RSEQ_BEGIN_WITH_HOLDER("%l[failed]")			\
 		"movl (%[list]), %k[top]\n"				\
 		"movl 16(%[list],%[top]), %k[index]\n"			\
 		"cmpl %k[cpu], (%[words],%[index],8)\n"			\
@@ -76,17 +97,16 @@
 		"movq 24(%[list],%[top]), %[cpu]\n"			\
 		"subl $16, %k[top]\n"					\
 		"movl %k[top], (%[list])\n"				\
-		"movl %[holder], %k[top]\n"				\
-		"movl %k[top], (%[words],%[index],8)\n"			\
+		"movl %k[own], (%[words],%[index],8)\n"			\
 		RSEQ_END						\
-		: RSEQ_LIST_OUTPUTS, [index] "=&r"(index)		\
-		: RSEQ_LIST_INPUTS, ##__VA_ARGS__			\
+		: RSEQ_LIST_OUTPUTS, [index] "=&r"(index), [own] "=&r"(own)	\
+		: RSEQ_HOLDER_INPUTS, ##__VA_ARGS__			\
 		: "memory", "cc" : failed)
 
 ALWAYS_INLINE bool rseq_pop(struct rseq_thread thread, const char *list, const uint8_t *known,
 			    uint32_t *popped, uint64_t *offset)
 {
-	uint64_t cpu, top, words, index;
+	uint64_t cpu, top, words, index, own;
 
 	if (!known)
 		RSEQ_POP("");
@@ -106,31 +126,30 @@ failed:
 /* `end` is read before the rest of the list, as the daemon stores it last when it makes one. */
 #define RSEQ_PUSH(check, ...)						\
 	__asm__ volatile goto(						\
-		RSEQ_BEGIN_WITH_LIST("%l[failed]")			\
-		"movl 4(%[list]), %k[half]\n"				\
-		check							\
-		"movl %[holder], %k[top]\n"				\
-		"cmpl %k[top], (%[words],%[index],8)\n"			\
+		RSEQ_BEGIN_WITH_HOLDER("%l[failed]")			\
+		"cmpl %k[own], (%[words],%[index],8)\n"			\
 		"jne %l[failed]\n"					\
+		"movl 4(%[list]), %k[own]\n"				\
+		check							\
 		"movl (%[list]), %k[top]\n"				\
 		"addl $16, %k[top]\n"					\
-		"cmpl %k[half], %k[top]\n"				\
+		"cmpl %k[own], %k[top]\n"				\
 		"ja %l[failed]\n"					\
 		"movq %[offset], 24(%[list],%[top])\n"			\
 		"movl %k[index], 16(%[list],%[top])\n"			\
-		"movl 4(%[words],%[index],8), %k[half]\n"		\
-		"movl %k[half], 20(%[list],%[top])\n"			\
+		"movl 4(%[words],%[index],8), %k[own]\n"		\
+		"movl %k[own], 20(%[list],%[top])\n"			\
 		"movl %k[top], (%[list])\n"				\
 		"movl %k[cpu], (%[words],%[index],8)\n"			\
 		RSEQ_END						\
-		: RSEQ_LIST_OUTPUTS, [half] "=&r"(half)			\
-		: RSEQ_LIST_INPUTS, [index] "r"((uint64_t)index), [offset] "r"(offset), ##__VA_ARGS__	\
+		: RSEQ_LIST_OUTPUTS, [own] "=&r"(own)			\
+		: RSEQ_HOLDER_INPUTS, [index] "r"((uint64_t)index), [offset] "r"(offset), ##__VA_ARGS__	\
 		: "memory", "cc" : failed)
 
 ALWAYS_INLINE bool rseq_push(struct rseq_thread thread, const char *list, uint32_t index,
 			     uint64_t offset, const uint8_t *arena)
 {
-	uint64_t cpu, top, words, half;
+	uint64_t cpu, top, words, own;
 
 	if (!arena)
 		RSEQ_PUSH("");

@@ -88,6 +88,11 @@ struct heap_process {
 	struct answers answers;
 };
 
+static_assert(offsetof(struct heap_process, rseq_cpus) % 8 == 0 &&
+		      offsetof(struct heap_process, holder) ==
+			      offsetof(struct heap_process, rseq_cpus) + 4,
+	      "one aligned load fetches both (rseq-x86-64.h)");
+
 /* A process's open caches, or its open channels (handle.c). */
 struct handles {
 	struct handle *first;
