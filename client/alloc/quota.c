@@ -16,7 +16,8 @@
  * Crash:     Another process charges the account before it gives an object, and releases it after
  *            it takes one. So its death can only leave the account too high. Before a refusal, the
  *            process therefore counts the words in its footprint, and lowers the account to match.
- *            The audit does the same for programs. */
+ * If the other process was only slow, that leaves the account too low, so a shortfall
+ *            that two recounts in a row find is added. The audit recounts programs. */
 #include "client/alloc/quota.h"
 
 #include "base/clock.h"
@@ -105,9 +106,13 @@ static bool recount_if_due(struct slub_heap *heap)
 	int64_t error = recount(heap);
 	int64_t cost = clock_now() - began;
 
-	/* What seems to be missing is about to be charged by a call that is under way. */
-	account_correct(heap->process.account, MIN(error, 0));
-	store_relaxed(&heap->process.recount_at,
+	/* What seems to be missing may be about to be charged by a call that is under way, so only
+	 * what the previous recount missed too is added. */
+	int64_t correction = MIN(error, heap->process.missing);
+
+	heap->process.missing = error - correction;
+	account_correct(heap->process.account, correction);
+	store_release(&heap->process.recount_at,
 		      began + MAX(cost * RECOUNT_PART, SHORTEST_RECOUNT_PAUSE));
 	return true;
 }

@@ -72,6 +72,7 @@ struct heap_process {
 	const struct shm_account *program_account;
 	uint64_t admitted;  /* bytes of allocations that are under way */
 	int64_t recount_at; /* the earliest time for the next recount */
+	int64_t missing;    /* bytes that the last recount found, and did not add */
 	uint64_t injection_calls;
 	uint64_t injected;
 	void *lock_mapping; /* keeps the identity alive */

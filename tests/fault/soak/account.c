@@ -71,15 +71,17 @@ void account_exhaust(slub_heap *heap)
 {
 	uint64_t quota = heap_client(heap)->account.quota;
 	uint64_t most = MAX(quota_bytes_used(heap), quota) + quota / OVERSHOOT_PART;
-	int64_t recount_at = heap->process.recount_at;
 	bool was_exact = account_is_exact(heap);
 	void *last = NULL;
 
-	wait_until(clock_now() >= recount_at);
-	/* The first refusal recounts, and is reversed if the account was too high. */
-	for (void **object; (object = slub_alloc(heap, FILLER_SIZE, 0)); last = object)
-		*object = last;
-	expect_call(errno == EDQUOT || errno == ENOMEM);
+	/* The first refusal of a round recounts, and is reversed if the account was too high. One
+	 * that is too low takes a second recount. */
+	for (int round = 0; !round || (round == 1 && errno == EDQUOT); round++) {
+		wait_until(clock_now() >= heap->process.recount_at);
+		for (void **object; (object = slub_alloc(heap, FILLER_SIZE, 0)); last = object)
+			*object = last;
+		expect_call(errno == EDQUOT || errno == ENOMEM);
+	}
 	exact_at = errno == EDQUOT ? heap->process.recount_at : 0;
 	if (exact_at) {
 		uint64_t used = quota_bytes_used(heap);

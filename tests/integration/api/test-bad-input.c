@@ -27,7 +27,7 @@ static const char *summarize(void)
 	/* These count what was tried, and not what there is. */
 	for (size_t at = 0; at < json_object_array_length(caches); at++)
 		for (const char *const *key = ARGS("refills", "flushes", "growths", "releases",
-						   "failures", "active_slabs");
+						   "failures", "failing", "active_slabs");
 		     *key; key++)
 			json_object_object_del(json_object_array_get_idx(caches, at), *key);
 

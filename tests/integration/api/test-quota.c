@@ -1,4 +1,6 @@
 /* Quotas of clients and limits of caches, and how far each can be overshot. */
+#include "client/handle/heap.h"
+#include "shm/account.h"
 #include "tests/support/client.h"
 
 #include <pthread.h>
@@ -60,6 +62,25 @@ static void test_a_client_alone_gets_its_quota_and_no_more(void)
 		assert_int_equal(fill.objects * fill.size, QUOTA);
 		slub_disconnect(fill.heap);
 	}
+}
+
+/* The test lowers the account, as a recount does that meets a stalled gift. */
+static void test_an_account_that_is_too_low_is_mended(void)
+{
+	struct fill fill = { .heap = client_new(start_with_quota()), .size = 4096 };
+
+	cpu_pin(0);
+	fill_up(&fill);
+	account_release(fill.heap->process.account, MIB);
+	for (int recount = 0; recount < 2; recount++) {
+		wait_until(clock_now() >= fill.heap->process.recount_at);
+		fill_up(&fill);
+	}
+	assert_int_equal(fill.objects * fill.size, QUOTA + MIB);
+	chain_free(fill.heap, fill.last);
+	fill = (struct fill){ .heap = fill.heap, .size = 4096 };
+	fill_up(&fill);
+	assert_int_equal(fill.objects * fill.size, QUOTA);
 }
 
 static void test_only_the_offender_is_refused(void)
@@ -630,6 +651,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_client_alone_gets_its_quota_and_no_more),
+		TEST(test_an_account_that_is_too_low_is_mended),
 		TEST(test_only_the_offender_is_refused),
 		TEST(test_freeing_makes_room_at_once),
 		TEST(test_threads_stop_within_the_margin),
