@@ -314,7 +314,10 @@ SHM_PIN(sizeof(struct shm_mark_node) == 320);
 /* A slab's descriptor. Number 0 is unused. A descriptor keeps its run of words for ever. */
 struct shm_slab {
 	uint32_t frozen_by; /* 0, a client's holder, or SHM_FROZEN_BY_DAEMON */
-	uint32_t cursor;    /* where its next freezer starts to look */
+	union {
+		uint32_t cursor;     /* where its next freezer starts to look */
+		uint32_t old_length; /* of a large object while it shrinks (slab.h), else 0 */
+	};
 	uint32_t first_word;
 	uint32_t objects;
 	uint64_t offset; /* of the first object, from the start of the first arena */

@@ -19,7 +19,10 @@
  *            them freezes the slab first, so `length` never exceeds the slab.
  * Index:     A leaf of the pool's partial set has slabs of one size class, and its place in its
  *            branch is that class. So the marks of a branch say which classes have freed slabs.
- * Crash:     Either change is one store, of `length` or in the ledger. */
+ * Crash:     The daemon's change is one commit in the ledger, and a growth is one store. A shrink
+ *            has more steps: it may find a new reader and go back, or zero what it gives up. So
+ *            the owner keeps `old_length` until it is done. If it dies, the daemon restores that
+ *            length before it thaws the slab. */
 #pragma once
 
 #include "shm/cpu-list.h"

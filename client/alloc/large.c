@@ -19,17 +19,20 @@ static bool large_freeze(struct slub_heap *heap, const struct shm_object *object
 	return false;
 }
 
-/* Another process may take, free, publish or hold a shared object at any time. It changes the word
- * and then reads the length, so either it sees that the object has shrunk, or this sees the new
- * word and undoes that. A growth is never undone, since the other may be using it. */
+/* Returns false if the object keeps its old length. Another process may take, free, publish or hold
+ * a shared object at any time. That process changes the word and then reads the length, while this
+ * one does the reverse. So either the other sees the shorter length, or this one sees the new word
+ * and restores the length. A growth is never undone, since the other may be using the new pages. */
 static bool length_change(const struct shm_view *view, struct shm_slab *slab,
 			  const struct shm_object *object, uint32_t length)
 {
 	uint32_t before = slab->length;
 
 	store_relaxed(&slab->takes, slab->takes + 1);
+	if (length < before)
+		store_relaxed(&slab->old_length, before);
 	if (length >= before || !word_is_shared(object->word)) {
-		store_relaxed(&slab->length, length);
+		store_release(&slab->length, length);
 		return true;
 	}
 	store_ordered(&slab->length, length);
@@ -44,8 +47,8 @@ static uint64_t bytes_for(const struct slub_heap *heap, size_t size)
 	return round_up(size + heap->view.caches[SHM_LARGE_CACHE].right_pad, SHM_PAGE_SIZE);
 }
 
-/* What an object loses is released first, and what it gains is charged last, as in a free and an
- * allocation. */
+/* The account is credited before the object shrinks, and charged after it has grown. That is the
+ * order of a free and of an allocation, so a kill in between never leaves it too high. */
 static bool frozen_resize(struct slub_heap *heap, const struct shm_object *object, size_t size)
 {
 	const struct shm_view *view = &heap->view;
@@ -65,12 +68,12 @@ static bool frozen_resize(struct slub_heap *heap, const struct shm_object *objec
 	bool changed = length_change(view, slab, object, (uint32_t)(after >> SHM_PAGE_SHIFT));
 
 	account_charge(account, (changed ? after : before) - kept);
-	if (likely(!debug) || !changed)
-		return changed;
-	if (debug & SHM_DEBUG_ZERO)
+	if (changed && unlikely(debug & SHM_DEBUG_ZERO))
 		memset(view->base + object->offset + kept, 0, before - kept);
-	debug_acquire(heap, object, size);
-	return true;
+	store_release(&slab->old_length, 0);
+	if (changed && unlikely(debug))
+		debug_acquire(heap, object, size);
+	return changed;
 }
 
 /* Fails if what the object would gain takes the process over its quota. */

@@ -66,6 +66,7 @@ foreach configuration, faults : {
     'LENGTH_SET_AFTER_THAW:object_is_within_slab',
     'RECOVERY_ONLY_THAWS:object_is_within_slab',
     'SHRINK_LOOKS_ONCE:reader_keeps_object',
+    'DEAD_SHRINK_STAYS:reader_keeps_object',
     'NO_REPLACEMENT:record_is_readable',
     'READER_LOOKS_ONCE:record_is_readable',
   ],

@@ -17,7 +17,7 @@ byte used, read;
 
 hidden byte object_is_within_slab, reader_keeps_object, record_is_readable;
 hidden byte FAULT_TRIM_WITHOUT_FREEZE, FAULT_RESIZE_WITHOUT_FREEZE, FAULT_LENGTH_SET_AFTER_THAW;
-hidden byte FAULT_RECOVERY_ONLY_THAWS, FAULT_SHRINK_LOOKS_ONCE;
+hidden byte FAULT_RECOVERY_ONLY_THAWS, FAULT_SHRINK_LOOKS_ONCE, FAULT_DEAD_SHRINK_STAYS;
 hidden byte FAULT_NO_REPLACEMENT, FAULT_READER_LOOKS_ONCE;
 
 #define IS_SEALED (fields[0] == seal && fields[1] == seal)
@@ -54,6 +54,15 @@ active proctype owner()
 			:: MAY_RESIZE ->
 				atomic { before = length; length = wanted };
 				if
+				:: wanted < before ->
+					/* It dies here, and the daemon does the rest. */
+					used = 1;
+					length = (FAULT_DEAD_SHRINK_STAYS -> length : before);
+					thaw(OWNER);
+					goto dead
+				:: true
+				fi;
+				if
 				:: held && wanted < before && !FAULT_SHRINK_LOOKS_ONCE -> length = before
 				:: else -> used = wanted
 				fi
@@ -63,7 +72,8 @@ active proctype owner()
 		:: else
 		fi;
 		before = 0
-	}
+	};
+dead:	skip
 }
 
 active proctype reader()

@@ -14,9 +14,9 @@ enum {
 	MOVED_ROOM_PART = 2,
 };
 
-/* The place of a freed slab of this size matters more than keeping it. */
+/* A freed slab above this size is retired sooner, so that new objects can take its place. */
 #define BIG_SLAB (16 * MIB)
-/* A slab that is being reused counts as going round for this long after its last use. */
+/* A slab that has been reused is expected to be wanted again for this long after its last use. */
 #define RECENT_USE (100 * MILLISECOND)
 
 struct ready {
@@ -88,8 +88,8 @@ bool large_awaits(const struct slabs *slabs, uint32_t id, const struct heap_grow
 	       slab.length == div_round_up(growth->size, SHM_PAGE_SIZE);
 }
 
-/* A freed slab that fits was freed after the client had looked. Objects are then going round, and
- * the others will be wanted again too. */
+/* Returns whether the freed slabs should make way for the growth. If one of them fits, it was freed
+ * after the client had looked. Slabs are then being reused, and the others will be wanted too. */
 static bool ready_is_unwanted(const struct slabs *slabs, const struct ready *ready, uint32_t cache,
 			      const struct heap_growth *growth)
 {
@@ -107,7 +107,7 @@ static bool ready_is_unwanted(const struct slabs *slabs, const struct ready *rea
 				       (uint32_t)div_round_up(growth->size, SHM_PAGE_SIZE));
 }
 
-/* Returns the bytes that `size` lacks to a bound between size classes. */
+/* Returns how far it is from `size` up to the next bound between size classes. */
 static uint64_t class_shortfall(uint64_t size)
 {
 	return round_up(size, bit64(log2_floor(size) - 2)) - size;

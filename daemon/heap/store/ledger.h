@@ -87,7 +87,7 @@ struct ledger_header {
 	struct ledger_constants constants;
 	uint64_t counters[LEDGER_COUNTERS];
 	uint8_t page_kinds[SHM_MAX_ARENAS];
-	uint32_t replacement[10]; /* a struct ledger_slab, whose seal tells which, or zeros */
+	uint32_t replacement[10]; /* see ledger_replace_slab(); unused if its seal is 0 */
 };
 SHM_PIN(sizeof(struct ledger_header) == 1848);
 
@@ -305,7 +305,8 @@ void ledger_commit(struct ledger *ledger, enum ledger_table table, uint32_t inde
 void ledger_replace(struct ledger *ledger, enum ledger_table table, uint32_t index,
 		    const void *contents);
 void ledger_erase(struct ledger *ledger, enum ledger_table table, uint32_t index);
-/* Changes the record of a slab that exists. */
+/* Changes the record of a slab that exists. The new record goes to the header first, with the seal
+ * that it will have in the table. A seal depends on the index, so it also names the slab. */
 void ledger_replace_slab(struct ledger *ledger, uint32_t id, const struct ledger_slab *slab);
 /* Ends a replacement that an earlier daemon left unfinished. */
 void ledger_finish_replacing(struct ledger *ledger);

@@ -204,19 +204,40 @@ static bool holder_is_gone(struct scan *scan, uint32_t holder)
 	}
 }
 
+/* Thaws a slab whose freezer has died, after undoing a shrink that it left unfinished (shm/slab.h).
+ * The lock keeps a second sweep from doing so later, to the shrink of a living client. */
+static void scan_thaw(struct scan *scan, uint32_t freezer)
+{
+	struct shm_slab *slab = &scan->sweep->common->view->slabs[scan->id];
+
+	pthread_mutex_lock(scan_lock(scan));
+	if (load_acquire(&slab->frozen_by) == freezer &&
+	    load_relaxed(&slab->cache) == SHM_LARGE_CACHE) {
+		uint32_t old_length = load_relaxed(&slab->old_length);
+
+		if (old_length) {
+			store_relaxed(&slab->length, old_length);
+			scan->described = catalog_describe(scan->sweep->common->catalog, scan->id,
+							   &scan->slab);
+		}
+		store_release(&slab->old_length, 0);
+	}
+	scan->reclaimed |= compare_swap(&slab->frozen_by, &freezer, 0);
+	pthread_mutex_unlock(scan_lock(scan));
+}
+
 /* A reclaim leaves alone the queued and the held objects that it passes, which are not its clients'
  * business and would each cost a search. */
 bool scan_reclaim(struct scan *scan)
 {
 	struct sweep *sweep = scan->sweep;
 	const struct sweep_plan *plan = &sweep->plan;
-	uint32_t *frozen_by = &sweep->common->view->slabs[scan->id].frozen_by;
-	uint32_t freezer = load_acquire(frozen_by);
+	uint32_t freezer = load_acquire(&sweep->common->view->slabs[scan->id].frozen_by);
 	size_t suspects = sweep->lent.count + sweep->sent.count;
 	bool locked = false;
 
 	if (freezer && freezer != SHM_FROZEN_BY_DAEMON && client_is_dead(sweep, freezer))
-		scan->reclaimed |= compare_swap(frozen_by, &freezer, 0);
+		scan_thaw(scan, freezer);
 	for (const struct span *span = sweep->spans; span < sweep->spans + scan->span_count;
 	     span++) {
 		if (holder_is_gone(scan, span->holder)) {

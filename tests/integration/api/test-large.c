@@ -2,6 +2,8 @@
  * without using it comes back. */
 #include "tests/support/client.h"
 
+#include <signal.h>
+#include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 
@@ -251,6 +253,32 @@ static void test_what_an_object_loses_in_place_is_zeroed_as_if_freed(void)
 	assert_true(bytes_are(object, MIB, 0));
 }
 
+static void die(int signal)
+{
+	(void)signal;
+	raise(SIGKILL);
+}
+
+/* The owner dies at its first store to the second half, while it zeroes what it gives up. */
+static void test_a_shrink_that_is_killed_leaves_nothing_to_the_next_owner(void)
+{
+	struct slubd *slubd =
+		slubd_start(ARGS("--size", "2M", "--zero-on-free", "--quarantine", "0"));
+	pid_t child = child_fork();
+
+	if (!child) {
+		slub_heap *heap = client_new(slubd);
+		char *object = memset(got(slub_alloc(heap, 2 * MIB, 0)), 1, 2 * MIB);
+
+		signal(SIGSEGV, die);
+		assert_int_equal(mprotect(object + MIB, MIB, PROT_READ), 0);
+		slub_realloc(heap, object, 300 * KIB, 0);
+		_exit(0);
+	}
+	assert_int_not_equal(child_wait(child), 0);
+	assert_true(bytes_are(got(slub_alloc(client_new(slubd), 2 * MIB, 0)), 2 * MIB, 0));
+}
+
 static void test_a_quota_counts_the_length_and_not_the_tail(void)
 {
 	for (unsigned flags = 0; flags <= SLUB_PERSIST; flags += SLUB_PERSIST) {
@@ -313,6 +341,7 @@ int main(int argc, char **argv)
 		TEST(test_a_published_object_keeps_its_size),
 		TEST(test_what_an_object_gains_in_place_is_zeroed_on_request),
 		TEST(test_what_an_object_loses_in_place_is_zeroed_as_if_freed),
+		TEST(test_a_shrink_that_is_killed_leaves_nothing_to_the_next_owner),
 		TEST(test_a_quota_counts_the_length_and_not_the_tail),
 		TEST(test_the_red_zone_follows_an_object_that_grows_in_place),
 		TEST(test_a_call_that_waits_takes_over_from_one_that_did_not),
