@@ -19,7 +19,10 @@
  *            them freezes the slab first, so `length` never exceeds the slab.
  * Index:     A leaf of the pool's partial set has slabs of one size class, and its place in its
  *            branch is that class. So the marks of a branch say which classes have freed slabs.
- * Crash:     Either change is one store, of `length` or in the ledger. */
+ * Crash:     The daemon's change is one commit in the ledger, and a growth is one store. A shrink
+ *            has more steps: it may find a new reader and go back, or zero what it gives up. So
+ *            the owner keeps `old_length` until it is done. If it dies, the daemon restores that
+ *            length before it thaws the slab. */
 #pragma once
 
 #include "shm/cpu-list.h"
@@ -106,8 +109,10 @@ bool slab_take(struct slab_request *request, uint32_t id, struct shm_object *obj
 /* Tries `*active_slab`, then the pool's partial set, and makes the slab that served active. */
 bool slab_take_any(struct slab_request *request, uint32_t *active_slab, struct shm_object *object);
 
-/* Tries slab `id` whatever its tail, then the smallest freed large object that suits. */
-bool slab_take_large(struct slab_request *request, uint32_t id, struct shm_object *object);
+/* Tries `fresh_slab` whatever its tail, then `*next_slab`, then the smallest freed large object
+ * that suits. Either number may be 0. It leaves a guess for the next call in `*next_slab`. */
+bool slab_take_large(const struct slab_request *request, uint32_t fresh_slab, uint32_t *next_slab,
+		     struct shm_object *object);
 
 /* Frees an object whose word only the caller may write, without a CPU list. */
 void slab_put(const struct shm_view *view, const struct shm_object *object);

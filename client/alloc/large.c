@@ -1,6 +1,8 @@
 /* Resizes a large object where it is, by moving the start of its tail (shm/slab.h). */
 #include "client/alloc/alloc.h"
 
+#include <string.h>
+
 enum {
 	FREEZE_TRIES = 4,
 };
@@ -17,16 +19,20 @@ static bool large_freeze(struct slub_heap *heap, const struct shm_object *object
 	return false;
 }
 
-/* Another process may take, free, publish or hold a shared object at any time. It changes the word
- * and then reads the length, so either it sees the new length, or this sees the new word. */
+/* Returns false if the object keeps its old length. Another process may take, free, publish or hold
+ * a shared object at any time. That process changes the word and then reads the length, while this
+ * one does the reverse. So either the other sees the shorter length, or this one sees the new word
+ * and restores the length. A growth is never undone, since the other may be using the new pages. */
 static bool length_change(const struct shm_view *view, struct shm_slab *slab,
 			  const struct shm_object *object, uint32_t length)
 {
 	uint32_t before = slab->length;
 
 	store_relaxed(&slab->takes, slab->takes + 1);
-	if (!word_is_shared(object->word)) {
-		store_relaxed(&slab->length, length);
+	if (length < before)
+		store_relaxed(&slab->old_length, before);
+	if (length >= before || !word_is_shared(object->word)) {
+		store_release(&slab->length, length);
 		return true;
 	}
 	store_ordered(&slab->length, length);
@@ -51,8 +57,8 @@ static void member_count(const struct slub_heap *heap, const struct shm_object *
 				   __ATOMIC_RELAXED);
 }
 
-/* What an object loses is released first, and what it gains is charged last, as in a free and an
- * allocation. */
+/* The account is credited before the object shrinks, and charged after it has grown. That is the
+ * order of a free and of an allocation, so a kill in between never leaves it too high. */
 static bool frozen_resize(struct slub_heap *heap, const struct shm_object *object, size_t size)
 {
 	const struct shm_view *view = &heap->view;
@@ -61,11 +67,11 @@ static bool frozen_resize(struct slub_heap *heap, const struct shm_object *objec
 	uint64_t before = slab_extent(view, slab, 0).size;
 	uint64_t after = bytes_for(heap, size);
 	uint64_t kept = MIN(before, after);
-	bool debugged = cache_debug(heap, SHM_LARGE_CACHE);
+	uint32_t debug = cache_debug(heap, SHM_LARGE_CACHE);
 
 	if (load_acquire(&view->words[object->index]) != object->word || after > slab->stride)
 		return false;
-	if (unlikely(debugged))
+	if (unlikely(debug))
 		debug_suspend(heap, object);
 	account_release(account, before - kept);
 	member_count(heap, object, kept - before);
@@ -74,7 +80,10 @@ static bool frozen_resize(struct slub_heap *heap, const struct shm_object *objec
 
 	member_count(heap, object, (changed ? after : before) - kept);
 	account_charge(account, (changed ? after : before) - kept);
-	if (unlikely(debugged) && changed)
+	if (changed && unlikely(debug & SHM_DEBUG_ZERO))
+		memset(view->base + object->offset + kept, 0, before - kept);
+	store_release(&slab->old_length, 0);
+	if (changed && unlikely(debug))
 		debug_acquire(heap, object, size);
 	return changed;
 }

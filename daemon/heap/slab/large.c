@@ -1,5 +1,6 @@
 /* Decides how much memory large objects may keep without using it: as freed slabs that are ready
  * for reuse, and as tails (shm/slab.h). */
+#include "base/clock.h"
 #include "daemon/heap/slab/slabs.h"
 
 #include <errno.h>
@@ -12,6 +13,11 @@ enum {
 	EXTENDED_ROOM_PART = 8,
 	MOVED_ROOM_PART = 2,
 };
+
+/* A freed slab above this size is retired sooner, so that new objects can take its place. */
+#define BIG_SLAB (16 * MIB)
+/* A slab that has been reused is expected to be wanted again for this long after its last use. */
+#define RECENT_USE (100 * MILLISECOND)
 
 struct ready {
 	uint32_t ids[LARGE_MOST_UNSUITABLE];
@@ -82,25 +88,26 @@ bool large_awaits(const struct slabs *slabs, uint32_t id, const struct heap_grow
 	       slab.length == div_round_up(growth->size, SHM_PAGE_SIZE);
 }
 
-/* A freed slab that fits was freed after the client had looked. Objects are then going round, and
- * the others will be wanted again too. */
+/* Returns whether the freed slabs should make way for the growth. If one of them fits, it was freed
+ * after the client had looked. Slabs are then being reused, and the others will be wanted too. */
 static bool ready_is_unwanted(const struct slabs *slabs, const struct ready *ready, uint32_t cache,
 			      const struct heap_growth *growth)
 {
-	if (ready->count == ARRAY_SIZE(ready->ids))
-		return true;
+	bool too_many = ready->count == ARRAY_SIZE(ready->ids) ||
+			large_is_surplus(slabs, growth->arena, ready->bytes);
+
 	if (cache != SHM_LARGE_CACHE)
-		return large_is_surplus(slabs, growth->arena, ready->bytes);
+		return too_many;
 	for (uint32_t at = 0; at < ready->count && !growth->wants_room; at++)
 		if (slab_fits(slabs, ready->ids[at], growth))
 			return false;
 	/* Freed slabs must not decide where a very large object goes. */
-	return large_is_surplus(slabs, growth->arena, ready->bytes) ||
+	return too_many ||
 	       placement_is_very_large(&slabs->arenas->all[growth->arena].buddy,
 				       (uint32_t)div_round_up(growth->size, SHM_PAGE_SIZE));
 }
 
-/* Returns the bytes that `size` lacks to a bound between size classes. */
+/* Returns how far it is from `size` up to the next bound between size classes. */
 static uint64_t class_shortfall(uint64_t size)
 {
 	return round_up(size, bit64(log2_floor(size) - 2)) - size;
@@ -127,6 +134,19 @@ static uint64_t rounding_choose(struct slabs *slabs, const struct ready *ready,
 	return 0;
 }
 
+/* A growing object takes the place of a much bigger one. Else a program that grows one buffer after
+ * another would back new pages for each. */
+static bool slab_should_go(struct slabs *slabs, uint32_t id, const struct heap_growth *growth,
+			   bool unwanted)
+{
+	uint64_t stride = slab_describe(slabs, id).stride;
+
+	if (growth->wants_room && stride > growth->size + BIG_SLAB)
+		return true;
+	return unwanted && (stride > BIG_SLAB || load_relaxed(&slabs->view->slabs[id].takes) < 2 ||
+			    large_idle_time(slabs, id, clock_now()) >= RECENT_USE);
+}
+
 bool large_prepare(struct slabs *slabs, uint32_t cache, struct heap_growth *growth)
 {
 	struct ready ready;
@@ -134,15 +154,19 @@ bool large_prepare(struct slabs *slabs, uint32_t cache, struct heap_growth *grow
 	ready_find(slabs, growth->arena, &ready);
 
 	bool unwanted = ready.count && ready_is_unwanted(slabs, &ready, cache, growth);
+	bool blocks_search =
+		unwanted && cache == SHM_LARGE_CACHE && ready.count == ARRAY_SIZE(ready.ids);
 
 	if (cache == SHM_LARGE_CACHE && growth->wants_room)
 		growth->room = growth->size / MOVED_ROOM_PART;
 	if (large_is_debugged(slabs))
 		return unwanted;
+	for (uint32_t at = ready.count; at--;)
+		if ((blocks_search || slab_should_go(slabs, ready.ids[at], growth, unwanted)) &&
+		    slab_retire(slabs, ready.ids[at]))
+			ready.ids[at] = ready.ids[--ready.count];
 	if (cache == SHM_LARGE_CACHE && !growth->wants_room)
 		growth->room = rounding_choose(slabs, &ready, growth);
-	while (unwanted && ready.count)
-		slab_retire(slabs, ready.ids[--ready.count]);
 	return false;
 }
 

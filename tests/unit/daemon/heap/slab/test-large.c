@@ -30,7 +30,7 @@ static struct shm_object large_new(const struct actor *actor, uint64_t size)
 
 	if (rig_run(actor->heap, &job))
 		fail_msg("%s", job.failure.text);
-	assert_true(slab_take_large(&request, job.grow.granted_slab, &object));
+	assert_true(slab_take_large(&request, job.grow.granted_slab, &(uint32_t){ 0 }, &object));
 	return object;
 }
 
@@ -46,9 +46,9 @@ static void test_a_freed_object_is_found_among_any_number_of_other_sizes(void)
 		objects[at] = large_new(actor, at < ARRAY_SIZE(objects) - 1 ? 4 * KIB : 8 * KIB);
 	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
 		slab_put(&heap->storage.view, &objects[at]);
-	assert_true(slab_take_large(&request, 0, &found));
+	assert_true(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 	assert_int_equal(found.offset, objects[ARRAY_SIZE(objects) - 1].offset);
-	assert_false(slab_take_large(&request, 0, &found));
+	assert_false(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 }
 
 static void test_a_search_gives_up_among_many_that_are_too_small_and_growth_retires_them(void)
@@ -63,12 +63,27 @@ static void test_a_search_gives_up_among_many_that_are_too_small_and_growth_reti
 		objects[at] = large_new(actor, at < ARRAY_SIZE(objects) - 1 ? 8 * KIB : 12 * KIB);
 	for (size_t at = 1; at < ARRAY_SIZE(objects); at++)
 		slab_put(&heap->storage.view, &objects[at]);
-	assert_true(slab_take_large(&request, 0, &found));
+	assert_true(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 	slab_put(&heap->storage.view, &found);
 	slab_put(&heap->storage.view, &objects[0]);
-	assert_false(slab_take_large(&request, 0, &found));
+	assert_false(slab_take_large(&request, 0, &(uint32_t){ 0 }, &found));
 	large_new(actor, 12 * KIB);
 	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, 2);
+}
+
+/* A consumer may empty a deep channel while its producer's request is on the way. */
+static void test_growth_keeps_any_number_of_freed_objects_that_would_have_served(void)
+{
+	static struct shm_object objects[2 * LARGE_MOST_UNSUITABLE];
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		objects[at] = large_new(actor, 8 * KIB);
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		slab_put(&heap->storage.view, &objects[at]);
+	large_new(actor, 8 * KIB);
+	assert_int_equal(pool_at(&heap->slabs, SHM_LARGE_CACHE, 0)->slabs, ARRAY_SIZE(objects) + 1);
 }
 
 static void test_freed_objects_and_their_marks_are_found_in_any_branch(void)
@@ -99,6 +114,40 @@ static void test_a_very_large_object_takes_the_place_of_a_freed_one(void)
 
 	slab_put(&heap->storage.view, &first);
 	assert_int_equal(large_new(actor, 6 * MIB).offset, first.offset);
+}
+
+static void audit_after(struct heap *heap, int64_t time)
+{
+	struct heap_job job = { .kind = HEAP_JOB_CHECK };
+
+	for (uint32_t id = 0; id < heap->slabs.runs.count; id++)
+		heap->slabs.uses[id].since -= heap->slabs.uses[id].since ? time : 0;
+	assert_int_equal(rig_run(heap, &job), 0);
+	assert_int_equal(job.findings.problems, 0);
+}
+
+static void test_a_freed_slab_and_a_tail_go_once_idle_while_another_is_reused(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	struct actor *actor = actor_new(heap);
+	const struct pool *pool = pool_at(&heap->slabs, SHM_LARGE_CACHE, 0);
+	struct slab_request small = large_request(actor, 8 * KIB);
+	struct slab_request reused = large_request(actor, 64 * KIB);
+	struct shm_object objects[] = { large_new(actor, 16 * KIB), large_new(actor, 64 * KIB),
+					large_new(actor, MIB) };
+	struct shm_object object;
+
+	for (size_t at = 0; at < ARRAY_SIZE(objects); at++)
+		slab_put(&heap->storage.view, &objects[at]);
+	assert_true(slab_take_large(&small, 0, &(uint32_t){ 0 }, &object));
+	audit_after(heap, 0);
+	audit_after(heap, SECOND);
+	assert_int_equal(pool->pages * SHM_PAGE_SIZE, MIB + 80 * KIB);
+
+	assert_true(slab_take_large(&reused, 0, &(uint32_t){ 0 }, &object));
+	slab_put(&heap->storage.view, &object);
+	audit_after(heap, IDLE_AFTER);
+	assert_int_equal(pool->pages * SHM_PAGE_SIZE, 72 * KIB);
 }
 
 static int admit_five_blocks(void *context, uint64_t bytes, bool takes)
@@ -132,8 +181,10 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_freed_object_is_found_among_any_number_of_other_sizes),
 		TEST(test_a_search_gives_up_among_many_that_are_too_small_and_growth_retires_them),
+		TEST(test_growth_keeps_any_number_of_freed_objects_that_would_have_served),
 		TEST(test_freed_objects_and_their_marks_are_found_in_any_branch),
 		TEST(test_a_very_large_object_takes_the_place_of_a_freed_one),
+		TEST(test_a_freed_slab_and_a_tail_go_once_idle_while_another_is_reused),
 		TEST(test_at_a_memory_limit_an_object_does_without_its_gap),
 	};
 
