@@ -25,6 +25,7 @@ endforeach
 
 subdir('base')
 subdir('shm')
+subdir('map')
 subdir('proto')
 subdir('client')
 if not with_daemon

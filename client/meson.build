@@ -1,10 +1,11 @@
-libslub_parts = [shm, proto, threads]
+libslub_parts = [map, shm, proto, threads]
 client_sources = files('connect.c', 'fork.c')
 subdir('handle')
 subdir('debug')
 subdir('connection')
 subdir('alloc')
 subdir('channel')
+subdir('map')
 client_library = static_library('client', client_sources,
   dependencies: libslub_parts,
   gnu_symbol_visibility: 'hidden')
@@ -27,12 +28,13 @@ libslub_shared = shared_library('slub',
 # libslub.a is one object, in which only the public names are global: the others could clash with a
 # program's. With link-time optimisation, that object must already be machine code.
 libslub_joined = custom_target('libslub-joined.o',
-  input: [client_library, proto_library, shm_library, base_library],
+  input: [client_library, proto_library, map_library, shm_library, base_library],
   output: 'libslub-joined.o',
   command: [cc.cmd_array(), get_option('b_lto') ? '-flto' : [],
     cc.get_id() == 'gcc' ? '-flinker-output=nolto-rel' : [],
     '-r', '-nostdlib', '-o', '@OUTPUT@',
-    '-Wl,--whole-archive', '@INPUT0@', '-Wl,--no-whole-archive', '@INPUT1@', '@INPUT2@', '@INPUT3@'])
+    '-Wl,--whole-archive', '@INPUT0@', '-Wl,--no-whole-archive', '@INPUT1@', '@INPUT2@', '@INPUT3@',
+    '@INPUT4@'])
 libslub_object = custom_target('libslub.o',
   input: libslub_joined,
   output: 'libslub.o',

@@ -34,11 +34,12 @@ enum holder_kind {
 	HOLDER_PERSISTENT,
 	HOLDER_QUEUED,
 	HOLDER_HELD,
+	HOLDER_IN_MAP,
 	HOLDER_UNKNOWN,
 };
 
 static const char *const holder_kinds[] = { "free",   "cpu",  "client", "persistent",
-					    "queued", "held", "unknown" };
+					    "queued", "held", "map",	"unknown" };
 
 /* The map's output calls whoever has an object its holder: an owner, a CPU's list, or the slab. */
 struct holder {
@@ -410,6 +411,8 @@ static void legend_draw(struct pen *pen, const struct map *map)
 			printf("%s, persistent\n", TEXT(holder->message.command));
 		else if (holder->kind == HOLDER_QUEUED)
 			puts("queued in a channel");
+		else if (holder->kind == HOLDER_IN_MAP)
+			puts("in a map");
 		else if (holder->kind == HOLDER_HELD)
 			puts("broadcast, or freed and held");
 		else

@@ -73,6 +73,8 @@ void owner_write(FILE *out, const Slubd__Owner *owner)
 		client_write(out, owner->command, owner->pid, owner->id);
 	else if (strcmp(owner->kind, "cpu") == 0)
 		fprintf(out, "CPU %u", owner->id);
+	else if (owner->queue_case == SLUBD__OWNER__QUEUE_MAP)
+		fprintf(out, "in map %s", column_of(owner->map).text);
 	else if (owner->queue_case)
 		fprintf(out, "queued in %s", column_of(owner->channel).text);
 	else if (strcmp(owner->kind, "queued") == 0)

@@ -14,7 +14,7 @@ DAEMON_PID='' DAEMON_DIR=''
 	# Without dpkg-dev, meson installs to lib64, where Debian looks for no library.
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
 		protobuf-c-compiler liburing-dev libjson-c-dev libsystemd-dev libssl-dev
-		libncurses-dev libdw-dev libseccomp-dev systemtap-sdt-dev valgrind dpkg-dev)
+		libncurses-dev libdw-dev libseccomp-dev libxxhash-dev systemtap-sdt-dev valgrind dpkg-dev)
 	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl python3)
 	TEST_ALL_PACKAGES=(clang lld clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium

@@ -23,8 +23,10 @@ enum {
 	SHM_MAX_CLIENTS = 8192,
 	SHM_MAX_PROGRAMS = 4096,
 	SHM_MAX_NAMES = 65536,
-	SHM_MAX_CHANNELS = 4096,
+	SHM_MAX_CHANNELS = 4096, /* including maps */
 	SHM_MAX_CHANNEL_CAPACITY = 1 << 20,
+	SHM_MAX_MAP_CAPACITY = 30000000,
+	SHM_MAX_KEY_LENGTH = 1024,
 	SHM_MAX_HOLDS = 16384, /* objects, for each client */
 	SHM_MAX_ORDER = 10,
 	SHM_MAX_SLAB_OBJECTS = 4096,
@@ -39,7 +41,7 @@ enum {
 /* The offsets that users see have this added, which keeps 0 free for NULL and keeps alignment. */
 #define SHM_OFFSET_BIAS ((uint64_t)SHM_BLOCK_SIZE)
 
-#define SHM_RINGS_SIZE GIB /* for the slots of all channels */
+#define SHM_RINGS_SIZE GIB /* for the slots of all channels, and the tables of all maps */
 
 #define SHM_MIN_SIZE MIB
 #define SHM_MAX_SIZE (4 * TIB)

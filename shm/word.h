@@ -18,6 +18,8 @@
  *                  Anyone writes it, by CAS (hold.h).
  *   MEMBER r       It belongs to the group whose root has the word r. Anyone writes it, by CAS
  *                  (group.h). The high bits of r are the low bits of the generation.
+ *   MAP m          It is an entry or a value in map m. Anyone writes it, by CAS, and so may end
+ *                  the CLIENT c of an object that c has committed to a map (map/map.h).
  * Shared:    Anyone writes these kinds too, by CAS, and only they can be reached by a ref.
  *   OFFERED c      Client c owns it, and a ref to it is out.
  *   HEAP t         It outlives every process. The tag t names the program that made it.
@@ -56,6 +58,7 @@ enum holder_kind {
 	HOLDER_LENT = 12,
 	HOLDER_SENT_PERSISTENT = 13,
 	HOLDER_MEMBER = 14,
+	HOLDER_MAP = 15,
 	HOLDER_KINDS,
 };
 
@@ -76,6 +79,7 @@ enum {
 	/* With MEMBER, the id takes the place of the other flags. */
 	HOLDER_NODE = 1 << 26, /* it is a node of its group's index */
 	HOLDER_ROOT_BITS = 26,
+	MAP_IDS = 1 << 22, /* the ids of MAP from here on are unused */
 };
 
 #define WORD_GENERATION_ONE (UINT64_C(1) << 32)
@@ -296,10 +300,16 @@ static inline uint32_t word_broadcast_count(uint64_t word)
 	return word_kind(word) == HOLDER_LENT ? word_id(word) : 0;
 }
 
+static inline bool word_is_in_map(uint64_t word)
+{
+	return word_kind(word) == HOLDER_MAP && word_id(word) < MAP_IDS;
+}
+
 /* Whether some process may rightly be using the object's bytes. */
 static inline bool word_is_in_use(uint64_t word)
 {
-	return word_is_allocated(word) || word_is_pinned(word) || word_is_member(word);
+	return word_is_allocated(word) || word_is_pinned(word) || word_is_member(word) ||
+	       word_is_in_map(word);
 }
 
 static inline uint64_t ref_make(uint32_t index, uint64_t word)

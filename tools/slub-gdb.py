@@ -14,7 +14,7 @@ import gdb  # type: ignore[import]
 # These three tables repeat the headers, and a test compiles them against those.
 CONSTANTS = SimpleNamespace(
     SHM_MAGIC=0x4c54434442554c53, SHM_VERSION=2, SHM_PAGE_SHIFT=12, SHM_LINE_WORDS=8,
-    SHM_MAX_CLIENTS=8192, SHM_OFFSET_BIAS=2 << 20, SHM_GRANULE=16,
+    SHM_MAX_CLIENTS=8192, SHM_MAX_CHANNELS=4096, SHM_OFFSET_BIAS=2 << 20, SHM_GRANULE=16,
     SHM_EXTENT_SHIFT=16, SHM_LARGE_CACHE=0, HOLDER_KIND_SHIFT=28, HOLDER_ID_MASK=(1 << 23) - 1,
     HOLDER_DEFERRED=1 << 25, HOLDER_HELD=1 << 23, HOLDER_CONSTRUCTED=1 << 27,
     HOLDER_NODE=1 << 26, HOLDER_ROOT_BITS=26, GROUP_RECORD=64,
@@ -55,6 +55,7 @@ KINDS = [
     ('LENT', 'without an owner, and kept for its readers', 'queues'),
     ('SENT_PERSISTENT', 'persistent, and sent to a channel', 'client'),
     ('MEMBER', 'freed with its group, and not yet reusable', ''),
+    ('MAP', 'an entry or a value in a map', 'map'),
 ]
 KINDS_WITH_REFS = ('OFFERED', 'HEAP', 'SENT', 'CHANNEL', 'SENT_PERSISTENT')
 
@@ -197,6 +198,8 @@ class Heap:
             yield 'owner:  the heap'
         elif role == 'channel':
             yield f'owner:  channel {holder}'
+        elif role == 'map':
+            yield f'owner:  map {holder % C.SHM_MAX_CHANNELS}'
         elif role == 'queues':
             yield f'queued: in at most {holder} channels'
         elif role == 'cpu':

@@ -27,6 +27,8 @@ static inline int object_refuse_word(uint64_t word)
 					   "its root goes");
 	if (word_is_queued(word))
 		return error_note(-EPERM, "the object belongs to a channel since it was sent");
+	if (word_is_in_map(word))
+		return error_note(-EPERM, "the object belongs to a map; delete or replace its key");
 	if (word_kind(word) == HOLDER_LENT)
 		return error_note(
 			-EALREADY,

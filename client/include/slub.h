@@ -41,6 +41,7 @@ extern "C" {
 typedef struct slub_heap slub_heap;
 typedef struct slub_cache slub_cache;
 typedef struct slub_channel slub_channel;
+typedef struct slub_map slub_map;
 typedef uint64_t slub_ref;   /* names one object in every process; 0 names none */
 typedef uint32_t slub_owner; /* a connected process, or SLUB_HEAP */
 
@@ -59,6 +60,8 @@ enum {
 	SLUB_INTERRUPTIBLE = 1 << 9,  /* a caught signal ends a wait on a channel with EINTR */
 	SLUB_INHERIT_HOLDS = 1 << 10, /* a forked child holds all that its parent held */
 	SLUB_READ_ONLY = 1 << 11,     /* map objects read-only, against accidents */
+	/* For slub_map_open(). */
+	SLUB_EVICT = 1 << 13, /* make room by dropping entries that were not used lately */
 	/* For slub_cache_create(). */
 	SLUB_HWCACHE_ALIGN = 1 << 16, /* start each object on a cache line */
 	SLUB_MERGE = 1 << 17,	      /* may share slabs with caches of the same stride */
@@ -93,8 +96,8 @@ enum {
  * With SLUB_READ_ONLY, calls that would allocate, resize or reserve give EROFS. */
 SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
 
-/* Unmaps the heap, closes the handle's caches and channels and, like the process's death, gives up
- * everything that the handle owns or holds. NULL is fine. */
+/* Unmaps the heap, closes the handle's caches, channels and maps and, like the process's death,
+ * gives up everything that the handle owns or holds. NULL is fine. */
 SLUB_API void slub_disconnect(slub_heap *heap);
 
 /* How long a call waits for a daemon that is away or shows no progress: 5,000 ms unless set.
@@ -425,6 +428,67 @@ struct slub_delivery {
  * would: it broadcasts it again to those whose result is -EINTR, or frees it. */
 SLUB_API int slub_broadcast(slub_heap *heap, void *object, size_t length,
 			    struct slub_delivery *deliveries, size_t count);
+
+/* --- Maps: keys to objects, for any number of processes, with no lock ---
+ *
+ * Opening, destroying and the allocation of an entry may need the daemon. A key has 1 to 1,024
+ * bytes of any kind. Each call on one key takes effect at one instant, or not at all, whoever is
+ * killed: a replaced key is never missing, and no value leaks. Entries count among a process's
+ * holds, so any call may give ENOBUFS. A destroyed map gives EPIPE, and a damaged one EUCLEAN. */
+
+/* Creates a map for up to `capacity` entries, at most 30,000,000, or opens the one of that name
+ * with the limits and flags that it has. A capacity of 0 only opens (ENOENT). `max_bytes` counts
+ * what the entries take in the heap, keys and a group's members included; 0 is no limit.
+ *
+ * Without SLUB_EVICT, a write beyond a limit is ENOSPC, and no key is dropped before it expires. It
+ * is never ENOSPC within both limits. An expired entry is ENOENT at once, and soon stops counting.
+ */
+SLUB_API slub_map *slub_map_open(slub_heap *heap, const char *name, size_t capacity,
+				 size_t max_bytes, unsigned flags);
+
+/* Closes the handle. The map stays, and so do the process's holds on its entries. NULL is fine. */
+SLUB_API void slub_map_close(slub_map *map);
+
+/* Frees the map's name and entries, and closes the handle. Held entries stay until their release.
+ */
+SLUB_API int slub_map_destroy(slub_map *map);
+
+/* All zeros, or a NULL pointer, writes unconditionally and for ever. */
+struct slub_write {
+	uint64_t ttl_ms;
+	uint64_t if_version; /* -ESTALE unless the key has this version */
+	int if_absent;	     /* -EEXIST if the key is there */
+	uint64_t version;    /* set to the new entry's */
+};
+
+/* Set copies bytes, to an address aligned to 16. Put hands over an object of the caller's, which
+ * may be a root, and its ref goes stale; after a failure it is still the caller's. Nobody changes
+ * a value afterwards. Both allocate an entry, and can fail as slub_alloc() does. */
+SLUB_API int slub_map_set(slub_map *map, const void *key, size_t key_length, const void *bytes,
+			  size_t length, struct slub_write *how);
+SLUB_API int slub_map_put(slub_map *map, const void *key, size_t key_length, void *object,
+			  size_t length, struct slub_write *how);
+
+/* -ENOENT if the key is absent, and -ESTALE if `if_version` is neither 0 nor the key's version. */
+SLUB_API int slub_map_delete(slub_map *map, const void *key, size_t key_length,
+			     uint64_t if_version);
+
+struct slub_entry {
+	const void *key, *value;
+	size_t key_length, length;
+	uint64_t version; /* unordered, not 0, and never repeated for a key */
+	uint64_t opaque[2];
+};
+
+/* The entry is held, with no copy, until its release or the caller's death. -ENOENT if there is
+ * none. Any map's handle of the same heap can release it, even if that map has been destroyed. */
+SLUB_API int slub_map_get(slub_map *map, const void *key, size_t key_length,
+			  struct slub_entry *entry);
+SLUB_API int slub_map_release(slub_map *map, struct slub_entry *entry);
+
+/* As slub_map_get(), for the next entry; start at zeros. A key that is there throughout comes
+ * exactly once. -ENOENT at the end. */
+SLUB_API int slub_map_next(slub_map *map, uint64_t cursor[2], struct slub_entry *entry);
 
 /* --- Statistics --- */
 

@@ -32,6 +32,8 @@ static const struct request_kind {
 						.costly = false },
 	[SLUBD__REQUEST__BODY_CHANNEL_DESTROY] = { handle_channel_destroy, FOR_OPERATORS,
 						   .costly = false },
+	[SLUBD__REQUEST__BODY_MAP_OPEN] = { handle_map_open, FOR_OPERATORS, .costly = false },
+	[SLUBD__REQUEST__BODY_MAP_DESTROY] = { handle_map_destroy, FOR_OPERATORS, .costly = false },
 	[SLUBD__REQUEST__BODY_SHRINK] = { handle_shrink, FOR_OPERATORS, .costly = true },
 	[SLUBD__REQUEST__BODY_CHECK] = { handle_check, FOR_OPERATORS, .costly = true },
 	[SLUBD__REQUEST__BODY_RESIZE] = { handle_resize, FOR_OPERATORS, .costly = true },

@@ -12,11 +12,11 @@ typedef int request_handler(struct requester *requester, const Slubd__Request *r
 /* request-client.c: the greeting, and what only a process that maps the heap asks for. */
 request_handler handle_hello, handle_attach, handle_rename, handle_grow, handle_recount,
 	handle_publish;
-/* request-manage.c: caches, names, channels and the whole heap. */
+/* request-manage.c: caches, names, channels, maps and the whole heap. */
 request_handler handle_cache_open, handle_cache_find, handle_cache_destroy, handle_cache_limit,
 	handle_cache_reserve, handle_cache_tune, handle_shrink, handle_check, handle_resize,
 	handle_lookup, handle_free_object, handle_free_objects, handle_channel_open,
-	handle_channel_destroy;
+	handle_channel_destroy, handle_map_open, handle_map_destroy;
 /* request-report.c */
 request_handler handle_report, handle_census, handle_map_slabs;
 

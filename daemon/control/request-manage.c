@@ -229,3 +229,37 @@ int handle_channel_destroy(struct requester *requester, const Slubd__Request *re
 			     (struct heap_channel_id){ channel->index, channel->serial });
 	return 0;
 }
+
+int handle_map_open(struct requester *requester, const Slubd__Request *request,
+		    struct failure *failure)
+{
+	const Slubd__MapOpen *wanted = request->map_open;
+	struct heap_map map = { .capacity = wanted->capacity,
+				.max_bytes = wanted->max_bytes,
+				.evicts = wanted->evicts };
+	int error = heap_map_open(requester->heap, name_from(wanted->name), &map, failure);
+
+	if (!error)
+		answer_pack(&requester->answer,
+			    REPLY_WITH(MAP, map, map_opened, .index = map.id.index,
+				       .serial = map.id.serial, .capacity = (uint32_t)map.capacity,
+				       .max_bytes = map.max_bytes, .evicts = map.evicts,
+				       .page = map.page, .seed = map.seed));
+	return error;
+}
+
+int handle_map_destroy(struct requester *requester, const Slubd__Request *request,
+		       struct failure *failure)
+{
+	const Slubd__MapDestroy *wanted = request->map_destroy;
+	struct heap_map map = { 0 };
+	int error = 0;
+
+	if (wanted->slot)
+		map.id = (struct heap_channel_id){ wanted->slot->index, wanted->slot->serial };
+	else
+		error = heap_map_open(requester->heap, name_from(wanted->name), &map, failure);
+	if (!error)
+		heap_channel_destroy(requester->heap, map.id);
+	return error;
+}

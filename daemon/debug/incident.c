@@ -38,7 +38,8 @@ const char *fault_kind_name(enum shm_fault_kind kind)
 static struct listed_holder fault_owner(const struct registry *registry,
 					const struct shm_fault *fault)
 {
-	if (word_is_queued(fault->word) || word_is_member(fault->word))
+	if (word_is_queued(fault->word) || word_is_member(fault->word) ||
+	    word_is_in_map(fault->word))
 		return holder_describe(registry, fault->word);
 	if (word_names_client(fault->word)) {
 		struct listed_holder owner = client_recall(registry, word_id(fault->word));

@@ -283,19 +283,44 @@ static void holdings_count(struct survey *survey)
 	}
 }
 
+/* A backslash is escaped too, so that no two names give the same label in the metrics. */
+static char *channel_name(struct model *model, const struct ledger_channel *record)
+{
+	char name[ESCAPED_SIZE(sizeof(record->name))];
+	size_t length = escape(name, sizeof(name), record->name,
+			       strnlen(record->name, sizeof(record->name)), "\\");
+
+	return model_copy(model, name, length + 1);
+}
+
+static Slubd__Map *map_count(const struct survey *survey, uint32_t index,
+			     const struct ledger_channel *record)
+{
+	const struct map_header *header = map_serve(survey->registry, index, record).table.header;
+	struct map_pair totals = map_pair_read(&header->totals);
+	uint64_t hits = 0, misses = 0;
+
+	for (uint32_t at = 0; at < MAP_STRIPES; at++) {
+		hits += load_relaxed(&header->stripes[at].hits);
+		misses += load_relaxed(&header->stripes[at].misses);
+	}
+	return MESSAGE(survey->model, Map, map, .name = channel_name(survey->model, record),
+		       .capacity = record->capacity, .max_bytes = record->max_bytes,
+		       .evicts = record->evicts != 0, .entries = map_number(totals.ticket),
+		       .bytes = totals.value, .hits = hits, .misses = misses,
+		       .evictions = load_relaxed(&header->evictions),
+		       .expiries = load_relaxed(&header->expiries));
+}
+
 /* A destroyed channel shows nothing queued. Its objects are freed, though its ring may still name
- * a broadcast that another channel has. A backslash in the name is escaped too, so that no two
- * channels have the same label in the metrics. */
+ * a broadcast that another channel has. */
 static Slubd__Channel *channel_count(struct model *model, const struct channel *channel)
 {
 	const struct ledger_channel *record = channel->record;
 	struct channel_counts queued =
 		channel->destroyed ? (struct channel_counts){ 0 } : channel->counts;
-	char name[ESCAPED_SIZE(sizeof(record->name))];
-	size_t length = escape(name, sizeof(name), record->name,
-			       strnlen(record->name, sizeof(record->name)), "\\");
 
-	return MESSAGE(model, Channel, channel, .name = model_copy(model, name, length + 1),
+	return MESSAGE(model, Channel, channel, .name = channel_name(model, record),
 		       .state = channel->destroyed ? "destroyed"
 				: queued.ended	   ? "shutdown"
 						   : "open",
@@ -319,6 +344,8 @@ static void survey_run(struct survey *survey)
 	statistics->unreachable_cpus = heap->unreachable_cpus;
 	statistics->queued_objects = registry->usage.totals[USAGE_QUEUED].objects;
 	statistics->queued_bytes = registry->usage.totals[USAGE_QUEUED].bytes;
+	statistics->map_objects = registry->usage.totals[USAGE_MAPS].objects;
+	statistics->map_bytes = registry->usage.totals[USAGE_MAPS].bytes;
 	statistics->lent_objects = registry->usage.totals[USAGE_LENT].objects;
 	statistics->lent_bytes = registry->usage.totals[USAGE_LENT].bytes;
 	for (uint32_t arena = 0; arena < heap->arenas.count; arena++)
@@ -332,9 +359,13 @@ static void survey_run(struct survey *survey)
 	holdings_count(survey);
 	for (uint32_t index = 0; index < registry->channels.count; index++) {
 		const struct channel *channel = &registry->channels.all[index];
+		bool is_map = channel->record && channel->record->is_map;
 
 		model_add(model, survey->census, channels,
-			  channel->record ? channel_count(model, channel) : NULL);
+			  channel->record && !is_map ? channel_count(model, channel) : NULL);
+		if (is_map && !channel->destroyed)
+			model_add(model, statistics, maps,
+				  map_count(survey, index, channel->record));
 	}
 }
 
@@ -443,6 +474,14 @@ static int channel_compare(const void *left, const void *right)
 		       ?: strcmp(one->name, other->name);
 }
 
+static int map_compare(const void *left, const void *right)
+{
+	const Slubd__Map *one = *(Slubd__Map *const *)left;
+	const Slubd__Map *other = *(Slubd__Map *const *)right;
+
+	return COMPARE(other->bytes, one->bytes) ?: strcmp(one->name, other->name);
+}
+
 static int alias_compare(const void *left, const void *right)
 {
 	const Slubd__Alias *one = *(Slubd__Alias *const *)left;
@@ -466,5 +505,6 @@ void census_finish(struct census *census, struct model *model)
 	model_sort(statistics, clients, client_compare);
 	model_sort(statistics, programs, program_compare);
 	model_sort(statistics, channels, channel_compare);
+	model_sort(statistics, maps, map_compare);
 	model_sort(&census->aliases, aliases, alias_compare);
 }

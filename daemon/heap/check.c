@@ -5,6 +5,7 @@
 #include "shm/packed.h"
 #include "shm/ring.h"
 
+#include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
@@ -218,10 +219,11 @@ static bool channel_is_sound(const struct registry *registry, uint32_t index)
 	if (!record || registry->channels.all[index].destroyed)
 		return !load_relaxed(&shared->serial);
 
-	struct ring ring = ring_at(registry->view, index, record->page, record->capacity);
+	struct ring ring =
+		ring_at(registry->view, index, record->page, channel_ring_capacity(record));
 
 	return load_relaxed(&shared->serial) == record->serial &&
-	       load_relaxed(&shared->capacity) == record->capacity &&
+	       load_relaxed(&shared->capacity) == ring.capacity &&
 	       load_relaxed(&shared->page) == record->page && ring_is_sound(&ring);
 }
 
@@ -235,7 +237,8 @@ static bool word_is_sound(const struct slabs *slabs, uint64_t word)
 		flags &= ~(uint32_t)HOLDER_KILLED;
 	if (word_is_shared(word))
 		flags &= ~(uint32_t)HOLDER_NAME_FLAGS;
-	if (word_is_allocated(word) || word_kind(word) == HOLDER_QUARANTINED)
+	if (word_is_allocated(word) || word_is_in_map(word) ||
+	    word_kind(word) == HOLDER_QUARANTINED)
 		flags &= ~(uint32_t)HOLDER_HELD;
 	if (word_kind(word) == HOLDER_QUARANTINED && word & HOLDER_KILLED)
 		flags &= ~(uint32_t)(HOLDER_KILLED | HOLDER_DEFERRED);
@@ -257,6 +260,8 @@ static bool word_is_sound(const struct slabs *slabs, uint64_t word)
 		return true;
 	case HOLDER_CHANNEL:
 		return ledger_is_used(slabs->ledger, LEDGER_CHANNELS, word_id(word));
+	case HOLDER_MAP:
+		return ledger_has_map(slabs->ledger, word);
 	case HOLDER_CPU:
 		return word_id(word) < slabs->view->cpu_count;
 	case HOLDER_HEAP:
@@ -503,6 +508,29 @@ static bool free_pages_step(const struct slabs *slabs, uint64_t number, struct f
 	return more;
 }
 
+/* Returns whether it has come to the end of the maps. */
+static bool maps_check(const struct registry *registry, struct check *check, int64_t deadline)
+{
+	for (; check->next < registry->channels.count; check->next++) {
+		const struct channel *channel = &registry->channels.all[check->next];
+
+		if (!channel->record || !channel->record->is_map || channel->destroyed)
+			continue;
+
+		struct served_map served =
+			map_serve(registry, (uint32_t)check->next, channel->record);
+		int error = map_check_some(&served, &check->map, deadline);
+
+		if (error == -EAGAIN)
+			return false;
+		if (error)
+			findings_add(&check->findings,
+				     "the map %s is damaged; destroy it, and create it anew",
+				     channel->record->name);
+	}
+	return true;
+}
+
 bool check_some(const struct registry *registry, struct check *check, int64_t deadline)
 {
 	/* Each of these checks one numbered item, and returns whether there are more. */
@@ -532,7 +560,7 @@ bool check_some(const struct registry *registry, struct check *check, int64_t de
 			check->next = 0;
 		}
 		if (clock_now() > deadline)
-			break;
+			return false;
 	}
-	return check->part == ARRAY_SIZE(parts);
+	return maps_check(registry, check, deadline);
 }

@@ -3,6 +3,7 @@
  * accepts every state that a correct client, running or dead, can leave. */
 #pragma once
 
+#include "daemon/heap/registry/map.h"
 #include "daemon/heap/store/types.h"
 
 struct registry;
@@ -12,6 +13,7 @@ struct check {
 	uint64_t damaged_objects; /* found by the audit of the preceding sweep */
 	uint32_t part;
 	uint64_t next;
+	struct map_check map; /* of the map in slot `next` */
 	struct findings findings;
 };
 

@@ -39,7 +39,7 @@ static int heap_start_work(struct heap *heap, struct failure *failure)
 {
 	sweep_common_init(&heap->sweeps, &heap->registry);
 
-	int error = jobs_init(&heap->jobs, &heap->storage.view, heap->events, jobs_start, heap) ?: reclaimer_init(heap) ?: sweeper_init(heap) ?: auditor_init(heap) ?: doorbell_thread_start(heap);
+	int error = jobs_init(&heap->jobs, &heap->storage.view, heap->events, jobs_start, heap) ?: reclaimer_init(heap) ?: sweeper_init(heap) ?: auditor_init(heap) ?: expiry_init(heap) ?: doorbell_thread_start(heap);
 
 	if (error)
 		return shortage_fail_start(failure, error, "the heap's sweeps and doorbell");
@@ -229,6 +229,7 @@ void heap_free(struct heap *heap)
 	reclaimer_deinit(&heap->reclaimer);
 	lane_deinit(&heap->sweeper.lane);
 	auditor_deinit(&heap->auditor);
+	timer_free(heap->expiry_timer);
 	doorbell_thread_stop(&heap->doorbell);
 	clients_deinit(&heap->registry);
 	jobs_deinit(&heap->jobs);

@@ -106,7 +106,10 @@ int heap_free_objects(struct heap *heap, const Slubd__FreeObjects *request, Slub
 /* A `capacity` of 0 opens the channel only if it exists. */
 int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
 		      struct heap_channel_id *id, struct failure *failure);
-/* Does nothing if the channel has gone already. */
+/* Opens the map of that name, or creates one as `map` says, and then describes it there. */
+int heap_map_open(struct heap *heap, struct heap_name name, struct heap_map *map,
+		  struct failure *failure);
+/* Does nothing if the channel or map has gone already. */
 void heap_channel_destroy(struct heap *heap, struct heap_channel_id id);
 
 int heap_resize(struct heap *heap, uint64_t size, struct failure *failure);

@@ -94,20 +94,37 @@ int heap_free_objects(struct heap *heap, const Slubd__FreeObjects *request, Slub
 	return error;
 }
 
+/* Destroyed channels and maps take up slots and pages until their last user is known to have gone.
+ * Returns whether it is worth trying again after this error. */
+static bool channels_make_room(struct heap *heap, int error)
+{
+	if (error != -ENOSPC || !heap->registry.channels.destroyed)
+		return false;
+	clients_probe(&heap->registry);
+	channels_collect(&heap->registry, INT64_MAX);
+	reclaimer_wake(heap);
+	return true;
+}
+
 int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
 		      struct heap_channel_id *id, struct failure *failure)
 {
 	struct registry *registry = &heap->registry;
 	int error = channel_open(registry, name, capacity, id, failure);
 
-	if (error != -ENOSPC || !registry->channels.destroyed)
-		return error;
-	/* Destroyed channels take up slots and rings until their last user is known to have gone.
-	 */
-	clients_probe(registry);
-	channels_collect(registry, INT64_MAX);
-	reclaimer_wake(heap);
-	return channel_open(registry, name, capacity, id, failure);
+	return channels_make_room(heap, error) ? channel_open(registry, name, capacity, id, failure)
+					       : error;
+}
+
+int heap_map_open(struct heap *heap, struct heap_name name, struct heap_map *map,
+		  struct failure *failure)
+{
+	int error = channel_open_map(&heap->registry, name, map, failure);
+
+	if (channels_make_room(heap, error))
+		error = channel_open_map(&heap->registry, name, map, failure);
+	expiry_wake(heap);
+	return error;
 }
 
 void heap_channel_destroy(struct heap *heap, struct heap_channel_id id)

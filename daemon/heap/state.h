@@ -116,6 +116,7 @@ struct heap {
 	struct sweeper sweeper;
 	struct auditor auditor;
 	struct doorbell_thread doorbell;
+	struct event *expiry_timer;
 	/* These count all that sweeps have led to since the daemon started. */
 	uint64_t retired_slabs;
 	uint64_t retired_bytes;
@@ -206,6 +207,12 @@ void doorbell_thread_stop(struct doorbell_thread *own);
 /* Serves the growth hints of every cache, since a client may have died after it wrote one and
  * before it rang the doorbell. */
 void hints_serve_all(struct heap *heap);
+
+/* The expiry of maps' entries (expiry.c). */
+
+int expiry_init(struct heap *heap);
+/* Starts the timer if there is a map. */
+void expiry_wake(struct heap *heap);
 
 /* Giving back empty slabs after a sweep (trim.c). */
 

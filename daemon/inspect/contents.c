@@ -121,12 +121,22 @@ static void channels_list(const struct ledger *ledger, struct model *model,
 {
 	struct ledger_channel channel;
 
-	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CHANNELS); index++)
-		if (ledger_read(ledger, LEDGER_CHANNELS, index, &channel) == LEDGER_LIVE)
+	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CHANNELS); index++) {
+		if (ledger_read(ledger, LEDGER_CHANNELS, index, &channel) != LEDGER_LIVE)
+			continue;
+		if (channel.is_map)
+			model_add(model, stored, maps,
+				  MESSAGE(model, StoredHeap__Map, stored_heap__map,
+					  .name = model_name(model, channel.name),
+					  .capacity = channel.capacity,
+					  .max_bytes = channel.max_bytes,
+					  .evicts = channel.evicts != 0));
+		else
 			model_add(model, stored, channels,
 				  MESSAGE(model, StoredHeap__Channel, stored_heap__channel,
 					  .name = model_name(model, channel.name),
 					  .capacity = channel.capacity));
+	}
 }
 
 Slubd__StoredHeap *contents_message(const struct offline_heap *offline, struct model *model)
@@ -192,4 +202,9 @@ void contents_write_text(FILE *out, const Slubd__StoredHeap *stored)
 	for (size_t at = 0; at < stored->n_channels; at++)
 		fprintf(out, "%10u %s\n", stored->channels[at]->capacity,
 			column_of(stored->channels[at]->name).text);
+	if (stored->n_maps)
+		fprintf(out, "\n%10s %14s %s\n", "CAPACITY", "MAX_BYTES", "MAP");
+	for (size_t at = 0; at < stored->n_maps; at++)
+		fprintf(out, "%10u %14" PRIu64 " %s\n", stored->maps[at]->capacity,
+			stored->maps[at]->max_bytes, column_of(stored->maps[at]->name).text);
 }

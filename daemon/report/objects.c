@@ -102,9 +102,9 @@ static bool holder_is(const Slubd__Holder *holder, enum listed_kind kind)
 static void map_finish(struct report *report)
 {
 	static const unsigned char symbols[LISTED_KINDS] = {
-		[LISTED_FREE] = '.',	   [LISTED_CPU] = '+',	  [LISTED_CLIENT] = 'a',
-		[LISTED_PERSISTENT] = 'A', [LISTED_QUEUED] = '>', [LISTED_HELD] = '=',
-		[LISTED_UNKNOWN] = '?',
+		[LISTED_FREE] = '.',	   [LISTED_CPU] = '+',	   [LISTED_CLIENT] = 'a',
+		[LISTED_PERSISTENT] = 'A', [LISTED_QUEUED] = '>',  [LISTED_HELD] = '=',
+		[LISTED_IN_MAP] = '%',	   [LISTED_UNKNOWN] = '?',
 	};
 	Slubd__SlabMap *map = report->message;
 

@@ -47,6 +47,7 @@ static struct state_names state_describe(uint64_t word)
 		[HOLDER_SENT_PERSISTENT] = { "sent", "its sender has put it in a channel" },
 		[HOLDER_CHANNEL] = { "queued", "it waits in a channel" },
 		[HOLDER_LENT] = { "held", "it has no owner, but may still have readers" },
+		[HOLDER_MAP] = { "map", "it is an entry or a value in a map" },
 	};
 	struct state_names names = states[word_reported_kind(word)];
 

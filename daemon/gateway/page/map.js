@@ -17,6 +17,7 @@ const NOBODY = {
 	cpu: { key: "cpu", name: "free, on a CPU's list", colour: "cpu" },
 	queued: { key: "queued", name: "queued in a channel" },
 	held: { key: "held", name: "broadcast, or freed and held" },
+	map: { key: "map", name: "in a map" },
 	others: { key: "others", name: "others", colour: "others" },
 };
 

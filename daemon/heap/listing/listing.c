@@ -222,9 +222,10 @@ static uint32_t holder_key(const struct listed_holder *holder)
 /* Adds `count` objects to their holder in the map, and returns the holder's index. */
 static uint32_t holder_count(struct listing *listing, uint64_t word, uint32_t count)
 {
-	struct listed_holder holder = word_is_queued(word)
-					      ? (struct listed_holder){ .kind = LISTED_QUEUED }
-					      : holder_describe(listing->registry, word);
+	struct listed_holder holder =
+		word_is_queued(word)   ? (struct listed_holder){ .kind = LISTED_QUEUED }
+		: word_is_in_map(word) ? (struct listed_holder){ .kind = LISTED_IN_MAP }
+				       : holder_describe(listing->registry, word);
 	uint32_t *number = &listing->holder_numbers[holder_key(&holder)];
 	struct model *model = listing->model;
 	Slubd__SlabMap *map = &listing->map;

@@ -19,8 +19,9 @@ enum listed_kind {
 	LISTED_CPU,
 	LISTED_CLIENT,
 	LISTED_PERSISTENT,
-	LISTED_QUEUED,	/* in a channel */
-	LISTED_HELD,	/* by readers, with no owner */
+	LISTED_QUEUED, /* in a channel */
+	LISTED_HELD,   /* by readers, with no owner */
+	LISTED_IN_MAP,
 	LISTED_UNKNOWN, /* a dead client's that is not yet swept, or damaged */
 	LISTED_KINDS,
 };
@@ -29,10 +30,10 @@ const char *listed_kind_name(enum listed_kind kind);
 
 struct listed_holder {
 	enum listed_kind kind;
-	uint32_t id; /* the CPU, the client or sender, the program's tag, or the channel */
+	uint32_t id; /* the CPU, the client or sender, the program's tag, or the channel or map */
 	pid_t pid;
 	char command[SHM_COMMAND_SIZE];
-	char channel[SHM_OBJECT_NAME_SIZE]; /* known once an audit has seen it there */
+	char channel[SHM_OBJECT_NAME_SIZE]; /* once an audit has seen it there; or the map */
 };
 
 Slubd__Owner *owner_message(struct model *model, const struct listed_holder *holder);

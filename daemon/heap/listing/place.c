@@ -99,10 +99,10 @@ char *place_cache_name(const struct registry *registry, struct model *model,
 const char *listed_kind_name(enum listed_kind kind)
 {
 	static const char *const names[] = {
-		[LISTED_FREE] = "free",	      [LISTED_CPU] = "cpu",
-		[LISTED_CLIENT] = "client",   [LISTED_PERSISTENT] = "persistent",
-		[LISTED_QUEUED] = "queued",   [LISTED_HELD] = "held",
-		[LISTED_UNKNOWN] = "unknown",
+		[LISTED_FREE] = "free",	    [LISTED_CPU] = "cpu",
+		[LISTED_CLIENT] = "client", [LISTED_PERSISTENT] = "persistent",
+		[LISTED_QUEUED] = "queued", [LISTED_HELD] = "held",
+		[LISTED_IN_MAP] = "map",    [LISTED_UNKNOWN] = "unknown",
 	};
 
 	return names[kind];
@@ -146,18 +146,26 @@ struct listed_holder program_describe(const struct registry *registry, uint32_t 
 	return holder;
 }
 
-static struct listed_holder queue_describe(const struct registry *registry, uint64_t word)
+static struct listed_holder slot_describe(const struct registry *registry, uint32_t index,
+					  enum listed_kind kind)
 {
-	uint32_t id = word_id(word);
-	struct listed_holder holder = { 0 };
+	struct listed_holder holder = { .kind = kind };
 
-	if (word_is_sent(word)) {
-		holder = client_describe(registry, id);
-	} else if (id < registry->channels.count && registry->channels.all[id].record) {
-		holder.id = id + 1;
-		memcpy(holder.channel, registry->channels.all[id].record->name,
+	if (index < registry->channels.count && registry->channels.all[index].record) {
+		holder.id = index + 1;
+		memcpy(holder.channel, registry->channels.all[index].record->name,
 		       sizeof(holder.channel) - 1);
 	}
+	return holder;
+}
+
+static struct listed_holder queue_describe(const struct registry *registry, uint64_t word)
+{
+	if (!word_is_sent(word))
+		return slot_describe(registry, word_id(word), LISTED_QUEUED);
+
+	struct listed_holder holder = client_describe(registry, word_id(word));
+
 	holder.kind = LISTED_QUEUED;
 	return holder;
 }
@@ -180,6 +188,8 @@ struct listed_holder holder_describe(const struct registry *registry, uint64_t w
 		return program_describe(registry, word_id(word));
 	if (word_is_queued(word))
 		return queue_describe(registry, word);
+	if (ledger_has_map(registry->ledger, word))
+		return slot_describe(registry, word_id(word) % SHM_MAX_CHANNELS, LISTED_IN_MAP);
 	if (word_reported_kind(word) == HOLDER_LENT)
 		return (struct listed_holder){ .kind = LISTED_HELD };
 	if (word_names_client(word))
@@ -211,7 +221,9 @@ Slubd__Owner *owner_message(struct model *model, const struct listed_holder *hol
 	return MESSAGE(model, Owner, owner, .kind = (char *)listed_kind_name(holder->kind),
 		       .id = holder->id, .pid = holder->pid,
 		       .command = model_name(model, holder->command),
-		       .queue_case = *holder->channel ? SLUBD__OWNER__QUEUE_CHANNEL : 0,
+		       .queue_case = holder->kind == LISTED_IN_MAP ? SLUBD__OWNER__QUEUE_MAP
+				     : *holder->channel		   ? SLUBD__OWNER__QUEUE_CHANNEL
+								   : 0,
 		       .channel = model_name(model, holder->channel));
 }
 

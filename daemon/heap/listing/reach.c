@@ -313,7 +313,7 @@ static uint64_t slabs_step(struct reach *reach)
 
 	for (uint32_t page = 0; page < place.slab->pages; page++)
 		pages[page] = place.id;
-	/* What is in use without being a client's or persistent is queued or has readers. */
+	/* What is in use without being a client's or persistent is queued, in a map or held. */
 	for (uint32_t number = 0; number < place.slab->objects; number++) {
 		uint64_t word = load_relaxed(&place.words[number]);
 

@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <string.h>
+#include <sys/random.h>
 
 enum {
 	RING_PAGES = SHM_RINGS_SIZE / SHM_PAGE_SIZE,
@@ -29,9 +30,26 @@ static uint64_t ring_offset(const struct registry *registry, const struct ledger
 	       (uint64_t)record->page * SHM_PAGE_SIZE;
 }
 
+static uint32_t record_pages(const struct ledger_channel *record)
+{
+	return record->is_map ? map_pages(record->capacity) : ring_pages(record->capacity);
+}
+
+static void **record_index(struct channels *channels, const struct ledger_channel *record)
+{
+	return record->is_map ? &channels->map_index : &channels->index;
+}
+
+static const struct ledger_channel *record_find(struct channels *channels,
+						const struct ledger_channel *wanted)
+{
+	return name_index_find(record_index(channels, wanted), wanted->name,
+			       offsetof(struct ledger_channel, name));
+}
+
 static uint64_t ring_bytes(const struct ledger_channel *record)
 {
-	return (uint64_t)ring_pages(record->capacity) * SHM_PAGE_SIZE;
+	return (uint64_t)record_pages(record) * SHM_PAGE_SIZE;
 }
 
 static int ring_back_pages(struct registry *registry, const struct ledger_channel *record)
@@ -40,11 +58,28 @@ static int ring_back_pages(struct registry *registry, const struct ledger_channe
 				  ring_bytes(record), METADATA_ANY_NODE);
 }
 
+static bool ring_punch(const struct registry *registry, const struct ledger_channel *record)
+{
+	return fallocate(registry->storage->files.fds[FILE_CONTROL],
+			 FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+			 (off_t)ring_offset(registry, record), (off_t)ring_bytes(record)) == 0;
+}
+
+/* Backs the pages and clears them. A hole does that faster than stores, where it is supported. */
+static int ring_prepare(struct registry *registry, const struct ledger_channel *record)
+{
+	bool is_clear = ring_punch(registry, record);
+	int error = ring_back_pages(registry, record);
+
+	if (!error && !is_clear)
+		memset((char *)registry->view->header + ring_offset(registry, record), 0,
+		       ring_bytes(record));
+	return error;
+}
+
 static void ring_release(struct registry *registry, const struct ledger_channel *record)
 {
-	fallocate(registry->storage->files.fds[FILE_CONTROL],
-		  FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)ring_offset(registry, record),
-		  (off_t)ring_bytes(record));
+	ring_punch(registry, record);
 	registry->storage->metadata.bytes -= ring_bytes(record);
 }
 
@@ -66,9 +101,9 @@ static int channel_enlist(struct registry *registry, uint32_t index, bool destro
 	struct channels *channels = &registry->channels;
 	const struct ledger_channel *record = record_at(registry, index);
 
-	if (!destroyed && !name_index_add(&channels->index, record->name))
+	if (!destroyed && !name_index_add(record_index(channels, record), record->name))
 		return -ENOMEM;
-	buddy_take(&channels->pages, record->page, ring_pages(record->capacity));
+	buddy_take(&channels->pages, record->page, record_pages(record));
 	channels->all[index] = (struct channel){ .record = record, .destroyed = destroyed };
 	channels->destroyed += destroyed;
 	return 0;
@@ -80,7 +115,7 @@ static void channel_publish(const struct registry *registry, uint32_t index)
 	struct shm_channel *shared = &registry->view->channels[index];
 
 	if (channel->record && !channel->destroyed) {
-		store_relaxed(&shared->capacity, channel->record->capacity);
+		store_relaxed(&shared->capacity, channel_ring_capacity(channel->record));
 		store_relaxed(&shared->page, channel->record->page);
 		store_ordered(&shared->serial, channel->record->serial);
 		return;
@@ -98,20 +133,21 @@ static int channel_place(struct registry *registry, struct ledger_channel *recor
 		++*index;
 	if (*index == SHM_MAX_CHANNELS)
 		return fail(failure, -ENOSPC,
-			    "the heap has its limit of %d channels, counting destroyed ones that "
-			    "are still open; destroy or close some",
+			    "the heap has its limit of %d channels and maps, counting destroyed "
+			    "ones that are still open; destroy or close some",
 			    SHM_MAX_CHANNELS);
 	if (pages_prepare(channels) ||
 	    storage_back(registry->storage, SHM_REGION_CHANNELS, *index + 1) ||
 	    ledger_reserve(registry->ledger, LEDGER_CHANNELS, *index))
 		return fail_metadata(failure);
 	channels->count = ledger_get(registry->ledger, LEDGER_CHANNELS);
-	record->page = buddy_find_run(&channels->pages, ring_pages(record->capacity), 1, 0);
+	record->page = buddy_find_run(&channels->pages, record_pages(record), 1, 0);
 	if (record->page == BUDDY_NONE)
-		return fail(failure, -ENOSPC,
-			    "the 1 GiB for the rings of all channels has no room for this "
-			    "capacity; ask for less, or destroy a channel");
-	return ring_back_pages(registry, record) ? fail_metadata(failure) : 0;
+		return fail(
+			failure, -ENOSPC,
+			"the 1 GiB for the rings of all channels and the tables of all maps has no "
+			"room for this capacity; ask for less, or destroy one");
+	return ring_prepare(registry, record) ? fail_metadata(failure) : 0;
 }
 
 static int channel_create(struct registry *registry, struct ledger_channel *record, uint32_t *index,
@@ -122,11 +158,14 @@ static int channel_create(struct registry *registry, struct ledger_channel *reco
 	if (error)
 		return error;
 
-	struct ring ring = record_ring(registry, *index, record);
+	store_relaxed(&registry->view->channels[*index].head, 0);
+	store_relaxed(&registry->view->channels[*index].tail, 0);
+	if (record->is_map) {
+		struct served_map served = map_serve(registry, *index, record);
 
-	memset(ring.slots, 0, ring_bytes(record));
-	store_relaxed(&ring.shared->head, 0);
-	store_relaxed(&ring.shared->tail, 0);
+		/* A map that takes the name of an earlier one must not repeat its versions. */
+		map_format(&served.table, mix64(record->seed) / 2);
+	}
 	record->serial = ledger_next_serial(registry->ledger);
 	ledger_commit(registry->ledger, LEDGER_CHANNELS, *index, record, LEDGER_LIVE);
 	if (channel_enlist(registry, *index, false)) {
@@ -150,8 +189,7 @@ int channel_open(struct registry *registry, struct heap_name name, uint64_t capa
 			    SHM_MAX_CHANNEL_CAPACITY);
 	memcpy(wanted.name, name.bytes, name.length);
 
-	const struct ledger_channel *found = name_index_find(&registry->channels.index, wanted.name,
-							     offsetof(struct ledger_channel, name));
+	const struct ledger_channel *found = record_find(&registry->channels, &wanted);
 	const struct ledger_channel *record = found ?: &wanted;
 
 	if (!found && !capacity)
@@ -168,6 +206,42 @@ int channel_open(struct registry *registry, struct heap_name name, uint64_t capa
 	return error;
 }
 
+int channel_open_map(struct registry *registry, struct heap_name name, struct heap_map *map,
+		     struct failure *failure)
+{
+	struct ledger_channel wanted = { .capacity = (uint32_t)map->capacity,
+					 .is_map = true,
+					 .evicts = map->evicts,
+					 .max_bytes = map->max_bytes };
+	int error = name_check_object(name.bytes, name.length, failure);
+
+	if (error)
+		return error;
+	if (map->capacity > SHM_MAX_MAP_CAPACITY)
+		return fail(failure, -EINVAL, "a map's capacity is at most %d",
+			    SHM_MAX_MAP_CAPACITY);
+	memcpy(wanted.name, name.bytes, name.length);
+
+	const struct ledger_channel *record = record_find(&registry->channels, &wanted);
+	uint32_t index = record ? (uint32_t)(record - record_at(registry, 0)) : 0;
+
+	if (!record && !map->capacity)
+		return fail(failure, -ENOENT, "no map has that name");
+	if (!record && getrandom(&wanted.seed, sizeof(wanted.seed), GRND_INSECURE) < 0)
+		return fail(failure, -EIO, "slubd got no random seed for the map: %m");
+	error = record ? 0 : channel_create(registry, &wanted, &index, failure);
+	if (error)
+		return error;
+	record = record_at(registry, index);
+	*map = (struct heap_map){ .capacity = record->capacity,
+				  .max_bytes = record->max_bytes,
+				  .evicts = record->evicts,
+				  .id = { index, record->serial },
+				  .page = record->page,
+				  .seed = record->seed };
+	return 0;
+}
+
 bool channel_destroy(struct registry *registry, struct heap_channel_id id)
 {
 	struct channel *channel = &registry->channels.all[id.index % SHM_MAX_CHANNELS];
@@ -176,7 +250,8 @@ bool channel_destroy(struct registry *registry, struct heap_channel_id id)
 	    channel->record->serial != id.serial)
 		return false;
 	ledger_commit(registry->ledger, LEDGER_CHANNELS, id.index, channel->record, LEDGER_PENDING);
-	name_index_remove(&registry->channels.index, channel->record->name);
+	name_index_remove(record_index(&registry->channels, channel->record),
+			  channel->record->name);
 	channel->destroyed = true;
 	registry->channels.destroyed++;
 	channel_publish(registry, id.index);
@@ -207,9 +282,30 @@ static void channel_free(struct registry *registry, uint32_t index, bool waits)
 	ledger_erase(registry->ledger, LEDGER_CHANNELS, index);
 	pthread_mutex_unlock(&channels->ring_locks[index]);
 	ring_release(registry, record);
-	buddy_give(&channels->pages, record->page, ring_pages(record->capacity));
+	buddy_give(&channels->pages, record->page, record_pages(record));
 	channels->all[index] = (struct channel){ 0 };
 	channels->destroyed--;
+}
+
+/* Returns whether the pass has come to its end. */
+static bool channel_empty(struct registry *registry, uint32_t index, int64_t deadline)
+{
+	struct channel *channel = &registry->channels.all[index];
+
+	if (!channel->next_node)
+		channel->was_open = channel_is_open(registry, index);
+	if (!channel->record->is_map) {
+		struct ring ring = record_ring(registry, index, channel->record);
+
+		return messages_discard(registry->view, &ring, deadline);
+	}
+
+	struct served_map served = map_serve(registry, index, channel->record);
+
+	if (!map_discard(&served.table, &channel->next_node, deadline))
+		return false;
+	channel->next_node = 0;
+	return true;
 }
 
 bool channels_collect(struct registry *registry, int64_t deadline)
@@ -219,13 +315,9 @@ bool channels_collect(struct registry *registry, int64_t deadline)
 	for (uint32_t index = 0; channels->destroyed && index < channels->count; index++) {
 		if (!channels->all[index].destroyed)
 			continue;
-
-		struct ring ring = record_ring(registry, index, channels->all[index].record);
-		bool is_open = channel_is_open(registry, index);
-
-		if (!messages_discard(registry->view, &ring, deadline))
+		if (!channel_empty(registry, index, deadline))
 			return false;
-		if (!is_open)
+		if (!channels->all[index].was_open)
 			channel_free(registry, index, deadline == INT64_MAX);
 	}
 	return true;
@@ -241,14 +333,16 @@ void channels_adopt(struct registry *registry, const struct channel_counts *coun
 	}
 }
 
-static bool record_is_sound(const struct channels *channels, const struct ledger_channel *record,
+static bool record_is_sound(struct channels *channels, const struct ledger_channel *record,
 			    enum ledger_state state)
 {
 	return state != LEDGER_DAMAGED && record->serial && record->capacity &&
-	       record->capacity <= SHM_MAX_CHANNEL_CAPACITY && record->page < RING_PAGES &&
-	       buddy_is_free(&channels->pages, record->page, ring_pages(record->capacity)) &&
+	       record->capacity <=
+		       (record->is_map ? SHM_MAX_MAP_CAPACITY : SHM_MAX_CHANNEL_CAPACITY) &&
+	       record->page < RING_PAGES &&
+	       buddy_is_free(&channels->pages, record->page, record_pages(record)) &&
 	       !record->name[sizeof(record->name) - 1] &&
-	       (state == LEDGER_PENDING || !name_index_find(&channels->index, record->name, 0));
+	       (state == LEDGER_PENDING || !record_find(channels, record));
 }
 
 int channels_load(struct registry *registry, struct failure *failure)
@@ -290,5 +384,6 @@ int channels_restore(struct registry *registry)
 void channels_deinit(struct channels *channels)
 {
 	name_index_free(channels->index);
+	name_index_free(channels->map_index);
 	buddy_deinit(&channels->pages);
 }

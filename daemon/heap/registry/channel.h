@@ -1,4 +1,5 @@
 /* Owns the names of channels and the memory of their rings. Clients do the rest (shm/ring.h).
+ * A map is kept in the same way, with a table for a ring, and has its name in an index of its own.
  *
  * Creating:   the daemon backs and clears the ring, commits the record, and publishes the serial.
  * Destroying: it makes the record pending, which frees the name, and clears the serial. It then
@@ -32,17 +33,29 @@ struct channel {
 	uint32_t
 		opener; /* once it is destroyed: the slot of a client that may still have it open */
 	struct channel_counts counts; /* of the last audit */
+	/* The pass that empties a destroyed map goes on at this node. It is the last one if nobody
+	 * had the map open when it began. */
+	uint32_t next_node;
+	bool was_open;
 };
 
 struct channels {
 	struct buddy pages; /* of the rings */
 	void *index;	    /* a tsearch() tree of the names */
+	void *map_index;    /* the same for the maps, and NULL if there is none */
+	uint32_t expiring;  /* the slot in which expired entries were last looked for */
 	uint32_t count;	    /* no slot from here on has been used */
 	uint32_t destroyed; /* the slots that are still taken by a destroyed channel */
 	struct channel all[SHM_MAX_CHANNELS];
 	/* The audit holds a channel's lock while it reads the ring, so that the ring stays. */
 	pthread_mutex_t ring_locks[SHM_MAX_CHANNELS];
 };
+
+/* A map's slot shows a capacity of 0, so that nothing can be sent to it. */
+static inline uint32_t channel_ring_capacity(const struct ledger_channel *record)
+{
+	return record->is_map ? 0 : record->capacity;
+}
 
 int channels_load(struct registry *registry, struct failure *failure);
 int channels_restore(struct registry *registry);
@@ -51,7 +64,10 @@ void channels_deinit(struct channels *channels);
 /* A `capacity` of 0 opens the channel only if it exists. */
 int channel_open(struct registry *registry, struct heap_name name, uint64_t capacity,
 		 struct heap_channel_id *id, struct failure *failure);
-/* Returns whether the channel existed. channels_collect() must then follow. */
+/* Opens the map of that name, or creates one as `map` says, and then describes it there. */
+int channel_open_map(struct registry *registry, struct heap_name name, struct heap_map *map,
+		     struct failure *failure);
+/* Returns whether the channel or map existed. channels_collect() must then follow. */
 bool channel_destroy(struct registry *registry, struct heap_channel_id id);
 
 /* Empties the rings of destroyed channels until `deadline`, and frees those that nobody has open.

@@ -111,6 +111,9 @@ static void client_end(struct registry *registry, uint32_t slot)
 
 	if (clients->all[slot].ended)
 		return;
+	/* No sweep may take the client for dead while it seems to own what it has committed. */
+	if (!registry->storage->offline)
+		maps_finish(registry, slot);
 	store_ordered(&clients->all[slot].ended, true);
 	clients->live -= clients->all[slot].watched;
 	clients->leaving++;

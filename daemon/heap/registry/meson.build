@@ -1,2 +1,3 @@
 heap_sources += files(
-  'channel.c', 'client.c', 'fault.c', 'message.c', 'name.c', 'program.c', 'quota.c', 'rename.c', 'usage.c')
+  'channel.c', 'client.c', 'fault.c', 'map.c', 'message.c', 'name.c', 'program.c', 'quota.c',
+  'rename.c', 'usage.c')

@@ -61,7 +61,8 @@ static bool note_is_unsent(const struct registry *registry, uint64_t note, uint6
 	uint32_t index = (uint32_t)(note >> NOTE_CHANNEL_SHIFT) % SHM_MAX_CHANNELS;
 	const struct ledger_channel *record = registry->channels.all[index].record;
 
-	if (!record || note >> NOTE_GENERATION_SHIFT != note_of_ref(ref) >> NOTE_GENERATION_SHIFT)
+	if (!record || record->is_map ||
+	    note >> NOTE_GENERATION_SHIFT != note_of_ref(ref) >> NOTE_GENERATION_SHIFT)
 		return false;
 
 	struct ring ring = ring_at(registry->view, index, record->page, record->capacity);

@@ -4,6 +4,7 @@
 
 #include "daemon/heap/memory/admission.h"
 #include "daemon/heap/registry/channel.h"
+#include "daemon/heap/registry/map.h"
 #include "daemon/heap/registry/name.h"
 #include "daemon/heap/registry/usage.h"
 #include "daemon/heap/slab/slabs.h"

@@ -1,6 +1,6 @@
 /* Records the objects and bytes that each owner has in each cache, as one audit counted them. An
- * owner here is a client's slot, a program (for persistent objects), USAGE_QUEUED or USAGE_LENT.
- * The same objects are counted again for each client that holds them. */
+ * owner here is a client's slot, a program (for persistent objects), or one of the three after
+ * those. The same objects are counted again for each client that holds them. */
 #pragma once
 
 #include "shm/limits.h"
@@ -12,6 +12,7 @@ enum {
 	USAGE_PROGRAMS = SHM_MAX_CLIENTS,		      /* plus a program's tag */
 	USAGE_QUEUED = USAGE_PROGRAMS + SHM_MAX_PROGRAMS + 1, /* sent to a channel */
 	USAGE_LENT,				     /* broadcast, or freed and still held */
+	USAGE_MAPS,				     /* an entry or a value */
 	USAGE_HELD,				     /* plus the reader's slot */
 	USAGE_PINNED = USAGE_HELD + SHM_MAX_CLIENTS, /* likewise, for those that have no owner */
 	USAGE_OWNERS = USAGE_PINNED + SHM_MAX_CLIENTS,

@@ -117,13 +117,17 @@ struct ledger_alias {
 };
 SHM_PIN(sizeof(struct ledger_alias) == 192);
 
-/* A channel's record is pending once the channel has been destroyed (registry/channel.h). */
+/* The record of a channel or a map is pending once that has been destroyed (registry/channel.h). */
 struct ledger_channel {
 	uint32_t seal;
 	uint32_t serial;
 	uint32_t capacity;
-	uint32_t page; /* of its ring */
-	uint32_t spare[12];
+	uint32_t page; /* of its ring or table */
+	uint32_t spare[6];
+	uint32_t is_map; /* the next three are 0 for a channel */
+	uint32_t evicts;
+	uint64_t max_bytes;
+	uint64_t seed;
 	char name[SHM_OBJECT_NAME_SIZE];
 };
 SHM_PIN(sizeof(struct ledger_channel) == 320);

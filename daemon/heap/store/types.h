@@ -25,6 +25,16 @@ struct heap_channel_id {
 	uint32_t serial;
 };
 
+struct heap_map {
+	uint64_t capacity; /* 0 opens the map only if it exists */
+	uint64_t max_bytes;
+	bool evicts;
+	/* These are results. */
+	struct heap_channel_id id;
+	uint32_t page;
+	uint64_t seed;
+};
+
 /* These are the credentials of a process that asks for an identity. */
 struct heap_credentials {
 	pid_t pid;

@@ -64,6 +64,8 @@ static void span_count(struct count *count, struct span span)
 					  (id <= ledger_get(ledger, LEDGER_PROGRAMS) ? id : 0));
 	else if (word_is_queued(span.holder))
 		span_count_active(count, span, USAGE_QUEUED);
+	else if (word_is_in_map(span.holder))
+		span_count_active(count, span, USAGE_MAPS);
 	else if (word_kind(span.holder) == HOLDER_LENT)
 		span_count_active(count, span, USAGE_LENT);
 	else if (word_kind(span.holder) == HOLDER_QUARANTINED)

@@ -75,7 +75,7 @@ void queues_survey(struct sweep *sweep, bool resumes)
 		 * just changed. */
 		if (state == LEDGER_DAMAGED)
 			state = ledger_read(common->ledger, LEDGER_CHANNELS, index, &record);
-		if (state == LEDGER_LIVE || state == LEDGER_PENDING) {
+		if ((state == LEDGER_LIVE || state == LEDGER_PENDING) && !record.is_map) {
 			bool is_known = resumes && counts->serial == record.serial;
 			struct channel_counts found =
 				ring_survey(common->catalog, index, &record,

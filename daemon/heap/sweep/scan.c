@@ -239,6 +239,8 @@ static bool holder_is_gone(struct scan *scan, uint32_t holder)
 	case HOLDER_DAMAGED:
 		/* Damaged objects stay set aside, unless they keep a cache from being destroyed. */
 		return bitmap_test(sweep->plan.doomed_caches, scan->slab.cache);
+	case HOLDER_MAP:
+		return word_is_in_map(holder) && !ledger_has_map(sweep->common->ledger, holder);
 	case HOLDER_QUARANTINED:
 		return quarantine_end(sweep->common->settings, scan_now(scan), holder) == scan->now;
 	default:
