@@ -197,21 +197,21 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 	struct amount owned = client_usage(registry, USAGE_CLIENTS, slot);
 	struct amount held = client_usage(registry, USAGE_HELD, slot);
 	struct amount pinned = client_usage(registry, USAGE_PINNED, slot);
+	uint32_t program = client_program(registry, slot);
+	uint64_t charged = owned.bytes + registry->usage.totals[USAGE_PROGRAMS + program].bytes;
 
-	survey->clients[slot] =
-		MESSAGE(model, Client, client, .owner = record->owner, .pid = record->pid,
-			.uid = record->uid, .command = client_name(registry, model, slot),
-			.path = record->uses_rseq ? "rseq" : "direct",
-			.program = client_program(registry, slot), .quota = quota,
-			.over_quota = quota && quota_used(registry, slot) >= quota,
-			.objects = owned.objects, .bytes = owned.bytes,
-			.holds = MIN(hold_count(registry->view, slot), SHM_MAX_HOLDS),
-			.held_bytes = held.bytes, .pinned_objects = pinned.objects,
-			.pinned_bytes = pinned.bytes);
+	survey->clients[slot] = MESSAGE(
+		model, Client, client, .owner = record->owner, .pid = record->pid,
+		.uid = record->uid, .command = client_name(registry, model, slot),
+		.path = record->uses_rseq ? "rseq" : "direct", .program = program, .quota = quota,
+		.over_quota = quota && charged >= quota, .objects = owned.objects,
+		.bytes = owned.bytes, .holds = MIN(hold_count(registry->view, slot), SHM_MAX_HOLDS),
+		.held_bytes = held.bytes, .pinned_objects = pinned.objects,
+		.pinned_bytes = pinned.bytes);
 	survey->lists += 1U + !!held.objects + !!pinned.objects;
 	model_add(model, survey->statistics, clients, survey->clients[slot]);
 	model_add(model, survey->census, open_channels, open_channels_copy(survey, record->owner));
-	survey->program_clients[client_program(registry, slot)]++;
+	survey->program_clients[program]++;
 }
 
 /* The tag 0 has no account or name. It stands for the programs that came when the table was full.

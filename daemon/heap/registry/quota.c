@@ -12,12 +12,6 @@ uint64_t quota_of(const struct registry *registry, uid_t uid)
 	return registry->quotas.usual;
 }
 
-uint64_t quota_used(const struct registry *registry, uint32_t slot)
-{
-	return client_usage(registry, USAGE_CLIENTS, slot).bytes +
-	       registry->usage.totals[USAGE_PROGRAMS + client_program(registry, slot)].bytes;
-}
-
 void quota_show(struct registry *registry, uint32_t slot)
 {
 	store_relaxed(&registry->view->clients[slot].account.quota,

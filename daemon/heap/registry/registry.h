@@ -167,8 +167,6 @@ void client_leave_programs(struct registry *registry, uint32_t slot);
 
 /* Returns the account's quota in bytes, or 0 if it has none. */
 uint64_t quota_of(const struct registry *registry, uid_t uid);
-/* Returns the bytes that counted against the client's quota at the last audit. */
-uint64_t quota_used(const struct registry *registry, uint32_t slot);
 /* These publish the quota of a live client, and of a program. */
 void quota_show(struct registry *registry, uint32_t slot);
 void quota_show_program(struct registry *registry, uint32_t tag);
