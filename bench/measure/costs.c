@@ -461,7 +461,7 @@ static const struct scene scenes[] = {
 	  .probes = { &growth, &failure } },
 	{ "reserve", "a used-up reserve of 1M", 1000000, .prepare = reserve_prepare,
 	  .probes = { &growth, &failure } },
-	{ "aligned", "20,000 of 4 KiB, aligned to 16", 20000, .prepare = aligned_prepare,
+	{ "aligned", "20,000 of 4 KiB, aligned to 16 KiB", 20000, .prepare = aligned_prepare,
 	  .probes = { &aligned } },
 	{ "packed", "2M packed holes of 64 B", 4000000, .prepare = packed_prepare,
 	  .probes = { &packed }, .configure = packed_configure },
