@@ -1,6 +1,6 @@
 /* Waking those who wait on a channel: receivers and watchers on `arrivals`, and senders on
  * `departures`. Both are event counts (futex.h). A watcher is the thread behind a process's
- * descriptors of channels. Below, work is a message for the one side, and room for the other.
+ * descriptors of channels. Below, work means a message for a receiver, and room for a sender.
  *
  * Theory: one waiter is woken at a time, and it wakes the next if work is left.
  * Invariant: While someone sleeps, either there is no work and the count is armed, or a thread is

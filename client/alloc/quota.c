@@ -8,7 +8,7 @@
  * Stocks:    To spare an atomic instruction, each CPU has a private stock of bytes that are charged
  *            but unused, which restartable sequences change. A stock serves only while both
  *            accounts together are within the quota. All stocks hold at most one part in
- *            STOCKS_PART of it, so only allocations that close to it need the slow path.
+ *            STOCKS_PART of it, so the slow path is needed only that close to the quota.
  * Order:     Bytes that move between the account and a stock are first counted as given up, and a
  *            reader reads the charges first. So such a move never makes the usage seem higher.
  * Batches:   A recount lowers an account that is ahead of the words. So a batch is charged after
@@ -16,8 +16,8 @@
  * Crash:     Another process charges the account before it gives an object, and releases it after
  *            it takes one. So its death can only leave the account too high. Before a refusal, the
  *            process therefore counts the words in its footprint, and lowers the account to match.
- * If the other process was only slow, that leaves the account too low, so a shortfall
- *            that two recounts in a row find is added. The audit recounts programs. */
+ *            If the other process was only slow, that leaves the account too low. So a shortfall
+ *            is added once two recounts in a row have found it. The audit recounts programs. */
 #include "client/alloc/quota.h"
 
 #include "base/clock.h"

@@ -1,5 +1,5 @@
-/* A process's quota: the calls that count on the fast paths and the slow ones. quota.c has the
- * protocol. Those that do not take a timeout are safe in a signal handler. */
+/* Counts a process's objects toward its quota, on the fast paths and the slow ones. quota.c has the
+ * protocol. The functions that take no timeout are safe in a signal handler. */
 #pragma once
 
 #include "client/connection/rpc.h"

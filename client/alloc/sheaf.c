@@ -1,8 +1,8 @@
 /* Sheaves: what the inline calls of slub.h do when the stack runs empty or full.
  *
- * A sheaf is one range of pages. The first leads to a handle of the cache of its own, so it does
- * not depend on the one that it was made from. The rest has the stack, and the kernel zeroes that
- * in a forked child, whose first call therefore comes here. */
+ * A sheaf is one range of pages. The first page points to the sheaf's own handle of the cache, so
+ * the caller may close the handle that it passed. The other pages have the stack. The kernel zeroes
+ * them in a forked child, whose first call therefore comes here. */
 #include "client/alloc/alloc.h"
 
 #include <string.h>

@@ -1,6 +1,6 @@
 /* The threads of a process take turns on a handle's connection, in the order of their arrival. Each
  * sleeps on a futex of its own, so a turn wakes one thread however many wait. A thread cannot be
- * cancelled until it has left: its place is on its stack, and only it can end its turn.
+ * cancelled while it is in the queue: its entry is on its stack, and only it can end its turn.
  *
  * The daemon's recent refusals to grow a cache are kept here too, so that the threads which queued
  * behind a refused request need not each send it again. */

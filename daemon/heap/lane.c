@@ -1,5 +1,5 @@
-/* Hands a sweep to its thread, and does what follows every kind of sweep. That work runs on the
- * event loop, in short slices. */
+/* Hands a sweep to its lane's thread, and does the work that follows every kind of sweep. That work
+ * runs on the event loop, in short slices. */
 #include "daemon/heap/state.h"
 
 #include <errno.h>

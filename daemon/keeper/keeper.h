@@ -3,13 +3,13 @@
  *
  * Theory: handing the heap over.
  * Invariant: the current keeper is the one that listens on SOCKET.keeper. It holds one growing set
- * of descriptors, and serves at most one daemon: the one whose connection is open. Start:     a new
- * daemon connects there and is sent the set. Before it serves anyone, it starts a keeper of its
- * own, renames that keeper's socket over the old one, and disconnects. End:       a keeper without
- * a daemon exits once the file is no longer its socket, or nobody has a lock on the control file
- * (files.h). A daemon that stops cleanly kills its keeper. Crash:     at each step, one of the two
- * keepers has both the file and the whole set. A daemon replaces a keeper that dies, so the heap is
- * lost only if both die together. */
+ *            of descriptors, and serves at most one daemon: the one whose connection is open.
+ * Start:     a new daemon connects there and is sent the set. Before it serves anyone, it starts a
+ *            keeper of its own, renames that keeper's socket over the old one, and disconnects.
+ * End:       a keeper without a daemon exits once the file is no longer its socket, or nobody has a
+ *            lock on the control file (files.h). A daemon that stops cleanly kills its keeper.
+ * Crash:     at each step, one of the two keepers has both the file and the whole set. A daemon
+ *            replaces a keeper that dies, so the heap is lost only if both die together. */
 #pragma once
 
 #include "daemon/heap/store/settings.h"

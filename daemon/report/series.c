@@ -8,8 +8,8 @@
  * Each condition on a run keeps out one thing that is not a leak:
  *
  * - It has MIN_RISES rises. A burst or a step has one or two.
- * - It has more for each recent fall, and if its rises are uneven. Among thousands of noisy series,
- *   some always have a few rises in a row by chance.
+ * - It has further rises for each recent fall, and more again if its rises are uneven. Among
+ *   thousands of noisy series, some always have a few rises in a row by chance.
  * - It has gained more than the series gives back at once. Counts that beat against a periodic load
  *   show a slow drift, but only within the load's own swing.
  * - It lies above the ceiling, which is where the last run that passed for growth ended. Only the
@@ -168,7 +168,8 @@ static void scale_add_rise(struct scale *scale)
 
 static void scale_end_part(struct scale *scale)
 {
-	bool fell = scale->floor<scale->last_floor, rose = scale->floor> scale->last_floor;
+	bool fell = scale->floor < scale->last_floor;
+	bool rose = scale->floor > scale->last_floor;
 
 	if (fell || rose)
 		scale->falls = scale->falls << 1 | fell;

@@ -145,7 +145,7 @@ static void hang_wait(pid_t pid)
 	} while (WSTOPSIG(status) != SIGSTOP); /* not Ctrl-Z */
 }
 
-/* The reports come from the daemon's last sweep, which may lag a little. */
+/* The reports come from the daemon's last audit, which may lag a little. */
 static struct holdings holdings_wait(slub_heap *heap, pid_t pid, uint64_t objects)
 {
 	double deadline = seconds_now() + PATIENCE_SECONDS;

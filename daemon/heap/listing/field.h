@@ -2,10 +2,10 @@
  * one position in all the objects of a cache.
  *
  * Theory: read as a distance, a counter or an offset lands in some object of a dense heap, so to
- * follow them all would hide most leaks. A distance is taken at its word if it runs backwards, or
- * if it lands on an object's start or end and is not also an object's offset. The others are
- * questionable, and wait until everything else has been followed. They are then followed too,
- * unless their field shows each of these signs of numbers:
+ * follow them all would hide most leaks. A distance is trusted if it runs backwards, or if it lands
+ * on an object's start or end and is not also an object's offset. The others are questionable, and
+ * wait until everything else has been followed. They are then followed too, unless their field
+ * shows all three signs of holding numbers:
  * - It has many distances, and none runs backwards.
  * - All of them are offsets of objects too, or else many are odd, as no pointer to a struct is.
  * - Three in four of the questionable ones explain nothing, since other links lead to the same

@@ -1,8 +1,8 @@
 /* Gives out the tags of programs. A program is an account, which the kernel vouches for, and a
  * name, which a client chooses. Its tag marks the persistent objects that it makes.
  *
- * The last tags are kept for programs without a name. A client that finds no other tag joins the
- * one of its account, so that an account with very many names shares no count with another.
+ * The last tags are kept for nameless programs, one for each account. A client that finds no free
+ * tag joins its account's, so an account with very many names shares no count with another.
  *
  * Once all tags have been used, one that has no client and no object is given to another program. A
  * program sets `persists` before it makes its first persistent object, so most tags are known to be

@@ -1,5 +1,5 @@
-/* A sweep's count of one slab, once nothing more is to be reclaimed in it, and the audit's count
- * of the readers' holds. */
+/* Counts one slab for a sweep, once nothing more is to be reclaimed in it, and counts the readers'
+ * holds for the audit. */
 #include "daemon/heap/sweep/quarantine.h"
 #include "daemon/heap/sweep/reclaim.h"
 #include "daemon/heap/sweep/sweep.h"
