@@ -155,9 +155,12 @@ static void fork_finish_in_parent(void)
 	errno = saved;
 }
 
-/* The range stays reserved, so that no later mapping shows through an inherited pointer. */
+/* The range stays reserved, so that no later mapping shows through an inherited pointer. The heap
+ * seems empty from now on, so that no call finds an object and reads it. */
 static void heap_cut_off(struct slub_heap *heap, const char *sentence)
 {
+	static struct shm_limits nothing;
+
 	if (heap->process.lock_mapping) {
 		store_release(&heap_client(heap)->disconnected, 1);
 		munmap(heap->process.lock_mapping, 1);
@@ -165,6 +168,7 @@ static void heap_cut_off(struct slub_heap *heap, const char *sentence)
 	rpc_close(heap);
 	memset(&heap->process, 0, sizeof(heap->process));
 	holds_clear(heap);
+	heap->view.limits = &nothing;
 	heap->cut_off = sentence;
 	heap->is_read_only = true;
 	heap->is_checked = false;

@@ -66,6 +66,8 @@ NOINLINE int ref_refuse(const slub_heap *heap, slub_ref ref)
 {
 	if (!heap)
 		return error_no_heap();
+	if (heap->cut_off)
+		return error_note(-ENOTRECOVERABLE, heap->cut_off);
 	if (!ref)
 		return error_note(-EINVAL, "ref 0 names no object");
 	return error_note(-ESTALE, "the ref is stale or made up: its object has been freed, "

@@ -16,7 +16,8 @@ __attribute__((cold)) const char *object_explain_address(const struct slub_heap 
 
 static inline int object_refuse_address(const struct slub_heap *heap, const void *address)
 {
-	return error_note(-EINVAL, object_explain_address(heap, address));
+	return error_note(heap->cut_off ? -ENOTRECOVERABLE : -EINVAL,
+			  heap->cut_off ?: object_explain_address(heap, address));
 }
 
 /* Records why the caller may not act on an object with this word, and returns the error. */

@@ -218,6 +218,50 @@ static void test_nothing_leaks_if_both_are_killed_in_the_fork(void)
 	must(waitpid(orphan, NULL, 0));
 }
 
+static void fork_for_ever(void *unused)
+{
+	(void)unused;
+	must(setpgid(0, 0));
+	master_connect();
+	for (uint64_t stamp = 1;; stamp++) {
+		struct pinned pinned = pinned_new(stamp);
+
+		store_release(&board->may_go_on, true);
+
+		pid_t child = must(fork());
+		int status;
+
+		if (!child)
+			_exit(!is_in_use(pinned.bytes) || !stamp_holds(pinned.bytes, SIZE, stamp));
+		assert_ok(slub_release(heap, pinned.ref));
+		must(waitpid(child, &status, 0));
+		assert_int_equal(status, 0);
+	}
+}
+
+static void test_kills_at_random_points_of_forks(void)
+{
+	uint64_t random = random_seed(1);
+
+	start();
+	must(prctl(PR_SET_CHILD_SUBREAPER, 1));
+	for (int round = 0; round < 40; round++) {
+		store_release(&board->may_go_on, false);
+
+		pid_t master = child_start(fork_for_ever, NULL);
+		bool kills_both = round % 2;
+
+		board_await(&board->may_go_on);
+		usleep((useconds_t)random_below(&random, 2000));
+		child_kill(master);
+		if (kills_both)
+			kill(-master, SIGKILL);
+		for (int status; waitpid(-master, &status, 0) > 0;)
+			assert_true(!status || (kills_both && status == SIGKILL));
+	}
+	must(prctl(PR_SET_CHILD_SUBREAPER, 0));
+}
+
 static void kill_self(void)
 {
 	raise(SIGKILL);
@@ -330,8 +374,20 @@ static void test_handlers_that_run_first_may_release_and_disconnect(void)
 	as_master(call_from_handlers);
 }
 
+/* Freeing a root reads its record, which lies among the objects. */
+static void *persistent;
+static slub_ref persistent_ref;
+
+static void persistent_new(void)
+{
+	persistent = got(slub_alloc(heap, SIZE, SLUB_GROUP | SLUB_PERSIST));
+	persistent_ref = got(slub_ref_of(heap, persistent));
+}
+
 static _Noreturn void assert_cut_off(const void *object, const char *cause)
 {
+	assert_refused(slub_free(heap, persistent), ENOTRECOVERABLE, cause);
+	assert_fails(slub_peek(heap, persistent_ref), ENOTRECOVERABLE, cause);
 	assert_fails(slub_self(heap), ENOTRECOVERABLE, cause);
 	assert_fails(slub_alloc(heap, SIZE, SLUB_ZERO), ENOTRECOVERABLE, cause);
 	must(prctl(PR_SET_DUMPABLE, 0));
@@ -348,6 +404,7 @@ static void fork_without_the_daemon(void *unused)
 {
 	(void)unused;
 	master_connect();
+	persistent_new();
 
 	struct pinned pinned = pinned_new(1);
 
@@ -359,6 +416,7 @@ static void fork_without_the_daemon(void *unused)
 	if (!child)
 		assert_cut_off(pinned.bytes, "slubd did not admit it");
 	assert_int_equal(child_wait(child), 128 + SIGSEGV);
+	assert_ok(slub_free(heap, persistent));
 	assert_true(stamp_holds(pinned.bytes, SIZE, 1));
 
 	/* With nothing held, a fork does not need the daemon. */
@@ -379,6 +437,7 @@ static void fork_without_descriptors(void *unused)
 
 	(void)unused;
 	master_connect();
+	persistent_new();
 
 	struct pinned pinned = pinned_new(1);
 
@@ -391,6 +450,7 @@ static void fork_without_descriptors(void *unused)
 	if (!child)
 		assert_cut_off(pinned.bytes, "no descriptors");
 	assert_int_equal(child_wait(child), 128 + SIGSEGV);
+	assert_ok(slub_free(heap, persistent));
 }
 
 static void test_child_of_a_parent_without_descriptors_cannot_read(void)
@@ -408,6 +468,7 @@ static void fork_a_stopped_child(void *unused)
 {
 	(void)unused;
 	master_connect();
+	persistent_new();
 
 	struct pinned pinned = pinned_new(1);
 
@@ -422,6 +483,7 @@ static void fork_a_stopped_child(void *unused)
 	must(waitid(P_PID, (id_t)child, &(siginfo_t){ 0 }, WSTOPPED));
 	child_continue(child);
 	assert_int_equal(child_wait(child), 128 + SIGSEGV);
+	assert_ok(slub_free(heap, persistent));
 }
 
 static void test_slow_child_that_its_parent_gave_up_on_cannot_read(void)
@@ -502,6 +564,7 @@ int main(int argc, char **argv)
 		TEST(test_descendants_have_holds_and_shares_of_their_own),
 		TEST(test_child_gets_the_holds_of_a_parent_that_is_killed_in_the_fork),
 		TEST(test_nothing_leaks_if_both_are_killed_in_the_fork),
+		TEST(test_kills_at_random_points_of_forks),
 		TEST(test_parent_goes_on_if_the_child_is_killed_in_the_fork),
 		TEST(test_child_gets_exactly_the_holds_at_the_instant_of_the_fork),
 		TEST(test_handlers_that_run_first_may_release_and_disconnect),
