@@ -59,7 +59,7 @@ foreach static : [false, true]
     static: static)
 endforeach
 
-install_headers('include/slub.h')
+install_headers('include/slub.h', 'include/slub.hpp', 'include/slub-allocator.hpp')
 import('pkgconfig').generate(
   name: 'slub',
   description: 'A crash-safe heap in shared memory, served by slubd',

@@ -45,8 +45,14 @@ typedef struct slub_map slub_map;
 typedef uint64_t slub_ref;   /* names one object in every process; 0 names none */
 typedef uint32_t slub_owner; /* a connected process, or SLUB_HEAP */
 
+/* SLUB_ZERO_SIZE_PTR is what size 0 yields. It faults if used, and may be freed. */
+#ifdef __cplusplus
+#define SLUB_HEAP (static_cast<slub_owner>(0xffffffff))
+#define SLUB_ZERO_SIZE_PTR (reinterpret_cast<void *>(16))
+#else
 #define SLUB_HEAP ((slub_owner)0xffffffff)
-#define SLUB_ZERO_SIZE_PTR ((void *)16) /* what size 0 yields; faults if used, and may be freed */
+#define SLUB_ZERO_SIZE_PTR ((void *)16)
+#endif
 
 enum {
 	/* For allocation. */
@@ -91,7 +97,7 @@ enum {
  * it sees through an inherited pointer cannot be reused, whoever ends first. That covers map
  * entries and broadcast objects. The parent waits for the child, and while something is held the
  * child waits for the daemon. If that fails within the handle's timeout, the child's objects are
- * inaccessible rather than wrong, and its calls that need an identity give ENOTRECOVERABLE.
+ * inaccessible rather than wrong, and its calls on them give ENOTRECOVERABLE.
  *
  * With SLUB_READ_ONLY, calls that would allocate, resize or reserve give EROFS. */
 SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);

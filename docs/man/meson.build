@@ -1,4 +1,4 @@
-install_man('libslub.7', 'slubctl.1', 'slubd.8', 'slubd.conf.5')
+install_man('libslub.7', 'libslub++.7', 'slubctl.1', 'slubd.8', 'slubd.conf.5')
 
 # Each page of section 3, and the other calls that it describes.
 foreach page, aliases : {

@@ -76,10 +76,10 @@ installing_starts_the_socket_alone() {
 }
 
 each_package_has_its_own_files() {
-	expect_status 0 dpkg -S /usr/include/slub.h /usr/lib/*/libslub.* /usr/share/man/man3/slub_*
+	expect_status 0 dpkg -S /usr/include/slub{.h,.hpp,-allocator.hpp} /usr/lib/*/libslub.* /usr/share/man/man3/slub_*
 	expect_output '^libslub0.*/libslub\.so\.0$'
 	mv output owners
-	expect_status 1 grep -vE '^libslub0.*\.so\.[0-9.]+$|^libslub-dev.*\.(h|a|so|3\.gz)$' owners
+	expect_status 1 grep -vE '^libslub0.*\.so\.[0-9.]+$|^libslub-dev.*\.(h|hpp|a|so|3\.gz)$' owners
 	[[ $(dpkg-query -W -f '${Depends}' libslub0 | sed 's/ ([^)]*)//g') == 'libc6, libprotobuf-c1' ]]
 }
 

@@ -8,7 +8,7 @@
 #        PATH. If it starts slubd itself, no daemon is at $SLUB_SOCKET; what it leaves running is
 #        ended. It must not need root or name a path of the system. Other sh blocks are the
 #        commands to build, install and test, which the other scripts here cover.
-#   Any other word, such as text or console, marks output or what another test covers.
+#   Any other word, such as text, console or cpp, marks output or what another test covers.
 # shellcheck source=tests/project/scripts/cases.sh
 source "$SOURCE_DIR/tests/project/scripts/cases.sh"
 

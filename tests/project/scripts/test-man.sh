@@ -126,7 +126,8 @@ test_example_of_slubctl() {
 	stop_private_daemon
 }
 
-for page in "$MAN"/*.[37]; do
+# tests/integration/cxx runs the example of libslub++(7).
+for page in "$MAN"/*.3 "$MAN/libslub.7"; do
 	run_case "example_of_${page##*/}" run_c_example "$page"
 done
 run_test_functions
