@@ -185,7 +185,7 @@ int options_exclude(const struct arguments *arguments, uint64_t set, struct fail
 	return 0;
 }
 
-/* Finds the command that the first one or two words name. */
+/* Finds the command that the first two words name, or else the first word. */
 static int command_find(const struct command *commands, const char *const *words,
 			const struct command **found, struct failure *failure)
 {
@@ -200,12 +200,17 @@ static int command_find(const struct command *commands, const char *const *words
 
 		if (strlen(first) != length || strncmp(command->name, first, length) != 0)
 			continue;
-		if (!*rest || (second && strcmp(rest + 1, second) == 0)) {
+		if (!*rest) {
+			*found = command;
+		} else if (second && strcmp(rest + 1, second) == 0) {
 			*found = command;
 			return 0;
+		} else {
+			line_add_item(&seconds, rest + 1);
 		}
-		line_add_item(&seconds, rest + 1);
 	}
+	if (*found)
+		return 0;
 	if (!*seconds.text)
 		return fail_usage(failure, "unknown command '%.200s'", first);
 	if (!second)
@@ -233,6 +238,10 @@ static int command_apply(struct arguments *arguments, const struct command *comm
 		wanted += strcspn(wanted, " ");
 		wanted += strspn(wanted, " ");
 	}
+	if (*words && strcmp(command->name, "map") == 0 &&
+	    strcmp(arguments->operands[0], "destroy") == 0)
+		return fail_usage(failure,
+				  "map draws a cache's slabs; to remove a map, use maps destroy");
 	if (*words)
 		return fail_usage(failure, "unexpected argument '%.200s' after %s", *words,
 				  command->name);

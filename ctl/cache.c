@@ -1,4 +1,4 @@
-/* The commands for one cache or one channel, whose name is their first operand. */
+/* The commands for one cache, channel or map, whose name is their first operand. */
 #include "base/number.h"
 #include "base/quote.h"
 #include "client/include/slub.h"
@@ -40,7 +40,7 @@ const Slubd__Cache *cache_among(const Slubd__Statistics *statistics, const Slubd
 	return NULL;
 }
 
-/* Starts the sentence or the JSON object that says what was done to a cache or a channel. */
+/* Starts the sentence or the JSON object that says what was done to a cache, channel or map. */
 static void subject_print(const struct session *session, const char *kind, const char *name)
 {
 	if (session->json) {
@@ -141,6 +141,18 @@ static int channel_destroy(struct session *session, const char *name, struct fai
 int channel_destroy_run(struct session *session, struct failure *failure)
 {
 	return session_for_name(session, session->arguments.operands[0], channel_destroy, failure);
+}
+
+static int map_destroy(struct session *session, const char *name, struct failure *failure)
+{
+	return subject_destroy(session, "map", name,
+			       REQUEST_WITH(MAP_DESTROY, map_destroy, .name = bytes_of(name)),
+			       failure);
+}
+
+int maps_destroy_run(struct session *session, struct failure *failure)
+{
+	return session_for_name(session, session->arguments.operands[0], map_destroy, failure);
 }
 
 int cache_limit_run(struct session *session, struct failure *failure)

@@ -8,7 +8,7 @@ command_function report_run, metrics_run, cache_show_run, whatis_run;
 command_function check_run, shrink_run, resize_run;
 /* These are in cache.c. */
 command_function cache_create_run, cache_destroy_run, cache_limit_run, tune_run;
-command_function channel_destroy_run;
+command_function channel_destroy_run, maps_destroy_run;
 /* Each of these is in the file that its first word names. */
 command_function free_run, object_list_run, leaks_run, map_run, top_run, trace_run;
 

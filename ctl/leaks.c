@@ -45,11 +45,13 @@ static char *string_of(json_object *tree, const char *key)
 
 static Slubd__LeakGroup *group_from(struct model *model, json_object *tree)
 {
+	bool in_map = json_object_object_get(tree, "map");
 	Slubd__Owner *owner = MESSAGE(
 		model, Owner, owner, .kind = string_of(tree, "kind"),
 		.id = (uint32_t)number_of(tree, "id"), .pid = (int32_t)number_of(tree, "pid"),
-		.command = string_of(tree, "command"), .channel = string_of(tree, "channel"),
-		.queue_case = SLUBD__OWNER__QUEUE_CHANNEL);
+		.command = string_of(tree, "command"),
+		.channel = string_of(tree, in_map ? "map" : "channel"),
+		.queue_case = in_map ? SLUBD__OWNER__QUEUE_MAP : SLUBD__OWNER__QUEUE_CHANNEL);
 
 	return MESSAGE(model, LeakGroup, leak_group, .cache = string_of(tree, "cache"),
 		       .owner_fields = json_object_is_type(tree, json_type_object) ? owner : NULL,
@@ -164,12 +166,14 @@ static void changes_add(struct model *model, Slubd__LeakGrowth *growth, const Sl
 	for (size_t at = 0; at < leaks->n_groups; at++) {
 		const Slubd__LeakGroup *group = leaks->groups[at];
 		const Slubd__Owner *owner = group->owner_fields;
+		bool in_map = owner->queue_case == SLUBD__OWNER__QUEUE_MAP;
 
 		model_add(model, growth, changes,
 			  MESSAGE(model, LeakChange, leak_change, .cache = group->cache,
 				  .kind = owner->kind, .command = owner->command,
-				  .channel = owner->queue_case ? owner->channel : "",
-				  .id = owner->id, .pid = owner->pid, .site = group->site,
+				  .channel = owner->queue_case && !in_map ? owner->channel : "",
+				  .map = in_map ? owner->map : "", .id = owner->id,
+				  .pid = owner->pid, .site = group->site,
 				  .objects = is_later ? group->objects : 0,
 				  .bytes = is_later ? group->bytes : 0,
 				  .objects_change =
@@ -249,7 +253,9 @@ static void difference_print(int64_t bytes, int64_t objects)
 
 static void change_print(const Slubd__LeakChange *change)
 {
-	const char *owner = *change->channel ? change->channel : change->command;
+	const char *owner = *change->channel ? change->channel
+			    : *change->map   ? change->map
+					     : change->command;
 
 	difference_print(change->bytes_change, change->objects_change);
 	printf(" of %s, %s%s", TEXT(change->cache), TEXT(owner), *owner ? " " : "");

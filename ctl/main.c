@@ -23,6 +23,8 @@ static const struct command commands[] = {
 	{ "buddyinfo", "", report_run, 0, "free blocks by order, as in /proc/buddyinfo" },
 	{ "clients", "", report_run, 0, "each client and what it owns" },
 	{ "channels", "", report_run, 0, "each channel, what it has queued and who has it open" },
+	{ "maps", "", report_run, 0,
+	  "each map of keys, with its entries, bytes, hits and evictions" },
 	{ "metrics", "", metrics_run, 0, "the figures for Prometheus" },
 	{ "names", "", object_list_run, OPTION(LIMIT), "the published objects" },
 	{ "objects", "", object_list_run, FILTERS | OPTION(OWNER),
@@ -59,6 +61,8 @@ static const struct command commands[] = {
 	  "stop its growth there; none lifts the limit" },
 	{ "channel destroy", "NAME", channel_destroy_run, 0,
 	  "remove a channel, and free what it has queued" },
+	/* "map destroy" would be the slab map of a cache called destroy. */
+	{ "maps destroy", "NAME", maps_destroy_run, 0, "remove a map, and free its entries" },
 	{ 0 },
 };
 

@@ -96,8 +96,8 @@ static void line_add_owner(struct line *line, const struct subject *owner)
 
 static void line_add_grower(struct line *line, const Slubd__Grower *grower, bool with_rate)
 {
-	if (strcmp(grower->kind, "channel") == 0) {
-		line_add(line, "channel %s", grower->name);
+	if (strcmp(grower->kind, "channel") == 0 || strcmp(grower->kind, "map") == 0) {
+		line_add(line, "%s %s", grower->kind, grower->name);
 	} else if (strcmp(grower->kind, "persistent") == 0) {
 		line_add(line, "%s (persistent)", grower->name);
 	} else if (strcmp(grower->kind, "clients") == 0) {
@@ -178,7 +178,9 @@ static void summary_use(struct line *line, const struct page *page)
 		failures += heap->caches[at]->failures;
 	line_add(line, "Owned  %s, %s of it persistent", size_short(heap->active_bytes).text,
 		 size_short(heap->persistent_bytes).text);
-	/* Queued and held objects have no owner, so no row's BYTES count them. */
+	/* No row's BYTES count what is in maps, queued or held. */
+	if (heap->map_bytes)
+		line_add(line, ", %s in maps", size_short(heap->map_bytes).text);
 	if (heap->queued_bytes || heap->lent_bytes)
 		line_add(line, ", %s queued or held",
 			 size_short(heap->queued_bytes + heap->lent_bytes).text);
@@ -218,6 +220,24 @@ static void summary_kept(struct line *line, const struct page *page)
 	}
 }
 
+/* Describes the map with the most bytes, which comes first. */
+static void summary_maps(struct line *line, const struct page *page)
+{
+	const Slubd__Statistics *heap = page->statistics;
+	const Slubd__Map *map = heap->n_maps ? heap->maps[0] : NULL;
+
+	if (!map || !map->bytes)
+		return;
+	line_add(line, "Maps   %s in %s", size_short(map->bytes).text, map->name);
+	if (heap->n_maps > 1)
+		line_add(line, ", the most of %zu", heap->n_maps);
+	line_add(line, ": %" PRIu64 " of %" PRIu64 " entries", map->entries, map->capacity);
+	if (map->hits || map->misses)
+		line_add(line, ", %d%% hits", (int)percent_of(map->hits, map->hits + map->misses));
+	if (map->evicts)
+		line_add(line, ", %" PRIu64 " evicted", map->evictions);
+}
+
 static void summary_view(struct line *line, const struct page *page)
 {
 	const struct view *view = &page->view;
@@ -240,7 +260,7 @@ struct text page_summary(const struct page *page, enum summary_line which)
 	static void (*const writers[])(struct line *, const struct page *) = {
 		[SUMMARY_HEAP] = summary_heap, [SUMMARY_TREND] = summary_trend,
 		[SUMMARY_USE] = summary_use,   [SUMMARY_KEPT] = summary_kept,
-		[SUMMARY_VIEW] = summary_view,
+		[SUMMARY_MAPS] = summary_maps, [SUMMARY_VIEW] = summary_view,
 	};
 	struct line line = { "" };
 

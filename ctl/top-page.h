@@ -32,6 +32,7 @@ enum summary_line {
 	SUMMARY_TREND,
 	SUMMARY_USE,
 	SUMMARY_KEPT, /* empty unless readers or channels keep memory */
+	SUMMARY_MAPS, /* empty unless a map has entries */
 	SUMMARY_VIEW,
 	SUMMARY_LINES,
 };

@@ -274,6 +274,8 @@ static void holdings_count(struct survey *survey)
 			survey->caches[entry->cache]->queued_objects = entry->amount.objects;
 		else if (owner == USAGE_LENT)
 			survey->caches[entry->cache]->lent_objects = entry->amount.objects;
+		else if (owner == USAGE_MAPS)
+			survey->caches[entry->cache]->map_objects = entry->amount.objects;
 		else if (owner >= USAGE_PINNED)
 			holding_add(survey, client_counted(survey, owner - USAGE_PINNED), pinned,
 				    entry, share);

@@ -6,9 +6,9 @@
 #include <string.h>
 
 extern const struct report_kind report_aliases, report_attribute, report_buddyinfo, report_cache,
-	report_channels, report_clients, report_errors, report_leaks, report_map, report_meminfo,
-	report_metrics, report_names, report_objects, report_sites, report_slab, report_slabinfo,
-	report_statistics, report_trace, report_whatis;
+	report_channels, report_clients, report_errors, report_leaks, report_map, report_maps,
+	report_meminfo, report_metrics, report_names, report_objects, report_sites, report_slab,
+	report_slabinfo, report_statistics, report_trace, report_whatis;
 
 /* A request gets the first report whose path matches. */
 static const struct report_kind *const kinds[] = {
@@ -16,7 +16,7 @@ static const struct report_kind *const kinds[] = {
 	&report_statistics, &report_objects, &report_names,	&report_metrics,
 	&report_slab,	    &report_cache,   &report_map,	&report_attribute,
 	&report_leaks,	    &report_sites,   &report_whatis,	&report_errors,
-	&report_trace,	    &report_aliases, &report_channels,
+	&report_trace,	    &report_aliases, &report_channels,	&report_maps,
 };
 
 struct quoted {

@@ -10,6 +10,7 @@
 enum {
 	MAX_CACHES = 256,
 	MAX_CHANNELS = 256,
+	MAX_MAPS = 256,
 	MAX_OWNERS = 100,
 };
 
@@ -38,6 +39,8 @@ static const struct metric heap_metrics[] = {
 	{ "queued_objects", "queued_objects", "Objects that are queued in one channel." },
 	{ "lent_bytes", "lent_bytes", "Bytes in objects that are broadcast, or freed but held." },
 	{ "lent_objects", "lent_objects", "Objects that are broadcast, or freed but held." },
+	{ "in_maps_bytes", "map_bytes", "Bytes in the entries and values of all maps." },
+	{ "in_maps_objects", "map_objects", "Objects that are entries or values in maps." },
 	{ "cpu_list_bytes", "cpu_bytes", "Bytes in free objects on CPU lists." },
 	{ "metadata_bytes", "metadata_bytes", "Bytes backed in the control file and the ledger." },
 	{ "unreachable_cpus", "unreachable_cpus", "CPUs whose lists could not be emptied." },
@@ -101,6 +104,19 @@ static const struct metric channel_metrics[] = {
 	{ 0 },
 };
 
+static const struct metric map_metrics[] = {
+	{ "map_entries", "entries", "Keys that the map has." },
+	{ "map_capacity_entries", "capacity", "Keys that the map can have." },
+	{ "map_bytes", "bytes", "Bytes that the map's entries and values take in the heap." },
+	{ "map_limit_bytes", "max_bytes", "The limit on the map's bytes, or 0." },
+	{ "map_evicts", "evicts", "1 if the map makes room by eviction." },
+	{ "map_hits_total", "hits", "Lookups that found their key." },
+	{ "map_misses_total", "misses", "Lookups that did not find their key." },
+	{ "map_evictions_total", "evictions", "Entries dropped to make room." },
+	{ "map_expiries_total", "expiries", "Entries dropped because their time was over." },
+	{ 0 },
+};
+
 static void family_begin(FILE *out, const char *name, const char *help)
 {
 	const char *suffix = strrchr(name, '_');
@@ -152,6 +168,11 @@ static void program_label(FILE *out, const void *row)
 static void channel_label(FILE *out, const void *row)
 {
 	label_write(out, "channel", ((const Slubd__Channel *)row)->name);
+}
+
+static void map_label(FILE *out, const void *row)
+{
+	label_write(out, "map", ((const Slubd__Map *)row)->name);
 }
 
 /* `rows` is a repeated message field. */
@@ -299,6 +320,9 @@ static void metrics_write_text(FILE *out, const void *message)
 	families_write(out, program_metrics, statistics->programs,
 		       MIN(statistics->n_programs, MAX_OWNERS), program_label);
 	channels_write(out, statistics);
+	single_write(out, "maps", "Maps that have not been destroyed.", statistics->n_maps);
+	families_write(out, map_metrics, statistics->maps, MIN(statistics->n_maps, MAX_MAPS),
+		       map_label);
 }
 
 const struct report_kind report_metrics = {

@@ -1,5 +1,5 @@
 /* The reports on the whole heap, which are all views of one census: meminfo and buddyinfo in
- * Linux's formats, clients, channels, aliases, and statistics. */
+ * Linux's formats, clients, channels, maps, aliases, and statistics. */
 #include "daemon/report/report.h"
 #include "proto/report-text.h"
 #include "shm/rseq.h"
@@ -35,6 +35,7 @@ static void meminfo_write_text(FILE *out, const void *message)
 	kilobytes_write(out, "", "Persistent:", statistics->persistent_bytes);
 	kilobytes_write(out, "", "Queued:", statistics->queued_bytes);
 	kilobytes_write(out, "", "Lent:", statistics->lent_bytes);
+	kilobytes_write(out, "", "Maps:", statistics->map_bytes);
 	kilobytes_write(out, "", "CpuLists:", statistics->cpu_bytes);
 	kilobytes_write(out, "", "Metadata:", statistics->metadata_bytes);
 	kilobytes_write(out, "", "HeapMax:", statistics->max_bytes);
@@ -56,11 +57,12 @@ const struct report_kind report_meminfo = {
 	.path = "meminfo",
 	.census = CENSUS_OF_FRESH_COUNT,
 	.write_text = meminfo_write_text,
-	.json_fields = JSON_FIELDS("age_ms", "total_bytes", "free_bytes", "slab_bytes",
-				   "active_bytes", "backed_bytes", "huge_bytes", "persistent_bytes",
-				   "persistent_objects", "cpu_bytes", "metadata_bytes", "max_bytes",
-				   "unreachable_cpus", "nodes", "heap_id", "queued_bytes",
-				   "queued_objects", "lent_bytes", "lent_objects"),
+	.json_fields =
+		JSON_FIELDS("age_ms", "total_bytes", "free_bytes", "slab_bytes", "active_bytes",
+			    "backed_bytes", "huge_bytes", "persistent_bytes", "persistent_objects",
+			    "cpu_bytes", "metadata_bytes", "max_bytes", "unreachable_cpus", "nodes",
+			    "heap_id", "queued_bytes", "queued_objects", "lent_bytes",
+			    "lent_objects", "map_bytes", "map_objects"),
 };
 
 static void buddyinfo_finish(struct report *report)
@@ -189,6 +191,37 @@ const struct report_kind report_channels = {
 	.json_fields = JSON_FIELDS("age_ms", "channels"),
 };
 
+static void map_write(FILE *out, const Slubd__Map *map)
+{
+	fprintf(out, "%-24s %-9s %8" PRIu64 " %8" PRIu64 " %12" PRIu64, column_of(map->name).text,
+		map->evicts ? "evicts" : "refuses", map->capacity, map->entries, map->bytes);
+	if (map->max_bytes)
+		fprintf(out, " %12" PRIu64, map->max_bytes);
+	else
+		fprintf(out, " %12s", "-");
+	fprintf(out, " %12" PRIu64 " %12" PRIu64 " %10" PRIu64 " %10" PRIu64 "\n", map->hits,
+		map->misses, map->evictions, map->expiries);
+}
+
+static void maps_write_text(FILE *out, const void *message)
+{
+	const Slubd__Statistics *statistics = message;
+
+	fprintf(out, "%-24s %-9s %8s %8s %12s %12s %12s %12s %10s %10s\n", "MAP", "WHEN_FULL",
+		"CAPACITY", "ENTRIES", "BYTES", "MAX_BYTES", "HITS", "MISSES", "EVICTIONS",
+		"EXPIRIES");
+	for (size_t at = 0; at < statistics->n_maps; at++)
+		map_write(out, statistics->maps[at]);
+}
+
+/* A map keeps its own figures, so this report needs no audit. */
+const struct report_kind report_maps = {
+	.path = "maps",
+	.census = CENSUS_OF_LAST_COUNT,
+	.write_text = maps_write_text,
+	.json_fields = JSON_FIELDS("maps"),
+};
+
 static void aliases_finish(struct report *report)
 {
 	report->message = &report->census->aliases;
@@ -227,6 +260,8 @@ static void statistics_write_text(FILE *out, const void *statistics)
 	clients_write_text(out, statistics);
 	fputc('\n', out);
 	channels_write_text(out, statistics);
+	fputc('\n', out);
+	maps_write_text(out, statistics);
 }
 
 const struct report_kind report_statistics = {

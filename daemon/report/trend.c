@@ -36,6 +36,8 @@ enum figure_kind {
 	FIGURE_FAILURES,
 	FIGURE_CHANNEL,
 	FIGURE_TRANSIT, /* all that is queued or lent */
+	FIGURE_MAP,
+	FIGURE_MAP_ENTRIES,
 };
 
 /* One number of the statistics, as it goes on over time. */
@@ -452,6 +454,45 @@ static void transit_judge(struct pass *pass)
 		pass->bounded += rate;
 }
 
+/* Returns whether the map will be full before the heap is. Its capacity stops only the growth that
+ * comes from new keys, since the values of the same keys can grow for ever. The bytes of a map that
+ * has just reached its capacity get time to settle. */
+static bool map_is_bounded(const struct pass *pass, const Slubd__Map *map,
+			   const struct figure *entries)
+{
+	uint64_t room = pass->statistics->free_bytes;
+
+	if (map->max_bytes && map->max_bytes - MIN(map->bytes, map->max_bytes) <= room)
+		return true;
+
+	double rate = figure_growth(entries, 0).rate;
+
+	if (map->entries >= map->capacity)
+		return rate > 0 ||
+		       (entries && pass->now - entries->series.changed_at < WARM_UP_TIME);
+	return (double)map->growth * (double)(map->capacity - map->entries) < (double)room * rate;
+}
+
+static void map_judge(struct pass *pass, Slubd__Map *map)
+{
+	if (!map->bytes)
+		return;
+
+	/* Clients write these figures, and a wild one must not overflow a rate. */
+	uint64_t bytes = MIN(map->bytes, pass->statistics->total_bytes);
+	const struct figure *entries = figure_follow(pass, key_of(FIGURE_MAP_ENTRIES, 0, map->name),
+						     MIN(map->entries, map->capacity));
+	struct growth growth =
+		figure_growth(figure_follow(pass, key_of(FIGURE_MAP, 0, map->name), bytes), 0);
+
+	map->growth = rate_round(growth.rate);
+	balance_add(&pass->heap, growth.rate);
+	if (growth.rate > 0 && map_is_bounded(pass, map, entries))
+		pass->bounded += growth.rate;
+	grower_add(pass, GROWER(.kind = "map", .name = map->name, .cache = "", .bytes = bytes),
+		   growth);
+}
+
 /* Failures are counted as they happen, so they are compared at every pass. Those that the first
  * pass finds may be from before the daemon's start. */
 static bool cache_is_failing(struct pass *pass, const Slubd__Cache *cache)
@@ -551,6 +592,8 @@ void trend_apply(struct trend *trend, Slubd__Statistics *statistics, int64_t now
 	for (size_t at = 0; at < statistics->n_programs; at++)
 		program_judge(&pass, statistics->programs[at]);
 	transit_judge(&pass);
+	for (size_t at = 0; at < statistics->n_maps; at++)
+		map_judge(&pass, statistics->maps[at]);
 	for (size_t at = 0; at < statistics->n_caches; at++)
 		cache_judge(&pass, &pass.caches[at]);
 	if (pass.remembers)

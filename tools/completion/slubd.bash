@@ -72,7 +72,7 @@ _slubctl_options() {
 	leaks) echo "$leaks --delay $filters" ;;
 	whatis*) echo --offset --ref ;;
 	top) echo "$top --owner" ;;
-	map*) echo --from --limit --full --color ;;
+	map | 'map '*) echo --from --limit --full --color ;;
 	tune*) echo --limit --batchcount --min-partial ;;
 	errors) echo --cache --limit ;;
 	trace*) echo --limit --stacks ;;
@@ -102,10 +102,10 @@ _slubctl() {
 	*,-*) _slub_offer -W "$(_slubctl_options "$operands")" ;;
 	,*)
 		_slub_offer -W 'top map slabinfo meminfo buddyinfo clients metrics names objects free check
-			aliases tune shrink resize cache errors trace leaks whatis channels channel'
+			aliases tune shrink resize cache errors trace leaks whatis channels channel maps'
 		;;
 	cache,*) _slub_offer -W 'create destroy shrink show limit' ;;
-	channel,*) _slub_offer -W destroy ;;
+	channel,* | maps,*) _slub_offer -W destroy ;;
 	esac
 }
 

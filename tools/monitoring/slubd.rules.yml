@@ -71,6 +71,26 @@ groups:
           summary: "The persistent objects of {{ $labels.command }} on {{ $labels.instance }} only grow"
           description: "They gained {{ $value | humanize1024 }}B in 45 minutes."
 
+      # The same for a map. One that evicts, or has a limit of bytes, is meant to fill.
+      - alert: SlubdMapOnlyGrows
+        expr: |
+          (min_over_time(slubd_map_bytes[15m]) - min_over_time(slubd_map_bytes[15m] offset 45m)
+            > on (job, instance) group_left 0.01 * slubd_heap_size_bytes)
+          and min_over_time(slubd_map_bytes[15m])
+            > min_over_time(slubd_map_bytes[15m] offset 15m)
+          and min_over_time(slubd_map_bytes[15m] offset 15m)
+            > min_over_time(slubd_map_bytes[15m] offset 30m)
+          and min_over_time(slubd_map_bytes[15m] offset 30m)
+            > min_over_time(slubd_map_bytes[15m] offset 45m)
+          and slubd_map_limit_bytes == 0
+          and slubd_map_evicts == 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The map {{ $labels.map }} on {{ $labels.instance }} only grows"
+          description: "It gained {{ $value | humanize1024 }}B in 45 minutes."
+
       # Most hosts have no hugetlb pool, and transparent huge pages serve them well.
       - alert: SlubdHugePagesFallback
         expr: |

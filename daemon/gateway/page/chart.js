@@ -113,12 +113,13 @@ export class Chart {
 
 	#showLegend(sample, owners) {
 		const others = owners.reduce((rest, { key }) => rest - bytesOf(sample, key),
-			sample.active_bytes - sample.kept);
+			sample.active_bytes - sample.kept - sample.map_bytes);
 		fill(byId("chart-legend"),
 			this.#pointedTime !== null &&
 				element("li", {}, element("strong", {}, dayAndClock(sample.time))),
 			owners.map(owner => legendItem(owner.colour, labelOf(owner),
 				bytes(bytesOf(sample, owner.key)))),
+			sample.map_bytes > 0 && legendItem("maps", "in maps", bytes(sample.map_bytes)),
 			sample.kept > 0 && legendItem("kept", "queued or held", bytes(sample.kept)),
 			others > 0 && legendItem("others", "others", bytes(others)),
 			legendItem("unowned", "unused in slabs",
@@ -170,6 +171,8 @@ function drawStack({ context, paint, x, y }, samples, owners) {
 
 	layer("unowned", sample => sample.slab_bytes);
 	stacked.forEach((owner, at) => layer(owner.colour, below(at)));
-	layer("kept", below(stacked.length));
-	layer("others", sample => Math.max(0, below(stacked.length)(sample) - sample.kept));
+	const rest = below(stacked.length);
+	layer("maps", rest);
+	layer("kept", sample => Math.max(0, rest(sample) - sample.map_bytes));
+	layer("others", sample => Math.max(0, rest(sample) - sample.map_bytes - sample.kept));
 }

@@ -17,7 +17,7 @@ const NOBODY = {
 	cpu: { key: "cpu", name: "free, on a CPU's list", colour: "cpu" },
 	queued: { key: "queued", name: "queued in a channel" },
 	held: { key: "held", name: "broadcast, or freed and held" },
-	map: { key: "map", name: "in a map" },
+	map: { key: "map", name: "in a map", colour: "maps" },
 	others: { key: "others", name: "others", colour: "others" },
 };
 
@@ -50,6 +50,7 @@ function totalsOf(cache, owners) {
 		}),
 		{ ...NOBODY.queued, objects: cache.queued_objects },
 		{ ...NOBODY.held, objects: cache.lent_objects },
+		{ ...NOBODY.map, objects: cache.map_objects },
 	];
 	return [
 		...active,

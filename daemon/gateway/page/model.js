@@ -19,11 +19,12 @@ export const programIdentity = (tag, command) => ({
 	detail: "persistent",
 });
 
-const channelIdentity = name => ({ key: `channel ${name}`, name, detail: "channel" });
+// `kind` is "channel" or "map".
+const namedIdentity = (kind, name) => ({ key: `${kind} ${name}`, name, detail: kind });
 
 function growerIdentity({ kind, id, pid, name }) {
-	if (kind === "channel")
-		return channelIdentity(name);
+	if (kind === "channel" || kind === "map")
+		return namedIdentity(kind, name);
 	if (kind === "clients")
 		return { ...programIdentity(id, name), key: `clients ${id}`, detail: "ever more clients" };
 	return kind === "persistent" ? programIdentity(id, name) : clientIdentity(id, pid, name);
@@ -64,16 +65,18 @@ function ownersOf({ clients, programs }) {
 const largest = (items, sizeOf) =>
 	items.reduce((a, b) => sizeOf(b) > (a ? sizeOf(a) : 0) ? b : a, null);
 
-// The owner, the reader and the channel with the most bytes, in the form of growers. Each may be null.
-function largestOf(owners, channels) {
+// The owner, reader, channel and map with the most bytes, in the form of growers. Each may be null.
+function largestOf(owners, { channels, maps }) {
 	const owner = largest(owners, ({ bytes }) => bytes);
 	const reader = largest(owners, ({ pinned_bytes }) => pinned_bytes);
 	const channel = largest(channels, ({ memory }) => memory);
+	const map = largest(maps, ({ bytes }) => bytes);
 	return {
 		owner: owner && { ...owner, cache: largest(owner.caches, ({ bytes }) => bytes)?.cache },
 		reader: reader &&
 			{ ...reader, kind: "reader", bytes: reader.pinned_bytes, cache: reader.pinned[0]?.cache },
-		channel: channel && { ...channelIdentity(channel.name), bytes: channel.memory },
+		channel: channel && { ...namedIdentity("channel", channel.name), bytes: channel.memory },
+		map: map && { ...namedIdentity("map", map.name), bytes: map.bytes },
 	};
 }
 
@@ -93,12 +96,12 @@ export class Model {
 		const coloured = this.#colour(owners, growers);
 		for (const owner of owners)
 			owner.share = owner.bytes / owners[0].bytes;
-		const most = largestOf(owners, statistics.channels);
+		const most = largestOf(owners, statistics);
 
-		const { total_bytes, slab_bytes, active_bytes } = statistics;
+		const { total_bytes, slab_bytes, active_bytes, map_bytes } = statistics;
 		const kept = statistics.queued_bytes + statistics.lent_bytes; // by channels and readers
 		this.history.add({
-			time: Date.now(), total_bytes, slab_bytes, active_bytes, kept,
+			time: Date.now(), total_bytes, slab_bytes, active_bytes, map_bytes, kept,
 			owners: coloured.map(({ key, name, detail, bytes }) => ({ key, name, detail, bytes })),
 		});
 		const caches = statistics.caches.map(cache => ({
@@ -119,6 +122,7 @@ export class Model {
 				key: channel.state === "destroyed" ? at : channel.name,
 				fullness: channel.depth / channel.capacity,
 			})),
+			maps: statistics.maps.map(map => ({ ...map, key: map.name })),
 		};
 	}
 

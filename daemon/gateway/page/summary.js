@@ -13,8 +13,9 @@ function gaugeOf(heap) {
 	const named = heap.coloured.reduce((sum, owner) => sum + owner.bytes, 0);
 	return [
 		...heap.coloured.map(owner => [owner.colour, owner.bytes]),
-		["others", heap.active_bytes - named - heap.kept],
+		["others", heap.active_bytes - named - heap.kept - heap.map_bytes],
 		["kept", heap.kept],
+		["maps", heap.map_bytes],
 		["unowned", heap.slab_bytes - heap.active_bytes],
 	].map(([colour, size]) => segment(colour, size / heap.total_bytes));
 }
@@ -109,6 +110,7 @@ export function showSummary(heap) {
 	fill(byId("totals"), definitions([
 		["Owned", bytes(heap.active_bytes)],
 		["Of it persistent", bytes(heap.persistent_bytes)],
+		heap.maps.length > 0 && ["In maps", bytes(heap.map_bytes)],
 		(heap.channels.length > 0 || heap.kept > 0) && ["Queued or held", bytes(heap.kept)],
 		["On CPU lists", bytes(heap.cpu_bytes)],
 		["Clients", count(heap.clients.length)],

@@ -1,4 +1,4 @@
-// The columns of the owners, the channels, the caches and the nodes.
+// The columns of the owners, the channels, the maps, the caches and the nodes.
 import {
 	aliasesOf, byId, cacheLink, element, fill, gauge, styled, swatch, userText,
 } from "./dom.js";
@@ -90,8 +90,10 @@ function openersCell({ openers, clients }) {
 	];
 }
 
+const nameColumn = figure("Name", "name", name => element("bdi", { title: name }, name), { text: true });
+
 const channelColumns = [
-	figure("Name", "name", name => element("bdi", { title: name }, name), { text: true }),
+	nameColumn,
 	{
 		title: "Queued", hint: "Objects, and the channel's capacity",
 		value: channel => channel.fullness,
@@ -107,6 +109,39 @@ const channelColumns = [
 		title: "Open in", text: true, minor: true, cell: openersCell,
 		value: channel => channel.openers[0]?.command ?? "",
 	},
+];
+
+// A full map that evicts is at work, and one that refuses needs a look.
+function usedCell(map, used, limit, format) {
+	const tone = used >= limit && !map.evicts ? "warn" : "";
+	return [styled(tone, format(used)), styled("quiet wide", ` of ${format(limit)}`),
+		gauge(tone || "maps", used / limit)];
+}
+
+const mapColumns = [
+	nameColumn,
+	{
+		title: "Entries", hint: "Keys, and the map's capacity", value: map => map.entries,
+		cell: map => usedCell(map, map.entries, map.capacity, count),
+	},
+	{
+		title: "Memory", hint: "What its entries and values take, and the map's limit",
+		value: map => map.bytes,
+		cell: map => map.max_bytes ? usedCell(map, map.bytes, map.max_bytes, bytes) : bytes(map.bytes),
+	},
+	{ ...growthColumn, minor: true },
+	figure("Hits", "hits", count, { hint: "Since the map was created", minor: true }),
+	{
+		title: "Hit rate", hint: "Of all lookups since the map was created",
+		value: ({ hits, misses }) => hits + misses ? hits / (hits + misses) : -1,
+		cell: ({ hits, misses }) => hits + misses ? percent(hits, hits + misses) : styled("quiet", "–"),
+	},
+	{
+		title: "Evictions", hint: "A map without a figure refuses writes when it is full", wide: true,
+		value: map => map.evicts ? map.evictions : -1,
+		cell: map => map.evicts ? count(map.evictions) : styled("quiet", "–"),
+	},
+	figure("Expiries", "expiries", count, { minor: true }),
 ];
 
 // A column that is `whole` cannot be told apart by owner.
@@ -173,6 +208,9 @@ export class Tables {
 		searchText: ({ name, openers }) =>
 			[name, ...openers.map(({ command, pid }) => `${command} ${pid}`)].join(" "),
 	});
+	#maps = new Table(byId("maps"), {
+		columns: mapColumns, sortBy: "Memory", pageSize: 10, searchText: map => map.name,
+	});
 	#caches = new Table(byId("caches"), {
 		columns: cacheColumns, sortBy: "Owned", pageSize: 15, empty: "No cache is in use.",
 		searchText: cache => [cache.name, ...cache.alias_names].join(" "),
@@ -208,6 +246,8 @@ export class Tables {
 		this.#owners.show(heap.owners, owner?.key);
 		byId("channels").hidden = !heap.channels.length;
 		this.#channels.show(heap.channels);
+		byId("maps").hidden = !heap.maps.length;
+		this.#maps.show(heap.maps);
 		this.#caches.annotate("whole cache", column => owner && column.whole);
 		this.#caches.show(caches, cacheName);
 		this.#nodes.show(heap.nodes.map(node => ({ ...node, key: node.node })));

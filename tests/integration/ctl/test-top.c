@@ -178,10 +178,25 @@ static void test_summary_has_what_channels_and_holds_keep(void)
 	assert_contains(page_summary(&page, SUMMARY_USE).bytes, "persistent, 3.0M queued or held;");
 }
 
+static void test_summary_names_a_map_that_grows(void)
+{
+	Slubd__Grower *grower = LOCAL_MESSAGE(Slubd__Grower, slubd__grower, .kind = "map",
+					      .name = "users", .cache = "", .growth = KIB);
+	Slubd__Statistics *statistics = LOCAL_MESSAGE(
+		Slubd__Statistics, slubd__statistics,
+		.trend = LOCAL_MESSAGE(Slubd__Trend, slubd__trend, .growth = KIB, .grower_count = 1,
+				       .n_growers = 1, .growers = &grower));
+	struct page shown = { .statistics = statistics, .width = 200 };
+
+	assert_string_equal(page_summary(&shown, SUMMARY_TREND).bytes,
+			    "Growth +1.0K/s; fastest: map users +1.0K/s");
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_summary_has_what_channels_and_holds_keep),
+		TEST(test_summary_names_a_map_that_grows),
 		TEST(test_change_is_since_the_start),
 		TEST(test_a_reader_is_shown_with_what_it_pins),
 		TEST(test_another_heap_is_not_compared_with_the_last),

@@ -17,6 +17,7 @@ SOURCE_DIR = Path(os.environ["SOURCE_DIR"])
 PATIENCE_SECONDS = 60
 PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15
 SLUB_PERSIST, SLUB_MERGE = 4, 1 << 17
+SLUB_GROUP, SLUB_EVICT = 1 << 4, 1 << 13
 KIB, MIB = 1 << 10, 1 << 20
 
 libc = ctypes.CDLL(None)
@@ -111,10 +112,15 @@ class Library:
             (self.slub.slub_cache_alloc, [pointer, flags]),
             (self.slub.slub_alloc, [pointer, size, flags]),
             (self.slub.slub_channel_open, [pointer, pointer, size]),
+            (self.slub.slub_alloc_in, [pointer, pointer, size, size, flags]),
+            (self.slub.slub_map_open, [pointer, pointer, size, size, flags]),
         ]:
             call.restype, call.argtypes = pointer, arguments
         self.slub.slub_send.argtypes = [pointer, pointer, size, ctypes.c_int]
         self.slub.slub_broadcast.argtypes = [pointer, pointer, size, pointer, size]
+        self.slub.slub_map_set.argtypes = [pointer, pointer, size, pointer, size, pointer]
+        self.slub.slub_map_get.argtypes = [pointer, pointer, size, pointer]
+        self.slub.slub_map_release.argtypes = [pointer, pointer]
         self.slub.slub_free.argtypes = self.slub.slub_ref_of.argtypes = [pointer, pointer]
         self.slub.slub_ref_of.restype = ctypes.c_uint64
         self.slub.slub_hold.restype = pointer
@@ -171,6 +177,24 @@ class Library:
         for _ in range(count):
             message = self.slub.slub_alloc(self.heap, length, 0)
             expect(self.slub.slub_broadcast(self.heap, message, length, deliveries, len(names)), 0)
+
+    def build_group(self, size, count):
+        root = self.slub.slub_alloc(self.heap, 8, SLUB_GROUP)
+        assert all(self.slub.slub_alloc_in(self.heap, root, size, 0, 0) for _ in range(count))
+
+    def set_keys(self, name, limits, keys, length):
+        """`limits` are the capacity, the most bytes and the flags. Keys are numbers."""
+        table = self.slub.slub_map_open(self.heap, os.fsencode(name), *limits)
+        for key in keys:
+            expect(self.slub.slub_map_set(table, key.to_bytes(8, "little"), 8, bytes(length),
+                                          length, None), 0)
+
+    def get_keys(self, name, keys):
+        table = self.slub.slub_map_open(self.heap, os.fsencode(name), 0, 0, 0)
+        entry = ctypes.create_string_buffer(256)
+        for key in keys:
+            if self.slub.slub_map_get(table, key.to_bytes(8, "little"), 8, entry) == 0:
+                expect(self.slub.slub_map_release(table, entry), 0)
 
 
 def serve(pipe, socket, command):

@@ -108,6 +108,32 @@ tests:
               summary: The persistent objects of leak on a only grow
               description: They gained 18kiB in 45 minutes.
 
+  - name: a map only grows
+    interval: 5m
+    input_series:
+      - { series: 'slubd_heap_size_bytes{instance="a"}', values: 1000000x24 }
+      - { series: 'slubd_map_bytes{instance="a", map="leak"}', values: 0+2048x24 }
+      - { series: 'slubd_map_limit_bytes{instance="a", map="leak"}', values: 0x24 }
+      - { series: 'slubd_map_evicts{instance="a", map="leak"}', values: 0x24 }
+      - { series: 'slubd_map_bytes{instance="a", map="loaded"}', values: 0x8 100000x15 }
+      - { series: 'slubd_map_limit_bytes{instance="a", map="loaded"}', values: 0x24 }
+      - { series: 'slubd_map_evicts{instance="a", map="loaded"}', values: 0x24 }
+      - { series: 'slubd_map_bytes{instance="a", map="limited"}', values: 0+2048x24 }
+      - { series: 'slubd_map_limit_bytes{instance="a", map="limited"}', values: 90000x24 }
+      - { series: 'slubd_map_evicts{instance="a", map="limited"}', values: 0x24 }
+      - { series: 'slubd_map_bytes{instance="a", map="cache"}', values: 0+2048x24 }
+      - { series: 'slubd_map_limit_bytes{instance="a", map="cache"}', values: 0x24 }
+      - { series: 'slubd_map_evicts{instance="a", map="cache"}', values: 1x24 }
+    alert_rule_test:
+      - { alertname: SlubdMapOnlyGrows, eval_time: 55m }
+      - alertname: SlubdMapOnlyGrows
+        eval_time: 81m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, map: leak }
+            exp_annotations:
+              summary: The map leak on a only grows
+              description: It gained 18kiB in 45 minutes.
+
   - name: fallback
     interval: 1m
     input_series:

@@ -12,7 +12,8 @@ from selenium.webdriver import ActionChains, Keys
 
 from browser import Browser
 from history import NAMES, replay
-from rig import KIB, MIB, SLUB_MERGE, SLUB_PERSIST, Client, Daemon, expect, run_cases, wait_for
+from rig import (KIB, MIB, SLUB_EVICT, SLUB_MERGE, SLUB_PERSIST, Client, Daemon, expect, run_cases,
+                 wait_for)
 
 
 def populate(world, *options):
@@ -184,6 +185,40 @@ def test_broadcasts_and_holds_are_explained(world, page):
            ("<i>viewer</i>", "0 Bpins 8 MiB", "version 8 MiB"))
     assert "broadcast, or freed and held 128" in page.text("#map-legend")
     expect(page.script("return document.querySelectorAll('i').length"), 0)
+    expect(page.errors(), [])
+
+
+def test_maps_and_groups_have_their_own_bytes(world, page):
+    daemon = Daemon(world)
+    visit(page, daemon)
+    wait_for(lambda: page.text("#extent"))
+    assert not page.find("#maps").is_displayed()
+
+    web, odd = Client(daemon, "web"), "<img src=x>\\xff"
+    web.call("set_keys", "<img src=x>\udcff", (2048, 8 * MIB, SLUB_EVICT), range(2100), 1900)
+    web.call("set_keys", "w" * 200, (2, 0, 0), range(2), 64)
+    web.call("get_keys", "w" * 200, [0, 1, 1, 2])
+    web.call("build_group", 4 * KIB, 512)
+    web.send("jobs", 2, 64, 1)
+    wait_for(lambda: page.rows("maps", "Name", "Entries", "Memory", "Hit rate", "Evictions"), [
+        (odd, "2,048 of 2,048", "4 MiB of 8 MiB", "–", "52"),
+        ("w" * 200, "2 of 2", "256 B", "75%", "–")])
+    wait_for(lambda: "queued or held 64 B unused" in page.text("#chart-legend"))
+    assert re.match(r"web .*2(\.0\d)? MiB in maps 4 MiB queued", page.text("#chart-legend"))
+    assert page.text("#culprit").startswith(f"Holding most: {odd} map 4 MiB")
+    assert "In maps 4 MiB" in page.text("#totals")
+    assert page.rows("owners", "Caches")[0][0].startswith("kmalloc-4k 2 MiB")
+    expect(page.text("#maps .warn"), "2")
+    page.control("#caches a", "kmalloc-2k").click()
+    wait_for(lambda: "in a map 2,048" in page.text("#map-legend"))
+    page.control("#caches a", "kmalloc-4k").click()
+    wait_for(lambda: f"web (PID {web.pid}) 512" in page.text("#map-legend"))
+    for width in 375, 700, 1280:
+        page.resize(width, 1500)
+        expect(page.script("return [document.documentElement, ...document.querySelectorAll("
+                           "'.scroller')].filter(node => node.scrollWidth > node.clientWidth)"), [])
+        assert page.find("#maps td").size["width"] > 80
+    expect(page.script("return document.querySelectorAll('img').length"), 0)
     expect(page.errors(), [])
 
 

@@ -74,6 +74,8 @@ def test_prometheus_scrapes_two_daemons(world):
     second.allocate('quote"d', KIB, 5, SLUB_PERSIST)
     second.send("a\udcff", 4, 64, 3)
     second.send("a\\xff", 4, 64, 1)
+    second.call("set_keys", 'a"\udcff', (4, 0, 0), range(2), 64)
+    second.call("get_keys", 'a"\udcff', [0, 1, 1])
     plain.count_afresh()
     secure.count_afresh()
     query = Prometheus(world, plain, secure).query
@@ -82,7 +84,8 @@ def test_prometheus_scrapes_two_daemons(world):
     # target's series until the next one.
     wait_for(lambda: query('slubd_cache_active_objects > 0', "job", "cache"), {
         ("slubd", "orders"): 1000, ("slubd-tls", "orders"): 77, ("slubd-tls", 'quote"d'): 5,
-        ("slubd-tls", "kmalloc-64"): 4})
+        ("slubd-tls", "kmalloc-64"): 4, ("slubd-tls", "kmalloc-128"): 2})
+    wait_for(lambda: query("slubd_map_hits_total", "map"), {('a"\\xff',): 3})
     wait_for(lambda: query("slubd_channel_depth_objects", "channel"),
              {("a\\xff",): 3, ("a\\x5cxff",): 1})
     wait_for(lambda: query("slubd_client_bytes", "pid", "command"), {

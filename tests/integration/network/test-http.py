@@ -10,7 +10,7 @@ from rig import SOURCE_DIR, Daemon, get, main, receive, request
 class Http(unittest.TestCase):
     def test_reports_are_those_of_the_socket(self):
         daemon = Daemon(self, config="[cache jobs]\nsize = 72\n")
-        for name in "slabinfo", "buddyinfo", "clients", "names", "objects":
+        for name in "slabinfo", "buddyinfo", "clients", "maps", "names", "objects":
             self.assertEqual(daemon.get(f"/{name}").body.decode(), daemon.slubctl(name))
         self.assertRegex(daemon.get("/meminfo").body, rb"HeapTotal: +32768 kB")
         self.assertIn(b"\nslubd_heap_size_bytes 33554432\n", daemon.get("/metrics").body)

@@ -79,6 +79,13 @@ test_cache_offers_exactly_its_second_words() {
 	diff <("$SLUBCTL" --help | grep -oP '^  cache \K\w+' | sort) <(offers 'slubctl cache ')
 }
 
+test_maps_is_not_taken_for_map() {
+	expect_tab 'slubctl maps d' 'slubctl maps destroy '
+	expect_tab 'slubctl map d' 'slubctl map d'
+	expect_tab 'slubctl maps --fu' 'slubctl maps --fu'
+	expect_tab 'slubctl map a --fu' 'slubctl map a --full '
+}
+
 test_an_address_is_one_value() {
 	expect_tab 'slubctl --host localhost:1 sl' 'slubctl --host localhost:1 slabinfo '
 	expect_tab 'slubctl --host=[::1]:1 top --sort g' 'slubctl --host=[::1]:1 top --sort growth '

@@ -66,9 +66,9 @@ static Slubd__Program *programs[] = {
 static const Slubd__Statistics *statistics = ROW(
 	Statistics, statistics, .age_ms = 25, .heap_id = 0xabc, .max_bytes = 32 * GIB,
 	.persistent_objects = 9, .persistent_bytes = 10 * KIB, .queued_objects = 4,
-	.queued_bytes = 5 * KIB, .lent_objects = 6, .lent_bytes = 7 * KIB, .cpu_bytes = 20 * KIB,
-	.metadata_bytes = 300 * KIB, .unreachable_cpus = 3, ROWS(nodes, nodes),
-	ROWS(caches, caches), ROWS(clients, clients), ROWS(programs, programs));
+	.queued_bytes = 5 * KIB, .lent_objects = 6, .lent_bytes = 7 * KIB, .map_bytes = 9 * KIB,
+	.map_objects = 8, .cpu_bytes = 20 * KIB, .metadata_bytes = 300 * KIB, .unreachable_cpus = 3,
+	ROWS(nodes, nodes), ROWS(caches, caches), ROWS(clients, clients), ROWS(programs, programs));
 
 static struct report_sources sources;
 
@@ -172,7 +172,7 @@ static void test_report_slabinfo_as_json(void)
 		"{'node':2,'slabs':2,'objects':584,'active_objects':200,'cpu_objects':3}],"
 		"'packed':false,'aliases':21,'colours':22,'reserve':23,'quarantined_objects':24,"
 		"'unlocked_slabs':25,'debug':301989888,'growth':0,'failing':false,"
-		"'queued_objects':0,'lent_objects':0,'alias_names':[]},"
+		"'queued_objects':0,'lent_objects':0,'alias_names':[],'map_objects':0},"
 		"{'name':'kmalloc-large','large':true,'object_size':1572864,"
 		"'stride':1572864,");
 
@@ -201,6 +201,7 @@ static void test_report_meminfo_sums_the_nodes(void)
 			    "Persistent:               10 kB\n"
 			    "Queued:                    5 kB\n"
 			    "Lent:                      7 kB\n"
+			    "Maps:                      9 kB\n"
 			    "CpuLists:                 20 kB\n"
 			    "Metadata:                300 kB\n"
 			    "HeapMax:            33554432 kB\n"
@@ -232,7 +233,8 @@ static void test_report_meminfo_sums_the_nodes(void)
 		     "'cpu_bytes':20480,'metadata_bytes':307200,'max_bytes':34359738368,"
 		     "'unreachable_cpus':3,'nodes':" NODES_JSON
 		     ",'heap_id':'0x0000000000000abc','queued_bytes':5120,"
-		     "'queued_objects':4,'lent_bytes':7168,'lent_objects':6}"));
+		     "'queued_objects':4,'lent_bytes':7168,'lent_objects':6,"
+		     "'map_bytes':9216,'map_objects':8}"));
 }
 
 static void test_report_buddyinfo_is_as_linux(void)

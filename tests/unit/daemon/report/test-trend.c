@@ -155,6 +155,59 @@ static void test_trend_foresees_nothing_beyond_a_quota_or_a_limit(void)
 	assert_int_equal(count_end()->full_in_seconds, GIB / MIB + 1);
 }
 
+static Slubd__Map *map_add(uint64_t capacity, uint64_t entries, uint64_t bytes)
+{
+	Slubd__Map *map = MESSAGE(&model, Map, map, .name = "sessions", .capacity = capacity,
+				  .entries = entries, .bytes = bytes);
+
+	model_add(&model, heap, maps, map);
+	return map;
+}
+
+static void test_trend_names_a_map_that_will_fill_the_heap(void)
+{
+	for (uint64_t second = 1; second < 12; second++) {
+		count_begin();
+		holding_add(client_add(1), 0, MIB);
+		map_add(30000000, second * 20, second * LEAK);
+		count_end();
+	}
+	assert_int_equal(heap->trend->grower_count, 1);
+	assert_string_equal(heap->trend->growers[0]->kind, "map");
+	assert_string_equal(heap->trend->growers[0]->name, "sessions");
+	assert_int_equal(heap->maps[0]->growth, LEAK);
+	assert_int_equal(heap->trend->full_in_seconds, GIB / LEAK + 1);
+	heap->maps[0]->max_bytes = 2 * GIB;
+	assert_int_equal(count_end()->full_in_seconds, GIB / LEAK + 1);
+	heap->maps[0]->max_bytes = 100 * MIB;
+	assert_int_equal(count_end()->full_in_seconds, 0);
+	assert_int_equal(heap->trend->growth, LEAK);
+}
+
+/* Once the map is full, eviction goes on changing its bytes a little. */
+static void test_trend_foresees_nothing_beyond_a_map_s_capacity(void)
+{
+	for (uint64_t second = 1; second < 90; second++) {
+		uint64_t filled = MIN(second, 20U);
+
+		count_begin();
+		map_add(400, filled * 20, filled * LEAK + MIN(second, 30U) * KIB);
+		assert_int_equal(count_end()->full_in_seconds, 0);
+		if (second == 15 || second == 89)
+			assert_int_equal(heap->trend->grower_count, second == 15);
+	}
+}
+
+static void test_trend_foresees_the_end_when_a_full_map_s_values_grow(void)
+{
+	for (uint64_t second = 1; second < 35; second++) {
+		count_begin();
+		map_add(1, 1, second * LEAK);
+		count_end();
+	}
+	assert_int_equal(heap->trend->full_in_seconds, GIB / LEAK + 1);
+}
+
 static void test_trend_goes_by_the_time_of_the_count(void)
 {
 	for (uint64_t second = 0; second < 40; second++) {
@@ -191,6 +244,9 @@ int main(int argc, char **argv)
 		TEST(test_trend_names_no_cache_for_a_leak_that_is_spread_thinly),
 		TEST(test_trend_foresees_nothing_when_memory_only_moves),
 		TEST(test_trend_foresees_nothing_beyond_a_quota_or_a_limit),
+		TEST(test_trend_names_a_map_that_will_fill_the_heap),
+		TEST(test_trend_foresees_nothing_beyond_a_map_s_capacity),
+		TEST(test_trend_foresees_the_end_when_a_full_map_s_values_grow),
 		TEST(test_trend_goes_by_the_time_of_the_count),
 		TEST(test_trend_takes_no_old_failures_for_new_ones),
 	};
