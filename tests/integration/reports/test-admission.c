@@ -7,7 +7,8 @@
 #define READING " report census map_slabs cache_find lookup "
 #define MANAGING                                                                              \
 	" cache_open cache_destroy cache_limit cache_reserve cache_tune shrink check resize " \
-	"free_object free_object_dry_run free_objects channel_open channel_destroy "
+	"free_object free_object_dry_run free_objects channel_open channel_destroy "          \
+	"map_open map_destroy "
 
 static void on_answered(void *done)
 {
