@@ -39,19 +39,24 @@ static bool node_read(struct group_walk *walk, uint32_t index, struct shm_group_
 	return true;
 }
 
-/* Another sweep may be ending the same group, and may even have freed the root. */
+/* Another sweep may be ending the same group. Once that has freed the root, the same words may be a
+ * new group's root and nodes, so what was read counts only if the root's word is still the same. */
 static void root_gather(struct ending *ending, const struct suspect *root)
 {
 	const struct sweep_common *common = ending->sweep->common;
+	size_t keys = ending->key_count, nodes = ending->nodes.count;
 	struct shm_group group;
 	bool is_sealed = catalog_read_group(common->catalog, root->index, &group);
 
-	if (load_ordered(&common->view->words[root->index]) != root->word)
-		return;
 	ending->walk.root = root->index;
-	ending->is_partial |= !is_sealed;
 	if (is_sealed)
 		group_walk(&ending->walk, &group.top, 0);
+	if (load_ordered(&common->view->words[root->index]) == root->word) {
+		ending->is_partial |= !is_sealed;
+	} else {
+		ending->key_count = keys;
+		ending->nodes.count = nodes;
+	}
 }
 
 static int key_compare(const void *left, const void *right)
