@@ -107,6 +107,26 @@ foreach configuration, faults : {
     'LOAD_BEFORE_LOCK:owner_keeps_object',
     'THAW_IS_A_STORE:one_owner',
   ],
+  'groups/building': [
+    'JOIN_BEFORE_INDEX:root_goes_last',
+    'LINK_BEFORE_JOIN:root_goes_last',
+    'LINK_IS_A_STORE:root_goes_last',
+    'CALLER_IGNORES_NODES:root_goes_last',
+    'RECLAIM_DROPS_MARK:root_goes_last',
+    'HOLDS_ARE_IGNORED:member_stays',
+    'AUDIT_SKIPS_ORPHANS:nothing_lost',
+    'COUNT_BEFORE_JOIN:never_too_high',
+    'UNCOUNT_AFTER_FREE:never_too_high',
+  ],
+  'groups/ending': [
+    'NODES_GO_FIRST:root_goes_last',
+    'ROOT_FREED_BY_STORE:root_goes_last',
+    'GATHER_IS_TRUSTED:member_stays',
+  ],
+  'groups/orphans': [
+    'ROOT_READ_ONCE:member_stays',
+    'AUDIT_FREES_NODES:root_goes_last',
+  ],
   'channels/holds': [
     'FREE_IGNORES_HELD:reader_keeps_object',
     'TAKE_DROPS_HELD:reader_keeps_object',

@@ -1,6 +1,6 @@
 #include "tests/fault/crash/calls.h"
 
-#include "shm/view.h"
+#include "shm/group.h"
 #include "tests/fault/crash/tracee.h"
 
 #define TRACED(call)                         \
@@ -14,6 +14,7 @@
 enum {
 	MAX_BULK = 64,
 	COUNTED = UNDER_QUOTA | COMMITS_SEQUENCE | SAMPLED,
+	GROUPED = COMMITS_SEQUENCE | SAMPLED,
 	BATCHED = IN_NAMED_CACHE | COMMITS_SEQUENCE | MOVES_BATCH,
 };
 
@@ -379,6 +380,72 @@ static void call_free_to_full_stock(struct victim *victim)
 	free_traced(victim);
 }
 
+/* The root and its record fill a small object, so that the heap's room adds up. */
+static void *group_new(struct victim *victim, size_t members)
+{
+	slub_heap *heap = victim->stock.heap;
+	void *root = got(slub_alloc(heap, SMALL_SIZE - GROUP_RECORD, SLUB_GROUP));
+
+	while (members--)
+		stamp_write(got(slub_alloc_in(heap, root, SMALL_SIZE, 0, 0)), SMALL_SIZE,
+			    GIFT_STAMP);
+	return root;
+}
+
+static void call_alloc_root(struct victim *victim)
+{
+	stock_grow(&victim->stock, 1);
+	stock_add(&victim->stock,
+		  TRACED(slub_alloc(victim->stock.heap, SMALL_SIZE - GROUP_RECORD, SLUB_GROUP)));
+}
+
+static void member_alloc_traced(struct victim *victim, void *root)
+{
+	stock_add(&victim->stock, root);
+	stock_add(&victim->stock,
+		  TRACED(slub_alloc_in(victim->stock.heap, root, SMALL_SIZE, 0, 0)));
+}
+
+static void call_alloc_member(struct victim *victim)
+{
+	member_alloc_traced(victim, group_new(victim, 0));
+}
+
+/* The top of the index is full of patches that have no member. */
+static void call_alloc_member_and_node(struct victim *victim)
+{
+	char *root = group_new(victim, 0);
+	struct shm_group *group = (void *)(root + SMALL_SIZE - GROUP_RECORD);
+
+	for (uint32_t at = 0; at < GROUP_KEYS; at++)
+		group->top.keys[at] = UINT16_MAX + at;
+	member_alloc_traced(victim, root);
+	assert_true(group->top.child);
+}
+
+static void call_free_member(struct victim *victim)
+{
+	void *root = stock_add(&victim->stock, group_new(victim, 1));
+
+	stock_add(&victim->stock, slub_alloc_in(victim->stock.heap, root, SMALL_SIZE, 0, 0));
+	free_traced(victim);
+}
+
+static void call_free_root(struct victim *victim)
+{
+	stock_add(&victim->stock, group_new(victim, 2));
+	free_traced(victim);
+}
+
+static void call_release_root(struct victim *victim)
+{
+	slub_heap *heap = victim->stock.heap;
+	slub_ref ref = got(slub_ref_of(heap, group_new(victim, 2)));
+
+	assert_ok(slub_free(heap, got(slub_hold(heap, ref))));
+	assert_ok(TRACED(slub_release(heap, ref)));
+}
+
 const struct call calls[] = {
 	{ "alloc", call_alloc, COMMITS_SEQUENCE },
 	{ "alloc_zero", call_alloc_zero, COMMITS_SEQUENCE },
@@ -447,5 +514,13 @@ const struct call calls[] = {
 	{ "counted_free_to_full_stock", call_free_to_full_stock, COUNTED },
 	{ "counted_give", call_give, COUNTED | LEAVES_GIFT },
 	{ "counted_take", call_take, COUNTED | REMOVES_GIFT },
+	{ "group_alloc_root", call_alloc_root, GROUPED },
+	{ "group_alloc_member", call_alloc_member, GROUPED },
+	{ "group_alloc_member_and_node", call_alloc_member_and_node, GROUPED },
+	{ "group_free_member", call_free_member, GROUPED },
+	{ "group_free_root", call_free_root, GROUPED },
+	{ "group_release_root", call_release_root, GROUPED },
+	{ "group_debugged_alloc_root", call_alloc_root, DEBUGGED },
+	{ "group_debugged_free_root", call_free_root, DEBUGGED },
 	{ 0 },
 };

@@ -2,6 +2,7 @@
 
 #include "client/handle/heap.h"
 #include "shm/footprint.h"
+#include "shm/group.h"
 #include "shm/hold.h"
 #include "shm/ring.h"
 #include "tests/fault/crash/admin.h"
@@ -80,6 +81,9 @@ static void word_verify(const struct remains *remains, uint32_t index)
 		sent_verify(remains, index, word);
 	if (word_holder(word) == holder_make(HOLDER_LENT, 0) && !has_reader(view, index))
 		fail_msg("the reclaim has left object %u without an owner or a reader", index);
+	/* Only a node that was not linked yet may be left for the audit. */
+	if (word_is_member(word) && !(word & HOLDER_NODE) && !group_root_word(view, word))
+		fail_msg("the reclaim has left member %u without its root", index);
 	if (index % SHM_LINE_WORDS == 0 &&
 	    word_id(load_ordered(&view_slab_of(view, index)->frozen_by)) == victim)
 		fail_msg("the reclaim has left the slab of object %u frozen", index);

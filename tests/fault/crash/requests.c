@@ -1,7 +1,7 @@
 #include "tests/fault/crash/requests.h"
 
 #include "daemon/heap/store/ledger.h"
-#include "shm/word.h"
+#include "shm/group.h"
 #include "tests/fault/crash/admin.h"
 #include "tests/fault/crash/remains.h"
 
@@ -543,6 +543,28 @@ static void reclaim_conclude(struct world *world)
 	assert_fails(slub_receive(channel, NULL, 0), EAGAIN, "");
 }
 
+/* The top of the index is full of patches that have no member, so only a node leads to them. */
+static void group_prepare(struct world *world)
+{
+	other = slubd_connect(world->slubd);
+
+	char *root = got(slub_alloc(other, SMALL_SIZE - GROUP_RECORD, SLUB_GROUP));
+	struct shm_group *group = (void *)(root + SMALL_SIZE - GROUP_RECORD);
+
+	for (uint32_t at = 0; at < GROUP_KEYS; at++)
+		group->top.keys[at] = UINT16_MAX + at;
+	got(slub_alloc_in(other, root, SMALL_SIZE, 0, 0));
+	got(slub_alloc_in(other, root, LARGE_SIZE, 0, 0));
+	ref = got(slub_ref_of(other, root));
+}
+
+/* The next daemon's first audit may leave the root to one more reclaim. */
+static void group_conclude(struct world *world)
+{
+	wait_until(word_kind(remains_holder(world->heap, ref)) != HOLDER_DYING);
+	ref_conclude_stale(world);
+}
+
 const struct request requests[] = {
 	{ "attach", nothing, attach_make, attach_conclude, COMMITS(PROGRAMS) | COMMITS(CLIENTS),
 	  0 },
@@ -588,5 +610,6 @@ const struct request requests[] = {
 	  channel_destroy_conclude, COMMITS(CHANNELS), 0 },
 	{ "reclaim", reclaim_prepare, reclaim_make, reclaim_conclude,
 	  COMMITS(CLIENTS) | COMMITS(CHANNELS), SAMPLED },
+	{ "group_end", group_prepare, removal_make, group_conclude, COMMITS(CLIENTS), SAMPLED },
 	{ 0 },
 };

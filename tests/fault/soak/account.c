@@ -2,6 +2,7 @@
 
 #include "client/handle/heap.h"
 #include "shm/account.h"
+#include "shm/group.h"
 
 enum {
 	FILLER_SIZE = SMALL_LIMIT,
@@ -21,7 +22,7 @@ static uint64_t bytes_counted(const slub_heap *heap, const struct shm_account *a
 	uint64_t bytes = 0;
 
 	for (uint32_t index = 0; view_has_word(&heap->view, index); index++) {
-		uint64_t word = load_relaxed(&heap->view.words[index]);
+		uint64_t word = group_owner(&heap->view, load_relaxed(&heap->view.words[index]));
 
 		if (word_kind(word) >= HOLDER_CLIENT && account_of(&heap->view, word) == account)
 			bytes += view_extent_of(&heap->view, index).size;

@@ -69,6 +69,7 @@ struct board {
 	uint64_t claims[1 << CLAIM_BITS];
 	/* (post.c) */
 	slub_ref notices[NOTICES];
+	slub_ref file; /* the root of a persistent group, which all add to */
 	uint64_t records[1 << 19];
 };
 

@@ -7,7 +7,9 @@ enum {
 	SURE_LANE = 2,
 	LANES,
 	CAPACITY = 12,
-	CROWD_STAY = 200, /* steps, on average, before one of the crowd reconnects */
+	FILE_SLOTS = 256,
+	MANY_SHEETS = 200, /* more than a client frees by itself */
+	CROWD_STAY = 200,  /* steps, on average, before one of the crowd reconnects */
 	/* A record is number:56 | these. */
 	PROMISED = 1 << LANES,
 	RECORD_SHIFT = 8,
@@ -16,7 +18,15 @@ enum {
 struct letter {
 	uint64_t number;
 	uint32_t size;
-	uint32_t lanes; /* a bit for each that its writer tried */
+	uint32_t lanes;	 /* a bit for each that its writer tried */
+	uint64_t sheets; /* the offset of the first, if the letter is a group's root */
+	char text[];
+};
+
+/* A member of a letter or of the file. */
+struct sheet {
+	uint64_t next;
+	uint64_t size;
 	char text[];
 };
 
@@ -62,30 +72,71 @@ static uint64_t record_mark(uint64_t number, uint64_t flag)
 	return 0;
 }
 
+/* Returns NULL after a shortage, or if the root has been freed and is only held. */
+static struct sheet *sheet_new(struct load *load, void *root, uint64_t stamp)
+{
+	size_t size = 1 + roll(load, roll(load, 16) ? 100 : 2000);
+	struct sheet *sheet = slub_alloc_in(load->heap, root, sizeof(*sheet) + size, 0, 0);
+
+	if (!sheet) {
+		expect_call(shortage_note(errno) || errno == EPERM);
+		return NULL;
+	}
+	*sheet = (struct sheet){ .size = size };
+	stamp_write(sheet->text, size, stamp);
+	return sheet;
+}
+
+static void sheets_verify(slub_heap *heap, uint64_t first, uint64_t stamp)
+{
+	for (const struct sheet *sheet = slub_at(heap, first); sheet;
+	     sheet = slub_at(heap, sheet->next)) {
+		bool whole = slub_usable_size(heap, sheet) >= sizeof(*sheet) + sheet->size &&
+			     stamp_holds(sheet->text, sheet->size, stamp);
+
+		if (!whole)
+			board_add(two_owners, 1);
+		expect(whole, "a member of %ju was freed or reused before its root",
+		       (uintmax_t)stamp);
+	}
+}
+
+static void letter_enclose(struct load *load, struct letter *letter, unsigned count)
+{
+	for (struct sheet *sheet; count-- && (sheet = sheet_new(load, letter, letter->number));) {
+		sheet->next = letter->sheets;
+		letter->sheets = slub_offset_of(load->heap, sheet);
+	}
+}
+
 static struct letter *letter_new(struct load *load, uint32_t lanes_tried)
 {
 	uint32_t size = (uint32_t)(roll(load, 200) ? 1 + roll(load, 2000) : 300 * KIB);
-	struct letter *letter = slub_alloc(load->heap, sizeof(*letter) + size,
-					   load->immortal && !roll(load, 4) ? SLUB_PERSIST : 0);
+	unsigned flags = (load->immortal && !roll(load, 4) ? SLUB_PERSIST : 0) |
+			 (roll(load, 4) ? 0 : SLUB_GROUP);
+	struct letter *letter = slub_alloc(load->heap, sizeof(*letter) + size, flags);
 
 	if (!letter) {
 		expect_call(shortage_note(errno));
 		return NULL;
 	}
-	*letter = (struct letter){ board_add(letters, 1), size, lanes_tried };
+	*letter = (struct letter){ board_add(letters, 1), size, lanes_tried, 0 };
+	if (flags & SLUB_GROUP)
+		letter_enclose(load, letter, roll(load, roll(load, 32) ? 4 : MANY_SHEETS));
 	stamp_write(letter->text, size, letter->number);
 	record_verify(exchange(&board->records[letter->number % ARRAY_SIZE(board->records)],
 			       letter->number << RECORD_SHIFT));
 	return letter;
 }
 
-static void letter_verify(const struct letter *letter, uint64_t number)
+static void letter_verify(slub_heap *heap, const struct letter *letter, uint64_t number)
 {
 	bool whole = letter->number == number && stamp_holds(letter->text, letter->size, number);
 
 	if (!whole)
 		board_add(two_owners, 1);
 	expect(whole, "letter %ju was reused while it was being read", (uintmax_t)number);
+	sheets_verify(heap, letter->sheets, number);
 }
 
 /* Some calls sleep, so that kills and stops also meet wakers and those who have been woken. */
@@ -113,7 +164,8 @@ static void letter_send(struct load *load, struct letter *letter, unsigned lane)
 		record_mark(number, PROMISED);
 }
 
-static struct letter *letter_receive(slub_channel *channel, unsigned lane, int timeout_ms)
+static struct letter *letter_receive(slub_heap *heap, slub_channel *channel, unsigned lane,
+				     int timeout_ms)
 {
 	size_t length;
 	struct letter *letter = slub_receive(channel, &length, timeout_ms);
@@ -124,7 +176,7 @@ static struct letter *letter_receive(slub_channel *channel, unsigned lane, int t
 	}
 	expect(length == letter->size, "a letter of %u bytes came as one of %zu", letter->size,
 	       length);
-	letter_verify(letter, letter->number);
+	letter_verify(heap, letter, letter->number);
 	expect(!(record_mark(letter->number, 1U << lane) & 1U << lane), "letter %ju arrived twice",
 	       (uintmax_t)letter->number);
 	board_add(deliveries, 1);
@@ -135,7 +187,7 @@ static void reading_end(struct reading *reading)
 {
 	if (!reading->letter)
 		return;
-	letter_verify(reading->letter, reading->number);
+	letter_verify(reading->heap, reading->letter, reading->number);
 	expect_call(!(reading->ref ? slub_release(reading->heap, reading->ref)
 				   : slub_free(reading->heap, reading->letter)));
 	reading->letter = NULL;
@@ -185,7 +237,8 @@ static void step_receive(struct load *load)
 	if (!roll(load, 300))
 		lane_is_readable(lane_get(load, lane), 1);
 
-	struct letter *letter = letter_receive(lane_get(load, lane), lane, timeout_roll(load));
+	struct letter *letter =
+		letter_receive(load->heap, lane_get(load, lane), lane, timeout_roll(load));
 
 	if (letter && !lane && !(letter->lanes & 1U << onward))
 		letter_send(load, letter, onward);
@@ -236,6 +289,38 @@ static void step_crowd(struct load *load)
 		reading_end(reading);
 }
 
+/* Only a survivor replaces the file, since a kill could leave a persistent root that nothing names.
+ */
+static void file_replace(struct load *load)
+{
+	void *root =
+		slub_calloc(load->heap, FILE_SLOTS, sizeof(uint64_t), SLUB_GROUP | SLUB_PERSIST);
+	slub_ref old = exchange(&board->file, root ? slub_ref_of(load->heap, root) : 0);
+
+	expect_call(root || shortage_note(errno));
+	expect_call(!old || !slub_free_ref(load->heap, old));
+}
+
+/* Any number of holders swap members of the file at once. */
+static void step_file(struct load *load)
+{
+	slub_ref ref = load_ordered(&board->file);
+	uint64_t *slots = ref ? slub_hold(load->heap, ref) : NULL;
+	struct sheet *sheet = slots ? sheet_new(load, slots, ref) : NULL;
+	uint64_t old =
+		sheet ? exchange(&slots[roll(load, FILE_SLOTS)], slub_offset_of(load->heap, sheet))
+		      : 0;
+
+	sheets_verify(load->heap, old, ref);
+
+	int error = slub_free(load->heap, slub_at(load->heap, old));
+
+	expect_call(!error || (error == -EPERM && !slub_peek(load->heap, ref)));
+	expect_call(!slots || !slub_release(load->heap, ref));
+	if (load->immortal && (!ref || !roll(load, 200)))
+		file_replace(load);
+}
+
 /* A channel that is destroyed with messages in it, while others send and receive. */
 static void step_brief_channel(struct load *load)
 {
@@ -248,7 +333,7 @@ static void step_brief_channel(struct load *load)
 		    !slub_free(load->heap, letter));
 	letter = roll(load, 2) ? slub_receive(to.channel, NULL, 0) : NULL;
 	if (letter) {
-		letter_verify(letter, letter->number);
+		letter_verify(load->heap, letter, letter->number);
 		expect_call(!slub_free(load->heap, letter));
 	}
 	if (roll(load, 2))
@@ -261,7 +346,7 @@ void post_step(struct load *load)
 {
 	static void (*const steps[])(struct load * load) = {
 		step_send,    step_broadcast,	step_receive, step_receive,
-		step_receive, step_post_notice, step_hold,
+		step_receive, step_post_notice, step_hold,    step_file,
 	};
 
 	if (load->connect && roll(load, 2))
@@ -287,7 +372,7 @@ void post_audit(slub_heap *heap)
 	for (unsigned lane = 0; lane < LANES; lane++) {
 		slub_channel *channel = lane_open(heap, lane);
 
-		for (struct letter *letter; (letter = letter_receive(channel, lane, 0));)
+		for (struct letter *letter; (letter = letter_receive(heap, channel, lane, 0));)
 			expect_call(!slub_free(heap, letter));
 		expect(!lane_is_readable(channel, 0), "lane %u is readable though empty", lane);
 		expect_call(!slub_send(channel, slub_alloc(heap, 1, 0), 1, 0));
@@ -296,6 +381,7 @@ void post_audit(slub_heap *heap)
 		expect_call(!slub_free(heap, slub_receive(channel, NULL, 0)));
 	}
 	expect_call(!slub_channel_destroy(lane_open(heap, LANES)));
+	expect_call(!board->file || !slub_free_ref(heap, exchange(&board->file, 0)));
 	for (size_t at = 0; at < ARRAY_SIZE(board->records); at++)
 		record_verify(board->records[at]);
 }
