@@ -107,10 +107,8 @@ bool member_release(struct slub_heap *heap, struct shm_object *member, uint64_t 
 static NOINLINE int member_free(struct slub_heap *heap, struct shm_object *member)
 {
 	uint64_t root = group_root_word(&heap->view, member->word);
-	int error = group_check_change(heap, root) ?: heap_check_writable(heap);
+	int error = member_check_change(heap, member->word, root) ?: heap_check_writable(heap);
 
-	if (!error && member->word & HOLDER_NODE)
-		return error_note(-EINVAL, "the address is that of a group's own index");
 	return error ?: member_release(heap, member, root) ? 0 : object_refuse_word(HOLDER_FREE);
 }
 

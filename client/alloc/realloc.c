@@ -46,7 +46,7 @@ static int realloc_check(slub_heap *heap, const struct shm_object *object, unsig
 	int error = 0;
 
 	if (word_is_member(word))
-		error = group_check_change(heap, group_root_word(&heap->view, word));
+		error = member_check_change(heap, word, group_root_word(&heap->view, word));
 	else if (!word_is_for(word, identity_holder(heap)))
 		error = object_refuse_word(word);
 	if (error)

@@ -92,6 +92,13 @@ static inline int group_check_change(const struct slub_heap *heap, uint64_t root
 	return error_note(-EALREADY, "the group's root has been freed");
 }
 
+static inline int member_check_change(const struct slub_heap *heap, uint64_t member, uint64_t root)
+{
+	return member & HOLDER_NODE
+		       ? error_note(-EINVAL, "the address is that of a group's own index")
+		       : group_check_change(heap, root);
+}
+
 /* Finds the object that `address` points into. The time grows with the object's pages. */
 bool object_around(const struct slub_heap *heap, const void *address, struct shm_object *object);
 

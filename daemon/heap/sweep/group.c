@@ -10,7 +10,7 @@ struct ending {
 	uint32_t *keys;
 	size_t key_count;
 	struct suspects nodes;
-	size_t most_nodes; /* a damaged index may have rings */
+	size_t nodes_left; /* for this group, since a damaged index may have rings */
 	bool is_partial;   /* the keys may not lead to every member */
 };
 
@@ -32,9 +32,10 @@ static bool node_read(struct group_walk *walk, uint32_t index, struct shm_group_
 	const struct slab_catalog *catalog = ending->sweep->common->catalog;
 	uint64_t word = catalog_read_node(catalog, walk->root, index, node);
 
-	ending->is_partial |= ending->nodes.count >= ending->most_nodes;
-	if (!word || ending->is_partial)
+	ending->is_partial |= word && !ending->nodes_left;
+	if (!word || !ending->nodes_left)
 		return false;
+	ending->nodes_left--;
 	suspects_add(&ending->nodes, index, word, 0);
 	return true;
 }
@@ -48,6 +49,9 @@ static void root_gather(struct ending *ending, const struct suspect *root)
 	struct shm_group group;
 	bool is_sealed = catalog_read_group(common->catalog, root->index, &group);
 
+	/* Each node hangs from a full bucket, and no patch has two keys. */
+	ending->nodes_left =
+		load_acquire(&common->view->limits->words) / GROUP_PATCH_WORDS / GROUP_KEYS + 1;
 	ending->walk.root = root->index;
 	if (is_sealed)
 		group_walk(&ending->walk, &group.top, 0);
@@ -135,7 +139,6 @@ void groups_end(struct sweep *sweep)
 	struct ending ending = {
 		.walk = { key_note, node_read, 0 },
 		.sweep = sweep,
-		.most_nodes = load_acquire(&view->limits->words) / GROUP_KEYS,
 	};
 
 	for (size_t at = 0; at < sweep->ending.count; at++)

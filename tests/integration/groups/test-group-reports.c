@@ -160,6 +160,26 @@ static void test_the_audit_frees_what_a_damaged_index_hides(void)
 	}
 }
 
+/* A link is the last four bytes of the record, and of each of the eight buckets of a node. */
+static void test_an_index_with_a_ring_does_not_hang_the_daemon(void)
+{
+	struct scene scene = scene_new("--size", "64M");
+	struct list *list = list_new(scene.heap, BIG, SLUB_PERSIST);
+	void *member = slub_at(scene.heap, list->first);
+	json_object *objects = json_member(
+		slubctl_json(scene.slubd, ARGS("objects", "--cache", "kmalloc-256")), "objects");
+	uint32_t *node =
+		slub_at(scene.heap, json_number(json_find(objects, "group", "index"), "offset"));
+
+	assert_refused(slub_free(scene.heap, node), EINVAL, "own index");
+	assert_fails(slub_realloc(scene.heap, node, 1000, 0), EINVAL, "own index");
+	memset(node, 1, 256);
+	for (size_t at = 7; at < 64; at += 8)
+		node[at] = ((uint32_t *)list)[ROOT_BYTES / sizeof(uint32_t) - 1];
+	assert_ok(slub_free(scene.heap, list));
+	await_end(scene, list, member);
+}
+
 static void assert_fault(struct scene scene, const char *kind, size_t count)
 {
 	wait_until(occurrences(text_of(scene, ARGS("--json", "errors")), kind) == count);
@@ -201,6 +221,7 @@ int main(int argc, char **argv)
 		TEST(test_a_stored_group_is_inspected),
 		TEST(test_an_overflow_of_the_root_is_found_and_loses_no_member),
 		TEST(test_the_audit_frees_what_a_damaged_index_hides),
+		TEST(test_an_index_with_a_ring_does_not_hang_the_daemon),
 		TEST(test_debugging_guards_and_tracks_roots_and_members),
 	};
 
