@@ -144,7 +144,7 @@ int member_adopt(struct slub_heap *heap, uint32_t root, struct shm_object *objec
 		 unsigned flags)
 {
 	if (unlikely(heap->is_checked))
-		checker_note_join(heap, object, size);
+		checker_note_join(heap, root, object, size);
 	return member_join(heap, root, object, flags);
 }
 

@@ -3,7 +3,7 @@
  * A checker sees one process, so the library forbids only what that process knows: the objects that
  * it has freed, and the red zones of its own. Another process may reuse such memory, so every call
  * that returns an object allows its bytes again. Under a checker the fast paths are shut. Memcheck
- * tracks an object as a block only while no ref to it is out, and so never a group's member. A call
+ * tracks an object as a block only while no ref to it is out, or to its root. A call
  * that returns a root allows all of its members, and so takes as long as the group is large. */
 #include "client/debug/debug.h"
 
@@ -68,7 +68,7 @@ static uint64_t *block_bitmap(const struct slub_heap *heap)
 	return heap->checked_blocks + zone_words(heap);
 }
 
-static void block_end(struct slub_heap *heap, uint64_t offset)
+static void block_end(const struct slub_heap *heap, uint64_t offset)
 {
 	uint64_t bit = bit64((uint32_t)(offset / BYTES_A_BIT));
 
@@ -192,9 +192,11 @@ static void object_allow_use(const struct slub_heap *heap, const struct shm_obje
 			    object_usable_size(heap, object));
 }
 
-void checker_note_join(struct slub_heap *heap, const struct shm_object *object, uint64_t size)
+void checker_note_join(struct slub_heap *heap, uint32_t root, const struct shm_object *object,
+		       uint64_t size)
 {
-	if (!block_exists(heap, object->offset))
+	if (!block_exists(heap, object->offset) ||
+	    block_exists(heap, view_offset_of(&heap->view, root)))
 		return;
 	block_end(heap, object->offset);
 	bytes_allow(heap->view.base + object->offset, size);
@@ -246,8 +248,12 @@ static void members_note(const struct slub_heap *heap, uint32_t root,
 
 static void object_forbid(const struct slub_heap *heap, const struct shm_object *object)
 {
-	zones_enter(heap, object->offset, object_describe(heap, object).end);
-	bytes_forbid(heap->view.base + object->offset, object_describe(heap, object).end);
+	uint64_t end = object_describe(heap, object).end;
+
+	if (block_exists(heap, object->offset))
+		block_end(heap, object->offset);
+	zones_enter(heap, object->offset, end);
+	bytes_forbid(heap->view.base + object->offset, end);
 }
 
 void checker_note_ending(const struct slub_heap *heap, uint32_t root)
@@ -266,12 +272,26 @@ void checker_note_take(struct slub_heap *heap, const struct shm_object *object)
 		members_note(heap, object->index, object_allow_use);
 }
 
-void checker_note_offer(struct slub_heap *heap, const struct shm_object *object)
+static void block_share(const struct slub_heap *heap, const struct shm_object *object)
 {
 	if (!block_exists(heap, object->offset))
 		return;
 	block_end(heap, object->offset);
 	object_allow_use(heap, object);
+}
+
+/* Some callers have not read the object's word yet. */
+void checker_note_offer(struct slub_heap *heap, const struct shm_object *object)
+{
+	if (!block_exists(heap, object->offset))
+		return;
+
+	struct shm_object now = { object->offset, load_acquire(&heap->view.words[object->index]),
+				  object->index };
+
+	if (word_is_root(now.word))
+		members_note(heap, now.index, block_share);
+	block_share(heap, &now);
 }
 
 void checker_note_free(struct slub_heap *heap, const struct shm_object *object)

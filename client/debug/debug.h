@@ -46,8 +46,9 @@ void checker_stop(struct slub_heap *heap);
 void checker_allow(const struct slub_heap *heap, const struct shm_object *object);
 /* The caller has allocated the object, and asked for `size` bytes, or for all if that is 0. */
 void checker_note_alloc(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
-/* The caller's new object of `size` bytes is about to become a member of a group. */
-void checker_note_join(struct slub_heap *heap, const struct shm_object *object, uint64_t size);
+/* The caller's new object of `size` bytes is about to become a member of that root. */
+void checker_note_join(struct slub_heap *heap, uint32_t root, const struct shm_object *object,
+		       uint64_t size);
 /* The caller is leaving the members of this root for the daemon to free. */
 void checker_note_ending(const struct slub_heap *heap, uint32_t root);
 /* Allows bytes that only the library uses. */

@@ -63,7 +63,8 @@ size_t object_usable_size(const struct slub_heap *heap, const struct shm_object 
 {
 	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
 
-	if (slab->cache == SHM_LARGE_CACHE && !heap->view.caches[SHM_LARGE_CACHE].right_pad)
+	if (slab->cache == SHM_LARGE_CACHE && !heap->view.caches[SHM_LARGE_CACHE].right_pad &&
+	    !word_is_root(object->word))
 		return slab_extent(&heap->view, slab, 0).size;
 
 	struct guarded guarded = object_describe(heap, object);

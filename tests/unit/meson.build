@@ -10,7 +10,7 @@ served_modules = ['account', 'channel', 'client', 'hold', 'program', 'reclaimer'
 foreach folder, modules : {
   'base': ['escape', 'number', 'size'],
   'shm': ['account', 'cpu-list', 'footprint', 'geometry', 'guard', 'hold', 'layout', 'partial',
-    'slab', 'view'],
+    'slab', 'view', 'word'],
   'proto': ['frame', 'socket-path'],
   'daemon/util': ['gauge', 'log', 'topology'],
   'daemon/heap': ['job', 'reclaimer', 'scheduler', 'sweeper'],

@@ -21,12 +21,18 @@ struct trial {
 
 static bool exhaustive;
 
-static void file_get(const struct slubd *slubd, const char *file, uint64_t offset, void *bytes,
-		     size_t size)
+static int file_open(const struct slubd *slubd, const char *file, int flags)
 {
 	const char *path = slubd->backing_dir ? text_format("%s/%s", slubd->backing_dir, file)
 					      : manager_path(file);
-	AUTO_CLOSE int fd = must(open(path, O_RDONLY | O_CLOEXEC));
+
+	return must(open(path, flags | O_CLOEXEC));
+}
+
+static void file_get(const struct slubd *slubd, const char *file, uint64_t offset, void *bytes,
+		     size_t size)
+{
+	AUTO_CLOSE int fd = file_open(slubd, file, O_RDONLY);
 
 	assert_int_equal(pread(fd, bytes, size, (off_t)offset), size);
 }
@@ -83,12 +89,27 @@ static void files_verify(const struct slubd *slubd)
 		hints_verify(slubd, &ledger);
 }
 
+/* In format 1, a constructed object could have a root's mark. Word 0 stands in for one, since every
+ * fixture has it and no object depends on it. */
+static uint64_t word_0_exchange(const struct slubd *slubd, uint64_t word)
+{
+	AUTO_CLOSE int fd = file_open(slubd, "heap.control", O_WRONLY);
+	struct shm_format format;
+	uint64_t before;
+
+	file_get(slubd, "heap.control", 0, &format, sizeof(format));
+	control_get(slubd, format.regions[SHM_REGION_WORDS], 0, &before);
+	must(pwrite(fd, &word, sizeof(word), (off_t)format.regions[SHM_REGION_WORDS].offset));
+	return before;
+}
+
 /* Kills one daemon at `target`, or else lists its changes. */
 static void trial_run(const struct trial *trial, struct changes *changes,
 		      const struct change *target)
 {
 	struct slubd *slubd = contents_unpack(fixture_path(trial->fixture));
 
+	word_0_exchange(slubd, WORD_ROOT_MARK);
 	if (trial->in_store)
 		manager_start(slubd);
 
@@ -100,6 +121,7 @@ static void trial_run(const struct trial *trial, struct changes *changes,
 	if (target)
 		files_verify(slubd);
 	slubd_launch(slubd, VARIETY_ARGUMENTS);
+	assert_int_equal(word_0_exchange(slubd, 0), WORD_GENERATION_ONE);
 	trial->consume(slubd);
 	support_finish();
 }

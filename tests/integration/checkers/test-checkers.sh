@@ -107,7 +107,9 @@ run_case 'valgrind finds a use after free' valgrind_finds 'use-after-free receiv
 run_case 'valgrind finds a use after free, packed' valgrind_finds 'use-after-free general 13' \
 	"0 bytes inside a block of size 13 free'd" --size-classes=packed
 run_case 'valgrind finds a use after the end of a group' valgrind_finds 'use-after-end member 20' \
-	"0 bytes inside a block of size 48 free'd"
+	"0 bytes inside a block of size 20 free'd"
+run_case 'valgrind finds an overflow of a member' valgrind_finds 'overflow member 20' \
+	"0 bytes after a block of size 20 alloc'd"
 run_case 'valgrind passes correct use' valgrind_passes_correct_use
 run_case 'valgrind passes correct use, --debug' valgrind_passes_correct_use --debug=FZPU
 finish_cases

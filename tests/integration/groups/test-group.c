@@ -106,6 +106,34 @@ static void by_destroyed_channel(struct move *move)
 		slubctl_run(move->scene.slubd, ARGS("channel", "destroy", "doomed"))->status, 0);
 }
 
+static slub_map *map_with_list(struct move *move)
+{
+	slub_map *map = got(slub_map_open(move->scene.heap, "map", 4, 0, 0));
+
+	assert_ok(slub_map_put(map, "k", 1, move->list, sizeof(struct list), NULL));
+	assert_fails(list_push(move->scene.heap, move->list), EPERM, "in a map");
+	assert_true(slubd_active_bytes(move->scene.slubd) > move->count * LINK_SIZE);
+	return map;
+}
+
+static void by_destroyed_map(struct move *move)
+{
+	assert_ok(slub_map_destroy(map_with_list(move)));
+}
+
+static void by_replacement_in_map(struct move *move)
+{
+	slub_map *map = map_with_list(move);
+	struct slub_entry entry;
+
+	assert_ok(slub_map_get(map, "k", 1, &entry));
+	assert_ok(slub_map_set(map, "k", 1, "", 0, NULL));
+	list_verify(move->scene.heap, entry.value, move->count);
+	assert_ok(slub_map_release(map, &entry));
+	wait_until(is_free(move->scene, move->list));
+	assert_ok(slub_map_destroy(map));
+}
+
 static void by_operator(struct move *move)
 {
 	assert_ok(slub_publish(move->scene.heap, "list", move->list));
@@ -148,6 +176,8 @@ static void test_members_go_every_way_that_their_root_goes(void)
 		by_readers_end,
 		by_owners_end,
 		by_operator,
+		by_destroyed_map,
+		by_replacement_in_map,
 		by_destroyed_channel,
 		by_child_without_identity,
 		by_free_without_daemon,
@@ -173,7 +203,7 @@ static void test_a_caller_frees_a_small_group_and_only_a_few_members_of_a_big_on
 {
 	struct scene scene = scene_new("--size", "64M");
 	struct list *small = list_new(scene.heap, SMALL, 0), *big = list_new(scene.heap, 500, 0);
-	void *member = slub_at(scene.heap, small->first), *members[500];
+	void *member = slub_at(scene.heap, small->first), *members[500] = { 0 };
 	size_t count = 0, freed = 0;
 
 	for (struct link *link = slub_at(scene.heap, big->first); link;
