@@ -1,4 +1,4 @@
-foreach name, suite : {'map': 'maps', 'map-reports': 'maps', 'map-races': 'all', 'map-daemon': 'all'}
+foreach name, suite : {'map': 'maps', 'map-reports': 'all', 'map-races': 'all', 'map-daemon': 'all'}
   test(name,
     executable('test-' + name, 'test-' + name + '.c', dependencies: [test_support, libslub, map]),
     env: test_env, depends: test_depends, suite: suite, timeout: 120)
