@@ -1,15 +1,9 @@
-/* A pre-fork server whose key-value cache lives in the heap, and so outlives all its processes.
- *
- * Theory: the table is an array of refs, and a key has one slot in it. There is no lock.
- * Invariant: each entry that the heap owns has its ref in a slot. A stale ref is an empty slot.
- * Storing:   free the slot's entry, swap the new ref in, and only then give the entry to the heap.
- * Reading:   hold the entry, which never changes, so that an eviction cannot reuse its memory.
- * Crash:     an entry that was not given yet dies with its worker, and so does a hold. */
+/* A pre-fork server whose key-value cache is a map, and so outlives all its processes. A worker
+ * that is killed or stopped in a request blocks no other, and leaks nothing. */
 #include <err.h>
 #include <errno.h>
 #include <signal.h>
 #include <slub.h>
-#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
@@ -25,134 +19,63 @@
 enum {
 	WORKERS = 4,
 	ENTRIES = 4096,
-	SLOTS = 8 * ENTRIES,
-	KEY_SIZE = 64,
-	VALUE_SIZE = 956
-};
-
-struct entry {
-	atomic_bool was_read; /* since the clock's hand last passed */
-	char key[KEY_SIZE];
-	char value[VALUE_SIZE];
-};
-
-struct table {
-	atomic_uint hand;
-	_Atomic slub_ref slots[SLOTS];
+	MAX_BYTES = 4 << 20,
+	MAX_REQUEST = 2048,
 };
 
 static slub_heap *heap;
-static slub_cache *entries;
-static struct table *table;
+static slub_map *cache;
 
-static void table_open(void)
+static bool reply(int client, const char *word, const void *bytes, size_t length)
 {
-	MUST(heap = slub_connect(NULL, 0));
-	MUST(table = slub_object_open(heap, "cache.table", sizeof(*table)));
-	MUST(entries = slub_cache_create(heap, "cache.entries", sizeof(struct entry), 0,
-					 SLUB_NO_MERGE, NULL));
-	/* The limit bounds the memory; with the reserve, no request needs the daemon. */
-	MUST(!slub_cache_reserve(entries, ENTRIES) && !slub_cache_set_limit(entries, ENTRIES));
-}
-
-static void table_clear(void)
-{
-	for (size_t slot = 0; slot < SLOTS; slot++)
-		slub_free_ref(heap, table->slots[slot]);
-	MUST(!slub_free(heap, table) && !slub_cache_destroy(entries));
-}
-
-static _Atomic slub_ref *slot_of(const char *key)
-{
-	uint32_t hash = 2166136261; /* FNV-1a */
-
-	for (; *key; key++)
-		hash = (hash ^ (uint8_t)*key) * 16777619;
-	return &table->slots[(hash ^ hash >> 15) % SLOTS];
-}
-
-/* Until there is room, the clock's hand evicts entries that were not read since its last round. */
-static struct entry *entry_new(void)
-{
-	struct entry *entry = slub_cache_alloc(entries, SLUB_NOWAIT);
-
-	for (size_t step = 0; !entry && step < 2 * SLOTS; step++) {
-		slub_ref ref = table->slots[table->hand++ % SLOTS];
-		struct entry *old = slub_hold(heap, ref);
-
-		if (!old)
-			continue;
-
-		bool evicted = !atomic_exchange(&old->was_read, false) && !slub_free_ref(heap, ref);
-
-		slub_release(heap, ref);
-		if (evicted)
-			entry = slub_cache_alloc(entries, SLUB_NOWAIT);
-	}
-	return entry;
-}
-
-static const char *table_set(const char *key, const char *value)
-{
-	if (strlen(key) >= KEY_SIZE || strlen(value) >= VALUE_SIZE)
-		return "error: a key has at most 63 bytes, and a value 955";
-
-	struct entry *entry = entry_new();
-
-	if (!entry)
-		return "error: no room";
-	entry->was_read = false;
-	memcpy(entry->key, key, strlen(key) + 1);
-	memcpy(entry->value, value, strlen(value) + 1);
-
-	_Atomic slub_ref *slot = slot_of(key);
-	slub_ref ref = slub_ref_of(heap, entry), old = *slot;
-
-	do
-		slub_free_ref(heap, old);
-	while (!atomic_compare_exchange_strong(slot, &old, ref));
-	slub_give_ref(heap, ref, SLUB_HEAP); /* fails if it has been evicted already */
-	return "stored";
-}
-
-static bool reply(int client, const char *word, const char *text)
-{
-	struct iovec parts[] = { { (void *)word, strlen(word) }, { (void *)text, strlen(text) } };
+	struct iovec parts[] = { { (void *)word, strlen(word) }, { (void *)bytes, length } };
 
 	return writev(client, parts, 2) > 0;
+}
+
+static bool reply_error(int client, const char *cause)
+{
+	return reply(client, "error: ", cause, strlen(cause));
+}
+
+static bool reply_outcome(int client, int error, const char *success)
+{
+	if (error && error != -ENOENT)
+		return reply_error(client, slub_last_error());
+	return reply(client, error ? "missing" : success, "", 0);
 }
 
 /* A request is one packet: "get KEY", "delete KEY" or "set KEY VALUE". */
 static bool request_answer(int client, char *rest)
 {
 	const char *verb = strsep(&rest, " "), *key = strsep(&rest, " ");
-	bool is_get = !strcmp(verb, "get"), is_sent;
+	struct slub_entry entry;
+	int error;
 
-	if (key && rest && !strcmp(verb, "set"))
-		return reply(client, table_set(key, rest), "");
-	if (!key || rest || (!is_get && strcmp(verb, "delete")))
-		return reply(client, "error: ", "expected get KEY, delete KEY or set KEY VALUE");
-
-	slub_ref ref = *slot_of(key);
-	struct entry *entry = slub_hold(heap, ref);
-
-	if (!entry || strcmp(entry->key, key)) {
-		is_sent = reply(client, "missing", "");
-	} else if (is_get) {
-		entry->was_read = true;
-		is_sent = reply(client, "found ", entry->value);
-	} else {
-		is_sent = reply(client, slub_free_ref(heap, ref) ? "missing" : "deleted", "");
+	if (key && rest && !strcmp(verb, "set")) {
+		error = slub_map_set(cache, key, strlen(key), rest, strlen(rest), NULL);
+		return reply_outcome(client, error, "stored");
 	}
-	if (entry)
-		slub_release(heap, ref);
+	if (key && !rest && !strcmp(verb, "delete"))
+		return reply_outcome(client, slub_map_delete(cache, key, strlen(key), 0),
+				     "deleted");
+	if (!key || rest || strcmp(verb, "get"))
+		return reply_error(client, "expected get KEY, delete KEY or set KEY VALUE");
+	error = slub_map_get(cache, key, strlen(key), &entry);
+	if (error)
+		return reply_outcome(client, error, "");
+
+	/* The value is sent from where it lies. It stays whole even if it is evicted meanwhile. */
+	bool is_sent = reply(client, "found ", entry.value, entry.length);
+
+	slub_map_release(cache, &entry);
 	return is_sent;
 }
 
 static void client_serve(int client)
 {
 	const struct timeval idle = { .tv_sec = 10 };
-	char request[2 * sizeof(struct entry)];
+	char request[MAX_REQUEST + 2];
 	ssize_t length;
 
 	setsockopt(client, SOL_SOCKET, SO_RCVTIMEO, &idle, sizeof(idle));
@@ -162,7 +85,8 @@ static void client_serve(int client)
 			length = read(client, request, sizeof(request) - 1);
 		while (length < 0 && errno == EINTR); /* after a SIGSTOP */
 		request[length > 0 ? length : 0] = '\0';
-	} while (length > 0 && request_answer(client, request));
+	} while (length > MAX_REQUEST ? reply_error(client, "a request has at most 2,048 bytes")
+				      : length > 0 && request_answer(client, request));
 	close(client);
 }
 
@@ -203,7 +127,7 @@ static void server_run(int listener, const struct sockaddr_un *address)
 
 static int client_ask(int server, const char *request)
 {
-	char reply[sizeof(struct entry)] = "";
+	char reply[MAX_REQUEST + 2] = "";
 
 	if (!*request || write(server, request, strlen(request)) < 0 ||
 	    read(server, reply, sizeof(reply) - 1) <= 0)
@@ -233,10 +157,11 @@ int main(int argc, char **argv)
 	}
 	if (is_served || (errno != ENOENT && errno != ECONNREFUSED))
 		errx(1, "%s: %s", argv[1], is_served ? "a server is running" : strerror(errno));
-	table_open();
+	MUST(heap = slub_connect(NULL, 0));
+	MUST(cache = slub_map_open(heap, "cache", ENTRIES, MAX_BYTES, SLUB_EVICT));
 	if (!strcmp(argv[2], "serve"))
 		server_run(fd, &address);
-	table_clear();
+	MUST(!slub_map_destroy(cache));
 	slub_disconnect(heap);
 	return 0;
 }

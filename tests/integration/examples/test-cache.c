@@ -171,19 +171,26 @@ static size_t keys_count(size_t first, size_t end)
 	return found;
 }
 
-static uint64_t entries_count(void)
+static uint64_t objects_count(void)
 {
-	return json_number(slubd_cache(slubd, "cache.entries"), "active_objects");
+	assert_check_passes(slubd);
+
+	json_object *caches = json_member(slubctl_json(slubd, ARGS("slabinfo")), "caches");
+	uint64_t count = 0;
+
+	for (size_t at = 0; at < json_object_array_length(caches); at++)
+		count += json_number(json_object_array_get_idx(caches, at), "active_objects");
+	return count;
 }
 
 /* Every entry can be found, so none is leaked and no key has two. */
 static void cache_finish(void)
 {
-	assert_check_passes(slubd); /* until this sweep, a dead worker's own entry can be found */
+	assert_check_passes(slubd); /* this finishes a dead worker's store */
 
 	size_t found = keys_count(0, KEYS);
 
-	wait_until(entries_count() == found);
+	wait_until(objects_count() == found);
 	server_kill();
 	assert_check_passes(slubd);
 	example_expect(0, "", ARGS(address.sun_path, "clear"));
@@ -284,7 +291,7 @@ static uint64_t set_cut_short(size_t key, uint64_t steps)
 	return taken;
 }
 
-static void test_a_store_that_is_cut_short_anywhere_leaks_nothing(void)
+static void test_a_store_that_is_cut_short_anywhere_loses_and_leaks_nothing(void)
 {
 	enum {
 		MOST_KILLS = 100,
@@ -292,20 +299,21 @@ static void test_a_store_that_is_cut_short_anywhere_leaks_nothing(void)
 	}; /* a step takes two context switches */
 	uint64_t random = random_seed(1);
 
+	/* A single step aborts a restartable sequence, so each store would refill a list in vain. */
+	must(setenv("GLIBC_TUNABLES", "glibc.pthread.rseq=0", true));
 	cache_start();
+	must(unsetenv("GLIBC_TUNABLES"));
 	keys_set(0, MOST_KILLS + 2);
 
 	uint64_t steps = set_cut_short(1, UINT64_MAX);
 
 	assert_true(steps > 100);
-	assert_true(steps < ALL_STEPS);
 
-	size_t kills = MIN(2 * ALL_STEPS / steps, MOST_KILLS);
+	size_t kills = MIN(2 + 2 * ALL_STEPS / steps, MOST_KILLS);
 
 	for (size_t at = 0; at < kills; at++)
 		set_cut_short(2 + at, (at * steps + random_below(&random, steps)) / kills);
-	printf("%zu kills in %" PRIu64 " steps lost %zu keys\n", kills, steps,
-	       kills - keys_count(2, kills + 2));
+	assert_int_equal(keys_count(2, kills + 2), kills);
 	cache_finish();
 }
 
@@ -316,22 +324,18 @@ static void test_eviction_spares_what_is_read_and_a_restart_keeps_the_rest(void)
 	};
 
 	cache_start();
-	slubd_kill(slubd); /* no request needs it */
 	keys_set(0, POPULAR);
 	for (size_t key = POPULAR; key < KEYS; key += 500) {
 		keys_count(0, POPULAR);
 		keys_set(key, MIN(key + 500, KEYS));
 	}
-	/* Some have lost their slot to another key. */
-	assert_in_range(keys_count(0, POPULAR), POPULAR * 2 / 3, POPULAR);
-
-	size_t kept = keys_count(0, KEYS);
-
-	assert_in_range(kept, ENTRIES, KEYS * 3 / 4);
+	slubd_kill(slubd); /* no get needs it */
+	assert_int_equal(keys_count(0, POPULAR), POPULAR);
+	assert_int_equal(keys_count(0, KEYS), ENTRIES);
 	server_kill();
 	slubd_restart(slubd);
 	server_start();
-	assert_int_equal(keys_count(0, KEYS), kept);
+	assert_int_equal(keys_count(0, KEYS), ENTRIES);
 	cache_finish();
 }
 
@@ -342,11 +346,13 @@ static void test_the_client_prints_answers_and_errors(void)
 	cache_start();
 	example_expect(0, "stored\n", ARGS(path, "set name two words"));
 	example_expect(0, "found two words\n", ARGS(path, "get name"));
+	example_expect(0, "stored\n", ARGS(path, text_format("set name %02039d", 7)));
+	example_expect(0, text_format("found %02039d\n", 7), ARGS(path, "get name"));
 	example_expect(0, "deleted\n", ARGS(path, "delete name"));
 	example_expect(0, "missing\n", ARGS(path, "get name"));
 	example_expect(1, "error: expected", ARGS(path, "set name"));
-	example_expect(1, "at most 63 bytes", ARGS(path, text_format("set %064d value", 0)));
-	example_expect(1, "a value 955", ARGS(path, text_format("set name %09000d", 0)));
+	example_expect(1, "1 to 1,024 bytes", ARGS(path, text_format("set %01025d value", 0)));
+	example_expect(1, "at most 2,048 bytes", ARGS(path, text_format("set name %09000d", 0)));
 	example_expect(1, "a server is running", ARGS(path, "serve"));
 	example_expect(1, "a server is running", ARGS(path, "clear"));
 	cache_finish();
@@ -357,7 +363,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_values_are_right_whoever_is_killed_or_stopped),
-		TEST(test_a_store_that_is_cut_short_anywhere_leaks_nothing),
+		TEST(test_a_store_that_is_cut_short_anywhere_loses_and_leaks_nothing),
 		TEST(test_eviction_spares_what_is_read_and_a_restart_keeps_the_rest),
 		TEST(test_the_client_prints_answers_and_errors),
 	};
