@@ -7,6 +7,9 @@ enum {
 	/* A caller frees a small group by itself, and leaves a big one to the daemon. */
 	SMALL = 3,
 	BIG = 5000,
+	/* A reclaim reads its root's range of words anyway, so only the index leads to most of
+	 * these. */
+	WIDE = 30000,
 	LINK_SIZE = 64,
 	/* A root of a list takes this much, with its record. */
 	ROOT_BYTES = 96,

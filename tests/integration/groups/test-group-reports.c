@@ -133,7 +133,7 @@ static void test_a_stored_group_is_inspected(void)
 static void test_an_overflow_of_the_root_is_found_and_loses_no_member(void)
 {
 	struct scene scene = scene_new("--size", "64M");
-	struct list *list = list_new(scene.heap, BIG, 0);
+	struct list *list = list_new(scene.heap, WIDE, 0);
 	void *member = slub_at(scene.heap, list->first);
 
 	memset(list + 1, 0x55, ROOT_BYTES - sizeof(*list));
@@ -148,7 +148,7 @@ static void test_the_audit_frees_what_a_damaged_index_hides(void)
 	struct scene scene = scene_new("--size", "64M");
 
 	for (int pattern = 0; pattern < 0x100; pattern += 0x55) {
-		struct list *list = list_new(scene.heap, BIG, 0);
+		struct list *list = list_new(scene.heap, WIDE, 0);
 		void *member = slub_at(scene.heap, list->first);
 
 		memset((uint64_t *)(list + 1) + 1, pattern, ROOT_BYTES - sizeof(*list) - 8);

@@ -222,6 +222,21 @@ static void test_a_caller_frees_a_small_group_and_only_a_few_members_of_a_big_on
 	await_end(scene, big, members[0]);
 }
 
+/* An orphan is refused with another cause than an object that is free, or whose slab has gone. */
+static void test_the_index_leads_the_daemon_to_every_member(void)
+{
+	static struct link *links[WIDE];
+	struct scene scene = scene_new("--size", "64M");
+	struct list *list = list_new(scene.heap, 0, 0);
+
+	for (size_t at = 0; at < WIDE; at++)
+		links[at] = got(list_push(scene.heap, list));
+	assert_ok(slub_free(scene.heap, list));
+	wait_until(is_free(scene, list));
+	for (size_t at = 0; at < WIDE; at++)
+		assert_true(slub_free(scene.heap, links[at]) && !strstr(slub_last_error(), "root"));
+}
+
 static void shapes_try(struct scene scene)
 {
 	static const size_t sizes[] = { 0, 1, 8, 24, 64, 4096, 5000, 256 * KIB, 300 * KIB };
@@ -467,6 +482,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_members_go_every_way_that_their_root_goes),
 		TEST(test_a_caller_frees_a_small_group_and_only_a_few_members_of_a_big_one),
+		TEST(test_the_index_leads_the_daemon_to_every_member),
 		TEST(test_roots_and_members_have_any_size_and_alignment),
 		TEST(test_aligned_and_constructed_objects_are_no_roots),
 		TEST(test_a_resized_member_stays_in_its_group),
