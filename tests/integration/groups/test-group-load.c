@@ -28,7 +28,8 @@ static void build_and_idle(void *context)
 
 static void test_members_that_a_killed_owner_may_be_reading_into_are_reused_last(void)
 {
-	struct scene scene = scene_new("--size", "64M", "--quarantine", "2");
+	struct slubd *slubd = slubd_start(ARGS("--size", "64M", "--quarantine", "600"));
+	struct scene scene = { slubd, client_new(slubd) };
 	struct builder *builder = shared_new(sizeof(*builder));
 
 	for (int holds = 0; holds < 2; holds++) {
