@@ -1,4 +1,5 @@
 /* With SLUB_INHERIT_HOLDS, a forked child holds what its parent held, or cannot see it. */
+#include "client/handle/heap.h"
 #include "tests/support/client.h"
 
 #include <pthread.h>
@@ -336,6 +337,28 @@ static void test_child_gets_exactly_the_holds_at_the_instant_of_the_fork(void)
 	as_master(change_holds_during_the_fork);
 }
 
+/* A search reads the word, then the tables. It may pass the child's before that has the hold. */
+static void fork_during_a_search(void *unused)
+{
+	(void)unused;
+	master_connect();
+
+	uint64_t *word = &heap->view.words[ref_index(pinned_new(1).ref)];
+	uint64_t before = load_ordered(word);
+	pid_t child = child_fork();
+
+	if (!child)
+		child_idle();
+	assert_int_not_equal(load_ordered(word), before);
+	assert_int_equal(word_holder(load_ordered(word)), word_holder(before));
+	child_kill(child);
+}
+
+static void test_a_search_that_began_before_the_fork_cannot_free(void)
+{
+	as_master(fork_during_a_search);
+}
+
 static void release_early(void)
 {
 	assert_ok(slub_release(heap, early_hold.ref));
@@ -390,6 +413,7 @@ static _Noreturn void assert_cut_off(const void *object, const char *cause)
 	assert_fails(slub_peek(heap, persistent_ref), ENOTRECOVERABLE, cause);
 	assert_fails(slub_self(heap), ENOTRECOVERABLE, cause);
 	assert_fails(slub_alloc(heap, SIZE, SLUB_ZERO), ENOTRECOVERABLE, cause);
+	store_release(&board->is_done, true);
 	must(prctl(PR_SET_DUMPABLE, 0));
 	signal(SIGSEGV, SIG_DFL);
 	_exit(*(const volatile char *)object);
@@ -416,6 +440,7 @@ static void fork_without_the_daemon(void *unused)
 	if (!child)
 		assert_cut_off(pinned.bytes, "slubd did not admit it");
 	assert_int_equal(child_wait(child), 128 + SIGSEGV);
+	assert_true(board->is_done);
 	assert_ok(slub_free(heap, persistent));
 	assert_true(stamp_holds(pinned.bytes, SIZE, 1));
 
@@ -450,6 +475,7 @@ static void fork_without_descriptors(void *unused)
 	if (!child)
 		assert_cut_off(pinned.bytes, "no descriptors");
 	assert_int_equal(child_wait(child), 128 + SIGSEGV);
+	assert_true(board->is_done);
 	assert_ok(slub_free(heap, persistent));
 }
 
@@ -483,6 +509,7 @@ static void fork_a_stopped_child(void *unused)
 	must(waitid(P_PID, (id_t)child, &(siginfo_t){ 0 }, WSTOPPED));
 	child_continue(child);
 	assert_int_equal(child_wait(child), 128 + SIGSEGV);
+	assert_true(board->is_done);
 	assert_ok(slub_free(heap, persistent));
 }
 
@@ -523,11 +550,10 @@ static void read_current(void *unused)
 	}
 }
 
+/* The thread's next hold then has to wait for the end of the fork. */
 static void outlast_the_table(void)
 {
-	uint64_t earlier = load_acquire(&replacements);
-
-	wait_until(load_acquire(&replacements) >= earlier + 16000);
+	wait_until(load_acquire(&heap->process.deferred_holds) == SHM_MAX_HOLDS);
 }
 
 static void fork_beside_a_reader(void *unused)
@@ -567,6 +593,7 @@ int main(int argc, char **argv)
 		TEST(test_kills_at_random_points_of_forks),
 		TEST(test_parent_goes_on_if_the_child_is_killed_in_the_fork),
 		TEST(test_child_gets_exactly_the_holds_at_the_instant_of_the_fork),
+		TEST(test_a_search_that_began_before_the_fork_cannot_free),
 		TEST(test_handlers_that_run_first_may_release_and_disconnect),
 		TEST(test_child_that_the_daemon_does_not_admit_cannot_read),
 		TEST(test_child_of_a_parent_without_descriptors_cannot_read),
