@@ -86,3 +86,4 @@ executable('bench-measure',
 shared_module('recorder', 'recorder.c', name_prefix: '', include_directories: root_include)
 
 subdir('messages')
+subdir('index')
