@@ -36,10 +36,12 @@ ALWAYS_INLINE int object_hold(const struct slub_map *map, uint64_t ref, struct m
 	if (unlikely(!map_word(&map->table, ref)))
 		return -ESTALE;
 
-	/* The address is right if the word stays, and its cache miss can overlap with the hold. */
+	/* The address is right if the word stays, and its cache misses can overlap with the hold.
+	 */
 	char *address = heap->view.base + view_offset_of(&heap->view, ref_index(ref));
 
 	__builtin_prefetch(address);
+	__builtin_prefetch(address + SHM_LINE_SIZE);
 
 	int error = hold_table_add(heap, hold_key(ref), &place);
 

@@ -220,6 +220,29 @@ foreach configuration, faults : {
     'MARK_AFTER_WAKE:nobody_oversleeps',
     'DEAD_WATCHER_ENDS_SEARCH:nobody_oversleeps',
   ],
+  'maps/churn': [
+    'LINKS_ARE_NOT_COUNTED:table_is_sound',
+    'RIGHT_LINK_IS_SET:table_is_sound',
+    'TOTALS_IGNORE_SEQUENCE:limit_is_exact',
+    'READER_IGNORES_LINK:map_keeps_entry',
+    'WRITER_DOES_NOT_HELP:write_is_atomic',
+  ],
+  'maps/rivals': [
+    'HELPER_IGNORES_INTENT:search_is_right',
+    'WRITER_TRUSTS_SEARCH:limit_is_exact',
+    'REFUSAL_IGNORES_INTENT:limit_is_exact',
+  ],
+  'maps/death': [
+    'READER_DOES_NOT_HELP:search_is_right',
+    'HELPER_DOES_NOT_ADOPT:map_keeps_entry',
+    'RECLAIM_DOES_NOT_HELP:nothing_lost',
+    'ENTRY_IS_NOT_DROPPED:nothing_lost',
+  ],
+  'maps/expiry': [
+    'READER_LEAVES_EXPIRED:missing_key_stays_away',
+    'DUE_DEADLINE_STAYS:expiry_is_found',
+    'CLEANER_DOES_NOT_HELP:expiry_is_found',
+  ],
 }
   test('model-' + configuration.replace('/', '-'), find_program('test-model.sh'),
     args: [configuration] + faults, env: test_env,

@@ -292,8 +292,12 @@ static bool channel_empty(struct registry *registry, uint32_t index, int64_t dea
 {
 	struct channel *channel = &registry->channels.all[index];
 
-	if (!channel->next_node)
+	/* The pass starts again once the last client has closed the map, to find its late writes.
+	 */
+	if (!channel->next_node || (channel->was_open && !channel_is_open(registry, index))) {
 		channel->was_open = channel_is_open(registry, index);
+		channel->next_node = 0;
+	}
 	if (!channel->record->is_map) {
 		struct ring ring = record_ring(registry, index, channel->record);
 

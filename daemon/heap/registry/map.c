@@ -96,7 +96,10 @@ bool map_discard(const struct map *map, uint32_t *next, int64_t deadline)
 
 		if (ref_index(ref) && !access_read(map, ref, &entry))
 			map_remove(map, *next, ref, &entry);
-		if (*next % STEPS_BETWEEN_CLOCKS == 0 && clock_now() > deadline) {
+		if (*next % STEPS_BETWEEN_CLOCKS)
+			continue;
+		view_note_progress(map->view);
+		if (clock_now() > deadline) {
 			++*next;
 			return false;
 		}

@@ -46,6 +46,10 @@ if host_machine.cpu_family() in ['x86_64', 'aarch64']
   # The fast paths have crash points of their own, and the direct path is the same each time.
   test('crash-channels', exe, args: '--no-rseq', env: test_env, depends: test_depends,
     suite: ['crash', 'sample'], timeout: 600)
+  test('crash-maps',
+    executable('test-maps', 'test-maps.c', 'library.c', 'trail.c',
+      dependencies: crash_dependencies, link_with: crash_common),
+    args: '--no-rseq', env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 600)
   test('crash-wake',
     executable('test-wake', 'test-wake.c', dependencies: crash_dependencies, link_with: crash_common),
     env: test_env, depends: test_depends, suite: 'crash', timeout: 600)

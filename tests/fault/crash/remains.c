@@ -1,6 +1,6 @@
 #include "tests/fault/crash/remains.h"
 
-#include "client/handle/heap.h"
+#include "client/map/handle.h"
 #include "shm/footprint.h"
 #include "shm/group.h"
 #include "shm/hold.h"
@@ -121,4 +121,28 @@ void remains_leave_unsent(slub_channel *channel, slub_ref ref)
 	footprint_note_send(heap->process.footprint, ref, channel->handle.index,
 			    (uint32_t)(slot - channel->ring.slots));
 	store_ordered(word, word_share(*word, holder_make(kind, heap->process.holder)));
+}
+
+static slub_ref private_ref(const slub_heap *heap, const void *address)
+{
+	uint64_t offset = heap_offset(heap, address);
+	uint32_t index = 0;
+
+	assert_true(page_find(view_page(&heap->view, offset), offset, &index));
+	return ref_make(index, heap->view.words[index]);
+}
+
+void remains_leave_committed(slub_map *map, const char *key, void *object)
+{
+	slub_heap *heap = map->slot.heap;
+	struct map_pair *intent = &map->table.header->intent;
+	struct map_entry *entry = got(slub_alloc(heap, map_value_offset(strlen(key)), 0));
+	struct slub_entry old;
+
+	assert_ok(slub_map_get(map, key, strlen(key), &old));
+	memcpy(entry, (const struct map_entry *)old.key - 1, sizeof(*entry) + strlen(key));
+	assert_ok(slub_map_release(map, &old));
+	entry->object = private_ref(heap, object);
+	*intent = (struct map_pair){ private_ref(heap, entry),
+				     intent->ticket + (1 << MAP_NODE_BITS) };
 }

@@ -26,3 +26,6 @@ uint32_t remains_holder(const slub_heap *heap, slub_ref ref);
 
 /* Leaves an object as a sender does that is killed just before it fills the slot. */
 void remains_leave_unsent(slub_channel *channel, slub_ref ref);
+
+/* Leaves the map's only key as a writer does that is killed just after it has committed a put. */
+void remains_leave_committed(slub_map *map, const char *key, void *object);

@@ -565,6 +565,70 @@ static void group_conclude(struct world *world)
 	ref_conclude_stale(world);
 }
 
+static slub_map *map;
+
+static void map_create(struct world *world)
+{
+	map = got(slub_map_open(world->heap, NEW_NAME, 2, 0, 0));
+}
+
+static void map_create_conclude(struct world *world)
+{
+	assert_ok(slub_map_set(map, "a", 1, NULL, 0, &(struct slub_write){ .if_absent = 1 }));
+	assert_ok(slub_map_delete(got(slub_map_open(world->heap, NEW_NAME, 0, 0, 0)), "a", 1, 0));
+}
+
+static void map_fill(struct world *world)
+{
+	map_create(world);
+	assert_ok(slub_map_put(map, "a", 1, got(slub_alloc(world->heap, SMALL_SIZE, 0)), 0, NULL));
+}
+
+static void map_destroy_make(struct world *world)
+{
+	assert_ok(slub_map_destroy(map));
+	admin_assert_check_passes(world->slubd);
+}
+
+/* Whatever the map had must have gone. */
+static void map_assert_freed(struct world *world)
+{
+	admin_assert_check_passes(world->slubd);
+
+	json_object *statistics = admin_report(world->slubd, "statistics");
+
+	assert_int_equal(json_number(statistics, "map_objects"), 0);
+	assert_int_equal(json_number(statistics, "lent_objects"), 0);
+}
+
+static void map_destroy_conclude(struct world *world)
+{
+	assert_fails(slub_map_open(world->heap, NEW_NAME, 0, 0, 0), ENOENT, "no map");
+	map_assert_freed(world);
+	map_create(world);
+	map_create_conclude(world);
+}
+
+static void map_writer_prepare(struct world *world)
+{
+	map_fill(world);
+	other = slubd_connect(world->slubd);
+	remains_leave_committed(got(slub_map_open(other, NEW_NAME, 0, 0, 0)), "a",
+				stamped_new(other, SMALL_SIZE, 0, NEW_STAMP));
+}
+
+static void map_writer_conclude(struct world *world)
+{
+	struct slub_entry entry;
+
+	admin_assert_check_passes(world->slubd);
+	assert_ok(slub_map_get(map, "a", 1, &entry));
+	assert_true(stamp_holds(entry.value, SMALL_SIZE, NEW_STAMP));
+	assert_ok(slub_map_release(map, &entry));
+	assert_ok(slub_map_delete(map, "a", 1, 0));
+	map_assert_freed(world);
+}
+
 const struct request requests[] = {
 	{ "attach", nothing, attach_make, attach_conclude, COMMITS(PROGRAMS) | COMMITS(CLIENTS),
 	  0 },
@@ -611,5 +675,10 @@ const struct request requests[] = {
 	{ "reclaim", reclaim_prepare, reclaim_make, reclaim_conclude,
 	  COMMITS(CLIENTS) | COMMITS(CHANNELS), SAMPLED },
 	{ "group_end", group_prepare, removal_make, group_conclude, COMMITS(CLIENTS), SAMPLED },
+	{ "map_create", nothing, map_create, map_create_conclude, COMMITS(CHANNELS), SAMPLED },
+	{ "map_destroy", map_fill, map_destroy_make, map_destroy_conclude, COMMITS(CHANNELS),
+	  SAMPLED },
+	{ "map_writer_removal", map_writer_prepare, removal_make, map_writer_conclude,
+	  COMMITS(CLIENTS), SAMPLED },
 	{ 0 },
 };

@@ -67,6 +67,7 @@ struct board {
 	slub_ref mailboxes[MAILBOXES];
 	/* By a hash of the address: offset / 8 << 32 | life, while a client has the object. */
 	uint64_t claims[1 << CLAIM_BITS];
+	uint64_t counts[SEATS * MAX_THREADS]; /* (maps.c) */
 	/* (post.c) */
 	slub_ref notices[NOTICES];
 	slub_ref file; /* the root of a persistent group, which all add to */

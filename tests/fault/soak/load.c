@@ -464,6 +464,15 @@ static void step_post(struct load *load, struct hand *hand)
 	post_step(load);
 }
 
+/* Any call may finish another client's write, and so change its account. */
+static void step_maps(struct load *load, struct hand *hand)
+{
+	(void)hand;
+	board_add(seats[load->seat].transfers, 1);
+	maps_step(load);
+	board_add(seats[load->seat].transfers, UINT32_MAX);
+}
+
 void load_step(struct load *load)
 {
 	/* Steps that always wait for the daemon are rare, or most kills would find a client idle.
@@ -476,7 +485,7 @@ void load_step(struct load *load)
 		{ 400, step_cache_alloc }, { 30, step_bulk },	  { 300, step_hand_on },
 		{ 200, step_take },	   { 10, step_keepsake }, { 1, step_brief_cache },
 		{ 1, step_reserve },	   { 900, step_post },	  { 4, step_large },
-		{ 200, step_sheaf },
+		{ 200, step_sheaf },	   { 150, step_maps },
 	};
 	unsigned total = 0;
 	size_t at = 0;

@@ -1,6 +1,7 @@
 /* One thread's mixed load. Every object is claimed on the board and stamped while it is held. */
 #pragma once
 
+#include "tests/fault/soak/maps.h"
 #include "tests/fault/soak/post.h"
 
 enum {
@@ -27,6 +28,7 @@ struct load {
 
 	slub_cache *caches[LASTING_CACHES];
 	slub_sheaf *sheaves[LASTING_CACHES];
+	bool has_counted;
 	struct hand hands[HANDS];
 	struct reading readings[READINGS];
 	struct reading crowd[CROWD]; /* each is a client of its own */

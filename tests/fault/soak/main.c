@@ -211,6 +211,7 @@ static void leftovers_free(const struct soak *soak)
 	for (size_t at = 0; at < MAILBOXES; at++)
 		slub_free_ref(heap, exchange(&board->mailboxes[at], 0));
 	post_audit(heap);
+	maps_audit(heap);
 	load_drop_pinned_caches(heap);
 	slub_disconnect(heap);
 }

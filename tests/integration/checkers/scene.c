@@ -20,7 +20,7 @@ enum {
 
 static slub_heap *heap;
 char *owned, *offered, *persistent, *freed, *named, *large, *foreign, *elsewhere, *sent, *lent;
-char *root, *member;
+char *root, *member, *mapped;
 
 __attribute__((noinline)) void scene_is_set(void);
 
@@ -70,6 +70,8 @@ static void objects_make(const char *other_socket)
 		slub_cache_alloc(slub_cache_create(heap, "jobs", 200, 0, SLUB_RED_ZONE, NULL), 0));
 	sent = got(slub_alloc(heap, 64, SLUB_PERSIST));
 	got(!slub_send(slub_channel_open(heap, "scene", 4), sent, 0, 0));
+	mapped = got(slub_alloc(heap, 64, 0));
+	got(!slub_map_put(slub_map_open(heap, "scene", 4, 0, 0), "key", 3, mapped, 64, NULL));
 	lent = got(slub_alloc(heap, 64, 0));
 	free_while_held(lent);
 	root = got(slub_alloc(heap, 32, SLUB_GROUP));

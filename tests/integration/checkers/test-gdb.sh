@@ -48,7 +48,7 @@ test_tables_match_the_headers() {
 test_objects_in_each_state() {
 	start_private_daemon --size 64M --hugepages off
 	whatis owned offered persistent foreign freed named+199 named+200 named-1 large+900000 \
-		sent lent root member 'owned+(200<<20)' '&owned' nonsense ''
+		sent lent root member mapped 'owned+(200<<20)' '&owned' nonsense ''
 	expect_output "^owned offset: $(told offset)$"
 	expect_output '^owned object: .* of 64 bytes; the address is 0 bytes inside it'
 	expect_output '^owned cache:  kmalloc-64, index'
@@ -60,6 +60,8 @@ test_objects_in_each_state() {
 	expect_output '^persistent owner:  the heap'
 	expect_output "^foreign owner:  client [0-9]+, pid $(told child)$"
 	expect_output '^sent state:  (persistent, and sent to|queued in) a channel'
+	expect_output '^mapped state:  an entry or a value in a map'
+	expect_output '^mapped owner:  map [0-9]+$'
 	expect_output '^lent state:  without an owner'
 	expect_output '^root group:  a root'
 	expect_output '^root object: .* of 32 bytes'

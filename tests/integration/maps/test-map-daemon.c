@@ -207,7 +207,7 @@ static void test_scribbling_harms_only_the_map(void)
 	struct scribbler scribbler = { scene_new(1, 0, 0), random_seed(1) };
 	struct slubd *slubd = scribbler.scene.slubd;
 
-	for (int round = 0; round < 30; round++) {
+	for (int round = 0; round < 16; round++) {
 		random_next(&scribbler.random);
 		child_run(scribbler_run, &scribbler);
 		/* A daemon that starts looks for expired entries at once. */

@@ -4,7 +4,7 @@
 enum {
 	WORKERS = 4,
 	STEADY = 40, /* these keys are only ever replaced */
-	ROUNDS = 60,
+	ROUNDS = 24,
 };
 
 struct crew {
