@@ -143,11 +143,17 @@ static inline uint64_t word_pass(uint64_t word, uint32_t holder)
 	return (word & (WORD_GENERATION_MASK | HOLDER_CONSTRUCTED | HOLDER_HELD)) | holder;
 }
 
+/* Returns the least rise of the generation that neither gives nor takes a root's mark. */
+static inline uint64_t word_step(uint64_t word)
+{
+	return WORD_GENERATION_ONE +
+	       (word & HOLDER_CONSTRUCTED) * (WORD_GENERATION_ONE / HOLDER_CONSTRUCTED);
+}
+
 /* As word_pass(), but the generation rises, so every ref and hint to the object goes stale. */
 static inline uint64_t word_renew(uint64_t word, uint32_t holder)
 {
-	return word_pass(word, holder) + WORD_GENERATION_ONE +
-	       (word & HOLDER_CONSTRUCTED) * (WORD_GENERATION_ONE / HOLDER_CONSTRUCTED);
+	return word_pass(word, holder) + word_step(word);
 }
 
 #define WORD_ROOT_MARK (WORD_GENERATION_ONE | HOLDER_CONSTRUCTED)

@@ -45,7 +45,7 @@ static void searches_defeat(uint64_t *word)
 	uint64_t seen = load_ordered(word);
 
 	while (word_is_pinned(seen) && !word_broadcast_count(seen) &&
-	       !compare_swap(word, &seen, seen + WORD_GENERATION_ONE))
+	       !compare_swap(word, &seen, seen + word_step(seen)))
 		;
 }
 

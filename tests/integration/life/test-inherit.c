@@ -158,6 +158,36 @@ static void test_descendants_have_holds_and_shares_of_their_own(void)
 	as_master(pass_on_many);
 }
 
+/* The child raises the generations of these words, and a generation is half of a root's mark. */
+static void pass_on_freed_objects(void *unused)
+{
+	(void)unused;
+	master_connect();
+
+	void *root = got(slub_alloc(heap, SIZE, SLUB_GROUP));
+	void *member = got(slub_alloc_in(heap, root, SIZE, 0, 0));
+	void *aligned = got(slub_alloc_aligned(heap, SIZE, SIZE, 0));
+	slub_ref refs[] = { got(slub_ref_of(heap, root)), got(slub_ref_of(heap, aligned)) };
+
+	for (size_t at = 0; at < ARRAY_SIZE(refs); at++) {
+		got(slub_hold(heap, refs[at]));
+		assert_ok(slub_free_ref(heap, refs[at]));
+	}
+
+	pid_t child = child_fork();
+
+	if (!child)
+		_exit(0);
+	child_join(child);
+	assert_true(is_in_use(member) && is_in_use(aligned));
+	assert_fails(slub_alloc_in(heap, aligned, SIZE, 0, 0), EINVAL, "no group's root");
+}
+
+static void test_a_fork_neither_ends_a_held_group_nor_makes_one(void)
+{
+	as_master(pass_on_freed_objects);
+}
+
 static void stop_self(void)
 {
 	store_release(&board->pid, getpid());
@@ -588,6 +618,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_descendants_have_holds_and_shares_of_their_own),
+		TEST(test_a_fork_neither_ends_a_held_group_nor_makes_one),
 		TEST(test_child_gets_the_holds_of_a_parent_that_is_killed_in_the_fork),
 		TEST(test_nothing_leaks_if_both_are_killed_in_the_fork),
 		TEST(test_kills_at_random_points_of_forks),
