@@ -8,9 +8,11 @@
  *            generation rises. So r needs no generation of its own. A member whose r has no mark is
  *            an orphan, and any sweep frees it.
  * Record:    The last bytes of a root's slot are a record, which is a hint. It counts the members'
- *            bytes for the quotas, and is the top of the group's index: the set of patches of words
- *            in which the group has ever had a member. The index is a digital search tree whose
- *            nodes are members too. It only grows, by CAS on a vacant key or link.
+ *            bytes for the quotas, and is the top of the group's index.
+ * Index:     A patch is GROUP_PATCH_WORDS consecutive words. The index is the set of patches in
+ *            which the group has ever had a member, so reading those finds all members. It is a
+ *            digital search tree whose nodes are members too. It only grows, by CAS on a vacant key
+ *            or link.
  * Adding:    The caller allocates an object as its own, puts its patch in the index, stores
  *            MEMBER r, and counts its bytes. Freeing a member subtracts its bytes, and then wins
  *            its word by CAS. Nobody waits, so any number of holders may do both at once.
@@ -18,8 +20,9 @@
  *            does that only for a small group. Otherwise, and on every path of the daemon, the root
  *            becomes DYING with its mark, and a reclaim frees the members, then the nodes from the
  *            leaves up, and then the root. Each step can be repeated, or run in two sweeps at once.
- * Reads:     A root is never quarantined as such. If its owner was killed, it has KILLED while it
- *            is LENT or DYING, and each object of the group is judged by its own size at the end.
+ * Late I/O:  A killed owner's reads may still land in any member. Its root remembers that with
+ *            KILLED while it is LENT or DYING. At the group's end, the root and each member go into
+ *            quarantine if they are large enough for a direct read.
  * Order:     A member's word is released after its patch is in the index. Whoever ends a group has
  *            acquired the root's word, and seen every hold on it released.
  * Crash:     An object on its way in or out is its caller's, and is reclaimed as that. The count of
@@ -109,11 +112,18 @@ ALWAYS_INLINE struct shm_group *group_of(const struct shm_view *view, uint32_t r
 	return (struct shm_group *)(view->base + group_offset(cache, view_extent_of(view, root)));
 }
 
-/* Returns the bytes that an object with this word takes, with its members if it is a root. */
-static inline uint64_t group_measure(const struct shm_view *view, uint32_t index, uint64_t word)
+/* Returns the record of an object that had this word, or NULL if it was no root. The caller may
+ * have handed it on, and its slab may have another shape by now that leads out of the heap. */
+static inline const struct shm_group *group_locate(const struct shm_view *view, uint32_t index,
+						   uint64_t word)
 {
-	return view_extent_of(view, index).size +
-	       (word_is_root(word) ? group_read_bytes(view, group_of(view, index), index) : 0);
+	if (likely(!word_is_root(word)))
+		return NULL;
+
+	const struct shm_group *group = group_of(view, index);
+
+	return (uintptr_t)group - (uintptr_t)view->base <= view_span(view) - sizeof(*group) ? group
+											    : NULL;
 }
 
 /* Returns the word of a member's root, or 0 for an orphan. It is safe on a damaged control file. */

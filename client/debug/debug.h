@@ -98,7 +98,10 @@ static inline struct shm_group_node *group_node(const struct slub_heap *heap, ui
 /* Returns the bytes that count for an object with this word: for a root, its members' too. */
 static inline uint64_t object_measure(const struct slub_heap *heap, uint32_t index, uint64_t word)
 {
-	if (unlikely(word_is_root(word)))
-		group_record(heap, index);
-	return group_measure(&heap->view, index, word);
+	const struct shm_group *group = group_locate(&heap->view, index, word);
+
+	if (unlikely(group && heap->is_checked))
+		checker_allow_bytes(heap, group, sizeof(*group));
+	return view_extent_of(&heap->view, index).size +
+	       (group ? group_read_bytes(&heap->view, group, index) : 0);
 }

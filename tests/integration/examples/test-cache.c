@@ -299,7 +299,8 @@ static void test_a_store_that_is_cut_short_anywhere_loses_and_leaks_nothing(void
 	}; /* a step takes two context switches */
 	uint64_t random = random_seed(1);
 
-	/* A single step aborts a restartable sequence, so each store would refill a list in vain. */
+	/* A single step aborts a restartable sequence, so each store would refill a list in vain.
+	 */
 	must(setenv("GLIBC_TUNABLES", "glibc.pthread.rseq=0", true));
 	cache_start();
 	must(unsetenv("GLIBC_TUNABLES"));

@@ -1,4 +1,4 @@
-#include "shm/word.h"
+#include "shm/group.h"
 #include "tests/support/support.h"
 
 static const uint32_t generations[] = { 0, 1, 62, 63, 0x51ab, UINT32_MAX - 1, UINT32_MAX };
@@ -50,11 +50,29 @@ static void test_only_a_root_has_the_mark_and_it_keeps_it_to_its_end(void)
 	}
 }
 
+/* A giver measures a root that it has handed on, and whose words may be a large slab's by then. */
+static void test_the_record_of_a_root_that_has_gone_is_never_outside_the_heap(void)
+{
+	static _Alignas(64) char arena[4096];
+	struct shm_slab slab = { .objects = 1, .stride = sizeof(arena) / 2 };
+	struct shm_cache cache = { .kind = SHM_CACHE_LARGE };
+	uint32_t line = 0;
+	struct shm_view view = { .slabs = &slab, .caches = &cache, .lines = &line };
+	uint64_t root = word_of(0, HOLDER_HEAP) | WORD_ROOT_MARK;
+
+	view.base = arena;
+	view.arena_count = 1;
+	view.arena_shift = 12;
+	assert_ptr_equal(group_locate(&view, 1, root), arena + sizeof(arena) - GROUP_RECORD);
+	assert_null(group_locate(&view, 2, root));
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_a_member_names_any_root_and_its_generation_never_falls),
 		TEST(test_only_a_root_has_the_mark_and_it_keeps_it_to_its_end),
+		TEST(test_the_record_of_a_root_that_has_gone_is_never_outside_the_heap),
 	};
 
 	support_init(&argc, argv);
