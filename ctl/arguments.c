@@ -71,7 +71,7 @@ static const struct option_spec {
 	[OPTION_OLDER] = { "older", "SECONDS", .help = "only objects of at least this age" },
 	[OPTION_UNREACHABLE] = { "unreachable",
 				 .help = "only persistent ones that no name leads to" },
-	[OPTION_STRICT] = { "strict", .help = "no link is self-relative or past an end" },
+	[OPTION_STRICT] = { "strict", .help = "follow only plain links into objects" },
 	[OPTION_SINCE] = { "since", "FILE", .help = "the growth since leaks --json wrote it" },
 	[OPTION_OFFSET] = { "offset", .help = "it is an offset or an address, even after 0x" },
 	[OPTION_REF] = { "ref", .help = "it is a ref, even in decimal" },

@@ -208,6 +208,8 @@ static int connection_greet(struct connection *connection, int64_t deadline,
 		return fail(failure, error,
 			    "%s did not answer the greeting; is it slubd's --listen address%s?",
 			    host, connection->tls ? "" : ", and does it need --tls-cert");
+	connection->versions_differ = !error && *reply->welcome->daemon_version &&
+				      strcmp(reply->welcome->daemon_version, SLUBD_VERSION) != 0;
 	return error;
 }
 
@@ -299,6 +301,14 @@ int session_call(struct session *session, const Slubd__Request *request,
 	error = error ?: connection_receive(connection, expected, reply, deadline, failure);
 	if (error && !*reply)
 		connection_close(connection);
+	if (*reply && connection->versions_differ && (error == -EINVAL || error == -EOPNOTSUPP)) {
+		struct failure refusal = *failure;
+
+		return fail(failure, error,
+			    "%s (the running slubd is not of version " SLUBD_VERSION
+			    "; after an upgrade, restart it)",
+			    refusal.text);
+	}
 	return error;
 }
 

@@ -14,7 +14,8 @@ struct connection {
 	int fd;			    /* -1 while there is no connection */
 	struct ssl_ctx_st *tls;
 	struct ssl_st *ssl;
-	int64_t stale_at; /* After this time, the daemon may soon close an idle connection. */
+	int64_t stale_at;     /* After this time, the daemon may soon close an idle connection. */
+	bool versions_differ; /* the daemon's and this program's */
 };
 
 struct session {

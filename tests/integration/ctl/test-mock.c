@@ -18,6 +18,7 @@ enum {
 static struct answers {
 	Slubd__Reply reply;
 	void (*adjust)(const Slubd__Request *request);
+	char *version;
 	unsigned hang_up_at; /* which request after a greeting, from 1 */
 } answers;
 static const char *address;
@@ -30,6 +31,7 @@ static void mock_serve(int fd)
 
 	greeting.body_case = SLUBD__REPLY__BODY_WELCOME;
 	greeting.welcome = &welcome;
+	welcome.daemon_version = answers.version ?: SLUBD_VERSION;
 	for (bool greeted = false;; greeted = true) {
 		__attribute__((cleanup(frame_deinit))) struct frame frame = { 0 };
 		int error;
@@ -111,6 +113,17 @@ static void test_outputs_and_reasons_stay_text(void)
 	answers.reply.reason = UGLY;
 	mock_start();
 	assert_contains(run(ARGS("top"), 1)->err, UGLY_AS_TEXT);
+}
+
+static void test_a_refusal_by_another_version_says_so(void)
+{
+	answers_reset(SLUBD__REPLY__BODY__NOT_SET);
+	answers.reply.error = EINVAL;
+	mock_start();
+	assert_null(strstr(run(ARGS("objects"), 1)->err, "restart"));
+	answers.version = "0.1.0";
+	mock_start();
+	assert_contains(run(ARGS("objects"), 1)->err, "after an upgrade, restart it");
 }
 
 static void test_objects_stay_text_and_end(void)
@@ -325,6 +338,7 @@ int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_outputs_and_reasons_stay_text),
+		TEST(test_a_refusal_by_another_version_says_so),
 		TEST(test_objects_stay_text_and_end),
 		TEST(test_free_says_how_far_it_came),
 		TEST(test_trace_checks_what_it_gets),
