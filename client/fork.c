@@ -14,9 +14,9 @@
  *            child has both ends open, so the parent's death does not make it fail.
  * Failure:   A child without its holds unmaps the objects, and its handle never gets an identity.
  * Threads:   Forks take turns, so that a child inherits only its own sockets. */
+#include "base/futex.h"
 #include "client/alloc/alloc.h"
 #include "client/handle/directory.h"
-#include "shm/futex.h"
 
 #include <poll.h>
 #include <string.h>

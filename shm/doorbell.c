@@ -1,7 +1,7 @@
 #include "shm/doorbell.h"
 #include "base/bitmap.h"
+#include "base/futex.h"
 #include "shm/footprint.h"
-#include "shm/futex.h"
 
 void doorbell_ring(struct shm_doorbell *doorbell)
 {

@@ -25,7 +25,7 @@
  */
 #pragma once
 
-#include "shm/futex.h"
+#include "base/futex.h"
 #include "shm/view.h"
 
 #define WAKE_LONGEST_SLEEP (100 * MILLISECOND)

@@ -1,7 +1,7 @@
 #include "client/handle/descriptor.h"
 
+#include "base/futex.h"
 #include "base/stdio-fill.h"
-#include "shm/futex.h"
 
 #include <errno.h>
 #include <fcntl.h>

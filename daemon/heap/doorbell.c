@@ -1,8 +1,8 @@
 /* The daemon's side of the doorbell (shm/doorbell.h). A thread sleeps on the futex and wakes the
  * event loop, which serves the growth hints that clients have left in their pools. */
 #include "shm/doorbell.h"
+#include "base/futex.h"
 #include "daemon/heap/state.h"
-#include "shm/futex.h"
 
 /* The thread rests this long after each wakeup, which bounds the cost of a client that never stops
  * ringing. */

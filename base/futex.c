@@ -1,4 +1,4 @@
-#include "shm/futex.h"
+#include "base/futex.h"
 
 #include <errno.h>
 #include <linux/futex.h>

@@ -3,7 +3,7 @@
  * An event count is armed while its lowest bit is set. A waiter arms it, checks its condition
  * again, and sleeps unless the count has changed. Whoever makes the condition true and then finds
  * the count armed adds 1, which disarms it, and wakes a sleeper. Any value is a valid count.
- * wake.h says how several sleepers share one. */
+ * shm/wake.h says how several sleepers share one. */
 #pragma once
 
 #include "base/clock.h"
