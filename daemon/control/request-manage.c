@@ -239,6 +239,9 @@ int handle_map_open(struct requester *requester, const Slubd__Request *request,
 				.evicts = wanted->evicts };
 	int error = heap_map_open(requester->heap, name_from(wanted->name), &map, failure);
 
+	/* Whoever knows the seed can choose keys that collide, and only a client needs it. */
+	if (requester->remote || !requester->maps_heap)
+		map.seed = 0;
 	if (!error)
 		answer_pack(&requester->answer,
 			    REPLY_WITH(MAP, map, map_opened, .index = map.id.index,

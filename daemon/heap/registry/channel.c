@@ -150,8 +150,8 @@ static int channel_place(struct registry *registry, struct ledger_channel *recor
 	return ring_prepare(registry, record) ? fail_metadata(failure) : 0;
 }
 
-static int channel_create(struct registry *registry, struct ledger_channel *record, uint32_t *index,
-			  struct failure *failure)
+static int channel_create(struct registry *registry, struct ledger_channel *record,
+			  uint64_t first_version, uint32_t *index, struct failure *failure)
 {
 	int error = channel_place(registry, record, index, failure);
 
@@ -163,8 +163,7 @@ static int channel_create(struct registry *registry, struct ledger_channel *reco
 	if (record->is_map) {
 		struct served_map served = map_serve(registry, *index, record);
 
-		/* A map that takes the name of an earlier one must not repeat its versions. */
-		map_format(&served.table, mix64(record->seed) / 2);
+		map_format(&served.table, first_version);
 	}
 	record->serial = ledger_next_serial(registry->ledger);
 	ledger_commit(registry->ledger, LEDGER_CHANNELS, *index, record, LEDGER_LIVE);
@@ -174,6 +173,19 @@ static int channel_create(struct registry *registry, struct ledger_channel *reco
 	}
 	channel_publish(registry, *index);
 	return 0;
+}
+
+/* Versions start at random, so that a map does not repeat those of an earlier one of its name.
+ * Programs show them to strangers, as in an ETag, so they must say nothing about the seed. */
+static int map_create(struct registry *registry, struct ledger_channel *record, uint32_t *index,
+		      struct failure *failure)
+{
+	uint64_t random[2];
+
+	if (getrandom(random, sizeof(random), GRND_INSECURE) < 0)
+		return fail(failure, -EIO, "slubd got no random seed for the map: %m");
+	record->seed = random[0];
+	return channel_create(registry, record, random[1] / 2, index, failure);
 }
 
 int channel_open(struct registry *registry, struct heap_name name, uint64_t capacity,
@@ -201,7 +213,7 @@ int channel_open(struct registry *registry, struct heap_name name, uint64_t capa
 	if (found)
 		id->index = (uint32_t)(record - record_at(registry, 0));
 	else
-		error = channel_create(registry, &wanted, &id->index, failure);
+		error = channel_create(registry, &wanted, 0, &id->index, failure);
 	id->serial = record->serial;
 	return error;
 }
@@ -227,9 +239,7 @@ int channel_open_map(struct registry *registry, struct heap_name name, struct he
 
 	if (!record && !map->capacity)
 		return fail(failure, -ENOENT, "no map has that name");
-	if (!record && getrandom(&wanted.seed, sizeof(wanted.seed), GRND_INSECURE) < 0)
-		return fail(failure, -EIO, "slubd got no random seed for the map: %m");
-	error = record ? 0 : channel_create(registry, &wanted, &index, failure);
+	error = record ? 0 : map_create(registry, &wanted, &index, failure);
 	if (error)
 		return error;
 	record = record_at(registry, index);

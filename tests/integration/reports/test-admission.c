@@ -21,8 +21,8 @@ static bool may_get_fds(void *context)
 	return true;
 }
 
-static uint32_t request_run(struct local *local, struct requester *requester, const uint8_t *bytes,
-			    size_t length)
+static Slubd__Reply *request_answer(struct local *local, struct requester *requester,
+				    const uint8_t *bytes, size_t length)
 {
 	bool done = false;
 
@@ -33,11 +33,19 @@ static uint32_t request_run(struct local *local, struct requester *requester, co
 	requester->context = NULL;
 
 	struct frame *frame = &requester->answer.frame;
-	AUTO_REPLY Slubd__Reply *reply = slubd__reply__unpack(NULL, frame->length, frame->body);
+	Slubd__Reply *reply = slubd__reply__unpack(NULL, frame->length, frame->body);
 
 	assert_non_null(reply);
 	assert_true(!requester->remote || !requester->answer.fds.count);
 	answer_deinit(&requester->answer);
+	return reply;
+}
+
+static uint32_t request_run(struct local *local, struct requester *requester, const uint8_t *bytes,
+			    size_t length)
+{
+	AUTO_REPLY Slubd__Reply *reply = request_answer(local, requester, bytes, length);
+
 	return reply->error;
 }
 
@@ -88,6 +96,31 @@ static void test_a_read_only_local_peer_only_reads(void)
 	assert_admits(false, true, READING);
 }
 
+static uint64_t seed_given_to(struct local *local, bool remote, bool maps_heap)
+{
+	struct requester requester = {
+		.heap = local->heap, .greeted = true, .remote = remote, .maps_heap = maps_heap
+	};
+	uint8_t bytes[64];
+	size_t length = slubd__request__pack(
+		REQUEST(MAP_OPEN, map_open, MapOpen, .name = BYTES("m"), .capacity = 5), bytes);
+	AUTO_REPLY Slubd__Reply *reply = request_answer(local, &requester, bytes, length);
+
+	assert_int_equal(reply->error, 0);
+	assert_int_equal(reply->map->capacity, 5);
+	return reply->map->seed;
+}
+
+static void test_only_a_client_learns_a_map_s_seed(void)
+{
+	struct local *local = local_start();
+
+	assert_int_not_equal(seed_given_to(local, false, true), 0);
+	assert_int_equal(seed_given_to(local, false, false), 0);
+	assert_int_equal(seed_given_to(local, true, false), 0);
+	assert_int_equal(seed_given_to(local, true, true), 0);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -95,6 +128,7 @@ int main(int argc, char **argv)
 		TEST(test_a_remote_peer_gets_no_memory),
 		TEST(test_a_read_only_remote_peer_only_reads),
 		TEST(test_a_read_only_local_peer_only_reads),
+		TEST(test_only_a_client_learns_a_map_s_seed),
 	};
 
 	support_init(&argc, argv);
