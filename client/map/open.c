@@ -55,8 +55,9 @@ int slub_map_destroy(slub_map *map)
 	Slubd__ChannelId *id =
 		MESSAGE(Slubd__ChannelId, channel_id, .index = map->slot.handle.index,
 			.serial = map->slot.handle.serial);
-	int error =
-		rpc_command(map->slot.heap, REQUEST(MAP_DESTROY, map_destroy, .slot = id), NULL);
+	const Slubd__Request *request = REQUEST(MAP_DESTROY, map_destroy, .slot = id);
+	struct slub_heap *heap = map->slot.heap;
+	int error = heap_check_not_cut_off(heap) ?: rpc_command(heap, request, NULL);
 
 	if (!error)
 		slub_map_close(map);

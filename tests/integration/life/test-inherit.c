@@ -430,11 +430,13 @@ static void test_handlers_that_run_first_may_release_and_disconnect(void)
 /* Freeing a root reads its record, which lies among the objects. */
 static void *persistent;
 static slub_ref persistent_ref;
+static slub_map *map;
 
 static void persistent_new(void)
 {
 	persistent = got(slub_alloc(heap, SIZE, SLUB_GROUP | SLUB_PERSIST));
 	persistent_ref = got(slub_ref_of(heap, persistent));
+	map = got(slub_map_open(heap, "m", 1, 0, 0));
 }
 
 static _Noreturn void assert_cut_off(const void *object, const char *cause)
@@ -443,6 +445,8 @@ static _Noreturn void assert_cut_off(const void *object, const char *cause)
 	assert_fails(slub_peek(heap, persistent_ref), ENOTRECOVERABLE, cause);
 	assert_fails(slub_self(heap), ENOTRECOVERABLE, cause);
 	assert_fails(slub_alloc(heap, SIZE, SLUB_ZERO), ENOTRECOVERABLE, cause);
+	assert_refused(slub_map_delete(map, "key", 3, 0), ENOTRECOVERABLE, cause);
+	assert_refused(slub_map_destroy(map), ENOTRECOVERABLE, cause);
 	store_release(&board->is_done, true);
 	must(prctl(PR_SET_DUMPABLE, 0));
 	signal(SIGSEGV, SIG_DFL);
