@@ -49,6 +49,29 @@ static void test_daemon_frees_what_has_expired(void)
 	assert_true(has(scene.map, 0, 0));
 }
 
+/* Red zones move each entry within its slot, and the daemon finds entries in its own way. */
+static void test_daemon_frees_debugged_values_of_every_kind(void)
+{
+	struct scene scene = scene_with(ARGS("--size", "64M", "--debug", "FZPU"), 10, 0, 0);
+	slub_cache *cache = got(slub_cache_create(scene.heap, "values", VALUE, 0, 0, NULL));
+	void *large = stamped_new(scene.heap, MIB, 0, 1);
+	void *root = got(slub_alloc(scene.heap, VALUE, SLUB_GROUP));
+	struct slub_write brief = { .ttl_ms = 1 };
+
+	got(slub_alloc_in(scene.heap, root, VALUE, 0, 0));
+	assert_ok(put(scene.map, 0, got(slub_cache_alloc(cache, 0))));
+	assert_int_equal(slub_cache_destroy(cache), -EBUSY);
+	assert_check_passes(scene.slubd);
+	assert_ok(slub_map_set(scene.map, "small", 5, large, 1, &brief));
+	assert_ok(slub_map_set(scene.map, "copied", 6, large, MIB, &brief));
+	assert_ok(slub_map_put(scene.map, "large", 5, large, MIB, &brief));
+	assert_ok(slub_map_put(scene.map, "root", 4, root, VALUE, &brief));
+	wait_until(map_figures(&scene)->expiries == 4);
+	assert_ok(drop(scene.map, 0));
+	assert_int_equal(map_figures(&scene)->bytes, 0);
+	assert_ok(slub_cache_destroy(cache));
+}
+
 static void test_request_destroys_a_map_by_name(void)
 {
 	struct scene scene = scene_new(100, 4 * MIB, SLUB_EVICT);
@@ -227,6 +250,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_map_outlives_its_writer_and_the_daemon),
 		TEST(test_daemon_frees_what_has_expired),
+		TEST(test_daemon_frees_debugged_values_of_every_kind),
 		TEST(test_request_destroys_a_map_by_name),
 		TEST(test_slots_and_tables_are_reused),
 		TEST(test_entries_leave_their_writer_s_quota),
