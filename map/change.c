@@ -55,6 +55,8 @@ static void link_set(uint64_t *link, uint64_t seen, uint32_t next, uint32_t tag)
 		compare_swap(link, &seen, ((seen >> 32) + 1) << 32 | wanted);
 }
 
+/* An insertion and a removal each change the head of the node's new list last. So a helper that
+ * finds the node there knows that the whole step is done. */
 static void node_insert(const struct map *map, const struct map_change *change, uint32_t node)
 {
 	struct map_header *header = map->header;
@@ -128,8 +130,7 @@ static void deadlines_lower(const struct map *map, uint32_t node, uint64_t time)
 	}
 }
 
-/* Does steps 1 to 4, once the new entry itself is the map's. The header of a vacancy is all zeros.
- */
+/* Does steps 1 to 4, once the new entry itself is the map's. A vacancy's header is all zeros. */
 static void change_apply(const struct map *map, const struct map_change *change)
 {
 	uint32_t node = map_number(change->intent.ticket);

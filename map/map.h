@@ -1,12 +1,14 @@
-/* A map's table: chains of nodes, each with the ref of an entry. An entry is an object of the heap
- * that never changes, with a header, a key, and a value or the ref of one. The table lies among the
- * channels' rings, and is pinned like them. Its layout is a stored format.
+/* A map's table is a hash table: each bucket starts a chain of nodes, and each node has the ref of
+ * an entry. An entry is an object of the heap that never changes, with a header, a key, and a value
+ * or the ref of one. The table lies among the channels' rings, and like them stays in place while
+ * any client has it open. Its layout is a stored format.
  *
- * Theory: changes take turns, and anyone can finish the one that is under way. Readers write only
- * to their own holds. A key keeps its node until it is removed, so iterating is counting nodes.
- * Intent:    A change puts a new ref in one node: an entry's, or a vacancy, which has index 0. The
- *            writer finishes the last change, checks its conditions and the limits, and commits by
- *            one CAS of 16 bytes on `intent`. That CAS fails if any other change came between.
+ * Theory: changes take turns, and anyone can finish the one that is under way. A reader needs no
+ * turn. A key keeps its node until it is removed, so iteration visits the nodes by their numbers.
+ * Intent:    A change puts a new ref in one node: an entry's, or for a removal a vacancy, which is
+ *            a ref with index 0. The header's `intent` names the node and ref of the latest change.
+ *            A writer finishes that change, checks its own conditions and the limits, and commits
+ *            by one CAS of 16 bytes on `intent`. That CAS fails if any other change came between.
  * Steps:     A change is under way until its node has the intent's ref. Whoever finds it so
  *            derives these steps from the headers of the two entries, and does them in order:
  *            1. The new entry and its value pass from CLIENT c to MAP m.
@@ -24,10 +26,11 @@
  *            effect in step 2, a replacement in step 4, and an insertion in step 5.
  * Expiry:    Whoever finds an entry expired removes it before saying so. A writer that saw it in
  *            time has then either committed or will fail, so the two cannot disagree.
- * Deadlines: This is a tree of lower bounds on the times of expiry, with the nodes at its leaves.
- *            Only a bound that is due is raised: its cleaner reads it, finishes the change under
- *            way, scans below it, and makes a CAS. Step 3 changes each due bound on its path, so
- *            either the scan sees the new entry or that CAS fails.
+ * Deadlines: A tree finds expired entries without a scan of the table. Each of its bounds is no
+ *            later than any expiry below it, and a leaf covers MAP_FANOUT nodes. A bound is raised
+ *            only once it is due, by a cleaner that reads it, finishes the change under way, scans
+ *            below it, and makes a CAS. Step 3 rewrites each due bound above its node, even to the
+ *            same time, so either the scan sees the new entry or that CAS fails.
  * Order:     All accesses are sequentially consistent, except those to hints and statistics.
  * Crash:     The daemon finishes the changes in a dead client's maps before it reclaims the client.
  *            What is still CLIENT c then was never committed, and is freed as usual. The audit
@@ -41,7 +44,8 @@
 
 enum {
 	/* A link is changes:32 | tag:7 | next:25. The tag has bits of the hash of the key in the
-	 * link's own node, and is 0 if that is free. A ticket is sequence:39 | number:25. */
+	 * link's own node, and is 0 if that is free. A ticket is sequence:39 | number:25, where the
+	 * sequence counts the map's changes. */
 	MAP_NODE_BITS = 25,
 	MAP_NODE_MASK = (1 << MAP_NODE_BITS) - 1,
 	MAP_TAGS = 1 << (32 - MAP_NODE_BITS),
@@ -78,6 +82,7 @@ struct map_node {
 	uint64_t ref;
 };
 
+/* One CAS changes both halves. */
 struct map_pair {
 	uint64_t value;
 	uint64_t ticket;
@@ -95,7 +100,7 @@ struct map_header {
 	struct map_pair intent; /* a ref, and the number of its node */
 	struct map_pair totals; /* the bytes, and the number of entries */
 	uint64_t free;		/* the link to the first free node */
-	uint64_t versions;
+	uint64_t versions;	/* the last one that a writer took */
 	uint64_t spare_of_writers[10];
 	uint32_t used; /* no node above this has had an entry */
 	uint32_t hand; /* the node at which the last eviction ended */

@@ -80,7 +80,8 @@ static void access_drop(const struct map *table, uint32_t index, uint64_t word)
 
 const struct map_access map_client_access = { access_read, access_adopted, access_drop };
 
-/* A node whose ref is of no use is being changed. This finishes that, and returns -EAGAIN. */
+/* A node in use whose ref is vacant or stale is being changed. This finishes the change and returns
+ * -EAGAIN. If the ref is still the same then, the table is damaged. */
 static NOINLINE int node_help(const struct slub_map *map, uint32_t node, uint64_t ref)
 {
 	int error = map_finish(&map->table, &(struct map_pair){ 0 });

@@ -1,5 +1,4 @@
-/* What the files of maps share: the handle, and the search for a key. map/map.h has the protocol.
- */
+/* The handle of a map, and the search for a key. map/map.h has the protocol. */
 #pragma once
 
 #include "client/alloc/alloc.h"
