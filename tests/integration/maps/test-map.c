@@ -195,6 +195,7 @@ static void test_limit_of_bytes_counts_what_the_heap_gives(void)
 
 	while (!set(scene.map, count, count, NULL))
 		count++;
+	assert_true(count > 0);
 	assert_refused(set(scene.map, count, 0, NULL), ENOSPC, "limit of bytes");
 
 	uint64_t bytes = slubd_active_bytes(scene.slubd);
