@@ -85,5 +85,6 @@ executable('bench-measure',
 
 shared_module('recorder', 'recorder.c', name_prefix: '', include_directories: root_include)
 
+subdir('maps')
 subdir('messages')
 subdir('index')
