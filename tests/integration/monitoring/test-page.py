@@ -382,11 +382,11 @@ def test_a_narrow_window_shows_long_commands_and_their_growth(world, page):
                            "'.scroller')].filter(node => node.scrollWidth > node.clientWidth)"), [])
         for section in "owners", "caches":
             assert page.is_in_view(f"#{section} .rate.warn", vertically=False)
-        name, cell = page.script("""
+        label, cell = page.script("""
             const row = document.querySelector("#owners .rate.warn").closest("tr");
             return [row.querySelector("button"), row.cells[0]].map(
                 node => node.getBoundingClientRect().toJSON());""")
-        assert name["width"] > 60 and name["right"] <= cell["right"], (name, cell)
+        assert label["width"] > 60 and label["right"] <= cell["right"], (label, cell)
 
     proxy.answers["statistics"] = 503, "text/plain", ""
     wait_for(lambda: page.text("#away"))
