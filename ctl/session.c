@@ -208,7 +208,7 @@ static int connection_greet(struct connection *connection, int64_t deadline,
 		return fail(failure, error,
 			    "%s did not answer the greeting; is it slubd's --listen address%s?",
 			    host, connection->tls ? "" : ", and does it need --tls-cert");
-	connection->versions_differ = !error && *reply->welcome->daemon_version &&
+	connection->versions_differ = !error && reply && *reply->welcome->daemon_version &&
 				      strcmp(reply->welcome->daemon_version, SLUBD_VERSION) != 0;
 	return error;
 }
