@@ -383,12 +383,14 @@ uint32_t clients_find_cache_slot(struct registry *registry)
 	uint32_t clients = registry->storage->limits.clients;
 	uint32_t index = first_cache_slot(caches, caches->reusable);
 
+	/* A request that reuses a slot counts too, or each look would be preceded by new slots. */
+	caches->requests = MIN(caches->requests + 1, SHM_MAX_CLIENTS);
 	if (index < caches->count || first_cache_slot(caches, caches->vacant) == caches->count ||
-	    (index < SHM_MAX_CACHES && ++caches->put_off * CLIENTS_PER_REQUEST < clients))
+	    (index < SHM_MAX_CACHES && caches->requests * CLIENTS_PER_REQUEST < clients))
 		return index;
 	if (index == SHM_MAX_CACHES)
 		clients_probe(registry);
-	caches->put_off = 0;
+	caches->requests = 0;
 	memcpy(caches->reusable, caches->vacant, sizeof(caches->reusable));
 	for (uint32_t slot = 0; slot < clients; slot++) {
 		if (!client_live(registry, slot))

@@ -39,7 +39,7 @@ struct caches {
 	 * can reach any more (clients_find_cache_slot()). */
 	uint64_t vacant[SHM_MAX_CACHES / 64];
 	uint64_t reusable[SHM_MAX_CACHES / 64];
-	uint32_t put_off; /* requests for a slot since `reusable` was last brought up to date */
+	uint32_t requests; /* for a slot, since `reusable` was last brought up to date */
 	struct cache all[SHM_MAX_CACHES];
 };
 

@@ -61,6 +61,18 @@ static void test_among_many_clients_a_slot_is_reused_soon_and_before_any_refusal
 	assert_int_equal(rig_cache(heap, "last", 8).index, old.index);
 }
 
+static void test_among_many_clients_brief_caches_take_few_slots(void)
+{
+	struct heap *heap = rig_start(rig_settings());
+	uint32_t before = heap->slabs.caches.count;
+
+	for (int count = 0; count < 100; count++)
+		actor_new(heap);
+	for (int count = 0; count < 200; count++)
+		cache_remove(heap, rig_cache(heap, "brief", 64));
+	assert_in_range(heap->slabs.caches.count - before, 1, 5);
+}
+
 static uint32_t list_length(const struct heap *heap, struct heap_cache_id id)
 {
 	return (view_list(&heap->storage.view, id.index, 0)->end - cpu_list_bottom(id.index)) /
@@ -160,6 +172,7 @@ int main(int argc, char **argv)
 		TEST(test_a_slot_waits_for_the_live_clients_that_have_it_open),
 		TEST(test_the_table_has_its_stated_limit),
 		TEST(test_among_many_clients_a_slot_is_reused_soon_and_before_any_refusal),
+		TEST(test_among_many_clients_brief_caches_take_few_slots),
 		TEST(test_a_cpu_list_grows_with_its_cache),
 		TEST(test_a_cpu_list_is_bounded_in_bytes),
 		TEST(test_a_stale_hint_does_not_hide_a_free_beneath_it),
