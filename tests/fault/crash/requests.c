@@ -329,6 +329,10 @@ static void tune_prepare(struct world *world)
 {
 	retire_prepare(world);
 	assert_true(tune_try(world, 7) && tune_try(world, OLD_TUNING));
+	/* Each has left a sweep to a timer. The first shrink runs it, and the second settles the
+	 * cache, so that every trial starts from the same state. */
+	assert_ok(slub_cache_shrink(cache));
+	assert_ok(slub_cache_shrink(cache));
 }
 
 static void tune_make(struct world *world)
