@@ -302,12 +302,18 @@ static void run_check(const struct slabs *slabs, uint32_t id, uint32_t objects, 
 			     name);
 }
 
-static bool descriptor_is_sound(const struct shm_slab *shared, struct shm_slab wanted)
+static bool descriptor_is_sound(const struct slabs *slabs, uint32_t id, struct shm_slab wanted)
 {
 	struct shm_slab seen;
 
-	memcpy(&seen, shared, sizeof(seen));
-	wanted.frozen_by = word_kind(seen.frozen_by) == HOLDER_CLIENT ? seen.frozen_by : 0;
+	memcpy(&seen, &slabs->view->slabs[id], sizeof(seen));
+
+	/* A sweep runs beside the check, and freezes a debugged slab while it reads the guards. */
+	bool may_be_swept = seen.frozen_by == SHM_FROZEN_BY_DAEMON &&
+			    slabs->caches.all[wanted.cache].shared.debug & SHM_DEBUG_STORED;
+
+	wanted.frozen_by =
+		may_be_swept || word_kind(seen.frozen_by) == HOLDER_CLIENT ? seen.frozen_by : 0;
 	wanted.cursor = seen.cursor;
 	wanted.takes = seen.takes;
 	wanted.gap = seen.gap;
@@ -441,7 +447,7 @@ static void slab_check(const struct slabs *slabs, uint32_t id, struct findings *
 
 	findings->slabs++;
 	findings->objects += slab.objects;
-	if (!descriptor_is_sound(&slabs->view->slabs[id], slab))
+	if (!descriptor_is_sound(slabs, id, slab))
 		findings_add(findings, "the descriptor of slab %u of cache %s is damaged", id,
 			     name);
 	if (load_relaxed(&slabs->view->marks[slab.mark / 64].children[slab.mark % 64]) != id)

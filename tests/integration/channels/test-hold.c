@@ -1,4 +1,5 @@
 /* Holds and broadcasts: objects that several processes read. */
+#include "client/handle/heap.h"
 #include "tests/integration/channels/scene.h"
 
 #include <pthread.h>
@@ -107,6 +108,19 @@ static void test_every_free_waits_for_the_release(void)
 static void test_poison_waits_for_the_release(void)
 {
 	every_free_waits_for_the_release(ARGS("--size", "64M", "--debug", "ZP"));
+}
+
+/* The test freezes the slab as a sweep does while it reads the poison. */
+static void test_check_passes_while_a_sweep_reads_the_poison(void)
+{
+	struct slubd *slubd = slubd_start(ARGS("--size", "64M", "--debug", "ZP"));
+	slub_heap *heap = client_new(slubd);
+	slub_ref ref = got(slub_ref_of(heap, got(slub_alloc(heap, MIB, 0))));
+	uint32_t *frozen_by = &view_slab_of(&heap->view, ref_index(ref))->frozen_by;
+
+	wait_until(compare_swap(frozen_by, &(uint32_t){ 0 }, SHM_FROZEN_BY_DAEMON));
+	assert_check_passes(slubd);
+	store_release(frozen_by, 0);
 }
 
 static void test_packed_objects_wait_for_the_release(void)
@@ -443,6 +457,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_every_free_waits_for_the_release),
 		TEST(test_poison_waits_for_the_release),
+		TEST(test_check_passes_while_a_sweep_reads_the_poison),
 		TEST(test_packed_objects_wait_for_the_release),
 		TEST(test_last_release_frees_without_the_daemon),
 		TEST(test_hold_outlives_the_owner_and_the_daemon_but_not_the_reader),
