@@ -45,6 +45,7 @@ struct board {
 	uint64_t seed;
 	uint64_t kills_wanted; /* by the end of this phase */
 	uint64_t kills_begun;
+	bool is_debugged;
 	uint64_t kills;
 	uint64_t stops;
 	uint64_t steps;

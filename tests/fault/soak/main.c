@@ -298,6 +298,7 @@ static bool soak_run(struct soak *soak)
 	soak->board_path = text_format("%s/board", temp_memory_dir());
 	board = shared_open(soak->board_path, sizeof(*board));
 	board->seed = soak->seed;
+	board->is_debugged = strcmp(soak->debug, "-") != 0;
 
 	printf("Seed %ju. After each phase, with the daemon idle:\n\n", (uintmax_t)soak->seed);
 	printf("%-12s %12s %12s %10s %11s %7s %11s %12s\n", "phase", "client kills", "daemon kills",

@@ -295,8 +295,15 @@ static void file_replace(struct load *load)
 {
 	void *root =
 		slub_calloc(load->heap, FILE_SLOTS, sizeof(uint64_t), SLUB_GROUP | SLUB_PERSIST);
-	slub_ref old = exchange(&board->file, root ? slub_ref_of(load->heap, root) : 0);
+	slub_ref next = root ? slub_ref_of(load->heap, root) : 0;
+	slub_ref old = 0;
 
+	/* A holder's free is refused once the root has gone, and debugging reports that as a fault.
+	 * So a debugged file stays for the whole phase. */
+	if (!board->is_debugged)
+		old = exchange(&board->file, next);
+	else if (!compare_swap(&board->file, &(slub_ref){ 0 }, next))
+		old = next;
 	expect_call(root || shortage_note(errno));
 	expect_call(!old || !slub_free_ref(load->heap, old));
 }
