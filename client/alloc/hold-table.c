@@ -11,11 +11,6 @@
 
 #define KEY_MASK (~(uint64_t)HOLD_COUNT_MASK)
 
-static uint32_t own_slot(const struct slub_heap *heap)
-{
-	return heap->process.owner % SHM_MAX_CLIENTS;
-}
-
 #define error_table_full() \
 	error_note(-ENOBUFS, "this process holds its limit of 16,384 objects; release some")
 
@@ -25,7 +20,7 @@ static int entry_claim(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 	uint64_t hash = mix64(hold_index(key));
 
 	for (uint32_t level = 0; level < SHM_HOLD_LEVELS; level++) {
-		int error = unlikely(level == hold_levels(&heap->view, own_slot(heap)))
+		int error = unlikely(level == hold_levels(&heap->view, heap_slot(heap)))
 				    ? holds_grow(heap, level)
 				    : 0;
 
@@ -50,7 +45,7 @@ static int entry_add(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 	uint32_t state = __atomic_add_fetch(reader, 1, __ATOMIC_SEQ_CST);
 
 	if (unlikely(!(state & READER_LISTED)))
-		reader_list(&heap->view, own_slot(heap));
+		reader_list(&heap->view, heap_slot(heap));
 
 	int error = (state & ~READER_LISTED) > SHM_MAX_HOLDS ? error_table_full()
 							     : entry_claim(heap, key, entry);
@@ -63,8 +58,8 @@ static int entry_add(struct slub_heap *heap, uint64_t key, uint64_t **entry)
 static uint64_t *entry_find(struct slub_heap *heap, uint64_t key)
 {
 	const uint32_t *entries = holds_shared(heap);
-	uint32_t levels = hold_count(&heap->view, own_slot(heap))
-				  ? hold_levels(&heap->view, own_slot(heap))
+	uint32_t levels = hold_count(&heap->view, heap_slot(heap))
+				  ? hold_levels(&heap->view, heap_slot(heap))
 				  : 0;
 	uint64_t hash = mix64(hold_index(key));
 
@@ -91,7 +86,7 @@ static uint64_t *deferred_revive(struct slub_heap *heap, uint64_t key)
 	uint32_t number = load_ordered(&heap->process.forks);
 	uint64_t hash = mix64(hold_index(key));
 
-	for (uint32_t level = 0; number % 2 && level < hold_levels(&heap->view, own_slot(heap));
+	for (uint32_t level = 0; number % 2 && level < hold_levels(&heap->view, heap_slot(heap));
 	     level++)
 		for (uint32_t at = hold_line(hash, level), end = at + SHM_HOLD_WAYS; at < end; at++)
 			if (load_ordered(&heap->holds[at]) == number &&

@@ -42,11 +42,6 @@ struct watcher {
 
 static struct watcher *the_watcher;
 
-static uint32_t heap_slot(const struct slub_heap *heap)
-{
-	return heap->process.owner % SHM_MAX_CLIENTS;
-}
-
 static struct shm_ready_set *heap_ready_set(const struct slub_heap *heap)
 {
 	return &heap->view.ready_sets[heap_slot(heap)];

@@ -227,6 +227,11 @@ static inline int heap_check_writable(const struct slub_heap *heap)
 }
 
 /* Returns this process's record in the control file. */
+static inline uint32_t heap_slot(const struct slub_heap *heap)
+{
+	return heap->process.owner % SHM_MAX_CLIENTS;
+}
+
 static inline struct shm_client *heap_client(const struct slub_heap *heap)
 {
 	return view_client(&heap->view, heap->process.owner);

@@ -58,7 +58,7 @@ int holds_inherit(struct slub_heap *heap)
 			return error;
 	}
 	__atomic_add_fetch(&heap_client(heap)->reader, holds_count(heap), __ATOMIC_SEQ_CST);
-	reader_list(&heap->view, heap->process.owner % SHM_MAX_CLIENTS);
+	reader_list(&heap->view, heap_slot(heap));
 	for (uint32_t at = 0; at < hold_entries(heap->hold_levels); at++) {
 		uint32_t index = hold_index(heap->holds[at]);
 

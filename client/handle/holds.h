@@ -7,7 +7,7 @@
 
 static inline uint32_t *holds_shared(const struct slub_heap *heap)
 {
-	return heap->view.holds[heap->process.owner % SHM_MAX_CLIENTS].entries;
+	return heap->view.holds[heap_slot(heap)].entries;
 }
 
 /* Takes a key, or the private half of an entry. */

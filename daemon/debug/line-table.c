@@ -24,7 +24,6 @@ struct header {
 struct table {
 	struct line_row *rows;
 	size_t count;
-	size_t room;
 };
 
 struct machine {
@@ -96,14 +95,11 @@ static struct header header_read(struct input *input)
 /* Without memory, the row is left out. */
 static void table_add(struct table *table, struct line_row row)
 {
-	if (table->count == table->room) {
-		struct line_row *rows = reallocarray(table->rows, 2 * table->room + 1, sizeof(row));
+	struct line_row *rows = array_extend(table->rows, table->count, sizeof(row));
 
-		if (!rows)
-			return;
-		table->rows = rows;
-		table->room = 2 * table->room + 1;
-	}
+	if (!rows)
+		return;
+	table->rows = rows;
 	table->rows[table->count++] = row;
 }
 

@@ -176,6 +176,15 @@ const struct output *slubctl_run(const struct slubd *slubd, const char *const *a
 	return command_run(ARGS(test_variable("SLUBCTL"), "--socket", slubd->socket), arguments);
 }
 
+const char *slubctl_text(const struct slubd *slubd, const char *const *arguments)
+{
+	const struct output *output = slubctl_run(slubd, arguments);
+
+	assert_string_equal(output->err, "");
+	assert_int_equal(output->status, 0);
+	return output->out;
+}
+
 json_object *slubctl_json(const struct slubd *slubd, const char *const *arguments)
 {
 	const struct output *output = command_run(

@@ -53,6 +53,9 @@ const char *slubd_log(struct slubd *slubd);
 /* Results are good until the next command; see command_run(). */
 const struct output *slubctl_run(const struct slubd *slubd, const char *const *arguments);
 
+/* Returns the output, and asserts an exit with 0 and an empty standard error. */
+const char *slubctl_text(const struct slubd *slubd, const char *const *arguments);
+
 /* Adds --json, and asserts an exit with 0. */
 json_object *slubctl_json(const struct slubd *slubd, const char *const *arguments);
 

@@ -31,15 +31,6 @@ static void client_start(void)
 	assert_check_passes(slubd);
 }
 
-static const char *text_of(const char *const *arguments)
-{
-	const struct output *output = slubctl_run(slubd, arguments);
-
-	assert_string_equal(output->err, "");
-	assert_int_equal(output->status, 0);
-	return output->out;
-}
-
 /* The `nth` number after `label`, from 0. */
 static uint64_t number_after(const char *text, const char *label, int nth)
 {
@@ -63,7 +54,7 @@ static void test_slubctl_slabinfo(void)
 {
 	client_start();
 
-	const char *text = text_of(ARGS("slabinfo"));
+	const char *text = slubctl_text(slubd, ARGS("slabinfo"));
 
 	assert_int_equal(number_after(text, "\nkmalloc-1k ", 0), OBJECTS);
 	assert_int_equal(number_after(text, "\nkmalloc-1k ", 2), OBJECT_SIZE);
@@ -75,7 +66,7 @@ static void test_slubctl_meminfo(void)
 {
 	client_start();
 
-	const char *text = text_of(ARGS("meminfo"));
+	const char *text = slubctl_text(slubd, ARGS("meminfo"));
 
 	assert_int_equal(number_after(text, "HeapTotal:", 0), 64 * KIB);
 	assert_int_equal(number_after(text, "HeapMax:", 0), 256 * KIB);
@@ -91,8 +82,9 @@ static void test_slubctl_buddyinfo_adds_up_to_the_free_memory(void)
 	uint64_t json_bytes = 0;
 
 	client_start();
-	text_of(ARGS("shrink"));
-	for (const char *line = text_of(ARGS("buddyinfo")); *line; line += strcspn(line, "\n") + 1)
+	slubctl_text(slubd, ARGS("shrink"));
+	for (const char *line = slubctl_text(slubd, ARGS("buddyinfo")); *line;
+	     line += strcspn(line, "\n") + 1)
 		for (int order = 0; order <= SHM_MAX_ORDER; order++)
 			text_bytes += number_after(line, "Normal", order) * SHM_PAGE_SIZE << order;
 
@@ -121,7 +113,7 @@ static void test_slubctl_clients_shows_any_command_as_text(void)
 	client_start();
 	must(prctl(PR_SET_NAME, name));
 
-	const char *text = text_of(ARGS("clients"));
+	const char *text = slubctl_text(slubd, ARGS("clients"));
 	const char *path = have_rseq() ? "rseq" : "direct";
 
 	assert_int_equal(line_count(text), 3);
@@ -158,7 +150,7 @@ static void control_file_scribble(void)
 static void test_slubctl_check_fails_once_the_heap_is_damaged(void)
 {
 	client_start();
-	assert_contains(text_of(ARGS("check")), "ok: 0 problems");
+	assert_contains(slubctl_text(slubd, ARGS("check")), "ok: 0 problems");
 	assert_true(json_object_get_boolean(json_member(slubctl_json(slubd, ARGS("check")), "ok")));
 	assert_true(json_number(command_json(), "objects") >= OBJECTS);
 	control_file_scribble();
@@ -180,7 +172,7 @@ static void test_slubctl_shrink(void)
 	assert_true(json_number(slubctl_json(slubd, ARGS("shrink")), "slab_bytes") >=
 		    OBJECTS * OBJECT_SIZE);
 	assert_int_equal(slubd_meminfo(slubd, "slab_bytes"), 0);
-	assert_contains(text_of(ARGS("shrink")), "released 0 slabs");
+	assert_contains(slubctl_text(slubd, ARGS("shrink")), "released 0 slabs");
 }
 
 static void test_slubctl_shrink_gives_stored_pages_back_only_with_release(void)
@@ -197,7 +189,7 @@ static void test_slubctl_shrink_gives_stored_pages_back_only_with_release(void)
 static void test_slubctl_resize(void)
 {
 	client_start();
-	assert_contains(text_of(ARGS("resize", "96M")), "is 96 MiB");
+	assert_contains(slubctl_text(slubd, ARGS("resize", "96M")), "is 96 MiB");
 	assert_int_equal(json_number(slubctl_json(slubd, ARGS("resize", "128 MiB")), "total_bytes"),
 			 128 * MIB);
 	assert_fails(slubctl_run(slubd, ARGS("resize", "1G")), 1, "256 MiB");
@@ -279,8 +271,8 @@ static void test_slubctl_ignores_nothing(void)
 static void test_slubctl_help_and_version_need_no_daemon(void)
 {
 	slubd = slubd_new();
-	assert_contains(text_of(ARGS("resize", "--help")), "resize SIZE");
-	assert_string_equal(text_of(ARGS("--version")), "slubctl " SLUBD_VERSION "\n");
+	assert_contains(slubctl_text(slubd, ARGS("resize", "--help")), "resize SIZE");
+	assert_string_equal(slubctl_text(slubd, ARGS("--version")), "slubctl " SLUBD_VERSION "\n");
 }
 
 static void test_slubctl_says_why_no_daemon_answers(void)

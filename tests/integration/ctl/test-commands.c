@@ -36,15 +36,6 @@ static void *allocate(size_t count, unsigned flags)
 	return object;
 }
 
-static const char *text_of(const char *const *arguments)
-{
-	const struct output *output = slubctl_run(slubd, arguments);
-
-	assert_string_equal(output->err, "");
-	assert_int_equal(output->status, 0);
-	return output->out;
-}
-
 static void assert_fails(const char *const *arguments, const char *cause)
 {
 	const struct output *output = slubctl_run(slubd, arguments);
@@ -85,8 +76,9 @@ static void test_cache_from_creation_to_destruction(void)
 	assert_int_equal(
 		json_number(slubctl_json(slubd, ARGS("cache", "limit", "a\"b", "500")), "limit"),
 		500);
-	assert_string_equal(text_of(ARGS("cache", "show", "a\"b", "limit")), "500\n");
-	assert_contains(text_of(ARGS("cache", "limit", "a\"b", "none")), "has no limit");
+	assert_string_equal(slubctl_text(slubd, ARGS("cache", "show", "a\"b", "limit")), "500\n");
+	assert_contains(slubctl_text(slubd, ARGS("cache", "limit", "a\"b", "none")),
+			"has no limit");
 	assert_int_equal(json_number(slubctl_json(slubd, ARGS("cache", "show", "a\"b")), "limit"),
 			 0);
 	assert_int_equal(json_number(command_json(), "align"), 256);
@@ -96,17 +88,17 @@ static void test_cache_from_creation_to_destruction(void)
 	assert_fails(ARGS("cache", "destroy", "a\"b"), "a\"b");
 	assert_int_equal(slub_free(heap, object), 0);
 	assert_int_equal(slub_free(heap, allocate(1, 0)), 0);
-	text_of(ARGS("cache", "shrink", "a\"b"));
+	slubctl_text(slubd, ARGS("cache", "shrink", "a\"b"));
 	assert_int_equal(json_number(slubd_cache(slubd, "a\"b"), "slab_bytes"), 0);
 	assert_true(json_number(slubd_cache(slubd, "job"), "slab_bytes") > 0);
-	assert_contains(text_of(ARGS("cache", "destroy", "a\"b")), "is destroyed");
+	assert_contains(slubctl_text(slubd, ARGS("cache", "destroy", "a\"b")), "is destroyed");
 	assert_null(slubd_cache(slubd, "a\"b"));
 }
 
 static void test_cache_takes_letters_for_debugging(void)
 {
 	client_start(64);
-	text_of(ARGS("cache", "create", "watched", "64", "--debug", "z"));
+	slubctl_text(slubd, ARGS("cache", "create", "watched", "64", "--debug", "z"));
 	assert_true(json_number(slubd_cache(slubd, "watched"), "stride") > 64);
 }
 
@@ -127,14 +119,15 @@ static void test_objects_follows_the_pages(void)
 	allocate(7, 0);
 	assert_non_null(slub_alloc(heap, 8, SLUB_PERSIST));
 
-	const char *text = text_of(ARGS("objects", "--cache", "job"));
+	const char *text = slubctl_text(slubd, ARGS("objects", "--cache", "job"));
 
 	assert_int_equal(occurrences(text, " job "), 10500);
 	assert_int_equal(occurrences(text, "\n"), 1 + 10500);
 	assert_int_equal(json_object_array_length(
 				 list_of(ARGS("objects", "--program", "tester"), "objects")),
 			 10501);
-	assert_int_equal(occurrences(text_of(ARGS("objects", "--limit", "3")), "\n"), 1 + 3);
+	assert_int_equal(occurrences(slubctl_text(slubd, ARGS("objects", "--limit", "3")), "\n"),
+			 1 + 3);
 	assert_int_equal(
 		json_object_array_length(list_of(
 			ARGS("objects", "--client", text_format("%d", getpid())), "objects")),
@@ -175,7 +168,7 @@ static void test_each_row_describes_its_own_object(void)
 	for (size_t at = 0; at < ARRAY_SIZE(heaps); at++)
 		slub_disconnect(heaps[at]);
 
-	const char *text = text_of(ARGS("objects"));
+	const char *text = slubctl_text(slubd, ARGS("objects"));
 	const int head = 18 + 1 + 14;
 
 	assert_int_equal(occurrences(text, "\n"), 1 + OBJECTS);
@@ -199,14 +192,14 @@ static void test_free_takes_a_ref_or_a_name(void)
 
 	assert_int_equal(slub_publish(heap, "table", allocate(1, 0)), 0);
 	assert_int_equal(slub_publish(heap, "0x10", allocate(1, 0)), 0);
-	assert_contains(text_of(ARGS("objects")), ref);
-	assert_contains(text_of(ARGS("names")), "table");
-	text_of(ARGS("free", ref));
+	assert_contains(slubctl_text(slubd, ARGS("objects")), ref);
+	assert_contains(slubctl_text(slubd, ARGS("names")), "table");
+	slubctl_text(slubd, ARGS("free", ref));
 	assert_int_equal(slubctl_run(slubd, ARGS("free", ref))->status, 1);
 	slubctl_json(slubd, ARGS("free", "table"));
 	assert_int_equal(slubctl_run(slubd, ARGS("free", "0x10"))->status, 1);
 	assert_int_equal(slubd_active_bytes(slubd), 64);
-	text_of(ARGS("free", "--name", "0x10"));
+	slubctl_text(slubd, ARGS("free", "--name", "0x10"));
 	assert_int_equal(slubd_active_bytes(slubd), 0);
 }
 
@@ -223,27 +216,30 @@ static void test_names_can_be_given_as_they_are_printed(void)
 	slub_channel_close(slub_channel_open(odd, "e \\f", 1));
 	slub_disconnect(odd);
 	assert_check_passes(slubd);
-	assert_contains(text_of(ARGS("names")), text_format(" %s  a\\x20b\n", command));
-	assert_int_equal(occurrences(text_of(ARGS("objects", "--program", command)), command), 2);
-	assert_contains(text_of(ARGS("leaks", "--program", command)), "kmalloc-8");
-	assert_contains(text_of(ARGS("top", "--program", command)), "\nkmalloc-8 ");
-	text_of(ARGS("free", "a\\x20b"));
-	text_of(ARGS("free", "c\\x20d"));
+	assert_contains(slubctl_text(slubd, ARGS("names")), text_format(" %s  a\\x20b\n", command));
+	assert_int_equal(
+		occurrences(slubctl_text(slubd, ARGS("objects", "--program", command)), command),
+		2);
+	assert_contains(slubctl_text(slubd, ARGS("leaks", "--program", command)), "kmalloc-8");
+	assert_contains(slubctl_text(slubd, ARGS("top", "--program", command)), "\nkmalloc-8 ");
+	slubctl_text(slubd, ARGS("free", "a\\x20b"));
+	slubctl_text(slubd, ARGS("free", "c\\x20d"));
 	assert_int_equal(slubd_active_bytes(slubd), 0);
 	assert_fails(ARGS("free", "a\\x20b"), "'a\\x20b'");
-	assert_contains(text_of(ARGS("channels")), "\ne\\x20\\x5cf ");
-	text_of(ARGS("channel", "destroy", "e\\x20\\x5cf"));
-	assert_null(strstr(text_of(ARGS("channels")), "x5cf"));
+	assert_contains(slubctl_text(slubd, ARGS("channels")), "\ne\\x20\\x5cf ");
+	slubctl_text(slubd, ARGS("channel", "destroy", "e\\x20\\x5cf"));
+	assert_null(strstr(slubctl_text(slubd, ARGS("channels")), "x5cf"));
 }
 
 static void test_words_are_read_in_any_case(void)
 {
 	client_start(64);
-	text_of(ARGS("top", "--sort", "Growth", "--by", "CACHE"));
-	text_of(ARGS("tune", "job", "--limit", "AUTO"));
-	assert_contains(text_of(ARGS("cache", "limit", "job", "None")), "has no limit");
-	text_of(ARGS("free",
-		     text_format("0X%" PRIX64, slub_ref_of(heap, allocate(1, SLUB_PERSIST)))));
+	slubctl_text(slubd, ARGS("top", "--sort", "Growth", "--by", "CACHE"));
+	slubctl_text(slubd, ARGS("tune", "job", "--limit", "AUTO"));
+	assert_contains(slubctl_text(slubd, ARGS("cache", "limit", "job", "None")), "has no limit");
+	slubctl_text(slubd,
+		     ARGS("free",
+			  text_format("0X%" PRIX64, slub_ref_of(heap, allocate(1, SLUB_PERSIST)))));
 }
 
 static void test_a_limit_is_confirmed_as_it_is_kept(void)
@@ -273,7 +269,7 @@ static void test_top_opens_a_merged_cache(void)
 static void test_metrics_in_both_formats(void)
 {
 	client_start(64);
-	assert_contains(text_of(ARGS("metrics")), "\nslubd_heap_size_bytes 67108864\n");
+	assert_contains(slubctl_text(slubd, ARGS("metrics")), "\nslubd_heap_size_bytes 67108864\n");
 	assert_int_equal(json_number(slubctl_json(slubd, ARGS("metrics")), "total_bytes"),
 			 64 * MIB);
 }
@@ -285,7 +281,7 @@ static void test_map_has_a_mark_for_each_object(void)
 	allocate(30, SLUB_PERSIST);
 
 	uint64_t objects = json_number(slubd_cache(slubd, "job"), "objects");
-	char *picture = text_format("%s", text_of(ARGS("map", "job")));
+	char *picture = text_format("%s", slubctl_text(slubd, ARGS("map", "job")));
 
 	assert_contains(picture, text_format("130 of %" PRIu64 " objects in use", objects));
 	assert_contains(picture,
@@ -295,14 +291,15 @@ static void test_map_has_a_mark_for_each_object(void)
 	assert_int_equal(occurrences(picture, "A"), 100);
 	assert_int_equal(occurrences(picture, "B"), 30);
 	assert_int_equal(occurrences(picture, ".") + occurrences(picture, "+"), objects - 130);
-	assert_contains(text_of(ARGS("map", "job", "--color", "always")), "\033[0;31mA");
+	assert_contains(slubctl_text(slubd, ARGS("map", "job", "--color", "always")),
+			"\033[0;31mA");
 	assert_int_equal(
 		json_number(json_find(list_of(ARGS("map", "job"), "holders"), "kind", "persistent"),
 			    "objects"),
 		30);
-	assert_contains(text_of(ARGS("map", "job", "--from", "1", "--limit", "1")),
+	assert_contains(slubctl_text(slubd, ARGS("map", "job", "--from", "1", "--limit", "1")),
 			"1 slab from 1 on");
-	assert_string_equal(text_of(ARGS("map", "kmalloc-8")),
+	assert_string_equal(slubctl_text(slubd, ARGS("map", "kmalloc-8")),
 			    "kmalloc-8: 0 slabs, 0 of 0 objects in use\n");
 }
 
@@ -313,13 +310,14 @@ static void test_top_prints_tables_without_a_terminal(void)
 	allocate(3072, SLUB_PERSIST);
 	assert_check_passes(slubd);
 
-	const char *text = text_of(ARGS("top"));
+	const char *text = slubctl_text(slubd, ARGS("top"));
 
 	assert_int_equal(occurrences(text, "Heap "), 1);
 	assert_contains(text, "5.0M, 3.0M of it persistent; 1 client;");
 	assert_contains(text, "MOST IN\npersistent  tester ");
 	assert_int_equal(
-		occurrences(text_of(ARGS("top", "-n", "2", "-d", ".1", "--limit", "1")), "  job\n"),
+		occurrences(slubctl_text(slubd, ARGS("top", "-n", "2", "-d", ".1", "--limit", "1")),
+			    "  job\n"),
 		2);
 	assert_int_equal(
 		json_number(json_find(list_of(ARGS("top", "--by", "cache"), "rows"), "name", "job"),
@@ -329,11 +327,13 @@ static void test_top_prints_tables_without_a_terminal(void)
 					       "kind", "client"),
 				     "bytes"),
 			 2 * MIB);
-	assert_contains(text_of(ARGS("top", "--client", text_format("%d", getpid()))),
+	assert_contains(slubctl_text(slubd, ARGS("top", "--client", text_format("%d", getpid()))),
 			"\njob      2.0M ");
-	assert_contains(text_of(ARGS("top", "--program", "tester")), "\njob      3.0M ");
-	assert_contains(text_of(ARGS("top", "--owner", text_format("%u", slub_self(heap)))),
-			"\njob      2.0M ");
+	assert_contains(slubctl_text(slubd, ARGS("top", "--program", "tester")),
+			"\njob      3.0M ");
+	assert_contains(
+		slubctl_text(slubd, ARGS("top", "--owner", text_format("%u", slub_self(heap)))),
+		"\njob      2.0M ");
 	assert_fails(ARGS("top", "--owner", "1"), "no client has the owner number 1");
 	assert_fails(ARGS("top", "--client", "1"), "no client has the PID 1");
 }
