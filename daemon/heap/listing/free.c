@@ -122,8 +122,11 @@ static void page_note_running(struct page *page)
 	for (uint32_t slot = 0; slot < ledger_get(page->registry->ledger, LEDGER_CLIENTS); slot++) {
 		const struct ledger_client *client = client_live(page->registry, slot);
 
-		if (client && client->program <= SHM_MAX_PROGRAMS)
-			bitmap_set(page->running, client->program);
+		if (!client || client->program > SHM_MAX_PROGRAMS)
+			continue;
+		/* A client that has changed its name may still use what it made under its first. */
+		bitmap_set(page->running, client->program);
+		bitmap_set(page->running, client_program(page->registry, slot));
 	}
 }
 

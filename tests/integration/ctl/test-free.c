@@ -35,15 +35,6 @@ static void program_leave(const char *command, size_t count, size_t size)
 	assert_check_passes(slubd);
 }
 
-static const char *text_of(const char *const *arguments)
-{
-	const struct output *output = slubctl_run(slubd, arguments);
-
-	assert_string_equal(output->err, "");
-	assert_int_equal(output->status, 0);
-	return output->out;
-}
-
 static uint64_t freed_by(const char *const *arguments)
 {
 	return json_number(slubctl_json(slubd, arguments), "objects");
@@ -80,10 +71,12 @@ static void test_filters_combine_and_a_dry_run_frees_nothing(void)
 	program_leave("one", 3, 64);
 	program_leave("one", 5, 128);
 	program_leave("two", 7, 128);
-	assert_string_equal(text_of(ARGS("free", "--cache", "kmalloc-128", "--dry-run")),
-			    "would free 1.5 KiB in 12 objects\n");
-	assert_string_equal(text_of(ARGS("free", "--cache", "kmalloc-128", "--program", "one")),
-			    "freed 640 B in 5 objects\n");
+	assert_string_equal(
+		slubctl_text(slubd, ARGS("free", "--cache", "kmalloc-128", "--dry-run")),
+		"would free 1.5 KiB in 12 objects\n");
+	assert_string_equal(
+		slubctl_text(slubd, ARGS("free", "--cache", "kmalloc-128", "--program", "one")),
+		"freed 640 B in 5 objects\n");
 	assert_int_equal(slubd_active_bytes(slubd), 3 * 64 + 7 * 128);
 }
 
@@ -101,8 +94,8 @@ static void test_names_holds_and_queues_keep_their_objects(void)
 	assert_ok(slub_publish(heap, "first", twice));
 	assert_ok(slub_publish(heap, "second", twice));
 	assert_ok(slub_send(channel, persist(heap, 1, 64), 64, 0));
-	assert_contains(text_of(ARGS("free", "index", "--dry-run")), "would free 0x");
-	assert_contains(text_of(ARGS("free", "--program", "builder")),
+	assert_contains(slubctl_text(slubd, ARGS("free", "index", "--dry-run")), "would free 0x");
+	assert_contains(slubctl_text(slubd, ARGS("free", "--program", "builder")),
 			" in 1 object, 1 of them made by a program that still runs\n"
 			"spared 2 published objects, but not what they point to;");
 	got(slub_lookup(heap, "index"));
@@ -111,7 +104,7 @@ static void test_names_holds_and_queues_keep_their_objects(void)
 	for (int left = 1000; left; left--)
 		stamped_new(heap, 64, 0, 8);
 	assert_true(stamp_holds(read, 64, 7));
-	assert_contains(text_of(ARGS("leaks")), "1 object of kmalloc-64, queued ");
+	assert_contains(slubctl_text(slubd, ARGS("leaks")), "1 object of kmalloc-64, queued ");
 	slub_channel_close(channel);
 	slub_disconnect(heap);
 }
@@ -147,7 +140,7 @@ static void test_a_doubtful_filter_frees_nothing(void)
 	slubd = slubd_start(ARGS(HEAP, "--merge"));
 	program_leave("builder", 3, 64);
 	program_leave("1", 1, 64);
-	text_of(ARGS("cache", "create", "merged", "64"));
+	slubctl_text(slubd, ARGS("cache", "create", "merged", "64"));
 	for (size_t at = 0; at < ARRAY_SIZE(cases); at++) {
 		const struct output *output = slubctl_run(slubd, cases[at].arguments);
 
@@ -234,9 +227,22 @@ static void test_a_terminal_shows_progress_and_is_left_clean(void)
 	assert_contains(shown, text_format("%28s\rfreed 6.2", ""));
 }
 
+static void test_a_program_that_has_named_itself_counts_as_running(void)
+{
+	slubd = slubd_start(ARGS(HEAP));
+
+	slub_heap *heap = program_start("builder");
+
+	assert_ok(slub_set_name(heap, "indexer"));
+	persist(heap, 1, 64);
+	assert_contains(slubctl_text(slubd, ARGS("free", "--program", "indexer", "--dry-run")),
+			"1 of them made by a program that still runs");
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
+		TEST(test_a_program_that_has_named_itself_counts_as_running),
 		TEST(test_a_filter_frees_what_objects_lists),
 		TEST(test_filters_combine_and_a_dry_run_frees_nothing),
 		TEST(test_names_holds_and_queues_keep_their_objects),
