@@ -28,6 +28,11 @@ subdir('shm')
 subdir('map')
 subdir('proto')
 subdir('client')
+with_python = get_option('python') != '' or (get_option('tests') and not meson.is_cross_build())
+with_python = with_python and import('fs').exists('python/slub/__init__.py')
+if with_python
+  subdir('python')
+endif
 if not with_daemon
   subdir_done()
 endif

@@ -1,7 +1,10 @@
-# Turns each record of meson's testlog.json into "PASSED FAILED SKIPPED". The cases of a CMocka or
-# TAP program count one by one, and any other program counts as one.
+# Turns each record of meson's testlog.json into "PASSED FAILED SKIPPED". The cases of CMocka, TAP
+# and pytest count one by one, and any other program counts as one.
 (.stdout // "" | split("\n")) as $lines
 | def count(pattern): $lines | map(select(test(pattern))) | length;
+  def pytest(outcome):
+    [$lines[] | select(test("^=+ .* in [0-9.]+s.* =+$")) | scan("([0-9]+) (?:\(outcome))")[0]
+     | tonumber] | add // 0;
   count("^ok .*# SKIP") as $tap_skipped
 | count("\\[ RUN      \\] ") as $run
 | count("\\[       OK \\] ") as $ok
@@ -11,9 +14,9 @@
      elif $line | contains("[==========] ") then .running = false
      elif .running and ($line | contains("[  SKIPPED ] ")) then .running = false | .skipped += 1
      else . end) | .skipped) as $skipped
-| { passed: ($ok + count("^ok ") - $tap_skipped),
-    failed: ([$run - $ok - $skipped, 0] | max + count("^not ok ")),
-    skipped: ($skipped + $tap_skipped) } as $cases
+| { passed: ($ok + count("^ok ") - $tap_skipped + pytest("passed")),
+    failed: ([$run - $ok - $skipped, 0] | max + count("^not ok ") + pytest("failed|error")),
+    skipped: ($skipped + $tap_skipped + pytest("skipped|xfailed")) } as $cases
 # The program's own result has the last word: it may crash or leak after its last case.
 | .result as $result
 | $cases

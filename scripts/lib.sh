@@ -15,7 +15,8 @@ DAEMON_PID='' DAEMON_DIR=''
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
 		protobuf-c-compiler liburing-dev libjson-c-dev libsystemd-dev libssl-dev
 		libncurses-dev libdw-dev libseccomp-dev libxxhash-dev systemtap-sdt-dev valgrind dpkg-dev)
-	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl python3)
+	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl python3
+		python3-dev python3-pytest python3-numpy gunicorn)
 	TEST_ALL_PACKAGES=(clang lld clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
 		chromium-driver python3-selenium libnss3-tools python3-protobuf protobuf-compiler
@@ -56,6 +57,7 @@ has_package() {
 	chromium-driver) has_command chromedriver ;;
 	libnss3-tools) has_command certutil ;;
 	python3-protobuf) /usr/bin/python3 -c 'import google.protobuf' 2>/dev/null ;;
+	python3-dev) pkg-config --exists python3 2>/dev/null ;;
 	python3-*) /usr/bin/python3 -c "import ${1#python3-}" 2>/dev/null ;;
 	systemtap-sdt-dev) gcc -E -include sys/sdt.h -x c /dev/null &>/dev/null ;;
 	lld) has_command ld.lld ;;

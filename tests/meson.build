@@ -14,6 +14,9 @@ alone = {'priority': -1, 'is_parallel': false}
 subdir('support')
 subdir('unit')
 subdir('integration')
+if with_python
+  subdir('python')
+endif
 subdir('fault')
 subdir('model')
 subdir('platform')

@@ -75,6 +75,23 @@ test_a_skip_fails_only_in_ci() {
 	SKIP=1 CI=true expect_summary 1 '4 passed, 2 failed'
 }
 
+test_the_cases_of_pytest_are_counted() {
+	mkdir pytest
+	cp -r "$PROJECT"/{scripts,meson_options.txt} pytest
+	cat >pytest/meson.build <<-'END'
+		project('trial')
+		test('pytest', find_program('/usr/bin/python3'), args: ['-m', 'pytest', files('test_a.py')])
+	END
+	cat >pytest/test_a.py <<-'END'
+		import pytest
+		@pytest.mark.parametrize("n", range(5))
+		def test_small(n): assert n < 3
+		def test_error(no_such_fixture): pass
+		def test_skipped(): pytest.skip()
+	END
+	PROJECT=pytest expect_summary 1 '3 passed, 3 failed, 1 skipped'
+}
+
 test_a_failed_stage_does_not_stop_the_next() {
 	expect_summary 1 '12 passed, 2 failed' suite suite
 }

@@ -1,0 +1,10 @@
+# Debian's Python has the packages that the tests need, whichever python3 comes first on the path.
+python_name = get_option('python')
+if python_name == ''
+  python_name = find_program('/usr/bin/python3', 'python3').full_path()
+endif
+python_installation = import('python').find_installation(python_name, pure: false)
+python_headers = python_installation.dependency(version: '>= 3.11', include_type: 'system')
+
+core_sources = files(run_command('sh', '-c', 'ls *.c', check: true).stdout().split())
+subdir('slub')
