@@ -1,5 +1,6 @@
 #include "shm/debug.h"
 
+#include "base/copy.h"
 #include "shm/doorbell.h"
 
 #include <string.h>
@@ -49,7 +50,7 @@ bool trace_read(const struct shm_view *view, uint64_t number, struct shm_trace_e
 
 	if (load_acquire(&slot->number) != number + 1)
 		return false;
-	*event = *slot;
+	*event = load_record(slot);
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);
 	return load_relaxed(&slot->number) == number + 1;
 }
@@ -105,7 +106,7 @@ static bool table_read(struct table table, uint32_t number, struct shm_entry *co
 {
 	if (!number || number >= table.count || !load_acquire(&table_at(table, number)->ready))
 		return false;
-	memcpy(copy, table_at(table, number), table.stride);
+	copy_once(copy, table_at(table, number), table.stride);
 	return true;
 }
 

@@ -1,5 +1,6 @@
 #include "shm/guard.h"
 
+#include "base/copy.h"
 #include "shm/debug.h"
 #include "shm/group.h"
 
@@ -68,8 +69,8 @@ struct shm_fault guard_fault(const struct guarded *guarded, enum shm_fault_kind 
 				   .finder = finder };
 
 	if (guarded->side) {
-		fault.allocated = guarded->side->allocated;
-		fault.freed = guarded->side->freed;
+		fault.allocated = load_record(&guarded->side->allocated);
+		fault.freed = load_record(&guarded->side->freed);
 	}
 	return fault;
 }

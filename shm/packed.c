@@ -36,7 +36,9 @@ static uint32_t slab_room(const struct shm_slab *slab, uint32_t shift)
 
 static uint32_t node_room(const struct shm_mark_node *node, uint32_t shift)
 {
-	return MIN(load_ordered(&node->gaps[shift]) - 1, UNKNOWN_ROOM);
+	uint32_t room = load_ordered(&node->gaps[shift]) - 1;
+
+	return MIN(room, UNKNOWN_ROOM);
 }
 
 /* Returns whether the gap is too short for any object of the cache. */
@@ -207,8 +209,9 @@ static uint32_t children_room(const struct packed_search *search, const struct s
 
 	for (uint64_t marks = load_ordered(&node->marks); marks; marks &= marks - 1) {
 		uint32_t child = load_acquire(&node->children[lowest_bit(marks)]);
+		uint32_t found = child_room(search, child, level);
 
-		room = MAX(room, child_room(search, child, level));
+		room = MAX(room, found);
 	}
 	return room;
 }
@@ -226,7 +229,10 @@ static bool search_node(const struct packed_search *search, uint32_t index, int 
 		    (level ? search_node(search, child, level - 1)
 			   : search_slab(search, &search->view->slabs[child])))
 			return true;
-		room = MAX(room, child_room(search, child, level));
+
+		uint32_t left = child_room(search, child, level);
+
+		room = MAX(room, left);
 	}
 	if (room < search->length) {
 		store_ordered(&node->gaps[search->shift], room + 1);
@@ -294,10 +300,10 @@ void packed_repair(const struct shm_view *view, uint32_t id, const struct shm_sl
 bool packed_find(const struct shm_view *view, const struct shm_slab *slab, uint64_t offset,
 		 bool inside, uint32_t *index)
 {
-	uint32_t objects = MIN(load_relaxed(&slab->objects), GEOMETRY_MAX_PACKED_OBJECTS);
+	uint32_t objects = load_relaxed(&slab->objects);
 	bool found = false;
 
-	for (uint32_t number = 0; number < objects; number++) {
+	for (uint32_t number = 0; number < MIN(objects, GEOMETRY_MAX_PACKED_OBJECTS); number++) {
 		/* The word comes first: a FREE one may have any extent, and then be taken. */
 		uint64_t word = load_acquire(&view->words[slab->first_word + number]);
 		struct shm_extent extent = slab_extent(view, slab, number);

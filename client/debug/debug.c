@@ -32,7 +32,7 @@ static bool injection_strikes(struct slub_heap *heap)
 	const struct shm_injection *injection = &heap->view.header->injection;
 	uint64_t call = __atomic_add_fetch(&heap->process.injection_calls, 1, __ATOMIC_RELAXED);
 
-	return call % MAX(load_relaxed(&injection->interval), 1) == 0 &&
+	return call % (load_relaxed(&injection->interval) ?: 1) == 0 &&
 	       mix64(mix64(load_relaxed(&injection->seed)) + call) % MILLION <
 		       load_relaxed(&injection->per_million) &&
 	       __atomic_fetch_add(&heap->process.injected, 1, __ATOMIC_RELAXED) <

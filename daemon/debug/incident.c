@@ -1,5 +1,6 @@
 #include "daemon/debug/incident.h"
 
+#include "base/copy.h"
 #include "daemon/heap/listing/place.h"
 #include "proto/report-text.h"
 
@@ -85,7 +86,7 @@ static void incident_find_origin(struct incident *incident, const struct heap *h
 		if (!red_zone_is_broken(&earlier, (int64_t)earlier.end - 1))
 			break;
 		incident->origin_offset = earlier.object.offset + SHM_OFFSET_BIAS;
-		allocated = earlier.side->allocated;
+		allocated = load_record(&earlier.side->allocated);
 		later = earlier;
 	}
 	incident->origin_allocator = actor_of(heap, allocated);

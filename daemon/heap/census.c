@@ -197,6 +197,7 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 	struct amount owned = client_usage(registry, USAGE_CLIENTS, slot);
 	struct amount held = client_usage(registry, USAGE_HELD, slot);
 	struct amount pinned = client_usage(registry, USAGE_PINNED, slot);
+	uint32_t holds = hold_count(registry->view, slot);
 	uint32_t program = client_program(registry, slot);
 	uint64_t charged = owned.bytes + registry->usage.totals[USAGE_PROGRAMS + program].bytes;
 
@@ -205,9 +206,8 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 		.uid = record->uid, .command = client_name(registry, model, slot),
 		.path = record->uses_rseq ? "rseq" : "direct", .program = program, .quota = quota,
 		.over_quota = quota && charged >= quota, .objects = owned.objects,
-		.bytes = owned.bytes, .holds = MIN(hold_count(registry->view, slot), SHM_MAX_HOLDS),
-		.held_bytes = held.bytes, .pinned_objects = pinned.objects,
-		.pinned_bytes = pinned.bytes);
+		.bytes = owned.bytes, .holds = MIN(holds, SHM_MAX_HOLDS), .held_bytes = held.bytes,
+		.pinned_objects = pinned.objects, .pinned_bytes = pinned.bytes);
 	survey->lists += 1U + !!held.objects + !!pinned.objects;
 	model_add(model, survey->statistics, clients, survey->clients[slot]);
 	model_add(model, survey->census, open_channels, open_channels_copy(survey, record->owner));

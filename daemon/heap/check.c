@@ -1,6 +1,7 @@
 #include "daemon/heap/check.h"
 
 #include "base/clock.h"
+#include "base/copy.h"
 #include "daemon/heap/registry/registry.h"
 #include "shm/packed.h"
 #include "shm/ring.h"
@@ -304,9 +305,7 @@ static void run_check(const struct slabs *slabs, uint32_t id, uint32_t objects, 
 
 static bool descriptor_is_sound(const struct slabs *slabs, uint32_t id, struct shm_slab wanted)
 {
-	struct shm_slab seen;
-
-	memcpy(&seen, &slabs->view->slabs[id], sizeof(seen));
+	struct shm_slab seen = load_record(&slabs->view->slabs[id]);
 
 	/* A sweep runs beside the check, and freezes a debugged slab while it reads the guards. */
 	bool may_be_swept = seen.frozen_by == SHM_FROZEN_BY_DAEMON &&

@@ -1,6 +1,7 @@
 /* The report whatis, which finds what lies at an offset, or what a ref stands for. An address at
  * the heap's usual place may stand for an offset. It reads no object's contents. */
 #include "base/clock.h"
+#include "base/copy.h"
 #include "base/number.h"
 #include "base/size.h"
 #include "daemon/heap/listing/place.h"
@@ -74,9 +75,9 @@ static void slab_note(struct whatis *whatis, const struct registry *registry,
 	whatis->message.slab_size = (uint64_t)place->slab->pages << SHM_PAGE_SHIFT;
 }
 
-static Slubd__Actor *track_message(struct report *report, struct shm_track track)
+static Slubd__Actor *track_message(struct report *report, const struct shm_track *track)
 {
-	struct actor actor = actor_of(report->heap, track);
+	struct actor actor = actor_of(report->heap, load_record(track));
 
 	return actor_message(&report->stacks, &actor);
 }
@@ -140,8 +141,8 @@ static uint64_t object_note(struct whatis *whatis, const struct registry *regist
 		.group = object.group, .root = root_offset(registry, word), .member_bytes = members,
 		.channels = word_broadcast_count(owner), .tracked = tracked,
 		.allocated =
-			tracked ? track_message(whatis->report, guarded.side->allocated) : NULL,
-		.freed = tracked ? track_message(whatis->report, guarded.side->freed) : NULL);
+			tracked ? track_message(whatis->report, &guarded.side->allocated) : NULL,
+		.freed = tracked ? track_message(whatis->report, &guarded.side->freed) : NULL);
 	if (word_is_in_use(owner))
 		readers_note(whatis, registry,
 			     word_is_member(word) ? word_root(word) : guarded.object.index,

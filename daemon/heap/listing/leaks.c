@@ -2,6 +2,7 @@
 
 #include "base/bitmap.h"
 #include "base/clock.h"
+#include "base/copy.h"
 #include "daemon/heap/listing/place.h"
 #include "daemon/heap/listing/reach.h"
 #include "daemon/heap/sweep/held.h"
@@ -172,10 +173,8 @@ static bool slab_scan_begin(const struct leaks *leaks, struct slab_scan *scan)
 
 static struct shm_track object_track(const struct slab_scan *scan, uint32_t number)
 {
-	if (!scan->tracks)
-		return (struct shm_track){ 0 };
-	return (struct shm_track){ load_relaxed(&scan->tracks[number].allocated.who),
-				   load_relaxed(&scan->tracks[number].allocated.time) };
+	return scan->tracks ? load_record(&scan->tracks[number].allocated)
+			    : (struct shm_track){ 0 };
 }
 
 static uint64_t track_age(const struct leaks *leaks, struct shm_track track)

@@ -1,6 +1,7 @@
 /* Collects the faults that clients post to the control file. */
 #include "shm/debug.h"
 
+#include "base/copy.h"
 #include "daemon/heap/registry/registry.h"
 
 #include <errno.h>
@@ -47,7 +48,7 @@ uint64_t faults_collect(struct registry *registry)
 		if (load_acquire(&debug->fault_writers[slot]) != FAULT_COMPLETE)
 			continue;
 
-		struct shm_fault posted = debug->faults[slot];
+		struct shm_fault posted = load_record(&debug->faults[slot]);
 
 		store_release(&debug->fault_writers[slot], 0);
 		fault_tell(registry, &posted);
@@ -83,9 +84,9 @@ void faults_note_end(struct registry *registry, uint32_t slot)
 
 	struct shm_fault fault = { .kind = FAULT_END_AFTER_FAILURE,
 				   .serial = exchange(&client->failure.serial, 0),
-				   .cache = client->failure.cache,
-				   .size = client->failure.size,
-				   .finder = client->failure.track };
+				   .cache = load_relaxed(&client->failure.cache),
+				   .size = load_relaxed(&client->failure.size),
+				   .finder = load_record(&client->failure.track) };
 
 	if (fault.serial && registry->storage->limits.debug)
 		fault_post(registry->view, FAULT_BY_DAEMON, &fault);

@@ -1,10 +1,10 @@
 #include "base/bitmap.h"
+#include "base/copy.h"
 #include "daemon/heap/registry/registry.h"
 #include "shm/account.h"
 #include "shm/footprint.h"
 
 #include <errno.h>
-#include <string.h>
 
 enum {
 	STEPS_BETWEEN_CLOCKS = 64,
@@ -31,7 +31,7 @@ static int access_read(const struct map *map, uint64_t ref, struct map_entry *co
 
 	if (extent.size < sizeof(*copy))
 		return -ESTALE;
-	memcpy(copy, map->view->base + extent.offset, sizeof(*copy));
+	copy_once(copy, map->view->base + extent.offset, sizeof(*copy));
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);
 	return map_word(map, ref) ? 0 : -ESTALE;
 }

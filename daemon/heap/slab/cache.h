@@ -1,6 +1,7 @@
 /* The table of caches, their aliases, and the CPU lists that each cache has been given. */
 #pragma once
 
+#include "base/copy.h"
 #include "daemon/heap/store/ledger.h"
 #include "daemon/heap/store/types.h"
 
@@ -52,10 +53,7 @@ struct aliases {
  * a mixture of two shapes, and checks the copy before it relies on it. */
 static inline void shape_copy(struct shm_cache *to, const struct shm_cache *from)
 {
-	typedef uint32_t __attribute__((may_alias)) part;
-
-	for (size_t at = 0; at < sizeof(*to) / sizeof(part); at++)
-		store_relaxed((part *)to + at, load_relaxed((const part *)from + at));
+	copy_once(to, from, sizeof(*to));
 }
 
 #define fail_no_cache(failure) fail(failure, -EINVAL, "the cache has been destroyed")

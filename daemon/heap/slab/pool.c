@@ -377,8 +377,9 @@ void pool_show_kept(struct slabs *slabs, uint32_t mark)
 {
 	const struct mark_node *leaf = &slabs->pools.nodes[mark / 64];
 	uint32_t *end = &slabs->view->pools[leaf->pool].kept_end;
+	uint32_t seen = load_relaxed(end);
 
-	store_release(end, MAX(load_relaxed(end), 64 * (leaf->position + 1)));
+	store_release(end, MAX(seen, 64 * (leaf->position + 1)));
 }
 
 /* Returns the marks from `bit` on, of those children that the node really has. */

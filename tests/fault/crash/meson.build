@@ -38,6 +38,10 @@ if host_machine.cpu_family() == 'x86_64'
     suite: ['crash', 'sample'], timeout: 600)
   test('crash-migration-exhaustive', exe, args: '--exhaustive', env: test_env,
     depends: test_depends, suite: ['crash', 'all'], timeout: 1800, kwargs: long)
+  test('crash-flicker',
+    executable('test-flicker', 'test-flicker.c', dependencies: [crash_dependencies, shm],
+      link_with: [crash_common, stored_library]),
+    env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 120)
 endif
 
 if host_machine.cpu_family() in ['x86_64', 'aarch64']
