@@ -17,6 +17,7 @@ lay_out() {
 	define base/size.c size
 	define shm/view.c view size
 	define client/alloc.c alloc view
+	define python/core.c core alloc
 	define daemon/low/low.c low view
 	define daemon/high/high.c high low
 	define daemon/gateway/http.c http size
@@ -32,7 +33,7 @@ expect_check() {
 	while read -r file; do
 		cc -c "$file" -o "build/${file//\//_}.o"
 		jq -n --arg file "../$file" --arg output "${file//\//_}.o" '{$file, $output}'
-	done < <(find base shm client daemon -name '*.c') | jq -s . >build/compile_commands.json
+	done < <(find base shm client python daemon -name '*.c') | jq -s . >build/compile_commands.json
 	expect_status "$1" scripts/check-layers build
 }
 
@@ -62,6 +63,17 @@ test_the_gateway_may_not_know_shared_memory() {
 	define daemon/gateway/peek.c peek view
 	expect_check 1
 	expect_output 'daemon/gateway/peek.c may not use shm/view.c'
+}
+
+test_the_python_package_has_only_the_public_header() {
+	lay_out
+	mkdir client/include
+	touch client/include/slub.h client/alloc.h base/size.h
+	printf '#include "%s"\n' client/include/slub.h client/alloc.h base/size.h >python/core.h
+	expect_check 1
+	expect_output 'python/core.h may not use client/alloc.h'
+	expect_output 'python/core.h may not use base/size.h'
+	[[ $(wc -l <output) == 2 ]]
 }
 
 test_a_ring_within_a_folder_fails() {
