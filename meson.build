@@ -1,9 +1,20 @@
-project('slubd', 'c',
+project('slubd',
   version: '0.2.0',
   license: 'MIT',
   meson_version: '>= 1.0',
   default_options: ['c_std=gnu11', 'warning_level=2', 'buildtype=debugoptimized'])
 
+# pip's users have read no list of dependencies, so they learn of all at once, the compiler too.
+for_wheel = get_option('wheel')
+if for_wheel
+  missing = run_command('scripts/missing-wheel-packages', find_program('python', 'python3'),
+    check: true).stdout().strip()
+  if missing != ''
+    error('system packages are missing. On Debian or Ubuntu, run:\n\n    sudo apt install ' + missing)
+  endif
+endif
+
+add_languages('c', native: false)
 cc = meson.get_compiler('c')
 add_project_arguments(
   '-D_GNU_SOURCE',
@@ -28,7 +39,10 @@ subdir('shm')
 subdir('map')
 subdir('proto')
 subdir('client')
-with_python = get_option('python') != '' or (get_option('tests') and not meson.is_cross_build())
+
+program_dir = get_option('bindir')
+with_python = (for_wheel or get_option('python') != '' or
+  (get_option('tests') and not meson.is_cross_build()))
 with_python = with_python and import('fs').exists('python/slub/__init__.py')
 if with_python
   subdir('python')
@@ -39,6 +53,10 @@ endif
 
 subdir('ctl')
 subdir('daemon')
+if for_wheel
+  subdir_done()
+endif
+
 subdir('tools')
 subdir('systemd')
 subdir('examples')

@@ -14,16 +14,19 @@ client_library = static_library('client', client_sources,
 # cleanups need the program's own.
 unwinder = cc.get_define('__EXCEPTIONS') == '' ? ['-static-libgcc'] : []
 
+# The kernel may read a sequence's descriptor after the call has returned, so the library stays.
+# Binding at load time keeps the loader out of a real-time thread's first call.
+libslub_link_args = ['-Wl,-z,nodelete', '-Wl,-z,now', unwinder]
+
 libslub_shared = shared_library('slub',
   objects: client_library.extract_all_objects(recursive: false),
   dependencies: libslub_parts,
-  # The kernel may read a sequence's descriptor after the call has returned, so the library stays.
-  # Binding at load time keeps the loader out of a real-time thread's first call.
-  link_args: ['-Wl,-z,nodelete', '-Wl,-z,now', unwinder,
+  link_args: [libslub_link_args,
     '-Wl,--version-script=' + meson.current_source_dir() / 'slub.map'],
   link_depends: 'slub.map',
   version: meson.project_version(),
-  install: true)
+  build_by_default: not for_wheel,
+  install: not for_wheel)
 
 # libslub.a is one object, in which only the public names are global: the others could clash with a
 # program's. With link-time optimisation, that object must already be machine code.
@@ -43,7 +46,7 @@ libslub_object = custom_target('libslub.o',
     '@INPUT@', '@OUTPUT@'])
 libslub_archive = static_library('slub', libslub_object,
   dependencies: [protobuf_c, threads],
-  install: true)
+  install: not for_wheel)
 
 libslub = declare_dependency(
   include_directories: include_directories('include'),
@@ -58,6 +61,10 @@ foreach static : [false, true]
       link_with: static ? libslub_archive : libslub_shared),
     static: static)
 endforeach
+
+if for_wheel
+  subdir_done()
+endif
 
 install_headers('include/slub.h', 'include/slub.hpp', 'include/slub-allocator.hpp')
 import('pkgconfig').generate(

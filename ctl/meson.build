@@ -10,4 +10,5 @@ ctl_core = declare_dependency(
     'map.c', 'top.c', 'top-display.c', 'top-page.c', 'top-table.c',
     dependencies: ctl_dependencies))
 
-slubctl = executable('slubctl', 'main.c', dependencies: ctl_core, install: true)
+slubctl = executable('slubctl', 'main.c', dependencies: ctl_core, install: true,
+  install_dir: program_dir)

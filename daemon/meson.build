@@ -35,7 +35,7 @@ daemon_core = declare_dependency(
 
 systemd = get_option('systemd') ? [dependency('libsystemd', version: '>= 246')] : []
 slubd = executable('slubd', 'main.c', 'service.c', dependencies: [daemon_core, systemd],
-  install: true)
+  install: true, install_dir: program_dir)
 
 gateway = []
 if get_option('gateway')

@@ -42,8 +42,11 @@ proto_network = declare_dependency(
   dependencies: proto)
 
 # For the gateway and slubctl only: libslub and slubd do without OpenSSL.
-openssl = dependency('openssl', version: '>= 3.0')
+# A wheel uses the system's, which Python needs too, and which gets security updates.
+openssl = dependency('openssl', version: '>= 3.0', kwargs: for_wheel ? {'static': false} : {})
 proto_tcp = declare_dependency(
   link_with: static_library('proto-tcp', 'tls.c', dependencies: [proto_network, openssl]),
   dependencies: [proto_network, openssl])
-install_data('slub.proto', install_dir: get_option('datadir') / 'slubd')
+if not for_wheel
+  install_data('slub.proto', install_dir: get_option('datadir') / 'slubd')
+endif

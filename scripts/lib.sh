@@ -20,7 +20,7 @@ DAEMON_PID='' DAEMON_DIR=''
 	TEST_ALL_PACKAGES=(clang lld clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
 		chromium-driver python3-selenium libnss3-tools python3-protobuf protobuf-compiler
-		debhelper lintian
+		debhelper dh-python lintian python3-mesonpy python3-pip
 		abigail-tools build-essential qemu-system-arm gcc-aarch64-linux-gnu g++-aarch64-linux-gnu
 		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross curl
 		gdb bpftrace e2fsprogs mount)
@@ -43,12 +43,16 @@ has_apt() {
 	has_command dpkg-query && has_command apt-get
 }
 
-# has_package NAME: without apt, looks for something that Debian's package would bring.
 has_package() {
 	if has_apt; then
 		[[ $(dpkg-query -W -f '${db:Status-Status}\n' -- "$1" 2>/dev/null) =~ (^|$'\n')installed ]]
-		return
+	else
+		has_files_of "$1"
 	fi
+}
+
+# has_files_of PACKAGE: looks for something that Debian's package would bring.
+has_files_of() {
 	case $1 in
 	dpkg-dev) ;;
 	ninja-build) has_command ninja ;;
@@ -58,13 +62,14 @@ has_package() {
 	libnss3-tools) has_command certutil ;;
 	python3-protobuf) /usr/bin/python3 -c 'import google.protobuf' 2>/dev/null ;;
 	python3-dev) pkg-config --exists python3 2>/dev/null ;;
+	python3-venv) /usr/bin/python3 -c 'import ensurepip' 2>/dev/null ;;
 	python3-*) /usr/bin/python3 -c "import ${1#python3-}" 2>/dev/null ;;
 	systemtap-sdt-dev) gcc -E -include sys/sdt.h -x c /dev/null &>/dev/null ;;
 	lld) has_command ld.lld ;;
 	binutils) has_command nm ;;
 	procps) has_command ps ;;
 	libclang-rt-dev) has_command clang ;;
-	libc6-dev) gcc -E -include stdio.h -x c /dev/null &>/dev/null ;;
+	libc6-dev) ${CC:-cc} -E -include stdio.h -x c /dev/null &>/dev/null ;;
 	libboost-dev) g++ -E -include boost/version.hpp -x c++ /dev/null &>/dev/null ;;
 	lib*-dev)
 		local module=${1%-dev}
