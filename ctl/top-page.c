@@ -4,6 +4,7 @@
 #include "base/number.h"
 #include "base/size.h"
 #include "proto/report-json.h"
+#include "proto/report-text.h"
 
 #include <inttypes.h>
 
@@ -77,13 +78,9 @@ static void summary_heap(struct line *line, const struct page *page)
 		 size_short(heap->total_bytes).text, size_short(heap->free_bytes).text);
 }
 
-/* A client outside the daemon's PID namespace is told apart by its identity. */
 static void line_add_client(struct line *line, const char *name, int32_t pid, uint32_t owner)
 {
-	if (pid)
-		line_add(line, "%s (pid %d)", name, pid);
-	else
-		line_add(line, "%s (owner %u)", name, owner);
+	line_add(line, "%s (%s)", name, client_id("pid", pid, owner).text);
 }
 
 static void line_add_owner(struct line *line, const struct subject *owner)
@@ -294,8 +291,8 @@ static const struct column_spec {
 	[COLUMN_REFUSED] = { "REFUSED", 1 << VIEW_CACHES, 5, 0, false },
 };
 
-static struct text cell_text(const struct page *page, const struct row *row, enum column column,
-			     int width)
+static struct text cell_text(const struct page *page, const struct row *row,
+			     enum page_column column, int width)
 {
 	struct line cell = { "" };
 
@@ -344,7 +341,7 @@ static struct text cell_text(const struct page *page, const struct row *row, enu
 }
 
 /* Returns 0 for a column that the view does not have, or whose cells are all empty. */
-static int column_measure(const struct page *page, enum column column)
+static int column_measure(const struct page *page, enum page_column column)
 {
 	int width = 0;
 
@@ -364,14 +361,14 @@ static int columns_excess(const struct page *page)
 {
 	int width = -GAP;
 
-	for (enum column column = 0; column < COLUMN_END; column++)
+	for (enum page_column column = 0; column < COLUMN_END; column++)
 		width += page->widths[column] ? page->widths[column] + GAP : 0;
 	return width - page->width;
 }
 
 static void columns_cut_names(struct page *page, int least)
 {
-	for (enum column column = COLUMN_END; column--;) {
+	for (enum page_column column = COLUMN_END; column--;) {
 		int *width = &page->widths[column];
 		int excess = columns_excess(page);
 
@@ -382,17 +379,17 @@ static void columns_cut_names(struct page *page, int least)
 
 static void columns_arrange(struct page *page)
 {
-	static const enum column sorted[] = {
+	static const enum page_column sorted[] = {
 		[SORT_BYTES] = COLUMN_BYTES,   [SORT_GROWTH] = COLUMN_GROWTH,
 		[SORT_CHANGE] = COLUMN_CHANGE, [SORT_OBJECTS] = COLUMN_OBJECTS,
 		[SORT_NAME] = COLUMN_BYTES,
 	};
 
-	for (enum column column = 0; column < COLUMN_END; column++)
+	for (enum page_column column = 0; column < COLUMN_END; column++)
 		page->widths[column] = column_measure(page, column);
 	columns_cut_names(page, FAIR_NAME_WIDTH);
 	for (int priority = 0; priority < specs[COLUMN_COMMAND].priority; priority++)
-		for (enum column column = 0; column < COLUMN_END; column++)
+		for (enum page_column column = 0; column < COLUMN_END; column++)
 			if (specs[column].priority == priority &&
 			    column != sorted[page->view.sort] && columns_excess(page) > 0)
 				page->widths[column] = 0;
@@ -405,7 +402,7 @@ struct text page_row(const struct page *page, const struct row *row)
 	size_t length = 0;
 	int blanks = 0; /* Blanks are written before the next cell, so that no line ends in them. */
 
-	for (enum column column = 0; column < COLUMN_END; column++) {
+	for (enum page_column column = 0; column < COLUMN_END; column++) {
 		if (!page->widths[column])
 			continue;
 

@@ -5,7 +5,7 @@
 #include "ctl/top-table.h"
 
 /* The columns are shown in this order. */
-enum column {
+enum page_column {
 	COLUMN_PID,
 	COLUMN_COMMAND,
 	COLUMN_ACCOUNT,
