@@ -243,7 +243,7 @@ void slab_put(const struct shm_view *view, const struct shm_object *object)
 }
 
 bool slab_put_shared(const struct shm_view *view, uint32_t debug, const struct shm_slab *slab,
-		     struct shm_object *object)
+		     struct shm_object *object, uint64_t member_bytes)
 {
 	uint32_t mark = load_relaxed(&slab->mark);
 	uint32_t cache = load_relaxed(&slab->cache);
@@ -259,7 +259,7 @@ bool slab_put_shared(const struct shm_view *view, uint32_t debug, const struct s
 
 	if (!compare_swap(&view->words[object->index], &object->word, freed))
 		return false;
-	account_release(account_of(view, object->word), bytes);
+	account_release(account_of(view, object->word), bytes + member_bytes);
 	if (!held)
 		PROBE(libslub, free, object->offset);
 	if (needs_sweep) {

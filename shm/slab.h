@@ -118,7 +118,7 @@ bool slab_take_large(const struct slab_request *request, uint32_t fresh_slab, ui
 void slab_put(const struct shm_view *view, const struct shm_object *object);
 
 /* Frees a shared object for a caller without an identity. `debug` is its cache's flags. Returns
- * false if the word has changed, and `object->word` then has the new one. Releasing the bytes of a
- * group's members from their account is left to the caller. */
+ * false if the word has changed, and `object->word` then has the new one. `member_bytes` is what a
+ * root's members take, which the caller measures, since the daemon may not trust group_of(). */
 bool slab_put_shared(const struct shm_view *view, uint32_t debug, const struct shm_slab *slab,
-		     struct shm_object *object);
+		     struct shm_object *object, uint64_t member_bytes);

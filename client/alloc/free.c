@@ -76,7 +76,7 @@ static NOINLINE bool member_put(struct slub_heap *heap, struct shm_object *membe
 	uint64_t end = shared && heap->is_checked ? object_describe(heap, member).end : 0;
 
 	if (unlikely(!holder))
-		return slab_put_shared(&heap->view, cache_debug(heap, cache), slab, member);
+		return slab_put_shared(&heap->view, cache_debug(heap, cache), slab, member, 0);
 	heap_enter_range(heap, member->index);
 	if (!compare_swap(&heap->view.words[member->index], &member->word, won))
 		return false;
@@ -254,11 +254,8 @@ static NOINLINE bool free_without_identity(struct slub_heap *heap, struct shm_ob
 	uint64_t members = object_measure(heap, object->index, object->word) -
 			   view_extent_of(&heap->view, object->index).size;
 
-	if (!slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)), slab,
-			     object))
-		return false;
-	account_release(account_of(&heap->view, object->word), members);
-	return true;
+	return slab_put_shared(&heap->view, cache_debug(heap, load_relaxed(&slab->cache)), slab,
+			       object, members);
 }
 
 ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object)

@@ -23,12 +23,9 @@ static bool word_free(const struct registry *registry, const struct place *place
 				     .offset = slab_extent(registry->view, slab, number).offset };
 	uint64_t members = catalog_measure_members(&registry->slabs->catalog, object.index);
 
-	if (!slab_put_shared(registry->view,
-			     registry->slabs->caches.all[place->slab->cache].shared.debug, slab,
-			     &object))
-		return false;
-	account_release(account_of(registry->view, word), members);
-	return true;
+	return slab_put_shared(registry->view,
+			       registry->slabs->caches.all[place->slab->cache].shared.debug, slab,
+			       &object, members);
 }
 
 int object_free(const struct registry *registry, uint64_t ref, bool dry_run, struct model *model,
