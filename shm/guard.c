@@ -56,6 +56,17 @@ uint64_t guard_size(const struct guarded *guarded)
 	return guarded->usable - MIN(slack, guarded->usable);
 }
 
+void guard_trace(const struct guarded *guarded, enum shm_event_kind kind, struct shm_track track)
+{
+	if (guarded->debug & SHM_DEBUG_TRACE)
+		trace_add(guarded->view,
+			  &(struct shm_trace_event){ .kind = kind,
+						     .serial = guarded->serial,
+						     .offset = guarded->object.offset,
+						     .size = guard_size(guarded),
+						     .track = track });
+}
+
 struct shm_fault guard_fault(const struct guarded *guarded, enum shm_fault_kind kind,
 			     struct shm_track finder)
 {

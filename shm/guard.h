@@ -44,6 +44,9 @@ struct guarded guard_describe(const struct shm_view *view, const struct shm_cach
 /* Returns the number of bytes that were asked for. */
 uint64_t guard_size(const struct guarded *guarded);
 
+/* Adds an event on the object to the trace, if its cache is traced. */
+void guard_trace(const struct guarded *guarded, enum shm_event_kind kind, struct shm_track track);
+
 /* Returns a fault of `kind`, filled in with all that is known of the object. */
 struct shm_fault guard_fault(const struct guarded *guarded, enum shm_fault_kind kind,
 			     struct shm_track finder);

@@ -9,18 +9,6 @@ enum {
 	MILLION = 1000000,
 };
 
-static void trace_note(const struct guarded *guarded, enum shm_event_kind kind,
-		       struct shm_track track)
-{
-	if (guarded->debug & SHM_DEBUG_TRACE)
-		trace_add(guarded->view,
-			  &(struct shm_trace_event){ .kind = kind,
-						     .serial = guarded->serial,
-						     .offset = guarded->object.offset,
-						     .size = guard_size(guarded),
-						     .track = track });
-}
-
 void debug_clear_failure(struct slub_heap *heap)
 {
 	if (identity_holder(heap))
@@ -86,7 +74,7 @@ bool debug_acquire(struct slub_heap *heap, const struct shm_object *object, uint
 
 	if (!guard_acquire(&guarded, size ?: guarded.usable, track, identity_holder(heap)))
 		return set_aside(&guarded);
-	trace_note(&guarded, EVENT_ALLOC, track);
+	guard_trace(&guarded, EVENT_ALLOC, track);
 	return true;
 }
 
@@ -95,7 +83,7 @@ void debug_suspend(struct slub_heap *heap, const struct shm_object *object)
 	struct guarded guarded = object_describe(heap, object);
 	struct shm_track track = track_for(heap, guarded.debug);
 
-	trace_note(&guarded, EVENT_FREE, track);
+	guard_trace(&guarded, EVENT_FREE, track);
 	guard_suspend(&guarded, track, identity_holder(heap));
 }
 
@@ -122,7 +110,7 @@ bool debug_release(struct slub_heap *heap, struct shm_object *object)
 	/* HOLDER_ALIGNED is also HOLDER_CONSTRUCTED, which would keep the object from poisoning. */
 	if (cache_is_general(heap, view_slab_of(&heap->view, object->index)->cache))
 		guarded.object.word &= ~(uint64_t)HOLDER_ALIGNED;
-	trace_note(&guarded, EVENT_FREE, track);
+	guard_trace(&guarded, EVENT_FREE, track);
 
 	bool whole = guard_release(&guarded, track, identity_holder(heap)) || set_aside(&guarded);
 

@@ -63,17 +63,6 @@ static bool seized_describe(const struct reclaim *reclaim, uint32_t index, uint3
 	return true;
 }
 
-static void object_trace(const struct guarded *guarded, struct shm_track track)
-{
-	if (guarded->debug & SHM_DEBUG_TRACE)
-		trace_add(guarded->view,
-			  &(struct shm_trace_event){ .kind = EVENT_RECLAIM,
-						     .serial = guarded->serial,
-						     .offset = guarded->object.offset,
-						     .size = guard_size(guarded),
-						     .track = track });
-}
-
 /* Completes the free of a debugged object, whose word the sweep has changed from `holder` to DYING.
  */
 static void object_finish(const struct reclaim *reclaim, uint32_t index, uint32_t holder)
@@ -84,7 +73,7 @@ static void object_finish(const struct reclaim *reclaim, uint32_t index, uint32_
 	if (!seized_describe(reclaim, index, holder, &guarded))
 		return;
 	if (!word_is_deferred(holder))
-		object_trace(&guarded, track);
+		guard_trace(&guarded, EVENT_RECLAIM, track);
 
 	uint32_t next = holder_make(
 		guard_release(&guarded, track, FAULT_BY_DAEMON) ? HOLDER_FREE : HOLDER_DAMAGED, 0);
@@ -105,7 +94,7 @@ static void object_defer(const struct reclaim *reclaim, uint32_t index, uint32_t
 	if (!seized_describe(reclaim, index, holder, &guarded))
 		return;
 	if (enters)
-		object_trace(&guarded, track);
+		guard_trace(&guarded, EVENT_RECLAIM, track);
 	if (enters && guarded.side && !guard_audit(&guarded, track))
 		return;
 	if (enters && guarded.side)
