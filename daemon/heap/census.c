@@ -3,6 +3,7 @@
 #include "base/bitmap.h"
 #include "base/clock.h"
 #include "base/escape.h"
+#include "base/sort.h"
 #include "daemon/heap/state.h"
 #include "shm/hold.h"
 
@@ -83,11 +84,6 @@ static void events_add(Slubd__Cache *cache, const struct shm_events *events)
 	cache->remote_frees += load_relaxed(&events->remote_frees);
 }
 
-static int id_compare(const void *left, const void *right)
-{
-	return COMPARE(*(const uint32_t *)left, *(const uint32_t *)right);
-}
-
 /* Several CPUs may have the same active slab, and a list may name a slab that has gone. */
 static uint64_t active_slabs_count(const struct registry *registry, uint32_t index)
 {
@@ -102,7 +98,7 @@ static uint64_t active_slabs_count(const struct registry *registry, uint32_t ind
 		    slab_describe(registry->slabs, id).cache == index)
 			ids[count++] = id;
 	}
-	qsort(ids, count, sizeof(*ids), id_compare);
+	uint32_sort(ids, count);
 	for (uint32_t at = 0; at < count; at++)
 		distinct += !at || ids[at] != ids[at - 1];
 	return distinct;

@@ -49,10 +49,7 @@ void usage_clear(struct usage *usage)
 /* A key of the tree is not a pointer, but the bits owner:16 | cache:16 | entry:32. */
 static int key_compare(const void *left, const void *right)
 {
-	uintptr_t a = (uintptr_t)left >> 32;
-	uintptr_t b = (uintptr_t)right >> 32;
-
-	return (a > b) - (a < b);
+	return COMPARE((uintptr_t)left >> 32, (uintptr_t)right >> 32);
 }
 
 /* Finds or adds an entry. Returns its number plus 1, or 0 if memory is short. */
@@ -99,11 +96,7 @@ static int entry_compare(const void *left, const void *right)
 	const struct usage_entry *a = left;
 	const struct usage_entry *b = right;
 
-	if (a->owner != b->owner)
-		return a->owner - b->owner;
-	if (a->amount.bytes != b->amount.bytes)
-		return a->amount.bytes > b->amount.bytes ? -1 : 1;
-	return a->cache - b->cache;
+	return COMPARE(a->owner, b->owner) ?: COMPARE(b->amount.bytes, a->amount.bytes) ?: COMPARE(a->cache, b->cache);
 }
 
 void usage_finish(struct usage *usage)

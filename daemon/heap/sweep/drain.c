@@ -125,9 +125,7 @@ static int word_compare(const void *left, const void *right)
 	const struct drain_word *a = left;
 	const struct drain_word *b = right;
 
-	if (a->cpu != b->cpu)
-		return a->cpu < b->cpu ? -1 : 1;
-	return (a->index > b->index) - (a->index < b->index);
+	return COMPARE(a->cpu, b->cpu) ?: COMPARE(a->index, b->index);
 }
 
 static void drain_on_cpus(struct drain *drain, struct drainer *drainers)

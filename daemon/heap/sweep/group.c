@@ -1,6 +1,7 @@
 /* Ends the groups whose roots are DYING: their members, then their nodes, then the roots.
  * shm/group.h has the protocol. */
 #include "shm/group.h"
+#include "base/sort.h"
 #include "daemon/heap/sweep/sweep.h"
 #include "shm/doorbell.h"
 
@@ -63,11 +64,6 @@ static void root_gather(struct ending *ending, const struct suspect *root)
 	}
 }
 
-static int key_compare(const void *left, const void *right)
-{
-	return COMPARE(*(const uint32_t *)left, *(const uint32_t *)right);
-}
-
 static void slab_note_freed(struct sweep *sweep, uint32_t id)
 {
 	swept_slabs_add(&sweep->postponed, (struct swept_slab){ .id = id, .reclaimed = true });
@@ -100,8 +96,7 @@ static void members_sweep(struct ending *ending)
 		words_sweep(ending->sweep, 0, UINT64_MAX);
 		return;
 	}
-	if (ending->key_count)
-		qsort(ending->keys, ending->key_count, sizeof(*ending->keys), key_compare);
+	uint32_sort(ending->keys, ending->key_count);
 	for (size_t at = 0; at < ending->key_count; at++) {
 		uint64_t first = group_patch(ending->keys[at]);
 
