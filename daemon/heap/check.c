@@ -90,17 +90,6 @@ static void totals_check(const struct registry *registry, struct findings *findi
 	}
 }
 
-/* Returns the slab that contains word `index`, or 0. */
-static uint32_t slab_of_word(const struct slabs *slabs, uint32_t index, struct shm_slab *slab)
-{
-	uint32_t id = catalog_find(&slabs->catalog, index);
-
-	if (!id || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
-		return 0;
-	*slab = slab_describe(slabs, id);
-	return index - slab->first_word < slab->objects ? id : 0;
-}
-
 static bool hint_is_wrong(const struct slabs *slabs, uint32_t cache, uint32_t cpu, uint32_t height)
 {
 	struct shm_list *list = view_list(slabs->view, cache, cpu);
@@ -118,7 +107,7 @@ static bool hint_is_wrong(const struct slabs *slabs, uint32_t cache, uint32_t cp
 
 	if (word_holder(word) != holder_make(HOLDER_CPU, cpu) || !ref_same_generation(ref, word))
 		return false;
-	return !slab_of_word(slabs, ref_index(ref), &slab) || slab.cache != cache ||
+	return !slab_describe_word(slabs, ref_index(ref), &slab) || slab.cache != cache ||
 	       offset != slab.offset + (ref_index(ref) - slab.first_word) * slab.stride;
 }
 

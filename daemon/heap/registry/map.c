@@ -19,17 +19,15 @@ static const struct slabs *slabs_of(const struct map *map)
 static int access_read(const struct map *map, uint64_t ref, struct map_entry *copy)
 {
 	const struct slabs *slabs = slabs_of(map);
-	uint32_t id = map_word(map, ref) ? catalog_find(&slabs->catalog, ref_index(ref)) : 0;
+	struct shm_slab slab;
 
-	if (!id || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
+	if (!map_word(map, ref) || !slab_describe_word(slabs, ref_index(ref), &slab))
 		return -ESTALE;
 
-	struct shm_slab slab = slab_describe(slabs, id);
-	uint32_t number = ref_index(ref) - slab.first_word;
-	struct shm_extent extent = number < slab.objects ? slab_extent(map->view, &slab, number)
-							 : (struct shm_extent){ 0 };
+	struct shm_extent extent = slab_extent(map->view, &slab, ref_index(ref) - slab.first_word);
 
-	if (extent.size < sizeof(*copy))
+	/* A stride includes the next object's left red zone, which the slab's last object lacks. */
+	if (extent.size < sizeof(*copy) + slabs->caches.all[slab.cache].shared.left_pad)
 		return -ESTALE;
 	copy_once(copy, map->view->base + extent.offset, sizeof(*copy));
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);

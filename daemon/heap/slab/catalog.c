@@ -57,6 +57,17 @@ uint32_t catalog_find(const struct slab_catalog *catalog, uint32_t index)
 	return index - run->first_word < (uint32_t)run->lines * SHM_LINE_WORDS ? id : 0;
 }
 
+bool slab_describe_word(const struct slabs *slabs, uint32_t index, struct shm_slab *slab)
+{
+	uint32_t id = catalog_find(&slabs->catalog, index);
+
+	if (!id || !ledger_is_used(slabs->ledger, LEDGER_SLABS, id))
+		return false;
+	*slab = slab_describe(slabs, id);
+	return index - slab->first_word < slab->objects;
+}
+
+/* As slab_describe_word(), for a thread that may meet a record while it changes. */
 static bool slab_of_word(const struct slab_catalog *catalog, uint32_t index, struct shm_slab *slab)
 {
 	uint32_t id = catalog_find(catalog, index);

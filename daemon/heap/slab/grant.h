@@ -58,6 +58,9 @@ struct shm_slab slab_describe(const struct slabs *slabs, uint32_t id);
 struct shm_slab catalog_describe(const struct slab_catalog *catalog, uint32_t id,
 				 const struct ledger_slab *slab);
 
+/* Does slab_describe() for the slab that has word `index`. Returns false if no object has it. */
+bool slab_describe_word(const struct slabs *slabs, uint32_t index, struct shm_slab *slab);
+
 /* Returns the descriptor whose run has word `index`, or 0. Any thread may call this. */
 uint32_t catalog_find(const struct slab_catalog *catalog, uint32_t index);
 
