@@ -197,9 +197,13 @@ static int chains_check(const struct map *map, struct map_check *check, bool rea
 int map_check_some(const struct served_map *served, struct map_check *check, int64_t deadline)
 {
 	const struct map *map = &served->table;
+	bool is_online = !served->registry->storage->offline;
 
 	/* The slot may have passed to another map since the last call. */
 	if (check->holder != map->holder || check->bucket > map->capacity)
 		*check = (struct map_check){ .holder = map->holder };
-	return chains_check(map, check, !served->registry->storage->offline, deadline);
+	/* Nothing can be judged during a change, and its writer may be stopped for ever. */
+	if (is_online && map_finish(map, &(struct map_pair){ 0 }))
+		return -EUCLEAN;
+	return chains_check(map, check, is_online, deadline);
 }

@@ -225,6 +225,18 @@ static void scribbler_run(void *context)
 
 /* The daemon finishes the scribbler's change, looks for expired entries, checks the map, counts it
  * and destroys it. All its memory must come back even so. */
+/* A stopped writer or a killed daemon leaves a change under way, here before its last step. */
+static void test_check_finds_damage_behind_an_unfinished_change(void)
+{
+	struct scene scene = scene_new(200, 0, 0);
+	const struct map *table = &scene.map->table;
+
+	fill_and_end(&scene);
+	store_ordered(&table->nodes[map_number(table->header->intent.ticket)].ref, 0);
+	assert_check_finds(&scene, &table->nodes[1].ref, 0);
+	assert_int_equal(count_keys(scene.map), 100);
+}
+
 static void test_scribbling_harms_only_the_map(void)
 {
 	struct scribbler scribbler = { scene_new(1, 0, 0), random_seed(1) };
@@ -256,6 +268,7 @@ int main(int argc, char **argv)
 		TEST(test_entries_leave_their_writer_s_quota),
 		TEST(test_tools_name_the_map),
 		TEST(test_check_finds_damage),
+		TEST(test_check_finds_damage_behind_an_unfinished_change),
 		TEST(test_scribbling_harms_only_the_map),
 	};
 
