@@ -224,6 +224,7 @@ static void ask_everything(struct asker *asker)
 	ask(socket, REQUEST(CACHE_DESTROY, cache_destroy, CacheDestroy, .cache = &opened));
 	ask_for_a_name(asker, socket);
 	wire_call(socket, REPORT("channels"));
+	wire_call(socket, REPORT("maps"));
 	wire_call(socket, REPORT("slabinfo"));
 	wire_call(socket, REPORT("meminfo"));
 	wire_call(socket, REPORT("clients"));
@@ -233,10 +234,20 @@ static void ask_everything(struct asker *asker)
 }
 
 /* Clients that are to die once their records have been scribbled on. Each has sent to a channel,
- * and holds an object that has lost its owner. They attach while the file is still sound. */
+ * owns a group, has put another in a map, and holds an object that has lost its owner. They attach
+ * while the file is still sound. */
 struct mortals {
 	pid_t pids[ROUNDS];
 };
+
+static void *group_new(slub_heap *heap)
+{
+	void *root = got(slub_alloc(heap, 64, SLUB_GROUP));
+
+	for (size_t size = 8; size <= 4 * KIB; size *= 2)
+		got(slub_alloc_in(heap, root, size, 0, 0));
+	return root;
+}
 
 static void mortal_run(const struct slubd *slubd, uint32_t *ready)
 {
@@ -248,6 +259,13 @@ static void mortal_run(const struct slubd *slubd, uint32_t *ready)
 	assert_ok(slub_send(channel, got(slub_alloc(heap, 64, SLUB_PERSIST)), 0, 0));
 	assert_ok(slub_broadcast(heap, got(slub_alloc(heap, 64, 0)), 0, &to, 1));
 	assert_ok(slub_free(heap, got(slub_hold(heap, got(slub_ref_of(heap, held))))));
+	group_new(heap);
+
+	slub_map *map = got(slub_map_open(heap, "notes", 2 * ROUNDS, 0, 0));
+	slub_owner self = got(slub_self(heap));
+
+	assert_ok(slub_map_put(map, &self, sizeof(self), group_new(heap), 64, NULL));
+	assert_ok(slub_map_set(map, "brief", 5, "", 1, &(struct slub_write){ .ttl_ms = 1 }));
 	got(slub_alloc(heap, 64, 0));
 	__atomic_add_fetch(ready, 1, __ATOMIC_RELEASE);
 	child_idle();
@@ -271,6 +289,10 @@ static void restart_on_what_is_left(struct slubd *slubd, struct asker *asker)
 	slubd_stop(slubd);
 	asker->control->view.header->format = asker->control->format;
 	slubd_restart(slubd);
+
+	AUTO_CLOSE int socket = wire_greet(slubd->socket);
+
+	wire_call(socket, REQUEST(MAP_DESTROY, map_destroy, MapDestroy, .name = BYTES("notes")));
 	ask_everything(asker);
 }
 
