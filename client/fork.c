@@ -181,7 +181,7 @@ static void heap_cut_off(struct slub_heap *heap, const char *sentence)
 static const char *child_inherit(struct slub_heap *heap, bool is_awaited)
 {
 	struct handover *handover = &heap->handover;
-	bool holds = holds_count(heap);
+	bool holds = holds_count(heap) || channels_need_keeping(heap);
 	const char *failure = NULL;
 
 	if (!handover->is_open)

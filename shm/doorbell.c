@@ -48,3 +48,9 @@ void doorbell_report_stray(const struct shm_view *view, uint32_t index)
 	store_ordered(&view->header->doorbell.has_strays, 1);
 	doorbell_ring(&view->header->doorbell);
 }
+
+void doorbell_report_close(const struct shm_view *view)
+{
+	store_ordered(&view->header->doorbell.has_closed, 1);
+	doorbell_ring(&view->header->doorbell);
+}

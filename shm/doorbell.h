@@ -13,4 +13,5 @@ void doorbell_ask_growth(const struct shm_view *view, uint32_t cache, uint32_t a
 void doorbell_withdraw(const struct shm_view *view, uint32_t arena, uint64_t size);
 void doorbell_ask_list(const struct shm_view *view, uint32_t cache, uint32_t cpu);
 void doorbell_report_stray(const struct shm_view *view, uint32_t index);
+void doorbell_report_close(const struct shm_view *view);
 void doorbell_ring(struct shm_doorbell *doorbell);

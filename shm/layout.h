@@ -65,7 +65,8 @@ struct shm_limits {
 	uint32_t clients;
 	uint32_t debug;
 	uint32_t programs; /* tags */
-	uint32_t spare[10];
+	uint32_t channels;
+	uint32_t spare[9];
 	uint32_t pages[SHM_MAX_ARENAS];
 };
 SHM_PIN(sizeof(struct shm_limits) == 320);
@@ -87,7 +88,8 @@ SHM_PIN(sizeof(struct shm_arena) == 128);
 struct shm_doorbell {
 	uint32_t rings;	     /* a futex */
 	uint32_t has_strays; /* (footprint.h) */
-	uint64_t spare[7];
+	uint32_t has_closed; /* a client has closed a channel that may end with that */
+	uint32_t spare[13];
 	uint64_t caches[SHM_MAX_CACHES / 64];
 };
 SHM_PIN(sizeof(struct shm_doorbell) == 576);
@@ -263,6 +265,16 @@ enum {
 	SHM_WATCHER_BITS = 512,
 };
 
+enum {
+	SHM_CHANNEL_ACKED = 1 << 0,	/* it has cells (claim.h), and no ring */
+	SHM_CHANNEL_TRANSIENT = 1 << 1, /* it ends once it is abandoned (registry/channel.h) */
+	SHM_CHANNEL_INBOX = 1 << 2, /* it is transient and nameless, and only its owner counts */
+	SHM_CHANNEL_FLAGS = SHM_CHANNEL_ACKED | SHM_CHANNEL_TRANSIENT | SHM_CHANNEL_INBOX,
+
+	SHM_PINS_CLOSED = 1, /* the channel was found abandoned */
+	SHM_PINS_ONE = 2,
+};
+
 /* A channel (ring.h). Each end has a pair of cache lines, since CPUs fetch those together. */
 struct shm_channel {
 	uint32_t serial; /* 0 while there is none, or it has been destroyed */
@@ -270,12 +282,21 @@ struct shm_channel {
 	uint32_t page;	   /* of its slots, among those of all rings */
 	uint32_t arrivals; /* these two are event counts (wake.h) */
 	uint32_t departures;
-	uint32_t spare[11];
+	uint32_t flags;
+	uint32_t owner; /* of an inbox, or 0 */
+	uint32_t salt;	/* a random part of its id */
+	uint32_t pins;	/* rises whenever a process opens a transient channel */
+	uint32_t
+		is_shut; /* set after a shutdown, so that the last acknowledgement wakes everyone */
+	uint64_t returned_head; /* these two, and `fresh_end`, belong to the lists of claim.h */
+	uint64_t returned_end;
+	uint64_t spare;
 	uint64_t watchers[SHM_WATCHER_BITS / 64]; /* by client's slot, modulo the number of bits */
 	uint64_t tail;
 	uint64_t spare_of_senders[15];
 	uint64_t head;
-	uint64_t spare_of_receivers[15];
+	uint64_t fresh_end;
+	uint64_t spare_of_receivers[14];
 };
 SHM_PIN(sizeof(struct shm_channel) == 384);
 
@@ -293,6 +314,15 @@ struct shm_slot {
 	uint64_t stamp; /* length:43 | lap:21 */
 } __attribute__((aligned(16)));
 SHM_PIN(sizeof(struct shm_slot) == 16);
+
+/* The place of one message in an acknowledged channel (claim.h). */
+struct shm_cell {
+	struct shm_slot slot;
+	uint64_t state;
+	uint32_t attempts; /* the claims of this message so far; its claimer writes it */
+	uint32_t spare;
+};
+SHM_PIN(sizeof(struct shm_cell) == 32);
 
 enum {
 	SHM_MARK_LEVELS = 4,

@@ -57,6 +57,7 @@ struct ring_message {
 struct ring_vacancy {
 	uint64_t position;
 	struct shm_slot seen;
+	uint32_t number; /* of the slot, or of the cell (claim.h) */
 };
 
 enum ring_state {
@@ -141,6 +142,7 @@ ALWAYS_INLINE bool ring_back(const struct ring *ring, struct ring_vacancy *vacan
 		const struct shm_slot *slot = ring_slot(ring, tail);
 
 		vacancy->position = tail;
+		vacancy->number = (uint32_t)(slot - ring->slots);
 		vacancy->seen.stamp = load_ordered(&slot->stamp);
 		vacancy->seen.ref = load_ordered(&slot->ref);
 		if (unlikely(load_ordered(&ring->shared->tail) != tail))
@@ -195,4 +197,10 @@ static inline bool ref_is_queued(uint64_t ref, uint64_t word)
 {
 	return ref_same_generation(ref, word) &&
 	       (word_is_shared(word) || word_kind(word) == HOLDER_LENT);
+}
+
+static inline bool view_has_queued(const struct shm_view *view, uint64_t ref)
+{
+	return view_has_word(view, ref_index(ref)) &&
+	       ref_is_queued(ref, load_ordered(&view->words[ref_index(ref)]));
 }

@@ -25,7 +25,8 @@
  *   HEAP t         It outlives every process. The tag t names the program that made it.
  *   SENT c         Client c has queued it in a channel, or is about to (ring.h).
  *   SENT_PERSISTENT c  This is SENT c for an object that the heap owned.
- *   CHANNEL k      It is queued in channel k.
+ *   CHANNEL k      It is queued in channel k. With IN_CELL it has been claimed, and k is its cell
+ *                  (claim.h). Its ref can then no longer take or free it.
  * Refs:      A ref is generation:32 | index:32. It is good while the word at that index is shared
  *            and has that generation. The generation rises when a word stops being shared and when
  *            its slab is retired, and is never reset, since a word's memory has no other use. So
@@ -76,6 +77,7 @@ enum {
 	HOLDER_KILLED = 1 << 26,
 	HOLDER_DEFERRED = 1 << 25,
 	HOLDER_ID_MASK = (1 << 23) - 1,
+	HOLDER_IN_CELL = 1 << 22, /* in the id of CHANNEL */
 	/* With MEMBER, the id takes the place of the other flags. */
 	HOLDER_NODE = 1 << 26, /* it is a node of its group's index */
 	HOLDER_ROOT_BITS = 26,
@@ -227,6 +229,14 @@ static inline bool word_is_queued(uint64_t word)
 	return QUEUED_KINDS >> word_kind(word) & 1;
 }
 
+/* Whether a message has been claimed at least once, and not yet acknowledged. */
+static inline bool word_is_claimed(uint64_t word)
+{
+	uint32_t mask = holder_make(HOLDER_KINDS - 1, HOLDER_IN_CELL);
+
+	return (word & mask) == holder_make(HOLDER_CHANNEL, HOLDER_IN_CELL);
+}
+
 static inline bool word_is_shared(uint64_t word)
 {
 	return SHARED_KINDS >> word_kind(word) & 1;
@@ -336,4 +346,10 @@ static inline bool ref_same_generation(uint64_t ref, uint64_t word)
 static inline bool ref_is_good(uint64_t ref, uint64_t word)
 {
 	return ref_same_generation(ref, word) && word_is_shared(word);
+}
+
+/* Whether the ref may also take or free its object. */
+static inline bool ref_can_take(uint64_t ref, uint64_t word)
+{
+	return ref_is_good(ref, word) && !word_is_claimed(word);
 }

@@ -183,13 +183,13 @@ ALWAYS_INLINE bool ref_follow(const slub_heap *heap, slub_ref ref, struct shm_ob
 }
 
 /* Makes the process, which has an identity, the owner of an object that ref_follow() found. Returns
- * false if the ref has gone stale since. */
+ * false if the ref has gone stale since, or the object has been claimed. */
 ALWAYS_INLINE bool object_take(slub_heap *heap, slub_ref ref, struct shm_object *object)
 {
 	heap_enter_range(heap, object->index);
 	while (unlikely(!compare_swap(&heap->view.words[object->index], &object->word,
 				      word_renew(object->word, heap->process.holder))))
-		if (!ref_is_good(ref, object->word))
+		if (!ref_can_take(ref, object->word))
 			return false;
 	quota_pass(heap, object->index, object->word, heap->process.holder);
 	if (unlikely(heap->is_checked))

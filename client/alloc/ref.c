@@ -35,6 +35,9 @@ static NOINLINE slub_ref ref_of_slow(slub_heap *heap, void *address)
 	struct shm_object object = { 0 };
 	int error = object_offer(heap, address, 0, &object);
 
+	/* A claimer needs a ref to hold the object past its claim. That ref can do nothing else. */
+	if (error == -EPERM && !object_find(heap, address, &object) && word_is_claimed(object.word))
+		error = 0;
 	return unlikely(error) ? zero_with(error) : ref_make(object.index, object.word);
 }
 
@@ -85,8 +88,9 @@ static NOINLINE void *take_slow(slub_heap *heap, slub_ref ref)
 
 	if (unlikely(error))
 		return null_with(error);
-	if (unlikely(!object_take(heap, ref, &object)))
-		return null_with(ref_refuse(heap, ref));
+	if (unlikely(word_is_claimed(object.word) || !object_take(heap, ref, &object)))
+		return null_with(ref_is_good(ref, object.word) ? object_refuse_word(object.word)
+							       : ref_refuse(heap, ref));
 	return heap->view.base + object.offset;
 }
 
@@ -111,7 +115,8 @@ FAST_PATH void *slub_take(slub_heap *heap, slub_ref ref)
 	uint64_t seen = load_acquire(word);
 
 	/* Only a process with an identity knows any range. */
-	if (unlikely(!ref_is_good(ref, seen) || !heap_knows_range(heap, index) || heap->is_checked))
+	if (unlikely(!ref_can_take(ref, seen) || !heap_knows_range(heap, index) ||
+		     heap->is_checked))
 		return take_slow(heap, ref);
 
 	char *address = heap->view.base + view_offset_of(&heap->view, index);
@@ -126,9 +131,12 @@ int slub_free_ref(slub_heap *heap, slub_ref ref)
 {
 	struct shm_object object;
 
-	while (ref_follow(heap, ref, &object))
+	while (ref_follow(heap, ref, &object)) {
+		if (unlikely(word_is_claimed(object.word)))
+			return object_refuse_word(object.word);
 		if (object_free_shared(heap, &object))
 			return 0;
+	}
 	return ref_refuse(heap, ref);
 }
 

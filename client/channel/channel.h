@@ -1,5 +1,5 @@
 /* What the files of channels share: the checks that begin a call, the watch, and waiting.
- * shm/ring.h has the protocol. */
+ * shm/ring.h and shm/claim.h have the protocols. */
 #pragma once
 
 #include "client/connection/rpc.h"
@@ -56,14 +56,79 @@ static inline int channel_refuse(const struct slub_channel *channel)
 						     : "the channel has been destroyed");
 }
 
+static inline int channel_check_owner(const struct slub_channel *channel)
+{
+	if (likely(!channel->owner || channel->owner == channel->heap->process.owner))
+		return 0;
+	return error_note(-EPERM,
+			  "the inbox is that of the process that created it; a forked child "
+			  "may only send to it");
+}
+
+static inline int channel_refuse_receiver(const struct slub_channel *channel, bool claims)
+{
+	if (channel->is_acked == claims)
+		return channel_check_owner(channel);
+	if (!channel_exists(channel))
+		return channel_refuse(channel);
+	return error_note(-EINVAL, claims ? "the channel was not created with SLUB_ACKED; use "
+					    "slub_receive()"
+					  : "the channel is acknowledged; use slub_claim()");
+}
+
+/* Checks that this process may take messages, by claiming or else by receiving them. */
+ALWAYS_INLINE int channel_check_receiver(const struct slub_channel *channel, bool claims)
+{
+	return likely(channel->is_acked == claims && !channel->owner)
+		       ? 0
+		       : channel_refuse_receiver(channel, claims);
+}
+
+/* Records the cause of an error from looking or waiting for a message, and returns NULL. */
+static inline void *receive_refuse(const struct slub_channel *channel, int error)
+{
+	if (error == -EPIPE)
+		return null_with(channel_refuse(channel));
+	if (error == -EAGAIN || error == -ETIMEDOUT)
+		error_note(error, "the channel is empty");
+	return null_with(error);
+}
+
+/* These serve a ring and cells alike. With a constant `is_acked`, they have no branch. */
+ALWAYS_INLINE bool channel_back(const struct slub_channel *channel, struct ring_vacancy *vacancy,
+				bool is_acked)
+{
+	return is_acked ? cells_back(&channel->cells, vacancy) : ring_back(&channel->ring, vacancy);
+}
+
+ALWAYS_INLINE bool channel_fill(const struct slub_channel *channel,
+				const struct ring_vacancy *vacancy, uint64_t ref, uint64_t length,
+				bool is_acked)
+{
+	return is_acked ? cell_fill(&channel->cells, vacancy, ref, length)
+			: ring_fill(&channel->ring, vacancy, ref, length);
+}
+
+static inline enum ring_state channel_front(const struct slub_channel *channel)
+{
+	return channel->is_acked
+		       ? cells_front(&channel->cells, CELL_FRESH, &(struct cell_front){ 0 })
+		       : ring_front(&channel->ring, &(struct ring_message){ 0 });
+}
+
+/* Drops the oldest message of an acknowledged channel if it has been withdrawn, and returns whether
+ * that may have made room (claim.c). */
+bool claim_skip_stale(struct slub_channel *channel);
+
 /* Frees what a destroyed channel has queued, sooner than the daemon would (receive.c). */
 void channel_drain(struct slub_channel *channel);
 
 /* Notes that a ring no longer has a broadcast object queued. The caller has a share of it. */
 void share_count_down(struct slub_heap *heap, uint64_t ref);
 
-/* Makes the channel's descriptor unreadable again, after a receiver has left the channel empty. */
-void channel_watch_rearm(struct slub_channel *channel);
+/* Makes the channel's descriptor unreadable again, if a receiver that got `error` has left the
+ * channel empty. */
+void channel_watch_follow(struct slub_channel *channel, int error);
 void channel_watch_stop(struct slub_channel *channel);
 /* Stops the watches of all the handle's channels, and all use of its ready set. */
 void channel_watches_stop(struct slub_heap *heap);

@@ -1,2 +1,2 @@
 client_sources += files(
-  'channel.c', 'receive.c', 'send.c', 'waiter.c', 'watch.c')
+  'channel.c', 'claim.c', 'receive.c', 'send.c', 'waiter.c', 'watch.c')

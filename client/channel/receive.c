@@ -72,23 +72,6 @@ void channel_drain(struct slub_channel *channel)
 		slub_free(channel->heap, channel->heap->view.base + object.offset);
 }
 
-static NOINLINE void watch_follow(struct slub_channel *channel, int error)
-{
-	struct ring_message message;
-
-	if (error == -EAGAIN || (!error && ring_front(&channel->ring, &message) == RING_EMPTY))
-		channel_watch_rearm(channel);
-}
-
-static NOINLINE void *receive_refuse(const struct slub_channel *channel, int error)
-{
-	if (error == -EPIPE)
-		return null_with(channel_refuse(channel));
-	if (error == -EAGAIN || error == -ETIMEDOUT)
-		error_note(error, "the channel is empty");
-	return null_with(error);
-}
-
 /* As receive_next(), but the message stays. */
 static int peek_next(struct slub_channel *channel, struct ring_message *message,
 		     struct shm_object *object)
@@ -118,7 +101,7 @@ ALWAYS_INLINE void *channel_await(struct slub_channel *channel, size_t *length, 
 	struct waiter waiter = { 0 };
 	struct ring_message message;
 	struct shm_object object;
-	int error = channel_enter(channel, &timeout_ms);
+	int error = channel_enter(channel, &timeout_ms) ?: channel_check_receiver(channel, false);
 
 	if (unlikely(error))
 		return null_with(error);
@@ -129,7 +112,7 @@ ALWAYS_INLINE void *channel_await(struct slub_channel *channel, size_t *length, 
 			error = takes ? receive_next(channel, &message, &object)
 				      : peek_next(channel, &message, &object);
 		if (unlikely(load_relaxed(&channel->watch)))
-			watch_follow(channel, error);
+			channel_watch_follow(channel, error);
 	} while (error == -EAGAIN && timeout_ms &&
 		 !(error = waiter_wait(&waiter, channel, &channel->ring.shared->arrivals,
 				       timeout_ms)));

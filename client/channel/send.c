@@ -1,4 +1,5 @@
-/* Sends to one channel, and broadcasts to several. shm/ring.h and shm/hold.h have the protocols. */
+/* Sends to one channel, and broadcasts to several. The protocols are in shm/: ring.h,
+ * claim.h and hold.h. */
 #include "base/bitmap.h"
 #include "client/alloc/alloc.h"
 #include "client/channel/channel.h"
@@ -14,13 +15,10 @@ enum {
 /* Skips the message at the front if it has gone stale, and returns whether that made room. */
 static NOINLINE bool channel_skip_stale(struct slub_channel *channel)
 {
-	const struct shm_view *view = &channel->heap->view;
 	struct ring_message message;
 
-	if (ring_front(&channel->ring, &message) != RING_READY)
-		return false;
-	if (view_has_word(view, ref_index(message.ref)) &&
-	    ref_is_queued(message.ref, load_ordered(&view->words[ref_index(message.ref)])))
+	if (ring_front(&channel->ring, &message) != RING_READY ||
+	    view_has_queued(&channel->heap->view, message.ref))
 		return false;
 	ring_pass(&channel->ring, message.position);
 	return true;
@@ -32,23 +30,28 @@ ALWAYS_INLINE bool channel_had_room(const struct slub_channel *channel, uint64_t
 	return (int64_t)(position - load_acquire(&channel->known_head)) < channel->ring.capacity;
 }
 
-/* Returns 0, -EAGAIN if the channel is full, or -EPIPE, and records no cause. */
-ALWAYS_INLINE int channel_find_room(struct slub_channel *channel, struct ring_vacancy *vacancy)
+ALWAYS_INLINE bool ring_has_room(struct slub_channel *channel, uint64_t position)
 {
-	const struct ring *ring = &channel->ring;
+	if (likely(channel_had_room(channel, position)))
+		return true;
 
+	uint64_t head = load_ordered(&channel->ring.shared->head);
+
+	store_release(&channel->known_head, head);
+	return (int64_t)(position - head) < channel->ring.capacity;
+}
+
+/* Returns 0, -EAGAIN if the channel is full, or -EPIPE, and records no cause. */
+ALWAYS_INLINE int channel_find_room(struct slub_channel *channel, struct ring_vacancy *vacancy,
+				    bool is_acked)
+{
 	do {
-		if (unlikely(!channel_exists(channel) || !ring_back(ring, vacancy)))
+		if (unlikely(!channel_exists(channel) || !channel_back(channel, vacancy, is_acked)))
 			return -EPIPE;
-		if (likely(channel_had_room(channel, vacancy->position)))
+		if (likely(is_acked ? cells_have_room(&channel->cells, vacancy->position)
+				    : ring_has_room(channel, vacancy->position)))
 			return 0;
-
-		uint64_t head = load_ordered(&ring->shared->head);
-
-		store_release(&channel->known_head, head);
-		if ((int64_t)(vacancy->position - head) < ring->capacity)
-			return 0;
-	} while (channel_skip_stale(channel));
+	} while (is_acked ? claim_skip_stale(channel) : channel_skip_stale(channel));
 	return -EAGAIN;
 }
 
@@ -120,22 +123,21 @@ static NOINLINE bool send_undo(struct slub_heap *heap, struct shm_object *object
 	return false;
 }
 
-ALWAYS_INLINE void send_note(const struct slub_channel *channel, uint64_t position, uint64_t ref)
+ALWAYS_INLINE void send_note(const struct slub_channel *channel, uint32_t number, uint64_t ref)
 {
-	footprint_note_send(channel->heap->process.footprint, ref, channel->handle.index,
-			    (uint32_t)(ring_slot(&channel->ring, position) - channel->ring.slots));
+	footprint_note_send(channel->heap->process.footprint, ref, channel->handle.index, number);
 }
 
 /* Makes SENT an object that nobody else may write. The note comes first, so that no death can fall
  * between the two. For a shared object that would not be safe: another thread may have sent it
  * first, and the note would then make the daemon look in the wrong slot. */
 ALWAYS_INLINE void send_begin_private(const struct slub_channel *channel,
-				      const struct shm_object *object, uint64_t position)
+				      const struct shm_object *object, uint32_t number)
 {
 	struct slub_heap *heap = channel->heap;
 	uint64_t sent = word_pass(object->word, holder_make(HOLDER_SENT, heap->process.holder));
 
-	send_note(channel, position, ref_make(object->index, object->word));
+	send_note(channel, number, ref_make(object->index, object->word));
 	store_release(&heap->view.words[object->index], sent);
 	quota_pass(heap, object->index, object->word, sent);
 }
@@ -143,33 +145,50 @@ ALWAYS_INLINE void send_begin_private(const struct slub_channel *channel,
 /* The word changes only when there seems to be room, so a sender that waits still owns the object.
  * A private word changes before the slot is read, as the receiver soon takes its cache line away.
  */
-ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *object, size_t length)
+ALWAYS_INLINE int send_now(struct slub_channel *channel, struct shm_object *object, size_t length,
+			   bool is_acked)
 {
 	struct slub_heap *heap = channel->heap;
 	uint64_t ref = ref_make(object->index, object->word);
 	bool is_private = word_kind(object->word) == HOLDER_CLIENT;
-	struct ring_vacancy vacancy = { .position = load_relaxed(&channel->ring.shared->tail) };
-	int error = likely(is_private && channel_had_room(channel, vacancy.position))
+	uint64_t tail = load_relaxed(&channel->ring.shared->tail);
+	struct ring_vacancy vacancy = { .number = (uint32_t)(ring_slot(&channel->ring, tail) -
+							     channel->ring.slots) };
+	int error = likely(!is_acked && is_private && channel_had_room(channel, tail))
 			    ? 0
-			    : channel_find_room(channel, &vacancy);
+			    : channel_find_room(channel, &vacancy, is_acked);
 
 	if (unlikely(error))
 		return error;
 	if (unlikely(heap->is_checked))
 		checker_note_offer(heap, object);
 	if (likely(is_private))
-		send_begin_private(channel, object, vacancy.position);
+		send_begin_private(channel, object, vacancy.number);
 	else if (!send_begin(heap, object))
 		return error_lost_object();
-	while (likely(!(error = channel_find_room(channel, &vacancy)))) {
-		send_note(channel, vacancy.position, ref);
-		if (likely(ring_fill(&channel->ring, &vacancy, ref, length))) {
+	while (likely(!(error = channel_find_room(channel, &vacancy, is_acked)))) {
+		send_note(channel, vacancy.number, ref);
+		if (likely(channel_fill(channel, &vacancy, ref, length, is_acked))) {
 			/* The next allocation probably has its word in this line. */
 			prefetch_for_writing(&heap->view.words[object->index]);
 			return 0;
 		}
 	}
 	return send_undo(heap, object) ? error : error_lost_object();
+}
+
+static NOINLINE int send_acked_now(struct slub_channel *channel, struct shm_object *object,
+				   size_t length)
+{
+	return send_now(channel, object, length, true);
+}
+
+/* A broadcast object's word counts its rings, and so cannot name a cell. */
+static int channel_check_broadcast(const struct slub_channel *channel)
+{
+	return channel->is_acked && channel_exists(channel)
+		       ? error_note(-EINVAL, "an acknowledged channel takes no broadcast object")
+		       : 0;
 }
 
 /* Counts one more ring that has the object, of which the caller has a share. Returns the ref to
@@ -199,7 +218,7 @@ void share_count_down(struct slub_heap *heap, uint64_t ref)
 static int share_send_now(struct slub_channel *channel, uint32_t index, size_t length)
 {
 	struct ring_vacancy vacancy;
-	int error = channel_find_room(channel, &vacancy);
+	int error = channel_find_room(channel, &vacancy, false);
 
 	if (error)
 		return error;
@@ -210,7 +229,7 @@ static int share_send_now(struct slub_channel *channel, uint32_t index, size_t l
 		return error_note(-EOVERFLOW,
 				  "the object is queued 8,388,607 times, which is the limit");
 	while (!error && !ring_fill(&channel->ring, &vacancy, ref, length))
-		error = channel_find_room(channel, &vacancy);
+		error = channel_find_room(channel, &vacancy, false);
 	if (error)
 		share_count_down(channel->heap, ref);
 	return error;
@@ -265,7 +284,7 @@ static NOINLINE int send_unowned(struct slub_channel *channel, const struct shm_
 		return object_refuse_word(object->word);
 
 	struct slub_delivery delivery = { .channel = channel, .timeout_ms = timeout_ms };
-	int error = length_check(channel->heap, object, length);
+	int error = channel_check_broadcast(channel) ?: length_check(channel->heap, object, length);
 
 	if (error)
 		return error;
@@ -321,7 +340,8 @@ FAST_PATH int slub_send(slub_channel *channel, void *address, size_t length, int
 	struct waiter waiter = { 0 };
 
 	do
-		error = send_now(channel, &object, length);
+		error = unlikely(channel->is_acked) ? send_acked_now(channel, &object, length)
+						    : send_now(channel, &object, length, false);
 	while (unlikely(error == -EAGAIN) && timeout_ms &&
 	       !(error = waiter_wait(&waiter, channel, &channel->ring.shared->departures,
 				     timeout_ms)));
@@ -365,7 +385,8 @@ static int deliveries_check(const slub_heap *heap, const struct slub_delivery *d
 	if (count && !deliveries)
 		return error_note(-EINVAL, "the array of deliveries is NULL");
 	for (size_t at = 0; at < count; at++) {
-		int error = channel_check_call(deliveries[at].channel, deliveries[at].timeout_ms);
+		int error = channel_check_call(deliveries[at].channel, deliveries[at].timeout_ms)
+				    ?: channel_check_broadcast(deliveries[at].channel);
 
 		if (error)
 			return error;

@@ -28,27 +28,29 @@ int waiter_check(struct waiter *waiter, int timeout_ms, int64_t *nap)
 }
 
 /* `tail` may lag by one, which costs a needless wake-up at most. */
-static bool ring_has_room(const struct ring *ring)
+static bool channel_has_room(const struct slub_channel *channel)
 {
+	const struct ring *ring = &channel->ring;
 	uint64_t tail = load_ordered(&ring->shared->tail);
 
+	if (channel->is_acked)
+		return cells_have_room(&channel->cells, tail);
 	return (int64_t)(tail - load_ordered(&ring->shared->head)) < ring->capacity;
 }
 
 void channel_relay(const struct slub_channel *channel, const uint32_t *event_count)
 {
 	const struct ring *ring = &channel->ring;
-	struct ring_message message;
 
 	if (!channel_exists(channel))
 		return;
 	if (event_count == &ring->shared->arrivals) {
 		event_count_arm(&ring->shared->arrivals);
-		if (ring_front(ring, &message) == RING_READY)
+		if (channel_front(channel) == RING_READY)
 			wake_receiver(ring->view, ring->shared);
 	} else {
 		event_count_arm(&ring->shared->departures);
-		if (ring_has_room(ring))
+		if (channel_has_room(channel))
 			wake_sender(ring->shared);
 	}
 }

@@ -57,9 +57,7 @@ static struct channel_watch *own_watch(const struct slub_channel *channel)
 /* News is a message, or the channel's end. */
 static bool channel_has_news(const struct slub_channel *channel)
 {
-	struct ring_message message;
-
-	return !channel_exists(channel) || ring_front(&channel->ring, &message) != RING_EMPTY;
+	return !channel_exists(channel) || channel_front(channel) != RING_EMPTY;
 }
 
 /* Returns whether the channel has news. If not, the watcher will hear of the next. */
@@ -94,12 +92,13 @@ static void watch_update(struct channel_watch *watch, bool was_readable)
 	pthread_mutex_unlock(&watch->mutex);
 }
 
-void channel_watch_rearm(struct slub_channel *channel)
+void channel_watch_follow(struct slub_channel *channel, int error)
 {
 	struct channel_watch *watch = own_watch(channel);
 	int cancel_state;
 
-	if (!watch || !load_ordered(&watch->readable))
+	if (!watch || (error ? error != -EAGAIN : channel_has_news(channel)) ||
+	    !load_ordered(&watch->readable))
 		return;
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	watch_update(watch, true);
@@ -126,7 +125,9 @@ static void slot_serve(const struct watched_heap *heap, uint32_t index)
 
 	uint64_t tail = load_ordered(&shared->tail);
 
-	if ((int64_t)(tail - load_ordered(&shared->head)) > 0)
+	if ((int64_t)(tail - load_ordered(&shared->head)) > 0 ||
+	    (int64_t)(load_ordered(&shared->returned_end) - load_ordered(&shared->returned_head)) >
+		    0)
 		wake_receiver(view, shared);
 }
 
@@ -430,7 +431,7 @@ static int watch_new(struct slub_channel *channel)
 
 int slub_channel_fd(slub_channel *channel)
 {
-	int error = channel_enter_untimed(channel);
+	int error = channel_enter_untimed(channel) ?: channel_check_owner(channel);
 
 	if (error)
 		return error;

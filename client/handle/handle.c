@@ -96,8 +96,64 @@ void channel_link(struct slub_channel *channel)
 	bitmap_set_atomic(heap_client(heap)->open_channels, channel->handle.index);
 	channel->ring = ring_at(&heap->view, channel->handle.index, load_ordered(&shared->page),
 				load_ordered(&shared->capacity));
+
+	uint32_t flags = load_ordered(&shared->flags);
+
+	channel->owner = load_ordered(&shared->owner);
+	channel->salt = load_ordered(&shared->salt);
+	channel->is_acked = flags & SHM_CHANNEL_ACKED;
+	channel->is_transient = flags & SHM_CHANNEL_TRANSIENT;
+	/* The fields may be those of a later channel in the slot, whose cells are out of bounds. */
+	if (channel->is_acked && channel_exists(channel))
+		channel->cells = cells_of(&channel->ring);
 	handle_link(&heap->channels, &channel->handle);
 	pthread_mutex_unlock(&heap->process.handles_mutex);
+}
+
+bool channel_keep(const struct slub_channel *channel)
+{
+	uint32_t *pins = &channel->ring.shared->pins;
+
+	return channel_exists(channel) &&
+	       !(__atomic_fetch_add(pins, SHM_PINS_ONE, __ATOMIC_SEQ_CST) & SHM_PINS_CLOSED);
+}
+
+/* An inbox is kept by its creator alone. */
+static bool channel_needs_keeping(const struct slub_channel *channel)
+{
+	return channel->is_transient && !channel->owner && channel_exists(channel);
+}
+
+bool channels_need_keeping(const struct slub_heap *heap)
+{
+	for (const struct handle *handle = heap->channels.first; handle; handle = handle->next)
+		if (channel_needs_keeping((const struct slub_channel *)handle))
+			return true;
+	return false;
+}
+
+/* The slot of a channel that has been destroyed may be another's by now, so the child must not use
+ * the cells that its parent had pinned. */
+static void channel_pin_again(struct slub_channel *channel)
+{
+	if (channel_exists(channel))
+		bitmap_set_atomic(heap_client(channel->heap)->open_channels, channel->handle.index);
+	if (!channel_exists(channel))
+		channel->cells.count = 0;
+	else if (channel_needs_keeping(channel))
+		channel_keep(channel);
+}
+
+/* The last handle may be left over from an earlier channel in the slot, so its cells are no use. */
+static void claims_give_back(struct slub_heap *heap, uint32_t index)
+{
+	const struct shm_channel *shared = &heap->view.channels[index];
+	struct ring ring = ring_at(&heap->view, index, load_ordered(&shared->page),
+				   load_ordered(&shared->capacity));
+	struct cells cells = cells_of(&ring);
+
+	cells_give_back(&cells, heap->process.holder, UINT32_MAX);
+	bitmap_clear_atomic(heap->process.claimed_channels, index);
 }
 
 void handles_pin_again(struct slub_heap *heap)
@@ -106,8 +162,7 @@ void handles_pin_again(struct slub_heap *heap)
 	for (struct handle *handle = heap->caches.first; handle; handle = handle->next)
 		cache_pin((struct slub_cache *)handle);
 	for (struct handle *handle = heap->channels.first; handle; handle = handle->next)
-		if (channel_exists((struct slub_channel *)handle))
-			bitmap_set_atomic(heap_client(heap)->open_channels, handle->index);
+		channel_pin_again((struct slub_channel *)handle);
 	pthread_mutex_unlock(&heap->process.handles_mutex);
 }
 
@@ -120,6 +175,9 @@ void handle_unlink(struct slub_heap *heap, struct handles *list, const struct ha
 	store_release(handle->link, handle->next);
 	if (handle->next)
 		handle->next->link = handle->link;
+	if (was_last && list == &heap->channels &&
+	    bitmap_test_atomic(heap->process.claimed_channels, handle->index))
+		claims_give_back(heap, handle->index);
 	if (was_last && identity_holder(heap))
 		bitmap_clear_atomic(list == &heap->caches ? heap_client(heap)->open_caches
 							  : heap_client(heap)->open_channels,

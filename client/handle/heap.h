@@ -5,9 +5,9 @@
 #include "client/handle/error.h"
 #include "client/handle/rpc-queue.h"
 #include "client/include/slub.h"
+#include "shm/claim.h"
 #include "shm/footprint.h"
 #include "shm/geometry.h"
-#include "shm/ring.h"
 #include "shm/rseq.h"
 
 #include <pthread.h>
@@ -75,8 +75,9 @@ struct heap_process {
 	int64_t missing;    /* bytes that the last recount found, and did not add */
 	uint64_t injection_calls;
 	uint64_t injected;
-	void *lock_mapping; /* keeps the identity alive */
-	bool has_watched;   /* its ready set may be in use (watch.c) */
+	void *lock_mapping;				  /* keeps the identity alive */
+	uint64_t claimed_channels[SHM_MAX_CHANNELS / 64]; /* those where it may have a claim */
+	bool has_watched; /* its ready set may be in use (watch.c) */
 	enum connection_state connection;
 	pthread_mutex_t name_mutex;
 	pthread_mutex_t handles_mutex;
@@ -184,12 +185,23 @@ struct slub_channel {
 	/* A lower bound on the ring's `head`. With it, a sender reads the receivers' cache line
 	 * only when the ring seems full. */
 	uint64_t known_head;
+	uint32_t owner; /* of an inbox, or 0 */
+	bool is_acked;
+	bool is_transient;
+	bool has_nacked; /* since its last claim */
+	uint32_t salt;
+	struct cells cells; /* if it is acknowledged */
 };
 
 /* These add a new handle to the heap's list, and pin its slot. The process has an identity. */
 void cache_link(struct slub_cache *cache);
 void channel_link(struct slub_channel *channel);
-/* Takes a handle off `list`, and unpins its slot unless another handle has the same one. */
+/* Tells the daemon that a transient channel is pinned. Returns false if it has ended already. */
+bool channel_keep(const struct slub_channel *channel);
+/* Whether the process has a channel open that its forked child must keep from ending. */
+bool channels_need_keeping(const struct slub_heap *heap);
+/* Takes a handle off `list`. Unless another handle has the same slot, that ends the process's
+ * claims there, and unpins the slot. */
 void handle_unlink(struct slub_heap *heap, struct handles *list, const struct handle *handle);
 /* Pins the slots of the handles that a forked child has inherited, under its new identity. */
 void handles_pin_again(struct slub_heap *heap);

@@ -26,6 +26,9 @@ static inline int object_refuse_word(uint64_t word)
 	if (word_is_member(word))
 		return error_note(-EINVAL, "the object is a member of a group, and goes only where "
 					   "its root goes");
+	if (word_is_claimed(word))
+		return error_note(-EPERM,
+				  "the object has been claimed, and only slub_ack() frees it");
 	if (word_is_queued(word))
 		return error_note(-EPERM, "the object belongs to a channel since it was sent");
 	if (word_is_in_map(word))

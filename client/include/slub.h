@@ -66,6 +66,9 @@ enum {
 	SLUB_INTERRUPTIBLE = 1 << 9,  /* a caught signal ends a wait on a channel with EINTR */
 	SLUB_INHERIT_HOLDS = 1 << 10, /* a forked child holds all that its parent held */
 	SLUB_READ_ONLY = 1 << 11,     /* map objects read-only, against accidents */
+	/* For slub_channel_create(). */
+	SLUB_ACKED = 1 << 12,	  /* messages are claimed, not received */
+	SLUB_TRANSIENT = 1 << 14, /* it is destroyed once no process has it open */
 	/* For slub_map_open(). */
 	SLUB_EVICT = 1 << 13, /* make room by dropping entries that were not used lately */
 	/* For slub_cache_create(). */
@@ -382,7 +385,23 @@ SLUB_API void *slub_object_open(slub_heap *heap, const char *name, size_t size);
  * opens (ENOENT). The name has 1 to 255 bytes and no control character. */
 SLUB_API slub_channel *slub_channel_open(slub_heap *heap, const char *name, size_t capacity);
 
-/* Closes the handle. The channel and what it has queued stay. NULL is fine. */
+/* As slub_channel_open(), with flags; EEXIST if the channel has others. slub_channel_open() opens
+ * a channel whatever its flags. With SLUB_TRANSIENT, a forked child counts as having it open from
+ * its first call, or with SLUB_INHERIT_HOLDS from the fork.
+ *
+ * Without a name it is an inbox. That is destroyed when the process that created it closes it or
+ * ends. A forked child may only send to it, and gets EPERM otherwise. */
+SLUB_API slub_channel *slub_channel_create(slub_heap *heap, const char *name, size_t capacity,
+					   unsigned flags);
+
+/* An address to put in a request, for slub_send_to(). It is not 0, and no later channel has it. */
+SLUB_API uint64_t slub_channel_id(slub_channel *channel);
+
+/* How many messages are queued or claimed, or a negative errno. `capacity` may be NULL. */
+SLUB_API int slub_channel_count(slub_channel *channel, size_t *capacity);
+
+/* Closes the handle. The channel and what it has queued stay, unless it is transient or an inbox.
+ * Closing the process's last handle of a channel gives back its claims there. NULL is fine. */
 SLUB_API void slub_channel_close(slub_channel *channel);
 
 /* Ends the stream for good: senders get EPIPE, and so do receivers once the channel is empty. */
@@ -405,6 +424,11 @@ SLUB_API int slub_channel_fd(slub_channel *channel);
  * withdraws the message, whose room comes back once it is the oldest. */
 SLUB_API int slub_send(slub_channel *channel, void *object, size_t length, int timeout_ms);
 
+/* As slub_send(), to the channel with that id. It needs no handle and no daemon; -EPIPE once the
+ * channel has gone. */
+SLUB_API int slub_send_to(slub_heap *heap, uint64_t id, void *object, size_t length,
+			  int timeout_ms);
+
 /* The oldest object, which the caller frees or sends on. `length` may be NULL. The caller owns the
  * object, unless it was broadcast: then others read it too, and it has no ref and cannot be given,
  * published or resized (EALREADY). ENOBUFS or EOVERFLOW as for slub_hold(), and the message stays.
@@ -416,6 +440,24 @@ SLUB_API void *slub_receive(slub_channel *channel, size_t *length, int timeout_m
  * it receives and frees the object, and a successor finds the message again if it dies meanwhile.
  */
 SLUB_API void *slub_channel_peek(slub_channel *channel, size_t *length, int timeout_ms);
+
+/* Takes a message from a channel that has SLUB_ACKED, for a pool of workers. Each message is
+ * delivered at least once: reply, then acknowledge, and expect that replies may repeat. `attempts`
+ * counts this claim too. It and `length` may be NULL.
+ *
+ * A claimed message counts toward the capacity. It goes to another claimer, in no set order, after
+ * slub_nack() or once slubd has seen this one's death. A stopped claimer holds up its own messages
+ * only. After a shutdown, EPIPE comes once no claim is out. From its first claim on, a message
+ * cannot be withdrawn (EPERM), but slub_ref_of() and slub_hold() keep it readable past a claim.
+ * Receiving from such a channel, peeking at it or broadcasting to it is EINVAL. */
+SLUB_API const void *slub_claim(slub_channel *channel, size_t *length, unsigned *attempts,
+				int timeout_ms);
+
+/* These end a claim of the process: slub_ack() frees the object, and slub_nack() gives it back.
+ * They never wait. -EALREADY if the object is free, and -EPERM if the process has not claimed it.
+ * A claim outlasts the channel's destruction; both calls then free the object, and give -EPIPE. */
+SLUB_API int slub_ack(slub_channel *channel, const void *object);
+SLUB_API int slub_nack(slub_channel *channel, const void *object);
 
 /* One of the channels of a broadcast. */
 struct slub_delivery {

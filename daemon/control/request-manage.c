@@ -208,13 +208,23 @@ int handle_channel_open(struct requester *requester, const Slubd__Request *reque
 			struct failure *failure)
 {
 	const Slubd__ChannelOpen *wanted = request->channel_open;
-	struct heap_channel_id id;
-	int error = heap_channel_open(requester->heap, name_from(wanted->name), wanted->capacity,
-				      &id, failure);
+	const Slubd__ChannelKind *kind = wanted->kind;
+	struct heap_channel channel = { .capacity = wanted->capacity,
+					.is_any_kind = !kind,
+					.owner = wanted->owner };
+
+	if (kind)
+		channel.flags = (kind->acked ? SHM_CHANNEL_ACKED : 0U) |
+				(kind->transient || kind->inbox ? SHM_CHANNEL_TRANSIENT : 0U) |
+				(kind->inbox ? SHM_CHANNEL_INBOX : 0U);
+
+	int error = heap_channel_open(requester->heap, name_from(wanted->name), &channel, failure);
 
 	if (!error)
-		answer_pack(&requester->answer, REPLY_WITH(CHANNEL, channel, channel_id,
-							   .index = id.index, .serial = id.serial));
+		answer_pack(&requester->answer,
+			    REPLY_WITH(CHANNEL, channel, channel_id, .index = channel.id.index,
+				       .serial = channel.id.serial,
+				       .transient = !!(channel.flags & SHM_CHANNEL_TRANSIENT)));
 	return error;
 }
 

@@ -209,12 +209,12 @@ static bool channel_is_sound(const struct registry *registry, uint32_t index)
 	if (!record || registry->channels.all[index].destroyed)
 		return !load_relaxed(&shared->serial);
 
-	struct ring ring =
-		ring_at(registry->view, index, record->page, channel_ring_capacity(record));
+	struct ring ring = channel_ring(registry->view, index, record);
 
 	return load_relaxed(&shared->serial) == record->serial &&
 	       load_relaxed(&shared->capacity) == ring.capacity &&
-	       load_relaxed(&shared->page) == record->page && ring_is_sound(&ring);
+	       load_relaxed(&shared->page) == record->page &&
+	       load_relaxed(&shared->flags) == record->flags && ring_is_sound(&ring);
 }
 
 static bool word_is_sound(const struct slabs *slabs, uint64_t word)
@@ -249,7 +249,8 @@ static bool word_is_sound(const struct slabs *slabs, uint64_t word)
 	case HOLDER_LENT:
 		return true;
 	case HOLDER_CHANNEL:
-		return ledger_is_used(slabs->ledger, LEDGER_CHANNELS, word_id(word));
+		return word_is_claimed(word) ||
+		       ledger_is_used(slabs->ledger, LEDGER_CHANNELS, word_id(word));
 	case HOLDER_MAP:
 		return ledger_has_map(slabs->ledger, word);
 	case HOLDER_CPU:

@@ -83,6 +83,8 @@ static void on_rung(void *context)
 			cache_serve(heap, at * 64 + lowest_bit(bits));
 	}
 	faults_collect(&heap->registry);
+	if (load_ordered(&doorbell->has_closed) && exchange(&doorbell->has_closed, 0))
+		reclaimer_want_channels(heap);
 	if (load_ordered(&doorbell->has_strays))
 		reclaimer_wake(heap);
 }

@@ -103,9 +103,8 @@ int heap_free_object(struct heap *heap, uint64_t ref, bool dry_run, struct model
 int heap_free_objects(struct heap *heap, const Slubd__FreeObjects *request, Slubd__Freed *freed,
 		      struct failure *failure);
 
-/* A `capacity` of 0 opens the channel only if it exists. */
-int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
-		      struct heap_channel_id *id, struct failure *failure);
+int heap_channel_open(struct heap *heap, struct heap_name name, struct heap_channel *channel,
+		      struct failure *failure);
 /* Opens the map of that name, or creates one as `map` says, and then describes it there. */
 int heap_map_open(struct heap *heap, struct heap_name name, struct heap_map *map,
 		  struct failure *failure);

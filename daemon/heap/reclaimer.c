@@ -37,7 +37,7 @@ static bool footprint_is_small(const struct shm_view *view, uint32_t slot)
 	return ranges <= SMALL_RANGES;
 }
 
-/* A dead client may have been the last to have a destroyed channel open. */
+/* A dead client may have been the last to have a destroyed or transient channel open. */
 static void deaths_assign(struct heap *heap, int64_t now)
 {
 	struct clients *clients = &heap->registry.clients;

@@ -98,7 +98,7 @@ int heap_free_objects(struct heap *heap, const Slubd__FreeObjects *request, Slub
  * Returns whether it is worth trying again after this error. */
 static bool channels_make_room(struct heap *heap, int error)
 {
-	if (error != -ENOSPC || !heap->registry.channels.destroyed)
+	if (error != -ENOSPC || !channels_may_end(&heap->registry.channels))
 		return false;
 	clients_probe(&heap->registry);
 	channels_collect(&heap->registry, INT64_MAX);
@@ -106,14 +106,17 @@ static bool channels_make_room(struct heap *heap, int error)
 	return true;
 }
 
-int heap_channel_open(struct heap *heap, struct heap_name name, uint64_t capacity,
-		      struct heap_channel_id *id, struct failure *failure)
+int heap_channel_open(struct heap *heap, struct heap_name name, struct heap_channel *channel,
+		      struct failure *failure)
 {
-	struct registry *registry = &heap->registry;
-	int error = channel_open(registry, name, capacity, id, failure);
+	uint32_t destroyed = heap->registry.channels.destroyed;
+	int error = channel_open(&heap->registry, name, channel, failure);
 
-	return channels_make_room(heap, error) ? channel_open(registry, name, capacity, id, failure)
-					       : error;
+	if (heap->registry.channels.destroyed > destroyed)
+		reclaimer_want_channels(heap);
+	return channels_make_room(heap, error)
+		       ? channel_open(&heap->registry, name, channel, failure)
+		       : error;
 }
 
 int heap_map_open(struct heap *heap, struct heap_name name, struct heap_map *map,

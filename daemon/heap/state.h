@@ -131,10 +131,10 @@ static inline void reclaimer_wake(struct heap *heap)
 	event_active(heap->reclaimer.small.lane.timer, 0, 0);
 }
 
-/* Has it also look at the destroyed channels. */
+/* Has it also look at the destroyed channels, and the transient ones. */
 static inline void reclaimer_want_channels(struct heap *heap)
 {
-	if (!heap->registry.channels.destroyed)
+	if (!channels_may_end(&heap->registry.channels))
 		return;
 	heap->reclaimer.collecting_since = heap->reclaimer.collecting_since ?: clock_now();
 	reclaimer_wake(heap);

@@ -1,13 +1,17 @@
 #include "base/bitmap.h"
+#include "base/clock.h"
 #include "daemon/heap/registry/registry.h"
 #include "daemon/heap/store/name-index.h"
 #include "shm/name.h"
-#include "shm/ring.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/random.h>
+
+/* A creator that takes longer than this to pin its transient channel has to ask again. */
+#define PINNING_TIME (5 * SECOND)
 
 enum {
 	RING_PAGES = SHM_RINGS_SIZE / SHM_PAGE_SIZE,
@@ -18,12 +22,6 @@ static const struct ledger_channel *record_at(const struct registry *registry, u
 	return ledger_at(registry->ledger, LEDGER_CHANNELS, index);
 }
 
-static struct ring record_ring(const struct registry *registry, uint32_t index,
-			       const struct ledger_channel *record)
-{
-	return ring_at(registry->view, index, record->page, record->capacity);
-}
-
 static uint64_t ring_offset(const struct registry *registry, const struct ledger_channel *record)
 {
 	return registry->storage->regions[SHM_REGION_RINGS].region.offset +
@@ -32,6 +30,8 @@ static uint64_t ring_offset(const struct registry *registry, const struct ledger
 
 static uint32_t record_pages(const struct ledger_channel *record)
 {
+	if (record->flags & SHM_CHANNEL_ACKED)
+		return cells_pages(record->capacity);
 	return record->is_map ? map_pages(record->capacity) : ring_pages(record->capacity);
 }
 
@@ -101,23 +101,32 @@ static int channel_enlist(struct registry *registry, uint32_t index, bool destro
 	struct channels *channels = &registry->channels;
 	const struct ledger_channel *record = record_at(registry, index);
 
-	if (!destroyed && !name_index_add(record_index(channels, record), record->name))
+	if (!destroyed && !(record->flags & SHM_CHANNEL_INBOX) &&
+	    !name_index_add(record_index(channels, record), record->name))
 		return -ENOMEM;
 	buddy_take(&channels->pages, record->page, record_pages(record));
-	channels->all[index] = (struct channel){ .record = record, .destroyed = destroyed };
+	channels->all[index] = (struct channel){ .record = record,
+						 .destroyed = destroyed,
+						 .listed_at = clock_now() };
 	channels->destroyed += destroyed;
+	channels->transient += !destroyed && record->flags & SHM_CHANNEL_TRANSIENT;
 	return 0;
 }
 
 static void channel_publish(const struct registry *registry, uint32_t index)
 {
-	const struct channel *channel = &registry->channels.all[index];
+	const struct ledger_channel *record = registry->channels.all[index].record;
 	struct shm_channel *shared = &registry->view->channels[index];
 
-	if (channel->record && !channel->destroyed) {
-		store_relaxed(&shared->capacity, channel_ring_capacity(channel->record));
-		store_relaxed(&shared->page, channel->record->page);
-		store_ordered(&shared->serial, channel->record->serial);
+	if (record && !registry->channels.all[index].destroyed) {
+		store_relaxed(&shared->capacity, channel_ring_capacity(record));
+		store_relaxed(&shared->page, record->page);
+		store_relaxed(&shared->flags, record->flags);
+		store_relaxed(&shared->owner,
+			      record->flags & SHM_CHANNEL_INBOX ? record->creator : 0);
+		store_relaxed(&shared->salt, record->salt);
+		fetch_and(&shared->pins, ~(uint32_t)SHM_PINS_CLOSED);
+		store_ordered(&shared->serial, record->serial);
 		return;
 	}
 	store_ordered(&shared->serial, 0);
@@ -141,6 +150,7 @@ static int channel_place(struct registry *registry, struct ledger_channel *recor
 	    ledger_reserve(registry->ledger, LEDGER_CHANNELS, *index))
 		return fail_metadata(failure);
 	channels->count = ledger_get(registry->ledger, LEDGER_CHANNELS);
+	storage_raise_limit(registry->storage, channels, channels->count);
 	record->page = buddy_find_run(&channels->pages, record_pages(record), 1, 0);
 	if (record->page == BUDDY_NONE)
 		return fail(
@@ -150,21 +160,47 @@ static int channel_place(struct registry *registry, struct ledger_channel *recor
 	return ring_prepare(registry, record) ? fail_metadata(failure) : 0;
 }
 
-static int channel_create(struct registry *registry, struct ledger_channel *record,
-			  uint64_t first_version, uint32_t *index, struct failure *failure)
+/* A map's versions start at random, so that it does not repeat those of an earlier one of its name.
+ * Programs show them to strangers, as in an ETag, so they must say nothing about the seed. */
+static void channel_format(struct registry *registry, uint32_t index, struct ledger_channel *record,
+			   const uint64_t random[2])
 {
+	struct ring ring = channel_ring(registry->view, index, record);
+
+	store_relaxed(&ring.shared->head, 0);
+	store_relaxed(&ring.shared->tail, 0);
+	store_relaxed(&ring.shared->returned_head, 0);
+	store_relaxed(&ring.shared->returned_end, 0);
+	store_relaxed(&ring.shared->pins, 0);
+	store_relaxed(&ring.shared->is_shut, 0);
+	if (record->is_map) {
+		struct served_map served = map_serve(registry, index, record);
+
+		record->seed = random[0];
+		map_format(&served.table, random[1] / 2);
+		return;
+	}
+	record->salt = (uint32_t)random[0];
+	if (record->flags & SHM_CHANNEL_ACKED) {
+		struct cells cells = cells_of(&ring);
+
+		cells_format(&cells);
+	}
+}
+
+static int channel_create(struct registry *registry, struct ledger_channel *record, uint32_t *index,
+			  struct failure *failure)
+{
+	uint64_t random[2];
+
+	if (getrandom(random, sizeof(random), GRND_INSECURE) < 0)
+		return fail(failure, -EIO, "slubd got no random bytes for it: %m");
+
 	int error = channel_place(registry, record, index, failure);
 
 	if (error)
 		return error;
-
-	store_relaxed(&registry->view->channels[*index].head, 0);
-	store_relaxed(&registry->view->channels[*index].tail, 0);
-	if (record->is_map) {
-		struct served_map served = map_serve(registry, *index, record);
-
-		map_format(&served.table, first_version);
-	}
+	channel_format(registry, *index, record, random);
 	record->serial = ledger_next_serial(registry->ledger);
 	ledger_commit(registry->ledger, LEDGER_CHANNELS, *index, record, LEDGER_LIVE);
 	if (channel_enlist(registry, *index, false)) {
@@ -175,47 +211,125 @@ static int channel_create(struct registry *registry, struct ledger_channel *reco
 	return 0;
 }
 
-/* Versions start at random, so that a map does not repeat those of an earlier one of its name.
- * Programs show them to strangers, as in an ETag, so they must say nothing about the seed. */
-static int map_create(struct registry *registry, struct ledger_channel *record, uint32_t *index,
-		      struct failure *failure)
+/* The search starts with the client that had it open last time. */
+static bool channel_is_open(struct registry *registry, uint32_t index)
 {
-	uint64_t random[2];
+	uint32_t *slot = &registry->channels.all[index].opener;
+	uint32_t count = registry->storage->limits.clients;
 
-	if (getrandom(random, sizeof(random), GRND_INSECURE) < 0)
-		return fail(failure, -EIO, "slubd got no random seed for the map: %m");
-	record->seed = random[0];
-	return channel_create(registry, record, random[1] / 2, index, failure);
+	for (uint32_t tries = 0; tries < count; tries++, *slot = (*slot + 1) % count)
+		if (client_live(registry, *slot) &&
+		    bitmap_test_atomic(registry->view->clients[*slot].open_channels, index))
+			return true;
+	return false;
 }
 
-int channel_open(struct registry *registry, struct heap_name name, uint64_t capacity,
-		 struct heap_channel_id *id, struct failure *failure)
+static const struct ledger_client *owner_live(const struct registry *registry, uint32_t owner)
 {
-	struct ledger_channel wanted = { .capacity = (uint32_t)capacity };
-	int error = name_check_object(name.bytes, name.length, failure);
+	const struct ledger_client *client = client_live(registry, owner % SHM_MAX_CLIENTS);
 
-	if (error)
-		return error;
-	if (capacity > SHM_MAX_CHANNEL_CAPACITY)
-		return fail(failure, -EINVAL, "a channel's capacity is at most %d",
-			    SHM_MAX_CHANNEL_CAPACITY);
-	memcpy(wanted.name, name.bytes, name.length);
+	return client && client->owner == owner ? client : NULL;
+}
 
-	const struct ledger_channel *found = record_find(&registry->channels, &wanted);
-	const struct ledger_channel *record = found ?: &wanted;
+/* Destroys the channel if it is transient and abandoned, and returns whether it did. */
+static bool channel_end_if_abandoned(struct registry *registry, uint32_t index)
+{
+	const struct channel *channel = &registry->channels.all[index];
+	const struct ledger_channel *record = channel->record;
 
-	if (!found && !capacity)
-		return fail(failure, -ENOENT, "no channel has that name");
-	if (capacity && capacity != record->capacity)
+	if (!record || channel->destroyed || !(record->flags & SHM_CHANNEL_TRANSIENT))
+		return false;
+
+	uint32_t *pins = &registry->view->channels[index].pins;
+	uint32_t seen = load_ordered(pins);
+	bool has_creator = owner_live(registry, record->creator);
+
+	if (has_creator && !seen && clock_now() - channel->listed_at < PINNING_TIME)
+		return false;
+	if (!(record->flags & SHM_CHANNEL_INBOX)) {
+		if (channel_is_open(registry, index))
+			return false;
+	} else if (has_creator &&
+		   bitmap_test_atomic(view_client(registry->view, record->creator)->open_channels,
+				      index)) {
+		return false;
+	}
+	if (!compare_swap(pins, &seen, seen | SHM_PINS_CLOSED))
+		return false;
+	return channel_destroy(registry, (struct heap_channel_id){ index, record->serial });
+}
+
+static int channel_check_equal(const struct ledger_channel *record,
+			       const struct heap_channel *wanted, struct failure *failure)
+{
+	if (wanted->capacity && wanted->capacity != record->capacity)
 		return fail(failure, -EEXIST,
 			    "the channel exists with a capacity of %u; give that, or 0",
 			    record->capacity);
-	if (found)
-		id->index = (uint32_t)(record - record_at(registry, 0));
+	if (!wanted->is_any_kind && wanted->flags != record->flags)
+		return fail(failure, -EEXIST,
+			    "the channel exists, and is %sacknowledged and %stransient",
+			    record->flags & SHM_CHANNEL_ACKED ? "" : "not ",
+			    record->flags & SHM_CHANNEL_TRANSIENT ? "" : "not ");
+	return 0;
+}
+
+/* An inbox has a name only for the reports, which is in no index. */
+static int channel_describe(const struct registry *registry, struct heap_name name,
+			    const struct heap_channel *wanted, struct ledger_channel *record,
+			    struct failure *failure)
+{
+	bool is_inbox = wanted->flags & SHM_CHANNEL_INBOX;
+	int error = is_inbox ? 0 : name_check_object(name.bytes, name.length, failure);
+
+	if (error)
+		return error;
+	if (wanted->capacity > SHM_MAX_CHANNEL_CAPACITY || (is_inbox && !wanted->capacity))
+		return fail(failure, -EINVAL, "a channel's capacity is at least 1 and at most %d",
+			    SHM_MAX_CHANNEL_CAPACITY);
+	*record = (struct ledger_channel){ .capacity = (uint32_t)wanted->capacity,
+					   .flags = wanted->flags };
+	if (wanted->flags & SHM_CHANNEL_TRANSIENT) {
+		if (!owner_live(registry, wanted->owner))
+			return fail(failure, -EINVAL,
+				    "only a client can open a transient channel or an inbox");
+		record->creator = wanted->owner;
+	}
+	if (is_inbox)
+		snprintf(record->name, sizeof(record->name), "(inbox of %d)",
+			 owner_live(registry, wanted->owner)->pid);
 	else
-		error = channel_create(registry, &wanted, 0, &id->index, failure);
-	id->serial = record->serial;
-	return error;
+		memcpy(record->name, name.bytes, name.length);
+	return 0;
+}
+
+int channel_open(struct registry *registry, struct heap_name name, struct heap_channel *channel,
+		 struct failure *failure)
+{
+	struct ledger_channel wanted;
+	int error = channel_describe(registry, name, channel, &wanted, failure);
+
+	if (error)
+		return error;
+
+	const struct ledger_channel *record =
+		wanted.flags & SHM_CHANNEL_INBOX ? NULL : record_find(&registry->channels, &wanted);
+	uint32_t index = record ? (uint32_t)(record - record_at(registry, 0)) : 0;
+
+	if (record && !channel_end_if_abandoned(registry, index))
+		error = channel_check_equal(record, channel, failure);
+	else if (channel->capacity)
+		error = channel_create(registry, &wanted, &index, failure);
+	else
+		error = fail(failure, -ENOENT, "no channel has that name");
+	if (error)
+		return error;
+	/* A client asks again for as long as a transient channel seems closed, so undo any damage.
+	 */
+	channel_publish(registry, index);
+	channel->id = (struct heap_channel_id){ index, record_at(registry, index)->serial };
+	channel->flags = record_at(registry, index)->flags;
+	return 0;
 }
 
 int channel_open_map(struct registry *registry, struct heap_name name, struct heap_map *map,
@@ -239,7 +353,7 @@ int channel_open_map(struct registry *registry, struct heap_name name, struct he
 
 	if (!record && !map->capacity)
 		return fail(failure, -ENOENT, "no map has that name");
-	error = record ? 0 : map_create(registry, &wanted, &index, failure);
+	error = record ? 0 : channel_create(registry, &wanted, &index, failure);
 	if (error)
 		return error;
 	record = record_at(registry, index);
@@ -260,25 +374,14 @@ bool channel_destroy(struct registry *registry, struct heap_channel_id id)
 	    channel->record->serial != id.serial)
 		return false;
 	ledger_commit(registry->ledger, LEDGER_CHANNELS, id.index, channel->record, LEDGER_PENDING);
-	name_index_remove(record_index(&registry->channels, channel->record),
-			  channel->record->name);
+	if (!(channel->record->flags & SHM_CHANNEL_INBOX))
+		name_index_remove(record_index(&registry->channels, channel->record),
+				  channel->record->name);
+	registry->channels.transient -= !!(channel->record->flags & SHM_CHANNEL_TRANSIENT);
 	channel->destroyed = true;
 	registry->channels.destroyed++;
 	channel_publish(registry, id.index);
 	return true;
-}
-
-/* The search starts with the client that had it open last time. */
-static bool channel_is_open(struct registry *registry, uint32_t index)
-{
-	uint32_t *slot = &registry->channels.all[index].opener;
-	uint32_t count = registry->storage->limits.clients;
-
-	for (uint32_t tries = 0; tries < count; tries++, *slot = (*slot + 1) % count)
-		if (client_live(registry, *slot) &&
-		    bitmap_test_atomic(registry->view->clients[*slot].open_channels, index))
-			return true;
-	return false;
 }
 
 /* If the audit is reading the ring, this either waits or leaves it to the next collection. */
@@ -302,16 +405,20 @@ static bool channel_empty(struct registry *registry, uint32_t index, int64_t dea
 {
 	struct channel *channel = &registry->channels.all[index];
 
-	/* The pass starts again once the last client has closed the map, to find its late writes.
+	/* The pass starts again once the last client has closed the slot, to find its late writes.
 	 */
 	if (!channel->next_node || (channel->was_open && !channel_is_open(registry, index))) {
 		channel->was_open = channel_is_open(registry, index);
 		channel->next_node = 0;
 	}
 	if (!channel->record->is_map) {
-		struct ring ring = record_ring(registry, index, channel->record);
+		struct ring ring = channel_ring(registry->view, index, channel->record);
+		struct cells cells = cells_of(&ring);
 
-		return messages_discard(registry->view, &ring, deadline);
+		return channel->record->flags & SHM_CHANNEL_ACKED
+			       ? cells_discard(&cells, channel->was_open, &channel->next_node,
+					       deadline)
+			       : messages_discard(registry->view, &ring, deadline);
 	}
 
 	struct served_map served = map_serve(registry, index, channel->record);
@@ -326,6 +433,8 @@ bool channels_collect(struct registry *registry, int64_t deadline)
 {
 	struct channels *channels = &registry->channels;
 
+	for (uint32_t index = 0; channels->transient && index < channels->count; index++)
+		channel_end_if_abandoned(registry, index);
 	for (uint32_t index = 0; channels->destroyed && index < channels->count; index++) {
 		if (!channels->all[index].destroyed)
 			continue;
@@ -353,10 +462,12 @@ static bool record_is_sound(struct channels *channels, const struct ledger_chann
 	return state != LEDGER_DAMAGED && record->serial && record->capacity &&
 	       record->capacity <=
 		       (record->is_map ? SHM_MAX_MAP_CAPACITY : SHM_MAX_CHANNEL_CAPACITY) &&
+	       !(record->flags & ~(record->is_map ? 0U : SHM_CHANNEL_FLAGS)) &&
 	       record->page < RING_PAGES &&
 	       buddy_is_free(&channels->pages, record->page, record_pages(record)) &&
 	       !record->name[sizeof(record->name) - 1] &&
-	       (state == LEDGER_PENDING || !record_find(channels, record));
+	       (state == LEDGER_PENDING || record->flags & SHM_CHANNEL_INBOX ||
+		!record_find(channels, record));
 }
 
 int channels_load(struct registry *registry, struct failure *failure)
@@ -385,6 +496,7 @@ int channels_restore(struct registry *registry)
 {
 	if (storage_back(registry->storage, SHM_REGION_CHANNELS, registry->channels.count))
 		return -ENOMEM;
+	storage_raise_limit(registry->storage, channels, registry->channels.count);
 	for (uint32_t index = 0; index < registry->channels.count; index++) {
 		const struct ledger_channel *record = registry->channels.all[index].record;
 

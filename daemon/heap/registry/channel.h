@@ -6,13 +6,18 @@
  *             receives what is queued, and leaves it to a reclaim as strays. A stopped client may
  *             be anywhere in a call, so the record and the ring stay until the daemon has emptied
  *             the ring at a time when no live client had the channel open.
+ * Abandoning: a transient channel is destroyed once no live client has it open, and an inbox once
+ *             its creator has not. The daemon reads `pins`, then the clients' bits, and closes
+ *             `pins` by a CAS. An opener sets its bit, then raises `pins`. So the CAS fails, or the
+ *             opener learns that it came too late, and asks again. A new channel is spared for a
+ *             while, until its creator has pinned it.
  * Crash:      the next daemon sets or clears the serial as the record says. */
 #pragma once
 
 #include "daemon/heap/memory/buddy.h"
 #include "daemon/heap/store/ledger.h"
 #include "daemon/heap/store/types.h"
-#include "shm/ring.h"
+#include "shm/claim.h"
 #include <pthread.h>
 
 struct registry;
@@ -30,11 +35,11 @@ struct channel_counts {
 struct channel {
 	const struct ledger_channel *record; /* NULL if the slot is unused */
 	bool destroyed;
-	uint32_t
-		opener; /* once it is destroyed: the slot of a client that may still have it open */
+	uint32_t opener; /* the slot of a client that may still have it open */
+	int64_t listed_at;
 	struct channel_counts counts; /* of the last audit */
-	/* The pass that empties a destroyed map goes on at this node. It is the last one if nobody
-	 * had the map open when it began. */
+	/* The pass that empties a destroyed map or acknowledged channel goes on at this node or
+	 * cell. It is the last one if nobody had the slot open when it began. */
 	uint32_t next_node;
 	bool was_open;
 };
@@ -46,6 +51,7 @@ struct channels {
 	uint32_t expiring;  /* the slot in which expired entries were last looked for */
 	uint32_t count;	    /* no slot from here on has been used */
 	uint32_t destroyed; /* the slots that are still taken by a destroyed channel */
+	uint32_t transient; /* the transient channels that are not destroyed */
 	struct channel all[SHM_MAX_CHANNELS];
 	/* The audit holds a channel's lock while it reads the ring, so that the ring stays. */
 	pthread_mutex_t ring_locks[SHM_MAX_CHANNELS];
@@ -57,21 +63,32 @@ static inline uint32_t channel_ring_capacity(const struct ledger_channel *record
 	return record->is_map ? 0 : record->capacity;
 }
 
+static inline struct ring channel_ring(const struct shm_view *view, uint32_t index,
+				       const struct ledger_channel *record)
+{
+	return ring_at(view, index, record->page, channel_ring_capacity(record));
+}
+
+/* Whether channels_collect() may find something to do. */
+static inline bool channels_may_end(const struct channels *channels)
+{
+	return channels->destroyed || channels->transient;
+}
+
 int channels_load(struct registry *registry, struct failure *failure);
 int channels_restore(struct registry *registry);
 void channels_deinit(struct channels *channels);
 
-/* A `capacity` of 0 opens the channel only if it exists. */
-int channel_open(struct registry *registry, struct heap_name name, uint64_t capacity,
-		 struct heap_channel_id *id, struct failure *failure);
+int channel_open(struct registry *registry, struct heap_name name, struct heap_channel *channel,
+		 struct failure *failure);
 /* Opens the map of that name, or creates one as `map` says, and then describes it there. */
 int channel_open_map(struct registry *registry, struct heap_name name, struct heap_map *map,
 		     struct failure *failure);
 /* Returns whether the channel or map existed. channels_collect() must then follow. */
 bool channel_destroy(struct registry *registry, struct heap_channel_id id);
 
-/* Empties the rings of destroyed channels until `deadline`, and frees those that nobody has open.
- * Returns whether it has finished. */
+/* Destroys the abandoned channels. Empties the destroyed ones until `deadline`, and frees those
+ * that nobody has open. Returns whether it has finished. */
 bool channels_collect(struct registry *registry, int64_t deadline);
 
 void channels_adopt(struct registry *registry, const struct channel_counts *counts);
@@ -80,6 +97,12 @@ void channels_adopt(struct registry *registry, const struct channel_counts *coun
 
 /* Frees the messages in a ring until `deadline`, and returns whether none is left. */
 bool messages_discard(const struct shm_view *view, const struct ring *ring, int64_t deadline);
+
+/* The same for cells, from `*next` on. It leaves the claimed ones if `spares_claims`. */
+bool cells_discard(const struct cells *cells, bool spares_claims, uint32_t *next, int64_t deadline);
+
+/* Gives back the claims of a dead client. */
+void messages_return(const struct registry *registry, uint32_t slot);
 
 /* Undoes the sends that a dead client had begun and not committed. */
 void messages_abort(struct registry *registry, uint32_t slot);

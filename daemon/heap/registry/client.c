@@ -119,9 +119,11 @@ static void client_end(struct registry *registry, uint32_t slot)
 	clients->leaving++;
 	bitmap_set(clients->unreclaimed, slot);
 	store_ordered(&registry->view->clients[slot].owner, 0);
-	/* This must precede the freeing of any channel that the client had open. */
-	if (!registry->storage->offline)
-		messages_abort(registry, slot);
+	if (registry->storage->offline)
+		return;
+	/* These must precede the freeing of any channel that the client had open. */
+	messages_abort(registry, slot);
+	messages_return(registry, slot);
 }
 
 static void slot_free_if_done(struct clients *clients, uint32_t slot)

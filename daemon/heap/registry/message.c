@@ -1,5 +1,6 @@
 /* Deals with the messages that no client will: those of a destroyed channel, and those that a dead
- * client did not finish sending. shm/ring.h and shm/footprint.h have the protocols. */
+ * client had claimed or did not finish sending. The protocols are in shm/: ring.h, claim.h and
+ * footprint.h. */
 #include "base/clock.h"
 #include "daemon/heap/registry/registry.h"
 #include "shm/doorbell.h"
@@ -7,31 +8,44 @@
 
 enum {
 	DISCARDS_BETWEEN_CLOCKS = 256,
+	/* Each failed try means that a client's append has succeeded, within a few instructions. */
+	APPEND_TRIES = 1024,
 };
+
+static uint64_t message_word(const struct shm_view *view, uint64_t ref)
+{
+	return view_has_word(view, ref_index(ref)) ? load_ordered(&view->words[ref_index(ref)]) : 0;
+}
+
+/* Leaves a queued object, whose word was `seen`, to a reclaim. */
+static void message_free(const struct shm_view *view, uint64_t ref, uint64_t seen)
+{
+	for (int tries = 0; tries < WORD_TRIES && ref_is_queued(ref, seen); tries++) {
+		uint64_t next =
+			word_kind(seen) == HOLDER_LENT
+				? word_count_down(seen)
+				: word_reset(seen, seen & HOLDER_HELD ? HOLDER_LENT : HOLDER_DYING);
+
+		if (compare_swap(&view->words[ref_index(ref)], &seen, next)) {
+			footprint_add(view_strays(view), ref_index(ref));
+			store_relaxed(&view->header->doorbell.has_strays, 1);
+			return;
+		}
+	}
+}
 
 /* The daemon acts as a receiver. It commits by the CAS on the word, or for a broadcast by moving
  * the head, so a client may be emptying the ring too. */
 static void message_discard(const struct shm_view *view, const struct ring *ring,
 			    struct ring_message message)
 {
-	uint32_t index = ref_index(message.ref);
-	uint64_t seen = view_has_word(view, index) ? load_ordered(&view->words[index]) : 0;
+	uint64_t seen = message_word(view, message.ref);
 	bool is_broadcast = word_kind(seen) == HOLDER_LENT;
 
 	if (is_broadcast &&
 	    !compare_swap(&ring->shared->head, &message.position, message.position + 1))
 		return;
-	for (int tries = 0; tries < WORD_TRIES && ref_is_queued(message.ref, seen); tries++) {
-		uint64_t next = is_broadcast ? word_count_down(seen)
-					     : word_reset(seen, seen & HOLDER_HELD ? HOLDER_LENT
-										   : HOLDER_DYING);
-
-		if (compare_swap(&view->words[index], &seen, next)) {
-			footprint_add(view_strays(view), index);
-			store_relaxed(&view->header->doorbell.has_strays, 1);
-			break;
-		}
-	}
+	message_free(view, message.ref, seen);
 	if (!is_broadcast)
 		compare_swap(&ring->shared->head, &message.position, message.position + 1);
 }
@@ -55,6 +69,42 @@ bool messages_discard(const struct shm_view *view, const struct ring *ring, int6
 	return true;
 }
 
+/* The state is read after the ref, so a ref that is freed had no claimer while the channel existed.
+ */
+bool cells_discard(const struct cells *cells, bool spares_claims, uint32_t *next, int64_t deadline)
+{
+	while (*next < cells->count) {
+		const struct shm_cell *cell = &cells->all[(*next)++];
+		uint64_t ref = load_ordered(&cell->slot.ref);
+
+		if (!spares_claims || state_phase(load_ordered(&cell->state)) != CELL_CLAIMED)
+			message_free(cells->view, ref, message_word(cells->view, ref));
+		if (*next % DISCARDS_BETWEEN_CLOCKS == 0 && clock_now() > deadline)
+			return false;
+	}
+	*next = 0;
+	return true;
+}
+
+void messages_return(const struct registry *registry, uint32_t slot)
+{
+	const struct ledger_client *client = ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
+	const uint64_t *open = registry->view->clients[slot].open_channels;
+
+	for (uint32_t index = 0; index < registry->channels.count; index++) {
+		const struct ledger_channel *record = registry->channels.all[index].record;
+
+		if (!record || !(record->flags & SHM_CHANNEL_ACKED) ||
+		    !bitmap_test_atomic(open, index))
+			continue;
+
+		struct ring ring = channel_ring(registry->view, index, record);
+		struct cells cells = cells_of(&ring);
+
+		cells_give_back(&cells, client->owner, APPEND_TRIES);
+	}
+}
+
 /* A message stays in its slot for as long as it is queued, so the slot decides. */
 static bool note_is_unsent(const struct registry *registry, uint64_t note, uint64_t ref)
 {
@@ -65,9 +115,13 @@ static bool note_is_unsent(const struct registry *registry, uint64_t note, uint6
 	    note >> NOTE_GENERATION_SHIFT != note_of_ref(ref) >> NOTE_GENERATION_SHIFT)
 		return false;
 
-	struct ring ring = ring_at(registry->view, index, record->page, record->capacity);
+	struct ring ring = channel_ring(registry->view, index, record);
+	uint32_t number = (uint32_t)note % (1 << NOTE_CHANNEL_SHIFT);
 
-	return load_ordered(&ring_slot(&ring, note)->ref) != ref;
+	if (record->flags & SHM_CHANNEL_ACKED)
+		return number <= ring.capacity &&
+		       load_ordered(&cells_of(&ring).all[number].slot.ref) != ref;
+	return load_ordered(&ring_slot(&ring, number)->ref) != ref;
 }
 
 void messages_abort(struct registry *registry, uint32_t slot)

@@ -122,8 +122,11 @@ struct ledger_channel {
 	uint32_t seal;
 	uint32_t serial;
 	uint32_t capacity;
-	uint32_t page; /* of its ring or table */
-	uint32_t spare[6];
+	uint32_t page;	  /* of its ring or table */
+	uint32_t flags;	  /* SHM_CHANNEL_FLAGS */
+	uint32_t creator; /* the owner that created a transient channel */
+	uint32_t salt;
+	uint32_t spare[3];
 	uint32_t is_map; /* the next three are 0 for a channel */
 	uint32_t evicts;
 	uint64_t max_bytes;

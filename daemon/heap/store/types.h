@@ -25,6 +25,14 @@ struct heap_channel_id {
 	uint32_t serial;
 };
 
+struct heap_channel {
+	uint64_t capacity;	   /* 0 opens the channel only if it exists */
+	uint32_t flags;		   /* SHM_CHANNEL_FLAGS, and as a result those that it has */
+	bool is_any_kind;	   /* one that exists may have other flags */
+	uint32_t owner;		   /* of the client that asks */
+	struct heap_channel_id id; /* a result */
+};
+
 struct heap_map {
 	uint64_t capacity; /* 0 opens the map only if it exists */
 	uint64_t max_bytes;

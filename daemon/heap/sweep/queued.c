@@ -1,7 +1,7 @@
 /* The audit's pass over the rings. It makes each channel the holder of the objects that it has
  * queued (shm/ring.h), confirms the broadcast ones (shm/hold.h), and counts them. */
 #include "daemon/heap/sweep/sweep.h"
-#include "shm/ring.h"
+#include "shm/claim.h"
 
 /* Makes the channel the holder of a queued object, or clears UNCONFIRMED in a broadcast one unless
  * the channel is destroyed. Returns whether the ref still names a queued object. */
@@ -35,7 +35,7 @@ static struct channel_counts ring_survey(const struct slab_catalog *catalog, uin
 					 const struct ledger_channel *record, bool destroyed,
 					 uint64_t from)
 {
-	struct ring ring = ring_at(catalog->view, index, record->page, record->capacity);
+	struct ring ring = channel_ring(catalog->view, index, record);
 	uint64_t tail = load_ordered(&ring.shared->tail);
 	uint64_t head = load_ordered(&ring.shared->head);
 	struct channel_counts counts = { .serial = record->serial, .sent = tail };
@@ -52,6 +52,31 @@ static struct channel_counts ring_survey(const struct slab_catalog *catalog, uin
 		counts.depth++;
 		counts.bytes += message.length;
 		counts.memory += catalog_measure(catalog, ref_index(message.ref));
+	}
+	return counts;
+}
+
+/* A message stays in its cell, so this too sees every one that was queued before it began. */
+static struct channel_counts cells_survey(const struct slab_catalog *catalog, uint32_t index,
+					  const struct ledger_channel *record)
+{
+	struct ring ring = channel_ring(catalog->view, index, record);
+	struct cells cells = cells_of(&ring);
+	struct channel_counts counts = { .serial = record->serial,
+					 .sent = load_ordered(&ring.shared->tail) };
+
+	for (uint32_t number = 0; number < cells.count; number++) {
+		uint64_t stamp = load_ordered(&cells.all[number].slot.stamp);
+		uint64_t ref = load_ordered(&cells.all[number].slot.ref);
+
+		if (!(stamp & CELL_FILLED))
+			continue;
+		counts.ended |= !ref;
+		if (!message_confirm(catalog, index, false, ref))
+			continue;
+		counts.depth++;
+		counts.bytes += stamp >> 1;
+		counts.memory += catalog_measure(catalog, ref_index(ref));
 	}
 	return counts;
 }
@@ -78,8 +103,11 @@ void queues_survey(struct sweep *sweep, bool resumes)
 		if ((state == LEDGER_LIVE || state == LEDGER_PENDING) && !record.is_map) {
 			bool is_known = resumes && counts->serial == record.serial;
 			struct channel_counts found =
-				ring_survey(common->catalog, index, &record,
-					    state == LEDGER_PENDING, is_known ? counts->sent : 0);
+				record.flags & SHM_CHANNEL_ACKED
+					? cells_survey(common->catalog, index, &record)
+					: ring_survey(common->catalog, index, &record,
+						      state == LEDGER_PENDING,
+						      is_known ? counts->sent : 0);
 
 			if (!is_known)
 				*counts = found;

@@ -41,17 +41,16 @@ static void test_the_last_slot_is_there_at_once_after_a_destroy(void)
 {
 	struct served *served = served_start(rig_settings());
 	slub_heap *heap = served_connect(served);
-	struct heap_channel_id id;
 	struct failure failure;
 
 	served_pause(served);
 	for (int at = 1; at < SHM_MAX_CHANNELS; at++) {
 		const char *name = text_format("lasting-%d", at);
 
-		assert_int_equal(heap_channel_open(served->heap,
-						   (struct heap_name){ name, strlen(name) }, 1, &id,
-						   &failure),
-				 0);
+		assert_int_equal(
+			heap_channel_open(served->heap, (struct heap_name){ name, strlen(name) },
+					  &(struct heap_channel){ .capacity = 1 }, &failure),
+			0);
 	}
 	served_resume(served);
 	for (int round = 0; round < ROUNDS; round++) {

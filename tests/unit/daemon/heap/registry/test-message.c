@@ -19,6 +19,7 @@ enum progress {
 static struct scene scene_new(void)
 {
 	struct scene scene = { .heap = rig_start(rig_settings()) };
+	struct heap_channel channel = { .capacity = 8 };
 	struct failure failure;
 
 	rig_forbid_audits(scene.heap);
@@ -28,8 +29,8 @@ static struct scene scene_new(void)
 	rig_grow(scene.heap, rig_cache(scene.heap, "filler", 8));
 	scene.cache = rig_cache(scene.heap, "messages", 64);
 	rig_grow(scene.heap, scene.cache);
-	assert_int_equal(
-		heap_channel_open(scene.heap, LITERAL("queue"), 8, &scene.channel, &failure), 0);
+	assert_int_equal(heap_channel_open(scene.heap, LITERAL("queue"), &channel, &failure), 0);
+	scene.channel = channel.id;
 	scene.ring =
 		ring_at(&scene.heap->storage.view, scene.channel.index,
 			scene.heap->registry.channels.all[scene.channel.index].record->page, 8);
