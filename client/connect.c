@@ -103,8 +103,7 @@ static int name_take_from_environment(struct slub_heap *heap)
 
 slub_heap *slub_connect(const char *socket_path, unsigned flags)
 {
-	if (flags & ~(unsigned)(SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE | SLUB_INHERIT_HOLDS |
-				SLUB_READ_ONLY))
+	if (flags & ~(unsigned)CONNECT_FLAGS)
 		return null_with(error_bad_flags());
 
 	struct slub_heap *heap = heap_new(flags);
@@ -147,6 +146,7 @@ void slub_disconnect(slub_heap *heap)
 	if (heap->process.lock_mapping)
 		munmap(heap->process.lock_mapping, 1);
 	rpc_close(heap);
+	free(heap->long_path);
 	munmap(heap, sizeof(*heap));
 }
 
@@ -163,6 +163,13 @@ __attribute__((destructor)) static void process_exits(void)
 			checker_forget(heap);
 		}
 	}
+}
+
+const char *slub_socket_path(slub_heap *heap)
+{
+	if (!heap)
+		return null_with(error_no_heap());
+	return heap->long_path ?: heap->address.sun_path;
 }
 
 int slub_set_timeout(slub_heap *heap, int timeout_ms)

@@ -1,5 +1,23 @@
 libslub_parts = [map, shm, proto, threads]
-client_sources = files('connect.c', 'fork.c')
+client_sources = files('connect.c', 'fork.c', 'start.c')
+
+# slub_start() looks for slubd relative to the shared object that has the library's code, so that a
+# prefix can be moved. In the Python wheel (-Dwheel=true), that object is the extension module, which
+# links libslub.a and has the programs in bin/ beside it.
+slubd_installed = get_option('prefix') / get_option('bindir') / 'slubd'
+if get_option('wheel')
+  slubd_from_library = 'bin/slubd'
+else
+  slubd_from_library = run_command('realpath', '--canonicalize-missing', '--no-symlinks',
+    '--relative-to', get_option('prefix') / get_option('libdir'), slubd_installed,
+    check: true).stdout().strip()
+endif
+slubd_place = configuration_data()
+slubd_place.set_quoted('SLUBD_IN_BUILD', '../daemon/slubd')
+slubd_place.set_quoted('SLUBD_FROM_LIBRARY', slubd_from_library)
+slubd_place.set_quoted('SLUBD_INSTALLED', slubd_installed)
+configure_file(output: 'slubd-place.h', configuration: slubd_place)
+
 subdir('handle')
 subdir('debug')
 subdir('connection')

@@ -9,6 +9,7 @@
 #include "daemon/heap/heap.h"
 #include "daemon/inspect/inspect.h"
 #include "daemon/keeper/keeper.h"
+#include "daemon/keeper/private.h"
 #include "daemon/network/network.h"
 #include "daemon/report/query.h"
 #include "daemon/service.h"
@@ -41,6 +42,7 @@ struct daemon {
 	struct config postponed;     /* reloaded while the heap could not start */
 	bool has_postponed;
 	bool stopping;
+	struct private_daemon *private; /* NULL unless slub_start() runs the daemon */
 	struct service service;
 	struct event_base *events;
 	int signal_fd;
@@ -167,6 +169,12 @@ static void on_signal(evutil_socket_t fd, short what, void *context)
 		daemon_reload(daemon);
 		return;
 	}
+	/* Its program may have got the same signal, and still needs the heap to end in order. */
+	if (daemon->private) {
+		log_info("ignoring SIG%s, since a private daemon ends with the last handle",
+			 sigabbrev_np((int)info.ssi_signo));
+		return;
+	}
 	daemon->stopping = true;
 	service_notify(&daemon->service, "STOPPING=1");
 	event_base_loopbreak(daemon->events);
@@ -212,11 +220,25 @@ static int daemon_find_store(struct daemon *daemon, struct failure *failure)
 	if (daemon->store)
 		return 0;
 
-	int error = keeper_new(&daemon->keeper, daemon->socket.address.sun_path, failure);
+	int error = keeper_new(&daemon->keeper, daemon->socket.address.sun_path, NULL, failure);
 
 	if (!error)
 		daemon->store = keeper_store(daemon->keeper);
 	return error;
+}
+
+/* A private daemon has no rival for its socket, and finds that in its store. */
+static int daemon_open_private(struct daemon *daemon, struct failure *failure)
+{
+	struct private_daemon *private = daemon->private;
+	int error = private_settle(private, daemon->config, failure)
+			    ?: keeper_new(&daemon->keeper, private->socket_path,
+					  daemon->arguments.words + 1, failure);
+
+	if (error)
+		return error;
+	daemon->store = keeper_store(daemon->keeper);
+	return private_open_socket(private, daemon->store, &daemon->socket, daemon->group, failure);
 }
 
 static int daemon_open_heap(struct daemon *daemon, struct failure *failure)
@@ -236,12 +258,17 @@ static int daemon_open(struct daemon *daemon, struct failure *failure)
 	int error = service_init(&daemon->service, failure);
 
 	if (!error)
-		error = daemon_make_loop(daemon, failure) ?: daemon_make_socket(daemon, failure);
+		error = daemon_make_loop(daemon, failure);
+	if (!error)
+		error = (daemon->private ? daemon_open_private : daemon_make_socket)(daemon,
+										     failure);
 	if (!error)
 		error = network_new(&daemon->network, &daemon->config->network,
 				    daemon->service.tcp_sockets, daemon->service.tcp_count,
 				    failure);
-	return error ?: daemon_find_store(daemon, failure) ?: daemon_open_heap(daemon, failure);
+	if (!error && !daemon->store)
+		error = daemon_find_store(daemon, failure);
+	return error ?: daemon_open_heap(daemon, failure);
 }
 
 /* Answers peers and the service manager from now on. */
@@ -284,6 +311,8 @@ static int daemon_wait(struct daemon *daemon, struct failure *failure)
 {
 	if (!heap_must_wait(daemon->heap))
 		return 0;
+	if (daemon->private)
+		return fail(failure, -EBUSY, "%s", heap_obstacle(daemon->heap));
 	log_warning("%s; until then nothing is changed, and that release can take the heap back",
 		    heap_obstacle(daemon->heap));
 
@@ -331,13 +360,20 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 	heap_log_warnings(daemon->heap);
 	if (daemon->has_postponed)
 		daemon_apply(daemon, &daemon->postponed);
-	return daemon_loop(daemon, failure);
+
+	int error = daemon->private
+			    ? private_start(daemon->private, daemon->events, daemon->heap, failure)
+			    : 0;
+
+	return error ?: daemon_loop(daemon, failure);
 }
 
 /* The socket is released after the heap, so that a successor that gets the socket finds the heap
  * free. */
 static void daemon_stop(struct daemon *daemon)
 {
+	if (daemon->private)
+		private_stop(daemon->private);
 	network_free(daemon->network);
 	keeper_free(daemon->keeper);
 	listener_free(daemon->listener);
@@ -355,11 +391,13 @@ static void daemon_stop(struct daemon *daemon)
 	libevent_global_shutdown();
 }
 
-static int serve(struct arguments arguments, const struct config *config, struct failure *failure)
+static int serve(struct arguments arguments, const struct config *config,
+		 struct private_daemon *private, struct failure *failure)
 {
 	struct daemon daemon = {
 		.arguments = arguments,
 		.config = config,
+		.private = private,
 		.group = config->group,
 		.signal_fd = -1,
 		.socket.fd = -1,
@@ -380,7 +418,7 @@ static int act(struct arguments arguments, const struct config *config, struct f
 {
 	switch (config->action) {
 	case ACTION_SERVE:
-		return serve(arguments, config, failure);
+		return serve(arguments, config, NULL, failure);
 	case ACTION_CHECK_CONFIG:
 		if (network_check(&config->network, failure))
 			return -EINVAL;
@@ -402,6 +440,17 @@ static int act(struct arguments arguments, const struct config *config, struct f
 	return 0;
 }
 
+/* `error` is that of parsing the arguments. The starter or the log has yet to hear of it. */
+static int serve_privately(struct arguments arguments, const struct config *config, int error,
+			   struct failure *failure)
+{
+	struct private_daemon private;
+
+	error = private_init(&private, failure) ?: error ?: serve(arguments, config, &private, failure);
+	private_deinit(&private, error, failure);
+	return error;
+}
+
 int main(int argc, char **argv)
 {
 	struct arguments arguments = { argc, argv };
@@ -412,13 +461,15 @@ int main(int argc, char **argv)
 	keeper_enter(argc, argv);
 	process_prepare();
 	log_start();
-	if (arguments_parse(arguments, &config, &failure)) {
+
+	int error = arguments_parse(arguments, &config, &failure);
+
+	if (error && !config.is_private) {
 		log_error("%s; see slubd --help", failure.text);
 		return EXIT_USAGE;
 	}
-
-	int error = act(arguments, &config, &failure);
-
+	error = config.is_private ? serve_privately(arguments, &config, error, &failure)
+				  : act(arguments, &config, &failure);
 	if (!error)
 		return EXIT_SUCCESS;
 	log_error("%s", failure.text);

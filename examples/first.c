@@ -9,7 +9,7 @@
 
 int main(void)
 {
-	slub_heap *heap = slub_connect(NULL, 0);
+	slub_heap *heap = slub_start(NULL, 0); /* a daemon of its own, which ends with it */
 	MUST(heap);
 	char *text = slub_alloc(heap, 64, 0);
 	MUST(text);

@@ -13,7 +13,7 @@ enum {
 	FRAME_HEADER_SIZE = 4,
 	FRAME_MAX_REQUEST = 4096,
 	FRAME_MAX_REPLY = 64 << 20,
-	FRAME_MAX_FDS = 104,   /* 64 arenas, 31 lock files, and the few others that go with them */
+	FRAME_MAX_FDS = 108,   /* 64 arenas, 31 lock files, and the few others that go with them */
 	TCP_IDLE_SECONDS = 10, /* from a reply to the end of the next request */
 	GATEWAY_MAX_CALLS = 8, /* requests from the network that slubd works on at once */
 };

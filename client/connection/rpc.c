@@ -180,17 +180,20 @@ static int connection_ensure(struct slub_heap *heap, struct timeout *timeout,
 	return error;
 }
 
-/* The path must still work after chdir(). It stays relative if it would grow too long. */
-static void address_make_absolute(struct sockaddr_un *address)
+/* The path must still work after chdir(). The address stays relative if it would grow too long. */
+static void address_make_absolute(struct slub_heap *heap)
 {
-	char directory[sizeof(address->sun_path)];
-	char path[2 * sizeof(address->sun_path)];
+	const char *given = heap->address.sun_path;
+	AUTO_FREE char *directory = *given == '/' ? NULL : getcwd(NULL, 0);
 	struct failure ignored;
+	char *path;
 
-	if (address->sun_path[0] == '/' || !getcwd(directory, sizeof(directory)))
+	if (!directory || asprintf(&path, "%s/%s", directory[1] ? directory : "", given) < 0)
 		return;
-	snprintf(path, sizeof(path), "%s/%s", directory, address->sun_path);
-	socket_path_set(address, path, &ignored);
+	if (socket_path_set(&heap->address, path, &ignored))
+		heap->long_path = path;
+	else
+		free(path);
 }
 
 int rpc_open(struct slub_heap *heap, const char *path)
@@ -202,7 +205,7 @@ int rpc_open(struct slub_heap *heap, const char *path)
 
 	if (error && error != -ECONNRESET)
 		return error_copy(error, &failure);
-	address_make_absolute(&heap->address);
+	address_make_absolute(heap);
 	return 0;
 }
 

@@ -30,6 +30,8 @@ enum {
 	/* An object from this CPU's list satisfies these flags with no further work. */
 	QUIET_FLAGS = SLUB_NOWAIT | SLUB_THISNODE,
 	ALLOC_FLAGS = QUIET_FLAGS | SLUB_ZERO | SLUB_PERSIST,
+	CONNECT_FLAGS =
+		SLUB_SAME_ADDRESS | SLUB_INTERRUPTIBLE | SLUB_INHERIT_HOLDS | SLUB_READ_ONLY,
 };
 
 /* Starting on a cache line keeps a fast path's time from depending on its neighbours' sizes. */
@@ -138,6 +140,7 @@ struct slub_heap {
 	char names[2][SHM_COMMAND_SIZE];
 	struct kept_socket socket;
 	struct kept_socket door;
+	char *long_path;	  /* the socket's absolute path, if that does not fit `address` */
 	uint64_t *checked_blocks; /* the bitmaps of checker.c */
 	uint64_t modules[256];	  /* a cache of module numbers (track.c) */
 	struct handles caches;

@@ -61,7 +61,7 @@ enum {
 	SLUB_PERSIST = 1 << 2,	/* the heap owns it: it outlives the caller; anyone may free it */
 	SLUB_THISNODE = 1 << 3, /* fail rather than use another node */
 	SLUB_GROUP = 1 << 4, /* it is a group's root; see slub_alloc_in(). Not for named caches. */
-	/* For slub_connect(). */
+	/* For slub_connect() and slub_start(). */
 	SLUB_SAME_ADDRESS = 1 << 8,   /* map where the daemon does, or fail with EADDRINUSE */
 	SLUB_INTERRUPTIBLE = 1 << 9,  /* a caught signal ends a wait on a channel with EINTR */
 	SLUB_INHERIT_HOLDS = 1 << 10, /* a forked child holds all that its parent held */
@@ -104,6 +104,21 @@ enum {
  *
  * With SLUB_READ_ONLY, calls that would allocate, resize or reserve give EROFS. */
 SLUB_API slub_heap *slub_connect(const char *socket_path, unsigned flags);
+
+/* Starts a private daemon, and connects to it as slub_connect() does. Others join through
+ * slub_socket_path(). `options` are slubd's, end with NULL and may be NULL; if slubd refuses them,
+ * its message is the last error. The program is $SLUBD, else the one installed with the library,
+ * else the one on $PATH; ENOENT if there is none.
+ *
+ * That daemon shares no terminal, signal or descriptor with the caller, and logs to a file beside
+ * its socket. If it is killed, it comes back with the heap. It ends once no process has a handle,
+ * however they ended, and removes all that it made but --backing-dir's files. A forked child has a
+ * handle before its first call too. */
+SLUB_API slub_heap *slub_start(const char *const *options, unsigned flags);
+
+/* The absolute path of any handle's socket, for other processes' slub_connect() or $SLUB_SOCKET.
+ * Good until the handle is closed. */
+SLUB_API const char *slub_socket_path(slub_heap *heap);
 
 /* Unmaps the heap, closes the handle's caches, channels and maps and, like the process's death,
  * gives up everything that the handle owns or holds. NULL is fine. */

@@ -33,7 +33,7 @@ const struct key daemon_keys[] = {
 	{ "backing-dir", TAKES("DIR", VALUE_PATH, heap.backing_dir),
 	  .help = "keep the heap in files there, to outlive the daemon" },
 	{ "hugepages", TAKES("MODE", VALUE_HUGEPAGES, heap.hugepages),
-	  .help = "auto, require or off (auto)" },
+	  .help = "auto, require, transparent or off (auto)" },
 	{ "hugepage-size", TAKES("SIZE", VALUE_SIZE, heap.hugepage_size),
 	  .help = "of a new heap's hugetlb pages: 2M or 1G (2M)" },
 	{ "size-classes", TAKES("KIND", VALUE_SIZE_CLASSES, heap.size_classes), .of_heap = true,
@@ -92,6 +92,8 @@ const struct key daemon_keys[] = {
 	  .only_option = true, .help = "check and list the heap stored there, and exit" },
 	{ "json", FIELD(struct config, VALUE_SWITCH, json), .only_option = true,
 	  .help = "with --inspect, print one JSON object" },
+	{ "private", FIELD(struct config, VALUE_SWITCH, is_private), .only_option = true,
+	  .help = "for slub_start(3), which passes it" },
 	{ "destroy", .action = ACTION_DESTROY,
 	  .help = "remove the heap in --backing-dir and exit" },
 	{ "help", .action = ACTION_HELP, .help = "show this text and exit" },
@@ -203,6 +205,18 @@ void config_deinit(struct config *config)
 	free(config->caches);
 	free(config->quotas.accounts);
 	config_init(config);
+}
+
+bool config_has_relative_path(const struct config *config)
+{
+	for (const struct key *key = daemon_keys; key->name; key++) {
+		const void *field = (const char *)config + key->offset;
+		const char *path = key->type == VALUE_PATH ? *(const char *const *)field : NULL;
+
+		if (path && *path != '/')
+			return true;
+	}
+	return false;
 }
 
 static struct line keys_changed(const struct config *running, const struct config *fresh,

@@ -33,6 +33,7 @@ struct config {
 	const char *file;      /* of --config, or NULL */
 	const char *inspected; /* the directory of --inspect, or NULL */
 	bool json;	       /* for --inspect */
+	bool is_private;       /* slub_start() runs the daemon */
 	const char *socket;    /* or NULL */
 	gid_t group;	       /* whose members may connect, or GROUP_NONE */
 	struct heap_settings heap;
@@ -51,6 +52,8 @@ void config_deinit(struct config *config);
 /* Reads the options and the file of --config into a `config` that is fresh from config_init(). An
  * option overrides the file and an earlier option. A reload calls this with the same `argv`. */
 int config_parse_arguments(struct config *config, int argc, char **argv, struct failure *failure);
+
+bool config_has_relative_path(const struct config *config);
 
 /* These list the keys that differ and that a running daemon cannot apply. The first lists those
  * that a restart applies to the same heap, and the second those that need a new heap. */

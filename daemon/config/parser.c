@@ -223,6 +223,13 @@ static int option_set(struct parser *parser, const struct key *key, const char *
 	return key_read(key, value, parser->config, failure);
 }
 
+static bool parser_has(const struct parser *parser, const char *name)
+{
+	ptrdiff_t at = key_find(daemon_keys, name) - daemon_keys;
+
+	return parser->is_option[at] || parser->lines[at];
+}
+
 int config_parse_arguments(struct config *config, int argc, char **argv, struct failure *failure)
 {
 	const struct key *keys = daemon_keys;
@@ -242,6 +249,10 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 
 		if (option_set(&parser, key, optarg ?: "yes", &cause))
 			return fail(failure, -EINVAL, "--%s", cause.text);
+		if (config->is_private && key->action != ACTION_SERVE)
+			return fail(failure, -EINVAL,
+				    "--%s serves no heap, so slub_start() cannot use it",
+				    key->name);
 		/* --destroy never overrides an action that only reads, such as --inspect. */
 		if (key->action != ACTION_SERVE &&
 		    (key->action != ACTION_DESTROY || config->action == ACTION_SERVE))
@@ -253,10 +264,12 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 		return fail(failure, -EINVAL, "unexpected argument '%.200s'", argv[optind]);
 
 	int error = config->file ? file_read(&parser, failure) : 0;
-	ptrdiff_t probability = key_find(daemon_keys, "fail-probability") - keys;
 
-	config->heap.debug.has_probability =
-		parser.is_option[probability] || parser.lines[probability];
+	config->heap.debug.has_probability = parser_has(&parser, "fail-probability");
+	/* The pool of hugetlb pages was set aside for somebody else. */
+	if (config->is_private && !parser_has(&parser, "hugepages") &&
+	    !parser_has(&parser, "hugepage-size"))
+		config->heap.hugepages = HUGEPAGES_TRANSPARENT;
 	error = error ?: parser_check(&parser, failure);
 	if (!error && config->action == ACTION_CHECK_CONFIG)
 		error = parser_check_start(&parser, failure);

@@ -249,8 +249,7 @@ static void plan_measure(struct plan *plan)
 	struct failure ignored;
 	struct gauge gauge;
 
-	if (heap->hugepages != HUGEPAGES_OFF && !heap->backing_dir &&
-	    !create_check_hugetlb(&plan->storage, &ignored))
+	if (heap_settings_want_hugetlb(heap) && !create_check_hugetlb(&plan->storage, &ignored))
 		return;
 	if (!process_is_capable(CAP_IPC_LOCK))
 		plan->lockable_bytes = soft_limit(RLIMIT_MEMLOCK);

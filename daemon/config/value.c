@@ -133,10 +133,11 @@ static const char *value_read(enum value_type type, const char *text, void *fiel
 		return switch_parse(text) < 0 ? "on or off" : NULL;
 	case VALUE_HUGEPAGES:
 		result = choice_find(
-			text, CHOICES([HUGEPAGES_AUTO] = "auto", [HUGEPAGES_REQUIRE] = "require",
-				      [HUGEPAGES_OFF] = "off"));
+			text,
+			CHOICES([HUGEPAGES_AUTO] = "auto", [HUGEPAGES_REQUIRE] = "require",
+				[HUGEPAGES_OFF] = "off", [HUGEPAGES_TRANSPARENT] = "transparent"));
 		*(enum hugepages *)field = (enum hugepages)result;
-		return result < 0 ? "auto, require or off" : NULL;
+		return result < 0 ? "auto, require, transparent or off" : NULL;
 	case VALUE_GROUP:
 		return group_read(text, field);
 	case VALUE_ACCOUNT:

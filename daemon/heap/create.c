@@ -14,7 +14,7 @@
 
 static bool wants_hugetlb(const struct storage *storage)
 {
-	return storage->settings.hugepages != HUGEPAGES_OFF && !storage->settings.backing_dir;
+	return heap_settings_want_hugetlb(&storage->settings);
 }
 
 static int constants_choose(const struct storage *storage, struct ledger_constants *constants,

@@ -269,6 +269,22 @@ int heap_control_fd(const struct heap *heap)
 	return heap->storage.files.fds[FILE_CONTROL];
 }
 
+bool heap_has_clients(const struct heap *heap)
+{
+	return heap->registry.clients.live;
+}
+
+bool heap_is_mapped(struct heap *heap)
+{
+	return files_are_mapped(&heap->storage.files);
+}
+
+void heap_watch_vacancy(struct heap *heap, void (*vacated)(void *context), void *context)
+{
+	heap->reclaimer.vacated = vacated;
+	heap->reclaimer.vacated_context = context;
+}
+
 static const char *arena_describe_pages(const struct arena *arena)
 {
 	if (arena->page_kind == PAGES_HUGETLB)

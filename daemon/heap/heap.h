@@ -58,6 +58,13 @@ size_t heap_memory_fds(const struct heap *heap, int fds[static 1 + SHM_MAX_ARENA
 /* Returns the daemon's own descriptor of the control file, which holds no lock (store/files.h). */
 int heap_control_fd(const struct heap *heap);
 
+/* Returns whether a living client has an identity. */
+bool heap_has_clients(const struct heap *heap);
+/* Returns whether a process has a handle. A forked child has that before it has an identity. */
+bool heap_is_mapped(struct heap *heap);
+/* Has `vacated` called after each reclaim that leaves no client. NULL ends that. */
+void heap_watch_vacancy(struct heap *heap, void (*vacated)(void *context), void *context);
+
 struct heap_cache_spec {
 	struct heap_name name;
 	uint64_t size;

@@ -199,6 +199,8 @@ static void reclaim_adopt(struct lane *lane)
 
 	BITMAP_FOREACH(slot, lane->sweep.plan.ended)
 		client_forget(&heap->registry, slot);
+	if (heap->reclaimer.vacated && !heap->registry.clients.live)
+		heap->reclaimer.vacated(heap->reclaimer.vacated_context);
 	scheduler_note_activity(&heap->scheduler);
 	if (lane->sweep.found_killed) {
 		scheduler_note_doubt(&heap->scheduler);

@@ -209,7 +209,7 @@ static void arena_learn_pages(const struct storage *storage, struct arena *arena
 	else
 		arena_use_ordinary_pages(arena,
 					 wants_huge && arena->page_kind == PAGES_TRANSPARENT);
-	arena->lacks_hugetlb = wants_huge && !storage->files.path &&
+	arena->lacks_hugetlb = heap_settings_want_hugetlb(&storage->settings) &&
 			       hugetlb_size < storage->settings.hugepage_size;
 }
 

@@ -67,6 +67,8 @@ struct reclaimer {
 	int64_t next_end; /* the earliest of all, or 0 */
 	int64_t retry_at; /* when the jobs that wait for a quarantine look again anyway, or 0 */
 	int64_t probe_at; /* the earliest time to probe the clients again */
+	void (*vacated)(void *context); /* or NULL (heap.h) */
+	void *vacated_context;
 	struct reclaim_lane small;
 	struct reclaim_lane large;
 };

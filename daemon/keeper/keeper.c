@@ -29,6 +29,7 @@ struct keeper {
 	struct fd_store store; /* first, so that its functions can find the rest */
 	char path[sizeof(struct sockaddr_un) + sizeof(".keeper")];
 	const char *file; /* the last part of `path` */
+	char **words;	  /* the keeper's arguments */
 	int directory;
 	struct failure remedy;
 
@@ -166,12 +167,20 @@ static int predecessor_take_over(struct keeper *keeper, struct failure *failure)
 		    keeper->path, keeper->remedy.text);
 }
 
-int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure *failure)
+int keeper_new(struct keeper **keeperp, const char *socket_path, char *const *options,
+	       struct failure *failure)
 {
+	size_t count = 0;
+
+	while (options && options[count])
+		count++;
+
+	char **words = calloc(count + 3, sizeof(*words));
 	struct keeper *keeper = calloc(1, sizeof(*keeper));
 	AUTO_FREE char *copy = strdup(socket_path);
 
-	if (!keeper || !copy) {
+	if (!keeper || !copy || !words) {
+		free(words);
 		free(keeper);
 		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
 	}
@@ -180,6 +189,11 @@ int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure 
 	snprintf(keeper->path, sizeof(keeper->path), "%s.keeper", socket_path);
 	failure_describe(&keeper->remedy, "rm %s", keeper->path);
 	keeper->file = strrchr(keeper->path, '/') ? strrchr(keeper->path, '/') + 1 : keeper->path;
+	keeper->words = words;
+	words[0] = KEEPER_NAME;
+	words[1] = (char *)keeper->file;
+	for (size_t at = 0; at < count; at++)
+		words[at + 2] = options[at];
 	keeper->predecessor = keeper->socket_file = -1;
 	keeper->child = CHILD_NONE;
 	keeper->directory = open(dirname(copy), O_PATH | O_DIRECTORY | O_CLOEXEC);
@@ -231,9 +245,7 @@ static int keeper_spawn_at(struct keeper *keeper, const char *name)
 	named_fds_add(&set, KEPT_FILE, file);
 	named_fds_add(&set, KEPT_DIRECTORY, keeper->directory);
 
-	int error = child_spawn(&keeper->child, -1,
-				(char *[]){ KEEPER_NAME, (char *)keeper->file, NULL },
-				named_fds_frame(&set), &set.fds);
+	int error = child_spawn(&keeper->child, -1, keeper->words, named_fds_frame(&set), &set.fds);
 
 	if (error)
 		return error;
@@ -319,5 +331,6 @@ void keeper_free(struct keeper *keeper)
 	fd_closep(&keeper->predecessor);
 	fd_closep(&keeper->socket_file);
 	fd_closep(&keeper->directory);
+	free(keeper->words);
 	free(keeper);
 }

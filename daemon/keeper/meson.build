@@ -1,2 +1,2 @@
 daemon_sources += files(
-  'keeper.c', 'process.c', 'set.c')
+  'home.c', 'keeper.c', 'private.c', 'process.c', 'set.c')

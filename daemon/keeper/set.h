@@ -15,6 +15,9 @@
 #define KEPT_FILE "keeper.file"		  /* the listener's, opened with O_PATH */
 #define KEPT_DIRECTORY "keeper.directory" /* which holds that file */
 #define KEPT_CONTROL "keeper.control"
+/* Only a private daemon's keeper has these (private.h). */
+#define KEPT_HOME "keeper.home"
+#define KEPT_WORKDIR "keeper.workdir"
 
 struct named_fds {
 	struct frame_fds fds;

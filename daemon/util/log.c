@@ -38,6 +38,7 @@ static struct {
 	pid_t pid; /* of the process that has the writer, or 0 */
 	bool is_journal;
 	pthread_t writer;
+	uint64_t limit; /* of the file's size, or 0 */
 
 	pthread_mutex_t mutex;
 	pthread_cond_t changed;
@@ -92,6 +93,11 @@ static bool stream_await(int timeout_ms)
 /* Another process may have made the stream non-blocking. */
 static bool stream_write(const char *text, size_t length)
 {
+	uint64_t limit = load_relaxed(&queue.limit);
+
+	if (limit && lseek(STDERR_FILENO, 0, SEEK_END) >= (off_t)limit &&
+	    ftruncate(STDERR_FILENO, 0) < 0)
+		return false;
 	while (length) {
 		ssize_t written = write(STDERR_FILENO, text, length);
 
@@ -221,6 +227,11 @@ void log_start(void)
 	queue.budget.left = BUDGET_CAP;
 	if (!atexit(log_stop) && !thread_start(&queue.writer, "log", -1, writer_run, NULL))
 		queue.pid = getpid();
+}
+
+void log_limit(uint64_t bytes)
+{
+	store_relaxed(&queue.limit, bytes);
 }
 
 uint64_t log_dropped(void)

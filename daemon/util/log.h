@@ -11,6 +11,9 @@
 /* Starts the thread that writes the lines. exit() gives it a moment to finish. */
 void log_start(void);
 
+/* Empties standard error, a file that is open for appending, whenever it has reached `bytes`. */
+void log_limit(uint64_t bytes);
+
 /* Counts the lines that were lost, because the log was stalled or could not be written. */
 uint64_t log_dropped(void);
 

@@ -27,6 +27,7 @@ foreach page, aliases : {
   'slub_set_name': [],
   'slub_sheaf_new': ['slub_sheaf_alloc', 'slub_sheaf_alloc_bulk', 'slub_sheaf_destroy',
     'slub_sheaf_flush', 'slub_sheaf_free', 'slub_sheaf_free_bulk', 'slub_sheaf_refill'],
+  'slub_start': ['slub_socket_path'],
   'slub_take': ['slub_free_ref', 'slub_give', 'slub_give_ref', 'slub_peek', 'slub_ref_of',
     'slub_self'],
 }

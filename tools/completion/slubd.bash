@@ -23,7 +23,7 @@ _slubd() {
 	--config | --socket | --tls-cert | --tls-key | --tls-ca | --tls-crl) compopt -o default ;;
 	--backing-dir | --inspect) compopt -o dirnames ;;
 	--group) _slub_offer -g ;;
-	--hugepages) _slub_offer -W 'auto require off' ;;
+	--hugepages) _slub_offer -W 'auto require transparent off' ;;
 	--hugepage-size) _slub_offer -W '2M 1G' ;;
 	--size-classes) _slub_offer -W 'fine kernel packed' ;;
 	--colour) _slub_offer -W 'on off' ;;
@@ -36,7 +36,7 @@ _slubd() {
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
 			--tls-crl --allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
 			--fail-seed --merge --colour --quarantine --dma-quarantine --check-config --inspect
-			--json --destroy --help --version'
+			--json --private --destroy --help --version'
 		;;
 	esac
 }

@@ -252,13 +252,30 @@ int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hug
 	return 0;
 }
 
-int files_share(struct files *files, struct failure *failure)
+/* Returns a new open file description of the control file for clients to map, or -1 with errno. */
+static int shared_control_open(const struct files *files)
 {
 	/* The locks on the bytes below SHM_MAX_CLIENTS belong to the clients' identities. */
 	struct flock lock = { .l_type = F_RDLCK, .l_start = SHM_MAX_CLIENTS, .l_len = 1 };
+	AUTO_CLOSE int fd = files_reopen(files, FILE_CONTROL, O_RDWR);
 
-	files->shared_control = files_reopen(files, FILE_CONTROL, O_RDWR);
-	if (files->shared_control < 0 || fcntl(files->shared_control, F_OFD_SETLK, &lock) < 0)
+	return fd < 0 || fcntl(fd, F_OFD_SETLK, &lock) < 0 ? -1 : fd_take(&fd);
+}
+
+/* The daemon swaps its description for a new one. The old one's lock then lasts only if a client
+ * has it too, and a test through the new one ignores that one's own lock. */
+bool files_are_mapped(struct files *files)
+{
+	AUTO_CLOSE int fresh = shared_control_open(files);
+
+	return fresh < 0 || dup3(fresh, files->shared_control, O_CLOEXEC) < 0 ||
+	       control_is_in_use(fresh);
+}
+
+int files_share(struct files *files, struct failure *failure)
+{
+	files->shared_control = shared_control_open(files);
+	if (files->shared_control < 0)
 		return fail(failure, -errno, "cannot reopen the control file through /proc: %m");
 	if (!files->path)
 		return 0;

@@ -13,6 +13,7 @@ enum hugepages {
 	HUGEPAGES_AUTO,
 	HUGEPAGES_REQUIRE,
 	HUGEPAGES_OFF,
+	HUGEPAGES_TRANSPARENT,
 };
 
 /* A descriptor store is another process that holds descriptors by name for the next daemon. */
@@ -57,6 +58,13 @@ struct heap_settings {
 	const char *backing_dir; /* or NULL */
 	struct fd_store *store;	 /* or NULL; keeps a heap that has no backing_dir */
 };
+
+static inline bool heap_settings_want_hugetlb(const struct heap_settings *settings)
+{
+	return (settings->hugepages == HUGEPAGES_AUTO ||
+		settings->hugepages == HUGEPAGES_REQUIRE) &&
+	       !settings->backing_dir;
+}
 
 /* A quota is the number of bytes that one client may own. 0 means no limit. */
 struct heap_quotas {

@@ -186,8 +186,7 @@ a_subproject_gives_both_libraries() {
 	printf '[wrap-git]\nurl = file:///rig/origin\nrevision = HEAD\n' >subprojects/slubd.wrap
 	build_programs meson
 	dpkg-deb -x /rig/packages/slubd_*.deb daemon
-	SLUBD=daemon/usr/bin/slubd SLUBCTL=daemon/usr/bin/slubctl start_private_daemon --size 64M --hugepages off
-	run_programs '.*/subprojects/slubd/client'
+	PATH=$PWD/daemon/usr/bin:$PATH run_programs '.*/subprojects/slubd/client'
 }
 
 a_clone_installs_from_source() {

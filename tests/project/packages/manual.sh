@@ -52,7 +52,7 @@ run_programs() {
 	expect_output "libslub\.so\.0 => $1/libslub"
 	[[ $(ldd build/static) != *libslub* ]]
 	for program in shared static; do
-		expect_status 0 "build/$program"
+		expect_status 0 env -u SLUBD "build/$program"
 		expect_output 'took "hello from process'
 	done
 }

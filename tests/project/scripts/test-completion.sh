@@ -52,7 +52,7 @@ test_values_follow_a_space_or_an_equals_sign() {
 	expect_tab 'slubd --hugepages r' 'slubd --hugepages require '
 	expect_tab 'slubd --size-classes=k' 'slubd --size-classes=kernel '
 	expect_tab 'slubd --size=1G --ba' 'slubd --size=1G --backing-dir '
-	[[ $(type_keys $'slubd --hugepages=\e*') == 'slubd --hugepages=auto off require ' ]]
+	[[ $(type_keys $'slubd --hugepages=\e*') == 'slubd --hugepages=auto off require transparent ' ]]
 	offers 'slubd --group ' | grep -x root
 }
 

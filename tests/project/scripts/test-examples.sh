@@ -24,16 +24,15 @@ expect_demo_on_input() {
 }
 
 test_first_hands_an_object_to_another_process() {
-	start_daemon
-	expect_status 0 "$FIRST"
+	expect_status 0 env -u SLUBD "$FIRST"
 	[[ $(<output) =~ ^process\ ([0-9]+)\ took\ \"hello\ from\ process\ ([0-9]+)\"$ ]]
 	((BASH_REMATCH[1] != BASH_REMATCH[2]))
 }
 
 test_examples_name_the_missing_daemon() {
 	export SLUB_SOCKET=$PWD/absent
-	expect_status 1 "$FIRST"
-	expect_output "$SLUB_SOCKET"
+	SLUBD=$PWD/nowhere expect_status 1 "$FIRST"
+	expect_output "$PWD/nowhere"
 	expect_status 1 "$DEMO"
 	expect_output "$SLUB_SOCKET"
 }

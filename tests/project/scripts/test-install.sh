@@ -27,11 +27,10 @@ build_first() {
 	cc -Wall -Wextra -Werror $SANITIZE "$SOURCE_DIR/examples/first.c" $(module --cflags) $1 -o first
 }
 
+# The program starts the slubd that is installed with the shared library, or else the one on PATH.
 run_first() {
-	start_private_daemon --size 64M --hugepages off
-	expect_status 0 ./first
+	expect_status 0 env -u SLUBD ./first
 	expect_output 'took "hello from process'
-	stop_private_daemon
 }
 
 test_programs_and_module_have_one_version() {
@@ -50,7 +49,7 @@ test_first_links_with_the_shared_library() {
 test_first_links_with_the_static_library() {
 	build_first "-Wl,-Bstatic $(module --static --libs) -Wl,-Bdynamic"
 	[[ $(readelf -d first) != *libslub* ]]
-	run_first
+	PATH=${SLUBD%/*}:$PATH run_first
 }
 
 # The temporary root is not the prefix that the build was given.
@@ -136,7 +135,7 @@ build_as_subproject() {
 	ln -s build/shared first
 	expect_status 0 ldd build/shared
 	expect_output 'libslub.* => .*/subprojects/slubd/'
-	run_first
+	PATH=${SLUBD%/*}:$PATH run_first
 }
 
 if [[ ${1:-} == projects ]]; then

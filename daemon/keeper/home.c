@@ -1,0 +1,151 @@
+#include "daemon/keeper/home.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+
+#define PREFIX "slubd-private-"
+#define RANDOM_PART "XXXXXX"
+
+enum {
+	MAKE_TRIES = 100,
+};
+
+/* A lock on a directory is not seen by another machine that shares the file system. So a home's
+ * name has a hash of the host's, and a sweep leaves the homes of other hosts alone. */
+static uint32_t host_hash(void)
+{
+	char name[HOST_NAME_MAX + 1] = "";
+	uint64_t hash = 0;
+
+	gethostname(name, sizeof(name) - 1);
+	for (const char *at = name; *at; at++)
+		hash = mix64(hash + (uint8_t)*at);
+	return (uint32_t)hash;
+}
+
+/* Returns 0 or an errno. A sweep may take a new directory before it is locked, which is EAGAIN. */
+static int home_try(struct home *home, const char *parent, mode_t mode)
+{
+	struct stat status;
+
+	if ((size_t)snprintf(home->path, sizeof(home->path), "%s/" PREFIX "%08x-" RANDOM_PART,
+			     strcmp(parent, "/") ? parent : "", host_hash()) >= sizeof(home->path))
+		return ENAMETOOLONG;
+	if (!mkdtemp(home->path))
+		return errno;
+
+	AUTO_CLOSE int fd = open(home->path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+
+	if (fd < 0 || flock(fd, LOCK_SH | LOCK_NB) < 0 || fchmod(fd, mode) < 0 ||
+	    lstat(home->path, &status) < 0) {
+		int error = errno;
+
+		rmdir(home->path);
+		return error == ENOENT ? EAGAIN : error;
+	}
+	home->fd = fd_take(&fd);
+	return 0;
+}
+
+static int home_make_in(struct home *home, const char *place, mode_t mode)
+{
+	char parent[PATH_MAX];
+	int error = realpath(place, parent) ? EAGAIN : errno;
+
+	for (int tries = 0; error == EAGAIN && tries < MAKE_TRIES; tries++)
+		error = home_try(home, parent, mode);
+	return error;
+}
+
+int home_make(struct home *home, bool is_shared, struct failure *failure)
+{
+	/* No other account may enter $XDG_RUNTIME_DIR. A container may have no /tmp to write. */
+	const char *places[] = { secure_getenv("TMPDIR"),
+				 is_shared ? NULL : secure_getenv("XDG_RUNTIME_DIR"), "/tmp",
+				 "/dev/shm" };
+	int first = 0;
+
+	for (size_t at = 0; at < ARRAY_SIZE(places); at++) {
+		if (!places[at] || !*places[at])
+			continue;
+		errno = home_make_in(home, places[at], is_shared ? 0711 : 0700);
+		if (!errno)
+			return 0;
+		if (!first)
+			first = fail(failure, -errno,
+				     "cannot make a directory for the socket in %.300s: %m; set "
+				     "TMPDIR to a short path that this account can write",
+				     places[at]);
+	}
+	return first;
+}
+
+bool home_adopt(struct home *home, int fd)
+{
+	char link[32];
+	struct stat status;
+
+	snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+	*home = (struct home){ .fd = fd };
+	if (fstat(fd, &status) == 0 && S_ISDIR(status.st_mode) &&
+	    readlink(link, home->path, sizeof(home->path) - 1) > 0 &&
+	    strncmp(basename(home->path), PREFIX, strlen(PREFIX)) == 0)
+		return true;
+	fd_closep(&home->fd);
+	return false;
+}
+
+/* A home has no subdirectory, and one that somebody has put there stays. */
+static void directory_remove(int parent, const char *name, bool only_abandoned)
+{
+	int fd = openat(parent, name, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+	DIR *directory = fd < 0 ? NULL : fdopendir(fd);
+	struct stat status;
+
+	if (!directory) {
+		fd_closep(&fd);
+		return;
+	}
+	if (fstat(fd, &status) == 0 && status.st_uid == geteuid() &&
+	    (!only_abandoned || flock(fd, LOCK_EX | LOCK_NB) == 0)) {
+		for (const struct dirent *entry; (entry = readdir(directory));)
+			unlinkat(fd, entry->d_name, 0);
+		unlinkat(parent, name, AT_REMOVEDIR);
+	}
+	closedir(directory);
+}
+
+void home_remove(const struct home *home)
+{
+	directory_remove(AT_FDCWD, home->path, false);
+}
+
+void home_leave(struct home *home)
+{
+	if (home->fd < 0)
+		return;
+	fd_closep(&home->fd);
+	directory_remove(AT_FDCWD, home->path, true);
+}
+
+void home_sweep(const struct home *home)
+{
+	const char *own = basename(home->path);
+	size_t length = strlen(own);
+	AUTO_FREE char *path = strndup(home->path, (size_t)(own - home->path));
+	DIR *parent = path ? opendir(path) : NULL;
+
+	if (!parent)
+		return;
+	for (const struct dirent *entry; (entry = readdir(parent));)
+		if (strlen(entry->d_name) == length &&
+		    strncmp(entry->d_name, own, length - strlen(RANDOM_PART)) == 0)
+			directory_remove(dirfd(parent), entry->d_name, true);
+	closedir(parent);
+}
