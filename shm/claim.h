@@ -20,7 +20,12 @@
  *            A claimer checks after its commit that the channel exists, and the daemon clears the
  *            serial before it reads the states. So it never frees a message under a claimer.
  * Crash:     When c dies, the daemon appends each cell that is CLAIMED by c, or that c did not get
- *            into its list. It does so in c's name, so the next daemon can do it again. */
+ *            into its list. It does so in c's name, so the next daemon can do it again.
+ * Rows:      A cell is out unless it waits in the fresh list behind the head. A search for claims
+ *            skips idle rows of cells, so it costs what has been claimed since the daemon's last
+ *            one. A claimer makes the row busy between reading the head and its commit. The daemon
+ *            doubts a row, reads the head and then the states, and makes it idle by a CAS. Rows are
+ *            hints, which the audit mends. */
 #pragma once
 
 #include "shm/ring.h"
@@ -36,6 +41,14 @@ enum {
 	CELL_PHASE_SHIFT = 23,
 	CELL_POSITION_SHIFT = 25,
 	CELL_FILLED = 1, /* a stamp is length:63 | 1, or position:63 | 0 */
+	ROW_CELLS = 64,
+	ROWS_GAP = 128, /* keeps the rows, which are mostly read, out of the cells' cache lines */
+};
+
+enum row_state {
+	ROW_IDLE,
+	ROW_DOUBTED,
+	ROW_BUSY,
 };
 
 static_assert(SHM_MAX_CHANNEL_CAPACITY < (int)HOLDER_IN_CELL, "a word can name any cell");
@@ -50,6 +63,7 @@ struct cells {
 	struct shm_channel *shared;
 	const struct shm_view *view;
 	struct shm_cell *all;
+	uint8_t *rows;
 	struct cell_list lists[CELL_CLAIMED]; /* by phase */
 	uint32_t count;			      /* the capacity, and one for the end */
 	uint32_t mask;			      /* a list's entries, less one */
@@ -67,22 +81,26 @@ struct cell_front {
 
 static inline uint32_t cells_pages(uint32_t capacity)
 {
-	return (uint32_t)div_round_up(((uint64_t)capacity + 1) * sizeof(struct shm_cell) +
-					      (2 * sizeof(uint64_t) << ring_shift(capacity)),
+	uint64_t lists = 2 * sizeof(uint64_t) << ring_shift(capacity);
+	uint64_t cells = ((uint64_t)capacity + 1) * sizeof(struct shm_cell);
+
+	return (uint32_t)div_round_up(lists + cells + ROWS_GAP + capacity / ROW_CELLS + 1,
 				      SHM_PAGE_SIZE);
 }
 
-/* The lists and the cells take the place of the ring's slots. */
+/* The lists, the cells and the rows take the place of the ring's slots. */
 static inline struct cells cells_of(const struct ring *ring)
 {
 	struct shm_channel *shared = ring->shared;
 	uint64_t *entries = (uint64_t *)ring->slots;
 	size_t length = (size_t)1 << ring->shift;
+	struct shm_cell *all = (struct shm_cell *)(entries + 2 * length);
 
 	return (struct cells){
 		.shared = shared,
 		.view = ring->view,
-		.all = (struct shm_cell *)(entries + 2 * length),
+		.all = all,
+		.rows = (uint8_t *)(all + ring->capacity + 1) + ROWS_GAP,
 		.lists = { { entries, &shared->head, &shared->fresh_end },
 			   { entries + length, &shared->returned_head, &shared->returned_end } },
 		.count = ring->capacity + 1,
@@ -136,13 +154,13 @@ static inline void cells_format(const struct cells *cells)
 	store_relaxed(&cells->shared->fresh_end, cells->count);
 }
 
-/* Finds a list's first unused position, and the old entry there. Returns false if it gave up on a
- * list that is damaged or keeps growing, and `*position` is then as far as it came. */
+/* Finds a list's first unused position, and the old entry there. Each entry that it reads costs one
+ * of `*steps`, and it returns false if those run out. */
 ALWAYS_INLINE bool list_find_end(const struct cells *cells, enum cell_phase list,
-				 uint64_t *position, uint64_t *entry)
+				 uint64_t *position, uint64_t *entry, int64_t *steps)
 {
 	*position = load_acquire(cells->lists[list].end);
-	for (uint32_t steps = 0; likely(steps <= 2 * cells->mask + 2); steps++) {
+	while (likely(--*steps >= 0)) {
 		*entry = load_ordered(list_entry(cells, list, *position));
 
 		int64_t age = list_entry_age(*entry, *position);
@@ -154,11 +172,12 @@ ALWAYS_INLINE bool list_find_end(const struct cells *cells, enum cell_phase list
 	return false;
 }
 
+/* In a list that is damaged or keeps growing, this returns as far as it came. */
 static inline uint64_t list_end(const struct cells *cells, enum cell_phase list)
 {
 	uint64_t position, entry;
 
-	list_find_end(cells, list, &position, &entry);
+	list_find_end(cells, list, &position, &entry, &(int64_t){ 2 * cells->mask + 3 });
 	return position;
 }
 
@@ -256,9 +275,16 @@ ALWAYS_INLINE enum ring_state cells_front(const struct cells *cells, enum cell_p
 	return list_front(cells, CELL_RETURNED, front) == RING_READY ? RING_READY : RING_EMPTY;
 }
 
+ALWAYS_INLINE void row_make_busy(const struct cells *cells, uint32_t number)
+{
+	if (unlikely(load_ordered(&cells->rows[number / ROW_CELLS]) != ROW_BUSY))
+		store_ordered(&cells->rows[number / ROW_CELLS], ROW_BUSY);
+}
+
 /* Returns false if another claimer was first. */
 ALWAYS_INLINE bool cell_claim(const struct cells *cells, struct cell_front front, uint32_t client)
 {
+	row_make_busy(cells, front.number);
 	if (unlikely(!compare_swap(&cells->all[front.number].state, &front.state,
 				   cell_state(CELL_CLAIMED, 0, client))))
 		return false;
@@ -266,26 +292,23 @@ ALWAYS_INLINE bool cell_claim(const struct cells *cells, struct cell_front front
 	return true;
 }
 
-/* Tries once to end `client`'s claim of a cell. Returns false if another append was first. */
+/* Ends `client`'s claim of a cell. Returns false if `*steps` run out, as in list_find_end(). */
 ALWAYS_INLINE bool cell_append(const struct cells *cells, uint32_t number, enum cell_phase list,
-			       uint32_t client)
+			       uint32_t client, int64_t *steps)
 {
 	struct shm_cell *cell = &cells->all[number];
 	uint64_t position, entry;
-	bool found = list_find_end(cells, list, &position, &entry);
 
-	if (unlikely(!found)) {
-		store_release(cells->lists[list].end, position);
-		return false;
-	}
-	store_release(&cell->state, cell_state(list, position, client));
-	if (list == CELL_FRESH) {
-		store_release(&cell->slot.stamp, position << 1);
-		store_relaxed(&cell->attempts, 0);
-	}
-	if (unlikely(!compare_swap(list_entry(cells, list, position), &entry,
-				   list_entry_make(position, number))))
-		return false;
+	do {
+		if (unlikely(!list_find_end(cells, list, &position, &entry, steps)))
+			return false;
+		store_release(&cell->state, cell_state(list, position, client));
+		if (list == CELL_FRESH) {
+			store_release(&cell->slot.stamp, position << 1);
+			store_relaxed(&cell->attempts, 0);
+		}
+	} while (unlikely(!compare_swap(list_entry(cells, list, position), &entry,
+					list_entry_make(position, number))));
 	store_release(cells->lists[list].end, position + 1);
 	if (list == CELL_RETURNED)
 		cells_wake_claimer(cells);
@@ -297,37 +320,48 @@ ALWAYS_INLINE bool cell_append(const struct cells *cells, uint32_t number, enum 
 	return true;
 }
 
-/* Whether the cell is claimed by `client`, or on its way to a list in that client's hands. The
- * client is not running, so only a claim after its append can change the state. */
-static inline bool cell_is_with(const struct cells *cells, uint32_t number, uint32_t client)
+static inline bool cell_is_listed(const struct cells *cells, uint32_t number, uint64_t state)
 {
-	uint64_t state = load_ordered(&cells->all[number].state);
 	uint64_t position = state >> CELL_POSITION_SHIFT;
 
-	if (likely(word_id(state) != word_id(client)))
-		return false;
-	if (state_phase(state) >= CELL_CLAIMED)
-		return true;
-	return load_ordered(list_entry(cells, state_phase(state), position)) !=
-		       list_entry_make(position, number) &&
-	       load_ordered(&cells->all[number].state) == state;
+	return state_phase(state) < CELL_CLAIMED &&
+	       load_ordered(list_entry(cells, state_phase(state), position)) ==
+		       list_entry_make(position, number);
 }
 
-/* Ends all claims of a client that is in no call on the channel. Returns false if an append has
- * failed `tries` times. */
-static inline bool cells_give_back(const struct cells *cells, uint32_t client, uint32_t tries)
+/* Takes the head of the fresh list, read before this call. */
+static inline bool cell_is_out(const struct cells *cells, uint32_t number, uint64_t head)
 {
-	for (uint32_t number = 0; number < cells->count; number++) {
-		if (likely(!cell_is_with(cells, number, client)))
-			continue;
+	uint64_t state = load_ordered(&cells->all[number].state);
 
-		uint64_t ref = load_ordered(&cells->all[number].slot.ref);
-		enum cell_phase list =
-			view_has_queued(cells->view, ref) ? CELL_RETURNED : CELL_FRESH;
+	return state_phase(state) != CELL_FRESH ||
+	       state == cell_state(CELL_FRESH, head, (uint32_t)state) ||
+	       !cell_is_listed(cells, number, state);
+}
 
-		for (uint32_t left = tries; !cell_append(cells, number, list, client);)
-			if (!--left)
-				return false;
-	}
-	return true;
+/* Appends the cell if `client` has claimed it, or did not get it into its list. That client is in
+ * no call on the channel, so only a claim after its append can change the state. Returns as
+ * cell_append() does. */
+static inline bool cell_give_back(const struct cells *cells, uint32_t number, uint32_t client,
+				  int64_t *steps)
+{
+	const struct shm_cell *cell = &cells->all[number];
+	uint64_t state = load_ordered(&cell->state);
+
+	if (word_id(state) != word_id(client) || cell_is_listed(cells, number, state) ||
+	    load_ordered(&cell->state) != state)
+		return true;
+
+	bool is_queued = view_has_queued(cells->view, load_ordered(&cell->slot.ref));
+
+	return cell_append(cells, number, is_queued ? CELL_RETURNED : CELL_FRESH, client, steps);
+}
+
+/* Returns the first cell of the next row that is not idle, from the row that starts at `first` on.
+ * If there is none, the number is not below the count. */
+static inline uint32_t row_next(const struct cells *cells, uint32_t first)
+{
+	while (first < cells->count && load_ordered(&cells->rows[first / ROW_CELLS]) == ROW_IDLE)
+		first += ROW_CELLS;
+	return first;
 }

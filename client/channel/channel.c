@@ -4,11 +4,15 @@
 #include "client/alloc/alloc.h"
 #include "shm/doorbell.h"
 
-/* Unlike slub_channel_close(), this does not ask the daemon to look at a transient channel. */
-static void channel_free(struct slub_channel *channel)
+/* If `may_end`, the daemon is asked to look at the channel. It also is if the channel has been
+ * destroyed under the handle, since what was sent or given back after that waits for the last pin.
+ */
+static void channel_free(struct slub_channel *channel, bool may_end, bool existed)
 {
 	channel_watch_stop(channel);
 	handle_unlink(channel->heap, &channel->heap->channels, &channel->handle);
+	if (may_end || (existed && !channel_exists(channel)))
+		doorbell_report_close(&channel->heap->view);
 	free(channel);
 }
 
@@ -42,14 +46,9 @@ void slub_channel_close(slub_channel *channel)
 	if (!channel)
 		return;
 
-	struct slub_heap *heap = channel->heap;
-	bool may_end = channel->is_transient || (channel->is_acked && !channel_exists(channel));
-
-	if (channel->owner && channel->owner == heap->process.owner)
+	if (channel->owner && channel->owner == channel->heap->process.owner)
 		channel_shut(channel);
-	channel_free(channel);
-	if (may_end)
-		doorbell_report_close(&heap->view);
+	channel_free(channel, channel->is_transient, true);
 }
 
 /* The daemon may find a transient channel abandoned just before this process pins it. */
@@ -72,7 +71,7 @@ static struct slub_channel *channel_request(slub_heap *heap, Slubd__Request *req
 
 		if (!channel || !reply->channel->transient || channel_keep(channel))
 			return channel;
-		channel_free(channel);
+		channel_free(channel, false, true);
 	}
 	return null_with(error);
 }
@@ -139,12 +138,14 @@ int slub_send_to(slub_heap *heap, uint64_t id, void *object, size_t length, int 
 
 	if (exists && !channel)
 		return -ENOMEM;
-	if (exists && slub_channel_id(channel) == id && channel->ring.capacity)
+	exists = exists && slub_channel_id(channel) == id && channel->ring.capacity &&
+		 channel_exists(channel);
+	if (exists)
 		error = slub_send(channel, object, length, timeout_ms);
 	else
 		error = error_note(-EPIPE, "no channel has that id any more");
 	if (channel)
-		channel_free(channel);
+		channel_free(channel, false, exists);
 	return error;
 }
 

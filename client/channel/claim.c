@@ -5,8 +5,8 @@
 ALWAYS_INLINE void claim_end(const struct slub_channel *channel, uint32_t number,
 			     enum cell_phase list)
 {
-	while (unlikely(!cell_append(&channel->cells, number, list, channel->heap->process.holder)))
-		continue;
+	cell_append(&channel->cells, number, list, channel->heap->process.holder,
+		    &(int64_t){ INT64_MAX });
 }
 
 /* Closing the channel looks for claims only in a process that has made some. */

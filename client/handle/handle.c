@@ -138,10 +138,23 @@ static void channel_pin_again(struct slub_channel *channel)
 {
 	if (channel_exists(channel))
 		bitmap_set_atomic(heap_client(channel->heap)->open_channels, channel->handle.index);
-	if (!channel_exists(channel))
+	if (!channel_exists(channel)) {
 		channel->cells.count = 0;
-	else if (channel_needs_keeping(channel))
+		channel->is_unpinned = channel->heap->process.has_unpinned = true;
+	} else if (channel_needs_keeping(channel)) {
 		channel_keep(channel);
+	}
+}
+
+/* A handle that was inherited too late must not keep a later channel in its slot open. */
+static bool channel_slot_is_needed(const struct slub_heap *heap, uint32_t index)
+{
+	if (!heap->process.has_unpinned)
+		return true;
+	for (const struct handle *handle = heap->channels.first; handle; handle = handle->next)
+		if (handle->index == index && !((const struct slub_channel *)handle)->is_unpinned)
+			return true;
+	return false;
 }
 
 /* The last handle may be left over from an earlier channel in the slot, so its cells are no use. */
@@ -152,7 +165,12 @@ static void claims_give_back(struct slub_heap *heap, uint32_t index)
 				   load_ordered(&shared->capacity));
 	struct cells cells = cells_of(&ring);
 
-	cells_give_back(&cells, heap->process.holder, UINT32_MAX);
+	for (uint32_t first = 0; (first = row_next(&cells, first)) < cells.count;
+	     first += ROW_CELLS)
+		for (uint32_t number = first; number < MIN(first + ROW_CELLS, cells.count);
+		     number++)
+			cell_give_back(&cells, number, heap->process.holder,
+				       &(int64_t){ INT64_MAX });
 	bitmap_clear_atomic(heap->process.claimed_channels, index);
 }
 
@@ -175,6 +193,8 @@ void handle_unlink(struct slub_heap *heap, struct handles *list, const struct ha
 	store_release(handle->link, handle->next);
 	if (handle->next)
 		handle->next->link = handle->link;
+	if (!was_last && list == &heap->channels)
+		was_last = !channel_slot_is_needed(heap, handle->index);
 	if (was_last && list == &heap->channels &&
 	    bitmap_test_atomic(heap->process.claimed_channels, handle->index))
 		claims_give_back(heap, handle->index);

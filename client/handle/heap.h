@@ -79,7 +79,8 @@ struct heap_process {
 	uint64_t injected;
 	void *lock_mapping;				  /* keeps the identity alive */
 	uint64_t claimed_channels[SHM_MAX_CHANNELS / 64]; /* those where it may have a claim */
-	bool has_watched; /* its ready set may be in use (watch.c) */
+	bool has_watched;  /* its ready set may be in use (watch.c) */
+	bool has_unpinned; /* some channel's handle `is_unpinned` */
 	enum connection_state connection;
 	pthread_mutex_t name_mutex;
 	pthread_mutex_t handles_mutex;
@@ -191,7 +192,8 @@ struct slub_channel {
 	uint32_t owner; /* of an inbox, or 0 */
 	bool is_acked;
 	bool is_transient;
-	bool has_nacked; /* since its last claim */
+	bool has_nacked;  /* since its last claim */
+	bool is_unpinned; /* the channel was destroyed before this forked child could pin it */
 	uint32_t salt;
 	struct cells cells; /* if it is acknowledged */
 };

@@ -192,13 +192,14 @@ static bool node_step(const struct slabs *slabs, uint64_t number, struct finding
 }
 
 /* Clients move the head and the tail meanwhile, so each is compared with a later load of the
- * other. */
-static bool ring_is_sound(const struct ring *ring)
+ * other. The head may still be at a cell that has been claimed, given back and acknowledged. */
+static bool ring_is_sound(const struct ring *ring, bool is_acked)
 {
 	uint64_t head = load_ordered(&ring->shared->head);
 	uint64_t tail = load_ordered(&ring->shared->tail);
 
-	return head <= tail + 1 && tail <= load_ordered(&ring->shared->head) + ring->capacity;
+	return head <= tail + 1 &&
+	       tail <= load_ordered(&ring->shared->head) + ring->capacity + is_acked;
 }
 
 static bool channel_is_sound(const struct registry *registry, uint32_t index)
@@ -214,7 +215,8 @@ static bool channel_is_sound(const struct registry *registry, uint32_t index)
 	return load_relaxed(&shared->serial) == record->serial &&
 	       load_relaxed(&shared->capacity) == ring.capacity &&
 	       load_relaxed(&shared->page) == record->page &&
-	       load_relaxed(&shared->flags) == record->flags && ring_is_sound(&ring);
+	       load_relaxed(&shared->flags) == record->flags &&
+	       ring_is_sound(&ring, record->flags & SHM_CHANNEL_ACKED);
 }
 
 static bool word_is_sound(const struct slabs *slabs, uint64_t word)
@@ -543,6 +545,11 @@ bool check_some(const struct registry *registry, struct check *check, int64_t de
 			if (!channel_is_sound(registry, index))
 				findings_add(&check->findings,
 					     "the descriptor of channel %u is damaged", index);
+			else if (registry->channels.all[index].has_stuck_claims)
+				findings_add(&check->findings,
+					     "a list of channel %u is damaged, so a dead client's "
+					     "claims cannot be given back",
+					     index);
 		if (check->damaged_objects)
 			findings_add(&check->findings,
 				     "objects whose red zones or poison are damaged: %lu; see "

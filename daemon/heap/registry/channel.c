@@ -411,14 +411,20 @@ static bool channel_empty(struct registry *registry, uint32_t index, int64_t dea
 		channel->was_open = channel_is_open(registry, index);
 		channel->next_node = 0;
 	}
+	/* Until then, it is enough to look at the cells that are out. */
+	if (channel->is_emptied && channel->was_open) {
+		claims_return(registry, index);
+		return true;
+	}
 	if (!channel->record->is_map) {
 		struct ring ring = channel_ring(registry->view, index, channel->record);
 		struct cells cells = cells_of(&ring);
 
-		return channel->record->flags & SHM_CHANNEL_ACKED
-			       ? cells_discard(&cells, channel->was_open, &channel->next_node,
-					       deadline)
-			       : messages_discard(registry->view, &ring, deadline);
+		if (!(channel->record->flags & SHM_CHANNEL_ACKED))
+			return messages_discard(registry->view, &ring, deadline);
+		channel->is_emptied =
+			cells_discard(&cells, channel->was_open, &channel->next_node, deadline);
+		return channel->is_emptied;
 	}
 
 	struct served_map served = map_serve(registry, index, channel->record);
@@ -453,6 +459,8 @@ void channels_adopt(struct registry *registry, const struct channel_counts *coun
 
 		if (channel->record && channel->record->serial == counts[index].serial)
 			channel->counts = counts[index];
+		if (!registry->storage->offline)
+			claims_return(registry, index);
 	}
 }
 

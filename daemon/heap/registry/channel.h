@@ -42,6 +42,8 @@ struct channel {
 	 * cell. It is the last one if nobody had the slot open when it began. */
 	uint32_t next_node;
 	bool was_open;
+	bool is_emptied;       /* such a pass has come to its end */
+	bool has_stuck_claims; /* a list is too damaged to give back the claims of the dead */
 };
 
 struct channels {
@@ -91,6 +93,7 @@ bool channel_destroy(struct registry *registry, struct heap_channel_id id);
  * that nobody has open. Returns whether it has finished. */
 bool channels_collect(struct registry *registry, int64_t deadline);
 
+/* Takes an audit's counts, and gives back the claims that a damaged hint had hidden. */
 void channels_adopt(struct registry *registry, const struct channel_counts *counts);
 
 /* What the daemon does to messages (message.c). */
@@ -101,8 +104,12 @@ bool messages_discard(const struct shm_view *view, const struct ring *ring, int6
 /* The same for cells, from `*next` on. It leaves the claimed ones if `spares_claims`. */
 bool cells_discard(const struct cells *cells, bool spares_claims, uint32_t *next, int64_t deadline);
 
-/* Gives back the claims of a dead client. */
-void messages_return(const struct registry *registry, uint32_t slot);
+/* Gives back the claims of all dead clients in a slot's channel, if that is acknowledged. If it is
+ * destroyed, this frees the messages that have come back. */
+void claims_return(struct registry *registry, uint32_t index);
+
+/* Does that for each channel that a dead client had open. */
+void messages_return(struct registry *registry, uint32_t slot);
 
 /* Undoes the sends that a dead client had begun and not committed. */
 void messages_abort(struct registry *registry, uint32_t slot);

@@ -1,6 +1,7 @@
 /* Deals with the messages that no client will: those of a destroyed channel, and those that a dead
  * client had claimed or did not finish sending. The protocols are in shm/: ring.h, claim.h and
  * footprint.h. */
+#include "base/bitmap.h"
 #include "base/clock.h"
 #include "daemon/heap/registry/registry.h"
 #include "shm/doorbell.h"
@@ -8,8 +9,11 @@
 
 enum {
 	DISCARDS_BETWEEN_CLOCKS = 256,
-	/* Each failed try means that a client's append has succeeded, within a few instructions. */
-	APPEND_TRIES = 1024,
+	/* Giving back claims reads at most this many entries of a channel's lists. A sound list
+	 * needs one for each claim, a lap if its end is stale, and a few whenever a client's append
+	 * wins. */
+	STEPS_PER_CELL = 8,
+	SPARE_STEPS = 1 << 16,
 };
 
 static uint64_t message_word(const struct shm_view *view, uint64_t ref)
@@ -71,14 +75,23 @@ bool messages_discard(const struct shm_view *view, const struct ring *ring, int6
 
 /* The state is read after the ref, so a ref that is freed had no claimer while the channel existed.
  */
+static void cell_discard(const struct cells *cells, uint32_t number, bool spares_claims)
+{
+	const struct shm_cell *cell = &cells->all[number];
+
+	if (!(load_ordered(&cell->slot.stamp) & CELL_FILLED))
+		return;
+
+	uint64_t ref = load_ordered(&cell->slot.ref);
+
+	if (!spares_claims || state_phase(load_ordered(&cell->state)) != CELL_CLAIMED)
+		message_free(cells->view, ref, message_word(cells->view, ref));
+}
+
 bool cells_discard(const struct cells *cells, bool spares_claims, uint32_t *next, int64_t deadline)
 {
 	while (*next < cells->count) {
-		const struct shm_cell *cell = &cells->all[(*next)++];
-		uint64_t ref = load_ordered(&cell->slot.ref);
-
-		if (!spares_claims || state_phase(load_ordered(&cell->state)) != CELL_CLAIMED)
-			message_free(cells->view, ref, message_word(cells->view, ref));
+		cell_discard(cells, (*next)++, spares_claims);
 		if (*next % DISCARDS_BETWEEN_CLOCKS == 0 && clock_now() > deadline)
 			return false;
 	}
@@ -86,23 +99,64 @@ bool cells_discard(const struct cells *cells, bool spares_claims, uint32_t *next
 	return true;
 }
 
-void messages_return(const struct registry *registry, uint32_t slot)
+static bool claimer_is_live(const struct registry *registry, uint32_t id)
 {
-	const struct ledger_client *client = ledger_at(registry->ledger, LEDGER_CLIENTS, slot);
-	const uint64_t *open = registry->view->clients[slot].open_channels;
+	uint32_t slot = id % SHM_MAX_CLIENTS;
+	const struct ledger_client *client =
+		slot < registry->storage->limits.clients ? client_live(registry, slot) : NULL;
 
-	for (uint32_t index = 0; index < registry->channels.count; index++) {
-		const struct ledger_channel *record = registry->channels.all[index].record;
+	return client && word_id(client->owner) == id;
+}
 
-		if (!record || !(record->flags & SHM_CHANNEL_ACKED) ||
-		    !bitmap_test_atomic(open, index))
+/* Searches the row that starts at cell `first`, and makes it idle if no cell in it is out. */
+static void row_return(const struct registry *registry, const struct cells *cells, uint32_t first,
+		       bool destroyed, int64_t *steps)
+{
+	uint8_t *row = &cells->rows[first / ROW_CELLS];
+	uint8_t found = ROW_IDLE;
+
+	store_ordered(row, ROW_DOUBTED);
+
+	uint64_t head = load_ordered(&cells->shared->head);
+
+	for (uint32_t number = first; number < MIN(first + ROW_CELLS, cells->count); number++) {
+		if (!cell_is_out(cells, number, head))
 			continue;
 
-		struct ring ring = channel_ring(registry->view, index, record);
-		struct cells cells = cells_of(&ring);
+		uint32_t id = word_id(load_ordered(&cells->all[number].state));
 
-		cells_give_back(&cells, client->owner, APPEND_TRIES);
+		found = ROW_BUSY;
+		if (!claimer_is_live(registry, id))
+			cell_give_back(cells, number, id, steps);
+		if (destroyed)
+			cell_discard(cells, number, true);
 	}
+	compare_swap(row, &(uint8_t){ ROW_DOUBTED }, found);
+}
+
+void claims_return(struct registry *registry, uint32_t index)
+{
+	struct channel *channel = &registry->channels.all[index];
+
+	if (!channel->record || !(channel->record->flags & SHM_CHANNEL_ACKED))
+		return;
+
+	struct ring ring = channel_ring(registry->view, index, channel->record);
+	struct cells cells = cells_of(&ring);
+	int64_t steps = (int64_t)STEPS_PER_CELL * cells.count + SPARE_STEPS;
+
+	for (uint32_t first = 0; (first = row_next(&cells, first)) < cells.count;
+	     first += ROW_CELLS)
+		row_return(registry, &cells, first, channel->destroyed, &steps);
+	channel->has_stuck_claims = steps < 0;
+}
+
+void messages_return(struct registry *registry, uint32_t slot)
+{
+	for (uint32_t at = 0; at < BITMAP_WORDS(registry->channels.count); at++)
+		for (uint64_t bits = load_ordered(&registry->view->clients[slot].open_channels[at]);
+		     bits; bits &= bits - 1)
+			claims_return(registry, at * 64 + lowest_bit(bits));
 }
 
 /* A message stays in its slot for as long as it is queued, so the slot decides. */

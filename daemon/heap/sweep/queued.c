@@ -64,11 +64,14 @@ static struct channel_counts cells_survey(const struct slab_catalog *catalog, ui
 	struct cells cells = cells_of(&ring);
 	struct channel_counts counts = { .serial = record->serial,
 					 .sent = load_ordered(&ring.shared->tail) };
+	uint64_t head = load_ordered(&ring.shared->head);
 
 	for (uint32_t number = 0; number < cells.count; number++) {
 		uint64_t stamp = load_ordered(&cells.all[number].slot.stamp);
 		uint64_t ref = load_ordered(&cells.all[number].slot.ref);
 
+		if (cell_is_out(&cells, number, head))
+			row_make_busy(&cells, number);
 		if (!(stamp & CELL_FILLED))
 			continue;
 		counts.ended |= !ref;

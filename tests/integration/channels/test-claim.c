@@ -1,4 +1,5 @@
 /* Acknowledged channels, from the calls' contract to a pool whose workers are killed. */
+#include "client/handle/heap.h"
 #include "tests/integration/channels/scene.h"
 
 #include <poll.h>
@@ -254,6 +255,105 @@ static void test_claim_outlasts_the_channel(void)
 	assert_int_equal(slubd_active_bytes(scene.slubd), 0);
 }
 
+static void test_message_may_be_a_group_or_published_and_its_claimer_read_only(void)
+{
+	struct slubd *slubd =
+		expect_all_free(slubd_start_backed(ARGS("--size", "64M", "--debug", "FZPU")));
+	slub_heap *heap = client_new(slubd);
+	slub_channel *jobs = acked_new(heap, 2);
+	slub_heap *reader = got(slub_connect(slubd->socket, SLUB_READ_ONLY));
+	slub_channel *worker = got(slub_channel_open(reader, "jobs", 0));
+	void *root = stamped_new(heap, SIZE, SLUB_GROUP, 1);
+	void *named = stamped_new(heap, SIZE, 0, 2);
+
+	got(slub_alloc_in(heap, root, SIZE, 0, 0));
+	assert_ok(slub_publish(heap, "named", named));
+	assert_ok(slub_send(jobs, root, SIZE, 0));
+	assert_ok(slub_send(jobs, named, SIZE, 0));
+	child_kill(claimer_start(jobs, 1, 1));
+	assert_check_passes(slubd);
+
+	const void *claimed = claim_stamped(worker, 1, 2);
+
+	assert_fails(slub_alloc_in(heap, root, SIZE, 0, 0), EPERM, "");
+	assert_ok(slub_ack(worker, claimed));
+	claimed = claim_stamped(worker, 2, 1);
+	assert_refused(slub_free_ref(heap, got(slub_lookup(heap, "named"))), EPERM, "claimed");
+	assert_ok(slub_ack(worker, claimed));
+	assert_fails(slub_lookup(heap, "named"), ENOENT, "");
+	slub_disconnect(reader);
+}
+
+static unsigned rows_count(const slub_channel *channel)
+{
+	unsigned count = 0;
+
+	for (uint32_t first = 0; (first = row_next(&channel->cells, first)) < channel->cells.count;
+	     first += ROW_CELLS)
+		count++;
+	return count;
+}
+
+static void test_death_searches_only_rows_with_recent_claims(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *jobs = acked_new(scene.heap, 100 * ROW_CELLS);
+
+	send_stamped(scene.heap, jobs, SIZE, 0);
+
+	pid_t worker = claimer_start(jobs, 0, 1);
+
+	for (unsigned at = 0; at < 50 * ROW_CELLS; at++) {
+		send_stamped(scene.heap, jobs, SIZE, 1);
+		assert_ok(slub_ack(jobs, claim_stamped(jobs, 1, 1)));
+	}
+	send_stamped(scene.heap, jobs, SIZE, 2);
+	child_kill(claimer_start(jobs, 2, 1));
+	assert_ok(slub_ack(jobs, claim_stamped(jobs, 2, 2)));
+	/* What stays is the row of the long claim, and that of the head. */
+	wait_until(rows_count(jobs) == 2);
+	child_kill(worker);
+	claim_stamped(jobs, 0, 2);
+}
+
+static void test_audit_finds_a_claim_that_damaged_hints_have_hidden(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *jobs = acked_new(scene.heap, 1);
+
+	send_stamped(scene.heap, jobs, SIZE, 1);
+
+	pid_t worker = claimer_start(jobs, 1, 1);
+	struct shm_client *record =
+		view_client(&scene.heap->view, word_id(jobs->cells.all[0].state));
+
+	bitmap_clear_atomic(record->open_channels, jobs->handle.index);
+	store_ordered(&jobs->cells.rows[0], ROW_IDLE);
+	child_kill(worker);
+	assert_check_passes(scene.slubd);
+	claim_stamped(jobs, 1, 2);
+}
+
+/* Each entry of the returned list seems a quarter of all positions newer than the one before. */
+static void test_check_reports_a_list_without_an_end(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *jobs = acked_new(scene.heap, (1 << 17) - 1);
+	uint64_t *entries = jobs->cells.lists[CELL_RETURNED].entries;
+
+	send_stamped(scene.heap, jobs, SIZE, 1);
+
+	pid_t worker = claimer_start(jobs, 1, 1);
+
+	for (uint64_t at = 0; at < 4; at++)
+		entries[at] = list_entry_make((at << 37) + (at == 3 ? UINT32_MAX : at), 0);
+	child_kill(worker);
+	assert_contains(slubctl_run(scene.slubd, ARGS("check"))->out, "cannot be given back");
+	memset(entries, 0, 4 * sizeof(*entries));
+	assert_check_passes(scene.slubd);
+	claim_stamped(jobs, 1, 2);
+}
+
 enum {
 	POOL = 4,
 	POOL_MESSAGES = 30000,
@@ -326,6 +426,10 @@ int main(int argc, char **argv)
 		TEST(test_closing_the_last_handle_gives_claims_back),
 		TEST(test_stream_ends_once_no_claim_is_out),
 		TEST(test_claim_outlasts_the_channel),
+		TEST(test_message_may_be_a_group_or_published_and_its_claimer_read_only),
+		TEST(test_death_searches_only_rows_with_recent_claims),
+		TEST(test_audit_finds_a_claim_that_damaged_hints_have_hidden),
+		TEST(test_check_reports_a_list_without_an_end),
 		TEST(test_pool_loses_no_message_to_kills),
 	};
 

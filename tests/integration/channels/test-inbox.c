@@ -129,6 +129,35 @@ static void test_child_that_inherits_holds_keeps_a_transient_channel(void)
 	assert_int_equal(channels_listed(&scene), 0);
 }
 
+/* The child's inbox takes the slot of the one whose handle it has inherited. */
+static void test_handle_that_was_inherited_too_late_keeps_no_later_channel(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *old = got(slub_channel_create(scene.heap, NULL, 1, 0));
+	uint64_t old_id = slub_channel_id(old);
+	bool *has_gone = shared_new(sizeof(bool));
+	bool *has_closed = shared_new(sizeof(bool));
+	pid_t child = child_fork();
+
+	if (!child) {
+		wait_until(load_acquire(has_gone));
+
+		slub_channel *inbox = got(slub_channel_create(scene.heap, NULL, 1, 0));
+
+		assert_int_equal((slub_channel_id(inbox) ^ old_id) % SHM_MAX_CHANNELS, 0);
+		send_stamped(scene.heap, inbox, SIZE, 1);
+		slub_channel_close(inbox);
+		store_release(has_closed, true);
+		child_idle();
+	}
+	slub_channel_close(old);
+	assert_int_equal(channels_listed(&scene), 0);
+	store_release(has_gone, true);
+	wait_until(load_acquire(has_closed));
+	assert_int_equal(channels_listed(&scene), 0);
+	child_kill(child);
+}
+
 /* Each open races with the daemon's finding that the others have just closed the channel. */
 static void test_transient_channel_never_ends_under_an_opener(void)
 {
@@ -161,6 +190,7 @@ int main(int argc, char **argv)
 		TEST(test_inbox_ends_with_its_creator_and_not_with_a_child),
 		TEST(test_transient_channel_ends_with_its_last_user),
 		TEST(test_child_that_inherits_holds_keeps_a_transient_channel),
+		TEST(test_handle_that_was_inherited_too_late_keeps_no_later_channel),
 		TEST(test_transient_channel_never_ends_under_an_opener),
 	};
 
