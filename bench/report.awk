@@ -238,6 +238,7 @@ function print_targets() {
 	target("System calls in reusing 6 MiB", median("syscalls", "6 MiB", "system calls"), "at most", 0)
 	target("Start with 4 GiB, ms", highest("start", "start, ms"), "under", 100)
 	target("Memory of that daemon, MiB", highest("start", "memory, MiB"), "under", 16)
+	target("slub_start(), ms", highest("start", "slub_start(), ms"), "under", 30)
 	target("A killed client's objects are freed, slowest case, ms",
 	    highest("reclaim", "kill to free, ms"), "at most", 100)
 	target("Recovery of 4 GiB, ms", highest("recovery", "restart, ms"), "under", 1000)

@@ -238,12 +238,12 @@ static int report_peek(int socket, const char *program, struct start_report *rep
 		if (length <= 0)
 			return fail(failure, -ECHILD, "%.150s ended before it served a heap%s%.*s",
 				    program, *text ? ": " : "", (int)strcspn(text, "\n"), text);
-		if (*text && !strchr(text, '\n'))
-			length = recv(socket, text + strlen(text), sizeof(text) - 1 - strlen(text),
-				      MSG_DONTWAIT);
-		else
-			length = recv(socket, memset(text, 0, sizeof(text)), sizeof(text) - 1,
-				      MSG_DONTWAIT);
+
+		/* This keeps the last line, which may come in pieces. */
+		size_t kept = strchr(text, '\n') ? 0 : strlen(text);
+
+		length = recv(socket, text + kept, sizeof(text) - 1 - kept, MSG_DONTWAIT);
+		text[kept + (size_t)MAX(length, 0)] = '\0';
 	}
 	return fail(failure, -ETIMEDOUT, "%.300s did not serve a heap within %d s", program,
 		    READY_TIMEOUT_S);

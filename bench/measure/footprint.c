@@ -56,6 +56,15 @@ void measure_start(void)
 	uint64_t bytes = resident_bytes(daemon.pid) + memfd_bytes(daemon.pid);
 	result_print("start", "4 GiB heap", "memory, MiB", (double)bytes / MIB);
 	daemon_kill(&daemon);
+
+	int64_t began = clock_now();
+	slub_heap *heap = slub_start(NULL, 0);
+
+	if (!heap)
+		library_failed("cannot start a private heap");
+	result_print("start", "private heap", "slub_start(), ms",
+		     milliseconds(clock_now() - began));
+	slub_disconnect(heap);
 }
 
 void measure_idle(void)

@@ -29,6 +29,7 @@
 #include <type_traits>
 #include <typeinfo>
 #include <utility>
+#include <vector>
 
 #ifndef __GXX_RTTI
 #include <cxxabi.h>
@@ -90,8 +91,9 @@ inline int timeout_ms(std::chrono::milliseconds timeout) noexcept
 class connection
 {
 public:
-	connection(const char *socket_path, unsigned flags)
-	    : heap_(or_throw(slub_connect(socket_path, flags)), slub_disconnect), flags_(flags)
+	template <class Where>
+	connection(slub_heap *(*connect)(Where, unsigned), Where where, unsigned flags)
+	    : heap_(or_throw(connect(where, flags)), slub_disconnect), flags_(flags)
 	{
 		void *page = mmap(nullptr, sizeof(*process_), PROT_READ | PROT_WRITE,
 				  MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -493,9 +495,21 @@ class heap
 {
 public:
 	explicit heap(const char *socket_path = nullptr, unsigned flags = 0)
-	    : source_(std::make_shared<detail::connection>(socket_path, flags))
+	    : source_(std::make_shared<detail::connection>(slub_connect, socket_path, flags))
 	{
 	}
+
+	/* Starts a private heap, as slub_start() does. */
+	static heap start(std::vector<const char *> options = {}, unsigned flags = 0)
+	{
+		options.push_back(nullptr);
+
+		const char *const *words = options.data();
+
+		return heap(std::make_shared<detail::connection>(slub_start, words, flags));
+	}
+
+	const char *socket_path() const { return detail::or_throw(slub_socket_path(native_handle())); }
 
 	slub_heap *native_handle() const noexcept { return source_ ? source_->heap() : nullptr; }
 
@@ -516,6 +530,8 @@ public:
 private:
 	friend class channel;
 	friend class shared_map;
+
+	explicit heap(std::shared_ptr<detail::connection> source) : source_(std::move(source)) {}
 
 	/* Takes over a new handle of a channel or a map, which then keeps the heap connected. */
 	template <class T> std::shared_ptr<T> adopt(T *handle, void (*close)(T *)) const

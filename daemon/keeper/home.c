@@ -138,8 +138,8 @@ void home_sweep(const struct home *home)
 {
 	const char *own = basename(home->path);
 	size_t length = strlen(own);
-	AUTO_FREE char *path = strndup(home->path, (size_t)(own - home->path));
-	DIR *parent = path ? opendir(path) : NULL;
+	char path[sizeof(home->path)] = "";
+	DIR *parent = opendir(memcpy(path, home->path, (size_t)(own - home->path)));
 
 	if (!parent)
 		return;

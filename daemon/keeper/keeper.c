@@ -177,9 +177,9 @@ int keeper_new(struct keeper **keeperp, const char *socket_path, char *const *op
 
 	char **words = calloc(count + 3, sizeof(*words));
 	struct keeper *keeper = calloc(1, sizeof(*keeper));
-	AUTO_FREE char *copy = strdup(socket_path);
+	char copy[sizeof(keeper->path)];
 
-	if (!keeper || !copy || !words) {
+	if (!keeper || !words) {
 		free(words);
 		free(keeper);
 		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
@@ -196,6 +196,7 @@ int keeper_new(struct keeper **keeperp, const char *socket_path, char *const *op
 		words[at + 2] = options[at];
 	keeper->predecessor = keeper->socket_file = -1;
 	keeper->child = CHILD_NONE;
+	snprintf(copy, sizeof(copy), "%s", socket_path);
 	keeper->directory = open(dirname(copy), O_PATH | O_DIRECTORY | O_CLOEXEC);
 
 	int error = keeper->directory < 0 ? fail(failure, -errno,

@@ -129,6 +129,8 @@ int private_open_socket(struct private_daemon *private, struct fd_store *store,
 {
 	int kept = store->take(store, STORED_SOCKET);
 
+	if (kept < 0 && private->starter < 0)
+		return fail(failure, -ENOENT, "no process has a handle any more");
 	/* Listening again makes this process the one that SO_PEERCRED names. */
 	if (kept < 0 || socket_file_adopt(socket, kept, &group, failure) ||
 	    listen(kept, INT_MAX) < 0) {

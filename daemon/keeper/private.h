@@ -40,8 +40,7 @@ int private_init(struct private_daemon *private, struct failure *failure);
 /* Tells the starter of `error`, if it still waits. */
 void private_deinit(struct private_daemon *private, int error, const struct failure *failure);
 
-/* Makes the home if there is none, and sends the log there. Call it before any other thread makes
- * files. */
+/* Makes the home if there is none, and sends the log there. */
 int private_settle(struct private_daemon *private, const struct config *config,
 		   struct failure *failure);
 

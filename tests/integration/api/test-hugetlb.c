@@ -202,12 +202,29 @@ static void test_resize_beyond_the_pool_never_faults(void)
 	assert_int_equal(bytes_to_be_had(heap), 40 * MIB);
 }
 
+static void test_a_private_heap_takes_pages_only_if_asked(void)
+{
+	pool_offer(16);
+
+	slub_heap *unasked = got(slub_start(ARGS("--size", "32M"), 0));
+
+	assert_int_equal(pool_available(), 16);
+	slub_disconnect(unasked);
+
+	slub_heap *asked = got(slub_start(ARGS("--size", "32M", "--hugepages", "auto"), 0));
+
+	assert_int_equal(pool_available(), 0);
+	slub_disconnect(asked);
+	wait_until(pool_available() == 16);
+}
+
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(test_auto_takes_hugetlb_pages_from_a_full_pool),
 		TEST(test_require_takes_hugetlb_pages_from_a_full_pool),
 		TEST(test_off_leaves_a_full_pool_alone),
+		TEST(test_a_private_heap_takes_pages_only_if_asked),
 		TEST(test_auto_does_without_an_empty_pool),
 		TEST(test_auto_does_without_a_pool_that_is_too_small),
 		TEST(test_require_refuses_an_empty_pool_and_names_the_remedy),

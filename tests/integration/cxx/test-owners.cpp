@@ -40,6 +40,15 @@ bool is_in_use(const slub::heap &heap, const void *object)
 	return slub_usable_size(heap.native_handle(), object);
 }
 
+void test_a_private_heap_can_be_joined()
+{
+	const auto heap = slub::heap::start({ "--size", "16M" });
+	const slub::channel channel(heap, "jobs", 4);
+	const slub::channel same(slub::heap(heap.socket_path()), "jobs");
+
+	expect_error(EINVAL, "--size", slub::heap::start({ "--size" }));
+}
+
 void test_an_owner_frees_once()
 {
 	const slub::heap heap(scene_start("32M"));
@@ -314,6 +323,7 @@ void test_a_read_only_heap_reads_and_ends_groups()
 /* NOLINTEND(bugprone-use-after-move) */
 
 const scene_case scene_cases[] = {
+	CASE(test_a_private_heap_can_be_joined),
 	CASE(test_an_owner_frees_once),
 	CASE(test_failures_are_thrown_and_leak_nothing),
 	CASE(test_values_outlive_their_heap_and_map),

@@ -22,3 +22,9 @@ test('dlclose',
   executable('test-dlclose', 'test-dlclose.c',
     dependencies: [test_support, dependency('dl')]),
   env: libslub_env, depends: test_depends + libslub_shared, suite: 'life', timeout: 120)
+
+foreach name, suite : {'start': 'life', 'start-kills': ['life', 'all']}
+  test(name,
+    executable('test-' + name, 'test-' + name + '.c', 'private.c', dependencies: life_dependencies),
+    env: test_env, depends: test_depends, suite: suite, timeout: 120)
+endforeach

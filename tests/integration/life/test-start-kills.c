@@ -1,0 +1,272 @@
+/* A private heap under kills of its starter, its daemon and its keeper, and in a container. */
+#include "tests/integration/life/private.h"
+#include "tests/support/cgroup.h"
+#include "tests/support/mount.h"
+
+#include <fcntl.h>
+#include <grp.h>
+#include <libgen.h>
+#include <sched.h>
+#include <stdio.h>
+#include <sys/mount.h>
+#include <sys/prctl.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+enum {
+	STEPS = 30, /* the moments at which a start or an end is cut short */
+	NOBODY = 65534,
+};
+
+static void pause_for(int64_t time)
+{
+	struct timespec length = clock_timespec(time);
+
+	nanosleep(&length, NULL);
+}
+
+static int64_t start_time_measure(void)
+{
+	int64_t began = clock_now();
+
+	slub_disconnect(private_start(NULL, 0));
+	return clock_now() - began;
+}
+
+static void test_daemon_and_keeper_replace_each_other(void)
+{
+	const char *place = place_new();
+	slub_heap *heap = private_start(NULL, 0);
+	const char *socket = slub_socket_path(heap);
+	void *own = stamped_new(heap, MIB, 0, 1);
+
+	note_write(heap);
+	for (int round = 0; round < 3; round++) {
+		pid_t daemon = private_daemon(socket, 0);
+		pid_t keeper = private_keeper(socket, 0);
+
+		process_kill(keeper);
+		private_keeper(socket, keeper);
+		process_kill(daemon);
+		note_check(socket);
+		got(slub_alloc(heap, 4 * MIB, 0));
+	}
+
+	AUTO_FREE char *name = file_read(text_format("/proc/%d/comm", private_daemon(socket, 0)));
+
+	assert_string_equal(name, "slubd\n");
+	assert_true(stamp_holds(own, MIB, 1));
+	wait_until(place_count_processes(place) == 2);
+	slub_disconnect(heap);
+}
+
+/* Returns 0 if there is none, or the parent has gone. */
+static pid_t first_child(pid_t parent)
+{
+	char path[64], text[32] = "";
+
+	snprintf(path, sizeof(path), "/proc/%d/task/%d/children", parent, parent);
+
+	AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
+
+	return read(fd, text, sizeof(text) - 1) > 0 ? (pid_t)strtol(text, NULL, 10) : 0;
+}
+
+static void test_the_heap_outlives_a_kill_at_any_moment_of_a_restart(void)
+{
+	place_new();
+
+	int64_t start_time = start_time_measure();
+	slub_heap *heap = private_start(NULL, 0);
+	const char *socket = slub_socket_path(heap);
+
+	note_write(heap);
+	for (int step = 0; step < 8; step++) {
+		pid_t daemon = private_daemon(socket, 0);
+		pid_t keeper = private_keeper(socket, 0);
+		pid_t next = 0;
+
+		process_kill(daemon);
+		wait_until(process_has_ended(keeper) || (next = first_child(keeper)));
+		pause_for(start_time * step / 8);
+		if (next)
+			process_kill(next);
+		note_check(socket);
+	}
+	slub_disconnect(heap);
+}
+
+static void start_and_idle(void *unused)
+{
+	(void)unused;
+	got(slub_alloc(private_start(NULL, 0), MIB, 0));
+	child_idle();
+}
+
+static void test_a_starter_may_be_killed_at_any_moment(void)
+{
+	place_new();
+
+	int64_t start_time = start_time_measure();
+
+	for (int step = 0; step < STEPS; step++) {
+		pid_t starter = child_start(start_and_idle, NULL);
+
+		pause_for(start_time * 3 / 2 * step / STEPS);
+		child_kill(starter);
+	}
+}
+
+/* Each trace is awaited at once, since the next daemon would remove it. */
+static void test_either_process_may_be_killed_as_the_heap_ends(void)
+{
+	const char *place = place_new();
+
+	for (int step = 0; step < STEPS; step++) {
+		slub_heap *heap = private_start(NULL, 0);
+		pid_t victim =
+			(step % 2 ? private_keeper : private_daemon)(slub_socket_path(heap), 0);
+		AUTO_CLOSE int process = (int)must(syscall(SYS_pidfd_open, victim, 0));
+
+		slub_disconnect(heap);
+		pause_for(step * 40 * MICROSECOND);
+		syscall(SYS_pidfd_send_signal, process, SIGKILL, NULL, 0);
+		await_no_trace(place);
+	}
+}
+
+static void test_the_next_daemon_removes_only_what_was_abandoned(void)
+{
+	const char *place = place_new();
+	slub_heap *living = private_start(NULL, 0);
+	slub_heap *heap = private_start(NULL, 0);
+	const char *socket = text_format("%s", slub_socket_path(heap));
+	const char *foreign = text_format("%s/slubd-private-elsewhere", place);
+	pid_t daemon = private_daemon(socket, 0);
+	pid_t keeper = private_keeper(socket, 0);
+
+	must(mkdir(foreign, 0700));
+	must(kill(daemon, SIGSTOP));
+	process_kill(keeper);
+	process_kill(daemon);
+	slub_disconnect(heap);
+	wait_until((slub_disconnect(private_start(NULL, 0)), access(socket, F_OK) < 0));
+	wait_until(place_count_files(place) == 2);
+	slub_disconnect(got(slub_connect(slub_socket_path(living), 0)));
+	must(rmdir(foreign));
+	slub_disconnect(living);
+}
+
+static size_t starts_count(const char *log)
+{
+	AUTO_FREE char *text = file_read(log);
+	size_t count = 0;
+
+	for (const char *at = text; (at = strstr(at, "starting again")); at++)
+		count++;
+	return count;
+}
+
+static void restart_with_relative_paths(void *unused)
+{
+	const char *directory = temp_memory_dir();
+	const char *config = text_format("%s/slubd.conf", directory);
+
+	(void)unused;
+	must(chdir(directory));
+	file_write(config, "size = 32M\n");
+
+	slub_heap *heap = private_start(ARGS("--config", "slubd.conf", "--backing-dir", "heap"), 0);
+	const char *socket = slub_socket_path(heap);
+	const char *log = text_format("%s/log", dirname(text_format("%s", socket)));
+	pid_t daemon = private_daemon(socket, 0);
+	int64_t began = clock_now();
+
+	must(chdir("/"));
+	note_write(heap);
+	file_write(config, "broken\n");
+	process_kill(daemon);
+	wait_until(starts_count(log) >= 3);
+	assert_true(clock_now() - began >= 300 * MILLISECOND);
+	file_write(config, "size = 32M\n");
+	note_check(socket);
+	slub_disconnect(heap);
+
+	heap = private_start(ARGS("--backing-dir", text_format("%s/heap", directory)), 0);
+	note_check(slub_socket_path(heap));
+	slub_disconnect(heap);
+	await_no_trace(getenv("TMPDIR"));
+}
+
+static void test_failed_restarts_slow_down_and_keep_the_first_directory(void)
+{
+	place_new();
+	child_run(restart_with_relative_paths, NULL);
+}
+
+/* The account may have no way to the build's directory, so it runs slubd through a descriptor. */
+static void fill_as_first_process(void)
+{
+	int program = must(open(test_variable("SLUBD"), O_PATH));
+	size_t count;
+
+	must(dup2(program, STDIN_FILENO));
+	must(mount("proc", "/proc", "proc", 0, NULL));
+	must(mount("tmpfs", "/dev/shm", "tmpfs", 0, "size=64M"));
+	must(mount("tmpfs", "/tmp", "tmpfs", MS_RDONLY, NULL));
+	must(setgroups(0, NULL));
+	must(setgid(NOBODY));
+	must(setuid(NOBODY));
+	must(prctl(PR_SET_DUMPABLE, 1));
+	must(setenv("SLUBD", "/proc/1/fd/0", true));
+
+	slub_heap *heap = private_start(NULL, 0);
+
+	assert_contains(slub_socket_path(heap), "/dev/shm/");
+	process_kill(private_daemon(slub_socket_path(heap), 0));
+	chain_fill(heap, NULL, MIB, &count);
+	assert_in_range(count, 65, 192);
+	slub_disconnect(heap);
+	wait_until(!place_count_files("/dev/shm"));
+}
+
+static void container_run(void *cgroup)
+{
+	int status;
+
+	cgroup_enter(cgroup, 0);
+	must(unshare(CLONE_NEWPID | CLONE_NEWNS));
+	must(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL));
+	if (!must(fork())) {
+		fill_as_first_process();
+		_exit(EXIT_SUCCESS);
+	}
+	must(wait(&status));
+	_exit(status != 0);
+}
+
+static void test_it_works_as_an_unprivileged_first_process_of_a_small_container(void)
+{
+	/* This skips the test where namespaces cannot be made. */
+	mount_new("tmpfs", NULL);
+	variable_set("TMPDIR", NULL);
+	variable_set("XDG_RUNTIME_DIR", NULL);
+	child_run(container_run, (void *)cgroup_with_memory(256 * MIB));
+}
+
+int main(int argc, char **argv)
+{
+	const struct CMUnitTest tests[] = {
+		TEST(test_daemon_and_keeper_replace_each_other),
+		TEST(test_the_heap_outlives_a_kill_at_any_moment_of_a_restart),
+		TEST(test_a_starter_may_be_killed_at_any_moment),
+		TEST(test_either_process_may_be_killed_as_the_heap_ends),
+		TEST(test_the_next_daemon_removes_only_what_was_abandoned),
+		TEST(test_failed_restarts_slow_down_and_keep_the_first_directory),
+		TEST(test_it_works_as_an_unprivileged_first_process_of_a_small_container),
+	};
+
+	support_init(&argc, argv);
+	return support_run(argv[1], tests);
+}
