@@ -1,10 +1,12 @@
-/* slub-demo [FILE]: starts the workers, kills the faulty one and tells the story. */
+/* slub-demo [FILE]: starts the workers, kills the faulty one and tells the story. It uses
+ * the heap at $SLUB_SOCKET, or else starts its own. */
 #include "examples/demo/demo.h"
 
 #include <err.h>
 #include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
@@ -231,7 +233,9 @@ int main(int argc, char **argv)
 		errx(2, "usage: slub-demo [FILE]");
 	setlinebuf(stdout);
 
-	struct demo demo = { .heap = slub_connect(NULL, 0) };
+	const char *options[] = { "--size", "1G", NULL };
+	const char *socket = getenv("SLUB_SOCKET");
+	struct demo demo = { .heap = socket ? slub_connect(socket, 0) : slub_start(options, 0) };
 
 	if (!demo.heap)
 		errx(1, "%s", slub_last_error());
@@ -257,6 +261,7 @@ int main(int argc, char **argv)
 	results_print(&demo, started_at, victim.path.text);
 	empty_heap_wait(demo.heap);
 	printf("   Leaked:   0 kB\n");
+	printf("\nTo write your own: examples/first.c and docs/api.md\n");
 	slub_disconnect(demo.heap);
 	return 0;
 }

@@ -19,7 +19,7 @@ if ((EUID == 0)); then
 	demo=(setpriv --reuid=65534 --regid=65534 --clear-groups env HOME="$CHECKOUT" "${demo[@]}")
 fi
 
-expect_no_files_left() {
+no_files_are_left() {
 	[[ -z $(ls -A "$TMPDIR") ]]
 }
 
@@ -29,7 +29,7 @@ test_a_named_file_is_passed_through() {
 	expect_output 'Checked: +1000 lines'
 	expect_output 'Pages: +(hugetlb|transparent|small)'
 	expect_output 'Path: +(rseq|direct)'
-	expect_no_files_left
+	wait_until no_files_are_left
 }
 
 test_standard_input_is_passed_through() {
@@ -49,25 +49,22 @@ test_bad_arguments_are_named() {
 	expect_output 'one file at most'
 }
 
-has_started_program() {
-	pgrep -P "$1" -x slub-demo >/dev/null
+has_started_heap() {
+	compgen -G "$TMPDIR/slubd-private-*/control" >/dev/null
 }
 
 # expect_clean_end SIGNAL TARGET_PREFIX STATUS: the demo waits at a FIFO that nobody writes to.
 expect_clean_end() {
+	wait_until no_files_are_left
 	mkfifo fifo
 	set -m # a process group of its own, in which SIGINT is not ignored
 	"${demo[@]}" fifo &
-	local script=$! children pid
+	local script=$!
 	set +m
-	wait_until has_started_program "$script"
-	children=$(pgrep -P "$script")
+	wait_until has_started_heap
 	kill "-$1" -- "$2$script"
 	expect_status "$3" wait "$script"
-	for pid in $children; do
-		has_ended "$pid"
-	done
-	expect_no_files_left
+	wait_until no_files_are_left
 }
 
 test_ctrl_c_leaves_nothing_behind() {
