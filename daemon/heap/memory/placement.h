@@ -8,6 +8,11 @@
  *             The rest of the hole then joins the other neighbour's pages when those are freed. So
  *             versions that replace each other take turns at the two ends of the arena.
  *
+ * A gap is 1/64 of the arena, and for a large extent at most 32 MiB. It is narrower where it would
+ * cost room for an extent of the same size, and is left out at a limit on memory. Any extent may
+ * use it when nothing else fits. Two versions can fill nine tenths of the arena as long as the
+ * slabs that are made during their lives fit in the gap.
+ *
  * The page map is backed from the arena's start up to the highest extent. Only a very large extent
  * goes to the far end, since it is 16 times as large as the whole map, and only if there is another
  * one. A single one thus leaves a run that a resize can lengthen. */

@@ -1,5 +1,21 @@
 /* Decides how much memory large objects may keep without using it: as freed slabs that are ready
- * for reuse, and as tails (shm/slab.h). */
+ * for reuse, and as tails (shm/slab.h).
+ *
+ * Reuse:   A freed slab serves an object down to a quarter of its size, as long as the rest is at
+ *          most 8 MiB or a fifth of the slab.
+ * Growth:  slub_realloc() takes the first way that works: into the tail; for up to 8 MiB, to a
+ *          freed slab that leaves a tail of at least 1/4 of the size; in place, over free pages and
+ *          freed slabs, with a tail of 1/8; to a new slab, with a tail of 1/2. Only the last two
+ *          need the daemon. A tail is shorter where memory is short, so growing fails only if the
+ *          object can neither grow in place nor fit beside its old self.
+ * Excess:  Freed slabs take too much if they are over a quarter of the arena, and more than the
+ *          large objects in use.
+ * Release: All freed slabs and tails go before ENOMEM and at a shrink. Each goes once audits have
+ *          found it unchanged for 5 s, or a slab after 0.5 s if they take too much. The slabs go
+ *          when a cache must grow, none of them fits, and they take too much or number 256; those
+ *          of up to 16 MiB that were reused in the last 0.1 s then stay, unless a search has to
+ *          pass 256 of them. A slab also goes when a growing object that is 16 MiB smaller
+ *          moves. */
 #include "base/clock.h"
 #include "daemon/heap/slab/slabs.h"
 

@@ -13,7 +13,7 @@
 #include <unistd.h>
 
 enum {
-	OFFSET_BIAS = 2 << 20, /* as docs/tracing.md has it */
+	OFFSET_BIAS = 2 << 20, /* as docs/inspecting.md has it */
 	ABANDONED = 7,
 	KEPT = 3,
 };

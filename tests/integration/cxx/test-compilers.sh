@@ -13,10 +13,13 @@ build() {
 		-I "$SOURCE_DIR/client/include" "${@:3}" "$LIBSLUB" -Wl,-rpath,"${LIBSLUB%/*}" -o "$2"
 }
 
-# blocks PAGE [NUMBER]: the page's blocks of C++, or only that one.
+# blocks guide|port [NUMBER]: the blocks of C++ in that part of docs/cxx.md, or only that one.
 blocks() {
-	awk -v wanted="${2:-0}" '/^```/ { inside = /cpp/ && (++seen == wanted || !wanted); next } inside' \
-		"$SOURCE_DIR/docs/$1"
+	awk -v wanted_part="$1" -v wanted="${2:-0}" '
+		BEGIN { part = "guide" }
+		/^## Porting/ { part = "port" }
+		/^```/ { inside = /cpp/ && part == wanted_part && (++seen == wanted || !wanted); next }
+		inside' "$SOURCE_DIR/docs/cxx.md"
 }
 
 # expect_refused READER NAME...: of the values that gcc's program has stored.
@@ -41,9 +44,9 @@ test_a_type_is_its_name_size_and_alignment_under_either_compiler() {
 # Its first block has the includes, and the others are the body of one function.
 test_the_guide_and_the_man_page() {
 	{
-		blocks cxx.md 1
+		blocks guide 1
 		echo 'static void guide() {'
-		blocks cxx.md | tail -n +"$(($(blocks cxx.md 1 | wc -l) + 1))"
+		blocks guide | tail -n +"$(($(blocks guide 1 | wc -l) + 1))"
 		echo '}'
 		page_part "$SOURCE_DIR/docs/man/libslub++.7" EXAMPLES
 		echo '[[maybe_unused]] static const bool guide_has_run = (guide(), true);'
@@ -57,8 +60,8 @@ test_the_guide_and_the_man_page() {
 # Both programs must print what the page shows. The name of Boost's segment is made the test's own.
 test_the_port_from_boost() {
 	local name=slubd-test-$BASHPID program
-	blocks boost.md 1 | sed "s/\"words\"/\"$name\"/" >before.cpp
-	blocks boost.md 2 >after.cpp
+	blocks port 1 | sed "s/\"words\"/\"$name\"/" >before.cpp
+	blocks port 2 >after.cpp
 	build clang++ before before.cpp
 	build clang++ after after.cpp
 	start_private_daemon --size 64M --hugepages off
