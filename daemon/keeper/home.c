@@ -77,6 +77,9 @@ int home_make(struct home *home, bool is_shared, struct failure *failure)
 		errno = home_make_in(home, places[at], is_shared ? 0711 : 0700);
 		if (!errno)
 			return 0;
+		if (errno == EMFILE)
+			return fail(failure, -EMFILE,
+				    "slubd has no descriptors left; raise ulimit -n");
 		if (!first)
 			first = fail(failure, -errno,
 				     "cannot make a directory for the socket in %.300s: %m; set "

@@ -262,14 +262,17 @@ static int shared_control_open(const struct files *files)
 	return fd < 0 || fcntl(fd, F_OFD_SETLK, &lock) < 0 ? -1 : fd_take(&fd);
 }
 
-/* The daemon swaps its description for a new one. The old one's lock then lasts only if a client
- * has it too, and a test through the new one ignores that one's own lock. */
+/* The daemon gives up its description, whose lock then lasts only if a client has it too. Closing
+ * comes first, so that this works without a descriptor to spare. If no new one can be opened, the
+ * next client is cut off, and the end of its identity leads here again. */
 bool files_are_mapped(struct files *files)
 {
-	AUTO_CLOSE int fresh = shared_control_open(files);
+	fd_closep(&files->shared_control);
 
-	return fresh < 0 || dup3(fresh, files->shared_control, O_CLOEXEC) < 0 ||
-	       control_is_in_use(fresh);
+	bool is_mapped = control_is_in_use(files->fds[FILE_CONTROL]);
+
+	files->shared_control = shared_control_open(files);
+	return is_mapped;
 }
 
 int files_share(struct files *files, struct failure *failure)

@@ -80,7 +80,7 @@ int files_create(struct files *files, unsigned file, uint64_t size, uint64_t hug
 /* Opens `shared_control`, and records that the heap is in use. This must precede the first write to
  * a stored heap, and the first client of any heap. */
 int files_share(struct files *files, struct failure *failure);
-/* Returns whether any other process uses the heap, or true if that cannot be found out now. */
+/* Returns whether any other process uses the heap. It replaces `shared_control`. */
 bool files_are_mapped(struct files *files);
 /* Returns whether a daemon or a client uses the heap. `control` must not hold a lock itself. */
 bool control_is_in_use(int control);

@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -158,6 +159,26 @@ static void test_the_next_daemon_removes_only_what_was_abandoned(void)
 	slub_disconnect(living);
 }
 
+static void start_with_few_descriptors(void *limit)
+{
+	must(setrlimit(RLIMIT_NOFILE, limit));
+	_exit(!slub_start(NULL, 0));
+}
+
+static void test_a_shortage_of_descriptors_leaves_nothing(void)
+{
+	const char *place = place_new();
+	int status = 1;
+
+	for (rlim_t limit = 3; status; limit++) {
+		struct rlimit both = { limit, limit };
+
+		status = child_wait(child_start(start_with_few_descriptors, &both));
+		assert_true(status <= 1 && limit < 100);
+		await_no_trace(place);
+	}
+}
+
 static size_t starts_count(const char *log)
 {
 	AUTO_FREE char *text = file_read(log);
@@ -263,6 +284,7 @@ int main(int argc, char **argv)
 		TEST(test_a_starter_may_be_killed_at_any_moment),
 		TEST(test_either_process_may_be_killed_as_the_heap_ends),
 		TEST(test_the_next_daemon_removes_only_what_was_abandoned),
+		TEST(test_a_shortage_of_descriptors_leaves_nothing),
 		TEST(test_failed_restarts_slow_down_and_keep_the_first_directory),
 		TEST(test_it_works_as_an_unprivileged_first_process_of_a_small_container),
 	};
