@@ -1,5 +1,5 @@
 /* Decides whether one count of bytes keeps growing, and how fast. It sees only numbers and times.
- * "Growth" in docs/monitoring.md states the rule, and series.c has the reasons. */
+ * series.c has the rule, and "Growth" in docs/monitoring.md what it means for a user. */
 #pragma once
 
 #include <stdbool.h>

@@ -9,10 +9,10 @@ from rig import SLUB_PERSIST, SOURCE_DIR, Client, Daemon, expect, run, run_cases
 
 
 def build(world):
-    """By the command of docs/monitoring.md, in a copy of the sources."""
+    """By the command of docs/protocol.md, in a copy of the sources."""
     for directory in "examples", "proto":
         shutil.copytree(SOURCE_DIR / directory, world.dir / directory)
-    page = (SOURCE_DIR / "docs/monitoring.md").read_text()
+    page = (SOURCE_DIR / "docs/protocol.md").read_text()
     run(*re.findall(r"^\$ (protoc .*)", page, re.MULTILINE)[0].split(), cwd=world.dir)
     return world.dir / "examples/heap-statistics.py"
 
