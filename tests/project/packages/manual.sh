@@ -3,10 +3,10 @@
 
 # manual_block PAGE HEADING LANGUAGE: the code blocks of that kind in a section; there must be one.
 manual_block() {
-	awk -v heading="## $2" -v fence='```'"$3" '
+	awk -v heading="$2" -v fence='```'"$3" '
 		/^```/ { inside = $0 == fence; next }
 		inside && section == heading { print; found = 1 }
-		/^## / { section = $0 }
+		/^##+ / { section = $0; sub(/^#+ /, "", section) }
 		END { exit !found }' "$SOURCE_DIR/docs/$1.md"
 }
 
