@@ -116,6 +116,10 @@ int private_settle(struct private_daemon *private, const struct config *config,
 			!thread_start(&private->sweeper, "slubd-homes", -1, sweeper_run, home);
 	}
 	snprintf(private->socket_path, sizeof(private->socket_path), "%s/" HOME_SOCKET, home->path);
+	/* Nobody waits for a private daemon to end, so the program's last run may still have one.
+	 */
+	if (config->heap.backing_dir && private->starter >= 0)
+		heap_await_closing(config->heap.backing_dir);
 	/* The starter's directory is kept busy only if an option needs it. */
 	if (config_has_relative_path(config) || chdir("/") == 0)
 	private->workdir = open(".", O_PATH | O_CLOEXEC);

@@ -24,6 +24,7 @@ enum {
 	/* The lock is retried, because a daemon that was just killed may still hold it. */
 	LOCK_TRIES = 100,
 	LOCK_PAUSE_MS = 5,
+	MOST_PAUSES_FOR_UNUSED = 10000,
 };
 
 struct file_name file_name(unsigned file)
@@ -154,6 +155,21 @@ int files_enter_to_read(struct files *files, const char *path, struct failure *f
 			    "%s has only the leftovers of a heap that was being made or removed",
 			    path);
 	return files_have_any(files) ? 0 : fail(failure, -ENOENT, "there is no heap in %s", path);
+}
+
+void heap_await_closing(const char *backing_dir)
+{
+	__attribute__((cleanup(files_deinit))) struct files files;
+
+	files_init(&files);
+	files.directory = open(backing_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	for (int in_use = 0, pauses = 0; in_use < LOCK_TRIES && pauses < MOST_PAUSES_FOR_UNUSED;
+	     pauses++) {
+		if (flock(files.directory, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK)
+			return;
+		in_use += clients_remain(&files);
+		poll(NULL, 0, LOCK_PAUSE_MS);
+	}
 }
 
 int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure)

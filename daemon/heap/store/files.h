@@ -89,6 +89,10 @@ int files_commit(struct files *files, struct failure *failure);
 /* Removes the files of an incomplete heap. */
 void files_discard(struct files *files);
 
+/* Waits for up to 50 s while another daemon has the directory but nobody uses its heap. That daemon
+ * is writing the heap to a disk, and will then end. */
+void heap_await_closing(const char *backing_dir);
+
 /* Removes the heap under `backing_dir`. Returns -EBUSY while a daemon or a client uses it. */
 int heap_destroy(const char *backing_dir, struct failure *failure);
 

@@ -8,6 +8,7 @@
 #include <libgen.h>
 #include <sched.h>
 #include <stdio.h>
+#include <sys/file.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -198,18 +199,18 @@ static void restart_with_relative_paths(void *unused)
 	must(chdir(directory));
 	file_write(config, "size = 32M\n");
 
+	int64_t began = clock_now();
 	slub_heap *heap = private_start(ARGS("--config", "slubd.conf", "--backing-dir", "heap"), 0);
 	const char *socket = slub_socket_path(heap);
 	const char *log = text_format("%s/log", dirname(text_format("%s", socket)));
 	pid_t daemon = private_daemon(socket, 0);
-	int64_t began = clock_now();
 
 	must(chdir("/"));
 	note_write(heap);
 	file_write(config, "broken\n");
 	process_kill(daemon);
-	wait_until(starts_count(log) >= 3);
-	assert_true(clock_now() - began >= 300 * MILLISECOND);
+	wait_until(starts_count(log) >= 4);
+	assert_true(clock_now() - began >= 800 * MILLISECOND);
 	file_write(config, "size = 32M\n");
 	note_check(socket);
 	slub_disconnect(heap);
@@ -224,6 +225,39 @@ static void test_failed_restarts_slow_down_and_keep_the_first_directory(void)
 {
 	place_new();
 	child_run(restart_with_relative_paths, NULL);
+}
+
+static void start_on_directory(void *directory)
+{
+	note_check(slub_socket_path(private_start(ARGS("--backing-dir", directory), 0)));
+}
+
+/* The test's lock stands for a daemon that is still writing its heap to a disk. It lasts longer
+ * than the refusal takes that a heap in use gets. */
+static void test_a_stored_heap_is_awaited_only_while_nobody_uses_it(void)
+{
+	const char *place = place_new();
+	const char *directory = temp_memory_dir();
+	const char *const *options = ARGS("--size", "16M", "--backing-dir", directory);
+	AUTO_CLOSE int lock = must(open(directory, O_RDONLY | O_CLOEXEC));
+	slub_heap *heap = private_start(options, 0);
+	int64_t began = clock_now();
+
+	assert_fails(slub_start(options, 0), EBUSY, "another slubd is using the heap");
+
+	int64_t refusal_time = clock_now() - began;
+
+	note_write(heap);
+	slub_disconnect(heap);
+	await_no_trace(place);
+	must(flock(lock, LOCK_EX));
+
+	pid_t next = child_start(start_on_directory, (void *)directory);
+
+	pause_for(refusal_time * 9 / 8);
+	must(flock(lock, LOCK_UN));
+	child_join(next);
+	await_no_trace(place);
 }
 
 /* The account may have no way to the build's directory, so it runs slubd through a descriptor. */
@@ -286,6 +320,7 @@ int main(int argc, char **argv)
 		TEST(test_the_next_daemon_removes_only_what_was_abandoned),
 		TEST(test_a_shortage_of_descriptors_leaves_nothing),
 		TEST(test_failed_restarts_slow_down_and_keep_the_first_directory),
+		TEST(test_a_stored_heap_is_awaited_only_while_nobody_uses_it),
 		TEST(test_it_works_as_an_unprivileged_first_process_of_a_small_container),
 	};
 
