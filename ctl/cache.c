@@ -138,9 +138,55 @@ static int channel_destroy(struct session *session, const char *name, struct fai
 		REQUEST_WITH(CHANNEL_DESTROY, channel_destroy, .channel = found->channel), failure);
 }
 
+/* Destroys the channel that has this id, or the one inbox that the reports show under this name. */
+static int listed_channel_destroy(struct session *session, const char *name,
+				  struct failure *failure)
+{
+	AUTO_REPLY Slubd__Reply *reply = NULL;
+	const Slubd__Channel *found = NULL;
+	uint64_t id = 0;
+	int error = session_statistics(session, &reply, failure);
+
+	if (error)
+		return error;
+
+	bool is_id =
+		strncmp(name, "0x", 2) == 0 && !number_parse_hex_too(name, UINT64_MAX, &id) && id;
+
+	for (size_t at = 0; at < reply->statistics->n_channels; at++) {
+		const Slubd__Channel *channel = reply->statistics->channels[at];
+
+		if (strcmp(channel->state, "destroyed") == 0 ||
+		    (is_id ? channel->id != id
+			   : !channel->inbox || strcmp(channel->name, name) != 0))
+			continue;
+		if (found)
+			return fail(
+				failure, -EINVAL,
+				"several inboxes are shown under that name; give the id of one, "
+				"such as 0x%016" PRIx64 ", from slubctl channels",
+				found->id);
+		found = channel;
+	}
+	if (!found)
+		return fail(failure, -ENOENT, "no channel has that name%s", is_id ? " or id" : "");
+
+	Slubd__ChannelId slot = SLUBD__CHANNEL_ID__INIT;
+
+	slot.index = found->index;
+	slot.serial = found->serial;
+	return subject_destroy(session, "channel", name,
+			       REQUEST_WITH(CHANNEL_DESTROY, channel_destroy, .channel = &slot),
+			       failure);
+}
+
 int channel_destroy_run(struct session *session, struct failure *failure)
 {
-	return session_for_name(session, session->arguments.operands[0], channel_destroy, failure);
+	const char *name = session->arguments.operands[0];
+	int error = session_for_name(session, name, channel_destroy, failure);
+
+	return error == -ENOENT ? session_for_name(session, name, listed_channel_destroy, failure)
+				: error;
 }
 
 static int map_destroy(struct session *session, const char *name, struct failure *failure)

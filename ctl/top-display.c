@@ -28,6 +28,7 @@ static struct layout layout_for(const struct display *display)
 	int room = LINES - (*display->notice.text != '\0');
 	int spare = room - MIN(MIN_ROWS, (room + 1) / 2);
 	int wanted = SUMMARY_LINES - !page_summary(&display->page, SUMMARY_KEPT).width -
+		     !page_summary(&display->page, SUMMARY_CLAIMS).width -
 		     !page_summary(&display->page, SUMMARY_MAPS).width;
 	struct layout layout = {
 		.summary_lines = MIN(spare - (spare > 1), wanted),

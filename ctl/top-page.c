@@ -217,6 +217,33 @@ static void summary_kept(struct line *line, const struct page *page)
 	}
 }
 
+/* Sums up the acknowledged channels, and names the one whose message has been tried most. */
+static void summary_claims(struct line *line, const struct page *page)
+{
+	const Slubd__Statistics *heap = page->statistics;
+	const Slubd__Channel *worst = NULL;
+	uint64_t claimed = 0, waiting = 0, redeliveries = 0;
+
+	for (size_t at = 0; at < heap->n_channels; at++) {
+		const Slubd__Claims *claims = heap->channels[at]->claims_fields;
+
+		if (!claims)
+			continue;
+		claimed += claims->claimed;
+		waiting += claims->waiting;
+		redeliveries += claims->redeliveries;
+		if (!worst || claims->highest_attempts > worst->claims_fields->highest_attempts)
+			worst = heap->channels[at];
+	}
+	if (!worst)
+		return;
+	line_add(line, "Claims %" PRIu64 " claimed, %" PRIu64 " waiting, %" PRIu64 " redelivered",
+		 claimed, waiting, redeliveries);
+	if (worst->claims_fields->highest_attempts > 1)
+		line_add(line, "; one tried %u times in %s", worst->claims_fields->highest_attempts,
+			 worst->name);
+}
+
 /* Describes the map with the most bytes, which comes first. */
 static void summary_maps(struct line *line, const struct page *page)
 {
@@ -255,9 +282,10 @@ static void summary_view(struct line *line, const struct page *page)
 struct text page_summary(const struct page *page, enum summary_line which)
 {
 	static void (*const writers[])(struct line *, const struct page *) = {
-		[SUMMARY_HEAP] = summary_heap, [SUMMARY_TREND] = summary_trend,
-		[SUMMARY_USE] = summary_use,   [SUMMARY_KEPT] = summary_kept,
-		[SUMMARY_MAPS] = summary_maps, [SUMMARY_VIEW] = summary_view,
+		[SUMMARY_HEAP] = summary_heap,	   [SUMMARY_TREND] = summary_trend,
+		[SUMMARY_USE] = summary_use,	   [SUMMARY_KEPT] = summary_kept,
+		[SUMMARY_CLAIMS] = summary_claims, [SUMMARY_MAPS] = summary_maps,
+		[SUMMARY_VIEW] = summary_view,
 	};
 	struct line line = { "" };
 
@@ -282,6 +310,7 @@ static const struct column_spec {
 	[COLUMN_GROWTH] = { "GROWTH", ALL, 7, 9, false },
 	[COLUMN_CHANGE] = { "CHANGE", ALL, 2, 7, false },
 	[COLUMN_OBJECTS] = { "OBJECTS", ALL, 3, 0, false },
+	[COLUMN_CLAIMS] = { "CLAIMS", 1 << VIEW_OWNERS, 6, 0, false },
 	[COLUMN_QUOTA] = { "QUOTA", 1 << VIEW_OWNERS, 5, 0, false },
 	[COLUMN_GROWING_CACHE] = { "GROWS IN", 1 << VIEW_OWNERS, 6, 0, true },
 	[COLUMN_MAIN_CACHE] = { "MOST IN", 1 << VIEW_OWNERS, 5, 0, true },
@@ -323,6 +352,8 @@ static struct text cell_text(const struct page *page, const struct row *row,
 		line_add_gain(&cell, row->change, "");
 	else if (column == COLUMN_OBJECTS)
 		line_add(&cell, "%" PRIu64, row->objects);
+	else if (column == COLUMN_CLAIMS && row->claims)
+		line_add(&cell, "%" PRIu64, row->claims);
 	else if (column == COLUMN_QUOTA && row->quota)
 		line_add(&cell, "%s%s", row->over_quota ? "at " : "", size_short(row->quota).text);
 	else if (column == COLUMN_GROWING_CACHE && row->growing_cache)
@@ -467,7 +498,7 @@ static void page_print_json(const struct page *page)
 		       row->objects, row->bytes, row->pinned);
 		gain_print_json("growth", page->table.has_growth, row->growth);
 		gain_print_json("change", page->table.has_change, row->change);
-		putchar('}');
+		printf(",\"claims\":%" PRIu64 "}", row->claims);
 	}
 	puts("]}");
 }

@@ -16,6 +16,7 @@ enum page_column {
 	COLUMN_GROWTH,
 	COLUMN_CHANGE,
 	COLUMN_OBJECTS,
+	COLUMN_CLAIMS,
 	COLUMN_QUOTA,
 	COLUMN_GROWING_CACHE,
 	COLUMN_MAIN_CACHE,
@@ -31,8 +32,9 @@ enum summary_line {
 	SUMMARY_HEAP,
 	SUMMARY_TREND,
 	SUMMARY_USE,
-	SUMMARY_KEPT, /* empty unless readers or channels keep memory */
-	SUMMARY_MAPS, /* empty unless a map has entries */
+	SUMMARY_KEPT,	/* empty unless readers or channels keep memory */
+	SUMMARY_CLAIMS, /* empty without an acknowledged channel */
+	SUMMARY_MAPS,	/* empty unless a map has entries */
 	SUMMARY_VIEW,
 	SUMMARY_LINES,
 };

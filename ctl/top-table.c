@@ -141,6 +141,7 @@ static void table_add_all(struct table *table, const Slubd__Statistics *statisti
 			.objects = client->objects,
 			.bytes = client->bytes,
 			.pinned = client->pinned_bytes,
+			.claims = client->claims,
 			.growth = (double)client->growth + (double)client->pinned_growth,
 			.quota = client->quota,
 			.over_quota = client->over_quota,

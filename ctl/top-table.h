@@ -63,6 +63,7 @@ struct row {
 	const Slubd__Cache *cache; /* in VIEW_CACHES */
 	uint64_t objects, bytes, quota;
 	uint64_t pinned; /* bytes without an owner, that a client's holds keep */
+	uint64_t claims; /* of a client, in VIEW_OWNERS */
 	bool over_quota;
 	double growth; /* bytes a second; this and the next include the pinned ones */
 	double change; /* bytes, since the first sample */

@@ -66,6 +66,20 @@ enum ring_state {
 	RING_ENDED,
 };
 
+/* A channel's id is salt:20 | serial:32 | index:12. The random salt sets apart the ids of another
+ * heap, and those from before the serials wrapped around. */
+enum {
+	ID_SERIAL_SHIFT = 12,
+	ID_SALT_SHIFT = 44,
+};
+
+static_assert(SHM_MAX_CHANNELS == 1 << ID_SERIAL_SHIFT, "an id can name any slot");
+
+static inline uint64_t channel_id_make(uint32_t index, uint32_t serial, uint32_t salt)
+{
+	return (uint64_t)salt << ID_SALT_SHIFT | (uint64_t)serial << ID_SERIAL_SHIFT | index;
+}
+
 static inline uint32_t ring_shift(uint32_t capacity)
 {
 	return log2_ceil((uint64_t)capacity + 1);

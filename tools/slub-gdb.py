@@ -19,7 +19,9 @@ CONSTANTS = SimpleNamespace(
     HOLDER_DEFERRED=1 << 25, HOLDER_HELD=1 << 23, HOLDER_CONSTRUCTED=1 << 27,
     HOLDER_NODE=1 << 26, HOLDER_ROOT_BITS=26, GROUP_RECORD=64,
     LARGEST_KERNEL_PAGE=64 << 10, SHM_REGION_CACHES=0, SHM_REGION_CLIENTS=2, SHM_REGION_SLABS=4,
-    SHM_REGION_PAGES=5, SHM_REGION_LINES=6, SHM_REGION_WORDS=7, SHM_REGION_SIDES=8)
+    SHM_REGION_PAGES=5, SHM_REGION_LINES=6, SHM_REGION_WORDS=7, SHM_REGION_SIDES=8,
+    SHM_REGION_CHANNELS=11, SHM_REGION_RINGS=12, SHM_CHANNEL_ACKED=1, HOLDER_IN_CELL=1 << 22,
+    CELL_PHASE_SHIFT=23, CELL_CLAIMED=2)
 
 # For each struct, its fields' offsets and formats. A handle's count from the end of `wiped_pages`.
 STRUCTS = {
@@ -27,7 +29,8 @@ STRUCTS = {
     'shm_header': {
         'format.magic': (0, 'Q'), 'format.version': (8, 'I'), 'format.arena_count': (20, 'I'),
         'format.arena_shift': (24, 'I'), 'format.heap_id': (32, 'Q'),
-        'format.regions': (128, '576s'), 'limits.pages': (768, '256s')},
+        'format.regions': (128, '576s'), 'limits.pages': (768, '256s'),
+        'limits.channels': (728, 'I')},
     'shm_region': {'offset': (0, 'Q'), 'stride': (8, 'Q'), 'count': (16, 'Q')},
     'shm_cache': {'object_size': (8, 'Q'), 'left_pad': (32, 'I'), 'right_pad': (48, 'I')},
     'shm_client': {'owner': (0, 'I'), 'pid': (32, 'I')},
@@ -36,6 +39,10 @@ STRUCTS = {
         'serial': (32, 'I'), 'cache': (36, 'H'), 'sides': (48, 'I'), 'packed_granules': (52, 'I'),
         'length': (60, 'I')},
     'shm_page': {'first_word': (0, 'I')},
+    'shm_channel': {
+        'serial': (0, 'I'), 'capacity': (4, 'I'), 'page': (8, 'I'), 'flags': (20, 'I')},
+    'shm_cell': {
+        'slot.ref': (0, 'Q'), 'state': (16, 'Q'), 'attempts': (24, 'I'), 'spare': (28, 'I')},
 }
 
 # The kinds of holder in their order: the name, the state, and what the holder's id is.
@@ -92,6 +99,10 @@ def kind_of(word: int) -> tuple[str, str, str]:
 
 def is_root(word: int) -> bool:
     return bool(word & C.HOLDER_CONSTRUCTED and word >> 32 & 1) and kind_of(word)[0] != 'MEMBER'
+
+
+def ref_of(index: int, word: int) -> int:
+    return word >> 32 << 32 | index
 
 
 def root_of(member: int) -> int:
@@ -173,11 +184,44 @@ class Heap:
         if kind_of(word)[0] == 'MEMBER' and is_root(root := self.word(root_of(word))):
             role = 'part of the index' if word & C.HOLDER_NODE else 'a member'
             yield f'group:  {role} of the root at {self.address_of(root_of(word)):#x}'
-            yield from self.describe_holder(0, root)
+            yield from self.describe_holder(root_of(word), root)
             return
         if is_root(word):
             yield 'group:  a root'
         yield from self.describe_holder(index, word)
+        if kind_of(word)[0] in KINDS_WITH_REFS:
+            yield f'ref:    {ref_of(index, word):#018x}'
+
+    def describe_client(self, number: int) -> str:
+        client = read_struct('shm_client',
+                             self.entry(C.SHM_REGION_CLIENTS, number % C.SHM_MAX_CLIENTS))
+        if not client.owner or client.owner & C.HOLDER_ID_MASK != number:
+            return f'client {number}, which has ended'
+        return f'client {client.owner}' + (f', pid {client.pid}' if client.pid else '')
+
+    def cells(self, number: int) -> Iterator[tuple[int, SimpleNamespace]]:
+        """That cell of each acknowledged channel. The cells follow two lists (shm/claim.h)."""
+        for index in range(min(self.header.channels, C.SHM_MAX_CHANNELS)):
+            channel = read_struct('shm_channel', self.entry(C.SHM_REGION_CHANNELS, index))
+            is_acked = channel.serial and channel.flags & C.SHM_CHANNEL_ACKED
+            if is_acked and number <= channel.capacity:
+                lists = 2 * 8 << channel.capacity.bit_length()
+                first = self.entry(C.SHM_REGION_RINGS, channel.page) + lists
+                yield index, read_struct('shm_cell', first + number * struct_size('shm_cell'))
+
+    def describe_claim(self, ref: int, number: int) -> Iterator[str]:
+        """The word of a message that has been claimed names its cell, and not its channel."""
+        for channel, cell in self.cells(number):
+            if cell.ref != ref:
+                continue
+            is_claimed = cell.state >> C.CELL_PHASE_SHIFT & 3 == C.CELL_CLAIMED
+            yield f'state:  {"claimed" if is_claimed else "given back, and queued"} in a channel'
+            yield f'owner:  channel {channel}'
+            if is_claimed:
+                yield f'worker: {self.describe_client(cell.state & C.HOLDER_ID_MASK)}'
+            yield f'claims: {cell.attempts}'
+            return
+        yield 'state:  claimed in a channel that has been destroyed'
 
     def describe_holder(self, index: int, word: int) -> Iterator[str]:
         name, state, role = kind_of(word)
@@ -185,15 +229,12 @@ class Heap:
             shown = 'LENT' if word & C.HOLDER_HELD else 'FREE'
             state = next(kind[1] for kind in KINDS if kind[0] == shown)
         holder = word & C.HOLDER_ID_MASK
+        if name == 'CHANNEL' and holder & C.HOLDER_IN_CELL:
+            yield from self.describe_claim(ref_of(index, word), holder - C.HOLDER_IN_CELL)
+            return
         yield f'state:  {state}'
         if role == 'client':
-            client = read_struct('shm_client',
-                                 self.entry(C.SHM_REGION_CLIENTS, holder % C.SHM_MAX_CLIENTS))
-            if client.owner and client.owner & C.HOLDER_ID_MASK == holder:
-                pid = f', pid {client.pid}' if client.pid else ''
-                yield f'owner:  client {client.owner}{pid}'
-            else:
-                yield f'owner:  client {holder}, which has ended'
+            yield f'owner:  {self.describe_client(holder)}'
         elif role == 'heap':
             yield 'owner:  the heap'
         elif role == 'channel':
@@ -204,8 +245,6 @@ class Heap:
             yield f'queued: in at most {holder} channels'
         elif role == 'cpu':
             yield f'cpu:    {holder}'
-        if index and name in KINDS_WITH_REFS:
-            yield f'ref:    {word >> 32 << 32 | index:#018x}'
 
     def describe(self, address: int) -> Iterator[str]:
         offset = address - self.base

@@ -100,21 +100,11 @@ slub_channel *slub_channel_create(slub_heap *heap, const char *name, size_t capa
 	return error ? null_with(error) : channel_request(heap, request);
 }
 
-/* An id is salt:20 | serial:32 | index:12. The random salt sets apart the ids of another heap, and
- * those from before the serials wrapped around. */
-enum {
-	ID_SERIAL_SHIFT = 12,
-	ID_SALT_SHIFT = 44,
-};
-
-static_assert(SHM_MAX_CHANNELS == 1 << ID_SERIAL_SHIFT, "an id can name any slot");
-
 uint64_t slub_channel_id(slub_channel *channel)
 {
 	if (!channel)
 		return zero_with(error_no_channel());
-	return (uint64_t)channel->salt << ID_SALT_SHIFT |
-	       (uint64_t)channel->handle.serial << ID_SERIAL_SHIFT | channel->handle.index;
+	return channel_id_make(channel->handle.index, channel->handle.serial, channel->salt);
 }
 
 /* The ring must stay for the whole send, so the call has a handle of its own. */

@@ -41,7 +41,7 @@ static struct listed_holder fault_owner(const struct registry *registry,
 {
 	if (word_is_queued(fault->word) || word_is_member(fault->word) ||
 	    word_is_in_map(fault->word))
-		return holder_describe(registry, fault->word);
+		return object_holder(registry, fault->index, fault->word);
 	if (word_names_client(fault->word)) {
 		struct listed_holder owner = client_recall(registry, word_id(fault->word));
 

@@ -4,6 +4,7 @@
 #include "base/clock.h"
 #include "base/escape.h"
 #include "base/sort.h"
+#include "daemon/heap/listing/place.h"
 #include "daemon/heap/state.h"
 #include "shm/hold.h"
 
@@ -193,6 +194,7 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 	struct amount owned = client_usage(registry, USAGE_CLIENTS, slot);
 	struct amount held = client_usage(registry, USAGE_HELD, slot);
 	struct amount pinned = client_usage(registry, USAGE_PINNED, slot);
+	struct amount claimed = client_usage(registry, USAGE_CLAIMED, slot);
 	uint32_t holds = hold_count(registry->view, slot);
 	uint32_t program = client_program(registry, slot);
 	uint64_t charged = owned.bytes + registry->usage.totals[USAGE_PROGRAMS + program].bytes;
@@ -203,7 +205,8 @@ static void client_count(struct survey *survey, uint32_t slot, const struct ledg
 		.path = record->uses_rseq ? "rseq" : "direct", .program = program, .quota = quota,
 		.over_quota = quota && charged >= quota, .objects = owned.objects,
 		.bytes = owned.bytes, .holds = MIN(holds, SHM_MAX_HOLDS), .held_bytes = held.bytes,
-		.pinned_objects = pinned.objects, .pinned_bytes = pinned.bytes);
+		.pinned_objects = pinned.objects, .pinned_bytes = pinned.bytes,
+		.claims = claimed.objects, .claimed_bytes = claimed.bytes);
 	survey->lists += 1U + !!held.objects + !!pinned.objects;
 	model_add(model, survey->statistics, clients, survey->clients[slot]);
 	model_add(model, survey->census, open_channels, open_channels_copy(survey, record->owner));
@@ -259,7 +262,7 @@ static void holdings_count(struct survey *survey)
 		const struct usage_entry *entry = &usage->entries[at];
 		uint32_t owner = entry->owner;
 
-		if (!survey->caches[entry->cache])
+		if (owner >= USAGE_CLAIMED || !survey->caches[entry->cache])
 			continue;
 		if (owner < USAGE_PROGRAMS)
 			holding_add(survey, client_counted(survey, owner), caches, entry, share);
@@ -312,11 +315,21 @@ static Slubd__Map *map_count(const struct survey *survey, uint32_t index,
 
 /* A destroyed channel shows nothing queued. Its objects are freed, though its ring may still name
  * a broadcast that another channel has. */
-static Slubd__Channel *channel_count(struct model *model, const struct channel *channel)
+static Slubd__Channel *channel_count(const struct survey *survey, uint32_t index)
 {
+	const struct registry *registry = survey->registry;
+	const struct channel *channel = &registry->channels.all[index];
 	const struct ledger_channel *record = channel->record;
-	struct channel_counts queued =
-		channel->destroyed ? (struct channel_counts){ 0 } : channel->counts;
+	struct model *model = survey->model;
+	bool is_acked = record->flags & SHM_CHANNEL_ACKED;
+	bool is_inbox = record->flags & SHM_CHANNEL_INBOX;
+	struct channel_counts queued = channel->counts;
+
+	if (channel->destroyed)
+		queued = (struct channel_counts){ .claims.redeliveries =
+							  queued.claims.redeliveries };
+
+	int64_t full_for = survey->heap->scheduler.counted_at - queued.full_since;
 
 	return MESSAGE(model, Channel, channel, .name = channel_name(model, record),
 		       .state = channel->destroyed ? "destroyed"
@@ -324,7 +337,14 @@ static Slubd__Channel *channel_count(struct model *model, const struct channel *
 						   : "open",
 		       .ended = channel->destroyed || queued.ended, .capacity = record->capacity,
 		       .depth = MIN(queued.depth, record->capacity), .bytes = queued.bytes,
-		       .memory = queued.memory, .sent = channel->counts.sent);
+		       .memory = queued.memory, .sent = channel->counts.sent,
+		       .id = channel_id_make(index, record->serial, record->salt), .index = index,
+		       .serial = record->serial, .acked = is_acked,
+		       .transient = !!(record->flags & SHM_CHANNEL_TRANSIENT), .inbox = is_inbox,
+		       .owner = is_inbox ? opener_message(registry, model, record->creator) : NULL,
+		       .full_ms =
+			       queued.full_since ? (uint64_t)(MAX(full_for, 0) / MILLISECOND) : 0,
+		       .claims_fields = is_acked ? claims_message(registry, model, &queued) : NULL);
 }
 
 static void survey_run(struct survey *survey)
@@ -360,7 +380,7 @@ static void survey_run(struct survey *survey)
 		bool is_map = channel->record && channel->record->is_map;
 
 		model_add(model, survey->census, channels,
-			  channel->record && !is_map ? channel_count(model, channel) : NULL);
+			  channel->record && !is_map ? channel_count(survey, index) : NULL);
 		if (is_map && !channel->destroyed)
 			model_add(model, statistics, maps,
 				  map_count(survey, index, channel->record));
@@ -469,7 +489,7 @@ static int channel_compare(const void *left, const void *right)
 
 	return COMPARE(other->depth * one->capacity, one->depth * other->capacity)
 		       ?: channel_is_destroyed(one) - channel_is_destroyed(other)
-		       ?: strcmp(one->name, other->name);
+		       ?: strcmp(one->name, other->name) ?: COMPARE(one->serial, other->serial);
 }
 
 static int map_compare(const void *left, const void *right)

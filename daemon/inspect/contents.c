@@ -2,7 +2,9 @@
  * them too; only the counts of objects in use need one that does. */
 #include "base/size.h"
 #include "daemon/heap/listing/place.h"
+#include "daemon/heap/sweep/sweep.h"
 #include "daemon/inspect/offline.h"
+#include "daemon/report/report.h"
 #include "proto/report-text.h"
 
 #include <inttypes.h>
@@ -116,9 +118,37 @@ static void names_list(const struct ledger *ledger, struct model *model, Slubd__
 					  .name = model_name(model, name.name), .ref = name.ref));
 }
 
-static void channels_list(const struct ledger *ledger, struct model *model,
+static Slubd__StoredHeap__Channel *channel_message(const struct offline_heap *offline,
+						   struct model *model, uint32_t index,
+						   const struct ledger_channel *record)
+{
+	Slubd__StoredHeap__Channel *channel =
+		MESSAGE(model, StoredHeap__Channel, stored_heap__channel,
+			.name = model_name(model, record->name), .capacity = record->capacity,
+			.acked = !!(record->flags & SHM_CHANNEL_ACKED),
+			.transient = !!(record->flags & SHM_CHANNEL_TRANSIENT),
+			.inbox = !!(record->flags & SHM_CHANNEL_INBOX));
+
+	if (!channel || !offline->loaded)
+		return channel;
+
+	const struct registry *registry = heap_registry(offline->heap);
+
+	if (channel->inbox)
+		channel->owner = opener_message(registry, model, record->creator);
+	if (channel->acked) {
+		struct channel_counts counts =
+			cells_survey(heap_catalog(offline->heap), index, record, NULL);
+
+		channel->claims_fields = claims_message(registry, model, &counts);
+	}
+	return channel;
+}
+
+static void channels_list(const struct offline_heap *offline, struct model *model,
 			  Slubd__StoredHeap *stored)
 {
+	const struct ledger *ledger = &offline->ledger;
 	struct ledger_channel channel;
 
 	for (uint32_t index = 0; index < ledger_get(ledger, LEDGER_CHANNELS); index++) {
@@ -133,9 +163,7 @@ static void channels_list(const struct ledger *ledger, struct model *model,
 					  .evicts = channel.evicts != 0));
 		else
 			model_add(model, stored, channels,
-				  MESSAGE(model, StoredHeap__Channel, stored_heap__channel,
-					  .name = model_name(model, channel.name),
-					  .capacity = channel.capacity));
+				  channel_message(offline, model, index, &channel));
 	}
 }
 
@@ -152,7 +180,7 @@ Slubd__StoredHeap *contents_message(const struct offline_heap *offline, struct m
 	caches_list(offline, model, stored);
 	aliases_list(ledger, model, stored);
 	names_list(ledger, model, stored);
-	channels_list(ledger, model, stored);
+	channels_list(offline, model, stored);
 	return stored;
 }
 
@@ -178,6 +206,16 @@ static void caches_write(FILE *out, const Slubd__StoredHeap *stored)
 			column_of(stored->aliases[at]->cache).text);
 }
 
+static void channel_write(FILE *out, const Slubd__StoredHeap__Channel *channel)
+{
+	fprintf(out, "%10u %s\n", channel->capacity, column_of(channel->name).text);
+	transience_write_text(out, channel->transient, channel->inbox, channel->owner);
+	if (channel->claims_fields)
+		claims_write_text(out, channel->claims_fields);
+	else if (channel->acked)
+		fputs("    acknowledged\n", out);
+}
+
 void contents_write_text(FILE *out, const Slubd__StoredHeap *stored)
 {
 	fprintf(out, "heap 0x%016" PRIx64 " of %s (at most %s) on %u node%s\n", stored->heap_id,
@@ -200,8 +238,7 @@ void contents_write_text(FILE *out, const Slubd__StoredHeap *stored)
 	if (stored->n_channels)
 		fprintf(out, "\n%10s %s\n", "CAPACITY", "CHANNEL");
 	for (size_t at = 0; at < stored->n_channels; at++)
-		fprintf(out, "%10u %s\n", stored->channels[at]->capacity,
-			column_of(stored->channels[at]->name).text);
+		channel_write(out, stored->channels[at]);
 	if (stored->n_maps)
 		fprintf(out, "\n%10s %14s %s\n", "CAPACITY", "MAX_BYTES", "MAP");
 	for (size_t at = 0; at < stored->n_maps; at++)

@@ -18,7 +18,10 @@ enum {
 struct sample {
 	const Slubd__Statistics *statistics;
 	struct fault_totals faults;
-	uint64_t refusals;
+	uint64_t refusals, redeliveries;
+	/* These have series of their own. */
+	Slubd__Channel *channels[MAX_CHANNELS];
+	size_t channel_count;
 };
 
 /* A metric whose name ends in _total is a counter. A list of metrics ends with an empty one. */
@@ -82,6 +85,7 @@ static const struct metric client_metrics[] = {
 	{ "client_holds", "holds", "Objects that the process holds or has from a broadcast." },
 	{ "client_held_bytes", "held_bytes", "Bytes in objects that the process holds." },
 	{ "client_pinned_bytes", "pinned_bytes", "Held bytes that are freed or broadcast." },
+	{ "client_claims", "claims", "Messages that the process has claimed." },
 	{ "client_quota_bytes", "quota", "The process's quota, or 0." },
 	{ "client_over_quota", "over_quota", "1 if the process has reached its quota." },
 	{ 0 },
@@ -95,12 +99,20 @@ static const struct metric program_metrics[] = {
 
 static const struct metric channel_metrics[] = {
 	{ "channel_capacity_objects", "capacity", "Objects that the channel can queue." },
-	{ "channel_depth_objects", "depth", "Objects that are queued." },
+	{ "channel_depth_objects", "depth", "Objects that are queued, with the claimed ones." },
 	{ "channel_length_bytes", "bytes", "The sum of the lengths of the queued objects." },
 	{ "channel_memory_bytes", "memory", "Bytes that the queued objects take in their slabs." },
 	{ "channel_sent_total", "sent", "Objects sent." },
 	{ "channel_clients", "clients", "Clients that have the channel open." },
 	{ "channel_shut_down", "ended", "1 if the stream has been ended." },
+	{ 0 },
+};
+
+static const struct metric claim_metrics[] = {
+	{ "channel_claimed_objects", "claimed", "Queued objects that a worker has claimed." },
+	{ "channel_claimers", "claimer_count", "Clients that have claims in the channel." },
+	{ "channel_redeliveries_total", "redeliveries", "Claims of an object that had come back." },
+	{ "channel_highest_attempts", "highest_attempts", "The most claims of one queued object." },
 	{ 0 },
 };
 
@@ -191,19 +203,14 @@ static void families_write(FILE *out, const struct metric *metrics, const void *
 	}
 }
 
-static uint64_t refusals_add(struct refusals *refusals, const Slubd__Statistics *statistics)
+static void running_sum_add(struct running_sum *sum, uint32_t index, uint32_t serial,
+			    uint64_t count)
 {
-	for (size_t at = 0; at < statistics->n_caches; at++) {
-		const Slubd__Cache *cache = statistics->caches[at];
-		uint64_t *seen = &refusals->caches[cache->index].seen;
+	uint64_t seen = sum->slots[index].serial == serial ? sum->slots[index].seen : 0;
 
-		if (refusals->caches[cache->index].serial != cache->serial)
-			*seen = 0;
-		refusals->caches[cache->index].serial = cache->serial;
-		refusals->total += cache->failures - MIN(*seen, cache->failures);
-		*seen = cache->failures;
-	}
-	return refusals->total;
+	sum->total += count - MIN(seen, count);
+	sum->slots[index].serial = serial;
+	sum->slots[index].seen = count;
 }
 
 static int cache_compare(const void *left, const void *right)
@@ -273,16 +280,103 @@ static void faults_write(FILE *out, const struct fault_totals *totals)
 		     totals->of_kind[FAULT_END_AFTER_FAILURE]);
 }
 
-/* A destroyed channel has no series, since a new one may have its name. */
-static void channels_write(FILE *out, const Slubd__Statistics *statistics)
+static void claims_write(FILE *out, const struct sample *sample)
 {
-	size_t count = statistics->n_channels;
+	for (const struct metric *metric = claim_metrics; metric->name; metric++) {
+		family_begin(out, metric->name, metric->help);
+		for (size_t at = 0; at < sample->channel_count; at++) {
+			const Slubd__Channel *channel = sample->channels[at];
 
-	while (count && channel_is_destroyed(statistics->channels[count - 1]))
-		count--;
+			if (!channel->claims_fields)
+				continue;
+			fprintf(out, "slubd_%s{", metric->name);
+			channel_label(out, channel);
+			fprintf(out, "} %" PRIu64 "\n",
+				message_number(&channel->claims_fields->base, metric->field));
+		}
+	}
+	single_write(out, "redeliveries_total",
+		     "Claims of an object that had come back, in all channels.",
+		     sample->redeliveries);
+}
+
+/* The figures of all inboxes, or of all named transient channels. */
+struct transients {
+	uint64_t count, depth, memory, claimed, highest_attempts, full_ms;
+};
+
+static void transient_write(FILE *out, const char *name, const char *help, uint64_t of_named,
+			    uint64_t of_inboxes)
+{
+	family_begin(out, name, help);
+	fprintf(out, "slubd_%s{kind=\"inbox\"} %" PRIu64 "\nslubd_%s{kind=\"named\"} %" PRIu64 "\n",
+		name, of_inboxes, name, of_named);
+}
+
+static void transients_write(FILE *out, const Slubd__Statistics *statistics)
+{
+	struct transients named = { 0 }, inboxes = { 0 };
+
+	for (size_t at = 0; at < statistics->n_channels; at++) {
+		const Slubd__Channel *channel = statistics->channels[at];
+		const Slubd__Claims *claims = channel->claims_fields;
+		struct transients *sum = channel->inbox ? &inboxes : &named;
+
+		if (!channel->transient || channel_is_destroyed(channel))
+			continue;
+		sum->count++;
+		sum->depth += channel->depth;
+		sum->memory += channel->memory;
+		sum->full_ms = MAX(sum->full_ms, channel->full_ms);
+		if (!claims)
+			continue;
+		sum->claimed += claims->claimed;
+		sum->highest_attempts = MAX(sum->highest_attempts, claims->highest_attempts);
+	}
+	transient_write(out, "transient_channels", "Channels that end with their users.",
+			named.count, inboxes.count);
+	transient_write(out, "transient_depth_objects", "Objects that those have queued.",
+			named.depth, inboxes.depth);
+	transient_write(out, "transient_memory_bytes", "Bytes that the queued objects take.",
+			named.memory, inboxes.memory);
+	transient_write(out, "transient_claimed_objects",
+			"Queued objects that a worker has claimed.", named.claimed,
+			inboxes.claimed);
+	transient_write(out, "transient_highest_attempts", "The most claims of one queued object.",
+			named.highest_attempts, inboxes.highest_attempts);
+	transient_write(out, "transient_full_seconds", "The longest that one has been full for.",
+			named.full_ms / 1000, inboxes.full_ms / 1000);
+}
+
+static void channels_write(FILE *out, const struct sample *sample)
+{
+	const Slubd__Statistics *statistics = sample->statistics;
+	size_t count = 0;
+
+	for (size_t at = 0; at < statistics->n_channels; at++)
+		count += !channel_is_destroyed(statistics->channels[at]);
 	single_write(out, "channels", "Channels that have not been destroyed.", count);
-	families_write(out, channel_metrics, statistics->channels, MIN(count, MAX_CHANNELS),
+	families_write(out, channel_metrics, sample->channels, sample->channel_count,
 		       channel_label);
+	claims_write(out, sample);
+	transients_write(out, statistics);
+}
+
+/* A destroyed channel has no series, since a new one may have its name. Nor has a transient one,
+ * whose name may be random, or for an inbox that of another channel. */
+static void channels_choose(struct sample *sample, struct running_sum *redeliveries)
+{
+	for (size_t at = 0; at < sample->statistics->n_channels; at++) {
+		Slubd__Channel *channel = sample->statistics->channels[at];
+
+		if (channel->claims_fields)
+			running_sum_add(redeliveries, channel->index, channel->serial,
+					channel->claims_fields->redeliveries);
+		if (!channel->transient && !channel_is_destroyed(channel) &&
+		    sample->channel_count < MAX_CHANNELS)
+			sample->channels[sample->channel_count++] = channel;
+	}
+	sample->redeliveries = redeliveries->total;
 }
 
 static int metrics_gather(struct report *report, struct failure *failure)
@@ -301,7 +395,14 @@ static void metrics_finish(struct report *report)
 	model_sort(statistics, caches, cache_compare);
 	model_sort(statistics, clients, client_compare);
 	sample->statistics = statistics;
-	sample->refusals = refusals_add(&report->sources->refusals, statistics);
+	for (size_t at = 0; at < statistics->n_caches; at++) {
+		const Slubd__Cache *cache = statistics->caches[at];
+
+		running_sum_add(&report->sources->refusals, cache->index, cache->serial,
+				cache->failures);
+	}
+	sample->refusals = report->sources->refusals.total;
+	channels_choose(sample, &report->sources->redeliveries);
 	report->message = sample;
 }
 
@@ -319,7 +420,7 @@ static void metrics_write_text(FILE *out, const void *message)
 		       MIN(statistics->n_clients, MAX_OWNERS), client_label);
 	families_write(out, program_metrics, statistics->programs,
 		       MIN(statistics->n_programs, MAX_OWNERS), program_label);
-	channels_write(out, statistics);
+	channels_write(out, sample);
 	single_write(out, "maps", "Maps that have not been destroyed.", statistics->n_maps);
 	families_write(out, map_metrics, statistics->maps, MIN(statistics->n_maps, MAX_MAPS),
 		       map_label);

@@ -46,21 +46,23 @@ struct report_kind {
 	Slubd__Reply__BodyCase reply;	/* its place in a Reply, if it is served as a message */
 };
 
-/* The refused allocations of all the caches that there have been, so that the sum never falls. */
-struct refusals {
+/* Sums a counter over all the caches or channels that there have been, so that it never falls. */
+struct running_sum {
 	uint64_t total;
 	struct {
 		uint32_t serial;
 		uint64_t seen;
-	} caches[SHM_MAX_CACHES];
+	} slots[SHM_MAX_CACHES];
 };
+
+static_assert(SHM_MAX_CHANNELS <= SHM_MAX_CACHES, "a running sum has a slot for each channel");
 
 /* What reports draw on besides the heap. It lasts from one report to the next. */
 struct report_sources {
 	struct accounts *accounts;
 	struct journal *journal;
 	struct tracer *tracer;
-	struct refusals refusals;
+	struct running_sum refusals, redeliveries;
 	struct trend trend; /* Only the worker that writes the reports uses it. */
 };
 
@@ -121,4 +123,7 @@ int report_filter(const struct report *report, struct listing_request *request,
 		  struct failure *failure);
 
 void slabinfo_write_text(FILE *out, const void *message);
+/* These two write the indented lines under a channel's row. `owner` may be NULL. */
+void transience_write_text(FILE *out, bool is_transient, bool is_inbox, const Slubd__Opener *owner);
+void claims_write_text(FILE *out, const Slubd__Claims *claims);
 void leaks_write_text(FILE *out, const void *message);

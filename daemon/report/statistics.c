@@ -116,6 +116,9 @@ static void client_write(FILE *out, const Slubd__Client *client)
 	holdings_write(out, "in", client->caches, client->n_caches);
 	holdings_write(out, "holds", client->held, client->n_held);
 	holdings_write(out, "pins", client->pinned, client->n_pinned);
+	if (client->claims)
+		fprintf(out, "%22s %-31s %10" PRIu64 " %14" PRIu64 "\n", "claims", "-",
+			client->claims, client->claimed_bytes);
 }
 
 static void program_write(FILE *out, const Slubd__Program *program)
@@ -155,6 +158,44 @@ const struct report_kind report_clients = {
 	.json_fields = JSON_FIELDS("age_ms", "clients", "programs"),
 };
 
+/* Ends a line with a client's name and numbers. */
+static void process_write(FILE *out, const char *command, int32_t pid, uint32_t owner)
+{
+	fprintf(out, "%s, ", column_of(command).text);
+	if (pid)
+		fprintf(out, "PID %d, ", pid);
+	fprintf(out, "owner %u\n", owner);
+}
+
+void claims_write_text(FILE *out, const Slubd__Claims *claims)
+{
+	fprintf(out,
+		"    acknowledged: %" PRIu64 " waiting, %" PRIu64 " claimed, %" PRIu64
+		" redelivered\n",
+		claims->waiting, claims->claimed, claims->redeliveries);
+	if (claims->highest_attempts > 1)
+		fprintf(out, "    most tried: 0x%016" PRIx64 ", %u attempts\n", claims->most_tried,
+			claims->highest_attempts);
+	for (size_t at = 0; at < claims->n_claimers; at++) {
+		const Slubd__Claimer *claimer = claims->claimers[at];
+
+		fprintf(out, "    %" PRIu64 " claimed by ", claimer->claims);
+		process_write(out, claimer->command, claimer->pid, claimer->owner);
+	}
+	if (claims->claimer_count > claims->n_claimers)
+		fprintf(out, "    and by %zu more\n", claims->claimer_count - claims->n_claimers);
+}
+
+void transience_write_text(FILE *out, bool is_transient, bool is_inbox, const Slubd__Opener *owner)
+{
+	if (owner) {
+		fputs("    inbox of ", out);
+		process_write(out, owner->command, owner->pid, owner->owner);
+	} else if (is_transient) {
+		fputs(is_inbox ? "    inbox\n" : "    transient\n", out);
+	}
+}
+
 static void channel_write(FILE *out, const Slubd__Channel *channel)
 {
 	fprintf(out,
@@ -162,13 +203,16 @@ static void channel_write(FILE *out, const Slubd__Channel *channel)
 		" %7u\n",
 		column_of(channel->name).text, channel->state, channel->capacity, channel->depth,
 		channel->bytes, channel->memory, channel->sent, channel->clients);
+	transience_write_text(out, channel->transient, channel->inbox, channel->owner);
+	if (channel->inbox)
+		fprintf(out, "    id 0x%016" PRIx64 "\n", channel->id);
+	if (channel->claims_fields)
+		claims_write_text(out, channel->claims_fields);
 	for (size_t at = 0; at < channel->n_openers; at++) {
 		const Slubd__Opener *opener = channel->openers[at];
 
-		fprintf(out, "    open in %s, ", column_of(opener->command).text);
-		if (opener->pid)
-			fprintf(out, "PID %d, ", opener->pid);
-		fprintf(out, "owner %u\n", opener->owner);
+		fputs("    open in ", out);
+		process_write(out, opener->command, opener->pid, opener->owner);
 	}
 	if (channel->clients > channel->n_openers)
 		fprintf(out, "    and in %zu more\n", channel->clients - channel->n_openers);

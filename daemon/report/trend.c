@@ -45,7 +45,7 @@ struct figure {
 	uint64_t key; /* a hash of what it counts; first, for key_compare() */
 	struct figure *next;
 	uint64_t seen; /* the last of the trend's counts that had it */
-	/* A figure of a client ends with that client. Others may come back. */
+	/* A figure of a client or a transient channel ends with that. Others may come back. */
 	uint64_t client_key;
 	bool is_holding;
 	bool grew;	    /* of a client: at the last count */
@@ -423,6 +423,21 @@ static bool channel_is_bounded(const struct pass *pass, const Slubd__Channel *ch
 	       (double)pass->statistics->free_bytes * (double)channel->depth;
 }
 
+/* Inboxes share their names, so a transient channel is known by its id. Its figure ends with it. */
+static const struct figure *channel_follow(struct pass *pass, const Slubd__Channel *channel)
+{
+	uint64_t key = key_of(FIGURE_CHANNEL, channel->transient ? channel->id : 0, channel->name);
+
+	if (!channel->memory && !channel->transient)
+		return NULL;
+
+	struct figure *figure = figure_follow(pass, key, channel->memory);
+
+	if (figure && channel->transient)
+		figure->client_key = key;
+	return channel->memory ? figure : NULL;
+}
+
 /* Channels and readers share broadcast objects, so the heap's growth takes them from one sum. */
 static void transit_judge(struct pass *pass)
 {
@@ -435,12 +450,7 @@ static void transit_judge(struct pass *pass)
 		unbounded |= reader_judge(pass, statistics->clients[at]);
 	for (size_t at = 0; at < statistics->n_channels; at++) {
 		const Slubd__Channel *channel = statistics->channels[at];
-		uint64_t key = key_of(FIGURE_CHANNEL, 0, channel->name);
-
-		if (!channel->memory)
-			continue;
-
-		struct growth growth = figure_growth(figure_follow(pass, key, channel->memory), 0);
+		struct growth growth = figure_growth(channel_follow(pass, channel), 0);
 
 		if (growth.rate > 0)
 			*(channel_is_bounded(pass, channel) ? &bounded : &unbounded) = true;

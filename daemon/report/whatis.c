@@ -30,7 +30,7 @@ struct state_names {
 	const char *meaning;
 };
 
-static struct state_names state_describe(uint64_t word)
+static struct state_names state_describe(uint64_t word, const struct claim *claim)
 {
 	static const struct state_names states[1 << (32 - HOLDER_KIND_SHIFT)] = {
 		[HOLDER_RETIRED] = { "retired", "in no slab" },
@@ -52,6 +52,10 @@ static struct state_names state_describe(uint64_t word)
 	};
 	struct state_names names = states[word_reported_kind(word)];
 
+	if (claim->claimer)
+		return (struct state_names){ "claimed", "a worker has yet to acknowledge it" };
+	if (claim->attempts)
+		names.meaning = "it has come back, and waits in a channel";
 	if (word_is_deferred(word) && !(word & HOLDER_HELD))
 		names.meaning = "free; its owner has just died, so its reuse waits a moment";
 	return names.name ? names : (struct state_names){ "invalid", "its state word is damaged" };
@@ -123,8 +127,10 @@ static uint64_t object_note(struct whatis *whatis, const struct registry *regist
 	uint64_t size = word_is_in_use(word) ? guard_size(&guarded) : guarded.usable;
 	uint64_t owner = group_owner(registry->view, word);
 	uint64_t members = catalog_measure_members(&registry->slabs->catalog, guarded.object.index);
-	struct state_names names = state_describe(owner);
-	struct listed_holder holder = holder_describe(registry, word);
+	struct claim claim = { 0 };
+	struct listed_holder holder =
+		holder_describe(registry, owner_find(registry, guarded.object.index, word, &claim));
+	struct state_names names = state_describe(owner, &claim);
 	Slubd__Object object = object_describe(registry, model, place, number, word);
 	bool tracked = place_tracks(registry, place);
 
@@ -140,6 +146,8 @@ static uint64_t object_note(struct whatis *whatis, const struct registry *regist
 		.ref = object.ref, .name = name_find(registry, model, object.ref),
 		.group = object.group, .root = root_offset(registry, word), .member_bytes = members,
 		.channels = word_broadcast_count(owner), .tracked = tracked,
+		.claimer = claim.claimer ? opener_message(registry, model, claim.claimer) : NULL,
+		.attempts = claim.attempts,
 		.allocated =
 			tracked ? track_message(whatis->report, &guarded.side->allocated) : NULL,
 		.freed = tracked ? track_message(whatis->report, &guarded.side->freed) : NULL);
@@ -317,6 +325,11 @@ static void object_write(FILE *out, const Slubd__ObjectState *object)
 		owner_write(out, owner);
 		fputc('\n', out);
 	}
+	if (object->claimer)
+		fprintf(out, "claimer:   %s (%s)\n", column_of(object->claimer->command).text,
+			client_id("pid", object->claimer->pid, object->claimer->owner).text);
+	if (object->attempts)
+		fprintf(out, "attempts:  %u\n", object->attempts);
 	if (strcmp(object->group, "root") == 0)
 		fprintf(out, "group:     it is a root, whose members take %" PRIu64 " bytes\n",
 			object->member_bytes);

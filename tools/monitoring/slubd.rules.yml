@@ -104,6 +104,7 @@ groups:
           summary: "Node {{ $labels.node }} on {{ $labels.instance }} got no hugetlb pages"
           description: "Reserve some before the heap is next created, or set hugepages = off."
 
+      # The depth includes the claimed messages, which take up room too.
       - alert: SlubdChannelStaysFull
         expr: slubd_channel_depth_objects >= slubd_channel_capacity_objects
         for: 10m
@@ -112,3 +113,24 @@ groups:
         annotations:
           summary: "The channel {{ $labels.channel }} on {{ $labels.instance }} stays full"
           description: "Its receivers are gone, stuck or too slow; slubctl channels shows who has it open."
+
+      - alert: SlubdTransientChannelStaysFull
+        expr: slubd_transient_full_seconds >= 600
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ if eq $labels.kind "inbox" }}An inbox{{ else }}A transient channel{{ end }}
+            on {{ $labels.instance }} stays full
+          description: "Its receivers are stuck or too slow; slubctl channels lists the fullest first."
+
+      - alert: SlubdMessageKeepsComingBack
+        expr: slubd_channel_highest_attempts >= 10 or slubd_transient_highest_attempts >= 10
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            A message in {{ or $labels.channel "a transient channel" }} on {{ $labels.instance }}
+            has been claimed {{ $value }} times
+          description: "It may kill its workers; slubctl channels gives its ref."

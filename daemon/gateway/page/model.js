@@ -116,10 +116,10 @@ export class Model {
 			colourOf: key => this.#palette.colourOf(key),
 			cacheNamed: name => caches.find(cache => cache.name === name) ??
 				caches.find(cache => cache.alias_names.includes(name)),
-			// Destroyed channels may share a name.
-			channels: statistics.channels.map((channel, at) => ({
+			// Inboxes and destroyed channels may share a name.
+			channels: statistics.channels.map(channel => ({
 				...channel,
-				key: channel.state === "destroyed" ? at : channel.name,
+				key: `${channel.id} ${channel.name}`,
 				fullness: channel.depth / channel.capacity,
 			})),
 			maps: statistics.maps.map(map => ({ ...map, key: map.name })),

@@ -53,6 +53,13 @@ export class Table {
 			column.title, applies(column) && element("small", {}, ` ${note}`)));
 	}
 
+	// Hides the columns that `applies` to, from the next show() on.
+	omit(applies) {
+		this.#options.columns.forEach((column, at) => {
+			this.#head.children[at].hidden = Boolean(applies(column));
+		});
+	}
+
 	rewind() {
 		this.#first = 0;
 		this.#render();
@@ -102,8 +109,8 @@ export class Table {
 	#rowOf(item) {
 		const row = this.#rows.get(item.key) ?? element("tr");
 		row.className = item.key === this.#chosenKey ? "chosen" : "";
-		fill(row, this.#options.columns.map(column =>
-			element("td", { className: classOf(column) }, column.cell(item))));
+		fill(row, this.#options.columns.map((column, at) => element("td",
+			{ className: classOf(column), hidden: this.#head.children[at].hidden }, column.cell(item))));
 		return row;
 	}
 

@@ -6,7 +6,7 @@ import { bytes, count, percent, plural, rate } from "./format.js";
 import { clientIdentity, weightOf } from "./model.js";
 import { Table } from "./table.js";
 
-const CACHES_IN_A_ROW = 2, OPENERS_IN_A_ROW = 2;
+const CACHES_IN_A_ROW = 2, OPENERS_IN_A_ROW = 2, CLAIMERS_IN_A_ROW = 2;
 
 const figure = (title, field, format, more) =>
 	({ title, value: item => item[field], cell: item => format(item[field]), ...more });
@@ -40,7 +40,8 @@ const quotaCell = owner => !owner.quota ? styled("quiet", "–") : styled(owner.
 	`${percent(owner.charged, owner.quota)} of ${bytes(owner.quota)}`);
 
 const stateOf = owner => !owner.persistent
-	? `${owner.path} path${owner.holds ? `, ${plural(owner.holds, "hold")}` : ""}`
+	? [`${owner.path} path`, owner.holds && plural(owner.holds, "hold"),
+		owner.claims && plural(owner.claims, "claim")].filter(part => part).join(", ")
 	: owner.clients ? `${count(owner.clients)} running` : "has ended";
 
 const ownerColumns = [
@@ -78,29 +79,66 @@ const ownerColumns = [
 	},
 ];
 
+function clientLabel({ owner, pid, command }) {
+	const { name, detail } = clientIdentity(owner, pid, command);
+	return [userText(name), " ", styled("quiet", detail)];
+}
+
 function openersCell({ openers, clients }) {
 	const more = clients - OPENERS_IN_A_ROW;
 	return [
 		clients === 0 && styled("warn", "nobody"),
-		openers.slice(0, OPENERS_IN_A_ROW).map(({ owner, pid, command }, at) => {
-			const { name, detail } = clientIdentity(owner, pid, command);
-			return [at > 0 && ", ", userText(name), " ", styled("quiet", detail)];
-		}),
+		openers.slice(0, OPENERS_IN_A_ROW).map((opener, at) => [at > 0 && ", ", clientLabel(opener)]),
 		more > 0 && `, ${count(more)} more`,
 	];
 }
 
+const note = (className, ...parts) => element("div", { className }, parts);
+
+const kindOf = ({ acked, transient, inbox }) =>
+	[acked && "acknowledged", inbox ? "inbox" : transient && "transient"]
+		.filter(part => part).join(" ");
+
+const channelNameCell = channel => [
+	element("bdi", { title: `${channel.name}\nid ${channel.id}` }, channel.name),
+	kindOf(channel) && note("quiet wide", kindOf(channel),
+		channel.owner && [" of ", clientLabel(channel.owner)]),
+];
+
+// Only an acknowledged channel has these figures.
+const claimColumn = (title, field, cell, more) => ({
+	title, value: channel => channel[field] ?? -1, ofClaims: true, ...more,
+	cell: channel => channel.acked ? cell(channel) : styled("quiet", "–"),
+});
+
+function claimsCell({ claimed, claimers, claimer_count }) {
+	const shown = claimers.slice(0, CLAIMERS_IN_A_ROW), more = claimer_count - shown.length;
+	const rest = shown.reduce((left, { claims }) => left - claims, claimed);
+	return [
+		count(claimed),
+		shown.map(claimer => note("minor", `${count(claimer.claims)} by `, clientLabel(claimer))),
+		more > 0 && note("minor quiet", `${count(rest)} by ${count(more)} more`),
+	];
+}
+
+const redeliveriesCell = ({ redeliveries, highest_attempts, most_tried }) => [count(redeliveries),
+	highest_attempts > 1 && element("div", { className: "warn", title: `Its ref is ${most_tried}` },
+		`one tried ${count(highest_attempts)} times`)];
+
 const nameColumn = figure("Name", "name", name => element("bdi", { title: name }, name), { text: true });
 
 const channelColumns = [
-	nameColumn,
+	{ ...nameColumn, cell: channelNameCell },
 	{
-		title: "Queued", hint: "Objects, and the channel's capacity",
+		title: "Queued", hint: "Objects, with the claimed ones, and the channel's capacity",
 		value: channel => channel.fullness,
 		cell: channel => [styled(channel.fullness === 1 ? "warn" : "", count(channel.depth)),
 			styled("quiet", ` of ${count(channel.capacity)}`),
 			gauge(channel.fullness === 1 ? "warn" : "others", channel.fullness)],
 	},
+	claimColumn("Claimed", "claimed", claimsCell, { hint: "By workers, and not yet acknowledged" }),
+	claimColumn("Redelivered", "redeliveries", redeliveriesCell,
+		{ hint: "Claims of a message that had come back, since the channel was created", wide: true }),
 	figure("Lengths", "bytes", bytes, { hint: "That the objects were sent with", minor: true }),
 	figure("Memory", "memory", bytes, { hint: "A broadcast object counts in each channel" }),
 	figure("Sent", "sent", count, { hint: "Since the channel was created", minor: true }),
@@ -205,8 +243,9 @@ export class Tables {
 	});
 	#channels = new Table(byId("channels"), {
 		columns: channelColumns, sortBy: "Queued", pageSize: 10,
-		searchText: ({ name, openers }) =>
-			[name, ...openers.map(({ command, pid }) => `${command} ${pid}`)].join(" "),
+		searchText: ({ name, openers, claimers = [] }) =>
+			[name, ...[...openers, ...claimers].map(({ command, pid }) => `${command} ${pid}`)]
+				.join(" "),
 	});
 	#maps = new Table(byId("maps"), {
 		columns: mapColumns, sortBy: "Memory", pageSize: 10, searchText: map => map.name,
@@ -245,6 +284,8 @@ export class Tables {
 			: heap.caches.map(cache => ({ ...cache, unlisted: isUnused(cache) }));
 		this.#owners.show(heap.owners, owner?.key);
 		byId("channels").hidden = !heap.channels.length;
+		const hasClaims = heap.channels.some(({ acked }) => acked);
+		this.#channels.omit(column => column.ofClaims && !hasClaims);
 		this.#channels.show(heap.channels);
 		byId("maps").hidden = !heap.maps.length;
 		this.#maps.show(heap.maps);

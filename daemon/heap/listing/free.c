@@ -44,6 +44,10 @@ int object_free(const struct registry *registry, uint64_t ref, bool dry_run, str
 			    ref);
 	*freed = object_describe(registry, model, &place, number, word);
 	freed->member_bytes = catalog_measure_members(&registry->slabs->catalog, ref_index(ref));
+	if (word_is_queued(word))
+		return fail(failure, -EPERM,
+			    "the object is not persistent; it is a message, which goes when it has "
+			    "been received or acknowledged, or with its channel");
 	if (word_kind(word) != HOLDER_HEAP)
 		return fail(failure, -EPERM,
 			    "the object is not persistent; it goes when its owner, PID %d, ends",

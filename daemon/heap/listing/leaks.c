@@ -37,6 +37,7 @@ struct leaks {
 	uint64_t time; /* CLOCK_REALTIME, at the start */
 	struct reach *reach;
 	uint32_t next_slab;
+	struct claim claim; /* of the last claimed message */
 	struct held *held;
 	struct reader_walk readers;
 	uint64_t words;	   /* that the heap had at the start */
@@ -233,7 +234,7 @@ static bool owner_is_wanted(const struct leaks *leaks, uint32_t owner)
 	return true;
 }
 
-/* Returns the words that it read. */
+/* Returns the work that it did. */
 static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 {
 	const struct reach *reach = leaks->reach;
@@ -241,10 +242,11 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 
 	if (!place_of_slab(leaks->registry, id, &scan.place) || !slab_scan_begin(leaks, &scan))
 		return 0;
+	leaks->claim.work = 0;
 	for (uint32_t number = 0; number < scan.slab.objects; number++) {
 		uint64_t word = load_acquire(&scan.place.words[number]);
 		uint32_t index = scan.slab.first_word + number;
-		uint64_t owner = group_owner(leaks->registry->view, word);
+		uint64_t owner = owner_find(leaks->registry, index, word, &leaks->claim);
 		/* No link leads to a group's index, which shares the fate of its root. */
 		uint32_t judged =
 			word_is_member(word) && word & HOLDER_NODE ? word_root(word) : index;
@@ -263,7 +265,7 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 		else if (scan.owner_is_wanted)
 			object_count(leaks, &scan, number, word);
 	}
-	return scan.slab.objects;
+	return scan.slab.objects + leaks->claim.work;
 }
 
 static int reader_compare(const void *left, const void *right)
@@ -321,7 +323,7 @@ static void hold_credit(struct leaks *leaks, const Slubd__Reader *reader, uint32
 
 	if (!word_is_in_use(word) || (leaks->reach && !reach_has_lost(leaks->reach, index)))
 		return;
-	scan.owner = owner_of(word);
+	scan.owner = owner_of(owner_find(leaks->registry, index, word, &leaks->claim));
 	if (word_is_pinned(word) && (filter->pid || filter->owner)) {
 		if (!owner_is_wanted(leaks, holder_make(HOLDER_CLIENT, reader->owner)))
 			return;

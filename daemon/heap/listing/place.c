@@ -159,8 +159,60 @@ static struct listed_holder slot_describe(const struct registry *registry, uint3
 	return holder;
 }
 
+bool claim_find(const struct registry *registry, uint32_t index, uint64_t word, struct claim *claim)
+{
+	uint32_t count = registry->channels.count;
+
+	if (word_is_member(word)) {
+		index = word_root(word);
+		word = group_root_word(registry->view, word);
+	}
+	if (!word_is_claimed(word))
+		return false;
+
+	uint32_t number = word_id(word) - HOLDER_IN_CELL;
+
+	for (uint32_t tries = 0; tries < count; tries++, claim->channel++) {
+		const struct ledger_channel *record =
+			registry->channels.all[claim->channel %= count].record;
+
+		claim->work++;
+		if (!record || !(record->flags & SHM_CHANNEL_ACKED) || number > record->capacity)
+			continue;
+
+		struct ring ring = channel_ring(registry->view, claim->channel, record);
+		const struct shm_cell *cell = &cells_of(&ring).all[number];
+		uint64_t state = load_ordered(&cell->state);
+
+		if (load_ordered(&cell->slot.ref) != ref_make(index, word))
+			continue;
+		claim->claimer = state_phase(state) == CELL_CLAIMED ? word_id(state) : 0;
+		claim->attempts = load_relaxed(&cell->attempts);
+		return true;
+	}
+	return false;
+}
+
+uint64_t owner_find(const struct registry *registry, uint32_t index, uint64_t word,
+		    struct claim *claim)
+{
+	uint64_t owner = group_owner(registry->view, word);
+
+	return word_is_claimed(owner) && claim_find(registry, index, word, claim)
+		       ? holder_make(HOLDER_CHANNEL, claim->channel)
+		       : owner;
+}
+
+struct listed_holder object_holder(const struct registry *registry, uint32_t index, uint64_t word)
+{
+	return holder_describe(registry, owner_find(registry, index, word, &(struct claim){ 0 }));
+}
+
 static struct listed_holder queue_describe(const struct registry *registry, uint64_t word)
 {
+	/* No cell has it, so it has just been acknowledged, or the word is damaged. */
+	if (word_is_claimed(word))
+		return (struct listed_holder){ .kind = LISTED_UNKNOWN };
 	if (!word_is_sent(word))
 		return slot_describe(registry, word_id(word), LISTED_QUEUED);
 
@@ -235,12 +287,46 @@ Slubd__Reader *reader_message(const struct registry *registry, struct model *mod
 		       .command = client_name(registry, model, slot));
 }
 
+Slubd__Opener *opener_message(const struct registry *registry, struct model *model, uint32_t id)
+{
+	struct listed_holder client = client_recall(registry, word_id(id));
+
+	return client.kind != LISTED_CLIENT
+		       ? NULL
+		       : MESSAGE(model, Opener, opener, .owner = client.id, .pid = client.pid,
+				 .command = model_name(model, client.command));
+}
+
+/* A claimer that has been reclaimed since the count is left out. */
+Slubd__Claims *claims_message(const struct registry *registry, struct model *model,
+			      const struct channel_counts *counts)
+{
+	const struct claim_counts *claims = &counts->claims;
+	Slubd__Claims *message =
+		MESSAGE(model, Claims, claims, .waiting = counts->depth - claims->claimed,
+			.claimed = claims->claimed, .redeliveries = claims->redeliveries,
+			.highest_attempts = claims->highest_attempts,
+			.most_tried = claims->most_tried, .claimer_count = claims->claimer_count);
+
+	for (uint32_t at = 0; at < MIN(claims->claimer_count, MAX_CLAIMERS); at++) {
+		struct listed_holder client = client_recall(registry, claims->claimers[at].id);
+
+		if (client.kind == LISTED_CLIENT)
+			model_add(model, message, claimers,
+				  MESSAGE(model, Claimer, claimer, .owner = client.id,
+					  .pid = client.pid,
+					  .command = model_name(model, client.command),
+					  .claims = claims->claimers[at].claims));
+	}
+	return message;
+}
+
 Slubd__Object object_describe(const struct registry *registry, struct model *model,
 			      const struct place *place, uint32_t number, uint64_t word)
 {
 	struct shm_slab slab = slab_describe(registry->slabs, place->id);
 	struct shm_extent extent = slab_extent(registry->view, &slab, number);
-	struct listed_holder holder = holder_describe(registry, word);
+	struct listed_holder holder = object_holder(registry, slab.first_word + number, word);
 	Slubd__Object object = SLUBD__OBJECT__INIT;
 
 	object.ref = word_is_shared(word) ? ref_make(place->run->first_word + number, word) : 0;

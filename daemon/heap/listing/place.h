@@ -63,8 +63,26 @@ char *place_cache_name(const struct registry *registry, struct model *model,
 /* Returns what the object is to its group, as reports say it, or "". */
 const char *group_role(uint64_t word);
 
-/* A member has the holder of its root, here and in holder_is_wanted(). */
+/* The word of a message that has been claimed names its cell, so its channel has to be searched
+ * for. Start with zeros, and keep the struct for a neighbouring object. */
+struct claim {
+	uint32_t channel; /* its index; the next search starts there */
+	uint32_t claimer; /* the id of the client that has it, or 0 if it has come back */
+	uint32_t attempts;
+	uint32_t work; /* the channels that the searches have looked at */
+};
+
+/* `word` is the one at `index`. Returns whether the object, or its root, is such a message. */
+bool claim_find(const struct registry *registry, uint32_t index, uint64_t word,
+		struct claim *claim);
+/* As group_owner(), but a claimed message gets the holder of one that waits in its channel. */
+uint64_t owner_find(const struct registry *registry, uint32_t index, uint64_t word,
+		    struct claim *claim);
+
+/* A member has the holder of its root, here and in holder_is_wanted(). A claimed message is unknown
+ * to the first of these, which lacks the word's index. */
 struct listed_holder holder_describe(const struct registry *registry, uint64_t word);
+struct listed_holder object_holder(const struct registry *registry, uint32_t index, uint64_t word);
 /* `tag` may be any number. An unknown program has no id and no command. */
 struct listed_holder program_describe(const struct registry *registry, uint32_t tag);
 /* Describes the client with that id, also between its end and its reclaim. */
@@ -75,6 +93,11 @@ bool holder_is_wanted(const struct registry *registry, const struct listing_requ
 
 /* Describes the live client in `slot` as a reader that holds nothing yet. */
 Slubd__Reader *reader_message(const struct registry *registry, struct model *model, uint32_t slot);
+
+/* Returns NULL if the ledger has no client with that id or identity. */
+Slubd__Opener *opener_message(const struct registry *registry, struct model *model, uint32_t id);
+Slubd__Claims *claims_message(const struct registry *registry, struct model *model,
+			      const struct channel_counts *counts);
 
 /* Leaves the object's name empty. */
 Slubd__Object object_describe(const struct registry *registry, struct model *model,

@@ -22,14 +22,32 @@
 
 struct registry;
 
+enum {
+	MAX_CLAIMERS = 16, /* that are named, for each channel */
+};
+
+struct claim_counts {
+	uint32_t claimed;
+	uint32_t highest_attempts;
+	uint64_t most_tried; /* the ref of the message that has those attempts */
+	uint64_t redeliveries;
+	uint32_t claimer_count;
+	struct claimer {
+		uint32_t id; /* as in a word */
+		uint32_t claims;
+	} claimers[MAX_CLAIMERS]; /* the most claims first */
+};
+
 /* What an audit found in a channel. */
 struct channel_counts {
 	uint32_t serial; /* of the channel that was counted */
 	bool ended;
 	uint64_t sent; /* since it was created */
 	uint64_t depth;
-	uint64_t bytes;	 /* the sum of the lengths */
-	uint64_t memory; /* what the objects take in their slabs */
+	uint64_t bytes;	    /* the sum of the lengths */
+	uint64_t memory;    /* what the objects take in their slabs */
+	int64_t full_since; /* every audit from then on has found it full; or 0 */
+	struct claim_counts claims;
 };
 
 struct channel {

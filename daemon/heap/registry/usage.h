@@ -1,6 +1,6 @@
 /* Records the objects and bytes that each owner has in each cache, as one audit counted them. An
  * owner here is a client's slot, a program (for persistent objects), or one of the three after
- * those. The same objects are counted again for each client that holds them. */
+ * those. The same objects are counted again for each client that holds or claims them. */
 #pragma once
 
 #include "shm/limits.h"
@@ -15,7 +15,9 @@ enum {
 	USAGE_MAPS,				     /* an entry or a value */
 	USAGE_HELD,				     /* plus the reader's slot */
 	USAGE_PINNED = USAGE_HELD + SHM_MAX_CLIENTS, /* likewise, for those that have no owner */
-	USAGE_OWNERS = USAGE_PINNED + SHM_MAX_CLIENTS,
+	/* Plus the worker's slot. Only its total means anything. */
+	USAGE_CLAIMED = USAGE_PINNED + SHM_MAX_CLIENTS,
+	USAGE_OWNERS = USAGE_CLAIMED + SHM_MAX_CLIENTS,
 };
 
 struct amount {

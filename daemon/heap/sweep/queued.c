@@ -1,5 +1,6 @@
 /* The audit's pass over the rings. It makes each channel the holder of the objects that it has
  * queued (shm/ring.h), confirms the broadcast ones (shm/hold.h), and counts them. */
+#include "base/clock.h"
 #include "daemon/heap/sweep/sweep.h"
 #include "shm/claim.h"
 
@@ -56,19 +57,78 @@ static struct channel_counts ring_survey(const struct slab_catalog *catalog, uin
 	return counts;
 }
 
-/* A message stays in its cell, so this too sees every one that was queued before it began. */
-static struct channel_counts cells_survey(const struct slab_catalog *catalog, uint32_t index,
-					  const struct ledger_channel *record)
+/* The claims of one channel, by the claimer's slot. */
+struct claim_tally {
+	struct worker_claims {
+		uint32_t id;
+		struct amount claimed;
+	} * slots;    /* NULL until the first claim, or without memory */
+	uint32_t end; /* no slot from here on has a claim */
+};
+
+static void claim_tally_add(struct claim_tally *tally, uint32_t id, uint64_t bytes)
+{
+	uint32_t slot = id % SHM_MAX_CLIENTS;
+
+	tally->slots = tally->slots ?: calloc(SHM_MAX_CLIENTS, sizeof(*tally->slots));
+	if (!tally->slots)
+		return;
+	tally->slots[slot].id = id;
+	tally->slots[slot].claimed.objects++;
+	tally->slots[slot].claimed.bytes += bytes;
+	tally->end = MAX(tally->end, slot + 1);
+}
+
+/* Inserts the claimer in order, unless the list is full of greater ones. */
+static void claimer_rank(struct claim_counts *counts, struct claimer claimer)
+{
+	uint32_t at = MIN(counts->claimer_count, MAX_CLAIMERS);
+
+	for (; at && counts->claimers[at - 1].claims < claimer.claims; at--)
+		if (at < MAX_CLAIMERS)
+			counts->claimers[at] = counts->claimers[at - 1];
+	if (at < MAX_CLAIMERS)
+		counts->claimers[at] = claimer;
+	counts->claimer_count++;
+}
+
+static void claim_tally_finish(struct claim_tally *tally, struct claim_counts *counts,
+			       struct usage *usage)
+{
+	for (uint32_t slot = 0; slot < tally->end; slot++) {
+		const struct worker_claims *worker = &tally->slots[slot];
+
+		if (!worker->claimed.objects)
+			continue;
+		claimer_rank(counts,
+			     (struct claimer){ worker->id, (uint32_t)worker->claimed.objects });
+		if (usage)
+			usage_add(usage, USAGE_CLAIMED + slot, 0, worker->claimed);
+	}
+	free(tally->slots);
+}
+
+/* A message stays in its cell, so this too sees every one that was queued before it began. Each
+ * claim from the returned list moves that list's head. */
+struct channel_counts cells_survey(const struct slab_catalog *catalog, uint32_t index,
+				   const struct ledger_channel *record, struct usage *usage)
 {
 	struct ring ring = channel_ring(catalog->view, index, record);
 	struct cells cells = cells_of(&ring);
-	struct channel_counts counts = { .serial = record->serial,
-					 .sent = load_ordered(&ring.shared->tail) };
+	struct channel_counts counts = {
+		.serial = record->serial,
+		.sent = load_ordered(&ring.shared->tail),
+		.claims.redeliveries = load_ordered(&ring.shared->returned_head),
+	};
+	struct claim_tally tally = { 0 };
 	uint64_t head = load_ordered(&ring.shared->head);
 
 	for (uint32_t number = 0; number < cells.count; number++) {
-		uint64_t stamp = load_ordered(&cells.all[number].slot.stamp);
-		uint64_t ref = load_ordered(&cells.all[number].slot.ref);
+		const struct shm_cell *cell = &cells.all[number];
+		uint64_t stamp = load_ordered(&cell->slot.stamp);
+		uint64_t ref = load_ordered(&cell->slot.ref);
+		uint64_t state = load_ordered(&cell->state);
+		uint32_t attempts = load_relaxed(&cell->attempts);
 
 		if (cell_is_out(&cells, number, head))
 			row_make_busy(&cells, number);
@@ -77,11 +137,32 @@ static struct channel_counts cells_survey(const struct slab_catalog *catalog, ui
 		counts.ended |= !ref;
 		if (!message_confirm(catalog, index, false, ref))
 			continue;
+
+		uint64_t memory = catalog_measure(catalog, ref_index(ref));
+
 		counts.depth++;
 		counts.bytes += stamp >> 1;
-		counts.memory += catalog_measure(catalog, ref_index(ref));
+		counts.memory += memory;
+		if (attempts > counts.claims.highest_attempts) {
+			counts.claims.highest_attempts = attempts;
+			counts.claims.most_tried = ref;
+		}
+		if (state_phase(state) == CELL_CLAIMED) {
+			counts.claims.claimed++;
+			claim_tally_add(&tally, word_id(state), memory);
+		}
 	}
+	claim_tally_finish(&tally, &counts.claims, usage);
 	return counts;
+}
+
+static void counts_replace(struct channel_counts *counts, struct channel_counts found,
+			   uint32_t capacity)
+{
+	if (found.depth >= capacity)
+		found.full_since =
+			(counts->serial == found.serial ? counts->full_since : 0) ?: clock_now();
+	*counts = found;
 }
 
 /* This reads the channels from the ledger, since a client may have created one after the audit
@@ -107,13 +188,14 @@ void queues_survey(struct sweep *sweep, bool resumes)
 			bool is_known = resumes && counts->serial == record.serial;
 			struct channel_counts found =
 				record.flags & SHM_CHANNEL_ACKED
-					? cells_survey(common->catalog, index, &record)
+					? cells_survey(common->catalog, index, &record,
+						       is_known ? NULL : sweep->usage)
 					: ring_survey(common->catalog, index, &record,
 						      state == LEDGER_PENDING,
 						      is_known ? counts->sent : 0);
 
 			if (!is_known)
-				*counts = found;
+				counts_replace(counts, found, record.capacity);
 		}
 		pthread_mutex_unlock(&common->ring_locks[index]);
 	}

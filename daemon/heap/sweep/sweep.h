@@ -187,6 +187,10 @@ static inline void sweep_include(struct sweep *sweep, uint32_t cache)
 /* The audit's pass over the rings (queued.c). With `resumes`, it only confirms what has been sent
  * since the last pass. */
 void queues_survey(struct sweep *sweep, bool resumes);
+/* Does that for one acknowledged channel. It adds each worker's claims to `usage`, if it is given.
+ */
+struct channel_counts cells_survey(const struct slab_catalog *catalog, uint32_t index,
+				   const struct ledger_channel *record, struct usage *usage);
 
 /* The audit's count of what each reader holds (count.c). */
 void readers_count(struct sweep *sweep);

@@ -1,4 +1,4 @@
-foreach name : ['channel', 'claim', 'hold', 'inbox', 'reports', 'wake']
+foreach name : ['channel', 'claim', 'claim-reports', 'hold', 'inbox', 'reports', 'wake']
   test(name,
     executable('test-' + name, 'test-' + name + '.c',
       dependencies: [test_support, libslub, dependency('dl')]),

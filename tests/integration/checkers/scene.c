@@ -21,12 +21,24 @@ enum {
 static slub_heap *heap;
 char *owned, *offered, *persistent, *freed, *named, *large, *foreign, *elsewhere, *sent, *lent;
 char *root, *member, *mapped;
+const char *claimed, *returned;
 
 __attribute__((noinline)) void scene_is_set(void);
 
 void scene_is_set(void)
 {
 	fflush(stdout);
+}
+
+static void claims_make(void)
+{
+	slub_channel *pool = got(slub_channel_create(heap, "pool", 4, SLUB_ACKED));
+
+	for (int count = 0; count < 2; count++)
+		got(!slub_send(pool, slub_alloc(heap, 64, 0), 0, 0));
+	returned = got(slub_claim(pool, NULL, NULL, 0));
+	claimed = got(slub_claim(pool, NULL, NULL, 0));
+	got(!slub_nack(pool, returned));
 }
 
 static char *object_of_child(void)
@@ -72,6 +84,7 @@ static void objects_make(const char *other_socket)
 	got(!slub_send(slub_channel_open(heap, "scene", 4), sent, 0, 0));
 	mapped = got(slub_alloc(heap, 64, 0));
 	got(!slub_map_put(slub_map_open(heap, "scene", 4, 0, 0), "key", 3, mapped, 64, NULL));
+	claims_make();
 	lent = got(slub_alloc(heap, 64, 0));
 	free_while_held(lent);
 	root = got(slub_alloc(heap, 32, SLUB_GROUP));

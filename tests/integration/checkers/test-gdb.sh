@@ -26,11 +26,12 @@ told() {
 
 test_tables_match_the_headers() {
 	cat >asserts.py <<-'END'
-		print('#include "client/handle/object.h"')
+		print('#include "client/handle/object.h"\n#include "shm/claim.h"')
 		checks = [f'{name} == {value}u' for name, value in vars(CONSTANTS).items()]
 		checks += [f'HOLDER_{kind[0]} == {number}' for number, kind in enumerate(KINDS)]
 		checks += [f'HOLDER_KINDS == {len(KINDS)}',
 		           f'sizeof(struct shm_region) == {struct_size("shm_region")}',
+		           f'sizeof(struct shm_cell) == {struct_size("shm_cell")}',
 		           'offsetof(struct slub_heap, address) == offsetof(struct slub_heap, id) + 8']
 		for name, fields in STRUCTS.items():
 		    origin = 'sizeof(((struct slub_heap *)0)->wiped_pages)' if name == 'slub_heap' else 0
@@ -48,7 +49,7 @@ test_tables_match_the_headers() {
 test_objects_in_each_state() {
 	start_private_daemon --size 64M --hugepages off
 	whatis owned offered persistent foreign freed named+199 named+200 named-1 large+900000 \
-		sent lent root member mapped 'owned+(200<<20)' '&owned' nonsense ''
+		sent claimed returned lent root member mapped 'owned+(200<<20)' '&owned' nonsense ''
 	expect_output "^owned offset: $(told offset)$"
 	expect_output '^owned object: .* of 64 bytes; the address is 0 bytes inside it'
 	expect_output '^owned cache:  kmalloc-64, index'
@@ -60,6 +61,11 @@ test_objects_in_each_state() {
 	expect_output '^persistent owner:  the heap'
 	expect_output "^foreign owner:  client [0-9]+, pid $(told child)$"
 	expect_output '^sent state:  (persistent, and sent to|queued in) a channel'
+	expect_output '^claimed state:  claimed in a channel'
+	expect_output '^claimed owner:  channel 2$'
+	expect_output "^claimed worker: client $(told owner), pid $(told pid)$"
+	expect_output '^claimed claims: 1$'
+	expect_output '^returned state:  given back, and queued in a channel'
 	expect_output '^mapped state:  an entry or a value in a map'
 	expect_output '^mapped owner:  map [0-9]+$'
 	expect_output '^lent state:  without an owner'

@@ -16,6 +16,7 @@ from pathlib import Path
 SOURCE_DIR = Path(os.environ["SOURCE_DIR"])
 PATIENCE_SECONDS = 60
 PR_SET_PDEATHSIG, PR_SET_NAME = 1, 15
+SLUB_ACKED, SLUB_TRANSIENT = 1 << 12, 1 << 14
 SLUB_PERSIST, SLUB_MERGE = 4, 1 << 17
 SLUB_GROUP, SLUB_EVICT = 1 << 4, 1 << 13
 KIB, MIB = 1 << 10, 1 << 20
@@ -112,6 +113,8 @@ class Library:
             (self.slub.slub_cache_alloc, [pointer, flags]),
             (self.slub.slub_alloc, [pointer, size, flags]),
             (self.slub.slub_channel_open, [pointer, pointer, size]),
+            (self.slub.slub_channel_create, [pointer, pointer, size, flags]),
+            (self.slub.slub_claim, [pointer, pointer, pointer, ctypes.c_int]),
             (self.slub.slub_alloc_in, [pointer, pointer, size, size, flags]),
             (self.slub.slub_map_open, [pointer, pointer, size, size, flags]),
         ]:
@@ -120,7 +123,7 @@ class Library:
         self.slub.slub_broadcast.argtypes = [pointer, pointer, size, pointer, size]
         self.slub.slub_map_set.argtypes = [pointer, pointer, size, pointer, size, pointer]
         self.slub.slub_map_get.argtypes = [pointer, pointer, size, pointer]
-        self.slub.slub_map_release.argtypes = [pointer, pointer]
+        self.slub.slub_map_release.argtypes = self.slub.slub_nack.argtypes = [pointer, pointer]
         self.slub.slub_free.argtypes = self.slub.slub_ref_of.argtypes = [pointer, pointer]
         self.slub.slub_ref_of.restype = ctypes.c_uint64
         self.slub.slub_hold.restype = pointer
@@ -170,6 +173,16 @@ class Library:
         for _ in range(count):
             message = self.slub.slub_alloc(self.heap, length, 0)
             expect(self.slub.slub_send(channel, message, length, 0), 0)
+
+    def create_channel(self, name, capacity, flags):
+        """A name of None makes an inbox."""
+        assert self.slub.slub_channel_create(self.heap, name and os.fsencode(name), capacity, flags)
+
+    def claim(self, name, count, gives_back=False):
+        channel = self.open_channel(name, 0)
+        for _ in range(count):
+            message = self.slub.slub_claim(channel, None, None, 0)
+            assert message and not (gives_back and self.slub.slub_nack(channel, message))
 
     def broadcast(self, names, capacity, length, count):
         deliveries = (Delivery * len(names))(

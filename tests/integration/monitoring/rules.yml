@@ -178,3 +178,39 @@ tests:
               summary: The channel stuck on a stays full
               description: >-
                 Its receivers are gone, stuck or too slow; slubctl channels shows who has it open.
+
+  - name: an inbox stays full
+    interval: 1m
+    input_series:
+      - { series: 'slubd_transient_full_seconds{instance="a", kind="inbox"}', values: 0+60x14 }
+      - { series: 'slubd_transient_full_seconds{instance="a", kind="named"}', values: 120x14 }
+    alert_rule_test:
+      - { alertname: SlubdTransientChannelStaysFull, eval_time: 9m }
+      - alertname: SlubdTransientChannelStaysFull
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, kind: inbox }
+            exp_annotations:
+              summary: An inbox on a stays full
+              description: >-
+                Its receivers are stuck or too slow; slubctl channels lists the fullest first.
+
+  - name: a message keeps coming back
+    interval: 1m
+    input_series:
+      - { series: 'slubd_channel_highest_attempts{instance="a", channel="jobs"}', values: 0+10x8 }
+      - { series: 'slubd_channel_highest_attempts{instance="a", channel="retries"}', values: 3x8 }
+      - { series: 'slubd_transient_highest_attempts{instance="a", kind="named"}', values: 0 12x7 }
+    alert_rule_test:
+      - { alertname: SlubdMessageKeepsComingBack, eval_time: 5m }
+      - alertname: SlubdMessageKeepsComingBack
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, channel: jobs }
+            exp_annotations:
+              summary: A message in jobs on a has been claimed 70 times
+              description: It may kill its workers; slubctl channels gives its ref.
+          - exp_labels: { severity: warning, instance: a, kind: named }
+            exp_annotations:
+              summary: A message in a transient channel on a has been claimed 12 times
+              description: It may kill its workers; slubctl channels gives its ref.

@@ -12,8 +12,8 @@ from selenium.webdriver import ActionChains, Keys
 
 from browser import Browser
 from history import NAMES, replay
-from rig import (KIB, MIB, SLUB_EVICT, SLUB_MERGE, SLUB_PERSIST, Client, Daemon, expect, run_cases,
-                 wait_for)
+from rig import (KIB, MIB, SLUB_ACKED, SLUB_EVICT, SLUB_MERGE, SLUB_PERSIST, SLUB_TRANSIENT,
+                 Client, Daemon, expect, run_cases, wait_for)
 
 
 def populate(world, *options):
@@ -161,6 +161,31 @@ def test_channels_show_the_fullest_first(world, page):
     expect(page.rows("channels", "Sent"), [("3",)])
     page.control("#caches a", "kmalloc-1k").click()
     wait_for(lambda: "queued in a channel 3" in page.text("#map-legend"))
+    expect(page.errors(), [])
+
+
+def test_claims_show_with_their_workers_and_inboxes_stay_apart(world, page):
+    daemon = Daemon(world)
+    front, worker = Client(daemon, "front"), Client(daemon, "<b>worker")
+    for capacity in 2, 3:
+        front.call("create_channel", None, capacity, 0)
+    visit(page, daemon)
+    inbox = f"(inbox of {front.pid})inbox of front PID {front.pid}"
+    wait_for(lambda: page.rows("channels", "Name", "Queued"),
+             [(inbox, "0 of 2"), (inbox, "0 of 3")])
+    assert "Claimed" not in page.text("#channels thead")
+
+    front.call("create_channel", "jobs", 8, SLUB_ACKED | SLUB_TRANSIENT)
+    front.send("jobs", 8, 64, 1)
+    worker.call("claim", "jobs", 3, True)
+    front.send("jobs", 8, 64, 4)
+    worker.call("claim", "jobs", 2)
+    wait_for(lambda: page.rows("channels", "Name", "Queued", "Claimed", "Redelivered")[:2], [
+        ("jobsacknowledged transient", "5 of 8", f"22 by <b>worker PID {worker.pid}",
+         "3one tried 4 times"),
+        (inbox, "0 of 2", "–", "–")])
+    assert "Claimed" in page.text("#channels thead")
+    assert "path, 2 claims" in page.text("#owners")
     expect(page.errors(), [])
 
 

@@ -7,8 +7,8 @@ import shutil
 import urllib.parse
 import urllib.request
 
-from rig import (KIB, MIB, SLUB_PERSIST, SOURCE_DIR, Client, Daemon, expect, run, run_cases,
-                 wait_for, wait_for_line)
+from rig import (KIB, MIB, SLUB_ACKED, SLUB_PERSIST, SOURCE_DIR, Client, Daemon, expect, run,
+                 run_cases, wait_for, wait_for_line)
 
 RULES = SOURCE_DIR / "tools/monitoring/slubd.rules.yml"
 CASES = SOURCE_DIR / "tests/integration/monitoring/rules.yml"
@@ -72,6 +72,9 @@ def test_prometheus_scrapes_two_daemons(world):
     first.allocate("orders", 256, 1000)
     second.allocate("orders", 256, 77)
     second.allocate('quote"d', KIB, 5, SLUB_PERSIST)
+    second.call("create_channel", "a\udcff", 4, SLUB_ACKED)
+    for _ in range(2):
+        second.call("create_channel", None, 4, 0)
     second.send("a\udcff", 4, 64, 3)
     second.send("a\\xff", 4, 64, 1)
     second.call("set_keys", 'a"\udcff', (4, 0, 0), range(2), 64)

@@ -323,7 +323,8 @@ static void test_report_clients_puts_the_largest_first(void)
 		       "'quota':4294967296,'over_quota':true,'objects':12,'bytes':5368709120,"
 		       "'caches':[{'cache':'inode','objects':12,'bytes':5368709120,'growth':0}],"
 		       "'holds':17,'held_bytes':0,'held':[],'pinned_objects':0,"
-		       "'pinned_bytes':0,'pinned':[],'growth':0,'pinned_growth':0},"));
+		       "'pinned_bytes':0,'pinned':[],'growth':0,'pinned_growth':0,'claims':0,'"
+		       "claimed_bytes':0},"));
 	assert_contains(text, quoted("'command':'a \\'b\\'\\\\x0a\\\\x1b\\\\xff','path':'direct'"));
 	assert_contains(
 		text,

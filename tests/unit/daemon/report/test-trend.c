@@ -208,6 +208,30 @@ static void test_trend_foresees_the_end_when_a_full_map_s_values_grow(void)
 	assert_int_equal(heap->trend->full_in_seconds, GIB / LEAK + 1);
 }
 
+static void inbox_add(uint64_t id, uint64_t memory)
+{
+	model_add(&model, heap, channels,
+		  MESSAGE(&model, Channel, channel, .name = "(inbox of 1)", .id = id,
+			  .transient = true, .inbox = true, .capacity = 1000, .depth = 1,
+			  .memory = memory));
+}
+
+/* A new inbox comes with every count, has one burst, and is gone. */
+static void test_trend_tells_inboxes_of_one_name_apart(void)
+{
+	for (uint64_t second = 1; second < 40; second++) {
+		count_begin();
+		inbox_add(1, MIB);
+		inbox_add(2, second * LEAK);
+		inbox_add(100 + second, KIB);
+		inbox_add(99 + second, MIB);
+		count_end();
+	}
+	assert_int_equal(heap->trend->grower_count, 1);
+	assert_int_equal(heap->trend->growers[0]->bytes, 39 * LEAK);
+	assert_in_range(trend.started, 1, 2);
+}
+
 static void test_trend_goes_by_the_time_of_the_count(void)
 {
 	for (uint64_t second = 0; second < 40; second++) {
@@ -247,6 +271,7 @@ int main(int argc, char **argv)
 		TEST(test_trend_names_a_map_that_will_fill_the_heap),
 		TEST(test_trend_foresees_nothing_beyond_a_map_s_capacity),
 		TEST(test_trend_foresees_the_end_when_a_full_map_s_values_grow),
+		TEST(test_trend_tells_inboxes_of_one_name_apart),
 		TEST(test_trend_goes_by_the_time_of_the_count),
 		TEST(test_trend_takes_no_old_failures_for_new_ones),
 	};
