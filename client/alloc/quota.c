@@ -17,7 +17,8 @@
  *            it takes one. So its death can only leave the account too high. Before a refusal, the
  *            process therefore counts the words in its footprint, and lowers the account to match.
  *            If the other process was only slow, that leaves the account too low. So a shortfall
- *            is added once two recounts in a row have found it. The audit recounts programs. */
+ *            is added once two recounts in a row have found it. The audit recounts programs.
+ *            A process spends at most a sixteenth of its time on recounts. */
 #include "client/alloc/quota.h"
 
 #include "base/clock.h"
