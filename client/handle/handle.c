@@ -103,8 +103,11 @@ void channel_link(struct slub_channel *channel)
 	channel->salt = load_ordered(&shared->salt);
 	channel->is_acked = flags & SHM_CHANNEL_ACKED;
 	channel->is_transient = flags & SHM_CHANNEL_TRANSIENT;
-	/* The fields may be those of a later channel in the slot, whose cells are out of bounds. */
-	if (channel->is_acked && channel_exists(channel))
+	/* The fields may be those of a later channel in the slot. Its cells are out of bounds, and
+	 * its owner would turn this handle's EPIPE into EPERM. */
+	if (!channel_exists(channel))
+		channel->owner = 0;
+	else if (channel->is_acked)
 		channel->cells = cells_of(&channel->ring);
 	handle_link(&heap->channels, &channel->handle);
 	pthread_mutex_unlock(&heap->process.handles_mutex);
