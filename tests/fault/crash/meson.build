@@ -50,6 +50,12 @@ if host_machine.cpu_family() in ['x86_64', 'aarch64']
   # The fast paths have crash points of their own, and the direct path is the same each time.
   test('crash-channels', exe, args: '--no-rseq', env: test_env, depends: test_depends,
     suite: ['crash', 'sample'], timeout: 600)
+  # Without the optimiser, each call has four times the instructions.
+  test('crash-claims',
+    executable('test-claims', 'test-claims.c', 'library.c', 'trail.c',
+      dependencies: crash_dependencies, link_with: crash_common),
+    args: ['--no-rseq'] + (get_option('optimization') in ['plain', '0'] ? [] : ['--every-stop']),
+    env: test_env, depends: test_depends, suite: ['crash', 'all'], timeout: 600, kwargs: long)
   test('crash-maps',
     executable('test-maps', 'test-maps.c', 'library.c', 'trail.c',
       dependencies: crash_dependencies, link_with: crash_common),

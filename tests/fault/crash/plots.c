@@ -2,14 +2,6 @@
 
 #include "tests/fault/crash/tracee.h"
 
-#define PAUSED(call)                               \
-	({                                         \
-		tracee_pause();                    \
-		__typeof__(call) result_ = (call); \
-		tracee_pause();                    \
-		result_;                           \
-	})
-
 void set_note_arrival(struct set *set, unsigned channel, const void *object, size_t length)
 {
 	assert_in_range(length, IN_PLAY, BYSTANDER);

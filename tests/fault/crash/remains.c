@@ -18,10 +18,17 @@ static size_t messages_list(const struct remains *remains, uint64_t *refs)
 
 	for (size_t at = 0; at < remains->channel_count; at++) {
 		const struct ring *ring = &remains->channels[at]->ring;
+		const struct cells *cells = &remains->channels[at]->cells;
 		struct ring_message message;
 
+		for (uint32_t number = 0; number < cells->count; number++) {
+			refs[count] = load_ordered(&cells->all[number].slot.ref);
+			count += message_is_queued(&remains->heap->view, refs[count]);
+			assert_true(count < MAX_REMAINING_MESSAGES);
+		}
 		for (uint64_t position = load_ordered(&ring->shared->head);
-		     ring_read(ring, position, &message) && message.ref; position++) {
+		     !cells->count && ring_read(ring, position, &message) && message.ref;
+		     position++) {
 			assert_true(count < MAX_REMAINING_MESSAGES);
 			if (message_is_queued(&remains->heap->view, message.ref))
 				refs[count++] = message.ref;
@@ -34,8 +41,12 @@ static bool some_slot_has(const struct remains *remains, uint64_t ref)
 {
 	for (size_t at = 0; at < remains->channel_count; at++) {
 		const struct ring *ring = &remains->channels[at]->ring;
+		const struct cells *cells = &remains->channels[at]->cells;
 
-		for (uint64_t slot = 0; slot < UINT64_C(1) << ring->shift; slot++)
+		for (uint32_t number = 0; number < cells->count; number++)
+			if (load_ordered(&cells->all[number].slot.ref) == ref)
+				return true;
+		for (uint64_t slot = 0; !cells->count && slot < UINT64_C(1) << ring->shift; slot++)
 			if (load_ordered(&ring_slot(ring, slot)->ref) == ref)
 				return true;
 	}
@@ -89,6 +100,18 @@ static void word_verify(const struct remains *remains, uint32_t index)
 		fail_msg("the reclaim has left the slab of object %u frozen", index);
 }
 
+static void cells_verify(const struct remains *remains, const struct cells *cells)
+{
+	for (uint32_t number = 0; number < cells->count; number++) {
+		uint64_t state = load_ordered(&cells->all[number].state);
+
+		if (word_id(state) == word_id(remains->victim) &&
+		    !cell_is_listed(cells, number, state))
+			fail_msg("cell %u was not given back, and is %#jx", number,
+				 (uintmax_t)state);
+	}
+}
+
 void remains_kill_and_verify(const struct remains *remains, pid_t pid)
 {
 	const struct shm_view *view = &remains->heap->view;
@@ -99,6 +122,8 @@ void remains_kill_and_verify(const struct remains *remains, pid_t pid)
 	admin_await_reclaim(remains->slubd, remains->victim);
 	for (uint32_t index = 0; view_has_word(view, index); index++)
 		word_verify(remains, index);
+	for (size_t at = 0; at < remains->channel_count; at++)
+		cells_verify(remains, &remains->channels[at]->cells);
 	for (size_t at = 0; at < count; at++)
 		if (!message_is_queued(view, queued[at]))
 			fail_msg("the reclaim has freed the queued object %u",
@@ -121,6 +146,14 @@ void remains_leave_unsent(slub_channel *channel, slub_ref ref)
 	footprint_note_send(heap->process.footprint, ref, channel->handle.index,
 			    (uint32_t)(slot - channel->ring.slots));
 	store_ordered(word, word_share(*word, holder_make(kind, heap->process.holder)));
+}
+
+void remains_leave_freeing(slub_heap *heap, slub_ref ref)
+{
+	uint64_t *word = &heap->view.words[ref_index(ref)];
+
+	footprint_add(heap->process.footprint, ref_index(ref));
+	store_ordered(word, word_renew(*word, holder_make(HOLDER_FREEING, heap->process.holder)));
 }
 
 static slub_ref private_ref(const slub_heap *heap, const void *address)

@@ -17,8 +17,8 @@ struct remains {
 	bool has_receiver; /* which takes messages meanwhile */
 };
 
-/* Kills the victim, which is stopped, and waits for its reclaim. Then no word or freeze names it,
- * exactly its queued messages stay, and each object without an owner has a reader. */
+/* Kills the victim, which is stopped, and waits for its reclaim. Then no word, freeze or claim
+ * names it, exactly its queued messages stay, and each object without an owner has a reader. */
 void remains_kill_and_verify(const struct remains *remains, pid_t pid);
 
 /* Returns the holder in the word that `ref` names, even if the ref is stale. */
@@ -26,6 +26,9 @@ uint32_t remains_holder(const slub_heap *heap, slub_ref ref);
 
 /* Leaves an object as a sender does that is killed just before it fills the slot. */
 void remains_leave_unsent(slub_channel *channel, slub_ref ref);
+
+/* Leaves a message as a claimer does that is killed as its acknowledgement begins to free it. */
+void remains_leave_freeing(slub_heap *heap, slub_ref ref);
 
 /* Leaves the map's only key as a writer does that is killed just after it has committed a put. */
 void remains_leave_committed(slub_map *map, const char *key, void *object);

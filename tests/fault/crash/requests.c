@@ -18,6 +18,7 @@ enum {
 	RESERVE = 4,
 	OLD_TUNING = 8,
 	NEW_TUNING = 2,
+	CLAIMS = 3,
 };
 
 /* Each request has a process of its own. */
@@ -547,6 +548,118 @@ static void reclaim_conclude(struct world *world)
 	assert_fails(slub_receive(channel, NULL, 0), EAGAIN, "");
 }
 
+static void inbox_create(struct world *world)
+{
+	channel = got(slub_channel_create(world->heap, NULL, 1, SLUB_ACKED));
+}
+
+static void claim_expect(unsigned attempt)
+{
+	unsigned attempts;
+	const void *claimed = got(slub_claim(channel, NULL, &attempts, 0));
+
+	assert_int_equal(attempts, attempt);
+	assert_true(stamp_holds(claimed, SMALL_SIZE, NEW_STAMP));
+	assert_ok(slub_ack(channel, claimed));
+}
+
+static void message_send_to(slub_heap *heap, uint64_t id)
+{
+	assert_ok(slub_send_to(heap, id, stamped_new(heap, SMALL_SIZE, 0, NEW_STAMP), 0, 0));
+}
+
+static void inbox_create_conclude(struct world *world)
+{
+	admin_assert_check_passes(world->slubd);
+	message_send_to(world->heap, slub_channel_id(channel));
+	claim_expect(1);
+}
+
+/* Another client has claimed two messages, and got halfway through acknowledging a third. */
+static void claimer_prepare(struct world *world)
+{
+	channel = got(slub_channel_create(world->heap, NEW_NAME, CLAIMS, SLUB_ACKED));
+	other = slubd_connect(world->slubd);
+
+	slub_channel *same = got(slub_channel_open(other, NEW_NAME, 0));
+
+	for (int at = 0; at < CLAIMS; at++) {
+		message_send_to(world->heap, slub_channel_id(channel));
+		ref = got(slub_ref_of(other, (void *)got(slub_claim(same, NULL, NULL, 0))));
+	}
+	remains_leave_freeing(other, ref);
+}
+
+/* Nothing here asks for an audit, which would give back what the death has not. */
+static void claimer_removal_make(struct world *world)
+{
+	slub_owner owner = got(slub_self(other));
+
+	slub_disconnect(other);
+	admin_await_reclaim(world->slubd, owner);
+}
+
+static void claimer_removal_conclude(struct world *world)
+{
+	for (int at = 1; at < CLAIMS; at++)
+		claim_expect(2);
+	assert_int_equal(slub_channel_count(channel, NULL), 0);
+	for (int at = 0; at < CLAIMS; at++)
+		message_send_to(world->heap, slub_channel_id(channel));
+	for (int at = 0; at < CLAIMS; at++)
+		claim_expect(1);
+	assert_fails(slub_claim(channel, NULL, NULL, 0), EAGAIN, "");
+}
+
+/* One message is queued, one claimed and one given back. */
+static void discard_prepare(struct world *world)
+{
+	channel = got(slub_channel_create(world->heap, NEW_NAME, CLAIMS, SLUB_ACKED));
+	for (int at = 0; at < CLAIMS; at++)
+		message_send_to(world->heap, slub_channel_id(channel));
+	object = (void *)got(slub_claim(channel, NULL, NULL, 0));
+	assert_ok(slub_nack(channel, got(slub_claim(channel, NULL, NULL, 0))));
+}
+
+static void discard_make(struct world *world)
+{
+	assert_ok(slub_channel_destroy(got(slub_channel_open(world->heap, NEW_NAME, 0))));
+	admin_assert_check_passes(world->slubd);
+}
+
+static void discard_conclude(struct world *world)
+{
+	admin_assert_check_passes(world->slubd);
+	assert_true(stamp_holds(object, SMALL_SIZE, NEW_STAMP));
+	got(slub_ref_of(world->heap, object));
+	assert_refused(slub_ack(channel, object), EPIPE, "destroyed");
+}
+
+static uint64_t abandoned_ids[2];
+
+/* Another client is the only one to have an inbox and a transient channel open. */
+static void abandon_prepare(struct world *world)
+{
+	other = slubd_connect(world->slubd);
+	for (size_t at = 0; at < ARRAY_SIZE(abandoned_ids); at++) {
+		abandoned_ids[at] = slub_channel_id(
+			got(slub_channel_create(other, at ? NEW_NAME : NULL, 1, SLUB_TRANSIENT)));
+		message_send_to(world->heap, abandoned_ids[at]);
+	}
+}
+
+static void abandon_conclude(struct world *world)
+{
+	admin_assert_check_passes(world->slubd);
+	assert_fails(slub_channel_open(world->heap, NEW_NAME, 0), ENOENT, "no channel");
+	inbox_create(world);
+	object = got(slub_alloc(world->heap, SMALL_SIZE, 0));
+	for (size_t at = 0; at < ARRAY_SIZE(abandoned_ids); at++)
+		assert_refused(slub_send_to(world->heap, abandoned_ids[at], object, 0, 0), EPIPE,
+			       "");
+	assert_ok(slub_free(world->heap, object));
+}
+
 /* The top of the index is full of patches that have no member, so only a node leads to them. */
 static void group_prepare(struct world *world)
 {
@@ -677,6 +790,14 @@ const struct request requests[] = {
 	{ "channel_destroy", channel_destroy_prepare, channel_destroy_make,
 	  channel_destroy_conclude, COMMITS(CHANNELS), 0 },
 	{ "reclaim", reclaim_prepare, reclaim_make, reclaim_conclude,
+	  COMMITS(CLIENTS) | COMMITS(CHANNELS), SAMPLED },
+	{ "inbox_create", nothing, inbox_create, inbox_create_conclude, COMMITS(CHANNELS),
+	  SAMPLED },
+	{ "claimer_removal", claimer_prepare, claimer_removal_make, claimer_removal_conclude,
+	  COMMITS(CLIENTS), SAMPLED },
+	{ "cells_discard", discard_prepare, discard_make, discard_conclude, COMMITS(CHANNELS),
+	  SAMPLED },
+	{ "channel_abandon", abandon_prepare, removal_make, abandon_conclude,
 	  COMMITS(CLIENTS) | COMMITS(CHANNELS), SAMPLED },
 	{ "group_end", group_prepare, removal_make, group_conclude, COMMITS(CLIENTS), SAMPLED },
 	{ "map_create", nothing, map_create, map_create_conclude, COMMITS(CHANNELS), SAMPLED },

@@ -232,14 +232,6 @@ static bool point_try(struct stage *stage, size_t at)
 	return false;
 }
 
-static bool step_is_point(const struct trail *trail, size_t at)
-{
-	const struct step *step = &trail->steps[at];
-
-	return !at || step->after_change || (at + 1 < trail->count && step[1].after_change) ||
-	       (exhaustive && (step->pass < 2 || step->last_pass));
-}
-
 static void plot_test(void **state)
 {
 	static struct stage stage;
@@ -262,7 +254,7 @@ static void plot_test(void **state)
 	trail_record(&stage.trail, pid, text_format("%s/heap.control", stage.slubd->backing_dir));
 	fate_meet(&stage, pid, false);
 	for (size_t at = 0; at < stage.trail.count; at++) {
-		if (!step_is_point(&stage.trail, at))
+		if (!trail_has_point(&stage.trail, at, exhaustive))
 			continue;
 		points++;
 		for (stage.fate = KILLED; stage.fate < FATES; stage.fate++)

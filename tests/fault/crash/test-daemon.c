@@ -18,7 +18,7 @@
 
 enum {
 	MAX_TRIES = 5,
-	MAX_REQUESTS = 40,
+	MAX_REQUESTS = 48,
 	LONG_LOOP = 8,
 	MAX_CPUS_FOR_RESERVE = 8,
 };

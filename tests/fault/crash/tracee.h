@@ -26,6 +26,15 @@
 /* In the tracee: stops it with a SIGTRAP. */
 #define tracee_pause() __asm__ volatile(BREAKPOINT_TEXT ::: "memory")
 
+/* In the tracee: makes a call between two pauses. */
+#define PAUSED(call)                               \
+	({                                         \
+		tracee_pause();                    \
+		__typeof__(call) result_ = (call); \
+		tracee_pause();                    \
+		result_;                           \
+	})
+
 /* First in each test, which it skips if ptrace is forbidden. */
 void tracing_init(void);
 

@@ -115,8 +115,9 @@ bool trail_replay(const struct trail *trail, pid_t tracee, size_t at)
 		first++;
 	if (!tracee_run_to(tracee, step->address))
 		return false;
-	/* The kernel knows that the tracee is in this very sequence. */
-	assert_int_equal(tracee_peek(tracee, active_sequence_address()), (uintptr_t)step->sequence);
+	/* The kernel knows that the tracee is in this very sequence, unless rseq is off. */
+	assert_int_equal(tracee_peek(tracee, active_sequence_address()),
+			 __rseq_size ? (uintptr_t)step->sequence : 0);
 	/* A batch loops, and going on from a breakpoint would abort it. */
 	tracee_poke(tracee, active_sequence_address(), 0);
 	for (; first < step; first++) {

@@ -36,3 +36,13 @@ void trail_record(struct trail *trail, pid_t tracee, const char *control_path);
 /* Runs the tracee from its first pause to step `at`. False if it took another way, as after a
  * preemption, and is at its second pause. */
 bool trail_replay(const struct trail *trail, pid_t tracee, size_t at);
+
+/* Whether the step is on either side of a change. With `all`, so is any other but those in the
+ * middle passes of a loop. */
+static inline bool trail_has_point(const struct trail *trail, size_t at, bool all)
+{
+	const struct step *step = &trail->steps[at];
+
+	return !at || step->after_change || (at + 1 < trail->count && step[1].after_change) ||
+	       (all && (step->pass < 2 || step->last_pass));
+}
