@@ -1,5 +1,5 @@
 /* Channels that end by themselves, inboxes and transient ones, and sending by an id. */
-#include "shm/limits.h"
+#include "client/handle/heap.h"
 #include "tests/integration/channels/scene.h"
 
 enum {
@@ -158,6 +158,37 @@ static void test_handle_that_was_inherited_too_late_keeps_no_later_channel(void)
 	child_kill(child);
 }
 
+/* Otherwise the slot, and whatever the sender has left in it, would wait for an audit. */
+static void test_sender_tells_the_daemon_when_it_leaves_a_destroyed_inbox(void)
+{
+	struct scene scene = scene_new();
+	slub_heap *sender = client_new(scene.slubd);
+	slub_channel *inbox = got(slub_channel_create(scene.heap, NULL, 1, 0));
+	const uint32_t *rings = &scene.heap->view.header->doorbell.rings;
+	uint64_t id = slub_channel_id(inbox);
+
+	assert_ok(send_to(scene.heap, id));
+
+	pid_t child = child_fork();
+
+	if (!child) {
+		void *object = got(slub_alloc(sender, SIZE, 0));
+
+		assert_int_equal(slub_send_to(sender, id, object, 0, -1), -EPIPE);
+		_exit(0);
+	}
+	wait_until(event_count_is_armed(&inbox->ring.shared->departures));
+	child_stop(child);
+	slub_channel_close(inbox);
+	assert_int_equal(channels_listed(&scene), 0);
+
+	uint32_t before = load_ordered(rings);
+
+	must(kill(child, SIGCONT));
+	child_join(child);
+	assert_int_not_equal(load_ordered(rings), before);
+}
+
 /* Each open races with the daemon's finding that the others have just closed the channel. */
 static void test_transient_channel_never_ends_under_an_opener(void)
 {
@@ -191,6 +222,7 @@ int main(int argc, char **argv)
 		TEST(test_transient_channel_ends_with_its_last_user),
 		TEST(test_child_that_inherits_holds_keeps_a_transient_channel),
 		TEST(test_handle_that_was_inherited_too_late_keeps_no_later_channel),
+		TEST(test_sender_tells_the_daemon_when_it_leaves_a_destroyed_inbox),
 		TEST(test_transient_channel_never_ends_under_an_opener),
 	};
 
