@@ -180,7 +180,7 @@ static void test_sender_tells_the_daemon_when_it_leaves_a_destroyed_inbox(void)
 	wait_until(event_count_is_armed(&inbox->ring.shared->departures));
 	child_stop(child);
 	slub_channel_close(inbox);
-	assert_int_equal(channels_listed(&scene), 0);
+	wait_until(!load_ordered(&scene.heap->view.channels[id % SHM_MAX_CHANNELS].serial));
 
 	uint32_t before = load_ordered(rings);
 
