@@ -70,7 +70,7 @@ static void claim_tally_add(struct claim_tally *tally, uint32_t id, uint64_t byt
 {
 	uint32_t slot = id % SHM_MAX_CLIENTS;
 
-	tally->slots = tally->slots ?: calloc(SHM_MAX_CLIENTS, sizeof(*tally->slots));
+	tally->slots = tally->slots ?: sparse_new(SHM_MAX_CLIENTS, sizeof(*tally->slots));
 	if (!tally->slots)
 		return;
 	tally->slots[slot].id = id;
@@ -105,7 +105,7 @@ static void claim_tally_finish(struct claim_tally *tally, struct claim_counts *c
 		if (usage)
 			usage_add(usage, USAGE_CLAIMED + slot, 0, worker->claimed);
 	}
-	free(tally->slots);
+	sparse_free(tally->slots);
 }
 
 /* A message stays in its cell, so this too sees every one that was queued before it began. Each
