@@ -73,6 +73,13 @@ seeds_request() {
 	bodies channel 'channel_open { name: "c" capacity: 3 }' 'channel_open { name: "c" }' \
 		'report { name: "channels" }' \
 		"channel_destroy { channel { serial: $((named + 1)) } }" 'check {}'
+	bodies acked 'channel_open { name: "a" capacity: 3 kind { acked: true } }' \
+		'channel_open { name: "a" kind {} }' 'report { name: "metrics" }' \
+		"channel_destroy { channel { serial: $((named + 1)) } }" 'check {}'
+	bodies transient 'channel_open { capacity: 2 kind { inbox: true } owner: 8192 }' \
+		'channel_open { name: "t" capacity: 1 kind { acked: true transient: true } owner: 8192 }' \
+		'channel_open { name: "t" }' 'channel_open { capacity: 1 kind { inbox: true } owner: 1 }' \
+		'report { name: "channels" format: FORMAT_JSON }' 'report { name: "channels" }'
 	bodies manage 'resize { size: 8388608 }' 'check { format: FORMAT_JSON }' \
 		'shrink { release: true }' 'report { name: "meminfo" }'
 	{

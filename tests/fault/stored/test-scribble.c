@@ -223,7 +223,10 @@ static void ask_everything(struct asker *asker)
 	wire_call(socket, CHECK(.format = SLUBD__FORMAT__FORMAT_JSON));
 	ask(socket, REQUEST(CACHE_DESTROY, cache_destroy, CacheDestroy, .cache = &opened));
 	ask_for_a_name(asker, socket);
+	ask(socket, REQUEST(CHANNEL_OPEN, channel_open, ChannelOpen, .name = BYTES("brief")));
 	wire_call(socket, REPORT("channels"));
+	wire_call(socket, REPORT("metrics"));
+	wire_call(socket, REPORT("leaks"));
 	wire_call(socket, REPORT("maps"));
 	wire_call(socket, REPORT("slabinfo"));
 	wire_call(socket, REPORT("meminfo"));
@@ -234,8 +237,8 @@ static void ask_everything(struct asker *asker)
 }
 
 /* Clients that are to die once their records have been scribbled on. Each has sent to a channel,
- * owns a group, has put another in a map, and holds an object that has lost its owner. They attach
- * while the file is still sound. */
+ * has claims and an inbox, owns a group, has put another in a map, and holds an object that has
+ * lost its owner. They attach while the file is still sound. */
 struct mortals {
 	pid_t pids[ROUNDS];
 };
@@ -249,6 +252,18 @@ static void *group_new(slub_heap *heap)
 	return root;
 }
 
+/* Leaves a claim in the channel, and a message that has been given back. */
+static void claims_make(slub_heap *heap, const char *name, unsigned flags)
+{
+	slub_channel *channel =
+		got(slub_channel_create(heap, name, 2 * ROUNDS, SLUB_ACKED | flags));
+
+	assert_ok(slub_send(channel, group_new(heap), 0, 0));
+	assert_ok(slub_send(channel, got(slub_alloc(heap, 64, 0)), 0, 0));
+	got(slub_claim(channel, NULL, NULL, -1));
+	assert_ok(slub_nack(channel, got(slub_claim(channel, NULL, NULL, -1))));
+}
+
 static void mortal_run(const struct slubd *slubd, uint32_t *ready)
 {
 	slub_heap *heap = slubd_connect(slubd);
@@ -260,6 +275,9 @@ static void mortal_run(const struct slubd *slubd, uint32_t *ready)
 	assert_ok(slub_broadcast(heap, got(slub_alloc(heap, 64, 0)), 0, &to, 1));
 	assert_ok(slub_free(heap, got(slub_hold(heap, got(slub_ref_of(heap, held))))));
 	group_new(heap);
+	claims_make(heap, "jobs", 0);
+	claims_make(heap, "brief", SLUB_TRANSIENT);
+	claims_make(heap, NULL, 0);
 
 	slub_map *map = got(slub_map_open(heap, "notes", 2 * ROUNDS, 0, 0));
 	slub_owner self = got(slub_self(heap));
@@ -293,6 +311,7 @@ static void restart_on_what_is_left(struct slubd *slubd, struct asker *asker)
 	AUTO_CLOSE int socket = wire_greet(slubd->socket);
 
 	wire_call(socket, REQUEST(MAP_DESTROY, map_destroy, MapDestroy, .name = BYTES("notes")));
+	assert_int_equal(slubctl_run(slubd, ARGS("channel", "destroy", "jobs"))->status, 0);
 	ask_everything(asker);
 }
 

@@ -1,6 +1,12 @@
 #include "tests/fault/stored/variety.h"
 
+#include "tests/fault/stored/pools.h"
+
 #define ROOT_NAME "variety"
+
+/* A program that must load the library of 0.1.0 is linked without these. */
+#pragma weak pools_write
+#pragma weak pools_consume
 
 enum {
 	CLIENTS = 3,
@@ -127,6 +133,8 @@ static void client_write(const struct slubd *slubd, unsigned client)
 		root->offered[client][kind] = got(slub_ref_of(heap, kind_new(heap, kind, 0)));
 	}
 	parts[client](heap, root);
+	if (client == CLIENTS - 1 && pools_write)
+		pools_write(heap);
 }
 
 struct slubd *variety_write(void)
@@ -207,6 +215,8 @@ void variety_consume(const struct slubd *slubd)
 		named_consume(heap, root, kind);
 		message_consume(heap, queue, kinds[kind].size, KINDS + kind);
 	}
+	if (pools_consume)
+		pools_consume(heap);
 	message_consume(heap, unread, SHARED_SIZE, 1);
 	assert_fails(slub_receive(queue, NULL, 0), EAGAIN, "empty");
 	assert_fails(slub_receive(unread, NULL, 0), EAGAIN, "empty");

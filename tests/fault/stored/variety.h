@@ -1,6 +1,7 @@
 /* A heap with what that of contents.h lacks: packed slabs, the other kinds of cache, and several
  * clients that die with objects, holds and shares. A fixture holds one, so what is written and what
- * is verified change only together with that fixture. Writing uses only the calls of 0.1.0. */
+ * is verified change only together with that fixture. Apart from pools.h, writing uses only the
+ * calls of 0.1.0. */
 #pragma once
 
 #include "tests/support/client.h"
