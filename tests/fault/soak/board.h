@@ -41,6 +41,12 @@ struct seat {
 	struct keepsake keepsakes[MAX_THREADS][KEEPSAKES];
 };
 
+struct job_record {
+	uint64_t state;
+	uint32_t worker;   /* the life of the client that has claimed it, or 0 */
+	uint32_t attempts; /* as its last worker was told */
+};
+
 struct board {
 	uint64_t seed;
 	uint64_t kills_wanted; /* by the end of this phase */
@@ -52,6 +58,10 @@ struct board {
 	uint64_t takes;
 	uint64_t letters;
 	uint64_t deliveries;
+	uint64_t jobs;
+	uint64_t jobs_claimed;
+	uint64_t jobs_inherited; /* from a dead worker */
+	uint64_t replies;
 	uint64_t shortages;
 	uint64_t refusals;
 	uint64_t balances;
@@ -69,6 +79,9 @@ struct board {
 	/* By a hash of the address: offset / 8 << 32 | life, while a client has the object. */
 	uint64_t claims[1 << CLAIM_BITS];
 	uint64_t counts[SEATS * MAX_THREADS]; /* (maps.c) */
+	/* (jobs.c) */
+	uint64_t inboxes[SEATS * MAX_THREADS]; /* the id of each thread's, while it takes replies */
+	struct job_record job_records[1 << 18];
 	/* (post.c) */
 	slub_ref notices[NOTICES];
 	slub_ref file; /* the root of a persistent group, which all add to */

@@ -464,6 +464,12 @@ static void step_post(struct load *load, struct hand *hand)
 	post_step(load);
 }
 
+static void step_jobs(struct load *load, struct hand *hand)
+{
+	(void)hand;
+	jobs_step(load);
+}
+
 /* Any call may finish another client's write, and so change its account. */
 static void step_maps(struct load *load, struct hand *hand)
 {
@@ -485,7 +491,7 @@ void load_step(struct load *load)
 		{ 400, step_cache_alloc }, { 30, step_bulk },	  { 300, step_hand_on },
 		{ 200, step_take },	   { 10, step_keepsake }, { 1, step_brief_cache },
 		{ 1, step_reserve },	   { 900, step_post },	  { 4, step_large },
-		{ 200, step_sheaf },	   { 150, step_maps },
+		{ 200, step_sheaf },	   { 150, step_maps },	  { 400, step_jobs },
 	};
 	unsigned total = 0;
 	size_t at = 0;
@@ -506,6 +512,7 @@ void load_finish(struct load *load)
 		load->sheaves[at] = NULL;
 	}
 	post_finish(load);
+	jobs_finish(load);
 }
 
 void load_drop_keepsakes(struct load *load)

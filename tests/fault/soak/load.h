@@ -1,6 +1,7 @@
 /* One thread's mixed load. Every object is claimed on the board and stamped while it is held. */
 #pragma once
 
+#include "tests/fault/soak/jobs.h"
 #include "tests/fault/soak/maps.h"
 #include "tests/fault/soak/post.h"
 
@@ -30,6 +31,8 @@ struct load {
 	slub_sheaf *sheaves[LASTING_CACHES];
 	bool has_counted;
 	struct hand hands[HANDS];
+	slub_channel *inbox;
+	const struct job *jobs[JOBS_IN_HAND]; /* that it has claimed */
 	struct reading readings[READINGS];
 	struct reading crowd[CROWD]; /* each is a client of its own */
 };

@@ -212,6 +212,7 @@ static void leftovers_free(const struct soak *soak)
 		slub_free_ref(heap, exchange(&board->mailboxes[at], 0));
 	post_audit(heap);
 	maps_audit(heap);
+	jobs_audit(heap);
 	load_drop_pinned_caches(heap);
 	slub_disconnect(heap);
 }
@@ -318,6 +319,9 @@ static bool soak_run(struct soak *soak)
 	       "ENOMEM\n",
 	       (uintmax_t)board->steps, (uintmax_t)board->takes, (uintmax_t)board->deliveries,
 	       (uintmax_t)board->shortages);
+	printf("%ju claims, %ju of them after a worker's death; %ju replies received\n",
+	       (uintmax_t)board->jobs_claimed, (uintmax_t)board->jobs_inherited,
+	       (uintmax_t)board->replies);
 	printf("%ju times EDQUOT, %ju accounts found exact\n", (uintmax_t)board->refusals,
 	       (uintmax_t)board->balances);
 	printf("%s: %ju objects with two owners, %ju bytes lost, the daemon %s\n",

@@ -1,4 +1,5 @@
-soak = executable('slub-soak', 'account.c', 'footprint.c', 'load.c', 'main.c', 'maps.c', 'post.c', 'seat.c',
+soak = executable('slub-soak',
+  'account.c', 'footprint.c', 'jobs.c', 'load.c', 'main.c', 'maps.c', 'post.c', 'seat.c',
   dependencies: [test_support, libslub])
 test('soak', soak, args: ['--client-kills', '1000', '--daemon-kills', '20'],
   env: test_env, depends: test_depends, suite: 'soak', timeout: 180)
