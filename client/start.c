@@ -22,6 +22,7 @@
 
 enum {
 	READY_TIMEOUT_S = 60, /* a start may have to load a stored heap, or fill reserves */
+	START_TRIES = 3,
 	LAUNCHER_STACK_SIZE = 256 << 10,
 };
 
@@ -282,6 +283,10 @@ slub_heap *slub_start(const char *const *options, unsigned flags)
 
 	slub_heap *heap = daemon_start(options, flags);
 
+	/* A daemon that is killed before it has a keeper comes back in this way. The next one
+	 * removes what it has left. */
+	for (int tries = 1; !heap && errno == ECHILD && tries < START_TRIES; tries++)
+		heap = daemon_start(options, flags);
 	pthread_setcancelstate(cancel_state, NULL);
 	return heap;
 }

@@ -12,7 +12,8 @@
  *            gone. It removes its home (home.h) first, while its keeper could still do that.
  * Crash:     the daemon replaces its keeper, and the keeper its daemon (keeper.h). The control
  *            socket is kept with the heap, so a process that connects meanwhile just waits. A
- *            keeper that has neither a daemon nor a handle left removes the home. */
+ *            keeper that has neither a daemon nor a handle left removes the home. If the
+ *            first daemon dies before its report, the starter runs another, which sweeps. */
 #pragma once
 
 #include "daemon/config/config.h"

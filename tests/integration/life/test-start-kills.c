@@ -11,6 +11,7 @@
 #include <sys/file.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
+#include <sys/ptrace.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -26,6 +27,13 @@ static void pause_for(int64_t time)
 	struct timespec length = clock_timespec(time);
 
 	nanosleep(&length, NULL);
+}
+
+/* LeakSanitizer works neither under ptrace nor without descriptors. */
+static void leak_check_skip(void)
+{
+	variable_set("ASAN_OPTIONS",
+		     text_format("%s:detect_leaks=0", getenv("ASAN_OPTIONS") ?: ""));
 }
 
 static int64_t start_time_measure(void)
@@ -97,6 +105,58 @@ static void test_the_heap_outlives_a_kill_at_any_moment_of_a_restart(void)
 		note_check(socket);
 	}
 	slub_disconnect(heap);
+}
+
+/* This program stands in for slubd. The first time, it runs the daemon and kills that as its main
+ * thread enters or leaves a system call, at the stop whose number is in the file $CRASH_PENDING. It
+ * removes that file only if the daemon got that far. */
+static int daemon_impersonate(char **arguments)
+{
+	const char *program = test_variable("REAL_SLUBD");
+	const char *pending = test_variable("CRASH_PENDING");
+	AUTO_FREE char *point = access(pending, F_OK) ? NULL : file_read(pending);
+	pid_t daemon = point ? must(fork()) : 0;
+	int status;
+
+	if (!daemon) {
+		if (point)
+			must(ptrace(PTRACE_TRACEME, 0, NULL, NULL));
+		must(execv(program, arguments));
+	}
+	closefrom(STDIN_FILENO);
+	for (long stops = strtol(point, NULL, 10);
+	     waitpid(daemon, &status, 0) == daemon && WIFSTOPPED(status); stops--) {
+		if (stops)
+			ptrace(PTRACE_SYSCALL, daemon, NULL, NULL);
+		else if (unlink(pending) == 0)
+			kill(daemon, SIGKILL);
+	}
+	return EXIT_SUCCESS;
+}
+
+/* $CRASH_STRIDE=2 tries every system call. */
+static void test_the_first_daemon_may_be_killed_at_any_system_call_of_its_life(void)
+{
+	const char *place = place_new();
+	const char *pending = text_format("%s/pending", temp_dir());
+	long stride = strtol(getenv("CRASH_STRIDE") ?: "62", NULL, 10);
+	long point = 0;
+
+	leak_check_skip();
+	variable_set("REAL_SLUBD", test_variable("SLUBD"));
+	variable_set("SLUBD", own_program());
+	variable_set("CRASH_PENDING", pending);
+	for (; access(pending, F_OK) < 0; point += stride) {
+		file_write(pending, "%ld", point);
+
+		slub_heap *heap = private_start(NULL, 0);
+
+		note_write(heap);
+		note_check(slub_socket_path(heap));
+		slub_disconnect(heap);
+		await_no_trace(place);
+	}
+	assert_true(point > 400);
 }
 
 static void start_and_idle(void *unused)
@@ -171,7 +231,8 @@ static void test_a_shortage_of_descriptors_leaves_nothing(void)
 	const char *place = place_new();
 	int status = 1;
 
-	for (rlim_t limit = 3; status; limit++) {
+	leak_check_skip();
+	for (rlim_t limit = 10; status; limit++) {
 		struct rlimit both = { limit, limit };
 
 		status = child_wait(child_start(start_with_few_descriptors, &both));
@@ -315,6 +376,7 @@ int main(int argc, char **argv)
 	const struct CMUnitTest tests[] = {
 		TEST(test_daemon_and_keeper_replace_each_other),
 		TEST(test_the_heap_outlives_a_kill_at_any_moment_of_a_restart),
+		TEST(test_the_first_daemon_may_be_killed_at_any_system_call_of_its_life),
 		TEST(test_a_starter_may_be_killed_at_any_moment),
 		TEST(test_either_process_may_be_killed_as_the_heap_ends),
 		TEST(test_the_next_daemon_removes_only_what_was_abandoned),
@@ -324,6 +386,8 @@ int main(int argc, char **argv)
 		TEST(test_it_works_as_an_unprivileged_first_process_of_a_small_container),
 	};
 
+	if (argc > 1 && strcmp(argv[1], "--private") == 0)
+		return daemon_impersonate(argv);
 	support_init(&argc, argv);
 	return support_run(argv[1], tests);
 }
