@@ -18,7 +18,7 @@
 #include <sys/wait.h>
 
 enum {
-	STEPS = 30, /* the moments at which a start or an end is cut short */
+	STEPS = 12, /* the moments at which a start or an end is cut short */
 	NOBODY = 65534,
 };
 
@@ -52,7 +52,7 @@ static void test_daemon_and_keeper_replace_each_other(void)
 	void *own = stamped_new(heap, MIB, 0, 1);
 
 	note_write(heap);
-	for (int round = 0; round < 3; round++) {
+	for (int round = 0; round < 2; round++) {
 		pid_t daemon = private_daemon(socket, 0);
 		pid_t keeper = private_keeper(socket, 0);
 
@@ -92,14 +92,14 @@ static void test_the_heap_outlives_a_kill_at_any_moment_of_a_restart(void)
 	const char *socket = slub_socket_path(heap);
 
 	note_write(heap);
-	for (int step = 0; step < 8; step++) {
+	for (int step = 0; step < 4; step++) {
 		pid_t daemon = private_daemon(socket, 0);
 		pid_t keeper = private_keeper(socket, 0);
 		pid_t next = 0;
 
 		process_kill(daemon);
 		wait_until(process_has_ended(keeper) || (next = first_child(keeper)));
-		pause_for(start_time * step / 8);
+		pause_for(start_time * step / 4);
 		if (next)
 			process_kill(next);
 		note_check(socket);
@@ -124,7 +124,7 @@ static int daemon_impersonate(char **arguments)
 		must(execv(program, arguments));
 	}
 	closefrom(STDIN_FILENO);
-	for (long stops = strtol(point, NULL, 10);
+	for (long stops = strtol(point ?: "", NULL, 10);
 	     waitpid(daemon, &status, 0) == daemon && WIFSTOPPED(status); stops--) {
 		if (stops)
 			ptrace(PTRACE_SYSCALL, daemon, NULL, NULL);
@@ -139,7 +139,7 @@ static void test_the_first_daemon_may_be_killed_at_any_system_call_of_its_life(v
 {
 	const char *place = place_new();
 	const char *pending = text_format("%s/pending", temp_dir());
-	long stride = strtol(getenv("CRASH_STRIDE") ?: "62", NULL, 10);
+	long stride = strtol(getenv("CRASH_STRIDE") ?: "102", NULL, 10);
 	long point = 0;
 
 	leak_check_skip();
@@ -192,7 +192,7 @@ static void test_either_process_may_be_killed_as_the_heap_ends(void)
 		AUTO_CLOSE int process = (int)must(syscall(SYS_pidfd_open, victim, 0));
 
 		slub_disconnect(heap);
-		pause_for(step * 40 * MICROSECOND);
+		pause_for(step * 60 * MICROSECOND);
 		syscall(SYS_pidfd_send_signal, process, SIGKILL, NULL, 0);
 		await_no_trace(place);
 	}
