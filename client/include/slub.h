@@ -553,6 +553,9 @@ SLUB_API int slub_map_release(slub_map *map, struct slub_entry *entry);
  * exactly once. -ENOENT at the end. */
 SLUB_API int slub_map_next(slub_map *map, uint64_t cursor[2], struct slub_entry *entry);
 
+/* How many keys the map has, without those that have expired, or a negative errno. */
+SLUB_API int slub_map_count(slub_map *map);
+
 /* --- Statistics --- */
 
 /* The text of a report, such as "slabinfo", "clients" or "objects cache=jobs limit=10", which the

@@ -283,3 +283,23 @@ int slub_map_next(slub_map *map, uint64_t cursor[2], struct slub_entry *entry)
 		return map_refuse(map, error);
 	return error_note(-ENOENT, "the map has no more entries");
 }
+
+int slub_map_count(slub_map *map)
+{
+	if (!map)
+		return error_no_map();
+
+	int error = identity_ensure(map->slot.heap, 0);
+
+	if (error)
+		return error;
+	do
+		error = channel_exists(&map->slot) ? map_expire(&map->table) : -EPIPE;
+	while (error > 0 || error == -EAGAIN);
+	/* A get may already see a change that is under way, so this must count it too. */
+	error = error ?: map_finish(&map->table, &(struct map_pair){ 0 });
+
+	uint32_t count = map_number(load_ordered(&map->table.header->totals.ticket));
+
+	return error || !channel_exists(&map->slot) ? map_refuse(map, error) : (int)count;
+}

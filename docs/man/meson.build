@@ -17,7 +17,7 @@ foreach page, aliases : {
   'slub_free': ['slub_usable_size'],
   'slub_hold': ['slub_release'],
   'slub_last_error': [],
-  'slub_map_get': ['slub_map_next', 'slub_map_release'],
+  'slub_map_get': ['slub_map_count', 'slub_map_next', 'slub_map_release'],
   'slub_map_open': ['slub_map_close', 'slub_map_destroy'],
   'slub_map_set': ['slub_map_delete', 'slub_map_put'],
   'slub_offset_of': ['slub_at'],

@@ -30,6 +30,11 @@ static void test_map_outlives_its_writer_and_the_daemon(void)
 		assert_int_equal(has(map, key, key), key != 99);
 	assert_ok(set(map, 100, 0, &(struct slub_write){ .ttl_ms = 1 }));
 	wait_until(map_figures(&scene)->expiries == 1);
+
+	/* Without the daemon, only the call itself can remove what has expired. */
+	assert_ok(set(map, 100, 0, &(struct slub_write){ .ttl_ms = 20 }));
+	slubd_kill(scene.slubd);
+	wait_until(slub_map_count(map) == 99);
 }
 
 static void test_daemon_frees_what_has_expired(void)
