@@ -35,6 +35,7 @@ static void test_map_outlives_its_writer_and_the_daemon(void)
 	assert_ok(set(map, 100, 0, &(struct slub_write){ .ttl_ms = 20 }));
 	slubd_kill(scene.slubd);
 	wait_until(slub_map_count(map) == 99);
+	slubd_restart(scene.slubd);
 }
 
 static void test_daemon_frees_what_has_expired(void)
