@@ -52,6 +52,7 @@ struct format_loan {
 	struct format_tag tag;
 	uint64_t member_offset;
 	uint64_t member_length;
+	uint64_t seal; /* see format_seal() */
 };
 
 _Static_assert(sizeof(struct format_header) == 56, "stored values need a new FORMAT_PREFIX");
@@ -81,4 +82,10 @@ static inline uint64_t format_checksum(const struct format_header *header, const
 		     (header->tag.kind == FORMAT_PICKLE ? header->stream_length : 0);
 
 	return XXH3_64bits(message + start, end - start) + (uint8_t)header->tag.kind;
+}
+
+/* Only its own root keeps a member from being freed. This tells that root from a copy of it. */
+static inline uint64_t format_seal(const struct format_loan *loan, uint64_t root_offset)
+{
+	return XXH3_64bits_withSeed(loan, offsetof(struct format_loan, seal), root_offset);
 }

@@ -128,6 +128,8 @@ static int loan_read(struct message *message, const struct source *root)
 	if (root->length < BUFFER_ALIGN)
 		return DAMAGED;
 	memcpy(&loan, root->bytes, sizeof(loan));
+	if (loan.seal != format_seal(&loan, slub_offset_of(root->heap, root->bytes)))
+		return DAMAGED;
 	member.bytes = slub_at(root->heap, loan.member_offset);
 	member.length = loan.member_length;
 	if (!member.bytes || member.length > slub_usable_size(root->heap, member.bytes))

@@ -271,6 +271,16 @@ void parcel_write(const struct parcel *parcel, char *to)
 	header->checksum = format_checksum(header, to);
 }
 
+static void loan_write(const struct parcel *parcel, struct format_loan *root)
+{
+	slub_heap *heap = parcel->connection->heap;
+
+	*root = (struct format_loan){ .tag = { FORMAT_PREFIX, FORMAT_LOAN },
+				      .member_offset = slub_offset_of(heap, parcel->copy),
+				      .member_length = parcel->length };
+	root->seal = format_seal(root, slub_offset_of(heap, root));
+}
+
 int parcel_store(struct parcel *parcel)
 {
 	struct block *lent = parcel->lent_piece ? parcel_lent_block(parcel) : NULL;
@@ -286,10 +296,7 @@ int parcel_store(struct parcel *parcel)
 	parcel_write(parcel, parcel->copy);
 	work_end(thread);
 	if (root)
-		*root = (struct format_loan){ { FORMAT_PREFIX, FORMAT_LOAN },
-					      slub_offset_of(parcel->connection->heap,
-							     parcel->copy),
-					      parcel->length };
+		loan_write(parcel, root);
 	parcel->object = root ?: parcel->copy;
 	parcel->object_length = lent ? BUFFER_ALIGN + lent->length : parcel->length;
 	return 0;

@@ -6,6 +6,7 @@ link of that name in the daemon's own directory, which goes when the heap does.
 """
 
 import contextlib
+import errno
 import glob
 import hashlib
 import multiprocessing
@@ -34,8 +35,8 @@ def _try_lock(lock: socket.socket, name: str) -> bool:
     """The name of an abstract socket is a lock that leaves nothing behind."""
     try:
         lock.bind(f"\0{name}")
-    except OSError:
-        return False
+    except OSError as error:
+        return error.errno != errno.EADDRINUSE  # A sandbox may allow no such lock.
     return True
 
 

@@ -60,7 +60,9 @@ class BaseQueue(Part, Generic[_Sent, _Got]):
 
     def put(self, obj: _Sent, block: bool = True, timeout: float | None = None) -> None:
         """Raises queue.Full if no room comes in time. After a return, the value is queued."""
-        self._endpoint.send(obj, timeout if block else 0, self._label)
+        # A branch inside the call would cost a reference that _lending cannot explain.
+        timeout = timeout if block else 0
+        self._endpoint.send(obj, timeout, self._label)
 
     def put_nowait(self, obj: _Sent) -> None:
         self._endpoint.send(obj, 0, self._label)

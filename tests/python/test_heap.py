@@ -38,7 +38,7 @@ def test_daemons_refusal_is_the_message():
     pytest.raises(TypeError, slub.start, options="--merge")
 
 
-def test_stale_socket_is_an_error_and_no_second_heap(monkeypatch, tmp_path):
+def test_stale_socket_is_an_error_and_no_second_heap(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("SLUB_SOCKET", "/nonexistent/socket")
         pytest.raises(FileNotFoundError, slub.Queue).match("no slubd listens on /nonexistent")

@@ -176,7 +176,7 @@ def test_damage_is_an_error(pair):
         damaged.append(whole[:at] + bytes([whole[at] ^ 0x41]) + whole[at + 1:])
     chance = random.Random(1)
     damaged += [loan[:8] + chance.randbytes(chance.randrange(200)) for _ in range(100)]
-    damaged += [loan[:16] + b"\xff" * 8 + loan[24:]]
+    damaged += [loan, loan[:16] + b"\xff" * 8 + loan[24:]]
     for data in damaged:
         foreign.send(data)
         pytest.raises(pickle.UnpicklingError, values.get_nowait).match("damaged")

@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from support import active_bytes, fork, is_in_heap, run_script, wait_until
+from support import active_bytes, fork, is_in_heap, run_script, slubctl, wait_until
 
 import slub
 
@@ -107,7 +107,7 @@ def test_child_leaves_the_parent_its_object():
     arrays = [made(None)]
     fork(arrays.clear)()
     active_bytes()
-    assert "Lent:                      0 kB" in slub.default_heap().report("meminfo")
+    assert int(slubctl("meminfo")["lent_bytes"]) == 0
 
 
 def test_child_shares_the_memory_of_a_writable_view():
