@@ -8,6 +8,7 @@ example_demo = executable('slub-demo',
 example_programs = {
   'cache': executable('cache', 'cache.c', dependencies: libslub),
   'copy': executable('copy', 'copy.c', dependencies: [libslub, dependency('liburing')]),
+  'pool': executable('pool', 'pool.c', dependencies: libslub),
   'video': executable('video', 'video.c', dependencies: libslub),
 }
 

@@ -21,10 +21,16 @@ void example_expect(int status, const char *words, const char *const *arguments)
 		fail_msg("status %d instead of %d: %s", output->status, status, output->err);
 }
 
+static void input_attach(void)
+{
+	must(dup2(STDOUT_FILENO, STDIN_FILENO));
+}
+
 void party_start(struct party *party)
 {
-	party->pid = command_start(ARGS(test_variable("EXAMPLE")), party->arguments,
-				   party->out ?: STDOUT_FILENO, STDERR_FILENO);
+	party->pid = command_start_prepared(ARGS(test_variable("EXAMPLE")), party->arguments,
+					    party->out ?: STDOUT_FILENO, STDERR_FILENO,
+					    party->reads_out ? input_attach : NULL);
 }
 
 static bool party_has_ended(const struct party *party)
@@ -46,6 +52,11 @@ static bool party_has_connected(const struct party *party, const struct slubd *s
 	return has_heap || party_has_ended(party);
 }
 
+void party_await_connection(const struct party *party, const struct slubd *slubd)
+{
+	wait_until(party_has_connected(party, slubd));
+}
+
 void parties_disturb(struct party *parties, size_t count, struct slubd *slubd, uint64_t *random,
 		     unsigned most_us)
 {
@@ -57,9 +68,8 @@ void parties_disturb(struct party *parties, size_t count, struct slubd *slubd, u
 		party_start(victim);
 		return;
 	}
-	/* slub_connect() alone does not wait for a daemon. */
 	for (size_t at = 0; at < count; at++)
-		wait_until(party_has_connected(&parties[at], slubd));
+		party_await_connection(&parties[at], slubd);
 	slubd_restart(slubd);
 }
 

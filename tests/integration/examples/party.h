@@ -5,7 +5,8 @@
 
 struct party {
 	const char *const *arguments;
-	int out; /* for its standard output; 0 is the test's own */
+	int out;	/* for its standard output; 0 is the test's own */
+	bool reads_out; /* that is a socket, and its standard input too */
 	pid_t pid;
 };
 
@@ -16,6 +17,9 @@ struct slubd *example_slubd_start(const char *const *arguments);
 void example_expect(int status, const char *words, const char *const *arguments);
 
 void party_start(struct party *party);
+
+/* slub_connect() alone does not wait for a daemon, so call this before killing that. */
+void party_await_connection(const struct party *party, const struct slubd *slubd);
 
 /* After a random delay of up to `most_us`, kills and restarts a party or, less often, the daemon.
  * Asserts that the victim had not failed. */
