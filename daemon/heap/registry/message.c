@@ -151,12 +151,26 @@ void claims_return(struct registry *registry, uint32_t index)
 	channel->has_stuck_claims = steps < 0;
 }
 
+/* A dead worker may have been woken for a message that it never claimed. The others would sleep on
+ * for up to WAKE_LONGEST_SLEEP, so the daemon relays in its place. */
+static void claimer_replace(struct registry *registry, uint32_t index)
+{
+	const struct ledger_channel *record = registry->channels.all[index].record;
+	struct shm_channel *shared = &registry->view->channels[index];
+
+	if (!record || !(record->flags & SHM_CHANNEL_ACKED))
+		return;
+	claims_return(registry, index);
+	event_count_arm(&shared->arrivals);
+	wake_receiver(registry->view, shared);
+}
+
 void messages_return(struct registry *registry, uint32_t slot)
 {
 	for (uint32_t at = 0; at < BITMAP_WORDS(registry->channels.count); at++)
 		for (uint64_t bits = load_ordered(&registry->view->clients[slot].open_channels[at]);
 		     bits; bits &= bits - 1)
-			claims_return(registry, at * 64 + lowest_bit(bits));
+			claimer_replace(registry, at * 64 + lowest_bit(bits));
 }
 
 /* A message stays in its slot for as long as it is queued, so the slot decides. */
