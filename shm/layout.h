@@ -290,7 +290,8 @@ struct shm_channel {
 		is_shut; /* set after a shutdown, so that the last acknowledgement wakes everyone */
 	uint64_t returned_head; /* these two, and `fresh_end`, belong to the lists of claim.h */
 	uint64_t returned_end;
-	uint64_t spare;
+	uint32_t sender_cpu; /* these two are hints for waiters (wake.h) */
+	uint32_t receiver_cpu;
 	uint64_t watchers[SHM_WATCHER_BITS / 64]; /* by client's slot, modulo the number of bits */
 	uint64_t tail;
 	uint64_t spare_of_senders[15];

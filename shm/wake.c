@@ -2,6 +2,8 @@
 
 #include "base/bitmap.h"
 
+#include <sched.h>
+
 /* Marks a channel for the clients that share `bit`, and returns whether that woke a watcher. */
 static bool watchers_mark(const struct shm_view *view, uint32_t channel, uint32_t bit)
 {
@@ -39,14 +41,25 @@ static void watchers_wake(const struct shm_view *view, struct shm_channel *chann
 	}
 }
 
+uint32_t wake_cpu(void)
+{
+	return (uint32_t)sched_getcpu() + 2;
+}
+
 void wake_sender(struct shm_channel *channel)
 {
-	event_count_notify(&channel->departures);
+	if (!event_count_disarm(&channel->departures))
+		return;
+	store_relaxed(&channel->receiver_cpu, wake_cpu());
+	futex_wake(&channel->departures, 1);
 }
 
 void wake_receiver(const struct shm_view *view, struct shm_channel *channel)
 {
-	if (event_count_disarm(&channel->arrivals) && !futex_wake(&channel->arrivals, 1))
+	if (!event_count_disarm(&channel->arrivals))
+		return;
+	store_relaxed(&channel->sender_cpu, wake_cpu());
+	if (!futex_wake(&channel->arrivals, 1))
 		watchers_wake(view, channel, false);
 }
 

@@ -22,6 +22,7 @@
  * Crash:     A waker may die or stop before it wakes anyone, and a woken one before it relays.
  *            Withdrawing a message wakes nobody. So everyone looks for work, and arms the count,
  *            at least every WAKE_LONGEST_SLEEP. A sleeper's death costs one needless system call.
+ *            At a death, the daemon relays on each acknowledged channel that the client had open.
  */
 #pragma once
 
@@ -29,6 +30,10 @@
 #include "shm/view.h"
 
 #define WAKE_LONGEST_SLEEP (100 * MILLISECOND)
+
+/* A waker leaves this in `sender_cpu` or `receiver_cpu`, and so it is never 0. A waiter that finds
+ * its own CPU there does not spin, which would only keep the other side from running. */
+uint32_t wake_cpu(void);
 
 /* These do nothing unless their side's event count is armed. */
 void wake_sender(struct shm_channel *channel);

@@ -71,8 +71,12 @@ static void sender_back_off(const struct waiter *waiter, const struct ring *ring
 int waiter_pause(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		 int64_t nap)
 {
-	if (waiter->waited < SPIN) {
-		if (event_count == &channel->ring.shared->departures)
+	const struct shm_channel *shared = channel->ring.shared;
+	bool sends = event_count == &shared->departures;
+
+	if (!waiter->event_count && waiter->waited < SPIN &&
+	    load_relaxed(sends ? &shared->receiver_cpu : &shared->sender_cpu) != wake_cpu()) {
+		if (sends)
 			sender_back_off(waiter, &channel->ring);
 		return 0;
 	}
