@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # What the benchmark's scripts share: building the drivers, comparing them, and the file of results.
-# A driver is an allocator's name, messages-TRANSPORT or maps-STORE. The caller sets RESULTS.
+# A driver is an allocator's name, messages-TRANSPORT, requests-TRANSPORT or maps-STORE.
+# The caller sets RESULTS.
 
 export LC_ALL=C
 # shellcheck source=scripts/lib.sh
@@ -10,7 +11,7 @@ BIN=$BUILD_ROOT/bench/bench
 STEP_TIMEOUT=300 # seconds
 declare -A PEER_PACKAGES=(
 	[mempool]=libdpdk-dev [rte_malloc]=libdpdk-dev [messages-dpdk]=libdpdk-dev
-	[boost]='g++ libboost-dev' [messages-iceoryx2]=libclang-dev
+	[boost]='g++ libboost-dev' [messages-iceoryx2]=libclang-dev [requests-zeromq]=libzmq3-dev
 	[maps-boost]='g++ libboost-dev' [maps-lmdb]=liblmdb-dev [maps-memcached]=memcached
 	[tcmalloc]=libgoogle-perftools-dev [mimalloc]=libmimalloc-dev [jemalloc]=libjemalloc-dev)
 # The reason, for each driver that cannot be had.
@@ -18,7 +19,7 @@ declare -A MISSING=()
 
 driver_path() {
 	case $1 in
-	maps-* | messages-*) printf '%s\n' "$BIN/${1%%-*}/$1" ;;
+	maps-* | messages-* | requests-*) printf '%s\n' "$BIN/${1%%-*}/$1" ;;
 	*) printf '%s\n' "$BIN/bench-$1" ;;
 	esac
 }

@@ -87,4 +87,5 @@ shared_module('recorder', 'recorder.c', name_prefix: '', include_directories: ro
 
 subdir('maps')
 subdir('messages')
+subdir('requests')
 subdir('index')

@@ -12,6 +12,7 @@
 #include <sys/wait.h>
 
 static size_t cpus[BENCH_CPUS];
+static cpu_set_t claimed;
 
 pid_t process_fork(void)
 {
@@ -71,7 +72,7 @@ void process_kill(pid_t pid)
 
 void cpus_claim(void)
 {
-	cpu_set_t allowed, claimed;
+	cpu_set_t allowed;
 	unsigned count = 0;
 
 	if (sched_getaffinity(0, sizeof(allowed), &allowed) < 0)
@@ -100,6 +101,12 @@ void cpus_pin(unsigned index)
 	CPU_SET(cpu, &set);
 	if (sched_setaffinity(0, sizeof(set), &set) < 0)
 		err(EXIT_FAILURE, "cannot move to CPU %zu", cpu);
+}
+
+void cpus_unpin(void)
+{
+	if (sched_setaffinity(0, sizeof(claimed), &claimed) < 0)
+		err(EXIT_FAILURE, "cannot set the CPU affinity");
 }
 
 void *pages_new(size_t size, int sharing)

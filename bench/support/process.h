@@ -23,6 +23,8 @@ void process_kill(pid_t pid);
 void cpus_claim(void);
 /* Pins the calling thread; consecutive indexes take turns on the claimed CPUs. */
 void cpus_pin(unsigned index);
+/* Lets it run on all the claimed CPUs again. */
+void cpus_unpin(void);
 
 /* Zeroed pages that bypass the allocator under test: MAP_SHARED or MAP_PRIVATE. */
 void *pages_new(size_t size, int sharing);
