@@ -119,6 +119,7 @@ static bool victim_wake(struct stage *stage, pid_t victim, pid_t *survivor)
 		tracee_run(victim, PTRACE_SYSCALL);
 	while (!process_is_asleep(victim));
 	must(ptrace(PTRACE_SYSCALL, victim, NULL, NULL));
+	wait_until(process_is_asleep(victim));
 	*survivor = survivor_start(stage);
 	for (int made = 0; made < CAPACITY; made++)
 		work_make(stage);
