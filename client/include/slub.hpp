@@ -304,11 +304,13 @@ public:
 
 	explicit operator bool() const noexcept { return state_.source != nullptr; }
 
-	/* Frees the object, or ends the hold. */
+	/* Frees the object, ends the hold, or gives the claim back. */
 	void reset() noexcept
 	{
 		if (is_ours() && state_.map)
 			slub_map_release(state_.map, &state_.entry);
+		else if (is_ours() && state_.claimed_in)
+			slub_nack(state_.claimed_in, address());
 		else if (is_ours())
 			slub_free(state_.source->heap(), address());
 		state_ = {};
@@ -326,6 +328,20 @@ public:
 	}
 
 	uint64_t version() const noexcept { return state_.entry.version; }
+
+	/* These two are for a claim. Acknowledging frees the message, and empties the value. */
+	unsigned attempts() const noexcept { return state_.attempts; }
+
+	void ack()
+	{
+		if (!state_.claimed_in || !is_ours())
+			detail::throw_error(EPERM, "the value is no claim of this process");
+
+		const int error = slub_ack(state_.claimed_in, address());
+
+		/* A destroyed channel's message has been freed too. */
+		passed(error == -EPIPE ? 0 : error);
+	}
 
 	template <class T> bool is() const
 	{
@@ -370,6 +386,8 @@ private:
 		uint64_t process;
 		slub_entry entry;
 		slub_map *map; /* if it is that map's entry */
+		slub_channel *claimed_in;
+		unsigned attempts;
 		bool is_hold;
 	};
 
@@ -394,6 +412,8 @@ private:
 			detail::throw_error(EINVAL, "the value is empty, or has been moved from");
 		if (state_.map)
 			detail::throw_error(EPERM, "the value belongs to a map; make a copy of it");
+		if (state_.claimed_in)
+			detail::throw_error(EPERM, "the value is a claim; make a copy of it");
 		if (!is_ours())
 			detail::throw_error(
 				EPERM, "the object belongs to the process that forked this one");
@@ -433,7 +453,7 @@ private:
 		if (flags & ~tag())
 			detail::throw_error(EBADMSG, "the value is an object, and no group");
 		state_.is_hold = state_.is_hold || tag() & detail::tag_broadcast;
-		if (state_.is_hold && !std::is_const_v<T>)
+		if ((state_.is_hold || state_.claimed_in) && !std::is_const_v<T>)
 			detail::throw_error(EPERM,
 					    "others read the value too; ask for a const type");
 	}
@@ -574,6 +594,19 @@ public:
 	{
 	}
 
+	/* As slub_channel_create(). */
+	channel(const heap &heap, const char *name, size_t capacity, unsigned flags)
+	    : source_(heap.source_),
+	      channel_(heap.adopt(slub_channel_create(heap.native_handle(), name, capacity, flags),
+				  slub_channel_close))
+	{
+	}
+
+	static channel inbox(const heap &heap, size_t capacity)
+	{
+		return { heap, nullptr, capacity, 0 };
+	}
+
 	static void destroy(const heap &heap, const char *name)
 	{
 		slub_channel *doomed =
@@ -586,6 +619,7 @@ public:
 	}
 
 	slub_channel *native_handle() const noexcept { return channel_.get(); }
+	uint64_t id() const noexcept { return slub_channel_id(native_handle()); }
 	int fd() const { return detail::or_throw(slub_channel_fd(native_handle())); }
 	void shutdown() const { detail::or_throw(slub_channel_shutdown(native_handle())); }
 
@@ -602,15 +636,21 @@ public:
 		return true;
 	}
 
-	/* Waits for a message. The result is empty at the end of the stream. */
-	value receive() const
+	/* Returns false if that channel has ended, and the caller then still has the message. */
+	static bool send_to(uint64_t id, value &&message,
+			    std::chrono::milliseconds timeout = std::chrono::milliseconds::max())
 	{
-		value message = receive(-1);
+		void *address = message.address_to_pass();
+		const int error = slub_send_to(message.state_.source->heap(), id, address,
+					       message.bytes().size(), detail::timeout_ms(timeout));
 
-		if (!message && errno != EPIPE)
-			detail::throw_error(errno);
-		return message;
+		if (error != -EPIPE)
+			message.passed(error);
+		return !error;
 	}
+
+	/* Waits for a message. The result is empty at the end of the stream. */
+	value receive() const { return unless_ended(receive(-1)); }
 
 	/* These two free a message of another type, so that it cannot block the channel. */
 	template <class T> auto receive() const { return receive().as<T>(); }
@@ -619,11 +659,27 @@ public:
 	/* The result is empty if no message came in time. The end of the stream is EPIPE. */
 	value try_receive(std::chrono::milliseconds timeout = {}) const
 	{
-		value message = receive(detail::timeout_ms(timeout));
+		return unless_late(receive(detail::timeout_ms(timeout)));
+	}
 
-		if (!message && errno != EAGAIN && errno != ETIMEDOUT)
-			detail::throw_error(errno);
-		return message;
+	/* The same for an acknowledged channel. A claim that goes without ack() is given back. */
+	value claim() const { return unless_ended(claim(-1)); }
+
+	template <class T> held<const T> claim() const
+	{
+		value message = claim();
+
+		try {
+			return std::move(message).as<const T>();
+		} catch (const std::system_error &) {
+			message.ack(); /* NOLINT(bugprone-use-after-move): a failure moves nothing */
+			throw;
+		}
+	}
+
+	value try_claim(std::chrono::milliseconds timeout = {}) const
+	{
+		return unless_late(claim(detail::timeout_ms(timeout)));
 	}
 
 	/* As slub_broadcast(). Its receivers ask for a const type. */
@@ -660,6 +716,38 @@ private:
 		void *object = slub_receive(native_handle(), &length, timeout_ms);
 
 		return object ? value(source_, object, length) : value();
+	}
+
+	/* The claim keeps the handle open, since closing that would give it back. */
+	value claim(int timeout_ms) const
+	{
+		size_t length;
+		unsigned attempts;
+		const void *object = slub_claim(native_handle(), &length, &attempts, timeout_ms);
+
+		if (!object)
+			return {};
+
+		value message({ channel_, source_.get() }, const_cast<void *>(object), length);
+
+		message.state_.claimed_in = native_handle();
+		message.state_.attempts = attempts;
+		return message;
+	}
+
+	/* These two throw if the message is missing for any other reason. */
+	static value unless_ended(value message)
+	{
+		if (!message && errno != EPIPE)
+			detail::throw_error(errno);
+		return message;
+	}
+
+	static value unless_late(value message)
+	{
+		if (!message && errno != EAGAIN && errno != ETIMEDOUT)
+			detail::throw_error(errno);
+		return message;
 	}
 
 	std::shared_ptr<detail::connection> source_;

@@ -203,6 +203,57 @@ void test_a_channel_passes_objects_and_groups()
 	slub::channel::destroy(heap, "channel");
 }
 
+void test_a_claim_comes_back_unless_it_is_acknowledged()
+{
+	const slub::heap heap(scene_start("64M"), SLUB_INHERIT_HOLDS);
+	auto open = [&] { return slub::channel(heap, "jobs", 4, SLUB_ACKED); };
+
+	open().send(heap.make_group<point>(1, 2));
+	expect(open().claim().attempts() == 1);
+
+	auto job = open().claim<point>(); /* its handle is the only one */
+	const slub::channel jobs = open();
+
+	expect(job->y == 2 && job.attempts() == 2 && !jobs.try_claim(1ms));
+	expect_error(EPERM, "is a claim", jobs.send(std::move(job)));
+	scene_join(child_with([&] { expect_error(EPERM, "no claim", job.ack()); }));
+	job.reset();
+	expect_error(EPERM, "const type", jobs.try_claim().as<point>());
+	job = jobs.claim<point>();
+	expect(job.attempts() == 4);
+	job.ack();
+	expect(!job && !jobs.try_claim());
+	expect_error(EPERM, "no claim", job.ack());
+	expect_error(EPERM, "no claim", heap.make<point>().ack());
+
+	jobs.send(heap.make<size>());
+	jobs.send(heap.make<point>());
+	jobs.shutdown();
+	expect_error(EBADMSG, "another name", jobs.claim<point>());
+	jobs.claim<point>().ack();
+	expect(!jobs.claim<point>());
+	expect_error(EPIPE, "shut down", jobs.try_claim());
+	slub::channel::destroy(heap, "jobs");
+	scene_await_bytes(0);
+}
+
+void test_an_inbox_takes_replies_until_it_goes()
+{
+	const slub::heap heap(scene_start("64M"));
+	auto reply = heap.make<point>(3, 4);
+	uint64_t id;
+
+	{
+		const auto inbox = slub::channel::inbox(heap, 1);
+
+		id = inbox.id();
+		expect(slub::channel::send_to(id, heap.make<point>(1, 2)));
+		expect_error(ETIMEDOUT, "full", slub::channel::send_to(id, std::move(reply), 1ms));
+		expect(inbox.receive<point>()->y == 2);
+	}
+	expect(!slub::channel::send_to(id, std::move(reply)) && reply->y == 4);
+}
+
 void test_a_broadcast_is_const()
 {
 	const slub::heap heap(scene_start("32M"));
@@ -330,6 +381,8 @@ const scene_case scene_cases[] = {
 	CASE(test_a_map_takes_what_it_accepts),
 	CASE(test_another_type_is_refused),
 	CASE(test_a_channel_passes_objects_and_groups),
+	CASE(test_a_claim_comes_back_unless_it_is_acknowledged),
+	CASE(test_an_inbox_takes_replies_until_it_goes),
 	CASE(test_a_broadcast_is_const),
 	CASE(test_a_child_leaves_an_inherited_owner_alone),
 	CASE(test_a_child_ends_only_the_holds_that_it_has),
