@@ -11,6 +11,7 @@
 enum {
 	SLOTS = 2 * LEAKS_MAX_GROUPS,
 	SITE_BITS = 20,
+	LONG_SEARCH = 16, /* channels */
 };
 
 static_assert((uint64_t)SHM_MAX_CACHES << SITE_BITS <= UINT64_C(1) << 32, "a key is too short");
@@ -38,6 +39,9 @@ struct leaks {
 	struct reach *reach;
 	uint32_t next_slab;
 	struct claim claim; /* of the last claimed message */
+	/* By word, 1 more than the channel of each message of those in `noted`. May be NULL. */
+	uint16_t *channel_hints;
+	uint64_t noted[BITMAP_WORDS(SHM_MAX_CHANNELS)];
 	struct held *held;
 	struct reader_walk readers;
 	uint64_t words;	   /* that the heap had at the start */
@@ -76,6 +80,7 @@ void leaks_free(struct leaks *leaks)
 		return;
 	reach_free(leaks->reach);
 	sparse_free(leaks->counted);
+	sparse_free(leaks->channel_hints);
 }
 
 /* A client is one owner, whether or not it has made refs, and so are all readers. */
@@ -234,6 +239,48 @@ static bool owner_is_wanted(const struct leaks *leaks, uint32_t owner)
 	return true;
 }
 
+static void channel_note(struct leaks *leaks, uint32_t channel)
+{
+	const struct registry *registry = leaks->registry;
+	struct ring ring =
+		channel_ring(registry->view, channel, registry->channels.all[channel].record);
+	struct cells cells = cells_of(&ring);
+
+	bitmap_set(leaks->noted, channel);
+	leaks->channel_hints =
+		leaks->channel_hints ?: sparse_new(leaks->words, sizeof(*leaks->channel_hints));
+	for (uint32_t number = 0; leaks->channel_hints && number < cells.count; number++) {
+		const struct shm_slot *slot = &cells.all[number].slot;
+		uint32_t index = ref_index(load_relaxed(&slot->ref));
+
+		if (load_relaxed(&slot->stamp) & CELL_FILLED && index < leaks->words)
+			leaks->channel_hints[index] = (uint16_t)(channel + 1);
+	}
+	leaks->claim.work += cells.count;
+}
+
+/* As owner_find(). After a long search it notes the channel's other messages, so that the searches
+ * do not cost the number of claims times that of the channels. */
+static uint64_t owner_search(struct leaks *leaks, uint32_t index, uint64_t word)
+{
+	uint64_t owner = group_owner(leaks->registry->view, word);
+
+	if (likely(!word_is_claimed(owner)))
+		return owner;
+
+	struct claim *claim = &leaks->claim;
+	uint32_t message = word_is_member(word) ? word_root(word) : index;
+	uint32_t work = claim->work;
+
+	if (leaks->channel_hints && message < leaks->words && leaks->channel_hints[message])
+		claim->channel = leaks->channel_hints[message] - 1U;
+	if (!claim_find(leaks->registry, index, word, claim))
+		return owner;
+	if (claim->work - work > LONG_SEARCH && !bitmap_test(leaks->noted, claim->channel))
+		channel_note(leaks, claim->channel);
+	return holder_make(HOLDER_CHANNEL, claim->channel);
+}
+
 /* Returns the work that it did. */
 static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 {
@@ -246,7 +293,7 @@ static uint32_t slab_count(struct leaks *leaks, uint32_t id)
 	for (uint32_t number = 0; number < scan.slab.objects; number++) {
 		uint64_t word = load_acquire(&scan.place.words[number]);
 		uint32_t index = scan.slab.first_word + number;
-		uint64_t owner = owner_find(leaks->registry, index, word, &leaks->claim);
+		uint64_t owner = owner_search(leaks, index, word);
 		/* No link leads to a group's index, which shares the fate of its root. */
 		uint32_t judged =
 			word_is_member(word) && word & HOLDER_NODE ? word_root(word) : index;
@@ -323,7 +370,7 @@ static void hold_credit(struct leaks *leaks, const Slubd__Reader *reader, uint32
 
 	if (!word_is_in_use(word) || (leaks->reach && !reach_has_lost(leaks->reach, index)))
 		return;
-	scan.owner = owner_of(owner_find(leaks->registry, index, word, &leaks->claim));
+	scan.owner = owner_of(owner_search(leaks, index, word));
 	if (word_is_pinned(word) && (filter->pid || filter->owner)) {
 		if (!owner_is_wanted(leaks, holder_make(HOLDER_CLIENT, reader->owner)))
 			return;

@@ -219,6 +219,29 @@ static void test_a_claimed_object_is_described_with_its_channel(void)
 	assert_ok(slub_free(scene.heap, linked));
 }
 
+static void test_leaks_sorts_the_claims_of_many_channels(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *pools[40];
+
+	for (size_t at = 0; at < ARRAY_SIZE(pools); at++)
+		pools[at] = pool_new(scene.heap, text_format("pool-%zu", at), 3);
+	/* Each message's channel is far from that of its neighbour. */
+	for (size_t at = 0; at < 3 * ARRAY_SIZE(pools); at++) {
+		send_many(scene.heap, pools[at * 21 % ARRAY_SIZE(pools)], 1);
+		claim(pools[at * 21 % ARRAY_SIZE(pools)]);
+	}
+
+	json_object *groups =
+		json_member(slubctl_json(scene.slubd, ARGS("leaks", "--limit", "100")), "groups");
+
+	for (size_t at = 0; at < ARRAY_SIZE(pools); at++)
+		assert_int_equal(
+			json_number(json_find(groups, "channel", text_format("pool-%zu", at)),
+				    "objects"),
+			3);
+}
+
 static void test_transient_channels_have_no_series_of_their_own(void)
 {
 	struct scene scene = scene_new();
@@ -323,6 +346,7 @@ int main(int argc, char **argv)
 		TEST(test_withdrawn_messages_are_neither_waiting_nor_redelivered),
 		TEST(test_the_workers_with_the_most_claims_are_named),
 		TEST(test_a_claimed_object_is_described_with_its_channel),
+		TEST(test_leaks_sorts_the_claims_of_many_channels),
 		TEST(test_transient_channels_have_no_series_of_their_own),
 		TEST(test_an_operator_can_destroy_an_inbox),
 		TEST(test_a_stored_heap_shows_its_claims),
