@@ -95,7 +95,7 @@ PyObject *block_new(struct hold *hold, const char *bytes, size_t length, bool is
 	return Py_NewRef(&block->ob_base);
 }
 
-/* Allocates the memory of slub.empty(), after the room for a loan's header (format.h). */
+/* Allocates the memory of slub.empty(), after the room for a splice's header (format.h). */
 static PyObject *block_allocate(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
 	struct connection *connection;
@@ -123,7 +123,7 @@ static PyObject *block_allocate(PyObject *Py_UNUSED(module), PyObject *arguments
 
 	/* After a fork, the other process has a view too. */
 	if (block)
-		((struct block *)block)->lendable_until = process_forks;
+		((struct block *)block)->spliceable_until = process_forks;
 	return block;
 }
 
@@ -142,9 +142,9 @@ static int block_export(struct block *block, Py_buffer *view, int flags)
 				 block->is_read_only, flags);
 }
 
-static PyObject *block_lendable_length(struct block *block, void *Py_UNUSED(closure))
+static PyObject *block_spliceable_length(struct block *block, void *Py_UNUSED(closure))
 {
-	return PyLong_FromSize_t(block_is_lendable(block) ? block->length : 0);
+	return PyLong_FromSize_t(block_is_spliceable(block) ? block->length : 0);
 }
 
 static PyObject *block_is_in_heap(struct block *block, void *Py_UNUSED(closure))
@@ -163,7 +163,7 @@ static PyType_Slot hold_slots[] = {
 };
 
 static PyGetSetDef block_attributes[] = {
-	{ "lendable_length", (getter)block_lendable_length, NULL, NULL, NULL },
+	{ "spliceable_length", (getter)block_spliceable_length, NULL, NULL, NULL },
 	{ "is_in_heap", (getter)block_is_in_heap, NULL, NULL, NULL },
 	{ 0 },
 };

@@ -132,7 +132,7 @@ struct block {
 	struct hold *hold; /* NULL if the bytes are a private copy */
 	char *bytes;
 	size_t length;
-	uint64_t lendable_until; /* the count of forks at which it was allocated, or 0 */
+	uint64_t spliceable_until; /* the count of forks at which it was allocated, or 0 */
 	bool is_read_only;
 };
 
@@ -148,7 +148,7 @@ struct hold *hold_entry(struct handle *map, const struct slub_entry *entry);
 /* A view of the bytes, or without a hold a copy of them. */
 PyObject *block_new(struct hold *hold, const char *bytes, size_t length, bool is_read_only);
 
-static inline bool block_is_lendable(const struct block *block)
+static inline bool block_is_spliceable(const struct block *block)
 {
-	return block->lendable_until == process_forks && !block->is_read_only;
+	return block->spliceable_until == process_forks && !block->is_read_only;
 }

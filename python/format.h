@@ -7,8 +7,8 @@
  *
  * The stream is a pickle of protocol 5, and the buffers are its out-of-band ones.
  *
- * An array of slub.empty() is the root of a group, and begins with room for a struct format_loan.
- * To lend it is to send that root, with the rest of the message as a member. The two then change
+ * An array of slub.empty() is the root of a group, and begins with room for a struct format_splice.
+ * To splice it is to send that root, with the rest of the message as a member. The two then change
  * hands and die as one. */
 #pragma once
 
@@ -18,14 +18,14 @@
 #include <xxhash.h>
 
 #define FORMAT_PREFIX "\x93SLUBPY"
-#define FORMAT_LENT_BUFFER                                                    \
+#define FORMAT_SPLICED_BUFFER                                                 \
 	UINT64_MAX /* in place of the length of the buffer that is the root's \
 		    */
 
 enum format_kind {
 	FORMAT_BYTES = 'B',
 	FORMAT_PICKLE = 'P',
-	FORMAT_LOAN = 'L',
+	FORMAT_SPLICE = 'S',
 };
 
 struct format_tag {
@@ -48,7 +48,7 @@ struct format_header {
 	struct label label;
 };
 
-struct format_loan {
+struct format_splice {
 	struct format_tag tag;
 	uint64_t member_offset;
 	uint64_t member_length;
@@ -56,7 +56,7 @@ struct format_loan {
 };
 
 _Static_assert(sizeof(struct format_header) == 56, "stored values need a new FORMAT_PREFIX");
-_Static_assert(sizeof(struct format_loan) <= BUFFER_ALIGN, "the array follows at BUFFER_ALIGN");
+_Static_assert(sizeof(struct format_splice) <= BUFFER_ALIGN, "the array follows at BUFFER_ALIGN");
 
 static inline bool format_is_tagged(const char *bytes, size_t length)
 {
@@ -85,7 +85,7 @@ static inline uint64_t format_checksum(const struct format_header *header, const
 }
 
 /* Only its own root keeps a member from being freed. This tells that root from a copy of it. */
-static inline uint64_t format_seal(const struct format_loan *loan, uint64_t root_offset)
+static inline uint64_t format_seal(const struct format_splice *splice, uint64_t root_offset)
 {
-	return XXH3_64bits_withSeed(loan, offsetof(struct format_loan, seal), root_offset);
+	return XXH3_64bits_withSeed(splice, offsetof(struct format_splice, seal), root_offset);
 }

@@ -27,7 +27,7 @@ bool source_has_views(const struct source *source)
 
 	if (source->length < sizeof(*header) || !format_is_tagged(source->bytes, source->length))
 		return false;
-	return header->tag.kind == FORMAT_LOAN ||
+	return header->tag.kind == FORMAT_SPLICE ||
 	       (header->tag.kind == FORMAT_PICKLE &&
 		(header->buffer_count || source->length >= LONG_WORK_BYTES));
 }
@@ -49,7 +49,7 @@ static PyObject *bytes_copy(const char *from, size_t length)
 	return bytes;
 }
 
-/* The sender still sees an array that it has lent, so the view of that is always read-only. */
+/* The sender still sees an array that it has spliced, so the view of that is always read-only. */
 static int buffers_read(struct message *message, const struct source *source,
 			const struct source *root, size_t count, size_t offset)
 {
@@ -62,7 +62,7 @@ static int buffers_read(struct message *message, const struct source *source,
 		AUTO_DECREF PyObject *block = NULL;
 		uint64_t length = lengths[at];
 
-		if (length == FORMAT_LENT_BUFFER && root) {
+		if (length == FORMAT_SPLICED_BUFFER && root) {
 			block = block_new(root->hold, root->bytes + BUFFER_ALIGN,
 					  root->length - BUFFER_ALIGN, true);
 		} else {
@@ -120,18 +120,18 @@ static int body_read(struct message *message, const struct source *source,
 	return message->stream ? 0 : -1;
 }
 
-static int loan_read(struct message *message, const struct source *root)
+static int splice_read(struct message *message, const struct source *root)
 {
 	struct source member = *root;
-	struct format_loan loan;
+	struct format_splice splice;
 
 	if (root->length < BUFFER_ALIGN)
 		return DAMAGED;
-	memcpy(&loan, root->bytes, sizeof(loan));
-	if (loan.seal != format_seal(&loan, slub_offset_of(root->heap, root->bytes)))
+	memcpy(&splice, root->bytes, sizeof(splice));
+	if (splice.seal != format_seal(&splice, slub_offset_of(root->heap, root->bytes)))
 		return DAMAGED;
-	member.bytes = slub_at(root->heap, loan.member_offset);
-	member.length = loan.member_length;
+	member.bytes = slub_at(root->heap, splice.member_offset);
+	member.length = splice.member_length;
 	if (!member.bytes || member.length > slub_usable_size(root->heap, member.bytes))
 		return DAMAGED;
 	return body_read(message, &member, root);
@@ -143,8 +143,8 @@ static int source_read(struct message *message, const struct source *source)
 		message->stream = bytes_copy(source->bytes, source->length);
 		return message->stream ? 0 : -1;
 	}
-	if (((const struct format_tag *)source->bytes)->kind == FORMAT_LOAN)
-		return loan_read(message, source);
+	if (((const struct format_tag *)source->bytes)->kind == FORMAT_SPLICE)
+		return splice_read(message, source);
 	return body_read(message, source, NULL);
 }
 

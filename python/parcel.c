@@ -1,5 +1,5 @@
 /* Pickles a value and writes it to the heap. slub/_pickling.py has the pickler, and
- * slub/_lending.py decides whether an array may go without a copy. */
+ * slub/_splicing.py decides whether an array may go without a copy. */
 #include "parcel.h"
 
 /* Clearing a pickler's memo takes as long as its largest value needed. */
@@ -11,10 +11,10 @@ enum {
 	PICKLER_CLEAR_MEMO,
 	PICKLER_CHUNKS,
 	PICKLER_BUFFERS,
-	PICKLER_LENDABLE
+	PICKLER_SPLICEABLE
 };
 
-static PyObject *pickler_new, *loan_choose;
+static PyObject *pickler_new, *splice_choose;
 
 /* Making a pickler takes longer than using it. Whoever uses this one takes it away meanwhile, so
  * that another thread, or a __reduce__() that sends, makes one of its own. */
@@ -22,10 +22,10 @@ static PyObject *spare_pickler;
 
 static PyObject *parcel_set_hooks(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
-	if (!PyArg_ParseTuple(arguments, "OO", &pickler_new, &loan_choose))
+	if (!PyArg_ParseTuple(arguments, "OO", &pickler_new, &splice_choose))
 		return NULL;
 	Py_INCREF(pickler_new);
-	Py_INCREF(loan_choose);
+	Py_INCREF(splice_choose);
 	return Py_NewRef(Py_None);
 }
 
@@ -35,40 +35,40 @@ void parcel_init(struct parcel *parcel, struct connection *connection, struct la
 	parcel->label = label;
 	parcel->pieces = parcel->few_pieces;
 	parcel->piece_count = 0;
-	parcel->lent_array = NULL;
-	parcel->lent_piece = NULL;
+	parcel->spliced_array = NULL;
+	parcel->spliced_piece = NULL;
 	parcel->copy = NULL;
 }
 
-static struct block *parcel_lent_block(const struct parcel *parcel)
+static struct block *parcel_spliced_block(const struct parcel *parcel)
 {
-	return (struct block *)parcel->lent_piece->obj;
+	return (struct block *)parcel->spliced_piece->obj;
 }
 
-static int loan_set_writable(struct parcel *parcel, bool is_writable)
+static int splice_set_writable(struct parcel *parcel, bool is_writable)
 {
-	parcel_lent_block(parcel)->is_read_only = !is_writable;
+	parcel_spliced_block(parcel)->is_read_only = !is_writable;
 
 	AUTO_DECREF PyObject *result =
-		PyObject_CallMethod(parcel->lent_array, "setflags", "i", is_writable);
+		PyObject_CallMethod(parcel->spliced_array, "setflags", "i", is_writable);
 
 	return result ? 0 : -1;
 }
 
-static void loan_undo(struct parcel *parcel)
+static void splice_undo(struct parcel *parcel)
 {
 	PyObject *type, *value, *traceback;
 
 	PyErr_Fetch(&type, &value, &traceback);
-	loan_set_writable(parcel, true);
+	splice_set_writable(parcel, true);
 	PyErr_Restore(type, value, traceback);
 }
 
 void parcel_part(struct parcel *parcel)
 {
-	if (parcel->lent_piece)
-		parcel_lent_block(parcel)->hold->owner = 0;
-	parcel->lent_piece = NULL;
+	if (parcel->spliced_piece)
+		parcel_spliced_block(parcel)->hold->owner = 0;
+	parcel->spliced_piece = NULL;
 	parcel->copy = NULL;
 }
 
@@ -76,9 +76,9 @@ void parcel_deinit(struct parcel *parcel)
 {
 	if (parcel->copy)
 		slub_free(parcel->connection->heap, parcel->copy);
-	if (parcel->lent_piece)
-		loan_undo(parcel);
-	Py_XDECREF(parcel->lent_array);
+	if (parcel->spliced_piece)
+		splice_undo(parcel);
+	Py_XDECREF(parcel->spliced_array);
 	for (size_t at = 0; at < parcel->piece_count; at++)
 		PyBuffer_Release(&parcel->pieces[at]);
 	if (parcel->pieces != parcel->few_pieces)
@@ -133,7 +133,7 @@ static void parcel_measure(struct parcel *parcel)
 	if (parcel->kind)
 		length += format_stream_offset(parcel->piece_count - parcel->chunk_count);
 	for (size_t at = parcel->chunk_count; at < parcel->piece_count; at++)
-		if (&parcel->pieces[at] != parcel->lent_piece)
+		if (&parcel->pieces[at] != parcel->spliced_piece)
 			length = format_align(length) + (size_t)parcel->pieces[at].len;
 	parcel->length = length;
 }
@@ -154,10 +154,10 @@ int parcel_repack(struct parcel *parcel, PyObject *stream, PyObject *buffers, bo
 	return 0;
 }
 
-/* Lends one of the `arrays`, if nothing else can write to it. */
-static int loan_try(struct parcel *parcel, PyObject *value, PyObject *arrays)
+/* Splices one of the `arrays`, if nothing else can write to it. */
+static int splice_try(struct parcel *parcel, PyObject *value, PyObject *arrays)
 {
-	AUTO_DECREF PyObject *array = PyObject_CallFunction(loan_choose, "[O]O", value, arrays);
+	AUTO_DECREF PyObject *array = PyObject_CallFunction(splice_choose, "[O]O", value, arrays);
 
 	if (!array || Py_IsNone(array))
 		return array ? 0 : -1;
@@ -168,14 +168,14 @@ static int loan_try(struct parcel *parcel, PyObject *value, PyObject *arrays)
 	if (!base || !type_check(base, block_type))
 		return -1;
 	/* The three references are the array's, the piece's and `base`. */
-	if (!block_is_lendable(block) || block->hold->connection != parcel->connection ||
+	if (!block_is_spliceable(block) || block->hold->connection != parcel->connection ||
 	    Py_REFCNT(base) != 3)
 		return 0;
 	for (size_t at = parcel->chunk_count; at < parcel->piece_count; at++) {
 		if (parcel->pieces[at].obj == base) {
-			parcel->lent_array = Py_NewRef(array);
-			parcel->lent_piece = &parcel->pieces[at];
-			return loan_set_writable(parcel, false);
+			parcel->spliced_array = Py_NewRef(array);
+			parcel->spliced_piece = &parcel->pieces[at];
+			return splice_set_writable(parcel, false);
 		}
 	}
 	return 0;
@@ -186,7 +186,7 @@ static int list_clear(PyObject *list)
 	return PyList_SetSlice(list, 0, PY_SSIZE_T_MAX, NULL);
 }
 
-/* Leaves the pickler with nothing but its list of lendable arrays. */
+/* Leaves the pickler with nothing but its list of spliceable arrays. */
 static int pickler_run(PyObject *pickler, struct parcel *parcel, PyObject *value)
 {
 	PyObject *chunks = PyTuple_GetItem(pickler, PICKLER_CHUNKS);
@@ -208,7 +208,7 @@ static int pickler_run(PyObject *pickler, struct parcel *parcel, PyObject *value
 	return buffer_count ? list_clear(buffers) : 0;
 }
 
-int parcel_pack(struct parcel *parcel, PyObject *value, bool may_lend)
+int parcel_pack(struct parcel *parcel, PyObject *value, bool may_splice)
 {
 	if (PyBytes_CheckExact(value))
 		return parcel_repack(parcel, value, NULL, false);
@@ -220,10 +220,10 @@ int parcel_pack(struct parcel *parcel, PyObject *value, bool may_lend)
 	if (!pickler || pickler_run(pickler, parcel, value) < 0)
 		return -1;
 
-	PyObject *arrays = PyTuple_GetItem(pickler, PICKLER_LENDABLE);
+	PyObject *arrays = PyTuple_GetItem(pickler, PICKLER_SPLICEABLE);
 
 	if (PyList_Size(arrays) &&
-	    ((may_lend && loan_try(parcel, value, arrays) < 0) || list_clear(arrays) < 0))
+	    ((may_splice && splice_try(parcel, value, arrays) < 0) || list_clear(arrays) < 0))
 		return -1;
 	parcel->kind = FORMAT_PICKLE;
 	parcel_measure(parcel);
@@ -261,8 +261,8 @@ void parcel_write(const struct parcel *parcel, char *to)
 
 		if (at < parcel->chunk_count) {
 			offset = piece_write(piece, to, offset);
-		} else if (piece == parcel->lent_piece) {
-			*lengths++ = FORMAT_LENT_BUFFER;
+		} else if (piece == parcel->spliced_piece) {
+			*lengths++ = FORMAT_SPLICED_BUFFER;
 		} else {
 			*lengths++ = (uint64_t)piece->len;
 			offset = piece_write(piece, to, format_align(offset));
@@ -271,20 +271,21 @@ void parcel_write(const struct parcel *parcel, char *to)
 	header->checksum = format_checksum(header, to);
 }
 
-static void loan_write(const struct parcel *parcel, struct format_loan *root)
+static void splice_write(const struct parcel *parcel, struct format_splice *root)
 {
 	slub_heap *heap = parcel->connection->heap;
 
-	*root = (struct format_loan){ .tag = { FORMAT_PREFIX, FORMAT_LOAN },
-				      .member_offset = slub_offset_of(heap, parcel->copy),
-				      .member_length = parcel->length };
+	*root = (struct format_splice){ .tag = { FORMAT_PREFIX, FORMAT_SPLICE },
+					.member_offset = slub_offset_of(heap, parcel->copy),
+					.member_length = parcel->length };
 	root->seal = format_seal(root, slub_offset_of(heap, root));
 }
 
 int parcel_store(struct parcel *parcel)
 {
-	struct block *lent = parcel->lent_piece ? parcel_lent_block(parcel) : NULL;
-	struct format_loan *root = lent ? (struct format_loan *)(lent->bytes - BUFFER_ALIGN) : NULL;
+	struct block *spliced = parcel->spliced_piece ? parcel_spliced_block(parcel) : NULL;
+	struct format_splice *root =
+		spliced ? (struct format_splice *)(spliced->bytes - BUFFER_ALIGN) : NULL;
 	size_t align = parcel->piece_count > parcel->chunk_count ? BUFFER_ALIGN : 0;
 
 	parcel->copy = connection_alloc(parcel->connection, root, parcel->length ?: 1, align, 0);
@@ -296,9 +297,9 @@ int parcel_store(struct parcel *parcel)
 	parcel_write(parcel, parcel->copy);
 	work_end(thread);
 	if (root)
-		loan_write(parcel, root);
+		splice_write(parcel, root);
 	parcel->object = root ?: parcel->copy;
-	parcel->object_length = lent ? BUFFER_ALIGN + lent->length : parcel->length;
+	parcel->object_length = spliced ? BUFFER_ALIGN + spliced->length : parcel->length;
 	return 0;
 }
 

@@ -14,9 +14,9 @@ struct parcel {
 	size_t piece_count, chunk_count;
 	Py_buffer few_pieces[4];
 
-	/* These are set if an array is lent. */
-	PyObject *lent_array;
-	Py_buffer *lent_piece;
+	/* These are set if an array is spliced. */
+	PyObject *spliced_array;
+	Py_buffer *spliced_piece;
 
 	/* parcel_store() sets these. */
 	void *copy;
@@ -27,7 +27,7 @@ struct parcel {
 extern PyMethodDef parcel_functions[];
 
 /* Every parcel ends with parcel_deinit(), even after a failure. That frees the copy and undoes a
- * loan, unless parcel_part() has said that the object was handed over. */
+ * splice, unless parcel_part() has said that the object was handed over. */
 void parcel_init(struct parcel *parcel, struct connection *connection, struct label label);
 void parcel_part(struct parcel *parcel);
 void parcel_deinit(struct parcel *parcel);
@@ -35,7 +35,7 @@ void parcel_deinit(struct parcel *parcel);
 #define AUTO_PARCEL __attribute__((cleanup(parcel_deinit)))
 
 /* These fill a parcel, from a value or from a stream and its list of buffers, which may be NULL. */
-int parcel_pack(struct parcel *parcel, PyObject *value, bool may_lend);
+int parcel_pack(struct parcel *parcel, PyObject *value, bool may_splice);
 int parcel_repack(struct parcel *parcel, PyObject *stream, PyObject *buffers, bool is_pickle);
 
 /* Writes `parcel->length` bytes, and needs no GIL. */

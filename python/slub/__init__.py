@@ -3,7 +3,7 @@
 Arrays cross them as views of one heap, and no view outlives its memory.
 """
 
-from . import _core, _lending, _pickling
+from . import _core, _splicing, _pickling
 from ._arrays import empty
 from ._heap import Heap, connect, default_heap, start
 from ._jobs import Job, JobError, JobQueue
@@ -23,7 +23,7 @@ __all__ = [
     "start",
 ]
 
-_core.set_hooks(_pickling.new_pickler, _lending.choose)
+_core.set_hooks(_pickling.new_pickler, _splicing.choose)
 
 # Tracebacks, help() and pickles then show the public names.
 for _name in __all__:

@@ -18,7 +18,7 @@ class Block:
     """Bytes of the heap, or a copy of them, behind the buffer protocol."""
 
     @property
-    def lendable_length(self) -> int:
+    def spliceable_length(self) -> int:
         """0 unless allocate() made it, and it has been through no send and no fork."""
     @property
     def is_in_heap(self) -> bool: ...

@@ -57,7 +57,7 @@ class _Pickler(pickle.Pickler):
     def __init__(self) -> None:
         self.chunks: list[bytes] = []
         self.buffers: list[pickle.PickleBuffer] = []
-        self.lendable: list[Any] = []
+        self.spliceable: list[Any] = []
         file: Any = SimpleNamespace(write=self.chunks.append)
         super().__init__(file, 5, buffer_callback=self.buffers.append)
 
@@ -77,9 +77,9 @@ class _Pickler(pickle.Pickler):
         if dtype.hasobject or not array.nbytes:
             return NotImplemented
         order = "F" if flags.fnc else "C"
-        is_whole = type(base) is Block and base.lendable_length == array.nbytes and flags.forc
+        is_whole = type(base) is Block and base.spliceable_length == array.nbytes and flags.forc
         if is_whole and flags.writeable:
-            self.lendable.append(array)
+            self.spliceable.append(array)
             data = base
         else:
             # Not every dtype has a format in the buffer protocol.
@@ -91,4 +91,4 @@ class _Pickler(pickle.Pickler):
 def new_pickler() -> tuple[Any, ...]:
     """Returns the parts of a pickler that parcel.c uses."""
     pickler = _Pickler()
-    return pickler.dump, pickler.clear_memo, pickler.chunks, pickler.buffers, pickler.lendable
+    return pickler.dump, pickler.clear_memo, pickler.chunks, pickler.buffers, pickler.spliceable

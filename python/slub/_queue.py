@@ -7,7 +7,9 @@ import multiprocessing.util
 import operator
 import os
 import queue
+import signal
 import time
+import traceback
 import weakref
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -36,6 +38,11 @@ def _open_named(connection: _core.Connection, name: str, size: int, acked: bool)
     return _core.open_channel(connection, name, size, acked, False)
 
 
+def _is_from_signal_handler(error: BaseException) -> bool:
+    handlers = [getattr(signal.getsignal(each), "__code__", None) for each in signal.Signals]
+    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
 class BaseQueue(Part, Generic[_Sent, _Got]):
     _IS_ACKED: ClassVar[bool]
     _endpoint: _core.Channel
@@ -60,7 +67,7 @@ class BaseQueue(Part, Generic[_Sent, _Got]):
 
     def put(self, obj: _Sent, block: bool = True, timeout: float | None = None) -> None:
         """Raises queue.Full if no room comes in time. After a return, the value is queued."""
-        # A branch inside the call would cost a reference that _lending cannot explain.
+        # A branch inside the call would cost a reference that _splicing cannot explain.
         timeout = timeout if block else 0
         self._endpoint.send(obj, timeout, self._label)
 
@@ -161,13 +168,13 @@ class Queue(BaseQueue[_Sent, _Sent]):
     def get(self, block: bool = True, timeout: float | None = None) -> _Sent:
         """Raises queue.Empty if no value comes in time. If interrupted, it has taken nothing."""
         # Python runs signal handlers after calls of C code, at loops and at the start of functions.
-        # None of those falls between the try block and the caller, or in the except block.
+        # None of those falls between the try block and the caller, or after a KeyboardInterrupt.
         taken: list[_core.Message] = []
         try:
             self._endpoint.take(taken, timeout if block else 0)
             return taken[0].load()  # type: ignore[no-any-return]
-        except BaseException:
-            if taken and not taken[0].is_unreadable:
+        except BaseException as error:
+            if taken and (not taken[0].is_unreadable or _is_from_signal_handler(error)):
                 self._endpoint.returned[:0] = taken
             raise
 

@@ -170,13 +170,13 @@ def test_damage_is_an_error(pair):
     values.put(np.zeros(8))
     whole = foreign.receive()
     values.put(slub.empty(8))
-    loan = foreign.receive()
+    splice = foreign.receive()
     damaged = [whole[:length] for length in range(8, len(whole))]
     for at in range(7, whole.rindex(pickle.STOP)):
         damaged.append(whole[:at] + bytes([whole[at] ^ 0x41]) + whole[at + 1:])
     chance = random.Random(1)
-    damaged += [loan[:8] + chance.randbytes(chance.randrange(200)) for _ in range(100)]
-    damaged += [loan, loan[:16] + b"\xff" * 8 + loan[24:]]
+    damaged += [splice[:8] + chance.randbytes(chance.randrange(200)) for _ in range(100)]
+    damaged += [splice, splice[:16] + b"\xff" * 8 + splice[24:]]
     for data in damaged:
         foreign.send(data)
         pytest.raises(pickle.UnpicklingError, values.get_nowait).match("damaged")

@@ -28,7 +28,7 @@ def made(heap):
     return array
 
 
-def lent(heap):
+def spliced(heap):
     with slub.Queue(1, heap=heap) as values:
         array = made(heap)
         values.put(array)
@@ -63,7 +63,7 @@ def given_back(heap):
 
 
 every_source = pytest.mark.parametrize(
-    "source", [received, made, lent, replaced, acknowledged, given_back]
+    "source", [received, made, spliced, replaced, acknowledged, given_back]
 )
 
 
@@ -117,7 +117,7 @@ def test_child_shares_the_memory_of_a_writable_view():
 
 
 def test_shared_values_cannot_be_made_writable():
-    for source in replaced, acknowledged, lent:
+    for source in replaced, acknowledged, spliced:
         array = source(None)
         pytest.raises(ValueError, array.setflags, write=True)
         assert memoryview(array.base).readonly

@@ -131,6 +131,13 @@ def test_ctrl_c_does_not_spend_a_jobs_last_attempt():
         assert job.value == "first"
 
 
+class Boxed(int):
+    """Runs Python code, and so signal handlers, while it is unpickled."""
+
+    def __new__(cls, number):
+        return super().__new__(cls, number)
+
+
 @pytest.mark.parametrize("make", [slub.Queue, lambda: slub.JobQueue(attempts=1)])
 def test_storm_of_signals_loses_nothing(make):
     is_armed = False
@@ -143,7 +150,7 @@ def test_storm_of_signals_loses_nothing(make):
 
     values, got, interrupted = make(), [], 0
     for number in range(5000):
-        values.put([number])
+        values.put([Boxed(number) if number % 2 else number])
     with alarms(interrupt, 0.00005), contextlib.suppress(queue.Empty):
         while True:
             try:

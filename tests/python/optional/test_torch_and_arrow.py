@@ -77,7 +77,7 @@ def test_tensor_cannot_change_a_shared_value(cache):
         assert not job.value.any()
 
 
-def test_array_with_a_tensor_is_not_lent():
+def test_array_with_a_tensor_is_not_spliced():
     values, array = slub.Queue(), slub.empty(4)
     tensor = torch.from_numpy(array).zero_()
     values.put(array)

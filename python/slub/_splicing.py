@@ -1,4 +1,4 @@
-"""Decides whether an array of slub.empty() may be sent without a copy.
+"""Decides whether an array of slub.empty() may be spliced, that is, sent without a copy.
 
 The array itself turns read-only, but a slice, a memoryview or a tensor of it would not. Each of
 those has a reference to the array, and NumPy cannot say which references are theirs. So this looks
@@ -94,7 +94,7 @@ class _Search:
 
 
 def choose(holder: list[Any], arrays: list[Any]) -> Any:
-    """Returns the largest of `arrays` if it may be lent. `holder` has the value that is sent."""
+    """Returns the largest of `arrays` if it may be spliced. `holder` has the value that is sent."""
     arrays[:] = [max(arrays, key=lambda array: int(array.nbytes))]
     references = sys.getrefcount(arrays[0]) - 1
     search = _Search(id(arrays[0]))

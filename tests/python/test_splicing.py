@@ -21,7 +21,7 @@ def address(array):
     return array.__array_interface__["data"][0]
 
 
-def was_lent(got, array):
+def was_spliced(got, array):
     """Also checks that nobody can write to what both see."""
     is_shared = address(got) == address(array)
     assert got.tolist() == array.tolist()
@@ -44,26 +44,26 @@ def test_empty_is_as_numpys():
     pytest.raises(ValueError, slub.empty, (2**40, 2**40))
 
 
-def test_sole_array_is_lent_wherever_the_caller_keeps_it():
+def test_sole_array_is_spliced_wherever_the_caller_keeps_it():
     def send(value):
         values.put(value)
 
     values, array = slub.Queue(), filled()
     values.put(array)
-    assert was_lent(values.get(), array)
+    assert was_spliced(values.get(), array)
     array = filled()
     send({"frame": [array], "label": np.arange(3)})
     got = values.get()
-    assert was_lent(got["frame"][0], array) and got["label"].flags.writeable
+    assert was_spliced(got["frame"][0], array) and got["label"].flags.writeable
     for array in (arrays := [filled(), filled()]):
         (lambda: values.put(array))()
-        assert was_lent(values.get(), array)
+        assert was_spliced(values.get(), array)
     batch = Batch(filled())
     values.put(batch)
-    assert was_lent(values.get().frame, batch.frame)
+    assert was_spliced(values.get().frame, batch.frame)
     batch = Batch(filled())
     values.put(batch.frame)
-    assert was_lent(values.get(), batch.frame)
+    assert was_spliced(values.get(), batch.frame)
     del arrays
 
 
@@ -89,16 +89,16 @@ def test_any_view_or_export_makes_it_a_copy():
         array = filled()
         alias = export(array)
         values.put(array)
-        assert not was_lent(values.get(), array), name
+        assert not was_spliced(values.get(), array), name
         del alias
         values.put(array)
-        assert was_lent(values.get(), array), name
+        assert was_spliced(values.get(), array), name
 
         # The export must not pass for a variable's reference.
         message = {"frame": filled()}
         alias = export(message["frame"])
         values.put(message)
-        assert not was_lent(values.get()["frame"], message["frame"]), name
+        assert not was_spliced(values.get()["frame"], message["frame"]), name
         del alias
 
 
@@ -106,7 +106,7 @@ def test_variable_that_frames_share_counts_once():
     values, array = slub.Queue(), filled()
     alias = array[:]
     (lambda: (lambda: values.put(array))())()
-    assert not was_lent(values.get(), array) and alias.flags.writeable
+    assert not was_spliced(values.get(), array) and alias.flags.writeable
 
 
 def test_search_keeps_no_variable_alive():
@@ -117,11 +117,11 @@ def test_search_keeps_no_variable_alive():
     assert watch() is None
 
 
-def test_only_the_largest_is_lent_and_only_once():
+def test_only_the_largest_is_spliced_and_only_once():
     values, small, large = slub.Queue(), filled(10), filled(20)
     values.put((small, large))
     got = values.get()
-    assert not was_lent(got[0], small) and was_lent(got[1], large)
+    assert not was_spliced(got[0], small) and was_spliced(got[1], large)
     values.put(large)
     assert values.get().flags.writeable
 
@@ -137,21 +137,21 @@ def test_failed_put_leaves_it_as_it_was():
     assert array[0] == -1 and active_bytes() == before
     values.get()
     values.put(array)
-    assert was_lent(values.get(), array)
+    assert was_spliced(values.get(), array)
 
 
 def test_array_that_a_child_has_seen_is_copied():
     values, array = slub.Queue(), filled()
     fork(lambda: values.put(array))()
     values.put(array)
-    assert not was_lent(values.get(), array) and not was_lent(values.get(), array)
+    assert not was_spliced(values.get(), array) and not was_spliced(values.get(), array)
 
 
 def test_array_of_another_heap_is_copied():
     with slub.start("16M") as heap:
         values, array = slub.Queue(heap=heap), filled()
         values.put(array)
-        assert not was_lent(values.get(), array)
+        assert not was_spliced(values.get(), array)
 
 
 def test_either_side_may_end_first():
@@ -167,12 +167,12 @@ def test_either_side_may_end_first():
     assert not array.flags.writeable and array.tolist() == list(range(1000))
 
 
-def test_jobs_and_replies_are_lent():
+def test_jobs_and_replies_are_spliced():
     jobs, array = slub.JobQueue(), filled()
     jobs.put(array)
     jobs.get().nack()
     with jobs.get() as job:
-        assert was_lent(job.value, array)
+        assert was_spliced(job.value, array)
 
     def serve():
         with jobs.get() as job:
