@@ -43,7 +43,6 @@ subdir('client')
 program_dir = get_option('bindir')
 with_python = (for_wheel or get_option('python') != '' or
   (get_option('tests') and not meson.is_cross_build()))
-with_python = with_python and import('fs').exists('python/slub/__init__.py')
 if with_python
   subdir('python')
 endif

@@ -7,5 +7,7 @@ endif
 python_installation = import('python').find_installation(python_name, pure: false)
 python_headers = python_installation.dependency(version: '>= 3.11', include_type: 'system')
 
-core_sources = files(run_command('sh', '-c', 'ls *.c', check: true).stdout().split())
+core_sources = files(
+  'block.c', 'channel.c', 'connection.c', 'error.c', 'handle.c', 'message.c', 'module.c',
+  'parcel.c', 'table.c')
 subdir('slub')

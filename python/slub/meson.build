@@ -2,8 +2,9 @@
 package_dir = python_installation.get_install_dir(subdir: 'slub')
 package_is_installed = for_wheel or get_option('python') != ''
 
-package_files = run_command('sh', '-c', 'ls *.py *.pyi py.typed | grep -vx _programs.py',
-  check: false).stdout().split()
+package_files = [
+  '__init__.py', '_aio.py', '_arrays.py', '_calls.py', '_core.pyi', '_family.py', '_heap.py',
+  '_jobs.py', '_lending.py', '_map.py', '_pickling.py', '_queue.py', 'py.typed']
 python_package = []
 foreach file : package_files
   python_package += import('fs').copyfile(file)
