@@ -22,7 +22,7 @@ make_system() {
 		mount -n -t tmpfs -o mode=755 local /usr/local &&
 		ln -s /rig/dpkg /var/lib/dpkg &&
 		rm -f /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d/* &&
-		quietly dpkg --purge --force-depends slubd libslub-dev libslub0
+		quietly dpkg --purge --force-depends python3-slub slubd libslub-dev libslub0
 }
 
 show() {
@@ -81,6 +81,16 @@ each_package_has_its_own_files() {
 	mv output owners
 	expect_status 1 grep -vE '^libslub0.*\.so\.[0-9.]+$|^libslub-dev.*\.(h|hpp|a|so|3\.gz)$' owners
 	[[ $(dpkg-query -W -f '${Depends}' libslub0 | sed 's/ ([^)]*)//g') == 'libc6, libprotobuf-c1' ]]
+}
+
+python_uses_the_packaged_library_and_daemon() {
+	expect_status 0 python3 "$SOURCE_DIR/tests/project/packages/use-slub.py"
+	expect_output '^libslub: (/usr)?/lib/[^/]+/libslub\.so\.0'
+	[[ $(show ActiveState slubd.service) == inactive ]]
+	dpkg-query -W -f '${Depends}\n' python3-slub >output
+	expect_output '\bslubd \(>= '
+	expect_output '\blibslub0 \(>= '
+	[[ $(dpkg-query -W -f '${Depends}' slubd) != *python* ]]
 }
 
 the_guide_sizes_and_starts_a_heap() {
@@ -173,7 +183,7 @@ an_upgrade_across_formats_leaves_the_restart_to_the_operator() {
 }
 
 removal_stops_every_unit_and_a_purge_takes_the_configuration() {
-	dpkg --remove slubd
+	dpkg --remove python3-slub slubd
 	[[ -z $(systemctl list-units --no-legend --state=active,activating 'slubd*.service' 'slubd*.socket') ]]
 	[[ -f $CONFIG ]]
 	dpkg --purge slubd libslub-dev libslub0
@@ -205,8 +215,8 @@ a_clone_installs_from_source() {
 
 make_system || die "cannot make a system to install into"
 for name in lintian_has_no_error_or_warning installing_starts_the_socket_alone \
-	each_package_has_its_own_files the_guide_sizes_and_starts_a_heap \
-	the_guide_grants_access_and_separates_heaps; do
+	each_package_has_its_own_files python_uses_the_packaged_library_and_daemon \
+	the_guide_sizes_and_starts_a_heap the_guide_grants_access_and_separates_heaps; do
 	run_case "$name" "$name"
 done
 for tool in pkg-config cmake meson; do

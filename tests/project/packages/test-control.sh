@@ -9,7 +9,8 @@ test_build_depends_are_the_build_packages() {
 		printf '%s\n' dpkg-dev gcc libc6-dev
 		sed -n '/^Build-Depends:/,/^[^ ]/p' "$SOURCE_DIR/debian/control" | grep -oP '^ \K[^ ,]+'
 	} | sort >Build-Depends
-	printf '%s\n' debhelper-compat "${BUILD_PACKAGES[@]}" | sort >BUILD_PACKAGES
+	printf '%s\n' debhelper-compat dh-sequence-python3 python3-dev "${BUILD_PACKAGES[@]}" |
+		sort >BUILD_PACKAGES
 	diff -u Build-Depends BUILD_PACKAGES || die "debian/control and scripts/lib.sh disagree"
 }
 
