@@ -9,3 +9,6 @@ test('debian', find_program('test-debian.sh'),
 test('slim', find_program('test-slim.sh'),
   env: test_env + {'BUG': double_free_static.full_path()}, depends: [slubctl, double_free_static],
   suite: ['packages', 'all'], protocol: 'tap', timeout: 600, kwargs: long)
+test('wheel', find_program('test-wheel.sh'),
+  env: test_env + {'VERSION': meson.project_version()}, depends: test_depends,
+  suite: ['packages', 'all'], protocol: 'tap', timeout: 600, kwargs: long)
