@@ -4,7 +4,7 @@ package_is_installed = for_wheel or get_option('python') != ''
 
 package_files = [
   '__init__.py', '_aio.py', '_arrays.py', '_calls.py', '_core.pyi', '_family.py', '_heap.py',
-  '_jobs.py', '_lending.py', '_map.py', '_pickling.py', '_queue.py', 'py.typed']
+  '_jobs.py', '_map.py', '_pickling.py', '_queue.py', '_splicing.py', 'py.typed']
 python_package = []
 foreach file : package_files
   python_package += import('fs').copyfile(file)

@@ -13,7 +13,7 @@ def produce(jobs):
 
 
 if __name__ == "__main__":
-    jobs: slub.Queue = slub.Queue(maxsize=8)
+    jobs: slub.Queue[object] = slub.Queue(maxsize=8)
     results = slub.Map("results")
     worker = multiprocessing.get_context("fork").Process(target=produce, args=(jobs,))
     worker.start()
