@@ -33,7 +33,10 @@ def test_timeouts():
     values.put(1)
     pytest.raises(queue.Full, run, values.put_async(2, 0.01))
     pytest.raises(TimeoutError, run, jobs.call_async(1, 0.01)).match("no reply")
-    assert run(jobs.get_async()).value == 1
+    with run(jobs.get_async()) as job:
+        job.reply("too late")
+    values.get()
+    wait_until(lambda: active_bytes() == 0)
 
 
 def test_cancelling_loses_no_message():

@@ -111,9 +111,11 @@ class Meddler:
 def test_reduce_may_use_or_close_the_queue():
     values = slub.Queue()
     other = pickle.loads(pickle.dumps(values))
-    values.put(["outer", Meddler(lambda: values.put(["inner"]))])
+    cross(None)  # This leaves a pickler for reuse, which only one of the two may get.
+    values.put(["outer", Meddler(lambda: values.put(["inner"])), "outer"])
     values.put(Meddler(values.close))
-    assert [other.get_nowait() for _ in range(3)] == [["inner"], ["outer", "meddled"], "meddled"]
+    got = [other.get_nowait() for _ in range(3)]
+    assert got == [["inner"], ["outer", "meddled", "outer"], "meddled"]
 
 
 class Foreign:
