@@ -1,12 +1,15 @@
 #include "tests/fault/stored/variety.h"
 
 #include "tests/fault/stored/pools.h"
+#include "tests/fault/stored/structures.h"
 
 #define ROOT_NAME "variety"
 
 /* A program that must load the library of 0.1.0 is linked without these. */
 #pragma weak pools_write
 #pragma weak pools_consume
+#pragma weak structures_write
+#pragma weak structures_consume
 
 enum {
 	CLIENTS = 3,
@@ -135,6 +138,8 @@ static void client_write(const struct slubd *slubd, unsigned client)
 	parts[client](heap, root);
 	if (client == CLIENTS - 1 && pools_write)
 		pools_write(heap);
+	if (client == 0 && structures_write)
+		structures_write(heap);
 }
 
 struct slubd *variety_write(void)
@@ -217,6 +222,8 @@ void variety_consume(const struct slubd *slubd)
 	}
 	if (pools_consume)
 		pools_consume(heap);
+	if (structures_consume)
+		structures_consume(heap);
 	message_consume(heap, unread, SHARED_SIZE, 1);
 	assert_fails(slub_receive(queue, NULL, 0), EAGAIN, "empty");
 	assert_fails(slub_receive(unread, NULL, 0), EAGAIN, "empty");
