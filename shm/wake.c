@@ -4,6 +4,8 @@
 
 #include <sched.h>
 
+static __thread __attribute__((tls_model("initial-exec"))) int64_t last_wake;
+
 /* Marks a channel for the clients that share `bit`, and returns whether that woke a watcher. */
 static bool watchers_mark(const struct shm_view *view, uint32_t channel, uint32_t bit)
 {
@@ -46,6 +48,11 @@ uint32_t wake_cpu(void)
 	return (uint32_t)sched_getcpu() + 2;
 }
 
+int64_t wake_last_time(void)
+{
+	return last_wake;
+}
+
 void wake_sender(struct shm_channel *channel)
 {
 	if (!event_count_disarm(&channel->departures))
@@ -59,7 +66,9 @@ void wake_receiver(const struct shm_view *view, struct shm_channel *channel)
 	if (!event_count_disarm(&channel->arrivals))
 		return;
 	store_relaxed(&channel->sender_cpu, wake_cpu());
-	if (!futex_wake(&channel->arrivals, 1))
+	if (futex_wake(&channel->arrivals, 1))
+		last_wake = clock_now();
+	else
 		watchers_wake(view, channel, false);
 }
 

@@ -34,6 +34,8 @@
 /* A waker leaves this in `sender_cpu` or `receiver_cpu`, and so it is never 0. A waiter that finds
  * its own CPU there does not spin, which would only keep the other side from running. */
 uint32_t wake_cpu(void);
+/* When this thread last woke a receiver. */
+int64_t wake_last_time(void);
 
 /* These do nothing unless their side's event count is armed. */
 void wake_sender(struct shm_channel *channel);

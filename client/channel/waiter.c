@@ -3,6 +3,9 @@
 
 /* A wait spins for about as long as sleeping and waking would cost the two sides. */
 #define SPIN (5 * MICROSECOND)
+/* A receiver that has just been woken needs about this long to answer. If its waker slept by then,
+ * the two would go on waking each other for every message. */
+#define SPIN_AFTER_WAKING (25 * MICROSECOND)
 /* These are in nanoseconds. */
 #define BACKOFF_PER_SLOT 8
 #define LONGEST_BACKOFF 256
@@ -66,16 +69,22 @@ static void sender_back_off(const struct waiter *waiter, const struct ring *ring
 		continue;
 }
 
+static bool waiter_spins(const struct waiter *waiter, const struct shm_channel *shared, bool sends)
+{
+	if (load_relaxed(sends ? &shared->receiver_cpu : &shared->sender_cpu) == wake_cpu())
+		return false;
+	return waiter->waited < SPIN ||
+	       waiter->began + waiter->waited - wake_last_time() < SPIN_AFTER_WAKING;
+}
+
 /* Arming returns without a sleep, so that the caller tries once more before the next call sleeps.
  * A broadcast may turn to another channel, and then first relays on the one that it leaves. */
 int waiter_pause(struct waiter *waiter, const struct slub_channel *channel, uint32_t *event_count,
 		 int64_t nap)
 {
-	const struct shm_channel *shared = channel->ring.shared;
-	bool sends = event_count == &shared->departures;
+	bool sends = event_count == &channel->ring.shared->departures;
 
-	if (!waiter->event_count && waiter->waited < SPIN &&
-	    load_relaxed(sends ? &shared->receiver_cpu : &shared->sender_cpu) != wake_cpu()) {
+	if (!waiter->event_count && waiter_spins(waiter, channel->ring.shared, sends)) {
 		if (sends)
 			sender_back_off(waiter, &channel->ring);
 		return 0;
