@@ -5,12 +5,13 @@ function rate(transport, load, front_ends) {
 	return number(ratio(front_ends > 1 ? 2e6 : 1e6, speed(transport, load)))
 }
 
-function peer_cell(peer, load, front_ends, target,    factor) {
+function peer_cell(peer, load, front_ends, target,    factor, spread) {
+	spread = 100 * median("spread", peer, load)
 	factor = ratio(1, median("ratio", peer, load))
 	if (factor == "")
 		return "n/a"
-	return sprintf("%s (%s× ±%.0f%%%s)", rate(peer, load, front_ends), number(factor),
-		100 * median("spread", peer, load), factor < target ? ", a miss" : "")
+	return sprintf("%s (%s×%s%s)", rate(peer, load, front_ends), number(factor),
+		(spread > 50 ? ", unsteady" : sprintf(" ±%.0f%%", spread)), factor < target ? ", a miss" : "")
 }
 
 function print_load(load,    part, size, target) {
