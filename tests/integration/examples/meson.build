@@ -8,7 +8,8 @@ foreach name, example : example_programs
     env: env, depends: test_depends + [example], suite: 'examples', timeout: 180)
   if name == 'pool'
     test('example-pool-kills', program, args: '*surviving*',
-      env: env + {'KILLS': '10000'}, depends: test_depends + [example],
+      env: env + {'KILLS': get_option('b_sanitize') == 'none' ? '10000' : '1000'},
+      depends: test_depends + [example],
       suite: ['examples', 'all'], timeout: 600)
   endif
 endforeach
