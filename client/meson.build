@@ -6,14 +6,16 @@ client_sources = files('connect.c', 'fork.c', 'start.c')
 # links libslub.a and has the programs in bin/ beside it.
 slubd_installed = get_option('prefix') / get_option('bindir') / 'slubd'
 if get_option('wheel')
+  slubd_in_build = '../../daemon/slubd' # for pip install -e
   slubd_from_library = 'bin/slubd'
 else
+  slubd_in_build = '../daemon/slubd'
   slubd_from_library = run_command('realpath', '--canonicalize-missing', '--no-symlinks',
     '--relative-to', get_option('prefix') / get_option('libdir'), slubd_installed,
     check: true).stdout().strip()
 endif
 slubd_place = configuration_data()
-slubd_place.set_quoted('SLUBD_IN_BUILD', '../daemon/slubd')
+slubd_place.set_quoted('SLUBD_IN_BUILD', slubd_in_build)
 slubd_place.set_quoted('SLUBD_FROM_LIBRARY', slubd_from_library)
 slubd_place.set_quoted('SLUBD_INSTALLED', slubd_installed)
 configure_file(output: 'slubd-place.h', configuration: slubd_place)

@@ -8,6 +8,7 @@ import os
 import signal
 import subprocess
 import sys
+from importlib import resources
 from pathlib import Path
 from typing import NoReturn
 
@@ -29,7 +30,7 @@ def _version(program: Path) -> bytes:
 
 
 def _choose(name: str) -> Path:
-    own = Path(__file__).parent / "bin" / name
+    own = Path(str(resources.files("slub") / "bin" / name))
     for directory in filter(os.path.isabs, os.get_exec_path()):
         other = Path(directory, name)
         if _is_native(other) and _version(other) == _version(own):
