@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal, SupportsIndex
 
-from . import _core
+from . import _core, _splicing
 from ._heap import Heap, default_heap
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ def empty(
     size = math.prod(lengths) * element.itemsize
     if size > sys.maxsize:
         raise ValueError("the array is too big")
+    _splicing.note_generators()
     block: Any = _core.allocate((heap or default_heap())._use(), size)
     # Beyond the limit on holds there is no block, and NumPy allocates private memory.
     return numpy.ndarray(lengths, element, block, 0, None, order)

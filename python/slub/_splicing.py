@@ -1,36 +1,46 @@
 """Decides whether an array of slub.empty() may be spliced, that is, sent without a copy.
 
 The array itself turns read-only, but a slice, a memoryview or a tensor of it would not. Each of
-those has a reference to the array, and NumPy cannot say which references are theirs. So this looks
-for the harmless ones, in the message and in the callers' variables. If any other is left, the array
-is copied.
+those has a reference to the array, and NumPy cannot say which references are theirs. So this counts
+the harmless ones: in the message, in the callers' variables, and in the generators that made the
+array. Unless that explains the whole reference count, the array is copied.
+
+Missing a reference only costs a copy, but counting one too many would hide a writable alias. So
+nothing is counted twice, and nothing inside an object that may export the array's memory.
 """
 
+import collections
+import functools
 import gc
 import sys
-from collections.abc import Iterable, Iterator
-from types import FrameType
+import types
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 # These bound the search, which gives up in favour of a copy.
 MOST_FRAMES = 16
-MOST_CONTAINERS = 256
+MOST_GENERATORS = 16
+MOST_LEVELS = 3  # below a variable, as in self.frames[0]
+MOST_REFERENCES = 4096
 LONGEST_CONTAINER = 4096
 
-_CO_OPTIMIZED = 1
-_IMMUTABLE_TYPE = 1 << 8
+_CO_OPTIMIZED = 0x1
+_CO_SUSPENDABLE = 0x20 | 0x80 | 0x200  # a generator, a coroutine, or an asynchronous generator
+_IMMUTABLE_TYPE = 1 << 8  # Only types that are written in C have this flag.
+
+# The types in C that only refer to other objects. Any other may be an export, as memoryview is.
+_COLLECTIONS: set[Any] = {
+    dict, list, tuple, collections.OrderedDict, collections.defaultdict, collections.deque
+}
+_HOLDERS = {object, types.SimpleNamespace, type(iter([])), type(iter(()))}
+
+# The generators that were running at the latest calls of slub.empty().
+_generators: collections.deque[weakref.ref[Any]] = collections.deque(maxlen=MOST_GENERATORS)
 
 
-def _is_container(value: object) -> bool:
-    """Objects of other C types may be exports, as a memoryview is."""
-    kind = type(value)
-    if kind is dict or kind is list or kind is tuple:
-        return len(value) <= LONGEST_CONTAINER  # type: ignore[arg-type]
-    return not kind.__flags__ & _IMMUTABLE_TYPE and not issubclass(kind, type)
-
-
-def _callers() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe()
+def _callers() -> Iterator[types.FrameType]:
+    frame: types.FrameType | None = sys._getframe()
     while frame and frame.f_globals is globals():
         frame = frame.f_back
     for _ in range(MOST_FRAMES):
@@ -39,49 +49,94 @@ def _callers() -> Iterator[FrameType]:
             frame = frame.f_back
 
 
-def _variables(frame: FrameType) -> list[tuple[str, object]]:
-    if not frame.f_code.co_flags & _CO_OPTIMIZED:
+@functools.cache
+def _generator_finder() -> Callable[[types.FrameType], Any]:
+    """Before 3.14, neither Python code nor the limited API leads from a frame to its generator."""
+    import ctypes
+
+    prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object)
+    return prototype(("PyFrame_GetGenerator", ctypes.pythonapi))
+
+
+def note_generators() -> None:
+    """A generator that yields an array keeps its variable, where no caller of put() leads."""
+    for frame in _callers():
+        if frame.f_code.co_flags & _CO_SUSPENDABLE:
+            try:
+                generator = weakref.ref(_generator_finder()(frame))
+            except (ImportError, AttributeError):  # This Python was built without ctypes.
+                return
+            if generator not in _generators:
+                _generators.append(generator)
+
+
+def _contents(value: Any) -> list[object]:
+    """What the value refers to, if those references are harmless."""
+    kind = type(value)
+    while not kind.__flags__ & _IMMUTABLE_TYPE:
+        # Such an object has the array's address, as array.ctypes does.
+        if "__array_interface__" in vars(kind) or str(kind.__module__).startswith("numpy"):
+            return []
+        kind = kind.__base__
+    if kind in _HOLDERS or (kind in _COLLECTIONS and kind.__len__(value) <= LONGEST_CONTAINER):
+        return gc.get_referents(value)
+    return []
+
+
+def _variables(frame: types.FrameType) -> list[tuple[str, object]]:
+    code = frame.f_code
+    if not code.co_flags & _CO_OPTIMIZED:
         return []
-    names = frame.f_locals
-    variables = list(names.items())
-    # Before 3.13 the frame keeps this snapshot, which would keep its values alive. It has to stay
-    # if the program or a debugger has it too.
-    if type(names) is dict and sys.getrefcount(names) == 3:
+    snapshot = frame.f_locals
+    names = {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
+    variables = [(name, snapshot[name]) for name in names if name in snapshot]
+    # Before 3.13 the frame keeps this snapshot, which would keep the values alive. They have to
+    # stay if the program or a debugger has it too, and so does what exec() has added.
+    if type(snapshot) is dict and sys.getrefcount(snapshot) == 3:
         if not frame.f_trace and not sys.getprofile():
-            names.clear()
+            for name, _ in variables:
+                del snapshot[name]
     return variables
 
 
 class _Search:
-    """Counts the references to one object, without making any that lasts."""
+    """Counts the harmless references to one object. It has the object's address, not the object."""
 
     def __init__(self, address: int) -> None:
         self.address = address
         self.found = 0
+        self.budget = MOST_REFERENCES
         self.visited: set[int] = set()
         self.cells: set[str] = set()
         self.found_on_stack = False
 
+    def count(self, references: list[object]) -> list[object]:
+        """Returns the other objects."""
+        others = [each for each in references if id(each) != self.address]
+        self.found += len(references) - len(others)
+        self.budget -= len(references)
+        return others
+
     def visit(self, values: Iterable[object]) -> list[object]:
-        """Counts in the containers among `values`, and returns what they contain."""
-        contents = []
+        """Counts in the containers among `values`, and returns what else they contain."""
+        others = []
         for value in values:
-            if _is_container(value) and id(value) not in self.visited:
-                if len(self.visited) < MOST_CONTAINERS:
-                    self.visited.add(id(value))
-                    contents += gc.get_referents(value)
-        self.found += list(map(id, contents)).count(self.address)
-        return contents
+            if self.budget > 0 and id(value) not in self.visited:
+                self.visited.add(id(value))
+                if contents := _contents(value):
+                    others += self.count(contents)
+        return others
 
     def count_on_stack(self) -> None:
         # From 3.14 on, a call may borrow its arguments from the caller's variables.
         self.found += sys.version_info < (3, 14) or not self.found_on_stack
         self.found_on_stack = True
 
-    def count_variables(self, frame: FrameType) -> list[object]:
+    def count_variables(self, frame: types.FrameType) -> list[object]:
         """Returns the other variables' values."""
         cells = frame.f_code.co_cellvars + frame.f_code.co_freevars
         others = []
+        self.visited.add(id(frame))
         for name, value in _variables(frame):
             if id(value) != self.address:
                 others.append(value)
@@ -92,6 +147,32 @@ class _Search:
                 self.found += 1
         return others
 
+    def count_in_generator(self, generator: Any) -> list[object]:
+        """Passes over one that is among the callers, whose variables have been counted."""
+        for name in "gi_frame", "cr_frame", "ag_frame":
+            frame = getattr(generator, name, None)
+            if frame and id(frame) not in self.visited:
+                self.visited.add(id(frame))
+                return self.count(gc.get_referents(generator))
+        return []
+
+    def run(self, holder: list[object], wanted: int) -> None:
+        """Looks in the likely places first, and stops when it has found enough."""
+        values: list[object] = [holder]
+        while values and self.found < wanted:
+            values = self.visit(values)
+        self.budget = MOST_REFERENCES
+        for frame in _callers():
+            if self.found >= wanted:
+                return
+            values += self.count_variables(frame)
+            values.append(frame.f_globals)
+        for generator in list(_generators):
+            values += self.count_in_generator(generator())
+        for _ in range(MOST_LEVELS):
+            if self.found < wanted:
+                values = self.visit(values)
+
 
 def choose(holder: list[Any], arrays: list[Any]) -> Any:
     """Returns the largest of `arrays` if it may be spliced. `holder` has the value that is sent."""
@@ -101,17 +182,7 @@ def choose(holder: list[Any], arrays: list[Any]) -> Any:
     search.visit([arrays])
     if holder[0] is arrays[0]:
         search.count_on_stack()  # It is an argument of the extension's call.
-
-    contents: list[object] = [holder]
-    while contents and search.found < references:
-        contents = search.visit(contents)
-    outer: list[object] = []
-    for frame in _callers():
-        if search.found >= references:
-            break
-        outer += search.count_variables(frame)
-        outer.append(frame.f_globals)
-    for _ in range(2):  # The second level has the attributes of `self`, and the global lists.
-        if search.found < references:
-            outer = search.visit(outer)
-    return arrays[0] if search.found == references else None
+    search.run(holder, references)
+    # A debugger's snapshot, a finalizer or another thread may have added a reference meanwhile.
+    is_explained = search.found == references == sys.getrefcount(arrays[0]) - 1
+    return arrays[0] if is_explained else None

@@ -1,6 +1,11 @@
 """When put() skips the copy of an array from slub.empty()."""
 
+import asyncio
+import collections
+import ctypes
 import queue
+import sys
+import types
 import weakref
 from typing import Any
 
@@ -72,6 +77,59 @@ class Batch:
         self.frame = frame
 
 
+def test_sole_array_is_spliced_from_the_usual_containers():
+    values = slub.Queue()
+    for wrap in collections.OrderedDict, collections.UserDict, types.SimpleNamespace:
+        message = wrap(frame=(array := filled()))
+        values.put(message)
+        assert not array.flags.writeable, wrap
+    arrays = collections.deque([filled(), filled()])
+    [values.put(array) for array in arrays]
+    assert not any(array.flags.writeable for array in arrays)
+
+
+def test_generator_that_has_yielded_it_is_no_obstacle():
+    def frames():
+        for has_alias in False, True, False:
+            array = filled()
+            alias = array[:] if has_alias else None
+            yield array
+            del alias
+
+    def brightened(arrays):
+        for array in arrays:
+            array += 1
+            yield array
+
+    def send():
+        for array in brightened(frames()):
+            values.put(array)
+            yield was_spliced(values.get(), array)
+
+    async def frames_async():
+        for array in frames():
+            yield array
+
+    async def send_async():
+        spliced = []
+        async for array in frames_async():
+            await values.put_async(array)
+            spliced.append(was_spliced(values.get(), array))
+        return spliced
+
+    values = slub.Queue()
+    assert list(send()) == asyncio.run(send_async()) == [True, False, True]
+
+
+class Wrapper:
+    def __init__(self, array):
+        self.array = array
+
+    @property
+    def __array_interface__(self):
+        return self.array.__array_interface__
+
+
 EXPORTS: dict[str, Any] = {
     "slice": lambda array: array[1:],
     "subclass": lambda array: array.view(np.recarray),
@@ -79,6 +137,10 @@ EXPORTS: dict[str, Any] = {
     "iterator": lambda array: array.flat,
     "strided": np.lib.stride_tricks.as_strided,
     "dlpack": lambda array: array.__dlpack__(),
+    "ctypes": lambda array: array.ctypes,
+    "pointer": lambda array: array.ctypes.data_as(ctypes.POINTER(ctypes.c_long)),
+    "C array": np.ctypeslib.as_ctypes,
+    "interface": Wrapper,
     "of the base": lambda array: memoryview(array.base),
 }
 
@@ -107,6 +169,22 @@ def test_variable_that_frames_share_counts_once():
     alias = array[:]
     (lambda: (lambda: values.put(array))())()
     assert not was_spliced(values.get(), array) and alias.flags.writeable
+
+
+def test_snapshot_of_the_variables_hides_no_alias():
+    values, snapshot = slub.Queue(), sys._getframe().f_locals
+    array = filled()
+    alias = array[:]
+    values.put(array)
+    assert not was_spliced(values.get(), array) and alias.flags.writeable
+    del snapshot
+
+
+def test_search_leaves_the_callers_locals_alone():
+    locals()["extra"] = 1
+    values, array = slub.Queue(), filled()
+    values.put(array)
+    assert ("extra" in locals()) == (sys.version_info < (3, 13)) and not array.flags.writeable
 
 
 def test_search_keeps_no_variable_alive():
