@@ -4,7 +4,9 @@
 #include "message.h"
 #include "parcel.h"
 
+#include <math.h>
 #include <structmember.h>
+#include <time.h>
 
 /* A wait looks this often for what does not wake it: a close() in another thread, and a signal that
  * came just before the sleep, or to another thread. */
@@ -37,11 +39,14 @@ int channel_import(void)
 
 static int wait_init(struct wait *wait, PyObject *timeout)
 {
-	*wait = (struct wait){ .timeout =
-				       Py_IsNone(timeout) ? INFINITY : PyFloat_AsDouble(timeout) };
-	if (isnan(wait->timeout))
+	double seconds = Py_IsNone(timeout) ? INFINITY : PyFloat_AsDouble(timeout);
+
+	*wait = (struct wait){ .timeout = seconds };
+	if (isnan(seconds)) {
 		PyErr_SetString(PyExc_ValueError, "the timeout is not a number");
-	return !(wait->timeout >= 0) && PyErr_Occurred() ? -1 : 0;
+		return -1;
+	}
+	return seconds < 0 && PyErr_Occurred() ? -1 : 0;
 }
 
 static PyThreadState *attempt_begin(const struct wait *wait)

@@ -18,9 +18,8 @@
 #include <xxhash.h>
 
 #define FORMAT_PREFIX "\x93SLUBPY"
-#define FORMAT_SPLICED_BUFFER                                                 \
-	UINT64_MAX /* in place of the length of the buffer that is the root's \
-		    */
+/* This stands in place of the length of the buffer that is in the root. */
+#define FORMAT_SPLICED_BUFFER UINT64_MAX
 
 enum format_kind {
 	FORMAT_BYTES = 'B',

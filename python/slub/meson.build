@@ -18,8 +18,9 @@ python_package += shared_module('_core', core_sources,
   name_prefix: '',
   name_suffix: 'abi3.so',
   include_directories: root_include,
-  # Since 3.13, Python.h does not include time.h.
-  c_args: ['-DPy_LIMITED_API=0x030b0000', '-include', 'time.h'],
+  # At exit, Python ends a daemon thread as it takes the GIL back. With -fexceptions, which some
+  # distributions set, that would run the cleanups of variables without the GIL.
+  c_args: ['-DPy_LIMITED_API=0x030b0000', '-fno-exceptions'],
   dependencies: [for_wheel ? libslub_static : libslub, threads,
     python_headers.partial_dependency(compile_args: true, includes: true)],
   gnu_symbol_visibility: 'hidden',
