@@ -23,10 +23,10 @@ _defaults: dict[str, Heap] = {}
 
 
 class _Passed:
-    """What a spawned child was passed. It opens that well after its parent may have dropped it.
+    """Keeps open what was passed to a spawned child, until that child has ended.
 
-    This stands in for the poll() of the child's Popen, through which multiprocessing learns of the
-    child's end.
+    The parent may drop a queue long before the child has started and opened it. This object
+    replaces the poll() of the child's Popen, through which multiprocessing learns of the end.
     """
 
     def __init__(self, popen: Any) -> None:
@@ -79,7 +79,8 @@ class Heap(Closeable):
         self._connection: _core.Connection | None = connection
         self._name = name
         self._parts: weakref.WeakValueDictionary[int, Part] = weakref.WeakValueDictionary()
-        self._is_exported = False
+        self._is_started = False  # by start()
+        self._is_exported = False  # to $SLUB_SOCKET, by default_heap()
         self._socket_path = connection.socket_path()
         name = _spawned_name() if name is None else name
         if name is not None:
@@ -157,7 +158,16 @@ class Part(Closeable):
 
 
 def _reconnect(path: str, name: str | None) -> Heap:
-    return _connected.get(path) or connect(path, name=name)
+    return _defaults.get(path) or _connected.get(path) or connect(path, name=name)
+
+
+def _new_default(path: str) -> Heap:
+    heap = _connected.get(path)
+    if heap is None:
+        return connect(path)
+    # The end of someone's `with connect()` must not close the default heap. The connection is
+    # shared all the same, since an array is spliced only within one.
+    return heap if heap._is_started else Heap(heap._use(), heap._name)
 
 
 def connect(path: str | os.PathLike[str] | None = None, *, name: str | None = None) -> Heap:
@@ -190,14 +200,16 @@ def start(
     """
     if isinstance(options, str):
         raise TypeError("options is a list of arguments, not a str")
-    return Heap(_start(size, options), name)
+    heap = Heap(_start(size, options), name)
+    heap._is_started = True
+    return heap
 
 
 def default_heap() -> Heap:
     """The heap at $SLUB_SOCKET. Without that, this starts a private one and sets the variable."""
     path = os.environ.get("SLUB_SOCKET")
     if path:
-        return _defaults.get(path) or _defaults.setdefault(path, _reconnect(path, None))
+        return _defaults.get(path) or _defaults.setdefault(path, _new_default(path))
     connection = _family.join_or_start(_start)
     path = connection.socket_path()
     heap = _defaults.setdefault(path, _connected.get(path) or Heap(connection))

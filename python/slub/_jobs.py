@@ -123,6 +123,8 @@ class JobQueue(BaseQueue[_Value, Job[_Value]]):
 
     def __init__(
         self: JobQueue[Any],
+        maxsize_or_name: int | str = 0,
+        /,
         maxsize: int = 0,
         *,
         name: str | None = None,
@@ -131,7 +133,7 @@ class JobQueue(BaseQueue[_Value, Job[_Value]]):
     ) -> None:
         if attempts is not None and not 1 <= operator.index(attempts) <= MOST_ATTEMPTS:
             raise ValueError(f"attempts must be from 1 to {MOST_ATTEMPTS:,}")
-        self._create(maxsize, name, heap)
+        self._create(maxsize_or_name, maxsize, name, heap)
         self._set_limit(operator.index(attempts or 0))
 
     def _set_limit(self, limit: int) -> None:

@@ -15,6 +15,7 @@ LONGEST_TTL = 1e9  # in seconds; a longer one is for ever
 _Value = TypeVar("_Value")
 
 _ABSENT: Any = object()
+_FIRST_CURSOR = 0, 0
 
 
 def _milliseconds(ttl: float | None) -> int:
@@ -32,6 +33,7 @@ class Map(Part, MutableMapping[str | bytes, _Value]):
     """
 
     _endpoint: _core.Table
+    _popped_until = _FIRST_CURSOR
 
     def __init__(
         self: Map[Any],
@@ -96,9 +98,13 @@ class Map(Part, MutableMapping[str | bytes, _Value]):
 
     def popitem(self) -> tuple[str | bytes, _Value]:
         nothing = object()
-        for key in self:
-            if (value := self.pop(key, nothing)) is not nothing:
-                return key, value
+        # Going on from the last call's key keeps the emptying of a map from taking quadratic time.
+        for cursor in self._popped_until, _FIRST_CURSOR:
+            while step := self._endpoint.next(cursor):
+                key, cursor = step
+                if (value := self.pop(key, nothing)) is not nothing:
+                    self._popped_until = cursor
+                    return key, value
         raise KeyError("the map is empty")
 
     def clear(self) -> None:
@@ -110,7 +116,7 @@ class Map(Part, MutableMapping[str | bytes, _Value]):
 
     def __iter__(self) -> Iterator[str | bytes]:
         """Others may write meanwhile. A key that is there throughout comes exactly once."""
-        cursor = 0, 0
+        cursor = _FIRST_CURSOR
         while step := self._endpoint.next(cursor):
             key, cursor = step
             yield key

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import logging
 import multiprocessing.util
 import operator
 import os
@@ -27,6 +28,14 @@ _Got = TypeVar("_Got")
 _open_queues: weakref.WeakSet[BaseQueue[Any, Any]] = weakref.WeakSet()
 
 
+def _open_anonymous(
+    connection: _core.Connection, size: int, acked: bool
+) -> tuple[str, _core.Channel]:
+    """It needs a name all the same, by which a spawned child opens it."""
+    name = f"python-{os.getpid()}-{os.urandom(8).hex()}"
+    return name, _core.open_channel(connection, name, size or DEFAULT_CAPACITY, acked, True)
+
+
 def _open_named(connection: _core.Connection, name: str, size: int, acked: bool) -> _core.Channel:
     try:
         return _core.open_channel(connection, name, size or DEFAULT_CAPACITY, acked, False)
@@ -48,13 +57,18 @@ class BaseQueue(Part, Generic[_Sent, _Got]):
     _endpoint: _core.Channel
     _label: tuple[int, int, int] | None = None
 
-    def _create(self, maxsize: int, name: str | None, heap: Heap | None) -> None:
+    def _create(self, first: int | str, maxsize: int, name: str | None, heap: Heap | None) -> None:
+        """The first argument is a maxsize as for multiprocessing.Queue, or a name as for Map."""
+        if isinstance(first, str) and name is None:
+            name = first
+        elif not maxsize:
+            maxsize = operator.index(first)  # type: ignore[arg-type]
+        elif first != 0:
+            raise TypeError("a queue takes one maxsize and one name")
         size = max(operator.index(maxsize), 0)
         heap = heap or default_heap()
         if name is None:
-            name = f"python-{os.getpid()}-{os.urandom(8).hex()}"
-            size = size or DEFAULT_CAPACITY
-            channel = _core.open_channel(heap._use(), name, size, self._IS_ACKED, True)
+            name, channel = _open_anonymous(heap._use(), size, self._IS_ACKED)
         else:
             channel = _open_named(heap._use(), name, size, self._IS_ACKED)
         self._attach(heap, name, channel)
@@ -62,7 +76,14 @@ class BaseQueue(Part, Generic[_Sent, _Got]):
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         heap, name = state[:2]
-        self._attach(heap, name, _core.open_channel(heap._use(), name, 0, self._IS_ACKED, False))
+        try:
+            channel = _core.open_channel(heap._use(), name, 0, self._IS_ACKED, False)
+        except FileNotFoundError:
+            # The queue has ended on the way, perhaps with its sender. The value around it still
+            # arrives, with a destroyed queue in its place.
+            stand_in, channel = _open_anonymous(heap._use(), 1, self._IS_ACKED)
+            _core.destroy_channel(heap._use(), stand_in)
+        self._attach(heap, name, channel)
         _open_queues.add(self)
 
     def put(self, obj: _Sent, block: bool = True, timeout: float | None = None) -> None:
@@ -140,7 +161,10 @@ class BaseQueue(Part, Generic[_Sent, _Got]):
         """Queues a message anew, which costs a job no attempt."""
         try:
             self._endpoint.resend(message, timeout)
-        except (queue.Full, BrokenPipeError, MemoryError, ValueError):
+        except (queue.Full, BrokenPipeError, MemoryError, ValueError) as error:
+            if not self._IS_ACKED:
+                text = "a value whose get() was interrupted is lost, as %r cannot take it back: %r"
+                logging.getLogger("slub").error(text, self, error)
             message.nack()
         else:
             message.ack()
@@ -149,26 +173,29 @@ class BaseQueue(Part, Generic[_Sent, _Got]):
 class Queue(BaseQueue[_Sent, _Sent]):
     """Takes the place of multiprocessing.Queue.
 
-    Without a `maxsize` it has room for 131,071 values. With a `name`, it is opened if it exists,
-    and stays until destroy(). `ctx` is ignored, as every start method works.
+    Without a `maxsize` it has room for 131,071 values. With a name, as in Queue("mail", 8), it is
+    opened if it exists, and stays until destroy(). `ctx` is ignored, as every start method works.
     """
 
     _IS_ACKED = False
 
     def __init__(
         self: Queue[Any],
+        maxsize_or_name: int | str = 0,
+        /,
         maxsize: int = 0,
         *,
         name: str | None = None,
         heap: Heap | None = None,
         ctx: object = None,
     ) -> None:
-        self._create(maxsize, name, heap)
+        self._create(maxsize_or_name, maxsize, name, heap)
 
     def get(self, block: bool = True, timeout: float | None = None) -> _Sent:
         """Raises queue.Empty if no value comes in time. If interrupted, it has taken nothing."""
-        # Python runs signal handlers after calls of C code, at loops and at the start of functions.
-        # None of those falls between the try block and the caller, or after a KeyboardInterrupt.
+        # Python runs signal handlers only after a call of C code, at the end of a loop and at the
+        # start of a function. So a handler can raise inside the try block, where `taken` has the
+        # message, but not between that block and the caller.
         taken: list[_core.Message] = []
         try:
             self._endpoint.take(taken, timeout if block else 0)

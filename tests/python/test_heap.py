@@ -44,6 +44,19 @@ def test_stale_socket_is_an_error_and_no_second_heap(monkeypatch):
         pytest.raises(FileNotFoundError, slub.Queue).match("no slubd listens on /nonexistent")
 
 
+def test_end_of_a_connection_leaves_the_default_heap_open(tmp_path):
+    script = """
+        import slub
+
+        with slub.connect() as heap:
+            values, array = slub.Queue(), slub.empty(8)
+            slub.Queue(heap=heap).put(array)
+        values.put(array.flags.writeable)
+        print(values.get())
+    """
+    assert run_script(tmp_path / "a.py", script) == "False\n"
+
+
 def test_import_loads_nothing_heavy(tmp_path):
     script = """
         import os, sys, slub

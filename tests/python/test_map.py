@@ -30,6 +30,15 @@ def test_is_a_mutable_mapping(cache):
     pytest.raises(KeyError, cache.popitem)
 
 
+def test_popitem_goes_on_where_it_was_and_comes_round(cache):
+    cache.update((str(number), number) for number in range(50))
+    keys = list(cache)
+    for key in keys:
+        assert cache.popitem()[0] == key
+        cache[key] = None  # A search from the start would find this again.
+    assert sorted(cache.popitem()[0] for _ in keys) == sorted(keys) and not cache
+
+
 def test_limits_of_keys(cache):
     cache["k" * 1024] = cache[b"k" * 1023] = 1
     for key in "k" * 1025, b"k" * 1024:

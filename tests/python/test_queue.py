@@ -1,7 +1,6 @@
 """Queue in the place of multiprocessing.Queue."""
 
 import multiprocessing
-import pickle
 import queue
 import random
 import threading
@@ -9,7 +8,9 @@ import time
 
 import children
 import pytest
-from support import PATIENCE, active_bytes, channel_count, finish, kill, run_script, wait_until
+from support import (
+    PATIENCE, active_bytes, channel_count, finish, fork, kill, run_script, wait_until
+)
 
 import slub
 
@@ -112,10 +113,24 @@ def test_name_reaches_an_unrelated_process(tmp_path):
     pytest.raises(BrokenPipeError, other.get).match("destroyed")
 
 
-def test_pickle_of_a_queue_that_has_gone_is_refused():
-    stored = pickle.dumps(slub.Queue())
-    wait_until(lambda: channel_count() == 0)
-    pytest.raises(FileNotFoundError, pickle.loads, stored)
+@pytest.mark.parametrize("make", [slub.Queue, slub.JobQueue])
+def test_name_may_come_first_as_for_a_map(make):
+    mail = make("mail", 3)
+    for same in make("mail"), make("mail", maxsize=3), make(3, name="mail"):
+        assert (same.name, same.maxsize) == ("mail", 3)
+    pytest.raises(TypeError, make, 3, 4)
+    pytest.raises(TypeError, make, "mail", name="other")
+    mail.destroy()
+
+
+def test_request_arrives_though_the_queue_in_it_has_gone_with_its_sender():
+    requests = slub.Queue()
+    fork(lambda: requests.put(("question", slub.Queue())))()
+    wait_until(lambda: channel_count() == 1)
+    question, replies = requests.get_nowait()
+    assert question == "question"
+    pytest.raises(BrokenPipeError, replies.put, "answer")
+    pytest.raises(BrokenPipeError, replies.get)
 
 
 def test_kills_block_nobody_and_leak_nothing(context):

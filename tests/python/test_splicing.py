@@ -84,7 +84,7 @@ def test_sole_array_is_spliced_from_the_usual_containers():
         values.put(message)
         assert not array.flags.writeable, wrap
     arrays = collections.deque([filled(), filled()])
-    [values.put(array) for array in arrays]
+    assert not any(values.put(array) for array in arrays)  # type: ignore[func-returns-value]
     assert not any(array.flags.writeable for array in arrays)
 
 

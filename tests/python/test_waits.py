@@ -121,6 +121,17 @@ def test_process_that_ends_gives_such_a_message_back(forking):
     assert [values.get_nowait(), values.get_nowait()] == ["second", "first"]
 
 
+def test_such_a_message_is_not_lost_in_silence(monkeypatch, caplog):
+    monkeypatch.setattr("slub._queue.GIVE_BACK_TIMEOUT", 0)
+    values = slub.Queue(1)
+    values.put(Interrupting())
+    interruptions.append(None)
+    pytest.raises(KeyboardInterrupt, values.get)
+    values.put("in its place")
+    values.close()
+    assert "is lost" in caplog.text
+
+
 def test_ctrl_c_does_not_spend_a_jobs_last_attempt():
     jobs = slub.JobQueue(attempts=1)
     jobs.put(Interrupting())
