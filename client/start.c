@@ -30,12 +30,22 @@ enum {
 int clone_directly(int (*run)(void *), void *stack, int flags, void *context,
 		   ...) __asm__("__clone");
 
-/* Looks at `relative` from the shared object that has this code. The path may lead out of the
- * prefix, and even into /tmp, so a stranger's file does not count. */
+/* A link counts as its maker's, and is not followed. */
+static bool file_is_trusted(const char *path, uid_t librarys_owner)
+{
+	struct stat status;
+
+	return lstat(path, &status) == 0 &&
+	       (!status.st_uid || status.st_uid == librarys_owner || status.st_uid == geteuid());
+}
+
+/* Looks for slubd at `relative` from the shared object that has this code. That path may lead into
+ * a shared directory such as /tmp. So another account's file does not count, and neither does a
+ * file in another account's directory, which could be replaced after this check. */
 static bool program_is_near(const char *relative, char path[static PATH_MAX])
 {
 	char library[PATH_MAX];
-	struct stat own, found;
+	struct stat own;
 	struct link_map *object;
 	Dl_info info;
 
@@ -43,9 +53,13 @@ static bool program_is_near(const char *relative, char path[static PATH_MAX])
 	    !*object->l_name || !realpath(object->l_name, library) || stat(library, &own) < 0)
 		return false;
 	*strrchr(library, '/') = '\0';
-	return snprintf(path, PATH_MAX, "%s/%s", library, relative) < PATH_MAX &&
-	       lstat(path, &found) == 0 && access(path, X_OK) == 0 &&
-	       (found.st_uid == own.st_uid || found.st_uid == geteuid());
+	if (snprintf(path, PATH_MAX, "%s/%s", library, relative) >= PATH_MAX)
+		return false;
+
+	AUTO_FREE char *directory = strndup(path, (size_t)(strrchr(path, '/') - path));
+
+	return directory && file_is_trusted(directory, own.st_uid) &&
+	       file_is_trusted(path, own.st_uid) && access(path, X_OK) == 0;
 }
 
 /* Returns a path, or a name to look for on $PATH. */
@@ -265,7 +279,8 @@ static slub_heap *daemon_start(const char *const *options, unsigned flags)
 	slub_heap *heap = error ? null_with(error_copy(error, &failure))
 				: slub_connect(report.detail.text, flags);
 
-	/* Closing is not enough, since another thread may have forked. */
+	/* The report is dropped before closing, since a child that another thread has forked would
+	 * otherwise keep the heap in use through its copy of the socket. */
 	error = -errno;
 	shutdown(socket, SHUT_RDWR);
 	recv(socket, &report, sizeof(report), MSG_DONTWAIT);
@@ -283,8 +298,8 @@ slub_heap *slub_start(const char *const *options, unsigned flags)
 
 	slub_heap *heap = daemon_start(options, flags);
 
-	/* A daemon that is killed before it has a keeper comes back in this way. The next one
-	 * removes what it has left. */
+	/* A daemon that is killed before its report may have no keeper to start it again. The next
+	 * one removes the directory that it has left. */
 	for (int tries = 1; !heap && errno == ECHILD && tries < START_TRIES; tries++)
 		heap = daemon_start(options, flags);
 	pthread_setcancelstate(cancel_state, NULL);

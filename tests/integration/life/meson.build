@@ -25,6 +25,7 @@ test('dlclose',
 
 foreach name, suite : {'start': 'life', 'start-kills': ['life', 'all']}
   test(name,
-    executable('test-' + name, 'test-' + name + '.c', 'private.c', dependencies: life_dependencies),
-    env: test_env, depends: test_depends, suite: suite, timeout: 120)
+    executable('test-' + name, 'test-' + name + '.c', 'private.c',
+      dependencies: [life_dependencies, dependency('dl')]),
+    env: libslub_env, depends: test_depends, suite: suite, timeout: 120)
 endforeach

@@ -1,12 +1,17 @@
 /* slub_start() as its caller sees it: the program, options, places, and what stays undisturbed. */
 #include "tests/integration/life/private.h"
 
+#include <dlfcn.h>
 #include <fcntl.h>
 #include <libgen.h>
 #include <pthread.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
+
+enum {
+	STRANGER = 65534,
+};
 
 static const char *beside_socket(slub_heap *heap, const char *name)
 {
@@ -105,6 +110,48 @@ static void test_the_librarys_own_program_comes_before_the_path(void)
 	variable_set("PATH", directory);
 	variable_set("SLUBD", NULL);
 	slub_disconnect(private_start(NULL, 0));
+}
+
+/* Starts a heap through a copy of the library, and returns whether that ran `program`. */
+static bool copy_runs(void *library, const char *program)
+{
+	__typeof__(slub_start) *start = dlsym(library, "slub_start");
+	const char *mark = text_format("%s.ran", program);
+
+	/* Every slubd refuses this, whichever is found. */
+	assert_null(start(ARGS("--help"), 0));
+	return unlink(mark) == 0;
+}
+
+static void near_program_try(void *prefix)
+{
+	const char *copy = text_format("%s/client/libslub.so", (char *)prefix);
+	const char *directory = text_format("%s/daemon", (char *)prefix);
+
+	must(mkdir(dirname(text_format("%s", copy)), 0755));
+	must(mkdir(directory, 0755));
+	command_run(ARGS("cp"), ARGS(test_variable("LIBSLUB"), copy));
+
+	const char *program = script_new(directory, ": >\"$0.ran\"");
+	void *library = dlopen(copy, RTLD_NOW);
+
+	assert_non_null(library);
+	assert_true(copy_runs(library, program));
+	must(chown(program, STRANGER, STRANGER));
+	assert_false(copy_runs(library, program));
+	must(chown(program, 0, 0));
+	must(chown(directory, STRANGER, STRANGER));
+	assert_false(copy_runs(library, program));
+	must(chown(copy, STRANGER, STRANGER));
+	assert_true(copy_runs(library, program));
+}
+
+static void test_a_strangers_program_near_the_library_is_not_run(void)
+{
+	if (geteuid())
+		skip_because("giving a file to another account needs root");
+	variable_set("SLUBD", NULL);
+	child_run(near_program_try, (void *)temp_dir());
 }
 
 static void assert_socket_is_in(const char *directory)
@@ -298,6 +345,7 @@ int main(int argc, char **argv)
 		TEST(test_a_refusal_has_the_daemons_words_and_leaves_nothing),
 		TEST(test_a_program_that_does_not_serve_is_named),
 		TEST(test_the_librarys_own_program_comes_before_the_path),
+		TEST(test_a_strangers_program_near_the_library_is_not_run),
 		TEST(test_an_unfit_place_gives_way_to_the_next),
 		TEST(test_any_handles_path_is_absolute),
 		TEST(test_the_caller_gets_no_child_even_as_a_subreaper),
