@@ -15,6 +15,7 @@
 #include "daemon/service.h"
 #include "daemon/util/log.h"
 #include "daemon/util/thread.h"
+#include "proto/start.h"
 #include "shm/rseq.h"
 
 #include <errno.h>
@@ -47,7 +48,7 @@ struct daemon {
 	struct event_base *events;
 	int signal_fd;
 	struct event *signalled;
-	struct socket_file socket;
+	struct socket_file *socket;
 	gid_t group;	       /* that the socket admits */
 	struct keeper *keeper; /* NULL under systemd, which does its work */
 	struct fd_store *store;
@@ -87,7 +88,6 @@ static int arguments_parse(struct arguments arguments, struct config *config,
 {
 	char *file = getenv("SLUBD_CONFIG");
 
-	config_init(config);
 	if (!file || !*file || arguments.count < 1)
 		return config_parse_arguments(config, arguments.count, arguments.words, failure);
 
@@ -143,10 +143,14 @@ static void daemon_reload(struct daemon *daemon)
 	struct failure failure;
 
 	service_notify(&daemon->service, "RELOADING=1");
+	config_init(&fresh);
+	fresh.heap.is_private = daemon->private;
 	if (arguments_parse(daemon->arguments, &fresh, &failure)) {
 		network_miss_reload(daemon->network, "the revocation lists were not read again");
 		log_error("%s; nothing was reloaded", failure.text);
 	} else {
+		if (daemon->private && private_keep_config(daemon->private, &fresh, &failure))
+			log_warning("%s", failure.text);
 		network_reload(daemon->network, &fresh.network);
 		if (heap_obstacle(daemon->heap))
 			daemon_postpone(daemon, &fresh);
@@ -209,9 +213,9 @@ static int daemon_make_socket(struct daemon *daemon, struct failure *failure)
 {
 	int passed = fd_take(&daemon->service.socket);
 
-	return passed >= 0 ? socket_file_adopt(&daemon->socket, passed, &daemon->group, failure)
-			   : socket_file_init(&daemon->socket, daemon->config->socket,
-					      daemon->group, failure);
+	return passed >= 0 ? socket_file_adopt(daemon->socket, passed, &daemon->group, failure)
+			   : socket_file_init(daemon->socket, daemon->config->socket, daemon->group,
+					      failure);
 }
 
 static int daemon_find_store(struct daemon *daemon, struct failure *failure)
@@ -220,25 +224,11 @@ static int daemon_find_store(struct daemon *daemon, struct failure *failure)
 	if (daemon->store)
 		return 0;
 
-	int error = keeper_new(&daemon->keeper, daemon->socket.address.sun_path, NULL, failure);
+	int error = keeper_new(&daemon->keeper, daemon->socket->address.sun_path, failure);
 
 	if (!error)
 		daemon->store = keeper_store(daemon->keeper);
 	return error;
-}
-
-/* A private daemon has no rival for its socket, and finds that in its store. */
-static int daemon_open_private(struct daemon *daemon, struct failure *failure)
-{
-	struct private_daemon *private = daemon->private;
-	int error = private_settle(private, daemon->config, failure)
-			    ?: keeper_new(&daemon->keeper, private->socket_path,
-					  daemon->arguments.words + 1, failure);
-
-	if (error)
-		return error;
-	daemon->store = keeper_store(daemon->keeper);
-	return private_open_socket(private, daemon->store, &daemon->socket, daemon->group, failure);
 }
 
 static int daemon_open_heap(struct daemon *daemon, struct failure *failure)
@@ -260,8 +250,8 @@ static int daemon_open(struct daemon *daemon, struct failure *failure)
 	if (!error)
 		error = daemon_make_loop(daemon, failure);
 	if (!error)
-		error = (daemon->private ? daemon_open_private : daemon_make_socket)(daemon,
-										     failure);
+		error = daemon->private ? private_settle(daemon->private, daemon->config, failure)
+					: daemon_make_socket(daemon, failure);
 	if (!error)
 		error = network_new(&daemon->network, &daemon->config->network,
 				    daemon->service.tcp_sockets, daemon->service.tcp_count,
@@ -274,7 +264,7 @@ static int daemon_open(struct daemon *daemon, struct failure *failure)
 /* Answers peers and the service manager from now on. */
 static int daemon_listen(struct daemon *daemon, const struct door *door, struct failure *failure)
 {
-	int error = listener_new(&daemon->listener, daemon->events, daemon->socket.fd, door,
+	int error = listener_new(&daemon->listener, daemon->events, daemon->socket->fd, door,
 				 daemon->heap, daemon->reporter, daemon->group, failure);
 
 	if (!error)
@@ -353,7 +343,7 @@ static int daemon_start(struct daemon *daemon, struct failure *failure)
 
 static int daemon_run(struct daemon *daemon, struct failure *failure)
 {
-	log_info("listening on %s: %s", daemon->socket.address.sun_path,
+	log_info("listening on %s: %s", daemon->socket->address.sun_path,
 		 heap_describe(daemon->heap).text);
 	if (rseq_kernel_fault())
 		log_warning("clients take the direct path, since %s", rseq_kernel_fault());
@@ -361,9 +351,9 @@ static int daemon_run(struct daemon *daemon, struct failure *failure)
 	if (daemon->has_postponed)
 		daemon_apply(daemon, &daemon->postponed);
 
-	int error = daemon->private
-			    ? private_start(daemon->private, daemon->events, daemon->heap, failure)
-			    : 0;
+	int error = daemon->private ? private_start(daemon->private, daemon->events, daemon->heap,
+						    daemon->listener, failure)
+				    : 0;
 
 	return error ?: daemon_loop(daemon, failure);
 }
@@ -381,7 +371,7 @@ static void daemon_stop(struct daemon *daemon)
 	reporter_free(daemon->reporter);
 	declared_caches_deinit(&daemon->declared);
 	heap_free(daemon->heap);
-	socket_file_deinit(&daemon->socket);
+	socket_file_deinit(daemon->socket);
 	service_deinit(&daemon->service);
 	config_deinit(&daemon->postponed);
 	timer_free(daemon->signalled);
@@ -394,17 +384,23 @@ static void daemon_stop(struct daemon *daemon)
 static int serve(struct arguments arguments, const struct config *config,
 		 struct private_daemon *private, struct failure *failure)
 {
+	struct socket_file socket = { .fd = -1 };
 	struct daemon daemon = {
 		.arguments = arguments,
 		.config = config,
 		.private = private,
 		.group = config->group,
 		.signal_fd = -1,
-		.socket.fd = -1,
+		.socket = private ? &private->socket : &socket,
 		.door = { -1, -1 },
 	};
 
 	config_init(&daemon.postponed);
+	if (private) {
+		daemon.keeper = private->keeper;
+		daemon.store = private->store;
+		private->keeper = NULL;
+	}
 
 	int error = daemon_open(&daemon, failure) ?: daemon_wait(&daemon, failure);
 
@@ -440,13 +436,20 @@ static int act(struct arguments arguments, const struct config *config, struct f
 	return 0;
 }
 
-/* `error` is that of parsing the arguments. The starter or the log has yet to hear of it. */
-static int serve_privately(struct arguments arguments, const struct config *config, int error,
+/* START_OPTION takes the place of the program's name in `arguments`. */
+static int serve_privately(struct arguments arguments, struct config *config,
 			   struct failure *failure)
 {
 	struct private_daemon private;
 
-	error = private_init(&private, failure) ?: error ?: serve(arguments, config, &private, failure);
+	config->heap.is_private = true;
+
+	int error = private_init(&private, arguments.words + 1, config, failure);
+
+	if (!error)
+		error = arguments_parse(arguments, config, failure);
+	if (!error)
+		error = serve(arguments, config, &private, failure);
 	private_deinit(&private, error, failure);
 	return error;
 }
@@ -461,15 +464,19 @@ int main(int argc, char **argv)
 	keeper_enter(argc, argv);
 	process_prepare();
 	log_start();
+	config_init(&config);
 
-	int error = arguments_parse(arguments, &config, &failure);
+	bool is_private = argc > 1 && strcmp(argv[1], START_OPTION) == 0;
 
-	if (error && !config.is_private) {
+	if (!is_private && arguments_parse(arguments, &config, &failure)) {
 		log_error("%s; see slubd --help", failure.text);
 		return EXIT_USAGE;
 	}
-	error = config.is_private ? serve_privately(arguments, &config, error, &failure)
-				  : act(arguments, &config, &failure);
+
+	int error = is_private ? serve_privately((struct arguments){ argc - 1, argv + 1 }, &config,
+						 &failure)
+			       : act(arguments, &config, &failure);
+
 	if (!error)
 		return EXIT_SUCCESS;
 	log_error("%s", failure.text);

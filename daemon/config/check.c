@@ -21,11 +21,11 @@ int config_check(const struct config *config, struct failure *failure)
 
 static int config_check_whole(const struct config *config, struct failure *failure)
 {
-	if (config->is_private && config->socket)
+	if (config->heap.is_private && config->socket)
 		return fail(failure, -EINVAL,
 			    "a private daemon chooses its own socket; drop --socket, and ask "
 			    "slub_socket_path()");
-	if (config->group != GROUP_NONE && !config->is_private &&
+	if (config->group != GROUP_NONE && !config->heap.is_private &&
 	    !socket_path_chosen(config->socket))
 		return fail(failure, -EINVAL,
 			    "--group needs --socket: the default is in a private directory");

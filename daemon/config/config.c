@@ -92,8 +92,6 @@ const struct key daemon_keys[] = {
 	  .only_option = true, .help = "check and list the heap stored there, and exit" },
 	{ "json", FIELD(struct config, VALUE_SWITCH, json), .only_option = true,
 	  .help = "with --inspect, print one JSON object" },
-	{ "private", FIELD(struct config, VALUE_SWITCH, is_private), .only_option = true,
-	  .help = "for slub_start(3), which passes it" },
 	{ "destroy", .action = ACTION_DESTROY,
 	  .help = "remove the heap in --backing-dir and exit" },
 	{ "help", .action = ACTION_HELP, .help = "show this text and exit" },

@@ -31,9 +31,9 @@ struct config_cache {
 struct config {
 	enum config_action action;
 	const char *file;      /* of --config, or NULL */
+	const char *file_copy; /* if not NULL, this is read in place of `file` */
 	const char *inspected; /* the directory of --inspect, or NULL */
 	bool json;	       /* for --inspect */
-	bool is_private;       /* slub_start() runs the daemon */
 	const char *socket;    /* or NULL */
 	gid_t group;	       /* whose members may connect, or GROUP_NONE */
 	struct heap_settings heap;

@@ -180,7 +180,8 @@ static int file_read(struct parser *parser, struct failure *failure)
 	/* The lines before the first heading belong to [slubd]. */
 	__auto_type set = daemon_set;
 	struct config_file file;
-	int result = config_file_open(&file, config->file, &config->text, failure);
+	int result =
+		config_file_open(&file, config->file_copy ?: config->file, &config->text, failure);
 
 	if (result)
 		return result;
@@ -249,7 +250,7 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 
 		if (option_set(&parser, key, optarg ?: "yes", &cause))
 			return fail(failure, -EINVAL, "--%s", cause.text);
-		if (config->is_private && key->action != ACTION_SERVE)
+		if (config->heap.is_private && key->action != ACTION_SERVE)
 			return fail(failure, -EINVAL,
 				    "--%s serves no heap, so slub_start() cannot use it",
 				    key->name);
@@ -267,7 +268,7 @@ int config_parse_arguments(struct config *config, int argc, char **argv, struct 
 
 	config->heap.debug.has_probability = parser_has(&parser, "fail-probability");
 	/* The pool of hugetlb pages was set aside for somebody else. */
-	if (config->is_private && !parser_has(&parser, "hugepages") &&
+	if (config->heap.is_private && !parser_has(&parser, "hugepages") &&
 	    !parser_has(&parser, "hugepage-size"))
 		config->heap.hugepages = HUGEPAGES_TRANSPARENT;
 	error = error ?: parser_check(&parser, failure);

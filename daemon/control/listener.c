@@ -265,6 +265,17 @@ int listener_new(struct listener **listenerp, struct event_base *events, int soc
 	return 0;
 }
 
+void listener_move(struct listener *listener, int socket)
+{
+	struct event *acceptable = listener->acceptable;
+
+	listener->socket = socket;
+	event_del(acceptable);
+	event_assign(acceptable, event_get_base(acceptable), socket, EV_READ | EV_PERSIST,
+		     on_acceptable, listener);
+	timer_set(listener->retry, 0);
+}
+
 void listener_free(struct listener *listener)
 {
 	if (!listener)

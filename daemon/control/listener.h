@@ -18,5 +18,8 @@ int listener_new(struct listener **listenerp, struct event_base *events, int soc
 		 const struct door *door, struct heap *heap, struct reporter *reporter, gid_t group,
 		 struct failure *failure);
 
+/* Accepts on `socket` from now on, in place of the former one. */
+void listener_move(struct listener *listener, int socket);
+
 /* Closes every peer and cancels their jobs. Accepts NULL. */
 void listener_free(struct listener *listener);

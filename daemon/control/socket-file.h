@@ -18,7 +18,7 @@ struct socket_file {
 };
 
 /* Listens on `path`, or on the default if that is NULL. Replaces a socket that nobody listens on,
- * and nothing else: -EADDRINUSE or -ENOTSOCK. Call it while the process has one thread. */
+ * and nothing else: -EADDRINUSE or -ENOTSOCK. No other thread may create a file meanwhile. */
 int socket_file_init(struct socket_file *file, const char *path, gid_t group,
 		     struct failure *failure);
 

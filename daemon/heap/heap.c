@@ -78,7 +78,9 @@ static int heap_find(struct heap *heap, struct failure *failure)
 			    "%s holds a heap that has no --backing-dir; drop the option, or "
 			    "discard that heap with: %s",
 			    store->place, store->discard_command);
-	return files_enter(&heap->storage.files, directory, &heap->storage.recovered, failure);
+	return files_enter(&heap->storage.files, directory,
+			   heap->storage.settings.is_private ? store : NULL,
+			   &heap->storage.recovered, failure);
 }
 
 static int heap_init(struct heap *heap, const struct heap_settings *given, struct failure *failure)

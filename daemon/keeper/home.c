@@ -3,10 +3,12 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
 #include <limits.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 
 #define PREFIX "slubd-private-"
@@ -29,37 +31,49 @@ static uint32_t host_hash(void)
 	return (uint32_t)hash;
 }
 
-/* Returns 0 or an errno. A sweep may take a new directory before it is locked, which is EAGAIN. */
-static int home_try(struct home *home, const char *parent, mode_t mode)
+/* Returns a descriptor that has the directory's lock, or a negative errno. The name is in a shared
+ * directory, so it may be another account's, or a sweep may have removed it before the lock. */
+static int directory_claim(const char *path, bool is_shared)
 {
+	AUTO_CLOSE int fd = open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
 	struct stat status;
 
+	if (fd < 0 || fstat(fd, &status) < 0)
+		return -errno;
+	if (status.st_uid != geteuid())
+		return -EPERM;
+	if (flock(fd, LOCK_SH | LOCK_NB) < 0 || fchmod(fd, is_shared ? 0711 : 0700) < 0 ||
+	    lstat(path, &status) < 0)
+		return -errno;
+	return fd_take(&fd);
+}
+
+/* Returns 0 or an errno, which is EAGAIN if a sweep has taken the new directory. */
+static int home_try(struct home *home, const char *parent, bool is_shared)
+{
 	if ((size_t)snprintf(home->path, sizeof(home->path), "%s/" PREFIX "%08x-" RANDOM_PART,
 			     strcmp(parent, "/") ? parent : "", host_hash()) >= sizeof(home->path))
 		return ENAMETOOLONG;
 	if (!mkdtemp(home->path))
 		return errno;
 
-	AUTO_CLOSE int fd = open(home->path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+	int fd = directory_claim(home->path, is_shared);
 
-	if (fd < 0 || flock(fd, LOCK_SH | LOCK_NB) < 0 || fchmod(fd, mode) < 0 ||
-	    lstat(home->path, &status) < 0) {
-		int error = errno;
-
+	if (fd < 0) {
 		rmdir(home->path);
-		return error == ENOENT ? EAGAIN : error;
+		return fd == -ENOENT ? EAGAIN : -fd;
 	}
-	home->fd = fd_take(&fd);
+	home->fd = fd;
 	return 0;
 }
 
-static int home_make_in(struct home *home, const char *place, mode_t mode)
+static int home_make_in(struct home *home, const char *place, bool is_shared)
 {
 	char parent[PATH_MAX];
 	int error = realpath(place, parent) ? EAGAIN : errno;
 
 	for (int tries = 0; error == EAGAIN && tries < MAKE_TRIES; tries++)
-		error = home_try(home, parent, mode);
+		error = home_try(home, parent, is_shared);
 	return error;
 }
 
@@ -74,7 +88,7 @@ int home_make(struct home *home, bool is_shared, struct failure *failure)
 	for (size_t at = 0; at < ARRAY_SIZE(places); at++) {
 		if (!places[at] || !*places[at])
 			continue;
-		errno = home_make_in(home, places[at], is_shared ? 0711 : 0700);
+		errno = home_make_in(home, places[at], is_shared);
 		if (!errno)
 			return 0;
 		if (errno == EMFILE)
@@ -89,19 +103,19 @@ int home_make(struct home *home, bool is_shared, struct failure *failure)
 	return first;
 }
 
-bool home_adopt(struct home *home, int fd)
+void home_adopt(struct home *home, int fd, int socket)
 {
-	char link[32];
-	struct stat status;
+	struct sockaddr_un address = { 0 };
 
-	snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+	getsockname(socket, (struct sockaddr *)&address, &(socklen_t){ sizeof(address) });
 	*home = (struct home){ .fd = fd };
-	if (fstat(fd, &status) == 0 && S_ISDIR(status.st_mode) &&
-	    readlink(link, home->path, sizeof(home->path) - 1) > 0 &&
-	    strncmp(basename(home->path), PREFIX, strlen(PREFIX)) == 0)
-		return true;
-	fd_closep(&home->fd);
-	return false;
+	strncat(home->path, dirname(address.sun_path), sizeof(home->path) - 1);
+}
+
+int home_remake(const struct home *home, bool is_shared)
+{
+	mkdir(home->path, 0700);
+	return directory_claim(home->path, is_shared);
 }
 
 /* A home has no subdirectory, and one that somebody has put there stays. */
@@ -126,20 +140,13 @@ static void directory_remove(int parent, const char *name, bool only_abandoned)
 
 void home_remove(const struct home *home)
 {
-	directory_remove(AT_FDCWD, home->path, false);
-}
-
-void home_leave(struct home *home)
-{
-	if (home->fd < 0)
-		return;
-	fd_closep(&home->fd);
-	directory_remove(AT_FDCWD, home->path, true);
+	if (strstr(home->path, "/" PREFIX))
+		directory_remove(AT_FDCWD, home->path, false);
 }
 
 void home_sweep(const struct home *home)
 {
-	const char *own = basename(home->path);
+	const char *own = strrchr(home->path, '/') + 1;
 	size_t length = strlen(own);
 	char path[sizeof(home->path)] = "";
 	DIR *parent = opendir(memcpy(path, home->path, (size_t)(own - home->path)));

@@ -1,8 +1,8 @@
-/* A private daemon's home: the directory that has its sockets and its log.
+/* A private daemon's home: the directory that has its socket and its log.
  *
- * Each daemon and keeper of the heap has a shared flock() on the home. So whoever gets an exclusive
- * one may remove it: the last of them as it ends or, if all were killed at once, a later private
- * daemon. The lock also keeps systemd-tmpfiles from ageing the files out. */
+ * The daemon and its keeper share a flock() on the home. If both are killed at once, a later
+ * private daemon sees from the missing lock that it may remove the home. The lock also keeps
+ * systemd-tmpfiles away. Other cleaners of /tmp ignore it, so a home may have to be made again. */
 #pragma once
 
 #include "base/failure.h"
@@ -20,11 +20,10 @@ struct home {
 
 /* Makes a new home. If it `is_shared`, other accounts can reach the files in it. */
 int home_make(struct home *home, bool is_shared, struct failure *failure);
-/* Takes over `fd`, which another process has locked. Returns false if that is not a home. */
-bool home_adopt(struct home *home, int fd);
-/* Removes the home, whoever else has it locked. */
+/* Takes over `fd`, an earlier daemon's home. Its path is that in which `socket` was bound. */
+void home_adopt(struct home *home, int fd, int socket);
+/* Makes the directory again if it has gone. Returns a successor for `fd`, or a negative errno. */
+int home_remake(const struct home *home, bool is_shared);
 void home_remove(const struct home *home);
-/* Gives up the lock, and removes the home if that was the last. */
-void home_leave(struct home *home);
 /* Removes this account's abandoned homes beside this one. Any thread may call it. */
 void home_sweep(const struct home *home);

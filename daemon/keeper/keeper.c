@@ -8,6 +8,7 @@
 #include "daemon/util/log.h"
 #include "daemon/util/thread.h"
 #include "proto/call.h"
+#include "proto/start.h"
 
 #include <errno.h>
 #include <event2/event.h>
@@ -29,8 +30,8 @@ struct keeper {
 	struct fd_store store; /* first, so that its functions can find the rest */
 	char path[sizeof(struct sockaddr_un) + sizeof(".keeper")];
 	const char *file; /* the last part of `path` */
-	char **words;	  /* the keeper's arguments */
 	int directory;
+	char **words; /* the arguments of a private daemon's keeper, which has no file; or NULL */
 	struct failure remedy;
 
 	int predecessor;	 /* the connection to the earlier daemon's keeper, or -1 */
@@ -58,16 +59,18 @@ static int store_put(struct fd_store *store, const char *name, int fd)
 
 	if (error && error != -EPIPE && error != -ECONNRESET)
 		return error;
+	named_fds_take(&keeper->set, name);
 	named_fds_add(&keeper->set, name, fd);
 	return 0;
 }
 
 static int store_take(struct fd_store *store, const char *name)
 {
-	int fd = named_fds_take(&((struct keeper *)store)->handed, name);
+	struct keeper *keeper = (struct keeper *)store;
+	int fd = named_fds_take(&keeper->handed, name);
 
 	if (fd >= 0)
-		store_put(store, name, fd);
+		named_fds_add(&keeper->set, name, fd);
 	return fd;
 }
 
@@ -167,35 +170,51 @@ static int predecessor_take_over(struct keeper *keeper, struct failure *failure)
 		    keeper->path, keeper->remedy.text);
 }
 
-int keeper_new(struct keeper **keeperp, const char *socket_path, char *const *options,
-	       struct failure *failure)
+static struct keeper *keeper_allocate(void)
 {
-	size_t count = 0;
-
-	while (options && options[count])
-		count++;
-
-	char **words = calloc(count + 3, sizeof(*words));
 	struct keeper *keeper = calloc(1, sizeof(*keeper));
-	char copy[sizeof(keeper->path)];
 
-	if (!keeper || !words) {
-		free(words);
-		free(keeper);
-		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
-	}
+	if (!keeper)
+		return NULL;
 	keeper->store = (struct fd_store){ store_take, store_put, store_drop, keeper->path,
 					   keeper->remedy.text };
+	keeper->directory = keeper->predecessor = keeper->socket_file = -1;
+	keeper->child = CHILD_NONE;
+	return keeper;
+}
+
+int keeper_new_private(struct keeper **keeperp, char *const *options, int connection,
+		       struct failure *failure)
+{
+	struct keeper *keeper = *keeperp = keeper_allocate();
+	size_t count = 0;
+
+	while (options[count])
+		count++;
+	if (!keeper || !(keeper->words = calloc(count + 3, sizeof(*keeper->words))))
+		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
+	keeper->words[0] = KEEPER_NAME;
+	keeper->words[1] = START_OPTION;
+	for (size_t at = 0; at < count; at++)
+		keeper->words[at + 2] = options[at];
+	snprintf(keeper->path, sizeof(keeper->path), "the private heap's keeper");
+	failure_describe(&keeper->remedy, "slub_disconnect() in each of its processes");
+	keeper->child.connection = connection;
+	if (connection >= 0 && named_fds_receive(&keeper->handed, connection))
+		return fail(failure, -EINVAL, START_OPTION " is only for slub_start(3)");
+	return 0;
+}
+
+int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure *failure)
+{
+	struct keeper *keeper = keeper_allocate();
+	char copy[sizeof(keeper->path)];
+
+	if (!keeper)
+		return fail(failure, -ENOMEM, "no memory is left for the daemon's state");
 	snprintf(keeper->path, sizeof(keeper->path), "%s.keeper", socket_path);
 	failure_describe(&keeper->remedy, "rm %s", keeper->path);
 	keeper->file = strrchr(keeper->path, '/') ? strrchr(keeper->path, '/') + 1 : keeper->path;
-	keeper->words = words;
-	words[0] = KEEPER_NAME;
-	words[1] = (char *)keeper->file;
-	for (size_t at = 0; at < count; at++)
-		words[at + 2] = options[at];
-	keeper->predecessor = keeper->socket_file = -1;
-	keeper->child = CHILD_NONE;
 	snprintf(copy, sizeof(copy), "%s", socket_path);
 	keeper->directory = open(dirname(copy), O_PATH | O_DIRECTORY | O_CLOEXEC);
 
@@ -246,7 +265,8 @@ static int keeper_spawn_at(struct keeper *keeper, const char *name)
 	named_fds_add(&set, KEPT_FILE, file);
 	named_fds_add(&set, KEPT_DIRECTORY, keeper->directory);
 
-	int error = child_spawn(&keeper->child, -1, keeper->words, named_fds_frame(&set), &set.fds);
+	char *words[] = { KEEPER_NAME, (char *)keeper->file, NULL };
+	int error = child_spawn(&keeper->child, -1, words, named_fds_frame(&set), &set.fds);
 
 	if (error)
 		return error;
@@ -257,18 +277,40 @@ static int keeper_spawn_at(struct keeper *keeper, const char *name)
 	return 0;
 }
 
+/* The temporary name is always the same, so that a killed daemon's file is removed. */
+static int keeper_spawn(struct keeper *keeper)
+{
+	char name[32];
+	uint64_t hash = 0;
+
+	if (keeper->words)
+		return child_spawn(&keeper->child, -1, keeper->words, named_fds_frame(&keeper->set),
+				   &keeper->set.fds);
+	for (const char *at = keeper->file; *at; at++)
+		hash = mix64(hash + (uint8_t)*at);
+	snprintf(name, sizeof(name), ".keeper-%lx", hash);
+	unlinkat(keeper->directory, name, 0);
+
+	int error = keeper_spawn_at(keeper, name);
+
+	if (error)
+		unlinkat(keeper->directory, name, 0);
+	return error;
+}
+
 static void keeper_warn(struct keeper *keeper, const char *cause)
 {
 	if (log_is_due(&keeper->next_warning))
-		log_warning(
-			"no keeper runs at %s, so a kill of slubd would cut its clients off: %s",
-			keeper->path, cause);
+		log_warning("no keeper runs%s%s, so a kill of slubd would cut its clients off: %s",
+			    keeper->file ? " at " : "", keeper->file ? keeper->path : "", cause);
 }
 
 static void on_died(evutil_socket_t fd, short what, void *context)
 {
 	struct keeper *keeper = context;
-	bool failed = WIFEXITED(child_end(&keeper->child));
+	/* A keeper that has started this daemon is not its child, and has no exit status here. */
+	bool is_child = keeper->child.pid;
+	bool failed = WIFEXITED(child_end(&keeper->child)) && is_child;
 
 	(void)fd, (void)what;
 	if (failed)
@@ -279,20 +321,10 @@ static void on_died(evutil_socket_t fd, short what, void *context)
 static void on_due(evutil_socket_t none, short what, void *context)
 {
 	struct keeper *keeper = context;
-	char name[32];
-	uint64_t hash = 0;
+	int error = keeper->child.connection < 0 ? keeper_spawn(keeper) : 0;
 
 	(void)none, (void)what;
-	/* The temporary name is always the same, so that a killed daemon's file is removed. */
-	for (const char *at = keeper->file; *at; at++)
-		hash = mix64(hash + (uint8_t)*at);
-	snprintf(name, sizeof(name), ".keeper-%lx", hash);
-	unlinkat(keeper->directory, name, 0);
-
-	int error = keeper_spawn_at(keeper, name);
-
 	if (error) {
-		unlinkat(keeper->directory, name, 0);
 		child_end(&keeper->child);
 		keeper_warn(keeper, child_spawn_failure(error));
 		child_replace(&keeper->child, true);

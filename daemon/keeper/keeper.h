@@ -9,8 +9,10 @@
  * End:       a keeper without a daemon exits once the file is no longer its socket, or nobody has a
  *            lock on the control file (files.h). A daemon that stops cleanly kills its keeper.
  * Crash:     at each step, one of the two keepers has both the file and the whole set. A daemon
- *            replaces a keeper that dies, so the heap is lost only if both die together. The
- *            keeper of a private daemon (private.h) starts the next daemon itself. */
+ *            replaces a keeper that dies, so the heap is lost only if both die together.
+ *
+ * A private daemon's keeper (private.h) needs none of this, and has no socket. It starts the next
+ * daemon itself, sends it the set on its standard input, and stays on as that daemon's keeper. */
 #pragma once
 
 #include "daemon/heap/store/settings.h"
@@ -21,13 +23,17 @@ struct keeper;
 /* Call this first in main(). It does not return in a process that was started as a keeper. */
 void keeper_enter(int argc, char **argv);
 
-/* Takes the descriptors that an earlier daemon of `socket_path` left, if that heap has clients.
- * `options` end with NULL, and are those with which the keeper starts the next daemon. If they are
- * NULL, it leaves that to others. */
-int keeper_new(struct keeper **keeperp, const char *socket_path, char *const *options,
-	       struct failure *failure);
+/* Takes the descriptors that an earlier daemon of `socket_path` left, if that heap has clients. */
+int keeper_new(struct keeper **keeperp, const char *socket_path, struct failure *failure);
 
-/* What is taken from the store or put into it goes to this daemon's keeper. */
+/* Does the same for a private daemon, whose `options` end with NULL. It takes over `connection`,
+ * which leads to the keeper that has started this daemon, or is -1. Call keeper_free() also after a
+ * failure. */
+int keeper_new_private(struct keeper **keeperp, char *const *options, int connection,
+		       struct failure *failure);
+
+/* What is taken from the store or put into it goes to this daemon's keeper. A descriptor replaces
+ * an earlier one of its name. Nothing can be taken after keeper_start(). */
 struct fd_store *keeper_store(struct keeper *keeper);
 
 /* Starts that keeper, and again whenever it dies. `control_fd` is an open file description of the

@@ -2,18 +2,18 @@
  * after.
  *
  * Theory: the life of a private heap.
- * Invariant: the heap is served exactly while a process has a handle. A handle is a reference to
- *            an open file description that has a lock on the control file (files.h), so a forked
- *            child has one from its first instruction, and the kernel counts them.
+ * Invariant: the heap is served exactly while a process has a handle. Every handle maps the control
+ *            file through an open file description that has a lock (files.h). So the kernel counts
+ *            the handles, and a forked child has one from its first instruction.
  * Start:     the first daemon reports to its starter (proto/start.h) once its keeper exists. The
- *            report carries such a reference. The starter leaves that in its socket until it has
- *            connected, so it has a handle meanwhile, and none if it dies.
+ *            report carries that description. The starter leaves the report in its socket until it
+ *            has connected, so it has a handle meanwhile, and none if it dies.
  * End:       when no client has an identity, the daemon polls the locks, and ends once they have
  *            gone. It removes its home (home.h) first, while its keeper could still do that.
- * Crash:     the daemon replaces its keeper, and the keeper its daemon (keeper.h). The control
- *            socket is kept with the heap, so a process that connects meanwhile just waits. A
- *            keeper that has neither a daemon nor a handle left removes the home. If the
- *            first daemon dies before its report, the starter runs another, which sweeps. */
+ * Crash:     the daemon replaces its keeper, and the keeper its daemon (keeper.h). The keeper holds
+ *            the socket, so a process that connects meanwhile just waits. It also holds the home,
+ *            the working directory and a copy of --config, so a restart needs none of their names.
+ *            If the first daemon dies before its report, the starter runs another. */
 #pragma once
 
 #include "daemon/config/config.h"
@@ -22,36 +22,47 @@
 
 #include <pthread.h>
 
+struct keeper;
+struct listener;
+
 struct private_daemon {
-	int starter; /* the socket that awaits the report, or -1 */
+	int starter;	       /* the socket that awaits the report, or -1 */
+	struct keeper *keeper; /* until the caller takes it over */
+	struct fd_store *store;
 	struct home home;
-	int workdir; /* what relative paths in the options start from */
-	char socket_path[sizeof(((struct sockaddr_un *)0)->sun_path)];
+	bool owns_home; /* this daemon has made the home or served in it, and removes it */
+	int workdir;	/* what relative paths in the options start from */
+	int config;	/* a copy of the file of --config, or -1 */
+	char config_path[32];
+	struct socket_file socket;
+	gid_t group;
 	pthread_t sweeper;
 	bool sweeps;
-	struct event_base *events;
+
 	struct heap *heap;
-	struct event *timer;
-	int64_t pause;
+	struct listener *listener;
+	struct event *vacancy_check;
+	int64_t pause; /* before the next of those */
+	struct event *home_check;
 };
 
-/* Finds out from standard input who has started the daemon: slub_start(), or a keeper. Call
- * private_deinit() also after a failure. */
-int private_init(struct private_daemon *private, struct failure *failure);
+/* Finds out from standard input whether slub_start() or a keeper has started the daemon, and
+ * prepares `config` for parsing `options`. Call private_deinit() also after a failure. */
+int private_init(struct private_daemon *private, char *const *options, struct config *config,
+		 struct failure *failure);
 /* Tells the starter of `error`, if it still waits. */
 void private_deinit(struct private_daemon *private, int error, const struct failure *failure);
 
-/* Makes the home if there is none, and sends the log there. */
+/* Makes the home, the log and the socket, unless an earlier daemon has. */
 int private_settle(struct private_daemon *private, const struct config *config,
 		   struct failure *failure);
 
-/* Takes the control socket from the keeper's store, or makes it. Puts all into the store that the
- * keeper needs to start the next daemon. */
-int private_open_socket(struct private_daemon *private, struct fd_store *store,
-			struct socket_file *socket, gid_t group, struct failure *failure);
+/* Copies the file of --config, if there is one, for the next daemon. */
+int private_keep_config(struct private_daemon *private, const struct config *config,
+			struct failure *failure);
 
 /* Reports readiness, and breaks the loop of `events` once no process has a handle. */
 int private_start(struct private_daemon *private, struct event_base *events, struct heap *heap,
-		  struct failure *failure);
-/* Removes the home, if the daemon has started. Call it before the keeper or the heap is freed. */
+		  struct listener *listener, struct failure *failure);
+/* Call this before the keeper, the listener or the heap is freed. */
 void private_stop(struct private_daemon *private);

@@ -1,6 +1,5 @@
 /* The keeper's own process (keeper.h). It is started with its daemon's connection as standard
- * input, and the name of its socket's file as its first argument. Any others are the options of a
- * private daemon, which it starts again when that has gone. */
+ * input. Its arguments are the name of its socket's file, or else those of a private daemon. */
 #include "base/clock.h"
 #include "base/stdio-fill.h"
 #include "daemon/control/door.h"
@@ -9,6 +8,7 @@
 #include "daemon/keeper/keeper.h"
 #include "daemon/keeper/set.h"
 #include "daemon/util/child.h"
+#include "proto/start.h"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -17,8 +17,8 @@
 #include <sys/socket.h>
 #include <sys/wait.h>
 
-/* A private daemon is started at most this often. The time doubles with each one that ends before
- * it has a keeper, and stays well below the time for which clients wait. */
+/* A private daemon is started at most this often. The time doubles with each one that fails by
+ * itself, and stays well below the time for which clients wait. */
 #define RESTART_PERIOD (100 * MILLISECOND)
 #define LONGEST_RESTART_PERIOD (2 * SECOND)
 
@@ -28,37 +28,6 @@ enum {
 	LONGEST_PAUSE_MS = 100,
 };
 
-struct restarter {
-	char **words; /* the daemon's arguments, or NULL if it is not private */
-	pid_t pid;    /* of the daemon that was started and has not ended, or 0 */
-	int64_t due;
-	int64_t period;
-};
-
-static bool restarter_has_daemon(struct restarter *restarter)
-{
-	if (restarter->pid && waitpid(restarter->pid, NULL, WNOHANG))
-		restarter->pid = 0;
-	return restarter->pid;
-}
-
-/* Starts a daemon if that is due. Returns `pause` in milliseconds, or less if one is due sooner. */
-static int restarter_run(struct restarter *restarter, const struct named_fds *set, int pause)
-{
-	int64_t now = clock_now();
-
-	if (!restarter->words || restarter->pid)
-		return pause;
-	if (now < restarter->due)
-		return (int)MIN(pause, (restarter->due - now) / MILLISECOND + 1);
-	if (child_spawn_self(&restarter->pid, restarter->words, named_fds_find(set, KEPT_HOME),
-			     named_fds_find(set, KEPT_WORKDIR)))
-		restarter->pid = 0;
-	restarter->due = now + restarter->period;
-	restarter->period = MIN(2 * restarter->period, LONGEST_RESTART_PERIOD);
-	return pause;
-}
-
 static bool kept_file_is_current(const struct named_fds *set, const char *file)
 {
 	return file_has_name(named_fds_find(set, KEPT_FILE), named_fds_find(set, KEPT_DIRECTORY),
@@ -67,30 +36,33 @@ static bool kept_file_is_current(const struct named_fds *set, const char *file)
 
 /* Each connection that waits at the door is a descriptor in flight, and enough of those use up what
  * this account may send. They are dropped then; their clients see a reset, and try again. */
-static int set_hand_over(const struct named_fds *set, int daemon)
+static void door_empty(const struct named_fds *set)
 {
-	if (!named_fds_send(set, daemon))
-		return 0;
 	for (size_t at = 0; at < set->fds.count; at++)
 		while (strncmp(set->names[at], DOOR_NAME, strlen(DOOR_NAME)) == 0 &&
 		       recv(set->fds.fds[at], NULL, 0, MSG_DONTWAIT) >= 0)
 			continue;
+}
+
+static int set_hand_over(const struct named_fds *set, int daemon)
+{
+	if (!named_fds_send(set, daemon))
+		return 0;
+	door_empty(set);
 	return named_fds_send(set, daemon);
 }
 
 /* Returns the connection of the next daemon, which has been sent the set, or -1 if it is time to
- * end. A daemon that it has started is seen through, since that may leave files if it is killed. */
-static int successor_await(const struct named_fds *set, const char *file,
-			   struct restarter *restarter)
+ * end. */
+static int successor_await(const struct named_fds *set, const char *file)
 {
 	struct pollfd listener = { named_fds_find(set, KEPT_LISTENER), POLLIN, 0 };
 	int control = named_fds_find(set, KEPT_CONTROL);
 	pid_t pid;
 
-	for (int pause = 1; kept_file_is_current(set, file) &&
-			    (restarter_has_daemon(restarter) || control_is_in_use(control));
+	for (int pause = 1; kept_file_is_current(set, file) && control_is_in_use(control);
 	     pause = MIN(2 * pause, LONGEST_PAUSE_MS)) {
-		int ready = poll(&listener, 1, restarter_run(restarter, set, pause));
+		int ready = poll(&listener, 1, pause);
 		AUTO_CLOSE int fd = ready > 0 ? accept(listener.fd, NULL, NULL) : -1;
 
 		if (fd >= 0 && peer_is_own_account(fd, &pid) && !set_hand_over(set, fd))
@@ -110,27 +82,66 @@ static void daemon_serve(struct named_fds *set, int daemon)
 			continue;
 		if (named_fds_receive(&more, daemon) && connection.revents & (POLLHUP | POLLERR))
 			return;
-		for (size_t at = 0; at < more.fds.count; at++)
+		for (size_t at = 0; at < more.fds.count; at++) {
+			AUTO_CLOSE int former = named_fds_take(set, more.names[at]);
+
 			named_fds_add(set, more.names[at], more.fds.fds[at]);
+		}
 	}
 }
 
-static void keeper_serve(struct named_fds *set, const char *file, int daemon, char **words)
+static void keeper_serve(struct named_fds *set, const char *file, int daemon)
 {
-	struct restarter restarter = { words, 0, clock_now() + RESTART_PERIOD, RESTART_PERIOD };
-	struct home home;
-
 	/* Listening again makes this process the one that SO_PEERCRED names. */
 	listen(named_fds_find(set, KEPT_LISTENER), SOMAXCONN);
-	for (; daemon >= 0; daemon = successor_await(set, file, &restarter)) {
+	for (; daemon >= 0; daemon = successor_await(set, file)) {
 		daemon_serve(set, daemon);
 		close(daemon);
 	}
 	/* A daemon that starts now waits on the listener, so it has not replaced the file. */
 	if (kept_file_is_current(set, file))
 		unlinkat(named_fds_find(set, KEPT_DIRECTORY), file, 0);
-	if (words && home_adopt(&home, named_fds_take(set, KEPT_HOME)))
-		home_leave(&home);
+}
+
+/* Runs a private daemon until it ends, and returns its wait status. */
+static int daemon_run(struct named_fds *set, char **words)
+{
+	struct child daemon = CHILD_NONE;
+	int status = W_EXITCODE(EXIT_FAILURE, 0);
+
+	if (child_spawn(&daemon, -1, words, named_fds_frame(set), &set->fds)) {
+		door_empty(set);
+		return status;
+	}
+	daemon_serve(set, daemon.connection);
+	close(daemon.connection);
+	waitpid(daemon.pid, &status, 0);
+	return status;
+}
+
+/* The first daemon kills this process if it ends in order. Otherwise another one is run even if no
+ * handle is left, since only a daemon can close a heap on a disk cleanly. */
+static void keeper_serve_privately(struct named_fds *set, char **words, int daemon)
+{
+	int64_t period = RESTART_PERIOD;
+	int64_t started = clock_now();
+	struct home home;
+	int status;
+
+	words[0] = "slubd";
+	daemon_serve(set, daemon);
+	close(daemon);
+	do {
+		struct timespec pause = clock_timespec(MAX(started + period - clock_now(), 0));
+
+		nanosleep(&pause, NULL);
+		started = clock_now();
+		status = daemon_run(set, words);
+		period = status == W_EXITCODE(0, SIGKILL) ? RESTART_PERIOD
+							  : MIN(2 * period, LONGEST_RESTART_PERIOD);
+	} while (status && control_is_in_use(named_fds_find(set, KEPT_CONTROL)));
+	home_adopt(&home, named_fds_find(set, KEPT_HOME), named_fds_find(set, KEPT_SOCKET));
+	home_remove(&home);
 }
 
 void keeper_enter(int argc, char **argv)
@@ -138,7 +149,6 @@ void keeper_enter(int argc, char **argv)
 	if (argc < 2 || strcmp(argv[0], KEEPER_NAME) != 0)
 		return;
 
-	const char *file = argv[1];
 	struct named_fds set = { 0 };
 	int daemon = fcntl(STDIN_FILENO, F_DUPFD, STDERR_FILENO + 1);
 
@@ -147,8 +157,9 @@ void keeper_enter(int argc, char **argv)
 	stdio_fill();
 	if (named_fds_receive(&set, daemon))
 		_exit(EXIT_FAILURE);
-	/* The keeper's own command line does not say "slubd", so that pkill -f spares it too. */
-	argv[1] = "slubd";
-	keeper_serve(&set, file, daemon, argc > 2 ? argv + 1 : NULL);
+	if (strcmp(argv[1], START_OPTION) == 0)
+		keeper_serve_privately(&set, argv, daemon);
+	else
+		keeper_serve(&set, argv[1], daemon);
 	_exit(EXIT_SUCCESS);
 }

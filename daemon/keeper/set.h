@@ -17,7 +17,9 @@
 #define KEPT_CONTROL "keeper.control"
 /* Only a private daemon's keeper has these (private.h). */
 #define KEPT_HOME "keeper.home"
+#define KEPT_SOCKET "keeper.socket"
 #define KEPT_WORKDIR "keeper.workdir"
+#define KEPT_CONFIG "keeper.config"
 
 struct named_fds {
 	struct frame_fds fds;

@@ -28,9 +28,8 @@ void child_deinit(struct child *child)
 	timer_free(child->timer);
 }
 
-/* `program` must survive until exec, so it takes the place of standard output. The process
- * starts in `directory`, or in the root for -1. */
-static int process_spawn(pid_t *pid, int program, char *const words[], int input, int directory)
+/* `program` must survive until exec, so it takes the place of standard output. */
+static int process_spawn(pid_t *pid, int program, char *const words[], int input)
 {
 	const char *path = program < 0 ? "/proc/self/exe" : "/proc/self/fd/1";
 	posix_spawn_file_actions_t actions;
@@ -48,9 +47,7 @@ static int process_spawn(pid_t *pid, int program, char *const words[], int input
 			    : posix_spawn_file_actions_adddup2(&actions, program, STDOUT_FILENO);
 
 	error = error ?: posix_spawn_file_actions_adddup2(&actions, input, STDIN_FILENO);
-	if (!error)
-		error = directory < 0 ? posix_spawn_file_actions_addchdir_np(&actions, "/")
-				      : posix_spawn_file_actions_addfchdir_np(&actions, directory);
+	error = error ?: posix_spawn_file_actions_addchdir_np(&actions, "/");
 	error = error ?: posix_spawn_file_actions_addclosefrom_np(&actions, STDERR_FILENO);
 	error = error ?: posix_spawn(pid, path, &actions, &attributes, words, environ);
 	posix_spawn_file_actions_destroy(&actions);
@@ -67,18 +64,13 @@ int child_spawn(struct child *child, int program, char *const words[], struct fr
 		return -errno;
 
 	int error = frame_send(&first, ends[0], fds)
-			    ?: process_spawn(&child->pid, program, words, ends[1], -1);
+			    ?: process_spawn(&child->pid, program, words, ends[1]);
 
 	child->connection = ends[0];
 	close(ends[1]);
 	if (error)
 		child_end(child);
 	return error;
-}
-
-int child_spawn_self(pid_t *pid, char *const words[], int input, int directory)
-{
-	return process_spawn(pid, -1, words, input, directory);
 }
 
 const char *child_spawn_failure(int error)

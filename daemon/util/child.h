@@ -30,8 +30,6 @@ void child_deinit(struct child *child);
  * `first`, with `fds`, is in the socket before the process exists. */
 int child_spawn(struct child *child, int program, char *const words[], struct frame first,
 		const struct frame_fds *fds);
-/* Runs slubd itself in the same way, but in `directory` and with `input` in place of the socket. */
-int child_spawn_self(pid_t *pid, char *const words[], int input, int directory);
 /* Describes an error of child_spawn(). */
 const char *child_spawn_failure(int error);
 

@@ -36,7 +36,7 @@ _slubd() {
 			--release-delay --hugepage-size --quota --listen --http --tls-cert --tls-key --tls-ca
 			--tls-crl --allow-plain --debug --zero-on-free --fail-probability --fail-interval --fail-count
 			--fail-seed --merge --colour --quarantine --dma-quarantine --check-config --inspect
-			--json --private --destroy --help --version'
+			--json --destroy --help --version'
 		;;
 	esac
 }

@@ -19,12 +19,13 @@
 
 #define LEDGER "ledger"
 #define UNFINISHED_LEDGER "ledger.new"
+#define STORED_DIRECTORY "backing.directory"
 
 enum {
 	/* The lock is retried, because a daemon that was just killed may still hold it. */
 	LOCK_TRIES = 100,
 	LOCK_PAUSE_MS = 5,
-	MOST_PAUSES_FOR_UNUSED = 10000,
+	CLOSING_PAUSES = 10000,
 };
 
 struct file_name file_name(unsigned file)
@@ -97,12 +98,19 @@ static bool files_have(const struct files *files, const char *name)
 	return faccessat(files->directory, name, F_OK, AT_SYMLINK_NOFOLLOW) == 0;
 }
 
-static int directory_lock(struct files *files, const char *path, struct failure *failure)
+static int directory_open(struct files *files, const char *path, struct failure *failure)
 {
 	files->path = path;
 	files->directory = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	if (files->directory < 0)
 		return fail(failure, -errno, "cannot open the directory %s: %m", path);
+	return 0;
+}
+
+static int directory_lock(struct files *files, struct failure *failure)
+{
+	const char *path = files->path;
+
 	for (int tries = 1;
 	     flock(files->directory, (files->read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) < 0;
 	     tries++) {
@@ -146,7 +154,7 @@ int files_enter_to_read(struct files *files, const char *path, struct failure *f
 {
 	files->read_only = true;
 
-	int error = directory_lock(files, path, failure);
+	int error = directory_open(files, path, failure) ?: directory_lock(files, failure);
 
 	if (error)
 		return error;
@@ -157,28 +165,46 @@ int files_enter_to_read(struct files *files, const char *path, struct failure *f
 	return files_have_any(files) ? 0 : fail(failure, -ENOENT, "there is no heap in %s", path);
 }
 
-void heap_await_closing(const char *backing_dir)
+/* Nobody waits for a private daemon to end, so the one of a program's last run may still be writing
+ * the heap to a disk. This waits for up to 50 s while the directory is locked and has no clients.
+ */
+static void directory_await_closing(const struct files *files)
 {
-	__attribute__((cleanup(files_deinit))) struct files files;
-
-	files_init(&files);
-	files.directory = open(backing_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-	for (int in_use = 0, pauses = 0; in_use < LOCK_TRIES && pauses < MOST_PAUSES_FOR_UNUSED;
-	     pauses++) {
-		if (flock(files.directory, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK)
+	for (int pauses = 0; pauses < CLOSING_PAUSES; pauses++) {
+		if (flock(files->directory, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK)
 			return;
-		in_use += clients_remain(&files);
+		if (pauses >= LOCK_TRIES && clients_remain(files))
+			return;
 		poll(NULL, 0, LOCK_PAUSE_MS);
 	}
 }
 
-int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure)
+static int directory_claim(struct files *files, const char *path, struct fd_store *keeper,
+			   struct failure *failure)
 {
+	files->path = path;
+	files->directory = keeper ? keeper->take(keeper, STORED_DIRECTORY) : -1;
+	if (files->directory >= 0)
+		return 0;
 	if (mkdir(path, 0700) < 0 && errno != EEXIST)
 		return fail(failure, -errno, "cannot create the directory %s: %m%s", path,
 			    errno == EROFS ? "; under systemd, name it in ReadWritePaths=" : "");
 
-	int error = directory_lock(files, path, failure)
+	int error = directory_open(files, path, failure);
+
+	if (error)
+		return error;
+	if (keeper) {
+		directory_await_closing(files);
+		keeper->put(keeper, STORED_DIRECTORY, files->directory);
+	}
+	return directory_lock(files, failure);
+}
+
+int files_enter(struct files *files, const char *path, struct fd_store *keeper, bool *stored,
+		struct failure *failure)
+{
+	int error = directory_claim(files, path, keeper, failure)
 			    ?: directory_check(files->directory, path, failure);
 
 	if (error)
@@ -412,5 +438,5 @@ int heap_destroy(const char *backing_dir, struct failure *failure)
 	__attribute__((cleanup(files_deinit))) struct files files;
 
 	files_init(&files);
-	return directory_lock(&files, backing_dir, failure) ?: files_destroy(&files, failure);
+	return directory_open(&files, backing_dir, failure) ?: directory_lock(&files, failure) ?: files_destroy(&files, failure);
 }

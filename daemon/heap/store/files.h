@@ -59,8 +59,11 @@ void files_init(struct files *files);
  * is first synced and recorded as closed cleanly. */
 void files_deinit(struct files *files);
 
-/* Creates the directory if it is missing, locks it, and sets `*stored` if it holds a heap. */
-int files_enter(struct files *files, const char *path, bool *stored, struct failure *failure);
+/* Creates the directory if it is missing, locks it, and sets `*stored` if it holds a heap. `keeper`
+ * is NULL unless the daemon is private. It holds the lock while a killed daemon is replaced, since
+ * the heap's clients could not reach another daemon that took the directory meanwhile. */
+int files_enter(struct files *files, const char *path, struct fd_store *keeper, bool *stored,
+		struct failure *failure);
 
 /* Locks daemons out of the directory, and makes files_open() read-only. It writes nothing. Returns
  * -ENOENT if the directory holds no heap, and -EBUSY if a daemon is using it. */
@@ -88,10 +91,6 @@ bool control_is_in_use(int control);
 int files_commit(struct files *files, struct failure *failure);
 /* Removes the files of an incomplete heap. */
 void files_discard(struct files *files);
-
-/* Waits for up to 50 s while another daemon has the directory but nobody uses its heap. That daemon
- * is writing the heap to a disk, and will then end. */
-void heap_await_closing(const char *backing_dir);
 
 /* Removes the heap under `backing_dir`. Returns -EBUSY while a daemon or a client uses it. */
 int heap_destroy(const char *backing_dir, struct failure *failure);

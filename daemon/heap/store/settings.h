@@ -57,6 +57,7 @@ struct heap_settings {
 	struct debug_settings debug;
 	const char *backing_dir; /* or NULL */
 	struct fd_store *store;	 /* or NULL; keeps a heap that has no backing_dir */
+	bool is_private;	 /* slub_start() runs the daemon */
 };
 
 static inline bool heap_settings_want_hugetlb(const struct heap_settings *settings)

@@ -122,14 +122,44 @@ pid_t private_daemon(const char *socket, pid_t former)
 	return daemon;
 }
 
-/* Until a keeper has begun to run, its daemon seems to listen in its place. */
+static pid_t process_parent(const char *pid)
+{
+	char path[PATH_MAX], text[512] = "";
+
+	snprintf(path, sizeof(path), "/proc/%s/status", pid);
+
+	AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
+	const char *line = read(fd, text, sizeof(text) - 1) > 0 ? strstr(text, "PPid:") : NULL;
+
+	return line ? (pid_t)strtol(line + strlen("PPid:"), NULL, 10) : 0;
+}
+
+/* A keeper is its daemon's child, or its parent if it has started that daemon. */
+static pid_t keeper_find(pid_t daemon)
+{
+	DIR *processes = opendir("/proc");
+	char name[16];
+	pid_t keeper = 0;
+
+	assert_non_null(processes);
+	snprintf(name, sizeof(name), "%d", daemon);
+	for (const struct dirent *entry; (entry = readdir(processes));) {
+		pid_t pid = (pid_t)strtol(entry->d_name, NULL, 10);
+
+		if (pid && process_has(entry->d_name, "cmdline", "slub-keeper") &&
+		    (process_parent(entry->d_name) == daemon || process_parent(name) == pid))
+			keeper = pid;
+	}
+	closedir(processes);
+	return keeper;
+}
+
 pid_t private_keeper(const char *socket, pid_t former)
 {
-	const char *path = text_format("%s.keeper", socket);
 	pid_t daemon = private_daemon(socket, 0);
 	pid_t keeper;
 
-	wait_until((keeper = listener_find(path)) && keeper != former && keeper != daemon);
+	wait_until((keeper = keeper_find(daemon)) && keeper != former);
 	return keeper;
 }
 

@@ -71,7 +71,7 @@ static void test_daemon_and_keeper_replace_each_other(void)
 	slub_disconnect(heap);
 }
 
-/* Returns 0 if there is none, or the parent has gone. */
+/* Returns 0 if there is none. */
 static pid_t first_child(pid_t parent)
 {
 	char path[64], text[32] = "";
@@ -98,10 +98,9 @@ static void test_the_heap_outlives_a_kill_at_any_moment_of_a_restart(void)
 		pid_t next = 0;
 
 		process_kill(daemon);
-		wait_until(process_has_ended(keeper) || (next = first_child(keeper)));
+		wait_until((next = first_child(keeper)) && next != daemon);
 		pause_for(start_time * step / 4);
-		if (next)
-			process_kill(next);
+		process_kill(next);
 		note_check(socket);
 	}
 	slub_disconnect(heap);
@@ -241,12 +240,12 @@ static void test_a_shortage_of_descriptors_leaves_nothing(void)
 	}
 }
 
-static size_t starts_count(const char *log)
+static size_t log_count(const char *log, const char *part)
 {
-	AUTO_FREE char *text = file_read(log);
+	AUTO_FREE char *text = access(log, F_OK) ? NULL : file_read(log);
 	size_t count = 0;
 
-	for (const char *at = text; (at = strstr(at, "starting again")); at++)
+	for (const char *at = text ?: ""; (at = strstr(at, part)); at++)
 		count++;
 	return count;
 }
@@ -254,11 +253,10 @@ static size_t starts_count(const char *log)
 static void restart_with_relative_paths(void *unused)
 {
 	const char *directory = temp_memory_dir();
-	const char *config = text_format("%s/slubd.conf", directory);
 
 	(void)unused;
 	must(chdir(directory));
-	file_write(config, "size = 32M\n");
+	file_write("slubd.conf", "size = 32M\n");
 
 	int64_t began = clock_now();
 	slub_heap *heap = private_start(ARGS("--config", "slubd.conf", "--backing-dir", "heap"), 0);
@@ -266,26 +264,152 @@ static void restart_with_relative_paths(void *unused)
 	const char *log = text_format("%s/log", dirname(text_format("%s", socket)));
 	pid_t daemon = private_daemon(socket, 0);
 
-	must(chdir("/"));
 	note_write(heap);
-	file_write(config, "broken\n");
+	must(rename("heap/ledger", "ledger"));
 	process_kill(daemon);
-	wait_until(starts_count(log) >= 4);
-	assert_true(clock_now() - began >= 800 * MILLISECOND);
-	file_write(config, "size = 32M\n");
+	wait_until(log_count(log, "starting again") >= 3);
+	assert_true(clock_now() - began >= 700 * MILLISECOND);
+	must(rename("ledger", "heap/ledger"));
 	note_check(socket);
 	slub_disconnect(heap);
 
-	heap = private_start(ARGS("--backing-dir", text_format("%s/heap", directory)), 0);
+	heap = private_start(ARGS("--backing-dir", "heap"), 0);
 	note_check(slub_socket_path(heap));
 	slub_disconnect(heap);
 	await_no_trace(getenv("TMPDIR"));
 }
 
-static void test_failed_restarts_slow_down_and_keep_the_first_directory(void)
+static void test_failed_restarts_slow_down(void)
 {
 	place_new();
 	child_run(restart_with_relative_paths, NULL);
+}
+
+static void test_a_restart_has_the_configuration_that_was_last_read(void)
+{
+	const char *config = text_format("%s/slubd.conf", temp_dir());
+
+	place_new();
+	file_write(config, "size = 32M\n");
+
+	slub_heap *heap = private_start(ARGS("--config", config), 0);
+	const char *socket = slub_socket_path(heap);
+	const char *log = text_format("%s/log", dirname(text_format("%s", socket)));
+
+	file_write(config, "broken\n");
+	process_kill(private_daemon(socket, 0));
+
+	pid_t daemon = private_daemon(socket, 0);
+
+	file_write(config, "size = 32M\nquota = 4M\n");
+	must(kill(daemon, SIGHUP));
+	wait_until(log_count(log, "reloaded the configuration"));
+	must(unlink(config));
+	process_kill(daemon);
+
+	slub_heap *joined = got(slub_connect(socket, 0));
+
+	assert_fails(slub_alloc(joined, 8 * MIB, 0), EDQUOT, "");
+	slub_disconnect(joined);
+	slub_disconnect(heap);
+}
+
+static void home_delete(const char *socket)
+{
+	const char *home = dirname(text_format("%s", socket));
+
+	must(unlink(text_format("%s/log", home)));
+	must(unlink(socket));
+	must(rmdir(home));
+}
+
+static void test_what_a_cleaner_of_tmp_removes_is_made_again(void)
+{
+	place_new();
+
+	slub_heap *heap = private_start(NULL, 0);
+	const char *socket = slub_socket_path(heap);
+	const char *log = text_format("%s/log", dirname(text_format("%s", socket)));
+	pid_t daemon = private_daemon(socket, 0);
+
+	note_write(heap);
+	must(unlink(socket));
+	wait_until(log_count(log, "made again"));
+	assert_int_equal(private_daemon(socket, 0), daemon);
+
+	must(kill(daemon, SIGSTOP));
+	home_delete(socket);
+	process_kill(daemon);
+	got(slub_alloc(heap, 4 * MIB, 0));
+	wait_until(log_count(log, "made again"));
+	process_kill(private_daemon(socket, 0));
+	note_check(socket);
+	slub_disconnect(heap);
+}
+
+/* The link stands for what another account may put under the name of a home that has gone. */
+static void test_a_link_in_place_of_the_home_is_not_followed(void)
+{
+	const char *place = place_new();
+	const char *target = temp_dir();
+	slub_heap *heap = private_start(NULL, 0);
+	const char *socket = slub_socket_path(heap);
+	const char *home = dirname(text_format("%s", socket));
+	pid_t daemon = private_daemon(socket, 0);
+
+	file_write(text_format("%s/precious", target), "data");
+	must(kill(daemon, SIGSTOP));
+	home_delete(socket);
+	must(symlink(target, home));
+	process_kill(daemon);
+	got(slub_alloc(heap, 4 * MIB, 0));
+	slub_disconnect(heap);
+	wait_until(!place_count_processes(place));
+	assert_int_equal(place_count_files(target), 1);
+	must(access(text_format("%s/precious", target), F_OK));
+	must(unlink(home));
+}
+
+static void test_a_stored_heap_stays_locked_while_its_daemon_is_away(void)
+{
+	const char *place = place_new();
+	const char *directory = temp_memory_dir();
+	const char *const *options = ARGS("--size", "16M", "--backing-dir", directory);
+	slub_heap *heap = private_start(options, 0);
+	const char *socket = slub_socket_path(heap);
+	pid_t daemon = private_daemon(socket, 0);
+	pid_t keeper = private_keeper(socket, 0);
+
+	note_write(heap);
+	must(kill(keeper, SIGSTOP));
+	process_kill(daemon);
+
+	slub_heap *rival = slub_start(options, 0);
+	int error = errno;
+
+	must(kill(keeper, SIGCONT));
+	slub_disconnect(rival);
+	assert_true(!rival && error == EBUSY);
+	note_check(socket);
+	slub_disconnect(heap);
+	await_no_trace(place);
+}
+
+static void test_a_stored_heap_is_closed_though_its_daemon_died_before_the_last_handle(void)
+{
+	const char *place = place_new();
+	const char *directory = temp_memory_dir();
+	slub_heap *heap = private_start(ARGS("--size", "16M", "--backing-dir", directory), 0);
+	const char *socket = slub_socket_path(heap);
+	const char *log = text_format("%s/log", dirname(text_format("%s", socket)));
+	AUTO_CLOSE int kept_log = must(open(log, O_RDONLY | O_CLOEXEC));
+	pid_t daemon = private_daemon(socket, 0);
+
+	must(kill(daemon, SIGSTOP));
+	slub_disconnect(heap);
+	process_kill(daemon);
+	await_no_trace(place);
+	assert_int_equal(log_count(text_format("/proc/self/fd/%d", kept_log), "listening on"), 2);
 }
 
 static void start_on_directory(void *directory)
@@ -381,7 +505,12 @@ int main(int argc, char **argv)
 		TEST(test_either_process_may_be_killed_as_the_heap_ends),
 		TEST(test_the_next_daemon_removes_only_what_was_abandoned),
 		TEST(test_a_shortage_of_descriptors_leaves_nothing),
-		TEST(test_failed_restarts_slow_down_and_keep_the_first_directory),
+		TEST(test_failed_restarts_slow_down),
+		TEST(test_a_restart_has_the_configuration_that_was_last_read),
+		TEST(test_what_a_cleaner_of_tmp_removes_is_made_again),
+		TEST(test_a_link_in_place_of_the_home_is_not_followed),
+		TEST(test_a_stored_heap_stays_locked_while_its_daemon_is_away),
+		TEST(test_a_stored_heap_is_closed_though_its_daemon_died_before_the_last_handle),
 		TEST(test_a_stored_heap_is_awaited_only_while_nobody_uses_it),
 		TEST(test_it_works_as_an_unprivileged_first_process_of_a_small_container),
 	};
