@@ -56,10 +56,11 @@ static bool program_is_near(const char *relative, char path[static PATH_MAX])
 	if (snprintf(path, PATH_MAX, "%s/%s", library, relative) >= PATH_MAX)
 		return false;
 
-	AUTO_FREE char *directory = strndup(path, (size_t)(strrchr(path, '/') - path));
+	char directory[PATH_MAX];
 
-	return directory && file_is_trusted(directory, own.st_uid) &&
-	       file_is_trusted(path, own.st_uid) && access(path, X_OK) == 0;
+	snprintf(directory, sizeof(directory), "%.*s", (int)(strrchr(path, '/') - path), path);
+	return file_is_trusted(directory, own.st_uid) && file_is_trusted(path, own.st_uid) &&
+	       access(path, X_OK) == 0;
 }
 
 /* Returns a path, or a name to look for on $PATH. */

@@ -138,6 +138,7 @@ static void directory_remove(int parent, const char *name, bool only_abandoned)
 	closedir(directory);
 }
 
+/* The path is checked, since home_adopt() may have failed to learn it. */
 void home_remove(const struct home *home)
 {
 	if (strstr(home->path, "/" PREFIX))

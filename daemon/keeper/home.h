@@ -20,9 +20,9 @@ struct home {
 
 /* Makes a new home. If it `is_shared`, other accounts can reach the files in it. */
 int home_make(struct home *home, bool is_shared, struct failure *failure);
-/* Takes over `fd`, an earlier daemon's home. Its path is that in which `socket` was bound. */
+/* Takes over `fd`, an earlier daemon's home. The path comes from the address of `socket`. */
 void home_adopt(struct home *home, int fd, int socket);
-/* Makes the directory again if it has gone. Returns a successor for `fd`, or a negative errno. */
+/* Makes the directory again if it has gone. Returns a locked descriptor, or a negative errno. */
 int home_remake(const struct home *home, bool is_shared);
 void home_remove(const struct home *home);
 /* Removes this account's abandoned homes beside this one. Any thread may call it. */

@@ -42,7 +42,7 @@ struct private_daemon {
 	struct heap *heap;
 	struct listener *listener;
 	struct event *vacancy_check;
-	int64_t pause; /* before the next of those */
+	int64_t pause; /* until the next vacancy check */
 	struct event *home_check;
 };
 

@@ -165,9 +165,8 @@ int files_enter_to_read(struct files *files, const char *path, struct failure *f
 	return files_have_any(files) ? 0 : fail(failure, -ENOENT, "there is no heap in %s", path);
 }
 
-/* Nobody waits for a private daemon to end, so the one of a program's last run may still be writing
- * the heap to a disk. This waits for up to 50 s while the directory is locked and has no clients.
- */
+/* Nobody waits for a private daemon to end, so the previous one may still be writing the heap to a
+ * disk. This waits for up to 50 s while the directory is locked and its heap has no clients. */
 static void directory_await_closing(const struct files *files)
 {
 	for (int pauses = 0; pauses < CLOSING_PAUSES; pauses++) {
@@ -438,5 +437,8 @@ int heap_destroy(const char *backing_dir, struct failure *failure)
 	__attribute__((cleanup(files_deinit))) struct files files;
 
 	files_init(&files);
-	return directory_open(&files, backing_dir, failure) ?: directory_lock(&files, failure) ?: files_destroy(&files, failure);
+
+	int error = directory_open(&files, backing_dir, failure) ?: directory_lock(&files, failure);
+
+	return error ?: files_destroy(&files, failure);
 }
