@@ -7,7 +7,9 @@ void *raise_error(int error)
 	AUTO_DECREF PyObject *sentence =
 		PyUnicode_DecodeUTF8(text, (Py_ssize_t)strlen(text), "backslashreplace");
 
-	if (!sentence)
+	/* A signal does not end a wait for the daemon. Its handler runs now, or KeyboardInterrupt
+	 * would come later, from the code that handles the TimeoutError. */
+	if (!sentence || (error == -ETIMEDOUT && PyErr_CheckSignals() < 0))
 		return NULL;
 	if (error == -ENOMEM || error == -EDQUOT) {
 		PyErr_SetObject(PyExc_MemoryError, sentence);

@@ -4,6 +4,7 @@ import contextlib
 import os
 import queue
 import signal
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -75,6 +76,25 @@ def test_handler_that_returns_leaves_the_rest_of_the_time():
         began = time.monotonic()
         pytest.raises(queue.Empty, slub.Queue().get, timeout=0.15)
         assert time.monotonic() - began >= 0.15 and calls
+
+
+@pytest.mark.slow
+def test_signal_during_a_wait_for_the_daemon_comes_from_that_call():
+    def interrupt(*_):
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        raise KeyboardInterrupt
+
+    with slub.start("16M") as heap, socket.socket(socket.AF_UNIX) as peer:
+        peer.connect(heap.socket_path)
+        daemon = peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED)
+        values = slub.Queue(heap=heap)
+        os.kill(daemon, signal.SIGSTOP)
+        try:
+            with pytest.raises(KeyboardInterrupt) as raised, alarms(interrupt, 1):
+                values.put(bytes(4 << 20))
+        finally:
+            os.kill(daemon, signal.SIGCONT)
+        assert raised.value.__context__ is None and values.empty()
 
 
 interruptions: list[None] = []
