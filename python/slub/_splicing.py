@@ -89,13 +89,13 @@ def _variables(frame: types.FrameType) -> list[tuple[str, object]]:
         return []
     snapshot = frame.f_locals
     names = {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
-    variables = [(name, snapshot[name]) for name in names if name in snapshot]
+    variables = [item for item in list(snapshot.items()) if item[0] in names]
     # Before 3.13 the frame keeps this snapshot, which would keep the values alive. They have to
     # stay if the program or a debugger has it too, and so does what exec() has added.
     if type(snapshot) is dict and sys.getrefcount(snapshot) == 3:
         if not frame.f_trace and not sys.getprofile():
             for name, _ in variables:
-                del snapshot[name]
+                snapshot.pop(name, None)
     return variables
 
 
@@ -108,29 +108,28 @@ class _Search:
         self.budget = MOST_REFERENCES
         self.visited: set[int] = set()
         self.cells: set[str] = set()
-        self.found_on_stack = False
-
-    def count(self, references: list[object]) -> list[object]:
-        """Returns the other objects."""
-        others = [each for each in references if id(each) != self.address]
-        self.found += len(references) - len(others)
-        self.budget -= len(references)
-        return others
+        self.awaits_lender = False
 
     def visit(self, values: Iterable[object]) -> list[object]:
         """Counts in the containers among `values`, and returns what else they contain."""
-        others = []
+        contents: list[object] = []
         for value in values:
-            if self.budget > 0 and id(value) not in self.visited:
+            if len(contents) < self.budget and id(value) not in self.visited:
                 self.visited.add(id(value))
-                if contents := _contents(value):
-                    others += self.count(contents)
+                contents += _contents(value)
+        others = [each for each in contents if id(each) != self.address]
+        self.found += len(contents) - len(others)
+        self.budget -= len(contents)
         return others
 
-    def count_on_stack(self) -> None:
-        # From 3.14 on, a call may borrow its arguments from the caller's variables.
-        self.found += sys.version_info < (3, 14) or not self.found_on_stack
-        self.found_on_stack = True
+    def count_on_stack(self, may_be_borrowed: bool) -> None:
+        """From 3.14 on, a call may borrow its arguments from the caller's variables.
+
+        Variables come innermost first. Those that may be borrowed count as one, together with the
+        next that cannot be. A generator cannot borrow, since it outlives its caller.
+        """
+        self.found += not self.awaits_lender
+        self.awaits_lender = may_be_borrowed and sys.version_info >= (3, 14)
 
     def count_variables(self, frame: types.FrameType) -> list[object]:
         """Returns the other variables' values."""
@@ -141,19 +140,19 @@ class _Search:
             if id(value) != self.address:
                 others.append(value)
             elif name not in cells:
-                self.count_on_stack()
+                self.count_on_stack(not frame.f_code.co_flags & _CO_SUSPENDABLE)
             elif name not in self.cells:  # Several frames may share one cell.
                 self.cells.add(name)
                 self.found += 1
         return others
 
     def count_in_generator(self, generator: Any) -> list[object]:
-        """Passes over one that is among the callers, whose variables have been counted."""
+        """Passes over one that is running, among the callers or in another thread."""
+        self.awaits_lender = False
         for name in "gi_frame", "cr_frame", "ag_frame":
             frame = getattr(generator, name, None)
-            if frame and id(frame) not in self.visited:
-                self.visited.add(id(frame))
-                return self.count(gc.get_referents(generator))
+            if frame and not frame.f_back and id(frame) not in self.visited:
+                return self.count_variables(frame)
         return []
 
     def run(self, holder: list[object], wanted: int) -> None:
@@ -181,7 +180,7 @@ def choose(holder: list[Any], arrays: list[Any]) -> Any:
     search = _Search(id(arrays[0]))
     search.visit([arrays])
     if holder[0] is arrays[0]:
-        search.count_on_stack()  # It is an argument of the extension's call.
+        search.count_on_stack(True)  # It is an argument of the extension's call.
     search.run(holder, references)
     # A debugger's snapshot, a finalizer or another thread may have added a reference meanwhile.
     is_explained = search.found == references == sys.getrefcount(arrays[0]) - 1
