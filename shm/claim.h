@@ -11,11 +11,13 @@
  * Claiming:  The claimer commits by a CAS on the state of the cell at a list's head, then moves the
  *            head. It makes the word CHANNEL with the cell's number, which stops withdrawals and
  *            lets an acknowledgement find the cell. Whoever finds a cell gone moves the head.
+ *            The claimer moves the fresh list's head by a plain store, to spare a CAS. A late store
+ *            may set it back, which only makes the next claimer pass those cells again.
  * Appending: A claim ends by an append: to the returned list, or after the object's free to the
  *            fresh one. The claimer writes the list's first unused position to the state, and
  *            commits by a CAS on that entry. Each entry has its position, so a list's end is only a
  *            hint. A list has room for all cells, so no entry is overwritten before its claim.
- * Order:     All accesses to states, entries and heads are sequentially consistent. A state that
+ * Order:     All reads of states, entries and heads are sequentially consistent. A state that
  *            still has a position after the slot was read proves that the slot was that position's.
  *            A claimer checks after its commit that the channel exists, and the daemon clears the
  *            serial before it reads the states. So it never frees a message under a claimer.
@@ -24,8 +26,8 @@
  * Rows:      A cell is out unless it waits in the fresh list behind the head. A search for claims
  *            skips idle rows of cells, so it costs what has been claimed since the daemon's last
  *            one. A claimer makes the row busy between reading the head and its commit. The daemon
- *            doubts a row, reads the head and then the states, and makes it idle by a CAS. Rows are
- *            hints, which the audit mends. */
+ *            doubts a row, finds the head up to date, reads the states, and makes the row idle by a
+ *            CAS. Rows are hints, which the audit mends. */
 #pragma once
 
 #include "shm/ring.h"
@@ -241,21 +243,24 @@ ALWAYS_INLINE enum ring_state list_front(const struct cells *cells, enum cell_ph
 	for (;;) {
 		uint64_t head = load_ordered(cells->lists[list].head);
 		uint64_t entry = load_ordered(list_entry(cells, list, head));
+		int64_t age = list_entry_age(entry, head);
 
-		if (list_entry_age(entry, head) < 0)
+		if (age < 0)
 			return RING_EMPTY;
 
-		const struct shm_cell *cell = &cells->all[list_entry_cell(cells, entry)];
+		uint32_t number = list_entry_cell(cells, entry);
+		const struct shm_cell *cell = &cells->all[number];
 		uint64_t stamp = load_ordered(&cell->slot.stamp);
 		uint64_t ref = load_ordered(&cell->slot.ref);
 		uint64_t state = load_ordered(&cell->state);
 
-		*front = (struct cell_front){
-			head, state, ref, stamp >> 1, list_entry_cell(cells, entry), list
-		};
+		*front = (struct cell_front){ head, state, ref, stamp >> 1, number, list };
 		if (likely(state == cell_state(list, head, (uint32_t)state)))
 			return !(stamp & CELL_FILLED) ? RING_EMPTY : ref ? RING_READY : RING_ENDED;
-		compare_swap(cells->lists[list].head, &head, head + 1);
+		/* A newer entry shows that all positions up to a lap before it have been claimed.
+		 */
+		compare_swap(cells->lists[list].head, &head,
+			     head + (uint64_t)MAX(age - cells->mask, 1));
 	}
 }
 
@@ -284,11 +289,17 @@ ALWAYS_INLINE void row_make_busy(const struct cells *cells, uint32_t number)
 /* Returns false if another claimer was first. */
 ALWAYS_INLINE bool cell_claim(const struct cells *cells, struct cell_front front, uint32_t client)
 {
+	uint64_t seen = front.state;
+
 	row_make_busy(cells, front.number);
-	if (unlikely(!compare_swap(&cells->all[front.number].state, &front.state,
+	if (unlikely(!compare_swap(&cells->all[front.number].state, &seen,
 				   cell_state(CELL_CLAIMED, 0, client))))
 		return false;
-	compare_swap(cells->lists[front.list].head, &front.position, front.position + 1);
+	if (unlikely(front.list == CELL_RETURNED))
+		compare_swap(&cells->shared->returned_head, &(uint64_t){ front.position },
+			     front.position + 1);
+	else if (likely(load_relaxed(&cells->shared->head) == front.position))
+		store_release(&cells->shared->head, front.position + 1);
 	return true;
 }
 
@@ -327,6 +338,16 @@ static inline bool cell_is_listed(const struct cells *cells, uint32_t number, ui
 	return state_phase(state) < CELL_CLAIMED &&
 	       load_ordered(list_entry(cells, state_phase(state), position)) ==
 		       list_entry_make(position, number);
+}
+
+/* Whether nobody has claimed this position of the fresh list. */
+static inline bool position_is_unclaimed(const struct cells *cells, uint64_t position)
+{
+	uint32_t number =
+		list_entry_cell(cells, load_ordered(list_entry(cells, CELL_FRESH, position)));
+	uint64_t state = load_ordered(&cells->all[number].state);
+
+	return state == cell_state(CELL_FRESH, position, (uint32_t)state);
 }
 
 /* Takes the head of the fresh list, read before this call. */

@@ -118,6 +118,28 @@ int member_adopt(struct slub_heap *heap, uint32_t root, struct shm_object *objec
  * `object->word` then has the new value. */
 bool object_free_shared(struct slub_heap *heap, struct shm_object *object);
 
+/* Does the same for a word without HELD, in the process whose identity is `holder`. */
+ALWAYS_INLINE bool object_free_unheld(struct slub_heap *heap, struct shm_object *object,
+				      uint32_t holder)
+{
+	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
+	uint32_t freeing = holder_make(HOLDER_FREEING, holder);
+	uint64_t won = word_renew(object->word, freeing);
+
+	heap_enter_range(heap, object->index);
+	if (unlikely(!compare_swap(&heap->view.words[object->index], &object->word, won)))
+		return false;
+
+	uint8_t arena = (uint8_t)slab->arena;
+
+	quota_pass(heap, object->index, object->word, freeing);
+	object->word = won;
+	if (unlikely(!push(heap, &freeing, slab->cache * (uint32_t)sizeof(struct shm_list),
+			   object->index, object->offset, &arena)))
+		object_release(heap, slab->cache, object);
+	return true;
+}
+
 /* Takes an object from its owner and makes it LENT 0. The process has an identity. Returns false if
  * the word has changed, and `object->word` then has the new value. */
 bool object_lend(struct slub_heap *heap, struct shm_object *object);

@@ -266,23 +266,7 @@ ALWAYS_INLINE bool free_shared(struct slub_heap *heap, struct shm_object *object
 		return free_without_identity(heap, object);
 	if (unlikely(object->word & HOLDER_HELD))
 		return free_held(heap, object);
-
-	const struct shm_slab *slab = view_slab_of(&heap->view, object->index);
-	uint32_t freeing = holder_make(HOLDER_FREEING, holder);
-	uint64_t won = word_renew(object->word, freeing);
-
-	heap_enter_range(heap, object->index);
-	if (unlikely(!compare_swap(&heap->view.words[object->index], &object->word, won)))
-		return false;
-
-	uint8_t arena = (uint8_t)slab->arena;
-
-	quota_pass(heap, object->index, object->word, freeing);
-	object->word = won;
-	if (unlikely(!push(heap, &freeing, slab->cache * (uint32_t)sizeof(struct shm_list),
-			   object->index, object->offset, &arena)))
-		object_release(heap, slab->cache, object);
-	return true;
+	return object_free_unheld(heap, object, holder);
 }
 
 bool object_free_shared(struct slub_heap *heap, struct shm_object *object)

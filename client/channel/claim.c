@@ -31,88 +31,107 @@ bool claim_skip_stale(struct slub_channel *channel)
 	return true;
 }
 
-/* Makes the word of a claimed message name its cell. Returns false if it has been withdrawn. */
+/* Makes the word of a claimed message name its cell, and finds the object's offset. Returns false
+ * if it has been withdrawn. */
 ALWAYS_INLINE bool claim_mark(struct slub_heap *heap, const struct cell_front *front,
-			      struct shm_object *object)
+			      uint64_t *offset)
 {
 	uint32_t holder = holder_make(HOLDER_CHANNEL, HOLDER_IN_CELL | front->number);
+	struct shm_object object;
 
-	if (unlikely(!ref_follow(heap, front->ref, object)))
+	if (unlikely(!ref_follow(heap, front->ref, &object)))
 		return false;
-	__builtin_prefetch(heap->view.base + object->offset);
-	while (unlikely(!compare_swap(&heap->view.words[object->index], &object->word,
-				      word_share(object->word, holder))))
-		if (!ref_is_good(front->ref, object->word))
+	*offset = object.offset;
+	__builtin_prefetch(heap->view.base + object.offset);
+	for (uint64_t seen = object.word; unlikely(!compare_swap(&heap->view.words[object.index],
+								 &seen, word_share(seen, holder)));)
+		if (!ref_is_good(front->ref, seen))
 			return false;
 	return true;
 }
 
-/* The daemon may be emptying the destroyed channel too, and leaves claimed cells alone. */
-static NOINLINE void claim_discard(struct slub_heap *heap, uint64_t ref)
+/* Frees a claimed object. Returns false if another thread or the daemon was first. */
+static NOINLINE bool claim_free(struct slub_heap *heap, uint64_t ref)
 {
 	struct shm_object object;
 
-	while (ref_follow(heap, ref, &object) && !object_free_shared(heap, &object))
-		continue;
+	while (ref_follow(heap, ref, &object))
+		if (object_free_shared(heap, &object))
+			return true;
+	return false;
 }
 
 /* Claims the next message that is not stale. It records no cause for -EAGAIN or -EPIPE. Returned
  * messages come first, except just after a nack, so that retries cannot starve the others. */
-ALWAYS_INLINE int claim_next(struct slub_channel *channel, struct cell_front *front,
-			     struct shm_object *object)
+ALWAYS_INLINE int claim_next(struct slub_channel *channel, size_t *length, unsigned *attempts,
+			     uint64_t *offset)
 {
 	enum cell_phase first = CELL_RETURNED;
+	struct cell_front front;
 
 	if (unlikely(load_relaxed(&channel->has_nacked))) {
 		store_relaxed(&channel->has_nacked, false);
 		first = CELL_FRESH;
 	}
-	while (channel_exists(channel)) {
-		enum ring_state state = cells_front(&channel->cells, first, front);
+	for (;;) {
+		enum ring_state state = channel_exists(channel)
+						? cells_front(&channel->cells, first, &front)
+						: RING_ENDED;
 
-		if (state != RING_READY)
+		if (unlikely(state != RING_READY))
 			return state == RING_EMPTY ? -EAGAIN : -EPIPE;
-		if (unlikely(!claim_commit(channel, front)))
+		if (unlikely(!claim_commit(channel, &front)))
 			continue;
 		if (unlikely(!channel_exists(channel)))
-			claim_discard(channel->heap, front->ref);
-		else if (likely(claim_mark(channel->heap, front, object)))
-			return 0;
-		claim_end(channel, front->number, CELL_FRESH);
+			claim_free(channel->heap, front.ref);
+		else if (likely(claim_mark(channel->heap, &front, offset)))
+			break;
+		claim_end(channel, front.number, CELL_FRESH);
 	}
-	return -EPIPE;
+
+	uint32_t *count = &channel->cells.all[front.number].attempts;
+	uint32_t attempt = load_relaxed(count) + 1 ?: UINT32_MAX;
+
+	store_relaxed(count, attempt);
+	if (attempts)
+		*attempts = attempt;
+	if (length)
+		*length = front.length;
+	return 0;
 }
 
-FAST_PATH const void *slub_claim(slub_channel *channel, size_t *length, unsigned *attempts,
-				 int timeout_ms)
+static NOINLINE const void *claim_await(slub_channel *channel, size_t *length, unsigned *attempts,
+					int timeout_ms)
 {
 	struct waiter waiter = { 0 };
-	struct cell_front front;
-	struct shm_object object;
+	uint64_t offset = 0;
 	int error = channel_enter(channel, &timeout_ms) ?: channel_check_receiver(channel, true);
 
-	if (unlikely(error))
+	if (error)
 		return null_with(error);
 	do {
-		error = claim_next(channel, &front, &object);
-		if (unlikely(load_relaxed(&channel->watch)))
+		error = claim_next(channel, length, attempts, &offset);
+		if (load_relaxed(&channel->watch))
 			channel_watch_follow(channel, error);
 	} while (error == -EAGAIN && timeout_ms &&
 		 !(error = waiter_wait(&waiter, channel, &channel->ring.shared->arrivals,
 				       timeout_ms)));
 	waiter_finish(&waiter);
-	if (error)
-		return receive_refuse(channel, error);
+	return error ? receive_refuse(channel, error)
+		     : checker_admit(channel->heap, channel->heap->view.base + offset);
+}
 
-	struct shm_cell *cell = &channel->cells.all[front.number];
-	uint32_t attempt = MAX(load_relaxed(&cell->attempts) + 1, 1U);
+/* A CAS waits for all earlier stores, so the first try keeps no waiter on the stack. */
+FAST_PATH const void *slub_claim(slub_channel *channel, size_t *length, unsigned *attempts,
+				 int timeout_ms)
+{
+	uint64_t offset;
 
-	store_relaxed(&cell->attempts, attempt);
-	if (attempts)
-		*attempts = attempt;
-	if (length)
-		*length = front.length;
-	return checker_admit(channel->heap, channel->heap->view.base + object.offset);
+	if (unlikely(!channel || timeout_ms < -1 || !identity_holder(channel->heap) ||
+		     !channel->is_acked || channel->owner || load_relaxed(&channel->watch) ||
+		     claim_next(channel, length, attempts, &offset)))
+		return claim_await(channel, length, attempts, timeout_ms);
+	return checker_admit(channel->heap, channel->heap->view.base + offset);
 }
 
 static NOINLINE int claim_refuse(uint64_t word)
@@ -161,9 +180,10 @@ FAST_PATH int slub_ack(slub_channel *channel, const void *address)
 
 	uint64_t ref = ref_make(object.index, object.word);
 
-	while (unlikely(!object_free_shared(channel->heap, &object)))
-		if (!ref_is_good(ref, object.word))
-			return claim_refuse(0);
+	if (unlikely(object.word & HOLDER_HELD ||
+		     !object_free_unheld(channel->heap, &object, channel->heap->process.holder)) &&
+	    !claim_free(channel->heap, ref))
+		return claim_refuse(0);
 	claim_end(channel, (uint32_t)number, CELL_FRESH);
 	return likely(channel_exists(channel)) ? 0 : channel_refuse(channel);
 }

@@ -192,14 +192,14 @@ static bool node_step(const struct slabs *slabs, uint64_t number, struct finding
 }
 
 /* Clients move the head and the tail meanwhile, so each is compared with a later load of the
- * other. The head may still be at a cell that has been claimed, given back and acknowledged. */
+ * other. An acknowledged channel's head may lag by any number of messages. */
 static bool ring_is_sound(const struct ring *ring, bool is_acked)
 {
 	uint64_t head = load_ordered(&ring->shared->head);
 	uint64_t tail = load_ordered(&ring->shared->tail);
 
 	return head <= tail + 1 &&
-	       tail <= load_ordered(&ring->shared->head) + ring->capacity + is_acked;
+	       (is_acked || tail <= load_ordered(&ring->shared->head) + ring->capacity);
 }
 
 static bool channel_is_sound(const struct registry *registry, uint32_t index)

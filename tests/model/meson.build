@@ -249,6 +249,9 @@ foreach configuration, faults : {
     'HEAD_ROW_GOES_IDLE:nothing_lost',
     'IDLE_IS_A_STORE:nothing_lost',
   ],
+  'claims/setback': [
+    'HEAD_IS_TRUSTED:nothing_lost',
+  ],
   'claims/withdrawal': [
     'MARK_IS_A_STORE:worker_keeps_object',
     'REF_TAKES_CLAIMED:worker_keeps_object',

@@ -113,11 +113,11 @@ static void row_return(const struct registry *registry, const struct cells *cell
 		       bool destroyed, int64_t *steps)
 {
 	uint8_t *row = &cells->rows[first / ROW_CELLS];
-	uint8_t found = ROW_IDLE;
 
 	store_ordered(row, ROW_DOUBTED);
 
 	uint64_t head = load_ordered(&cells->shared->head);
+	uint8_t found = position_is_unclaimed(cells, head) ? ROW_IDLE : ROW_BUSY;
 
 	for (uint32_t number = first; number < MIN(first + ROW_CELLS, cells->count); number++) {
 		if (!cell_is_out(cells, number, head))

@@ -316,6 +316,25 @@ static void test_death_searches_only_rows_with_recent_claims(void)
 	claim_stamped(jobs, 0, 2);
 }
 
+/* The store stands for that of a claimer which was stopped for many laps. */
+static void test_head_that_is_set_back_repeats_and_loses_nothing(void)
+{
+	struct scene scene = scene_new();
+	slub_channel *jobs = acked_new(scene.heap, 3);
+
+	for (uint64_t stamp = 0; stamp < 20; stamp++) {
+		for (uint64_t at = 0; at < 3; at++)
+			send_stamped(scene.heap, jobs, SIZE, stamp + at);
+		for (uint64_t at = 0; at < 3; at++) {
+			store_ordered(&jobs->cells.shared->head, stamp);
+			assert_ok(slub_ack(jobs, claim_stamped(jobs, stamp + at, 1)));
+		}
+	}
+	store_ordered(&jobs->cells.shared->head, 1);
+	assert_check_passes(scene.slubd);
+	assert_fails(slub_claim(jobs, NULL, NULL, 0), EAGAIN, "empty");
+}
+
 static void test_audit_finds_a_claim_that_damaged_hints_have_hidden(void)
 {
 	struct scene scene = scene_new();
@@ -428,6 +447,7 @@ int main(int argc, char **argv)
 		TEST(test_claim_outlasts_the_channel),
 		TEST(test_message_may_be_a_group_or_published_and_its_claimer_read_only),
 		TEST(test_death_searches_only_rows_with_recent_claims),
+		TEST(test_head_that_is_set_back_repeats_and_loses_nothing),
 		TEST(test_audit_finds_a_claim_that_damaged_hints_have_hidden),
 		TEST(test_check_reports_a_list_without_an_end),
 		TEST(test_pool_loses_no_message_to_kills),

@@ -63,6 +63,7 @@ hidden byte FAULT_MARK_IS_A_STORE, FAULT_REF_TAKES_CLAIMED, FAULT_STALE_KEEPS_CE
 hidden byte FAULT_CLAIMER_LOOKS_ONCE, FAULT_APPEND_BEFORE_FREE, FAULT_CLOSE_KEEPS_CLAIMS;
 hidden byte FAULT_ONLY_CLAIMED_RETURN, FAULT_LISTED_RETURN_TOO, FAULT_STATE_READ_ONCE;
 hidden byte FAULT_ROW_AFTER_CLAIM, FAULT_HEAD_ROW_GOES_IDLE, FAULT_IDLE_IS_A_STORE;
+hidden byte FAULT_HEAD_IS_TRUSTED;
 hidden byte FAULT_RESTART_FORGETS_DEAD, FAULT_DOUBTED_IS_SKIPPED, FAULT_RETURNS_THE_LIVE;
 hidden byte FAULT_DISCARD_IGNORES_CLAIMS, FAULT_NO_LAST_PASS, FAULT_ABORT_IGNORES_CELL;
 
@@ -187,8 +188,12 @@ inline cell_claim()
 		state[number] = STATE(CLAIMED, 0, me);
 		seen = 0
 	};
+		if
+		:: atomic { list == RETURNED || head[FRESH] != at; head_move() }
+		:: else -> head[FRESH] = at + 1
+		fi;
 		atomic {
-			head_move(); at = 0; list = 0;
+			at = 0; list = 0;
 			row[number] = (FAULT_ROW_AFTER_CLAIM -> BUSY : row[number])
 		}
 	:: atomic { state[number] != seen && !FAULT_CLAIM_IS_A_STORE; FORGET; result = EMPTY }

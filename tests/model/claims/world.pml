@@ -22,16 +22,23 @@ inline cell_discard(spares_claims)
 	fi
 }
 
+bool is_current; /* the daemon has found the head up to date */
+
 inline row_return()
 {
 	row[number] = DOUBTED;
 	at = head[FRESH];
+	atomic {
+		seen = state[ENTRY(FRESH, at) & 3];
+		is_current = (PHASE(seen) == FRESH && POSITION(seen) == at) || FAULT_HEAD_IS_TRUSTED;
+		seen = 0
+	};
 	seen = state[number];
 	if
 	:: atomic {
 		PHASE(seen) != FRESH || (POSITION(seen) == at && !FAULT_HEAD_ROW_GOES_IDLE) ||
-		!IS_LISTED(number, seen);
-		at = 0; seen = 0
+		!IS_LISTED(number, seen) || !is_current;
+		at = 0; seen = 0; is_current = false
 	};
 		result = CLIENT(state[number]);
 		if
@@ -47,7 +54,7 @@ inline row_return()
 	:: else ->
 		atomic {
 			row[number] = (row[number] == DOUBTED || FAULT_IDLE_IS_A_STORE -> IDLE : BUSY);
-			at = 0; seen = 0
+			at = 0; seen = 0; is_current = false
 		}
 	fi
 }
@@ -111,7 +118,7 @@ end_of_work:	do
 			fi;
 			is_freed = true
 		od
-	} unless { atomic { is_killed; FORGET; message = 0; result = 0; is_killed = false } }
+	} unless { atomic { is_killed; FORGET; message = 0; result = 0; is_current = false; is_killed = false } }
 	od
 }
 
