@@ -296,7 +296,7 @@ static int channel_describe(const struct registry *registry, struct heap_name na
 		record->creator = wanted->owner;
 	}
 	if (is_inbox)
-		snprintf(record->name, sizeof(record->name), "(inbox of %d)",
+		snprintf(record->name, sizeof(record->name), "(inbox:%d)",
 			 owner_live(registry, wanted->owner)->pid);
 	else
 		memcpy(record->name, name.bytes, name.length);

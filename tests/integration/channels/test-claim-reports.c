@@ -250,7 +250,7 @@ static void test_transient_channels_have_no_series_of_their_own(void)
 	slub_channel *brief =
 		got(slub_channel_create(scene.heap, "q-81f3", 4, SLUB_ACKED | SLUB_TRANSIENT));
 
-	channel_new(scene.heap, text_format("(inbox of %d)", getpid()), 7);
+	channel_new(scene.heap, text_format("(inbox:%d)", getpid()), 7);
 	send_many(scene.heap, one, 1);
 	send_many(scene.heap, other, 2);
 	send_many(scene.heap, brief, 1);
@@ -295,11 +295,11 @@ static const struct output *operator_destroy(const struct scene *scene, const ch
 static void test_an_operator_can_destroy_an_inbox(void)
 {
 	struct scene scene = scene_new();
-	const char *shown = text_format("(inbox\\x20of\\x20%d)", getpid());
+	const char *shown = text_format("(inbox:%d)", getpid());
 	slub_channel *one = got(slub_channel_create(scene.heap, NULL, 1, 0));
 	slub_channel *other = got(slub_channel_create(scene.heap, NULL, 1, 0));
 	slub_channel *namesake =
-		got(slub_channel_open(scene.heap, text_format("(inbox of %d)", getpid()), 1));
+		got(slub_channel_open(scene.heap, text_format("(inbox:%d)", getpid()), 1));
 	const char *id = text_format("0x%" PRIx64, slub_channel_id(other));
 
 	send_many(scene.heap, other, 1);

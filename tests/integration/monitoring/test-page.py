@@ -170,7 +170,7 @@ def test_claims_show_with_their_workers_and_inboxes_stay_apart(world, page):
     for capacity in 2, 3:
         front.call("create_channel", None, capacity, 0)
     visit(page, daemon)
-    inbox = f"(inbox of {front.pid})inbox of front PID {front.pid}"
+    inbox = f"(inbox:{front.pid})inbox of front PID {front.pid}"
     wait_for(lambda: page.rows("channels", "Name", "Queued"),
              [(inbox, "0 of 2"), (inbox, "0 of 3")])
     assert "Claimed" not in page.text("#channels thead")

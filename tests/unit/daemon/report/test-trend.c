@@ -211,7 +211,7 @@ static void test_trend_foresees_the_end_when_a_full_map_s_values_grow(void)
 static void inbox_add(uint64_t id, uint64_t memory)
 {
 	model_add(&model, heap, channels,
-		  MESSAGE(&model, Channel, channel, .name = "(inbox of 1)", .id = id,
+		  MESSAGE(&model, Channel, channel, .name = "(inbox:1)", .id = id,
 			  .transient = true, .inbox = true, .capacity = 1000, .depth = 1,
 			  .memory = memory));
 }
