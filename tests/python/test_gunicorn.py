@@ -60,8 +60,8 @@ class Site:
 
     def workers(self):
         assert self.master.poll() is None
-        command = ["pgrep", "--parent", str(self.master.pid), "--runstates=R,S,D"]
-        return sorted(map(int, subprocess.run(command, stdout=subprocess.PIPE).stdout.split()))
+        children = Path(f"/proc/{self.master.pid}/task/{self.master.pid}/children")
+        return list(map(int, children.read_text().split()))
 
     def kill_worker(self, pid):
         os.kill(pid, signal.SIGKILL)
@@ -166,7 +166,7 @@ def test_kills_spoil_no_answer_and_leak_nothing(options):
         assert len(answers) > 0
         answers.clear()
         wait_until(lambda: active_bytes() // table().nbytes == 1 + len(options))
-        assert channel_count() <= 1 + WORKERS
+        wait_until(lambda: channel_count() <= 1 + WORKERS)
     # Destroying these would hide a leak inside them.
     tables.clear()
     assert searches.empty()
