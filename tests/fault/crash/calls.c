@@ -333,6 +333,19 @@ static void call_free_ref(struct victim *victim)
 	assert_true(!error || error == -ESTALE);
 }
 
+/* test-claims.c checks the channel, and this the object's way to the CPU list. */
+static void call_ack(struct victim *victim)
+{
+	slub_heap *heap = victim->stock.heap;
+	slub_channel *jobs = got(slub_channel_create(heap, NULL, 1, SLUB_ACKED));
+
+	assert_ok(slub_send(jobs, got(slub_alloc(heap, SMALL_SIZE, 0)), 0, 0));
+
+	const void *job = got(slub_claim(jobs, NULL, NULL, 0));
+
+	assert_ok(TRACED(slub_ack(jobs, job)));
+}
+
 static void call_free_persistent(struct victim *victim)
 {
 	int error = TRACED(slub_free(victim->stock.heap, victim->gift));
@@ -468,6 +481,7 @@ const struct call calls[] = {
 	{ "free_persistent", call_free_persistent,
 	  COMMITS_SEQUENCE | REMOVES_GIFT | GIFT_IN_FULL_SLAB },
 	{ "free_ref", call_free_ref, COMMITS_SEQUENCE | REMOVES_GIFT },
+	{ "ack", call_ack, COMMITS_SEQUENCE | SAMPLED },
 	{ "ref_of", call_ref_of, 0 },
 	{ "take", call_take, REMOVES_GIFT },
 	{ "give", call_give, LEAVES_GIFT },
