@@ -529,7 +529,10 @@ public:
 		return heap(std::make_shared<detail::connection>(slub_start, words, flags));
 	}
 
-	const char *socket_path() const { return detail::or_throw(slub_socket_path(native_handle())); }
+	const char *socket_path() const
+	{
+		return detail::or_throw(slub_socket_path(native_handle()));
+	}
 
 	slub_heap *native_handle() const noexcept { return source_ ? source_->heap() : nullptr; }
 
@@ -672,7 +675,8 @@ public:
 		try {
 			return std::move(message).as<const T>();
 		} catch (const std::system_error &) {
-			message.ack(); /* NOLINT(bugprone-use-after-move): a failure moves nothing */
+			/* NOLINTNEXTLINE(bugprone-use-after-move): a failure moves nothing. */
+			message.ack();
 			throw;
 		}
 	}

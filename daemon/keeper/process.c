@@ -83,8 +83,10 @@ static void daemon_serve(struct named_fds *set, int daemon)
 		if (named_fds_receive(&more, daemon) && connection.revents & (POLLHUP | POLLERR))
 			return;
 		for (size_t at = 0; at < more.fds.count; at++) {
-			AUTO_CLOSE int former = named_fds_take(set, more.names[at]);
+			int former = named_fds_take(set, more.names[at]);
 
+			if (former >= 0)
+				close(former);
 			named_fds_add(set, more.names[at], more.fds.fds[at]);
 		}
 	}
