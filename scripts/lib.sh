@@ -15,14 +15,14 @@ DAEMON_PID='' DAEMON_DIR=''
 	BUILD_PACKAGES=(meson ninja-build pkg-config gcc libc6-dev libevent-dev libprotobuf-c-dev
 		protobuf-c-compiler liburing-dev libjson-c-dev libsystemd-dev libssl-dev
 		libncurses-dev libdw-dev libseccomp-dev libxxhash-dev systemtap-sdt-dev valgrind dpkg-dev)
-	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl python3
+	TEST_PACKAGES=(libcmocka-dev g++ binutils procps jq mandoc openssl curl python3
 		python3-dev python3-pytest python3-numpy gunicorn)
 	TEST_ALL_PACKAGES=(clang lld clang-format clang-tidy libclang-rt-dev shellcheck spin libboost-dev
 		qemu-system-x86 busybox-static cpio kmod cmake git systemd tmux flake8 mypy chromium
 		chromium-driver python3-selenium libnss3-tools python3-protobuf protobuf-compiler
 		debhelper dh-python lintian python3-mesonpy python3-pip
 		abigail-tools build-essential qemu-system-arm gcc-aarch64-linux-gnu g++-aarch64-linux-gnu
-		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross curl
+		libc6-dev-arm64-cross gcc-powerpc64le-linux-gnu libc6-dev-ppc64el-cross
 		gdb bpftrace e2fsprogs mount)
 }
 
