@@ -72,7 +72,9 @@ static void test_bursts_of_messages_need_no_request_once_warm(void)
 			assert_ok(slub_send(out, got(slub_alloc(sender, size, 0)), size, 0));
 		for (int at = 0; at < 50; at++)
 			assert_ok(slub_free(receiver, got(slub_receive(in, &size, 0))));
-		assert_int_equal(requests, burst ? 0 : 50);
+		/* A call that finds its object before a slow reply drops the connection, and the
+		 * next one needs two more requests to reconnect. */
+		assert_true(burst ? !requests : requests >= 50);
 	}
 }
 
