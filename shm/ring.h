@@ -215,6 +215,5 @@ static inline bool ref_is_queued(uint64_t ref, uint64_t word)
 
 static inline bool view_has_queued(const struct shm_view *view, uint64_t ref)
 {
-	return view_has_word(view, ref_index(ref)) &&
-	       ref_is_queued(ref, load_ordered(&view->words[ref_index(ref)]));
+	return ref_is_queued(ref, ref_word(view, ref));
 }

@@ -176,6 +176,12 @@ static inline bool view_has_word(const struct shm_view *view, uint32_t index)
 	return index < load_acquire(&view->limits->words);
 }
 
+/* Returns the ref's state word, or a RETIRED one if its index is out of range. */
+static inline uint64_t ref_word(const struct shm_view *view, uint64_t ref)
+{
+	return view_has_word(view, ref_index(ref)) ? load_ordered(&view->words[ref_index(ref)]) : 0;
+}
+
 /* Returns the slab of a word. It trusts the control file, so the daemon must not call it. */
 static inline struct shm_slab *view_slab_of(const struct shm_view *view, uint32_t index)
 {

@@ -16,11 +16,6 @@ enum {
 	SPARE_STEPS = 1 << 16,
 };
 
-static uint64_t message_word(const struct shm_view *view, uint64_t ref)
-{
-	return view_has_word(view, ref_index(ref)) ? load_ordered(&view->words[ref_index(ref)]) : 0;
-}
-
 /* Leaves a queued object, whose word was `seen`, to a reclaim. */
 static void message_free(const struct shm_view *view, uint64_t ref, uint64_t seen)
 {
@@ -43,7 +38,7 @@ static void message_free(const struct shm_view *view, uint64_t ref, uint64_t see
 static void message_discard(const struct shm_view *view, const struct ring *ring,
 			    struct ring_message message)
 {
-	uint64_t seen = message_word(view, message.ref);
+	uint64_t seen = ref_word(view, message.ref);
 	bool is_broadcast = word_kind(seen) == HOLDER_LENT;
 
 	if (is_broadcast &&
@@ -85,7 +80,7 @@ static void cell_discard(const struct cells *cells, uint32_t number, bool spares
 	uint64_t ref = load_ordered(&cell->slot.ref);
 
 	if (!spares_claims || state_phase(load_ordered(&cell->state)) != CELL_CLAIMED)
-		message_free(cells->view, ref, message_word(cells->view, ref));
+		message_free(cells->view, ref, ref_word(cells->view, ref));
 }
 
 bool cells_discard(const struct cells *cells, bool spares_claims, uint32_t *next, int64_t deadline)

@@ -17,14 +17,6 @@ static struct ledger_name *name_at(const struct registry *registry, uint32_t ind
 	return ledger_at(registry->ledger, LEDGER_NAMES, index);
 }
 
-/* Returns the ref's state word, or a RETIRED one if its index is out of range. */
-static uint64_t ref_word(const struct registry *registry, uint64_t ref)
-{
-	return view_has_word(registry->view, ref_index(ref))
-		       ? load_acquire(&registry->view->words[ref_index(ref)])
-		       : 0;
-}
-
 /* An object may have several names, which are then in the order of their records. */
 static int ref_compare(const void *left, const void *right)
 {
@@ -85,7 +77,7 @@ static void name_remove(struct registry *registry, const struct ledger_name *nam
 
 static bool name_survives(struct registry *registry, const struct ledger_name *name)
 {
-	if (ref_is_good(name->ref, ref_word(registry, name->ref)))
+	if (ref_is_good(name->ref, ref_word(registry->view, name->ref)))
 		return true;
 	name_remove(registry, name);
 	return false;
@@ -115,7 +107,7 @@ static void names_collect(struct registry *registry)
 
 		if (ledger_is_used(registry->ledger, LEDGER_NAMES, index) &&
 		    name_survives(registry, name) &&
-		    !(ref_word(registry, name->ref) & HOLDER_NAME_PARITY))
+		    !(ref_word(registry->view, name->ref) & HOLDER_NAME_PARITY))
 			even_names_add(even_names, name->ref);
 	}
 	for (size_t at = 0; at < ARRAY_SIZE(even_names); at++)
@@ -156,7 +148,7 @@ static int slot_take(struct registry *registry, uint32_t *index, struct failure 
 static int offer_claim(struct registry *registry, struct heap_offer offer, uint64_t *word,
 		       struct failure *failure)
 {
-	uint64_t seen = ref_word(registry, offer.ref);
+	uint64_t seen = ref_word(registry->view, offer.ref);
 
 	*word = seen | HOLDER_CLAIMED;
 	if (!ref_is_good(offer.ref, seen))
@@ -240,7 +232,7 @@ int name_publish(struct registry *registry, struct heap_name name, struct heap_o
 
 	/* The client may be repeating a request that succeeded, because the reply was lost. */
 	if (existing && existing->ref == offer.ref &&
-	    !(ref_word(registry, offer.ref) & HOLDER_NAMING) &&
+	    !(ref_word(registry->view, offer.ref) & HOLDER_NAMING) &&
 	    load_ordered(&view_client(registry->view, offer.owner)->receipt) ==
 		    receipt_make(offer.withdrawals, RECEIPT_MADE))
 		return 0;
@@ -271,7 +263,7 @@ int name_lookup(struct registry *registry, struct heap_name name, uint64_t *ref,
 
 int name_lookup_ref(struct registry *registry, uint64_t ref, struct failure *failure)
 {
-	if (name_of_ref(registry, ref) && ref_is_good(ref, ref_word(registry, ref)))
+	if (name_of_ref(registry, ref) && ref_is_good(ref, ref_word(registry->view, ref)))
 		return 0;
 	/* A bit of `even_names` has misled the client. Enough misses pay for renewing them all. */
 	if (++registry->names.misses * COLLECTED_PER_MISS >=
@@ -328,7 +320,7 @@ void names_restore(struct registry *registry)
 		if (ledger_read(registry->ledger, LEDGER_NAMES, index, &record) != LEDGER_PENDING)
 			continue;
 
-		uint64_t word = ref_word(registry, record.ref);
+		uint64_t word = ref_word(registry->view, record.ref);
 		bool made = ref_is_good(record.ref, word) &&
 			    (word & HOLDER_NAME_PARITY) != record.parity;
 
