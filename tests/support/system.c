@@ -2,11 +2,14 @@
 
 #include "tests/support/runner.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <limits.h>
 #include <sched.h>
 #include <stdio.h>
 #include <sys/rseq.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 
 static cpu_set_t given_cpus;
 
@@ -112,4 +115,30 @@ char *text_format(const char *format, ...)
 	assert_true(length >= 0);
 	defer(free, text);
 	return text;
+}
+
+size_t directory_count_entries(const char *path)
+{
+	DIR *directory = opendir(path);
+	size_t count = 0;
+
+	assert_non_null(directory);
+	while (readdir(directory))
+		count++;
+	closedir(directory);
+	return count - 2;
+}
+
+pid_t listener_find(const char *path, int flags)
+{
+	AUTO_CLOSE int file = open(path, O_PATH | O_CLOEXEC);
+	AUTO_CLOSE int fd = must(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | flags, 0));
+	struct sockaddr_un address = { .sun_family = AF_UNIX };
+	struct ucred peer;
+
+	snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d", file);
+	if (connect(fd, (struct sockaddr *)&address, sizeof(address)) < 0)
+		return 0;
+	must(getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){ sizeof(peer) }));
+	return peer.pid;
 }

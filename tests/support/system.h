@@ -4,6 +4,7 @@
 #include "base/macros.h"
 
 #include <stdbool.h>
+#include <sys/types.h>
 
 /* Whether glibc registered rseq for this process. */
 bool have_rseq(void);
@@ -25,6 +26,13 @@ void cpu_unpin(void);
 /* The whole content from the start, with a NUL after it, for free(). */
 char *fd_read_all(int fd);
 char *file_read(const char *path);
+
+/* It leaves out "." and "..". */
+size_t directory_count_entries(const char *path);
+
+/* The process that listens on the Unix socket at `path`, of any length, or 0. `flags` are those of
+ * socket(), such as SOCK_NONBLOCK. */
+pid_t listener_find(const char *path, int flags);
 
 /* Creates or replaces. */
 PRINTF_LIKE(2) void file_write(const char *path, const char *format, ...);

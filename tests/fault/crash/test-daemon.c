@@ -10,7 +10,6 @@
 #include "tests/fault/crash/tracee.h"
 #include "tests/fault/crash/watch.h"
 
-#include <dirent.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <sys/syscall.h>
@@ -197,18 +196,6 @@ static bool trial_create(const struct plan *plan)
 	return met;
 }
 
-static bool directory_is_empty(const char *path)
-{
-	DIR *directory = opendir(path);
-	unsigned entries = 0;
-
-	assert_non_null(directory);
-	while (readdir(directory))
-		entries++;
-	closedir(directory);
-	return entries == 2;
-}
-
 static bool heap_make_and_destroy(struct slubd *slubd, const struct plan *plan)
 {
 	slubd_launch(slubd, WORLD_ARGUMENTS);
@@ -250,9 +237,9 @@ static bool trial_destroy_twice(const struct plan *plan)
 	struct slubd *slubd = trial_begin(plan);
 	bool met = heap_make_and_destroy(slubd, plan);
 
-	if (!directory_is_empty(slubd->backing_dir))
+	if (directory_count_entries(slubd->backing_dir))
 		assert_int_equal(slubd_run(slubd, ARGS("--destroy"))->status, 0);
-	assert_true(directory_is_empty(slubd->backing_dir));
+	assert_int_equal(directory_count_entries(slubd->backing_dir), 0);
 	return met;
 }
 

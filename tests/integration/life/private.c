@@ -5,7 +5,6 @@
 #include <limits.h>
 #include <stdio.h>
 #include <sys/socket.h>
-#include <sys/un.h>
 
 static void variable_restore(void *context)
 {
@@ -41,18 +40,6 @@ const char *place_new(void)
 	variable_set("TMPDIR", place);
 	defer(place_check, (void *)place);
 	return place;
-}
-
-size_t place_count_files(const char *place)
-{
-	DIR *directory = opendir(place);
-	size_t count = 0;
-
-	assert_non_null(directory);
-	while (readdir(directory))
-		count++;
-	closedir(directory);
-	return count - 2;
 }
 
 /* Whether one of the strings in a process's `file` is `word`. */
@@ -97,25 +84,11 @@ slub_heap *private_start(const char *const *options, unsigned flags)
 	return heap;
 }
 
-static pid_t listener_find(const char *path)
-{
-	AUTO_CLOSE int file = open(path, O_PATH | O_CLOEXEC);
-	AUTO_CLOSE int fd = must(socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-	struct sockaddr_un address = { .sun_family = AF_UNIX };
-	struct ucred peer;
-
-	snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d", file);
-	if (connect(fd, (struct sockaddr *)&address, sizeof(address)) < 0)
-		return 0;
-	must(getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){ sizeof(peer) }));
-	return peer.pid;
-}
-
 /* A request is answered only once the daemon has started its keeper. */
 pid_t private_daemon(const char *socket, pid_t former)
 {
 	slub_heap *heap = got(slub_connect(socket, 0));
-	pid_t daemon = listener_find(socket);
+	pid_t daemon = listener_find(socket, SOCK_NONBLOCK);
 
 	slub_disconnect(heap);
 	assert_true(daemon && daemon != former);

@@ -8,10 +8,10 @@ void variable_set(const char *name, const char *value);
 
 /* Returns a new $TMPDIR. When the test ends, it is asserted that nothing is left of its daemons. */
 const char *place_new(void);
-size_t place_count_files(const char *place);
 /* Counts the daemons and keepers that have `place` as their $TMPDIR. */
 size_t place_count_processes(const char *place);
-#define await_no_trace(place) wait_until(!place_count_processes(place) && !place_count_files(place))
+#define await_no_trace(place) \
+	wait_until(!place_count_processes(place) && !directory_count_entries(place))
 
 /* For slub_disconnect(). The handle is patient. */
 slub_heap *private_start(const char *const *options, unsigned flags);

@@ -22,16 +22,9 @@ static const char *keeper_path(const struct slubd *slubd)
 /* The process that listens there, or 0. Until a keeper has begun to run, that is its daemon. */
 static pid_t keeper_find(const struct slubd *slubd)
 {
-	AUTO_CLOSE int file = open(keeper_path(slubd), O_PATH | O_CLOEXEC);
-	AUTO_CLOSE int fd = must(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-	struct sockaddr_un address = { .sun_family = AF_UNIX };
-	struct ucred peer;
+	pid_t listener = listener_find(keeper_path(slubd), 0);
 
-	snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d", file);
-	if (connect(fd, (struct sockaddr *)&address, sizeof(address)) < 0)
-		return 0;
-	must(getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){ sizeof(peer) }));
-	return peer.pid == slubd->pid ? 0 : peer.pid;
+	return listener == slubd->pid ? 0 : listener;
 }
 
 static pid_t keeper_await(const struct slubd *slubd, pid_t other_than)

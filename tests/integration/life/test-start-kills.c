@@ -213,7 +213,7 @@ static void test_the_next_daemon_removes_only_what_was_abandoned(void)
 	process_kill(daemon);
 	slub_disconnect(heap);
 	wait_until((slub_disconnect(private_start(NULL, 0)), access(socket, F_OK) < 0));
-	wait_until(place_count_files(place) == 2);
+	wait_until(directory_count_entries(place) == 2);
 	slub_disconnect(got(slub_connect(slub_socket_path(living), 0)));
 	must(rmdir(foreign));
 	slub_disconnect(living);
@@ -365,7 +365,7 @@ static void test_a_link_in_place_of_the_home_is_not_followed(void)
 	got(slub_alloc(heap, 4 * MIB, 0));
 	slub_disconnect(heap);
 	wait_until(!place_count_processes(place));
-	assert_int_equal(place_count_files(target), 1);
+	assert_int_equal(directory_count_entries(target), 1);
 	must(access(text_format("%s/precious", target), F_OK));
 	must(unlink(home));
 }
@@ -468,7 +468,7 @@ static void fill_as_first_process(void)
 	chain_fill(heap, NULL, MIB, &count);
 	assert_in_range(count, 65, 192);
 	slub_disconnect(heap);
-	wait_until(!place_count_files("/dev/shm"));
+	wait_until(!directory_count_entries("/dev/shm"));
 }
 
 static void container_run(void *cgroup)

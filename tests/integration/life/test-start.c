@@ -86,7 +86,7 @@ static void test_a_refusal_has_the_daemons_words_and_leaves_nothing(void)
 		     "cannot create the directory");
 	assert_fails(slub_start(NULL, SLUB_ZERO), EINVAL, "flag");
 	assert_fails(slub_socket_path(NULL), EINVAL, "NULL");
-	assert_int_equal(place_count_files(place), 0);
+	assert_int_equal(directory_count_entries(place), 0);
 }
 
 static void test_a_program_that_does_not_serve_is_named(void)
@@ -160,7 +160,7 @@ static void assert_socket_is_in(const char *directory)
 
 	assert_contains(slub_socket_path(heap), text_format("%s/slubd-private-", directory));
 	slub_disconnect(heap);
-	wait_until(!place_count_files(directory));
+	wait_until(!directory_count_entries(directory));
 }
 
 static void places_try(void *unused)
@@ -263,8 +263,8 @@ static void start_in_odd_process(void *unused)
 	close(ends[1]);
 	assert_int_equal(read(ends[0], &(char){ 0 }, 1), 0);
 	assert_int_not_equal(getsid(daemon), getsid(0));
-	assert_int_equal(place_count_files(text_format("/proc/%d/cwd", daemon)),
-			 place_count_files("/"));
+	assert_int_equal(directory_count_entries(text_format("/proc/%d/cwd", daemon)),
+			 directory_count_entries("/"));
 	must(kill(daemon, SIGUSR1));
 	wait_until(process_has_ended(daemon));
 }
@@ -292,7 +292,7 @@ static void test_threads_start_heaps_that_outlive_them(void)
 	for (size_t at = 0; at < ARRAY_SIZE(threads); at++)
 		pthread_join(threads[at], &heaps[at]);
 	for (size_t at = 0; at < ARRAY_SIZE(threads); at++) {
-		wait_until(place_count_files(place) == ARRAY_SIZE(threads) - at);
+		wait_until(directory_count_entries(place) == ARRAY_SIZE(threads) - at);
 		note_write(got(heaps[at]));
 		slub_disconnect(heaps[at]);
 	}
@@ -316,7 +316,7 @@ static void test_a_forked_child_has_a_handle_before_its_first_call(void)
 	process_kill(daemon);
 	note_check(socket);
 	note_check(socket);
-	assert_int_equal(place_count_files(place), 1);
+	assert_int_equal(directory_count_entries(place), 1);
 	child_kill(child);
 }
 
